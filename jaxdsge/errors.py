@@ -1,0 +1,60 @@
+"""The exceptions and warnings that the package raises."""
+
+import builtins
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+
+
+class Error(Exception):
+    """Base of every error that jaxdsge raises for bad input."""
+
+
+class ModelError(Error):
+    """The model file, or a name or value given for the model, is at fault."""
+
+
+class DataError(Error):
+    """The data are at fault."""
+
+
+class SolveError(Error):
+    """The model has no solution that the solver can find at these parameters."""
+
+
+class Warning(builtins.UserWarning):
+    """Base of every warning that jaxdsge gives: a result was returned, but needs a look."""
+
+
+class BoundsWarning(Warning):
+    """States left the box on which the policy was approximated."""
+
+
+class ConvergenceWarning(Warning):
+    """The sampler's draws cannot be trusted yet."""
+
+
+def warn(message: str, category: type[Warning] = Warning) -> None:
+    """Warn at the first line outside this package, which is the line that the user wrote."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence, with its leading space, that names the nearest known name or else all."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if close:
+        return f" Did you mean '{by_lower_case[close[0]]}'?"
+    return f" The choices are: {', '.join(by_lower_case.values())}." if by_lower_case else ""
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise Error(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""From a state space and data to a likelihood value."""

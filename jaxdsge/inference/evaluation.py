@@ -1,0 +1,67 @@
+"""The likelihood of one parameter vector, as a pure function."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsge.filters.state_space import Filter, Filtered, StateSpace
+from jaxdsge.inference.initial_state import initial_state
+from jaxdsge.model.model import Structure
+from jaxdsge.numerics.gaussian import Gaussian
+from jaxdsge.numerics.linalg import matmul
+from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.kernel import Setup, solve_vector
+from jaxdsge.status import Status, first_problem, unless
+
+
+class Inputs(NamedTuple):
+    """The arrays that all parameter vectors share. New ones of the same shape compile nothing."""
+
+    observations: Array
+    setup: Setup
+    initial: Gaussian | None
+
+
+class Evaluation(NamedTuple):
+    value: Array
+    status: Array
+    # Four rows by state: the filtered mean's extremes, then the grid's bounds (or infinities).
+    ranges: Array
+
+
+@dataclass(frozen=True)
+class LikelihoodKernel:
+    """Everything that decides which code is compiled."""
+
+    structure: Structure
+    solver: Solver
+    filter: Filter
+    init: str
+
+    def __call__(self, theta: Array, inputs: Inputs) -> Evaluation:
+        return self.run(theta, inputs)[0]
+
+    def run(self, theta: Array, inputs: Inputs) -> tuple[Evaluation, Dynamics, Filtered]:
+        dynamics = solve_vector(self.structure, self.solver, theta, inputs.setup)
+        initial = initial_state(dynamics, self.init, inputs.initial)
+        noise_factor = dynamics.equations.noise_factor
+        space = StateSpace(
+            dynamics.transition,
+            dynamics.measurement,
+            dynamics.equations.shock_factor,
+            matmul(noise_factor, noise_factor.T),
+            initial,
+            dynamics.additive_shocks,
+        )
+        filtered = self.filter._run(space, inputs.observations)
+        status = first_problem(
+            dynamics.status,
+            unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY),
+            filtered.status,
+        )
+        value = jnp.where(status <= Status.COVARIANCE_CLIPPED, filtered.log_likelihood, -jnp.inf)
+        far = jnp.full_like(filtered.lowest, jnp.inf)
+        ranges = jnp.stack([filtered.lowest, filtered.highest, *(dynamics.bounds() or (-far, far))])
+        return Evaluation(value, status, ranges), dynamics, filtered

@@ -1,0 +1,95 @@
+"""Evaluate SymPy expressions in jax.numpy by walking them. No source text is ever generated."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import sympy
+from jax import Array
+from jax.scipy import special
+
+from jaxdsge.model.powers import power_rewriter
+
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    sympy.exp: jnp.exp,
+    sympy.log: jnp.log,
+    sympy.sin: jnp.sin,
+    sympy.cos: jnp.cos,
+    sympy.tan: jnp.tan,
+    sympy.cot: lambda x: 1 / jnp.tan(x),
+    sympy.asin: jnp.arcsin,
+    sympy.acos: jnp.arccos,
+    sympy.atan: jnp.arctan,
+    sympy.sinh: jnp.sinh,
+    sympy.cosh: jnp.cosh,
+    sympy.tanh: jnp.tanh,
+    sympy.erf: special.erf,
+    sympy.Abs: jnp.abs,
+    sympy.sign: jnp.sign,
+    sympy.Max: lambda *parts: functools.reduce(jnp.maximum, parts),
+    sympy.Min: lambda *parts: functools.reduce(jnp.minimum, parts),
+    sympy.Add: lambda *parts: functools.reduce(operator.add, parts),
+    sympy.Mul: lambda *parts: functools.reduce(operator.mul, parts),
+}
+
+
+def evaluate(expressions: Iterable[sympy.Expr], values: Mapping[sympy.Expr, Any]) -> list[Array]:
+    """The expressions' values, given those of their symbols. A shared term is computed once."""
+    known = dict(values)
+
+    def value(node: sympy.Expr) -> Any:
+        if node not in known:
+            known[node] = compute(node)
+        return known[node]
+
+    def compute(node: sympy.Expr) -> Any:
+        if node.is_Number or node.is_NumberSymbol:
+            return float(node)
+        if not node.is_Pow:
+            return _FUNCTIONS[node.func](*map(value, node.args))
+        base, exponent = value(node.base), value(node.exp)
+        if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
+            return jnp.power(base, int(exponent))
+        return jnp.power(base, exponent)
+
+    return [value(expression) for expression in expressions]
+
+
+class Program:
+    """Groups of expressions, split into what varies with the variables and what does not.
+
+    `constants` is evaluated once for a parameter vector; `groups` is what is left for each call.
+    """
+
+    def __init__(
+        self,
+        groups: Mapping[str, Sequence[sympy.Expr]],
+        variables: frozenset[sympy.Symbol],
+        positive: frozenset[sympy.Expr],
+    ):
+        self.constants: dict[sympy.Expr, sympy.Symbol] = {}
+
+        @functools.cache
+        def varies(node: sympy.Expr) -> bool:
+            return node in variables or any(map(varies, node.args))
+
+        @functools.cache
+        def hoist(node: sympy.Expr) -> sympy.Expr:
+            if node.is_Number or node in variables:
+                return node
+            if not varies(node):
+                return self.constants.setdefault(node, sympy.Symbol(f"#{len(self.constants)}"))
+            parts = list(node.args)
+            if node.is_Add or node.is_Mul:
+                fixed = [part for part in parts if not varies(part)]
+                parts = [part for part in parts if varies(part)]
+                parts += [node.func(*fixed)] if fixed else []
+            return node.func(*map(hoist, parts), evaluate=False)
+
+        rewrite = power_rewriter(positive, varies)
+        self.groups = {
+            name: [hoist(rewrite(expression)) for expression in expressions]
+            for name, expressions in groups.items()
+        }

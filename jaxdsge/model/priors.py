@@ -1,0 +1,174 @@
+"""Prior distributions. Densities are normalised, and -inf outside the support."""
+
+import abc
+import functools
+import math
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import optimize, special
+
+
+class Prior(abc.ABC):
+    """A distribution on the interval from `lower` to `upper`. Bad arguments raise ValueError."""
+
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+
+    def log_density(self, value: Array) -> Array:
+        inside = self._contains(value)
+        # Outside, the formula is evaluated at the mean, which keeps NaN out of gradients.
+        return jnp.where(inside, self._log_density(jnp.where(inside, value, self.mean)), -jnp.inf)
+
+    def _contains(self, value: Array) -> Array:
+        return (value > self.lower) & (value < self.upper)
+
+    @abc.abstractmethod
+    def _log_density(self, value: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class _ByMoments(Prior):
+    mean: float
+    sd: float
+
+    def __post_init__(self) -> None:
+        if not self.sd > 0:
+            raise ValueError(f"the standard deviation must be positive, not {self.sd:g}")
+        if not self.lower < self.mean < self.upper:
+            raise ValueError(
+                f"the mean must lie between {self.lower:g} and {self.upper:g}, not at {self.mean:g}"
+            )
+
+
+class Normal(_ByMoments):
+    lower, upper = -math.inf, math.inf
+
+    def _log_density(self, value: Array) -> Array:
+        return -(((value - self.mean) / self.sd) ** 2) / 2 - math.log(self.sd * math.tau**0.5)
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return generator.normal(self.mean, self.sd, count)
+
+
+class Beta(_ByMoments):
+    lower, upper = 0.0, 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        widest = math.sqrt(self.mean * (1 - self.mean))
+        if self.sd >= widest:
+            raise ValueError(
+                f"a beta distribution with mean {self.mean:g} has a standard deviation "
+                f"below {widest:.4g}"
+            )
+
+    @property
+    def _shapes(self) -> tuple[float, float]:
+        total = self.mean * (1 - self.mean) / self.sd**2 - 1
+        return self.mean * total, (1 - self.mean) * total
+
+    def _log_density(self, value: Array) -> Array:
+        a, b = self._shapes
+        return (a - 1) * jnp.log(value) + (b - 1) * jnp.log1p(-value) - special.betaln(a, b)
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return generator.beta(*self._shapes, count)
+
+
+class Gamma(_ByMoments):
+    lower, upper = 0.0, math.inf
+
+    @property
+    def _shape_and_scale(self) -> tuple[float, float]:
+        return (self.mean / self.sd) ** 2, self.sd**2 / self.mean
+
+    def _log_density(self, value: Array) -> Array:
+        shape, scale = self._shape_and_scale
+        constant = math.lgamma(shape) + shape * math.log(scale)
+        return (shape - 1) * jnp.log(value) - value / scale - constant
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return generator.gamma(*self._shape_and_scale, count)
+
+
+class InverseGamma(_ByMoments):
+    """The macroeconomists' inverse gamma: the parameter's square is inverse-gamma distributed.
+
+    The density is proportional to s^(-nu-1) exp(-S / (2 s^2)); `mean` and `sd` are those of s.
+    """
+
+    lower, upper = 0.0, math.inf
+
+    @functools.cached_property
+    def _nu_and_s(self) -> tuple[float, float]:
+        second_moment = self.mean**2 + self.sd**2
+
+        def log_mean_gap(log_excess: float) -> float:
+            excess = math.exp(log_excess)  # nu - 2
+            gamma_ratio = special.poch((excess + 1) / 2, 0.5)
+            return math.log(math.sqrt(second_moment * excess / 2) / gamma_ratio / self.mean)
+
+        excess = math.exp(optimize.brentq(log_mean_gap, -200, 40, xtol=1e-14))
+        return excess + 2, second_moment * excess
+
+    def _log_density(self, value: Array) -> Array:
+        nu, s = self._nu_and_s
+        constant = math.log(2) + nu / 2 * math.log(s / 2) - math.lgamma(nu / 2)
+        return constant - (nu + 1) * jnp.log(value) - s / (2 * value**2)
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        nu, s = self._nu_and_s
+        return np.sqrt(s / generator.chisquare(nu, count))
+
+
+class InverseGamma2(_ByMoments):
+    """The textbook inverse gamma: the parameter's reciprocal is gamma distributed."""
+
+    lower, upper = 0.0, math.inf
+
+    @property
+    def _shape_and_scale(self) -> tuple[float, float]:
+        shape = 2 + (self.mean / self.sd) ** 2
+        return shape, self.mean * (shape - 1)
+
+    def _log_density(self, value: Array) -> Array:
+        shape, scale = self._shape_and_scale
+        constant = shape * math.log(scale) - math.lgamma(shape)
+        return constant - (shape + 1) * jnp.log(value) - scale / value
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        shape, scale = self._shape_and_scale
+        return scale / generator.gamma(shape, 1.0, count)
+
+
+@dataclass(frozen=True)
+class Uniform(Prior):
+    """Equal bounds give a point, which can start a chain but has no density."""
+
+    lower: float
+    upper: float
+    mean: float = field(init=False)
+    sd: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        if self.lower > self.upper:
+            raise ValueError(f"the lower bound {self.lower:g} is above the upper {self.upper:g}")
+        object.__setattr__(self, "mean", (self.lower + self.upper) / 2)
+        object.__setattr__(self, "sd", (self.upper - self.lower) / math.sqrt(12))
+
+    def _contains(self, value: Array) -> Array:
+        return (value >= self.lower) & (value <= self.upper)
+
+    def _log_density(self, value: Array) -> Array:
+        return jnp.full_like(value, -math.log(self.upper - self.lower))
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return generator.uniform(self.lower, self.upper, count)

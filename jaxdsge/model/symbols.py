@@ -1,0 +1,27 @@
+"""The SymPy symbols in a model's equations, and the names of its special parameters.
+
+The decorated names are not valid in any model file, so they cannot collide with a user's.
+"""
+
+import sympy
+
+
+def current(name: str) -> sympy.Symbol:
+    """A parameter, a shock, or a variable today."""
+    return sympy.Symbol(name, real=True)
+
+
+def lead(name: str) -> sympy.Symbol:
+    return current(f"{name}(+1)")
+
+
+def steady(name: str) -> sympy.Symbol:
+    return current(f"steady_state({name})")
+
+
+def stderr_name(shock: str) -> str:
+    return f"stderr {shock}"
+
+
+def initial_name(state: str) -> str:
+    return f"initial {state}"

@@ -1,0 +1,1 @@
+"""Mathematics shared by every stage. Nothing here knows about models."""

@@ -1,0 +1,139 @@
+"""Moments of Gaussian vectors: by quadrature, and conditional on some of their entries."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.numerics.linalg import (
+    ROUNDING,
+    WRITTEN_OUT_ORDER,
+    lower_triangle,
+    matmul,
+    stack,
+    symmetric,
+)
+from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
+
+
+class Gaussian(NamedTuple):
+    mean: Array
+    covariance: Array
+
+
+class Conditioned(NamedTuple):
+    rest: Gaussian
+    log_density: Array
+    singular: Array
+
+
+def at_nodes(function: Callable[[Array], Array], mean: Array, factor: Array, rule: Rule) -> Array:
+    """`function` at each node of the rule, moved to N(mean, factor factor'). Lower `factor`."""
+    if len(mean) > WRITTEN_OUT_ORDER:
+        return jax.vmap(function)(mean + rule.nodes @ factor.T)
+    rows = list(zip(mean, lower_triangle(factor), strict=True))
+
+    def at_node(*node: Array) -> Array:
+        moved = [sum((a * b for a, b in zip(row, node, strict=False)), m) for m, row in rows]
+        return function(stack(moved))
+
+    return jax.vmap(at_node, axis_size=len(rule.weights))(*rule.nodes.T)
+
+
+def weighted_moments(values: Array, weights: np.ndarray) -> Gaussian:
+    """Mean and covariance of the rows of `values`."""
+    if values.shape[1] > WRITTEN_OUT_ORDER:
+        mean = weights @ values
+        return Gaussian(mean, ((values - mean).T * weights) @ (values - mean))
+    columns = jnp.unstack(values, axis=1)
+    means = [jnp.sum(weights * column) for column in columns]
+    gaps = [column - mean for column, mean in zip(columns, means, strict=True)]
+    triangle = [[jnp.sum(weights * a * b) for b in gaps[: i + 1]] for i, a in enumerate(gaps)]
+    return Gaussian(stack(means), symmetric(triangle))
+
+
+def propagate(
+    transition: Callable[[Array, Array], Array],
+    mean: Array,
+    factor: Array,
+    shock_factor: Array,
+    level: int,
+    additive_shocks: bool,
+) -> Gaussian:
+    """The moments of transition(state, shock) for independent Gaussians, by sparse quadrature."""
+    states, no_shock = len(mean), jnp.zeros(len(shock_factor))
+    if additive_shocks:
+        # The joint rule would integrate the shocks exactly, so leaving them out changes nothing.
+        rule = sparse_normal_rule(states, level)
+        values = at_nodes(lambda state: transition(state, no_shock), mean, factor, rule)
+        noise = shock_covariance(transition, mean, shock_factor)
+        return with_noise(weighted_moments(values, rule.weights), noise)
+    rule = sparse_normal_rule(states + len(no_shock), level)
+    values = at_nodes(
+        lambda both: transition(both[:states], both[states:]),
+        jnp.concatenate([mean, no_shock]),
+        jax.scipy.linalg.block_diag(factor, shock_factor),
+        rule,
+    )
+    return weighted_moments(values, rule.weights)
+
+
+def shock_covariance(
+    transition: Callable[[Array, Array], Array], state: Array, shock_factor: Array
+) -> Array:
+    """The covariance that the shocks add, with the transition linearised in them."""
+    impact = jax.jacfwd(transition, argnums=1)(state, jnp.zeros(len(shock_factor)))
+    loading = matmul(impact, shock_factor)
+    return matmul(loading, loading.T)
+
+
+def with_noise(gaussian: Gaussian, noise_covariance: Array) -> Gaussian:
+    """Add independent noise to the leading entries."""
+    order, noisy = len(gaussian.mean), len(noise_covariance)
+    if order > WRITTEN_OUT_ORDER:
+        padded = jnp.pad(noise_covariance, (0, order - noisy))
+        return Gaussian(gaussian.mean, gaussian.covariance + padded)
+    triangle = lower_triangle(gaussian.covariance)
+    for i, row in enumerate(lower_triangle(noise_covariance)):
+        triangle[i] = [own + noise for own, noise in zip(triangle[i], row, strict=True)]
+    return Gaussian(gaussian.mean, symmetric(triangle))
+
+
+def condition(joint: Gaussian, values: Array) -> Conditioned:
+    """The trailing entries, given that the leading ones equal `values`; NaN means not seen.
+
+    Taking the values one at a time needs no factorisation, and a missing one is just skipped.
+    """
+    order, count = len(joint.mean), len(values)
+    written_out = order <= WRITTEN_OUT_ORDER
+    mean, covariance = joint
+    means, rows = (list(mean), lower_triangle(covariance)) if written_out else ([], [])
+    prior_variances = [row[-1] for row in rows] if written_out else jnp.diag(covariance)
+    log_density, singular = jnp.asarray(0.0), jnp.asarray(False)
+    for j, value in enumerate(values):
+        variance, expected = (rows[j][j], means[j]) if written_out else (covariance[j, j], mean[j])
+        seen = ~jnp.isnan(value)
+        singular |= seen & (variance <= ROUNDING * prior_variances[j])
+        variance = jnp.where(seen, variance, 1.0)
+        precision = jnp.where(seen, 1 / variance, 0.0)
+        surprise = jnp.where(seen, value - expected, 0.0)
+        log_density -= (seen * math.log(2 * math.pi) + jnp.log(variance) + precision * surprise**2) / 2
+        if written_out:
+            for i in range(j + 1, order):
+                gain = rows[i][j] * precision
+                means[i] += gain * surprise
+                for k in range(j + 1, i + 1):
+                    rows[i][k] -= gain * rows[k][j]
+        else:
+            column = covariance[j]
+            mean = mean + column * precision * surprise
+            covariance = covariance - jnp.outer(column, column) * precision
+    if written_out:
+        rest = Gaussian(stack(means[count:]), symmetric([row[count:] for row in rows[count:]]))
+    else:
+        rest = Gaussian(mean[count:], covariance[count:, count:])
+    return Conditioned(rest, log_density, singular)

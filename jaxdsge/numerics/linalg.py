@@ -1,0 +1,149 @@
+"""Linear algebra that stays fast under vmap: written out when small, in whole arrays when not."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Up to this order, arithmetic on single entries beats a call to a matrix routine.
+WRITTEN_OUT_ORDER = 8
+# A pivot this small beside its variance is what rounding leaves of an exact zero.
+ROUNDING = 1e-13
+# A negative pivot beyond this share of its variance is not rounding.
+_INDEFINITE = 1e-9
+# A^(2^30) has vanished for every root below 1 - 4e-8.
+_MAX_DOUBLINGS = 30
+
+# Entry [i][j] for j <= i.
+Triangle = list[list[Any]]
+
+
+def stack(entries: Sequence[Any]) -> Array:
+    """A float vector from any number of scalars."""
+    if not entries:
+        return jnp.zeros(0)
+    return jnp.stack([jnp.asarray(entry, dtype=float) for entry in entries])
+
+
+def lower_triangle(matrix: Array) -> Triangle:
+    # Through a flat vector, because XLA then cancels this against `symmetric`.
+    order, flat = len(matrix), list(matrix.ravel())
+    return [flat[i * order : i * order + i + 1] for i in range(order)]
+
+
+def symmetric(triangle: Triangle) -> Array:
+    order = len(triangle)
+    flat = [triangle[max(i, j)][min(i, j)] for i in range(order) for j in range(order)]
+    return stack(flat).reshape(order, order)
+
+
+def diagonal(matrix: Array) -> Array:
+    if len(matrix) > WRITTEN_OUT_ORDER:
+        return jnp.diag(matrix)
+    return stack([row[-1] for row in lower_triangle(matrix)])
+
+
+def matmul(left: Array, right: Array) -> Array:
+    if 0 < len(right) <= WRITTEN_OUT_ORDER // 2:
+        terms = [left[:, k, None] * right[None, k] for k in range(len(right))]
+        return sum(terms[1:], terms[0])
+    return left @ right
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return matmul(matrix, vector[:, None])[:, 0]
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Gaussian elimination with row pivoting; `right` is a matrix. Not finite if singular."""
+    order = len(matrix)
+    if not 0 < order <= WRITTEN_OUT_ORDER // 2:
+        return jnp.linalg.solve(matrix, right)
+    rows = list(jnp.concatenate([matrix, right], axis=1))
+    for k in range(order):
+        for i in range(k + 1, order):
+            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            rows[k], rows[i] = jnp.where(swap, rows[i], rows[k]), jnp.where(swap, rows[k], rows[i])
+        pivot_row = rows[k] / rows[k][k]
+        rows = [pivot_row if i == k else row - row[k] * pivot_row for i, row in enumerate(rows)]
+    return jnp.stack(rows)[:, order:]
+
+
+def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array]:
+    """A lower factor with a zero column for each dependent direction, and whether it was clipped.
+
+    `scale` holds the variances that `covariance` was computed from: they set the size of its
+    rounding errors. A negative pivot also gives a zero column; a clearly negative one is flagged.
+    """
+    order = len(covariance)
+
+    def inverse_root(pivot: Array, size: Array) -> Array:
+        zero = pivot <= ROUNDING * size  # False for NaN, which must spread
+        return jnp.where(zero, 0.0, lax.rsqrt(jnp.where(zero, 1.0, pivot)))
+
+    def clipped(pivot: Array, size: Array) -> Array:
+        return pivot < -_INDEFINITE * size
+
+    if order > WRITTEN_OUT_ORDER:
+
+        def next_column(factor: Array, j: Array) -> tuple[Array, Array]:
+            column = (covariance[:, j] - factor @ factor[j]) * (jnp.arange(order) >= j)
+            factor = factor.at[:, j].set(column * inverse_root(column[j], scale[j]))
+            return factor, clipped(column[j], scale[j])
+
+        factor, flags = lax.scan(next_column, jnp.zeros_like(covariance), jnp.arange(order))
+        return factor, flags.any()
+
+    rows, flag = lower_triangle(covariance), jnp.asarray(False)
+    for j, size in enumerate(scale):
+        for i in range(j, order):
+            for k in range(j):
+                rows[i][j] -= rows[i][k] * rows[j][k]
+        flag |= clipped(rows[j][j], size)
+        multiplier = inverse_root(rows[j][j], size)
+        for i in range(j, order):
+            rows[i][j] *= multiplier
+    flat = [rows[i][j] if j <= i else 0.0 for i in range(order) for j in range(order)]
+    return stack(flat).reshape(order, order), flag
+
+
+def solve_stein(left: Array, right: Array, constant: Array) -> Array:
+    """X = left X right + constant, by doubling. NaN unless the series converges."""
+
+    def doubling(a: Array, b: Array) -> Callable[[Any, Array], Array]:
+        def unfinished(state: tuple) -> Array:
+            _, a, b, count = state
+            return (_largest(a) * _largest(b) > 1e-18) & (count < _MAX_DOUBLINGS)
+
+        def double(state: tuple) -> tuple:
+            x, a, b, count = state
+            return x + matmul(matmul(a, x), b), matmul(a, a), matmul(b, b), count + 1
+
+        def run(_: Any, constant: Array) -> Array:
+            x, _, _, count = lax.while_loop(unfinished, double, (constant, a, b, 0))
+            return jnp.where(count < _MAX_DOUBLINGS, x, jnp.nan)
+
+        return run
+
+    if constant.size == 0:
+        return constant
+    return lax.custom_linear_solve(
+        lambda x: x - left @ x @ right, constant, doubling(left, right), doubling(left.T, right.T)
+    )
+
+
+def solve_lyapunov(transition: Array, innovation_covariance: Array) -> Array:
+    """The stationary covariance of a first-order autoregression. NaN if there is none."""
+    covariance = solve_stein(transition, transition.T, innovation_covariance)
+    return (covariance + covariance.T) / 2
+
+
+def row_sizes(matrix: Array) -> Array:
+    """Each row's largest magnitude, or 1 for a row of zeros: what to divide an equation by."""
+    size = jnp.max(jnp.abs(matrix), axis=1, initial=0.0)
+    return jnp.where(size == 0, 1.0, size)
+
+
+def _largest(matrix: Array) -> Array:
+    return jnp.max(jnp.abs(matrix))

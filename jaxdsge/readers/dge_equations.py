@@ -1,0 +1,316 @@
+"""The $ModelSpec and $SteadyStatesAnalytic sections: recognise each name, and build f, h, g, m.
+
+The rules are those of Winschel and Kraetzig (2008), "JBendge", section 2.3.
+"""
+
+from collections.abc import Callable, Iterable
+
+import sympy
+from lark import Token, Tree
+
+from jaxdsge.errors import ModelError, suggestion
+from jaxdsge.model import symbols
+from jaxdsge.model.model import Equation
+from jaxdsge.readers.syntax import FUNCTIONS, Statement, error_at, names_in, to_sympy
+
+
+def _canonical(name: str) -> str:
+    return f"{name[:-2]}_f" if _is_lead(name) else str(name)
+
+
+def _is_lead(name: str) -> bool:
+    return name[0].isupper() and name[-2:].lower() == "_f"
+
+
+def target(statement: Statement) -> str:
+    """The single name on the left of a statement."""
+    left = statement.parts[0]
+    if isinstance(left, Tree):
+        if left.data != "name":
+            raise statement.error(
+                "the left side must be one name. An equilibrium condition has no '=': "
+                "write a = b as a - (b)."
+            )
+        left = left.children[0]
+    if left == "e":
+        raise statement.error("'e' is reserved for Euler's constant.")
+    return _canonical(left)
+
+
+def by_target(statements: Iterable[Statement]) -> dict[str, Statement]:
+    found: dict[str, Statement] = {}
+    for statement in statements:
+        name = target(statement)
+        if found.setdefault(name, statement) is not statement:
+            raise statement.error(f"'{name}' was already given on line {found[name].line}.")
+    return found
+
+
+class ModelSpec:
+    """Every name of a $ModelSpec section, by role, and its equations with definitions expanded."""
+
+    def __init__(self, statements: list[Statement]):
+        self._conditions = [s for s in statements if s.kind == "condition"]
+        self._named = by_target(s for s in statements if s.kind != "condition")
+        self._expanded: dict[str, sympy.Expr | None] = {}
+        self._first_use: dict[str, Token] = {}
+        for statement in statements:
+            for token in names_in(statement.parts[-1]):
+                self._first_use.setdefault(_canonical(token), token)
+        self._recognise_left_sides()
+        self._recognise_other_names()
+        self._check_condition_count()
+
+    def _recognise_left_sides(self) -> None:
+        self.definitions: list[str] = []
+        self.states: list[str] = []
+        self.expectations: list[str] = []
+        self.errors: list[str] = []
+        self.observables: list[str] = []
+        for name, statement in self._named.items():
+            if statement.kind == "definition":
+                self.definitions.append(name)
+            elif name[0].islower():
+                raise statement.error(
+                    f"'{name}' starts in lower case, so it is a parameter. "
+                    "Set it under $Parameters, or define it with ':='."
+                )
+            elif _is_lead(name):
+                if name[:-2] in self._named:
+                    raise self._named[name[:-2]].error(
+                        f"'{name[:-2]}' is a state (line {statement.line}), "
+                        "so it cannot stand on the left here."
+                    )
+                self.states.append(name[:-2])
+            else:
+                {"Z": self.expectations, "R": self.errors}.get(name[0], self.observables).append(name)
+
+    def _recognise_other_names(self) -> None:
+        free = [name for name in self._first_use if name not in self._named and name != "e"]
+        self.parameters = [name for name in free if name[0].islower()]
+        leads = [name[:-2] for name in free if _is_lead(name)]
+        for name in leads:
+            if name in self._named and name not in self.definitions:
+                raise error_at(
+                    self._first_use[f"{name}_f"].line,
+                    f"'{name}' is given on line {self._named[name].line} and has no lead. "
+                    "Only states, policies and definitions have one.",
+                )
+        self.policies = [name for name in leads if name not in self.definitions]
+        known = {*self.parameters, *self.states, *self.policies}
+        rest = [name for name in free if name not in known and not _is_lead(name)]
+        self.shocks = [name for name in rest if name[0] == "E"]
+        self.measurement_errors = [name for name in rest if name[0] == "M"]
+        # A policy that never appears with a lead fits no rule. It counts as one if there is
+        # a condition for it; otherwise it is a slip of the pen.
+        unrecognised = [name for name in rest if name[0] not in "EM"]
+        if unrecognised and len(self.policies) + len(unrecognised) != len(self._conditions):
+            name = min(unrecognised, key=self._mentions)
+            hint = suggestion(name, [*self.states, *self.policies, *self._named])
+            raise error_at(
+                self._first_use[name].line,
+                f"'{name}' is not declared: it is no state, definition or shock, "
+                f"and there is no equilibrium condition left to make it a policy.{hint}",
+            )
+        self.policies += unrecognised
+
+    def _mentions(self, name: str) -> int:
+        statements = [*self._conditions, *self._named.values()]
+        return sum(names_in(statement.parts[-1]).count(name) for statement in statements)
+
+    def _check_condition_count(self) -> None:
+        if len(self._conditions) == len(self.policies):
+            return
+        policies = ", ".join(f"{p} on line {self._line_of(p)}" for p in self.policies)
+        conditions = ", ".join(f"line {s.line}" for s in self._conditions)
+        raise ModelError(
+            f"Too {'few' if len(self._conditions) < len(self.policies) else 'many'} equations: "
+            f"each policy needs one equilibrium condition, but there are {len(self.policies)} "
+            f"policies ({policies or 'none'}) and {len(self._conditions)} conditions "
+            f"({conditions or 'none'}). A condition is an expression without '='; a variable "
+            "that appears as X_f and has no equation 'X_f = ...' is a policy."
+        )
+
+    def _line_of(self, policy: str) -> int | None:
+        return (self._first_use.get(f"{policy}_f") or self._first_use[policy]).line
+
+    def conditions(self) -> tuple[Equation, ...]:
+        allowed = self._today | _current(self.expectations)
+        return tuple(
+            self._checked("", s, self.expression(s.parts[0]), allowed, "An equilibrium condition")
+            for s in self._conditions
+        )
+
+    def expectation_equations(self) -> tuple[Equation, ...]:
+        leads = {symbols.lead(name) for name in self.states + self.policies}
+        allowed = self._today | leads | _current(self.shocks)
+        return self._equations(self.expectations, allowed, "An expectation")
+
+    def transitions(self) -> tuple[Equation, ...]:
+        allowed, kind = self._today | _current(self.shocks), "A state transition"
+        return tuple(
+            self._checked(name, self._named[f"{name}_f"], self._transition(name), allowed, kind)
+            for name in self.states
+        )
+
+    def euler_errors(self) -> tuple[Equation, ...]:
+        allowed = self._today | _current(self.expectations)
+        return self._equations(self.errors, allowed, "An Euler error")
+
+    def measurements(self) -> tuple[tuple[Equation, ...], tuple[tuple[sympy.Expr, ...], ...]]:
+        """The measurement equations without their errors, and the errors' coefficients."""
+        errors = [symbols.current(name) for name in self.measurement_errors]
+        variables = self._today | _current(self.expectations) | set(errors)
+        equations, loadings = [], []
+        for whole in self._equations(self.observables, variables, "A measurement equation"):
+            loadings.append(tuple(whole.expression.diff(error) for error in errors))
+            for error, loading in zip(errors, loadings[-1], strict=True):
+                if loading.has(*variables):
+                    raise error_at(whole.line, f"the measurement error {error} must be additive.")
+            exact = whole.expression.xreplace(dict.fromkeys(errors, sympy.Integer(0)))
+            equations.append(Equation(whole.name, exact, whole.line, whole.text))
+        return tuple(equations), tuple(loadings)
+
+    def reported_definitions(self) -> tuple[Equation, ...]:
+        """The definitions that are variables of today; the others only abbreviate."""
+        allowed = self._today | _current(self.expectations)
+        equations = [_equation(n, self._named[n], self._expand(n)) for n in self.definitions]
+        return tuple(
+            equation
+            for equation in equations
+            if equation.name[0].isupper()
+            and not _is_lead(equation.name)
+            and equation.expression.free_symbols & self._variables <= allowed
+        )
+
+    def analytic_steady_state(self, statements: list[Statement]) -> tuple[Equation, ...]:
+        """Each given variable, in terms of parameters and of the variables not given."""
+        given = by_target(statements)
+        variables = self.states + self.policies
+        used = {name for s in statements for name in names_in(s.parts[-1])}
+        for name, statement in given.items():
+            taken = name in self._named or name in self._first_use
+            if name not in variables and (taken or name not in used):
+                raise statement.error(
+                    f"'{name}' is not a state or a policy.{suggestion(name, variables)}"
+                )
+        done: dict[str, sympy.Expr | None] = {}
+
+        def value(name: str) -> sympy.Expr:
+            if name not in given:
+                return symbols.current(name)
+            return _once(name, done, given[name], lambda: to_sympy(given[name].parts[-1], resolve))
+
+        def resolve(token: Token) -> sympy.Expr:
+            if token in given:
+                return value(str(token))
+            if token[0].isupper() and token not in [*variables, *self.definitions]:
+                hint = suggestion(token, [*variables, *given])
+                raise error_at(token.line, f"'{token}' is not a state, policy or definition.{hint}")
+            at_rest = self._at_rest(self._resolve(token))
+            needed = [name for name in variables if at_rest.has(symbols.steady(name))]
+            return at_rest.xreplace({symbols.steady(name): value(name) for name in needed})
+
+        return tuple(_equation(n, given[n], value(n)) for n in variables if n in given)
+
+    def expression(self, tree: Tree) -> sympy.Expr:
+        return to_sympy(tree, self._resolve, FUNCTIONS | {"steady_state": (self._at_rest, 1)})
+
+    @property
+    def _today(self) -> set[sympy.Symbol]:
+        return _current(self.states + self.policies)
+
+    @property
+    def _variables(self) -> set[sympy.Symbol]:
+        leads = {symbols.lead(name) for name in self.states + self.policies}
+        others = self.expectations + self.shocks + self.measurement_errors
+        return self._today | leads | _current(others)
+
+    def _resolve(self, token: Token) -> sympy.Expr:
+        name = _canonical(token)
+        if name == "e":
+            return sympy.E
+        if name in self.definitions:
+            return self._expand(name)
+        if name in self.observables or name in self.errors:
+            kind = "an observable" if name in self.observables else "an Euler error"
+            raise error_at(
+                token.line,
+                f"'{name}' is {kind} (line {self._named[name].line}), which no equation can use. "
+                "To abbreviate a term, define it with ':='.",
+            )
+        if not _is_lead(name):
+            return symbols.current(name)
+        if name[:-2] not in self.definitions:
+            return symbols.lead(name[:-2])
+        today = self._expand(name[:-2])
+        if today.free_symbols & self._variables - self._today:
+            raise error_at(token.line, f"'{name}' needs a definition of its own.")
+        return today.xreplace({symbol: symbols.lead(symbol.name) for symbol in self._today})
+
+    def _expand(self, name: str) -> sympy.Expr:
+        statement = self._named[name]
+        return _once(name, self._expanded, statement, lambda: self.expression(statement.parts[-1]))
+
+    def _transition(self, state: str) -> sympy.Expr:
+        """Next period's state, with the other states' leads replaced by their transitions."""
+
+        def substituted() -> sympy.Expr:
+            own = self._expand(f"{state}_f")
+            others = [name for name in self.states if own.has(symbols.lead(name))]
+            return own.xreplace({symbols.lead(name): self._transition(name) for name in others})
+
+        return _once(f"{state}_f ", self._expanded, self._named[f"{state}_f"], substituted)
+
+    def _at_rest(self, expression: sympy.Expr) -> sympy.Expr:
+        used = [name for name in self.expectations if expression.has(symbols.current(name))]
+        expression = expression.xreplace({symbols.current(z): self._expand(z) for z in used})
+        rest = dict.fromkeys(_current(self.shocks + self.measurement_errors), sympy.Integer(0))
+        for name in self.states + self.policies:
+            rest[symbols.current(name)] = rest[symbols.lead(name)] = symbols.steady(name)
+        return expression.xreplace(rest)
+
+    def _equations(self, names: list[str], allowed: set, kind: str) -> tuple[Equation, ...]:
+        return tuple(self._checked(n, self._named[n], self._expand(n), allowed, kind) for n in names)
+
+    def _checked(
+        self, name: str, statement: Statement, expression: sympy.Expr, allowed: set, kind: str
+    ) -> Equation:
+        misplaced = sorted(map(str, expression.free_symbols & self._variables - allowed))
+        if misplaced:
+            raise statement.error(
+                f"{kind} cannot contain {self._described(misplaced[0].replace('(+1)', '_f'))}"
+            )
+        return _equation(name, statement, expression)
+
+    def _described(self, name: str) -> str:
+        if name in self.measurement_errors:
+            return f"{name}: it starts with M, so it is a measurement error."
+        if name in self.shocks:
+            return f"{name}: it starts with E, so it is a shock, for transitions and expectations."
+        if name in self.expectations:
+            return f"the expectation {name}. Add a policy X and the condition X - {name}."
+        return f"the lead {name}. Leads belong in an expectation, 'Z = ...'."
+
+
+def _current(names: list[str]) -> set[sympy.Symbol]:
+    return {symbols.current(name) for name in names}
+
+
+def _equation(name: str, statement: Statement, expression: sympy.Expr) -> Equation:
+    return Equation(name, expression, statement.line, statement.text)
+
+
+def _once(
+    name: str,
+    done: dict[str, sympy.Expr | None],
+    statement: Statement,
+    compute: Callable[[], sympy.Expr],
+) -> sympy.Expr:
+    """Compute and remember an expansion. One that is met while under way is circular."""
+    if name not in done:
+        done[name] = None
+        done[name] = compute()
+    if done[name] is None:
+        raise statement.error(f"'{name.strip()}' is defined in terms of itself.")
+    return done[name]

@@ -1,0 +1,65 @@
+"""Pick a model's observables out of a table."""
+
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdsge.errors import DataError
+from jaxdsge.readers.data import read_data
+from jaxdsge.readers.dates import in_time_order
+
+Data = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
+
+
+def observations(data: Data, observables: Sequence[str]) -> pd.DataFrame:
+    """One float column for each observable, oldest row first, with NaN where missing."""
+    table = _as_table(data)
+    if len(table) == 0:
+        raise DataError("The data have no rows.")
+    columns = {name: _numbers(table.iloc[:, _position(table, name)], name) for name in observables}
+    return pd.DataFrame(columns, index=table.index)
+
+
+def _as_table(data: Data) -> pd.DataFrame:
+    if isinstance(data, str | os.PathLike):
+        return read_data(data)
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(dict(data))
+        except ValueError as problem:
+            raise DataError(f"The data's series do not make a table: {problem}") from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"The data must be a DataFrame with a column for each observable, a mapping from "
+            f"names to series, or a file's path, not {type(data).__name__}."
+        )
+    return in_time_order(data)
+
+
+def _position(table: pd.DataFrame, name: str) -> int:
+    headers = [str(header).strip() for header in table.columns]
+    matches = [i for i, header in enumerate(headers) if header == name]
+    matches = matches or [i for i, header in enumerate(headers) if header.lower() == name.lower()]
+    if not matches:
+        raise DataError(
+            f"The data have no column '{name}', which the model observes. "
+            f"Their columns are: {', '.join(headers)}."
+        )
+    if len(matches) > 1:
+        raise DataError(f"The data have {len(matches)} columns named '{name}'.")
+    return matches[0]
+
+
+def _numbers(column: pd.Series, name: str) -> np.ndarray:
+    if column.isna().all():
+        raise DataError(f"Column '{name}' has no values.")
+    for row, (label, value) in enumerate(column.items()):
+        number = isinstance(value, Real) and not isinstance(value, bool)
+        if not pd.isna(value) and not (number and np.isfinite(value)):
+            where = f"data row {row + 1}" if isinstance(column.index, pd.RangeIndex) else label
+            raise DataError(f"Column '{name}' has {value!r} at {where}, not a finite number.")
+    return np.array([np.nan if pd.isna(value) else value for value in column], dtype=float)

@@ -1,0 +1,57 @@
+"""JAX settings, applied once on import. None of them overrides the user's own."""
+
+import os
+from pathlib import Path
+
+import jax
+
+from jaxdsge.errors import Error
+
+# XLA aborts the process on a flag that it does not know, so these are set only on the
+# releases where they were tried. The first compiles a whole loop into one kernel.
+_XLA_FLAGS = {
+    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=100000000",
+    "--xla_cpu_prefer_vector_width": "512",
+}
+_OLDEST_TRIED, _NEWEST_TRIED = (0, 10), (0, 12)
+
+
+def configure() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if os.environ.get("JAXDSGE_CONFIGURE") == "0":
+        return
+    _keep_compiled_code()
+    _use_every_core()
+    if _OLDEST_TRIED <= jax.__version_info__[:2] <= _NEWEST_TRIED:
+        given = os.environ.get("XLA_FLAGS", "")
+        added = [f"{flag}={value}" for flag, value in _XLA_FLAGS.items() if flag not in given]
+        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
+
+
+def require_float64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise Error("jaxdsge needs float64, but jax_enable_x64 was switched off after its import.")
+
+
+def _keep_compiled_code() -> None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxdsge"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return  # A read-only or missing home costs compile time and nothing else.
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _use_every_core() -> None:
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if chosen or "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        jax.config.update("jax_num_cpu_devices", cores or 1)
+    except RuntimeError:
+        return  # The backend has started: work with the devices that it has.

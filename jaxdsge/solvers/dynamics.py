@@ -1,0 +1,97 @@
+"""What every solver is, and what it returns inside compiled code."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.errors import Error
+from jaxdsge.model.equations import Equations
+from jaxdsge.model.model import Model
+from jaxdsge.numerics.gaussian import Gaussian
+from jaxdsge.numerics.quadrature import Rule
+from jaxdsge.solvers.linear import LinearSolution
+from jaxdsge.status import Status
+
+
+class Dynamics(eqx.Module):
+    """A solved model, as functions of one state vector."""
+
+    linear: LinearSolution
+    status: Array
+
+    @property
+    def equations(self) -> Equations:
+        return self.linear.steady.equations
+
+    @property
+    @abc.abstractmethod
+    def additive_shocks(self) -> bool:
+        """Whether `transition` is a function of the state plus a constant matrix times the shock."""
+
+    @abc.abstractmethod
+    def policy(self, state: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def transition(self, state: Array, shock: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def variables(self, state: Array) -> Array:
+        """The values of `Structure.variables`."""
+
+    @abc.abstractmethod
+    def measurement(self, state: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def stationary(self) -> Gaussian:
+        """The states' long-run mean and covariance; NaN if they have none."""
+
+    def bounds(self) -> tuple[Array, Array] | None:
+        """The box outside which the solution extrapolates, if there is one."""
+        return None
+
+    def explain_failure(self) -> str:
+        """Why the solver's own stage failed. Not for compiled code."""
+        return Status(int(self.status)).advice
+
+    def expectations(self, state: Array, rule: Rule) -> Array:
+        equations, x = self.equations, self.policy(state)
+
+        def integrand(shock: Array) -> Array:
+            following = equations.g(state, x, shock)
+            return equations.h(state, x, shock, following, self.policy(following))
+
+        values = jax.vmap(integrand)(shock_nodes(equations, rule))
+        return jnp.sum(rule.weights[:, None] * values, axis=0)
+
+
+def shock_nodes(equations: Equations, rule: Rule) -> Array:
+    return jnp.sum(rule.nodes[:, None, :] * equations.shock_factor, axis=-1)
+
+
+class Solver(abc.ABC):
+    """A frozen dataclass of options. Equal solvers share compiled code."""
+
+    @property
+    @abc.abstractmethod
+    def _is_linear(self) -> bool: ...
+
+    @abc.abstractmethod
+    def _prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> object:
+        """Check the options against the model. Returns a pytree of arrays for `_solve`."""
+
+    @abc.abstractmethod
+    def _solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
+        """A pure function. Failure goes into the result's status."""
+
+    @abc.abstractmethod
+    def _working_bytes(self, model: Model) -> int:
+        """About how much memory one solution takes, to size batches by."""
+
+
+def require_solver(solver: object) -> None:
+    if not isinstance(solver, Solver):
+        raise Error(f"solver must be like jd.Smolyak() or jd.Perturbation(), not {solver!r}.")

@@ -1,0 +1,94 @@
+"""Results that are keyed by the user's names."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdsge.errors import BoundsWarning, suggestion, warn
+from jaxdsge.report import plots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ByName(Mapping[str, Any]):
+    """Numbers or arrays of one shape, by name."""
+
+    def __init__(self, values: Mapping[str, Any], index: pd.Index | None = None):
+        self._values, self._index = dict(values), index
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise KeyError(f"There is no '{name}' here.{suggestion(name, self._values)}")
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each name if the values are numbers; otherwise a column for each."""
+        if all(np.ndim(value) == 0 for value in self._values.values()):
+            return pd.DataFrame({"value": {name: float(v) for name, v in self._values.items()}})
+        columns = {name: np.ravel(value) for name, value in self._values.items()}
+        return pd.DataFrame(columns, index=self._index)
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+
+class Paths(ByName):
+    """A series over time for each name."""
+
+    def plot(self, names: list[str] | None = None) -> "Figure":
+        return plots.series(self.to_frame()[list(names or self)])
+
+
+@dataclass(frozen=True, repr=False)
+class EulerErrors:
+    """Absolute errors at random points of the state space."""
+
+    states: ByName
+    errors: ByName
+
+    @property
+    def max(self) -> float:
+        return float(np.max(list(self.errors.values())))
+
+    @property
+    def mean(self) -> float:
+        return float(np.mean(list(self.errors.values())))
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.states.to_frame().join(self.errors.to_frame())
+
+    def __repr__(self) -> str:
+        return f"<EulerErrors: max {self.max:.3g}, mean {self.mean:.3g}>"
+
+
+def warn_if_outside(
+    what: str, names: tuple[str, ...], lowest: Any, highest: Any, bounds: tuple[Any, Any] | None
+) -> None:
+    """Warn about each state whose extremes lie beyond the grid's bounds."""
+    if bounds is None:
+        return
+    rows = zip(names, *map(np.asarray, (lowest, highest, *bounds)), strict=True)
+    outside = [
+        f"{name} runs from {low:.4g} to {high:.4g}, and its bounds from {lower:.4g} to {upper:.4g}"
+        for name, low, high, lower, upper in rows
+        if low < lower - 1e-9 * (upper - lower) or high > upper + 1e-9 * (upper - lower)
+    ]
+    if outside:
+        warn(
+            f"{what} left the grid's bounds, where the policy is extrapolated: "
+            f"{'; '.join(outside)}. Widen the bounds.",
+            BoundsWarning,
+        )

@@ -1,0 +1,82 @@
+"""Result codes: how compiled code, which cannot raise, says what went wrong."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """What became of one parameter vector. `advice` explains the code."""
+
+    OK = 0
+    COVARIANCE_CLIPPED = 1
+    INVALID_PARAMETERS = 2
+    NO_STEADY_STATE = 3
+    NO_STABLE_SOLUTION = 4
+    MANY_SOLUTIONS = 5
+    SINGULAR_LINEAR_SYSTEM = 6
+    NOT_STATIONARY = 7
+    UNDEFINED_ON_GRID = 8
+    NOT_CONVERGED = 9
+    SINGULAR_COVARIANCE = 10
+    UNDEFINED_IN_FILTER = 11
+
+    @property
+    def failed(self) -> bool:
+        """Whether the log-likelihood is -inf."""
+        return self > Status.COVARIANCE_CLIPPED
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OK: "Solved and filtered.",
+    Status.COVARIANCE_CLIPPED: (
+        "The quadrature's negative weights made a state covariance indefinite, and the filter "
+        "dropped its negative part. Check the value against a higher filter level."
+    ),
+    Status.INVALID_PARAMETERS: "A parameter is not finite, or a standard deviation is negative.",
+    Status.NO_STEADY_STATE: "No steady state was found that satisfies the equations.",
+    Status.NO_STABLE_SOLUTION: "The linearised model has no stable solution.",
+    Status.MANY_SOLUTIONS: "The linearised model has many stable solutions.",
+    Status.SINGULAR_LINEAR_SYSTEM: (
+        "The linearised equations do not determine the variables. "
+        "Look for an equation that repeats another, or one with no derivative."
+    ),
+    Status.NOT_STATIONARY: (
+        "The states have no stationary distribution. Give grid bounds for every state, and start "
+        "the filter with init='steady_state' or a mean and covariance."
+    ),
+    Status.UNDEFINED_ON_GRID: (
+        "The equations are not defined on the whole grid at the linear policy. Narrow the bounds."
+    ),
+    Status.NOT_CONVERGED: (
+        "The global solver did not converge. Narrow the bounds, change the level, "
+        "or raise max_iterations."
+    ),
+    Status.SINGULAR_COVARIANCE: (
+        "The observables' covariance is singular: some combination of them is moved by no shock. "
+        "Add measurement errors or drop an observable."
+    ),
+    Status.UNDEFINED_IN_FILTER: (
+        "The filter reached states at which the equations are not defined. "
+        "The data may be far from what these parameters imply."
+    ),
+}
+
+
+def unless(ok: ArrayLike, code: Status) -> Array:
+    """OK where `ok` holds, `code` otherwise."""
+    return jnp.where(ok, jnp.int32(Status.OK), jnp.int32(code))
+
+
+def first_problem(*codes: Array) -> Array:
+    """The earliest code that is not OK, since later stages only inherit its NaNs."""
+    result = codes[-1]
+    for code in reversed(codes[:-1]):
+        result = jnp.where(code != 0, code, result)
+    return result
