@@ -1,12 +1,12 @@
 """A model's functions in JAX, bound to one parameter vector and its steady state."""
 
 import functools
+import itertools
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-import sympy
-from jax import Array
+from jax import Array, lax
 
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import Program, evaluate
@@ -33,18 +33,29 @@ class _Lowered:
             "e": [symbols.current(name) for name in structure.shocks],
             "s_next": [symbols.lead(name) for name in structure.states],
             "x_next": [symbols.lead(name) for name in structure.policies],
+            "size": [symbols.current(f"size({name})") for name in structure.policies],
         }
-        self.terms = [sympy.Add.make_args(e.expression) for e in structure.conditions]
         groups = {name: [e.expression for e in getattr(structure, name)] for name in _GROUPS}
         groups["error_loadings"] = [entry for row in structure.error_loadings for entry in row]
-        groups["condition_terms"] = [term for terms in self.terms for term in terms]
         variables = frozenset(symbol for group in self.arguments.values() for symbol in group)
         self.program = Program(groups, variables, structure.positive)
+        self._structure, self._variables = structure, variables
 
         self.measures_expectations = any(m.has(*self.arguments["z"]) for m in groups["measurements"])
         shocks = self.arguments["e"]
         loadings = [g.diff(shock) for g in groups["transitions"] for shock in shocks]
         self.additive_shocks = all(variables.isdisjoint(entry.free_symbols) for entry in loadings)
+
+    @functools.cached_property
+    def sensitivities(self) -> Program:
+        """For each condition, its derivatives by x and z, each times that variable's size."""
+        policies, expectations = self.arguments["x"], self.arguments["z"]
+        sizes = dict(zip(policies + expectations, self.arguments["size"] + expectations, strict=True))
+        groups = {
+            str(i): [f.diff(v) * size for v, size in sizes.items() if f.has(v)] if f.has(*policies) else []
+            for i, f in enumerate(equation.expression for equation in self._structure.conditions)
+        }
+        return Program(groups, self._variables, self._structure.positive)
 
 
 _lowered = functools.lru_cache(maxsize=64)(_Lowered)
@@ -52,6 +63,12 @@ _lowered = functools.lru_cache(maxsize=64)(_Lowered)
 
 def parameter_values(structure: Structure, theta: Array) -> dict:
     return dict(zip(map(symbols.current, structure.parameters), theta, strict=True))
+
+
+def _constants(program: Program, structure: Structure, theta: Array, steady: Iterable) -> list[Array]:
+    values = parameter_values(structure, theta)
+    values.update(zip(map(symbols.steady, structure.states + structure.policies), steady, strict=True))
+    return evaluate(program.constants, values)
 
 
 class Equations(eqx.Module):
@@ -67,10 +84,7 @@ class Equations(eqx.Module):
         """`steady` holds the states and then the policies."""
         self.structure, self.theta = structure, theta
         self.steady_states, self.steady_policies = jnp.split(steady, [len(structure.states)])
-        names = structure.states + structure.policies
-        values = parameter_values(structure, theta)
-        values.update(zip(map(symbols.steady, names), steady, strict=True))
-        self.constants = evaluate(_lowered(structure).program.constants, values)
+        self.constants = _constants(_lowered(structure).program, structure, theta, steady)
 
     def f(self, s: Array, x: Array, z: Array) -> Array:
         return self._evaluate("conditions", s=s, x=x, z=z)
@@ -87,12 +101,19 @@ class Equations(eqx.Module):
     def euler_errors(self, s: Array, x: Array, z: Array) -> Array:
         return self._evaluate("euler_errors", s=s, x=x, z=z)
 
-    def condition_sizes(self, s: Array, x: Array, z: Array) -> Array:
-        """The largest term of each condition; 1 where a single term leaves nothing to compare."""
-        counts = [len(terms) for terms in _lowered(self.structure).terms]
-        terms = jnp.abs(self._evaluate("condition_terms", s=s, x=x, z=z))
-        sizes = stack([own.max() for own in jnp.split(terms, np.cumsum(counts)[:-1])])
-        return jnp.where((np.array(counts) > 1) & (sizes > 0), sizes, 1.0)
+    def relative_f(self, s: Array, x: Array, z: Array, policy_sizes: Array) -> Array:
+        """Each condition over its sensitivity: about the relative change in x that would meet it.
+
+        A factor common to a condition's terms cancels. So marginal utilities that vary by orders
+        of magnitude become a ratio that is nearly linear in the policies.
+        """
+        program = _lowered(self.structure).sensitivities
+        values = self._symbol_values(s=s, x=x, z=z, size=policy_sizes)
+        steady = [*self.steady_states, *self.steady_policies]
+        constants = _constants(program, self.structure, self.theta, steady)
+        values.update(zip(program.constants.values(), constants, strict=True))
+        terms = (evaluate(group, values) for group in program.groups.values())
+        return stack(list(map(_over_norm, self.f(s, x, z), terms)))
 
     def variables(self, s: Array, x: Array, z: Array) -> Array:
         definitions = self._evaluate("definitions", s=s, x=x, z=z)
@@ -134,9 +155,22 @@ class Equations(eqx.Module):
     def _sizes(self, shocks: tuple[str, ...]) -> Array:
         return stack([self.parameter(symbols.stderr_name(shock)) for shock in shocks])
 
+    def _symbol_values(self, **vectors: Array) -> dict:
+        arguments = _lowered(self.structure).arguments
+        pairs = (zip(arguments[name], vector, strict=True) for name, vector in vectors.items())
+        return dict(itertools.chain.from_iterable(pairs))
+
     def _evaluate(self, group: str, **vectors: Array) -> Array:
-        lowered = _lowered(self.structure)
-        values = dict(zip(lowered.program.constants.values(), self.constants, strict=True))
-        for name, vector in vectors.items():
-            values.update(zip(lowered.arguments[name], vector, strict=True))
-        return stack(evaluate(lowered.program.groups[group], values))
+        program, values = _lowered(self.structure).program, self._symbol_values(**vectors)
+        values.update(zip(program.constants.values(), self.constants, strict=True))
+        return stack(evaluate(program.groups[group], values))
+
+
+def _over_norm(value: Array, terms: list[Array]) -> Array:
+    """`value` over the Euclidean norm of `terms`, unless that is zero. Nothing can overflow."""
+    if not terms:
+        return value
+    largest = lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.abs, terms)))
+    shrink = 1 / jnp.where(largest == 0, 1.0, largest)
+    squares = sum((term * shrink) ** 2 for term in terms)
+    return value * shrink * lax.rsqrt(squares + (largest == 0))

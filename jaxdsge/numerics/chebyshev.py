@@ -31,19 +31,24 @@ class Grid:
     @functools.cached_property
     def matrix(self) -> np.ndarray:
         """The basis at the points: coefficients to values."""
-        result = np.ones((len(self), len(self)))
-        for angle, degree in zip(np.arccos(self.points).T, self.degrees.T, strict=True):
-            result[:, degree > 0] *= np.cos(np.outer(angle, degree[degree > 0]))
-        return result
+        return self.basis_at(self.points)
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         """Values at the points to coefficients."""
         return np.linalg.inv(self.matrix)
 
+    def in_box(self, lower: Array, upper: Array) -> Array:
+        return (lower + upper) / 2 + (upper - lower) / 2 * self.points
+
+    def basis_at(self, points: np.ndarray) -> np.ndarray:
+        """Points x polynomials, for points of the unit box that are known in advance."""
+        result = np.ones((len(points), len(self)))
+        for angle, degree in zip(np.arccos(points).T, self.degrees.T, strict=True):
+            result[:, degree > 0] *= np.cos(np.outer(angle, degree[degree > 0]))
+        return result
+
     def basis(self, point: Array) -> Array:
-        if len(self) == 1:
-            return jnp.ones(1)
         table = jnp.stack([jnp.ones_like(point), *_polynomials(point, self.degrees.max())])
         # Each polynomial has only a few factors that are not 1; gather those alone.
         most_factors = (self.degrees > 0).sum(axis=1).max()

@@ -52,6 +52,7 @@ def newton(
     max_iterations: int,
     step: Callable[[Array, Array], Array] = square_step,
     shortest_step: float = 1e-3,
+    slack: float = 1.0,
     equations: int | None = None,
 ) -> Root:
     """Find a zero of the residual; `linearise` returns it with its Jacobian.
@@ -59,6 +60,7 @@ def newton(
     `small(step, point)` says when to stop. Backtracking shares the one loop with the Newton steps,
     so the equations compile once and no member of a batch waits in an inner loop for another.
     Progress is measured with each equation divided by its gradient, which makes units irrelevant.
+    A step is taken unless it makes that residual `slack` times larger.
     """
 
     def searching(search: _Search) -> Array:
@@ -72,7 +74,7 @@ def newton(
         direction = -step(jacobian * weights[:, None], residual * weights)
         finite = jnp.isfinite(direction).all() & jnp.isfinite(jacobian).all()
         converged = finite & small(direction, trial)
-        better = finite & (jnp.sum((residual * search.weights) ** 2) < search.merit)
+        better = finite & (jnp.sum((residual * search.weights) ** 2) < slack**2 * search.merit)
         moved = _Search(
             trial,
             direction,

@@ -57,10 +57,11 @@ def box(linear: LinearSolution, stated: StatedBounds) -> tuple[Array, Array]:
     if not stated.complete:
         smallest_squared = (_SMALLEST_SHARE * centre) ** 2 + _SMALLEST_RADIUS**2
         variance = jnp.diag(linear.stationary_covariance())
-        reach = jnp.sqrt(_STANDARD_DEVIATIONS**2 * variance + smallest_squared) * np.array([[-1], [1]])
+        reach = jnp.sqrt(_STANDARD_DEVIATIONS**2 * variance + smallest_squared)
         structure = equations.structure
         positive = np.array([structure.must_be_positive(name) for name in structure.states])
-        # A box that is symmetric in logs cannot cross zero.
-        in_logs = centre * jnp.exp(reach * positive / jnp.where(positive, centre, 1.0))
-        ends = jnp.where(unstated, jnp.where(positive, in_logs, centre + reach), ends)
+        # For a positive state the box is symmetric in logs, so that it cannot cross zero.
+        in_logs = centre**2 / jnp.where(positive, centre + reach, 1.0)
+        automatic = jnp.stack([jnp.where(positive, in_logs, centre - reach), centre + reach])
+        ends = jnp.where(unstated, automatic, ends)
     return ends.min(axis=0), ends.max(axis=0)

@@ -13,6 +13,9 @@ from jaxdsge.numerics.newton import Root, newton, with_jacobian
 from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
 from jaxdsge.solvers.dynamics import shock_nodes
 
+# Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
+_CAUTION = 10.0
+
 
 class Collocation(eqx.Module):
     """The unknowns are the policy's coefficients: a matrix of polynomials x policies."""
@@ -20,6 +23,7 @@ class Collocation(eqx.Module):
     equations: Equations
     lower: Array
     upper: Array
+    policy_sizes: Array
     grid: Grid = eqx.field(static=True)
     quadrature_level: int = eqx.field(static=True)
 
@@ -29,7 +33,7 @@ class Collocation(eqx.Module):
 
     @property
     def states(self) -> Array:
-        return (self.lower + self.upper) / 2 + (self.upper - self.lower) / 2 * self.grid.points
+        return self.grid.in_box(self.lower, self.upper)
 
     def interpolant(self, coefficients: Array) -> Interpolant:
         return Interpolant(self.grid, self.lower, self.upper, coefficients)
@@ -42,31 +46,40 @@ class Collocation(eqx.Module):
 
     def residual(self, coefficients: Array) -> Array:
         values = self.grid.matrix @ coefficients
-        return jax.vmap(self.equations.f)(self.states, values, self.expectations(coefficients))
+        return jax.vmap(self._conditions)(self.states, values, self.expectations(coefficients))
 
-    def linearise(self, coefficients: Array) -> tuple[Array, Array]:
+    def linearise(self, coefficients: Array, caution: float = 0.0) -> tuple[Array, Array]:
         """The residual and its Jacobian, flattened.
 
         The coefficients reach a point only through today's policy there and tomorrow's at each
         shock node. So one reverse pass for each condition gives all of that point's rows.
+
+        With `caution`, today's part is overweighted while the residual is large (pseudo-transient
+        continuation). Newton's steps then begin like time iteration's, and so head for the stable
+        solution and not for another root of the polynomial system.
         """
         policy = self.interpolant(coefficients)
 
-        def at_point(s: Array, x: Array, basis: Array) -> tuple[Array, Array]:
+        def at_point(s: Array, x: Array) -> tuple[Array, Array, Array]:
             def residual(x: Array, nudges: Array) -> tuple[Array, tuple[Array, Array]]:
                 z, following = self._expectation(policy, s, x, nudges)
-                value = self.equations.f(s, x, z)
+                value = self._conditions(s, x, z)
                 return value, (value, following)
 
             derivatives = jax.jacrev(residual, argnums=(0, 1), has_aux=True)
             (today, tomorrow), (value, following) = derivatives(x, self._no_nudge)
             later_basis = jax.vmap(policy.basis)(following)
-            through_tomorrow = jnp.sum(tomorrow[:, :, None] * later_basis[:, :, None], axis=1)
-            return value, today[:, None] * basis[:, None] + through_tomorrow
+            return value, today, jnp.sum(tomorrow[:, :, None] * later_basis[:, :, None], axis=1)
 
         matrix = self.grid.matrix
-        value, jacobian = jax.vmap(at_point)(self.states, matrix @ coefficients, matrix)
+        value, today, tomorrow = jax.vmap(at_point)(self.states, matrix @ coefficients)
+        if caution:
+            today *= 1 + jnp.minimum(caution * jnp.sqrt(jnp.mean(value**2)), 1.0)
+        jacobian = today[:, :, None] * matrix[:, None, :, None] + tomorrow
         return value.ravel(), jacobian.reshape(value.size, value.size)
+
+    def _conditions(self, s: Array, x: Array, z: Array) -> Array:
+        return self.equations.relative_f(s, x, z, self.policy_sizes)
 
     @property
     def _no_nudge(self) -> Array:
@@ -98,12 +111,13 @@ def collocation_tangent(_: Residual, root: Array, system: Collocation, change: A
 
 def solve_by_newton(system: Collocation, start: Array, tolerance: float, limit: int) -> Root:
     """Newton's method on all points at once. `start` holds the policies at the points."""
-    size = _policy_sizes(start)
+    size = system.policy_sizes
     root = newton(
-        lambda flat: system.linearise(flat.reshape(start.shape)),
+        lambda flat: system.linearise(flat.reshape(start.shape), _CAUTION),
         (system.grid.inverse @ start).ravel(),
         small=lambda step, _: (jnp.abs(step.reshape(start.shape)) <= tolerance * size).all(),
         max_iterations=limit,
+        slack=2.0,
     )
     return root._replace(value=root.value.reshape(start.shape))
 
@@ -112,7 +126,7 @@ def solve_by_iteration(
     system: Collocation, start: Array, tolerance: float, limit: int, damping: float
 ) -> Root:
     """Winschel and Kraetzig's function iteration: hold z fixed, and solve each point alone."""
-    size = _policy_sizes(start)
+    size = system.policy_sizes
 
     def solve_point(s: Array, x: Array, z: Array) -> Array:
         root = newton(
@@ -140,6 +154,7 @@ def solve_by_iteration(
     return Root(system.grid.inverse @ values, change < tolerance, defined, count)
 
 
-def _policy_sizes(values: Array) -> Array:
-    size = jnp.abs(values).max(axis=0)
+def policy_sizes(values: Array) -> Array:
+    """Each policy's largest magnitude over the rows of `values`."""
+    size = lax.stop_gradient(jnp.abs(values).max(axis=0))
     return jnp.where(size > 1e-6, size, 1e-6)

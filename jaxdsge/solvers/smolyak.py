@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -24,6 +24,7 @@ from jaxdsge.solvers.collocation import (
     Collocation,
     collocation_residual,
     collocation_tangent,
+    policy_sizes,
     solve_by_iteration,
     solve_by_newton,
 )
@@ -35,6 +36,9 @@ from jaxdsge.status import Status, first_problem, unless
 # Method: its default tolerance and iteration limit. Newton's method takes its last step after
 # meeting the tolerance, which leaves an error of about the tolerance's square.
 _DEFAULTS = {"newton": (1e-7, 50), "iteration": (1e-11, 10_000)}
+# Finer grids start from this level's solution. From the linear one, their high powers can
+# settle on a root that fits at the points and oscillates between them.
+_FIRST_LEVEL = 3
 _MEMORY_LIMIT = 4 * 2**30
 
 
@@ -106,15 +110,21 @@ class Smolyak(Solver):
         jacobian = 3 * len(model.policies) ** 2 if self.method == "newton" else 0
         return 8 * points**2 * (2 + nodes + jacobian)
 
-    def _solve(self, linear: LinearSolution, prepared: Any) -> Dynamics:
+    def _solve(self, linear: LinearSolution, prepared: Any) -> "Global":
         equations = linear.steady.equations
         lower, upper = box(linear, prepared)
         grid = smolyak_grid(len(lower), self.level)
-        system = Collocation(equations, lower, upper, grid, self._quadrature_level)
-        gaps = system.states - equations.steady_states
-        start = equations.steady_policies + jnp.sum(gaps[:, None] * linear.policy, axis=-1)
+        gaps = grid.in_box(lower, upper) - equations.steady_states
+        linear_values = equations.steady_policies + jnp.sum(gaps[:, None] * linear.policy, axis=-1)
+        system = Collocation(
+            equations, lower, upper, policy_sizes(linear_values), grid, self._quadrature_level
+        )
         # A vector that has already failed must not keep its batch iterating.
-        start = jnp.where(linear.status == Status.OK, start, jnp.nan)
+        start = jnp.where(linear.status == Status.OK, linear_values, jnp.nan)
+        if self.method == "newton" and self.level > _FIRST_LEVEL:
+            coarse = replace(self, level=_FIRST_LEVEL)._solve(lax.stop_gradient(linear), prepared)
+            refined = coarse.system.grid.basis_at(grid.points) @ coarse.coefficients
+            start = jnp.where(coarse.status == Status.OK, refined, start)
         root = self._search(*lax.stop_gradient((system, start)))
         coefficients = implicit_root(collocation_residual, root.value, system, collocation_tangent)
         status = first_problem(
@@ -123,8 +133,8 @@ class Smolyak(Solver):
             unless(root.defined, Status.UNDEFINED_ON_GRID),
             unless(root.converged, Status.NOT_CONVERGED),
         )
-        policy = system.interpolant(coefficients)
-        return Global(linear, status, system, policy, start, coefficients, root.iterations.astype(float))
+        policy, iterations = system.interpolant(coefficients), root.iterations.astype(float)
+        return Global(linear, status, system, policy, linear_values, coefficients, iterations)
 
     def _search(self, system: Collocation, start: Array) -> Root:
         if start.size == 0:
@@ -150,7 +160,7 @@ def _checked_bounds(bounds: Any) -> dict[str, tuple[float, float]]:
 class Global(Dynamics):
     system: Collocation
     interpolant: Interpolant
-    start: Array
+    linear_values: Array  # the linear policy at the points
     coefficients: Array
     iterations: Array
 
@@ -187,7 +197,7 @@ class Global(Dynamics):
             return status.advice
         grid, structure = self.system.grid, self.equations.structure
         at_start = status == Status.UNDEFINED_ON_GRID or not np.isfinite(self.coefficients).all()
-        coefficients = grid.inverse @ self.start if at_start else self.coefficients
+        coefficients = grid.inverse @ self.linear_values if at_start else self.coefficients
         residual, jacobian = map(np.asarray, jax.jit(Collocation.linearise)(self.system, coefficients))
         misfit = np.abs(residual) / np.asarray(row_sizes(jnp.asarray(jacobian)))
         point, condition = divmod(int(np.argmax(misfit)), len(structure.conditions))

@@ -17,6 +17,7 @@ from jaxdsge.model.model import Model, Params, require_model
 from jaxdsge.numerics.keys import Key, as_generator
 from jaxdsge.numerics.quadrature import MAX_LEVEL, sparse_normal_rule
 from jaxdsge.solvers.bounds import box
+from jaxdsge.solvers.collocation import policy_sizes
 from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
 from jaxdsge.solvers.kernel import set_up, solve_vector
 from jaxdsge.solvers.linear import explain_linear_failure
@@ -103,7 +104,7 @@ class Solution:
             return self._linear_frame()
         policies = list(self.model.policies)
         values = dynamics.system.grid.matrix @ np.asarray(dynamics.coefficients)
-        table = np.hstack([dynamics.system.states, values, dynamics.start])
+        table = np.hstack([dynamics.system.states, values, dynamics.linear_values])
         return pd.DataFrame(table, columns=states + policies + [f"{p} (linear)" for p in policies])
 
     def _linear_frame(self) -> pd.DataFrame:
@@ -120,7 +121,8 @@ class Solution:
         """The model's Euler-error equations at uniform random points of the box.
 
         Expectations use a quadrature one level finer than the solver's. A model without such
-        equations gets its equilibrium conditions, each as a share of its largest term.
+        equations gets its equilibrium conditions, as the relative change in the policies that
+        would meet them.
         """
         require_count("points", points, 1)
         dynamics, structure = self._dynamics, self.model._structure
@@ -236,11 +238,12 @@ def _state_path(dynamics: Dynamics, shocks: Array) -> Array:
 def _euler_errors(dynamics: Dynamics, states: Array, level: int) -> Array:
     equations = dynamics.equations
     rule = sparse_normal_rule(len(equations.structure.shocks), level)
+    sizes = policy_sizes(lax.map(lambda s: dynamics.policy(s), states, batch_size=_POINTS_AT_ONCE))
 
     def at(state: Array) -> Array:
         arguments = state, dynamics.policy(state), dynamics.expectations(state, rule)
         if equations.structure.euler_errors:
             return equations.euler_errors(*arguments)
-        return equations.f(*arguments) / equations.condition_sizes(*arguments)
+        return equations.relative_f(*arguments, sizes)
 
     return lax.map(at, states, batch_size=_POINTS_AT_ONCE)
