@@ -10,13 +10,16 @@ from jaxdsge.errors import (
     DataError,
     Error,
     ModelError,
+    ResultWarning,
     SolveError,
-    Warning,
 )
 from jaxdsge.examples import example, example_data
 from jaxdsge.filters.kalman import Kalman
 from jaxdsge.filters.smolyak_kalman import SmolyakKalman
+from jaxdsge.inference.comparison import compare
 from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.parallel_mh import ParallelMH
+from jaxdsge.inference.posterior import Posterior, sample
 from jaxdsge.model.model import Model
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.model_file import load, parse
@@ -24,3 +27,33 @@ from jaxdsge.solvers.perturbation import Perturbation
 from jaxdsge.solvers.smolyak import Smolyak
 from jaxdsge.solvers.solution import Solution, solve
 from jaxdsge.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoundsWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "Error",
+    "Kalman",
+    "Likelihood",
+    "Model",
+    "ModelError",
+    "ParallelMH",
+    "Perturbation",
+    "Posterior",
+    "ResultWarning",
+    "Smolyak",
+    "SmolyakKalman",
+    "Solution",
+    "SolveError",
+    "Status",
+    "compare",
+    "example",
+    "example_data",
+    "load",
+    "parse",
+    "read_data",
+    "sample",
+    "solve",
+]

@@ -1,12 +1,12 @@
 """The exceptions and warnings that the package raises."""
 
-import builtins
 import difflib
+import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable
-from numbers import Integral
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
 
 
 class Error(Exception):
@@ -25,19 +25,19 @@ class SolveError(Error):
     """The model has no solution that the solver can find at these parameters."""
 
 
-class Warning(builtins.UserWarning):
+class ResultWarning(UserWarning):
     """Base of every warning that jaxdsge gives: a result was returned, but needs a look."""
 
 
-class BoundsWarning(Warning):
+class BoundsWarning(ResultWarning):
     """States left the box on which the policy was approximated."""
 
 
-class ConvergenceWarning(Warning):
+class ConvergenceWarning(ResultWarning):
     """The sampler's draws cannot be trusted yet."""
 
 
-def warn(message: str, category: type[Warning] = Warning) -> None:
+def warn(message: str, category: type[Warning] = ResultWarning) -> None:
     """Warn at the first line outside this package, which is the line that the user wrote."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
@@ -58,3 +58,8 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 def require_count(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise Error(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_number(name: str, value: object, rule: str, obeys: Callable[[float], bool]) -> None:
+    if not (isinstance(value, Real) and math.isfinite(value) and obeys(float(value))):
+        raise Error(f"{name} must be a number {rule}, not {value!r}.")

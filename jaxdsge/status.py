@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 9
     SINGULAR_COVARIANCE = 10
     UNDEFINED_IN_FILTER = 11
+    OUTSIDE_PRIOR = 12
 
     @property
     def failed(self) -> bool:
@@ -66,6 +67,7 @@ _ADVICE = {
         "The filter reached states at which the equations are not defined. "
         "The data may be far from what these parameters imply."
     ),
+    Status.OUTSIDE_PRIOR: "A sampler proposed a value that the prior rules out.",
 }
 
 

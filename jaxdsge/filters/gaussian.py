@@ -42,7 +42,9 @@ class GaussianFilter(Filter):
         initial, no = space.initial, jnp.asarray(False)
         far = jnp.full_like(initial.mean, jnp.inf)
         first = (initial, diagonal(initial.covariance), jnp.asarray(0.0), no, no, far, -far)
-        (_, _, total, singular, clipped, lowest, highest), states = lax.scan(step, first, observations)
+        (_, _, total, singular, clipped, lowest, highest), states = lax.scan(
+            step, first, observations
+        )
         status = first_problem(
             unless(~singular, Status.SINGULAR_COVARIANCE),
             unless(jnp.isfinite(total), Status.UNDEFINED_IN_FILTER),

@@ -27,7 +27,12 @@ class SmolyakKalman(GaussianFilter):
     def _predict(self, space: StateSpace, state: Gaussian, scale: Array) -> tuple[Gaussian, Array]:
         factor, clipped = semidefinite_cholesky(state.covariance, scale)
         predicted = propagate(
-            space.transition, state.mean, factor, space.shock_factor, self.level, space.additive_shocks
+            space.transition,
+            state.mean,
+            factor,
+            space.shock_factor,
+            self.level,
+            space.additive_shocks,
         )
         return predicted, clipped
 

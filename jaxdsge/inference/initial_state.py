@@ -21,7 +21,9 @@ def checked_init(init: Init, states: tuple[str, ...]) -> tuple[str, Gaussian | N
     if isinstance(init, str) and init in _NAMED:
         return init, None
     if not (isinstance(init, tuple | list) and len(init) == 2):
-        raise Error(f"init must be 'stationary', 'steady_state' or (mean, covariance), not {init!r}.")
+        raise Error(
+            f"init must be 'stationary', 'steady_state' or (mean, covariance), not {init!r}."
+        )
     mean, covariance = init
     order, count = list(states), len(states)
     try:

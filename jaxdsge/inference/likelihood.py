@@ -178,7 +178,9 @@ def _evaluate(kernel: LikelihoodKernel, theta: Array, inputs: Inputs) -> Evaluat
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _filtered_means(kernel: LikelihoodKernel, theta: Array, inputs: Inputs) -> tuple[Evaluation, Array]:
+def _filtered_means(
+    kernel: LikelihoodKernel, theta: Array, inputs: Inputs
+) -> tuple[Evaluation, Array]:
     evaluation, dynamics, filtered = kernel.run(theta, inputs)
     rule = sparse_normal_rule(len(kernel.structure.states), 3)
 

@@ -41,7 +41,9 @@ class _Lowered:
         self.program = Program(groups, variables, structure.positive)
         self._structure, self._variables = structure, variables
 
-        self.measures_expectations = any(m.has(*self.arguments["z"]) for m in groups["measurements"])
+        self.measures_expectations = any(
+            m.has(*self.arguments["z"]) for m in groups["measurements"]
+        )
         shocks = self.arguments["e"]
         loadings = [g.diff(shock) for g in groups["transitions"] for shock in shocks]
         self.additive_shocks = all(variables.isdisjoint(entry.free_symbols) for entry in loadings)
@@ -50,9 +52,13 @@ class _Lowered:
     def sensitivities(self) -> Program:
         """For each condition, its derivatives by x and z, each times that variable's size."""
         policies, expectations = self.arguments["x"], self.arguments["z"]
-        sizes = dict(zip(policies + expectations, self.arguments["size"] + expectations, strict=True))
+        sizes = dict(
+            zip(policies + expectations, self.arguments["size"] + expectations, strict=True)
+        )
         groups = {
-            str(i): [f.diff(v) * size for v, size in sizes.items() if f.has(v)] if f.has(*policies) else []
+            str(i): [f.diff(v) * size for v, size in sizes.items() if f.has(v)]
+            if f.has(*policies)
+            else []
             for i, f in enumerate(equation.expression for equation in self._structure.conditions)
         }
         return Program(groups, self._variables, self._structure.positive)
@@ -65,9 +71,13 @@ def parameter_values(structure: Structure, theta: Array) -> dict:
     return dict(zip(map(symbols.current, structure.parameters), theta, strict=True))
 
 
-def _constants(program: Program, structure: Structure, theta: Array, steady: Iterable) -> list[Array]:
+def _constants(
+    program: Program, structure: Structure, theta: Array, steady: Iterable
+) -> list[Array]:
     values = parameter_values(structure, theta)
-    values.update(zip(map(symbols.steady, structure.states + structure.policies), steady, strict=True))
+    values.update(
+        zip(map(symbols.steady, structure.states + structure.policies), steady, strict=True)
+    )
     return evaluate(program.constants, values)
 
 

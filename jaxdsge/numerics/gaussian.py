@@ -121,7 +121,9 @@ def condition(joint: Gaussian, values: Array) -> Conditioned:
         variance = jnp.where(seen, variance, 1.0)
         precision = jnp.where(seen, 1 / variance, 0.0)
         surprise = jnp.where(seen, value - expected, 0.0)
-        log_density -= (seen * math.log(2 * math.pi) + jnp.log(variance) + precision * surprise**2) / 2
+        log_density -= (
+            seen * math.log(2 * math.pi) + jnp.log(variance) + precision * surprise**2
+        ) / 2
         if written_out:
             for i in range(j + 1, order):
                 gain = rows[i][j] * precision

@@ -23,7 +23,9 @@ def stack(entries: Sequence[Any]) -> Array:
     """A float vector from any number of scalars."""
     if not entries:
         return jnp.zeros(0)
-    return lax.concatenate([lax.expand_dims(jnp.asarray(entry, dtype=float), (0,)) for entry in entries], 0)
+    return lax.concatenate(
+        [lax.expand_dims(jnp.asarray(entry, dtype=float), (0,)) for entry in entries], 0
+    )
 
 
 def lower_triangle(matrix: Array) -> Triangle:

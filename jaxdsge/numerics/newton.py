@@ -86,12 +86,19 @@ def newton(
         )
         shorter = jnp.where(jnp.isinf(search.merit), 0.0, search.length / 2)
         stayed = search._replace(length=shorter, iterations=search.iterations + 1)
-        return _Search(*(jnp.where(better | converged, a, b) for a, b in zip(moved, stayed, strict=True)))
+        return _Search(
+            *(jnp.where(better | converged, a, b) for a, b in zip(moved, stayed, strict=True))
+        )
 
     weights = jnp.zeros(equations or len(start))
     first = _Search(
-        start, jnp.zeros_like(start), jnp.asarray(1.0), weights, jnp.asarray(jnp.inf),
-        jnp.asarray(False), jnp.asarray(0),
+        start,
+        jnp.zeros_like(start),
+        jnp.asarray(1.0),
+        weights,
+        jnp.asarray(jnp.inf),
+        jnp.asarray(False),
+        jnp.asarray(0),
     )
     last = lax.while_loop(searching, advance, first)
     value = jnp.where(last.converged, last.base + last.direction, last.base)

@@ -91,7 +91,9 @@ def _sections(source: str) -> dict[str, list[Statement]]:
     for item in parse_tree("dge.lark", source).children:
         if isinstance(item, Token):
             if item.lower() not in spelled:
-                raise error_at(item.line, f"'{item}' is not a section.{suggestion(item, _SECTIONS)}")
+                raise error_at(
+                    item.line, f"'{item}' is not a section.{suggestion(item, _SECTIONS)}"
+                )
             section = spelled[item.lower()]
             continue
         statement = Statement.of(item, source)
@@ -121,7 +123,9 @@ def _number(tree: Tree, parameters: Mapping[str, float]) -> float:
     return value.real
 
 
-def _named(statements: list[Statement], allowed: Collection[str], role: str) -> dict[str, Statement]:
+def _named(
+    statements: list[Statement], allowed: Collection[str], role: str
+) -> dict[str, Statement]:
     found = by_target(statements)
     for name, statement in found.items():
         if name not in allowed:

@@ -83,7 +83,9 @@ class ModelSpec:
                     )
                 self.states.append(name[:-2])
             else:
-                {"Z": self.expectations, "R": self.errors}.get(name[0], self.observables).append(name)
+                {"Z": self.expectations, "R": self.errors}.get(name[0], self.observables).append(
+                    name
+                )
 
     def _recognise_other_names(self) -> None:
         free = [name for name in self._first_use if name not in self._named and name != "e"]
@@ -271,7 +273,9 @@ class ModelSpec:
         return expression.xreplace(rest)
 
     def _equations(self, names: list[str], allowed: set, kind: str) -> tuple[Equation, ...]:
-        return tuple(self._checked(n, self._named[n], self._expand(n), allowed, kind) for n in names)
+        return tuple(
+            self._checked(n, self._named[n], self._expand(n), allowed, kind) for n in names
+        )
 
     def _checked(
         self, name: str, statement: Statement, expression: sympy.Expr, allowed: set, kind: str

@@ -73,9 +73,7 @@ def parse_tree(grammar: str, source: str) -> Tree:
         what = "the end of the file" if problem.token.type == "$END" else f"'{problem.token}'"
         advice = _advice(problem)
     shown = source.split("\n")[line - 1].replace("\t", " ")
-    raise error_at(
-        line, f"syntax error at {what}.{advice}\n    {shown}\n    {' ' * (column - 1)}^"
-    )
+    raise error_at(line, f"syntax error at {what}.{advice}\n    {shown}\n    {' ' * (column - 1)}^")
 
 
 def _advice(problem: lark.UnexpectedToken) -> str:
@@ -84,7 +82,9 @@ def _advice(problem: lark.UnexpectedToken) -> str:
         if problem.token == ")":
             return " This parenthesis was never opened."
         before = problem.token_history[-1] if problem.token_history else None
-        where = f" on line {before.line}" if before and before.line != problem.line else " before it"
+        where = (
+            f" on line {before.line}" if before and before.line != problem.line else " before it"
+        )
         return f" Is a semicolon or an operator missing{where}?"
     return " Is a closing parenthesis or an operator missing?" if "RPAR" in acceptable else ""
 

@@ -34,7 +34,9 @@ def stated_bounds(
     stated = {**model._bounds, **overrides}
     absent = ", ".join(name for name in model.states if name not in stated)
     if pinned and absent:
-        raise ModelError(f"pin_bounds needs bounds for every state, and none are given for {absent}.")
+        raise ModelError(
+            f"pin_bounds needs bounds for every state, and none are given for {absent}."
+        )
     offset, slope = np.full((2, len(model.states)), np.nan), np.zeros((2, len(model.states)))
     for i, name in enumerate(model.states):
         if name not in stated:

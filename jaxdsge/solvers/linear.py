@@ -67,7 +67,9 @@ def _riccati_residual(policy: Array, pencil: tuple[Array, Array]) -> Array:
     return matmul(tomorrow, _transition(policy, pencil)) - today
 
 
-def _riccati_tangent(_: Residual, policy: Array, pencil: tuple[Array, Array], change: Array) -> Array:
+def _riccati_tangent(
+    _: Residual, policy: Array, pencil: tuple[Array, Array], change: Array
+) -> Array:
     (a, b), states = pencil, policy.shape[1]
     tomorrow = a[states:, :states] + a[states:, states:] @ policy
     own = tomorrow @ (b[:states, states:] / jnp.diag(a)[:states, None]) - b[states:, states:]
@@ -126,7 +128,9 @@ def _least_squares(matrix: Array, right: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(r, q.T @ right)
 
 
-def explain_linear_failure(structure: Structure, linearisation: Linearisation, status: Status) -> str:
+def explain_linear_failure(
+    structure: Structure, linearisation: Linearisation, status: Status
+) -> str:
     """The diagnosis for people, with the roots from SciPy's QZ."""
     a, b = map(np.asarray, _pencil(linearisation))
     equations, states = structure.transitions + structure.conditions, len(structure.states)

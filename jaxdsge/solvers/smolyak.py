@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from numbers import Real
 from typing import Any, Literal
 
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.errors import Error, SolveError, require_count
+from jaxdsge.errors import Error, SolveError, require_count, require_number
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.chebyshev import Interpolant, smolyak_grid, smolyak_size
 from jaxdsge.numerics.gaussian import Gaussian
@@ -74,12 +73,11 @@ class Smolyak(Solver):
         require_level("quadrature_level", self._quadrature_level, 1)
         if self.method not in _DEFAULTS:
             raise Error(f"method must be 'newton' or 'iteration', not {self.method!r}.")
-        if not (isinstance(self.damping, Real) and 0 <= self.damping < 1):
-            raise Error(f"damping must be at least 0 and below 1, not {self.damping!r}.")
+        require_number("damping", self.damping, "in [0, 1)", lambda x: 0 <= x < 1)
         if self.damping and self.method != "iteration":
             raise Error("damping belongs to function iteration: pass method='iteration' too.")
-        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and self.tolerance > 0):
-            raise Error(f"tolerance must be a positive number, not {self.tolerance!r}.")
+        if self.tolerance is not None:
+            require_number("tolerance", self.tolerance, "above 0", lambda x: x > 0)
         if self.max_iterations is not None:
             require_count("max_iterations", self.max_iterations, 1)
         if self.bounds is not None:
@@ -100,7 +98,8 @@ class Smolyak(Solver):
                 f"Level {self.level} in {len(model.states)} states has "
                 f"{smolyak_size(len(model.states), self.level):,} points and would need about "
                 f"{needed / 2**30:,.0f} GB, above the limit of {_MEMORY_LIMIT // 2**30} GB. "
-                "Lower the level" + (", or try method='iteration'." if self.method == "newton" else ".")
+                "Lower the level"
+                + (", or try method='iteration'." if self.method == "newton" else ".")
             )
         return stated_bounds(model, self.bounds or {}, self.pin_bounds, calibrated_steady_state)
 
@@ -198,12 +197,16 @@ class Global(Dynamics):
         grid, structure = self.system.grid, self.equations.structure
         at_start = status == Status.UNDEFINED_ON_GRID or not np.isfinite(self.coefficients).all()
         coefficients = grid.inverse @ self.linear_values if at_start else self.coefficients
-        residual, jacobian = map(np.asarray, jax.jit(Collocation.linearise)(self.system, coefficients))
+        residual, jacobian = map(
+            np.asarray, jax.jit(Collocation.linearise)(self.system, coefficients)
+        )
         misfit = np.abs(residual) / np.asarray(row_sizes(jnp.asarray(jacobian)))
         point, condition = divmod(int(np.argmax(misfit)), len(structure.conditions))
         names = structure.states + structure.policies
         values = [*self.system.states[point], *(grid.matrix @ coefficients)[point]]
-        where = ", ".join(f"{name} = {value:.5g}" for name, value in zip(names, values, strict=True))
+        where = ", ".join(
+            f"{name} = {value:.5g}" for name, value in zip(names, values, strict=True)
+        )
         problem = "is furthest from zero" if np.isfinite(misfit).all() else "is not defined"
         return (
             f"{status.advice} After {int(self.iterations)} iteration(s), the equation on "

@@ -91,7 +91,9 @@ class Solution:
             shape = np.broadcast_shapes(*(column.shape for column in columns))
         except (TypeError, ValueError) as problem:
             raise Error(f"The states must be numbers, or arrays of one shape: {problem}") from None
-        points = np.reshape([np.broadcast_to(c, shape) for c in columns], (len(columns), math.prod(shape))).T
+        points = np.reshape(
+            [np.broadcast_to(c, shape) for c in columns], (len(columns), math.prod(shape))
+        ).T
         if len(points):
             self._warn_if_outside("The given states", points)
         values = np.asarray(_variables(self._dynamics, points))
@@ -142,7 +144,9 @@ class Solution:
         )
 
     def _box_for_a_local_solution(self) -> tuple[Array, Array]:
-        calibrated = set_up(self.model, Smolyak(level=1), np.asarray(self._dynamics.equations.theta))
+        calibrated = set_up(
+            self.model, Smolyak(level=1), np.asarray(self._dynamics.equations.theta)
+        )
         lower, upper = box(self._dynamics.linear, calibrated.prepared)
         if np.isnan(upper - lower).any():
             raise SolveError(Status.NOT_STATIONARY.advice)

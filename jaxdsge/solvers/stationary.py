@@ -1,6 +1,5 @@
 """The long-run mean and covariance of a nonlinear transition."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax

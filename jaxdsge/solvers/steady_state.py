@@ -104,7 +104,9 @@ def _attempt(structure: Structure, theta: Array, start: Array) -> tuple[Array, .
     return found.ok, found.values, found.linearisation.residual, found.misfit
 
 
-def find_steady_state(model: Model, theta: np.ndarray, first_guess: np.ndarray | None = None) -> np.ndarray:
+def find_steady_state(
+    model: Model, theta: np.ndarray, first_guess: np.ndarray | None = None
+) -> np.ndarray:
     """Search hard, outside compiled code, and raise an error that names the worst equations."""
     structure = model._structure
     names = structure.states + structure.policies
@@ -133,7 +135,10 @@ def _explain(
     structure: Structure, misfit: np.ndarray, values: np.ndarray, residual: np.ndarray
 ) -> str:
     value_of = dict(zip(structure.states + structure.policies, values, strict=True))
-    formulas, equations = structure.analytic_steady_state, structure.transitions + structure.conditions
+    formulas, equations = (
+        structure.analytic_steady_state,
+        structure.transitions + structure.conditions,
+    )
     if len(formulas) == len(values):
         lines = ["The analytic steady state does not satisfy the model's equations."]
     else:

@@ -1,0 +1,197 @@
+"""`sample`, and the posterior as users see it."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from jaxdsge.errors import ConvergenceWarning, Error, require_count, warn
+from jaxdsge.inference.diagnostics import brooks_gelman, r_hat_and_ess
+from jaxdsge.inference.geweke import MarginalLikelihood, geweke
+from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.parallel_mh import ParallelMH
+from jaxdsge.inference.posterior_target import PosteriorTarget
+from jaxdsge.inference.sampler import Chains, Sampler
+from jaxdsge.numerics.keys import Key, as_generator
+from jaxdsge.report import plots
+from jaxdsge.solvers.results import ByName
+from jaxdsge.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_R_HAT_LIMIT, _R_LIMIT, _LEAST_ESS = 1.05, 1.1, 200
+# These failures belong to the method and not to the model, so they can cut the posterior short.
+_NUMERICAL = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED, Status.UNDEFINED_IN_FILTER)
+_TOLERATED_SHARE = 0.01
+
+
+def sample(
+    likelihood: Likelihood,
+    sampler: Sampler | None = None,
+    draws: int = 2_000,
+    key: Key = 0,
+    *,
+    progress: bool | None = None,
+) -> "Posterior":
+    """Draw from the posterior of the parameters that have priors.
+
+    Args:
+        likelihood: Its model supplies the priors.
+        sampler: By default `ParallelMH()`.
+        draws: For each chain, after burn-in.
+        key: An integer or a JAX key.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+    """
+    if not isinstance(likelihood, Likelihood):
+        raise Error(f"sample takes a jd.Likelihood, not {likelihood!r}.")
+    sampler = ParallelMH() if sampler is None else sampler
+    if not isinstance(sampler, Sampler):
+        raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")
+    require_count("draws", draws, 4)
+    generator, target = as_generator(key), PosteriorTarget(likelihood, sampler.chains)
+    hidden = None if progress is None else not progress
+    with tqdm(desc="compiling", unit=" sweeps", disable=hidden) as bar:
+        chains = sampler._run(target, draws, generator, bar)
+    posterior = Posterior(likelihood, sampler, chains, target, int(generator.integers(2**63)))
+    posterior._warn()
+    return posterior
+
+
+class Posterior:
+    """Draws after burn-in, with their diagnostics. Get one from `jd.sample`.
+
+    Attributes:
+        draws: By parameter, an array of chains x draws.
+        log_posterior: Log-likelihood plus log prior, chains x draws.
+        r_hat, ess: By parameter, the split R-hat and the effective sample size.
+        brooks_gelman: The multivariate `R`, and the covariance matrices `V` and `W`.
+        acceptance: The share of accepted proposals, by chain.
+        burn_in: The number of sweeps that were discarded.
+        status_counts: What became of the proposals after burn-in, by `Status`.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        sampler: Sampler,
+        chains: Chains,
+        target: PosteriorTarget,
+        seed: int,
+    ):
+        self.likelihood, self.sampler = likelihood, sampler
+        self._chains, self._target, self._seed = chains, target, seed
+        names, values = likelihood.model.estimated, target.support.values(chains.points)
+        index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+        self.draws = ByName(dict(zip(names, np.moveaxis(values, 2, 0), strict=True)), index)
+        self.log_posterior = chains.log_density - target.support.log_jacobian(chains.points)
+        self.r_hat, self.ess = (
+            ByName(dict(zip(names, figures.tolist(), strict=True)))
+            for figures in r_hat_and_ess(values)
+        )
+        self.brooks_gelman = brooks_gelman(values)
+        self.acceptance, self.burn_in = chains.acceptance, chains.burn_in
+        self.status_counts = {
+            Status(code): int(n) for code, n in enumerate(chains.status_counts) if n
+        }
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is below 1.05, R below 1.1, and every effective sample 200 or more."""
+        return not self._shortfalls()
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The draw with the highest posterior density."""
+        where = np.argmax(self.log_posterior)
+        return {name: float(values.flat[where]) for name, values in self.draws.items()}
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter."""
+        draws, priors = self.draws.to_frame(), self.likelihood.model._priors
+        columns = {
+            "prior mean": {name: prior.mean for name, prior in priors.items()},
+            "mean": draws.mean(),
+            "sd": draws.std(),
+            "5%": draws.quantile(0.05),
+            "95%": draws.quantile(0.95),
+            "best": self.best,
+            "r_hat": dict(self.r_hat),
+            "ess": dict(self.ess),
+        }
+        return pd.DataFrame(columns, index=draws.columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each chain and draw."""
+        return self.draws.to_frame().assign(**{"log posterior": self.log_posterior.ravel()})
+
+    def marginal_likelihood(self) -> MarginalLikelihood:
+        """Geweke's estimate, as a natural log. It is a float; `.table` has it by p."""
+        if not self.converged:
+            warn("NOT CONVERGED: this marginal likelihood cannot be trusted.", ConvergenceWarning)
+        return self._geweke
+
+    def plot(self) -> "Figure":
+        """Each parameter's prior, posterior and traces."""
+        priors = self.likelihood.model._priors
+        return plots.posterior(
+            self.draws,
+            {name: prior.log_density for name, prior in priors.items()},
+            self.log_posterior,
+            title=self.likelihood.model.name + ("" if self.converged else ": NOT CONVERGED"),
+        )
+
+    def __repr__(self) -> str:
+        chains, draws = self.log_posterior.shape
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        return (
+            f"{self.summary().to_string(float_format='{:.5g}'.format)}\n\n"
+            f"{verdict}: R-hat at most {max(self.r_hat.values()):.3f}, multivariate R "
+            f"{self.brooks_gelman.R:.3f}, effective sample at least {min(self.ess.values()):,.0f}.\n"
+            f"{chains} chains x {draws:,} draws after a burn-in of {self.burn_in:,}; "
+            f"acceptance {self.acceptance.mean():.2f}."
+        )
+
+    @functools.cached_property
+    def _geweke(self) -> MarginalLikelihood:
+        return geweke(self._chains, self._target, np.random.default_rng(self._seed))
+
+    def _shortfalls(self) -> list[str]:
+        checks = {
+            f"R-hat is not below {_R_HAT_LIMIT} for": [
+                f"{name} ({value:.3g})"
+                for name, value in self.r_hat.items()
+                if value >= _R_HAT_LIMIT
+            ],
+            f"the effective sample is below {_LEAST_ESS} for": [
+                f"{name} ({value:.0f})" for name, value in self.ess.items() if value < _LEAST_ESS
+            ],
+        }
+        found = [f"{problem} {', '.join(names)}" for problem, names in checks.items() if names]
+        if not self.brooks_gelman.R < _R_LIMIT:
+            found.append(f"the multivariate R is {self.brooks_gelman.R:.3g}, not below {_R_LIMIT}")
+        return found
+
+    def _warn(self) -> None:
+        cut_short = "Burn-in reached max_burn_in before its diagnostics were met."
+        if not self.converged:
+            advice = f"{cut_short} Raise it." if self._chains.burn_in_cut_short else "Raise draws."
+            warn(
+                f"NOT CONVERGED, do not use these draws: {'; '.join(self._shortfalls())}. {advice}",
+                ConvergenceWarning,
+            )
+        elif self._chains.burn_in_cut_short:
+            warn(f"{cut_short} The draws pass theirs, but look at the traces.", ConvergenceWarning)
+        proposals = sum(self.status_counts.values())
+        for status, count in self.status_counts.items():
+            if status in _NUMERICAL and count > _TOLERATED_SHARE * proposals:
+                warn(
+                    f"{count / proposals:.1%} of the proposals failed for a numerical reason, "
+                    f"which may cut off part of the posterior. {status.advice}"
+                )
+            elif status == Status.COVARIANCE_CLIPPED:
+                warn(f"For {count:,} of {proposals:,} proposals: {status.advice}")
+        evaluation = self._target.evaluation(np.array(list(self.best.values())))
+        self.likelihood._warn(evaluation, "At the best draw, the filtered states")

@@ -1,0 +1,70 @@
+"""A likelihood and its model's priors, as a sampler's target."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.errors import ModelError
+from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.support import Support
+from jaxdsge.inference.target import Densities, Target
+from jaxdsge.model.priors import Prior
+from jaxdsge.numerics.batching import BatchRunner
+from jaxdsge.numerics.linalg import stack
+from jaxdsge.status import Status
+
+
+@dataclass(frozen=True)
+class _PosteriorKernel:
+    likelihood: LikelihoodKernel
+    priors: tuple[tuple[str, Prior], ...]
+
+    def __call__(self, values: Array, shared: tuple[Array, Inputs]) -> Array:
+        """The log posterior, status and ranges in one vector, since each transfer takes time."""
+        base, inputs = shared
+        given = {name: value for (name, _), value in zip(self.priors, values, strict=True)}
+        names = self.likelihood.structure.parameters
+        theta = stack([given.get(name, value) for name, value in zip(names, base, strict=True)])
+        log_prior = sum(prior.log_density(given[name]) for name, prior in self.priors)
+        allowed = jnp.isfinite(log_prior)
+        # NaN fails at once, where a wild value could keep the whole batch iterating.
+        value, status, ranges = self.likelihood(jnp.where(allowed, theta, jnp.nan), inputs)
+        status = jnp.where(allowed, status, Status.OUTSIDE_PRIOR)
+        return jnp.concatenate([stack([value + log_prior, status]), ranges.ravel()])
+
+
+class PosteriorTarget(Target):
+    """The unnormalised posterior, with all its constants, on the scale of `support`."""
+
+    def __init__(self, likelihood: Likelihood, batch: int):
+        model = likelihood.model
+        if not model.estimated:
+            raise ModelError("No parameter has a prior, so there is nothing to estimate.")
+        self.support = Support(list(model._priors.values()))
+        self._starts = list({**model._priors, **model._initial_draws}.values())
+        kernel = _PosteriorKernel(likelihood._kernel, tuple(model._priors.items()))
+        shared = (likelihood._vector(None), likelihood._inputs)
+        self._run = BatchRunner(kernel, shared, likelihood._working_bytes, batch)
+
+    @property
+    def dimension(self) -> int:
+        return len(self._starts)
+
+    def __call__(self, points: np.ndarray) -> Densities:
+        results = self._run(self.support.values(points))
+        log_density = results[:, 0] + self.support.log_jacobian(points)
+        return Densities(
+            np.where(log_density < np.inf, log_density, -np.inf), results[:, 1].astype(int)
+        )
+
+    def draw_starts(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        values = np.column_stack([start.sample(generator, count) for start in self._starts])
+        return self.support.points(values)
+
+    def evaluation(self, values: np.ndarray) -> Evaluation:
+        """The details at one vector of parameter values; its `value` is the log posterior."""
+        result = self._run(values[None])[0]
+        return Evaluation(result[0], result[1], result[2:].reshape(4, -1))

@@ -1,0 +1,31 @@
+"""What every sampler is, and what it returns."""
+
+import abc
+from dataclasses import dataclass
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxdsge.inference.target import Target
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The draws after burn-in, on the target's scale."""
+
+    points: np.ndarray  # chains x draws x parameters
+    log_density: np.ndarray  # chains x draws
+    acceptance: np.ndarray  # by chain
+    status_counts: np.ndarray  # of the proposals, by status code
+    burn_in: int
+    burn_in_cut_short: bool  # ended by its limit, not by the diagnostics
+
+
+class Sampler(abc.ABC):
+    """A frozen dataclass of options."""
+
+    chains: int
+
+    @abc.abstractmethod
+    def _run(self, target: Target, draws: int, generator: np.random.Generator, bar: tqdm) -> Chains:
+        """Burn in and draw, moving the progress bar."""
