@@ -19,6 +19,9 @@ _FIRST_WINDOW, _WINDOW_GROWTH, _LONGEST_WINDOW = 50, 1.4, 2000
 # A chain is stuck if its log density trails the upper quartile's by this plus the dimension.
 # That is too far for a draw from the same mode, or from another with any weight.
 _STUCK_GAP = 10.0
+# Once the chains roughly agree, they spend a few windows on a flattened posterior. The straightening
+# then knows the tails too; otherwise a chain that strays there can take hundreds of sweeps to return.
+_R_BEFORE_WIDENING, _WIDE_WINDOWS, _TEMPERATURE = 1.6, 2, 1.7
 # Burn-in ends with a window at least this long, in which R is below its limit and V has settled.
 _SHORTEST_LAST_WINDOW, _R_LIMIT, _V_CHANGE = 150, 1.1, 0.1
 
@@ -63,11 +66,12 @@ class Adaptation:
     climbing: bool = True  # the search for the mode is still on
     settled: bool = False  # the diagnostics say that burn-in can end
     scale_reduction: float = math.inf
-    level: float = -math.inf  # of the log density
+    _level: float = -math.inf  # of the log density
     _windows: int = 0
     _points: list[np.ndarray] = field(default_factory=list)
     _densities: list[np.ndarray] = field(default_factory=list)
     _previous: np.ndarray | None = None  # the last window's draws, if it was not climbing
+    _wide: list[np.ndarray] = field(default_factory=list)  # the draws of the heated windows
 
     def update(
         self,
@@ -94,33 +98,49 @@ class Adaptation:
         draws, densities = np.stack(self._points, axis=1), np.stack(self._densities, axis=1)
         self._points, self._densities = [], []
         self._windows += 1
-        late = slice(self.window // 2, None)
+        source = np.arange(len(draws))
+        if tuning.temperature > 1:
+            self._wide.append(draws)
+            fitted = fit_straightening(np.hstack(self._wide))
+        else:
+            stuck = self._judge(draws, densities)
+            source[stuck] = generator.choice(source[~stuck], stuck.sum())
+            fitted = self._fit(draws, stuck)
+        fitted = fitted or first_scaling(draws[:, -1])
+        population = Population(fitted.straighten(draws[source, -1]), densities[source, -1])
+
+        ready = not self.climbing and self.scale_reduction < _R_BEFORE_WIDENING
+        widen = ready and len(self._wide) < _WIDE_WINDOWS
+        if widen:
+            self.window = max(self.window, _SHORTEST_LAST_WINDOW)
+        temperature = _TEMPERATURE if widen else 1.0
+        return population, replace(tuning, straightening=fitted, temperature=temperature)
+
+    def _judge(self, draws: np.ndarray, densities: np.ndarray) -> np.ndarray:
+        """Update the verdicts from a window's draws. Returns which chains are stuck."""
+        late = slice(draws.shape[1] // 2, None)
         levels = densities[:, late].mean(axis=1)
         stuck = _stuck(draws[:, late], levels)
-        self.climbing = bool(abs(np.median(levels) - self.level) > 1 or stuck.any())
-        self.level = float(np.median(levels))
+        self.climbing = bool(abs(np.median(levels) - self._level) > 1 or stuck.any())
+        self._level = float(np.median(levels))
         diagnostic = brooks_gelman(draws)
         self.scale_reduction = diagnostic.R
+        if self._wide and self._previous is not None and not self.climbing:
+            before = brooks_gelman(self._previous).V
+            change = np.linalg.slogdet(diagnostic.V)[1] - np.linalg.slogdet(before)[1]
+            self.settled = diagnostic.R < _R_LIMIT and abs(change) < _V_CHANGE * len(before)
+        return stuck
 
+    def _fit(self, draws: np.ndarray, stuck: np.ndarray) -> Straightening | None:
         if self.climbing:
-            evidence, self._previous = draws[~stuck, late], None
-        else:
-            if self._previous is not None and self.window >= _SHORTEST_LAST_WINDOW:
-                before = brooks_gelman(self._previous).V
-                change = np.linalg.slogdet(diagnostic.V)[1] - np.linalg.slogdet(before)[1]
-                self.settled = diagnostic.R < _R_LIMIT and abs(change) < _V_CHANGE * len(before)
-            evidence = draws if self._previous is None else np.hstack([self._previous, draws])
-            self._previous = draws
-            self.window = min(round(self.window * _WINDOW_GROWTH), _LONGEST_WINDOW)
-
-        # The first windows are still a cloud from the prior, with no ridge to follow.
-        fitted = fit_straightening(evidence, curved=self._windows > 2) or first_scaling(
-            draws[:, -1]
-        )
-        source = np.arange(len(draws))
-        source[stuck] = generator.choice(source[~stuck], stuck.sum())
-        population = Population(fitted.straighten(draws[source, -1]), densities[source, -1])
-        return population, replace(tuning, straightening=fitted)
+            self._previous, self._wide = None, []
+            # The first windows are still a cloud from the prior, with no ridge to follow.
+            return fit_straightening(draws[~stuck, self.window // 2 :], curved=self._windows > 2)
+        recent = draws if self._previous is None else np.hstack([self._previous, draws])
+        self._previous = draws
+        self.window = min(round(self.window * _WINDOW_GROWTH), _LONGEST_WINDOW)
+        fitted = fit_straightening(np.hstack([*self._wide, recent]))
+        return fitted and fitted.recentred(recent.reshape(-1, recent.shape[2]))
 
 
 def _stuck(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ def compare(
         prior: The models' prior weights, by the same labels. By default they are equal.
 
     Returns:
-        A row for each model. Bayes factors are against the one with the highest marginal likelihood.
+        A row for each model. Bayes factors are against the best one.
     """
     if not isinstance(posteriors, Mapping) or not posteriors:
         raise Error("compare takes posteriors by label, as in {'global': one, 'linear': another}.")

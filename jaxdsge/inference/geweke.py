@@ -68,9 +68,7 @@ def geweke(chains: Chains, target: Target, generator: np.random.Generator) -> Ma
     log_inverse = np.logaddexp(*by_chain) - math.log(2)  # p x chains
     estimates = math.log(count) - special.logsumexp(log_inverse, axis=1)
     if not np.isfinite(estimates).all():
-        raise Error(
-            "The two halves of the run do not overlap. Draw more for a marginal likelihood."
-        )
+        raise Error("The two halves of the run do not overlap. Raise draws.")
     variance = np.exp(log_inverse + estimates[:, None]).var(axis=1, ddof=1) / count + share_variance
     columns = {"log marginal likelihood": estimates, "standard error": np.sqrt(variance)}
     return MarginalLikelihood(pd.DataFrame(columns, index=pd.Index(_MASSES, name="p")))

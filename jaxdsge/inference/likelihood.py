@@ -69,7 +69,7 @@ class Likelihood:
     def __call__(self, params: Params | None = None) -> Array:
         """The log-likelihood; -inf where `status` reports a failure. jit, vmap and grad work."""
         evaluation = _evaluate(self._kernel, self._vector(params), self._inputs)
-        if not isinstance(evaluation.status, jax.core.Tracer):
+        if not isinstance(evaluation.value, jax.core.Tracer):
             self._warn(evaluation)
         return evaluation.value
 

@@ -11,7 +11,7 @@ from jaxdsge.inference.target import Target
 # Now and then a whole difference is added, which carries a chain from one mode to another.
 _JUMP_PROBABILITY = 0.05
 # Now and then a step is far shorter, for the corners where the ridge is narrower than elsewhere.
-_SHORT_PROBABILITY, _SHORTEST = 0.15, 0.03
+_SHORT_PROBABILITY, _SHORTEST = 0.2, 0.05
 # Of the Student t that guides the resting half. Its heavy tails free chains that are far out.
 _DEGREES_OF_FREEDOM = 6.0
 
@@ -28,6 +28,7 @@ class Tuning:
     innovation: float  # the standard deviation of the noise added to it
     mutation: float  # the probability that a coordinate takes part
     renewal: float  # from 0 to 1: how much of a resting chain's point is drawn afresh
+    temperature: float = 1.0  # above 1 only during burn-in
 
 
 class SweepInfo(NamedTuple):
@@ -57,11 +58,17 @@ def sweep(
             generator, straight[resting], tuning.renewal
         )
         proposed, status = target(tuning.straightening.bend(proposal))
-        accepted = -generator.standard_exponential(chains) < proposed - log_density + correction
+        log_odds = (proposed - log_density) / tuning.temperature + correction
+        accepted = -generator.standard_exponential(chains) < log_odds
         straight[accepted], log_density[accepted] = proposal[accepted], proposed[accepted]
         evolved[moving], renewed[resting] = accepted[moving], accepted[resting]
         statuses.append(status)
     return Population(straight, log_density), SweepInfo(evolved, renewed, np.concatenate(statuses))
+
+
+def _shortening(generator: np.random.Generator, count: int) -> np.ndarray:
+    """Mostly 1, and otherwise log-uniform down to the shortest."""
+    return _SHORTEST ** np.maximum(1 - generator.random(count) / _SHORT_PROBABILITY, 0)
 
 
 def _evolve(
@@ -69,11 +76,11 @@ def _evolve(
 ) -> np.ndarray:
     """Own point, plus gamma times the difference of two others, plus noise (ter Braak, 2006)."""
     count, dimension = own.shape
-    first, offset, kind, shortness, forced = generator.random((5, count))
+    first, offset, jump, forced = generator.random((4, count))
     first = (first * len(others)).astype(int)
     second = (first + 1 + (offset * (len(others) - 1)).astype(int)) % len(others)
-    gamma = np.where((kind < _JUMP_PROBABILITY) & (tuning.gamma > 0), 1.0, tuning.gamma)
-    gamma *= np.where(kind > 1 - _SHORT_PROBABILITY, _SHORTEST**shortness, 1.0)
+    gamma = np.where((jump < _JUMP_PROBABILITY) & (tuning.gamma > 0), 1.0, tuning.gamma)
+    gamma *= _shortening(generator, count)
     step = gamma[:, None] * (others[first] - others[second])
     step += tuning.innovation * generator.standard_normal(own.shape)
     if tuning.mutation < 1:
@@ -87,7 +94,7 @@ def _evolve(
 def _renew(
     generator: np.random.Generator, own: np.ndarray, renewal: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An autoregressive proposal that is reversible for a standard Student t, with its Hastings term.
+    """An autoregressive proposal, reversible for a standard Student t, and its Hastings term.
 
     At renewal 1 it is an independent draw; near 0, a random walk.
     """
@@ -95,8 +102,9 @@ def _renew(
     shape = _DEGREES_OF_FREEDOM + dimension
     radius = _DEGREES_OF_FREEDOM + np.sum(own**2, axis=1)
     scale = np.sqrt(radius / generator.chisquare(shape, count))
+    share = renewal * _shortening(generator, count)[:, None]
     noise = scale[:, None] * generator.standard_normal(own.shape)
-    proposal = np.sqrt(1 - renewal**2) * own + renewal * noise
+    proposal = np.sqrt(1 - share**2) * own + share * noise
     return proposal, shape / 2 * np.log(
         (_DEGREES_OF_FREEDOM + np.sum(proposal**2, axis=1)) / radius
     )

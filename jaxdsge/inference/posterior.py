@@ -145,11 +145,12 @@ class Posterior:
 
     def __repr__(self) -> str:
         chains, draws = self.log_posterior.shape
+        least_ess = min(self.ess.values())
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         return (
             f"{self.summary().to_string(float_format='{:.5g}'.format)}\n\n"
             f"{verdict}: R-hat at most {max(self.r_hat.values()):.3f}, multivariate R "
-            f"{self.brooks_gelman.R:.3f}, effective sample at least {min(self.ess.values()):,.0f}.\n"
+            f"{self.brooks_gelman.R:.3f}, effective sample at least {least_ess:,.0f}.\n"
             f"{chains} chains x {draws:,} draws after a burn-in of {self.burn_in:,}; "
             f"acceptance {self.acceptance.mean():.2f}."
         )

@@ -8,7 +8,7 @@ The map is triangular with a constant diagonal: it is one-to-one, and its Jacobi
 
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,15 @@ class Straightening:
         """Of `bend`."""
         return float(np.log(self.sizes * self.spreads).sum())
 
+    def recentred(self, points: np.ndarray) -> "Straightening":
+        """The same curves, shifted and scaled to standardise these points."""
+        residuals = self.straighten(points) * self.spreads
+        shifted = (
+            np.append(own[0] + shift, own[1:])
+            for own, shift in zip(self.coefficients, residuals.mean(axis=0), strict=True)
+        )
+        return replace(self, coefficients=tuple(shifted), spreads=residuals.std(axis=0))
+
     def bend(self, straight: np.ndarray) -> np.ndarray:
         count = len(self.order)
         factors, ends = _factors(count)
@@ -66,7 +75,7 @@ class Straightening:
 
 
 def fit_straightening(draws: np.ndarray, curved: bool = True) -> Straightening | None:
-    """Fit to draws of shape chains x draws x parameters. None if they do not span every direction."""
+    """Fit to chains x draws x parameters. None if the draws do not span every direction."""
     chains, length, count = draws.shape
     thinned = draws[:, :: -(-chains * length // _MOST_ROWS)]
     points = thinned.reshape(-1, count)
@@ -124,7 +133,7 @@ class _Regressions:
     def fit(
         self, parameter: int, used: np.ndarray, penalties: tuple[float, ...]
     ) -> tuple[np.ndarray, float, float]:
-        """Coefficients, residual variance, and the factor by which curvature cut the held-out one."""
+        """Coefficients, residual variance, and how far curvature divided the held-out one."""
         both = np.append(used, self._ends[parameter])
         held, whole = self._held[:, both[:, None], both], self._all[np.ix_(both, both)]
         weights = np.array([0, 0, 1, _CUBIC_PENALTY])[self.degrees[used]]

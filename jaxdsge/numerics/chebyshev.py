@@ -94,7 +94,7 @@ def _new_points(level: int) -> list[float]:
 
 
 def _polynomials(x: Array, highest: int) -> list[Array]:
-    """T_1(x) to T_highest(x), by the product rule, whose chains are shorter than the usual one's."""
+    """T_1(x) to T_highest(x), by the product rule: its chains are shorter than the usual ones."""
     values = [x]
     for degree in range(2, highest + 1):
         half = degree // 2

@@ -62,7 +62,7 @@ def _increment(level: int) -> dict[float, float]:
 def _nested_rule(extension: int) -> dict[float, float]:
     """Weight by node. Each weight is the integral of its node's Lagrange polynomial."""
     factors = [_added_nodes(i) for i in range(extension + 1)]
-    whole = math.prod(factors)
+    whole = math.prod(factors, start=sympy.Poly(1, _X))
     rule = {}
     for node in (root for factor in factors for root in factor.nroots(n=_DIGITS, maxsteps=200)):
         quotient = list(itertools.accumulate(whole.all_coeffs()[:-1], lambda q, c: q * node + c))  # noqa: B023

@@ -1,7 +1,7 @@
 """The JBendge model file: its eight sections, assembled into a Model."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import sympy
 from lark import Token, Tree
@@ -25,7 +25,7 @@ _SECTIONS = {
     "$InitDraws": _DISTRIBUTION,
     "$StatesGridBounds": ({"interval"}, "K = 20, 50;"),
 }
-_BY_MOMENTS = {
+_BY_MOMENTS: dict[str, Callable[[float, float], priors.Prior]] = {
     "NORMAL": priors.Normal,
     "BETA": priors.Beta,
     "GAMMA": priors.Gamma,
@@ -51,10 +51,10 @@ def parse_dge(source: str, name: str) -> Model:
     prior_of = _priors(sections["$Priors"], estimable, calibration)
     initial = [estimable[state] for state in spec.states if estimable[state] in prior_of]
     calibration |= {parameter: prior_of[parameter].mean for parameter in initial}
-    _require_values(sections, mentions, [*calibration, *prior_of])
 
     conditions, expectations = spec.conditions(), spec.expectation_equations()
     transitions, (measurements, loadings) = spec.transitions(), spec.measurements()
+    _require_values(sections, mentions, [*calibration, *prior_of])
     structure = Structure(
         conditions=conditions,
         expectations=expectations,
@@ -162,11 +162,9 @@ def _require_values(
     assigned = by_target(sections["$Parameters"])
     for name, token in mentions.items():
         if assigned and name not in known:
-            raise error_at(
-                token.line,
-                f"the parameter '{name}' has no value under $Parameters.{suggestion(name, assigned)}",
-            )
-    used = set()
+            hint = suggestion(name, assigned)
+            raise error_at(token.line, f"parameter '{name}' has no value under $Parameters.{hint}")
+    used: set[str] = set()
     for statements in sections.values():
         for statement in statements:
             right_sides = statement.parts if statement.kind == "condition" else statement.parts[1:]

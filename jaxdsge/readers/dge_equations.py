@@ -118,7 +118,7 @@ class ModelSpec:
 
     def _mentions(self, name: str) -> int:
         statements = [*self._conditions, *self._named.values()]
-        return sum(names_in(statement.parts[-1]).count(name) for statement in statements)
+        return sum(token == name for s in statements for token in names_in(s.parts[-1]))
 
     def _check_condition_count(self) -> None:
         if len(self._conditions) == len(self.policies):

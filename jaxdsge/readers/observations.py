@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxdsge.errors import DataError
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.dates import in_time_order
 
-Data = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
+Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
 
 
 def observations(data: Data, observables: Sequence[str]) -> pd.DataFrame:

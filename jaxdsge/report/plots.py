@@ -56,7 +56,13 @@ def posterior(
         low, high = np.quantile(values, [0.0005, 0.9995])
         margin = 0.3 * (high - low) or 1.0
         heights, *_ = density.hist(
-            values.ravel(), 50, (low, high), density=True, color=_MAIN, alpha=0.7, label="posterior"
+            values.ravel(),
+            50,
+            range=(low, high),
+            density=True,
+            color=_MAIN,
+            alpha=0.7,
+            label="posterior",
         )
         grid = np.linspace(low - margin, high + margin, 400)
         density.plot(grid, np.exp(log_priors[name](grid)), color=_SECOND, label="prior")

@@ -149,7 +149,8 @@ def solve_by_iteration(
         change = jnp.where(jnp.isfinite(solved).all(), change, jnp.nan)
         return damping * values + (1 - damping) * solved, change, count + 1
 
-    values, change, count = lax.while_loop(unfinished, sweep, (start, jnp.inf, 0))
+    first = (start, jnp.asarray(jnp.inf), jnp.asarray(0))
+    values, change, count = lax.while_loop(unfinished, sweep, first)
     defined = jnp.isfinite(system.residual(system.grid.inverse @ start)).all()
     return Root(system.grid.inverse @ values, change < tolerance, defined, count)
 

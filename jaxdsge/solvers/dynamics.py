@@ -30,7 +30,7 @@ class Dynamics(eqx.Module):
     @property
     @abc.abstractmethod
     def additive_shocks(self) -> bool:
-        """Whether `transition` is a function of the state plus a constant matrix times the shock."""
+        """Whether `transition` is a function of the state, plus a fixed matrix times the shock."""
 
     @abc.abstractmethod
     def policy(self, state: Array) -> Array: ...

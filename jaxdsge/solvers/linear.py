@@ -79,6 +79,8 @@ def _riccati_tangent(
 
 def _stable_policy(a: Array, b: Array, states: int) -> tuple[Array, Array]:
     order = len(a)
+    if order == 0:
+        return jnp.zeros((0, 0)), jnp.int32(Status.OK)
     identity = jnp.eye(order)
     # The Cayley transform sends stable roots to the left half-plane, where the sign is -1.
     sign, converged = _sign(solve(b + STABLE_BELOW * a, b - STABLE_BELOW * a))
@@ -116,7 +118,7 @@ def _sign(matrix: Array) -> tuple[Array, Array]:
         return sign + step, change, count + 1
 
     sign, change, _ = lax.while_loop(unfinished, double, (matrix, jnp.inf, 0))
-    return sign, change <= 1e-8
+    return sign, jnp.asarray(change <= 1e-8)
 
 
 def _least_squares(matrix: Array, right: Array) -> Array:

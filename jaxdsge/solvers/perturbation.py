@@ -17,7 +17,7 @@ from jaxdsge.solvers.linear import LinearSolution
 
 @dataclass(frozen=True)
 class Perturbation(Solver):
-    """Local solution around the steady state. At order 1, every variable is linear in the states."""
+    """Local solution around the steady state. At order 1, all variables are linear."""
 
     order: int = 1
 

@@ -26,7 +26,7 @@ _RESTARTS = 100
 
 
 class Linearisation(NamedTuple):
-    """`Equations.without_shocks` at the steady state, and its derivatives by (s, x) and (s', x')."""
+    """`Equations.without_shocks` at the steady state, with its slopes in (s, x) and (s', x')."""
 
     residual: Array
     today: Array

@@ -1,0 +1,91 @@
+"""A whole likelihood evaluation of the growth model, beside dynamax's unscented filter alone.
+
+Ours finds the steady state, the linear start and the level-3 global solution, and then filters.
+dynamax is handed each vector's finished policy. Both see the same 32 vectors and 100 periods.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
+from numpy.polynomial.chebyshev import chebvander2d
+from timing import describe_machine, side_by_side
+
+import jaxdsge as jd
+
+BATCH = 32
+ERRORS = {"stderr My": 1.75e-2, "stderr Mi": 4.65e-3, "stderr Ml": 3.12e-3}
+# The Chebyshev degrees, in K and in A, of the level-3 policy.
+DEGREES = [(i, j) for i in range(5) for j in range(5) if min(i, j) == 0 or max(i, j) <= 2]
+
+
+def finished_policy(model: jd.Model, params: dict) -> dict:
+    solution = jd.solve(model, jd.Smolyak(3), params)
+    grid, (lower, upper) = solution.to_frame(), solution.bounds["K"]
+    k, a = (2 * grid["K"] - lower - upper) / (upper - lower), grid["A"] / 0.3
+    basis = chebvander2d(k, a, (4, 4))[:, [5 * i + j for i, j in DEGREES]]
+    coefficients = np.linalg.solve(basis, grid["L"])
+    policy = {"coefficients": coefficients, "lower": lower, "upper": upper}
+    return model.params | params | policy | {"capital": solution.steady_state["K"]}
+
+
+def unscented(p: dict, observations: jax.Array) -> jax.Array:
+    def chebyshev(x: jax.Array) -> list:
+        values = [1.0, x]
+        for _ in range(3):
+            values.append(2 * x * values[-1] - values[-2])
+        return values
+
+    def measurement(state: jax.Array) -> jax.Array:
+        k, a, alpha, theta = state[0], state[1], p["alpha"], p["theta"]
+        in_k = chebyshev((2 * k - p["lower"] - p["upper"]) / (p["upper"] - p["lower"]))
+        in_a = chebyshev(a / 0.3)
+        hours = sum(p["coefficients"][n] * in_k[i] * in_a[j] for n, (i, j) in enumerate(DEGREES))
+        output = jnp.exp(a + alpha * jnp.log(k) + (1 - alpha) * jnp.log(hours))
+        consumption = theta / (1 - theta) * (1 - alpha) * output / hours * (1 - hours)
+        return jnp.array([output, output - consumption, hours])
+
+    def transition(state: jax.Array) -> jax.Array:
+        return jnp.array([measurement(state)[1] + (1 - p["delta"]) * state[0], p["rho"] * state[1]])
+
+    shocks = jnp.diag(jnp.array([1e-12, p["stderr Ea"] ** 2]))  # dynamax needs full rank
+    space = ParamsNLGSSM(
+        initial_mean=transition(jnp.array([p["capital"], 0.0])),
+        initial_covariance=shocks,
+        dynamics_function=transition,
+        dynamics_covariance=shocks,
+        emission_function=measurement,
+        emission_covariance=jnp.diag(jnp.array([p[name] ** 2 for name in ERRORS])),
+    )
+    return unscented_kalman_filter(
+        space, observations, UKFHyperParams(), output_fields=[]
+    ).marginal_loglik
+
+
+def main() -> None:
+    model, data = jd.example("growth"), jd.example_data("growth_large")
+    generator = np.random.default_rng(0)
+    vectors = [
+        ERRORS | {"tau": generator.uniform(40, 60), "alpha": generator.uniform(0.399, 0.401)}
+        for _ in range(BATCH)
+    ]
+    params = jax.tree.map(lambda *values: np.array(values), *vectors)
+    policies = jax.tree.map(lambda *v: jnp.array(v), *(finished_policy(model, v) for v in vectors))
+    likelihood = jd.Likelihood(model, data, jd.Smolyak(3), jd.SmolyakKalman(3), "steady_state")
+    ours, peer = jax.jit(jax.vmap(likelihood)), jax.jit(jax.vmap(unscented, in_axes=(0, None)))
+    observations = jnp.asarray(data.to_numpy())
+    calls = {
+        "dynamax, filter alone (vmap)": lambda: peer(policies, observations),
+        "jaxdsge, everything (vmap)": lambda: ours(params),
+        "jaxdsge, everything (batch)": lambda: likelihood.batch(params),
+    }
+    times = side_by_side(calls)
+    print(describe_machine())
+    print(f"{'':30}{'us/vector':>10}{'ratio':>7}{'first call':>12}{'mean value':>12}")
+    for name, (first, later) in times.items():
+        ratio, value = later / next(iter(times.values()))[1], np.mean(calls[name]())
+        print(f"{name:30}{1e6 * later / BATCH:10.0f}{ratio:7.2f}{first:10.1f} s{value:12.2f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""Measuring, for every benchmark."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Mapping
+
+import jax
+
+
+def describe_machine() -> str:
+    return (
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
+        f"jax {jax.__version__}, {jax.device_count()} {jax.default_backend()} device(s)"
+    )
+
+
+def seconds(call: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - started
+
+
+def side_by_side(
+    calls: Mapping[str, Callable[[], object]], rounds: int = 30, repeats: int = 10
+) -> dict[str, tuple[float, float]]:
+    """Each call's first time, compilation included, and its median time after that.
+
+    The calls take turns, so that a busy spell on the machine slows all alike.
+    """
+    first = {name: seconds(call) for name, call in calls.items()}
+    later: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            later[name] += [seconds(call) for _ in range(repeats)]
+    return {name: (first[name], statistics.median(later[name])) for name in calls}

@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+from models import ASSET
+
+import jaxdsge as jd
+
+CLEAN = "date,Price,Other\n1959Q4,1.5,2\n1960Q1,,3\n1960Q2,-0.25,4\n"
+NEWEST_FIRST = "date,Price,Other\n1960Q2,-0.25,4\n1960Q1,,3\n1959Q4,1.5,2\n"
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    path = tmp_path / "data.csv"
+    path.write_bytes(text.encode(encoding))
+    return jd.Likelihood(jd.parse(ASSET), jd.read_data(path), jd.Perturbation()).data
+
+
+def dated(*dates):
+    return "date,Price\n{},1.5\n{},\n{},-0.25\n".format(*dates)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN,
+        NEWEST_FIRST,
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",,", ",#N/A,"),
+        CLEAN.replace("Price", " PRICE "),
+        "Prices, quarterly\n\n" + CLEAN + "\n,,\n",
+        dated("1959:4", "1960:1", "1960:2"),
+        dated("1959-10-01", "1960-01-01", "1960-04-01"),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_forms_of_one_table(tmp_path, text, encoding):
+    data = read(tmp_path, text, encoding)
+    np.testing.assert_array_equal(data["Price"], [1.5, np.nan, -0.25])
+    assert list(map(str, data.index)) == ["1959Q4", "1960Q1", "1960Q2"]
+
+
+def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
+    data = read(tmp_path, "Price,Other\n1,2\n,\n3,4\n")
+    np.testing.assert_array_equal(data["Price"], [1, np.nan, 3])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("Price", "Cost"), "no column 'Price'.*Cost"),
+        (CLEAN.replace("Other", "Price"), "2 columns named 'Price'"),
+        (CLEAN.replace("-0.25", "0.25x"), "'Price' has '0.25x' at 1960Q2"),
+        (CLEAN.replace("-0.25,4", "-0,25,4"), "line 4 has 4 cells"),
+        (dated("1959Q4", "1960Q1", "1960Q3"), "jump from 1960Q1 to 1960Q3"),
+        (dated("1959Q4", "1960Q1", "1960Q1"), "1960Q1 appears more than once"),
+        (dated("1960Q1", "1959Q4", "1960Q2"), "out of order"),
+        (dated("01/02/1960", "01/03/1960", "01/04/1960"), "ambiguous"),
+        ("Price;Other\n1,234;1\n2,345;2\n", "decimals or thousands"),
+        ("1,2\n3,4\n", "no header"),
+        ("", "no row of numbers"),
+    ],
+)
+def test_bad_data_name_the_cause(tmp_path, text, message):
+    with pytest.raises(jd.DataError, match=message):
+        read(tmp_path, text)
+
+
+def test_data_frames_get_the_same_checks():
+    model, dates = jd.parse(ASSET), pd.date_range("2000-01-01", periods=4, freq="QS")
+    frame = pd.DataFrame({"Price": [1.0, 2, 3, 4]}, index=dates)
+    assert list(jd.Likelihood(model, frame.iloc[::-1]).data["Price"]) == [1, 2, 3, 4]
+    for bad, message in [
+        (frame.drop(dates[2]), "jump"),
+        (frame * np.inf, "not a finite number"),
+        (frame * np.nan, "no values"),
+        (frame.iloc[:0], "no rows"),
+        (frame.to_numpy(), "must be a DataFrame"),
+    ]:
+        with pytest.raises(jd.DataError, match=message):
+            jd.Likelihood(model, bad)

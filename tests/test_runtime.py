@@ -1,0 +1,37 @@
+"""Settings that are fixed on import, each tried in a process of its own."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+from models import ASSET
+
+SCRIPT = f"""
+import json, os, jax, jaxdsge as jd
+model = jd.parse({ASSET!r} + "$Priors rho: BETA, MEAN=0.5, SIGMA=0.2;")
+likelihood = jd.Likelihood(model, dict(Price=[1.0, 0.5, -2.0]), jd.Smolyak(2))
+draws = jd.sample(likelihood, jd.ParallelMH(30, burn_in=60), draws=100).draws["rho"]
+print(json.dumps([jax.device_count(), os.environ.get("XLA_FLAGS"), draws.tolist()]))
+"""
+
+
+def run(**settings):
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    done = subprocess.run(
+        [sys.executable, "-c", SCRIPT], env=environment | settings, capture_output=True, check=True
+    )
+    return json.loads(done.stdout)
+
+
+def test_the_users_settings_stand_and_draws_do_not_depend_on_them():
+    devices, flags, alone = run(JAXDSGE_CONFIGURE="0")
+    assert (devices, flags) == (1, None)
+    devices, flags, spread = run(
+        JAX_NUM_CPU_DEVICES="3", XLA_FLAGS="--xla_cpu_prefer_vector_width=128"
+    )
+    assert devices == 3
+    assert "width=128" in flags
+    assert "width=512" not in flags
+    np.testing.assert_allclose(spread, alone, atol=1e-6)
