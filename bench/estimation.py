@@ -5,12 +5,13 @@ Times run from the start of the process. Winschel and Kraetzig (2008) report two
 """
 
 import json
-import os
-import resource
-import subprocess
 import sys
-import tempfile
 import time
+
+import pandas as pd
+from timing import describe_machine, in_cold_process, peak_gigabytes
+
+import jaxdsge as jd
 
 CASES = [
     ("growth", "growth_large", "steady_state"),
@@ -20,20 +21,17 @@ CASES = [
 
 
 def estimate(model: str, data: str, init: str, key: str, started: str) -> None:
-    import jaxdsge as jd
-
     likelihood = jd.Likelihood(jd.example(model), jd.example_data(data), init=init)
     float(likelihood())
     first = time.time() - float(started)
     posterior = jd.sample(likelihood, key=int(key))
     evidence = float(posterior.marginal_likelihood())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     row = {
         "data": data,
         "key": key,
         "first value (s)": round(first, 1),
         "all (s)": round(time.time() - float(started)),
-        "peak (GB)": round(peak / (2**30 if sys.platform == "darwin" else 2**20), 2),
+        "peak (GB)": peak_gigabytes(),
         "burn-in": posterior.burn_in,
         "R-hat": round(max(posterior.r_hat.values()), 3),
         "least ESS": round(min(posterior.ess.values())),
@@ -43,16 +41,7 @@ def estimate(model: str, data: str, init: str, key: str, started: str) -> None:
 
 
 def main() -> None:
-    import pandas as pd
-    from timing import describe_machine
-
-    rows = []
-    for case in CASES:
-        for key in "012":
-            with tempfile.TemporaryDirectory() as cache:
-                command = [sys.executable, __file__, *case, key, str(time.time())]
-                environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-                rows.append(json.loads(subprocess.check_output(command, env=environment)))
+    rows = [in_cold_process(__file__, *case, key) for case in CASES for key in "012"]
     print(describe_machine())
     print(pd.DataFrame(rows).to_string(index=False))
 

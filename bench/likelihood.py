@@ -7,11 +7,14 @@ dynamax is handed each vector's finished policy. Both see the same 32 vectors an
 import jax
 import jax.numpy as jnp
 import numpy as np
-from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
 from numpy.polynomial.chebyshev import chebvander2d
 from timing import describe_machine, side_by_side
 
 import jaxdsge as jd
+
+# isort: split
+# Importing dynamax starts JAX, which must be configured by then. Both sides get the same settings.
+from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
 
 BATCH = 32
 ERRORS = {"stderr My": 1.75e-2, "stderr Mi": 4.65e-3, "stderr Ml": 3.12e-3}

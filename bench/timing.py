@@ -1,8 +1,13 @@
 """Measuring, for every benchmark."""
 
+import json
 import os
 import platform
+import resource
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping
 
@@ -35,3 +40,17 @@ def side_by_side(
         for name, call in calls.items():
             later[name] += [seconds(call) for _ in range(repeats)]
     return {name: (first[name], statistics.median(later[name])) for name in calls}
+
+
+def in_cold_process(script: str, *arguments: str) -> dict:
+    """Run a script with an empty compilation cache. It gets the start time as its last argument,
+    and prints a line of JSON."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, script, *arguments, str(time.time())]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        return json.loads(subprocess.check_output(command, env=environment))
+
+
+def peak_gigabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return round(peak / (2**30 if sys.platform == "darwin" else 2**20), 2)

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     SINGULAR_COVARIANCE = 10
     UNDEFINED_IN_FILTER = 11
     OUTSIDE_PRIOR = 12
+    NO_HIGHER_ORDER = 13
 
     @property
     def failed(self) -> bool:
@@ -40,7 +41,9 @@ _ADVICE = {
         "The quadrature's negative weights made a state covariance indefinite, and the filter "
         "dropped its negative part. Check the value against a higher filter level."
     ),
-    Status.INVALID_PARAMETERS: "A parameter is not finite, or a standard deviation is negative.",
+    Status.INVALID_PARAMETERS: (
+        "A parameter is not finite, a standard deviation is negative, or correlations conflict."
+    ),
     Status.NO_STEADY_STATE: "No steady state was found that satisfies the equations.",
     Status.NO_STABLE_SOLUTION: "The linearised model has no stable solution.",
     Status.MANY_SOLUTIONS: "The linearised model has many stable solutions.",
@@ -68,6 +71,10 @@ _ADVICE = {
         "The data may be far from what these parameters imply."
     ),
     Status.OUTSIDE_PRIOR: "A sampler proposed a value that the prior rules out.",
+    Status.NO_HIGHER_ORDER: (
+        "The higher-order terms are not finite. An equation may have no derivative of that order "
+        "at the steady state, or a root may be too near 1. Try a lower order."
+    ),
 }
 
 

@@ -1,7 +1,9 @@
 """The one recursion of the Gaussian filters. They differ only in how they integrate."""
 
 import abc
+import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,16 +25,21 @@ class GaussianFilter(Filter):
     def _measure(self, space: StateSpace, state: Gaussian) -> tuple[Gaussian, Array]:
         """The joint moments of (measurement, state), and whether a covariance was clipped."""
 
-    def _run(self, space: StateSpace, observations: Array) -> Filtered:
-        def step(carry: tuple, observed: Array) -> tuple[tuple, Gaussian]:
+    def _run(self, space: StateSpace, observations: Array, presample: int = 0) -> Filtered:
+        def step(carry: tuple, row: tuple[Array, Array]) -> tuple[tuple, Gaussian]:
+            period, observed = row
             state, scale, total, singular, clipped, lowest, highest = carry
             predicted, clipped_before = self._predict(space, state, scale)
+            if space.first is not None:
+                predicted = jax.tree.map(
+                    functools.partial(jnp.where, period == 0), space.first, predicted
+                )
             joint, clipped_after = self._measure(space, predicted)
             update = condition(with_noise(joint, space.noise_covariance), observed)
             return (
                 update.rest,
                 diagonal(predicted.covariance),
-                total + update.log_density,
+                total + update.log_density * (period >= presample),
                 singular | update.singular,
                 clipped | clipped_before | clipped_after,
                 jnp.minimum(lowest, update.rest.mean),
@@ -43,7 +50,7 @@ class GaussianFilter(Filter):
         far = jnp.full_like(initial.mean, jnp.inf)
         first = (initial, diagonal(initial.covariance), jnp.asarray(0.0), no, no, far, -far)
         (_, _, total, singular, clipped, lowest, highest), states = lax.scan(
-            step, first, observations
+            step, first, (jnp.arange(len(observations)), observations)
         )
         status = first_problem(
             unless(~singular, Status.SINGULAR_COVARIANCE),

@@ -20,6 +20,7 @@ class StateSpace:
     noise_covariance: Array  # of u
     initial: Gaussian  # the state before the first observation
     additive_shocks: bool = False  # e enters through a constant matrix, which saves nodes
+    first: Gaussian | None = None  # the first period's state, in place of a step from `initial`
 
 
 class Filtered(NamedTuple):
@@ -36,5 +37,8 @@ class Filter(abc.ABC):
     _needs_linear_model = False
 
     @abc.abstractmethod
-    def _run(self, space: StateSpace, observations: Array) -> Filtered:
-        """A pure function. `observations` is periods x observables, with NaN where missing."""
+    def _run(self, space: StateSpace, observations: Array, presample: int = 0) -> Filtered:
+        """A pure function. `observations` is periods x observables, with NaN where missing.
+
+        The first `presample` periods inform the state, but do not count in the likelihood.
+        """

@@ -48,5 +48,6 @@ def compare(
 
 def _series(posterior: Posterior) -> list[bytes]:
     """The observed numbers, whatever the names and order of their columns."""
-    columns = np.nan_to_num(posterior.likelihood.data.to_numpy().T, nan=np.inf)
+    likelihood = posterior.likelihood
+    columns = np.nan_to_num(likelihood.data.to_numpy()[likelihood._presample :].T, nan=np.inf)
     return sorted(column.tobytes() for column in columns)

@@ -1,5 +1,6 @@
 """The likelihood of one parameter vector, as a pure function."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from jax import Array
 
 from jaxdsge.filters.state_space import Filter, Filtered, StateSpace
 from jaxdsge.inference.initial_state import initial_state
-from jaxdsge.model.model import Structure
+from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.linalg import matmul
 from jaxdsge.solvers.dynamics import Dynamics, Solver
@@ -39,23 +40,28 @@ class LikelihoodKernel:
     solver: Solver
     filter: Filter
     init: str
+    presample: int
+    prefilter: bool
 
     def __call__(self, theta: Array, inputs: Inputs) -> Evaluation:
         return self.run(theta, inputs)[0]
 
     def run(self, theta: Array, inputs: Inputs) -> tuple[Evaluation, Dynamics, Filtered]:
         dynamics = solve_vector(self.structure, self.solver, theta, inputs.setup)
-        initial = initial_state(dynamics, self.init, inputs.initial)
+        initial, first = initial_state(dynamics, self.init, inputs.initial)
         noise_factor = dynamics.equations.noise_factor
         space = StateSpace(
             dynamics.transition,
-            dynamics.measurement,
+            functools.partial(_without_constant, dynamics)
+            if self.prefilter
+            else dynamics.measurement,
             dynamics.equations.shock_factor,
             matmul(noise_factor, noise_factor.T),
             initial,
             dynamics.additive_shocks,
+            first,
         )
-        filtered = self.filter._run(space, inputs.observations)
+        filtered = self.filter._run(space, inputs.observations, self.presample)
         status = first_problem(
             dynamics.status,
             unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY),
@@ -65,3 +71,11 @@ class LikelihoodKernel:
         far = jnp.full_like(filtered.lowest, jnp.inf)
         ranges = jnp.stack([filtered.lowest, filtered.highest, *(dynamics.bounds() or (-far, far))])
         return Evaluation(value, status, ranges), dynamics, filtered
+
+
+def _without_constant(dynamics: Dynamics, state: Array) -> Array:
+    equations = dynamics.equations
+    s, x = equations.steady_states, equations.steady_policies
+    return dynamics.measurement(state) - equations.m(
+        s, x, equations.h(s, x, equations.no_shock, s, x)
+    )

@@ -9,7 +9,9 @@ import pandas as pd
 
 from jaxdsge.errors import Error
 from jaxdsge.model import symbols
-from jaxdsge.numerics.gaussian import Gaussian
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.gaussian import Gaussian, shock_covariance
+from jaxdsge.numerics.taylor import padded
 from jaxdsge.solvers.dynamics import Dynamics
 
 Init = str | tuple[Any, Any]
@@ -48,21 +50,41 @@ def checked_init(init: Init, states: tuple[str, ...]) -> tuple[str, Gaussian | N
     return "given", Gaussian(mean, covariance)
 
 
-def initial_state(dynamics: Dynamics, kind: str, given: Gaussian | None) -> Gaussian:
-    equations = dynamics.equations
-    if given is not None:
-        mean, covariance = map(jnp.asarray, given)
-    elif kind == "stationary":
+def given_states(structure: Structure) -> tuple[str, ...]:
+    """The states that a user's mean and covariance cover: not today's shocks, which are drawn."""
+    return tuple(name for name in structure.states if name not in structure.shocks)
+
+
+def initial_state(
+    dynamics: Dynamics, kind: str, given: Gaussian | None
+) -> tuple[Gaussian, Gaussian | None]:
+    """The state before the first row and, where the states are lags, the state in it."""
+    equations, structure = dynamics.equations, dynamics.equations.structure
+    size = len(dynamics.rest)
+    if kind == "stationary":
         mean, covariance = dynamics.stationary()
+    elif given is None:
+        mean, covariance = dynamics.rest, jnp.zeros((size, size))
     else:
-        mean = equations.steady_states
-        covariance = jnp.zeros((len(mean), len(mean)))
+        mean = dynamics.rest.at[: len(given.mean)].set(given.mean)
+        covariance = padded(given.covariance, size, 2)
     # An initial value that is a parameter is known: condition the other states on it.
-    for i, state in enumerate(equations.structure.states):
-        if symbols.initial_name(state) in equations.structure.parameters:
+    for i, state in enumerate(structure.states):
+        if symbols.initial_name(state) in structure.parameters:
             value = equations.parameter(symbols.initial_name(state))
-            gain = covariance[i] / jnp.where(covariance[i, i] > 0, covariance[i, i], 1.0)
-            others = np.arange(len(mean)) != i
-            mean = jnp.where(others, mean + gain * (value - mean[i]), value)
-            covariance = (covariance - jnp.outer(gain, covariance[i])) * np.outer(others, others)
-    return Gaussian(mean, covariance)
+            parts = 1.0 * (np.arange(size) % len(structure.states) == i)  # which sum to this state
+            spread = covariance @ parts
+            uncertain = parts @ spread > 0
+            gain = jnp.where(
+                uncertain, spread / jnp.where(uncertain, parts @ spread, 1.0), np.eye(size)[i]
+            )
+            mean, covariance = (
+                mean + gain * (value - parts @ mean),
+                covariance - jnp.outer(gain, spread),
+            )
+            if size == len(structure.states):
+                covariance *= np.outer(1 - parts, 1 - parts)  # exactly zero, not nearly
+    if kind == "stationary" or not structure.states_are_lags:
+        return Gaussian(mean, covariance), None
+    shocks = shock_covariance(dynamics.opening, mean, equations.shock_factor)
+    return Gaussian(mean, covariance), Gaussian(mean, covariance + shocks)

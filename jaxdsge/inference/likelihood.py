@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.errors import Error, ModelError, SolveError, warn
+from jaxdsge.errors import DataError, Error, ModelError, SolveError, require_count, warn
 from jaxdsge.filters.kalman import Kalman
 from jaxdsge.filters.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.state_space import Filter
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
-from jaxdsge.inference.initial_state import Init, checked_init
+from jaxdsge.inference.initial_state import Init, checked_init, given_states
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model, Params, require_model
 from jaxdsge.numerics.batching import BatchRunner
@@ -23,9 +23,9 @@ from jaxdsge.numerics.quadrature import sparse_normal_rule
 from jaxdsge.readers.observations import Data, observations
 from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.kernel import set_up
-from jaxdsge.solvers.perturbation import Perturbation
+from jaxdsge.solvers.perturbation import Local, Perturbation
 from jaxdsge.solvers.results import Paths, warn_if_outside
-from jaxdsge.solvers.smolyak import Smolyak
+from jaxdsge.solvers.solution import default_solver
 from jaxdsge.status import Status
 
 
@@ -35,11 +35,13 @@ class Likelihood:
     Args:
         model: The model.
         data: A DataFrame with a column for each observable. NaN marks a missing value.
-        solver: By default `Smolyak()`, or `Perturbation(order=1)` with the Kalman filter.
+        solver: By default `Smolyak()`; but first order for a Dynare file or the Kalman filter.
         filter: By default `Kalman()` for a linear solution, and `SmolyakKalman()` otherwise.
         init: The state before the first row: "stationary", "steady_state" (known exactly),
             or `(mean, covariance)` in the order of `model.states`.
         params: Values that replace the calibration's in every evaluation, unless it gives its own.
+        presample: This many first rows inform the state, but do not count in the likelihood.
+        prefilter: Take each series' mean out of the data, and its steady state out of the model.
     """
 
     def __init__(
@@ -51,19 +53,35 @@ class Likelihood:
         init: Init = "stationary",
         *,
         params: Params | None = None,
+        presample: int = 0,
+        prefilter: bool = False,
     ):
         require_model(model)
         if not model.observables:
-            raise ModelError("The model has no measurement equation, such as 'Yobs = Y + My;'.")
+            lacks = "varobs" if model._structure.states_are_lags else "measurement equation"
+            raise ModelError(f"The model has no {lacks}, so nothing is observed.")
+        if model._no_likelihood:
+            raise ModelError(model._no_likelihood)
         self.model = model
-        self.solver, self.filter = _methods(solver, filter)
+        self.solver, self.filter = _methods(model, solver, filter)
         self.data = observations(data, model.observables)
-        # An estimated parameter needs no calibration: its prior's mean stands in.
-        self._base = {n: prior.mean for n, prior in model._priors.items()} | model._values(params)
-        theta = model._vector(self._base)
+        require_count("presample", presample, 0)
+        if presample >= len(self.data):
+            raise DataError(f"A presample of {presample} leaves none of the {len(self.data)} rows.")
+        if prefilter:
+            self.data -= self.data.mean()
+        self._presample = presample
+        # An estimated parameter needs no calibration: its initial value or prior mean stands in.
+        means = {
+            name: prior.mean for name, prior in model._priors.items() if np.isfinite(prior.mean)
+        }
+        self._base = model._complete({**means, **model._initial_values, **model._values(params)})
+        theta = model._vector_of(self._base)
         _require_enough_noise(model, self._base)
-        kind, given = checked_init(init, model.states)
-        self._kernel = LikelihoodKernel(model._structure, self.solver, self.filter, kind)
+        kind, given = checked_init(init, given_states(model._structure))
+        self._kernel = LikelihoodKernel(
+            model._structure, self.solver, self.filter, kind, presample, bool(prefilter)
+        )
         self._inputs = Inputs(self.data.to_numpy(), set_up(model, self.solver, theta), given)
 
     def __call__(self, params: Params | None = None) -> Array:
@@ -108,7 +126,7 @@ class Likelihood:
         return self._base | self.model._checked(params)
 
     def _vector(self, params: Params | None) -> Array:
-        return self.model._vector(self._values(params))
+        return self.model._vector_of(self._values(params))
 
     def _evaluate_many(self, params: Params | None) -> tuple[np.ndarray, np.ndarray]:
         values = self._values(params)
@@ -136,15 +154,21 @@ class Likelihood:
         if status == Status.COVARIANCE_CLIPPED:
             warn(status.advice)
         if not status.failed:
-            lowest, highest, lower, upper = np.asarray(evaluation.ranges)
+            lowest, highest, lower, upper = np.asarray(evaluation.ranges)[
+                :, : len(self.model.states)
+            ]
             warn_if_outside(what, self.model.states, lowest, highest, (lower, upper))
 
 
-def _methods(solver: Solver | None, filter: Filter | None) -> tuple[Solver, Filter]:
+def _methods(model: Model, solver: Solver | None, filter: Filter | None) -> tuple[Solver, Filter]:
     if filter is not None and not isinstance(filter, Filter):
         raise Error(f"filter must be like jd.Kalman() or jd.SmolyakKalman(), not {filter!r}.")
     if solver is None:
-        solver = Perturbation(order=1) if filter and filter._needs_linear_model else Smolyak()
+        solver = (
+            Perturbation(order=1)
+            if filter and filter._needs_linear_model
+            else default_solver(model)
+        )
     require_solver(solver)
     if filter is None:
         filter = Kalman() if solver._is_linear else SmolyakKalman()
@@ -182,7 +206,7 @@ def _filtered_means(
     kernel: LikelihoodKernel, theta: Array, inputs: Inputs
 ) -> tuple[Evaluation, Array]:
     evaluation, dynamics, filtered = kernel.run(theta, inputs)
-    rule = sparse_normal_rule(len(kernel.structure.states), 3)
+    rule = sparse_normal_rule(len(dynamics.rest), 2 if isinstance(dynamics, Local) else 3)
 
     def mean(state: Gaussian) -> Array:
         factor, _ = semidefinite_cholesky(state.covariance, diagonal(state.covariance))

@@ -43,6 +43,12 @@ class PosteriorTarget(Target):
         model = likelihood.model
         if not model.estimated:
             raise ModelError("No parameter has a prior, so there is nothing to estimate.")
+        improper = [name for name, prior in model._priors.items() if np.isnan(prior.mean)]
+        if improper:
+            raise ModelError(f"{', '.join(improper)}: sampling needs a prior, not only bounds.")
+        self._initial = np.array(
+            [model._initial_values.get(name, np.nan) for name in model.estimated]
+        )
         self.support = Support(list(model._priors.values()))
         self._starts = list({**model._priors, **model._initial_draws}.values())
         kernel = _PosteriorKernel(likelihood._kernel, tuple(model._priors.items()))
@@ -62,6 +68,7 @@ class PosteriorTarget(Target):
 
     def draw_starts(self, generator: np.random.Generator, count: int) -> np.ndarray:
         values = np.column_stack([start.sample(generator, count) for start in self._starts])
+        values[0] = np.where(np.isnan(self._initial), values[0], self._initial)
         return self.support.points(values)
 
     def evaluation(self, values: np.ndarray) -> Evaluation:

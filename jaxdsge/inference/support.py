@@ -5,20 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from jaxdsge.model.priors import Prior, Uniform
+from jaxdsge.model.priors import Prior
 
 
 class Support:
-    """A logit between two bounds, a log above one, and no change without any.
-
-    A uniform prior also keeps its own scale. Its posterior often runs right up to a bound,
-    and a logit would draw that edge out into a long, bent tail in which chains stick.
-    """
+    """A logit between two bounds, a log above one, and no change without any."""
 
     def __init__(self, priors: Sequence[Prior]):
-        lower, upper = np.array([(prior.lower, prior.upper) for prior in priors]).T
-        flat = np.array([isinstance(prior, Uniform) for prior in priors])
-        lower, upper = np.where(flat, -np.inf, lower), np.where(flat, np.inf, upper)
+        lower, upper = np.array([prior.sampling_bounds for prior in priors]).T
         self._between = np.isfinite(upper)
         self._above = np.isfinite(lower) & ~self._between
         self._lower = np.where(np.isfinite(lower), lower, 0.0)

@@ -6,12 +6,13 @@ from collections.abc import Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import Program, evaluate
-from jaxdsge.model.model import Structure
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky, stack
 
 _GROUPS = (
     "conditions",
@@ -20,17 +21,19 @@ _GROUPS = (
     "measurements",
     "euler_errors",
     "definitions",
+    "static_conditions",
 )
 
 
 class _Lowered:
     def __init__(self, structure: Structure):
         expectations = [equation.name for equation in structure.expectations]
+        shock = symbols.innovation if structure.states_are_lags else symbols.current
         self.arguments = {
             "s": [symbols.current(name) for name in structure.states],
             "x": [symbols.current(name) for name in structure.policies],
             "z": [symbols.current(name) for name in expectations],
-            "e": [symbols.current(name) for name in structure.shocks],
+            "e": list(map(shock, structure.shocks)),
             "s_next": [symbols.lead(name) for name in structure.states],
             "x_next": [symbols.lead(name) for name in structure.policies],
             "size": [symbols.current(f"size({name})") for name in structure.policies],
@@ -67,14 +70,10 @@ class _Lowered:
 _lowered = functools.lru_cache(maxsize=64)(_Lowered)
 
 
-def parameter_values(structure: Structure, theta: Array) -> dict:
-    return dict(zip(map(symbols.current, structure.parameters), theta, strict=True))
-
-
 def _constants(
     program: Program, structure: Structure, theta: Array, steady: Iterable
 ) -> list[Array]:
-    values = parameter_values(structure, theta)
+    values = dict(zip(map(symbols.current, structure.parameters), theta, strict=True))
     values.update(
         zip(map(symbols.steady, structure.states + structure.policies), steady, strict=True)
     )
@@ -125,14 +124,30 @@ class Equations(eqx.Module):
         terms = (evaluate(group, values) for group in program.groups.values())
         return stack(list(map(_over_norm, self.f(s, x, z), terms)))
 
+    def definitions(self, s: Array, x: Array, z: Array) -> Array:
+        return self._evaluate("definitions", s=s, x=x, z=z)
+
     def variables(self, s: Array, x: Array, z: Array) -> Array:
-        definitions = self._evaluate("definitions", s=s, x=x, z=z)
-        return jnp.concatenate([s, x, z, definitions, self.m(s, x, z)])
+        if self.structure.declared:
+            return x[: len(self.structure.declared)]
+        return jnp.concatenate([s, x, z, self.definitions(s, x, z), self.m(s, x, z)])
 
     def without_shocks(self, s: Array, x: Array, s_next: Array, x_next: Array) -> Array:
         """The residuals of the transitions and then of the conditions, under certainty."""
         z = self.h(s, x, self.no_shock, s_next, x_next)
         return jnp.concatenate([s_next - self.g(s, x, self.no_shock), self.f(s, x, z)])
+
+    def static_conditions(self, s: Array, x: Array) -> Array:
+        return self._evaluate("static_conditions", s=s, x=x)
+
+    def dependence(self, group: str, *arguments: str) -> np.ndarray:
+        """Which equations of a group (rows) hold which entries of the arguments (columns)."""
+        inputs = [
+            symbol for name in arguments for symbol in _lowered(self.structure).arguments[name]
+        ]
+        used = [equation.expression.free_symbols for equation in getattr(self.structure, group)]
+        table = [[symbol in own for symbol in inputs] for own in used]
+        return np.array(table, dtype=bool).reshape(len(used), len(inputs))
 
     @property
     def no_shock(self) -> Array:
@@ -150,20 +165,39 @@ class Equations(eqx.Module):
     @property
     def shock_factor(self) -> Array:
         """The lower Cholesky factor of the shocks' covariance."""
-        return jnp.diag(self._sizes(self.structure.shocks))
+        return self._factor(self.structure.shocks)
 
     @property
     def noise_factor(self) -> Array:
         """Observables x measurement errors: the effect of one standard deviation of each."""
         errors = self.structure.measurement_errors
         loadings = self._evaluate("error_loadings")
-        return loadings.reshape(len(self.structure.measurements), len(errors)) * self._sizes(errors)
+        loadings = loadings.reshape(len(self.structure.measurements), len(errors))
+        return matmul(loadings, self._factor(errors))
 
     def parameter(self, name: str) -> Array:
         return self.theta[self.structure.parameters.index(name)]
 
-    def _sizes(self, shocks: tuple[str, ...]) -> Array:
-        return stack([self.parameter(symbols.stderr_name(shock)) for shock in shocks])
+    def _factor(self, names: tuple[str, ...]) -> Array:
+        """NaN if the correlations contradict each other."""
+        sizes = stack([self.parameter(symbols.stderr_name(name)) for name in names])
+        pairs = [
+            (i, j, symbols.corr_name(first, second))
+            for (i, first), (j, second) in itertools.permutations(enumerate(names), 2)
+            if symbols.corr_name(first, second) in self.structure.parameters
+        ]
+        if not pairs:
+            return jnp.diag(sizes)
+        rows, columns, parameters = zip(*pairs, strict=True)
+        half = (
+            jnp.zeros((len(names),) * 2)
+            .at[rows, columns]
+            .set(stack(list(map(self.parameter, parameters))))
+        )
+        correlation = jnp.eye(len(names)) + half + half.T
+        factor, _ = semidefinite_cholesky(correlation, jnp.ones(len(names)))
+        valid = (jnp.abs(matmul(factor, factor.T) - correlation) < 1e-9).all()
+        return jnp.where(valid, sizes[:, None] * factor, jnp.nan)
 
     def _symbol_values(self, **vectors: Array) -> dict:
         arguments = _lowered(self.structure).arguments

@@ -1,6 +1,7 @@
 """Evaluate SymPy expressions in jax.numpy by walking them. No source text is ever generated."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -11,6 +12,18 @@ from jax import Array
 from jax.scipy import special
 
 from jaxdsge.model.powers import power_rewriter
+
+
+class CubeRoot(sympy.Function):
+    """The real one, which SymPy's own is not for a negative number."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return self / (3 * self.args[0])
+
+    @classmethod
+    def eval(cls, x: sympy.Expr) -> sympy.Expr | None:
+        return sympy.Float(math.cbrt(x)) if x.is_Number else None
+
 
 _FUNCTIONS: dict[type, Callable[..., Any]] = {
     sympy.exp: jnp.exp,
@@ -26,6 +39,15 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
     sympy.cosh: jnp.cosh,
     sympy.tanh: jnp.tanh,
     sympy.erf: special.erf,
+    CubeRoot: jnp.cbrt,
+    sympy.erfc: special.erfc,
+    sympy.asinh: jnp.arcsinh,
+    sympy.acosh: jnp.arccosh,
+    sympy.atanh: jnp.arctanh,
+    sympy.Heaviside: jnp.heaviside,
+    sympy.DiracDelta: lambda *_: 0.0,
+    sympy.re: lambda x: x,  # SymPy cannot always tell that a power is real
+    sympy.im: lambda x: 0.0,
     sympy.Abs: jnp.abs,
     sympy.sign: jnp.sign,
     sympy.Max: lambda *parts: functools.reduce(jnp.maximum, parts),

@@ -1,6 +1,7 @@
-"""The model: 0 = f(s, x, z), z = E h(s, x, e', s', x'), s' = g(s, x, e'), y = m(s, x, z) + u."""
+"""The model as users see it: equations, calibration and priors."""
 
 import functools
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,12 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import sympy
+import pandas as pd
 from jax import Array
 
-from jaxdsge.errors import ModelError, suggestion
+from jaxdsge.errors import ModelError, suggestion, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.priors import Prior
+from jaxdsge.model.steady_formulas import apply_formulas
+from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.linalg import stack
 from jaxdsge.runtime import require_float64
 
@@ -21,60 +24,20 @@ Params = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Equation:
-    """An expression, the variable that it gives (if any), and where the user wrote it."""
+class RunDefaults:
+    """What a file's own commands ask for. The command line starts from these."""
 
-    name: str
-    expression: sympy.Expr
-    line: int
-    text: str
-
-    def __str__(self) -> str:
-        text = self.text if len(self.text) <= 70 else f"{self.text[:67]}..."
-        return f"line {self.line} ({text})"
-
-
-@dataclass(frozen=True)
-class Structure:
-    """The equations alone. Equal structures share compiled code, whatever the parameter values."""
-
-    conditions: tuple[Equation, ...]  # f
-    expectations: tuple[Equation, ...]  # h
-    transitions: tuple[Equation, ...]  # g
-    measurements: tuple[Equation, ...]  # m, without its errors
-    euler_errors: tuple[Equation, ...]
-    definitions: tuple[Equation, ...]  # reported variables that are functions of s, x and z
-    analytic_steady_state: tuple[Equation, ...]  # in parameters and the variables not listed here
-    policies: tuple[str, ...]
-    shocks: tuple[str, ...]
-    measurement_errors: tuple[str, ...]
-    error_loadings: tuple[tuple[sympy.Expr, ...], ...]  # observables x measurement errors
-    parameters: tuple[str, ...]  # the order of the parameter vector
-    positive: frozenset[sympy.Expr]  # terms that the equations need to be positive
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash((self.conditions, self.transitions, self.measurements, self.parameters))
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        return tuple(equation.name for equation in self.transitions)
-
-    @property
-    def observables(self) -> tuple[str, ...]:
-        return tuple(equation.name for equation in self.measurements)
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        """Everything that a solution reports, in the order of `Equations.variables`."""
-        derived = self.expectations + self.definitions + self.measurements
-        return self.states + self.policies + tuple(equation.name for equation in derived)
-
-    def must_be_positive(self, variable: str) -> bool:
-        return not self.positive.isdisjoint({symbols.current(variable), symbols.lead(variable)})
+    solve_order: int | None = None
+    estimate_order: int | None = None
+    periods: int | None = None
+    irf_periods: int | None = None
+    data_file: str | None = None
+    sheet: str | int | None = None
+    first_obs: int = 1
+    nobs: int | None = None
+    presample: int = 0
+    prefilter: bool = False
+    unsupported_start: str | None = None  # a filter start that the file asks for and we lack
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,12 +51,35 @@ class Model:
     _initial_draws: Mapping[str, Prior] = field(default_factory=dict)
     _start_values: Mapping[str, float] = field(default_factory=dict)
     _bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    _derived: frozenset[str] = frozenset()  # parameters that the steady state sets
+    _unused: frozenset[str] = frozenset()  # parameters on which nothing depends
+    _why_unset: Mapping[str, str] = field(default_factory=dict)
+    _initial_values: Mapping[str, float] = field(default_factory=dict)  # for estimation
+    _no_likelihood: str | None = None  # why the file's likelihood cannot be evaluated
+    _defaults: RunDefaults = field(default_factory=RunDefaults)
+    _labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     @property
     def params(self) -> dict[str, float]:
         """The calibration, as a copy. A parameter that the file leaves unset is absent."""
-        order = self._structure.parameters
-        return {name: self._calibration[name] for name in order if name in self._calibration}
+        known = {
+            n: v for n, v in self._calibration.items() if n not in self._derived
+        } | self._derived_values
+        return {name: known[name] for name in self._structure.parameters if name in known}
+
+    @functools.cached_property
+    def _derived_values(self) -> dict[str, float]:
+        if not self._derived:
+            return {}
+        structure = self._structure
+        theta = np.array([self._calibration.get(name, np.nan) for name in structure.parameters])
+        unknown = dict.fromkeys(structure.states + structure.policies, np.nan)
+        with jax.ensure_compile_time_eval():
+            theta = jax.jit(lambda theta: apply_formulas(structure, theta, unknown)[0])(theta)
+        values = zip(structure.parameters, np.asarray(theta).tolist(), strict=True)
+        return {
+            name: value for name, value in values if name in self._derived and np.isfinite(value)
+        }
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -101,7 +87,7 @@ class Model:
 
     @property
     def policies(self) -> tuple[str, ...]:
-        return self._structure.policies
+        return self._structure.declared or self._structure.policies
 
     @property
     def shocks(self) -> tuple[str, ...]:
@@ -127,6 +113,14 @@ class Model:
         )
         return sum(terms, jnp.asarray(0.0))
 
+    def to_frame(self) -> pd.DataFrame:
+        """Each name's role, with the TeX and long names that the file gives."""
+        roles = dict.fromkeys(self._structure.variables, "variable")
+        roles |= dict.fromkeys(self.shocks, "shock") | dict.fromkeys(self.observables, "observable")
+        roles |= dict.fromkeys(self._structure.parameters, "parameter")
+        rows = {name: {"role": role, **self._labels.get(name, {})} for name, role in roles.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").reindex(list(rows))
+
     def __repr__(self) -> str:
         roles = ("states", "policies", "shocks", "observables")
         listed = "; ".join(f"{role} {', '.join(getattr(self, role)) or 'none'}" for role in roles)
@@ -141,13 +135,31 @@ class Model:
             raise ModelError(f"params must map names to values, and not be {params!r}.")
         values: dict[str, Any] = {}
         for name, value in ({} if params is None else params).items():
-            if name not in self._structure.parameters:
-                sized = symbols.stderr_name(name)
-                known = self._structure.parameters
-                hint = suggestion(sized if sized in known else name, known)
-                raise ModelError(f"The model has no parameter '{name}'.{hint}")
-            values[name] = value if isinstance(value, jax.core.Tracer) else _numbers(name, value)
-        return values
+            name, traced = self._spelled(name), isinstance(value, jax.core.Tracer)
+            values[name] = value if traced else _numbers(name, value)
+            # Passing all of `params` back is harmless. Changing one of these would not be.
+            if name in self._derived and (traced or np.any(value != self.params.get(name))):
+                raise ModelError(
+                    f"'{name}' is set by the steady state, so params cannot change it."
+                )
+            if name in self._unused and not traced and np.any(value != self.params.get(name)):
+                warn(
+                    f"Changing '{name}' has no effect, since no equation uses it. Values that the "
+                    "file computed from it were computed once: change those instead."
+                )
+        return {name: value for name, value in values.items() if name not in self._derived}
+
+    def _spelled(self, name: str) -> str:
+        known = self._structure.parameters
+        if name in known:
+            return name
+        pair = re.fullmatch(r"corr\s+(\w+)\s*,\s*(\w+)", str(name))
+        for first, second in (pair.groups(), pair.groups()[::-1]) if pair else ():
+            if symbols.corr_name(first, second) in known:
+                return symbols.corr_name(first, second)
+        sized = symbols.stderr_name(name)
+        hint = suggestion(sized if sized in known else name, known)
+        raise ModelError(f"The model has no parameter '{name}'.{hint}")
 
     def _require_set(self, values: Params, needed: tuple[str, ...]) -> None:
         unset = [name for name in needed if name not in values]
@@ -160,13 +172,21 @@ class Model:
     def _with_first_use(self, parameter: str) -> str:
         structure, symbol = self._structure, symbols.current(parameter.split()[-1])
         equations = structure.conditions + structure.expectations + structure.transitions
-        equations += structure.measurements + structure.definitions
+        equations += (
+            structure.measurements + structure.definitions + structure.analytic_steady_state
+        )
         lines = [equation.line for equation in equations if equation.expression.has(symbol)]
-        return f"'{parameter}'" + (f" (used on line {min(lines)})" if lines else "")
+        notes = [f"used on line {min(lines)}"] if lines else []
+        notes += [self._why_unset[parameter]] if parameter in self._why_unset else []
+        return f"'{parameter}'" + (f" ({'; '.join(notes)})" if notes else "")
 
-    def _vector(self, params: Params | None) -> Any:
+    def _complete(self, values: Params) -> dict[str, Any]:
+        """With a placeholder for each parameter whose value is never read."""
+        return {**dict.fromkeys(self._derived | self._unused, 0.0), **values}
+
+    def _vector_of(self, values: Params) -> Any:
         """The parameter vector: a NumPy array unless a value is traced."""
-        values = self._values(params)
+        values = self._complete(values)
         self._require_set(values, self._structure.parameters)
         for name, value in values.items():
             if np.ndim(value) != 0:

@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,11 @@ class Prior(abc.ABC):
     sd: float
     lower: float
     upper: float
+
+    @property
+    def sampling_bounds(self) -> tuple[float, float]:
+        """The bounds that a sampler's change of scale sends to infinity."""
+        return self.lower, self.upper
 
     def log_density(self, value: Array) -> Array:
         inside = self._contains(value)
@@ -42,6 +47,8 @@ class _ByMoments(Prior):
     def __post_init__(self) -> None:
         if not self.sd > 0:
             raise ValueError(f"the standard deviation must be positive, not {self.sd:g}")
+        if math.isinf(self.sd) and not isinstance(self, InverseGamma | InverseGamma2):
+            raise ValueError("only an inverse gamma can have an infinite standard deviation")
         if not self.lower < self.mean < self.upper:
             raise ValueError(
                 f"the mean must lie between {self.lower:g} and {self.upper:g}, not at {self.mean:g}"
@@ -109,6 +116,8 @@ class InverseGamma(_ByMoments):
 
     @functools.cached_property
     def _nu_and_s(self) -> tuple[float, float]:
+        if math.isinf(self.sd):
+            return 2.0, 2 * self.mean**2 / math.pi
         second_moment = self.mean**2 + self.sd**2
 
         def log_mean_gap(log_excess: float) -> float:
@@ -149,20 +158,106 @@ class InverseGamma2(_ByMoments):
         return scale / generator.gamma(shape, 1.0, count)
 
 
+class Weibull(_ByMoments):
+    lower, upper = 0.0, math.inf
+
+    @functools.cached_property
+    def _shape_and_scale(self) -> tuple[float, float]:
+        def gap(log_shape: float) -> float:
+            inverse = math.exp(-log_shape)
+            spread = math.lgamma(1 + 2 * inverse) - 2 * math.lgamma(1 + inverse)
+            return spread - math.log1p((self.sd / self.mean) ** 2)
+
+        shape = math.exp(optimize.brentq(gap, -5, 20, xtol=1e-14))
+        return shape, self.mean / math.gamma(1 + 1 / shape)
+
+    def _log_density(self, value: Array) -> Array:
+        shape, scale = self._shape_and_scale
+        return (
+            math.log(shape / scale)
+            + (shape - 1) * jnp.log(value / scale)
+            - (value / scale) ** shape
+        )
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        shape, scale = self._shape_and_scale
+        return scale * generator.weibull(shape, count)
+
+
+@dataclass(frozen=True)
+class Moved(Prior):
+    """The distribution of shift + scale * base."""
+
+    base: Prior
+    shift: float
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        moved = {
+            n: self.shift + self.scale * getattr(self.base, n) for n in ("mean", "lower", "upper")
+        }
+        vars(self).update(moved, sd=self.scale * self.base.sd)
+
+    def _log_density(self, value: Array) -> Array:
+        return self.base._log_density((value - self.shift) / self.scale) - math.log(self.scale)
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return self.shift + self.scale * self.base.sample(generator, count)
+
+
+@dataclass(frozen=True)
+class Bounded(Prior):
+    """`base` ruled out beyond two bounds. As in Dynare, the density is not rescaled for that.
+
+    With no base the density is 1: the parameter has bounds for maximum likelihood, but no prior.
+    """
+
+    base: Prior | None
+    lower: float
+    upper: float
+
+    def __post_init__(self) -> None:
+        if not self.lower < self.upper:
+            raise ValueError(f"the bounds {self.lower:g} and {self.upper:g} leave no room")
+        mean, sd = (self.base.mean, self.base.sd) if self.base else (math.nan, math.nan)
+        vars(self).update(mean=mean, sd=sd)
+
+    @property
+    def sampling_bounds(self) -> tuple[float, float]:
+        return self.base.sampling_bounds if self.base else (-math.inf, math.inf)
+
+    def _contains(self, value: Array) -> Array:
+        inside = (value >= self.lower) & (value <= self.upper)
+        return inside & self.base._contains(value) if self.base else inside
+
+    def _log_density(self, value: Array) -> Array:
+        return self.base._log_density(value) if self.base else jnp.zeros_like(value)
+
+    def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        assert self.base is not None
+        draws = self.base.sample(generator, 100 * count)
+        inside = draws[(draws >= self.lower) & (draws <= self.upper)]
+        return np.resize(inside if len(inside) else draws, count)
+
+
 @dataclass(frozen=True)
 class Uniform(Prior):
     """Equal bounds give a point, which can start a chain but has no density."""
 
     lower: float
     upper: float
-    mean: float = field(init=False)
-    sd: float = field(init=False)
 
     def __post_init__(self) -> None:
         if self.lower > self.upper:
             raise ValueError(f"the lower bound {self.lower:g} is above the upper {self.upper:g}")
-        object.__setattr__(self, "mean", (self.lower + self.upper) / 2)
-        object.__setattr__(self, "sd", (self.upper - self.lower) / math.sqrt(12))
+        width = self.upper - self.lower
+        vars(self).update(mean=self.lower + width / 2, sd=width / math.sqrt(12))
+
+    @property
+    def sampling_bounds(self) -> tuple[float, float]:
+        # The posterior often runs right up to a bound. A logit would draw that edge out into a
+        # long, bent tail in which chains stick.
+        return -math.inf, math.inf
 
     def _contains(self, value: Array) -> Array:
         return (value >= self.lower) & (value <= self.upper)

@@ -19,6 +19,15 @@ def steady(name: str) -> sympy.Symbol:
     return current(f"steady_state({name})")
 
 
+def innovation(shock: str) -> sympy.Symbol:
+    """Next period's draw of a shock whose value today is a state."""
+    return current(f"innovation({shock})")
+
+
+def corr_name(first: str, second: str) -> str:
+    return f"corr {first}, {second}"
+
+
 def stderr_name(shock: str) -> str:
     return f"stderr {shock}"
 

@@ -110,17 +110,36 @@ def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array
     return stack(flat).reshape(order, order), flag
 
 
+def times_each(tensor: Array, matrix: Array, axes: int) -> Array:
+    """Multiply each of the last `axes` axes by `matrix` from the right.
+
+    This is a product with a Kronecker power, which is never formed.
+    """
+    if tensor.ndim == 2 and axes == 1:
+        return matmul(tensor, matrix)
+    for _ in range(axes):
+        tensor = jnp.tensordot(tensor, matrix, (tensor.ndim - axes, 0))
+    return tensor
+
+
 def solve_stein(left: Array, right: Array, constant: Array) -> Array:
-    """X = left X right + constant, by doubling. NaN unless the series converges."""
+    """X = left X (right x ... x right) + constant, with a `right` for each axis after the first.
+
+    It is solved by doubling, and is NaN unless the series converges.
+    """
+    axes = constant.ndim - 1
+
+    def term(a: Array, x: Array, b: Array) -> Array:
+        return times_each(matmul(a, x.reshape(len(x), -1)).reshape(x.shape), b, axes)
 
     def doubling(a: Array, b: Array) -> Callable[[Any, Array], Array]:
         def unfinished(state: tuple) -> Array:
             _, a, b, count = state
-            return (_largest(a) * _largest(b) > 1e-18) & (count < _MAX_DOUBLINGS)
+            return (_largest(a) * _largest(b) ** axes > 1e-18) & (count < _MAX_DOUBLINGS)
 
         def double(state: tuple) -> tuple:
             x, a, b, count = state
-            return x + matmul(matmul(a, x), b), matmul(a, a), matmul(b, b), count + 1
+            return x + term(a, x, b), matmul(a, a), matmul(b, b), count + 1
 
         def run(_: Any, constant: Array) -> Array:
             x, _, _, count = lax.while_loop(unfinished, double, (constant, a, b, 0))
@@ -131,7 +150,10 @@ def solve_stein(left: Array, right: Array, constant: Array) -> Array:
     if constant.size == 0:
         return constant
     return lax.custom_linear_solve(
-        lambda x: x - left @ x @ right, constant, doubling(left, right), doubling(left.T, right.T)
+        lambda x: x - term(left, x, right),
+        constant,
+        doubling(left, right),
+        doubling(left.T, right.T),
     )
 
 

@@ -1,17 +1,21 @@
-"""Read a table of observations from a delimited text file."""
+"""Read a table of observations from a file."""
 
 import csv
 import io
 import math
 import os
 import re
+import zipfile
+from pathlib import Path
 
 import pandas as pd
 
 from jaxdsge.errors import DataError
 from jaxdsge.readers.dates import in_time_order
+from jaxdsge.readers.matlab_data import read_m, read_mat
 from jaxdsge.readers.text import read_text
 
+_EXCEL = (".xlsx", ".xlsm", ".xls")
 _MISSING = {"", ".", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null"}
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
@@ -20,17 +24,38 @@ _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _Row = tuple[int, list[str]]
 
 
-def read_data(path: str | os.PathLike) -> pd.DataFrame:
-    """Read a CSV or TSV file with a header row. Dates become the index, oldest first."""
-    text = read_text(path, DataError)
+def read_data(path: str | os.PathLike, *, sheet: str | int | None = None) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, .mat or .m file. Dates become the index, oldest first.
+
+    `sheet` is an Excel sheet's name, or its position from 0. The default is the first.
+    """
+    suffix = Path(path).suffix.lower()
+    if not Path(path).is_file():
+        raise DataError(f"There is no data file '{path}'.")
+    if sheet is not None and suffix not in _EXCEL:
+        raise DataError(f"'{path}' is not an Excel file, so it has no sheet {sheet!r}.")
+    text = "" if suffix in (*_EXCEL, ".mat") else read_text(path, DataError)
     try:
-        return in_time_order(_table(text))
+        if suffix in (".mat", ".m"):
+            return in_time_order(read_mat(path) if suffix == ".mat" else read_m(text))
+        return in_time_order(_table(_excel_rows(path, sheet) if suffix in _EXCEL else _split(text)))
     except (DataError, csv.Error) as problem:
         raise DataError(f"{path}: {problem}") from None
 
 
-def _table(text: str) -> pd.DataFrame:
-    rows = _split(text)
+def _excel_rows(path: str | os.PathLike, sheet: str | int | None) -> list[_Row]:
+    try:
+        cells = pd.read_excel(path, sheet or 0, header=None, dtype=object, keep_default_na=False)
+    except ImportError:
+        raise DataError("reading Excel files needs: pip install openpyxl xlrd") from None
+    except (ValueError, KeyError, OSError, zipfile.BadZipFile) as problem:
+        raise DataError(f"it cannot be read as a workbook: {problem}") from None
+    return [
+        (line, [str(cell).strip() for cell in row]) for line, row in enumerate(cells.to_numpy(), 1)
+    ]
+
+
+def _table(rows: list[_Row]) -> pd.DataFrame:
     first = next((i for i, (_, cells) in enumerate(rows) if _mostly_numbers(cells)), None)
     if first is None:
         raise DataError("there is no row of numbers. Separate cells by commas, semicolons or tabs.")

@@ -8,8 +8,9 @@ from lark import Token, Tree
 
 from jaxdsge.errors import ModelError, suggestion, warn
 from jaxdsge.model import priors, symbols
-from jaxdsge.model.model import Model, Structure
+from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
+from jaxdsge.model.structure import Structure
 from jaxdsge.readers.dge_equations import ModelSpec, by_target
 from jaxdsge.readers.syntax import Statement, error_at, names_in, parse_tree, to_sympy
 

@@ -10,7 +10,7 @@ from lark import Token, Tree
 
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.model import symbols
-from jaxdsge.model.model import Equation
+from jaxdsge.model.structure import Equation
 from jaxdsge.readers.syntax import FUNCTIONS, Statement, error_at, names_in, to_sympy
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 
@@ -30,6 +30,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., sympy.Expr], int]] = {
     "sinh": (sympy.sinh, 1),
     "cosh": (sympy.cosh, 1),
     "tanh": (sympy.tanh, 1),
+    "asinh": (sympy.asinh, 1),
+    "acosh": (sympy.acosh, 1),
+    "atanh": (sympy.atanh, 1),
     "erf": (sympy.erf, 1),
 }
 _NOT_REAL = (sympy.I, sympy.zoo, sympy.nan, sympy.oo, -sympy.oo)
@@ -57,23 +60,37 @@ class Statement:
 
 
 @functools.cache
-def _parser(grammar: str) -> lark.Lark:
-    text = resources.files(__package__).joinpath(grammar).read_text(encoding="utf-8")
-    return lark.Lark(text, parser="lalr", propagate_positions=True)
+def _parser(grammar: str, start: str) -> lark.Lark:
+    folder = resources.files(__package__)
+    text = "".join(
+        folder.joinpath(name).read_text("utf-8") for name in ("arithmetic.lark", grammar)
+    )
+    return lark.Lark(text, parser="lalr", start=start, propagate_positions=True)
 
 
-def parse_tree(grammar: str, source: str) -> Tree:
+def parse_tree(grammar: str, source: str, start: str = "start", lines: Sequence[int] = ()) -> Tree:
+    """`lines` says where each line of `source` stands in its file, if it is only a part."""
+    lines = lines or range(1, source.count("\n") + 2)
     try:
-        return _parser(grammar).parse(source)
+        tree = _parser(grammar, start).parse(source)
     except lark.UnexpectedCharacters as problem:
         line, column, what = problem.line, problem.column, f"the character {problem.char!r}"
         advice = ""
     except lark.UnexpectedToken as problem:
         line, column = problem.line, problem.column
-        what = "the end of the file" if problem.token.type == "$END" else f"'{problem.token}'"
+        what = "the end of the text" if problem.token.type == "$END" else f"'{problem.token}'"
         advice = _advice(problem)
+    else:
+        for node in tree.iter_subtrees():
+            node.meta.line = lines[0 if node.meta.empty else node.meta.line - 1]
+            for token in node.children:
+                if isinstance(token, Token):
+                    token.line = lines[(token.line or 1) - 1]
+        return tree
     shown = source.split("\n")[line - 1].replace("\t", " ")
-    raise error_at(line, f"syntax error at {what}.{advice}\n    {shown}\n    {' ' * (column - 1)}^")
+    raise error_at(
+        lines[line - 1], f"syntax error at {what}.{advice}\n    {shown}\n    {' ' * (column - 1)}^"
+    )
 
 
 def _advice(problem: lark.UnexpectedToken) -> str:
@@ -86,7 +103,9 @@ def _advice(problem: lark.UnexpectedToken) -> str:
             f" on line {before.line}" if before and before.line != problem.line else " before it"
         )
         return f" Is a semicolon or an operator missing{where}?"
-    return " Is a closing parenthesis or an operator missing?" if "RPAR" in acceptable else ""
+    if "RPAR" in acceptable:
+        return " Is a closing parenthesis or an operator missing?"
+    return " Is a semicolon or an operator missing before it?" if "$END" in acceptable else ""
 
 
 def names_in(tree: Tree) -> list[Token]:
@@ -99,10 +118,13 @@ def to_sympy(
     tree: Tree,
     resolve: Callable[[Token], sympy.Expr],
     functions: Mapping[str, tuple[Callable[..., sympy.Expr], int]] = FUNCTIONS,
+    special: Callable[[Tree, Callable[[Tree], sympy.Expr]], sympy.Expr | None] | None = None,
 ) -> sympy.Expr:
-    """`resolve` says what each name stands for."""
+    """`resolve` says what each name stands for. `special` gets the first try at each node."""
 
     def build(node: Tree) -> sympy.Expr:
+        if special and (found := special(node, build)) is not None:
+            return found
         parts: list = node.children
         match node.data:
             case "number":
@@ -141,7 +163,7 @@ def _operand(operator: Token, value: sympy.Expr) -> sympy.Expr:
 
 
 def _number(token: Token) -> sympy.Expr:
-    value = float(token)
+    value = float(token.lower().replace("d", "e"))
     # Whole numbers stay exact, so that x^2.0 is a square and 1.0 - 1 is zero.
     return sympy.Integer(int(value)) if value.is_integer() and value < 2**53 else sympy.Float(value)
 

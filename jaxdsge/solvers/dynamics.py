@@ -18,7 +18,11 @@ from jaxdsge.status import Status
 
 
 class Dynamics(eqx.Module):
-    """A solved model, as functions of one state vector."""
+    """A solved model, as functions of one state vector.
+
+    `policy` and `expectations` take the model's states. The rest take the solution's own state,
+    which is longer if the solution is pruned; `embed` makes one from the other.
+    """
 
     linear: LinearSolution
     status: Array
@@ -48,6 +52,28 @@ class Dynamics(eqx.Module):
     @abc.abstractmethod
     def stationary(self) -> Gaussian:
         """The states' long-run mean and covariance; NaN if they have none."""
+
+    def embed(self, state: Array) -> Array:
+        return state
+
+    @property
+    def rest(self) -> Array:
+        """The state at the deterministic steady state."""
+        return self.embed(self.equations.steady_states)
+
+    def opening(self, start: Array, shock: Array) -> Array:
+        """The first period's state.
+
+        Where the states are lags, `start` already holds them: they are the variables of the period
+        before, which no policy chose.
+        """
+        if self.equations.structure.states_are_lags:
+            return start + self.embed(self.linear.impact @ shock)
+        return self.transition(start, shock)
+
+    def standard_shocks(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Independent draws with mean 0 and variance 1, with a last axis for the shocks."""
+        return jax.random.normal(key, (*shape, len(self.equations.structure.shocks)))
 
     def bounds(self) -> tuple[Array, Array] | None:
         """The box outside which the solution extrapolates, if there is one."""

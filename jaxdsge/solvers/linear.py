@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jaxdsge.model.model import Structure
+from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.implicit import Residual, implicit_root
 from jaxdsge.numerics.linalg import matmul, row_sizes, solve, solve_lyapunov, solve_stein
 from jaxdsge.solvers.steady_state import Linearisation, SteadyState

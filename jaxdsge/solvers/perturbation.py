@@ -1,83 +1,170 @@
 """The Taylor approximation around the steady state."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.errors import Error, require_count
+from jaxdsge.errors import Error, ModelError, require_count, require_number, suggestion, warn
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.linalg import apply
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.expansion import Expansion
+from jaxdsge.solvers.higher_order import Expansions, expand
 from jaxdsge.solvers.linear import LinearSolution
+from jaxdsge.solvers.pruned_moments import PrunedMoments
+from jaxdsge.solvers.stationary import stationary_moments
+from jaxdsge.status import Status, first_problem, unless
 
 
 @dataclass(frozen=True)
 class Perturbation(Solver):
-    """Local solution around the steady state. At order 1, all variables are linear."""
+    """Local solution around the steady state.
+
+    Args:
+        order: 1, 2 or 3.
+        pruning: Keep the orders apart, as Andreasen, Fernandez-Villaverde and Rubio-Ramirez (2018)
+            do, so that paths cannot explode and moments have a closed form.
+        skewness: By shock, its standardised third moment. It enters the policy at order 3.
+    """
 
     order: int = 1
+    pruning: bool = True
+    _: KW_ONLY
+    skewness: Mapping[str, float] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         require_count("order", self.order, 1)
-        if self.order > 1:
-            raise Error("Perturbation supports order 1. For a nonlinear solution, use Smolyak.")
+        if self.order > 3:
+            raise Error(f"order can be 1, 2 or 3, not {self.order}.")
+        if not isinstance(self.pruning, bool | np.bool_):
+            raise Error(f"pruning must be True or False, not {self.pruning!r}.")
+        if not isinstance(self.skewness, Mapping | None):
+            raise Error(f"skewness must look like {{'e': -1.0}}, not {self.skewness!r}.")
+        for name, value in (self.skewness or {}).items():
+            require_number(f"The skewness of {name}", value, "that is finite", math.isfinite)
 
     @property
     def _is_linear(self) -> bool:
         return self.order == 1
 
-    def _prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> None:
-        return None
+    def _prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> np.ndarray | None:
+        lines = sorted({equation.line for equation in model._structure.kinked})
+        if lines:
+            warn(
+                "Perturbation cannot see the kink of a max, min, abs, sign or comparison (line "
+                f"{', '.join(map(str, lines))}). It extends the steady state's side everywhere."
+            )
+        skewness = self.skewness or {}
+        for name in skewness:
+            if name not in model.shocks:
+                raise ModelError(f"skewness: '{name}' is no shock.{suggestion(name, model.shocks)}")
+        values = np.array([skewness.get(name, 0.0) for name in model.shocks], dtype=float)
+        return values if values.any() else None
 
-    def _solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
-        return first_order(linear)
+    def _solve(self, linear: LinearSolution, prepared: Any) -> Dynamics:
+        if self.order == 1:
+            return Local(linear, linear.status, linear_expansions(linear), prepared, 1)
+        expansions = expand(linear, self.order, prepared)
+        finite = jnp.isfinite(sum(jnp.sum(term) for term in jax.tree.leaves(expansions)))
+        status = first_problem(linear.status, unless(finite, Status.NO_HIGHER_ORDER))
+        return Local(linear, status, expansions, prepared, self.order if self.pruning else 1)
 
     def _working_bytes(self, model: Model) -> int:
-        return 100 * (len(model.states) + len(model.policies)) ** 2
+        rows, width = len(model.states) + len(model.policies), len(model.states + model.shocks) + 1
+        return 100 * rows * max(rows, width**self.order)
 
 
-class FirstOrder(Dynamics):
-    levels: Array  # of all reported variables
-    slopes: Array
+class Local(Dynamics):
+    """Pruned, the state is the first-order part (in levels), followed by each higher part."""
+
+    expansions: Expansions
+    skewness: Array | None
+    blocks: int = eqx.field(static=True)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.expansions.policy.second is None
+
+    @property
+    def is_pruned(self) -> bool:
+        """Linear counts as pruned: there is nothing to prune."""
+        return self.is_linear or self.blocks > 1
 
     @property
     def additive_shocks(self) -> bool:
-        return True
+        return self.is_linear or self.equations.additive_shocks
+
+    def embed(self, state: Array) -> Array:
+        return jnp.pad(state, (0, (self.blocks - 1) * len(state)))
+
+    def gaps(self, state: Array) -> list[Array]:
+        """The state's parts, each as a gap from the steady state."""
+        first, *higher = jnp.split(state, self.blocks)
+        return [first - self.equations.steady_states, *higher]
 
     def policy(self, state: Array) -> Array:
-        return self.equations.steady_policies + apply(self.linear.policy, self._gap(state))
+        return self.expansions.policy.value([state - self.equations.steady_states])
 
     def transition(self, state: Array, shock: Array) -> Array:
-        change = apply(self.linear.transition, self._gap(state)) + apply(self.linear.impact, shock)
-        return self.equations.steady_states + change
+        first, *higher = self.gaps(state)
+        expansion, arguments = (
+            self.expansions.transition,
+            [jnp.concatenate([first, shock]), *higher],
+        )
+        if not higher:
+            return expansion.value(arguments)
+        first, *higher = expansion.parts(arguments)
+        return jnp.concatenate([expansion.level + first, *higher])
 
     def variables(self, state: Array) -> Array:
-        return self.levels + apply(self.slopes, self._gap(state))
+        return self.expansions.variables.value(self.gaps(state))
 
     def measurement(self, state: Array) -> Array:
-        first = len(self.levels) - len(self.equations.structure.measurements)
-        return self.levels[first:] + apply(self.slopes[first:], self._gap(state))
+        return self.expansions.measurement.value(self.gaps(state))
 
     def stationary(self) -> Gaussian:
-        return Gaussian(self.equations.steady_states, self.linear.stationary_covariance())
+        if self.is_linear:
+            return Gaussian(self.equations.steady_states, self.linear.stationary_covariance())
+        if not self.is_pruned:
+            return stationary_moments(self)
+        gaps = PrunedMoments(self.expansions.transition, self.equations.shock_factor).of_state()
+        return Gaussian(self.rest + gaps.mean, gaps.covariance)
 
-    def _gap(self, state: Array) -> Array:
-        return state - self.equations.steady_states
+    def standard_shocks(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """A skewed shock is drawn as a shifted gamma, the simplest law that has any skewness."""
+        normal = super().standard_shocks(key, shape)
+        if self.skewness is None:
+            return normal
+        skewness = jnp.where(self.skewness == 0, 1.0, self.skewness)
+        gamma = jax.random.gamma(jax.random.fold_in(key, 1), 4 / skewness**2, normal.shape)
+        return jnp.where(self.skewness == 0, normal, gamma * skewness / 2 - 2 / skewness)
 
 
-def first_order(linear: LinearSolution) -> FirstOrder:
+def linear_expansions(linear: LinearSolution) -> Expansions:
     equations = linear.steady.equations
+    s, x = equations.steady_states, equations.steady_policies
 
     def at(gap: Array) -> tuple[Array, Array]:
-        return equations.steady_states + gap, equations.steady_policies + apply(linear.policy, gap)
+        return s + gap, x + apply(linear.policy, gap)
 
-    def variables(gap: Array) -> Array:
+    def reported(gap: Array) -> Array:
         z = equations.h(*at(gap), equations.no_shock, *at(apply(linear.transition, gap)))
-        return equations.variables(*at(gap), z)
+        return jnp.concatenate([equations.variables(*at(gap), z), equations.m(*at(gap), z)])
 
-    levels, slopes = with_jacobian(variables)(jnp.zeros_like(equations.steady_states))
-    return FirstOrder(linear, linear.status, levels, slopes)
+    count = len(equations.structure.variables)
+    levels, slopes = with_jacobian(reported)(jnp.zeros_like(s))
+    return Expansions(
+        Expansion(x, linear.policy),
+        Expansion(s, jnp.hstack([linear.transition, linear.impact])),
+        Expansion(levels[:count], slopes[:count]),
+        Expansion(levels[count:], slopes[count:]),
+    )

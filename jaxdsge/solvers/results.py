@@ -1,9 +1,9 @@
 """Results that are keyed by the user's names."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -52,26 +52,25 @@ class Paths(ByName):
         return plots.series(self.to_frame()[list(names or self)])
 
 
-@dataclass(frozen=True, repr=False)
-class EulerErrors:
-    """Absolute errors at random points of the state space."""
+def is_traced(tree: Any) -> bool:
+    """Whether any of it is being traced by jit, vmap or grad, and so has no value to look at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
-    states: ByName
-    errors: ByName
 
-    @property
-    def max(self) -> float:
-        return float(np.max(list(self.errors.values())))
+def by_name(names: Sequence[str], values: Any) -> ByName:
+    """Name the entries of the first axis. Unless traced, they become floats or NumPy arrays."""
+    if not is_traced(values):
+        values = np.array(values)
+        values = values.tolist() if values.ndim == 1 else values
+    return ByName(dict(zip(names, values, strict=True)))
 
-    @property
-    def mean(self) -> float:
-        return float(np.mean(list(self.errors.values())))
 
-    def to_frame(self) -> pd.DataFrame:
-        return self.states.to_frame().join(self.errors.to_frame())
-
-    def __repr__(self) -> str:
-        return f"<EulerErrors: max {self.max:.3g}, mean {self.mean:.3g}>"
+for _kind in (ByName, Paths):
+    jax.tree_util.register_pytree_node(
+        _kind,
+        lambda result: (list(result.values()), tuple(result)),
+        lambda names, values, kind=_kind: kind(dict(zip(names, values, strict=True))),  # type: ignore[misc]
+    )
 
 
 def warn_if_outside(

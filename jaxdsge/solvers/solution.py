@@ -6,49 +6,72 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
+from jax import Array
 
-from jaxdsge.errors import Error, ModelError, SolveError, require_count, suggestion, warn
+from jaxdsge.errors import Error, ModelError, SolveError, require_count, suggestion
 from jaxdsge.model import symbols
-from jaxdsge.model.equations import Equations
 from jaxdsge.model.model import Model, Params, require_model
-from jaxdsge.numerics.keys import Key, as_generator
-from jaxdsge.numerics.quadrature import MAX_LEVEL, sparse_normal_rule
+from jaxdsge.numerics.keys import Key, as_generator, as_key
+from jaxdsge.solvers import responses, simulation
 from jaxdsge.solvers.bounds import box
-from jaxdsge.solvers.collocation import policy_sizes
 from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
+from jaxdsge.solvers.euler import EulerErrors, euler_errors
+from jaxdsge.solvers.expansion import Expansion
 from jaxdsge.solvers.kernel import set_up, solve_vector
 from jaxdsge.solvers.linear import explain_linear_failure
-from jaxdsge.solvers.perturbation import first_order
-from jaxdsge.solvers.results import ByName, EulerErrors, Paths, warn_if_outside
+from jaxdsge.solvers.moments import Moments, has_closed_form
+from jaxdsge.solvers.perturbation import Local, Perturbation, linear_expansions
+from jaxdsge.solvers.results import ByName, Paths, by_name, is_traced, warn_if_outside
 from jaxdsge.solvers.smolyak import Global, Smolyak
 from jaxdsge.status import Status
 
-_POINTS_AT_ONCE = 1024
+_STARTS = ("steady_state", "stochastic_steady_state", "mean")
 _compiled_solve = jax.jit(solve_vector, static_argnums=(0, 1))
+_compiled_linear_expansions = jax.jit(linear_expansions)
+
+
+def default_solver(model: Model) -> Solver:
+    """Global for a JBendge file, and first order for a Dynare file, which has many more states."""
+    return Perturbation() if model._structure.states_are_lags else Smolyak()
 
 
 def solve(model: Model, solver: Solver | None = None, params: Params | None = None) -> "Solution":
-    """Solve the model at its calibration, overridden by `params`. The default is `Smolyak()`."""
+    """Solve the model at its calibration, overridden by `params`.
+
+    A failure raises `SolveError`. Under jit, vmap or grad it gives NaN results and a `status`.
+    """
     require_model(model)
-    solver = Smolyak() if solver is None else solver
+    solver = default_solver(model) if solver is None else solver
     require_solver(solver)
     structure = model._structure
     # Measurement errors play no part in the solution, so their sizes may be left unset.
-    unset_errors = set(map(symbols.stderr_name, structure.measurement_errors)) - set(model.params)
-    theta = model._vector({**dict.fromkeys(unset_errors, 0.0), **model._values(params)})
-    if not isinstance(theta, np.ndarray):
-        raise Error("jd.solve raises errors, so it cannot run under jit, vmap or grad.")
-    dynamics = _compiled_solve(structure, solver, theta, set_up(model, solver, theta))
-    linear_status = Status(int(dynamics.linear.status))
-    if linear_status != Status.OK:
-        linearisation = dynamics.linear.steady.linearisation
-        raise SolveError(explain_linear_failure(structure, linearisation, linear_status))
-    if dynamics.status != Status.OK:
+    values = dict.fromkeys(map(symbols.stderr_name, structure.measurement_errors), 0.0)
+    fallback, values = values | model._calibration, values | model._values(params)
+    concrete = {name: value for name, value in values.items() if not is_traced(value)}
+    setup = set_up(model, solver, model._vector_of(fallback | concrete))
+    dynamics = _compiled_solve(structure, solver, model._vector_of(values), setup)
+    if is_traced(dynamics):
+        return Solution(model, solver, _nan_if_failed(dynamics))
+    status = Status(int(dynamics.linear.status))
+    if status == Status.INVALID_PARAMETERS:
+        raise ModelError("The correlations of the shocks or errors contradict each other.")
+    if status != Status.OK:
+        raise SolveError(
+            explain_linear_failure(structure, dynamics.linear.steady.linearisation, status)
+        )
+    if int(dynamics.status) != Status.OK:
         raise SolveError(dynamics.explain_failure())
     return Solution(model, solver, dynamics)
+
+
+def _nan_if_failed(dynamics: Dynamics) -> Dynamics:
+    def masked(leaf: Array) -> Array:
+        return jnp.where(dynamics.status == 0, leaf, jnp.nan) if leaf.dtype == float else leaf
+
+    return jax.tree.map(masked, dynamics)
 
 
 class Solution:
@@ -56,16 +79,30 @@ class Solution:
 
     def __init__(self, model: Model, solver: Solver, dynamics: Dynamics):
         self.model, self.solver, self._dynamics = model, solver, dynamics
+        self._structure = model._structure
+
+    @property
+    def status(self) -> Any:
+        """Always `Status.OK` after a plain call; under jit, vmap or grad, the code as an array."""
+        return self._dynamics.status if is_traced(self._dynamics.status) else Status.OK
+
+    @property
+    def params(self) -> ByName:
+        """The values used, with those that the steady state sets."""
+        values = by_name(self._structure.parameters, self._dynamics.equations.theta)
+        never_set = self.model._unused.difference(self.model._calibration)
+        return ByName({name: value for name, value in values.items() if name not in never_set})
 
     @functools.cached_property
-    def _first_order(self) -> tuple[np.ndarray, np.ndarray]:
-        linear = _compiled_first_order(self._dynamics.linear)
-        return np.asarray(linear.levels), np.asarray(linear.slopes)
+    def _first_order(self) -> Expansion:
+        if isinstance(self._dynamics, Local):
+            return self._dynamics.expansions.variables
+        return _compiled_linear_expansions(self._dynamics.linear).variables
 
     @property
     def steady_state(self) -> ByName:
         """Every variable at the deterministic steady state."""
-        return ByName(self._named(self._first_order[0].tolist()))
+        return by_name(self._structure.variables, self._first_order.level)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]] | None:
@@ -82,118 +119,126 @@ class Solution:
 
     def policy(self, states: Mapping[str, Any]) -> ByName:
         """Every variable at these states: numbers or arrays. A state left out is at rest."""
+        points, shape = self._points(states)
+        if len(points) and not is_traced((points, self._dynamics)):
+            extremes = np.fmin.reduce(points), np.fmax.reduce(points)
+            warn_if_outside(
+                "The given states", self.model.states, *extremes, self._dynamics.bounds()
+            )
+        values = _policy(self._dynamics, points)
+        return by_name(self._structure.variables, values.T.reshape(values.shape[1], *shape))
+
+    def _points(self, states: Mapping[str, Any]) -> tuple[Any, tuple[int, ...]]:
+        """A row of states for each point, and the shape that the user gave them in."""
+        names = self.model.states
+        if not hasattr(states, "keys"):
+            raise Error(
+                f"The states must be given by name ({', '.join(names)}), not as {states!r}."
+            )
         for name in states.keys():  # noqa: SIM118 (a DataFrame serves too)
-            if name not in self.model.states:
-                raise ModelError(f"'{name}' is not a state.{suggestion(name, self.model.states)}")
-        steady = self.steady_state
+            if name not in names:
+                raise ModelError(f"'{name}' is not a state.{suggestion(name, names)}")
+        rest = by_name(names, self._dynamics.equations.steady_states)
+        given = [states.get(name, rest[name]) for name in names]
+        xp: Any = jnp if is_traced(given) else np
         try:
-            columns = [np.asarray(states.get(n, steady[n]), dtype=float) for n in self.model.states]
-            shape = np.broadcast_shapes(*(column.shape for column in columns))
+            columns = xp.broadcast_arrays(*(xp.asarray(value, dtype=float) for value in given))
         except (TypeError, ValueError) as problem:
             raise Error(f"The states must be numbers, or arrays of one shape: {problem}") from None
-        points = np.reshape(
-            [np.broadcast_to(c, shape) for c in columns], (len(columns), math.prod(shape))
-        ).T
-        if len(points):
-            self._warn_if_outside("The given states", points)
-        values = np.asarray(_variables(self._dynamics, points))
-        return ByName(self._named([column.reshape(shape)[()] for column in values.T]))
+        shape = columns[0].shape if names else ()
+        return xp.array(columns).reshape(len(names), math.prod(shape)).T, shape
 
     def to_frame(self) -> pd.DataFrame:
-        """Global: the grid, with both policies. Linear: the steady state and the slopes."""
-        dynamics, states = self._dynamics, list(self.model.states)
+        """Global: the grid, with both policies. Perturbation: the steady state and the slopes."""
+        dynamics, policies = self._dynamics, list(self.model.policies)
         if not isinstance(dynamics, Global):
             return self._linear_frame()
-        policies = list(self.model.policies)
         values = dynamics.system.grid.matrix @ np.asarray(dynamics.coefficients)
-        table = np.hstack([dynamics.system.states, values, dynamics.linear_values])
-        return pd.DataFrame(table, columns=states + policies + [f"{p} (linear)" for p in policies])
+        own = slice(len(policies))
+        table = np.hstack([dynamics.system.states, values[:, own], dynamics.linear_values[:, own]])
+        names = [*self.model.states, *policies, *(f"{name} (linear)" for name in policies)]
+        return pd.DataFrame(table, columns=names)
 
     def _linear_frame(self) -> pd.DataFrame:
-        linear, (levels, slopes) = self._dynamics.linear, self._first_order
-        states, shocks = list(self.model.states), list(self.model.shocks)
-        count = len(states)
-        following = np.column_stack([levels[:count], linear.transition, linear.impact])
-        others = np.column_stack([levels, slopes, np.zeros((len(levels), len(shocks)))])[count:]
-        rows = [f"next {name}" for name in states] + list(self.model._structure.variables[count:])
-        columns = ["steady state", *states, *shocks]
-        return pd.DataFrame(np.vstack([following, others]) + 0.0, index=rows, columns=columns)
+        linear, (levels, slopes, *_) = self._dynamics.linear, self._first_order
+        states, columns = list(self.model.states), ["steady state", *self.model.states]
+        table = pd.DataFrame(np.column_stack([levels, slopes]), self._structure.variables, columns)
+        if not self._structure.states_are_lags:
+            following = np.column_stack([levels[: len(states)], linear.transition, linear.impact])
+            rows = pd.DataFrame(
+                following, [f"next {s}" for s in states], [*columns, *self.model.shocks]
+            )
+            table = pd.concat([rows, table.drop(states)]).fillna(0.0)
+        return table + 0.0
 
     def euler_errors(self, points: int = 10_000, key: Key = 0) -> EulerErrors:
         """The model's Euler-error equations at uniform random points of the box.
 
         Expectations use a quadrature one level finer than the solver's. A model without such
-        equations gets its equilibrium conditions, as the relative change in the policies that
-        would meet them.
+        equations gets its conditions, as the relative change in the policies that would meet them.
         """
         require_count("points", points, 1)
-        dynamics, structure = self._dynamics, self.model._structure
-        if not structure.euler_errors + structure.conditions:
-            raise ModelError("The model has no equilibrium conditions, and so no Euler errors.")
-        lower, upper = dynamics.bounds() or self._box_for_a_local_solution()
+        lower, upper = self._dynamics.bounds() or self._box_for_a_local_solution()
         states = as_generator(key).uniform(lower, upper, (points, len(lower)))
-        level = dynamics.system.quadrature_level + 1 if isinstance(dynamics, Global) else 4
-        errors = np.abs(_euler_errors(dynamics, states, min(level, MAX_LEVEL)))
-        names = [e.name or f"line {e.line}" for e in structure.euler_errors or structure.conditions]
-        undefined = np.isnan(errors).any(axis=1)
-        if undefined.any():
-            warn(f"The Euler errors are undefined, and count as inf, at {undefined.sum()} points.")
-        return EulerErrors(
-            ByName(dict(zip(structure.states, states.T, strict=True))),
-            ByName(dict(zip(names, np.where(np.isnan(errors), np.inf, errors).T, strict=True))),
-        )
+        return euler_errors(self._dynamics, states)
 
     def _box_for_a_local_solution(self) -> tuple[Array, Array]:
-        calibrated = set_up(
-            self.model, Smolyak(level=1), np.asarray(self._dynamics.equations.theta)
-        )
-        lower, upper = box(self._dynamics.linear, calibrated.prepared)
+        setup = set_up(self.model, Smolyak(level=1), np.asarray(self._dynamics.equations.theta))
+        lower, upper = box(self._dynamics.linear, setup.prepared)
         if np.isnan(upper - lower).any():
             raise SolveError(Status.NOT_STATIONARY.advice)
         return lower, upper
 
     def simulate(
-        self, periods: int | None = None, *, key: Key | None = None, shocks: Any = None
+        self,
+        periods: int | None = None,
+        *,
+        key: Key | None = None,
+        shocks: Any = None,
+        measurement_errors: bool | None = None,
     ) -> Paths:
         """A path from the steady state; the first row is the period of the first shock.
 
-        With `periods` (200 by default) and `key` (0), shocks and measurement errors are drawn.
-        With `shocks`, a matrix of periods x `model.shocks` in their own units, nothing is drawn
-        and the observables carry no measurement error.
+        Args:
+            periods: How many to draw; 200 by default.
+            key: An integer or a JAX key; 0 by default.
+            shocks: In place of draws, periods x `model.shocks` in their own units.
+            measurement_errors: Whether to draw these too, and add them to the observables. By
+                default only where shocks are drawn and observables have names of their own.
         """
-        equations, noise = self._dynamics.equations, None
-        if shocks is None:
-            periods = 200 if periods is None else periods
-            require_count("periods", periods, 1)
-            shock_factor, noise_factor = map(np.asarray, _factors(equations))
-            # One draw for each period, so that a longer path extends a shorter one.
-            size = (periods, len(shock_factor) + noise_factor.shape[1])
-            normal = as_generator(0 if key is None else key).standard_normal(size)
-            shocks = normal[:, : len(shock_factor)] @ shock_factor.T
-            noise = normal[:, len(shock_factor) :] @ noise_factor.T
-        else:
+        if measurement_errors is None:
+            measurement_errors = shocks is None and not self._structure.states_are_lags
+        if shocks is not None:
             shocks = self._shock_matrix(shocks)
-            if key is not None or periods not in (None, len(shocks)):
+            if periods not in (None, len(shocks)) or (key is not None and not measurement_errors):
                 raise Error("With shocks given, nothing is drawn: leave out periods and key.")
-        values = np.array(_variables(self._dynamics, _state_path(self._dynamics, shocks)))
-        if noise is not None:
-            values[:, values.shape[1] - noise.shape[1] :] += noise
-        self._warn_if_outside("The simulation", values[:, : len(self.model.states)])
-        broken = ~np.isfinite(values).all(axis=1)
-        if broken.any():
-            warn(f"The simulation reached undefined values in period {np.argmax(broken) + 1}.")
-        named = self._named(list(values.T)) | dict(zip(self.model.shocks, shocks.T, strict=True))
-        return Paths(named, pd.RangeIndex(1, len(values) + 1, name="period"))
+            periods = len(shocks)
+        periods = 200 if periods is None else periods
+        require_count("periods", periods, 1)
+        if shocks is None or measurement_errors:
+            drawn, errors = simulation.draw_noise(
+                self._dynamics, as_key(0 if key is None else key), periods
+            )
+            shocks = drawn if shocks is None else shocks
+        states, values = simulation.path_from_rest(self._dynamics, shocks)
+        simulation.warn_about_path("The simulation", self._dynamics, states, values)
+        named = {
+            **by_name(self._structure.variables, values.T),
+            **by_name(self.model.shocks, shocks.T),
+        }
+        if measurement_errors:
+            for name, error in by_name(self.model.observables, errors.T).items():
+                named[name] = named[name] + error
+        return Paths(named, pd.RangeIndex(1, periods + 1, name="period"))
 
-    def _shock_matrix(self, shocks: Any) -> np.ndarray:
+    def _shock_matrix(self, shocks: Any) -> Any:
         names = list(self.model.shocks)
         if isinstance(shocks, pd.DataFrame | Mapping):
             table = pd.DataFrame(shocks if isinstance(shocks, pd.DataFrame) else dict(shocks))
             for name in table.columns:
-                if name not in names:
-                    raise ModelError(f"'{name}' is not a shock.{suggestion(name, names)}")
+                self._shock_position(name)
             shocks = table.reindex(columns=names, fill_value=0.0)
-        matrix = np.asarray(shocks, dtype=float)
+        matrix = jnp.asarray(shocks) if is_traced(shocks) else np.asarray(shocks, dtype=float)
         if matrix.ndim == 1 and len(names) == 1:
             matrix = matrix[:, None]
         if matrix.ndim != 2 or matrix.shape[1] != len(names) or len(matrix) == 0:
@@ -201,53 +246,87 @@ class Solution:
                 f"shocks must have a row for each period and a column for each of "
                 f"{', '.join(names)}, but its shape is {matrix.shape}."
             )
-        if not np.isfinite(matrix).all():
+        if not is_traced(matrix) and not np.isfinite(matrix).all():
             raise Error("shocks must be finite numbers.")
         return matrix
 
-    def _named(self, values: list) -> dict[str, Any]:
-        return dict(zip(self.model._structure.variables, values, strict=True))
+    def _shock_position(self, name: str) -> int:
+        if name not in self.model.shocks:
+            raise ModelError(f"'{name}' is not a shock.{suggestion(name, self.model.shocks)}")
+        return self.model.shocks.index(name)
 
-    def _warn_if_outside(self, what: str, states: np.ndarray) -> None:
-        extremes = np.fmin.reduce(states), np.fmax.reduce(states)
-        warn_if_outside(what, self.model.states, *extremes, self._dynamics.bounds())
+    def irf(
+        self,
+        shock: str,
+        periods: int = 40,
+        *,
+        size: float | None = None,
+        start: str | Mapping[str, float] = "steady_state",
+        draws: int = 2_000,
+        key: Key = 0,
+    ) -> Paths:
+        """The generalised impulse response: the expected path given the shock, less that without.
+
+        Args:
+            shock: It hits in the first row. All other shocks stay random.
+            periods: The number of rows.
+            size: In the shock's own units; one standard deviation by default.
+            start: "steady_state", "stochastic_steady_state", "mean", or the states by name.
+            draws, key: For global and unpruned solutions, which have no closed form.
+        """
+        require_count("periods", periods, 1)
+        require_count("draws", draws, 1)
+        dynamics = self._dynamics
+        arguments = (dynamics, self._start(start, key), self._shock_position(shock), size, periods)
+        if isinstance(dynamics, Local) and dynamics.is_pruned:
+            response = responses.closed_form_response(*arguments)
+        else:
+            response, *mean_path = responses.simulated_response(*arguments, draws, as_key(key))
+            simulation.warn_about_path("The path after the shock", dynamics, *mean_path)
+        named = by_name(self._structure.variables, response.T)
+        return Paths(named, pd.RangeIndex(1, periods + 1, name="period"))
+
+    def _start(self, start: str | Mapping[str, float], key: Key) -> Array:
+        dynamics = self._dynamics
+        if not isinstance(start, str):
+            points, shape = self._points(start)
+            if shape or not set(start).isdisjoint(self.model.shocks):
+                raise Error("start takes one number for each state, and no shocks.")
+            return dynamics.embed(points[0])
+        if start not in _STARTS:
+            raise Error(f"There is no start '{start}'.{suggestion(start, _STARTS)}")
+        if start == "steady_state" or self.solver._is_linear:
+            return dynamics.rest
+        if start == "stochastic_steady_state":
+            state = responses.stochastic_steady_state(dynamics)
+        elif has_closed_form(dynamics):
+            state = _stationary_mean(dynamics)
+        else:
+            lengths = simulation.LONG_RUN, simulation.burn_in(dynamics)
+            active = np.ones(len(self.model.shocks))
+            state = simulation.long_run(dynamics, as_key(key), *lengths, active)[0].mean(
+                axis=(0, 1)
+            )
+        if not is_traced(state) and not np.isfinite(state).all():
+            raise SolveError(
+                f"This solution has no {start.replace('_', ' ')}: it drifts or explodes."
+            )
+        return state
+
+    def moments(self, *, periods: int = simulation.LONG_RUN, key: Key = 0) -> Moments:
+        """Unconditional moments. `periods` and `key` serve those that have no closed form."""
+        require_count("periods", periods, 1000)
+        return Moments(self._dynamics, periods, as_key(key))
 
     def __repr__(self) -> str:
         return f"<Solution of {self.model.name} by {self.solver}>"
 
 
-_compiled_first_order = jax.jit(first_order)
+@jax.jit
+def _policy(dynamics: Dynamics, points: Array) -> Array:
+    return simulation.variables_at(dynamics, jax.vmap(lambda point: dynamics.embed(point))(points))
 
 
 @jax.jit
-def _factors(equations: Equations) -> tuple[Array, Array]:
-    return equations.shock_factor, equations.noise_factor
-
-
-@jax.jit
-def _variables(dynamics: Dynamics, states: Array) -> Array:
-    return lax.map(lambda state: dynamics.variables(state), states, batch_size=_POINTS_AT_ONCE)
-
-
-@jax.jit
-def _state_path(dynamics: Dynamics, shocks: Array) -> Array:
-    def step(state: Array, shock: Array) -> tuple[Array, Array]:
-        following = dynamics.transition(state, shock)
-        return following, following
-
-    return lax.scan(step, dynamics.equations.steady_states, shocks)[1]
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _euler_errors(dynamics: Dynamics, states: Array, level: int) -> Array:
-    equations = dynamics.equations
-    rule = sparse_normal_rule(len(equations.structure.shocks), level)
-    sizes = policy_sizes(lax.map(lambda s: dynamics.policy(s), states, batch_size=_POINTS_AT_ONCE))
-
-    def at(state: Array) -> Array:
-        arguments = state, dynamics.policy(state), dynamics.expectations(state, rule)
-        if equations.structure.euler_errors:
-            return equations.euler_errors(*arguments)
-        return equations.relative_f(*arguments, sizes)
-
-    return lax.map(at, states, batch_size=_POINTS_AT_ONCE)
+def _stationary_mean(dynamics: Dynamics) -> Array:
+    return dynamics.stationary().mean

@@ -1,0 +1,90 @@
+"""Perturbation beside Dynare on Octave, after compilation. Dynare is skipped if it is not installed.
+
+The likelihood is nk_small's at first order, with the solution; the solution is sv_open_economy's at
+third order. The two programs take turns, and each figure is the median over the turns.
+"""
+
+import re
+import shutil
+import statistics
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from timing import describe_machine, side_by_side
+
+import jaxdsge as jd
+from jaxdsge import examples
+
+BATCH, TURNS = 1024, 3
+TIME_IT = """
+verbatim;
+times = zeros(30, 1);
+for n = 1:30, tic; {call}; times(n) = toc; end
+printf('RESULT %.9g %.12g\\n', median(times), {value});
+end;
+"""
+LIKELIHOOD = """
+estimated_params_init(use_calibration); end;
+estimation(datafile='data.csv', mode_compute=0, mh_replic=0, nograph, plot_priors=0);
+verbatim;
+x = get_all_parameters(estim_params_, M_); limits = prior_bounds(bayestopt_, options_.prior_trunc);
+end;
+""" + TIME_IT.format(
+    call="v = dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, bayestopt_,"
+    " limits, oo_)",
+    value="-v",
+)
+SOLUTION = "stoch_simul(order=3, pruning, irf=0, nomoments, noprint);" + TIME_IT.format(
+    call="dr = resol(0, M_, options_, oo_)", value="dr.ghs2(dr.inv_order_var(1)) / 2"
+)
+
+
+def dynare(example: str, commands: str) -> tuple[float, float] | None:
+    """Seconds for one call, and the value that shows it did the same work."""
+    if shutil.which("octave") is None:
+        return None
+    text = examples.MODELS[example].read_text().split("\nstoch_simul")[0]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "model.mod").write_text(f"{text}\n{commands}")
+        jd.example_data("us_quarterly").to_csv(Path(folder, "data.csv"))
+        command = ["octave", "--no-gui", "--quiet", "--eval", "dynare model nolog"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    found = re.search(r"RESULT (\S+) (\S+)", done.stdout)
+    if found is None:
+        print(f"Dynare did not run: {done.stderr.strip()[-300:]}")
+    return found and (float(found[1]), float(found[2]))
+
+
+def main() -> None:
+    nk, sv, third = jd.example("nk_small"), jd.example("sv_open_economy"), jd.Perturbation(3)
+    likelihood = jd.Likelihood(nk, jd.example_data("us_quarterly"), jd.Perturbation(1))
+    taus = np.linspace(3, 4, BATCH)
+    calls = {
+        "likelihood, singly": lambda: likelihood({"tau": 3.5}),
+        "likelihood, by vector in a batch": lambda: likelihood.batch({"tau": taus}),
+        "third-order solution": lambda: jd.solve(sv, third, {"nu": 4.0}),
+    }
+    ours, peers = [], []
+    for _ in range(TURNS):
+        ours.append(side_by_side(calls, rounds=5, repeats=5))
+        peers.append([dynare("nk_small", LIKELIHOOD), dynare("sv_open_economy", SOLUTION)])
+
+    print(describe_machine())
+    print(f"{'':34}{'jaxdsge (ms)':>13}{'Dynare (ms)':>13}{'faster by':>11}{'first call (s)':>16}")
+    for name, job, count in zip(calls, (0, 0, 1), (1, BATCH, 1), strict=True):
+        own = statistics.median(turn[name][1] for turn in ours) / count
+        times = [turn[job][0] for turn in peers if turn[job]]
+        peer = statistics.median(times) if times else None
+        against = f"{1e3 * peer:13.1f}{peer / own:11.1f}" if peer else f"{'skipped':>13}{'':11}"
+        print(f"{name:34}{1e3 * own:13.3f}{against}{ours[0][name][0]:16.1f}")
+    solution = jd.solve(sv, third)
+    risk = solution.policy({})["c"] - solution.steady_state["c"]
+    checks = {"log posterior": float(likelihood() + nk.log_prior()), "risk term of c": risk}
+    for (name, value), peer in zip(checks.items(), peers[0], strict=True):
+        print(f"{name}: {value:.9g}" + (f"; Dynare {peer[1]:.9g}" if peer else ""))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""What all commands share: the model, its parameters and the solver."""
+
+import argparse
+import itertools
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import jaxdsge as jd
+from jaxdsge import examples
+from jaxdsge.readers.dynare import macro_values
+from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.solvers.solution import default_solver
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add, method = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("model", metavar="MODEL", help=f"a file, or one of: {', '.join(examples.MODELS)}")
+    method("--level", type=int, help="solve globally at this level (default for a .dge file: 3)")
+    method("--order", type=int, help="solve by perturbation (default for a .mod file: its own)")
+    add("--no-pruning", action="store_true", help="do not prune a solution of order 2 or 3")
+    many: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
+    add("--set", type=_number, help="a parameter, as in tau=2 or 'stderr Ea=0.01'", **many)
+    add("--define", "-D", help="a macro variable of a .mod file", **many)
+
+
+def _number(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not of the form NAME=NUMBER") from None
+
+
+def is_bundled(name: str, among: dict[str, Path]) -> bool:
+    """A file of that name wins over an example."""
+    return name in among and not Path(name).is_file()
+
+
+def load(options: argparse.Namespace) -> jd.Model:
+    name = options.model
+    path = examples.MODELS[name] if is_bundled(name, examples.MODELS) else Path(name)
+    if not path.exists():
+        raise jd.ModelError(f"'{name}' is no file, and no example ({', '.join(examples.MODELS)}).")
+    defines: dict[str, Any] = {}
+    for key, _, text in (define.partition("=") for define in options.define):
+        defines[key.strip()] = macro_values.value_of(macro_values.parse(text or "true", 1), defines)
+    return jd.load(path, defines=defines)
+
+
+def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None) -> Solver:
+    order = file_order if options.order is None and options.level is None else options.order
+    if options.no_pruning and (order or 1) < 2:
+        raise jd.Error("--no-pruning needs a solution of order 2 or 3.")
+    if order is not None:
+        return jd.Perturbation(order, pruning=not options.no_pruning)
+    return default_solver(model) if options.level is None else jd.Smolyak(options.level)
+
+
+def described(solver: Solver) -> str:
+    if isinstance(solver, jd.Perturbation):
+        pruning = "" if solver.order == 1 else ", pruned" if solver.pruning else ", not pruned"
+        return f"perturbation of order {solver.order}{pruning}"
+    return (
+        f"global solution of level {solver.level}"
+        if isinstance(solver, jd.Smolyak)
+        else str(solver)
+    )
+
+
+def text(table: pd.DataFrame, digits: int = 8, **options: Any) -> str:
+    return table.to_string(float_format=f"{{:.{digits}g}}".format, **options)
+
+
+def unused_path(stem: str, suffix: str = "") -> Path:
+    counters = itertools.chain([""], (f"-{n}" for n in itertools.count(2)))
+    return next(
+        p for p in (Path(f"{stem}{counter}{suffix}") for counter in counters) if not p.exists()
+    )

@@ -1,0 +1,113 @@
+"""The equations: 0 = f(s, x, z), z = E h(s, x, e', s', x'), s' = g(s, x, e'), y = m(s, x, z) + u."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from jaxdsge.model import symbols
+
+
+@dataclass(frozen=True)
+class Equation:
+    """An expression, the variable that it gives (if any), and where the user wrote it."""
+
+    name: str
+    expression: sympy.Expr
+    line: int
+    text: str
+
+    def __str__(self) -> str:
+        text = self.text if len(self.text) <= 70 else f"{self.text[:67]}..."
+        return f"line {self.line} ({text})"
+
+
+@dataclass(frozen=True)
+class SteadyFunction:
+    """A user's function from parameters to steady-state values, and perhaps to other parameters."""
+
+    function: Callable[[dict[str, Any]], Mapping[str, Any]]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    traceable: bool
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The equations alone. Equal structures share compiled code, whatever the parameter values."""
+
+    conditions: tuple[Equation, ...]  # f
+    expectations: tuple[Equation, ...]  # h
+    transitions: tuple[Equation, ...]  # g
+    measurements: tuple[Equation, ...]  # m, without its errors
+    euler_errors: tuple[Equation, ...]
+    definitions: tuple[Equation, ...]  # reported variables that are functions of s, x and z
+    # Assignments, made in order, to variables, parameters and helpers. The variables that
+    # neither they nor `steady_function` give are found numerically.
+    analytic_steady_state: tuple[Equation, ...]
+    policies: tuple[str, ...]
+    shocks: tuple[str, ...]
+    measurement_errors: tuple[str, ...]
+    error_loadings: tuple[tuple[sympy.Expr, ...], ...]  # observables x measurement errors
+    parameters: tuple[str, ...]  # the order of the parameter vector
+    positive: frozenset[sympy.Expr]  # terms that the equations need to be positive
+    # Set where the states are lagged variables and today's shocks, as for a Dynare file. Only these
+    # leading policies are then the user's variables, and the rest are auxiliary.
+    declared: tuple[str, ...] | None = None
+    static_conditions: tuple[Equation, ...] = ()  # further conditions on the steady state
+    steady_function: SteadyFunction | None = None
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.conditions, self.transitions, self.measurements, self.parameters))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(equation.name for equation in self.transitions)
+
+    @property
+    def observables(self) -> tuple[str, ...]:
+        return tuple(equation.name for equation in self.measurements)
+
+    @property
+    def states_are_lags(self) -> bool:
+        return self.declared is not None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Everything that a solution reports, in the order of `Equations.variables`."""
+        derived = self.expectations + self.definitions + self.measurements
+        return self.declared or self.states + self.policies + tuple(e.name for e in derived)
+
+    @functools.cached_property
+    def analytic(self) -> frozenset[str]:
+        """The names that the steady state's formulas or function set."""
+        returned = self.steady_function.outputs if self.steady_function else ()
+        return frozenset(returned).union(equation.name for equation in self.analytic_steady_state)
+
+    @functools.cached_property
+    def kinked(self) -> tuple[Equation, ...]:
+        """The equations that are not differentiable everywhere."""
+        kinks = (sympy.Max, sympy.Min, sympy.Abs, sympy.sign, sympy.Heaviside)
+        constants = set(map(symbols.current, self.parameters))
+        constants.update(map(symbols.steady, self.states + self.policies))
+        equations = self.conditions + self.expectations + self.transitions + self.definitions
+        return tuple(
+            equation
+            for equation in equations + self.measurements
+            if any(kink.free_symbols - constants for kink in equation.expression.atoms(*kinks))
+        )
+
+    def must_be_positive(self, variable: str) -> bool:
+        same = [variable]
+        if self.states_are_lags:
+            stem = variable.partition("(")[0]
+            same = [stem, f"{stem}(-1)", variable]
+        return any(
+            at(name) in self.positive for name in same for at in (symbols.current, symbols.lead)
+        )

@@ -1,0 +1,101 @@
+"""Derivative tensors up to third order: finding them sparsely, and composing them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The first, second and third derivatives of a map, as far as they are needed: outputs x inputs^k.
+Derivatives = list[Array]
+
+
+class SparseDerivatives(NamedTuple):
+    """Each output's derivatives by the few inputs that it depends on."""
+
+    tensors: Derivatives  # outputs x slots^k
+    inputs: np.ndarray  # outputs x slots: the input in each slot. Unused slots have zero tensors.
+    jacobian: Array  # dense
+
+
+def sparse_derivatives(
+    function: Callable[[Array], Array], point: Array, depends: np.ndarray, order: int
+) -> SparseDerivatives:
+    """`depends` is a boolean matrix, outputs x inputs.
+
+    Inputs that share no output can move together, so the cost grows with the largest equation and
+    not with the model.
+    """
+    colours = _colours(depends)
+    seeds = colours[:, None] == np.arange(colours.max(initial=0) + 1)
+    inputs = np.zeros((len(depends), seeds.shape[1]), dtype=int)
+    rows, columns = np.nonzero(depends)
+    inputs[rows, colours[columns]] = columns
+
+    def moved(step: Array) -> list[Array]:
+        return [function(point + jnp.where(colours >= 0, step[np.maximum(colours, 0)], 0.0))]
+
+    for _ in range(order):
+        moved = _with_next_derivative(moved)
+    tensors = moved(jnp.zeros(seeds.shape[1]))[1:]
+    return SparseDerivatives(tensors, inputs, jnp.where(depends, tensors[0][:, colours], 0.0))
+
+
+def _with_next_derivative(lower: Callable[[Array], list[Array]]) -> Callable[..., list[Array]]:
+    def highest(step: Array) -> tuple[Array, list[Array]]:
+        found = lower(step)
+        return found[-1], found
+
+    def extended(step: Array) -> list[Array]:
+        derivative, found = jax.jacfwd(highest, has_aux=True)(step)
+        return [*found, derivative]
+
+    return extended
+
+
+def _colours(depends: np.ndarray) -> np.ndarray:
+    """A greedy colouring in which no output sees a colour twice; -1 for an unused input."""
+    colours = np.full(depends.shape[1], -1)
+    for column in np.argsort(-depends.sum(axis=0), kind="stable"):
+        if depends[:, column].any():
+            taken = set(colours[depends[depends[:, column]].any(axis=0)])
+            colours[column] = min(set(range(len(colours) + 1)) - taken)
+    return colours
+
+
+def compose(outer: Derivatives | SparseDerivatives, inner: Derivatives) -> Derivatives:
+    """Faa di Bruno's formula, to the order of `inner`."""
+    if isinstance(outer, SparseDerivatives):
+        jacobian, tensors, own = outer.jacobian, outer.tensors, "i"
+        local = [tensor[outer.inputs] for tensor in inner[:2]]
+    else:
+        jacobian, tensors, own, local = outer[0], outer, "", inner
+    result = [jnp.tensordot(jacobian, tensor, 1) for tensor in inner]
+    if len(inner) > 1:
+        half = jnp.einsum(f"ijk,{own}ja->iak", tensors[1], local[0])
+        result[1] += jnp.einsum(f"iak,{own}kb->iab", half, local[0])
+    if len(inner) > 2:
+        result[2] += three_ways(jnp.einsum(f"iak,{own}kbc->iabc", half, local[1]))
+        cubic = tensors[2]
+        for _ in range(3):
+            cubic = jnp.einsum(f"ijkl,{own}ja->ikla", cubic, local[0])
+        result[2] += cubic
+    return result
+
+
+def three_ways(tensor: Array) -> Array:
+    """t[a, b, c] + t[b, a, c] + t[c, a, b] on the last axes, for t symmetric in its last two."""
+    return tensor + jnp.swapaxes(tensor, -3, -2) + jnp.moveaxis(tensor, -3, -1)
+
+
+def joined(maps: Sequence[Derivatives]) -> Derivatives:
+    """One map with all the outputs."""
+    return [jnp.concatenate(tensors) for tensors in zip(*maps, strict=True)]
+
+
+def padded(tensor: Array, size: int, axes: int) -> Array:
+    """Zeros added to the last `axes` axes, up to `size`."""
+    kept = tensor.ndim - axes
+    return jnp.pad(tensor, [(0, 0)] * kept + [(0, size - n) for n in tensor.shape[kept:]])

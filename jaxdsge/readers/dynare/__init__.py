@@ -1,0 +1,1 @@
+"""The Dynare model language."""

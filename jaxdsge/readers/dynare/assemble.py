@@ -1,0 +1,176 @@
+"""From a Dynare file's text to a Model."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import sympy
+
+from jaxdsge.errors import ModelError, warn
+from jaxdsge.model import symbols
+from jaxdsge.model.model import Model
+from jaxdsge.model.powers import positive_bases
+from jaxdsge.model.structure import Equation, Structure
+from jaxdsge.readers.dynare import steady
+from jaxdsge.readers.dynare.macro import Macros
+from jaxdsge.readers.dynare.options import run_defaults
+from jaxdsge.readers.dynare.script import Script
+from jaxdsge.readers.dynare.timing import ModelBlock
+from jaxdsge.readers.dynare.workspace import UnknownValue
+
+
+def parse_mod(
+    text: str,
+    name: str,
+    folder: Path,
+    steady_state: Callable[..., Mapping[str, Any]] | None,
+    defines: Mapping[str, Any],
+) -> Model:
+    macros, script = Macros(folder, defines), Script()
+    script.run(macros.expand(text))
+    if not script.equations:
+        raise ModelError("The file has no model block.")
+    for line in macros.echoes:
+        script.skip("macro output", line)
+    defaults = run_defaults(script, folder)
+    errors = _measurement_errors(script)
+    sizes = list(map(symbols.stderr_name, script.shocks + errors))
+    sizes += [
+        symbols.corr_name(*p) for p in script.noise.pairs if set(p) <= {*script.shocks, *errors}
+    ]
+    priors = {name: entry.prior for name, entry in script.estimated.entries.items()}
+    calibration, why_unset, initial = _values(script, sizes, priors)
+
+    shock_means = _shock_means(script)
+    block = ModelBlock(script, shock_means)
+    if steady_state is None:
+        function, formulas = None, steady.steady_formulas(script, shock_means)
+        read, assigned = steady.inputs_of(formulas), {formula.name for formula in formulas}
+        derived = (assigned - read) & set(script.parameters)
+    else:
+        function, formulas = steady.steady_function(steady_state, script, calibration), []
+        read, derived = set(function.inputs), set(function.outputs) & set(script.parameters)
+        for piece in script.steady_formulas[:1]:
+            script.skip("steady_state_model, which the Python function replaces", piece.line)
+    for parameter in derived & priors.keys():
+        where = script.estimated.entries[parameter].where
+        raise where.error(f"'{parameter}' is set by the steady state, so it cannot be estimated.")
+
+    equations = block.conditions + block.expectations
+    observed = [Equation(n, symbols.current(n), script.declared_on[n], n) for n in script.observed]
+    structure = Structure(
+        conditions=tuple(block.conditions),
+        expectations=tuple(block.expectations),
+        transitions=tuple(block.transitions),
+        measurements=tuple(observed),
+        euler_errors=(),
+        definitions=(),
+        analytic_steady_state=(*formulas, *block.steady_formulas),
+        policies=tuple(block.policies),
+        shocks=tuple(script.shocks),
+        measurement_errors=tuple(errors),
+        error_loadings=tuple(
+            tuple(sympy.Integer(int(o == e)) for e in errors) for o in script.observed
+        ),
+        parameters=(*script.parameters, *sizes),
+        positive=positive_bases(
+            (equation.expression for equation in equations),
+            {symbols.current(parameter): value for parameter, value in calibration.items()},
+        ),
+        declared=tuple(script.variables),
+        static_conditions=tuple(block.static_conditions),
+        steady_function=function,
+    )
+    read |= {s.name for e in equations + block.static_conditions for s in e.expression.free_symbols}
+    external = folder / f"{name}_steadystate.m"
+    _give_notice(script, external.name if steady_state is None and external.is_file() else None)
+    return Model(
+        name,
+        structure,
+        # A function may read a parameter before it sets it; a formula that does has not derived it.
+        {n: value for n, value in calibration.items() if n not in derived - read},
+        priors,
+        _start_values={
+            n: v
+            for n, v in script.guesses.items()
+            if isinstance(v, float) and n in script.variables
+        },
+        _derived=frozenset(derived),
+        _unused=frozenset(script.parameters) - read - derived,
+        _why_unset=why_unset,
+        _initial_values=initial,
+        _no_likelihood=script.no_likelihood,
+        _defaults=defaults,
+        _labels=script.labels,
+    )
+
+
+def _measurement_errors(script: Script) -> list[str]:
+    for name, where in script.noise.sized.items():
+        if name in script.variables and name not in script.observed:
+            raise where.error(f"'{name}' has a measurement error, but is not in varobs.")
+    return [name for name in script.observed if name in script.noise.sized]
+
+
+def _shock_means(script: Script) -> dict[str, float]:
+    """initval can give an exogenous variable a level, around which it is then shocked."""
+    means = {}
+    for name in script.shocks:
+        value = script.guesses.get(name, 0.0)
+        if not isinstance(value, float):
+            raise ModelError(f"initval gives '{name}' a value that is unknown: {value}.")
+        if value:
+            means[name] = value
+    return means
+
+
+def _values(
+    script: Script, sizes: list[str], priors: Mapping[str, Any]
+) -> tuple[dict[str, float], dict[str, str], dict[str, float]]:
+    """The calibration, the reasons for what it lacks, and the initial values for estimation."""
+    values = {n: v for n, v in script.workspace.values.items() if n in script.parameters + sizes}
+    initial = {n: e.initial for n, e in script.estimated.entries.items() if e.initial is not None}
+    if script.estimated.start_from_calibration:
+        initial = {
+            n: v for n, v in values.items() if n in priors and isinstance(v, float)
+        } | initial
+    for name in sizes:
+        # No shocks block gave this size. An estimation would begin at its initial value.
+        estimates = name in priors and script.first_command is script.estimation
+        start = initial.get(name, priors[name].mean) if estimates else 0.0
+        values.setdefault(name, start if math.isfinite(start) else 0.0)
+    calibration = {name: value for name, value in values.items() if isinstance(value, float)}
+    return (
+        calibration,
+        {n: str(v) for n, v in values.items() if isinstance(v, UnknownValue)},
+        initial,
+    )
+
+
+def _give_notice(script: Script, external_file: str | None) -> None:
+    parts = [f"{what} ({_line_list(lines)})" for what, lines in script.skipped.items()]
+    sentences = [f"Skipped: {'; '.join(parts)}."] if parts else []
+    if any(what.startswith("later ") for what in script.skipped) and script.first_command:
+        command = script.first_command
+        sentences.append(f"Values stand as at the {command.keyword} on line {command.whole.line}.")
+    if external_file:
+        sentences.append(
+            f"{external_file} cannot be run, so any parameters that it sets keep this file's values. "
+            "A Python function can take its place: jd.load(path, steady_state=function)."
+        )
+    if sentences:
+        warn(" ".join(sentences))
+
+
+def _line_list(lines: list[int]) -> str:
+    """Such as 'lines 3, 10-42'."""
+    runs: list[list[int]] = []
+    for line in lines:
+        same_file = runs and getattr(line, "file", "") == getattr(runs[-1][0], "file", "")
+        if same_file and 0 <= line - runs[-1][-1] <= 1:
+            runs[-1].append(line)
+        else:
+            runs.append([line])
+    shown = (f"{run[0]}" if run[0] == run[-1] else f"{int(run[0])}-{run[-1]}" for run in runs)
+    return f"line{'s' * (len(set(lines)) > 1)} {', '.join(dict.fromkeys(shown))}"

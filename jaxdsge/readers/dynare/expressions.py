@@ -1,0 +1,83 @@
+"""Dynare's built-in functions and operators, as SymPy expressions."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+from lark import Token, Tree
+
+from jaxdsge.model.lowering import CubeRoot
+from jaxdsge.readers.syntax import FUNCTIONS, error_at, to_sympy
+
+Build = Callable[[Tree], sympy.Expr]
+# What a call means if its name is not a function's, such as x(-1); None if it is.
+Call = Callable[[Token, list, Build], sympy.Expr | None]
+
+_FUNCTIONS = FUNCTIONS | {
+    "max": (sympy.Max, 2),
+    "min": (sympy.Min, 2),
+    "sign": (sympy.sign, 1),
+    "erfc": (sympy.erfc, 1),
+    "cbrt": (CubeRoot, 1),
+}
+_NORMAL: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
+    "normcdf": lambda z, sd: sympy.erfc(-z / math.sqrt(2)) / 2,
+    "normpdf": lambda z, sd: sympy.exp(-(z**2) / 2) / (sd * math.sqrt(math.tau)),
+}
+_COMPARISONS: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
+    ">": lambda gap: sympy.Heaviside(gap, 0),
+    ">=": lambda gap: sympy.Heaviside(gap, 1),
+    "<": lambda gap: sympy.Heaviside(-gap, 0),
+    "<=": lambda gap: sympy.Heaviside(-gap, 1),
+    "==": lambda gap: 1 - _true(gap),
+    "!=": lambda gap: _true(gap),
+    "~=": lambda gap: _true(gap),
+}
+
+
+def _true(value: sympy.Expr) -> sympy.Expr:
+    return sympy.Heaviside(value, 0) + sympy.Heaviside(-value, 0)
+
+
+def expression(
+    tree: Tree, resolve: Callable[[Token], sympy.Expr], call: Call, extra: dict | None = None
+) -> sympy.Expr:
+    """`extra` holds further functions, as `syntax.FUNCTIONS` does."""
+
+    def special(node: Tree, build: Build) -> sympy.Expr | None:
+        parts: list[Any] = node.children
+        match node.data:
+            case "formula":
+                return build(parts[0])
+            case "comparison":
+                return _COMPARISONS[parts[1]](build(parts[0]) - build(parts[2]))
+            case "negation":
+                return 1 - _true(build(parts[1]))
+            case "conjunction":
+                return functools.reduce(operator.mul, (_true(build(part)) for part in parts[::2]))
+            case "expression":
+                return _true(sum(_true(build(part)) for part in parts[::2]))
+            case "expectation":
+                if parts[0].lower() != "expectation":
+                    raise error_at(
+                        parts[0].line, f"an operator is missing after '{parts[0]}(...)'."
+                    )
+                return call(parts[0], parts[1:], build)
+            case "call":
+                found = call(parts[0], parts[1:], build)
+                return _normal(parts[0], parts[1:], build) if found is None else found
+        return None
+
+    return to_sympy(tree, resolve, _FUNCTIONS | (extra or {}), special)
+
+
+def _normal(name: Token, arguments: list, build: Build) -> sympy.Expr | None:
+    if name.lower() not in _NORMAL:
+        return None
+    if len(arguments) not in (1, 3):
+        raise error_at(name.line, f"'{name}' takes 1 or 3 arguments.")
+    x, mean, sd = [*map(build, arguments), 0, 1][:3]
+    return _NORMAL[name.lower()]((x - mean) / sd, sd)

@@ -1,0 +1,169 @@
+"""Cut a file into Dynare's statements, its blocks, and the MATLAB lines between them."""
+
+import bisect
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from lark import Tree
+
+from jaxdsge.errors import ModelError
+from jaxdsge.readers.dynare.keywords import BLOCKS, COMMANDS
+from jaxdsge.readers.dynare.macro import SourceLine
+from jaxdsge.readers.syntax import error_at, parse_tree
+
+_COMMENT = r"//[^\n]*|%[^\n]*|/\*.*?\*/"
+_SPACE = re.compile(rf"(?:[\s;]+|{_COMMENT})*", re.DOTALL)
+_WORD = re.compile(r"([A-Za-z_]\w*)[ \t]*(=(?!=))?")
+_DYNARE_PIECE = re.compile(
+    rf"""(?P<comment>{_COMMENT})|'[^'\n]*'|"[^"\n]*"|\$[^$]*\$|.""", re.DOTALL
+)
+# After a name or a bracket, an apostrophe transposes and opens no string.
+_MATLAB_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"[^"\n]*\""""
+_MATLAB_PIECE = re.compile(rf"(?P<comment>{_COMMENT}|\.\.\.[^\n]*\n)|{_MATLAB_STRING}|.", re.DOTALL)
+_END_OF_VERBATIM = re.compile(r"^[ \t]*end[ \t]*;", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Text without comments, and where each of its lines stands in the file."""
+
+    text: str
+    lines: Sequence[int]
+
+    @property
+    def line(self) -> int:
+        return self.lines[0]
+
+    @property
+    def flat(self) -> str:
+        return " ".join(self.text.split())
+
+    def after(self, position: int) -> "Piece":
+        return Piece(self.text[position:], self.lines[self.text.count("\n", 0, position) :])
+
+    def part(self, text: str) -> "Piece":
+        return Piece(" ".join(text.split()), [self.line])
+
+    def tree(self, start: str = "formula") -> Tree:
+        return parse_tree("dynare/mod.lark", self.text, start, self.lines)
+
+    def error(self, message: str) -> ModelError:
+        return error_at(self.line, message)
+
+
+@dataclass(frozen=True)
+class Statement:
+    keyword: str  # in lower case; "=" for an assignment to a declared name; "" for MATLAB
+    whole: Piece
+    options: dict[str, str]
+    rest: Piece  # after the keyword and options
+    body: list[Piece]
+
+
+def split_outside_brackets(text: str, separators: str) -> list[str]:
+    parts, depth = [""], 0
+    for piece in re.findall(rf"{_MATLAB_STRING}|.", text, re.DOTALL):
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        if depth == 0 and len(piece) == 1 and piece in separators:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return [part.strip() for part in parts]
+
+
+class Scanner:
+    """Dynare's rule: a statement starts with a keyword or a declared name, and all else is MATLAB."""
+
+    def __init__(self, source: list[SourceLine], is_declared: Callable[[str], bool]):
+        self._lines, texts = zip(*source, strict=True) if source else ((1,), ("",))
+        self._text = "\n".join(texts) + "\n"
+        self._starts = list(itertools.accumulate(len(text) + 1 for text in texts))
+        self._is_declared, self._position = is_declared, 0
+
+    def __iter__(self) -> Iterator[Statement]:
+        while self._skip_space():
+            word = _WORD.match(self._text, self._position)
+            keyword = word[1].lower() if word and not word[2] else ""
+            if word and self._is_declared(word[1]):
+                piece = self._dynare()
+                yield Statement("=", piece, {}, piece, [])
+            elif keyword in COMMANDS or keyword in BLOCKS:
+                yield self._command(keyword)
+            else:
+                piece = self._matlab()
+                yield Statement("", piece, {}, piece, [])
+
+    def _skip_space(self) -> bool:
+        """Whether anything is left."""
+        space = _SPACE.match(self._text, self._position)
+        self._position = space.end() if space else self._position
+        if self._text.startswith("/*", self._position):
+            raise self._piece("", self._position).error("this comment is never closed.")
+        return self._position < len(self._text)
+
+    def _piece(self, text: str, start: int) -> Piece:
+        first = bisect.bisect_right(self._starts, start)
+        return Piece(text, self._lines[first : first + text.count("\n") + 1])
+
+    def _dynare(self) -> Piece:
+        start, kept = self._position, []
+        for match in _DYNARE_PIECE.finditer(self._text, start):
+            if match[0] == ";":
+                self._position = match.end()
+                return self._piece("".join(kept), start)
+            kept.append(" " + "\n" * match[0].count("\n") if match["comment"] else match[0])
+        raise self._piece("", start).error("this statement has no closing semicolon.")
+
+    def _matlab(self) -> Piece:
+        """One line, or several if a matrix or '...' continues it."""
+        start, kept, depth, first_line = self._position, [], 0, None
+        for match in _MATLAB_PIECE.finditer(self._text, start):
+            if match[0] == "\n":
+                first_line = first_line or (match.end(), len(kept))
+                if depth <= 0:
+                    first_line = (match.end(), len(kept))
+                    break
+            depth += (match[0] in ("[", "{")) - (match[0] in ("]", "}"))
+            kept.append(" " if match["comment"] else ";" if match[0] == "\n" else match[0])
+        self._position, length = first_line or (len(self._text), len(kept))
+        return self._piece("".join(kept[:length]), start)
+
+    def _command(self, keyword: str) -> Statement:
+        whole = self._dynare()
+        rest, options = whole.after(len(keyword)), {}
+        if rest.text.lstrip().startswith("("):
+            depths = itertools.accumulate((c == "(") - (c == ")") for c in rest.text)
+            opening = rest.text.index("(")
+            closing = next(
+                (i for i, depth in enumerate(depths) if i > opening and depth == 0), None
+            )
+            if closing is None:
+                raise whole.error(f"the options of {keyword} have no closing parenthesis.")
+            for option in filter(
+                None, split_outside_brackets(rest.text[opening + 1 : closing], ",")
+            ):
+                name, _, value = option.partition("=")
+                options[name.strip().lower()] = value.strip().strip("'\"")
+            rest = rest.after(closing + 1)
+        if keyword in BLOCKS and rest.flat:
+            raise whole.error(f"a semicolon is missing after {keyword}.")
+        body = self._body(keyword, whole) if keyword in BLOCKS else []
+        return Statement(keyword, whole, options, rest, body)
+
+    def _body(self, keyword: str, opening: Piece) -> list[Piece]:
+        body: list[Piece] = []
+        if keyword == "verbatim" and (end := _END_OF_VERBATIM.search(self._text, self._position)):
+            while self._skip_space() and self._position < end.start():
+                body.append(self._matlab())
+            self._position = end.end()
+            return body
+        while self._skip_space():
+            piece = self._dynare()
+            if piece.flat.lower() == "end":
+                return body
+            if re.search(r"\send$", piece.flat):
+                raise piece.error("a semicolon is missing before 'end'.")
+            body.append(piece)
+        raise opening.error(f"the {keyword} block has no 'end;'.")

@@ -1,0 +1,180 @@
+"""A solution's unconditional moments, as users see them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxdsge.errors import Error, require_count, warn
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.perturbation import Local, linear_expansions
+from jaxdsge.solvers.pruned_moments import PrunedMoments
+from jaxdsge.solvers.results import ByName, by_name, is_traced
+from jaxdsge.solvers.simulation import burn_in, long_run, warn_about_path
+from jaxdsge.solvers.unit_roots import stable_part
+
+
+def has_closed_form(dynamics: Dynamics) -> bool:
+    """For means, variances and autocovariances. Skewness changes them above first order."""
+    if not (isinstance(dynamics, Local) and dynamics.is_pruned):
+        return False
+    return dynamics.is_linear or dynamics.skewness is None
+
+
+class Moments:
+    """Moments without measurement error. Those that a unit root takes away are NaN.
+
+    `method` says of each whether it is a closed form or comes from simulation.
+    """
+
+    def __init__(self, dynamics: Dynamics, periods: int, key: Array):
+        self._dynamics, self._periods, self._key = dynamics, periods, key
+        self._names = dynamics.equations.structure.variables
+        self._all_shocks = np.ones(len(dynamics.equations.structure.shocks))
+        self._closed = has_closed_form(dynamics)
+        self._normal = (
+            isinstance(dynamics, Local) and dynamics.is_linear and dynamics.skewness is None
+        )
+        self._exists = _stationary_variables(dynamics)
+        if not is_traced(self._exists) and self.nonstationary:
+            warn(
+                f"{', '.join(self.nonstationary)}: a unit root leaves no moments, so they are NaN."
+            )
+
+    @property
+    def method(self) -> dict[str, str]:
+        label = {True: "closed form", False: "simulation"}
+        closed = dict.fromkeys(("mean", "variance", "autocovariance"), label[self._closed])
+        return closed | dict.fromkeys(("skewness", "kurtosis"), label[self._normal])
+
+    @property
+    def nonstationary(self) -> tuple[str, ...]:
+        """The variables that have no moments."""
+        return tuple(
+            n for n, exists in zip(self._names, self._exists.tolist(), strict=True) if not exists
+        )
+
+    @property
+    def mean(self) -> ByName:
+        return self._named(self._at_lag_zero[0])
+
+    @property
+    def variance(self) -> ByName:
+        return self._named(jnp.diag(self._at_lag_zero[1]))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        table = np.where(np.outer(self._exists, self._exists), self._at_lag_zero[1], np.nan)
+        return pd.DataFrame(table, self._names, self._names)
+
+    def autocovariance(self, lag: int = 1) -> ByName:
+        return self._named(self._own_autocovariance(lag))
+
+    def autocorrelation(self, lag: int = 1) -> ByName:
+        return self._named(self._own_autocovariance(lag) / jnp.diag(self._at_lag_zero[1]))
+
+    @property
+    def skewness(self) -> ByName:
+        return self._standardised(3, 0.0)
+
+    @property
+    def kurtosis(self) -> ByName:
+        """3 for a normal variable."""
+        return self._standardised(4, 3.0)
+
+    def variance_decomposition(self) -> pd.DataFrame:
+        """The share of each variance that each shock gives when it alone hits, under the same policy.
+
+        Correlated shocks are orthogonalised in their order. A nonlinear solution has a last column
+        for what the shocks give only together, as a volatility shock does with the one it scales.
+        """
+        dynamics, total = self._dynamics, np.diag(self._at_lag_zero[1])
+        shocks = dynamics.equations.structure.shocks
+        alone = [np.diag(self._compute(0, active)[1]) for active in np.eye(len(shocks))]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = np.where(
+                self._exists, np.reshape(alone, (len(shocks), len(total))) / total, np.nan
+            )
+        table = pd.DataFrame(shares.T, self._names, shocks)
+        if not (isinstance(dynamics, Local) and dynamics.is_linear):
+            table["interaction"] = 1 - table.sum(axis=1, skipna=False)
+        return table
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each variable. Columns that come from simulation say so."""
+        columns = {
+            ("mean", "mean"): self.mean,
+            ("variance", "variance"): self.variance,
+            ("autocorrelation", "autocovariance"): self.autocorrelation(1),
+            ("skewness", "skewness"): self.skewness,
+            ("kurtosis", "kurtosis"): self.kurtosis,
+        }
+        suffix = {"closed form": "", "simulation": " (simulated)"}
+        return pd.DataFrame(
+            {name + suffix[self.method[kind]]: dict(v) for (name, kind), v in columns.items()}
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+    def _named(self, values: Array) -> ByName:
+        return by_name(self._names, jnp.where(self._exists, values, jnp.nan))
+
+    @functools.cached_property
+    def _at_lag_zero(self) -> tuple[Array, Array]:
+        return self._compute(0, self._all_shocks)
+
+    def _own_autocovariance(self, lag: int) -> Array:
+        require_count("lag", lag, 0)
+        return jnp.diag(self._compute(lag, self._all_shocks)[1])
+
+    def _compute(self, lag: int, active: np.ndarray) -> tuple[Array, Array]:
+        """The means, and the matrix of autocovariances."""
+        if self._closed:
+            return _closed_form(self._dynamics, lag, active)
+        values = self._sample if active.all() else self._simulate(active)
+        if lag >= len(values):
+            raise Error(f"The simulated paths have {len(values)} periods, too few for lag {lag}.")
+        mean = values.mean(axis=(0, 1))
+        earlier, later = values[: len(values) - lag] - mean, values[lag:] - mean
+        return mean, jnp.einsum("tpi,tpj->ij", earlier, later) / (
+            earlier.shape[0] * earlier.shape[1]
+        )
+
+    @functools.cached_property
+    def _sample(self) -> Array:
+        return self._simulate(self._all_shocks)
+
+    def _simulate(self, active: np.ndarray) -> Array:
+        dynamics = self._dynamics
+        states, values = long_run(dynamics, self._key, self._periods, burn_in(dynamics), active)
+        warn_about_path("The simulation for the moments", dynamics, states, values)
+        return values
+
+    def _standardised(self, power: int, if_normal: float) -> ByName:
+        if self._normal:
+            return self._named(jnp.where(jnp.diag(self._at_lag_zero[1]) > 0, if_normal, jnp.nan))
+        gaps = self._sample - self._sample.mean(axis=(0, 1))
+        return self._named(
+            (gaps**power).mean(axis=(0, 1)) / (gaps**2).mean(axis=(0, 1)) ** (power / 2)
+        )
+
+
+@jax.jit
+def _stationary_variables(dynamics: Dynamics) -> Array:
+    expansions = (
+        dynamics.expansions if isinstance(dynamics, Local) else linear_expansions(dynamics.linear)
+    )
+    return stable_part(expansions.transition, expansions.variables)[1]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _closed_form(dynamics: Any, lag: int, active: Array) -> tuple[Array, Array]:
+    variables = dynamics.expansions.variables
+    transition, _ = stable_part(dynamics.expansions.transition, variables)
+    moments = PrunedMoments(transition, dynamics.equations.shock_factor * active)
+    return moments.mean(variables), moments.autocovariance(variables, lag)

@@ -1,0 +1,117 @@
+"""Search hard for one steady state, outside compiled code, or say which equations stand in the way."""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import optimize
+
+from jaxdsge.errors import SolveError, warn
+from jaxdsge.model.model import Model
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.linalg import row_sizes
+from jaxdsge.numerics.newton import with_jacobian
+from jaxdsge.solvers.steady_state import TOLERANCE, SteadySystem, steady_state
+
+_DEFAULT_START = 0.5
+_RESTARTS = 60
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _attempt(structure: Structure, theta: Array, guess: Array) -> tuple[Array, ...]:
+    found = steady_state(structure, theta, guess)
+    return found.ok, found.values, found.residual, found.misfit
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _linearised(system: SteadySystem, theta: Array, unknowns: Array) -> tuple[Array, Array]:
+    return with_jacobian(functools.partial(system.residual, theta=theta))(unknowns)
+
+
+def as_guess(structure: Structure, values: np.ndarray) -> np.ndarray:
+    """From all of (s, x) to the unknowns of `SteadySystem`."""
+    system = SteadySystem(structure)
+    levels = np.asarray(values)[system.positions]
+    return np.log(levels, out=levels.copy(), where=system.in_logs)
+
+
+def find_steady_state(
+    model: Model, theta: np.ndarray, near: np.ndarray | None = None
+) -> np.ndarray:
+    """The steady state of (s, x). `near` is another one, to start from."""
+    structure, failures = model._structure, []
+    for guess, abandons_start_values in _guesses(model, theta, near):
+        ok, values, residual, misfit = jax.device_get(_attempt(structure, theta, guess))
+        if ok:
+            if abandons_start_values:
+                warn("The start values led to no steady state, but others did: check the result.")
+            return values
+        failures.append((np.nan_to_num(misfit, nan=np.inf, posinf=np.inf), values, residual))
+    raise SolveError(_explain(structure, *min(failures, key=lambda failure: failure[0].max())))
+
+
+def _guesses(
+    model: Model, theta: np.ndarray, near: np.ndarray | None
+) -> Iterator[tuple[np.ndarray, bool]]:
+    system = SteadySystem(model._structure)
+    if near is not None:
+        yield as_guess(model._structure, near), False
+    given = np.array([model._start_values.get(name, np.nan) for name in system.names])
+    ours = np.isnan(given) | (system.in_logs & (given <= 0))
+    default = np.where(system.in_logs | (not model._structure.states_are_lags), _DEFAULT_START, 0.0)
+    levels = np.where(ours, default, given)
+    start = np.log(levels, out=levels.copy(), where=system.in_logs)
+    generator = np.random.default_rng(0)
+    for restart in range(_RESTARTS if system.names else 1):
+        # First vary only the guesses that are ours, then the user's too, each time more widely.
+        everything = restart > 0 and (restart >= _RESTARTS // 3 or not ours.any())
+        noise = generator.normal(0, 1.5 * min(restart / 10, 1), len(start)) * (ours | everything)
+        guess = start + noise * np.where(system.in_logs, 1.0, np.maximum(np.abs(start), 0.5))
+        abandons = everything and not ours.all()
+        yield guess, abandons
+        if system.names:
+            yield _trust_region(system, theta, guess), abandons
+
+
+def _trust_region(system: SteadySystem, theta: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Slower than Newton's method, but it gets past the nearly singular Jacobians of a rough guess."""
+    residual, jacobian = _linearised(system, theta, guess)
+    if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+        return guess
+    size = np.asarray(row_sizes(jacobian * np.where(system.in_logs, 1, np.maximum(abs(guess), 1))))
+    with np.errstate(all="ignore"):
+        return optimize.least_squares(
+            lambda x: np.asarray(_linearised(system, theta, x)[0]) / size,
+            guess,
+            lambda x: np.nan_to_num(_linearised(system, theta, x)[1]) / size[:, None],
+            x_scale="jac",
+            gtol=None,
+            max_nfev=200,
+        ).x
+
+
+def _explain(
+    structure: Structure, misfit: np.ndarray, values: np.ndarray, residual: np.ndarray
+) -> str:
+    value_of = dict(zip(structure.states + structure.policies, values, strict=True))
+    shown = structure.declared or tuple(value_of)
+    equations = structure.transitions + structure.conditions + structure.static_conditions
+    if SteadySystem(structure).names:
+        lines = ["No steady state was found. Give better start values, or check the equations."]
+    else:
+        lines = ["The analytic steady state does not satisfy the model's equations."]
+    lines.append("At " + ", ".join(f"{name} = {value_of[name]:.6g}" for name in shown) + ":")
+    written = [row for row in np.argsort(-misfit, kind="stable") if equations[row].text]
+    for row in written[:5]:
+        if misfit[row] > TOLERANCE:
+            finite = np.isfinite(residual[row])
+            problem = f"has residual {residual[row]:.3g}" if finite else "is not defined"
+            lines.append(f"  the equation on {equations[row]} {problem}")
+    formulas = [
+        f"{e.name} on line {e.line}" for e in structure.analytic_steady_state if e.name in shown
+    ]
+    if formulas:
+        lines.append(f"Analytic: {', '.join(formulas)}.")
+    return "\n".join(lines)
