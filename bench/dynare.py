@@ -29,6 +29,7 @@ LIKELIHOOD = """
 estimated_params_init(use_calibration); end;
 estimation(datafile='data.csv', mode_compute=0, mh_replic=0, nograph, plot_priors=0);
 verbatim;
+options_.qz_criterium = 1 - 1e-6;
 x = get_all_parameters(estim_params_, M_); limits = prior_bounds(bayestopt_, options_.prior_trunc);
 end;
 """ + TIME_IT.format(

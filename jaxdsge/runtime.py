@@ -1,5 +1,6 @@
 """JAX settings, applied once on import. None of them overrides the user's own."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -7,13 +8,15 @@ import jax
 
 from jaxdsge.errors import Error
 
-# XLA aborts the process on a flag that it does not know, so these are set only on the
-# releases where they were tried. The first compiles a whole loop into one kernel.
+# XLA aborts the process on a flag that it does not know, so each is set only on the JAX releases
+# where it was tried. Flag: its value, and the newest such release.
 _XLA_FLAGS = {
-    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=100000000",
-    "--xla_cpu_prefer_vector_width": "512",
+    # Compiles a whole loop into one kernel.
+    "--xla_backend_extra_options": ("xla_cpu_small_while_loop_byte_threshold=100000000", (0, 12)),
+    "--xla_cpu_prefer_vector_width": ("512", (0, 12)),
+    # The older code generator compiles in half the time, and its code is as fast.
+    "--xla_cpu_use_fusion_emitters": ("false", (0, 10)),
 }
-_OLDEST_TRIED, _NEWEST_TRIED = (0, 10), (0, 12)
 
 
 def configure() -> None:
@@ -22,10 +25,25 @@ def configure() -> None:
         return
     _keep_compiled_code()
     _use_every_core()
-    if _OLDEST_TRIED <= jax.__version_info__[:2] <= _NEWEST_TRIED:
-        given = os.environ.get("XLA_FLAGS", "")
-        added = [f"{flag}={value}" for flag, value in _XLA_FLAGS.items() if flag not in given]
-        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
+    given = os.environ.get("XLA_FLAGS", "")
+    added = [
+        f"{flag}={value}"
+        for flag, (value, newest) in _XLA_FLAGS.items()
+        if flag not in given and jax.__version_info__[:2] <= newest
+    ]
+    os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
+
+
+def concretely() -> contextlib.AbstractContextManager:
+    """Inside, JAX computes values even if a caller is tracing."""
+    tracing = isinstance(_constant(), jax.core.Tracer)
+    # Not used needlessly, since it makes tracing several times slower.
+    return jax.ensure_compile_time_eval() if tracing else contextlib.nullcontext()
+
+
+@jax.jit
+def _constant() -> int:
+    return 0
 
 
 def require_float64() -> None:

@@ -18,7 +18,7 @@ from jaxdsge.model.priors import Prior
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.linalg import stack
-from jaxdsge.runtime import require_float64
+from jaxdsge.runtime import concretely, require_float64
 
 Params = Mapping[str, Any]
 
@@ -74,7 +74,7 @@ class Model:
         structure = self._structure
         theta = np.array([self._calibration.get(name, np.nan) for name in structure.parameters])
         unknown = dict.fromkeys(structure.states + structure.policies, np.nan)
-        with jax.ensure_compile_time_eval():
+        with concretely():
             theta = jax.jit(lambda theta: apply_formulas(structure, theta, unknown)[0])(theta)
         values = zip(structure.parameters, np.asarray(theta).tolist(), strict=True)
         return {

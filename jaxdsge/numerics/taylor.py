@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# The first, second and third derivatives of a map, as far as they are needed: outputs x inputs^k.
+# The first, second and third derivatives of a map: outputs x inputs^k. Those left out are zero.
 Derivatives = list[Array]
 
 
@@ -65,19 +65,28 @@ def _colours(depends: np.ndarray) -> np.ndarray:
     return colours
 
 
-def compose(outer: Derivatives | SparseDerivatives, inner: Derivatives) -> Derivatives:
-    """Faa di Bruno's formula, to the order of `inner`."""
+def compose(outer: Derivatives | SparseDerivatives, *inner: Derivatives, order: int) -> Derivatives:
+    """Faa di Bruno's formula. The inner maps give the outer one's inputs, one block each."""
+    lower = joined(inner, order - 1)
     if isinstance(outer, SparseDerivatives):
         jacobian, tensors, own = outer.jacobian, outer.tensors, "i"
-        local = [tensor[outer.inputs] for tensor in inner[:2]]
+        local = [tensor[outer.inputs] for tensor in lower]
     else:
-        jacobian, tensors, own, local = outer[0], outer, "", inner
-    result = [jnp.tensordot(jacobian, tensor, 1) for tensor in inner]
-    if len(inner) > 1:
-        half = jnp.einsum(f"ijk,{own}ja->iak", tensors[1], local[0])
+        jacobian, tensors, own, local = outer[0], outer, "", lower
+    result = [jnp.tensordot(jacobian, tensor, 1) for tensor in lower]
+    half = jnp.einsum(f"ijk,{own}ja->iak", tensors[1], local[0]) if len(tensors) > 1 else None
+    # The highest derivatives are by far the largest, and mostly zero: they are never joined.
+    highest = jnp.zeros((len(jacobian), *[lower[0].shape[1]] * order))
+    blocks = jnp.split(jacobian, np.cumsum([len(part[0]) for part in inner])[:-1], axis=1)
+    for block, part in zip(blocks, inner, strict=True):
+        if len(part) >= order:
+            highest += jnp.tensordot(block, part[order - 1], 1)
+    result.append(highest)
+    if half is not None:
         result[1] += jnp.einsum(f"iak,{own}kb->iab", half, local[0])
-    if len(inner) > 2:
+    if half is not None and order == 3:
         result[2] += three_ways(jnp.einsum(f"iak,{own}kbc->iabc", half, local[1]))
+    if len(tensors) > 2 and order == 3:
         cubic = tensors[2]
         for _ in range(3):
             cubic = jnp.einsum(f"ijkl,{own}ja->ikla", cubic, local[0])
@@ -90,9 +99,13 @@ def three_ways(tensor: Array) -> Array:
     return tensor + jnp.swapaxes(tensor, -3, -2) + jnp.moveaxis(tensor, -3, -1)
 
 
-def joined(maps: Sequence[Derivatives]) -> Derivatives:
-    """One map with all the outputs."""
-    return [jnp.concatenate(tensors) for tensors in zip(*maps, strict=True)]
+def joined(maps: Sequence[Derivatives], order: int) -> Derivatives:
+    """One map with all the outputs, and with every derivative up to `order` written out."""
+
+    def derivative(own: Derivatives, k: int) -> Array:
+        return own[k] if k < len(own) else jnp.zeros((len(own[0]), *[own[0].shape[1]] * (k + 1)))
+
+    return [jnp.concatenate([derivative(own, k) for own in maps]) for k in range(order)]
 
 
 def padded(tensor: Array, size: int, axes: int) -> Array:

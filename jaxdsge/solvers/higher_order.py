@@ -113,28 +113,25 @@ class _System:
             forward = jnp.linalg.solve(jnp.eye(len(own)) - own, direct[self.forward])
         return direct + jnp.tensordot(self.feedback, times_each(forward, transition, axes), 1)
 
-    def _coordinates(self, first: int, count: int, size: int, order: int) -> Derivatives:
-        """The map that picks `count` of its `size` inputs."""
-        higher = [jnp.zeros((count, *[size] * k)) for k in range(2, order + 1)]
-        return [jnp.eye(count, size, first), *higher]
+    def _following(self, s: Derivatives, x: Derivatives, e: Derivatives, order: int) -> Derivatives:
+        """Next period's states, as a function of whatever these are functions of."""
+        following = compose(self.g, s, x, e, order=order)
+        return following[: len(x)] if self.equations.structure.states_are_lags else following  # linear
 
     def _in_q(self, y: Derivatives) -> tuple[Derivatives, ...]:
-        """s, y, e' and s' as functions of q."""
-        shocks = len(self.equations.no_shock)
-        size = self.n + 1 + shocks
-        s = self._coordinates(0, self.n, size, len(y))
-        e = self._coordinates(self.n + 1, shocks, size, len(y))
-        y = [padded(tensor, size, tensor.ndim - 1) for tensor in y]
-        return s, y, e, compose(self.g, joined([s, _rows(y, slice(self.nx)), e]))
+        """s, sigma, e' and y as functions of q."""
+        size = self.n + 1 + len(self.equations.no_shock)
+        coordinates = jnp.split(jnp.eye(size), [self.n, self.n + 1])
+        return *([part] for part in coordinates), [padded(t, size, t.ndim - 1) for t in y]
 
     def _known(self, lower: Derivatives) -> Array:
         """The equations' next derivative by q, with that of y at zero."""
-        y = [*lower, jnp.zeros((self.ny, *[self.n + 1] * (len(lower) + 1)))]
-        s, today, e, following = self._in_q(y)
-        sigma = self._coordinates(self.n, 1, today[0].shape[1], len(y))
-        forward = compose(_rows(y, self.forward), joined([following, sigma]))
-        h = compose(self.h, joined([s, _rows(today, slice(self.nx)), e, following, forward]))
-        return jnp.concatenate([compose(self.f, joined([s, today]))[-1], h[-1]])
+        order, (s, sigma, e, y) = len(lower) + 1, self._in_q(lower)
+        x = _rows(y, slice(self.nx))
+        following = self._following(s, x, e, order)
+        forward = compose(_rows(lower, self.forward), following, sigma, order=order)
+        h = compose(self.h, s, x, e, following, forward, order=order)
+        return jnp.concatenate([compose(self.f, s, y, order=order)[-1], h[-1]])
 
     def _over_shocks(self, known: Array) -> Array:
         """The expected second derivative by sigma, from the last two axes."""
@@ -181,25 +178,23 @@ class _System:
 
     def expansions(self, y: Derivatives) -> Expansions:
         equations, n, (s, x, _) = self.equations, self.n, self.point
-        today = joined([self._coordinates(0, n, n + 1, len(y)), y])
+        states, order, policy = [jnp.eye(n, n + 1)], len(y), _rows(y, slice(self.nx))
 
-        def composed(group: str) -> Derivatives:
-            function = {"definitions": equations.definitions, "measurements": equations.m}[group]
-            return compose(
-                self._of_today(function, equations.dependence(group, "s", "x", "z")), today
-            )
+        def composed(function: Callable, group: str) -> Derivatives:
+            outer = self._of_today(function, equations.dependence(group, "s", "x", "z"))
+            return compose(outer, states, y, order=order)
 
-        measurement = composed("measurements")
+        measurement = composed(equations.m, "measurements")
         if equations.structure.declared:
             variables = _rows(y, slice(len(equations.structure.declared)))
         else:
-            variables = joined([today, composed("definitions"), measurement])
-        policy = _rows(y, slice(self.nx))
+            definitions = composed(equations.definitions, "definitions")
+            variables = joined([states, y, definitions, measurement], order)
         if equations.additive_shocks:
-            no_shock = self._coordinates(n + 1, len(equations.no_shock), n + 1, len(y))
-            following = compose(self.g, joined([_rows(today, slice(n + self.nx)), no_shock]))
+            following = self._following(states, policy, [jnp.zeros((len(equations.no_shock), n + 1))], order)
         else:
-            following = self._in_q(y)[-1]
+            in_q, _, shocks, today = self._in_q(policy)
+            following = self._following(in_q, today, shocks, order)
         first = jnp.hstack([self.linear.transition, self.linear.impact])
         return Expansions(
             _expansion(x, policy, n),

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jaxdsge.errors import ModelError, SolveError
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
+from jaxdsge.runtime import concretely
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.linear import solve_linear
 from jaxdsge.solvers.steady_search import as_guess, find_steady_state
@@ -26,22 +26,25 @@ class Setup(NamedTuple):
     prepared: Any
 
 
-def set_up(model: Model, solver: Solver, theta: np.ndarray) -> Setup:
-    """Find the steady state at `theta`, and at the calibration, where the bounds are stated."""
+def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True) -> Setup:
+    """Find the steady state at the calibration, where the bounds are stated.
+
+    With `search`, find the one at `theta` too, which is a better guess for the vectors near it.
+    """
     names = model._structure.parameters
     for name, value in zip(names, theta, strict=True):
         if not np.isfinite(value) or (value < 0 and name.startswith(symbols.stderr_name(""))):
             raise ModelError(f"Parameter '{name}' cannot be {value:g}.")
     calibrated = tuple(model._calibration.get(n, v) for n, v in zip(names, theta, strict=True))
     is_calibration = np.array_equal(calibrated, theta)
-    with jax.ensure_compile_time_eval():
+    with concretely():
         try:
             reference = _calibrated_steady_state(model, calibrated)
         except SolveError:
             if is_calibration:
                 raise
             reference = find_steady_state(model, theta)
-        values = reference if is_calibration else find_steady_state(model, theta, reference)
+        values = find_steady_state(model, theta, reference) if search and not is_calibration else reference
     return Setup(as_guess(model._structure, values), solver._prepare(model, reference))
 
 

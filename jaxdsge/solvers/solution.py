@@ -51,10 +51,13 @@ def solve(model: Model, solver: Solver | None = None, params: Params | None = No
     values = dict.fromkeys(map(symbols.stderr_name, structure.measurement_errors), 0.0)
     fallback, values = values | model._calibration, values | model._values(params)
     concrete = {name: value for name, value in values.items() if not is_traced(value)}
-    setup = set_up(model, solver, model._vector_of(fallback | concrete))
-    dynamics = _compiled_solve(structure, solver, model._vector_of(values), setup)
-    if is_traced(dynamics):
+    theta, nearby = model._vector_of(values), model._vector_of(fallback | concrete)
+    setup = set_up(model, solver, nearby, search=is_traced(theta))
+    dynamics = _compiled_solve(structure, solver, theta, setup)
+    if is_traced(dynamics.status) or is_traced(theta):
         return Solution(model, solver, _nan_if_failed(dynamics))
+    if int(dynamics.status) == Status.NO_STEADY_STATE:
+        dynamics = _compiled_solve(structure, solver, theta, set_up(model, solver, theta))
     status = Status(int(dynamics.linear.status))
     if status == Status.INVALID_PARAMETERS:
         raise ModelError("The correlations of the shocks or errors contradict each other.")

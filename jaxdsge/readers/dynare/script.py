@@ -120,7 +120,8 @@ class Script:
                 self.declared_on[str(name)] = name.line
                 self.workspace.values.pop(name, None)  # a MATLAB variable is not the parameter
             labels = self.labels.setdefault(str(name), {})
-            labels.update({"tex": detail[1:-1] for detail in details if isinstance(detail, Token)})
+            if details and isinstance(details[0], Token):
+                labels["tex"] = details[0][1:-1]
             for tag in declared.find_data("tag"):
                 labels[str(tag.children[0])] = str(tag.children[-1])[1:-1]
 
