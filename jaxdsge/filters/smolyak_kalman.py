@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxdsge.filters.gaussian import GaussianFilter
 from jaxdsge.filters.state_space import StateSpace
-from jaxdsge.numerics.gaussian import Gaussian, at_nodes, propagate, weighted_moments
+from jaxdsge.numerics.gaussian import Gaussian, propagate, transformed
 from jaxdsge.numerics.linalg import diagonal, semidefinite_cholesky, stack
 from jaxdsge.numerics.quadrature import require_level, sparse_normal_rule
 
@@ -39,5 +39,5 @@ class SmolyakKalman(GaussianFilter):
     def _measure(self, space: StateSpace, state: Gaussian) -> tuple[Gaussian, Array]:
         factor, clipped = semidefinite_cholesky(state.covariance, diagonal(state.covariance))
         rule = sparse_normal_rule(len(state.mean), self.level)
-        values = at_nodes(lambda s: stack([*space.measurement(s), *s]), state.mean, factor, rule)
-        return weighted_moments(values, rule.weights), clipped
+        joint = transformed(lambda s: stack([*space.measurement(s), *s]), state.mean, factor, rule)
+        return joint, clipped

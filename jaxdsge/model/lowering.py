@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy import special
 
 from jaxdsge.model.powers import power_rewriter
+from jaxdsge.numerics.logarithm import log
 
 
 class CubeRoot(sympy.Function):
@@ -27,7 +28,7 @@ class CubeRoot(sympy.Function):
 
 _FUNCTIONS: dict[type, Callable[..., Any]] = {
     sympy.exp: jnp.exp,
-    sympy.log: jnp.log,
+    sympy.log: log,
     sympy.sin: jnp.sin,
     sympy.cos: jnp.cos,
     sympy.tan: jnp.tan,

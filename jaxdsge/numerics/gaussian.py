@@ -7,17 +7,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsge.numerics.linalg import (
     ROUNDING,
     WRITTEN_OUT_ORDER,
+    Triangle,
     lower_triangle,
     matmul,
     stack,
     symmetric,
 )
 from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
+
+_NODES_IN_TURN = 50
 
 
 class Gaussian(NamedTuple):
@@ -32,28 +35,46 @@ class Conditioned(NamedTuple):
 
 
 def at_nodes(function: Callable[[Array], Array], mean: Array, factor: Array, rule: Rule) -> Array:
-    """`function` at each node of the rule, moved to N(mean, factor factor'). Lower `factor`."""
-    if len(mean) > WRITTEN_OUT_ORDER:
-        return jax.vmap(function)(mean + rule.nodes @ factor.T)
+    """`function` at each node of the rule, moved to N(mean, factor factor')."""
+    return jax.vmap(function)(mean + rule.nodes @ factor.T)
+
+
+def transformed(
+    function: Callable[[Array], Array], mean: Array, factor: Array, rule: Rule
+) -> Gaussian:
+    """The mean and covariance of `function` of N(mean, factor factor'). `factor` is lower."""
+    centre = list(function(mean))
+    if max(len(mean), len(centre)) > WRITTEN_OUT_ORDER or len(rule.weights) > _NODES_IN_TURN:
+        return _moments_of_rows(at_nodes(function, mean, factor, rule), rule.weights)
+    # One node at a time, on single entries. Under vmap every operation then runs along the batch,
+    # which vectorises far better than a short axis of nodes.
     rows = list(zip(mean, lower_triangle(factor), strict=True))
 
-    def at_node(*node: Array) -> Array:
+    def add(sums: tuple, node_and_weight: tuple) -> tuple[tuple, None]:
+        (firsts, seconds), (node, weight) = sums, node_and_weight
         moved = [sum((a * b for a, b in zip(row, node, strict=False)), m) for m, row in rows]
-        return function(stack(moved))
+        # Gaps from the value at the mean are small, so their squares lose nothing to cancellation.
+        gaps = [value - own for value, own in zip(function(stack(moved)), centre, strict=True)]
+        firsts = [total + weight * gap for total, gap in zip(firsts, gaps, strict=True)]
+        return (firsts, _plus_outer(seconds, weight, gaps)), None
 
-    return jax.vmap(at_node, axis_size=len(rule.weights))(*rule.nodes.T)
+    zeros = [jnp.zeros(())] * len(centre)
+    start, away = (zeros, [zeros[: i + 1] for i in range(len(zeros))]), rule.nodes.any(axis=1)
+    (shifts, seconds), _ = lax.scan(add, start, (list(rule.nodes[away].T), rule.weights[away]))
+    means = [own + shift for own, shift in zip(centre, shifts, strict=True)]
+    return Gaussian(stack(means), symmetric(_plus_outer(seconds, -1.0, shifts)))
 
 
-def weighted_moments(values: Array, weights: np.ndarray) -> Gaussian:
-    """Mean and covariance of the rows of `values`."""
-    if values.shape[1] > WRITTEN_OUT_ORDER:
-        mean = weights @ values
-        return Gaussian(mean, ((values - mean).T * weights) @ (values - mean))
-    columns = jnp.unstack(values, axis=1)
-    means = [jnp.sum(weights * column) for column in columns]
-    gaps = [column - mean for column, mean in zip(columns, means, strict=True)]
-    triangle = [[jnp.sum(weights * a * b) for b in gaps[: i + 1]] for i, a in enumerate(gaps)]
-    return Gaussian(stack(means), symmetric(triangle))
+def _plus_outer(triangle: Triangle, weight: Array | float, vector: list[Array]) -> Triangle:
+    return [
+        [entry + weight * vector[i] * vector[j] for j, entry in enumerate(row)]
+        for i, row in enumerate(triangle)
+    ]
+
+
+def _moments_of_rows(values: Array, weights: np.ndarray) -> Gaussian:
+    mean = weights @ values
+    return Gaussian(mean, ((values - mean).T * weights) @ (values - mean))
 
 
 def propagate(
@@ -69,17 +90,16 @@ def propagate(
     if additive_shocks:
         # The joint rule would integrate the shocks exactly, so leaving them out changes nothing.
         rule = sparse_normal_rule(states, level)
-        values = at_nodes(lambda state: transition(state, no_shock), mean, factor, rule)
+        moments = transformed(lambda state: transition(state, no_shock), mean, factor, rule)
         noise = shock_covariance(transition, mean, shock_factor)
-        return with_noise(weighted_moments(values, rule.weights), noise)
+        return with_noise(moments, noise)
     rule = sparse_normal_rule(states + len(no_shock), level)
-    values = at_nodes(
+    return transformed(
         lambda both: transition(both[:states], both[states:]),
         jnp.concatenate([mean, no_shock]),
         jax.scipy.linalg.block_diag(factor, shock_factor),
         rule,
     )
-    return weighted_moments(values, rule.weights)
 
 
 def shock_covariance(

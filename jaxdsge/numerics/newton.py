@@ -72,7 +72,7 @@ def newton(
         residual, jacobian = linearise(trial)
         weights = 1 / row_sizes(jacobian)
         direction = -step(jacobian * weights[:, None], residual * weights)
-        finite = jnp.isfinite(direction).all() & jnp.isfinite(jacobian).all()
+        finite = jnp.isfinite(direction).all() & (weights > 0).all()
         converged = finite & small(direction, trial)
         better = finite & (jnp.sum((residual * search.weights) ** 2) < slack**2 * search.merit)
         moved = _Search(

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxdsge.model.equations import Equations
 from jaxdsge.numerics.chebyshev import Grid, Interpolant
 from jaxdsge.numerics.implicit import Residual
-from jaxdsge.numerics.linalg import row_sizes
+from jaxdsge.numerics.linalg import matmul, row_sizes
 from jaxdsge.numerics.newton import Root, newton, with_jacobian
 from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
 from jaxdsge.solvers.dynamics import shock_nodes
@@ -69,7 +69,9 @@ class Collocation(eqx.Module):
             derivatives = jax.jacrev(residual, argnums=(0, 1), has_aux=True)
             (today, tomorrow), (value, following) = derivatives(x, self._no_nudge)
             later_basis = jax.vmap(policy.basis)(following)
-            return value, today, jnp.sum(tomorrow[:, :, None] * later_basis[:, :, None], axis=1)
+            by_node = jnp.moveaxis(tomorrow, 1, 2).reshape(len(x) ** 2, -1)
+            later = matmul(by_node, later_basis).reshape(len(x), len(x), -1)
+            return value, today, jnp.moveaxis(later, 1, 2)
 
         matrix = self.grid.matrix
         value, today, tomorrow = jax.vmap(at_point)(self.states, matrix @ coefficients)

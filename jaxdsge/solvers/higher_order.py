@@ -116,7 +116,9 @@ class _System:
     def _following(self, s: Derivatives, x: Derivatives, e: Derivatives, order: int) -> Derivatives:
         """Next period's states, as a function of whatever these are functions of."""
         following = compose(self.g, s, x, e, order=order)
-        return following[: len(x)] if self.equations.structure.states_are_lags else following  # linear
+        return (
+            following[: len(x)] if self.equations.structure.states_are_lags else following
+        )  # linear
 
     def _in_q(self, y: Derivatives) -> tuple[Derivatives, ...]:
         """s, sigma, e' and y as functions of q."""
@@ -191,7 +193,9 @@ class _System:
             definitions = composed(equations.definitions, "definitions")
             variables = joined([states, y, definitions, measurement], order)
         if equations.additive_shocks:
-            following = self._following(states, policy, [jnp.zeros((len(equations.no_shock), n + 1))], order)
+            following = self._following(
+                states, policy, [jnp.zeros((len(equations.no_shock), n + 1))], order
+            )
         else:
             in_q, _, shocks, today = self._in_q(policy)
             following = self._following(in_q, today, shocks, order)

@@ -44,7 +44,11 @@ def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True)
             if is_calibration:
                 raise
             reference = find_steady_state(model, theta)
-        values = find_steady_state(model, theta, reference) if search and not is_calibration else reference
+        values = (
+            find_steady_state(model, theta, reference)
+            if search and not is_calibration
+            else reference
+        )
     return Setup(as_guess(model._structure, values), solver._prepare(model, reference))
 
 
