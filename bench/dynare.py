@@ -1,4 +1,4 @@
-"""Perturbation beside Dynare on Octave, after compilation. Dynare is skipped if it is not installed.
+"""Perturbation beside Dynare on Octave, after compilation. Dynare is skipped if it is absent.
 
 The likelihood is nk_small's at first order, with the solution; the solution is sv_open_economy's at
 third order. The two programs take turns, and each figure is the median over the turns.

@@ -2,9 +2,11 @@ import subprocess
 import sys
 
 import matplotlib.image
+import numpy as np
 import pandas as pd
 import pytest
 from models import ASSET, GROWTH, edited
+from scipy import stats
 
 from jaxdsge.cli import main
 
@@ -51,6 +53,9 @@ def test_an_unconverged_run_keeps_its_draws_and_fails(folder, capsys):
         ("estimate asset.dge", "needs data"),
         ("estimate growth prices.csv", "no column 'Yobs'"),
         ("estimate growth --set tau=2", "no effect"),
+        ("estimate nk_small --nobs 500", "rows 1 to 500, but the data have 202"),
+        ("solve growth --no-pruning", "order 2 or 3"),
+        ("simulate growth --output prices.csv", "exists"),
     ],
 )
 def test_bad_input_is_one_message(folder, capsys, command, message):
@@ -73,3 +78,56 @@ def test_the_main_job(folder):
     assert (summary["r_hat"] < 1.05).all()
     assert draws["tau"].mean() == pytest.approx(summary.loc["tau", "mean"])
     assert matplotlib.image.imread(results / "posterior.png").std() > 0.05
+
+
+PROCESS = """
+@#ifndef persistence
+  @#define persistence = 0.5
+@#endif
+var x y; varexo e; parameters rho; rho = @{persistence};
+model; x = rho*x(-1) + e; y = x^2; end;
+shocks; var e; stderr 2; end;
+"""
+
+
+def test_solve_takes_the_files_order(folder, capsys):
+    (folder / "process.mod").write_text(PROCESS + "stoch_simul(order=2);")
+    assert main(["solve", "process.mod", "-D", "persistence=0.6"]) == 0
+    printed = capsys.readouterr().out
+    assert "order 2, pruned" in printed
+    assert "78.125" in printed  # the variance of y is twice the square of 4 / (1 - 0.36)
+
+
+def test_simulate_takes_the_files_lengths(folder):
+    (folder / "process.mod").write_text(PROCESS + "stoch_simul(periods=17, irf=3);")
+    assert main(["simulate", "process.mod"]) == 0
+    path = pd.read_csv(folder / "process-simulation.csv")
+    assert len(path) == 17
+    np.testing.assert_allclose(path["y"], path["x"] ** 2)
+    assert main(["simulate", "process.mod", "--irf", "e"]) == 0
+    np.testing.assert_allclose(pd.read_csv(folder / "process-irf.csv")["x"], [2, 1, 0.5])
+
+
+def test_estimate_takes_the_files_data_and_sample(folder):
+    (folder / "sub").mkdir()
+    (folder / "sub/series.m").write_text("x = [9; 1; 0.5; -2; 0.3; 1.1; 9];")
+    text = PROCESS + "varobs x; estimated_params; rho, beta_pdf, 0.5, 0.2; end;"
+    command = "estimation(datafile=series, first_obs=2, nobs=5, presample=1, prefilter=1);"
+    (folder / "sub/process.mod").write_text(text + command)
+    assert main(["estimate", "sub/process.mod", "--draws", "200"]) == 0
+    draw = pd.read_csv(folder / "process-results/draws.csv").iloc[0]
+    x = np.array([1, 0.5, -2, 0.3, 1.1]) - 0.18
+    expected = stats.norm.logpdf(x[1:], draw["rho"] * x[:-1], 2).sum()
+    expected += stats.beta.logpdf(draw["rho"], 2.625, 2.625)
+    assert draw["log posterior"] == pytest.approx(expected)
+
+    (folder / "sub/process.mod").write_text(text + "estimation(datafile=series, diffuse_filter);")
+    assert main(["estimate", "sub/process.mod"]) == 2
+
+
+@pytest.mark.slow
+def test_the_new_keynesian_example_is_estimated_on_its_own_data(folder):
+    assert main(["estimate", "nk_small", "--draws", "500"]) == 0
+    report = (folder / "nk_small-results/report.txt").read_text()
+    # Dynare's Laplace approximation is -1074.74.
+    assert float(report.split("(Geweke): ")[1].split(";")[0]) == pytest.approx(-1074.74, abs=0.5)

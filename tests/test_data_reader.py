@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 from models import ASSET
 
 import jaxdsge as jd
@@ -80,3 +81,20 @@ def test_data_frames_get_the_same_checks():
     ]:
         with pytest.raises(jd.DataError, match=message):
             jd.Likelihood(model, bad)
+
+
+def test_matlab_and_excel_files(tmp_path):
+    price = np.array([1.5, np.nan, -0.25])
+    scipy.io.savemat(tmp_path / "data.mat", {"Price": price[:, None], "note": "text", "count": 3})
+    (tmp_path / "data.m").write_text(
+        "clear all\n% prices\ndata = [1 1.5\n 2 NaN ; ...\n 3, -2.5e-1\n];\nPrice = data(:,2);\n"
+    )
+    with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
+        pd.DataFrame({"Price": [9.0]}).to_excel(book, sheet_name="old")
+        dates = pd.date_range("1960-01-01", periods=3, freq="QS")
+        pd.DataFrame({"Price": price}, index=dates).to_excel(book, sheet_name="new", startrow=2)
+    for name, options in {"data.mat": {}, "data.m": {}, "data.xlsx": {"sheet": "new"}}.items():
+        np.testing.assert_array_equal(jd.read_data(tmp_path / name, **options)["Price"], price)
+    (tmp_path / "data.m").write_text("Price = [1; 2; 3];\nPrice = detrend(Price);\n")
+    with pytest.raises(jd.DataError, match=r"line 2.*needs MATLAB"):
+        jd.read_data(tmp_path / "data.m")

@@ -40,7 +40,7 @@ def test_listing_4(growth):
         "",
         "$SteadyStateStartVals K = 10; L = 0.5; A = 0;",
         "$SteadyStatesAnalytic A := 0;",
-        "$SteadyStatesAnalytic K := L * Ratio; Ratio := (alpha/(1/beta - 1 + delta))^(1/(1 - alpha));",
+        "$SteadyStatesAnalytic K := L * Per; Per := (alpha/(1/beta - 1 + delta))^(1/(1 - alpha));",
     ],
 )
 def test_numerical_and_partly_analytic_steady_states(growth, extra):

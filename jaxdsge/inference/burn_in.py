@@ -19,8 +19,8 @@ _FIRST_WINDOW, _WINDOW_GROWTH, _LONGEST_WINDOW = 50, 1.4, 2000
 # A chain is stuck if its log density trails the upper quartile's by this plus the dimension.
 # That is too far for a draw from the same mode, or from another with any weight.
 _STUCK_GAP = 10.0
-# Once the chains roughly agree, they spend a few windows on a flattened posterior, which teaches the
-# straightening the tails. Otherwise a chain that strays there can stay for hundreds of sweeps.
+# Once the chains roughly agree, they spend a few windows on a flattened posterior, which teaches
+# the straightening the tails. Otherwise a chain that strays there can stay for a long time.
 _R_BEFORE_WIDENING, _WIDE_WINDOWS, _TEMPERATURE = 1.6, 2, 1.7
 # Burn-in ends with a window at least this long, in which R is below its limit and V has settled.
 _SHORTEST_LAST_WINDOW, _R_LIMIT, _V_CHANGE = 150, 1.1, 0.1

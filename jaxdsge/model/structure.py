@@ -1,4 +1,4 @@
-"""The equations: 0 = f(s, x, z), z = E h(s, x, e', s', x'), s' = g(s, x, e'), y = m(s, x, z) + u."""
+"""The equations: 0 = f(s, x, z), z = E h(s, x, e', s', x'), s' = g(s, x, e'), y = m(s, x, z)."""
 
 import functools
 from collections.abc import Callable, Mapping

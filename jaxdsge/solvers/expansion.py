@@ -1,7 +1,7 @@
 """A Taylor expansion in the states and shocks, kept apart by order so that it can be pruned."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,10 +19,10 @@ class Expansion(NamedTuple):
     level: Array
     first: Array  # outputs x u
     second: Array | None = None  # outputs x u x u
-    risk: Array | None = None  # the constant that the shocks' variance adds
+    risk: Any = None  # the constant that the shocks' variance adds
     third: Array | None = None
-    risk_slope: Array | None = None  # how the variance changes the slopes
-    skew: Array | None = None  # the constant that the shocks' third moments add
+    risk_slope: Any = None  # how the variance changes the slopes
+    skew: Any = None  # the constant that the shocks' third moments add
 
     def parts(self, arguments: Sequence[Array]) -> list[Array]:
         """The value's first-, second- and third-order parts, from those of u.

@@ -87,7 +87,7 @@ class Moments:
         return self._standardised(4, 3.0)
 
     def variance_decomposition(self) -> pd.DataFrame:
-        """The share of each variance that each shock gives when it alone hits, under the same policy.
+        """Each variance's share from each shock, when it alone hits under the same policy.
 
         Correlated shocks are orthogonalised in their order. A nonlinear solution has a last column
         for what the shocks give only together, as a volatility shock does with the one it scales.

@@ -1,11 +1,11 @@
 """Closed-form moments of a pruned solution with normal shocks.
 
-The state's parts are f (first order, Gaussian), c (second order, less its mean) and d (third order),
-and u is f followed by the new shocks. Every variable is the sum of an even polynomial, in (uu, c),
-and an odd one, in (u, d, uc, uuu). The two are uncorrelated. Wick's theorem reduces all their moments
-to a few joint cumulants of (u, c, d), each of which solves a Stein equation. The largest has four
-axes, where the covariance of the augmented state of Andreasen, Fernandez-Villaverde and
-Rubio-Ramirez (2018) would have six.
+The state's parts are f (first order, Gaussian), c (second order, less its mean) and d (third
+order), and u is f followed by the new shocks. Every variable is the sum of an even polynomial, in
+(uu, c), and an odd one, in (u, d, uc, uuu). The two are uncorrelated. Wick's theorem reduces all
+their moments to a few joint cumulants of (u, c, d), each of which solves a Stein equation. The
+largest has four axes, where the covariance of the augmented state of Andreasen, Fernandez-
+Villaverde and Rubio-Ramirez (2018) would have six.
 """
 
 from typing import NamedTuple

@@ -32,7 +32,7 @@ def impulse(dynamics: Dynamics, shock: Array, size: Array | None) -> tuple[Array
 
 
 class _Conditional(NamedTuple):
-    """The pruned state's moments given the start: the first-order part's cumulants, and the rest."""
+    """The pruned state's moments given the start. The first three are of its first-order part."""
 
     mean: Array
     covariance: Array
@@ -76,7 +76,7 @@ def closed_form_response(
 
     def expected_path(mean: Array, first_factor: Array) -> Array:
         def step(state: _Conditional, _: None) -> tuple[_Conditional, Array]:
-            values = sum(_expected_parts(dynamics.expansions.variables, state))
+            values = jnp.stack(_expected_parts(dynamics.expansions.variables, state)).sum(axis=0)
             return advance(state, transition, equations.no_shock, factor), values
 
         first, second, third = [*dynamics.gaps(start), jnp.zeros(n), jnp.zeros(n)][:3]

@@ -1,6 +1,7 @@
 """Paths of a solution: given shocks, or drawn."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +85,7 @@ def long_run(
     return lax.scan(kept, states, discarded + jnp.arange(-(-periods // _PATHS)))[1]
 
 
-def warn_about_path(what: str, dynamics: Dynamics, states: Array, values: Array) -> None:
+def warn_about_path(what: str, dynamics: Dynamics, states: Any, values: Any) -> None:
     """Time is the first axis. Does nothing under jit, vmap or grad."""
     if isinstance(values, jax.core.Tracer):
         return

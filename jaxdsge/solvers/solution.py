@@ -49,7 +49,7 @@ def solve(model: Model, solver: Solver | None = None, params: Params | None = No
     structure = model._structure
     # Measurement errors play no part in the solution, so their sizes may be left unset.
     values = dict.fromkeys(map(symbols.stderr_name, structure.measurement_errors), 0.0)
-    fallback, values = values | model._calibration, values | model._values(params)
+    fallback, values = values | dict(model._calibration), values | model._values(params)
     concrete = {name: value for name, value in values.items() if not is_traced(value)}
     theta, nearby = model._vector_of(values), model._vector_of(fallback | concrete)
     setup = set_up(model, solver, nearby, search=is_traced(theta))

@@ -1,4 +1,4 @@
-"""Search hard for one steady state, outside compiled code, or say which equations stand in the way."""
+"""Search hard for one steady state, outside compiled code, or name the equations in the way."""
 
 import functools
 from collections.abc import Iterator
@@ -76,7 +76,7 @@ def _guesses(
 
 
 def _trust_region(system: SteadySystem, theta: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """Slower than Newton's method, but it gets past the nearly singular Jacobians of a rough guess."""
+    """Slower than Newton's method, but it gets past a rough guess's nearly singular Jacobians."""
     residual, jacobian = _linearised(system, theta, guess)
     if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
         return guess

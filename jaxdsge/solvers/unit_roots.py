@@ -26,7 +26,7 @@ def stable_part(transition: Expansion, variables: Expansion) -> tuple[Expansion,
 
 
 def _unit_projector(matrix: Array) -> Array:
-    """Onto the subspace of the unit roots, along that of the others: by the matrix sign function."""
+    """Onto the unit roots' subspace, along that of the others: by the matrix sign function."""
     identity = jnp.eye(len(matrix))
     sign = jnp.linalg.solve(matrix + _UNIT_ABOVE * identity, matrix - _UNIT_ABOVE * identity)
     sign = lax.fori_loop(0, _DOUBLINGS, lambda _, s: (s + jnp.linalg.inv(s)) / 2, sign)

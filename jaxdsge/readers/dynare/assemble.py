@@ -156,7 +156,7 @@ def _give_notice(script: Script, external_file: str | None) -> None:
         sentences.append(f"Values stand as at the {command.keyword} on line {command.whole.line}.")
     if external_file:
         sentences.append(
-            f"{external_file} cannot be run, so any parameters that it sets keep this file's values. "
+            f"{external_file} cannot be run, so any parameters that it sets keep their values. "
             "A Python function can take its place: jd.load(path, steady_state=function)."
         )
     if sentences:

@@ -49,7 +49,8 @@ COMMANDS = (
     squeeze_shock_decomposition model_comparison rplot dynatype dynasave unit_root_vars osr_params
     save_params_and_steady_state write_latex_dynamic_model write_latex_static_model
     write_latex_original_model write_latex_steady_state_model prior_function posterior_function
-    bvar_density bvar_forecast sbvar svar set_time occbin_graph occbin_write_regimes compilation_setup
+    bvar_density bvar_forecast sbvar svar set_time occbin_graph occbin_write_regimes
+    compilation_setup
     """)
     | REFUSED.keys()
     | REFUSED_EARLY

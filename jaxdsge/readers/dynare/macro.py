@@ -137,7 +137,7 @@ def _directive(text: str) -> tuple[str | None, str]:
 
 
 def _branches(lines: list[SourceLine], opening: int) -> list[int]:
-    """The positions of a block's own directives, from the one that opens it to the one that closes."""
+    """The positions of a block's own directives, from its opening to its close."""
     opener = _directive(lines[opening][1])[0] or ""
     marks, depth = [opening], 0
     for position in range(opening + 1, len(lines)):

@@ -1,4 +1,4 @@
-"""Evaluate the macro language's expressions. Values are floats, bools, strings, tuples and lists."""
+"""Evaluate macro expressions. Values are floats, bools, strings, tuples and lists."""
 
 import itertools
 import math

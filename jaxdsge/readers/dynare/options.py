@@ -9,7 +9,8 @@ from jaxdsge.readers.dynare.workspace import UnknownValue
 
 _TAKEN = {
     "stoch_simul": "order periods irf pruning",
-    "estimation": "order datafile xls_sheet first_obs nobs presample prefilter lik_init diffuse_filter",
+    "estimation": """order datafile xls_sheet first_obs nobs presample prefilter lik_init
+        diffuse_filter""",
 }
 # They switch off output that is never made here.
 _QUIET = "nograph nodisplay noprint nomoments nocorr nofunctions nodecomposition nodiagnostic"

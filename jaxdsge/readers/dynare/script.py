@@ -212,7 +212,7 @@ class Script:
 
 
 def _require_arithmetic(value: Piece) -> None:
-    """A syntax error is one at once, unless this is MATLAB's syntax, which only leaves a value unknown."""
+    """Raise a syntax error, unless this is MATLAB's syntax, which only leaves a value unknown."""
     try:
         value.tree()
     except ModelError:

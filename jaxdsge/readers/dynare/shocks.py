@@ -47,7 +47,8 @@ class Shocks:
                 workspace.set(name, 0.0)
         # Dynare keeps covariances, not correlations, when a later block changes a size.
         covariances = {pair: self._covariance(*pair) for pair in self.pairs}
-        correlations, deterministic, pending = {}, [], None
+        correlations: dict[tuple[str, str], Value] = {}
+        deterministic, pending = [], None
         for piece in block.body:
             word, entry = piece.flat.split("(")[0].split()[0].lower(), _ENTRY.fullmatch(piece.flat)
             if word == "stderr" and pending:

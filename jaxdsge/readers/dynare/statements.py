@@ -74,10 +74,10 @@ def split_outside_brackets(text: str, separators: str) -> list[str]:
 
 
 class Scanner:
-    """Dynare's rule: a statement starts with a keyword or a declared name, and all else is MATLAB."""
+    """Dynare's rule: a statement starts with a keyword or a declared name. All else is MATLAB."""
 
     def __init__(self, source: list[SourceLine], is_declared: Callable[[str], bool]):
-        self._lines, texts = zip(*source, strict=True) if source else ((1,), ("",))
+        self._lines, texts = [line for line, _ in source], [text for _, text in source]
         self._text = "\n".join(texts) + "\n"
         self._starts = list(itertools.accumulate(len(text) + 1 for text in texts))
         self._is_declared, self._position = is_declared, 0
@@ -108,7 +108,7 @@ class Scanner:
         return Piece(text, self._lines[first : first + text.count("\n") + 1])
 
     def _dynare(self) -> Piece:
-        start, kept = self._position, []
+        start, kept = self._position, list[str]()
         for match in _DYNARE_PIECE.finditer(self._text, start):
             if match[0] == ";":
                 self._position = match.end()
@@ -118,7 +118,7 @@ class Scanner:
 
     def _matlab(self) -> Piece:
         """One line, or several if a matrix or '...' continues it."""
-        start, kept, depth, first_line = self._position, [], 0, None
+        start, kept, depth, first_line = self._position, list[str](), 0, None
         for match in _MATLAB_PIECE.finditer(self._text, start):
             if match[0] == "\n":
                 first_line = first_line or (match.end(), len(kept))

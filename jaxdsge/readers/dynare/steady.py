@@ -23,7 +23,7 @@ def steady_formulas(script: Script, shock_means: Mapping[str, float]) -> list[Eq
         if piece.text.startswith("["):
             raise piece.error(f"steady_state_model cannot call MATLAB functions. {_ADVICE}")
     assignments = [assignment(piece) for piece in script.steady_formulas]
-    later, formulas = {name for name, _ in assignments}, []
+    later, formulas = {name for name, _ in assignments}, list[Equation]()
 
     def resolve(name: Token) -> sympy.Expr:
         if name in script.shocks:

@@ -209,7 +209,9 @@ class Workspace:
             # Only the first pass is followed: that is all there is before a command inside it.
             values = self._array(rest.part(loop[2][:-1] if rest.text.startswith("(") else loop[2]))
             runs = None if values is None else np.size(values) > 0
-            self._open.append(_Construct(rest.line, runs, repeats=np.size(values) != 1))
+            self._open.append(
+                _Construct(rest.line, runs, repeats=values is None or np.size(values) != 1)
+            )
             if not self.skipping and loop[1] not in self._parameters:
                 self.set(loop[1], 0.0 if values is None else float(np.ravel(values)[0]))
             return False
