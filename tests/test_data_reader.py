@@ -88,6 +88,7 @@ def test_matlab_and_excel_files(tmp_path):
     scipy.io.savemat(tmp_path / "data.mat", {"Price": price[:, None], "note": "text", "count": 3})
     (tmp_path / "data.m").write_text(
         "clear all\n% prices\ndata = [1 1.5\n 2 NaN ; ...\n 3, -2.5e-1\n];\nPrice = data(:,2);\n"
+        "%{\nPrice = [7; 8; 9];\n%}\n"
     )
     with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
         pd.DataFrame({"Price": [9.0]}).to_excel(book, sheet_name="old")
@@ -98,3 +99,16 @@ def test_matlab_and_excel_files(tmp_path):
     (tmp_path / "data.m").write_text("Price = [1; 2; 3];\nPrice = detrend(Price);\n")
     with pytest.raises(jd.DataError, match=r"line 2.*needs MATLAB"):
         jd.read_data(tmp_path / "data.m")
+
+
+def test_other_layouts_of_dates_are_put_in_order_too():
+    model, prices = jd.parse(ASSET), {"Price": [1.0, 2, 3, 4, 5]}
+    days = ["1/1/2000", "1/4/2000", "1/7/2000", "1/10/2000", "1/1/2001"]
+    for frame in (
+        pd.DataFrame(prices, index=pd.Index([2000, 2001, 2002, 2003, 2004])),
+        pd.DataFrame(prices | {"Year": [2000] * 4 + [2001], "Quarter": [1, 2, 3, 4, 1]}),
+        pd.DataFrame(prices, index=days),
+    ):
+        assert list(jd.Likelihood(model, frame.iloc[::-1]).data["Price"]) == prices["Price"]
+        with pytest.raises(jd.DataError):
+            jd.Likelihood(model, frame.iloc[[0, 1, 3, 4]])

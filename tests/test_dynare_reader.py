@@ -3,6 +3,7 @@ import math
 import jax
 import numpy as np
 import pytest
+import scipy.io
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
@@ -56,12 +57,10 @@ def test_built_in_functions(text, value):
 
 
 def test_built_in_functions_have_derivatives():
-    model = jd.parse(
-        "var y; varexo e; model; y = normcdf(e) + cbrt(e - 8) + normpdf(e, 1, 2); end;"
-    )
-    exact = lambda e: stats.norm.cdf(e) + np.cbrt(e - 8) + stats.norm.pdf(e, 1, 2)  # noqa: E731
+    model = jd.parse("var y; varexo e; model; y = normcdf(e) + cbrt(e-8) + normpdf(e, 1, 2); end;")
+    exact = stats.norm.cdf(0.01) + np.cbrt(0.01 - 8) + stats.norm.pdf(0.01, 1, 2)
     assert jd.solve(model, jd.Perturbation(3)).policy({"e": 0.01})["y"] == pytest.approx(
-        exact(0.01), abs=1e-10
+        exact, abs=1e-10
     )
 
 
@@ -72,9 +71,11 @@ def test_built_in_functions_have_derivatives():
         ("@#define f(x, y) = x - 2*y\n@#define r = f(7, \\\\\n 1)", 5),
         ('@#define s = "ab" + "c"\n@#define r = length(s) + (s[2] == "b") + ("z" in ["y"])', 4),
         ("@#define r = length([1, 2, 3] - [2]) + length([1, 2] * [3, 4]) + (0:0.5:2)[4]", 7.5),
-        ("@#define r = 0\n@#for (i, j) in [(1, 2), (3, 4)] when i > 1\n@#define r = r + i*j\n@#endfor", 12),
+        ("@#define r = 0\n@#for (i, j) in [(1, 2), (3, 4)] when i > 1\n"
+         "@#define r = r + i*j\n@#endfor", 12),
         ("@#define n = 2\n@#if n == 1\n@#define r = 1\n@#elseif n == 2 && !false // so\n"
-         "@#ifdef m\n@#define r = 2\n@#else\n@#define r = 3\n@#endif\n@#else\n@#define r = 4\n@#endif", 3),
+         "@#ifdef m\n@#define r = 2\n@#else\n@#define r = 3\n@#endif\n"
+         "@#else\n@#define r = 4\n@#endif", 3),
         ("@#define r = 1\n@#ifndef r\n@#define r = 2\n@#endif", 1),
         ('@#define r = (real) "2.5" + defined(r)', 2.5),
     ],
@@ -170,6 +171,7 @@ def test_simple_matlab_is_followed():
         "flag = 2;\nif flag == 1\n r = 1;\nelseif flag > 1 && ~0\n r = 2;\nelse\n r = 3;\nend"
     )
     assert value_of("r", branches) == 2
+    assert value_of("r", "r = 1; flag = 1;\nif flag == 1 r = 3; end\nr += mod(5, 3);") == 5
     loop = "for rho = 0.2:0.1:0.9\n set_param_value('a', rho);\n stoch_simul;\nend"
     assert skipping(BASE + loop, "MATLAB").params["a"] == 0.2
 
@@ -182,12 +184,14 @@ def test_simple_matlab_is_followed():
         "r = 0.1;\nload saved.mat\na = r;",
         "if exist('file')\n a = 0.9;\nend",
         "for i = 1:3\n a = a/2;\nend",
+        "load saved\nset_param_value('a', a);",
+        "r = 0;\nfor k = 1:3 r = r + k; end\na = r;",
     ],
 )
 @pytest.mark.filterwarnings("ignore:Skipped")
 def test_a_value_that_needs_matlab_is_unset_and_not_guessed(code):
     model = jd.parse(BASE + code)
-    with pytest.raises(jd.ModelError, match=r"No value for 'a' \(used on line 3; .*line [45]"):
+    with pytest.raises(jd.ModelError, match=r"No value for 'a' \(used on line 3; .*line [456]"):
         jd.solve(model)
     assert jd.solve(model, params={"a": 0.3}).to_frame().loc["x", "x(-1)"] == pytest.approx(0.3)
 
@@ -352,3 +356,48 @@ def test_no_steady_state_names_the_worst_equation_by_its_tag():
     )
     with pytest.raises(jd.SolveError, match=r"line 4 \(impossible: exp\(y\)"):
         jd.solve(model)
+
+
+def test_a_saved_calibration_is_loaded_and_leaves_the_shocks_alone(tmp_path):
+    scipy.io.savemat(tmp_path / "saved.mat", {"a": 0.9, "b": 7.0})
+    text = "shocks; var e = 4; end;\nload saved\nset_param_value('a', a);\neval('disp(1)');"
+    (tmp_path / "main.mod").write_text(BASE + text)
+    with pytest.warns(jd.ResultWarning, match=r"MATLAB code \(line 7\)"):
+        params = jd.load(tmp_path / "main.mod").params
+    assert params == {"a": 0.9, "b": 2, "stderr e": 2, "stderr u": 0}
+
+
+def test_options_on_the_first_line():
+    text = f"// --+ options: -Dlevel=0.25, nolog +--\n{HEAD} a = @{{level}}; {BLOCK}"
+    assert skipping(text, "the option nolog").params["a"] == 0.25
+
+
+def test_later_blocks_of_start_values_add_to_earlier_ones():
+    assert jd.solve(jd.parse(BASE + "initval; e = 1; end; initval; y = 1; end;")).steady_state[
+        "x"
+    ] == pytest.approx(2)
+    model = skipping(BASE + "endval; e = 1; end; steady; stoch_simul;", "endval")
+    assert jd.solve(model).steady_state["x"] == pytest.approx(2)
+
+
+def test_a_deterministic_file_stands_as_at_its_simulation():
+    text = BASE + "endval; e = 1; end; simul(periods=9);\na = 0.9;"
+    model = skipping(text, r"simul \(line 4\).*as at the simulation on line 4")
+    assert (model.params["a"], jd.solve(model).steady_state["x"]) == (0.5, 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        ("steady(nocheck);", "steady's options nocheck"),
+        ("initval; y = mean([1 2]); end;", "start values that cannot be computed"),
+        ("if exist('f')\nstoch_simul;\nend", "line 4 may pass over it"),
+        ("shocks; var e; periods 1:2; values 0.1; end;", "deterministic shocks"),
+        (
+            "shocks; var e = 1; var u = 1; var e, u = 0.5; end;estimated_params; stderr e, 1; end;",
+            "Dynare would keep their covariance",
+        ),
+    ],
+)
+def test_the_notice_says_what_is_not_followed(text, notice):
+    skipping(BASE + text, notice)

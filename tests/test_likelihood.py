@@ -276,3 +276,20 @@ def test_bad_input(growth, large):
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_an_observable_that_the_past_determines_is_singular_whatever_the_rounding():
+    model = jd.parse("""$ModelSpec A_f = 0.9 * A + Ea; B_f = A; C_f = Ec; Y = 1.3 * A; X = B;
+        $ShockDist Ea: NORMAL, MEAN=0, SIGMA=1; Ec: NORMAL, MEAN=0, SIGMA=1;""")
+    path = np.array([0.1, 0.5, -0.2, 0.3])
+    likelihood = jd.Likelihood(model, {"Y": 1.3 * path[1:], "X": path[:-1]}, LINEAR)
+    status = likelihood.status({"stderr Ea": np.linspace(0.3, 1, 15)})
+    assert (status == jd.Status.SINGULAR_COVARIANCE).all()
+
+
+def test_what_has_no_effect_draws_a_warning(growth, large):
+    model = jd.parse(edited(ASSET, "rho = 0.5;", "life = 1; rho = 0.5^(1/life);"))
+    with pytest.warns(jd.ResultWarning, match="'life' has no effect"):
+        jd.Likelihood(model, {"Price": [1.0]}, LINEAR)({"life": 4.0})
+    with pytest.warns(jd.ResultWarning, match="column 'R' is not used"):
+        jd.Likelihood(growth, large.assign(R=0.0))

@@ -82,7 +82,9 @@ def test_cholesky_takes_singular_matrices_and_flags_indefinite_ones(order):
 def test_conditioning_matches_the_block_formulas(order):
     root = RANDOM.normal(size=(order, order))
     mean, covariance = RANDOM.normal(size=order), root @ root.T
-    result = jax.jit(condition)(Gaussian(mean, covariance), np.array([0.3, np.nan, -1.0]))
+    result = jax.jit(condition)(
+        Gaussian(mean, covariance), np.array([0.3, np.nan, -1.0]), np.ones(3)
+    )
     seen, values = [0, 2], np.array([0.3, -1.0])
     inner = covariance[np.ix_(seen, seen)]
     gain = covariance[3:, seen] @ np.linalg.inv(inner)

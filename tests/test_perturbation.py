@@ -40,7 +40,7 @@ def test_each_order_is_the_taylor_polynomial_of_the_closed_form():
         derivative = jax.grad(derivative)
         polynomial += derivative(0.0) / factorial
         policy = jd.solve(model, jd.Perturbation(order)).policy({"K": steady + 0.03, "A": 0.1})
-        assert policy["C"] == pytest.approx(polynomial, rel=1e-12)
+        assert policy["C"] == pytest.approx(float(polynomial), rel=1e-12)
 
 
 def test_skewness_enters_the_policy_and_the_draws():
@@ -134,7 +134,8 @@ def test_responses_from_named_starts():
         expected = 0.6 * 0.1 + 0.18 * (2 * 0.6 * lag * 0.1)
         assert solution.irf("e", 1, start=start)["p"][0] == pytest.approx(expected, rel=1e-12)
     model = jd.parse(
-        "var x y; varexo e; model; x = 0.5*x(-1) + e(+1)^2 + e^2; y = x(-1)*e; end; shocks; var e = 1; end;"
+        """var x y; varexo e; model; x = 0.5*x(-1) + e(+1)^2 + e^2; y = x(-1)*e; end;
+        shocks; var e = 1; end;"""
     )
     solution = jd.solve(model, THIRD)
     for lag, start in ((0, "steady_state"), (2, "stochastic_steady_state"), (4, "mean")):
@@ -149,7 +150,9 @@ def test_global_responses_and_moments_come_from_simulation():
     )
     for start in ("steady_state", "mean", "stochastic_steady_state", {"K": 0.17}):
         assert_allclose(
-            solution.irf("Ea", 8, start=start)["C"], local.irf("Ea", 8, start=start)["C"], rtol=2e-3
+            solution.irf("Ea", 8, start=start, draws=100_000)["C"],
+            local.irf("Ea", 8, start=start)["C"],
+            rtol=2e-3,
         )
     assert solution.moments().method["mean"] == "simulation"
     assert solution.moments().variance["C"] == pytest.approx(
@@ -175,7 +178,8 @@ def test_unit_roots_solve_and_simulate_and_leave_the_other_moments(order):
 
 
 def test_a_unit_root_that_enters_only_at_second_order_takes_the_moments_too():
-    model = jd.parse("""var w y z; varexo e; model; w = w(-1) + e; y = 0.5*y(-1) + w^2; z = y(-1) + e; end;
+    model = jd.parse("""var w y z; varexo e; model; w = w(-1) + e; y = 0.5*y(-1) + w^2;
+        z = y(-1) + e; end;
         shocks; var e = 1; end;""")
     with pytest.warns(jd.ResultWarning):
         assert jd.solve(model, jd.Perturbation(2)).moments().nonstationary == ("w", "y", "z")
@@ -185,7 +189,7 @@ def test_an_unpruned_path_follows_the_polynomial_and_says_when_it_explodes():
     model = jd.parse("var x; varexo e; model; x = 0.5*x(-1) + x(-1)^2 + e; end;")
     unpruned = jd.solve(model, jd.Perturbation(2, pruning=False))
     assert_allclose(unpruned.simulate(shocks=[0.2, 0, 0])["x"], [0.2, 0.14, 0.0896])
-    with pytest.warns(jd.ResultWarning, match=r"exploded.*period 6.*pruning=True"):
+    with pytest.warns(jd.ResultWarning, match=r"exploded.*period 7.*pruning=True"):
         unpruned.simulate(shocks=[2.0] + [0] * 7)
     assert (
         abs(jd.solve(model, jd.Perturbation(2)).simulate(shocks=[2.0] + [0] * 49)["x"][-1]) < 1e-9
@@ -240,3 +244,11 @@ def test_a_filter_on_a_nonlinear_solution_starts_from_its_moments(solver):
     expected = -(np.log(2 * np.pi * variance) + (1.1 - moments.mean["p"]) ** 2 / variance) / 2
     likelihood = jd.Likelihood(model, {"p": [1.1]}, solver, jd.SmolyakKalman(4))
     assert likelihood() == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_global_solution_also_knows_what_follows_a_unit_root_nonlinearly():
+    model = jd.parse("""$ModelSpec A_f = A + Ea; B_f = B / 2 + Eb; Y = A^2 + B;
+        $ShockDist Ea: NORMAL, MEAN=0, SIGMA=0.01; Eb: NORMAL, MEAN=0, SIGMA=0.01;
+        $SteadyStatesAnalytic A := 0; B := 0; $StatesGridBounds A = -1, 1; B = -1, 1;""")
+    with pytest.warns(jd.ResultWarning, match="unit root"):
+        assert jd.solve(model, jd.Smolyak(2)).moments().nonstationary == ("A", "Y")

@@ -89,7 +89,10 @@ def test_two_modes_keep_their_weights():
         near, far = (stats.norm.logpdf(x, centre, 0.3).sum(axis=1) for centre in (-3, 3))
         return np.logaddexp(np.log(0.7) + near, np.log(0.3) + far)
 
-    assert np.mean(run(Known(mixture, 2), 2000).points[..., 0] > 0) == pytest.approx(0.3, abs=0.04)
+    target = Known(mixture, 2)
+    chains = run(target, 2000)
+    assert np.mean(chains.points[..., 0] > 0) == pytest.approx(0.3, abs=0.04)
+    assert geweke(chains, target, np.random.default_rng(0)) == pytest.approx(0, abs=0.1)
 
 
 def test_chains_in_a_poor_mode_are_replaced():

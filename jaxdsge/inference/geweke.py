@@ -12,16 +12,18 @@ from jaxdsge.inference.straightening import fit_straightening
 from jaxdsge.inference.target import Target
 
 _MASSES = np.arange(1, 10) / 10
+_THIN_SHARE = 0.002  # of the draws, with the lowest densities
 _FEWEST_PROBES, _MOST_PROBES = 900, 4500
 
 
 class MarginalLikelihood(float):
-    """The log marginal likelihood: a float, the mean of Geweke's estimates over p."""
+    """The log marginal likelihood: a float, the precision-weighted mean of Geweke's over p."""
 
     table: pd.DataFrame  # by p: the estimate and its Monte Carlo standard error
 
     def __new__(cls, table: pd.DataFrame) -> "MarginalLikelihood":
-        result = super().__new__(cls, table["log marginal likelihood"].mean())
+        estimates, errors = table.dropna().to_numpy().T
+        result = super().__new__(cls, np.average(estimates, weights=errors**-2))
         result.table = table
         return result
 
@@ -32,6 +34,7 @@ class MarginalLikelihood(float):
         return self.table.copy()
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def geweke(chains: Chains, target: Target, generator: np.random.Generator) -> MarginalLikelihood:
     """The weighting density is a normal cut to mass p, in coordinates that straighten the draws.
 
@@ -50,12 +53,14 @@ def geweke(chains: Chains, target: Target, generator: np.random.Generator) -> Ma
         straight = straightening.straighten(chains.points[:, averaging].reshape(-1, dimension))
         radius = np.sum(straight**2, axis=1).reshape(count, -1)
         log_normal = -(radius + dimension * math.log(math.tau)) / 2 - straightening.log_jacobian
-        log_ratio = log_normal - chains.log_density[:, averaging]
+        density = chains.log_density[:, averaging]
+        floor = np.quantile(chains.log_density[:, fitting], _THIN_SHARE)
+        log_ratio = np.where(density >= floor, log_normal - density, -np.inf)
 
-        # No draw comes from where the prior is zero or the model has no solution, so the
-        # weighting density must be normalised without that part of its ellipse.
+        # No draws come from where the prior is zero, the model has no solution, or a valley lies
+        # between modes. The weighting density must be normalised without that part of its ellipse.
         probe = generator.standard_normal((probes, dimension))
-        possible = np.isfinite(target(straightening.bend(probe)).log_density)
+        possible = target(straightening.bend(probe)).log_density >= floor
         within = np.sum(probe**2, axis=1) <= cutoffs[:, None]
         share = (within & possible).sum(axis=1) / within.sum(axis=1)
         share_variance += (1 - share) / (share * within.sum(axis=1)) / 4
@@ -67,7 +72,8 @@ def geweke(chains: Chains, target: Target, generator: np.random.Generator) -> Ma
 
     log_inverse = np.logaddexp(*by_chain) - math.log(2)  # p x chains
     estimates = math.log(count) - special.logsumexp(log_inverse, axis=1)
-    if not np.isfinite(estimates).all():
+    estimates[~np.isfinite(estimates)] = np.nan  # A small ellipse can lie wholly between modes.
+    if np.isnan(estimates).all():
         raise Error("The two halves of the run do not overlap. Raise draws.")
     variance = np.exp(log_inverse + estimates[:, None]).var(axis=1, ddof=1) / count + share_variance
     columns = {"log marginal likelihood": estimates, "standard error": np.sqrt(variance)}

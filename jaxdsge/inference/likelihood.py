@@ -64,18 +64,14 @@ class Likelihood:
             raise ModelError(model._no_likelihood)
         self.model = model
         self.solver, self.filter = _methods(model, solver, filter)
-        self.data = observations(data, model.observables)
+        self.data = observations(data, model._structure)
         require_count("presample", presample, 0)
         if presample >= len(self.data):
             raise DataError(f"A presample of {presample} leaves none of the {len(self.data)} rows.")
         if prefilter:
             self.data -= self.data.mean()
         self._presample = presample
-        # An estimated parameter needs no calibration: its initial value or prior mean stands in.
-        means = {
-            name: prior.mean for name, prior in model._priors.items() if np.isfinite(prior.mean)
-        }
-        self._base = model._complete({**means, **model._initial_values, **model._values(params)})
+        self._base = model._complete(model._stand_ins | model._values(params))
         theta = model._vector_of(self._base)
         _require_enough_noise(model, self._base)
         kind, given = checked_init(init, given_states(model._structure))

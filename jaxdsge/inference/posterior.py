@@ -17,6 +17,7 @@ from jaxdsge.inference.sampler import Chains, Sampler
 from jaxdsge.numerics.keys import Key, as_generator
 from jaxdsge.report import plots
 from jaxdsge.solvers.results import ByName
+from jaxdsge.solvers.steady_state import SteadySystem
 from jaxdsge.status import Status
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ class Posterior:
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat is below 1.05, R below 1.1, and every effective sample 200 or more."""
+        """Whether all R-hats are below 1.05, R below 1.1, and all effective samples 200 or more."""
         return not self._shortfalls()
 
     @property
@@ -185,12 +186,14 @@ class Posterior:
             )
         elif self._chains.burn_in_cut_short:
             warn(f"{cut_short} The draws pass theirs, but look at the traces.", ConvergenceWarning)
+        searches = bool(SteadySystem(self.likelihood.model._structure).names)
         proposals = sum(self.status_counts.values())
         for status, count in self.status_counts.items():
-            if status in _NUMERICAL and count > _TOLERATED_SHARE * proposals:
+            numerical = status in _NUMERICAL or (status == Status.NO_STEADY_STATE and searches)
+            if numerical and count > _TOLERATED_SHARE * proposals:
                 warn(
-                    f"{count / proposals:.1%} of the proposals failed for a numerical reason, "
-                    f"which may cut off part of the posterior. {status.advice}"
+                    f"{count / proposals:.1%} of the proposals failed. If the cause is numerical, "
+                    f"that may cut off part of the posterior. {status.advice}"
                 )
             elif status == Status.COVARIANCE_CLIPPED:
                 warn(f"For {count:,} of {proposals:,} proposals: {status.advice}")

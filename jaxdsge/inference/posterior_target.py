@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.errors import ModelError
+from jaxdsge.errors import ModelError, warn
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
 from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.support import Support
@@ -46,6 +46,12 @@ class PosteriorTarget(Target):
         improper = [name for name, prior in model._priors.items() if np.isnan(prior.mean)]
         if improper:
             raise ModelError(f"{', '.join(improper)}: sampling needs a prior, not only bounds.")
+        idle = [name for name in model.estimated if name in model._unused]
+        if idle:
+            warn(
+                f"No equation uses {', '.join(idle)}, so the posterior there is just the prior. "
+                "Values that the file computed from a parameter do not follow it."
+            )
         self._initial = np.array(
             [model._initial_values.get(name, np.nan) for name in model.estimated]
         )

@@ -126,6 +126,14 @@ class Model:
         listed = "; ".join(f"{role} {', '.join(getattr(self, role)) or 'none'}" for role in roles)
         return f"<Model {self.name}: {listed}>"
 
+    @property
+    def _stand_ins(self) -> dict[str, float]:
+        """An estimated parameter needs no calibration: its initial value or prior mean serves."""
+        means = {
+            name: prior.mean for name, prior in self._priors.items() if np.isfinite(prior.mean)
+        }
+        return means | dict(self._initial_values)
+
     def _values(self, params: Params | None) -> dict[str, Any]:
         return {**self._calibration, **self._checked(params)}
 

@@ -123,21 +123,21 @@ def with_noise(gaussian: Gaussian, noise_covariance: Array) -> Gaussian:
     return Gaussian(gaussian.mean, symmetric(triangle))
 
 
-def condition(joint: Gaussian, values: Array) -> Conditioned:
+def condition(joint: Gaussian, values: Array, scale: Array) -> Conditioned:
     """The trailing entries, given that the leading ones equal `values`; NaN means not seen.
 
     Taking the values one at a time needs no factorisation, and a missing one is just skipped.
+    A leading variance that is mere rounding beside its entry of `scale` counts as singular.
     """
     order, count = len(joint.mean), len(values)
     written_out = order <= WRITTEN_OUT_ORDER
     mean, covariance = joint
     means, rows = (list(mean), lower_triangle(covariance)) if written_out else ([], [])
-    prior_variances = [row[-1] for row in rows] if written_out else jnp.diag(covariance)
     log_density, singular = jnp.asarray(0.0), jnp.asarray(False)
     for j, value in enumerate(values):
         variance, expected = (rows[j][j], means[j]) if written_out else (covariance[j, j], mean[j])
         seen = ~jnp.isnan(value)
-        singular |= seen & (variance <= ROUNDING * prior_variances[j])
+        singular |= seen & (variance <= ROUNDING * scale[j])
         variance = jnp.where(seen, variance, 1.0)
         precision = jnp.where(seen, 1 / variance, 0.0)
         surprise = jnp.where(seen, value - expected, 0.0)

@@ -14,6 +14,7 @@ ROUNDING = 1e-13
 _INDEFINITE = 1e-9
 # A^(2^30) has vanished for every root below 1 - 4e-8.
 _MAX_DOUBLINGS = 30
+_BALANCING_SWEEPS = 10
 
 # Entry [i][j] for j <= i.
 Triangle = list[list[Any]]
@@ -167,6 +168,25 @@ def row_sizes(matrix: Array) -> Array:
     """Each row's largest magnitude, or 1 for a row of zeros: what to divide an equation by."""
     size = jnp.max(jnp.abs(matrix), axis=1, initial=0.0)
     return jnp.where(size == 0, 1.0, size)
+
+
+def balancing(matrix: Array) -> tuple[Array, Array]:
+    """Factors for the rows and columns that make the entries alike, whatever their units.
+
+    They even out the logarithms of the nonzero entries. Scaling by the largest entries would not
+    do: it cannot see a variable that is tiny in every equation.
+    """
+    present = jnp.isfinite(matrix) & (matrix != 0)
+    logs = jnp.log(jnp.where(present, jnp.abs(matrix), 1.0))
+
+    def mean(values: Array, axis: int) -> Array:
+        return jnp.sum(values * present, axis) / jnp.maximum(present.sum(axis), 1)
+
+    def sweep(_: Any, columns: Array) -> Array:
+        return mean(logs - mean(logs - columns, 1)[:, None], 0)
+
+    columns = jnp.exp(-lax.fori_loop(0, _BALANCING_SWEEPS, sweep, jnp.zeros(matrix.shape[1])))
+    return 1 / row_sizes(matrix * columns), columns
 
 
 def _largest(matrix: Array) -> Array:

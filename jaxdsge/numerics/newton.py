@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.numerics.linalg import row_sizes, solve
+from jaxdsge.numerics.linalg import balancing, row_sizes, solve
 
 
 class Root(NamedTuple):
@@ -15,6 +15,9 @@ class Root(NamedTuple):
     converged: Array
     defined: Array  # whether the residual was finite at the start
     iterations: Array
+    last_step: Array | None = (
+        None  # the one that was, or would have been, taken from the best point
+    )
 
 
 class _Search(NamedTuple):
@@ -39,9 +42,23 @@ def square_step(jacobian: Array, residual: Array) -> Array:
     return solve(jacobian, residual[:, None])[:, 0]
 
 
-def least_squares_step(jacobian: Array, residual: Array) -> Array:
-    """The shortest step, for surplus equations and for directions that none of them sees."""
-    return jnp.linalg.lstsq(jnp.nan_to_num(jacobian), residual, rcond=1e-13)[0]
+def least_squares_step(jacobian: Array, residual: Array, reluctant: Array | None = None) -> Array:
+    """A step for surplus equations, and for directions that none of them sees.
+
+    Along those directions it moves the `reluctant` unknowns as little as it can.
+    """
+    rows, columns = balancing(jacobian)
+    scaled = jnp.nan_to_num(rows[:, None] * jacobian * columns)
+    left, singular, right = jnp.linalg.svd(scaled, full_matrices=False)
+    seen = singular > 1e-12 * singular[0]
+    step = right.T @ (left.T @ (rows * residual) * seen / jnp.where(seen, singular, 1.0))
+    if reluctant is not None:
+        unseen = right * ~seen[:, None]
+        weighted = unseen * jnp.where(reluctant, 1.0, 1e-12)
+        step -= unseen.T @ jnp.linalg.solve(
+            weighted @ unseen.T + jnp.diag(1.0 * seen), weighted @ step
+        )
+    return columns * step
 
 
 def newton(
@@ -52,6 +69,7 @@ def newton(
     max_iterations: int,
     step: Callable[[Array, Array], Array] = square_step,
     shortest_step: float = 1e-3,
+    weigh: Callable[[Array], Array] = lambda jacobian: 1 / row_sizes(jacobian),
     slack: float = 1.0,
     equations: int | None = None,
 ) -> Root:
@@ -70,7 +88,7 @@ def newton(
     def advance(search: _Search) -> _Search:
         trial = search.base + search.length * search.direction
         residual, jacobian = linearise(trial)
-        weights = 1 / row_sizes(jacobian)
+        weights = weigh(jacobian)
         direction = -step(jacobian * weights[:, None], residual * weights)
         finite = jnp.isfinite(direction).all() & (weights > 0).all()
         converged = finite & small(direction, trial)
@@ -102,4 +120,4 @@ def newton(
     )
     last = lax.while_loop(searching, advance, first)
     value = jnp.where(last.converged, last.base + last.direction, last.base)
-    return Root(value, last.converged, jnp.isfinite(last.merit), last.iterations)
+    return Root(value, last.converged, jnp.isfinite(last.merit), last.iterations, last.direction)

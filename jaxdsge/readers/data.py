@@ -37,7 +37,9 @@ def read_data(path: str | os.PathLike, *, sheet: str | int | None = None) -> pd.
     text = "" if suffix in (*_EXCEL, ".mat") else read_text(path, DataError)
     try:
         if suffix in (".mat", ".m"):
-            return in_time_order(read_mat(path) if suffix == ".mat" else read_m(text))
+            return in_time_order(
+                read_mat(path) if suffix == ".mat" else read_m(text, Path(path).parent)
+            )
         return in_time_order(_table(_excel_rows(path, sheet) if suffix in _EXCEL else _split(text)))
     except (DataError, csv.Error) as problem:
         raise DataError(f"{path}: {problem}") from None

@@ -12,6 +12,7 @@ _QUARTER = re.compile(r"(?P<year>\d{4})[-\s:/]?Q(?P<part>[1-4])", re.IGNORECASE)
 _QUARTER_FIRST = re.compile(r"Q(?P<part>[1-4])[-\s:/]?(?P<year>\d{4})", re.IGNORECASE)
 _MONTH = re.compile(r"(?P<year>\d{4})(?:[-/]|:?M)(?P<part>0?[1-9]|1[0-2])", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?P<year>\d{4}):(?P<part>0?[1-9]|1[0-2])")
+_YEAR_LAST = re.compile(r"\d{1,2}[-/.]\d{1,2}[-/.]\d{4}")
 _ISO_DAY = re.compile(r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}([T ]00:00(:00)?)?")
 
 
@@ -40,38 +41,71 @@ def in_time_order(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_date_index(table: pd.DataFrame) -> pd.DataFrame | None:
-    periods = _periods(table.index)
-    if periods is not None:
-        return table.set_axis(periods)
-    for position, header in enumerate(table.columns):
-        values = pd.Index(table.iloc[:, position])
-        dates = _periods(values)
-        if dates is None and str(header).strip().lower() in _DATE_HEADERS:
-            dates = _counted_periods(values, header)
+    index = table.index
+    dates = _dates(index, "year" if _could_be_years(index) else str(index.name))
+    if dates is not None:
+        return table.set_axis(dates)
+    headers = [str(header).strip().lower() for header in table.columns]
+    for part, letter in (("quarter", "Q"), ("month", "M")):
+        if {"year", part} <= set(headers):
+            used = [headers.index("year"), headers.index(part)]
+            texts = (
+                table.iloc[:, used].map(lambda cell: re.sub(r"^Q|\.0$", "", str(cell))).to_numpy()
+            )
+            if (dates := _periods(pd.Index([letter.join(row) for row in texts]))) is not None:
+                return table.drop(columns=table.columns[used]).set_axis(dates)
+    for position, header in enumerate(headers):
+        dates = _dates(pd.Index(table.iloc[:, position]), header)
         if dates is not None:
             others = [i for i in range(table.shape[1]) if i != position]
             return table.iloc[:, others].set_axis(dates)
     return None
 
 
-def _counted_periods(values: pd.Index, header: str) -> pd.Index | None:
-    """Dates written as plain numbers, such as 1959, 1959.25 or a row count."""
+def _could_be_years(index: pd.Index) -> bool:
+    numbers = pd.api.types.is_numeric_dtype(index) and not isinstance(index, pd.RangeIndex)
+    return numbers and 1600 < index.min() <= index.max() < 2200
+
+
+def _dates(values: pd.Index, header: str) -> pd.Index | None:
+    """Periods, or plain numbers under a header such as "year"; None if these are no dates."""
+    periods, header = _periods(values), header.strip().lower()
+    if periods is not None or len(values) == 0:
+        return periods
     if pd.api.types.is_numeric_dtype(values):
-        # A year that repeats beside a column of quarters is no date by itself.
-        calendar_part = header.strip().lower() in ("year", "quarter", "month")
-        if calendar_part and values.has_duplicates:
+        # A year that repeats, or a quarter, is only part of a date.
+        if header not in _DATE_HEADERS or (
+            header in ("year", "quarter", "month") and values.has_duplicates
+        ):
             return None
         if values.hasnans:
             raise DataError(f"Column '{header}' has a row with no date.")
         return values
+    if header not in _DATE_HEADERS and not _YEAR_LAST.fullmatch(str(values[0])):
+        return None
     odd = next((text for text in values if _periods(pd.Index([text])) is None), values[-1])
     raise DataError(
-        f"Column '{header}' has the date {odd!r}, which is ambiguous or unlike the others. "
+        f"The date {odd!r} is ambiguous, or unlike the others. "
         "Write dates as 1959Q2, 1959-04 or 1959-04-01."
     )
 
 
+def _from_year_last(texts: list[str]) -> pd.PeriodIndex | None:
+    """Day first or month first, if only one reading gives dates, or evenly spaced ones."""
+    plain = [re.sub(r"[-.]", "/", text) for text in texts]
+    readings = [
+        pd.to_datetime(plain, format=order, errors="coerce") for order in ("%d/%m/%Y", "%m/%d/%Y")
+    ]
+    found = [_from_days(days) for days in readings if not days.hasnans]
+    if len(found) == 2 and not found[0].equals(found[1]):
+        found = [periods for periods in found if len(set(np.diff(periods.asi8))) == 1]
+        return found[0] if len(found) == 1 else None
+    return found[0] if found else None
+
+
 def _periods(values: pd.Index) -> pd.PeriodIndex | None:
+    if isinstance(values, pd.MultiIndex):
+        return None
     if isinstance(values, pd.PeriodIndex | pd.DatetimeIndex):
         if values.hasnans:
             raise DataError("A row of the data has no date.")
@@ -82,6 +116,8 @@ def _periods(values: pd.Index) -> pd.PeriodIndex | None:
     if all(map(_ISO_DAY.fullmatch, texts)):
         days = pd.to_datetime(texts, format="mixed", yearfirst=True, errors="coerce")
         return None if days.hasnans else _from_days(days.rename(values.name))
+    if all(map(_YEAR_LAST.fullmatch, texts)):
+        return _from_year_last(texts)
     for pattern in (_QUARTER, _QUARTER_FIRST, _MONTH, _NUMBERED):
         matches = [match for match in map(pattern.fullmatch, texts) if match]
         if len(matches) == len(texts):

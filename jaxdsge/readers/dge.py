@@ -82,6 +82,7 @@ def parse_dge(source: str, name: str) -> Model:
         _initial_draws(sections["$InitDraws"], estimable, prior_of, calibration),
         _start_values(sections["$SteadyStateStartVals"], structure, calibration),
         _bounds(sections["$StatesGridBounds"], spec, calibration),
+        _unused=frozenset(structural).difference(mentions),
     )
 
 

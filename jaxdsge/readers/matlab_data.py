@@ -4,6 +4,7 @@ import collections
 import os
 import re
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -23,8 +24,10 @@ def read_mat(path: str | os.PathLike) -> pd.DataFrame:
         raise DataError(f"it cannot be read as a MATLAB file: {problem}") from None
 
 
-def read_m(text: str) -> pd.DataFrame:
-    workspace = Workspace([])
+def read_m(text: str, folder: Path) -> pd.DataFrame:
+    workspace = Workspace([], folder)
+    block_comment = r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$"
+    text = re.sub(block_comment, lambda found: "\n" * found[0].count("\n"), text)
     try:
         for statement in Scanner(list(enumerate(text.split("\n"), 1)), lambda name: False):
             piece = statement.whole

@@ -1,25 +1,33 @@
 """Pick a model's observables out of a table."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxdsge.errors import DataError
+from jaxdsge.errors import DataError, warn
+from jaxdsge.model.structure import Structure
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.dates import in_time_order
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
 
 
-def observations(data: Data, observables: Sequence[str]) -> pd.DataFrame:
+def observations(data: Data, structure: Structure) -> pd.DataFrame:
     """One float column for each observable, oldest row first, with NaN where missing."""
     table = _as_table(data)
     if len(table) == 0:
         raise DataError("The data have no rows.")
+    for equation in structure.euler_errors:
+        if equation.name in table.columns:
+            warn(
+                f"The data's column '{equation.name}' is not used: on line {equation.line} the "
+                "name starts with R, which makes it an Euler error. To observe it, rename it."
+            )
+    observables = structure.observables
     columns = {name: _numbers(table.iloc[:, _position(table, name)], name) for name in observables}
     return pd.DataFrame(columns, index=table.index)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.errors import ModelError, suggestion
+from jaxdsge.errors import BoundsWarning, ModelError, suggestion, warn
 from jaxdsge.model.model import Model
 from jaxdsge.solvers.linear import LinearSolution
 
@@ -42,6 +42,11 @@ def stated_bounds(
         if name not in stated:
             continue
         bounds = np.array(stated[name])
+        if not bounds[0] - 1e-9 <= calibrated[i] <= bounds[1] + 1e-9:
+            warn(
+                f"The bounds of {name} leave out its steady state, {calibrated[i]:.6g}.",
+                BoundsWarning,
+            )
         if pinned:
             offset[:, i] = bounds
         elif bounds[0] * bounds[1] > 0 and bounds[0] * calibrated[i] > 0:

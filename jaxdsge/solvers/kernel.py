@@ -14,15 +14,15 @@ from jaxdsge.model.structure import Structure
 from jaxdsge.runtime import concretely
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.linear import solve_linear
-from jaxdsge.solvers.steady_search import as_guess, find_steady_state
-from jaxdsge.solvers.steady_state import steady_state
+from jaxdsge.solvers.steady_search import anchor, find_steady_state
+from jaxdsge.solvers.steady_state import Anchor, steady_state
 from jaxdsge.status import Status, first_problem, unless
 
 
 class Setup(NamedTuple):
     """What is worked out once, outside compiled code, and serves every parameter vector."""
 
-    guess: np.ndarray  # for the steady state
+    near: Anchor
     prepared: Any
 
 
@@ -40,16 +40,15 @@ def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True)
     with concretely():
         try:
             reference = _calibrated_steady_state(model, calibrated)
+            near = anchor(model._structure, np.array(calibrated, dtype=float), reference)
         except SolveError:
             if is_calibration:
                 raise
             reference = find_steady_state(model, theta)
-        values = (
-            find_steady_state(model, theta, reference)
-            if search and not is_calibration
-            else reference
-        )
-    return Setup(as_guess(model._structure, values), solver._prepare(model, reference))
+            near = anchor(model._structure, theta, reference)
+        if search and not np.array_equal(near.theta, theta):
+            near = anchor(model._structure, theta, find_steady_state(model, theta, near))
+    return Setup(near, solver._prepare(model, reference))
 
 
 @functools.lru_cache(maxsize=32)
@@ -58,7 +57,7 @@ def _calibrated_steady_state(model: Model, theta: tuple[float, ...]) -> np.ndarr
 
 
 def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
-    linear = solve_linear(steady_state(structure, theta, jnp.asarray(setup.guess)))
+    linear = solve_linear(steady_state(structure, theta, setup.near))
     equations = linear.steady.equations
     is_size = np.array([n.startswith(symbols.stderr_name("")) for n in structure.parameters], bool)
     valid = (jnp.isfinite(theta) & ((theta >= 0) | ~is_size)).all()

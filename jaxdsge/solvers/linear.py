@@ -38,7 +38,12 @@ def solve_linear(steady: SteadyState) -> LinearSolution:
     equations = steady.equations
     states = len(equations.steady_states)
     pencil = _pencil(steady.linearisation)
-    policy, status = _stable_policy(*lax.stop_gradient(pencil), states)
+    # Measured in units of its steady state, no policy has a huge slope unless something is wrong.
+    units = lax.stop_gradient(jnp.maximum(jnp.abs(equations.steady_policies), 1.0))
+    columns = jnp.concatenate([jnp.ones(states), units])
+    scaled = _pencil(Linearisation(*(slopes * columns for slopes in steady.linearisation)))
+    policy, status = _stable_policy(*lax.stop_gradient(scaled), states)
+    policy *= units[:, None]
     policy = implicit_root(_riccati_residual, policy, pencil, _riccati_tangent)
     impact = jax.jacfwd(equations.g, argnums=2)(
         equations.steady_states, equations.steady_policies, equations.no_shock

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdsge.errors import Error, require_count, warn
 from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.higher_order import Expansions, expand
 from jaxdsge.solvers.perturbation import Local, linear_expansions
 from jaxdsge.solvers.pruned_moments import PrunedMoments
 from jaxdsge.solvers.results import ByName, by_name, is_traced
@@ -164,11 +165,18 @@ class Moments:
         )
 
 
-@jax.jit
 def _stationary_variables(dynamics: Dynamics) -> Array:
-    expansions = (
-        dynamics.expansions if isinstance(dynamics, Local) else linear_expansions(dynamics.linear)
-    )
+    if isinstance(dynamics, Local):
+        return _free_of_unit_roots(dynamics.expansions)
+    exists = _free_of_unit_roots(jax.jit(linear_expansions)(dynamics.linear))
+    if is_traced(exists) or exists.all():
+        return exists
+    # A variable may follow the unit root only nonlinearly, as its square does.
+    return _free_of_unit_roots(jax.jit(expand, static_argnums=1)(dynamics.linear, 3, None))
+
+
+@jax.jit
+def _free_of_unit_roots(expansions: Expansions) -> Array:
     return stable_part(expansions.transition, expansions.variables)[1]
 
 

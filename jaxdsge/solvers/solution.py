@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdsge.errors import Error, ModelError, SolveError, require_count, suggestion
+from jaxdsge.errors import Error, ModelError, SolveError, require_count, require_number, suggestion
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model, Params, require_model
 from jaxdsge.numerics.keys import Key, as_generator, as_key
@@ -48,14 +48,21 @@ def solve(model: Model, solver: Solver | None = None, params: Params | None = No
     require_solver(solver)
     structure = model._structure
     # Measurement errors play no part in the solution, so their sizes may be left unset.
-    values = dict.fromkeys(map(symbols.stderr_name, structure.measurement_errors), 0.0)
-    fallback, values = values | dict(model._calibration), values | model._values(params)
+    values = model._values(params)
+    unset = tuple(
+        n for n in map(symbols.stderr_name, structure.measurement_errors) if n not in values
+    )
+    values |= dict.fromkeys(unset, 0.0)
+    # The set-up cannot wait for traced values: the calibration or a prior's mean stands in.
+    fallback = {**model._stand_ins, **dict.fromkeys(map(symbols.stderr_name, model.shocks), 1.0)}
+    fallback |= dict.fromkeys(map(symbols.stderr_name, structure.measurement_errors), 0.0)
+    fallback |= model._calibration
     concrete = {name: value for name, value in values.items() if not is_traced(value)}
     theta, nearby = model._vector_of(values), model._vector_of(fallback | concrete)
     setup = set_up(model, solver, nearby, search=is_traced(theta))
     dynamics = _compiled_solve(structure, solver, theta, setup)
     if is_traced(dynamics.status) or is_traced(theta):
-        return Solution(model, solver, _nan_if_failed(dynamics))
+        return Solution(model, solver, _nan_if_failed(dynamics), unset)
     if int(dynamics.status) == Status.NO_STEADY_STATE:
         dynamics = _compiled_solve(structure, solver, theta, set_up(model, solver, theta))
     status = Status(int(dynamics.linear.status))
@@ -67,7 +74,7 @@ def solve(model: Model, solver: Solver | None = None, params: Params | None = No
         )
     if int(dynamics.status) != Status.OK:
         raise SolveError(dynamics.explain_failure())
-    return Solution(model, solver, dynamics)
+    return Solution(model, solver, dynamics, unset)
 
 
 def _nan_if_failed(dynamics: Dynamics) -> Dynamics:
@@ -80,7 +87,8 @@ def _nan_if_failed(dynamics: Dynamics) -> Dynamics:
 class Solution:
     """A solved model. Get one from `jd.solve`."""
 
-    def __init__(self, model: Model, solver: Solver, dynamics: Dynamics):
+    def __init__(self, model: Model, solver: Solver, dynamics: Dynamics, unset: tuple[str, ...]):
+        self._unset = unset  # sizes of measurement errors, which stand at zero for now
         self.model, self.solver, self._dynamics = model, solver, dynamics
         self._structure = model._structure
 
@@ -93,7 +101,7 @@ class Solution:
     def params(self) -> ByName:
         """The values used, with those that the steady state sets."""
         values = by_name(self._structure.parameters, self._dynamics.equations.theta)
-        never_set = self.model._unused.difference(self.model._calibration)
+        never_set = self.model._unused.difference(self.model._calibration).union(self._unset)
         return ByName({name: value for name, value in values.items() if name not in never_set})
 
     @functools.cached_property
@@ -218,6 +226,8 @@ class Solution:
             periods = len(shocks)
         periods = 200 if periods is None else periods
         require_count("periods", periods, 1)
+        if measurement_errors:
+            self.model._require_set({}, self._unset)
         if shocks is None or measurement_errors:
             drawn, errors = simulation.draw_noise(
                 self._dynamics, as_key(0 if key is None else key), periods
@@ -236,12 +246,17 @@ class Solution:
 
     def _shock_matrix(self, shocks: Any) -> Any:
         names = list(self.model.shocks)
-        if isinstance(shocks, pd.DataFrame | Mapping):
-            table = pd.DataFrame(shocks if isinstance(shocks, pd.DataFrame) else dict(shocks))
-            for name in table.columns:
-                self._shock_position(name)
-            shocks = table.reindex(columns=names, fill_value=0.0)
-        matrix = jnp.asarray(shocks) if is_traced(shocks) else np.asarray(shocks, dtype=float)
+        try:
+            if isinstance(shocks, pd.DataFrame | Mapping):
+                table = pd.DataFrame(shocks if isinstance(shocks, pd.DataFrame) else dict(shocks))
+                for name in table.columns:
+                    self._shock_position(name)
+                shocks = table.reindex(columns=names, fill_value=0.0)
+            matrix = jnp.asarray(shocks) if is_traced(shocks) else np.asarray(shocks, dtype=float)
+        except (TypeError, ValueError) as problem:
+            raise Error(
+                f"shocks must be a table of numbers, a row for each period: {problem}"
+            ) from None
         if matrix.ndim == 1 and len(names) == 1:
             matrix = matrix[:, None]
         if matrix.ndim != 2 or matrix.shape[1] != len(names) or len(matrix) == 0:
@@ -279,6 +294,8 @@ class Solution:
         """
         require_count("periods", periods, 1)
         require_count("draws", draws, 1)
+        if size is not None and not is_traced(size):
+            require_number("size", size, "that is finite", math.isfinite)
         dynamics = self._dynamics
         arguments = (dynamics, self._start(start, key), self._shock_position(shock), size, periods)
         if isinstance(dynamics, Local) and dynamics.is_pruned:

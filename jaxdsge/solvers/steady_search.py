@@ -1,6 +1,7 @@
 """Search hard for one steady state, outside compiled code, or name the equations in the way."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import jax
@@ -13,15 +14,15 @@ from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.linalg import row_sizes
 from jaxdsge.numerics.newton import with_jacobian
-from jaxdsge.solvers.steady_state import TOLERANCE, SteadySystem, steady_state
+from jaxdsge.solvers.steady_state import TOLERANCE, Anchor, SteadySystem, steady_state
 
 _DEFAULT_START = 0.5
 _RESTARTS = 60
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _attempt(structure: Structure, theta: Array, guess: Array) -> tuple[Array, ...]:
-    found = steady_state(structure, theta, guess)
+def _attempt(structure: Structure, theta: Array, near: Anchor) -> tuple[Array, ...]:
+    found = steady_state(structure, theta, near)
     return found.ok, found.values, found.residual, found.misfit
 
 
@@ -30,20 +31,19 @@ def _linearised(system: SteadySystem, theta: Array, unknowns: Array) -> tuple[Ar
     return with_jacobian(functools.partial(system.residual, theta=theta))(unknowns)
 
 
-def as_guess(structure: Structure, values: np.ndarray) -> np.ndarray:
-    """From all of (s, x) to the unknowns of `SteadySystem`."""
+def anchor(structure: Structure, theta: np.ndarray, values: np.ndarray) -> Anchor:
+    """From the steady state of all of (s, x)."""
     system = SteadySystem(structure)
     levels = np.asarray(values)[system.positions]
-    return np.log(levels, out=levels.copy(), where=system.in_logs)
+    return Anchor(np.log(levels, out=levels.copy(), where=system.in_logs), theta)
 
 
-def find_steady_state(
-    model: Model, theta: np.ndarray, near: np.ndarray | None = None
-) -> np.ndarray:
+def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = None) -> np.ndarray:
     """The steady state of (s, x). `near` is another one, to start from."""
     structure, failures = model._structure, []
-    for guess, abandons_start_values in _guesses(model, theta, near):
-        ok, values, residual, misfit = jax.device_get(_attempt(structure, theta, guess))
+    fresh = ((Anchor(guess, theta), abandons) for guess, abandons in _guesses(model, theta))
+    for start, abandons_start_values in itertools.chain([(near, False)] if near else [], fresh):
+        ok, values, residual, misfit = jax.device_get(_attempt(structure, theta, start))
         if ok:
             if abandons_start_values:
                 warn("The start values led to no steady state, but others did: check the result.")
@@ -52,12 +52,8 @@ def find_steady_state(
     raise SolveError(_explain(structure, *min(failures, key=lambda failure: failure[0].max())))
 
 
-def _guesses(
-    model: Model, theta: np.ndarray, near: np.ndarray | None
-) -> Iterator[tuple[np.ndarray, bool]]:
+def _guesses(model: Model, theta: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
     system = SteadySystem(model._structure)
-    if near is not None:
-        yield as_guess(model._structure, near), False
     given = np.array([model._start_values.get(name, np.nan) for name in system.names])
     ours = np.isnan(given) | (system.in_logs & (given <= 0))
     default = np.where(system.in_logs | (not model._structure.states_are_lags), _DEFAULT_START, 0.0)
@@ -105,7 +101,7 @@ def _explain(
     lines.append("At " + ", ".join(f"{name} = {value_of[name]:.6g}" for name in shown) + ":")
     written = [row for row in np.argsort(-misfit, kind="stable") if equations[row].text]
     for row in written[:5]:
-        if misfit[row] > TOLERANCE:
+        if misfit[row] > TOLERANCE or row == written[0]:
             finite = np.isfinite(residual[row])
             problem = f"has residual {residual[row]:.3g}" if finite else "is not defined"
             lines.append(f"  the equation on {equations[row]} {problem}")

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +12,21 @@ from jaxdsge.model.equations import Equations
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.implicit import implicit_root, least_squares_tangent
+from jaxdsge.numerics.linalg import balancing
 from jaxdsge.numerics.newton import least_squares_step, newton, with_jacobian
 
 # A residual counts as zero below this share of the size of its equation's terms.
 TOLERANCE = 1e-8
 # A variable nearer to zero than this counts as this large when terms are sized.
 _SMALLEST_SIZE = 1e-3
+_MOST_STAGES, _SHORTEST_STRIDE = 30, 2e-3
+
+
+class Anchor(NamedTuple):
+    """Where a search starts: the unknowns of `SteadySystem`, on its scale, and their parameters."""
+
+    guess: Any
+    theta: Any
 
 
 class Linearisation(NamedTuple):
@@ -32,6 +41,7 @@ class SteadyState(NamedTuple):
     linearisation: Linearisation
     residual: Array  # of the transitions, the conditions and the static conditions
     misfit: Array  # the same, relative to the size of their terms
+    settled: Array
 
     @property
     def values(self) -> Array:
@@ -39,7 +49,7 @@ class SteadyState(NamedTuple):
 
     @property
     def ok(self) -> Array:
-        return (self.misfit <= TOLERANCE).all() & jnp.isfinite(self.values).all()
+        return self.settled & (self.misfit <= TOLERANCE).all() & jnp.isfinite(self.values).all()
 
 
 @dataclass(frozen=True)
@@ -75,35 +85,86 @@ class SteadySystem:
         theta, values = self.completed(unknowns, theta)
         return _residual(Equations(self.structure, theta, values), jnp.tile(values, 2))
 
-    def solve(self, theta: Array, guess: Array) -> Array:
+    def solve(self, theta: Array, near: Anchor) -> tuple[Array, Array]:
+        """The unknowns, and whether the search settled on them.
+
+        If Newton's method fails, the parameters move there from the anchor's in shorter stages.
+        """
         if not self.names:
-            return jnp.zeros(0)
+            return jnp.zeros(0), jnp.asarray(True)
+        target = lax.stop_gradient(theta)
+
+        def unfinished(state: tuple) -> Array:
+            _, reached, stride, stages = state
+            return (reached < 1) & (stride >= shortest) & (stages < _MOST_STAGES)
+
+        def stage(state: tuple) -> tuple:
+            unknowns, reached, stride, stages = state
+            share = jnp.minimum(reached + stride, 1.0)
+            found, settled = self._newton(target + (1 - share) * (near.theta - target), unknowns)
+            kept = jnp.where(settled | (shortest == 1), found, unknowns)
+            stride = (share - reached) * jnp.where(settled, 1.5, 0.3)
+            return kept, jnp.where(settled, share, reached), stride, stages + 1
+
+        has_path = jnp.isfinite(target).all() & (target != near.theta).any()
+        shortest = jnp.where(has_path, _SHORTEST_STRIDE, 1.0)
+        unknowns, reached, _, _ = lax.while_loop(unfinished, stage, (near.guess, 0.0, 1.0, 0))
+        return implicit_root(self.residual, unknowns, theta, least_squares_tangent), reached >= 1
+
+    def _newton(self, theta: Array, guess: Array) -> tuple[Array, Array]:
+        def within(tolerance: float, step: Array, at: Array) -> Array:
+            size = jnp.where(self.in_logs, 1.0, jnp.abs(at) + _SMALLEST_SIZE)
+            return (jnp.abs(step) <= tolerance * size).all()
+
         structure = self.structure
+        # A unit root leaves the level of a state open. It then stays where the user put it.
+        is_state = np.array(
+            [{name, f"{name}(-1)"} & set(structure.states) != set() for name in self.names]
+        )
         root = newton(
-            with_jacobian(functools.partial(self.residual, theta=lax.stop_gradient(theta))),
-            lax.stop_gradient(guess),
-            small=lambda step, at: (jnp.abs(step) <= 1e-10 * (jnp.abs(at) + _SMALLEST_SIZE)).all(),
-            max_iterations=200,
-            step=least_squares_step,
-            shortest_step=1e-9,
+            with_jacobian(functools.partial(self.residual, theta=theta)),
+            guess,
+            small=functools.partial(within, 1e-10),
+            max_iterations=60,
+            step=functools.partial(least_squares_step, reluctant=jnp.asarray(is_state)),
+            shortest_step=1e-6,
+            weigh=lambda jacobian: balancing(jacobian)[0],
             equations=len(
                 structure.transitions + structure.conditions + structure.static_conditions
             ),
         )
-        return implicit_root(self.residual, root.value, theta, least_squares_tangent)
+        # Small residuals prove nothing where all of an equation's terms are small, as marginal
+        # utilities can be. The next step must be small too, if less so than a clean finish needs.
+        assert root.last_step is not None
+        return root.value, root.defined & within(1e-7, root.last_step, root.value)
 
 
-def steady_state(structure: Structure, theta: Array, guess: Array) -> SteadyState:
-    """`guess` is for the unknowns of `SteadySystem`, on its scale."""
+def steady_state(structure: Structure, theta: Array, near: Anchor) -> SteadyState:
     system = SteadySystem(structure)
-    theta, values = system.completed(system.solve(theta, guess), theta)
+    unknowns, settled = system.solve(theta, near)
+    theta, values = system.completed(unknowns, theta)
     equations = Equations(structure, theta, values)
     value, jacobian = with_jacobian(functools.partial(_residual, equations))(jnp.tile(values, 2))
-    sizes = jnp.abs(jacobian) * jnp.tile(jnp.maximum(jnp.abs(values), _SMALLEST_SIZE), 2)
-    size = jnp.where(jnp.isfinite(sizes), sizes, 0.0).sum(axis=1)
+    slopes = jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0.0)
+    slopes = slopes[:, : len(values)] + slopes[:, len(values) :]
+    size = _term_sizes(*lax.stop_gradient((slopes, jnp.abs(values))), searched=bool(system.names))
     misfit = lax.stop_gradient(jnp.where(value == 0, 0.0, jnp.abs(value) / size))
     linearisation = Linearisation(*jnp.split(jacobian[: len(values)], 2, axis=1))
-    return SteadyState(equations, linearisation, value, misfit)
+    return SteadyState(equations, linearisation, value, misfit, settled)
+
+
+def _term_sizes(slopes: Array, magnitudes: Array, searched: bool) -> Array:
+    """How large each equation's terms are. The difficulty is a zero that rounding has blurred.
+
+    After a search, any tiny value may be one. From formulas, only a value that is tiny beside the
+    other terms of some equation, and so could be the difference of two of them.
+    """
+    sizes = jnp.maximum(magnitudes, _SMALLEST_SIZE) if searched else magnitudes
+    for _ in range(0 if searched else 3):
+        terms = jnp.sum(slopes * sizes, axis=1, keepdims=True)
+        beside = jnp.where(slopes > 0, terms / slopes, 0.0).max(axis=0, initial=0.0)
+        sizes = jnp.maximum(sizes, jnp.minimum(beside / 10, _SMALLEST_SIZE))
+    return jnp.sum(slopes * sizes, axis=1)
 
 
 def _residual(equations: Equations, today_and_tomorrow: Array) -> Array:

@@ -27,7 +27,9 @@ def parse_mod(
     steady_state: Callable[..., Mapping[str, Any]] | None,
     defines: Mapping[str, Any],
 ) -> Model:
-    macros, script = Macros(folder, defines), Script()
+    macros, script = Macros(folder, defines), Script(folder)
+    for option in macros.take_first_line(text):
+        script.skip(f"the option {option}", 1)
     script.run(macros.expand(text))
     if not script.equations:
         raise ModelError("The file has no model block.")
@@ -154,6 +156,16 @@ def _give_notice(script: Script, external_file: str | None) -> None:
     if any(what.startswith("later ") for what in script.skipped) and script.first_command:
         command = script.first_command
         sentences.append(f"Values stand as at the {command.keyword} on line {command.whole.line}.")
+    sentences += script.remarks
+    for pair in sorted(script.noise.given_as_covariance):
+        estimated = script.estimated.entries
+        if symbols.corr_name(*pair) not in estimated and any(
+            symbols.stderr_name(n) in estimated for n in pair
+        ):
+            sentences.append(
+                f"As their sizes are estimated, {' and '.join(pair)} keep their correlation; "
+                "Dynare would keep their covariance."
+            )
     if external_file:
         sentences.append(
             f"{external_file} cannot be run, so any parameters that it sets keep their values. "

@@ -41,6 +41,20 @@ class Macros:
         self._including = 0
         self.echoes: list[int] = []  # the lines of directives that only print
 
+    def take_first_line(self, text: str) -> list[str]:
+        """Follow -D and -I in a first line `// --+ options: ... +--`. Returns the others."""
+        match = re.match(r"[ \t]*(?://|%)\s*--\+\s*options:(.*?)\+--", text)
+        others = []
+        for option in re.findall(r'(?:[^\s,"\[]|"[^"]*"|\[[^\]]*\])+', match[1] if match else ""):
+            name, _, value = option[2:].partition("=")
+            if option.startswith("-D"):
+                self._scope.setdefault(name, self._value(value or "true", 1))
+            elif option.startswith("-I"):
+                self._folders.append(self._folders[0] / option[2:].strip('"'))
+            else:
+                others.append(option)
+        return others
+
     def expand(self, text: str, file: str = "") -> list[SourceLine]:
         lines: list[SourceLine] = []
         for number, line in enumerate(text.split("\n"), 1):

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from lark import Token
 
@@ -32,6 +33,7 @@ def assignment(piece: Piece) -> tuple[str, Piece]:
 class Script:
     """Values stand as they do at the first stoch_simul or estimation."""
 
+    folder: Path
     variables: list[str] = field(default_factory=list)
     shocks: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
@@ -48,15 +50,33 @@ class Script:
     sample_options: dict[str, str] = field(default_factory=dict)  # from the `data` command
     no_likelihood: str | None = None
     skipped: dict[str, list[int]] = field(default_factory=dict)  # lines, by what they hold
+    remarks: list[str] = field(default_factory=list)  # for the notice
+    _end_guesses: dict[str, Value] = field(default_factory=dict)
+    _at_simulation: tuple[int, dict[str, Value]] | None = None
 
     def __post_init__(self) -> None:
-        self.workspace = Workspace(self.parameters)
+        self.workspace = Workspace(self.parameters, self.folder)
         self.noise = Shocks(self.workspace, self.shocks, self.variables)
         self.estimated = Estimated(self.workspace, self.parameters, self.noise)
 
     def run(self, source: list[SourceLine]) -> None:
         for statement in Scanner(source, self.declared_on.__contains__):
             self._statement(statement)
+        if self.first_command is None and self._at_simulation:
+            line, values = self._at_simulation
+            if any(values.get(n) is not self.workspace.values.get(n) for n in self.parameters):
+                self.remarks.append(f"Values stand as at the simulation on line {line}.")
+            self.workspace.values = values
+
+    def _begin(self, command: Statement) -> None:
+        if self.first_command is None:
+            self.first_command = command
+            self.guesses |= self._end_guesses
+            if self.workspace.doubt is not None:
+                self.remarks.append(
+                    f"The {command.keyword} on line {command.whole.line} counts as the first, "
+                    f"though the MATLAB code on line {self.workspace.doubt} may pass over it."
+                )
 
     def skip(self, what: str, line: int) -> None:
         self.skipped.setdefault(what, []).append(line)
@@ -118,7 +138,7 @@ class Script:
             if name not in names:
                 names.append(str(name))
                 self.declared_on[str(name)] = name.line
-                self.workspace.values.pop(name, None)  # a MATLAB variable is not the parameter
+                self.workspace.declare(str(name))
             labels = self.labels.setdefault(str(name), {})
             if details and isinstance(details[0], Token):
                 labels["tex"] = details[0][1:-1]
@@ -137,11 +157,14 @@ class Script:
                 f"line {line}: {keyword} changes the likelihood, and is not supported."
             )
         elif keyword == "data":
+            for name in statement.options.keys() - {"file", "first_obs", "nobs", "xls_sheet"}:
+                self.no_likelihood = f"line {line}: data({name}) is not supported."
             self.sample_options |= {
                 "datafile" if k == "file" else k: v for k, v in statement.options.items()
             }
         elif keyword == "estimation":
-            self.estimation, self.first_command = statement, self.first_command or statement
+            self.estimation = statement
+            self._begin(statement)
         else:
             return False
         return True
@@ -161,28 +184,38 @@ class Script:
             for piece in self.noise.read(statement):
                 self.skip("deterministic shocks", piece.line)
         elif keyword == "initval":
-            self._initval(statement)
+            self._initval(statement, self.guesses)
+        elif keyword == "endval":
+            # A deterministic run's end point, but the point of any stoch_simul that follows.
+            self._initval(statement, self._end_guesses)
+            return False
+        elif keyword in ("simul", "perfect_foresight_solver"):
+            self._at_simulation = self._at_simulation or (whole.line, dict(workspace.values))
+            return False
         elif keyword == "homotopy_setup":
             self._homotopy(statement)
         elif keyword in ("steady", "check", "resid"):
-            self._run_steady_formulas()
+            self._run_steady_formulas(variables_too=keyword != "resid")
+            if statement.options:
+                self.skip(f"{keyword}'s options {', '.join(statement.options)}", whole.line)
         elif keyword == "stoch_simul":
-            self.first_command = statement
+            self._begin(statement)
         else:
             return False
         return True
 
-    def _initval(self, block: Statement) -> None:
-        self.guesses.clear()
+    def _initval(self, block: Statement, guesses: dict[str, Value]) -> None:
         for piece in block.body:
             name, value = assignment(piece)
             if name not in self.variables + self.shocks:
                 hint = suggestion(name, self.variables)
-                raise piece.error(f"initval: '{name}' is not a variable or a shock.{hint}")
+                raise piece.error(f"{block.keyword}: '{name}' is not a variable or a shock.{hint}")
             _require_arithmetic(value)
             unset: dict[str, Value] = dict.fromkeys(self.variables + self.shocks, 0.0)
-            self.guesses[name] = self.workspace.try_number(value, unset | self.guesses)
-        self.workspace.values |= self.guesses
+            guesses[name] = self.workspace.try_number(value, unset | self.guesses | guesses)
+            if isinstance(guesses[name], UnknownValue):
+                self.skip("start values that cannot be computed", piece.line)
+        self.workspace.values |= guesses
 
     def _homotopy(self, block: Statement) -> None:
         """Only the end of the path matters."""
@@ -198,13 +231,13 @@ class Script:
             else:
                 raise piece.error(f"homotopy_setup: '{name}' is not a parameter or a shock.")
 
-    def _run_steady_formulas(self) -> None:
+    def _run_steady_formulas(self, variables_too: bool) -> None:
         """From here on, the file can read what steady_state_model sets."""
         known = {name: self.guesses.get(name, 0.0) for name in self.shocks}
         for piece in self.steady_formulas:
             if match := _ASSIGNMENT.match(piece.text):
                 known[match[1]] = self.workspace.try_number(piece.after(match.end()), known)
-        for name in self.variables:
+        for name in self.variables if variables_too else ():
             numerical = UnknownValue(f"the steady state of '{name}' is found only later")
             self.workspace.values[name] = known.get(name, numerical)
         for name in known.keys() & set(self.parameters):

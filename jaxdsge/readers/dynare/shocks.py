@@ -19,6 +19,7 @@ class Shocks:
         self._workspace, self._shocks, self._variables = workspace, shocks, variables
         self.sized: dict[str, Piece] = {}
         self.pairs: list[tuple[str, str]] = []
+        self.given_as_covariance: set[tuple[str, str]] = set()
 
     def pair(self, first: str, second: str, where: Piece) -> str:
         """The name of the pair's correlation, with the two in their declared order."""
@@ -74,6 +75,8 @@ class Shocks:
                 )
                 pair = next(pair for pair in self.pairs if symbols.corr_name(*pair) == name)
                 (correlations if word == "corr" else covariances)[pair] = value
+                self.given_as_covariance -= {pair}
+                self.given_as_covariance |= {pair} if word == "var" else set()
         for pair in self.pairs:
             value = (
                 correlations[pair]

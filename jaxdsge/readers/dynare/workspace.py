@@ -7,8 +7,10 @@ the model turns out to need it.
 import math
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
+import scipy.io
 import sympy
 from lark import Token
 from scipy import special
@@ -22,6 +24,7 @@ _MATLAB_FUNCTIONS = {
     "floor": (sympy.floor, 1),
     "ceil": (sympy.ceiling, 1),
     "round": (lambda x: sympy.sign(x) * sympy.floor(abs(x) + 0.5), 1),
+    "mod": (sympy.Mod, 2),
     "gamma": (sympy.gamma, 1),
     "log2": (lambda x: sympy.log(x) / math.log(2), 1),
     "norminv": (lambda p: sympy.Float(special.ndtri(float(p))), 1),
@@ -31,6 +34,7 @@ _SET_PARAM = re.compile(r"""set_param_value\s*\(\s*['"](\w+)['"]\s*,(.*)\)""", r
 _EDITS_MODEL = re.compile(
     r"M_\.(params|Sigma_e|H|Correlation_matrix\w*)\b[^=]*=(?!=)|Sigma_e\s*=|set_param_value\b"
 )
+_INLINE = re.compile(r"(.*[\w)\]'])\s+([A-Za-z_]\w*\s*[-+*/]?=(?!=).*|set_param_value.*)")
 _CONTROL = re.compile(
     r"(if|elseif|else|for|parfor|while|switch|try|function|end(?:if|for|while)?)\b(.*)"
 )
@@ -55,7 +59,10 @@ class _Construct:
 
 
 class Workspace:
-    def __init__(self, parameters: list[str]):
+    def __init__(self, parameters: list[str], folder: Path):
+        self._folder = folder
+        # MATLAB holds a copy of each parameter, which its own code can change without Dynare's.
+        self._copies: dict[str, Value] = {}
         self.values: dict[str, Value] = {}
         self._parameters = parameters
         self._open: list[_Construct] = []
@@ -74,8 +81,21 @@ class Workspace:
         if self.doubt is not None:
             value = UnknownValue(f"it depends on the MATLAB code on line {self.doubt}")
         self.values[name] = value
+        self._copies.pop(name, None)
         for construct in self._open:
             construct.assigned.add(name)
+
+    def declare(self, name: str) -> None:
+        if name in self.values:
+            self._copies[name] = self.values.pop(name)
+
+    def _set_in_matlab(self, name: str, value: Value) -> None:
+        if name not in self._parameters:
+            self.set(name, value)
+        elif self.doubt is None and not any(construct.repeats for construct in self._open):
+            self._copies[name] = value
+        else:
+            self._copies[name] = UnknownValue(f"MATLAB code sets its own '{name}'")
 
     def try_number(self, piece: Piece, known: dict[str, Value] | None = None) -> Value:
         """`known` holds further names, which take precedence."""
@@ -127,38 +147,66 @@ class Workspace:
 
     def _run(self, piece: Piece) -> bool:
         if control := _CONTROL.fullmatch(piece.text):
-            return self._control(control[1], piece.part(control[2]))
+            # A statement can follow the condition with only a space between.
+            inline = _INLINE.fullmatch(control[2]) if control[1] != "function" else None
+            if inline is None or (control[1] == "for" and "=" not in inline[1]):
+                return self._control(control[1], piece.part(control[2]))
+            followed = self._control(control[1], piece.part(inline[1]))
+            return self._run(piece.part(inline[2])) and followed
         if self.skipping:
             return True
         if (call := _SET_PARAM.fullmatch(piece.text)) is not None:
             if call[1] not in self._parameters:
                 raise piece.error(f"set_param_value: '{call[1]}' is not a parameter.")
-            self.set(call[1], self.try_number(piece.part(call[2])))
+            self.set(call[1], self.try_number(piece.part(call[2]), self._copies))
             return True
         if _EDITS_MODEL.match(piece.text):
             raise piece.error(
                 f"the MATLAB code '{piece.text[:50]}' changes the model, and cannot be run. "
                 "Use a plain assignment or a shocks block."
             )
-        if re.match(r"(load|eval|run|clear)\b(?! all)", piece.text):
-            # It may replace any of MATLAB's own variables, though no parameter.
-            for name in self.values.keys() - set(self._parameters):
-                if not piece.text.startswith("clear") or name in piece.text.split():
-                    self.set(name, UnknownValue(f"line {piece.line} may have changed '{name}'"))
+        words = re.findall(r"[^\s(),'\"]+", piece.text) or [""]
+        if words[0] == "load" and self._load(words[1:]):
+            return True
+        is_script = piece.text.isidentifier() and (self._folder / f"{piece.text}.m").is_file()
+        if words[0] in ("load", "eval", "run") or is_script:
+            named = words[2:] if words[0] == "load" else []
+            for name in named or filter(str.isidentifier, [*self.values, *self._parameters]):
+                self._set_in_matlab(
+                    name, UnknownValue(f"line {piece.line} may have changed '{name}'")
+                )
             return False
-        assignment = _ASSIGNMENT.fullmatch(piece.text)
+        assignment = _ASSIGNMENT.fullmatch(
+            re.sub(r"^(\w+)\s*([-+*/])=(.*)", r"\1 = \1\2(\3)", piece.text)
+        )
         if assignment is None:
             return False
         target, part, right = assignment.groups()
-        if target in self._parameters:
-            return False  # After other MATLAB on its line, this does not reach Dynare's parameter.
         value: Value = UnknownValue(f"'{target}' comes from the MATLAB code on line {piece.line}")
         if not part and not target.startswith("["):
             found = self._array(piece.part(right))
             value = value if found is None else found
-        for name in set(re.findall(r"\w+", target)) - set(self._parameters):
-            self.set(name, value)
-        return not isinstance(value, UnknownValue)
+        for name in re.findall(r"\w+", target):
+            self._set_in_matlab(name, value)
+        # After other MATLAB on its line, an assignment does not reach Dynare's parameter.
+        return not isinstance(value, UnknownValue) and target not in self._parameters
+
+    def _load(self, arguments: list[str]) -> bool:
+        """Read the numbers in a .mat file, if it can be read."""
+        try:
+            saved = scipy.io.loadmat(
+                str(self._folder / arguments[0]), variable_names=arguments[1:] or None
+            )
+        except (OSError, ValueError, IndexError, NotImplementedError, scipy.io.matlab.MatReadError):
+            return False
+        if "M_" in saved:
+            return False
+        for name, array in saved.items():
+            if isinstance(array, np.ndarray):
+                numeric = array.dtype.kind in "fiub"
+                value = array.astype(float) if numeric else UnknownValue(f"'{name}' is no number")
+                self._set_in_matlab(name, value)
+        return True
 
     def _array(self, piece: Piece) -> float | np.ndarray | None:
         """A number, a range, or a matrix of them."""
@@ -190,7 +238,10 @@ class Workspace:
                 and 1 <= int(column[2]) <= np.atleast_2d(matrix).shape[1]
             ):
                 return np.atleast_2d(matrix)[:, int(column[2]) - 1]
-        ends = [self.number(piece.part(part)) for part in split_outside_brackets(piece.text, ":")]
+        ends = [
+            self.number(piece.part(part), self._copies)
+            for part in split_outside_brackets(piece.text, ":")
+        ]
         if len(ends) == 1:
             return ends[0]
         first, step, last = ends if len(ends) == 3 else (ends[0], 1.0, ends[1])
@@ -221,7 +272,7 @@ class Workspace:
             self._open.append(_Construct(rest.line, None))
             return False
         construct = self._open[-1]
-        condition = 1.0 if word == "else" else self.try_number(rest)
+        condition = 1.0 if word == "else" else self.try_number(rest, self._copies)
         holds = None if isinstance(condition, UnknownValue) else bool(condition)
         if construct.taken or holds is False:
             construct.runs = False

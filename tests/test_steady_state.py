@@ -1,0 +1,74 @@
+"""Steady states that are easy to get wrong."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdsge as jd
+
+LINEAR = jd.Perturbation()
+# Marginal utility can be 1e-13 or 1e10 here, and so can every term of the Euler equation.
+UTILITY = """$ModelSpec
+Lam - C^(-g); Lam - b * Z; Z = Lam_f * (1 - d + a * z * e^A_f * K_f^(a - 1));
+K_f = z * e^A * K^a - C + (1 - d) * K; A_f = 0.9 * A + Ea; Seen = log(C) + Mc;
+$Parameters z = 1; a = 0.33; b = 0.99; d = 0.025; g = 2;
+$ShockDist Ea: NORMAL, MEAN=0, SIGMA=0.01; Mc: NORMAL, MEAN=0, SIGMA=0.5;
+"""
+FORMULAS = """$SteadyStatesAnalytic
+A := 0; K := (a * z / (1 / b - 1 + d))^(1 / (1 - a)); C := z * K^a - d * K; Lam := C^(-g);
+"""
+SOLOW = """$ModelSpec K_f = (1 - d) * K + 0.2 * e^A * K^0.33; A_f = 0.9 * A + Ea; Y = log(K) + My;
+$Parameters d = 0.1; $ShockDist Ea: NORMAL, MEAN=0, SIGMA=0.01; My: NORMAL, MEAN=0, SIGMA=0.5;
+"""
+
+
+@pytest.mark.parametrize("text", [UTILITY, UTILITY + FORMULAS], ids=["numerical", "analytic"])
+def test_units_change_nothing(text):
+    model, responses = jd.parse(text), []
+    for z in (1.0, 10.0, 0.01):
+        solution = jd.solve(model, jd.Perturbation(2), {"z": z, "g": 8.0})
+        capital = (0.33 * z / (1 / 0.99 - 0.975)) ** (1 / 0.67)
+        assert solution.steady_state["K"] == pytest.approx(capital, rel=1e-9)
+        responses.append(solution.irf("Ea", 3)["Seen"])
+    assert_allclose(responses[1:], [responses[0]] * 2, rtol=1e-7)
+
+
+def test_a_wrong_formula_is_caught_where_every_term_is_tiny():
+    model = jd.parse(UTILITY + FORMULAS.replace("1 + d", "1 + 2 * d"))
+    with pytest.raises(jd.SolveError, match="does not satisfy"):
+        jd.solve(model, LINEAR, {"z": 10.0, "g": 8.0})
+
+
+def test_a_zero_that_rounding_has_blurred_passes():
+    model = jd.parse("""$ModelSpec Y - 0.3; N - Y + 0.1 + X; X - 0.2; B_f = 0.9 * B + N * Y;
+        $SteadyStatesAnalytic Y := 0.3; X := 0.2; N := Y - 0.1 - X; B := 0;""")
+    assert 0 < abs(jd.solve(model, LINEAR).steady_state["N"]) < 1e-15
+
+
+def test_far_from_the_calibration_the_search_finds_what_the_formulas_give():
+    generator = np.random.default_rng(0)
+    ranges = {"a": (0.1, 0.7), "b": (0.95, 0.999), "d": (0.005, 0.1), "g": (0.5, 8)}
+    draws = {name: generator.uniform(*ends, 300) for name, ends in ranges.items()}
+    numerical, analytic = (
+        jd.Likelihood(jd.parse(text), {"Seen": [0.8, 0.81]}, LINEAR).batch(draws)
+        for text in (UTILITY, UTILITY + FORMULAS)
+    )
+    found = np.isfinite(numerical)
+    assert_allclose(numerical[found], analytic[found], rtol=1e-7)
+    assert found.mean() > 0.97
+
+
+def test_the_search_does_not_settle_on_zero_capital():
+    model = jd.parse(SOLOW)
+    assert jd.solve(model, LINEAR).steady_state["K"] == pytest.approx(2 ** (1 / 0.67))
+    exact = jd.parse(SOLOW + "$SteadyStatesAnalytic A := 0; K := (0.2 / d)^(1 / 0.67);")
+    rates = {"d": np.linspace(0.005, 0.3, 20)}
+    values = [jd.Likelihood(m, {"Y": [3.0]}, LINEAR).batch(rates) for m in (model, exact)]
+    assert_allclose(*values, rtol=1e-9)
+
+
+def test_a_level_that_a_unit_root_leaves_open_stays_at_its_start_value():
+    model = jd.parse("""var p pie w; varexo e;
+        model; p = p(-1)*pie; pie = 1 + 0.5*(pie(-1) - 1) + e; w = 2*p; end;
+        initval; p = 1; pie = 1; w = 1; end;""")
+    assert dict(jd.solve(model).steady_state) == pytest.approx({"p": 1, "pie": 1, "w": 2})
