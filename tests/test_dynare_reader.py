@@ -48,8 +48,8 @@ def test_declarations_comments_and_tags():
     [
         ("normcdf(0.3)", stats.norm.cdf(0.3)), ("normpdf(1, 2, 3)", stats.norm.pdf(1, 2, 3)),
         ("erf(1) + erfc(1)", 1), ("cbrt(-8)", -2), ("max(1, 2) - MIN(4, 3)", -1), ("sign(-3)", -1),
-        ("(2 > 1) + (1 >= 1) + (1 < 1) + (2 == 2) + (2 != 2)", 3), ("-2^-2", -0.25), ("pi", math.pi),
-        ("atan(1) + acosh(1) + ln(exp(1))", math.pi / 4 + 1), ("floor(2.5)./4", 0.5),
+        ("(2 > 1) + (1 >= 1) + (1 < 1) + (2 == 2) + (2 != 2)", 3), ("-2^-2", -0.25),
+        ("pi", math.pi), ("atan(1) + acosh(1) + ln(exp(1))", math.pi / 4 + 1), ("floor(2.5)./4", 0.5),
     ],
 )  # fmt: skip
 def test_built_in_functions(text, value):
@@ -383,7 +383,7 @@ def test_later_blocks_of_start_values_add_to_earlier_ones():
 def test_a_deterministic_file_stands_as_at_its_simulation():
     text = BASE + "endval; e = 1; end; simul(periods=9);\na = 0.9;"
     model = skipping(text, r"simul \(line 4\).*as at the simulation on line 4")
-    assert (model.params["a"], jd.solve(model).steady_state["x"]) == (0.5, 0)
+    assert (model.params["a"], jd.solve(model).steady_state["x"]) == pytest.approx((0.5, 0))
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ def test_both_formats_give_one_solution(growth, order):
 def test_both_formats_give_one_likelihood(growth, init):
     data = jd.read_data(FOLDER / "growth.csv")
     renamed = data.rename(columns={"y": "Yobs", "i": "Iobs", "l": "Lobs"})
-    expected = jd.Likelihood(growth, renamed, jd.Perturbation(), init=init)(SAME_ECONOMY)
+    expected = jd.Likelihood(growth, renamed, jd.Perturbation(), init=init)(SAME_ECONOMY).item()
     assert jd.Likelihood(case("growth")[0], data, init=init)() == pytest.approx(expected, abs=1e-6)
 
 
@@ -116,6 +116,8 @@ def test_the_steady_state_is_found_from_rough_guesses_with_badly_scaled_equation
     derived = f"omega = {model.params['omega']!r};" if "omega" in model.params else ""
     for _ in range(3):
         rough = {n: v * generator.uniform(0.7, 1.3) for n, v in answers["steady_state"].items()}
+        if name == "nk_small":  # It has a second steady state, with 2% less inflation.
+            rough |= {"infl": 1.0, "R": 1.0}
         initval = " ".join(f"{variable} = {value:.2g};" for variable, value in rough.items())
         scaled = jd.parse(f"{head}{block}{tail}\n{derived}\ninitval; {initval} end;")
         solution = jd.solve(scaled)

@@ -72,3 +72,13 @@ def test_a_level_that_a_unit_root_leaves_open_stays_at_its_start_value():
         model; p = p(-1)*pie; pie = 1 + 0.5*(pie(-1) - 1) + e; w = 2*p; end;
         initval; p = 1; pie = 1; w = 1; end;""")
     assert dict(jd.solve(model).steady_state) == pytest.approx({"p": 1, "pie": 1, "w": 2})
+
+
+def test_an_euler_equation_that_holds_for_any_level_up_to_rounding():
+    model = jd.parse("""var c b; varexo e; parameters r beta; r = 0.07; beta = 1/(1 + r);
+        model; c^-2 = beta*(1 + r)*c(+1)^-2; b = (1 + r)*b(-1) + 1 + e - c; end;
+        initval; b = 2; c = 1; end;""")
+    for rate in (0.07, 0.013, 0.031, 0.049):
+        solution = jd.solve(model, params={"r": rate, "beta": 1 / (1 + rate)})
+        assert dict(solution.steady_state) == pytest.approx({"c": 1 + 2 * rate, "b": 2})
+        assert solution.to_frame().loc["c", "e"] == pytest.approx(rate / (1 + rate), rel=1e-8)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.numerics.linalg import balancing, row_sizes
+from jaxdsge.numerics.linalg import row_sizes
 
 Residual = Callable[[Array, Any], Array]
 # (residual, root, arguments, change in the residual) -> the change in the root that causes it
@@ -29,9 +29,7 @@ def dense_tangent(residual: Residual, root: Array, arguments: Any, change: Array
 
 def least_squares_tangent(residual: Residual, root: Array, arguments: Any, change: Array) -> Array:
     jacobian, change = _equilibrated(residual, root, arguments, change)
-    rows, columns = balancing(lax.stop_gradient(jacobian))
-    inverse = jnp.linalg.pinv(rows[:, None] * jacobian * columns, rtol=1e-12)
-    return (columns * (inverse @ (rows * change))).reshape(root.shape)
+    return (jnp.linalg.pinv(jacobian, rtol=1e-12) @ change).reshape(root.shape)
 
 
 def implicit_root(

@@ -189,5 +189,11 @@ def balancing(matrix: Array) -> tuple[Array, Array]:
     return 1 / row_sizes(matrix * columns), columns
 
 
+def balanced_inverse(matrix: Array) -> Array:
+    """A pseudo-inverse whose rank does not depend on the units."""
+    rows, columns = balancing(lax.stop_gradient(matrix))
+    return columns[:, None] * jnp.linalg.pinv(rows[:, None] * matrix * columns, rtol=1e-12) * rows
+
+
 def _largest(matrix: Array) -> Array:
     return jnp.max(jnp.abs(matrix))

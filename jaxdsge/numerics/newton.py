@@ -1,7 +1,7 @@
 """Newton's method with backtracking, shaped for vmap."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,8 @@ class _Search(NamedTuple):
     iterations: Array
 
 
-def with_jacobian(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
-    def linearise(point: Array) -> tuple[Array, Array]:
+def with_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]:
+    def linearise(point: Array) -> tuple[Any, Any]:
         jacobian, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(point)
         return value, jacobian
 

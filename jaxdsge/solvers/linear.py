@@ -8,10 +8,9 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.implicit import Residual, implicit_root
 from jaxdsge.numerics.linalg import matmul, row_sizes, solve, solve_lyapunov, solve_stein
-from jaxdsge.solvers.steady_state import Linearisation, SteadyState
+from jaxdsge.solvers.steady_state import Linearisation, SteadyState, SteadySystem
 from jaxdsge.status import Status, first_problem, unless
 
 # Roots below this are stable, so that a unit root is.
@@ -135,11 +134,10 @@ def _least_squares(matrix: Array, right: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(r, q.T @ right)
 
 
-def explain_linear_failure(
-    structure: Structure, linearisation: Linearisation, status: Status
-) -> str:
+def explain_linear_failure(steady: SteadyState, status: Status) -> str:
     """The diagnosis for people, with the roots from SciPy's QZ."""
-    a, b = map(np.asarray, _pencil(linearisation))
+    structure = steady.equations.structure
+    a, b = map(np.asarray, _pencil(steady.linearisation))
     equations, states = structure.transitions + structure.conditions, len(structure.states)
     both = np.hstack([a, b])
     if not np.isfinite(both).all():
@@ -157,4 +155,12 @@ def explain_linear_failure(
         count = "The count of stable roots is right, but a state explodes whatever the policies do"
     else:
         count = f"It has {stable} stable root(s) and needs {states}, one for each state"
-    return f"{status.advice} {count}. Moduli of the roots: {listed}."
+    text = f"{status.advice} {count}. Moduli of the roots: {listed}."
+    searched = SteadySystem(structure).names
+    if searched:
+        values = dict(
+            zip(structure.states + structure.policies, steady.values.tolist(), strict=True)
+        )
+        found = ", ".join(f"{name} = {values[name]:.6g}" for name in searched[:12])
+        text += f" This is at the steady state with {found}; other start values may find another."
+    return text

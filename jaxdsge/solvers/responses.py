@@ -10,7 +10,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxdsge.numerics.implicit import implicit_root, least_squares_tangent
 from jaxdsge.numerics.linalg import times_each
-from jaxdsge.numerics.newton import least_squares_step, newton, with_jacobian
+from jaxdsge.numerics.newton import newton, with_jacobian
 from jaxdsge.numerics.taylor import padded, three_ways
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.expansion import Expansion
@@ -156,7 +156,7 @@ def stochastic_steady_state(dynamics: Dynamics) -> Array:
         fixed.rest,
         small=lambda step, _: (jnp.abs(step) <= 1e-9 * scale).all(),
         max_iterations=100,
-        step=least_squares_step,
+        step=lambda jacobian, residual: jnp.linalg.lstsq(jacobian, residual, rcond=1e-12)[0],
     ).value
     settled = (jnp.abs(drift(root, fixed)) <= 1e-9 * scale).all()
     return implicit_root(drift, jnp.where(settled, root, jnp.nan), dynamics, least_squares_tangent)

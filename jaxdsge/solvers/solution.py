@@ -69,9 +69,7 @@ def solve(model: Model, solver: Solver | None = None, params: Params | None = No
     if status == Status.INVALID_PARAMETERS:
         raise ModelError("The correlations of the shocks or errors contradict each other.")
     if status != Status.OK:
-        raise SolveError(
-            explain_linear_failure(structure, dynamics.linear.steady.linearisation, status)
-        )
+        raise SolveError(explain_linear_failure(dynamics.linear.steady, status))
     if int(dynamics.status) != Status.OK:
         raise SolveError(dynamics.explain_failure())
     return Solution(model, solver, dynamics, unset)

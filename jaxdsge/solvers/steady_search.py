@@ -12,8 +12,6 @@ from scipy import optimize
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.linalg import row_sizes
-from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.solvers.steady_state import TOLERANCE, Anchor, SteadySystem, steady_state
 
 _DEFAULT_START = 0.5
@@ -28,7 +26,7 @@ def _attempt(structure: Structure, theta: Array, near: Anchor) -> tuple[Array, .
 
 @functools.partial(jax.jit, static_argnums=0)
 def _linearised(system: SteadySystem, theta: Array, unknowns: Array) -> tuple[Array, Array]:
-    return with_jacobian(functools.partial(system.residual, theta=theta))(unknowns)
+    return system.linearise(unknowns, theta)
 
 
 def anchor(structure: Structure, theta: np.ndarray, values: np.ndarray) -> Anchor:
@@ -73,19 +71,20 @@ def _guesses(model: Model, theta: np.ndarray) -> Iterator[tuple[np.ndarray, bool
 
 def _trust_region(system: SteadySystem, theta: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Slower than Newton's method, but it gets past a rough guess's nearly singular Jacobians."""
-    residual, jacobian = _linearised(system, theta, guess)
-    if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+    units = np.where(system.in_logs, 1.0, np.maximum(np.abs(guess), 1.0))
+
+    def relative(unknowns: np.ndarray) -> np.ndarray:
+        # Over the gradient at this very point, so that shrinking all of its terms is no way to
+        # shrink a residual.
+        residual, jacobian = map(np.asarray, _linearised(system, theta, unknowns))
+        size = np.linalg.norm(jacobian * units, axis=1)
+        return residual / np.where(size == 0, 1.0, size)
+
+    try:
+        with np.errstate(all="ignore"):
+            return optimize.least_squares(relative, guess, x_scale=units, max_nfev=100).x
+    except ValueError:  # It met a point where the equations are undefined.
         return guess
-    size = np.asarray(row_sizes(jacobian * np.where(system.in_logs, 1, np.maximum(abs(guess), 1))))
-    with np.errstate(all="ignore"):
-        return optimize.least_squares(
-            lambda x: np.asarray(_linearised(system, theta, x)[0]) / size,
-            guess,
-            lambda x: np.nan_to_num(_linearised(system, theta, x)[1]) / size[:, None],
-            x_scale="jac",
-            gtol=None,
-            max_nfev=200,
-        ).x
 
 
 def _explain(

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxdsge.model.equations import Equations
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.implicit import implicit_root, least_squares_tangent
-from jaxdsge.numerics.linalg import balancing
+from jaxdsge.numerics.implicit import Residual, implicit_root
+from jaxdsge.numerics.linalg import ROUNDING, balanced_inverse, balancing
 from jaxdsge.numerics.newton import least_squares_step, newton, with_jacobian
 
 # A residual counts as zero below this share of the size of its equation's terms.
@@ -85,6 +85,32 @@ class SteadySystem:
         theta, values = self.completed(unknowns, theta)
         return _residual(Equations(self.structure, theta, values), jnp.tile(values, 2))
 
+    def linearise(self, unknowns: Array, theta: Array) -> tuple[Array, Array]:
+        """The residual and its Jacobian, in which slopes that cancel are exactly zero.
+
+        At rest, c(+1)/c does not depend on c. What rounding leaves of that slope would otherwise
+        be scaled up as if it were an equation in small units.
+        """
+        (theta, values), (by_theta, by_values) = with_jacobian(lambda u: self.completed(u, theta))(
+            unknowns
+        )
+        is_state = np.arange(len(values)) < len(self.structure.states)
+
+        def moved(steps: Array) -> Array:
+            """The unknowns move separately in each of their roles: s, x, s', x' and as constants."""
+            s, x, s_next, x_next, constant = values + steps @ by_values.T
+            both = [jnp.where(is_state, s, x), jnp.where(is_state, s_next, x_next)]
+            equations = Equations(self.structure, theta + by_theta @ steps[-1], constant)
+            return _residual(equations, jnp.concatenate(both))
+
+        residual, by_role = with_jacobian(moved)(jnp.zeros((5, len(unknowns))))
+        jacobian = by_role.sum(axis=1)
+        cancels = jnp.abs(jacobian) < ROUNDING * jnp.abs(by_role).sum(axis=1)
+        return residual, jnp.where(cancels, 0.0, jacobian)
+
+    def _tangent(self, _: Residual, unknowns: Array, theta: Array, change: Array) -> Array:
+        return balanced_inverse(self.linearise(unknowns, theta)[1]) @ change
+
     def solve(self, theta: Array, near: Anchor) -> tuple[Array, Array]:
         """The unknowns, and whether the search settled on them.
 
@@ -108,8 +134,10 @@ class SteadySystem:
 
         has_path = jnp.isfinite(target).all() & (target != near.theta).any()
         shortest = jnp.where(has_path, _SHORTEST_STRIDE, 1.0)
-        unknowns, reached, _, _ = lax.while_loop(unfinished, stage, (near.guess, 0.0, 1.0, 0))
-        return implicit_root(self.residual, unknowns, theta, least_squares_tangent), reached >= 1
+        unknowns, reached, _, _ = lax.while_loop(
+            unfinished, stage, (near.guess, jnp.zeros(()), 1.0, 0)
+        )
+        return implicit_root(self.residual, unknowns, theta, self._tangent), reached >= 1
 
     def _newton(self, theta: Array, guess: Array) -> tuple[Array, Array]:
         def within(tolerance: float, step: Array, at: Array) -> Array:
@@ -122,12 +150,13 @@ class SteadySystem:
             [{name, f"{name}(-1)"} & set(structure.states) != set() for name in self.names]
         )
         root = newton(
-            with_jacobian(functools.partial(self.residual, theta=theta)),
+            functools.partial(self.linearise, theta=theta),
             guess,
             small=functools.partial(within, 1e-10),
             max_iterations=60,
             step=functools.partial(least_squares_step, reluctant=jnp.asarray(is_state)),
             shortest_step=1e-6,
+            slack=10.0,
             weigh=lambda jacobian: balancing(jacobian)[0],
             equations=len(
                 structure.transitions + structure.conditions + structure.static_conditions

@@ -250,6 +250,6 @@ def _require_arithmetic(value: Piece) -> None:
         value.tree()
     except ModelError:
         if "=" in value.text.replace("==", "") or not re.search(
-            r"[\[{:'.]\s*\D|\(\s*\)", value.text
+            r"[\[{:']|\.[A-Za-z*/^]|\(\s*\)", value.text
         ):
             raise
