@@ -43,7 +43,8 @@ def test_forms_of_one_table(tmp_path, text, encoding):
 
 
 def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
-    data = read(tmp_path, "Price,Other\n1,2\n,\n3,4\n")
+    with pytest.warns(jd.ResultWarning, match=r"empty cells \(line 3\)"):
+        data = read(tmp_path, "Price,Other\n1,2\n,\n3,4\n,\n")
     np.testing.assert_array_equal(data["Price"], [1, np.nan, 3])
 
 

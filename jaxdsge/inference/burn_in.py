@@ -49,6 +49,11 @@ def first_points(
     return np.array(found)[best], np.array(densities)[best]
 
 
+def first_window(dimension: int) -> int:
+    """Long enough for the chains' moves to show the shape in every direction."""
+    return min(max(_FIRST_WINDOW, dimension**2 // 4), _LONGEST_WINDOW)
+
+
 def first_scaling(points: np.ndarray) -> Straightening:
     centre = points.mean(axis=0)
     # Chains that start at one point spread out from a small guess, each window further.
@@ -62,7 +67,7 @@ class Adaptation:
     """Watches the sweeps in windows, and changes the tuning or the population between them."""
 
     tune_gamma: bool
-    window: int = _FIRST_WINDOW
+    window: int
     climbing: bool = True  # the search for the mode is still on
     settled: bool = False  # the diagnostics say that burn-in can end
     scale_reduction: float = math.inf

@@ -7,7 +7,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxdsge.errors import require_count, require_number
-from jaxdsge.inference.burn_in import Adaptation, first_points, first_scaling
+from jaxdsge.inference.burn_in import Adaptation, first_points, first_scaling, first_window
 from jaxdsge.inference.moves import Population, Tuning, sweep
 from jaxdsge.inference.sampler import Chains, Sampler
 from jaxdsge.inference.target import Target
@@ -33,7 +33,7 @@ class ParallelMH(Sampler):
     innovation: float = 0.01
     mutation_probability: float = 1.0
     burn_in: int | None = None
-    max_burn_in: int = 10_000
+    max_burn_in: int = 20_000
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 4)  # Each half needs two, to form a difference.
@@ -73,7 +73,7 @@ class ParallelMH(Sampler):
             first_scaling(points), gamma, self.innovation, self.mutation_probability, 0.3
         )
         population = Population(tuning.straightening.straighten(points), log_density)
-        adaptation = Adaptation(tune_gamma=self.gamma is None)
+        adaptation = Adaptation(self.gamma is None, first_window(target.dimension))
         automatic, sweeps = self.burn_in is None, 0
         limit = self.max_burn_in if self.burn_in is None else self.burn_in
         while sweeps < limit and not (automatic and adaptation.settled):

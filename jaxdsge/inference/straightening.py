@@ -163,6 +163,8 @@ def _order(regressions: _Regressions) -> np.ndarray:
         used = np.isin(factors, others).all(axis=1) & (regressions.degrees <= 2)
         return regressions.fit(parameter, np.flatnonzero(used), _PENALTIES[::3])[2]
 
+    if len(remaining) > _CUBIC_UP_TO:  # One round of regressions, where many would take too long.
+        return np.array(sorted(remaining, key=gain))
     while remaining:
         order.append(max(remaining, key=gain))
         remaining.remove(order[-1])

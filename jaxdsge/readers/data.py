@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxdsge.errors import DataError
+from jaxdsge.errors import DataError, warn
 from jaxdsge.readers.dates import in_time_order
 from jaxdsge.readers.matlab_data import read_m, read_mat
 from jaxdsge.readers.text import read_text
@@ -65,7 +65,7 @@ def _table(rows: list[_Row]) -> pd.DataFrame:
     if not headers:
         raise DataError("there is no header row with the names of the columns.")
     names, body = rows[headers[-1]][1], rows[headers[-1] + 1 :]
-    while not any(body[-1][1]) and not body[-1][1][1:]:
+    while not any(body[-1][1]):
         body.pop()
     for line, cells in body:
         if not cells and len(names) == 1:
@@ -78,7 +78,15 @@ def _table(rows: list[_Row]) -> pd.DataFrame:
     table = pd.concat([_column(cells, decimal_comma) for cells in columns], axis=1, keys=names)
     # Where rows are labelled, an empty one is a spacer. Otherwise it is a period with no data.
     labelled = not all(map(pd.api.types.is_numeric_dtype, table.dtypes))
-    return table[[any(cells) for cells in filled]].reset_index(drop=True) if labelled else table
+    if labelled:
+        return table[[any(cells) for cells in filled]].reset_index(drop=True)
+    empty = [str(line) for line, cells in body if cells and not any(cells)]
+    if empty:
+        warn(
+            f"Each row of empty cells (line {', '.join(empty)}) is read as a period with no data. "
+            "Delete it if it is only a spacer; write NA to say that it is not."
+        )
+    return table
 
 
 def _split(text: str) -> list[_Row]:
