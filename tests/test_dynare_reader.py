@@ -49,7 +49,8 @@ def test_declarations_comments_and_tags():
         ("normcdf(0.3)", stats.norm.cdf(0.3)), ("normpdf(1, 2, 3)", stats.norm.pdf(1, 2, 3)),
         ("erf(1) + erfc(1)", 1), ("cbrt(-8)", -2), ("max(1, 2) - MIN(4, 3)", -1), ("sign(-3)", -1),
         ("(2 > 1) + (1 >= 1) + (1 < 1) + (2 == 2) + (2 != 2)", 3), ("-2^-2", -0.25),
-        ("pi", math.pi), ("atan(1) + acosh(1) + ln(exp(1))", math.pi / 4 + 1), ("floor(2.5)./4", 0.5),
+        ("pi", math.pi), ("atan(1) + acosh(1) + ln(exp(1))", math.pi / 4 + 1),
+        ("floor(2.5)./4", 0.5),
     ],
 )  # fmt: skip
 def test_built_in_functions(text, value):

@@ -82,3 +82,9 @@ def test_an_euler_equation_that_holds_for_any_level_up_to_rounding():
         solution = jd.solve(model, params={"r": rate, "beta": 1 / (1 + rate)})
         assert dict(solution.steady_state) == pytest.approx({"c": 1 + 2 * rate, "b": 2})
         assert solution.to_frame().loc["c", "e"] == pytest.approx(rate / (1 + rate), rel=1e-8)
+
+
+def test_a_parameter_set_from_a_variable_that_is_found_numerically():
+    model = jd.parse("""var x y; varexo e; parameters b;
+        model; x^3 + x = 10 + e; y = b*x; end; steady_state_model; b = 1/x; y = 1; end;""")
+    assert jd.solve(model).params["b"] == pytest.approx(0.5)

@@ -76,6 +76,15 @@ class SteadySystem:
         """Searching in logs keeps a variable positive, and straightens its powers."""
         return np.array([self.structure.must_be_positive(name) for name in self.names], dtype=bool)
 
+    @functools.cached_property
+    def _moves_parameters(self) -> bool:
+        """Whether the formulas set a parameter from an unknown."""
+        moving = set(self.names)
+        for formula in self.structure.analytic_steady_state:
+            if not moving.isdisjoint(symbol.name for symbol in formula.expression.free_symbols):
+                moving.add(formula.name)
+        return not moving.isdisjoint(self.structure.parameters)
+
     def completed(self, unknowns: Array, theta: Array) -> tuple[Array, Array]:
         """The parameters, as the steady state leaves them, and all of (s, x)."""
         levels = [jnp.exp(u) if log else u for u, log in zip(unknowns, self.in_logs, strict=True)]
@@ -91,17 +100,17 @@ class SteadySystem:
         At rest, c(+1)/c does not depend on c. What rounding leaves of that slope would otherwise
         be scaled up as if it were an equation in small units.
         """
-        (theta, values), (by_theta, by_values) = with_jacobian(lambda u: self.completed(u, theta))(
-            unknowns
-        )
+        completed = with_jacobian(functools.partial(self.completed, theta=theta))
+        (theta, values), (by_theta, by_values) = completed(unknowns)
         is_state = np.arange(len(values)) < len(self.structure.states)
 
         def moved(steps: Array) -> Array:
-            """The unknowns move separately in each of their roles: s, x, s', x' and as constants."""
+            """The unknowns move separately in each role: s, x, s', x' and as constants."""
             s, x, s_next, x_next, constant = values + steps @ by_values.T
             both = [jnp.where(is_state, s, x), jnp.where(is_state, s_next, x_next)]
-            equations = Equations(self.structure, theta + by_theta @ steps[-1], constant)
-            return _residual(equations, jnp.concatenate(both))
+            # Left alone if possible: a power's slope in its exponent is NaN for a negative base.
+            own = theta + by_theta @ steps[-1] if self._moves_parameters else theta
+            return _residual(Equations(self.structure, own, constant), jnp.concatenate(both))
 
         residual, by_role = with_jacobian(moved)(jnp.zeros((5, len(unknowns))))
         jacobian = by_role.sum(axis=1)
@@ -146,9 +155,7 @@ class SteadySystem:
 
         structure = self.structure
         # A unit root leaves the level of a state open. It then stays where the user put it.
-        is_state = np.array(
-            [{name, f"{name}(-1)"} & set(structure.states) != set() for name in self.names]
-        )
+        is_state = np.isin(self.names, [state.partition("(")[0] for state in structure.states])
         root = newton(
             functools.partial(self.linearise, theta=theta),
             guess,
