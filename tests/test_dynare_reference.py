@@ -102,6 +102,8 @@ def test_the_global_solver_serves_a_dynare_file():
     assert_allclose(paths["c"], answers["paths"]["3"]["c"], rtol=1e-5)
 
 
+# nk_small has a second, indeterminate steady state, with 2% less inflation.
+@pytest.mark.filterwarnings("ignore:The start values led to a steady state that has no unique")
 @pytest.mark.parametrize("name", NAMES)
 def test_the_steady_state_is_found_from_rough_guesses_with_badly_scaled_equations(name):
     model, answers = case(name)
@@ -116,8 +118,6 @@ def test_the_steady_state_is_found_from_rough_guesses_with_badly_scaled_equation
     derived = f"omega = {model.params['omega']!r};" if "omega" in model.params else ""
     for _ in range(3):
         rough = {n: v * generator.uniform(0.7, 1.3) for n, v in answers["steady_state"].items()}
-        if name == "nk_small":  # It has a second steady state, with 2% less inflation.
-            rough |= {"infl": 1.0, "R": 1.0}
         initval = " ".join(f"{variable} = {value:.2g};" for variable, value in rough.items())
         scaled = jd.parse(f"{head}{block}{tail}\n{derived}\ninitval; {initval} end;")
         solution = jd.solve(scaled)

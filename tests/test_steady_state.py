@@ -88,3 +88,11 @@ def test_a_parameter_set_from_a_variable_that_is_found_numerically():
     model = jd.parse("""var x y; varexo e; parameters b;
         model; x^3 + x = 10 + e; y = b*x; end; steady_state_model; b = 1/x; y = 1; end;""")
     assert jd.solve(model).params["b"] == pytest.approx(0.5)
+
+
+def test_a_rough_guess_prefers_the_steady_state_with_a_stable_solution():
+    text = "var x; varexo e; model; x = x(-1)^2 + e; end; initval; x = %s; end;"
+    with pytest.warns(jd.ResultWarning, match="Another has one"):
+        assert jd.solve(jd.parse(text % 0.7)).steady_state["x"] == pytest.approx(0)
+    with pytest.raises(jd.SolveError, match=r"no stable solution.*x = 1;"):
+        jd.solve(jd.parse(text % 1))

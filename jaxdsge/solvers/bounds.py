@@ -42,7 +42,7 @@ def stated_bounds(
         if name not in stated:
             continue
         bounds = np.array(stated[name])
-        if not bounds[0] - 1e-9 <= calibrated[i] <= bounds[1] + 1e-9:
+        if not (pinned or bounds[0] - 1e-9 <= calibrated[i] <= bounds[1] + 1e-9):
             warn(
                 f"The bounds of {name} leave out its steady state, {calibrated[i]:.6g}.",
                 BoundsWarning,

@@ -134,8 +134,15 @@ def _least_squares(matrix: Array, right: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(r, q.T @ right)
 
 
+def root_moduli(linearisation: Linearisation) -> np.ndarray:
+    """From SciPy's QZ, in rising order. Not for compiled code."""
+    a, b = np.asarray(linearisation.tomorrow), -np.asarray(linearisation.today)
+    size = np.abs(np.hstack([a, b])).max(axis=1, keepdims=True, initial=1e-300)
+    return np.sort(np.abs(scipy.linalg.eigvals(b / size, a / size)))
+
+
 def explain_linear_failure(steady: SteadyState, status: Status) -> str:
-    """The diagnosis for people, with the roots from SciPy's QZ."""
+    """The diagnosis for people, with the roots."""
     structure = steady.equations.structure
     a, b = map(np.asarray, _pencil(steady.linearisation))
     equations, states = structure.transitions + structure.conditions, len(structure.states)
@@ -148,7 +155,7 @@ def explain_linear_failure(steady: SteadyState, status: Status) -> str:
     if status == Status.SINGULAR_LINEAR_SYSTEM and singular_values[-1] < 1e-10:
         involved = "; ".join(str(equations[i]) for i in np.flatnonzero(np.abs(left[:, -1]) > 1e-6))
         return f"{status.advice} Involved: {involved}."
-    roots = np.sort(np.abs(scipy.linalg.eigvals(b, a)))
+    roots = root_moduli(steady.linearisation)
     stable = int(np.sum(roots < STABLE_BELOW))
     listed = ", ".join("inf" if root > 1e12 else f"{root:.6g}" for root in roots)
     if stable == states and status == Status.NO_STABLE_SOLUTION:

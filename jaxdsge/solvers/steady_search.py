@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,16 +13,31 @@ from scipy import optimize
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
-from jaxdsge.solvers.steady_state import TOLERANCE, Anchor, SteadySystem, steady_state
+from jaxdsge.solvers.linear import STABLE_BELOW, root_moduli
+from jaxdsge.solvers.steady_state import (
+    TOLERANCE,
+    Anchor,
+    Linearisation,
+    SteadySystem,
+    steady_state,
+)
 
 _DEFAULT_START = 0.5
-_RESTARTS = 60
+_RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
+
+
+class _Attempt(NamedTuple):
+    ok: Any
+    values: Any
+    residual: Any
+    misfit: Any
+    linearisation: Linearisation
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _attempt(structure: Structure, theta: Array, near: Anchor) -> tuple[Array, ...]:
+def _attempt(structure: Structure, theta: Array, near: Anchor) -> _Attempt:
     found = steady_state(structure, theta, near)
-    return found.ok, found.values, found.residual, found.misfit
+    return _Attempt(found.ok, found.values, found.residual, found.misfit, found.linearisation)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -41,13 +57,40 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
     structure, failures = model._structure, []
     fresh = ((Anchor(guess, theta), abandons) for guess, abandons in _guesses(model, theta))
     for start, abandons_start_values in itertools.chain([(near, False)] if near else [], fresh):
-        ok, values, residual, misfit = jax.device_get(_attempt(structure, theta, start))
-        if ok:
+        found = jax.device_get(_attempt(structure, theta, start))
+        if found.ok:
             if abandons_start_values:
                 warn("The start values led to no steady state, but others did: check the result.")
-            return values
-        failures.append((np.nan_to_num(misfit, nan=np.inf, posinf=np.inf), values, residual))
+            unknowns = anchor(structure, theta, found.values).guess
+            pinpointed = start is near or np.allclose(unknowns, start.guess, 1e-3, 1e-6)
+            return (
+                found.values if pinpointed else _prefer_determinate(structure, theta, found, fresh)
+            )
+        misfit = np.nan_to_num(found.misfit, nan=np.inf, posinf=np.inf)
+        failures.append((misfit, found.values, found.residual))
     raise SolveError(_explain(structure, *min(failures, key=lambda failure: failure[0].max())))
+
+
+def _prefer_determinate(
+    structure: Structure, theta: np.ndarray, first: _Attempt, starts: Iterator[tuple[Anchor, bool]]
+) -> np.ndarray:
+    """A rough guess can lead to a second steady state, such as a Taylor rule's deflationary one."""
+
+    def determinate(found: _Attempt) -> bool:
+        if not (found.ok and np.isfinite(found.linearisation).all()):
+            return False
+        return np.sum(root_moduli(found.linearisation) < STABLE_BELOW) == len(structure.states)
+
+    if not determinate(first):
+        for start, _ in itertools.islice(starts, _LOOKS_FOR_ANOTHER):
+            found = jax.device_get(_attempt(structure, theta, start))
+            if determinate(found):
+                warn(
+                    "The start values led to a steady state that has no unique stable solution. "
+                    "Another has one, and is used: check it, or give closer start values."
+                )
+                return found.values
+    return first.values
 
 
 def _guesses(model: Model, theta: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
