@@ -78,7 +78,8 @@ class Likelihood:
         self._kernel = LikelihoodKernel(
             model._structure, self.solver, self.filter, kind, presample, bool(prefilter)
         )
-        self._inputs = Inputs(self.data.to_numpy(), set_up(model, self.solver, theta), given)
+        inputs = Inputs(self.data.to_numpy(), set_up(model, self.solver, theta), given)
+        self._inputs = jax.device_put(inputs)
 
     def __call__(self, params: Params | None = None) -> Array:
         """The log-likelihood; -inf where `status` reports a failure. jit, vmap and grad work."""
@@ -149,7 +150,7 @@ class Likelihood:
         status = Status(int(evaluation.status))
         if status == Status.COVARIANCE_CLIPPED:
             warn(status.advice)
-        if not status.failed:
+        if not status.failed and not isinstance(self.solver, Perturbation):
             lowest, highest, lower, upper = np.asarray(evaluation.ranges)[
                 :, : len(self.model.states)
             ]

@@ -18,6 +18,7 @@ from jaxdsge.numerics.linalg import (
     stack,
     symmetric,
 )
+from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
 
 _NODES_IN_TURN = 50
@@ -141,9 +142,7 @@ def condition(joint: Gaussian, values: Array, scale: Array) -> Conditioned:
         variance = jnp.where(seen, variance, 1.0)
         precision = jnp.where(seen, 1 / variance, 0.0)
         surprise = jnp.where(seen, value - expected, 0.0)
-        log_density -= (
-            seen * math.log(2 * math.pi) + jnp.log(variance) + precision * surprise**2
-        ) / 2
+        log_density -= (seen * math.log(2 * math.pi) + log(variance) + precision * surprise**2) / 2
         if written_out:
             for i in range(j + 1, order):
                 gain = rows[i][j] * precision

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.numerics.linalg import balancing, row_sizes, solve
+from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, balancing, row_sizes, solve
+
+_IN_A_LOOP_UP_TO = 16
 
 
 class Root(NamedTuple):
@@ -39,7 +41,26 @@ def with_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], tuple[A
 
 
 def square_step(jacobian: Array, residual: Array) -> Array:
+    if WRITTEN_OUT_ORDER // 2 < len(jacobian) <= _IN_A_LOOP_UP_TO:
+        return _gauss_jordan(jacobian, residual)
     return solve(jacobian, residual[:, None])[:, 0]
+
+
+def _gauss_jordan(matrix: Array, right: Array) -> Array:
+    """With partial pivoting, but no row is moved. At this size, calling LAPACK costs more."""
+    rows = jnp.arange(len(matrix))
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, pivots_for = state
+        column = lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
+        pivot = jnp.argmax(jnp.where(pivots_for < 0, jnp.abs(column), -1.0))
+        row, chosen = table[pivot] / column[pivot], rows == pivot
+        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
+        return table, jnp.where(chosen, k, pivots_for)
+
+    start = jnp.column_stack([matrix, right]), jnp.full(len(matrix), -1)
+    table, pivots_for = lax.fori_loop(0, len(matrix), eliminate, start)
+    return jnp.sum(jnp.where(pivots_for == rows[:, None], table[:, -1], 0.0), axis=1)
 
 
 def least_squares_step(jacobian: Array, residual: Array, reluctant: Array | None = None) -> Array:

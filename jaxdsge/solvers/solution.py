@@ -26,6 +26,7 @@ from jaxdsge.solvers.moments import Moments, has_closed_form
 from jaxdsge.solvers.perturbation import Local, Perturbation, linear_expansions
 from jaxdsge.solvers.results import ByName, Paths, by_name, is_traced, warn_if_outside
 from jaxdsge.solvers.smolyak import Global, Smolyak
+from jaxdsge.solvers.steady_state import SteadySystem
 from jaxdsge.status import Status
 
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
@@ -59,12 +60,15 @@ def solve(model: Model, solver: Solver | None = None, params: Params | None = No
     fallback |= model._calibration
     concrete = {name: value for name, value in values.items() if not is_traced(value)}
     theta, nearby = model._vector_of(values), model._vector_of(fallback | concrete)
-    setup = set_up(model, solver, nearby, search=is_traced(theta))
+    numerical = bool(SteadySystem(structure).names)
+    setup = set_up(model, solver, nearby, search=numerical)
+    if numerical and not is_traced(theta):
+        setup = setup._replace(near=setup.near._replace(theta=None))
     dynamics = _compiled_solve(structure, solver, theta, setup)
     if is_traced(dynamics.status) or is_traced(theta):
         return Solution(model, solver, _nan_if_failed(dynamics), unset)
     if int(dynamics.status) == Status.NO_STEADY_STATE:
-        dynamics = _compiled_solve(structure, solver, theta, set_up(model, solver, theta))
+        set_up(model, solver, theta)  # It raises the error that names the equations.
     status = Status(int(dynamics.linear.status))
     if status == Status.INVALID_PARAMETERS:
         raise ModelError("The correlations of the shocks or errors contradict each other.")

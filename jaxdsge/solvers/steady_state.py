@@ -26,7 +26,7 @@ class Anchor(NamedTuple):
     """Where a search starts: the unknowns of `SteadySystem`, on its scale, and their parameters."""
 
     guess: Any
-    theta: Any
+    theta: Any  # None if `guess` is the answer, which saves compiling the search
 
 
 class Linearisation(NamedTuple):
@@ -125,8 +125,8 @@ class SteadySystem:
 
         If Newton's method fails, the parameters move there from the anchor's in shorter stages.
         """
-        if not self.names:
-            return jnp.zeros(0), jnp.asarray(True)
+        if not self.names or near.theta is None:
+            return jnp.asarray(near.guess), jnp.asarray(True)
         target = lax.stop_gradient(theta)
 
         def unfinished(state: tuple) -> Array:
