@@ -8,6 +8,8 @@ from typing import Any
 import sympy
 
 from jaxdsge.model import symbols
+from jaxdsge.numerics.distributions import Distribution, Normal
+from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ class Structure:
     declared: tuple[str, ...] | None = None
     static_conditions: tuple[Equation, ...] = ()  # further conditions on the steady state
     steady_function: SteadyFunction | None = None
+    # By name, the shocks and measurement errors that are not normal.
+    distributions: tuple[tuple[str, Distribution], ...] = ()
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -102,6 +106,14 @@ class Structure:
             for equation in equations + self.measurements
             if any(kink.free_symbols - constants for kink in equation.expression.atoms(*kinks))
         )
+
+    def distributions_of(self, names: tuple[str, ...]) -> tuple[Distribution, ...]:
+        given = dict(self.distributions)
+        return tuple(given.get(name, Normal()) for name in names)
+
+    def shock_rule(self, level: int) -> Rule:
+        """Quadrature over the standardised shocks."""
+        return sparse_normal_rule(len(self.shocks), level)
 
     def must_be_positive(self, variable: str) -> bool:
         same = [variable]

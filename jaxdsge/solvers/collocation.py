@@ -10,7 +10,7 @@ from jaxdsge.numerics.chebyshev import Grid, Interpolant
 from jaxdsge.numerics.implicit import Residual
 from jaxdsge.numerics.linalg import matmul, row_sizes
 from jaxdsge.numerics.newton import Root, newton, with_jacobian
-from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
+from jaxdsge.numerics.quadrature import Rule
 from jaxdsge.solvers.dynamics import shock_nodes
 
 # Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
@@ -29,7 +29,7 @@ class Collocation(eqx.Module):
 
     @property
     def rule(self) -> Rule:
-        return sparse_normal_rule(len(self.equations.structure.shocks), self.quadrature_level)
+        return self.equations.structure.shock_rule(self.quadrature_level)
 
     @property
     def states(self) -> Array:

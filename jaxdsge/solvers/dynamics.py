@@ -11,6 +11,7 @@ from jax import Array
 from jaxdsge.errors import Error
 from jaxdsge.model.equations import Equations
 from jaxdsge.model.model import Model
+from jaxdsge.numerics.distributions import from_normal
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.quadrature import Rule
 from jaxdsge.solvers.linear import LinearSolution
@@ -73,11 +74,17 @@ class Dynamics(eqx.Module):
 
     def standard_shocks(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Independent draws with mean 0 and variance 1, with a last axis for the shocks."""
-        return jax.random.normal(key, (*shape, len(self.equations.structure.shocks)))
+        structure = self.equations.structure
+        normal = jax.random.normal(key, (*shape, len(structure.shocks)))
+        return from_normal(structure.distributions_of(structure.shocks), normal)
 
     def bounds(self) -> tuple[Array, Array] | None:
         """The box outside which the solution extrapolates, if there is one."""
         return None
+
+    def grid_point(self, state: Array) -> Array:
+        """Where a state lies, in the coordinates of `bounds`."""
+        return state
 
     def explain_failure(self) -> str:
         """Why the solver's own stage failed. Not for compiled code."""
@@ -112,6 +119,14 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
         """A pure function. Failure goes into the result's status."""
+
+    def _grid_states(self, model: Model) -> tuple[str, ...]:
+        """The names of the coordinates of `Dynamics.bounds`."""
+        return model.states
+
+    def _finer(self) -> "Solver | None":
+        """The next more accurate solver of this kind, if there is one."""
+        return None
 
     @abc.abstractmethod
     def _working_bytes(self, model: Model) -> int:

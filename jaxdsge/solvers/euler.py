@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxdsge.errors import ModelError, warn
-from jaxdsge.numerics.quadrature import MAX_LEVEL, sparse_normal_rule
+from jaxdsge.numerics.quadrature import MAX_LEVEL
 from jaxdsge.solvers.collocation import policy_sizes
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.results import ByName, by_name
@@ -63,7 +63,7 @@ def euler_errors(dynamics: Dynamics, states: np.ndarray) -> EulerErrors:
 @functools.partial(jax.jit, static_argnums=2)
 def _errors(dynamics: Dynamics, states: Array, level: int) -> Array:
     equations = dynamics.equations
-    rule = sparse_normal_rule(len(equations.structure.shocks), level)
+    rule = equations.structure.shock_rule(level)
     sizes = policy_sizes(lax.map(lambda s: dynamics.policy(s), states, batch_size=POINTS_AT_ONCE))
 
     def at(state: Array) -> Array:

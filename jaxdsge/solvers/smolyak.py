@@ -17,7 +17,7 @@ from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.linalg import row_sizes
 from jaxdsge.numerics.newton import Root
-from jaxdsge.numerics.quadrature import require_level, sparse_normal_rule
+from jaxdsge.numerics.quadrature import require_level
 from jaxdsge.solvers.bounds import StatedBounds, box, stated_bounds
 from jaxdsge.solvers.collocation import (
     Collocation,
@@ -105,7 +105,7 @@ class Smolyak(Solver):
 
     def _working_bytes(self, model: Model) -> int:
         points = smolyak_size(len(model.states), self.level)
-        nodes = len(sparse_normal_rule(len(model.shocks), self._quadrature_level).weights)
+        nodes = len(model._structure.shock_rule(self._quadrature_level).weights)
         jacobian = 3 * len(model.policies) ** 2 if self.method == "newton" else 0
         return 8 * points**2 * (2 + nodes + jacobian)
 
