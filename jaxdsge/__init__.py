@@ -14,12 +14,20 @@ from jaxdsge.errors import (
     SolveError,
 )
 from jaxdsge.examples import example, example_data
-from jaxdsge.filters.kalman import Kalman
+from jaxdsge.filters.bootstrap import AuxiliaryParticle, BootstrapParticle
+from jaxdsge.filters.central_difference import CentralDifferenceKalman
+from jaxdsge.filters.kalman import ExtendedKalman, Kalman
+from jaxdsge.filters.mean_shifted import MeanShiftedParticle
 from jaxdsge.filters.smolyak_kalman import SmolyakKalman
+from jaxdsge.filters.smolyak_particle import SmolyakParticle
+from jaxdsge.filters.smolyak_sum import SmolyakSum
+from jaxdsge.filters.twisted import TwistedParticle
+from jaxdsge.filters.unscented import UnscentedKalman
 from jaxdsge.inference.comparison import compare
 from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.parallel_mh import ParallelMH
 from jaxdsge.inference.posterior import Posterior, sample
+from jaxdsge.inference.user_space import StateSpace
 from jaxdsge.model.model import Model
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.model_file import load, parse
@@ -31,12 +39,17 @@ from jaxdsge.status import Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "AuxiliaryParticle",
+    "BootstrapParticle",
     "BoundsWarning",
+    "CentralDifferenceKalman",
     "ConvergenceWarning",
     "DataError",
     "Error",
+    "ExtendedKalman",
     "Kalman",
     "Likelihood",
+    "MeanShiftedParticle",
     "Model",
     "ModelError",
     "ParallelMH",
@@ -45,9 +58,14 @@ __all__ = [
     "ResultWarning",
     "Smolyak",
     "SmolyakKalman",
+    "SmolyakParticle",
+    "SmolyakSum",
     "Solution",
     "SolveError",
+    "StateSpace",
     "Status",
+    "TwistedParticle",
+    "UnscentedKalman",
     "compare",
     "example",
     "example_data",

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 
+import numpy as np
+
 
 class Error(Exception):
     """Base of every error that jaxdsge raises for bad input."""
@@ -58,6 +60,11 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 def require_count(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise Error(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise Error(f"{name} must be True or False, not {value!r}.")
 
 
 def require_number(name: str, value: object, rule: str, obeys: Callable[[float], bool]) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -34,9 +35,14 @@ def configure() -> None:
     os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any of it is being traced by jit, vmap or grad, and so has no value to look at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def concretely() -> contextlib.AbstractContextManager:
     """Inside, JAX computes values even if a caller is tracing."""
-    tracing = isinstance(_constant(), jax.core.Tracer)
+    tracing = is_traced(_constant())
     # Not used needlessly, since it makes tracing several times slower.
     return jax.ensure_compile_time_eval() if tracing else contextlib.nullcontext()
 

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     UNDEFINED_IN_FILTER = 11
     OUTSIDE_PRIOR = 12
     NO_HIGHER_ORDER = 13
+    NO_PARTICLE_FITS = 14
 
     @property
     def failed(self) -> bool:
@@ -74,6 +75,10 @@ _ADVICE = {
     Status.NO_HIGHER_ORDER: (
         "The higher-order terms are not finite. An equation may have no derivative of that order "
         "at the steady state, or a root may be too near 1. Try a lower order."
+    ),
+    Status.NO_PARTICLE_FITS: (
+        "In some period the data were impossible for every particle. "
+        "Use more particles, or measurement errors whose range is not bounded."
     ),
 }
 

@@ -71,8 +71,8 @@ def run(options: argparse.Namespace) -> int:
     print(f"\n{report}")
     lines = [
         heading,
-        f"{kernel.filter}, init {kernel.init}",
-        f"presample {kernel.presample}, prefilter {kernel.prefilter}",
+        f"{kernel.filter}, init {likelihood._init}",
+        f"presample {kernel.presample}, prefilter {likelihood._prefilter}",
         f"{sampler}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),

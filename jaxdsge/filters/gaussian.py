@@ -1,22 +1,23 @@
-"""The one recursion of the Gaussian filters. They differ only in how they integrate."""
+"""The one recursion of the Gaussian filters. They differ in their beliefs and how they integrate."""
 
 import abc
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.filters.state_space import Filter, Filtered, StateSpace
-from jaxdsge.numerics.gaussian import Gaussian, condition, with_noise
-from jaxdsge.numerics.linalg import diagonal
+from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed
+from jaxdsge.filters.gaussian_smoother import smooth
+from jaxdsge.filters.square_root import Linearised, Update
+from jaxdsge.filters.state_space import Channel, Space
+from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.status import Status, first_problem, unless
 
 
 class _Running(NamedTuple):
-    state: Gaussian
-    state_scale: Array  # variances before the last update
+    belief: Any
     observed_scale: Array
     total: Array
     singular: Array
@@ -26,49 +27,62 @@ class _Running(NamedTuple):
 
 
 class GaussianFilter(Filter):
-    @abc.abstractmethod
-    def _predict(self, space: StateSpace, state: Gaussian, scale: Array) -> tuple[Gaussian, Array]:
-        """The next state's moments, and whether a covariance was clipped.
-
-        `scale` holds the variances before the last update, by which rounding errors are judged.
-        """
+    """A belief is a pytree with a `mean`: two moments, a mean and a square root, or a mixture."""
 
     @abc.abstractmethod
-    def _measure(self, space: StateSpace, state: Gaussian) -> tuple[Gaussian, Array]:
-        """The joint moments of (measurement, state), and whether a covariance was clipped."""
+    def _belief(self, state: Gaussian) -> Any: ...
 
-    def _run(self, space: StateSpace, observations: Array, presample: int = 0) -> Filtered:
-        def step(last: _Running, row: tuple[Array, Array]) -> tuple[_Running, Gaussian]:
+    @abc.abstractmethod
+    def _predict(self, transition: Channel, belief: Any) -> tuple[Any, Array]:
+        """The belief about the next state, and whether a covariance was clipped."""
+
+    @abc.abstractmethod
+    def _update(self, measurement: Channel, belief: Any, observed: Array, scale: Array) -> Update:
+        """`scale` holds the observables' last variances, by which rounding errors are judged."""
+
+    @abc.abstractmethod
+    def _as_mixture(self, belief: Any) -> Mixtures: ...
+
+    @abc.abstractmethod
+    def _linearise(self, channel: Channel, mean: Array, factor: Array) -> Linearised:
+        """The regression that this filter's way of integrating implies. The smoother uses it."""
+
+    def _run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        def step(last: _Running, row: tuple[Array, Array]) -> tuple[_Running, tuple]:
             period, observed = row
-            predicted, clipped_before = self._predict(space, last.state, last.state_scale)
-            if space.first is not None:
+            predicted, clipped = self._predict(space.transition, last.belief)
+            if space.opened:
                 choose = functools.partial(jnp.where, period == 0)
-                predicted = jax.tree.map(choose, space.first, predicted)
-            joint, clipped_after = self._measure(space, predicted)
-            joint = with_noise(joint, space.noise_covariance)
-            # What the last update left of a variance may be rounding, so its old size counts too.
-            variances = diagonal(joint.covariance)[: len(observed)]
-            scale = jnp.maximum(variances, last.observed_scale)
-            update = condition(joint, observed, scale)
+                predicted = jax.tree.map(choose, self._belief(space.first), predicted)
+            update = self._update(space.measurement, predicted, observed, last.observed_scale)
+            watched = space.watched(update.belief.mean)
             return _Running(
-                update.rest,
-                diagonal(predicted.covariance),
-                jnp.where(jnp.isnan(observed), scale, variances),
+                update.belief,
+                # What an update leaves of a variance may be rounding, so its old size counts too.
+                jnp.where(
+                    jnp.isnan(observed),
+                    jnp.maximum(update.variances, last.observed_scale),
+                    update.variances,
+                ),
                 last.total + update.log_density * (period >= presample),
                 last.singular | update.singular,
-                last.clipped | clipped_before | clipped_after,
-                jnp.minimum(last.lowest, update.rest.mean),
-                jnp.maximum(last.highest, update.rest.mean),
-            ), update.rest
+                last.clipped | clipped | update.clipped,
+                jnp.minimum(last.lowest, watched),
+                jnp.maximum(last.highest, watched),
+            ), (update.log_density, self._as_mixture(update.belief))
 
-        initial, no = space.initial, jnp.asarray(False)
-        scales = diagonal(initial.covariance), jnp.zeros(observations.shape[1])
-        far = jnp.full_like(initial.mean, jnp.inf)
-        first = _Running(initial, *scales, jnp.asarray(0.0), no, no, far, -far)
-        end, states = lax.scan(step, first, (jnp.arange(len(observations)), observations))
+        no, far = jnp.asarray(False), jnp.full_like(space.watched(space.initial.mean), jnp.inf)
+        belief, scale = self._belief(space.initial), jnp.zeros(observations.shape[1])
+        first = _Running(belief, scale, jnp.asarray(0.0), no, no, far, -far)
+        end, by_period = lax.scan(step, first, (jnp.arange(len(observations)), observations))
         status = first_problem(
             unless(~end.singular, Status.SINGULAR_COVARIANCE),
             unless(jnp.isfinite(end.total), Status.UNDEFINED_IN_FILTER),
             unless(~end.clipped, Status.COVARIANCE_CLIPPED),
         )
-        return Filtered(end.total, status, end.lowest, end.highest, states)
+        return Filtered(
+            end.total, status, end.lowest, end.highest, *by_period, self._as_mixture(end.belief)
+        )
+
+    def _look_back(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
+        return smooth(self._linearise, space, observations)

@@ -1,32 +1,60 @@
-"""The Kalman (1960) filter."""
+"""The Kalman (1960) filter, and the same on a model linearised at each period's mean."""
 
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.filters.gaussian import GaussianFilter
-from jaxdsge.filters.state_space import StateSpace
-from jaxdsge.numerics.gaussian import Gaussian, shock_covariance
+from jaxdsge.errors import Error
+from jaxdsge.filters.filter import Facts, Filter
+from jaxdsge.filters.moment_form import MomentFilter, Moments
+from jaxdsge.filters.smolyak_kalman import SmolyakKalman
+from jaxdsge.filters.square_root import Linearised
+from jaxdsge.filters.state_space import Channel
+from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.linalg import matmul
 from jaxdsge.numerics.newton import with_jacobian
 
 
+class _Linearising(MomentFilter):
+    def _through(self, channel: Channel, belief: Moments, joint: bool) -> tuple[Gaussian, Array]:
+        mean, slope = with_jacobian(channel.quiet)(belief.mean)
+        cross = matmul(slope, belief.covariance)
+        covariance = matmul(cross, slope.T) + channel.noise_covariance(belief.mean)
+        if not joint:
+            return Gaussian(mean, (covariance + covariance.T) / 2), jnp.asarray(False)
+        covariance = jnp.block([[covariance, cross], [cross.T, belief.covariance]])
+        return Gaussian(jnp.concatenate([mean, belief.mean]), covariance), jnp.asarray(False)
+
+    def _linearise(self, channel: Channel, mean: Array, factor: Array) -> Linearised:
+        value, slope = with_jacobian(channel.quiet)(mean)
+        return Linearised(value, slope @ factor, channel.loading(mean), jnp.zeros((len(value), 0)))
+
+
 @dataclass(frozen=True)
-class Kalman(GaussianFilter):
-    """The exact likelihood of a linear solution."""
+class Kalman(_Linearising):
+    """The exact likelihood of a linear solution with normal shocks and measurement errors.
+
+    Of other distributions it uses only the first two moments.
+    """
 
     _needs_linear_model = True
 
-    def _predict(self, space: StateSpace, state: Gaussian, scale: Array) -> tuple[Gaussian, Array]:
-        no_shock = jnp.zeros(len(space.shock_factor))
-        mean, slope = with_jacobian(lambda s: space.transition(s, no_shock))(state.mean)
-        covariance = matmul(matmul(slope, state.covariance), slope.T)
-        covariance += shock_covariance(space.transition, state.mean, space.shock_factor)
-        return Gaussian(mean, (covariance + covariance.T) / 2), jnp.asarray(False)
+    def _suited_to(self, facts: Facts) -> Filter:
+        if not facts.linear:
+            raise Error(
+                "The Kalman filter needs a linear solution. Use jd.CentralDifferenceKalman() or "
+                "jd.SmolyakKalman() with this one, or jd.Perturbation(order=1) with this filter."
+            )
+        return self
 
-    def _measure(self, space: StateSpace, state: Gaussian) -> tuple[Gaussian, Array]:
-        mean, slope = with_jacobian(space.measurement)(state.mean)
-        cross = matmul(slope, state.covariance)
-        covariance = jnp.block([[matmul(cross, slope.T), cross], [cross.T, state.covariance]])
-        return Gaussian(jnp.concatenate([mean, state.mean]), covariance), jnp.asarray(False)
+
+@dataclass(frozen=True)
+class ExtendedKalman(_Linearising):
+    """A Kalman filter on the model's slopes at each period's mean. It sees no curvature.
+
+    It uses only the first two moments of the shocks and measurement errors.
+    """
+
+    def _finer(self) -> Filter:
+        return SmolyakKalman(3)

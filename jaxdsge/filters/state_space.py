@@ -1,44 +1,123 @@
 """All that a filter knows about a model."""
 
-import abc
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxdsge.numerics.distributions import Distribution
 from jaxdsge.numerics.gaussian import Gaussian
+from jaxdsge.numerics.linalg import matmul
+
+
+class Spread(NamedTuple):
+    """A function of one Gaussian vector, of which only the leading columns need integrating."""
+
+    function: Callable[[Array], Array]
+    mean: Array
+    factor: Array  # lower triangular
+    noises: int  # this many leading entries are the channel's noise, and the rest are the state
+    dimension: int
 
 
 @dataclass(frozen=True)
-class StateSpace:
-    """s_t = transition(s_(t-1), e_t) and y_t = measurement(s_t) + u_t, with normal e and u."""
+class Channel:
+    """A function of the state and of noise: the transition, or the measurement.
 
-    transition: Callable[[Array, Array], Array]
-    measurement: Callable[[Array], Array]
-    shock_factor: Array  # the lower Cholesky factor of the covariance of e
-    noise_covariance: Array  # of u
+    The noise is `factor` times independent draws with mean 0 and variance 1.
+    """
+
+    function: Callable[[Array, Array], Array]
+    factor: Array
+    distributions: tuple[Distribution, ...]  # of the independent draws
+    additive: bool  # the noise enters through a constant matrix, which saves nodes
+    # The constant slopes on the last states, if the function is linear in them. That saves nodes.
+    tail: Array | None = None
+
+    @property
+    def no_noise(self) -> Array:
+        return jnp.zeros(len(self.factor))
+
+    def quiet(self, state: Array) -> Array:
+        return self.function(state, self.no_noise)
+
+    def loading(self, state: Array) -> Array:
+        """The slopes on the independent draws."""
+        return matmul(jax.jacfwd(self.function, argnums=1)(state, self.no_noise), self.factor)
+
+    def noise_covariance(self, state: Array) -> Array:
+        """What the noise adds, with the function linearised in it."""
+        loading = self.loading(state)
+        return matmul(loading, loading.T)
+
+    def curved(self, states: int) -> int:
+        """How many leading states may enter nonlinearly."""
+        return states if self.tail is None else states - self.tail.shape[1]
+
+    def spread(self, mean: Array, factor: Array) -> Spread:
+        """Over a state of N(mean, factor factor'), and over any noise that does not just add."""
+        curved = self.curved(len(mean))
+        if self.additive:
+            return Spread(self.quiet, mean, factor, 0, curved)
+        noises = len(self.factor)
+        return Spread(
+            lambda both: self.function(both[noises:], both[:noises]),
+            jnp.concatenate([self.no_noise, mean]),
+            jax.scipy.linalg.block_diag(self.factor, factor),
+            noises,
+            noises + curved,
+        )
+
+    def tail_slopes(self, factor: Array) -> Array:
+        """The slopes on the columns of the state's factor that `spread` does not integrate."""
+        assert self.tail is not None
+        curved = self.curved(len(factor))
+        return matmul(self.tail, factor[curved:, curved:])
+
+
+def _itself(state: Array) -> Array:
+    return state
+
+
+@dataclass(frozen=True)
+class Space:
+    """s_t = transition(s_(t-1), e_t) and y_t = measurement(s_t, u_t)."""
+
+    transition: Channel
+    measurement: Channel
     initial: Gaussian  # the state before the first observation
-    additive_shocks: bool = False  # e enters through a constant matrix, which saves nodes
-    first: Gaussian | None = None  # the first period's state, in place of a step from `initial`
+    # By row of the measurement's noise. One that is not normal is independent of the others.
+    error_distributions: tuple[Distribution, ...]
+    # `initial` is the first period's state but for its shocks, which are additive. This is so where
+    # the states are lags that the user gave: no policy chose them.
+    opened: bool = False
+    watched: Callable[[Array], Array] = _itself  # its extremes along the filtered mean are kept
 
+    @functools.cached_property
+    def impact(self) -> Array:
+        """The effect of one standard deviation of each shock, if they are additive."""
+        return self.transition.loading(self.initial.mean)
 
-class Filtered(NamedTuple):
-    log_likelihood: Array
-    status: Array
-    lowest: Array  # each state's extremes along the filtered mean
-    highest: Array
-    states: Gaussian  # by period, given the data up to then
+    @property
+    def first(self) -> Gaussian:
+        """The first period's state, if the space is `opened`."""
+        mean, covariance = self.initial
+        return Gaussian(mean, covariance + self.transition.noise_covariance(mean))
 
+    def transition_into(self, period: Array) -> Channel:
+        usual = self.transition
+        if not self.opened:
+            return usual
 
-class Filter(abc.ABC):
-    """A frozen dataclass of options. Equal filters share compiled code."""
+        def function(state: Array, shock: Array) -> Array:
+            added = usual.function(state, shock) - usual.quiet(state)
+            return jnp.where(period == 0, state + added, usual.function(state, shock))
 
-    _needs_linear_model = False
-
-    @abc.abstractmethod
-    def _run(self, space: StateSpace, observations: Array, presample: int = 0) -> Filtered:
-        """A pure function. `observations` is periods x observables, with NaN where missing.
-
-        The first `presample` periods inform the state, but do not count in the likelihood.
-        """
+        tail = usual.tail
+        if tail is not None:
+            tail = jnp.where(period == 0, jnp.eye(len(tail))[:, usual.curved(len(tail)) :], tail)
+        return Channel(function, usual.factor, usual.distributions, True, tail)

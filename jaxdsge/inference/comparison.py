@@ -49,5 +49,7 @@ def compare(
 def _series(posterior: Posterior) -> list[bytes]:
     """The observed numbers, whatever the names and order of their columns."""
     likelihood = posterior.likelihood
-    columns = np.nan_to_num(likelihood.data.to_numpy()[likelihood._presample :].T, nan=np.inf)
+    columns = np.nan_to_num(
+        likelihood.data.to_numpy()[likelihood._kernel.presample :].T, nan=np.inf
+    )
     return sorted(column.tobytes() for column in columns)

@@ -2,80 +2,122 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.filters.state_space import Filter, Filtered, StateSpace
-from jaxdsge.inference.initial_state import initial_state
-from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.gaussian import Gaussian
-from jaxdsge.numerics.linalg import matmul
-from jaxdsge.solvers.dynamics import Dynamics, Solver
-from jaxdsge.solvers.kernel import Setup, solve_vector
-from jaxdsge.status import Status, first_problem, unless
+from jaxdsge.errors import Error
+from jaxdsge.filters.filter import Filter, Filtered
+from jaxdsge.filters.state_space import Space
+from jaxdsge.inference.source import ModelSource, Source
+from jaxdsge.status import Status, first_problem
 
 
 class Inputs(NamedTuple):
     """The arrays that all parameter vectors share. New ones of the same shape compile nothing."""
 
     observations: Array
-    setup: Setup
-    initial: Gaussian | None
+    source: Any
+    key: Array | None = None  # the key's data, for a particle filter
 
 
 class Evaluation(NamedTuple):
     value: Array
     status: Array
-    # Four rows by state: the filtered mean's extremes, then the grid's bounds (or infinities).
+    # Four rows by grid state: the filtered mean's extremes, then the bounds. Empty without a grid.
     ranges: Array
+    # Two rows by period: the effective sample, and the undefined share. Empty without particles.
+    health: Array
+
+
+class Run(NamedTuple):
+    evaluation: Evaluation
+    solved: Any
+    space: Space
+    filtered: Filtered
 
 
 @dataclass(frozen=True)
 class LikelihoodKernel:
     """Everything that decides which code is compiled."""
 
-    structure: Structure
-    solver: Solver
+    source: Source
     filter: Filter
-    init: str
     presample: int
-    prefilter: bool
 
-    def __call__(self, theta: Array, inputs: Inputs) -> Evaluation:
-        return self.run(theta, inputs)[0]
+    def __call__(self, row: Array, inputs: Inputs) -> Evaluation:
+        return self.run(row, inputs).evaluation
 
-    def run(self, theta: Array, inputs: Inputs) -> tuple[Evaluation, Dynamics, Filtered]:
-        dynamics = solve_vector(self.structure, self.solver, theta, inputs.setup)
-        initial, first = initial_state(dynamics, self.init, inputs.initial)
-        noise_factor = dynamics.equations.noise_factor
-        space = StateSpace(
-            dynamics.transition,
-            functools.partial(_without_constant, dynamics)
-            if self.prefilter
-            else dynamics.measurement,
-            dynamics.equations.shock_factor,
-            matmul(noise_factor, noise_factor.T),
-            initial,
-            dynamics.additive_shocks,
-            first,
+    def run(self, row: Array, inputs: Inputs) -> Run:
+        """`row` holds the parameters; then, for a particle filter, which random stream to use."""
+        key = None
+        if self.filter._is_random:
+            row = _without_derivative(row)
+            row, stream = row[:-1], row[-1].astype(jnp.uint32)
+            key = jax.random.fold_in(jax.random.wrap_key_data(inputs.key), stream)
+        solved = self.source.solve(row, inputs.source)
+        space, status, bounds = self.source.build(solved, inputs.source)
+        filtered = self.filter._run(space, inputs.observations, self.presample, key)
+        status = first_problem(status, filtered.status)
+        evaluation = Evaluation(
+            jnp.where(status <= Status.COVARIANCE_CLIPPED, filtered.log_likelihood, -jnp.inf),
+            status,
+            jnp.stack([filtered.lowest, filtered.highest, *bounds])
+            if bounds
+            else jnp.zeros((4, 0)),
+            jnp.stack(filtered.health) if filtered.health else jnp.zeros((2, 0)),
         )
-        filtered = self.filter._run(space, inputs.observations, self.presample)
-        status = first_problem(
-            dynamics.status,
-            unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY),
-            filtered.status,
-        )
-        value = jnp.where(status <= Status.COVARIANCE_CLIPPED, filtered.log_likelihood, -jnp.inf)
-        far = jnp.full_like(filtered.lowest, jnp.inf)
-        ranges = jnp.stack([filtered.lowest, filtered.highest, *(dynamics.bounds() or (-far, far))])
-        return Evaluation(value, status, ranges), dynamics, filtered
+        return Run(evaluation, solved, space, filtered)
 
 
-def _without_constant(dynamics: Dynamics, state: Array) -> Array:
-    equations = dynamics.equations
-    s, x = equations.steady_states, equations.steady_policies
-    return dynamics.measurement(state) - equations.m(
-        s, x, equations.h(s, x, equations.no_shock, s, x)
+@jax.custom_jvp
+def _without_derivative(row: Array) -> Array:
+    return row
+
+
+@_without_derivative.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise Error(NO_GRADIENT)
+
+
+NO_GRADIENT = (
+    "A particle filter's likelihood has no usable gradient: resampling makes it jump as the "
+    "parameters move. Use a Gaussian filter, such as jd.CentralDifferenceKalman(), or a method that "
+    "needs no gradient: jd.CMAES() or jd.ParallelMH()."
+)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def evaluate(kernel: LikelihoodKernel, row: Array, inputs: Inputs) -> Evaluation:
+    # A user's functions may hold traced values, which a custom derivative cannot follow.
+    return (
+        _guarded(kernel, row, inputs)
+        if isinstance(kernel.source, ModelSource)
+        else kernel(row, inputs)
     )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guarded(kernel: LikelihoodKernel, row: Array, inputs: Inputs) -> Evaluation:
+    return _traced_once(kernel, row, inputs)
+
+
+_traced_once = jax.jit(LikelihoodKernel.__call__, static_argnums=0)
+
+
+@_guarded.defjvp
+def _guarded_jvp(kernel: LikelihoodKernel, primals: tuple, tangents: tuple) -> tuple:
+    """A failed vector's derivatives are zero, so that its NaNs cannot reach those of others."""
+    row, inputs = primals
+
+    def value(row: Array) -> tuple[Array, Evaluation]:
+        evaluation = _traced_once(kernel, row, inputs)
+        return evaluation.value, evaluation
+
+    _, slope, evaluation = jax.linearize(value, row, has_aux=True)
+    ok = evaluation.status <= Status.COVARIANCE_CLIPPED
+    change = jnp.where(ok, slope(jnp.where(ok, tangents[0], 0.0)), 0.0)
+    rest = jax.tree.map(jax.custom_derivatives.zero_from_primal, evaluation)
+    return evaluation, rest._replace(value=change)

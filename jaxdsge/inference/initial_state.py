@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdsge.errors import Error
 from jaxdsge.model import symbols
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.gaussian import Gaussian, shock_covariance
+from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.taylor import padded
 from jaxdsge.solvers.dynamics import Dynamics
 
@@ -55,10 +55,8 @@ def given_states(structure: Structure) -> tuple[str, ...]:
     return tuple(name for name in structure.states if name not in structure.shocks)
 
 
-def initial_state(
-    dynamics: Dynamics, kind: str, given: Gaussian | None
-) -> tuple[Gaussian, Gaussian | None]:
-    """The state before the first row and, where the states are lags, the state in it."""
+def initial_state(dynamics: Dynamics, kind: str, given: Gaussian | None) -> Gaussian:
+    """The state before the first row."""
     equations, structure = dynamics.equations, dynamics.equations.structure
     size = len(dynamics.rest)
     if kind == "stationary":
@@ -84,7 +82,4 @@ def initial_state(
             )
             if size == len(structure.states):
                 covariance *= np.outer(1 - parts, 1 - parts)  # exactly zero, not nearly
-    if kind == "stationary" or not structure.states_are_lags:
-        return Gaussian(mean, covariance), None
-    shocks = shock_covariance(dynamics.opening, mean, equations.shock_factor)
-    return Gaussian(mean, covariance), Gaussian(mean, covariance + shocks)
+    return Gaussian(mean, covariance)

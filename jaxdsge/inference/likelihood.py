@@ -1,39 +1,52 @@
 """The likelihood as users see it."""
 
-import functools
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from jaxdsge.errors import DataError, Error, ModelError, SolveError, require_count, warn
-from jaxdsge.filters.kalman import Kalman
-from jaxdsge.filters.smolyak_kalman import SmolyakKalman
-from jaxdsge.filters.state_space import Filter
-from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
-from jaxdsge.inference.initial_state import Init, checked_init, given_states
-from jaxdsge.model import symbols
-from jaxdsge.model.model import Model, Params, require_model
+from jaxdsge.errors import (
+    DataError,
+    Error,
+    ModelError,
+    SolveError,
+    require_count,
+    require_flag,
+    warn,
+)
+from jaxdsge.filters.filter import Filter, Smoothed
+from jaxdsge.filters.genealogy import check_lag, warn_about_lags
+from jaxdsge.inference import filter_checks, states
+from jaxdsge.inference.decomposition import Decomposition, decompose
+from jaxdsge.inference.estimates import Estimates
+from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel, evaluate
+from jaxdsge.inference.forecast import ForecastKernel, forecast_of
+from jaxdsge.inference.initial_state import Init
+from jaxdsge.inference.problem import Problem, model_problem, space_problem
+from jaxdsge.inference.user_space import Builder, StateSpace
+from jaxdsge.model.model import Model, Params
 from jaxdsge.numerics.batching import BatchRunner
-from jaxdsge.numerics.gaussian import Gaussian, at_nodes
-from jaxdsge.numerics.linalg import diagonal, semidefinite_cholesky
-from jaxdsge.numerics.quadrature import sparse_normal_rule
-from jaxdsge.readers.observations import Data, observations
-from jaxdsge.solvers.dynamics import Solver, require_solver
-from jaxdsge.solvers.kernel import set_up
-from jaxdsge.solvers.perturbation import Local, Perturbation
+from jaxdsge.numerics.keys import Key, as_key
+from jaxdsge.readers.observations import Data
+from jaxdsge.runtime import is_traced
+from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.results import Paths, warn_if_outside
-from jaxdsge.solvers.solution import default_solver
 from jaxdsge.status import Status
 
 
 class Likelihood:
     """The log-likelihood of the data as a function of the parameters.
 
+    Each method takes `params` over the calibration. `key` matters only where something is drawn.
+
     Args:
-        model: The model.
+        model: A model; or a `StateSpace`, or a function from `params` to one.
         data: A DataFrame with a column for each observable. NaN marks a missing value.
         solver: By default `Smolyak()`; but first order for a Dynare file or the Kalman filter.
         filter: By default `Kalman()` for a linear solution, and `SmolyakKalman()` otherwise.
@@ -46,7 +59,7 @@ class Likelihood:
 
     def __init__(
         self,
-        model: Model,
+        model: Model | StateSpace | Builder,
         data: Data,
         solver: Solver | None = None,
         filter: Filter | None = None,
@@ -56,157 +69,323 @@ class Likelihood:
         presample: int = 0,
         prefilter: bool = False,
     ):
-        require_model(model)
-        if not model.observables:
-            lacks = "varobs" if model._structure.states_are_lags else "measurement equation"
-            raise ModelError(f"The model has no {lacks}, so nothing is observed.")
-        if model._no_likelihood:
-            raise ModelError(model._no_likelihood)
-        self.model = model
-        self.solver, self.filter = _methods(model, solver, filter)
-        self.data = observations(data, model._structure)
+        if isinstance(model, Model):
+            problem = model_problem(model, data, solver, filter, init, params, prefilter)
+        elif not (isinstance(model, StateSpace) or callable(model)):
+            raise ModelError(
+                f"model must come from jd.load, jd.parse, jd.example or jd.StateSpace, not be {model!r}."
+            )
+        elif (
+            solver is not None or prefilter or not (isinstance(init, str) and init == "stationary")
+        ):
+            raise Error(
+                "A StateSpace is solved and has its start: leave out solver, init and prefilter."
+            )
+        else:
+            problem = space_problem(model, data, params)
         require_count("presample", presample, 0)
-        if presample >= len(self.data):
-            raise DataError(f"A presample of {presample} leaves none of the {len(self.data)} rows.")
-        if prefilter:
-            self.data -= self.data.mean()
-        self._presample = presample
-        self._base = model._complete(model._stand_ins | model._values(params))
-        theta = model._vector_of(self._base)
-        _require_enough_noise(model, self._base)
-        kind, given = checked_init(init, given_states(model._structure))
-        self._kernel = LikelihoodKernel(
-            model._structure, self.solver, self.filter, kind, presample, bool(prefilter)
-        )
-        inputs = Inputs(self.data.to_numpy(), set_up(model, self.solver, theta), given)
-        self._inputs = jax.device_put(inputs)
+        if presample >= len(problem.data):
+            raise DataError(
+                f"A presample of {presample} leaves none of the {len(problem.data)} rows."
+            )
+        self._init, self._prefilter = init, prefilter
+        self._adopt(problem, filter, presample)
 
-    def __call__(self, params: Params | None = None) -> Array:
+    def __call__(self, params: Params | None = None, *, key: Key = 0) -> Array:
         """The log-likelihood; -inf where `status` reports a failure. jit, vmap and grad work."""
-        evaluation = _evaluate(self._kernel, self._vector(params), self._inputs)
-        if not isinstance(evaluation.value, jax.core.Tracer):
+        evaluation = evaluate(self._kernel, self._row(params), self._inputs(key))
+        if not is_traced(evaluation.value):
             self._warn(evaluation)
+            if int(evaluation.status) == Status.NOT_STATIONARY:
+                self._refuse_a_lasting_unit_root(params)
         return evaluation.value
 
-    def batch(self, params: Params) -> np.ndarray:
-        """The log-likelihood for arrays of values, broadcast together, on all devices."""
-        values, statuses = self._evaluate_many(params)
+    def batch(self, params: Params, *, key: Key = 0) -> np.ndarray:
+        """The log-likelihood for arrays of values, broadcast together, on all devices.
+
+        A particle filter draws afresh for each vector, unless it has `fixed_random_numbers`.
+        """
+        evaluation = self._evaluate_many(params, key)
+        values, statuses = evaluation.value, evaluation.status
         clipped = np.sum(statuses == Status.COVARIANCE_CLIPPED)
         if clipped:
             warn(f"For {clipped} of {values.size} vectors: {Status.COVARIANCE_CLIPPED.advice}")
+        if statuses.size and (statuses == Status.NOT_STATIONARY).all():
+            self._refuse_a_lasting_unit_root({n: np.ravel(v)[0] for n, v in params.items()})
+        self._warn_about_swarms(evaluation)
         return values
 
-    def status(self, params: Params | None = None) -> Any:
+    def status(self, params: Params | None = None, *, key: Key = 0) -> Any:
         """What became of these parameters: a `Status`, or an array of its codes for a batch."""
         if any(np.ndim(value) for value in self.model._values(params).values()):
-            return self._evaluate_many(params)[1]
-        status = _evaluate(self._kernel, self._vector(params), self._inputs).status
-        return status if isinstance(status, jax.core.Tracer) else Status(int(status))
+            return self._evaluate_many(params, key).status
+        status = evaluate(self._kernel, self._row(params), self._inputs(key)).status
+        return status if is_traced(status) else Status(int(status))
 
-    def filtered(self, params: Params | None = None) -> Paths:
-        """Each variable's mean in each period, given the data up to that period."""
-        evaluation, means = _filtered_means(self._kernel, self._vector(params), self._inputs)
-        status = Status(int(evaluation.status))
-        if status.failed:
-            raise SolveError(status.advice)
-        self._warn(evaluation)
-        names = self.model._structure.variables
-        return Paths(dict(zip(names, np.asarray(means).T, strict=True)), self.data.index)
+    def filtered(self, params: Params | None = None, *, key: Key = 0) -> Estimates:
+        """Each variable in each period, given the data up to that period."""
+        kernel = replace(self._kernel, filter=self.filter._step_by_step)
+        self._require_room(kernel.filter._kept_bytes(self._state_size, smoothing=False))
+        solved, beliefs = self._checked(
+            states.filter_states(kernel, self._row(params), self._inputs(key))
+        )
+        marginals = states.variable_marginals(
+            kernel.source, solved, beliefs, self._problem.facts.linear
+        )
+        return Estimates(kernel.source.variable_names, marginals, self.data.index)
 
-    def __repr__(self) -> str:
-        return (
-            f"<Likelihood of {self.model.name} on {len(self.data)} periods: "
-            f"{self.solver}, {self.filter}>"
+    def smoothed(
+        self, params: Params | None = None, *, key: Key = 0, lag: int | None = None
+    ) -> Estimates:
+        """Each variable and shock in each period, given all the data.
+
+        A particle filter uses `lag` later periods; by default as many as its particles can bear.
+        """
+        return self._smooth(params, key, lag)[0]
+
+    def shock_decomposition(self, params: Params | None = None, *, key: Key = 0) -> Decomposition:
+        """What each smoothed shock contributed to each variable."""
+        estimates, solved, smoothed = self._smooth(params, key, None)
+        source, shared = self._kernel.source, self._problem.shared
+        return decompose(
+            source, solved, shared, estimates, smoothed.initial, self.model.observables
         )
 
+    def forecast(
+        self,
+        periods: int = 8,
+        params: Params | None = None,
+        *,
+        draws: int = 4_000,
+        key: Key = 0,
+        measurement_errors: bool | None = None,
+    ) -> Estimates:
+        """Each variable after the last row, from `draws` simulated paths.
+
+        `measurement_errors` says whether the observables include them, as in `Solution.simulate`.
+        """
+        kernel = self._forecast_kernel(periods, draws, measurement_errors)
+        row = np.append(self._vector(params), 0.0)
+        (paths,) = self._checked(_compiled(kernel, row, self._inputs(key, always=True)))
+        return self._forecast_of(np.asarray(paths))
+
+    def diagnostics(self, params: Params | None = None, *, key: Key = 0) -> Paths:
+        """By period: the "log likelihood" contribution and, for particles, the "ess"."""
+        evaluation, terms = filter_checks.contributions(
+            self._kernel, self._row(params), self._inputs(key)
+        )
+        self._checked((evaluation,))
+        counted = np.arange(len(self.data)) >= self._kernel.presample
+        columns = {"log likelihood": np.where(counted, terms, np.nan)}
+        if self.filter._is_random:
+            columns["ess"] = np.asarray(evaluation.health[0])
+        return Paths(columns, self.data.index)
+
+    def monte_carlo_error(
+        self, params: Params | None = None, *, runs: int = 20, key: Key = 0
+    ) -> float:
+        """The standard deviation of the log-likelihood over independent runs of the filter."""
+        require_count("runs", runs, 2)
+        rows = np.tile(self._row(params), (runs, 1))
+        if not self.filter._is_random:
+            self._checked((evaluate(self._kernel, rows[0], self._inputs(key)),))
+            return 0.0
+        rows[:, -1] = np.arange(runs)
+        evaluation = self._runner(self._kernel, self._inputs(key), runs)(rows)
+        worst = Status(evaluation.status.max())
+        if worst.failed:
+            raise SolveError(
+                f"{np.sum(evaluation.status == worst)} of {runs} runs failed. {worst.advice}"
+            )
+        self._warn_about_swarms(evaluation)
+        return float(evaluation.value.std(ddof=1))
+
+    def slice(
+        self,
+        parameter: str,
+        values: Sequence[float],
+        filters: Sequence[Filter] | Mapping[str, Filter] | None = None,
+        params: Params | None = None,
+        *,
+        key: Key = 0,
+    ) -> filter_checks.Slices:
+        """The log-likelihood along one parameter, for this filter or for each of `filters`."""
+        if np.ndim(values) != 1:
+            raise Error(f"values must be a list of numbers, not {values!r}.")
+        if not isinstance(filters, Mapping):
+            several = [filters or self.filter] if isinstance(filters, Filter | None) else filters
+            filters = {filter_checks.label(filter): filter for filter in several}
+        varied = {**(params or {}), parameter: values}
+        lines = {
+            name: self._with(filter=own).batch(varied, key=key) for name, own in filters.items()
+        }
+        return filter_checks.Slices(lines, pd.Index(np.asarray(values), name=parameter))
+
+    def __repr__(self) -> str:
+        methods = ", ".join(str(method) for method in (self.solver, self.filter) if method)
+        return f"<Likelihood of {self.model.name} on {len(self.data)} periods: {methods}>"
+
+    def _adopt(self, problem: Problem, filter: Filter | None, presample: int) -> None:
+        self.model, self.solver, self.data = problem.model, problem.solver, problem.data
+        self._problem, self.filter = problem, problem.suited(filter)
+        self._kernel = LikelihoodKernel(problem.source, self.filter, presample)
+        self._shared = jax.device_put(Inputs(self.data.to_numpy(), problem.shared))
+
+    def _with(self, *, solver: Solver | None = None, filter: Filter | None = None) -> "Likelihood":
+        other, problem = copy.copy(self), self._problem
+        if solver is not None:
+            base = {
+                n: v
+                for n, v in problem.base.items()
+                if n not in self.model._derived | self.model._unused
+            }
+            problem = model_problem(
+                self.model, self.data, solver, None, self._init, base, self._prefilter
+            )
+        other._adopt(problem, filter or self.filter, self._kernel.presample)
+        return other
+
     def _values(self, params: Params | None) -> dict[str, Any]:
-        return self._base | self.model._checked(params)
+        return self._problem.base | self.model._checked(params)
 
     def _vector(self, params: Params | None) -> Array:
         return self.model._vector_of(self._values(params))
 
-    def _evaluate_many(self, params: Params | None) -> tuple[np.ndarray, np.ndarray]:
+    def _row(self, params: Params | None) -> Any:
+        theta = self._vector(params)
+        if not self.filter._is_random:
+            return theta
+        return (jax.numpy if is_traced(theta) else np).append(theta, 0.0)
+
+    def _inputs(self, key: Key = 0, always: bool = False) -> Inputs:
+        if not (always or self.filter._is_random):
+            return self._shared
+        return self._shared._replace(key=jax.random.key_data(as_key(key)))
+
+    def _runner(self, kernel: Any, shared: Any, rows: int) -> BatchRunner:
+        working = self.filter._working_bytes(self._state_size)
+        working += self.solver._working_bytes(self.model) if self.solver else 0
+        return BatchRunner(kernel, shared, working, rows, self.filter._is_wide)
+
+    @property
+    def _state_size(self) -> int:
+        """At most: pruning keeps a copy of the states for each order."""
+        states = len(self.model.states) or len(self._kernel.source.variable_names)
+        return states * getattr(self.solver, "order", 1)
+
+    def _evaluate_many(self, params: Params | None, key: Key) -> Evaluation:
         values = self._values(params)
         columns = [values[name] for name in self.model._structure.parameters]
-        if any(isinstance(column, jax.core.Tracer) for column in columns):
+        if is_traced(columns):
             raise Error("batch cannot run under jit, vmap or grad. Use jax.vmap(likelihood) there.")
         try:
-            columns = list(np.broadcast_arrays(*columns))
+            shape = np.broadcast_shapes(*map(np.shape, columns))
         except ValueError:
             shapes = ", ".join(f"{n} {np.shape(v)}" for n, v in values.items() if np.ndim(v))
             raise ModelError(f"The parameters' shapes do not match: {shapes}.") from None
-        shape, thetas = columns[0].shape, np.column_stack([column.ravel() for column in columns])
-        if len(thetas) == 0:
-            return np.empty(shape), np.empty(shape, dtype=np.int32)
-        runner = BatchRunner(self._kernel, self._inputs, self._working_bytes, len(thetas))
-        evaluation = runner(thetas)
-        return evaluation.value.reshape(shape), evaluation.status.reshape(shape)
+        count = math.prod(shape)
+        if count == 0:
+            return Evaluation(
+                np.empty(shape), np.empty(shape, np.int32), np.empty(0), np.empty((0, 2, 0))
+            )
+        rows = np.empty((count, len(columns) + self.filter._is_random))
+        for i, column in enumerate(columns):
+            rows[:, i] = np.broadcast_to(column, shape).ravel()
+        if self.filter._is_random:
+            rows[:, -1] = 0 if self.filter._has_fixed_numbers else np.arange(count)
+        result = self._runner(self._kernel, self._inputs(key), count)(rows)
+        return result._replace(
+            value=result.value.reshape(shape), status=result.status.reshape(shape)
+        )
 
-    @property
-    def _working_bytes(self) -> int:
-        return self.solver._working_bytes(self.model)
+    def _smooth(
+        self, params: Params | None, key: Key, lag: int | None
+    ) -> tuple[Estimates, Any, Smoothed]:
+        check_lag(lag, self.filter)
+        self._require_room(self.filter._kept_bytes(self._state_size, smoothing=True))
+        source, index = self._kernel.source, self.data.index
+        solved, looked_back = self._checked(
+            states.look_back(self._kernel, self._row(params), self._inputs(key))
+        )
+        smoothed, diagnostics = self.filter._smoothed(looked_back, lag), None
+        if smoothed.lag is not None:
+            diagnostics = pd.DataFrame({"lag": smoothed.lag, "ess": smoothed.ess}, index)
+            warn_about_lags(
+                smoothed, lag, self.filter, lambda period: filter_checks.date(index, period)
+            )
+        variables = states.variable_marginals(
+            source, solved, smoothed.states, self._problem.facts.linear
+        )
+        marginals = variables.beside(states.own_marginals(smoothed.shocks))
+        names = source.variable_names + source.shock_names
+        return Estimates(names, marginals, index, diagnostics), solved, smoothed
 
-    def _warn(self, evaluation: Evaluation, what: str = "The filtered states") -> None:
+    def _require_room(self, bytes_by_period: int) -> None:
+        needed = bytes_by_period * len(self.data) / 2**30
+        if needed > _KEPT_GIGABYTES:
+            raise Error(
+                f"Keeping every period's particles would take about {needed:.0f} GB, above the "
+                f"limit of {_KEPT_GIGABYTES}. Use fewer, with a filter whose proposal sees the data."
+            )
+
+    def _forecast_kernel(self, periods: int, draws: int, errors: bool | None) -> ForecastKernel:
+        require_count("periods", periods, 1)
+        require_count("draws", draws, 2)
+        errors = not self.model._structure.states_are_lags if errors is None else errors
+        require_flag("measurement_errors", errors)
+        places = tuple(map(self._kernel.source.variable_names.index, self.model.observables))
+        return ForecastKernel(self._kernel, periods, -(-draws // 2), places if errors else ())
+
+    def _forecast_of(self, paths: np.ndarray) -> Estimates:
+        return forecast_of(
+            paths, self._kernel.source.variable_names, self.data, not self._prefilter
+        )
+
+    def _checked(self, results: tuple) -> tuple:
+        """The rest of the results, if the evaluation at their head did not fail."""
+        status = Status(int(results[0].status))
+        if status.failed:
+            raise SolveError(status.advice)
+        self._warn(results[0])
+        return results[1:]
+
+    def _warn(self, evaluation: Evaluation, where: str = "") -> None:
         status = Status(int(evaluation.status))
         if status == Status.COVARIANCE_CLIPPED:
             warn(status.advice)
-        if not status.failed and not isinstance(self.solver, Perturbation):
-            lowest, highest, lower, upper = np.asarray(evaluation.ranges)[
-                :, : len(self.model.states)
-            ]
-            warn_if_outside(what, self.model.states, lowest, highest, (lower, upper))
+        if status.failed:
+            return
+        if self.solver and evaluation.ranges.size:
+            lowest, highest, *bounds = np.asarray(evaluation.ranges)
+            names = self.solver._grid_states(self.model)
+            warn_if_outside(f"The filtered states{where}", names, lowest, highest, tuple(bounds))
+        if evaluation.health.size:
+            filter_checks.warn_about_swarm(
+                np.asarray(evaluation.health), self.filter, self.data.index, where
+            )
+
+    def _warn_about_swarms(self, batch: Evaluation) -> None:
+        """Of the batch's best vector, since swarms collapse as a matter of course at poor ones."""
+        if batch.health.size and np.isfinite(batch.value).any():
+            health, where = (
+                batch.health[np.argmax(batch.value)],
+                ", even for the batch's best vector",
+            )
+            filter_checks.warn_about_swarm(health, self.filter, self.data.index, where)
+
+    def _refuse_a_lasting_unit_root(self, params: Params | None) -> None:
+        """A root of 1 that the given values cause is one failed vector. Any other never goes."""
+        given = self.model._checked(params).items()
+        for nudge in (0.999, 1.001):
+            nearby = {name: value * nudge + 1 - nudge ** (value == 0) for name, value in given}
+            row = np.array(self._row(None))
+            row[: len(self._problem.base)] = self.model._vector_of(self._problem.base | nearby)
+            if int(evaluate(self._kernel, row, self._inputs()).status) != Status.NOT_STATIONARY:
+                return
+        raise SolveError(f"The model has a unit root. {Status.NOT_STATIONARY.advice}")
 
 
-def _methods(model: Model, solver: Solver | None, filter: Filter | None) -> tuple[Solver, Filter]:
-    if filter is not None and not isinstance(filter, Filter):
-        raise Error(f"filter must be like jd.Kalman() or jd.SmolyakKalman(), not {filter!r}.")
-    if solver is None:
-        solver = (
-            Perturbation(order=1)
-            if filter and filter._needs_linear_model
-            else default_solver(model)
-        )
-    require_solver(solver)
-    if filter is None:
-        filter = Kalman() if solver._is_linear else SmolyakKalman()
-    if filter._needs_linear_model and not solver._is_linear:
-        raise Error(
-            "The Kalman filter needs a linear solution. Use jd.SmolyakKalman() with this solver, "
-            "or jd.Perturbation(order=1) with this filter."
-        )
-    return solver, filter
+_KEPT_GIGABYTES = 4
 
 
-def _require_enough_noise(model: Model, values: Params) -> None:
-    def active(names: tuple[str, ...]) -> list[str]:
-        sizes = {name: symbols.stderr_name(name) for name in names}
-        return [name for name, size in sizes.items() if values[size] or size in model.estimated]
-
-    structure = model._structure
-    shocks, errors = active(structure.shocks), active(structure.measurement_errors)
-    if len(structure.measurements) > len(shocks) + len(errors):
-        observed = ", ".join(f"{e.name} on line {e.line}" for e in structure.measurements)
-        raise ModelError(
-            f"The model has more observables ({observed}) than shocks and measurement errors of "
-            f"nonzero size ({', '.join(shocks + errors) or 'none'}), so its likelihood is "
-            "singular. Add measurement errors or drop observables."
-        )
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(kernel: LikelihoodKernel, theta: Array, inputs: Inputs) -> Evaluation:
-    return kernel(theta, inputs)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _filtered_means(
-    kernel: LikelihoodKernel, theta: Array, inputs: Inputs
-) -> tuple[Evaluation, Array]:
-    evaluation, dynamics, filtered = kernel.run(theta, inputs)
-    rule = sparse_normal_rule(len(dynamics.rest), 2 if isinstance(dynamics, Local) else 3)
-
-    def mean(state: Gaussian) -> Array:
-        factor, _ = semidefinite_cholesky(state.covariance, diagonal(state.covariance))
-        return jnp.dot(rule.weights, at_nodes(dynamics.variables, state.mean, factor, rule))
-
-    return evaluation, jax.lax.map(mean, filtered.states)
+_compiled = jax.jit(ForecastKernel.__call__, static_argnums=0)

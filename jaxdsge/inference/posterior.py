@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from jaxdsge.errors import ConvergenceWarning, Error, require_count, warn
 from jaxdsge.inference.diagnostics import brooks_gelman, r_hat_and_ess
+from jaxdsge.inference.estimates import Estimates
 from jaxdsge.inference.geweke import MarginalLikelihood, geweke
 from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.parallel_mh import ParallelMH
@@ -27,6 +28,7 @@ _R_HAT_LIMIT, _R_LIMIT, _LEAST_ESS = 1.05, 1.1, 200
 # These failures belong to the method and not to the model, so they can cut the posterior short.
 _NUMERICAL = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED, Status.UNDEFINED_IN_FILTER)
 _TOLERATED_SHARE = 0.01
+_PATHS_BY_DRAW = 8
 
 
 def sample(
@@ -52,7 +54,8 @@ def sample(
     if not isinstance(sampler, Sampler):
         raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")
     require_count("draws", draws, 4)
-    generator, target = as_generator(key), PosteriorTarget(likelihood, sampler.chains)
+    generator = as_generator(key)
+    target = PosteriorTarget(likelihood, sampler.chains, key, generator)
     hidden = None if progress is None else not progress
     with tqdm(desc="compiling", unit=" sweeps", disable=hidden) as bar:
         chains = sampler._run(target, draws, generator, bar)
@@ -134,6 +137,24 @@ class Posterior:
             warn("NOT CONVERGED: this marginal likelihood cannot be trusted.", ConvergenceWarning)
         return self._geweke
 
+    def forecast(
+        self,
+        periods: int = 8,
+        *,
+        draws: int = 500,
+        key: Key = 0,
+        measurement_errors: bool | None = None,
+    ) -> Estimates:
+        """As `Likelihood.forecast`, across `draws` of the parameters, with eight paths for each."""
+        require_count("draws", draws, 1)
+        likelihood = self.likelihood
+        kernel = likelihood._forecast_kernel(periods, _PATHS_BY_DRAW, measurement_errors)
+        rows = np.column_stack([self._vectors(self._chosen(draws, key)), np.arange(draws)])
+        run = likelihood._runner(kernel, likelihood._inputs(key, always=True), draws)
+        evaluation, paths = run(rows)
+        paths[~np.isfinite(evaluation.value)] = np.nan
+        return likelihood._forecast_of(np.concatenate(paths, axis=1))
+
     def plot(self) -> "Figure":
         """Each parameter's prior, posterior and traces."""
         priors = self.likelihood.model._priors
@@ -155,6 +176,19 @@ class Posterior:
             f"{chains} chains x {draws:,} draws after a burn-in of {self.burn_in:,}; "
             f"acceptance {self.acceptance.mean():.2f}."
         )
+
+    def _chosen(self, count: int, key: Key) -> np.ndarray:
+        """Positions among all draws, at random."""
+        total = self.log_posterior.size
+        return as_generator(key).choice(total, count, replace=count > total)
+
+    def _vectors(self, chosen: np.ndarray) -> np.ndarray:
+        """Every parameter's value, with a row for each of these draws."""
+        vectors = np.tile(self.likelihood._vector(None), (len(chosen), 1))
+        names = self.likelihood.model._structure.parameters
+        for name, values in self.draws.items():
+            vectors[:, names.index(name)] = values.ravel()[chosen]
+        return vectors
 
     @functools.cached_property
     def _geweke(self) -> MarginalLikelihood:
@@ -198,4 +232,4 @@ class Posterior:
             elif status == Status.COVARIANCE_CLIPPED:
                 warn(f"For {count:,} of {proposals:,} proposals: {status.advice}")
         evaluation = self._target.evaluation(np.array(list(self.best.values())))
-        self.likelihood._warn(evaluation, "At the best draw, the filtered states")
+        self.likelihood._warn(evaluation, " at the best draw")

@@ -12,7 +12,7 @@ from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.support import Support
 from jaxdsge.inference.target import Densities, Target
 from jaxdsge.model.priors import Prior
-from jaxdsge.numerics.batching import BatchRunner
+from jaxdsge.numerics.keys import Key
 from jaxdsge.numerics.linalg import stack
 from jaxdsge.status import Status
 
@@ -20,26 +20,32 @@ from jaxdsge.status import Status
 @dataclass(frozen=True)
 class _PosteriorKernel:
     likelihood: LikelihoodKernel
+    parameters: tuple[str, ...]
     priors: tuple[tuple[str, Prior], ...]
 
     def __call__(self, values: Array, shared: tuple[Array, Inputs]) -> Array:
-        """The log posterior, status and ranges in one vector, since each transfer takes time."""
-        base, inputs = shared
-        given = {name: value for (name, _), value in zip(self.priors, values, strict=True)}
-        names = self.likelihood.structure.parameters
-        theta = stack([given.get(name, value) for name, value in zip(names, base, strict=True)])
+        """An `Evaluation` of the log posterior, in one vector, since each transfer takes time.
+
+        For a particle filter, `values` ends in the random stream.
+        """
+        (base, inputs), count = shared, len(self.priors)
+        given = {name: value for (name, _), value in zip(self.priors, values[:count], strict=True)}
+        theta = stack([given.get(n, value) for n, value in zip(self.parameters, base, strict=True)])
         log_prior = sum(prior.log_density(given[name]) for name, prior in self.priors)
         allowed = jnp.isfinite(log_prior)
         # NaN fails at once, where a wild value could keep the whole batch iterating.
-        value, status, ranges = self.likelihood(jnp.where(allowed, theta, jnp.nan), inputs)
+        row = jnp.concatenate([jnp.where(allowed, theta, jnp.nan), values[count:]])
+        value, status, ranges, health = self.likelihood(row, inputs)
         status = jnp.where(allowed, status, Status.OUTSIDE_PRIOR)
-        return jnp.concatenate([stack([value + log_prior, status]), ranges.ravel()])
+        return jnp.concatenate([stack([value + log_prior, status]), ranges.ravel(), health.ravel()])
 
 
 class PosteriorTarget(Target):
     """The unnormalised posterior, with all its constants, on the scale of `support`."""
 
-    def __init__(self, likelihood: Likelihood, batch: int):
+    def __init__(
+        self, likelihood: Likelihood, batch: int, key: Key, generator: np.random.Generator
+    ):
         model = likelihood.model
         if not model.estimated:
             raise ModelError("No parameter has a prior, so there is nothing to estimate.")
@@ -57,9 +63,12 @@ class PosteriorTarget(Target):
         )
         self.support = Support(list(model._priors.values()))
         self._starts = list({**model._priors, **model._initial_draws}.values())
-        kernel = _PosteriorKernel(likelihood._kernel, tuple(model._priors.items()))
-        shared = (likelihood._vector(None), likelihood._inputs)
-        self._run = BatchRunner(kernel, shared, likelihood._working_bytes, batch)
+        priors = tuple(model._priors.items())
+        kernel = _PosteriorKernel(likelihood._kernel, model._structure.parameters, priors)
+        shared = (likelihood._vector(None), likelihood._inputs(key))
+        self._runner = likelihood._runner(kernel, shared, batch)
+        self._filter, self._generator = likelihood.filter, generator
+        self._periods = len(likelihood.data) * likelihood.filter._is_random
 
     @property
     def dimension(self) -> int:
@@ -80,4 +89,12 @@ class PosteriorTarget(Target):
     def evaluation(self, values: np.ndarray) -> Evaluation:
         """The details at one vector of parameter values; its `value` is the log posterior."""
         result = self._run(values[None])[0]
-        return Evaluation(result[0], result[1], result[2:].reshape(4, -1))
+        ranges, health = np.split(result[2:], [len(result) - 2 - 2 * self._periods])
+        return Evaluation(result[0], result[1], ranges.reshape(4, -1), health.reshape(2, -1))
+
+    def _run(self, values: np.ndarray) -> np.ndarray:
+        if self._filter._is_random:
+            # Fresh numbers for each proposal make the chain's target exact.
+            streams = 1 if self._filter._has_fixed_numbers else 2**32
+            values = np.column_stack([values, self._generator.integers(streams, size=len(values))])
+        return self._runner(values)

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 # On a CPU a chunk should stay in cache; an accelerator wants as much work as it can get.
@@ -14,6 +16,7 @@ _ACCELERATOR_CHUNK = 4096
 _SMALLEST_SHARE = 4
 _CHUNK_BYTES = 2**28
 _CALLS_IN_FLIGHT = 8
+_BLOCK, _ACCELERATOR_BLOCK = 2048, 2**18
 
 Kernel = Callable[[Any, Any], Any]
 
@@ -25,10 +28,16 @@ class BatchRunner:
     what one evaluation holds in memory. Devices never wait for each other inside a call.
     """
 
-    def __init__(self, kernel: Kernel, shared: Any, working_bytes: int, rows: int):
-        """Shapes are fixed for batches of about `rows`; any other size is cut or padded."""
+    def __init__(
+        self, kernel: Kernel, shared: Any, working_bytes: int, rows: int, wide: bool = False
+    ):
+        """Shapes are fixed for batches of about `rows`; any other size is cut or padded.
+
+        A `wide` kernel already fills a core's vector units, so a CPU takes one row at a time.
+        """
         available = jax.local_devices()
         chunk = _CHUNK.get(available[0].platform, _ACCELERATOR_CHUNK)
+        chunk = 1 if wide and available[0].platform == "cpu" else chunk
         chunk = max(1, min(chunk, _CHUNK_BYTES // max(working_bytes, 1)))
         devices = max(1, min(len(available), rows // min(_SMALLEST_SHARE, chunk)))
         # Powers of two, so that few shapes are ever compiled.
@@ -57,8 +66,39 @@ class BatchRunner:
 @functools.lru_cache(maxsize=64)
 def _compiled(kernel: Kernel, mesh: Mesh) -> Kernel:
     split, whole = PartitionSpec("batch"), PartitionSpec()
-    over_rows = jax.vmap(kernel, in_axes=(0, None))
+
+    def over_rows(rows: Any, shared: Any) -> Any:
+        if len(rows) == 1:
+            return jax.tree.map(lambda result: result[None], kernel(rows[0], shared))
+        return jax.vmap(kernel, in_axes=(0, None))(rows, shared)
+
     sharded = jax.shard_map(
         over_rows, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )
     return jax.jit(sharded, in_shardings=(NamedSharding(mesh, split), NamedSharding(mesh, whole)))
+
+
+def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
+    """Arrays whose last axis has `count` entries, filled by `function(block, first, size)`.
+
+    A block's intermediate results stay in the cache, and bound the memory. The last block overlaps
+    the one before if it must, and replaces it there.
+    """
+    largest = _BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    blocks = -(-count // largest)
+    if blocks == 1:
+        return function(0, 0, count)
+    size = min(count, 8 * -(-count // (8 * blocks)))
+    block_of = jax.jit(lambda block, first: function(block, first, size))  # traced once
+
+    def fill(block: Any, whole: Any) -> Any:
+        first = jnp.minimum(block * size, count - size)
+        return jax.tree.map(
+            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, first, axis=-1),
+            whole,
+            block_of(block, first),
+        )
+
+    shapes = jax.eval_shape(block_of, jnp.asarray(0), jnp.asarray(0))
+    empty = jax.tree.map(lambda part: jnp.zeros((*part.shape[:-1], count), part.dtype), shapes)
+    return lax.fori_loop(0, blocks, fill, empty)

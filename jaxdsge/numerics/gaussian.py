@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxdsge.numerics.linalg import (
@@ -36,17 +35,30 @@ class Conditioned(NamedTuple):
 
 
 def at_nodes(function: Callable[[Array], Array], mean: Array, factor: Array, rule: Rule) -> Array:
-    """`function` at each node of the rule, moved to N(mean, factor factor')."""
-    return jax.vmap(function)(mean + rule.nodes @ factor.T)
+    """`function` at each node of the rule, moved to N(mean, factor factor').
+
+    A rule of fewer dimensions than the factor has columns runs along the first ones.
+    """
+    return jax.vmap(function)(mean + rule.nodes @ factor[:, : rule.nodes.shape[1]].T)
 
 
 def transformed(
-    function: Callable[[Array], Array], mean: Array, factor: Array, rule: Rule
+    function: Callable[[Array], Array],
+    mean: Array,
+    factor: Array,
+    rule: Rule,
+    centre_weight: float = 0.0,
 ) -> Gaussian:
-    """The mean and covariance of `function` of N(mean, factor factor'). `factor` is lower."""
+    """The mean and covariance of `function` of N(mean, factor factor'). `factor` is lower.
+
+    In the covariance, the value at the mean gets `centre_weight` beyond what the rule gives it.
+    """
     centre = list(function(mean))
     if max(len(mean), len(centre)) > WRITTEN_OUT_ORDER or len(rule.weights) > _NODES_IN_TURN:
-        return _moments_of_rows(at_nodes(function, mean, factor, rule), rule.weights)
+        values = at_nodes(function, mean, factor, rule)
+        average = rule.weights @ values
+        weights = rule.weights + centre_weight * ~rule.nodes.any(axis=1)
+        return Gaussian(average, ((values - average).T * weights) @ (values - average))
     # One node at a time, on single entries. Under vmap every operation then runs along the batch,
     # which vectorises far better than a short axis of nodes.
     rows = list(zip(mean, lower_triangle(factor), strict=True))
@@ -63,7 +75,7 @@ def transformed(
     start, away = (zeros, [zeros[: i + 1] for i in range(len(zeros))]), rule.nodes.any(axis=1)
     (shifts, seconds), _ = lax.scan(add, start, (list(rule.nodes[away].T), rule.weights[away]))
     means = [own + shift for own, shift in zip(centre, shifts, strict=True)]
-    return Gaussian(stack(means), symmetric(_plus_outer(seconds, -1.0, shifts)))
+    return Gaussian(stack(means), symmetric(_plus_outer(seconds, centre_weight - 1.0, shifts)))
 
 
 def _plus_outer(triangle: Triangle, weight: Array | float, vector: list[Array]) -> Triangle:
@@ -71,11 +83,6 @@ def _plus_outer(triangle: Triangle, weight: Array | float, vector: list[Array]) 
         [entry + weight * vector[i] * vector[j] for j, entry in enumerate(row)]
         for i, row in enumerate(triangle)
     ]
-
-
-def _moments_of_rows(values: Array, weights: np.ndarray) -> Gaussian:
-    mean = weights @ values
-    return Gaussian(mean, ((values - mean).T * weights) @ (values - mean))
 
 
 def propagate(

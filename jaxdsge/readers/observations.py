@@ -18,7 +18,7 @@ Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
 
 def observations(data: Data, structure: Structure) -> pd.DataFrame:
     """One float column for each observable, oldest row first, with NaN where missing."""
-    table = _as_table(data)
+    table = as_table(data)
     if len(table) == 0:
         raise DataError("The data have no rows.")
     for equation in structure.euler_errors:
@@ -32,7 +32,7 @@ def observations(data: Data, structure: Structure) -> pd.DataFrame:
     return pd.DataFrame(columns, index=table.index)
 
 
-def _as_table(data: Data) -> pd.DataFrame:
+def as_table(data: Data) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         return read_data(data)
     if isinstance(data, Mapping):

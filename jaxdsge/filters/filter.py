@@ -1,0 +1,111 @@
+"""What every filter is, and what it returns."""
+
+import abc
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxdsge.errors import Error
+from jaxdsge.filters.state_space import Space
+
+
+class Mixtures(NamedTuple):
+    """Distributions as sums of Gaussians. Any axes before these are the periods."""
+
+    weights: Array  # components
+    means: Array  # components x entries
+    factors: Array  # components x entries x entries
+
+
+class Health(NamedTuple):
+    """How a swarm of particles fared, by period."""
+
+    ess: Array
+    undefined: Array  # the share of particles at which the equations had no value
+
+
+class Filtered(NamedTuple):
+    """Compiled code computes only the fields that are used."""
+
+    log_likelihood: Array
+    status: Array
+    lowest: Array  # the extremes of `Space.watched` along the filtered mean
+    highest: Array
+    contributions: Array  # by period, the presample included
+    states: Mixtures | Array  # by period, given the data up to then; an array holds equal draws
+    last: Mixtures | Array
+    health: Health | None = None
+    history: Any = None  # what the filter's smoother needs
+
+
+class Smoothed(NamedTuple):
+    """By period, given all the data."""
+
+    states: Mixtures | Array
+    shocks: Mixtures | Array
+    initial: Array  # the mean of the state before the first row
+    # For particles: how many later periods were used, and how many distinct particles that left.
+    lag: Any = None
+    ess: Any = None
+
+
+class Facts(NamedTuple):
+    """What decides whether a filter can serve."""
+
+    linear: bool
+    exact_observables: tuple[str, ...]  # those that no measurement error of their own blurs
+    # Why the density of the measurement errors cannot be evaluated, if it is for another reason.
+    no_density: str | None = None
+
+
+class Filter(abc.ABC):
+    """A frozen dataclass of options. Equal filters share compiled code."""
+
+    _needs_linear_model = False
+    _is_random = False
+    _learns_volatility = False
+    _is_wide = False  # One evaluation fills a core's vector units.
+
+    @abc.abstractmethod
+    def _run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        """A pure function. `observations` is periods x observables, with NaN where missing.
+
+        The first `presample` periods inform the state, but do not count in the likelihood.
+        """
+
+    @abc.abstractmethod
+    def _look_back(self, space: Space, observations: Array, filtered: Filtered) -> Any:
+        """The compiled part of smoothing."""
+
+    def _smoothed(self, looked_back: Any, lag: int | None) -> Smoothed:
+        """The rest of smoothing, outside compiled code."""
+        return looked_back
+
+    def _suited_to(self, facts: Facts) -> "Filter":
+        """This filter with its automatic options settled. It raises if it cannot serve."""
+        return self
+
+    @property
+    def _has_fixed_numbers(self) -> bool:
+        return False
+
+    @property
+    def _step_by_step(self) -> "Filter":
+        """The filter to ask about each period, given only the data up to then."""
+        return self
+
+    def _kept_bytes(self, states: int, smoothing: bool) -> int:
+        """What filtered or smoothed estimates hold in memory for each period, if it is much."""
+        return 0
+
+    def _finer(self) -> "Filter | None":
+        """A more accurate filter of the same kind, if there is one."""
+        return None
+
+    def _working_bytes(self, states: int) -> int:
+        return 0
+
+
+def require_filter(filter: object) -> None:
+    if not isinstance(filter, Filter):
+        raise Error(f"filter must be like jd.Kalman() or jd.SmolyakKalman(), not {filter!r}.")

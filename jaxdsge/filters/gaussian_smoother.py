@@ -1,0 +1,75 @@
+"""The Rauch-Tung-Striebel smoother, on square roots as in appendix B of Andreasen (2008).
+
+It works in the states' coordinates, where no gain exceeds 1 and no covariance is inverted. The
+textbook form blows rounding errors up when the data reveal the state almost exactly.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.filters import square_root
+from jaxdsge.filters.filter import Mixtures, Smoothed
+from jaxdsge.filters.square_root import Linearised, Link, Root
+from jaxdsge.filters.state_space import Channel, Space
+from jaxdsge.numerics.triangular import standardised, triangular
+
+# Where a factor must be inverted after all, directions near the size of rounding are left out.
+_COARSENESS = 1e5
+
+
+def smooth(
+    linearise: Callable[[Channel, Array, Array], Linearised],
+    space: Space,
+    observations: Array,
+    filtered: Root | None = None,
+    transition_into: Callable[[Array], Channel] | None = None,
+) -> Smoothed:
+    """`filtered`, by period, replaces the result of each linear update."""
+    transition_into = transition_into or space.transition_into
+
+    def forward(state: Root, row: tuple) -> tuple[Root, tuple[Root, Link, Link]]:
+        period, observed, given = row
+        following = linearise(transition_into(period), *state)
+        predicted, to_last = square_root.predict(
+            following, True, 1.0 if given is None else _COARSENESS
+        )
+        if given is None:
+            measured = linearise(space.measurement, *predicted)
+            no_scale = jnp.zeros_like(observed)
+            update, to_predicted = square_root.update(predicted, measured, observed, no_scale, True)
+            return update.belief, (update.belief, to_predicted, to_last)
+        offset = standardised(predicted.factor, given.mean - predicted.mean)
+        gain = standardised(predicted.factor, given.factor)
+        return given, (given, Link(offset, gain, jnp.zeros((order, 0))), to_last)
+
+    def backward(coordinates: Root, row: tuple[Root, Link, Link]) -> tuple[Root, tuple[Root, Root]]:
+        state, to_predicted, to_last = row
+        mean, factor = _through(to_last, _through(to_predicted, coordinates))
+        factor = triangular(factor, jnp.sum(factor**2, axis=1))
+        size = transition_into(jnp.asarray(0)).factor
+        shocks = Root(size @ mean[order:], size @ factor[order:])
+        return Root(mean[:order], factor[:order, :order]), (_placed(state, coordinates), shocks)
+
+    initial, order = Root.of(space.initial), len(space.initial.mean)
+    _, steps = lax.scan(forward, initial, (jnp.arange(len(observations)), observations, filtered))
+    first, by_period = lax.scan(
+        backward, Root(jnp.zeros(order), jnp.eye(order)), steps, reverse=True
+    )
+    states, shocks = map(jax.vmap(as_mixture), by_period)
+    return Smoothed(states, shocks, _placed(initial, first).mean)
+
+
+def as_mixture(root: Root) -> Mixtures:
+    return Mixtures(jnp.ones(1), root.mean[None], root.factor[None])
+
+
+def _through(link: Link, new: Root) -> Root:
+    columns = jnp.hstack([link.gain @ new.factor, link.residual])
+    return Root(link.offset + link.gain @ new.mean, columns)
+
+
+def _placed(state: Root, coordinates: Root) -> Root:
+    return Root(state.mean + state.factor @ coordinates.mean, state.factor @ coordinates.factor)

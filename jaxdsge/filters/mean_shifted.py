@@ -1,0 +1,94 @@
+"""The mean shifted particle filter of Andreasen (2008), in the directions that shocks move."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from scipy import special
+
+from jaxdsge.errors import require_flag, require_number
+from jaxdsge.filters import square_root
+from jaxdsge.filters.central_difference import CentralDifferenceKalman
+from jaxdsge.filters.motion import Motion, log_normal
+from jaxdsge.filters.particle import ParticleFilter, Plan, Proposal
+from jaxdsge.filters.square_root import Root
+from jaxdsge.numerics.linalg import apply_by_entry, diagonal, stack
+from jaxdsge.numerics.logarithm import log
+from jaxdsge.numerics.triangular import standardised, triangular
+
+_BACKUP_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class MeanShiftedParticle(ParticleFilter):
+    """Draws the shocks around what one step of the central difference filter infers from the data.
+
+    Its likelihood is unbiased. It has the options of `BootstrapParticle`, and these:
+
+    Args:
+        backup: Give a tenth of the draws the shocks' own spread, which guards against collapse.
+        spread: A multiple of the proposal's standard deviations.
+    """
+
+    _: KW_ONLY
+    backup: bool = True
+    spread: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_flag("backup", self.backup)
+        require_number("spread", self.spread, "above 0", lambda x: x > 0)
+
+    def _plan(self, motion: Motion, observations: Array) -> Plan:
+        return Plan(carried=Root.of(motion.space.initial).factor)
+
+    def _propose(
+        self, motion: Motion, period: Array, observed: Array, mean: Array, plan: Plan
+    ) -> tuple[Proposal, Any]:
+        (shift, lower), carried = _inferred_draws(
+            motion, period, observed, Root(mean, plan.carried)
+        )
+        lower, count = self.spread * lower, motion.shocks
+        inverse, log_volume = standardised(lower, jnp.eye(count)), jnp.log(diagonal(lower)).sum()
+
+        def draw(seed: Array, memo: None, normal: Array) -> tuple[Array, Array]:
+            own = normal[:count]
+            gap, log_proposal = apply_by_entry(lower, own), log_normal(own) - log_volume
+            if self.backup:
+                # Weights from the whole mixture keep the likelihood unbiased. Drawing again after
+                # seeing poor weights, as the paper does, would not.
+                wide = normal[count] < special.ndtri(_BACKUP_SHARE)
+                gap = stack([jnp.where(wide, a, b) for a, b in zip(own, gap, strict=True)])
+                usual = log_normal(apply_by_entry(inverse, gap)) - log_volume
+                usual, backup = (
+                    usual + math.log1p(-_BACKUP_SHARE),
+                    log_normal(gap) + math.log(_BACKUP_SHARE),
+                )
+                log_proposal = jnp.maximum(usual, backup) + log(
+                    1 + jnp.exp(-jnp.abs(usual - backup))
+                )
+            result = stack([a + b for a, b in zip(shift, gap, strict=True)])
+            return result, log_normal(result) - log_proposal
+
+        return Proposal(draw, spare_normals=int(self.backup)), carried
+
+
+def _inferred_draws(
+    motion: Motion, period: Array, observed: Array, last: Root
+) -> tuple[Root, Array]:
+    """This period's normal draws given its data, and the state's new factor."""
+    linearise, order = CentralDifferenceKalman()._linearise, len(last.mean)
+    predicted, to_last = square_root.predict(linearise(motion.in_draws(period), *last), linked=True)
+    measured = linearise(motion.measurement, *predicted)
+    update, link = square_root.update(predicted, measured, observed, jnp.zeros_like(observed), True)
+    gain = to_last.gain[order:]
+    columns = jnp.hstack([gain @ link.gain, gain @ link.residual, to_last.residual[order:]])
+    draws = Root(gain @ link.offset, triangular(columns, jnp.zeros(motion.shocks)))
+    # Any proposal gives valid weights, so where the step has no value the draws are left as they are.
+    ok = jnp.isfinite(draws.mean).all() & (diagonal(draws.factor) > 0).all()
+    draws = Root(
+        jnp.where(ok, draws.mean, 0.0), jnp.where(ok, draws.factor, jnp.eye(motion.shocks))
+    )
+    return draws, jnp.where(ok, update.belief.factor, last.factor)

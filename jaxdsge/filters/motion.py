@@ -1,0 +1,133 @@
+"""A space as a particle filter sees it: moved by standard normal draws, and weighed by the data.
+
+Proposals act on those draws and never on the state, whose transition has no density when there are
+fewer shocks than states. A shock of another distribution is a function of its normal draw.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.filters.state_space import Channel, Space
+from jaxdsge.numerics.affine import is_affine
+from jaxdsge.numerics.distributions import Normal, all_normal, from_normal
+from jaxdsge.numerics.linalg import apply_by_entry, diagonal, matmul, semidefinite_cholesky, stack
+from jaxdsge.numerics.triangular import standardised
+
+_NEWTON_STEPS, _SOLVED = 30, 1e-9
+
+
+class Motion:
+    """Between periods a particle is a *seed*: its state, or with additive shocks the next state but
+    for them. The policy at a state is then evaluated once, for the measurement and the transition.
+    """
+
+    def __init__(self, space: Space):
+        self.space, self.transition, self.measurement = space, space.transition, space.measurement
+        self.shocks = self.transition.factor.shape[1]
+        self._impact = space.impact if self.transition.additive else None
+        self._noise_covariance = matmul(self.measurement.factor, self.measurement.factor.T)
+
+    def seed(self, state: Array) -> Array:
+        return self.transition.quiet(state) if self.transition.additive else state
+
+    def first_seed(self, initial: Array) -> Array:
+        return initial if self.space.opened else self.seed(initial)
+
+    def seed_into(self, period: Array, state: Array) -> Array:
+        return jnp.where(period == 0, self.first_seed(state), self.seed(state))
+
+    def shock(self, draw: Array) -> Array:
+        return apply_by_entry(
+            self.transition.factor, from_normal(self.transition.distributions, draw)
+        )
+
+    def advance(self, seed: Array, draw: Array) -> Array:
+        if self._impact is None:
+            return self.transition.function(seed, self.shock(draw))
+        moves = apply_by_entry(self._impact, from_normal(self.transition.distributions, draw))
+        return stack([own + move for own, move in zip(seed, moves, strict=True)])
+
+    def expected(self, seed: Array, draw: Array) -> Array:
+        """The observables, without their errors."""
+        return self.measurement.quiet(self.advance(seed, draw))
+
+    def noise_covariance(self, state: Array) -> Array:
+        if self.measurement.additive:
+            return self._noise_covariance
+        return self.measurement.noise_covariance(state)
+
+    def in_draws(self, period: Array) -> Channel:
+        """The transition into a period, with the standard normal draws as its noise."""
+        usual = self.space.transition_into(period)
+        return Channel(
+            lambda state, draw: usual.function(state, self.shock(draw)),
+            jnp.eye(self.shocks),
+            (Normal(),) * self.shocks,
+            usual.additive and all_normal(usual.distributions),
+            usual.tail,
+        )
+
+    def is_singular(self, observations: Array) -> Array:
+        """Whether in some period, a combination of what is observed has no error."""
+
+        def lacks_error(observed: Array) -> Array:
+            return (diagonal(seen_factor(self._noise_covariance, observed)) == 0).any()
+
+        return jax.vmap(lacks_error)(observations).any()
+
+    def log_density(self, observed: Array) -> Callable[[Array], Array]:
+        """Of one period's data, as a function of the state. NaN if the equations have no value."""
+        seen, lower = ~jnp.isnan(observed), seen_factor(self._noise_covariance, observed)
+        # An error that is not normal is independent of the others, so its row is only scaled.
+        whiten = standardised(lower, jnp.eye(len(observed))) * seen
+        constant = jnp.log(diagonal(lower)).sum()
+        values = jnp.where(seen, observed, 0.0)
+
+        def of_state(state: Array) -> Array:
+            errors, log_slope = self._errors(state, values, seen)
+            scaled = zip(
+                self.space.error_distributions, apply_by_entry(whiten, errors), seen, strict=True
+            )
+            terms = (jnp.where(on, law._log_density(error), 0.0) for law, error, on in scaled)
+            return sum(terms, -constant - log_slope) + 0 * sum(errors)
+
+        return of_state
+
+    def _errors(self, state: Array, values: Array, seen: Array) -> tuple[Array, Array | float]:
+        """The errors that explain the data, and the log of the data's slope in them."""
+        if self.measurement.additive:
+            pairs = zip(values, self.measurement.quiet(state), strict=True)
+            return stack([value - own for value, own in pairs]), 0.0
+
+        def gap_and_slope(errors: Array) -> tuple[Array, Array]:
+            # Each error enters its own observable alone, so one direction gives every slope.
+            own, slope = jax.jvp(
+                lambda u: self.measurement.function(state, u), (errors,), (jnp.ones_like(errors),)
+            )
+            return jnp.where(seen, values - own, 0.0), jnp.where(seen, slope, 1.0)
+
+        def improved(_: Array, errors: Array) -> Array:
+            return errors + jnp.divide(*gap_and_slope(errors))
+
+        errors = improved(jnp.asarray(0), self.measurement.no_noise)
+        if not is_affine(lambda u: self.measurement.function(state, u), errors):
+            errors = lax.fori_loop(0, _NEWTON_STEPS, improved, errors)
+        gap, slope = gap_and_slope(errors)
+        solved = (jnp.abs(gap / slope) <= _SOLVED * (jnp.abs(errors) + 1e-3)).all()
+        return jnp.where(solved, errors, jnp.nan), jnp.log(jnp.abs(slope)).sum()
+
+
+def seen_factor(covariance: Array, observed: Array) -> Array:
+    """The Cholesky factor over what is observed. The other rows are those of the identity."""
+    seen = ~jnp.isnan(observed)
+    masked = jnp.where(seen[:, None] & seen, covariance, np.eye(len(seen)))
+    return semidefinite_cholesky(masked, diagonal(masked))[0]
+
+
+def log_normal(draw: Array) -> Array:
+    return sum((-entry * entry / 2 for entry in draw), -len(draw) * math.log(math.tau) / 2)

@@ -1,0 +1,142 @@
+"""The Smolyak particle filter of Winschel and Kraetzig (2008)."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.errors import Error, require_count
+from jaxdsge.filters.filter import Facts, Filter
+from jaxdsge.filters.motion import Motion, log_normal
+from jaxdsge.filters.particle import ParticleFilter, Plan, Proposal
+from jaxdsge.numerics.gaussian import Gaussian, condition, transformed, with_noise
+from jaxdsge.numerics.linalg import (
+    Triangle,
+    diagonal,
+    lower_triangle,
+    semidefinite_cholesky,
+    stack,
+    symmetric,
+)
+from jaxdsge.numerics.logarithm import log
+from jaxdsge.numerics.quadrature import require_level, sparse_normal_rule
+
+_Draws = tuple[list[Array], Triangle]  # a mean and a lower factor, by single entries
+
+
+@dataclass(frozen=True)
+class SmolyakParticle(ParticleFilter):
+    """Draws each particle's shocks from its own Gaussian update, by sparse quadrature.
+
+    It suits small measurement errors, and needs none. It has the options of `BootstrapParticle`,
+    and these:
+
+    Args:
+        level: Of the quadrature over the shocks.
+        weights: "exact" gives an unbiased likelihood, and needs measurement errors. "uncorrected"
+            takes each Gaussian update as exact, as the paper does; it is so only if the observables
+            are linear in normal shocks. By default they are exact where they can be.
+        passes: Each pass after the first integrates again, around what the last one inferred.
+            By default 2 for exact weights, and 1 for uncorrected ones.
+    """
+
+    particles: int = 2_000
+    _: KW_ONLY
+    level: int = 2
+    weights: Literal["exact", "uncorrected"] | None = None
+    passes: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_level("level", self.level, 2)
+        if self.weights not in (None, "exact", "uncorrected"):
+            raise Error(f"weights must be 'exact' or 'uncorrected', not {self.weights!r}.")
+        if self.passes is not None:
+            require_count("passes", self.passes, 1)
+
+    @property
+    def _needs_errors(self) -> bool:
+        return self.weights != "uncorrected"
+
+    def _suited_to(self, facts: Facts) -> Filter:
+        if facts.exact_observables:
+            lacking = f"{', '.join(facts.exact_observables)} has no measurement error of its own"
+            if self.weights == "exact" or (self.passes or 1) > 1:
+                raise Error(
+                    f"Exact weights and further passes need measurement errors, and {lacking}. "
+                    "Use weights='uncorrected' with one pass."
+                )
+            return replace(self, weights="uncorrected")
+        return super()._suited_to(facts) if self._needs_errors else self
+
+    def _propose(
+        self, motion: Motion, period: Array, observed: Array, mean: Array, plan: Plan
+    ) -> tuple[Proposal, Any]:
+        count, passes = motion.shocks, self.passes or (2 if self._needs_errors else 1)
+
+        def look_ahead(seed: Array) -> tuple[Array, _Draws]:
+            def again(_: Array, last: tuple[Array, _Draws]) -> tuple[Array, _Draws]:
+                return self._inferred(motion, seed, observed, last[1])
+
+            zero = 0 * sum(seed, jnp.asarray(0.0))
+            prior = [zero] * count, [[zero + (i == j) for j in range(i + 1)] for i in range(count)]
+            return lax.fori_loop(0, passes, again, (zero, prior))
+
+        def draw(seed: Array, draws: _Draws, normal: Array) -> tuple[Array, Array]:
+            result, volume = _placed(draws, normal), jnp.asarray(1.0)
+            for row in draws[1]:
+                volume *= row[-1]
+            return result, log_normal(result) - log_normal(normal) + log(volume)
+
+        return Proposal(draw, look_ahead, corrected=self._needs_errors), None
+
+    def _inferred(
+        self, motion: Motion, seed: Array, observed: Array, around: _Draws
+    ) -> tuple[Array, _Draws]:
+        """The data's density and the draws given them, from a regression fitted over `around`."""
+        count, observables, (centre, lower) = motion.shocks, len(observed), around
+        rule = sparse_normal_rule(count, self.level)
+        # With more than three shocks the centre's weight is negative, and variances could be too.
+        safety = float(self._needs_errors and rule.weights.min() < 0)
+        moments = transformed(
+            lambda node: stack([*motion.expected(seed, _placed(around, node)), *node]),
+            jnp.zeros(count),
+            jnp.eye(count),
+            rule,
+            safety,
+        )
+        means, rows = list(moments.mean)[:observables], lower_triangle(moments.covariance)
+        on_nodes = [[rows[observables + j][i] for j in range(count)] for i in range(observables)]
+        slopes = [_over(row, lower) for row in on_nodes]
+        means = [mean - _dot(row, centre) for mean, row in zip(means, slopes, strict=True)]
+        joint = [
+            [
+                rows[i][j] - _dot(on_nodes[i], on_nodes[j]) + _dot(slopes[i], slopes[j])
+                for j in range(i + 1)
+            ]
+            for i in range(observables)
+        ]
+        joint += [[row[j] for row in slopes] + [0.0] * j + [1.0] for j in range(count)]
+        noise = motion.noise_covariance(motion.advance(seed, stack(centre)))
+        gaussian = with_noise(Gaussian(stack(means + [0.0] * count), symmetric(joint)), noise)
+        draws, log_density, singular = condition(gaussian, observed, diagonal(gaussian.covariance))
+        floor = jnp.full(count, 0.0 if self._needs_errors else 1.0)
+        factor, _ = semidefinite_cholesky(draws.covariance, floor)
+        return jnp.where(singular, jnp.nan, log_density), (list(draws.mean), lower_triangle(factor))
+
+
+def _dot(left: list, right: list) -> Any:
+    return sum(a * b for a, b in zip(left, right, strict=False))
+
+
+def _placed(draws: _Draws, normal: Array) -> Array:
+    return stack([mean + _dot(row, list(normal)) for mean, row in zip(*draws, strict=True)])
+
+
+def _over(row: list[Array], lower: Triangle) -> list[Array]:
+    """row times the inverse of `lower`."""
+    result: dict[int, Array] = {}
+    for j in reversed(range(len(row))):
+        result[j] = (row[j] - sum(x * lower[i][j] for i, x in result.items())) / lower[j][j]
+    return [result[j] for j in range(len(row))]

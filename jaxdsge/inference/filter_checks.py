@@ -1,0 +1,71 @@
+"""Diagnostics of a filter: by period, and along one parameter."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxdsge.errors import warn
+from jaxdsge.filters.filter import Filter
+from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.report import filtering
+from jaxdsge.solvers.results import Paths
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLLAPSED = 10  # effective particles
+_TOLERATED_SHARE = 0.01  # of undefined particles
+
+
+class Slices(Paths):
+    """By filter, the log-likelihood at each value of one parameter."""
+
+    def plot(self, names: list[str] | None = None) -> "Figure":
+        return filtering.slices(self.to_frame()[list(names or self)])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def contributions(kernel: LikelihoodKernel, row: Array, inputs: Inputs) -> tuple[Evaluation, Array]:
+    run = kernel.run(row, inputs)
+    return run.evaluation, run.filtered.contributions
+
+
+def date(index: pd.Index, period: int) -> str:
+    return f"row {period + 1}" if isinstance(index, pd.RangeIndex) else str(index[period])
+
+
+def collapsed(ess: np.ndarray, filter: Filter) -> np.ndarray:
+    return ess < min(_COLLAPSED, getattr(filter, "particles", 0) / 10)
+
+
+def warn_about_swarm(health: np.ndarray, filter: Filter, index: pd.Index, where: str = "") -> None:
+    """`health` is an `Evaluation`'s."""
+    ess, undefined = health
+    periods = np.flatnonzero(collapsed(ess, filter))
+    if len(periods):
+        worst = periods[np.argmin(ess[periods].round(1))]
+        others = f", and in {len(periods) - 1} other period(s) from {date(index, periods[0])} on"
+        warn(
+            f"The swarm collapsed to {ess[worst]:.1f} effective particles in {date(index, worst)}"
+            f"{others if len(periods) > 1 else ''}{where}. The log-likelihood is noisy, and likely "
+            "too low. Look for an outlier there; use more particles, or a filter whose proposal "
+            "sees the data: jd.SmolyakParticle() or jd.TwistedParticle()."
+        )
+    if undefined.max(initial=0.0) > _TOLERATED_SHARE:
+        warn(
+            f"In {date(index, int(undefined.argmax()))}, {undefined.max():.1%} of the particles "
+            f"reached states at which the equations are not defined{where}. They got no weight."
+        )
+
+
+def label(filter: Filter) -> str:
+    """Its name, with the options that are not the defaults."""
+    default = vars(type(filter)())
+    options = [
+        f"{name}={value!r}" for name, value in vars(filter).items() if value != default[name]
+    ]
+    return f"{type(filter).__name__}({', '.join(options)})"

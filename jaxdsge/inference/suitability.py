@@ -1,0 +1,64 @@
+"""Whether a filter can serve a model, judged from its equations."""
+
+import numpy as np
+import sympy
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from jaxdsge.errors import ModelError
+from jaxdsge.filters.filter import Facts
+from jaxdsge.model import symbols
+from jaxdsge.model.model import Model, Params
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.distributions import Normal
+
+
+def facts_of(model: Model, values: Params, linear: bool) -> Facts:
+    """It raises if no filter could serve."""
+
+    def active(names: tuple[str, ...]) -> list[str]:
+        sizes = {name: symbols.stderr_name(name) for name in names}
+        return [name for name, size in sizes.items() if values[size] or size in model.estimated]
+
+    structure = model._structure
+    names, observables = structure.measurement_errors, structure.observables
+    shocks, errors = active(structure.shocks), active(names)
+    if len(observables) > len(shocks) + len(errors):
+        observed = ", ".join(f"{e.name} on line {e.line}" for e in structure.measurements)
+        raise ModelError(
+            f"The model has more observables ({observed}) than shocks and measurement errors of "
+            f"nonzero size ({', '.join(shocks + errors) or 'none'}), so its likelihood is "
+            "singular. Add measurement errors or drop observables."
+        )
+    loads = np.array([[entry != 0 for entry in row] for row in structure.error_loadings], bool)
+    loads = loads.reshape(len(observables), len(names))
+    blurs = sparse.csr_array(loads & np.isin(names, errors))
+    own = maximum_bipartite_matching(blurs, "column") if errors else [-1] * len(observables)
+    exact = tuple(name for name, error in zip(observables, own, strict=True) if error < 0)
+    shared = [
+        name
+        for name, law, on in zip(names, structure.distributions_of(names), loads.T, strict=True)
+        if law != Normal() and loads[on].sum() > 1
+    ]
+    reason = f"{', '.join(shared)} is not normal, and so must be the only error of one observable"
+    return Facts(linear, exact, reason if shared else None)
+
+
+def volatility_states(structure: Structure) -> list[str]:
+    """The variables that do nothing but scale shocks."""
+    if structure.states_are_lags:
+        laws, names = structure.conditions, structure.declared or ()
+        others = structure.expectations + structure.measurements
+    else:
+        laws, names = structure.transitions, structure.states
+        others = structure.conditions + structure.expectations + structure.measurements
+    no_shocks = dict.fromkeys(map(symbols.current, structure.shocks), sympy.S.Zero)
+    held = [equation.expression.free_symbols for equation in laws + others]
+    calm = [equation.expression.xreplace(no_shocks).free_symbols for equation in laws + others]
+    found = []
+    for name in names:
+        own = {symbols.current(name), symbols.lead(name), symbols.current(f"{name}(-1)")}
+        with_shocks, without = (sum(not own.isdisjoint(s) for s in each) for each in (held, calm))
+        if with_shocks > without and without <= 1:
+            found.append(name)
+    return found
