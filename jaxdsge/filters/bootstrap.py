@@ -30,6 +30,8 @@ class BootstrapParticle(ParticleFilter):
         fixed_random_numbers: Use the same ones for every vector of a batch or of a sampler.
     """
 
+    particles: int = 40_000
+
     def _propose(
         self, motion: Motion, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
@@ -42,6 +44,8 @@ class AuxiliaryParticle(ParticleFilter):
 
     Its likelihood is unbiased. The options are those of `BootstrapParticle`.
     """
+
+    particles: int = 40_000
 
     def _propose(
         self, motion: Motion, period: Array, observed: Array, mean: Array, plan: Plan

@@ -18,7 +18,7 @@ _SHORT_LAG = 12
 
 
 class Genealogy(NamedTuple):
-    """One period's particles. The last axis runs over them."""
+    """One period's particles. The first axis runs over them."""
 
     states: Any
     shocks: Any
@@ -50,14 +50,14 @@ def smooth(starts: np.ndarray, history: Genealogy, lag: int | None) -> Smoothed:
             horizon = period + (horizon - period) * 3 // 4
             weights = seen_from(horizon, period)
         chosen = np.searchsorted(np.cumsum(weights), (np.arange(kept) + 0.5) / kept * weights.sum())
-        states.append(history.states[period][:, chosen].T)
-        shocks.append(history.shocks[period][:, chosen].T)
+        states.append(history.states[period][chosen])
+        shocks.append(history.shocks[period][chosen])
         lags.append(horizon - period)
         sizes.append(_ess(weights))
         weights = back(weights, period)
     by_period = (np.array(values[::-1]) for values in (states, shocks, lags, sizes))
     states_, shocks_, lag_, ess = by_period
-    return Smoothed(states_, shocks_, starts @ weights / weights.sum(), lag_, ess)
+    return Smoothed(states_, shocks_, weights @ starts / weights.sum(), lag_, ess)
 
 
 def check_lag(lag: int | None, filter: Filter) -> None:

@@ -64,7 +64,7 @@ class _Weights(NamedTuple):
 
 
 class _Swarm(NamedTuple):
-    seeds: Array  # entries x particles
+    seeds: Array  # particles x entries
     weights: _Weights
     mean: Array  # of the last states
     carried: Any
@@ -131,13 +131,13 @@ class ParticleFilter(Filter):
             return swarm._replace(carried=carried), (swarm.mean, swarm.draws, *records)
 
         starts, seeds, logs = in_blocks(
-            lambda block, _, size: _over_particles(start)(
-                normals(jax.random.fold_in(first_key, block), (len(initial.mean), size))
+            lambda block, _, size: jax.vmap(start)(
+                normals(jax.random.fold_in(first_key, block), (size, len(initial.mean)))
             ),
             count,
         )
         swarm = _Swarm(
-            seeds, _Weights.of(logs), initial.mean, plan.carried, starts[:, :KEPT_DRAWS].T
+            seeds, _Weights.of(logs), initial.mean, plan.carried, starts[:KEPT_DRAWS]
         )
         periods = jnp.arange(len(observations))
         end, (means, draws, contributions, health, genealogy, steered) = lax.scan(
@@ -168,10 +168,10 @@ class ParticleFilter(Filter):
         count, (for_ancestors, for_draws) = self.particles, jax.random.split(key)
         steered, guesses, memos, lost = swarm.weights, None, None, jnp.asarray(0.0)
         if proposal.look_ahead is not None:
-            look_ahead = _over_particles(proposal.look_ahead)
+            look_ahead = jax.vmap(proposal.look_ahead)
             guesses, memos = in_blocks(
                 lambda _, first, size: look_ahead(
-                    lax.dynamic_slice_in_dim(swarm.seeds, first, size, axis=1)
+                    lax.dynamic_slice_in_dim(swarm.seeds, first, size)
                 ),
                 count,
             )
@@ -186,16 +186,16 @@ class ParticleFilter(Filter):
             gain = 0 * sum(state, jnp.asarray(0.0))
             if proposal.corrected:
                 gain += log_density(state) + log_ratio - (0.0 if guess is None else guess)
-            return state, motion.seed(state), motion.shock(draw), gain
+            return jnp.where(jnp.isnan(gain), 0.0, state), motion.seed(state), motion.shock(draw), gain
 
         def move_block(block: Array, first: Array, size: int) -> tuple[Array, ...]:
             chosen = lax.dynamic_slice_in_dim(ancestors, first, size)
             parents = jax.tree.map(
-                lambda all: all.at[..., chosen].get(mode="promise_in_bounds"),
+                lambda all: all.at[chosen].get(mode="promise_in_bounds"),
                 (swarm.seeds, guesses, memos),
             )
-            shape = (motion.shocks + proposal.spare_normals, size)
-            return _over_particles(move)(
+            shape = (size, motion.shocks + proposal.spare_normals)
+            return jax.vmap(move)(
                 *parents, normals(jax.random.fold_in(for_draws, block), shape)
             )
 
@@ -203,14 +203,14 @@ class ParticleFilter(Filter):
         weights = _Weights.of(kept + gains)
         contribution = steered.log_sum - swarm.weights.log_sum + weights.log_sum
         mean = (
-            jnp.where(weights.relative > 0, states, 0.0) @ weights.relative / weights.relative.sum()
+            weights.relative @ states / weights.relative.sum()
         )
         ess = weights.ess if guesses is None else jnp.minimum(steered.ess, weights.ess)
         health = Health(
             steered.ess if self._aims_at_smoothing else ess,
             lost + jnp.mean(jnp.isnan(gains) & (kept > -jnp.inf), dtype=float),
         )
-        draws = states[:, resampling.evenly(weights.relative, min(count, KEPT_DRAWS))].T
+        draws = states[resampling.evenly(weights.relative, min(count, KEPT_DRAWS))]
         genealogy = Genealogy(states, shocks, weights.relative, ancestors)
         return (
             _Swarm(seeds, weights, mean, None, draws),
@@ -264,7 +264,3 @@ class ParticleFilter(Filter):
 
     def _working_bytes(self, states: int) -> int:
         return 8 * self.particles * (3 * states + 12)
-
-
-def _over_particles(function: Callable) -> Callable:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)

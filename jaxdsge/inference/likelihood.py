@@ -355,7 +355,7 @@ class Likelihood:
             warn(status.advice)
         if status.failed:
             return
-        if self.solver and evaluation.ranges.size:
+        if self.solver and self.model.policies and evaluation.ranges.size:
             lowest, highest, *bounds = np.asarray(evaluation.ranges)
             names = self.solver._grid_states(self.model)
             warn_if_outside(f"The filtered states{where}", names, lowest, highest, tuple(bounds))

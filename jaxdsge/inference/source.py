@@ -114,5 +114,5 @@ def _tail(dynamics: Dynamics, function: Callable[[Array], Array]) -> Array | Non
     """A pruned solution is linear in the highest-order part of its state."""
     if not isinstance(dynamics, Local) or dynamics.blocks == 1:
         return None
-    lower, highest = jnp.split(dynamics.rest, [-len(dynamics.equations.steady_states)])
-    return jax.jacfwd(lambda part: function(jnp.concatenate([lower, part])))(highest)
+    *lower, highest = jnp.split(dynamics.rest, dynamics.blocks)
+    return jax.jacfwd(lambda part: function(jnp.concatenate([*lower, part])))(highest)

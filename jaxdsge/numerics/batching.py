@@ -79,7 +79,7 @@ def _compiled(kernel: Kernel, mesh: Mesh) -> Kernel:
 
 
 def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
-    """Arrays whose last axis has `count` entries, filled by `function(block, first, size)`.
+    """Arrays with `count` rows, filled by `function(block, first, size)`.
 
     A block's intermediate results stay in the cache, and bound the memory. The last block overlaps
     the one before if it must, and replaces it there.
@@ -94,11 +94,11 @@ def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
     def fill(block: Any, whole: Any) -> Any:
         first = jnp.minimum(block * size, count - size)
         return jax.tree.map(
-            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, first, axis=-1),
+            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, first, axis=0),
             whole,
             block_of(block, first),
         )
 
     shapes = jax.eval_shape(block_of, jnp.asarray(0), jnp.asarray(0))
-    empty = jax.tree.map(lambda part: jnp.zeros((*part.shape[:-1], count), part.dtype), shapes)
+    empty = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), shapes)
     return lax.fori_loop(0, blocks, fill, empty)
