@@ -7,9 +7,11 @@ from typing import Any
 
 import sympy
 
+from jaxdsge.errors import warn
 from jaxdsge.model import symbols
 from jaxdsge.numerics.distributions import Distribution, Normal
-from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
+from jaxdsge.numerics.gauss import most_nodes
+from jaxdsge.numerics.quadrature import Rule, sparse_rule
 
 
 @dataclass(frozen=True)
@@ -112,8 +114,23 @@ class Structure:
         return tuple(given.get(name, Normal()) for name in names)
 
     def shock_rule(self, level: int) -> Rule:
-        """Quadrature over the standardised shocks."""
-        return sparse_normal_rule(len(self.shocks), level)
+        """Quadrature over the standardised shocks, exact to total degree 2 * level - 1."""
+        distributions = self.distributions_of(self.shocks)
+        for name, distribution in zip(self.shocks, distributions, strict=True):
+            if (count := most_nodes(distribution, level)) < level:
+                warn(
+                    f"{name} is {distribution}, which has no moment of order {2 * count}. So its "
+                    f"quadrature stays at level {count}, not {level}: the {count} nodes match the "
+                    "moments that exist, and leave out the tails beyond them."
+                )
+        return sparse_rule(distributions, level)
+
+    def missing_moment(self, order: int) -> str | None:
+        """A clause that names a shock without a moment of this order, if there is one."""
+        for name, distribution in self.distributions:
+            if name in self.shocks and not distribution._has_moment(order):
+                return f"{name} is {distribution}, which has no moment of order {order}"
+        return None
 
     def must_be_positive(self, variable: str) -> bool:
         same = [variable]

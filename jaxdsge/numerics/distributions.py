@@ -32,6 +32,9 @@ class Distribution(abc.ABC):
     def _even_moment(self, order: int) -> float:
         """Infinite if it does not exist."""
 
+    def _has_moment(self, order: int) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class Normal(Distribution):
@@ -122,8 +125,11 @@ class StudentT(_Tabulated):
         constant = -special.betaln(self.df / 2, 0.5) - math.log(self.df - 2) / 2
         return constant - (self.df + 1) / 2 * log(1 + x * x / (self.df - 2))
 
+    def _has_moment(self, order: int) -> bool:
+        return order < self.df
+
     def _even_moment(self, order: int) -> float:
-        if order >= self.df:
+        if not self._has_moment(order):
             return math.inf
         return math.prod((self.df - 2) * k / (self.df - k - 1) for k in range(1, order, 2))
 
@@ -159,6 +165,12 @@ class GeneralizedError(_Tabulated):
 
 def all_normal(distributions: Sequence[Distribution]) -> bool:
     return all(distribution == Normal() for distribution in distributions)
+
+
+def cumulants(distribution: Distribution) -> tuple[float, float]:
+    """The fourth and the sixth, which are 0 for the normal. Not finite if they do not exist."""
+    fourth = distribution._even_moment(4) - 3.0
+    return fourth, distribution._even_moment(6) - 15 * fourth - 15
 
 
 def from_normal(distributions: Sequence[Distribution], z: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Sparse quadrature for the standard normal on the nested rules of Genz and Keister (1996)."""
+"""Sparse quadrature over independent, standardised variables.
+
+A normal one takes the nested rules of Genz and Keister (1996), and any other its Gauss rules.
+"""
 
 import functools
 import itertools
@@ -10,12 +13,15 @@ import numpy as np
 import sympy
 
 from jaxdsge.errors import Error, require_count
+from jaxdsge.numerics.distributions import Distribution, Normal, all_normal
+from jaxdsge.numerics.gauss import gauss_rule, most_nodes
 from jaxdsge.numerics.multi_index import smolyak_levels
 
 # Nodes added by each extension, and the degree to which the extended rule is exact.
 _EXTENSIONS = ((1, 1), (2, 5), (6, 15), (10, 29))
 MAX_LEVEL = (_EXTENSIONS[-1][1] + 1) // 2
 _DIGITS = 50
+_CANCELLED = 1e-13  # beside the largest of the terms that a weight sums
 _X = sympy.Symbol("x")
 
 
@@ -30,16 +36,28 @@ def require_level(name: str, level: int, least: int) -> None:
         raise Error(f"{name} can be at most {MAX_LEVEL}, not {level}.")
 
 
-@functools.cache
 def sparse_normal_rule(dimension: int, level: int) -> Rule:
     """A rule for N(0, I) that is exact to total degree 2 * level - 1. Weights can be negative."""
-    weights: dict[tuple[tuple[int, float], ...], float] = defaultdict(float)
-    for raised in smolyak_levels(dimension, level):
+    return sparse_rule((Normal(),) * dimension, level)
+
+
+@functools.cache
+def sparse_rule(distributions: tuple[Distribution, ...], level: int) -> Rule:
+    """Exact for the monomials up to total degree 2 * level - 1 that have a mean."""
+    terms: dict[tuple[tuple[int, float], ...], list[float]] = defaultdict(list)
+    for raised in smolyak_levels(len(distributions), level):
         axes = [axis for axis, _ in raised]
-        for combination in itertools.product(*(_increment(own).items() for _, own in raised)):
+        increments = (_increment(distributions[axis], own).items() for axis, own in raised)
+        for combination in itertools.product(*increments):
             point = tuple((a, node) for a, (node, _) in zip(axes, combination, strict=True) if node)
-            weights[point] += math.prod(weight for _, weight in combination)
-    nodes = np.zeros((len(weights), dimension))
+            terms[point].append(math.prod(weight for _, weight in combination))
+    weights = {point: float(sum(own)) for point, own in terms.items()}
+    if not all_normal(distributions):
+        # Gauss rules are not nested, so the nodes of lower levels can cancel.
+        weights = {
+            p: w for p, w in weights.items() if abs(w) > _CANCELLED * max(map(abs, terms[p]))
+        }
+    nodes = np.zeros((len(weights), len(distributions)))
     for row, point in enumerate(weights):
         for axis, node in point:
             nodes[row, axis] = node
@@ -47,15 +65,20 @@ def sparse_normal_rule(dimension: int, level: int) -> Rule:
 
 
 @functools.cache
-def _increment(level: int) -> dict[float, float]:
+def _increment(distribution: Distribution, level: int) -> dict[float, float]:
     """The one-dimensional rule of this level less the one below; empty if they are the same."""
-    below, own = (
-        _nested_rule(next(i for i, (_, exact) in enumerate(_EXTENSIONS) if exact >= 2 * at - 1))
-        for at in (level - 1, level)
-    )
+    below, own = (_rule_of_level(distribution, at) for at in (level - 1, level))
     if own is below:
         return {}
-    return {node: weight - below.get(node, 0.0) for node, weight in own.items()}
+    return {node: own.get(node, 0.0) - below.get(node, 0.0) for node in own | below}
+
+
+def _rule_of_level(distribution: Distribution, level: int) -> dict[float, float]:
+    if distribution != Normal():
+        return gauss_rule(distribution, most_nodes(distribution, level))
+    return _nested_rule(
+        next(i for i, (_, exact) in enumerate(_EXTENSIONS) if exact >= 2 * level - 1)
+    )
 
 
 @functools.cache
