@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jaxdsge.model import symbols
 from jaxdsge.model.priors import Prior
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.distributions import Distribution, Normal
 from jaxdsge.numerics.linalg import stack
 from jaxdsge.runtime import concretely, require_float64
 
@@ -103,6 +104,41 @@ class Model:
         """The parameters that have priors."""
         return tuple(self._priors)
 
+    @property
+    def distributions(self) -> dict[str, Distribution]:
+        """The law of each shock and measurement error. Its size is the parameter "stderr NAME"."""
+        names = self._structure.shocks + self._structure.measurement_errors
+        return dict(zip(names, self._structure.distributions_of(names), strict=True))
+
+    def with_distributions(self, distributions: Mapping[str, Distribution]) -> "Model":
+        """A copy in which these shocks or measurement errors have other laws, at the same sizes.
+
+        Args:
+            distributions: Such as `{"Ea": jd.StudentT(5)}`. Names left out keep their laws.
+        """
+        laws = self.distributions
+        laws |= _checked_distributions(distributions, tuple(laws))
+        other = {name: law for name, law in laws.items() if law != Normal()}
+        pairs = {
+            symbols.corr_name(*pair): name
+            for name in other
+            for partner in laws
+            for pair in ((name, partner), (partner, name))
+        }
+        for parameter in filter(pairs.__contains__, self._structure.parameters):
+            if parameter in self._priors or self._calibration.get(parameter) != 0:
+                state = "estimated" if parameter in self._priors else "not zero"
+                reason = _why_uncorrelated(pairs[parameter], other[pairs[parameter]])
+                raise ModelError(f"'{parameter}' is {state}, but {reason}")
+        # A correlation of zero stops being a parameter, so that nothing can change it.
+        structure = replace(
+            self._structure,
+            distributions=tuple(other.items()),
+            parameters=tuple(name for name in self._structure.parameters if name not in pairs),
+        )
+        calibration = {n: value for n, value in self._calibration.items() if n not in pairs}
+        return replace(self, _structure=structure, _calibration=calibration)
+
     def log_prior(self, params: Params | None = None) -> Array:
         """The log prior density at the calibration, overridden by `params`."""
         values = self._values(params)
@@ -165,6 +201,9 @@ class Model:
         for first, second in (pair.groups(), pair.groups()[::-1]) if pair else ():
             if symbols.corr_name(first, second) in known:
                 return symbols.corr_name(first, second)
+        for noise, law in self._structure.distributions:
+            if pair and noise in pair.groups():
+                raise ModelError(f"'{name}' cannot be set: {_why_uncorrelated(noise, law)}")
         sized = symbols.stderr_name(name)
         hint = suggestion(sized if sized in known else name, known)
         raise ModelError(f"The model has no parameter '{name}'.{hint}")
@@ -210,6 +249,29 @@ class Model:
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"model must come from jd.load, jd.parse or jd.example, not be {model!r}.")
+
+
+def _checked_distributions(given: Any, names: tuple[str, ...]) -> dict[str, Distribution]:
+    if not isinstance(given, Mapping):
+        raise ModelError(f"distributions must look like {{'e': jd.Laplace()}}, not {given!r}.")
+    for name, law in given.items():
+        if name not in names:
+            raise ModelError(
+                f"'{name}' is not a shock or a measurement error.{suggestion(name, names)}"
+            )
+        if not isinstance(law, Distribution):
+            raise ModelError(
+                f"The distribution of {name} must be like jd.Normal(), jd.Laplace(), "
+                f"jd.StudentT(5), jd.GeneralizedError(1.5) or jd.Uniform(), not {law!r}."
+            )
+    return dict(given)
+
+
+def _why_uncorrelated(name: str, law: Distribution) -> str:
+    return (
+        f"{name} is {law}, and only normal shocks and errors can be correlated. For other laws a "
+        "correlation does not fix the joint distribution. Mix independent shocks in the equations."
+    )
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

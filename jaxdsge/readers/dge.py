@@ -6,12 +6,14 @@ from collections.abc import Callable, Collection, Mapping
 import sympy
 from lark import Token, Tree
 
-from jaxdsge.errors import ModelError, suggestion, warn
+from jaxdsge.errors import Error, ModelError, suggestion, warn
 from jaxdsge.model import priors, symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.distributions import Distribution
 from jaxdsge.readers.dge_equations import ModelSpec, by_target
+from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
 from jaxdsge.readers.syntax import Statement, error_at, names_in, parse_tree, to_sympy
 
 _DISTRIBUTION = ({"distribution"}, "NAME: NORMAL, MEAN=0, SIGMA=1;")
@@ -33,6 +35,7 @@ _BY_MOMENTS: dict[str, Callable[[float, float], priors.Prior]] = {
     "INV_GAMMA": priors.InverseGamma,
     "INV_GAMMA2": priors.InverseGamma2,
 }
+_OTHER_PROPERTY_NAMES = {"NU": "DF", "DOF": "DF"}
 
 
 def parse_dge(source: str, name: str) -> Model:
@@ -42,10 +45,11 @@ def parse_dge(source: str, name: str) -> Model:
     calibration = _parameters(sections, spec)
     mentions = _parameter_mentions(sections["$ModelSpec"] + sections["$SteadyStatesAnalytic"])
     structural = list(dict.fromkeys([*calibration, *mentions]))
-    calibration |= _shock_sizes(sections["$ShockDist"], spec, calibration)
+    noises, laws = spec.shocks + spec.measurement_errors, {}
+    for noise, line in _named(sections["$ShockDist"], noises, "a shock in the equations").items():
+        laws[noise], calibration[symbols.stderr_name(noise)] = _law_and_size(line, calibration)
 
     # What a prior on each name is a prior on.
-    noises = spec.shocks + spec.measurement_errors
     estimable = {parameter: parameter for parameter in structural}
     estimable |= {shock: symbols.stderr_name(shock) for shock in noises}
     estimable |= {state: symbols.initial_name(state) for state in spec.states}
@@ -83,7 +87,7 @@ def parse_dge(source: str, name: str) -> Model:
         _start_values(sections["$SteadyStateStartVals"], structure, calibration),
         _bounds(sections["$StatesGridBounds"], spec, calibration),
         _unused=frozenset(structural).difference(mentions),
-    )
+    ).with_distributions(laws)
 
 
 def _sections(source: str) -> dict[str, list[Statement]]:
@@ -176,52 +180,72 @@ def _require_values(
             warn(f"line {statement.line}: the parameter '{name}' is not used by any equation.")
 
 
-def _kind_and_properties(
-    statement: Statement, parameters: Mapping[str, float]
-) -> tuple[str, list[float]]:
-    """The distribution's name, and its bounds or else its mean and standard deviation."""
-    _, written, *properties = statement.parts
-    kind = written.upper().replace("INVERSE", "INV").replace("INVGAMMA", "INV_GAMMA")
-    if kind != "UNIFORM" and kind not in _BY_MOMENTS:
-        hint = suggestion(written, ["UNIFORM", *_BY_MOMENTS])
-        raise statement.error(f"'{written}' is not a distribution.{hint}")
-    wanted = ["LBOUND", "UBOUND"] if kind == "UNIFORM" else ["MEAN", "SIGMA"]
-    given = [item.children[0].upper() for item in properties]
-    if sorted(given) != wanted:
+def _property_names(statement: Statement) -> list[str]:
+    names = (item.children[0].upper() for item in statement.parts[2:])
+    return [_OTHER_PROPERTY_NAMES.get(name, name) for name in names]
+
+
+def _properties(
+    statement: Statement, kind: str, wanted: list[str], parameters: Mapping[str, float]
+) -> list[float]:
+    given, properties = _property_names(statement), statement.parts[2:]
+    if sorted(given) != sorted(wanted):
         raise statement.error(
-            f"{kind} takes {' and '.join(wanted)}, but was given {', '.join(given) or 'nothing'}."
+            f"{kind} takes {', '.join(wanted[:-1])} and {wanted[-1]}, "
+            f"but was given {', '.join(given) or 'nothing'}."
         )
-    return kind, [_number(properties[given.index(key)].children[1], parameters) for key in wanted]
+    return [_number(properties[given.index(key)].children[1], parameters) for key in wanted]
 
 
 def _distribution(statement: Statement, parameters: Mapping[str, float]) -> priors.Prior:
-    kind, arguments = _kind_and_properties(statement, parameters)
+    written = statement.parts[1]
+    kind = written.upper().replace("INVERSE", "INV").replace("INVGAMMA", "INV_GAMMA")
+    if kind != "UNIFORM" and kind not in _BY_MOMENTS:
+        hint = suggestion(written, ["UNIFORM", *_BY_MOMENTS])
+        raise statement.error(f"'{written}' is not a distribution for a prior.{hint}")
+    wanted = ["LBOUND", "UBOUND"] if kind == "UNIFORM" else ["MEAN", "SIGMA"]
+    arguments = _properties(statement, kind, wanted, parameters)
     try:
         return priors.Uniform(*arguments) if kind == "UNIFORM" else _BY_MOMENTS[kind](*arguments)
     except ValueError as problem:
         raise statement.error(f"{statement.parts[0]}: {problem}.") from None
 
 
-def _shock_sizes(
-    statements: list[Statement], spec: ModelSpec, parameters: Mapping[str, float]
-) -> dict[str, float]:
-    sizes = {}
-    noises = spec.shocks + spec.measurement_errors
-    for name, statement in _named(statements, noises, "a shock in the equations").items():
-        kind, (mean, sd) = _kind_and_properties(statement, parameters)
-        if kind != "NORMAL":
-            raise statement.error(f"shocks must be NORMAL, and {name} is {kind}.")
-        if mean != 0:
-            raise statement.error(f"{name} must have MEAN=0. Add the {mean:g} in its equation.")
-        if sd < 0:
-            raise statement.error(f"the SIGMA of {name} is negative.")
-        if any(names_in(item) for item in statement.parts[2:]):
+def _law_and_size(
+    statement: Statement, parameters: Mapping[str, float]
+) -> tuple[Distribution, float]:
+    name, written, *properties = statement.parts
+    kind = usual_name(written)
+    if kind not in LAWS:
+        *others, last = LAWS
+        raise statement.error(
+            f"shocks must be {', '.join(others)} or {last}, and {name} is {written}."
+        )
+    if kind == "UNIFORM" and {"LBOUND", "UBOUND"}.intersection(_property_names(statement)):
+        lower, upper = _properties(statement, kind, ["LBOUND", "UBOUND"], parameters)
+        if lower > upper:
+            raise statement.error(f"the LBOUND of {name} is above its UBOUND.")
+        mean, sd, shape = (lower + upper) / 2, (upper - lower) / math.sqrt(12), list[float]()
+        centred = "LBOUND = -UBOUND"
+    else:
+        wanted = ["MEAN", "SIGMA", *map(str.upper, arguments_of(kind))]
+        (mean, sd, *shape), centred = _properties(statement, kind, wanted, parameters), "MEAN=0"
+    if mean != 0:
+        raise statement.error(f"{name} must have {centred}. Add the {mean:g} in its equation.")
+    if sd < 0:
+        raise statement.error(f"the SIGMA of {name} is negative.")
+    for key, item in zip(_property_names(statement), properties, strict=True):
+        if names_in(item) and key.lower() in arguments_of(kind):
+            raise statement.error(f"{key} must be a number: it cannot follow a parameter.")
+        if names_in(item):
             raise statement.error(
-                f"SIGMA must be a number, which becomes the parameter 'stderr {name}'. "
+                f"{key} must be a number. The size becomes the parameter 'stderr {name}'. "
                 f"To tie it to another parameter, set SIGMA=1 and multiply {name} in its equation."
             )
-        sizes[symbols.stderr_name(name)] = sd
-    return sizes
+    try:
+        return LAWS[kind](*shape), sd
+    except Error as problem:
+        raise statement.error(f"{name}: {problem}") from None
 
 
 def _priors(

@@ -27,7 +27,8 @@ def parse_mod(
     steady_state: Callable[..., Mapping[str, Any]] | None,
     defines: Mapping[str, Any],
 ) -> Model:
-    macros, script = Macros(folder, defines), Script(folder)
+    # With this macro variable, a file can hide from Dynare what only jaxdsge reads.
+    macros, script = Macros(folder, {"JAXDSGE": True, **defines}), Script(folder)
     for option in macros.take_first_line(text):
         script.skip(f"the option {option}", 1)
     script.run(macros.expand(text))
@@ -87,7 +88,7 @@ def parse_mod(
     read |= {s.name for e in equations + block.static_conditions for s in e.expression.free_symbols}
     external = folder / f"{name}_steadystate.m"
     _give_notice(script, external.name if steady_state is None and external.is_file() else None)
-    return Model(
+    model = Model(
         name,
         structure,
         # A function may read a parameter before it sets it; a formula that does has not derived it.
@@ -106,6 +107,12 @@ def parse_mod(
         _defaults=defaults,
         _labels=script.labels,
     )
+    for noise, (law, where) in script.noise.laws.items():
+        try:
+            model = model.with_distributions({noise: law})
+        except ModelError as problem:
+            raise where.error(str(problem)) from None
+    return model
 
 
 def _measurement_errors(script: Script) -> list[str]:

@@ -1,15 +1,18 @@
-"""The shocks blocks: sizes and correlations of shocks and measurement errors."""
+"""The shocks blocks: sizes, correlations and distributions of shocks and measurement errors."""
 
 import math
 import re
 from collections.abc import Collection
 
-from jaxdsge.errors import suggestion
+from jaxdsge.errors import Error, suggestion
 from jaxdsge.model import symbols
-from jaxdsge.readers.dynare.statements import Piece, Statement
+from jaxdsge.numerics.distributions import Distribution
+from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
 from jaxdsge.readers.dynare.workspace import UnknownValue, Value, Workspace
+from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
 
 _ENTRY = re.compile(r"(var|corr)\s+(\w+)\s*(?:,\s*(\w+)\s*)?(?:=(.*))?", re.IGNORECASE)
+_DISTRIBUTION = re.compile(r"distribution\s+(\w+)\s*(?:\((.*)\))?", re.IGNORECASE)
 
 
 class Shocks:
@@ -20,6 +23,7 @@ class Shocks:
         self.sized: dict[str, Piece] = {}
         self.pairs: list[tuple[str, str]] = []
         self.given_as_covariance: set[tuple[str, str]] = set()
+        self.laws: dict[str, tuple[Distribution, Piece]] = {}
 
     def pair(self, first: str, second: str, where: Piece) -> str:
         """The name of the pair's correlation, with the two in their declared order."""
@@ -46,13 +50,18 @@ class Shocks:
                 *(symbols.corr_name(*p) for p in self.pairs),
             ]:
                 workspace.set(name, 0.0)
+            self.laws.clear()
         # Dynare keeps covariances, not correlations, when a later block changes a size.
         covariances = {pair: self._covariance(*pair) for pair in self.pairs}
         correlations: dict[tuple[str, str], Value] = {}
-        deterministic, pending = [], None
+        deterministic, pending, subject = [], None, None
         for piece in block.body:
             word, entry = piece.flat.split("(")[0].split()[0].lower(), _ENTRY.fullmatch(piece.flat)
-            if word == "stderr" and pending:
+            if entry:
+                subject = None if entry[3] else entry[2]
+            if word == "distribution":
+                self._law(subject, piece)
+            elif word == "stderr" and pending:
                 self._size(pending, workspace.try_number(piece.after(len(word))), piece)
             elif word in ("periods", "values") and pending:
                 deterministic.append(piece)
@@ -89,6 +98,31 @@ class Shocks:
                 )
             workspace.set(symbols.corr_name(*pair), value)
         return deterministic
+
+    def _law(self, name: str | None, where: Piece) -> None:
+        """An extension: Dynare has no such statement."""
+        match = _DISTRIBUTION.fullmatch(where.flat)
+        if name is None or match is None:
+            raise where.error(
+                "a distribution follows its shock, as in "
+                "'var e; stderr 0.01; distribution student_t(5);'."
+            )
+        self.require([name], where)
+        kind = usual_name(match[1])
+        if kind not in LAWS:
+            hint = suggestion(match[1], map(str.lower, LAWS))
+            raise where.error(f"'{match[1]}' is not a distribution for a shock.{hint}")
+        given = split_outside_brackets(match[2], ",") if (match[2] or "").strip() else []
+        if len(given) != len(wanted := arguments_of(kind)):
+            takes = f"one argument, its {wanted[0]}" if wanted else "no argument"
+            raise where.error(f"{match[1]} takes {takes}. The size is given by stderr.")
+        if (line := self._workspace.doubt) is not None:
+            raise where.error(f"the distribution depends on the MATLAB code on line {line}.")
+        try:
+            law = LAWS[kind](*(self._workspace.number(where.part(text)) for text in given))
+        except (Error, UnknownValue) as problem:
+            raise where.error(f"the distribution of {name}: {str(problem).rstrip('.')}.") from None
+        self.laws[name] = law, where
 
     def _size(self, name: str, value: Value, where: Piece) -> None:
         self.require([name], where)
