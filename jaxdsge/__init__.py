@@ -21,6 +21,7 @@ from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.parallel_mh import ParallelMH
 from jaxdsge.inference.posterior import Posterior, sample
 from jaxdsge.model.model import Model
+from jaxdsge.numerics.distributions import GeneralizedError, Laplace, Normal, StudentT, Uniform
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.model_file import load, parse
 from jaxdsge.solvers.perturbation import Perturbation
@@ -35,10 +36,13 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "Error",
+    "GeneralizedError",
     "Kalman",
+    "Laplace",
     "Likelihood",
     "Model",
     "ModelError",
+    "Normal",
     "ParallelMH",
     "Perturbation",
     "Posterior",
@@ -48,6 +52,8 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "StudentT",
+    "Uniform",
     "compare",
     "example",
     "example_data",

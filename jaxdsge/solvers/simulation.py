@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.errors import warn
+from jaxdsge.numerics.distributions import from_normal
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation import Local
 from jaxdsge.solvers.results import warn_if_outside
@@ -48,6 +49,8 @@ def draw_noise(dynamics: Dynamics, key: Array, periods: int) -> tuple[Array, Arr
     """Shocks and measurement errors. A longer path extends a shorter one."""
     equations, (for_shocks, for_errors) = dynamics.equations, jax.random.split(key)
     errors = jax.random.normal(for_errors, (periods, equations.noise_factor.shape[1]))
+    structure = equations.structure
+    errors = from_normal(structure.distributions_of(structure.measurement_errors), errors)
     shocks = dynamics.standard_shocks(for_shocks, (periods,))
     return shocks @ equations.shock_factor.T, errors @ equations.noise_factor.T
 
