@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxdsge.errors import Error, require_count, warn
+from jaxdsge.numerics.distributions import Distribution, all_normal
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.higher_order import Expansions, expand
 from jaxdsge.solvers.perturbation import Local, linear_expansions
@@ -27,18 +28,24 @@ def has_closed_form(dynamics: Dynamics) -> bool:
 
 
 class Moments:
-    """Moments without measurement error. Those that a unit root takes away are NaN.
+    """Moments without measurement error. Those that a unit root or fat tails take away are NaN.
 
     `method` says of each whether it is a closed form or comes from simulation.
     """
 
     def __init__(self, dynamics: Dynamics, periods: int, key: Array):
         self._dynamics, self._periods, self._key = dynamics, periods, key
-        self._names = dynamics.equations.structure.variables
-        self._all_shocks = np.ones(len(dynamics.equations.structure.shocks))
+        self._structure = structure = dynamics.equations.structure
+        self._names, self._all_shocks = structure.variables, np.ones(len(structure.shocks))
+        self._laws = structure.distributions_of(structure.shocks)
+        # A variable's degree in the shocks. For a global solution, the least that it can be.
+        self._degree = dynamics.order if isinstance(dynamics, Local) else 1
         self._closed = has_closed_form(dynamics)
         self._normal = (
-            isinstance(dynamics, Local) and dynamics.is_linear and dynamics.skewness is None
+            isinstance(dynamics, Local)
+            and dynamics.is_linear
+            and dynamics.skewness is None
+            and all_normal(self._laws)
         )
         self._exists = _stationary_variables(dynamics)
         if not is_traced(self._exists) and self.nonstationary:
@@ -65,18 +72,18 @@ class Moments:
 
     @property
     def variance(self) -> ByName:
-        return self._named(jnp.diag(self._at_lag_zero[1]))
+        return self._named(jnp.diag(self._covariance))
 
     @property
     def covariance(self) -> pd.DataFrame:
-        table = np.where(np.outer(self._exists, self._exists), self._at_lag_zero[1], np.nan)
+        table = np.where(np.outer(self._exists, self._exists), self._covariance, np.nan)
         return pd.DataFrame(table, self._names, self._names)
 
     def autocovariance(self, lag: int = 1) -> ByName:
         return self._named(self._own_autocovariance(lag))
 
     def autocorrelation(self, lag: int = 1) -> ByName:
-        return self._named(self._own_autocovariance(lag) / jnp.diag(self._at_lag_zero[1]))
+        return self._named(self._own_autocovariance(lag) / jnp.diag(self._covariance))
 
     @property
     def skewness(self) -> ByName:
@@ -93,7 +100,7 @@ class Moments:
         Correlated shocks are orthogonalised in their order. A nonlinear solution has a last column
         for what the shocks give only together, as a volatility shock does with the one it scales.
         """
-        dynamics, total = self._dynamics, np.diag(self._at_lag_zero[1])
+        dynamics, total = self._dynamics, np.diag(self._covariance)
         shocks = dynamics.equations.structure.shocks
         alone = [np.diag(self._compute(0, active)[1]) for active in np.eye(len(shocks))]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -129,14 +136,26 @@ class Moments:
     def _at_lag_zero(self) -> tuple[Array, Array]:
         return self._compute(0, self._all_shocks)
 
+    @property
+    def _covariance(self) -> Array:
+        return self._if_tails_allow(2, "Variances and covariances", self._at_lag_zero[1])
+
+    def _if_tails_allow(self, power: int, what: str, values: Array) -> Array:
+        missing = self._structure.missing_moment(power * self._degree)
+        if missing is None:
+            return values
+        warn(f"{missing}. {what} of this solution need it, so they are NaN.")
+        return jnp.full_like(values, jnp.nan)
+
     def _own_autocovariance(self, lag: int) -> Array:
         require_count("lag", lag, 0)
-        return jnp.diag(self._compute(lag, self._all_shocks)[1])
+        values = jnp.diag(self._compute(lag, self._all_shocks)[1])
+        return self._if_tails_allow(2, "Variances and covariances", values)
 
     def _compute(self, lag: int, active: np.ndarray) -> tuple[Array, Array]:
         """The means, and the matrix of autocovariances."""
         if self._closed:
-            return _closed_form(self._dynamics, lag, active)
+            return self._in_closed_form(lag, active)
         values = self._sample if active.all() else self._simulate(active)
         if lag >= len(values):
             raise Error(f"The simulated paths have {len(values)} periods, too few for lag {lag}.")
@@ -145,6 +164,18 @@ class Moments:
         return mean, jnp.einsum("tpi,tpj->ij", earlier, later) / (
             earlier.shape[0] * earlier.shape[1]
         )
+
+    def _in_closed_form(self, lag: int, active: np.ndarray) -> tuple[Array, Array]:
+        # If a cumulant is infinite, only the means are used, and they are the same for every law.
+        laws = () if self._structure.missing_moment(2 * self._degree) else self._laws
+        mean, covariance = _closed_form(self._dynamics, lag, active, laws)
+        summed = self._degree == 3 and not all_normal(laws)
+        if summed and not is_traced(covariance) and np.isnan(covariance).all():
+            warn(
+                "A root is too near 1 to sum what the non-normal shocks add to the variances at "
+                "order 3, so they are NaN. Order 2 has no such limit."
+            )
+        return mean, covariance
 
     @functools.cached_property
     def _sample(self) -> Array:
@@ -160,9 +191,9 @@ class Moments:
         if self._normal:
             return self._named(jnp.where(jnp.diag(self._at_lag_zero[1]) > 0, if_normal, jnp.nan))
         gaps = self._sample - self._sample.mean(axis=(0, 1))
-        return self._named(
-            (gaps**power).mean(axis=(0, 1)) / (gaps**2).mean(axis=(0, 1)) ** (power / 2)
-        )
+        values = (gaps**power).mean(axis=(0, 1)) / (gaps**2).mean(axis=(0, 1)) ** (power / 2)
+        what = "Skewnesses" if power == 3 else "Kurtoses"
+        return self._named(self._if_tails_allow(power, what, values))
 
 
 def _stationary_variables(dynamics: Dynamics) -> Array:
@@ -180,9 +211,11 @@ def _free_of_unit_roots(expansions: Expansions) -> Array:
     return stable_part(expansions.transition, expansions.variables)[1]
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _closed_form(dynamics: Any, lag: int, active: Array) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _closed_form(
+    dynamics: Any, lag: int, active: Array, laws: tuple[Distribution, ...]
+) -> tuple[Array, Array]:
     variables = dynamics.expansions.variables
     transition, _ = stable_part(dynamics.expansions.transition, variables)
-    moments = PrunedMoments(transition, dynamics.equations.shock_factor * active)
+    moments = PrunedMoments(transition, dynamics.equations.shock_factor * active, laws)
     return moments.mean(variables), moments.autocovariance(variables, lag)

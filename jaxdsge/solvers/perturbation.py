@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxdsge.errors import Error, ModelError, require_count, require_number, suggestion, warn
 from jaxdsge.model.model import Model
+from jaxdsge.numerics.distributions import Normal
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.linalg import apply
 from jaxdsge.numerics.newton import with_jacobian
@@ -34,6 +35,7 @@ class Perturbation(Solver):
         pruning: Keep the orders apart, as Andreasen, Fernandez-Villaverde and Rubio-Ramirez (2018)
             do, so that paths cannot explode and moments have a closed form.
         skewness: By shock, its standardised third moment. It enters the policy at order 3.
+            It cannot be given for a shock that has a distribution other than the normal.
     """
 
     order: int = 1
@@ -67,6 +69,13 @@ class Perturbation(Solver):
         for name in skewness:
             if name not in model.shocks:
                 raise ModelError(f"skewness: '{name}' is no shock.{suggestion(name, model.shocks)}")
+            if model.distributions[name] != Normal():
+                raise ModelError(
+                    f"skewness: {name} is {model.distributions[name]}, which is symmetric. "
+                    "Give it a skewness or that distribution, not both."
+                )
+        if missing := model._structure.missing_moment(self.order):
+            raise ModelError(f"{missing}, and order {self.order} needs it. Use a lower order.")
         values = np.array([skewness.get(name, 0.0) for name in model.shocks], dtype=float)
         return values if values.any() else None
 
@@ -93,6 +102,10 @@ class Local(Dynamics):
     @property
     def is_linear(self) -> bool:
         return self.expansions.policy.second is None
+
+    @property
+    def order(self) -> int:
+        return 1 + (not self.is_linear) + (self.expansions.policy.third is not None)
 
     @property
     def is_pruned(self) -> bool:
@@ -134,10 +147,25 @@ class Local(Dynamics):
     def stationary(self) -> Gaussian:
         if self.is_linear:
             return Gaussian(self.equations.steady_states, self.linear.stationary_covariance())
+        structure = self.equations.structure
+        if missing := structure.missing_moment(2 * self.order):
+            raise ModelError(
+                f"{missing}. The states' stationary covariance at order {self.order} needs it. "
+                "Start from init='steady_state' or a mean and covariance, or use a lower order."
+            )
         if not self.is_pruned:
             return stationary_moments(self)
-        gaps = PrunedMoments(self.expansions.transition, self.equations.shock_factor).of_state()
+        gaps = PrunedMoments(
+            self.expansions.transition,
+            self.equations.shock_factor,
+            structure.distributions_of(structure.shocks),
+        ).of_state()
         return Gaussian(self.rest + gaps.mean, gaps.covariance)
+
+    def pruned_mean(self) -> Array:
+        """The stationary mean at order 2 or 3, which exists even if the covariance does not."""
+        moments = PrunedMoments(self.expansions.transition, self.equations.shock_factor)
+        return self.rest + moments.of_state().mean
 
     def standard_shocks(self, key: Array, shape: tuple[int, ...]) -> Array:
         """A skewed shock is drawn as a shifted gamma, the simplest law that has any skewness."""

@@ -1,23 +1,30 @@
-"""Closed-form moments of a pruned solution with normal shocks.
+"""Closed-form moments of a pruned solution with symmetric shocks.
 
-The state's parts are f (first order, Gaussian), c (second order, less its mean) and d (third
+The state's parts are f (first order), c (second order, less its mean) and d (third
 order), and u is f followed by the new shocks. Every variable is the sum of an even polynomial, in
 (uu, c), and an odd one, in (u, d, uc, uuu). The two are uncorrelated. Wick's theorem reduces all
 their moments to a few joint cumulants of (u, c, d), each of which solves a Stein equation. The
 largest has four axes, where the covariance of the augmented state of Andreasen, Fernandez-
 Villaverde and Rubio-Ramirez (2018) would have six.
+
+Shocks that are not normal add terms in the fourth cumulant of u, which solves a Stein equation too,
+and at order 3 those of high_cumulants.py.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from jaxdsge.numerics.distributions import Distribution, Normal, cumulants
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.linalg import solve_lyapunov, solve_stein, times_each
 from jaxdsge.numerics.taylor import padded, three_ways
 from jaxdsge.solvers.expansion import Expansion
+from jaxdsge.solvers.high_cumulants import HighCumulants
 
 
 class _Even(NamedTuple):
@@ -37,7 +44,10 @@ class _Odd(NamedTuple):
 
 
 class PrunedMoments:
-    def __init__(self, transition: Expansion, shock_factor: Array):
+    def __init__(
+        self, transition: Expansion, shock_factor: Array, distributions: Sequence[Distribution] = ()
+    ):
+        """Without `distributions` the shocks are normal. The means are the same for every law."""
         self.transition = transition = transition.widened()
         self.order = 1 + (transition.second is not None) + (transition.third is not None)
         self.n, self.m = transition.first.shape
@@ -47,8 +57,11 @@ class PrunedMoments:
         self.sigma = block_diag(self.f_variance, shock_factor @ shock_factor.T).reshape(
             self.m, self.m
         )
+        self.uuuu: Array | None = None
+        self.high: HighCumulants | None = None
         if transition.second is not None:
             self.second = transition.second
+            self._solve_shock_cumulants(shock_factor, distributions)
             drift = jnp.tensordot(self.second, self.sigma, 2) + transition.risk
             self.c_mean = jnp.linalg.solve(jnp.eye(self.n) - self.p, drift)
             self._solve_second_order()
@@ -84,7 +97,8 @@ class PrunedMoments:
         else:
             odd = self._odd(wide)
             odd = odd._replace(u=odd.u + wide.first)
-            row = lax.fori_loop(0, lag, lambda _, r: self._advance_odd(r), self._odd_row(odd))
+            row = self._odd_row(odd, self._beyond_normal(odd))
+            row = lax.fori_loop(0, lag, lambda _, r: self._advance_odd(r), row)
             total = self._pair_odd(row, odd)
         if wide.second is not None:
             even = _Even(wide.second, variables.first)
@@ -103,6 +117,23 @@ class PrunedMoments:
         """From cumulants with u to those with next period's u."""
         return padded(times_each(tensor, self.to_next, axes), self.m, axes)
 
+    def _solve_shock_cumulants(self, factor: Array, distributions: Sequence[Distribution]) -> None:
+        others = [i for i, distribution in enumerate(distributions) if distribution != Normal()]
+        if not others:
+            return
+        fourth, sixth = jnp.array([cumulants(distributions[i]) for i in others]).T
+        impact = jnp.pad(factor.T[np.array(others)], ((0, 0), (self.n, 0)))
+
+        def fourth_powers(rows: Array) -> Array:
+            squares = jnp.einsum("ka,kb->kab", rows, rows)
+            return jnp.einsum("k,kab,kcd->abcd", fourth, squares, squares)
+
+        of_f = solve_stein(self.p, self.p.T, fourth_powers(impact @ self.to_next))
+        self.uuuu = padded(of_f, self.m, 4) + fourth_powers(impact)
+        if self.order == 3:
+            first = self.transition.first
+            self.high = HighCumulants(first, self.second, self.sigma, impact, fourth, sixth)
+
     def _solve_second_order(self) -> None:
         # Each cumulant's forcing is one step of its recursion with itself at zero,
         # and needs only the cumulants before it.
@@ -114,6 +145,8 @@ class PrunedMoments:
 
     def _even_row(self, even: _Even) -> _Even:
         with_uu = jnp.tensordot(even.c, self.c.uu, 1) + 2 * times_each(even.uu, self.sigma, 2)
+        if self.uuuu is not None:
+            with_uu += jnp.tensordot(even.uu, self.uuuu, 2)
         return _Even(with_uu, self._pair_even(self.c, even).T)
 
     def _pair_even(self, row: _Even, even: _Even) -> Array:
@@ -125,13 +158,20 @@ class PrunedMoments:
     def _solve_third_order(self) -> None:
         n, m = self.n, self.m
         spread = times_each(self.second, self.sigma, 2) + jnp.tensordot(self.p, self.c.uu, 1)
+        if self.uuuu is not None:
+            spread += jnp.tensordot(self.second, self.uuuu, 2)
         mixed = 2 * jnp.einsum("iax,jxb->ijab", spread, self.second @ self.sigma)
         mixed += mixed.swapaxes(2, 3)
-        self.ccuu = self._stationary(self._next(mixed + mixed.swapaxes(0, 1), 2), 2)
+        mixed += mixed.swapaxes(0, 1)
+        if self.uuuu is not None and self.high is not None:
+            linked = jnp.einsum("ixy,jyz->ijxz", self.second @ self.sigma, self.second)
+            mixed += 4 * jnp.tensordot(linked, self.uuuu, 2) + self.high.of_second_parts()
+        self.ccuu = self._stationary(self._next(mixed, 2), 2)
         self.following = self._odd(self.transition)
+        beyond = self._beyond_normal(self.following)
         self.d = _Odd(*(jnp.zeros((n, *shape)) for shape in ((m,), (m, m, m), (n, m), (n,))))
         for name, u_axes in (("u", 1), ("uuu", 3), ("cu", 1), ("d", 0)):
-            forcing = getattr(self._advance_odd(self._odd_row(self.following)), name)
+            forcing = getattr(self._advance_odd(self._odd_row(self.following, beyond)), name)
             self.d = self.d._replace(**{name: self._stationary(forcing, u_axes)})
 
     def _odd(self, expansion: Expansion) -> _Odd:
@@ -144,7 +184,16 @@ class PrunedMoments:
     def _linear_part(self, odd: _Odd) -> Array:
         return odd.u + 3 * jnp.tensordot(odd.uuu, self.sigma, 2)
 
-    def _odd_row(self, odd: _Odd) -> _Odd:
+    def _beyond_normal(self, odd: _Odd) -> tuple[Array, Array, Array] | None:
+        """What the shocks' higher cumulants add to the cumulants with u, uuu and cu."""
+        if self.uuuu is None or self.high is None:
+            return None
+        uuu, cu = self.high.of_polynomials(odd.uuu, odd.cu)
+        uuu += jnp.tensordot(self._linear_part(odd), self.uuuu, 1)
+        uuu += 3 * three_ways(jnp.einsum("rxya,xybc->rabc", odd.uuu @ self.sigma, self.uuuu))
+        return jnp.tensordot(odd.uuu, self.uuuu, 3), uuu, cu
+
+    def _odd_row(self, odd: _Odd, beyond: tuple[Array, Array, Array] | None) -> _Odd:
         sigma, c, linear = self.sigma, self.c, self._linear_part(odd)
         through_d = _Odd(*(jnp.tensordot(odd.d, cumulant, 1) for cumulant in self.d))
         cu_sigma = odd.cu @ sigma
@@ -158,6 +207,8 @@ class PrunedMoments:
             + jnp.einsum("rjx,jkxa->rka", odd.cu, self.ccuu)
             + 3 * jnp.einsum("rxyz,kxy->rkz", odd.uuu, c.uu) @ sigma
         )
+        if beyond is not None:
+            u, uuu, cu = u + beyond[0], uuu + beyond[1], cu + beyond[2]
         return _Odd(
             u + through_d.u, uuu + through_d.uuu, cu + through_d.cu, self._pair_odd(self.d, odd).T
         )
