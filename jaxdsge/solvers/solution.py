@@ -350,5 +350,5 @@ def _policy(dynamics: Dynamics, points: Array) -> Array:
 
 
 @jax.jit
-def _stationary_mean(dynamics: Dynamics) -> Array:
-    return dynamics.stationary().mean
+def _stationary_mean(dynamics: Local) -> Array:
+    return dynamics.pruned_mean()
