@@ -29,6 +29,7 @@ from jaxdsge.inference.parallel_mh import ParallelMH
 from jaxdsge.inference.posterior import Posterior, sample
 from jaxdsge.inference.user_space import StateSpace
 from jaxdsge.model.model import Model
+from jaxdsge.numerics.distributions import GeneralizedError, Laplace, Normal, StudentT, Uniform
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.model_file import load, parse
 from jaxdsge.solvers.perturbation import Perturbation
@@ -47,11 +48,14 @@ __all__ = [
     "DataError",
     "Error",
     "ExtendedKalman",
+    "GeneralizedError",
     "Kalman",
+    "Laplace",
     "Likelihood",
     "MeanShiftedParticle",
     "Model",
     "ModelError",
+    "Normal",
     "ParallelMH",
     "Perturbation",
     "Posterior",
@@ -64,7 +68,9 @@ __all__ = [
     "SolveError",
     "StateSpace",
     "Status",
+    "StudentT",
     "TwistedParticle",
+    "Uniform",
     "UnscentedKalman",
     "compare",
     "example",
