@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.linalg
 from scipy import stats
 
 
@@ -49,3 +50,77 @@ def central_differences(function, params, relative_step=1e-5):
         return (float(up) - float(down)) / (2 * step)
 
     return {name: slope(name) for name in params}
+
+
+def sigma_point_moments(function, mean, covariance, kind):
+    """The mean and covariance of a function, and its covariance with the argument."""
+    count, root = len(mean), np.linalg.cholesky(covariance)
+    centre = function(mean)
+    step = {"extended": 1e-5, "central": np.sqrt(3), "unscented": np.sqrt(count)}[kind]
+    up = np.array([function(mean + step * column) for column in root.T])
+    down = np.array([function(mean - step * column) for column in root.T])
+    first, second = (up - down).T / (2 * step), (up + down - 2 * centre).T / (2 * step**2)
+    if kind == "extended":
+        return centre, first @ first.T, root @ first.T
+    average = centre + second.sum(axis=1)
+    if kind == "central":
+        return average, first @ first.T + 2 * second @ second.T, root @ first.T
+    gaps = np.vstack([up, down]) - average
+    spread = gaps.T @ gaps / (2 * count) + 2 * np.outer(centre - average, centre - average)
+    return average, spread, root @ first.T
+
+
+def sigma_point_smoother(transition, measurement, shocks, noise, mean, covariance, data, kind):
+    """The log-likelihood, and the smoothed means and covariances. No noise need be additive."""
+    count, total, steps = len(mean), 0.0, []
+
+    def through(function, noise):
+        moments = sigma_point_moments(
+            lambda both: np.asarray(function(both[:count], both[count:])),
+            np.r_[mean, np.zeros(len(noise))],
+            scipy.linalg.block_diag(covariance, noise),
+            kind,
+        )
+        return moments[0], moments[1], moments[2][:count]
+
+    for row in data:
+        last = mean, covariance
+        mean, covariance, cross = through(transition, shocks)
+        steps.append((*last, mean, covariance, cross))
+        seen = ~np.isnan(row)
+        if seen.any():
+            expected, spread, cross = through(measurement, noise)
+            expected, spread = expected[seen], spread[np.ix_(seen, seen)]
+            total += stats.multivariate_normal(expected, spread).logpdf(row[seen])
+            gain = cross[:, seen] @ np.linalg.inv(spread)
+            mean, covariance = (
+                mean + gain @ (row[seen] - expected),
+                covariance - gain @ spread @ gain.T,
+            )
+    smoothed = [(mean, covariance)]
+    for last_mean, last_covariance, predicted, spread, cross in steps[:0:-1]:
+        gain = cross @ np.linalg.inv(spread)
+        mean = last_mean + gain @ (mean - predicted)
+        covariance = last_covariance + gain @ (covariance - spread) @ gain.T
+        smoothed.insert(0, (mean, covariance))
+    return total, *map(np.array, zip(*smoothed, strict=True))
+
+
+def grid_smoother(grid, start, moves, densities):
+    """Exact filtering of one state: the log-likelihood, and filtered and smoothed probabilities.
+
+    `moves[i, j]` is the density of going from point i to j, and `densities` has a row for each period.
+    """
+    moves, belief = moves * (grid[1] - grid[0]), start / start.sum()
+    total, filtered = 0.0, []
+    for density in densities:
+        belief = belief @ moves * density
+        total += np.log(belief.sum())
+        belief = belief / belief.sum()
+        filtered.append(belief)
+    later, smoothed = np.ones(len(grid)), []
+    for belief, density in zip(filtered[::-1], densities[::-1], strict=True):
+        smoothed.insert(0, belief * later / (belief @ later))
+        later = moves @ (density * later)
+        later /= later.max()
+    return total, np.array(filtered), np.array(smoothed)

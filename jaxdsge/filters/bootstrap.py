@@ -8,10 +8,12 @@ from jax import Array
 
 from jaxdsge.filters.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.motion import Motion, seen_factor
-from jaxdsge.filters.particle import ParticleFilter, Plan, Proposal
+from jaxdsge.filters.particle import ParticleFilter, Plan
 from jaxdsge.filters.square_root import Root
 from jaxdsge.filters.state_space import Channel
-from jaxdsge.numerics.linalg import apply_by_entry, stack
+from jaxdsge.filters.swarm import Proposal
+from jaxdsge.numerics.entries import apply_by_entry
+from jaxdsge.numerics.linalg import stack
 from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.triangular import standardised
 

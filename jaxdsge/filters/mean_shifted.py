@@ -12,9 +12,11 @@ from jaxdsge.errors import require_flag, require_number
 from jaxdsge.filters import square_root
 from jaxdsge.filters.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.motion import Motion, log_normal
-from jaxdsge.filters.particle import ParticleFilter, Plan, Proposal
+from jaxdsge.filters.particle import ParticleFilter, Plan
 from jaxdsge.filters.square_root import Root
-from jaxdsge.numerics.linalg import apply_by_entry, diagonal, stack
+from jaxdsge.filters.swarm import Proposal
+from jaxdsge.numerics.entries import apply_by_entry
+from jaxdsge.numerics.linalg import diagonal, stack
 from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.triangular import standardised, triangular
 
@@ -81,7 +83,7 @@ def _inferred_draws(
     """This period's normal draws given its data, and the state's new factor."""
     linearise, order = CentralDifferenceKalman()._linearise, len(last.mean)
     predicted, to_last = square_root.predict(linearise(motion.in_draws(period), *last), linked=True)
-    measured = linearise(motion.measurement, *predicted)
+    measured = linearise(motion.space.measurement, *predicted)
     update, link = square_root.update(predicted, measured, observed, jnp.zeros_like(observed), True)
     gain = to_last.gain[order:]
     columns = jnp.hstack([gain @ link.gain, gain @ link.residual, to_last.residual[order:]])

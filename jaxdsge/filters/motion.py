@@ -6,6 +6,7 @@ fewer shocks than states. A shock of another distribution is a function of its n
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from jax import Array, lax
 from jaxdsge.filters.state_space import Channel, Space
 from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.distributions import Normal, all_normal, from_normal
-from jaxdsge.numerics.linalg import apply_by_entry, diagonal, matmul, semidefinite_cholesky, stack
+from jaxdsge.numerics.entries import apply_by_entry
+from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky, stack
 from jaxdsge.numerics.triangular import standardised
 
 _NEWTON_STEPS, _SOLVED = 30, 1e-9
@@ -27,7 +29,11 @@ class Motion:
     """
 
     def __init__(self, space: Space):
-        self.space, self.transition, self.measurement = space, space.transition, space.measurement
+        self.space = space
+        self.transition, self.measurement = (
+            replace(channel, function=channel.along_batch or channel.function)
+            for channel in (space.transition, space.measurement)
+        )
         self.shocks = self.transition.factor.shape[1]
         self._impact = space.impact if self.transition.additive else None
         self._noise_covariance = matmul(self.measurement.factor, self.measurement.factor.T)

@@ -22,7 +22,7 @@ def stratified(key: Array, weights: Array) -> Array:
 def multinomial(key: Array, weights: Array) -> Array:
     draws = jax.random.uniform(key, weights.shape)
     chosen = jnp.searchsorted(_cumulative(weights), draws, side="right")
-    return jnp.minimum(chosen, len(weights) - 1).astype(jnp.int32)
+    return jnp.minimum(chosen, len(weights) - 1).astype(jnp.uint32)
 
 
 def residual(key: Array, weights: Array) -> Array:
@@ -50,5 +50,5 @@ def _cumulative(weights: Array) -> Array:
 
 def _from_edges(edges: Array, count: int) -> Array:
     """`edges` counts the children of each particle and those before it. This beats a search."""
-    steps = jnp.zeros(count, jnp.int32).at[edges[:-1].astype(jnp.int32)].add(1, mode="drop")
-    return jnp.cumsum(steps)
+    steps = jnp.zeros(count, jnp.int32).at[edges[:-1].astype(jnp.uint32)].add(1, mode="drop")
+    return jnp.cumsum(steps).astype(jnp.uint32)

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxdsge.errors import Error, require_count
 from jaxdsge.filters.filter import Facts, Filter
 from jaxdsge.filters.motion import Motion, log_normal
-from jaxdsge.filters.particle import ParticleFilter, Plan, Proposal
+from jaxdsge.filters.particle import ParticleFilter, Plan
+from jaxdsge.filters.swarm import Proposal
 from jaxdsge.numerics.gaussian import Gaussian, condition, transformed, with_noise
 from jaxdsge.numerics.linalg import (
     Triangle,

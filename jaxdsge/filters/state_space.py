@@ -37,6 +37,7 @@ class Channel:
     additive: bool  # the noise enters through a constant matrix, which saves nodes
     # The constant slopes on the last states, if the function is linear in them. That saves nodes.
     tail: Array | None = None
+    along_batch: Callable[[Array, Array], Array] | None = None  # `function`, for a long vmap
 
     @property
     def no_noise(self) -> Array:

@@ -15,11 +15,13 @@ from jaxdsge.filters.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures
 from jaxdsge.filters.gaussian_smoother import smooth
 from jaxdsge.filters.motion import Motion, log_normal, seen_factor
-from jaxdsge.filters.particle import ParticleFilter, Plan, Proposal
+from jaxdsge.filters.particle import ParticleFilter, Plan
 from jaxdsge.filters.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.square_root import Root
 from jaxdsge.filters.state_space import Space
-from jaxdsge.numerics.linalg import apply_by_entry, stack
+from jaxdsge.filters.swarm import Proposal
+from jaxdsge.numerics.entries import times
+from jaxdsge.numerics.linalg import stack
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.triangular import standardised
 from jaxdsge.status import first_problem
@@ -42,15 +44,17 @@ class _Steering(NamedTuple):
     factor: Array
 
     def draw(self, seed: Any, memo: Any, normal: Array) -> tuple[Array, Array]:
-        result = self.shift + apply_by_entry(self.factor, normal)
-        if seed is not None:
-            result += apply_by_entry(self.gain, seed - self.fit.centre)
+        inputs = [1.0, *normal, *([] if seed is None else self._gaps(seed))]
+        result = stack(times(jnp.column_stack([self.shift, self.factor, self.gain]), inputs))
         volume = jnp.log(jnp.abs(jnp.diag(self.factor))).sum()
         return result, log_normal(result) - log_normal(normal) + volume
 
     def look_ahead(self, seed: Array) -> tuple[Array, None]:
-        centre, misfit, slopes = self.fit
-        return log_normal(misfit + apply_by_entry(slopes, seed - centre)), None
+        matrix = jnp.column_stack([self.fit.misfit, self.fit.slopes])
+        return log_normal(stack(times(matrix, [1.0, *self._gaps(seed)]))), None
+
+    def _gaps(self, seed: Array) -> list[Array]:
+        return [own - centre for own, centre in zip(seed, self.fit.centre, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,10 @@ from jaxdsge.inference.initial_state import initial_state
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.distributions import Distribution, Normal
 from jaxdsge.numerics.gaussian import Gaussian
+from jaxdsge.numerics.linalg import stack
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.kernel import Setup, solve_vector
+from jaxdsge.solvers.monomials import along_batch
 from jaxdsge.solvers.perturbation import Local
 from jaxdsge.status import Status, first_problem, unless
 
@@ -74,10 +76,14 @@ class ModelSource(Source):
             s, x = equations.steady_states, equations.steady_policies
             constant = equations.m(s, x, equations.h(s, x, equations.no_shock, s, x))
 
-        def measurement(state: Array, error: Array) -> Array:
-            value = solved.measurement(state) + error
-            return value if constant is None else value - constant
+        def with_errors(measurement: Callable[[Array], Array]) -> Callable[[Array, Array], Array]:
+            def function(state: Array, error: Array) -> Array:
+                shifts = error if constant is None else error - constant
+                return stack([a + b for a, b in zip(measurement(state), shifts, strict=True)])
 
+            return function
+
+        fast = along_batch(solved) if isinstance(solved, Local) else None
         errors = structure.distributions_of(structure.measurement_errors)
         space = Space(
             Channel(
@@ -86,9 +92,15 @@ class ModelSource(Source):
                 self.shock_distributions,
                 solved.additive_shocks,
                 _tail(solved, lambda state: solved.transition(state, equations.no_shock)),
+                fast[0] if fast else None,
             ),
             Channel(
-                measurement, equations.noise_factor, errors, True, _tail(solved, solved.measurement)
+                with_errors(solved.measurement),
+                equations.noise_factor,
+                errors,
+                True,
+                _tail(solved, solved.measurement),
+                with_errors(fast[1]) if fast else None,
             ),
             initial,
             tuple(

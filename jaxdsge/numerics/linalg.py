@@ -8,7 +8,6 @@ from jax import Array, lax
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
 WRITTEN_OUT_ORDER = 8
-_ENTRIES_WRITTEN_OUT = 100
 # A pivot this small beside its variance is what rounding leaves of an exact zero.
 ROUNDING = 1e-13
 # A negative pivot beyond this share of its variance is not rounding.
@@ -198,12 +197,3 @@ def balanced_inverse(matrix: Array) -> Array:
 
 def _largest(matrix: Array) -> Array:
     return jnp.max(jnp.abs(matrix))
-
-
-def apply_by_entry(matrix: Array, vector: Array) -> Array:
-    """As `apply`, for a long vmap over the vector: every operation then runs along the batch."""
-    if matrix.size > _ENTRIES_WRITTEN_OUT:
-        return matrix @ vector
-    entries, flat, width = list(vector), list(matrix.ravel()), len(vector)
-    rows = (flat[i * width : (i + 1) * width] for i in range(len(matrix)))
-    return stack([sum(a * b for a, b in zip(row, entries, strict=True)) for row in rows])

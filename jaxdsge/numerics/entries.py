@@ -1,0 +1,41 @@
+"""Vectors as lists of single entries. Under a long vmap, every operation then runs along the batch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsge.numerics.linalg import stack
+
+# Up to this many products are written out. A loop with no matrix routine compiles to one kernel.
+_WRITTEN_OUT = 300
+
+
+def times(matrix: Array, entries: Sequence[Any]) -> list[Array]:
+    if matrix.size > _WRITTEN_OUT:
+        return _by_gemm(matrix, [jnp.asarray(entry, dtype=float) for entry in entries])
+    flat, width = list(matrix.ravel()), len(entries)
+    rows = (flat[i * width : (i + 1) * width] for i in range(len(matrix)))
+    return [sum((a * b for a, b in zip(row, entries, strict=True)), jnp.zeros(())) for row in rows]
+
+
+def apply_by_entry(matrix: Array, vector: Array) -> Array:
+    return stack(times(matrix, list(vector)))
+
+
+@jax.custom_batching.custom_vmap
+def _by_gemm(matrix: Array, entries: list[Array]) -> list[Array]:
+    return list(jnp.tensordot(matrix, jnp.stack(entries), 1))
+
+
+@_by_gemm.def_vmap
+def _with_the_batch_last(size: int, batched: list, matrix: Array, entries: list[Array]) -> tuple:
+    """vmap would interleave the entries in memory, and spend more on that than on the product."""
+    entries = [
+        entry if own else jnp.broadcast_to(entry, (size, *entry.shape))
+        for entry, own in zip(entries, batched[1], strict=True)
+    ]
+    result = (jax.vmap(_by_gemm.fun) if batched[0] else _by_gemm)(matrix, entries)
+    return result, [True] * len(result)
