@@ -40,7 +40,7 @@ def linear_data(periods):
 def statsmodels_smoother(data, noise=NOISE):
     """An empty first row stands for the period before the data."""
     peer = KalmanSmoother(2, 5, 2, tolerance=0)
-    peer.bind(np.vstack([[np.nan, np.nan], data]))
+    peer.bind(np.ascontiguousarray(np.vstack([[np.nan, np.nan], data])))
     peer["design"], peer["obs_cov"], peer["transition"] = DESIGN, noise, MOVES
     peer["selection"], peer["state_cov"] = IMPACT, SHOCKS
     peer.initialize_known(*START)

@@ -58,7 +58,9 @@ def test_a_nonlinear_decomposition_adds_up_and_recovers_the_shocks(growth):
         growth, path, filter=jd.CentralDifferenceKalman(), init="steady_state"
     )
     smoothed, parts = likelihood.smoothed(), likelihood.shock_decomposition()["Y"]
-    assert_allclose(smoothed["Ea"], path["Ea"], atol=0.004)
+    misses = smoothed["Ea"] - path["Ea"]
+    assert misses.std() < 0.1 * path["Ea"].std()
+    assert 0.5 < (misses / smoothed.sd["Ea"]).std() < 2
     assert_allclose(parts.sum(axis=1), smoothed["Y"] - solution.steady_state["Y"], atol=1e-12)
     assert parts["interaction"].abs().max() < 0.05 * parts["Ea"].abs().max()
 

@@ -16,8 +16,9 @@ from jaxdsge.filters.square_root import Linearised, Link, Root
 from jaxdsge.filters.state_space import Channel, Space
 from jaxdsge.numerics.triangular import standardised, triangular
 
-# Where a factor must be inverted after all, directions near the size of rounding are left out.
-_COARSENESS = 1e5
+# Directions too small to matter to the likelihood still carry news about the distant past. But where
+# a factor must be inverted after all, those near the size of rounding are left out.
+_FINE, _COARSE = 1e-7, 1e5
 
 
 def smooth(
@@ -34,12 +35,14 @@ def smooth(
         period, observed, given = row
         following = linearise(transition_into(period), *state)
         predicted, to_last = square_root.predict(
-            following, True, 1.0 if given is None else _COARSENESS
+            following, True, _FINE if given is None else _COARSE
         )
         if given is None:
             measured = linearise(space.measurement, *predicted)
             no_scale = jnp.zeros_like(observed)
-            update, to_predicted = square_root.update(predicted, measured, observed, no_scale, True)
+            update, to_predicted = square_root.update(
+                predicted, measured, observed, no_scale, True, _FINE
+            )
             return update.belief, (update.belief, to_predicted, to_last)
         offset = standardised(predicted.factor, given.mean - predicted.mean)
         gain = standardised(predicted.factor, given.factor)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdsge.filters.moment_form import Moments
 from jaxdsge.filters.state_space import Channel
-from jaxdsge.numerics.gaussian import Gaussian, at_nodes
+from jaxdsge.numerics.gaussian import Gaussian, at_nodes, centred
 from jaxdsge.numerics.linalg import semidefinite_cholesky
 from jaxdsge.numerics.quadrature import sparse_normal_rule
 from jaxdsge.numerics.triangular import standardised
@@ -62,7 +62,7 @@ def _offset(channel: Channel, whole: Moments) -> Array:
     spread = channel.spread(whole.mean, factor)
     rule = sparse_normal_rule(spread.dimension, 3)
     values = at_nodes(spread.function, spread.mean, spread.factor, rule)
-    gaps = (values - rule.weights @ values).T * rule.weights
+    gaps = centred(values, rule)[1].T * rule.weights
     # By Stein's lemma, these are the mean slopes and Hessians in the standardised coordinates.
     slopes = gaps @ rule.nodes
     hessians = jnp.tensordot(gaps, rule.nodes[:, :, None] * rule.nodes[:, None, :], 1)

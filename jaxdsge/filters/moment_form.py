@@ -11,7 +11,14 @@ from jaxdsge.filters.gaussian import GaussianFilter
 from jaxdsge.filters.gaussian_smoother import as_mixture
 from jaxdsge.filters.square_root import Linearised, Root, Update
 from jaxdsge.filters.state_space import Channel
-from jaxdsge.numerics.gaussian import Gaussian, at_nodes, condition, transformed, with_noise
+from jaxdsge.numerics.gaussian import (
+    Gaussian,
+    at_nodes,
+    centred,
+    condition,
+    transformed,
+    with_noise,
+)
 from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky, stack
 from jaxdsge.numerics.quadrature import Rule
 
@@ -85,13 +92,10 @@ class QuadratureFilter(MomentFilter):
         spread = channel.spread(mean, factor)
         rule = self._rule(spread.dimension)
         values = at_nodes(spread.function, spread.mean, spread.factor, rule)
-        average = rule.weights @ values
-        slopes = (values - average).T @ (rule.weights[:, None] * rule.nodes)
-        gaps, centre = (
-            values - average - rule.nodes @ slopes.T,
-            spread.function(spread.mean) - average,
-        )
-        rest = (gaps.T * rule.weights) @ gaps + self._centre_weight * jnp.outer(centre, centre)
+        average, gaps = centred(values, rule)
+        slopes = gaps.T @ (rule.weights[:, None] * rule.nodes)
+        gaps -= rule.nodes @ slopes.T
+        rest = (gaps.T * (rule.weights + self._centre_weight * ~rule.nodes.any(axis=1))) @ gaps
         on_noise, on_state = jnp.split(slopes, [spread.noises], axis=1)
         if channel.tail is not None:
             on_state = jnp.hstack([on_state, channel.tail_slopes(factor)])

@@ -62,20 +62,28 @@ class Update(NamedTuple):
 def predict(
     following: Linearised, linked: bool = False, coarseness: float = 1.0
 ) -> tuple[Root, Link]:
-    """If `linked`, the link is to the last state's coordinates and then the noise's."""
+    """If `linked`, the link is to the last state's coordinates and then the noise's.
+
+    `coarseness` multiplies the share of a variance that is taken for rounding.
+    """
     columns, order = following.columns, len(following.mean)
     links = (following.on_state.shape[1] + following.on_noise.shape[1]) * linked
     scale = coarseness * jnp.sum(columns**2, axis=1) + _SHARE_OF_MEAN * following.mean**2
     lower = triangular(
         jnp.vstack([columns, jnp.eye(links, columns.shape[1])]),
-        jnp.concatenate([scale, jnp.ones(links)]),
+        jnp.concatenate([scale, min(coarseness, 1.0) * jnp.ones(links)]),
     )
     link = Link(jnp.zeros(links), lower[order:, :order], lower[order:, order:])
     return Root(following.mean, lower[:order, :order]), link
 
 
 def update(
-    state: Root, measured: Linearised, observed: Array, scale: Array, linked: bool = False
+    state: Root,
+    measured: Linearised,
+    observed: Array,
+    scale: Array,
+    linked: bool = False,
+    coarseness: float = 1.0,
 ) -> tuple[Update, Link]:
     """One triangular form holds the observables' factor, the gain and the state's new factor."""
     count, order, seen = len(observed), len(state.mean), ~jnp.isnan(observed)
@@ -86,7 +94,7 @@ def update(
         jnp.pad(state.factor, ((0, 0), (0, columns.shape[1] - order))),
         jnp.eye(links, columns.shape[1]),
     ]
-    scales = [jnp.maximum(variances, scale), before, jnp.ones(links)]
+    scales = [jnp.maximum(variances, scale), coarseness * before, coarseness * jnp.ones(links)]
     lower = triangular(jnp.vstack(rows), jnp.concatenate(scales))
     pivots, factor = diagonal(lower[:count, :count]), lower[count:end, count:end]
     surprise = standardised(lower[:count, :count], jnp.where(seen, observed - measured.mean, 0.0))

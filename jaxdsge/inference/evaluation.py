@@ -1,6 +1,5 @@
 """The likelihood of one parameter vector, as a pure function."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter, Filtered
 from jaxdsge.filters.state_space import Space
-from jaxdsge.inference.source import ModelSource, Source
+from jaxdsge.inference.source import Source
 from jaxdsge.status import Status, first_problem
 
 
@@ -54,10 +52,11 @@ class LikelihoodKernel:
         """`row` holds the parameters; then, for a particle filter, which random stream to use."""
         key = None
         if self.filter._is_random:
-            row = _without_derivative(row)
             row, stream = row[:-1], row[-1].astype(jnp.uint32)
             key = jax.random.fold_in(jax.random.wrap_key_data(inputs.key), stream)
-        solved = self.source.solve(row, inputs.source)
+        return self.filter_solved(self.source.solve(row, inputs.source), inputs, key)
+
+    def filter_solved(self, solved: Any, inputs: Inputs, key: Array | None) -> Run:
         space, status, bounds = self.source.build(solved, inputs.source)
         filtered = self.filter._run(space, inputs.observations, self.presample, key)
         status = first_problem(status, filtered.status)
@@ -72,52 +71,4 @@ class LikelihoodKernel:
         return Run(evaluation, solved, space, filtered)
 
 
-@jax.custom_jvp
-def _without_derivative(row: Array) -> Array:
-    return row
-
-
-@_without_derivative.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise Error(NO_GRADIENT)
-
-
-NO_GRADIENT = (
-    "A particle filter's likelihood has no usable gradient: resampling makes it jump as the "
-    "parameters move. Use a Gaussian filter, such as jd.CentralDifferenceKalman(), or a method that "
-    "needs no gradient: jd.CMAES() or jd.ParallelMH()."
-)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def evaluate(kernel: LikelihoodKernel, row: Array, inputs: Inputs) -> Evaluation:
-    # A user's functions may hold traced values, which a custom derivative cannot follow.
-    return (
-        _guarded(kernel, row, inputs)
-        if isinstance(kernel.source, ModelSource)
-        else kernel(row, inputs)
-    )
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guarded(kernel: LikelihoodKernel, row: Array, inputs: Inputs) -> Evaluation:
-    return _traced_once(kernel, row, inputs)
-
-
-_traced_once = jax.jit(LikelihoodKernel.__call__, static_argnums=0)
-
-
-@_guarded.defjvp
-def _guarded_jvp(kernel: LikelihoodKernel, primals: tuple, tangents: tuple) -> tuple:
-    """A failed vector's derivatives are zero, so that its NaNs cannot reach those of others."""
-    row, inputs = primals
-
-    def value(row: Array) -> tuple[Array, Evaluation]:
-        evaluation = _traced_once(kernel, row, inputs)
-        return evaluation.value, evaluation
-
-    _, slope, evaluation = jax.linearize(value, row, has_aux=True)
-    ok = evaluation.status <= Status.COVARIANCE_CLIPPED
-    change = jnp.where(ok, slope(jnp.where(ok, tangents[0], 0.0)), 0.0)
-    rest = jax.tree.map(jax.custom_derivatives.zero_from_primal, evaluation)
-    return evaluation, rest._replace(value=change)
+evaluate = jax.jit(LikelihoodKernel.__call__, static_argnums=0)

@@ -27,6 +27,7 @@ from jaxdsge.inference.decomposition import Decomposition, decompose
 from jaxdsge.inference.estimates import Estimates
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel, evaluate
 from jaxdsge.inference.forecast import ForecastKernel, forecast_of
+from jaxdsge.inference.gradient import differentiable
 from jaxdsge.inference.initial_state import Init
 from jaxdsge.inference.problem import Problem, model_problem, space_problem
 from jaxdsge.inference.user_space import Builder, StateSpace
@@ -93,7 +94,17 @@ class Likelihood:
 
     def __call__(self, params: Params | None = None, *, key: Key = 0) -> Array:
         """The log-likelihood; -inf where `status` reports a failure. jit, vmap and grad work."""
-        evaluation = evaluate(self._kernel, self._row(params), self._inputs(key))
+        values = self._values(params)
+        names, row = self.model._structure.parameters, self._row_of(values)
+        traced = (
+            tuple(i for i, name in enumerate(names) if is_traced(values[name]))
+            if is_traced(row)
+            else ()
+        )
+        # A user's functions may hold traced values of their own, which only plain derivatives see.
+        if traced and (self.solver or self.filter._is_random):
+            return differentiable(self._kernel, traced, row, self._inputs(key)).value
+        evaluation = evaluate(self._kernel, row, self._inputs(key))
         if not is_traced(evaluation.value):
             self._warn(evaluation)
             if int(evaluation.status) == Status.NOT_STATIONARY:
@@ -252,7 +263,10 @@ class Likelihood:
         return self.model._vector_of(self._values(params))
 
     def _row(self, params: Params | None) -> Any:
-        theta = self._vector(params)
+        return self._row_of(self._values(params))
+
+    def _row_of(self, values: Params) -> Any:
+        theta = self.model._vector_of(values)
         if not self.filter._is_random:
             return theta
         return (jax.numpy if is_traced(theta) else np).append(theta, 0.0)

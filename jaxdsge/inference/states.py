@@ -12,7 +12,7 @@ from jaxdsge.filters.filter import Mixtures
 from jaxdsge.inference.estimates import Marginals, of_draws, of_normals
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
 from jaxdsge.inference.source import Source
-from jaxdsge.numerics.gaussian import at_nodes
+from jaxdsge.numerics.gaussian import at_nodes, centred
 from jaxdsge.numerics.quadrature import sparse_normal_rule
 
 _AT_ONCE = 256
@@ -62,7 +62,7 @@ def _moments(source: Source, solved: Any, states: Mixtures, level: int) -> tuple
 
     def of_component(mean: Array, factor: Array) -> tuple[Array, Array]:
         values = at_nodes(functools.partial(source.variables, solved), mean, factor, rule)
-        average = jnp.dot(rule.weights, values)
-        return average, jnp.dot(rule.weights, (values - average) ** 2)
+        average, gaps = centred(values, rule)
+        return average, jnp.dot(rule.weights, gaps**2)
 
     return lax.map(lambda period: jax.vmap(of_component)(period.means, period.factors), states)

@@ -1,5 +1,8 @@
 """Whether a filter can serve a model, judged from its equations."""
 
+import collections
+import re
+
 import numpy as np
 import sympy
 from scipy import sparse
@@ -9,7 +12,7 @@ from jaxdsge.errors import ModelError
 from jaxdsge.filters.filter import Facts
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model, Params
-from jaxdsge.model.structure import Structure
+from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.numerics.distributions import Normal
 
 
@@ -45,20 +48,27 @@ def facts_of(model: Model, values: Params, linear: bool) -> Facts:
 
 
 def volatility_states(structure: Structure) -> list[str]:
-    """The variables that do nothing but scale shocks."""
-    if structure.states_are_lags:
-        laws, names = structure.conditions, structure.declared or ()
-        others = structure.expectations + structure.measurements
-    else:
-        laws, names = structure.transitions, structure.states
-        others = structure.conditions + structure.expectations + structure.measurements
+    """The variables that reach the observables only by scaling shocks."""
     no_shocks = dict.fromkeys(map(symbols.current, structure.shocks), sympy.S.Zero)
-    held = [equation.expression.free_symbols for equation in laws + others]
-    calm = [equation.expression.xreplace(no_shocks).free_symbols for equation in laws + others]
-    found = []
-    for name in names:
-        own = {symbols.current(name), symbols.lead(name), symbols.current(f"{name}(-1)")}
-        with_shocks, without = (sum(not own.isdisjoint(s) for s in each) for each in (held, calm))
-        if with_shocks > without and without <= 1:
-            found.append(name)
-    return found
+    hidden = _influential(structure, {}) - _influential(structure, no_shocks)
+    return [name for name in structure.declared or structure.states if name in hidden]
+
+
+def _influential(structure: Structure, values: dict) -> set[str]:
+    """What is left after dropping, in turn, each equation that alone holds some variable."""
+    variables = set(structure.states + structure.policies).difference(structure.shocks)
+    variables.update(equation.name for equation in structure.expectations)
+
+    def held(equation: Equation) -> set[str]:
+        names = [equation.name, *map(str, equation.expression.xreplace(values).free_symbols)]
+        return {re.sub(r"\([+-]1\)$", "", name) for name in names} & variables
+
+    laws = () if structure.states_are_lags else structure.transitions
+    left = list(map(held, laws + structure.conditions + structure.expectations))
+    observed = set().union(*map(held, structure.measurements))
+    while True:
+        uses = collections.Counter(name for names in [*left, observed] for name in names)
+        kept = [names for names in left if all(uses[name] > 1 for name in names)]
+        if len(kept) == len(left):
+            return set(uses)
+        left = kept

@@ -59,18 +59,18 @@ class StateSpace:
 Builder = Callable[[dict[str, Any]], StateSpace]
 
 
+class _Params(dict):
+    def __missing__(self, name: str) -> None:
+        raise ModelError(f"The state space needs a value for {name!r}: add it to params.")
+
+
 class UserSource(Source):
     """Equal only to itself, since functions cannot be compared."""
 
     def __init__(self, given: StateSpace | Builder, params: Mapping[str, Any], columns: list[str]):
         self._builder = (lambda _: given) if isinstance(given, StateSpace) else given
         self._parameters = tuple(params)
-        try:
-            example = self._builder(dict(params))
-        except KeyError as name:
-            raise ModelError(
-                f"The state space needs a value for {name}: add it to params."
-            ) from None
+        example = self._builder(_Params(params))
         if not isinstance(example, StateSpace):
             raise ModelError(f"The function must return a jd.StateSpace, not {example!r}.")
         space, valid = _checked(example)
@@ -100,7 +100,7 @@ class UserSource(Source):
         return theta
 
     def build(self, solved: Array, shared: None) -> Built:
-        space, valid = _checked(self._builder(dict(zip(self._parameters, solved, strict=True))))
+        space, valid = _checked(self._builder(_Params(zip(self._parameters, solved, strict=True))))
         status = unless(valid & jnp.isfinite(solved).all(), Status.INVALID_PARAMETERS)
         return Built(space, status, None)
 

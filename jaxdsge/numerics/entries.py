@@ -25,17 +25,21 @@ def apply_by_entry(matrix: Array, vector: Array) -> Array:
     return stack(times(matrix, list(vector)))
 
 
-@jax.custom_batching.custom_vmap
-def _by_gemm(matrix: Array, entries: list[Array]) -> list[Array]:
+def _product(matrix: Array, entries: list[Array]) -> list[Array]:
     return list(jnp.tensordot(matrix, jnp.stack(entries), 1))
 
 
-@_by_gemm.def_vmap
+_laid_out = jax.custom_batching.custom_vmap(_product)
+_by_gemm = jax.custom_jvp(lambda matrix, entries: _laid_out(matrix, entries))
+_by_gemm.defjvp(lambda primals, tangents: jax.jvp(_product, primals, tangents))
+
+
+@_laid_out.def_vmap
 def _with_the_batch_last(size: int, batched: list, matrix: Array, entries: list[Array]) -> tuple:
     """vmap would interleave the entries in memory, and spend more on that than on the product."""
     entries = [
         entry if own else jnp.broadcast_to(entry, (size, *entry.shape))
         for entry, own in zip(entries, batched[1], strict=True)
     ]
-    result = (jax.vmap(_by_gemm.fun) if batched[0] else _by_gemm)(matrix, entries)
+    result = (jax.vmap(_product) if batched[0] else _laid_out)(matrix, entries)
     return result, [True] * len(result)

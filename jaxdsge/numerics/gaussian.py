@@ -42,6 +42,13 @@ def at_nodes(function: Callable[[Array], Array], mean: Array, factor: Array, rul
     return jax.vmap(function)(mean + rule.nodes @ factor[:, : rule.nodes.shape[1]].T)
 
 
+def centred(values: Array, rule: Rule) -> tuple[Array, Array]:
+    """The mean of the values at the nodes, and the gaps from it. A constant's are exactly zero."""
+    gaps = values - values[0]
+    shift = jnp.dot(rule.weights, gaps)
+    return values[0] + shift, gaps - shift
+
+
 def transformed(
     function: Callable[[Array], Array],
     mean: Array,
@@ -56,9 +63,9 @@ def transformed(
     centre = list(function(mean))
     if max(len(mean), len(centre)) > WRITTEN_OUT_ORDER or len(rule.weights) > _NODES_IN_TURN:
         values = at_nodes(function, mean, factor, rule)
-        average = rule.weights @ values
+        average, gaps = centred(values, rule)
         weights = rule.weights + centre_weight * ~rule.nodes.any(axis=1)
-        return Gaussian(average, ((values - average).T * weights) @ (values - average))
+        return Gaussian(average, (gaps.T * weights) @ gaps)
     # One node at a time, on single entries. Under vmap every operation then runs along the batch,
     # which vectorises far better than a short axis of nodes.
     rows = list(zip(mean, lower_triangle(factor), strict=True))

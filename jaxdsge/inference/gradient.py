@@ -1,0 +1,90 @@
+"""The gradient of the likelihood: forward through the solution, and in reverse through the filter.
+
+Reverse mode through a model's scalar equations takes several times as long to compile, and is no
+faster to run. Forward mode through the filter would repeat it for each parameter.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.errors import Error
+from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.numerics.linalg import stack
+from jaxdsge.status import Status
+
+NO_GRADIENT = (
+    "A particle filter's likelihood has no usable gradient: resampling makes it jump as the "
+    "parameters move. Use a Gaussian filter, such as jd.CentralDifferenceKalman(), or a method "
+    "that needs no gradient: jd.CMAES() or jd.ParallelMH()."
+)
+
+
+class Slope(NamedTuple):
+    evaluation: Evaluation
+    gradient: Array  # zero for a failed vector, whose NaNs must not reach those of others
+    contributions: Array
+
+
+def slope(kernel: LikelihoodKernel, active: tuple[int, ...], row: Array, inputs: Inputs) -> Slope:
+    """The derivatives by the `active` entries of the row."""
+    if kernel.filter._is_random:
+        raise Error(NO_GRADIENT)
+
+    def solve(values: Array) -> tuple[Any, tuple]:
+        given = dict(zip(active, values, strict=True))
+        theta = stack([given.get(i, own) for i, own in enumerate(row)])
+        parts = eqx.partition(kernel.source.solve(theta, inputs.source), eqx.is_inexact_array)
+        return parts[0], parts
+
+    slopes, (numbers, rest) = jax.jacfwd(solve, has_aux=True)(row[np.array(active)])
+
+    def value(step: Array) -> tuple[Array, tuple[Evaluation, Array]]:
+        run = kernel.filter_solved(eqx.combine(_sloped(numbers, slopes, step), rest), inputs, None)
+        return run.filtered.log_likelihood, (run.evaluation, run.filtered.contributions)
+
+    gradient, (evaluation, terms) = jax.grad(value, has_aux=True)(jnp.zeros(len(active)))
+    ok = evaluation.status <= Status.COVARIANCE_CLIPPED
+    return Slope(evaluation, jnp.where(ok, gradient, 0.0), terms)
+
+
+@jax.custom_jvp
+def _sloped(numbers: Any, slopes: Any, step: Array) -> Any:
+    """numbers + slopes step, at a step of zero."""
+    return numbers
+
+
+@_sloped.defjvp
+def _sloped_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    numbers, slopes, _ = primals
+    return numbers, jax.tree.map(lambda own, by: own + by @ tangents[2], tangents[0], slopes)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def differentiable(
+    kernel: LikelihoodKernel, active: tuple[int, ...], row: Array, inputs: Inputs
+) -> Evaluation:
+    """The kernel, for a row in which only the `active` entries can have derivatives."""
+    return _with_slope(kernel, active, row, inputs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_slope(kernel: LikelihoodKernel, active: tuple, row: Array, inputs: Inputs) -> Evaluation:
+    return kernel(row, inputs)
+
+
+@_with_slope.defjvp
+def _with_slope_jvp(
+    kernel: LikelihoodKernel, active: tuple, primals: tuple, tangents: tuple
+) -> Any:
+    evaluation, gradient, _ = _compiled_slope(kernel, active, *primals)
+    rest = jax.tree.map(jax.custom_derivatives.zero_from_primal, evaluation)
+    return evaluation, rest._replace(value=gradient @ tangents[0][np.array(active)])
+
+
+_compiled_slope = jax.jit(slope, static_argnums=(0, 1))
