@@ -23,8 +23,13 @@ from jaxdsge.filters.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.smolyak_sum import SmolyakSum
 from jaxdsge.filters.twisted import TwistedParticle
 from jaxdsge.filters.unscented import UnscentedKalman
+from jaxdsge.inference.cmaes import CMAES
 from jaxdsge.inference.comparison import compare
+from jaxdsge.inference.fit import Fit
+from jaxdsge.inference.lbfgs import LBFGS
 from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.maximize import find_mode, maximize
+from jaxdsge.inference.nuts import NUTS
 from jaxdsge.inference.parallel_mh import ParallelMH
 from jaxdsge.inference.posterior import Posterior, sample
 from jaxdsge.inference.user_space import StateSpace
@@ -40,6 +45,9 @@ from jaxdsge.status import Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "CMAES",
+    "LBFGS",
+    "NUTS",
     "AuxiliaryParticle",
     "BootstrapParticle",
     "BoundsWarning",
@@ -48,6 +56,7 @@ __all__ = [
     "DataError",
     "Error",
     "ExtendedKalman",
+    "Fit",
     "GeneralizedError",
     "Kalman",
     "Laplace",
@@ -75,7 +84,9 @@ __all__ = [
     "compare",
     "example",
     "example_data",
+    "find_mode",
     "load",
+    "maximize",
     "parse",
     "read_data",
     "sample",

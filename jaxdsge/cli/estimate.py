@@ -1,15 +1,17 @@
-"""Draw from a model's posterior, and write the draws and a picture."""
+"""Estimate a model: draw from its posterior, or find a maximum. Write tables and a picture."""
 
 import argparse
 import os
 import time
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxdsge as jd
 from jaxdsge import examples
-from jaxdsge.cli import common
+from jaxdsge.cli import common, methods
 
 _NOT_CONVERGED = 3
 
@@ -28,62 +30,71 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--presample", type=int, metavar="ROWS", help=f"first rows left out of the likelihood {own}"
     )
     add(
-        "--filter-level",
-        type=int,
-        metavar="LEVEL",
-        help="of the Smolyak Kalman filter (default: 3)",
-    )
-    add(
         "--init",
         choices=["stationary", "steady_state"],
         help="the state before the first row (default: stationary, but steady_state for the "
         "bundled simulated data, which start there)",
     )
-    add("--chains", type=int, default=32, help="(default: %(default)s)")
-    add("--draws", type=int, default=2_000, help="by chain, after burn-in (default: %(default)s)")
-    add("--burn-in", type=int, metavar="SWEEPS", help="(default: until the diagnostics are met)")
+    methods.add_arguments(parser)
+    add(
+        "--no-check", action="store_true", help="do not check the likelihood's accuracy at the mode"
+    )
     add("--key", type=int, default=0, help="the random seed (default: %(default)s)")
     add("--output", type=Path, metavar="FOLDER", help="new or empty (default: MODEL-results)")
 
 
 def run(options: argparse.Namespace) -> int:
     started = time.perf_counter()
-    likelihood = _likelihood(options)
-    name, kernel = likelihood.model.name, likelihood._kernel
-    sampler = jd.ParallelMH(options.chains, burn_in=options.burn_in)
+    likelihood, sampler = _likelihood(options), methods.sampler(options)
+    name = likelihood.model.name
     folder = _empty_folder(options.output or common.unused_path(f"{name}-results"))
     first, last = likelihood.data.index[[0, -1]]
     if isinstance(likelihood.data.index, pd.RangeIndex):
         first, last = first + 1, last + 1
     heading = f"{name} on {len(likelihood.data)} periods ({first} to {last})"
+    assert likelihood.solver is not None
     heading += f": {common.described(likelihood.solver)}"
     print(f"Estimating {heading} ...", flush=True)
     try:
-        posterior = jd.sample(likelihood, sampler, options.draws, options.key)
+        result: Any = methods.fit(options, likelihood)
+        if sampler is not None:
+            draws = 2_000 if options.draws is None else options.draws
+            result = jd.sample(likelihood, sampler, draws, options.key, start=result)
     except BaseException:
         if options.output is None:
             folder.rmdir()
         raise
-    # The draws first: nothing that follows may cost the user the run.
-    posterior.to_frame().to_csv(folder / "draws.csv")
-    posterior.summary().to_csv(folder / "summary.csv", index_label="parameter")
-    report = _report(posterior)
-    print(f"\n{report}")
-    lines = [
+    # The numbers first: nothing that follows may cost the user the run.
+    if sampler is not None:
+        result.to_frame().to_csv(folder / "draws.csv")
+    result.summary().to_csv(folder / "summary.csv", index_label="parameter")
+    picture = "posterior.png" if sampler else "fit.png"
+    result.plot().savefig(folder / picture, dpi=110)
+    report = _report(result) if sampler else _fit_report(result, options.method)
+    print(f"\n{report}", flush=True)
+    settings = [
         heading,
-        f"{kernel.filter}, init {likelihood._init}",
-        f"presample {kernel.presample}, prefilter {likelihood._prefilter}",
-        f"{sampler}, key {options.key}",
+        f"{likelihood.filter}, init {likelihood._init}",
+        f"presample {likelihood._kernel.presample}, prefilter {likelihood._prefilter}",
+        f"{sampler or result.optimizer}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),
-        f"\n{report}",
-        *(f"warning: {warning}" for warning in options.warnings),
     ]
-    (folder / "report.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    posterior.plot().savefig(folder / "posterior.png", dpi=110)
-    print(f"\nWrote draws.csv, summary.csv, report.txt and posterior.png to {folder}")
+    try:
+        if not options.no_check:
+            accuracy = likelihood.check(result.best if sampler else result.params, key=options.key)
+            checked = f"\nAccuracy at the {'best draw' if sampler else 'estimate'}:\n{accuracy}"
+            print(checked)
+            report += f"\n{checked}"
+    finally:
+        lines = [*settings, f"\n{report}", *(f"warning: {warning}" for warning in options.warnings)]
+        (folder / "report.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    print(
+        f"\nWrote {'draws.csv, ' if sampler else ''}summary.csv, report.txt and {picture} "
+        f"to {folder}"
+    )
     print(f"Took {time.perf_counter() - started:.0f} s.")
-    return 0 if posterior.converged else _NOT_CONVERGED
+    return 0 if result.converged else _NOT_CONVERGED
 
 
 def _likelihood(options: argparse.Namespace) -> jd.Likelihood:
@@ -102,7 +113,7 @@ def _likelihood(options: argparse.Namespace) -> jd.Likelihood:
         model,
         _rows(data, options, model),
         common.solver(options, model, defaults.estimate_order),
-        None if options.filter_level is None else jd.SmolyakKalman(options.filter_level),
+        methods.filter(options),
         options.init or ("steady_state" if from_steady_state else "stationary"),
         params=dict(options.set),
         presample=defaults.presample if options.presample is None else options.presample,
@@ -141,6 +152,12 @@ def _empty_folder(folder: Path) -> Path:
     if not os.access(folder, os.W_OK):
         raise jd.Error(f"The folder '{folder}' cannot be written to. Choose another with --output.")
     return folder
+
+
+def _fit_report(fit: jd.Fit, method: str) -> str:
+    if method == "mode" and np.isfinite(list(fit.stderr.values())).all():
+        return f"{fit}\nLog marginal likelihood (Laplace): {fit.laplace:.2f}."
+    return repr(fit)
 
 
 def _report(posterior: jd.Posterior) -> str:

@@ -31,6 +31,7 @@ class Filtered(NamedTuple):
     status: Array
     lowest: Array  # the extremes of `Space.watched` along the filtered mean
     highest: Array
+    watched: Array  # the same by period
     contributions: Array  # by period, the presample included
     states: Mixtures | Array  # by period, given the data up to then; an array holds equal draws
     last: Mixtures | Array

@@ -1,4 +1,4 @@
-"""The one recursion of the Gaussian filters. They differ in their beliefs and how they integrate."""
+"""The one recursion of the Gaussian filters. They differ in what they keep and integrate."""
 
 import abc
 import functools
@@ -69,19 +69,28 @@ class GaussianFilter(Filter):
                 last.clipped | clipped | update.clipped,
                 jnp.minimum(last.lowest, watched),
                 jnp.maximum(last.highest, watched),
-            ), (update.log_density, self._as_mixture(update.belief))
+            ), (watched, update.log_density, self._as_mixture(update.belief))
 
         no, far = jnp.asarray(False), jnp.full_like(space.watched(space.initial.mean), jnp.inf)
         belief, scale = self._belief(space.initial), jnp.zeros(observations.shape[1])
         first = _Running(belief, scale, jnp.asarray(0.0), no, no, far, -far)
-        end, by_period = lax.scan(step, first, (jnp.arange(len(observations)), observations))
+        end, (watched, terms, states) = lax.scan(
+            step, first, (jnp.arange(len(observations)), observations)
+        )
         status = first_problem(
             unless(~end.singular, Status.SINGULAR_COVARIANCE),
             unless(jnp.isfinite(end.total), Status.UNDEFINED_IN_FILTER),
             unless(~end.clipped, Status.COVARIANCE_CLIPPED),
         )
         return Filtered(
-            end.total, status, end.lowest, end.highest, *by_period, self._as_mixture(end.belief)
+            end.total,
+            status,
+            end.lowest,
+            end.highest,
+            watched,
+            terms,
+            states,
+            self._as_mixture(end.belief),
         )
 
     def _look_back(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:

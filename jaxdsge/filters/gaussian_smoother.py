@@ -16,8 +16,8 @@ from jaxdsge.filters.square_root import Linearised, Link, Root
 from jaxdsge.filters.state_space import Channel, Space
 from jaxdsge.numerics.triangular import standardised, triangular
 
-# Directions too small to matter to the likelihood still carry news about the distant past. But where
-# a factor must be inverted after all, those near the size of rounding are left out.
+# Directions too small to matter to the likelihood still carry news about the distant past. But
+# where a factor must be inverted after all, those near the size of rounding are left out.
 _FINE, _COARSE = 1e-7, 1e5
 
 

@@ -55,9 +55,8 @@ def smooth(starts: np.ndarray, history: Genealogy, lag: int | None) -> Smoothed:
         lags.append(horizon - period)
         sizes.append(_ess(weights))
         weights = back(weights, period)
-    by_period = (np.array(values[::-1]) for values in (states, shocks, lags, sizes))
-    states_, shocks_, lag_, ess = by_period
-    return Smoothed(states_, shocks_, weights @ starts / weights.sum(), lag_, ess)
+    forward: list[Any] = [np.array(values[::-1]) for values in (states, shocks, lags, sizes)]
+    return Smoothed(forward[0], forward[1], weights @ starts / weights.sum(), *forward[2:])
 
 
 def check_lag(lag: int | None, filter: Filter) -> None:

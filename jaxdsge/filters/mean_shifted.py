@@ -88,7 +88,7 @@ def _inferred_draws(
     gain = to_last.gain[order:]
     columns = jnp.hstack([gain @ link.gain, gain @ link.residual, to_last.residual[order:]])
     draws = Root(gain @ link.offset, triangular(columns, jnp.zeros(motion.shocks)))
-    # Any proposal gives valid weights, so where the step has no value the draws are left as they are.
+    # Any proposal is valid, so where the step has no value the draws stay as they are.
     ok = jnp.isfinite(draws.mean).all() & (diagonal(draws.factor) > 0).all()
     draws = Root(
         jnp.where(ok, draws.mean, 0.0), jnp.where(ok, draws.factor, jnp.eye(motion.shocks))

@@ -1,7 +1,7 @@
 """Splitting and merging the components of a Gaussian sum.
 
-Both keep the sum's mean and covariance. Both are smooth in the parameters, as picking a best axis or
-a nearest pair would not be, so the likelihood has a gradient.
+Both keep the sum's mean and covariance. Both are smooth in the parameters, as picking a best axis
+or a nearest pair would not be, so the likelihood has a gradient.
 """
 
 from typing import NamedTuple
@@ -77,7 +77,7 @@ def _offset(channel: Channel, whole: Moments) -> Array:
 
 
 def merge(mixture: Sum, count: int) -> Sum:
-    """Pool neighbours into `count` soft bins, along the direction in which the means differ most."""
+    """Pool neighbours into `count` soft bins, along the way that the means differ most."""
     weights, (means, covariances, scales) = jnp.exp(mixture.log_weights), mixture.parts
     whole = pooled(weights, means, covariances)
     coarse = 1e5 * jnp.maximum(weights @ scales, jnp.diag(whole.covariance)) + _TINY * whole.mean**2

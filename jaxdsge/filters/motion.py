@@ -136,4 +136,5 @@ def seen_factor(covariance: Array, observed: Array) -> Array:
 
 
 def log_normal(draw: Array) -> Array:
-    return sum((-entry * entry / 2 for entry in draw), -len(draw) * math.log(math.tau) / 2)
+    constant = jnp.asarray(-len(draw) * math.log(math.tau) / 2, dtype=float)
+    return sum((-entry * entry / 2 for entry in draw), constant)

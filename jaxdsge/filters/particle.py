@@ -97,7 +97,7 @@ class ParticleFilter(Filter):
         )
         total, watched = jnp.sum(terms * (periods >= presample)), jax.vmap(space.watched)(means)
         extremes, history = (watched.min(axis=0), watched.max(axis=0)), (starts, genealogy)
-        return Filtered(total, status, *extremes, terms, draws, end.draws, health, history)
+        return Filtered(total, status, *extremes, watched, terms, draws, end.draws, health, history)
 
     def _resample(self, key: Array, weights: swarm.Weights) -> tuple[Array, Array]:
         count = self.particles
@@ -117,7 +117,8 @@ class ParticleFilter(Filter):
         return filtered.history
 
     def _smoothed(self, looked_back: Any, lag: int | None) -> Smoothed:
-        return smooth(*jax.tree.map(np.asarray, looked_back), lag)
+        starts, genealogy = jax.tree.map(np.asarray, looked_back)
+        return smooth(starts, genealogy, lag)
 
     def _suited_to(self, facts: Facts) -> Filter:
         name = type(self).__name__

@@ -1,4 +1,4 @@
-"""Ways to choose ancestors. Under each, a particle's expected children are its share of them all."""
+"""Ways to choose ancestors. Under each, a particle can expect its share of the children."""
 
 from collections.abc import Callable
 

@@ -116,12 +116,12 @@ def step(
 
     def block(number: Array, first: Array, size: int) -> tuple:
         chosen = lax.dynamic_slice_in_dim(ancestors, first, size)
-        parents = jax.tree.map(
+        seeds, guess, memo = jax.tree.map(
             lambda all: all.at[chosen].get(mode="promise_in_bounds"), (swarm.seeds, guesses, memos)
         )
         rows = motion.shocks + proposal.spare_normals
         drawn = normals(jax.random.fold_in(for_draws, number), rows, size)
-        return jax.vmap(move, axis_size=size)(*parents, drawn)
+        return jax.vmap(move, axis_size=size)(seeds, guess, memo, drawn)
 
     entries, seeds, shocks, gains = in_blocks(block, count)
     weights = Weights.of(kept + gains)

@@ -29,7 +29,7 @@ def compare(
             raise Error(f"'{label}' is not a result of jd.sample.")
     labels = list(posteriors)
     for label in labels[1:]:
-        if _series(posteriors[label]) != _series(posteriors[labels[0]]):
+        if posteriors[label].likelihood._series != posteriors[labels[0]].likelihood._series:
             raise DataError(
                 f"'{labels[0]}' and '{label}' were estimated on different data, "
                 "so their marginal likelihoods cannot be compared."
@@ -44,12 +44,3 @@ def compare(
         "probability": special.softmax(evidence + np.log([prior[label] for label in labels])),
     }
     return pd.DataFrame(columns, index=labels)
-
-
-def _series(posterior: Posterior) -> list[bytes]:
-    """The observed numbers, whatever the names and order of their columns."""
-    likelihood = posterior.likelihood
-    columns = np.nan_to_num(
-        likelihood.data.to_numpy()[likelihood._kernel.presample :].T, nan=np.inf
-    )
-    return sorted(column.tobytes() for column in columns)

@@ -126,7 +126,8 @@ class Estimates(Paths):
 
 
 # As a pytree it is its means.
-jax.tree_util.register_pytree_node(
+_register: Callable = jax.tree_util.register_pytree_node
+_register(
     Estimates,
     lambda result: (list(result.values()), tuple(result)),
     lambda names, values: Paths(dict(zip(names, values, strict=True))),

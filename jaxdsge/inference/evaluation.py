@@ -18,16 +18,18 @@ class Inputs(NamedTuple):
 
     observations: Array
     source: Any
-    key: Array | None = None  # the key's data, for a particle filter
+    key: Any = None  # the key's data, for a particle filter
 
 
 class Evaluation(NamedTuple):
-    value: Array
-    status: Array
+    """Arrays of JAX or, from a batch, of NumPy."""
+
+    value: Any
+    status: Any
     # Four rows by grid state: the filtered mean's extremes, then the bounds. Empty without a grid.
-    ranges: Array
+    ranges: Any
     # Two rows by period: the effective sample, and the undefined share. Empty without particles.
-    health: Array
+    health: Any
 
 
 class Run(NamedTuple):

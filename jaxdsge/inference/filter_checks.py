@@ -29,9 +29,12 @@ class Slices(Paths):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def contributions(kernel: LikelihoodKernel, row: Array, inputs: Inputs) -> tuple[Evaluation, Array]:
+def by_period(
+    kernel: LikelihoodKernel, row: Array, inputs: Inputs
+) -> tuple[Evaluation, Array, Array]:
+    """With the likelihood's contributions, and the filtered mean's place on the grid."""
     run = kernel.run(row, inputs)
-    return run.evaluation, run.filtered.contributions
+    return run.evaluation, run.filtered.contributions, run.filtered.watched
 
 
 def date(index: pd.Index, period: int) -> str:
@@ -62,10 +65,8 @@ def warn_about_swarm(health: np.ndarray, filter: Filter, index: pd.Index, where:
         )
 
 
-def label(filter: Filter) -> str:
-    """Its name, with the options that are not the defaults."""
-    default = vars(type(filter)())
-    options = [
-        f"{name}={value!r}" for name, value in vars(filter).items() if value != default[name]
-    ]
-    return f"{type(filter).__name__}({', '.join(options)})"
+def label(method: object) -> str:
+    """A filter's or solver's name, with its level and the options that are not the defaults."""
+    default = vars(type(method)())
+    shown = {n: v for n, v in vars(method).items() if v != default[n] or n in ("level", "order")}
+    return f"{type(method).__name__}({', '.join(f'{n}={v!r}' for n, v in shown.items())})"

@@ -82,9 +82,9 @@ def _with_slope(kernel: LikelihoodKernel, active: tuple, row: Array, inputs: Inp
 def _with_slope_jvp(
     kernel: LikelihoodKernel, active: tuple, primals: tuple, tangents: tuple
 ) -> Any:
-    evaluation, gradient, _ = _compiled_slope(kernel, active, *primals)
+    evaluation, gradient, _ = compiled_slope(kernel, active, *primals)
     rest = jax.tree.map(jax.custom_derivatives.zero_from_primal, evaluation)
     return evaluation, rest._replace(value=gradient @ tangents[0][np.array(active)])
 
 
-_compiled_slope = jax.jit(slope, static_argnums=(0, 1))
+compiled_slope = jax.jit(slope, static_argnums=(0, 1))

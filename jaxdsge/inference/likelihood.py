@@ -22,7 +22,7 @@ from jaxdsge.errors import (
 )
 from jaxdsge.filters.filter import Filter, Smoothed
 from jaxdsge.filters.genealogy import check_lag, warn_about_lags
-from jaxdsge.inference import filter_checks, states
+from jaxdsge.inference import accuracy, filter_checks, states
 from jaxdsge.inference.decomposition import Decomposition, decompose
 from jaxdsge.inference.estimates import Estimates
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel, evaluate
@@ -74,7 +74,8 @@ class Likelihood:
             problem = model_problem(model, data, solver, filter, init, params, prefilter)
         elif not (isinstance(model, StateSpace) or callable(model)):
             raise ModelError(
-                f"model must come from jd.load, jd.parse, jd.example or jd.StateSpace, not be {model!r}."
+                f"model must come from jd.load, jd.parse, jd.example or jd.StateSpace, "
+                f"not be {model!r}."
             )
         elif (
             solver is not None or prefilter or not (isinstance(init, str) and init == "stationary")
@@ -182,7 +183,7 @@ class Likelihood:
 
     def diagnostics(self, params: Params | None = None, *, key: Key = 0) -> Paths:
         """By period: the "log likelihood" contribution and, for particles, the "ess"."""
-        evaluation, terms = filter_checks.contributions(
+        evaluation, terms, _ = filter_checks.by_period(
             self._kernel, self._row(params), self._inputs(key)
         )
         self._checked((evaluation,))
@@ -210,6 +211,10 @@ class Likelihood:
             )
         self._warn_about_swarms(evaluation)
         return float(evaluation.value.std(ddof=1))
+
+    def check(self, params: Params | None = None, *, key: Key = 0) -> accuracy.Accuracy:
+        """How far a more accurate solution and filter move the log-likelihood, with advice."""
+        return accuracy.check(self, params, key)
 
     def slice(
         self,
@@ -276,10 +281,16 @@ class Likelihood:
             return self._shared
         return self._shared._replace(key=jax.random.key_data(as_key(key)))
 
-    def _runner(self, kernel: Any, shared: Any, rows: int) -> BatchRunner:
+    def _runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> BatchRunner:
         working = self.filter._working_bytes(self._state_size)
         working += self.solver._working_bytes(self.model) if self.solver else 0
-        return BatchRunner(kernel, shared, working, rows, self.filter._is_wide)
+        return BatchRunner(kernel, shared, working, rows, wide or self.filter._is_wide)
+
+    @property
+    def _series(self) -> list[bytes]:
+        """The numbers that count, whatever the names and order of their columns."""
+        columns = np.nan_to_num(self.data.to_numpy()[self._kernel.presample :].T, nan=np.inf)
+        return sorted(column.tobytes() for column in columns)
 
     @property
     def _state_size(self) -> int:
@@ -339,7 +350,7 @@ class Likelihood:
         if needed > _KEPT_GIGABYTES:
             raise Error(
                 f"Keeping every period's particles would take about {needed:.0f} GB, above the "
-                f"limit of {_KEPT_GIGABYTES}. Use fewer, with a filter whose proposal sees the data."
+                f"limit of {_KEPT_GIGABYTES}. Use fewer, with a proposal that sees the data."
             )
 
     def _forecast_kernel(self, periods: int, draws: int, errors: bool | None) -> ForecastKernel:

@@ -10,6 +10,7 @@ from jaxdsge.errors import require_count, require_number
 from jaxdsge.inference.burn_in import Adaptation, first_points, first_scaling, first_window
 from jaxdsge.inference.moves import Population, Tuning, sweep
 from jaxdsge.inference.sampler import Chains, Sampler
+from jaxdsge.inference.straightening import Straightening
 from jaxdsge.inference.target import Target
 from jaxdsge.status import Status
 
@@ -69,9 +70,8 @@ class ParallelMH(Sampler):
     ) -> tuple[Population, Tuning, int, bool]:
         points, log_density = first_points(target, self.chains, generator)
         gamma = 2.38 / math.sqrt(2 * target.dimension) if self.gamma is None else self.gamma
-        tuning = Tuning(
-            first_scaling(points), gamma, self.innovation, self.mutation_probability, 0.3
-        )
+        scaling = first_scaling(points) if target.guide is None else Straightening.of(target.guide)
+        tuning = Tuning(scaling, gamma, self.innovation, self.mutation_probability, 0.3)
         population = Population(tuning.straightening.straighten(points), log_density)
         adaptation = Adaptation(self.gamma is None, first_window(target.dimension))
         automatic, sweeps = self.burn_in is None, 0

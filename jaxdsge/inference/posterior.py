@@ -1,19 +1,32 @@
 """`sample`, and the posterior as users see it."""
 
 import functools
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from jaxdsge.errors import ConvergenceWarning, Error, require_count, warn
+from jaxdsge.errors import (
+    ConvergenceWarning,
+    DataError,
+    Error,
+    ResultWarning,
+    SolveError,
+    require_count,
+    warn,
+)
 from jaxdsge.inference.diagnostics import brooks_gelman, r_hat_and_ess
 from jaxdsge.inference.estimates import Estimates
+from jaxdsge.inference.fit import Fit
 from jaxdsge.inference.geweke import MarginalLikelihood, geweke
+from jaxdsge.inference.lbfgs import LBFGS
 from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.maximize import find_mode
 from jaxdsge.inference.parallel_mh import ParallelMH
 from jaxdsge.inference.posterior_target import PosteriorTarget
+from jaxdsge.inference.refinement import Refinement
 from jaxdsge.inference.sampler import Chains, Sampler
 from jaxdsge.numerics.keys import Key, as_generator
 from jaxdsge.report import plots
@@ -28,6 +41,7 @@ _R_HAT_LIMIT, _R_LIMIT, _LEAST_ESS = 1.05, 1.1, 200
 # These failures belong to the method and not to the model, so they can cut the posterior short.
 _NUMERICAL = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED, Status.UNDEFINED_IN_FILTER)
 _TOLERATED_SHARE = 0.01
+_OFTEN = 0.25
 _PATHS_BY_DRAW = 8
 
 
@@ -38,6 +52,7 @@ def sample(
     key: Key = 0,
     *,
     progress: bool | None = None,
+    start: Fit | None = None,
 ) -> "Posterior":
     """Draw from the posterior of the parameters that have priors.
 
@@ -47,6 +62,7 @@ def sample(
         draws: For each chain, after burn-in.
         key: An integer or a JAX key.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+        start: A fit, around which the chains start and whose covariance shapes their first moves.
     """
     if not isinstance(likelihood, Likelihood):
         raise Error(f"sample takes a jd.Likelihood, not {likelihood!r}.")
@@ -55,7 +71,13 @@ def sample(
         raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")
     require_count("draws", draws, 4)
     generator = as_generator(key)
-    target = PosteriorTarget(likelihood, sampler.chains, key, generator)
+    target = PosteriorTarget(likelihood, sampler, key, generator)
+    if start is None and sampler._uses_gradients:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResultWarning)  # The draws get their own diagnostics.
+            start = find_mode(likelihood, LBFGS(), key=key)
+    if start is not None:
+        target.follow(start)
     hidden = None if progress is None else not progress
     with tqdm(desc="compiling", unit=" sweeps", disable=hidden) as bar:
         chains = sampler._run(target, draws, generator, bar)
@@ -75,6 +97,7 @@ class Posterior:
         acceptance: The share of accepted proposals, by chain.
         burn_in: The number of sweeps that were discarded.
         status_counts: What became of the proposals after burn-in, by `Status`.
+        divergences: From `NUTS`, how many trajectories of each chain diverged. Otherwise None.
     """
 
     def __init__(
@@ -97,6 +120,7 @@ class Posterior:
         )
         self.brooks_gelman = brooks_gelman(values)
         self.acceptance, self.burn_in = chains.acceptance, chains.burn_in
+        self.divergences = chains.divergences
         self.status_counts = {
             Status(code): int(n) for code, n in enumerate(chains.status_counts) if n
         }
@@ -155,6 +179,34 @@ class Posterior:
         paths[~np.isfinite(evaluation.value)] = np.nan
         return likelihood._forecast_of(np.concatenate(paths, axis=1))
 
+    def refine(self, likelihood: Likelihood, *, draws: int = 2_000, key: Key = 0) -> Refinement:
+        """Reweight up to `draws` of the draws, to follow this more accurate likelihood."""
+        require_count("draws", draws, 2)
+        if not isinstance(likelihood, Likelihood):
+            raise Error(f"refine takes a jd.Likelihood, not {likelihood!r}.")
+        if likelihood._series != self.likelihood._series:
+            raise DataError("This likelihood has other data than the one that was sampled.")
+        if set(likelihood.model.estimated) != set(self.draws):
+            raise Error(
+                f"This likelihood must estimate the same parameters: {', '.join(self.draws)}."
+            )
+        chosen = self._chosen(min(draws, self.log_posterior.size), key)
+        table = self.draws.to_frame().iloc[chosen]
+        values = {name: column.to_numpy() for name, column in table.items()}
+        new = likelihood.batch(values, key=key) + np.asarray(likelihood.model.log_prior(values))
+        if not np.isfinite(new).any():
+            raise SolveError(
+                f"The new likelihood fails at every draw. {likelihood.status(self.best).advice}"
+            )
+        if not np.isfinite(new).all():
+            warn(
+                f"The new likelihood fails at {np.sum(~np.isfinite(new)):,} of {len(new):,} "
+                "draws, which get no weight."
+            )
+        refinement = Refinement(table, new - self.log_posterior.ravel()[chosen], self.summary())
+        refinement._warn()
+        return refinement
+
     def plot(self) -> "Figure":
         """Each parameter's prior, posterior and traces."""
         priors = self.likelihood.model._priors
@@ -174,8 +226,17 @@ class Posterior:
             f"{verdict}: R-hat at most {max(self.r_hat.values()):.3f}, multivariate R "
             f"{self.brooks_gelman.R:.3f}, effective sample at least {least_ess:,.0f}.\n"
             f"{chains} chains x {draws:,} draws after a burn-in of {self.burn_in:,}; "
-            f"acceptance {self.acceptance.mean():.2f}."
+            f"acceptance {self.acceptance.mean():.2f}" + self._trajectories()
         )
+
+    def _trajectories(self) -> str:
+        if self.divergences is None:
+            return "."
+        share = self._chains.share_at_edge
+        edge = f"\n{share:.1%} of the trajectories stopped at values with no solution." * (
+            share > 0
+        )
+        return f"; {self.divergences.sum():,} divergence(s).{edge}"
 
     def _chosen(self, count: int, key: Key) -> np.ndarray:
         """Positions among all draws, at random."""
@@ -220,6 +281,15 @@ class Posterior:
             )
         elif self._chains.burn_in_cut_short:
             warn(f"{cut_short} The draws pass theirs, but look at the traces.", ConvergenceWarning)
+        if self.divergences is not None and self.divergences.any():
+            warn(
+                f"{self.divergences.sum():,} of {self.log_posterior.size:,} trajectories diverged, "
+                "where the posterior bends too sharply for the step. The draws may miss that part. "
+                "Raise target_acceptance, or compare with jd.ParallelMH()."
+            )
+        if self._chains.share_cut_off > _OFTEN:
+            share = self._chains.share_cut_off
+            warn(f"{share:.0%} of the trajectories reached max_depth, which slows the mixing.")
         searches = bool(SteadySystem(self.likelihood.model._structure).names)
         proposals = sum(self.status_counts.values())
         for status, count in self.status_counts.items():
@@ -231,5 +301,5 @@ class Posterior:
                 )
             elif status == Status.COVARIANCE_CLIPPED:
                 warn(f"For {count:,} of {proposals:,} proposals: {status.advice}")
-        evaluation = self._target.evaluation(np.array(list(self.best.values())))
+        evaluation = self._target.objective.evaluation(np.array(list(self.best.values())))
         self.likelihood._warn(evaluation, " at the best draw")

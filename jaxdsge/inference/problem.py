@@ -42,7 +42,7 @@ class Problem(NamedTuple):
             filter = Kalman() if self.facts.linear else SmolyakKalman()
         require_filter(filter)
         suited = filter._suited_to(self.facts)
-        if suited != filter and not self._is_linear_in_normal_shocks():
+        if suited != filter and not self.is_linear_in_normal_shocks():
             warn(
                 f"With no measurement error on {', '.join(self.facts.exact_observables)}, the "
                 "weights are left uncorrected. The observables are not linear in normal shocks, so "
@@ -57,12 +57,12 @@ class Problem(NamedTuple):
             )
         return suited
 
-    def _is_linear_in_normal_shocks(self) -> bool:
+    def is_linear_in_normal_shocks(self) -> bool:
         verdicts = []
 
         def judge(theta: jax.Array, shared: Any) -> None:
             motion = Motion(self.source.build(self.source.solve(theta, shared), shared).space)
-            seed, no_draw = motion.space.initial.mean, np.zeros(motion.shocks)
+            seed, no_draw = motion.space.initial.mean, jax.numpy.zeros(motion.shocks)
             verdicts.append(motion.measurement.additive)
             verdicts.append(all_normal(motion.measurement.distributions))
             verdicts.append(is_affine(lambda draw: motion.expected(seed, draw), no_draw))

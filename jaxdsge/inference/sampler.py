@@ -19,12 +19,17 @@ class Chains:
     status_counts: np.ndarray  # of the proposals, by status code
     burn_in: int
     burn_in_cut_short: bool  # ended by its limit, not by the diagnostics
+    divergences: np.ndarray | None = None  # by chain, for a sampler that follows trajectories
+    share_at_edge: float = 0.0  # of the trajectories, which met values with no solution
+    share_cut_off: float = 0.0  # by their length limit
 
 
 class Sampler(abc.ABC):
     """A frozen dataclass of options."""
 
     chains: int
+
+    _uses_gradients = False  # It then needs a scale without bounds, and a guide.
 
     @abc.abstractmethod
     def _run(self, target: Target, draws: int, generator: np.random.Generator, bar: tqdm) -> Chains:

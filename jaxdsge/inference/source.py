@@ -33,6 +33,7 @@ class Source(abc.ABC):
 
     variable_names: tuple[str, ...]
     shock_names: tuple[str, ...]
+    distributions: tuple[Distribution, ...]  # of the shocks and the measurement errors
 
     @abc.abstractmethod
     def solve(self, theta: Array, shared: Any) -> Any:
@@ -65,6 +66,8 @@ class ModelSource(Source):
     def __post_init__(self) -> None:
         object.__setattr__(self, "variable_names", self.structure.variables)
         object.__setattr__(self, "shock_names", self.structure.shocks)
+        errors = self.structure.distributions_of(self.structure.measurement_errors)
+        object.__setattr__(self, "distributions", self.shock_distributions + errors)
 
     def solve(self, theta: Array, shared: ModelInputs) -> Dynamics:
         return solve_vector(self.structure, self.solver, theta, shared.setup)

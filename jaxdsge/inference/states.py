@@ -41,7 +41,7 @@ def variable_marginals(
     if not isinstance(states, Mixtures):
         return of_draws(map(functools.partial(variables_at, source, solved), np.asarray(states)))
     level = 2 if linear or states.means.shape[-1] > _LEVEL_3_UP_TO else 3
-    return of_normals(states.weights, *map(np.asarray, _moments(source, solved, states, level)))
+    return of_normals(*map(np.asarray, (states.weights, *_moments(source, solved, states, level))))
 
 
 def own_marginals(beliefs: Mixtures | Array) -> Marginals:

@@ -12,6 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxdsge.numerics.gaussian import Gaussian
+
 # Curvature stops this many standard deviations out, where no draw has informed it.
 _REACH = 5.0
 _MOST_ROWS = 6000
@@ -36,6 +38,17 @@ class Straightening:
     def scaling(cls, centre: np.ndarray, sizes: np.ndarray) -> "Straightening":
         count = len(centre)
         return cls(centre, sizes, np.arange(count), (np.zeros(1),) * count, np.ones(count))
+
+    @classmethod
+    def of(cls, normal: Gaussian) -> "Straightening":
+        """The linear one, under which this distribution is standard."""
+        sizes = np.sqrt(np.diag(normal.covariance))
+        factor, count = np.linalg.cholesky(normal.covariance / np.outer(sizes, sizes)), len(sizes)
+        slopes, ends = -np.diag(factor)[:, None] * np.linalg.inv(factor), _factors(count)[1]
+        coefficients = tuple(np.zeros(end) for end in ends[:count])
+        for i, own in enumerate(coefficients):
+            own[np.array(ends[:i], dtype=int)] = slopes[i, :i]
+        return cls(np.asarray(normal.mean), sizes, np.arange(count), coefficients, np.diag(factor))
 
     @property
     def log_jacobian(self) -> float:

@@ -1,9 +1,12 @@
 """All that a sampler knows about a problem: a log density over a vector."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxdsge.numerics.gaussian import Gaussian
 
 
 class Densities(NamedTuple):
@@ -11,7 +14,25 @@ class Densities(NamedTuple):
     status: np.ndarray
 
 
+class Slopes(NamedTuple):
+    log_density: np.ndarray  # -inf also where the gradient has no value
+    status: np.ndarray
+    gradient: np.ndarray
+    contributions: np.ndarray  # the log-likelihood's, by period
+
+
+class Differentiable(NamedTuple):
+    """A log density for compiled code."""
+
+    function: Callable[[Any, Any], Any]  # (point, shared). Equal functions share compiled code.
+    shared: Any
+    # The values and gradients at rows of points, by code that may be compiled already.
+    at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
 class Target(abc.ABC):
+    guide: Gaussian | None = None  # a guess at the distribution, from a fit
+
     @property
     @abc.abstractmethod
     def dimension(self) -> int: ...
@@ -23,3 +44,6 @@ class Target(abc.ABC):
     @abc.abstractmethod
     def draw_starts(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """Points from which to look for the mode."""
+
+    def differentiable(self) -> Differentiable:
+        raise NotImplementedError

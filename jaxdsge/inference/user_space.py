@@ -1,7 +1,7 @@
 """State spaces that users write as JAX functions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, MISSING, dataclass, fields
 from typing import Any
 
 import jax
@@ -86,14 +86,15 @@ class UserSource(Source):
         names = self.variable_names + self.shock_names
         if len(set(names)) < len(names):
             raise ModelError(f"States, observables and shocks need distinct names: {names}.")
+        self.distributions = space.transition.distributions + space.measurement.distributions
         self.facts = _facts(space, self.observables, self._is_linear(params))
 
     def model(self, params: Mapping[str, Any]) -> Model:
-        """A model with no equations, which checks parameters' names and picks the data's columns."""
+        """A model with no equations, which checks names and picks the data's columns."""
         measured = tuple(Equation(name, sympy.S.Zero, 0, name) for name in self.observables)
-        structure = Structure(
-            *[()] * 3, measured, *[()] * 7, parameters=self._parameters, positive=frozenset()
-        )
+        empty: dict[str, Any] = {f.name: () for f in fields(Structure) if f.default is MISSING}
+        own = {"measurements": measured, "parameters": self._parameters, "positive": frozenset()}
+        structure = Structure(**(empty | own))
         return Model("state space", structure, dict(params))
 
     def solve(self, theta: Array, shared: None) -> Array:

@@ -20,6 +20,10 @@ class Prior(abc.ABC):
     upper: float
 
     @property
+    def support(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    @property
     def sampling_bounds(self) -> tuple[float, float]:
         """The bounds that a sampler's change of scale sends to infinity."""
         return self.lower, self.upper
@@ -221,6 +225,11 @@ class Bounded(Prior):
             raise ValueError(f"the bounds {self.lower:g} and {self.upper:g} leave no room")
         mean, sd = (self.base.mean, self.base.sd) if self.base else (math.nan, math.nan)
         vars(self).update(mean=mean, sd=sd)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        lower, upper = self.base.support if self.base else (-math.inf, math.inf)
+        return max(lower, self.lower), min(upper, self.upper)
 
     @property
     def sampling_bounds(self) -> tuple[float, float]:

@@ -65,17 +65,12 @@ class BatchRunner:
 
 @functools.lru_cache(maxsize=64)
 def _compiled(kernel: Kernel, mesh: Mesh) -> Kernel:
-    split, whole = PartitionSpec("batch"), PartitionSpec()
-
     def over_rows(rows: Any, shared: Any) -> Any:
         if len(rows) == 1:
             return jax.tree.map(lambda result: result[None], kernel(rows[0], shared))
         return jax.vmap(kernel, in_axes=(0, None))(rows, shared)
 
-    sharded = jax.shard_map(
-        over_rows, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-    )
-    return jax.jit(sharded, in_shardings=(NamedSharding(mesh, split), NamedSharding(mesh, whole)))
+    return _sharded(over_rows, mesh)
 
 
 def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
@@ -102,3 +97,34 @@ def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
     shapes = jax.eval_shape(block_of, jnp.asarray(0), jnp.asarray(0))
     empty = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), shapes)
     return lax.fori_loop(0, blocks, fill, empty)
+
+
+def over_devices(kernel: Kernel, count: int) -> Kernel:
+    """`kernel(own, shared)` for `count` pytrees, stacked. Each device takes its share in turn.
+
+    This suits work of uneven length, where under vmap all would wait for the slowest.
+    """
+    available = jax.local_devices()
+    share = -(-count // len(available))
+    devices = -(-count // share)
+    call = _in_turn(kernel, Mesh(np.array(available[:devices]), ("batch",)))
+    rows = np.minimum(np.arange(devices * share), count - 1)
+
+    def run(stacked: Any, shared: Any) -> Any:
+        results = call(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], stacked), shared)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+
+    return run
+
+
+@functools.lru_cache(maxsize=16)
+def _in_turn(kernel: Kernel, mesh: Mesh) -> Kernel:
+    return _sharded(lambda rows, shared: lax.map(lambda row: kernel(row, shared), rows), mesh)
+
+
+def _sharded(over_rows: Kernel, mesh: Mesh) -> Kernel:
+    split, whole = PartitionSpec("batch"), PartitionSpec()
+    sharded = jax.shard_map(
+        over_rows, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )
+    return jax.jit(sharded, in_shardings=(NamedSharding(mesh, split), NamedSharding(mesh, whole)))

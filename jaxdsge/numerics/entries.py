@@ -1,4 +1,4 @@
-"""Vectors as lists of single entries. Under a long vmap, every operation then runs along the batch."""
+"""Vectors as lists of single entries. Under a long vmap, all then runs along the batch."""
 
 from collections.abc import Sequence
 from typing import Any

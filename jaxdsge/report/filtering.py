@@ -55,7 +55,7 @@ def stacks(tables: Mapping[str, pd.DataFrame]) -> "Figure":
         above, below = np.zeros((2, len(table)))
         for i, (part, values) in enumerate(table.items()):
             for level, heights in ((above, values.clip(lower=0)), (below, values.clip(upper=0))):
-                style = {"color": _GREYS.get(part, f"C{i}"), "linewidth": 0, "step": "mid"}
+                style: dict = {"color": _GREYS.get(part, f"C{i}"), "linewidth": 0, "step": "mid"}
                 label = part if level is above else None
                 axes.fill_between(time, level, level + heights, label=label, **style)
                 level += heights.to_numpy()

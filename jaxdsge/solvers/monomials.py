@@ -1,4 +1,4 @@
-"""A perturbation solution as matrices times monomials, which is fastest over many states at once."""
+"""A perturbation solution as matrices times monomials, which is fastest over many states."""
 
 import itertools
 from collections.abc import Callable

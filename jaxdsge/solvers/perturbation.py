@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import equinox as eqx
@@ -86,6 +86,9 @@ class Perturbation(Solver):
         finite = jnp.isfinite(sum(jnp.sum(term) for term in jax.tree.leaves(expansions)))
         status = first_problem(linear.status, unless(finite, Status.NO_HIGHER_ORDER))
         return Local(linear, status, expansions, prepared, self.order if self.pruning else 1)
+
+    def _finer(self) -> Solver | None:
+        return replace(self, order=self.order + 1) if self.order < 3 else None
 
     def _working_bytes(self, model: Model) -> int:
         rows, width = len(model.states) + len(model.policies), len(model.states + model.shocks) + 1

@@ -1,0 +1,158 @@
+"""A likelihood, with or without its priors, as a function of the estimated parameters alone."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.errors import Error
+from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.inference.gradient import NO_GRADIENT, compiled_slope, differentiable
+from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.target import Densities, Slopes
+from jaxdsge.model.priors import Prior
+from jaxdsge.numerics.batching import BatchRunner
+from jaxdsge.numerics.keys import Key
+from jaxdsge.numerics.linalg import stack
+from jaxdsge.status import Status
+
+Shared = tuple[Array, Inputs]  # every parameter's base value, and the likelihood's inputs
+
+
+class _Both(NamedTuple):
+    """The likelihood's part and the priors', so that one compilation serves with or without."""
+
+    values: Array
+    gradients: Array
+    status: Array
+    contributions: Array
+
+
+@dataclass(frozen=True)
+class ObjectiveKernel:
+    likelihood: LikelihoodKernel
+    positions: tuple[int, ...]  # of the estimated parameters among all
+    priors: tuple[Prior | None, ...]
+
+    def log_prior(self, values: Array) -> Array:
+        pairs = zip(self.priors, values, strict=False)
+        return sum((prior.log_density(value) for prior, value in pairs if prior), jnp.zeros(()))
+
+    def row(self, values: Array, base: Array) -> Array:
+        """For a particle filter, `values` ends in the random stream, and so does the row."""
+        given, count = dict(zip(self.positions, values, strict=False)), len(self.positions)
+        return stack([*(given.get(i, own) for i, own in enumerate(base)), *values[count:]])
+
+    def log_posterior(self, values: Array, shared: Shared) -> Array:
+        """For JAX to differentiate."""
+        row = self.row(values, shared[0])
+        evaluation = differentiable(self.likelihood, self.positions, row, shared[1])
+        return evaluation.value + self.log_prior(values)
+
+
+@dataclass(frozen=True)
+class _Values:
+    kernel: ObjectiveKernel
+    with_prior: bool
+
+    def __call__(self, values: Array, shared: Shared) -> Array:
+        """An `Evaluation` in one vector, since each transfer takes time."""
+        log_prior = self.kernel.log_prior(values) if self.with_prior else jnp.zeros(())
+        allowed = jnp.isfinite(log_prior)
+        # NaN fails at once, where a wild value could keep the whole batch iterating.
+        row = jnp.where(allowed, self.kernel.row(values, shared[0]), jnp.nan)
+        value, status, ranges, health = self.kernel.likelihood(row, shared[1])
+        status = jnp.where(allowed, status, Status.OUTSIDE_PRIOR)
+        return jnp.concatenate([stack([value + log_prior, status]), ranges.ravel(), health.ravel()])
+
+
+@dataclass(frozen=True)
+class _Slopes:
+    kernel: ObjectiveKernel
+
+    def __call__(self, values: Array, shared: Shared) -> tuple[_Both, Evaluation]:
+        kernel, (base, inputs) = self.kernel, shared
+        own = compiled_slope(kernel.likelihood, kernel.positions, kernel.row(values, base), inputs)
+        prior, prior_gradient = jax.value_and_grad(kernel.log_prior)(values)
+        gradients = jnp.stack([own.gradient, prior_gradient])
+        evaluation = own.evaluation
+        both = _Both(
+            stack([evaluation.value, prior]), gradients, evaluation.status, own.contributions
+        )
+        return both, evaluation
+
+
+class Objective:
+    """Evaluates rows of values for `names`, on all devices.
+
+    With a `generator`, a particle filter draws afresh for each row unless its numbers are fixed.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        names: tuple[str, ...],
+        with_prior: bool,
+        key: Key,
+        batch: int = 32,
+        generator: np.random.Generator | None = None,
+    ):
+        model = likelihood.model
+        positions = tuple(map(model._structure.parameters.index, names))
+        self.kernel = ObjectiveKernel(
+            likelihood._kernel, positions, tuple(map(model._priors.get, names))
+        )
+        self.shared = (likelihood._vector(None), likelihood._inputs(key))
+        self.is_smooth = not likelihood.filter._is_random
+        self._likelihood, self._with_prior, self._batch = likelihood, with_prior, batch
+        self._generator = None if likelihood.filter._has_fixed_numbers else generator
+
+    def __call__(self, values: np.ndarray) -> Densities:
+        results = self._run(values)
+        return Densities(
+            np.where(results[:, 0] < np.inf, results[:, 0], -np.inf), results[:, 1].astype(int)
+        )
+
+    def slopes(self, values: np.ndarray) -> Slopes:
+        (parts, gradients, status, terms), _ = self._slope_runner(values)
+        used = slice(1 + self._with_prior)
+        value, gradient = parts[:, used].sum(axis=1), gradients[:, used].sum(axis=1)
+        usable = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
+        counted = terms[:, self._likelihood._kernel.presample :]
+        return Slopes(np.where(usable, value, -np.inf), status, gradient, counted)
+
+    def evaluation(self, values: np.ndarray) -> Evaluation:
+        """The details at one vector, by whichever kernel is compiled already."""
+        if "_value_runner" not in vars(self) and self.is_smooth:
+            return jax.tree.map(lambda rows: rows[0], self._slope_runner(values[None])[1])
+        result, periods = (
+            self._run(values[None])[0],
+            len(self._likelihood.data) * (not self.is_smooth),
+        )
+        ranges, health = np.split(result[2:], [len(result) - 2 - 2 * periods])
+        return Evaluation(result[0], result[1], ranges.reshape(4, -1), health.reshape(2, -1))
+
+    def _run(self, values: np.ndarray) -> np.ndarray:
+        if not self.is_smooth:
+            # Fresh numbers for each proposal make a chain's target exact.
+            count, fresh = len(values), self._generator
+            streams = fresh.integers(2**32, size=count) if fresh else np.zeros(count)
+            values = np.column_stack([values, streams])
+        return self._value_runner(values)
+
+    @functools.cached_property
+    def _value_runner(self) -> BatchRunner:
+        return self._likelihood._runner(
+            _Values(self.kernel, self._with_prior), self.shared, self._batch
+        )
+
+    @functools.cached_property
+    def _slope_runner(self) -> BatchRunner:
+        if not self.is_smooth:
+            raise Error(NO_GRADIENT)
+        # Few rows come at once, and unbatched code compiles faster.
+        return self._likelihood._runner(_Slopes(self.kernel), self.shared, 8, wide=True)

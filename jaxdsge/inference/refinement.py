@@ -1,0 +1,61 @@
+"""Draws reweighted under a more accurate likelihood."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxdsge.errors import ConvergenceWarning, warn
+from jaxdsge.solvers.results import ByName
+
+# Below either, a few draws carry the result, and the true spread of the weights is unknown.
+_LEAST_ESS, _LEAST_SHARE = 100, 0.1
+
+
+class Refinement:
+    """The result of `Posterior.refine`.
+
+    Attributes:
+        draws, weights: The draws used, by parameter, and their weights, which sum to 1.
+        ess: The effective number of draws that the weights leave.
+        reliable: Whether that is at least 100, and a tenth of the draws.
+        log_ratio: What the new likelihood adds to the log marginal likelihood.
+    """
+
+    def __init__(self, draws: pd.DataFrame, log_weights: np.ndarray, before: pd.DataFrame):
+        self.draws, self._before = ByName(dict(draws.reset_index(drop=True).items())), before
+        self.weights = special.softmax(log_weights)
+        self.ess = float(1 / np.sum(self.weights**2))
+        self.reliable = self.ess >= max(_LEAST_ESS, _LEAST_SHARE * len(draws))
+        self.log_ratio = float(special.logsumexp(log_weights) - math.log(len(draws)))
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter. `shift` is the mean's move, in its old standard deviations."""
+        rows = {}
+        for name, series in self.draws.items():
+            values = np.asarray(series)
+            mean = self.weights @ values
+            ends = np.quantile(values, [0.05, 0.95], weights=self.weights, method="inverted_cdf")
+            shift = (mean - self._before["mean"][name]) / self._before["sd"][name]
+            rows[name] = [mean, np.sqrt(self.weights @ (values - mean) ** 2), *ends, shift]
+        return pd.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "5%", "95%", "shift"])
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.draws.to_frame().assign(weight=self.weights)
+
+    def __repr__(self) -> str:
+        verdict = "Reliable" if self.reliable else "NOT RELIABLE"
+        return (
+            f"{self.summary().to_string(float_format='{:.5g}'.format)}\n\n{verdict}: the weights "
+            f"leave {self.ess:,.0f} effective draws of {len(self.weights):,}. "
+            f"The log marginal likelihood moves by {self.log_ratio:+.2f}."
+        )
+
+    def _warn(self) -> None:
+        if not self.reliable:
+            warn(
+                f"NOT RELIABLE: the weights are too uneven, and leave {self.ess:.1f} effective "
+                f"draws of {len(self.weights):,}. Sample again with the more accurate likelihood.",
+                ConvergenceWarning,
+            )
