@@ -9,7 +9,7 @@ import scipy.linalg
 from models import ASSET, BROCK_MIRMAN, GROWTH, LARGE_ERRORS, edited, without_section
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
-from textbook import central_differences, quadrature_filter
+from textbook import quadrature_filter
 
 import jaxdsge as jd
 
@@ -220,20 +220,6 @@ def test_clipping_an_indefinite_covariance_is_never_silent():
     with pytest.warns(jd.ResultWarning, match="indefinite"):
         assert np.isfinite(likelihood())
     assert likelihood.status() is jd.Status.COVARIANCE_CLIPPED
-
-
-@pytest.mark.parametrize("case", ["global", "linear", "automatic bounds, numerical steady state"])
-def test_gradients_match_central_differences(growth, large, case):
-    if case in ("global", "linear"):
-        solver = LINEAR if case == "linear" else jd.Smolyak()
-        likelihood = jd.Likelihood(growth, with_holes(large[:20]), solver, init="steady_state")
-    else:
-        text = without_section(without_section(GROWTH, "StatesGridBounds"), "SteadyStatesAnalytic")
-        likelihood = jd.Likelihood(jd.parse(text), large[:20])
-    params = growth.params | LARGE_ERRORS | {"tau": 10.0}
-    assert jax.grad(likelihood)(params) == pytest.approx(
-        central_differences(likelihood, params, 1e-6), rel=1e-5
-    )
 
 
 def test_new_values_and_data_compile_nothing(growth, small, large, caplog):

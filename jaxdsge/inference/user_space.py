@@ -93,7 +93,11 @@ class UserSource(Source):
         """A model with no equations, which checks names and picks the data's columns."""
         measured = tuple(Equation(name, sympy.S.Zero, 0, name) for name in self.observables)
         empty: dict[str, Any] = {f.name: () for f in fields(Structure) if f.default is MISSING}
-        own = {"measurements": measured, "parameters": self._parameters, "positive": frozenset()}
+        own: dict = {
+            "measurements": measured,
+            "parameters": self._parameters,
+            "positive": frozenset(),
+        }
         structure = Structure(**(empty | own))
         return Model("state space", structure, dict(params))
 
