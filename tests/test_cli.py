@@ -125,7 +125,7 @@ def test_estimate_takes_the_files_data_and_sample(folder):
     assert main(["estimate", "sub/process.mod"]) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_new_keynesian_example_is_estimated_on_its_own_data(folder):
     assert main(["estimate", "nk_small", "--draws", "500"]) == 0
     report = (folder / "nk_small-results/report.txt").read_text()

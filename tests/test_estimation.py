@@ -6,6 +6,7 @@ import pytest
 import jaxdsge as jd
 
 pytestmark = pytest.mark.slow
+thorough = pytest.mark.thorough
 
 # Mean and standard deviation on growth_large.csv, from long runs of a separate program.
 REFERENCE = {
@@ -22,15 +23,26 @@ REFERENCE = {
 }
 
 
-@pytest.mark.parametrize("key", [0, 1, 2])
-def test_reference_posterior(growth, large, key):
-    summary = jd.sample(jd.Likelihood(growth, large, init="steady_state"), key=key).summary()
+@pytest.mark.parametrize(
+    ("sampler", "draws", "key"),
+    [
+        (None, 2_000, 0),
+        pytest.param(None, 2_000, 1, marks=thorough),
+        pytest.param(None, 2_000, 2, marks=thorough),
+        pytest.param(jd.NUTS(target_acceptance=0.9), 1_000, 0, marks=thorough, id="NUTS"),
+    ],
+)
+@pytest.mark.filterwarnings("default:.*trajectories diverged")
+def test_reference_posterior(growth, large, sampler, draws, key):
+    likelihood = jd.Likelihood(growth, large, init="steady_state")
+    summary = jd.sample(likelihood, sampler, draws, key).summary()
     mean, sd = np.array([REFERENCE[name] for name in summary.index]).T
     assert (np.abs(summary["mean"] - mean) < 0.3 * sd).all()
     np.testing.assert_allclose(summary["sd"], sd, rtol=0.1)
     assert (summary["r_hat"] < 1.05).all()
 
 
+@thorough
 @pytest.mark.parametrize("key", [0, 1, 2])
 def test_small_errors_prefer_the_nonlinear_solution(growth, small, key):
     posteriors = {

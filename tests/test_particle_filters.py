@@ -161,6 +161,17 @@ def test_other_distributions_match_a_grid_filter(kind, shock, error):
     assert abs(jd.Likelihood(model, {"Price": prices}, **options)() - exact) > 0.1
 
 
+@pytest.mark.parametrize("kind", KINDS[2:])
+def test_proposals_that_see_the_data_find_a_thick_tailed_outlier(kind):
+    prices, grid = np.array([0.1, -0.1, 0.0, 14.0, 7.0]), np.linspace(-6, 12, 1801)
+    moves = stats.laplace.pdf(grid, 0.5 * grid[:, None], 0.5**0.5)
+    densities = stats.norm.pdf(prices[:, None], grid / 0.55, 0.5)
+    exact, *_ = grid_smoother(grid, stats.norm.pdf(grid, 0, 0.75**-0.5), moves, densities)
+    model = jd.parse(ASSET).with_distributions({"Ed": jd.Laplace()})
+    value = jd.Likelihood(model, {"Price": prices}, jd.Perturbation(), kind(20_000))()
+    assert value == pytest.approx(exact, abs=0.3)
+
+
 @pytest.mark.parametrize(
     "kind", [*(pytest.param(kind, marks=pytest.mark.thorough) for kind in KINDS[:3]), *KINDS[3:]]
 )

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy import special
 
@@ -15,12 +16,14 @@ from jaxdsge.filters.motion import Motion, log_normal
 from jaxdsge.filters.particle import ParticleFilter, Plan
 from jaxdsge.filters.square_root import Root
 from jaxdsge.filters.swarm import Proposal
+from jaxdsge.numerics.distributions import Normal
 from jaxdsge.numerics.entries import apply_by_entry
 from jaxdsge.numerics.linalg import diagonal, stack
 from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.triangular import standardised, triangular
 
 _BACKUP_SHARE = 0.1
+_KNOTS = np.linspace(-12, 12, 961)
 
 
 @dataclass(frozen=True)
@@ -82,12 +85,24 @@ def _inferred_draws(
 ) -> tuple[Root, Array]:
     """This period's normal draws given its data, and the state's new factor."""
     linearise, order = CentralDifferenceKalman()._linearise, len(last.mean)
-    predicted, to_last = square_root.predict(linearise(motion.in_draws(period), *last), linked=True)
+    # One linear step in the draw would far overshoot an outlier of a shock with thick tails.
+    # So it infers the shock itself, and the result is carried over to the draw.
+    laws = motion.transition.distributions
+    thick = [law._has_thick_tails for law in laws]
+    as_normal = tuple(Normal() if own else law for law, own in zip(laws, thick, strict=True))
+    following = linearise(motion.in_draws(period, as_normal), *last)
+    predicted, to_last = square_root.predict(following, linked=True)
     measured = linearise(motion.space.measurement, *predicted)
     update, link = square_root.update(predicted, measured, observed, jnp.zeros_like(observed), True)
     gain = to_last.gain[order:]
     columns = jnp.hstack([gain @ link.gain, gain @ link.residual, to_last.residual[order:]])
     draws = Root(gain @ link.offset, triangular(columns, jnp.zeros(motion.shocks)))
+    for i in np.flatnonzero(thick):
+        sd = jnp.linalg.norm(draws.factor[i])
+        ends = draws.mean[i] + sd * np.array([-1.0, 1.0])
+        low, high = jnp.interp(ends, laws[i]._from_normal(jnp.asarray(_KNOTS)), _KNOTS)
+        factor = draws.factor.at[i].multiply((high - low) / (2 * sd))
+        draws = Root(draws.mean.at[i].set((low + high) / 2), factor)
     # Any proposal is valid, so where the step has no value the draws stay as they are.
     ok = jnp.isfinite(draws.mean).all() & (diagonal(draws.factor) > 0).all()
     draws = Root(

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxdsge.filters.state_space import Channel, Space
 from jaxdsge.numerics.affine import is_affine
-from jaxdsge.numerics.distributions import Normal, all_normal, from_normal
+from jaxdsge.numerics.distributions import Distribution, Normal, all_normal, from_normal
 from jaxdsge.numerics.entries import apply_by_entry
 from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky, stack
 from jaxdsge.numerics.triangular import standardised
@@ -67,14 +67,15 @@ class Motion:
             return self._noise_covariance
         return self.measurement.noise_covariance(state)
 
-    def in_draws(self, period: Array) -> Channel:
+    def in_draws(self, period: Array, laws: tuple[Distribution, ...] | None = None) -> Channel:
         """The transition into a period, with the standard normal draws as its noise."""
         usual = self.space.transition_into(period)
+        laws = usual.distributions if laws is None else laws
         return Channel(
-            lambda state, draw: usual.function(state, self.shock(draw)),
+            lambda state, draw: usual.function(state, usual.factor @ from_normal(laws, draw)),
             jnp.eye(self.shocks),
             (Normal(),) * self.shocks,
-            usual.additive and all_normal(usual.distributions),
+            usual.additive and all_normal(laws),
             usual.tail,
         )
 

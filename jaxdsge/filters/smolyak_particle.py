@@ -11,6 +11,7 @@ from jaxdsge.filters.filter import Facts, Filter
 from jaxdsge.filters.motion import Motion, log_normal
 from jaxdsge.filters.particle import ParticleFilter, Plan
 from jaxdsge.filters.swarm import Proposal
+from jaxdsge.numerics.distributions import all_normal
 from jaxdsge.numerics.gaussian import Gaussian, condition, transformed, with_noise
 from jaxdsge.numerics.linalg import (
     Triangle,
@@ -39,7 +40,7 @@ class SmolyakParticle(ParticleFilter):
             takes each Gaussian update as exact, as the paper does; it is so only if the observables
             are linear in normal shocks. By default they are exact where they can be.
         passes: Each pass after the first integrates again, around what the last one inferred.
-            By default 2 for exact weights, and 1 for uncorrected ones.
+            By default 2, or 4 if a shock is not normal; but 1 for uncorrected weights.
     """
 
     particles: int = 2_000
@@ -74,7 +75,8 @@ class SmolyakParticle(ParticleFilter):
     def _propose(
         self, motion: Motion, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
-        count, passes = motion.shocks, self.passes or (2 if self._needs_errors else 1)
+        usual = 2 if all_normal(motion.transition.distributions) else 4
+        count, passes = motion.shocks, self.passes or (usual if self._needs_errors else 1)
 
         def look_ahead(seed: Array) -> tuple[Array, _Draws]:
             def again(_: Array, last: tuple[Array, _Draws]) -> tuple[Array, _Draws]:

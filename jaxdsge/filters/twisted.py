@@ -4,11 +4,13 @@ This is the twisted, or psi-auxiliary, filter of Guarniero, Johansen and Lee (20
 Gaussian twisting functions of Vihola, Helske and Franks (2020).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdsge.filters.central_difference import CentralDifferenceKalman
@@ -26,6 +28,18 @@ from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.triangular import standardised
 from jaxdsge.status import first_problem
 
+_LINEARISATIONS = 4
+_SHARES = np.array([1.0, 0.3])
+
+
+class _Path(NamedTuple):
+    """Where the model is linearised."""
+
+    start: Array  # the initial state's standard normal draw
+    seeds: Array
+    draws: Array
+    cost: Array  # the sum of squared draws and standardised errors
+
 
 class _Fit(NamedTuple):
     """The log density of later data is about -|misfit + slopes (x - centre)|^2 / 2."""
@@ -33,6 +47,9 @@ class _Fit(NamedTuple):
     centre: Array
     misfit: Array
     slopes: Array
+
+    def at(self, seed: Array) -> Array:
+        return self.misfit + self.slopes @ (seed - self.centre)
 
 
 class _Steering(NamedTuple):
@@ -89,43 +106,98 @@ class TwistedParticle(ParticleFilter):
         )
 
     def _plan(self, motion: Motion, observations: Array) -> Plan:
-        path = smooth(
-            CentralDifferenceKalman()._linearise, motion.space, observations, None, motion.in_draws
-        )
-        assert isinstance(path.states, Mixtures) and isinstance(path.shocks, Mixtures)
-        last_states = jnp.concatenate([path.initial[None], path.states.means[:-1, 0]])
-        seeds = jax.vmap(motion.seed_into)(jnp.arange(len(observations)), last_states)
+        def refine(_: Array, last: tuple[_Path, Any]) -> tuple[_Path, Any]:
+            """A Gauss-Newton step on the whole path, if a whole or a short one fits better."""
+            path, plan = last[0], _linearised(motion, observations, last[0])
+            tried = jax.vmap(lambda share: _steered(motion, observations, path, plan, share))(
+                _SHARES
+            )
+            best = jnp.argmin(jnp.nan_to_num(tried.cost, nan=jnp.inf))
+            better = tried.cost[best] < path.cost
+            return jax.tree.map(
+                lambda new, old: jnp.where(better, new[best], old), tried, path
+            ), plan
 
-        def back(later: _Fit, row: tuple[Array, Array, Array]) -> tuple[_Fit, _Steering]:
-            seed, draw, observed = row
-            state, seen = motion.advance(seed, draw), ~jnp.isnan(observed)
-            lower = seen_factor(motion.noise_covariance(state), observed)
-
-            def misfits(seed: Array, draw: Array) -> Array:
-                state = motion.advance(seed, draw)
-                gaps = jnp.where(seen, motion.measurement.quiet(state) - observed, 0.0)
-                ahead = later.misfit + later.slopes @ (motion.seed(state) - later.centre)
-                return jnp.concatenate([standardised(lower, gaps), ahead])
-
-            steering = _steering(misfits, seed, draw)
-            return steering.fit, steering
-
-        order, rows = len(path.initial), (seeds, path.shocks.means[:, 0], observations)
-        nothing = _Fit(path.initial, jnp.zeros(order), jnp.zeros((order, order)))
-        first, by_period = lax.scan(back, nothing, rows, reverse=True)
-        initial = Root.of(motion.space.initial)
-
-        def first_misfits(_: Array, draw: Array) -> Array:
-            seed = motion.first_seed(initial.mean + initial.factor @ draw)
-            return first.misfit + first.slopes @ (seed - first.centre)
-
-        draw = standardised(initial.factor, path.initial - initial.mean)
-        return Plan(None, by_period, _steering(first_misfits, jnp.zeros(0), draw).draw)
+        path = _smoothed_path(motion, observations)
+        shapes = jax.eval_shape(lambda: _linearised(motion, observations, path))
+        blank = jax.tree.map(lambda part: jnp.zeros(part.shape), shapes)
+        first, by_period = lax.fori_loop(0, _LINEARISATIONS, refine, (path, blank))[1]
+        return Plan(None, by_period, first.draw)
 
     def _propose(
         self, motion: Motion, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
         return Proposal(plan.by_period.draw, plan.by_period.look_ahead), None
+
+
+def _smoothed_path(motion: Motion, observations: Array) -> _Path:
+    linearise, initial = CentralDifferenceKalman()._linearise, Root.of(motion.space.initial)
+    smoothed = smooth(linearise, motion.space, observations, None, motion.in_draws)
+    assert isinstance(smoothed.states, Mixtures) and isinstance(smoothed.shocks, Mixtures)
+    last_states = jnp.concatenate([smoothed.initial[None], smoothed.states.means[:-1, 0]])
+    return _Path(
+        standardised(initial.factor, smoothed.initial - initial.mean),
+        jax.vmap(motion.seed_into)(jnp.arange(len(observations)), last_states),
+        smoothed.shocks.means[:, 0],
+        jnp.asarray(jnp.inf, dtype=float),  # Its means need not follow from one another.
+    )
+
+
+def _misfits(motion: Motion, observed: Array, around: Array) -> Callable[[Array], Array]:
+    """A state's standardised errors, with their size taken at the state `around`."""
+    lower = seen_factor(motion.noise_covariance(around), observed)
+    values, seen = jnp.nan_to_num(observed), ~jnp.isnan(observed)
+    return lambda state: standardised(
+        lower, jnp.where(seen, motion.measurement.quiet(state) - values, 0.0)
+    )
+
+
+def _first_seed(motion: Motion, draw: Array) -> Array:
+    initial = Root.of(motion.space.initial)
+    return motion.first_seed(initial.mean + initial.factor @ draw)
+
+
+def _linearised(motion: Motion, observations: Array, path: _Path) -> tuple[_Steering, _Steering]:
+    """The steering of the initial state, and of each period."""
+
+    def back(later: _Fit, row: tuple[Array, Array, Array]) -> tuple[_Fit, _Steering]:
+        seed, draw, observed = row
+        today = _misfits(motion, observed, motion.advance(seed, draw))
+
+        def misfits(seed: Array, draw: Array) -> Array:
+            state = motion.advance(seed, draw)
+            return jnp.concatenate([today(state), later.at(motion.seed(state))])
+
+        steering = _steering(misfits, seed, draw)
+        return steering.fit, steering
+
+    order, rows = len(path.start), (path.seeds, path.draws, observations)
+    nothing = _Fit(path.seeds[-1], jnp.zeros(order), jnp.zeros((order, order)))
+    first, by_period = lax.scan(back, nothing, rows, reverse=True)
+    start = _steering(lambda _, draw: first.at(_first_seed(motion, draw)), jnp.zeros(0), path.start)
+    return start, by_period
+
+
+def _steered(
+    motion: Motion,
+    observations: Array,
+    last: _Path,
+    plan: tuple[_Steering, _Steering],
+    share: Array,
+) -> _Path:
+    """The path that the steering takes with no noise, going this share of the way from the last."""
+
+    def step(seed: Array, row: tuple[_Steering, Array, Array]) -> tuple[Array, tuple]:
+        steering, draw, observed = row
+        draw += share * (steering.shift - draw) + steering.gain @ (seed - steering.fit.centre)
+        state = motion.advance(seed, draw)
+        misfits = _misfits(motion, observed, state)(state)
+        return motion.seed(state), (seed, draw, draw @ draw + misfits @ misfits)
+
+    start = last.start + share * (plan[0].shift - last.start)
+    rows = plan[1], last.draws, observations
+    _, (seeds, draws, costs) = lax.scan(step, _first_seed(motion, start), rows)
+    return _Path(start, seeds, draws, start @ start + costs.sum())
 
 
 def _steering(misfits: Any, seed: Array, draw: Array) -> _Steering:

@@ -8,6 +8,7 @@ their leading error. So a thin ridge is measured as well as the directions acros
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from jaxdsge.inference.estimated import Box
 from jaxdsge.inference.objective import Objective
@@ -15,7 +16,7 @@ from jaxdsge.inference.objective import Objective
 _FIRST_STEP, _LONGEST_STEP = 1e-5, 1e-3  # in units of the parameters' sizes
 _STEP = 1e-2  # in standard errors
 _FLAT = 1e-4  # a curvature at which the standard error is a hundred times the size
-_INVOLVED = 1e-2  # a parameter's part in a flat direction, beside the largest part
+_ROUNDING = 1e-8  # in a curvature
 
 
 class Curvature(NamedTuple):
@@ -30,6 +31,16 @@ class Curvature(NamedTuple):
     @property
     def firm(self) -> np.ndarray:
         return ~self.flat & (self.bends > 0)
+
+    def groups(self, directions: np.ndarray) -> list[np.ndarray]:
+        """The parameters that move together in these directions, whichever way they are turned."""
+        involved, axes = self.parts[:, directions].any(axis=1), self.axes[:, directions]
+        together, lengths = axes @ axes.T, np.linalg.norm(axes, axis=1)
+        linked = (
+            (np.abs(together) > 0.05 * np.outer(lengths, lengths)) & involved & involved[:, None]
+        )
+        labels = csgraph.connected_components(linked, directed=False)[1]
+        return [labels == label for label in np.unique(labels[involved])]
 
     def newton_step(self, gradient: np.ndarray) -> np.ndarray:
         axes = self.axes[:, self.firm]
@@ -76,14 +87,13 @@ def curvature(
     weights = steps[:, None] ** 2 / (steps[:, None] ** 2 + steps**2)
     bends, again = np.linalg.eigh(weights * matrix + (weights * matrix).T)
     errors = np.abs(np.diag(again.T @ (near - far) @ again))
-    shares = np.abs(units @ turn @ again) / sizes[:, None]
-    return Curvature(
-        units @ turn @ again,
-        bends,
-        np.abs(bends) < _FLAT + errors / 3,
-        (4 * near_scores - far_scores).T @ again / 3,
-        shares > _INVOLVED * shares.max(axis=0, initial=0.0),
-    )
+    axes, flat = units @ turn @ again, np.abs(bends) < _FLAT + errors / 3
+    # A parameter has a part in a direction that adds more to its variance than the firm ones do.
+    variances = axes**2 / np.maximum(np.abs(bends), np.maximum(errors, _ROUNDING))
+    parts = variances > variances[:, ~flat & (bends > 0)].sum(axis=1, keepdims=True)
+    parts |= np.abs(axes / sizes[:, None]) > 0.3 * np.abs(axes / sizes[:, None]).max(axis=0)
+    scores = (4 * near_scores - far_scores).T @ again / 3
+    return Curvature(axes, bends, flat, scores, parts)
 
 
 def _differences(

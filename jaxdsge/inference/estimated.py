@@ -80,15 +80,17 @@ def box_and_start(
             )
     lower, upper = np.array([_ends(model, name, bounds) for name in names]).T
     chosen = likelihood._values(None) | given
-    values = np.array(model._vector_of(chosen))[list(map(model._structure.parameters.index, names))]
+    positions = list(map(model._structure.parameters.index, names))
+    values = np.array(model._vector_of(chosen))[positions]
     spreads = np.array([getattr(model._priors.get(name), "sd", np.nan) for name in names])
-    unbounded = np.isinf(lower) & np.isinf(upper)
+    sizes = np.maximum(np.abs(values), np.abs(likelihood._vector(None))[positions])
+    sizes = np.maximum(sizes, np.where(np.isfinite(upper - lower), (upper - lower) / 10, 0.0))
     sizes = np.where(
-        np.isfinite(spreads) & (spreads > 0),
-        spreads,
-        np.where(unbounded, np.maximum(np.abs(values), 1.0), np.abs(values)),
+        (np.isinf(lower) & np.isinf(upper)) | (sizes == 0), np.maximum(sizes, 1.0), sizes
     )
-    sizes = np.minimum(np.where(sizes > 0, sizes, 1.0), upper - lower)
+    sizes = np.minimum(
+        np.where(np.isfinite(spreads) & (spreads > 0), spreads, sizes), upper - lower
+    )
     for name, value, low, high in zip(names, values, lower, upper, strict=True):
         if name in given and not low <= value <= high:
             raise ModelError(

@@ -151,7 +151,7 @@ class Fit:
 
     def _directions(self, chosen: np.ndarray) -> tuple[tuple[str, ...], ...]:
         assert self._peak.shape is not None
-        return tuple(dict.fromkeys(map(self._named, self._peak.shape.parts.T[chosen])))
+        return tuple(map(self._named, self._peak.shape.groups(chosen)))
 
     def _warn(self) -> None:
         shape = self._peak.shape

@@ -32,6 +32,10 @@ class Distribution(abc.ABC):
     def _even_moment(self, order: int) -> float:
         """Infinite if it does not exist."""
 
+    @property
+    def _has_thick_tails(self) -> bool:
+        return self._even_moment(4) > 3
+
     def _has_moment(self, order: int) -> bool:
         return True
 

@@ -25,6 +25,10 @@ class Skewed(Distribution):
         gamma = np.where(_KNOTS < 0, below, special.gammainccinv(shape, special.ndtr(-_KNOTS)))
         return side * jnp.interp(side * z, _KNOTS, (gamma - shape) / math.sqrt(shape))
 
+    @property
+    def _has_thick_tails(self) -> bool:
+        return False  # One of them ends.
+
     def _log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
