@@ -54,6 +54,9 @@ def test_an_unconverged_run_keeps_its_draws_and_fails(folder, capsys):
         ("estimate growth prices.csv", "no column 'Yobs'"),
         ("estimate growth --set tau=2", "no effect"),
         ("estimate nk_small --nobs 500", "rows 1 to 500, but the data have 202"),
+        ("estimate growth --particles 100", "--particles needs --filter"),
+        ("estimate growth --method ml --draws 100", "--draws belongs to a sampler"),
+        ("estimate growth --method nuts --filter twisted", "no usable gradient"),
         ("solve growth --no-pruning", "order 2 or 3"),
         ("simulate growth --output prices.csv", "exists"),
     ],
@@ -131,3 +134,23 @@ def test_the_new_keynesian_example_is_estimated_on_its_own_data(folder):
     report = (folder / "nk_small-results/report.txt").read_text()
     # Dynare's Laplace approximation is -1074.74.
     assert float(report.split("(Geweke): ")[1].split(";")[0]) == pytest.approx(-1074.74, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "printed"),
+    [
+        ("--method ml --optimizer cma", "se sandwich"),
+        ("--method mode --starts 2", "(Laplace)"),
+        ("--method nuts --draws 600 --chains 2", "divergence(s)"),
+        ("--filter twisted --particles 50 --draws 200 --no-check", "Geweke"),
+    ],
+)
+def test_estimate_offers_the_other_methods(folder, capsys, options, printed):
+    assert main(f"estimate asset.dge prices.csv --order 1 --output out {options}".split()) == 0
+    report = (folder / "out/report.txt").read_text()
+    assert printed in capsys.readouterr().out
+    assert ("Accuracy at the" in report) == ("--no-check" not in options)
+    estimate = pd.read_csv(folder / "out/summary.csv").iloc[
+        0, 1 if "ml" in options or "mode" in options else 2
+    ]
+    assert 0 < estimate < 0.5

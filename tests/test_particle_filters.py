@@ -151,7 +151,7 @@ def test_other_distributions_match_a_grid_filter(kind, shock, error):
     model = jd.parse(edited(ASSET, "SIGMA=0.5", "SIGMA=1.2")).with_distributions(
         {"Ed": shock[0], "Mp": error[0]}
     )
-    prices, grid = np.array([0.3, -2.0, np.nan, 0.1, 5.5, 1.0, 0.9, -0.2]), np.linspace(-6, 6, 3001)
+    prices, grid = np.array([0.3, -2.0, np.nan, 0.1, 7.5, 1.0, 0.9, -0.2]), np.linspace(-6, 6, 3001)
     densities = np.nan_to_num(density(error[1], prices[:, None] - grid / 0.55, 1.2), nan=1.0)
     moves = density(shock[1], grid - 0.5 * grid[:, None], 1.0)
     exact, *_ = grid_smoother(grid, 1.0 * (np.abs(grid) < 1e-9), moves, densities)
