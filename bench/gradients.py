@@ -47,7 +47,8 @@ def main() -> None:
     fit = in_cold_process(__file__, "fit")
     first, second = fit["times"]
     print(
-        f"Five-parameter QML fit with its standard errors: {second:.1f} s; converged: {fit['converged']}"
+        f"Five-parameter QML fit with standard errors: {second:.1f} s; "
+        f"converged: {fit['converged']}"
     )
     print(f"Compiling it took {first - second:.0f} s more.")
 

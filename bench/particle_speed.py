@@ -27,12 +27,14 @@ DYNARE = f"""
 estimated_params_init(use_calibration); end;
 options_.particle.pruning = 1;
 estimation(datafile='data.csv', order=2, number_of_particles=50, nonlinear_filter_initialization=3,
-    resampling=generic, resampling_threshold=0.5, mode_compute=0, mh_replic=0, nograph, plot_priors=0);
+    resampling=generic, resampling_threshold=0.5, mode_compute=0, mh_replic=0, nograph,
+    plot_priors=0);
 verbatim;
 options_.particle.number_of_particles = {PARTICLES}; options_.qz_criterium = 1 - 1e-6;
 clear sequential_importance_particle_filter non_linear_dsge_likelihood;
 x = get_all_parameters(estim_params_, M_); limits = prior_bounds(bayestopt_, options_.prior_trunc);
-tic; v = non_linear_dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, bayestopt_, limits, oo_);
+tic; v = non_linear_dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, ...
+    bayestopt_, limits, oo_);
 printf('RESULT %.9g %.12g\\n', toc, -v);
 end;
 """
@@ -101,7 +103,8 @@ MEMORY = {
 def main() -> None:
     print(describe_machine())
     print(
-        f"{'':28}{'jaxdsge (s)':>13}{'peer (s)':>10}{'faster by':>11}{'our value':>11}{'theirs':>11}"
+        f"{'':28}{'jaxdsge (s)':>13}{'peer (s)':>10}{'faster by':>11}"
+        f"{'our value':>11}{'theirs':>11}"
     )
     beside_particles(sys.argv[1] if len(sys.argv) > 1 else None)
     beside_dynare()

@@ -65,7 +65,8 @@ _ADVICE = {
     ),
     Status.SINGULAR_COVARIANCE: (
         "The observables' covariance is singular: some combination of them is moved by no shock. "
-        "Add measurement errors or drop an observable."
+        "Add measurement errors or drop an observable. If instead the initial covariance is huge, "
+        "shrink it or use jd.CentralDifferenceKalman()."
     ),
     Status.UNDEFINED_IN_FILTER: (
         "The filter reached states at which the equations are not defined. "

@@ -11,8 +11,14 @@ import jaxdsge as jd
 
 # Five states on two shocks: a lag, a multiple of another state, and a constant with no variance.
 MOVES = np.array(
-    [[0.6, 0.2, 0, 0, 0.1], [1, 0, 0, 0, 0], [0.3, 0, 0.5, 0, 0], [1.2, 0.4, 0, 0, 0.2], [0, 0, 0, 0, 1]]
-)  # fmt: skip
+    [
+        [0.6, 0.2, 0, 0, 0.1],
+        [1, 0, 0, 0, 0],
+        [0.3, 0, 0.5, 0, 0],
+        [1.2, 0.4, 0, 0, 0.2],
+        [0, 0, 0, 0, 1],
+    ]
+)
 IMPACT = np.array([[1, 0], [0, 0], [0.2, 1], [2, 0], [0, 0]])
 DESIGN = np.array([[1, 0.5, 0, 0.1, 1], [0, -0.4, 1, 0, 0]])
 SHOCKS = np.array([[0.5, 0.1], [0.1, 0.3]])

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from models import ASSET, LARGE_ERRORS, edited
+from spaces import volatility_space
 
 import jaxdsge as jd
 
@@ -43,6 +44,11 @@ def test_a_linear_model_is_exact_unless_its_shocks_are_not_normal():
     assert "The filter is not accurate enough" in repr(fat)
 
 
+def test_a_filter_that_no_particles_can_confirm_does_not_pass():
+    likelihood = jd.Likelihood(volatility_space, [0.1, 3e4, 0.2], params={"rho": 0.9})
+    assert not likelihood.check().ok
+
+
 def test_refining_gives_the_other_posterior_or_says_that_it_cannot():
     def likelihood(bias, value=1.0):
         return jd.Likelihood(
@@ -57,6 +63,10 @@ def test_refining_gives_the_other_posterior_or_says_that_it_cannot():
     assert refined.log_ratio == pytest.approx((1 - 0.4**2) / 4, abs=0.03)
     with pytest.warns(jd.ConvergenceWarning, match="too uneven"):
         assert not posterior.refine(likelihood(9.0)).reliable
+    with pytest.warns(jd.ConvergenceWarning):
+        short = jd.sample(likelihood(0.0), jd.ParallelMH(burn_in=0), draws=4)
+    with pytest.warns(jd.ConvergenceWarning, match="did not converge"):
+        assert not short.refine(likelihood(0.1)).reliable
     with pytest.raises(jd.DataError, match="other data"):
         posterior.refine(likelihood(0.0, 2.0))
     with pytest.raises(jd.Error, match="same parameters"):

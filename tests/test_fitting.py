@@ -11,8 +11,8 @@ from scipy import stats
 import jaxdsge as jd
 
 LINEAR = jd.Perturbation()
-# An autoregression, given its first value: least squares. `spare` and `twin` are to be unidentified.
-REGRESSION = """$ModelSpec X_f = rho * X + twin * c + Ex; Y = X + 0.001 * spare * (X - X); Idle := spare * X;
+# An autoregression, given its first value: least squares. `spare` and `twin` are not identified.
+REGRESSION = """$ModelSpec X_f = rho * X + twin * c + Ex; Y = X; Idle := spare * X;
     $Parameters rho = 0.3; c = 0.1; twin = 1; spare = 1; $ShockDist Ex: NORMAL, MEAN=0, SIGMA=1;
     $SteadyStatesAnalytic X := twin * c / (1 - rho);"""
 FREE = ["c", "rho", "stderr Ex"]
@@ -81,6 +81,18 @@ def test_a_start_on_a_bound_does_not_stay_there(regression):
     assert fit.value == pytest.approx(jd.maximize(regression, parameters=FREE).value, abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("mean", "sd", "bounds"),
+    [(10, 2_000, None), (20_000, 20, None), (0, 5e-4, {"stderr Ex": (0, 1e6)})],
+)
+def test_the_datas_units_do_not_matter(series, mean, sd, bounds):
+    data = {"Y": mean + sd * stats.zscore(series)}
+    likelihood = jd.Likelihood(jd.parse(REGRESSION), data, LINEAR, params={"rho": 0, "c": 0})
+    fit = jd.maximize(likelihood, parameters=["c", "stderr Ex"], bounds=bounds, starts=1)
+    assert_allclose(list(fit.params.values()), [mean, sd], atol=1e-4 * sd)
+    assert fit.stderr["c"] == pytest.approx(sd / np.sqrt(151), rel=1e-4)
+
+
 def test_flat_directions_are_named_and_the_rest_keep_their_errors(regression):
     expected = jd.maximize(regression, parameters=FREE)
     with pytest.warns(jd.ResultWarning, match="flat along"):
@@ -147,7 +159,8 @@ def test_laplace_is_exact_for_a_normal_posterior_and_a_fit_starts_a_sampler(conj
 
 
 def test_nuts_recovers_a_skewed_posterior_with_bounds():
-    text = """$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0.5; $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;
+    text = """$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0.5;
+        $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;
         $Priors mu: UNIFORM, LBOUND=0, UBOUND=3; Es: GAMMA, MEAN=1, SIGMA=0.5;"""
     data = np.array([0.9, -0.7, 0.4, 0.3])
     posterior = jd.sample(
@@ -174,9 +187,20 @@ def test_nuts_recovers_a_skewed_posterior_with_bounds():
     assert "0 divergence(s)" in repr(posterior)
 
 
+def test_nuts_counts_the_trajectories_that_meet_no_solution():
+    model = jd.parse(ASSET + "$Priors a: NORMAL, MEAN=0.9, SIGMA=0.1;")
+    posterior = jd.sample(
+        jd.Likelihood(model, {"Price": [2.0]}, LINEAR), jd.NUTS(2, burn_in=100), 1_500
+    )
+    assert posterior.draws["a"].max() < 1
+    assert posterior.status_counts[jd.Status.MANY_SOLUTIONS] > 100
+    assert posterior.divergences.sum() == 0
+
+
 def test_nuts_reports_divergences():
     # A funnel: with one observation, the mean is pinned down ever more as the noise shrinks.
-    text = """$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0.5; $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;
+    text = """$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0.5;
+        $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;
         $Priors mu: NORMAL, MEAN=0, SIGMA=3; Es: GAMMA, MEAN=1, SIGMA=1.3;"""
     likelihood = jd.Likelihood(jd.parse(text), {"Y": [0.5]}, LINEAR)
     with pytest.warns(jd.ResultWarning) as caught:

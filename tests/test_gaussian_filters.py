@@ -51,7 +51,7 @@ def test_each_equals_the_kalman_filter_on_a_model_with_a_singular_covariance(fil
     ids=lambda value: name(value),
 )
 def test_statsmodels_agrees_on_the_likelihood_and_on_smoothed_states_and_shocks(filter, noise):
-    # Without errors the data reveal the state ever more exactly, which the textbook smoother fails on.
+    # Without errors the data reveal the state ever more exactly, which trips the textbook smoother.
     data = linear_data(60)
     likelihood, peer = (
         jd.Likelihood(linear_space(noise), data, filter=filter),
@@ -188,6 +188,21 @@ def test_the_square_root_has_derivatives_where_rows_are_dependent():
     assert_allclose(jax.jacrev(factor)(t), (factor(t + h) - factor(t - h)) / (2 * h), atol=1e-6)
     assert_allclose(
         jax.hessian(factor)(t), (factor(t + h) - 2 * factor(t) + factor(t - h)) / h**2, atol=1e-5
+    )
+
+
+def test_square_roots_cope_with_a_diffuse_start():
+    space = jd.StateSpace(
+        lambda s, e: s + e,
+        lambda s: s,
+        shock_covariance=1e-6,
+        noise_covariance=4e-6,
+        initial=(0, 1e8),
+    )
+    data = [0.5, 0.503, 0.498]
+    changes = stats.multivariate_normal(cov=[[9e-6, -4e-6], [-4e-6, 9e-6]]).logpdf(np.diff(data))
+    assert jd.Likelihood(space, data, filter=CENTRAL, presample=1)() == pytest.approx(
+        changes, abs=1e-6
     )
 
 

@@ -89,6 +89,30 @@ def test_the_sum_filter_has_a_gradient():
     )
 
 
+@pytest.mark.parametrize(
+    ("filter", "idle"), [("smolyak", 0), ("central", 0), ("unscented", 8), ("central", 8)]
+)
+def test_the_gradient_where_a_zero_coefficient_silences_a_state(filter, idle):
+    def space(p):
+        def transition(s, e):
+            return [p["a"] * e[0], s[0] + e[0], *(s[2:] / 2 + e[0])]
+
+        return jd.StateSpace(
+            transition,
+            lambda s: s[1],
+            shock_covariance=1,
+            noise_covariance=0.1,
+            initial=(np.zeros(2 + idle), 0),
+        )
+
+    likelihood = jd.Likelihood(
+        space, [1.0, 1.5, 0.2, -0.7], filter=FILTERS[filter], params={"a": 0.0}
+    )
+    expected = (likelihood({"a": 1e-5}) - likelihood({"a": -1e-5})) / 2e-5
+    assert jax.grad(likelihood)({"a": 0.0})["a"] == pytest.approx(float(expected), rel=1e-6)
+    assert abs(expected) > 0.1
+
+
 def test_a_linear_models_hessian_matches_the_closed_form():
     # One price, of variance 1 / ((1 - rho^2) (1 - a rho)^2) + 1/4.
     def exact(x):

@@ -289,6 +289,60 @@ def test_undefined_particles_get_no_weight_and_draw_a_warning():
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*equations are not defined")
+@pytest.mark.parametrize("kind", KINDS[3:])
+def test_nodes_outside_the_models_domain_cost_no_particle_its_weight(kind):
+    data, grid = np.log([0.6, 0.55, 0.45, 0.5, 0.9]), np.arange(1, 2001) / 500
+    moves, densities = (
+        stats.norm.pdf(grid, 0.3 + 0.7 * grid[:, None], 0.6),
+        stats.norm.pdf(data[:, None], np.log(grid), 0.2),
+    )
+    exact, *_ = grid_smoother(grid, 1.0 * (grid == 1), moves, densities)
+    space = jd.StateSpace(
+        lambda s, e: 0.3 + 0.7 * s + e,
+        jnp.log,
+        shock_covariance=0.36,
+        noise_covariance=0.04,
+        initial=(1, 0),
+    )
+    assert jd.Likelihood(space, data, filter=kind(50_000))() == pytest.approx(exact, abs=0.15)
+
+
+def test_jumps_are_not_taken_for_linear_shocks():
+    space = jd.StateSpace(
+        lambda s, e: 0.2 * e[0] - 3.0 * (e[1] > 1),
+        lambda s: s,
+        shock_covariance=[1, 1],
+        noise_covariance=0.04,
+        initial=(0, 0),
+    )
+    data, sd = np.array([0.1, -3.1, 0.2]), 0.08**0.5
+    densities = stats.norm.cdf(1) * stats.norm.pdf(data, 0, sd) + stats.norm.sf(1) * stats.norm.pdf(
+        data, -3, sd
+    )
+    assert jd.Likelihood(space, data, filter=jd.BootstrapParticle())() == pytest.approx(
+        np.log(densities).sum(), abs=0.05
+    )
+    with pytest.raises(jd.Error, match="needs a linear"):
+        jd.Likelihood(space, data, filter=jd.Kalman())
+
+
+def test_errors_that_enter_nonlinearly_are_solved_for():
+    space = jd.StateSpace(
+        lambda s, e: e,
+        lambda s, u: jnp.exp(s + u),
+        shock_covariance=0.01,
+        noise_covariance=4,
+        initial=(0, 0),
+        additive_noise=False,
+    )
+    data = np.exp([0, 4, -5, 3.8])
+    exact = stats.lognorm.logpdf(data, 4.01**0.5).sum()
+    assert jd.Likelihood(space, data, filter=jd.BootstrapParticle(2000))() == pytest.approx(
+        exact, abs=0.02
+    )
+
+
 def test_the_interest_rates_volatility_peaks_under_volcker():
     data = jd.example_data("us_quarterly")
     likelihood = jd.Likelihood(
@@ -327,6 +381,13 @@ def test_filters_that_cannot_serve_are_refused(growth, large):
     )
     with pytest.raises(jd.Error, match="Mq is not normal"):
         jd.Likelihood(two, {"Price": [1.0], "Twice": [2.0]}, filter=jd.BootstrapParticle())
+    with pytest.raises(jd.Error, match="settled a period before"):
+        jd.Likelihood(
+            jd.parse(edited(ASSET, "Price =", "Lag_f = D; Old = Lag; Price =")),
+            {"Price": [1.0], "Old": [2.0]},
+            jd.Perturbation(),
+            jd.SmolyakParticle(),
+        )
     with pytest.raises(jd.Error, match="Keeping every period's particles"):
         jd.Likelihood(growth, large, filter=jd.BootstrapParticle(10**7)).smoothed()
     for make, message in [

@@ -93,7 +93,8 @@ def test_forecasts_follow_the_shocks_distribution():
 
 
 def test_a_forecast_across_draws_adds_the_parameters_uncertainty():
-    text = "$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0; $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;"
+    text = """$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0;
+        $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;"""
     likelihood = jd.Likelihood(
         jd.parse(text + "$Priors mu: NORMAL, MEAN=0, SIGMA=2;"), {"Y": [1.5]}, jd.Perturbation()
     )
@@ -145,6 +146,14 @@ def test_a_stationary_start_is_refused_where_a_unit_root_lasts():
     assert np.isfinite(likelihood({"rho": 0.9}))
 
 
+@pytest.mark.parametrize(
+    ("dates", "later"), [([2000.0, 2000.25, 2000.5], [2000.75, 2001]), ([1, 6, 11], [16, 21])]
+)
+def test_forecasts_continue_numeric_dates(dates, later):
+    data = linear_data(4)[:3].set_axis(dates)
+    assert list(jd.Likelihood(linear_space(), data).forecast(2).to_frame().index) == later
+
+
 def test_bad_input(growth, large):
     def space(transition=lambda s, e: s + e, **options):
         options = {
@@ -174,6 +183,7 @@ def test_bad_input(growth, large):
             lambda: jd.Likelihood(curved_unless_zero, [0.0], filter=jd.Kalman(), params={"c": 0.0}),
             "needs a linear",
         ),
+        (lambda: jd.Likelihood(space(lambda s, e: s + e[0] + e[1]), [0.0]), "past the end"),
         (lambda: gaussian.smoothed(lag=3), "lag belongs to particle"),
         (lambda: gaussian.forecast(0), "periods must"),
         (lambda: gaussian.forecast(params={"rho": 1.2}), "no stable solution"),

@@ -109,7 +109,7 @@ def sigma_point_smoother(transition, measurement, shocks, noise, mean, covarianc
 def grid_smoother(grid, start, moves, densities):
     """Exact filtering of one state: the log-likelihood, and filtered and smoothed probabilities.
 
-    `moves[i, j]` is the density of going from point i to j, and `densities` has a row for each period.
+    `moves[i, j]` is the density of going from point i to j, and `densities` is by period.
     """
     moves, belief = moves * (grid[1] - grid[0]), start / start.sum()
     total, filtered = 0.0, []

@@ -18,7 +18,7 @@ from jaxdsge.numerics.triangular import standardised, triangular
 
 # Directions too small to matter to the likelihood still carry news about the distant past. But
 # where a factor must be inverted after all, those near the size of rounding are left out.
-_FINE, _COARSE = 1e-7, 1e5
+_COARSE = 1e5
 
 
 def smooth(
@@ -35,13 +35,13 @@ def smooth(
         period, observed, given = row
         following = linearise(transition_into(period), *state)
         predicted, to_last = square_root.predict(
-            following, True, _FINE if given is None else _COARSE
+            following, True, square_root.FINE if given is None else _COARSE
         )
         if given is None:
             measured = linearise(space.measurement, *predicted)
             no_scale = jnp.zeros_like(observed)
             update, to_predicted = square_root.update(
-                predicted, measured, observed, no_scale, True, _FINE
+                predicted, measured, observed, no_scale, True, square_root.FINE
             )
             return update.belief, (update.belief, to_predicted, to_last)
         offset = standardised(predicted.factor, given.mean - predicted.mean)

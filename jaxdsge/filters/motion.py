@@ -79,6 +79,14 @@ class Motion:
             usual.tail,
         )
 
+    def spans_observables(self) -> Array:
+        """Whether one period's shocks and errors move every combination of the observables."""
+        initial = self.space.initial
+        state = initial.mean + 0.1 * jnp.sqrt(jnp.diag(initial.covariance))
+        slopes = jax.jacfwd(self.expected, argnums=1)(self.seed(state), jnp.zeros(self.shocks))
+        covariance = slopes @ slopes.T + self.noise_covariance(state)
+        return (diagonal(seen_factor(covariance, jnp.zeros(len(slopes)))) != 0).all()
+
     def is_singular(self, observations: Array) -> Array:
         """Whether in some period, a combination of what is observed has no error."""
 
@@ -119,10 +127,13 @@ class Motion:
             return jnp.where(seen, values - own, 0.0), jnp.where(seen, slope, 1.0)
 
         def improved(_: Array, errors: Array) -> Array:
-            return errors + jnp.divide(*gap_and_slope(errors))
+            reach = 2 * jnp.sqrt(diagonal(self._noise_covariance)) + jnp.abs(errors) / 2
+            return errors + jnp.clip(jnp.divide(*gap_and_slope(errors)), -reach, reach)
 
-        errors = improved(jnp.asarray(0), self.measurement.no_noise)
-        if not is_affine(lambda u: self.measurement.function(state, u), errors):
+        errors = self.measurement.no_noise
+        if is_affine(lambda u: self.measurement.function(state, u), errors):
+            errors = jnp.divide(*gap_and_slope(errors))
+        else:
             errors = lax.fori_loop(0, _NEWTON_STEPS, improved, errors)
         gap, slope = gap_and_slope(errors)
         solved = (jnp.abs(gap / slope) <= _SOLVED * (jnp.abs(errors) + 1e-3)).all()

@@ -1,8 +1,10 @@
 """The Smolyak particle filter of Winschel and Kraetzig (2008)."""
 
+import functools
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -79,12 +81,17 @@ class SmolyakParticle(ParticleFilter):
         count, passes = motion.shocks, self.passes or (usual if self._needs_errors else 1)
 
         def look_ahead(seed: Array) -> tuple[Array, _Draws]:
-            def again(_: Array, last: tuple[Array, _Draws]) -> tuple[Array, _Draws]:
-                return self._inferred(motion, seed, observed, last[1])
+            def again(_: Array, last: tuple) -> tuple:
+                """A pass with a node at which the model is not defined is tried again, narrower."""
+                guess, draws, (centre, lower) = last
+                new_guess, new = self._inferred(motion, seed, observed, (centre, lower))
+                narrower = centre, [[entry / 3 for entry in row] for row in lower]
+                choose = functools.partial(jnp.where, jnp.isfinite(new_guess))
+                return jax.tree.map(choose, (new_guess, new, new), (guess, draws, narrower))
 
             zero = 0 * sum(seed, jnp.asarray(0.0))
             prior = [zero] * count, [[zero + (i == j) for j in range(i + 1)] for i in range(count)]
-            return lax.fori_loop(0, passes, again, (zero, prior))
+            return lax.fori_loop(0, passes, again, (zero + jnp.nan, prior, prior))[:2]
 
         def draw(seed: Array, draws: _Draws, normal: Array) -> tuple[Array, Array]:
             result, volume = _placed(draws, normal), jnp.asarray(1.0)

@@ -17,6 +17,7 @@ from jaxdsge.numerics.triangular import standardised, triangular
 
 # Differences of a function's values carry rounding errors in proportion to those values.
 _SHARE_OF_MEAN = 1e-15
+FINE = 1e-7  # of the share of a variance that is usually taken for rounding
 _VANISHED = 1e-26  # of a variance, by one update
 
 
@@ -94,7 +95,9 @@ def update(
         jnp.pad(state.factor, ((0, 0), (0, columns.shape[1] - order))),
         jnp.eye(links, columns.shape[1]),
     ]
-    scales = [jnp.maximum(variances, scale), coarseness * before, coarseness * jnp.ones(links)]
+    # A square root can follow a variance that an update shrinks by far more than a covariance can.
+    shrinks = jnp.where(diagonal(state.factor) == 0, coarseness, FINE)
+    scales = [jnp.maximum(variances, FINE * scale), shrinks * before, coarseness * jnp.ones(links)]
     lower = triangular(jnp.vstack(rows), jnp.concatenate(scales))
     pivots, factor = diagonal(lower[:count, :count]), lower[count:end, count:end]
     surprise = standardised(lower[:count, :count], jnp.where(seen, observed - measured.mean, 0.0))

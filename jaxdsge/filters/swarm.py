@@ -100,8 +100,11 @@ def step(
     steered, guesses, memos, lost = swarm.weights, None, None, jnp.asarray(0.0)
     if proposal.look_ahead is not None:
         guesses, memos = _look_ahead(proposal.look_ahead, swarm.seeds, count)
+        if proposal.corrected:
+            guesses = _filled(guesses, swarm.weights.logs)
+        else:
+            lost = _undefined(guesses, swarm.weights.logs)
         steered = Weights.of(swarm.weights.logs + guesses)
-        lost = _undefined(guesses, swarm.weights.logs)
     ancestors, kept = resample(for_ancestors, steered)
     log_density = motion.log_density(observed)
 
@@ -144,6 +147,18 @@ def _look_ahead(look_ahead: Callable, seeds: list[Array], count: int) -> tuple[A
         return jax.vmap(lambda entries: look_ahead(stack(entries)), axis_size=size)(own)
 
     return in_blocks(block, count)
+
+
+def _filled(guesses: Array, log_weights: Array) -> Array:
+    """A particle with no guess gets the average one. To drop it would bias the likelihood."""
+
+    def fill() -> Array:
+        known = jnp.isfinite(guesses)
+        average = jax.nn.logsumexp(log_weights + guesses, where=known)
+        average -= jax.nn.logsumexp(log_weights, where=known)
+        return jnp.where(known, guesses, jnp.where(jnp.isfinite(average), average, 0.0))
+
+    return lax.cond(jnp.isfinite(guesses.sum()), lambda: guesses, fill)
 
 
 def _undefined(values: Array, log_weights: Array) -> Array:

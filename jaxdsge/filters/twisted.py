@@ -4,6 +4,7 @@ This is the twisted, or psi-auxiliary, filter of Guarniero, Johansen and Lee (20
 Gaussian twisting functions of Vihola, Helske and Franks (2020).
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -70,6 +71,12 @@ class _Steering(NamedTuple):
         matrix = jnp.column_stack([self.fit.misfit, self.fit.slopes])
         return log_normal(stack(times(matrix, [1.0, *self._gaps(seed)]))), None
 
+    def or_none(self) -> "_Steering":
+        """Any steering gives valid weights, so one that has no value becomes no steering."""
+        finite = jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(self)))
+        none = jax.tree.map(jnp.zeros_like, self)._replace(factor=jnp.eye(len(self.shift)))
+        return jax.tree.map(functools.partial(jnp.where, finite), self, none)
+
     def _gaps(self, seed: Array) -> list[Array]:
         return [own - centre for own, centre in zip(seed, self.fit.centre, strict=True)]
 
@@ -122,7 +129,7 @@ class TwistedParticle(ParticleFilter):
         shapes = jax.eval_shape(lambda: _linearised(motion, observations, path))
         blank = jax.tree.map(lambda part: jnp.zeros(part.shape), shapes)
         first, by_period = lax.fori_loop(0, _LINEARISATIONS, refine, (path, blank))[1]
-        return Plan(None, by_period, first.draw)
+        return Plan(None, jax.vmap(_Steering.or_none)(by_period), first.or_none().draw)
 
     def _propose(
         self, motion: Motion, period: Array, observed: Array, mean: Array, plan: Plan
@@ -135,12 +142,16 @@ def _smoothed_path(motion: Motion, observations: Array) -> _Path:
     smoothed = smooth(linearise, motion.space, observations, None, motion.in_draws)
     assert isinstance(smoothed.states, Mixtures) and isinstance(smoothed.shocks, Mixtures)
     last_states = jnp.concatenate([smoothed.initial[None], smoothed.states.means[:-1, 0]])
-    return _Path(
+    path = _Path(
         standardised(initial.factor, smoothed.initial - initial.mean),
         jax.vmap(motion.seed_into)(jnp.arange(len(observations)), last_states),
         smoothed.shocks.means[:, 0],
         jnp.asarray(jnp.inf, dtype=float),  # Its means need not follow from one another.
     )
+    # If the smoother's points left the model's domain, the search starts from no shocks at all.
+    calm = _Path(0.0, motion.first_seed(initial.mean), 0.0, path.cost)  # type: ignore[arg-type]
+    finite = jnp.isfinite(path.seeds.sum() + path.draws.sum())
+    return jax.tree.map(functools.partial(jnp.where, finite), path, calm)
 
 
 def _misfits(motion: Motion, observed: Array, around: Array) -> Callable[[Array], Array]:

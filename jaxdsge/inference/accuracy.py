@@ -32,7 +32,8 @@ class _Value(NamedTuple):
     method: str
     value: float
     error: float  # the standard deviation of one run
-    problem: str = ""  # why there is no value
+    problem: str = ""  # why there is no value, or none to trust
+    stays_gaussian: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,7 +91,11 @@ def check(likelihood: "Likelihood", params: Params | None, key: Key) -> Accuracy
             (problems if row.method else remarks).append(
                 f"The {name} could not be checked. {row.problem}"
             )
-        elif abs(change) > _TOLERATED + 2 * noise:
+        elif row.stays_gaussian:
+            remarks.append(
+                "No particle filter can serve, so the Gaussian approximation itself is unchecked."
+            )
+        if abs(change) > _TOLERATED + 2 * noise:
             problems.append(
                 f"The {name} is not accurate enough: {row.method} moves the log-likelihood by "
                 f"{change:+.1f}. Use that and check again, or reweight draws with posterior.refine."
@@ -99,7 +104,7 @@ def check(likelihood: "Likelihood", params: Params | None, key: Key) -> Accuracy
         if share > 0:
             text = f"The filtered {name} is outside its bounds in {share:.1%} of the periods."
             (problems if share >= _LEAST_SHARE else remarks).append(f"{text} Widen them.")
-    verdict = problems or [f"Nothing tried moves the log-likelihood by more than {_TOLERATED:g}."]
+    verdict = problems or [f"No row moves the log-likelihood by more than {_TOLERATED:g}."]
     changes = table["change"].tolist()
     return Accuracy(changes[1], changes[2], outside, not problems, (*verdict, *remarks), table)
 
@@ -148,17 +153,26 @@ def _finer_filter(
     candidates: list[Filter | None] = [own._finer()]
     if not own._is_random:
         candidates = [TwistedParticle(), SmolyakParticle(10_000), *candidates]
-    result = _Value("", np.nan, np.nan, "No more accurate one can serve this model.")
+    noisy: list[str] = []
     for filter in candidates:
         try:
             other = likelihood._with(filter=filter) if filter else None
         except Error:
             continue
-        if other is not None and (other.filter == filter or problem.is_linear_in_normal_shocks()):
-            result = _value(other, filter_checks.label(other.filter), params, key)
-            if own._is_random or result.error < _TOLERATED:
-                break
-    return result
+        if other is None or not (other.filter == filter or problem.is_linear_in_normal_shocks()):
+            continue
+        result = _value(other, filter_checks.label(other.filter), params, key)
+        # Noise pulls a particle filter's value down, so one far above ours tells in spite of it.
+        tells = result.error < _TOLERATED or result.value - given.value > 2 * result.error
+        if own._is_random or (other.filter._is_random and tells):
+            return result
+        if not other.filter._is_random:
+            doubt = f"Particle filters were too noisy: {', '.join(noisy)}." if noisy else ""
+            return result._replace(problem=result.problem or doubt, stays_gaussian=True)
+        noisy.append(
+            f"{result.method} " + ("failed" if result.problem else f"has s.d. {result.error:.3g}")
+        )
+    return _Value(", ".join(noisy), np.nan, np.nan, "No more accurate one can serve this model.")
 
 
 def _outside(likelihood: "Likelihood", params: Params | None, key: Key) -> dict[str, float]:

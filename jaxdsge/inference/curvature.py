@@ -15,7 +15,8 @@ from jaxdsge.inference.objective import Objective
 
 _FIRST_STEP, _LONGEST_STEP = 1e-5, 1e-3  # in units of the parameters' sizes
 _STEP = 1e-2  # in standard errors
-_FLAT = 1e-4  # a curvature at which the standard error is a hundred times the size
+_SMALL = 1e-4  # a curvature at which the standard error is a hundred times the size
+_CANCELLED = 1e-6  # of the curvatures along the parameters one by one
 _ROUNDING = 1e-8  # in a curvature
 
 
@@ -34,7 +35,7 @@ class Curvature(NamedTuple):
 
     def groups(self, directions: np.ndarray) -> list[np.ndarray]:
         """The parameters that move together in these directions, whichever way they are turned."""
-        involved, axes = self.parts[:, directions].any(axis=1), self.axes[:, directions]
+        involved, axes = self.parts[:, directions].sum(axis=1) > 0, self.axes[:, directions]
         together, lengths = axes @ axes.T, np.linalg.norm(axes, axis=1)
         linked = (
             (np.abs(together) > 0.05 * np.outer(lengths, lengths)) & involved & involved[:, None]
@@ -87,7 +88,13 @@ def curvature(
     weights = steps[:, None] ** 2 / (steps[:, None] ** 2 + steps**2)
     bends, again = np.linalg.eigh(weights * matrix + (weights * matrix).T)
     errors = np.abs(np.diag(again.T @ (near - far) @ again))
-    axes, flat = units @ turn @ again, np.abs(bends) < _FLAT + errors / 3
+    axes = units @ turn @ again
+    # A small bend may only mean large units. It is flat if it is noise, or if larger ones cancel.
+    alone = (turn @ again).T ** 2 @ ((turn @ again) ** 2 @ np.abs(bends))
+    lost = np.abs(bends) < np.maximum(
+        100 * errors + 1e-11 * np.abs(bends).max() + 1e-13, _CANCELLED * alone
+    )
+    flat = (lost & (np.abs(bends) < _SMALL)) | (np.abs(bends) < errors / 3)
     # A parameter has a part in a direction that adds more to its variance than the firm ones do.
     variances = axes**2 / np.maximum(np.abs(bends), np.maximum(errors, _ROUNDING))
     parts = variances > variances[:, ~flat & (bends > 0)].sum(axis=1, keepdims=True)

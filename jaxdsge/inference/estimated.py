@@ -27,7 +27,11 @@ class Box(NamedTuple):
     @property
     def units(self) -> np.ndarray:
         """The same on the scale of `support`."""
-        return np.where(np.isfinite(self.lower) | np.isfinite(self.upper), 1.0, self.sizes)
+        return np.where(self.unbounded, self.sizes, 1.0)
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        return np.isinf(self.lower) & np.isinf(self.upper)
 
     def holds(self, values: np.ndarray) -> Any:
         return ((self.lower < values) & (values < self.upper)).all(axis=-1)
@@ -39,7 +43,10 @@ def prior_names(model: Model) -> tuple[str, ...]:
         raise ModelError("No parameter has a prior, so there is nothing to estimate.")
     improper = [name for name, prior in model._priors.items() if np.isnan(prior.mean)]
     if improper:
-        raise ModelError(f"{', '.join(improper)}: sampling needs a prior, not only bounds.")
+        raise ModelError(
+            f"{', '.join(improper)}: a posterior needs a prior, not only bounds. For maximum "
+            "likelihood, use jd.maximize or --method ml."
+        )
     idle = [name for name in model.estimated if name in model._unused]
     if idle:
         warn(

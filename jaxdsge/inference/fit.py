@@ -59,6 +59,7 @@ class Fit:
         self.value, self.converged = float(peak.height), peak.converged
         self.on_bound = self._named(peak.on_bound)
         self.flat = self._directions(peak.shape.flat) if peak.shape else ()
+        self._cut_short = not max(summits, key=lambda end: end.height).finished
         rows = [[end.height, end.evaluations, *end.values] for end in summits]
         self.starts = pd.DataFrame(rows, columns=["value", "evaluations", *names]).rename_axis(
             "start"
@@ -156,9 +157,13 @@ class Fit:
     def _warn(self) -> None:
         shape = self._peak.shape
         if not self.converged:
-            reason = "The search reached its limit or stalled. Start again from this fit."
+            reason = "The search stalled. Start again from this fit, or try jd.CMAES()."
             if shape is None and self._objective.is_smooth and not self._peak.on_bound.all():
                 reason = "It lies at the edge of the region where the model has a solution."
+            elif self._cut_short:
+                reason = (
+                    "The search reached its limit. Raise max_iterations, or start from this fit."
+                )
             elif shape is not None and not (shape.firm | shape.flat).all():
                 rising = "; ".join(map(", ".join, self._directions(~shape.firm & ~shape.flat)))
                 reason = f"The {self._what} curves upwards along {rising}. Try other starts."

@@ -16,6 +16,7 @@ from jaxdsge.inference.estimates import Estimates, of_draws
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
 from jaxdsge.numerics.distributions import from_normal
 
+_AHEAD = "periods ahead"
 _SHORTEST_HISTORY = 20  # periods of data shown before the fan
 
 
@@ -76,7 +77,10 @@ def forecast_of(
         )
     paths = paths[:, defined] if defined.any() else paths
     history = data.iloc[-max(_SHORTEST_HISTORY, 2 * len(paths)) :] if show_data else None
-    return Estimates(names, of_draws(list(paths)), _later(data.index, len(paths)), history=history)
+    index = _later(data.index, len(paths))
+    if history is not None and index.name == _AHEAD:
+        history = history.set_axis(range(1 - len(history), 1))
+    return Estimates(names, of_draws(list(paths)), index, history=history)
 
 
 def _later(index: pd.Index, periods: int) -> pd.Index:
@@ -85,6 +89,9 @@ def _later(index: pd.Index, periods: int) -> pd.Index:
     frequency = isinstance(index, pd.DatetimeIndex) and len(index) > 2 and pd.infer_freq(index)
     if frequency:
         return pd.date_range(index[-1], periods=periods + 1, freq=frequency, name=index.name)[1:]
-    if pd.api.types.is_integer_dtype(index):
-        return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + periods, name=index.name)
-    return pd.RangeIndex(1, periods + 1, name="periods ahead")
+    if pd.api.types.is_numeric_dtype(index):
+        steps = np.diff(index) if len(index) > 1 else np.ones(1, dtype=int)
+        if np.allclose(steps, steps[-1], rtol=0.05):
+            step = steps[-1] if pd.api.types.is_integer_dtype(index) else steps.mean()
+            return pd.Index(index[-1] + step * np.arange(1, periods + 1), name=index.name)
+    return pd.RangeIndex(1, periods + 1, name=_AHEAD)

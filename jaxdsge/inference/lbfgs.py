@@ -134,10 +134,10 @@ def _direction(gradient: Any, memory: Any, point: Any) -> Any:
 def _line_search(box: Box, start: _Place, point: np.ndarray, direction: np.ndarray) -> _Search:
     """The best place found, and whether a region with no solution cut the step short."""
     support, step = box.support, direction * box.units
-    rise, longest = (
-        start.gradient * support.slopes(point) @ step,
-        _LONGEST_STEP / np.abs(direction).max(),
-    )
+    rise = start.gradient * support.slopes(point) @ step
+    # A parameter without bounds may be far larger than its start suggested.
+    reach = np.where(box.unbounded, np.maximum(np.abs(point) / box.units, 1.0), 1.0)
+    longest = _LONGEST_STEP / np.abs(direction / reach).max()
     best, low, high, length = start, 0.0, np.inf, min(1.0, longest)
     fell = False
     for _ in range(_MOST_TRIALS):

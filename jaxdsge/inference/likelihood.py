@@ -327,6 +327,8 @@ class Likelihood:
         self, params: Params | None, key: Key, lag: int | None
     ) -> tuple[Estimates, Any, Smoothed]:
         check_lag(lag, self.filter)
+        if lag is not None and self.filter._step_by_step != self.filter:
+            return self._with(filter=self.filter._step_by_step)._smooth(params, key, lag)
         self._require_room(self.filter._kept_bytes(self._state_size, smoothing=True))
         source, index = self._kernel.source, self.data.index
         solved, looked_back = self._checked(

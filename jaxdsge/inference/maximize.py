@@ -155,6 +155,6 @@ def _on_bound(objective: Objective, box: Box, values: np.ndarray, height: float)
     if near.any():
         trials = values + 0.99 * np.diag(np.where(near, nearer - values, 0.0))[near]
         heights = (objective.slopes if objective.is_smooth else objective)(trials).log_density
-        touching = (np.abs(nearer - values) < 1e-8 * box.sizes)[near]
+        touching = (np.abs(nearer - values) <= 1e-13 * np.abs(nearer))[near]
         near[near] = touching | (heights > height - (_NO_LOSS if objective.is_smooth else 0.1))
     return near

@@ -45,6 +45,7 @@ class _Draws(NamedTuple):
     acceptance: Any
     divergent: Any
     at_edge: Any  # It ran into values with no solution. Turning back there biases nothing.
+    edge: Any  # where
     steps: Any
 
 
@@ -111,11 +112,10 @@ class NUTS(Sampler):
             kept.position,
             kept.log_density,
             kept.acceptance.mean(axis=1),
-            np.zeros(len(Status), dtype=int),
+            _status_counts(density, kept),
             self.burn_in,
             False,
             kept.divergent.sum(axis=1),
-            float(kept.at_edge.mean()),
             float(np.mean(kept.steps >= 2**self.max_depth - 1)),
         )
 
@@ -129,7 +129,7 @@ class NUTS(Sampler):
         )
         # On a curved ridge most of a normal's draws fall far off, so some keep nearer the mode.
         points = centre + (gaps - centre) * np.geomspace(1, 0.03, len(gaps))[:, None]
-        values, gradients = density.at(points)
+        values, _, gradients, _ = density.at(points)
         usable = np.flatnonzero(
             np.isfinite(values) & (values > values.max() - 10 - 2 * target.dimension)
         )
@@ -141,6 +141,17 @@ class NUTS(Sampler):
         keys = generator.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
         averaging = _restarted(np.full(self.chains, 0.5 / math.sqrt(target.dimension)))
         return _Chain(points[chosen], values[chosen], gradients[chosen], keys, averaging)  # type: ignore[arg-type]
+
+
+def _status_counts(density: Differentiable, draws: _Draws) -> np.ndarray:
+    """What became of each trajectory."""
+    status = np.zeros(draws.at_edge.shape, dtype=int)
+    if draws.at_edge.any():
+        causes = density.at(draws.edge[draws.at_edge]).status
+        status[draws.at_edge] = np.where(
+            causes > Status.COVARIANCE_CLIPPED, causes, Status.OUTSIDE_PRIOR
+        )
+    return np.bincount(status.ravel(), minlength=len(Status))
 
 
 def _averaging(target: float = 0.8) -> tuple[Callable, ...]:
@@ -193,12 +204,13 @@ class _Runner:
             averaging = jax.tree.map(choose, adapt(averaging, info.acceptance_rate), averaging)
             ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
             at_edge = info.is_divergent & ~jnp.isfinite(ends[0].logdensity + ends[1].logdensity)
-            flags = info.is_divergent & ~at_edge, at_edge
+            edge = jnp.where(jnp.isfinite(ends[0].logdensity), ends[1].position, ends[0].position)
+            flags = info.is_divergent & ~at_edge, at_edge, edge
             new = (*state[:2], info.acceptance_rate, *flags, info.num_integration_steps)
             draws = _Draws(*(all.at[i].set(one) for all, one in zip(draws, new, strict=True)))
             return _Chain(state[0], state[1], state[2], jax.random.key_data(key), averaging), draws
 
         blank = jnp.zeros(_DRAWS_PER_CALL)
         positions = jnp.zeros((_DRAWS_PER_CALL, len(chain.position)))
-        empty = _Draws(positions, blank, blank, blank > 0, blank > 0, blank.astype(int))
+        empty = _Draws(positions, blank, blank, blank > 0, blank > 0, positions, blank.astype(int))
         return lax.fori_loop(0, settings.draws, draw, (chain, empty))

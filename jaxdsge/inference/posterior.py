@@ -203,7 +203,9 @@ class Posterior:
                 f"The new likelihood fails at {np.sum(~np.isfinite(new)):,} of {len(new):,} "
                 "draws, which get no weight."
             )
-        refinement = Refinement(table, new - self.log_posterior.ravel()[chosen], self.summary())
+        refinement = Refinement(
+            table, new - self.log_posterior.ravel()[chosen], self.summary(), self.converged
+        )
         refinement._warn()
         return refinement
 
@@ -226,17 +228,9 @@ class Posterior:
             f"{verdict}: R-hat at most {max(self.r_hat.values()):.3f}, multivariate R "
             f"{self.brooks_gelman.R:.3f}, effective sample at least {least_ess:,.0f}.\n"
             f"{chains} chains x {draws:,} draws after a burn-in of {self.burn_in:,}; "
-            f"acceptance {self.acceptance.mean():.2f}" + self._trajectories()
+            f"acceptance {self.acceptance.mean():.2f}"
+            + ("." if self.divergences is None else f"; {self.divergences.sum():,} divergence(s).")
         )
-
-    def _trajectories(self) -> str:
-        if self.divergences is None:
-            return "."
-        share = self._chains.share_at_edge
-        edge = f"\n{share:.1%} of the trajectories stopped at values with no solution." * (
-            share > 0
-        )
-        return f"; {self.divergences.sum():,} divergence(s).{edge}"
 
     def _chosen(self, count: int, key: Key) -> np.ndarray:
         """Positions among all draws, at random."""

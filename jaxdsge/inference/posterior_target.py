@@ -14,7 +14,7 @@ from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.objective import Objective, ObjectiveKernel, Shared
 from jaxdsge.inference.sampler import Sampler
 from jaxdsge.inference.support import Support
-from jaxdsge.inference.target import Densities, Differentiable, Target
+from jaxdsge.inference.target import Densities, Differentiable, Slopes, Target
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.keys import Key
 
@@ -94,11 +94,12 @@ class PosteriorTarget(Target):
         self.guide = Gaussian(mean, covariance / np.outer(slopes, slopes))  # type: ignore[arg-type]
 
     def differentiable(self) -> Differentiable:
-        def at(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def at(points: np.ndarray) -> Slopes:
             own = self.objective.slopes(self.support.values(points))
             added = jax.grad(lambda all: self.support.log_jacobian(all).sum())(jnp.asarray(points))
             gradient = own.gradient * self.support.slopes(points) + np.asarray(added)
-            return own.log_density + self.support.log_jacobian(points), gradient
+            log_density = own.log_density + self.support.log_jacobian(points)
+            return own._replace(log_density=log_density, gradient=gradient)
 
         return Differentiable(
             _LogDensity(self.objective.kernel, self.support), self.objective.shared, at

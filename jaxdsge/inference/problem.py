@@ -1,5 +1,6 @@
 """From what the user passed to `Likelihood` to what its kernel needs."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.distributions import all_normal
 from jaxdsge.numerics.skewed import Skewed
 from jaxdsge.readers.observations import Data, as_table, observations
+from jaxdsge.runtime import concretely, is_traced
 from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.kernel import set_up
 from jaxdsge.solvers.perturbation import Perturbation
@@ -42,6 +44,12 @@ class Problem(NamedTuple):
             filter = Kalman() if self.facts.linear else SmolyakKalman()
         require_filter(filter)
         suited = filter._suited_to(self.facts)
+        if suited._is_random and self.facts.exact_observables and not self._spans_observables():
+            raise Error(
+                f"{type(filter).__name__} needs each period's shocks to move what has no "
+                f"measurement error ({', '.join(self.facts.exact_observables)}), and some of that "
+                "is settled a period before. Add errors, or use jd.CentralDifferenceKalman()."
+            )
         if suited != filter and not self.is_linear_in_normal_shocks():
             warn(
                 f"With no measurement error on {', '.join(self.facts.exact_observables)}, the "
@@ -57,6 +65,11 @@ class Problem(NamedTuple):
             )
         return suited
 
+    def _spans_observables(self) -> bool:
+        with concretely():
+            verdict = _spans_observables(self.source, self.model._vector_of(self.base), self.shared)
+        return is_traced(verdict) or bool(verdict)
+
     def is_linear_in_normal_shocks(self) -> bool:
         verdicts = []
 
@@ -69,6 +82,12 @@ class Problem(NamedTuple):
 
         jax.eval_shape(judge, self.model._vector_of(self.base), self.shared)
         return all(verdicts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _spans_observables(source: Source, theta: jax.Array, shared: Any) -> jax.Array:
+    space, status, _ = source.build(source.solve(theta, shared), shared)
+    return Motion(space).spans_observables() | (status != 0)
 
 
 def model_problem(

@@ -19,15 +19,18 @@ class Refinement:
     Attributes:
         draws, weights: The draws used, by parameter, and their weights, which sum to 1.
         ess: The effective number of draws that the weights leave.
-        reliable: Whether that is at least 100, and a tenth of the draws.
+        reliable: Whether the chains converged, and that is at least 100 and a tenth of the draws.
         log_ratio: What the new likelihood adds to the log marginal likelihood.
     """
 
-    def __init__(self, draws: pd.DataFrame, log_weights: np.ndarray, before: pd.DataFrame):
+    def __init__(
+        self, draws: pd.DataFrame, log_weights: np.ndarray, before: pd.DataFrame, converged: bool
+    ):
         self.draws, self._before = ByName(dict(draws.reset_index(drop=True).items())), before
         self.weights = special.softmax(log_weights)
         self.ess = float(1 / np.sum(self.weights**2))
-        self.reliable = self.ess >= max(_LEAST_ESS, _LEAST_SHARE * len(draws))
+        self._converged, self._even = converged, self.ess >= _LEAST_SHARE * len(draws)
+        self.reliable = converged and self._even and self.ess >= _LEAST_ESS
         self.log_ratio = float(special.logsumexp(log_weights) - math.log(len(draws)))
 
     def summary(self) -> pd.DataFrame:
@@ -53,9 +56,14 @@ class Refinement:
         )
 
     def _warn(self) -> None:
-        if not self.reliable:
-            warn(
-                f"NOT RELIABLE: the weights are too uneven, and leave {self.ess:.1f} effective "
-                f"draws of {len(self.weights):,}. Sample again with the more accurate likelihood.",
-                ConvergenceWarning,
+        left = f"{self.ess:.1f} effective draws of {len(self.weights):,}"
+        if not self._even:
+            reason = (
+                f"the weights are too uneven, and leave {left}. Sample again with this likelihood"
             )
+        elif not self._converged:
+            reason = "the chains did not converge"
+        else:
+            reason = f"there are only {left}. Raise draws"
+        if not self.reliable:
+            warn(f"NOT RELIABLE: {reason}.", ConvergenceWarning)

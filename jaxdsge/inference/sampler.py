@@ -20,8 +20,7 @@ class Chains:
     burn_in: int
     burn_in_cut_short: bool  # ended by its limit, not by the diagnostics
     divergences: np.ndarray | None = None  # by chain, for a sampler that follows trajectories
-    share_at_edge: float = 0.0  # of the trajectories, which met values with no solution
-    share_cut_off: float = 0.0  # by their length limit
+    share_cut_off: float = 0.0  # of the trajectories, by their length limit
 
 
 class Sampler(abc.ABC):

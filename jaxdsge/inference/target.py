@@ -26,8 +26,8 @@ class Differentiable(NamedTuple):
 
     function: Callable[[Any, Any], Any]  # (point, shared). Equal functions share compiled code.
     shared: Any
-    # The values and gradients at rows of points, by code that may be compiled already.
-    at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    # At rows of points, by code that may be compiled already.
+    at: Callable[[np.ndarray], Slopes]
 
 
 class Target(abc.ABC):

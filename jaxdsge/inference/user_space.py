@@ -16,7 +16,7 @@ from jaxdsge.filters.state_space import Channel, Space
 from jaxdsge.inference.source import Built, Source
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Equation, Structure
-from jaxdsge.numerics.affine import has_constant_slopes, is_affine
+from jaxdsge.numerics.affine import enters_linearly, is_affine
 from jaxdsge.numerics.distributions import Distribution, Normal
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky
@@ -79,6 +79,7 @@ class UserSource(Source):
                 "The state space's covariances must be finite, symmetric and positive "
                 "semidefinite, and a shock or error that is not normal must be uncorrelated."
             )
+        _require_room_for_indices(example, space)
         counts = len(space.initial.mean), len(space.transition.factor), _observables(space)
         self.observables = _names("observables", example.observables or columns, counts[2], "")
         self.shock_names = _names("shocks", example.shocks, counts[1], "e")
@@ -178,7 +179,7 @@ def _channel(
         raise ModelError(f"Give one distribution, like jd.Laplace(), or {count}; not {given!r}.")
     factor, valid = _factor(covariance)
     alone = np.array([law != Normal() for law in laws])[:, None] & ~np.eye(count, dtype=bool)
-    additive = has_constant_slopes(function, mean, covariance[0], position=1)
+    additive = enters_linearly(function, mean, covariance[0], position=1)
     return Channel(function, factor, tuple(laws), additive), valid & ~(
         alone & (covariance != 0)
     ).any()
@@ -206,6 +207,24 @@ def _matrix(name: str, value: Any, order: int | None) -> Array:
         wanted = f"{order} x {order}" if order else "square"
         raise ModelError(f"{name} must be {wanted}, but its shape is {np.shape(value)}.")
     return matrix
+
+
+def _require_room_for_indices(given: StateSpace, space: Space) -> None:
+    """JAX reads past the end of a vector without a word. NumPy does not, so it gets one try."""
+    state, shocks = np.ones(len(space.initial.mean)), np.zeros(len(space.transition.factor))
+    errors = [] if given.additive_noise else [np.zeros(len(space.measurement.factor))]
+    calls: list[tuple[Any, list]] = [(given.transition, [shocks]), (given.measurement, errors)]
+    for function, noise in calls:
+        try:
+            with np.errstate(all="ignore"):
+                function(state, *noise)
+        except IndexError as problem:
+            raise ModelError(
+                f"The state space reads past the end of a vector: {problem}. There are as many "
+                "states as initial has means, and as many shocks or errors as variances are given."
+            ) from None
+        except (AttributeError, TypeError):
+            continue  # It needs JAX's arrays.
 
 
 def _observables(space: Space) -> int:

@@ -56,7 +56,7 @@ def transformed(
     rule: Rule,
     centre_weight: float = 0.0,
 ) -> Gaussian:
-    """The mean and covariance of `function` of N(mean, factor factor'). `factor` is lower.
+    """The mean and covariance of `function` of N(mean, factor factor').
 
     In the covariance, the value at the mean gets `centre_weight` beyond what the rule gives it.
     """
@@ -68,7 +68,8 @@ def transformed(
         return Gaussian(average, (gaps.T * weights) @ gaps)
     # One node at a time, on single entries. Under vmap every operation then runs along the batch,
     # which vectorises far better than a short axis of nodes.
-    rows = list(zip(mean, lower_triangle(factor), strict=True))
+    flat, width = list(factor.ravel()), len(mean)
+    rows = [(own, flat[i * width : (i + 1) * width]) for i, own in enumerate(mean)]
 
     def add(sums: tuple, node_and_weight: tuple) -> tuple[tuple, None]:
         (firsts, seconds), (node, weight) = sums, node_and_weight

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -73,11 +74,23 @@ def solve(matrix: Array, right: Array) -> Array:
     return jnp.stack(rows)[:, order:]
 
 
+@jax.custom_jvp
+def slope_only(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    return jnp.zeros_like(value)
+
+
+slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), tangents[0]))
+
+
 def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array]:
     """A lower factor with a zero column for each dependent direction, and whether it was clipped.
 
     `scale` holds the variances that `covariance` was computed from: they set the size of its
     rounding errors. A negative pivot also gives a zero column; a clearly negative one is flagged.
+
+    A dependent row can begin to covary with later ones as a parameter moves. Its own column cannot
+    show that, so its zeros above the diagonal carry the derivative.
     """
     order = len(covariance)
 
@@ -90,25 +103,34 @@ def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array
 
     if order > WRITTEN_OUT_ORDER:
 
-        def next_column(factor: Array, j: Array) -> tuple[Array, Array]:
-            column = (covariance[:, j] - factor @ factor[j]) * (jnp.arange(order) >= j)
-            factor = factor.at[:, j].set(column * inverse_root(column[j], scale[j]))
-            return factor, clipped(column[j], scale[j])
+        def next_column(state: tuple[Array, Array], j: Array) -> tuple[tuple, Array]:
+            factor, dependent = state
+            column = covariance[:, j] - factor @ factor[j]
+            pivot, above = column[j], slope_only(column * dependent)
+            multiplier = inverse_root(pivot, scale[j])
+            factor = factor.at[:, j].set(jnp.where(positions >= j, column, above) * multiplier)
+            flag = clipped(pivot, scale[j])
+            return (factor, dependent | ((positions == j) & (multiplier == 0) & ~flag)), flag
 
-        factor, flags = lax.scan(next_column, jnp.zeros_like(covariance), jnp.arange(order))
+        positions = jnp.arange(order)
+        start = jnp.zeros_like(covariance), jnp.zeros(order, dtype=bool)
+        (factor, _), flags = lax.scan(next_column, start, positions)
         return factor, flags.any()
 
-    rows, flag = lower_triangle(covariance), jnp.asarray(False)
+    given, flag, dependent = lower_triangle(covariance), jnp.asarray(False), list[Array]()
+    rows: list[list[Any]] = [[] for _ in range(order)]
     for j, size in enumerate(scale):
-        for i in range(j, order):
-            for k in range(j):
-                rows[i][j] -= rows[i][k] * rows[j][k]
-        flag |= clipped(rows[j][j], size)
-        multiplier = inverse_root(rows[j][j], size)
-        for i in range(j, order):
-            rows[i][j] *= multiplier
-    flat = [rows[i][j] if j <= i else 0.0 for i in range(order) for j in range(order)]
-    return stack(flat).reshape(order, order), flag
+        column = [
+            given[max(i, j)][min(i, j)] - sum(a * b for a, b in zip(row, rows[j], strict=True))
+            for i, row in enumerate(rows)
+        ]
+        multiplier = inverse_root(column[j], size)
+        for i, row in enumerate(rows):
+            entry = column[i] * multiplier
+            row.append(entry if i >= j else slope_only(entry * dependent[i]))
+        dependent.append((multiplier == 0) & ~clipped(column[j], size))
+        flag |= clipped(column[j], size)
+    return stack([entry for row in rows for entry in row]).reshape(order, order), flag
 
 
 def times_each(tensor: Array, matrix: Array, axes: int) -> Array:

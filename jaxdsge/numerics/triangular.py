@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, stack
+from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, slope_only, stack
 
 _WRITTEN_OUT_ENTRIES = 48
 
@@ -29,6 +29,9 @@ def triangular(columns: Array, scale: Array) -> Array:
         inverse = _inverse_root(jnp.asarray(dots[j], dtype=float), size)
         for i, dot in dots.items():
             result[i][j] = dot * inverse
+        for i in range(j):  # As in `semidefinite_cholesky`. What is left of a row is its own.
+            dot = sum(a * b for a, b in zip(rows[i], rows[j], strict=True))
+            result[i][j] = slope_only(dot * inverse * (result[i][i] == 0))
         for i in range(j + 1, order):
             share = result[i][j] * inverse
             rows[i] = [a - share * b for a, b in zip(rows[i], rows[j], strict=True)]
