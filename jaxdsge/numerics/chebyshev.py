@@ -1,21 +1,24 @@
-"""Chebyshev interpolation on Smolyak's sparse grid of nested Gauss-Lobatto points."""
+"""Chebyshev interpolation on a grid that has as many points as polynomials."""
 
 import functools
-import itertools
 import math
 import operator
 from dataclasses import dataclass
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdsge.numerics.linalg import stack
-from jaxdsge.numerics.multi_index import smolyak_levels
 
 # Up to this many coefficients, the sum is written out and fuses with its neighbours.
 _WRITTEN_OUT_TERMS = 150
+# Up to this many points, fitting is a dense product even if most of the matrix is zero.
+_DENSE_FIT = 200
+# What rounding leaves of a zero in the inverse of the basis matrix.
+_ZERO = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,23 @@ class Grid:
         """Values at the points to coefficients."""
         return np.linalg.inv(self.matrix)
 
+    @functools.cached_property
+    def _sparse_inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """Rows, columns and entries. On a sparse grid, most coefficients depend on few points."""
+        present = np.abs(self.inverse) > _ZERO
+        if len(self) <= _DENSE_FIT or present.mean() > 0.05:
+            return None
+        rows, columns = np.nonzero(present)
+        return rows, columns, self.inverse[present]
+
+    def fit(self, values: Array) -> Array:
+        """The coefficients of the polynomial with these values: points x outputs."""
+        if self._sparse_inverse is None:
+            return self.inverse @ values
+        rows, columns, entries = self._sparse_inverse
+        terms = entries[:, None] * values[columns]
+        return jax.ops.segment_sum(terms, rows, len(self), indices_are_sorted=True)
+
     def in_box(self, lower: Array, upper: Array) -> Array:
         return (lower + upper) / 2 + (upper - lower) / 2 * self.points
 
@@ -48,49 +68,41 @@ class Grid:
             result[:, degree > 0] *= np.cos(np.outer(angle, degree[degree > 0]))
         return result
 
-    def basis(self, point: Array) -> Array:
-        table = jnp.stack([jnp.ones_like(point), *_polynomials(point, self.degrees.max())])
-        # Each polynomial has only a few factors that are not 1; gather those alone.
-        most_factors = (self.degrees > 0).sum(axis=1).max()
-        axes = np.argsort(-self.degrees, axis=1, kind="stable")[:, :most_factors]
-        degrees = np.take_along_axis(self.degrees, axes, axis=1)
-        factors = (table[degrees[:, k], axes[:, k]] for k in range(most_factors))
-        return functools.reduce(operator.mul, factors)
+
+def _products(degrees: np.ndarray, point: Array) -> Array:
+    """The polynomials with these degrees. The point's coordinates, and the result's, come first."""
+    # Each polynomial has only a few factors that are not 1; gather those alone.
+    most_factors = (degrees > 0).sum(axis=1).max()
+    if not most_factors:
+        return jnp.ones((len(degrees), *point.shape[1:]))
+    table = jnp.concatenate([jnp.ones_like(point), *_polynomials(point, degrees.max())])
+    axes = np.argsort(-degrees, axis=1, kind="stable")[:, :most_factors]
+    rows = np.take_along_axis(degrees, axes, axis=1) * len(point) + axes
+    return functools.reduce(operator.mul, (table[factor] for factor in rows.T))
 
 
-def smolyak_size(dimension: int, level: int) -> int:
-    """The number of points, without building them."""
-    by_excess = [1] + [0] * (level - 1)
-    new_points = [1] + [len(_new_degrees(own)) for own in range(2, level + 1)]
-    for _ in range(dimension):
-        by_excess = [
-            sum(by_excess[total - own] * new_points[own] for own in range(total + 1))
-            for total in range(level)
-        ]
-    return sum(by_excess)
+@dataclass(frozen=True)
+class _Factors:
+    """Each polynomial as a factor in the axes that stay, times one in the axes that move."""
+
+    staying: np.ndarray  # the degrees of each polynomial's first factor
+    moving: np.ndarray  # those of the distinct second factors
+    of_polynomial: np.ndarray  # which second factor each polynomial has
+    members: list[np.ndarray]  # second factors x their polynomials, in blocks of equal width
 
 
-@functools.cache
-def smolyak_grid(dimension: int, level: int) -> Grid:
-    points = np.zeros((smolyak_size(dimension, level), dimension))
-    degrees = np.zeros(points.shape, dtype=int)
-    row = 0
-    for raised in smolyak_levels(dimension, level):
-        novelties = (zip(_new_points(own), _new_degrees(own), strict=True) for _, own in raised)
-        for combination in itertools.product(*novelties):
-            for (axis, _), (point, degree) in zip(raised, combination, strict=True):
-                points[row, axis], degrees[row, axis] = point, degree
-            row += 1
-    return Grid(points[np.lexsort(points.T[::-1])] if dimension else points, degrees)
-
-
-def _new_degrees(level: int) -> range:
-    return range(1, 3) if level == 2 else range(2 ** (level - 2) + 1, 2 ** (level - 1) + 1)
-
-
-def _new_points(level: int) -> list[float]:
-    gaps = 2 ** (level - 1)
-    return [-1.0, 1.0] if level == 2 else [-math.cos(math.pi * j / gaps) for j in range(1, gaps, 2)]
+@functools.lru_cache(maxsize=32)
+def _factors(grid: Grid, moving: tuple[bool, ...]) -> _Factors:
+    mask = np.array(moving, dtype=bool)
+    distinct, group, sizes = np.unique(
+        grid.degrees * mask, axis=0, return_inverse=True, return_counts=True
+    )
+    order = np.argsort(sizes, kind="stable")
+    members = [
+        np.array([np.flatnonzero(group == g) for g in order if sizes[g] == size])
+        for size in np.unique(sizes)
+    ]
+    return _Factors(grid.degrees * ~mask, distinct[order], np.argsort(order)[group], members)
 
 
 def _polynomials(x: Array, highest: int) -> list[Array]:
@@ -129,7 +141,33 @@ class Interpolant(eqx.Module):
     def basis(self, point: Array) -> Array:
         if len(self.grid) <= _WRITTEN_OUT_TERMS:
             return stack(self._terms(point))
-        return self.grid.basis(stack(self._in_unit_box(point)))
+        return _products(self.grid.degrees, self._scaled(point))
+
+    def at_nodes(self, points: Array, moving: tuple[bool, ...]) -> Array:
+        """The values at many points that differ only in the `moving` axes.
+
+        The sum over the other axes is taken once, which leaves a polynomial with far fewer terms.
+        """
+        if isinstance(self.coefficients, list) or not any(moving):
+            return jax.vmap(lambda point: self(point))(points)
+        factors, scaled = _factors(self.grid, moving), self._scaled(points)
+        staying = _products(factors.staying, scaled[0])
+        collapsed = [
+            jnp.einsum("mt,mtn->mn", staying[block], self.coefficients[block])
+            for block in factors.members
+        ]
+        return (jnp.concatenate(collapsed).T @ _products(factors.moving, scaled.T)).T
+
+    def mean_basis(self, points: Array, weights: np.ndarray, moving: tuple[bool, ...]) -> Array:
+        """The weighted sum of the basis over such points."""
+        if not moving:
+            return jnp.ones(1)
+        factors, scaled = _factors(self.grid, moving), self._scaled(points)
+        means = _products(factors.moving, scaled.T) @ weights
+        return _products(factors.staying, scaled[0]) * means[factors.of_polynomial]
+
+    def _scaled(self, points: Array) -> Array:
+        return (points - stack(self.centre)) * stack(self.inverse_radius)
 
     def _in_unit_box(self, point: Array) -> list[Array]:
         axes = zip(point, self.centre, self.inverse_radius, strict=True)

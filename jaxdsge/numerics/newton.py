@@ -87,7 +87,7 @@ def newton(
     start: Array,
     *,
     small: Callable[[Array, Array], Array],
-    max_iterations: int,
+    max_iterations: int | Array,
     step: Callable[[Array, Array], Array] = square_step,
     shortest_step: float = 1e-3,
     weigh: Callable[[Array], Array] = lambda jacobian: 1 / row_sizes(jacobian),

@@ -1,0 +1,121 @@
+"""Solvers that need only products with a Jacobian, or with an approximation of it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.numerics.newton import Root
+
+Linear = Callable[[Array], Array]
+DIRECTIONS = 40  # kept before a restart
+_SECANTS = 8
+_SHORTEST_STEP = 0.02
+
+
+def minimal_residual(
+    product: Linear, right: Array, precondition: Linear, tolerance: float, limit: int
+) -> tuple[Array, Array]:
+    """Solve product(x) = right by generalised conjugate residuals; also whether that succeeded.
+
+    The iterates are those of GMRES, but the preconditioner may itself be an inexact solver.
+    """
+    size = jnp.linalg.norm(right)
+    kept = min(DIRECTIONS, limit)
+
+    def unfinished(state: tuple) -> Array:
+        _, residual, _, _, count = state
+        return (jnp.linalg.norm(residual) > tolerance * size) & (count < limit)
+
+    def advance(state: tuple) -> tuple:
+        solution, residual, directions, images, count = state
+        slot = count % kept
+        direction = precondition(residual.reshape(right.shape))
+        image = product(direction).ravel()
+        overlap = jnp.where(jnp.arange(kept) < slot, images @ image, 0.0)
+        direction, image = direction.ravel() - overlap @ directions, image - overlap @ images
+        length = jnp.linalg.norm(image)
+        direction, image = direction / length, image / length
+        step = image @ residual
+        stored = directions.at[slot].set(direction), images.at[slot].set(image)
+        return solution + step * direction, residual - step * image, *stored, count + 1
+
+    empty = jnp.zeros((kept, right.size))
+    first = (jnp.zeros(right.size), right.ravel(), empty, empty, 0)
+    solution, residual, *_ = lax.while_loop(unfinished, advance, first)
+    return solution.reshape(right.shape), jnp.linalg.norm(residual) <= tolerance * size
+
+
+class _Search(NamedTuple):
+    base: Array
+    residual: Array
+    direction: Array
+    length: Array
+    moves: Array  # the latest steps, and the changes in the residual that they made
+    changes: Array
+    converged: Array
+    iterations: Array
+
+
+def accelerated_newton(
+    linearise: Callable[[Array], tuple[Array, Linear]],
+    start: Array,
+    *,
+    small: Callable[[Array], Array],
+    max_iterations: int | Array,
+) -> Root:
+    """Find a zero, given the residual and a rough solver for its Jacobian.
+
+    What the latest steps reveal about the true Jacobian is used first (Anderson's acceleration),
+    and the rough solver gets the rest. A step that doubles the residual is halved.
+    """
+
+    def searching(search: _Search) -> Array:
+        alive = (search.length >= _SHORTEST_STEP) & (search.iterations < max_iterations)
+        return alive & ~search.converged
+
+    def advance(search: _Search) -> _Search:
+        trial = search.base + search.length * search.direction
+        residual, solve = linearise(trial.reshape(start.shape))
+        residual, is_first = residual.ravel(), search.iterations == 0
+        change = jnp.where(is_first, 0.0, residual - search.residual)
+        scale = jnp.where(change.any(), 1 / jnp.linalg.norm(change), 0.0)
+        slot = search.iterations % _SECANTS
+        moves = search.moves.at[slot].set((trial - search.base) * scale)
+        changes = search.changes.at[slot].set(change * scale)
+        mix = jnp.linalg.solve(changes @ changes.T + 1e-8 * jnp.eye(_SECANTS), changes @ residual)
+        direction = -mix @ moves - solve((residual - mix @ changes).reshape(start.shape)).ravel()
+
+        finite = jnp.isfinite(direction).all()
+        # A stalled inner solver also takes small steps, so the residual has its say.
+        converged = finite & small(direction.reshape(start.shape))
+        converged &= small(residual.reshape(start.shape) / 100)
+        better = finite & (jnp.linalg.norm(residual) < 2 * jnp.linalg.norm(search.residual))
+        count = search.iterations + 1
+        moved = _Search(trial, residual, direction, jnp.ones(()), moves, changes, converged, count)
+        stayed = search._replace(
+            length=jnp.where(is_first, 0.0, search.length / 2),
+            moves=jnp.zeros_like(moves),
+            changes=jnp.zeros_like(changes),
+            iterations=count,
+        )
+        return _Search(
+            *(jnp.where(better | converged, a, b) for a, b in zip(moved, stayed, strict=True))
+        )
+
+    nothing, history = jnp.zeros(start.size), jnp.zeros((_SECANTS, start.size))
+    first = _Search(
+        start.ravel(),
+        nothing + jnp.inf,
+        nothing,
+        jnp.ones(()),
+        history,
+        history,
+        jnp.asarray(False),
+        jnp.asarray(0),
+    )
+    last = lax.while_loop(searching, advance, first)
+    value = jnp.where(last.converged, last.base + last.direction, last.base)
+    defined = jnp.isfinite(last.residual).all()
+    return Root(value.reshape(start.shape), last.converged, defined, last.iterations)
