@@ -47,8 +47,10 @@ class _Lowered:
         self.measures_expectations = any(
             m.has(*self.arguments["z"]) for m in groups["measurements"]
         )
-        shocks = self.arguments["e"]
-        loadings = [g.diff(shock) for g in groups["transitions"] for shock in shocks]
+        shocks = set(self.arguments["e"])
+        loadings = [
+            g.diff(shock) for g in groups["transitions"] for shock in shocks & g.free_symbols
+        ]
         self.additive_shocks = all(variables.isdisjoint(entry.free_symbols) for entry in loadings)
 
     @functools.cached_property
@@ -70,9 +72,10 @@ class _Lowered:
 _lowered = functools.lru_cache(maxsize=64)(_Lowered)
 
 
-def _constants(
+def constants_of(
     program: Program, structure: Structure, theta: Array, steady: Iterable
 ) -> list[Array]:
+    """The program's constants. `steady` holds the states and then the policies."""
     values = dict(zip(map(symbols.current, structure.parameters), theta, strict=True))
     values.update(
         zip(map(symbols.steady, structure.states + structure.policies), steady, strict=True)
@@ -93,7 +96,7 @@ class Equations(eqx.Module):
         """`steady` holds the states and then the policies."""
         self.structure, self.theta = structure, theta
         self.steady_states, self.steady_policies = jnp.split(steady, [len(structure.states)])
-        self.constants = _constants(_lowered(structure).program, structure, theta, steady)
+        self.constants = constants_of(_lowered(structure).program, structure, theta, steady)
 
     def f(self, s: Array, x: Array, z: Array) -> Array:
         return self._evaluate("conditions", s=s, x=x, z=z)
@@ -119,7 +122,7 @@ class Equations(eqx.Module):
         program = _lowered(self.structure).sensitivities
         values = self._symbol_values(s=s, x=x, z=z, size=policy_sizes)
         steady = [*self.steady_states, *self.steady_policies]
-        constants = _constants(program, self.structure, self.theta, steady)
+        constants = constants_of(program, self.structure, self.theta, steady)
         values.update(zip(program.constants.values(), constants, strict=True))
         terms = (evaluate(group, values) for group in program.groups.values())
         return stack(list(map(_over_norm, self.f(s, x, z), terms)))

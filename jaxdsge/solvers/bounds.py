@@ -1,15 +1,18 @@
 """The box on which a global solution is approximated."""
 
+import math
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.errors import BoundsWarning, ModelError, suggestion, warn
+from jaxdsge.errors import BoundsWarning, Error, ModelError, suggestion, warn
 from jaxdsge.model.model import Model
-from jaxdsge.solvers.linear import LinearSolution
+from jaxdsge.solvers.core import Core
+from jaxdsge.solvers.reduction import Reduction, reduced
 
 # An automatic box reaches this many stationary standard deviations to each side ...
 _STANDARD_DEVIATIONS = 3.5
@@ -25,20 +28,61 @@ class StatedBounds(eqx.Module):
     complete: bool = eqx.field(static=True)
 
 
+def checked_bounds(bounds: Any) -> dict[str, tuple[float, float]]:
+    try:
+        checked = {name: (float(lower), float(upper)) for name, (lower, upper) in bounds.items()}
+    except (AttributeError, TypeError, ValueError):
+        raise Error(f"bounds must look like {{'K': (20, 50)}}, not {bounds!r}.") from None
+    for name, (lower, upper) in checked.items():
+        if not -math.inf < lower < upper < math.inf:
+            raise Error(f"The bounds of {name} must be finite, with the lower one first.")
+    return checked
+
+
+def grid_name(reduction: Reduction, name: str) -> str | None:
+    """The grid's state that this name stands for. The lag of a folded variable stands for it."""
+    stands_for = {f"{folded}(-1)": folded for folded in reduction.folded}
+    return name if name in reduction.core.states else stands_for.get(name)
+
+
+def by_grid_state(
+    option: str, reduction: Reduction, given: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """An option's values under the grid's names, and the model's states that have none there."""
+    known = dict.fromkeys(reduction.core.states + reduction.model.states)
+    values, unused = {}, []
+    for name, value in given.items():
+        if name not in known:
+            raise ModelError(f"{option}: '{name}' is not a state.{suggestion(name, known)}")
+        own = grid_name(reduction, name)
+        if own is None:
+            unused.append(name)
+        elif values.setdefault(own, value) != value:
+            raise ModelError(f"{option}: '{own}' and '{own}(-1)' are one state. Give one of them.")
+    return values, unused
+
+
 def stated_bounds(
-    model: Model, overrides: Mapping[str, tuple[float, float]], pinned: bool, calibrated: np.ndarray
+    model: Model, overrides: Mapping[str, tuple[float, float]], pinned: bool, steady: np.ndarray
 ) -> StatedBounds:
-    for name in overrides:
-        if name not in model.states:
-            raise ModelError(f"bounds: '{name}' is not a state.{suggestion(name, model.states)}")
+    """`steady` holds the model's states and policies at the calibration."""
+    structure, reduction = model._structure, reduced(model._structure)
+    states, names = reduction.core.states, structure.states + structure.policies
+    calibrated = [steady[names.index(name)] for name in states]
+    overrides, unused = by_grid_state("bounds", reduction, overrides)
+    if unused:
+        warn(
+            f"The bounds of {', '.join(unused)} have no effect: the solution holds for all their "
+            f"values, as its grid needs only {', '.join(states) or 'one point'}."
+        )
     stated = {**model._bounds, **overrides}
-    absent = ", ".join(name for name in model.states if name not in stated)
+    absent = ", ".join(name for name in states if name not in stated)
     if pinned and absent:
         raise ModelError(
             f"pin_bounds needs bounds for every state, and none are given for {absent}."
         )
-    offset, slope = np.full((2, len(model.states)), np.nan), np.zeros((2, len(model.states)))
-    for i, name in enumerate(model.states):
+    offset, slope = np.full((2, len(states)), np.nan), np.zeros((2, len(states)))
+    for i, name in enumerate(states):
         if name not in stated:
             continue
         bounds = np.array(stated[name])
@@ -56,19 +100,21 @@ def stated_bounds(
     return StatedBounds(offset, slope, complete=not absent)
 
 
-def box(linear: LinearSolution, stated: StatedBounds) -> tuple[Array, Array]:
-    """Lower and upper bounds."""
-    equations = linear.steady.equations
-    centre, unstated = equations.steady_states, jnp.isnan(stated.offset)
+def box(core: Core, stated: StatedBounds) -> tuple[Array, Array]:
+    """Lower and upper bounds of the core's states."""
+    centre, unstated = core.equations.steady_states, jnp.isnan(stated.offset)
     ends = jnp.where(unstated, 0.0, stated.offset) + stated.slope * centre
     if not stated.complete:
-        smallest_squared = (_SMALLEST_SHARE * centre) ** 2 + _SMALLEST_RADIUS**2
-        variance = jnp.diag(linear.stationary_covariance())
-        reach = jnp.sqrt(_STANDARD_DEVIATIONS**2 * variance + smallest_squared)
-        structure = equations.structure
-        positive = np.array([structure.must_be_positive(name) for name in structure.states])
-        # For a positive state the box is symmetric in logs, so that it cannot cross zero.
-        in_logs = centre**2 / jnp.where(positive, centre + reach, 1.0)
-        automatic = jnp.stack([jnp.where(positive, in_logs, centre - reach), centre + reach])
-        ends = jnp.where(unstated, automatic, ends)
+        model, states = core.reduction.model, core.reduction.core.states
+        positive = np.array([model.must_be_positive(name) for name in states])
+        ends = jnp.where(unstated, automatic(centre, core.variances(), positive), ends)
     return ends.min(axis=0), ends.max(axis=0)
+
+
+def automatic(centre: Array, variances: Array, positive: np.ndarray) -> Array:
+    """The lower and the upper bounds, from the states' distribution."""
+    smallest_squared = (_SMALLEST_SHARE * centre) ** 2 + _SMALLEST_RADIUS**2
+    reach = jnp.sqrt(_STANDARD_DEVIATIONS**2 * variances + smallest_squared)
+    # For a positive state the box is symmetric in logs, so that it cannot cross zero.
+    in_logs = centre**2 / jnp.where(positive, centre + reach, 1.0)
+    return jnp.stack([jnp.where(positive, in_logs, centre - reach), centre + reach])

@@ -1,163 +1,104 @@
-"""The equilibrium conditions at the grid's points, and two ways to solve them."""
+"""The equilibrium conditions at the grid's points."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.model.equations import Equations
 from jaxdsge.numerics.chebyshev import Grid, Interpolant
-from jaxdsge.numerics.implicit import Residual
-from jaxdsge.numerics.linalg import matmul, row_sizes
-from jaxdsge.numerics.newton import Root, newton, with_jacobian
+from jaxdsge.numerics.chunks import in_chunks
 from jaxdsge.numerics.quadrature import Rule
+from jaxdsge.solvers.core import Core
 from jaxdsge.solvers.dynamics import shock_nodes
 
 # Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
 _CAUTION = 10.0
+# Points x nodes x polynomials in one chunk of work.
+CHUNK_ENTRIES = 2**22
 
 
 class Collocation(eqx.Module):
-    """The unknowns are the policy's coefficients: a matrix of polynomials x policies."""
+    """The unknowns are a matrix of values: grid points x the functions that are approximated."""
 
-    equations: Equations
+    core: Core
     lower: Array
     upper: Array
-    policy_sizes: Array
+    sizes: Array  # of the unknowns
     grid: Grid = eqx.field(static=True)
     quadrature_level: int = eqx.field(static=True)
+    risk: Array | float = 1.0  # scales the shocks
 
     @property
     def rule(self) -> Rule:
-        return self.equations.structure.shock_rule(self.quadrature_level)
+        return self.core.equations.structure.shock_rule(self.quadrature_level)
 
     @property
     def states(self) -> Array:
         return self.grid.in_box(self.lower, self.upper)
 
+    @property
+    def points_at_once(self) -> int:
+        return max(1, CHUNK_ENTRIES // (len(self.rule.weights) * len(self.grid)))
+
+    def shrunk(self, share: Array) -> "Collocation":
+        """With the box drawn in towards the steady state, and the shocks smaller in proportion."""
+        rest = self.core.equations.steady_states
+        lower, upper = (end + (1 - share) * (rest - end) for end in (self.lower, self.upper))
+        return Collocation(
+            self.core, lower, upper, self.sizes, self.grid, self.quadrature_level, share
+        )
+
     def interpolant(self, coefficients: Array) -> Interpolant:
         return Interpolant(self.grid, self.lower, self.upper, coefficients)
 
-    def expectations(self, coefficients: Array) -> Array:
-        policy = self.interpolant(coefficients)
-        return jax.vmap(lambda s, x: self._expectation(policy, s, x, self._no_nudge)[0])(
-            self.states, self.grid.matrix @ coefficients
-        )
+    def expectations(self, values: Array) -> Array:
+        polynomials = self.interpolant(self.grid.fit(values))
 
-    def residual(self, coefficients: Array) -> Array:
-        values = self.grid.matrix @ coefficients
-        return jax.vmap(self._conditions)(self.states, values, self.expectations(coefficients))
+        def at_point(s: Array, u: Array) -> Array:
+            return self.integral(polynomials, s, self.core.decide(s, u), self.rule)[0]
 
-    def linearise(self, coefficients: Array, caution: float = 0.0) -> tuple[Array, Array]:
-        """The residual and its Jacobian, flattened.
+        return in_chunks(at_point, self.points_at_once, self.states, values)
 
-        The coefficients reach a point only through today's policy there and tomorrow's at each
-        shock node. So one reverse pass for each condition gives all of that point's rows.
+    def residual(self, values: Array) -> Array:
+        def at_point(s: Array, u: Array, z: Array) -> Array:
+            return self.core.misfit(s, u, self.core.decide(s, u), z, self.sizes)
 
-        With `caution`, today's part is overweighted while the residual is large (pseudo-transient
-        continuation). Newton's steps then begin like time iteration's, and so head for the stable
-        solution and not for another root of the polynomial system.
-        """
-        policy = self.interpolant(coefficients)
+        return jax.vmap(at_point)(self.states, values, self.expectations(values))
 
-        def at_point(s: Array, x: Array) -> tuple[Array, Array, Array]:
-            def residual(x: Array, nudges: Array) -> tuple[Array, tuple[Array, Array]]:
-                z, following = self._expectation(policy, s, x, nudges)
-                value = self._conditions(s, x, z)
-                return value, (value, following)
+    def following(self, s: Array, x: Array, rule: Rule) -> tuple[Array, Array]:
+        """The shocks and next period's states, at each node."""
+        equations = self.core.equations
+        shocks = self.risk * shock_nodes(equations, rule)
+        return shocks, jax.vmap(lambda shock: equations.g(s, x, shock))(shocks)
 
-            derivatives = jax.jacrev(residual, argnums=(0, 1), has_aux=True)
-            (today, tomorrow), (value, following) = derivatives(x, self._no_nudge)
-            later_basis = jax.vmap(policy.basis)(following)
-            by_node = jnp.moveaxis(tomorrow, 1, 2).reshape(len(x) ** 2, -1)
-            later = matmul(by_node, later_basis).reshape(len(x), len(x), -1)
-            return value, today, jnp.moveaxis(later, 1, 2)
-
-        matrix = self.grid.matrix
-        value, today, tomorrow = jax.vmap(at_point)(self.states, matrix @ coefficients)
-        if caution:
-            today *= 1 + jnp.minimum(caution * jnp.sqrt(jnp.mean(value**2)), 1.0)
-        jacobian = today[:, :, None] * matrix[:, None, :, None] + tomorrow
-        return value.ravel(), jacobian.reshape(value.size, value.size)
-
-    def _conditions(self, s: Array, x: Array, z: Array) -> Array:
-        return self.equations.relative_f(s, x, z, self.policy_sizes)
-
-    @property
-    def _no_nudge(self) -> Array:
-        return jnp.zeros((len(self.rule.weights), len(self.equations.steady_policies)))
-
-    def _expectation(
-        self, policy: Interpolant, s: Array, x: Array, nudges: Array
+    def integral(
+        self, polynomials: Interpolant, s: Array, x: Array, rule: Rule, nudges: Array | None = None
     ) -> tuple[Array, Array]:
-        """z and next period's states, with `nudges` added to next period's policies."""
-        equations = self.equations
+        """z and next period's states, with `nudges` added to next period's unknowns."""
+        core, (shocks, following) = self.core, self.following(s, x, rule)
+        later = polynomials.at_nodes(following, core.moving)
 
-        def integrand(shock: Array, nudge: Array) -> tuple[Array, Array]:
-            following = equations.g(s, x, shock)
-            return equations.h(s, x, shock, following, policy(following) + nudge), following
+        def integrand(shock: Array, s_next: Array, u_next: Array) -> Array:
+            return core.equations.h(s, x, shock, s_next, core.decide(s_next, u_next))
 
-        values, following = jax.vmap(integrand)(shock_nodes(equations, self.rule), nudges)
-        return jnp.sum(self.rule.weights[:, None] * values, axis=0), following
-
-
-def collocation_residual(coefficients: Array, system: Collocation) -> Array:
-    return system.residual(coefficients)
+        values = jax.vmap(integrand)(shocks, following, later if nudges is None else later + nudges)
+        return jnp.sum(rule.weights[:, None] * values, axis=0), following
 
 
-def collocation_tangent(_: Residual, root: Array, system: Collocation, change: Array) -> Array:
-    jacobian = system.linearise(root)[1]
-    size = row_sizes(lax.stop_gradient(jacobian))
-    return jnp.linalg.solve(jacobian / size[:, None], change.ravel() / size).reshape(root.shape)
+def collocation_residual(values: Array, system: Collocation) -> Array:
+    return system.residual(values)
 
 
-def solve_by_newton(system: Collocation, start: Array, tolerance: float, limit: int) -> Root:
-    """Newton's method on all points at once. `start` holds the policies at the points."""
-    size = system.policy_sizes
-    root = newton(
-        lambda flat: system.linearise(flat.reshape(start.shape), _CAUTION),
-        (system.grid.inverse @ start).ravel(),
-        small=lambda step, _: (jnp.abs(step.reshape(start.shape)) <= tolerance * size).all(),
-        max_iterations=limit,
-        slack=2.0,
-    )
-    return root._replace(value=root.value.reshape(start.shape))
+def overweight(residual: Array) -> Array:
+    """A factor on today's part of the Jacobian, which fades as the residual does.
 
-
-def solve_by_iteration(
-    system: Collocation, start: Array, tolerance: float, limit: int, damping: float
-) -> Root:
-    """Winschel and Kraetzig's function iteration: hold z fixed, and solve each point alone."""
-    size = system.policy_sizes
-
-    def solve_point(s: Array, x: Array, z: Array) -> Array:
-        root = newton(
-            with_jacobian(lambda x: system.equations.f(s, x, z)),
-            x,
-            small=lambda step, _: (jnp.abs(step) <= 1e-10 * size).all(),
-            max_iterations=100,
-        )
-        return jnp.where(root.converged, root.value, jnp.nan)
-
-    def unfinished(state: tuple) -> Array:
-        _, change, count = state
-        return (change >= tolerance) & (count < limit)
-
-    def sweep(state: tuple) -> tuple:
-        values, _, count = state
-        z = system.expectations(system.grid.inverse @ values)
-        solved = jax.vmap(solve_point)(system.states, values, z)
-        change = jnp.abs(solved - values).sum(axis=1).max()
-        change = jnp.where(jnp.isfinite(solved).all(), change, jnp.nan)
-        return damping * values + (1 - damping) * solved, change, count + 1
-
-    first = (start, jnp.asarray(jnp.inf), jnp.asarray(0))
-    values, change, count = lax.while_loop(unfinished, sweep, first)
-    defined = jnp.isfinite(system.residual(system.grid.inverse @ start)).all()
-    return Root(system.grid.inverse @ values, change < tolerance, defined, count)
+    This is pseudo-transient continuation. Newton's steps begin like time iteration's, and so head
+    for the stable solution and not for another root of the polynomial system.
+    """
+    return 1 + jnp.minimum(_CAUTION * jnp.sqrt(jnp.mean(residual**2)), 1.0)
 
 
 def policy_sizes(values: Array) -> Array:
-    """Each policy's largest magnitude over the rows of `values`."""
+    """Each column's largest magnitude."""
     size = lax.stop_gradient(jnp.abs(values).max(axis=0))
     return jnp.where(size > 1e-6, size, 1e-6)

@@ -90,14 +90,18 @@ class Dynamics(eqx.Module):
         """Why the solver's own stage failed. Not for compiled code."""
         return Status(int(self.status)).advice
 
-    def expectations(self, state: Array, rule: Rule) -> Array:
-        equations, x = self.equations, self.policy(state)
+    def policy_at_nodes(self, states: Array) -> Array:
+        """At each of the states that next period's shocks can make of one state."""
+        return jax.vmap(lambda state: self.policy(state))(states)
 
-        def integrand(shock: Array) -> Array:
-            following = equations.g(state, x, shock)
-            return equations.h(state, x, shock, following, self.policy(following))
-
-        values = jax.vmap(integrand)(shock_nodes(equations, rule))
+    def expectations(self, state: Array, rule: Rule, nudges: Array | None = None) -> Array:
+        """`nudges` has two rows, which are added to today's policies and to tomorrow's."""
+        equations, shocks = self.equations, shock_nodes(self.equations, rule)
+        x = self.policy(state) if nudges is None else self.policy(state) + nudges[0]
+        following = jax.vmap(lambda shock: equations.g(state, x, shock))(shocks)
+        x_next = self.policy_at_nodes(following)
+        x_next = x_next if nudges is None else x_next + nudges[1]
+        values = jax.vmap(lambda *node: equations.h(state, x, *node))(shocks, following, x_next)
         return jnp.sum(rule.weights[:, None] * values, axis=0)
 
 
@@ -119,6 +123,13 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
         """A pure function. Failure goes into the result's status."""
+
+    def _check(self, model: Model) -> None:  # noqa: B027 (most solvers serve every model)
+        """Refuse what cannot work, before any time goes into the steady state."""
+
+    def _starting_from(self, prepared: object, start: Dynamics) -> object:
+        """What `_prepare` returned, with an earlier solution to start from."""
+        raise Error(f"start is for global solvers: {self} has no use for one.")
 
     def _grid_states(self, model: Model) -> tuple[str, ...]:
         """The names of the coordinates of `Dynamics.bounds`."""

@@ -4,24 +4,27 @@ import functools
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
+from jax import Array
 
 from jaxdsge.errors import ModelError, warn
+from jaxdsge.numerics.chunks import in_chunks
 from jaxdsge.numerics.quadrature import MAX_LEVEL
 from jaxdsge.solvers.collocation import policy_sizes
 from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.global_dynamics import Global
+from jaxdsge.solvers.named_states import named
 from jaxdsge.solvers.results import ByName, by_name
 from jaxdsge.solvers.simulation import POINTS_AT_ONCE
-from jaxdsge.solvers.smolyak import Global
 
 _LEVEL_FOR_PERTURBATION = 3
 
 
 @dataclass(frozen=True, repr=False)
 class EulerErrors:
-    """Absolute errors at random points of the state space."""
+    """Absolute errors at points of the state space."""
 
     states: ByName
     errors: ByName
@@ -46,30 +49,44 @@ def euler_errors(dynamics: Dynamics, states: np.ndarray) -> EulerErrors:
     equations = structure.euler_errors or structure.conditions
     if not equations:
         raise ModelError("The model has no equilibrium conditions, and so no Euler errors.")
-    level = (
-        dynamics.system.quadrature_level + 1
-        if isinstance(dynamics, Global)
-        else _LEVEL_FOR_PERTURBATION
-    )
-    errors = np.abs(_errors(dynamics, states, min(level, MAX_LEVEL)))
+    errors = np.abs(_errors(dynamics, states, _finer_level(dynamics)))
     undefined = np.isnan(errors).any(axis=1)
     if undefined.any():
         warn(f"The Euler errors are undefined, and count as inf, at {undefined.sum()} points.")
     names = [e.name or f"equation {i}, line {e.line}" for i, e in enumerate(equations, 1)]
     errors = np.where(np.isnan(errors), np.inf, errors)
-    return EulerErrors(by_name(structure.states, states.T), by_name(names, errors.T))
+    return EulerErrors(named(dynamics.linear, states), by_name(names, errors.T))
+
+
+def _finer_level(dynamics: Dynamics) -> int:
+    """The next level whose rule has more nodes than the solver's: nested rules can repeat."""
+    if not isinstance(dynamics, Global):
+        return _LEVEL_FOR_PERTURBATION
+    rule, own = dynamics.equations.structure.shock_rule, dynamics.system.quadrature_level
+    higher = range(own + 1, MAX_LEVEL + 1)
+    return next((n for n in higher if len(rule(n).weights) > len(rule(own).weights)), own)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _errors(dynamics: Dynamics, states: Array, level: int) -> Array:
     equations = dynamics.equations
     rule = equations.structure.shock_rule(level)
-    sizes = policy_sizes(lax.map(lambda s: dynamics.policy(s), states, batch_size=POINTS_AT_ONCE))
+    sizes = policy_sizes(in_chunks(lambda s: dynamics.policy(s), POINTS_AT_ONCE, states))
+    only_ahead = ~equations.dependence("conditions", "x").any(axis=1)
 
     def at(state: Array) -> Array:
-        arguments = state, dynamics.policy(state), dynamics.expectations(state, rule)
+        x, z = dynamics.policy(state), dynamics.expectations(state, rule)
         if equations.structure.euler_errors:
-            return equations.euler_errors(*arguments)
-        return equations.relative_f(*arguments, sizes)
+            return equations.euler_errors(state, x, z)
+        errors = equations.relative_f(state, x, z, sizes)
+        if not only_ahead.any():
+            return errors
 
-    return lax.map(at, states, batch_size=max(1, 16 * POINTS_AT_ONCE // len(rule.weights)))
+        # These conditions see the policies only through the expectations.
+        def conditions(nudges: Array) -> Array:
+            return equations.f(state, x, dynamics.expectations(state, rule, nudges * sizes))
+
+        slopes = jax.jacfwd(conditions)(jnp.zeros((2, len(x))))
+        return errors / jnp.where(only_ahead, jnp.linalg.norm(slopes, axis=(1, 2)), 1.0)
+
+    return in_chunks(at, max(1, 16 * POINTS_AT_ONCE // len(rule.weights)), states)

@@ -31,24 +31,29 @@ def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True)
 
     With `search`, find the one at `theta` too, which is a better guess for the vectors near it.
     """
+    solver._check(model)
     names = model._structure.parameters
     for name, value in zip(names, theta, strict=True):
         if not np.isfinite(value) or (value < 0 and name.startswith(symbols.stderr_name(""))):
             raise ModelError(f"Parameter '{name}' cannot be {value:g}.")
-    calibrated = tuple(model._calibration.get(n, v) for n, v in zip(names, theta, strict=True))
-    is_calibration = np.array_equal(calibrated, theta)
     with concretely():
-        try:
-            reference = _calibrated_steady_state(model, calibrated)
-            near = anchor(model._structure, np.array(calibrated, dtype=float), reference)
-        except SolveError:
-            if is_calibration:
-                raise
-            reference = find_steady_state(model, theta)
-            near = anchor(model._structure, theta, reference)
+        stated_at, reference = calibrated_values(model, theta)
+        near = anchor(model._structure, stated_at, reference)
         if search and not np.array_equal(near.theta, theta):
             near = anchor(model._structure, theta, find_steady_state(model, theta, near))
     return Setup(near, solver._prepare(model, reference))
+
+
+def calibrated_values(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The calibration, completed from `theta`, and its steady state. Without one, `theta`'s."""
+    names = model._structure.parameters
+    calibrated = tuple(model._calibration.get(n, v) for n, v in zip(names, theta, strict=True))
+    try:
+        return np.array(calibrated, dtype=float), _calibrated_steady_state(model, calibrated)
+    except SolveError:
+        if np.array_equal(calibrated, theta):
+            raise
+        return theta, find_steady_state(model, theta)
 
 
 @functools.lru_cache(maxsize=32)

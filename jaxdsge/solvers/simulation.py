@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdsge.errors import warn
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation import Local
+from jaxdsge.solvers.reduction import reduced
 from jaxdsge.solvers.results import warn_if_outside
 
 POINTS_AT_ONCE = 256
@@ -99,8 +100,19 @@ def warn_about_path(what: str, dynamics: Dynamics, states: Any, values: Any) -> 
         unpruned = isinstance(dynamics, Local) and not dynamics.is_pruned
         advice = " Use pruning=True, whose paths cannot explode." if unpruned else ""
         warn(f"{what} exploded or became undefined, from period {np.argmax(broken) + 1}.{advice}")
+    warn_if_off_grid(what, dynamics, states.reshape(-1, states.shape[-1]))
+
+
+def warn_if_off_grid(what: str, dynamics: Dynamics, states: np.ndarray) -> None:
+    """`states` has a row for each point."""
     bounds = dynamics.bounds()
     if bounds is not None:
-        flat = states.reshape(-1, states.shape[-1])
-        names = dynamics.equations.structure.states
-        warn_if_outside(what, names, np.fmin.reduce(flat), np.fmax.reduce(flat), bounds)
+        reduction = reduced(dynamics.equations.structure)
+        points = states if reduction.changes_nothing else np.asarray(_grid_points(dynamics, states))
+        extremes = np.fmin.reduce(points), np.fmax.reduce(points)
+        warn_if_outside(what, reduction.core.states, *extremes, bounds)
+
+
+@jax.jit
+def _grid_points(dynamics: Dynamics, states: Array) -> Array:
+    return jax.vmap(lambda state: dynamics.grid_point(state))(states)

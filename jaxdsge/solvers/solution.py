@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,24 @@ from jaxdsge.errors import Error, ModelError, SolveError, require_count, require
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model, Params, require_model
 from jaxdsge.numerics.keys import Key, as_generator, as_key
-from jaxdsge.solvers import responses, simulation
-from jaxdsge.solvers.bounds import box
+from jaxdsge.solvers import pictures, responses, simulation
+from jaxdsge.solvers.bounds import box, stated_bounds
 from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
 from jaxdsge.solvers.euler import EulerErrors, euler_errors
 from jaxdsge.solvers.expansion import Expansion
-from jaxdsge.solvers.kernel import set_up, solve_vector
+from jaxdsge.solvers.global_dynamics import Global
+from jaxdsge.solvers.kernel import calibrated_values, set_up, solve_vector
 from jaxdsge.solvers.linear import explain_linear_failure
 from jaxdsge.solvers.moments import Moments, has_closed_form
+from jaxdsge.solvers.named_states import Box, core_of, state_vectors
 from jaxdsge.solvers.perturbation import Local, Perturbation, linear_expansions
-from jaxdsge.solvers.results import ByName, Paths, by_name, is_traced, warn_if_outside
-from jaxdsge.solvers.smolyak import Global, Smolyak
+from jaxdsge.solvers.results import ByName, Paths, by_name, is_traced
+from jaxdsge.solvers.smolyak import Smolyak
 from jaxdsge.solvers.steady_state import SteadySystem
 from jaxdsge.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
 _compiled_solve = jax.jit(solve_vector, static_argnums=(0, 1))
@@ -39,8 +44,17 @@ def default_solver(model: Model) -> Solver:
     return Perturbation() if model._structure.states_are_lags else Smolyak()
 
 
-def solve(model: Model, solver: Solver | None = None, params: Params | None = None) -> "Solution":
+def solve(
+    model: Model,
+    solver: Solver | None = None,
+    params: Params | None = None,
+    *,
+    start: "Solution | None" = None,
+) -> "Solution":
     """Solve the model at its calibration, overridden by `params`.
+
+    A global solver can `start` from another global solution: of a lower level, say, or at nearby
+    parameters.
 
     A failure raises `SolveError`. Under jit, vmap or grad it gives NaN results and a `status`.
     """
@@ -64,6 +78,10 @@ def solve(model: Model, solver: Solver | None = None, params: Params | None = No
     setup = set_up(model, solver, nearby, search=numerical)
     if numerical and not is_traced(theta):
         setup = setup._replace(near=setup.near._replace(theta=None))
+    if start is not None:
+        if not isinstance(start, Solution) or start._structure != structure:
+            raise Error(f"start must be a solution of the same model, not {start!r}.")
+        setup = setup._replace(prepared=solver._starting_from(setup.prepared, start._dynamics))
     dynamics = _compiled_solve(structure, solver, theta, setup)
     if is_traced(dynamics.status) or is_traced(theta):
         return Solution(model, solver, _nan_if_failed(dynamics), unset)
@@ -119,58 +137,55 @@ class Solution:
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]] | None:
-        """The box of a global solution, by state."""
+        """The box of a global solution, by the states of its grid."""
         bounds = self._dynamics.bounds()
-        if bounds is None:
-            return None
-        return dict(zip(self.model.states, map(tuple, np.transpose(bounds).tolist()), strict=True))
+        return None if bounds is None else Box(self._dynamics.linear, *bounds)
 
     @property
     def iterations(self) -> int | None:
         """How many steps the global solver took."""
-        return int(self._dynamics.iterations) if isinstance(self._dynamics, Global) else None
+        dynamics = self._dynamics
+        return int(dynamics.outcome.iterations) if isinstance(dynamics, Global) else None
+
+    @property
+    def method(self) -> str | None:
+        """How a global solution was found, such as "newton" or "krylov with continuation"."""
+        dynamics = self._dynamics
+        if not isinstance(dynamics, Global):
+            return None
+        return dynamics.method + " with continuation" * bool(dynamics.outcome.attempts > 1)
 
     def policy(self, states: Mapping[str, Any]) -> ByName:
         """Every variable at these states: numbers or arrays. A state left out is at rest."""
-        points, shape = self._points(states)
+        points, shape = state_vectors(self._dynamics.linear, states)
         if len(points) and not is_traced((points, self._dynamics)):
-            extremes = np.fmin.reduce(points), np.fmax.reduce(points)
-            warn_if_outside(
-                "The given states", self.model.states, *extremes, self._dynamics.bounds()
-            )
+            simulation.warn_if_off_grid("The given states", self._dynamics, points)
         values = _policy(self._dynamics, points)
         return by_name(self._structure.variables, values.T.reshape(values.shape[1], *shape))
 
-    def _points(self, states: Mapping[str, Any]) -> tuple[Any, tuple[int, ...]]:
-        """A row of states for each point, and the shape that the user gave them in."""
-        names = self.model.states
-        if not hasattr(states, "keys"):
-            raise Error(
-                f"The states must be given by name ({', '.join(names)}), not as {states!r}."
-            )
-        for name in states.keys():  # noqa: SIM118 (a DataFrame serves too)
-            if name not in names:
-                raise ModelError(f"'{name}' is not a state.{suggestion(name, names)}")
-        rest = by_name(names, self._dynamics.equations.steady_states)
-        given = [states.get(name, rest[name]) for name in names]
-        xp: Any = jnp if is_traced(given) else np
-        try:
-            columns = xp.broadcast_arrays(*(xp.asarray(value, dtype=float) for value in given))
-        except (TypeError, ValueError) as problem:
-            raise Error(f"The states must be numbers, or arrays of one shape: {problem}") from None
-        shape = columns[0].shape if names else ()
-        return xp.array(columns).reshape(len(names), math.prod(shape)).T, shape
-
     def to_frame(self) -> pd.DataFrame:
         """Global: the grid, with both policies. Perturbation: the steady state and the slopes."""
-        dynamics, policies = self._dynamics, list(self.model.policies)
+        dynamics = self._dynamics
         if not isinstance(dynamics, Global):
             return self._linear_frame()
-        values = dynamics.system.grid.matrix @ np.asarray(dynamics.coefficients)
-        own = slice(len(policies))
-        table = np.hstack([dynamics.system.states, values[:, own], dynamics.linear_values[:, own]])
-        names = [*self.model.states, *policies, *(f"{name} (linear)" for name in policies)]
-        return pd.DataFrame(table, columns=names)
+        reduction = dynamics.system.core.reduction
+        table = pd.DataFrame(np.asarray(dynamics.system.states), columns=reduction.core.states)
+        states = state_vectors(dynamics.linear, table)[0]
+        own, linear = (
+            by_name(self._structure.policies, _choices(each, states).T)
+            for each in (dynamics, self._linear._dynamics)
+        )
+        left_out = reduction.folded + reduction.off_grid
+        names = [name for name in self.model.policies if name not in left_out]
+        columns = {name: own[name] for name in names}
+        columns |= {f"{name} (linear)": linear[name] for name in names}
+        return table.join(pd.DataFrame(columns))
+
+    @functools.cached_property
+    def _linear(self) -> "Solution":
+        linear = self._dynamics.linear
+        dynamics = Local(linear, linear.status, _compiled_linear_expansions(linear), None, 1)
+        return Solution(self.model, Perturbation(), dynamics, self._unset)
 
     def _linear_frame(self) -> pd.DataFrame:
         linear, (levels, slopes, *_) = self._dynamics.linear, self._first_order
@@ -184,23 +199,75 @@ class Solution:
             table = pd.concat([rows, table.drop(states)]).fillna(0.0)
         return table + 0.0
 
-    def euler_errors(self, points: int = 10_000, key: Key = 0) -> EulerErrors:
-        """The model's Euler-error equations at uniform random points of the box.
+    def euler_errors(
+        self,
+        points: int | None = None,
+        key: Key | None = None,
+        *,
+        over: str | Mapping[str, Any] = "box",
+    ) -> EulerErrors:
+        """The model's Euler-error equations, with a finer quadrature than the solver's.
 
-        Expectations use a quadrature one level finer than the solver's. A model without such
-        equations gets its conditions, as the relative change in the policies that would meet them.
+        A model without such equations gets its conditions, as the relative change in the policies
+        that would meet them.
+
+        Args:
+            points: How many; 10,000 by default.
+            key: An integer or a JAX key; 0 by default.
+            over: "box" for uniform random points, "simulation" for a path from the steady state,
+                or the states by name, such as the `states` of another solution's errors.
         """
+        dynamics = self._dynamics
+        if not isinstance(over, str):
+            if points is not None or key is not None:
+                raise Error("With the states given, nothing is drawn: leave out points and key.")
+            return euler_errors(dynamics, np.asarray(state_vectors(dynamics.linear, over)[0]))
+        points, key = 10_000 if points is None else points, 0 if key is None else key
         require_count("points", points, 1)
-        lower, upper = self._dynamics.bounds() or self._box_for_a_local_solution()
-        states = as_generator(key).uniform(lower, upper, (points, len(lower)))
-        return euler_errors(self._dynamics, states)
+        if over == "box":
+            bounds = self._box
+            lower, upper = np.reshape(list(bounds.values()), (-1, 2)).T
+            draws = as_generator(key).uniform(lower, upper, (points, len(bounds)))
+            return self.euler_errors(over=by_name(list(bounds), draws.T))
+        if over != "simulation":
+            raise Error(f"over must be 'box', 'simulation' or the states by name, not {over!r}.")
+        path = _state_path(dynamics, simulation.draw_noise(dynamics, as_key(key), points)[0])
+        # A pruned state is the sum of its parts.
+        blocks = dynamics.blocks if isinstance(dynamics, Local) else 1
+        return euler_errors(dynamics, sum(np.split(np.asarray(path), blocks, axis=1)))
 
-    def _box_for_a_local_solution(self) -> tuple[Array, Array]:
-        setup = set_up(self.model, Smolyak(level=1), np.asarray(self._dynamics.equations.theta))
-        lower, upper = box(self._dynamics.linear, setup.prepared)
-        if np.isnan(upper - lower).any():
+    @property
+    def _box(self) -> Box:
+        """For a local solution, the box that a global one would have."""
+        linear, bounds = self._dynamics.linear, self._dynamics.bounds()
+        if bounds is None:
+            steady = calibrated_values(self.model, np.asarray(linear.steady.equations.theta))[1]
+            bounds = box(core_of(linear), stated_bounds(self.model, {}, False, steady))
+        if np.isnan(bounds).any():
             raise SolveError(Status.NOT_STATIONARY.advice)
-        return lower, upper
+        return Box(linear, *bounds)
+
+    def plot(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        over: str | Sequence[str] | None = None,
+        at: Mapping[str, float] | None = None,
+    ) -> "Figure":
+        """Variables over one or two states, against the linear solution.
+
+        Args:
+            names: The variables; by default the policies.
+            over: One state, or two; by default the first.
+            at: Values for the other states, which are otherwise at rest.
+        """
+        return pictures.policies(self, names, over, at)
+
+    def plot_errors(
+        self, *, over: str | Sequence[str] | None = None, at: Mapping[str, float] | None = None
+    ) -> "Figure":
+        """Euler errors over one or two states, against the linear solution's. See `plot`."""
+        return pictures.errors(self, over, at)
 
     def simulate(
         self,
@@ -311,9 +378,14 @@ class Solution:
     def _start(self, start: str | Mapping[str, float], key: Key) -> Array:
         dynamics = self._dynamics
         if not isinstance(start, str):
-            points, shape = self._points(start)
-            if shape or not set(start).isdisjoint(self.model.shocks):
-                raise Error("start takes one number for each state, and no shocks.")
+            points, shape = state_vectors(dynamics.linear, start)
+            if (
+                shape
+                or not set(start).issubset(self.model.states)
+                or not set(start).isdisjoint(self.model.shocks)
+            ):
+                lags = ", ".join(n for n in self.model.states if n not in self.model.shocks)
+                raise Error(f"start takes one number for each state, and no shocks: {lags}.")
             return dynamics.embed(points[0])
         if start not in _STARTS:
             raise Error(f"There is no start '{start}'.{suggestion(start, _STARTS)}")
@@ -347,6 +419,16 @@ class Solution:
 @jax.jit
 def _policy(dynamics: Dynamics, points: Array) -> Array:
     return simulation.variables_at(dynamics, jax.vmap(lambda point: dynamics.embed(point))(points))
+
+
+@jax.jit
+def _choices(dynamics: Dynamics, states: Array) -> Array:
+    return jax.vmap(lambda state: dynamics.policy(state))(states)
+
+
+@jax.jit
+def _state_path(dynamics: Dynamics, shocks: Array) -> Array:
+    return simulation.state_path(dynamics, dynamics.rest, shocks)
 
 
 @jax.jit

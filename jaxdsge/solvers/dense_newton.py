@@ -1,0 +1,66 @@
+"""Newton's method on all points at once, with the whole Jacobian: best on small grids."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.numerics.implicit import Residual
+from jaxdsge.numerics.linalg import matmul, row_sizes
+from jaxdsge.numerics.newton import Root, newton
+from jaxdsge.solvers.collocation import Collocation, overweight
+
+
+def working_entries(points: int, nodes: int, unknowns: int) -> int:
+    return points**2 * (2 + nodes + 3 * unknowns**2) + points * nodes * unknowns**2
+
+
+def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
+    root = newton(
+        lambda flat: _linearise(system, flat.reshape(start.shape), cautious=True),
+        (system.grid.inverse @ start).ravel(),
+        small=lambda step, _: (
+            jnp.abs(step.reshape(start.shape)) <= tolerance * system.sizes
+        ).all(),
+        max_iterations=limit,
+        slack=2.0,
+    )
+    return root._replace(value=system.grid.matrix @ root.value.reshape(start.shape), last_step=None)
+
+
+def tangent(_: Residual, values: Array, system: Collocation, change: Array) -> Array:
+    jacobian = _linearise(system, system.grid.inverse @ values, cautious=False)[1]
+    size = row_sizes(lax.stop_gradient(jacobian))
+    coefficients = jnp.linalg.solve(jacobian / size[:, None], change.ravel() / size)
+    return system.grid.matrix @ coefficients.reshape(values.shape)
+
+
+def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tuple[Array, Array]:
+    """The residual and its Jacobian in the coefficients, flattened.
+
+    The coefficients reach a point only through today's values there and tomorrow's at each shock
+    node. So one reverse pass for each equation gives all of that point's rows.
+    """
+    core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
+    count = coefficients.shape[1]
+
+    def at_point(s: Array, u: Array) -> tuple[Array, Array, Array]:
+        def residual(u: Array, nudges: Array) -> tuple[Array, tuple[Array, Array]]:
+            x = core.decide(s, u)
+            z, following = system.integral(polynomials, s, x, rule, nudges)
+            value = core.misfit(s, u, x, z, system.sizes)
+            return value, (value, following)
+
+        derivatives = jax.jacrev(residual, argnums=(0, 1), has_aux=True)
+        no_nudge = jnp.zeros((len(rule.weights), count))
+        (today, tomorrow), (value, following) = derivatives(u, no_nudge)
+        later_basis = jax.vmap(polynomials.basis)(following)
+        by_node = jnp.moveaxis(tomorrow, 1, 2).reshape(count**2, -1)
+        later = matmul(by_node, later_basis).reshape(count, count, -1)
+        return value, today, jnp.moveaxis(later, 1, 2)
+
+    matrix = system.grid.matrix
+    value, today, tomorrow = jax.vmap(at_point)(system.states, matrix @ coefficients)
+    if cautious:
+        today *= overweight(value)
+    jacobian = today[:, :, None] * matrix[:, None, :, None] + tomorrow
+    return value.ravel(), jacobian.reshape(value.size, value.size)
