@@ -24,7 +24,7 @@ from jaxdsge.model.model import Model
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.model_file import load, parse
 from jaxdsge.solvers.perturbation import Perturbation
-from jaxdsge.solvers.smolyak import Smolyak
+from jaxdsge.solvers.smolyak import Smolyak, Tensor
 from jaxdsge.solvers.solution import Solution, solve
 from jaxdsge.status import Status
 
@@ -48,6 +48,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Tensor",
     "compare",
     "example",
     "example_data",

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxdsge.numerics import linalg
-from jaxdsge.numerics.chebyshev import Interpolant, smolyak_grid, smolyak_size
+from jaxdsge.numerics.chebyshev import Interpolant
+from jaxdsge.numerics.grids import smolyak_grid, smolyak_size
 from jaxdsge.numerics.gaussian import Gaussian, condition
 from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.quadrature import sparse_normal_rule
@@ -45,8 +46,8 @@ def test_quadrature_has_the_published_nested_nodes():
 def test_grids_have_the_papers_point_counts():
     table = {(2, 1): 1, (2, 3): 13, (4, 2): 9, (4, 3): 41, (4, 4): 137, (6, 4): 389, (22, 3): 1013}
     for (dimension, level), count in table.items():
-        points = smolyak_grid(dimension, level).points
-        assert len(np.unique(points, axis=0)) == smolyak_size(dimension, level) == count
+        points = smolyak_grid((level,) * dimension).points
+        assert len(np.unique(points, axis=0)) == smolyak_size((level,) * dimension) == count
 
 
 @pytest.mark.parametrize(("dimension", "level"), [(2, 3), (3, 4), (9, 3)])
@@ -55,7 +56,7 @@ def test_interpolation_reproduces_polynomials_inside_and_outside_the_box(dimensi
         return np.stack([x[..., 0] ** 4 - x[..., 1], (x[..., 0] * x[..., -1]) ** 2 + 3], axis=-1)
 
     grid, lower, upper = (
-        smolyak_grid(dimension, level),
+        smolyak_grid((level,) * dimension),
         -np.ones(dimension),
         np.full(dimension, 2.0),
     )
