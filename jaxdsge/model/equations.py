@@ -2,17 +2,21 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+import sympy
 from jax import Array, lax
 
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import Program, evaluate
+from jaxdsge.model.packing import Packed
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky, stack
+from jaxdsge.numerics.newton import with_jacobian
 
 _GROUPS = (
     "conditions",
@@ -23,6 +27,8 @@ _GROUPS = (
     "definitions",
     "static_conditions",
 )
+# Equations are packed into vectors if that saves this many operations, and this share of them.
+_LEAST_SAVING, _LEAST_SHARE = 25, 0.4
 
 
 class _Lowered:
@@ -39,6 +45,7 @@ class _Lowered:
             "size": [symbols.current(f"size({name})") for name in structure.policies],
         }
         groups = {name: [e.expression for e in getattr(structure, name)] for name in _GROUPS}
+        self.used = {name: [e.free_symbols for e in group] for name, group in groups.items()}
         groups["error_loadings"] = [entry for row in structure.error_loadings for entry in row]
         variables = frozenset(symbol for group in self.arguments.values() for symbol in group)
         self.program = Program(groups, variables, structure.positive)
@@ -52,6 +59,16 @@ class _Lowered:
             g.diff(shock) for g in groups["transitions"] for shock in shocks & g.free_symbols
         ]
         self.additive_shocks = all(variables.isdisjoint(entry.free_symbols) for entry in loadings)
+
+    def _packed(self, program: Program, expressions: Sequence[sympy.Expr]) -> Packed | None:
+        packed = Packed(expressions, {**self.arguments, "constants": [*program.constants.values()]})
+        saving = packed.terms - packed.operations
+        return packed if saving >= max(_LEAST_SAVING, _LEAST_SHARE * packed.terms) else None
+
+    @functools.cached_property
+    def packed(self) -> dict[str, Packed | None]:
+        groups = self.program.groups.items()
+        return {name: self._packed(self.program, expressions) for name, expressions in groups}
 
     @functools.cached_property
     def sensitivities(self) -> Program:
@@ -119,6 +136,8 @@ class Equations(eqx.Module):
         A factor common to a condition's terms cancels. So marginal utilities that vary by orders
         of magnitude become a ratio that is nearly linear in the policies.
         """
+        if _lowered(self.structure).packed["conditions"]:
+            return self._relative_f_of_many(s, x, z, policy_sizes)
         program = _lowered(self.structure).sensitivities
         values = self._symbol_values(s=s, x=x, z=z, size=policy_sizes)
         steady = [*self.steady_states, *self.steady_policies]
@@ -126,6 +145,34 @@ class Equations(eqx.Module):
         values.update(zip(program.constants.values(), constants, strict=True))
         terms = (evaluate(group, values) for group in program.groups.values())
         return stack(list(map(_over_norm, self.f(s, x, z), terms)))
+
+    def _relative_f_of_many(self, s: Array, x: Array, z: Array, policy_sizes: Array) -> Array:
+        """The same, with the slopes from JAX: symbolic ones take long for many equations."""
+        sizes = jnp.concatenate([policy_sizes, z])
+
+        def moved(shares: Array) -> Array:
+            by_x, by_z = jnp.split(shares * sizes, [len(x)])
+            return self.f(s, x + by_x, z + by_z)
+
+        value, slopes = with_jacobian(moved)(jnp.zeros_like(sizes))
+        slopes = jnp.where(self.dependence("conditions", "x").any(axis=1)[:, None], slopes, 0.0)
+        largest = lax.stop_gradient(jnp.abs(slopes).max(axis=1))
+        shrink = 1 / jnp.where(largest == 0, 1.0, largest)
+        squares = jnp.sum((slopes * shrink[:, None]) ** 2, axis=1)
+        return value * shrink * lax.rsqrt(squares + (largest == 0))
+
+    def expected_h(
+        self, weights: np.ndarray, s: Array, x: Array, e: Array, s_next: Array, x_next: Array
+    ) -> Array:
+        """The weighted sum of h over the rows of the last three."""
+        packed = _lowered(self.structure).packed["expectations"]
+        if not packed:
+            values = jax.vmap(lambda *node: self.h(s, x, *node))(e, s_next, x_next)
+            return jnp.sum(weights[:, None] * values, axis=0)
+        # With the nodes last, the innermost loop is the long one.
+        vectors = {"s": s, "x": x, "constants": stack(self.constants)}
+        vectors = {name: vector[:, None] for name, vector in vectors.items()}
+        return packed({**vectors, "e": e.T, "s_next": s_next.T, "x_next": x_next.T}) @ weights
 
     def definitions(self, s: Array, x: Array, z: Array) -> Array:
         return self._evaluate("definitions", s=s, x=x, z=z)
@@ -148,7 +195,7 @@ class Equations(eqx.Module):
         inputs = [
             symbol for name in arguments for symbol in _lowered(self.structure).arguments[name]
         ]
-        used = [equation.expression.free_symbols for equation in getattr(self.structure, group)]
+        used = _lowered(self.structure).used[group]
         table = [[symbol in own for symbol in inputs] for own in used]
         return np.array(table, dtype=bool).reshape(len(used), len(inputs))
 
@@ -208,6 +255,8 @@ class Equations(eqx.Module):
         return dict(itertools.chain.from_iterable(pairs))
 
     def _evaluate(self, group: str, **vectors: Array) -> Array:
+        if packed := _lowered(self.structure).packed[group]:
+            return packed({**vectors, "constants": stack(self.constants)})
         program, values = _lowered(self.structure).program, self._symbol_values(**vectors)
         values.update(zip(program.constants.values(), self.constants, strict=True))
         return stack(evaluate(program.groups[group], values))

@@ -70,14 +70,19 @@ def evaluate(expressions: Iterable[sympy.Expr], values: Mapping[sympy.Expr, Any]
     def compute(node: sympy.Expr) -> Any:
         if node.is_Number or node.is_NumberSymbol:
             return float(node)
-        if not node.is_Pow:
-            return _FUNCTIONS[node.func](*map(value, node.args))
-        base, exponent = value(node.base), value(node.exp)
-        if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
-            return jnp.power(base, int(exponent))
-        return jnp.power(base, exponent)
+        return operate(node.func, list(map(value, node.args)))
 
     return [value(expression) for expression in expressions]
+
+
+def operate(function: type, arguments: Sequence[Any]) -> Any:
+    """One of SymPy's operations, on numbers or arrays."""
+    if function is not sympy.Pow:
+        return _FUNCTIONS[function](*arguments)
+    base, exponent = arguments
+    if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64:
+        return jnp.power(base, int(exponent))
+    return jnp.power(base, exponent)
 
 
 class Program:

@@ -58,6 +58,24 @@ class Grid:
         terms = entries[:, None] * values[columns]
         return jax.ops.segment_sum(terms, rows, len(self), indices_are_sorted=True)
 
+    @functools.cached_property
+    def _derivative_terms(self) -> tuple[np.ndarray, ...]:
+        """T_n' = 2n (T_(n-1) + T_(n-3) + ...), with half the weight on T_0."""
+        row_of = {degrees.tobytes(): row for row, degrees in enumerate(self.degrees)}
+        terms = []
+        for source, axis in zip(*np.nonzero(self.degrees), strict=True):
+            lowered, degree = self.degrees[source].copy(), self.degrees[source, axis]
+            for lowered[axis] in range(degree - 1, -1, -2):
+                weight = degree * (2 if lowered[axis] else 1)
+                terms.append((row_of[lowered.tobytes()], axis, source, weight))
+        return tuple(np.array(terms, dtype=int).reshape(-1, 4).T)
+
+    def derivatives(self, coefficients: Array) -> Array:
+        """The coefficients of the slopes in the unit box: polynomials x axes x outputs."""
+        rows, axes, sources, weights = self._derivative_terms
+        empty = jnp.zeros((*self.degrees.shape, coefficients.shape[1]))
+        return empty.at[rows, axes].add(weights[:, None] * coefficients[sources])
+
     def in_box(self, lower: Array, upper: Array) -> Array:
         return (lower + upper) / 2 + (upper - lower) / 2 * self.points
 

@@ -12,6 +12,8 @@ Linear = Callable[[Array], Array]
 DIRECTIONS = 40  # kept before a restart
 _SECANTS = 8
 _SHORTEST_STEP = 0.02
+# A step from a larger residual crosses too much curvature to tell anything about the Jacobian.
+_CLOSE = 1e-3
 
 
 def minimal_residual(
@@ -54,21 +56,23 @@ class _Search(NamedTuple):
     length: Array
     moves: Array  # the latest steps, and the changes in the residual that they made
     changes: Array
+    is_close: Array  # whether the residual has been small
+    was_close: Array  # the same, when `residual` was evaluated
     converged: Array
     iterations: Array
 
 
 def accelerated_newton(
-    linearise: Callable[[Array], tuple[Array, Linear]],
+    linearise: Callable[[Array, Array], tuple[Array, Linear]],
     start: Array,
-    *,
-    small: Callable[[Array], Array],
+    tolerance: float,
     max_iterations: int | Array,
 ) -> Root:
-    """Find a zero, given the residual and a rough solver for its Jacobian.
+    """Find a zero, given a residual that is free of units and a rough solver for its Jacobian.
 
-    What the latest steps reveal about the true Jacobian is used first (Anderson's acceleration),
-    and the rough solver gets the rest. A step that doubles the residual is halved.
+    `linearise(point, is_close)` may also give a rough residual until `is_close` holds. From then
+    on, what the latest steps reveal about the true Jacobian is used first (Anderson's
+    acceleration), and the rough solver gets the rest. A step that doubles the residual is halved.
     """
 
     def searching(search: _Search) -> Array:
@@ -77,9 +81,10 @@ def accelerated_newton(
 
     def advance(search: _Search) -> _Search:
         trial = search.base + search.length * search.direction
-        residual, solve = linearise(trial.reshape(start.shape))
-        residual, is_first = residual.ravel(), search.iterations == 0
-        change = jnp.where(is_first, 0.0, residual - search.residual)
+        residual, solve = linearise(trial.reshape(start.shape), search.is_close)
+        residual = residual.ravel()
+        is_secant = search.was_close & (jnp.abs(search.residual).max() < _CLOSE)
+        change = jnp.where(is_secant, residual - search.residual, 0.0)
         scale = jnp.where(change.any(), 1 / jnp.linalg.norm(change), 0.0)
         slot = search.iterations % _SECANTS
         moves = search.moves.at[slot].set((trial - search.base) * scale)
@@ -87,16 +92,17 @@ def accelerated_newton(
         mix = jnp.linalg.solve(changes @ changes.T + 1e-8 * jnp.eye(_SECANTS), changes @ residual)
         direction = -mix @ moves - solve((residual - mix @ changes).reshape(start.shape)).ravel()
 
-        finite = jnp.isfinite(direction).all()
+        finite, largest = jnp.isfinite(direction).all(), jnp.abs(residual).max()
         # A stalled inner solver also takes small steps, so the residual has its say.
-        converged = finite & small(direction.reshape(start.shape))
-        converged &= small(residual.reshape(start.shape) / 100)
-        better = finite & (jnp.linalg.norm(residual) < 2 * jnp.linalg.norm(search.residual))
-        count = search.iterations + 1
-        moved = _Search(trial, residual, direction, jnp.ones(()), moves, changes, converged, count)
+        is_small = (jnp.abs(direction).max() <= tolerance) & (largest <= 10 * tolerance)
+        converged = finite & search.is_close & is_small
+        better = jnp.linalg.norm(residual) < 2 * jnp.linalg.norm(search.residual)
+        better = finite & (better | (search.is_close & ~search.was_close))
+        count, is_close = search.iterations + 1, search.is_close | (largest < _CLOSE)
+        flags = is_close, search.is_close, converged
+        moved = _Search(trial, residual, direction, jnp.ones(()), moves, changes, *flags, count)
         stayed = search._replace(
-            length=jnp.where(is_first, 0.0, search.length / 2),
-            moves=jnp.zeros_like(moves),
+            length=jnp.where(count == 1, 0.0, search.length / 2),
             changes=jnp.zeros_like(changes),
             iterations=count,
         )
@@ -105,15 +111,9 @@ def accelerated_newton(
         )
 
     nothing, history = jnp.zeros(start.size), jnp.zeros((_SECANTS, start.size))
+    no, one = jnp.asarray(False), jnp.ones(())
     first = _Search(
-        start.ravel(),
-        nothing + jnp.inf,
-        nothing,
-        jnp.ones(()),
-        history,
-        history,
-        jnp.asarray(False),
-        jnp.asarray(0),
+        start.ravel(), nothing + jnp.inf, nothing, one, history, history, no, no, no, jnp.asarray(0)
     )
     last = lax.while_loop(searching, advance, first)
     value = jnp.where(last.converged, last.base + last.direction, last.base)

@@ -1,5 +1,7 @@
 """The equilibrium conditions at the grid's points."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,8 +13,6 @@ from jaxdsge.numerics.quadrature import Rule
 from jaxdsge.solvers.core import Core
 from jaxdsge.solvers.dynamics import shock_nodes
 
-# Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
-_CAUTION = 10.0
 # Points x nodes x polynomials in one chunk of work.
 CHUNK_ENTRIES = 2**22
 
@@ -26,6 +26,7 @@ class Collocation(eqx.Module):
     sizes: Array  # of the unknowns
     grid: Grid = eqx.field(static=True)
     quadrature_level: int = eqx.field(static=True)
+    relative: bool = eqx.field(static=True)  # whether conditions are divided by their sensitivity
     risk: Array | float = 1.0  # scales the shocks
 
     @property
@@ -44,9 +45,7 @@ class Collocation(eqx.Module):
         """With the box drawn in towards the steady state, and the shocks smaller in proportion."""
         rest = self.core.equations.steady_states
         lower, upper = (end + (1 - share) * (rest - end) for end in (self.lower, self.upper))
-        return Collocation(
-            self.core, lower, upper, self.sizes, self.grid, self.quadrature_level, share
-        )
+        return replace(self, lower=lower, upper=upper, risk=share)
 
     def interpolant(self, coefficients: Array) -> Interpolant:
         return Interpolant(self.grid, self.lower, self.upper, coefficients)
@@ -61,9 +60,22 @@ class Collocation(eqx.Module):
 
     def residual(self, values: Array) -> Array:
         def at_point(s: Array, u: Array, z: Array) -> Array:
-            return self.core.misfit(s, u, self.core.decide(s, u), z, self.sizes)
+            return self.misfit(s, u, self.core.decide(s, u), z)
 
         return jax.vmap(at_point)(self.states, values, self.expectations(values))
+
+    def misfit(self, s: Array, u: Array, x: Array, z: Array) -> Array:
+        """The equations for the unknowns `u` at one point, where `z` is the integral."""
+        core, equations = self.core, self.core.equations
+        is_constrained, layout = core.reduction.is_constrained, core.unknowns
+        sizes = core.policy_sizes if is_constrained else self.sizes
+        conditions = equations.relative_f(s, x, z, sizes) if self.relative else equations.f(s, x, z)
+        if not is_constrained:
+            return conditions
+        count = len(layout.policies)
+        return jnp.concatenate(
+            [conditions[layout.conditions], (u[count:] - z) / self.sizes[count:]]
+        )
 
     def following(self, s: Array, x: Array, rule: Rule) -> tuple[Array, Array]:
         """The shocks and next period's states, at each node."""
@@ -78,24 +90,13 @@ class Collocation(eqx.Module):
         core, (shocks, following) = self.core, self.following(s, x, rule)
         later = polynomials.at_nodes(following, core.moving)
 
-        def integrand(shock: Array, s_next: Array, u_next: Array) -> Array:
-            return core.equations.h(s, x, shock, s_next, core.decide(s_next, u_next))
-
-        values = jax.vmap(integrand)(shocks, following, later if nudges is None else later + nudges)
-        return jnp.sum(rule.weights[:, None] * values, axis=0), following
+        later = later if nudges is None else later + nudges
+        x_next = jax.vmap(lambda s, u: core.decide(s, u))(following, later)
+        return core.equations.expected_h(rule.weights, s, x, shocks, following, x_next), following
 
 
 def collocation_residual(values: Array, system: Collocation) -> Array:
     return system.residual(values)
-
-
-def overweight(residual: Array) -> Array:
-    """A factor on today's part of the Jacobian, which fades as the residual does.
-
-    This is pseudo-transient continuation. Newton's steps begin like time iteration's, and so head
-    for the stable solution and not for another root of the polynomial system.
-    """
-    return 1 + jnp.minimum(_CAUTION * jnp.sqrt(jnp.mean(residual**2)), 1.0)
 
 
 def policy_sizes(values: Array) -> Array:

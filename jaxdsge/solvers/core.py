@@ -135,17 +135,6 @@ class Core(eqx.Module):
         fixed = lax.stop_gradient(arguments)
         return _assembled(implicit_root(_unmet, _search(*fixed), arguments, _tangent), arguments)
 
-    def misfit(self, point: Array, unknowns: Array, x: Array, z: Array, sizes: Array) -> Array:
-        """The equations for the unknowns at one point, free of units. `z` is the integral."""
-        if not self.reduction.is_constrained:
-            return self.equations.relative_f(point, x, z, sizes)
-        count = len(self.unknowns.policies)
-        gaps = (unknowns[count:] - z) / sizes[count:]
-        if not count:
-            return gaps
-        conditions = self.equations.relative_f(point, x, z, self.policy_sizes)
-        return jnp.concatenate([conditions[self.unknowns.conditions], gaps])
-
     @property
     def policy_sizes(self) -> Array:
         return lax.stop_gradient(jnp.abs(self.equations.steady_policies) + 1e-3)

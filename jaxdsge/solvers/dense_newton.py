@@ -7,11 +7,16 @@ from jax import Array, lax
 from jaxdsge.numerics.implicit import Residual
 from jaxdsge.numerics.linalg import matmul, row_sizes
 from jaxdsge.numerics.newton import Root, newton
-from jaxdsge.solvers.collocation import Collocation, overweight
+from jaxdsge.solvers.collocation import Collocation
+
+# Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
+_CAUTION = 10.0
 
 
-def working_entries(points: int, nodes: int, unknowns: int) -> int:
-    return points**2 * (2 + nodes + 3 * unknowns**2) + points * nodes * unknowns**2
+def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
+    return points**2 * (2 + nodes + 3 * unknowns**2) + points * nodes * unknowns * (
+        unknowns + states
+    )
 
 
 def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
@@ -39,6 +44,10 @@ def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tupl
 
     The coefficients reach a point only through today's values there and tomorrow's at each shock
     node. So one reverse pass for each equation gives all of that point's rows.
+
+    If `cautious`, today's part is overweighted while the residual is large (pseudo-transient
+    continuation). Newton's steps then begin like time iteration's, and so head for the stable
+    solution and not for another root of the polynomial system.
     """
     core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
     count = coefficients.shape[1]
@@ -47,7 +56,7 @@ def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tupl
         def residual(u: Array, nudges: Array) -> tuple[Array, tuple[Array, Array]]:
             x = core.decide(s, u)
             z, following = system.integral(polynomials, s, x, rule, nudges)
-            value = core.misfit(s, u, x, z, system.sizes)
+            value = system.misfit(s, u, x, z)
             return value, (value, following)
 
         derivatives = jax.jacrev(residual, argnums=(0, 1), has_aux=True)
@@ -61,6 +70,6 @@ def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tupl
     matrix = system.grid.matrix
     value, today, tomorrow = jax.vmap(at_point)(system.states, matrix @ coefficients)
     if cautious:
-        today *= overweight(value)
+        today *= 1 + jnp.minimum(_CAUTION * jnp.sqrt(jnp.mean(value**2)), 1.0)
     jacobian = today[:, :, None] * matrix[:, None, :, None] + tomorrow
     return value.ravel(), jacobian.reshape(value.size, value.size)

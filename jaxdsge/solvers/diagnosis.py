@@ -1,6 +1,7 @@
 """Where in the state space a global solver failed, and why. Not for compiled code."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +33,7 @@ class _Point(NamedTuple):
 
 
 def diagnosis(system: Collocation, outcome: Outcome) -> str:
+    system = replace(system, relative=True)
     misfit = np.abs(_misfit(system, outcome.values))
     # A policy that is not finite at one point spoils the polynomial at all the others.
     spoilt = ~np.isfinite(outcome.values).all(axis=1)
@@ -60,7 +62,7 @@ def _equations(system: Collocation) -> list[Equation]:
 
 @jax.jit
 def _misfit(system: Collocation, values: Array) -> Array:
-    rows = jax.numpy.arange(len(values))
+    rows = np.arange(len(values))
     return in_chunks(lambda i: _at(system, values, i).misfit, system.points_at_once, rows)
 
 
@@ -73,7 +75,7 @@ def _at(system: Collocation, values: Array, index: Array) -> _Point:
     x_next = jax.vmap(lambda s, u: core.decide(s, u))(following, later)
     h = jax.vmap(lambda *node: core.equations.h(s, x, *node))(shocks, following, x_next)
     z = rule.weights @ h
-    return _Point(s, x, z, core.misfit(s, u, x, z, system.sizes), shocks, following, x_next, h)
+    return _Point(s, x, z, system.misfit(s, u, x, z), shocks, following, x_next, h)
 
 
 _look = jax.jit(_at)

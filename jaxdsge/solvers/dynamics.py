@@ -101,8 +101,7 @@ class Dynamics(eqx.Module):
         following = jax.vmap(lambda shock: equations.g(state, x, shock))(shocks)
         x_next = self.policy_at_nodes(following)
         x_next = x_next if nudges is None else x_next + nudges[1]
-        values = jax.vmap(lambda *node: equations.h(state, x, *node))(shocks, following, x_next)
-        return jnp.sum(rule.weights[:, None] * values, axis=0)
+        return equations.expected_h(rule.weights, state, x, shocks, following, x_next)
 
 
 def shock_nodes(equations: Equations, rule: Rule) -> Array:

@@ -32,7 +32,7 @@ from jaxdsge.status import Status, first_problem, unless
 
 # Method: its default tolerance and iteration limit. Newton's method takes its last step after
 # meeting the tolerance, which leaves an error of about the tolerance's square.
-_DEFAULTS = {"newton": (1e-7, 150), "krylov": (1e-10, 300), "iteration": (1e-11, 10_000)}
+_DEFAULTS = {"newton": (1e-7, 150), "krylov": (1e-8, 300), "iteration": (1e-11, 10_000)}
 # Up to this many values on the grid, the whole Jacobian is the faster way.
 _DENSE_UP_TO = 600
 # Finer grids start from this level's solution. From the linear one, their high powers can
@@ -130,7 +130,8 @@ class Projection(Solver):
     def _bytes_by_method(self, structure: Structure) -> dict[str, int]:
         axes = [self._quadrature_level] * len(structure.shocks)
         nodes = smolyak_total(axes, lambda level: _ADDED_NODES.get(level, 0))
-        counts = self._points(self._levels(structure)), nodes, unknowns_of(reduced(structure)).size
+        levels = self._levels(structure)
+        counts = self._points(levels), nodes, unknowns_of(reduced(structure)).size, len(levels)
         dense, krylov = dense_newton.working_entries, newton_krylov.working_entries
         entries = {"newton": dense, "krylov": krylov, "iteration": krylov}
         shared = 4 * nodes * (len(structure.states) + len(structure.policies))
@@ -183,7 +184,16 @@ class Projection(Solver):
         levels = self._levels(structure)
         grid = self._grid(levels)
         start = core.linear_unknowns(grid.in_box(lower, upper))
-        system = Collocation(core, lower, upper, policy_sizes(start), grid, self._quadrature_level)
+        newton = self._newton_method(structure)
+        system = Collocation(
+            core,
+            lower,
+            upper,
+            policy_sizes(start),
+            grid,
+            self._quadrature_level,
+            newton == "newton",
+        )
 
         earlier = prepared.start
         if earlier is None and self.method != "iteration" and max(levels, default=1) > _FIRST_LEVEL:
@@ -194,7 +204,6 @@ class Projection(Solver):
             start += _gap_to_linear(earlier, system)
         start = jnp.where(linear.status == Status.OK, start, jnp.nan)
 
-        newton = self._newton_method(structure)
         method = "iteration" if self.method == "iteration" else newton
         outcome = self._search(method, *lax.stop_gradient((system, start)))
         tangent = dense_newton.tangent if newton == "newton" else newton_krylov.tangent

@@ -34,7 +34,10 @@ class _Attempt(NamedTuple):
     linearisation: Linearisation
 
 
-@functools.partial(jax.jit, static_argnums=0)
+# It runs once or twice, so its compilation is all that anyone waits for.
+@functools.partial(
+    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
 def _attempt(structure: Structure, theta: Array, near: Anchor) -> _Attempt:
     found = steady_state(structure, theta, near)
     return _Attempt(found.ok, found.values, found.residual, found.misfit, found.linearisation)

@@ -104,16 +104,21 @@ class SteadySystem:
         (theta, values), (by_theta, by_values) = completed(unknowns)
         is_state = np.arange(len(values)) < len(self.structure.states)
 
+        # Formulas can also tie variables of one role together, as those of two equal countries.
+        # Moving all of them unevenly shows how large the terms are that then cancel.
+        uneven = np.cos(np.arange(len(values)) ** 2)
+
         def moved(steps: Array) -> Array:
             """The unknowns move separately in each role: s, x, s', x' and as constants."""
-            s, x, s_next, x_next, constant = values + steps @ by_values.T
+            moves = steps @ by_values.T
+            s, x, s_next, x_next, constant = values + moves[1:] + uneven * moves[0]
             both = [jnp.where(is_state, s, x), jnp.where(is_state, s_next, x_next)]
             # Left alone if possible: a power's slope in its exponent is NaN for a negative base.
             own = theta + by_theta @ steps[-1] if self._moves_parameters else theta
             return _residual(Equations(self.structure, own, constant), jnp.concatenate(both))
 
-        residual, by_role = with_jacobian(moved)(jnp.zeros((5, len(unknowns))))
-        jacobian = by_role.sum(axis=1)
+        residual, by_role = with_jacobian(moved)(jnp.zeros((6, len(unknowns))))
+        jacobian = by_role[:, 1:].sum(axis=1)
         cancels = jnp.abs(jacobian) < ROUNDING * jnp.abs(by_role).sum(axis=1)
         return residual, jnp.where(cancels, 0.0, jacobian)
 
