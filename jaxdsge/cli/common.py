@@ -11,14 +11,16 @@ import jaxdsge as jd
 from jaxdsge import examples
 from jaxdsge.readers.dynare import macro_values
 from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.solvers.projection import Projection
 from jaxdsge.solvers.solution import default_solver
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, method = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("model", metavar="MODEL", help=f"a file, or one of: {', '.join(examples.MODELS)}")
+    add("model", metavar="MODEL", help=f"a file, or one of: {', '.join(examples.NAMES)}")
     method("--level", type=int, help="solve globally at this level (default for a .dge file: 3)")
     method("--order", type=int, help="solve by perturbation (default for a .mod file: its own)")
+    add("--tensor", action="store_true", help="with --level: a full grid, not a sparse one")
     add("--no-pruning", action="store_true", help="do not prune a solution of order 2 or 3")
     many: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
     add("--set", type=_number, help="a parameter, as in tau=2 or 'stderr Ea=0.01'", **many)
@@ -40,12 +42,17 @@ def is_bundled(name: str, among: dict[str, Path]) -> bool:
 
 def load(options: argparse.Namespace) -> jd.Model:
     name = options.model
-    path = examples.MODELS[name] if is_bundled(name, examples.MODELS) else Path(name)
-    if not path.exists():
-        raise jd.ModelError(f"'{name}' is no file, and no example ({', '.join(examples.MODELS)}).")
     defines: dict[str, Any] = {}
     for key, _, text in (define.partition("=") for define in options.define):
         defines[key.strip()] = macro_values.value_of(macro_values.parse(text or "true", 1), defines)
+    if name == "multi_country" and not Path(name).is_file():
+        countries = defines.pop("countries", 2)
+        if defines or not isinstance(countries, int | float) or countries % 1:
+            raise jd.Error("multi_country takes one definition, as in -D countries=3.")
+        return jd.example(name, countries=int(countries))
+    path = examples.MODELS[name] if is_bundled(name, examples.MODELS) else Path(name)
+    if not path.exists():
+        raise jd.ModelError(f"'{name}' is no file, and no example ({', '.join(examples.NAMES)}).")
     return jd.load(path, defines=defines)
 
 
@@ -53,6 +60,10 @@ def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None)
     order = file_order if options.order is None and options.level is None else options.order
     if options.no_pruning and (order or 1) < 2:
         raise jd.Error("--no-pruning needs a solution of order 2 or 3.")
+    if options.tensor:
+        if options.level is None:
+            raise jd.Error("--tensor needs --level.")
+        return jd.Tensor(options.level)
     if order is not None:
         return jd.Perturbation(order, pruning=not options.no_pruning)
     return default_solver(model) if options.level is None else jd.Smolyak(options.level)
@@ -62,11 +73,10 @@ def described(solver: Solver) -> str:
     if isinstance(solver, jd.Perturbation):
         pruning = "" if solver.order == 1 else ", pruned" if solver.pruning else ", not pruned"
         return f"perturbation of order {solver.order}{pruning}"
-    return (
-        f"global solution of level {solver.level}"
-        if isinstance(solver, jd.Smolyak)
-        else str(solver)
-    )
+    if isinstance(solver, Projection):
+        grid = ", on a full grid" if isinstance(solver, jd.Tensor) else ""
+        return f"global solution of level {solver.level}{grid}"
+    return str(solver)
 
 
 def text(table: pd.DataFrame, digits: int = 8, **options: Any) -> str:

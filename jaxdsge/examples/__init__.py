@@ -4,24 +4,36 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxdsge.errors import DataError, ModelError, suggestion
+from jaxdsge.errors import DataError, Error, ModelError, require_count, suggestion
+from jaxdsge.examples import multi_country
 from jaxdsge.model.model import Model
 from jaxdsge.readers.data import read_data
+from jaxdsge.readers.dge import parse_dge
 from jaxdsge.readers.model_file import load
 
 _FOLDER = Path(__file__).parent
 MODELS = {path.stem: path for path in sorted([*_FOLDER.glob("*.dge"), *_FOLDER.glob("*.mod")])}
+NAMES = (*MODELS, "multi_country")
 DATA = {path.stem: path for path in sorted(_FOLDER.glob("*.csv"))}
 # A model's own data, and how a filter should start on them.
 OWN_DATA = {"growth": "growth_small", "growth_us": "growth_us", "nk_small": "us_quarterly"}
 STARTS_AT_STEADY_STATE = {"growth_small", "growth_large"}
 
 
-def example(name: str) -> Model:
-    """A bundled model: "growth", "growth_us", "nk_small" or "sv_open_economy"."""
-    if name not in MODELS:
-        raise ModelError(f"There is no example model '{name}'.{suggestion(name, MODELS)}")
-    return load(MODELS[name])
+def example(name: str, *, countries: int | None = None) -> Model:
+    """A bundled model, such as "growth", "nk_small" or "nk_zlb". A wrong name lists them all.
+
+    "multi_country" has two states for each of its `countries`, of which there are 2 by default.
+    """
+    if name not in NAMES:
+        raise ModelError(f"There is no example model '{name}'.{suggestion(name, NAMES)}")
+    if name in MODELS:
+        if countries is not None:
+            raise Error(f"countries is an option of 'multi_country', and not of '{name}'.")
+        return load(MODELS[name])
+    countries = 2 if countries is None else countries
+    require_count("countries", countries, 1)
+    return parse_dge(multi_country.text(countries), name)
 
 
 def example_data(name: str) -> pd.DataFrame:
