@@ -3,6 +3,7 @@
 The states are the lagged variables and today's shocks; the policies are today's variables.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,8 +18,11 @@ from jaxdsge.readers.dynare.script import Script
 from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.syntax import error_at
 
-_REFUSED_TAGS = {"mcp", "bind", "relax"}
+_REFUSED_TAGS = {"bind", "relax"}
 _LONGEST_SHIFT = 1000
+
+# How far a variable is above a limit, and whether that limit is a floor.
+Limit = tuple[sympy.Expr, bool]
 
 
 class ModelBlock:
@@ -27,6 +31,7 @@ class ModelBlock:
         self._timed: dict[sympy.Symbol, tuple[str, int]] = {}
         self._locals: dict[str, sympy.Expr] = {}
         self._pending: list[Equation] = []
+        self._limits: dict[int, list[Limit]] = {}  # by the equation's place in the block
         self._current = Equation("", sympy.Integer(0), 0, "")
         self.policies = list(script.variables)
         self.conditions: list[Equation] = []
@@ -62,12 +67,37 @@ class ModelBlock:
         text = f"{tags['name']}: {text}" if "name" in tags else text
         self._current = Equation("", sympy.Integer(0), sides[0].meta.line, text)
         left, right = [*(expression(side, self._name, self._call) for side in sides), 0][:2]
+        limits = [t for t in tree.find_data("tag") if str(t.children[0]).lower() == "mcp"]
+        if len(limits) > 1 or (limits and "static" in tags):
+            raise piece.error("an equation can have one mcp tag, and a static equation none.")
+        if limits:
+            self._limits[len(self._pending)] = self._complementarity(piece, tags["mcp"])
         if "static" in tags:
             self.static_conditions.append(
                 self._like_current("", self._at_rest(left - right, symbols.current))
             )
         else:
             self._pending.append(self._like_current("", left - right))
+
+    def _complementarity(self, piece: Piece, text: str) -> list[Limit]:
+        """Read an mcp tag: 'x > a', 'x < b' or 'a < x < b'."""
+        parts = [part.strip() for part in re.split(r"([<>])=?", text)]
+        sides, signs = parts[::2], set(parts[1::2])
+        place = len(sides) - 2
+        if len(sides) not in (2, 3) or len(signs) != 1 or not all(sides):
+            raise piece.error(f"an mcp tag must look like 'r > 0' or 'a < x < b', not '{text}'.")
+        if sides[place] not in self._script.variables:
+            hint = suggestion(sides[place], self._script.variables)
+            raise piece.error(f"the mcp tag limits '{sides[place]}', which is no variable.{hint}")
+        variable, limits = self._symbol(sides[place], 0), []
+        for i, side in enumerate(sides):
+            if i == place:
+                continue
+            limit = expression(piece.part(side).tree(), self._name, self._call)
+            if self._variables_in(limit):
+                raise piece.error(f"the limit '{side}' can hold only numbers and parameters.")
+            limits.append((variable - limit, (i > place) == (">" in signs)))
+        return limits
 
     def _like_current(self, name: str, value: sympy.Expr) -> Equation:
         return Equation(name, value, self._current.line, self._current.text)
@@ -174,6 +204,9 @@ class ModelBlock:
             name = f"forward terms {len(self.expectations) + 1}"
             self.expectations.append(self._like_current(name, ahead))
             condition += symbols.current(name)
+        # At a floor the left side may exceed the right, and at a ceiling fall short of it.
+        for gap, is_floor in self._limits.get(len(self.conditions), []):
+            condition = (sympy.Min if is_floor else sympy.Max)(gap, condition)
         self.conditions.append(self._like_current("", condition))
 
     def _transitions(self) -> list[Equation]:
