@@ -17,6 +17,7 @@ NAMES = (*MODELS, "multi_country")
 DATA = {path.stem: path for path in sorted(_FOLDER.glob("*.csv"))}
 # A model's own data, and how a filter should start on them.
 OWN_DATA = {"growth": "growth_small", "growth_us": "growth_us", "nk_small": "us_quarterly"}
+OWN_DATA["nk_zlb"] = "nk_zlb_simulated"
 STARTS_AT_STEADY_STATE = {"growth_small", "growth_large"}
 
 
@@ -37,7 +38,7 @@ def example(name: str, *, countries: int | None = None) -> Model:
 
 
 def example_data(name: str) -> pd.DataFrame:
-    """Bundled data: "growth_small", "growth_large", "growth_us" or "us_quarterly"."""
+    """Bundled data, such as "growth_small" or "us_quarterly". A wrong name lists them all."""
     if name not in DATA:
         raise DataError(f"There are no example data '{name}'.{suggestion(name, DATA)}")
     return read_data(DATA[name])

@@ -87,13 +87,13 @@ class Grid:
         return result
 
 
-def _products(degrees: np.ndarray, point: Array) -> Array:
+def _products(degrees: np.ndarray, point: Array, tangents: bool) -> Array:
     """The polynomials with these degrees. The point's coordinates, and the result's, come first."""
     # Each polynomial has only a few factors that are not 1; gather those alone.
     most_factors = (degrees > 0).sum(axis=1).max()
     if not most_factors:
         return jnp.ones((len(degrees), *point.shape[1:]))
-    table = jnp.concatenate([jnp.ones_like(point), *_polynomials(point, degrees.max())])
+    table = jnp.concatenate([jnp.ones_like(point), *_polynomials(point, degrees.max(), tangents)])
     axes = np.argsort(-degrees, axis=1, kind="stable")[:, :most_factors]
     rows = np.take_along_axis(degrees, axes, axis=1) * len(point) + axes
     return functools.reduce(operator.mul, (table[factor] for factor in rows.T))
@@ -123,8 +123,13 @@ def _factors(grid: Grid, moving: tuple[bool, ...]) -> _Factors:
     return _Factors(grid.degrees * ~mask, distinct[order], np.argsort(order)[group], members)
 
 
-def _polynomials(x: Array, highest: int) -> list[Array]:
+def _polynomials(x: Array, highest: int, tangents: bool) -> list[Array]:
     """T_1(x) to T_highest(x), by the product rule: its chains are shorter than the usual ones."""
+    if tangents:
+        inside = jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)
+        beyond = (x - inside) * inside  # At either end, the slope of T_n is n^2 T_n / x.
+        values = _polynomials(inside, highest, False)
+        return [value * (1 + n**2 * beyond) for n, value in enumerate(values, 1)]
     values = [x]
     for degree in range(2, highest + 1):
         half = degree // 2
@@ -136,15 +141,19 @@ class Interpolant(eqx.Module):
     """A vector-valued polynomial on a box.
 
     Its numbers are taken apart once, here, and not at each call inside a filter's loop.
+    With `tangents`, each factor goes on as a straight line beyond the box.
     """
 
     grid: Grid = eqx.field(static=True)
+    tangents: bool = eqx.field(static=True)
     centre: list[Array]
     inverse_radius: list[Array]
     coefficients: Array | list[list[Array]]
 
-    def __init__(self, grid: Grid, lower: Array, upper: Array, coefficients: Array):
-        self.grid = grid
+    def __init__(
+        self, grid: Grid, lower: Array, upper: Array, coefficients: Array, tangents: bool = False
+    ):
+        self.grid, self.tangents = grid, tangents
         self.centre = list((lower + upper) / 2)
         self.inverse_radius = list(2 / (upper - lower))
         written_out = coefficients.size <= _WRITTEN_OUT_TERMS
@@ -159,7 +168,7 @@ class Interpolant(eqx.Module):
     def basis(self, point: Array) -> Array:
         if len(self.grid) <= _WRITTEN_OUT_TERMS:
             return stack(self._terms(point))
-        return _products(self.grid.degrees, self._scaled(point))
+        return _products(self.grid.degrees, self._scaled(point), self.tangents)
 
     def at_nodes(self, points: Array, moving: tuple[bool, ...]) -> Array:
         """The values at many points that differ only in the `moving` axes.
@@ -169,20 +178,20 @@ class Interpolant(eqx.Module):
         if isinstance(self.coefficients, list) or not any(moving):
             return jax.vmap(lambda point: self(point))(points)
         factors, scaled = _factors(self.grid, moving), self._scaled(points)
-        staying = _products(factors.staying, scaled[0])
+        staying = _products(factors.staying, scaled[0], self.tangents)
         collapsed = [
             jnp.einsum("mt,mtn->mn", staying[block], self.coefficients[block])
             for block in factors.members
         ]
-        return (jnp.concatenate(collapsed).T @ _products(factors.moving, scaled.T)).T
+        return (jnp.concatenate(collapsed).T @ _products(factors.moving, scaled.T, self.tangents)).T
 
     def mean_basis(self, points: Array, weights: np.ndarray, moving: tuple[bool, ...]) -> Array:
         """The weighted sum of the basis over such points."""
         if not moving:
             return jnp.ones(1)
         factors, scaled = _factors(self.grid, moving), self._scaled(points)
-        means = _products(factors.moving, scaled.T) @ weights
-        return _products(factors.staying, scaled[0]) * means[factors.of_polynomial]
+        means = _products(factors.moving, scaled.T, self.tangents) @ weights
+        return _products(factors.staying, scaled[0], self.tangents) * means[factors.of_polynomial]
 
     def _scaled(self, points: Array) -> Array:
         return (points - stack(self.centre)) * stack(self.inverse_radius)
@@ -193,7 +202,8 @@ class Interpolant(eqx.Module):
 
     def _terms(self, point: Array) -> list[Array | float]:
         highest = self.grid.degrees.max(axis=0)
-        tables = list(map(_polynomials, self._in_unit_box(point), highest))
+        axes = zip(self._in_unit_box(point), highest, strict=True)
+        tables = [_polynomials(x, degree, self.tangents) for x, degree in axes]
         return [
             math.prod(tables[axis][degrees[axis] - 1] for axis in np.flatnonzero(degrees))
             for degrees in self.grid.degrees

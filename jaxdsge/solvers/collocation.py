@@ -5,6 +5,7 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdsge.numerics.chebyshev import Grid, Interpolant
@@ -15,6 +16,7 @@ from jaxdsge.solvers.dynamics import shock_nodes
 
 # Points x nodes x polynomials in one chunk of work.
 CHUNK_ENTRIES = 2**22
+_MARGIN = 1e-5
 
 
 class Collocation(eqx.Module):
@@ -48,7 +50,9 @@ class Collocation(eqx.Module):
         return replace(self, lower=lower, upper=upper, risk=share)
 
     def interpolant(self, coefficients: Array) -> Interpolant:
-        return Interpolant(self.grid, self.lower, self.upper, coefficients)
+        # Near a kink the high powers stay large, and would explode just outside the box.
+        tangents = self.core.reduction.is_constrained
+        return Interpolant(self.grid, self.lower, self.upper, coefficients, tangents)
 
     def expectations(self, values: Array) -> Array:
         polynomials = self.interpolant(self.grid.fit(values))
@@ -76,6 +80,20 @@ class Collocation(eqx.Module):
         return jnp.concatenate(
             [conditions[layout.conditions], (u[count:] - z) / self.sizes[count:]]
         )
+
+    def is_clear_of_poles(self, values: Array) -> Array:
+        """Whether these values keep away from the edge of where the conditions are defined.
+
+        A condition over its sensitivity also vanishes at a pole, as where leisure goes to zero.
+        """
+        equations = self.core.equations
+        if self.core.reduction.is_constrained or not self.relative:
+            return jnp.asarray(True)
+        z = jnp.ones(len(equations.structure.expectations))
+        nearby = values * (1 + _MARGIN * np.array([-1, 1])[:, None, None])
+        conditions = jax.vmap(jax.vmap(lambda s, x: equations.f(s, x, z)), in_axes=(None, 0))
+        below, above = jnp.isfinite(conditions(self.states, nearby))
+        return (below == above).all()
 
     def following(self, s: Array, x: Array, rule: Rule) -> tuple[Array, Array]:
         """The shocks and next period's states, at each node."""

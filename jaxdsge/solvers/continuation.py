@@ -11,7 +11,7 @@ from jaxdsge.solvers.collocation import Collocation
 
 _SHORTEST_STRIDE = 0.06
 # The whole problem may take this many steps, or a third of the limit if that is more. A stage
-# starts close to its answer, and gets half as many.
+# starts close to its answer, and gets a third as many.
 _FIRST_STEPS = 50
 
 Search = Callable[..., Root]  # of a system, a start and a `limit` on the steps
@@ -45,7 +45,7 @@ def with_continuation(search: Search, system: Collocation, start: Array, limit: 
         before, curvature, stride = state
         is_first, share = before.attempts == 0, jnp.minimum(before.reached + stride, 1.0)
         linear = at_rest + share * slope
-        steps = max(_FIRST_STEPS, limit // 3) // jnp.where(is_first, 1, 2)
+        steps = max(_FIRST_STEPS, limit // 3) // jnp.where(is_first, 1, 3)
         root = search(
             system.shrunk(share),
             jnp.where(is_first, start, linear + share**2 * curvature),

@@ -29,7 +29,9 @@ def search(system: Collocation, start: Array, tolerance: float, limit: int | Arr
         max_iterations=limit,
         slack=2.0,
     )
-    return root._replace(value=system.grid.matrix @ root.value.reshape(start.shape), last_step=None)
+    values = system.grid.matrix @ root.value.reshape(start.shape)
+    converged = root.converged & system.is_clear_of_poles(values)
+    return Root(values, converged, root.defined, root.iterations)
 
 
 def tangent(_: Residual, values: Array, system: Collocation, change: Array) -> Array:

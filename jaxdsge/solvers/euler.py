@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdsge.errors import ModelError, warn
+from jaxdsge.errors import Error, ModelError, warn
 from jaxdsge.numerics.chunks import in_chunks
 from jaxdsge.numerics.quadrature import MAX_LEVEL
 from jaxdsge.solvers.collocation import policy_sizes
@@ -49,6 +49,8 @@ def euler_errors(dynamics: Dynamics, states: np.ndarray) -> EulerErrors:
     equations = structure.euler_errors or structure.conditions
     if not equations:
         raise ModelError("The model has no equilibrium conditions, and so no Euler errors.")
+    if not len(states):
+        raise Error("There are no states at which to take the Euler errors.")
     errors = np.abs(_errors(dynamics, states, _finer_level(dynamics)))
     undefined = np.isnan(errors).any(axis=1)
     if undefined.any():
