@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -68,8 +69,12 @@ class LikelihoodKernel:
             filtered.status,
         )
         value = jnp.where(status <= Status.COVARIANCE_CLIPPED, filtered.log_likelihood, -jnp.inf)
-        far = jnp.full_like(filtered.lowest, jnp.inf)
-        ranges = jnp.stack([filtered.lowest, filtered.highest, *(dynamics.bounds() or (-far, far))])
+        lowest, highest = filtered.lowest, filtered.highest
+        if self.structure.states_are_lags and dynamics.bounds() is not None:
+            points = jax.vmap(lambda state: dynamics.grid_point(state))(filtered.states.mean)
+            lowest, highest = points.min(axis=0), points.max(axis=0)
+        far = jnp.full_like(lowest, jnp.inf)
+        ranges = jnp.stack([lowest, highest, *(dynamics.bounds() or (-far, far))])
         return Evaluation(value, status, ranges), dynamics, filtered
 
 

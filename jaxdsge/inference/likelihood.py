@@ -154,7 +154,9 @@ class Likelihood:
             lowest, highest, lower, upper = np.asarray(evaluation.ranges)[
                 :, : len(self.model.states)
             ]
-            warn_if_outside(what, self.model.states, lowest, highest, (lower, upper))
+            warn_if_outside(
+                what, self.solver._grid_states(self.model), lowest, highest, (lower, upper)
+            )
 
 
 def _methods(model: Model, solver: Solver | None, filter: Filter | None) -> tuple[Solver, Filter]:
