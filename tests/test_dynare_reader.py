@@ -308,7 +308,7 @@ def test_a_bounded_prior_is_sampled_inside_its_bounds():
         ("occbin_constraints; name 'zlb'; bind x < 0; end;", "occbin_constraints"),
         ("varexo_det d;", "varexo_det"),
         ("var(deflator=y) z;", r"var\(deflator\)"),
-        ("var z; model; [mcp='z > 0'] z = x; end;", "mcp"),
+        ("var z; model; [bind='z'] z = x; end;", "bind"),
         ("stoch_simul(partial_information);", "partial_information"),
         ("M_.params(1) = 0.9;", "changes the model"),
         ("a.prior(shape=beta, mean=0.5, stdev=0.1);", "not supported"),
