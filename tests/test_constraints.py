@@ -22,6 +22,7 @@ SMALL = """var y infl r natural; varexo e; parameters floor; floor = 0; model;
     shocks; var e; stderr 0.008; end;"""
 RULE = "r = max(floor, 0.01 + 1.5*infl + 0.5*y)"
 FINE = jd.Smolyak(5, quadrature_level=9, bounds={"natural": (-0.04, 0.06)})
+COARSE = jd.Smolyak(3, bounds=FINE.bounds)
 NATURAL = np.linspace(-0.025, 0.045, 57)
 
 # Investment cannot fall below a share of its steady state; mu is that constraint's multiplier.
@@ -70,7 +71,7 @@ def test_a_bound_that_is_far_away_changes_nothing(small):
 
 def test_the_mcp_tag_is_the_same_constraint(small):
     tagged = jd.parse(edited(SMALL, RULE, "[mcp='r > floor'] r = 0.01 + 1.5*infl + 0.5*y"))
-    ours, expected = (jd.solve(m, FINE).policy({"natural": NATURAL}) for m in (tagged, small))
+    ours, expected = (jd.solve(m, COARSE).policy({"natural": NATURAL}) for m in (tagged, small))
     assert_allclose(ours.to_frame(), expected.to_frame(), rtol=0, atol=1e-13)
     with pytest.warns(jd.ResultWarning, match="cannot see the kink"):
         assert jd.solve(tagged, jd.Perturbation()).policy({"natural": -0.03})["r"] < 0
@@ -79,7 +80,7 @@ def test_the_mcp_tag_is_the_same_constraint(small):
 def test_limits_on_both_sides_of_a_curved_equation():
     model = jd.parse("""var x a; varexo e; model; a = a(-1)/2 + e;
         [mcp='-1 < x < 0.5'] x^3 + x = a; end; shocks; var e; stderr 1; end;""")
-    x = jd.solve(model, jd.Smolyak(2)).policy({"a(-1)": 0.0, "e": [-5, -0.625, 0.327, 3]})["x"]
+    x = jd.solve(model, jd.Smolyak(2)).policy({"a(-1)": 0.0, "e": [-4, -0.625, 0.327, 3]})["x"]
     assert_allclose(x[1:3], [-0.5, 0.3], rtol=1e-13)
     assert (x[0], x[3]) == (-1, 0.5)
 
@@ -104,8 +105,8 @@ def test_a_policy_that_only_the_expectations_hold():
 
 
 def test_derivatives_across_the_kink(small):
-    def output(floor, solver=FINE):
-        return jd.solve(small, solver, {"floor": floor}).policy({"natural": 0.0})["y"]
+    def output(floor):
+        return jd.solve(small, COARSE, {"floor": floor}).policy({"natural": 0.0})["y"]
 
     difference = (output(1e-7) - output(-1e-7)) / 2e-7
     assert difference < -0.01

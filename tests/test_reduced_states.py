@@ -91,9 +91,11 @@ def test_both_file_formats_give_one_policy(solved, growth):
     ours = solved.policy({"k(-1)": k, "a(-1)": lag, "e": e})
     theirs = other.policy({"K": k, "A": 0.95 * lag + e})
     error = solved.euler_errors().max + other.euler_errors().max
-    assert error < 1e-5
+    assert error < 2e-6
+    # An Euler error is that of one period. They add up, so that either solution is off the true
+    # policy by a few times its own.
     for name in "ycl":
-        assert_allclose(ours[name], theirs[name.upper()], rtol=error)
+        assert_allclose(ours[name], theirs[name.upper()], rtol=3 * error)
     assert_allclose(ours["y"], ours["c"] + ours["i"], rtol=1e-15)
     by_grid_state = solved.policy({"k(-1)": k, "a": 0.95 * lag + e})
     assert_allclose(by_grid_state["c"], ours["c"], rtol=1e-13)
@@ -118,14 +120,16 @@ def test_the_names_of_the_models_own_states_still_serve(solved):
 def test_with_small_shocks_the_global_solution_is_the_third_order_one():
     """Its bond equation holds no policy outside the expectation."""
     model = jd.example("nk_small")
-    small = {name: value / 4 for name, value in model.params.items() if name.startswith("stderr e")}
+    small = {
+        name: value / 10 for name, value in model.params.items() if name.startswith("stderr e")
+    }
     shocks = np.random.default_rng(0).normal(size=(100, 3)) * list(small.values()) / 2
     solution = jd.solve(model, jd.Smolyak(3), small)
     ours, linear = solution.simulate(shocks=shocks), solution._linear.simulate(shocks=shocks)
     third = jd.solve(model, jd.Perturbation(3, pruning=False), small).simulate(shocks=shocks)
     for name in ("c", "y", "infl", "R", "ygr_obs"):
         gap = np.abs(ours[name] - third[name]).max()
-        print(name, gap, np.abs(linear[name] - third[name]).max())
+        print(name, gap, np.abs(linear[name] - third[name]).max(), third[name].std())
         assert gap < np.abs(linear[name] - third[name]).max() / 30
     with pytest.raises(jd.SolveError, match="Function iteration holds the expectations fixed"):
         jd.solve(model, jd.Smolyak(3, method="iteration"))

@@ -185,7 +185,9 @@ class Interpolant(eqx.Module):
         ]
         return (jnp.concatenate(collapsed).T @ _products(factors.moving, scaled.T, self.tangents)).T
 
-    def mean_basis(self, points: Array, weights: np.ndarray, moving: tuple[bool, ...]) -> Array:
+    def mean_basis(
+        self, points: Array, weights: np.ndarray | Array, moving: tuple[bool, ...]
+    ) -> Array:
         """The weighted sum of the basis over such points."""
         if not moving:
             return jnp.ones(1)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdsge.errors import BoundsWarning, Error, ModelError, suggestion, warn
 from jaxdsge.model.model import Model
+from jaxdsge.model.structure import Structure
 from jaxdsge.solvers.core import Core
 from jaxdsge.solvers.reduction import Reduction, reduced
 
@@ -18,6 +19,8 @@ from jaxdsge.solvers.reduction import Reduction, reduced
 _STANDARD_DEVIATIONS = 3.5
 # ... and has a width even for a state that no shock moves.
 _SMALLEST_SHARE, _SMALLEST_RADIUS = 1e-2, 1e-3
+# A Dynare file gets this part of that width: it often has gross rates, for which 1% is far.
+_FOR_LAGS = 0.1
 
 
 class StatedBounds(eqx.Module):
@@ -106,14 +109,15 @@ def box(core: Core, stated: StatedBounds) -> tuple[Array, Array]:
     ends = jnp.where(unstated, 0.0, stated.offset) + stated.slope * centre
     if not stated.complete:
         model, states = core.reduction.model, core.reduction.core.states
-        positive = np.array([model.must_be_positive(name) for name in states])
-        ends = jnp.where(unstated, automatic(centre, core.variances(), positive), ends)
+        ends = jnp.where(unstated, automatic(model, states, centre, core.variances()), ends)
     return ends.min(axis=0), ends.max(axis=0)
 
 
-def automatic(centre: Array, variances: Array, positive: np.ndarray) -> Array:
+def automatic(model: Structure, names: tuple[str, ...], centre: Array, variances: Array) -> Array:
     """The lower and the upper bounds, from the states' distribution."""
     smallest_squared = (_SMALLEST_SHARE * centre) ** 2 + _SMALLEST_RADIUS**2
+    smallest_squared *= _FOR_LAGS**2 if model.states_are_lags else 1
+    positive = np.array([model.must_be_positive(name) for name in names])
     reach = jnp.sqrt(_STANDARD_DEVIATIONS**2 * variances + smallest_squared)
     # For a positive state the box is symmetric in logs, so that it cannot cross zero.
     in_logs = centre**2 / jnp.where(positive, centre + reach, 1.0)

@@ -97,5 +97,5 @@ class Box(dict[str, tuple[float, float]]):
             raise KeyError(f"There is no state '{name}'.{suggestion(name, self)}")
         i, linear = model.states.index(name), self._linear
         centre, variance = linear.steady.values[i], linear.stationary_covariance()[i, i]
-        lower, upper = automatic(centre, variance, np.array(model.must_be_positive(name))).tolist()
+        lower, upper = automatic(model, (name,), centre, variance).ravel().tolist()
         return lower, upper

@@ -35,6 +35,7 @@ from jaxdsge.status import Status, first_problem, unless
 _DEFAULTS = {"newton": (1e-7, 150), "krylov": (1e-8, 300), "iteration": (1e-11, 10_000)}
 # Up to this many values on the grid, the whole Jacobian is the faster way.
 _DENSE_UP_TO = 600
+_FEW_UNKNOWNS = 4
 # Finer grids start from this level's solution. From the linear one, their high powers can
 # settle on a root that fits at the points and oscillates between them.
 _FIRST_LEVEL = 3
@@ -185,6 +186,8 @@ class Projection(Solver):
         grid = self._grid(levels)
         start = core.linear_unknowns(grid.in_box(lower, upper))
         newton = self._newton_method(structure)
+        # With many unknowns, the conditions' sensitivities would cost more than all the rest.
+        relative = newton == "newton" or start.shape[1] <= _FEW_UNKNOWNS
         system = Collocation(
             core,
             lower,
@@ -192,7 +195,7 @@ class Projection(Solver):
             policy_sizes(start),
             grid,
             self._quadrature_level,
-            newton == "newton",
+            relative,
         )
 
         earlier = prepared.start

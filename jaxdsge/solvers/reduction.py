@@ -175,6 +175,10 @@ def _take_explicit(model: Structure, conditions: list[Equation], exogenous: Form
         formula = explicit(equation.expression, policy)
         return None if formula is None or formula.count_ops() > _LONGEST_FORMULA else formula
 
+    def reluctance(equation: Equation, policy: sympy.Symbol) -> tuple[bool, bool]:
+        """What looks ahead is the smoothest, and so the best to keep. Then take the left side."""
+        return symbols.lead(policy.name) in ahead, policy not in equation.expression.args
+
     def next_formula() -> tuple[Equation, sympy.Symbol, sympy.Expr] | None:
         """Reported variables go first, so that the lags that only they read stay theirs."""
         for rearranged in (only_reported, defined):
@@ -182,11 +186,8 @@ def _take_explicit(model: Structure, conditions: list[Equation], exogenous: Form
                 held = equation.expression.free_symbols
                 if not held.isdisjoint(expected):
                     continue
-                left_side_first = sorted(
-                    (policy for policy in remaining if policy in held),
-                    key=lambda policy: policy not in sympy.Add.make_args(equation.expression),
-                )
-                for policy in left_side_first:
+                candidates = [policy for policy in remaining if policy in held]
+                for policy in sorted(candidates, key=functools.partial(reluctance, equation)):
                     if (formula := rearranged(policy, equation)) is not None:
                         return equation, policy, formula
         return None
