@@ -41,7 +41,7 @@ def quadrature(dimension: int, level: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def economy(k: np.ndarray, a: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Output, investment and marginal utility. `x` holds all hours, then investment but the first."""
+    """Output, investment and marginal utility. `x` is all hours, then the others' investment."""
     hours, others = x[:, : k.shape[1]], x[:, k.shape[1] :]
     y = np.exp(a) * k**ALPHA * hours ** (1 - ALPHA)
     c = THETA / (1 - THETA) * (1 - ALPHA) * y / hours * (1 - hours)

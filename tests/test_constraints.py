@@ -59,7 +59,6 @@ def test_it_agrees_with_a_dense_grid(small):
     unconstrained = dense_grid_solution(-1.0)
     for name in right:
         effect = np.abs(right[name] - unconstrained[name]).max()
-        print(name, np.abs(policy[name] - right[name]).max(), effect)
         assert_allclose(policy[name], right[name], rtol=0, atol=effect / 100)
 
 
@@ -149,10 +148,12 @@ def test_the_bundled_model_far_from_its_bound_is_the_unconstrained_one():
     text = jd.examples.MODELS["nk_zlb"].read_text()
     free = jd.parse(edited(text, "max(exp(floor/400), Rn)", "Rn + 0*floor"))
     far = jd.solve(jd.parse(text), jd.Smolyak(3), {"floor": -50.0}).simulate(1000)
-    paths = jd.solve(free, jd.Smolyak(3)).simulate(1000)
+    unconstrained = jd.solve(free, jd.Smolyak(3))
+    paths, linear = unconstrained.simulate(1000), unconstrained._linear.simulate(1000)
+    # One approximates the expectations and the other the policies, each with its own small error.
     for name in ("y", "infl", "R"):
-        print(name, np.abs(far[name] - paths[name]).max())
-        assert_allclose(far[name], paths[name], rtol=0, atol=paths[name].std() / 300)
+        nonlinearity = np.abs(paths[name] - linear[name]).max()
+        assert_allclose(far[name], paths[name], rtol=0, atol=nonlinearity / 10)
 
 
 @pytest.mark.thorough
@@ -162,9 +163,10 @@ def test_the_data_prefer_the_solution_that_sees_the_bound():
     model, data = jd.example("nk_zlb"), jd.example_data("nk_zlb_simulated")
     likelihood = jd.Likelihood(model, data, jd.Smolyak(3))
     assert likelihood() > jd.Likelihood(model, data, jd.Perturbation())() + 10
+    assert_allclose(likelihood.batch({"kappa": [0.02] * 16}), likelihood(), rtol=1e-9)
     slope = jax.grad(lambda kappa: likelihood({"kappa": kappa}))(0.02)
     difference = likelihood({"kappa": 0.02 + 1e-8}) - likelihood({"kappa": 0.02 - 1e-8})
-    assert slope == pytest.approx(difference / 2e-8, rel=1e-4)
+    assert float(slope) == pytest.approx(float(difference) / 2e-8, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from jaxdsge.model.packing import Packed
 from jaxdsge.numerics import grids
 from jaxdsge.numerics.chebyshev import Interpolant
 from jaxdsge.numerics.krylov import minimal_residual
+from jaxdsge.numerics.serial import solve_serially
 
 BASELINE = runpy.run_path(str(Path(__file__).parent.parent / "bench" / "function_iteration.py"))
 RANDOM = np.random.default_rng(0)
@@ -78,6 +79,18 @@ def test_the_linear_solver_restarts_and_owns_up_to_failure():
     solution, converged = solve(500)
     assert converged and not solve(45)[1]
     assert_allclose(solution.ravel(), np.linalg.solve(matrix, right.ravel()), atol=1e-9)
+
+
+def test_serial_solves_have_the_usual_derivatives_under_vmap():
+    matrices = np.eye(20) + RANDOM.normal(0, 0.1, (3, 20, 20))
+
+    def derivatives(solve):
+        def length(v, matrix):
+            return jnp.sum(solve(matrix + v[0] * matrix.T, jnp.cos(v[1] * matrix[0])) ** 2)
+
+        return jax.jit(jax.vmap(jax.hessian(length), (None, 0)))(jnp.array([0.1, 2.0]), matrices)
+
+    assert_allclose(derivatives(solve_serially), derivatives(jnp.linalg.solve), rtol=1e-10)
 
 
 def test_four_countries_match_numpy_and_the_paper():

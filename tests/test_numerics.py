@@ -11,8 +11,8 @@ from scipy import stats
 
 from jaxdsge.numerics import linalg
 from jaxdsge.numerics.chebyshev import Interpolant
-from jaxdsge.numerics.grids import smolyak_grid, smolyak_size
 from jaxdsge.numerics.gaussian import Gaussian, condition
+from jaxdsge.numerics.grids import smolyak_grid, smolyak_size
 from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.quadrature import sparse_normal_rule
 

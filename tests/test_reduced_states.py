@@ -129,7 +129,6 @@ def test_with_small_shocks_the_global_solution_is_the_third_order_one():
     third = jd.solve(model, jd.Perturbation(3, pruning=False), small).simulate(shocks=shocks)
     for name in ("c", "y", "infl", "R", "ygr_obs"):
         gap = np.abs(ours[name] - third[name]).max()
-        print(name, gap, np.abs(linear[name] - third[name]).max(), third[name].std())
         assert gap < np.abs(linear[name] - third[name]).max() / 30
     with pytest.raises(jd.SolveError, match="Function iteration holds the expectations fixed"):
         jd.solve(model, jd.Smolyak(3, method="iteration"))

@@ -155,7 +155,7 @@ class Equations(eqx.Module):
             return self.f(s, x + by_x, z + by_z)
 
         value, slopes = with_jacobian(moved)(jnp.zeros_like(sizes))
-        slopes = jnp.where(self.dependence("conditions", "x").any(axis=1)[:, None], slopes, 0.0)
+        slopes = jnp.where(self.dependence("conditions", "x").any(1, keepdims=True), slopes, 0.0)
         largest = lax.stop_gradient(jnp.abs(slopes).max(axis=1))
         shrink = 1 / jnp.where(largest == 0, 1.0, largest)
         squares = jnp.sum((slopes * shrink[:, None]) ** 2, axis=1)

@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
 
 
-def in_chunks(function: Callable[..., Any], most: int, *arrays: Array) -> Any:
+def in_chunks(function: Callable[..., Any], most: int, *arrays: ArrayLike) -> Any:
     """`vmap(function)(*arrays)`, on at most this many rows at a time.
 
     The last chunk is padded, where `lax.map` would compile the function a second time for it.
     Reverse-mode derivatives recompute each chunk, and so stay within the same memory.
     """
-    rows = len(arrays[0])
+    rows = jnp.shape(arrays[0])[0]
     if rows <= most:
         return jax.vmap(function)(*arrays)
     count = -(-rows // max(most, 1))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, balancing, row_sizes, solve
+from jaxdsge.numerics.serial import solve_serially
 
 _IN_A_LOOP_UP_TO = 16
 
@@ -41,7 +42,9 @@ def with_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], tuple[A
 
 
 def square_step(jacobian: Array, residual: Array) -> Array:
-    if WRITTEN_OUT_ORDER // 2 < len(jacobian) <= _IN_A_LOOP_UP_TO:
+    if len(jacobian) > _IN_A_LOOP_UP_TO:
+        return solve_serially(jacobian, residual)
+    if len(jacobian) > WRITTEN_OUT_ORDER // 2:
         return _gauss_jordan(jacobian, residual)
     return solve(jacobian, residual[:, None])[:, 0]
 

@@ -1,7 +1,7 @@
 """Functions of one or two states, beside what the linear solution makes of them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -76,9 +76,7 @@ def _maps(count: int, paired: bool) -> tuple["Figure", list[list["Axes"]]]:
     return figure, [panels[i : i + width] for i in range(0, len(panels), width)]
 
 
-def _contours(
-    axes: "Axes", states: Arrays, values: np.ndarray, title: str, **style: object
-) -> None:
+def _contours(axes: "Axes", states: Arrays, values: np.ndarray, title: str, **style: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
     (across, x), (up, y) = states.items()

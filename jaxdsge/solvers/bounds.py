@@ -53,7 +53,7 @@ def by_grid_state(
 ) -> tuple[dict[str, Any], list[str]]:
     """An option's values under the grid's names, and the model's states that have none there."""
     known = dict.fromkeys(reduction.core.states + reduction.model.states)
-    values, unused = {}, []
+    values, unused = dict[str, Any](), []
     for name, value in given.items():
         if name not in known:
             raise ModelError(f"{option}: '{name}' is not a state.{suggestion(name, known)}")

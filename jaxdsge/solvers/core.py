@@ -67,7 +67,7 @@ class Core(eqx.Module):
     @property
     def moving(self) -> tuple[bool, ...]:
         """Which of next period's coordinates depend on next period's shocks."""
-        return tuple(self.equations.dependence("transitions", "e").any(axis=1).tolist())
+        return tuple(bool(row.any()) for row in self.equations.dependence("transitions", "e"))
 
     def variances(self) -> Array:
         """Of the coordinates under the linear solution; NaN if there is a unit root."""

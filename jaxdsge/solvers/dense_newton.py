@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxdsge.numerics.implicit import Residual
 from jaxdsge.numerics.linalg import matmul, row_sizes
 from jaxdsge.numerics.newton import Root, newton
+from jaxdsge.numerics.serial import solve_serially
 from jaxdsge.solvers.collocation import Collocation
 
 # Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
@@ -37,7 +38,7 @@ def search(system: Collocation, start: Array, tolerance: float, limit: int | Arr
 def tangent(_: Residual, values: Array, system: Collocation, change: Array) -> Array:
     jacobian = _linearise(system, system.grid.inverse @ values, cautious=False)[1]
     size = row_sizes(lax.stop_gradient(jacobian))
-    coefficients = jnp.linalg.solve(jacobian / size[:, None], change.ravel() / size)
+    coefficients = solve_serially(jacobian / size[:, None], change.ravel() / size)
     return system.grid.matrix @ coefficients.reshape(values.shape)
 
 

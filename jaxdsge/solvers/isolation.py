@@ -62,7 +62,7 @@ def limits(
     for part in kink.args:
         held = part.free_symbols & unknown
         if len(held) == 1 and held <= policies and (root := _linear_root(part, *held)):
-            found.append((*held, root[0], isinstance(kink, sympy.Min) == root[1]))
+            found.append((held.pop(), root[0], isinstance(kink, sympy.Min) == root[1]))
     # In max(x - b, min(x - a, ...)), the inner limit holds too.
     sides = {(policy, floor) for policy, _, floor in found}
     inner = [limit for part in kink.args for limit in limits(part, policies, unknown)]

@@ -62,7 +62,9 @@ def _lifted(
     variances = jnp.diag(linear.stationary_covariance())
     weights = free * jnp.sqrt(jnp.where(jnp.isnan(variances), 1.0, jnp.abs(variances)) + 1e-12)
     aimed = np.array([grid_states.index(name) for name in folded])
-    return jax.vmap(lambda row: core.lift(*jnp.split(row, [len(names)]), aimed, weights))(rows)
+    return jax.vmap(lambda s, aim: core.lift(s, aim, aimed, weights))(
+        *jnp.split(rows, [len(names)], 1)
+    )
 
 
 def named(linear: LinearSolution, vectors: np.ndarray) -> ByName:

@@ -18,8 +18,8 @@ from jaxdsge.solvers.rough_jacobian import linearised
 
 _ROUGH_TOLERANCE, _ROUGH_PRODUCTS = 1e-3, 4 * DIRECTIONS
 _TANGENT_TOLERANCE, _TANGENT_PRODUCTS = 1e-11, 3 * DIRECTIONS
-# Far from the solution either Newton's step or time iteration's can be wild. So the shorter is taken
-# of Newton's, and one that is pulled towards time iteration's by this many times the latter's length.
+# Far from the solution either Newton's step or time iteration's can be wild. So Newton's is also
+# tried with a pull towards the other, of this many times that one's length, and the shorter wins.
 _CAUTION = 5.0
 
 

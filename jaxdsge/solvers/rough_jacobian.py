@@ -16,6 +16,7 @@ from jaxdsge.numerics.chebyshev import Grid
 from jaxdsge.numerics.chunks import in_chunks
 from jaxdsge.numerics.krylov import Linear
 from jaxdsge.numerics.quadrature import Rule
+from jaxdsge.numerics.serial import one_at_a_time
 from jaxdsge.solvers.collocation import CHUNK_ENTRIES, Collocation
 
 # The early steps use a quadrature of level 2 if that saves this many points x nodes x polynomials.
@@ -71,7 +72,7 @@ def linearised(
     )
     if every_node:
         basis = _integrals(system, values, coefficients, weights)[1]
-    inverse = jnp.linalg.inv(blocks[:, :, 0])
+    inverse = jax.vmap(one_at_a_time(lambda block: jnp.linalg.inv(block)))(blocks[:, :, 0])
     return residual, RoughJacobian(inverse, inverse @ blocks[:, :, 1], basis)
 
 

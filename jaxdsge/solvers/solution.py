@@ -234,7 +234,7 @@ class Solution:
         path = _state_path(dynamics, simulation.draw_noise(dynamics, as_key(key), points)[0])
         # A pruned state is the sum of its parts.
         blocks = dynamics.blocks if isinstance(dynamics, Local) else 1
-        return euler_errors(dynamics, sum(np.split(np.asarray(path), blocks, axis=1)))
+        return euler_errors(dynamics, np.sum(np.split(np.asarray(path), blocks, axis=1), axis=0))
 
     @property
     def _box(self) -> Box:
