@@ -15,9 +15,9 @@ from timing import describe_machine, in_cold_process, peak_gigabytes, seconds
 
 import jaxdsge as jd
 
-SIZES = [(22, 3), (40, 3), (100, 2)]
+SIZES = [(22, 3), (100, 2), (40, 3)]
 # The finer quadrature has 10,041 nodes for 20 shocks, so the errors are taken at few points.
-ERROR_POINTS = 200
+ERROR_POINTS = 100
 
 
 def solve(states: str, level: str, started: str) -> None:
@@ -27,7 +27,8 @@ def solve(states: str, level: str, started: str) -> None:
     row = {"states": states, "level": level, "cold start (s)": time.time() - float(started)}
     row |= {"CPU (s)": time.process_time(), "peak (GB)": peak_gigabytes()}
     row |= {"steps": solution.iterations, "method": solution.method}
-    row["again (s)"] = seconds(lambda: jd.solve(model, solver, {"tau": 2.1}))
+    if states == "22":
+        row["again (s)"] = seconds(lambda: jd.solve(model, solver, {"tau": 2.1}))
     row["points"] = len(solution.to_frame())
     row["Euler error"] = solution.euler_errors(ERROR_POINTS).max
     print(json.dumps(row))
@@ -50,9 +51,10 @@ def beside_numpy() -> None:
 
 
 def main() -> None:
-    rows = [in_cold_process(__file__, str(states), str(level)) for states, level in SIZES]
     print(describe_machine())
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3g}".format))
+    for states, level in SIZES:
+        row = pd.DataFrame([in_cold_process(__file__, str(states), str(level))])
+        print(row.to_string(index=False, float_format="{:.3g}".format), flush=True)
 
 
 if __name__ == "__main__":

@@ -62,6 +62,7 @@ def test_packed_equations_equal_sympys_values():
     total = sum(a * b for a, b in zip(x, y, strict=True))
     expressions = [sympy.exp(a) * y[(5 * i) % 12] ** 2 - total / a for i, a in enumerate(x)]
     expressions += [sympy.Max(x[3], y[1]) ** x[0], sympy.Integer(2), y[7], sum(x[:6]), sum(x[6:])]
+    expressions += [x[2] ** 2, x[2] ** 2.0, x[2] ** 2.0 + 1]
     expressions = [expressions[i] for i in RANDOM.permutation(len(expressions))]
     packed, values = Packed(expressions, {"x": x, "y": y}), RANDOM.uniform(0.5, 2, (2, 12))
     assert packed.operations < packed.terms / 4
@@ -115,6 +116,17 @@ def test_krylov_finds_newtons_root_at_high_risk_aversion(growth):
     for params in ({}, {"tau": 100.0, "stderr Ea": 0.05}):
         krylov, newton = (jd.solve(growth, solver, params) for solver in (KRYLOV, jd.Smolyak(3)))
         assert_allclose(krylov.to_frame(), newton.to_frame(), rtol=0, atol=1e-8)
+
+
+@pytest.mark.thorough
+def test_krylov_copes_where_function_iteration_diverges():
+    model = jd.example("multi_country", countries=3)
+    with pytest.raises(jd.SolveError, match="did not converge"):
+        jd.solve(model, jd.Smolyak(3, method="iteration"), {"tau": 10.0})
+    for params in ({"tau": 10.0}, {"tau": 50.0}):
+        krylov, newton = (jd.solve(model, solver, params) for solver in (KRYLOV, jd.Smolyak(3)))
+        assert_allclose(krylov.to_frame(), newton.to_frame(), rtol=0, atol=1e-8)
+        assert krylov.euler_errors(1000).max < 2e-5
 
 
 def test_an_uneven_tensor_grid_matches_the_closed_form():

@@ -30,6 +30,7 @@ def run(options: argparse.Namespace) -> int:
     elif model.policies:
         grid, errors = solution.to_frame(), solution.euler_errors()
         print(f"\nGlobal solution: {len(grid)} points, {solution.iterations} iterations")
+        print(f"Method: {solution.method}")
         print(common.text(grid, 6, index=False, max_rows=70))
         print(f"\nEuler errors over the box: largest {errors.max:.3g}, mean {errors.mean:.3g}")
     return 0

@@ -60,15 +60,28 @@ class _Lowered:
         ]
         self.additive_shocks = all(variables.isdisjoint(entry.free_symbols) for entry in loadings)
 
-    def _packed(self, program: Program, expressions: Sequence[sympy.Expr]) -> Packed | None:
-        packed = Packed(expressions, {**self.arguments, "constants": [*program.constants.values()]})
-        saving = packed.terms - packed.operations
-        return packed if saving >= max(_LEAST_SAVING, _LEAST_SHARE * packed.terms) else None
+    @functools.cached_property
+    def constant_vectors(self) -> dict[str, list[int]]:
+        """The constants' positions. Those of the steady state stay apart, as slopes in it are taken
+        where a power may have none in its exponent."""
+        steady = set(map(symbols.steady, self._structure.states + self._structure.policies))
+        kinds = [steady.isdisjoint(constant.free_symbols) for constant in self.program.constants]
+        return {
+            name: [i for i, own in enumerate(kinds) if own == kind]
+            for name, kind in (("constants", True), ("levels", False))
+        }
 
     @functools.cached_property
     def packed(self) -> dict[str, Packed | None]:
-        groups = self.program.groups.items()
-        return {name: self._packed(self.program, expressions) for name, expressions in groups}
+        constants = list(self.program.constants.values())
+        inputs = {name: [constants[i] for i in own] for name, own in self.constant_vectors.items()}
+
+        def if_worthwhile(expressions: Sequence[sympy.Expr]) -> Packed | None:
+            packed = Packed(expressions, self.arguments | inputs)
+            saving = packed.terms - packed.operations
+            return packed if saving >= max(_LEAST_SAVING, _LEAST_SHARE * packed.terms) else None
+
+        return {name: if_worthwhile(group) for name, group in self.program.groups.items()}
 
     @functools.cached_property
     def sensitivities(self) -> Program:
@@ -170,7 +183,7 @@ class Equations(eqx.Module):
             values = jax.vmap(lambda *node: self.h(s, x, *node))(e, s_next, x_next)
             return jnp.sum(weights[:, None] * values, axis=0)
         # With the nodes last, the innermost loop is the long one.
-        vectors = {"s": s, "x": x, "constants": stack(self.constants)}
+        vectors = {"s": s, "x": x, **self._constant_vectors()}
         vectors = {name: vector[:, None] for name, vector in vectors.items()}
         return packed({**vectors, "e": e.T, "s_next": s_next.T, "x_next": x_next.T}) @ weights
 
@@ -249,6 +262,10 @@ class Equations(eqx.Module):
         valid = (jnp.abs(matmul(factor, factor.T) - correlation) < 1e-9).all()
         return jnp.where(valid, sizes[:, None] * factor, jnp.nan)
 
+    def _constant_vectors(self) -> dict[str, Array]:
+        positions = _lowered(self.structure).constant_vectors
+        return {name: stack([self.constants[i] for i in own]) for name, own in positions.items()}
+
     def _symbol_values(self, **vectors: Array) -> dict:
         arguments = _lowered(self.structure).arguments
         pairs = (zip(arguments[name], vector, strict=True) for name, vector in vectors.items())
@@ -256,7 +273,7 @@ class Equations(eqx.Module):
 
     def _evaluate(self, group: str, **vectors: Array) -> Array:
         if packed := _lowered(self.structure).packed[group]:
-            return packed({**vectors, "constants": stack(self.constants)})
+            return packed(vectors | self._constant_vectors())
         program, values = _lowered(self.structure).program, self._symbol_values(**vectors)
         values.update(zip(program.constants.values(), self.constants, strict=True))
         return stack(evaluate(program.groups[group], values))

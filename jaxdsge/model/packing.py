@@ -36,7 +36,7 @@ class Packed:
         entries = {s: (name, i) for name, group in inputs.items() for i, s in enumerate(group)}
         self._shapes: dict[_Shape, int] = {}
         # By shape, a row for each term: where its parts stand among the terms of their shapes.
-        self._terms: dict[int, list[list[int]]] = collections.defaultdict(list)
+        self._terms: dict[int, dict[tuple[int, ...], int]] = collections.defaultdict(dict)
 
         @functools.cache
         def place(node: sympy.Expr) -> tuple[int, int]:
@@ -48,8 +48,8 @@ class Packed:
             if node.is_Add or node.is_Mul:
                 parts.sort()
             shape = self._number(_Shape(node.func, tuple(shape for shape, _ in parts)))
-            self._terms[shape].append([position for _, position in parts])
-            return shape, len(self._terms[shape]) - 1
+            rows = self._terms[shape]
+            return shape, rows.setdefault(tuple(position for _, position in parts), len(rows))
 
         self._outputs = list(map(place, expressions))
 
@@ -72,7 +72,7 @@ class Packed:
             if not parts:
                 values.append(vectors[kind] if isinstance(kind, str) else kind)
                 continue
-            table, arguments, column = np.array(self._terms[number]), [], 0
+            table, arguments, column = np.array(list(self._terms[number])), [], 0
             for part, run in itertools.groupby(parts):
                 count = len(list(run))
                 block, column = table[:, column : column + count], column + count

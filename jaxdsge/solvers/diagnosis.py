@@ -16,7 +16,7 @@ from jaxdsge.numerics.chunks import in_chunks
 from jaxdsge.solvers.collocation import Collocation
 from jaxdsge.solvers.continuation import Outcome
 
-_LONGEST_TERM = 60
+_LONGEST_TERM, _MOST_STATES = 60, 10
 
 
 class _Point(NamedTuple):
@@ -41,6 +41,9 @@ def diagnosis(system: Collocation, outcome: Outcome) -> str:
     point = jax.device_get(_look(system, outcome.values, worst))
     core = system.core.equations.structure
     where = _listed(core.states + core.policies, [*point.state, *point.policies])
+    if len(core.states) > _MOST_STATES:
+        off_centre = np.where(system.grid.points[worst] == 0, np.nan, point.state)
+        where = " with ".join(filter(None, ["the box's centre", _listed(core.states, off_centre)]))
     if np.isfinite(point.misfit).all():
         row = int(np.argmax(np.abs(point.misfit)))
         text = (
@@ -118,10 +121,11 @@ def _undefined(system: Collocation, point: _Point, where: str) -> str:
         for symbol, names, vector in groups
         for name, value in zip(names, np.asarray(vector), strict=True)
     }
+    hits = np.where(point.shocks[node] == 0, np.nan, point.shocks[node])
     later = (
-        f" and the shocks {_listed(core.shocks, point.shocks[node])}, which lead to "
+        f", looking to the next period with {_listed(core.shocks, hits) or 'no shocks'}, where "
         f"{_listed(core.states, point.following[node])}"
-    ) * bool(core.shocks)
+    )
     for group, when in ((core.conditions + core.transitions, ""), (core.expectations, later)):
         for equation in group:
             if cause := _cause(equation.expression, values):

@@ -54,7 +54,7 @@ class Projection(Solver):
 
     level: int = 3
     _: KW_ONLY
-    levels: Mapping[str, int] | None = field(default=None, compare=False, repr=False)
+    levels: Mapping[str, int] | None = field(default=None, compare=False)
     quadrature_level: int | None = None
     bounds: Mapping[str, tuple[float, float]] | None = field(default=None, compare=False)
     pin_bounds: bool = field(default=False, compare=False)
@@ -188,15 +188,8 @@ class Projection(Solver):
         newton = self._newton_method(structure)
         # With many unknowns, the conditions' sensitivities would cost more than all the rest.
         relative = newton == "newton" or start.shape[1] <= _FEW_UNKNOWNS
-        system = Collocation(
-            core,
-            lower,
-            upper,
-            policy_sizes(start),
-            grid,
-            self._quadrature_level,
-            relative,
-        )
+        sizes, quadrature = policy_sizes(start), self._quadrature_level
+        system = Collocation(core, lower, upper, sizes, grid, quadrature, relative)
 
         earlier = prepared.start
         if earlier is None and self.method != "iteration" and max(levels, default=1) > _FIRST_LEVEL:
