@@ -98,6 +98,6 @@ class Box(dict[str, tuple[float, float]]):
         if name not in model.states:
             raise KeyError(f"There is no state '{name}'.{suggestion(name, self)}")
         i, linear = model.states.index(name), self._linear
-        centre, variance = linear.steady.values[i], linear.stationary_covariance()[i, i]
+        centre, variance = linear.steady.values[i, None], linear.stationary_covariance()[i, i]
         lower, upper = automatic(model, (name,), centre, variance).ravel().tolist()
         return lower, upper
