@@ -38,7 +38,7 @@ from jaxdsge.numerics.distributions import GeneralizedError, Laplace, Normal, St
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.model_file import load, parse
 from jaxdsge.solvers.perturbation import Perturbation
-from jaxdsge.solvers.smolyak import Smolyak
+from jaxdsge.solvers.smolyak import Smolyak, Tensor
 from jaxdsge.solvers.solution import Solution, solve
 from jaxdsge.status import Status
 
@@ -78,6 +78,7 @@ __all__ = [
     "StateSpace",
     "Status",
     "StudentT",
+    "Tensor",
     "TwistedParticle",
     "Uniform",
     "UnscentedKalman",

@@ -2,17 +2,21 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+import sympy
 from jax import Array, lax
 
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import Program, evaluate
+from jaxdsge.model.packing import Packed
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky, stack
+from jaxdsge.numerics.newton import with_jacobian
 
 _GROUPS = (
     "conditions",
@@ -23,6 +27,8 @@ _GROUPS = (
     "definitions",
     "static_conditions",
 )
+# Equations are packed into vectors if that saves this many operations, and this share of them.
+_LEAST_SAVING, _LEAST_SHARE = 25, 0.4
 
 
 class _Lowered:
@@ -39,6 +45,7 @@ class _Lowered:
             "size": [symbols.current(f"size({name})") for name in structure.policies],
         }
         groups = {name: [e.expression for e in getattr(structure, name)] for name in _GROUPS}
+        self.used = {name: [e.free_symbols for e in group] for name, group in groups.items()}
         groups["error_loadings"] = [entry for row in structure.error_loadings for entry in row]
         variables = frozenset(symbol for group in self.arguments.values() for symbol in group)
         self.program = Program(groups, variables, structure.positive)
@@ -47,9 +54,34 @@ class _Lowered:
         self.measures_expectations = any(
             m.has(*self.arguments["z"]) for m in groups["measurements"]
         )
-        shocks = self.arguments["e"]
-        loadings = [g.diff(shock) for g in groups["transitions"] for shock in shocks]
+        shocks = set(self.arguments["e"])
+        loadings = [
+            g.diff(shock) for g in groups["transitions"] for shock in shocks & g.free_symbols
+        ]
         self.additive_shocks = all(variables.isdisjoint(entry.free_symbols) for entry in loadings)
+
+    @functools.cached_property
+    def constant_vectors(self) -> dict[str, list[int]]:
+        """The constants' positions. Those of the steady state stay apart, as slopes in it are taken
+        where a power may have none in its exponent."""
+        steady = set(map(symbols.steady, self._structure.states + self._structure.policies))
+        kinds = [steady.isdisjoint(constant.free_symbols) for constant in self.program.constants]
+        return {
+            name: [i for i, own in enumerate(kinds) if own == kind]
+            for name, kind in (("constants", True), ("levels", False))
+        }
+
+    @functools.cached_property
+    def packed(self) -> dict[str, Packed | None]:
+        constants = list(self.program.constants.values())
+        inputs = {name: [constants[i] for i in own] for name, own in self.constant_vectors.items()}
+
+        def if_worthwhile(expressions: Sequence[sympy.Expr]) -> Packed | None:
+            packed = Packed(expressions, self.arguments | inputs)
+            saving = packed.terms - packed.operations
+            return packed if saving >= max(_LEAST_SAVING, _LEAST_SHARE * packed.terms) else None
+
+        return {name: if_worthwhile(group) for name, group in self.program.groups.items()}
 
     @functools.cached_property
     def sensitivities(self) -> Program:
@@ -70,9 +102,10 @@ class _Lowered:
 _lowered = functools.lru_cache(maxsize=64)(_Lowered)
 
 
-def _constants(
+def constants_of(
     program: Program, structure: Structure, theta: Array, steady: Iterable
 ) -> list[Array]:
+    """The program's constants. `steady` holds the states and then the policies."""
     values = dict(zip(map(symbols.current, structure.parameters), theta, strict=True))
     values.update(
         zip(map(symbols.steady, structure.states + structure.policies), steady, strict=True)
@@ -93,7 +126,7 @@ class Equations(eqx.Module):
         """`steady` holds the states and then the policies."""
         self.structure, self.theta = structure, theta
         self.steady_states, self.steady_policies = jnp.split(steady, [len(structure.states)])
-        self.constants = _constants(_lowered(structure).program, structure, theta, steady)
+        self.constants = constants_of(_lowered(structure).program, structure, theta, steady)
 
     def f(self, s: Array, x: Array, z: Array) -> Array:
         return self._evaluate("conditions", s=s, x=x, z=z)
@@ -116,13 +149,43 @@ class Equations(eqx.Module):
         A factor common to a condition's terms cancels. So marginal utilities that vary by orders
         of magnitude become a ratio that is nearly linear in the policies.
         """
+        if _lowered(self.structure).packed["conditions"]:
+            return self._relative_f_of_many(s, x, z, policy_sizes)
         program = _lowered(self.structure).sensitivities
         values = self._symbol_values(s=s, x=x, z=z, size=policy_sizes)
         steady = [*self.steady_states, *self.steady_policies]
-        constants = _constants(program, self.structure, self.theta, steady)
+        constants = constants_of(program, self.structure, self.theta, steady)
         values.update(zip(program.constants.values(), constants, strict=True))
         terms = (evaluate(group, values) for group in program.groups.values())
         return stack(list(map(_over_norm, self.f(s, x, z), terms)))
+
+    def _relative_f_of_many(self, s: Array, x: Array, z: Array, policy_sizes: Array) -> Array:
+        """The same, with the slopes from JAX: symbolic ones take long for many equations."""
+        sizes = jnp.concatenate([policy_sizes, z])
+
+        def moved(shares: Array) -> Array:
+            by_x, by_z = jnp.split(shares * sizes, [len(x)])
+            return self.f(s, x + by_x, z + by_z)
+
+        value, slopes = with_jacobian(moved)(jnp.zeros_like(sizes))
+        slopes = jnp.where(self.dependence("conditions", "x").any(1, keepdims=True), slopes, 0.0)
+        largest = lax.stop_gradient(jnp.abs(slopes).max(axis=1))
+        shrink = 1 / jnp.where(largest == 0, 1.0, largest)
+        squares = jnp.sum((slopes * shrink[:, None]) ** 2, axis=1)
+        return value * shrink * lax.rsqrt(squares + (largest == 0))
+
+    def expected_h(
+        self, weights: np.ndarray, s: Array, x: Array, e: Array, s_next: Array, x_next: Array
+    ) -> Array:
+        """The weighted sum of h over the rows of the last three."""
+        packed = _lowered(self.structure).packed["expectations"]
+        if not packed:
+            values = jax.vmap(lambda *node: self.h(s, x, *node))(e, s_next, x_next)
+            return jnp.sum(weights[:, None] * values, axis=0)
+        # With the nodes last, the innermost loop is the long one.
+        vectors = {"s": s, "x": x, **self._constant_vectors()}
+        vectors = {name: vector[:, None] for name, vector in vectors.items()}
+        return packed({**vectors, "e": e.T, "s_next": s_next.T, "x_next": x_next.T}) @ weights
 
     def definitions(self, s: Array, x: Array, z: Array) -> Array:
         return self._evaluate("definitions", s=s, x=x, z=z)
@@ -145,7 +208,7 @@ class Equations(eqx.Module):
         inputs = [
             symbol for name in arguments for symbol in _lowered(self.structure).arguments[name]
         ]
-        used = [equation.expression.free_symbols for equation in getattr(self.structure, group)]
+        used = _lowered(self.structure).used[group]
         table = [[symbol in own for symbol in inputs] for own in used]
         return np.array(table, dtype=bool).reshape(len(used), len(inputs))
 
@@ -199,12 +262,18 @@ class Equations(eqx.Module):
         valid = (jnp.abs(matmul(factor, factor.T) - correlation) < 1e-9).all()
         return jnp.where(valid, sizes[:, None] * factor, jnp.nan)
 
+    def _constant_vectors(self) -> dict[str, Array]:
+        positions = _lowered(self.structure).constant_vectors
+        return {name: stack([self.constants[i] for i in own]) for name, own in positions.items()}
+
     def _symbol_values(self, **vectors: Array) -> dict:
         arguments = _lowered(self.structure).arguments
         pairs = (zip(arguments[name], vector, strict=True) for name, vector in vectors.items())
         return dict(itertools.chain.from_iterable(pairs))
 
     def _evaluate(self, group: str, **vectors: Array) -> Array:
+        if packed := _lowered(self.structure).packed[group]:
+            return packed(vectors | self._constant_vectors())
         program, values = _lowered(self.structure).program, self._symbol_values(**vectors)
         values.update(zip(program.constants.values(), self.constants, strict=True))
         return stack(evaluate(program.groups[group], values))

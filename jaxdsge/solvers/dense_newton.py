@@ -1,0 +1,78 @@
+"""Newton's method on all points at once, with the whole Jacobian: best on small grids."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.numerics.implicit import Residual
+from jaxdsge.numerics.linalg import matmul, row_sizes
+from jaxdsge.numerics.newton import Root, newton
+from jaxdsge.numerics.serial import solve_serially
+from jaxdsge.solvers.collocation import Collocation
+
+# Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
+_CAUTION = 10.0
+
+
+def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
+    return points**2 * (2 + nodes + 3 * unknowns**2) + points * nodes * unknowns * (
+        unknowns + states
+    )
+
+
+def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
+    root = newton(
+        lambda flat: _linearise(system, flat.reshape(start.shape), cautious=True),
+        (system.grid.inverse @ start).ravel(),
+        small=lambda step, _: (
+            jnp.abs(step.reshape(start.shape)) <= tolerance * system.sizes
+        ).all(),
+        max_iterations=limit,
+        slack=2.0,
+    )
+    values = system.grid.matrix @ root.value.reshape(start.shape)
+    converged = root.converged & system.is_clear_of_poles(values)
+    return Root(values, converged, root.defined, root.iterations)
+
+
+def tangent(_: Residual, values: Array, system: Collocation, change: Array) -> Array:
+    jacobian = _linearise(system, system.grid.inverse @ values, cautious=False)[1]
+    size = row_sizes(lax.stop_gradient(jacobian))
+    coefficients = solve_serially(jacobian / size[:, None], change.ravel() / size)
+    return system.grid.matrix @ coefficients.reshape(values.shape)
+
+
+def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tuple[Array, Array]:
+    """The residual and its Jacobian in the coefficients, flattened.
+
+    The coefficients reach a point only through today's values there and tomorrow's at each shock
+    node. So one reverse pass for each equation gives all of that point's rows.
+
+    If `cautious`, today's part is overweighted while the residual is large (pseudo-transient
+    continuation). Newton's steps then begin like time iteration's, and so head for the stable
+    solution and not for another root of the polynomial system.
+    """
+    core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
+    count = coefficients.shape[1]
+
+    def at_point(s: Array, u: Array) -> tuple[Array, Array, Array]:
+        def residual(u: Array, nudges: Array) -> tuple[Array, tuple[Array, Array]]:
+            x = core.decide(s, u)
+            z, following = system.integral(polynomials, s, x, rule, nudges)
+            value = system.misfit(s, u, x, z)
+            return value, (value, following)
+
+        derivatives = jax.jacrev(residual, argnums=(0, 1), has_aux=True)
+        no_nudge = jnp.zeros((len(rule.weights), count))
+        (today, tomorrow), (value, following) = derivatives(u, no_nudge)
+        later_basis = jax.vmap(polynomials.basis)(following)
+        by_node = jnp.moveaxis(tomorrow, 1, 2).reshape(count**2, -1)
+        later = matmul(by_node, later_basis).reshape(count, count, -1)
+        return value, today, jnp.moveaxis(later, 1, 2)
+
+    matrix = system.grid.matrix
+    value, today, tomorrow = jax.vmap(at_point)(system.states, matrix @ coefficients)
+    if cautious:
+        today *= 1 + jnp.minimum(_CAUTION * jnp.sqrt(jnp.mean(value**2)), 1.0)
+    jacobian = today[:, :, None] * matrix[:, None, :, None] + tomorrow
+    return value.ravel(), jacobian.reshape(value.size, value.size)
