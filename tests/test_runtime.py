@@ -35,3 +35,18 @@ def test_the_users_settings_stand_and_draws_do_not_depend_on_them():
     assert "width=128" in flags
     assert "width=512" not in flags
     np.testing.assert_allclose(spread, alone, atol=1e-6)
+
+
+def test_a_batch_of_a_mid_sized_model_does_not_hang():
+    # In a process of its own, so that a hang ends in a timeout.
+    code = """
+import numpy as np, jaxdsge as jd
+from scipy import stats
+lags = " ".join(f"S{i}_f = S{i - 1};" for i in range(1, 40))
+model = jd.parse(f'''$ModelSpec S0_f = Es; {lags} Y = S39; $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;
+    $SteadyStatesAnalytic {" ".join(f"S{i} := 0;" for i in range(40))}''')
+sizes = np.linspace(1, 2, 256)
+values = jd.Likelihood(model, {"Y": [0.5]}, jd.Perturbation()).batch({"stderr Es": sizes})
+np.testing.assert_allclose(values, stats.norm.logpdf(0.5, 0, sizes))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=240)

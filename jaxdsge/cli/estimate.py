@@ -168,7 +168,7 @@ def _report(posterior: jd.Posterior) -> str:
             reason = status.name.lower().replace("_", " ")
             lines.append(f"Proposals rejected as {reason}: {count:,} of {proposals:,}.")
     try:
-        if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak):
+        if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
             solution = jd.solve(
                 likelihood.model, likelihood.solver, likelihood._values(posterior.best)
             )

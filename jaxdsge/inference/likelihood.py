@@ -32,7 +32,7 @@ from jaxdsge.inference.initial_state import Init
 from jaxdsge.inference.problem import Problem, model_problem, space_problem
 from jaxdsge.inference.user_space import Builder, StateSpace
 from jaxdsge.model.model import Model, Params
-from jaxdsge.numerics.batching import BatchRunner
+from jaxdsge.numerics.batching import BatchRunner, chunk_for
 from jaxdsge.numerics.keys import Key, as_key
 from jaxdsge.readers.observations import Data
 from jaxdsge.runtime import is_traced
@@ -284,7 +284,10 @@ class Likelihood:
     def _runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> BatchRunner:
         working = self.filter._working_bytes(self._state_size)
         working += self.solver._working_bytes(self.model) if self.solver else 0
-        return BatchRunner(kernel, shared, working, rows, wide or self.filter._is_wide)
+        structure = self.model._structure
+        policies = len(structure.policies) + max(len(structure.states), len(structure.expectations))
+        chunk = 1 if wide or self.filter._is_wide else chunk_for(max(policies, self._state_size))
+        return BatchRunner(kernel, shared, working, rows, chunk)
 
     @property
     def _series(self) -> list[bytes]:

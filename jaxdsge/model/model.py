@@ -19,7 +19,7 @@ from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.distributions import Distribution, Normal
 from jaxdsge.numerics.linalg import stack
-from jaxdsge.runtime import concretely, require_float64
+from jaxdsge.runtime import concretely, is_traced, require_float64
 
 Params = Mapping[str, Any]
 
@@ -179,7 +179,7 @@ class Model:
             raise ModelError(f"params must map names to values, and not be {params!r}.")
         values: dict[str, Any] = {}
         for name, value in ({} if params is None else params).items():
-            name, traced = self._spelled(name), isinstance(value, jax.core.Tracer)
+            name, traced = self._spelled(name), is_traced(value)
             values[name] = value if traced else _numbers(name, value)
             # Passing all of `params` back is harmless. Changing one of these would not be.
             if name in self._derived and (traced or np.any(value != self.params.get(name))):
@@ -242,7 +242,7 @@ class Model:
                     "For many values, use likelihood.batch or jax.vmap."
                 )
         ordered = [values[name] for name in self._structure.parameters]
-        traced = any(isinstance(value, jax.core.Tracer) for value in ordered)
+        traced = is_traced(ordered)
         return stack(ordered) if traced else np.array(ordered, dtype=float)
 
 

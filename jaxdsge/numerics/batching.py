@@ -11,14 +11,25 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 # On a CPU a chunk should stay in cache; an accelerator wants as much work as it can get.
-_CHUNK = {"cpu": 32}
+CPU_CHUNK = 32
 _ACCELERATOR_CHUNK = 4096
+_UNSHARED_WORK = 500_000
 _SMALLEST_SHARE = 4
 _CHUNK_BYTES = 2**28
 _CALLS_IN_FLIGHT = 8
 _BLOCK, _ACCELERATOR_BLOCK = 2048, 2**18
 
 Kernel = Callable[[Any, Any], Any]
+
+
+def chunk_for(order: int) -> int:
+    """The chunk for a kernel that factorises matrices of this order.
+
+    From about a million operations, jaxlib shares a batch of matrices out over XLA's threads and
+    waits for them. When every device does so at once, no thread is left, and the process hangs.
+    """
+    fitting = max(1, _UNSHARED_WORK // max(order, 1) ** 3)
+    return min(CPU_CHUNK, 1 << fitting.bit_length() - 1)
 
 
 class BatchRunner:
@@ -29,15 +40,11 @@ class BatchRunner:
     """
 
     def __init__(
-        self, kernel: Kernel, shared: Any, working_bytes: int, rows: int, wide: bool = False
+        self, kernel: Kernel, shared: Any, working_bytes: int, rows: int, cpu_chunk: int = CPU_CHUNK
     ):
-        """Shapes are fixed for batches of about `rows`; any other size is cut or padded.
-
-        A `wide` kernel already fills a core's vector units, so a CPU takes one row at a time.
-        """
+        """Shapes are fixed for batches of about `rows`; any other size is cut or padded."""
         available = jax.local_devices()
-        chunk = _CHUNK.get(available[0].platform, _ACCELERATOR_CHUNK)
-        chunk = 1 if wide and available[0].platform == "cpu" else chunk
+        chunk = cpu_chunk if available[0].platform == "cpu" else _ACCELERATOR_CHUNK
         chunk = max(1, min(chunk, _CHUNK_BYTES // max(working_bytes, 1)))
         devices = max(1, min(len(available), rows // min(_SMALLEST_SHARE, chunk)))
         # Powers of two, so that few shapes are ever compiled.

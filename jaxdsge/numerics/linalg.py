@@ -77,7 +77,8 @@ def solve(matrix: Array, right: Array) -> Array:
 @jax.custom_jvp
 def slope_only(value: Array) -> Array:
     """Zero, with the derivatives of `value`."""
-    return jnp.zeros_like(value)
+    # Not zeros_like: under vmap the value must be batched as its derivative is. XLA folds this.
+    return lax.select(jnp.zeros(jnp.shape(value), dtype=bool), value, jnp.zeros_like(value))
 
 
 slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), tangents[0]))

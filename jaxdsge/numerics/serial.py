@@ -1,8 +1,4 @@
-"""LAPACK, one matrix at a time.
-
-Given a batch of matrices, jaxlib shares them out over XLA's threads and waits for those. When every
-device does so at once, no thread is left to do the work, and the process hangs.
-"""
+"""LAPACK, one matrix at a time, since a large batch can hang it: see `batching.chunk_for`."""
 
 from collections.abc import Callable
 from typing import Any

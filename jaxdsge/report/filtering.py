@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxdsge.report.plots import _MAIN, _panels, _title
+from jaxdsge.report.plots import MAIN, new_panels, set_title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,17 +30,17 @@ def fans(
     history: pd.DataFrame | None,
 ) -> "Figure":
     """A panel for each column. `bands` holds the two ends by level."""
-    figure, panels = _panels(means.shape[1], min(means.shape[1], 3), 2.2)
+    figure, panels = new_panels(means.shape[1], min(means.shape[1], 3), 2.2)
     figure.set_figwidth(max(figure.get_figwidth(), 6.6))
     time = _time(means.index)
     for axes, name in zip(panels, means, strict=True):
         for lower, upper in bands.values():
-            axes.fill_between(time, lower[name], upper[name], color=_MAIN, alpha=0.2, linewidth=0)
-        axes.plot(time, means[name], color=_MAIN, linewidth=1.0)
+            axes.fill_between(time, lower[name], upper[name], color=MAIN, alpha=0.2, linewidth=0)
+        axes.plot(time, means[name], color=MAIN, linewidth=1.0)
         if history is not None and name in history:
             axes.plot(_time(history.index), history[name], color="0.15", linewidth=1.0)
         axes.locator_params(axis="x", nbins=6, integer=True)
-        _title(axes, str(name))
+        set_title(axes, str(name))
     levels = ", ".join(f"{100 * level:g}" for level in sorted(bands))
     figure.supxlabel(f"Mean, with bands of {levels}%" if bands else "Mean", fontsize=8)
     return figure
@@ -48,7 +48,7 @@ def fans(
 
 def stacks(tables: Mapping[str, pd.DataFrame]) -> "Figure":
     """For each table, its columns as stacked bars, under a line for their sum."""
-    figure, panels = _panels(len(tables), 1, 2.4)
+    figure, panels = new_panels(len(tables), 1, 2.4)
     figure.set_figwidth(9)
     for axes, (name, table) in zip(panels, tables.items(), strict=True):
         time = np.asarray(_time(table.index), dtype=float)
@@ -60,7 +60,7 @@ def stacks(tables: Mapping[str, pd.DataFrame]) -> "Figure":
                 axes.fill_between(time, level, level + heights, label=label, **style)
                 level += heights.to_numpy()
         axes.plot(time, table.sum(axis=1), color="black", linewidth=0.8, label="sum")
-        _title(axes, f"{name}, less its steady state")
+        set_title(axes, f"{name}, less its steady state")
     handles, labels = panels[0].get_legend_handles_labels()
     legend = figure.legend(handles, labels, loc="outside lower center", ncols=6, **_LEGEND)
     for text in legend.get_texts():
@@ -70,12 +70,12 @@ def stacks(tables: Mapping[str, pd.DataFrame]) -> "Figure":
 
 def slices(table: pd.DataFrame) -> "Figure":
     """A line for each column, against the index."""
-    figure, (axes,) = _panels(1, 1, 3.6)
+    figure, (axes,) = new_panels(1, 1, 3.6)
     figure.set_figwidth(6.6)
     for name, values in table.replace(-np.inf, np.nan).items():
         axes.plot(table.index, values, marker=".", linewidth=1.2, label=name)
     axes.set_xlabel(str(table.index.name), parse_math=False)
-    _title(axes, "log-likelihood")
+    set_title(axes, "log-likelihood")
     for text in axes.legend(**_LEGEND).get_texts():
         text.set_parse_math(False)
     return figure

@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MAIN, _SECOND = "#1f5f99", "#c2571a"
+MAIN, SECOND = "#1f5f99", "#c2571a"
 _TRACED_CHAINS, _TRACED_DRAWS = 4, 500
 
 
-def _panels(count: int, columns: int, height: float) -> tuple["Figure", list["Axes"]]:
+def new_panels(count: int, columns: int, height: float) -> tuple["Figure", list["Axes"]]:
     from matplotlib import pyplot
 
     rows = math.ceil(count / columns)
@@ -29,17 +29,17 @@ def _panels(count: int, columns: int, height: float) -> tuple["Figure", list["Ax
     return figure, panels
 
 
-def _title(axes: "Axes", text: str) -> None:
+def set_title(axes: "Axes", text: str) -> None:
     axes.set_title(text, loc="left", fontsize=10, parse_math=False)
 
 
 def series(table: pd.DataFrame) -> "Figure":
     """A panel for each column."""
-    figure, panels = _panels(table.shape[1], min(table.shape[1], 3), 2.0)
+    figure, panels = new_panels(table.shape[1], min(table.shape[1], 3), 2.0)
     time = table.index.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table.index
     for axes, (name, values) in zip(panels, table.items(), strict=True):
-        axes.plot(time, values, color=_MAIN, linewidth=1.2)
-        _title(axes, str(name))
+        axes.plot(time, values, color=MAIN, linewidth=1.2)
+        set_title(axes, str(name))
     return figure
 
 
@@ -50,7 +50,7 @@ def posterior(
     title: str,
 ) -> "Figure":
     """For each parameter, its posterior over its prior, and beside them a few chains' traces."""
-    figure, panels = _panels(2 * len(draws) + 1, 4 if len(draws) > 1 else 2, 1.8)
+    figure, panels = new_panels(2 * len(draws) + 1, 4 if len(draws) > 1 else 2, 1.8)
     for i, (name, values) in enumerate(draws.items()):
         density, trace = panels[2 * i : 2 * i + 2]
         low, high = np.quantile(values, [0.0005, 0.9995])
@@ -60,15 +60,15 @@ def posterior(
             50,
             range=(low, high),
             density=True,
-            color=_MAIN,
+            color=MAIN,
             alpha=0.7,
             label="posterior",
         )
         grid = np.linspace(low - margin, high + margin, 400)
-        density.plot(grid, np.exp(log_priors[name](grid)), color=_SECOND, label="prior")
+        density.plot(grid, np.exp(log_priors[name](grid)), color=SECOND, label="prior")
         density.set(yticks=[], ylim=(0, 1.3 * np.max(heights)))
         density.locator_params(axis="x", nbins=5)
-        _title(density, name)
+        set_title(density, name)
         _trace(trace, values, f"{name}: traces")
     _trace(panels[-1], log_posterior, "log posterior: traces")
     panels[0].legend(frameon=False, fontsize=8)
@@ -82,4 +82,4 @@ def _trace(axes: "Axes", values: np.ndarray, title: str) -> None:
     thinned = values[:, shown]
     axes.fill_between(shown, thinned.min(axis=0), thinned.max(axis=0), color="0.88", linewidth=0)
     axes.plot(shown, thinned[:_TRACED_CHAINS].T, linewidth=0.4, alpha=0.8)
-    _title(axes, title)
+    set_title(axes, title)

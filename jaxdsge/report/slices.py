@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdsge.report.plots import _MAIN, _SECOND, _panels, _title
+from jaxdsge.report.plots import MAIN, SECOND, new_panels, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,21 +58,21 @@ def _in_logs(values: Arrays) -> Arrays:
 
 def _curves(states: Arrays, own: Arrays, linear: Arrays | None, label: str) -> "Figure":
     ((state, points),) = states.items()
-    figure, panels = _panels(len(own), min(len(own), 3), 2.3)
+    figure, panels = new_panels(len(own), min(len(own), 3), 2.3)
     for axes, name in zip(panels, own, strict=True):
-        axes.plot(points, own[name], color=_MAIN, linewidth=1.4, label=label)
+        axes.plot(points, own[name], color=MAIN, linewidth=1.4, label=label)
         if linear is not None:
-            axes.plot(points, linear[name], "--", color=_SECOND, linewidth=1.1, label="linear")
+            axes.plot(points, linear[name], "--", color=SECOND, linewidth=1.1, label="linear")
         axes.set_xlabel(state, fontsize=9, parse_math=False)
         axes.locator_params(axis="x", nbins=5)
-        _title(axes, name)
+        set_title(axes, name)
     panels[0].legend(frameon=False, fontsize=8)
     return figure
 
 
 def _maps(count: int, paired: bool) -> tuple["Figure", list[list["Axes"]]]:
     width = 1 + paired
-    figure, panels = _panels(width * count, width * min(count, 2 if paired else 3), 2.6)
+    figure, panels = new_panels(width * count, width * min(count, 2 if paired else 3), 2.6)
     return figure, [panels[i : i + width] for i in range(0, len(panels), width)]
 
 
@@ -86,4 +86,4 @@ def _contours(axes: "Axes", states: Arrays, values: np.ndarray, title: str, **st
     axes.set_xlabel(across, fontsize=9, parse_math=False)
     axes.set_ylabel(up, fontsize=9, parse_math=False)
     axes.locator_params(nbins=4)
-    _title(axes, title)
+    set_title(axes, title)

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxdsge.errors import Error, require_count, warn
 from jaxdsge.numerics.distributions import Distribution, all_normal
+from jaxdsge.runtime import is_traced
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.higher_order import Expansions, expand
 from jaxdsge.solvers.perturbation import Local, linear_expansions
 from jaxdsge.solvers.pruned_moments import PrunedMoments
-from jaxdsge.solvers.results import ByName, by_name, is_traced
+from jaxdsge.solvers.results import ByName, by_name
 from jaxdsge.solvers.simulation import burn_in, long_run, warn_about_path
 from jaxdsge.solvers.unit_roots import stable_part
 

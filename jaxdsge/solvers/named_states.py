@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.errors import Error, ModelError, suggestion
+from jaxdsge.runtime import is_traced
 from jaxdsge.solvers.bounds import automatic, grid_name
 from jaxdsge.solvers.core import Core
 from jaxdsge.solvers.linear import LinearSolution
 from jaxdsge.solvers.reduction import reduced
-from jaxdsge.solvers.results import ByName, by_name, is_traced
+from jaxdsge.solvers.results import ByName, by_name
 
 core_of = jax.jit(lambda linear: Core(linear))
 

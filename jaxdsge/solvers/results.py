@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxdsge.errors import BoundsWarning, suggestion, warn
 from jaxdsge.report import plots
+from jaxdsge.runtime import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,11 +51,6 @@ class Paths(ByName):
 
     def plot(self, names: list[str] | None = None) -> "Figure":
         return plots.series(self.to_frame()[list(names or self)])
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any of it is being traced by jit, vmap or grad, and so has no value to look at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def by_name(names: Sequence[str], values: Any) -> ByName:

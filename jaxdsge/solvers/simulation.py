@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxdsge.errors import warn
 from jaxdsge.numerics.distributions import from_normal
+from jaxdsge.runtime import is_traced
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation import Local
 from jaxdsge.solvers.reduction import reduced
@@ -58,7 +59,7 @@ def draw_noise(dynamics: Dynamics, key: Array, periods: int) -> tuple[Array, Arr
 
 def burn_in(dynamics: Dynamics) -> int:
     """Enough periods for the slowest stable root of the linear solution to forget the start."""
-    if isinstance(dynamics.linear.transition, jax.core.Tracer):
+    if is_traced(dynamics.linear.transition):
         return _TRACED_BURN_IN
     roots = np.abs(np.linalg.eigvals(dynamics.linear.transition))
     slowest = roots[roots < 1 - 1e-6].max(initial=0.0)
@@ -91,7 +92,7 @@ def long_run(
 
 def warn_about_path(what: str, dynamics: Dynamics, states: Any, values: Any) -> None:
     """Time is the first axis. Does nothing under jit, vmap or grad."""
-    if isinstance(values, jax.core.Tracer):
+    if is_traced(values):
         return
     states, values = np.asarray(states), np.asarray(values)
     rest = np.asarray(dynamics.rest)

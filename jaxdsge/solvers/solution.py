@@ -15,6 +15,7 @@ from jaxdsge.errors import Error, ModelError, SolveError, require_count, require
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model, Params, require_model
 from jaxdsge.numerics.keys import Key, as_generator, as_key
+from jaxdsge.runtime import is_traced
 from jaxdsge.solvers import pictures, responses, simulation
 from jaxdsge.solvers.bounds import box, stated_bounds
 from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
@@ -26,7 +27,7 @@ from jaxdsge.solvers.linear import explain_linear_failure
 from jaxdsge.solvers.moments import Moments, has_closed_form
 from jaxdsge.solvers.named_states import Box, core_of, state_vectors
 from jaxdsge.solvers.perturbation import Local, Perturbation, linear_expansions
-from jaxdsge.solvers.results import ByName, Paths, by_name, is_traced
+from jaxdsge.solvers.results import ByName, Paths, by_name
 from jaxdsge.solvers.smolyak import Smolyak
 from jaxdsge.solvers.steady_state import SteadySystem
 from jaxdsge.status import Status
