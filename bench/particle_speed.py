@@ -25,7 +25,7 @@ PARTICLES, TURNS = 40_000, 5
 # The estimation command only sets Dynare up, with a few particles. The filter keeps their number.
 DYNARE = f"""
 estimated_params_init(use_calibration); end;
-options_.particle.pruning = 1;
+options_.particle.pruning = 1; options_.cova_compute = 0;
 estimation(datafile='data.csv', order=2, number_of_particles=50, nonlinear_filter_initialization=3,
     resampling=generic, resampling_threshold=0.5, mode_compute=0, mh_replic=0, nograph,
     plot_priors=0);
@@ -59,7 +59,7 @@ def row(name: str, ours: list[float], theirs: list[float], values: tuple[float, 
     print(f"{name:28}{own:13.3f}{against}{values[0]:11.1f}{values[1]:11.1f}", flush=True)
 
 
-def beside_particles(python: str | None) -> None:
+def beside_particles(python: str | None, form: str) -> None:
     likelihood, ours, theirs = growth(PARTICLES), [], []
     value, their_value = float(likelihood()), np.nan
     if python is None:
@@ -76,11 +76,11 @@ def beside_particles(python: str | None) -> None:
         ) as peer:
             print(json.dumps(problem, default=np.ndarray.tolist), file=peer.stdin)
             for _ in range(TURNS + 1):
-                print("run", file=peer.stdin)
+                print(form, file=peer.stdin)
                 time, their_value = json.loads(peer.stdout.readline())
                 theirs.append(time)
                 ours += [seconds(likelihood) for _ in range(3)]
-    row("growth; particles package", ours, theirs[1:], (value, their_value))
+    row(f"growth; particles, {form}", ours, theirs[1:], (value, their_value))
 
 
 def beside_dynare() -> None:
@@ -106,7 +106,8 @@ def main() -> None:
         f"{'':28}{'jaxdsge (s)':>13}{'peer (s)':>10}{'faster by':>11}"
         f"{'our value':>11}{'theirs':>11}"
     )
-    beside_particles(sys.argv[1] if len(sys.argv) > 1 else None)
+    for form in ("usual", "tuned"):
+        beside_particles(sys.argv[1] if len(sys.argv) > 1 else None, form)
     beside_dynare()
     for name in MEMORY:
         print(f"{name:34}{in_cold_process(__file__, name):5.2f} GB at the peak", flush=True)

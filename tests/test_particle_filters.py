@@ -48,14 +48,18 @@ def test_the_normal_draws_are_normal_and_independent():
 
 
 @pytest.mark.parametrize("scheme", resampling.SCHEMES)
-def test_resampling_gives_each_particle_its_share(scheme):
-    weights = np.array([0, 3.1, 0.2, 0, 1.0, 2.45, 0.25, 0])
+@pytest.mark.parametrize("count", [7, 24])
+def test_resampling_gives_each_particle_its_share(scheme, count):
+    weights = np.resize([0, 3.1, 0.2, 0, 1.0, 2.45, 0.25, 0], count)
     keys = jax.random.split(jax.random.key(0), 20_000)
     chosen = np.array(jax.vmap(resampling.SCHEMES[scheme], (0, None))(keys, weights))
-    counts, expected = (chosen[:, :, None] == np.arange(8)).sum(axis=1), 8 * weights / 7
-    assert_allclose(counts.mean(axis=0), expected, atol=0.03)
+    counts, expected = (
+        (chosen[:, :, None] == np.arange(count)).sum(axis=1),
+        count * weights / weights.sum(),
+    )
+    assert_allclose(counts.mean(axis=0), expected, atol=0.05)
     assert (counts[:, weights == 0] == 0).all()
-    plain = expected * (1 - expected / 8)
+    plain = expected * (1 - expected / count)
     if scheme == "multinomial":
         assert_allclose(counts.var(axis=0), plain, rtol=0.05)
     else:

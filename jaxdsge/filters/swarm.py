@@ -115,7 +115,8 @@ def step(
         gain = 0 * sum(state, jnp.asarray(0.0))  # NaN if the state is
         if proposal.corrected:
             gain += log_density(state) + log_ratio - (0.0 if guess is None else guess)
-        return list(state), list(motion.seed(state)), list(motion.shock(draw)), gain
+        defined = [jnp.where(jnp.isnan(gain), 0.0, entry) for entry in state]
+        return defined, list(motion.seed(state)), list(motion.shock(draw)), gain
 
     def block(number: Array, first: Array, size: int) -> tuple:
         chosen = lax.dynamic_slice_in_dim(ancestors, first, size)
@@ -129,7 +130,7 @@ def step(
     entries, seeds, shocks, gains = in_blocks(block, count)
     weights = Weights.of(kept + gains)
     shares, states = weights.relative, _table(entries, count)
-    mean = stack([jnp.sum(jnp.where(shares > 0, shares * entry, 0.0)) for entry in entries])
+    mean = stack([shares @ entry for entry in entries])
     ess = weights.ess if guesses is None else jnp.minimum(steered.ess, weights.ess)
     record = Record(
         steered.log_sum - swarm.weights.log_sum + weights.log_sum,
