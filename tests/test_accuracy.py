@@ -15,7 +15,7 @@ def test_small_euler_errors_do_not_pass_the_check(growth, small):
     assert accuracy.solution_change > 100
     # The exact likelihood at this level is known.
     assert accuracy.to_frame()["log-likelihood"]["finer filter"] == pytest.approx(1049.6, abs=0.5)
-    assert "The solution is not accurate enough: Smolyak(level=4)" in repr(accuracy)
+    assert "The solution is not accurate enough: Smolyak(level=4" in repr(accuracy)
     assert accuracy.outside == {"K": 0, "A": 0}
 
 

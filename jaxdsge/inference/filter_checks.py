@@ -69,4 +69,5 @@ def label(method: object) -> str:
     """A filter's or solver's name, with its level and the options that are not the defaults."""
     default = vars(type(method)())
     shown = {n: v for n, v in vars(method).items() if v != default[n] or n in ("level", "order")}
-    return f"{type(method).__name__}({', '.join(f'{n}={v!r}' for n, v in shown.items())})"
+    options = [f"{name}={value!r}" for name, value in shown.items() if name[0] != "_"]
+    return f"{type(method).__name__}({', '.join(options)})"
