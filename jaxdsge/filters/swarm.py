@@ -115,7 +115,7 @@ def step(
         gain = 0 * sum(state, jnp.asarray(0.0))  # NaN if the state is
         if proposal.corrected:
             gain += log_density(state) + log_ratio - (0.0 if guess is None else guess)
-        defined = [jnp.where(jnp.isnan(gain), 0.0, entry) for entry in state]
+        defined = [jnp.where(jnp.isfinite(entry), entry, 0.0) for entry in state]
         return defined, list(motion.seed(state)), list(motion.shock(draw)), gain
 
     def block(number: Array, first: Array, size: int) -> tuple:

@@ -40,6 +40,9 @@ from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.results import Paths, warn_if_outside
 from jaxdsge.status import Status
 
+_KEPT_GIGABYTES = 4
+_compiled_forecast = jax.jit(ForecastKernel.__call__, static_argnums=0)
+
 
 class Likelihood:
     """The log-likelihood of the data as a function of the parameters.
@@ -97,11 +100,7 @@ class Likelihood:
         """The log-likelihood; -inf where `status` reports a failure. jit, vmap and grad work."""
         values = self._values(params)
         names, row = self.model._structure.parameters, self._row_of(values)
-        traced = (
-            tuple(i for i, name in enumerate(names) if is_traced(values[name]))
-            if is_traced(row)
-            else ()
-        )
+        traced = is_traced(row) and tuple(i for i, n in enumerate(names) if is_traced(values[n]))
         # A user's functions may hold traced values of their own, which only plain derivatives see.
         if traced and (self.solver or self.filter._is_random):
             return differentiable(self._kernel, traced, row, self._inputs(key)).value
@@ -178,7 +177,7 @@ class Likelihood:
         """
         kernel = self._forecast_kernel(periods, draws, measurement_errors)
         row = np.append(self._vector(params), 0.0)
-        (paths,) = self._checked(_compiled(kernel, row, self._inputs(key, always=True)))
+        (paths,) = self._checked(_compiled_forecast(kernel, row, self._inputs(key, always=True)))
         return self._forecast_of(np.asarray(paths))
 
     def diagnostics(self, params: Params | None = None, *, key: Key = 0) -> Paths:
@@ -397,25 +396,16 @@ class Likelihood:
     def _warn_about_swarms(self, batch: Evaluation) -> None:
         """Of the batch's best vector, since swarms collapse as a matter of course at poor ones."""
         if batch.health.size and np.isfinite(batch.value).any():
-            health, where = (
-                batch.health[np.argmax(batch.value)],
-                ", even for the batch's best vector",
-            )
+            health = batch.health[np.argmax(batch.value)]
+            where = ", even for the batch's best vector"
             filter_checks.warn_about_swarm(health, self.filter, self.data.index, where)
 
     def _refuse_a_lasting_unit_root(self, params: Params | None) -> None:
         """A root of 1 that the given values cause is one failed vector. Any other never goes."""
         given = self.model._checked(params).items()
         for nudge in (0.999, 1.001):
-            nearby = {name: value * nudge + 1 - nudge ** (value == 0) for name, value in given}
-            row = np.array(self._row(None))
-            row[: len(self._problem.base)] = self.model._vector_of(self._problem.base | nearby)
+            nearby = {name: value * nudge if value else nudge - 1 for name, value in given}
+            row = self._row_of(self._problem.base | nearby)
             if int(evaluate(self._kernel, row, self._inputs()).status) != Status.NOT_STATIONARY:
                 return
         raise SolveError(f"The model has a unit root. {Status.NOT_STATIONARY.advice}")
-
-
-_KEPT_GIGABYTES = 4
-
-
-_compiled = jax.jit(ForecastKernel.__call__, static_argnums=0)

@@ -86,7 +86,7 @@ class ModelSource(Source):
 
             return function
 
-        fast = along_batch(solved) if isinstance(solved, Local) else None
+        fast = along_batch(solved) if isinstance(solved, Local) else solved.along_batch()
         errors = structure.distributions_of(structure.measurement_errors)
         space = Space(
             Channel(

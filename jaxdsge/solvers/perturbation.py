@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.errors import Error, ModelError, require_count, require_number, suggestion, warn
+from jaxdsge.errors import (
+    Error,
+    ModelError,
+    require_count,
+    require_flag,
+    require_number,
+    suggestion,
+    warn,
+)
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.distributions import Normal
 from jaxdsge.numerics.gaussian import Gaussian
@@ -47,8 +55,7 @@ class Perturbation(Solver):
         require_count("order", self.order, 1)
         if self.order > 3:
             raise Error(f"order can be 1, 2 or 3, not {self.order}.")
-        if not isinstance(self.pruning, bool | np.bool_):
-            raise Error(f"pruning must be True or False, not {self.pruning!r}.")
+        require_flag("pruning", self.pruning)
         if not isinstance(self.skewness, Mapping | None):
             raise Error(f"skewness must look like {{'e': -1.0}}, not {self.skewness!r}.")
         for name, value in (self.skewness or {}).items():
