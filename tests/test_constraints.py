@@ -184,3 +184,16 @@ def test_the_data_prefer_the_solution_that_sees_the_bound():
 def test_bad_tags(tag, message):
     with pytest.raises(jd.ModelError, match=f"(?i)line 4.*{message}"):
         jd.parse(edited(SMALL, RULE, f"[{tag}] r = 1.5*infl"))
+
+
+def test_a_slack_constraint_leaves_two_euler_equations_for_consumption():
+    text = """var c k1 k2 r1 r2 a mu; varexo e; model;
+        c + k1 + k2 = exp(a)*(k1(-1)^0.3 + k2(-1)^0.3);
+        1/c - mu = 0.95*r1(+1)/c(+1); 1/c = 0.95*r2(+1)/c(+1);
+        r1 = 0.3*exp(a)*k1(-1)^(-0.7); r2 = 0.3*exp(a)*k2(-1)^(-0.7);
+        [mcp='mu > 0'] k1 = -100; a = 0.9*a(-1) + e; end;
+        steady_state_model; a = 0; mu = 0; k1 = 0.285^(1/0.7); k2 = k1; r1 = 1/0.95; r2 = r1;
+        c = 2*k1^0.3 - 2*k1; end; shocks; var e; stderr 0.01; end;"""
+    policy = jd.solve(jd.parse(text), jd.Smolyak(2)).policy({"e": 0.01})
+    assert policy["c"] == pytest.approx(0.715 * np.exp(0.01) * 2 * 0.285 ** (0.3 / 0.7), rel=1e-3)
+    assert policy["mu"] == 0

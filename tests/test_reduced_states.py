@@ -188,3 +188,21 @@ def test_plots_over_two_states(solved):
 def test_bad_arguments(solved, call, message):
     with pytest.raises(jd.Error, match=message):
         call(solved)
+
+
+def test_a_local_solution_is_judged_in_the_states_that_a_grid_would_drop():
+    model = jd.parse("""var k a; varexo e; model; k = 0.2*exp(a)*k(-1)^0.3 + 0.9*k(-1);
+        a = 0.9*a(-1) + e; end; steady_state_model; a = 0; k = 2^(1/0.7); end;
+        shocks; var e; stderr 0.1; end;""")
+    solution = jd.solve(model)
+    assert solution.euler_errors(500).max > 0.01
+    alone, beside = (solution.euler_errors(over={"e": e}).errors for e in ([0.01], [0.01, 0.9]))
+    assert [own[0] for own in alone.values()] == pytest.approx([own[0] for own in beside.values()])
+
+
+def test_the_lag_of_a_second_order_process_bounds_it_too():
+    model = jd.parse("""var p a; varexo e; model; p = 0.9*p(+1) + a;
+        a = 1.2*a(-1) - 0.4*a(-2) + e; end; shocks; var e; stderr 0.05; end;""")
+    solver = jd.Smolyak(2, pin_bounds=True, bounds=dict.fromkeys(model.states, (-1, 1)))
+    with pytest.warns(jd.ResultWarning, match="have no effect"):
+        assert jd.solve(model, solver).bounds["a"] == (-1, 1)

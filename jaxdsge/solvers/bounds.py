@@ -62,6 +62,9 @@ def by_grid_state(
             unused.append(name)
         elif values.setdefault(own, value) != value:
             raise ModelError(f"{option}: '{own}' and '{own}(-1)' are one state. Give one of them.")
+    for folded in reduction.folded:  # Its lag may be on the grid as well.
+        if f"{folded}(-1)" in values:
+            values.setdefault(folded, values[f"{folded}(-1)"])
     return values, unused
 
 

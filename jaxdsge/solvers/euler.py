@@ -44,14 +44,15 @@ class EulerErrors:
         return f"<EulerErrors: max {self.max:.3g}, mean {self.mean:.3g}>"
 
 
-def euler_errors(dynamics: Dynamics, states: np.ndarray) -> EulerErrors:
+def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> EulerErrors:
+    """The policies at the `usual` states set the units of the errors."""
     structure = dynamics.equations.structure
     equations = structure.euler_errors or structure.conditions
     if not equations:
         raise ModelError("The model has no equilibrium conditions, and so no Euler errors.")
     if not len(states):
         raise Error("There are no states at which to take the Euler errors.")
-    errors = np.abs(_errors(dynamics, states, _finer_level(dynamics)))
+    errors = np.abs(_errors(dynamics, states, usual, _finer_level(dynamics)))
     undefined = np.isnan(errors).any(axis=1)
     if undefined.any():
         warn(f"The Euler errors are undefined, and count as inf, at {undefined.sum()} points.")
@@ -69,11 +70,11 @@ def _finer_level(dynamics: Dynamics) -> int:
     return next((n for n in higher if len(rule(n).weights) > len(rule(own).weights)), own)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _errors(dynamics: Dynamics, states: Array, level: int) -> Array:
+@functools.partial(jax.jit, static_argnums=3)
+def _errors(dynamics: Dynamics, states: Array, usual: Array, level: int) -> Array:
     equations = dynamics.equations
     rule = equations.structure.shock_rule(level)
-    sizes = policy_sizes(in_chunks(lambda s: dynamics.policy(s), POINTS_AT_ONCE, states))
+    sizes = policy_sizes(in_chunks(lambda s: dynamics.policy(s), POINTS_AT_ONCE, usual))
     only_ahead = ~equations.dependence("conditions", "x").any(axis=1)
 
     def at(state: Array) -> Array:

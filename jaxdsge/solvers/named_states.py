@@ -92,6 +92,13 @@ class Box(dict[str, tuple[float, float]]):
         ends = zip(np.asarray(lower).tolist(), np.asarray(upper).tolist(), strict=True)
         super().__init__(zip(self._reduction.core.states, ends, strict=True))
 
+    def with_dropped_states(self) -> dict[str, tuple[float, float]]:
+        """Also those that the grid does without, if they have a usual range."""
+        reduction = self._reduction
+        used = {symbol.name for own in reduction.coordinates for symbol in own.free_symbols}
+        dropped = {name: self[name] for name in reduction.model.states if name not in used}
+        return {**self, **{name: ends for name, ends in dropped.items() if np.isfinite(ends).all()}}
+
     def __missing__(self, name: str) -> tuple[float, float]:
         model = self._reduction.model
         if own := grid_name(self._reduction, name):

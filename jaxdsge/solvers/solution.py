@@ -35,6 +35,7 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_POINTS_FOR_SIZES = 1_000
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
 _compiled_solve = jax.jit(solve_vector, static_argnums=(0, 1))
 _compiled_linear_expansions = jax.jit(linear_expansions)
@@ -222,20 +223,34 @@ class Solution:
         if not isinstance(over, str):
             if points is not None or key is not None:
                 raise Error("With the states given, nothing is drawn: leave out points and key.")
-            return euler_errors(dynamics, np.asarray(state_vectors(dynamics.linear, over)[0]))
+            return self._euler_errors(np.asarray(state_vectors(dynamics.linear, over)[0]))
         points, key = 10_000 if points is None else points, 0 if key is None else key
         require_count("points", points, 1)
         if over == "box":
-            bounds = self._box
-            lower, upper = np.reshape(list(bounds.values()), (-1, 2)).T
-            draws = as_generator(key).uniform(lower, upper, (points, len(bounds)))
-            return self.euler_errors(over=by_name(list(bounds), draws.T))
+            return self._euler_errors(self._in_box(points, key))
         if over != "simulation":
             raise Error(f"over must be 'box', 'simulation' or the states by name, not {over!r}.")
         path = _state_path(dynamics, simulation.draw_noise(dynamics, as_key(key), points)[0])
         # A pruned state is the sum of its parts.
         blocks = dynamics.blocks if isinstance(dynamics, Local) else 1
-        return euler_errors(dynamics, np.sum(np.split(np.asarray(path), blocks, axis=1), axis=0))
+        return self._euler_errors(np.sum(np.split(np.asarray(path), blocks, axis=1), axis=0))
+
+    def _euler_errors(self, states: np.ndarray) -> EulerErrors:
+        """The policies' sizes come from the box, so that an error does not depend on the others."""
+        try:
+            usual = self._in_box(_POINTS_FOR_SIZES, 0)
+        except SolveError:
+            usual = states
+        return euler_errors(self._dynamics, states, usual)
+
+    def _in_box(self, points: int, key: Key) -> np.ndarray:
+        # A global solution is exact in the states that its grid drops, but a local one is not.
+        bounds = self._box.with_dropped_states() if isinstance(self._dynamics, Local) else self._box
+        lower, upper = np.reshape(list(bounds.values()), (-1, 2)).T
+        draws = by_name(
+            list(bounds), as_generator(key).uniform(lower, upper, (points, len(lower))).T
+        )
+        return np.asarray(state_vectors(self._dynamics.linear, draws)[0])
 
     @property
     def _box(self) -> Box:
