@@ -114,9 +114,9 @@ def parameter_estimation(law: str, fits: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--runs", type=int, default=20, help="test economies, each with one data set")
+    add("--runs", type=int, default=30, help="test economies, each with one data set")
     add("--fits", type=int, default=150, help="for each distribution of the shocks")
-    add("--bootstrap", type=int, default=60_000, help="particles")
+    add("--bootstrap", type=int, default=20_000, help="particles")
     add("--shifted", type=int, default=5_000, help="particles")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jd.ResultWarning)  # Collapses are what the study counts.

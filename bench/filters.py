@@ -9,7 +9,7 @@ from timing import describe_machine, seconds
 
 import jaxdsge as jd
 
-KEYS = 10
+KEYS = 8
 FILTERS = [
     jd.ExtendedKalman(),
     jd.UnscentedKalman(),
@@ -32,8 +32,10 @@ CASES = [
 
 
 def measured(likelihood: jd.Likelihood) -> str:
-    values = [float(likelihood(key=key)) for key in range(KEYS)]
-    cost = statistics.median(seconds(likelihood) for _ in range(3))
+    values, times = [], []
+    for key in range(KEYS):
+        times.append(seconds(lambda key=key: values.append(float(likelihood(key=key)))))
+    cost = statistics.median(times)
     return f"{np.mean(values):12.2f}{np.std(values, ddof=1):9.3f}{1e3 * cost:9.1f}"
 
 

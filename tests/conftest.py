@@ -1,6 +1,19 @@
+import gc
+from pathlib import Path
+
+import jax
 import pytest
 
 import jaxdsge as jd
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each compiled kernel maps memory, and Linux allows a process some 65,000 such maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -28,6 +28,7 @@ def test_solve(capsys):
 
 def test_estimate_never_replaces_earlier_results(folder, capsys):
     command = ["estimate", "asset.dge", "prices.csv", "--order", "1", "--draws", "200"]
+    command.append("--no-check")
     assert main(command) == 0
     first = (folder / "asset-results/draws.csv").read_text()
     assert main([*command, "--key", "1"]) == 0
@@ -38,7 +39,9 @@ def test_estimate_never_replaces_earlier_results(folder, capsys):
 
 
 def test_an_unconverged_run_keeps_its_draws_and_fails(folder, capsys):
-    assert main(["estimate", "asset.dge", "prices.csv", "--draws", "4", "--burn-in", "0"]) == 3
+    assert (
+        main(["estimate", "asset.dge", "prices.csv", "--draws=4", "--burn-in=0", "--no-check"]) == 3
+    )
     assert "NOT CONVERGED" in capsys.readouterr().err
     assert "NOT CONVERGED" in (folder / "asset-results/report.txt").read_text()
     assert len(pd.read_csv(folder / "asset-results/draws.csv")) == 32 * 4
@@ -73,6 +76,7 @@ def test_the_main_job(folder):
     command = [sys.executable, "-m", "jaxdsge", "estimate", "growth_us"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Converged" in done.stdout
+    assert "finer solution" in done.stdout
     assert "warning" not in done.stderr
     results = folder / "growth_us-results"
     summary = pd.read_csv(results / "summary.csv", index_col="parameter")

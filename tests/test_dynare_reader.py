@@ -280,7 +280,7 @@ def test_bounds_and_initial_values():
     assert model.log_prior({"a": 0.7, "b": 0.0}) == -np.inf
     likelihood = jd.Likelihood(model, {"y": [1.0]})
     assert likelihood() == pytest.approx(stats.norm.logpdf(1, 2, np.sqrt(9 / 0.99 + 0.25)))
-    with pytest.raises(jd.ModelError, match="b, stderr y: sampling needs a prior"):
+    with pytest.raises(jd.ModelError, match="b, stderr y: a posterior needs a prior"):
         jd.sample(likelihood)
 
 

@@ -20,12 +20,11 @@ FILTERS = {
     "smolyak": jd.SmolyakKalman(3),
     "sum": jd.SmolyakSum(3),
 }
-# Each solver and each filter is among these. The other pairs take long to compile.
+# The other pairs take too long to compile for every run.
 USUAL = {
     ("order 1", "kalman"),
     ("order 1", "unscented"),
-    ("order 2", "extended"),
-    ("order 3", "central"),
+    ("order 1", "extended"),
     ("global", "smolyak"),
 }
 PAIRS = [

@@ -28,6 +28,11 @@ KINDS = [
 ]
 
 
+def only_usually(*usual):
+    """Every kind, with those that are not named kept for the thorough run."""
+    return [pytest.param(k, marks=() if k in usual else pytest.mark.thorough) for k in KINDS]
+
+
 def assert_unbiased(values, exact, precision):
     ratios = np.exp(np.asarray(values) - exact)
     error = ratios.std() / np.sqrt(len(ratios))
@@ -84,7 +89,7 @@ def test_likelihoods_are_unbiased_with_singular_and_constant_states(filter):
     assert_unbiased(values, statsmodels_smoother(data).llf, 0.012)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", only_usually(jd.MeanShiftedParticle, jd.SmolyakParticle))
 def test_likelihoods_are_unbiased_on_a_dynare_model(kind):
     model, data = jd.example("nk_small"), jd.example_data("us_quarterly")[:6].copy()
     data.iloc[2, 0] = np.nan
@@ -176,9 +181,7 @@ def test_proposals_that_see_the_data_find_a_thick_tailed_outlier(kind):
     assert value == pytest.approx(exact, abs=0.3)
 
 
-@pytest.mark.parametrize(
-    "kind", [*(pytest.param(kind, marks=pytest.mark.thorough) for kind in KINDS[:3]), *KINDS[3:]]
-)
+@pytest.mark.parametrize("kind", only_usually(jd.SmolyakParticle))
 def test_the_growth_model_at_level_5(growth, large, small, kind):
     def value(data, params=None):
         return jd.Likelihood(growth, data, jd.Smolyak(5), kind(), "steady_state")(params)
@@ -218,6 +221,7 @@ def test_large_products_work_under_nested_vmaps_and_derivatives():
     assert_allclose(jax.jacfwd(apply_by_entry, 1)(matrices[0], vectors[0, 0]), matrices[0])
 
 
+@pytest.mark.thorough
 def test_the_twisted_filter_copes_with_2008_at_second_order():
     likelihood = jd.Likelihood(
         jd.example("nk_small"),

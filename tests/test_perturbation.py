@@ -204,7 +204,7 @@ def test_a_kink_draws_a_warning():
         assert jd.solve(model, THIRD).policy({"e": -5.0})["y"] == pytest.approx(-5)
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, 2, pytest.param(3, marks=pytest.mark.thorough)])
 def test_jit_vmap_and_grad(order):
     model = jd.example("sv_open_economy")
 

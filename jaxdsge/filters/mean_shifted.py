@@ -1,16 +1,15 @@
 """The mean shifted particle filter of Andreasen (2008), in the directions that shocks move."""
 
-import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxdsge.errors import require_flag, require_number
 from jaxdsge.filters import square_root
+from jaxdsge.filters.backup import log_mixture, usual_or_backup
 from jaxdsge.filters.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.motion import Motion, log_normal
 from jaxdsge.filters.particle import ParticleFilter, Plan
@@ -19,10 +18,8 @@ from jaxdsge.filters.swarm import Proposal
 from jaxdsge.numerics.distributions import Normal
 from jaxdsge.numerics.entries import apply_by_entry
 from jaxdsge.numerics.linalg import diagonal, stack
-from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.triangular import standardised, triangular
 
-_BACKUP_SHARE = 0.1
 _KNOTS = np.linspace(-12, 12, 961)
 
 
@@ -62,18 +59,9 @@ class MeanShiftedParticle(ParticleFilter):
             own = normal[:count]
             gap, log_proposal = apply_by_entry(lower, own), log_normal(own) - log_volume
             if self.backup:
-                # Weights from the whole mixture keep the likelihood unbiased. Drawing again after
-                # seeing poor weights, as the paper does, would not.
-                wide = normal[count] < special.ndtri(_BACKUP_SHARE)
-                gap = stack([jnp.where(wide, a, b) for a, b in zip(own, gap, strict=True)])
+                gap = usual_or_backup(gap, own, normal[count])
                 usual = log_normal(apply_by_entry(inverse, gap)) - log_volume
-                usual, backup = (
-                    usual + math.log1p(-_BACKUP_SHARE),
-                    log_normal(gap) + math.log(_BACKUP_SHARE),
-                )
-                log_proposal = jnp.maximum(usual, backup) + log(
-                    1 + jnp.exp(-jnp.abs(usual - backup))
-                )
+                log_proposal = log_mixture(usual, log_normal(gap))
             result = stack([a + b for a, b in zip(shift, gap, strict=True)])
             return result, log_normal(result) - log_proposal
 

@@ -1,6 +1,7 @@
 """The Smolyak particle filter of Winschel and Kraetzig (2008)."""
 
 import functools
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.errors import Error, require_count
+from jaxdsge.filters.backup import log_mixture, usual_or_backup
 from jaxdsge.filters.filter import Facts, Filter
 from jaxdsge.filters.motion import Motion, log_normal
 from jaxdsge.filters.particle import ParticleFilter, Plan
@@ -93,13 +95,20 @@ class SmolyakParticle(ParticleFilter):
             prior = [zero] * count, [[zero + (i == j) for j in range(i + 1)] for i in range(count)]
             return lax.fori_loop(0, passes, again, (zero + jnp.nan, prior, prior))[:2]
 
-        def draw(seed: Array, draws: _Draws, normal: Array) -> tuple[Array, Array]:
-            result, volume = _placed(draws, normal), jnp.asarray(1.0)
-            for row in draws[1]:
-                volume *= row[-1]
-            return result, log_normal(result) - log_normal(normal) + log(volume)
+        # An outlier may then be an error and not a shock, which a Gaussian update would miss.
+        thick = any(law._has_thick_tails for law in motion.space.error_distributions)
+        backup = thick and self._needs_errors
 
-        return Proposal(draw, look_ahead, corrected=self._needs_errors), None
+        def draw(seed: Array, draws: _Draws, normal: Array) -> tuple[Array, Array]:
+            own, volume = normal[:count], log(math.prod(row[-1] for row in draws[1]) * jnp.ones(()))
+            result = _placed(draws, own)
+            if not backup:
+                return result, log_normal(result) - log_normal(own) + volume
+            result = usual_or_backup(result, own, normal[count])
+            usual = log_normal(_standardised(draws, result)) - volume
+            return result, log_normal(result) - log_mixture(usual, log_normal(result))
+
+        return Proposal(draw, look_ahead, int(backup), self._needs_errors), None
 
     def _inferred(
         self, motion: Motion, seed: Array, observed: Array, around: _Draws
@@ -142,6 +151,14 @@ def _dot(left: list, right: list) -> Any:
 
 def _placed(draws: _Draws, normal: Array) -> Array:
     return stack([mean + _dot(row, list(normal)) for mean, row in zip(*draws, strict=True)])
+
+
+def _standardised(draws: _Draws, draw: Array) -> Array:
+    """The inverse of `_placed`."""
+    normal: list[Array] = []
+    for value, mean, row in zip(draw, *draws, strict=True):
+        normal.append((value - mean - _dot(row, normal)) / row[-1])
+    return stack(normal)
 
 
 def _over(row: list[Array], lower: Triangle) -> list[Array]:
