@@ -1,8 +1,10 @@
 """Effective draws per second on growth_small.csv, with the search for the mode and the warm-up.
 
-Each sampler first makes a token run, which leaves compilation out of the time.
+Each sampler first makes a token run, which leaves compilation out of the time. An argument names
+the one sampler to run.
 """
 
+import sys
 import time
 import warnings
 
@@ -13,7 +15,8 @@ import jaxdsge as jd
 # Each with its draws by chain, and a token version.
 RUNS = {
     "ParallelMH": (jd.ParallelMH(), 2_000, jd.ParallelMH(burn_in=1)),
-    "NUTS": (jd.NUTS(2), 500, jd.NUTS(2, burn_in=20)),
+    # Along this thin, curved ridge a draw takes hundreds of steps, so the run is kept short.
+    "NUTS": (jd.NUTS(2, burn_in=80), 80, jd.NUTS(2, burn_in=20)),
 }
 
 
@@ -27,6 +30,8 @@ def main() -> None:
         f"{'':12}{'seconds':>9}{'least ESS':>11}{'per second':>12}{'R-hat':>8}{'divergences':>13}"
     )
     for name, (sampler, draws, token) in RUNS.items():
+        if sys.argv[1:] not in ([], [name]):
+            continue
         jd.sample(likelihood, token, 4, progress=False)
         started = time.perf_counter()
         posterior = jd.sample(likelihood, sampler, draws, progress=False)

@@ -29,7 +29,7 @@ REFERENCE = {
         (None, 2_000, 0),
         pytest.param(None, 2_000, 1, marks=thorough),
         pytest.param(None, 2_000, 2, marks=thorough),
-        pytest.param(jd.NUTS(target_acceptance=0.9), 1_000, 0, marks=thorough, id="NUTS"),
+        pytest.param(jd.NUTS(2, burn_in=200), 500, 0, marks=thorough, id="NUTS"),
     ],
 )
 @pytest.mark.filterwarnings("default:.*trajectories diverged")
@@ -38,7 +38,8 @@ def test_reference_posterior(growth, large, sampler, draws, key):
     summary = jd.sample(likelihood, sampler, draws, key).summary()
     mean, sd = np.array([REFERENCE[name] for name in summary.index]).T
     assert (np.abs(summary["mean"] - mean) < 0.3 * sd).all()
-    np.testing.assert_allclose(summary["sd"], sd, rtol=0.1)
+    monte_carlo_error = 1 / np.sqrt(2 * summary["ess"].min())  # of a standard deviation
+    np.testing.assert_allclose(summary["sd"], sd, rtol=max(0.1, 3 * monte_carlo_error))
     assert (summary["r_hat"] < 1.05).all()
 
 
