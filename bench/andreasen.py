@@ -114,8 +114,8 @@ def parameter_estimation(law: str, fits: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--runs", type=int, default=30, help="test economies, each with one data set")
-    add("--fits", type=int, default=150, help="for each distribution of the shocks")
+    add("--runs", type=int, default=8, help="test economies, each with one data set")
+    add("--fits", type=int, default=60, help="for each distribution of the shocks")
     add("--bootstrap", type=int, default=20_000, help="particles")
     add("--shifted", type=int, default=5_000, help="particles")
     options = parser.parse_args()
