@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from textbook import central_differences
 
 import jaxdsge as jd
+from jaxdsge.numerics import logarithm
 
 SOLVERS = {f"order {order}": jd.Perturbation(order) for order in (1, 2, 3)} | {
     "global": jd.Smolyak(3)
@@ -168,3 +169,20 @@ def test_gradients_follow_a_parameter_that_the_steady_state_sets():
     with pytest.raises(jd.ModelError, match="'c' is set by the steady state"):
         jax.grad(likelihood)(model.params)
     assert jax.grad(likelihood)({"level": 2.0})["level"] == pytest.approx(0.5)
+
+
+def test_the_logarithm_has_second_derivatives_inside_a_loop():
+    def curvature(log):
+        def looped(a):
+            return jax.lax.scan(lambda c, _: (log(c * a + 2) ** 2, None), a, length=3)[0]
+
+        return jax.hessian(looped)(1.3)
+
+    assert_allclose(curvature(logarithm.log), curvature(jax.numpy.log), rtol=1e-12)
+
+
+def test_a_constrained_likelihoods_hessian_is_refused():
+    model, data = jd.example("nk_zlb"), jd.example_data("nk_zlb_simulated")
+    likelihood = jd.Likelihood(model, data, jd.Smolyak(2))
+    with pytest.raises(jd.Error, match="differences of gradients"):
+        jax.eval_shape(jax.hessian(lambda kappa: likelihood({"kappa": kappa})), 0.02)

@@ -15,7 +15,10 @@ from jax import Array
 
 from jaxdsge.errors import Error
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.inference.source import ModelSource
 from jaxdsge.numerics.linalg import stack
+from jaxdsge.solvers.projection import Projection
+from jaxdsge.solvers.reduction import reduced
 from jaxdsge.status import Status
 
 NO_GRADIENT = (
@@ -82,9 +85,27 @@ def _with_slope(kernel: LikelihoodKernel, active: tuple, row: Array, inputs: Inp
 def _with_slope_jvp(
     kernel: LikelihoodKernel, active: tuple, primals: tuple, tangents: tuple
 ) -> Any:
-    evaluation, gradient, _ = compiled_slope(kernel, active, *primals)
+    (row, inputs), source = primals, kernel.source
+    is_global = isinstance(source, ModelSource) and isinstance(source.solver, Projection)
+    if is_global and reduced(source.structure).is_constrained:  # type: ignore[attr-defined]
+        row = _only_once(row)
+    evaluation, gradient, _ = compiled_slope(kernel, active, row, inputs)
     rest = jax.tree.map(jax.custom_derivatives.zero_from_primal, evaluation)
     return evaluation, rest._replace(value=gradient @ tangents[0][np.array(active)])
+
+
+@jax.custom_jvp
+def _only_once(row: Array) -> Array:
+    """In second derivatives of the filter's loop, JAX loses the rule for the pointwise roots."""
+    return row
+
+
+@_only_once.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise Error(
+        "The likelihood of a global solution with constraints has a gradient, but no jax.hessian. "
+        "Take differences of gradients, as the standard errors of jd.maximize do."
+    )
 
 
 compiled_slope = jax.jit(slope, static_argnums=(0, 1))

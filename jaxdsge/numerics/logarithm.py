@@ -11,8 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
-_MANTISSA_BITS = 52
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _TERMS = 10
+
+
+def _two_to(power: Array) -> Array:
+    return lax.bitcast_convert_type((power + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
 
 
 @jax.custom_jvp
@@ -21,7 +25,8 @@ def log(x: Array) -> Array:
     # x = 2^k m with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)).
     bits = lax.bitcast_convert_type(jnp.asarray(x, dtype=float), jnp.int64)
     k = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
-    m = lax.bitcast_convert_type(bits - (k << _MANTISSA_BITS), jnp.float64)
+    # As a product, m has a derivative. JAX loses the rule below in second derivatives of a loop.
+    m = x * _two_to(-(k >> 1)) * _two_to((k >> 1) - k)
     s = (m - 1) / (m + 1)
     series: Array | float = 0.0
     for term in range(_TERMS, 0, -1):
