@@ -23,15 +23,15 @@ from jaxdsge.filters.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.smolyak_sum import SmolyakSum
 from jaxdsge.filters.twisted import TwistedParticle
 from jaxdsge.filters.unscented import UnscentedKalman
-from jaxdsge.inference.cmaes import CMAES
-from jaxdsge.inference.comparison import compare
-from jaxdsge.inference.fit import Fit
-from jaxdsge.inference.lbfgs import LBFGS
+from jaxdsge.inference.bayes.comparison import compare
+from jaxdsge.inference.bayes.posterior import Posterior, sample
+from jaxdsge.inference.fitting.cmaes import CMAES
+from jaxdsge.inference.fitting.fit import Fit
+from jaxdsge.inference.fitting.lbfgs import LBFGS
+from jaxdsge.inference.fitting.maximize import find_mode, maximize
 from jaxdsge.inference.likelihood import Likelihood
-from jaxdsge.inference.maximize import find_mode, maximize
-from jaxdsge.inference.nuts import NUTS
-from jaxdsge.inference.parallel_mh import ParallelMH
-from jaxdsge.inference.posterior import Posterior, sample
+from jaxdsge.inference.samplers.nuts import NUTS
+from jaxdsge.inference.samplers.parallel_mh import ParallelMH
 from jaxdsge.inference.user_space import StateSpace
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.distributions import GeneralizedError, Laplace, Normal, StudentT, Uniform

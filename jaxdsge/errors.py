@@ -1,12 +1,14 @@
 """The exceptions and warnings that the package raises."""
 
 import difflib
+import importlib
 import math
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +57,17 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     if close:
         return f" Did you mean '{by_lower_case[close[0]]}'?"
     return f" The choices are: {', '.join(by_lower_case.values())}." if by_lower_case else ""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """An optional dependency, or an error that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise Error(
+            f"{purpose} needs the package {module}. "
+            f'In your clone of jaxdsge, run: pip install ".[{extra}]"'
+        ) from None
 
 
 def require_count(name: str, value: object, least: int) -> None:

@@ -5,10 +5,10 @@ from scipy import integrate, stats
 from tqdm import tqdm
 
 import jaxdsge as jd
-from jaxdsge.inference.diagnostics import brooks_gelman, r_hat_and_ess
-from jaxdsge.inference.geweke import geweke
-from jaxdsge.inference.moves import Population, Tuning, sweep
-from jaxdsge.inference.straightening import Straightening, fit_straightening
+from jaxdsge.inference.bayes.geweke import geweke
+from jaxdsge.inference.samplers.diagnostics import brooks_gelman, r_hat_and_ess
+from jaxdsge.inference.samplers.moves import Population, Tuning, sweep
+from jaxdsge.inference.samplers.straightening import Straightening, fit_straightening
 from jaxdsge.inference.target import Densities, Target
 
 OBSERVED = np.random.default_rng(0).normal([0.4, 0.1], 1.0, (30, 2))
@@ -111,7 +111,7 @@ def test_nothing_adapts_after_burn_in(monkeypatch):
         tunings.append(tuning)
         return sweep(generator, population, tuning, target)
 
-    monkeypatch.setattr("jaxdsge.inference.parallel_mh.sweep", watched)
+    monkeypatch.setattr("jaxdsge.inference.samplers.parallel_mh.sweep", watched)
     assert run(Known(banana, 3), 20, burn_in=70, gamma=0.4).burn_in == 70
     assert len({id(tuning) for tuning in tunings[70:]}) == 1
     assert {tuning.gamma for tuning in tunings} == {0.4}

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import jaxdsge as jd
 from jaxdsge.filters.filter import Filter
-from jaxdsge.inference.optimizer import Optimizer
-from jaxdsge.inference.sampler import Sampler
+from jaxdsge.inference.fitting.optimizer import Optimizer
+from jaxdsge.inference.samplers.sampler import Sampler
 
 FILTERS: dict[str, type[Filter]] = {
     "kalman": jd.Kalman,

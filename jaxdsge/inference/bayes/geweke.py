@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import special
 
 from jaxdsge.errors import Error
-from jaxdsge.inference.sampler import Chains
-from jaxdsge.inference.straightening import fit_straightening
+from jaxdsge.inference.samplers.sampler import Chains
+from jaxdsge.inference.samplers.straightening import fit_straightening
 from jaxdsge.inference.target import Target
 
 _MASSES = np.arange(1, 10) / 10

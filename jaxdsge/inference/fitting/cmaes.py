@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdsge.errors import Error, require_count, require_number
 from jaxdsge.inference.estimated import Box
+from jaxdsge.inference.fitting.optimizer import Optimizer, Summit
 from jaxdsge.inference.objective import Objective
-from jaxdsge.inference.optimizer import Optimizer, Summit
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,17 @@ from jaxdsge.errors import (
     require_count,
     warn,
 )
-from jaxdsge.inference.diagnostics import brooks_gelman, r_hat_and_ess
+from jaxdsge.inference.bayes.geweke import MarginalLikelihood, geweke
+from jaxdsge.inference.bayes.posterior_target import PosteriorTarget
+from jaxdsge.inference.bayes.refinement import Refinement
 from jaxdsge.inference.estimates import Estimates
-from jaxdsge.inference.fit import Fit
-from jaxdsge.inference.geweke import MarginalLikelihood, geweke
-from jaxdsge.inference.lbfgs import LBFGS
+from jaxdsge.inference.fitting.fit import Fit
+from jaxdsge.inference.fitting.lbfgs import LBFGS
+from jaxdsge.inference.fitting.maximize import find_mode
 from jaxdsge.inference.likelihood import Likelihood
-from jaxdsge.inference.maximize import find_mode
-from jaxdsge.inference.parallel_mh import ParallelMH
-from jaxdsge.inference.posterior_target import PosteriorTarget
-from jaxdsge.inference.refinement import Refinement
-from jaxdsge.inference.sampler import Chains, Sampler
+from jaxdsge.inference.samplers.diagnostics import brooks_gelman, r_hat_and_ess
+from jaxdsge.inference.samplers.parallel_mh import ParallelMH
+from jaxdsge.inference.samplers.sampler import Chains, Sampler
 from jaxdsge.numerics.keys import Key, as_generator
 from jaxdsge.report import plots
 from jaxdsge.solvers.results import ByName

@@ -7,10 +7,10 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxdsge.errors import require_count, require_number
-from jaxdsge.inference.burn_in import Adaptation, first_points, first_scaling, first_window
-from jaxdsge.inference.moves import Population, Tuning, sweep
-from jaxdsge.inference.sampler import Chains, Sampler
-from jaxdsge.inference.straightening import Straightening
+from jaxdsge.inference.samplers.burn_in import Adaptation, first_points, first_scaling, first_window
+from jaxdsge.inference.samplers.moves import Population, Tuning, sweep
+from jaxdsge.inference.samplers.sampler import Chains, Sampler
+from jaxdsge.inference.samplers.straightening import Straightening
 from jaxdsge.inference.target import Target
 from jaxdsge.status import Status
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from tqdm.auto import tqdm
 
 from jaxdsge.errors import SolveError, require_count, require_number
-from jaxdsge.inference.sampler import Chains, Sampler
+from jaxdsge.inference.samplers.sampler import Chains, Sampler
 from jaxdsge.inference.target import Differentiable, Target
 from jaxdsge.numerics.batching import over_devices
 from jaxdsge.status import Status

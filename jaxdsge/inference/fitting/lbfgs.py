@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxdsge.errors import require_count, require_number
 from jaxdsge.inference.estimated import Box
+from jaxdsge.inference.fitting.optimizer import Optimizer, Summit
 from jaxdsge.inference.objective import Objective
-from jaxdsge.inference.optimizer import Optimizer, Summit
 
 _MEMORY = 50
 _ENOUGH_RISE, _ENOUGH_BEND = 1e-4, 0.9  # Wolfe's conditions

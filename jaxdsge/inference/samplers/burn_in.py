@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxdsge.errors import SolveError
-from jaxdsge.inference.diagnostics import brooks_gelman
-from jaxdsge.inference.moves import Population, SweepInfo, Tuning
-from jaxdsge.inference.straightening import Straightening, fit_straightening
+from jaxdsge.inference.samplers.diagnostics import brooks_gelman
+from jaxdsge.inference.samplers.moves import Population, SweepInfo, Tuning
+from jaxdsge.inference.samplers.straightening import Straightening, fit_straightening
 from jaxdsge.inference.target import Target
 from jaxdsge.status import Status
 

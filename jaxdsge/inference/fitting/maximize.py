@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.inference import estimated
-from jaxdsge.inference.cmaes import CMAES
-from jaxdsge.inference.curvature import Curvature, curvature
 from jaxdsge.inference.estimated import Box
-from jaxdsge.inference.fit import Fit, Peak
-from jaxdsge.inference.lbfgs import LBFGS
+from jaxdsge.inference.fitting.cmaes import CMAES
+from jaxdsge.inference.fitting.curvature import Curvature, curvature
+from jaxdsge.inference.fitting.fit import Fit, Peak
+from jaxdsge.inference.fitting.lbfgs import LBFGS
+from jaxdsge.inference.fitting.optimizer import Optimizer, Summit
 from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.objective import Objective
-from jaxdsge.inference.optimizer import Optimizer, Summit
 from jaxdsge.model.model import Params
 from jaxdsge.numerics.keys import Key, as_generator
 from jaxdsge.status import Status

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from jaxdsge.errors import DataError, Error
-from jaxdsge.inference.posterior import Posterior
+from jaxdsge.inference.bayes.posterior import Posterior
 
 
 def compare(

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.errors import ConvergenceWarning, Error, suggestion, warn
-from jaxdsge.inference.curvature import Curvature
 from jaxdsge.inference.estimated import Box
+from jaxdsge.inference.fitting.curvature import Curvature
+from jaxdsge.inference.fitting.optimizer import Optimizer, Summit
 from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.objective import Objective
-from jaxdsge.inference.optimizer import Optimizer, Summit
 from jaxdsge.report import fitting
 from jaxdsge.solvers.results import ByName
 

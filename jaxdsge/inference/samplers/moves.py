@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdsge.inference.straightening import Straightening
+from jaxdsge.inference.samplers.straightening import Straightening
 from jaxdsge.inference.target import Target
 
 # Now and then a whole difference is added, which carries a chain from one mode to another.

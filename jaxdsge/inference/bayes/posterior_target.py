@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxdsge.errors import Error
 from jaxdsge.inference.estimated import prior_names
-from jaxdsge.inference.fit import Fit
+from jaxdsge.inference.fitting.fit import Fit
 from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.objective import Objective, ObjectiveKernel, Shared
-from jaxdsge.inference.sampler import Sampler
+from jaxdsge.inference.samplers.sampler import Sampler
 from jaxdsge.inference.support import Support
 from jaxdsge.inference.target import Densities, Differentiable, Slopes, Target
 from jaxdsge.numerics.gaussian import Gaussian

@@ -1,0 +1,1 @@
+"""Posteriors: drawing, saving, summarising and comparing them."""

@@ -1,0 +1,1 @@
+"""Point estimates. Each optimiser sees only an `Objective`."""

@@ -1,0 +1,1 @@
+"""Samplers. Each sees only a `Target`."""
