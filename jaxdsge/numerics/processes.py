@@ -1,0 +1,111 @@
+"""Several processes that run the same script, joined by jax.distributed.
+
+Each runs the same host code with the same random numbers, so all reach each exchange in the same
+order. With one process nothing is exchanged.
+"""
+
+import functools
+import hashlib
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxdsge import errors
+
+_DIGEST, _LENGTH = 16, 8
+_FIRST_ROUND = 2048  # bytes; a sampler's step fits, and so costs one round
+
+
+def count() -> int:
+    return jax.process_count() if jax.distributed.is_initialized() else 1
+
+
+def index() -> int:
+    return jax.process_index() if jax.distributed.is_initialized() else 0
+
+
+def is_writer() -> bool:
+    """Whether this is the one process that writes files and shows progress."""
+    return index() == 0
+
+
+def from_writer(action: Callable[[], bytes | None]) -> bytes | None:
+    """Run this on the writer alone. Every process gets its result, or its error.
+
+    The action must not call anything that the processes do together, such as a batch.
+    """
+    if count() == 1:
+        return action()
+    message, failure = b"", None
+    if is_writer():
+        try:
+            result = action()
+            message = b"" if result is None else b"=" + result
+        except Exception as error:
+            message, failure = b"!" + _described(error), error
+    message = exchange(message, b"from the writer")[0]
+    if message[:1] == b"!":
+        raise failure or _rebuilt(message[1:])
+    return message[1:] if message else None
+
+
+def exchange(own: bytes, subject: bytes) -> list[bytes]:
+    """Every process's message, in order. All must name the same subject."""
+    digest = hashlib.blake2b(subject, digest_size=_DIGEST).digest()
+    header = digest + len(own).to_bytes(_LENGTH, "little")
+    # Of a fixed size, because processes that send different amounts would hang or abort.
+    firsts = _gather(header + own[:_FIRST_ROUND], len(header) + _FIRST_ROUND)
+    others = [str(i) for i, first in enumerate(firsts) if first[:_DIGEST] != firsts[0][:_DIGEST]]
+    if others:
+        raise errors.Error(
+            f"The processes disagree: process {', '.join(others)} has other data, parameters or "
+            f"options than process 0, or is at another point of the script. Every process must "
+            f"run the same script on the same files, with the same keys and on the same kind of "
+            f"machine."
+        )
+    lengths = [int.from_bytes(first[_DIGEST : len(header)], "little") for first in firsts]
+    messages = [first[len(header) :] for first in firsts]
+    if max(lengths) > _FIRST_ROUND:
+        size = 1 << (max(lengths) - _FIRST_ROUND).bit_length()  # few shapes are ever compiled
+        messages = [a + b for a, b in zip(messages, _gather(own[_FIRST_ROUND:], size), strict=True)]
+    return [message[:length] for message, length in zip(messages, lengths, strict=True)]
+
+
+def _gather(own: bytes, size: int) -> list[bytes]:
+    split, to_all = _collective()
+    row = np.frombuffer(own.ljust(size, b"\0"), np.uint8)[None]
+    rows = jax.make_array_from_callback((count(), size), split, lambda _: row)
+    try:
+        return [row.tobytes() for row in np.asarray(to_all(rows).addressable_data(0))]
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise errors.Error(
+            "Lost contact with another process, which has stopped or cannot be reached. "
+            "Start them all again; a sampler can resume from its checkpoint."
+        ) from error
+
+
+@functools.cache
+def _collective() -> tuple[NamedSharding, Any]:
+    firsts = [jax.local_devices(process)[0] for process in range(count())]
+    mesh = Mesh(np.array(firsts), ("process",))
+    to_all = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return NamedSharding(mesh, PartitionSpec("process")), to_all
+
+
+def _described(error: Exception) -> bytes:
+    if isinstance(error, OSError):
+        name = None if error.filename is None else str(error.filename)
+        details = [error.errno, error.strerror, name] if error.errno else [str(error)]
+        return json.dumps(["OSError", details]).encode()
+    if isinstance(error, errors.Error):
+        return json.dumps([type(error).__name__, [str(error)]]).encode()
+    return json.dumps(["Error", [f"The writing process failed: {error!r}"]]).encode()
+
+
+def _rebuilt(description: bytes) -> Exception:
+    kind, details = json.loads(description)
+    return (OSError if kind == "OSError" else getattr(errors, kind, errors.Error))(*details)
