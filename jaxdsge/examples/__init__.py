@@ -7,9 +7,9 @@ import pandas as pd
 from jaxdsge.errors import DataError, Error, ModelError, require_count, suggestion
 from jaxdsge.examples import multi_country
 from jaxdsge.model.model import Model
+from jaxdsge.model.model_text import ModelText
 from jaxdsge.readers.data import read_data
-from jaxdsge.readers.dge import parse_dge
-from jaxdsge.readers.model_file import load
+from jaxdsge.readers.model_file import load, reread
 
 _FOLDER = Path(__file__).parent
 MODELS = {path.stem: path for path in sorted([*_FOLDER.glob("*.dge"), *_FOLDER.glob("*.mod")])}
@@ -34,7 +34,7 @@ def example(name: str, *, countries: int | None = None) -> Model:
         return load(MODELS[name])
     countries = 2 if countries is None else countries
     require_count("countries", countries, 1)
-    return parse_dge(multi_country.text(countries), name)
+    return reread(ModelText(name, "dge", multi_country.text(countries)))
 
 
 def example_data(name: str) -> pd.DataFrame:

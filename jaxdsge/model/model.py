@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxdsge.errors import ModelError, suggestion, warn
 from jaxdsge.model import symbols
+from jaxdsge.model.model_text import ModelText
 from jaxdsge.model.priors import Prior
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
@@ -59,6 +60,7 @@ class Model:
     _no_likelihood: str | None = None  # why the file's likelihood cannot be evaluated
     _defaults: RunDefaults = field(default_factory=RunDefaults)
     _labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    _source: ModelText | None = None
 
     @property
     def params(self) -> dict[str, float]:

@@ -11,6 +11,7 @@ import pandas as pd
 import scipy.io
 
 from jaxdsge.errors import DataError, ModelError
+from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.statements import Scanner
 from jaxdsge.readers.dynare.workspace import Workspace
 
@@ -25,7 +26,7 @@ def read_mat(path: str | os.PathLike) -> pd.DataFrame:
 
 
 def read_m(text: str, folder: Path) -> pd.DataFrame:
-    workspace = Workspace([], folder)
+    workspace = Workspace([], Folder(folder))
     block_comment = r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$"
     text = re.sub(block_comment, lambda found: "\n" * found[0].count("\n"), text)
     try:

@@ -2,14 +2,19 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxdsge.errors import ModelError
+from jaxdsge.errors import ModelError, ResultWarning
 from jaxdsge.model.model import Model
+from jaxdsge.model.model_text import ModelText
 from jaxdsge.readers.dge import parse_dge
 from jaxdsge.readers.dynare.assemble import parse_mod
+from jaxdsge.readers.dynare.defines import macro_value, stored
+from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.text import normalise, read_text
 
 SteadyState = Callable[[dict[str, Any]], Mapping[str, Any]]
@@ -45,17 +50,48 @@ def parse(
     return _parse(normalise(text), Path("model"), steady_state, defines)
 
 
+def reread(source: ModelText, steady_state: SteadyState | None = None) -> Model:
+    """A model from its `_source`, without the disk and without the first reading's notices.
+
+    Later changes, such as those of `with_distributions`, are not in the source.
+    """
+    if source.external_steady_state != (steady_state is not None):
+        raise ModelError(
+            f"The model '{source.name}' was read with a Python function for its steady state. "
+            "Pass the same function as steady_state."
+            if source.external_steady_state
+            else f"The model '{source.name}' was read without a steady_state function."
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)
+        return _read(source, Folder(None, source.included), steady_state)
+
+
 def _parse(
     text: str, path: Path, steady_state: SteadyState | None, defines: Mapping[str, Any] | None
 ) -> Model:
+    source = ModelText(
+        path.stem,
+        "mod" if _is_dynare(text, path.suffix.lower()) else "dge",
+        text,
+        defines=stored(defines),
+        external_steady_state=steady_state is not None,
+    )
+    return _read(source, Folder(path.parent), steady_state)
+
+
+def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -> Model:
+    if source.format == "dge" and (steady_state is not None or source.defines):
+        raise ModelError("steady_state and defines are for Dynare files.")
     try:
-        if _is_dynare(text, path.suffix.lower()):
-            return parse_mod(text, path.stem, path.parent, steady_state, defines or {})
-        if steady_state is not None or defines:
-            raise ModelError("steady_state and defines are for Dynare files.")
-        return parse_dge(text, path.stem)
+        if source.format == "dge":
+            model = parse_dge(source.text, source.name)
+        else:
+            defines = {name: macro_value(value) for name, value in source.defines.items()}
+            model = parse_mod(source.text, source.name, folder, steady_state, defines)
     except RecursionError:
         raise ModelError("An expression is nested too deeply to read.") from None
+    return replace(model, _source=replace(source, included=folder.kept))
 
 
 def _is_dynare(text: str, suffix: str) -> bool:

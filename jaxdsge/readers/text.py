@@ -15,11 +15,15 @@ _MARKS = (
 )
 
 
-def read_text(path: str | os.PathLike, error: type[Error]) -> str:
+def read_bytes(path: str | os.PathLike, error: type[Error]) -> bytes:
     try:
-        raw = Path(path).read_bytes()
+        return Path(path).read_bytes()
     except OSError as problem:
         raise error(f"Cannot read '{path}': {problem.strerror}.") from None
+
+
+def read_text(path: str | os.PathLike, error: type[Error]) -> str:
+    raw = read_bytes(path, error)
     try:
         text = _decode(raw)
     except UnicodeDecodeError as problem:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import sympy
@@ -13,6 +12,7 @@ from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.readers.dynare import steady
+from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro import Macros
 from jaxdsge.readers.dynare.options import run_defaults
 from jaxdsge.readers.dynare.script import Script
@@ -23,7 +23,7 @@ from jaxdsge.readers.dynare.workspace import UnknownValue
 def parse_mod(
     text: str,
     name: str,
-    folder: Path,
+    folder: Folder,
     steady_state: Callable[..., Mapping[str, Any]] | None,
     defines: Mapping[str, Any],
 ) -> Model:
@@ -36,7 +36,7 @@ def parse_mod(
         raise ModelError("The file has no model block.")
     for line in macros.echoes:
         script.skip("macro output", line)
-    defaults = run_defaults(script, folder)
+    defaults = run_defaults(script)
     errors = _measurement_errors(script)
     sizes = list(map(symbols.stderr_name, script.shocks + errors))
     sizes += [
@@ -86,8 +86,8 @@ def parse_mod(
         steady_function=function,
     )
     read |= {s.name for e in equations + block.static_conditions for s in e.expression.free_symbols}
-    external = folder / f"{name}_steadystate.m"
-    _give_notice(script, external.name if steady_state is None and external.is_file() else None)
+    external = f"{name}_steadystate.m"
+    _give_notice(script, external if steady_state is None and folder.find(external) else None)
     model = Model(
         name,
         structure,

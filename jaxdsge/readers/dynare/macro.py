@@ -2,13 +2,11 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
-from jaxdsge.errors import ModelError
+from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro_values import Function, bindings, parse, printed, value_of
 from jaxdsge.readers.syntax import error_at
-from jaxdsge.readers.text import read_text
 
 SourceLine = tuple[int, str]
 
@@ -36,8 +34,9 @@ class IncludedLine(int):
 
 
 class Macros:
-    def __init__(self, folder: Path, defines: Mapping[str, Any]):
-        self._scope, self._folders = dict(defines), [folder]
+    def __init__(self, folder: Folder, defines: Mapping[str, Any]):
+        self._scope, self._folder = dict(defines), folder
+        self._include_paths: list[str] = []
         self._including = 0
         self.echoes: list[int] = []  # the lines of directives that only print
 
@@ -50,7 +49,7 @@ class Macros:
             if option.startswith("-D"):
                 self._scope.setdefault(name, self._value(value or "true", 1))
             elif option.startswith("-I"):
-                self._folders.append(self._folders[0] / option[2:].strip('"'))
+                self._include_paths.append(option[2:].strip('"'))
             else:
                 others.append(option)
         return others
@@ -121,7 +120,7 @@ class Macros:
         elif word == "include":
             yield from self._include(printed(self._value(rest, line)), line)
         elif word == "includepath":
-            self._folders.append(self._folders[0] / printed(self._value(rest, line)))
+            self._include_paths.append(printed(self._value(rest, line)))
         elif word == "error":
             raise error_at(line, f"the file stops itself: {printed(self._value(rest, line))}")
         elif word in ("echo", "echomacrovars", "line"):
@@ -131,13 +130,13 @@ class Macros:
             raise error_at(line, f"@#{word} {problem}.")
 
     def _include(self, name: str, line: int) -> list[SourceLine]:
-        path = next((f / name for f in self._folders if (f / name).is_file()), None)
-        if path is None:
-            raise error_at(line, f"the included file '{name}' is not in '{self._folders[0]}'.")
+        text = self._folder.text(name, self._include_paths)
+        if text is None:
+            raise error_at(line, f"the included file '{name}' is not in {self._folder}.")
         if self._including >= _DEEPEST_INCLUDE:
             raise error_at(line, f"'{name}' includes itself.")
         self._including += 1
-        lines = self.expand(read_text(path, ModelError), name)
+        lines = self.expand(text, name)
         self._including -= 1
         return lines
 

@@ -1,7 +1,5 @@
 """What the first stoch_simul and estimation commands ask for."""
 
-from pathlib import Path
-
 from jaxdsge.model.model import RunDefaults
 from jaxdsge.readers.dynare.script import Script
 from jaxdsge.readers.dynare.statements import Statement
@@ -26,7 +24,7 @@ _OTHER_LIKELIHOOD = (
 _DATA_SUFFIXES = (".m", ".mat", ".xls", ".xlsx", ".csv")
 
 
-def run_defaults(script: Script, folder: Path) -> RunDefaults:
+def run_defaults(script: Script) -> RunDefaults:
     """Also records, in the script, the options that are skipped or rule out the likelihood."""
     first, estimation = script.first_command, script.estimation
     if first is None:
@@ -60,13 +58,13 @@ def run_defaults(script: Script, folder: Path) -> RunDefaults:
     start = "diffuse_filter" if "diffuse_filter" in options else None
     if count(estimation, "lik_init") not in (None, 1):
         start = f"lik_init={options['lik_init']}"
-    sheet = options.get("xls_sheet")
+    data_file, sheet = options.get("datafile"), options.get("xls_sheet")
     return RunDefaults(
         solve_order=order(first),
         estimate_order=order(estimation or first),
         periods=count(simulation, "periods") or None,
         irf_periods=count(simulation, "irf") or None,
-        data_file=_data_file(folder, options["datafile"]) if "datafile" in options else None,
+        data_file=data_file and script.folder.locate(data_file, _DATA_SUFFIXES),
         sheet=int(sheet) - 1 if sheet and sheet.isdigit() else sheet,
         first_obs=count(estimation, "first_obs") or 1,
         nobs=count(estimation, "nobs"),
@@ -88,9 +86,3 @@ def _sort_options(script: Script, command: Statement) -> None:
         script.skip(f"{keyword}'s options {', '.join(skipped)}", line)
     if command.rest.flat:
         script.skip(f"{keyword}'s list of variables", line)
-
-
-def _data_file(folder: Path, name: str) -> str:
-    """Dynare lets the suffix be left out."""
-    candidates = [folder / f"{name}{suffix}" for suffix in ("", *_DATA_SUFFIXES)]
-    return str(next((path for path in candidates if path.is_file()), candidates[0]))

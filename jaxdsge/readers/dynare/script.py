@@ -2,13 +2,13 @@
 
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from lark import Token
 
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.readers.dynare import keywords
 from jaxdsge.readers.dynare.estimated import Estimated
+from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro import SourceLine
 from jaxdsge.readers.dynare.shocks import Shocks
 from jaxdsge.readers.dynare.statements import Piece, Scanner, Statement, split_outside_brackets
@@ -33,7 +33,7 @@ def assignment(piece: Piece) -> tuple[str, Piece]:
 class Script:
     """Values stand as they do at the first stoch_simul or estimation."""
 
-    folder: Path
+    folder: Folder
     variables: list[str] = field(default_factory=list)
     shocks: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)

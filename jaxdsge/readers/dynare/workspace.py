@@ -4,10 +4,10 @@ A value that only real MATLAB could compute is unknown, with the reason. That is
 the model turns out to need it.
 """
 
+import io
 import math
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 import scipy.io
@@ -17,6 +17,7 @@ from scipy import special
 
 from jaxdsge.errors import ModelError
 from jaxdsge.readers.dynare.expressions import Build, expression
+from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.statements import Piece, split_outside_brackets
 
 _CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
@@ -59,7 +60,7 @@ class _Construct:
 
 
 class Workspace:
-    def __init__(self, parameters: list[str], folder: Path):
+    def __init__(self, parameters: list[str], folder: Folder):
         self._folder = folder
         # MATLAB holds a copy of each parameter, which its own code can change without Dynare's.
         self._copies: dict[str, Value] = {}
@@ -168,7 +169,7 @@ class Workspace:
         words = re.findall(r"[^\s(),'\"]+", piece.text) or [""]
         if words[0] == "load" and self._load(words[1:]):
             return True
-        is_script = piece.text.isidentifier() and (self._folder / f"{piece.text}.m").is_file()
+        is_script = piece.text.isidentifier() and self._folder.has(f"{piece.text}.m")
         if words[0] in ("load", "eval", "run") or is_script:
             named = words[2:] if words[0] == "load" else []
             for name in named or filter(str.isidentifier, [*self.values, *self._parameters]):
@@ -193,10 +194,12 @@ class Workspace:
 
     def _load(self, arguments: list[str]) -> bool:
         """Read the numbers in a .mat file, if it can be read."""
+        name = arguments[0] if arguments else ""
+        raw = self._folder.binary(name) or self._folder.binary(f"{name}.mat")
+        if raw is None:
+            return False
         try:
-            saved = scipy.io.loadmat(
-                str(self._folder / arguments[0]), variable_names=arguments[1:] or None
-            )
+            saved = scipy.io.loadmat(io.BytesIO(raw), variable_names=arguments[1:] or None)
         except (OSError, ValueError, IndexError, NotImplementedError, scipy.io.matlab.MatReadError):
             return False
         if "M_" in saved:

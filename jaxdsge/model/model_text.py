@@ -1,0 +1,18 @@
+"""What a model was read from."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class ModelText:
+    """All that `readers.model_file.reread` needs. Every field can be written as JSON."""
+
+    name: str
+    format: Literal["dge", "mod"]
+    text: str
+    # The other files that reading used, by the name as written. A .mat file is in base 64, and a
+    # MATLAB script, of which only the presence counts, is empty.
+    included: dict[str, str] = field(default_factory=dict)
+    defines: dict[str, Any] = field(default_factory=dict)  # see `readers.dynare.defines`
+    external_steady_state: bool = False  # whether a Python function was passed
