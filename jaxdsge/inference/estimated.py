@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdsge.errors import Error, ModelError, warn
-from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.support import Support
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model, Params
@@ -56,7 +56,7 @@ def prior_names(model: Model) -> tuple[str, ...]:
     return model.estimated
 
 
-def chosen_names(likelihood: Likelihood, parameters: Sequence[str] | None) -> tuple[str, ...]:
+def chosen_names(likelihood: Criterion, parameters: Sequence[str] | None) -> tuple[str, ...]:
     model = likelihood.model
     if parameters is None:
         parameters = model.estimated if likelihood.solver else tuple(model.params)
@@ -72,7 +72,7 @@ def chosen_names(likelihood: Likelihood, parameters: Sequence[str] | None) -> tu
 
 
 def box_and_start(
-    likelihood: Likelihood, names: tuple[str, ...], bounds: Any, start: Params | None
+    likelihood: Criterion, names: tuple[str, ...], bounds: Any, start: Params | None
 ) -> tuple[Box, np.ndarray]:
     model = likelihood.model
     if not isinstance(bounds, Mapping | None):

@@ -23,6 +23,7 @@ from jaxdsge.errors import (
 from jaxdsge.filters.filter import Filter, Smoothed
 from jaxdsge.filters.genealogy import check_lag, warn_about_lags
 from jaxdsge.inference import accuracy, filter_checks, states
+from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.decomposition import Decomposition, decompose
 from jaxdsge.inference.estimates import Estimates
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel, evaluate
@@ -44,7 +45,7 @@ _KEPT_GIGABYTES = 4
 _compiled_forecast = jax.jit(ForecastKernel.__call__, static_argnums=0)
 
 
-class Likelihood:
+class Likelihood(Criterion):
     """The log-likelihood of the data as a function of the parameters.
 
     Each method takes `params` over the calibration. `key` matters only where something is drawn.
@@ -60,6 +61,9 @@ class Likelihood:
         presample: This many first rows inform the state, but do not count in the likelihood.
         prefilter: Take each series' mean out of the data, and its steady state out of the model.
     """
+
+    data: pd.DataFrame
+    _kernel: LikelihoodKernel
 
     def __init__(
         self,
@@ -263,9 +267,6 @@ class Likelihood:
     def _values(self, params: Params | None) -> dict[str, Any]:
         return self._problem.base | self.model._checked(params)
 
-    def _vector(self, params: Params | None) -> Array:
-        return self.model._vector_of(self._values(params))
-
     def _row(self, params: Params | None) -> Any:
         return self._row_of(self._values(params))
 
@@ -287,6 +288,18 @@ class Likelihood:
         policies = len(structure.policies) + max(len(structure.states), len(structure.expectations))
         chunk = 1 if wide or self.filter._is_wide else chunk_for(max(policies, self._state_size))
         return BatchRunner(kernel, shared, working, rows, chunk)
+
+    @property
+    def _is_random(self) -> bool:
+        return self.filter._is_random
+
+    @property
+    def _has_fixed_numbers(self) -> bool:
+        return self.filter._has_fixed_numbers
+
+    @property
+    def _presample(self) -> int:
+        return self._kernel.presample
 
     @property
     def _series(self) -> list[bytes]:

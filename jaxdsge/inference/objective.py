@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.errors import Error
+from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
 from jaxdsge.inference.gradient import NO_GRADIENT, compiled_slope, differentiable
-from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.target import Densities, Slopes
 from jaxdsge.model.priors import Prior
 from jaxdsge.numerics.batching import BatchRunner
@@ -28,7 +28,6 @@ class _Both(NamedTuple):
 
     values: Array
     gradients: Array
-    status: Array
     contributions: Array
 
 
@@ -80,10 +79,7 @@ class _Slopes:
         prior, prior_gradient = jax.value_and_grad(kernel.log_prior)(values)
         gradients = jnp.stack([own.gradient, prior_gradient])
         evaluation = own.evaluation
-        both = _Both(
-            stack([evaluation.value, prior]), gradients, evaluation.status, own.contributions
-        )
-        return both, evaluation
+        return _Both(stack([evaluation.value, prior]), gradients, own.contributions), evaluation
 
 
 class Objective:
@@ -94,7 +90,7 @@ class Objective:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: Criterion,
         names: tuple[str, ...],
         with_prior: bool,
         key: Key,
@@ -107,9 +103,9 @@ class Objective:
             likelihood._kernel, positions, tuple(map(model._priors.get, names))
         )
         self.shared = (likelihood._vector(None), likelihood._inputs(key))
-        self.is_smooth = not likelihood.filter._is_random
+        self.is_smooth = not likelihood._is_random
         self._likelihood, self._with_prior, self._batch = likelihood, with_prior, batch
-        self._generator = None if likelihood.filter._has_fixed_numbers else generator
+        self._generator = None if likelihood._has_fixed_numbers else generator
 
     def __call__(self, values: np.ndarray) -> Densities:
         results = self._run(values)
@@ -118,21 +114,19 @@ class Objective:
         )
 
     def slopes(self, values: np.ndarray) -> Slopes:
-        (parts, gradients, status, terms), _ = self._slope_runner(values)
+        (parts, gradients, terms), evaluation = self._slope_runner(values)
         used = slice(1 + self._with_prior)
         value, gradient = parts[:, used].sum(axis=1), gradients[:, used].sum(axis=1)
         usable = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
-        counted = terms[:, self._likelihood._kernel.presample :]
-        return Slopes(np.where(usable, value, -np.inf), status, gradient, counted)
+        counted = terms[:, self._likelihood._presample :]
+        return Slopes(np.where(usable, value, -np.inf), evaluation.status, gradient, counted)
 
     def evaluation(self, values: np.ndarray) -> Evaluation:
         """The details at one vector, by whichever kernel is compiled already."""
         if "_value_runner" not in vars(self) and self.is_smooth:
             return jax.tree.map(lambda rows: rows[0], self._slope_runner(values[None])[1])
-        result, periods = (
-            self._run(values[None])[0],
-            len(self._likelihood.data) * (not self.is_smooth),
-        )
+        result, data = self._run(values[None])[0], self._likelihood.data
+        periods = 0 if self.is_smooth or data is None else len(data)
         ranges, health = np.split(result[2:], [len(result) - 2 - 2 * periods])
         return Evaluation(result[0], result[1], ranges.reshape(4, -1), health.reshape(2, -1))
 

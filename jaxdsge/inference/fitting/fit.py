@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.errors import ConvergenceWarning, Error, suggestion, warn
+from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.estimated import Box
 from jaxdsge.inference.fitting.curvature import Curvature
 from jaxdsge.inference.fitting.optimizer import Optimizer, Summit
-from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.objective import Objective
 from jaxdsge.report import fitting
 from jaxdsge.solvers.results import ByName
@@ -44,7 +44,7 @@ class Fit:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: Criterion,
         optimizer: Optimizer,
         objective: Objective,
         names: tuple[str, ...],

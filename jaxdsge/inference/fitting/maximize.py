@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.inference import estimated
+from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.estimated import Box
 from jaxdsge.inference.fitting.cmaes import CMAES
 from jaxdsge.inference.fitting.curvature import Curvature, curvature
@@ -50,7 +51,7 @@ def maximize(
 
 
 def find_mode(
-    likelihood: Likelihood,
+    likelihood: Criterion,
     optimizer: Optimizer | None = None,
     *,
     start: Params | Fit | None = None,
@@ -64,12 +65,12 @@ def find_mode(
 
 
 def _require_likelihood(verb: str, likelihood: object) -> None:
-    if not isinstance(likelihood, Likelihood):
+    if not isinstance(likelihood, Criterion):
         raise Error(f"{verb} takes a jd.Likelihood, not {likelihood!r}.")
 
 
 def _fit(
-    likelihood: Likelihood,
+    likelihood: Criterion,
     optimizer: Optimizer | None,
     names: tuple[str, ...],
     with_prior: bool,
@@ -79,7 +80,7 @@ def _fit(
     key: Key,
 ) -> Fit:
     if optimizer is None:
-        optimizer = CMAES() if likelihood.filter._is_random else LBFGS()
+        optimizer = CMAES() if likelihood._is_random else LBFGS()
     if not isinstance(optimizer, Optimizer):
         raise Error(f"optimizer must be jd.LBFGS() or jd.CMAES(), not {optimizer!r}.")
     if starts is None:
