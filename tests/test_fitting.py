@@ -85,6 +85,7 @@ def test_a_start_on_a_bound_does_not_stay_there(regression):
     ("mean", "sd", "bounds"),
     [(10, 2_000, None), (20_000, 20, None), (0, 5e-4, {"stderr Ex": (0, 1e6)})],
 )
+@pytest.mark.filterwarnings("ignore:The data's scale")
 def test_the_datas_units_do_not_matter(series, mean, sd, bounds):
     data = {"Y": mean + sd * stats.zscore(series)}
     likelihood = jd.Likelihood(jd.parse(REGRESSION), data, LINEAR, params={"rho": 0, "c": 0})

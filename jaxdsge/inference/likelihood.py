@@ -24,6 +24,7 @@ from jaxdsge.filters.filter import Filter, Smoothed
 from jaxdsge.filters.genealogy import check_lag, warn_about_lags
 from jaxdsge.inference import accuracy, filter_checks, states
 from jaxdsge.inference.criterion import Criterion
+from jaxdsge.inference.data_scale import warn_about_scale
 from jaxdsge.inference.decomposition import Decomposition, decompose
 from jaxdsge.inference.estimates import Estimates
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel, evaluate
@@ -99,6 +100,7 @@ class Likelihood(Criterion):
             )
         self._init, self._prefilter = init, prefilter
         self._adopt(problem, filter, presample)
+        warn_about_scale(problem)
 
     def __call__(self, params: Params | None = None, *, key: Key = 0) -> Array:
         """The log-likelihood; -inf where `status` reports a failure. jit, vmap and grad work."""

@@ -13,6 +13,7 @@ from scipy import optimize
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
+from jaxdsge.runtime import concretely
 from jaxdsge.solvers.linear import STABLE_BELOW, root_moduli
 from jaxdsge.solvers.steady_state import (
     TOLERANCE,
@@ -72,6 +73,15 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
         misfit = np.nan_to_num(found.misfit, nan=np.inf, posinf=np.inf)
         failures.append((misfit, found.values, found.residual))
     raise SolveError(_explain(structure, *min(failures, key=lambda failure: failure[0].max())))
+
+
+def linearise_near(
+    structure: Structure, theta: np.ndarray, near: Anchor
+) -> tuple[np.ndarray, Linearisation] | None:
+    """The steady state and the slopes there, if one attempt finds them. Nothing new is compiled."""
+    with concretely():
+        found = jax.device_get(_attempt(structure, theta, near))
+    return (found.values, found.linearisation) if found.ok else None
 
 
 def _prefer_determinate(
