@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxdsge.report.plots import MAIN, SECOND, new_panels, set_title
+from jaxdsge.report.plots import MAIN, PLAIN, SECOND, new_panels, set_title
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,5 +22,5 @@ def peaks(lines: Mapping[str, pd.Series], estimates: Mapping[str, float], title:
         axes.plot(estimates[name], 0, "o", color=SECOND, markersize=4)
         axes.locator_params(axis="x", nbins=4)
         set_title(axes, name)
-    figure.suptitle(title, fontsize=10, parse_math=False)
+    figure.suptitle(title, fontsize=10, **PLAIN)
     return figure

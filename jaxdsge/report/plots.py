@@ -1,7 +1,8 @@
 """Figures, from plain arrays. Matplotlib is imported on first use, because that is slow."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAIN, SECOND = "#1f5f99", "#c2571a"
+# For every text that can hold a user's name: no formulas, and no LaTeX even if that is turned on.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_OTHERS = ("#3b8f5a", "#8a5fb0", "#d9a520", "#4fb0c6", "#b03a5b", "#7a5c3e", "#9bbb3c", "#e88fb4")
+_GREYS = {"initial state": "0.75", "interaction": "0.45"}
 _TRACED_CHAINS, _TRACED_DRAWS = 4, 500
 
 
@@ -30,16 +35,57 @@ def new_panels(count: int, columns: int, height: float) -> tuple["Figure", list[
 
 
 def set_title(axes: "Axes", text: str) -> None:
-    axes.set_title(text, loc="left", fontsize=10, parse_math=False)
+    axes.set_title(text, loc="left", fontsize=10, **PLAIN)
 
 
-def series(table: pd.DataFrame) -> "Figure":
-    """A panel for each column."""
+def colours(names: Iterable[object]) -> list[str]:
+    """What is no shock's doing is grey."""
+    cycle = itertools.cycle((MAIN, SECOND, *_OTHERS))
+    return [_GREYS.get(str(name)) or next(cycle) for name in names]
+
+
+def add_legend(figure: "Figure", handles: Sequence[Any], names: Iterable[object]) -> None:
+    """Below the panels. The texts are set afterwards, or a name like _e would be left out."""
+    names = list(map(str, names))
+    columns = max(1, int(10 * figure.get_figwidth() / (max(map(len, names), default=0) + 6)))
+    style: dict = {"frameon": False, "fontsize": 8, "ncols": min(columns, len(names))}
+    legend = figure.legend(handles, ["-"] * len(names), loc="outside lower center", **style)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **PLAIN)
+
+
+def time_axis(index: pd.Index) -> pd.Index:
+    """Dates as years with fractions, which label well at any span."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index.year + (index.month - 1) / 12 + (index.day - 1) / 366
+    return index if pd.api.types.is_numeric_dtype(index) else pd.RangeIndex(1, len(index) + 1)
+
+
+def mark_zero(axes: "Axes") -> None:
+    """A faint line, if zero is in view."""
+    low, high = axes.get_ylim()
+    if low < 0 < high:
+        axes.axhline(0.0, color="0.8", linewidth=0.7, zorder=0)
+
+
+def series(table: pd.DataFrame, others: Mapping[str, pd.DataFrame], label: str) -> "Figure":
+    """A panel for each column, with the same column of the other tables beside it."""
     figure, panels = new_panels(table.shape[1], min(table.shape[1], 3), 2.0)
-    time = table.index.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table.index
-    for axes, (name, values) in zip(panels, table.items(), strict=True):
-        axes.plot(time, values, color=MAIN, linewidth=1.2)
+    figure.set_figwidth(max(figure.get_figwidth(), 6.6))
+    tables, lines = [table, *others.values()], []
+    for axes, name in zip(panels, table, strict=True):
+        dashes = itertools.cycle(["-", "--", ":", "-."])
+        lines = [
+            axes.plot(time_axis(own.index), own[name], next(dashes), color=colour, linewidth=1.2)[0]
+            for own, colour in zip(tables, colours(range(len(tables))), strict=True)
+        ]
+        axes.locator_params(axis="x", nbins=6, integer=True)
+        mark_zero(axes)
         set_title(axes, str(name))
+    if others:
+        add_legend(figure, lines, [label, *others])
     return figure
 
 
@@ -72,7 +118,7 @@ def posterior(
         _trace(trace, values, f"{name}: traces")
     _trace(panels[-1], log_posterior, "log posterior: traces")
     panels[0].legend(frameon=False, fontsize=8)
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(title, **PLAIN)
     return figure
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdsge.report.plots import MAIN, SECOND, new_panels, set_title
+from jaxdsge.report.plots import MAIN, PLAIN, SECOND, new_panels, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +63,7 @@ def _curves(states: Arrays, own: Arrays, linear: Arrays | None, label: str) -> "
         axes.plot(points, own[name], color=MAIN, linewidth=1.4, label=label)
         if linear is not None:
             axes.plot(points, linear[name], "--", color=SECOND, linewidth=1.1, label="linear")
-        axes.set_xlabel(state, fontsize=9, parse_math=False)
+        axes.set_xlabel(state, fontsize=9, **PLAIN)
         axes.locator_params(axis="x", nbins=5)
         set_title(axes, name)
     panels[0].legend(frameon=False, fontsize=8)
@@ -83,7 +83,7 @@ def _contours(axes: "Axes", states: Arrays, values: np.ndarray, title: str, **st
     filled = axes.contourf(x, y, np.ma.masked_invalid(values), **{"levels": 15, **style})
     bar = axes.figure.colorbar(filled, ax=axes, ticks=MaxNLocator(5))
     bar.ax.tick_params(labelsize=8)
-    axes.set_xlabel(across, fontsize=9, parse_math=False)
-    axes.set_ylabel(up, fontsize=9, parse_math=False)
+    axes.set_xlabel(across, fontsize=9, **PLAIN)
+    axes.set_ylabel(up, fontsize=9, **PLAIN)
     axes.locator_params(nbins=4)
     set_title(axes, title)

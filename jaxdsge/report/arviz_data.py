@@ -1,0 +1,27 @@
+"""Draws in ArviZ's containers: `InferenceData` before its version 1, and a `DataTree` since."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.errors import import_extra, warn
+
+_DIMENSIONS = ("chain", "draw")
+
+
+def to_arviz(draws: Mapping[str, np.ndarray], log_posterior: np.ndarray) -> Any:
+    """Every array is chains x draws."""
+    arviz = import_extra("arviz", "arviz", "to_arviz")
+    posterior = {}
+    for name, values in draws.items():
+        free = name
+        while free in _DIMENSIONS or (free != name and free in draws):
+            free += "_"
+        if free != name:
+            warn(f"ArviZ keeps the name '{name}' for a dimension, so the parameter is '{free}'.")
+        posterior[free] = np.array(values)
+    groups = {"posterior": posterior, "sample_stats": {"lp": np.array(log_posterior)}}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups)
+    return arviz.from_dict(groups)

@@ -1,0 +1,128 @@
+"""Headings, sentences, tables and formulas: as plain text, and as HTML for a notebook."""
+
+import html
+import re
+from typing import NamedTuple
+
+import pandas as pd
+
+_MOST_COLUMNS = 40
+_MOST_NAMED_ROWS, _MOST_OTHER_ROWS, _ROWS_WHEN_CUT = 300, 60, 10
+_ALARM = re.compile(r"\bNOT (?:CONVERGED|RELIABLE)\b")
+_LEFT = 'style="text-align: left"'
+
+
+def escaped(text: object) -> str:
+    """HTML that shows this text, and in which a notebook finds no formula."""
+    return _without_formulas(html.escape(str(text)))
+
+
+def _without_formulas(markup: str) -> str:
+    # MathJax does not look for delimiters across elements.
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", markup)
+
+
+class Heading(NamedTuple):
+    words: str
+
+    def text(self) -> str:
+        return f"{self.words}\n{'-' * len(self.words)}"
+
+    def html(self) -> str:
+        return f"<h5>{escaped(self.words)}</h5>"
+
+
+class Table(NamedTuple):
+    frame: pd.DataFrame
+    numbers: str = ".6g"
+    missing: str = "NaN"
+    index: bool = True
+
+    def text(self) -> str:
+        return self.frame.to_string(**self._style)
+
+    def html(self) -> str:
+        """Rows with names are there to be looked up, so more of them are shown."""
+        named = pd.api.types.is_string_dtype(self.frame.index) or not self.index
+        cut = len(self.frame) > (_MOST_NAMED_ROWS if named else _MOST_OTHER_ROWS)
+        markup = self.frame.to_html(
+            max_rows=_ROWS_WHEN_CUT if cut else None,
+            max_cols=_MOST_COLUMNS,
+            show_dimensions="truncate",
+            border=0,
+            **self._style,
+        )
+        return _without_formulas(re.sub(r">\s+<", "><", markup))
+
+    @property
+    def _style(self) -> dict:
+        return {
+            "float_format": lambda value: format(value, self.numbers),
+            "na_rep": self.missing,
+            "index": self.index,
+        }
+
+
+class Formula(NamedTuple):
+    """`tex` must come from `report.tex`, which lets nothing of a user's through."""
+
+    tex: str
+    plain: str
+    label: str = ""
+
+    def text(self) -> str:
+        return f"{self.plain}    [{self.label}]" if self.label else self.plain
+
+    def html(self) -> str:
+        return rf"\(\displaystyle {html.escape(self.tex)}\)"
+
+
+class Rows(NamedTuple):
+    """A table of words and formulas, set to the left."""
+
+    rows: list[tuple[str | Formula, ...]]
+    header: tuple[str, ...] = ()
+
+    def text(self) -> str:
+        rows = [self.header, *self.rows] if self.header else self.rows
+        return "\n".join("  ".join(c if isinstance(c, str) else c.text() for c in r) for r in rows)
+
+    def html(self) -> str:
+        def row(tag: str, cells: tuple[str | Formula, ...]) -> str:
+            inner = (escaped(cell) if isinstance(cell, str) else cell.html() for cell in cells)
+            return f"<tr>{''.join(f'<{tag} {_LEFT}>{each}</{tag}>' for each in inner)}</tr>"
+
+        head = f"<thead>{row('th', self.header)}</thead>" if self.header else ""
+        body = "".join(row("td", cells) for cells in self.rows)
+        return f'<table style="table-layout: auto">{head}<tbody>{body}</tbody></table>'
+
+
+Part = str | Heading | Table | Rows
+
+
+class Page:
+    """A report. It prints as text, and shows as tables in a notebook."""
+
+    def __init__(self, title: str, *parts: Part):
+        self._title, self._parts = title, [part for part in parts if part != ""]
+
+    def __repr__(self) -> str:
+        parts = (part if isinstance(part, str) else part.text() for part in self._parts)
+        return "\n\n".join(filter(None, [self._title, *parts]))
+
+    def _repr_html_(self) -> str:
+        title = f"<h4>{escaped(self._title)}</h4>" if self._title else ""
+        parts = (_sentences(part) if isinstance(part, str) else part.html() for part in self._parts)
+        return f'<div style="overflow-x: auto">{title}{"".join(parts)}</div>'
+
+
+def to_html(title: str, *parts: Part | pd.DataFrame) -> str:
+    """What a result's `_repr_html_` returns."""
+    return Page(
+        title, *(Table(p) if isinstance(p, pd.DataFrame) else p for p in parts)
+    )._repr_html_()
+
+
+def _sentences(text: str) -> str:
+    marked = _ALARM.sub(r'<strong style="color: #c62828">\g<0></strong>', escaped(text))
+    return "<p>" + marked.replace("\n", "<br>") + "</p>"
