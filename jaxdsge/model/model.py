@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from jax import Array
 
 from jaxdsge.errors import ModelError, suggestion, warn
-from jaxdsge.model import symbols
+from jaxdsge.model import symbols, written
 from jaxdsge.model.model_text import ModelText
 from jaxdsge.model.priors import Prior
 from jaxdsge.model.steady_formulas import apply_formulas
@@ -61,6 +61,7 @@ class Model:
     _defaults: RunDefaults = field(default_factory=RunDefaults)
     _labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     _source: ModelText | None = None
+    _written: Callable[[], written.Written] = written.nothing  # typeset only when shown
 
     @property
     def params(self) -> dict[str, float]:
@@ -163,6 +164,12 @@ class Model:
         roles = ("states", "policies", "shocks", "observables")
         listed = "; ".join(f"{role} {', '.join(getattr(self, role)) or 'none'}" for role in roles)
         return f"<Model {self.name}: {listed}>"
+
+    def _repr_html_(self) -> str:
+        return written.html(self)
+
+    def _repr_latex_(self) -> str | None:
+        return written.latex(self)
 
     @property
     def _stand_ins(self) -> dict[str, float]:

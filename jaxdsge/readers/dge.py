@@ -1,5 +1,6 @@
 """The JBendge model file: its eight sections, assembled into a Model."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping
 
@@ -12,6 +13,7 @@ from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.distributions import Distribution
+from jaxdsge.readers import typeset
 from jaxdsge.readers.dge_equations import ModelSpec, by_target
 from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
 from jaxdsge.readers.syntax import Statement, error_at, names_in, parse_tree, to_sympy
@@ -87,6 +89,9 @@ def parse_dge(source: str, name: str) -> Model:
         _start_values(sections["$SteadyStateStartVals"], structure, calibration),
         _bounds(sections["$StatesGridBounds"], spec, calibration),
         _unused=frozenset(structural).difference(mentions),
+        _written=functools.partial(
+            typeset.dge_equations, [s.text for s in sections["$ModelSpec"]], spec.shocks
+        ),
     ).with_distributions(laws)
 
 

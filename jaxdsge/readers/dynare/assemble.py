@@ -1,5 +1,6 @@
 """From a Dynare file's text to a Model."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,6 +12,7 @@ from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.structure import Equation, Structure
+from jaxdsge.readers import typeset
 from jaxdsge.readers.dynare import steady
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro import Macros
@@ -106,6 +108,13 @@ def parse_mod(
         _no_likelihood=script.no_likelihood,
         _defaults=defaults,
         _labels=script.labels,
+        _written=functools.partial(
+            typeset.mod_equations,
+            [piece.flat for piece in script.equations],
+            script.variables + script.shocks,
+            script.parameters,
+            script.labels,
+        ),
     )
     for noise, (law, where) in script.noise.laws.items():
         try:
