@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,16 @@ from jax import Array
 from jaxdsge.errors import Error, ModelError, warn
 from jaxdsge.numerics.chunks import in_chunks
 from jaxdsge.numerics.quadrature import MAX_LEVEL
+from jaxdsge.report import checks, page
 from jaxdsge.solvers.collocation import policy_sizes
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.global_dynamics import Global
 from jaxdsge.solvers.named_states import named
 from jaxdsge.solvers.results import ByName, by_name
 from jaxdsge.solvers.simulation import POINTS_AT_ONCE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LEVEL_FOR_PERTURBATION = 3
 
@@ -40,8 +45,20 @@ class EulerErrors:
     def to_frame(self) -> pd.DataFrame:
         return self.states.to_frame().join(self.errors.to_frame())
 
+    def plot(self) -> "Figure":
+        """How each equation's errors are distributed. `Solution.plot_errors` shows where."""
+        return checks.error_sizes(self.errors)
+
     def __repr__(self) -> str:
         return f"<EulerErrors: max {self.max:.3g}, mean {self.mean:.3g}>"
+
+    def _repr_html_(self) -> str:
+        return page.to_html(f"Euler errors at {len(self.errors.to_frame()):,} points", self._table)
+
+    @property
+    def _table(self) -> page.Table:
+        errors = self.errors.to_frame()
+        return page.Table(pd.DataFrame({"largest": errors.max(), "mean": errors.mean()}), ".3g")
 
 
 def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> EulerErrors:

@@ -1,7 +1,7 @@
 """A solution's unconditional moments, as users see them."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdsge.errors import Error, require_count, warn
 from jaxdsge.numerics.distributions import Distribution, all_normal
+from jaxdsge.report import checks, page
 from jaxdsge.runtime import is_traced
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.higher_order import Expansions, expand
@@ -19,6 +20,9 @@ from jaxdsge.solvers.pruned_moments import PrunedMoments
 from jaxdsge.solvers.results import ByName, by_name
 from jaxdsge.solvers.simulation import burn_in, long_run, warn_about_path
 from jaxdsge.solvers.unit_roots import stable_part
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def has_closed_form(dynamics: Dynamics) -> bool:
@@ -127,8 +131,16 @@ class Moments:
             {name + suffix[self.method[kind]]: dict(v) for (name, kind), v in columns.items()}
         )
 
+    def plot(self, names: list[str] | None = None) -> "Figure":
+        """The variance decomposition, as a bar for each variable."""
+        table = self.variance_decomposition().loc[self.mean._chosen(names)]
+        return checks.shares(table, "Shares of the variance, percent")
+
     def __repr__(self) -> str:
         return repr(self.to_frame())
+
+    def _repr_html_(self) -> str:
+        return page.to_html("", self.to_frame())
 
     def _named(self, values: Array) -> ByName:
         return by_name(self._names, jnp.where(self._exists, values, jnp.nan))

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdsge.errors import BoundsWarning, suggestion, warn
-from jaxdsge.report import plots
+from jaxdsge.errors import BoundsWarning, Error, suggestion, warn
+from jaxdsge.report import page, plots
 from jaxdsge.runtime import is_traced
 
 if TYPE_CHECKING:
@@ -45,12 +45,40 @@ class ByName(Mapping[str, Any]):
     def __repr__(self) -> str:
         return repr(self.to_frame())
 
+    def _repr_html_(self) -> str:
+        return page.to_html("", self.to_frame())
+
+    def _chosen(self, names: Sequence[str] | str | None) -> list[str]:
+        chosen = [names] if isinstance(names, str) else list(names or self)
+        for name in chosen:
+            self[name]  # It raises, with a suggestion.
+        return list(dict.fromkeys(chosen))
+
 
 class Paths(ByName):
     """A series over time for each name."""
 
-    def plot(self, names: list[str] | None = None) -> "Figure":
-        return plots.series(self.to_frame()[list(names or self)])
+    def plot(
+        self,
+        names: list[str] | None = None,
+        *,
+        against: Mapping[str, "Paths"] | None = None,
+        label: str = "baseline",
+    ) -> "Figure":
+        """A panel for each name.
+
+        Args:
+            names: By default, all.
+            against: Other paths to draw in the same panels, by their labels in the legend.
+            label: The label of these paths.
+        """
+        chosen, against = self._chosen(names), {} if against is None else against
+        if not isinstance(against, Mapping) or not all(
+            isinstance(paths, Paths) for paths in against.values()
+        ):
+            raise Error("against takes paths by label, as in {'linear': other.irf('e')}.")
+        others = {name: own.to_frame()[own._chosen(chosen)] for name, own in against.items()}
+        return plots.series(self.to_frame()[chosen], others, label)
 
 
 def by_name(names: Sequence[str], values: Any) -> ByName:

@@ -15,8 +15,9 @@ from jaxdsge.errors import Error, ModelError, SolveError, require_count, require
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model, Params, require_model
 from jaxdsge.numerics.keys import Key, as_generator, as_key
+from jaxdsge.report.page import Page
 from jaxdsge.runtime import is_traced
-from jaxdsge.solvers import pictures, responses, simulation
+from jaxdsge.solvers import pictures, reports, responses, simulation
 from jaxdsge.solvers.bounds import box, stated_bounds
 from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
 from jaxdsge.solvers.euler import EulerErrors, euler_errors
@@ -428,8 +429,15 @@ class Solution:
         require_count("periods", periods, 1000)
         return Moments(self._dynamics, periods, as_key(key))
 
+    def report(self) -> Page:
+        """The steady state, the linear solution, and for a nonlinear one its grid and errors."""
+        return reports.report(self)
+
     def __repr__(self) -> str:
         return f"<Solution of {self.model.name} by {self.solver}>"
+
+    def _repr_html_(self) -> str:
+        return reports.html(self)
 
 
 @jax.jit
