@@ -17,6 +17,7 @@ from jaxdsge.inference.evaluation import evaluate
 from jaxdsge.model.model import Params
 from jaxdsge.numerics.distributions import all_normal
 from jaxdsge.numerics.keys import Key
+from jaxdsge.report import page
 from jaxdsge.solvers.perturbation import Perturbation
 from jaxdsge.status import Status
 
@@ -62,6 +63,9 @@ class Accuracy:
         return "\n".join(
             [self._table.to_string(float_format="{:.2f}".format, na_rep=""), *self.advice]
         )
+
+    def _repr_html_(self) -> str:
+        return page.to_html("", page.Table(self._table, ".2f", missing=""), *self.advice)
 
 
 def check(likelihood: "Likelihood", params: Params | None, key: Key) -> Accuracy:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxdsge.errors import suggestion
 from jaxdsge.inference.estimates import Estimates
 from jaxdsge.inference.source import Source
-from jaxdsge.report import filtering
+from jaxdsge.report import filtering, page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +50,11 @@ class Decomposition(Mapping[str, pd.DataFrame]):
 
     def __repr__(self) -> str:
         return repr(self.to_frame())
+
+    def _repr_html_(self) -> str:
+        """The observables, as in `plot`."""
+        shown = self.to_frame()[[name for name in self._observables if name in self] or list(self)]
+        return page.to_html("Shock decomposition", shown, f"Variables: {', '.join(self)}.")
 
 
 def decompose(

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxdsge.errors import require_number
-from jaxdsge.report import filtering
+from jaxdsge.report import filtering, page
 from jaxdsge.solvers.results import Paths
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ class Estimates(Paths):
         require_number("level", level, "from 0 to 0.998", lambda x: 0 <= x <= 0.998)
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
-    def plot(
+    def plot(  # type: ignore[override]
         self, names: list[str] | None = None, levels: Sequence[float] = (0.5, 0.7, 0.9)
     ) -> "Figure":
         """The means inside a fan of bands. A forecast follows on from the last data."""
@@ -115,11 +115,10 @@ class Estimates(Paths):
         }
         return filtering.fans(self.to_frame()[chosen], bands, self._history)
 
-    def _chosen(self, names: list[str] | str | None) -> list[str]:
-        chosen = [names] if isinstance(names, str) else list(names or self)
-        for name in chosen:
-            self[name]  # It raises, with a suggestion.
-        return chosen
+    def _repr_html_(self) -> str:
+        return page.to_html(
+            "", self.to_frame(), "Means. See sd, band() and plot() for their spread."
+        )
 
     def _paths(self, values: np.ndarray) -> Paths:
         return Paths(dict(zip(self, values.T, strict=True)), self._index)

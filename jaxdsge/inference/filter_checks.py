@@ -24,8 +24,8 @@ _TOLERATED_SHARE = 0.01  # of undefined particles
 class Slices(Paths):
     """By filter, the log-likelihood at each value of one parameter."""
 
-    def plot(self, names: list[str] | None = None) -> "Figure":
-        return filtering.slices(self.to_frame()[list(names or self)])
+    def plot(self, names: list[str] | None = None) -> "Figure":  # type: ignore[override]
+        return filtering.slices(self.to_frame()[self._chosen(names)])
 
 
 @functools.partial(jax.jit, static_argnums=0)

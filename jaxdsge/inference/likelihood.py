@@ -22,7 +22,7 @@ from jaxdsge.errors import (
 )
 from jaxdsge.filters.filter import Filter, Smoothed
 from jaxdsge.filters.genealogy import check_lag, warn_about_lags
-from jaxdsge.inference import accuracy, filter_checks, states
+from jaxdsge.inference import accuracy, filter_checks, overview, states
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.data_scale import warn_about_scale
 from jaxdsge.inference.decomposition import Decomposition, decompose
@@ -37,6 +37,7 @@ from jaxdsge.model.model import Model, Params
 from jaxdsge.numerics.batching import BatchRunner, chunk_for
 from jaxdsge.numerics.keys import Key, as_key
 from jaxdsge.readers.observations import Data
+from jaxdsge.report import page
 from jaxdsge.runtime import is_traced
 from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.results import Paths, warn_if_outside
@@ -245,6 +246,9 @@ class Likelihood(Criterion):
     def __repr__(self) -> str:
         methods = ", ".join(str(method) for method in (self.solver, self.filter) if method)
         return f"<Likelihood of {self.model.name} on {len(self.data)} periods: {methods}>"
+
+    def _repr_html_(self) -> str:
+        return page.to_html(f"Likelihood of {self.model.name}", overview.rows(self))
 
     def _adopt(self, problem: Problem, filter: Filter | None, presample: int) -> None:
         self.model, self.solver, self.data = problem.model, problem.solver, problem.data
