@@ -9,6 +9,7 @@ import pandas as pd
 from jaxdsge.errors import ConvergenceWarning, Error, suggestion, warn
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.estimated import Box
+from jaxdsge.inference.exports import Exports
 from jaxdsge.inference.fitting.curvature import Curvature
 from jaxdsge.inference.fitting.optimizer import Optimizer, Summit
 from jaxdsge.inference.objective import Objective
@@ -30,7 +31,7 @@ class Peak(NamedTuple):
     converged: bool
 
 
-class Fit:
+class Fit(Exports):
     """The result of `jd.maximize` or `jd.find_mode`.
 
     Attributes:
@@ -143,6 +144,9 @@ class Fit:
     @property
     def _what(self) -> str:
         return "log posterior" if self._is_mode else "log-likelihood"
+
+    def _for_matlab(self) -> dict:
+        return {"params": self.params, "value": self.value, "covariance": self.covariance().values}
 
     def _errors(self, kind: str | None) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance(kind)))
