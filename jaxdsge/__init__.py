@@ -24,14 +24,22 @@ from jaxdsge.filters.smolyak_sum import SmolyakSum
 from jaxdsge.filters.twisted import TwistedParticle
 from jaxdsge.filters.unscented import UnscentedKalman
 from jaxdsge.inference.bayes.comparison import compare
-from jaxdsge.inference.bayes.posterior import Posterior, sample
+from jaxdsge.inference.bayes.live import LiveRun, sample_live
+from jaxdsge.inference.bayes.particles import choose_particles
+from jaxdsge.inference.bayes.posterior import Posterior
+from jaxdsge.inference.bayes.prior_predictive import prior_predictive
+from jaxdsge.inference.bayes.sampling import load_results, resume, sample
 from jaxdsge.inference.fitting.cmaes import CMAES
 from jaxdsge.inference.fitting.fit import Fit
 from jaxdsge.inference.fitting.lbfgs import LBFGS
 from jaxdsge.inference.fitting.maximize import find_mode, maximize
 from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.samplers.independence import IndependenceMH
 from jaxdsge.inference.samplers.nuts import NUTS
 from jaxdsge.inference.samplers.parallel_mh import ParallelMH
+from jaxdsge.inference.samplers.prefetching import PrefetchingMH
+from jaxdsge.inference.samplers.random_walk import RandomWalkMH
+from jaxdsge.inference.samplers.smc import SMC
 from jaxdsge.inference.user_space import StateSpace
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.distributions import GeneralizedError, Laplace, Normal, StudentT, Uniform
@@ -48,6 +56,7 @@ __all__ = [
     "CMAES",
     "LBFGS",
     "NUTS",
+    "SMC",
     "AuxiliaryParticle",
     "BootstrapParticle",
     "BoundsWarning",
@@ -58,9 +67,11 @@ __all__ = [
     "ExtendedKalman",
     "Fit",
     "GeneralizedError",
+    "IndependenceMH",
     "Kalman",
     "Laplace",
     "Likelihood",
+    "LiveRun",
     "MeanShiftedParticle",
     "Model",
     "ModelError",
@@ -68,6 +79,8 @@ __all__ = [
     "ParallelMH",
     "Perturbation",
     "Posterior",
+    "PrefetchingMH",
+    "RandomWalkMH",
     "ResultWarning",
     "Smolyak",
     "SmolyakKalman",
@@ -82,14 +95,19 @@ __all__ = [
     "TwistedParticle",
     "Uniform",
     "UnscentedKalman",
+    "choose_particles",
     "compare",
     "example",
     "example_data",
     "find_mode",
     "load",
+    "load_results",
     "maximize",
     "parse",
+    "prior_predictive",
     "read_data",
+    "resume",
     "sample",
+    "sample_live",
     "solve",
 ]

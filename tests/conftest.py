@@ -1,10 +1,14 @@
 import gc
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
 import jaxdsge as jd
+
+# For the workers and other child processes. BLAS threads would only spin against each other's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -8,7 +9,9 @@ import pytest
 from models import ASSET, GROWTH, edited
 from scipy import stats
 
+import jaxdsge as jd
 from jaxdsge.cli import main
+from jaxdsge.inference.bayes.run import Run
 
 
 @pytest.fixture(autouse=True)
@@ -60,6 +63,11 @@ def test_an_unconverged_run_keeps_its_draws_and_fails(folder, capsys):
         ("estimate growth --particles 100", "--particles needs --filter"),
         ("estimate growth --method ml --draws 100", "--draws belongs to a sampler"),
         ("estimate growth --method nuts --filter twisted", "no usable gradient"),
+        ("estimate growth --method smc --burn-in 5", "smc starts from the prior"),
+        ("estimate growth --method ml --checkpoint-every 5", "belongs to a sampler"),
+        ("resume .", "no folder with a run.jaxdsge"),
+        ("compare prices.csv", "not a saved jaxdsge run"),
+        ("compare one two --prior 1", "1 weight(s) for 2 run(s)"),
         ("solve growth --no-pruning", "order 2 or 3"),
         ("simulate growth --output prices.csv", "exists"),
     ],
@@ -67,7 +75,8 @@ def test_an_unconverged_run_keeps_its_draws_and_fails(folder, capsys):
 def test_bad_input_is_one_message(folder, capsys, command, message):
     (folder / "broken.dge").write_text(edited(GROWTH, "rho * A", "rho * * A"))
     assert main(command.split()) == 2
-    assert message in capsys.readouterr().err
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
     assert not list(folder.glob("*-results"))
 
 
@@ -146,6 +155,8 @@ def test_the_new_keynesian_example_is_estimated_on_its_own_data(folder):
         ("--method ml --optimizer cma", "se sandwich"),
         ("--method mode --starts 2", "(Laplace)"),
         ("--method nuts --draws 600 --chains 2", "divergence(s)"),
+        ("--method smc --draws 200 --chains 32 --no-check", "(SMC)"),
+        ("--method random-walk --draws 1000 --no-check", "Geweke"),
         ("--filter twisted --particles 50 --draws 200 --no-check", "Geweke"),
     ],
 )
@@ -158,3 +169,64 @@ def test_estimate_offers_the_other_methods(folder, capsys, options, printed):
         0, 1 if "ml" in options or "mode" in options else 2
     ]
     assert 0 < estimate < 0.5
+
+
+def as_json(capsys, command, status=0):
+    assert main([*command.split(), "--json"]) == status
+    return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+
+
+def test_json_is_one_object_even_for_an_error(capsys):
+    solved = as_json(capsys, "solve growth --set tau=2")
+    assert solved["steady_state"]["K"] == pytest.approx(23.268309)
+    assert len(solved["grid"]["K"]) == 13
+    simulated = as_json(capsys, "simulate asset.dge --order 1 --periods 7")
+    assert len(pd.read_csv(simulated["file"])) == simulated["periods"] == 7
+    assert "no file" in as_json(capsys, "solve nothing", 2)["error"]
+
+
+def test_a_wrong_flag_is_one_line_and_help_has_examples(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["solve", "growth", "--level", "x"])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "jaxdsge solve --help" in line
+    for command in ("solve", "simulate", "estimate", "resume", "compare"):
+        with pytest.raises(SystemExit, match="0"):
+            main([command, "--help"])
+        assert f"examples:\n  jaxdsge {command} " in capsys.readouterr().out
+
+
+ESTIMATE = "estimate asset.dge prices.csv --order 1 --draws 200 --no-check"
+
+
+def test_compare_takes_saved_runs_on_the_same_data(folder, capsys):
+    one = as_json(capsys, f"{ESTIMATE} --output one")["marginal_likelihood"]["value"]
+    two = as_json(capsys, f"{ESTIMATE} --output two --set a=0.5")["marginal_likelihood"]["value"]
+    runs = as_json(capsys, "compare one two/run.jaxdsge --prior 1 3")["runs"]
+    assert runs["one"]["log marginal likelihood"] == one
+    assert runs["one"]["probability"] == pytest.approx(1 / (1 + 3 * np.exp(two - one)))
+    (folder / "prices.csv").write_text("Price\n1\n0.5\nNA\n-2\n0.4\n")
+    as_json(capsys, f"{ESTIMATE} --output other")
+    assert "different data" in as_json(capsys, "compare one other", 2)["error"]
+
+
+@pytest.mark.parametrize("kept", [0, 100])
+def test_after_ctrl_c_resume_writes_an_unbroken_runs_files(folder, capsys, monkeypatch, kept):
+    def interrupted(run, before, advance=Run.advance):
+        if before.burn_in > 20 and before.kept == kept:
+            raise KeyboardInterrupt
+        return advance(run, before)
+
+    as_json(capsys, f"{ESTIMATE} --output whole")
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "advance", interrupted)
+        assert main(ESTIMATE.split()) == 130
+    assert "jaxdsge resume asset-results" in "".join(capsys.readouterr())
+    if kept:
+        assert len(pd.read_csv(folder / "asset-results/draws.csv")) == 32 * kept
+    assert as_json(capsys, "resume asset-results --no-check")["finished"]
+    for name in ("draws.csv", "summary.csv", "report.txt"):
+        assert (folder / "asset-results" / name).read_text() == (
+            folder / "whole" / name
+        ).read_text()
+    assert jd.load_results("asset-results").converged

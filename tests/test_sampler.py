@@ -2,48 +2,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
-from tqdm import tqdm
+from targets import DATA, OBSERVED, REGRESSION, Known, draws_of, finished_loop, likelihood
 
 import jaxdsge as jd
 from jaxdsge.inference.bayes.geweke import geweke
 from jaxdsge.inference.samplers.diagnostics import brooks_gelman, r_hat_and_ess
 from jaxdsge.inference.samplers.moves import Population, Tuning, sweep
 from jaxdsge.inference.samplers.straightening import Straightening, fit_straightening
-from jaxdsge.inference.target import Densities, Target
 
-OBSERVED = np.random.default_rng(0).normal([0.4, 0.1], 1.0, (30, 2))
-DATA = {"First": OBSERVED[:, 0], "Second": OBSERVED[:, 1]}
-REGRESSION = """
-$ModelSpec First = a + Ma; Second = a + 2 * b + Mb;
-$ShockDist Ma: NORMAL, MEAN=0, SIGMA=1; Mb: NORMAL, MEAN=0, SIGMA=1;
-$Priors a: NORMAL, MEAN=1, SIGMA=2; b: NORMAL, MEAN=0, SIGMA=0.5;
-"""
 MEAN = "$ModelSpec First = a + Ma; $ShockDist Ma: NORMAL, MEAN=0, SIGMA=1; "
 
 
-def likelihood(text, data=DATA):
-    return jd.Likelihood(jd.parse(text), data, jd.Perturbation())
-
-
-class Known(Target):
-    def __init__(self, log_density, dimension):
-        self.log_density, self.size = log_density, dimension
-
-    @property
-    def dimension(self):
-        return self.size
-
-    def __call__(self, points):
-        return Densities(self.log_density(points), np.zeros(len(points), int))
-
-    def draw_starts(self, generator, count):
-        return generator.uniform(-10, 10, (count, self.size))
-
-
 def run(target, draws, **options):
-    return jd.ParallelMH(**options)._run(
-        target, draws, np.random.default_rng(0), tqdm(disable=True)
-    )
+    return draws_of(jd.ParallelMH(**options), target, draws)
 
 
 def banana(x):
@@ -63,7 +34,7 @@ def test_a_sweep_leaves_the_target_invariant_even_with_four_chains(mutation):
     tuning, ends = Tuning(wrong_scale, 0.8, 0.01, mutation, 0.7), []
     for _ in range(4000):
         start = generator.standard_normal((4, 2))
-        population = Population(wrong_scale.straighten(start), target(start).log_density)
+        population = Population(wrong_scale.straighten(start), target.log_density(start))
         for _ in range(3):
             population, _ = sweep(generator, population, tuning, target)
         ends.append(wrong_scale.bend(population.straight))
@@ -112,7 +83,8 @@ def test_nothing_adapts_after_burn_in(monkeypatch):
         return sweep(generator, population, tuning, target)
 
     monkeypatch.setattr("jaxdsge.inference.samplers.parallel_mh.sweep", watched)
-    assert run(Known(banana, 3), 20, burn_in=70, gamma=0.4).burn_in == 70
+    loop = finished_loop(jd.ParallelMH(burn_in=70, gamma=0.4), Known(banana, 3), 20)
+    assert loop.progress.burn_in == 70
     assert len({id(tuning) for tuning in tunings[70:]}) == 1
     assert {tuning.gamma for tuning in tunings} == {0.4}
 

@@ -1,22 +1,26 @@
 """Estimate a model: draw from its posterior, or find a maximum. Write tables and a picture."""
 
 import argparse
-import os
 import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import jaxdsge as jd
 from jaxdsge import examples
-from jaxdsge.cli import common, methods
+from jaxdsge.cli import common, methods, results
+from jaxdsge.cli.output import Output
 
-_NOT_CONVERGED = 3
+EXAMPLES = [
+    "growth_us",
+    "my_model.mod my_data.csv --order 1 --method smc --output run1",
+    "nk_small --method mode --order 2 --filter central-difference",
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_arguments(parser)
     add, own = parser.add_argument, "(default: the model file's own)"
     add(
         "data",
@@ -36,65 +40,53 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "bundled simulated data, which start there)",
     )
     methods.add_arguments(parser)
-    add(
-        "--no-check", action="store_true", help="do not check the likelihood's accuracy at the mode"
-    )
+    results.add_arguments(parser)
     add("--key", type=int, default=0, help="the random seed (default: %(default)s)")
     add("--output", type=Path, metavar="FOLDER", help="new or empty (default: MODEL-results)")
 
 
-def run(options: argparse.Namespace) -> int:
+def run(options: argparse.Namespace, out: Output) -> int:
     started = time.perf_counter()
     likelihood, sampler = _likelihood(options), methods.sampler(options)
-    name = likelihood.model.name
-    folder = _empty_folder(options.output or common.unused_path(f"{name}-results"))
-    first, last = likelihood.data.index[[0, -1]]
-    if isinstance(likelihood.data.index, pd.RangeIndex):
-        first, last = first + 1, last + 1
-    heading = f"{name} on {len(likelihood.data)} periods ({first} to {last})"
-    assert likelihood.solver is not None
-    heading += f": {common.described(likelihood.solver)}"
-    print(f"Estimating {heading} ...", flush=True)
-    try:
-        result: Any = methods.fit(options, likelihood)
-        if sampler is not None:
-            draws = 2_000 if options.draws is None else options.draws
-            result = jd.sample(likelihood, sampler, draws, options.key, start=result)
-    except BaseException:
-        if options.output is None:
-            folder.rmdir()
-        raise
-    # The numbers first: nothing that follows may cost the user the run.
-    if sampler is not None:
-        result.to_frame().to_csv(folder / "draws.csv")
-    result.summary().to_csv(folder / "summary.csv", index_label="parameter")
-    picture = "posterior.png" if sampler else "fit.png"
-    result.plot().savefig(folder / picture, dpi=110)
-    report = _report(result) if sampler else _fit_report(result, options.method)
-    print(f"\n{report}", flush=True)
+    name, heading = likelihood.model.name, _heading(likelihood)
     settings = [
         heading,
         f"{likelihood.filter}, init {likelihood._init}",
         f"presample {likelihood._kernel.presample}, prefilter {likelihood._prefilter}",
-        f"{sampler or result.optimizer}, key {options.key}",
+        f"{sampler or methods.optimizer(options, likelihood)}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),
     ]
+    folder = results.Folder.new(options.output, f"{name}-results", "\n".join(settings))
+    out.say(f"Estimating {heading} ...", model=name, method=options.method)
     try:
-        if not options.no_check:
-            accuracy = likelihood.check(result.best if sampler else result.params, key=options.key)
-            checked = f"\nAccuracy at the {'best draw' if sampler else 'estimate'}:\n{accuracy}"
-            print(checked)
-            report += f"\n{checked}"
-    finally:
-        lines = [*settings, f"\n{report}", *(f"warning: {warning}" for warning in options.warnings)]
-        (folder / "report.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    print(
-        f"\nWrote {'draws.csv, ' if sampler else ''}summary.csv, report.txt and {picture} "
-        f"to {folder}"
+        result: Any = methods.fit(options, likelihood)
+        if sampler is not None:
+            result = jd.sample(
+                likelihood,
+                sampler,
+                2_000 if options.draws is None else options.draws,
+                options.key,
+                start=result,
+                checkpoint=folder.run,
+                checkpoint_every=options.checkpoint_every,
+            )
+    except BaseException:
+        folder.abandon(remove=options.output is None)
+        out.after_interruption = folder.how_to_resume()
+        raise
+    return results.deliver(result, folder, out, not options.no_check, options.key, started)
+
+
+def _heading(likelihood: jd.Likelihood) -> str:
+    first, last = likelihood.data.index[[0, -1]]
+    if isinstance(likelihood.data.index, pd.RangeIndex):
+        first, last = first + 1, last + 1
+    assert likelihood.solver is not None
+    return (
+        f"{likelihood.model.name} on {len(likelihood.data)} periods ({first} to {last}): "
+        f"{common.described(likelihood.solver)}"
     )
-    print(f"Took {time.perf_counter() - started:.0f} s.")
-    return 0 if result.converged else _NOT_CONVERGED
 
 
 def _likelihood(options: argparse.Namespace) -> jd.Likelihood:
@@ -142,45 +134,3 @@ def _rows(data: pd.DataFrame, options: argparse.Namespace, model: jd.Model) -> p
     if not 1 <= first <= last <= len(data):
         raise jd.DataError(f"The sample is rows {first} to {last}, but the data have {len(data)}.")
     return data.iloc[first - 1 : last]
-
-
-def _empty_folder(folder: Path) -> Path:
-    """Made before sampling, so that a bad path costs no time. Old results are never replaced."""
-    folder.mkdir(parents=True, exist_ok=True)
-    if any(folder.iterdir()):
-        raise jd.Error(f"The folder '{folder}' is not empty. Choose another with --output.")
-    if not os.access(folder, os.W_OK):
-        raise jd.Error(f"The folder '{folder}' cannot be written to. Choose another with --output.")
-    return folder
-
-
-def _fit_report(fit: jd.Fit, method: str) -> str:
-    if method == "mode" and np.isfinite(list(fit.stderr.values())).all():
-        return f"{fit}\nLog marginal likelihood (Laplace): {fit.laplace:.2f}."
-    return repr(fit)
-
-
-def _report(posterior: jd.Posterior) -> str:
-    likelihood, proposals = posterior.likelihood, sum(posterior.status_counts.values())
-    lines = [repr(posterior)]
-    for status, count in posterior.status_counts.items():
-        if status.failed:
-            reason = status.name.lower().replace("_", " ")
-            lines.append(f"Proposals rejected as {reason}: {count:,} of {proposals:,}.")
-    try:
-        if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
-            solution = jd.solve(
-                likelihood.model, likelihood.solver, likelihood._values(posterior.best)
-            )
-            lines.append(
-                f"Largest Euler error at the best draw: {solution.euler_errors().max:.2g}."
-            )
-        evidence = posterior.marginal_likelihood()
-        low, high = evidence.table["log marginal likelihood"].agg(["min", "max"])
-        lines.append(
-            f"Log marginal likelihood (Geweke): {evidence:.2f}; "
-            f"from {low:.2f} to {high:.2f} over p = 0.1 ... 0.9."
-        )
-    except jd.Error as problem:
-        lines.append(f"No marginal likelihood: {problem}")
-    return "\n".join(lines)

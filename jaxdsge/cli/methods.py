@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import jaxdsge as jd
 from jaxdsge.filters.filter import Filter
+from jaxdsge.inference.bayes.checkpoints import EVERY
 from jaxdsge.inference.fitting.optimizer import Optimizer
 from jaxdsge.inference.samplers.sampler import Sampler
 
@@ -21,7 +22,14 @@ FILTERS: dict[str, type[Filter]] = {
     "smolyak-particle": jd.SmolyakParticle,
     "twisted": jd.TwistedParticle,
 }
-SAMPLERS: dict[str, type] = {"parallel-mh": jd.ParallelMH, "nuts": jd.NUTS}
+SAMPLERS: dict[str, type] = {
+    "parallel-mh": jd.ParallelMH,
+    "random-walk": jd.RandomWalkMH,
+    "independence": jd.IndependenceMH,
+    "prefetching": jd.PrefetchingMH,
+    "nuts": jd.NUTS,
+    "smc": jd.SMC,
+}
 OPTIMIZERS: dict[str, type[Optimizer]] = {"lbfgs": jd.LBFGS, "cma": jd.CMAES}
 FITS = ("ml", "mode")
 
@@ -32,7 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=[*SAMPLERS, *FITS],
         default="parallel-mh",
-        help="a sampler, (quasi) maximum likelihood, or the posterior mode (default: %(default)s)",
+        metavar="NAME",
+        help=f"a sampler ({', '.join(SAMPLERS)}), ml for (quasi) maximum likelihood, or mode for "
+        "the posterior mode (default: %(default)s)",
     )
     add(
         "--filter",
@@ -42,8 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--filter-level", type=int, metavar="LEVEL", help="of a Smolyak filter's quadrature")
     add("--particles", type=int, help="of a particle filter")
-    add("--chains", type=int, help="(default: 32, but 4 for nuts)")
-    add("--draws", type=int, help="by chain, after burn-in (default: 2000)")
+    add("--chains", type=int, help="(default: 32, but 4 for prefetching, nuts and smc)")
+    add("--draws", type=int, help="by chain, after burn-in; for smc, particles (default: 2000)")
     add(
         "--burn-in",
         type=int,
@@ -80,8 +90,12 @@ def sampler(options: argparse.Namespace) -> Sampler | None:
         for n in ("chains", "burn_in", "draws")
         if getattr(options, n) is not None
     }
+    if options.method == "smc" and (options.optimizer or options.starts or "burn_in" in given):
+        raise jd.Error("smc starts from the prior: leave out --burn-in, --optimizer and --starts.")
     if options.method in SAMPLERS:
         return SAMPLERS[options.method](**{n: value for n, value in given.items() if n != "draws"})
+    if options.checkpoint_every != EVERY:
+        given["checkpoint_every"] = options.checkpoint_every
     if given:
         flag = next(iter(given)).replace("_", "-")
         raise jd.Error(
@@ -90,10 +104,13 @@ def sampler(options: argparse.Namespace) -> Sampler | None:
     return None
 
 
+def optimizer(options: argparse.Namespace, likelihood: jd.Likelihood) -> Optimizer:
+    return OPTIMIZERS[options.optimizer or ("cma" if likelihood._is_random else "lbfgs")]()
+
+
 def fit(options: argparse.Namespace, likelihood: jd.Likelihood) -> jd.Fit | None:
     """The estimate, or the mode from which a sampler was asked to start."""
     if options.method in SAMPLERS and options.optimizer is None and options.starts is None:
         return None
-    optimizer = OPTIMIZERS[options.optimizer]() if options.optimizer else None
     verb = jd.maximize if options.method == "ml" else jd.find_mode
-    return verb(likelihood, optimizer, starts=options.starts, key=options.key)
+    return verb(likelihood, optimizer(options, likelihood), starts=options.starts, key=options.key)

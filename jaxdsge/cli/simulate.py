@@ -1,13 +1,19 @@
 """Write a simulated path, or an impulse response, to a CSV file."""
 
 import argparse
+import os
 from pathlib import Path
 
 import jaxdsge as jd
 from jaxdsge.cli import common
+from jaxdsge.cli.output import Output
+from jaxdsge.numerics import processes
+
+EXAMPLES = ["growth --periods 1000", "sv_open_economy --irf u_vol_spread"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_arguments(parser)
     add = parser.add_argument
     add("--periods", type=int, help="(default: the file's own, else 200, or 40 for --irf)")
     add("--irf", metavar="SHOCK", help="the response to one standard deviation of this shock")
@@ -15,9 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, metavar="FILE", help="a new file (default: MODEL-simulation.csv)")
 
 
-def run(options: argparse.Namespace) -> int:
-    if options.output and options.output.exists():
-        raise jd.Error(f"'{options.output}' exists. Choose another file with --output.")
+def run(options: argparse.Namespace, out: Output) -> int:
+    def require_new_file() -> None:
+        if options.output and options.output.exists():
+            raise jd.Error(f"'{options.output}' exists. Choose another file with --output.")
+
+    processes.from_writer(require_new_file)
     model = common.load(options)
     defaults, periods = model._defaults, options.periods
     solver = common.solver(options, model, defaults.solve_order)
@@ -29,9 +38,15 @@ def run(options: argparse.Namespace) -> int:
         periods = defaults.periods if periods is None else periods
         table = solution.simulate(periods, key=options.key).to_frame()
     kind = "irf" if options.irf else "simulation"
-    path = options.output or common.unused_path(f"{model.name}-{kind}", ".csv")
-    table.to_csv(path, mode="x")
-    print(f"{model.name}: {common.described(solver)}\n")
-    print(common.text(table.agg(["mean", "std", "min", "max"]).T, 6))
-    print(f"\nWrote {len(table)} periods to {path}")
+
+    def write() -> bytes:
+        path = options.output or common.unused_path(f"{model.name}-{kind}", ".csv")
+        table.to_csv(path, mode="x")
+        return os.fsencode(path)
+
+    path = os.fsdecode(processes.from_writer(write) or b"")
+    method, summary = common.described(solver), table.agg(["mean", "std", "min", "max"]).T
+    out.say(f"{model.name}: {method}\n", model=model.name, solver=method)
+    out.say(common.text(summary, 6), summary=summary)
+    out.say(f"\nWrote {len(table)} periods to {path}", periods=len(table), file=path)
     return 0

@@ -6,18 +6,24 @@ import pandas as pd
 
 import jaxdsge as jd
 from jaxdsge.cli import common
+from jaxdsge.cli.output import Output
+
+EXAMPLES = ["growth --set tau=2", "my_model.mod --order 3"]
+
+add_arguments = common.add_arguments
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It has only the common ones."""
-
-
-def run(options: argparse.Namespace) -> int:
+def run(options: argparse.Namespace, out: Output) -> int:
     model = common.load(options)
     solver = common.solver(options, model, model._defaults.solve_order)
     solution = jd.solve(model, solver, dict(options.set))
-    print(f"{model.name}: {common.described(solver)}")
-    print(f"\nSteady state and first-order terms\n{common.text(solution._linear_frame())}")
+    method, linear = common.described(solver), solution._linear_frame()
+    out.say(f"{model.name}: {method}", model=model.name, solver=method, params=solution.params)
+    out.say(
+        f"\nSteady state and first-order terms\n{common.text(linear)}",
+        steady_state=solution.steady_state,
+        first_order=linear.drop(columns="steady state"),
+    )
     if isinstance(solver, jd.Perturbation):
         moments = solution.moments()
         columns = {
@@ -26,11 +32,17 @@ def run(options: argparse.Namespace) -> int:
             "autocorrelation": moments.autocorrelation(1),
         }
         table = pd.DataFrame({name: dict(values) for name, values in columns.items()})
-        print(f"\nMoments ({moments.method['variance']})\n{common.text(table)}")
+        out.say(f"\nMoments ({moments.method['variance']})\n{common.text(table)}", moments=table)
     elif model.policies:
         grid, errors = solution.to_frame(), solution.euler_errors()
-        print(f"\nGlobal solution: {len(grid)} points, {solution.iterations} iterations")
-        print(f"Method: {solution.method}")
-        print(common.text(grid, 6, index=False, max_rows=70))
-        print(f"\nEuler errors over the box: largest {errors.max:.3g}, mean {errors.mean:.3g}")
+        out.say(
+            f"\nGlobal solution: {len(grid)} points, {solution.iterations} iterations\n"
+            f"Method: {solution.method}\n{common.text(grid, 6, index=False, max_rows=70)}",
+            iterations=solution.iterations,
+            grid=grid.to_dict("list"),
+        )
+        out.say(
+            f"\nEuler errors over the box: largest {errors.max:.3g}, mean {errors.mean:.3g}",
+            euler_errors={"max": errors.max, "mean": errors.mean},
+        )
     return 0

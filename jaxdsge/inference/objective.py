@@ -83,10 +83,7 @@ class _Slopes:
 
 
 class Objective:
-    """Evaluates rows of values for `names`, on all devices.
-
-    With a `generator`, a particle filter draws afresh for each row unless its numbers are fixed.
-    """
+    """Evaluates rows of values for `names`, on all devices."""
 
     def __init__(
         self,
@@ -95,7 +92,6 @@ class Objective:
         with_prior: bool,
         key: Key,
         batch: int = 32,
-        generator: np.random.Generator | None = None,
     ):
         model = likelihood.model
         positions = tuple(map(model._structure.parameters.index, names))
@@ -105,10 +101,10 @@ class Objective:
         self.shared = (likelihood._vector(None), likelihood._inputs(key))
         self.is_smooth = not likelihood._is_random
         self._likelihood, self._with_prior, self._batch = likelihood, with_prior, batch
-        self._generator = None if likelihood._has_fixed_numbers else generator
 
-    def __call__(self, values: np.ndarray) -> Densities:
-        results = self._run(values)
+    def __call__(self, values: np.ndarray, streams: np.ndarray | None = None) -> Densities:
+        """`streams` picks a particle filter's random numbers. By default all rows share theirs."""
+        results = self._run(values, streams)
         return Densities(
             np.where(results[:, 0] < np.inf, results[:, 0], -np.inf), results[:, 1].astype(int)
         )
@@ -130,11 +126,9 @@ class Objective:
         ranges, health = np.split(result[2:], [len(result) - 2 - 2 * periods])
         return Evaluation(result[0], result[1], ranges.reshape(4, -1), health.reshape(2, -1))
 
-    def _run(self, values: np.ndarray) -> np.ndarray:
+    def _run(self, values: np.ndarray, streams: np.ndarray | None = None) -> np.ndarray:
         if not self.is_smooth:
-            # Fresh numbers for each proposal make a chain's target exact.
-            count, fresh = len(values), self._generator
-            streams = fresh.integers(2**32, size=count) if fresh else np.zeros(count)
+            streams = np.zeros(len(values)) if streams is None else streams
             values = np.column_stack([values, streams])
         return self._value_runner(values)
 

@@ -1,5 +1,6 @@
 """Bayes factors and posterior model probabilities."""
 
+import os
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,15 +9,16 @@ from scipy import special
 
 from jaxdsge.errors import DataError, Error
 from jaxdsge.inference.bayes.posterior import Posterior
+from jaxdsge.inference.bayes.sampling import PathLike, load_results
 
 
 def compare(
-    posteriors: Mapping[str, Posterior], prior: Mapping[str, float] | None = None
+    posteriors: Mapping[str, Posterior | PathLike], prior: Mapping[str, float] | None = None
 ) -> pd.DataFrame:
     """Compare models that were estimated on the same data.
 
     Args:
-        posteriors: By a label for each model.
+        posteriors: By a label for each model: results of `jd.sample`, or paths of saved runs.
         prior: The models' prior weights, by the same labels. By default they are equal.
 
     Returns:
@@ -24,12 +26,16 @@ def compare(
     """
     if not isinstance(posteriors, Mapping) or not posteriors:
         raise Error("compare takes posteriors by label, as in {'global': one, 'linear': another}.")
-    for label, posterior in posteriors.items():
-        if not isinstance(posterior, Posterior):
-            raise Error(f"'{label}' is not a result of jd.sample.")
-    labels = list(posteriors)
+    for label, own in posteriors.items():
+        if not isinstance(own, Posterior | str | os.PathLike):
+            raise Error(f"'{label}' is not a result of jd.sample, or the path of a saved one.")
+    runs = {
+        label: own if isinstance(own, Posterior) else load_results(own)
+        for label, own in posteriors.items()
+    }
+    labels = list(runs)
     for label in labels[1:]:
-        if posteriors[label].likelihood._series != posteriors[labels[0]].likelihood._series:
+        if runs[label]._run.subject.data_id != runs[labels[0]]._run.subject.data_id:
             raise DataError(
                 f"'{labels[0]}' and '{label}' were estimated on different data, "
                 "so their marginal likelihoods cannot be compared."
@@ -37,7 +43,7 @@ def compare(
     prior = dict.fromkeys(labels, 1.0) if prior is None else prior
     if set(prior) != set(labels) or not all(0 < weight < np.inf for weight in prior.values()):
         raise Error(f"prior must give a positive weight to each of {', '.join(map(str, labels))}.")
-    evidence = np.array([float(posteriors[label].marginal_likelihood()) for label in labels])
+    evidence = np.array([float(runs[label].marginal_likelihood()) for label in labels])
     columns = {
         "log marginal likelihood": evidence,
         "log Bayes factor": evidence - evidence.max(),

@@ -1,5 +1,6 @@
 """A likelihood and its model's priors, as a sampler's target."""
 
+import functools
 from dataclasses import dataclass
 
 import jax
@@ -8,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.errors import Error
-from jaxdsge.inference.estimated import prior_names
+from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.fitting.fit import Fit
-from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.objective import Objective, ObjectiveKernel, Shared
 from jaxdsge.inference.samplers.sampler import Sampler
 from jaxdsge.inference.support import Support
 from jaxdsge.inference.target import Densities, Differentiable, Slopes, Target
+from jaxdsge.model.model import Model
+from jaxdsge.model.priors import Bounded
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.keys import Key
 
@@ -31,30 +33,35 @@ class _LogDensity:
         return self.kernel.log_posterior(values, shared) + self.support.log_jacobian(point)
 
 
+def support_for(model: Model, sampler: Sampler) -> Support:
+    priors = model._priors.values()
+    return Support(
+        tuple(p.support if sampler._uses_gradients else p.sampling_bounds for p in priors)
+    )
+
+
 class PosteriorTarget(Target):
     """The unnormalised posterior, with all its constants, on the scale of `support`."""
 
     def __init__(
-        self, likelihood: Likelihood, sampler: Sampler, key: Key, generator: np.random.Generator
+        self, likelihood: Criterion, names: tuple[str, ...], support: Support, batch: int, key: Key
     ):
         model = likelihood.model
-        self._names = prior_names(model)
-        self._priors = [model._priors[name] for name in self._names]
-        self._initial = np.array([model._initial_values.get(name, np.nan) for name in self._names])
-        self._starts = list({**model._priors, **model._initial_draws}.values())
-        self.support = Support(
-            tuple(p.support if sampler._uses_gradients else p.sampling_bounds for p in self._priors)
-        )
-        batch = 32 if sampler._uses_gradients else sampler.chains
-        self.objective = Objective(likelihood, self._names, True, key, batch, generator)
+        self.likelihood, self.support, self._names = likelihood, support, names
+        self._priors = [model._priors[name] for name in names]
+        self._initial = np.array([model._initial_values.get(name, np.nan) for name in names])
+        self._starts = [model._initial_draws.get(name, model._priors[name]) for name in names]
+        self.objective = Objective(likelihood, names, True, key, batch)
+        self.is_noisy = likelihood._is_random and not likelihood._has_fixed_numbers
 
     @property
     def dimension(self) -> int:
         return len(self._starts)
 
-    def __call__(self, points: np.ndarray) -> Densities:
-        log_density, status = self.objective(self.support.values(points))
-        log_density = log_density + self.support.log_jacobian(points)
+    def __call__(self, points: np.ndarray, streams: np.ndarray) -> Densities:
+        log_density, status = self.objective(self.support.values(points), streams)
+        with np.errstate(invalid="ignore"):
+            log_density = log_density + self.support.log_jacobian(points)
         return Densities(np.where(log_density < np.inf, log_density, -np.inf), status)
 
     def draw_starts(self, generator: np.random.Generator, count: int) -> np.ndarray:
@@ -68,6 +75,15 @@ class PosteriorTarget(Target):
         values[0] = np.where(np.isnan(self._initial), values[0], self._initial)
         return self.support.points(values)
 
+    def draw_prior(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        # A density is not rescaled for its bounds, so draws beyond them must count as failures.
+        whole = [(p.base or p) if isinstance(p, Bounded) else p for p in self._priors]
+        return self.support.points(np.column_stack([p.sample(generator, count) for p in whole]))
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        own = _log_priors(self.objective.kernel, self.support.values(points))
+        return np.asarray(own) + self.support.log_jacobian(points)
+
     def follow(self, fit: Fit) -> None:
         """Take the guide from a fit. Where it has no standard error, a small spread stands in."""
         if not isinstance(fit, Fit) or not set(self._names) <= set(fit.params):
@@ -79,6 +95,7 @@ class PosteriorTarget(Target):
         lower, upper, prior_sd = np.array([(*p.support, p.sd) for p in self._priors]).T
         covariance = fit.covariance("hessian").loc[list(self._names), list(self._names)].to_numpy()
         known = np.isfinite(np.diag(covariance))
+        self.guide_is_measured = bool(known.all())
         small = 0.03 * np.fmin(prior_sd, np.abs(centre) + 1)
         covariance = np.where(known & known[:, None], covariance, np.diag(small**2))
         margin = np.fmin(_INSIDE * np.sqrt(np.diag(covariance)), (upper - lower) / 4)
@@ -104,3 +121,8 @@ class PosteriorTarget(Target):
         return Differentiable(
             _LogDensity(self.objective.kernel, self.support), self.objective.shared, at
         )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_priors(kernel: ObjectiveKernel, values: Array) -> Array:
+    return jax.vmap(kernel.log_prior)(values)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxdsge.errors import ConvergenceWarning, warn
+from jaxdsge.errors import ConvergenceWarning, SolveError, warn
+from jaxdsge.inference.criterion import Criterion
+from jaxdsge.numerics.keys import Key
 from jaxdsge.solvers.results import ByName
 
 # Below either, a few draws carry the result, and the true spread of the weights is unknown.
@@ -67,3 +69,23 @@ class Refinement:
             reason = f"there are only {left}. Raise draws"
         if not self.reliable:
             warn(f"NOT RELIABLE: {reason}.", ConvergenceWarning)
+
+
+def refined(
+    draws: pd.DataFrame, likelihood: Criterion, key: Key, before: pd.DataFrame, converged: bool
+) -> Refinement:
+    """The last column of `draws` is the old log posterior."""
+    table, old = draws.iloc[:, :-1], draws.iloc[:, -1].to_numpy()
+    values = {name: column.to_numpy() for name, column in table.items()}
+    new = likelihood.batch(values, key=key) + np.asarray(likelihood.model.log_prior(values))
+    if not np.isfinite(new).any():
+        status = likelihood.status(before["best"].to_dict())
+        raise SolveError(f"The new likelihood fails at every draw. {status.advice}")
+    if not np.isfinite(new).all():
+        warn(
+            f"The new likelihood fails at {np.sum(~np.isfinite(new)):,} of {len(new):,} "
+            "draws, which get no weight."
+        )
+    refinement = Refinement(table, new - old, before, converged)
+    refinement._warn()
+    return refinement

@@ -1,7 +1,7 @@
 """Bring a population from its first draws to the posterior, and tune its moves on the way."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,20 +33,25 @@ def first_points(
     found, densities, counts = [], [], np.zeros(len(Status), dtype=int)
     for _ in range(_MOST_CANDIDATE_ROUNDS):
         candidates = target.draw_starts(generator, _CANDIDATES_PER_CHAIN * chains)
-        log_density, status = target(candidates)
+        log_density, status = target.afresh(generator, candidates)
         found += list(candidates[np.isfinite(log_density)])
         densities += list(log_density[np.isfinite(log_density)])
         counts += np.bincount(status, minlength=len(Status))
         if len(found) >= chains:
             break
     if not found:
-        reasons = [f"  {n:,}: {Status(code).advice}" for code, n in enumerate(counts) if n]
         raise SolveError(
             f"None of {counts.sum():,} starting draws has a finite posterior density. "
-            "Change the priors or $InitDraws.\n" + "\n".join(reasons)
+            f"Change the priors or $InitDraws.\n{failures(counts)}"
         )
     best = np.resize(np.argsort(densities)[::-1][:chains], chains)
     return np.array(found)[best], np.array(densities)[best]
+
+
+def failures(counts: np.ndarray) -> str:
+    """A line for each status that failed, from the counts by code."""
+    found = [(Status(code), count) for code, count in enumerate(counts) if count]
+    return "\n".join(f"  {count:,}: {status.advice}" for status, count in found if status.failed)
 
 
 def first_window(dimension: int) -> int:
@@ -64,49 +69,54 @@ def first_scaling(points: np.ndarray) -> Straightening:
 
 @dataclass
 class Adaptation:
-    """Watches the sweeps in windows, and changes the tuning or the population between them."""
+    """Watches the sweeps in windows, and changes the tuning or the population between them.
 
-    tune_gamma: bool
+    Its fields are replaced and never changed in place, so a shallow copy is a separate one.
+    """
+
     window: int
+    ceiling: float = 1.0  # on the acceptance, from noise in the density
     climbing: bool = True  # the search for the mode is still on
     settled: bool = False  # the diagnostics say that burn-in can end
     scale_reduction: float = math.inf
-    _level: float = -math.inf  # of the log density
-    _windows: int = 0
-    _points: list[np.ndarray] = field(default_factory=list)
-    _densities: list[np.ndarray] = field(default_factory=list)
-    _previous: np.ndarray | None = None  # the last window's draws, if it was not climbing
-    _wide: list[np.ndarray] = field(default_factory=list)  # the draws of the heated windows
+    level: float = -math.inf  # of the log density
+    windows: int = 0
+    points: tuple[np.ndarray, ...] = ()  # by sweep, in this window
+    densities: tuple[np.ndarray, ...] = ()
+    previous: np.ndarray | None = None  # the last window's draws, if it was not climbing
+    wide: tuple[np.ndarray, ...] = ()  # the draws of the heated windows
 
-    def update(
+    def nudged(self, tuning: Tuning, info: SweepInfo, tune_gamma: bool) -> Tuning:
+        def towards_aim(value: float, accepted: np.ndarray, most: float) -> float:
+            factor = math.exp(_LEARNING_RATE * (accepted.mean() / self.ceiling - _ACCEPTANCE))
+            return min(max(value * factor, 1e-3), most)
+
+        gamma = towards_aim(tuning.gamma, info.evolved, 2.0) if tune_gamma else tuning.gamma
+        return replace(tuning, gamma=gamma, renewal=towards_aim(tuning.renewal, info.renewed, 1.0))
+
+    def watch(
         self,
         generator: np.random.Generator,
         population: Population,
         tuning: Tuning,
-        info: SweepInfo,
+        points: np.ndarray,
     ) -> tuple[Population, Tuning]:
-        def nudged(value: float, accepted: np.ndarray, most: float) -> float:
-            factor = math.exp(_LEARNING_RATE * (accepted.mean() - _ACCEPTANCE))
-            return min(max(value * factor, 1e-3), most)
-
-        gamma = nudged(tuning.gamma, info.evolved, 2.0) if self.tune_gamma else tuning.gamma
-        tuning = replace(tuning, gamma=gamma, renewal=nudged(tuning.renewal, info.renewed, 1.0))
-        self._points.append(tuning.straightening.bend(population.straight))
-        self._densities.append(population.log_density)
-        if len(self._points) < self.window:
+        self.points += (points,)
+        self.densities += (population.log_density,)
+        if len(self.points) < self.window:
             return population, tuning
         return self._close_window(generator, tuning)
 
     def _close_window(
         self, generator: np.random.Generator, tuning: Tuning
     ) -> tuple[Population, Tuning]:
-        draws, densities = np.stack(self._points, axis=1), np.stack(self._densities, axis=1)
-        self._points, self._densities = [], []
-        self._windows += 1
+        draws, densities = np.stack(self.points, axis=1), np.stack(self.densities, axis=1)
+        self.points, self.densities = (), ()
+        self.windows += 1
         source = np.arange(len(draws))
         if tuning.temperature > 1:
-            self._wide.append(draws)
-            fitted = fit_straightening(np.hstack(self._wide))
+            self.wide += (draws,)
+            fitted = fit_straightening(np.hstack(self.wide))
         else:
             stuck = self._judge(draws, densities)
             source[stuck] = generator.choice(source[~stuck], stuck.sum())
@@ -115,7 +125,7 @@ class Adaptation:
         population = Population(fitted.straighten(draws[source, -1]), densities[source, -1])
 
         ready = not self.climbing and self.scale_reduction < _R_BEFORE_WIDENING
-        widen = ready and len(self._wide) < _WIDE_WINDOWS
+        widen = ready and len(self.wide) < _WIDE_WINDOWS
         if widen:
             self.window = max(self.window, _SHORTEST_LAST_WINDOW)
         temperature = _TEMPERATURE if widen else 1.0
@@ -126,25 +136,25 @@ class Adaptation:
         late = slice(draws.shape[1] // 2, None)
         levels = densities[:, late].mean(axis=1)
         stuck = _stuck(draws[:, late], levels)
-        self.climbing = bool(abs(np.median(levels) - self._level) > 1 or stuck.any())
-        self._level = float(np.median(levels))
+        self.climbing = bool(abs(np.median(levels) - self.level) > 1 or stuck.any())
+        self.level = float(np.median(levels))
         diagnostic = brooks_gelman(draws)
         self.scale_reduction = diagnostic.R
-        if self._wide and self._previous is not None and not self.climbing:
-            before = brooks_gelman(self._previous).V
+        if self.wide and self.previous is not None and not self.climbing:
+            before = brooks_gelman(self.previous).V
             change = np.linalg.slogdet(diagnostic.V)[1] - np.linalg.slogdet(before)[1]
             self.settled = diagnostic.R < _R_LIMIT and abs(change) < _V_CHANGE * len(before)
         return stuck
 
     def _fit(self, draws: np.ndarray, stuck: np.ndarray) -> Straightening | None:
         if self.climbing:
-            self._previous, self._wide = None, []
+            self.previous, self.wide = None, ()
             # The first windows are still a cloud from the prior, with no ridge to follow.
-            return fit_straightening(draws[~stuck, self.window // 2 :], curved=self._windows > 2)
-        recent = draws if self._previous is None else np.hstack([self._previous, draws])
-        self._previous = draws
+            return fit_straightening(draws[~stuck, self.window // 2 :], curved=self.windows > 2)
+        recent = draws if self.previous is None else np.hstack([self.previous, draws])
+        self.previous = draws
         self.window = min(round(self.window * _WINDOW_GROWTH), _LONGEST_WINDOW)
-        fitted = fit_straightening(np.hstack([*self._wide, recent]))
+        fitted = fit_straightening(np.hstack([*self.wide, recent]))
         return fitted and fitted.recentred(recent.reshape(-1, recent.shape[2]))
 
 

@@ -15,7 +15,14 @@ class BrooksGelman(NamedTuple):
     W: np.ndarray  # the mean covariance within a chain
 
 
+def in_segments(draws: np.ndarray, count: int = 4) -> np.ndarray:
+    """Each chain cut into consecutive pieces, for what needs several to compare."""
+    length = draws.shape[1] // count
+    return draws[:, : count * length].reshape(len(draws) * count, length, *draws.shape[2:])
+
+
 def brooks_gelman(draws: np.ndarray) -> BrooksGelman:
+    draws = in_segments(draws, 2) if len(draws) == 1 else draws
     chains, length, _ = draws.shape
     means = draws.mean(axis=1)
     gaps = (draws - means[:, None]).reshape(chains * length, -1)

@@ -34,7 +34,7 @@ class Tuning:
 class SweepInfo(NamedTuple):
     evolved: np.ndarray  # by chain: whether its differential-evolution move was accepted
     renewed: np.ndarray  # and whether its resting move was
-    statuses: np.ndarray  # of all proposals
+    statuses: np.ndarray  # chains x proposals
 
 
 def sweep(
@@ -54,16 +54,14 @@ def sweep(
     for moving, resting in (halves, halves[::-1]):
         proposal, correction = np.empty_like(straight), np.zeros(chains)
         proposal[moving] = _evolve(generator, straight[moving], straight[resting], tuning)
-        proposal[resting], correction[resting] = _renew(
-            generator, straight[resting], tuning.renewal
-        )
-        proposed, status = target(tuning.straightening.bend(proposal))
+        proposal[resting], correction[resting] = renew(generator, straight[resting], tuning.renewal)
+        proposed, status = target.afresh(generator, tuning.straightening.bend(proposal))
         log_odds = (proposed - log_density) / tuning.temperature + correction
         accepted = -generator.standard_exponential(chains) < log_odds
         straight[accepted], log_density[accepted] = proposal[accepted], proposed[accepted]
         evolved[moving], renewed[resting] = accepted[moving], accepted[resting]
         statuses.append(status)
-    return Population(straight, log_density), SweepInfo(evolved, renewed, np.concatenate(statuses))
+    return Population(straight, log_density), SweepInfo(evolved, renewed, np.array(statuses).T)
 
 
 def _shortening(generator: np.random.Generator, count: int) -> np.ndarray:
@@ -91,7 +89,7 @@ def _evolve(
     return own + step
 
 
-def _renew(
+def renew(
     generator: np.random.Generator, own: np.ndarray, renewal: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """An autoregressive proposal, reversible for a standard Student t, and its Hastings term.

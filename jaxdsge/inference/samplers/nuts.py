@@ -3,17 +3,16 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from tqdm.auto import tqdm
 
 from jaxdsge.errors import SolveError, require_count, require_number
-from jaxdsge.inference.samplers.sampler import Chains, Sampler
+from jaxdsge.inference.samplers.sampler import Draws, Sampler, State
 from jaxdsge.inference.target import Differentiable, Target
 from jaxdsge.numerics.batching import over_devices
 from jaxdsge.status import Status
@@ -24,12 +23,30 @@ _WINDOWS = (0.1, 0.1, 0.2, 0.45, 0.15)
 _CANDIDATES_PER_CHAIN = 10
 
 
+class _Averaging(NamedTuple):
+    """blackjax's state of the step size's adaptation, under names that a saved run can rely on."""
+
+    log_step_size: Any
+    log_step_size_avg: Any
+    step: Any
+    avg_error: Any
+    mu: Any
+
+
 class _Chain(NamedTuple):
-    position: Array
-    log_density: Array
-    gradient: Array
-    key: Array  # its data
-    averaging: Any  # the state of the step size's adaptation
+    position: Any
+    log_density: Any
+    gradient: Any
+    key: Any  # its data
+    averaging: _Averaging
+
+
+@dataclass(frozen=True)
+class Trajectories(State):
+    chains: _Chain
+    covariance: np.ndarray
+    discarded: int
+    positions: tuple[np.ndarray, ...]  # in this window of the warm-up
 
 
 class _Settings(NamedTuple):
@@ -66,6 +83,7 @@ class NUTS(Sampler):
     target_acceptance: float = 0.8
     max_depth: int = 10
 
+    _state_type = Trajectories
     _uses_gradients = True
 
     def __post_init__(self) -> None:
@@ -76,48 +94,47 @@ class NUTS(Sampler):
         )
         require_count("max_depth", self.max_depth, 1)
 
-    def _run(self, target: Target, draws: int, generator: np.random.Generator, bar: tqdm) -> Chains:
+    @property
+    def _batch(self) -> int:
+        return 32
+
+    def _start(self, target: Target, generator: np.random.Generator, draws: int) -> Trajectories:
         assert target.guide is not None
-        density, covariance = target.differentiable(), np.asarray(target.guide.covariance)
-        run = over_devices(
-            _Runner(density.function, self.target_acceptance, self.max_depth), self.chains
+        chains = self._first_chains(target, target.differentiable(), generator)
+        return Trajectories(chains, np.asarray(target.guide.covariance), 0, ())
+
+    def _step(
+        self, state: Trajectories, target: Target, generator: np.random.Generator, most: int
+    ) -> tuple[Trajectories, Draws]:
+        density, ends = target.differentiable(), np.round(np.cumsum(_WINDOWS) * self.burn_in)
+        window = int(np.searchsorted(ends, state.discarded, side="right"))
+        size = min(_DRAWS_PER_CALL, int(ends[window]) - state.discarded if state.burning else most)
+        runner = _Runner(density.function, self.target_acceptance, self.max_depth)
+        chains, padded = over_devices(runner, self.chains)(
+            state.chains, _Settings(state.covariance, state.burning, size, density.shared)
         )
-
-        def advance(chains: _Chain, count: int, adapting: bool) -> tuple[_Chain, _Draws]:
-            pieces = []
-            for done in range(0, count, _DRAWS_PER_CALL):
-                size = min(_DRAWS_PER_CALL, count - done)
-                chains, piece = run(chains, _Settings(covariance, adapting, size, density.shared))
-                pieces.append([part[:, :size] for part in piece])
-                bar.update(size)
-            return chains, _Draws(
-                *(np.concatenate(parts, axis=1) for parts in zip(*pieces, strict=True))
-            )
-
-        chains = self._first_chains(target, density, generator)
-        ends = np.round(np.cumsum(_WINDOWS) * self.burn_in).astype(int)
-        bar.reset(self.burn_in)
-        bar.set_description("burn-in")
-        for window, count in enumerate(np.diff(ends, prepend=0)):
-            chains, seen = advance(chains, count, True)
+        seen = _Draws._make(part[:, :size] for part in padded)
+        status = np.zeros(seen.at_edge.shape, int) if state.burning else _statuses(density, seen)
+        draws = Draws(
+            seen.position,
+            seen.log_density,
+            seen.acceptance,
+            status[..., None],
+            seen.divergent,
+            seen.steps >= 2**self.max_depth - 1,
+        )
+        if not state.burning:
+            return replace(state, chains=chains), draws
+        covariance, discarded = state.covariance, state.discarded + size
+        positions = (*state.positions, seen.position)
+        if discarded == ends[window]:
             if 0 < window < len(_WINDOWS) - 1:
-                covariance = _pooled(seen.position, covariance)
-                chains = chains._replace(
-                    averaging=_restarted(np.exp(chains.averaging.log_step_size_avg))
-                )
-        bar.reset(draws)
-        bar.set_description("sampling")
-        _, kept = advance(chains, draws, False)
-        return Chains(
-            kept.position,
-            kept.log_density,
-            kept.acceptance.mean(axis=1),
-            _status_counts(density, kept),
-            self.burn_in,
-            False,
-            kept.divergent.sum(axis=1),
-            float(np.mean(kept.steps >= 2**self.max_depth - 1)),
-        )
+                covariance = _pooled(np.concatenate(positions, axis=1), covariance)
+                step_sizes = np.exp(chains.averaging.log_step_size_avg)
+                chains = chains._replace(averaging=_restarted(step_sizes))
+            positions = ()
+        burning = discarded < self.burn_in
+        return Trajectories(chains, covariance, discarded, positions, burning=burning), draws
 
     def _first_chains(
         self, target: Target, density: Differentiable, generator: np.random.Generator
@@ -140,10 +157,10 @@ class NUTS(Sampler):
         chosen = np.resize(usable, self.chains)
         keys = generator.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
         averaging = _restarted(np.full(self.chains, 0.5 / math.sqrt(target.dimension)))
-        return _Chain(points[chosen], values[chosen], gradients[chosen], keys, averaging)  # type: ignore[arg-type]
+        return _Chain(points[chosen], values[chosen], gradients[chosen], keys, averaging)
 
 
-def _status_counts(density: Differentiable, draws: _Draws) -> np.ndarray:
+def _statuses(density: Differentiable, draws: _Draws) -> np.ndarray:
     """What became of each trajectory."""
     status = np.zeros(draws.at_edge.shape, dtype=int)
     if draws.at_edge.any():
@@ -151,7 +168,7 @@ def _status_counts(density: Differentiable, draws: _Draws) -> np.ndarray:
         status[draws.at_edge] = np.where(
             causes > Status.COVARIANCE_CLIPPED, causes, Status.OUTSIDE_PRIOR
         )
-    return np.bincount(status.ravel(), minlength=len(Status))
+    return status
 
 
 def _averaging(target: float = 0.8) -> tuple[Callable, ...]:
@@ -160,8 +177,8 @@ def _averaging(target: float = 0.8) -> tuple[Callable, ...]:
     return step_size.dual_averaging_adaptation(target)
 
 
-def _restarted(step_sizes: np.ndarray) -> Any:
-    return jax.tree.map(np.asarray, jax.vmap(_averaging()[0])(step_sizes))
+def _restarted(step_sizes: np.ndarray) -> _Averaging:
+    return _Averaging._make(map(np.asarray, jax.vmap(_averaging()[0])(step_sizes)))
 
 
 def _pooled(positions: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -201,7 +218,9 @@ class _Runner:
                 self.max_depth,
             )
             choose = functools.partial(jnp.where, settings.adapting)
-            averaging = jax.tree.map(choose, adapt(averaging, info.acceptance_rate), averaging)
+            averaging = _Averaging._make(
+                map(choose, adapt(averaging, info.acceptance_rate), averaging)
+            )
             ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
             at_edge = info.is_divergent & ~jnp.isfinite(ends[0].logdensity + ends[1].logdensity)
             edge = jnp.where(jnp.isfinite(ends[0].logdensity), ends[1].position, ends[0].position)

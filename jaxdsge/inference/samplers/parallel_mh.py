@@ -1,18 +1,34 @@
 """The parallel Metropolis-Hastings sampler of Winschel and Kraetzig (2008)."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxdsge.errors import require_count, require_number
 from jaxdsge.inference.samplers.burn_in import Adaptation, first_points, first_scaling, first_window
 from jaxdsge.inference.samplers.moves import Population, Tuning, sweep
-from jaxdsge.inference.samplers.sampler import Chains, Sampler
+from jaxdsge.inference.samplers.noise import acceptance_ceiling, noise_at
+from jaxdsge.inference.samplers.sampler import Draws, Sampler, State
 from jaxdsge.inference.samplers.straightening import Straightening
 from jaxdsge.inference.target import Target
-from jaxdsge.status import Status
+
+# Burn-in heats the target for a while. It never ends until the chains have had this long to cool.
+_COOLING = 50
+_SWEEPS_BETWEEN_NOISE_CHECKS = 50
+
+
+@dataclass(frozen=True)
+class Evolution(State):
+    population: Population
+    tuning: Tuning
+    adaptation: Adaptation
+    sweeps_left: int  # of burn-in, at most
+    automatic: bool  # The diagnostics may end it sooner.
+
+    @property
+    def phase(self) -> str:
+        return "finding the mode" if self.burning and self.adaptation.climbing else super().phase
 
 
 @dataclass(frozen=True)
@@ -36,6 +52,9 @@ class ParallelMH(Sampler):
     burn_in: int | None = None
     max_burn_in: int = 20_000
 
+    _state_type = Evolution
+    _can_end_burn_in = True
+
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 4)  # Each half needs two, to form a difference.
         require_count("max_burn_in", self.max_burn_in, 0)
@@ -48,43 +67,84 @@ class ParallelMH(Sampler):
             "mutation_probability", self.mutation_probability, "in (0, 1]", lambda x: 0 < x <= 1
         )
 
-    def _run(self, target: Target, draws: int, generator: np.random.Generator, bar: tqdm) -> Chains:
-        population, tuning, sweeps, cut_short = self._burn_in(target, generator, bar)
-        bar.reset(draws)
-        bar.set_description("sampling")
-        points = np.empty((self.chains, draws, target.dimension))
-        log_density, accepted = np.empty((self.chains, draws)), np.zeros(self.chains)
-        counts = np.zeros(len(Status), dtype=int)
-        for draw in range(draws):
-            population, info = sweep(generator, population, tuning, target)
-            points[:, draw] = tuning.straightening.bend(population.straight)
-            log_density[:, draw] = population.log_density
-            accepted += (1.0 * info.evolved + info.renewed) / 2
-            counts += np.bincount(info.statuses, minlength=len(Status))
-            bar.set_postfix_str(f"acceptance {accepted.mean() / (draw + 1):.2f}", refresh=False)
-            bar.update()
-        return Chains(points, log_density, accepted / draws, counts, sweeps, cut_short)
-
-    def _burn_in(
-        self, target: Target, generator: np.random.Generator, bar: tqdm
-    ) -> tuple[Population, Tuning, int, bool]:
+    def _start(self, target: Target, generator: np.random.Generator, draws: int) -> Evolution:
         points, log_density = first_points(target, self.chains, generator)
         gamma = 2.38 / math.sqrt(2 * target.dimension) if self.gamma is None else self.gamma
         scaling = first_scaling(points) if target.guide is None else Straightening.of(target.guide)
-        tuning = Tuning(scaling, gamma, self.innovation, self.mutation_probability, 0.3)
-        population = Population(tuning.straightening.straighten(points), log_density)
-        adaptation = Adaptation(self.gamma is None, first_window(target.dimension))
-        automatic, sweeps = self.burn_in is None, 0
+        automatic = self.burn_in is None
         limit = self.max_burn_in if self.burn_in is None else self.burn_in
-        while sweeps < limit and not (automatic and adaptation.settled):
-            population, info = sweep(generator, population, tuning, target)
-            population, tuning = adaptation.update(generator, population, tuning, info)
-            sweeps += 1
-            bar.set_description("finding the mode" if adaptation.climbing else "burn-in", False)
-            bar.set_postfix_str(
-                f"log posterior {np.median(population.log_density):.1f}, "
-                f"R {adaptation.scale_reduction:.2f}",
-                refresh=False,
-            )
-            bar.update()
-        return population, tuning, sweeps, automatic and not adaptation.settled
+        return Evolution(
+            Population(scaling.straighten(points), log_density),
+            Tuning(scaling, gamma, self.innovation, self.mutation_probability, 0.3),
+            Adaptation(first_window(target.dimension)),
+            limit,
+            automatic,
+            burning=limit > 0,
+            cut_short=automatic and limit == 0,
+        )
+
+    def _step(
+        self, state: Evolution, target: Target, generator: np.random.Generator, most: int
+    ) -> tuple[Evolution, Draws]:
+        population, info = sweep(generator, state.population, state.tuning, target)
+        points = state.tuning.straightening.bend(population.straight)
+        accepted = (1.0 * info.evolved + info.renewed) / 2
+        draws = Draws._make(
+            [part[:, None] for part in (points, population.log_density, accepted, info.statuses)]
+            + [None, None]
+        )
+        if not state.burning:
+            return replace(state, population=population), draws
+
+        adaptation, left = replace(state.adaptation), state.sweeps_left - 1
+        if target.is_noisy and left % _SWEEPS_BETWEEN_NOISE_CHECKS == 0:
+            adaptation.ceiling = acceptance_ceiling(noise_at(target, generator, points))
+            if adaptation.climbing and left:
+                # Far from the mode the noise is large, and one lucky value would hold a chain.
+                fresh = target.afresh(generator, points).log_density
+                kept = np.where(np.isfinite(fresh), fresh, population.log_density)
+                population = population._replace(log_density=kept)
+        tuning = adaptation.nudged(state.tuning, info, self.gamma is None)
+        population, tuning = adaptation.watch(generator, population, tuning, points)
+        settled = state.automatic and adaptation.settled
+        if settled or left <= _COOLING:
+            tuning = replace(tuning, temperature=1.0)
+        burning = left > 0 and not settled
+        return Evolution(
+            population,
+            tuning,
+            adaptation if burning else Adaptation(adaptation.window, adaptation.ceiling),
+            left,
+            state.automatic,
+            burning=burning,
+            cut_short=state.automatic and not (burning or settled),
+        ), draws
+
+    def _ending_burn_in(self, state: Evolution) -> Evolution:
+        left = min(_COOLING, state.sweeps_left) if state.tuning.temperature > 1 else 0
+        return replace(
+            state,
+            tuning=replace(state.tuning, temperature=1.0),
+            sweeps_left=left,
+            automatic=False,
+            burning=left > 0,
+            cut_short=False,
+        )
+
+    def _retuned(self, state: Evolution) -> Evolution:
+        """The state under these options, which the user has changed."""
+        tuning = replace(
+            state.tuning,
+            gamma=state.tuning.gamma if self.gamma is None else self.gamma,
+            innovation=self.innovation,
+            mutation=self.mutation_probability,
+        )
+        return replace(state, tuning=tuning)
+
+    def _restarted(self, state: Evolution, worst: np.ndarray) -> Evolution:
+        """With these chains moved to the best of the others."""
+        straight, log_density = state.population
+        source = np.arange(self.chains)
+        best_first = np.argsort(-log_density)
+        source[worst] = np.resize(best_first[~np.isin(best_first, worst)], len(worst))
+        return replace(state, population=Population(straight[source], log_density[source]))

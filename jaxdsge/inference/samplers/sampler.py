@@ -1,26 +1,39 @@
-"""What every sampler is, and what it returns."""
+"""What every sampler is: a start, and a step from one state to the next."""
 
 import abc
 from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxdsge.inference.target import Target
 
 
-@dataclass(frozen=True)
-class Chains:
-    """The draws after burn-in, on the target's scale."""
+class Draws(NamedTuple):
+    """Arrays that begin with chains x draws, on the target's scale."""
 
-    points: np.ndarray  # chains x draws x parameters
-    log_density: np.ndarray  # chains x draws
-    acceptance: np.ndarray  # by chain
-    status_counts: np.ndarray  # of the proposals, by status code
-    burn_in: int
-    burn_in_cut_short: bool  # ended by its limit, not by the diagnostics
-    divergences: np.ndarray | None = None  # by chain, for a sampler that follows trajectories
-    share_cut_off: float = 0.0  # of the trajectories, by their length limit
+    points: np.ndarray
+    log_density: np.ndarray
+    accepted: np.ndarray  # the share of each draw's proposals
+    status: np.ndarray  # of each of them
+    # For a sampler that follows trajectories. One is cut off by its length limit.
+    divergent: np.ndarray | None = None
+    cut_off: np.ndarray | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """All that the next step needs. Its fields are saved by name, so they are part of the format.
+
+    A step never changes a state or its arrays, so that an interrupted step can be taken again.
+    """
+
+    burning: bool = True
+    cut_short: bool = False  # Burn-in was ended by its limit, not by the diagnostics.
+
+    @property
+    def phase(self) -> str:
+        return "burn-in" if self.burning else "sampling"
 
 
 class Sampler(abc.ABC):
@@ -28,8 +41,24 @@ class Sampler(abc.ABC):
 
     chains: int
 
+    _state_type: ClassVar[type[State]]
     _uses_gradients = False  # It then needs a scale without bounds, and a guide.
+    _can_end_burn_in = False  # early, when the user asks
+    _can_draw_more = True  # than it was first asked for
+
+    @property
+    def _batch(self) -> int:
+        """How many points it evaluates at once."""
+        return self.chains
 
     @abc.abstractmethod
-    def _run(self, target: Target, draws: int, generator: np.random.Generator, bar: tqdm) -> Chains:
-        """Burn in and draw, moving the progress bar."""
+    def _start(self, target: Target, generator: np.random.Generator, draws: int) -> State: ...
+
+    @abc.abstractmethod
+    def _step(
+        self, state: Any, target: Target, generator: np.random.Generator, most: int
+    ) -> tuple[State, Draws]:
+        """At least one draw. After burn-in at most `most`, on which the draws must not depend."""
+
+    def _ending_burn_in(self, state: Any) -> State:
+        raise NotImplementedError

@@ -75,7 +75,8 @@ class Straightening:
                 clipped[i] = np.minimum(np.maximum(scaled[i], -_REACH), _REACH)
                 terms[ends[i] : ends[i + 1]] = clipped[factors[ends[i] : ends[i + 1]]].prod(axis=1)
                 terms[ends[i]] = scaled[i]
-        return self.centre + self.sizes * scaled[np.argsort(self.order)].T
+        # One layout, since sums round by it, and a resumed run must round as an unbroken one.
+        return np.ascontiguousarray(self.centre + self.sizes * scaled[np.argsort(self.order)].T)
 
     def straighten(self, points: np.ndarray) -> np.ndarray:
         scaled = ((points - self.centre) / self.sizes)[:, self.order]
@@ -84,7 +85,7 @@ class Straightening:
             np.column_stack([terms[:, : len(own)] @ own for own in self.coefficients])
             for terms in map(_terms, pieces)
         ]
-        return (scaled - np.concatenate(expected)) / self.spreads
+        return np.ascontiguousarray((scaled - np.concatenate(expected)) / self.spreads)
 
 
 def fit_straightening(draws: np.ndarray, curved: bool = True) -> Straightening | None:

@@ -1,0 +1,62 @@
+"""What a command prints: text as it goes, or one JSON object at the end."""
+
+import json
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdsge.numerics import processes
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+
+class Output:
+    """Of several processes, only the writer prints anything but errors."""
+
+    def __init__(self, as_json: bool):
+        self.warnings: list[str] = []
+        self.after_interruption = "interrupted"
+        self._as_json, self._fields = as_json, dict[str, Any]()
+
+    def say(self, text: str, **fields: Any) -> None:
+        """The text for people, and the same facts for programs."""
+        self.add(**fields)
+        if not self._as_json and processes.is_writer():
+            print(text, flush=True)
+
+    def add(self, **fields: Any) -> None:
+        self._fields |= fields
+
+    def warn(self, message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in self.warnings:
+            self.warnings.append(str(message))
+            if processes.is_writer():
+                print(f"warning: {message}", file=sys.stderr)
+
+    def fail(self, message: str, prefix: str = "error: ") -> None:
+        line = " ".join(part.strip() for part in message.splitlines() if part.strip())
+        print(f"{prefix}{line}", file=sys.stderr)
+        self._fields = {"error": line}
+        self.finish()
+
+    def finish(self) -> None:
+        if self._as_json and processes.is_writer():
+            print(json.dumps(_plain(self._fields | {"warnings": self.warnings}), indent=2))
+
+
+def _plain(value: Any) -> Any:
+    """A table becomes an object for each row. JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("index")
+    if isinstance(value, Mapping):
+        return {str(key): _plain(own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)

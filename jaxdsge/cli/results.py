@@ -1,0 +1,174 @@
+"""An estimation's folder, and what is printed and written there."""
+
+import argparse
+import contextlib
+import os
+import shlex
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxdsge as jd
+from jaxdsge.cli import common
+from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
+from jaxdsge.inference.bayes.checkpoints import EVERY
+from jaxdsge.inference.storage import archive
+from jaxdsge.numerics import processes
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--no-check", action="store_true", help="do not check the likelihood's accuracy at the mode"
+    )
+    add(
+        "--checkpoint-every",
+        type=float,
+        default=EVERY,
+        metavar="SECONDS",
+        help="how often a sampler saves its run (default: %(default)g)",
+    )
+
+
+class Folder:
+    """Its report begins with the settings, down to the first empty line."""
+
+    def __init__(self, path: Path, settings: str):
+        self.path, self.settings = path, settings
+        self.run, self.report = path / archive.IN_FOLDER, path / "report.txt"
+
+    @classmethod
+    def new(cls, path: Path | None, stem: str, settings: str) -> "Folder":
+        """Made first, so that a bad path costs no time. Old results are never replaced."""
+
+        def make() -> bytes:
+            own = cls(path or common.unused_path(stem), settings)
+            own.path.mkdir(parents=True, exist_ok=True)
+            advice = "Choose another with --output."
+            if any(own.path.iterdir()):
+                resumable = f" To go on with its run: {own._command}" * own.run.exists()
+                raise jd.Error(f"The folder '{own.path}' is not empty. {advice}{resumable}")
+            if not os.access(own.path, os.W_OK):
+                raise jd.Error(f"The folder '{own.path}' cannot be written to. {advice}")
+            own.report.write_text(f"{settings}\n", encoding="utf-8")
+            return os.fsencode(own.path)
+
+        return cls(Path(os.fsdecode(processes.from_writer(make) or b"")), settings)
+
+    @classmethod
+    def existing(cls, path: Path) -> "Folder":
+        def read() -> bytes:
+            own = cls(path, "")
+            if not own.run.is_file():
+                raise jd.Error(f"'{path}' is no folder with a {archive.IN_FOLDER} from estimate.")
+            return own.report.read_bytes() if own.report.exists() else b""
+
+        report = (processes.from_writer(read) or b"").decode(errors="replace").replace("\r", "")
+        return cls(path, report.split("\n\n")[0].strip())
+
+    def abandon(self, remove: bool) -> None:
+        """After a failure, leave it as it was found, unless it holds a run."""
+        if processes.is_writer() and not self.run.exists():
+            self.report.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                if remove:
+                    self.path.rmdir()
+
+    def how_to_resume(self) -> str:
+        return f"interrupted. To go on: {self._command}" if self.run.exists() else "interrupted"
+
+    @property
+    def _command(self) -> str:
+        return f"jaxdsge resume {shlex.quote(str(self.path))}"
+
+
+def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, started: float) -> int:
+    """Print and write a posterior or a fit. Returns the exit status."""
+    sampled, writes = isinstance(result, jd.Posterior), processes.is_writer()
+    finished, picture = not sampled or result.finished, "posterior.png" if sampled else "fit.png"
+    out.after_interruption = folder.how_to_resume()
+    # The numbers first: nothing that follows may cost the user the run.
+    if sampled and writes:
+        result.to_frame().to_csv(folder.path / "draws.csv")
+    if writes:
+        result.summary().to_csv(folder.path / "summary.csv", index_label="parameter")
+    figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
+    if writes:
+        figure.savefig(folder.path / picture, dpi=110)
+    report = _posterior_report(result, folder, out) if sampled else _fit_report(result, out)
+    out.say(f"\n{report}", summary=result.summary(), converged=result.converged)
+    try:
+        if check and finished:
+            where = result.best if sampled else result.params
+            accuracy = result.likelihood.check(where, key=key)
+            checked = f"\nAccuracy at the {'best draw' if sampled else 'estimate'}:\n{accuracy}"
+            out.say(checked, accuracy={"ok": accuracy.ok, "advice": accuracy.advice})
+            report += f"\n{checked}"
+    finally:
+        lines = [folder.settings, f"\n{report}", *(f"warning: {own}" for own in out.warnings)]
+        if writes:
+            folder.report.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    files = ["draws.csv", archive.IN_FOLDER] * sampled + ["summary.csv", "report.txt", picture]
+    seconds = time.perf_counter() - started
+    out.say(
+        f"\nWrote {', '.join(files[:-1])} and {picture} to {folder.path}\nTook {seconds:.0f} s.",
+        folder=folder.path,
+        files=files,
+        seconds=seconds,
+    )
+    if not finished:
+        out.say(f"The run was {folder.how_to_resume()}")
+        return INTERRUPTED
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def _fit_report(fit: jd.Fit, out: Output) -> str:
+    out.add(value=fit.value)
+    if fit._is_mode and np.isfinite(list(fit.stderr.values())).all():
+        out.add(marginal_likelihood={"value": fit.laplace, "method": "laplace"})
+        return f"{fit}\nLog marginal likelihood (Laplace): {fit.laplace:.2f}."
+    return repr(fit)
+
+
+def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> str:
+    likelihood, proposals = posterior.likelihood, sum(posterior.status_counts.values())
+    chains, draws = posterior.log_posterior.shape
+    out.add(chains=chains, draws=draws, burn_in=posterior.burn_in, finished=posterior.finished)
+    out.add(acceptance=posterior.acceptance.mean(), approximation=posterior.approximation)
+    out.add(proposals={status.name: n for status, n in posterior.status_counts.items()})
+    lines = [repr(posterior)]
+    for status, count in posterior.status_counts.items():
+        if status.failed:
+            reason = status.name.lower().replace("_", " ")
+            lines.append(f"Proposals rejected as {reason}: {count:,} of {proposals:,}.")
+    if not posterior.finished:
+        return "\n".join(lines)
+    if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
+        try:
+            values = likelihood._values(posterior.best)
+            largest = jd.solve(likelihood.model, likelihood.solver, values).euler_errors().max
+            out.add(largest_euler_error=largest)
+            lines.append(f"Largest Euler error at the best draw: {largest:.2g}.")
+        except jd.Error as problem:
+            lines.append(f"No Euler errors: {problem}")
+    try:
+        lines.append(_evidence_line(posterior, out))
+    except jd.Error as problem:
+        return "\n".join([*lines, f"No marginal likelihood: {problem}"])
+    posterior.save(folder.run, overwrite=True)  # With it, compare compiles no likelihood.
+    return "\n".join(lines)
+
+
+def _evidence_line(posterior: jd.Posterior, out: Output) -> str:
+    evidence = posterior.marginal_likelihood()
+    error, method = evidence.standard_error, evidence.method
+    out.add(marginal_likelihood={"value": evidence, "standard_error": error, "method": method})
+    if method == "smc":
+        return f"Log marginal likelihood (SMC): {evidence:.2f}, with standard error {error:.2f}."
+    low, high = evidence.table["log marginal likelihood"].agg(["min", "max"])
+    return (
+        f"Log marginal likelihood (Geweke): {evidence:.2f}; "
+        f"from {low:.2f} to {high:.2f} over p = 0.1 ... 0.9."
+    )

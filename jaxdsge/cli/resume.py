@@ -1,0 +1,33 @@
+"""Go on with a run that was interrupted, or draw more."""
+
+import argparse
+import time
+from pathlib import Path
+
+import jaxdsge as jd
+from jaxdsge.cli import results
+from jaxdsge.cli.output import Output
+
+EXAMPLES = ["growth_us-results", "growth_us-results --draws 5000"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "folder",
+        metavar="FOLDER",
+        type=Path,
+        help="from estimate; its files are brought up to date",
+    )
+    add("--draws", type=int, help="by chain, in all (default: as first asked for)")
+    results.add_arguments(parser)
+
+
+def run(options: argparse.Namespace, out: Output) -> int:
+    started = time.perf_counter()
+    folder = results.Folder.existing(options.folder)
+    out.after_interruption = folder.how_to_resume()
+    out.say(f"Resuming {options.folder} ...")
+    posterior = jd.resume(folder.run, options.draws, checkpoint_every=options.checkpoint_every)
+    key = posterior._run.subject.key
+    return results.deliver(posterior, folder, out, not options.no_check, key, started)

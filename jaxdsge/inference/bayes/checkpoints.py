@@ -1,0 +1,53 @@
+"""Keep a run's file up to date while it samples."""
+
+import math
+import time
+from pathlib import Path
+
+from jaxdsge.errors import Error, require_flag, require_number, warn
+from jaxdsge.inference.bayes.run import Run
+from jaxdsge.inference.storage import archive
+from jaxdsge.numerics import processes
+
+EVERY = 60.0
+
+
+class Checkpoints:
+    """Without a path it does nothing. Only one process writes."""
+
+    def __init__(self, path: object, every: float, overwrite: bool):
+        require_number("checkpoint_every", every, "of seconds, at least 0", lambda x: x >= 0)
+        require_flag("overwrite", overwrite)
+        self.path: Path | None = None if path is None else archive.as_path(path).absolute()
+        self._every, self._overwrite, self._last, self._failing = every, overwrite, -math.inf, False
+        if self.path is not None:
+            processes.from_writer(self._prepare)
+        elif overwrite or every != EVERY:
+            raise Error("overwrite and checkpoint_every need a file: pass checkpoint= too.")
+
+    def if_due(self, run: Run) -> None:
+        if time.monotonic() - self._last >= self._every:
+            self.now(run)
+
+    def now(self, run: Run) -> None:
+        """A failure only warns, since stopping would lose the draws that are still in memory."""
+        if self.path is None or not processes.is_writer():
+            return
+        try:
+            run.write(self.path, self._overwrite)
+            self._overwrite, self._failing = True, False  # The file is this run's from now on.
+        except Error as problem:
+            if not self._failing:
+                warn(f"The checkpoint failed, and sampling goes on: {problem}")
+            self._failing = True
+        self._last = time.monotonic()
+
+    def at_the_end(self, run: Run) -> None:
+        """The other processes wait for it, so that they can read the file next."""
+        if self.path is not None:
+            processes.from_writer(lambda: self.now(run))
+
+    def _prepare(self) -> None:
+        assert self.path is not None
+        archive.require_writable(self.path, self._overwrite)
+        archive.remove_partial_files(self.path)

@@ -1,0 +1,154 @@
+"""A document of plain values and arrays, as a zip file of JSON and .npy members."""
+
+import contextlib
+import glob
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.errors import Error
+
+FORMAT = 1
+IN_FOLDER = "run.jaxdsge"  # The command line's name for it.
+_INDEX, _KIND = "run.json", "jaxdsge run"
+_MOST_EXPANSION = 1000
+
+Document = dict[str, Any]
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, MemoryError),
+    *(LookupError, ValueError, TypeError, AttributeError, OverflowError),
+)
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise Error(f"A saved run is named by a path, not by {path!r}.")
+    return Path(path).expanduser()
+
+
+def require_writable(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise Error(f"'{path}' is a folder. Name a file for the run.")
+    if os.path.lexists(path) and not overwrite:
+        raise _exists(path)
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise Error(f"The folder '{path.parent}' does not exist, or cannot be written to.")
+
+
+def write(path: Path, document: Document, overwrite: bool) -> None:
+    """Whatever happens meanwhile, the path holds either what it held or the whole document."""
+    require_writable(path, overwrite)
+    path, arrays = path.resolve(), dict[str, np.ndarray]()
+    index = {"kind": _KIND, "format": FORMAT} | _without_arrays(document, "", arrays)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with open(partial, "xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_INDEX, json.dumps(index, indent=1, allow_nan=False))
+                for name, array in arrays.items():
+                    with archive.open(name, "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        _move(partial, path, overwrite)
+    except OSError as problem:
+        raise Error(f"'{path}' could not be written: {problem.strerror or problem}.") from problem
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partial_files(path: Path) -> None:
+    """Those that a killed process left behind."""
+    path = path.resolve()
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def located(path: Path) -> Path:
+    return path / IN_FOLDER if path.is_dir() else path
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as problem:
+        raise Error(f"No saved run can be read from '{path}': {problem.strerror}.") from None
+
+
+def parse(content: bytes, path: Path) -> Document:
+    if not content.startswith(b"PK"):
+        raise Error(f"'{path}' is not a saved jaxdsge run, or is damaged.")
+    with damage_reported(path), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MOST_EXPANSION * len(content):
+            raise ValueError("it would unpack to far more than a run does")
+        index = json.loads(archive.read(_INDEX)) if _INDEX in archive.namelist() else {}
+        if index.get("kind") != _KIND:
+            raise Error(f"'{path}' is not a saved jaxdsge run, or is damaged.")
+        if index["format"] > FORMAT:
+            raise Error(
+                f"'{path}' has format {index['format']}, from a newer jaxdsge. This one reads "
+                f"formats up to {FORMAT}: upgrade it."
+            )
+        return _with_arrays(index, archive)
+
+
+@contextlib.contextmanager
+def damage_reported(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as problem:
+        cause = f"it lacks {problem}" if isinstance(problem, KeyError) else problem
+        raise Error(f"The saved run '{path}' is damaged: {cause}.") from problem
+
+
+def _exists(path: Path) -> Error:
+    return Error(
+        f"'{path}' exists. Choose another name, or pass overwrite=True to replace it. "
+        "To go on with a saved run, use jd.resume."
+    )
+
+
+def _move(partial: Path, path: Path, overwrite: bool) -> None:
+    if not overwrite:
+        try:
+            return os.link(partial, path)  # It fails if another process took the name meanwhile.
+        except FileExistsError:
+            raise _exists(path) from None
+        except OSError:
+            require_writable(path, overwrite)  # This file system has no links.
+    return os.replace(partial, path)
+
+
+def _without_arrays(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_arrays(own, f"{name}/{key}", arrays) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_arrays(own, f"{name}/{i}", arrays) for i, own in enumerate(value)]
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
+        value = value.item()
+    if isinstance(value, np.ndarray):
+        arrays[f"{name[1:]}.npy"] = value
+        return {"$array": f"{name[1:]}.npy"}
+    finite = not isinstance(value, float) or math.isfinite(value)
+    return value if finite else {"$number": str(value)}
+
+
+def _with_arrays(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_with_arrays(own, archive) for own in value]
+    if not isinstance(value, dict):
+        return value
+    if list(value) == ["$array"]:
+        return np.load(io.BytesIO(archive.read(value["$array"])), allow_pickle=False)
+    if list(value) == ["$number"]:
+        return float(value["$number"])
+    return {key: _with_arrays(own, archive) for key, own in value.items()}

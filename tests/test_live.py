@@ -1,0 +1,128 @@
+import threading
+import time
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from targets import REGRESSION, likelihood
+
+import jaxdsge as jd
+from jaxdsge.inference.bayes.posterior_target import PosteriorTarget
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxdsge.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def regression():
+    return likelihood(REGRESSION)
+
+
+@pytest.fixture
+def run(regression):
+    run = jd.sample_live(regression, jd.ParallelMH(burn_in=10**6), draws=10**5)
+    yield run
+    run.stop()
+    assert run.wait(60)
+
+
+def paused_after(run, sweeps):
+    """Let it go on for at least this many."""
+    first, deadline = run.snapshot(), time.monotonic() + 120
+    run.resume()
+    while (now := run.snapshot()).burn_in + now.kept < first.burn_in + first.kept + sweeps:
+        assert time.monotonic() < deadline, now.error
+        time.sleep(0.02)
+    run.pause()
+    return run.snapshot()
+
+
+def test_pauses_and_glances_leave_the_draws_of_sample(regression, tmp_path):
+    run = jd.sample_live(regression, key=2, checkpoint=tmp_path / "run")
+    before = paused_after(run, 30)
+    time.sleep(0.1)
+    assert (run.state, run.snapshot().burn_in) == ("paused", before.burn_in)
+    paused_after(run, 100)
+    run.resume()
+    posterior = run.result()
+    assert run.state == "finished"
+    assert_array_equal(posterior.draws["a"], jd.sample(regression, key=2).draws["a"])
+    assert_array_equal(posterior.draws["a"], jd.load_results(tmp_path / "run").draws["a"])
+    last = run.snapshot()
+    assert pytest.approx(posterior.brooks_gelman.R, abs=0.01) == last.R
+    assert_allclose(last.W, posterior.brooks_gelman.W, rtol=0.05)
+    shown = last.sweeps[last.sweeps > last.burn_in] - last.burn_in - 1
+    assert_array_equal(last.traces[:, -len(shown) :, 0], posterior.draws["a"][:, shown])
+    with pytest.raises(jd.Error, match="has finished"):
+        run.set(gamma=0.5)
+
+
+def test_changes_act_compile_nothing_and_turn_the_draws_into_burn_in(run, monkeypatch):
+    paused_after(run, 500)
+    run.end_burn_in()
+    before = paused_after(run, 100)
+    assert before.kept >= 50
+
+    monkeypatch.setattr(jax._src.compiler, "compile_or_get_cached", None)
+    run.set(gamma=30, innovation=20, mutation_probability=0.5)
+    changed = run.snapshot()
+    assert (changed.kept, changed.burn_in) == (0, before.burn_in + before.kept)
+    assert changed.settings == {"gamma": 30, "innovation": 20, "mutation_probability": 0.5}
+    after = paused_after(run, 50)
+    assert after.acceptance.mean() < before.acceptance.mean() - 0.1
+    monkeypatch.undo()
+
+    run.stop()
+    with pytest.warns(jd.ResultWarning, match="stopped after"):
+        posterior = run.result()
+    assert (posterior.burn_in, posterior.draws["a"].shape[1]) == (changed.burn_in, after.kept)
+    assert posterior.sampler.gamma == 30
+
+
+@pytest.mark.parametrize("by", ["posterior", "acceptance"])
+def test_the_worst_chains_restart_from_the_best(run, by):
+    now = paused_after(run, 10)
+    before = run._run.loop.progress.state.population
+    rank = [before.log_density] + [now.acceptance] * (by == "acceptance")
+    run.restart_worst(3, by=by)
+    after = run._run.loop.progress.state.population
+    moved = np.flatnonzero((after.straight != before.straight).any(axis=1))
+    assert set(moved) == set(np.lexsort(rank)[:3])
+    assert set(after.log_density[moved]) == set(np.sort(np.delete(before.log_density, moved))[-3:])
+
+
+def test_controls_work_before_the_first_sweep_and_a_failure_is_reported(regression, monkeypatch):
+    go, evaluate = threading.Event(), PosteriorTarget.__call__
+    monkeypatch.setattr(PosteriorTarget, "__call__", lambda *own: go.wait() and evaluate(*own))
+    run = jd.sample_live(regression, draws=4)
+    run.set(gamma=0.25)
+    run.end_burn_in()
+    assert "compiling" in repr(run)
+    go.set()
+    assert (run.result().burn_in, run.result().sampler.gamma) == (0, 0.25)
+
+    monkeypatch.setattr(PosteriorTarget, "__call__", lambda *_: 1 / 0)
+    failing = jd.sample_live(regression)
+    with pytest.raises(ZeroDivisionError):
+        failing.result()
+    assert failing.snapshot()[1:4:2] == ("failed", "division by zero")
+
+
+def test_bad_controls_change_nothing(run, regression):
+    before = paused_after(run, 5)
+    for control, message in [
+        (lambda: run.set(gamma=-1), "gamma"),
+        (lambda: run.set(), "needs gamma"),
+        (lambda: run.restart_worst(32), "at most 31"),
+        (lambda: run.restart_worst(1, by="luck"), "by must be"),
+        (run.wait, "paused"),
+        (run.result, "too few draws"),
+    ]:
+        with pytest.raises(jd.Error, match=message):
+            control()
+    assert run.snapshot().settings == before.settings
+    other = jd.sample_live(regression, jd.RandomWalkMH(), draws=4)
+    with pytest.raises(jd.Error, match="not RandomWalkMH"):
+        other.set(gamma=1)
+    other.end_burn_in()
+    assert other.result().finished
