@@ -16,8 +16,8 @@ from jaxdsge.readers.dates import in_time_order
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
 
 
-def observations(data: Data, structure: Structure) -> pd.DataFrame:
-    """One float column for each observable, oldest row first, with NaN where missing."""
+def observations(data: Data, structure: Structure, names: tuple[str, ...] = ()) -> pd.DataFrame:
+    """A float column for each observable, or each of `names`: oldest first, NaN if missing."""
     table = as_table(data)
     if len(table) == 0:
         raise DataError("The data have no rows.")
@@ -27,7 +27,7 @@ def observations(data: Data, structure: Structure) -> pd.DataFrame:
                 f"The data's column '{equation.name}' is not used: on line {equation.line} the "
                 "name starts with R, which makes it an Euler error. To observe it, rename it."
             )
-    observables = structure.observables
+    observables = names or structure.observables
     columns = {name: _numbers(table.iloc[:, _position(table, name)], name) for name in observables}
     return pd.DataFrame(columns, index=table.index)
 
