@@ -1,8 +1,10 @@
 """Solve, estimate and compare nonlinear dynamic equilibrium models with JAX."""
 
+from jaxdsge.launch import join_processes as _join_processes
 from jaxdsge.runtime import configure as _configure
 
 _configure()  # Before anything can start JAX's backend.
+_join_processes()
 
 from jaxdsge.errors import (
     BoundsWarning,

@@ -15,6 +15,9 @@ _XLA_FLAGS = {
     # Compiles a whole loop into one kernel.
     "--xla_backend_extra_options": ("xla_cpu_small_while_loop_byte_threshold=100000000", (0, 12)),
     "--xla_cpu_prefer_vector_width": ("512", (0, 12)),
+    # Otherwise a device that waits 40 s for another, as on a very large grid, ends the process.
+    "--xla_cpu_collective_call_terminate_timeout_seconds": ("86400", (0, 12)),
+    "--xla_cpu_collective_timeout_seconds": ("86400", (0, 12)),
     # The older code generator compiles in half the time, and its code is as fast.
     "--xla_cpu_use_fusion_emitters": ("false", (0, 10)),
 }
@@ -40,11 +43,15 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether a caller is being compiled, so that even constants give traced results."""
+    return is_traced(_constant())
+
+
 def concretely() -> contextlib.AbstractContextManager:
     """Inside, JAX computes values even if a caller is tracing."""
-    tracing = is_traced(_constant())
     # Not used needlessly, since it makes tracing several times slower.
-    return jax.ensure_compile_time_eval() if tracing else contextlib.nullcontext()
+    return jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext()
 
 
 @jax.jit

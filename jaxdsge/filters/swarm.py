@@ -16,7 +16,7 @@ from jaxdsge.filters.genealogy import KEPT_DRAWS, Genealogy
 from jaxdsge.filters.motion import Motion
 from jaxdsge.filters.resampling import evenly
 from jaxdsge.filters.square_root import Root
-from jaxdsge.numerics.batching import in_blocks
+from jaxdsge.numerics.chunks import in_blocks
 from jaxdsge.numerics.entries import apply_by_entry
 from jaxdsge.numerics.linalg import stack
 from jaxdsge.numerics.normals import normals

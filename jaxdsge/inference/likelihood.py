@@ -125,10 +125,10 @@ class Likelihood(Criterion):
         """
         evaluation = self._evaluate_many(params, key)
         values, statuses = evaluation.value, evaluation.status
-        clipped = np.sum(statuses == Status.COVARIANCE_CLIPPED)
+        clipped = np.count_nonzero(statuses == Status.COVARIANCE_CLIPPED.value)
         if clipped:
             warn(f"For {clipped} of {values.size} vectors: {Status.COVARIANCE_CLIPPED.advice}")
-        if statuses.size and (statuses == Status.NOT_STATIONARY).all():
+        if statuses.size and (statuses == Status.NOT_STATIONARY.value).all():
             self._refuse_a_lasting_unit_root({n: np.ravel(v)[0] for n, v in params.items()})
         self._warn_about_swarms(evaluation)
         return values
@@ -325,7 +325,7 @@ class Likelihood(Criterion):
         if is_traced(columns):
             raise Error("batch cannot run under jit, vmap or grad. Use jax.vmap(likelihood) there.")
         try:
-            shape = np.broadcast_shapes(*map(np.shape, columns))
+            shape = np.broadcast_shapes(*{getattr(column, "shape", ()) for column in columns})
         except ValueError:
             shapes = ", ".join(f"{n} {np.shape(v)}" for n, v in values.items() if np.ndim(v))
             raise ModelError(f"The parameters' shapes do not match: {shapes}.") from None
@@ -334,9 +334,10 @@ class Likelihood(Criterion):
             return Evaluation(
                 np.empty(shape), np.empty(shape, np.int32), np.empty(0), np.empty((0, 2, 0))
             )
-        rows = np.empty((count, len(columns) + self.filter._is_random))
+        table = np.empty((*shape, len(columns) + self.filter._is_random))
         for i, column in enumerate(columns):
-            rows[:, i] = np.broadcast_to(column, shape).ravel()
+            table[..., i] = column
+        rows = table.reshape(count, -1)
         if self.filter._is_random:
             rows[:, -1] = 0 if self.filter._has_fixed_numbers else np.arange(count)
         result = self._runner(self._kernel, self._inputs(key), count)(rows)

@@ -70,6 +70,7 @@ class UserSource(Source):
     def __init__(self, given: StateSpace | Builder, params: Mapping[str, Any], columns: list[str]):
         self._builder = (lambda _: given) if isinstance(given, StateSpace) else given
         self._parameters = tuple(params)
+        self._fingerprinted = (given, self._parameters)
         example = self._builder(_Params(params))
         if not isinstance(example, StateSpace):
             raise ModelError(f"The function must return a jd.StateSpace, not {example!r}.")

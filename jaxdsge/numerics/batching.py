@@ -1,7 +1,13 @@
-"""Run a function of one vector over many: vmap within a chunk, a chunk for each device."""
+"""Run a function of one vector over many: vmap within a chunk, a chunk for each device.
+
+Several processes each take a share of the rows, and then all get all the results.
+"""
 
 import functools
+import math
+import weakref
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,6 +16,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxdsge.numerics import processes
+from jaxdsge.numerics.fingerprint import fingerprint
+
 # On a CPU a chunk should stay in cache; an accelerator wants as much work as it can get.
 CPU_CHUNK = 32
 _ACCELERATOR_CHUNK = 4096
@@ -17,7 +26,6 @@ _UNSHARED_WORK = 500_000
 _SMALLEST_SHARE = 4
 _CHUNK_BYTES = 2**28
 _CALLS_IN_FLIGHT = 8
-_BLOCK, _ACCELERATOR_BLOCK = 2048, 2**18
 
 Kernel = Callable[[Any, Any], Any]
 
@@ -43,67 +51,70 @@ class BatchRunner:
         self, kernel: Kernel, shared: Any, working_bytes: int, rows: int, cpu_chunk: int = CPU_CHUNK
     ):
         """Shapes are fixed for batches of about `rows`; any other size is cut or padded."""
-        available = jax.local_devices()
+        available, rows = jax.local_devices(), -(-rows // processes.count())
         chunk = cpu_chunk if available[0].platform == "cpu" else _ACCELERATOR_CHUNK
         chunk = max(1, min(chunk, _CHUNK_BYTES // max(working_bytes, 1)))
         devices = max(1, min(len(available), rows // min(_SMALLEST_SHARE, chunk)))
         # Powers of two, so that few shapes are ever compiled.
         share = min(chunk, 1 << (-(-rows // devices) - 1).bit_length())
         devices = min(devices, -(-rows // share))
-        self._rows = devices * share
-        mesh = Mesh(np.array(available[:devices]), ("batch",))
-        self._shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-        self._call = _compiled(kernel, mesh)
+        self._rows, self._call = devices * share, _compiled(kernel, devices)
+        self._shared = jax.tree.map(lambda leaf: _on_each(devices, leaf), shared)
+        self._subject = fingerprint(kernel, shared) if processes.count() > 1 else b""
 
     def __call__(self, vectors: np.ndarray) -> Any:
         """The kernel's results, as NumPy arrays with a row for each vector."""
-        count = len(vectors)
+        if processes.count() == 1:
+            return self._here(vectors)
+        subject = self._subject + fingerprint(vectors)
+        return processes.share_rows(lambda own: self._here(vectors[own]), len(vectors), subject)
+
+    def _here(self, vectors: np.ndarray) -> Any:
         pieces: list[Any] = []
-        for first in range(0, count, self._rows):
+        for first in range(0, len(vectors), self._rows):
             piece = vectors[first : first + self._rows]
             if len(piece) < self._rows:
                 piece = np.concatenate([piece, piece[-1:].repeat(self._rows - len(piece), axis=0)])
-            pieces.append(self._call(piece, self._shared))
+            packed, layout = self._call(piece, self._shared)
+            pieces.append(packed)
             if len(pieces) > _CALLS_IN_FLIGHT:
-                done = -_CALLS_IN_FLIGHT - 1
-                pieces[done] = jax.tree.map(np.array, pieces[done])
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+                pieces[-_CALLS_IN_FLIGHT - 1] = np.array(pieces[-_CALLS_IN_FLIGHT - 1])
+        return layout.unpack(np.concatenate(pieces)[: len(vectors)])
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Layout:
+    """Of results that come back as one matrix of floats, since each transfer takes time."""
+
+    tree: Any
+    parts: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each one's shape and type, in a row
+
+    def unpack(self, packed: np.ndarray) -> Any:
+        leaves, end = [], 0
+        for shape, dtype in self.parts:
+            first, end = end, end + math.prod(shape)
+            columns = np.ascontiguousarray(packed[:, first:end], dtype)
+            leaves.append(columns.reshape(len(packed), *shape))
+        return self.tree.unflatten(leaves)
+
+
+def _packed(results: Any) -> tuple[jax.Array, _Layout]:
+    leaves, tree = jax.tree.flatten(results)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    row = jnp.concatenate([leaf.ravel() for leaf in leaves], dtype=float)
+    return row, _Layout(tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(kernel: Kernel, mesh: Mesh) -> Kernel:
+def _compiled(kernel: Kernel, devices: int) -> Kernel:
     def over_rows(rows: Any, shared: Any) -> Any:
         if len(rows) == 1:
-            return jax.tree.map(lambda result: result[None], kernel(rows[0], shared))
-        return jax.vmap(kernel, in_axes=(0, None))(rows, shared)
+            packed, layout = _packed(kernel(rows[0], shared))
+            return packed[None], layout
+        return jax.vmap(lambda row: _packed(kernel(row, shared)))(rows)
 
-    return _sharded(over_rows, mesh)
-
-
-def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
-    """Arrays with `count` rows, filled by `function(block, first, size)`.
-
-    A block's intermediate results stay in the cache, and bound the memory. The last block overlaps
-    the one before if it must, and replaces it there.
-    """
-    largest = _BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
-    blocks = -(-count // largest)
-    if blocks == 1:
-        return function(0, 0, count)
-    size = min(count, 8 * -(-count // (8 * blocks)))
-    block_of = jax.jit(lambda block, first: function(block, first, size))  # traced once
-
-    def fill(block: Any, whole: Any) -> Any:
-        first = jnp.minimum(block * size, count - size)
-        return jax.tree.map(
-            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, first, axis=0),
-            whole,
-            block_of(block, first),
-        )
-
-    shapes = jax.eval_shape(block_of, jnp.asarray(0), jnp.asarray(0))
-    empty = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), shapes)
-    return lax.fori_loop(0, blocks, fill, empty)
+    return _sharded(over_rows, devices)
 
 
 def over_devices(kernel: Kernel, count: int) -> Kernel:
@@ -111,27 +122,57 @@ def over_devices(kernel: Kernel, count: int) -> Kernel:
 
     This suits work of uneven length, where under vmap all would wait for the slowest.
     """
-    available = jax.local_devices()
-    share = -(-count // len(available))
-    devices = -(-count // share)
-    call = _in_turn(kernel, Mesh(np.array(available[:devices]), ("batch",)))
-    rows = np.minimum(np.arange(devices * share), count - 1)
+
+    def here(own: np.ndarray, stacked: Any, shared: Any) -> Any:
+        share = -(-len(own) // jax.local_device_count())
+        devices = -(-len(own) // share)
+        rows = own[np.minimum(np.arange(devices * share), len(own) - 1)]
+        padded = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], stacked)
+        results = _in_turn(kernel, devices)(padded, shared)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(own)], results)
 
     def run(stacked: Any, shared: Any) -> Any:
-        results = call(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], stacked), shared)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+        if processes.count() == 1:
+            return here(np.arange(count), stacked, shared)
+        subject = fingerprint(kernel, stacked, shared)
+        return processes.share_rows(lambda own: here(own, stacked, shared), count, subject)
 
     return run
 
 
 @functools.lru_cache(maxsize=16)
-def _in_turn(kernel: Kernel, mesh: Mesh) -> Kernel:
-    return _sharded(lambda rows, shared: lax.map(lambda row: kernel(row, shared), rows), mesh)
+def _in_turn(kernel: Kernel, devices: int) -> Kernel:
+    return _sharded(lambda rows, shared: lax.map(lambda row: kernel(row, shared), rows), devices)
 
 
-def _sharded(over_rows: Kernel, mesh: Mesh) -> Kernel:
-    split, whole = PartitionSpec("batch"), PartitionSpec()
+def _sharded(over_rows: Kernel, devices: int) -> Kernel:
+    whole = _everywhere(devices)
+    split = NamedSharding(whole.mesh, PartitionSpec("batch"))
     sharded = jax.shard_map(
-        over_rows, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        over_rows,
+        mesh=whole.mesh,
+        in_specs=(split.spec, whole.spec),
+        out_specs=split.spec,
+        check_vma=False,
     )
-    return jax.jit(sharded, in_shardings=(NamedSharding(mesh, split), NamedSharding(mesh, whole)))
+    return jax.jit(sharded, in_shardings=(split, whole))
+
+
+@functools.cache
+def _everywhere(devices: int) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(jax.local_devices()[:devices]), ("batch",)), PartitionSpec())
+
+
+_copies: dict[tuple[int, int], jax.Array] = {}
+
+
+def _on_each(devices: int, leaf: Any) -> jax.Array:
+    """A copy on each device. JAX's arrays never change, so theirs are kept while they live."""
+    key = devices, id(leaf)
+    if key in _copies:
+        return _copies[key]
+    copy = jax.device_put(leaf, _everywhere(devices))
+    if isinstance(leaf, jax.Array) and copy is not leaf:
+        _copies[key] = copy
+        weakref.finalize(leaf, _copies.pop, key, None)
+    return copy

@@ -1,4 +1,4 @@
-"""vmap in bounded memory."""
+"""Work on many rows in bounded memory, inside compiled code."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
+
+_BLOCK, _ACCELERATOR_BLOCK = 2048, 2**18
 
 
 def in_chunks(function: Callable[..., Any], most: int, *arrays: ArrayLike) -> Any:
@@ -24,3 +26,29 @@ def in_chunks(function: Callable[..., Any], most: int, *arrays: ArrayLike) -> An
     chunk = jax.checkpoint(lambda chunks: jax.vmap(function)(*chunks))
     results = lax.map(chunk, [jnp.asarray(array)[index] for array in arrays])
     return jax.tree.map(lambda r: r.reshape(count * size, *r.shape[2:])[:rows], results)
+
+
+def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
+    """Arrays with `count` rows, filled by `function(block, first, size)`.
+
+    A block's intermediate results stay in the cache, and bound the memory. The last block overlaps
+    the one before if it must, and replaces it there.
+    """
+    largest = _BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    blocks = -(-count // largest)
+    if blocks == 1:
+        return function(0, 0, count)
+    size = min(count, 8 * -(-count // (8 * blocks)))
+    block_of = jax.jit(lambda block, first: function(block, first, size))  # traced once
+
+    def fill(block: Any, whole: Any) -> Any:
+        first = jnp.minimum(block * size, count - size)
+        return jax.tree.map(
+            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, first, axis=0),
+            whole,
+            block_of(block, first),
+        )
+
+    shapes = jax.eval_shape(block_of, jnp.asarray(0), jnp.asarray(0))
+    empty = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), shapes)
+    return lax.fori_loop(0, blocks, fill, empty)

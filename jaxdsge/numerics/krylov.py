@@ -17,36 +17,46 @@ _CLOSE = 1e-3
 
 
 def minimal_residual(
-    product: Linear, right: Array, precondition: Linear, tolerance: float, limit: int
+    product: Linear,
+    right: Array,
+    precondition: Linear,
+    tolerance: float,
+    limit: int,
+    total: Linear = lambda part: part,
 ) -> tuple[Array, Array]:
     """Solve product(x) = right by generalised conjugate residuals; also whether that succeeded.
 
     The iterates are those of GMRES, but the preconditioner may itself be an inexact solver.
+    Where each device holds a part of the vectors, `total` sums over the devices.
     """
-    size = jnp.linalg.norm(right)
+
+    def norm(vector: Array) -> Array:
+        return jnp.sqrt(total(jnp.sum(vector**2)))
+
+    size = norm(right)
     kept = min(DIRECTIONS, limit)
 
     def unfinished(state: tuple) -> Array:
         _, residual, _, _, count = state
-        return (jnp.linalg.norm(residual) > tolerance * size) & (count < limit)
+        return (norm(residual) > tolerance * size) & (count < limit)
 
     def advance(state: tuple) -> tuple:
         solution, residual, directions, images, count = state
         slot = count % kept
         direction = precondition(residual.reshape(right.shape))
         image = product(direction).ravel()
-        overlap = jnp.where(jnp.arange(kept) < slot, images @ image, 0.0)
+        overlap = jnp.where(jnp.arange(kept) < slot, total(images @ image), 0.0)
         direction, image = direction.ravel() - overlap @ directions, image - overlap @ images
-        length = jnp.linalg.norm(image)
+        length = norm(image)
         direction, image = direction / length, image / length
-        step = image @ residual
+        step = total(image @ residual)
         stored = directions.at[slot].set(direction), images.at[slot].set(image)
         return solution + step * direction, residual - step * image, *stored, count + 1
 
     empty = jnp.zeros((kept, right.size))
     first = (jnp.zeros(right.size), right.ravel(), empty, empty, 0)
     solution, residual, *_ = lax.while_loop(unfinished, advance, first)
-    return solution.reshape(right.shape), jnp.linalg.norm(residual) <= tolerance * size
+    return solution.reshape(right.shape), norm(residual) <= tolerance * size
 
 
 class _Search(NamedTuple):

@@ -4,10 +4,13 @@ Each runs the same host code with the same random numbers, so all reach each exc
 order. With one process nothing is exchanged.
 """
 
+import contextlib
+import contextvars
 import functools
 import hashlib
 import json
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,13 +22,15 @@ from jaxdsge import errors
 _DIGEST, _LENGTH = 16, 8
 _FIRST_ROUND = 2048  # bytes; a sampler's step fits, and so costs one round
 
+_alone = contextvars.ContextVar("alone", default=False)  # inside the writer's action
+
 
 def count() -> int:
-    return jax.process_count() if jax.distributed.is_initialized() else 1
+    return jax.process_count() if jax.distributed.is_initialized() and not _alone.get() else 1
 
 
 def index() -> int:
-    return jax.process_index() if jax.distributed.is_initialized() else 0
+    return jax.process_index() if count() > 1 else 0
 
 
 def is_writer() -> bool:
@@ -36,21 +41,46 @@ def is_writer() -> bool:
 def from_writer(action: Callable[[], bytes | None]) -> bytes | None:
     """Run this on the writer alone. Every process gets its result, or its error.
 
-    The action must not call anything that the processes do together, such as a batch.
+    Inside the action there is one process, so it may run a batch, or call this again.
     """
     if count() == 1:
         return action()
     message, failure = b"", None
     if is_writer():
+        token = _alone.set(True)
         try:
             result = action()
             message = b"" if result is None else b"=" + result
         except Exception as error:
             message, failure = b"!" + _described(error), error
+        finally:
+            _alone.reset(token)
     message = exchange(message, b"from the writer")[0]
     if message[:1] == b"!":
         raise failure or _rebuilt(message[1:])
     return message[1:] if message else None
+
+
+def share_rows(work: Callable[[np.ndarray], Any], rows: int, subject: bytes) -> Any:
+    """`work(indices)` gives arrays with a row for each index. Each process does its share."""
+    share = -(-rows // count())
+    own = np.minimum(index() * share + np.arange(share), rows - 1)
+    try:
+        leaves, tree = jax.tree.flatten(work(own))
+    except Exception as error:
+        exchange(b"!" + _described(error), subject)  # or the others would wait for ever
+        raise
+    messages = exchange(b"".join([b"=", *(leaf.tobytes() for leaf in leaves)]), subject)
+    for message in messages:
+        if message[:1] == b"!":
+            raise _rebuilt(message[1:])
+    gathered, offset = [], 1
+    for leaf in leaves:
+        parts = [np.frombuffer(message, leaf.dtype, leaf.size, offset) for message in messages]
+        whole = np.concatenate(parts).reshape(len(parts) * share, *leaf.shape[1:])
+        gathered.append(whole[:rows])
+        offset += leaf.nbytes
+    return tree.unflatten(gathered)
 
 
 def exchange(own: bytes, subject: bytes) -> list[bytes]:
@@ -75,17 +105,25 @@ def exchange(own: bytes, subject: bytes) -> list[bytes]:
     return [message[:length] for message, length in zip(messages, lengths, strict=True)]
 
 
-def _gather(own: bytes, size: int) -> list[bytes]:
-    split, to_all = _collective()
-    row = np.frombuffer(own.ljust(size, b"\0"), np.uint8)[None]
-    rows = jax.make_array_from_callback((count(), size), split, lambda _: row)
+@contextlib.contextmanager
+def in_contact() -> Iterator[None]:
     try:
-        return [row.tobytes() for row in np.asarray(to_all(rows).addressable_data(0))]
+        yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not re.search("gloo|nccl", str(error), re.IGNORECASE):
+            raise
         raise errors.Error(
             "Lost contact with another process, which has stopped or cannot be reached. "
             "Start them all again; a sampler can resume from its checkpoint."
         ) from error
+
+
+def _gather(own: bytes, size: int) -> list[bytes]:
+    split, to_all = _collective()
+    row = np.frombuffer(own.ljust(size, b"\0"), np.uint8)[None]
+    rows = jax.make_array_from_callback((count(), size), split, lambda _: row)
+    with in_contact():
+        return [row.tobytes() for row in np.asarray(to_all(rows).addressable_data(0))]
 
 
 @functools.cache
@@ -103,7 +141,7 @@ def _described(error: Exception) -> bytes:
         return json.dumps(["OSError", details]).encode()
     if isinstance(error, errors.Error):
         return json.dumps([type(error).__name__, [str(error)]]).encode()
-    return json.dumps(["Error", [f"The writing process failed: {error!r}"]]).encode()
+    return json.dumps(["Error", [f"Process {index()} failed: {error!r}"]]).encode()
 
 
 def _rebuilt(description: bytes) -> Exception:

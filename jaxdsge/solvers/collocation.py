@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdsge.numerics.chebyshev import Grid, Interpolant
 from jaxdsge.numerics.chunks import in_chunks
 from jaxdsge.numerics.quadrature import Rule
+from jaxdsge.numerics.spread import Spread
 from jaxdsge.solvers.core import Core
 from jaxdsge.solvers.dynamics import shock_nodes
 
@@ -30,6 +31,7 @@ class Collocation(eqx.Module):
     quadrature_level: int = eqx.field(static=True)
     relative: bool = eqx.field(static=True)  # whether conditions are divided by their sensitivity
     risk: Array | float = 1.0  # scales the shocks
+    spread: Spread = eqx.field(static=True, default=Spread())  # of the points, in a search
 
     @property
     def rule(self) -> Rule:
@@ -60,7 +62,8 @@ class Collocation(eqx.Module):
         def at_point(s: Array, u: Array) -> Array:
             return self.integral(polynomials, s, self.core.decide(s, u), self.rule)[0]
 
-        return in_chunks(at_point, self.points_at_once, self.states, values)
+        own = map(self.spread.own, (self.states, values))
+        return self.spread.whole(in_chunks(at_point, self.points_at_once, *own), len(values))
 
     def residual(self, values: Array) -> Array:
         def at_point(s: Array, u: Array, z: Array) -> Array:

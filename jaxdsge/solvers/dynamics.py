@@ -15,6 +15,7 @@ from jaxdsge.model.model import Model
 from jaxdsge.numerics.distributions import from_normal
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.quadrature import Rule
+from jaxdsge.numerics.spread import Spread
 from jaxdsge.solvers.linear import LinearSolution
 from jaxdsge.status import Status
 
@@ -134,6 +135,13 @@ class Solver(abc.ABC):
     def _starting_from(self, prepared: object, start: Dynamics) -> object:
         """What `_prepare` returned, with an earlier solution to start from."""
         raise Error(f"start is for global solvers: {self} has no use for one.")
+
+    def _spread(self, model: Model) -> Spread:
+        """The devices among which one solution is worth dividing."""
+        return Spread()
+
+    def _with_spread(self, prepared: object, spread: Spread) -> object:
+        return prepared
 
     def _grid_states(self, model: Model) -> tuple[str, ...]:
         """The names of the coordinates of `Dynamics.bounds`."""

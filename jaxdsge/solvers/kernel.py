@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,7 @@ from jaxdsge.errors import ModelError, SolveError
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
-from jaxdsge.runtime import concretely
+from jaxdsge.runtime import concretely, is_traced, is_tracing
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.linear import solve_linear
 from jaxdsge.solvers.steady_search import anchor, find_steady_state
@@ -73,3 +74,15 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
         valid &= jnp.isfinite(equations.noise_factor).all()
     status = first_problem(unless(valid, Status.INVALID_PARAMETERS), linear.status)
     return solver._solve(linear._replace(status=status), setup.prepared)
+
+
+_compiled_solve = jax.jit(solve_vector, static_argnums=(0, 1))
+
+
+def solve_on_devices(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
+    """Divided among the devices if that pays. Under jit, vmap or grad they are the caller's."""
+    spread = solver._spread(model)
+    if spread.devices == 1 or is_tracing() or is_traced((theta, setup)):
+        return _compiled_solve(model._structure, solver, theta, setup)
+    setup = setup._replace(prepared=solver._with_spread(setup.prepared, spread))
+    return spread.run(solve_vector, (model._structure, solver), theta, setup)

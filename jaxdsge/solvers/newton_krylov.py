@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxdsge.numerics.implicit import Residual
 from jaxdsge.numerics.krylov import DIRECTIONS, Linear, accelerated_newton, minimal_residual
 from jaxdsge.numerics.newton import Root
+from jaxdsge.numerics.spread import Spread
 from jaxdsge.solvers.collocation import CHUNK_ENTRIES, Collocation
 from jaxdsge.solvers.rough_jacobian import linearised
 
@@ -21,23 +22,31 @@ _TANGENT_TOLERANCE, _TANGENT_PRODUCTS = 1e-11, 3 * DIRECTIONS
 # Far from the solution either Newton's step or time iteration's can be wild. So Newton's is also
 # tried with a pull towards the other, of this many times that one's length, and the shorter wins.
 _CAUTION = 5.0
+SQUARE_MATRICES = 5  # of points x points, held at once
 
 
 def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
-    by_point = 5 * points + unknowns * (6 * unknowns + 3 * states + 6 * DIRECTIONS)
+    by_point = SQUARE_MATRICES * points + unknowns * (6 * unknowns + 3 * states + 6 * DIRECTIONS)
     return points * by_point + 4 * max(min(CHUNK_ENTRIES, nodes * points**2), nodes * points)
 
 
 def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
+    spread = system.spread
+
     def linearise(scaled: Array, is_close: Array) -> tuple[Array, Linear]:
         residual, rough = linearised(system, scaled * system.sizes, is_close)
         step = rough.step(residual)
         caution = jnp.minimum(_CAUTION * jnp.abs(step).max(), 1.0)
 
         def shorter_step(right: Array) -> Array:
-            steps = jax.vmap(lambda c: _roughly(rough.product(system.grid, c))(right))(
-                jnp.stack([0.0, caution])
-            )
+            own = spread.unpadded(spread.own(right), len(right))
+
+            def solve(pull: Array) -> Array:
+                part = _roughly(rough.product(system.grid, pull), spread)(own)
+                return spread.whole(part, len(right))
+
+            # Under vmap, each turn of the solver's loop would copy all its directions.
+            steps = lax.map(solve, jnp.stack([0.0, caution]))
             return steps[jnp.nanargmin(jnp.abs(steps).max(axis=(1, 2)))]
 
         return step, shorter_step
@@ -56,7 +65,8 @@ def tangent(residual: Residual, values: Array, system: Collocation, change: Arra
     def solver(approximate: Linear) -> Callable[[Linear, Array], Array]:
         def solve(exact: Linear, right: Array) -> Array:
             limits = _TANGENT_TOLERANCE, _TANGENT_PRODUCTS
-            solution, converged = minimal_residual(exact, right, _roughly(approximate), *limits)
+            precondition = _roughly(approximate, system.spread)
+            solution, converged = minimal_residual(exact, right, precondition, *limits)
             return jnp.where(converged, solution, jnp.nan)
 
         return solve
@@ -69,6 +79,6 @@ def tangent(residual: Residual, values: Array, system: Collocation, change: Arra
     )
 
 
-def _roughly(product: Linear) -> Linear:
-    limits = _ROUGH_TOLERANCE, _ROUGH_PRODUCTS
+def _roughly(product: Linear, spread: Spread) -> Linear:
+    limits = _ROUGH_TOLERANCE, _ROUGH_PRODUCTS, spread.total
     return lambda right: minimal_residual(product, right, lambda vector: vector, *limits)[0]

@@ -18,6 +18,7 @@ from jaxdsge.numerics.chebyshev import Grid
 from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.multi_index import smolyak_total
 from jaxdsge.numerics.quadrature import MAX_LEVEL, require_level
+from jaxdsge.numerics.spread import Spread
 from jaxdsge.solvers import dense_newton, function_iteration, newton_krylov
 from jaxdsge.solvers.bounds import StatedBounds, box, by_grid_state, checked_bounds, stated_bounds
 from jaxdsge.solvers.collocation import Collocation, collocation_residual, policy_sizes
@@ -41,11 +42,14 @@ _FEW_UNKNOWNS = 4
 _FIRST_LEVEL = 3
 # The nodes that each level adds to the normal rule on one axis.
 _ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
+# Each device must get this much of a step's work, in polynomials evaluated, to be worth waking.
+_WORK_FOR_A_DEVICE = 10**7
 
 
 class Prepared(NamedTuple):
     bounds: StatedBounds
     start: Global | None = None
+    spread: Spread = Spread()
 
 
 @dataclass(frozen=True)
@@ -128,14 +132,18 @@ class Projection(Solver):
             raise ModelError(f"levels: '{unused[0]}' is not among the grid's states, {states}.")
         return tuple(own.get(name, self.level) for name in reduction.core.states)
 
-    def _bytes_by_method(self, structure: Structure) -> dict[str, int]:
+    def _counts(self, structure: Structure) -> tuple[int, int, int, int]:
+        """Of the points, the shock nodes, the unknowns at a point, and the grid's states."""
         axes = [self._quadrature_level] * len(structure.shocks)
         nodes = smolyak_total(axes, lambda level: _ADDED_NODES.get(level, 0))
         levels = self._levels(structure)
-        counts = self._points(levels), nodes, unknowns_of(reduced(structure)).size, len(levels)
+        return self._points(levels), nodes, unknowns_of(reduced(structure)).size, len(levels)
+
+    def _bytes_by_method(self, structure: Structure) -> dict[str, int]:
+        counts = self._counts(structure)
         dense, krylov = dense_newton.working_entries, newton_krylov.working_entries
         entries = {"newton": dense, "krylov": krylov, "iteration": krylov}
-        shared = 4 * nodes * (len(structure.states) + len(structure.policies))
+        shared = 4 * counts[1] * (len(structure.states) + len(structure.policies))
         return {method: 8 * (count(*counts) + shared) for method, count in entries.items()}
 
     def _newton_method(self, structure: Structure) -> str:
@@ -147,7 +155,17 @@ class Projection(Solver):
         return "newton" if size <= _DENSE_UP_TO and fits else "krylov"
 
     def _working_bytes(self, model: Model) -> int:
-        return self._bytes_by_method(model._structure)[self._newton_method(model._structure)]
+        return _working_bytes(self, model._structure)
+
+    def _spread(self, model: Model) -> Spread:
+        if self.method != "iteration" and self._newton_method(model._structure) == "newton":
+            return Spread()  # Its time goes into one factorisation.
+        points, nodes, unknowns, _ = self._counts(model._structure)
+        work = points * (nodes * points + 64 * unknowns**2)
+        # What grows as the square of the points is divided. Each device holds all the rest.
+        divided = 8 * newton_krylov.SQUARE_MATRICES * points**2
+        room = (self.memory_limit * 2**30 - divided) / (self._working_bytes(model) - divided)
+        return Spread.over(work // _WORK_FOR_A_DEVICE, int(room))
 
     def _check(self, model: Model) -> None:
         structure, limit = model._structure, self.memory_limit * 2**30
@@ -179,6 +197,9 @@ class Projection(Solver):
             raise Error("start must be a global solution. Without one, the linear solution serves.")
         return prepared._replace(start=start)
 
+    def _with_spread(self, prepared: Any, spread: Spread) -> Prepared:
+        return prepared._replace(spread=spread)
+
     def _solve(self, linear: LinearSolution, prepared: Any) -> Global:
         structure, core = linear.steady.equations.structure, Core(linear)
         lower, upper = box(core, prepared.bounds)
@@ -201,7 +222,8 @@ class Projection(Solver):
         start = jnp.where(linear.status == Status.OK, start, jnp.nan)
 
         method = "iteration" if self.method == "iteration" else newton
-        outcome = self._search(method, *lax.stop_gradient((system, start)))
+        searched = system if method == "newton" else replace(system, spread=prepared.spread)
+        outcome = self._search(method, *lax.stop_gradient((searched, start)))
         tangent = dense_newton.tangent if newton == "newton" else newton_krylov.tangent
         values = implicit_root(collocation_residual, outcome.values, system, tangent)
         solved = outcome.reached == 1
@@ -227,6 +249,11 @@ class Projection(Solver):
         return with_continuation(
             functools.partial(search, tolerance=tolerance), system, start, limit
         )
+
+
+@functools.lru_cache(maxsize=64)  # Each call of `batch` asks.
+def _working_bytes(solver: Projection, structure: Structure) -> int:
+    return solver._bytes_by_method(structure)[solver._newton_method(structure)]
 
 
 def _gap_to_linear(earlier: Global, system: Collocation) -> Array:

@@ -17,6 +17,7 @@ from jaxdsge.numerics.chunks import in_chunks
 from jaxdsge.numerics.krylov import Linear
 from jaxdsge.numerics.quadrature import Rule
 from jaxdsge.numerics.serial import one_at_a_time
+from jaxdsge.numerics.spread import Spread
 from jaxdsge.solvers.collocation import CHUNK_ENTRIES, Collocation
 
 # The early steps use a quadrature of level 2 if that saves this many points x nodes x polynomials.
@@ -27,20 +28,26 @@ _CHEAP_SLOPES = 1000
 
 
 class RoughJacobian(NamedTuple):
-    """With each point's equations solved for its own unknowns, in units of their sizes."""
+    """With each point's equations solved for its own unknowns, in units of their sizes.
+
+    Its points are this device's own, as are those of the residual and of its products.
+    """
 
     inverse_today: Array  # points x unknowns x equations
     tomorrow: Array  # points x unknowns x unknowns
     expected_basis: Array  # points x polynomials
+    spread: Spread
 
     def step(self, residual: Array) -> Array:
         """That of time iteration, which holds tomorrow's policy fixed."""
-        return jnp.sum(self.inverse_today * residual[:, None], axis=-1)
+        own = jnp.sum(self.inverse_today * residual[:, None], axis=-1)
+        return self.spread.whole(own, self.expected_basis.shape[1])
 
     def product(self, grid: Grid, caution: Array | float = 0.0) -> Linear:
         def times(change: Array) -> Array:
-            later = self.expected_basis @ grid.fit(change)
-            return (1 + caution) * change + jnp.sum(self.tomorrow * later[:, None], axis=-1)
+            later = self.expected_basis @ grid.fit(self.spread.whole(change, len(grid)))
+            image = (1 + caution) * change + jnp.sum(self.tomorrow * later[:, None], axis=-1)
+            return self.spread.unpadded(image, len(grid))
 
         return times
 
@@ -50,7 +57,7 @@ def linearised(
 ) -> tuple[Array, RoughJacobian]:
     """The residual, which may be a draft unless `is_close`, and the rough Jacobian."""
     core, rule, (points, count) = system.core, system.rule, values.shape
-    coefficients = system.grid.fit(values)
+    coefficients, values = system.grid.fit(values), system.spread.own(values)
     draft = replace(system, quadrature_level=min(system.quadrature_level, 2))
     if (
         is_close is None
@@ -68,12 +75,12 @@ def linearised(
     residual, blocks, weights = in_chunks(
         functools.partial(_slopes, system, few),
         CHUNK_ENTRIES // (64 * count**2 * len(few.weights)),
-        *(system.states, values, z, basis @ coefficients, gradients),
+        *(system.spread.own(system.states), values, z, basis @ coefficients, gradients),
     )
     if every_node:
         basis = _integrals(system, values, coefficients, weights)[1]
     inverse = jax.vmap(one_at_a_time(lambda block: jnp.linalg.inv(block)))(blocks[:, :, 0])
-    return residual, RoughJacobian(inverse, inverse @ blocks[:, :, 1], basis)
+    return residual, RoughJacobian(inverse, inverse @ blocks[:, :, 1], basis, system.spread)
 
 
 def _integrals(
@@ -88,7 +95,8 @@ def _integrals(
             following, rule.weights if own is None else own, core.moving
         )
 
-    return in_chunks(at_point, system.points_at_once, system.states, values, *weights)
+    states = system.spread.own(system.states)
+    return in_chunks(at_point, system.points_at_once, states, values, *weights)
 
 
 def _slopes(

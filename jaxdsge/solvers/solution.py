@@ -23,7 +23,7 @@ from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
 from jaxdsge.solvers.euler import EulerErrors, euler_errors
 from jaxdsge.solvers.expansion import Expansion
 from jaxdsge.solvers.global_dynamics import Global
-from jaxdsge.solvers.kernel import calibrated_values, set_up, solve_vector
+from jaxdsge.solvers.kernel import calibrated_values, set_up, solve_on_devices
 from jaxdsge.solvers.linear import explain_linear_failure
 from jaxdsge.solvers.moments import Moments, has_closed_form
 from jaxdsge.solvers.named_states import Box, core_of, state_vectors
@@ -38,7 +38,6 @@ if TYPE_CHECKING:
 
 _POINTS_FOR_SIZES = 1_000
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
-_compiled_solve = jax.jit(solve_vector, static_argnums=(0, 1))
 _compiled_linear_expansions = jax.jit(linear_expansions)
 
 
@@ -85,7 +84,7 @@ def solve(
         if not isinstance(start, Solution) or start._structure != structure:
             raise Error(f"start must be a solution of the same model, not {start!r}.")
         setup = setup._replace(prepared=solver._starting_from(setup.prepared, start._dynamics))
-    dynamics = _compiled_solve(structure, solver, theta, setup)
+    dynamics = solve_on_devices(model, solver, theta, setup)
     if is_traced(dynamics.status) or is_traced(theta):
         return Solution(model, solver, _nan_if_failed(dynamics), unset)
     if int(dynamics.status) == Status.NO_STEADY_STATE:
