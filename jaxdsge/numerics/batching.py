@@ -155,7 +155,10 @@ def _sharded(over_rows: Kernel, devices: int) -> Kernel:
         out_specs=split.spec,
         check_vma=False,
     )
-    return jax.jit(sharded, in_shardings=(split, whole))
+    call = jax.jit(sharded, in_shardings=(split, whole))
+    if not jax.distributed.is_initialized():
+        return call
+    return lambda rows, shared: call(jax.device_put(rows, split), shared)  # JAX then insists
 
 
 @functools.cache

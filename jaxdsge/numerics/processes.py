@@ -4,25 +4,34 @@ Each runs the same host code with the same random numbers, so all reach each exc
 order. With one process nothing is exchanged.
 """
 
+import atexit
 import contextlib
 import contextvars
 import functools
 import hashlib
 import json
 import re
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdsge import errors
 
 _DIGEST, _LENGTH = 16, 8
 _FIRST_ROUND = 2048  # bytes; a sampler's step fits, and so costs one round
+_FAREWELL = b"farewell"
+_LOST = (
+    "Lost contact with another process, which has stopped or cannot be reached. "
+    "Start them all again; a sampler can resume from its checkpoint."
+)
 
 _alone = contextvars.ContextVar("alone", default=False)  # inside the writer's action
+_parted = threading.Event()
 
 
 def count() -> int:
@@ -85,10 +94,17 @@ def share_rows(work: Callable[[np.ndarray], Any], rows: int, subject: bytes) -> 
 
 def exchange(own: bytes, subject: bytes) -> list[bytes]:
     """Every process's message, in order. All must name the same subject."""
-    digest = hashlib.blake2b(subject, digest_size=_DIGEST).digest()
-    header = digest + len(own).to_bytes(_LENGTH, "little")
+    if _parted.is_set():
+        raise errors.Error(_LOST)
+    header = _digest(subject) + len(own).to_bytes(_LENGTH, "little")
     # Of a fixed size, because processes that send different amounts would hang or abort.
     firsts = _gather(header + own[:_FIRST_ROUND], len(header) + _FIRST_ROUND)
+    if any(first.startswith(_digest(_FAREWELL)) for first in firsts):
+        _parted.set()
+        raise errors.Error(
+            "Another process has ended, by an error of its own or because it skipped this part of "
+            "the script. Every process must run all of it."
+        )
     others = [str(i) for i, first in enumerate(firsts) if first[:_DIGEST] != firsts[0][:_DIGEST]]
     if others:
         raise errors.Error(
@@ -112,10 +128,20 @@ def in_contact() -> Iterator[None]:
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if not re.search("gloo|nccl", str(error), re.IGNORECASE):
             raise
-        raise errors.Error(
-            "Lost contact with another process, which has stopped or cannot be reached. "
-            "Start them all again; a sampler can resume from its checkpoint."
-        ) from error
+        _parted.set()
+        raise errors.Error(_LOST) from error
+
+
+def _digest(subject: bytes) -> bytes:
+    return hashlib.blake2b(subject, digest_size=_DIGEST).digest()
+
+
+@atexit.register
+def _take_leave() -> None:
+    """Or a process that ends early and one that still needs it would wait for each other."""
+    if count() > 1:
+        with contextlib.suppress(errors.Error):
+            exchange(b"", _FAREWELL)
 
 
 def _gather(own: bytes, size: int) -> list[bytes]:
@@ -128,6 +154,9 @@ def _gather(own: bytes, size: int) -> list[bytes]:
 
 @functools.cache
 def _collective() -> tuple[NamedSharding, Any]:
+    # A first contact fails unless all make it within 30 s, so all wait here for the slowest.
+    with multihost_utils.live_devices(jax.devices()):
+        pass
     firsts = [jax.local_devices(process)[0] for process in range(count())]
     mesh = Mesh(np.array(firsts), ("process",))
     to_all = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
