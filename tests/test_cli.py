@@ -142,11 +142,14 @@ def test_estimate_takes_the_files_data_and_sample(folder):
 
 
 @pytest.mark.thorough
-def test_the_new_keynesian_example_is_estimated_on_its_own_data(folder):
-    assert main(["estimate", "nk_small", "--draws", "500"]) == 0
-    report = (folder / "nk_small-results/report.txt").read_text()
-    # Dynare's Laplace approximation is -1074.74.
-    assert float(report.split("(Geweke): ")[1].split(";")[0]) == pytest.approx(-1074.74, abs=0.5)
+def test_geweke_and_smc_agree_on_the_new_keynesian_example(capsys):
+    as_json(capsys, "estimate nk_small --draws 500 --no-check --output mh")
+    as_json(capsys, "estimate nk_small --method smc --no-check --output smc")
+    runs = as_json(capsys, "compare mh smc")["runs"]
+    geweke, smc = (runs[name]["log marginal likelihood"] for name in ("mh", "smc"))
+    assert [runs[name]["method"].lower() for name in ("mh", "smc")] == ["geweke", "smc"]
+    assert geweke == pytest.approx(smc, abs=0.5)
+    assert [geweke, smc] == pytest.approx([-1074.74] * 2, abs=0.5)  # Dynare's Laplace value
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A run that samples in the background, while the user watches and steers it."""
 
 import atexit
+import functools
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -215,7 +216,7 @@ class LiveRun:
     def _work(self, starter: Callable[[], Run]) -> None:
         try:
             run = starter()
-            run.loop.share(self._changed, lambda *step: self._history.add(*step, run.loop))
+            run.loop.share(self._changed, functools.partial(self._history.add, loop=run.loop))
             with self._changed:
                 for what, change in self._early:
                     run.loop.steer(change)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdsge.errors import Error, require_count, require_number
+from jaxdsge.errors import import_extra, require_count, require_number
 from jaxdsge.inference.estimated import Box
 from jaxdsge.inference.fitting.optimizer import Optimizer, Summit
 from jaxdsge.inference.objective import Objective
@@ -85,10 +85,6 @@ class CMAES(Optimizer):
 
 
 def _cma() -> Any:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # It remarks on plotting back ends.
-            import cma
-    except ImportError:
-        raise Error("CMAES needs the cma package: pip install cma") from None
-    return cma
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It remarks on plotting back ends.
+        return import_extra("cma", "cma", "CMAES")
