@@ -1,23 +1,28 @@
+import sys
+
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
 from models import ASSET
 
 import jaxdsge as jd
+from jaxdsge.readers.observations import observations
 
 CLEAN = "date,Price,Other\n1959Q4,1.5,2\n1960Q1,,3\n1960Q2,-0.25,4\n"
 NEWEST_FIRST = "date,Price,Other\n1960Q2,-0.25,4\n1960Q1,,3\n1959Q4,1.5,2\n"
+STRUCTURE = jd.parse(ASSET)._structure
 
 
 def read(tmp_path, text, encoding="utf-8"):
     path = tmp_path / "data.csv"
     path.write_bytes(text.encode(encoding))
-    return jd.Likelihood(jd.parse(ASSET), jd.read_data(path), jd.Perturbation()).data
+    return observations(path, STRUCTURE)
 
 
-def dated(*dates):
-    return "date,Price\n{},1.5\n{},\n{},-0.25\n".format(*dates)
+def dated(*dates, header="date"):
+    return header + ",Price\n{},1.5\n{},\n{},-0.25\n".format(*dates)
 
 
 @pytest.mark.parametrize(
@@ -33,6 +38,29 @@ def dated(*dates):
         "Prices, quarterly\n\n" + CLEAN + "\n,,\n",
         dated("1959:4", "1960:1", "1960:2"),
         dated("1959-10-01", "1960-01-01", "1960-04-01"),
+        dated("Oct 1959", "January 1960", "Apr. 1960", header="obs"),
+        dated("31-Dec-1959", "31 Mar 1960", '"June 30, 1960"'),
+        dated("1959-10-01T00:00:00Z", "1960-01-01T00:00:00Z", "1960-04-01T00:00:00Z"),
+        dated("10/1/1959", "1/1/1960", "4/1/1960"),
+        dated("1959 IV", "1960 I", "1960 II", header=""),
+        dated("4Q1959", "1Q1960", "2Q1960"),
+        dated("1959.4", "1960.1", "1960.2"),
+        dated("195904", "196001", "196002"),
+        dated("19591001", "19600101", "19600401"),
+        dated("1959,Q4", "1960,Q1", ",Q2", header="Year,Qtr"),
+        dated("1959,Oct", "1960,Jan", "1960,Apr", header="year,month"),
+        dated("2024-05-01,1959Q4", "2024-05-01,1960Q1", "2024-05-01,1960Q2", header="vintage,t"),
+        CLEAN.replace("date,", ""),
+        CLEAN.replace(",,", ",NA,").replace(",", "   "),
+        CLEAN.replace("-", "\u2212")
+        .replace("1.5", "\uff11.5\u00a0")
+        .replace("Price", "Price\u200b"),
+        CLEAN.replace("Other\n", "Other\n,percent,index\n"),
+        CLEAN.replace("1960Q1", ",,\n\n1960Q1"),
+        CLEAN.replace(",2\n", ',"two\nlines"\n'),
+        "Source,BEA\nBase year,2012\n" + CLEAN + "\nNote: revised in 2020; see above\n",
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "series,1959Q4,1960Q1,1960Q2\nOther,2,3,4\nPrice,1.5,..,-0.25\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -40,6 +68,35 @@ def test_forms_of_one_table(tmp_path, text, encoding):
     data = read(tmp_path, text, encoding)
     np.testing.assert_array_equal(data["Price"], [1.5, np.nan, -0.25])
     assert list(map(str, data.index)) == ["1959Q4", "1960Q1", "1960Q2"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'Price\n"1,234.5"\n"2,000"\n',
+        "Price;Other\n1.234,5;1\n2.000;2\n",
+        "Price\tOther\n1\u00a0234,5\t1\n2 000\t2\n",
+        "Price\n1234,5\n2000\n",
+        "Price,Note\n1.2345D3,checked\n2e3,\n",
+    ],
+)
+def test_thousands_and_decimals(tmp_path, text):
+    assert list(read(tmp_path, text)["Price"]) == [1234.5, 2000]
+
+
+def test_a_point_that_could_mark_thousands_is_pointed_out(tmp_path):
+    with pytest.warns(jd.ResultWarning, match=r"'1\.234' is read as a decimal point"):
+        assert list(read(tmp_path, "Price;Other\n1.234;1\n2;2\n")["Price"]) == [1.234, 2]
+
+
+def test_a_saved_file_gives_the_clean_files_likelihood(tmp_path):
+    saved = "Preise für 1960\r\n\r\n" + NEWEST_FIRST.replace(",", ";").replace(".", ",")
+    (tmp_path / "saved.csv").write_bytes(saved.encode("cp1252"))
+    clean, own = (
+        jd.Likelihood(jd.parse(ASSET), data, jd.Perturbation())()
+        for data in ({"Price": [1.5, np.nan, -0.25]}, str(tmp_path / "saved.csv"))
+    )
+    assert own == clean
 
 
 def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
@@ -60,6 +117,19 @@ def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
         (dated("1960Q1", "1959Q4", "1960Q2"), "out of order"),
         (dated("01/02/1960", "01/03/1960", "01/04/1960"), "ambiguous"),
         ("Price;Other\n1,234;1\n2,345;2\n", "decimals or thousands"),
+        ("Price;Other\n1.234;1,5\n2.345;2\n", "decimals or thousands"),
+        (dated("1960Q2", "1960Q1", "1959Q5", header="obs"), "'1959Q5' is ambiguous, or unlike"),
+        (dated("Oct-59", "Jan-60", "Jul-60", header=""), "'Oct-59' is ambiguous"),
+        (dated("1959Q4", "", "1960Q2").replace("\n,\n", "\n,1\n"), "has no date"),
+        (dated(1959, 1960, 1960, header="year"), "1960 appears more than once"),
+        (dated("1960,1", "1960,2", "1960,4", header="year,q"), "jump from 1960Q2 to 1960Q4"),
+        (dated("1960-01-01", "1960-02-30", "1960-03-01"), "1960-02-30"),
+        ("x,Price\n1960,1\n1961,1\n1962,1\n1964,1\n", "jump from 1962 to 1964"),
+        ('Price,Note\n1,"open\n2,b\n3,c\n', "line 2 opens a quotation mark"),
+        (CLEAN + "Total,1.25,9\n", "line 5 is a total"),
+        (CLEAN + CLEAN, "'date' is ambiguous"),
+        ("Price\n1\n\n2\n", "line 3 is empty"),
+        ("Price\n1\n2\u00b2\n", "not a finite number"),
         ("1,2\n3,4\n", "no header"),
         ("", "no row of numbers"),
     ],
@@ -109,7 +179,56 @@ def test_other_layouts_of_dates_are_put_in_order_too():
         pd.DataFrame(prices, index=pd.Index([2000, 2001, 2002, 2003, 2004])),
         pd.DataFrame(prices | {"Year": [2000] * 4 + [2001], "Quarter": [1, 2, 3, 4, 1]}),
         pd.DataFrame(prices, index=days),
+        pd.DataFrame(prices | {"when": pd.to_datetime(days, dayfirst=True).tz_localize("UTC")}),
+        pd.DataFrame(prices | {"when": pd.to_datetime(days, dayfirst=True).date}),
+        pd.DataFrame(prices | {"when": pd.period_range("2000", periods=5, freq="M")}),
+        pd.DataFrame(prices | {"Unnamed: 0": 2000 + np.arange(5) / 4}),
+        pd.DataFrame(prices | {"year": [2000] * 4 + [2001], "quarter": [1, 2, 3, 4, 1]}).set_index(
+            ["year", "quarter"]
+        ),
     ):
         assert list(jd.Likelihood(model, frame.iloc[::-1]).data["Price"]) == prices["Price"]
         with pytest.raises(jd.DataError):
             jd.Likelihood(model, frame.iloc[[0, 1, 3, 4]])
+        with pytest.raises(jd.DataError, match="more than once"):
+            jd.Likelihood(model, frame.iloc[[0, 1, 2, 2, 3, 4]])
+
+
+def test_an_observable_is_never_taken_for_the_dates():
+    structure = jd.parse(ASSET.replace("Price", "Time"))._structure
+    assert list(observations({"Time": [3.0, 1, 7]}, structure)["Time"]) == [3, 1, 7]
+
+
+def test_data_sets_that_dynare_saved(tmp_path):
+    (tmp_path / "data.m").write_text(
+        "clear; close all;\nFREQ__ = 4;\nINIT__ = '1959Q4';\nNAMES__ = {'Price'};\n"
+        "early = [1; 2];\nPrice = [early; 3];\nOther = [4 5 6];\n"
+    )
+    saved = {"INIT__": "1959Q4", "NAMES__": np.array(["Price"], object), "DATA__": [[1], [2], [3]]}
+    scipy.io.savemat(tmp_path / "data.mat", saved, do_compression=True)
+    dates = np.array(["1960Q2", "1960Q1", "1959Q4"], object)
+    scipy.io.savemat(tmp_path / "struct.mat", {"us": {"Price": [3, 2, 1], "when": dates}})
+    for name in ("data.m", "data.mat", "struct.mat"):
+        prices = jd.read_data(tmp_path / name)["Price"]
+        assert prices.rename(index=str).to_dict() == {"1959Q4": 1, "1960Q1": 2, "1960Q2": 3}
+
+
+def test_what_a_workbook_cannot_give_is_named(tmp_path, monkeypatch):
+    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
+    book.active.append(["Read me"])
+    for title, cell in (("error", "#DIV/0!"), ("formula", "=A2+1")):
+        sheet = book.create_sheet(title)
+        for row in (["Price"], [1.234], [cell]):
+            sheet.append(row)
+    book.save(path)
+    for sheet, message in (
+        (None, "Choose with sheet= from: Sheet, error, formula"),
+        ("eror", "Did you mean 'error'"),
+        ("error", "'#DIV/0!' at data row 2"),
+        (2, r"'=A2\+1' at data row 2"),
+    ):
+        with pytest.raises(jd.DataError, match=message):
+            observations(jd.read_data(path, sheet=sheet), STRUCTURE)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(jd.Error, match=r"openpyxl.*\[excel\]"):
+        jd.Likelihood(jd.parse(ASSET), path)

@@ -238,7 +238,14 @@ class Model:
 
     def _complete(self, values: Params) -> dict[str, Any]:
         """With a placeholder for each parameter whose value is never read."""
-        return {**dict.fromkeys(self._derived | self._unused, 0.0), **values}
+        return {**dict.fromkeys(self._derived | self._unused, 0.0), **values} | {
+            name: 0.0 for name in self._placeholders if name in self._calibration
+        }
+
+    @property
+    def _placeholders(self) -> set[str]:
+        """The unused parameters that are unset or infinite, as no entry of a vector can be."""
+        return {n for n in self._unused if not np.isfinite(self._calibration.get(n, np.nan))}
 
     def _vector_of(self, values: Params) -> Any:
         """The parameter vector: a NumPy array unless a value is traced."""

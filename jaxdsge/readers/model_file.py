@@ -11,11 +11,12 @@ from typing import Any
 from jaxdsge.errors import ModelError, ResultWarning
 from jaxdsge.model.model import Model
 from jaxdsge.model.model_text import ModelText
-from jaxdsge.readers.dge import parse_dge
+from jaxdsge.readers import limits
+from jaxdsge.readers.dge.assemble import parse_dge
 from jaxdsge.readers.dynare.assemble import parse_mod
 from jaxdsge.readers.dynare.defines import macro_value, stored
 from jaxdsge.readers.dynare.folder import Folder
-from jaxdsge.readers.text import normalise, read_text
+from jaxdsge.readers.text import decode, normalise, read_bytes
 
 SteadyState = Callable[[dict[str, Any]], Mapping[str, Any]]
 
@@ -34,8 +35,10 @@ def load(
             the parameters, by name, to steady-state values and any parameters that they imply.
         defines: For a Dynare file, macro variables that are set before it is read.
     """
-    text = read_text(path, ModelError)
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"load takes a file's path, not {type(path).__name__}.")
     try:
+        text = decode(read_bytes(path, limits.MODEL_FILE, ModelError), ModelError)
         return _parse(text, Path(path), steady_state, defines)
     except ModelError as problem:
         raise ModelError(f"{path}: {problem}") from problem.__cause__
@@ -47,6 +50,7 @@ def parse(
     """Read a model from the text of a model file. The options are those of `load`."""
     if not isinstance(text, str):
         raise ModelError(f"parse takes a model's text, not {text!r}. For a file, use load.")
+    limits.MODEL_FILE.check(len(text))
     return _parse(normalise(text), Path("model"), steady_state, defines)
 
 
@@ -90,7 +94,7 @@ def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -
             defines = {name: macro_value(value) for name, value in source.defines.items()}
             model = parse_mod(source.text, source.name, folder, steady_state, defines)
     except RecursionError:
-        raise ModelError("An expression is nested too deeply to read.") from None
+        raise ModelError("Definitions or macros build on each other too deeply to read.") from None
     return replace(model, _source=replace(source, included=folder.kept))
 
 
@@ -99,7 +103,5 @@ def _is_dynare(text: str, suffix: str) -> bool:
         return suffix != ".dge"
     if re.search(r"\$ModelSpec\b", text, re.IGNORECASE):
         return False
-    return (
-        re.search(r"(^|;)\s*(var\s|varexo\b|model\s*[;(]|@#)", text, re.MULTILINE | re.IGNORECASE)
-        is not None
-    )
+    opening = r"(^|;)[^\S\n]*+(var\s|varexo\b|model\s*+[;(]|@#)"
+    return re.search(opening, text, re.MULTILINE | re.IGNORECASE) is not None

@@ -1,7 +1,9 @@
 """Pick a model's observables out of a table."""
 
+import math
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -11,14 +13,15 @@ import pandas as pd
 from jaxdsge.errors import DataError, warn
 from jaxdsge.model.structure import Structure
 from jaxdsge.readers.data import read_data
-from jaxdsge.readers.dates import in_time_order
+from jaxdsge.readers.tables.dates import in_time_order
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
 
 
 def observations(data: Data, structure: Structure, names: tuple[str, ...] = ()) -> pd.DataFrame:
     """A float column for each observable, or each of `names`: oldest first, NaN if missing."""
-    table = as_table(data)
+    names = names or structure.observables
+    table = as_table(data, names)
     if len(table) == 0:
         raise DataError("The data have no rows.")
     for equation in structure.euler_errors:
@@ -27,25 +30,27 @@ def observations(data: Data, structure: Structure, names: tuple[str, ...] = ()) 
                 f"The data's column '{equation.name}' is not used: on line {equation.line} the "
                 "name starts with R, which makes it an Euler error. To observe it, rename it."
             )
-    observables = names or structure.observables
-    columns = {name: _numbers(table.iloc[:, _position(table, name)], name) for name in observables}
+    columns = {name: _numbers(table.iloc[:, _position(table, name)], name) for name in names}
     return pd.DataFrame(columns, index=table.index)
 
 
-def as_table(data: Data) -> pd.DataFrame:
+def as_table(data: Data, series: Collection[str] = ()) -> pd.DataFrame:
+    """`series` names the columns that are known not to be dates."""
     if isinstance(data, str | os.PathLike):
         return read_data(data)
+    if isinstance(data, pd.Series) and data.name is not None:
+        data = data.to_frame()
     if isinstance(data, Mapping):
         try:
             data = pd.DataFrame(dict(data))
-        except ValueError as problem:
+        except (TypeError, ValueError) as problem:
             raise DataError(f"The data's series do not make a table: {problem}") from None
     if not isinstance(data, pd.DataFrame):
         raise DataError(
             f"The data must be a DataFrame with a column for each observable, a mapping from "
             f"names to series, or a file's path, not {type(data).__name__}."
         )
-    return in_time_order(data)
+    return in_time_order(data, series)
 
 
 def _position(table: pd.DataFrame, name: str) -> int:
@@ -67,7 +72,9 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
         raise DataError(f"Column '{name}' has no values.")
     for row, (label, value) in enumerate(column.items()):
         number = isinstance(value, Real) and not isinstance(value, bool)
-        if not pd.isna(value) and not (number and np.isfinite(value)):
+        if pd.isna(value) is not True and not (number and math.isfinite(value)):
             where = f"data row {row + 1}" if isinstance(column.index, pd.RangeIndex) else label
-            raise DataError(f"Column '{name}' has {value!r} at {where}, not a finite number.")
+            doubtful = isinstance(value, str) and re.fullmatch(r"[+-]?\d{1,3}[.,]\d{3}", value)
+            hint = " Its separator could mark decimals or thousands." if doubtful else ""
+            raise DataError(f"Column '{name}' has {value!r} at {where}, not a finite number.{hint}")
     return np.array([np.nan if pd.isna(value) else value for value in column], dtype=float)

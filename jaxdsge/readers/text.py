@@ -3,9 +3,9 @@
 import codecs
 import os
 import re
-from pathlib import Path
 
 from jaxdsge.errors import Error
+from jaxdsge.readers.limits import Limit
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,30 +15,34 @@ _MARKS = (
 )
 
 
-def read_bytes(path: str | os.PathLike, error: type[Error]) -> bytes:
+def read_bytes(path: str | os.PathLike, limit: Limit, error: type[Error]) -> bytes:
     try:
-        return Path(path).read_bytes()
-    except OSError as problem:
-        raise error(f"Cannot read '{path}': {problem.strerror}.") from None
+        with open(path, "rb") as file:
+            limit.check(os.fstat(file.fileno()).st_size, error=error)
+            raw = file.read(limit.most + 1)  # A pipe has no size to ask for.
+    except (OSError, ValueError) as problem:
+        raise error(f"Cannot read it: {getattr(problem, 'strerror', problem)}.") from None
+    limit.check(len(raw), error=error)
+    return raw
 
 
-def read_text(path: str | os.PathLike, error: type[Error]) -> str:
-    raw = read_bytes(path, error)
+def decode(raw: bytes, error: type[Error]) -> str:
     try:
-        text = _decode(raw)
+        text = _decoded(raw).rstrip("\0")
     except UnicodeDecodeError as problem:
-        raise error(f"'{path}' is not valid {problem.encoding} text.") from None
+        raise error(f"it is not valid {problem.encoding} text.") from None
     if "\0" in text:
-        raise error(f"'{path}' is not a text file.")
+        raise error("it is not a text file.")
     return normalise(text)
 
 
 def normalise(text: str) -> str:
     """Unix line ends, and no byte-order mark or end-of-file character."""
-    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    text = re.sub(r"(?<!\r)\r++\n|[\r\x85\u2028\u2029]", "\n", text)
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def _decode(raw: bytes) -> str:
+def _decoded(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -49,4 +53,4 @@ def _decode(raw: bytes) -> str:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
         # Names and numbers are ASCII, so the wrong code page can only garble comments.
-        return raw.decode("cp1252", errors="replace")
+        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

@@ -183,7 +183,7 @@ def mod_equations(
 
 def dge_equations(texts: Sequence[str], shocks: Sequence[str]) -> Written:
     """`texts` are the statements of $ModelSpec. A shock belongs to next period."""
-    trees: list[Any] = [parse_tree("dge.lark", f"{text};").children[0] for text in texts]
+    trees: list[Any] = [parse_tree("dge/dge.lark", f"{text};").children[0] for text in texts]
     words = [str(node.children[0]) for tree in trees for node in tree.find_data("name")]
     stem = {w: w[:-2] if w[0].isupper() and w[-2:].lower() == "_f" else w for w in words}
     dated = {word for word in stem.values() if word[0].isupper()}

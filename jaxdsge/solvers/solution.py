@@ -123,7 +123,7 @@ class Solution:
     def params(self) -> ByName:
         """The values used, with those that the steady state sets."""
         values = by_name(self._structure.parameters, self._dynamics.equations.theta)
-        never_set = self.model._unused.difference(self.model._calibration).union(self._unset)
+        never_set = self.model._placeholders.union(self._unset)
         return ByName({name: value for name, value in values.items() if name not in never_set})
 
     @functools.cached_property

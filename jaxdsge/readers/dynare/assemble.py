@@ -81,7 +81,11 @@ def parse_mod(
         parameters=(*script.parameters, *sizes),
         positive=positive_bases(
             (equation.expression for equation in equations),
-            {symbols.current(parameter): value for parameter, value in calibration.items()},
+            {
+                symbols.current(parameter): value
+                for parameter, value in calibration.items()
+                if math.isfinite(value)
+            },
         ),
         declared=tuple(script.variables),
         static_conditions=tuple(block.static_conditions),

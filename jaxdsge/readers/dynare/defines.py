@@ -24,7 +24,9 @@ def stored(defines: Mapping[str, Any] | None) -> dict[str, Any]:
 def macro_value(value: Any) -> Any:
     if isinstance(value, dict):
         return tuple(macro_value(value["tuple"])) if "tuple" in value else float(value["real"])
-    return list(map(macro_value, value)) if isinstance(value, list) else value
+    if isinstance(value, list):
+        return list(map(macro_value, value))
+    return float(value) if type(value) is int else value
 
 
 def _stored(name: str, value: Any) -> Any:

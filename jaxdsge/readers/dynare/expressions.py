@@ -10,7 +10,8 @@ import sympy
 from lark import Token, Tree
 
 from jaxdsge.model.lowering import CubeRoot
-from jaxdsge.readers.syntax import FUNCTIONS, error_at, to_sympy
+from jaxdsge.readers.arithmetic import FUNCTIONS, to_sympy
+from jaxdsge.readers.syntax import error_at
 
 Build = Callable[[Tree], sympy.Expr]
 # What a call means if its name is not a function's, such as x(-1); None if it is.
@@ -43,9 +44,13 @@ def _true(value: sympy.Expr) -> sympy.Expr:
 
 
 def expression(
-    tree: Tree, resolve: Callable[[Token], sympy.Expr], call: Call, extra: dict | None = None
+    tree: Tree,
+    resolve: Callable[[Token], sympy.Expr],
+    call: Call,
+    extra: dict | None = None,
+    infinite: bool = False,
 ) -> sympy.Expr:
-    """`extra` holds further functions, as `syntax.FUNCTIONS` does."""
+    """`extra` holds further functions, as `arithmetic.FUNCTIONS` does."""
 
     def special(node: Tree, build: Build) -> sympy.Expr | None:
         parts: list[Any] = node.children
@@ -71,7 +76,7 @@ def expression(
                 return _normal(parts[0], parts[1:], build) if found is None else found
         return None
 
-    return to_sympy(tree, resolve, _FUNCTIONS | (extra or {}), special)
+    return to_sympy(tree, resolve, _FUNCTIONS | (extra or {}), special, infinite)
 
 
 def _normal(name: Token, arguments: list, build: Build) -> sympy.Expr | None:

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from jaxdsge.errors import ModelError
-from jaxdsge.readers.text import read_bytes, read_text
+from jaxdsge.readers import limits
+from jaxdsge.readers.text import decode, read_bytes
 
 
 class Folder:
@@ -37,10 +38,11 @@ class Folder:
 
     def text(self, name: str, also_in: Sequence[str]) -> str | None:
         if not self.kept.get(name) and (path := self.find(name, also_in)):
-            self.kept[name] = read_text(path, ModelError)
+            self.kept[name] = decode(read_bytes(path, limits.MODEL_FILE, ModelError), ModelError)
         return self.kept.get(name)
 
     def binary(self, name: str) -> bytes | None:
         if path := self.find(name):
-            self.kept[name] = base64.b64encode(read_bytes(path, ModelError)).decode()
+            raw = read_bytes(path, limits.DATA_FILE, ModelError)
+            self.kept[name] = base64.b64encode(raw).decode()
         return base64.b64decode(self.kept[name]) if name in self.kept else None

@@ -1,11 +1,15 @@
 """Run the macro language's directives, remembering where each resulting line came from."""
 
+import functools
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from jaxdsge.errors import ModelError
+from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.folder import Folder
-from jaxdsge.readers.dynare.macro_values import Function, bindings, parse, printed, value_of
+from jaxdsge.readers.dynare.macro_operations import printed
+from jaxdsge.readers.dynare.macro_values import Budget, Function, bindings, parse, value_of
 from jaxdsge.readers.syntax import error_at
 
 SourceLine = tuple[int, str]
@@ -13,7 +17,6 @@ SourceLine = tuple[int, str]
 _DIRECTIVE = re.compile(r"\s*@#\s*(\w*)(.*)")
 _OPENERS = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
 _CLOSERS = ("elseif", "else", "endif", "endfor")
-_DEEPEST_INCLUDE = 30
 
 
 class IncludedLine(int):
@@ -37,14 +40,15 @@ class Macros:
     def __init__(self, folder: Folder, defines: Mapping[str, Any]):
         self._scope, self._folder = dict(defines), folder
         self._include_paths: list[str] = []
-        self._including = 0
+        self._including: list[str] = []
+        self._budget, self._written, self._depth = Budget(), 0, 0
         self.echoes: list[int] = []  # the lines of directives that only print
 
     def take_first_line(self, text: str) -> list[str]:
         """Follow -D and -I in a first line `// --+ options: ... +--`. Returns the others."""
-        match = re.match(r"[ \t]*(?://|%)\s*--\+\s*options:(.*?)\+--", text)
+        match = re.match(r"[ \t]*+(?://|%)\s*+--\+\s*options:(.*?)\+--", text)
         others = []
-        for option in re.findall(r'(?:[^\s,"\[]|"[^"]*"|\[[^\]]*\])+', match[1] if match else ""):
+        for option in re.findall(r'(?:[^\s,"\[]|"[^"]*"?|\[[^\]]*\]?)+', match[1] if match else ""):
             name, _, value = option[2:].partition("=")
             if option.startswith("-D"):
                 self._scope.setdefault(name, self._value(value or "true", 1))
@@ -56,41 +60,56 @@ class Macros:
 
     def expand(self, text: str, file: str = "") -> list[SourceLine]:
         lines: list[SourceLine] = []
-        for number, line in enumerate(text.split("\n"), 1):
-            if lines and _DIRECTIVE.match(lines[-1][1]) and lines[-1][1].rstrip().endswith("\\\\"):
-                lines[-1] = (lines[-1][0], lines[-1][1].rstrip()[:-2] + line)
-            else:
-                lines.append((IncludedLine(number, file) if file else number, line))
+        numbered = enumerate(text.split("\n"), 1)
+        self._budget.spend(1, 0, items=len(text))
+        for number, line in numbered:
+            parts = [line]
+            while _DIRECTIVE.match(parts[0]) and parts[-1].rstrip().endswith("\\\\"):
+                parts[-1:] = parts[-1].rstrip()[:-2], next(numbered, (0, ""))[1]
+            lines.append((IncludedLine(number, file) if file else number, "".join(parts)))
         return list(self._run(lines))
 
     def _run(self, lines: list[SourceLine]) -> Iterator[SourceLine]:
         position = 0
         while position < len(lines):
             line, text = lines[position]
+            self._budget.spend(line, items=len(text))
             word, rest = _directive(text)
             if word is None:
                 yield line, self._substituted(text, line)
             elif word in _OPENERS:
                 marks = _branches(lines, position)
+                self._budget.spend(line, 0, items=5 * (marks[-1] - position))
+                self._depth += 1
+                limits.NESTING.check(self._depth, line)
                 yield from self._block(lines, marks)
+                self._depth -= 1
                 position = marks[-1]
             else:
                 yield from self._simple(word, rest, line)
             position += 1
 
     def _substituted(self, text: str, line: int) -> str:
-        return re.sub(r"@\{([^}]*)\}", lambda match: printed(self._value(match[1], line)), text)
+        def counted(written: str) -> str:
+            self._written += len(written)
+            limits.EXPANDED.check(self._written, line)
+            return written
+
+        def substitute(match: re.Match) -> str:
+            return counted(printed(self._value(match[1], line))) if match[2] else match[0]
+
+        return re.sub(r"@\{([^}]*)(\}?)", substitute, counted(text))
 
     def _value(self, text: str, line: int) -> Any:
-        return value_of(parse(text, line), self._scope)
+        return value_of(parse(text, line), self._scope, self._budget)
 
     def _block(self, lines: list[SourceLine], marks: list[int]) -> Iterator[SourceLine]:
         for first, last in zip(marks, marks[1:], strict=False):  # noqa: RUF007
             line, (word, rest) = lines[first][0], _directive(lines[first][1])
             if word == "for":
-                loop, *condition = re.split(r"\bwhen\b(?![^\[]*\])", rest, maxsplit=1)
-                test = parse(condition[0], line) if condition else None
-                for bound in bindings(parse(loop, line), test, self._scope):
+                loop, condition = _loop_and_condition(rest)
+                test = None if condition is None else parse(condition, line)
+                for bound in bindings(parse(loop, line), test, self._scope, self._budget):
                     self._scope.update(bound)
                     yield from self._run(lines[first + 1 : last])
             elif self._holds(word, rest, line):
@@ -109,18 +128,19 @@ class Macros:
 
     def _simple(self, word: str, rest: str, line: int) -> Iterator[SourceLine]:
         if word == "define":
-            match = re.fullmatch(r"(\w+)\s*(?:\(([\w\s,]*)\))?\s*(?:=(.*))?", rest)
+            match = re.fullmatch(r"(\w++)\s*+(?:\(([\w\s,]*)\))?\s*+(?:=(.*))?", rest)
             if match is None:
                 raise error_at(line, "write '@#define NAME = VALUE'.")
             name, arguments, body = match[1], match[2], parse(match[3] or "true", line)
             if arguments is None:
-                self._scope[name] = value_of(body, self._scope)
+                self._scope[name] = value_of(body, self._scope, self._budget)
             else:
                 self._scope[name] = Function(re.findall(r"\w+", arguments), body)
         elif word == "include":
             yield from self._include(printed(self._value(rest, line)), line)
         elif word == "includepath":
-            self._include_paths.append(printed(self._value(rest, line)))
+            path = printed(self._value(rest, line))
+            self._include_paths += [path] * (path not in self._include_paths)
         elif word == "error":
             raise error_at(line, f"the file stops itself: {printed(self._value(rest, line))}")
         elif word in ("echo", "echomacrovars", "line"):
@@ -130,22 +150,38 @@ class Macros:
             raise error_at(line, f"@#{word} {problem}.")
 
     def _include(self, name: str, line: int) -> list[SourceLine]:
-        text = self._folder.text(name, self._include_paths)
+        try:
+            text = self._folder.text(name, self._include_paths)
+        except ModelError as problem:
+            raise error_at(line, f"'{name}': {problem}") from None
         if text is None:
             raise error_at(line, f"the included file '{name}' is not in {self._folder}.")
-        if self._including >= _DEEPEST_INCLUDE:
+        # A file may include itself under a condition, so only the depth shows a cycle.
+        if len(self._including) >= limits.INCLUDE_DEPTH.most and name in self._including:
             raise error_at(line, f"'{name}' includes itself.")
-        self._including += 1
+        self._including.append(name)
+        limits.INCLUDE_DEPTH.check(len(self._including), line)
         lines = self.expand(text, name)
-        self._including -= 1
+        self._including.pop()
         return lines
 
 
+def _loop_and_condition(text: str) -> tuple[str, str | None]:
+    depth = 0
+    for match in re.finditer(r'"[^"]*"|[\[\]]|\bwhen\b', text):
+        depth += (match[0] == "[") - (match[0] == "]")
+        if match[0] == "when" and depth == 0:
+            return text[: match.start()], text[match.end() :]
+    return text, None
+
+
+@functools.lru_cache(maxsize=4096)
 def _directive(text: str) -> tuple[str | None, str]:
     match = _DIRECTIVE.match(text)
     if match is None:
         return None, text
-    rest = re.sub(r'("[^"]*")|//.*|%.*|/\*.*?\*/', lambda found: found[1] or "", match[2])
+    string_or_comment = r'("[^"]*")|//.*|%.*|/\*.*?(?:\*/|$)'
+    rest = re.sub(string_or_comment, lambda found: found[1] or "", match[2])
     return match[1].lower(), rest.strip().rstrip(";")
 
 

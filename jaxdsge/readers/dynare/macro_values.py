@@ -1,87 +1,27 @@
-"""Evaluate macro expressions. Values are floats, bools, strings, tuples and lists."""
+"""Evaluate macro expressions, within a budget of work."""
 
-import itertools
+import functools
 import math
-import operator
-from collections.abc import Callable, Iterator
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from lark import Tree
 
+from jaxdsge.errors import ModelError
+from jaxdsge.readers import limits
+from jaxdsge.readers.dynare.macro_operations import (
+    BINARY,
+    FUNCTIONS,
+    UNARY,
+    indexed,
+    printed,
+    size_of,
+)
 from jaxdsge.readers.syntax import error_at, parse_tree
 
-_LONGEST = 1_000_000  # array; a longer one is a slip that would exhaust the memory
-_SAME_AS_MATH = (
-    "exp log log10 sin cos tan asin acos atan sqrt cbrt floor ceil trunc erf erfc gamma lgamma"
-)
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(math, name) for name in _SAME_AS_MATH.split()},
-    "ln": math.log,
-    "abs": abs,
-    "min": min,
-    "max": max,
-    "sum": sum,
-    "mod": math.fmod,
-    "length": len,
-    "sign": lambda x: (x > 0) - (x < 0),
-    "round": lambda x: math.copysign(math.floor(abs(x) + 0.5), x),
-    "normpdf": lambda x, mean=0, sd=1: math.exp(-(((x - mean) / sd) ** 2) / 2) / sd / math.tau**0.5,
-    "normcdf": lambda x, mean=0, sd=1: math.erfc((mean - x) / sd / 2**0.5) / 2,
-    "isempty": lambda x: len(x) == 0,
-    "isboolean": lambda x: isinstance(x, bool),
-    "isreal": lambda x: isinstance(x, int | float) and not isinstance(x, bool),
-    "isstring": lambda x: isinstance(x, str),
-    "istuple": lambda x: isinstance(x, tuple),
-    "isarray": lambda x: isinstance(x, list),
-}
-
-
-def _product(*arrays: list) -> list:
-    as_tuples = (
-        [item if isinstance(item, tuple) else (item,) for item in array] for array in arrays
-    )
-    return [sum(items, ()) for items in itertools.product(*as_tuples)]
-
-
-_BINARY: dict[str, Callable[[Any, Any], Any]] = {
-    "+": operator.add,
-    "-": lambda a, b: [x for x in a if x not in b] if isinstance(a, list) else a - b,
-    "*": lambda a, b: _product(a, b) if isinstance(a, list) else float.__mul__(1.0 * a, 1.0 * b),
-    "/": operator.truediv,
-    "^": lambda a, b: _product(*[a] * int(b)) if isinstance(a, list) else math.pow(a, b),
-    "|": lambda a, b: a + [x for x in b if x not in a],
-    "&": lambda a, b: [x for x in a if x in b],
-    "in": lambda a, b: a in b,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    ">": operator.gt,
-    "<=": operator.le,
-    ">=": operator.ge,
-}
-
-
-def printed(value: Any) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, list | tuple):
-        return ("[{}]" if isinstance(value, list) else "({})").format(
-            ", ".join(map(printed, value))
-        )
-    return value if isinstance(value, str) else f"{value:.15g}"
-
-
-_UNARY: dict[str, Callable[[Any], Any]] = {
-    "+": operator.pos,
-    "-": operator.neg,
-    "!": operator.not_,
-    "bool": lambda x: x.lower() not in ("false", "0") if isinstance(x, str) else bool(x),
-    "real": lambda x: float(x[0] if isinstance(x, list | tuple) else x),
-    "string": printed,
-    "tuple": lambda x: tuple(x) if isinstance(x, list | tuple) else (x,),
-    "array": lambda x: list(x) if isinstance(x, list | tuple) else [x],
-}
+_ITEMS_IN_A_STEP = 20
 
 
 @dataclass(frozen=True)
@@ -90,95 +30,137 @@ class Function:
     body: Tree
 
 
+class Budget:
+    """The work that a file's macros have done."""
+
+    def __init__(self) -> None:
+        self._steps = 0.0
+
+    def spend(self, line: int, steps: int = 1, items: float = 0) -> None:
+        self._steps += steps + items / _ITEMS_IN_A_STEP
+        limits.MACRO_STEPS.check(self._steps, line)
+
+
 def parse(text: str, line: int) -> Tree:
-    return parse_tree("dynare/macro.lark", text, "formula", [line]).children[0]
+    return _parsed(text, line, str(line))
 
 
-def value_of(node: Any, scope: dict[str, Any]) -> Any:
+@functools.lru_cache(maxsize=1024)
+def _parsed(text: str, line: int, place: str) -> Tree:
+    """`place` tells the same line of two files apart."""
+    lines = [line] * (text.count("\n") + 1)
+    return parse_tree("dynare/macro.lark", text, "formula", lines).children[0]
+
+
+Scope = Mapping[str, Any]
+
+
+def value_of(node: Any, scope: Scope, budget: Budget | None = None) -> Any:
     try:
-        return _value(node, scope)
+        return _value(node, scope, budget or Budget())
     except (ArithmeticError, IndexError, TypeError, ValueError) as problem:
         raise error_at(node.meta.line, f"this macro expression is not valid: {problem}.") from None
+    except RecursionError:
+        raise error_at(
+            node.meta.line, "this macro is nested too deeply, or calls itself."
+        ) from None
 
 
-def bindings(loop: Any, condition: Any, scope: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def bindings(loop: Any, condition: Any, scope: Scope, budget: Budget) -> Iterator[dict[str, Any]]:
     """For `names in array`: the values of the names in each pass that meets the condition."""
+    line = loop.meta.line
     if loop.data != "binary" or loop.children[1] != "in":
-        raise error_at(loop.meta.line, "a macro loop must read 'NAME in ARRAY'.")
+        raise error_at(line, "a macro loop must read 'NAME in ARRAY'.")
     target, _, array = loop.children
-    names = [str(n.children[0]) for n in (target.children if target.data == "tuple" else [target])]
-    items = value_of(array, scope)
+    targets = target.children if target.data == "tuple" else [target]
+    if any(node.data != "name" for node in targets):
+        raise error_at(line, "a macro loop must read 'NAME in ARRAY'.")
+    names, items = [str(node.children[0]) for node in targets], value_of(array, scope, budget)
     if not isinstance(items, list):
-        raise error_at(loop.meta.line, f"a macro loop needs an array, not {printed(items)}.")
+        raise error_at(line, f"a macro loop needs an array, not {printed(items)}.")
+    budget.spend(line, len(items))
     for item in items:
         values = item if target.data == "tuple" else (item,)
         if not isinstance(values, tuple) or len(values) != len(names):
-            raise error_at(loop.meta.line, f"{printed(item)} does not fit ({', '.join(names)}).")
+            raise error_at(line, f"{printed(item)} does not fit ({', '.join(names)}).")
         bound = dict(zip(names, values, strict=True))
-        if condition is None or value_of(condition, scope | bound):
+        if condition is None or value_of(condition, _within(scope, bound), budget):
             yield bound
 
 
-def _value(node: Any, scope: dict[str, Any]) -> Any:
+def _within(scope: Any, bound: dict[str, Any]) -> Scope:
+    return ChainMap(bound, scope)
+
+
+def _value(node: Any, scope: Scope, budget: Budget) -> Any:
+    line = node.meta.line
+    try:
+        value = _computed(node, scope, budget)
+        size = size_of(value)
+        limits.MACRO_VALUE.check(size)
+    except ModelError as problem:
+        raise (
+            problem if str(problem).startswith("line") else error_at(line, str(problem))
+        ) from None
+    budget.spend(line, items=size)
+    return value
+
+
+def _computed(node: Any, scope: Scope, budget: Budget) -> Any:
     parts = node.children
+    value = functools.partial(_value, scope=scope, budget=budget)
     match node.data:
         case "number":
             return float(parts[0].lower().replace("d", "e"))
         case "string":
             return parts[0][1:-1]
+        case "name" if parts[0] in scope:
+            if isinstance(scope[parts[0]], Function):
+                raise TypeError(f"the function '{parts[0]}' needs arguments")
+            return scope[parts[0]]
         case "name":
-            known = {"true": True, "false": False} | scope
-            if parts[0] not in known:
+            if parts[0] not in ("true", "false"):
                 raise error_at(node.meta.line, f"the macro variable '{parts[0]}' is not defined.")
-            return known[parts[0]]
+            return parts[0] == "true"
         case "unary":
-            return _UNARY[parts[0].strip("() \t")](_value(parts[1], scope))
+            return UNARY["".join(parts[0].split()).strip("()")](value(parts[1]))
+        case "binary" if parts[1] in ("&&", "||"):
+            holds = bool(value(parts[0]))
+            return holds if holds == (parts[1] == "||") else bool(value(parts[2]))
         case "binary":
-            left = _value(parts[0], scope)
-            if parts[1] in ("&&", "||"):
-                return (
-                    bool(left)
-                    if bool(left) == (parts[1] == "||")
-                    else bool(_value(parts[2], scope))
-                )
-            return _BINARY[parts[1]](left, _value(parts[2], scope))
+            left, right = value(parts[0]), value(parts[2])
+            if parts[1] in ("-", "|", "&"):  # These compare each item with each other.
+                budget.spend(node.meta.line, items=size_of(left) * size_of(right) / 10)
+            return BINARY[parts[1]](left, right)
         case "call":
-            return _call(parts[0], parts[1:], scope)
+            return _call(parts[0], parts[1:], scope, budget)
         case "selection":
-            kept = bindings(parts[0], parts[1], scope)
-            return [_value(parts[0].children[0], scope | bound) for bound in kept]
+            kept = bindings(parts[0], parts[1], scope, budget)
+            return [value(parts[0].children[0], scope=_within(scope, bound)) for bound in kept]
         case "comprehension":
-            passes = bindings(parts[1], parts[2] if len(parts) > 2 else None, scope)
-            return [_value(parts[0], scope | bound) for bound in passes]
-    values = [_value(part, scope) for part in parts]
+            passes = bindings(parts[1], parts[2] if len(parts) > 2 else None, scope, budget)
+            return [value(parts[0], scope=_within(scope, bound)) for bound in passes]
+    values = list(map(value, parts))
     match node.data:
         case "range":
             first, step, last = values if len(values) == 3 else (values[0], 1, values[1])
             count = math.floor((last - first) / step + 1e-10) + 1
-            if count > _LONGEST:
-                raise ValueError(f"a range of {count:,} values is too long")
+            limits.MACRO_VALUE.check(count)
             return [first + i * step for i in range(count)]
         case "index":
-            return _indexed(values[0], values[1:])
+            return indexed(values[0], values[1:])
     return tuple(values) if node.data == "tuple" else values
 
 
-def _call(name: Any, arguments: list, scope: dict[str, Any]) -> Any:
+def _call(name: Any, arguments: list, scope: Scope, budget: Budget) -> Any:
     if name == "defined" and len(arguments) == 1:
         return arguments[0].children[0] in scope
-    values, function = [_value(argument, scope) for argument in arguments], scope.get(name)
+    values, function = [_value(argument, scope, budget) for argument in arguments], scope.get(name)
     if isinstance(function, Function):
-        return _value(function.body, scope | dict(zip(function.arguments, values, strict=True)))
-    if name not in _FUNCTIONS:
+        bound = dict(zip(function.arguments, values, strict=True))
+        return _value(function.body, _within(scope, bound), budget)
+    if name not in FUNCTIONS:
         raise error_at(name.line, f"the macro function '{name}' is not defined.")
-    return _FUNCTIONS[name](*values)
-
-
-def _indexed(whole: Any, indices: list) -> Any:
-    flat = [i for index in indices for i in (index if isinstance(index, list) else [index])]
-    if not all(i == int(i) and 1 <= i <= len(whole) for i in flat):
-        raise IndexError(f"the index {printed(flat)} is outside 1 to {len(whole)}")
-    picked = [whole[int(i) - 1] for i in flat]
-    if isinstance(whole, str):
-        return "".join(picked)
-    return picked[0] if len(picked) == 1 else picked
+    result = FUNCTIONS[name](*values)
+    # Python's whole numbers would grow without end.
+    return float(result) if type(result) is int else result

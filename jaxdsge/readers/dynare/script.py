@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from lark import Token
 
 from jaxdsge.errors import ModelError, suggestion
+from jaxdsge.readers import limits
 from jaxdsge.readers.dynare import keywords
 from jaxdsge.readers.dynare.estimated import Estimated
 from jaxdsge.readers.dynare.folder import Folder
@@ -135,7 +136,8 @@ class Script:
                 raise text.error(
                     f"'{name}' was declared as something else on line {self.declared_on[name]}."
                 )
-            if name not in names:
+            if name not in self.declared_on:
+                limits.NAMES.check(len(self.declared_on) + 1, name.line)
                 names.append(str(name))
                 self.declared_on[str(name)] = name.line
                 self.workspace.declare(str(name))
@@ -179,7 +181,7 @@ class Script:
             if name not in self.parameters:
                 raise whole.error(f"'{name}' is not a parameter. Give variables values in initval.")
             _require_arithmetic(value)
-            workspace.set(name, workspace.try_number(value))
+            workspace.set(name, workspace.try_number(value, infinite=True))
         elif keyword == "shocks" and statement.options.keys() <= {"overwrite"}:
             for piece in self.noise.read(statement):
                 self.skip("deterministic shocks", piece.line)

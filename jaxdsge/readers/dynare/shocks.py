@@ -23,6 +23,8 @@ class Shocks:
         self.sized: dict[str, Piece] = {}
         self.pairs: list[tuple[str, str]] = []
         self.given_as_covariance: set[tuple[str, str]] = set()
+        # While a size is zero, the correlation cannot carry the covariance.
+        self._dormant: dict[tuple[str, str], Value] = {}
         self.laws: dict[str, tuple[Distribution, Piece]] = {}
 
     def pair(self, first: str, second: str, where: Piece) -> str:
@@ -51,12 +53,13 @@ class Shocks:
             ]:
                 workspace.set(name, 0.0)
             self.laws.clear()
+            self._dormant.clear()
         # Dynare keeps covariances, not correlations, when a later block changes a size.
-        covariances = {pair: self._covariance(*pair) for pair in self.pairs}
+        covariances = {pair: self._covariance(*pair) for pair in self.pairs} | self._dormant
         correlations: dict[tuple[str, str], Value] = {}
         deterministic, pending, subject = [], None, None
         for piece in block.body:
-            word, entry = piece.flat.split("(")[0].split()[0].lower(), _ENTRY.fullmatch(piece.flat)
+            word, entry = re.split(r"\W", piece.flat)[0].lower(), _ENTRY.fullmatch(piece.flat)
             if entry:
                 subject = None if entry[3] else entry[2]
             if word == "distribution":
@@ -97,6 +100,11 @@ class Shocks:
                     f"the correlation of {' and '.join(pair)} would be {value:.4g}."
                 )
             workspace.set(symbols.corr_name(*pair), value)
+        self._dormant = {
+            pair: covariance
+            for pair, covariance in covariances.items()
+            if pair not in correlations and self._scale(pair) == 0
+        }
         return deterministic
 
     def _law(self, name: str | None, where: Piece) -> None:

@@ -13,15 +13,18 @@ from jaxdsge.readers.dynare.keywords import BLOCKS, COMMANDS
 from jaxdsge.readers.dynare.macro import SourceLine
 from jaxdsge.readers.syntax import error_at, parse_tree
 
-_COMMENT = r"//[^\n]*|%[^\n]*|/\*.*?\*/"
-_SPACE = re.compile(rf"(?:[\s;]+|{_COMMENT})*", re.DOTALL)
+_COMMENT = r"//[^\n]*|%[^\n]*|/\*"  # `Scanner._tokens` finds the end of the last kind
+_SPACE = re.compile(r"(?:[\s;]+|//[^\n]*|%[^\n]*|/\*.*?\*/)*+", re.DOTALL)
 _WORD = re.compile(r"([A-Za-z_]\w*)[ \t]*(=(?!=))?")
 _DYNARE_PIECE = re.compile(
-    rf"""(?P<comment>{_COMMENT})|'[^'\n]*'|"[^"\n]*"|\$[^$]*\$|.""", re.DOTALL
+    rf"""(?P<comment>{_COMMENT})|'[^'\n]*'|"[^"\n]*"|\$[^$]*\$|[\w ]+|.""", re.DOTALL
 )
 # After a name or a bracket, an apostrophe transposes and opens no string.
-_MATLAB_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"[^"\n]*\""""
-_MATLAB_PIECE = re.compile(rf"(?P<comment>{_COMMENT}|\.\.\.[^\n]*\n)|{_MATLAB_STRING}|.", re.DOTALL)
+_MATLAB_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*\""""
+_MATLAB_PIECE = re.compile(
+    rf"(?P<comment>{_COMMENT}|\.\.\.[^\n]*\n)|{_MATLAB_STRING}|[\w ]+|.", re.DOTALL
+)
+_MOST_UNCLOSED = 20  # each costs a search to the end of the file
 _END_OF_VERBATIM = re.compile(r"^[ \t]*end[ \t]*;", re.MULTILINE)
 
 
@@ -63,14 +66,13 @@ class Statement:
 
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:
-    parts, depth = [""], 0
-    for piece in re.findall(rf"{_MATLAB_STRING}|.", text, re.DOTALL):
-        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
-        if depth == 0 and len(piece) == 1 and piece in separators:
-            parts.append("")
-        else:
-            parts[-1] += piece
-    return [part.strip() for part in parts]
+    parts, start, depth = [], 0, 0
+    for match in re.finditer(rf"{_MATLAB_STRING}|[()\[\]{{}}{separators}]", text):
+        depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
+        if depth == 0 and match[0] in separators:
+            parts.append(text[start : match.start()])
+            start = match.end()
+    return [part.strip() for part in (*parts, text[start:])]
 
 
 class Scanner:
@@ -81,6 +83,7 @@ class Scanner:
         self._text = "\n".join(texts) + "\n"
         self._starts = list(itertools.accumulate(len(text) + 1 for text in texts))
         self._is_declared, self._position = is_declared, 0
+        self._last_comment_end, self._unclosed = self._text.rfind("*/"), 0
 
     def __iter__(self) -> Iterator[Statement]:
         while self._skip_space():
@@ -107,26 +110,39 @@ class Scanner:
         first = bisect.bisect_right(self._starts, start)
         return Piece(text, self._lines[first : first + text.count("\n") + 1])
 
+    def _tokens(self, pattern: re.Pattern) -> Iterator[tuple[str, bool, int]]:
+        """From here on: each token, whether it is a comment, and its end."""
+        position = self._position
+        while match := pattern.match(self._text, position):
+            start, position, is_comment = position, match.end(), bool(match["comment"])
+            if match[0] == "/*":
+                is_comment = position <= self._last_comment_end
+                position = self._text.index("*/", position) + 2 if is_comment else position
+            yield self._text[start:position], is_comment, position
+
     def _dynare(self) -> Piece:
         start, kept = self._position, list[str]()
-        for match in _DYNARE_PIECE.finditer(self._text, start):
-            if match[0] == ";":
-                self._position = match.end()
+        for token, is_comment, end in self._tokens(_DYNARE_PIECE):
+            if token == ";":
+                self._position = end
                 return self._piece("".join(kept), start)
-            kept.append(" " + "\n" * match[0].count("\n") if match["comment"] else match[0])
+            kept.append(" " + "\n" * token.count("\n") if is_comment else token)
         raise self._piece("", start).error("this statement has no closing semicolon.")
 
     def _matlab(self) -> Piece:
         """One line, or several if a matrix or '...' continues it."""
         start, kept, depth, first_line = self._position, list[str](), 0, None
-        for match in _MATLAB_PIECE.finditer(self._text, start):
-            if match[0] == "\n":
-                first_line = first_line or (match.end(), len(kept))
+        for token, is_comment, end in self._tokens(_MATLAB_PIECE):
+            if token == "\n":
+                first_line = first_line or (end, len(kept))
                 if depth <= 0:
-                    first_line = (match.end(), len(kept))
+                    first_line = (end, len(kept))
                     break
-            depth += (match[0] in ("[", "{")) - (match[0] in ("]", "}"))
-            kept.append(" " if match["comment"] else ";" if match[0] == "\n" else match[0])
+            depth += (token in ("[", "{")) - (token in ("]", "}"))
+            kept.append(" " if is_comment else ";" if token == "\n" else token)
+        self._unclosed += depth > 0
+        if self._unclosed > _MOST_UNCLOSED:
+            raise self._piece("", start).error("this bracket is never closed, like many before it.")
         self._position, length = first_line or (len(self._text), len(kept))
         return self._piece("".join(kept[:length]), start)
 

@@ -13,13 +13,13 @@ from lark import Token
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.model import symbols
 from jaxdsge.model.structure import Equation
+from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.expressions import Build, expression
 from jaxdsge.readers.dynare.script import Script
 from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.syntax import error_at
 
 _REFUSED_TAGS = {"bind", "relax"}
-_LONGEST_SHIFT = 1000
 
 # How far a variable is above a limit, and whether that limit is a floor.
 Limit = tuple[sympy.Expr, bool]
@@ -29,10 +29,12 @@ class ModelBlock:
     def __init__(self, script: Script, shock_means: Mapping[str, float]):
         self._script, self._shock_means = script, shock_means
         self._timed: dict[sympy.Symbol, tuple[str, int]] = {}
+        self._steady = {symbols.steady(name): name for name in script.variables}
         self._locals: dict[str, sympy.Expr] = {}
         self._pending: list[Equation] = []
         self._limits: dict[int, list[Limit]] = {}  # by the equation's place in the block
         self._current = Equation("", sympy.Integer(0), 0, "")
+        self._added = 0
         self.policies = list(script.variables)
         self.conditions: list[Equation] = []
         self.expectations: list[Equation] = []
@@ -67,10 +69,10 @@ class ModelBlock:
         text = f"{tags['name']}: {text}" if "name" in tags else text
         self._current = Equation("", sympy.Integer(0), sides[0].meta.line, text)
         left, right = [*(expression(side, self._name, self._call) for side in sides), 0][:2]
-        limits = [t for t in tree.find_data("tag") if str(t.children[0]).lower() == "mcp"]
-        if len(limits) > 1 or (limits and "static" in tags):
+        bounds = [t for t in tree.find_data("tag") if str(t.children[0]).lower() == "mcp"]
+        if len(bounds) > 1 or (bounds and "static" in tags):
             raise piece.error("an equation can have one mcp tag, and a static equation none.")
-        if limits:
+        if bounds:
             self._limits[len(self._pending)] = self._complementarity(piece, tags["mcp"])
         if "static" in tags:
             self.static_conditions.append(
@@ -89,15 +91,15 @@ class ModelBlock:
         if sides[place] not in self._script.variables:
             hint = suggestion(sides[place], self._script.variables)
             raise piece.error(f"the mcp tag limits '{sides[place]}', which is no variable.{hint}")
-        variable, limits = self._symbol(sides[place], 0), []
+        variable, gaps = self._symbol(sides[place], 0), []
         for i, side in enumerate(sides):
             if i == place:
                 continue
             limit = expression(piece.part(side).tree(), self._name, self._call)
             if self._variables_in(limit):
                 raise piece.error(f"the limit '{side}' can hold only numbers and parameters.")
-            limits.append((variable - limit, (i > place) == (">" in signs)))
-        return limits
+            gaps.append((variable - limit, (i > place) == (">" in signs)))
+        return gaps
 
     def _like_current(self, name: str, value: sympy.Expr) -> Equation:
         return Equation(name, value, self._current.line, self._current.text)
@@ -121,12 +123,13 @@ class ModelBlock:
             )
 
     def _symbol(self, name: str, shift: int) -> sympy.Symbol:
+        limits.SHIFT.check(abs(shift), self._current.line)
         symbol = symbols.current(f"{name}({shift:+d})" if shift else name)
         self._timed[symbol] = (name, shift)
         return symbol
 
     def _variables_in(self, value: sympy.Expr) -> set[sympy.Symbol]:
-        return value.free_symbols & self._timed.keys()
+        return {symbol for symbol in value.free_symbols if symbol in self._timed}
 
     def _shifted(self, value: sympy.Expr, by: int) -> sympy.Expr:
         timed = {symbol: self._timed[symbol] for symbol in self._variables_in(value)}
@@ -139,7 +142,7 @@ class ModelBlock:
 
     def _at_rest(self, value: sympy.Expr, symbol_of: Any) -> sympy.Expr:
         names = {symbol: self._timed[symbol][0] for symbol in self._variables_in(value)}
-        names |= {symbols.steady(name): name for name in self.policies}
+        names |= {s: self._steady[s] for s in value.free_symbols if s in self._steady}
         shocks = self._script.shocks
         return value.xreplace(
             {s: sympy.Integer(0) if n in shocks else symbol_of(n) for s, n in names.items()}
@@ -180,10 +183,16 @@ class ModelBlock:
         name = f"expectation {len(self.policies) - len(self._script.variables) + 1}"
         self.steady_formulas.append(Equation(name, self._at_rest(value, symbols.current), 0, ""))
         self.policies.append(name)
+        self._steady[symbols.steady(name)] = name
+        self._count_added(1)
         self._pending.append(
             self._like_current("", self._symbol(name, 0) - self._shifted(value, -shift))
         )
         return self._symbol(name, shift)
+
+    def _count_added(self, count: int) -> None:
+        self._added += count
+        limits.AUXILIARIES.check(self._added)
 
     def _with_one_lead(self, value: sympy.Expr) -> sympy.Expr:
         """Iterated expectations. Only what is known by next period can be taken out of a term."""
@@ -215,6 +224,7 @@ class ModelBlock:
         used = {self._timed[s] for e in equations for s in self._variables_in(e.expression)}
         for name in self.policies + shocks:
             deepest = min((shift for own, shift in used if own == name), default=0)
+            self._count_added(max(-deepest - 1, 0))
             for shift in range(-1, deepest - 1, -1):
                 state = self._symbol(name, shift).name
                 transitions.append(Equation(state, self._symbol(name, shift + 1), 0, ""))
@@ -229,7 +239,9 @@ class ModelBlock:
 
 
 def _periods(name: Token, value: sympy.Expr) -> int:
-    if not (value.is_Integer and abs(value) <= _LONGEST_SHIFT):
+    if value.is_Number:
+        limits.SHIFT.check(abs(value), name.line)
+    if not value.is_Integer:
         raise error_at(
             name.line, f"the lead or lag of '{name}' must be a whole number. Is a '*' missing?"
         )

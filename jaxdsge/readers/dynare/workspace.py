@@ -4,29 +4,32 @@ A value that only real MATLAB could compute is unknown, with the reason. That is
 the model turns out to need it.
 """
 
-import io
 import math
 import re
+from collections import ChainMap
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-import scipy.io
 import sympy
 from lark import Token
 from scipy import special
 
-from jaxdsge.errors import ModelError
+from jaxdsge.errors import DataError, ModelError
+from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.expressions import Build, expression
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.statements import Piece, split_outside_brackets
+from jaxdsge.readers.mat_file import variables_in
 
-_CONSTANTS = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
+_CONSTANTS: dict[str, Any] = {"pi": math.pi, "eps": 2.0**-52, "true": 1.0, "false": 0.0}
+_CONSTANTS |= {"Inf": math.inf, "inf": math.inf}
 _MATLAB_FUNCTIONS = {
     "floor": (sympy.floor, 1),
     "ceil": (sympy.ceiling, 1),
     "round": (lambda x: sympy.sign(x) * sympy.floor(abs(x) + 0.5), 1),
     "mod": (sympy.Mod, 2),
-    "gamma": (sympy.gamma, 1),
+    "gamma": (lambda x: sympy.Float(math.gamma(x)), 1),
     "log2": (lambda x: sympy.log(x) / math.log(2), 1),
     "norminv": (lambda p: sympy.Float(special.ndtri(float(p))), 1),
 }
@@ -66,6 +69,7 @@ class Workspace:
         self._copies: dict[str, Value] = {}
         self.values: dict[str, Value] = {}
         self._parameters = parameters
+        self._built = 0
         self._open: list[_Construct] = []
 
     @property
@@ -98,15 +102,19 @@ class Workspace:
         else:
             self._copies[name] = UnknownValue(f"MATLAB code sets its own '{name}'")
 
-    def try_number(self, piece: Piece, known: dict[str, Value] | None = None) -> Value:
-        """`known` holds further names, which take precedence."""
+    def try_number(
+        self, piece: Piece, known: dict[str, Value] | None = None, infinite: bool = False
+    ) -> Value:
         try:
-            return self.number(piece, known)
+            return self.number(piece, known, infinite)
         except UnknownValue as reason:
             return reason
 
-    def number(self, piece: Piece, known: dict[str, Value] | None = None) -> float:
-        values: dict[str, Value] = {**_CONSTANTS, **self.values, **(known or {})}
+    def number(
+        self, piece: Piece, known: dict[str, Value] | None = None, infinite: bool = False
+    ) -> float:
+        """`known` holds further names, which take precedence. `infinite` allows Inf."""
+        values = ChainMap(known or {}, self.values, _CONSTANTS)
 
         def lookup(name: Token) -> np.ndarray:
             value = values.get(name, UnknownValue(f"'{name}' has no value on line {name.line}"))
@@ -131,12 +139,14 @@ class Workspace:
 
         try:
             plain = Piece(re.sub(r"\.(?=[*/^])", " ", piece.text), piece.lines)
-            result = complex(expression(plain.tree(), scalar, indexed, _MATLAB_FUNCTIONS))
+            result = complex(expression(plain.tree(), scalar, indexed, _MATLAB_FUNCTIONS, True))
+        except limits.PastLimit:
+            raise
         except (ModelError, IndexError, TypeError) as problem:
             raise UnknownValue(
                 str(problem).split("\n")[0].rstrip(".") or f"see line {piece.line}"
             ) from None
-        if result.imag or not math.isfinite(result.real):
+        if result.imag or math.isnan(result.real) or (math.isinf(result.real) and not infinite):
             raise UnknownValue(f"line {piece.line} gives no finite real number")
         return result.real
 
@@ -159,7 +169,7 @@ class Workspace:
         if (call := _SET_PARAM.fullmatch(piece.text)) is not None:
             if call[1] not in self._parameters:
                 raise piece.error(f"set_param_value: '{call[1]}' is not a parameter.")
-            self.set(call[1], self.try_number(piece.part(call[2]), self._copies))
+            self.set(call[1], self.try_number(piece.part(call[2]), self._copies, infinite=True))
             return True
         if _EDITS_MODEL.match(piece.text):
             raise piece.error(
@@ -195,16 +205,15 @@ class Workspace:
     def _load(self, arguments: list[str]) -> bool:
         """Read the numbers in a .mat file, if it can be read."""
         name = arguments[0] if arguments else ""
-        raw = self._folder.binary(name) or self._folder.binary(f"{name}.mat")
-        if raw is None:
-            return False
         try:
-            saved = scipy.io.loadmat(io.BytesIO(raw), variable_names=arguments[1:] or None)
-        except (OSError, ValueError, IndexError, NotImplementedError, scipy.io.matlab.MatReadError):
+            raw = self._folder.binary(name) or self._folder.binary(f"{name}.mat")
+            saved = variables_in(raw) if raw else None
+        except DataError:
             return False
-        if "M_" in saved:
+        if saved is None or ("M_" in saved and not arguments[1:]):
             return False
-        for name, array in saved.items():
+        for name in arguments[1:] or saved:
+            array = saved.get(name)
             if isinstance(array, np.ndarray):
                 numeric = array.dtype.kind in "fiub"
                 value = array.astype(float) if numeric else UnknownValue(f"'{name}' is no number")
@@ -221,12 +230,20 @@ class Workspace:
                 rows = [
                     split_outside_brackets(row, ", ") for row in tight.split(";") if row.strip()
                 ]
-                entries = [[self._entry(piece.part(cell)) for cell in row if cell] for row in rows]
-                array = np.array([np.hstack(row) for row in entries])
+                array = np.block([self._row(row, piece) for row in rows])
                 return array.T if matrix[2] else array
             return self._entry(piece)
-        except (UnknownValue, ValueError, ZeroDivisionError):
+        except (UnknownValue, ValueError, ArithmeticError):
             return None
+
+    def _row(self, cells: list[str], where: Piece) -> list[np.ndarray]:
+        entries = [np.atleast_2d(self._entry(where.part(cell))) for cell in cells if cell]
+        self._count(sum(entry.size for entry in entries), where)
+        return entries
+
+    def _count(self, numbers: int, where: Piece) -> None:
+        self._built += max(numbers, 0)
+        limits.CELLS.check(self._built, where.line)
 
     def _entry(self, piece: Piece) -> float | np.ndarray:
         if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?|nan", piece.text, re.IGNORECASE):
@@ -240,17 +257,20 @@ class Workspace:
                 isinstance(matrix, np.ndarray)
                 and 1 <= int(column[2]) <= np.atleast_2d(matrix).shape[1]
             ):
-                return np.atleast_2d(matrix)[:, int(column[2]) - 1]
+                return np.atleast_2d(matrix)[:, [int(column[2]) - 1]]
         ends = [
-            self.number(piece.part(part), self._copies)
+            self.number(piece.part(part), self._copies, infinite=True)
             for part in split_outside_brackets(piece.text, ":")
         ]
         if len(ends) == 1:
             return ends[0]
         first, step, last = ends if len(ends) == 3 else (ends[0], 1.0, ends[1])
-        return first + step * np.arange(min(math.floor((last - first) / step + 1e-10) + 1, 10**6))
+        count = math.floor((last - first) / step + 1e-10) + 1
+        self._count(count, piece)
+        return first + step * np.arange(max(count, 0))
 
     def _control(self, word: str, rest: Piece) -> bool:
+        limits.NESTING.check(len(self._open), rest.line)
         if word.startswith("end"):
             closed = self._open.pop() if self._open else None
             for name in closed.assigned if closed and closed.repeats else ():
@@ -267,7 +287,7 @@ class Workspace:
                 _Construct(rest.line, runs, repeats=values is None or np.size(values) != 1)
             )
             if not self.skipping and loop[1] not in self._parameters:
-                self.set(loop[1], 0.0 if values is None else float(np.ravel(values)[0]))
+                self.set(loop[1], 0.0 if values is None or not runs else float(np.ravel(values)[0]))
             return False
         if word == "if":
             self._open.append(_Construct(rest.line, False))

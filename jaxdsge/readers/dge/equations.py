@@ -11,7 +11,10 @@ from lark import Token, Tree
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.model import symbols
 from jaxdsge.model.structure import Equation
-from jaxdsge.readers.syntax import FUNCTIONS, Statement, error_at, names_in, to_sympy
+from jaxdsge.readers import limits
+from jaxdsge.readers.arithmetic import FUNCTIONS, checked, to_sympy
+from jaxdsge.readers.dge.statements import Statement
+from jaxdsge.readers.syntax import error_at, names_in
 
 
 def _canonical(name: str) -> str:
@@ -57,6 +60,7 @@ class ModelSpec:
         for statement in statements:
             for token in names_in(statement.parts[-1]):
                 self._first_use.setdefault(_canonical(token), token)
+        limits.NAMES.check(len(self._named.keys() | self._first_use.keys()))
         self._recognise_left_sides()
         self._recognise_other_names()
         self._check_condition_count()
@@ -314,7 +318,7 @@ def _once(
     """Compute and remember an expansion. One that is met while under way is circular."""
     if name not in done:
         done[name] = None
-        done[name] = compute()
+        done[name] = checked(compute(), statement.line)
     if done[name] is None:
         raise statement.error(f"'{name.strip()}' is defined in terms of itself.")
     return done[name]

@@ -1,0 +1,168 @@
+"""Turn parsed arithmetic into SymPy expressions, within the limits on their size."""
+
+import cmath
+import math
+from collections.abc import Callable, Mapping
+
+import sympy
+from lark import Token, Tree
+
+from jaxdsge.errors import suggestion
+from jaxdsge.readers import limits
+from jaxdsge.readers.syntax import error_at
+
+# Name: the function and its number of arguments.
+FUNCTIONS: dict[str, tuple[Callable[..., sympy.Expr], int]] = {
+    "exp": (sympy.exp, 1),
+    "log": (sympy.log, 1),
+    "ln": (sympy.log, 1),
+    "log10": (lambda x: sympy.log(x) / math.log(10), 1),
+    "sqrt": (sympy.sqrt, 1),
+    "abs": (sympy.Abs, 1),
+    "sin": (sympy.sin, 1),
+    "cos": (sympy.cos, 1),
+    "tan": (sympy.tan, 1),
+    "asin": (sympy.asin, 1),
+    "acos": (sympy.acos, 1),
+    "atan": (sympy.atan, 1),
+    "sinh": (sympy.sinh, 1),
+    "cosh": (sympy.cosh, 1),
+    "tanh": (sympy.tanh, 1),
+    "asinh": (sympy.asinh, 1),
+    "acosh": (sympy.acosh, 1),
+    "atanh": (sympy.atanh, 1),
+    "erf": (sympy.erf, 1),
+}
+_NOT_REAL = {sympy.I, sympy.zoo, sympy.nan}
+_INFINITE = {sympy.oo, -sympy.oo}
+_LARGEST_EXACT = 2**53
+_LARGEST_EXACT_EXPONENT = 1000
+
+
+def to_sympy(
+    tree: Tree,
+    resolve: Callable[[Token], sympy.Expr],
+    functions: Mapping[str, tuple[Callable[..., sympy.Expr], int]] = FUNCTIONS,
+    special: Callable[[Tree, Callable[[Tree], sympy.Expr]], sympy.Expr | None] | None = None,
+    infinite: bool = False,
+) -> sympy.Expr:
+    """`resolve` says what each name stands for. `special` gets the first try at each node.
+
+    With `infinite`, names may stand for an infinity.
+    """
+    gauge, depth = _Gauge(infinite), 0
+
+    def build(node: Tree) -> sympy.Expr:
+        nonlocal depth
+        depth += 1
+        limits.NESTING.check(depth, node.meta.line)
+        try:
+            value = gauge.checked(unchecked(node), node.meta.line)
+        except (
+            ArithmeticError,
+            TypeError,
+            ValueError,
+        ):  # such as the larger of two complex numbers
+            raise _not_real(node.meta.line) from None
+        depth -= 1
+        return value
+
+    def unchecked(node: Tree) -> sympy.Expr:
+        if special and (found := special(node, build)) is not None:
+            return found
+        parts: list = node.children
+        match node.data:
+            case "number":
+                return _exact(float(parts[0].lower().replace("d", "e")))
+            case "name":
+                return resolve(parts[0])
+            case "signed":
+                return build(parts[1]) if parts[0].type == "PLUS" else -build(parts[1])
+            case "sum" | "product":
+                rest = zip(parts[1::2], map(build, parts[2::2]), strict=True)
+                operands = [build(parts[0]), *(_operand(sign, value) for sign, value in rest)]
+                return sympy.Add(*operands) if node.data == "sum" else sympy.Mul(*operands)
+            case "power":
+                if len(parts) > 2:
+                    raise error_at(node.meta.line, "write a^b^c as (a^b)^c or as a^(b^c).")
+                return _power(build(parts[0]), build(parts[1]))
+        name, arguments = parts[0], parts[1:]
+        if name.lower() not in functions:
+            hint = suggestion(name, functions)
+            raise error_at(name.line, f"'{name}' is not a function.{hint}")
+        function, count = functions[name.lower()]
+        if len(arguments) != count:
+            raise error_at(name.line, f"'{name}' takes {count} argument(s), not {len(arguments)}.")
+        return _applied(function, list(map(build, arguments)))
+
+    return build(tree)
+
+
+def checked(value: sympy.Expr, line: int) -> sympy.Expr:
+    """The same checks, for what was put together from expressions."""
+    return _Gauge(infinite=False).checked(value, line)
+
+
+class _Gauge:
+    """Checks each result before more is built on it. A term that is shared is walked once."""
+
+    def __init__(self, infinite: bool):
+        self._refused = _NOT_REAL if infinite else _NOT_REAL | _INFINITE
+        self._measured: dict[sympy.Basic, tuple[int, int]] = {}
+        self._long: dict[sympy.Basic, sympy.Float] = {}
+
+    def checked(self, value: sympy.Expr, line: int) -> sympy.Expr:
+        size, depth = self._measure(value, line)
+        limits.TERMS.check(size, line)
+        limits.NESTING.check(depth, line)
+        return value.xreplace(self._long) if self._long else value
+
+    def _measure(self, node: sympy.Basic, line: int) -> tuple[int, int]:
+        if node not in self._measured:
+            overflows = node.is_Number and node.is_finite and not cmath.isfinite(node)
+            if node in self._refused or overflows or isinstance(node, sympy.AccumBounds):
+                raise _not_real(line)
+            if node.is_Rational and max(abs(node.p), node.q) > _LARGEST_EXACT:
+                self._long[node] = sympy.Float(node, precision=53)
+            parts = [(1, 0), *(self._measure(part, line) for part in node.args)]
+            self._measured[node] = sum(s for s, _ in parts), 1 + max(d for _, d in parts)
+        return self._measured[node]
+
+
+def _not_real(line: int) -> Exception:
+    return error_at(line, "this divides by zero, or is not a finite real number.")
+
+
+def _applied(function: Callable[..., sympy.Expr], arguments: list[sympy.Expr]) -> sympy.Expr:
+    if all(argument.is_number for argument in arguments):
+        # In floating point: exactly, exp(exp(exp(9))) or gamma(1e9) would never end.
+        value = function(*(sympy.Float(float(argument)) for argument in arguments))
+        return _exact(float(value)) if cmath.isfinite(value) or value in _INFINITE else sympy.nan
+    return function(*map(_tamed, arguments)) if function is sympy.exp else function(*arguments)
+
+
+def _tamed(exponent: sympy.Expr) -> sympy.Expr:
+    """Without the large exact numbers to which SymPy might raise another exact number."""
+    large = (n for n in exponent.atoms(sympy.Rational) if abs(n) > _LARGEST_EXACT_EXPONENT)
+    return exponent.xreplace({number: sympy.Float(number, precision=53) for number in large})
+
+
+def _operand(operator: Token, value: sympy.Expr) -> sympy.Expr:
+    if operator.type == "OVER":
+        return _power(value, sympy.Integer(-1))
+    return -value if operator.type == "MINUS" else value
+
+
+def _exact(value: float) -> sympy.Expr:
+    """Whole numbers stay exact, so that x^2.0 is a square and 1.0 - 1 is zero."""
+    whole = value.is_integer() and abs(value) < _LARGEST_EXACT
+    return sympy.Integer(int(value)) if whole else sympy.Float(value)
+
+
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if base.is_number and exponent.is_number and exponent != -1:
+        # In floating point: exact arithmetic on 9^(9^9) would never end.
+        return sympy.Float(math.pow(float(base), float(exponent)))
+    if exponent.is_Rational and abs(exponent) > 64:
+        exponent = sympy.Float(exponent)
+    return base ** _tamed(exponent)

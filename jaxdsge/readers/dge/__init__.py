@@ -1,0 +1,1 @@
+"""The JBendge model format."""

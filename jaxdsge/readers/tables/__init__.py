@@ -1,0 +1,1 @@
+"""From the cells of a data file to a table with dates."""

@@ -1,0 +1,94 @@
+"""What one cell holds, and how a column of cells becomes numbers."""
+
+import math
+import re
+import unicodedata
+
+import pandas as pd
+
+from jaxdsge.errors import DataError, warn
+
+# A line's number and its cells. A blank line has none.
+Row = tuple[int, list[str]]
+
+_MISSING = {"", ".", "..", ":", "na", "n.a.", "nan", "n/a", "#n/a", "#na", "#nv", "<na>", "null"}
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_DIGITS = r"[+-]?(?:[0-9]++(?:[%s][0-9]*+)?|[%s][0-9]++)(?:[eEdD][+-]?[0-9]++)?"
+_PLAIN = {mark: re.compile(_DIGITS % (mark, mark)) for mark in ".,"}
+_GROUPS = r"[+-]?[1-9][0-9]{0,2}([%s '\u2019])[0-9]{3}(?:\1[0-9]{3})*+(?:[%s][0-9]*+)?"
+_GROUPED = {".": re.compile(_GROUPS % (",", ".")), ",": re.compile(_GROUPS % (".", ","))}
+_OTHER = {".": ",", ",": "."}
+
+
+def cleaned(cell: str) -> str:
+    if not cell.isascii():
+        plain = unicodedata.normalize("NFKC", cell).translate(_INVISIBLE).strip()
+        number = re.sub("[\u2212\u2013]", "-", plain)
+        # Only widths and kinds of space are evened out: a raised footnote mark is no digit.
+        same_digits = sum(map(str.isdecimal, cell)) == sum(map(str.isdecimal, plain))
+        cell = number if same_digits and is_number(number) else cell.translate(_INVISIBLE)
+    return cell.strip()
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return bool(_marks(cell))
+
+
+def columns_of(columns: list[list[str]], semicolons: bool) -> list[pd.Series]:
+    """Numbers where they can be read. Odd cells stay text, and are an error only if observed."""
+    marks = [list(map(_marks, column)) for column in columns]
+    proven = [{".", ","}.intersection(own) for own in marks]
+    in_file = set().union(*proven)
+    if not in_file:
+        cells = (cell for column in columns for cell in column)
+        _judge_doubtful([cell for cell in cells if _is_doubtful(cell)], semicolons)
+    return [
+        _column(column, own, shown or in_file or {"."})
+        for column, own, shown in zip(columns, marks, proven, strict=True)
+    ]
+
+
+def _marks(cell: str) -> str:
+    """The decimal marks with which this is a number."""
+    return "".join(m for m in ".," if _PLAIN[m].fullmatch(cell) or _GROUPED[m].fullmatch(cell))
+
+
+def _is_doubtful(cell: str) -> bool:
+    """Such as 1,234 or 1.234."""
+    return ("." in cell or "," in cell) and len(_marks(cell)) == 2
+
+
+def _judge_doubtful(cells: list[str], semicolons: bool) -> None:
+    for cell in cells:
+        if "," in cell:
+            raise DataError(
+                f"the comma in '{cell}' could mark decimals or thousands. "
+                "Save the file with decimal points and no thousands separators."
+            )
+    if cells and semicolons:
+        warn(
+            f"The point in '{cells[0]}' is read as a decimal point, though in a file with "
+            "semicolons it could mark thousands. To settle it, separate the cells by commas."
+        )
+
+
+def _column(cells: list[str], marks: list[str], usual: set[str]) -> pd.Series:
+    # Only a cell such as 1,234.5 or 1,234,567 shows that its column marks thousands.
+    grouped = any(len(m) == 1 and _OTHER[m] in cell for cell, m in zip(cells, marks, strict=True))
+
+    def value(cell: str, possible: str) -> float | str:
+        if not possible:
+            return math.nan if is_missing(cell) else cell
+        mark = possible[0]
+        if len(possible) == 2 and ("." in cell or "," in cell):
+            mark = min(usual)
+            if len(usual) > 1 or not (mark in cell or grouped):
+                return cell
+        digits = re.sub(f"[{_OTHER[mark]} '\u2019]", "", cell)
+        return float(digits.replace(",", ".").lower().replace("d", "e"))
+
+    return pd.Series(list(map(value, cells, marks)))

@@ -1,0 +1,159 @@
+"""Find a table's dates, and make sure that its rows are consecutive periods."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from jaxdsge.errors import DataError
+from jaxdsge.readers.tables.date_forms import from_days, from_numbers, from_texts, looks_like_date
+
+_YEAR_HEADERS = {"year", "years", "yr", "jahr"}
+_PART_HEADERS = {"month", "quarter", "qtr", "quartal", "period"}
+_DATE_HEADERS = {"date", "dates", "datum", "time", "time_period", "observation_date"}
+_DATE_HEADERS |= _YEAR_HEADERS | _PART_HEADERS
+
+
+def in_time_order(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
+    """The table with its dates as the index, oldest first. Columns in `series` are no dates."""
+    dated = with_date_index(table, series)
+    return table if dated is None else consecutive(dated)
+
+
+def consecutive(dated: pd.DataFrame) -> pd.DataFrame:
+    """Oldest first. A gap or a duplicate is an error."""
+    if len(dated) > 1 and dated.index[0] > dated.index[-1]:
+        dated = dated.iloc[::-1]
+    index = dated.index
+    if index.has_duplicates:
+        raise DataError(f"The date {index[index.duplicated()][0]} appears more than once.")
+    steps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index.to_numpy(float))
+    if (steps < 0).any():
+        row = np.argmax(steps < 0)
+        raise DataError(f"The dates are out of order: {index[row + 1]} follows {index[row]}.")
+    step = index.freq.n if isinstance(index, pd.PeriodIndex) else steps.min(initial=np.inf)
+    if (steps > 1.4 * step).any():
+        row = np.argmax(steps > 1.4 * step)
+        raise DataError(
+            f"The dates jump from {index[row]} to {index[row + 1]}. "
+            "Give each missing period a row with empty cells."
+        )
+    return dated
+
+
+def with_date_index(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame | None:
+    """None if the table has no dates."""
+    if len(table) == 0:
+        return None
+    if isinstance(table.index, pd.MultiIndex):
+        return with_date_index(table.reset_index(allow_duplicates=True), series)
+    if (dates := _written_dates(table.index, _key(table.index.name))) is not None:
+        return table.set_axis(dates.rename(table.index.name))
+    # The index counts as a last column, since it may hold years or quarters.
+    columns = [pd.Index(table.iloc[:, i]) for i in range(table.shape[1])] + [table.index]
+    excluded = set(map(_key, series))
+    keys = {i: _key(own.name) for i, own in enumerate(columns) if _key(own.name) not in excluded}
+    keys = dict(sorted(keys.items(), key=lambda item: item[1] not in _DATE_HEADERS))
+
+    def indexed(dates: pd.Index, *used: int) -> pd.DataFrame:
+        return table.iloc[:, [i for i in range(table.shape[1]) if i not in used]].set_axis(dates)
+
+    for i, key in keys.items():
+        if (dates := _written_dates(columns[i], key)) is not None:
+            return indexed(dates.rename(columns[i].name), i)
+    year = next((i for i, key in keys.items() if key in _YEAR_HEADERS), None)
+    for i in sorted(keys, key=lambda i: keys[i] != "month"):
+        if year is not None and keys[i] in _PART_HEADERS | {"q"} and _is_part(columns[i]):
+            return indexed(_joined(columns[year], columns[i], keys[i]), year, i)
+    for i, key in keys.items():
+        if key in _DATE_HEADERS and not _is_partial(columns[i], key):
+            return indexed(_numbered_dates(columns[i], key), i)
+    for i, key in keys.items():
+        if key not in _DATE_HEADERS and _counts_years(columns[i], is_index=i == table.shape[1]):
+            return indexed(_numbered_dates(columns[i], key), *([] if key else [i]))
+    return None
+
+
+def _key(header: object) -> str:
+    return "" if header is None else str(header).strip().lower()
+
+
+def _texts(values: pd.Index) -> list[str]:
+    cells = zip(values, values.isna(), strict=True)
+    return ["" if absent else re.sub(r"^(\d+)\.0$", r"\1", str(v).strip()) for v, absent in cells]
+
+
+def _numbers(values: pd.Index) -> np.ndarray:
+    """NaN for what is no number."""
+    if pd.api.types.is_float_dtype(values) or pd.api.types.is_integer_dtype(values):
+        return values.to_numpy(float, na_value=np.nan)
+    return pd.to_numeric(pd.Series(_texts(values)), errors="coerce").to_numpy(float)
+
+
+def _written_dates(values: pd.Index, key: str) -> pd.PeriodIndex | None:
+    """Dates that nobody would take for anything else. One bad cell does not hide them."""
+    if pd.api.types.is_numeric_dtype(values):
+        return None
+    # A column such as a download's date, the same in every row, is no time axis.
+    if key not in (*_DATE_HEADERS, "") and len(values) > 2 and len(set(_texts(values))) == 1:
+        return None
+    if isinstance(values, pd.PeriodIndex | pd.DatetimeIndex):
+        if values.hasnans:
+            raise DataError("A row of the data has no date.")
+        return values if isinstance(values, pd.PeriodIndex) else from_days(values)
+    texts = _texts(values)
+    return from_texts(texts) if 2 * sum(map(looks_like_date, texts)) >= len(texts) else None
+
+
+def _is_part(values: pd.Index) -> bool:
+    """Whether these could be the quarters or months of a year."""
+    parts = (
+        re.fullmatch(r"[QM]?(0?[1-9]|1[0-2])|[A-Z]+", t, re.IGNORECASE) for t in _texts(values)
+    )
+    return 2 * sum(map(bool, parts)) > len(values)
+
+
+def _joined(years: pd.Index, parts: pd.Index, key: str) -> pd.PeriodIndex:
+    mark = {"month": "M", "period": ":"}.get(key, "Q")
+    # A year is often written only beside its first quarter.
+    pairs = zip(_texts(pd.Index(years.to_series().ffill())), _texts(parts), strict=True)
+    return from_texts([f"{year}{mark if part.isdigit() else ' '}{part}" for year, part in pairs])
+
+
+def _is_partial(values: pd.Index, key: str) -> bool:
+    """Years alone, or quarters or months alone, if they run as those of consecutive rows do."""
+    numbers = _numbers(pd.Index([text.lstrip("Qq") for text in _texts(values)]))
+    if len(set(numbers)) == len(numbers) or not np.isfinite(numbers).all():
+        return False
+    steps = np.diff(numbers)
+    if key in _PART_HEADERS:
+        return any(numbers.max() <= n and (steps % n == 1).all() for n in (4, 12))
+    runs = np.unique(numbers, return_counts=True)[1]
+    whole = any(runs.max() == n and (runs[1:-1] == n).all() for n in (4, 12))
+    return key in _YEAR_HEADERS and whole and set(steps) <= {0, 1}
+
+
+def _counts_years(values: pd.Index, is_index: bool) -> bool:
+    """Under any header, numbers that mostly step by a year or a quarter are dates."""
+    numbers = _numbers(values)
+    if isinstance(values, pd.RangeIndex) and values.step == 1:
+        return False
+    numbers = numbers[np.isfinite(numbers)]
+    if 2 * len(numbers) <= len(values) or not 1600 < numbers.min() <= numbers.max() < 2200:
+        return False
+    steps = np.abs(np.diff(numbers)).round(2)
+    regular = any(2 * np.sum(steps == step) > len(steps) > 1 for step in (1, 0.25, 0.1))
+    return is_index or regular
+
+
+def _numbered_dates(values: pd.Index, key: str) -> pd.Index:
+    numbers = _numbers(values)
+    if not np.isfinite(numbers).all():
+        from_texts([_texts(values)[np.argmin(np.isfinite(numbers))]])
+        raise DataError(f"Column '{key}' mixes dates and numbers.")
+    periods = from_numbers(numbers)
+    if periods is not None:
+        return periods.rename(values.name)
+    whole = (numbers % 1 == 0).all() and np.abs(numbers).max() < 2**53
+    return pd.Index(numbers.astype(int) if whole else numbers, name=values.name)
