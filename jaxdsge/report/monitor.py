@@ -1,0 +1,115 @@
+"""The live monitor: a widget that shows a sampler's snapshots, and passes the user's clicks on."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Mapping
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.errors import Error, import_extra
+
+_MOST_TRACED_CHAINS = 64
+_OVER = ("finished", "stopped", "failed")
+
+
+@functools.cache
+def _widget_type() -> Any:
+    anywidget = import_extra("anywidget", "notebook", "The live monitor")
+    traitlets = import_extra("traitlets", "notebook", "The live monitor")
+    folder = resources.files(__package__)
+
+    class SamplingMonitor(anywidget.AnyWidget):  # type: ignore[name-defined]
+        _esm = folder.joinpath("monitor.js").read_text("utf-8")
+        _css = folder.joinpath("monitor.css").read_text("utf-8")
+        view = traitlets.Dict().tag(sync=True)
+        refusal = traitlets.Unicode().tag(sync=True)  # why the last click had no effect
+        parameter = traitlets.Int(0).tag(sync=True)  # whose traces are shown
+        seconds = traitlets.Float(1.0, min=0.1).tag(sync=True)  # between two updates
+
+    return SamplingMonitor
+
+
+class Monitor:
+    """It updates from a thread of its own, so it goes on while other cells run.
+
+    Args:
+        snapshot: Gives the run as it stands, in plain values and arrays.
+        controls: What each button calls, by name.
+    """
+
+    def __init__(self, snapshot: Callable[[], Any], controls: Mapping[str, Callable[..., None]]):
+        self._snapshot, self._controls = snapshot, controls
+        self._updating, self._woken = threading.Lock(), threading.Event()
+        self.widget = _widget_type()(view=_view(snapshot(), 0))
+        self.widget.on_msg(self._clicked)
+        self.widget.observe(lambda _: self._update(), "parameter")
+        self.widget.observe(lambda _: self._woken.set(), "seconds")
+        threading.Thread(target=self._follow, daemon=True).start()
+
+    def bundle(self, text: str) -> dict[str, Any]:
+        """For `_repr_mimebundle_`. The text is what remains where there is no kernel."""
+        shown = self.widget._repr_mimebundle_() or {}
+        return (shown[0] if isinstance(shown, tuple) else shown) | {"text/plain": text}
+
+    def _follow(self) -> None:
+        while self.widget.comm is not None and self._update() not in _OVER:
+            self._woken.wait(self.widget.seconds)
+            self._woken.clear()
+
+    def _update(self) -> str:
+        with self._updating:  # Or an older view could overtake a newer one.
+            now = self._snapshot()
+            self.widget.view = _view(now, self.widget.parameter)
+            return now.state
+
+    def _clicked(self, _: Any, message: dict[str, Any], buffers: Any) -> None:
+        try:
+            self._controls[message["control"]](**message["arguments"])
+            self.widget.refusal = ""
+        except Error as problem:
+            self.widget.refusal = str(problem)
+        self._update()
+
+
+def _view(now: Any, parameter: int) -> dict[str, Any]:
+    """JSON has no NaN, so arrays go as bytes."""
+    shown = slice(None, None, math.ceil(len(now.traces) / _MOST_TRACED_CHAINS))
+    arrays = {
+        "sweeps": now.sweeps,
+        "traces": now.traces[shown, :, parameter],
+        "log_posterior": now.log_posterior[shown],
+        "acceptance": now.acceptance,
+        **dict(zip(("judged", "R", "V", "W"), now.convergence.T, strict=True)),
+    }
+    return {
+        "model": now.model,
+        "state": now.state,
+        "status": _status(now),
+        "over": now.state in _OVER,
+        "burning": now.kept == 0,
+        "burn_in": int(now.burn_in),
+        "done": now.kept / now.wanted,
+        "settings": {name: f"{v:.3g}" if v == v else "" for name, v in now.settings.items()},
+        "changes": [[int(sweep), what] for sweep, what in now.changes],
+        "parameters": list(now.parameters),
+        "arrays": {name: np.asarray(own, "<f8").tobytes() for name, own in arrays.items()},
+    }
+
+
+def _status(now: Any) -> str:
+    if now.error is not None:
+        return now.error
+    if now.state == "compiling":
+        return "The first sweep waits for the compiler."
+    if now.kept:
+        facts = [f"{now.kept:,} of {now.wanted:,} draws after a burn-in of {now.burn_in:,}"]
+    else:
+        facts = [f"{now.burn_in:,} sweeps of burn-in"] + [now.phase] * (now.phase != "burn-in")
+    if np.isfinite(now.acceptance).all():
+        facts.append(f"acceptance {np.mean(now.acceptance):.2f}")
+    if not math.isnan(now.R):
+        facts.append(f"R {now.R:.3f}" if now.R < 100 else f"R {now.R:.3g}")
+    return "; ".join(facts)
