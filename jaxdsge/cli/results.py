@@ -16,6 +16,7 @@ from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
 from jaxdsge.inference.bayes.checkpoints import EVERY
 from jaxdsge.inference.storage import archive
 from jaxdsge.numerics import processes
+from jaxdsge.report.files import write_csv
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -91,9 +92,9 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
     out.after_interruption = folder.how_to_resume()
     # The numbers first: nothing that follows may cost the user the run.
     if sampled and writes:
-        result.to_frame().to_csv(folder.path / "draws.csv")
+        result.to_csv(folder.path / "draws.csv", draws=True, overwrite=True)
     if writes:
-        result.summary().to_csv(folder.path / "summary.csv", index_label="parameter")
+        write_csv(result.summary(), folder.path / "summary.csv", True, "parameter")
     figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
     if writes:
         figure.savefig(folder.path / picture, dpi=110)

@@ -8,6 +8,7 @@ import jaxdsge as jd
 from jaxdsge.cli import common
 from jaxdsge.cli.output import Output
 from jaxdsge.numerics import processes
+from jaxdsge.report.files import write_csv
 
 EXAMPLES = ["growth --periods 1000", "sv_open_economy --irf u_vol_spread"]
 
@@ -41,7 +42,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
 
     def write() -> bytes:
         path = options.output or common.unused_path(f"{model.name}-{kind}", ".csv")
-        table.to_csv(path, mode="x")
+        write_csv(table, path)
         return os.fsencode(path)
 
     path = os.fsdecode(processes.from_writer(write) or b"")

@@ -19,8 +19,8 @@ class Exports(abc.ABC):
     def summary(self) -> pd.DataFrame: ...
 
     def to_csv(self, path: FilePath, *, overwrite: bool = False) -> None:
-        """Write `summary()`."""
-        files.write_csv(self.summary(), path, overwrite, index_label="parameter")
+        """Write the table of estimates."""
+        files.write_csv(self._table(), path, overwrite, index_label="parameter")
 
     def to_mat(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the results for MATLAB or Octave. `names` and `fields` list the parameters."""
@@ -41,10 +41,14 @@ class Exports(abc.ABC):
         require_count("digits", digits, 1)
         table = self._table()
         table = table.loc[:, (table != "").any()]
-        text = tex.table(table, digits, "" if self.converged else "NOT CONVERGED")
+        text = tex.table(table, digits, ", ".join(self._caveats))
         if path is not None:
             files.write(text.encode(), path, overwrite)
         return text
+
+    @property
+    def _caveats(self) -> list[str]:
+        return [] if self.converged else ["NOT CONVERGED"]
 
     def _table(self) -> pd.DataFrame:
         return self.summary()
@@ -53,5 +57,4 @@ class Exports(abc.ABC):
     def _for_matlab(self) -> dict[str, Any]: ...
 
     def _repr_html_(self) -> str:
-        verdict = repr(self).partition("\n\n")[2]
-        return page.to_html("", page.Table(self._table(), ".5g", missing=""), verdict)
+        return page.table_and_verdict(self._table(), repr(self))

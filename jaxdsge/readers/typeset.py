@@ -140,7 +140,7 @@ def _times(left: str, right: str) -> str:
     return rf"{left} \cdot {right}" if numeric else rf"{left} \, {right}"
 
 
-def _mentioned(trees: Sequence[Tree]) -> list[str]:
+def _mentioned(trees: Sequence[Any]) -> list[str]:
     tokens = (t for tree in trees for t in tree.scan_values(lambda t: t.type == "NAME"))
     return list(dict.fromkeys(map(str, tokens)))
 

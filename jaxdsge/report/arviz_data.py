@@ -10,7 +10,9 @@ from jaxdsge.errors import import_extra, warn
 _DIMENSIONS = ("chain", "draw")
 
 
-def to_arviz(draws: Mapping[str, np.ndarray], log_posterior: np.ndarray) -> Any:
+def to_arviz(
+    draws: Mapping[str, np.ndarray], log_posterior: np.ndarray, divergent: np.ndarray | None
+) -> Any:
     """Every array is chains x draws."""
     arviz = import_extra("arviz", "arviz", "to_arviz")
     posterior = {}
@@ -21,7 +23,10 @@ def to_arviz(draws: Mapping[str, np.ndarray], log_posterior: np.ndarray) -> Any:
         if free != name:
             warn(f"ArviZ keeps the name '{name}' for a dimension, so the parameter is '{free}'.")
         posterior[free] = np.array(values)
-    groups = {"posterior": posterior, "sample_stats": {"lp": np.array(log_posterior)}}
+    statistics = {"lp": np.array(log_posterior)}
+    if divergent is not None:
+        statistics["diverging"] = np.array(divergent, bool)
+    groups = {"posterior": posterior, "sample_stats": statistics}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups)
     return arviz.from_dict(groups)

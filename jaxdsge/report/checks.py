@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxdsge.report.plots import MAIN, PLAIN, SECOND, add_legend, colours, new_panels, set_title
+from jaxdsge.report.plots import (
+    MAIN,
+    PLAIN,
+    SECOND,
+    add_legend,
+    colours,
+    new_panels,
+    plain_log_labels,
+    set_title,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,16 +53,58 @@ def shares(table: pd.DataFrame, title: str) -> "Figure":
 
 
 def estimates(table: pd.DataFrame, overall: float) -> "Figure":
-    """The first column with twice the second to either side, against the index."""
+    """The first column against the index, with twice any second one to either side."""
     figure, (axes,) = new_panels(1, 1, 2.8)
     figure.set_figwidth(5.5)
-    values, errors = table.to_numpy().T
-    points = axes.errorbar(table.index, values, 2 * errors, fmt="o", color=MAIN, markersize=4)
+    values, *errors = table.to_numpy().T
+    reach = 2 * errors[0] if errors else None
+    points = axes.errorbar(table.index, values, reach, fmt="o", color=MAIN, markersize=4)
     line = axes.axhline(overall, color=SECOND, linewidth=1.0)
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set_xlabel("mass p of the weighting density", fontsize=9)
+    axes.set_xticks(table.index)
+    axes.set_xlabel("mass p of the weighting density" if errors else "swarm", fontsize=9)
     set_title(axes, "Log marginal likelihood")
-    add_legend(figure, [points, line], ["estimate, with two standard errors", "weighted mean"])
+    add_legend(
+        figure,
+        [points, line],
+        ["estimate" + ", with two standard errors" * len(errors), "all together"],
+    )
+    return figure
+
+
+def factors(log_factors: pd.Series, probabilities: pd.Series, notes: pd.Series) -> "Figure":
+    """A bar for each model, which is the longer the more the data speak against it."""
+    figure, (axes,) = new_panels(1, 1, 0.7 + 0.4 * len(log_factors))
+    figure.set_figwidth(7.5)
+    rows = np.arange(len(log_factors))
+    axes.barh(rows, log_factors, 0.6, color=MAIN, alpha=0.7)
+    axes.axvline(0.0, color="0.15", linewidth=0.8)
+    axes.set_yticks(rows, list(map(str, log_factors.index)), **PLAIN)
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.set_xlim(min(1.05 * log_factors.min(), -1.0), 0.0)
+    for row, factor, probability, note in zip(rows, log_factors, probabilities, notes, strict=True):
+        words = f"{factor:.2f}; probability {probability:.3g}" + f"\n{note}" * bool(note)
+        axes.annotate(words, (0, row), (6, 0), textcoords="offset points", va="center", fontsize=8)
+    set_title(axes, "Log Bayes factor against the best model")
+    return figure
+
+
+def noise(trials: pd.Series, chosen: int) -> "Figure":
+    """On log scales, where the square-root law is a straight line."""
+    figure, (axes,) = new_panels(1, 1, 2.8)
+    figure.set_figwidth(5.5)
+    counts = np.array([trials.index.min() / 2, trials.index.max() * 2])
+    handles = [
+        *axes.loglog(trials.replace(np.inf, np.nan), "o", color=MAIN, markersize=4),
+        *axes.plot(chosen, trials[chosen], "o", color=SECOND, markersize=10, fillstyle="none"),
+        *axes.plot(counts, trials[chosen] * np.sqrt(chosen / counts), color="0.7", zorder=0),
+    ]
+    axes.set_xticks(trials.index, [f"{count:,}" for count in trials.index])
+    axes.set_xticks([], minor=True)
+    plain_log_labels(axes)
+    axes.set_xlabel("particles", fontsize=9)
+    set_title(axes, "Standard deviation of the log-likelihood")
+    add_legend(figure, handles, ["measured", "chosen", "square-root law"])
     return figure
 
 
@@ -61,11 +112,11 @@ def reweighted(draws: Mapping[str, np.ndarray], weights: np.ndarray, title: str)
     """For each parameter, the histogram with the weights and without."""
     figure, panels = new_panels(len(draws), min(len(draws), 4), 1.8)
     for axes, (name, values) in zip(panels, draws.items(), strict=True):
-        *_, after = axes.hist(values, 25, weights=weights, density=True, color=MAIN, alpha=0.7)
-        *_, before = axes.hist(values, 25, density=True, histtype="step", color=SECOND)
+        axes.hist(values, 25, weights=weights, density=True, color=MAIN, alpha=0.7)
+        axes.hist(values, 25, density=True, histtype="step", color=SECOND)
         axes.set(yticks=[])
         axes.locator_params(axis="x", nbins=5)
         set_title(axes, name)
-    add_legend(figure, [before[0], after[0]], ["as sampled", "reweighted"])
+    add_legend(figure, [axes.patches[-1], axes.patches[0]], ["as sampled", "reweighted"])
     figure.suptitle(title, **PLAIN)
     return figure

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxdsge.errors import Error, import_extra
+from jaxdsge.report import page
+from jaxdsge.report.progress import status
 
 _MOST_TRACED_CHAINS = 64
 _OVER = ("finished", "stopped", "failed")
@@ -43,16 +45,27 @@ class Monitor:
     def __init__(self, snapshot: Callable[[], Any], controls: Mapping[str, Callable[..., None]]):
         self._snapshot, self._controls = snapshot, controls
         self._updating, self._woken = threading.Lock(), threading.Event()
-        self.widget = _widget_type()(view=_view(snapshot(), 0))
+        self.widget: Any = None  # until it is first shown
+
+    def bundle(self, text: str) -> dict[str, Any]:
+        """For `_repr_mimebundle_`. The text is what remains where there is no kernel."""
+        try:
+            if self.widget is None or self.widget.comm is None:
+                self._open()
+        except Error as missing:
+            now = self._snapshot()
+            advice = f"{missing}\nWithout it, use the run's methods: plot() draws it as it stands."
+            html = page.to_html(f"{now.model}: {now.state}", status(now), advice)
+            return {"text/plain": f"{text}\n{advice}", "text/html": html}
+        shown = self.widget._repr_mimebundle_() or {}
+        return (shown[0] if isinstance(shown, tuple) else shown) | {"text/plain": text}
+
+    def _open(self) -> None:
+        self.widget = _widget_type()(view=_view(self._snapshot(), 0))
         self.widget.on_msg(self._clicked)
         self.widget.observe(lambda _: self._update(), "parameter")
         self.widget.observe(lambda _: self._woken.set(), "seconds")
         threading.Thread(target=self._follow, daemon=True).start()
-
-    def bundle(self, text: str) -> dict[str, Any]:
-        """For `_repr_mimebundle_`. The text is what remains where there is no kernel."""
-        shown = self.widget._repr_mimebundle_() or {}
-        return (shown[0] if isinstance(shown, tuple) else shown) | {"text/plain": text}
 
     def _follow(self) -> None:
         while self.widget.comm is not None and self._update() not in _OVER:
@@ -87,7 +100,7 @@ def _view(now: Any, parameter: int) -> dict[str, Any]:
     return {
         "model": now.model,
         "state": now.state,
-        "status": _status(now),
+        "status": status(now),
         "over": now.state in _OVER,
         "burning": now.kept == 0,
         "burn_in": int(now.burn_in),
@@ -97,19 +110,3 @@ def _view(now: Any, parameter: int) -> dict[str, Any]:
         "parameters": list(now.parameters),
         "arrays": {name: np.asarray(own, "<f8").tobytes() for name, own in arrays.items()},
     }
-
-
-def _status(now: Any) -> str:
-    if now.error is not None:
-        return now.error
-    if now.state == "compiling":
-        return "The first sweep waits for the compiler."
-    if now.kept:
-        facts = [f"{now.kept:,} of {now.wanted:,} draws after a burn-in of {now.burn_in:,}"]
-    else:
-        facts = [f"{now.burn_in:,} sweeps of burn-in"] + [now.phase] * (now.phase != "burn-in")
-    if np.isfinite(now.acceptance).all():
-        facts.append(f"acceptance {np.mean(now.acceptance):.2f}")
-    if not math.isnan(now.R):
-        facts.append(f"R {now.R:.3f}" if now.R < 100 else f"R {now.R:.3g}")
-    return "; ".join(facts)

@@ -8,7 +8,7 @@ import pandas as pd
 
 _MOST_COLUMNS = 40
 _MOST_NAMED_ROWS, _MOST_OTHER_ROWS, _ROWS_WHEN_CUT = 300, 60, 10
-_ALARM = re.compile(r"\bNOT (?:CONVERGED|RELIABLE)\b")
+_ALARM = re.compile(r"\b(?:NOT CONVERGED|NOT RELIABLE|UNFINISHED|APPROXIMATE)\b")
 _LEFT = 'style="text-align: left"'
 
 
@@ -36,14 +36,14 @@ class Table(NamedTuple):
     frame: pd.DataFrame
     numbers: str = ".6g"
     missing: str = "NaN"
-    index: bool = True
+    labelled: bool = True
 
     def text(self) -> str:
         return self.frame.to_string(**self._style)
 
     def html(self) -> str:
         """Rows with names are there to be looked up, so more of them are shown."""
-        named = pd.api.types.is_string_dtype(self.frame.index) or not self.index
+        named = pd.api.types.is_string_dtype(self.frame.index) or not self.labelled
         cut = len(self.frame) > (_MOST_NAMED_ROWS if named else _MOST_OTHER_ROWS)
         markup = self.frame.to_html(
             max_rows=_ROWS_WHEN_CUT if cut else None,
@@ -59,7 +59,7 @@ class Table(NamedTuple):
         return {
             "float_format": lambda value: format(value, self.numbers),
             "na_rep": self.missing,
-            "index": self.index,
+            "index": self.labelled,
         }
 
 
@@ -121,6 +121,11 @@ def to_html(title: str, *parts: Part | pd.DataFrame) -> str:
     return Page(
         title, *(Table(p) if isinstance(p, pd.DataFrame) else p for p in parts)
     )._repr_html_()
+
+
+def table_and_verdict(table: pd.DataFrame, printout: str, numbers: str = ".5g") -> str:
+    """The HTML of a result whose printout is a table, an empty line, and a verdict."""
+    return to_html("", Table(table, numbers, missing=""), printout.partition("\n\n")[2])
 
 
 def _sentences(text: str) -> str:

@@ -46,11 +46,11 @@ def colours(names: Iterable[object]) -> list[str]:
 
 def add_legend(figure: "Figure", handles: Sequence[Any], names: Iterable[object]) -> None:
     """Below the panels. The texts are set afterwards, or a name like _e would be left out."""
-    names = list(map(str, names))
-    columns = max(1, int(10 * figure.get_figwidth() / (max(map(len, names), default=0) + 6)))
-    style: dict = {"frameon": False, "fontsize": 8, "ncols": min(columns, len(names))}
-    legend = figure.legend(handles, ["-"] * len(names), loc="outside lower center", **style)
-    for text, name in zip(legend.get_texts(), names, strict=True):
+    words = list(map(str, names))
+    columns = max(1, int(10 * figure.get_figwidth() / (max(map(len, words), default=0) + 6)))
+    style: dict = {"frameon": False, "fontsize": 8, "ncols": min(columns, len(words))}
+    legend = figure.legend(handles, ["-"] * len(words), loc="outside lower center", **style)
+    for text, name in zip(legend.get_texts(), words, strict=True):
         text.set(text=name, **PLAIN)
 
 
@@ -68,6 +68,17 @@ def mark_zero(axes: "Axes") -> None:
     low, high = axes.get_ylim()
     if low < 0 < high:
         axes.axhline(0.0, color="0.8", linewidth=0.7, zorder=0)
+
+
+def plain_log_labels(axes: "Axes") -> None:
+    """Label a logarithmic y axis at round numbers, written out."""
+    from matplotlib import ticker
+
+    low, high = axes.get_ylim()
+    steps = (1, 2, 5) if high < 100 * low else (1,)
+    axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_locator(ticker.NullLocator())
 
 
 def series(table: pd.DataFrame, others: Mapping[str, pd.DataFrame], label: str) -> "Figure":

@@ -38,10 +38,10 @@ class Symbol(NamedTuple):
     """A name in math mode, which can take a date."""
 
     stem: str
-    index: str = ""
+    subscript: str = ""
 
     def at(self, date: str = "") -> str:
-        below = ",".join(filter(None, [self.index, date]))
+        below = ",".join(filter(None, [self.subscript, date]))
         return f"{self.stem}_{{{below}}}" if below else self.stem
 
 

@@ -114,7 +114,7 @@ def _grid(solution: "Solution") -> list[Part]:
         Heading("Nonlinear solution"),
         f"{len(table):,} grid points, solved in {solution.iterations} iterations "
         f"({solution.method}).",
-        Table(table.sort_values(states), index=False),
+        Table(table.sort_values(states), labelled=False),
     ]
     gaps = [f"{name} {_mean_gap(table[name], table[f'{name} (linear)'])}" for name in policies]
     if gaps:

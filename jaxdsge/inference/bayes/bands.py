@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.errors import Error, require_count, require_number
-from jaxdsge.report import distributions, filtering
+from jaxdsge.report import distributions, filtering, page
 from jaxdsge.solvers.results import ByName, Paths
 
 if TYPE_CHECKING:
@@ -55,14 +55,17 @@ class Bands(ByName):
         self, names: str | Sequence[str] | None = None, levels: Sequence[float] = (0.5, 0.7, 0.9)
     ) -> "Figure":
         """Paths as means inside a fan of bands at these levels; numbers as histograms."""
-        chosen = [names] if isinstance(names, str) else list(names or self)
-        own = Bands({name: self.draws[name] for name in chosen}, self._index)
+        own = Bands({name: self.draws[name] for name in self._chosen(names)}, self._index)
         if own._shapes == {()}:
             return distributions.histograms(own.draws)
         if not own._are_paths:
             raise Error("plot needs names that are all numbers, or all paths of one length.")
         bands = {level: tuple(end.to_frame() for end in own.band(level)) for level in levels}
         return filtering.fans(own.to_frame(), bands, None)
+
+    def _repr_html_(self) -> str:
+        note = "Means. See summary(), band() and plot() for their spread." * self._are_paths
+        return page.to_html("", self.to_frame(), note)
 
     @property
     def _shapes(self) -> set[tuple[int, ...]]:
@@ -94,9 +97,24 @@ class MomentBands:
         return self._by_lag[lag - 1]
 
     def to_frame(self) -> pd.DataFrame:
-        parts = {"mean": self.mean, "variance": self.variance}
-        parts |= {f"autocorrelation {lag}": own for lag, own in enumerate(self._by_lag, 1)}
-        return pd.concat({name: own.summary() for name, own in parts.items()})
+        return pd.concat({name: own.summary() for name, own in self._parts.items()})
+
+    def plot(self, names: str | Sequence[str] | None = None) -> "Figure":
+        """A row of histograms for each variable."""
+        draws = {
+            f"{moment} of {name}": own.draws[name]
+            for name in self.mean._chosen(names)
+            for moment, own in self._parts.items()
+        }
+        return distributions.histograms(draws, columns=len(self._parts))
+
+    @property
+    def _parts(self) -> dict[str, Bands]:
+        lags = {f"autocorrelation {lag}": own for lag, own in enumerate(self._by_lag, 1)}
+        return {"mean": self.mean, "variance": self.variance} | lags
+
+    def _repr_html_(self) -> str:
+        return page.to_html("", self.to_frame())
 
     def __repr__(self) -> str:
         return repr(self.to_frame())

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,30 @@ from scipy import special
 from jaxdsge.errors import DataError, Error
 from jaxdsge.inference.bayes.posterior import Posterior
 from jaxdsge.inference.bayes.sampling import PathLike, load_results
+from jaxdsge.report import checks, page
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(pd.DataFrame):
+    """The result of `jd.compare`. Whatever pandas makes of it is a plain DataFrame."""
+
+    _metadata: ClassVar[list[str]] = ["_notes"]  # by label: the standard error, and any caveats
+
+    def plot_factors(self) -> "Figure":
+        """A bar for each model's log Bayes factor, with its probability."""
+        table = self.join(self._notes, rsuffix=" ")
+        return checks.factors(table["log Bayes factor"], table["probability"], table["note"])
+
+    def _repr_html_(self) -> str:
+        table = self.join(self._notes.drop(columns=self.columns, errors="ignore"))
+        return page.to_html("", page.Table(table.loc[:, (table != "").any()]))
 
 
 def compare(
     posteriors: Mapping[str, Posterior | PathLike], prior: Mapping[str, float] | None = None
-) -> pd.DataFrame:
+) -> Comparison:
     """Compare models that were estimated on the same data.
 
     Args:
@@ -43,10 +63,17 @@ def compare(
     prior = dict.fromkeys(labels, 1.0) if prior is None else prior
     if set(prior) != set(labels) or not all(0 < weight < np.inf for weight in prior.values()):
         raise Error(f"prior must give a positive weight to each of {', '.join(map(str, labels))}.")
-    evidence = np.array([float(runs[label].marginal_likelihood()) for label in labels])
+    estimates = [runs[label].marginal_likelihood() for label in labels]
+    evidence = np.array(estimates, float)
     columns = {
         "log marginal likelihood": evidence,
         "log Bayes factor": evidence - evidence.max(),
         "probability": special.softmax(evidence + np.log([prior[label] for label in labels])),
     }
-    return pd.DataFrame(columns, index=labels)
+    notes = {
+        "standard error": [own.standard_error for own in estimates],
+        "note": [", ".join(runs[label]._caveats) for label in labels],
+    }
+    table = Comparison(columns, index=labels)
+    table._notes = pd.DataFrame(notes, index=labels)
+    return table

@@ -1,13 +1,17 @@
 """The marginal likelihood as users see it."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxdsge.inference.storage import records
+from jaxdsge.report import checks, page
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class MarginalLikelihood(float):
@@ -35,6 +39,16 @@ class MarginalLikelihood(float):
 
     def to_frame(self) -> pd.DataFrame:
         return self.table.copy()
+
+    def plot(self) -> "Figure":
+        """The estimates behind it, which should agree."""
+        return checks.estimates(self.table, float(self))
+
+    def _repr_html_(self) -> str:
+        method = {"geweke": "Geweke", "smc": "SMC"}[self.method]
+        verdict = f"Log marginal likelihood ({method}): {self:.2f}"
+        verdict += f", with standard error {self.standard_error:.2g}."
+        return page.to_html("", page.Table(self.table.reset_index(), labelled=False), verdict)
 
     def _record(self) -> dict[str, Any]:
         own = {"value": float(self), "method": self.method, "standard_error": self.standard_error}

@@ -5,7 +5,7 @@ import functools
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -21,9 +21,14 @@ from jaxdsge.inference.samplers.parallel_mh import ParallelMH
 from jaxdsge.inference.samplers.sampler import Sampler, State
 from jaxdsge.numerics import processes
 from jaxdsge.numerics.keys import Key
+from jaxdsge.report import monitor, progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Change = Callable[[Any, Any], tuple[Sampler, State]]
 _OVER = ("finished", "stopped", "failed")
+_CONTROLS = ("set", "restart_worst", "end_burn_in", "pause", "resume", "stop")
 
 
 def sample_live(
@@ -74,6 +79,7 @@ class LiveRun:
         self._paused = self._stopped = False
         self._failure: BaseException | None = None
         self._posterior: Posterior | None = None
+        self._monitor = monitor.Monitor(self.snapshot, {c: getattr(self, c) for c in _CONTROLS})
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._work, args=(starter,), daemon=True)
         atexit.register(self._shut_down)
@@ -185,6 +191,13 @@ class LiveRun:
             error = None if self._failure is None else str(self._failure)
             loop = self._run.loop if self._run else None
             return self._history.snapshot(self.state, error, self._sampler, self._wanted, loop)
+
+    def plot(self, parameter: str | None = None) -> "Figure":
+        """The monitor's panels as they stand, with the traces of this parameter or the first."""
+        return progress.figure(self.snapshot(), parameter)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        return self._monitor.bundle(repr(self))
 
     def __repr__(self) -> str:
         now = self.snapshot()

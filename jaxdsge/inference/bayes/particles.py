@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,11 @@ from jaxdsge.inference.samplers.noise import noise_at
 from jaxdsge.inference.target import Target
 from jaxdsge.model.model import Params
 from jaxdsge.numerics.keys import Key
+from jaxdsge.report import checks, page
 from jaxdsge.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FEWEST, _MOST_TRIALS, _LARGEST_CHANGE = 20, 6, 30.0
 _LOW, _HIGH = 0.7, 1.15  # the noise that is near enough, as a share of the aim
@@ -44,6 +49,13 @@ class ParticleChoice:
     def to_frame(self) -> pd.DataFrame:
         """The noise at each number that was tried."""
         return pd.DataFrame({"noise": self._trials}).rename_axis("particles").sort_index()
+
+    def plot(self) -> "Figure":
+        """The noise against the number of particles."""
+        return checks.noise(self.to_frame()["noise"], self.particles)
+
+    def _repr_html_(self) -> str:
+        return page.table_and_verdict(self.to_frame(), repr(self), ".3g")
 
     def __repr__(self) -> str:
         return (

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,13 +23,14 @@ from jaxdsge.inference.bayes.refinement import Refinement, refined
 from jaxdsge.inference.bayes.run import Run
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.estimates import Estimates
+from jaxdsge.inference.exports import Exports
 from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.samplers.diagnostics import brooks_gelman, r_hat_and_ess
 from jaxdsge.inference.samplers.smc import Swarms
 from jaxdsge.inference.storage import archive, recipe
 from jaxdsge.numerics import processes
 from jaxdsge.numerics.keys import Key
-from jaxdsge.report import plots
+from jaxdsge.report import arviz_data, files, plots
 from jaxdsge.solvers.results import ByName
 from jaxdsge.solvers.steady_state import SteadySystem
 from jaxdsge.status import Status
@@ -42,7 +43,7 @@ _PATHS_BY_DRAW = 8
 _ROUGH_EVIDENCE = 0.5  # standard error
 
 
-class Posterior(ParameterDraws):
+class Posterior(ParameterDraws, Exports):
     """Draws after burn-in, with their diagnostics. Get one from `jd.sample`.
 
     Attributes:
@@ -84,7 +85,7 @@ class Posterior(ParameterDraws):
         return self._run.likelihood
 
     @property
-    def converged(self) -> bool:
+    def converged(self) -> bool:  # type: ignore[override]
         """Whether all R-hats are below 1.05, R below 1.1, and all effective samples 200 or more."""
         return not self._shortfalls
 
@@ -164,20 +165,45 @@ class Posterior(ParameterDraws):
         self._secure_evidence()
         processes.from_writer(lambda: self._run.write(file, overwrite))
 
+    def to_csv(self, path: files.FilePath, *, draws: bool = False, overwrite: bool = False) -> None:
+        """Write the table of estimates or, with `draws`, a row for each chain and draw."""
+        require_flag("draws", draws)
+        if draws:
+            files.write_csv(self.to_frame(), path, overwrite)
+        else:
+            super().to_csv(path, overwrite=overwrite)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's `InferenceData` or, from its version 1, as a `DataTree`."""
+        return arviz_data.to_arviz(self.draws, self.log_posterior, self._kept.divergent)
+
     def plot(self) -> "Figure":
         """Each parameter's prior, posterior and traces."""
-        labels = ["NOT CONVERGED"] * (not self.converged)
-        labels += ["APPROXIMATE"] * bool(self.approximation)
         return plots.posterior(
             self.draws,
             {name: prior.log_density for name, prior in self._run.model._priors.items()},
             self.log_posterior,
-            title=": ".join([self._run.subject.model, *labels]),
+            title=": ".join([self._run.subject.model, *self._caveats]),
         )
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.5g}".format)
         return "\n".join([table, "", *self._verdicts()])
+
+    def _table(self) -> pd.DataFrame:
+        table, draws = self.summary(), self.draws.to_frame()
+        for name, extreme in {"min": draws.min(), "max": draws.max()}.items():
+            table.insert(table.columns.get_loc("best"), name, extreme)
+        return table
+
+    def _for_matlab(self) -> dict[str, Any]:
+        arrays = {"draws": self.draws, "log_posterior": self.log_posterior}
+        return arrays | {"finished": self.finished, "approximation": self.approximation or ""}
+
+    @property
+    def _caveats(self) -> list[str]:
+        others = ["UNFINISHED"] * (not self.finished) + ["APPROXIMATE"] * bool(self.approximation)
+        return super()._caveats + others
 
     def _verdicts(self) -> list[str]:
         chains, draws = self.log_posterior.shape

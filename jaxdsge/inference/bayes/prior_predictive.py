@@ -15,7 +15,7 @@ from jaxdsge.inference.likelihood import Likelihood
 from jaxdsge.inference.samplers.burn_in import failures
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.numerics.keys import Key, as_generator, as_key
-from jaxdsge.report import distributions
+from jaxdsge.report import distributions, page
 from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.results import ByName
 from jaxdsge.solvers.solution import default_solver, solve
@@ -132,6 +132,9 @@ class PriorPredictive(ParameterDraws):
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
         return f"{table}\n\n{self._verdict()}\n{failures(np.bincount(self._status))}".strip("\n")
+
+    def _repr_html_(self) -> str:
+        return page.table_and_verdict(self.summary(), repr(self), ".4g")
 
     def _verdict(self) -> str:
         return f"{self.unsolved_share:.1%} of {len(self._status):,} prior draws have no solution."

@@ -1,6 +1,7 @@
 """Draws reweighted under a more accurate likelihood."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,11 @@ from scipy import special
 from jaxdsge.errors import ConvergenceWarning, SolveError, warn
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.numerics.keys import Key
+from jaxdsge.report import checks, page
 from jaxdsge.solvers.results import ByName
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Below either, a few draws carry the result, and the true spread of the weights is unknown.
 _LEAST_ESS, _LEAST_SHARE = 100, 0.1
@@ -48,6 +53,16 @@ class Refinement:
 
     def to_frame(self) -> pd.DataFrame:
         return self.draws.to_frame().assign(weight=self.weights)
+
+    def plot(self) -> "Figure":
+        """Each parameter's histogram, with the weights and without."""
+        title = f"{self.ess:,.0f} effective draws of {len(self.weights):,}"
+        return checks.reweighted(
+            self.draws, self.weights, title + ": NOT RELIABLE" * (not self.reliable)
+        )
+
+    def _repr_html_(self) -> str:
+        return page.table_and_verdict(self.summary(), repr(self))
 
     def __repr__(self) -> str:
         verdict = "Reliable" if self.reliable else "NOT RELIABLE"
