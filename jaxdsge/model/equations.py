@@ -2,104 +2,20 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import sympy
 from jax import Array, lax
 
 from jaxdsge.model import symbols
+from jaxdsge.model.lowered import lowered
 from jaxdsge.model.lowering import Program, evaluate
-from jaxdsge.model.packing import Packed
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky, stack
 from jaxdsge.numerics.newton import with_jacobian
-
-_GROUPS = (
-    "conditions",
-    "expectations",
-    "transitions",
-    "measurements",
-    "euler_errors",
-    "definitions",
-    "static_conditions",
-)
-# Equations are packed into vectors if that saves this many operations, and this share of them.
-_LEAST_SAVING, _LEAST_SHARE = 25, 0.4
-
-
-class _Lowered:
-    def __init__(self, structure: Structure):
-        expectations = [equation.name for equation in structure.expectations]
-        shock = symbols.innovation if structure.states_are_lags else symbols.current
-        self.arguments = {
-            "s": [symbols.current(name) for name in structure.states],
-            "x": [symbols.current(name) for name in structure.policies],
-            "z": [symbols.current(name) for name in expectations],
-            "e": list(map(shock, structure.shocks)),
-            "s_next": [symbols.lead(name) for name in structure.states],
-            "x_next": [symbols.lead(name) for name in structure.policies],
-            "size": [symbols.current(f"size({name})") for name in structure.policies],
-        }
-        groups = {name: [e.expression for e in getattr(structure, name)] for name in _GROUPS}
-        self.used = {name: [e.free_symbols for e in group] for name, group in groups.items()}
-        groups["error_loadings"] = [entry for row in structure.error_loadings for entry in row]
-        variables = frozenset(symbol for group in self.arguments.values() for symbol in group)
-        self.program = Program(groups, variables, structure.positive)
-        self._structure, self._variables = structure, variables
-
-        self.measures_expectations = any(
-            m.has(*self.arguments["z"]) for m in groups["measurements"]
-        )
-        shocks = set(self.arguments["e"])
-        loadings = [
-            g.diff(shock) for g in groups["transitions"] for shock in shocks & g.free_symbols
-        ]
-        self.additive_shocks = all(variables.isdisjoint(entry.free_symbols) for entry in loadings)
-
-    @functools.cached_property
-    def constant_vectors(self) -> dict[str, list[int]]:
-        """The constants' positions. Those of the steady state stay apart, as slopes in it are taken
-        where a power may have none in its exponent."""
-        steady = set(map(symbols.steady, self._structure.states + self._structure.policies))
-        kinds = [steady.isdisjoint(constant.free_symbols) for constant in self.program.constants]
-        return {
-            name: [i for i, own in enumerate(kinds) if own == kind]
-            for name, kind in (("constants", True), ("levels", False))
-        }
-
-    @functools.cached_property
-    def packed(self) -> dict[str, Packed | None]:
-        constants = list(self.program.constants.values())
-        inputs = {name: [constants[i] for i in own] for name, own in self.constant_vectors.items()}
-
-        def if_worthwhile(expressions: Sequence[sympy.Expr]) -> Packed | None:
-            packed = Packed(expressions, self.arguments | inputs)
-            saving = packed.terms - packed.operations
-            return packed if saving >= max(_LEAST_SAVING, _LEAST_SHARE * packed.terms) else None
-
-        return {name: if_worthwhile(group) for name, group in self.program.groups.items()}
-
-    @functools.cached_property
-    def sensitivities(self) -> Program:
-        """For each condition, its derivatives by x and z, each times that variable's size."""
-        policies, expectations = self.arguments["x"], self.arguments["z"]
-        sizes = dict(
-            zip(policies + expectations, self.arguments["size"] + expectations, strict=True)
-        )
-        groups = {
-            str(i): [f.diff(v) * size for v, size in sizes.items() if f.has(v)]
-            if f.has(*policies)
-            else []
-            for i, f in enumerate(equation.expression for equation in self._structure.conditions)
-        }
-        return Program(groups, self._variables, self._structure.positive)
-
-
-_lowered = functools.lru_cache(maxsize=64)(_Lowered)
 
 
 def constants_of(
@@ -126,7 +42,7 @@ class Equations(eqx.Module):
         """`steady` holds the states and then the policies."""
         self.structure, self.theta = structure, theta
         self.steady_states, self.steady_policies = jnp.split(steady, [len(structure.states)])
-        self.constants = constants_of(_lowered(structure).program, structure, theta, steady)
+        self.constants = constants_of(lowered(structure).program, structure, theta, steady)
 
     def f(self, s: Array, x: Array, z: Array) -> Array:
         return self._evaluate("conditions", s=s, x=x, z=z)
@@ -149,9 +65,9 @@ class Equations(eqx.Module):
         A factor common to a condition's terms cancels. So marginal utilities that vary by orders
         of magnitude become a ratio that is nearly linear in the policies.
         """
-        if _lowered(self.structure).packed["conditions"]:
+        if lowered(self.structure).packed["conditions"]:
             return self._relative_f_of_many(s, x, z, policy_sizes)
-        program = _lowered(self.structure).sensitivities
+        program = lowered(self.structure).sensitivities
         values = self._symbol_values(s=s, x=x, z=z, size=policy_sizes)
         steady = [*self.steady_states, *self.steady_policies]
         constants = constants_of(program, self.structure, self.theta, steady)
@@ -178,7 +94,7 @@ class Equations(eqx.Module):
         self, weights: np.ndarray, s: Array, x: Array, e: Array, s_next: Array, x_next: Array
     ) -> Array:
         """The weighted sum of h over the rows of the last three."""
-        packed = _lowered(self.structure).packed["expectations"]
+        packed = lowered(self.structure).packed["expectations"]
         if not packed:
             values = jax.vmap(lambda *node: self.h(s, x, *node))(e, s_next, x_next)
             return jnp.sum(weights[:, None] * values, axis=0)
@@ -206,9 +122,9 @@ class Equations(eqx.Module):
     def dependence(self, group: str, *arguments: str) -> np.ndarray:
         """Which equations of a group (rows) hold which entries of the arguments (columns)."""
         inputs = [
-            symbol for name in arguments for symbol in _lowered(self.structure).arguments[name]
+            symbol for name in arguments for symbol in lowered(self.structure).arguments[name]
         ]
-        used = _lowered(self.structure).used[group]
+        used = lowered(self.structure).used[group]
         table = [[symbol in own for symbol in inputs] for own in used]
         return np.array(table, dtype=bool).reshape(len(used), len(inputs))
 
@@ -219,11 +135,11 @@ class Equations(eqx.Module):
     @property
     def additive_shocks(self) -> bool:
         """Whether g is a function of (s, x) plus a constant matrix times the shocks."""
-        return _lowered(self.structure).additive_shocks
+        return lowered(self.structure).additive_shocks
 
     @property
     def measures_expectations(self) -> bool:
-        return _lowered(self.structure).measures_expectations
+        return lowered(self.structure).measures_expectations
 
     @property
     def shock_factor(self) -> Array:
@@ -263,18 +179,18 @@ class Equations(eqx.Module):
         return jnp.where(valid, sizes[:, None] * factor, jnp.nan)
 
     def _constant_vectors(self) -> dict[str, Array]:
-        positions = _lowered(self.structure).constant_vectors
+        positions = lowered(self.structure).constant_vectors
         return {name: stack([self.constants[i] for i in own]) for name, own in positions.items()}
 
     def _symbol_values(self, **vectors: Array) -> dict:
-        arguments = _lowered(self.structure).arguments
+        arguments = lowered(self.structure).arguments
         pairs = (zip(arguments[name], vector, strict=True) for name, vector in vectors.items())
         return dict(itertools.chain.from_iterable(pairs))
 
     def _evaluate(self, group: str, **vectors: Array) -> Array:
-        if packed := _lowered(self.structure).packed[group]:
+        if packed := lowered(self.structure).packed[group]:
             return packed(vectors | self._constant_vectors())
-        program, values = _lowered(self.structure).program, self._symbol_values(**vectors)
+        program, values = lowered(self.structure).program, self._symbol_values(**vectors)
         values.update(zip(program.constants.values(), self.constants, strict=True))
         return stack(evaluate(program.groups[group], values))
 

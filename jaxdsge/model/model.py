@@ -13,33 +13,17 @@ import pandas as pd
 from jax import Array
 
 from jaxdsge.errors import ModelError, suggestion, warn
-from jaxdsge.model import symbols, written
+from jaxdsge.model import laws, symbols, written
 from jaxdsge.model.model_text import ModelText
 from jaxdsge.model.priors import Prior
+from jaxdsge.model.run_defaults import RunDefaults
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.distributions import Distribution, Normal
+from jaxdsge.numerics.distributions import Distribution
 from jaxdsge.numerics.linalg import stack
 from jaxdsge.runtime import concretely, is_traced, require_float64
 
 Params = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class RunDefaults:
-    """What a file's own commands ask for. The command line starts from these."""
-
-    solve_order: int | None = None
-    estimate_order: int | None = None
-    periods: int | None = None
-    irf_periods: int | None = None
-    data_file: str | None = None
-    sheet: str | int | None = None
-    first_obs: int = 1
-    nobs: int | None = None
-    presample: int = 0
-    prefilter: bool = False
-    unsupported_start: str | None = None  # a filter start that the file asks for and we lack
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,27 +103,9 @@ class Model:
         Args:
             distributions: Such as `{"Ea": jd.StudentT(5)}`. Names left out keep their laws.
         """
-        laws = self.distributions
-        laws |= _checked_distributions(distributions, tuple(laws))
-        other = {name: law for name, law in laws.items() if law != Normal()}
-        pairs = {
-            symbols.corr_name(*pair): name
-            for name in other
-            for partner in laws
-            for pair in ((name, partner), (partner, name))
-        }
-        for parameter in filter(pairs.__contains__, self._structure.parameters):
-            if parameter in self._priors or self._calibration.get(parameter) != 0:
-                state = "estimated" if parameter in self._priors else "not zero"
-                reason = _why_uncorrelated(pairs[parameter], other[pairs[parameter]])
-                raise ModelError(f"'{parameter}' is {state}, but {reason}")
-        # A correlation of zero stops being a parameter, so that nothing can change it.
-        structure = replace(
-            self._structure,
-            distributions=tuple(other.items()),
-            parameters=tuple(name for name in self._structure.parameters if name not in pairs),
-        )
-        calibration = {n: value for n, value in self._calibration.items() if n not in pairs}
+        given = self.distributions | laws.checked(distributions, tuple(self.distributions))
+        structure = laws.applied(self._structure, given, self._calibration, self.estimated)
+        calibration = {n: v for n, v in self._calibration.items() if n in structure.parameters}
         return replace(self, _structure=structure, _calibration=calibration)
 
     def log_prior(self, params: Params | None = None) -> Array:
@@ -212,7 +178,7 @@ class Model:
                 return symbols.corr_name(first, second)
         for noise, law in self._structure.distributions:
             if pair and noise in pair.groups():
-                raise ModelError(f"'{name}' cannot be set: {_why_uncorrelated(noise, law)}")
+                raise ModelError(f"'{name}' cannot be set: {laws.why_uncorrelated(noise, law)}")
         sized = symbols.stderr_name(name)
         hint = suggestion(sized if sized in known else name, known)
         raise ModelError(f"The model has no parameter '{name}'.{hint}")
@@ -265,29 +231,6 @@ class Model:
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"model must come from jd.load, jd.parse or jd.example, not be {model!r}.")
-
-
-def _checked_distributions(given: Any, names: tuple[str, ...]) -> dict[str, Distribution]:
-    if not isinstance(given, Mapping):
-        raise ModelError(f"distributions must look like {{'e': jd.Laplace()}}, not {given!r}.")
-    for name, law in given.items():
-        if name not in names:
-            raise ModelError(
-                f"'{name}' is not a shock or a measurement error.{suggestion(name, names)}"
-            )
-        if not isinstance(law, Distribution):
-            raise ModelError(
-                f"The distribution of {name} must be like jd.Normal(), jd.Laplace(), "
-                f"jd.StudentT(5), jd.GeneralizedError(1.5) or jd.Uniform(), not {law!r}."
-            )
-    return dict(given)
-
-
-def _why_uncorrelated(name: str, law: Distribution) -> str:
-    return (
-        f"{name} is {law}, and only normal shocks and errors can be correlated. For other laws a "
-        "correlation does not fix the joint distribution. Mix independent shocks in the equations."
-    )
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

@@ -12,7 +12,8 @@ from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.structure import Structure
 from jaxdsge.readers import typeset
 from jaxdsge.readers.dge.distributions import law_and_size, prior_in
-from jaxdsge.readers.dge.equations import ModelSpec, by_target
+from jaxdsge.readers.dge.equations import ModelSpec
+from jaxdsge.readers.dge.roles import by_target
 from jaxdsge.readers.dge.statements import Statement, number, sections_of
 from jaxdsge.readers.syntax import error_at, names_in
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy
 
-from jaxdsge.errors import ModelError, warn
+from jaxdsge.errors import ModelError
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
@@ -16,6 +16,7 @@ from jaxdsge.readers import typeset
 from jaxdsge.readers.dynare import steady
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro import Macros
+from jaxdsge.readers.dynare.notice import give_notice
 from jaxdsge.readers.dynare.options import run_defaults
 from jaxdsge.readers.dynare.script import Script
 from jaxdsge.readers.dynare.timing import ModelBlock
@@ -93,7 +94,7 @@ def parse_mod(
     )
     read |= {s.name for e in equations + block.static_conditions for s in e.expression.free_symbols}
     external = f"{name}_steadystate.m"
-    _give_notice(script, external if steady_state is None and folder.find(external) else None)
+    give_notice(script, external if steady_state is None and folder.find(external) else None)
     model = Model(
         name,
         structure,
@@ -168,41 +169,3 @@ def _values(
         {n: str(v) for n, v in values.items() if isinstance(v, UnknownValue)},
         initial,
     )
-
-
-def _give_notice(script: Script, external_file: str | None) -> None:
-    parts = [f"{what} ({_line_list(lines)})" for what, lines in script.skipped.items()]
-    sentences = [f"Skipped: {'; '.join(parts)}."] if parts else []
-    if any(what.startswith("later ") for what in script.skipped) and script.first_command:
-        command = script.first_command
-        sentences.append(f"Values stand as at the {command.keyword} on line {command.whole.line}.")
-    sentences += script.remarks
-    for pair in sorted(script.noise.given_as_covariance):
-        estimated = script.estimated.entries
-        if symbols.corr_name(*pair) not in estimated and any(
-            symbols.stderr_name(n) in estimated for n in pair
-        ):
-            sentences.append(
-                f"As their sizes are estimated, {' and '.join(pair)} keep their correlation; "
-                "Dynare would keep their covariance."
-            )
-    if external_file:
-        sentences.append(
-            f"{external_file} cannot be run, so any parameters that it sets keep their values. "
-            "A Python function can take its place: jd.load(path, steady_state=function)."
-        )
-    if sentences:
-        warn(" ".join(sentences))
-
-
-def _line_list(lines: list[int]) -> str:
-    """Such as 'lines 3, 10-42'."""
-    runs: list[list[int]] = []
-    for line in lines:
-        same_file = runs and getattr(line, "file", "") == getattr(runs[-1][0], "file", "")
-        if same_file and 0 <= line - runs[-1][-1] <= 1:
-            runs[-1].append(line)
-        else:
-            runs.append([line])
-    shown = (f"{run[0]}" if run[0] == run[-1] else f"{int(run[0])}-{run[-1]}" for run in runs)
-    return f"line{'s' * (len(set(lines)) > 1)} {', '.join(dict.fromkeys(shown))}"

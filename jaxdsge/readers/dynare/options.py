@@ -1,6 +1,6 @@
 """What the first stoch_simul and estimation commands ask for."""
 
-from jaxdsge.model.model import RunDefaults
+from jaxdsge.model.run_defaults import RunDefaults
 from jaxdsge.readers.dynare.script import Script
 from jaxdsge.readers.dynare.statements import Statement
 from jaxdsge.readers.dynare.workspace import UnknownValue

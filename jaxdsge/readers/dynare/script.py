@@ -11,6 +11,7 @@ from jaxdsge.readers.dynare import keywords
 from jaxdsge.readers.dynare.estimated import Estimated
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro import SourceLine
+from jaxdsge.readers.dynare.matlab import Matlab
 from jaxdsge.readers.dynare.shocks import Shocks
 from jaxdsge.readers.dynare.statements import Piece, Scanner, Statement, split_outside_brackets
 from jaxdsge.readers.dynare.workspace import UnknownValue, Value, Workspace
@@ -56,7 +57,8 @@ class Script:
     _at_simulation: tuple[int, dict[str, Value]] | None = None
 
     def __post_init__(self) -> None:
-        self.workspace = Workspace(self.parameters, self.folder)
+        self.workspace = Workspace(self.parameters)
+        self._matlab = Matlab(self.workspace, self.folder)
         self.noise = Shocks(self.workspace, self.shocks, self.variables)
         self.estimated = Estimated(self.workspace, self.parameters, self.noise)
 
@@ -89,7 +91,7 @@ class Script:
             raise whole.error(f"{keyword} is not supported ({keywords.REFUSED[keyword]}).")
         if keyword in ("", "verbatim"):
             for piece in statement.body if keyword else [whole]:
-                if not (early and self.workspace.run_matlab(piece)):
+                if not (early and self._matlab.run(piece)):
                     self.skip("MATLAB code", piece.line)
         elif not self._declaration(statement):
             if early and self.workspace.skipping:
@@ -222,10 +224,10 @@ class Script:
     def _homotopy(self, block: Statement) -> None:
         """Only the end of the path matters."""
         for piece in block.body:
-            name, *_, final = split_outside_brackets(
-                piece.flat + ("" if "," in piece.flat else ","), ","
-            )
-            value = self.workspace.try_number(piece.part(final))
+            name, *values = split_outside_brackets(piece.flat, ",")
+            if len(values) not in (1, 2):
+                raise piece.error("in homotopy_setup, write 'NAME, START, END' or 'NAME, END'.")
+            value = self.workspace.try_number(piece.part(values[-1]))
             if name in self.parameters:
                 self.workspace.set(name, value)
             elif name in self.shocks:

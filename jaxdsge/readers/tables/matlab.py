@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxdsge.errors import DataError, ModelError
 from jaxdsge.readers.dynare.folder import Folder
+from jaxdsge.readers.dynare.matlab import Matlab
 from jaxdsge.readers.dynare.statements import Scanner
 from jaxdsge.readers.dynare.workspace import Workspace
 from jaxdsge.readers.mat_file import variables_in
@@ -35,7 +36,8 @@ def read_mat(raw: bytes) -> pd.DataFrame:
 
 
 def read_m(text: str, folder: Path) -> pd.DataFrame:
-    workspace, first_date = Workspace([], Folder(folder)), ""
+    workspace, first_date = Workspace([]), ""
+    matlab = Matlab(workspace, Folder(folder))
     try:
         for statement in Scanner(_without_block_comments(text), lambda name: False):
             piece = statement.whole
@@ -44,7 +46,7 @@ def read_m(text: str, folder: Path) -> pd.DataFrame:
                 continue
             tidying = _HOUSEKEEPING.match(piece.flat)
             code = piece.part(piece.flat[tidying.end() :]) if tidying else piece
-            if statement.keyword or not workspace.run_matlab(code):
+            if statement.keyword or not matlab.run(code):
                 raise piece.error(
                     "this needs MATLAB. Run it there, and save the data as .mat or CSV."
                 )
