@@ -64,9 +64,8 @@ def test_only_large_grids_are_divided_and_only_within_the_memory_limit(growth, m
 
 
 @pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
-@pytest.mark.parametrize(
-    "method", ["krylov", pytest.param("iteration", marks=pytest.mark.thorough)]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["krylov", "iteration"])
 def test_a_divided_grid_gives_the_solution_of_one_device(growth, method, monkeypatch):
     solver, params = jd.Smolyak(3, method=method), {"tau": 2.0}
     alone = jd.solve(growth, solver, params)

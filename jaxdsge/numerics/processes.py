@@ -89,7 +89,7 @@ def share_rows(work: Callable[[np.ndarray], Any], rows: int, subject: bytes) -> 
         whole = np.concatenate(parts).reshape(len(parts) * share, *leaf.shape[1:])
         gathered.append(whole[:rows])
         offset += leaf.nbytes
-    return tree.unflatten(gathered)
+    return jax.tree.unflatten(tree, gathered)
 
 
 def exchange(own: bytes, subject: bytes) -> list[bytes]:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.errors import Error, require_flag
+from jaxdsge.numerics import processes
 
 FilePath = str | os.PathLike
 # Where a spreadsheet would start a formula. In some countries it splits cells at semicolons.
@@ -29,6 +30,10 @@ def write(content: bytes, path: FilePath, overwrite: bool = False) -> None:
     require_flag("overwrite", overwrite)
     if not isinstance(path, str | os.PathLike) or not Path(path).name:
         raise Error(f"path must be the name of a file, not {path!r}.")
+    processes.from_writer(lambda: _write(content, path, overwrite))
+
+
+def _write(content: bytes, path: FilePath, overwrite: bool) -> None:
     target = Path(path).expanduser()
     fresh = target.with_name(f".{uuid.uuid4().hex}.part") if overwrite else target
     try:
