@@ -1,6 +1,7 @@
-"""The Monte Carlo study of Andreasen (2008), section 6, at a size of your choice.
+"""The Monte Carlo study of Andreasen (2008), section 6.
 
-His used 5,000 runs of each filter and 1,000 fits. docs/andreasen.md sets the results side by side.
+By default it only times the filters. --full runs the study, in about half an hour; his used 5,000
+runs of each filter and 1,000 fits. docs/andreasen.md sets the results side by side.
 """
 
 import argparse
@@ -10,7 +11,7 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
-from timing import describe_machine
+from tables import table
 
 import jaxdsge as jd
 from jaxdsge.examples.andreasen import draw_economies
@@ -20,6 +21,7 @@ PERIODS, SECOND_ORDER = 200, jd.Perturbation(order=2)
 SHOCKS = ["Epi", "Ea", "Ee", "Epsi", "Ez"]  # in the order in which he adds them
 LAWS = {"normal": jd.Normal(), "Laplace": jd.Laplace()}
 EXPERIMENTS = [*(("normal", count) for count in range(1, 6)), ("Laplace", 5)]
+HIS_SECONDS = {"CDKF": "0.14", "bootstrap": "17.1, with 60,000", "mean shifted": "1.8"}
 LOST = 5  # A run has diverged if it fails, or if its RMSE is this many times the CDKF's.
 
 
@@ -91,14 +93,14 @@ def parameter_estimation(law: str, fits: int) -> None:
         filter = jd.CentralDifferenceKalman()
         likelihood = jd.Likelihood(model, path, SECOND_ORDER, filter, "steady_state", params=params)
         started = time.perf_counter()
-        table = jd.maximize(likelihood, starts=1).summary().drop(columns="note")
+        summary = jd.maximize(likelihood, starts=1).summary().drop(columns="note")
         times.append(time.perf_counter() - started)
-        if table.notna().all(axis=None):
-            tables.append(table)
-    gaps = pd.DataFrame([table["estimate"] - truth for table in tables])
+        if summary.notna().all(axis=None):
+            tables.append(summary)
+    gaps = pd.DataFrame([own["estimate"] - truth for own in tables])
     columns = {"true": truth, "SE": gaps.std(), "bias": gaps.mean()}
     for kind in ("sandwich", "outer_product"):
-        errors = pd.DataFrame([table[f"se {kind}"] for table in tables])
+        errors = pd.DataFrame([own[f"se {kind}"] for own in tables])
         columns[f"{kind}: bias in SE"] = errors.mean() - gaps.std()
         columns[f"{kind}: type I"] = pd.Series(
             np.mean(np.abs(gaps.to_numpy()) > 1.96 * errors.to_numpy(), axis=0), truth.index
@@ -106,19 +108,24 @@ def parameter_estimation(law: str, fits: int) -> None:
     result = pd.DataFrame(columns)
     # In his units: the standard deviation over the perturbation parameter.
     result.loc["stderr Ez", [name for name in result if "type I" not in name]] /= 0.003
-    print(f"\nQML, {law} shocks: {len(tables)} of {fits} fits have standard errors.")
-    print(f"The first took {times[0]:.0f} s, and the median {np.median(times):.1f} s.")
-    print(result.to_string(float_format="{:.3f}".format), flush=True)
+    table(
+        result.map("{:.3f}".format).reset_index(names="").to_dict("records"),
+        f"Quasi-maximum likelihood, {law} shocks: {len(tables)} of {fits} fits have standard "
+        f"errors. The first took {times[0]:.0f} s, and the median {np.median(times):.1f} s.",
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--runs", type=int, default=8, help="test economies, each with one data set")
-    add("--fits", type=int, default=60, help="for each distribution of the shocks")
+    add("--full", action="store_true", help="the study, at the size of --runs and --fits")
+    add("--runs", type=int, help="test economies, each with one data set (default: 8)")
+    add("--fits", type=int, help="for each distribution of the shocks (default: 60)")
     add("--bootstrap", type=int, default=20_000, help="particles")
     add("--shifted", type=int, default=5_000, help="particles")
     options = parser.parse_args()
+    if not options.full and (options.runs, options.fits) != (None, None):
+        parser.error("--runs and --fits need --full")
     warnings.simplefilter("ignore", jd.ResultWarning)  # Collapses are what the study counts.
     his = {"resampling": "residual", "threshold": 1}
     filters = {
@@ -127,15 +134,20 @@ def main() -> None:
         "mean shifted": jd.MeanShiftedParticle(options.shifted, backup=False, **his),
         "mean shifted, backup": jd.MeanShiftedParticle(options.shifted, **his),
     }
-    started = time.perf_counter()
-    print(describe_machine())
-    for law, shocks in EXPERIMENTS if options.runs else ():
-        table = state_estimation(law, shocks, options.runs, filters)
-        print(f"\n{shocks} {law} shock(s), {options.runs} runs")
-        print(table.to_string(float_format="{:.4g}".format, na_rep=""), flush=True)
-    for law in LAWS if options.fits else ():
-        parameter_estimation(law, options.fits)
-    print(f"\nTook {(time.perf_counter() - started) / 60:.0f} minutes.")
+    if not options.full:
+        del filters["mean shifted, backup"]
+        timed = state_estimation("normal", len(SHOCKS), 1, filters)["seconds"]
+        table(
+            {"Filter": name, "Seconds": timed[name], "His": HIS_SECONDS[name]} for name in filters
+        )
+        return
+    runs = 8 if options.runs is None else options.runs
+    fits = 60 if options.fits is None else options.fits
+    for law, shocks in EXPERIMENTS if runs else ():
+        results = state_estimation(law, shocks, runs, filters)
+        table(results.reset_index().to_dict("records"), f"{shocks} {law} shock(s), {runs} runs:")
+    for law in LAWS if fits else ():
+        parameter_estimation(law, fits)
 
 
 if __name__ == "__main__":

@@ -8,16 +8,18 @@ import re
 import shutil
 import statistics
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from timing import describe_machine, side_by_side
+from tables import SKIPPED, note, table
+from timing import side_by_side
 
 import jaxdsge as jd
 from jaxdsge import examples
 
-BATCH, TURNS = 1024, 3
+BATCH, TURNS = 1024, 2
 TIME_IT = """
 verbatim;
 times = zeros(30, 1);
@@ -54,7 +56,8 @@ def dynare(example: str, commands: str) -> tuple[float, float] | None:
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     found = re.search(r"RESULT (\S+) (\S+)", done.stdout)
     if found is None:
-        print(f"Dynare did not run: {done.stderr.strip()[-300:]}")
+        print(done.stderr[-1000:], file=sys.stderr)
+        note("Octave is installed, but Dynare did not run in it.")
     return found and (float(found[1]), float(found[2]))
 
 
@@ -63,28 +66,40 @@ def main() -> None:
     likelihood = jd.Likelihood(nk, jd.example_data("us_quarterly"), jd.Perturbation(1))
     taus = np.linspace(3, 4, BATCH)
     calls = {
-        "likelihood, singly": lambda: likelihood({"tau": 3.5}),
-        "likelihood, by vector in a batch": lambda: likelihood.batch({"tau": taus}),
-        "third-order solution": lambda: jd.solve(sv, third, {"nu": 4.0}),
+        "`nk_small`, first-order likelihood with its solution": lambda: likelihood({"tau": 3.5}),
+        f"The same, per vector in a batch of {BATCH:,}": lambda: likelihood.batch({"tau": taus}),
+        "`sv_open_economy`, third-order solution": lambda: jd.solve(sv, third, {"nu": 4.0}),
     }
     ours, peers = [], []
     for _ in range(TURNS):
         ours.append(side_by_side(calls, rounds=5, repeats=5))
         peers.append([dynare("nk_small", LIKELIHOOD), dynare("sv_open_economy", SOLUTION)])
 
-    print(describe_machine())
-    print(f"{'':34}{'jaxdsge (ms)':>13}{'Dynare (ms)':>13}{'faster by':>11}{'first call (s)':>16}")
+    rows = []
     for name, job, count in zip(calls, (0, 0, 1), (1, BATCH, 1), strict=True):
         own = statistics.median(turn[name][1] for turn in ours) / count
         times = [turn[job][0] for turn in peers if turn[job]]
         peer = statistics.median(times) if times else None
-        against = f"{1e3 * peer:13.1f}{peer / own:11.1f}" if peer else f"{'skipped':>13}{'':11}"
-        print(f"{name:34}{1e3 * own:13.3f}{against}{ours[0][name][0]:16.1f}")
+        rows.append(
+            {
+                "": name,
+                "jaxdsge (ms)": 1e3 * own,
+                "Dynare (ms)": 1e3 * peer if peer else SKIPPED,
+                "Faster by": peer and peer / own,
+                "First call (s)": ours[0][name][0],
+            }
+        )
+    table(rows)
     solution = jd.solve(sv, third)
     risk = solution.policy({})["c"] - solution.steady_state["c"]
-    checks = {"log posterior": float(likelihood() + nk.log_prior()), "risk term of c": risk}
-    for (name, value), peer in zip(checks.items(), peers[0], strict=True):
-        print(f"{name}: {value:.9g}" + (f"; Dynare {peer[1]:.9g}" if peer else ""))
+    checks = {"Log posterior": likelihood() + nk.log_prior(), "Risk term of `c`": risk}
+    table(
+        (
+            {"": name, "jaxdsge": f"{value:.9g}", "Dynare": f"{peer[1]:.9g}" if peer else SKIPPED}
+            for (name, value), peer in zip(checks.items(), peers[0], strict=True)
+        ),
+        "Both did the same work:",
+    )
 
 
 if __name__ == "__main__":

@@ -8,43 +8,35 @@ import json
 import sys
 import time
 
-import pandas as pd
-from timing import describe_machine, in_cold_process, peak_gigabytes
+from tables import table
+from timing import in_cold_process, peak_gigabytes
 
 import jaxdsge as jd
 
-CASES = [
-    ("growth", "growth_large", "steady_state"),
-    ("growth", "growth_small", "steady_state"),
-    ("growth_us", "growth_us", "stationary"),
-]
+DATA = ["growth_large", "growth_small"]
 
 
-def estimate(model: str, data: str, init: str, key: str, started: str) -> None:
-    likelihood = jd.Likelihood(jd.example(model), jd.example_data(data), init=init)
+def estimate(data: str, started: str) -> None:
+    likelihood = jd.Likelihood(jd.example("growth"), jd.example_data(data), init="steady_state")
     float(likelihood())
     first = time.time() - float(started)
-    posterior = jd.sample(likelihood, key=int(key))
+    posterior = jd.sample(likelihood, progress=False)
     evidence = float(posterior.marginal_likelihood())
     row = {
-        "data": data,
-        "key": key,
-        "first value (s)": round(first, 1),
-        "all (s)": round(time.time() - float(started)),
-        "peak (GB)": peak_gigabytes(),
-        "burn-in": posterior.burn_in,
-        "R-hat": round(max(posterior.r_hat.values()), 3),
-        "least ESS": round(min(posterior.ess.values())),
-        "log marginal likelihood": round(evidence, 2),
+        "Data": f"`{data}`",
+        "First value (s)": first,
+        "Total (s)": time.time() - float(started),
+        "Peak (GB)": peak_gigabytes(),
+        "Burn-in": int(posterior.burn_in),
+        "Largest R-hat": f"{max(posterior.r_hat.values()):.3f}",
+        "Least effective sample": float(min(posterior.ess.values())),
+        "Log marginal likelihood": f"{evidence:.2f}",
     }
     print(json.dumps(row))
 
 
-def main() -> None:
-    rows = [in_cold_process(__file__, *case, key) for case in CASES for key in "012"]
-    print(describe_machine())
-    print(pd.DataFrame(rows).to_string(index=False))
-
-
 if __name__ == "__main__":
-    estimate(*sys.argv[1:]) if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        estimate(*sys.argv[1:])
+    else:
+        table(in_cold_process(__file__, data) for data in DATA)

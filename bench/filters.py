@@ -5,11 +5,12 @@ import warnings
 
 import numpy as np
 from growth_policy import ERRORS
-from timing import describe_machine, seconds
+from tables import cell, table
+from timing import seconds
 
 import jaxdsge as jd
 
-KEYS = 8
+KEYS = 5
 FILTERS = [
     jd.ExtendedKalman(),
     jd.UnscentedKalman(),
@@ -23,34 +24,40 @@ FILTERS = [
     jd.TwistedParticle(),
 ]
 # Model, data, solver, start and parameters.
-CASES = [
-    ("growth", "growth_large", jd.Smolyak(5), "steady_state", ERRORS),
-    ("growth", "growth_small", jd.Smolyak(5), "steady_state", None),
-    ("nk_small", "us_quarterly", jd.Perturbation(2), "stationary", None),
-    ("sv_interest_rate", "us_quarterly", jd.Smolyak(), "stationary", None),
-]
+CASES = {
+    "`growth_large`": ("growth", "growth_large", jd.Smolyak(5), "steady_state", ERRORS),
+    "`growth_small`": ("growth", "growth_small", jd.Smolyak(5), "steady_state", None),
+    "`nk_small`, order 2": ("nk_small", "us_quarterly", jd.Perturbation(2), "stationary", None),
+    "`sv_interest_rate`": ("sv_interest_rate", "us_quarterly", jd.Smolyak(), "stationary", None),
+}
 
 
-def measured(likelihood: jd.Likelihood) -> str:
+def measured(filter: object, model: str, data: str, solver: object, init: str, params: dict) -> str:
+    try:
+        likelihood = jd.Likelihood(
+            jd.example(model), jd.example_data(data), solver, filter, init, params=params
+        )
+        likelihood()
+    except jd.Error:
+        return "refused"
     values, times = [], []
     for key in range(KEYS):
         times.append(seconds(lambda key=key: values.append(float(likelihood(key=key)))))
-    cost = statistics.median(times)
-    return f"{np.mean(values):12.2f}{np.std(values, ddof=1):9.3f}{1e3 * cost:9.1f}"
+    noise = f" ± {np.std(values, ddof=1):.2f}" if hasattr(filter, "particles") else ""
+    return f"{np.mean(values):.2f}{noise} ({cell(1e3 * statistics.median(times))})"
 
 
 def main() -> None:
     warnings.simplefilter("ignore", jd.ResultWarning)  # The table shows what they warn of.
-    print(describe_machine())
-    for model, data, solver, init, params in CASES:
-        print(f"\n{f'{model}, {data}':32}{'mean':>12}{'s.d.':>9}{'ms':>9}")
-        for filter in FILTERS:
-            arguments = jd.example(model), jd.example_data(data), solver, filter, init
-            try:
-                result = measured(jd.Likelihood(*arguments, params=params))
-            except jd.Error:
-                result = f"{'refused':>12}"
-            print(f"{type(filter).__name__:32}{result}", flush=True)
+    table(
+        (
+            {"": f"`{type(filter).__name__}`"}
+            | {name: measured(filter, *case) for name, case in CASES.items()}
+            for filter in FILTERS
+        ),
+        f"Each filter's log-likelihood at its defaults, ± its standard deviation over {KEYS} keys, "
+        "and in brackets the milliseconds for one evaluation with its solution.",
+    )
 
 
 if __name__ == "__main__":

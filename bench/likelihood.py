@@ -8,15 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from growth_policy import DEGREES, ERRORS, finished_policy
-from timing import describe_machine, side_by_side
+from tables import SKIPPED, table
+from timing import side_by_side
 
 import jaxdsge as jd
 
 # isort: split
 # Importing dynamax starts JAX, which must be configured by then. Both sides get the same settings.
-from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
+try:
+    from dynamax import nonlinear_gaussian_ssm as dynamax
+except ImportError:
+    dynamax = None
 
 BATCH = 32
+PEER = "dynamax's unscented filter alone, `vmap`"
 
 
 def unscented(p: dict, observations: jax.Array) -> jax.Array:
@@ -39,7 +44,7 @@ def unscented(p: dict, observations: jax.Array) -> jax.Array:
         return jnp.array([measurement(state)[1] + (1 - p["delta"]) * state[0], p["rho"] * state[1]])
 
     shocks = jnp.diag(jnp.array([1e-12, p["stderr Ea"] ** 2]))  # dynamax needs full rank
-    space = ParamsNLGSSM(
+    space = dynamax.ParamsNLGSSM(
         initial_mean=transition(jnp.array([p["capital"], 0.0])),
         initial_covariance=shocks,
         dynamics_function=transition,
@@ -47,8 +52,8 @@ def unscented(p: dict, observations: jax.Array) -> jax.Array:
         emission_function=measurement,
         emission_covariance=jnp.diag(jnp.array([p[name] ** 2 for name in ERRORS])),
     )
-    return unscented_kalman_filter(
-        space, observations, UKFHyperParams(), output_fields=[]
+    return dynamax.unscented_kalman_filter(
+        space, observations, dynamax.UKFHyperParams(), output_fields=[]
     ).marginal_loglik
 
 
@@ -64,17 +69,22 @@ def main() -> None:
     likelihood = jd.Likelihood(model, data, jd.Smolyak(3), jd.SmolyakKalman(3), "steady_state")
     ours, peer = jax.jit(jax.vmap(likelihood)), jax.jit(jax.vmap(unscented, in_axes=(0, None)))
     observations = jnp.asarray(data.to_numpy())
-    calls = {
-        "dynamax, filter alone (vmap)": lambda: peer(policies, observations),
-        "jaxdsge, everything (vmap)": lambda: ours(params),
-        "jaxdsge, everything (batch)": lambda: likelihood.batch(params),
-    }
+    calls = {PEER: lambda: peer(policies, observations)} if dynamax else {}
+    calls["jaxdsge, everything, `vmap`"] = lambda: ours(params)
+    calls["jaxdsge, everything, `likelihood.batch`"] = lambda: likelihood.batch(params)
     times = side_by_side(calls)
-    print(describe_machine())
-    print(f"{'':30}{'us/vector':>10}{'ratio':>7}{'first call':>12}{'mean value':>12}")
+    rows = [] if dynamax else [{"": PEER, "µs per vector": SKIPPED}]
     for name, (first, later) in times.items():
-        ratio, value = later / next(iter(times.values()))[1], np.mean(calls[name]())
-        print(f"{name:30}{1e6 * later / BATCH:10.0f}{ratio:7.2f}{first:10.1f} s{value:12.2f}")
+        rows.append(
+            {
+                "": name,
+                "µs per vector": 1e6 * later / BATCH,
+                "Ratio": later / times[PEER][1] if dynamax else None,
+                "First call (s)": first,
+                "Mean log-likelihood": f"{np.mean(calls[name]()):.2f}",
+            }
+        )
+    table(rows)
 
 
 if __name__ == "__main__":

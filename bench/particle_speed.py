@@ -1,12 +1,13 @@
 """The bootstrap filter with 40,000 particles, beside two peers; then its memory.
 
     python3 -m venv peer && peer/bin/pip install particles
-    python bench/particle_speed.py peer/bin/python
+    PARTICLES_PYTHON=peer/bin/python python bench/particle_speed.py
 
 A peer that is absent is skipped. All resample systematically when half of the sample is lost.
 """
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -14,14 +15,18 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from dynare import dynare
 from growth_policy import DEGREES, ERRORS, finished_policy
-from timing import describe_machine, in_cold_process, peak_gigabytes, seconds
+from tables import SKIPPED, note, table
+from timing import in_cold_process, peak_gigabytes, seconds
 
 import jaxdsge as jd
 
-PARTICLES, TURNS = 40_000, 5
+PARTICLES, TURNS = 40_000, 3
+FORMS = {
+    "usual": "`particles` on the growth model, written with its distributions",
+    "tuned": "The same, tuned by hand in plain NumPy",
+}
 # The estimation command only sets Dynare up, with a few particles. The filter keeps their number.
 DYNARE = f"""
 estimated_params_init(use_calibration); end;
@@ -40,9 +45,8 @@ end;
 """
 
 
-def growth(particles: int, repeats: int = 1) -> jd.Likelihood:
-    data = pd.concat([jd.example_data("growth_large")] * repeats, ignore_index=True)
-    filter = jd.BootstrapParticle(particles)
+def growth(particles: int) -> jd.Likelihood:
+    data, filter = jd.example_data("growth_large"), jd.BootstrapParticle(particles)
     return jd.Likelihood(
         jd.example("growth"), data, jd.Smolyak(3), filter, "steady_state", params=ERRORS
     )
@@ -53,13 +57,26 @@ def new_keynesian(particles: int) -> jd.Likelihood:
     return jd.Likelihood(model, data, jd.Perturbation(2), jd.BootstrapParticle(particles))
 
 
-def row(name: str, ours: list[float], theirs: list[float], values: tuple[float, float]) -> None:
+def row(name: str, ours: list[float], theirs: list[float], values: tuple[float, float]) -> dict:
     own, peer = statistics.median(ours), statistics.median(theirs) if theirs else None
-    against = f"{peer:10.2f}{peer / own:11.1f}" if peer else f"{'skipped':>10}{'':11}"
-    print(f"{name:28}{own:13.3f}{against}{values[0]:11.1f}{values[1]:11.1f}", flush=True)
+    return {
+        "Beside": name,
+        "jaxdsge (s)": own,
+        "Peer (s)": peer or SKIPPED,
+        "Faster by": peer and peer / own,
+        "Our value": f"{values[0]:.1f}",
+        "The peer's": peer and f"{values[1]:.1f}",
+    }
 
 
-def beside_particles(python: str | None, form: str) -> None:
+def peer_python() -> str | None:
+    """An interpreter that has the `particles` package."""
+    python = os.environ.get("PARTICLES_PYTHON", sys.executable)
+    found = subprocess.run([python, "-I", "-c", "import particles"], capture_output=True)
+    return None if found.returncode else python
+
+
+def beside_particles(python: str | None, form: str) -> dict:
     likelihood, ours, theirs = growth(PARTICLES), [], []
     value, their_value = float(likelihood()), np.nan
     if python is None:
@@ -70,7 +87,7 @@ def beside_particles(python: str | None, form: str) -> None:
             "particles": PARTICLES,
         }
         problem |= {"data": likelihood.data.to_numpy(), "errors": list(ERRORS.values())}
-        command = [python, str(Path(__file__).with_name("particles_peer.py"))]
+        command = [python, "-I", str(Path(__file__).with_name("particles_peer.py"))]
         with subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1
         ) as peer:
@@ -80,43 +97,30 @@ def beside_particles(python: str | None, form: str) -> None:
                 time, their_value = json.loads(peer.stdout.readline())
                 theirs.append(time)
                 ours += [seconds(likelihood) for _ in range(3)]
-    row(f"growth; particles, {form}", ours, theirs[1:], (value, their_value))
+    return row(FORMS[form], ours, theirs[1:], (value, their_value))
 
 
-def beside_dynare() -> None:
+def beside_dynare() -> dict:
     likelihood = new_keynesian(PARTICLES)
     value, ours = float(likelihood()), [seconds(likelihood) for _ in range(TURNS)]
     peer = dynare("nk_small", DYNARE)
     ours += [seconds(likelihood) for _ in range(TURNS)]
     their_value = peer[1] - float(likelihood.model.log_prior()) if peer else np.nan
-    row("nk_small, order 2; Dynare", ours, [peer[0]] if peer else [], (value, their_value))
-
-
-MEMORY = {
-    "growth, a million particles": lambda: growth(10**6),
-    "nk_small at order 2, a million": lambda: new_keynesian(10**6),
-    "growth, 200,000, 100 periods": lambda: growth(200_000),
-    "growth, 200,000, 1,000 periods": lambda: growth(200_000, 10),
-}
+    times = [peer[0]] if peer else []
+    return row("Dynare on `nk_small` at order 2", ours, times, (value, their_value))
 
 
 def main() -> None:
-    print(describe_machine())
-    print(
-        f"{'':28}{'jaxdsge (s)':>13}{'peer (s)':>10}{'faster by':>11}"
-        f"{'our value':>11}{'theirs':>11}"
-    )
-    for form in ("usual", "tuned"):
-        beside_particles(sys.argv[1] if len(sys.argv) > 1 else None, form)
-    beside_dynare()
-    for name in MEMORY:
-        print(f"{name:34}{in_cold_process(__file__, name):5.2f} GB at the peak", flush=True)
+    python = peer_python()
+    table([*(beside_particles(python, form) for form in FORMS), beside_dynare()])
+    peak = in_cold_process(__file__)
+    note(f"A million particles on the growth model peak at {peak:.2f} GB.")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jd.ResultWarning)  # The bootstrap filter collapses in 2008.
-    if len(sys.argv) > 2:
-        MEMORY[sys.argv[1]]()().block_until_ready()
+    if sys.argv[1:]:
+        growth(10**6)().block_until_ready()
         print(peak_gigabytes())
     else:
         main()

@@ -5,8 +5,8 @@ import sys
 import time
 from pathlib import Path
 
-import pandas as pd
-from timing import describe_machine, in_cold_process, peak_gigabytes, seconds
+from tables import table
+from timing import in_cold_process, peak_gigabytes, seconds
 
 import jaxdsge as jd
 
@@ -14,18 +14,16 @@ import jaxdsge as jd
 def solve(order: str, started: str) -> None:
     model, solver = jd.load(Path(__file__).with_name("countries.mod")), jd.Perturbation(int(order))
     solution = jd.solve(model, solver)
-    row = {"order": order, "load and solve (s)": time.time() - float(started)}
-    row["peak (GB)"] = peak_gigabytes()
-    row["solve again (s)"] = seconds(lambda: jd.solve(model, solver, {"tau": 3.0}))
-    row["moments (s)"] = seconds(lambda: solution.moments().variance["c1"])
-    row["peak with moments (GB)"] = peak_gigabytes()
+    row = {"Order": order, "Load and solve (s)": time.time() - float(started)}
+    row["Peak (GB)"] = peak_gigabytes()
+    row["Solve again (s)"] = seconds(lambda: jd.solve(model, solver, {"tau": 3.0}))
+    row["First moments (s)"] = seconds(lambda: solution.moments().variance["c1"])
+    row["Peak with moments (GB)"] = peak_gigabytes()
     print(json.dumps(row))
 
 
 def main() -> None:
-    rows = [in_cold_process(__file__, order) for order in "123"]
-    print(describe_machine())
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3g}".format))
+    table(in_cold_process(__file__, order) for order in "123")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,16 @@
 """Table 4 of Winschel and Kraetzig (2008): the multi-country model at 4 to 22 states.
 
 The error is the largest Euler error over all countries and 10,000 uniform points. The time is that
-of a first solve with an empty compilation cache. Give numbers of states to run only those rows.
+of a first solve with an empty compilation cache. It runs a few rows, or with --full all of them.
 """
 
+import argparse
 import sys
 import tempfile
 import time
 
 import jax
-from timing import describe_machine
+from tables import table
 
 import jaxdsge as jd
 
@@ -28,33 +29,42 @@ PAPER = [
     (20, jd.Smolyak, [(41, 3.3e-4, 17.1), (841, 1.9e-5, 2107.4)]),
     (22, jd.Smolyak, [(45, 3.3e-4, 23.31), (1013, 1.7e-5, 4087.4)]),
 ]
+FEW = [(4, jd.Smolyak, 3), (4, jd.Tensor, 3), (12, jd.Smolyak, 3), (22, jd.Smolyak, 2)]
 
 
-def main(only: list[int]) -> int:
-    print(describe_machine())
-    print("states operator level points   error   paper ratio seconds   paper steps method")
-    misses = 0
-    for states, operator, rows in PAPER:
-        if only and states not in only:
-            continue
-        model = jd.example("multi_country", countries=states // 2)
-        for level, (points, error, seconds) in enumerate(rows, 2):
+def main(full: bool) -> int:
+    rows, misses = [], 0
+    for states, operator, levels in PAPER:
+        for level, (points, error, seconds) in enumerate(levels, 2):
+            if not (full or (states, operator, level) in FEW):
+                continue
+            model = jd.example("multi_country", countries=states // 2)
             started = time.perf_counter()
             solution = jd.solve(model, operator(level))
             elapsed = time.perf_counter() - started
             own_points, own_error = len(solution.to_frame()), solution.euler_errors(10_000).max
             missed = own_points != points or not own_error <= 3 * error
             misses += missed
-            print(
-                f"{states:6} {operator.__name__:8} {level:5} {own_points:6} {own_error:7.1e} "
-                f"{error:7.1e} {own_error / error:5.2f} {elapsed:7.1f} {seconds:7.1f} "
-                f"{solution.iterations:5} {solution.method}{' MISSED' * missed}",
-                flush=True,
+            rows.append(
+                {
+                    "States": states,
+                    "Grid": operator.__name__,
+                    "Level": level,
+                    "Points": own_points,
+                    "Euler error": float(own_error),
+                    "The paper's": error,
+                    "Seconds": elapsed,
+                    "The paper's seconds": seconds,
+                }
+                | ({"": "missed"} if missed else {})
             )
+    table(rows)
     return misses
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true")
     with tempfile.TemporaryDirectory() as cache:
         jax.config.update("jax_compilation_cache_dir", cache)
-        sys.exit(main([int(argument) for argument in sys.argv[1:]]))
+        sys.exit(main(parser.parse_args().full))

@@ -1,8 +1,8 @@
 """Measuring, for every benchmark."""
 
+import atexit
 import json
 import os
-import platform
 import resource
 import statistics
 import subprocess
@@ -10,15 +10,21 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import jax
+from tables import record
+
+_compilations: list[float] = []
 
 
-def describe_machine() -> str:
-    return (
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
-        f"jax {jax.__version__}, {jax.device_count()} {jax.default_backend()} device(s)"
-    )
+def _count_compilation(event: str, duration: float, **_: object) -> None:
+    if event.endswith("backend_compile_duration"):
+        _compilations.append(duration)
+
+
+jax.monitoring.register_event_duration_secs_listener(_count_compilation)
+atexit.register(lambda: record(compiling=sum(_compilations)))
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -52,5 +58,8 @@ def in_cold_process(script: str, *arguments: str) -> dict:
 
 
 def peak_gigabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return round(peak / (2**30 if sys.platform == "darwin" else 2**20), 2)
+    """Of this process so far."""
+    status = Path("/proc/self/status")
+    if status.exists():  # There, the usage's figure starts from the parent process's.
+        return round(int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20, 2)
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30, 2)
