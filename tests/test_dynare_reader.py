@@ -124,6 +124,9 @@ def test_an_unset_parameter_that_nothing_needs_is_no_error():
         ("shocks; var w = 1; end;", "'w' is not declared"),
         ("shocks; var y = 1; end;", "not in varobs"),
         ("shocks; var e = 1; var u = 1; corr e, u = 2; end;", "would be 2"),
+        ("shocks; corr e = 0.5; end;", "not supported in a shocks block"),
+        ("shocks; var e; var u = 1; end;", "'var e' needs a size"),
+        ("homotopy_setup; a; end;", "NAME, END"),
         ("steady_state_model; y = x; x = 0; end;", "'x' has no value yet"),
         ("steady_state_model; [x, y] = solve(a); end;", "Python function"),
         ("estimated_params; c, 1; end;", "'c' is not a parameter"),
@@ -176,11 +179,23 @@ def test_the_notice_says_what_is_not_followed(text, notice):
 
 def test_a_covariance_outlives_a_variance_of_zero():
     blocks = "shocks; var e = 4; var u = 1; corr e, u = 0.5; end; shocks; var e = 0; end;"
-    assert jd.parse(BASE + blocks).params["corr e, u"] == 0
+    assert jd.parse(BASE + blocks).params["corr e, u"] == 0.5
     assert jd.parse(BASE + blocks + "shocks; var e = 4; end;").params["corr e, u"] == 0.5
     assert jd.parse(BASE + blocks + "shocks; var e = 16; end;").params["corr e, u"] == 0.25
     anew = "shocks(overwrite); var e = 4; var u = 1; end;"
     assert jd.parse(BASE + blocks + anew).params["corr e, u"] == 0
+
+
+def test_a_correlation_given_before_the_sizes_is_not_lost():
+    """Dynare 5.3 gives the same likelihoods."""
+    first, sizes = "shocks; corr e, u = 0.5; end;", "shocks; var e = 4; var u = 1; end;"
+    assert jd.parse(BASE + first + "shocks; var u = 1; end;").params["corr e, u"] == 0.5
+    estimated = "estimated_params; stderr e, 2; end; estimation;"
+    assert jd.parse(BASE + first + sizes + estimated).params["corr e, u"] == 0.5
+    for rest in ("", "stoch_simul;" + estimated):
+        model = skipping(BASE + first + sizes + rest, "correlation of e and u is 0, not 0.5")
+        assert model.params["corr e, u"] == 0
+    skipping(BASE + "shocks; var e, u = 0.5; end;", "covariance of e and u is not used")
 
 
 def test_infinity_is_a_value():

@@ -42,10 +42,10 @@ def parse_mod(
     defaults = run_defaults(script)
     errors = _measurement_errors(script)
     sizes = list(map(symbols.stderr_name, script.shocks + errors))
-    sizes += [
-        symbols.corr_name(*p) for p in script.noise.pairs if set(p) <= {*script.shocks, *errors}
-    ]
+    sizes += [symbols.corr_name(*pair) for pair in script.noise.correlations.pairs]
     priors = {name: entry.prior for name, entry in script.estimated.entries.items()}
+    for group in (script.shocks, errors):
+        script.remarks += script.noise.correlations.settle(group, priors, script.estimates_first)
     calibration, why_unset, initial = _values(script, sizes, priors)
 
     shock_means = _shock_means(script)
@@ -160,7 +160,7 @@ def _values(
         } | initial
     for name in sizes:
         # No shocks block gave this size. An estimation would begin at its initial value.
-        estimates = name in priors and script.first_command is script.estimation
+        estimates = name in priors and script.estimates_first
         start = initial.get(name, priors[name].mean) if estimates else 0.0
         values.setdefault(name, start if math.isfinite(start) else 0.0)
     calibration = {name: value for name, value in values.items() if isinstance(value, float)}

@@ -80,8 +80,7 @@ class Estimated:
             self._shocks.require([name], piece)
             return symbols.stderr_name(name), fields
         if kind.lower() == "corr" and fields:
-            self._shocks.require([name, fields[0]], piece)
-            return self._shocks.pair(name, fields[0], piece), fields[1:]
+            return symbols.corr_name(*self._shocks.pair(name, fields[0], piece)), fields[1:]
         if first not in self._parameters:
             raise piece.error(f"'{first}' is not a parameter.{suggestion(first, self._parameters)}")
         return first, fields

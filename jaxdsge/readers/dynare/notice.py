@@ -1,7 +1,6 @@
 """The one warning that lists what a file holds and is not followed."""
 
 from jaxdsge.errors import warn
-from jaxdsge.model import symbols
 from jaxdsge.readers.dynare.script import Script
 
 
@@ -12,15 +11,6 @@ def give_notice(script: Script, external_file: str | None) -> None:
         command = script.first_command
         sentences.append(f"Values stand as at the {command.keyword} on line {command.whole.line}.")
     sentences += script.remarks
-    for pair in sorted(script.noise.given_as_covariance):
-        estimated = script.estimated.entries
-        if symbols.corr_name(*pair) not in estimated and any(
-            symbols.stderr_name(n) in estimated for n in pair
-        ):
-            sentences.append(
-                f"As their sizes are estimated, {' and '.join(pair)} keep their correlation; "
-                "Dynare would keep their covariance."
-            )
     if external_file:
         sentences.append(
             f"{external_file} cannot be run, so any parameters that it sets keep their values. "

@@ -62,6 +62,11 @@ class Script:
         self.noise = Shocks(self.workspace, self.shocks, self.variables)
         self.estimated = Estimated(self.workspace, self.parameters, self.noise)
 
+    @property
+    def estimates_first(self) -> bool:
+        """Whether no stoch_simul comes before the estimation, if there is one."""
+        return self.first_command is self.estimation
+
     def run(self, source: list[SourceLine]) -> None:
         for statement in Scanner(source, self.declared_on.__contains__):
             self._statement(statement)

@@ -1,12 +1,12 @@
 """The shocks blocks: sizes, correlations and distributions of shocks and measurement errors."""
 
-import math
 import re
 from collections.abc import Collection
 
 from jaxdsge.errors import Error, suggestion
 from jaxdsge.model import symbols
 from jaxdsge.numerics.distributions import Distribution
+from jaxdsge.readers.dynare.correlations import Correlations, Pair
 from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
 from jaxdsge.readers.dynare.workspace import UnknownValue, Value, Workspace
 from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
@@ -16,26 +16,24 @@ _DISTRIBUTION = re.compile(r"distribution\s+(\w+)\s*(?:\((.*)\))?", re.IGNORECAS
 
 
 class Shocks:
-    """The values go into the workspace, as "stderr e" and "corr a, b"."""
+    """The sizes go into the workspace, as "stderr e"."""
 
     def __init__(self, workspace: Workspace, shocks: list[str], variables: list[str]):
         self._workspace, self._shocks, self._variables = workspace, shocks, variables
         self.sized: dict[str, Piece] = {}
-        self.pairs: list[tuple[str, str]] = []
-        self.given_as_covariance: set[tuple[str, str]] = set()
-        # While a size is zero, the correlation cannot carry the covariance.
-        self._dormant: dict[tuple[str, str], Value] = {}
+        self.correlations = Correlations(workspace)
         self.laws: dict[str, tuple[Distribution, Piece]] = {}
 
-    def pair(self, first: str, second: str, where: Piece) -> str:
-        """The name of the pair's correlation, with the two in their declared order."""
+    def pair(self, first: str, second: str, where: Piece) -> Pair:
+        """The two in their declared order. From now on their correlation is a parameter."""
+        self.require([first, second], where)
         names = self._shocks if first in self._shocks else self._variables
         if first == second or second not in names:
             raise where.error("a correlation needs two shocks, or two observed variables.")
         first, second = sorted((first, second), key=names.index)
-        if (first, second) not in self.pairs:
-            self.pairs.append((first, second))
-        return symbols.corr_name(first, second)
+        if (first, second) not in self.correlations.pairs:
+            self.correlations.pairs.append((first, second))
+        return first, second
 
     def require(self, names: Collection[str], where: Piece) -> None:
         for name in names:
@@ -47,64 +45,38 @@ class Shocks:
         """Returns the deterministic shocks, which are no part of the stochastic model."""
         workspace = self._workspace
         if "overwrite" in block.options:
-            for name in [
-                *map(symbols.stderr_name, self.sized),
-                *(symbols.corr_name(*p) for p in self.pairs),
-            ]:
-                workspace.set(name, 0.0)
+            for name in self.sized:
+                workspace.set(symbols.stderr_name(name), 0.0)
             self.laws.clear()
-            self._dormant.clear()
-        # Dynare keeps covariances, not correlations, when a later block changes a size.
-        covariances = {pair: self._covariance(*pair) for pair in self.pairs} | self._dormant
-        correlations: dict[tuple[str, str], Value] = {}
-        deterministic, pending, subject = [], None, None
-        for piece in block.body:
-            word, entry = re.split(r"\W", piece.flat)[0].lower(), _ENTRY.fullmatch(piece.flat)
+            self.correlations.clear()
+        deterministic, subject = [], None
+        words = [re.split(r"\W", piece.flat)[0].lower() for piece in block.body]
+        for piece, word, following in zip(block.body, words, [*words[1:], ""], strict=False):
+            entry = _ENTRY.fullmatch(piece.flat)
+            _, first, second, value = entry.groups() if entry else [None] * 4
             if entry:
-                subject = None if entry[3] else entry[2]
+                subject = None if second else first
             if word == "distribution":
                 self._law(subject, piece)
-            elif word == "stderr" and pending:
-                self._size(pending, workspace.try_number(piece.after(len(word))), piece)
-            elif word in ("periods", "values") and pending:
+            elif word == "stderr" and subject:
+                self._size(subject, workspace.try_number(piece.after(len(word))), piece)
+            elif word in ("periods", "values") and subject:
                 deterministic.append(piece)
-            elif entry is None or (entry[4] is None and (entry[3] or word == "corr")):
+            elif first and second and value is not None:
+                number = workspace.try_number(piece.part(value))
+                self.correlations.give(self.pair(first, second, piece), number, word == "corr")
+            elif not first or second or word == "corr":
                 raise piece.error(f"'{piece.flat}' is not supported in a shocks block.")
-            elif entry[4] is None:
-                pending = entry[2]
-            elif entry[3] is None:
-                variance = workspace.try_number(piece.part(entry[4]))
+            elif value is not None:
+                variance = workspace.try_number(piece.part(value))
                 if isinstance(variance, float) and variance < 0:
-                    raise piece.error(f"the variance of {entry[2]} is negative.")
-                self._size(
-                    entry[2], variance**0.5 if isinstance(variance, float) else variance, piece
+                    raise piece.error(f"the variance of {first} is negative.")
+                self._size(first, variance**0.5 if isinstance(variance, float) else variance, piece)
+            elif following in ("var", "corr", ""):
+                raise piece.error(
+                    f"'{piece.flat}' needs a size, as in 'var {first}; stderr 0.01;'."
                 )
-            else:
-                self.require(entry.groups()[1:3], piece)
-                name, value = (
-                    self.pair(entry[2], entry[3], piece),
-                    workspace.try_number(piece.part(entry[4])),
-                )
-                pair = next(pair for pair in self.pairs if symbols.corr_name(*pair) == name)
-                (correlations if word == "corr" else covariances)[pair] = value
-                self.given_as_covariance -= {pair}
-                self.given_as_covariance |= {pair} if word == "var" else set()
-        for pair in self.pairs:
-            value = (
-                correlations[pair]
-                if pair in correlations
-                else self._correlation(pair, covariances[pair])
-            )
-            if isinstance(value, float) and abs(value) > 1 + 1e-12:
-                raise block.whole.error(
-                    f"the correlation of {' and '.join(pair)} would be {value:.4g}."
-                )
-            workspace.set(symbols.corr_name(*pair), value)
-        self._dormant = {
-            pair: covariance
-            for pair, covariance in covariances.items()
-            if pair not in correlations and self._scale(pair) == 0
-        }
+        self.correlations.end_block(block.whole)
         return deterministic
 
     def _law(self, name: str | None, where: Piece) -> None:
@@ -137,25 +109,3 @@ class Shocks:
         self._workspace.set(
             symbols.stderr_name(name), abs(value) if isinstance(value, float) else value
         )
-
-    def _scale(self, pair: tuple[str, str]) -> Value:
-        return _product(
-            *(self._workspace.values.get(symbols.stderr_name(name), 0.0) for name in pair)
-        )
-
-    def _covariance(self, first: str, second: str) -> Value:
-        correlation = self._workspace.values.get(symbols.corr_name(first, second), 0.0)
-        return _product(correlation, self._scale((first, second)))
-
-    def _correlation(self, pair: tuple[str, str], covariance: Value) -> Value:
-        scale = self._scale(pair)
-        if isinstance(scale, float) and scale == 0:
-            return 0.0
-        return _product(covariance, 1 / scale if isinstance(scale, float) else scale)
-
-
-def _product(*values: Value) -> Value:
-    unknown = [value for value in values if isinstance(value, UnknownValue)]
-    return (
-        unknown[0] if unknown else math.prod(value for value in values if isinstance(value, float))
-    )
