@@ -11,6 +11,12 @@ import jaxdsge as jd
 LINEAR = jd.Perturbation()
 
 
+def equations_of(model):
+    own = model._structure
+    groups = own.conditions, own.expectations, own.transitions, own.measurements
+    return [(e.name, e.expression) for e in sum(groups, own.analytic_steady_state)]
+
+
 def test_growth_model_is_recognised(growth):
     assert (growth.states, growth.policies, growth.shocks) == (("K", "A"), ("L",), ("Ea",))
     assert growth.observables == ("Yobs", "Iobs", "Lobs")
@@ -29,7 +35,7 @@ def test_sections_come_in_any_order_and_letter_case(growth):
     )
     assert model.params == growth.params
     assert model.log_prior() == growth.log_prior()
-    np.testing.assert_allclose(jd.solve(model).to_frame(), jd.solve(growth).to_frame(), rtol=1e-10)
+    assert equations_of(model) == equations_of(growth)
 
 
 def test_rules_apply_in_the_papers_order():
@@ -83,7 +89,8 @@ def test_a_negative_base_survives_a_whole_exponent_that_is_a_parameter():
 
 def test_a_definition_needs_no_lead_of_its_own(growth):
     text = re.sub(r"\n[YC]_f :=.*", "", GROWTH)
-    np.testing.assert_allclose(jd.solve(jd.parse(text)).to_frame(), jd.solve(growth).to_frame())
+    assert text != GROWTH
+    assert equations_of(jd.parse(text)) == equations_of(growth)
 
 
 def test_log_prior_matches_scipy(growth):
@@ -165,14 +172,14 @@ def test_too_few_equations():
         jd.parse(text)
 
 
-def test_unset_values_are_an_error_only_when_needed(growth):
+def test_unset_values_are_an_error_only_when_needed():
     model = jd.parse(without_section(without_section(GROWTH, "Parameters"), "ShockDist"))
     with pytest.raises(jd.ModelError, match=r"'rho' \(used on line 17\).*'stderr Ea'"):
         jd.solve(model)
-    needed = {name: value for name, value in growth.params.items() if "stderr M" not in name}
-    np.testing.assert_allclose(
-        jd.solve(model, params=needed).to_frame(), jd.solve(growth).to_frame()
-    )
+    # A solution needs no measurement error.
+    model = jd.parse("$ModelSpec X - a * S; S_f = 0.5 * S + Es; Seen = X + Ms;")
+    solution = jd.solve(model, LINEAR, params={"a": 3.0, "stderr Es": 0.1})
+    assert solution.to_frame().loc["X", "S"] == pytest.approx(3)
 
 
 def test_lines_without_effect_are_reported():

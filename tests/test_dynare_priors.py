@@ -46,6 +46,7 @@ def test_bounds_and_initial_values():
         jd.sample(likelihood)
 
 
+@pytest.mark.thorough
 def test_a_bounded_prior_is_sampled_inside_its_bounds():
     model = jd.parse(
         BASE

@@ -35,16 +35,23 @@ def with_scipy(params):
     return {**params, "y": root, "b": root}
 
 
+OBSERVED = HEAD + "a = 0.5;" + BLOCK + "varobs y; shocks; var u = 1; end;"
+
+
 @pytest.mark.parametrize("function", [traceable, with_scipy])
 def test_a_python_function_stands_in_for_a_steady_state_file(function):
-    text = HEAD + "a = 0.5;" + BLOCK + "varobs y; shocks; var u = 1; end;"
-    model = jd.parse(text, steady_state=function)
+    model = jd.parse(OBSERVED, steady_state=function)
     assert model.params["b"] == pytest.approx(0.25)
     likelihood = jd.Likelihood(model, {"y": [0.0]}, init="steady_state")
     expected = [*stats.norm.logpdf([0.01, 0.09]), -np.inf]
     assert_allclose(likelihood.batch({"a": [0.1, 0.3, 2.0]}), expected)
-    if function is traceable:
-        assert jax.grad(likelihood)({"a": 0.5})["a"] == pytest.approx(-0.25)
+
+
+@pytest.mark.thorough
+def test_a_traceable_function_has_a_gradient():
+    model = jd.parse(OBSERVED, steady_state=traceable)
+    likelihood = jd.Likelihood(model, {"y": [0.0]}, init="steady_state")
+    assert jax.grad(likelihood)({"a": 0.5})["a"] == pytest.approx(-0.25)
 
 
 def test_an_external_steady_state_file_is_pointed_out(tmp_path):
