@@ -90,6 +90,7 @@ STATEMENTS = filled(
         "a = {0};", "v = [{0} {1}];", "v = {0}:{1};", "var z; model; z = {0}; end;",
         "var z; model; # w = {0}; [mcp='z > {1}'] z = w(1); end;", "initval; e = {0}; end;",
         "shocks; var e = {0}; var u; stderr {1}; corr e, u = {0}; end;",
+        "shocks; corr e, u = {0}; end; shocks; var e = {1}; var u = 1; end;",
         "shocks; var e, u = {0}; var e = 1; distribution student_t({1}); end;",
         "steady_state_model; x = {0}; b = {1}; end; steady;", "if {0}\n a = {1};\nend",
         "for k = {0}:{1}\n a = k;\nend", "stoch_simul(order={0}, irf={1});",
@@ -120,15 +121,17 @@ SECTIONS = filled(
 )  # fmt: skip
 CELLS = words(
     """1 -2.5 1,5 1.234 1e999 NA . x Price date year quarter month 1960 1960.1 1960Q1 1960Q2 1960:13
-    1960-01-01 1/2/1960 31/31/1960 2999-12-31 Jan-60 19600230 Q1 % Total " '"""
+    1960T1 1960-01-01 1/2/1960 31/31/1960 2999-12-31 Jan-60 19600230 Q1 % Total " '"""
 ) | st.just("")
 TABLES = [
     "Title\n\ndate,Price,Other\n1959Q4,1.5,2\n1960Q1,,3\n1960Q2,-0.25,4\nSource: none\n",
     "Year;Quarter;Price\n1960;2;1,5\n1960;1;NA\n1959;4;2\n",
     "Price\tdate\n1\t10/1/1959\n2\t1/1/1960\n3\t4/1/1960\n",
+    "obs,Price\nJul-59,1\nJan-60,2\nJul-60,3\nJan-61,4\n",
     "name,1959-10,1959-11,1959-12\nPrice,1,2,3\n",
 ]
 SCRIPT = "INIT__ = '1959Q4';\ndata = [1 1.5\n 2 NaN; 3, -2e-1];\nPrice = data(:,2);\nyear = 1:3;"
+SCRIPT += "\nother = reshape(data, 2, [])';"
 
 
 def joined(statements):

@@ -120,7 +120,8 @@ def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
         ("Price;Other\n1.234;1,5\n2.345;2\n", "decimals or thousands"),
         (dated("1960Q2", "1960Q1", "1959Q5", header="obs"), "'1959Q5' is ambiguous, or unlike"),
         (dated("Oct-59", "Jan-60", "Jul-60", header=""), "'Oct-59' is ambiguous"),
-        (dated("1959Q4", "", "1960Q2").replace("\n,\n", "\n,1\n"), "has no date"),
+        (dated("1959Q4", "1960Q1", "1960Q2").replace("\n", "\n,-\n", 1), "first row has no date"),
+        (dated("1959Q4", "", "1960Q2").replace("\n,\n", "\n,1\n"), "row after 1959Q4 has no date"),
         (dated(1959, 1960, 1960, header="year"), "1960 appears more than once"),
         (dated("1960,1", "1960,2", "1960,4", header="year,q"), "jump from 1960Q2 to 1960Q4"),
         (dated("1960-01-01", "1960-02-30", "1960-03-01"), "1960-02-30"),
@@ -131,7 +132,8 @@ def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
         ("Price\n1\n\n2\n", "line 3 is empty"),
         ("Price\n1\n2\u00b2\n", "not a finite number"),
         ("1,2\n3,4\n", "no header"),
-        ("", "no row of numbers"),
+        ("Price\n", "no row of numbers"),
+        ("", "empty"),
     ],
 )
 def test_bad_data_name_the_cause(tmp_path, text, message):
@@ -192,6 +194,34 @@ def test_other_layouts_of_dates_are_put_in_order_too():
             jd.Likelihood(model, frame.iloc[[0, 1, 3, 4]])
         with pytest.raises(jd.DataError, match="more than once"):
             jd.Likelihood(model, frame.iloc[[0, 1, 2, 2, 3, 4]])
+
+
+@pytest.mark.parametrize("header", ["date", "obs"])
+@pytest.mark.parametrize(
+    "label", ["%b-%y", "%m/1/%y", "%yQ%q", "%y:%q", "%q. Quartal %Y", "%YT%q", "%Y %q"]
+)
+def test_dates_in_unknown_forms_still_show_order_and_gaps(tmp_path, header, label):
+    periods = pd.period_range("1998Q3", periods=10, freq="Q")
+    rows = [f"{period.strftime(label)},{n}" for n, period in enumerate(periods)]
+
+    def prices(rows):
+        return list(read(tmp_path, "\n".join([f"{header},Price", *rows]))["Price"])
+
+    assert prices(rows) == prices(rows[::-1]) == prices([*rows[:3], ",", *rows[3:]]) == [*range(10)]
+    for bad in (rows[:1] + rows[2:], rows[:3] + rows[7:], rows[:8] + rows[7:], rows[4:] + rows[:4]):
+        with pytest.raises(jd.DataError, match="gap, a duplicate or the wrong order"):
+            prices(bad)
+
+
+def test_scripts_that_reshape_and_series_that_do_not_fit(tmp_path):
+    (tmp_path / "data.m").write_text(
+        "data = [1 10 2 20 3 30];\ndata = reshape(data, 2, [])';\nrow = [7 8 9];\n"
+        "a = data(:,2); both = [a row']; b = both(:,2);\nPrice = [1; 2];"
+    )
+    table = jd.read_data(tmp_path / "data.m")
+    assert (list(table["a"]), list(table["b"])) == ([10, 20, 30], [7, 8, 9])
+    with pytest.raises(jd.DataError, match="'Price' has 2 values, but most have 3"):
+        observations(table, STRUCTURE)
 
 
 def test_an_observable_is_never_taken_for_the_dates():

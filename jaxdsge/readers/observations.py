@@ -14,6 +14,7 @@ from jaxdsge.errors import DataError, warn
 from jaxdsge.model.structure import Structure
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.tables.dates import in_time_order
+from jaxdsge.readers.tables.matlab import OTHER_LENGTHS
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
 
@@ -57,6 +58,8 @@ def _position(table: pd.DataFrame, name: str) -> int:
     headers = [str(header).strip() for header in table.columns]
     matches = [i for i, header in enumerate(headers) if header == name]
     matches = matches or [i for i, header in enumerate(headers) if header.lower() == name.lower()]
+    if not matches and (length := table.attrs.get(OTHER_LENGTHS, {}).get(name)):
+        raise DataError(f"The series '{name}' has {length} values, but most have {len(table)}.")
     if not matches:
         raise DataError(
             f"The data have no column '{name}', which the model observes. "

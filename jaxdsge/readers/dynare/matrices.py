@@ -21,16 +21,27 @@ class Matrices:
             if matrix := re.fullmatch(r"\[([^\[\]]*)\]\s*(')?", text):
                 # Spaces separate entries, except around a binary operator.
                 tight = re.sub(r"\s*([*/^:])\s*|\s*([+-])\s+", r"\1\2", matrix[1])
-                rows = [
-                    split_outside_brackets(row, ", ") for row in tight.split(";") if row.strip()
-                ]
-                array = np.block([self._row(row, piece) for row in rows])
+                lines = filter(str.strip, tight.split(";"))
+                array = np.block([self._row(line, piece) for line in lines])
                 return array.T if matrix[2] else array
+            if call := re.fullmatch(r"reshape\((.*)\)\s*(')?", text):
+                whole, *sizes = split_outside_brackets(call[1], ",")
+                rows, columns = (self._extent(piece.part(size)) for size in sizes)
+                array = np.reshape(self._entry(piece.part(whole)), (rows, columns), order="F")
+                return array.T if call[2] else array
             return self._entry(piece)
         except (UnknownValue, ValueError, ArithmeticError):
             return None
 
-    def _row(self, cells: list[str], where: Piece) -> list[np.ndarray]:
+    def _extent(self, piece: Piece) -> int:
+        """One of reshape's sizes. [] leaves it open."""
+        size = -1.0 if piece.text == "[]" else self._workspace.number(piece, self._workspace.copies)
+        if not size.is_integer():
+            raise ValueError
+        return int(size)
+
+    def _row(self, line: str, where: Piece) -> list[np.ndarray]:
+        cells = split_outside_brackets(line, ", ")
         entries = [np.atleast_2d(self._entry(where.part(cell))) for cell in cells if cell]
         self._count(sum(entry.size for entry in entries), where)
         return entries
@@ -42,9 +53,9 @@ class Matrices:
     def _entry(self, piece: Piece) -> float | np.ndarray:
         if re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?|nan", piece.text, re.IGNORECASE):
             return float(piece.text)
-        value = self._workspace.values.get(piece.text)
+        value = self._workspace.values.get(piece.text.removesuffix("'"))
         if isinstance(value, np.ndarray):
-            return value
+            return np.atleast_2d(value).T if piece.text.endswith("'") else value
         if column := re.fullmatch(r"(\w+)\(\s*:\s*,\s*(\d+)\s*\)", piece.text):
             matrix = self._workspace.values.get(column[1])
             if (

@@ -1,6 +1,7 @@
 """The ways in which people write dates."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ _FORMS = [
 # Dates that cannot be read, but must not be passed over as plain text.
 _UNREADABLE = re.compile(
     rf"\d\d{_GAP}q[1-4]|q[1-4]{_GAP}\d\d|[1-4]q{_GAP}\d\d|(\d\d?{_GAP})?{_NAME}{_GAP}\d\d"
-    rf"|\d\d?([-/.])\d\d?\3\d\d|[12]\d{{3}}{_GAP}[qmhsw]\d\d?",
+    rf"|\d\d?([-/.])\d\d?\3\d\d|[12]\d{{3}}{_GAP}[qmhsw]\d\d?|\d\d:[1-4]",
     re.IGNORECASE,
 )
 
@@ -45,13 +46,17 @@ def looks_like_date(text: str) -> bool:
     return bool(_fields(text) or _UNREADABLE.fullmatch(text))
 
 
+def is_readable(text: str) -> bool:
+    return bool(_fields(text))
+
+
 def from_texts(texts: list[str]) -> pd.PeriodIndex:
     fields = list(map(_fields, texts))
-    for text, own in zip(texts, fields, strict=True):
+    for row, (text, own) in enumerate(zip(texts, fields, strict=True)):
         if not text:
-            raise DataError("A row of the data has no date.")
+            raise no_date(texts, row)
         if not own or own.keys() != fields[0].keys():
-            raise _unclear(text)
+            raise unclear(text)
     table = pd.DataFrame(fields)
     if "first" in table:
         return _day_or_month_first(table, texts)
@@ -63,7 +68,7 @@ def from_texts(texts: list[str]) -> pd.PeriodIndex:
         return _days(table.year, 3 * table.quarter, 1).to_period("Q")
     days = _days(table.year, table.get("month", 1), table.get("day", 1))
     if days.hasnans:
-        raise _unclear(texts[np.argmax(days.isna())])
+        raise unclear(texts[np.argmax(days.isna())])
     return from_days(days)
 
 
@@ -124,11 +129,15 @@ def _day_or_month_first(table: pd.DataFrame, texts: list[str]) -> pd.PeriodIndex
         found = even or [p for p in found if p.freqstr != "D" and table.year.nunique() > 1]
         found = found if len(found) == 1 else []
     if not found:
-        raise _unclear(texts[np.argmax(readings[0].isna() | readings[1].isna())])
+        raise unclear(texts[np.argmax(readings[0].isna() | readings[1].isna())])
     return found[0]
 
 
-def _unclear(text: str) -> DataError:
+def no_date(dates: Sequence, row: int) -> DataError:
+    return DataError(f"The {f'row after {dates[row - 1]}' if row else 'first row'} has no date.")
+
+
+def unclear(text: str) -> DataError:
     return DataError(
         f"The date {text!r} is ambiguous, or unlike the others. "
         "Write dates as 1959Q2, 1959-04 or 1959-04-01."

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.errors import DataError
-from jaxdsge.readers.tables.date_forms import from_days, from_numbers, from_texts, looks_like_date
+from jaxdsge.readers.tables import date_labels
+from jaxdsge.readers.tables.date_forms import (
+    from_days,
+    from_numbers,
+    from_texts,
+    is_readable,
+    looks_like_date,
+    no_date,
+)
 
 _YEAR_HEADERS = {"year", "years", "yr", "jahr"}
 _PART_HEADERS = {"month", "quarter", "qtr", "quartal", "period"}
@@ -18,7 +26,20 @@ _DATE_HEADERS |= _YEAR_HEADERS | _PART_HEADERS
 def in_time_order(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
     """The table with its dates as the index, oldest first. Columns in `series` are no dates."""
     dated = with_date_index(table, series)
-    return table if dated is None else consecutive(dated)
+    return by_labels(table, series) if dated is None else consecutive(dated)
+
+
+def by_labels(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
+    """For a table with no dates that can be read: oldest first, if others show the order."""
+    excluded = set(map(_key, series))
+    levels = map(table.index.get_level_values, range(table.index.nlevels))
+    for values in (*levels, *(pd.Index(column) for _, column in table.items())):
+        if _key(values.name) not in excluded and _are_labels(values):
+            if date_labels.direction(_texts(values)) == 1:
+                return table
+            numbered = isinstance(table.index, pd.RangeIndex)
+            return table.iloc[::-1].reset_index(drop=True) if numbered else table.iloc[::-1]
+    return table
 
 
 def consecutive(dated: pd.DataFrame) -> pd.DataFrame:
@@ -67,7 +88,7 @@ def with_date_index(table: pd.DataFrame, series: Collection[str] = ()) -> pd.Dat
         if year is not None and keys[i] in _PART_HEADERS | {"q"} and _is_part(columns[i]):
             return indexed(_joined(columns[year], columns[i], keys[i]), year, i)
     for i, key in keys.items():
-        if key in _DATE_HEADERS and not _is_partial(columns[i], key):
+        if key in _DATE_HEADERS and not (_is_partial(columns[i], key) or _are_labels(columns[i])):
             return indexed(_numbered_dates(columns[i], key), i)
     for i, key in keys.items():
         if key not in _DATE_HEADERS and _counts_years(columns[i], is_index=i == table.shape[1]):
@@ -100,10 +121,26 @@ def _written_dates(values: pd.Index, key: str) -> pd.PeriodIndex | None:
         return None
     if isinstance(values, pd.PeriodIndex | pd.DatetimeIndex):
         if values.hasnans:
-            raise DataError("A row of the data has no date.")
+            raise no_date(values, int(np.argmax(values.isna())))
         return values if isinstance(values, pd.PeriodIndex) else from_days(values)
     texts = _texts(values)
-    return from_texts(texts) if 2 * sum(map(looks_like_date, texts)) >= len(texts) else None
+    if 2 * sum(map(looks_like_date, texts)) < len(texts) or _are_labels(values):
+        return None
+    return from_texts(texts)
+
+
+def _are_labels(values: pd.Index) -> bool:
+    """Dates in a form that is not known. Where most can be read, the others are mistakes."""
+    if (
+        pd.api.types.is_numeric_dtype(values)
+        or not len(values)
+        or np.isfinite(_numbers(values)).mean() > 0.5
+    ):
+        return False
+    texts = _texts(values)
+    readable = sum(map(is_readable, texts)) / len(texts)
+    months = any(re.search(r"[^\W\d]{3}", text) for text in texts)  # Some are as in English.
+    return readable < (0.9 if months else 0.5) and date_labels.are_dates(texts)
 
 
 def _is_part(values: pd.Index) -> bool:
@@ -150,7 +187,10 @@ def _counts_years(values: pd.Index, is_index: bool) -> bool:
 def _numbered_dates(values: pd.Index, key: str) -> pd.Index:
     numbers = _numbers(values)
     if not np.isfinite(numbers).all():
-        from_texts([_texts(values)[np.argmin(np.isfinite(numbers))]])
+        texts, row = _texts(values), int(np.argmin(np.isfinite(numbers)))
+        if not texts[row]:
+            raise no_date(texts, row)
+        from_texts([texts[row]])
         raise DataError(f"Column '{key}' mixes dates and numbers.")
     periods = from_numbers(numbers)
     if periods is not None:

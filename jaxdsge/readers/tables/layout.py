@@ -10,7 +10,7 @@ from jaxdsge.errors import DataError, warn
 from jaxdsge.readers import limits
 from jaxdsge.readers.tables.cells import Row, columns_of, is_missing, is_number
 from jaxdsge.readers.tables.date_forms import looks_like_date
-from jaxdsge.readers.tables.dates import consecutive, with_date_index
+from jaxdsge.readers.tables.dates import by_labels, consecutive, with_date_index
 
 _UNIT = re.compile(
     r"[(\[].*|\W*|(%|per ?cent|pct|index|units?|usd|eur|gbp|[bm]illions?|thousands?)\b.*|%.*",
@@ -34,10 +34,14 @@ def table_of(sheet: Sheet) -> pd.DataFrame:
     headers = [column[0] for column in kept]
     series = columns_of([list(column[1:]) for column in kept], sheet.semicolons)
     table = pd.concat(series, axis=1).set_axis(headers, axis=1)
-    # Among dates, an empty row is a spacer. Otherwise it is a period with no data.
-    dated = with_date_index(table[[any(cells) for _, cells in rows]].reset_index(drop=True))
-    if dated is not None:
+    # Among dates or other labels, an empty row is a spacer. Otherwise it is a period with no data.
+    filled = table[[any(cells) for _, cells in rows]].reset_index(drop=True)
+    if (dated := with_date_index(filled)) is not None:
         return consecutive(dated)
+    ordered = by_labels(filled)
+    labelled = any(all(isinstance(cell, str) for cell in own) for _, own in filled.items())
+    if labelled or ordered is not filled:
+        return ordered
     for line, cells in body:
         if not cells and len(headers) == 1:
             raise DataError(f"line {line} is empty. Write NA for a missing period, or delete it.")
@@ -67,6 +71,8 @@ def _upright(rows: list[Row]) -> list[Row]:
 
 def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     numeric = [i for i, (_, cells) in enumerate(rows) if any(map(is_number, cells))]
+    if not any(any(cells) for _, cells in rows):
+        raise DataError("it is empty.")
     if not numeric:
         raise DataError("there is no row of numbers. Separate cells by commas, semicolons or tabs.")
     width = statistics.median_high(_extent(rows[i][1]) for i in numeric)

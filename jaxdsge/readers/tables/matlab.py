@@ -20,6 +20,8 @@ from jaxdsge.readers.tables.dates import in_time_order
 
 # Dynare saves a data set with such lines about it. INIT__ is the first date.
 _ABOUT = re.compile(r"(?:FREQ|NAMES|TEX|OPS|TAGS)__\b.*|INIT__ ?= ?'([^']*)' ?;?")
+# The key in a table's `attrs` for the lengths of the vectors that did not fit in.
+OTHER_LENGTHS = "other_lengths"
 _HOUSEKEEPING = re.compile(r"(?:(?:clear|close|clc|format)\b[\w ]*+[;,]? ?)++")
 
 
@@ -94,4 +96,6 @@ def _table(variables: Mapping[str, Any], first_date: str) -> pd.DataFrame:
     if start and isinstance(table.index, pd.RangeIndex):
         month = f"{start[1]}-{start[3] or 3 * int(start[2])}"
         table.index = pd.period_range(month, periods=length, freq=first_date[4])
+    if left_out := {name: len(own) for name, own in vectors.items() if len(own) != length}:
+        table.attrs[OTHER_LENGTHS] = left_out
     return table
