@@ -126,6 +126,7 @@ def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
         (dated("1960,1", "1960,2", "1960,4", header="year,q"), "jump from 1960Q2 to 1960Q4"),
         (dated("1960-01-01", "1960-02-30", "1960-03-01"), "1960-02-30"),
         ("x,Price\n1960,1\n1961,1\n1962,1\n1964,1\n", "jump from 1962 to 1964"),
+        ("ym,Price\n196001,1\n196002,1\n196003,1\n196005,1\n", "jump from 1960-03 to 1960-05"),
         ('Price,Note\n1,"open\n2,b\n3,c\n', "line 2 opens a quotation mark"),
         (CLEAN + "Total,1.25,9\n", "line 5 is a total"),
         (CLEAN + CLEAN, "'date' is ambiguous"),
@@ -222,6 +223,23 @@ def test_scripts_that_reshape_and_series_that_do_not_fit(tmp_path):
     assert (list(table["a"]), list(table["b"])) == ([10, 20, 30], [7, 8, 9])
     with pytest.raises(jd.DataError, match="'Price' has 2 values, but most have 3"):
         observations(table, STRUCTURE)
+
+
+@pytest.mark.parametrize(
+    ("text", "frame"),
+    [
+        (
+            "year,y\n1961,2\n1960,1\n",
+            pd.DataFrame({"y": [1.0, 2]}, pd.Index([1960.0, 1961], name="year")),
+        ),
+        ("obs\n1962\n1961\n1960\n", pd.DataFrame({"obs": [1960.0, 1961, 1962]})),
+        ("y,note\n1,a\n,\n2,mean\n", pd.DataFrame({"y": [1.0, 2], "note": ["a", "mean"]})),
+        ("US data\n\nindex\n1\n2\n", pd.DataFrame({"index": [1.0, 2]})),
+    ],
+)
+def test_whole_frames(tmp_path, text, frame):
+    (tmp_path / "data.csv").write_text(text)
+    pd.testing.assert_frame_equal(jd.read_data(tmp_path / "data.csv"), frame)
 
 
 def test_an_observable_is_never_taken_for_the_dates():

@@ -62,7 +62,8 @@ def from_texts(texts: list[str]) -> pd.PeriodIndex:
         return _day_or_month_first(table, texts)
     if "part" in table:
         # 1959-04 is a month, even in a sample that ends in April.
-        short = not table.part.duplicated().any() and re.search(r"[-/]0|^0", texts[0])
+        as_month = r"[-/]|^0" if table.year.nunique() == 1 else r"[-/]0|^0"
+        short = not table.part.duplicated().any() and re.search(as_month, texts[0])
         table["month" if table.part.max() > 4 or short else "quarter"] = table.part
     if "quarter" in table:
         return _days(table.year, 3 * table.quarter, 1).to_period("Q")

@@ -25,50 +25,59 @@ _DATE_HEADERS |= _YEAR_HEADERS | _PART_HEADERS
 
 def in_time_order(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
     """The table with its dates as the index, oldest first. Columns in `series` are no dates."""
-    dated = with_date_index(table, series)
-    return by_labels(table, series) if dated is None else consecutive(dated)
+    ordered = by_dates(table, series)
+    return table if ordered is None else ordered
 
 
-def by_labels(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
-    """For a table with no dates that can be read: oldest first, if others show the order."""
-    excluded = set(map(_key, series))
+def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame | None:
+    """The same, but None if there are no dates."""
+    if len(table) == 0:
+        return None
+    if (dated := _with_date_index(table, series)) is not None:
+        return dated.iloc[:: _direction(dated.index)]
+    # These give no index, but still show the order and any gap.
     levels = map(table.index.get_level_values, range(table.index.nlevels))
     for values in (*levels, *(pd.Index(column) for _, column in table.items())):
-        if _key(values.name) not in excluded and _are_labels(values):
-            if date_labels.direction(_texts(values)) == 1:
-                return table
-            numbered = isinstance(table.index, pd.RangeIndex)
-            return table.iloc[::-1].reset_index(drop=True) if numbered else table.iloc[::-1]
-    return table
+        if (key := _key(values.name)) in map(_key, series):
+            continue
+        if _are_labels(values):
+            step = date_labels.direction(_texts(values))
+        elif _is_coded(values) or (key not in _DATE_HEADERS and _counts_years(values, False)):
+            step = _direction(_numbered_dates(values, key))
+        else:
+            continue
+        numbered = step < 0 and isinstance(table.index, pd.RangeIndex)
+        return table.iloc[::step].reset_index(drop=True) if numbered else table.iloc[::step]
+    return None
 
 
-def consecutive(dated: pd.DataFrame) -> pd.DataFrame:
-    """Oldest first. A gap or a duplicate is an error."""
-    if len(dated) > 1 and dated.index[0] > dated.index[-1]:
-        dated = dated.iloc[::-1]
-    index = dated.index
+def _direction(dates: pd.Index) -> int:
+    """1 if the oldest comes first, and -1 if the newest. A gap or a duplicate is an error."""
+    direction = -1 if dates[0] > dates[-1] else 1
+    index = dates[::direction]
+
+    def shown(row: np.intp) -> str:
+        return _texts(index)[row]
+
     if index.has_duplicates:
-        raise DataError(f"The date {index[index.duplicated()][0]} appears more than once.")
+        raise DataError(f"The date {shown(np.argmax(index.duplicated()))} appears more than once.")
     steps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index.to_numpy(float))
     if (steps < 0).any():
         row = np.argmax(steps < 0)
-        raise DataError(f"The dates are out of order: {index[row + 1]} follows {index[row]}.")
+        raise DataError(f"The dates are out of order: {shown(row + 1)} follows {shown(row)}.")
     step = index.freq.n if isinstance(index, pd.PeriodIndex) else steps.min(initial=np.inf)
     if (steps > 1.4 * step).any():
         row = np.argmax(steps > 1.4 * step)
         raise DataError(
-            f"The dates jump from {index[row]} to {index[row + 1]}. "
+            f"The dates jump from {shown(row)} to {shown(row + 1)}. "
             "Give each missing period a row with empty cells."
         )
-    return dated
+    return direction
 
 
-def with_date_index(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame | None:
-    """None if the table has no dates."""
-    if len(table) == 0:
-        return None
+def _with_date_index(table: pd.DataFrame, series: Collection[str]) -> pd.DataFrame | None:
     if isinstance(table.index, pd.MultiIndex):
-        return with_date_index(table.reset_index(allow_duplicates=True), series)
+        return _with_date_index(table.reset_index(allow_duplicates=True), series)
     if (dates := _written_dates(table.index, _key(table.index.name))) is not None:
         return table.set_axis(dates.rename(table.index.name))
     # The index counts as a last column, since it may hold years or quarters.
@@ -90,9 +99,8 @@ def with_date_index(table: pd.DataFrame, series: Collection[str] = ()) -> pd.Dat
     for i, key in keys.items():
         if key in _DATE_HEADERS and not (_is_partial(columns[i], key) or _are_labels(columns[i])):
             return indexed(_numbered_dates(columns[i], key), i)
-    for i, key in keys.items():
-        if key not in _DATE_HEADERS and _counts_years(columns[i], is_index=i == table.shape[1]):
-            return indexed(_numbered_dates(columns[i], key), *([] if key else [i]))
+    if _key(table.index.name) not in _DATE_HEADERS and _counts_years(table.index, is_index=True):
+        return indexed(_numbered_dates(table.index, "index"))
     return None
 
 
@@ -184,6 +192,15 @@ def _counts_years(values: pd.Index, is_index: bool) -> bool:
     return is_index or regular
 
 
+def _is_coded(values: pd.Index) -> bool:
+    """Under any header, numbers such as 195904 that mostly step by a month or a quarter."""
+    numbers = _numbers(values)
+    if not ((numbers > 16_000) & (numbers < 22_000_000)).all():
+        return False
+    regular = np.isin(np.abs(np.diff(numbers)), (1, 3, 100, 300))
+    return 2 * regular.sum() > len(regular) > 2 and from_numbers(numbers) is not None
+
+
 def _numbered_dates(values: pd.Index, key: str) -> pd.Index:
     numbers = _numbers(values)
     if not np.isfinite(numbers).all():
@@ -195,5 +212,4 @@ def _numbered_dates(values: pd.Index, key: str) -> pd.Index:
     periods = from_numbers(numbers)
     if periods is not None:
         return periods.rename(values.name)
-    whole = (numbers % 1 == 0).all() and np.abs(numbers).max() < 2**53
-    return pd.Index(numbers.astype(int) if whole else numbers, name=values.name)
+    return values if pd.api.types.is_numeric_dtype(values) else pd.Index(numbers, name=values.name)

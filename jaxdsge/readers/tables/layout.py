@@ -10,7 +10,7 @@ from jaxdsge.errors import DataError, warn
 from jaxdsge.readers import limits
 from jaxdsge.readers.tables.cells import Row, columns_of, is_missing, is_number
 from jaxdsge.readers.tables.date_forms import looks_like_date
-from jaxdsge.readers.tables.dates import by_labels, consecutive, with_date_index
+from jaxdsge.readers.tables.dates import by_dates
 
 _UNIT = re.compile(
     r"[(\[].*|\W*|(%|per ?cent|pct|index|units?|usd|eur|gbp|[bm]illions?|thousands?)\b.*|%.*",
@@ -36,12 +36,10 @@ def table_of(sheet: Sheet) -> pd.DataFrame:
     table = pd.concat(series, axis=1).set_axis(headers, axis=1)
     # Among dates or other labels, an empty row is a spacer. Otherwise it is a period with no data.
     filled = table[[any(cells) for _, cells in rows]].reset_index(drop=True)
-    if (dated := with_date_index(filled)) is not None:
-        return consecutive(dated)
-    ordered = by_labels(filled)
-    labelled = any(all(isinstance(cell, str) for cell in own) for _, own in filled.items())
-    if labelled or ordered is not filled:
-        return ordered
+    if (dated := by_dates(filled)) is not None:
+        return dated
+    if any(all(isinstance(cell, str) for cell in column) for _, column in filled.items()):
+        return filled
     for line, cells in body:
         if not cells and len(headers) == 1:
             raise DataError(f"line {line} is empty. Write NA for a missing period, or delete it.")
@@ -82,14 +80,15 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     if not above:
         raise DataError("there is no header row with the names of the columns.")
     wide = [i for i in above if _extent(rows[i][1]) >= width] or above
-    header = next((i for i in reversed(wide) if not _is_units(rows[i][1])), wide[-1])
+    units = [i for i in wide if i - 1 in above and _is_units(rows[i][1])]
+    header = next((i for i in reversed(wide) if i not in units), wide[-1])
     names, body = rows[header][1], rows[header + 1 :]
     while body[0][0] < rows[first][0] and _is_caption(body[0][1]):
         body.pop(0)
     last = rows[numeric[-1]][0]
     while body[-1][0] > last and _is_note(body, names):
         body.pop()
-    if _SUMMARIES.intersection(cell.lower().rstrip(":") for cell in body[-1][1]):
+    if next(filter(None, body[-1][1]), "").lower().rstrip(":") in _SUMMARIES:
         raise DataError(f"line {body[-1][0]} is a total or a mean, and no period. Delete it.")
     # R leaves the dates' column out of the header.
     if all(len(c) == len(names) + 1 and looks_like_date(c[0]) and c[-1] for _, c in body if c):

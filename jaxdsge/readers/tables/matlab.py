@@ -78,7 +78,7 @@ def _strings(value: Any) -> list[str]:
 def _table(variables: Mapping[str, Any], first_date: str) -> pd.DataFrame:
     """The numeric vectors of the most common length, and any dates."""
     vectors: dict[str, Any] = {
-        name: value.ravel().astype(float)
+        name: value.ravel()
         for name, value in variables.items()
         if isinstance(value, np.ndarray)
         and value.dtype.kind in "fiu"
