@@ -19,7 +19,7 @@ import jaxdsge as jd
 from jaxdsge import examples
 from jaxdsge.inference.samplers.diagnostics import r_hat_and_ess
 
-DYNARE_DRAWS = 6_000
+DYNARE_DRAWS = 4_000
 # The sampler's own loop is timed: its other work, such as the posterior's tables, is not.
 COMMANDS = """
 estimation(datafile='data.csv', mode_compute=0, mode_file=start, mh_replic=0, nograph,

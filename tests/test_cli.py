@@ -144,7 +144,7 @@ def test_estimate_takes_the_files_data_and_sample(folder):
 @pytest.mark.thorough
 def test_geweke_and_smc_agree_on_the_new_keynesian_example(capsys):
     as_json(capsys, "estimate nk_small --draws 500 --no-check --output mh")
-    as_json(capsys, "estimate nk_small --method smc --no-check --output smc")
+    as_json(capsys, "estimate nk_small --method smc --draws 1000 --no-check --output smc")
     runs = as_json(capsys, "compare mh smc")["runs"]
     geweke, smc = (runs[name]["log marginal likelihood"] for name in ("mh", "smc"))
     assert [runs[name]["method"].lower() for name in ("mh", "smc")] == ["geweke", "smc"]
