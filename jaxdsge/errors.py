@@ -1,12 +1,14 @@
 """The exceptions and warnings that the package raises."""
 
+import contextlib
+import contextvars
 import difflib
 import importlib
 import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -41,8 +43,23 @@ class ConvergenceWarning(ResultWarning):
     """The sampler's draws cannot be trusted yet."""
 
 
+_muted = contextvars.ContextVar("muted", default=False)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """No warnings from this thread. Python's own filters would silence the other threads too."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[Warning] = ResultWarning) -> None:
     """Warn at the first line outside this package, which is the line that the user wrote."""
+    if _muted.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from targets import REGRESSION, Known, draws_of, finished_loop, likelihood
+from scipy import stats
+from targets import PROCESS, REGRESSION, Known, draws_of, finished_loop, likelihood, process_data
 
 import jaxdsge as jd
 from jaxdsge.inference.bayes.evidence import of_swarms
@@ -145,6 +146,14 @@ def test_smc_weighs_two_modes_and_counts_prior_mass_without_a_solution():
     evidence = of_swarms(progress.state.log_evidence)
     assert evidence == pytest.approx(0, abs=0.1)  # Rescaling the prior would give log 4.
     assert evidence.standard_error < 0.1
+
+
+def test_smc_counts_the_prior_mass_beyond_every_bound():
+    prior = "rho, 0.6, 0.45, 0.95, normal_pdf, 0.6, 0.3, 0.4, 0.8; end;"
+    own = likelihood(PROCESS.split("rho, beta_pdf")[0] + prior, process_data())
+    grid = {"rho": np.arange(0.4505, 0.8, 0.001)}
+    exact = np.log(0.001 * np.exp(own.batch(grid) + stats.norm.logpdf(grid["rho"], 0.6, 0.3)).sum())
+    assert jd.sample(own, jd.SMC()).marginal_likelihood() == pytest.approx(exact, abs=0.05)
 
 
 @pytest.mark.parametrize("burn_in", [150, 220, 300, 400, 480])

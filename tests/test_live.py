@@ -1,3 +1,5 @@
+import copy
+import signal
 import threading
 import time
 
@@ -106,6 +108,46 @@ def test_controls_work_before_the_first_sweep_and_a_failure_is_reported(regressi
     with pytest.raises(ZeroDivisionError):
         failing.result()
     assert failing.snapshot()[1:4:2] == ("failed", "division by zero")
+
+
+@pytest.mark.filterwarnings("ignore:The run stopped")
+def test_an_old_run_never_replaces_a_newer_file(regression, tmp_path):
+    path, sampler = tmp_path / "run", jd.ParallelMH(burn_in=10)
+    ended = jd.sample_live(regression, sampler, 10, checkpoint=path)
+    ended.wait()
+    jd.resume(path, 30)
+    assert copy.deepcopy(ended.result()).log_posterior.shape == (32, 10)
+    assert jd.load_results(path).log_posterior.shape == (32, 30)
+
+    old = jd.sample_live(regression, sampler, 10**5, checkpoint=path, overwrite=True)
+    paused_after(old, 20)
+    old.save(tmp_path / "copy")
+    while jd.load_results(tmp_path / "copy").log_posterior.size != size_in(path):
+        time.sleep(0.02)  # The pause's own checkpoint is being written.
+    jd.sample(regression, sampler, 4, checkpoint=path, overwrite=True)
+    with pytest.warns(jd.ResultWarning, match="now in '.*run-2'"):
+        paused_after(old, 5)
+        old.stop()
+        old.wait()
+    assert (size_in(path), size_in(tmp_path / "run-2")) == (32 * 4, old.result().log_posterior.size)
+
+
+def size_in(path):
+    with np.load(path) as members:
+        return members.get("draws/log_posterior", np.empty(0)).size
+
+
+def test_ctrl_c_in_a_wait_and_a_late_end_of_burn_in_cost_no_draws(run):
+    run.end_burn_in()
+    paused_after(run, 60)
+    run.resume()
+    threading.Timer(0.2, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt):
+        run.result()
+    assert not run.wait(0)
+    kept = paused_after(run, 1).kept
+    run.end_burn_in()
+    assert run.snapshot().kept == kept > 0
 
 
 def test_bad_controls_change_nothing(run, regression):

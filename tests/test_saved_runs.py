@@ -7,6 +7,7 @@ import time
 import zipfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -248,6 +249,30 @@ def test_another_likelihood_cannot_take_over_a_run(short, path):
     other = jd.Likelihood(short.likelihood.model, DATA, jd.Perturbation(), params={"stderr Ma": 2})
     with pytest.raises(jd.Error, match="not the likelihood and prior that were sampled"):
         jd.resume(path, 50, likelihood=other)
+
+
+@pytest.mark.filterwarnings("ignore::jaxdsge.ResultWarning")
+def test_with_fresh_particles_the_data_must_be_the_same_under_each_name(path):
+    def noisy(data):
+        model, filter = jd.parse(REGRESSION), jd.BootstrapParticle(4)
+        return jd.Likelihood(
+            model, data | {"First": holed(data["First"])}, jd.Perturbation(), filter
+        )
+
+    def holed(series):
+        return np.where(series == DATA["First"][3], np.nan, series)
+
+    jd.sample(noisy(DATA), jd.RandomWalkMH(4, burn_in=0), 4, checkpoint=path)
+    assert jd.resume(path, 8, likelihood=noisy(DATA)).finished
+    with pytest.raises(jd.Error, match="in its data"):
+        swapped = {"First": DATA["Second"], "Second": holed(DATA["First"])}
+        jd.resume(path, 12, likelihood=noisy(swapped))
+
+
+def test_a_key_of_another_kind_survives(regression, path):
+    key = jax.random.key(0, impl="rbg")
+    jd.sample(regression, SHORT, 4, key, checkpoint=path)
+    assert_same_run(jd.resume(path, 8), jd.sample(regression, SHORT, 8, key))
 
 
 def test_a_steady_state_in_python_must_be_given_again(path):

@@ -9,6 +9,7 @@ from jax import Array
 from jaxdsge.errors import Error
 
 Key = int | Array
+_KINDS_BY_SHAPE = {(2,): "threefry2x32", (4,): "rbg"}  # of a key's raw data
 
 
 def as_key(key: Key) -> Array:
@@ -17,8 +18,8 @@ def as_key(key: Key) -> Array:
     if isinstance(key, Array | np.ndarray):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+        if key.dtype == np.uint32 and key.shape in _KINDS_BY_SHAPE:
+            return jax.random.wrap_key_data(key, impl=_KINDS_BY_SHAPE[key.shape])
         if np.issubdtype(key.dtype, np.integer) and key.shape == ():
             return jax.random.key(key)
     raise Error(f"key must be an integer or one JAX key, not {key!r}.")

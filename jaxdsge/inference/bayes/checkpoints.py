@@ -3,13 +3,21 @@
 import math
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxdsge.errors import Error, require_flag, require_number, warn
 from jaxdsge.inference.bayes.run import Run
+from jaxdsge.inference.samplers.sampler import State
 from jaxdsge.inference.storage import archive
 from jaxdsge.numerics import processes
 
 EVERY = 60.0
+
+
+class _Written(NamedTuple):
+    state: State
+    counts: tuple[int, ...]
+    checksums: tuple[int, ...] | None
 
 
 class Checkpoints:
@@ -20,6 +28,7 @@ class Checkpoints:
         require_flag("overwrite", overwrite)
         self.path: Path | None = None if path is None else archive.as_path(path).absolute()
         self._every, self._overwrite, self._last, self._failing = every, overwrite, -math.inf, False
+        self._written: _Written | None = None
         if self.path is not None:
             processes.from_writer(self._prepare)
         elif overwrite or every != EVERY:
@@ -34,8 +43,8 @@ class Checkpoints:
         if self.path is None or not processes.is_writer():
             return
         try:
-            run.write(self.path, self._overwrite)
-            self._overwrite, self._failing = True, False  # The file is this run's from now on.
+            self._write(run, self.path)
+            self._failing = False
         except Error as problem:
             if not self._failing:
                 warn(f"The checkpoint failed, and sampling goes on: {problem}")
@@ -46,6 +55,20 @@ class Checkpoints:
         """The other processes wait for it, so that they can read the file next."""
         if self.path is not None:
             processes.from_writer(lambda: self.now(run))
+
+    def _write(self, run: Run, path: Path) -> None:
+        progress, last = run.loop.progress, self._written
+        counts = (progress.burn_in, progress.kept, len(run.evidence))
+        if last and (found := archive.checksums(path)) is not None:
+            if last.state is progress.state and last.counts == counts:
+                return
+            if found != last.checksums:
+                self.path, self._overwrite = archive.free_name_beside(path), False
+                warn(f"Something else has replaced '{path}', so this run is now in '{self.path}'.")
+                path = self.path
+        run.write(path, self._overwrite)
+        self._overwrite = True  # The file is this run's, for as long as it stays as it is.
+        self._written = _Written(progress.state, counts, archive.checksums(path))
 
     def _prepare(self) -> None:
         assert self.path is not None

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from jaxdsge.errors import Error, require_count
+from jaxdsge.errors import Error, require_count, require_flag
 from jaxdsge.inference.bayes.checkpoints import EVERY, Checkpoints
 from jaxdsge.inference.bayes.history import History, Snapshot
 from jaxdsge.inference.bayes.posterior import FEWEST_DRAWS, Posterior
@@ -19,6 +19,7 @@ from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.fitting.fit import Fit
 from jaxdsge.inference.samplers.parallel_mh import ParallelMH
 from jaxdsge.inference.samplers.sampler import Sampler, State
+from jaxdsge.inference.storage import archive
 from jaxdsge.numerics import processes
 from jaxdsge.numerics.keys import Key
 from jaxdsge.report import monitor, progress
@@ -81,9 +82,10 @@ class LiveRun:
         self._posterior: Posterior | None = None
         self._monitor = monitor.Monitor(self.snapshot, {c: getattr(self, c) for c in _CONTROLS})
         self._changed = threading.Condition()
-        self._thread = threading.Thread(target=self._work, args=(starter,), daemon=True)
+        # Not Thread.join, which after Ctrl-C takes a running thread for ended.
+        self._ended = threading.Event()
         atexit.register(self._shut_down)
-        self._thread.start()
+        threading.Thread(target=self._work, args=(starter,), daemon=True).start()
 
     @property
     def state(self) -> str:
@@ -139,10 +141,12 @@ class LiveRun:
         self._steer(f"restarted {n} by {by}", restart)
 
     def end_burn_in(self) -> None:
-        """Stop adapting, and keep the draws from now on."""
+        """Stop adapting, and keep the draws from now on. After burn-in it does nothing."""
         if not self._sampler._can_end_burn_in:
             raise Error(f"{type(self._sampler).__name__} cannot end its burn-in early.")
-        self._steer("ended burn-in", lambda sampler, now: (sampler, sampler._ending_burn_in(now)))
+        with self._changed:
+            if self._run is None or self._run.loop.progress.state.burning:
+                self._steer("ended burn-in", lambda own, now: (own, own._ending_burn_in(now)))
 
     def pause(self) -> None:
         with self._changed:
@@ -152,7 +156,7 @@ class LiveRun:
     def resume(self) -> None:
         with self._changed:
             if self.state in ("stopped", "failed"):
-                raise Error(f"The run has {self.state}. Save its result, and use jd.resume.")
+                raise Error(f"The run has {self.state}. Call save(), and then jd.resume.")
             self._paused = False
             self._changed.notify_all()
 
@@ -166,8 +170,7 @@ class LiveRun:
         """Whether the run ended within this many seconds."""
         if timeout is None and self.state == "paused":
             raise Error("The run is paused, so it would never end. Call resume() or stop().")
-        self._thread.join(timeout)
-        return not self._thread.is_alive()
+        return self._ended.wait(timeout)
 
     def result(self) -> Posterior:
         """The posterior, when the run has ended. While it is paused, that of the draws so far."""
@@ -182,8 +185,15 @@ class LiveRun:
             posterior = Posterior(self._run.frozen())
             posterior._warn_about_draws()
             return posterior
-        self._posterior = self._posterior or concluded(self._run, self._checkpoints)
+        self._posterior = self._posterior or concluded(self._run.frozen(), self._checkpoints)
         return self._posterior
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the run as it stands, for `jd.resume`: in burn-in or after a failure too."""
+        require_flag("overwrite", overwrite)
+        if self._run is None:
+            raise Error("The run has taken no step, so there is nothing to save.")
+        self._run.frozen().write(archive.as_path(path), overwrite)
 
     def snapshot(self) -> Snapshot:
         """What the monitor shows, as plain values and arrays."""
@@ -243,6 +253,7 @@ class LiveRun:
             self._failure = problem
         finally:
             atexit.unregister(self._shut_down)
+            self._ended.set()
 
     def _sample(self, run: Run) -> None:
         while True:
@@ -259,4 +270,4 @@ class LiveRun:
     def _shut_down(self) -> None:
         """Python would otherwise end the thread in the middle of compiled code."""
         self.stop()
-        self._thread.join()
+        self._ended.wait()

@@ -1,7 +1,6 @@
 """How many particles a Metropolis sampler needs."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,8 +9,8 @@ import pandas as pd
 
 from jaxdsge.errors import (
     Error,
-    ResultWarning,
     SolveError,
+    muted,
     require_count,
     require_number,
     warn,
@@ -113,8 +112,7 @@ def choose_particles(
 
 
 def _measured(likelihood: Likelihood, params: Params | None, runs: int, key: Key) -> float:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)  # Small swarms collapse: that is the noise.
+    with muted():  # Small swarms collapse: that is the noise.
         try:
             return likelihood.monte_carlo_error(params, runs=runs, key=key)
         except SolveError:

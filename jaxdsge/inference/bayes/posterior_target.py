@@ -16,7 +16,7 @@ from jaxdsge.inference.samplers.sampler import Sampler
 from jaxdsge.inference.support import Support
 from jaxdsge.inference.target import Densities, Differentiable, Slopes, Target
 from jaxdsge.model.model import Model
-from jaxdsge.model.priors import Bounded
+from jaxdsge.model.priors import Bounded, Prior
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.keys import Key
 
@@ -77,7 +77,7 @@ class PosteriorTarget(Target):
 
     def draw_prior(self, generator: np.random.Generator, count: int) -> np.ndarray:
         # A density is not rescaled for its bounds, so draws beyond them must count as failures.
-        whole = [(p.base or p) if isinstance(p, Bounded) else p for p in self._priors]
+        whole = map(_without_bounds, self._priors)
         return self.support.points(np.column_stack([p.sample(generator, count) for p in whole]))
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
@@ -121,6 +121,10 @@ class PosteriorTarget(Target):
         return Differentiable(
             _LogDensity(self.objective.kernel, self.support), self.objective.shared, at
         )
+
+
+def _without_bounds(prior: Prior) -> Prior:
+    return _without_bounds(prior.base) if isinstance(prior, Bounded) and prior.base else prior
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -137,8 +137,8 @@ class Run:
         self.likelihood = likelihood
         if self.target.is_noisy:  # Its values cannot vouch for it, so its settings must.
             own = recipe_of(likelihood)
-            for part in self.recipe.keys() - {"data"}:
-                if not _same(own.get(part), self.recipe[part]):
+            for part, saved in self.recipe.items():
+                if not _same(own.get(part), saved):
                     raise Error(f"This likelihood differs from the saved run's in its {part}.")
 
     def write(self, path: Path, overwrite: bool) -> None:
@@ -208,6 +208,8 @@ def _approximation(likelihood: Criterion) -> str | None:
 def _same(one: Any, other: Any) -> bool:
     if isinstance(one, dict) and isinstance(other, dict):
         return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        return np.array_equal(one, other, equal_nan=True)
     return np.array_equal(np.asarray(one, dtype=object), np.asarray(other, dtype=object))
 
 

@@ -1,12 +1,11 @@
 """`sample`, `resume` and `load_results`."""
 
 import os
-import warnings
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxdsge.errors import Error, ResultWarning, require_count
+from jaxdsge.errors import Error, muted, require_count
 from jaxdsge.inference.bayes.checkpoints import EVERY, Checkpoints
 from jaxdsge.inference.bayes.posterior import FEWEST_DRAWS, Posterior
 from jaxdsge.inference.bayes.run import Run, Subject
@@ -122,8 +121,7 @@ def begin(
 ) -> Run:
     target, key = subject.target(likelihood, sampler), subject.key
     if start is None and sampler._uses_gradients:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ResultWarning)  # The draws get their own diagnostics.
+        with muted():  # The draws get their own diagnostics.
             start = find_mode(likelihood, LBFGS(), key=key)  # type: ignore[arg-type]
     if start is not None:
         target.follow(start)

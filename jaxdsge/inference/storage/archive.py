@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import io
+import itertools
 import json
 import math
 import os
@@ -71,6 +72,22 @@ def remove_partial_files(path: Path) -> None:
     path = path.resolve()
     for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
         partial.unlink(missing_ok=True)
+
+
+def checksums(path: Path) -> tuple[int, ...] | None:
+    """They tell one version of a file from another, whatever its times say. None if it is gone."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return tuple(member.CRC for member in archive.infolist())
+    except OSError:
+        return None
+    except _DAMAGE:
+        return ()
+
+
+def free_name_beside(path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def located(path: Path) -> Path:
