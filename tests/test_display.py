@@ -1,29 +1,20 @@
 """What notebooks show, and that no name from a file acts as markup there."""
 
-import io
 import math
 import random
 import re
-from html.parser import HTMLParser
 
 import numpy as np
 import pandas as pd
 import pytest
 from models import ASSET
 from numpy.testing import assert_allclose
+from shown import ODD, Shown, texts_in
 
 import jaxdsge as jd
 from jaxdsge.readers import typeset
 from jaxdsge.report import checks, filtering, fitting, page, plots, slices, tex
 
-ODD = [
-    "<b>bold</b>",
-    "$a$ and $\\oops",
-    "_first",
-    r"\input{secret}",
-    "=cmd|' /C calc'!A0",
-    "a&b%c#",
-]
 LABELLED = r"""
 var y $\hat{y}$ (long_name='<b>output</b> in $ and $') p $\input{secret}$ _x;
 varexo e_y $\varepsilon^y$;
@@ -37,39 +28,6 @@ model;
 end;
 shocks; var e_y; stderr 1; end;
 """
-
-
-class Shown(HTMLParser):
-    """The tags, the text, the table rows, and the formulas that MathJax would find."""
-
-    def __init__(self, result):
-        super().__init__()
-        self.tags, self.pieces, self.rows = set(), [], []
-        self.feed(result._repr_html_())
-        self.text = "".join(self.pieces)
-        self.formulas = [f for p in self.pieces for f in re.findall(r"\\\((.*)\\\)|\$.*\$", p)]
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        if tag == "tr":
-            self.rows.append([])
-        elif tag in ("td", "th"):
-            self.rows[-1].append("")
-
-    def handle_data(self, data):
-        self.pieces.append(data)
-        if self.rows and self.rows[-1] and self.lasttag in ("td", "th", "span"):
-            self.rows[-1][-1] += data
-
-    def row(self, name):
-        return next(row[1:] for row in self.rows if row[0] == name)
-
-
-def texts_in(figure):
-    from matplotlib.text import Text
-
-    figure.savefig(io.BytesIO(), dpi=20)  # Broken formulas fail only when they are drawn.
-    return {text.get_text(): text for text in figure.findobj(Text)}
 
 
 def test_a_mod_file_shows_its_own_equations_and_no_auxiliary_variable(tmp_path):

@@ -138,5 +138,6 @@ def _trace(axes: "Axes", values: np.ndarray, title: str) -> None:
     shown = np.arange(0, values.shape[1], math.ceil(values.shape[1] / _TRACED_DRAWS))
     thinned = values[:, shown]
     axes.fill_between(shown, thinned.min(axis=0), thinned.max(axis=0), color="0.88", linewidth=0)
+    axes.set_prop_cycle(color=colours(range(_TRACED_CHAINS)))
     axes.plot(shown, thinned[:_TRACED_CHAINS].T, linewidth=0.4, alpha=0.8)
     set_title(axes, title)

@@ -24,11 +24,15 @@ class Comparison(pd.DataFrame):
 
     def plot_factors(self) -> "Figure":
         """A bar for each model's log Bayes factor, with its probability."""
-        table = self.join(self._notes, rsuffix=" ")
+        table = self._annotated
         return checks.factors(table["log Bayes factor"], table["probability"], table["note"])
 
+    @property
+    def _annotated(self) -> pd.DataFrame:
+        return self.join(self._notes.drop(columns=self.columns, errors="ignore"))
+
     def _repr_html_(self) -> str:
-        table = self.join(self._notes.drop(columns=self.columns, errors="ignore"))
+        table = self._annotated
         return page.to_html("", page.Table(table.loc[:, (table != "").any()]))
 
 
