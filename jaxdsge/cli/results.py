@@ -91,10 +91,9 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
     finished, picture = not sampled or result.finished, "posterior.png" if sampled else "fit.png"
     out.after_interruption = folder.how_to_resume()
     # The numbers first: nothing that follows may cost the user the run.
-    if sampled and writes:
+    if sampled:  # Every process must call an export, though only one writes.
         result.to_csv(folder.path / "draws.csv", draws=True, overwrite=True)
-    if writes:
-        write_csv(result.summary(), folder.path / "summary.csv", True, "parameter")
+    write_csv(result.summary(), folder.path / "summary.csv", True, "parameter")
     figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
     if writes:
         figure.savefig(folder.path / picture, dpi=110)
