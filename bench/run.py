@@ -37,11 +37,6 @@ NOT_BENCHMARKS = {
     "particles_peer",
 }
 SECTION = re.compile(r"<!-- bench ([\w -]+) -->\n.*?<!-- end -->", re.DOTALL)
-# Importing `timing` makes the process report how long it spent compiling.
-LAUNCH = (
-    "import runpy, sys; sys.path[0] = sys.argv[1]; del sys.argv[:2]; import timing; "
-    "runpy.run_path(sys.argv[0], run_name='__main__')"
-)
 QUIET = 0.15  # Other jobs may use this much of a core unmentioned.
 
 
@@ -92,7 +87,7 @@ def run(job: str, limit: float) -> tuple[str, bool]:
         path = os.pathsep.join(filter(None, [str(BENCH.parent), os.environ.get("PYTHONPATH")]))
         settings = {RECORDS: str(file), "PYTHONPATH": path}
         settings["JAX_COMPILATION_CACHE_DIR"] = str(Path(folder, "cache"))
-        command = [sys.executable, "-c", LAUNCH, BENCH, BENCH / f"{name}.py", *arguments]
+        command = [sys.executable, BENCH / f"{name}.py", *arguments]
         started, busy = time.perf_counter(), busy_seconds()
         status, usage = wait(command, os.environ | settings, limit)
         elapsed = time.perf_counter() - started
@@ -110,7 +105,7 @@ def run(job: str, limit: float) -> tuple[str, bool]:
     peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
     footer = (
         f"`{' '.join(['python', f'bench/{name}.py', *arguments])}` took {elapsed:,.0f} s"
-        + (f", {compiling:,.0f} of them in XLA's compiler," if compiling >= 0.5 else "")
+        + (f", with {compiling:,.0f} s in XLA's compiler," if compiling >= 0.5 else "")
         + f" and peaked at {peak:.1f} GB. {machine()}."
     )
     if others > QUIET and not status:

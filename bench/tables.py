@@ -5,6 +5,7 @@
 Numbers get three significant digits. Pass text where that is too few.
 """
 
+import atexit
 import json
 import math
 import os
@@ -45,3 +46,20 @@ def record(**facts: object) -> None:
     if RECORDS in os.environ:
         with open(os.environ[RECORDS], "a", encoding="utf-8") as file:
             print(json.dumps(facts), file=file)
+
+
+def _record_compiling() -> None:
+    import jax
+
+    durations = []
+
+    def listen(event: str, duration: float, **_: object) -> None:
+        if event.endswith("backend_compile_duration"):
+            durations.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    atexit.register(lambda: record(compiling=sum(durations)))
+
+
+if RECORDS in os.environ:
+    _record_compiling()

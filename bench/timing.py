@@ -1,6 +1,5 @@
 """Measuring, for every benchmark."""
 
-import atexit
 import json
 import os
 import resource
@@ -13,18 +12,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import jax
-from tables import record
-
-_compilations: list[float] = []
-
-
-def _count_compilation(event: str, duration: float, **_: object) -> None:
-    if event.endswith("backend_compile_duration"):
-        _compilations.append(duration)
-
-
-jax.monitoring.register_event_duration_secs_listener(_count_compilation)
-atexit.register(lambda: record(compiling=sum(_compilations)))
 
 
 def seconds(call: Callable[[], object]) -> float:

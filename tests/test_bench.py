@@ -15,6 +15,13 @@ SCRIPTS = {
     "broken": "note('So far.'); raise SystemExit(3)",
     "silent": "",
 }
+# It imports at once, and says that it compiled for two seconds.
+JAX = """
+class monitoring:
+    def register_event_duration_secs_listener(listen):
+        listen("/jax/core/compile/backend_compile_duration", 2.0)
+        listen("/jax/another_duration", 5.0)
+"""
 PAGE = "# Page\n\n<!-- bench {} -->\nOld.\n<!-- end -->\n\nProse.\n"
 
 
@@ -36,7 +43,8 @@ def real(monkeypatch):
 def run(real, tmp_path):
     real.BENCH = real.DOCS = tmp_path
     shutil.copy(BENCH / "tables.py", tmp_path)
-    (tmp_path / "timing.py").write_text("import tables; tables.record(compiling=2)")
+    (tmp_path / "jax.py").write_text(JAX)
+    real.NOT_BENCHMARKS.add("jax")
     for name, code in SCRIPTS.items():
         (tmp_path / f"{name}.py").write_text(f"from tables import *\n{code}")
     (tmp_path / "performance.md").write_text(PAGE.format("broken"))
@@ -49,7 +57,7 @@ def test_a_named_script_rewrites_its_own_section_alone(run, tmp_path):
     page = (tmp_path / "other.md").read_text()
     table = "Caption.\n\n| Job | Time | Peer |\n|---|---|---|\n| a\\|b | 1,234 | skipped |"
     assert page.count(table) == 1
-    assert re.search(r"`python bench/good.py` took \d+ s, 2 of them .* peaked at [\d.]+ GB", page)
+    assert re.search(r"`python bench/good.py` took \d+ s, with 2 s .* peaked at [\d.]+ GB", page)
     assert page.endswith("<!-- end -->\n\nProse.\n" + PAGE.format("long --full"))
     assert (tmp_path / "performance.md").read_text() == PAGE.format("broken")
 
