@@ -36,6 +36,9 @@ from jaxdsge.inference.fitting.fit import Fit
 from jaxdsge.inference.fitting.lbfgs import LBFGS
 from jaxdsge.inference.fitting.maximize import find_mode, maximize
 from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.moments.estimators import GMM, IndirectInference, SimulatedMoments
+from jaxdsge.inference.moments.impulses import ImpulseMatching
+from jaxdsge.inference.moments.var import VAR
 from jaxdsge.inference.samplers.independence import IndependenceMH
 from jaxdsge.inference.samplers.nuts import NUTS
 from jaxdsge.inference.samplers.parallel_mh import ParallelMH
@@ -56,9 +59,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CMAES",
+    "GMM",
     "LBFGS",
     "NUTS",
     "SMC",
+    "VAR",
     "AuxiliaryParticle",
     "BootstrapParticle",
     "BoundsWarning",
@@ -69,7 +74,9 @@ __all__ = [
     "ExtendedKalman",
     "Fit",
     "GeneralizedError",
+    "ImpulseMatching",
     "IndependenceMH",
+    "IndirectInference",
     "Kalman",
     "Laplace",
     "Likelihood",
@@ -84,6 +91,7 @@ __all__ = [
     "PrefetchingMH",
     "RandomWalkMH",
     "ResultWarning",
+    "SimulatedMoments",
     "Smolyak",
     "SmolyakKalman",
     "SmolyakParticle",

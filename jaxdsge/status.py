@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     OUTSIDE_PRIOR = 12
     NO_HIGHER_ORDER = 13
     NO_PARTICLE_FITS = 14
+    NO_MOMENTS = 15
+    UNDEFINED_MOMENTS = 16
 
     @property
     def failed(self) -> bool:
@@ -80,6 +82,14 @@ _ADVICE = {
     Status.NO_PARTICLE_FITS: (
         "In some period the data were impossible for every particle. "
         "Use more particles, or measurement errors whose range is not bounded."
+    ),
+    Status.NO_MOMENTS: (
+        "A matched variable follows a unit root, so it has no moments. "
+        "Match its growth rate, or its ratio to a variable with the same trend."
+    ),
+    Status.UNDEFINED_MOMENTS: (
+        "The model's moments are not finite: a simulation exploded, or a statistic is not defined "
+        "on it. Use pruning or wider grid bounds, and let shocks move each series on its own."
     ),
 }
 

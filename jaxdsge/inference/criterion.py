@@ -1,16 +1,19 @@
 """What optimisers and samplers need of a log density of the data: a likelihood, or moments'."""
 
 import abc
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxdsge.errors import Error, ModelError
 from jaxdsge.inference.evaluation import Evaluation
 from jaxdsge.model.model import Model, Params
 from jaxdsge.numerics.batching import BatchRunner
 from jaxdsge.numerics.keys import Key
+from jaxdsge.runtime import is_traced
 from jaxdsge.solvers.dynamics import Solver
 
 
@@ -46,6 +49,22 @@ class Criterion(abc.ABC):
         return 0
 
     @property
+    def _health_width(self) -> int:
+        """The columns of `Evaluation.health`."""
+        return len(self.data) if self._is_random and self.data is not None else 0
+
+    def _require_enough_for(self, names: tuple[str, ...]) -> None:  # noqa: B027 (most serve all)
+        """Refuse to estimate these parameters, if they are too many."""
+
+    def _require_density(self) -> None:  # noqa: B027 (most are one)
+        """Refuse to be sampled, if something must be estimated first."""
+
+    @property
+    def _approximation(self) -> str | None:
+        """Why chains that follow this do not have the exact posterior as their target."""
+        return None
+
+    @property
     @abc.abstractmethod
     def _series(self) -> list[bytes]:
         """What this is a density of. Marginal likelihoods are comparable only if it is equal."""
@@ -55,6 +74,22 @@ class Criterion(abc.ABC):
 
     def _vector(self, params: Params | None) -> Array:
         return self.model._vector_of(self._values(params))
+
+    def _rows(self, params: Params | None) -> tuple[np.ndarray, tuple[int, ...]]:
+        """A row for each of the values, broadcast together; and their shape."""
+        values = self._values(params)
+        columns = [values[name] for name in self.model._structure.parameters]
+        if is_traced(columns):
+            raise Error("batch cannot run under jit, vmap or grad. Use jax.vmap(likelihood) there.")
+        try:
+            shape = np.broadcast_shapes(*{getattr(column, "shape", ()) for column in columns})
+        except ValueError:
+            shapes = ", ".join(f"{n} {np.shape(v)}" for n, v in values.items() if np.ndim(v))
+            raise ModelError(f"The parameters' shapes do not match: {shapes}.") from None
+        table = np.empty((*shape, len(columns) + self._is_random))
+        for i, column in enumerate(columns):
+            table[..., i] = column
+        return table.reshape(math.prod(shape), table.shape[-1]), shape
 
     @abc.abstractmethod
     def _inputs(self, key: Key = 0) -> Any:

@@ -29,6 +29,7 @@ class Evaluation(NamedTuple):
     # Four rows by grid state: the filtered mean's extremes, then the bounds. Empty without a grid.
     ranges: Any
     # Two rows by period: the effective sample, and the undefined share. Empty without particles.
+    # For moment conditions, one column: how much of their start the simulations keep.
     health: Any
 
 

@@ -34,14 +34,21 @@ class Slope(NamedTuple):
     contributions: Array
 
 
+def placed(values: Array, positions: tuple[int, ...], row: Array) -> Array:
+    """The row with these values at these positions. Any further values go at its end."""
+    given = dict(zip(positions, values, strict=False))
+    return stack([*(given.get(i, own) for i, own in enumerate(row)), *values[len(positions) :]])
+
+
 def slope(kernel: LikelihoodKernel, active: tuple[int, ...], row: Array, inputs: Inputs) -> Slope:
     """The derivatives by the `active` entries of the row."""
+    if not isinstance(kernel, LikelihoodKernel):  # Another criterion's kernel has its own way.
+        return kernel.slope(active, row, inputs)
     if kernel.filter._is_random:
         raise Error(NO_GRADIENT)
 
     def solve(values: Array) -> tuple[Any, tuple]:
-        given = dict(zip(active, values, strict=True))
-        theta = stack([given.get(i, own) for i, own in enumerate(row)])
+        theta = placed(values, active, row)
         parts = eqx.partition(kernel.source.solve(theta, inputs.source), eqx.is_inexact_array)
         return parts[0], parts
 

@@ -1,7 +1,6 @@
 """The likelihood as users see it."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -320,24 +319,12 @@ class Likelihood(Criterion):
         return states * getattr(self.solver, "order", 1)
 
     def _evaluate_many(self, params: Params | None, key: Key) -> Evaluation:
-        values = self._values(params)
-        columns = [values[name] for name in self.model._structure.parameters]
-        if is_traced(columns):
-            raise Error("batch cannot run under jit, vmap or grad. Use jax.vmap(likelihood) there.")
-        try:
-            shape = np.broadcast_shapes(*{getattr(column, "shape", ()) for column in columns})
-        except ValueError:
-            shapes = ", ".join(f"{n} {np.shape(v)}" for n, v in values.items() if np.ndim(v))
-            raise ModelError(f"The parameters' shapes do not match: {shapes}.") from None
-        count = math.prod(shape)
+        rows, shape = self._rows(params)
+        count = len(rows)
         if count == 0:
             return Evaluation(
                 np.empty(shape), np.empty(shape, np.int32), np.empty(0), np.empty((0, 2, 0))
             )
-        table = np.empty((*shape, len(columns) + self.filter._is_random))
-        for i, column in enumerate(columns):
-            table[..., i] = column
-        rows = table.reshape(count, -1)
         if self.filter._is_random:
             rows[:, -1] = 0 if self.filter._has_fixed_numbers else np.arange(count)
         result = self._runner(self._kernel, self._inputs(key), count)(rows)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdsge.errors import Error
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
-from jaxdsge.inference.gradient import NO_GRADIENT, compiled_slope, differentiable
+from jaxdsge.inference.gradient import NO_GRADIENT, compiled_slope, differentiable, placed
 from jaxdsge.inference.target import Densities, Slopes
 from jaxdsge.model.priors import Prior
 from jaxdsge.numerics.batching import BatchRunner
@@ -43,8 +43,7 @@ class ObjectiveKernel:
 
     def row(self, values: Array, base: Array) -> Array:
         """For a particle filter, `values` ends in the random stream, and so does the row."""
-        given, count = dict(zip(self.positions, values, strict=False)), len(self.positions)
-        return stack([*(given.get(i, own) for i, own in enumerate(base)), *values[count:]])
+        return placed(values, self.positions, base)
 
     def log_posterior(self, values: Array, shared: Shared) -> Array:
         """For JAX to differentiate."""
@@ -93,6 +92,7 @@ class Objective:
         key: Key,
         batch: int = 32,
     ):
+        likelihood._require_enough_for(names)
         model = likelihood.model
         positions = tuple(map(model._structure.parameters.index, names))
         self.kernel = ObjectiveKernel(
@@ -121,9 +121,8 @@ class Objective:
         """The details at one vector, by whichever kernel is compiled already."""
         if "_value_runner" not in vars(self) and self.is_smooth:
             return jax.tree.map(lambda rows: rows[0], self._slope_runner(values[None])[1])
-        result, data = self._run(values[None])[0], self._likelihood.data
-        periods = 0 if self.is_smooth or data is None else len(data)
-        ranges, health = np.split(result[2:], [len(result) - 2 - 2 * periods])
+        result, width = self._run(values[None])[0], self._likelihood._health_width
+        ranges, health = np.split(result[2:], [len(result) - 2 - 2 * width])
         return Evaluation(result[0], result[1], ranges.reshape(4, -1), health.reshape(2, -1))
 
     def _run(self, values: np.ndarray, streams: np.ndarray | None = None) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxdsge.inference.suitability import facts_of, volatility_states
 from jaxdsge.inference.user_space import Builder, StateSpace, UserSource
 from jaxdsge.model.model import Model, Params
 from jaxdsge.numerics.affine import is_affine
-from jaxdsge.numerics.distributions import all_normal
+from jaxdsge.numerics.distributions import Distribution, all_normal
 from jaxdsge.numerics.skewed import Skewed
 from jaxdsge.readers.observations import Data, as_table, observations
 from jaxdsge.runtime import concretely, is_traced
@@ -114,15 +114,15 @@ def model_problem(
     theta = model._vector_of(base)
     facts = facts_of(model, base, solver._is_linear)
     kind, given = checked_init(init, given_states(structure))
-    skewness = getattr(solver, "skewness", None) or {}
-    distributions = tuple(
-        Skewed(skewness[name]) if skewness.get(name) else own
-        for name, own in zip(model.shocks, structure.distributions_of(model.shocks), strict=True)
-    )
-    source = ModelSource(structure, solver, kind, bool(prefilter), distributions)
+    source = ModelSource(structure, solver, kind, bool(prefilter), shock_laws(model, solver))
     shared = ModelInputs(set_up(model, solver, theta), given)
     table = table - table.mean() if prefilter else table
     return Problem(model, solver, table, base, source, shared, facts)
+
+
+def shock_laws(model: Model, solver: Solver) -> tuple[Distribution, ...]:
+    skewness, laws = getattr(solver, "skewness", None) or {}, model.distributions
+    return tuple(Skewed(skewness[e]) if skewness.get(e) else laws[e] for e in model.shocks)
 
 
 def space_problem(space: StateSpace | Builder, data: Any, params: Params | None) -> Problem:

@@ -61,8 +61,8 @@ def compare(
     for label in labels[1:]:
         if runs[label]._run.subject.data_id != runs[labels[0]]._run.subject.data_id:
             raise DataError(
-                f"'{labels[0]}' and '{label}' were estimated on different data, "
-                "so their marginal likelihoods cannot be compared."
+                f"'{labels[0]}' and '{label}' were estimated on different data, or on different "
+                "moments of them, so their marginal likelihoods cannot be compared."
             )
     prior = dict.fromkeys(labels, 1.0) if prior is None else prior
     if set(prior) != set(labels) or not all(0 < weight < np.inf for weight in prior.values()):

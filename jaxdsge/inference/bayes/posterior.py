@@ -56,7 +56,7 @@ class Posterior(ParameterDraws, Exports):
         status_counts: What became of the proposals after burn-in, by `Status`.
         divergences: From `NUTS`, how many trajectories of each chain diverged. Otherwise None.
         finished: Whether it has all the draws that were asked for.
-        approximation: Why a particle filter's chains do not follow the exact posterior, or None.
+        approximation: Why the chains do not follow the exact posterior, or None.
     """
 
     def __init__(self, run: Run):

@@ -192,9 +192,9 @@ def data_id(likelihood: Criterion) -> str:
 
 
 def _approximation(likelihood: Criterion) -> str | None:
-    """Why a particle filter's chains do not have the exact posterior as their target."""
+    """Why the chains do not have the exact posterior as their target."""
     if not (isinstance(likelihood, Likelihood) and likelihood._is_random):
-        return None
+        return likelihood._approximation
     reasons = {
         "the particle filter's random numbers are fixed": likelihood._has_fixed_numbers,
         "the filter's backup rule biases the likelihood": getattr(likelihood.filter, "backup", 0),

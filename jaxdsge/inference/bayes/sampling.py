@@ -109,6 +109,7 @@ def load_results(path: PathLike, *, likelihood: Criterion | None = None) -> Post
 def checked_request(likelihood: object, sampler: Sampler | None, draws: int) -> Sampler:
     if not isinstance(likelihood, Criterion):
         raise Error(f"sample takes a jd.Likelihood, not {likelihood!r}.")
+    likelihood._require_density()
     sampler = ParallelMH() if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")

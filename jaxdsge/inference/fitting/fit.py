@@ -85,17 +85,11 @@ class Fit(Exports):
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """By "sandwich", "hessian" or "outer_product". The default is that of `stderr`."""
-        kinds = _KINDS[1:2] if self._is_mode else _KINDS
+        kinds = self._kinds
         kind = kinds[0] if kind is None else kind
         if kind not in kinds:
             raise Error(f"This fit has no covariance of kind {kind!r}.{suggestion(kind, kinds)}")
-        shape, names = self._peak.shape, list(self.params)
-        if shape is None or not self.converged:
-            return pd.DataFrame(np.nan, names, names)
-        known = ~self._peak.on_bound & ~shape.parts[:, ~shape.firm].any(axis=1)
-        return pd.DataFrame(
-            np.where(known & known[:, None], shape.covariance(kind), np.nan), names, names
-        )
+        return pd.DataFrame(self._covariance(kind), list(self.params), list(self.params))
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter, with each kind of standard error."""
@@ -103,9 +97,7 @@ class Fit(Exports):
         notes = [
             "on a bound" if n in self.on_bound else "flat" if n in flat else "" for n in self.params
         ]
-        errors = {
-            f"se {kind}": self._errors(kind) for kind in (_KINDS[1:2] if self._is_mode else _KINDS)
-        }
+        errors = {f"se {kind}": self._errors(kind) for kind in self._shown_kinds}
         columns = {
             "mode" if self._is_mode else "estimate": self._peak.values,
             **errors,
@@ -145,6 +137,21 @@ class Fit(Exports):
     def _what(self) -> str:
         return "log posterior" if self._is_mode else "log-likelihood"
 
+    @property
+    def _kinds(self) -> tuple[str, ...]:
+        return _KINDS[1:2] if self._is_mode else _KINDS
+
+    @property
+    def _shown_kinds(self) -> tuple[str, ...]:
+        return self._kinds
+
+    def _covariance(self, kind: str) -> np.ndarray:
+        shape = self._peak.shape
+        if shape is None or not self.converged:
+            return np.full((len(self.params),) * 2, np.nan)
+        known = ~self._peak.on_bound & ~shape.parts[:, ~shape.firm].any(axis=1)
+        return np.where(known & known[:, None], shape.covariance(kind), np.nan)
+
     def _for_matlab(self) -> dict:
         return {"params": self.params, "value": self.value, "covariance": self.covariance().values}
 
@@ -177,9 +184,12 @@ class Fit(Exports):
                 f"{', '.join(self.on_bound)} ended on a bound, where no standard error holds. "
                 "Those of the others take this as known."
             )
+        self._warn_about_flatness()
+        self.likelihood._warn(self._objective.evaluation(self._peak.values), " at the estimate")
+
+    def _warn_about_flatness(self) -> None:
         if self.flat:
             warn(
                 f"The {self._what} is flat along {'; and along '.join(map(', '.join, self.flat))}. "
                 "These are not identified: other values fit as well. They get no standard error."
             )
-        self.likelihood._warn(self._objective.evaluation(self._peak.values), " at the estimate")

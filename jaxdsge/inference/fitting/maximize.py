@@ -1,6 +1,7 @@
 """`maximize` and `find_mode`."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from jaxdsge.inference.fitting.curvature import Curvature, curvature
 from jaxdsge.inference.fitting.fit import Fit, Peak
 from jaxdsge.inference.fitting.lbfgs import LBFGS
 from jaxdsge.inference.fitting.optimizer import Optimizer, Summit
-from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.moments.fit import MomentFit
+from jaxdsge.inference.moments.matching import Matching
 from jaxdsge.inference.objective import Objective
 from jaxdsge.model.model import Params
 from jaxdsge.numerics.keys import Key, as_generator
@@ -25,7 +27,7 @@ _MOST_HESSIANS, _NEWTON_STEPS = 6, 4
 
 
 def maximize(
-    likelihood: Likelihood,
+    likelihood: Criterion,
     optimizer: Optimizer | None = None,
     *,
     parameters: Sequence[str] | None = None,
@@ -37,7 +39,8 @@ def maximize(
     """The maximum likelihood estimate; with a Gaussian filter on a nonlinear model, the quasi one.
 
     Args:
-        likelihood: A particle filter keeps the random numbers of `key` throughout.
+        likelihood: Or moment conditions, such as `jd.GMM`. A particle filter keeps the random
+            numbers of `key` throughout.
         optimizer: By default `LBFGS()`, but `CMAES()` for a particle filter.
         parameters: Which to estimate. By default those that the model file marks.
         bounds: `{name: (lower, upper)}`, over the priors' supports. None is no bound.
@@ -88,7 +91,8 @@ def _fit(
     require_count("starts", starts, 1)
     given = start.params if isinstance(start, Fit) else start
     box, first = estimated.box_and_start(likelihood, names, bounds, given)
-    objective, generator = Objective(likelihood, names, with_prior, key), as_generator(key)
+    rough = likelihood._first_step() if isinstance(likelihood, Matching) else None
+    objective, generator = Objective(rough or likelihood, names, with_prior, key), as_generator(key)
     evaluate = objective.slopes if optimizer._uses_gradients else objective
 
     own, status, *_ = evaluate(first[None])
@@ -111,10 +115,23 @@ def _fit(
         )
 
     summits = optimizer._run(objective, box, np.array(chosen), generator)
-    peak = _examined(objective, box, max(summits, key=lambda summit: summit.height))
-    fit = Fit(likelihood, optimizer, objective, names, box, with_prior, peak, summits)
+    first_step = None
+    if rough is not None:
+        chosen[0] = _highest(summits).values
+        first_step = dict(zip(names, chosen[0].tolist(), strict=True))
+        likelihood = cast(Matching, likelihood)._second_step(first_step)
+        objective = Objective(likelihood, names, with_prior, key)
+        summits = optimizer._run(objective, box, np.array(chosen), generator)
+    peak = _examined(objective, box, _highest(summits))
+    parts = likelihood, optimizer, objective, names, box, with_prior, peak, summits
+    matches = isinstance(likelihood, Matching)
+    fit = MomentFit(*parts, first_step=first_step) if matches else Fit(*parts)
     fit._warn()
     return fit
+
+
+def _highest(summits: list[Summit]) -> Summit:
+    return max(summits, key=lambda summit: summit.height)
 
 
 def _reason(status: Status) -> str:

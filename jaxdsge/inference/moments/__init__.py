@@ -1,0 +1,1 @@
+"""Estimation by matching statistics of the data with those of the model."""
