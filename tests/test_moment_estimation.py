@@ -140,6 +140,13 @@ def test_the_j_test_rejects_a_wrong_model_and_new_data_compile_nothing(fit):
     assert np.isnan(errors(wrong)).tolist() == [False, False, False, True]
 
 
+def test_a_model_that_cannot_reach_the_moments_says_so(gmm):
+    with pytest.warns(jd.ResultWarning, match="mu ended on a bound"):
+        own = jd.maximize(gmm, parameters=["mu"], bounds={"mu": (0, 0.5)})
+    assert own.j_test.degrees_of_freedom == 6 and own.j_test.p_value < 1e-6
+    assert own.moments.to_frame()["t"]["mean(Y)"] > 10
+
+
 def test_a_fit_shows_itself(fit, gmm):
     assert "J = " in repr(fit) and "HAC with 8 lags" in repr(fit)
     for shown in (fit, fit.moments, gmm):
@@ -159,7 +166,7 @@ def test_failed_vectors_have_a_status_and_no_nan(gmm):
     slope = jax.jit(jax.value_and_grad(lambda rho: gmm({"rho": rho})))
     assert slope(1.5) == (-np.inf, 0.0)
     differences = (gmm({"rho": 0.5 + 1e-6}) - gmm({"rho": 0.5 - 1e-6})) / 2e-6
-    assert slope(0.5)[1] == pytest.approx(differences, rel=1e-6)
+    assert slope(0.5)[1] == pytest.approx(float(differences), rel=1e-6)
 
 
 def test_a_rank_deficient_jacobian_names_the_parameters():
@@ -209,18 +216,23 @@ def known_posterior(measured):
 @pytest.mark.parametrize(
     "sampler",
     [
-        jd.ParallelMH(),
         jd.NUTS(),
         *(
             pytest.param(kind(), marks=pytest.mark.thorough)
-            for kind in (jd.RandomWalkMH, jd.IndependenceMH, jd.PrefetchingMH, jd.SMC)
+            for kind in (
+                jd.ParallelMH,
+                jd.RandomWalkMH,
+                jd.IndependenceMH,
+                jd.PrefetchingMH,
+                jd.SMC,
+            )
         ),
     ],
     ids=lambda sampler: type(sampler).__name__,
 )
 def test_samplers_find_the_limited_information_posterior(gmm, measured, sampler):
     mean, sd, evidence = known_posterior(measured)
-    posterior = jd.sample(gmm, sampler, draws=400 if sampler == jd.ParallelMH() else 2_000)
+    posterior = jd.sample(gmm, sampler, draws=400 if sampler == jd.NUTS() else 2_000)
     draws, noise = posterior.draws["mu"], 4 / np.sqrt(posterior.ess["mu"])
     assert draws.mean() == pytest.approx(mean, abs=noise * sd)
     assert draws.std() == pytest.approx(sd, rel=noise)
@@ -236,20 +248,24 @@ def test_a_run_on_moments_is_saved_resumed_and_compared_only_with_its_like(gmm, 
     def again(data=DATA, **options):
         return jd.GMM(MODEL, data, MOMENTS, **{"hac_lags": 8} | options)
 
-    path, posterior = tmp_path / "run", jd.sample(gmm, draws=300)
+    def sampled(conditions, draws=150):
+        return jd.sample(conditions, jd.ParallelMH(burn_in=100), draws, start=mode)
+
+    mode = jd.find_mode(gmm)
+    path, posterior = tmp_path / "run", sampled(gmm)
     posterior.save(path)
     loaded = jd.load_results(path)
     pd.testing.assert_frame_equal(loaded.summary(), posterior.summary())
     with pytest.raises(jd.Error, match=r"moment conditions.*likelihood="):
-        jd.resume(path, 320)
+        jd.resume(path, 160)
     with pytest.raises(jd.Error, match="not the likelihood and prior that were sampled"):
-        jd.resume(path, 320, likelihood=again(params={"rho": 0.5}))
-    resumed, unbroken = jd.resume(path, 320, likelihood=again()), jd.sample(gmm, draws=320)
+        jd.resume(path, 160, likelihood=again(params={"rho": 0.5}))
+    resumed, unbroken = jd.resume(path, 160, likelihood=again()), sampled(gmm, 160)
     np.testing.assert_array_equal(resumed.draws["mu"], unbroken.draws["mu"])
 
-    rival = jd.sample(again(params={"rho": 0.3}), draws=300)
+    rival = sampled(again(params={"rho": 0.3}))
     assert jd.compare({"true": path, "rival": rival})["probability"]["true"] > 0.99
-    diagonal = jd.sample(again(weighting="diagonal"), draws=300)
+    diagonal = sampled(again(weighting="diagonal"))
     assert "APPROXIMATE" in repr(diagonal)
     with pytest.raises(jd.DataError, match="different moments"):
         jd.compare({"true": path, "other": diagonal})

@@ -170,6 +170,7 @@ def test_bad_options_are_refused(options, message):
     [
         ({"auxiliary": jd.VAR}, "must be like jd.VAR"),
         ({"auxiliary": lambda series: np.median(np.asarray(series["y"]))}, "jax.numpy"),
+        ({"auxiliary": lambda series: series["Y"]}, "asks for 'Y', but sees only y, lambda"),
         ({"auxiliary": lambda series: "mean"}, "must give an array"),
         ({"auxiliary": lambda series: series["y"].mean(), "covariance": "hac"}, "no HAC"),
         ({"auxiliary": lambda series: series["y"].mean(), "data": DATA.shift()}, "missing values"),

@@ -63,7 +63,7 @@ class Subject:
         if not isinstance(likelihood, Criterion):
             raise Error(f"likelihood must be a jd.Likelihood, not {likelihood!r}.")
         if data_id(likelihood) != self.data_id:
-            raise DataError("This likelihood has other data than the one that was sampled.")
+            raise DataError("This likelihood has other data or moments than the one sampled.")
         if set(likelihood.model.estimated) != set(self.parameters):
             raise Error(
                 f"This likelihood must estimate the same parameters: {', '.join(self.parameters)}."

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from jaxdsge.inference.fitting.curvature import Curvature
 from jaxdsge.inference.moments import weights
@@ -54,7 +54,7 @@ def j_test(gaps: np.ndarray, covariance: np.ndarray | None, spanned: np.ndarray)
     if covariance is None or weights.dependent(covariance).any():
         return JTest(np.nan, freedom, np.nan)
     root = weights.inverse_root(covariance)
-    left_over = linalg.qr(root @ spanned)[0][:, spanned.shape[1] :].T @ root @ gaps
+    left_over = np.linalg.qr(root @ spanned, "complete")[0][:, spanned.shape[1] :].T @ root @ gaps
     statistic = float(left_over @ left_over)
     return JTest(
         statistic, freedom, float(special.chdtrc(freedom, statistic)) if freedom else np.nan

@@ -168,7 +168,7 @@ class Matching(Criterion):
         exact = self._inflation * self._root @ self._covariance @ self._root.T
         if self._knows_correlations and np.allclose(exact, np.eye(len(exact)), atol=1e-3):
             return None
-        return "the weights are not the statistics' inverse covariance, so the spread is not theirs"
+        return "the weights are not the moments' inverse covariance, so the intervals may mislead"
 
     @property
     def _health_width(self) -> int:

@@ -145,6 +145,11 @@ class Own(Statistic):
                 "The auxiliary statistic must be written with jax.numpy, with no NumPy, pandas or "
                 f"'if' on its series. {str(problem).splitlines()[0]}"
             ) from problem
+        except KeyError as problem:
+            raise Error(
+                f"The auxiliary statistic asks for {problem}, but sees only "
+                f"{', '.join(self.series)}. Name its variables with series=."
+            ) from problem
         return tuple(
             Label(f"{name}{list(place) if place else ''}")
             for name, shape in shapes.items()
