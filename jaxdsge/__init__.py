@@ -52,7 +52,8 @@ from jaxdsge.readers.data import read_data
 from jaxdsge.readers.model_file import load, parse
 from jaxdsge.solvers.perturbation import Perturbation
 from jaxdsge.solvers.smolyak import Smolyak, Tensor
-from jaxdsge.solvers.solution import Solution, solve
+from jaxdsge.solvers.solution import Solution
+from jaxdsge.solvers.solve import solve
 from jaxdsge.status import Status
 
 __version__ = "0.1.0"

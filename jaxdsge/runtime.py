@@ -9,11 +9,14 @@ import jax
 
 from jaxdsge.errors import Error
 
+# Compiles a whole loop into one kernel.
+_ONE_KERNEL = "xla_cpu_small_while_loop_byte_threshold=100000000"
+# LLVM would write out a loop over a chunk of 16 or 32 vectors, and then not vectorise it.
+_NO_UNROLLING = ",-unroll-full-max-count=15" if jax.__version_info__[:2] <= (0, 10) else ""
 # XLA aborts the process on a flag that it does not know, so each is set only on the JAX releases
 # where it was tried. Flag: its value, and the newest such release.
 _XLA_FLAGS = {
-    # Compiles a whole loop into one kernel.
-    "--xla_backend_extra_options": ("xla_cpu_small_while_loop_byte_threshold=100000000", (0, 12)),
+    "--xla_backend_extra_options": (_ONE_KERNEL + _NO_UNROLLING, (0, 12)),
     "--xla_cpu_prefer_vector_width": ("512", (0, 12)),
     # Otherwise a device that waits 40 s for another, as on a very large grid, ends the process.
     "--xla_cpu_collective_call_terminate_timeout_seconds": ("86400", (0, 12)),
@@ -25,7 +28,7 @@ _XLA_FLAGS = {
 
 def configure() -> None:
     jax.config.update("jax_enable_x64", True)
-    if os.environ.get("JAXDSGE_CONFIGURE") == "0":
+    if not _may_configure():
         return
     _keep_compiled_code()
     _use_every_core()
@@ -36,6 +39,13 @@ def configure() -> None:
         if flag not in given and jax.__version_info__[:2] <= newest
     ]
     os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
+
+
+def cache_folder() -> Path | None:
+    """Where JAX keeps compiled code, if that is a local folder that we may write in too."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    allowed = _may_configure() and jax.config.values["jax_enable_compilation_cache"]
+    return Path(folder) if allowed and folder and "://" not in str(folder) else None
 
 
 def is_traced(tree: Any) -> bool:
@@ -62,6 +72,10 @@ def _constant() -> int:
 def require_float64() -> None:
     if not jax.config.read("jax_enable_x64"):
         raise Error("jaxdsge needs float64, but jax_enable_x64 was switched off after its import.")
+
+
+def _may_configure() -> bool:
+    return os.environ.get("JAXDSGE_CONFIGURE") != "0"
 
 
 def _keep_compiled_code() -> None:

@@ -109,7 +109,7 @@ def test_lyapunov_matches_scipy_and_refuses_a_unit_root():
 def test_logarithm_matches_the_c_library():
     x = np.concatenate([np.geomspace(1e-300, 1e300, 20_001), 1 + RANDOM.normal(0, 1e-9, 1000)])
     x = np.concatenate([x, RANDOM.uniform(0.5, 2, 20_000)])
-    np.testing.assert_array_max_ulp(np.asarray(log(x)), np.log(x), 2)
+    np.testing.assert_array_max_ulp(np.asarray(jax.jit(log)(x)), np.log(x), 2)
     edges = np.array([0.0, -1.0, np.inf, -np.inf, np.nan, 1.0])
-    np.testing.assert_array_equal(log(edges), [-np.inf, np.nan, np.inf, np.nan, np.nan, 0])
+    np.testing.assert_array_equal(jax.jit(log)(edges), [-np.inf, np.nan, np.inf, np.nan, np.nan, 0])
     assert jax.grad(jax.grad(log))(2.0) == -0.25

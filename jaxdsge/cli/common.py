@@ -12,7 +12,7 @@ from jaxdsge import examples
 from jaxdsge.readers.dynare import macro_values
 from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.projection import Projection
-from jaxdsge.solvers.solution import default_solver
+from jaxdsge.solvers.solve import default_solver
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

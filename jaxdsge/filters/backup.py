@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import special
 
-from jaxdsge.numerics.linalg import stack
 from jaxdsge.numerics.logarithm import log
+from jaxdsge.numerics.stacking import stack
 
 _SHARE = 0.1
 

@@ -13,8 +13,8 @@ from jaxdsge.filters.square_root import Root
 from jaxdsge.filters.state_space import Channel
 from jaxdsge.filters.swarm import Proposal
 from jaxdsge.numerics.entries import apply_by_entry
-from jaxdsge.numerics.linalg import stack
 from jaxdsge.numerics.logarithm import log
+from jaxdsge.numerics.stacking import stack
 from jaxdsge.numerics.triangular import standardised
 
 _DEGREES_OF_FREEDOM = 10

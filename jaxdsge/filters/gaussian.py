@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed
 from jaxdsge.filters.gaussian_smoother import smooth
 from jaxdsge.filters.square_root import Linearised, Update
 from jaxdsge.filters.state_space import Channel, Space
+from jaxdsge.numerics.entries import scan_by_entry
 from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.status import Status, first_problem, unless
 
@@ -74,7 +75,7 @@ class GaussianFilter(Filter):
         no, far = jnp.asarray(False), jnp.full_like(space.watched(space.initial.mean), jnp.inf)
         belief, scale = self._belief(space.initial), jnp.zeros(observations.shape[1])
         first = _Running(belief, scale, jnp.asarray(0.0), no, no, far, -far)
-        end, (watched, terms, states) = lax.scan(
+        end, (watched, terms, states) = scan_by_entry(
             step, first, (jnp.arange(len(observations)), observations)
         )
         status = first_problem(

@@ -17,7 +17,8 @@ from jaxdsge.filters.square_root import Root
 from jaxdsge.filters.swarm import Proposal
 from jaxdsge.numerics.distributions import Normal
 from jaxdsge.numerics.entries import apply_by_entry
-from jaxdsge.numerics.linalg import diagonal, stack
+from jaxdsge.numerics.linalg import diagonal
+from jaxdsge.numerics.stacking import stack
 from jaxdsge.numerics.triangular import standardised, triangular
 
 _KNOTS = np.linspace(-12, 12, 961)

@@ -19,8 +19,9 @@ from jaxdsge.numerics.gaussian import (
     transformed,
     with_noise,
 )
-from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky, stack
+from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky
 from jaxdsge.numerics.quadrature import Rule
+from jaxdsge.numerics.stacking import stack, unstack
 
 
 class Moments(NamedTuple):
@@ -75,7 +76,7 @@ class QuadratureFilter(MomentFilter):
 
         def function(point: Array) -> Array:
             value = spread.function(point)
-            return stack([*value, *list(point)[spread.noises :]]) if joint else value
+            return stack(unstack(value) + unstack(point)[spread.noises :]) if joint else value
 
         rule = self._rule(spread.dimension)
         moments = transformed(function, spread.mean, spread.factor, rule, self._centre_weight)

@@ -5,6 +5,7 @@ fewer shocks than states. A shock of another distribution is a function of its n
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -17,7 +18,8 @@ from jaxdsge.filters.state_space import Channel, Space
 from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.distributions import Distribution, Normal, all_normal, from_normal
 from jaxdsge.numerics.entries import apply_by_entry
-from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky, stack
+from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky
+from jaxdsge.numerics.stacking import stack, unstack
 from jaxdsge.numerics.triangular import standardised
 
 _NEWTON_STEPS, _SOLVED = 30, 1e-9
@@ -56,7 +58,7 @@ class Motion:
         if self._impact is None:
             return self.transition.function(seed, self.shock(draw))
         moves = apply_by_entry(self._impact, from_normal(self.transition.distributions, draw))
-        return stack([own + move for own, move in zip(seed, moves, strict=True)])
+        return stack(list(map(operator.add, unstack(seed), unstack(moves))))
 
     def expected(self, seed: Array, draw: Array) -> Array:
         """The observables, without their errors."""
@@ -105,18 +107,17 @@ class Motion:
 
         def of_state(state: Array) -> Array:
             errors, log_slope = self._errors(state, values, seen)
-            scaled = zip(
-                self.space.error_distributions, apply_by_entry(whiten, errors), seen, strict=True
-            )
+            whitened = unstack(apply_by_entry(whiten, errors))
+            scaled = zip(self.space.error_distributions, whitened, seen, strict=True)
             terms = (jnp.where(on, law._log_density(error), 0.0) for law, error, on in scaled)
-            return sum(terms, -constant - log_slope) + 0 * sum(errors)
+            return sum(terms, -constant - log_slope) + 0 * sum(unstack(errors))
 
         return of_state
 
     def _errors(self, state: Array, values: Array, seen: Array) -> tuple[Array, Array | float]:
         """The errors that explain the data, and the log of the data's slope in them."""
         if self.measurement.additive:
-            pairs = zip(values, self.measurement.quiet(state), strict=True)
+            pairs = zip(values, unstack(self.measurement.quiet(state)), strict=True)
             return stack([value - own for value, own in pairs]), 0.0
 
         def gap_and_slope(errors: Array) -> tuple[Array, Array]:

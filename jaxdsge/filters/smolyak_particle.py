@@ -22,11 +22,11 @@ from jaxdsge.numerics.linalg import (
     diagonal,
     lower_triangle,
     semidefinite_cholesky,
-    stack,
     symmetric,
 )
 from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.quadrature import require_level, sparse_normal_rule
+from jaxdsge.numerics.stacking import stack
 
 _Draws = tuple[list[Array], Triangle]  # a mean and a lower factor, by single entries
 

@@ -18,8 +18,8 @@ from jaxdsge.filters.resampling import evenly
 from jaxdsge.filters.square_root import Root
 from jaxdsge.numerics.chunks import in_blocks
 from jaxdsge.numerics.entries import apply_by_entry
-from jaxdsge.numerics.linalg import stack
 from jaxdsge.numerics.normals import normals
+from jaxdsge.numerics.stacking import stack, unstack
 
 # (seed, memo, standard normals) -> the draw, and the log of its density over the proposal's.
 Draw = Callable[[Any, Any, Array], tuple[Array, Array | float]]
@@ -76,7 +76,8 @@ def start(motion: Motion, draw: Draw, count: int, key: Array) -> tuple[Swarm, Ar
     def one(normal: list[Array]) -> tuple[list[Array], list[Array], Array]:
         drawn, log_ratio = draw(None, None, stack(normal))
         state = initial.mean + apply_by_entry(initial.factor, drawn)
-        return list(state), list(motion.first_seed(state)), jnp.asarray(log_ratio - math.log(count))
+        seed = motion.first_seed(state)
+        return unstack(state), unstack(seed), jnp.asarray(log_ratio - math.log(count))
 
     def block(number: Array, first: Array, size: int) -> tuple:
         drawn = normals(jax.random.fold_in(key, number), len(initial.mean), size)
@@ -112,11 +113,11 @@ def step(
         seed = stack(entries)
         draw, log_ratio = proposal.draw(seed, memo, stack(normal))
         state = motion.advance(seed, draw)
-        gain = 0 * sum(state, jnp.asarray(0.0))  # NaN if the state is
+        gain = 0 * sum(unstack(state), jnp.asarray(0.0))  # NaN if the state is
         if proposal.corrected:
             gain += log_density(state) + log_ratio - (0.0 if guess is None else guess)
-        defined = [jnp.where(jnp.isfinite(entry), entry, 0.0) for entry in state]
-        return defined, list(motion.seed(state)), list(motion.shock(draw)), gain
+        defined = [jnp.where(jnp.isfinite(entry), entry, 0.0) for entry in unstack(state)]
+        return defined, unstack(motion.seed(state)), unstack(motion.shock(draw)), gain
 
     def block(number: Array, first: Array, size: int) -> tuple:
         chosen = lax.dynamic_slice_in_dim(ancestors, first, size)

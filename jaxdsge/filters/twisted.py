@@ -24,8 +24,8 @@ from jaxdsge.filters.square_root import Root
 from jaxdsge.filters.state_space import Space
 from jaxdsge.filters.swarm import Proposal
 from jaxdsge.numerics.entries import times
-from jaxdsge.numerics.linalg import stack
 from jaxdsge.numerics.newton import with_jacobian
+from jaxdsge.numerics.stacking import stack
 from jaxdsge.numerics.triangular import standardised
 from jaxdsge.status import first_problem
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxdsge.filters.filter import Filter, Filtered
 from jaxdsge.filters.state_space import Space
 from jaxdsge.inference.source import Source
+from jaxdsge.numerics.traces import storable
 from jaxdsge.status import Status, first_problem
 
 
@@ -21,6 +22,7 @@ class Inputs(NamedTuple):
     key: Any = None  # the key's data, for a particle filter
 
 
+@storable
 class Evaluation(NamedTuple):
     """Arrays of JAX or, from a batch, of NumPy."""
 

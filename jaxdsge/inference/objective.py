@@ -17,12 +17,14 @@ from jaxdsge.inference.target import Densities, Slopes
 from jaxdsge.model.priors import Prior
 from jaxdsge.numerics.batching import BatchRunner
 from jaxdsge.numerics.keys import Key
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.numerics.stacking import stack
+from jaxdsge.numerics.traces import storable
 from jaxdsge.status import Status
 
 Shared = tuple[Array, Inputs]  # every parameter's base value, and the likelihood's inputs
 
 
+@storable
 class _Both(NamedTuple):
     """The likelihood's part and the priors', so that one compilation serves with or without."""
 

@@ -26,7 +26,7 @@ from jaxdsge.runtime import concretely, is_traced
 from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.kernel import set_up
 from jaxdsge.solvers.perturbation import Perturbation
-from jaxdsge.solvers.solution import default_solver
+from jaxdsge.solvers.solve import default_solver
 
 
 class Problem(NamedTuple):

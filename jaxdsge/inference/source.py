@@ -1,6 +1,7 @@
 """Where a likelihood gets the space for each parameter vector: here, from a solved model."""
 
 import abc
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from jaxdsge.inference.initial_state import initial_state
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.distributions import Distribution, Normal
 from jaxdsge.numerics.gaussian import Gaussian
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.numerics.stacking import stack, unstack
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.kernel import Setup, solve_vector
 from jaxdsge.solvers.monomials import along_batch
@@ -82,11 +83,11 @@ class ModelSource(Source):
         def with_errors(measurement: Callable[[Array], Array]) -> Callable[[Array, Array], Array]:
             def function(state: Array, error: Array) -> Array:
                 shifts = error if constant is None else error - constant
-                return stack([a + b for a, b in zip(measurement(state), shifts, strict=True)])
+                return stack(list(map(operator.add, unstack(measurement(state)), unstack(shifts))))
 
             return function
 
-        fast = along_batch(solved) if isinstance(solved, Local) else solved.along_batch()
+        fast = along_batch(solved) if isinstance(solved, Local) else None
         errors = structure.distributions_of(structure.measurement_errors)
         space = Space(
             Channel(

@@ -14,18 +14,18 @@ from jaxdsge.model import symbols
 from jaxdsge.model.lowered import lowered
 from jaxdsge.model.lowering import Program, evaluate
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky, stack
+from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky
 from jaxdsge.numerics.newton import with_jacobian
+from jaxdsge.numerics.stacking import stack, unstack
 
 
 def constants_of(
     program: Program, structure: Structure, theta: Array, steady: Iterable
 ) -> list[Array]:
     """The program's constants. `steady` holds the states and then the policies."""
-    values = dict(zip(map(symbols.current, structure.parameters), theta, strict=True))
-    values.update(
-        zip(map(symbols.steady, structure.states + structure.policies), steady, strict=True)
-    )
+    values = dict(zip(map(symbols.current, structure.parameters), unstack(theta), strict=True))
+    names = structure.states + structure.policies
+    values.update(zip(map(symbols.steady, names), unstack(steady), strict=True))
     return evaluate(program.constants, values)
 
 
@@ -69,11 +69,11 @@ class Equations(eqx.Module):
             return self._relative_f_of_many(s, x, z, policy_sizes)
         program = lowered(self.structure).sensitivities
         values = self._symbol_values(s=s, x=x, z=z, size=policy_sizes)
-        steady = [*self.steady_states, *self.steady_policies]
+        steady = unstack(self.steady_states) + unstack(self.steady_policies)
         constants = constants_of(program, self.structure, self.theta, steady)
         values.update(zip(program.constants.values(), constants, strict=True))
         terms = (evaluate(group, values) for group in program.groups.values())
-        return stack(list(map(_over_norm, self.f(s, x, z), terms)))
+        return stack(list(map(_over_norm, unstack(self.f(s, x, z)), terms)))
 
     def _relative_f_of_many(self, s: Array, x: Array, z: Array, policy_sizes: Array) -> Array:
         """The same, with the slopes from JAX: symbolic ones take long for many equations."""
@@ -184,7 +184,7 @@ class Equations(eqx.Module):
 
     def _symbol_values(self, **vectors: Array) -> dict:
         arguments = lowered(self.structure).arguments
-        pairs = (zip(arguments[name], vector, strict=True) for name, vector in vectors.items())
+        pairs = (zip(arguments[name], unstack(own), strict=True) for name, own in vectors.items())
         return dict(itertools.chain.from_iterable(pairs))
 
     def _evaluate(self, group: str, **vectors: Array) -> Array:

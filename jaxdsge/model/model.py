@@ -20,7 +20,7 @@ from jaxdsge.model.run_defaults import RunDefaults
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.distributions import Distribution
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.numerics.stacking import stack
 from jaxdsge.runtime import concretely, is_traced, require_float64
 
 Params = Mapping[str, Any]

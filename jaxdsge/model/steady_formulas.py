@@ -10,7 +10,7 @@ from jax import Array
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.structure import SteadyFunction, Structure
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.numerics.stacking import stack
 
 
 def apply_formulas(

@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdsge.numerics import processes
 from jaxdsge.numerics.fingerprint import fingerprint
+from jaxdsge.numerics.traces import remembered
 
 # On a CPU a chunk should stay in cache; an accelerator wants as much work as it can get.
 CPU_CHUNK = 32
@@ -108,11 +109,13 @@ def _packed(results: Any) -> tuple[jax.Array, _Layout]:
 
 @functools.lru_cache(maxsize=64)
 def _compiled(kernel: Kernel, devices: int) -> Kernel:
-    def over_rows(rows: Any, shared: Any) -> Any:
+    def each(rows: Any, shared: Any) -> Any:
         if len(rows) == 1:
-            packed, layout = _packed(kernel(rows[0], shared))
-            return packed[None], layout
-        return jax.vmap(lambda row: _packed(kernel(row, shared)))(rows)
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], kernel(rows[0], shared))
+        return jax.vmap(lambda row: kernel(row, shared))(rows)
+
+    def over_rows(rows: Any, shared: Any) -> Any:
+        return jax.vmap(_packed)(remembered(each, kernel, rows, shared))
 
     return _sharded(over_rows, devices)
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.numerics.elementwise import once
+from jaxdsge.numerics.stacking import stack, unstack
 
 # Up to this many coefficients, the sum is written out and fuses with its neighbours.
 _WRITTEN_OUT_TERMS = 150
@@ -154,21 +155,27 @@ class Interpolant(eqx.Module):
         self, grid: Grid, lower: Array, upper: Array, coefficients: Array, tangents: bool = False
     ):
         self.grid, self.tangents = grid, tangents
-        self.centre = list((lower + upper) / 2)
-        self.inverse_radius = list(2 / (upper - lower))
+        self.centre = unstack((lower + upper) / 2)
+        self.inverse_radius = unstack(2 / (upper - lower))
         written_out = coefficients.size <= _WRITTEN_OUT_TERMS
-        self.coefficients = [list(c) for c in coefficients.T] if written_out else coefficients
+        self.coefficients = list(map(unstack, coefficients.T)) if written_out else coefficients
 
     def __call__(self, point: Array) -> Array:
         if not isinstance(self.coefficients, list):
             return self.basis(point) @ self.coefficients
         terms = self._terms(point)
-        return stack([sum(map(operator.mul, column, terms)) for column in self.coefficients])
+        return stack([once(sum(map(operator.mul, column, terms))) for column in self.coefficients])
 
     def basis(self, point: Array) -> Array:
         if len(self.grid) <= _WRITTEN_OUT_TERMS:
             return stack(self._terms(point))
         return _products(self.grid.degrees, self._scaled(point), self.tangents)
+
+    def basis_along(self, coordinates: list[Array]) -> Array:
+        """The polynomials on a first axis, given each coordinate as an array of one shape."""
+        return jnp.stack(
+            jnp.broadcast_arrays(*self._terms(coordinates), *coordinates)[: len(self.grid)]
+        )
 
     def at_nodes(self, points: Array, moving: tuple[bool, ...]) -> Array:
         """The values at many points that differ only in the `moving` axes.
@@ -198,11 +205,11 @@ class Interpolant(eqx.Module):
     def _scaled(self, points: Array) -> Array:
         return (points - stack(self.centre)) * stack(self.inverse_radius)
 
-    def _in_unit_box(self, point: Array) -> list[Array]:
-        axes = zip(point, self.centre, self.inverse_radius, strict=True)
+    def _in_unit_box(self, point: Array | list[Array]) -> list[Array]:
+        axes = zip(unstack(point), self.centre, self.inverse_radius, strict=True)
         return [(value - centre) * inverse_radius for value, centre, inverse_radius in axes]
 
-    def _terms(self, point: Array) -> list[Array | float]:
+    def _terms(self, point: Array | list[Array]) -> list[Array | float]:
         highest = self.grid.degrees.max(axis=0)
         axes = zip(self._in_unit_box(point), highest, strict=True)
         tables = [_polynomials(x, degree, self.tangents) for x, degree in axes]

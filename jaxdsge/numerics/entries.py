@@ -1,28 +1,51 @@
 """Vectors as lists of single entries. Under a long vmap, all then runs along the batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.numerics.stacking import stack, unstack
 
 # Up to this many products are written out. A loop with no matrix routine compiles to one kernel.
 _WRITTEN_OUT = 300
+_CARRIED_SINGLY = 9
+
+
+def scan_by_entry(step: Callable[[Any, Any], tuple], first: Any, rows: Any) -> tuple:
+    """`lax.scan`. If all its arrays are small, it carries their entries one by one."""
+    leaves, tree = jax.tree.flatten(first)
+    if max(leaf.size for leaf in leaves) > _CARRIED_SINGLY:
+        return lax.scan(step, first, rows)
+
+    def apart(carry: Any) -> list:
+        return [unstack(leaf) if leaf.ndim else leaf for leaf in jax.tree.leaves(carry)]
+
+    def together(parts: list) -> Any:
+        pairs = zip(parts, leaves, strict=True)
+        arrays = [stack(own, like.shape) if like.ndim else own for own, like in pairs]
+        return jax.tree.unflatten(tree, arrays)
+
+    def by_entry(parts: list, row: Any) -> tuple[list, Any]:
+        carry, result = step(together(parts), row)
+        return apart(carry), result
+
+    end, results = lax.scan(by_entry, apart(first), rows)
+    return together(end), results
 
 
 def times(matrix: Array, entries: Sequence[Any]) -> list[Array]:
     if matrix.size > _WRITTEN_OUT:
         return _by_gemm(matrix, [jnp.asarray(entry, dtype=float) for entry in entries])
-    flat, width = list(matrix.ravel()), len(entries)
+    flat, width = unstack(matrix), len(entries)
     rows = (flat[i * width : (i + 1) * width] for i in range(len(matrix)))
     return [sum((a * b for a, b in zip(row, entries, strict=True)), jnp.zeros(())) for row in rows]
 
 
 def apply_by_entry(matrix: Array, vector: Array) -> Array:
-    return stack(times(matrix, list(vector)))
+    return stack(times(matrix, unstack(vector)))
 
 
 def _product(matrix: Array, entries: list[Array]) -> list[Array]:

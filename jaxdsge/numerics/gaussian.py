@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.numerics.elementwise import once
 from jaxdsge.numerics.linalg import (
     ROUNDING,
     WRITTEN_OUT_ORDER,
     Triangle,
     lower_triangle,
     matmul,
-    stack,
     symmetric,
 )
 from jaxdsge.numerics.logarithm import log
 from jaxdsge.numerics.quadrature import Rule, sparse_normal_rule
+from jaxdsge.numerics.stacking import stack, unstack
 
 _NODES_IN_TURN = 50
 
@@ -60,7 +61,7 @@ def transformed(
 
     In the covariance, the value at the mean gets `centre_weight` beyond what the rule gives it.
     """
-    centre = list(function(mean))
+    centre = list(map(once, unstack(function(mean))))
     if max(len(mean), len(centre)) > WRITTEN_OUT_ORDER or len(rule.weights) > _NODES_IN_TURN:
         values = at_nodes(function, mean, factor, rule)
         average, gaps = centred(values, rule)
@@ -68,14 +69,15 @@ def transformed(
         return Gaussian(average, (gaps.T * weights) @ gaps)
     # One node at a time, on single entries. Under vmap every operation then runs along the batch,
     # which vectorises far better than a short axis of nodes.
-    flat, width = list(factor.ravel()), len(mean)
-    rows = [(own, flat[i * width : (i + 1) * width]) for i, own in enumerate(mean)]
+    flat, width = unstack(factor), len(mean)
+    rows = [(own, flat[i * width : (i + 1) * width]) for i, own in enumerate(unstack(mean))]
 
     def add(sums: tuple, node_and_weight: tuple) -> tuple[tuple, None]:
         (firsts, seconds), (node, weight) = sums, node_and_weight
         moved = [sum((a * b for a, b in zip(row, node, strict=False)), m) for m, row in rows]
         # Gaps from the value at the mean are small, so their squares lose nothing to cancellation.
-        gaps = [value - own for value, own in zip(function(stack(moved)), centre, strict=True)]
+        values = unstack(function(stack(moved)))
+        gaps = [once(value - own) for value, own in zip(values, centre, strict=True)]
         firsts = [total + weight * gap for total, gap in zip(firsts, gaps, strict=True)]
         return (firsts, _plus_outer(seconds, weight, gaps)), None
 
@@ -87,8 +89,9 @@ def transformed(
 
 
 def _plus_outer(triangle: Triangle, weight: Array | float, vector: list[Array]) -> Triangle:
+    weighted = [weight * entry for entry in vector]
     return [
-        [entry + weight * vector[i] * vector[j] for j, entry in enumerate(row)]
+        [entry + weighted[i] * vector[j] for j, entry in enumerate(row)]
         for i, row in enumerate(triangle)
     ]
 
@@ -148,19 +151,19 @@ def condition(joint: Gaussian, values: Array, scale: Array) -> Conditioned:
     order, count = len(joint.mean), len(values)
     written_out = order <= WRITTEN_OUT_ORDER
     mean, covariance = joint
-    means, rows = (list(mean), lower_triangle(covariance)) if written_out else ([], [])
+    means, rows = (unstack(mean), lower_triangle(covariance)) if written_out else ([], [])
     log_density, singular = jnp.asarray(0.0), jnp.asarray(False)
-    for j, value in enumerate(values):
+    for j, (value, size) in enumerate(zip(unstack(values), unstack(scale), strict=True)):
         variance, expected = (rows[j][j], means[j]) if written_out else (covariance[j, j], mean[j])
         seen = ~jnp.isnan(value)
-        singular |= seen & (variance <= ROUNDING * scale[j])
+        singular |= seen & (variance <= ROUNDING * size)
         variance = jnp.where(seen, variance, 1.0)
         precision = jnp.where(seen, 1 / variance, 0.0)
-        surprise = jnp.where(seen, value - expected, 0.0)
+        surprise = once(jnp.where(seen, value - expected, 0.0))
         log_density -= (seen * math.log(2 * math.pi) + log(variance) + precision * surprise**2) / 2
         if written_out:
             for i in range(j + 1, order):
-                gain = rows[i][j] * precision
+                gain = once(rows[i][j] * precision)
                 means[i] += gain * surprise
                 for k in range(j + 1, i + 1):
                     rows[i][k] -= gain * rows[k][j]
@@ -169,7 +172,8 @@ def condition(joint: Gaussian, values: Array, scale: Array) -> Conditioned:
             mean = mean + column * precision * surprise
             covariance = covariance - jnp.outer(column, column) * precision
     if written_out:
-        rest = Gaussian(stack(means[count:]), symmetric([row[count:] for row in rows[count:]]))
+        triangle = [list(map(once, row[count:])) for row in rows[count:]]
+        rest = Gaussian(stack(list(map(once, means[count:]))), symmetric(triangle))
     else:
         rest = Gaussian(mean[count:], covariance[count:, count:])
     return Conditioned(rest, log_density, singular)

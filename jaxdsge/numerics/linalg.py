@@ -1,11 +1,15 @@
 """Linear algebra that stays fast under vmap: written out when small, in whole arrays when not."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxdsge.numerics.elementwise import once
+from jaxdsge.numerics.stacking import stack, unstack
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
 WRITTEN_OUT_ORDER = 8
@@ -21,25 +25,15 @@ _BALANCING_SWEEPS = 10
 Triangle = list[list[Any]]
 
 
-def stack(entries: Sequence[Any]) -> Array:
-    """A float vector from any number of scalars."""
-    if not entries:
-        return jnp.zeros(0)
-    return lax.concatenate(
-        [lax.expand_dims(jnp.asarray(entry, dtype=float), (0,)) for entry in entries], 0
-    )
-
-
 def lower_triangle(matrix: Array) -> Triangle:
-    # Through a flat vector, because XLA then cancels this against `symmetric`.
-    order, flat = len(matrix), list(matrix.ravel())
+    order, flat = len(matrix), unstack(matrix)
     return [flat[i * order : i * order + i + 1] for i in range(order)]
 
 
 def symmetric(triangle: Triangle) -> Array:
     order = len(triangle)
     flat = [triangle[max(i, j)][min(i, j)] for i in range(order) for j in range(order)]
-    return stack(flat).reshape(order, order)
+    return stack(flat, (order, order))
 
 
 def diagonal(matrix: Array) -> Array:
@@ -120,7 +114,7 @@ def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array
 
     given, flag, dependent = lower_triangle(covariance), jnp.asarray(False), list[Array]()
     rows: list[list[Any]] = [[] for _ in range(order)]
-    for j, size in enumerate(scale):
+    for j, size in enumerate(unstack(scale)):
         column = [
             given[max(i, j)][min(i, j)] - sum(a * b for a, b in zip(row, rows[j], strict=True))
             for i, row in enumerate(rows)
@@ -128,10 +122,10 @@ def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array
         multiplier = inverse_root(column[j], size)
         for i, row in enumerate(rows):
             entry = column[i] * multiplier
-            row.append(entry if i >= j else slope_only(entry * dependent[i]))
+            row.append(once(entry) if i >= j else slope_only(entry * dependent[i]))
         dependent.append((multiplier == 0) & ~clipped(column[j], size))
         flag |= clipped(column[j], size)
-    return stack([entry for row in rows for entry in row]).reshape(order, order), flag
+    return stack([entry for row in rows for entry in row], (order, order)), flag
 
 
 def times_each(tensor: Array, matrix: Array, axes: int) -> Array:
@@ -189,7 +183,10 @@ def solve_lyapunov(transition: Array, innovation_covariance: Array) -> Array:
 
 def row_sizes(matrix: Array) -> Array:
     """Each row's largest magnitude, or 1 for a row of zeros: what to divide an equation by."""
-    size = jnp.max(jnp.abs(matrix), axis=1, initial=0.0)
+    if 0 < matrix.shape[1] <= 2 * WRITTEN_OUT_ORDER:
+        size = functools.reduce(lax.max, jnp.unstack(jnp.abs(matrix), axis=1))
+    else:
+        size = jnp.max(jnp.abs(matrix), axis=1, initial=0.0)
     return jnp.where(size == 0, 1.0, size)
 
 

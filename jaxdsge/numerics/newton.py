@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.numerics.elementwise import in_lanes, once
 from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, balancing, row_sizes, solve
 from jaxdsge.numerics.serial import solve_serially
 
@@ -50,20 +51,24 @@ def square_step(jacobian: Array, residual: Array) -> Array:
 
 
 def _gauss_jordan(matrix: Array, right: Array) -> Array:
-    """With partial pivoting, but no row is moved. At this size, calling LAPACK costs more."""
-    rows = jnp.arange(len(matrix))
+    """With partial pivoting, but no row is moved. At this size, calling LAPACK costs more.
+
+    The table is transposed and padded, so that each column fills whole vector registers.
+    """
+    order = len(matrix)
+    rows = jnp.arange(in_lanes(order))
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots_for = state
-        column = lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
+        column = once(lax.dynamic_index_in_dim(table, k, 0, keepdims=False))
         pivot = jnp.argmax(jnp.where(pivots_for < 0, jnp.abs(column), -1.0))
-        row, chosen = table[pivot] / column[pivot], rows == pivot
-        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
-        return table, jnp.where(chosen, k, pivots_for)
+        row, chosen = once(table[:, pivot] / column[pivot])[:, None], rows == pivot
+        return jnp.where(chosen, row, table - column * row), jnp.where(chosen, k, pivots_for)
 
-    start = jnp.column_stack([matrix, right]), jnp.full(len(matrix), -1)
-    table, pivots_for = lax.fori_loop(0, len(matrix), eliminate, start)
-    return jnp.sum(jnp.where(pivots_for == rows[:, None], table[:, -1], 0.0), axis=1)
+    table = jnp.pad(jnp.vstack([matrix.T, right]), ((0, 0), (0, len(rows) - order)))
+    start = table, jnp.where(rows < order, -1, order)
+    table, pivots_for = lax.fori_loop(0, order, eliminate, start)
+    return table[-1][jnp.argmax(pivots_for == rows[:order, None], axis=1)]
 
 
 def least_squares_step(jacobian: Array, residual: Array, reluctant: Array | None = None) -> Array:

@@ -7,8 +7,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdsge.numerics.elementwise import once
 from jaxdsge.numerics.logarithm import log
 
 _ANGLE_BITS = 24  # which leaves 40 for the radius, and so reaches 7.5 standard deviations
@@ -25,6 +26,5 @@ def normals(key: Array, rows: int, size: int) -> list[Array]:
     cosine: Array | float = 0.0
     for even, odd in zip(_TAYLOR[-2::-2], _TAYLOR[::-2], strict=True):
         sine, cosine = sine * (turn * turn) + odd, cosine * (turn * turn) + even
-    # Without the barrier, XLA would compute the draws again inside each of their users.
-    pairs = lax.optimization_barrier((radius * turn * sine, radius * cosine))
+    pairs = once(radius * turn * sine), once(radius * cosine)
     return list(jnp.concatenate(pairs, axis=1)[:, :size])

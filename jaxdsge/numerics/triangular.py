@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, slope_only, stack
+from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, slope_only
+from jaxdsge.numerics.stacking import stack, unstack
 
 _WRITTEN_OUT_ENTRIES = 48
 
@@ -19,10 +20,10 @@ def triangular(columns: Array, scale: Array) -> Array:
     """
     if columns.size > _WRITTEN_OUT_ENTRIES:
         return _in_a_loop(columns, lax.stop_gradient(scale))
-    order, flat = len(columns), list(columns.ravel())
+    order, flat = len(columns), unstack(columns)
     rows = [flat[i * columns.shape[1] : (i + 1) * columns.shape[1]] for i in range(order)]
     result: list[list] = [[0.0] * order for _ in range(order)]
-    for j, size in enumerate(scale):
+    for j, size in enumerate(unstack(scale)):
         dots = {
             i: sum(a * b for a, b in zip(rows[i], rows[j], strict=True)) for i in range(j, order)
         }
@@ -35,7 +36,7 @@ def triangular(columns: Array, scale: Array) -> Array:
         for i in range(j + 1, order):
             share = result[i][j] * inverse
             rows[i] = [a - share * b for a, b in zip(rows[i], rows[j], strict=True)]
-    return stack([entry for row in result for entry in row]).reshape(order, order)
+    return stack([entry for row in result for entry in row], (order, order))
 
 
 def _inverse_root(pivot: Array, size: Array) -> Array:
@@ -77,7 +78,7 @@ def standardised(lower: Array, gaps: Array) -> Array:
     """x with lower x = gaps, in the rows that have a pivot. The other entries are zero."""
     if gaps.ndim == 1 and len(lower) <= WRITTEN_OUT_ORDER:
         result: list[Array] = []
-        for (*before, pivot), gap in zip(lower_triangle(lower), gaps, strict=True):
+        for (*before, pivot), gap in zip(lower_triangle(lower), unstack(gaps), strict=True):
             new = gap - sum(a * b for a, b in zip(before, result, strict=True))
             result.append(jnp.where(pivot == 0, 0.0, new / jnp.where(pivot == 0, 1.0, pivot)))
         return stack(result)

@@ -10,8 +10,10 @@ from jax import Array, lax
 
 from jaxdsge.numerics.chebyshev import Grid, Interpolant
 from jaxdsge.numerics.chunks import in_chunks
+from jaxdsge.numerics.elementwise import in_lanes, once
 from jaxdsge.numerics.quadrature import Rule
 from jaxdsge.numerics.spread import Spread
+from jaxdsge.numerics.stacking import stack, unstack
 from jaxdsge.solvers.core import Core
 from jaxdsge.solvers.dynamics import shock_nodes
 
@@ -40,6 +42,18 @@ class Collocation(eqx.Module):
     @property
     def states(self) -> Array:
         return self.grid.in_box(self.lower, self.upper)
+
+    @property
+    def lanes(self) -> np.ndarray:
+        """The points' numbers, with the last repeated to fill whole vector registers."""
+        return np.minimum(np.arange(in_lanes(len(self.grid))), len(self.grid) - 1)
+
+    @property
+    def coordinates(self) -> list[Array]:
+        """Each state along the `lanes`."""
+        centre, radius = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
+        axes = zip(unstack(centre), unstack(radius), self.grid.points[self.lanes].T, strict=True)
+        return [once(own + reach * axis) for own, reach, axis in axes]
 
     @property
     def points_at_once(self) -> int:
@@ -93,10 +107,14 @@ class Collocation(eqx.Module):
         if self.core.reduction.is_constrained or not self.relative:
             return jnp.asarray(True)
         z = jnp.ones(len(equations.structure.expectations))
-        nearby = values * (1 + _MARGIN * np.array([-1, 1])[:, None, None])
-        conditions = jax.vmap(jax.vmap(lambda s, x: equations.f(s, x, z)), in_axes=(None, 0))
-        below, above = jnp.isfinite(conditions(self.states, nearby))
-        return (below == above).all()
+        sides = 1 + _MARGIN * np.array([[-1], [1]])
+        nearby = [once(own) * sides for own in jnp.unstack(values[self.lanes], axis=1)]
+
+        def defined(s: list[Array], x: list[Array]) -> list[Array]:
+            return list(map(jnp.isfinite, unstack(equations.f(stack(s), stack(x), z))))
+
+        each = jax.vmap(jax.vmap(defined), (None, 0))(self.coordinates, nearby)
+        return jnp.stack([own[0] == own[1] for own in each]).all()
 
     def following(self, s: Array, x: Array, rule: Rule) -> tuple[Array, Array]:
         """The shocks and next period's states, at each node."""

@@ -12,8 +12,9 @@ from jaxdsge.model import symbols
 from jaxdsge.model.equations import Equations, constants_of
 from jaxdsge.model.lowering import Program, evaluate
 from jaxdsge.numerics.implicit import Residual, implicit_root
-from jaxdsge.numerics.linalg import apply, matmul, solve, solve_lyapunov, stack
+from jaxdsge.numerics.linalg import apply, matmul, solve, solve_lyapunov
 from jaxdsge.numerics.newton import newton, with_jacobian
+from jaxdsge.numerics.stacking import stack, unstack
 from jaxdsge.solvers.linear import LinearSolution
 from jaxdsge.solvers.reduction import Reduction, reduced
 from jaxdsge.solvers.unknowns import Unknowns, unknowns_of
@@ -146,7 +147,7 @@ def _mapped(reduction: Reduction, constants: list[Array], group: str, *vectors: 
     for names, vector in zip(
         (reduction.model.states, reduction.core.policies), vectors, strict=False
     ):
-        values.update(zip(map(symbols.current, names), vector, strict=True))
+        values.update(zip(map(symbols.current, names), unstack(vector), strict=True))
     return stack(evaluate(program.groups[group], values))
 
 

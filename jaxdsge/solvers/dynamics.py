@@ -1,7 +1,6 @@
 """What every solver is, and what it returns inside compiled code."""
 
 import abc
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -82,10 +81,6 @@ class Dynamics(eqx.Module):
 
     def bounds(self) -> tuple[Array, Array] | None:
         """The box outside which the solution extrapolates, if there is one."""
-        return None
-
-    def along_batch(self) -> tuple[Callable, Callable] | None:
-        """`transition` and `measurement` anew, if a long vmap calls for another form."""
         return None
 
     def grid_point(self, state: Array) -> Array:

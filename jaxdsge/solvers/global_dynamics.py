@@ -1,7 +1,5 @@
 """A global solution, as functions of the model's own states."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +7,6 @@ from jax import Array
 
 from jaxdsge.numerics.chebyshev import Interpolant
 from jaxdsge.numerics.gaussian import Gaussian
-from jaxdsge.numerics.linalg import stack
 from jaxdsge.solvers.collocation import Collocation
 from jaxdsge.solvers.continuation import Outcome
 from jaxdsge.solvers.diagnosis import diagnosis
@@ -34,20 +31,6 @@ class Global(Dynamics):
     def policy(self, state: Array) -> Array:
         return self.system.core.full_policy(state, self.interpolant(self.grid_point(state)))
 
-    def along_batch(self) -> tuple[Callable, Callable]:
-        # XLA would evaluate the polynomials again in each loop that uses them, but never repeats a
-        # division. This one is by 1, which it cannot know.
-        one = 1 + 0 * self.system.sizes[:1].sum()
-
-        def policy(state: Array) -> Array:
-            unknowns = [value / one for value in self.interpolant(self.grid_point(state))]
-            return self.system.core.full_policy(state, stack(unknowns))
-
-        def measurement(state: Array) -> Array:
-            return self._measured(state, policy(state))
-
-        return lambda state, shock: self.equations.g(state, policy(state), shock), measurement
-
     def policy_at_nodes(self, states: Array) -> Array:
         core = self.system.core
         unknowns = self.interpolant.at_nodes(jax.vmap(lambda s: core.point(s))(states), core.moving)
@@ -61,14 +44,11 @@ class Global(Dynamics):
         return self.equations.variables(state, self.policy(state), z)
 
     def measurement(self, state: Array) -> Array:
-        return self._measured(state, self.policy(state))
-
-    def _measured(self, state: Array, policy: Array) -> Array:
         if self.equations.measures_expectations:
             z = self.expectations(state, self.system.rule)
         else:
             z = jnp.zeros(len(self.equations.structure.expectations))
-        return self.equations.m(state, policy, z)
+        return self.equations.m(state, self.policy(state), z)
 
     def stationary(self) -> Gaussian:
         return stationary_moments(self)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.numerics.entries import times
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.numerics.stacking import stack, unstack
 from jaxdsge.solvers.expansion import Expansion
 from jaxdsge.solvers.perturbation import Local
 
@@ -30,21 +30,21 @@ def along_batch(local: Local) -> tuple[Callable[[Array, Array], Array], Callable
         width if moving.second is None else moving.second.shape[-1]
     ) ** order > order * _MOST_MONOMIALS:
         return None
-    steady = list(local.equations.steady_states)
+    steady = unstack(local.equations.steady_states)
     by_block = _terms(moving, len(steady), local.blocks)
     by_block = by_block if local.blocks > 1 else [_together(by_block)]
     measured = _together(_terms(measuring, len(steady), local.blocks))
 
     def parts(state: Array) -> list[list[Any]]:
         first, *higher = (
-            list(state)[i * len(steady) :][: len(steady)] for i in range(local.blocks)
+            unstack(state)[i * len(steady) :][: len(steady)] for i in range(local.blocks)
         )
         return [[own - rest for own, rest in zip(first, steady, strict=True)], *higher]
 
     def transition(state: Array, shock: Array) -> Array:
         first, *higher = parts(state)
         return stack(
-            [x for terms in by_block for x in _value(terms, [first + list(shock), *higher])]
+            [x for terms in by_block for x in _value(terms, [first + unstack(shock), *higher])]
         )
 
     return transition, lambda state: stack(_value(measured, parts(state)))

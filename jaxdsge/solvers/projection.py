@@ -189,6 +189,7 @@ class Projection(Solver):
                 )
 
     def _prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> Prepared:
+        model._structure.shock_rule(self._quadrature_level)  # It may warn, and tracing be skipped.
         stated = stated_bounds(model, self.bounds or {}, self.pin_bounds, calibrated_steady_state)
         return Prepared(stated)
 

@@ -1,4 +1,4 @@
-"""`solve`, and the solution as users see it."""
+"""The solution as users see it."""
 
 import functools
 import math
@@ -6,104 +6,34 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdsge.errors import Error, ModelError, SolveError, require_count, require_number, suggestion
-from jaxdsge.model import symbols
-from jaxdsge.model.model import Model, Params, require_model
+from jaxdsge.errors import Error, SolveError, require_count, require_number
+from jaxdsge.model.model import Model
 from jaxdsge.numerics.keys import Key, as_generator, as_key
 from jaxdsge.report.page import Page
 from jaxdsge.runtime import is_traced
 from jaxdsge.solvers import pictures, reports, responses, simulation
 from jaxdsge.solvers.bounds import box, stated_bounds
-from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
+from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.euler import EulerErrors, euler_errors
 from jaxdsge.solvers.expansion import Expansion
 from jaxdsge.solvers.global_dynamics import Global
-from jaxdsge.solvers.kernel import calibrated_values, set_up, solve_on_devices
-from jaxdsge.solvers.linear import explain_linear_failure
-from jaxdsge.solvers.moments import Moments, has_closed_form
+from jaxdsge.solvers.kernel import calibrated_values
+from jaxdsge.solvers.moments import Moments
 from jaxdsge.solvers.named_states import Box, core_of, state_vectors
 from jaxdsge.solvers.perturbation import Local, Perturbation, linear_expansions
 from jaxdsge.solvers.results import ByName, Paths, by_name
-from jaxdsge.solvers.smolyak import Smolyak
-from jaxdsge.solvers.steady_state import SteadySystem
+from jaxdsge.solvers.scenarios import shock_matrix, shock_position, starting_state
 from jaxdsge.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _POINTS_FOR_SIZES = 1_000
-_STARTS = ("steady_state", "stochastic_steady_state", "mean")
 _compiled_linear_expansions = jax.jit(linear_expansions)
-
-
-def default_solver(model: Model) -> Solver:
-    """Global for a JBendge file, and first order for a Dynare file, which has many more states."""
-    return Perturbation() if model._structure.states_are_lags else Smolyak()
-
-
-def solve(
-    model: Model,
-    solver: Solver | None = None,
-    params: Params | None = None,
-    *,
-    start: "Solution | None" = None,
-) -> "Solution":
-    """Solve the model at its calibration, overridden by `params`.
-
-    A global solver can `start` from another global solution: of a lower level, say, or at nearby
-    parameters.
-
-    A failure raises `SolveError`. Under jit, vmap or grad it gives NaN results and a `status`.
-    """
-    require_model(model)
-    solver = default_solver(model) if solver is None else solver
-    require_solver(solver)
-    structure = model._structure
-    # Measurement errors play no part in the solution, so their sizes may be left unset.
-    values = model._values(params)
-    unset = tuple(
-        n for n in map(symbols.stderr_name, structure.measurement_errors) if n not in values
-    )
-    values |= dict.fromkeys(unset, 0.0)
-    # The set-up cannot wait for traced values: the calibration or a prior's mean stands in.
-    fallback = {**model._stand_ins, **dict.fromkeys(map(symbols.stderr_name, model.shocks), 1.0)}
-    fallback |= dict.fromkeys(map(symbols.stderr_name, structure.measurement_errors), 0.0)
-    fallback |= model._calibration
-    concrete = {name: value for name, value in values.items() if not is_traced(value)}
-    theta, nearby = model._vector_of(values), model._vector_of(fallback | concrete)
-    numerical = bool(SteadySystem(structure).names)
-    setup = set_up(model, solver, nearby, search=numerical)
-    if numerical and not is_traced(theta):
-        setup = setup._replace(near=setup.near._replace(theta=None))
-    if start is not None:
-        if not isinstance(start, Solution) or start._structure != structure:
-            raise Error(f"start must be a solution of the same model, not {start!r}.")
-        setup = setup._replace(prepared=solver._starting_from(setup.prepared, start._dynamics))
-    dynamics = solve_on_devices(model, solver, theta, setup)
-    if is_traced(dynamics.status) or is_traced(theta):
-        return Solution(model, solver, _nan_if_failed(dynamics), unset)
-    if int(dynamics.status) == Status.NO_STEADY_STATE:
-        set_up(model, solver, theta)  # It raises the error that names the equations.
-    status = Status(int(dynamics.linear.status))
-    if status == Status.INVALID_PARAMETERS:
-        raise ModelError("The correlations of the shocks or errors contradict each other.")
-    if status != Status.OK:
-        raise SolveError(explain_linear_failure(dynamics.linear.steady, status))
-    if int(dynamics.status) != Status.OK:
-        raise SolveError(dynamics.explain_failure())
-    return Solution(model, solver, dynamics, unset)
-
-
-def _nan_if_failed(dynamics: Dynamics) -> Dynamics:
-    def masked(leaf: Array) -> Array:
-        return jnp.where(dynamics.status == 0, leaf, jnp.nan) if leaf.dtype == float else leaf
-
-    return jax.tree.map(masked, dynamics)
 
 
 class Solution:
@@ -305,7 +235,7 @@ class Solution:
         if measurement_errors is None:
             measurement_errors = shocks is None and not self._structure.states_are_lags
         if shocks is not None:
-            shocks = self._shock_matrix(shocks)
+            shocks = shock_matrix(self.model, shocks)
             if periods not in (None, len(shocks)) or (key is not None and not measurement_errors):
                 raise Error("With shocks given, nothing is drawn: leave out periods and key.")
             periods = len(shocks)
@@ -328,35 +258,6 @@ class Solution:
             for name, error in by_name(self.model.observables, errors.T).items():
                 named[name] = named[name] + error
         return Paths(named, pd.RangeIndex(1, periods + 1, name="period"))
-
-    def _shock_matrix(self, shocks: Any) -> Any:
-        names = list(self.model.shocks)
-        try:
-            if isinstance(shocks, pd.DataFrame | Mapping):
-                table = pd.DataFrame(shocks if isinstance(shocks, pd.DataFrame) else dict(shocks))
-                for name in table.columns:
-                    self._shock_position(name)
-                shocks = table.reindex(columns=names, fill_value=0.0)
-            matrix = jnp.asarray(shocks) if is_traced(shocks) else np.asarray(shocks, dtype=float)
-        except (TypeError, ValueError) as problem:
-            raise Error(
-                f"shocks must be a table of numbers, a row for each period: {problem}"
-            ) from None
-        if matrix.ndim == 1 and len(names) == 1:
-            matrix = matrix[:, None]
-        if matrix.ndim != 2 or matrix.shape[1] != len(names) or len(matrix) == 0:
-            raise Error(
-                f"shocks must have a row for each period and a column for each of "
-                f"{', '.join(names)}, but its shape is {matrix.shape}."
-            )
-        if not is_traced(matrix) and not np.isfinite(matrix).all():
-            raise Error("shocks must be finite numbers.")
-        return matrix
-
-    def _shock_position(self, name: str) -> int:
-        if name not in self.model.shocks:
-            raise ModelError(f"'{name}' is not a shock.{suggestion(name, self.model.shocks)}")
-        return self.model.shocks.index(name)
 
     def irf(
         self,
@@ -382,7 +283,8 @@ class Solution:
         if size is not None and not is_traced(size):
             require_number("size", size, "that is finite", math.isfinite)
         dynamics = self._dynamics
-        arguments = (dynamics, self._start(start, key), self._shock_position(shock), size, periods)
+        state = starting_state(self.model, self.solver, dynamics, start, key)
+        arguments = (dynamics, state, shock_position(self.model, shock), size, periods)
         if isinstance(dynamics, Local) and dynamics.is_pruned:
             response = responses.closed_form_response(*arguments)
         else:
@@ -390,38 +292,6 @@ class Solution:
             simulation.warn_about_path("The path after the shock", dynamics, *mean_path)
         named = by_name(self._structure.variables, response.T)
         return Paths(named, pd.RangeIndex(1, periods + 1, name="period"))
-
-    def _start(self, start: str | Mapping[str, float], key: Key) -> Array:
-        dynamics = self._dynamics
-        if not isinstance(start, str):
-            points, shape = state_vectors(dynamics.linear, start)
-            if (
-                shape
-                or not set(start).issubset(self.model.states)
-                or not set(start).isdisjoint(self.model.shocks)
-            ):
-                lags = ", ".join(n for n in self.model.states if n not in self.model.shocks)
-                raise Error(f"start takes one number for each state, and no shocks: {lags}.")
-            return dynamics.embed(points[0])
-        if start not in _STARTS:
-            raise Error(f"There is no start '{start}'.{suggestion(start, _STARTS)}")
-        if start == "steady_state" or self.solver._is_linear:
-            return dynamics.rest
-        if start == "stochastic_steady_state":
-            state = responses.stochastic_steady_state(dynamics)
-        elif has_closed_form(dynamics):
-            state = _stationary_mean(dynamics)
-        else:
-            lengths = simulation.LONG_RUN, simulation.burn_in(dynamics)
-            active = np.ones(len(self.model.shocks))
-            state = simulation.long_run(dynamics, as_key(key), *lengths, active)[0].mean(
-                axis=(0, 1)
-            )
-        if not is_traced(state) and not np.isfinite(state).all():
-            raise SolveError(
-                f"This solution has no {start.replace('_', ' ')}: it drifts or explodes."
-            )
-        return state
 
     def moments(self, *, periods: int = simulation.LONG_RUN, key: Key = 0) -> Moments:
         """Unconditional moments. `periods` and `key` serve those that have no closed form."""
@@ -452,8 +322,3 @@ def _choices(dynamics: Dynamics, states: Array) -> Array:
 @jax.jit
 def _state_path(dynamics: Dynamics, shocks: Array) -> Array:
     return simulation.state_path(dynamics, dynamics.rest, shocks)
-
-
-@jax.jit
-def _stationary_mean(dynamics: Local) -> Array:
-    return dynamics.pruned_mean()

@@ -13,6 +13,7 @@ from scipy import optimize
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.traces import remembered, storable
 from jaxdsge.runtime import concretely
 from jaxdsge.solvers.linear import STABLE_BELOW, root_moduli
 from jaxdsge.solvers.steady_state import (
@@ -27,6 +28,7 @@ _DEFAULT_START = 0.5
 _RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
 
 
+@storable
 class _Attempt(NamedTuple):
     ok: Any
     values: Any
@@ -40,8 +42,11 @@ class _Attempt(NamedTuple):
     jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
 )
 def _attempt(structure: Structure, theta: Array, near: Anchor) -> _Attempt:
-    found = steady_state(structure, theta, near)
-    return _Attempt(found.ok, found.values, found.residual, found.misfit, found.linearisation)
+    def search(theta: Array, near: Anchor) -> _Attempt:
+        found = steady_state(structure, theta, near)
+        return _Attempt(found.ok, found.values, found.residual, found.misfit, found.linearisation)
+
+    return remembered(search, structure, theta, near)
 
 
 @functools.partial(jax.jit, static_argnums=0)

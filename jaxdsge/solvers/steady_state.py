@@ -14,6 +14,7 @@ from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.implicit import Residual, implicit_root
 from jaxdsge.numerics.linalg import ROUNDING, balanced_inverse, balancing
 from jaxdsge.numerics.newton import least_squares_step, newton, with_jacobian
+from jaxdsge.numerics.traces import storable
 
 # A residual counts as zero below this share of the size of its equation's terms.
 TOLERANCE = 1e-8
@@ -29,6 +30,7 @@ class Anchor(NamedTuple):
     theta: Any  # None if `guess` is the answer, which saves compiling the search
 
 
+@storable
 class Linearisation(NamedTuple):
     """The slopes of `Equations.without_shocks` in (s, x) and in (s', x')."""
 

@@ -16,7 +16,7 @@ from jaxdsge.numerics.batching import BatchRunner, chunk_for
 from jaxdsge.numerics.keys import Key, as_generator
 from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.results import ByName
-from jaxdsge.solvers.solution import solve
+from jaxdsge.solvers.solve import solve
 
 _NEEDS_NUMBERS = (
     jax.errors.ConcretizationTypeError,

@@ -18,7 +18,7 @@ from jaxdsge.numerics.keys import Key, as_generator, as_key
 from jaxdsge.report import distributions, page
 from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.results import ByName
-from jaxdsge.solvers.solution import default_solver, solve
+from jaxdsge.solvers.solve import default_solver, solve
 from jaxdsge.status import Status
 
 if TYPE_CHECKING:

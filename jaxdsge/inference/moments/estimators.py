@@ -13,7 +13,7 @@ from jaxdsge.numerics.keys import Key
 from jaxdsge.readers.observations import Data
 from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.perturbation import Perturbation
-from jaxdsge.solvers.solution import default_solver
+from jaxdsge.solvers.solve import default_solver
 
 _REPLICATIONS, _BURN_IN = 20, 500
 

@@ -30,7 +30,7 @@ from jaxdsge.numerics.keys import Key, as_key
 from jaxdsge.solvers import responses as impulse_responses
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.perturbation import Local, Perturbation
-from jaxdsge.solvers.solution import default_solver
+from jaxdsge.solvers.solve import default_solver
 
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
 _FAR_RATIO = 10.0

@@ -14,7 +14,7 @@ from jaxdsge.inference.moments.kernel import Predicted, Prediction, expansions_o
 from jaxdsge.inference.moments.statistics import Statistic
 from jaxdsge.inference.source import ModelInputs, ModelSource
 from jaxdsge.numerics.distributions import from_normal
-from jaxdsge.numerics.linalg import stack
+from jaxdsge.numerics.stacking import stack
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.monomials import along_batch
 from jaxdsge.solvers.perturbation import Local
@@ -80,7 +80,7 @@ class Simulated(Prediction):
 def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tuple[Array, tuple]:
     """These variables, periods x samples x series; and the states' extremes, unless pruned."""
     structure = dynamics.equations.structure
-    fast = along_batch(dynamics) if isinstance(dynamics, Local) else dynamics.along_batch()
+    fast = along_batch(dynamics) if isinstance(dynamics, Local) else None
     transition, measurement = fast or (dynamics.transition, dynamics.measurement)
     observed = set(series) <= set(structure.observables)
     names = structure.observables if observed else structure.variables

@@ -1,0 +1,46 @@
+"""Operations of our own on each entry of an array, which JAX traces as one step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+_LANES = 8  # float64 numbers in the widest vector register
+
+
+def in_lanes(count: int) -> int:
+    """Rounded up, so that a loop of this length needs no scalar remainder."""
+    return -(-count // _LANES) * _LANES
+
+
+def elementwise(
+    name: str, usual: Callable[[Array], Array], on_cpu: Callable[[Array], Array]
+) -> Primitive:
+    """Without derivatives. `on_cpu` is the same function as `usual`, in a form that suits a CPU."""
+    primitive = Primitive(name)
+    primitive.def_impl(usual)
+    primitive.def_abstract_eval(lambda x: x)
+    batching.primitive_batchers[primitive] = lambda xs, axes: (primitive.bind(*xs), axes[0])
+    mlir.register_lowering(primitive, mlir.lower_fun(usual, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    return primitive
+
+
+def _over_one(x: Array) -> Array:
+    # XLA never repeats a division, and cannot see that this one is by 1. LLVM can, and drops it.
+    return lax.div(x, lax.select(lax.lt(x, x), lax.full_like(x, 2), lax.full_like(x, 1)))
+
+
+_once = elementwise("once", lambda x: x, _over_one)
+ad.deflinear(_once, lambda cotangent: [_once.bind(cotangent)])
+
+
+def once(x: Any) -> Array:
+    """`x`, computed once and kept.
+
+    On a CPU, XLA otherwise repeats a chain of sums and products in every loop that reads it.
+    """
+    return _once.bind(x if isinstance(x, Array) else jnp.asarray(x, dtype=float))
