@@ -1,7 +1,7 @@
 """Whole estimations with default settings, each in a new process with an empty compilation cache.
 
 Times run from the start of the process. Winschel and Kraetzig (2008) report two hours on
-16 processors for the growth model.
+16 processors for the growth model. --full runs the other two data sets.
 """
 
 import json
@@ -13,11 +13,12 @@ from timing import in_cold_process, peak_gigabytes
 
 import jaxdsge as jd
 
-DATA = ["growth_large", "growth_small"]
+USUAL, FULL = ["growth_small"], ["growth_large", "growth_us"]
 
 
 def estimate(data: str, started: str) -> None:
-    likelihood = jd.Likelihood(jd.example("growth"), jd.example_data(data), init="steady_state")
+    model, init = ("growth_us", "stationary") if data == "growth_us" else ("growth", "steady_state")
+    likelihood = jd.Likelihood(jd.example(model), jd.example_data(data), init=init)
     float(likelihood())
     first = time.time() - float(started)
     posterior = jd.sample(likelihood, progress=False)
@@ -36,7 +37,7 @@ def estimate(data: str, started: str) -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        estimate(*sys.argv[1:])
+    if sys.argv[1:] in ([], ["--full"]):
+        table(in_cold_process(__file__, data) for data in (FULL if sys.argv[1:] else USUAL))
     else:
-        table(in_cold_process(__file__, data) for data in DATA)
+        estimate(*sys.argv[1:])

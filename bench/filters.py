@@ -1,5 +1,6 @@
-"""Every filter's accuracy and cost, at its defaults. docs/filters.md has the table."""
+"""Every filter's accuracy and cost, on the growth model, or with --full on two others."""
 
+import argparse
 import statistics
 import warnings
 
@@ -24,9 +25,11 @@ FILTERS = [
     jd.TwistedParticle(),
 ]
 # Model, data, solver, start and parameters.
-CASES = {
+USUAL = {
     "`growth_large`": ("growth", "growth_large", jd.Smolyak(5), "steady_state", ERRORS),
     "`growth_small`": ("growth", "growth_small", jd.Smolyak(5), "steady_state", None),
+}
+FULL = {
     "`nk_small`, order 2": ("nk_small", "us_quarterly", jd.Perturbation(2), "stationary", None),
     "`sv_interest_rate`": ("sv_interest_rate", "us_quarterly", jd.Smolyak(), "stationary", None),
 }
@@ -48,15 +51,14 @@ def measured(filter: object, model: str, data: str, solver: object, init: str, p
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true")
+    cases = FULL if parser.parse_args().full else USUAL
     warnings.simplefilter("ignore", jd.ResultWarning)  # The table shows what they warn of.
     table(
-        (
-            {"": f"`{type(filter).__name__}`"}
-            | {name: measured(filter, *case) for name, case in CASES.items()}
-            for filter in FILTERS
-        ),
-        f"Each filter's log-likelihood at its defaults, ± its standard deviation over {KEYS} keys, "
-        "and in brackets the milliseconds for one evaluation with its solution.",
+        {"": f"`{type(filter).__name__}`"}
+        | {name: measured(filter, *case) for name, case in cases.items()}
+        for filter in FILTERS
     )
 
 
