@@ -89,7 +89,9 @@ def bindings(loop: Any, condition: Any, scope: Scope, budget: Budget) -> Iterato
 
 
 def _within(scope: Any, bound: dict[str, Any]) -> Scope:
-    return ChainMap(bound, scope)
+    # Two maps at most, so that a name is found as quickly at any depth.
+    local, outer = scope.maps if isinstance(scope, ChainMap) else ({}, scope)
+    return ChainMap({**local, **bound}, outer)
 
 
 def _value(node: Any, scope: Scope, budget: Budget) -> Any:
