@@ -442,6 +442,21 @@ def test_closed_forms_agree_with_simulation_for_a_dynare_file_with_thick_tails()
 
 
 @pytest.mark.thorough
+def test_second_derivatives_go_through_a_simulation_and_responses_start_from_the_mean():
+    model, solver = jd.parse(BROCK_MIRMAN), jd.Perturbation(2)
+    solution = jd.solve(model, solver)
+    conditions = jd.SimulatedMoments(
+        model, solution.simulate(300).to_frame(), "std(log(C))", solver
+    )
+    values = [float(conditions({"rho": 0.7 + step})) for step in (-1e-4, 0, 1e-4)]
+    second = jax.hessian(lambda rho: conditions({"rho": rho}))(0.7)
+    assert float(second) == pytest.approx(np.diff(values, 2).item() / 1e-8, rel=1e-4)
+    paths = solution.irf("Ea", 4, start="mean").to_frame()[["C"]]
+    own = jd.ImpulseMatching(model, {"Ea": paths}, solver, covariance=np.eye(4), start="mean")
+    np.testing.assert_allclose(own.moments().to_frame()["model"], paths["C"], rtol=1e-10)
+
+
+@pytest.mark.thorough
 def test_an_exploding_simulation_fails_and_cmaes_finds_the_estimate(gmm, fit):
     model = jd.parse(edited(TEXT, "rho * X", "rho * X + 0.02 * X^2"))
     unpruned = jd.Perturbation(2, pruning=False)

@@ -208,7 +208,10 @@ def test_fewer_moments_than_parameters_are_refused():
 
 
 def test_logs_against_levels_draw_a_warning_only_where_they_matter():
-    unobserved, shifted = jd.parse(TEXT.replace("varobs y lambda;", "")), DATA - 2
+    unobserved, shifted = (
+        jd.parse(TEXT.replace("varobs y", "shocks; var lambda; stderr 0.01; end; varobs")),
+        DATA - 2,
+    )
     with pytest.warns(jd.ResultWarning, match="'y' has mean .* in levels, and the other in logs"):
         jd.GMM(unobserved, shifted, FIRST)
     with pytest.warns(jd.ResultWarning, match="in percent"):
@@ -228,6 +231,6 @@ def test_a_file_that_would_take_logs_of_the_data_is_refused():
 
 def test_doubtful_covariances_draw_a_warning():
     with pytest.warns(jd.ResultWarning, match="too few for the HAC covariance"):
-        jd.GMM(MODEL, DATA, FIRST, hac_lags=100)
+        assert "NOT RELIABLE" in jd.GMM(MODEL, DATA, FIRST, hac_lags=100)._repr_html_()
     with pytest.warns(jd.ResultWarning, match="no moment of order 4. Without it, standard errors"):
         jd.GMM(MODEL.with_distributions({"e": jd.StudentT(4)}), DATA, FIRST)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import sympy
 
 from jaxdsge.errors import DataError, Error, ModelError, require_count, warn
 from jaxdsge.filters.filter import Facts
@@ -29,6 +30,7 @@ _FEWEST_PERIODS = 10
 class OnData(Matching):
     data: pd.DataFrame
     hac_lags: int | None
+    _doubt = ""  # about the covariance, which stays in view after its warning
 
     def __init__(
         self,
@@ -119,7 +121,7 @@ class OnData(Matching):
     def _facts(self) -> dict[str, str]:
         sources = {"hac": f"HAC with {self.hac_lags} lags", "model": "simulated at the first step"}
         facts = {"periods": f"{len(self.data):,}", **super()._facts}
-        facts["covariance"] = sources.get(self._kind, self._kind)
+        facts["covariance"] = sources.get(self._kind, self._kind) + self._doubt
         return facts | ({"replications": str(self._replications)} if self._replications else {})
 
     def _warn_about_hac(self) -> None:
@@ -128,6 +130,7 @@ class OnData(Matching):
         worth = 1.5 * len(self.data) / (self.hac_lags + 1)
         inverted = len(self._names) if self._weighting_name == "two-step" else 1
         if worth < max(2 * inverted, _FEWEST_PERIODS):
+            self._doubt = ", NOT RELIABLE in so short a sample"
             warn(
                 f"With {self.hac_lags} lags, the {len(self.data)} periods are worth about "
                 f"{worth:.0f} independent ones: too few for the HAC covariance of "
@@ -190,7 +193,7 @@ def _observing(structure: Structure, series: tuple[str, ...]) -> Structure:
     """With these variables as its observables."""
     defined = {own.name: own for own in structure.definitions + structure.measurements}
     loadings = dict(zip(structure.observables, structure.error_loadings, strict=True))
-    exact = (0,) * len(structure.measurement_errors)
+    exact = (sympy.S.Zero,) * len(structure.measurement_errors)
     return replace(
         structure,
         measurements=tuple(defined.get(n, Equation(n, symbols.current(n), 0, n)) for n in series),
