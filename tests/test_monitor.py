@@ -38,6 +38,7 @@ run = jd.sample_live(likelihood, jd.ParallelMH(burn_in=10**6), draws=10**5)
 run
 """
 ASK = "now = run.snapshot(); print(now.state, *now.settings.values(), len(now.changes))"
+WAIT = "print('waiting', flush=True); run.wait(); print(run.state)"
 COLOURED_PIXELS = """canvas => {
     const data = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
     return data.filter((red, i) => i % 4 == 0 && data[i + 2] > red + 60).length;
@@ -46,11 +47,11 @@ COLOURED_PIXELS = """canvas => {
 
 @pytest.fixture
 def lab(tmp_path):
-    """The address of a notebook with the cells START and ASK."""
+    """The address of a notebook with the cells START, ASK and WAIT."""
     if CHROMIUM is None:
         pytest.skip("Chromium is not on PATH. On Debian: apt-get install chromium")
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
-    cells = [nbformat.v4.new_code_cell(code.strip()) for code in (START, ASK)]
+    cells = [nbformat.v4.new_code_cell(code.strip()) for code in (START, ASK, WAIT)]
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "live.ipynb")
     (tmp_path / f"{NAME}.dge").write_text(REGRESSION)
     with socket.create_server(("127.0.0.1", 0)) as free:
@@ -62,7 +63,7 @@ def lab(tmp_path):
             "open_browser": False,
             "expose_app_in_browser": True,
             # These three would ask other hosts.
-            "news_url": "",
+            "news_url": None,
             "check_for_updates_class": "jupyterlab.NeverCheckForUpdate",
             "extension_manager": "readonly",
         },
@@ -157,10 +158,12 @@ def test_a_run_is_watched_and_steered_in_jupyterlab(page):
 
     press("Resume")
     expect(status).not_to_have_text(paused)
-    press("Stop")
+    waiting = run_cell(page, 2)
+    expect(waiting).to_contain_text("waiting")
+    press("Stop")  # It gets through while the kernel is busy.
     expect(state).to_have_text("stopped")
     expect(shown.get_by_role("button", name="Apply")).to_be_disabled()
-    expect(run_cell(page, 1)).to_contain_text("stopped")
+    expect(waiting).to_contain_text("stopped")
 
 
 def test_without_the_extra_the_display_names_the_install_command(monkeypatch):

@@ -158,6 +158,7 @@ def test_bands_of_paths_numbers_and_moments():
     single = Bands(dict.fromkeys(ODD, draws[:, 2]) | {"lacking": np.full(200, np.nan)})
     assert float(Shown(single).row(ODD[0])[1]) == pytest.approx(draws[:, 2].std(), rel=1e-5)
     assert {*ODD, "undefined"} <= set(texts_in(single.plot()))
+    assert "1.2, with no spread" in texts_in(Bands({"fixed": np.full(5, 1.2)}).plot())
     moments = MomentBands(dict.fromkeys(ODD, draws))
     assert not Shown(moments).formulas and ODD[0] in Shown(moments).text
     variance = moments.plot(ODD[1]).axes[1]

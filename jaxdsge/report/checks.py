@@ -94,15 +94,14 @@ def noise(trials: pd.Series, chosen: int) -> "Figure":
     """On log scales, where the square-root law is a straight line."""
     figure, (axes,) = new_panels(1, 1, 2.8)
     figure.set_figwidth(5.5)
-    counts = np.array([trials.index.min() / 2, trials.index.max() * 2])
+    counts = np.array([trials.index.min() / 4, trials.index.max() * 4])
     handles = [
         *axes.loglog(trials.replace(np.inf, np.nan), "o", color=MAIN, markersize=4),
         *axes.plot(chosen, trials[chosen], "o", color=SECOND, markersize=10, fillstyle="none"),
         *axes.plot(counts, trials[chosen] * np.sqrt(chosen / counts), color="0.7", zorder=0),
     ]
-    axes.set_xticks(trials.index, [f"{count:,}" for count in trials.index])
-    axes.set_xticks([], minor=True)
-    plain_log_labels(axes)
+    plain_log_labels(axes.xaxis)
+    plain_log_labels(axes.yaxis)
     axes.set_xlabel("particles", fontsize=9)
     set_title(axes, "Standard deviation of the log-likelihood")
     add_legend(figure, handles, ["measured", "chosen", "square-root law"])
@@ -119,5 +118,5 @@ def reweighted(draws: Mapping[str, np.ndarray], weights: np.ndarray, title: str)
         axes.locator_params(axis="x", nbins=5)
         set_title(axes, name)
     add_legend(figure, [axes.patches[-1], axes.patches[0]], ["as sampled", "reweighted"])
-    figure.suptitle(title, **PLAIN)
+    figure.suptitle(title, fontsize=10, **PLAIN)
     return figure

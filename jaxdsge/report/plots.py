@@ -10,6 +10,7 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 MAIN, SECOND = "#1f5f99", "#c2571a"
@@ -70,15 +71,15 @@ def mark_zero(axes: "Axes") -> None:
         axes.axhline(0.0, color="0.8", linewidth=0.7, zorder=0)
 
 
-def plain_log_labels(axes: "Axes") -> None:
-    """Label a logarithmic y axis at round numbers, written out."""
+def plain_log_labels(axis: "Axis") -> None:
+    """Label a logarithmic axis at round numbers, written out."""
     from matplotlib import ticker
 
-    low, high = axes.get_ylim()
+    low, high = axis.get_view_interval()
     steps = (1, 2, 5) if high < 100 * low else (1,)
-    axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
+    axis.set_major_formatter("{x:,.9g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def series(table: pd.DataFrame, others: Mapping[str, pd.DataFrame], label: str) -> "Figure":

@@ -70,7 +70,7 @@ def figure(now: Any, parameter: str | None) -> "Figure":
         positive = values[np.isfinite(values) & (values > 0)]
         if positive.size and positive.max() > 10 * positive.min():
             axes.set_yscale("log")
-            plain_log_labels(axes)
+            plain_log_labels(axes.yaxis)
     for axes in (traces, density, late, ratio, variances):
         _mark_history(axes, now)
     picture.suptitle(f"{now.model}, {now.state}: {status(now)}", fontsize=10, **PLAIN)
