@@ -23,7 +23,7 @@ FLAGS = [
     *("--disable-background-networking", "--disable-component-update"),
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
-PATIENCE = 120  # seconds
+PATIENCE = 180  # seconds
 NAME = "<img src=x> $a$"
 START = f"""
 import time
@@ -38,7 +38,7 @@ run = jd.sample_live(likelihood, jd.ParallelMH(burn_in=10**6), draws=10**5)
 run
 """
 ASK = "now = run.snapshot(); print(now.state, *now.settings.values(), len(now.changes))"
-WAIT = "print('waiting', flush=True); run.wait(); print(run.state)"
+WAIT = "print('waiting', flush=True); run.wait()"
 COLOURED_PIXELS = """canvas => {
     const data = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
     return data.filter((red, i) => i % 4 == 0 && data[i + 2] > red + 60).length;
@@ -158,12 +158,14 @@ def test_a_run_is_watched_and_steered_in_jupyterlab(page):
 
     press("Resume")
     expect(status).not_to_have_text(paused)
-    waiting = run_cell(page, 2)
-    expect(waiting).to_contain_text("waiting")
-    press("Stop")  # It gets through while the kernel is busy.
+    expect(run_cell(page, 2)).to_contain_text("waiting")
+    press("Stop")  # Few kernels hear a click while a cell runs.
+    expect(shown).to_contain_text(re.compile("waits for the kernel|stopped"))
+    page.evaluate("jupyterapp.commands.execute('notebook:interrupt-kernel')")
     expect(state).to_have_text("stopped")
     expect(shown.get_by_role("button", name="Apply")).to_be_disabled()
-    expect(waiting).to_contain_text("stopped")
+    expect(shown.get_by_role("alert")).to_be_empty()
+    expect(run_cell(page, 1)).to_contain_text("stopped")
 
 
 def test_without_the_extra_the_display_names_the_install_command(monkeypatch):

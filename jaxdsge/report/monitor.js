@@ -3,7 +3,8 @@
 const MAIN = "#2f78ba", SECOND = "#c2571a";
 const CHAIN_COLOURS = [MAIN, SECOND, "#3b8f5a", "#8a5fb0", "#d9a520", "#4fb0c6", "#b03a5b"];
 const MARGIN = { left: 54, right: 12, top: 6, bottom: 18 };
-const R_LIMIT = 1.1, LISTED_CHANGES = 4;
+const R_LIMIT = 1.1, LISTED_CHANGES = 4, PATIENCE_MS = 2000;
+const UNANSWERED = "This click waits for the kernel. If a cell is running, let it end or interrupt it.";
 
 const LAYOUT = `
 <div class="row">
@@ -133,7 +134,15 @@ function render({ model, el }) {
   el.append(root);
   const part = (name) => root.querySelector(`.${name}`), field = (name) => root.querySelector(`[name=${name}]`);
   const settings = ["gamma", "innovation", "mutation_probability"].map(field);
-  const send = (control, given = {}) => model.send({ control, arguments: given });
+  let waiting;
+  function send(control, given = {}) {
+    model.send({ control, arguments: given });
+    waiting ??= setTimeout(() => (part("refusal").textContent = UNANSWERED), PATIENCE_MS);
+  }
+  function answered(refusal) {
+    waiting = clearTimeout(waiting);
+    part("refusal").textContent = refusal;
+  }
   // What is no number goes as it was typed, so that the refusal can quote it.
   const typed = ({ value }) => (value.trim() && Number.isFinite(Number(value)) ? Number(value) : value);
 
@@ -153,7 +162,6 @@ function render({ model, el }) {
     const view = model.get("view");
     for (const name of ["model", "state", "status"]) part(name).textContent = view[name];
     part("state").dataset.state = view.state;
-    part("refusal").textContent = model.get("refusal");
     const changes = view.changes.slice(-LISTED_CHANGES).map(([sweep, what]) => `${what} (sweep ${sweep})`);
     part("changes").textContent = changes.length ? `Last changes: ${changes.join("; ")}` : "";
     root.querySelector("progress").value = view.done;
@@ -195,7 +203,7 @@ function render({ model, el }) {
   const resizing = new ResizeObserver(draw);
   resizing.observe(root);
   model.on("change:view", update);
-  model.on("change:refusal", update);
+  model.on("msg:custom", (answer) => answered(answer.refusal));
   update();
   return () => resizing.disconnect();
 }

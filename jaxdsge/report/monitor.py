@@ -27,7 +27,6 @@ def _widget_type() -> Any:
         _esm = folder.joinpath("monitor.js").read_text("utf-8")
         _css = folder.joinpath("monitor.css").read_text("utf-8")
         view = traitlets.Dict().tag(sync=True)
-        refusal = traitlets.Unicode().tag(sync=True)  # why the last click had no effect
         parameter = traitlets.Int(0).tag(sync=True)  # whose traces are shown
         seconds = traitlets.Float(1.0, min=0.1).tag(sync=True)  # between two updates
 
@@ -81,9 +80,9 @@ class Monitor:
     def _clicked(self, _: Any, message: dict[str, Any], buffers: Any) -> None:
         try:
             self._controls[message["control"]](**message["arguments"])
-            self.widget.refusal = ""
+            self.widget.send({"refusal": ""})
         except Error as problem:
-            self.widget.refusal = str(problem)
+            self.widget.send({"refusal": str(problem)})
         self._update()
 
 
