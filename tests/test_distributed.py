@@ -74,7 +74,7 @@ def ended(processes):
 
 def last_line(process):
     assert process.stdout, process.stderr
-    return json.loads(process.stdout.splitlines()[-1])
+    return [json.loads(line) for line in process.stdout.splitlines()][-1]  # Nothing else prints.
 
 
 def results(processes):

@@ -10,6 +10,7 @@ import contextvars
 import functools
 import hashlib
 import json
+import os
 import re
 import threading
 from collections.abc import Callable, Iterator
@@ -132,6 +133,19 @@ def in_contact() -> Iterator[None]:
         raise errors.Error(_LOST) from error
 
 
+@contextlib.contextmanager
+def first_contact() -> Iterator[None]:
+    """Gloo announces it on the standard output, which may be meant to hold JSON alone."""
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with in_contact():
+            yield
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+
+
 def _digest(subject: bytes) -> bytes:
     return hashlib.blake2b(subject, digest_size=_DIGEST).digest()
 
@@ -160,7 +174,11 @@ def _collective() -> tuple[NamedSharding, Any]:
     firsts = [jax.local_devices(process)[0] for process in range(count())]
     mesh = Mesh(np.array(firsts), ("process",))
     to_all = jax.jit(lambda rows: rows, out_shardings=NamedSharding(mesh, PartitionSpec()))
-    return NamedSharding(mesh, PartitionSpec("process")), to_all
+    split = NamedSharding(mesh, PartitionSpec("process"))
+    rows = jax.make_array_from_callback((count(),), split, lambda _: np.zeros(1))
+    with first_contact():
+        to_all(rows).block_until_ready()
+    return split, to_all
 
 
 def _described(error: Exception) -> bytes:

@@ -91,5 +91,5 @@ def _compiled(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Callab
 def _connect(mesh: Mesh) -> None:
     """Now, while the processes are in step: one may compile for longer than the others wait."""
     gather = _compiled(lambda: lax.all_gather(lax.axis_index(_AXIS), _AXIS), (), mesh)
-    with processes.in_contact():
+    with processes.first_contact():
         gather().block_until_ready()
