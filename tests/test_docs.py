@@ -1,3 +1,4 @@
+import inspect
 import re
 from pathlib import Path
 
@@ -32,7 +33,16 @@ def test_model_examples_solve(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
-        headings = re.findall(
-            r"^#+ (.*)", (page.parent / (path or page.name)).read_text("utf-8"), re.M
-        )
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else []
         assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]
+
+
+def test_the_api_page_has_every_name_with_its_true_arguments():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    assert set(re.findall(r"\bjd\.(\w+)", page)) == {*jd.__all__, "NAME"}
+    for owner, name, arguments in re.findall(r"^    (\w+)\.(\w+)(\(.*)", page, re.M):
+        signature = inspect.signature(getattr(getattr(jd, owner, jd), name))
+        bare = [own.replace(annotation=own.empty) for own in signature.parameters.values()]
+        assert arguments == str(inspect.Signature(own for own in bare if own.name != "self"))

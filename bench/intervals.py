@@ -18,9 +18,6 @@ from tables import table
 
 import jaxdsge as jd
 
-if __name__ == "coverage":  # Numba looks for a package of this name, from other scripts here.
-    raise ImportError("This is a benchmark, and not the coverage package.")
-
 SAMPLES, DROPPED = 200, 100
 MOMENTS = [
     "mean(Premium)",
