@@ -139,7 +139,8 @@ class SmolyakParticle(ParticleFilter):
         joint += [[row[j] for row in slopes] + [0.0] * j + [1.0] for j in range(count)]
         noise = motion.noise_covariance(motion.advance(seed, stack(centre)))
         gaussian = with_noise(Gaussian(stack(means + [0.0] * count), symmetric(joint)), noise)
-        draws, log_density, singular = condition(gaussian, observed, diagonal(gaussian.covariance))
+        variances = diagonal(gaussian.covariance)[:observables]
+        draws, log_density, singular = condition(gaussian, observed, variances)
         floor = jnp.full(count, 0.0 if self._needs_errors else 1.0)
         factor, _ = semidefinite_cholesky(draws.covariance, floor)
         return jnp.where(singular, jnp.nan, log_density), (list(draws.mean), lower_triangle(factor))
