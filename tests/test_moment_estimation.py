@@ -132,6 +132,12 @@ def test_other_weights_get_a_sandwich_and_neweys_test(fit, measured, weighting):
     assert own.first_step is None
 
 
+def test_a_mode_with_other_weights_is_marked():
+    conditions = jd.GMM(MODEL, DATA, MOMENTS, hac_lags=8, weighting="diagonal")
+    with pytest.warns(jd.ResultWarning, match="not the moments' inverse covariance"):
+        assert "APPROXIMATE" in repr(jd.find_mode(conditions))
+
+
 def test_the_j_test_rejects_a_wrong_model_and_new_data_compile_nothing(fit):
     cycle = signal.lfilter([0.5], [1, -0.9, 0.4], np.random.default_rng(1).normal(size=PERIODS))
     with compiling_nothing(), pytest.warns(jd.ResultWarning, match="stderr My ended on a bound"):

@@ -207,6 +207,39 @@ def test_fewer_moments_than_parameters_are_refused():
         jd.maximize(jd.GMM(MODEL, DATA, FIRST[:2]), parameters=["rho", "stderr e", "stderr u"])
 
 
+def test_moments_that_follow_from_each_other_are_named_and_count_once():
+    moments = ["std(y)", "mean(y)", "corr(y, y(-1))", "std(y - y(-1))"]
+    with pytest.raises(jd.Error, match=r"among 'std\(y\)', 'corr\(y, y\(-1\)\)', 'std"):
+        jd.GMM(MODEL, DATA, moments)
+    conditions = jd.SimulatedMoments(MODEL, DATA, moments, weighting="diagonal")
+    with pytest.raises(jd.Error, match="3 independent moment"):
+        conditions._require_enough_for(("a", "b", "c", "d"))
+    responses = jd.VAR(1, responses=6, means=False)
+    conditions = jd.IndirectInference(MODEL, DATA, responses, series="y", weighting="diagonal")
+    assert conditions._free_count == 2
+
+
+@pytest.mark.parametrize("moment", ["mean(abs(y)^4)", "var(sqrt(y) * y)", "mean(exp(y))"])
+def test_thick_tails_are_seen_through_any_formula(moment):
+    with pytest.raises(jd.ModelError, match="has no"):
+        jd.SimulatedMoments(MODEL.with_distributions({"e": jd.StudentT(3)}), DATA, [moment])
+
+
+def test_a_function_is_read_anew_by_each_estimator():
+    def product(series):
+        return (series["y"][lag:] * series["y"][:-lag]).mean()
+
+    for lag in (1, 4):
+        conditions = jd.IndirectInference(MODEL, DATA, product, covariance=[[1.0]])
+        assert measured(conditions) == pytest.approx(np.mean(Y[lag:] * Y[:-lag]))
+
+
+def test_a_table_of_responses_must_begin_with_the_shock():
+    late = {"e": pd.DataFrame({"y": [0.1, 0.05]}, index=[2, 3])}
+    with pytest.raises(jd.DataError, match="numbered from 0 or 1"):
+        jd.ImpulseMatching(MODEL, late, covariance=np.eye(2))
+
+
 def test_logs_against_levels_draw_a_warning_only_where_they_matter():
     unobserved, shifted = (
         jd.parse(TEXT.replace("varobs y", "shocks; var lambda; stderr 0.01; end; varobs")),

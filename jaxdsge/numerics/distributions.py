@@ -36,7 +36,7 @@ class Distribution(abc.ABC):
     def _has_thick_tails(self) -> bool:
         return self._even_moment(4) > 3
 
-    def _has_moment(self, order: int) -> bool:
+    def _has_moment(self, order: float) -> bool:
         return True
 
 
@@ -129,7 +129,7 @@ class StudentT(_Tabulated):
         constant = -special.betaln(self.df / 2, 0.5) - math.log(self.df - 2) / 2
         return constant - (self.df + 1) / 2 * log(1 + x * x / (self.df - 2))
 
-    def _has_moment(self, order: int) -> bool:
+    def _has_moment(self, order: float) -> bool:
         return order < self.df
 
     def _even_moment(self, order: int) -> float:

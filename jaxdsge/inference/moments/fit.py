@@ -46,6 +46,7 @@ class MomentFit(Fit):
         if not self._is_mode:  # There the priors may settle what the moments do not.
             self.flat = self._deficient or self.flat
         testable = self._is_regular and matching._knows_correlations
+        testable &= not matching._redundant.any()
         self.j_test = asymptotics.j_test(
             matching._target - statistics, self._gap_covariance if testable else None, own.spanned
         )
@@ -87,6 +88,8 @@ class MomentFit(Fit):
         lines = [super().__repr__(), self._verdict, f"{facts[0].upper()}{facts[1:]}."]
         if not (self.likelihood._knows_correlations or self._is_mode):
             lines.append("The standard errors are the largest that any correlations would give.")
+        if self._is_mode and self.likelihood._approximation:
+            lines.append(f"APPROXIMATE: {self.likelihood._approximation}.")
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -128,6 +131,11 @@ class MomentFit(Fit):
 
     def _warn(self) -> None:
         super()._warn()
+        if self._is_mode and self.likelihood._approximation:
+            warn(
+                "The weights are not the moments' inverse covariance, so a mode's standard errors "
+                "and Laplace value may mislead. Use weighting='two-step', or jd.maximize."
+            )
         gaps = self.moments.to_frame()["t"].abs().to_numpy()
         exact = len(gaps) == len(self.params) and not (self._is_mode or self.on_bound)
         if exact and gaps.max() > _UNMATCHED:

@@ -143,5 +143,25 @@ def degree(formula: Formula) -> float:
     return 0
 
 
+def growth(formula: Formula) -> float:
+    """The power of the variables that it keeps up with as they grow; infinite for exp."""
+    match formula:
+        case Operation("exp", (own,)) | Operation("pow", (_, Lagged() | Operation() as own)):
+            return math.inf if growth(own) else 0
+        case Operation("pow", (base, power)):
+            return growth(base) * power if power > 0 else 0
+        case Operation("sqrt", (own,)):
+            return growth(own) / 2
+        case Operation("mul", arguments):
+            return sum(map(growth, arguments))
+        case Operation("tanh", _):
+            return 0
+        case Operation("log" | "truediv", (first, *_)):  # In a model in logs, the shocks add to it.
+            return growth(first)
+        case Operation(_, arguments):
+            return max(map(growth, arguments))
+    return degree(formula)
+
+
 def _function(name: str) -> Callable:
     return getattr(jnp if name in _FUNCTIONS else operator, name)

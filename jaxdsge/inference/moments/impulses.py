@@ -74,7 +74,11 @@ class ImpulseMatching(Matching):
         solver = default_solver(model) if solver is None else solver
         exact = isinstance(solver, Perturbation) and (solver.pruning or solver.order == 1)
         starts = _STARTS if exact and not getattr(solver, "skewness", None) else _STARTS[:2]
-        if not isinstance(start, str) or start not in starts:
+        if not isinstance(start, str):
+            raise Error(
+                f"start must be one of {', '.join(starts)}: given states cannot be matched."
+            )
+        if start not in starts:
             raise Error(f"This solver has no start {start!r} here.{suggestion(start, starts)}")
         entries = _entries("responses", responses, model)
         shocks = tuple(dict.fromkeys(shock for shock, *_ in entries))
@@ -177,10 +181,21 @@ def _entries(what: str, given: object, model: Model) -> dict[_Place, float]:
                 column = np.array(np.inf)
             if column.ndim != 1 or np.isinf(column).any() or np.isnan(column).all():
                 raise DataError(f"{what}: '{name}' to '{shock}' must be one series of numbers.")
+            _require_from_impact(table[name], f"{what}: '{name}' to '{shock}'")
             entries |= {(shock, name, i): x for i, x in enumerate(column) if not np.isnan(x)}
     if not entries:
         raise DataError(f"{what} has no columns.")
     return entries
+
+
+def _require_from_impact(column: Any, what: str) -> None:
+    if isinstance(column, pd.Series) and pd.api.types.is_integer_dtype(column.index):
+        first = int(column.index[0])
+        if first not in (0, 1) or list(column.index) != list(range(first, first + len(column))):
+            raise DataError(
+                f"{what} must have a row for each period from the shock's, numbered from 0 or 1. "
+                "To leave a period out, give it NaN."
+            )
 
 
 def _sizes(given: object, shocks: tuple[str, ...]) -> dict[str, float]:

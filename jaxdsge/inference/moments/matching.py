@@ -109,11 +109,12 @@ class Matching(Criterion):
     ) -> None:
         self._kernel, self._prediction_inputs = MatchKernel(self._source, prediction), shared
         self._labels, self._names, self._target = labels, list(map(str, labels)), target
+        self._redundant, self._free_count = np.zeros(len(labels), bool), len(labels)
 
     def _weigh(self, weighting: Any, covariance: np.ndarray) -> None:
         self._weighting = weights.checked_weighting(weighting, self._names)
         self._covariance, total = covariance, self._inflation * covariance
-        self._root = weights.root_of_weights(self._weighting, total, self._names)
+        self._root = weights.root_of_weights(self._weighting, total, self._names, self._redundant)
         self._model_inputs, self._prediction_inputs = jax.device_put(
             (self._model_inputs, self._prediction_inputs)
         )
@@ -142,10 +143,11 @@ class Matching(Criterion):
         self._require_first_step("A sampler needs the statistics' covariance")
 
     def _require_enough_for(self, names: tuple[str, ...]) -> None:
-        if len(names) > len(self._names):
+        if len(names) > self._free_count:
+            independent = " independent" * bool(self._redundant.any())
             raise Error(
-                f"{len(self._names)} moment(s) cannot determine {len(names)} parameters "
-                f"({', '.join(names)}). Match more moments, or estimate fewer parameters."
+                f"{self._free_count}{independent} moment(s) cannot determine {len(names)} "
+                f"parameters ({', '.join(names)}). Match more moments, or estimate fewer parameters."
             )
 
     def _table(self, statistics: np.ndarray) -> MomentTable:

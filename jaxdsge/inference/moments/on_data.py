@@ -66,6 +66,8 @@ class OnData(Matching):
             self._aim(Simulated(statistic), noise, labels, target)
             self._inflation = 1 + 1 / way
             self._path_bytes = 8 * way * len(noise.shocks) * len(model._structure.variables)
+        if statistic.takes_weights:
+            self._redundant, self._free_count = weights.redundancy(statistic, self.data.to_numpy())
         self._warn_about_scale(statistic)
         self._weigh(weighting, self._first_covariance(covariance, hac_lags, influence))
         if self._kind == "hac":
@@ -179,14 +181,16 @@ def _measured(
     return target, influence
 
 
-def _require_thin_tails(structure: Structure, degree: int, order: int) -> None:
+def _require_thin_tails(structure: Structure, degree: float, order: int) -> None:
     for name, law in structure.distributions:
         needed = degree * (order if name in structure.shocks else 1)
         lacks = f"{name} is {law}, which has no moment of order"
+        if needed == np.inf and not law._has_moment(needed):
+            raise ModelError(f"{name} is {law}, under which an exponential has no mean.")
         if not law._has_moment(needed):
-            raise ModelError(f"{lacks} {needed}. The model's statistics need it.")
+            raise ModelError(f"{lacks} {needed:g}. The model's statistics need it.")
         if not law._has_moment(2 * needed):
-            warn(f"{lacks} {2 * needed}. Without it, standard errors and the J test do not hold.")
+            warn(f"{lacks} {2 * needed:g}. Without it, standard errors and the J test do not hold.")
 
 
 def _observing(structure: Structure, series: tuple[str, ...]) -> Structure:

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -41,9 +40,13 @@ class Statistic(abc.ABC):
     def labels(self, periods: int) -> tuple[Label, ...]: ...
 
     @property
-    def degree(self) -> int:
+    def degree(self) -> float:
         """The highest power of the series whose mean it is known to need."""
         return 1
+
+    @property
+    def longest_lag(self) -> int:
+        return 0
 
     @property
     def ignores_means(self) -> bool:
@@ -93,9 +96,13 @@ class Listed(Statistic):
         return tuple(map(Label, self.texts))
 
     @property
-    def degree(self) -> int:
-        pairs = ((m.name, formulas.degree(own)) for m in self.moments for own in m.arguments)
-        return max(formulas.KINDS[k][1] * (int(d) if math.isfinite(d) else 1) for k, d in pairs)
+    def degree(self) -> float:
+        pairs = ((m.name, formulas.growth(own)) for m in self.moments for own in m.arguments)
+        return max(formulas.KINDS[kind][1] * growth for kind, growth in pairs)
+
+    @property
+    def longest_lag(self) -> int:
+        return max(term.lag for moment in self.moments for term in formulas.terms(moment))
 
     @property
     def ignores_means(self) -> bool:
@@ -120,9 +127,12 @@ def second_moment(kind: str, covariance: Callable[[int, int], Array]) -> Array:
     return jnp.sqrt(covariance(0, 0)) if kind == "std" else covariance(0, -1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Own(Statistic):
-    """A user's function from series by name to an array, or to arrays by name."""
+    """A user's function from series by name to an array, or to arrays by name.
+
+    No two are equal, since what the function reads from its surroundings may have changed.
+    """
 
     series: tuple[str, ...]
     function: Callable[[dict[str, Array]], Any]

@@ -80,8 +80,12 @@ class Autoregression(Statistic):
         return (*means, *map(Label, (*slopes, *impact)))
 
     @property
-    def degree(self) -> int:
+    def degree(self) -> float:
         return 2
+
+    @property
+    def longest_lag(self) -> int:
+        return self.options.lags
 
     @property
     def ignores_means(self) -> bool:

@@ -30,6 +30,32 @@ def measure(statistic: Statistic, values: Array) -> tuple[Array, Array]:
     return numbers, jax.vmap(slopes)(jnp.eye(len(numbers)))[0].T
 
 
+def redundancy(statistic: Statistic, values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Which statistics follow from each other in any stationary series, and how many are free.
+
+    A sample's two ends hide that from its covariance, so here they are joined in a circle.
+    """
+    whole = np.column_stack([np.resize(own[~np.isnan(own)], len(own)) for own in values.T])
+    slopes = np.asarray(_slopes_in_a_circle(statistic, whole))
+    sizes = np.linalg.norm(slopes, axis=1, keepdims=True)
+    if not (np.isfinite(sizes).all() and sizes.all()):
+        return np.zeros(len(slopes), bool), len(slopes)
+    products = (slopes / sizes) @ (slopes / sizes).T
+    return dependent(products), int(np.sum(np.linalg.eigvalsh(products) >= _SINGULAR))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _slopes_in_a_circle(statistic: Statistic, values: Array) -> Array:
+    rows = np.arange(-statistic.longest_lag, len(values))
+
+    def measured(flat: Array) -> Array:
+        circle = (spread * flat.reshape(values.shape))[rows % len(values)]
+        return statistic(circle, jnp.ones(circle.shape, bool), jnp.asarray(1.0 * (rows >= 0)))
+
+    spread = jnp.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)  # Units must not matter.
+    return jax.jacrev(measured)((values / spread).ravel())
+
+
 def hac(influence: np.ndarray, lags: int) -> np.ndarray:
     """The covariance of the rows' sum, by Newey and West (1987)."""
     bartlett = 1 - np.abs(np.arange(-lags, lags + 1)) / (lags + 1)
@@ -64,7 +90,9 @@ def inverse_root(covariance: np.ndarray) -> np.ndarray:
     )
 
 
-def root_of_weights(weighting: Any, covariance: np.ndarray, names: Sequence[str]) -> np.ndarray:
+def root_of_weights(
+    weighting: Any, covariance: np.ndarray, names: Sequence[str], redundant: np.ndarray
+) -> np.ndarray:
     """A triangular R, such that R'R is the weighting matrix."""
     if not isinstance(weighting, str):
         # Its scale moves no estimate. This one makes the optimisers' tolerances mean the same.
@@ -73,7 +101,7 @@ def root_of_weights(weighting: Any, covariance: np.ndarray, names: Sequence[str]
         )
     if weighting == "diagonal":
         return np.diag(np.diag(covariance) ** -0.5)
-    involved = dependent(covariance)
+    involved = dependent(covariance) | redundant
     if involved.any():
         raise Error(
             f"The statistics' covariance is singular: among {listed(names, involved)}, some "
