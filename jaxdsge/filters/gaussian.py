@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -49,9 +50,13 @@ class GaussianFilter(Filter):
         """The regression that this filter's way of integrating implies. The smoother uses it."""
 
     def _run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        transition = space.transition
+        if transition.additive:
+            transition = replace(transition, known_loading=space.impact)
+
         def step(last: _Running, row: tuple[Array, Array]) -> tuple[_Running, tuple]:
             period, observed = row
-            predicted, clipped = self._predict(space.transition, last.belief)
+            predicted, clipped = self._predict(transition, last.belief)
             if space.opened:
                 choose = functools.partial(jnp.where, period == 0)
                 predicted = jax.tree.map(choose, self._belief(space.first), predicted)

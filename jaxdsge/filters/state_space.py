@@ -38,6 +38,7 @@ class Channel:
     # The constant slopes on the last states, if the function is linear in them. That saves nodes.
     tail: Array | None = None
     along_batch: Callable[[Array, Array], Array] | None = None  # `function`, for a long vmap
+    known_loading: Array | None = None  # which saves finding it in each period
 
     @property
     def no_noise(self) -> Array:
@@ -48,6 +49,8 @@ class Channel:
 
     def loading(self, state: Array) -> Array:
         """The slopes on the independent draws."""
+        if self.known_loading is not None:
+            return self.known_loading
         return matmul(jax.jacfwd(self.function, argnums=1)(state, self.no_noise), self.factor)
 
     def noise_covariance(self, state: Array) -> Array:

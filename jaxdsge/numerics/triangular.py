@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxdsge.numerics.elementwise import in_lanes, once
 from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, slope_only
 from jaxdsge.numerics.stacking import stack, unstack
 
@@ -49,13 +50,15 @@ def _in_a_loop(columns: Array, scale: Array) -> Array:
     positions = jnp.arange(len(columns))
 
     def next_column(rest: Array, j: Array) -> tuple[Array, Array]:
-        row = rest[:, j]
-        dots = row @ rest
+        row = once(rest[j])
+        dots = rest @ row
         inverse = _inverse_root(dots[j], scale[j])
-        column = jnp.where(positions >= j, dots * inverse, 0.0)
-        return rest - row[:, None] * (column * inverse), column
+        column = once(jnp.where(positions >= j, dots * inverse, 0.0))
+        return rest - (column * inverse)[:, None] * row, column
 
-    return lax.scan(next_column, columns.T, positions)[1].T
+    width = columns.shape[1]
+    padded = jnp.pad(columns, ((0, 0), (0, in_lanes(width) - width)))
+    return lax.scan(next_column, padded, positions)[1].T
 
 
 @_in_a_loop.defjvp
