@@ -71,3 +71,10 @@ def label(method: object) -> str:
     shown = {n: v for n, v in vars(method).items() if v != default[n] or n in ("level", "order")}
     options = [f"{name}={value!r}" for name, value in shown.items() if name[0] != "_"]
     return f"{type(method).__name__}({', '.join(options)})"
+
+
+def warn_about_swarms(batch: Evaluation, filter: Filter, index: pd.Index) -> None:
+    """Of the batch's best vector, since swarms collapse as a matter of course at poor ones."""
+    if batch.health.size and np.isfinite(batch.value).any():
+        health = batch.health[np.argmax(batch.value)]
+        warn_about_swarm(health, filter, index, ", even for the batch's best vector")

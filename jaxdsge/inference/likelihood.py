@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -19,9 +18,8 @@ from jaxdsge.errors import (
     require_flag,
     warn,
 )
-from jaxdsge.filters.filter import Filter, Smoothed
-from jaxdsge.filters.genealogy import check_lag, warn_about_lags
-from jaxdsge.inference import accuracy, filter_checks, overview, states
+from jaxdsge.filters.filter import Filter
+from jaxdsge.inference import accuracy, filter_checks, overview, smoothing
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.data_scale import warn_about_scale
 from jaxdsge.inference.decomposition import Decomposition, decompose
@@ -42,7 +40,6 @@ from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.results import Paths, warn_if_outside
 from jaxdsge.status import Status
 
-_KEPT_GIGABYTES = 4
 _compiled_forecast = jax.jit(ForecastKernel.__call__, static_argnums=0)
 
 
@@ -129,7 +126,7 @@ class Likelihood(Criterion):
             warn(f"For {clipped} of {values.size} vectors: {Status.COVARIANCE_CLIPPED.advice}")
         if statuses.size and (statuses == Status.NOT_STATIONARY.value).all():
             self._refuse_a_lasting_unit_root({n: np.ravel(v)[0] for n, v in params.items()})
-        self._warn_about_swarms(evaluation)
+        filter_checks.warn_about_swarms(evaluation, self.filter, self.data.index)
         return values
 
     def status(self, params: Params | None = None, *, key: Key = 0) -> Any:
@@ -141,15 +138,7 @@ class Likelihood(Criterion):
 
     def filtered(self, params: Params | None = None, *, key: Key = 0) -> Estimates:
         """Each variable in each period, given the data up to that period."""
-        kernel = replace(self._kernel, filter=self.filter._step_by_step)
-        self._require_room(kernel.filter._kept_bytes(self._state_size, smoothing=False))
-        solved, beliefs = self._checked(
-            states.filter_states(kernel, self._row(params), self._inputs(key))
-        )
-        marginals = states.variable_marginals(
-            kernel.source, solved, beliefs, self._problem.facts.linear
-        )
-        return Estimates(kernel.source.variable_names, marginals, self.data.index)
+        return smoothing.filtered(self, params, key)
 
     def smoothed(
         self, params: Params | None = None, *, key: Key = 0, lag: int | None = None
@@ -158,11 +147,11 @@ class Likelihood(Criterion):
 
         A particle filter uses `lag` later periods; by default as many as its particles can bear.
         """
-        return self._smooth(params, key, lag)[0]
+        return smoothing.smooth(self, params, key, lag)[0]
 
     def shock_decomposition(self, params: Params | None = None, *, key: Key = 0) -> Decomposition:
         """What each smoothed shock contributed to each variable."""
-        estimates, solved, smoothed = self._smooth(params, key, None)
+        estimates, solved, smoothed = smoothing.smooth(self, params, key, None)
         source, shared = self._kernel.source, self._problem.shared
         return decompose(
             source, solved, shared, estimates, smoothed.initial, self.model.observables
@@ -214,7 +203,7 @@ class Likelihood(Criterion):
             raise SolveError(
                 f"{np.sum(evaluation.status == worst)} of {runs} runs failed. {worst.advice}"
             )
-        self._warn_about_swarms(evaluation)
+        filter_checks.warn_about_swarms(evaluation, self.filter, self.data.index)
         return float(evaluation.value.std(ddof=1))
 
     def check(self, params: Params | None = None, *, key: Key = 0) -> accuracy.Accuracy:
@@ -332,38 +321,6 @@ class Likelihood(Criterion):
             value=result.value.reshape(shape), status=result.status.reshape(shape)
         )
 
-    def _smooth(
-        self, params: Params | None, key: Key, lag: int | None
-    ) -> tuple[Estimates, Any, Smoothed]:
-        check_lag(lag, self.filter)
-        if lag is not None and self.filter._step_by_step != self.filter:
-            return self._with(filter=self.filter._step_by_step)._smooth(params, key, lag)
-        self._require_room(self.filter._kept_bytes(self._state_size, smoothing=True))
-        source, index = self._kernel.source, self.data.index
-        solved, looked_back = self._checked(
-            states.look_back(self._kernel, self._row(params), self._inputs(key))
-        )
-        smoothed, diagnostics = self.filter._smoothed(looked_back, lag), None
-        if smoothed.lag is not None:
-            diagnostics = pd.DataFrame({"lag": smoothed.lag, "ess": smoothed.ess}, index)
-            warn_about_lags(
-                smoothed, lag, self.filter, lambda period: filter_checks.date(index, period)
-            )
-        variables = states.variable_marginals(
-            source, solved, smoothed.states, self._problem.facts.linear
-        )
-        marginals = variables.beside(states.own_marginals(smoothed.shocks))
-        names = source.variable_names + source.shock_names
-        return Estimates(names, marginals, index, diagnostics), solved, smoothed
-
-    def _require_room(self, bytes_by_period: int) -> None:
-        needed = bytes_by_period * len(self.data) / 2**30
-        if needed > _KEPT_GIGABYTES:
-            raise Error(
-                f"Keeping every period's particles would take about {needed:.0f} GB, above the "
-                f"limit of {_KEPT_GIGABYTES}. Use fewer, with a proposal that sees the data."
-            )
-
     def _forecast_kernel(self, periods: int, draws: int, errors: bool | None) -> ForecastKernel:
         require_count("periods", periods, 1)
         require_count("draws", draws, 2)
@@ -399,13 +356,6 @@ class Likelihood(Criterion):
             filter_checks.warn_about_swarm(
                 np.asarray(evaluation.health), self.filter, self.data.index, where
             )
-
-    def _warn_about_swarms(self, batch: Evaluation) -> None:
-        """Of the batch's best vector, since swarms collapse as a matter of course at poor ones."""
-        if batch.health.size and np.isfinite(batch.value).any():
-            health = batch.health[np.argmax(batch.value)]
-            where = ", even for the batch's best vector"
-            filter_checks.warn_about_swarm(health, self.filter, self.data.index, where)
 
     def _refuse_a_lasting_unit_root(self, params: Params | None) -> None:
         """A root of 1 that the given values cause is one failed vector. Any other never goes."""
