@@ -72,11 +72,12 @@ def remembered(function: Callable[..., Result], subject: Any, *arguments: Any) -
 
 def _path(function: Callable, subject: Any, arguments: tuple) -> Path | None:
     folder = cache_folder()
-    if folder is None or _SOURCE is None:
+    # With an accelerator, a call may run on either of two platforms, and a trace serves one.
+    if folder is None or _SOURCE is None or jax.default_backend() != "cpu":
         return None
     versions = [module.__version__ for module in (jax, jaxlib, equinox, np, scipy, sympy)]
     settings = repr(sorted(jax.config.values.items()))
-    surroundings = _SOURCE, sys.version, versions, settings, jax.default_backend()
+    surroundings = _SOURCE, sys.version, versions, settings
     name = identity(surroundings, function.__module__, function.__qualname__, subject, arguments)
     return folder / "traces" / name.hex() if name else None
 
