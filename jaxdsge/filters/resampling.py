@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdsge.numerics.elementwise import once
+
 # Any order of the particles serves. Down the columns of a table with this many rows, running sums
 # vectorise.
 _ROWS = 16
@@ -58,7 +60,8 @@ def _table(vector: Array) -> Array:
 def _running(table: Array) -> Array:
     """Sums down each column, which go on from the column before."""
     rows = list(itertools.accumulate(table))
-    return jnp.stack(rows) + (jnp.cumsum(rows[-1]) - rows[-1])
+    before = once((jnp.cumsum(rows[-1]) - rows[-1]).astype(float))
+    return jnp.stack(rows) + before.astype(table.dtype)
 
 
 def _reach(weights: Array, count: int) -> Array:

@@ -17,6 +17,7 @@ from jaxdsge.filters.motion import Motion
 from jaxdsge.filters.resampling import evenly
 from jaxdsge.filters.square_root import Root
 from jaxdsge.numerics.chunks import in_blocks
+from jaxdsge.numerics.elementwise import once
 from jaxdsge.numerics.entries import apply_by_entry
 from jaxdsge.numerics.normals import normals
 from jaxdsge.numerics.stacking import stack, unstack
@@ -50,7 +51,7 @@ class Weights(NamedTuple):
     def of(cls, logs: Array) -> "Weights":
         logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)  # An undefined particle has no weight.
         top = jnp.maximum(logs.max(), -1e300)
-        relative = jnp.exp(logs - top)
+        relative = once(jnp.exp(logs - top))
         total = relative.sum()
         return cls(logs, top + jnp.log(total), relative, total**2 / (relative @ relative + 1e-300))
 

@@ -39,7 +39,7 @@ ad.deflinear(_once, lambda cotangent: [_once.bind(cotangent)])
 
 
 def once(x: Any) -> Array:
-    """`x`, computed once and kept.
+    """`x`, of floats, computed once and kept.
 
     On a CPU, XLA otherwise repeats a chain of sums and products in every loop that reads it.
     """
