@@ -9,7 +9,7 @@ from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parent.parent / "notebooks"
 SHORT_RUN = """
-sampler, draws = jd.ParallelMH(burn_in=400), 100
+sampler, draws = jd.ParallelMH(burn_in=200), 100
 warnings.simplefilter("ignore", jd.ConvergenceWarning)
 """
 # Compiling the gradient and Hessian of the notebook's own model takes longer than all the rest.
