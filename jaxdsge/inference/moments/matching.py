@@ -147,7 +147,7 @@ class Matching(Criterion):
             independent = " independent" * bool(self._redundant.any())
             raise Error(
                 f"{self._free_count}{independent} moment(s) cannot determine {len(names)} "
-                f"parameters ({', '.join(names)}). Match more moments, or estimate fewer parameters."
+                f"parameters ({', '.join(names)}). Match more moments, or estimate fewer."
             )
 
     def _table(self, statistics: np.ndarray) -> MomentTable:
