@@ -153,7 +153,7 @@ def condition(joint: Gaussian, values: Array, scale: Array) -> Conditioned:
     mean, covariance = joint
     means, rows = (unstack(mean), lower_triangle(covariance)) if written_out else ([], [])
     log_density, singular = jnp.asarray(0.0), jnp.asarray(False)
-    for j, (value, size) in enumerate(zip(unstack(values), unstack(scale), strict=False)):
+    for j, (value, size) in enumerate(zip(unstack(values), unstack(scale), strict=True)):
         variance, expected = (rows[j][j], means[j]) if written_out else (covariance[j, j], mean[j])
         seen = ~jnp.isnan(value)
         singular |= seen & (variance <= ROUNDING * size)
