@@ -71,6 +71,7 @@ def test_failed_draws_are_counted(posterior, chosen):
     failed = np.sum(chosen["rho"] < 0.5)
     with pytest.warns(jd.ResultWarning, match=f"^{failed} of 500 draws"):
         bands = posterior.apply(lambda params: jnp.sqrt(params["rho"] - 0.5))
+    assert bands.summary().loc["value", "mean"] == pytest.approx(bands.draws["value"].mean())
     assert len(bands.draws["value"]) == 500 - failed
     with pytest.raises(jd.SolveError, match="No draw"):
         posterior.apply(lambda params: jnp.sqrt(-params["rho"]))

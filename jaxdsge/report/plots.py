@@ -51,7 +51,8 @@ def add_legend(figure: "Figure", handles: Sequence[Any], names: Iterable[object]
     columns = max(1, int(10 * figure.get_figwidth() / (max(map(len, words), default=0) + 6)))
     style: dict = {"frameon": False, "fontsize": 8, "ncols": min(columns, len(words))}
     legend = figure.legend(handles, ["-"] * len(words), loc="outside lower center", **style)
-    for text, name in zip(legend.get_texts(), words, strict=True):
+    for text, handle, name in zip(legend.get_texts(), handles, words, strict=True):
+        handle.set_label(name)
         text.set(text=name, **PLAIN)
 
 

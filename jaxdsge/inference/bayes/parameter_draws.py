@@ -124,7 +124,8 @@ class ParameterDraws(abc.ABC):
         def flat(row: Any) -> list[Any]:
             result = function(setting.params(names, row))
             named = dict(result.items()) if hasattr(result, "items") else {"value": result}
-            layout[:] = list(map(str, named)), getattr(result, "_index", None)
+            index = result._index if isinstance(result, ByName) else None
+            layout[:] = list(map(str, named)), index
             return [_numbers(name, value) for name, value in named.items()]
 
         try:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy import linalg, signal
+from scipy import linalg
 
 from jaxdsge.errors import Error
 from jaxdsge.inference.moments.statistics import Statistic
@@ -58,8 +58,8 @@ def _slopes_in_a_circle(statistic: Statistic, values: Array) -> Array:
 
 def hac(influence: np.ndarray, lags: int) -> np.ndarray:
     """The covariance of the rows' sum, by Newey and West (1987)."""
-    bartlett = 1 - np.abs(np.arange(-lags, lags + 1)) / (lags + 1)
-    covariance = influence.T @ signal.convolve(influence, bartlett[:, None], "same")
+    bartlett = np.maximum(1 - np.arange(len(influence)) / (lags + 1), 0)
+    covariance = influence.T @ linalg.matmul_toeplitz(bartlett, influence)
     return (covariance + covariance.T) / 2
 
 
