@@ -11,7 +11,7 @@ from tables import table
 
 import jaxdsge as jd
 
-METHODS = {"Global": [jd.Smolyak(3), jd.SmolyakKalman(2)], "Linear": [jd.Perturbation()]}
+METHODS = {"Global": [jd.Smolyak(3), jd.CentralDifferenceKalman()], "Linear": [jd.Perturbation()]}
 
 
 def main() -> None:

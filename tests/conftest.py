@@ -10,6 +10,8 @@ import jaxdsge as jd
 # For the workers and other child processes. BLAS threads would only spin against each other's.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+gc.set_threshold(50_000)  # Tracing makes millions of objects, and few of them are garbage.
+
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():

@@ -19,6 +19,7 @@ def test_small_euler_errors_do_not_pass_the_check(growth, small):
     assert accuracy.outside == {"K": 0, "A": 0}
 
 
+@pytest.mark.thorough
 def test_larger_errors_pass_until_the_bounds_are_too_narrow(growth, large):
     def check(**options):
         return jd.Likelihood(growth, large, jd.Smolyak(3, **options), init="steady_state").check(
@@ -44,6 +45,7 @@ def test_a_linear_model_is_exact_unless_its_shocks_are_not_normal():
     assert "The filter is not accurate enough" in repr(fat)
 
 
+@pytest.mark.thorough
 def test_a_filter_that_no_particles_can_confirm_does_not_pass():
     likelihood = jd.Likelihood(volatility_space, [0.1, 3e4, 0.2], params={"rho": 0.9})
     assert not likelihood.check().ok

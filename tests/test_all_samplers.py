@@ -74,7 +74,7 @@ def assert_recovers(points, exact):
         (jd.ParallelMH(), Known, 2000),
         (jd.RandomWalkMH(), Known, 2000),
         (jd.RandomWalkMH(), Guided, 2000),
-        (jd.RandomWalkMH(1), Known, 32_000),
+        pytest.param(jd.RandomWalkMH(1), Known, 32_000, marks=pytest.mark.thorough),
         (jd.IndependenceMH(), Known, 1000),
         (jd.IndependenceMH(scale=1.3), Guided, 1000),
         (jd.PrefetchingMH(), Known, 8000),

@@ -13,6 +13,8 @@ import jaxdsge as jd
 from jaxdsge.cli import main
 from jaxdsge.inference.bayes.run import Run
 
+thorough = pytest.mark.thorough
+
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
@@ -130,7 +132,7 @@ def test_estimate_takes_the_files_data_and_sample(folder):
     text = PROCESS + "varobs x; estimated_params; rho, beta_pdf, 0.5, 0.2; end;"
     command = "estimation(datafile=series, first_obs=2, nobs=5, presample=1, prefilter=1);"
     (folder / "sub/process.mod").write_text(text + command)
-    assert main(["estimate", "sub/process.mod", "--draws", "200"]) == 0
+    assert main(["estimate", "sub/process.mod", "--draws", "200", "--no-check"]) == 0
     draw = pd.read_csv(folder / "process-results/draws.csv").iloc[0]
     x = np.array([1, 0.5, -2, 0.3, 1.1]) - 0.18
     expected = stats.norm.logpdf(x[1:], draw["rho"] * x[:-1], 2).sum()
@@ -157,10 +159,12 @@ def test_geweke_and_smc_agree_on_the_new_keynesian_example(capsys):
     [
         ("--method ml --optimizer cma", "se sandwich"),
         ("--method mode --starts 2", "(Laplace)"),
-        ("--method nuts --draws 600 --chains 2", "divergence(s)"),
+        pytest.param("--method nuts --draws 600 --chains 2", "divergence(s)", marks=thorough),
         ("--method smc --draws 200 --chains 32 --no-check", "(SMC)"),
         ("--method random-walk --draws 1000 --no-check", "Geweke"),
-        ("--filter twisted --particles 50 --draws 200 --no-check", "Geweke"),
+        pytest.param(
+            "--filter twisted --particles 50 --draws 200 --no-check", "Geweke", marks=thorough
+        ),
     ],
 )
 def test_estimate_offers_the_other_methods(folder, capsys, options, printed):

@@ -135,6 +135,7 @@ def test_taking_todays_variables_out_keeps_the_equation():
 
 
 @pytest.mark.filterwarnings("ignore::jaxdsge.BoundsWarning")
+@pytest.mark.thorough
 def test_the_bundled_model_never_breaks_its_bound():
     paths = jd.solve(jd.example("nk_zlb"), jd.Smolyak(3)).simulate(100_000)
     assert paths["R"].min() == 1 and paths["int_obs"].min() == 0
@@ -186,6 +187,7 @@ def test_bad_tags(tag, message):
         jd.parse(edited(SMALL, RULE, f"[{tag}] r = 1.5*infl"))
 
 
+@pytest.mark.thorough
 def test_a_slack_constraint_leaves_two_euler_equations_for_consumption():
     text = """var c k1 k2 r1 r2 a mu; varexo e; model;
         c + k1 + k2 = exp(a)*(k1(-1)^0.3 + k2(-1)^0.3);

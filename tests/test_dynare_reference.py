@@ -1,6 +1,7 @@
 """Four model files against Dynare's answers, at every order."""
 
 import functools
+import itertools
 import json
 import re
 from pathlib import Path
@@ -31,8 +32,21 @@ def assert_same(ours, theirs, atol=1e-12):
         assert_allclose(ours[name], values, rtol=1e-8, atol=atol, err_msg=name)
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
-@pytest.mark.parametrize("name", NAMES)
+def usually(names):
+    """Every name, with the others kept for the thorough run."""
+    return [pytest.param(n, marks=() if n in names else pytest.mark.thorough) for n in NAMES]
+
+
+# Order 3 holds the terms of order 2, so one file at order 2 serves the usual run.
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [
+        pytest.param(
+            *case, marks=() if case[1] != 2 or "features" in case else pytest.mark.thorough
+        )
+        for case in itertools.product(NAMES, [1, 2, 3])
+    ],
+)
 def test_steady_state_paths_and_moments(name, order):
     model, answers = case(name)
     solution = jd.solve(model, jd.Perturbation(order=order))
@@ -70,7 +84,7 @@ def test_likelihoods_and_prior():
 SAME_ECONOMY = {"tau": 2.0, "stderr Ea": 0.007}
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.thorough), 3])
 def test_both_formats_give_one_solution(growth, order):
     mod, dge = (
         jd.solve(case("growth")[0], jd.Perturbation(order)),
@@ -104,7 +118,7 @@ def test_the_global_solver_serves_a_dynare_file():
 
 # nk_small has a second, indeterminate steady state, with 2% less inflation.
 @pytest.mark.filterwarnings("ignore:The start values led to a steady state that has no unique")
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", usually(["nk_small", "features"]))
 def test_the_steady_state_is_found_from_rough_guesses_with_badly_scaled_equations(name):
     model, answers = case(name)
     generator, text = np.random.default_rng(0), path_of(name).read_text()

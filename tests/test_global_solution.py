@@ -59,6 +59,7 @@ def test_newton_finds_the_root_that_iteration_does_at_high_risk_aversion(growth)
     assert newton.euler_errors().max == pytest.approx(8e-5, abs=0.5e-5)
 
 
+@pytest.mark.thorough
 def test_euler_errors_fall_with_the_level(growth):
     errors = [jd.solve(growth, jd.Smolyak(level)).euler_errors(1000).max for level in (2, 3, 4, 5)]
     assert (np.diff(np.log10(errors)) < -0.7).all()

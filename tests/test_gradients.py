@@ -24,7 +24,6 @@ FILTERS = {
 # The other pairs take too long to compile for every run.
 USUAL = {
     ("order 1", "kalman"),
-    ("order 1", "unscented"),
     ("order 1", "extended"),
     ("global", "smolyak"),
 }
@@ -64,6 +63,7 @@ def test_gradients_through_automatic_bounds_a_numerical_steady_state_and_a_stati
     )
 
 
+@pytest.mark.thorough
 def test_gradients_with_many_states_and_a_singular_covariance():
     model, data = jd.example("nk_small"), with_holes(jd.example_data("us_quarterly"))
     likelihood = jd.Likelihood(model, data, jd.Perturbation(2), FILTERS["central"])
@@ -181,6 +181,7 @@ def test_the_logarithm_has_second_derivatives_inside_a_loop():
     assert_allclose(curvature(logarithm.log), curvature(jax.numpy.log), rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_a_constrained_likelihoods_hessian_is_refused():
     model, data = jd.example("nk_zlb"), jd.example_data("nk_zlb_simulated")
     likelihood = jd.Likelihood(model, data, jd.Smolyak(2))

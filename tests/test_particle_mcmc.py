@@ -37,7 +37,7 @@ def exact(noisy):
 @pytest.mark.parametrize(
     "sampler",
     [
-        jd.RandomWalkMH(),
+        pytest.param(jd.RandomWalkMH(), marks=pytest.mark.thorough),
         jd.IndependenceMH(),
         pytest.param(jd.ParallelMH(), marks=pytest.mark.thorough),
         pytest.param(jd.PrefetchingMH(32, depth=2), marks=pytest.mark.thorough),
