@@ -15,7 +15,7 @@ from tables import table
 
 import jaxdsge as jd
 from jaxdsge.examples.andreasen import draw_economies
-from jaxdsge.inference.filter_checks import by_period
+from jaxdsge.inference.likelihoods.filter_checks import by_period
 
 PERIODS, SECOND_ORDER = 200, jd.Perturbation(order=2)
 SHOCKS = ["Epi", "Ea", "Ee", "Epsi", "Ez"]  # in the order in which he adds them

@@ -35,7 +35,8 @@ from jaxdsge.inference.fitting.cmaes import CMAES
 from jaxdsge.inference.fitting.fit import Fit
 from jaxdsge.inference.fitting.lbfgs import LBFGS
 from jaxdsge.inference.fitting.maximize import find_mode, maximize
-from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.likelihoods.likelihood import Likelihood
+from jaxdsge.inference.likelihoods.user_space import StateSpace
 from jaxdsge.inference.moments.estimators import GMM, IndirectInference, SimulatedMoments
 from jaxdsge.inference.moments.impulses import ImpulseMatching
 from jaxdsge.inference.moments.var import VAR
@@ -45,7 +46,6 @@ from jaxdsge.inference.samplers.parallel_mh import ParallelMH
 from jaxdsge.inference.samplers.prefetching import PrefetchingMH
 from jaxdsge.inference.samplers.random_walk import RandomWalkMH
 from jaxdsge.inference.samplers.smc import SMC
-from jaxdsge.inference.user_space import StateSpace
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.distributions import GeneralizedError, Laplace, Normal, StudentT, Uniform
 from jaxdsge.readers.data import read_data

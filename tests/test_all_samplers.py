@@ -11,7 +11,7 @@ from targets import PROCESS, REGRESSION, Known, draws_of, finished_loop, likelih
 import jaxdsge as jd
 from jaxdsge.inference.bayes.evidence import of_swarms
 from jaxdsge.inference.bayes.geweke import geweke
-from jaxdsge.inference.target import Differentiable, Slopes
+from jaxdsge.inference.samplers.target import Differentiable, Slopes
 from jaxdsge.numerics.gaussian import Gaussian
 
 

@@ -5,7 +5,7 @@ from models import ASSET
 
 import jaxdsge as jd
 from jaxdsge.examples import OWN_DATA
-from jaxdsge.inference.model_scale import ScaleFinder
+from jaxdsge.inference.likelihoods.model_scale import ScaleFinder
 
 RATE = """var r; varexo e; parameters level; level = 1; varobs r;
 model; r = level + 0.8*(r(-1) - level) + e; end; shocks; var e; stderr 0.3; end;"""

@@ -1,1 +1,1 @@
-"""Likelihoods, samplers and model comparison."""
+"""Likelihoods and moment conditions, and the optimisers and samplers that take them."""

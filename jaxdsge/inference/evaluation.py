@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdsge.filters.filter import Filter, Filtered
 from jaxdsge.filters.state_space import Space
-from jaxdsge.inference.source import Source
+from jaxdsge.inference.likelihoods.source import Source
 from jaxdsge.numerics.traces import storable
 from jaxdsge.status import Status, first_problem
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxdsge.errors import Error
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
-from jaxdsge.inference.source import ModelSource
+from jaxdsge.inference.likelihoods.source import ModelSource
 from jaxdsge.numerics.stacking import stack
 from jaxdsge.solvers.projection import Projection
 from jaxdsge.solvers.reduction import reduced

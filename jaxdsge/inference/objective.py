@@ -13,7 +13,7 @@ from jaxdsge.errors import Error
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
 from jaxdsge.inference.gradient import NO_GRADIENT, compiled_slope, differentiable, placed
-from jaxdsge.inference.target import Densities, Slopes
+from jaxdsge.inference.samplers.target import Densities, Slopes
 from jaxdsge.model.priors import Prior
 from jaxdsge.numerics.batching import BatchRunner
 from jaxdsge.numerics.keys import Key

@@ -11,7 +11,7 @@ from jaxdsge.inference.bayes.evidence import MarginalLikelihood
 from jaxdsge.inference.samplers.diagnostics import in_segments
 from jaxdsge.inference.samplers.sampler import Draws
 from jaxdsge.inference.samplers.straightening import fit_straightening
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 
 _MASSES = np.arange(1, 10) / 10
 _THIN_SHARE = 0.002  # of the draws, with the lowest densities

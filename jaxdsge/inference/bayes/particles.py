@@ -16,9 +16,9 @@ from jaxdsge.errors import (
     warn,
 )
 from jaxdsge.filters.particle import ParticleFilter
-from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.likelihoods.likelihood import Likelihood
 from jaxdsge.inference.samplers.noise import noise_at
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 from jaxdsge.model.model import Params
 from jaxdsge.numerics.keys import Key
 from jaxdsge.report import checks, page

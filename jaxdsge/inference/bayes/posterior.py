@@ -22,9 +22,9 @@ from jaxdsge.inference.bayes.parameter_draws import ParameterDraws, Setting
 from jaxdsge.inference.bayes.refinement import Refinement, refined
 from jaxdsge.inference.bayes.run import Run
 from jaxdsge.inference.criterion import Criterion
-from jaxdsge.inference.estimates import Estimates
 from jaxdsge.inference.exports import Exports
-from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.likelihoods.estimates import Estimates
+from jaxdsge.inference.likelihoods.likelihood import Likelihood
 from jaxdsge.inference.samplers.diagnostics import brooks_gelman, r_hat_and_ess
 from jaxdsge.inference.samplers.smc import Swarms
 from jaxdsge.inference.storage import archive, recipe

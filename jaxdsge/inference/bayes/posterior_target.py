@@ -13,8 +13,8 @@ from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.fitting.fit import Fit
 from jaxdsge.inference.objective import Objective, ObjectiveKernel, Shared
 from jaxdsge.inference.samplers.sampler import Sampler
+from jaxdsge.inference.samplers.target import Densities, Differentiable, Slopes, Target
 from jaxdsge.inference.support import Support
-from jaxdsge.inference.target import Densities, Differentiable, Slopes, Target
 from jaxdsge.model.model import Model
 from jaxdsge.model.priors import Bounded, Prior
 from jaxdsge.numerics.gaussian import Gaussian

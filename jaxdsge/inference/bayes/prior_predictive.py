@@ -11,7 +11,7 @@ from jaxdsge.errors import SolveError, require_count
 from jaxdsge.inference.bayes.bands import Bands
 from jaxdsge.inference.bayes.parameter_draws import ParameterDraws, Setting, without_failures
 from jaxdsge.inference.estimated import prior_names
-from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.likelihoods.likelihood import Likelihood
 from jaxdsge.inference.samplers.burn_in import failures
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.numerics.keys import Key, as_generator, as_key

@@ -16,7 +16,7 @@ from jaxdsge.inference.bayes.evidence import MarginalLikelihood
 from jaxdsge.inference.bayes.posterior_target import PosteriorTarget, support_for
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.estimated import prior_names
-from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.likelihoods.likelihood import Likelihood
 from jaxdsge.inference.samplers.loop import Loop, Progress
 from jaxdsge.inference.samplers.sampler import Draws, Sampler
 from jaxdsge.inference.storage import archive, records

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdsge.inference.evaluation import Evaluation
 from jaxdsge.inference.gradient import Slope, placed
-from jaxdsge.inference.source import ModelInputs, ModelSource
+from jaxdsge.inference.likelihoods.source import ModelInputs, ModelSource
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.expansion import Expansion
 from jaxdsge.solvers.perturbation import Local, linear_expansions

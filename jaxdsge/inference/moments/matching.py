@@ -11,14 +11,14 @@ from jax import Array
 from jaxdsge.errors import Error, SolveError, warn
 from jaxdsge.inference.criterion import Criterion
 from jaxdsge.inference.evaluation import Evaluation
-from jaxdsge.inference.filter_checks import label
 from jaxdsge.inference.gradient import differentiable
+from jaxdsge.inference.likelihoods.filter_checks import label
+from jaxdsge.inference.likelihoods.problem import shock_laws
+from jaxdsge.inference.likelihoods.source import ModelInputs, ModelSource
 from jaxdsge.inference.moments import kernel, weights
 from jaxdsge.inference.moments.kernel import MatchInputs, MatchKernel, Prediction
 from jaxdsge.inference.moments.statistics import Label
 from jaxdsge.inference.moments.table import MomentTable
-from jaxdsge.inference.problem import shock_laws
-from jaxdsge.inference.source import ModelInputs, ModelSource
 from jaxdsge.model.model import Model, Params
 from jaxdsge.numerics.batching import BatchRunner, chunk_for
 from jaxdsge.numerics.keys import Key

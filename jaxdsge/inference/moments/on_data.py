@@ -10,13 +10,13 @@ import sympy
 
 from jaxdsge.errors import DataError, Error, ModelError, require_count, warn
 from jaxdsge.filters.filter import Facts
-from jaxdsge.inference.data_scale import warn_about_scale
+from jaxdsge.inference.likelihoods.data_scale import warn_about_scale
+from jaxdsge.inference.likelihoods.problem import Problem
 from jaxdsge.inference.moments import weights
 from jaxdsge.inference.moments.kernel import Prediction
 from jaxdsge.inference.moments.matching import Matching, warn_about_memory
 from jaxdsge.inference.moments.simulated import Noise, Replicas, Simulated
 from jaxdsge.inference.moments.statistics import Statistic
-from jaxdsge.inference.problem import Problem
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model, Params
 from jaxdsge.model.structure import Equation, Structure

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.errors import SolveError
+from jaxdsge.inference.likelihoods.source import ModelInputs, ModelSource
 from jaxdsge.inference.moments.kernel import Predicted, Prediction, expansions_of, noise_factor
 from jaxdsge.inference.moments.statistics import Statistic
-from jaxdsge.inference.source import ModelInputs, ModelSource
 from jaxdsge.numerics.distributions import from_normal
 from jaxdsge.numerics.stacking import stack
 from jaxdsge.solvers.dynamics import Dynamics

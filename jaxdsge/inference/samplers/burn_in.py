@@ -9,7 +9,7 @@ from jaxdsge.errors import SolveError
 from jaxdsge.inference.samplers.diagnostics import brooks_gelman
 from jaxdsge.inference.samplers.moves import Population, SweepInfo, Tuning
 from jaxdsge.inference.samplers.straightening import Straightening, fit_straightening
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 from jaxdsge.status import Status
 
 _CANDIDATES_PER_CHAIN, _MOST_CANDIDATE_ROUNDS = 20, 20

@@ -7,7 +7,7 @@ import numpy as np
 from jaxdsge.errors import require_number
 from jaxdsge.inference.samplers.metropolis import Evaluate, Metropolis, Numbers, Walked
 from jaxdsge.inference.samplers.moves import Population
-from jaxdsge.inference.target import Densities, Target
+from jaxdsge.inference.samplers.target import Densities, Target
 
 _BATCH = 256
 

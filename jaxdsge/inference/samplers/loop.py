@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdsge.inference.samplers.sampler import Draws, Sampler, State
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 
 
 class Progress(NamedTuple):

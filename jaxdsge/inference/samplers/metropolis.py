@@ -14,7 +14,7 @@ from jaxdsge.inference.samplers.noise import acceptance_ceiling, noise_at
 from jaxdsge.inference.samplers.parallel_mh import Evolution, ParallelMH
 from jaxdsge.inference.samplers.sampler import Draws, Sampler, State
 from jaxdsge.inference.samplers.straightening import Straightening
-from jaxdsge.inference.target import Densities, Target
+from jaxdsge.inference.samplers.target import Densities, Target
 
 _STEPS_BETWEEN_TUNINGS = 20
 _STEPS_AFTER_PILOT, _STEPS_BY_PARAMETER, _FEWEST_STEPS = 200, 50, 500

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdsge.inference.samplers.straightening import Straightening
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 
 # Now and then a whole difference is added, which carries a chain from one mode to another.
 _JUMP_PROBABILITY = 0.05

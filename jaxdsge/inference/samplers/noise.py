@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 
 _PAIRS = 24
 _LEAST_CEILING = 0.15

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxdsge.errors import SolveError, require_count, require_number
 from jaxdsge.inference.samplers.sampler import Draws, Sampler, State
-from jaxdsge.inference.target import Differentiable, Target
+from jaxdsge.inference.samplers.target import Differentiable, Target
 from jaxdsge.numerics.batching import over_devices
 from jaxdsge.status import Status
 

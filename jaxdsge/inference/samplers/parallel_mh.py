@@ -11,7 +11,7 @@ from jaxdsge.inference.samplers.moves import Population, Tuning, sweep
 from jaxdsge.inference.samplers.noise import acceptance_ceiling, noise_at
 from jaxdsge.inference.samplers.sampler import Draws, Sampler, State
 from jaxdsge.inference.samplers.straightening import Straightening
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 
 # Burn-in heats the target for a while. It never ends until the chains have had this long to cool.
 _COOLING = 50

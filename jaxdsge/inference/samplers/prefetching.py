@@ -9,7 +9,7 @@ from jaxdsge.errors import Error, require_count
 from jaxdsge.inference.samplers.metropolis import Evaluate, Numbers, Walked
 from jaxdsge.inference.samplers.moves import Population
 from jaxdsge.inference.samplers.random_walk import RandomWalkMH
-from jaxdsge.inference.target import Densities, Target
+from jaxdsge.inference.samplers.target import Densities, Target
 
 _DEEPEST_TREE = 12
 _ROUNDS_AT_ONCE = 16

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from jaxdsge.errors import require_number
 from jaxdsge.inference.samplers.metropolis import Evaluate, Metropolis, Numbers, Walked
 from jaxdsge.inference.samplers.moves import Population
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 
 _ACCEPTANCE = 0.25
 _LEARNING_RATE, _ENOUGH_CHAINS = 2.0, 8

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 
 
 class Draws(NamedTuple):

@@ -15,7 +15,7 @@ from jaxdsge.inference.samplers.moves import renew
 from jaxdsge.inference.samplers.noise import acceptance_ceiling, noise_at
 from jaxdsge.inference.samplers.sampler import Draws, Sampler, State
 from jaxdsge.inference.samplers.straightening import Straightening, fit_straightening
-from jaxdsge.inference.target import Target
+from jaxdsge.inference.samplers.target import Target
 from jaxdsge.status import Status
 
 _MOST_PRIOR_ROUNDS = 200

@@ -5,8 +5,8 @@ from typing import Any
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter
 from jaxdsge.inference.criterion import Criterion
-from jaxdsge.inference.initial_state import checked_init, given_states
-from jaxdsge.inference.likelihood import Likelihood
+from jaxdsge.inference.likelihoods.initial_state import checked_init, given_states
+from jaxdsge.inference.likelihoods.likelihood import Likelihood
 from jaxdsge.inference.storage import records
 from jaxdsge.model.model import Model
 from jaxdsge.model.model_text import ModelText

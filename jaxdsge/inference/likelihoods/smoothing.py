@@ -8,13 +8,13 @@ import pandas as pd
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Smoothed
 from jaxdsge.filters.genealogy import check_lag, warn_about_lags
-from jaxdsge.inference import filter_checks, states
-from jaxdsge.inference.estimates import Estimates
+from jaxdsge.inference.likelihoods import filter_checks, states
+from jaxdsge.inference.likelihoods.estimates import Estimates
 from jaxdsge.model.model import Params
 from jaxdsge.numerics.keys import Key
 
 if TYPE_CHECKING:
-    from jaxdsge.inference.likelihood import Likelihood
+    from jaxdsge.inference.likelihoods.likelihood import Likelihood
 
 _KEPT_GIGABYTES = 4
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.filters.state_space import Channel, Space
-from jaxdsge.inference.initial_state import initial_state
+from jaxdsge.inference.likelihoods.initial_state import initial_state
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.distributions import Distribution, Normal
 from jaxdsge.numerics.gaussian import Gaussian

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxdsge.inference.filter_checks import label
+from jaxdsge.inference.likelihoods.filter_checks import label
 from jaxdsge.report.page import Rows
 
 if TYPE_CHECKING:
-    from jaxdsge.inference.likelihood import Likelihood
+    from jaxdsge.inference.likelihoods.likelihood import Likelihood
 
 
 def rows(likelihood: "Likelihood") -> Rows:

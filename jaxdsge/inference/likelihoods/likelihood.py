@@ -19,17 +19,17 @@ from jaxdsge.errors import (
     warn,
 )
 from jaxdsge.filters.filter import Filter
-from jaxdsge.inference import accuracy, filter_checks, overview, smoothing
 from jaxdsge.inference.criterion import Criterion
-from jaxdsge.inference.data_scale import warn_about_scale
-from jaxdsge.inference.decomposition import Decomposition, decompose
-from jaxdsge.inference.estimates import Estimates
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel, evaluate
-from jaxdsge.inference.forecast import ForecastKernel, forecast_of
 from jaxdsge.inference.gradient import differentiable
-from jaxdsge.inference.initial_state import Init
-from jaxdsge.inference.problem import Problem, model_problem, space_problem
-from jaxdsge.inference.user_space import Builder, StateSpace
+from jaxdsge.inference.likelihoods import accuracy, filter_checks, overview, smoothing
+from jaxdsge.inference.likelihoods.data_scale import warn_about_scale
+from jaxdsge.inference.likelihoods.decomposition import Decomposition, decompose
+from jaxdsge.inference.likelihoods.estimates import Estimates
+from jaxdsge.inference.likelihoods.forecast import ForecastKernel, forecast_of
+from jaxdsge.inference.likelihoods.initial_state import Init
+from jaxdsge.inference.likelihoods.problem import Problem, model_problem, space_problem
+from jaxdsge.inference.likelihoods.user_space import Builder, StateSpace
 from jaxdsge.model.model import Model, Params
 from jaxdsge.numerics.batching import BatchRunner, chunk_for
 from jaxdsge.numerics.keys import Key, as_key

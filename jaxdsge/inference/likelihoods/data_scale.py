@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxdsge.errors import warn
-from jaxdsge.inference.model_scale import Scale, ScaleFinder
-from jaxdsge.inference.problem import Problem
-from jaxdsge.inference.source import ModelSource
+from jaxdsge.inference.likelihoods.model_scale import Scale, ScaleFinder
+from jaxdsge.inference.likelihoods.problem import Problem
+from jaxdsge.inference.likelihoods.source import ModelSource
 from jaxdsge.model.model import Model
 from jaxdsge.model.priors import Bounded
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.filters.filter import Mixtures
-from jaxdsge.inference.estimates import Marginals, of_draws, of_normals
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
-from jaxdsge.inference.source import Source
+from jaxdsge.inference.likelihoods.estimates import Marginals, of_draws, of_normals
+from jaxdsge.inference.likelihoods.source import Source
 from jaxdsge.numerics.gaussian import at_nodes, centred
 from jaxdsge.numerics.quadrature import sparse_normal_rule
 

@@ -11,8 +11,8 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxdsge.errors import suggestion
-from jaxdsge.inference.estimates import Estimates
-from jaxdsge.inference.source import Source
+from jaxdsge.inference.likelihoods.estimates import Estimates
+from jaxdsge.inference.likelihoods.source import Source
 from jaxdsge.report import filtering, page
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from jaxdsge.filters.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.filter import Filter
 from jaxdsge.filters.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.twisted import TwistedParticle
-from jaxdsge.inference import filter_checks
 from jaxdsge.inference.evaluation import evaluate
+from jaxdsge.inference.likelihoods import filter_checks
 from jaxdsge.model.model import Params
 from jaxdsge.numerics.distributions import all_normal
 from jaxdsge.numerics.keys import Key
@@ -22,7 +22,7 @@ from jaxdsge.solvers.perturbation import Perturbation
 from jaxdsge.status import Status
 
 if TYPE_CHECKING:
-    from jaxdsge.inference.likelihood import Likelihood
+    from jaxdsge.inference.likelihoods.likelihood import Likelihood
 
 _RUNS = 5  # of a particle filter, for its Monte Carlo error
 _TOLERATED = 1.0  # in log-likelihood: the factor of e at which a Bayes factor starts to count

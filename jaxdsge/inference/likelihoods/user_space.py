@@ -13,7 +13,7 @@ from jax import Array
 from jaxdsge.errors import ModelError, require_flag
 from jaxdsge.filters.filter import Facts
 from jaxdsge.filters.state_space import Channel, Space
-from jaxdsge.inference.source import Built, Source
+from jaxdsge.inference.likelihoods.source import Built, Source
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.numerics.affine import enters_linearly, is_affine

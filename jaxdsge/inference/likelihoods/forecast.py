@@ -12,8 +12,8 @@ from jaxdsge.errors import warn
 from jaxdsge.filters.filter import Mixtures
 from jaxdsge.filters.resampling import evenly
 from jaxdsge.filters.state_space import Channel
-from jaxdsge.inference.estimates import Estimates, of_draws
 from jaxdsge.inference.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.inference.likelihoods.estimates import Estimates, of_draws
 from jaxdsge.numerics.distributions import from_normal
 
 _AHEAD = "periods ahead"

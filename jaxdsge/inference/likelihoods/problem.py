@@ -13,10 +13,10 @@ from jaxdsge.filters.filter import Facts, Filter, require_filter
 from jaxdsge.filters.kalman import Kalman
 from jaxdsge.filters.motion import Motion
 from jaxdsge.filters.smolyak_kalman import SmolyakKalman
-from jaxdsge.inference.initial_state import Init, checked_init, given_states
-from jaxdsge.inference.source import ModelInputs, ModelSource, Source
-from jaxdsge.inference.suitability import facts_of, volatility_states
-from jaxdsge.inference.user_space import Builder, StateSpace, UserSource
+from jaxdsge.inference.likelihoods.initial_state import Init, checked_init, given_states
+from jaxdsge.inference.likelihoods.source import ModelInputs, ModelSource, Source
+from jaxdsge.inference.likelihoods.suitability import facts_of, volatility_states
+from jaxdsge.inference.likelihoods.user_space import Builder, StateSpace, UserSource
 from jaxdsge.model.model import Model, Params
 from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.distributions import Distribution, all_normal
