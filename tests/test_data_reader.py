@@ -280,3 +280,32 @@ def test_what_a_workbook_cannot_give_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(jd.Error, match=r"openpyxl.*\[excel\]"):
         jd.Likelihood(jd.parse(ASSET), path)
+
+
+def test_structs_neither_mix_nor_outvote_the_series(tmp_path):
+    path, y = tmp_path / "data.mat", np.array([0.1, 0.5, 0.3])
+    scipy.io.savemat(path, {"y": y, "prior": {"low": [1.0, 2.0], "high": [3.0, 4.0]}})
+    assert jd.read_data(path).to_dict("list") == {"y": list(y)}
+    scipy.io.savemat(path, {"us": {"y": y}, "euro": {"y": y + 1, "c": y}})
+    with pytest.raises(jd.DataError, match="us and euro both hold y"):
+        jd.read_data(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Price,n\n0.1,1903\n0.2,1902\n0.3,1901\n0.4,1900\n", "rows are reversed"),
+        ("date;Price\n1959.1;998\n1959.2;1.002\n1959.3;1.010\n", "could mark thousands"),
+        ("Price,c\n--,--\n1.5,2.5\n1.6,2.7\n", "Line 2 is left out"),
+        ("Price,c\n1.5,2.5\n1.6,2.7\n\nmissing,missing\n", "Line 5 is left out"),
+    ],
+)
+def test_a_guess_that_could_change_the_sample_draws_a_warning(tmp_path, text, message):
+    with pytest.warns(jd.ResultWarning, match=message):
+        read(tmp_path, text)
+
+
+def test_infinite_values_are_no_caption_and_a_name_is_no_unit(tmp_path):
+    with pytest.raises(jd.DataError, match="'-Inf' at data row 1"):
+        read(tmp_path, "Price,c\n-Inf,-Inf\n1.5,2.5\n1.6,2.7\n")
+    assert len(read(tmp_path, "output,exchange rate\nPrice,usd\n1.5,2.5\n1.6,2.7\n")) == 2

@@ -17,6 +17,7 @@ _DIGITS = r"[+-]?(?:[0-9]++(?:[%s][0-9]*+)?|[%s][0-9]++)(?:[eEdD][+-]?[0-9]++)?"
 _PLAIN = {mark: re.compile(_DIGITS % (mark, mark)) for mark in ".,"}
 _GROUPS = r"[+-]?[1-9][0-9]{0,2}([%s '\u2019])[0-9]{3}(?:\1[0-9]{3})*+(?:[%s][0-9]*+)?"
 _GROUPED = {".": re.compile(_GROUPS % (",", ".")), ",": re.compile(_GROUPS % (".", ","))}
+_PERIOD = re.compile(r"[12]\d{3}\.(0?[1-9]|1[0-2])")  # Its point says nothing about decimals.
 _OTHER = {".": ",", ",": "."}
 
 
@@ -42,7 +43,8 @@ def columns_of(columns: list[list[str]], semicolons: bool) -> list[pd.Series]:
     """Numbers where they can be read. Odd cells stay text, and are an error only if observed."""
     marks = [list(map(_marks, column)) for column in columns]
     proven = [{".", ","}.intersection(own) for own in marks]
-    in_file = set().union(*proven)
+    dated = [all(_PERIOD.fullmatch(cell) for cell in column if cell) for column in columns]
+    in_file = set().union(*(own for own, skip in zip(proven, dated, strict=True) if not skip))
     if not in_file:
         cells = (cell for column in columns for cell in column)
         _judge_doubtful([cell for cell in cells if _is_doubtful(cell)], semicolons)

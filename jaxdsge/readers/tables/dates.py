@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from jaxdsge.errors import DataError
+from jaxdsge.errors import DataError, warn
 from jaxdsge.readers.tables import date_labels
 from jaxdsge.readers.tables.date_forms import (
     from_days,
@@ -44,6 +44,16 @@ def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame 
             step = date_labels.direction(_texts(values))
         elif _is_coded(values) or (key not in _DATE_HEADERS and _counts_years(values, False)):
             step = _direction(_numbered_dates(values, key))
+            usual = (
+                *_DATE_HEADERS,
+                "",
+                *map(_key, table.columns[:1]),
+            )  # Dates tend to stand first.
+            if step < 0 and key not in usual and not _is_coded(values):
+                warn(
+                    f"Column '{values.name}' counts down like years, so the rows are reversed. "
+                    "Name it 'date' if that is right, and take it out if not."
+                )
         else:
             continue
         numbered = step < 0 and isinstance(table.index, pd.RangeIndex)

@@ -16,6 +16,8 @@ _UNIT = re.compile(
     r"[(\[].*|\W*|(%|per ?cent|pct|index|units?|usd|eur|gbp|[bm]illions?|thousands?)\b.*|%.*",
     re.IGNORECASE,
 )
+_NOTE = re.compile(r"\W*+(sources?|notes?)\b", re.IGNORECASE)
+_INFINITE = re.compile(r"[+-]?(Inf|Infinity)|[+-]inf")  # Plain inf is a name for inflation.
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 
 
@@ -26,7 +28,7 @@ class Sheet(NamedTuple):
 
 def table_of(sheet: Sheet) -> pd.DataFrame:
     """With its dates as the index, oldest first."""
-    names, body = _header_and_body(_upright(sheet.rows))
+    names, body, remarks = _header_and_body(_upright(sheet.rows))
     limits.CELLS.check(len(names) * len(body), error=DataError)
     rows = [(line, (cells + [""] * len(names))[: len(names)]) for line, cells in body if cells]
     columns = zip(names, *(cells for _, cells in rows), strict=True)
@@ -43,6 +45,11 @@ def table_of(sheet: Sheet) -> pd.DataFrame:
     for line, cells in body:
         if not cells and len(headers) == 1:
             raise DataError(f"line {line} is empty. Write NA for a missing period, or delete it.")
+    if doubtful := [str(line) for line, cells in remarks if _could_be_a_period(cells)]:
+        warn(
+            f"Line {', '.join(doubtful[:20])} is left out as a remark. If it is a period with no "
+            "data, write NA in its cells; otherwise delete it."
+        )
     if empty := [str(line) for line, cells in rows if not any(cells)]:
         warn(
             f"Each row of empty cells (line {', '.join(empty[:20])}) is read as a period with no "
@@ -67,7 +74,8 @@ def _upright(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
+def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row]]:
+    """Then the captions and notes that were taken from the body's two ends."""
     numeric = [i for i, (_, cells) in enumerate(rows) if any(map(is_number, cells))]
     if not any(any(cells) for _, cells in rows):
         raise DataError("it is empty.")
@@ -80,21 +88,22 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     if not above:
         raise DataError("there is no header row with the names of the columns.")
     wide = [i for i in above if _extent(rows[i][1]) >= width] or above
-    units = [i for i in wide if i - 1 in above and _is_units(rows[i][1])]
+    named = not is_number(rows[first][1][0])  # Only then can a row of units have a name.
+    units = [i for i in wide if i - 1 in above and _is_units(rows[i][1], named)]
     header = next((i for i in reversed(wide) if i not in units), wide[-1])
-    names, body = rows[header][1], rows[header + 1 :]
+    names, body, remarks = rows[header][1], rows[header + 1 :], []
     while body[0][0] < rows[first][0] and _is_caption(body[0][1]):
-        body.pop(0)
+        remarks.append(body.pop(0))
     last = rows[numeric[-1]][0]
     while body[-1][0] > last and _is_note(body, names):
-        body.pop()
+        remarks.append(body.pop())
     if next(filter(None, body[-1][1]), "").lower().rstrip(":") in _SUMMARIES:
         raise DataError(f"line {body[-1][0]} is a total or a mean, and no period. Delete it.")
     # R leaves the dates' column out of the header.
     if all(len(c) == len(names) + 1 and looks_like_date(c[0]) and c[-1] for _, c in body if c):
         names = ["", *names]
     _require_width(body, names)
-    return names, body
+    return names, body, remarks
 
 
 def _require_width(body: list[Row], names: list[str]) -> None:
@@ -109,7 +118,8 @@ def _extent(cells: list[str]) -> int:
 
 
 def _is_word(cell: str) -> bool:
-    return bool(re.match(r"\W*+[^\W\d]", cell)) and not (is_missing(cell) or looks_like_date(cell))
+    is_value = is_missing(cell) or looks_like_date(cell) or _INFINITE.fullmatch(cell)
+    return bool(re.match(r"\W*+[^\W\d]", cell)) and not is_value
 
 
 def _is_label(cells: list[str], width: int) -> bool:
@@ -121,11 +131,11 @@ def _is_names(cells: list[str]) -> bool:
     return not is_data and any(_is_word(cell) and cell[0] != "#" for cell in cells)
 
 
-def _is_units(cells: list[str]) -> bool:
+def _is_units(cells: list[str], named: bool = True) -> bool:
     """The first cell may name the row. Names that repeat cannot be a header either."""
     filled = [cell for cell in cells if cell]
     repeats = len(filled) > 1 and len(set(filled)) == 1
-    return repeats or all(map(_UNIT.fullmatch, cells[1:] or cells))
+    return repeats or all(map(_UNIT.fullmatch, cells[named:] or cells))
 
 
 def _is_caption(cells: list[str]) -> bool:
@@ -145,5 +155,13 @@ def _is_note(body: list[Row], names: list[str]) -> bool:
         return True
     if not _is_word(filled[0]) or any(map(is_missing, filled)):
         return False
-    introduced = re.match(r"\W*+(sources?|notes?)\b", filled[0], re.IGNORECASE)
-    return bool(introduced) or not any(body[-2][1]) or len(cells) < _extent(names)
+    return bool(_NOTE.match(filled[0])) or not any(body[-2][1]) or len(cells) < _extent(names)
+
+
+def _could_be_a_period(cells: list[str]) -> bool:
+    """A short word or dash in each cell may be somebody's mark for a missing value."""
+    marks = (re.fullmatch(r"--|[^\W\d]+", cell) for cell in cells if cell)
+    known = any(
+        cell[:1].isalpha() and (_UNIT.fullmatch(cell) or _NOTE.match(cell)) for cell in cells
+    )
+    return any(cells) and all(marks) and not known

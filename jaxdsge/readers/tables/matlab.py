@@ -1,7 +1,8 @@
 """Data saved for MATLAB: a .mat file, or an .m file of plain assignments."""
 
-import collections
+import itertools
 import re
+import statistics
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -27,14 +28,39 @@ _HOUSEKEEPING = re.compile(r"(?:(?:clear|close|clc|format)\b[\w ]*+[;,]? ?)++")
 
 def read_mat(raw: bytes) -> pd.DataFrame:
     variables = variables_in(raw)
-    for value in list(variables.values()):
-        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-            variables = {name: value[name].item() for name in value.dtype.names} | variables
+    variables = _fields_of_structs(variables) | variables
     names, matrix = _strings(variables.get("NAMES__")), variables.get("DATA__")
     if isinstance(matrix, np.ndarray) and matrix.shape[1:] == (len(names),):
         variables |= dict(zip(names, matrix.T, strict=True))
     variables = {name: value for name, value in variables.items() if name != "DATA__"}
     return _table(variables, "".join(_strings(variables.get("INIT__"))))
+
+
+def _fields_of_structs(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """They never outvote the vectors outside structs, and two structs' series are never mixed."""
+    structs = {
+        name: {field: value[field].item() for field in value.dtype.names}
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1
+    }
+    length = _usual_length(_vectors(variables))
+    series = {
+        name: {field for field, own in _vectors(fields).items() if length in (None, len(own))}
+        for name, fields in structs.items()
+    }
+    for (one, own), (other, theirs) in itertools.combinations(series.items(), 2):
+        if own & theirs:
+            if length:
+                return {}
+            raise DataError(
+                f"the structs {one} and {other} both hold {min(own & theirs)}. Save only one."
+            )
+    return {
+        field: value
+        for name, fields in structs.items()
+        for field, value in fields.items()
+        if field in series[name] or field not in _vectors(fields)
+    }
 
 
 def read_m(text: str, folder: Path) -> pd.DataFrame:
@@ -75,18 +101,25 @@ def _strings(value: Any) -> list[str]:
     return ["".join(_strings(cell)) for cell in value.ravel()]
 
 
-def _table(variables: Mapping[str, Any], first_date: str) -> pd.DataFrame:
-    """The numeric vectors of the most common length, and any dates."""
-    vectors: dict[str, Any] = {
+def _vectors(variables: Mapping[str, Any]) -> dict[str, Any]:
+    return {
         name: value.ravel()
         for name, value in variables.items()
         if isinstance(value, np.ndarray)
         and value.dtype.kind in "fiu"
         and 1 < value.size == max(value.shape)
     }
-    if not vectors:
+
+
+def _usual_length(vectors: Mapping[str, Any]) -> int | None:
+    return statistics.mode(map(len, vectors.values())) if vectors else None
+
+
+def _table(variables: Mapping[str, Any], first_date: str) -> pd.DataFrame:
+    """The numeric vectors of the most common length, and any dates."""
+    vectors = _vectors(variables)
+    if (length := _usual_length(vectors)) is None:
         raise DataError("there is no vector of numbers. Save each series under its own name.")
-    length = collections.Counter(map(len, vectors.values())).most_common(1)[0][0]
     for name, value in variables.items():
         if any(map(looks_like_date, texts := _strings(value))):
             vectors[name] = texts
