@@ -137,10 +137,13 @@ def size_in(path):
         return members.get("draws/log_posterior", np.empty(0)).size
 
 
-def test_ctrl_c_in_a_wait_and_a_late_end_of_burn_in_cost_no_draws(run):
+def test_ctrl_c_in_a_wait_and_a_late_end_of_burn_in_cost_no_draws(run, request):
     run.end_burn_in()
     paused_after(run, 60)
     run.resume()
+    # A test run in the background starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     threading.Timer(0.2, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         run.result()

@@ -176,15 +176,15 @@ def test_failed_vectors_have_a_status_and_no_nan(gmm):
 
 
 def test_a_rank_deficient_jacobian_names_the_parameters():
-    moments = ["var(Y)", "cov(Y, Y(-1))", "var(2 * Y - Y(-1))", "mean(Y * Y(-1))"]
-    conditions = jd.GMM(MODEL, DATA, moments, weighting="diagonal")
+    moments = ["var(Y)", "cov(Y, Y(-1))", "var(2 * Y - Y(-1))", "mean(Y * Y(-1))", "mean(X)"]
+    conditions = jd.GMM(MODEL, DATA | {"X": sample(1)["Y"] - 1}, moments, weighting="diagonal")
     with pytest.warns(jd.ResultWarning, match="rank-deficient in rho, stderr Ex, stderr My\\."):
         own = jd.maximize(conditions, parameters=NAMES, starts=1)
-    assert own.flat == (tuple(NAMES[1:]),) and own.j_test.degrees_of_freedom == 1
+    assert own.flat == (tuple(NAMES[1:]),) and np.isnan(own.j_test.statistic)
     assert np.isnan(errors(own)).tolist() == [False, True, True, True]
     mean, variance, lagged, *_ = by_hand(estimates(own))
-    expected = [variance, lagged, 5 * variance - 4 * lagged, lagged + mean**2]
-    np.testing.assert_allclose(list(own.moments.model.values()), expected)
+    expected = [variance, lagged, 5 * variance - 4 * lagged, lagged + mean**2, 0]
+    np.testing.assert_allclose(list(own.moments.model.values()), expected, atol=1e-12)
 
 
 def test_the_models_own_covariance_is_bartletts_at_the_first_step(fit):

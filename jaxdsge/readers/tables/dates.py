@@ -44,11 +44,8 @@ def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame 
             step = date_labels.direction(_texts(values))
         elif _is_coded(values) or (key not in _DATE_HEADERS and _counts_years(values, False)):
             step = _direction(_numbered_dates(values, key))
-            usual = (
-                *_DATE_HEADERS,
-                "",
-                *map(_key, table.columns[:1]),
-            )  # Dates tend to stand first.
+            # Dates tend to stand first, or to have no name.
+            usual = (*_DATE_HEADERS, "", "unnamed: 0", *map(_key, table.columns[:1]))
             if step < 0 and key not in usual and not _is_coded(values):
                 warn(
                     f"Column '{values.name}' counts down like years, so the rows are reversed. "
