@@ -1,7 +1,7 @@
 """Estimate the New Keynesian model with a lower bound, on data simulated from it.
 
 One likelihood has the global solution, and the other the linear one, which cannot see the bound.
-Each search starts at the priors' means, and its mode shapes the sampler's proposals.
+The linear mode, which is cheap, shapes the proposals of both samplers.
 """
 
 import time
@@ -17,13 +17,12 @@ METHODS = {"Global": [jd.Smolyak(3), jd.CentralDifferenceKalman()], "Linear": [j
 def main() -> None:
     model, data = jd.example("nk_zlb"), jd.example_data("nk_zlb_simulated")
     warnings.filterwarnings("ignore", "Perturbation cannot see")
-    means = {name: prior.mean for name, prior in model._priors.items()}
-    rows = [{"": "True", **{f"`{name}`": model.params[name] for name in means}}]
+    mode = jd.find_mode(jd.Likelihood(model, data, jd.Perturbation()))
+    rows = [{"": "True", **{f"`{name}`": model.params[name] for name in model.estimated}}]
     for label, solver_and_filter in METHODS.items():
         started = time.process_time()
         likelihood = jd.Likelihood(model, data, *solver_and_filter)
-        mode = jd.find_mode(likelihood, start=means)
-        posterior = jd.sample(likelihood, jd.IndependenceMH(8, burn_in=40), 300, start=mode)
+        posterior = jd.sample(likelihood, jd.RandomWalkMH(8, burn_in=100), 1_500, start=mode)
         draws = posterior.draws.items()
         rows.append(
             {
