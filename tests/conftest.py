@@ -7,6 +7,9 @@ import pytest
 
 import jaxdsge as jd
 
+# The tests share many small programs, between processes too.
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 # For the workers and other child processes. BLAS threads would only spin against each other's.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -33,6 +33,7 @@ def test_larger_errors_pass_until_the_bounds_are_too_narrow(growth, large):
     assert not narrow.ok
 
 
+@pytest.mark.thorough
 def test_a_linear_model_is_exact_unless_its_shocks_are_not_normal():
     model, data = jd.parse(ASSET), {"Price": [0.1, -0.1, 0.0, 14.0, 7.0]}
     accuracy = jd.Likelihood(model, data, jd.Perturbation()).check()

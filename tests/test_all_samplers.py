@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import thoroughly
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from targets import PROCESS, REGRESSION, Known, draws_of, finished_loop, likelihood, process_data
@@ -74,7 +75,7 @@ def assert_recovers(points, exact):
         (jd.ParallelMH(), Known, 2000),
         (jd.RandomWalkMH(), Known, 2000),
         (jd.RandomWalkMH(), Guided, 2000),
-        pytest.param(jd.RandomWalkMH(1), Known, 32_000, marks=pytest.mark.thorough),
+        thoroughly(jd.RandomWalkMH(1), Known, 32_000),
         (jd.IndependenceMH(), Known, 1000),
         (jd.IndependenceMH(scale=1.3), Guided, 1000),
         (jd.PrefetchingMH(), Known, 8000),
@@ -148,6 +149,7 @@ def test_smc_weighs_two_modes_and_counts_prior_mass_without_a_solution():
     assert evidence.standard_error < 0.1
 
 
+@pytest.mark.thorough
 def test_smc_counts_the_prior_mass_beyond_every_bound():
     prior = "rho, 0.6, 0.45, 0.95, normal_pdf, 0.6, 0.3, 0.4, 0.8; end;"
     own = likelihood(PROCESS.split("rho, beta_pdf")[0] + prior, process_data())

@@ -11,6 +11,7 @@ import pytest
 import scipy.io
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from marks import thoroughly
 from mod_files import BASE
 from models import ASSET, BROCK_MIRMAN, GROWTH
 
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxdsge.ResultWarning")
 STRUCTURE = jd.parse(ASSET)._structure
 
 
-@pytest.fixture(params=[40, pytest.param(1_000, marks=pytest.mark.thorough)])
+@pytest.fixture(params=[40, thoroughly(1_000)])
 def for_all(request):
     options = settings(
         max_examples=request.param,

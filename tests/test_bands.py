@@ -101,6 +101,7 @@ def test_prior_predictive_counts_the_draws_without_a_solution():
     assert_allclose(check.irf("e", 2, size=1.0)["x"], [1, rho.mean()], atol=0.03)
 
 
+@pytest.mark.thorough
 def test_prior_mass_out_of_bounds_or_unsolvable_counts_alike_in_every_method():
     text = PROCESS.replace("rho, beta_pdf, 0.5, 0.2", "rho, 0.5, 0.1, 3, normal_pdf, 0.8, 0.6")
     model = jd.parse(text.replace("stderr e, gamma_pdf, 1, 0.4;", ""))

@@ -6,6 +6,7 @@ import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thoroughly
 from models import ASSET, GROWTH, edited
 from scipy import stats
 
@@ -159,7 +160,7 @@ def test_geweke_and_smc_agree_on_the_new_keynesian_example(capsys):
     [
         ("--method ml --optimizer cma", "se sandwich"),
         ("--method mode --starts 2", "(Laplace)"),
-        pytest.param("--method nuts --draws 600 --chains 2", "divergence(s)", marks=thorough),
+        thoroughly("--method nuts --draws 600 --chains 2", "divergence(s)"),
         ("--method smc --draws 200 --chains 32 --no-check", "(SMC)"),
         ("--method random-walk --draws 1000 --no-check", "Geweke"),
         pytest.param(

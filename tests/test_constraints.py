@@ -84,6 +84,7 @@ def test_limits_on_both_sides_of_a_curved_equation():
     assert (x[0], x[3]) == (-1, 0.5)
 
 
+@pytest.mark.thorough
 def test_a_multiplier_is_positive_only_where_its_constraint_binds():
     solver = jd.Smolyak(3, bounds={"k(-1)": (3.0, 4.3), "a": (-0.12, 0.12)})
     solution = jd.solve(jd.parse(IRREVERSIBLE), solver)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from marks import thoroughly
 from numpy.testing import assert_allclose
 
 import jaxdsge as jd
@@ -32,20 +33,13 @@ def assert_same(ours, theirs, atol=1e-12):
         assert_allclose(ours[name], values, rtol=1e-8, atol=atol, err_msg=name)
 
 
-def usually(names):
-    """Every name, with the others kept for the thorough run."""
-    return [pytest.param(n, marks=() if n in names else pytest.mark.thorough) for n in NAMES]
+# Order 3 holds the terms of order 2, and the other files have all that nk_small has.
+LONG = {("growth", 2), ("sv_open_economy", 2), ("nk_small", 2), ("nk_small", 3)}
 
 
-# Order 3 holds the terms of order 2, so one file at order 2 serves the usual run.
 @pytest.mark.parametrize(
     ("name", "order"),
-    [
-        pytest.param(
-            *case, marks=() if case[1] != 2 or "features" in case else pytest.mark.thorough
-        )
-        for case in itertools.product(NAMES, [1, 2, 3])
-    ],
+    [thoroughly(*own) if own in LONG else own for own in itertools.product(NAMES, [1, 2, 3])],
 )
 def test_steady_state_paths_and_moments(name, order):
     model, answers = case(name)
@@ -84,7 +78,7 @@ def test_likelihoods_and_prior():
 SAME_ECONOMY = {"tau": 2.0, "stderr Ea": 0.007}
 
 
-@pytest.mark.parametrize("order", [1, pytest.param(2, marks=pytest.mark.thorough), 3])
+@pytest.mark.parametrize("order", [1, thoroughly(2), 3])
 def test_both_formats_give_one_solution(growth, order):
     mod, dge = (
         jd.solve(case("growth")[0], jd.Perturbation(order)),
@@ -118,7 +112,9 @@ def test_the_global_solver_serves_a_dynare_file():
 
 # nk_small has a second, indeterminate steady state, with 2% less inflation.
 @pytest.mark.filterwarnings("ignore:The start values led to a steady state that has no unique")
-@pytest.mark.parametrize("name", usually(["nk_small", "features"]))
+@pytest.mark.parametrize(
+    "name", [thoroughly("growth"), "nk_small", "features", thoroughly("sv_open_economy")]
+)
 def test_the_steady_state_is_found_from_rough_guesses_with_badly_scaled_equations(name):
     model, answers = case(name)
     generator, text = np.random.default_rng(0), path_of(name).read_text()

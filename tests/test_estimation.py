@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from marks import thoroughly
 
 import jaxdsge as jd
 
@@ -27,8 +28,8 @@ REFERENCE = {
     ("sampler", "draws", "key"),
     [
         (None, 2_000, 0),
-        pytest.param(None, 2_000, 1, marks=thorough),
-        pytest.param(None, 2_000, 2, marks=thorough),
+        thoroughly(None, 2_000, 1),
+        thoroughly(None, 2_000, 2),
         pytest.param(jd.NUTS(2, burn_in=200), 500, 0, marks=thorough, id="NUTS"),
     ],
 )

@@ -188,6 +188,7 @@ def test_nuts_recovers_a_skewed_posterior_with_bounds():
     assert "0 divergence(s)" in repr(posterior)
 
 
+@pytest.mark.thorough
 def test_nuts_counts_the_trajectories_that_meet_no_solution():
     model = jd.parse(ASSET + "$Priors a: NORMAL, MEAN=0.9, SIGMA=0.1;")
     posterior = jd.sample(
@@ -198,6 +199,7 @@ def test_nuts_counts_the_trajectories_that_meet_no_solution():
     assert posterior.divergences.sum() == 0
 
 
+@pytest.mark.thorough
 def test_nuts_reports_divergences():
     # A funnel: with one observation, the mean is pinned down ever more as the noise shrinks.
     text = """$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0.5;
@@ -210,6 +212,7 @@ def test_nuts_reports_divergences():
     assert any("trajectories diverged" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.thorough
 def test_particle_likelihoods_are_maximised_without_gradients():
     text = edited(ASSET, "SIGMA=0.5", "SIGMA=1.5") + "$Priors rho: UNIFORM, LBOUND=-1, UBOUND=0.95;"
     data = jd.solve(jd.parse(text), LINEAR).simulate(60).to_frame()

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import thoroughly
 from models import LARGE_ERRORS
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -44,7 +45,8 @@ def test_each_equals_the_kalman_filter_on_a_model_with_a_singular_covariance(fil
 @pytest.mark.parametrize(
     ("filter", "noise"),
     [
-        *((filter, NOISE) for filter in [jd.Kalman(), *FILTERS[1:]]),
+        *((filter, NOISE) for filter in [jd.Kalman(), *FILTERS[1:-1]]),
+        thoroughly(FILTERS[-1], NOISE),
         (jd.Kalman(), 0 * NOISE),
         (CENTRAL, 0 * NOISE),
     ],
@@ -104,7 +106,7 @@ def test_nonlinear_filters_and_smoothers_match_a_plain_loop(filter, kind):
     assert_allclose(smoothed.sd["s1"], np.sqrt(spreads[:, 0, 0]), atol=1e-8)
 
 
-@pytest.mark.parametrize(("order", "filter"), [(2, jd.SmolyakKalman(3)), (3, CENTRAL)])
+@pytest.mark.parametrize(("order", "filter"), [(2, jd.SmolyakKalman(3)), thoroughly(3, CENTRAL)])
 def test_skipping_the_linear_part_of_a_pruned_state_changes_nothing(growth, large, order, filter):
     dynamics = jd.solve(growth, jd.Perturbation(order))._dynamics
     plain = jd.StateSpace(
@@ -118,6 +120,7 @@ def test_skipping_the_linear_part_of_a_pruned_state_changes_nothing(growth, larg
 
 
 @pytest.mark.parametrize("filter", [CENTRAL, jd.SmolyakSum()], ids=name)
+@pytest.mark.thorough
 def test_the_growth_model_is_near_its_exact_likelihood(growth, large, filter):
     likelihood = jd.Likelihood(growth, large, jd.Smolyak(5), filter, "steady_state")
     assert likelihood(LARGE_ERRORS) == pytest.approx(811.12, abs=1 if filter == CENTRAL else 0.2)

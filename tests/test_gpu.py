@@ -8,6 +8,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from marks import thoroughly
 from models import BROCK_MIRMAN
 
 import jaxdsge as jd
@@ -59,7 +60,7 @@ def test_the_check_notices_a_callback_and_an_operation_of_the_cpu_alone():
     "solver",
     [
         jd.Perturbation(3),
-        pytest.param(jd.Smolyak(2, method="newton"), marks=thorough),  # The gradient's test has it.
+        thoroughly(jd.Smolyak(2, method="newton")),  # The gradient's test has it.
         jd.Smolyak(2, method="krylov"),
         jd.Tensor(2, method="iteration"),
     ],
@@ -79,14 +80,14 @@ def test_solvers(model, solver):
         jd.SmolyakSum(2),
         jd.BootstrapParticle(100),
         # The tests of NUTS and of the gradient have these two.
-        pytest.param(jd.Kalman(), marks=thorough),
-        pytest.param(jd.SmolyakKalman(), marks=thorough),
-        pytest.param(jd.SmolyakParticle(100), marks=thorough),
-        pytest.param(jd.TwistedParticle(100), marks=thorough),
-        pytest.param(jd.ExtendedKalman(), marks=thorough),
-        pytest.param(jd.UnscentedKalman(), marks=thorough),
-        pytest.param(jd.AuxiliaryParticle(100, resampling="residual"), marks=thorough),
-        pytest.param(jd.MeanShiftedParticle(100, resampling="multinomial"), marks=thorough),
+        thoroughly(jd.Kalman()),
+        thoroughly(jd.SmolyakKalman()),
+        thoroughly(jd.SmolyakParticle(100)),
+        thoroughly(jd.TwistedParticle(100)),
+        thoroughly(jd.ExtendedKalman()),
+        thoroughly(jd.UnscentedKalman()),
+        thoroughly(jd.AuxiliaryParticle(100, resampling="residual")),
+        thoroughly(jd.MeanShiftedParticle(100, resampling="multinomial")),
     ],
     ids=lambda filter: type(filter).__name__,
 )
@@ -94,7 +95,7 @@ def test_filters(model, filter):
     assert not in_a_batch(jd.Likelihood(model, DATA, jd.Perturbation(), filter))
 
 
-@pytest.mark.parametrize("method", ["newton", pytest.param("krylov", marks=thorough)])
+@pytest.mark.parametrize("method", ["newton", thoroughly("krylov")])
 def test_the_gradient(model, method):
     assert not in_a_batch(jd.Likelihood(model, DATA, jd.Smolyak(2, method=method)), jax.grad)
 

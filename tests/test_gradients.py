@@ -3,6 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from marks import thoroughly
 from models import ASSET, GROWTH, LARGE_ERRORS, without_section
 from numpy.testing import assert_allclose
 from textbook import central_differences
@@ -23,7 +24,6 @@ FILTERS = {
 }
 # The other pairs take too long to compile for every run.
 USUAL = {
-    ("order 1", "kalman"),
     ("order 1", "extended"),
     ("global", "smolyak"),
 }
@@ -72,6 +72,7 @@ def test_gradients_with_many_states_and_a_singular_covariance():
     )
 
 
+@pytest.mark.thorough
 def test_the_sum_filter_has_a_gradient():
     def space(p):
         return jd.StateSpace(
@@ -90,7 +91,8 @@ def test_the_sum_filter_has_a_gradient():
 
 
 @pytest.mark.parametrize(
-    ("filter", "idle"), [("smolyak", 0), ("central", 0), ("unscented", 8), ("central", 8)]
+    ("filter", "idle"),
+    [("smolyak", 0), ("central", 0), thoroughly("unscented", 8), thoroughly("central", 8)],
 )
 def test_the_gradient_where_a_zero_coefficient_silences_a_state(filter, idle):
     def space(p):

@@ -183,7 +183,8 @@ TWO_STEPS = """$ModelSpec P - Z; Q - Zq; Z = e^A_f; Zq = e^A_f * P_f; A_f = rho 
     $SteadyStatesAnalytic A := 0; P := 1; Q := 1;"""
 
 
-@pytest.mark.parametrize("method", [pytest.param("newton", marks=pytest.mark.thorough), "krylov"])
+@pytest.mark.parametrize("method", ["newton", "krylov"])
+@pytest.mark.thorough
 def test_second_derivatives_under_jit_and_vmap(method):
     model, solver = jd.parse(TWO_STEPS), jd.Smolyak(3, method=method)
 

@@ -66,6 +66,7 @@ def test_reference_nonlinear_likelihoods(growth, small, large):
     assert jd.Likelihood(growth, large, **options)(LARGE_ERRORS) == pytest.approx(810.5, abs=0.05)
 
 
+@pytest.mark.thorough
 def test_level_5_is_near_the_exact_likelihood(growth, large):
     likelihood = jd.Likelihood(growth, large, jd.Smolyak(5), init="steady_state")
     assert likelihood(LARGE_ERRORS) == pytest.approx(811.12, abs=1)
@@ -148,6 +149,7 @@ def test_shocks_that_do_not_add_and_an_observed_expectation():
     assert likelihood() == pytest.approx(expected, abs=1e-10)
 
 
+@pytest.mark.thorough
 def test_the_stationary_start_has_the_nonlinear_solutions_moments():
     # In the closed form, log K is normal: its mean in levels lies above the steady state.
     text = BROCK_MIRMAN.replace("0.02", "0.05") + "$ModelSpec Capital = K;"

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thoroughly
 from models import BROCK_MIRMAN, edited
 from scipy import integrate, optimize, signal, stats
 from statsmodels.stats.sandwich_covariance import S_hac_simple
@@ -224,7 +225,7 @@ def known_posterior(measured):
     [
         jd.NUTS(),
         *(
-            pytest.param(kind(), marks=pytest.mark.thorough)
+            thoroughly(kind())
             for kind in (
                 jd.ParallelMH,
                 jd.RandomWalkMH,
@@ -387,8 +388,15 @@ def test_impulse_matching_recovers_a_nonlinear_model(solver):
     assert any("'Y to Ea': the model's response" in str(each.message) for each in caught)
 
 
-@pytest.mark.parametrize("order", [2, 3])
-@pytest.mark.parametrize("method", [jd.GMM, jd.SimulatedMoments])
+@pytest.mark.parametrize(
+    ("method", "order"),
+    [
+        (jd.GMM, 2),
+        thoroughly(jd.GMM, 3),
+        thoroughly(jd.SimulatedMoments, 2),
+        (jd.SimulatedMoments, 3),
+    ],
+)
 def test_the_volatility_of_volatility_is_recovered(method, order):
     model = jd.load(Path(__file__).parent.parent / "bench" / "premium.dge")
     truth = {"rho": 0.6, "stderr Ex": 0.12, "stderr Ev": 0.5}
@@ -409,6 +417,7 @@ def test_the_volatility_of_volatility_is_recovered(method, order):
     assert own.j_test.p_value > 0.01
 
 
+@pytest.mark.thorough
 def test_simulated_moments_recover_a_global_solution():
     """The exact solution is an AR(2) in logs."""
     text = edited(BROCK_MIRMAN, "$Parameters", "Output = Y;\n$Parameters")

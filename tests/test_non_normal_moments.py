@@ -136,6 +136,7 @@ def test_response_of_the_powers():
     np.testing.assert_allclose(response["cube"], 8 * decay**3 + 6 * decay * v, rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_stationary_covariance_has_a_gradient_in_a_batch():
     """A state whose third-order part is the cube of an autoregression."""
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from marks import thoroughly
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parent.parent / "notebooks"
@@ -48,7 +49,7 @@ def pictures(notebook):
 
 @pytest.mark.slow
 @each_notebook
-@pytest.mark.parametrize("size", ["reduced", pytest.param("full", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("size", ["reduced", thoroughly("full")])
 def test_a_notebook_runs_and_draws_its_pictures(path, size, monkeypatch, tmp_path):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     notebook = nbformat.read(path, 4)

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import thoroughly
 from models import ASSET, LARGE_ERRORS, edited
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -26,11 +27,6 @@ KINDS = [
     jd.SmolyakParticle,
     jd.TwistedParticle,
 ]
-
-
-def only_usually(*usual):
-    """Every kind, with those that are not named kept for the thorough run."""
-    return [pytest.param(k, marks=() if k in usual else pytest.mark.thorough) for k in KINDS]
 
 
 def assert_unbiased(values, exact, precision):
@@ -77,7 +73,11 @@ def test_resampling_gives_each_particle_its_share(scheme, count):
         jd.BootstrapParticle(30, resampling="residual", threshold=1),
         jd.AuxiliaryParticle(20, resampling="stratified"),
         jd.MeanShiftedParticle(10),
-        jd.MeanShiftedParticle(10, backup=False, spread=1.3, resampling="multinomial", threshold=1),
+        thoroughly(
+            jd.MeanShiftedParticle(
+                10, backup=False, spread=1.3, resampling="multinomial", threshold=1
+            )
+        ),
         jd.SmolyakParticle(4, threshold=0.9),
     ],
     ids=str,
@@ -89,7 +89,8 @@ def test_likelihoods_are_unbiased_with_singular_and_constant_states(filter):
     assert_unbiased(values, statsmodels_smoother(data).llf, 0.012)
 
 
-@pytest.mark.parametrize("kind", only_usually(jd.MeanShiftedParticle, jd.SmolyakParticle))
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thorough
 def test_likelihoods_are_unbiased_on_a_dynare_model(kind):
     model, data = jd.example("nk_small"), jd.example_data("us_quarterly")[:6].copy()
     data.iloc[2, 0] = np.nan
@@ -105,6 +106,7 @@ def test_likelihoods_are_unbiased_on_a_dynare_model(kind):
     assert_unbiased(values.value, exact, 0.03)
 
 
+@pytest.mark.thorough
 def test_twisted_and_uncorrected_weights_are_exact_on_a_linear_model():
     data = linear_data(20)
     terms = statsmodels_smoother(data).llf_obs[1:]
@@ -134,18 +136,20 @@ def test_stochastic_volatility_matches_a_grid_filter(kind):
     ("kind", "shock", "error"),
     [
         (jd.BootstrapParticle, (jd.StudentT(4), stats.t(4)), (jd.Uniform(), stats.uniform(-1, 2))),
-        (jd.AuxiliaryParticle, (jd.Laplace(), stats.laplace()), (jd.StudentT(3), stats.t(3))),
+        thoroughly(
+            jd.AuxiliaryParticle, (jd.Laplace(), stats.laplace()), (jd.StudentT(3), stats.t(3))
+        ),
         (
             jd.MeanShiftedParticle,
             (jd.Uniform(), stats.uniform(-1, 2)),
             (jd.Laplace(), stats.laplace()),
         ),
-        (
+        thoroughly(
             jd.SmolyakParticle,
             (jd.GeneralizedError(1.3), stats.gennorm(1.3)),
             (jd.Laplace(), stats.laplace()),
         ),
-        (
+        thoroughly(
             jd.TwistedParticle,
             (jd.Laplace(), stats.laplace()),
             (jd.GeneralizedError(1.5), stats.gennorm(1.5)),
@@ -171,6 +175,7 @@ def test_other_distributions_match_a_grid_filter(kind, shock, error):
 
 
 @pytest.mark.parametrize("kind", KINDS[2:])
+@pytest.mark.thorough
 def test_proposals_that_see_the_data_find_a_thick_tailed_outlier(kind):
     prices, grid = np.array([0.1, -0.1, 0.0, 14.0, 7.0]), np.linspace(-6, 12, 1801)
     moves = stats.laplace.pdf(grid, 0.5 * grid[:, None], 0.5**0.5)
@@ -181,7 +186,8 @@ def test_proposals_that_see_the_data_find_a_thick_tailed_outlier(kind):
     assert value == pytest.approx(exact, abs=0.3)
 
 
-@pytest.mark.parametrize("kind", only_usually(jd.SmolyakParticle))
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thorough
 def test_the_growth_model_at_level_5(growth, large, small, kind):
     def value(data, params=None):
         return jd.Likelihood(growth, data, jd.Smolyak(5), kind(), "steady_state")(params)
@@ -299,6 +305,7 @@ def test_undefined_particles_get_no_weight_and_draw_a_warning():
 
 @pytest.mark.filterwarnings("ignore:.*equations are not defined")
 @pytest.mark.parametrize("kind", KINDS[3:])
+@pytest.mark.thorough
 def test_nodes_outside_the_models_domain_cost_no_particle_its_weight(kind):
     data, grid = np.log([0.6, 0.55, 0.45, 0.5, 0.9]), np.arange(1, 2001) / 500
     moves, densities = (
@@ -351,6 +358,7 @@ def test_errors_that_enter_nonlinearly_are_solved_for():
     )
 
 
+@pytest.mark.thorough
 def test_the_interest_rates_volatility_peaks_under_volcker():
     data = jd.example_data("us_quarterly")
     likelihood = jd.Likelihood(

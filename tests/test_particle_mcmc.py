@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from marks import thoroughly
 from targets import PROCESS, process_data
 
 import jaxdsge as jd
@@ -37,11 +38,11 @@ def exact(noisy):
 @pytest.mark.parametrize(
     "sampler",
     [
-        pytest.param(jd.RandomWalkMH(), marks=pytest.mark.thorough),
+        thoroughly(jd.RandomWalkMH()),
         jd.IndependenceMH(),
-        pytest.param(jd.ParallelMH(), marks=pytest.mark.thorough),
-        pytest.param(jd.PrefetchingMH(32, depth=2), marks=pytest.mark.thorough),
-        pytest.param(jd.SMC(), marks=pytest.mark.thorough),
+        thoroughly(jd.ParallelMH()),
+        thoroughly(jd.PrefetchingMH(32, depth=2)),
+        thoroughly(jd.SMC()),
     ],
     ids=lambda sampler: type(sampler).__name__,
 )

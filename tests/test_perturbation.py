@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import thoroughly
 from models import BROCK_MIRMAN
 from numpy.testing import assert_allclose
 from textbook import central_differences
@@ -43,6 +44,7 @@ def test_each_order_is_the_taylor_polynomial_of_the_closed_form():
         assert policy["C"] == pytest.approx(float(polynomial), rel=1e-12)
 
 
+@pytest.mark.thorough
 def test_skewness_enters_the_policy_and_the_draws():
     solution = jd.solve(jd.parse(CLAIM), jd.Perturbation(3, skewness={"e": -1.5}))
     gap, variance, third_moment = 0.6 * 0.2, 0.01, -1.5 * 0.1**3
@@ -54,6 +56,7 @@ def test_skewness_enters_the_policy_and_the_draws():
     assert moments.skewness["x"] == pytest.approx(-1.5 * 0.64**1.5 / (1 - 0.6**3), abs=0.05)
 
 
+@pytest.mark.thorough
 def test_shocks_that_do_not_add_agree_across_formats(volatility):
     model = jd.parse("""$ModelSpec
         Y_f = 0.5 * Y + 0.1 * Y^2 + e^V_f * Ee; V_f = 0.7 * V + Eu; Z = Y_f^2; W - Z - Y^3;
@@ -77,6 +80,7 @@ def test_the_third_order_autocorrelation_has_the_term_that_dynare_leaves_out():
     assert moments.autocorrelation(3)["y"] == pytest.approx(0.2 * 0.36)
 
 
+@pytest.mark.thorough
 def test_closed_form_moments_match_a_long_simulation(volatility):
     path, moments = volatility.simulate(1_000_000).to_frame(), volatility.moments()
     assert_allclose(moments.covariance, path[["y", "v", "w"]].cov(), rtol=0.05, atol=0.003)
@@ -112,7 +116,7 @@ def test_linear_responses_follow_the_cholesky_order():
     assert solution.irf("a", 1, size=-1.0)["x"][0] == pytest.approx(-1)
 
 
-@pytest.mark.parametrize("skewness", [0.0, 1.0])
+@pytest.mark.parametrize("skewness", [0.0, thoroughly(1.0)])
 def test_closed_form_responses_match_averaged_paths(skewness):
     solution = jd.solve(jd.parse(VOLATILITY), jd.Perturbation(3, skewness={"e": skewness}))
     keys = jax.random.split(jax.random.key(0), 400_000)
@@ -142,6 +146,7 @@ def test_responses_from_named_starts():
         assert solution.irf("e", 1, start=start)["y"][0] == pytest.approx(lag, abs=1e-10)
 
 
+@pytest.mark.thorough
 def test_global_responses_and_moments_come_from_simulation():
     model = jd.parse(BROCK_MIRMAN)
     local, solution = (
@@ -160,7 +165,7 @@ def test_global_responses_and_moments_come_from_simulation():
     )
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, 2, thoroughly(3)])
 def test_unit_roots_solve_and_simulate_and_leave_the_other_moments(order):
     text = CLAIM.replace("var x p;", "var x p level growth;").replace(
         "end;", "level = level(-1) + p - 1; growth = level - level(-1); end;", 1
@@ -177,6 +182,7 @@ def test_unit_roots_solve_and_simulate_and_leave_the_other_moments(order):
     assert moments.mean["growth"] == pytest.approx(expected.mean["p"] - 1, abs=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_unit_root_that_enters_only_at_second_order_takes_the_moments_too():
     model = jd.parse("""var w y z; varexo e; model; w = w(-1) + e; y = 0.5*y(-1) + w^2;
         z = y(-1) + e; end;
@@ -204,7 +210,7 @@ def test_a_kink_draws_a_warning():
         assert jd.solve(model, THIRD).policy({"e": -5.0})["y"] == pytest.approx(-5)
 
 
-@pytest.mark.parametrize("order", [1, 2, pytest.param(3, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("order", [1, thoroughly(2), thoroughly(3)])
 def test_jit_vmap_and_grad(order):
     model = jd.example("sv_open_economy")
 
@@ -236,7 +242,9 @@ def test_under_vmap_a_failure_is_nan_for_that_vector_alone():
     assert list(status) == [jd.Status.OK, jd.Status.NO_STABLE_SOLUTION]
 
 
-@pytest.mark.parametrize("solver", [jd.Perturbation(2), THIRD, jd.Perturbation(2, pruning=False)])
+@pytest.mark.parametrize(
+    "solver", [jd.Perturbation(2), thoroughly(THIRD), jd.Perturbation(2, pruning=False)]
+)
 def test_a_filter_on_a_nonlinear_solution_starts_from_its_moments(solver):
     model = jd.parse(CLAIM + "varobs p; shocks; var p; stderr 0.05; end;")
     moments = jd.solve(model, solver if solver.pruning else jd.Perturbation(2)).moments()

@@ -117,6 +117,7 @@ def test_the_names_of_the_models_own_states_still_serve(solved):
         solved.policy({"a": 0.01, "a(-1)": 0.0, "e": 0.0})
 
 
+@pytest.mark.thorough
 def test_with_small_shocks_the_global_solution_is_the_third_order_one():
     """Its bond equation holds no policy outside the expectation."""
     model = jd.example("nk_small")

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from models import ASSET
 
 SCRIPT = f"""
@@ -25,6 +26,7 @@ def run(**settings):
     return json.loads(done.stdout)
 
 
+@pytest.mark.thorough
 def test_the_users_settings_stand_and_draws_do_not_depend_on_them():
     devices, flags, alone = run(JAXDSGE_CONFIGURE="0")
     assert (devices, flags) == (1, None)

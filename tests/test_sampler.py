@@ -156,6 +156,7 @@ def test_marginal_likelihood_at_the_edge_of_the_support(text, prior, solvable_be
     assert (jd.Status.NO_STABLE_SOLUTION in posterior.status_counts) == (solvable_below == 0.3)
 
 
+@pytest.mark.thorough
 def test_comparison(regression):
     tight = jd.sample(
         likelihood(REGRESSION.replace("MEAN=1, SIGMA=2", "MEAN=1, SIGMA=0.2")), draws=300

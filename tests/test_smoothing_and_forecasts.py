@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from marks import thoroughly
 from models import ASSET, LARGE_ERRORS, edited
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -51,6 +52,7 @@ def test_a_linear_decomposition_is_each_shocks_own_path(nk):
     assert len(parts.plot().axes) == 3
 
 
+@pytest.mark.thorough
 def test_a_nonlinear_decomposition_adds_up_and_recovers_the_shocks(growth):
     solution = jd.solve(growth)
     path = solution.simulate(40, key=2).to_frame()
@@ -66,7 +68,9 @@ def test_a_nonlinear_decomposition_adds_up_and_recovers_the_shocks(growth):
 
 
 @pytest.mark.parametrize(
-    "filter", [jd.Kalman(), jd.SmolyakSum(2, level=2), jd.SmolyakParticle(20_000)], ids=str
+    "filter",
+    [jd.Kalman(), thoroughly(jd.SmolyakSum(2, level=2)), jd.SmolyakParticle(20_000)],
+    ids=str,
 )
 def test_forecasts_match_statsmodels(filter):
     data = linear_data(12)

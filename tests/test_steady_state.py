@@ -45,6 +45,7 @@ def test_a_zero_that_rounding_has_blurred_passes():
     assert 0 < abs(jd.solve(model, LINEAR).steady_state["N"]) < 1e-15
 
 
+@pytest.mark.thorough
 def test_far_from_the_calibration_the_search_finds_what_the_formulas_give():
     generator = np.random.default_rng(0)
     ranges = {"a": (0.1, 0.7), "b": (0.95, 0.999), "d": (0.005, 0.1), "g": (0.5, 8)}
