@@ -18,7 +18,7 @@ def mixed(row, shared):
     return {"sum": row @ shared, "sign": row > 0, "place": row.argmax(), "none": jnp.zeros((2, 0))}
 
 
-@pytest.mark.parametrize("count", [1, 7, 33, 1001])
+@pytest.mark.parametrize("count", [1, 7, 33, 1001, 20_001])
 def test_any_number_of_rows_comes_back_in_order_with_its_types(count):
     rows, weights = np.random.default_rng(0).normal(size=(count, 3)), np.array([1.0, 2.0, 3.0])
     found = batching.BatchRunner(mixed, weights, 1, count)(rows)

@@ -27,6 +27,8 @@ _UNSHARED_WORK = 500_000
 _SMALLEST_SHARE = 4
 _CHUNK_BYTES = 2**28
 _CALLS_IN_FLIGHT = 8
+# A call costs the host about as much as a cheap chunk. In a large batch, each takes several in turn.
+_TURNS, _FEWEST_LONG_CALLS = 8, 4
 
 Kernel = Callable[[Any, Any], Any]
 
@@ -59,7 +61,8 @@ class BatchRunner:
         # Powers of two, so that few shapes are ever compiled.
         share = min(chunk, 1 << (-(-rows // devices) - 1).bit_length())
         devices = min(devices, -(-rows // share))
-        self._rows, self._call = devices * share, _compiled(kernel, devices)
+        turns = _TURNS if share > 1 and rows >= _FEWEST_LONG_CALLS * _TURNS * devices * share else 1
+        self._rows, self._call = devices * turns * share, _compiled(kernel, devices, turns)
         self._shared = jax.tree.map(lambda leaf: _on_each(devices, leaf), shared)
         self._subject = fingerprint(kernel, shared) if processes.count() > 1 else b""
 
@@ -108,7 +111,7 @@ def _packed(results: Any) -> tuple[jax.Array, _Layout]:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(kernel: Kernel, devices: int) -> Kernel:
+def _compiled(kernel: Kernel, devices: int, turns: int) -> Kernel:
     def each(rows: Any, shared: Any) -> Any:
         if len(rows) == 1:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], kernel(rows[0], shared))
@@ -117,7 +120,12 @@ def _compiled(kernel: Kernel, devices: int) -> Kernel:
     def over_rows(rows: Any, shared: Any) -> Any:
         return jax.vmap(_packed)(remembered(each, kernel, rows, shared))
 
-    return _sharded(over_rows, devices)
+    def in_turns(rows: Any, shared: Any) -> Any:
+        chunks = rows.reshape(turns, len(rows) // turns, *rows.shape[1:])
+        packed, layout = lax.map(lambda chunk: over_rows(chunk, shared), chunks)
+        return packed.reshape(len(rows), packed.shape[-1]), layout
+
+    return _sharded(in_turns if turns > 1 else over_rows, devices)
 
 
 def over_devices(kernel: Kernel, count: int) -> Kernel:
