@@ -24,6 +24,7 @@ from timing import peak_gigabytes, seconds, side_by_side
 import jaxdsge as jd
 
 SMALL, LARGE, HUGE = 32, 2_048, 100_000
+FOR_CORES = 20_480  # A call that is much shorter would also time the waking of an idle core.
 PARTICLES, DRAWS, TURNS = 10_000, 300, 5
 AUTOREGRESSION = """
 var y; varexo e; parameters rho; rho = 0.5;
@@ -80,7 +81,7 @@ def ten_times() -> None:
         f"Periods, in a batch of {LARGE:,}": (100, lambda n: batch(growth(None, n // 100), LARGE)),
         "Particles of the bootstrap filter": (PARTICLES, lambda n: growth(jd.BootstrapParticle(n))),
         "Draws of `ParallelMH`, on an autoregression": (DRAWS, sampling),
-        "Vectors in a batch": (LARGE // 2, lambda n: batch(growth(), n)),
+        "Vectors in a batch": (LARGE, lambda n: batch(growth(), n)),
     }
     rows = []
     for name, (size, job) in jobs.items():
@@ -96,7 +97,7 @@ def more_cores() -> None:
     if cores < 2:
         note(f"One core beside several: {SKIPPED}.")
         return
-    call, ours, single = batch(growth(), LARGE), [], []
+    call, ours, single = batch(growth(), FOR_CORES), [], []
     command, pipe = [sys.executable, __file__, "one core"], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, bufsize=1) as other:
         for _ in range(TURNS + 1):
@@ -106,15 +107,15 @@ def more_cores() -> None:
     times = {1: statistics.median(single[1:]), cores: statistics.median(ours[1:])}
     table(
         (
-            {"Cores": count, "µs per vector": 1e6 * time / LARGE, "Faster by": times[1] / time}
+            {"Cores": count, "µs per vector": 1e6 * time / FOR_CORES, "Faster by": times[1] / time}
             for count, time in times.items()
         ),
-        f"A batch of {LARGE:,}:",
+        f"A batch of {FOR_CORES:,}:",
     )
 
 
 def serve() -> None:
-    call = batch(growth(), LARGE)
+    call = batch(growth(), FOR_CORES)
     for _ in sys.stdin:
         print(seconds(call), flush=True)
 

@@ -27,7 +27,7 @@ _UNSHARED_WORK = 500_000
 _SMALLEST_SHARE = 4
 _CHUNK_BYTES = 2**28
 _CALLS_IN_FLIGHT = 8
-# A call costs the host about as much as a cheap chunk. In a large batch, each takes several in turn.
+# A call costs the host about as much as a cheap chunk, so in a large batch it takes several.
 _TURNS, _FEWEST_LONG_CALLS = 8, 4
 
 Kernel = Callable[[Any, Any], Any]
