@@ -9,6 +9,7 @@ MEAN = """$ModelSpec S_f = Es; Y = mu + bias + S; $Parameters mu = 0; bias = 0;
     $ShockDist Es: NORMAL, MEAN=0, SIGMA=1; $Priors mu: NORMAL, MEAN=0, SIGMA=1;"""
 
 
+@pytest.mark.thorough
 def test_small_euler_errors_do_not_pass_the_check(growth, small):
     accuracy = jd.Likelihood(growth, small, jd.Smolyak(3), init="steady_state").check()
     assert not accuracy.ok

@@ -84,16 +84,19 @@ def test_bad_input_is_one_message(folder, capsys, command, message):
 
 
 @pytest.mark.slow
-def test_the_main_job(folder):
-    command = [sys.executable, "-m", "jaxdsge", "estimate", "growth_us"]
+@pytest.mark.parametrize(
+    ("options", "length"), [("--draws 300 --no-check", 300), thoroughly("", 2000)]
+)
+def test_the_main_job(folder, options, length):
+    command = [sys.executable, "-m", "jaxdsge", "estimate", "growth_us", *options.split()]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Converged" in done.stdout
-    assert "finer solution" in done.stdout
+    assert ("finer solution" in done.stdout) == (not options)
     assert "warning" not in done.stderr
     results = folder / "growth_us-results"
     summary = pd.read_csv(results / "summary.csv", index_col="parameter")
     draws = pd.read_csv(results / "draws.csv")
-    assert len(draws) == 32 * 2000
+    assert len(draws) == 32 * length
     assert (summary["r_hat"] < 1.05).all()
     assert draws["tau"].mean() == pytest.approx(summary.loc["tau", "mean"])
     assert matplotlib.image.imread(results / "posterior.png").std() > 0.05
@@ -162,7 +165,7 @@ def test_geweke_and_smc_agree_on_the_new_keynesian_example(capsys):
         ("--method mode --starts 2", "(Laplace)"),
         thoroughly("--method nuts --draws 600 --chains 2", "divergence(s)"),
         ("--method smc --draws 200 --chains 32 --no-check", "(SMC)"),
-        ("--method random-walk --draws 1000 --no-check", "Geweke"),
+        thoroughly("--method random-walk --draws 1000 --no-check", "Geweke"),
         pytest.param(
             "--filter twisted --particles 50 --draws 200 --no-check", "Geweke", marks=thorough
         ),

@@ -68,6 +68,7 @@ def test_a_bound_that_is_far_away_changes_nothing(small):
         assert_allclose(policy[name], right, rtol=0, atol=1e-11)
 
 
+@pytest.mark.thorough
 def test_the_mcp_tag_is_the_same_constraint(small):
     tagged = jd.parse(edited(SMALL, RULE, "[mcp='r > floor'] r = 0.01 + 1.5*infl + 0.5*y"))
     ours, expected = (jd.solve(m, COARSE).policy({"natural": NATURAL}) for m in (tagged, small))

@@ -33,8 +33,8 @@ def assert_same(ours, theirs, atol=1e-12):
         assert_allclose(ours[name], values, rtol=1e-8, atol=atol, err_msg=name)
 
 
-# Order 3 holds the terms of order 2, and the other files have all that nk_small has.
-LONG = {("growth", 2), ("sv_open_economy", 2), ("nk_small", 2), ("nk_small", 3)}
+# Order 3 holds the terms of order 2, and two of the files have all that the others have.
+LONG = {("growth", 3), ("nk_small", 3), *((name, 2) for name in NAMES)}
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_likelihoods_and_prior():
 SAME_ECONOMY = {"tau": 2.0, "stderr Ea": 0.007}
 
 
-@pytest.mark.parametrize("order", [1, thoroughly(2), 3])
+@pytest.mark.parametrize("order", [1, 2, thoroughly(3)])
 def test_both_formats_give_one_solution(growth, order):
     mod, dge = (
         jd.solve(case("growth")[0], jd.Perturbation(order)),

@@ -159,6 +159,7 @@ def test_laplace_is_exact_for_a_normal_posterior_and_a_fit_starts_a_sampler(conj
     assert_allclose(posterior.draws.to_frame().cov(), covariance, rtol=0.1)
 
 
+@pytest.mark.thorough
 def test_nuts_recovers_a_skewed_posterior_with_bounds():
     text = """$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0.5;
         $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;

@@ -106,7 +106,8 @@ def test_nonlinear_filters_and_smoothers_match_a_plain_loop(filter, kind):
     assert_allclose(smoothed.sd["s1"], np.sqrt(spreads[:, 0, 0]), atol=1e-8)
 
 
-@pytest.mark.parametrize(("order", "filter"), [(2, jd.SmolyakKalman(3)), thoroughly(3, CENTRAL)])
+@pytest.mark.parametrize(("order", "filter"), [(2, jd.SmolyakKalman(3)), (3, CENTRAL)])
+@pytest.mark.thorough
 def test_skipping_the_linear_part_of_a_pruned_state_changes_nothing(growth, large, order, filter):
     dynamics = jd.solve(growth, jd.Perturbation(order))._dynamics
     plain = jd.StateSpace(
@@ -155,6 +156,7 @@ def test_the_sum_filter_follows_two_peaks():
     assert np.median(np.abs(many.filtered().band(0.9)[0]["s1"] - lowest)) < 0.1
 
 
+@pytest.mark.thorough
 def test_the_sum_filter_learns_a_volatility_that_one_gaussian_cannot():
     data, grid, exact, filtered, _ = volatility_answers()
     one, many = (
@@ -176,6 +178,7 @@ def test_a_volatility_state_under_one_gaussian_draws_a_warning():
         jd.Likelihood(jd.parse(text), {"x": [0.1]}, jd.Perturbation(2), CENTRAL)
 
 
+@pytest.mark.thorough
 def test_the_square_root_has_derivatives_where_rows_are_dependent():
     from jaxdsge.numerics.triangular import triangular
 

@@ -23,10 +23,7 @@ FILTERS = {
     "sum": jd.SmolyakSum(3),
 }
 # The other pairs take too long to compile for every run.
-USUAL = {
-    ("order 1", "extended"),
-    ("global", "smolyak"),
-}
+USUAL = {("global", "smolyak")}
 PAIRS = [
     pytest.param(*pair, marks=() if pair in USUAL else pytest.mark.thorough)
     for pair in itertools.product(SOLVERS, FILTERS)

@@ -94,6 +94,7 @@ def test_serial_solves_have_the_usual_derivatives_under_vmap():
     assert_allclose(derivatives(solve_serially), derivatives(jnp.linalg.solve), rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_four_countries_match_numpy_and_the_paper():
     model = jd.example("multi_country", countries=4)
     solution, policies_of = jd.solve(model, jd.Smolyak(3)), BASELINE["policies_of"]

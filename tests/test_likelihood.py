@@ -178,6 +178,7 @@ def test_one_failing_vector_spoils_no_other(growth, large):
         likelihood.filtered({"rho": 1.2})
 
 
+@pytest.mark.thorough
 def test_prior_draws_never_give_nan(growth, large):
     generator = np.random.default_rng(0)
     draws = {name: prior.sample(generator, 1001) for name, prior in growth._priors.items()}

@@ -112,6 +112,7 @@ def moments_of_ar(rho, sd=0.5):
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.9, 0.9995])
+@pytest.mark.thorough
 def test_powers_of_an_autoregression(rho):
     moments = jd.solve(jd.parse(POWERS), jd.Perturbation(3), {"rho": rho}).moments()
     second, fourth, sixth = moments_of_ar(rho)

@@ -69,6 +69,7 @@ def test_fixed_numbers_are_labelled_as_an_approximation(noisy):
 
 
 @pytest.mark.filterwarnings("ignore:The swarm collapsed")
+@pytest.mark.thorough
 def test_the_chosen_particles_give_the_noise_asked_for(noisy):
     assert noisy.monte_carlo_error(runs=200) > 0.7  # So the other tests do face noise.
     choice = jd.choose_particles(noisy, noise=0.4, runs=200)
@@ -80,6 +81,7 @@ def test_the_chosen_particles_give_the_noise_asked_for(noisy):
         jd.choose_particles(jd.Likelihood(noisy.model, noisy.data))
 
 
+@pytest.mark.thorough
 def test_too_much_noise_draws_a_warning(noisy):
     far = {"x": noisy.data["x"] * np.resize([1, 1, -6], 30)}
     likelihood = jd.Likelihood(noisy.model, far, filter=noisy.filter)

@@ -70,6 +70,7 @@ def test_shocks_that_do_not_add_agree_across_formats(volatility):
     assert_allclose(solution.irf("Eu", 6)["W"], volatility.irf("u", 6)["w"])
 
 
+@pytest.mark.thorough
 def test_the_third_order_autocorrelation_has_the_term_that_dynare_leaves_out():
     model = jd.parse(
         "var x y; varexo e; model; x = 0.6*x(-1) + e; y = x(-1)*e^2; end; shocks; var e = 1; end;"
@@ -116,7 +117,8 @@ def test_linear_responses_follow_the_cholesky_order():
     assert solution.irf("a", 1, size=-1.0)["x"][0] == pytest.approx(-1)
 
 
-@pytest.mark.parametrize("skewness", [0.0, thoroughly(1.0)])
+@pytest.mark.parametrize("skewness", [0.0, 1.0])
+@pytest.mark.thorough
 def test_closed_form_responses_match_averaged_paths(skewness):
     solution = jd.solve(jd.parse(VOLATILITY), jd.Perturbation(3, skewness={"e": skewness}))
     keys = jax.random.split(jax.random.key(0), 400_000)
@@ -131,6 +133,7 @@ def test_closed_form_responses_match_averaged_paths(skewness):
     assert response["w"][0] > 0.1  # the volatility shock matters
 
 
+@pytest.mark.thorough
 def test_responses_from_named_starts():
     solution = jd.solve(jd.parse(CLAIM), jd.Perturbation(2))
     # p moves by rho dx + rho^2 (E x^2 given the shock, less E x^2) / 2.

@@ -55,6 +55,7 @@ def test_an_equation_is_rearranged_only_if_it_has_one_root():
         assert isolated(condition, x, frozenset()) is None
 
 
+@pytest.mark.thorough
 def test_awkward_processes_match_a_closed_form():
     """An AR(2), a process in logs, and a unit root that only a reported variable follows."""
     model = jd.parse("""var p a g level change; varexo e u; model;

@@ -28,6 +28,7 @@ def regression():
 
 
 @pytest.mark.parametrize("mutation", [1.0, 0.4])
+@pytest.mark.thorough
 def test_a_sweep_leaves_the_target_invariant_even_with_four_chains(mutation):
     generator, target = np.random.default_rng(0), Known(lambda x: -np.sum(x**2, axis=1) / 2, 2)
     wrong_scale = Straightening.scaling(np.array([1.0, 0.0]), np.array([0.6, 2.0]))

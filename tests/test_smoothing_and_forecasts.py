@@ -31,6 +31,7 @@ def test_smoothed_shocks_give_back_the_smoothed_variables(nk):
     assert_allclose(smoothed.iloc[-1][:9], nk.filtered().to_frame().iloc[-1], atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_the_particle_smoother_copes_with_a_degenerate_transition(nk):
     exact = nk.smoothed()
     smoothed = jd.Likelihood(
@@ -69,7 +70,7 @@ def test_a_nonlinear_decomposition_adds_up_and_recovers_the_shocks(growth):
 
 @pytest.mark.parametrize(
     "filter",
-    [jd.Kalman(), thoroughly(jd.SmolyakSum(2, level=2)), jd.SmolyakParticle(20_000)],
+    [jd.Kalman(), thoroughly(jd.SmolyakSum(2, level=2)), thoroughly(jd.SmolyakParticle(20_000))],
     ids=str,
 )
 def test_forecasts_match_statsmodels(filter):
@@ -96,6 +97,7 @@ def test_forecasts_follow_the_shocks_distribution():
     )
 
 
+@pytest.mark.thorough
 def test_a_forecast_across_draws_adds_the_parameters_uncertainty():
     text = """$ModelSpec S_f = Es; Y = mu + S; $Parameters mu = 0;
         $ShockDist Es: NORMAL, MEAN=0, SIGMA=1;"""

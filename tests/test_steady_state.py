@@ -59,6 +59,7 @@ def test_far_from_the_calibration_the_search_finds_what_the_formulas_give():
     assert found.mean() > 0.97
 
 
+@pytest.mark.thorough
 def test_the_search_does_not_settle_on_zero_capital():
     model = jd.parse(SOLOW)
     assert jd.solve(model, LINEAR).steady_state["K"] == pytest.approx(2 ** (1 / 0.67))
