@@ -98,7 +98,7 @@ def test_it_recovers_a_stochastic_volatility_process():
         y.append(np.exp(0.5 + h) * generator.standard_normal() + 0.3 * generator.standard_normal())
     likelihood = jd.Likelihood(jd.parse(VOLATILITY), {"Y": y}, filter=jd.BootstrapParticle(2000))
     choice = jd.choose_particles(likelihood)
-    summary = jd.sample(choice.likelihood, jd.IndependenceMH(8, burn_in=400), draws=400).summary()
+    summary = jd.sample(choice.likelihood, jd.IndependenceMH(8, burn_in=400), draws=1200).summary()
     truth = likelihood.model.params
     for name, row in summary.iterrows():
         assert abs(row["mean"] - truth[name]) < 2.5 * row["sd"]
