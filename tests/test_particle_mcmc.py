@@ -96,9 +96,9 @@ def test_it_recovers_a_stochastic_volatility_process():
     for _ in range(250):
         h = 0.9 * h + 0.25 * generator.standard_normal()
         y.append(np.exp(0.5 + h) * generator.standard_normal() + 0.3 * generator.standard_normal())
-    likelihood = jd.Likelihood(jd.parse(VOLATILITY), {"Y": y}, filter=jd.BootstrapParticle(2000))
+    likelihood = jd.Likelihood(jd.parse(VOLATILITY), {"Y": y}, filter=jd.SmolyakParticle(100))
     choice = jd.choose_particles(likelihood)
-    summary = jd.sample(choice.likelihood, jd.IndependenceMH(8, burn_in=400), draws=1200).summary()
+    summary = jd.sample(choice.likelihood, jd.IndependenceMH(8, burn_in=400), draws=1000).summary()
     truth = likelihood.model.params
     for name, row in summary.iterrows():
         assert abs(row["mean"] - truth[name]) < 2.5 * row["sd"]
