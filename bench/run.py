@@ -1,6 +1,6 @@
 """Run the benchmarks, each in its own process, and write their tables into the docs.
 
-    python bench/run.py                  all of them, in about 22 minutes on two idle cores
+    python bench/run.py                  all of them, in an estimated 22 minutes on two idle cores
     python bench/run.py scaling dynare   these alone; the other sections stay as they are
     python bench/run.py --full large     a long version, where the docs have a section for one
 
