@@ -15,7 +15,7 @@ from tables import table
 
 import jaxdsge as jd
 from jaxdsge.examples.andreasen import draw_economies
-from jaxdsge.inference.likelihoods.filter_checks import by_period
+from jaxdsge.likelihood.filter_checks import by_period
 
 PERIODS, SECOND_ORDER = 200, jd.Perturbation(order=2)
 SHOCKS = ["Epi", "Ea", "Ee", "Epsi", "Ez"]  # in the order in which he adds them
@@ -46,7 +46,7 @@ def one_run(likelihood: jd.Likelihood, states: np.ndarray, key: int) -> dict:
     """From the filter's kernel, since `filtered` would also spend time on bands."""
     started = time.perf_counter()
     evaluation, _, means = jax.block_until_ready(
-        by_period(likelihood._kernel, likelihood._row(None), likelihood._inputs(key))
+        by_period(likelihood.kernel, likelihood.row(None), likelihood.inputs(key))
     )
     seconds = time.perf_counter() - started
     estimates = np.asarray(means).reshape(PERIODS, 2, -1).sum(axis=1)  # the two pruned parts

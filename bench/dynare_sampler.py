@@ -17,7 +17,7 @@ from tables import SKIPPED, note, table
 
 import jaxdsge as jd
 from jaxdsge import examples
-from jaxdsge.inference.samplers.diagnostics import r_hat_and_ess
+from jaxdsge.samplers.diagnostics import r_hat_and_ess
 
 DYNARE_DRAWS = 4_000
 # The sampler's own loop is timed: its other work, such as the posterior's tables, is not.

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 import jaxdsge as jd
-from jaxdsge.inference.samplers.loop import Loop
-from jaxdsge.inference.samplers.target import Densities, Target
+from jaxdsge.samplers.loop import Loop
+from jaxdsge.samplers.target import Densities, Target
 
 OBSERVED = np.random.default_rng(0).normal([0.4, 0.1], 1.0, (30, 2))
 DATA = {"First": OBSERVED[:, 0], "Second": OBSERVED[:, 1]}

@@ -10,9 +10,9 @@ import pandas as pd
 import jaxdsge as jd
 from jaxdsge import examples
 from jaxdsge.readers.dynare import macro_values
+from jaxdsge.solution.solve import default_solver
 from jaxdsge.solvers.dynamics import Solver
-from jaxdsge.solvers.projection import Projection
-from jaxdsge.solvers.solve import default_solver
+from jaxdsge.solvers.projection.solver import Projection
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -51,8 +51,8 @@ def run(options: argparse.Namespace, out: Output) -> int:
     name, heading = likelihood.model.name, _heading(likelihood)
     settings = [
         heading,
-        f"{likelihood.filter}, init {likelihood._init}",
-        f"presample {likelihood._kernel.presample}, prefilter {likelihood._prefilter}",
+        f"{likelihood.filter}, init {likelihood.init}",
+        f"presample {likelihood.kernel.presample}, prefilter {likelihood.prefilter}",
         f"{sampler or methods.optimizer(options, likelihood)}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),
@@ -91,9 +91,9 @@ def _heading(likelihood: jd.Likelihood) -> str:
 
 def _likelihood(options: argparse.Namespace) -> jd.Likelihood:
     model = common.load(options)
-    defaults = model._defaults
+    defaults = model.file_options
     for name, _ in options.set:
-        if model._spelled(name) in model.estimated:
+        if model.calibration.canonical_name(name) in model.estimated:
             raise jd.ModelError(f"--set {name} would have no effect: it is estimated.")
     if defaults.unsupported_start and not options.init:
         raise jd.ModelError(
@@ -115,7 +115,7 @@ def _likelihood(options: argparse.Namespace) -> jd.Likelihood:
 
 def _data(options: argparse.Namespace, model: jd.Model) -> tuple[pd.DataFrame, bool]:
     """The data, and whether they are known to start at the steady state."""
-    name, defaults = options.data, model._defaults
+    name, defaults = options.data, model.file_options
     if name is None and defaults.data_file:
         return jd.read_data(defaults.data_file, sheet=defaults.sheet), False
     if name is None and common.is_bundled(options.model, examples.MODELS):
@@ -128,8 +128,8 @@ def _data(options: argparse.Namespace, model: jd.Model) -> tuple[pd.DataFrame, b
 
 
 def _rows(data: pd.DataFrame, options: argparse.Namespace, model: jd.Model) -> pd.DataFrame:
-    first = model._defaults.first_obs if options.first_obs is None else options.first_obs
-    count = model._defaults.nobs if options.nobs is None else options.nobs
+    first = model.file_options.first_obs if options.first_obs is None else options.first_obs
+    count = model.file_options.nobs if options.nobs is None else options.nobs
     last = len(data) if count is None else first + count - 1
     if not 1 <= first <= last <= len(data):
         raise jd.DataError(f"The sample is rows {first} to {last}, but the data have {len(data)}.")

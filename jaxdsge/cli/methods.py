@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import jaxdsge as jd
 from jaxdsge.filters.filter import Filter
-from jaxdsge.inference.bayes.checkpoints import EVERY
-from jaxdsge.inference.fitting.optimizer import Optimizer
-from jaxdsge.inference.samplers.sampler import Sampler
+from jaxdsge.optimize.optimizer import Optimizer
+from jaxdsge.posterior.checkpoints import EVERY
+from jaxdsge.samplers.sampler import Sampler
 
 FILTERS: dict[str, type[Filter]] = {
     "kalman": jd.Kalman,
@@ -105,7 +105,7 @@ def sampler(options: argparse.Namespace) -> Sampler | None:
 
 
 def optimizer(options: argparse.Namespace, likelihood: jd.Likelihood) -> Optimizer:
-    return OPTIMIZERS[options.optimizer or ("cma" if likelihood._is_random else "lbfgs")]()
+    return OPTIMIZERS[options.optimizer or ("cma" if likelihood.is_random else "lbfgs")]()
 
 
 def fit(options: argparse.Namespace, likelihood: jd.Likelihood) -> jd.Fit | None:

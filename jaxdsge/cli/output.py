@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdsge.numerics import processes
+from jaxdsge.backend import processes
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 import jaxdsge as jd
+from jaxdsge.backend import processes
 from jaxdsge.cli import common
 from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
-from jaxdsge.inference.bayes.checkpoints import EVERY
-from jaxdsge.inference.storage import archive
-from jaxdsge.numerics import processes
+from jaxdsge.posterior.checkpoints import EVERY
+from jaxdsge.posterior.storage import archive
 from jaxdsge.report.files import write_csv
 
 
@@ -126,7 +126,7 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
 
 def _fit_report(fit: jd.Fit, out: Output) -> str:
     out.add(value=fit.value)
-    if fit._is_mode and np.isfinite(list(fit.stderr.values())).all():
+    if fit.is_mode and np.isfinite(list(fit.stderr.values())).all():
         out.add(marginal_likelihood={"value": fit.laplace, "method": "laplace"})
         return f"{fit}\nLog marginal likelihood (Laplace): {fit.laplace:.2f}."
     return repr(fit)
@@ -147,7 +147,7 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
         return "\n".join(lines)
     if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
         try:
-            values = likelihood._values(posterior.best)
+            values = likelihood.parameter_values(posterior.best)
             largest = jd.solve(likelihood.model, likelihood.solver, values).euler_errors().max
             out.add(largest_euler_error=largest)
             lines.append(f"Largest Euler error at the best draw: {largest:.2g}.")

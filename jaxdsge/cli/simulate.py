@@ -5,9 +5,9 @@ import os
 from pathlib import Path
 
 import jaxdsge as jd
+from jaxdsge.backend import processes
 from jaxdsge.cli import common
 from jaxdsge.cli.output import Output
-from jaxdsge.numerics import processes
 from jaxdsge.report.files import write_csv
 
 EXAMPLES = ["growth --periods 1000", "sv_open_economy --irf u_vol_spread"]
@@ -29,7 +29,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
 
     processes.from_writer(require_new_file)
     model = common.load(options)
-    defaults, periods = model._defaults, options.periods
+    defaults, periods = model.file_options, options.periods
     solver = common.solver(options, model, defaults.solve_order)
     solution = jd.solve(model, solver, dict(options.set))
     if options.irf:

@@ -15,9 +15,9 @@ add_arguments = common.add_arguments
 
 def run(options: argparse.Namespace, out: Output) -> int:
     model = common.load(options)
-    solver = common.solver(options, model, model._defaults.solve_order)
+    solver = common.solver(options, model, model.file_options.solve_order)
     solution = jd.solve(model, solver, dict(options.set))
-    method, linear = common.described(solver), solution._linear_frame()
+    method, linear = common.described(solver), solution.linear_frame()
     out.say(f"{model.name}: {method}", model=model.name, solver=method, params=solution.params)
     out.say(
         f"\nSteady state and first-order terms\n{common.text(linear)}",

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
+from jaxdsge.backend.keys import Key, as_generator
 from jaxdsge.errors import Error, require_count
-from jaxdsge.numerics.distributions import Distribution, Laplace, Normal
-from jaxdsge.numerics.keys import Key, as_generator
+from jaxdsge.numerics.probability.distributions import Distribution, Laplace, Normal
 
 # The intervals of his Table 1.
 _INTERVALS = {

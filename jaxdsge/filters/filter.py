@@ -50,7 +50,7 @@ class Smoothed(NamedTuple):
     ess: Any = None
 
 
-class Facts(NamedTuple):
+class SpaceProperties(NamedTuple):
     """What decides whether a filter can serve."""
 
     linear: bool
@@ -62,48 +62,48 @@ class Facts(NamedTuple):
 class Filter(abc.ABC):
     """A frozen dataclass of options. Equal filters share compiled code."""
 
-    _needs_linear_model = False
-    _is_random = False
-    _learns_volatility = False
-    _is_wide = False  # One evaluation fills a core's vector units.
+    needs_linear_model = False
+    is_random = False
+    learns_volatility = False
+    is_vectorised = False  # One evaluation fills a core's vector units.
 
     @abc.abstractmethod
-    def _run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+    def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
         """A pure function. `observations` is periods x observables, with NaN where missing.
 
         The first `presample` periods inform the state, but do not count in the likelihood.
         """
 
     @abc.abstractmethod
-    def _look_back(self, space: Space, observations: Array, filtered: Filtered) -> Any:
+    def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Any:
         """The compiled part of smoothing."""
 
-    def _smoothed(self, looked_back: Any, lag: int | None) -> Smoothed:
+    def finish_smoothing(self, looked_back: Any, lag: int | None) -> Smoothed:
         """The rest of smoothing, outside compiled code."""
         return looked_back
 
-    def _suited_to(self, facts: Facts) -> "Filter":
+    def suited_to(self, facts: SpaceProperties) -> "Filter":
         """This filter with its automatic options settled. It raises if it cannot serve."""
         return self
 
     @property
-    def _has_fixed_numbers(self) -> bool:
+    def has_fixed_random_numbers(self) -> bool:
         return False
 
     @property
-    def _step_by_step(self) -> "Filter":
+    def sequential(self) -> "Filter":
         """The filter to ask about each period, given only the data up to then."""
         return self
 
-    def _kept_bytes(self, states: int, smoothing: bool) -> int:
+    def kept_bytes(self, states: int, smoothing: bool) -> int:
         """What filtered or smoothed estimates hold in memory for each period, if it is much."""
         return 0
 
-    def _finer(self) -> "Filter | None":
+    def finer(self) -> "Filter | None":
         """A more accurate filter of the same kind, if there is one."""
         return None
 
-    def _working_bytes(self, states: int) -> int:
+    def working_bytes(self, states: int) -> int:
         return 0
 
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.numerics.distributions import Distribution
-from jaxdsge.numerics.gaussian import Gaussian
 from jaxdsge.numerics.linalg import matmul
+from jaxdsge.numerics.probability.distributions import Distribution
+from jaxdsge.numerics.probability.gaussian import Gaussian
 
 
-class Spread(NamedTuple):
+class Integrand(NamedTuple):
     """A function of one Gaussian vector, of which only the leading columns need integrating."""
 
     function: Callable[[Array], Array]
@@ -25,7 +25,7 @@ class Spread(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Channel:
+class StochasticEquation:
     """A function of the state and of noise: the transition, or the measurement.
 
     The noise is `factor` times independent draws with mean 0 and variance 1.
@@ -44,7 +44,7 @@ class Channel:
     def no_noise(self) -> Array:
         return jnp.zeros(len(self.factor))
 
-    def quiet(self, state: Array) -> Array:
+    def without_noise(self, state: Array) -> Array:
         return self.function(state, self.no_noise)
 
     def loading(self, state: Array) -> Array:
@@ -62,13 +62,13 @@ class Channel:
         """How many leading states may enter nonlinearly."""
         return states if self.tail is None else states - self.tail.shape[1]
 
-    def spread(self, mean: Array, factor: Array) -> Spread:
+    def spread(self, mean: Array, factor: Array) -> Integrand:
         """Over a state of N(mean, factor factor'), and over any noise that does not just add."""
         curved = self.curved(len(mean))
         if self.additive:
-            return Spread(self.quiet, mean, factor, 0, curved)
+            return Integrand(self.without_noise, mean, factor, 0, curved)
         noises = len(self.factor)
-        return Spread(
+        return Integrand(
             lambda both: self.function(both[noises:], both[:noises]),
             jnp.concatenate([self.no_noise, mean]),
             jax.scipy.linalg.block_diag(self.factor, factor),
@@ -91,8 +91,8 @@ def _itself(state: Array) -> Array:
 class Space:
     """s_t = transition(s_(t-1), e_t) and y_t = measurement(s_t, u_t)."""
 
-    transition: Channel
-    measurement: Channel
+    transition: StochasticEquation
+    measurement: StochasticEquation
     initial: Gaussian  # the state before the first observation
     # By row of the measurement's noise. One that is not normal is independent of the others.
     error_distributions: tuple[Distribution, ...]
@@ -112,16 +112,16 @@ class Space:
         mean, covariance = self.initial
         return Gaussian(mean, covariance + self.transition.noise_covariance(mean))
 
-    def transition_into(self, period: Array) -> Channel:
+    def transition_into(self, period: Array) -> StochasticEquation:
         usual = self.transition
         if not self.opened:
             return usual
 
         def function(state: Array, shock: Array) -> Array:
-            added = usual.function(state, shock) - usual.quiet(state)
+            added = usual.function(state, shock) - usual.without_noise(state)
             return jnp.where(period == 0, state + added, usual.function(state, shock))
 
         tail = usual.tail
         if tail is not None:
             tail = jnp.where(period == 0, jnp.eye(len(tail))[:, usual.curved(len(tail)) :], tail)
-        return Channel(function, usual.factor, usual.distributions, True, tail)
+        return StochasticEquation(function, usual.factor, usual.distributions, True, tail)

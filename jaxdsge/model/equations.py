@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.model import symbols
 from jaxdsge.model.lowered import lowered
 from jaxdsge.model.lowering import Program, evaluate
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky
 from jaxdsge.numerics.newton import with_jacobian
-from jaxdsge.numerics.stacking import stack, unstack
 
 
 def constants_of(

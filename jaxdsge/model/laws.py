@@ -7,7 +7,7 @@ from typing import Any
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.model import symbols
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.distributions import Distribution, Normal
+from jaxdsge.numerics.probability.distributions import Distribution, Normal
 
 
 def checked(given: Any, names: tuple[str, ...]) -> dict[str, Distribution]:

@@ -11,8 +11,8 @@ import sympy
 from jax import Array
 from jax.scipy import special
 
+from jaxdsge.backend.logarithm import log
 from jaxdsge.model.powers import power_rewriter
-from jaxdsge.numerics.logarithm import log
 
 
 class CubeRoot(sympy.Function):

@@ -29,15 +29,15 @@ class Prior(abc.ABC):
         return self.lower, self.upper
 
     def log_density(self, value: Array) -> Array:
-        inside = self._contains(value)
+        inside = self.contains(value)
         # Outside, the formula is evaluated at the mean, which keeps NaN out of gradients.
-        return jnp.where(inside, self._log_density(jnp.where(inside, value, self.mean)), -jnp.inf)
+        return jnp.where(inside, self.log_pdf(jnp.where(inside, value, self.mean)), -jnp.inf)
 
-    def _contains(self, value: Array) -> Array:
+    def contains(self, value: Array) -> Array:
         return (value > self.lower) & (value < self.upper)
 
     @abc.abstractmethod
-    def _log_density(self, value: Array) -> Array: ...
+    def log_pdf(self, value: Array) -> Array: ...
 
     @abc.abstractmethod
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray: ...
@@ -62,7 +62,7 @@ class _ByMoments(Prior):
 class Normal(_ByMoments):
     lower, upper = -math.inf, math.inf
 
-    def _log_density(self, value: Array) -> Array:
+    def log_pdf(self, value: Array) -> Array:
         return -(((value - self.mean) / self.sd) ** 2) / 2 - math.log(self.sd * math.tau**0.5)
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
@@ -86,7 +86,7 @@ class Beta(_ByMoments):
         total = self.mean * (1 - self.mean) / self.sd**2 - 1
         return self.mean * total, (1 - self.mean) * total
 
-    def _log_density(self, value: Array) -> Array:
+    def log_pdf(self, value: Array) -> Array:
         a, b = self._shapes
         return (a - 1) * jnp.log(value) + (b - 1) * jnp.log1p(-value) - special.betaln(a, b)
 
@@ -101,7 +101,7 @@ class Gamma(_ByMoments):
     def _shape_and_scale(self) -> tuple[float, float]:
         return (self.mean / self.sd) ** 2, self.sd**2 / self.mean
 
-    def _log_density(self, value: Array) -> Array:
+    def log_pdf(self, value: Array) -> Array:
         shape, scale = self._shape_and_scale
         constant = math.lgamma(shape) + shape * math.log(scale)
         return (shape - 1) * jnp.log(value) - value / scale - constant
@@ -132,7 +132,7 @@ class InverseGamma(_ByMoments):
         excess = math.exp(optimize.brentq(log_mean_gap, -200, 40, xtol=1e-14))
         return excess + 2, second_moment * excess
 
-    def _log_density(self, value: Array) -> Array:
+    def log_pdf(self, value: Array) -> Array:
         nu, s = self._nu_and_s
         constant = math.log(2) + nu / 2 * math.log(s / 2) - math.lgamma(nu / 2)
         return constant - (nu + 1) * jnp.log(value) - s / (2 * value**2)
@@ -152,7 +152,7 @@ class InverseGamma2(_ByMoments):
         shape = 2 + (self.mean / self.sd) ** 2
         return shape, self.mean * (shape - 1)
 
-    def _log_density(self, value: Array) -> Array:
+    def log_pdf(self, value: Array) -> Array:
         shape, scale = self._shape_and_scale
         constant = shape * math.log(scale) - math.lgamma(shape)
         return constant - (shape + 1) * jnp.log(value) - scale / value
@@ -175,7 +175,7 @@ class Weibull(_ByMoments):
         shape = math.exp(optimize.brentq(gap, -5, 20, xtol=1e-14))
         return shape, self.mean / math.gamma(1 + 1 / shape)
 
-    def _log_density(self, value: Array) -> Array:
+    def log_pdf(self, value: Array) -> Array:
         shape, scale = self._shape_and_scale
         return (
             math.log(shape / scale)
@@ -202,8 +202,8 @@ class Moved(Prior):
         }
         vars(self).update(moved, sd=self.scale * self.base.sd)
 
-    def _log_density(self, value: Array) -> Array:
-        return self.base._log_density((value - self.shift) / self.scale) - math.log(self.scale)
+    def log_pdf(self, value: Array) -> Array:
+        return self.base.log_pdf((value - self.shift) / self.scale) - math.log(self.scale)
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return self.shift + self.scale * self.base.sample(generator, count)
@@ -235,12 +235,12 @@ class Bounded(Prior):
     def sampling_bounds(self) -> tuple[float, float]:
         return self.base.sampling_bounds if self.base else (-math.inf, math.inf)
 
-    def _contains(self, value: Array) -> Array:
+    def contains(self, value: Array) -> Array:
         inside = (value >= self.lower) & (value <= self.upper)
-        return inside & self.base._contains(value) if self.base else inside
+        return inside & self.base.contains(value) if self.base else inside
 
-    def _log_density(self, value: Array) -> Array:
-        return self.base._log_density(value) if self.base else jnp.zeros_like(value)
+    def log_pdf(self, value: Array) -> Array:
+        return self.base.log_pdf(value) if self.base else jnp.zeros_like(value)
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         assert self.base is not None
@@ -268,10 +268,10 @@ class Uniform(Prior):
         # long, bent tail in which chains stick.
         return -math.inf, math.inf
 
-    def _contains(self, value: Array) -> Array:
+    def contains(self, value: Array) -> Array:
         return (value >= self.lower) & (value <= self.upper)
 
-    def _log_density(self, value: Array) -> Array:
+    def log_pdf(self, value: Array) -> Array:
         return jnp.full_like(value, -math.log(self.upper - self.lower))
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.stacking import stack
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.structure import SteadyFunction, Structure
-from jaxdsge.numerics.stacking import stack
 
 
 def apply_formulas(

@@ -9,9 +9,9 @@ import sympy
 
 from jaxdsge.errors import warn
 from jaxdsge.model import symbols
-from jaxdsge.numerics.distributions import Distribution, Normal
-from jaxdsge.numerics.gauss import most_nodes
-from jaxdsge.numerics.quadrature import Rule, sparse_rule
+from jaxdsge.numerics.probability.distributions import Distribution, Normal
+from jaxdsge.numerics.probability.gauss_rules import most_nodes
+from jaxdsge.numerics.probability.quadrature import Rule, sparse_rule
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ class Structure:
     def missing_moment(self, order: int) -> str | None:
         """A clause that names a shock without a moment of this order, if there is one."""
         for name, distribution in self.distributions:
-            if name in self.shocks and not distribution._has_moment(order):
+            if name in self.shocks and not distribution.has_moment(order):
                 return f"{name} is {distribution}, which has no moment of order {order}"
         return None
 

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxdsge.model import priors
-from jaxdsge.numerics.distributions import Normal
+from jaxdsge.numerics.probability.distributions import Normal
 from jaxdsge.report.page import Formula, Heading, Part, Rows, to_html
 from jaxdsge.report.tex import Symbol
 
@@ -26,7 +26,7 @@ def nothing() -> Written:
 
 def roles(model: "Model") -> dict[str, list[str]]:
     """A Dynare file's states are the variables with a lag. Auxiliary ones have no role."""
-    structure = model._structure
+    structure = model.structure
     if structure.declared is None:
         own = {
             "state": structure.states,
@@ -47,12 +47,12 @@ def roles(model: "Model") -> dict[str, list[str]]:
 
 
 def html(model: "Model") -> str:
-    written = model._written()
+    written = model.typeset()
     parts: list[Part] = []
     for heading, formulas in written.equations.items():
         numbered = [(f"({i})", each, each.label) for i, each in enumerate(formulas, 1)]
         parts += _section(heading, numbered) if formulas else []
-    if model._structure.states_are_lags and model._structure.expectations:
+    if model.structure.states_are_lags and model.structure.expectations:
         parts.append("An equation with a lead holds in expectation, as of period t.")
     parts += _section("Variables", list(_variables(model, written)))
     header = ("name", "symbol", "value", "prior", "")
@@ -61,7 +61,7 @@ def html(model: "Model") -> str:
 
 
 def latex(model: "Model") -> str | None:
-    formulas = (formula for group in model._written().equations.values() for formula in group)
+    formulas = (formula for group in model.typeset().equations.values() for formula in group)
     lines = " \\\\\n".join(f"& {formula.tex}" for formula in formulas)
     return f"$$\\begin{{aligned}}\n{lines}\n\\end{{aligned}}$$" if lines else None
 
@@ -76,7 +76,7 @@ def _symbol(name: str, written: Written, date: str = "") -> Formula | str:
 
 
 def _long_name(model: "Model", name: str) -> str:
-    return model._labels.get(name, {}).get("long_name", "")
+    return model.labels.get(name, {}).get("long_name", "")
 
 
 def _variables(model: "Model", written: Written) -> Iterator[tuple]:
@@ -84,7 +84,7 @@ def _variables(model: "Model", written: Written) -> Iterator[tuple]:
     laws = {name: str(law) for name, law in model.distributions.items() if law != Normal()}
     for role, names in roles(model).items():
         notes = {n: "; ".join(filter(None, [_long_name(model, n), laws.get(n)])) for n in names}
-        if not any(notes[name] or "tex" in model._labels.get(name, {}) for name in names):
+        if not any(notes[name] or "tex" in model.labels.get(name, {}) for name in names):
             yield role, ", ".join(names), "", ""
             continue
         for i, name in enumerate(names):
@@ -93,10 +93,13 @@ def _variables(model: "Model", written: Written) -> Iterator[tuple]:
 
 def _parameters(model: "Model", written: Written) -> Iterator[tuple]:
     values = model.params
-    for name in model._structure.parameters:
+    for name in model.structure.parameters:
         value = f"{values[name]:.6g}" if name in values else ""
-        prior = _described(model._priors[name]) if name in model._priors else ""
-        notes = [_long_name(model, name), "set by the steady state" * (name in model._derived)]
+        prior = _described(model.priors[name]) if name in model.priors else ""
+        notes = [
+            _long_name(model, name),
+            "set by the steady state" * (name in model.calibration.derived),
+        ]
         yield name, _symbol(name, written), value, prior, "; ".join(filter(None, notes))
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.numerics.elementwise import once
-from jaxdsge.numerics.stacking import stack, unstack
+from jaxdsge.backend.elementwise import once
+from jaxdsge.backend.stacking import stack, unstack
 
 # Up to this many coefficients, the sum is written out and fuses with its neighbours.
 _WRITTEN_OUT_TERMS = 150

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.numerics.elementwise import once
-from jaxdsge.numerics.stacking import stack, unstack
+from jaxdsge.backend.elementwise import once
+from jaxdsge.backend.stacking import stack, unstack
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
 WRITTEN_OUT_ORDER = 8

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.numerics.elementwise import in_lanes, once
+from jaxdsge.backend.elementwise import in_lanes, once
+from jaxdsge.backend.serial import solve_serially
 from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, balancing, row_sizes, solve
-from jaxdsge.numerics.serial import solve_serially
 
 _IN_A_LOOP_UP_TO = 16
 

@@ -95,7 +95,7 @@ def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -
             model = parse_mod(source.text, source.name, folder, steady_state, defines)
     except RecursionError:
         raise ModelError("Definitions or macros build on each other too deeply to read.") from None
-    return replace(model, _source=replace(source, included=folder.kept))
+    return replace(model, source_text=replace(source, included=folder.kept))
 
 
 def _is_dynare(text: str, suffix: str) -> bool:

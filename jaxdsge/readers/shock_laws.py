@@ -2,8 +2,8 @@
 
 from dataclasses import fields
 
-from jaxdsge.numerics import distributions
-from jaxdsge.numerics.distributions import Distribution
+from jaxdsge.numerics.probability import distributions
+from jaxdsge.numerics.probability.distributions import Distribution
 
 LAWS: dict[str, type[Distribution]] = {
     "NORMAL": distributions.Normal,

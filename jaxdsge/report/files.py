@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdsge.backend import processes
 from jaxdsge.errors import Error, require_flag
-from jaxdsge.numerics import processes
 
 FilePath = str | os.PathLike
 # Where a spreadsheet would start a formula. In some countries it splits cells at semicolons.

@@ -1,1 +1,1 @@
-"""From a model to its solution."""
+"""From a model to its decision rules."""

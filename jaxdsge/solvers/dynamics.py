@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error
 from jaxdsge.model.equations import Equations
 from jaxdsge.model.model import Model
-from jaxdsge.numerics.distributions import from_normal
-from jaxdsge.numerics.gaussian import Gaussian
-from jaxdsge.numerics.quadrature import Rule
-from jaxdsge.numerics.spread import Spread
-from jaxdsge.solvers.linear import LinearSolution
+from jaxdsge.numerics.probability.distributions import from_normal
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.probability.quadrature import Rule
+from jaxdsge.solvers.perturbation.first_order import LinearSolution
 from jaxdsge.status import Status
 
 
@@ -114,40 +114,40 @@ class Solver(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _is_linear(self) -> bool: ...
+    def is_linear(self) -> bool: ...
 
     @abc.abstractmethod
-    def _prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> object:
+    def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> object:
         """Check the options against the model. Returns a pytree of arrays for `_solve`."""
 
     @abc.abstractmethod
-    def _solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
+    def solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
         """A pure function. Failure goes into the result's status."""
 
-    def _check(self, model: Model) -> None:  # noqa: B027 (most solvers serve every model)
+    def check(self, model: Model) -> None:  # noqa: B027 (most solvers serve every model)
         """Refuse what cannot work, before any time goes into the steady state."""
 
-    def _starting_from(self, prepared: object, start: Dynamics) -> object:
+    def starting_from(self, prepared: object, start: Dynamics) -> object:
         """What `_prepare` returned, with an earlier solution to start from."""
         raise Error(f"start is for global solvers: {self} has no use for one.")
 
-    def _spread(self, model: Model) -> Spread:
+    def sharding(self, model: Model) -> Sharding:
         """The devices among which one solution is worth dividing."""
-        return Spread()
+        return Sharding()
 
-    def _with_spread(self, prepared: object, spread: Spread) -> object:
+    def with_sharding(self, prepared: object, spread: Sharding) -> object:
         return prepared
 
-    def _grid_states(self, model: Model) -> tuple[str, ...]:
+    def grid_states(self, model: Model) -> tuple[str, ...]:
         """The names of the coordinates of `Dynamics.bounds`."""
         return model.states
 
-    def _finer(self) -> "Solver | None":
+    def finer(self) -> "Solver | None":
         """The next more accurate solver of this kind, if there is one."""
         return None
 
     @abc.abstractmethod
-    def _working_bytes(self, model: Model) -> int:
+    def working_bytes(self, model: Model) -> int:
         """About how much memory one solution takes, to size batches by."""
 
 

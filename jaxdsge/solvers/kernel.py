@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.settings import concretely, is_traced, is_tracing
 from jaxdsge.errors import ModelError, SolveError
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
-from jaxdsge.runtime import concretely, is_traced, is_tracing
 from jaxdsge.solvers.dynamics import Dynamics, Solver
-from jaxdsge.solvers.linear import solve_linear
-from jaxdsge.solvers.steady_search import anchor, find_steady_state
-from jaxdsge.solvers.steady_state import Anchor, steady_state
+from jaxdsge.solvers.perturbation.first_order import solve_linear
+from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
+from jaxdsge.solvers.steady_state.system import Anchor, steady_state
 from jaxdsge.status import Status, first_problem, unless
 
 
@@ -32,23 +32,25 @@ def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True)
 
     With `search`, find the one at `theta` too, which is a better guess for the vectors near it.
     """
-    solver._check(model)
-    names = model._structure.parameters
+    solver.check(model)
+    names = model.structure.parameters
     for name, value in zip(names, theta, strict=True):
         if not np.isfinite(value) or (value < 0 and name.startswith(symbols.stderr_name(""))):
             raise ModelError(f"Parameter '{name}' cannot be {value:g}.")
     with concretely():
         stated_at, reference = calibrated_values(model, theta)
-        near = anchor(model._structure, stated_at, reference)
+        near = anchor(model.structure, stated_at, reference)
         if search and not np.array_equal(near.theta, theta):
-            near = anchor(model._structure, theta, find_steady_state(model, theta, near))
-    return Setup(near, solver._prepare(model, reference))
+            near = anchor(model.structure, theta, find_steady_state(model, theta, near))
+    return Setup(near, solver.prepare(model, reference))
 
 
 def calibrated_values(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The calibration, completed from `theta`, and its steady state. Without one, `theta`'s."""
-    names = model._structure.parameters
-    calibrated = tuple(model._calibration.get(n, v) for n, v in zip(names, theta, strict=True))
+    names = model.structure.parameters
+    calibrated = tuple(
+        model.calibration.values.get(n, v) for n, v in zip(names, theta, strict=True)
+    )
     try:
         return np.array(calibrated, dtype=float), _calibrated_steady_state(model, calibrated)
     except SolveError:
@@ -73,7 +75,7 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
     ):  # Elsewhere the errors' coefficients can fail with the steady state.
         valid &= jnp.isfinite(equations.noise_factor).all()
     status = first_problem(unless(valid, Status.INVALID_PARAMETERS), linear.status)
-    return solver._solve(linear._replace(status=status), setup.prepared)
+    return solver.solve(linear._replace(status=status), setup.prepared)
 
 
 _compiled_solve = jax.jit(solve_vector, static_argnums=(0, 1))
@@ -81,8 +83,8 @@ _compiled_solve = jax.jit(solve_vector, static_argnums=(0, 1))
 
 def solve_on_devices(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
     """Divided among the devices if that pays. Under jit, vmap or grad they are the caller's."""
-    spread = solver._spread(model)
+    spread = solver.sharding(model)
     if spread.devices == 1 or is_tracing() or is_traced((theta, setup)):
-        return _compiled_solve(model._structure, solver, theta, setup)
-    setup = setup._replace(prepared=solver._with_spread(setup.prepared, spread))
-    return spread.run(solve_vector, (model._structure, solver), theta, setup)
+        return _compiled_solve(model.structure, solver, theta, setup)
+    setup = setup._replace(prepared=solver.with_sharding(setup.prepared, spread))
+    return spread.run(solve_vector, (model.structure, solver), theta, setup)

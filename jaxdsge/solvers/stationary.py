@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.numerics.gaussian import Gaussian, at_nodes, propagate
 from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.linalg import semidefinite_cholesky, solve, solve_lyapunov
-from jaxdsge.numerics.quadrature import sparse_normal_rule
+from jaxdsge.numerics.probability.gaussian import Gaussian, at_nodes, propagate
+from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
 from jaxdsge.solvers.dynamics import Dynamics
 
 _LEVEL = 3

@@ -7,6 +7,7 @@ from lark import Token, Tree
 
 from jaxdsge.errors import suggestion, warn
 from jaxdsge.model import priors, symbols
+from jaxdsge.model.calibration import Calibration
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.structure import Structure
@@ -60,14 +61,12 @@ def parse_dge(source: str, name: str) -> Model:
     )
     return Model(
         name,
-        structure,
-        calibration,
+        Calibration(structure, calibration, unused=frozenset(structural).difference(mentions)),
         prior_of,
-        _initial_draws(sections["$InitDraws"], estimable, prior_of, calibration),
-        _start_values(sections["$SteadyStateStartVals"], structure, calibration),
-        _bounds(sections["$StatesGridBounds"], spec, calibration),
-        _unused=frozenset(structural).difference(mentions),
-        _written=functools.partial(
+        initial_draws=_initial_draws(sections["$InitDraws"], estimable, prior_of, calibration),
+        steady_state_guess=_start_values(sections["$SteadyStateStartVals"], structure, calibration),
+        grid_bounds=_bounds(sections["$StatesGridBounds"], spec, calibration),
+        typeset=functools.partial(
             typeset.dge_equations, [s.text for s in sections["$ModelSpec"]], spec.shocks
         ),
     ).with_distributions(laws)

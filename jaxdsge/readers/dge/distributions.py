@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from jaxdsge.errors import Error, suggestion
 from jaxdsge.model import priors
-from jaxdsge.numerics.distributions import Distribution
+from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.readers.dge.statements import Statement, number
 from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
 from jaxdsge.readers.syntax import names_in

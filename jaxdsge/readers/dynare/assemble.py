@@ -9,6 +9,7 @@ import sympy
 
 from jaxdsge.errors import ModelError
 from jaxdsge.model import symbols
+from jaxdsge.model.calibration import Calibration
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.structure import Equation, Structure
@@ -97,23 +98,25 @@ def parse_mod(
     give_notice(script, external if steady_state is None and folder.find(external) else None)
     model = Model(
         name,
-        structure,
-        # A function may read a parameter before it sets it; a formula that does has not derived it.
-        {n: value for n, value in calibration.items() if n not in derived - read},
+        Calibration(
+            structure,
+            # A function may read a parameter before it sets it; a formula that does has not.
+            {n: value for n, value in calibration.items() if n not in derived - read},
+            frozenset(derived),
+            frozenset(script.parameters) - read - derived,
+            why_unset,
+        ),
         priors,
-        _start_values={
+        steady_state_guess={
             n: v
             for n, v in script.guesses.items()
             if isinstance(v, float) and n in script.variables
         },
-        _derived=frozenset(derived),
-        _unused=frozenset(script.parameters) - read - derived,
-        _why_unset=why_unset,
-        _initial_values=initial,
-        _no_likelihood=script.no_likelihood,
-        _defaults=defaults,
-        _labels=script.labels,
-        _written=functools.partial(
+        initial_values=initial,
+        no_likelihood=script.no_likelihood,
+        file_options=defaults,
+        labels=script.labels,
+        typeset=functools.partial(
             typeset.mod_equations,
             [piece.flat for piece in script.equations],
             script.variables + script.shocks,

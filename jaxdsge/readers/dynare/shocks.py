@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from jaxdsge.errors import Error, suggestion
 from jaxdsge.model import symbols
-from jaxdsge.numerics.distributions import Distribution
+from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.readers.dynare.correlations import Correlations, Pair
 from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
 from jaxdsge.readers.dynare.workspace import UnknownValue, Value, Workspace

@@ -1,0 +1,1 @@
+"""Devices, batching, caches, XLA settings, and tricks that only steer the compiler."""

@@ -1,0 +1,95 @@
+"""One computation on many devices: all run the whole of it, but divide its costly rows."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxdsge.backend import processes
+from jaxdsge.backend.fingerprint import fingerprint
+
+_AXIS = "rows"
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Sharding:
+    """With more than one device, the methods for rows work only inside `run`."""
+
+    devices: int = 1  # in all processes together
+
+    @staticmethod
+    def over(useful: int, most_in_each: int) -> "Sharding":
+        """Up to about `useful` devices: as many in each process, or else one alone."""
+        if useful < 2:
+            return Sharding()
+        count = processes.count()
+        there = jax.local_device_count() if count == 1 else min(map(len, _by_process()))
+        return Sharding(count * max(1, min(-(-useful // count), most_in_each, there)))
+
+    def own(self, rows: Array) -> Array:
+        """This device's share. The last row pads the last shares."""
+        if self.devices == 1:
+            return rows
+        share = -(-len(rows) // self.devices)
+        index = lax.axis_index(_AXIS) * share + jnp.arange(share)
+        return jnp.asarray(rows)[jnp.minimum(index, len(rows) - 1)]
+
+    def whole(self, own: Array, rows: int) -> Array:
+        return own if self.devices == 1 else lax.all_gather(own, _AXIS, tiled=True)[:rows]
+
+    def unpadded(self, own: Array, rows: int) -> Array:
+        """With zeros for the padding, so that it counts for nothing in a `total`."""
+        if self.devices == 1:
+            return own
+        is_real = lax.axis_index(_AXIS) * len(own) + jnp.arange(len(own)) < rows
+        return jnp.where(is_real.reshape(-1, *[1] * (own.ndim - 1)), own, 0.0)
+
+    def total(self, part: Array) -> Array:
+        # Not psum: every device must add in the same order, to leave a loop at the same step.
+        return part if self.devices == 1 else lax.all_gather(part, _AXIS).sum(axis=0)
+
+    def run(self, function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
+        """`function(*static, *arguments)`, compiled. The results are ordinary local arrays."""
+        count = processes.count()
+        groups = _by_process() if count > 1 else [jax.local_devices()]
+        chosen = [device for group in groups for device in group[: self.devices // count]]
+        mesh = Mesh(np.array(chosen), (_AXIS,))
+        arguments = jax.tree.map(np.asarray, arguments)
+        if count > 1:
+            processes.exchange(b"", fingerprint(static, jax.tree.leaves(arguments), self))
+            _connect(mesh)
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        arguments = jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf),
+            arguments,
+        )
+        with processes.in_contact():
+            results = _compiled(function, static, mesh)(*arguments)
+            return jax.tree.map(lambda r: jnp.asarray(np.asarray(r.addressable_data(0))), results)
+
+
+def _by_process() -> list[list]:
+    return [jax.local_devices(process) for process in range(processes.count())]
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Callable[..., Any]:
+    whole, bound = PartitionSpec(), functools.partial(function, *static)
+    return jax.jit(
+        jax.shard_map(bound, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    )
+
+
+@functools.cache
+def _connect(mesh: Mesh) -> None:
+    """Now, while the processes are in step: one may compile for longer than the others wait."""
+    gather = _compiled(lambda: lax.all_gather(lax.axis_index(_AXIS), _AXIS), (), mesh)
+    with processes.first_contact():
+        gather().block_until_ready()

@@ -1,0 +1,74 @@
+"""The central difference Kalman filter of Norgaard, Poulsen and Ravn (2000)."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsge.errors import require_number
+from jaxdsge.filters.filter import Filter, Mixtures
+from jaxdsge.filters.gaussian import square_root
+from jaxdsge.filters.gaussian.recursion import GaussianFilter
+from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
+from jaxdsge.filters.gaussian.smoother import as_mixture
+from jaxdsge.filters.gaussian.square_root import Linearised, SquareRootGaussian, Update
+from jaxdsge.filters.state_space import StochasticEquation
+from jaxdsge.numerics.probability.gaussian import Gaussian
+
+
+@dataclass(frozen=True)
+class CentralDifferenceKalman(GaussianFilter):
+    """Second-order moments from two points for each state, with covariances kept as square roots.
+
+    It uses only the first two moments of the shocks and measurement errors.
+
+    Args:
+        step: How many standard deviations out the points lie. Its square is best the kurtosis.
+    """
+
+    step: float = math.sqrt(3)
+
+    def __post_init__(self) -> None:
+        require_number("step", self.step, "of at least 1", lambda x: x >= 1)
+
+    def belief(self, state: Gaussian) -> SquareRootGaussian:
+        return SquareRootGaussian.of(state)
+
+    def predict(
+        self, transition: StochasticEquation, belief: SquareRootGaussian
+    ) -> tuple[SquareRootGaussian, Array]:
+        return square_root.predict(self.linearise(transition, *belief))[0], jnp.asarray(False)
+
+    def update(
+        self,
+        measurement: StochasticEquation,
+        belief: SquareRootGaussian,
+        observed: Array,
+        scale: Array,
+    ) -> Update:
+        return square_root.update(belief, self.linearise(measurement, *belief), observed, scale)[0]
+
+    def _as_mixture(self, belief: SquareRootGaussian) -> Mixtures:
+        return as_mixture(belief)
+
+    def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
+        spread, h = channel.spread(mean, factor), self.step
+        steps = h * spread.factor[:, : spread.dimension].T
+        points = spread.mean + jnp.concatenate([steps, -steps, jnp.zeros((1, len(spread.mean)))])
+        values = jax.vmap(spread.function)(points)
+        up, down, centre = jnp.split(values, [spread.dimension, 2 * spread.dimension])
+        first, second = (up - down).T / (2 * h), (up + down - 2 * centre).T / (2 * h * h)
+        on_noise, on_state = jnp.split(first, [spread.noises], axis=1)
+        if channel.tail is not None:
+            on_state = jnp.hstack([on_state, channel.tail_slopes(factor)])
+        return Linearised(
+            centre[0] + second.sum(axis=1),
+            on_state,
+            channel.loading(mean) if channel.additive else on_noise,
+            math.sqrt(h * h - 1) * second,
+        )
+
+    def finer(self) -> Filter:
+        return SmolyakKalman(3)

@@ -1,0 +1,105 @@
+"""The one recursion of the Gaussian filters. They differ in what they keep and integrate."""
+
+import abc
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsge.backend.entries import scan_by_entry
+from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed
+from jaxdsge.filters.gaussian.smoother import smooth
+from jaxdsge.filters.gaussian.square_root import Linearised, Update
+from jaxdsge.filters.state_space import Space, StochasticEquation
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.status import Status, first_problem, unless
+
+
+class _Running(NamedTuple):
+    belief: Any
+    observed_scale: Array
+    total: Array
+    singular: Array
+    clipped: Array
+    lowest: Array
+    highest: Array
+
+
+class GaussianFilter(Filter):
+    """A belief is a pytree with a `mean`: two moments, a mean and a square root, or a mixture."""
+
+    @abc.abstractmethod
+    def belief(self, state: Gaussian) -> Any: ...
+
+    @abc.abstractmethod
+    def predict(self, transition: StochasticEquation, belief: Any) -> tuple[Any, Array]:
+        """The belief about the next state, and whether a covariance was clipped."""
+
+    @abc.abstractmethod
+    def update(
+        self, measurement: StochasticEquation, belief: Any, observed: Array, scale: Array
+    ) -> Update:
+        """`scale` holds the observables' last variances, by which rounding errors are judged."""
+
+    @abc.abstractmethod
+    def _as_mixture(self, belief: Any) -> Mixtures: ...
+
+    @abc.abstractmethod
+    def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
+        """The regression that this filter's way of integrating implies. The smoother uses it."""
+
+    def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        transition = space.transition
+        if transition.additive:
+            transition = replace(transition, known_loading=space.impact)
+
+        def step(last: _Running, row: tuple[Array, Array]) -> tuple[_Running, tuple]:
+            period, observed = row
+            predicted, clipped = self.predict(transition, last.belief)
+            if space.opened:
+                choose = functools.partial(jnp.where, period == 0)
+                predicted = jax.tree.map(choose, self.belief(space.first), predicted)
+            update = self.update(space.measurement, predicted, observed, last.observed_scale)
+            watched = space.watched(update.belief.mean)
+            return _Running(
+                update.belief,
+                # What an update leaves of a variance may be rounding, so its old size counts too.
+                jnp.where(
+                    jnp.isnan(observed),
+                    jnp.maximum(update.variances, last.observed_scale),
+                    update.variances,
+                ),
+                last.total + update.log_density * (period >= presample),
+                last.singular | update.singular,
+                last.clipped | clipped | update.clipped,
+                jnp.minimum(last.lowest, watched),
+                jnp.maximum(last.highest, watched),
+            ), (watched, update.log_density, self._as_mixture(update.belief))
+
+        no, far = jnp.asarray(False), jnp.full_like(space.watched(space.initial.mean), jnp.inf)
+        belief, scale = self.belief(space.initial), jnp.zeros(observations.shape[1])
+        first = _Running(belief, scale, jnp.asarray(0.0), no, no, far, -far)
+        end, (watched, terms, states) = scan_by_entry(
+            step, first, (jnp.arange(len(observations)), observations)
+        )
+        status = first_problem(
+            unless(~end.singular, Status.SINGULAR_COVARIANCE),
+            unless(jnp.isfinite(end.total), Status.UNDEFINED_IN_FILTER),
+            unless(~end.clipped, Status.COVARIANCE_CLIPPED),
+        )
+        return Filtered(
+            end.total,
+            status,
+            end.lowest,
+            end.highest,
+            watched,
+            terms,
+            states,
+            self._as_mixture(end.belief),
+        )
+
+    def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
+        return smooth(self.linearise, space, observations)

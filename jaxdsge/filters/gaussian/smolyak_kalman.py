@@ -1,0 +1,34 @@
+"""The Smolyak Kalman filter of Winschel and Kraetzig (2008)."""
+
+from dataclasses import dataclass
+
+from jaxdsge.filters.filter import Filter
+from jaxdsge.filters.gaussian.moment_form import QuadratureFilter
+from jaxdsge.numerics.probability.quadrature import (
+    MAX_LEVEL,
+    Rule,
+    require_level,
+    sparse_normal_rule,
+)
+
+
+@dataclass(frozen=True)
+class SmolyakKalman(QuadratureFilter):
+    """A Kalman filter for nonlinear solutions, with moments from sparse quadrature.
+
+    It uses only the first two moments of the shocks and measurement errors.
+
+    Args:
+        level: The quadrature is exact to total degree 2 * level - 1.
+    """
+
+    level: int = 3
+
+    def __post_init__(self) -> None:
+        require_level("level", self.level, 2)  # The centre point alone has no variance.
+
+    def _rule(self, dimension: int) -> Rule:
+        return sparse_normal_rule(dimension, self.level)
+
+    def finer(self) -> Filter | None:
+        return SmolyakKalman(self.level + 1) if self.level < MAX_LEVEL else None

@@ -1,0 +1,1 @@
+"""Particle filters: one recursion, and its proposals."""

@@ -1,0 +1,145 @@
+"""The one recursion of the particle filters. They differ only in their proposals."""
+
+import abc
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.errors import Error, require_count, require_flag, require_number, suggestion
+from jaxdsge.filters.filter import Filter, Filtered, Smoothed, SpaceProperties
+from jaxdsge.filters.particle import propagation, resampling
+from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
+from jaxdsge.filters.particle.genealogy import KEPT_DRAWS, smooth
+from jaxdsge.filters.state_space import Space
+from jaxdsge.status import Status, first_problem, unless
+
+
+class Plan(NamedTuple):
+    """What a filter works out before the first period."""
+
+    carried: Any = None  # handed from each period's proposal to the next
+    by_period: Any = None
+    start: propagation.Draw = propagation.as_drawn
+
+
+@dataclass(frozen=True)
+class ParticleFilter(Filter):
+    particles: int = 10_000
+    _: KW_ONLY
+    resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
+    threshold: float = 0.5
+    fixed_random_numbers: bool = False
+
+    is_random = learns_volatility = True
+    aims_at_smoothing = False  # so that only the weights with the look-ahead should be even
+
+    def __post_init__(self) -> None:
+        require_count("particles", self.particles, 2)
+        if not isinstance(self.resampling, str) or self.resampling not in resampling.SCHEMES:
+            hint = suggestion(self.resampling, resampling.SCHEMES)
+            raise Error(f"There is no resampling scheme {self.resampling!r}.{hint}")
+        require_number("threshold", self.threshold, "from 0 to 1", lambda x: 0 <= x <= 1)
+        require_flag("fixed_random_numbers", self.fixed_random_numbers)
+
+    def _plan(self, motion: DisturbanceForm, observations: Array) -> Plan:
+        return Plan()
+
+    @abc.abstractmethod
+    def _propose(
+        self, motion: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
+    ) -> tuple[propagation.Proposal, Any]:
+        """And what to carry on. `mean` is the last state's, and `plan.by_period` this period's."""
+
+    @property
+    def is_vectorised(self) -> bool:  # type: ignore[override]
+        return self.particles >= 128
+
+    @property
+    def has_fixed_random_numbers(self) -> bool:
+        return self.fixed_random_numbers
+
+    @property
+    def _needs_errors(self) -> bool:
+        return True
+
+    def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        motion, periods = DisturbanceForm(space), jnp.arange(len(observations))
+        plan, (first_key, key) = self._plan(motion, observations), jax.random.split(key)
+        first, starts = propagation.start(motion, plan.start, self.particles, first_key)
+
+        def step(last: tuple[propagation.Swarm, Any], row: tuple) -> tuple[tuple, tuple]:
+            (old, carried), (period, observed, planned) = last, row
+            own, own_key = Plan(carried, planned), jax.random.fold_in(key, period)
+            proposal, carried = self._propose(motion, period, observed, old.mean, own)
+            new, record = propagation.step(motion, proposal, self._resample, old, observed, own_key)
+            return (new, carried), (new.mean, new.draws, record)
+
+        rows = periods, observations, plan.by_period
+        (end, _), (means, draws, records) = lax.scan(step, (first, plan.carried), rows)
+        terms = records.contribution.at[0].add(first.weights.log_sum)
+        health, genealogy = records.health, records.genealogy
+        if self.aims_at_smoothing:
+            health = health._replace(ess=records.steered.ess)
+            weights = jnp.concatenate([records.steered.relative[1:], genealogy.weights[-1:]])
+            genealogy = genealogy._replace(weights=weights)
+        singular = motion.is_singular(observations) if self._needs_errors else jnp.asarray(False)
+        extinct = ~jnp.isfinite(terms)
+        undefined = extinct.any() & (health.undefined[extinct.argmax()] > 0.5)
+        status = first_problem(
+            unless(~singular, Status.SINGULAR_COVARIANCE),
+            unless(~undefined, Status.UNDEFINED_IN_FILTER),
+            unless(~extinct.any(), Status.NO_PARTICLE_FITS),
+        )
+        total, watched = jnp.sum(terms * (periods >= presample)), jax.vmap(space.watched)(means)
+        extremes, history = (watched.min(axis=0), watched.max(axis=0)), (starts, genealogy)
+        return Filtered(total, status, *extremes, watched, terms, draws, end.draws, health, history)
+
+    def _resample(self, key: Array, weights: propagation.Weights) -> tuple[Array, Array]:
+        count = self.particles
+
+        def renew() -> tuple[Array, Array]:
+            ancestors = resampling.SCHEMES[self.resampling](key, weights.relative)
+            return ancestors, jnp.full(count, -math.log(count), dtype=float)
+
+        def keep() -> tuple[Array, Array]:
+            return jnp.arange(count, dtype=jnp.uint32), weights.logs - weights.log_sum
+
+        if self.threshold == 1:
+            return renew()
+        return lax.cond(weights.ess < self.threshold * count, renew, keep)
+
+    def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Any:
+        return filtered.history
+
+    def finish_smoothing(self, looked_back: Any, lag: int | None) -> Smoothed:
+        starts, genealogy = jax.tree.map(np.asarray, looked_back)
+        return smooth(starts, genealogy, lag)
+
+    def suited_to(self, facts: SpaceProperties) -> Filter:
+        name = type(self).__name__
+        if facts.exact_observables:
+            raise Error(
+                f"{name} weighs particles by the density of the measurement errors, and there is "
+                f"none of its own on {', '.join(facts.exact_observables)}. Add measurement errors, "
+                "or use jd.SmolyakParticle() or jd.CentralDifferenceKalman(), which need none."
+            )
+        if facts.no_density:
+            raise Error(
+                f"{name} needs the density of the measurement errors, but {facts.no_density}. "
+                "A Gaussian filter, such as jd.CentralDifferenceKalman(), needs only their moments."
+            )
+        return self
+
+    def finer(self) -> Filter:
+        return replace(self, particles=4 * self.particles)
+
+    def kept_bytes(self, states: int, smoothing: bool) -> int:
+        return 8 * (states + 2) * (min(self.particles, KEPT_DRAWS) + smoothing * self.particles)
+
+    def working_bytes(self, states: int) -> int:
+        return 8 * self.particles * (3 * states + 12)

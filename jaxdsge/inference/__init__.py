@@ -1,1 +1,0 @@
-"""Likelihoods and moment conditions, and the optimisers and samplers that take them."""

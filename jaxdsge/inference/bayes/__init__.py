@@ -1,1 +1,0 @@
-"""Posteriors: drawing, saving, summarising and comparing them."""

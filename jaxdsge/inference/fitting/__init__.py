@@ -1,1 +1,0 @@
-"""Point estimates. Each optimiser sees only an `Objective`."""

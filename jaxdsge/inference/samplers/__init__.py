@@ -1,1 +1,0 @@
-"""Samplers. Each sees only a `Target`."""

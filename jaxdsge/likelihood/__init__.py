@@ -1,0 +1,1 @@
+"""A solution, a filter and data, as one function of the parameters."""

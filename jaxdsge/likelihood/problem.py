@@ -1,0 +1,162 @@
+"""From what the user passed to `Likelihood` to what its kernel needs."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdsge.backend.settings import concretely, is_traced
+from jaxdsge.errors import DataError, Error, ModelError, warn
+from jaxdsge.filters.filter import Filter, SpaceProperties, require_filter
+from jaxdsge.filters.gaussian.kalman import Kalman
+from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
+from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
+from jaxdsge.likelihood.initial_state import Init, checked_init, given_states
+from jaxdsge.likelihood.source import ModelInputs, ModelSource, Source
+from jaxdsge.likelihood.suitability import facts_of, volatility_states
+from jaxdsge.likelihood.user_space import Builder, StateSpace, UserSource
+from jaxdsge.model.calibration import Params
+from jaxdsge.model.model import Model
+from jaxdsge.numerics.affine import is_affine
+from jaxdsge.numerics.probability.distributions import Distribution, all_normal
+from jaxdsge.numerics.probability.skewed import Skewed
+from jaxdsge.readers.observations import Data, as_table, observations
+from jaxdsge.solution.solve import default_solver
+from jaxdsge.solvers.dynamics import Solver, require_solver
+from jaxdsge.solvers.kernel import set_up
+from jaxdsge.solvers.perturbation.solver import Perturbation
+
+
+class Problem(NamedTuple):
+    model: Model
+    solver: Solver | None
+    data: pd.DataFrame
+    base: dict[str, Any]  # every parameter's value
+    source: Source
+    shared: Any  # the source's arrays
+    facts: SpaceProperties
+
+    def suited(self, filter: Filter | None) -> Filter:
+        """The filter with its automatic options settled. It raises if it cannot serve."""
+        if filter is None:
+            filter = Kalman() if self.facts.linear else SmolyakKalman()
+        require_filter(filter)
+        suited = filter.suited_to(self.facts)
+        if suited.is_random and self.facts.exact_observables and not self._spans_observables():
+            raise Error(
+                f"{type(filter).__name__} needs each period's shocks to move what has no "
+                f"measurement error ({', '.join(self.facts.exact_observables)}), and some of that "
+                "is settled a period before. Add errors, or use jd.CentralDifferenceKalman()."
+            )
+        if suited != filter and not self.is_linear_in_normal_shocks():
+            warn(
+                f"With no measurement error on {', '.join(self.facts.exact_observables)}, the "
+                "weights are left uncorrected. The observables are not linear in normal shocks, so "
+                "the likelihood is approximate. Pass weights='uncorrected' to accept that."
+            )
+        hidden = volatility_states(self.model.structure)
+        if hidden and not (self.facts.linear or suited.learns_volatility):
+            warn(
+                f"{type(filter).__name__} learns next to nothing about {', '.join(hidden)}, which "
+                "only scales a shock and so is uncorrelated with the data. Use a particle filter, "
+                "such as jd.SmolyakParticle()."
+            )
+        return suited
+
+    def _spans_observables(self) -> bool:
+        with concretely():
+            verdict = _spans_observables(
+                self.source, self.model.calibration.vector(self.base), self.shared
+            )
+        return is_traced(verdict) or bool(verdict)
+
+    def is_linear_in_normal_shocks(self) -> bool:
+        verdicts = []
+
+        def judge(theta: jax.Array, shared: Any) -> None:
+            motion = DisturbanceForm(
+                self.source.build(self.source.solve(theta, shared), shared).space
+            )
+            seed, no_draw = motion.space.initial.mean, jax.numpy.zeros(motion.shocks)
+            verdicts.append(motion.measurement.additive)
+            verdicts.append(all_normal(motion.measurement.distributions))
+            verdicts.append(is_affine(lambda draw: motion.expected(seed, draw), no_draw))
+
+        jax.eval_shape(judge, self.model.calibration.vector(self.base), self.shared)
+        return all(verdicts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _spans_observables(source: Source, theta: jax.Array, shared: Any) -> jax.Array:
+    space, status, _ = source.build(source.solve(theta, shared), shared)
+    return DisturbanceForm(space).spans_observables() | (status != 0)
+
+
+def model_problem(
+    model: Model,
+    data: Data,
+    solver: Solver | None,
+    filter: Filter | None,
+    init: Init,
+    params: Params | None,
+    prefilter: bool,
+) -> Problem:
+    structure = model.structure
+    if not model.observables:
+        lacks = "varobs" if structure.states_are_lags else "measurement equation"
+        raise ModelError(f"The model has no {lacks}, so nothing is observed.")
+    if model.no_likelihood:
+        raise ModelError(model.no_likelihood)
+    if solver is None:
+        linear = isinstance(filter, Filter) and filter.needs_linear_model
+        solver = Perturbation(order=1) if linear else default_solver(model)
+    require_solver(solver)
+    table = observations(data, structure)
+    base = model.calibration.completed(model.starting_values | model.calibration.updated(params))
+    theta = model.calibration.vector(base)
+    facts = facts_of(model, base, solver.is_linear)
+    kind, given = checked_init(init, given_states(structure))
+    source = ModelSource(structure, solver, kind, bool(prefilter), shock_laws(model, solver))
+    shared = ModelInputs(set_up(model, solver, theta), given)
+    table = table - table.mean() if prefilter else table
+    return Problem(model, solver, table, base, source, shared, facts)
+
+
+def shock_laws(model: Model, solver: Solver) -> tuple[Distribution, ...]:
+    skewness, laws = getattr(solver, "skewness", None) or {}, model.distributions
+    return tuple(Skewed(skewness[e]) if skewness.get(e) else laws[e] for e in model.shocks)
+
+
+def space_problem(space: StateSpace | Builder, data: Any, params: Params | None) -> Problem:
+    if not isinstance(params, Mapping | None):
+        raise ModelError(f"params must map names to values, and not be {params!r}.")
+    if params and isinstance(space, StateSpace):
+        raise Error(
+            "One StateSpace has no parameters. Pass a function from params to a StateSpace."
+        )
+    unnamed = isinstance(data, np.ndarray | jax.Array | list | tuple)
+    table = (
+        _unnamed_table(data)
+        if unnamed
+        else as_table(data.to_frame() if isinstance(data, pd.Series) else data)
+    )
+    params = dict(params or {})
+    source = UserSource(space, params, [str(name) for name in table.columns])
+    if unnamed and len(table.columns) == len(source.observables):
+        table.columns = list(source.observables)
+    model = source.model(params)
+    base = model.calibration.checked(params)
+    return Problem(
+        model, None, observations(table, model.structure), base, source, None, source.facts
+    )
+
+
+def _unnamed_table(data: Any) -> pd.DataFrame:
+    try:
+        table = pd.DataFrame(np.asarray(data, dtype=float))
+    except (TypeError, ValueError) as problem:
+        raise DataError(f"The data must be numbers, a row for each period: {problem}") from None
+    return table.rename(columns=lambda column: f"y{column + 1}")

@@ -1,0 +1,1 @@
+"""Filtered, smoothed and forecast paths, and their decomposition by shock."""

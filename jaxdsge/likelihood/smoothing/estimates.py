@@ -1,0 +1,133 @@
+"""Paths that are known only up to a distribution: filtered, smoothed or forecast."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxdsge.errors import require_number
+from jaxdsge.report import filtering, page
+from jaxdsge.solution.results import Paths
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEPT_QUANTILES = np.arange(1, 1000) / 1000
+_BISECTIONS = 60
+
+
+class Marginals(NamedTuple):
+    """Arrays are periods x names."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    quantile: Callable[[float], np.ndarray]
+
+    def beside(self, other: "Marginals") -> "Marginals":
+        return Marginals(
+            np.hstack([self.mean, other.mean]),
+            np.hstack([self.sd, other.sd]),
+            lambda q: np.hstack([self.quantile(q), other.quantile(q)]),
+        )
+
+
+def of_draws(by_period: "Sequence[np.ndarray] | map") -> Marginals:
+    """Each period's array is draws x names. Only their summaries are kept."""
+    summaries = [
+        (draws.mean(axis=0), draws.std(axis=0), _quantiles(np.sort(draws, axis=0)))
+        for draws in map(np.asarray, by_period)
+    ]
+    mean, sd, table = map(np.array, zip(*summaries, strict=True))
+
+    def quantile(q: float) -> np.ndarray:
+        position = np.interp(q, _KEPT_QUANTILES, np.arange(len(_KEPT_QUANTILES)))
+        below, share = int(position), position % 1
+        return table[:, below] * (1 - share) + table[:, int(np.ceil(position))] * share
+
+    return Marginals(mean, sd, quantile)
+
+
+def _quantiles(ordered: np.ndarray) -> np.ndarray:
+    below, share = np.divmod(_KEPT_QUANTILES[:, None] * (len(ordered) - 1), 1)
+    rows = below[:, 0].astype(int)
+    return ordered[rows] * (1 - share) + ordered[np.minimum(rows + 1, len(ordered) - 1)] * share
+
+
+def of_normals(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> Marginals:
+    """A sum of normals: the moments are periods x components x names."""
+    weights, variances = np.asarray(weights)[..., None], np.maximum(variances, 0.0)
+    mean, sds = np.sum(weights * means, axis=1), np.sqrt(variances)
+    sd = np.sqrt(np.sum(weights * (variances + (means - mean[:, None]) ** 2), axis=1))
+
+    def quantile(q: float) -> np.ndarray:
+        own = means + special.ndtri(q) * sds
+        low, high = own.min(axis=1), own.max(axis=1)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            below = weights * special.ndtr((middle[:, None] - means) / np.maximum(sds, 1e-150))
+            short = below.sum(axis=1) < q
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return low
+
+    return Marginals(mean, sd, quantile)
+
+
+class Estimates(Paths):
+    """By name, the mean in each period; with the uncertainty around it.
+
+    Attributes:
+        sd: The standard deviations, by name.
+        diagnostics: From a particle smoother, by period: how many later periods were used (`lag`),
+            and the effective number of distinct particles that this left (`ess`). Otherwise None.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        marginals: Marginals,
+        index: pd.Index,
+        diagnostics: pd.DataFrame | None = None,
+        history: pd.DataFrame | None = None,
+    ):
+        super().__init__(dict(zip(names, marginals.mean.T, strict=True)), index)
+        self._marginals, self._history = marginals, history
+        self.sd, self.diagnostics = self._paths(marginals.sd), diagnostics
+
+    def quantile(self, q: float) -> Paths:
+        require_number("q", q, "from 0.001 to 0.999", lambda x: 0.001 <= round(x, 12) <= 0.999)
+        return self._paths(self._marginals.quantile(q))
+
+    def band(self, level: float = 0.9) -> tuple[Paths, Paths]:
+        """The lower and upper ends of the interval with equal tails."""
+        require_number("level", level, "from 0 to 0.998", lambda x: 0 <= x <= 0.998)
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def plot(  # type: ignore[override]
+        self, names: list[str] | None = None, levels: Sequence[float] = (0.5, 0.7, 0.9)
+    ) -> "Figure":
+        """The means inside a fan of bands. A forecast follows on from the last data."""
+        chosen = self.chosen_names(names)
+        bands = {
+            level: tuple(end.to_frame()[chosen] for end in self.band(level)) for level in levels
+        }
+        return filtering.fans(self.to_frame()[chosen], bands, self._history)
+
+    def _repr_html_(self) -> str:
+        return page.to_html(
+            "", self.to_frame(), "Means. See sd, band() and plot() for their spread."
+        )
+
+    def _paths(self, values: np.ndarray) -> Paths:
+        return Paths(dict(zip(self, values.T, strict=True)), self.index)
+
+
+# As a pytree it is its means.
+_register: Callable = jax.tree_util.register_pytree_node
+_register(
+    Estimates,
+    lambda result: (list(result.values()), tuple(result)),
+    lambda names, values: Paths(dict(zip(names, values, strict=True))),
+)

@@ -1,0 +1,68 @@
+"""Filtered and smoothed variables, from a filter's beliefs about the state."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.filters.filter import Mixtures
+from jaxdsge.likelihood.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.likelihood.smoothing.estimates import Marginals, of_draws, of_normals
+from jaxdsge.likelihood.source import Source
+from jaxdsge.numerics.probability.gaussian import at_nodes, centred
+from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
+
+_AT_ONCE = 256
+# Up to this many states a rule is affordable that gives the variance of a quadratic exactly.
+_LEVEL_3_UP_TO = 40
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def filter_states(
+    kernel: LikelihoodKernel, row: Array, inputs: Inputs
+) -> tuple[Evaluation, Any, Any]:
+    run = kernel.run(row, inputs)
+    return run.evaluation, run.solved, run.filtered.states
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def look_back(kernel: LikelihoodKernel, row: Array, inputs: Inputs) -> tuple[Evaluation, Any, Any]:
+    run = kernel.run(row, inputs)
+    looked_back = kernel.filter.smooth(run.space, inputs.observations, run.filtered)
+    return run.evaluation, run.solved, looked_back
+
+
+def variable_marginals(
+    source: Source, solved: Any, states: Mixtures | Array, linear: bool
+) -> Marginals:
+    if not isinstance(states, Mixtures):
+        return of_draws(map(functools.partial(variables_at, source, solved), np.asarray(states)))
+    level = 2 if linear or states.means.shape[-1] > _LEVEL_3_UP_TO else 3
+    return of_normals(*map(np.asarray, (states.weights, *_moments(source, solved, states, level))))
+
+
+def own_marginals(beliefs: Mixtures | Array) -> Marginals:
+    if not isinstance(beliefs, Mixtures):
+        return of_draws(list(beliefs))
+    weights, means, factors = map(np.asarray, beliefs)
+    return of_normals(weights, means, np.sum(factors**2, axis=-1))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def variables_at(source: Source, solved: Any, states: Array) -> Array:
+    return lax.map(functools.partial(source.variables, solved), states, batch_size=_AT_ONCE)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _moments(source: Source, solved: Any, states: Mixtures, level: int) -> tuple[Array, Array]:
+    rule = sparse_normal_rule(states.means.shape[-1], level)
+
+    def of_component(mean: Array, factor: Array) -> tuple[Array, Array]:
+        values = at_nodes(functools.partial(source.variables, solved), mean, factor, rule)
+        average, gaps = centred(values, rule)
+        return average, jnp.dot(rule.weights, gaps**2)
+
+    return lax.map(lambda period: jax.vmap(of_component)(period.means, period.factors), states)

@@ -1,0 +1,75 @@
+"""Whether a filter can serve a model, judged from its equations."""
+
+import collections
+import re
+
+import numpy as np
+import sympy
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from jaxdsge.errors import ModelError
+from jaxdsge.filters.filter import SpaceProperties
+from jaxdsge.model import symbols
+from jaxdsge.model.calibration import Params
+from jaxdsge.model.model import Model
+from jaxdsge.model.structure import Equation, Structure
+from jaxdsge.numerics.probability.distributions import Normal
+
+
+def facts_of(model: Model, values: Params, linear: bool) -> SpaceProperties:
+    """It raises if no filter could serve."""
+
+    def active(names: tuple[str, ...]) -> list[str]:
+        sizes = {name: symbols.stderr_name(name) for name in names}
+        return [name for name, size in sizes.items() if values[size] or size in model.estimated]
+
+    structure = model.structure
+    names, observables = structure.measurement_errors, structure.observables
+    shocks, errors = active(structure.shocks), active(names)
+    if len(observables) > len(shocks) + len(errors):
+        observed = ", ".join(f"{e.name} on line {e.line}" for e in structure.measurements)
+        raise ModelError(
+            f"The model has more observables ({observed}) than shocks and measurement errors of "
+            f"nonzero size ({', '.join(shocks + errors) or 'none'}), so its likelihood is "
+            "singular. Add measurement errors or drop observables."
+        )
+    loads = np.array([[entry != 0 for entry in row] for row in structure.error_loadings], bool)
+    loads = loads.reshape(len(observables), len(names))
+    blurs = sparse.csr_array(loads & np.isin(names, errors))
+    own = maximum_bipartite_matching(blurs, "column") if errors else [-1] * len(observables)
+    exact = tuple(name for name, error in zip(observables, own, strict=True) if error < 0)
+    shared = [
+        name
+        for name, law, on in zip(names, structure.distributions_of(names), loads.T, strict=True)
+        if law != Normal() and loads[on].sum() > 1
+    ]
+    reason = f"{', '.join(shared)} is not normal, and so must be the only error of one observable"
+    return SpaceProperties(linear, exact, reason if shared else None)
+
+
+def volatility_states(structure: Structure) -> list[str]:
+    """The variables that reach the observables only by scaling shocks."""
+    no_shocks = dict.fromkeys(map(symbols.current, structure.shocks), sympy.S.Zero)
+    hidden = _influential(structure, {}) - _influential(structure, no_shocks)
+    return [name for name in structure.declared or structure.states if name in hidden]
+
+
+def _influential(structure: Structure, values: dict) -> set[str]:
+    """What is left after dropping, in turn, each equation that alone holds some variable."""
+    variables = set(structure.states + structure.policies).difference(structure.shocks)
+    variables.update(equation.name for equation in structure.expectations)
+
+    def held(equation: Equation) -> set[str]:
+        names = [equation.name, *map(str, equation.expression.xreplace(values).free_symbols)]
+        return {re.sub(r"\([+-]1\)$", "", name) for name in names} & variables
+
+    laws = () if structure.states_are_lags else structure.transitions
+    left = list(map(held, laws + structure.conditions + structure.expectations))
+    observed = set().union(*map(held, structure.measurements))
+    while True:
+        uses = collections.Counter(name for names in [*left, observed] for name in names)
+        kept = [names for names in left if all(uses[name] > 1 for name in names)]
+        if len(kept) == len(left):
+            return set(uses)
+        left = kept

@@ -1,0 +1,61 @@
+"""What the Jacobian of the model's statistics says about an estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxdsge.moment_matching import weights
+from jaxdsge.optimize.curvature import Curvature
+
+_NO_EFFECT = 1e-7  # standard errors by which a big change in a parameter moves the statistics
+_DEPENDENT, _ROUNDING = 1e-6, 1e-8  # singular values, with columns of length 1
+
+
+class JTest(NamedTuple):
+    """Hansen's (1982) test of the moments that are left over. NaN where there is none."""
+
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+
+
+class Sensitivity(NamedTuple):
+    loadings: np.ndarray  # parameters x statistics: how the estimates follow the data
+    spanned: np.ndarray  # statistics x rank: how the parameters can move the model's
+    flat: list[np.ndarray]  # for each group that is not identified, which parameters are in it
+
+
+def sensitivity(jacobian: np.ndarray, root: np.ndarray, sizes: np.ndarray) -> Sensitivity:
+    """`root` is that of the weights. The rank does not depend on anything's units."""
+    weighted = root @ jacobian
+    lengths = np.linalg.norm(weighted, axis=0)
+    lengths = np.where(lengths * sizes > _NO_EFFECT, lengths, np.inf)
+    left, singular, right = np.linalg.svd(weighted / lengths, full_matrices=False)
+    firm = singular > _DEPENDENT
+    # A parameter has a part in a direction that adds more to its variance than the firm ones do.
+    variances = (right.T / np.maximum(singular, _ROUNDING)) ** 2
+    parts = variances > variances[:, firm].sum(axis=1, keepdims=True)
+    shape = Curvature(right.T, singular**2, ~firm, np.empty(0), parts)
+    axes = right[firm].T / lengths[:, None]
+    return Sensitivity(
+        axes / singular[firm] @ left[:, firm].T @ root,
+        jacobian @ axes,
+        [] if firm.all() else shape.groups(~firm),
+    )
+
+
+def j_test(gaps: np.ndarray, covariance: np.ndarray | None, spanned: np.ndarray) -> JTest:
+    """Of the part of the gaps that no change in the parameters could close (Newey, 1985).
+
+    At the two-step estimate that is all of them. At any other it keeps the chi-squared law.
+    """
+    freedom = len(gaps) - spanned.shape[1]
+    if covariance is None or weights.dependent(covariance).any():
+        return JTest(np.nan, freedom, np.nan)
+    root = weights.inverse_root(covariance)
+    left_over = np.linalg.qr(root @ spanned, "complete")[0][:, spanned.shape[1] :].T @ root @ gaps
+    statistic = float(left_over @ left_over)
+    return JTest(
+        statistic, freedom, float(special.chdtrc(freedom, statistic)) if freedom else np.nan
+    )

@@ -1,0 +1,103 @@
+"""The limited-information likelihood of one parameter vector, as a pure function."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.likelihood.evaluation import Evaluation
+from jaxdsge.likelihood.gradient import Gradient, placed
+from jaxdsge.likelihood.source import ModelInputs, ModelSource
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.perturbation.expansion import Expansion
+from jaxdsge.solvers.perturbation.solver import Local, linear_expansions
+from jaxdsge.status import Status, first_problem, unless
+
+
+class Predicted(NamedTuple):
+    statistics: Array
+    status: Any = Status.OK.value
+    visited: Any = None  # the states' least and greatest, if there are paths
+    memory: Any = 0.0  # how much of their start the paths keep after burn-in
+
+
+class Prediction(abc.ABC):
+    """How a solution gives the statistics. Hashable, since it decides which code is compiled."""
+
+    @abc.abstractmethod
+    def __call__(self, dynamics: Dynamics, shared: Any) -> Predicted: ...
+
+
+class MatchInputs(NamedTuple):
+    """New ones of the same shape compile nothing."""
+
+    source: ModelInputs
+    shared: Any  # the prediction's arrays
+    target: Array
+    root: Array  # triangular, of the weighting matrix
+
+
+@dataclass(frozen=True)
+class MatchKernel:
+    source: ModelSource
+    prediction: Prediction
+
+    def __call__(self, row: Array, inputs: MatchInputs) -> Evaluation:
+        return self.run(row, inputs)[1]
+
+    def run(self, row: Array, inputs: MatchInputs) -> tuple[Array, Evaluation]:
+        """The model's statistics, and the normal log density of the data's around them."""
+        dynamics = self.source.solve(row, inputs.source)
+        statistics, status, visited, memory = self.prediction(dynamics, inputs.shared)
+        gaps = inputs.root @ (inputs.target - statistics)
+        value = jnp.sum(jnp.log(jnp.diag(inputs.root)) - (gaps**2 + np.log(2 * np.pi)) / 2)
+        finite = unless(jnp.isfinite(value), Status.UNDEFINED_MOMENTS)
+        status, bounds = first_problem(dynamics.status, status, finite), dynamics.bounds()
+        return statistics, Evaluation(
+            jnp.where(status == 0, value, -jnp.inf),
+            status,
+            jnp.stack([*visited, *bounds]) if bounds else jnp.zeros((4, 0)),
+            jnp.full((2, 1), memory),
+        )
+
+    def slope(self, active: tuple[int, ...], row: Array, inputs: MatchInputs) -> Gradient:
+        """In place of contributions, it holds what `unpacked` reads. So one compilation serves."""
+
+        def predicted(values: Array) -> tuple[Array, tuple[Array, Evaluation]]:
+            both = self.run(placed(values, active, row), inputs)
+            return both[0], both
+
+        slopes, (statistics, evaluation) = jax.jacfwd(predicted, has_aux=True)(
+            row[np.array(active)]
+        )
+        gradient = inputs.root @ (inputs.target - statistics) @ inputs.root @ slopes
+        packed = jnp.column_stack([statistics, slopes]).ravel()
+        return Gradient(evaluation, jnp.where(evaluation.status == 0, gradient, 0.0), packed)
+
+
+def unpacked(contributions: np.ndarray, parameters: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of them: the model's statistics, and their Jacobian."""
+    table = contributions.reshape(len(contributions), -1, parameters + 1)
+    return table[..., 0], table[..., 1:]
+
+
+run = jax.jit(MatchKernel.run, static_argnums=0)
+
+
+def expansions_of(dynamics: Dynamics, series: Sequence[str]) -> tuple[Expansion, Expansion]:
+    """Of the transition and of these variables: for a global solution, the linear ones."""
+    own = dynamics.expansions if isinstance(dynamics, Local) else linear_expansions(dynamics.linear)
+    places = np.array(list(map(dynamics.equations.structure.variables.index, series)))
+    return own.transition, jax.tree.map(lambda term: term[places], own.variables)
+
+
+def noise_factor(dynamics: Dynamics, series: Sequence[str]) -> Array:
+    """Series x measurement errors. Only the observables have any."""
+    observables = dynamics.equations.structure.observables
+    chosen = np.array([[name == own for own in observables] for name in series], dtype=float)
+    return chosen @ dynamics.equations.noise_factor

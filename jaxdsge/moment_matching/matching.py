@@ -1,0 +1,264 @@
+"""What all methods of moments share: statistics of the data, the model's, and weights."""
+
+import copy
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxdsge.backend.batching import BatchRunner, chunk_for
+from jaxdsge.backend.keys import Key
+from jaxdsge.backend.settings import is_traced
+from jaxdsge.errors import Error, SolveError, warn
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.evaluation import Evaluation
+from jaxdsge.likelihood.filter_checks import label
+from jaxdsge.likelihood.gradient import differentiable
+from jaxdsge.likelihood.problem import shock_laws
+from jaxdsge.likelihood.source import ModelInputs, ModelSource
+from jaxdsge.model.calibration import Params
+from jaxdsge.model.model import Model
+from jaxdsge.moment_matching import kernel, weights
+from jaxdsge.moment_matching.kernel import MatchInputs, MatchKernel, Prediction
+from jaxdsge.moment_matching.statistics import Label
+from jaxdsge.moment_matching.table import MomentTable
+from jaxdsge.report import page
+from jaxdsge.solution.results import warn_if_outside
+from jaxdsge.solvers.dynamics import Solver, require_solver
+from jaxdsge.solvers.kernel import set_up
+from jaxdsge.status import Status
+
+_REMEMBERED = 0.1  # of the start, so that a variance is at most 1% short
+
+
+class Matching(Criterion):
+    """The normal log density of the data's statistics around the model's.
+
+    That is Kim's (2002) limited-information likelihood. Its maximum is the moment estimate.
+    """
+
+    solver: Solver
+    kernel: MatchKernel
+    inflation = 1.0  # of the gaps' covariance, by the noise of simulation
+    knows_correlations = True
+    awaits_first_step = False  # The covariance is a stand-in until then.
+    _path_bytes = 0
+
+    def __init__(self, model: Model, solver: Solver, params: Params | None):
+        require_solver(solver)
+        self.model, self.solver = model, solver
+        self._base = model.calibration.completed(
+            model.starting_values | model.calibration.updated(params)
+        )
+        self._source = ModelSource(
+            model.structure, solver, "stationary", False, shock_laws(model, solver)
+        )
+        self._model_inputs = ModelInputs(
+            set_up(model, solver, model.calibration.vector(self._base)), None
+        )
+
+    def __call__(self, params: Params | None = None, *, key: Key = 0) -> Array:
+        """The log density; -inf where `status` reports a failure. jit, vmap and grad work."""
+        self._warn_about_key(key)
+        values, names = self.parameter_values(params), self.model.structure.parameters
+        row = self.model.calibration.vector(values)
+        if is_traced(row):
+            active = tuple(i for i, name in enumerate(names) if is_traced(values[name]))
+            return differentiable(self.kernel, active, row, self._shared).value
+        evaluation = kernel.run(self.kernel, row, self._shared)[1]
+        if not is_traced(evaluation):
+            self.warn_if_doubtful(evaluation)
+        return evaluation.value
+
+    def batch(self, params: Params, *, key: Key = 0) -> np.ndarray:
+        """The log density for arrays of values, broadcast together, on all devices."""
+        self._warn_about_key(key)
+        return self._evaluate_many(params)[0]
+
+    def status(self, params: Params | None = None, *, key: Key = 0) -> Any:
+        """What became of these parameters: a `Status`, or an array of its codes for a batch."""
+        self._warn_about_key(key)
+        if any(np.ndim(value) for value in self.parameter_values(params).values()):
+            return self._evaluate_many(params)[1]
+        status = kernel.run(self.kernel, self.parameter_vector(params), self._shared)[1].status
+        return status if is_traced(status) else Status(int(status))
+
+    def moments(self, params: Params | None = None) -> MomentTable:
+        """The data's statistics beside the model's."""
+        statistics, evaluation = kernel.run(
+            self.kernel, self.parameter_vector(params), self._shared
+        )
+        if Status(int(evaluation.status)).failed:
+            raise SolveError(Status(int(evaluation.status)).advice)
+        self.warn_if_doubtful(evaluation)
+        return self.moment_table(np.asarray(statistics))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the data's statistics."""
+        self._require_first_step("The statistics have no covariance yet")
+        return pd.DataFrame(
+            self.statistic_covariance.copy(), self.variable_names, self.variable_names
+        )
+
+    def __repr__(self) -> str:
+        facts = (
+            f"{len(self.variable_names)} statistics, {self._weighting_name} weights, {self.solver}"
+        )
+        return f"<{type(self).__name__} of {self.model.name}: {facts}>"
+
+    def _repr_html_(self) -> str:
+        facts = {"statistics": weights.listed(self.variable_names), **self.description}
+        facts |= {"solver": label(self.solver), "with priors": ", ".join(self.model.estimated)}
+        rows = page.Rows([(name, fact) for name, fact in facts.items() if fact])
+        return page.to_html(f"{type(self).__name__} of {self.model.name}", rows)
+
+    def _aim(
+        self, prediction: Prediction, shared: Any, labels: tuple[Label, ...], target: np.ndarray
+    ) -> None:
+        self.kernel, self._prediction_inputs = MatchKernel(self._source, prediction), shared
+        self._labels, self.variable_names, self.data_statistics = (
+            labels,
+            list(map(str, labels)),
+            target,
+        )
+        self.redundant, self._free_count = np.zeros(len(labels), bool), len(labels)
+
+    def weigh(self, weighting: Any, covariance: np.ndarray) -> None:
+        self._weighting = weights.checked_weighting(weighting, self.variable_names)
+        self.statistic_covariance, total = covariance, self.inflation * covariance
+        self.weight_root = weights.root_of_weights(
+            self._weighting, total, self.variable_names, self.redundant
+        )
+        self._model_inputs, self._prediction_inputs = jax.device_put(
+            (self._model_inputs, self._prediction_inputs)
+        )
+        own = jax.device_put((self.data_statistics, self.weight_root))
+        self._shared = MatchInputs(self._model_inputs, self._prediction_inputs, *own)
+
+    def first_step(self) -> "Matching | None":
+        if self._weighting_name != "two-step":
+            return self if self.awaits_first_step else None
+        other = copy.copy(self)
+        other.weigh("diagonal", self.statistic_covariance)
+        return other
+
+    def second_step(self, estimates: dict[str, float]) -> "Matching":
+        """Centred, a HAC covariance is the same at any estimates."""
+        return self
+
+    def _require_first_step(self, what: str) -> None:
+        if self.awaits_first_step:
+            raise Error(
+                f"{what}: with covariance='model', that is simulated at a first estimate. Use the "
+                ".likelihood of a fit from jd.find_mode or jd.maximize."
+            )
+
+    def require_density(self) -> None:
+        self._require_first_step("A sampler needs the statistics' covariance")
+
+    def require_enough_for(self, names: tuple[str, ...]) -> None:
+        if len(names) > self._free_count:
+            independent = " independent" * bool(self.redundant.any())
+            raise Error(
+                f"{self._free_count}{independent} moment(s) cannot determine {len(names)} "
+                f"parameters ({', '.join(names)}). Match more moments, or estimate fewer."
+            )
+
+    def moment_table(self, statistics: np.ndarray) -> MomentTable:
+        errors = np.sqrt(np.diag(self.statistic_covariance)) * (
+            np.nan if self.awaits_first_step else 1
+        )
+        return MomentTable(self._labels, self.data_statistics, statistics, errors, self.inflation)
+
+    def warn_about_match(self, table: MomentTable) -> None:
+        """At an estimate."""
+
+    @property
+    def _weighting_name(self) -> str:
+        return self._weighting if isinstance(self._weighting, str) else "given"
+
+    @property
+    def description(self) -> dict[str, str]:
+        return {"weights": self._weighting_name}
+
+    @property
+    def approximation(self) -> str | None:
+        exact = self.inflation * self.weight_root @ self.statistic_covariance @ self.weight_root.T
+        if self.knows_correlations and np.allclose(exact, np.eye(len(exact)), atol=1e-3):
+            return None
+        return "the weights are not the moments' inverse covariance, so the intervals may mislead"
+
+    @property
+    def health_width(self) -> int:
+        return 1
+
+    @property
+    def data_identity(self) -> list[bytes]:
+        """The statistics and how they count, in any order, and with the last digits left off."""
+        order = np.argsort(self.data_statistics.astype(np.float32), kind="stable")
+        parts = [self.data_statistics[order], self.statistic_covariance[np.ix_(order, order)]]
+        if self._weighting_name == "given":
+            parts.append(
+                (self.weight_root.T @ self.weight_root * self.inflation)[np.ix_(order, order)]
+            )
+        return [self._weighting_name.encode(), *(p.astype(np.float32).tobytes() for p in parts)]
+
+    def described(self) -> dict[str, Any]:
+        """For a saved run."""
+        numbers = {"values": self.data_statistics, "covariance": self.statistic_covariance}
+        numbers["weighting"] = self.weight_root.T @ self.weight_root
+        return {
+            "method": type(self).__name__,
+            "names": self.variable_names,
+            **numbers,
+            "notes": self.description,
+        }
+
+    def parameter_values(self, params: Params | None) -> dict[str, Any]:
+        return self._base | self.model.calibration.checked(params)
+
+    def inputs(self, key: Key = 0) -> MatchInputs:
+        return self._shared
+
+    def batch_runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> BatchRunner:
+        structure = self.model.structure
+        width = len(structure.policies) + max(len(structure.states), len(structure.expectations))
+        chunk = 1 if wide or self._path_bytes else chunk_for(width)  # Paths are a batch already.
+        working = self.solver.working_bytes(self.model) + self._path_bytes
+        working += 100 * len(structure.states + structure.shocks) ** (
+            getattr(self.solver, "order", 1) + 1
+        )
+        return BatchRunner(kernel, shared, working, rows, chunk)
+
+    def _evaluate_many(self, params: Params | None) -> tuple[np.ndarray, np.ndarray]:
+        rows, shape = self._rows(params)
+        if not len(rows):
+            return np.empty(shape), np.empty(shape, np.int32)
+        evaluation = self.batch_runner(self.kernel, self._shared, len(rows))(rows)
+        return evaluation.value.reshape(shape), evaluation.status.reshape(shape)
+
+    def _warn_about_key(self, key: Key) -> None:
+        if self._path_bytes and not (isinstance(key, int) and key == 0):
+            warn(
+                f"The simulations keep their draws. For others, give key= to {type(self).__name__}."
+            )
+
+    def warn_if_doubtful(self, evaluation: Evaluation, where: str = "") -> None:
+        if Status(int(evaluation.status)).failed:
+            return
+        if self.model.policies and evaluation.ranges.size:
+            lowest, highest, *bounds = np.asarray(evaluation.ranges)
+            names = self.solver.grid_states(self.model)
+            warn_if_outside(f"The simulated states{where}", names, lowest, highest, tuple(bounds))
+        warn_about_memory(float(evaluation.health[1, 0]), where)
+
+
+def warn_about_memory(memory: float, where: str) -> None:
+    if memory > _REMEMBERED:
+        warn(
+            f"The model is so persistent{where} that its simulations keep {memory:.0%} of their "
+            "start, and so vary too little. Raise burn_in."
+        )

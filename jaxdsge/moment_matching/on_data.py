@@ -1,0 +1,206 @@
+"""Matching a statistic that is measured here, on the user's series."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy
+
+from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.errors import DataError, Error, ModelError, require_count, warn
+from jaxdsge.filters.filter import SpaceProperties
+from jaxdsge.likelihood.data_scale import warn_about_scale
+from jaxdsge.likelihood.problem import Problem
+from jaxdsge.model import symbols
+from jaxdsge.model.calibration import Params
+from jaxdsge.model.model import Model
+from jaxdsge.model.structure import Equation, Structure
+from jaxdsge.moment_matching import weights
+from jaxdsge.moment_matching.kernel import Prediction
+from jaxdsge.moment_matching.matching import Matching, warn_about_memory
+from jaxdsge.moment_matching.simulated import Noise, Replicas, Simulated
+from jaxdsge.moment_matching.statistics import Statistic
+from jaxdsge.readers.observations import Data, observations
+from jaxdsge.solvers.dynamics import Solver
+
+_FEWEST_PERIODS = 10
+
+
+class OnData(Matching):
+    data: pd.DataFrame
+    hac_lags: int | None
+    _doubt = ""  # about the covariance, which stays in view after its warning
+
+    def __init__(
+        self,
+        model: Model,
+        data: Data,
+        statistic: Statistic,
+        solver: Solver,
+        way: Prediction | int,  # a closed form, or the number of replications
+        params: Params | None,
+        weighting: Any,
+        covariance: Any,
+        hac_lags: int | None,
+        burn_in: int,
+        key: Key,
+    ):
+        if model.no_likelihood:  # such as logdata, which would change what the data mean
+            raise ModelError(model.no_likelihood)
+        require_count("burn_in", burn_in, 0)
+        self.data = observations(data, model.structure, statistic.series)
+        super().__init__(model, solver, params)
+        _require_thin_tails(model.structure, statistic.degree, getattr(solver, "order", 1))
+        labels, present = statistic.labels(len(self.data)), self.data.notna().to_numpy()
+        target, influence = _measured(statistic, self.data, list(map(str, labels)))
+        # Streams of their own, which data that were simulated from the same key do not share.
+        for_paths, for_covariance = as_generator(key).bit_generator.seed_seq.spawn(2)  # type: ignore[attr-defined]
+        self._replicas = Replicas(self._source, statistic, present, burn_in, for_covariance)
+        self._replications = None if isinstance(way, Prediction) else way
+        if isinstance(way, Prediction):
+            self._aim(way, None, labels, target)
+        else:
+            generator = np.random.default_rng(for_paths)
+            noise = Noise.draw(self._source, present, way, burn_in, generator)
+            self._aim(Simulated(statistic), noise, labels, target)
+            self.inflation = 1 + 1 / way
+            self._path_bytes = 8 * way * len(noise.shocks) * len(model.structure.variables)
+        if statistic.takes_weights:
+            self.redundant, self._free_count = weights.redundancy(statistic, self.data.to_numpy())
+        self._warn_about_scale(statistic)
+        self.weigh(weighting, self._first_covariance(covariance, hac_lags, influence))
+        if self._kind == "hac":
+            self._warn_about_hac()
+
+    def _first_covariance(
+        self, given: Any, lags: int | None, influence: np.ndarray | None
+    ) -> np.ndarray:
+        given = ("model" if influence is None else "hac") if given is None else given
+        self._kind, self.hac_lags = given if isinstance(given, str) else "given", None
+        if isinstance(given, str) and given not in ("hac", "model"):
+            raise Error(f"covariance must be 'hac', 'model' or a matrix, not {given!r}.")
+        if lags is not None and self._kind != "hac":
+            raise Error("hac_lags is for covariance='hac'.")
+        if self._kind == "given":
+            return weights.checked_matrix("covariance", given, self.variable_names)
+        self.awaits_first_step = self._kind == "model"
+        if influence is None:
+            if self._kind == "hac":
+                raise Error(
+                    "A statistic of your own has no terms by period, and so no HAC covariance. "
+                    "Pass covariance='model', or a matrix."
+                )
+            return self._simulated_covariance(None)[0]
+        lags = weights.automatic_lags(influence) if lags is None else lags
+        require_count("hac_lags", lags, 0)
+        if lags >= len(influence):
+            raise DataError(f"hac_lags must be below the {len(influence)} periods, not {lags}.")
+        self.hac_lags = lags if self._kind == "hac" else None
+        return weights.hac(influence, lags)
+
+    def _simulated_covariance(self, params: Params | None) -> tuple[np.ndarray, float]:
+        row, count = self.parameter_vector(params), len(self.variable_names)
+        covariance, memory = self._replicas.covariance(row, self._model_inputs, count)
+        still = ~(np.sqrt(np.diag(covariance)) > 1e-13 * np.abs(self.data_statistics))
+        if still.any():
+            raise Error(
+                f"{weights.listed(self.variable_names, still)}: the same in every simulated sample."
+            )
+        return covariance, memory
+
+    def second_step(self, estimates: dict[str, float]) -> Matching:
+        if not self.awaits_first_step:
+            return self
+        other, (covariance, memory) = copy.copy(self), self._simulated_covariance(estimates)
+        if not self._replications:  # Otherwise the fit looks at its own simulations.
+            warn_about_memory(memory, " at the first step")
+        other.awaits_first_step = False
+        other.weigh(self._weighting, covariance)
+        return other
+
+    @property
+    def description(self) -> dict[str, str]:
+        sources = {"hac": f"HAC with {self.hac_lags} lags", "model": "simulated at the first step"}
+        facts = {"periods": f"{len(self.data):,}", **super().description}
+        facts["covariance"] = sources.get(self._kind, self._kind) + self._doubt
+        return facts | ({"replications": str(self._replications)} if self._replications else {})
+
+    def _warn_about_hac(self) -> None:
+        assert self.hac_lags is not None
+        # As many independent periods would give as precise a covariance.
+        worth = 1.5 * len(self.data) / (self.hac_lags + 1)
+        inverted = len(self.variable_names) if self._weighting_name == "two-step" else 1
+        if worth < max(2 * inverted, _FEWEST_PERIODS):
+            self._doubt = ", NOT RELIABLE in so short a sample"
+            warn(
+                f"With {self.hac_lags} lags, the {len(self.data)} periods are worth about "
+                f"{worth:.0f} independent ones: too few for the HAC covariance of "
+                f"{len(self.variable_names)} statistics. Standard errors will be too small, and the J test "
+                "will reject too often. Pass covariance='model', or match fewer moments."
+            )
+
+    def _warn_about_scale(self, statistic: Statistic) -> None:
+        structure = _observing(self.model.structure, statistic.series)
+        source = replace(self._source, structure=structure, prefilter=statistic.ignores_means)
+        facts = SpaceProperties(self.solver.is_linear, (), None)
+        warn_about_scale(
+            Problem(
+                self.model, self.solver, self.data, self._base, source, self._model_inputs, facts
+            )
+        )
+
+
+def _measured(
+    statistic: Statistic, data: pd.DataFrame, names: list[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    for name, column in data.items():
+        if column.nunique() < 2:
+            raise DataError(f"Column '{name}' does not vary.")
+        if column.hasnans and not statistic.takes_weights:
+            raise DataError(
+                f"Column '{name}' has missing values, which a statistic of your own cannot take. "
+                "Use a stretch without any, jd.VAR or jd.SimulatedMoments."
+            )
+    target, influence = map(np.asarray, weights.measure(statistic, data.to_numpy()))
+    if not np.isfinite(target).all():
+        raise DataError(
+            f"The data give no value for {weights.listed(names, ~np.isfinite(target))}. Look for "
+            "too few complete periods, the logarithm of a number that is not positive, or a series "
+            "that follows from the others."
+        )
+    if not statistic.takes_weights:
+        return target, None
+    moving = np.sum(np.abs(influence) > 1e-14 * np.abs(target) / len(data), axis=0)
+    noisy = np.linalg.norm(influence, axis=0) > 1e-12 * np.abs(target)
+    if not (enough := noisy & (moving >= _FEWEST_PERIODS)).all():
+        raise DataError(
+            f"{weights.listed(names, ~enough)}: the same in any sample, or measured on fewer than "
+            f"{_FEWEST_PERIODS} periods."
+        )
+    return target, influence
+
+
+def _require_thin_tails(structure: Structure, degree: float, order: int) -> None:
+    for name, law in structure.distributions:
+        needed = degree * (order if name in structure.shocks else 1)
+        lacks = f"{name} is {law}, which has no moment of order"
+        if needed == np.inf and not law.has_moment(needed):
+            raise ModelError(f"{name} is {law}, under which an exponential has no mean.")
+        if not law.has_moment(needed):
+            raise ModelError(f"{lacks} {needed:g}. The model's statistics need it.")
+        if not law.has_moment(2 * needed):
+            warn(f"{lacks} {2 * needed:g}. Without it, standard errors and the J test do not hold.")
+
+
+def _observing(structure: Structure, series: tuple[str, ...]) -> Structure:
+    """With these variables as its observables."""
+    defined = {own.name: own for own in structure.definitions + structure.measurements}
+    loadings = dict(zip(structure.observables, structure.error_loadings, strict=True))
+    exact = (sympy.S.Zero,) * len(structure.measurement_errors)
+    return replace(
+        structure,
+        measurements=tuple(defined.get(n, Equation(n, symbols.current(n), 0, n)) for n in series),
+        error_loadings=tuple(loadings.get(name, exact) for name in series),
+    )

@@ -1,0 +1,1 @@
+"""Distributions, Gaussian moments and quadrature."""

@@ -1,0 +1,179 @@
+"""Moments of Gaussian vectors: by quadrature, and conditional on some of their entries."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.backend.elementwise import once
+from jaxdsge.backend.logarithm import log
+from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.numerics.linalg import (
+    ROUNDING,
+    WRITTEN_OUT_ORDER,
+    Triangle,
+    lower_triangle,
+    matmul,
+    symmetric,
+)
+from jaxdsge.numerics.probability.quadrature import Rule, sparse_normal_rule
+
+_NODES_IN_TURN = 50
+
+
+class Gaussian(NamedTuple):
+    mean: Array
+    covariance: Array
+
+
+class Conditioned(NamedTuple):
+    rest: Gaussian
+    log_density: Array
+    singular: Array
+
+
+def at_nodes(function: Callable[[Array], Array], mean: Array, factor: Array, rule: Rule) -> Array:
+    """`function` at each node of the rule, moved to N(mean, factor factor').
+
+    A rule of fewer dimensions than the factor has columns runs along the first ones.
+    """
+    return jax.vmap(function)(mean + rule.nodes @ factor[:, : rule.nodes.shape[1]].T)
+
+
+def centred(values: Array, rule: Rule) -> tuple[Array, Array]:
+    """The mean of the values at the nodes, and the gaps from it. A constant's are exactly zero."""
+    gaps = values - values[0]
+    shift = jnp.dot(rule.weights, gaps)
+    return values[0] + shift, gaps - shift
+
+
+def transformed(
+    function: Callable[[Array], Array],
+    mean: Array,
+    factor: Array,
+    rule: Rule,
+    centre_weight: float = 0.0,
+) -> Gaussian:
+    """The mean and covariance of `function` of N(mean, factor factor').
+
+    In the covariance, the value at the mean gets `centre_weight` beyond what the rule gives it.
+    """
+    centre = list(map(once, unstack(function(mean))))
+    if max(len(mean), len(centre)) > WRITTEN_OUT_ORDER or len(rule.weights) > _NODES_IN_TURN:
+        values = at_nodes(function, mean, factor, rule)
+        average, gaps = centred(values, rule)
+        weights = rule.weights + centre_weight * ~rule.nodes.any(axis=1)
+        return Gaussian(average, (gaps.T * weights) @ gaps)
+    # One node at a time, on single entries. Under vmap every operation then runs along the batch,
+    # which vectorises far better than a short axis of nodes.
+    flat, width = unstack(factor), len(mean)
+    rows = [(own, flat[i * width : (i + 1) * width]) for i, own in enumerate(unstack(mean))]
+
+    def add(sums: tuple, node_and_weight: tuple) -> tuple[tuple, None]:
+        (firsts, seconds), (node, weight) = sums, node_and_weight
+        moved = [sum((a * b for a, b in zip(row, node, strict=False)), m) for m, row in rows]
+        # Gaps from the value at the mean are small, so their squares lose nothing to cancellation.
+        values = unstack(function(stack(moved)))
+        gaps = [once(value - own) for value, own in zip(values, centre, strict=True)]
+        firsts = [total + weight * gap for total, gap in zip(firsts, gaps, strict=True)]
+        return (firsts, _plus_outer(seconds, weight, gaps)), None
+
+    zeros = [jnp.zeros(())] * len(centre)
+    start, away = (zeros, [zeros[: i + 1] for i in range(len(zeros))]), rule.nodes.any(axis=1)
+    (shifts, seconds), _ = lax.scan(add, start, (list(rule.nodes[away].T), rule.weights[away]))
+    means = [own + shift for own, shift in zip(centre, shifts, strict=True)]
+    return Gaussian(stack(means), symmetric(_plus_outer(seconds, centre_weight - 1.0, shifts)))
+
+
+def _plus_outer(triangle: Triangle, weight: Array | float, vector: list[Array]) -> Triangle:
+    weighted = [weight * entry for entry in vector]
+    return [
+        [entry + weighted[i] * vector[j] for j, entry in enumerate(row)]
+        for i, row in enumerate(triangle)
+    ]
+
+
+def propagate(
+    transition: Callable[[Array, Array], Array],
+    mean: Array,
+    factor: Array,
+    shock_factor: Array,
+    level: int,
+    additive_shocks: bool,
+) -> Gaussian:
+    """The moments of transition(state, shock) for independent Gaussians, by sparse quadrature."""
+    states, no_shock = len(mean), jnp.zeros(len(shock_factor))
+    if additive_shocks:
+        # The joint rule would integrate the shocks exactly, so leaving them out changes nothing.
+        rule = sparse_normal_rule(states, level)
+        moments = transformed(lambda state: transition(state, no_shock), mean, factor, rule)
+        noise = shock_covariance(transition, mean, shock_factor)
+        return with_noise(moments, noise)
+    rule = sparse_normal_rule(states + len(no_shock), level)
+    return transformed(
+        lambda both: transition(both[:states], both[states:]),
+        jnp.concatenate([mean, no_shock]),
+        jax.scipy.linalg.block_diag(factor, shock_factor),
+        rule,
+    )
+
+
+def shock_covariance(
+    transition: Callable[[Array, Array], Array], state: Array, shock_factor: Array
+) -> Array:
+    """The covariance that the shocks add, with the transition linearised in them."""
+    impact = jax.jacfwd(transition, argnums=1)(state, jnp.zeros(len(shock_factor)))
+    loading = matmul(impact, shock_factor)
+    return matmul(loading, loading.T)
+
+
+def with_noise(gaussian: Gaussian, noise_covariance: Array) -> Gaussian:
+    """Add independent noise to the leading entries."""
+    order, noisy = len(gaussian.mean), len(noise_covariance)
+    if order > WRITTEN_OUT_ORDER:
+        padded = jnp.pad(noise_covariance, (0, order - noisy))
+        return Gaussian(gaussian.mean, gaussian.covariance + padded)
+    triangle = lower_triangle(gaussian.covariance)
+    for i, row in enumerate(lower_triangle(noise_covariance)):
+        triangle[i] = [own + noise for own, noise in zip(triangle[i], row, strict=True)]
+    return Gaussian(gaussian.mean, symmetric(triangle))
+
+
+def condition(joint: Gaussian, values: Array, scale: Array) -> Conditioned:
+    """The trailing entries, given that the leading ones equal `values`; NaN means not seen.
+
+    Taking the values one at a time needs no factorisation, and a missing one is just skipped.
+    A leading variance that is mere rounding beside its entry of `scale` counts as singular.
+    """
+    order, count = len(joint.mean), len(values)
+    written_out = order <= WRITTEN_OUT_ORDER
+    mean, covariance = joint
+    means, rows = (unstack(mean), lower_triangle(covariance)) if written_out else ([], [])
+    log_density, singular = jnp.asarray(0.0), jnp.asarray(False)
+    for j, (value, size) in enumerate(zip(unstack(values), unstack(scale), strict=True)):
+        variance, expected = (rows[j][j], means[j]) if written_out else (covariance[j, j], mean[j])
+        seen = ~jnp.isnan(value)
+        singular |= seen & (variance <= ROUNDING * size)
+        variance = jnp.where(seen, variance, 1.0)
+        precision = jnp.where(seen, 1 / variance, 0.0)
+        surprise = once(jnp.where(seen, value - expected, 0.0))
+        log_density -= (seen * math.log(2 * math.pi) + log(variance) + precision * surprise**2) / 2
+        if written_out:
+            for i in range(j + 1, order):
+                gain = once(rows[i][j] * precision)
+                means[i] += gain * surprise
+                for k in range(j + 1, i + 1):
+                    rows[i][k] -= gain * rows[k][j]
+        else:
+            column = covariance[j]
+            mean = mean + column * precision * surprise
+            covariance = covariance - jnp.outer(column, column) * precision
+    if written_out:
+        triangle = [list(map(once, row[count:])) for row in rows[count:]]
+        rest = Gaussian(stack(list(map(once, means[count:]))), symmetric(triangle))
+    else:
+        rest = Gaussian(mean[count:], covariance[count:, count:])
+    return Conditioned(rest, log_density, singular)

@@ -1,0 +1,36 @@
+"""The shifted gamma distribution: the simplest that has any skewness."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxdsge.numerics.probability.distributions import Distribution
+
+_KNOTS = np.linspace(-9, 9, 8193)
+
+
+@dataclass(frozen=True)
+class Skewed(Distribution):
+    """What `Perturbation(skewness=)` draws. Only shocks have it, so it needs no density."""
+
+    skewness: float
+
+    def from_normal(self, z: Array) -> Array:
+        shape, side = 4 / self.skewness**2, math.copysign(1, self.skewness)
+        below = special.gammaincinv(shape, special.ndtr(_KNOTS))
+        gamma = np.where(_KNOTS < 0, below, special.gammainccinv(shape, special.ndtr(-_KNOTS)))
+        return side * jnp.interp(side * z, _KNOTS, (gamma - shape) / math.sqrt(shape))
+
+    @property
+    def has_thick_tails(self) -> bool:
+        return False  # One of them ends.
+
+    def log_pdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def even_moment(self, order: int) -> float:
+        raise NotImplementedError

@@ -1,0 +1,98 @@
+"""Hansen's covariance matrix adaptation, from the cma package."""
+
+import warnings
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.errors import import_extra, require_count, require_number
+from jaxdsge.optimize.estimated import ParameterBounds
+from jaxdsge.optimize.objective import Objective
+from jaxdsge.optimize.optimizer import Optimizer, SearchResult
+
+
+@dataclass(frozen=True)
+class CMAES(Optimizer):
+    """An evolution strategy that needs no derivatives, and so serves particle filters.
+
+    Args:
+        population: The vectors in each generation. They are evaluated together.
+        step: The first generation's spread, on a scale where 1 is a big change.
+        max_iterations: The most generations, for each start.
+        tolerance: Stop when the log density varies by less than this. By default 1e-8, but 0.02
+            for a particle filter.
+    """
+
+    population: int = 32
+    _: KW_ONLY
+    step: float = 0.3
+    max_iterations: int = 2_000
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        require_count("population", self.population, 4)
+        require_number("step", self.step, "above 0", lambda x: x > 0)
+        require_count("max_iterations", self.max_iterations, 1)
+        if self.tolerance is not None:
+            require_number("tolerance", self.tolerance, "above 0", lambda x: x > 0)
+
+    def run(
+        self,
+        objective: Objective,
+        box: ParameterBounds,
+        starts: np.ndarray,
+        generator: np.random.Generator,
+    ) -> list[SearchResult]:
+        return [self._search(objective, box, start, generator) for start in starts]
+
+    def _search(
+        self,
+        objective: Objective,
+        box: ParameterBounds,
+        start: np.ndarray,
+        generator: np.random.Generator,
+    ) -> SearchResult:
+        support, origin, count = box.support, box.support.points(start), len(start)
+        options = {
+            "popsize": self.population,
+            "maxiter": self.max_iterations,
+            "tolfun": self.tolerance or (1e-8 if objective.is_smooth else 0.02),
+            "randn": lambda *shape: generator.standard_normal(shape),
+            "seed": np.nan,  # which leaves NumPy's global generator alone
+            "verbose": -9,
+            "signals_filename": "",
+        }
+        if not objective.is_smooth:
+            options["tolx"] = 1e-3  # Finer steps would only chase the noise.
+        # The package needs two dimensions, so one parameter gets an idle companion.
+        strategy = _cma().CMAEvolutionStrategy(np.zeros(max(count, 2)), self.step, options)
+
+        def values(steps: Any) -> np.ndarray:
+            return support.values(origin + box.units * np.array(steps)[:, :count])
+
+        while not strategy.stop():
+            steps = strategy.ask()
+            heights = np.where(
+                box.holds(values(steps)), objective(values(steps)).log_density, -np.inf
+            )
+            solved = np.isfinite(heights)
+            # Vectors with no solution rank last, and among themselves by how far they strayed.
+            strayed = np.linalg.norm(np.array(steps) - strategy.mean, axis=1)
+            worst = -heights[solved].min() if solved.any() else 1e100
+            strategy.tell(
+                steps, np.where(solved, -heights, worst + (1 + abs(worst)) * (1 + strayed)).tolist()
+            )
+        # Under noise the best vector seen is a lucky one, and the mean is the better estimate.
+        ends = np.vstack([values([strategy.mean, strategy.best.x]), start])
+        heights = objective(ends).log_density
+        best = 0 if np.isfinite(heights[0]) and not objective.is_smooth else int(heights.argmax())
+        return SearchResult(
+            ends[best], heights[best], strategy.countevals, "maxiter" not in strategy.stop()
+        )
+
+
+def _cma() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It remarks on plotting back ends.
+        return import_extra("cma", "cma", "CMAES")

@@ -1,0 +1,197 @@
+"""A point estimate as users see it."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdsge.errors import ConvergenceWarning, Error, suggestion, warn
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.optimize.curvature import Curvature
+from jaxdsge.optimize.estimated import ParameterBounds
+from jaxdsge.optimize.objective import Objective
+from jaxdsge.optimize.optimizer import Optimizer, SearchResult
+from jaxdsge.report import fitting
+from jaxdsge.report.exports import Exports
+from jaxdsge.solution.results import ByName
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KINDS = ("sandwich", "hessian", "outer_product")
+_PLOTTED_POINTS = 21
+
+
+class Mode(NamedTuple):
+    values: np.ndarray
+    height: float
+    on_bound: np.ndarray
+    shape: Curvature | None
+    converged: bool
+
+
+class Fit(Exports):
+    """The result of `jd.maximize` or `jd.find_mode`.
+
+    Attributes:
+        params: The estimates, by name.
+        value: The log-likelihood there; for a mode, plus the log prior.
+        converged: Whether this is a local maximum.
+        on_bound: The parameters that ended on a bound. The others' errors take them as known.
+        flat: For each direction that the data do not determine, the parameters in it.
+        starts: A table of where each search ended.
+    """
+
+    def __init__(
+        self,
+        likelihood: Criterion,
+        optimizer: Optimizer,
+        objective: Objective,
+        names: tuple[str, ...],
+        box: ParameterBounds,
+        is_mode: bool,
+        peak: Mode,
+        searches: list[SearchResult],
+    ):
+        self.likelihood, self.optimizer = likelihood, optimizer
+        self._objective, self._box, self.is_mode, self._peak = objective, box, is_mode, peak
+        self.params = dict(zip(names, peak.values.tolist(), strict=True))
+        self.value, self.converged = float(peak.height), peak.converged
+        self.on_bound = self._named(peak.on_bound)
+        self.flat = self._directions(peak.shape.flat) if peak.shape else ()
+        self._cut_short = not max(searches, key=lambda end: end.height).finished
+        rows = [[end.height, end.evaluations, *end.values] for end in searches]
+        self.starts = pd.DataFrame(rows, columns=["value", "evaluations", *names]).rename_axis(
+            "start"
+        )
+
+    @property
+    def stderr(self) -> ByName:
+        """From the sandwich; for a mode, from the Hessian. NaN where there is none."""
+        return ByName(dict(zip(self.params, self._errors(None).tolist(), strict=True)))
+
+    @property
+    def laplace(self) -> float:
+        """Laplace's approximation to the log marginal likelihood, at a posterior mode."""
+        if not self.is_mode:
+            raise Error("The Laplace approximation needs the posterior mode: use jd.find_mode.")
+        shape = self._peak.shape
+        if shape is None or self.on_bound or self.flat or not self.converged:
+            warn("There is no Laplace approximation, which needs a smooth peak inside the bounds.")
+            return math.nan
+        volume = np.linalg.slogdet(shape.axes)[1] + np.sum(np.log(math.tau / shape.bends)) / 2
+        return self.value + float(volume)
+
+    def covariance(self, kind: str | None = None) -> pd.DataFrame:
+        """By "sandwich", "hessian" or "outer_product". The default is that of `stderr`."""
+        kinds = self._kinds
+        kind = kinds[0] if kind is None else kind
+        if kind not in kinds:
+            raise Error(f"This fit has no covariance of kind {kind!r}.{suggestion(kind, kinds)}")
+        return pd.DataFrame(self._covariance(kind), list(self.params), list(self.params))
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter, with each kind of standard error."""
+        flat = {name for direction in self.flat for name in direction}
+        notes = [
+            "on a bound" if n in self.on_bound else "flat" if n in flat else "" for n in self.params
+        ]
+        errors = {f"se {kind}": self._errors(kind) for kind in self._shown_kinds}
+        columns = {
+            "mode" if self.is_mode else "estimate": self._peak.values,
+            **errors,
+            "note": notes,
+        }
+        return pd.DataFrame(columns, index=list(self.params))
+
+    to_frame = summary
+
+    def plot(self) -> "Figure":
+        """The objective along each parameter, with the others held at their estimates."""
+        peak, box, lines = self._peak, self._box, {}
+        reach = np.full(len(peak.values), np.nan)
+        if peak.shape is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                own = np.linalg.pinv(peak.shape.axes).T ** 2 @ peak.shape.bends
+                reach = np.where(peak.on_bound, np.nan, 3 / np.sqrt(own))
+        reach = np.where(reach < box.sizes, reach, 0.1 * box.sizes)
+        for i, name in enumerate(self.params):
+            rows = np.tile(peak.values, (_PLOTTED_POINTS, 1))
+            rows[:, i] += np.linspace(-reach[i], reach[i], _PLOTTED_POINTS)
+            rows = rows[box.holds(rows) | (rows[:, i] == peak.values[i])]
+            evaluate = self._objective.slopes if self._objective.is_smooth else self._objective
+            lines[name] = pd.Series(evaluate(rows).log_density - self.value, rows[:, i])
+        return fitting.peaks(lines, self.params, f"{self._what}, less its value at the estimate")
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.6g}".format, na_rep="")
+        agreeing = np.sum(self.starts["value"] > self.value - 1e-3)
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        return (
+            f"{table}\n\n{verdict}: {self._what} {self.value:.4f}, reached from "
+            f"{max(agreeing, 1)} of {len(self.starts)} start(s)."
+        )
+
+    @property
+    def _what(self) -> str:
+        return "log posterior" if self.is_mode else "log-likelihood"
+
+    @property
+    def _kinds(self) -> tuple[str, ...]:
+        return _KINDS[1:2] if self.is_mode else _KINDS
+
+    @property
+    def _shown_kinds(self) -> tuple[str, ...]:
+        return self._kinds
+
+    def _covariance(self, kind: str) -> np.ndarray:
+        shape = self._peak.shape
+        if shape is None or not self.converged:
+            return np.full((len(self.params),) * 2, np.nan)
+        known = ~self._peak.on_bound & ~shape.parts[:, ~shape.firm].any(axis=1)
+        return np.where(known & known[:, None], shape.covariance(kind), np.nan)
+
+    def _for_matlab(self) -> dict:
+        return {"params": self.params, "value": self.value, "covariance": self.covariance().values}
+
+    def _errors(self, kind: str | None) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance(kind)))
+
+    def _named(self, chosen: np.ndarray) -> tuple[str, ...]:
+        return tuple(name for name, own in zip(self.params, chosen, strict=True) if own)
+
+    def _directions(self, chosen: np.ndarray) -> tuple[tuple[str, ...], ...]:
+        assert self._peak.shape is not None
+        return tuple(map(self._named, self._peak.shape.groups(chosen)))
+
+    def warn_if_doubtful(self) -> None:
+        shape = self._peak.shape
+        if not self.converged:
+            reason = "The search stalled. Start again from this fit, or try jd.CMAES()."
+            if shape is None and self._objective.is_smooth and not self._peak.on_bound.all():
+                reason = "It lies at the edge of the region where the model has a solution."
+            elif self._cut_short:
+                reason = (
+                    "The search reached its limit. Raise max_iterations, or start from this fit."
+                )
+            elif shape is not None and not (shape.firm | shape.flat).all():
+                rising = "; ".join(map(", ".join, self._directions(~shape.firm & ~shape.flat)))
+                reason = f"The {self._what} curves upwards along {rising}. Try other starts."
+            warn(f"NOT CONVERGED, so there are no standard errors. {reason}", ConvergenceWarning)
+        if self.on_bound:
+            warn(
+                f"{', '.join(self.on_bound)} ended on a bound, where no standard error holds. "
+                "Those of the others take this as known."
+            )
+        self._warn_about_flatness()
+        self.likelihood.warn_if_doubtful(
+            self._objective.evaluation(self._peak.values), " at the estimate"
+        )
+
+    def _warn_about_flatness(self) -> None:
+        if self.flat:
+            warn(
+                f"The {self._what} is flat along {'; and along '.join(map(', '.join, self.flat))}. "
+                "These are not identified: other values fit as well. They get no standard error."
+            )

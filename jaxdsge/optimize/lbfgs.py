@@ -1,0 +1,201 @@
+"""Quasi-Newton ascent, with optax's L-BFGS directions."""
+
+import itertools
+from collections.abc import Generator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdsge.errors import require_count, require_number
+from jaxdsge.optimize.estimated import ParameterBounds
+from jaxdsge.optimize.objective import Objective
+from jaxdsge.optimize.optimizer import Optimizer, SearchResult
+
+_MEMORY = 50
+_ENOUGH_RISE, _ENOUGH_BEND = 1e-4, 0.9  # Wolfe's conditions
+_MOST_TRIALS, _LONGEST_STEP = 25, 3.0
+_PROBES = 10.0 ** -np.arange(1, 7)  # in units of each parameter's size
+_MOST_RESTARTS = 30
+# How far to keep from a cliff while sliding along it, and how many times that far to look for it.
+_WIDEST_MARGIN, _NARROWEST_MARGIN, _SIGHT, _BISECTIONS = 0.05, 1e-4, 30, 9
+
+
+class _Place(NamedTuple):
+    values: np.ndarray
+    height: float
+    gradient: np.ndarray
+
+
+# A search yields the values that it wants evaluated, so that all searches can share each batch.
+_Search = Generator[np.ndarray, _Place, Any]
+
+
+@dataclass(frozen=True)
+class LBFGS(Optimizer):
+    """Climbs by exact gradients, on a scale without bounds.
+
+    Args:
+        max_iterations: For each start.
+        tolerance: Stop when steps gain less than this in log density.
+    """
+
+    _: KW_ONLY
+    max_iterations: int = 1_000
+    tolerance: float = 1e-8
+
+    uses_gradients = True
+
+    def __post_init__(self) -> None:
+        require_count("max_iterations", self.max_iterations, 1)
+        require_number("tolerance", self.tolerance, "above 0", lambda x: x > 0)
+
+    def run(
+        self,
+        objective: Objective,
+        box: ParameterBounds,
+        starts: np.ndarray,
+        generator: np.random.Generator,
+    ) -> list[SearchResult]:
+        searches = [self._search(box, start) for start in starts]
+        wanted = {i: next(search) for i, search in enumerate(searches)}
+        results: dict[int, SearchResult] = {}
+        rounds = 0
+        while wanted:
+            rounds, slopes = rounds + 1, objective.slopes(np.array(list(wanted.values())))
+            for i, height, gradient in zip(
+                list(wanted), slopes.log_density, slopes.gradient, strict=True
+            ):
+                values = wanted.pop(i)
+                try:
+                    wanted[i] = searches[i].send(
+                        _Place(values, height if box.holds(values) else -np.inf, gradient)
+                    )
+                except StopIteration as end:
+                    place, finished = end.value
+                    results[i] = SearchResult(place.values, place.height, rounds, finished)
+        return [results[i] for i in range(len(starts))]
+
+    def _search(self, box: ParameterBounds, start: np.ndarray) -> _Search:
+        best = place = yield start
+        left, margin = self.max_iterations, _WIDEST_MARGIN
+        for _ in range(_MOST_RESTARTS):
+            place, left, blocked = yield from self._climb(box, place, left, None)
+            gain = place.height - best.height
+            best = place if gain > 0 else best
+            if left <= 0:
+                return best, False
+            if blocked is not None and margin > _NARROWEST_MARGIN:
+                margin *= 1.0 if gain > 0.1 else 0.1
+                place, normal = yield from _cliff(box, place, blocked, margin)
+                place, left, _ = yield from self._climb(box, place, left, normal)
+                continue
+            place = yield from _probe(box, best)
+            if place.height < best.height + max(1e-5, self.tolerance):
+                return place, True
+        return best, False
+
+    def _climb(
+        self, box: ParameterBounds, place: _Place, left: int, normal: np.ndarray | None
+    ) -> _Search:
+        """Where it ends, the iterations left, and the direction in which a cliff stopped it.
+
+        With a `normal`, it moves only at right angles to that.
+        """
+        import optax  # Here, because it is slow to import.
+
+        support, units = box.support, box.units
+        memory, stalls, falls = optax.scale_by_lbfgs(_MEMORY).init(place.values), 0, 0
+        while left > 0 and stalls < 2:
+            point = support.points(place.values)
+            gradient = place.gradient * support.slopes(point) * units
+            if normal is not None:
+                gradient -= normal * (normal @ gradient)
+            direction, memory = _direction(-gradient, memory, point / units)
+            direction = -np.asarray(direction)
+            if normal is not None:
+                direction -= normal * (normal @ direction)
+            if not direction @ gradient > 0:
+                break
+            higher, fell = yield from _line_search(box, place, point, direction)
+            falls = falls + 1 if fell else 0
+            if fell and (higher is place or falls >= 3):
+                return higher, left - 1, direction / np.linalg.norm(direction)
+            if higher is place:
+                break
+            enough = self.tolerance if normal is None else max(self.tolerance, 1e-4)
+            stalls = stalls + 1 if higher.height - place.height < enough else 0
+            place, left = higher, left - 1
+        return place, left, None
+
+
+@jax.jit
+def _direction(gradient: Any, memory: Any, point: Any) -> Any:
+    import optax
+
+    return optax.scale_by_lbfgs(_MEMORY).update(gradient, memory, point)
+
+
+def _line_search(
+    box: ParameterBounds, start: _Place, point: np.ndarray, direction: np.ndarray
+) -> _Search:
+    """The best place found, and whether a region with no solution cut the step short."""
+    support, step = box.support, direction * box.units
+    rise = start.gradient * support.slopes(point) @ step
+    # A parameter without bounds may be far larger than its start suggested.
+    reach = np.where(box.unbounded, np.maximum(np.abs(point) / box.units, 1.0), 1.0)
+    longest = _LONGEST_STEP / np.abs(direction / reach).max()
+    best, low, high, length = start, 0.0, np.inf, min(1.0, longest)
+    fell = False
+    for _ in range(_MOST_TRIALS):
+        place = yield support.values(point + length * step)
+        if not place.height > start.height + _ENOUGH_RISE * length * rise:
+            high, fell = length, np.isinf(place.height)
+        else:
+            best, low = place, length
+            bend = place.gradient * support.slopes(point + length * step) @ step
+            if bend < _ENOUGH_BEND * rise or length >= longest:
+                return best, False
+        length = (
+            min(2 * length, longest) if np.isinf(high) else low + (high - low) / (2 if low else 4)
+        )
+        # What is left to gain is rounding; or a cliff is near, and to hug it would not help.
+        if length * rise < 1e-12 or high - low < 0.3 * low:
+            break
+    return best, fell
+
+
+def _cliff(box: ParameterBounds, place: _Place, blocked: np.ndarray, margin: float) -> _Search:
+    """Step back from a region with no solution, and find which way its edge faces from there.
+
+    A flat edge at distance t along an axis has a normal with 1 / t in that entry.
+    """
+    support, point = box.support, box.support.points(place.values)
+    inner = yield support.values(point - margin * blocked * box.units)
+    if np.isfinite(inner.height):
+        place, point = inner, point - margin * blocked * box.units
+    normal = np.zeros(len(point))
+    for i, side in itertools.product(range(len(point)), (1, -1)):
+        axis, near, far = side * np.eye(len(point))[i] * box.units, margin / 100, _SIGHT * margin
+        if np.isinf((yield support.values(point + far * axis)).height):
+            for _ in range(_BISECTIONS):
+                middle = np.sqrt(near * far)
+                solved = np.isfinite((yield support.values(point + middle * axis)).height)
+                near, far = (middle, far) if solved else (near, middle)
+            normal[i] += side / far
+    return place, normal / np.linalg.norm(normal) if normal.any() else blocked
+
+
+def _probe(box: ParameterBounds, place: _Place) -> _Search:
+    """Move one parameter at a time, in case the change of scale hid its slope beside a bound."""
+    for i in np.argsort(-np.abs(place.gradient) * box.sizes):
+        for length in _PROBES * box.sizes[i]:
+            values = place.values.copy()
+            values[i] += np.sign(place.gradient[i]) * length
+            if length * abs(place.gradient[i]) > 1e-3 and box.holds(values):
+                trial = yield values
+                if trial.height > place.height:
+                    place = trial
+                    break
+    return place

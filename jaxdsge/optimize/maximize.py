@@ -1,0 +1,180 @@
+"""`maximize` and `find_mode`."""
+
+from collections.abc import Mapping, Sequence
+from typing import cast
+
+import numpy as np
+
+from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.errors import Error, SolveError, require_count
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.model.calibration import Params
+from jaxdsge.moment_matching.fit import MomentFit
+from jaxdsge.moment_matching.matching import Matching
+from jaxdsge.optimize import estimated
+from jaxdsge.optimize.cmaes import CMAES
+from jaxdsge.optimize.curvature import Curvature, curvature
+from jaxdsge.optimize.estimated import ParameterBounds
+from jaxdsge.optimize.fit import Fit, Mode
+from jaxdsge.optimize.lbfgs import LBFGS
+from jaxdsge.optimize.objective import Objective
+from jaxdsge.optimize.optimizer import Optimizer, SearchResult
+from jaxdsge.status import Status
+
+_STARTS, _CANDIDATES_PER_START, _MOST_CANDIDATE_ROUNDS = 4, 8, 10
+_NEAR_A_BOUND, _NO_LOSS = 1e-2, 1e-4  # in units of a parameter's size, and of log density
+_MOST_HESSIANS, _NEWTON_STEPS = 6, 4
+
+
+def maximize(
+    likelihood: Criterion,
+    optimizer: Optimizer | None = None,
+    *,
+    parameters: Sequence[str] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    start: Params | Fit | None = None,
+    starts: int | None = None,
+    key: Key = 0,
+) -> Fit:
+    """The maximum likelihood estimate; with a Gaussian filter on a nonlinear model, the quasi one.
+
+    Args:
+        likelihood: Or moment conditions, such as `jd.GMM`. A particle filter keeps the random
+            numbers of `key` throughout.
+        optimizer: By default `LBFGS()`, but `CMAES()` for a particle filter.
+        parameters: Which to estimate. By default those that the model file marks.
+        bounds: `{name: (lower, upper)}`, over the priors' supports. None is no bound.
+        start: Values over the likelihood's own, or an earlier fit.
+        starts: How many searches. By default 4, but 1 if `start` is given or with `CMAES`.
+        key: An integer or a JAX key.
+    """
+    _require_likelihood("maximize", likelihood)
+    names = estimated.chosen_names(likelihood, parameters)
+    return _fit(likelihood, optimizer, names, False, bounds, start, starts, key)
+
+
+def find_mode(
+    likelihood: Criterion,
+    optimizer: Optimizer | None = None,
+    *,
+    start: Params | Fit | None = None,
+    starts: int | None = None,
+    key: Key = 0,
+) -> Fit:
+    """The posterior mode of the parameters that have priors. The options are as in `maximize`."""
+    _require_likelihood("find_mode", likelihood)
+    names = estimated.prior_names(likelihood.model)
+    return _fit(likelihood, optimizer, names, True, None, start, starts, key)
+
+
+def _require_likelihood(verb: str, likelihood: object) -> None:
+    if not isinstance(likelihood, Criterion):
+        raise Error(f"{verb} takes a jd.Likelihood, not {likelihood!r}.")
+
+
+def _fit(
+    likelihood: Criterion,
+    optimizer: Optimizer | None,
+    names: tuple[str, ...],
+    with_prior: bool,
+    bounds: Mapping | None,
+    start: Params | Fit | None,
+    starts: int | None,
+    key: Key,
+) -> Fit:
+    if optimizer is None:
+        optimizer = CMAES() if likelihood.is_random else LBFGS()
+    if not isinstance(optimizer, Optimizer):
+        raise Error(f"optimizer must be jd.LBFGS() or jd.CMAES(), not {optimizer!r}.")
+    if starts is None:
+        starts = _STARTS if start is None and optimizer.uses_gradients else 1
+    require_count("starts", starts, 1)
+    given = start.params if isinstance(start, Fit) else start
+    box, first = estimated.box_and_start(likelihood, names, bounds, given)
+    rough = likelihood.first_step() if isinstance(likelihood, Matching) else None
+    objective, generator = Objective(rough or likelihood, names, with_prior, key), as_generator(key)
+    evaluate = objective.slopes if optimizer.uses_gradients else objective
+
+    own, status, *_ = evaluate(first[None])
+    chosen, counts = [first] * int(np.isfinite(own[0])), np.bincount(status, minlength=len(Status))
+    if start is not None and not chosen:
+        raise SolveError(f"The search cannot begin at this start. {_reason(Status(status[0]))}")
+    for _ in range(_MOST_CANDIDATE_ROUNDS):
+        if len(chosen) < starts:
+            count = _CANDIDATES_PER_START * starts
+            others = estimated.other_starts(likelihood.model, names, box, first, count, generator)
+            heights, status, *_ = evaluate(others)
+            best = np.argsort(-heights)[: starts - len(chosen)]
+            chosen += list(others[best][np.isfinite(heights[best])])
+            counts += np.bincount(status, minlength=len(Status))
+    if not chosen:
+        likelihood()  # It raises if a unit root is the cause.
+        reasons = [f"  {n:,}: {_reason(Status(code))}" for code, n in enumerate(counts) if n]
+        raise SolveError(
+            f"None of {counts.sum():,} starts has a finite value.\n" + "\n".join(reasons)
+        )
+
+    searches = optimizer.run(objective, box, np.array(chosen), generator)
+    first_step = None
+    if rough is not None:
+        chosen[0] = _highest(searches).values
+        first_step = dict(zip(names, chosen[0].tolist(), strict=True))
+        likelihood = cast(Matching, likelihood).second_step(first_step)
+        objective = Objective(likelihood, names, with_prior, key)
+        searches = optimizer.run(objective, box, np.array(chosen), generator)
+    peak = _examined(objective, box, _highest(searches))
+    parts = likelihood, optimizer, objective, names, box, with_prior, peak, searches
+    matches = isinstance(likelihood, Matching)
+    fit = MomentFit(*parts, first_step=first_step) if matches else Fit(*parts)
+    fit.warn_if_doubtful()
+    return fit
+
+
+def _highest(searches: list[SearchResult]) -> SearchResult:
+    return max(searches, key=lambda search: search.height)
+
+
+def _reason(status: Status) -> str:
+    return status.advice if status.failed else "The value or its gradient is not finite."
+
+
+def _examined(objective: Objective, box: ParameterBounds, search: SearchResult) -> Mode:
+    """Find the bounds that bind, and finish with Newton's method on the other parameters."""
+    values, height = search.values, search.height
+    on_bound = _on_bound(objective, box, values, height)
+    if not objective.is_smooth or on_bound.all():
+        return Mode(values, height, on_bound, None, search.finished)
+    shape: Curvature | None = None
+    for _ in range(_MOST_HESSIANS):
+        shape, before = curvature(objective, box, values, ~on_bound), height
+        if shape is None:
+            return Mode(values, height, on_bound, None, False)
+        gradient = objective.slopes(values[None]).gradient[0]
+        for _ in range(_NEWTON_STEPS):
+            trials = values + np.array([[1.0], [0.25]]) * shape.newton_step(gradient)
+            slopes = objective.slopes(trials)
+            heights = np.where(box.holds(trials), slopes.log_density, -np.inf)
+            if not heights.max() > height:
+                break
+            best = heights.argmax()
+            values, height, gradient = trials[best], heights[best], slopes.gradient[best]
+        if height - before < 1e-7:
+            break
+    assert shape is not None
+    level = np.abs(gradient @ shape.axes[:, shape.flat]).max(initial=0.0) < 1e-2
+    top = gradient @ shape.newton_step(gradient) < _NO_LOSS and (shape.firm | shape.flat).all()
+    return Mode(values, height, on_bound, shape, bool(level and top))
+
+
+def _on_bound(
+    objective: Objective, box: ParameterBounds, values: np.ndarray, height: float
+) -> np.ndarray:
+    """Near a bound, with nothing lost by going nearly all the way there."""
+    nearer = np.where(values - box.lower < box.upper - values, box.lower, box.upper)
+    near = np.abs(nearer - values) < _NEAR_A_BOUND * box.sizes
+    if near.any():
+        trials = values + 0.99 * np.diag(np.where(near, nearer - values, 0.0))[near]
+        heights = (objective.slopes if objective.is_smooth else objective)(trials).log_density
+        touching = (np.abs(nearer - values) <= 1e-13 * np.abs(nearer))[near]
+        near[near] = touching | (heights > height - (_NO_LOSS if objective.is_smooth else 0.1))
+    return near

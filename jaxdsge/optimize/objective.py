@@ -1,0 +1,149 @@
+"""A likelihood, with or without its priors, as a function of the estimated parameters alone."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.backend.batching import BatchRunner
+from jaxdsge.backend.keys import Key
+from jaxdsge.backend.stacking import stack
+from jaxdsge.backend.traces import storable
+from jaxdsge.errors import Error
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.likelihood.gradient import NO_GRADIENT, compiled_gradient, differentiable, placed
+from jaxdsge.model.priors import Prior
+from jaxdsge.samplers.target import Densities, Gradients
+from jaxdsge.status import Status
+
+Shared = tuple[Array, Inputs]  # every parameter's base value, and the likelihood's inputs
+
+
+@storable
+class _Both(NamedTuple):
+    """The likelihood's part and the priors', so that one compilation serves with or without."""
+
+    values: Array
+    gradients: Array
+    contributions: Array
+
+
+@dataclass(frozen=True)
+class ObjectiveKernel:
+    likelihood: LikelihoodKernel
+    positions: tuple[int, ...]  # of the estimated parameters among all
+    priors: tuple[Prior | None, ...]
+
+    def log_prior(self, values: Array) -> Array:
+        pairs = zip(self.priors, values, strict=False)
+        return sum((prior.log_density(value) for prior, value in pairs if prior), jnp.zeros(()))
+
+    def row(self, values: Array, base: Array) -> Array:
+        """For a particle filter, `values` ends in the random stream, and so does the row."""
+        return placed(values, self.positions, base)
+
+    def log_posterior(self, values: Array, shared: Shared) -> Array:
+        """For JAX to differentiate."""
+        row = self.row(values, shared[0])
+        evaluation = differentiable(self.likelihood, self.positions, row, shared[1])
+        return evaluation.value + self.log_prior(values)
+
+
+@dataclass(frozen=True)
+class _Values:
+    kernel: ObjectiveKernel
+    with_prior: bool
+
+    def __call__(self, values: Array, shared: Shared) -> Array:
+        """An `Evaluation` in one vector, since each transfer takes time."""
+        log_prior = self.kernel.log_prior(values) if self.with_prior else jnp.zeros(())
+        allowed = jnp.isfinite(log_prior)
+        # NaN fails at once, where a wild value could keep the whole batch iterating.
+        row = jnp.where(allowed, self.kernel.row(values, shared[0]), jnp.nan)
+        value, status, ranges, health = self.kernel.likelihood(row, shared[1])
+        status = jnp.where(allowed, status, Status.OUTSIDE_PRIOR)
+        return jnp.concatenate([stack([value + log_prior, status]), ranges.ravel(), health.ravel()])
+
+
+@dataclass(frozen=True)
+class _Gradients:
+    kernel: ObjectiveKernel
+
+    def __call__(self, values: Array, shared: Shared) -> tuple[_Both, Evaluation]:
+        kernel, (base, inputs) = self.kernel, shared
+        own = compiled_gradient(
+            kernel.likelihood, kernel.positions, kernel.row(values, base), inputs
+        )
+        prior, prior_gradient = jax.value_and_grad(kernel.log_prior)(values)
+        gradients = jnp.stack([own.gradient, prior_gradient])
+        evaluation = own.evaluation
+        return _Both(stack([evaluation.value, prior]), gradients, own.contributions), evaluation
+
+
+class Objective:
+    """Evaluates rows of values for `names`, on all devices."""
+
+    def __init__(
+        self,
+        likelihood: Criterion,
+        names: tuple[str, ...],
+        with_prior: bool,
+        key: Key,
+        batch: int = 32,
+    ):
+        likelihood.require_enough_for(names)
+        model = likelihood.model
+        positions = tuple(map(model.structure.parameters.index, names))
+        self.kernel = ObjectiveKernel(
+            likelihood.kernel, positions, tuple(map(model.priors.get, names))
+        )
+        self.shared = (likelihood.parameter_vector(None), likelihood.inputs(key))
+        self.is_smooth = not likelihood.is_random
+        self._likelihood, self._with_prior, self.batch_size = likelihood, with_prior, batch
+
+    def __call__(self, values: np.ndarray, streams: np.ndarray | None = None) -> Densities:
+        """`streams` picks a particle filter's random numbers. By default all rows share theirs."""
+        results = self._run(values, streams)
+        return Densities(
+            np.where(results[:, 0] < np.inf, results[:, 0], -np.inf), results[:, 1].astype(int)
+        )
+
+    def slopes(self, values: np.ndarray) -> Gradients:
+        (parts, gradients, terms), evaluation = self._slope_runner(values)
+        used = slice(1 + self._with_prior)
+        value, gradient = parts[:, used].sum(axis=1), gradients[:, used].sum(axis=1)
+        usable = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
+        counted = terms[:, self._likelihood.presample :]
+        return Gradients(np.where(usable, value, -np.inf), evaluation.status, gradient, counted)
+
+    def evaluation(self, values: np.ndarray) -> Evaluation:
+        """The details at one vector, by whichever kernel is compiled already."""
+        if "_value_runner" not in vars(self) and self.is_smooth:
+            return jax.tree.map(lambda rows: rows[0], self._slope_runner(values[None])[1])
+        result, width = self._run(values[None])[0], self._likelihood.health_width
+        ranges, health = np.split(result[2:], [len(result) - 2 - 2 * width])
+        return Evaluation(result[0], result[1], ranges.reshape(4, -1), health.reshape(2, -1))
+
+    def _run(self, values: np.ndarray, streams: np.ndarray | None = None) -> np.ndarray:
+        if not self.is_smooth:
+            streams = np.zeros(len(values)) if streams is None else streams
+            values = np.column_stack([values, streams])
+        return self._value_runner(values)
+
+    @functools.cached_property
+    def _value_runner(self) -> BatchRunner:
+        return self._likelihood.batch_runner(
+            _Values(self.kernel, self._with_prior), self.shared, self.batch_size
+        )
+
+    @functools.cached_property
+    def _slope_runner(self) -> BatchRunner:
+        if not self.is_smooth:
+            raise Error(NO_GRADIENT)
+        # Few rows come at once, and unbatched code compiles faster.
+        return self._likelihood.batch_runner(_Gradients(self.kernel), self.shared, 8, wide=True)

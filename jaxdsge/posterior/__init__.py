@@ -1,0 +1,1 @@
+"""What is done with draws: summaries, evidence, bands, checkpoints and storage."""

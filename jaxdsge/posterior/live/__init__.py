@@ -1,0 +1,1 @@
+"""A run that the user watches and steers."""

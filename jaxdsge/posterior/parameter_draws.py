@@ -1,0 +1,171 @@
+"""Functions of the parameters, evaluated in batches over draws from a prior or a posterior."""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxdsge.backend.batching import BatchRunner, chunk_for
+from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.errors import Error, SolveError, require_count, warn
+from jaxdsge.model.model import Model
+from jaxdsge.posterior.bands import Bands, MomentBands
+from jaxdsge.solution.results import ByName
+from jaxdsge.solution.solve import solve
+from jaxdsge.solvers.dynamics import Solver, require_solver
+
+_NEEDS_NUMBERS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Setting(NamedTuple):
+    model: Model
+    solver: Solver
+    values: Mapping[str, Any]  # of the parameters that are not drawn
+
+    def params(self, names: tuple[str, ...], row: Any) -> dict[str, Any]:
+        model = self.model
+        placeholders = (
+            model.calibration.unused.difference(model.calibration.values)
+            | model.calibration.derived
+        )
+        fixed = {name: float(own) for name, own in self.values.items() if name not in placeholders}
+        return fixed | dict(zip(names, row, strict=False))
+
+    def over_rows(self, function: Callable[[Any], Any], rows: np.ndarray, order: int) -> Any:
+        """`order` is the highest that the function may solve to, which sizes its matrices."""
+        structure = self.model.structure
+        states = len(structure.states)
+        chunk = chunk_for(max(len(structure.policies) + states, states**order))
+        working = self.solver.working_bytes(self.model)
+        return BatchRunner(lambda row, _: function(row), None, working, len(rows), chunk)(rows)
+
+
+class ParameterDraws(abc.ABC):
+    """Each method takes `draws` of the parameters at random, by `key`."""
+
+    draws: ByName
+
+    @property
+    @abc.abstractmethod
+    def _setting(self) -> Setting: ...
+
+    def apply(
+        self, function: Callable[[dict[str, Any]], Any], *, draws: int = 500, key: Key = 0
+    ) -> Bands:
+        """The distribution of `function(params)`, which gives a number, an array or a mapping.
+
+        It runs in batches if JAX can trace it, as it can `jd.solve`, and otherwise draw by draw.
+        """
+        if not callable(function):
+            raise Error(f"apply takes a function of params, not {function!r}.")
+        return Bands(*self._evaluated(function, draws, key, order=3))
+
+    def irf(
+        self,
+        shock: str,
+        periods: int = 40,
+        *,
+        size: float | None = None,
+        start: str | Mapping[str, float] = "steady_state",
+        solver: Solver | None = None,
+        draws: int = 500,
+        key: Key = 0,
+    ) -> Bands:
+        """As `Solution.irf`. The solver is by default the likelihood's."""
+
+        def response(solution: Any) -> Any:
+            return solution.irf(shock, periods, size=size, start=start, key=key)
+
+        return Bands(*self._of_solutions(response, solver, draws, key))
+
+    def moments(
+        self, lags: int = 1, *, solver: Solver | None = None, draws: int = 500, key: Key = 0
+    ) -> MomentBands:
+        """As `Solution.moments`, with autocorrelations up to this lag."""
+        require_count("lags", lags, 0)
+
+        def columns(solution: Any) -> Any:
+            own = solution.moments(key=key)
+            parts = [own.mean, own.variance, *map(own.autocorrelation, range(1, lags + 1))]
+            return {name: jnp.stack([part[name] for part in parts]) for name in own.mean}
+
+        return MomentBands(self._of_solutions(columns, solver, draws, key)[0])
+
+    def _chosen(self, count: int, key: Key) -> np.ndarray:
+        """Positions among all draws, at random."""
+        total = next(iter(self.draws.values())).size
+        return as_generator(key).choice(total, count, replace=count > total)
+
+    def _of_solutions(
+        self, function: Callable[[Any], Any], solver: Solver | None, draws: int, key: Key
+    ) -> tuple[dict[str, np.ndarray], pd.Index | None]:
+        setting = self._setting
+        solver = setting.solver if solver is None else solver
+        require_solver(solver)
+        return self._evaluated(
+            lambda params: function(solve(setting.model, solver, params)),
+            draws,
+            key,
+            getattr(solver, "order", 1),
+        )
+
+    def _evaluated(
+        self, function: Callable[[dict[str, Any]], Any], draws: int, key: Key, order: int
+    ) -> tuple[dict[str, np.ndarray], pd.Index | None]:
+        require_count("draws", draws, 2)
+        setting, names, layout = self._setting, tuple(self.draws), list[Any]()
+        rows = self.draws.to_frame().to_numpy()[self._chosen(draws, key)]
+
+        def flat(row: Any) -> list[Any]:
+            result = function(setting.params(names, row))
+            named = dict(result.items()) if hasattr(result, "items") else {"value": result}
+            index = result.index if isinstance(result, ByName) else None
+            layout[:] = list(map(str, named)), index
+            return [_numbers(name, value) for name, value in named.items()]
+
+        try:
+            columns = setting.over_rows(flat, rows, order)
+        except _NEEDS_NUMBERS:
+            columns = _one_by_one(flat, rows)
+        return without_failures(dict(zip(layout[0], columns, strict=True))), layout[1]
+
+
+def without_failures(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """An entry that no draw has, such as the variance of a random walk, fails no draw."""
+    if not columns:
+        raise Error("The function returned no values.")
+    lacking = np.hstack([~np.isfinite(own).reshape(len(own), -1) for own in columns.values()])
+    failed = lacking[:, ~lacking.all(axis=0)].any(axis=1)
+    if lacking.all() or failed.all():
+        raise SolveError("No draw has a finite value. Call the function at one draw to see why.")
+    if failed.any():
+        warn(f"{failed.sum():,} of {len(lacking):,} draws have no finite value, and are left out.")
+    return {name: own[~failed] for name, own in columns.items()}
+
+
+def _numbers(name: object, value: Any) -> Any:
+    if not (isinstance(value, Mapping | str | None)):
+        return jnp.asarray(value, dtype=float)
+    raise Error(f"The function must give numbers or arrays, but '{name}' is {value!r}.")
+
+
+def _one_by_one(function: Callable[[Any], list[Any]], rows: np.ndarray) -> list[np.ndarray]:
+    results, problem = {}, None
+    for i, row in enumerate(rows):
+        try:
+            results[i] = function(row.tolist())
+        except SolveError as failure:
+            problem = failure
+    if not results:
+        raise SolveError(f"The function fails at every draw. {problem}")
+    blank = [np.full(np.shape(value), np.nan) for value in next(iter(results.values()))]
+    by_row = [results.get(i, blank) for i in range(len(rows))]
+    return [np.array(column) for column in zip(*by_row, strict=True)]

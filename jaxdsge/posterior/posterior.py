@@ -1,0 +1,290 @@
+"""The posterior as users see it."""
+
+import contextlib
+import os
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxdsge.backend import processes
+from jaxdsge.backend.keys import Key
+from jaxdsge.errors import (
+    ConvergenceWarning,
+    Error,
+    require_count,
+    require_flag,
+    suggestion,
+    warn,
+)
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.likelihood.smoothing.estimates import Estimates
+from jaxdsge.posterior import convergence, particle_count
+from jaxdsge.posterior.evidence import MarginalLikelihood, of_swarms
+from jaxdsge.posterior.geweke import geweke
+from jaxdsge.posterior.parameter_draws import ParameterDraws, Setting
+from jaxdsge.posterior.refinement import Refinement, refined
+from jaxdsge.posterior.run import Run
+from jaxdsge.posterior.storage import archive, recipe
+from jaxdsge.report import arviz_data, files, plots
+from jaxdsge.report.exports import Exports
+from jaxdsge.samplers.diagnostics import brooks_gelman, r_hat_and_ess
+from jaxdsge.samplers.smc import Swarms
+from jaxdsge.solution.results import ByName
+from jaxdsge.solvers.steady_state.system import SteadySystem
+from jaxdsge.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FEWEST_DRAWS = 4
+_PATHS_BY_DRAW = 8
+_ROUGH_EVIDENCE = 0.5  # standard error
+
+
+class Posterior(ParameterDraws, Exports):
+    """Draws after burn-in, with their diagnostics. Get one from `jd.sample`.
+
+    Attributes:
+        draws: By parameter, an array of chains x draws.
+        log_posterior: Log-likelihood plus log prior, chains x draws.
+        r_hat, ess: By parameter, the split R-hat and the effective sample size.
+        brooks_gelman: The multivariate `R`, and the covariance matrices `V` and `W`.
+        acceptance: The share of accepted proposals, by chain.
+        burn_in: The number of sweeps that were discarded.
+        status_counts: What became of the proposals after burn-in, by `Status`.
+        divergences: From `NUTS`, how many trajectories of each chain diverged. Otherwise None.
+        finished: Whether it has all the draws that were asked for.
+        approximation: Why the chains do not follow the exact posterior, or None.
+    """
+
+    def __init__(self, run: Run):
+        progress, kept = run.loop.read()
+        assert kept is not None
+        self.run, self._state, self._kept, subject = run, progress.state, kept, run.subject
+        self.sampler, self.burn_in = progress.sampler, progress.burn_in
+        self.finished, self.approximation = run.loop.finished, subject.approximation
+        names, values = subject.parameters, subject.support.values(kept.points)
+        index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+        self.draws = ByName(dict(zip(names, np.moveaxis(values, 2, 0), strict=True)), index)
+        self.log_posterior = kept.log_density - subject.support.log_jacobian(kept.points)
+        self.r_hat, self.ess = (
+            ByName(dict(zip(names, figures.tolist(), strict=True)))
+            for figures in r_hat_and_ess(values)
+        )
+        self.brooks_gelman = brooks_gelman(values)
+        self.acceptance = kept.accepted.mean(axis=1)
+        self.divergences = None if kept.divergent is None else kept.divergent.sum(axis=1)
+        counts = np.bincount(kept.status.ravel())
+        self.status_counts = {Status(code): int(n) for code, n in enumerate(counts) if n}
+
+    @property
+    def likelihood(self) -> Criterion:
+        """For a saved run it is built from the file, on first use."""
+        return self.run.likelihood
+
+    @property
+    def converged(self) -> bool:  # type: ignore[override]
+        """Whether all R-hats are below 1.05, R below 1.1, and all effective samples 200 or more."""
+        return not self._shortfalls
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The draw with the highest posterior density."""
+        where = np.argmax(self.log_posterior)
+        return {name: float(values.flat[where]) for name, values in self.draws.items()}
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter."""
+        draws = self.draws.to_frame()
+        columns = {
+            "prior mean": dict(zip(self.draws, self.run.subject.prior_means, strict=True)),
+            "mean": draws.mean(),
+            "sd": draws.std(),
+            "5%": draws.quantile(0.05),
+            "95%": draws.quantile(0.95),
+            "best": self.best,
+            "r_hat": dict(self.r_hat),
+            "ess": dict(self.ess),
+        }
+        return pd.DataFrame(columns, index=draws.columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each chain and draw."""
+        return self.draws.to_frame().assign(**{"log posterior": self.log_posterior.ravel()})
+
+    def marginal_likelihood(
+        self, method: Literal["geweke", "smc"] | None = None
+    ) -> MarginalLikelihood:
+        """As a natural log: by default `SMC`'s own, and Geweke's for any other sampler."""
+        methods = ("smc", "geweke") if isinstance(self._state, Swarms) else ("geweke",)
+        if method not in (None, *methods):
+            raise Error(f"This run has no estimate by {method!r}.{suggestion(method, methods)}")
+        if not self.converged:
+            warn("NOT CONVERGED: this marginal likelihood cannot be trusted.", ConvergenceWarning)
+        evidence = self._evidence(method or methods[0])
+        if evidence.method == "smc" and evidence.standard_error > _ROUGH_EVIDENCE:
+            warn(
+                f"The swarms disagree on the marginal likelihood, whose standard error is "
+                f"{evidence.standard_error:.2g}. It is likely too low. Raise draws or target_ess.",
+                ConvergenceWarning,
+            )
+        return evidence
+
+    def forecast(
+        self,
+        periods: int = 8,
+        *,
+        draws: int = 500,
+        key: Key = 0,
+        measurement_errors: bool | None = None,
+    ) -> Estimates:
+        """As `Likelihood.forecast`, across `draws` of the parameters, with eight paths for each."""
+        require_count("draws", draws, 1)
+        likelihood = self._full_likelihood("forecast")
+        kernel = likelihood.forecast_kernel(periods, _PATHS_BY_DRAW, measurement_errors)
+        rows = np.column_stack([self._vectors(self._chosen(draws, key)), np.arange(draws)])
+        run = likelihood.batch_runner(kernel, likelihood.inputs(key, always=True), draws)
+        evaluation, paths = run(rows)
+        paths[~np.isfinite(evaluation.value)] = np.nan
+        return likelihood.forecast_of(np.concatenate(paths, axis=1))
+
+    def refine(self, likelihood: Likelihood, *, draws: int = 2_000, key: Key = 0) -> Refinement:
+        """Reweight up to `draws` of the draws, to follow this more accurate likelihood."""
+        require_count("draws", draws, 2)
+        self.run.subject.require_same_problem(likelihood)
+        table = self.to_frame().iloc[self._chosen(min(draws, self.log_posterior.size), key)]
+        return refined(table, likelihood, key, self.summary(), self.converged)
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write one file, for `jd.load_results` and `jd.resume`."""
+        require_flag("overwrite", overwrite)
+        file = archive.as_path(path)
+        processes.from_writer(lambda: archive.require_writable(file, overwrite))
+        self.secure_evidence()
+        processes.from_writer(lambda: self.run.write(file, overwrite))
+
+    def to_csv(self, path: files.FilePath, *, draws: bool = False, overwrite: bool = False) -> None:
+        """Write the table of estimates or, with `draws`, a row for each chain and draw."""
+        require_flag("draws", draws)
+        if draws:
+            files.write_csv(self.to_frame(), path, overwrite)
+        else:
+            super().to_csv(path, overwrite=overwrite)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's `InferenceData` or, from its version 1, as a `DataTree`."""
+        return arviz_data.to_arviz(self.draws, self.log_posterior, self._kept.divergent)
+
+    def plot(self) -> "Figure":
+        """Each parameter's prior, posterior and traces."""
+        return plots.posterior(
+            self.draws,
+            {name: prior.log_density for name, prior in self.run.model.priors.items()},
+            self.log_posterior,
+            title=": ".join([self.run.subject.model, *self.caveats]),
+        )
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.5g}".format)
+        return "\n".join([table, "", *self._verdicts()])
+
+    def _table(self) -> pd.DataFrame:
+        table, draws = self.summary(), self.draws.to_frame()
+        for name, extreme in {"min": draws.min(), "max": draws.max()}.items():
+            table.insert(table.columns.get_loc("best"), name, extreme)
+        return table
+
+    def _for_matlab(self) -> dict[str, Any]:
+        arrays = {"draws": self.draws, "log_posterior": self.log_posterior}
+        return arrays | {"finished": self.finished, "approximation": self.approximation or ""}
+
+    @property
+    def caveats(self) -> list[str]:
+        others = ["UNFINISHED"] * (not self.finished) + ["APPROXIMATE"] * bool(self.approximation)
+        return super().caveats + others
+
+    def _verdicts(self) -> list[str]:
+        chains, draws = self.log_posterior.shape
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        lines = [
+            f"{verdict}: R-hat at most {max(self.r_hat.values()):.3f}, multivariate R "
+            f"{self.brooks_gelman.R:.3f}, effective sample at least {min(self.ess.values()):,.0f}.",
+            f"{chains} chains x {draws:,} draws after a burn-in of {self.burn_in:,}; "
+            f"acceptance {self.acceptance.mean():.2f}"
+            + ("." if self.divergences is None else f"; {self.divergences.sum():,} divergence(s)."),
+        ]
+        if not self.finished:
+            lines.append(f"UNFINISHED: {self.run.loop.wanted:,} draws were asked for.")
+        if self.approximation:
+            lines.append(f"APPROXIMATE: {self.approximation}.")
+        return lines
+
+    @property
+    def _setting(self) -> Setting:
+        likelihood = self.likelihood
+        assert likelihood.solver is not None
+        return Setting(likelihood.model, likelihood.solver, likelihood.parameter_values(None))
+
+    @property
+    def _shortfalls(self) -> list[str]:
+        return convergence.shortfalls(self.r_hat, self.ess, self.brooks_gelman.R)
+
+    def _full_likelihood(self, purpose: str) -> Likelihood:
+        if not isinstance(self.likelihood, Likelihood):
+            raise Error(f"A {purpose} needs a filter, which moment conditions do not have.")
+        return self.likelihood
+
+    def _vectors(self, chosen: np.ndarray) -> np.ndarray:
+        """Every parameter's value, with a row for each of these draws."""
+        vectors = np.tile(self.likelihood.parameter_vector(None), (len(chosen), 1))
+        names = self.likelihood.model.structure.parameters
+        for name, values in self.draws.items():
+            vectors[:, names.index(name)] = values.ravel()[chosen]
+        return vectors
+
+    def _evidence(self, method: str) -> MarginalLikelihood:
+        known = self.run.evidence
+        if method == "smc":
+            assert isinstance(self._state, Swarms)
+            return of_swarms(self._state.log_evidence)
+        if method not in known:
+            known[method] = geweke(self._kept, self.run.target, self.run.side_generator())
+        return known[method]
+
+    def secure_evidence(self) -> bool:
+        """Compute now what a file could not give later. Returns whether anything was added."""
+        known = len(self.run.evidence)
+        if recipe.obstacle(self.run.recipe):
+            with contextlib.suppress(Error):  # Asking for it will say why there is none.
+                self._evidence("geweke")
+        return len(self.run.evidence) > known
+
+    def warn_about_draws(self) -> None:
+        if not self.finished:
+            warn(
+                f"The run stopped after {self.log_posterior.shape[1]:,} of "
+                f"{self.run.loop.wanted:,} draws. jd.resume can go on from its saved file."
+            )
+        cut_short = "Burn-in reached max_burn_in before its diagnostics were met."
+        if not self.converged:
+            advice = f"{cut_short} Raise it." if self._state.cut_short else "Raise draws."
+            warn(
+                f"NOT CONVERGED, do not use these draws: {'; '.join(self._shortfalls)}. {advice}",
+                ConvergenceWarning,
+            )
+        elif self._state.cut_short:
+            warn(f"{cut_short} The draws pass theirs, but look at the traces.", ConvergenceWarning)
+        convergence.warn_about_trajectories(self._kept)
+
+    def warn_about_likelihood(self) -> None:
+        target, searches = self.run.target, SteadySystem(self.likelihood.model.structure).names
+        convergence.warn_about_failures(self.status_counts, bool(searches))
+        particle_count.warn_about_noise(target, self.run.side_generator(), self._kept.points)
+        evaluation = target.objective.evaluation(np.array(list(self.best.values())))
+        if (
+            target.is_noisy
+        ):  # A small swarm biases no such chain, so its size is not held against it.
+            evaluation.health[0] = np.inf
+        self.likelihood.warn_if_doubtful(evaluation, " at the best draw")

@@ -1,0 +1,132 @@
+"""A likelihood and its model's priors, as a sampler's target."""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.backend.keys import Key
+from jaxdsge.errors import Error
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.model.model import Model
+from jaxdsge.model.priors import Bounded, Prior
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.support import Support
+from jaxdsge.optimize.fit import Fit
+from jaxdsge.optimize.objective import Objective, ObjectiveKernel, Shared
+from jaxdsge.samplers.sampler import Sampler
+from jaxdsge.samplers.target import Densities, Differentiable, Gradients, Target
+
+_INSIDE = 0.1  # A guide's centre keeps this many standard deviations from a bound.
+
+
+@dataclass(frozen=True)
+class _LogDensity:
+    kernel: ObjectiveKernel
+    support: Support
+
+    def __call__(self, point: Array, shared: Shared) -> Array:
+        values = self.support.values(point)
+        return self.kernel.log_posterior(values, shared) + self.support.log_jacobian(point)
+
+
+def support_for(model: Model, sampler: Sampler) -> Support:
+    priors = model.priors.values()
+    return Support(
+        tuple(p.support if sampler.uses_gradients else p.sampling_bounds for p in priors)
+    )
+
+
+class PosteriorTarget(Target):
+    """The unnormalised posterior, with all its constants, on the scale of `support`."""
+
+    def __init__(
+        self, likelihood: Criterion, names: tuple[str, ...], support: Support, batch: int, key: Key
+    ):
+        model = likelihood.model
+        self.likelihood, self.support, self._names = likelihood, support, names
+        self._priors = [model.priors[name] for name in names]
+        self._initial = np.array([model.initial_values.get(name, np.nan) for name in names])
+        self._starts = [model.initial_draws.get(name, model.priors[name]) for name in names]
+        self.objective = Objective(likelihood, names, True, key, batch)
+        self.is_noisy = likelihood.is_random and not likelihood.has_fixed_random_numbers
+
+    @property
+    def dimension(self) -> int:
+        return len(self._starts)
+
+    def __call__(self, points: np.ndarray, streams: np.ndarray) -> Densities:
+        log_density, status = self.objective(self.support.values(points), streams)
+        with np.errstate(invalid="ignore"):
+            log_density = log_density + self.support.log_jacobian(points)
+        return Densities(np.where(log_density < np.inf, log_density, -np.inf), status)
+
+    def draw_starts(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        if self.guide is not None:
+            factor = np.linalg.cholesky(self.guide.covariance)
+            return (
+                np.asarray(self.guide.mean)
+                + generator.standard_normal((count, len(factor))) @ factor.T
+            )
+        values = np.column_stack([start.sample(generator, count) for start in self._starts])
+        values[0] = np.where(np.isnan(self._initial), values[0], self._initial)
+        return self.support.points(values)
+
+    def draw_prior(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        # A density is not rescaled for its bounds, so draws beyond them must count as failures.
+        whole = map(_without_bounds, self._priors)
+        return self.support.points(np.column_stack([p.sample(generator, count) for p in whole]))
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        own = _log_priors(self.objective.kernel, self.support.values(points))
+        return np.asarray(own) + self.support.log_jacobian(points)
+
+    def follow(self, fit: Fit) -> None:
+        """Take the guide from a fit. Where it has no standard error, a small spread stands in."""
+        if not isinstance(fit, Fit) or not set(self._names) <= set(fit.params):
+            raise Error(
+                f"start must come from jd.find_mode or jd.maximize, and cover "
+                f"{', '.join(self._names)}."
+            )
+        centre = np.array([fit.params[name] for name in self._names])
+        lower, upper, prior_sd = np.array([(*p.support, p.sd) for p in self._priors]).T
+        covariance = fit.covariance("hessian").loc[list(self._names), list(self._names)].to_numpy()
+        known = np.isfinite(np.diag(covariance))
+        self.guide_is_measured = bool(known.all())
+        small = 0.03 * np.fmin(prior_sd, np.abs(centre) + 1)
+        covariance = np.where(known & known[:, None], covariance, np.diag(small**2))
+        margin = np.fmin(_INSIDE * np.sqrt(np.diag(covariance)), (upper - lower) / 4)
+        mean = self.support.points(np.clip(centre, lower + margin, upper - margin))
+        slopes = self.support.slopes(mean)
+        # Beside a bound the change of scale is steep, and would blow the spread up.
+        bounded = np.isfinite(self.support.bounds).any(axis=1)
+        slopes = np.where(
+            bounded,
+            np.sign(slopes) * np.maximum(np.abs(slopes), np.sqrt(np.diag(covariance))),
+            slopes,
+        )
+        self.guide = Gaussian(mean, covariance / np.outer(slopes, slopes))  # type: ignore[arg-type]
+
+    def differentiable(self) -> Differentiable:
+        def at(points: np.ndarray) -> Gradients:
+            own = self.objective.slopes(self.support.values(points))
+            added = jax.grad(lambda all: self.support.log_jacobian(all).sum())(jnp.asarray(points))
+            gradient = own.gradient * self.support.slopes(points) + np.asarray(added)
+            log_density = own.log_density + self.support.log_jacobian(points)
+            return own._replace(log_density=log_density, gradient=gradient)
+
+        return Differentiable(
+            _LogDensity(self.objective.kernel, self.support), self.objective.shared, at
+        )
+
+
+def _without_bounds(prior: Prior) -> Prior:
+    return _without_bounds(prior.base) if isinstance(prior, Bounded) and prior.base else prior
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_priors(kernel: ObjectiveKernel, values: Array) -> Array:
+    return jax.vmap(kernel.log_prior)(values)

@@ -1,0 +1,144 @@
+"""What the priors imply for the data, before any are used."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxdsge.backend.keys import Key, as_generator, as_key
+from jaxdsge.errors import SolveError, require_count
+from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.model.model import Model, require_model
+from jaxdsge.optimize.estimated import prior_names
+from jaxdsge.posterior.bands import Bands
+from jaxdsge.posterior.parameter_draws import ParameterDraws, Setting, without_failures
+from jaxdsge.report import distributions, page
+from jaxdsge.samplers.metropolis.burn_in import failures
+from jaxdsge.solution.results import ByName
+from jaxdsge.solution.solve import default_solver, solve
+from jaxdsge.solvers.dynamics import Solver, require_solver
+from jaxdsge.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PERIODS, _RUN_IN = 200, 500
+_STATISTICS = ("mean", "sd", "autocorrelation")
+
+
+def prior_predictive(
+    subject: Likelihood | Model, solver: Solver | None = None, *, draws: int = 1_000, key: Key = 0
+) -> "PriorPredictive":
+    """Draw parameters from the priors, and simulate a sample for each draw that has a solution.
+
+    Args:
+        subject: A likelihood, whose data are set beside the samples; or a model alone.
+        solver: By default the likelihood's, or that of `jd.solve`.
+        draws: How many, those without a solution included.
+        key: An integer or a JAX key.
+    """
+    require_count("draws", draws, 2)
+    likelihood = subject if isinstance(subject, Likelihood) else None
+    model: Any = likelihood.model if likelihood else subject
+    require_model(model)
+    names, generator = prior_names(model), as_generator(key)
+    solver = solver or (likelihood and likelihood.solver) or default_solver(model)
+    require_solver(solver)
+    setting = Setting(
+        model,
+        solver,
+        likelihood.parameter_values(None) if likelihood else model.calibration.updated(None),
+    )
+    values = np.column_stack([model.priors[name].sample(generator, draws) for name in names])
+    series = model.observables or model.policies or model.states
+    data = likelihood.data[list(series)].to_numpy() if likelihood else None
+    seen = np.ones((_PERIODS, len(series)), bool) if data is None else np.isfinite(data)
+    at_rest = likelihood and isinstance(likelihood.init, str) and likelihood.init != "stationary"
+    periods = len(seen) + (0 if at_rest else _RUN_IN)
+
+    def simulated(row: Any) -> tuple[Any, Any]:
+        solution = solve(model, solver, setting.params(names, row))
+        own = jax.random.fold_in(as_key(key), row[-1].astype(jnp.uint32))
+        paths = solution.simulate(periods, key=own, measurement_errors=bool(model.observables))
+        sample = jnp.column_stack([paths[name][-len(seen) :] for name in series])
+        return solution.status, _statistics(sample, seen)
+
+    rows = np.column_stack([values, np.arange(draws)])
+    status, statistics = setting.over_rows(simulated, rows, getattr(solver, "order", 1))
+    if status.all():
+        raise SolveError(f"No prior draw has a solution.\n{failures(np.bincount(status))}")
+    labels = [f"{statistic} of {name}" for statistic in _STATISTICS for name in series]
+    first = len(series) if likelihood and likelihood.prefilter else 0  # The data have no means.
+    columns = dict(zip(labels[first:], statistics[status == 0].T[first:], strict=True))
+    actual = None if data is None else pd.Series(np.asarray(_statistics(data, seen)), labels)
+    return PriorPredictive(
+        setting, pd.DataFrame(values, columns=names), status, without_failures(columns), actual
+    )
+
+
+def _statistics(sample: Any, seen: np.ndarray) -> Any:
+    """Over the entries that the data have."""
+    mean = jnp.sum(sample, axis=0, where=seen) / seen.sum(axis=0)
+    gaps = jnp.where(seen, sample - mean, 0.0)
+    squares = jnp.sum(gaps**2, axis=0)
+    correlation = jnp.sum(gaps[1:] * gaps[:-1], axis=0) / squares
+    return jnp.concatenate([mean, jnp.sqrt(squares / seen.sum(axis=0)), correlation])
+
+
+class PriorPredictive(ParameterDraws):
+    """The result of `jd.prior_predictive`.
+
+    Attributes:
+        unsolved_share: Of the prior draws, those with no solution.
+        status_counts: What became of the draws, by `Status`.
+        draws: By parameter, those with a solution.
+        statistics: Each series' mean, s.d. and autocorrelation, across the simulated samples.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        values: pd.DataFrame,
+        status: np.ndarray,
+        statistics: dict[str, np.ndarray],
+        actual: pd.Series | None,
+    ):
+        self._own_setting, self._values, self._status = setting, values, status
+        self.unsolved_share = float(np.mean(status != 0))
+        self.status_counts = {Status(c): int(n) for c, n in enumerate(np.bincount(status)) if n}
+        self.draws = ByName({name: own.to_numpy()[status == 0] for name, own in values.items()})
+        self.statistics = Bands(statistics)
+        self._actual = None if actual is None else actual[list(statistics)]
+
+    @property
+    def _setting(self) -> Setting:
+        return self._own_setting
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each statistic. With data: its value, and the share of samples below that."""
+        table = self.statistics.summary()[["5%", "50%", "95%"]]
+        if self._actual is None:
+            return table
+        below = (self.statistics.draws.to_frame() < self._actual).mean()
+        return table.assign(data=self._actual, **{"share below": below.where(table["5%"].notna())})
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every prior draw with its status, which shows where the solutions are lacking."""
+        return self._values.assign(status=[Status(code).name for code in self._status])
+
+    def plot(self) -> "Figure":
+        """Each statistic's distribution, with a line at the data's value."""
+        marks = None if self._actual is None else self._actual.to_dict()
+        return distributions.histograms(self.statistics.draws, marks, self._verdict())
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return f"{table}\n\n{self._verdict()}\n{failures(np.bincount(self._status))}".strip("\n")
+
+    def _repr_html_(self) -> str:
+        return page.table_and_verdict(self.summary(), repr(self), ".4g")
+
+    def _verdict(self) -> str:
+        return f"{self.unsolved_share:.1%} of {len(self._status):,} prior draws have no solution."

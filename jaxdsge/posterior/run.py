@@ -1,0 +1,223 @@
+"""A sampling run: what it samples and how far it has come, in memory and in a file."""
+
+import copy
+import functools
+import hashlib
+import importlib.metadata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdsge.backend import processes
+from jaxdsge.backend.keys import Key, as_key
+from jaxdsge.errors import DataError, Error
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.model.model import Model
+from jaxdsge.numerics.support import Support
+from jaxdsge.optimize.estimated import prior_names
+from jaxdsge.posterior.evidence import MarginalLikelihood
+from jaxdsge.posterior.posterior_target import PosteriorTarget, support_for
+from jaxdsge.posterior.storage import archive, records
+from jaxdsge.posterior.storage.recipe import Recipe, likelihood_from, model_from, recipe_of
+from jaxdsge.samplers.loop import Loop, Progress
+from jaxdsge.samplers.sampler import Draws, Sampler
+
+_SAME_DENSITY = 1e-3
+
+
+@dataclass(frozen=True)
+class RunSpecification:
+    """What is sampled, as far as tables need it. Its fields are part of the format."""
+
+    model: str
+    parameters: tuple[str, ...]
+    prior_means: tuple[float, ...]
+    bounds: tuple[tuple[float, ...], ...]  # those that the sampler's scale sends to infinity
+    data_id: str
+    approximation: str | None
+    key: np.ndarray
+
+    @classmethod
+    def of(cls, likelihood: Criterion, sampler: Sampler, key: Key) -> "RunSpecification":
+        model = likelihood.model
+        names = prior_names(model)
+        return cls(
+            model.name,
+            names,
+            tuple(model.priors[name].mean for name in names),
+            support_for(model, sampler).bounds,
+            data_id(likelihood),
+            _approximation(likelihood),
+            np.asarray(jax.random.key_data(as_key(key))),
+        )
+
+    @functools.cached_property
+    def support(self) -> Support:
+        return Support(tuple((lower, upper) for lower, upper in self.bounds))
+
+    def require_same_problem(self, likelihood: object) -> None:
+        if not isinstance(likelihood, Criterion):
+            raise Error(f"likelihood must be a jd.Likelihood, not {likelihood!r}.")
+        if data_id(likelihood) != self.data_id:
+            raise DataError("This likelihood has other data or moments than the one sampled.")
+        if set(likelihood.model.estimated) != set(self.parameters):
+            raise Error(
+                f"This likelihood must estimate the same parameters: {', '.join(self.parameters)}."
+            )
+
+    def target(self, likelihood: Criterion, sampler: Sampler) -> PosteriorTarget:
+        key: Any = self.key
+        return PosteriorTarget(likelihood, self.parameters, self.support, sampler.batch_size, key)
+
+
+class Run:
+    """One that comes from a file builds its likelihood only when that is needed."""
+
+    def __init__(
+        self, subject: RunSpecification, loop: Loop, target: PosteriorTarget | None = None
+    ):
+        self.subject, self.loop = subject, loop
+        self.evidence: dict[str, MarginalLikelihood] = {}  # by method
+        # The latest points and their log densities, by which a likelihood can be recognised.
+        self._witness: tuple[np.ndarray, np.ndarray] | None = None
+        if target is not None:
+            self.target, self.likelihood = target, target.likelihood
+
+    def advance(self, before: Progress) -> Draws | None:
+        if self.evidence:
+            self.evidence = {}  # It was that of fewer draws.
+        draws = self.loop.advance(before, self.target)
+        if draws is not None:
+            self._witness = draws.points[:, -1], draws.log_density[:, -1]
+        return draws
+
+    def frozen(self) -> "Run":
+        """A copy that stays as this one is now."""
+        other, (progress, kept) = copy.copy(self), self.loop.read()
+        other.loop, other.evidence = Loop(progress, self.loop.wanted, kept), {}
+        return other
+
+    def side_generator(self) -> np.random.Generator:
+        """For work on the draws. It follows from the run's own, and leaves that as it is."""
+        own = np.random.default_rng(0)
+        own.bit_generator.state = self.loop.progress.generator
+        return np.random.default_rng(own.integers(2**63))
+
+    @functools.cached_property
+    def recipe(self) -> Recipe:
+        return recipe_of(self.likelihood)
+
+    @functools.cached_property
+    def likelihood(self) -> Criterion:
+        return likelihood_from(self.recipe)
+
+    @property
+    def model(self) -> Model:
+        """For its priors and names."""
+        lacking = "likelihood" not in vars(self)
+        return model_from(self.recipe) if lacking else self.likelihood.model
+
+    @functools.cached_property
+    def target(self) -> PosteriorTarget:
+        target = self.subject.target(self.likelihood, self.loop.progress.sampler)
+        if self._witness is not None and not target.is_noisy:
+            points, saved = self._witness
+            gap = np.abs(target(points, np.zeros(len(points), int)).log_density - saved).max()
+            if not gap < _SAME_DENSITY:
+                raise Error(
+                    f"The log posterior at the run's last draws is now {gap:.3g} away from the "
+                    "saved one, so this is not the likelihood and prior that were sampled."
+                )
+        return target
+
+    def attach(self, likelihood: Criterion) -> None:
+        """Use the caller's likelihood in place of the file's, if it is the same."""
+        self.subject.require_same_problem(likelihood)
+        self.likelihood = likelihood
+        if self.target.is_noisy:  # Its values cannot vouch for it, so its settings must.
+            own = recipe_of(likelihood)
+            for part, saved in self.recipe.items():
+                if not _same(own.get(part), saved):
+                    raise Error(f"This likelihood differs from the saved run's in its {part}.")
+
+    def write(self, path: Path, overwrite: bool) -> None:
+        """On this process alone."""
+        progress, kept = self.loop.read()
+        draws, support = records.plain(kept), self.subject.support
+        if kept is not None:
+            draws["values"] = support.values(kept.points)
+            draws["log_posterior"] = kept.log_density - support.log_jacobian(kept.points)
+        document = {
+            "written_by": _version(),
+            "subject": records.plain(self.subject),
+            "likelihood": self.recipe,
+            "sampler": records.of_options(progress.sampler),
+            "wanted": self.loop.wanted,
+            "burn_in": progress.burn_in,
+            "draws": draws,
+            "marginal_likelihood": {name: own.to_record() for name, own in self.evidence.items()},
+            "state": records.plain(progress.state),
+            "generator": progress.generator,
+            "witness": self._witness,
+        }
+        archive.write(path, document, overwrite)
+
+    @classmethod
+    def read(cls, path: Path) -> "Run":
+        """Every process gets the writer's copy, so that they need share no disk."""
+        document = archive.parse(
+            processes.from_writer(lambda: archive.read_bytes(path)) or b"", path
+        )
+        with archive.damage_reported(path):
+            subject = records.restored(RunSpecification, document["subject"])
+            sampler = records.options_from(document["sampler"], Sampler)
+            kept = records.restored(Draws | None, document["draws"])
+            count = 0 if kept is None else kept.points.shape[1]
+            if kept and kept.points.shape != (sampler.chains, count, len(subject.parameters)):
+                raise ValueError("its draws do not match its settings")
+            state = records.restored(sampler.state_type, document["state"])
+            progress = Progress(sampler, state, document["generator"], document["burn_in"], count)
+            run = cls(subject, Loop(progress, document["wanted"], kept))
+            run.recipe, run._witness = document["likelihood"], document["witness"]
+            for method, record in document["marginal_likelihood"].items():
+                run.evidence[method] = MarginalLikelihood.from_record(record)
+        return run
+
+
+def data_id(likelihood: Criterion) -> str:
+    """Equal for the runs whose marginal likelihoods can be compared."""
+    parts = (hashlib.sha256(series).digest() for series in likelihood.data_identity)
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def _approximation(likelihood: Criterion) -> str | None:
+    """Why the chains do not have the exact posterior as their target."""
+    if not (isinstance(likelihood, Likelihood) and likelihood.is_random):
+        return likelihood.approximation
+    reasons = {
+        "the particle filter's random numbers are fixed": likelihood.has_fixed_random_numbers,
+        "the filter's backup rule biases the likelihood": getattr(likelihood.filter, "backup", 0),
+        "the filter's weights are uncorrected, which is exact only for observables that are linear "
+        "in normal shocks": getattr(likelihood.filter, "weights", None) == "uncorrected",
+        "a presample biases a particle filter's likelihood": likelihood.kernel.presample,
+    }
+    return "; ".join(reason for reason, holds in reasons.items() if holds) or None
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        return np.array_equal(one, other, equal_nan=True)
+    return np.array_equal(np.asarray(one, dtype=object), np.asarray(other, dtype=object))
+
+
+def _version() -> str:
+    try:
+        return f"jaxdsge {importlib.metadata.version('jaxdsge')}"
+    except importlib.metadata.PackageNotFoundError:
+        return "jaxdsge"

@@ -1,0 +1,183 @@
+"""`sample`, `resume` and `load_results`."""
+
+import os
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxdsge.backend import processes
+from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.errors import Error, muted, require_count
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.optimize.fit import Fit
+from jaxdsge.optimize.lbfgs import LBFGS
+from jaxdsge.optimize.maximize import find_mode
+from jaxdsge.posterior.checkpoints import EVERY, Checkpoints
+from jaxdsge.posterior.posterior import FEWEST_DRAWS, Posterior
+from jaxdsge.posterior.run import Run, RunSpecification
+from jaxdsge.posterior.storage import archive
+from jaxdsge.samplers.loop import Loop
+from jaxdsge.samplers.metropolis.parallel_mh import ParallelMH
+from jaxdsge.samplers.sampler import Sampler
+
+PathLike = str | os.PathLike
+
+
+def sample(
+    likelihood: Criterion,
+    sampler: Sampler | None = None,
+    draws: int = 2_000,
+    key: Key = 0,
+    *,
+    progress: bool | None = None,
+    start: Fit | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = EVERY,
+    overwrite: bool = False,
+) -> Posterior:
+    """Draw from the posterior of the parameters that have priors. Ctrl-C returns what was drawn.
+
+    Args:
+        likelihood: Its model supplies the priors.
+        sampler: By default `ParallelMH()`.
+        draws: For each chain, after burn-in.
+        key: An integer or a JAX key.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+        start: A fit, around which the chains start and whose covariance shapes their first moves.
+        checkpoint: A file that is kept up to date, for `resume` and `load_results`.
+        checkpoint_every: In seconds.
+        overwrite: Whether that file may replace an earlier one.
+    """
+    sampler = checked_request(likelihood, sampler, draws)
+    subject = RunSpecification.of(likelihood, sampler, key)
+    checkpoints = Checkpoints(checkpoint, checkpoint_every, overwrite)
+    with _bar(progress) as bar:
+        run = begin(likelihood, subject, sampler, draws, start)
+        _drive(run, checkpoints, bar)
+    return concluded(run, checkpoints)
+
+
+def resume(
+    path: PathLike,
+    draws: int | None = None,
+    *,
+    likelihood: Criterion | None = None,
+    progress: bool | None = None,
+    checkpoint_every: float = EVERY,
+) -> Posterior:
+    """Go on with a saved run, and keep its file up to date. The draws are an unbroken run's.
+
+    Args:
+        path: From `checkpoint=` or `posterior.save`; or a folder of the command line's.
+        draws: For each chain, in all. By default as many as were first asked for.
+        likelihood: As in `load_results`.
+        progress, checkpoint_every: As in `sample`.
+    """
+    path = archive.located(archive.as_path(path))
+    run = _read(path, likelihood)
+    if draws is not None and draws != run.loop.wanted:
+        state, kept = run.loop.read()
+        require_count("draws", draws, max(FEWEST_DRAWS, state.kept))
+        if not state.sampler.can_draw_more:
+            raise Error(f"A run of {type(state.sampler).__name__} cannot change its draws.")
+        run.loop = Loop(state, draws, kept)
+    checkpoints = Checkpoints(path, checkpoint_every, True)
+    with _bar(progress) as bar:
+        _drive(run, checkpoints, bar)
+    return concluded(run, checkpoints)
+
+
+def load_results(path: PathLike, *, likelihood: Criterion | None = None) -> Posterior:
+    """Open a saved run.
+
+    Args:
+        path: From `posterior.save` or `checkpoint=`; or a folder of the command line's.
+        likelihood: The one that was sampled, if a file cannot hold it and you need more than the
+            draws: one with moment conditions, or with a steady state written in Python.
+    """
+    run = _read(archive.located(archive.as_path(path)), likelihood)
+    if run.loop.progress.kept < FEWEST_DRAWS:
+        raise Error(
+            f"The run in '{path}' has {run.loop.progress.burn_in:,} sweeps of burn-in, but too few "
+            "draws yet. Go on with jd.resume."
+        )
+    posterior = Posterior(run)
+    posterior.warn_about_draws()
+    return posterior
+
+
+def checked_request(likelihood: object, sampler: Sampler | None, draws: int) -> Sampler:
+    if not isinstance(likelihood, Criterion):
+        raise Error(f"sample takes a jd.Likelihood, not {likelihood!r}.")
+    likelihood.require_density()
+    sampler = ParallelMH() if sampler is None else sampler
+    if not isinstance(sampler, Sampler):
+        raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")
+    require_count("draws", draws, FEWEST_DRAWS)
+    return sampler
+
+
+def begin(
+    likelihood: Criterion,
+    subject: RunSpecification,
+    sampler: Sampler,
+    draws: int,
+    start: Fit | None,
+) -> Run:
+    target, key = subject.target(likelihood, sampler), subject.key
+    if start is None and sampler.uses_gradients:
+        with muted():  # The draws get their own diagnostics.
+            start = find_mode(likelihood, LBFGS(), key=key)  # type: ignore[arg-type]
+    if start is not None:
+        target.follow(start)
+    return Run(subject, Loop.start(sampler, target, as_generator(key), draws), target)  # type: ignore[arg-type]
+
+
+def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:
+    checkpoints.at_the_end(run)  # The draws first: nothing that follows may cost them.
+    posterior = Posterior(run)
+    if checkpoints.path and posterior.secure_evidence():
+        checkpoints.at_the_end(run)
+    posterior.warn_about_draws()
+    posterior.warn_about_likelihood()
+    return posterior
+
+
+def _read(path: os.PathLike, likelihood: Criterion | None) -> Run:
+    run = Run.read(archive.as_path(path))
+    if likelihood is not None:
+        run.attach(likelihood)
+    return run
+
+
+def _bar(progress: bool | None) -> tqdm:
+    hidden = None if progress is None else not progress
+    return tqdm(desc="compiling", unit=" sweeps", disable=hidden if processes.is_writer() else True)
+
+
+def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm) -> None:
+    loop = run.loop
+    try:
+        while not loop.finished:
+            before = loop.progress
+            draws = run.advance(before)
+            checkpoints.if_due(run)
+            if draws is None or bar.disable:
+                continue
+            if not before.state.burning and bar.total is None:
+                bar.reset(loop.wanted)
+            bar.set_description(before.state.phase, refresh=False)
+            bar.set_postfix_str(
+                f"log density {np.median(draws.log_density):.1f}, "
+                f"acceptance {draws.accepted.mean():.2f}",
+                refresh=False,
+            )
+            bar.update((loop.progress.kept or loop.progress.burn_in) - bar.n)
+    except KeyboardInterrupt:
+        # The other processes may be in the middle of a step, so there is no going on together.
+        if loop.progress.kept < FEWEST_DRAWS or processes.count() > 1:
+            checkpoints.now(run)
+            raise
+    except Exception:
+        checkpoints.now(run)
+        raise

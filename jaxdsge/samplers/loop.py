@@ -1,0 +1,101 @@
+"""The one sampling loop. It can be interrupted, steered or saved between any two steps."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdsge.samplers.sampler import Draws, Sampler, State
+from jaxdsge.samplers.target import Target
+
+
+class Progress(NamedTuple):
+    sampler: Sampler
+    state: State
+    generator: Any  # the state of NumPy's PCG64
+    burn_in: int  # draws discarded, by chain
+    kept: int
+
+
+class Loop:
+    """A step counts only when `progress` is replaced, so nothing is ever left half done."""
+
+    def __init__(self, progress: Progress, wanted: int, kept: Draws | None = None):
+        self.progress, self.wanted = progress, wanted
+        self._room = kept and _with_room(kept, wanted)
+        self._generator = np.random.default_rng(0)
+        self._lock: Any = contextlib.nullcontext()
+        self._observer: Callable[[Draws, Progress], None] = lambda *_: None
+
+    @classmethod
+    def start(
+        cls, sampler: Sampler, target: Target, generator: np.random.Generator, wanted: int
+    ) -> "Loop":
+        state = sampler.init(target, generator, wanted)
+        return cls(Progress(sampler, state, generator.bit_generator.state, 0, 0), wanted)
+
+    @property
+    def finished(self) -> bool:
+        return self.progress.kept >= self.wanted
+
+    def advance(self, before: Progress, target: Target) -> Draws | None:
+        """Take a step. It is dropped, and None returned, if `progress` is no longer `before`."""
+        sampler, state, self._generator.bit_generator.state, burn_in, kept = before
+        following, draws = sampler.step(state, target, self._generator, self.wanted - kept)
+        count = draws.points.shape[1]
+        with self._lock:
+            if self.progress is not before:
+                return None
+            if state.burning:
+                burn_in += count
+            else:
+                self._keep(draws, kept)
+                kept += count
+            generator = self._generator.bit_generator.state
+            self.progress = Progress(sampler, following, generator, burn_in, kept)
+            self._observer(draws, before)
+        return draws
+
+    def share(self, lock: Any, observer: Callable[[Draws, Progress], None]) -> None:
+        """With other threads, under a reentrant lock. The observer sees each step under it."""
+        self._lock, self._observer = lock, observer
+
+    def steer(self, change: Callable[[Any, Any], tuple[Sampler, State]]) -> None:
+        """Change the sampler and its state, from any thread. The draws so far become burn-in."""
+        with self._lock:
+            sampler, state, generator, burn_in, kept = self.progress
+            self.progress = Progress(*change(sampler, state), generator, burn_in + kept, 0)
+
+    def drop_step(self) -> None:
+        """Make `advance` discard the step that another thread is taking."""
+        with self._lock:
+            self.progress = Progress(*self.progress)
+
+    def read(self, most: int | None = None) -> tuple[Progress, Draws | None]:
+        """The progress and a copy of the kept draws, thinned to `most`, as of one moment."""
+        with self._lock:
+            kept = self.progress.kept
+            if not (kept and self._room):
+                return self.progress, None
+            rows = slice(0, kept, -(-kept // (most or kept)))
+            return self.progress, _each(lambda part: part[:, rows].copy(), self._room)
+
+    def _keep(self, draws: Draws, first: int) -> None:
+        self._room = self._room or _with_room(draws, self.wanted)
+        for room, part in zip(self._room, draws, strict=True):
+            if room is not None and part is not None:
+                room[:, first : first + part.shape[1]] = part
+
+
+def _with_room(draws: Draws, count: int) -> Draws:
+    def widened(part: np.ndarray) -> np.ndarray:
+        room = np.empty((len(part), count, *part.shape[2:]), part.dtype)
+        room[:, : part.shape[1]] = part
+        return room
+
+    return _each(widened, draws._replace(status=draws.status.astype(np.int8)))
+
+
+def _each(function: Callable[[np.ndarray], np.ndarray], draws: Draws) -> Draws:
+    return Draws._make(None if part is None else function(part) for part in draws)

@@ -1,0 +1,235 @@
+"""The No-U-Turn sampler of Hoffman and Gelman (2014), from blackjax."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.batching import over_devices
+from jaxdsge.errors import SolveError, require_count, require_number
+from jaxdsge.samplers.sampler import Draws, Sampler, State
+from jaxdsge.samplers.target import Differentiable, Target
+from jaxdsge.status import Status
+
+_DRAWS_PER_CALL = 25
+# Shares of the warm-up. The mass matrix is fitted anew after each window but the first and last.
+_WINDOWS = (0.1, 0.1, 0.2, 0.45, 0.15)
+_CANDIDATES_PER_CHAIN = 10
+
+
+class _Averaging(NamedTuple):
+    """blackjax's state of the step size's adaptation, under names that a saved run can rely on."""
+
+    log_step_size: Any
+    log_step_size_avg: Any
+    step: Any
+    avg_error: Any
+    mu: Any
+
+
+class _Chain(NamedTuple):
+    position: Any
+    log_density: Any
+    gradient: Any
+    key: Any  # its data
+    averaging: _Averaging
+
+
+@dataclass(frozen=True)
+class Trajectories(State):
+    chains: _Chain
+    covariance: np.ndarray
+    discarded: int
+    positions: tuple[np.ndarray, ...]  # in this window of the warm-up
+
+
+class _Settings(NamedTuple):
+    covariance: Any  # the inverse of the mass matrix
+    adapting: Any
+    draws: Any  # how many of a call's draws to make
+    shared: Any
+
+
+class _Draws(NamedTuple):
+    position: Any
+    log_density: Any
+    acceptance: Any
+    divergent: Any
+    at_edge: Any  # It ran into values with no solution. Turning back there biases nothing.
+    edge: Any  # where
+    steps: Any
+
+
+@dataclass(frozen=True)
+class NUTS(Sampler):
+    """Hamiltonian Monte Carlo on exact gradients, with a dense mass matrix. It starts at the mode.
+
+    Args:
+        chains: How many. They are spread over the devices.
+        burn_in: The draws that tune the step size and the mass matrix, and are discarded.
+        target_acceptance: Raise it towards 1 to cure divergences, at the cost of shorter steps.
+        max_depth: A draw takes at most 2 to this power steps.
+    """
+
+    chains: int = 4
+    _: KW_ONLY
+    burn_in: int = 500
+    target_acceptance: float = 0.8
+    max_depth: int = 10
+
+    state_type = Trajectories
+    uses_gradients = True
+
+    def __post_init__(self) -> None:
+        require_count("chains", self.chains, 2)
+        require_count("burn_in", self.burn_in, 20)
+        require_number(
+            "target_acceptance", self.target_acceptance, "in (0, 1)", lambda x: 0 < x < 1
+        )
+        require_count("max_depth", self.max_depth, 1)
+
+    @property
+    def batch_size(self) -> int:
+        return 32
+
+    def init(self, target: Target, generator: np.random.Generator, draws: int) -> Trajectories:
+        assert target.guide is not None
+        chains = self._first_chains(target, target.differentiable(), generator)
+        return Trajectories(chains, np.asarray(target.guide.covariance), 0, ())
+
+    def step(
+        self, state: Trajectories, target: Target, generator: np.random.Generator, most: int
+    ) -> tuple[Trajectories, Draws]:
+        density, ends = target.differentiable(), np.round(np.cumsum(_WINDOWS) * self.burn_in)
+        window = int(np.searchsorted(ends, state.discarded, side="right"))
+        size = min(_DRAWS_PER_CALL, int(ends[window]) - state.discarded if state.burning else most)
+        runner = _Runner(density.function, self.target_acceptance, self.max_depth)
+        chains, padded = over_devices(runner, self.chains)(
+            state.chains, _Settings(state.covariance, state.burning, size, density.shared)
+        )
+        seen = _Draws._make(part[:, :size] for part in padded)
+        status = np.zeros(seen.at_edge.shape, int) if state.burning else _statuses(density, seen)
+        draws = Draws(
+            seen.position,
+            seen.log_density,
+            seen.acceptance,
+            status[..., None],
+            seen.divergent,
+            seen.steps >= 2**self.max_depth - 1,
+        )
+        if not state.burning:
+            return replace(state, chains=chains), draws
+        covariance, discarded = state.covariance, state.discarded + size
+        positions = (*state.positions, seen.position)
+        if discarded == ends[window]:
+            if 0 < window < len(_WINDOWS) - 1:
+                covariance = _pooled(np.concatenate(positions, axis=1), covariance)
+                step_sizes = np.exp(chains.averaging.log_step_size_avg)
+                chains = chains._replace(averaging=_restarted(step_sizes))
+            positions = ()
+        burning = discarded < self.burn_in
+        return Trajectories(chains, covariance, discarded, positions, burning=burning), draws
+
+    def _first_chains(
+        self, target: Target, density: Differentiable, generator: np.random.Generator
+    ) -> _Chain:
+        assert target.guide is not None
+        centre, gaps = (
+            np.asarray(target.guide.mean),
+            target.draw_starts(generator, _CANDIDATES_PER_CHAIN * self.chains),
+        )
+        # On a curved ridge most of a normal's draws fall far off, so some keep nearer the mode.
+        points = centre + (gaps - centre) * np.geomspace(1, 0.03, len(gaps))[:, None]
+        values, _, gradients, _ = density.at(points)
+        usable = np.flatnonzero(
+            np.isfinite(values) & (values > values.max() - 10 - 2 * target.dimension)
+        )
+        if not len(usable):
+            raise SolveError(
+                "No vector near the start has a finite posterior density and gradient."
+            )
+        chosen = np.resize(usable, self.chains)
+        keys = generator.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
+        averaging = _restarted(np.full(self.chains, 0.5 / math.sqrt(target.dimension)))
+        return _Chain(points[chosen], values[chosen], gradients[chosen], keys, averaging)
+
+
+def _statuses(density: Differentiable, draws: _Draws) -> np.ndarray:
+    """What became of each trajectory."""
+    status = np.zeros(draws.at_edge.shape, dtype=int)
+    if draws.at_edge.any():
+        causes = density.at(draws.edge[draws.at_edge]).status
+        status[draws.at_edge] = np.where(
+            causes > Status.COVARIANCE_CLIPPED, causes, Status.OUTSIDE_PRIOR
+        )
+    return status
+
+
+def _averaging(target: float = 0.8) -> tuple[Callable, ...]:
+    from blackjax.adaptation import step_size  # Here, because it is slow to import.
+
+    return step_size.dual_averaging_adaptation(target)
+
+
+def _restarted(step_sizes: np.ndarray) -> _Averaging:
+    return _Averaging._make(map(np.asarray, jax.vmap(_averaging()[0])(step_sizes)))
+
+
+def _pooled(positions: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The covariance of all chains' draws, pulled towards the last one if they are few."""
+    flat = positions.reshape(-1, positions.shape[-1])
+    seen, weight = np.atleast_2d(np.cov(flat, rowvar=False)), len(last) + 2
+    return (len(flat) * seen + weight * last) / (len(flat) + weight)
+
+
+@dataclass(frozen=True)
+class _Runner:
+    """Some draws of one chain. Warm-up and sampling share it, so the gradient compiles once."""
+
+    function: Callable[[Array, Any], Array]
+    target_acceptance: float
+    max_depth: int
+
+    def __call__(self, chain: _Chain, settings: _Settings) -> tuple[_Chain, _Draws]:
+        from blackjax.mcmc import hmc, nuts
+
+        kernel, adapt = nuts.build_kernel(), _averaging(self.target_acceptance)[1]
+
+        def draw(i: Array, last: tuple[_Chain, _Draws]) -> tuple[_Chain, _Draws]:
+            chain, draws = last
+            key, own = jax.random.split(jax.random.wrap_key_data(chain.key))
+            averaging = chain.averaging
+            state, info = kernel(
+                own,
+                hmc.HMCState(*chain[:3]),
+                lambda point: self.function(point, settings.shared),
+                jnp.exp(
+                    jnp.where(
+                        settings.adapting, averaging.log_step_size, averaging.log_step_size_avg
+                    )
+                ),
+                settings.covariance,
+                self.max_depth,
+            )
+            choose = functools.partial(jnp.where, settings.adapting)
+            averaging = _Averaging._make(
+                map(choose, adapt(averaging, info.acceptance_rate), averaging)
+            )
+            ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+            at_edge = info.is_divergent & ~jnp.isfinite(ends[0].logdensity + ends[1].logdensity)
+            edge = jnp.where(jnp.isfinite(ends[0].logdensity), ends[1].position, ends[0].position)
+            flags = info.is_divergent & ~at_edge, at_edge, edge
+            new = (*state[:2], info.acceptance_rate, *flags, info.num_integration_steps)
+            draws = _Draws(*(all.at[i].set(one) for all, one in zip(draws, new, strict=True)))
+            return _Chain(state[0], state[1], state[2], jax.random.key_data(key), averaging), draws
+
+        blank = jnp.zeros(_DRAWS_PER_CALL)
+        positions = jnp.zeros((_DRAWS_PER_CALL, len(chain.position)))
+        empty = _Draws(positions, blank, blank, blank > 0, blank > 0, positions, blank.astype(int))
+        return lax.fori_loop(0, settings.draws, draw, (chain, empty))

@@ -1,0 +1,64 @@
+"""What every sampler is: a start, and a step from one state to the next."""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxdsge.samplers.target import Target
+
+
+class Draws(NamedTuple):
+    """Arrays that begin with chains x draws, on the target's scale."""
+
+    points: np.ndarray
+    log_density: np.ndarray
+    accepted: np.ndarray  # the share of each draw's proposals
+    status: np.ndarray  # of each of them
+    # For a sampler that follows trajectories. One is cut off by its length limit.
+    divergent: np.ndarray | None = None
+    cut_off: np.ndarray | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """All that the next step needs. Its fields are saved by name, so they are part of the format.
+
+    A step never changes a state or its arrays, so that an interrupted step can be taken again.
+    """
+
+    burning: bool = True
+    cut_short: bool = False  # Burn-in was ended by its limit, not by the diagnostics.
+
+    @property
+    def phase(self) -> str:
+        return "burn-in" if self.burning else "sampling"
+
+
+class Sampler(abc.ABC):
+    """A frozen dataclass of options."""
+
+    chains: int
+
+    state_type: ClassVar[type[State]]
+    uses_gradients = False  # It then needs a scale without bounds, and a guide.
+    can_end_burn_in = False  # early, when the user asks
+    can_draw_more = True  # than it was first asked for
+
+    @property
+    def batch_size(self) -> int:
+        """How many points it evaluates at once."""
+        return self.chains
+
+    @abc.abstractmethod
+    def init(self, target: Target, generator: np.random.Generator, draws: int) -> State: ...
+
+    @abc.abstractmethod
+    def step(
+        self, state: Any, target: Target, generator: np.random.Generator, most: int
+    ) -> tuple[State, Draws]:
+        """At least one draw. After burn-in at most `most`, on which the draws must not depend."""
+
+    def ending_burn_in(self, state: Any) -> State:
+        raise NotImplementedError

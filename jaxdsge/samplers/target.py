@@ -1,0 +1,65 @@
+"""All that a sampler knows about a problem: a log density over a vector."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdsge.numerics.probability.gaussian import Gaussian
+
+
+class Densities(NamedTuple):
+    log_density: np.ndarray  # -inf on failure, never NaN
+    status: np.ndarray
+
+
+class Gradients(NamedTuple):
+    log_density: np.ndarray  # -inf also where the gradient has no value
+    status: np.ndarray
+    gradient: np.ndarray
+    contributions: np.ndarray  # the log-likelihood's, by period
+
+
+class Differentiable(NamedTuple):
+    """A log density for compiled code."""
+
+    function: Callable[[Any, Any], Any]  # (point, shared). Equal functions share compiled code.
+    shared: Any
+    # At rows of points, by code that may be compiled already.
+    at: Callable[[np.ndarray], Gradients]
+
+
+class Target(abc.ABC):
+    guide: Gaussian | None = None  # a guess at the distribution, from a fit
+    guide_is_measured = False  # Its covariance is the fit's own throughout.
+    is_noisy = False  # The density is an unbiased estimate, from the stream of numbers given.
+
+    @property
+    @abc.abstractmethod
+    def dimension(self) -> int: ...
+
+    @abc.abstractmethod
+    def __call__(self, points: np.ndarray, streams: np.ndarray) -> Densities:
+        """The log density at each row."""
+
+    @abc.abstractmethod
+    def draw_starts(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """Points from which to look for the mode."""
+
+    def streams(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        return generator.integers(2**32, size=count) if self.is_noisy else np.zeros(count, int)
+
+    def afresh(self, generator: np.random.Generator, points: np.ndarray) -> Densities:
+        """With new numbers for each row. A chain that keeps its current value is then exact."""
+        return self(points, self.streams(generator, len(points)))
+
+    def differentiable(self) -> Differentiable:
+        raise NotImplementedError
+
+    def draw_prior(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """From the normalised density `log_prior`, wherever the target is finite."""
+        raise NotImplementedError
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        raise NotImplementedError

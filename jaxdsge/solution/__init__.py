@@ -1,0 +1,1 @@
+"""What is done with decision rules: simulation, responses, moments and Euler errors."""

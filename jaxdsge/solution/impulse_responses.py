@@ -1,0 +1,162 @@
+"""Generalised impulse responses: the expected path given one shock, less the expected path."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxdsge.numerics.implicit import implicit_root, least_squares_tangent
+from jaxdsge.numerics.linalg import times_each
+from jaxdsge.numerics.newton import newton, with_jacobian
+from jaxdsge.numerics.taylor import padded, three_ways
+from jaxdsge.solution.simulation import state_path
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.perturbation.expansion import Expansion
+from jaxdsge.solvers.perturbation.solver import Local
+
+
+def impulse(dynamics: Dynamics, shock: Array, size: Array | None) -> tuple[Array, Array]:
+    """The first period's mean shock, and the factor of what stays random.
+
+    As is usual, a shock also moves the later ones that are correlated with it.
+    """
+    factor = dynamics.equations.shock_factor
+    own = jnp.arange(len(factor)) == shock
+    column, sd = factor[:, shock], factor[shock, shock]
+    if size is not None:
+        column = size * jnp.where(sd > 0, column / jnp.where(sd > 0, sd, 1.0), own)
+    return column, factor * ~own
+
+
+class _Conditional(NamedTuple):
+    """The pruned state's moments given the start. The first three are of its first-order part."""
+
+    mean: Array
+    covariance: Array
+    third_cumulant: Array
+    second_part: Array  # its mean
+    cross: Array  # the mean of the first-order part times the second
+    third_part: Array
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def closed_form_response(
+    dynamics: Local, start: Array, shock: Array, size: Array | None, periods: int
+) -> Array:
+    transition, equations = dynamics.expansions.transition.widened(), dynamics.equations
+    n, factor = len(transition.level), equations.shock_factor
+    skewness = jnp.zeros(len(factor)) if dynamics.skewness is None else dynamics.skewness
+    opening = transition
+    if equations.structure.states_are_lags:
+        unchanged = transition.first.at[:, :n].set(jnp.eye(n))
+        opening = jax.tree.map(jnp.zeros_like, transition)._replace(first=unchanged)
+
+    def advance(state: _Conditional, by: Expansion, mean: Array, factor: Array) -> _Conditional:
+        size = n + len(mean)
+        cubes = jnp.einsum("ak,bk,ck,k->abc", factor, factor, factor, skewness)
+        u = state._replace(
+            mean=jnp.concatenate([state.mean, mean]),
+            covariance=block_diag(state.covariance, factor @ factor.T).reshape(size, size),
+            third_cumulant=padded(state.third_cumulant, size, 3).at[n:, n:, n:].set(cubes),
+            cross=jnp.vstack([state.cross, jnp.outer(mean, state.second_part)]),
+        )
+        first, second, third = _expected_parts(by, u)
+        state = state._replace(mean=first, second_part=second, third_part=third)
+        if by.second is not None:
+            state = state._replace(covariance=by.first @ u.covariance @ by.first.T)
+        if by.third is not None:
+            with_second = u.cross @ by.first[:, :n].T + jnp.outer(u.mean, by.risk)
+            with_second += jnp.einsum("abc,ibc->ai", _third_moment(u), by.second)
+            cumulant = times_each(u.third_cumulant, by.first.T, 3)
+            state = state._replace(cross=by.first @ with_second, third_cumulant=cumulant)
+        return state
+
+    def expected_path(mean: Array, first_factor: Array) -> Array:
+        def step(state: _Conditional, _: None) -> tuple[_Conditional, Array]:
+            values = jnp.stack(_expected_parts(dynamics.expansions.variables, state)).sum(axis=0)
+            return advance(state, transition, equations.no_shock, factor), values
+
+        first, second, third = [*dynamics.gaps(start), jnp.zeros(n), jnp.zeros(n)][:3]
+        spread = jnp.zeros((n, n)), jnp.zeros((n, n, n))
+        known = _Conditional(first, *spread, second, jnp.outer(first, second), third)
+        return lax.scan(step, advance(known, opening, mean, first_factor), length=periods)[1]
+
+    mean, remaining = impulse(dynamics, shock, size)
+    hit, baseline = jax.vmap(expected_path)(
+        jnp.stack([mean, 0 * mean]), jnp.stack([remaining, factor])
+    )
+    return hit - baseline
+
+
+def _third_moment(u: _Conditional) -> Array:
+    spread = three_ways(u.mean[:, None, None] * u.covariance)
+    return jnp.einsum("a,b,c->abc", u.mean, u.mean, u.mean) + spread + u.third_cumulant
+
+
+def _expected_parts(expansion: Expansion, u: _Conditional) -> list[Array]:
+    n = len(u.second_part)
+    parts = [
+        expansion.first @ u.mean,
+        *(expansion.first[:, :n] @ p for p in (u.second_part, u.third_part)),
+    ]
+    if expansion.second is not None:
+        squares = jnp.outer(u.mean, u.mean) + u.covariance
+        parts[1] += jnp.tensordot(expansion.second, squares, 2) + expansion.risk
+        if expansion.third is not None:
+            parts[2] += 2 * jnp.tensordot(expansion.second[:, :, :n], u.cross, 2)
+            parts[2] += jnp.tensordot(expansion.third, _third_moment(u), 3)
+            parts[2] += jnp.dot(expansion.risk_slope, u.mean) + expansion.skew
+    return parts
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def simulated_response(
+    dynamics: Dynamics,
+    start: Array,
+    shock: Array,
+    size: Array | None,
+    periods: int,
+    draws: int,
+    key: Array,
+) -> tuple[Array, Array, Array]:
+    """The response, and the mean path of the states and variables after the shock."""
+    factor, (mean, remaining) = dynamics.equations.shock_factor, impulse(dynamics, shock, size)
+    standard = dynamics.standard_shocks(key, (-(-draws // 2), periods))
+    # Mirror images cancel the linear part of the noise. A skewed shock has none.
+    if isinstance(dynamics, Local) and dynamics.skewness is not None:
+        mirrored = dynamics.standard_shocks(jax.random.fold_in(key, 2), standard.shape[:2])
+    else:
+        mirrored = -standard
+
+    def paths(standard: Array) -> tuple[Array, Array]:
+        baseline = standard @ factor.T
+        both = jnp.stack([baseline.at[0].set(mean + remaining @ standard[0]), baseline])
+        states = jax.vmap(lambda shocks: state_path(dynamics, start, shocks))(both)
+        return states[0], jax.vmap(jax.vmap(lambda state: dynamics.variables(state)))(states)
+
+    states, values = lax.map(paths, jnp.concatenate([standard, mirrored]), batch_size=32)
+    hit, baseline = values.mean(axis=0)
+    return hit - baseline, states.mean(axis=0), hit
+
+
+@jax.jit
+def stochastic_steady_state(dynamics: Dynamics) -> Array:
+    """Where the state settles if shocks are expected but never come; NaN if it does not."""
+
+    def drift(state: Array, dynamics: Dynamics) -> Array:
+        return dynamics.transition(state, dynamics.equations.no_shock) - state
+
+    fixed = lax.stop_gradient(dynamics)
+    scale = 1 + jnp.abs(fixed.rest)
+    root = newton(
+        with_jacobian(lambda state: drift(state, fixed)),
+        fixed.rest,
+        small=lambda step, _: (jnp.abs(step) <= 1e-9 * scale).all(),
+        max_iterations=100,
+        step=lambda jacobian, residual: jnp.linalg.lstsq(jacobian, residual, rcond=1e-12)[0],
+    ).value
+    settled = (jnp.abs(drift(root, fixed)) <= 1e-9 * scale).all()
+    return implicit_root(drift, jnp.where(settled, root, jnp.nan), dynamics, least_squares_tangent)

@@ -1,0 +1,234 @@
+"""A solution's unconditional moments, as users see them."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxdsge.backend.settings import is_traced
+from jaxdsge.errors import Error, require_count, warn
+from jaxdsge.numerics.probability.distributions import Distribution, all_normal
+from jaxdsge.report import checks, page
+from jaxdsge.solution.results import ByName, by_name
+from jaxdsge.solution.simulation import burn_in, long_run, warn_about_path
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
+from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
+from jaxdsge.solvers.perturbation.solver import Local, linear_expansions
+from jaxdsge.solvers.perturbation.unit_roots import stable_part
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def has_closed_form(dynamics: Dynamics) -> bool:
+    """For means, variances and autocovariances. Skewness changes them above first order."""
+    if not (isinstance(dynamics, Local) and dynamics.is_pruned):
+        return False
+    return dynamics.is_linear or dynamics.skewness is None
+
+
+class Moments:
+    """Moments without measurement error. Those that a unit root or fat tails take away are NaN.
+
+    `method` says of each whether it is a closed form or comes from simulation.
+    """
+
+    def __init__(self, dynamics: Dynamics, periods: int, key: Array):
+        self.dynamics, self._periods, self._key = dynamics, periods, key
+        self._structure = structure = dynamics.equations.structure
+        self._names, self._all_shocks = structure.variables, np.ones(len(structure.shocks))
+        self._laws = structure.distributions_of(structure.shocks)
+        # A variable's degree in the shocks. For a global solution, the least that it can be.
+        self._degree = dynamics.order if isinstance(dynamics, Local) else 1
+        self._closed = has_closed_form(dynamics)
+        self._normal = (
+            isinstance(dynamics, Local)
+            and dynamics.is_linear
+            and dynamics.skewness is None
+            and all_normal(self._laws)
+        )
+        self._exists = _stationary_variables(dynamics)
+        if not is_traced(self._exists) and self.nonstationary:
+            warn(
+                f"{', '.join(self.nonstationary)}: a unit root leaves no moments, so they are NaN."
+            )
+
+    @property
+    def method(self) -> dict[str, str]:
+        label = {True: "closed form", False: "simulation"}
+        closed = dict.fromkeys(("mean", "variance", "autocovariance"), label[self._closed])
+        return closed | dict.fromkeys(("skewness", "kurtosis"), label[self._normal])
+
+    @property
+    def nonstationary(self) -> tuple[str, ...]:
+        """The variables that have no moments."""
+        return tuple(
+            n for n, exists in zip(self._names, self._exists.tolist(), strict=True) if not exists
+        )
+
+    @property
+    def mean(self) -> ByName:
+        return self._named(self._at_lag_zero[0])
+
+    @property
+    def variance(self) -> ByName:
+        return self._named(jnp.diag(self._covariance))
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        table = np.where(np.outer(self._exists, self._exists), self._covariance, np.nan)
+        return pd.DataFrame(table, self._names, self._names)
+
+    def autocovariance(self, lag: int = 1) -> ByName:
+        return self._named(self._own_autocovariance(lag))
+
+    def autocorrelation(self, lag: int = 1) -> ByName:
+        return self._named(self._own_autocovariance(lag) / jnp.diag(self._covariance))
+
+    @property
+    def skewness(self) -> ByName:
+        return self._standardised(3, 0.0)
+
+    @property
+    def kurtosis(self) -> ByName:
+        """3 for a normal variable."""
+        return self._standardised(4, 3.0)
+
+    def variance_decomposition(self) -> pd.DataFrame:
+        """Each variance's share from each shock, when it alone hits under the same policy.
+
+        Correlated shocks are orthogonalised in their order. A nonlinear solution has a last column
+        for what the shocks give only together, as a volatility shock does with the one it scales.
+        """
+        dynamics, total = self.dynamics, np.diag(self._covariance)
+        shocks = dynamics.equations.structure.shocks
+        alone = [np.diag(self._compute(0, active)[1]) for active in np.eye(len(shocks))]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = np.where(
+                self._exists, np.reshape(alone, (len(shocks), len(total))) / total, np.nan
+            )
+        table = pd.DataFrame(shares.T, self._names, shocks)
+        if not (isinstance(dynamics, Local) and dynamics.is_linear):
+            table["interaction"] = 1 - table.sum(axis=1, skipna=False)
+        return table
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each variable. Columns that come from simulation say so."""
+        columns = {
+            ("mean", "mean"): self.mean,
+            ("variance", "variance"): self.variance,
+            ("autocorrelation", "autocovariance"): self.autocorrelation(1),
+            ("skewness", "skewness"): self.skewness,
+            ("kurtosis", "kurtosis"): self.kurtosis,
+        }
+        suffix = {"closed form": "", "simulation": " (simulated)"}
+        return pd.DataFrame(
+            {name + suffix[self.method[kind]]: dict(v) for (name, kind), v in columns.items()}
+        )
+
+    def plot(self, names: list[str] | None = None) -> "Figure":
+        """The variance decomposition, as a bar for each variable."""
+        table = self.variance_decomposition().loc[self.mean.chosen_names(names)]
+        return checks.shares(table, "Shares of the variance, percent")
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+    def _repr_html_(self) -> str:
+        return page.to_html("", self.to_frame())
+
+    def _named(self, values: Array) -> ByName:
+        return by_name(self._names, jnp.where(self._exists, values, jnp.nan))
+
+    @functools.cached_property
+    def _at_lag_zero(self) -> tuple[Array, Array]:
+        return self._compute(0, self._all_shocks)
+
+    @property
+    def _covariance(self) -> Array:
+        return self._if_tails_allow(2, "Variances and covariances", self._at_lag_zero[1])
+
+    def _if_tails_allow(self, power: int, what: str, values: Array) -> Array:
+        missing = self._structure.missing_moment(power * self._degree)
+        if missing is None:
+            return values
+        warn(f"{missing}. {what} of this solution need it, so they are NaN.")
+        return jnp.full_like(values, jnp.nan)
+
+    def _own_autocovariance(self, lag: int) -> Array:
+        require_count("lag", lag, 0)
+        values = jnp.diag(self._compute(lag, self._all_shocks)[1])
+        return self._if_tails_allow(2, "Variances and covariances", values)
+
+    def _compute(self, lag: int, active: np.ndarray) -> tuple[Array, Array]:
+        """The means, and the matrix of autocovariances."""
+        if self._closed:
+            return self._in_closed_form(lag, active)
+        values = self._sample if active.all() else self._simulate(active)
+        if lag >= len(values):
+            raise Error(f"The simulated paths have {len(values)} periods, too few for lag {lag}.")
+        mean = values.mean(axis=(0, 1))
+        earlier, later = values[: len(values) - lag] - mean, values[lag:] - mean
+        return mean, jnp.einsum("tpi,tpj->ij", earlier, later) / (
+            earlier.shape[0] * earlier.shape[1]
+        )
+
+    def _in_closed_form(self, lag: int, active: np.ndarray) -> tuple[Array, Array]:
+        # If a cumulant is infinite, only the means are used, and they are the same for every law.
+        laws = () if self._structure.missing_moment(2 * self._degree) else self._laws
+        mean, covariance = _closed_form(self.dynamics, lag, active, laws)
+        summed = self._degree == 3 and not all_normal(laws)
+        if summed and not is_traced(covariance) and np.isnan(covariance).all():
+            warn(
+                "A root is too near 1 to sum what the non-normal shocks add to the variances at "
+                "order 3, so they are NaN. Order 2 has no such limit."
+            )
+        return mean, covariance
+
+    @functools.cached_property
+    def _sample(self) -> Array:
+        return self._simulate(self._all_shocks)
+
+    def _simulate(self, active: np.ndarray) -> Array:
+        dynamics = self.dynamics
+        states, values = long_run(dynamics, self._key, self._periods, burn_in(dynamics), active)
+        warn_about_path("The simulation for the moments", dynamics, states, values)
+        return values
+
+    def _standardised(self, power: int, if_normal: float) -> ByName:
+        if self._normal:
+            return self._named(jnp.where(jnp.diag(self._at_lag_zero[1]) > 0, if_normal, jnp.nan))
+        gaps = self._sample - self._sample.mean(axis=(0, 1))
+        values = (gaps**power).mean(axis=(0, 1)) / (gaps**2).mean(axis=(0, 1)) ** (power / 2)
+        what = "Skewnesses" if power == 3 else "Kurtoses"
+        return self._named(self._if_tails_allow(power, what, values))
+
+
+def _stationary_variables(dynamics: Dynamics) -> Array:
+    if isinstance(dynamics, Local):
+        return _free_of_unit_roots(dynamics.expansions)
+    exists = _free_of_unit_roots(jax.jit(linear_expansions)(dynamics.linear))
+    if is_traced(exists) or exists.all():
+        return exists
+    # A variable may follow the unit root only nonlinearly, as its square does.
+    return _free_of_unit_roots(jax.jit(expand, static_argnums=1)(dynamics.linear, 3, None))
+
+
+@jax.jit
+def _free_of_unit_roots(expansions: Expansions) -> Array:
+    return stable_part(expansions.transition, expansions.variables)[1]
+
+
+@functools.partial(jax.jit, static_argnums=(1, 3))
+def _closed_form(
+    dynamics: Any, lag: int, active: Array, laws: tuple[Distribution, ...]
+) -> tuple[Array, Array]:
+    variables = dynamics.expansions.variables
+    transition, _ = stable_part(dynamics.expansions.transition, variables)
+    moments = PrunedMoments(transition, dynamics.equations.shock_factor * active, laws)
+    return moments.mean(variables), moments.autocovariance(variables, lag)

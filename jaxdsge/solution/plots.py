@@ -1,0 +1,75 @@
+"""The numbers behind a solution's plots: a slice through the state space, beside the linear one."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxdsge.errors import Error, ModelError, suggestion
+from jaxdsge.report import slices
+from jaxdsge.solvers.projection.reduction.reduced_model import reduced
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxdsge.solution.solution import Solution
+
+Names = str | Sequence[str] | None
+_POINTS_ON_AN_AXIS = {1: 201, 2: 41}
+# An equation that both solutions meet this well has nothing to show.
+_ROUNDING = 1e-12
+
+
+def policies(solution: "Solution", names: Names, over: Names, at: Any) -> "Figure":
+    axes, states = _slice(solution, over, at)
+    structure = solution.model.structure
+    chosen = _listed("names", names, [n for n in solution.model.policies if n not in states])
+    for name in chosen:
+        if name not in structure.variables:
+            raise ModelError(f"'{name}' is not a variable.{suggestion(name, structure.variables)}")
+    if not chosen:
+        raise Error("There is nothing to plot: give the names of some variables.")
+    own, *linear = (each.policy(states) for each in _compared(solution))
+    own_values = {name: own[name] for name in chosen}
+    return slices.policies(axes, own_values, next(iter(linear), None), _label(solution))
+
+
+def errors(solution: "Solution", over: Names, at: Any) -> "Figure":
+    axes, states = _slice(solution, over, at)
+    shape = next(iter(axes.values())).shape
+    found = [each.euler_errors(over=states).errors for each in _compared(solution)]
+    names = [name for name in found[0] if any(each[name].max() > _ROUNDING for each in found)]
+    own, *linear = ({n: each[n].reshape(shape) for n in names or each} for each in found)
+    return slices.errors(axes, own, next(iter(linear), None), _label(solution))
+
+
+def _compared(solution: "Solution") -> list["Solution"]:
+    return [solution] if solution.solver.is_linear else [solution, solution.first_order]
+
+
+def _label(solution: "Solution") -> str:
+    order = getattr(solution.solver, "order", None)
+    return "global" if order is None else f"order {order}"
+
+
+def _listed(option: str, names: Names, default: Sequence[str]) -> list[str]:
+    if not isinstance(names, str | Sequence | None):
+        raise Error(f"{option} must be a name or a list of names, not {names!r}.")
+    return [names] if isinstance(names, str) else list(default if names is None else names)
+
+
+def _slice(solution: "Solution", over: Names, at: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The states that vary, as arrays, and these with the ones that are fixed."""
+    known = dict.fromkeys(reduced(solution.model.structure).core.states + solution.model.states)
+    names, at = _listed("over", over, list(known)[:1]), {} if at is None else at
+    if len(names) not in _POINTS_ON_AN_AXIS or len(set(names)) < len(names):
+        raise Error(f"over must name one state, or two different ones, not {names!r}.")
+    if not isinstance(at, Mapping) or any(np.ndim(at[name]) or name in names for name in at):
+        raise Error(f"at must give one number each for states other than {' and '.join(names)}.")
+    for name in names:
+        if name not in known:
+            raise ModelError(f"over: '{name}' is not a state.{suggestion(name, known)}")
+    box = solution.grid_box
+    ticks = (np.linspace(*box[name], _POINTS_ON_AN_AXIS[len(names)]) for name in names)
+    axes = dict(zip(names, np.meshgrid(*ticks), strict=True))
+    return axes, {**at, **axes}

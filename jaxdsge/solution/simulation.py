@@ -1,0 +1,122 @@
+"""Paths of a solution: given shocks, or drawn."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.settings import is_traced
+from jaxdsge.errors import warn
+from jaxdsge.numerics.probability.distributions import from_normal
+from jaxdsge.solution.results import warn_if_outside
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.perturbation.solver import Local
+from jaxdsge.solvers.projection.reduction.reduced_model import reduced
+
+POINTS_AT_ONCE = 256
+LONG_RUN = 200_000  # periods in all, by default
+_PATHS = 100
+_EXPLODED = 1e6  # times the steady state
+_SHORTEST_BURN_IN, _TRACED_BURN_IN, _LONGEST_BURN_IN = 128, 2048, 16_384
+
+
+def state_path(dynamics: Dynamics, start: Array, shocks: Array) -> Array:
+    """The state in each period, the first of which is that of the first shock."""
+
+    def step(state: Array, shock: Array) -> tuple[Array, Array]:
+        following = dynamics.transition(state, shock)
+        return following, following
+
+    first = dynamics.opening(start, shocks[0])
+    return jnp.concatenate([first[None], lax.scan(step, first, shocks[1:])[1]])
+
+
+@jax.jit
+def variables_at(dynamics: Dynamics, states: Array) -> Array:
+    return lax.map(lambda state: dynamics.variables(state), states, batch_size=POINTS_AT_ONCE)
+
+
+@jax.jit
+def path_from_rest(dynamics: Dynamics, shocks: Array) -> tuple[Array, Array]:
+    """The states and the variables."""
+    states = state_path(dynamics, dynamics.rest, shocks)
+    return states, variables_at(dynamics, states)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def draw_noise(dynamics: Dynamics, key: Array, periods: int) -> tuple[Array, Array]:
+    """Shocks and measurement errors. A longer path extends a shorter one."""
+    equations, (for_shocks, for_errors) = dynamics.equations, jax.random.split(key)
+    errors = jax.random.normal(for_errors, (periods, equations.noise_factor.shape[1]))
+    structure = equations.structure
+    errors = from_normal(structure.distributions_of(structure.measurement_errors), errors)
+    shocks = dynamics.standard_shocks(for_shocks, (periods,))
+    return shocks @ equations.shock_factor.T, errors @ equations.noise_factor.T
+
+
+def burn_in(dynamics: Dynamics) -> int:
+    """Enough periods for the slowest stable root of the linear solution to forget the start."""
+    if is_traced(dynamics.linear.transition):
+        return _TRACED_BURN_IN
+    roots = np.abs(np.linalg.eigvals(dynamics.linear.transition))
+    slowest = roots[roots < 1 - 1e-6].max(initial=0.0)
+    periods = np.clip(8 / (1 - slowest), _SHORTEST_BURN_IN, _LONGEST_BURN_IN)
+    return 2 ** int(np.ceil(np.log2(periods)))  # Few lengths, so that little is compiled.
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def long_run(
+    dynamics: Dynamics, key: Array, periods: int, discarded: int, active: Array
+) -> tuple[Array, Array]:
+    """States and variables of many independent paths: periods x paths x entries.
+
+    Only the orthogonalised shocks that are `active` hit.
+    """
+    factor = dynamics.equations.shock_factor * active
+
+    def step(states: Array, period: Array) -> Array:
+        shocks = dynamics.standard_shocks(jax.random.fold_in(key, period), (_PATHS,)) @ factor.T
+        return jax.vmap(lambda state, shock: dynamics.transition(state, shock))(states, shocks)
+
+    def kept(states: Array, period: Array) -> tuple[Array, tuple[Array, Array]]:
+        states = step(states, period)
+        return states, (states, jax.vmap(lambda state: dynamics.variables(state))(states))
+
+    states = jnp.tile(dynamics.rest, (_PATHS, 1))
+    states = lax.fori_loop(0, discarded, lambda period, states: step(states, period), states)
+    return lax.scan(kept, states, discarded + jnp.arange(-(-periods // _PATHS)))[1]
+
+
+def warn_about_path(what: str, dynamics: Dynamics, states: Any, values: Any) -> None:
+    """Time is the first axis. Does nothing under jit, vmap or grad."""
+    if is_traced(values):
+        return
+    states, values = np.asarray(states), np.asarray(values)
+    rest = np.asarray(dynamics.rest)
+    first_move = np.abs(states[0] - rest).max(initial=0.0)
+    sane = np.abs(states - rest) < _EXPLODED * (1 + np.abs(rest) + first_move)
+    broken = ~sane.reshape(len(sane), -1).all(axis=1)
+    broken |= ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    if broken.any():
+        unpruned = isinstance(dynamics, Local) and not dynamics.is_pruned
+        advice = " Use pruning=True, whose paths cannot explode." if unpruned else ""
+        warn(f"{what} exploded or became undefined, from period {np.argmax(broken) + 1}.{advice}")
+    warn_if_off_grid(what, dynamics, states.reshape(-1, states.shape[-1]))
+
+
+def warn_if_off_grid(what: str, dynamics: Dynamics, states: np.ndarray) -> None:
+    """`states` has a row for each point."""
+    bounds = dynamics.bounds()
+    if bounds is not None:
+        reduction = reduced(dynamics.equations.structure)
+        points = states if reduction.changes_nothing else np.asarray(_grid_points(dynamics, states))
+        extremes = np.fmin.reduce(points), np.fmax.reduce(points)
+        warn_if_outside(what, reduction.core.states, *extremes, bounds)
+
+
+@jax.jit
+def _grid_points(dynamics: Dynamics, states: Array) -> Array:
+    return jax.vmap(lambda state: dynamics.grid_point(state))(states)

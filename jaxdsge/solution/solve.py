@@ -1,0 +1,87 @@
+"""`solve`: from what the user asks to a solution, or to an error that names the cause."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsge.backend.settings import is_traced
+from jaxdsge.errors import Error, ModelError, SolveError
+from jaxdsge.model import symbols
+from jaxdsge.model.calibration import Params
+from jaxdsge.model.model import Model, require_model
+from jaxdsge.solution.solution import Solution
+from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
+from jaxdsge.solvers.kernel import set_up, solve_on_devices
+from jaxdsge.solvers.perturbation.first_order import explain_linear_failure
+from jaxdsge.solvers.perturbation.solver import Perturbation
+from jaxdsge.solvers.projection.grids import Smolyak
+from jaxdsge.solvers.steady_state.system import SteadySystem
+from jaxdsge.status import Status
+
+
+def default_solver(model: Model) -> Solver:
+    """Global for a JBendge file, and first order for a Dynare file, which has many more states."""
+    return Perturbation() if model.structure.states_are_lags else Smolyak()
+
+
+def solve(
+    model: Model,
+    solver: Solver | None = None,
+    params: Params | None = None,
+    *,
+    start: "Solution | None" = None,
+) -> "Solution":
+    """Solve the model at its calibration, overridden by `params`.
+
+    A global solver can `start` from another global solution: of a lower level, say, or at nearby
+    parameters.
+
+    A failure raises `SolveError`. Under jit, vmap or grad it gives NaN results and a `status`.
+    """
+    require_model(model)
+    solver = default_solver(model) if solver is None else solver
+    require_solver(solver)
+    structure = model.structure
+    # Measurement errors play no part in the solution, so their sizes may be left unset.
+    values = model.calibration.updated(params)
+    unset = tuple(
+        n for n in map(symbols.stderr_name, structure.measurement_errors) if n not in values
+    )
+    values |= dict.fromkeys(unset, 0.0)
+    # The set-up cannot wait for traced values: the calibration or a prior's mean stands in.
+    fallback = {
+        **model.starting_values,
+        **dict.fromkeys(map(symbols.stderr_name, model.shocks), 1.0),
+    }
+    fallback |= dict.fromkeys(map(symbols.stderr_name, structure.measurement_errors), 0.0)
+    fallback |= model.calibration.values
+    concrete = {name: value for name, value in values.items() if not is_traced(value)}
+    theta, nearby = model.calibration.vector(values), model.calibration.vector(fallback | concrete)
+    numerical = bool(SteadySystem(structure).names)
+    setup = set_up(model, solver, nearby, search=numerical)
+    if numerical and not is_traced(theta):
+        setup = setup._replace(near=setup.near._replace(theta=None))
+    if start is not None:
+        if not isinstance(start, Solution) or start.structure != structure:
+            raise Error(f"start must be a solution of the same model, not {start!r}.")
+        setup = setup._replace(prepared=solver.starting_from(setup.prepared, start.dynamics))
+    dynamics = solve_on_devices(model, solver, theta, setup)
+    if is_traced(dynamics.status) or is_traced(theta):
+        return Solution(model, solver, _nan_if_failed(dynamics), unset)
+    if int(dynamics.status) == Status.NO_STEADY_STATE:
+        set_up(model, solver, theta)  # It raises the error that names the equations.
+    status = Status(int(dynamics.linear.status))
+    if status == Status.INVALID_PARAMETERS:
+        raise ModelError("The correlations of the shocks or errors contradict each other.")
+    if status != Status.OK:
+        raise SolveError(explain_linear_failure(dynamics.linear.steady, status))
+    if int(dynamics.status) != Status.OK:
+        raise SolveError(dynamics.explain_failure())
+    return Solution(model, solver, dynamics, unset)
+
+
+def _nan_if_failed(dynamics: Dynamics) -> Dynamics:
+    def masked(leaf: Array) -> Array:
+        return jnp.where(dynamics.status == 0, leaf, jnp.nan) if leaf.dtype == float else leaf
+
+    return jax.tree.map(masked, dynamics)

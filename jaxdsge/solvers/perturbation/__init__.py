@@ -1,0 +1,1 @@
+"""Decision rules as Taylor expansions around the steady state."""

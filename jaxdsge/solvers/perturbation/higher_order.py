@@ -1,0 +1,232 @@
+"""The second- and third-order terms of a perturbation solution.
+
+The unknowns y = (x, z) are functions of w = (s, sigma), where sigma scales next period's shocks.
+Before expectations are taken, the equations are functions of q = (s, sigma, e'). At each order they
+are differentiated with the unknown terms at zero, and those terms then solve linear equations.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.numerics.linalg import row_sizes, solve_stein, times_each
+from jaxdsge.numerics.taylor import (
+    Derivatives,
+    SparseDerivatives,
+    compose,
+    joined,
+    padded,
+    sparse_derivatives,
+)
+from jaxdsge.solvers.perturbation.expansion import Expansion
+from jaxdsge.solvers.perturbation.first_order import LinearSolution
+
+
+class Expansions(NamedTuple):
+    policy: Expansion
+    transition: Expansion
+    variables: Expansion
+    measurement: Expansion
+
+
+def expand(linear: LinearSolution, order: int, skewness: Array | None) -> Expansions:
+    system = _System(linear, order)
+    y = system.first_order()
+    y.append(system.second_order(y))
+    if order == 3:
+        y.append(system.third_order(y, skewness))
+    return system.expansions(y)
+
+
+class _System:
+    def __init__(self, linear: LinearSolution, order: int):
+        self.linear, self.order = linear, order
+        self.equations = equations = linear.steady.equations
+        s, x, e = equations.steady_states, equations.steady_policies, equations.no_shock
+        z = equations.h(s, x, e, s, x)
+        self.point, self.n, self.nx, self.ny = (s, x, z), len(s), len(x), len(x) + len(z)
+        self.forward = np.flatnonzero(equations.dependence("expectations", "x_next").any(axis=0))
+
+        def expected(s: Array, x: Array, e: Array, s_next: Array, forward: Array) -> Array:
+            x_next = equations.steady_policies.at[self.forward].set(forward)
+            return equations.h(s, x, e, s_next, x_next)
+
+        in_h = equations.dependence("expectations", "s", "x", "e", "s_next")
+        in_h = np.hstack([in_h, equations.dependence("expectations", "x_next")[:, self.forward]])
+        self.h = self._derivatives(expected, (s, x, e, s, x[self.forward]), in_h)
+        self.f = self._of_today(equations.f, equations.dependence("conditions", "s", "x", "z"))
+        in_g = equations.dependence("transitions", "s", "x", "e")
+        self.g = self._derivatives(equations.g, (s, x, e), in_g)
+        self._factorise()
+
+    def _derivatives(
+        self, function: Callable, point: tuple, depends: np.ndarray
+    ) -> SparseDerivatives:
+        ends = np.cumsum([len(part) for part in point])[:-1]
+        return sparse_derivatives(
+            lambda v: function(*jnp.split(v, ends)), jnp.concatenate(point), depends, self.order
+        )
+
+    def _of_today(self, function: Callable, depends: np.ndarray) -> SparseDerivatives:
+        return self._derivatives(function, self.point, depends)
+
+    def _factorise(self) -> None:
+        """A y + B y' + known = 0, where y' holds next period's forward-looking policies."""
+        n, nx, shocks = self.n, self.nx, len(self.equations.no_shock)
+        _, h_x, _, h_s_next, h_forward = jnp.split(
+            self.h.jacobian, np.cumsum([n, nx, shocks, n]), 1
+        )
+        self.h_through_states = h_s_next + h_forward @ self.linear.policy[self.forward]
+        total_x = h_x + self.h_through_states @ self.g.jacobian[:, n : n + nx]
+        a = jnp.vstack([self.f.jacobian[:, n:], jnp.hstack([total_x, -jnp.eye(self.ny - nx)])])
+        # z is in the units of its equation, which may be anything: scale columns as well as rows.
+        self._columns = jnp.concatenate(
+            [jnp.ones(nx), row_sizes(lax.stop_gradient(self.h.jacobian))]
+        )
+        self._rows = row_sizes(lax.stop_gradient(a * self._columns))
+        self._lu = jax.scipy.linalg.lu_factor(a * self._columns / self._rows[:, None])
+        self.feedback = self._response(jnp.pad(h_forward, ((nx, 0), (0, 0))))
+
+    def _response(self, known: Array) -> Array:
+        """-A^-1 known."""
+        flat = known.reshape(self.ny, np.prod(known.shape[1:], dtype=int)) / self._rows[:, None]
+        return -(self._columns[:, None] * jax.scipy.linalg.lu_solve(self._lu, flat)).reshape(
+            known.shape
+        )
+
+    def _solve(self, known: Array, later: Array | None = None) -> Array:
+        """The block of derivatives with one axis for each state that it is taken by.
+
+        `later` is what blocks already found add to next period's forward-looking policies.
+        """
+        direct, transition, axes = self._response(known), self.linear.transition, known.ndim - 1
+        if later is not None:
+            direct += jnp.tensordot(self.feedback, later, 1)
+        own = self.feedback[self.forward]
+        if axes:
+            forward = solve_stein(own, transition, direct[self.forward])
+        else:
+            forward = jnp.linalg.solve(jnp.eye(len(own)) - own, direct[self.forward])
+        return direct + jnp.tensordot(self.feedback, times_each(forward, transition, axes), 1)
+
+    def _following(self, s: Derivatives, x: Derivatives, e: Derivatives, order: int) -> Derivatives:
+        """Next period's states, as a function of whatever these are functions of."""
+        following = compose(self.g, s, x, e, order=order)
+        return (
+            following[: len(x)] if self.equations.structure.states_are_lags else following
+        )  # linear
+
+    def _in_q(self, y: Derivatives) -> tuple[Derivatives, ...]:
+        """s, sigma, e' and y as functions of q."""
+        size = self.n + 1 + len(self.equations.no_shock)
+        coordinates = jnp.split(jnp.eye(size), [self.n, self.n + 1])
+        return *([part] for part in coordinates), [padded(t, size, t.ndim - 1) for t in y]
+
+    def _known(self, lower: Derivatives) -> Array:
+        """The equations' next derivative by q, with that of y at zero."""
+        order, (s, sigma, e, y) = len(lower) + 1, self._in_q(lower)
+        x = _rows(y, slice(self.nx))
+        following = self._following(s, x, e, order)
+        forward = compose(_rows(lower, self.forward), following, sigma, order=order)
+        h = compose(self.h, s, x, e, following, forward, order=order)
+        return jnp.concatenate([compose(self.f, s, y, order=order)[-1], h[-1]])
+
+    def _over_shocks(self, known: Array) -> Array:
+        """The expected second derivative by sigma, from the last two axes."""
+        factor, n = self.equations.shock_factor, self.n
+        return known[..., n, n] + jnp.tensordot(known[..., n + 1 :, n + 1 :], factor @ factor.T, 2)
+
+    @property
+    def _innovation_factor(self) -> Array:
+        return self.linear.impact @ self.equations.shock_factor
+
+    def first_order(self) -> Derivatives:
+        n, policy = self.n, self.linear.policy
+        h_s, h_x = self.h.jacobian[:, :n], self.h.jacobian[:, n : n + self.nx]
+        z = h_s + h_x @ policy + self.h_through_states @ self.linear.transition
+        return [padded(jnp.vstack([policy, z]), n + 1, 1)]
+
+    def second_order(self, lower: Derivatives) -> Array:
+        n, known, loading = self.n, self._known(lower), self._innovation_factor
+        by_states = self._solve(known[:, :n, :n])
+        later = jnp.tensordot(by_states[self.forward], loading @ loading.T, 2)
+        return (
+            padded(by_states, n + 1, 2)
+            .at[:, n, n]
+            .set(self._solve(self._over_shocks(known), later))
+        )
+
+    def third_order(self, lower: Derivatives, skewness: Array | None) -> Array:
+        n, known, loading = self.n, self._known(lower), self._innovation_factor
+        by_states = self._solve(known[:, :n, :n, :n])
+        forward = by_states[self.forward]
+        later = jnp.tensordot(forward, loading @ loading.T, 2) @ self.linear.transition
+        slope = self._solve(self._over_shocks(known[:, :n]), later)
+        result = padded(by_states, n + 1, 3)
+        result = (
+            result.at[:, :n, n, n].set(slope).at[:, n, :n, n].set(slope).at[:, n, n, :n].set(slope)
+        )
+        if skewness is None:
+            return result
+        cubes = "iabc,ak,bk,ck,k->i"
+        by_shocks = known[:, n + 1 :, n + 1 :, n + 1 :]
+        direct = jnp.einsum(cubes, by_shocks, *[self.equations.shock_factor] * 3, skewness)
+        later = jnp.einsum(cubes, forward, *[loading] * 3, skewness)
+        return result.at[:, n, n, n].set(self._solve(direct, later))
+
+    def expansions(self, y: Derivatives) -> Expansions:
+        equations, n, (s, x, _) = self.equations, self.n, self.point
+        states, order, policy = [jnp.eye(n, n + 1)], len(y), _rows(y, slice(self.nx))
+
+        def composed(function: Callable, group: str) -> Derivatives:
+            outer = self._of_today(function, equations.dependence(group, "s", "x", "z"))
+            return compose(outer, states, y, order=order)
+
+        measurement = composed(equations.m, "measurements")
+        if equations.structure.declared:
+            variables = _rows(y, slice(len(equations.structure.declared)))
+        else:
+            definitions = composed(equations.definitions, "definitions")
+            variables = joined([states, y, definitions, measurement], order)
+        if equations.additive_shocks:
+            following = self._following(
+                states, policy, [jnp.zeros((len(equations.no_shock), n + 1))], order
+            )
+        else:
+            in_q, _, shocks, today = self._in_q(policy)
+            following = self._following(in_q, today, shocks, order)
+        first = jnp.hstack([self.linear.transition, self.linear.impact])
+        return Expansions(
+            _expansion(x, policy, n),
+            _expansion(s, following, n)._replace(first=first),
+            _expansion(equations.variables(*self.point), variables, n),
+            _expansion(equations.m(*self.point), measurement, n),
+        )
+
+
+def _rows(derivatives: Derivatives, rows: slice | np.ndarray) -> Derivatives:
+    return [tensor[rows] for tensor in derivatives]
+
+
+def _expansion(level: Array, derivatives: Derivatives, sigma: int) -> Expansion:
+    """Set sigma, the input at that position, to 1. Terms in its first power are zero."""
+
+    def by_others(tensor: Array) -> Array:
+        for axis in range(1, tensor.ndim):
+            before, _, after = jnp.split(tensor, [sigma, sigma + 1], axis)
+            tensor = jnp.concatenate([before, after], axis)
+        return tensor
+
+    first, second, *third = derivatives
+    result = Expansion(level, by_others(first), by_others(second) / 2, second[:, sigma, sigma] / 2)
+    if not third:
+        return result
+    return result._replace(
+        third=by_others(third[0]) / 6,
+        risk_slope=by_others(third[0][:, :, sigma, sigma]) / 2,
+        skew=third[0][:, sigma, sigma, sigma] / 6,
+    )

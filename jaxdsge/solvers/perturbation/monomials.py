@@ -1,0 +1,99 @@
+"""A perturbation solution as matrices times monomials, which is fastest over many states."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.backend.entries import times
+from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.solvers.perturbation.expansion import Expansion
+from jaxdsge.solvers.perturbation.solver import Local
+
+_MOST_MONOMIALS = 400  # Each is an operation to compile.
+
+# A matrix, and for each column the factors of its monomial: (part of the argument, entry) pairs.
+_Terms = tuple[Array, list[tuple[tuple[int, int], ...]]]
+
+
+def along_batch(local: Local) -> tuple[Callable[[Array, Array], Array], Callable] | None:
+    """`transition` and `measurement` anew, unless the monomials are too many."""
+    moving, measuring = local.expansions.transition, local.expansions.measurement
+    order, width = (
+        1 + (moving.second is not None) + (moving.third is not None),
+        moving.first.shape[1],
+    )
+    if (
+        width if moving.second is None else moving.second.shape[-1]
+    ) ** order > order * _MOST_MONOMIALS:
+        return None
+    steady = unstack(local.equations.steady_states)
+    by_block = _terms(moving, len(steady), local.blocks)
+    by_block = by_block if local.blocks > 1 else [_together(by_block)]
+    measured = _together(_terms(measuring, len(steady), local.blocks))
+
+    def parts(state: Array) -> list[list[Any]]:
+        first, *higher = (
+            unstack(state)[i * len(steady) :][: len(steady)] for i in range(local.blocks)
+        )
+        return [[own - rest for own, rest in zip(first, steady, strict=True)], *higher]
+
+    def transition(state: Array, shock: Array) -> Array:
+        first, *higher = parts(state)
+        return stack(
+            [x for terms in by_block for x in _value(terms, [first + unstack(shock), *higher])]
+        )
+
+    return transition, lambda state: stack(_value(measured, parts(state)))
+
+
+def _terms(expansion: Expansion, states: int, blocks: int) -> list[_Terms]:
+    """Those of `Expansion.parts`, with the level in the first."""
+
+    def constant(values: Array) -> _Terms:
+        return values[:, None], [()]
+
+    def linear(matrix: Array, part: int) -> _Terms:
+        return matrix, [((part, i),) for i in range(matrix.shape[1])]
+
+    def power(tensor: Array) -> _Terms:
+        degree, size = tensor.ndim - 1, tensor.shape[-1]
+        distinct = list(itertools.combinations_with_replacement(range(size), degree))
+        counts = np.array([len(set(itertools.permutations(one))) for one in distinct])
+        columns = tensor[(slice(None), *np.reshape(distinct, (-1, degree)).astype(int).T)] * counts
+        return columns, [tuple((0, i) for i in one) for one in distinct]
+
+    orders = [[constant(expansion.level), linear(expansion.first, 0)]]
+    if expansion.second is not None:
+        orders.append([constant(expansion.risk), power(expansion.second)])
+    if expansion.third is not None:
+        slope = linear(expansion.risk_slope, 0)
+        orders.append([constant(expansion.skew), slope, power(expansion.third)])
+    for part in range(1, blocks):
+        orders[part].append(linear(expansion.first[:, :states], part))
+    if blocks == 3 and expansion.second is not None:
+        cross = 2 * expansion.second[:, :, :states]
+        pairs = [((0, i), (1, j)) for i in range(cross.shape[1]) for j in range(states)]
+        orders[2].append((cross.reshape(len(cross), -1), pairs))  # type: ignore[arg-type]
+    return [_together(terms) for terms in orders]
+
+
+def _together(several: list[_Terms]) -> _Terms:
+    return jnp.hstack([matrix for matrix, _ in several]), [m for _, own in several for m in own]
+
+
+def _value(terms: _Terms, parts: list[list[Any]]) -> list[Array]:
+    matrix, monomials = terms
+    known: dict[tuple, Any] = {(): 1.0}
+
+    def product(factors: tuple) -> Any:
+        if factors not in known:
+            part, entry = factors[-1]
+            own = parts[part][entry]
+            known[factors] = product(factors[:-1]) * own if len(factors) > 1 else own
+        return known[factors]
+
+    return times(matrix, list(map(product, monomials)))

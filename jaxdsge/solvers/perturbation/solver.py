@@ -1,0 +1,208 @@
+"""The Taylor approximation around the steady state."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.errors import (
+    Error,
+    ModelError,
+    require_count,
+    require_flag,
+    require_number,
+    suggestion,
+    warn,
+)
+from jaxdsge.model.model import Model
+from jaxdsge.numerics.linalg import apply
+from jaxdsge.numerics.newton import with_jacobian
+from jaxdsge.numerics.probability.distributions import Normal
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.perturbation.expansion import Expansion
+from jaxdsge.solvers.perturbation.first_order import LinearSolution
+from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
+from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
+from jaxdsge.solvers.stationary import stationary_moments
+from jaxdsge.status import Status, first_problem, unless
+
+
+@dataclass(frozen=True)
+class Perturbation(Solver):
+    """Local solution around the steady state.
+
+    Args:
+        order: 1, 2 or 3.
+        pruning: Keep the orders apart, as Andreasen, Fernandez-Villaverde and Rubio-Ramirez (2018)
+            do, so that paths cannot explode and moments have a closed form.
+        skewness: By shock, its standardised third moment. It enters the policy at order 3.
+            It cannot be given for a shock that has a distribution other than the normal.
+    """
+
+    order: int = 1
+    pruning: bool = True
+    _: KW_ONLY
+    skewness: Mapping[str, float] | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        require_count("order", self.order, 1)
+        if self.order > 3:
+            raise Error(f"order can be 1, 2 or 3, not {self.order}.")
+        require_flag("pruning", self.pruning)
+        if not isinstance(self.skewness, Mapping | None):
+            raise Error(f"skewness must look like {{'e': -1.0}}, not {self.skewness!r}.")
+        for name, value in (self.skewness or {}).items():
+            require_number(f"The skewness of {name}", value, "that is finite", math.isfinite)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.order == 1
+
+    def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> np.ndarray | None:
+        lines = sorted({equation.line for equation in model.structure.kinked})
+        if lines:
+            warn(
+                "Perturbation cannot see the kink of a max, min, abs, sign or comparison (line "
+                f"{', '.join(map(str, lines))}). It extends the steady state's side everywhere."
+            )
+        skewness = self.skewness or {}
+        for name in skewness:
+            if name not in model.shocks:
+                raise ModelError(f"skewness: '{name}' is no shock.{suggestion(name, model.shocks)}")
+            if model.distributions[name] != Normal():
+                raise ModelError(
+                    f"skewness: {name} is {model.distributions[name]}, which is symmetric. "
+                    "Give it a skewness or that distribution, not both."
+                )
+        if missing := model.structure.missing_moment(self.order):
+            raise ModelError(f"{missing}, and order {self.order} needs it. Use a lower order.")
+        values = np.array([skewness.get(name, 0.0) for name in model.shocks], dtype=float)
+        return values if values.any() else None
+
+    def solve(self, linear: LinearSolution, prepared: Any) -> Dynamics:
+        if self.order == 1:
+            return Local(linear, linear.status, linear_expansions(linear), prepared, 1)
+        expansions = expand(linear, self.order, prepared)
+        finite = jnp.isfinite(sum(jnp.sum(term) for term in jax.tree.leaves(expansions)))
+        status = first_problem(linear.status, unless(finite, Status.NO_HIGHER_ORDER))
+        return Local(linear, status, expansions, prepared, self.order if self.pruning else 1)
+
+    def finer(self) -> Solver | None:
+        return replace(self, order=self.order + 1) if self.order < 3 else None
+
+    def working_bytes(self, model: Model) -> int:
+        rows, width = len(model.states) + len(model.policies), len(model.states + model.shocks) + 1
+        return 100 * rows * max(rows, width**self.order)
+
+
+class Local(Dynamics):
+    """Pruned, the state is the first-order part (in levels), followed by each higher part."""
+
+    expansions: Expansions
+    skewness: Array | None
+    blocks: int = eqx.field(static=True)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.expansions.policy.second is None
+
+    @property
+    def order(self) -> int:
+        return 1 + (not self.is_linear) + (self.expansions.policy.third is not None)
+
+    @property
+    def is_pruned(self) -> bool:
+        """Linear counts as pruned: there is nothing to prune."""
+        return self.is_linear or self.blocks > 1
+
+    @property
+    def additive_shocks(self) -> bool:
+        return self.is_linear or self.equations.additive_shocks
+
+    def embed(self, state: Array) -> Array:
+        return jnp.pad(state, (0, (self.blocks - 1) * len(state)))
+
+    def gaps(self, state: Array) -> list[Array]:
+        """The state's parts, each as a gap from the steady state."""
+        first, *higher = jnp.split(state, self.blocks)
+        return [first - self.equations.steady_states, *higher]
+
+    def policy(self, state: Array) -> Array:
+        return self.expansions.policy.value([state - self.equations.steady_states])
+
+    def transition(self, state: Array, shock: Array) -> Array:
+        first, *higher = self.gaps(state)
+        expansion, arguments = (
+            self.expansions.transition,
+            [jnp.concatenate([first, shock]), *higher],
+        )
+        if not higher:
+            return expansion.value(arguments)
+        first, *higher = expansion.parts(arguments)
+        return jnp.concatenate([expansion.level + first, *higher])
+
+    def variables(self, state: Array) -> Array:
+        return self.expansions.variables.value(self.gaps(state))
+
+    def measurement(self, state: Array) -> Array:
+        return self.expansions.measurement.value(self.gaps(state))
+
+    def stationary(self) -> Gaussian:
+        if self.is_linear:
+            return Gaussian(self.equations.steady_states, self.linear.stationary_covariance())
+        structure = self.equations.structure
+        if missing := structure.missing_moment(2 * self.order):
+            raise ModelError(
+                f"{missing}. The states' stationary covariance at order {self.order} needs it. "
+                "Start from init='steady_state' or a mean and covariance, or use a lower order."
+            )
+        if not self.is_pruned:
+            return stationary_moments(self)
+        gaps = PrunedMoments(
+            self.expansions.transition,
+            self.equations.shock_factor,
+            structure.distributions_of(structure.shocks),
+        ).of_state()
+        return Gaussian(self.rest + gaps.mean, gaps.covariance)
+
+    def pruned_mean(self) -> Array:
+        """The stationary mean at order 2 or 3, which exists even if the covariance does not."""
+        moments = PrunedMoments(self.expansions.transition, self.equations.shock_factor)
+        return self.rest + moments.of_state().mean
+
+    def standard_shocks(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """A skewed shock is drawn as a shifted gamma, the simplest law that has any skewness."""
+        normal = super().standard_shocks(key, shape)
+        if self.skewness is None:
+            return normal
+        skewness = jnp.where(self.skewness == 0, 1.0, self.skewness)
+        gamma = jax.random.gamma(jax.random.fold_in(key, 1), 4 / skewness**2, normal.shape)
+        return jnp.where(self.skewness == 0, normal, gamma * skewness / 2 - 2 / skewness)
+
+
+def linear_expansions(linear: LinearSolution) -> Expansions:
+    equations = linear.steady.equations
+    s, x = equations.steady_states, equations.steady_policies
+
+    def at(gap: Array) -> tuple[Array, Array]:
+        return s + gap, x + apply(linear.policy, gap)
+
+    def reported(gap: Array) -> Array:
+        z = equations.h(*at(gap), equations.no_shock, *at(apply(linear.transition, gap)))
+        return jnp.concatenate([equations.variables(*at(gap), z), equations.m(*at(gap), z)])
+
+    count = len(equations.structure.variables)
+    levels, slopes = with_jacobian(reported)(jnp.zeros_like(s))
+    return Expansions(
+        Expansion(x, linear.policy),
+        Expansion(s, jnp.hstack([linear.transition, linear.impact])),
+        Expansion(levels[:count], slopes[:count]),
+        Expansion(levels[count:], slopes[count:]),
+    )

@@ -1,0 +1,46 @@
+"""Set a perturbation solution's unit roots aside, and find the variables that inherit them."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.solvers.perturbation.expansion import Expansion
+
+_UNIT_ABOVE = 1 - 1e-6
+_DOUBLINGS = 40
+# A coefficient this small beside the largest of its row is what rounding leaves of a zero.
+_RELATIVE_ZERO, _ABSOLUTE_ZERO = 1e-8, 1e-12
+
+
+def stable_part(transition: Expansion, variables: Expansion) -> tuple[Expansion, Array]:
+    """The transition of the stationary directions alone, and which variables need no others."""
+    count = len(transition.level)
+    unit = _unit_projector(transition.first[:, :count])
+    stable = transition.mixed(jnp.eye(count) - unit)
+    scaled = unit / jnp.maximum(jnp.abs(unit).max(initial=0.0), 1.0)
+
+    # Above first order, a unit root can also drive a direction whose own root is stable.
+    infected, feeds = _moves_with(stable, scaled).any(axis=1), _moves_with(stable, jnp.eye(count))
+    infected = lax.fori_loop(0, count, lambda _, rows: rows | (feeds & rows).any(axis=1), infected)
+    directions = jnp.hstack([scaled, jnp.diag(infected * 1.0)])
+    return stable, ~_moves_with(variables, directions).any(axis=1)
+
+
+def _unit_projector(matrix: Array) -> Array:
+    """Onto the unit roots' subspace, along that of the others: by the matrix sign function."""
+    identity = jnp.eye(len(matrix))
+    sign = jnp.linalg.solve(matrix + _UNIT_ABOVE * identity, matrix - _UNIT_ABOVE * identity)
+    sign = lax.fori_loop(0, _DOUBLINGS, lambda _, s: (s + jnp.linalg.inv(s)) / 2, sign)
+    projector = (identity + sign) / 2
+    return jnp.where(jnp.trace(projector) < 0.5, 0.0, projector)
+
+
+def _moves_with(expansion: Expansion, directions: Array) -> Array:
+    """Outputs x directions of the states: whether any term depends on that direction."""
+    terms = (expansion.first, expansion.second, expansion.third, expansion.risk_slope)
+    effect = size = jnp.zeros((len(expansion.level), 1))
+    for term in lax.stop_gradient([term for term in terms if term is not None]):
+        others = tuple(range(1, term.ndim - 1))
+        moved = jnp.abs(term[..., : len(directions)] @ directions)
+        effect = jnp.maximum(effect, moved.max(axis=others, initial=0.0))
+        size = jnp.maximum(size, jnp.abs(term).max(axis=(*others, -1), initial=0.0)[:, None])
+    return effect > _RELATIVE_ZERO * size + _ABSOLUTE_ZERO

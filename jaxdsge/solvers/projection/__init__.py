@@ -1,0 +1,1 @@
+"""Global decision rules, by collocation on a grid."""

@@ -1,0 +1,144 @@
+"""The equilibrium conditions at the grid's points."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.chunks import in_chunks
+from jaxdsge.backend.elementwise import in_lanes, once
+from jaxdsge.backend.sharding import Sharding
+from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.numerics.chebyshev import Grid, Interpolant
+from jaxdsge.numerics.probability.quadrature import Rule
+from jaxdsge.solvers.dynamics import shock_nodes
+from jaxdsge.solvers.projection.reduction.reduced_equations import Core
+
+# Points x nodes x polynomials in one chunk of work.
+CHUNK_ENTRIES = 2**22
+_MARGIN = 1e-5
+
+
+class Collocation(eqx.Module):
+    """The unknowns are a matrix of values: grid points x the functions that are approximated."""
+
+    core: Core
+    lower: Array
+    upper: Array
+    sizes: Array  # of the unknowns
+    grid: Grid = eqx.field(static=True)
+    quadrature_level: int = eqx.field(static=True)
+    relative: bool = eqx.field(static=True)  # whether conditions are divided by their sensitivity
+    risk: Array | float = 1.0  # scales the shocks
+    spread: Sharding = eqx.field(static=True, default=Sharding())  # of the points, in a search
+
+    @property
+    def rule(self) -> Rule:
+        return self.core.equations.structure.shock_rule(self.quadrature_level)
+
+    @property
+    def states(self) -> Array:
+        return self.grid.in_box(self.lower, self.upper)
+
+    @property
+    def lanes(self) -> np.ndarray:
+        """The points' numbers, with the last repeated to fill whole vector registers."""
+        return np.minimum(np.arange(in_lanes(len(self.grid))), len(self.grid) - 1)
+
+    @property
+    def coordinates(self) -> list[Array]:
+        """Each state along the `lanes`."""
+        centre, radius = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
+        axes = zip(unstack(centre), unstack(radius), self.grid.points[self.lanes].T, strict=True)
+        return [once(own + reach * axis) for own, reach, axis in axes]
+
+    @property
+    def points_at_once(self) -> int:
+        return max(1, CHUNK_ENTRIES // (len(self.rule.weights) * len(self.grid)))
+
+    def shrunk(self, share: Array) -> "Collocation":
+        """With the box drawn in towards the steady state, and the shocks smaller in proportion."""
+        rest = self.core.equations.steady_states
+        lower, upper = (end + (1 - share) * (rest - end) for end in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper, risk=share)
+
+    def interpolant(self, coefficients: Array) -> Interpolant:
+        # Near a kink the high powers stay large, and would explode just outside the box.
+        tangents = self.core.reduction.is_constrained
+        return Interpolant(self.grid, self.lower, self.upper, coefficients, tangents)
+
+    def expectations(self, values: Array) -> Array:
+        polynomials = self.interpolant(self.grid.fit(values))
+
+        def at_point(s: Array, u: Array) -> Array:
+            return self.integral(polynomials, s, self.core.decide(s, u), self.rule)[0]
+
+        own = map(self.spread.own, (self.states, values))
+        return self.spread.whole(in_chunks(at_point, self.points_at_once, *own), len(values))
+
+    def residual(self, values: Array) -> Array:
+        def at_point(s: Array, u: Array, z: Array) -> Array:
+            return self.misfit(s, u, self.core.decide(s, u), z)
+
+        return jax.vmap(at_point)(self.states, values, self.expectations(values))
+
+    def misfit(self, s: Array, u: Array, x: Array, z: Array) -> Array:
+        """The equations for the unknowns `u` at one point, where `z` is the integral."""
+        core, equations = self.core, self.core.equations
+        is_constrained, layout = core.reduction.is_constrained, core.unknowns
+        sizes = core.policy_sizes if is_constrained else self.sizes
+        conditions = equations.relative_f(s, x, z, sizes) if self.relative else equations.f(s, x, z)
+        if not is_constrained:
+            return conditions
+        count = len(layout.policies)
+        return jnp.concatenate(
+            [conditions[layout.conditions], (u[count:] - z) / self.sizes[count:]]
+        )
+
+    def is_clear_of_poles(self, values: Array) -> Array:
+        """Whether these values keep away from the edge of where the conditions are defined.
+
+        A condition over its sensitivity also vanishes at a pole, as where leisure goes to zero.
+        """
+        equations = self.core.equations
+        if self.core.reduction.is_constrained or not self.relative:
+            return jnp.asarray(True)
+        z = jnp.ones(len(equations.structure.expectations))
+        sides = 1 + _MARGIN * np.array([[-1], [1]])
+        nearby = [once(own) * sides for own in jnp.unstack(values[self.lanes], axis=1)]
+
+        def defined(s: list[Array], x: list[Array]) -> list[Array]:
+            return list(map(jnp.isfinite, unstack(equations.f(stack(s), stack(x), z))))
+
+        each = jax.vmap(jax.vmap(defined), (None, 0))(self.coordinates, nearby)
+        return jnp.stack([own[0] == own[1] for own in each]).all()
+
+    def following(self, s: Array, x: Array, rule: Rule) -> tuple[Array, Array]:
+        """The shocks and next period's states, at each node."""
+        equations = self.core.equations
+        shocks = self.risk * shock_nodes(equations, rule)
+        return shocks, jax.vmap(lambda shock: equations.g(s, x, shock))(shocks)
+
+    def integral(
+        self, polynomials: Interpolant, s: Array, x: Array, rule: Rule, nudges: Array | None = None
+    ) -> tuple[Array, Array]:
+        """z and next period's states, with `nudges` added to next period's unknowns."""
+        core, (shocks, following) = self.core, self.following(s, x, rule)
+        later = polynomials.at_nodes(following, core.moving)
+
+        later = later if nudges is None else later + nudges
+        x_next = jax.vmap(lambda s, u: core.decide(s, u))(following, later)
+        return core.equations.expected_h(rule.weights, s, x, shocks, following, x_next), following
+
+
+def collocation_residual(values: Array, system: Collocation) -> Array:
+    return system.residual(values)
+
+
+def policy_sizes(values: Array) -> Array:
+    """Each column's largest magnitude."""
+    size = lax.stop_gradient(jnp.abs(values).max(axis=0))
+    return jnp.where(size > 1e-6, size, 1e-6)

@@ -1,0 +1,137 @@
+"""Newton's method on all points at once, with the whole Jacobian: best on small grids."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.backend.elementwise import once
+from jaxdsge.backend.serial import solve_serially
+from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.numerics.implicit import Residual
+from jaxdsge.numerics.linalg import matmul, row_sizes
+from jaxdsge.numerics.newton import Root, newton
+from jaxdsge.solvers.dynamics import shock_nodes
+from jaxdsge.solvers.projection.collocation import Collocation
+
+# Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
+_CAUTION = 10.0
+_FEW_POINTS, _FEW_NODES = 32, 9
+
+
+def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
+    return points**2 * (2 + nodes + 3 * unknowns**2) + points * nodes * unknowns * (
+        unknowns + states
+    )
+
+
+def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
+    root = newton(
+        lambda flat: _linearise(system, flat.reshape(start.shape), cautious=True),
+        (system.grid.inverse @ start).ravel(),
+        small=lambda step, _: (
+            jnp.abs(step.reshape(start.shape)) <= tolerance * system.sizes
+        ).all(),
+        max_iterations=limit,
+        slack=2.0,
+    )
+    values = system.grid.matrix @ root.value.reshape(start.shape)
+    converged = root.converged & system.is_clear_of_poles(values)
+    return Root(values, converged, root.defined, root.iterations)
+
+
+def tangent(_: Residual, values: Array, system: Collocation, change: Array) -> Array:
+    jacobian = _linearise(system, system.grid.inverse @ values, cautious=False)[1]
+    size = row_sizes(lax.stop_gradient(jacobian))
+    coefficients = solve_serially(jacobian / size[:, None], change.ravel() / size)
+    return system.grid.matrix @ coefficients.reshape(values.shape)
+
+
+def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tuple[Array, Array]:
+    """The residual and its Jacobian in the coefficients, flattened.
+
+    The coefficients reach a point only through today's values there and tomorrow's at each shock
+    node. So one reverse pass for each equation gives all of that point's rows.
+
+    If `cautious`, today's part is overweighted while the residual is large (pseudo-transient
+    continuation). Newton's steps then begin like time iteration's, and so head for the stable
+    solution and not for another root of the polynomial system.
+    """
+
+    def overweight(value: Array) -> Array | float:
+        return 1 + jnp.minimum(_CAUTION * jnp.sqrt(jnp.mean(value**2)), 1.0) if cautious else 1.0
+
+    points, count = coefficients.shape
+    is_small = count == 1 and points <= _FEW_POINTS and len(system.rule.weights) <= _FEW_NODES
+    form = _along_points if is_small and system.lower.size else _point_by_point
+    return form(system, coefficients, overweight)
+
+
+def _point_by_point(
+    system: Collocation, coefficients: Array, overweight: Callable
+) -> tuple[Array, Array]:
+    core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
+    count = coefficients.shape[1]
+
+    def at_point(s: Array, u: Array) -> tuple[Array, Array, Array]:
+        def residual(u: Array, nudges: Array) -> tuple[Array, tuple[Array, Array]]:
+            x = core.decide(s, u)
+            z, following = system.integral(polynomials, s, x, rule, nudges)
+            value = system.misfit(s, u, x, z)
+            return value, (value, following)
+
+        derivatives = jax.jacrev(residual, argnums=(0, 1), has_aux=True)
+        no_nudge = jnp.zeros((len(rule.weights), count))
+        (today, tomorrow), (value, following) = derivatives(u, no_nudge)
+        later_basis = jax.vmap(polynomials.basis)(following)
+        by_node = jnp.moveaxis(tomorrow, 1, 2).reshape(count**2, -1)
+        later = matmul(by_node, later_basis).reshape(count, count, -1)
+        return value, today, jnp.moveaxis(later, 1, 2)
+
+    matrix = system.grid.matrix
+    value, today, tomorrow = jax.vmap(at_point)(system.states, matrix @ coefficients)
+    today *= overweight(value)
+    jacobian = today[:, :, None] * matrix[:, None, :, None] + tomorrow
+    return value.ravel(), jacobian.reshape(value.size, value.size)
+
+
+def _along_points(
+    system: Collocation, coefficients: Array, overweight: Callable
+) -> tuple[Array, Array]:
+    """The same for one unknown. Every array has the points last, so that all of it vectorises."""
+    core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
+    states, matrix, points = system.coordinates, system.grid.matrix[system.lanes], len(system.grid)
+    shocks = system.risk * shock_nodes(core.equations, rule)
+
+    def decide(s: list[Array], u: Array) -> list[Array]:
+        return unstack(core.decide(stack(s), stack([u])))
+
+    def tomorrow(shock: Array, s: list, x: list, nudge: Array) -> tuple[list[Array], list[Array]]:
+        today = stack(s), stack(x), shock
+        following = list(map(once, unstack(core.equations.g(*today))))
+        x_next = decide(following, unstack(polynomials(stack(following)))[0] + nudge)
+        return unstack(core.equations.h(*today, stack(following), stack(x_next))), following
+
+    def misfit(s: list, u: Array, x: list, z: list) -> Array:
+        return once(*unstack(system.misfit(stack(s), stack([u]), stack(x), stack(z))))
+
+    def residual(u: Array, nudges: Array) -> tuple[Array, list[Array]]:
+        x = jax.vmap(decide)(states, u)
+        at_nodes = jax.vmap(jax.vmap(tomorrow, (None, 0, 0, 0)), (0, None, None, 0))
+        h, following = at_nodes(shocks, states, x, nudges)
+        z = [_weighted(rule.weights, jnp.unstack(own)) for own in h]
+        return jax.vmap(misfit)(states, u, x, z), following
+
+    u, no_nudge = _weighted(unstack(coefficients), matrix.T), jnp.zeros((len(shocks), len(matrix)))
+    value, backward, following = jax.vjp(residual, u, no_nudge, has_aux=True)
+    today, later = backward(jnp.ones_like(value))
+    weights = [once(today) * overweight(value[:points]), *jnp.unstack(once(later))]
+    bases = [matrix.T, *jnp.unstack(polynomials.basis_along(following), axis=1)]
+    return value[:points], _weighted(weights, bases)[:, :points].T
+
+
+def _weighted(weights: Iterable, terms: Iterable) -> Array:
+    return once(functools.reduce(operator.add, map(operator.mul, weights, terms)))

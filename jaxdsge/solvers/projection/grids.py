@@ -1,0 +1,41 @@
+"""The two grids on which a model can be solved globally."""
+
+from dataclasses import dataclass
+
+from jaxdsge.numerics.grids import smolyak_grid, smolyak_size, tensor_grid, tensor_size
+from jaxdsge.solvers.projection.solver import Projection
+
+
+@dataclass(frozen=True)
+class Smolyak(Projection):
+    """Global solution by Chebyshev polynomials on a sparse grid.
+
+    Args:
+        level: Level 1 is the centre point; level 3 in two states has 13 points.
+        levels: `{state: level}`, for the states that should differ from `level`.
+        quadrature_level: For the expectations. By default, the highest level.
+        bounds: `{state: (lower, upper)}`, over those of the model file. They are stated at the
+            calibration and move with the steady state. A state without any gets automatic ones.
+        pin_bounds: Keep the bounds where they are stated, whatever the parameters.
+        method: "newton" forms the whole Jacobian, "krylov" never does, and "auto" chooses between
+            them by size. "iteration" is plain function iteration.
+        damping: The weight on the old policy in each function iteration.
+        tolerance: The step at which to stop: relative to the policies' size, but absolute for
+            function iteration.
+        max_iterations: The most steps to take before giving up.
+        memory_limit: In GB. A problem that would need more is refused.
+    """
+
+    _grid = staticmethod(smolyak_grid)
+    _points = staticmethod(smolyak_size)
+
+
+@dataclass(frozen=True)
+class Tensor(Projection):
+    """Global solution on a full grid, with 1, 3, 5, 9, 17, ... points a state at level 1, 2, ...
+
+    The options are those of `Smolyak`.
+    """
+
+    _grid = staticmethod(tensor_grid)
+    _points = staticmethod(tensor_size)

@@ -1,0 +1,1 @@
+"""From a model to the smallest problem that a grid has to solve."""

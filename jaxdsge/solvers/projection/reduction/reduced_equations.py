@@ -1,0 +1,193 @@
+"""The reduced model in JAX, bound to one parameter vector, and the way to and from the full one."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.model import symbols
+from jaxdsge.model.equations import Equations, constants_of
+from jaxdsge.model.lowering import Program, evaluate
+from jaxdsge.numerics.implicit import Residual, implicit_root
+from jaxdsge.numerics.linalg import apply, matmul, solve, solve_lyapunov
+from jaxdsge.numerics.newton import newton, with_jacobian
+from jaxdsge.solvers.perturbation.first_order import LinearSolution
+from jaxdsge.solvers.projection.reduction.reduced_model import Reduction, reduced
+from jaxdsge.solvers.projection.reduction.unknowns import Unknowns, unknowns_of
+
+_DECISION_TOLERANCE, _DECISION_STEPS = 1e-9, 40
+_LIFTING_STEPS = 12
+
+
+@functools.lru_cache(maxsize=64)
+def _maps(reduction: Reduction) -> Program:
+    model = reduction.model
+    variables = frozenset(map(symbols.current, model.states + reduction.core.policies))
+    groups = {"coordinates": reduction.coordinates, "policies": reduction.policies}
+    return Program(groups, variables, reduction.core.positive)
+
+
+class Core(eqx.Module):
+    """A `point` is a vector of the core's states, and a `state` one of the model's."""
+
+    reduction: Reduction = eqx.field(static=True)
+    equations: Equations
+    constants: list[Array]  # of the maps between the two
+    policy: Array  # the linear solution, in the core's terms
+    transition: Array
+    impact: Array
+
+    def __init__(self, linear: LinearSolution):
+        full = linear.steady.equations
+        self.reduction = reduction = reduced(full.structure)
+        if reduction.changes_nothing:
+            self.equations, self.constants = full, []
+            self.policy, self.transition = linear.policy, linear.transition
+            self.impact = linear.impact
+            return
+        steady, model, core = linear.steady.values, reduction.model, reduction.core
+        names = model.states + model.policies
+        kept = np.array([names.index(name) for name in core.states + core.policies], dtype=int)
+        self.equations = Equations(core, jnp.concatenate([full.theta, steady]), steady[kept])
+        self.constants = constants_of(_maps(reduction), model, full.theta, steady)
+        coordinates = functools.partial(_mapped, reduction, self.constants, "coordinates")
+        to_point = jax.jacfwd(coordinates)(full.steady_states)
+        to_state = jnp.linalg.pinv(to_point) if reduction.folded else to_point.T
+        self.policy = linear.policy[kept[len(core.states) :] - len(model.states)] @ to_state
+        self.transition = to_point @ linear.transition @ to_state
+        self.impact = to_point @ linear.impact
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return unknowns_of(self.reduction)
+
+    @property
+    def moving(self) -> tuple[bool, ...]:
+        """Which of next period's coordinates depend on next period's shocks."""
+        return tuple(bool(row.any()) for row in self.equations.dependence("transitions", "e"))
+
+    def variances(self) -> Array:
+        """Of the coordinates under the linear solution; NaN if there is a unit root."""
+        factor = matmul(self.impact, self.equations.shock_factor)
+        return jnp.diag(solve_lyapunov(self.transition, matmul(factor, factor.T)))
+
+    def point(self, state: Array) -> Array:
+        if self.reduction.changes_nothing:
+            return state
+        return _mapped(self.reduction, self.constants, "coordinates", state)
+
+    def full_policy(self, state: Array, unknowns: Array) -> Array:
+        """The model's policies, given the polynomials' values at this state."""
+        if self.reduction.changes_nothing:
+            return unknowns
+        x = self.decide(self.point(state), unknowns)
+        return _mapped(self.reduction, self.constants, "policies", state, x)
+
+    def lift(self, state: Array, targets: Array, aimed: np.ndarray, weights: Array) -> Array:
+        """`state`, moved until its `aimed` coordinates are `targets`; NaN if they cannot be.
+
+        Many lags and shocks give the same exogenous variable. They move in proportion to `weights`.
+        """
+
+        def gap(state: Array) -> Array:
+            return self.point(state)[aimed] - targets
+
+        def improve(_: Array, state: Array) -> Array:
+            value, slopes = with_jacobian(gap)(state)
+            step = weights * (jnp.linalg.pinv(slopes * weights) @ value)
+            # A step out of the law's domain is shortened.
+            lengths = 0.5 ** np.arange(8)
+            defined = jnp.isfinite(jax.vmap(gap)(state - lengths[:, None] * step)).all(axis=1)
+            return state - jnp.asarray(lengths)[jnp.argmax(defined)] * step
+
+        state = lax.fori_loop(0, _LIFTING_STEPS, improve, state)
+        return jnp.where(
+            (jnp.abs(gap(state)) <= 1e-9 * (1 + jnp.abs(targets))).all(), state, jnp.nan
+        )
+
+    def linear_policy(self, point: Array) -> Array:
+        gap = point - self.equations.steady_states
+        return self.equations.steady_policies + jnp.sum(gap * self.policy, axis=-1)
+
+    def linear_unknowns(self, points: Array) -> Array:
+        """What the polynomials are under the linear solution, at each row of `points`."""
+        policies = jax.vmap(lambda point: self.linear_policy(point))(points)
+        if not self.reduction.is_constrained:
+            return policies
+        equations, rest = self.equations, self.equations.steady_states
+
+        def expectations(gap: Array) -> Array:
+            today, tomorrow = rest + gap, rest + apply(self.transition, gap)
+            x, x_next = self.linear_policy(today), self.linear_policy(tomorrow)
+            return equations.h(today, x, equations.no_shock, tomorrow, x_next)
+
+        level, slopes = with_jacobian(expectations)(jnp.zeros_like(rest))
+        return jnp.hstack([policies[:, self.unknowns.policies], level + (points - rest) @ slopes.T])
+
+    def decide(self, point: Array, unknowns: Array) -> Array:
+        """The core's policies, given the polynomials' values; NaN if there are none."""
+        if not self.reduction.is_constrained:
+            return unknowns
+        arguments = self, point, unknowns
+        fixed = lax.stop_gradient(arguments)
+        return _assembled(implicit_root(_unmet, _search(*fixed), arguments, _tangent), arguments)
+
+    @property
+    def policy_sizes(self) -> Array:
+        return lax.stop_gradient(jnp.abs(self.equations.steady_policies) + 1e-3)
+
+
+def _mapped(reduction: Reduction, constants: list[Array], group: str, *vectors: Array) -> Array:
+    program = _maps(reduction)
+    values = dict(zip(program.constants.values(), constants, strict=True))
+    for names, vector in zip(
+        (reduction.model.states, reduction.core.policies), vectors, strict=False
+    ):
+        values.update(zip(map(symbols.current, names), unstack(vector), strict=True))
+    return stack(evaluate(program.groups[group], values))
+
+
+Arguments = tuple[Core, Array, Array]
+
+
+def _assembled(exact: Array, arguments: Arguments) -> Array:
+    core, _, unknowns = arguments
+    layout = core.unknowns
+    entries = dict(zip(layout.exact_policies, exact, strict=True))
+    entries.update(zip(layout.policies, unknowns, strict=False))
+    return stack([entries[i] for i in range(len(entries))])
+
+
+def _unmet(exact: Array, arguments: Arguments) -> Array:
+    core, point, unknowns = arguments
+    z = unknowns[len(core.unknowns.policies) :]
+    conditions = list(core.equations.f(point, _assembled(exact, arguments), z))
+    return stack([conditions[i] for i in core.unknowns.exact_conditions])
+
+
+def _search(core: Core, point: Array, unknowns: Array) -> Array:
+    """Newton's method serves across a kink too: it takes the slope of the side that it is on."""
+    exact, x = core.unknowns.exact_policies, core.linear_policy(point)
+    root = newton(
+        with_jacobian(lambda values: _unmet(values, (core, point, unknowns))),
+        x[exact],
+        small=lambda step, at: (
+            jnp.abs(step) <= _DECISION_TOLERANCE * (core.policy_sizes[exact] + jnp.abs(at))
+        ).all(),
+        max_iterations=_DECISION_STEPS,
+        slack=4.0,
+    )
+    values = list(jnp.where(root.converged, root.value, jnp.nan))
+    limits = core.equations.definitions(point, x, unknowns[len(core.unknowns.policies) :])
+    for (policy, is_floor), limit in zip(core.reduction.limited, limits, strict=True):
+        for i in np.flatnonzero(exact == policy):  # The root may pass its limit by rounding.
+            values[i] = (jnp.maximum if is_floor else jnp.minimum)(values[i], limit)
+    return stack(values)
+
+
+def _tangent(residual: Residual, root: Array, arguments: Arguments, change: Array) -> Array:
+    return apply(solve(jax.jacfwd(residual)(root, arguments), jnp.eye(len(root))), change)

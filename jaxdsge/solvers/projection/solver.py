@@ -1,0 +1,279 @@
+"""The global solver: Chebyshev collocation on a grid (Winschel and Kraetzig, 2008)."""
+
+import abc
+import functools
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.sharding import Sharding
+from jaxdsge.errors import Error, ModelError, SolveError, require_count, require_number
+from jaxdsge.model.model import Model
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.chebyshev import Grid
+from jaxdsge.numerics.implicit import implicit_root
+from jaxdsge.numerics.multi_index import smolyak_total
+from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
+from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.perturbation.first_order import LinearSolution
+from jaxdsge.solvers.projection import dense_newton, function_iteration, newton_krylov
+from jaxdsge.solvers.projection.bounds import (
+    StatedBounds,
+    box,
+    by_grid_state,
+    checked_bounds,
+    stated_bounds,
+)
+from jaxdsge.solvers.projection.collocation import Collocation, collocation_residual, policy_sizes
+from jaxdsge.solvers.projection.continuation import Outcome, with_continuation
+from jaxdsge.solvers.projection.dynamics import Global
+from jaxdsge.solvers.projection.reduction.reduced_equations import Core
+from jaxdsge.solvers.projection.reduction.reduced_model import reduced
+from jaxdsge.solvers.projection.reduction.unknowns import determined, unknowns_of
+from jaxdsge.status import Status, first_problem, unless
+
+# Method: its default tolerance and iteration limit. Newton's method takes its last step after
+# meeting the tolerance, which leaves an error of about the tolerance's square.
+_DEFAULTS = {"newton": (1e-7, 150), "krylov": (1e-8, 300), "iteration": (1e-11, 10_000)}
+# Up to this many values on the grid, the whole Jacobian is the faster way.
+_DENSE_UP_TO = 600
+_FEW_UNKNOWNS = 4
+# Finer grids start from this level's solution. From the linear one, their high powers can
+# settle on a root that fits at the points and oscillates between them.
+_FIRST_LEVEL = 3
+# The nodes that each level adds to the normal rule on one axis.
+_ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
+# Each device must get this much of a step's work, in polynomials evaluated, to be worth waking.
+_WORK_FOR_A_DEVICE = 10**7
+
+
+class Prepared(NamedTuple):
+    bounds: StatedBounds
+    start: Global | None = None
+    spread: Sharding = Sharding()
+
+
+@dataclass(frozen=True)
+class Projection(Solver):
+    """The options and the algorithm that `Smolyak` and `Tensor` share."""
+
+    level: int = 3
+    _: KW_ONLY
+    levels: Mapping[str, int] | None = field(default=None, compare=False)
+    quadrature_level: int | None = None
+    bounds: Mapping[str, tuple[float, float]] | None = field(default=None, compare=False)
+    pin_bounds: bool = field(default=False, compare=False)
+    method: Literal["auto", "newton", "krylov", "iteration"] = "auto"
+    damping: float = 0.0
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    memory_limit: float = 4.0
+    _own_levels: tuple[tuple[str, int], ...] = field(default=(), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        require_count("level", self.level, 1)
+        if not isinstance(self.levels, Mapping | None):
+            raise Error(f"levels must look like {{'K': 4}}, not {self.levels!r}.")
+        for name, level in (self.levels or {}).items():
+            require_count(f"The level of {name}", level, 1)
+        object.__setattr__(self, "_own_levels", tuple((self.levels or {}).items()))
+        require_level("quadrature_level", self._quadrature_level, 1)
+        if self.method not in ("auto", *_DEFAULTS):
+            raise Error(
+                f"method must be 'auto', 'newton', 'krylov' or 'iteration', not {self.method!r}."
+            )
+        require_number("damping", self.damping, "in [0, 1)", lambda x: 0 <= x < 1)
+        if self.damping and self.method != "iteration":
+            raise Error("damping belongs to function iteration: pass method='iteration' too.")
+        if self.tolerance is not None:
+            require_number("tolerance", self.tolerance, "above 0", lambda x: x > 0)
+        if self.max_iterations is not None:
+            require_count("max_iterations", self.max_iterations, 1)
+        require_number("memory_limit", self.memory_limit, "of GB, above 0", lambda x: x > 0)
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", checked_bounds(self.bounds))
+
+    @staticmethod
+    @abc.abstractmethod
+    def _grid(levels: tuple[int, ...]) -> Grid: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def _points(levels: tuple[int, ...]) -> int:
+        """The size of `_grid`, without building it."""
+
+    @property
+    def _highest_level(self) -> int:
+        return max([self.level, *dict(self._own_levels).values()])
+
+    @property
+    def _quadrature_level(self) -> int:
+        return self._highest_level if self.quadrature_level is None else self.quadrature_level
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def grid_states(self, model: Model) -> tuple[str, ...]:
+        return reduced(model.structure).core.states
+
+    def finer(self) -> Self:
+        return replace(
+            self,
+            level=self.level + 1,
+            levels={name: level + 1 for name, level in self._own_levels} or None,
+            quadrature_level=min(self._quadrature_level + 1, MAX_LEVEL),
+        )
+
+    def _levels(self, structure: Structure) -> tuple[int, ...]:
+        reduction = reduced(structure)
+        own, unused = by_grid_state("levels", reduction, dict(self._own_levels))
+        if unused:
+            states = ", ".join(reduction.core.states)
+            raise ModelError(f"levels: '{unused[0]}' is not among the grid's states, {states}.")
+        return tuple(own.get(name, self.level) for name in reduction.core.states)
+
+    def _counts(self, structure: Structure) -> tuple[int, int, int, int]:
+        """Of the points, the shock nodes, the unknowns at a point, and the grid's states."""
+        axes = [self._quadrature_level] * len(structure.shocks)
+        nodes = smolyak_total(axes, lambda level: _ADDED_NODES.get(level, 0))
+        levels = self._levels(structure)
+        return self._points(levels), nodes, unknowns_of(reduced(structure)).size, len(levels)
+
+    def bytes_by_method(self, structure: Structure) -> dict[str, int]:
+        counts = self._counts(structure)
+        dense, krylov = dense_newton.working_entries, newton_krylov.working_entries
+        entries = {"newton": dense, "krylov": krylov, "iteration": krylov}
+        shared = 4 * counts[1] * (len(structure.states) + len(structure.policies))
+        return {method: 8 * (count(*counts) + shared) for method, count in entries.items()}
+
+    def newton_method(self, structure: Structure) -> str:
+        """The one that suits the size. It also gives the derivatives after function iteration."""
+        if self.method in ("newton", "krylov"):
+            return self.method
+        size = self._points(self._levels(structure)) * unknowns_of(reduced(structure)).size
+        fits = self.bytes_by_method(structure)["newton"] <= self.memory_limit * 2**30
+        return "newton" if size <= _DENSE_UP_TO and fits else "krylov"
+
+    def working_bytes(self, model: Model) -> int:
+        return _working_bytes(self, model.structure)
+
+    def sharding(self, model: Model) -> Sharding:
+        if self.method != "iteration" and self.newton_method(model.structure) == "newton":
+            return Sharding()  # Its time goes into one factorisation.
+        points, nodes, unknowns, _ = self._counts(model.structure)
+        work = points * (nodes * points + 64 * unknowns**2)
+        # What grows as the square of the points is divided. Each device holds all the rest.
+        divided = 8 * newton_krylov.SQUARE_MATRICES * points**2
+        room = (self.memory_limit * 2**30 - divided) / (self.working_bytes(model) - divided)
+        return Sharding.over(work // _WORK_FOR_A_DEVICE, int(room))
+
+    def check(self, model: Model) -> None:
+        structure, limit = model.structure, self.memory_limit * 2**30
+        levels, needed = self._levels(structure), self.working_bytes(model)
+        if needed > limit:
+            lighter = self.bytes_by_method(structure)["krylov"] <= limit
+            raise SolveError(
+                f"Level {self._highest_level} in {len(levels)} states has "
+                f"{self._points(levels):,} points and would need about {_gigabytes(needed)} GB, "
+                f"with quadrature of level {self._quadrature_level}. That is above the "
+                f"memory_limit of {self.memory_limit:g} GB. Lower the level or raise the limit"
+                + (", or try method='krylov'." if lighter else ".")
+            )
+        core = reduced(structure).core
+        if self.method == "iteration":
+            given = {core.policies[i] for i in determined(core)[1]}
+            if missing := [name for name in core.policies if name not in given]:
+                raise SolveError(
+                    "Function iteration holds the expectations fixed, and the conditions then "
+                    f"do not determine {', '.join(missing)}. Leave out method='iteration'."
+                )
+
+    def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> Prepared:
+        model.structure.shock_rule(self._quadrature_level)  # It may warn, and tracing be skipped.
+        stated = stated_bounds(model, self.bounds or {}, self.pin_bounds, calibrated_steady_state)
+        return Prepared(stated)
+
+    def starting_from(self, prepared: Any, start: Dynamics) -> Prepared:
+        if not isinstance(start, Global):
+            raise Error("start must be a global solution. Without one, the linear solution serves.")
+        return prepared._replace(start=start)
+
+    def with_sharding(self, prepared: Any, spread: Sharding) -> Prepared:
+        return prepared._replace(spread=spread)
+
+    def solve(self, linear: LinearSolution, prepared: Any) -> Global:
+        structure, core = linear.steady.equations.structure, Core(linear)
+        lower, upper = box(core, prepared.bounds)
+        levels = self._levels(structure)
+        grid = self._grid(levels)
+        start = core.linear_unknowns(grid.in_box(lower, upper))
+        newton = self.newton_method(structure)
+        # With many unknowns, the conditions' sensitivities would cost more than all the rest.
+        relative = newton == "newton" or start.shape[1] <= _FEW_UNKNOWNS
+        sizes, quadrature = policy_sizes(start), self._quadrature_level
+        system = Collocation(core, lower, upper, sizes, grid, quadrature, relative)
+
+        earlier = prepared.start
+        if earlier is None and self.method != "iteration" and max(levels, default=1) > _FIRST_LEVEL:
+            capped = {name: min(level, _FIRST_LEVEL) for name, level in self._own_levels}
+            coarse = replace(self, level=min(self.level, _FIRST_LEVEL), levels=capped)
+            earlier = coarse.solve(lax.stop_gradient(linear), prepared)
+        if earlier is not None:
+            start += _gap_to_linear(earlier, system)
+        start = jnp.where(linear.status == Status.OK, start, jnp.nan)
+
+        method = "iteration" if self.method == "iteration" else newton
+        searched = system if method == "newton" else replace(system, spread=prepared.spread)
+        outcome = self._search(method, *lax.stop_gradient((searched, start)))
+        tangent = dense_newton.tangent if newton == "newton" else newton_krylov.tangent
+        values = implicit_root(collocation_residual, outcome.values, system, tangent)
+        solved = outcome.reached == 1
+        status = first_problem(
+            linear.status,
+            unless(~jnp.isnan(upper - lower).any(), Status.NOT_STATIONARY),
+            unless(solved | outcome.defined, Status.UNDEFINED_ON_GRID),
+            unless(solved, Status.NOT_CONVERGED),
+        )
+        polynomials = system.interpolant(grid.fit(jnp.where(solved, values, jnp.nan)))
+        return Global(linear, status, system, polynomials, outcome._replace(values=values), method)
+
+    def _search(self, method: str, system: Collocation, start: Array) -> Outcome:
+        one = jnp.asarray(1)
+        if start.size == 0:
+            return Outcome(start, jnp.asarray(True), jnp.ones(()), one, 0 * one)
+        tolerance, limit = _DEFAULTS[method]
+        tolerance, limit = self.tolerance or tolerance, self.max_iterations or limit
+        if method == "iteration":
+            root = function_iteration.search(system, start, tolerance, limit, self.damping)
+            return Outcome(root.value, root.defined, 1.0 * root.converged, one, root.iterations)
+        search = dense_newton.search if method == "newton" else newton_krylov.search
+        return with_continuation(
+            functools.partial(search, tolerance=tolerance), system, start, limit
+        )
+
+
+@functools.lru_cache(maxsize=64)  # Each call of `batch` asks.
+def _working_bytes(solver: Projection, structure: Structure) -> int:
+    return solver.bytes_by_method(structure)[solver.newton_method(structure)]
+
+
+def _gap_to_linear(earlier: Global, system: Collocation) -> Array:
+    """How far `earlier` is from its linear solution, as far from its steady state as our points.
+
+    It is not extrapolated, and counts for nothing if it failed.
+    """
+    old = earlier.system
+    shift = old.core.equations.steady_states - system.core.equations.steady_states
+    points = jnp.clip(system.states + shift, old.lower, old.upper)
+    gap = jax.vmap(lambda point: earlier.interpolant(point))(points)
+    return jnp.where(earlier.status == Status.OK, gap - old.core.linear_unknowns(points), 0.0)
+
+
+def _gigabytes(count: int) -> str:
+    return f"{count // 2**30:,}" if count >= 100 * 2**30 else f"{count / 2**30:.2g}"

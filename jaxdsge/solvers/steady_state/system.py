@@ -1,0 +1,217 @@
+"""The deterministic steady state: analytic where given, numerical elsewhere, always checked."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.traces import storable
+from jaxdsge.model.equations import Equations
+from jaxdsge.model.steady_formulas import apply_formulas
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.implicit import Residual, implicit_root
+from jaxdsge.numerics.linalg import ROUNDING, balanced_inverse, balancing
+from jaxdsge.numerics.newton import least_squares_step, newton, with_jacobian
+
+# A residual counts as zero below this share of the size of its equation's terms.
+TOLERANCE = 1e-8
+# A variable nearer to zero than this counts as this large when terms are sized.
+_SMALLEST_SIZE = 1e-3
+_MOST_STAGES, _SHORTEST_STRIDE = 30, 2e-3
+
+
+class Anchor(NamedTuple):
+    """Where a search starts: the unknowns of `SteadySystem`, on its scale, and their parameters."""
+
+    guess: Any
+    theta: Any  # None if `guess` is the answer, which saves compiling the search
+
+
+@storable
+class Linearisation(NamedTuple):
+    """The slopes of `Equations.without_shocks` in (s, x) and in (s', x')."""
+
+    today: Array
+    tomorrow: Array
+
+
+class SteadyState(NamedTuple):
+    equations: Equations
+    linearisation: Linearisation
+    residual: Array  # of the transitions, the conditions and the static conditions
+    misfit: Array  # the same, relative to the size of their terms
+    settled: Array
+
+    @property
+    def values(self) -> Array:
+        return jnp.concatenate([self.equations.steady_states, self.equations.steady_policies])
+
+    @property
+    def ok(self) -> Array:
+        return self.settled & (self.misfit <= TOLERANCE).all() & jnp.isfinite(self.values).all()
+
+
+@dataclass(frozen=True)
+class SteadySystem:
+    """The steady-state equations in the unknowns: the variables that are not analytic.
+
+    Every equation is kept, however few the unknowns: least squares needs no choice among them.
+    """
+
+    structure: Structure
+
+    @functools.cached_property
+    def positions(self) -> np.ndarray:
+        """Of the unknowns, in (s, x)."""
+        names = self.structure.states + self.structure.policies
+        return np.flatnonzero([name not in self.structure.analytic for name in names])
+
+    @property
+    def names(self) -> list[str]:
+        return [(self.structure.states + self.structure.policies)[i] for i in self.positions]
+
+    @functools.cached_property
+    def in_logs(self) -> np.ndarray:
+        """Searching in logs keeps a variable positive, and straightens its powers."""
+        return np.array([self.structure.must_be_positive(name) for name in self.names], dtype=bool)
+
+    @functools.cached_property
+    def _moves_parameters(self) -> bool:
+        """Whether the formulas set a parameter from an unknown."""
+        moving = set(self.names)
+        for formula in self.structure.analytic_steady_state:
+            if not moving.isdisjoint(symbol.name for symbol in formula.expression.free_symbols):
+                moving.add(formula.name)
+        return not moving.isdisjoint(self.structure.parameters)
+
+    def completed(self, unknowns: Array, theta: Array) -> tuple[Array, Array]:
+        """The parameters, as the steady state leaves them, and all of (s, x)."""
+        levels = [jnp.exp(u) if log else u for u, log in zip(unknowns, self.in_logs, strict=True)]
+        return apply_formulas(self.structure, theta, dict(zip(self.names, levels, strict=True)))
+
+    def residual(self, unknowns: Array, theta: Array) -> Array:
+        theta, values = self.completed(unknowns, theta)
+        return _residual(Equations(self.structure, theta, values), jnp.tile(values, 2))
+
+    def linearise(self, unknowns: Array, theta: Array) -> tuple[Array, Array]:
+        """The residual and its Jacobian, in which slopes that cancel are exactly zero.
+
+        At rest, c(+1)/c does not depend on c. What rounding leaves of that slope would otherwise
+        be scaled up as if it were an equation in small units.
+        """
+        completed = with_jacobian(functools.partial(self.completed, theta=theta))
+        (theta, values), (by_theta, by_values) = completed(unknowns)
+        is_state = np.arange(len(values)) < len(self.structure.states)
+
+        # Formulas can also tie variables of one role together, as those of two equal countries.
+        # Moving all of them unevenly shows how large the terms are that then cancel.
+        uneven = np.cos(np.arange(len(values)) ** 2)
+
+        def moved(steps: Array) -> Array:
+            """The unknowns move separately in each role: s, x, s', x' and as constants."""
+            moves = steps @ by_values.T
+            s, x, s_next, x_next, constant = values + moves[1:] + uneven * moves[0]
+            both = [jnp.where(is_state, s, x), jnp.where(is_state, s_next, x_next)]
+            # Left alone if possible: a power's slope in its exponent is NaN for a negative base.
+            own = theta + by_theta @ steps[-1] if self._moves_parameters else theta
+            return _residual(Equations(self.structure, own, constant), jnp.concatenate(both))
+
+        residual, by_role = with_jacobian(moved)(jnp.zeros((6, len(unknowns))))
+        jacobian = by_role[:, 1:].sum(axis=1)
+        cancels = jnp.abs(jacobian) < ROUNDING * jnp.abs(by_role).sum(axis=1)
+        return residual, jnp.where(cancels, 0.0, jacobian)
+
+    def _tangent(self, _: Residual, unknowns: Array, theta: Array, change: Array) -> Array:
+        return balanced_inverse(self.linearise(unknowns, theta)[1]) @ change
+
+    def solve(self, theta: Array, near: Anchor) -> tuple[Array, Array]:
+        """The unknowns, and whether the search settled on them.
+
+        If Newton's method fails, the parameters move there from the anchor's in shorter stages.
+        """
+        if not self.names or near.theta is None:
+            return jnp.asarray(near.guess), jnp.asarray(True)
+        target = lax.stop_gradient(theta)
+
+        def unfinished(state: tuple) -> Array:
+            _, reached, stride, stages = state
+            return (reached < 1) & (stride >= shortest) & (stages < _MOST_STAGES)
+
+        def stage(state: tuple) -> tuple:
+            unknowns, reached, stride, stages = state
+            share = jnp.minimum(reached + stride, 1.0)
+            found, settled = self._newton(target + (1 - share) * (near.theta - target), unknowns)
+            kept = jnp.where(settled | (shortest == 1), found, unknowns)
+            stride = (share - reached) * jnp.where(settled, 1.5, 0.3)
+            return kept, jnp.where(settled, share, reached), stride, stages + 1
+
+        has_path = jnp.isfinite(target).all() & (target != near.theta).any()
+        shortest = jnp.where(has_path, _SHORTEST_STRIDE, 1.0)
+        unknowns, reached, _, _ = lax.while_loop(
+            unfinished, stage, (near.guess, jnp.zeros(()), 1.0, 0)
+        )
+        return implicit_root(self.residual, unknowns, theta, self._tangent), reached >= 1
+
+    def _newton(self, theta: Array, guess: Array) -> tuple[Array, Array]:
+        def within(tolerance: float, step: Array, at: Array) -> Array:
+            size = jnp.where(self.in_logs, 1.0, jnp.abs(at) + _SMALLEST_SIZE)
+            return (jnp.abs(step) <= tolerance * size).all()
+
+        structure = self.structure
+        # A unit root leaves the level of a state open. It then stays where the user put it.
+        is_state = np.isin(self.names, [state.partition("(")[0] for state in structure.states])
+        root = newton(
+            functools.partial(self.linearise, theta=theta),
+            guess,
+            small=functools.partial(within, 1e-10),
+            max_iterations=60,
+            step=functools.partial(least_squares_step, reluctant=jnp.asarray(is_state)),
+            shortest_step=1e-6,
+            slack=10.0,
+            weigh=lambda jacobian: balancing(jacobian)[0],
+            equations=len(
+                structure.transitions + structure.conditions + structure.static_conditions
+            ),
+        )
+        # Small residuals prove nothing where all of an equation's terms are small, as marginal
+        # utilities can be. The next step must be small too, if less so than a clean finish needs.
+        assert root.last_step is not None
+        return root.value, root.defined & within(1e-7, root.last_step, root.value)
+
+
+def steady_state(structure: Structure, theta: Array, near: Anchor) -> SteadyState:
+    system = SteadySystem(structure)
+    unknowns, settled = system.solve(theta, near)
+    theta, values = system.completed(unknowns, theta)
+    equations = Equations(structure, theta, values)
+    value, jacobian = with_jacobian(functools.partial(_residual, equations))(jnp.tile(values, 2))
+    slopes = jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0.0)
+    slopes = slopes[:, : len(values)] + slopes[:, len(values) :]
+    size = _term_sizes(*lax.stop_gradient((slopes, jnp.abs(values))), searched=bool(system.names))
+    misfit = lax.stop_gradient(jnp.where(value == 0, 0.0, jnp.abs(value) / size))
+    linearisation = Linearisation(*jnp.split(jacobian[: len(values)], 2, axis=1))
+    return SteadyState(equations, linearisation, value, misfit, settled)
+
+
+def _term_sizes(slopes: Array, magnitudes: Array, searched: bool) -> Array:
+    """How large each equation's terms are. The difficulty is a zero that rounding has blurred.
+
+    After a search, any tiny value may be one. From formulas, only a value that is tiny beside the
+    other terms of some equation, and so could be the difference of two of them.
+    """
+    sizes = jnp.maximum(magnitudes, _SMALLEST_SIZE) if searched else magnitudes
+    for _ in range(0 if searched else 3):
+        terms = jnp.sum(slopes * sizes, axis=1, keepdims=True)
+        beside = jnp.where(slopes > 0, terms / slopes, 0.0).max(axis=0, initial=0.0)
+        sizes = jnp.maximum(sizes, jnp.minimum(beside / 10, _SMALLEST_SIZE))
+    return jnp.sum(slopes * sizes, axis=1)
+
+
+def _residual(equations: Equations, today_and_tomorrow: Array) -> Array:
+    count = len(equations.steady_states)
+    (s, x), following = (jnp.split(half, [count]) for half in jnp.split(today_and_tomorrow, 2))
+    dynamic = equations.without_shocks(s, x, *following)
+    return jnp.concatenate([dynamic, equations.static_conditions(s, x)])

@@ -1,0 +1,92 @@
+"""Rows shared among the devices of one process."""
+
+import gc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdsge as jd
+from jaxdsge.backend import batching
+from jaxdsge.backend.fingerprint import fingerprint
+from jaxdsge.backend.sharding import Sharding
+from jaxdsge.solvers.projection import solver as projection
+
+
+def mixed(row, shared):
+    return {"sum": row @ shared, "sign": row > 0, "place": row.argmax(), "none": jnp.zeros((2, 0))}
+
+
+@pytest.mark.parametrize("count", [1, 7, 33, 1001, 20_001])
+def test_any_number_of_rows_comes_back_in_order_with_its_types(count):
+    rows, weights = np.random.default_rng(0).normal(size=(count, 3)), np.array([1.0, 2.0, 3.0])
+    found = batching.BatchRunner(mixed, weights, 1, count)(rows)
+    np.testing.assert_allclose(found["sum"], rows @ weights, atol=1e-14)
+    np.testing.assert_array_equal(found["sign"], rows > 0, strict=True)
+    np.testing.assert_array_equal(found["place"], rows.argmax(axis=1), strict=True)
+    assert found["none"].shape == (count, 2, 0)
+
+
+def test_copies_of_shared_arrays_are_never_stale_and_go_with_the_original():
+    rows, changing = np.ones((33, 3)), np.zeros(3)
+    gc.collect()
+    before = set(batching._copies)
+    for value in range(5):
+        changing[:] = value
+        for shared in (changing, jnp.array(changing)):
+            assert (batching.BatchRunner(mixed, shared, 1, 33)(rows)["sum"] == 3 * value).all()
+    del shared
+    gc.collect()
+    assert set(batching._copies) <= before
+
+
+def test_fingerprints_tell_apart_what_changes_a_result():
+    def space(scale):
+        return jd.StateSpace(
+            lambda s, e: scale * s + e, lambda s: s, shock_covariance=1.0, initial=(0.0, 1.0)
+        )
+
+    def kernel(scale=0.5, **options):
+        return jd.Likelihood(space(scale), [1.0, 2.0], **options).kernel
+
+    kernels = [kernel(), kernel(0.6), kernel(presample=1), kernel(filter=jd.ExtendedKalman())]
+    assert len(set(map(fingerprint, kernels))) == len(kernels)
+    assert fingerprint(kernel()) == fingerprint(kernels[0])
+
+
+def test_only_large_grids_are_divided_and_only_within_the_memory_limit(growth, monkeypatch):
+    monkeypatch.setattr(jax, "local_device_count", lambda: 8)
+    large = jd.example("multi_country", countries=11)
+    assert jd.Smolyak(5).sharding(growth) == jd.Smolyak(2)._spread(large) == Sharding(1)
+    assert jd.Smolyak(3).sharding(large) == Sharding(8)
+    assert 1 < jd.Smolyak(3, memory_limit=0.7).sharding(large).devices < 8
+
+
+@pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["krylov", "iteration"])
+def test_a_divided_grid_gives_the_solution_of_one_device(growth, method, monkeypatch):
+    solver, params = jd.Smolyak(3, method=method), {"tau": 2.0}
+    alone = jd.solve(growth, solver, params)
+    monkeypatch.setattr(projection, "_WORK_FOR_A_DEVICE", 1)
+    assert solver.sharding(growth).devices > 1
+    divided = jd.solve(growth, solver, params)
+    assert divided.iterations == alone.iterations
+    values = [solution.dynamics.outcome.values for solution in (divided, alone)]
+    np.testing.assert_allclose(*values, rtol=1e-11)
+
+
+@pytest.mark.thorough
+def test_a_grid_that_would_be_divided_still_solves_under_transformations(growth, monkeypatch):
+    monkeypatch.setattr(projection, "_WORK_FOR_A_DEVICE", 1)
+    solver = jd.Smolyak(3, method="krylov")
+    start = jd.solve(growth, solver, {"tau": 2.1})
+
+    def hours(tau):
+        return jd.solve(growth, solver, {"tau": tau}, start=start).policy({"K": 25.0})["L"]
+
+    plain = [hours(tau) for tau in (1.999, 2.001)]
+    np.testing.assert_allclose(jax.vmap(hours)(jnp.array([1.999, 2.001])), plain, rtol=1e-9)
+    np.testing.assert_allclose(jax.jit(lambda: hours(1.999))(), plain[0], rtol=1e-9)
+    np.testing.assert_allclose(jax.grad(hours)(2.0), np.diff(plain)[0] / 0.002, rtol=1e-4)

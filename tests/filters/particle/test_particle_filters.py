@@ -1,0 +1,417 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from marks import thoroughly
+from models import ASSET, LARGE_ERRORS, edited
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from spaces import (
+    NOISE,
+    linear_data,
+    linear_space,
+    statsmodels_smoother,
+    volatility_answers,
+    volatility_space,
+)
+from textbook import grid_smoother
+
+import jaxdsge as jd
+from jaxdsge.backend.normals import normals
+from jaxdsge.filters.particle import resampling
+
+KINDS = [
+    jd.BootstrapParticle,
+    jd.AuxiliaryParticle,
+    jd.MeanShiftedParticle,
+    jd.SmolyakParticle,
+    jd.TwistedParticle,
+]
+
+
+def assert_unbiased(values, exact, precision):
+    ratios = np.exp(np.asarray(values) - exact)
+    error = ratios.std() / np.sqrt(len(ratios))
+    assert error < precision
+    assert abs(ratios.mean() - 1) < 4 * error + 1e-9
+
+
+def over_keys(likelihood, count):
+    return jax.lax.map(lambda key: likelihood(key=key), jnp.arange(count), batch_size=100)
+
+
+def test_the_normal_draws_are_normal_and_independent():
+    draws = np.array(normals(jax.random.key(0), 2, 400_001))
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
+    assert np.mean(np.abs(draws) > 3.5) == pytest.approx(2 * stats.norm.sf(3.5), rel=0.15)
+    pairs = np.vstack([draws[:, :200_000], draws[:, 200_001:]])
+    assert_allclose(np.corrcoef(np.vstack([pairs, pairs**2])), np.eye(8), atol=0.01)
+
+
+@pytest.mark.parametrize("scheme", resampling.SCHEMES)
+@pytest.mark.parametrize("count", [7, 24])
+def test_resampling_gives_each_particle_its_share(scheme, count):
+    weights = np.resize([0, 3.1, 0.2, 0, 1.0, 2.45, 0.25, 0], count)
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    chosen = np.array(jax.vmap(resampling.SCHEMES[scheme], (0, None))(keys, weights))
+    counts, expected = (
+        (chosen[:, :, None] == np.arange(count)).sum(axis=1),
+        count * weights / weights.sum(),
+    )
+    assert_allclose(counts.mean(axis=0), expected, atol=0.05)
+    assert (counts[:, weights == 0] == 0).all()
+    plain = expected * (1 - expected / count)
+    if scheme == "multinomial":
+        assert_allclose(counts.var(axis=0), plain, rtol=0.05)
+    else:
+        assert counts.var(axis=0).sum() < 0.5 * plain.sum()
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [
+        jd.BootstrapParticle(30, resampling="residual", threshold=1),
+        jd.AuxiliaryParticle(20, resampling="stratified"),
+        jd.MeanShiftedParticle(10),
+        thoroughly(
+            jd.MeanShiftedParticle(
+                10, backup=False, spread=1.3, resampling="multinomial", threshold=1
+            )
+        ),
+        jd.SmolyakParticle(4, threshold=0.9),
+    ],
+    ids=str,
+)
+def test_likelihoods_are_unbiased_with_singular_and_constant_states(filter):
+    data = linear_data(7)
+    values = over_keys(jd.Likelihood(linear_space(), data, filter=filter), 30_000)
+    assert values.std() > 0.4  # so that a bias would show
+    assert_unbiased(values, statsmodels_smoother(data).llf, 0.012)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thorough
+def test_likelihoods_are_unbiased_on_a_dynare_model(kind):
+    model, data = jd.example("nk_small"), jd.example_data("us_quarterly")[:6].copy()
+    data.iloc[2, 0] = np.nan
+    init = "stationary" if kind in KINDS[::2] else "steady_state"
+    options = {
+        "init": init,
+        "params": {"stderr ygr_obs": 1.0, "stderr infl_obs": 1.5, "stderr int_obs": 1.0},
+    }
+    exact = jd.Likelihood(model, data, **options)()
+    values = jd.Likelihood(model, data, filter=kind(200), **options)._evaluate_many(
+        {"tau": np.full(2000, 3.4)}, 0
+    )
+    assert_unbiased(values.value, exact, 0.03)
+
+
+@pytest.mark.thorough
+def test_twisted_and_uncorrected_weights_are_exact_on_a_linear_model():
+    data = linear_data(20)
+    terms = statsmodels_smoother(data).llf_obs[1:]
+    twisted = jd.Likelihood(linear_space(), data, filter=jd.TwistedParticle(5), presample=3)
+    assert twisted(key=1) == pytest.approx(terms[3:].sum(), abs=1e-9)
+    exact = jd.Likelihood(linear_space(0 * NOISE), data[:7], filter=jd.SmolyakParticle(50))
+    assert exact.filter.weights == "uncorrected"
+    assert_unbiased(over_keys(exact, 5_000), statsmodels_smoother(data[:7], 0 * NOISE).llf, 0.02)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_stochastic_volatility_matches_a_grid_filter(kind):
+    data, grid, exact, filtered, smoothed = volatility_answers()
+    likelihood = jd.Likelihood(volatility_space, data, filter=kind(30_001), params={"rho": 0.9})
+    assert likelihood() == pytest.approx(exact, abs=0.08)
+    estimates = likelihood.smoothed()
+    assert_allclose(estimates["h"], smoothed @ grid, atol=0.07)
+    upper = grid[np.argmax(smoothed.cumsum(axis=1) > 0.95, axis=1)]
+    assert_allclose(estimates.band(0.9)[1]["h"], upper, atol=0.15)
+    if kind is jd.BootstrapParticle:
+        assert_allclose(likelihood.filtered()["h"], filtered @ grid, atol=0.04)
+        assert_allclose(likelihood.smoothed(lag=0)["h"], filtered @ grid, atol=0.04)
+        assert (estimates.diagnostics["lag"] == np.arange(30)[::-1]).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "shock", "error"),
+    [
+        (jd.BootstrapParticle, (jd.StudentT(4), stats.t(4)), (jd.Uniform(), stats.uniform(-1, 2))),
+        thoroughly(
+            jd.AuxiliaryParticle, (jd.Laplace(), stats.laplace()), (jd.StudentT(3), stats.t(3))
+        ),
+        (
+            jd.MeanShiftedParticle,
+            (jd.Uniform(), stats.uniform(-1, 2)),
+            (jd.Laplace(), stats.laplace()),
+        ),
+        thoroughly(
+            jd.SmolyakParticle,
+            (jd.GeneralizedError(1.3), stats.gennorm(1.3)),
+            (jd.Laplace(), stats.laplace()),
+        ),
+        thoroughly(
+            jd.TwistedParticle,
+            (jd.Laplace(), stats.laplace()),
+            (jd.GeneralizedError(1.5), stats.gennorm(1.5)),
+        ),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_other_distributions_match_a_grid_filter(kind, shock, error):
+    def density(law, gaps, sd):
+        return law.pdf(gaps / sd * law.std()) / sd * law.std()
+
+    model = jd.parse(edited(ASSET, "SIGMA=0.5", "SIGMA=1.2")).with_distributions(
+        {"Ed": shock[0], "Mp": error[0]}
+    )
+    prices, grid = np.array([0.3, -2.0, np.nan, 0.1, 7.5, 1.0, 0.9, -0.2]), np.linspace(-6, 6, 3001)
+    densities = np.nan_to_num(density(error[1], prices[:, None] - grid / 0.55, 1.2), nan=1.0)
+    moves = density(shock[1], grid - 0.5 * grid[:, None], 1.0)
+    exact, *_ = grid_smoother(grid, 1.0 * (np.abs(grid) < 1e-9), moves, densities)
+    options = {"solver": jd.Perturbation(), "init": "steady_state"}
+    value = jd.Likelihood(model, {"Price": prices}, filter=kind(100_000), **options)()
+    assert value == pytest.approx(exact, abs=0.05)
+    assert abs(jd.Likelihood(model, {"Price": prices}, **options)() - exact) > 0.1
+
+
+@pytest.mark.parametrize("kind", KINDS[2:])
+@pytest.mark.thorough
+def test_proposals_that_see_the_data_find_a_thick_tailed_outlier(kind):
+    prices, grid = np.array([0.1, -0.1, 0.0, 14.0, 7.0]), np.linspace(-6, 12, 1801)
+    moves = stats.laplace.pdf(grid, 0.5 * grid[:, None], 0.5**0.5)
+    densities = stats.norm.pdf(prices[:, None], grid / 0.55, 0.5)
+    exact, *_ = grid_smoother(grid, stats.norm.pdf(grid, 0, 0.75**-0.5), moves, densities)
+    model = jd.parse(ASSET).with_distributions({"Ed": jd.Laplace()})
+    value = jd.Likelihood(model, {"Price": prices}, jd.Perturbation(), kind(20_000))()
+    assert value == pytest.approx(exact, abs=0.3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thorough
+def test_the_growth_model_at_level_5(growth, large, small, kind):
+    def value(data, params=None):
+        return jd.Likelihood(growth, data, jd.Smolyak(5), kind(), "steady_state")(params)
+
+    assert value(large, LARGE_ERRORS) == pytest.approx(811.12, abs=1)
+    if kind in KINDS[3:]:
+        assert value(small) == pytest.approx(1195.70, abs=0.1)
+
+
+@pytest.mark.parametrize(("order", "pruning"), [(2, True), (3, True), (3, False)])
+def test_the_fast_form_of_a_perturbation_solution_is_the_same_function(growth, order, pruning):
+    from jaxdsge.solvers.perturbation.monomials import along_batch
+
+    dynamics = jd.solve(growth, jd.Perturbation(order, pruning)).dynamics
+    generator = np.random.default_rng(0)
+    states = dynamics.rest + generator.normal(size=(5, len(dynamics.rest)))
+    shocks, (transition, measurement) = generator.normal(size=(5, 1)), along_batch(dynamics)
+    assert_allclose(
+        jax.vmap(transition)(states, shocks),
+        [dynamics.transition(*x) for x in zip(states, shocks, strict=True)],
+        atol=1e-11,
+    )
+    assert_allclose(
+        jax.vmap(measurement)(states), [dynamics.measurement(s) for s in states], atol=1e-11
+    )
+
+
+def test_large_products_work_under_nested_vmaps_and_derivatives():
+    from jaxdsge.backend.entries import apply_by_entry
+
+    generator = np.random.default_rng(0)
+    matrices, vectors = generator.normal(size=(2, 20, 21)), generator.normal(size=(3, 4, 21))
+    inner = jax.vmap(jax.vmap(apply_by_entry, (None, 0)), (None, 0))
+    assert_allclose(
+        jax.vmap(inner, (0, None))(matrices, vectors), np.einsum("mij,abj->mabi", matrices, vectors)
+    )
+    assert_allclose(jax.jacfwd(apply_by_entry, 1)(matrices[0], vectors[0, 0]), matrices[0])
+
+
+@pytest.mark.thorough
+def test_the_twisted_filter_copes_with_2008_at_second_order():
+    likelihood = jd.Likelihood(
+        jd.example("nk_small"),
+        jd.example_data("us_quarterly"),
+        jd.Perturbation(2),
+        jd.TwistedParticle(),
+    )
+    assert np.std([likelihood(key=key) for key in range(8)]) < 0.1
+
+
+def test_keys_and_fixed_random_numbers():
+    data, *_ = volatility_answers()
+    fresh, fixed = (
+        jd.Likelihood(
+            volatility_space,
+            data,
+            filter=jd.BootstrapParticle(500, fixed_random_numbers=flag),
+            params={"rho": 0.9},
+        )
+        for flag in (False, True)
+    )
+    assert fresh(key=3) == fresh(key=jax.random.key(3)) != fresh(key=4)
+    same = {"rho": np.full(40, 0.9)}
+    values = fresh.batch(same, key=3)
+    assert len(set(values)) == 40
+    assert_allclose([values[0], *fixed.batch(same, key=3)], fresh(key=3), rtol=1e-12)
+    assert fresh.monte_carlo_error(runs=40, key=3) == pytest.approx(values.std(ddof=1))
+    mapped = jax.jit(jax.vmap(lambda rho: fresh({"rho": rho}, key=3)))(np.array([0.9, 0.5, np.nan]))
+    assert_allclose(mapped, [fresh(key=3), fresh({"rho": 0.5}, key=3), -np.inf], rtol=1e-10)
+    with pytest.raises(jd.Error, match=r"no usable gradient.*CentralDifferenceKalman"):
+        jax.grad(fresh)({"rho": 0.9})
+
+
+def test_a_collapse_is_dated_and_an_impossible_observation_fails():
+    data = linear_data(10)
+    data.loc["1991Q3", "a"] = 25.0
+    likelihood = jd.Likelihood(linear_space(), data, filter=jd.BootstrapParticle(1000))
+    with pytest.warns(jd.ResultWarning, match=r"collapsed to 1\.\d effective particles in 1991Q3"):
+        table = likelihood.diagnostics().to_frame()
+    assert str(table["ess"].idxmin()) == "1991Q3"
+    assert 100 < table["ess"].iloc[0] < 1000
+    with pytest.warns(jd.ResultWarning, match="collapsed"):
+        assert table["log likelihood"].sum() == pytest.approx(float(likelihood()))
+    with (
+        pytest.warns(jd.ResultWarning, match="collapsed"),
+        pytest.warns(jd.ResultWarning, match="too few ancestors"),
+    ):
+        likelihood.smoothed()
+    bounded = jd.StateSpace(
+        lambda s, e: e,
+        lambda s: s,
+        shock_covariance=1,
+        noise_covariance=1,
+        initial=(0, 0),
+        noise_distributions=jd.Uniform(),
+    )
+    likelihood = jd.Likelihood(bounded, [0.0, 50.0, 0.0], filter=jd.BootstrapParticle(100))
+    assert likelihood() == -np.inf
+    assert likelihood.status() is jd.Status.NO_PARTICLE_FITS
+
+
+def test_undefined_particles_get_no_weight_and_draw_a_warning():
+    space = jd.StateSpace(
+        lambda s, e: 1 + e, jnp.sqrt, shock_covariance=1, noise_covariance=1, initial=(0, 0)
+    )
+    grid = np.linspace(0, 9, 90_001)
+    exact = special.logsumexp(
+        stats.norm.logpdf(grid, 1) + stats.norm.logpdf(np.sqrt(grid), 0.7), b=1e-4
+    )
+    with pytest.warns(jd.ResultWarning, match=r"In row 1, 1[56]\.\d% of the particles"):
+        assert jd.Likelihood(space, [0.7], filter=jd.BootstrapParticle())() == pytest.approx(
+            exact, abs=0.01
+        )
+
+
+@pytest.mark.filterwarnings("ignore:.*equations are not defined")
+@pytest.mark.parametrize("kind", KINDS[3:])
+@pytest.mark.thorough
+def test_nodes_outside_the_models_domain_cost_no_particle_its_weight(kind):
+    data, grid = np.log([0.6, 0.55, 0.45, 0.5, 0.9]), np.arange(1, 2001) / 500
+    moves, densities = (
+        stats.norm.pdf(grid, 0.3 + 0.7 * grid[:, None], 0.6),
+        stats.norm.pdf(data[:, None], np.log(grid), 0.2),
+    )
+    exact, *_ = grid_smoother(grid, 1.0 * (grid == 1), moves, densities)
+    space = jd.StateSpace(
+        lambda s, e: 0.3 + 0.7 * s + e,
+        jnp.log,
+        shock_covariance=0.36,
+        noise_covariance=0.04,
+        initial=(1, 0),
+    )
+    assert jd.Likelihood(space, data, filter=kind(50_000))() == pytest.approx(exact, abs=0.15)
+
+
+def test_jumps_are_not_taken_for_linear_shocks():
+    space = jd.StateSpace(
+        lambda s, e: 0.2 * e[0] - 3.0 * (e[1] > 1),
+        lambda s: s,
+        shock_covariance=[1, 1],
+        noise_covariance=0.04,
+        initial=(0, 0),
+    )
+    data, sd = np.array([0.1, -3.1, 0.2]), 0.08**0.5
+    densities = stats.norm.cdf(1) * stats.norm.pdf(data, 0, sd) + stats.norm.sf(1) * stats.norm.pdf(
+        data, -3, sd
+    )
+    assert jd.Likelihood(space, data, filter=jd.BootstrapParticle())() == pytest.approx(
+        np.log(densities).sum(), abs=0.05
+    )
+    with pytest.raises(jd.Error, match="needs a linear"):
+        jd.Likelihood(space, data, filter=jd.Kalman())
+
+
+def test_errors_that_enter_nonlinearly_are_solved_for():
+    space = jd.StateSpace(
+        lambda s, e: e,
+        lambda s, u: jnp.exp(s + u),
+        shock_covariance=0.01,
+        noise_covariance=4,
+        initial=(0, 0),
+        additive_noise=False,
+    )
+    data = np.exp([0, 4, -5, 3.8])
+    exact = stats.lognorm.logpdf(data, 4.01**0.5).sum()
+    assert jd.Likelihood(space, data, filter=jd.BootstrapParticle(2000))() == pytest.approx(
+        exact, abs=0.02
+    )
+
+
+@pytest.mark.thorough
+def test_the_interest_rates_volatility_peaks_under_volcker():
+    data = jd.example_data("us_quarterly")
+    likelihood = jd.Likelihood(
+        jd.example("sv_interest_rate"), data, filter=jd.SmolyakParticle(20_000), presample=1
+    )
+    smoothed, p = likelihood.smoothed().to_frame(), likelihood.model.params
+    assert_allclose(smoothed["Int_obs"], data["int_obs"], atol=1e-9)
+    assert smoothed["Volatility"].idxmax().year in (1980, 1981)
+    # Given the first rate, only the volatility is hidden, and so a grid can filter it.
+    gaps, grid = data["int_obs"].to_numpy() - p["mean_rate"], np.linspace(-5, 4, 901)
+    following = (1 - p["rho_vol"]) * p["mean_vol"] + p["rho_vol"] * grid[:, None]
+    start = stats.norm.pdf(grid, p["mean_vol"], p["stderr Ev"] / np.sqrt(1 - p["rho_vol"] ** 2))
+    densities = stats.norm.pdf((gaps[1:] - p["rho"] * gaps[:-1])[:, None], 0, np.exp(grid))
+    exact, _, beliefs = grid_smoother(
+        grid, start, stats.norm.pdf(grid, following, p["stderr Ev"]), densities
+    )
+    assert likelihood() == pytest.approx(exact, abs=0.4)
+    assert_allclose(smoothed["Volatility"][1:], beliefs @ np.exp(grid), rtol=0.1)
+
+
+def test_filters_that_cannot_serve_are_refused(growth, large):
+    exact = {"stderr Mi": 0.0}
+    unestimated = jd.parse(
+        edited(jd.examples.MODELS["growth"].read_text(), "Mi: UNIFORM, LBOUND=0.0, UBOUND=0.1;", "")
+    )
+    for kind in (*KINDS[:3], KINDS[4]):
+        with pytest.raises(jd.Error, match=r"none of its own on Iobs.*SmolyakParticle"):
+            jd.Likelihood(unestimated, large, filter=kind(), params=exact)
+    with pytest.raises(jd.Error, match="Exact weights"):
+        jd.Likelihood(unestimated, large, filter=jd.SmolyakParticle(weights="exact"), params=exact)
+    with pytest.warns(jd.ResultWarning, match="likelihood is approximate"):
+        jd.Likelihood(unestimated, large, filter=jd.SmolyakParticle(), params=exact)
+    two = jd.parse(
+        edited(ASSET, "P + Mp;", "P + Mp; Twice = 2 * P + Mp + Mq;")
+        + "Mq: LAPLACE, MEAN=0, SIGMA=1;"
+    )
+    with pytest.raises(jd.Error, match="Mq is not normal"):
+        jd.Likelihood(two, {"Price": [1.0], "Twice": [2.0]}, filter=jd.BootstrapParticle())
+    with pytest.raises(jd.Error, match="settled a period before"):
+        jd.Likelihood(
+            jd.parse(edited(ASSET, "Price =", "Lag_f = D; Old = Lag; Price =")),
+            {"Price": [1.0], "Old": [2.0]},
+            jd.Perturbation(),
+            jd.SmolyakParticle(),
+        )
+    with pytest.raises(jd.Error, match="Keeping every period's particles"):
+        jd.Likelihood(growth, large, filter=jd.BootstrapParticle(10**7)).smoothed()
+    for make, message in [
+        (lambda: jd.BootstrapParticle(1), "particles must"),
+        (lambda: jd.BootstrapParticle(resampling="sistematic"), "Did you mean 'systematic'"),
+        (lambda: jd.AuxiliaryParticle(threshold=2), "threshold must"),
+        (lambda: jd.MeanShiftedParticle(spread=0), "spread must"),
+        (lambda: jd.SmolyakParticle(weights="paper"), "weights must"),
+    ]:
+        with pytest.raises(jd.Error, match=message):
+            make()
