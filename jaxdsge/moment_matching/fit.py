@@ -117,7 +117,8 @@ class MomentFit(Fit):
         groups = "; and in ".join(map(", ".join, self._deficient))
         if self._jumps.any():
             warn(
-                f"{weights.listed(self.likelihood.variable_names, self._jumps)}: moves only in jumps, as a "
+                f"{weights.listed(self.likelihood.variable_names, self._jumps)}: moves only in "
+                "jumps, as a "
                 "count does. The search by gradients cannot see that, and there are no standard "
                 "errors. Smooth the statistic, with tanh for example."
             )
@@ -143,7 +144,8 @@ class MomentFit(Fit):
         if exact and gaps.max() > _UNMATCHED:
             warn(
                 "There are as many parameters as moments, and yet the estimate misses "
-                f"{weights.listed(self.likelihood.variable_names, gaps > _UNMATCHED)}. The model may be "
+                f"{weights.listed(self.likelihood.variable_names, gaps > _UNMATCHED)}. The model "
+                "may be "
                 "unable to give these values."
             )
         self.likelihood.warn_about_match(self.moments)

@@ -103,7 +103,8 @@ class ImpulseMatching(Matching):
             own = np.array([given.get(place, np.nan) for place in entries])
             if not (own > 0).all():
                 raise DataError(
-                    f"{weights.listed(self.variable_names, ~(own > 0))}: no positive stderr. Leave out a "
+                    f"{weights.listed(self.variable_names, ~(own > 0))}: no positive stderr. "
+                    "Leave out a "
                     "response that is zero by assumption, with NaN."
                 )
             covariance = np.diag(own**2)

@@ -137,7 +137,8 @@ class OnData(Matching):
             warn(
                 f"With {self.hac_lags} lags, the {len(self.data)} periods are worth about "
                 f"{worth:.0f} independent ones: too few for the HAC covariance of "
-                f"{len(self.variable_names)} statistics. Standard errors will be too small, and the J test "
+                f"{len(self.variable_names)} statistics. Standard errors will be too small, and "
+                "the J test "
                 "will reject too often. Pass covariance='model', or match fewer moments."
             )
 
