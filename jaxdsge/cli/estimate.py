@@ -95,9 +95,9 @@ def _likelihood(options: argparse.Namespace) -> jd.Likelihood:
     for name, _ in options.set:
         if model.calibration.canonical_name(name) in model.estimated:
             raise jd.ModelError(f"--set {name} would have no effect: it is estimated.")
-    if defaults.unsupported_start and not options.init:
+    if defaults.lik_init != 1 and not options.init:
         raise jd.ModelError(
-            f"The file's estimation starts its filter with {defaults.unsupported_start}, which is "
+            f"The file's estimation starts its filter with lik_init={defaults.lik_init}, which is "
             "not supported. Choose another start with --init."
         )
     data, from_steady_state = _data(options, model)
@@ -128,7 +128,9 @@ def _data(options: argparse.Namespace, model: jd.Model) -> tuple[pd.DataFrame, b
 
 
 def _rows(data: pd.DataFrame, options: argparse.Namespace, model: jd.Model) -> pd.DataFrame:
-    first = model.file_options.first_obs if options.first_obs is None else options.first_obs
+    first = (
+        int(model.file_options.first_obs or 1) if options.first_obs is None else options.first_obs
+    )
     count = model.file_options.nobs if options.nobs is None else options.nobs
     last = len(data) if count is None else first + count - 1
     if not 1 <= first <= last <= len(data):

@@ -13,7 +13,7 @@ from jaxdsge.model import laws, written
 from jaxdsge.model.calibration import Calibration, Params
 from jaxdsge.model.model_text import ModelText
 from jaxdsge.model.priors import Prior
-from jaxdsge.model.run_defaults import RunDefaults
+from jaxdsge.model.run_defaults import FileOptions
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution
 
@@ -30,7 +30,7 @@ class Model:
     grid_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     initial_values: Mapping[str, float] = field(default_factory=dict)  # for estimation
     no_likelihood: str | None = None  # why the file's likelihood cannot be evaluated
-    file_options: RunDefaults = field(default_factory=RunDefaults)
+    file_options: FileOptions = field(default_factory=FileOptions)
     labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     source_text: ModelText | None = None
     typeset: Callable[[], written.Written] = written.nothing  # typeset only when shown
@@ -110,10 +110,17 @@ class Model:
         return f"<Model {self.name}: {listed}>"
 
     def _repr_html_(self) -> str:
-        return written.html(self)
+        return written.html(
+            self.name,
+            self.typeset(),
+            self.calibration,
+            self.priors,
+            self.labels,
+            self.distributions,
+        )
 
     def _repr_latex_(self) -> str | None:
-        return written.latex(self)
+        return written.latex(self.typeset())
 
     @property
     def starting_values(self) -> dict[str, float]:

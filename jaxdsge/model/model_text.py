@@ -16,3 +16,4 @@ class ModelText:
     included: dict[str, str] = field(default_factory=dict)
     defines: dict[str, Any] = field(default_factory=dict)  # see `readers.dynare.defines`
     external_steady_state: bool = False  # whether a Python function was passed
+    at_estimation: bool = False  # whether it stands as at its first estimation, not first command

@@ -1,16 +1,17 @@
 """A model as a notebook shows it: the user's own equations, and each name by its role."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from jaxdsge.model import priors
-from jaxdsge.numerics.probability.distributions import Normal
+from jaxdsge.model.calibration import Calibration
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.report.page import Formula, Heading, Part, Rows, to_html
 from jaxdsge.report.tex import Symbol
 
-if TYPE_CHECKING:
-    from jaxdsge.model.model import Model
+Labels = Mapping[str, Mapping[str, str]]
 
 _MOST_ROWS = 200  # a browser takes seconds to typeset more
 
@@ -24,11 +25,10 @@ def nothing() -> Written:
     return Written({}, {})
 
 
-def roles(model: "Model") -> dict[str, list[str]]:
+def roles(structure: Structure) -> dict[str, list[str]]:
     """A Dynare file's states are the variables with a lag. Auxiliary ones have no role."""
-    structure = model.structure
     if structure.declared is None:
-        own = {
+        by_role = {
             "state": structure.states,
             "policy": structure.policies,
             "expectation": tuple(equation.name for equation in structure.expectations),
@@ -36,32 +36,41 @@ def roles(model: "Model") -> dict[str, list[str]]:
         }
     else:
         lagged = {state.partition("(")[0] for state in structure.states}
-        own = {
+        by_role = {
             "state": tuple(name for name in structure.declared if name in lagged),
             "other variable": tuple(name for name in structure.declared if name not in lagged),
         }
-    own |= {"observable": structure.observables, "shock": structure.shocks}
+    by_role |= {"observable": structure.observables, "shock": structure.shocks}
     if structure.declared is None:
-        own["measurement error"] = structure.measurement_errors
-    return {role: list(names) for role, names in own.items() if names}
+        by_role["measurement error"] = structure.measurement_errors
+    return {role: list(names) for role, names in by_role.items() if names}
 
 
-def html(model: "Model") -> str:
-    written = model.typeset()
+def html(
+    name: str,
+    written: Written,
+    calibration: Calibration,
+    densities: Mapping[str, priors.Prior],
+    labels: Labels,
+    distributions: Mapping[str, Distribution],
+) -> str:
+    structure = calibration.structure
     parts: list[Part] = []
     for heading, formulas in written.equations.items():
         numbered = [(f"({i})", each, each.label) for i, each in enumerate(formulas, 1)]
         parts += _section(heading, numbered) if formulas else []
-    if model.structure.states_are_lags and model.structure.expectations:
+    if structure.states_are_lags and structure.expectations:
         parts.append("An equation with a lead holds in expectation, as of period t.")
-    parts += _section("Variables", list(_variables(model, written)))
+    parts += _section("Variables", list(_variables(structure, written, labels, distributions)))
     header = ("name", "symbol", "value", "prior", "")
-    parts += _section("Parameters", list(_parameters(model, written)), header)
-    return to_html(f"Model {model.name}", *parts)
+    parts += _section(
+        "Parameters", list(_parameters(calibration, written, labels, densities)), header
+    )
+    return to_html(f"Model {name}", *parts)
 
 
-def latex(model: "Model") -> str | None:
-    formulas = (formula for group in model.typeset().equations.values() for formula in group)
+def latex(written: Written) -> str | None:
+    formulas = (formula for group in written.equations.values() for formula in group)
     lines = " \\\\\n".join(f"& {formula.tex}" for formula in formulas)
     return f"$$\\begin{{aligned}}\n{lines}\n\\end{{aligned}}$$" if lines else None
 
@@ -75,30 +84,40 @@ def _symbol(name: str, written: Written, date: str = "") -> Formula | str:
     return Formula(written.symbols[name].at(date), name) if name in written.symbols else ""
 
 
-def _long_name(model: "Model", name: str) -> str:
-    return model.labels.get(name, {}).get("long_name", "")
+def _long_name(labels: Labels, name: str) -> str:
+    return labels.get(name, {}).get("long_name", "")
 
 
-def _variables(model: "Model", written: Written) -> Iterator[tuple]:
+def _variables(
+    structure: Structure,
+    written: Written,
+    labels: Labels,
+    distributions: Mapping[str, Distribution],
+) -> Iterator[tuple]:
     """A row for each role, unless there is something to say about its variables."""
-    laws = {name: str(law) for name, law in model.distributions.items() if law != Normal()}
-    for role, names in roles(model).items():
-        notes = {n: "; ".join(filter(None, [_long_name(model, n), laws.get(n)])) for n in names}
-        if not any(notes[name] or "tex" in model.labels.get(name, {}) for name in names):
+    laws = {name: str(law) for name, law in distributions.items() if law != Normal()}
+    for role, names in roles(structure).items():
+        notes = {n: "; ".join(filter(None, [_long_name(labels, n), laws.get(n)])) for n in names}
+        if not any(notes[name] or "tex" in labels.get(name, {}) for name in names):
             yield role, ", ".join(names), "", ""
             continue
         for i, name in enumerate(names):
             yield "" if i else role, name, _symbol(name, written, "t"), notes[name]
 
 
-def _parameters(model: "Model", written: Written) -> Iterator[tuple]:
-    values = model.params
-    for name in model.structure.parameters:
+def _parameters(
+    calibration: Calibration,
+    written: Written,
+    labels: Labels,
+    densities: Mapping[str, priors.Prior],
+) -> Iterator[tuple]:
+    values = calibration.known
+    for name in calibration.structure.parameters:
         value = f"{values[name]:.6g}" if name in values else ""
-        prior = _described(model.priors[name]) if name in model.priors else ""
+        prior = _described(densities[name]) if name in densities else ""
         notes = [
-            _long_name(model, name),
-            "set by the steady state" * (name in model.calibration.derived),
+            _long_name(labels, name),
+            "set by the steady state" * (name in calibration.derived),
         ]
         yield name, _symbol(name, written), value, prior, "; ".join(filter(None, notes))
 

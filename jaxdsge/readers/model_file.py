@@ -35,11 +35,34 @@ def load(
             the parameters, by name, to steady-state values and any parameters that they imply.
         defines: For a Dynare file, macro variables that are set before it is read.
     """
+    return _load(path, steady_state, defines, at_estimation=False)
+
+
+def load_estimation(
+    path: str | os.PathLike,
+    *,
+    steady_state: SteadyState | None = None,
+    defines: Mapping[str, Any] | None = None,
+) -> Model:
+    """The model as it stands at the file's first estimation. The arguments are those of `load`.
+
+    The estimated parameters are at the point where Dynare starts. A file without an estimation is
+    read as by `load`.
+    """
+    return _load(path, steady_state, defines, at_estimation=True)
+
+
+def _load(
+    path: str | os.PathLike,
+    steady_state: SteadyState | None,
+    defines: Mapping[str, Any] | None,
+    at_estimation: bool,
+) -> Model:
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load takes a file's path, not {type(path).__name__}.")
     try:
         text = decode(read_bytes(path, limits.MODEL_FILE, ModelError), ModelError)
-        return _parse(text, Path(path), steady_state, defines)
+        return _parse(text, Path(path), steady_state, defines, at_estimation)
     except ModelError as problem:
         raise ModelError(f"{path}: {problem}") from problem.__cause__
 
@@ -72,7 +95,11 @@ def reread(source: ModelText, steady_state: SteadyState | None = None) -> Model:
 
 
 def _parse(
-    text: str, path: Path, steady_state: SteadyState | None, defines: Mapping[str, Any] | None
+    text: str,
+    path: Path,
+    steady_state: SteadyState | None,
+    defines: Mapping[str, Any] | None,
+    at_estimation: bool = False,
 ) -> Model:
     source = ModelText(
         path.stem,
@@ -80,6 +107,7 @@ def _parse(
         text,
         defines=stored(defines),
         external_steady_state=steady_state is not None,
+        at_estimation=at_estimation,
     )
     return _read(source, Folder(path.parent), steady_state)
 
@@ -92,7 +120,9 @@ def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -
             model = parse_dge(source.text, source.name)
         else:
             defines = {name: macro_value(value) for name, value in source.defines.items()}
-            model = parse_mod(source.text, source.name, folder, steady_state, defines)
+            model = parse_mod(
+                source.text, source.name, folder, steady_state, defines, source.at_estimation
+            )
     except RecursionError:
         raise ModelError("Definitions or macros build on each other too deeply to read.") from None
     return replace(model, source_text=replace(source, included=folder.kept))

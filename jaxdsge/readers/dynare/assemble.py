@@ -17,6 +17,7 @@ from jaxdsge.readers import typeset
 from jaxdsge.readers.dynare import steady
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro import Macros
+from jaxdsge.readers.dynare.mode_file import saved_mode
 from jaxdsge.readers.dynare.notice import give_notice
 from jaxdsge.readers.dynare.options import run_defaults
 from jaxdsge.readers.dynare.script import Script
@@ -30,12 +31,17 @@ def parse_mod(
     folder: Folder,
     steady_state: Callable[..., Mapping[str, Any]] | None,
     defines: Mapping[str, Any],
+    at_estimation: bool = False,
 ) -> Model:
     # With this macro variable, a file can hide from Dynare what only jaxdsge reads.
     macros, script = Macros(folder, {"JAXDSGE": True, **defines}), Script(folder)
     for option in macros.take_first_line(text):
         script.skip(f"the option {option}", 1)
-    script.run(macros.expand(text))
+    source = macros.expand(text)
+    script.run(source)
+    if at_estimation and script.estimation and not script.estimates_first:
+        script = Script(folder, waits_for_estimation=True)
+        script.run(source)
     if not script.equations:
         raise ModelError("The file has no model block.")
     for line in macros.echoes:
@@ -48,6 +54,11 @@ def parse_mod(
     for group in (script.shocks, errors):
         script.remarks += script.noise.correlations.settle(group, priors, script.estimates_first)
     calibration, why_unset, initial = _values(script, sizes, priors)
+    if at_estimation and script.estimation:
+        if mode := script.estimation.options.get("mode_file"):
+            raw = folder.binary(mode) or folder.binary(f"{mode}.mat")
+            initial |= saved_mode(raw, list(priors), script.observed) if raw else {}
+        calibration |= {n: p.mean for n, p in priors.items() if math.isfinite(p.mean)} | initial
 
     shock_means = _shock_means(script)
     block = ModelBlock(script, shock_means)
@@ -94,6 +105,7 @@ def parse_mod(
         steady_function=function,
     )
     read |= {s.name for e in equations + block.static_conditions for s in e.expression.free_symbols}
+    read |= {s.name for _, trend in defaults.observation_trends for s in trend.free_symbols}
     external = f"{name}_steadystate.m"
     give_notice(script, external if steady_state is None and folder.find(external) else None)
     model = Model(

@@ -63,6 +63,8 @@ class Estimated:
                 self.entries[name] = self._estimate(fields, piece)
                 continue
             count = {"estimated_params_init": 1, "estimated_params_bounds": 2}.get(block.keyword, 0)
+            if name not in self.entries and count:
+                continue
             if name not in self.entries or len(fields) != count:
                 raise piece.error(f"{block.keyword} takes an estimated name and {count} value(s).")
             values, entry = [self._number(text, piece) for text in fields], self.entries[name]

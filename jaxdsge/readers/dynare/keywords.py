@@ -25,7 +25,7 @@ REFUSED = {
 REFUSED_EARLY = _words("osr method_of_moments load_params_and_steady_state")
 # These change only the likelihood, which is then refused.
 CHANGE_LIKELIHOOD = _words(
-    "observation_trends deterministic_trends filter_initial_state heteroskedastic_shocks varexobs"
+    "deterministic_trends filter_initial_state heteroskedastic_shocks varexobs"
 )
 
 BLOCKS = _words("""

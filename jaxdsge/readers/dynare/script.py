@@ -36,6 +36,8 @@ class Script:
     """Values stand as they do at the first stoch_simul or estimation."""
 
     folder: Folder
+    waits_for_estimation: bool = False
+    trends: list[Piece] = field(default_factory=list)
     variables: list[str] = field(default_factory=list)
     shocks: list[str] = field(default_factory=list)
     parameters: list[str] = field(default_factory=list)
@@ -96,6 +98,10 @@ class Script:
             raise whole.error(f"{keyword} is not supported ({keywords.REFUSED[keyword]}).")
         if keyword in ("", "verbatim"):
             for piece in statement.body if keyword else [whole]:
+                if self.estimation is None:
+                    self.sample_options |= dict(
+                        re.findall(r"options_\.(\w+)\s*=\s*(\d+)", piece.text)
+                    )
                 if not (early and self._matlab.run(piece)):
                     self.skip("MATLAB code", piece.line)
         elif not self._declaration(statement):
@@ -165,8 +171,17 @@ class Script:
             self.no_likelihood = (
                 f"line {line}: {keyword} changes the likelihood, and is not supported."
             )
+        elif keyword == "observation_trends":
+            self.trends += statement.body
         elif keyword == "data":
-            for name in statement.options.keys() - {"file", "first_obs", "nobs", "xls_sheet"}:
+            for name in statement.options.keys() - {
+                "file",
+                "first_obs",
+                "last_obs",
+                "nobs",
+                "xls_sheet",
+                "xls_range",
+            }:
                 self.no_likelihood = f"line {line}: data({name}) is not supported."
             self.sample_options |= {
                 "datafile" if k == "file" else k: v for k, v in statement.options.items()
@@ -208,7 +223,10 @@ class Script:
             if statement.options:
                 self.skip(f"{keyword}'s options {', '.join(statement.options)}", whole.line)
         elif keyword == "stoch_simul":
-            self._begin(statement)
+            if "loglinear" in statement.options:
+                self.sample_options["loglinear"] = ""
+            if not self.waits_for_estimation:
+                self._begin(statement)
         else:
             return False
         return True
