@@ -17,7 +17,7 @@ from jaxdsge.numerics.probability.gaussian import Gaussian
 
 
 class _Linearising(MomentFilter):
-    def _through(
+    def moments(
         self, channel: StochasticEquation, belief: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
         mean, slope = with_jacobian(channel.without_noise)(belief.mean)

@@ -36,7 +36,7 @@ class FilterMoments(NamedTuple):
 
 class MomentFilter(GaussianFilter):
     @abc.abstractmethod
-    def _through(
+    def moments(
         self, channel: StochasticEquation, belief: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
         """The moments of the channel's value, then the state's if `joint`; and any clipping."""
@@ -47,13 +47,13 @@ class MomentFilter(GaussianFilter):
     def predict(
         self, transition: StochasticEquation, belief: FilterMoments
     ) -> tuple[FilterMoments, Array]:
-        following, clipped = self._through(transition, belief, False)
+        following, clipped = self.moments(transition, belief, False)
         return MomentFilter.belief(self, following), clipped
 
     def update(
         self, measurement: StochasticEquation, belief: FilterMoments, observed: Array, scale: Array
     ) -> Update:
-        joint, clipped = self._through(measurement, belief, True)
+        joint, clipped = self.moments(measurement, belief, True)
         variances = diagonal(joint.covariance)[: len(observed)]
         rest, log_density, singular = condition(joint, observed, jnp.maximum(variances, scale))
         return Update(FilterMoments(*rest, belief.scale), log_density, variances, singular, clipped)
@@ -66,7 +66,7 @@ class QuadratureFilter(MomentFilter):
     """FilterMoments are weighted sums over nodes."""
 
     @abc.abstractmethod
-    def _rule(self, dimension: int) -> Rule:
+    def rule(self, dimension: int) -> Rule:
         """For the standard normal. It must be exact to degree 2."""
 
     @property
@@ -74,7 +74,7 @@ class QuadratureFilter(MomentFilter):
         """What the centre gets in covariances, beyond its weight in means."""
         return 0.0
 
-    def _through(
+    def moments(
         self, channel: StochasticEquation, belief: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
         factor, clipped = belief.factor()
@@ -84,7 +84,7 @@ class QuadratureFilter(MomentFilter):
             value = spread.function(point)
             return stack(unstack(value) + unstack(point)[spread.noises :]) if joint else value
 
-        rule = self._rule(spread.dimension)
+        rule = self.rule(spread.dimension)
         moments = transformed(function, spread.mean, spread.factor, rule, self._centre_weight)
         if channel.tail is not None:
             slopes = channel.tail_slopes(factor)
@@ -97,7 +97,7 @@ class QuadratureFilter(MomentFilter):
 
     def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
         spread = channel.spread(mean, factor)
-        rule = self._rule(spread.dimension)
+        rule = self.rule(spread.dimension)
         values = at_nodes(spread.function, spread.mean, spread.factor, rule)
         average, gaps = centred(values, rule)
         slopes = gaps.T @ (rule.weights[:, None] * rule.nodes)

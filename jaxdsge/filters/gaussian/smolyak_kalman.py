@@ -27,7 +27,7 @@ class SmolyakKalman(QuadratureFilter):
     def __post_init__(self) -> None:
         require_level("level", self.level, 2)  # The centre point alone has no variance.
 
-    def _rule(self, dimension: int) -> Rule:
+    def rule(self, dimension: int) -> Rule:
         return sparse_normal_rule(dimension, self.level)
 
     def finer(self) -> Filter | None:

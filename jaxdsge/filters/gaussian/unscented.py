@@ -37,7 +37,7 @@ class UnscentedKalman(QuadratureFilter):
         require_number("beta", self.beta, "that is finite", math.isfinite)
         require_number("kappa", self.kappa, "that is finite", math.isfinite)
 
-    def _rule(self, dimension: int) -> Rule:
+    def rule(self, dimension: int) -> Rule:
         if dimension == 0:
             return Rule(np.zeros((1, 0)), np.ones(1))
         reach = self.alpha**2 * (dimension + self.kappa)
@@ -52,10 +52,10 @@ class UnscentedKalman(QuadratureFilter):
         return 1 - self.alpha**2 + self.beta
 
     # The points depend on n, so states that enter linearly cannot be left out of it.
-    def _through(
+    def moments(
         self, channel: StochasticEquation, belief: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
-        return super()._through(replace(channel, tail=None), belief, joint)
+        return super().moments(replace(channel, tail=None), belief, joint)
 
     def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
         return super().linearise(replace(channel, tail=None), mean, factor)
