@@ -67,13 +67,19 @@ def warn(message: str, category: type[Warning] = ResultWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def listed(names: Iterable[object], most: int = 30) -> str:
+    """The names, separated by commas, and cut short so that a message fits on a screen."""
+    texts = list(map(str, names))
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence, with its leading space, that names the nearest known name or else all."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     if close:
         return f" Did you mean '{by_lower_case[close[0]]}'?"
-    return f" The choices are: {', '.join(by_lower_case.values())}." if by_lower_case else ""
+    return f" The choices are: {listed(by_lower_case.values())}." if by_lower_case else ""
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:

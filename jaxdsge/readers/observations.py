@@ -10,10 +10,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxdsge.errors import DataError, warn
+from jaxdsge.errors import DataError, listed, warn
 from jaxdsge.model.structure import Structure
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.tables.dates import in_time_order
+from jaxdsge.readers.tables.excel import OTHER_SHEETS
+from jaxdsge.readers.tables.layout import OTHER_NAMES, PERCENT, PERCENT_ADVICE
 from jaxdsge.readers.tables.matlab import OTHER_LENGTHS
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
@@ -31,7 +33,16 @@ def observations(data: Data, structure: Structure, names: tuple[str, ...] = ()) 
                 f"The data's column '{equation.name}' is not used: on line {equation.line} the "
                 "name starts with R, which makes it an Euler error. To observe it, rename it."
             )
-    columns = {name: _numbers(table.iloc[:, _position(table, name)], name) for name in names}
+    variables = {*names, *structure.variables, *structure.shocks}
+    served: dict[int, str] = {}
+    for name in names:
+        position = _position(table, name, variables)
+        if served.setdefault(position, name) != name:
+            raise DataError(
+                f"The column '{table.columns[position]}' is headed both '{served[position]}' and "
+                f"'{name}'. Give each observable a column."
+            )
+    columns = {name: _numbers(table.iloc[:, position], name) for position, name in served.items()}
     return pd.DataFrame(columns, index=table.index)
 
 
@@ -54,20 +65,35 @@ def as_table(data: Data, series: Collection[str] = ()) -> pd.DataFrame:
     return in_time_order(data, series)
 
 
-def _position(table: pd.DataFrame, name: str) -> int:
+def _position(table: pd.DataFrame, name: str, variables: Collection[str]) -> int:
+    """The column of this name: in another letter case only if no other variable could be meant."""
     headers = [str(header).strip() for header in table.columns]
+    others = table.attrs.get(OTHER_NAMES, {})
     matches = [i for i, header in enumerate(headers) if header == name]
-    matches = matches or [i for i, header in enumerate(headers) if header.lower() == name.lower()]
-    if not matches and (length := table.attrs.get(OTHER_LENGTHS, {}).get(name)):
-        raise DataError(f"The series '{name}' has {length} values, but most have {len(table)}.")
-    if not matches:
-        raise DataError(
-            f"The data have no column '{name}', which the model observes. "
-            f"Their columns are: {', '.join(headers)}."
-        )
-    if len(matches) > 1:
+    similar = [i for i, header in enumerate(headers) if header.lower() == name.lower()]
+    rivals = sorted(other for other in variables if other != name and other.lower() == name.lower())
+    if not (matches or rivals):
+        matches = similar
+    matches = matches or [
+        i
+        for i, header in enumerate(headers)
+        if name in others.get(header, ()) and header not in variables
+    ]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
         raise DataError(f"The data have {len(matches)} columns named '{name}'.")
-    return matches[0]
+    if length := table.attrs.get(OTHER_LENGTHS, {}).get(name):
+        raise DataError(f"The series '{name}' has {length} values, but most have {len(table)}.")
+    missing = f"The data have no column '{name}', which the model observes."
+    if similar:
+        raise DataError(
+            f"{missing} Their column '{headers[similar[0]]}' is not taken for it, since the model "
+            f"also has a variable '{rivals[0]}'."
+        )
+    raise DataError(
+        f"{missing} Their columns are: {listed(headers)}.{table.attrs.get(OTHER_SHEETS, '')}"
+    )
 
 
 def _numbers(column: pd.Series, name: str) -> np.ndarray:
@@ -79,5 +105,7 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
             where = f"data row {row + 1}" if isinstance(column.index, pd.RangeIndex) else label
             doubtful = isinstance(value, str) and re.fullmatch(r"[+-]?\d{1,3}[.,]\d{3}", value)
             hint = " Its separator could mark decimals or thousands." if doubtful else ""
+            if isinstance(value, str) and PERCENT.fullmatch(value):
+                hint = f" {PERCENT_ADVICE}"
             raise DataError(f"Column '{name}' has {value!r} at {where}, not a finite number.{hint}")
     return np.array([np.nan if pd.isna(value) else value for value in column], dtype=float)

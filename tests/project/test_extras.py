@@ -15,9 +15,9 @@ sys.modules.update(dict.fromkeys(sys.argv[2:]))  # Importing any of them now fai
 import jaxdsge as jd
 import jaxdsge.cli
 
+assert list(jd.read_data("data.xlsx")["x"]) == [1]
 posterior = jd.load_results(sys.argv[1])
 for use in (
-    lambda: jd.read_data("data.xlsx"),
     posterior.to_arviz,
     lambda: jd.maximize(posterior.likelihood, jd.CMAES()),
 ):
@@ -36,5 +36,5 @@ def test_it_imports_without_extras_and_names_each_one_that_is_missing(tmp_path):
     command = [sys.executable, "-c", SCRIPT, saved, *modules, "IPython", "ipywidgets"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     named = re.findall(r'pip install "\.\[(\w+)\]"', done.stdout)
-    assert named == ["excel", "arviz", "cma"]
+    assert named == ["arviz", "cma"]
     assert set(named) <= extras.keys()

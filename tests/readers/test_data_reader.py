@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -261,7 +259,7 @@ def test_data_sets_that_dynare_saved(tmp_path):
         assert prices.rename(index=str).to_dict() == {"1959Q4": 1, "1960Q1": 2, "1960Q2": 3}
 
 
-def test_what_a_workbook_cannot_give_is_named(tmp_path, monkeypatch):
+def test_what_a_workbook_cannot_give_is_named(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
     book.active.append(["Read me"])
     for title, cell in (("error", "#DIV/0!"), ("formula", "=A2+1")):
@@ -270,16 +268,13 @@ def test_what_a_workbook_cannot_give_is_named(tmp_path, monkeypatch):
             sheet.append(row)
     book.save(path)
     for sheet, message in (
-        (None, "Choose with sheet= from: Sheet, error, formula"),
+        (None, "several sheets hold data: error, formula"),
         ("eror", "Did you mean 'error'"),
         ("error", "'#DIV/0!' at data row 2"),
         (2, r"'=A2\+1' at data row 2"),
     ):
         with pytest.raises(jd.DataError, match=message):
             observations(jd.read_data(path, sheet=sheet), STRUCTURE)
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(jd.Error, match=r"openpyxl.*\[excel\]"):
-        jd.Likelihood(jd.parse(ASSET), path)
 
 
 def test_structs_neither_mix_nor_outvote_the_series(tmp_path):

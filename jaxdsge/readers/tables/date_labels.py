@@ -21,6 +21,12 @@ def are_dates(texts: list[str]) -> bool:
     return 2 * len(dated) > max(len(texts), 2)
 
 
+def descend(texts: list[str]) -> bool:
+    """Whether the last is of an earlier year than the first."""
+    first, last = (_YEAR.search(t) or _SHORT_YEAR.search(t) for t in (texts[0], texts[-1]))
+    return bool(first and last and 0 < (int(first[0]) - int(last[0])) % 100 <= len(texts) // 4 + 1)
+
+
 def direction(texts: list[str]) -> int:
     """1 if they are consecutive periods from the oldest, and -1 if from the newest."""
     years, parts = [], []

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxdsge.errors import DataError, warn
 from jaxdsge.readers.tables import date_labels
+from jaxdsge.readers.tables.countdown import counts_down
 from jaxdsge.readers.tables.date_forms import (
     from_days,
     from_numbers,
@@ -34,12 +35,15 @@ def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame 
     if len(table) == 0:
         return None
     if (dated := _with_date_index(table, series)) is not None:
-        return dated.iloc[:: _direction(dated.index)]
+        dated = dated.iloc[:: _direction(dated.index)]
+        if not (isinstance(dated.index, pd.PeriodIndex) or _counts_years(dated.index, True)):
+            # A counter may number the rows of the file, and not the periods.
+            for values in _candidates(dated.reset_index(drop=True), series):
+                _warn_if_backwards(values)
+        return dated
     # These give no index, but still show the order and any gap.
-    levels = map(table.index.get_level_values, range(table.index.nlevels))
-    for values in (*levels, *(pd.Index(column) for _, column in table.items())):
-        if (key := _key(values.name)) in map(_key, series):
-            continue
+    for values in _candidates(table, series):
+        key = _key(values.name)
         if _are_labels(values):
             step = date_labels.direction(_texts(values))
         elif _is_coded(values) or (key not in _DATE_HEADERS and _counts_years(values, False)):
@@ -55,7 +59,30 @@ def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame 
             continue
         numbered = step < 0 and isinstance(table.index, pd.RangeIndex)
         return table.iloc[::step].reset_index(drop=True) if numbered else table.iloc[::step]
+    any(map(_warn_if_backwards, _candidates(table, series)))
     return None
+
+
+def _candidates(table: pd.DataFrame, series: Collection[str]) -> list[pd.Index]:
+    """The levels of the index, and the columns that are not among `series`."""
+    levels = map(table.index.get_level_values, range(table.index.nlevels))
+    columns = (*levels, *(pd.Index(column) for _, column in table.items()))
+    excluded = set(map(_key, series))
+    return [values for values in columns if _key(values.name) not in excluded]
+
+
+def _warn_if_backwards(values: pd.Index) -> bool:
+    if values.name is None and pd.api.types.is_integer_dtype(values):
+        return False  # pandas' own numbering counts down once the user has put the rows in order.
+    texts = _texts(values)
+    if backwards := counts_down(texts) or (_are_labels(values) and date_labels.descend(texts)):
+        column = f"Column '{values.name}'" if values.name else "The column without a name"
+        warn(
+            f"{column} runs from {texts[0]} down to {texts[-1]}, so the rows may run backwards in "
+            "time. They are read as they stand, oldest first. If the newest is first, reverse "
+            "them or give them dates; otherwise take that column out."
+        )
+    return backwards
 
 
 def _direction(dates: pd.Index) -> int:

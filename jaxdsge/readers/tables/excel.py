@@ -1,98 +1,126 @@
-"""Read a sheet of an Excel workbook."""
+"""Read a table from an Excel workbook: choose the sheet, and cut out a range of its cells."""
 
-import io
+import collections
+import contextlib
+import itertools
+import re
 import warnings
-import zipfile
 from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
-from jaxdsge.errors import DataError, Error, import_extra, suggestion
+from jaxdsge.errors import DataError, Error, suggestion, warn
 from jaxdsge.readers import limits
-from jaxdsge.readers.tables.cells import Row, cleaned
+from jaxdsge.readers.tables.cells import Row, cleaned, is_number
 from jaxdsge.readers.tables.layout import Sheet, table_of
+from jaxdsge.readers.tables.workbooks import Sheets, sheets_of
 
-_XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# The key in a table's `attrs` of a sentence that names its sheet and the other ones.
+OTHER_SHEETS = "other sheets"
+
+_CORNER = r"\$?([A-Z]{1,3})\$?([1-9]\d{0,6})?"
+_PREVIEW = 200  # rows, from which it is judged what a sheet holds
+_SHORTEST_SERIES = 3
 
 
-def is_workbook(raw: bytes) -> bool:
-    return raw.startswith((_XLSX, _XLS))
+def read_workbook(raw: bytes, sheet: str | int | None, cells: str | None) -> pd.DataFrame:
+    rows, columns = _range(cells)
+    with _reading():
+        sheets = sheets_of(raw)
+        name = _sheet_with_data(sheets) if sheet is None else _named(sheet, list(sheets))
+        values = itertools.islice(sheets[name](), rows.start, rows.stop)
+        found = _rows((list(row)[columns] for row in values), rows.start + 1)
+    choice = f" That is in the sheet '{name}'. The sheets are: {', '.join(sheets)}."
+    choice = choice if len(sheets) > 1 else ""
+    try:
+        table = table_of(Sheet(found))
+    except DataError as problem:
+        raise DataError(f"{f'in the range {cells}, ' if cells else ''}{problem}{choice}") from None
+    if choice:
+        table.attrs[OTHER_SHEETS] = choice
+    return table
 
 
-def read_workbook(raw: bytes, sheet: str | int | None) -> pd.DataFrame:
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like
-            names, values = (_xlsx if raw.startswith(_XLSX) else _xls)(raw, sheet)
-            rows = _rows(values)
-    except Error:
+            yield
+    except (Error, Warning, ImportError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as problem:  # A damaged file raises errors of many kinds.
+    except BaseException as problem:  # A damaged file raises many kinds, and panics in calamine.
         raise DataError(f"it cannot be read as a workbook: {problem}") from None
-    try:
-        return table_of(Sheet(rows))
-    except DataError as problem:
-        if sheet is not None or len(names) == 1:
-            raise
-        raise DataError(
-            f"{problem} That is in the first sheet. Choose with sheet= from: {', '.join(names)}."
-        ) from None
 
 
-def _xlsx(raw: bytes, sheet: str | int | None) -> tuple[list[str], Iterable]:
-    openpyxl = import_extra("openpyxl", "excel", "Reading an Excel file")
-    # The zipfile module never unpacks more of a member than its stated size.
-    members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
-    limits.UNPACKED.check(sum(member.file_size for member in members), error=DataError)
-    results, formulas = (
-        openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=flag).worksheets
-        for flag in (True, False)
+def _range(cells: str | None) -> tuple[slice, slice]:
+    """The rows and the columns of a range such as B2:D100, or B:D."""
+    if cells is None:
+        return slice(0, None), slice(0, None)
+    match = re.fullmatch(f"{_CORNER}:{_CORNER}", str(cells).replace(" ", "").upper())
+    if match is None or bool(match[2]) != bool(match[4]):
+        raise DataError(f"{cells!r} is not a range of cells. Write two corners, as in 'B2:D100'.")
+    left, right = sorted(
+        sum((ord(letter) - ord("A") + 1) * 26**i for i, letter in enumerate(reversed(letters)))
+        for letters in (match[1], match[3])
     )
-    names = [own.title for own in results]
-    pair = [sheets[_position(sheet, names)] for sheets in (results, formulas)]
-    for own in pair:
-        own.reset_dimensions()  # The stated ones are often wrong.
-
-    def values() -> Iterator[Iterable]:
-        for row, written in zip(*pair, strict=True):
-            # A formula that was never calculated stays text, and so is not taken for missing.
-            yield [
-                formula.value if cell.value is None and cell.data_type == "n" else cell.value
-                for cell, formula in zip(row, written, strict=True)
-            ]
-
-    return names, values()
+    top, bottom = sorted(map(int, (match[2], match[4]))) if match[2] else (1, None)
+    return slice(top - 1, bottom), slice(left - 1, right)
 
 
-def _xls(raw: bytes, sheet: str | int | None) -> tuple[list[str], Iterable]:
-    xlrd = import_extra("xlrd", "excel", "Reading an Excel file")
-    book = xlrd.open_workbook(
-        file_contents=raw, on_demand=True, ragged_rows=True, logfile=io.StringIO()
-    )
-
-    def value(cell: Any) -> Any:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[cell.value]
-        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-
-    names = book.sheet_names()
-    rows = book.sheet_by_index(_position(sheet, names)).get_rows()
-    return names, (map(value, row) for row in rows)
-
-
-def _position(sheet: str | int | None, names: list[str]) -> int:
+def _named(sheet: str | int, names: list[str]) -> str:
     if sheet in names:
-        return names.index(str(sheet))
-    if sheet is None or (isinstance(sheet, Integral) and -len(names) <= int(sheet) < len(names)):
-        return int(sheet or 0)
+        return str(sheet)
+    if isinstance(sheet, Integral) and -len(names) <= int(sheet) < len(names):
+        return names[int(sheet)]
+    for name in names:  # Excel does not tell upper from lower case in a sheet's name.
+        if isinstance(sheet, str) and name.casefold() == sheet.casefold():
+            return name
     raise DataError(f"it has no sheet {sheet!r}.{suggestion(sheet, names)}")
 
 
-def _rows(values: Iterable[Iterable]) -> list[Row]:
+def _sheet_with_data(sheets: Sheets) -> str:
+    """The first sheet, as in Dynare, unless it holds no series: then the only one that does."""
+    first = next(iter(sheets))
+    if len(sheets) == 1:
+        return first
+    tops = {name: _rows(itertools.islice(rows(), _PREVIEW), 1) for name, rows in sheets.items()}
+    lengths = {name: _longest_series(top) for name, top in tops.items()}
+    needed = min(max(lengths.values()), _SHORTEST_SERIES)
+    with_data = [name for name, length in lengths.items() if length >= needed]
+    choose = "Choose one with sheet=, --sheet or the model file's xls_sheet."
+    if first not in with_data and len(with_data) > 1:
+        raise DataError(f"several sheets hold data: {', '.join(with_data)}. {choose}")
+    header = _header(tops[with_data[0]])
+    if alike := [name for name in with_data[1:] if header and _header(tops[name]) == header]:
+        warn(
+            f"The workbook's first sheet, '{first}', is read, but the same columns are in "
+            f"{', '.join(map(repr, alike))}. {choose}"
+        )
+    return with_data[0]
+
+
+def _longest_series(rows: list[Row]) -> int:
+    """The most numbers in one column or row."""
+    lines = collections.Counter(
+        line
+        for row, cells in rows
+        for column, cell in enumerate(cells)
+        if is_number(cell)
+        for line in (("row", row), ("column", column))
+    )
+    return max(lines.values(), default=0)
+
+
+def _header(rows: list[Row]) -> set[str]:
+    """The words just above the first numbers."""
+    above = itertools.takewhile(lambda row: not any(map(is_number, row[1])), rows)
+    return next((set(cells) - {""} for _, cells in reversed(list(above)) if any(cells)), set())
+
+
+def _rows(values: Iterable[Iterable], first_line: int) -> list[Row]:
     rows, count = list[list[str]](), 0
     for row in values:
         rows.append(list(map(_text, row)))
@@ -104,7 +132,7 @@ def _rows(values: Iterable[Iterable]) -> list[Row]:
         rows.pop()
     width = max(map(len, rows), default=0)
     limits.CELLS.check(width * len(rows), error=DataError)
-    return [(line, row + [""] * (width - len(row))) for line, row in enumerate(rows, 1)]
+    return [(line, row + [""] * (width - len(row))) for line, row in enumerate(rows, first_line)]
 
 
 def _text(value: Any) -> str:

@@ -1,5 +1,6 @@
 """Find the table among a file's rows: its header, its body, and the titles and notes around it."""
 
+import itertools
 import re
 import statistics
 from typing import NamedTuple
@@ -12,8 +13,17 @@ from jaxdsge.readers.tables.cells import Row, columns_of, is_missing, is_number
 from jaxdsge.readers.tables.date_forms import looks_like_date
 from jaxdsge.readers.tables.dates import by_dates
 
+# The key in a table's `attrs` of what else stands above each column, if it has several headers.
+OTHER_NAMES = "other names"
+PERCENT = re.compile(r"[+-]?[\d.,]*\d\s?%")
+PERCENT_ADVICE = (
+    "With a percent sign, 2.1% could mean 2.1 or 0.021. Remove the percent signs, and write the "
+    "numbers in the model's units."
+)
+
 _UNIT = re.compile(
-    r"[(\[].*|\W*|(%|per ?cent|pct|index|units?|usd|eur|gbp|[bm]illions?|thousands?)\b.*|%.*",
+    r"[(\[].*|\W*|(%|per ?cent|pct|index|units?|usd|eur|gbp|[bm]illions?|thousands?)\b.*|%.*"
+    r"|\d{4}\w{0,3} ?= ?100|\d{4} (dollars|prices|usd|euros?)",
     re.IGNORECASE,
 )
 _NOTE = re.compile(r"\W*+(sources?|notes?)\b", re.IGNORECASE)
@@ -28,13 +38,22 @@ class Sheet(NamedTuple):
 
 def table_of(sheet: Sheet) -> pd.DataFrame:
     """With its dates as the index, oldest first."""
-    names, body, remarks = _header_and_body(_upright(sheet.rows))
+    names, body, remarks, other_headers = _header_and_body(_upright(sheet.rows))
+    table = _table(names, body, remarks, sheet.semicolons)
+    if other_headers:
+        table.attrs[OTHER_NAMES] = {
+            name: [cells[i] for cells in other_headers if cells[i:]] for i, name in enumerate(names)
+        }
+    return table
+
+
+def _table(names: list[str], body: list[Row], remarks: list[Row], semicolons: bool) -> pd.DataFrame:
     limits.CELLS.check(len(names) * len(body), error=DataError)
     rows = [(line, (cells + [""] * len(names))[: len(names)]) for line, cells in body if cells]
     columns = zip(names, *(cells for _, cells in rows), strict=True)
     kept = [column for column in columns if any(column)]
     headers = [column[0] for column in kept]
-    series = columns_of([list(column[1:]) for column in kept], sheet.semicolons)
+    series = columns_of([list(column[1:]) for column in kept], semicolons)
     table = pd.concat(series, axis=1).set_axis(headers, axis=1)
     # Among dates or other labels, an empty row is a spacer. Otherwise it is a period with no data.
     filled = table[[any(cells) for _, cells in rows]].reset_index(drop=True)
@@ -45,7 +64,7 @@ def table_of(sheet: Sheet) -> pd.DataFrame:
     for line, cells in body:
         if not cells and len(headers) == 1:
             raise DataError(f"line {line} is empty. Write NA for a missing period, or delete it.")
-    if doubtful := [str(line) for line, cells in remarks if _could_be_a_period(cells)]:
+    if doubtful := [str(line) for line, cells in remarks if _could_be_a_period(cells, names)]:
         warn(
             f"Line {', '.join(doubtful[:20])} is left out as a remark. If it is a period with no "
             "data, write NA in its cells; otherwise delete it."
@@ -74,36 +93,81 @@ def _upright(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row]]:
-    """Then the captions and notes that were taken from the body's two ends."""
-    numeric = [i for i, (_, cells) in enumerate(rows) if any(map(is_number, cells))]
-    if not any(any(cells) for _, cells in rows):
-        raise DataError("it is empty.")
-    if not numeric:
-        raise DataError("there is no row of numbers. Separate cells by commas, semicolons or tabs.")
+def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row], list[list[str]]]:
+    """Then the captions and notes taken from the body's two ends, and any further headers."""
+    numeric = _rows_of_numbers(rows)
     width = statistics.median_high(_extent(rows[i][1]) for i in numeric)
-    # Lines such as "Base year, 2012" can stand above the header.
-    first = next(i for i in numeric if not _is_label(rows[i][1], width))
+    first, last = numeric[0], numeric[-1]
     above = [i for i in range(first) if _is_names(rows[i][1])]
     if not above:
         raise DataError("there is no header row with the names of the columns.")
-    wide = [i for i in above if _extent(rows[i][1]) >= width] or above
+    wide = [i for i in above if _extent(rows[i][1]) >= width] or above[-1:]
     named = not is_number(rows[first][1][0])  # Only then can a row of units have a name.
     units = [i for i in wide if i - 1 in above and _is_units(rows[i][1], named)]
-    header = next((i for i in reversed(wide) if i not in units), wide[-1])
+    headers = [i for i in wide if i not in units] or wide
+    # Only rows that follow each other can be names and descriptions. Those further up are titles.
+    headers = [i for i in headers if all(any(cells) for _, cells in rows[i : headers[-1]])]
+    header = max(reversed(headers), key=lambda i: _likeness_to_names(rows[i][1]))
     names, body, remarks = rows[header][1], rows[header + 1 :], []
     while body[0][0] < rows[first][0] and _is_caption(body[0][1]):
         remarks.append(body.pop(0))
-    last = rows[numeric[-1]][0]
-    while body[-1][0] > last and _is_note(body, names):
+    while body[-1][0] > rows[last][0] and _is_note(body, names):
         remarks.append(body.pop())
     if next(filter(None, body[-1][1]), "").lower().rstrip(":") in _SUMMARIES:
         raise DataError(f"line {body[-1][0]} is a total or a mean, and no period. Delete it.")
-    # R leaves the dates' column out of the header.
-    if all(len(c) == len(names) + 1 and looks_like_date(c[0]) and c[-1] for _, c in body if c):
+    if _has_row_names(body, names):
         names = ["", *names]
     _require_width(body, names)
-    return names, body, remarks
+    return names, body, remarks, [rows[i][1] for i in headers if i != header]
+
+
+def _rows_of_numbers(rows: list[Row]) -> list[int]:
+    """Without lines such as "Base year, 2012" or "Source: FRED, 2024", which stand around them."""
+    numeric = [i for i, (_, cells) in enumerate(rows) if any(map(is_number, cells))]
+    if not any(any(cells) for _, cells in rows):
+        raise DataError("it is empty.")
+    percentages = [line for line, cells in rows if any(re.search(r"\d\s?%", c) for c in cells)]
+    if len(percentages) > 2 * len(numeric):
+        raise DataError(
+            f"its numbers have percent signs, from line {percentages[0]}. {PERCENT_ADVICE}"
+        )
+    if not numeric:
+        raise DataError("there is no row of numbers. Separate cells by commas, semicolons or tabs.")
+    width = statistics.median_high(_extent(rows[i][1]) for i in numeric)
+    labelled = 2 * sum(_is_word(rows[i][1][0]) for i in numeric) > len(numeric)
+
+    def is_remark(cells: list[str]) -> bool:
+        is_label = _extent(cells) == 2 < width and _is_word(cells[0])
+        return is_label or (_is_phrase(cells[0]) and (not labelled or bool(_NOTE.match(cells[0]))))
+
+    return [i for i in numeric if not is_remark(rows[i][1])] or numeric
+
+
+def _likeness_to_names(cells: list[str]) -> tuple[int, int]:
+    """Larger for the names of variables than for descriptions, such as "Output" or "Real GDP"."""
+    names = {cell for cell in cells if cell.isidentifier()}
+    return len(names), -sum(bool(re.fullmatch(r"[A-Z][a-z]{3,}", name)) for name in names)
+
+
+def _has_row_names(body: list[Row], names: list[str]) -> bool:
+    """R leaves the column with the rows' dates, numbers or labels out of the header."""
+    rows = [cells for _, cells in body if cells]
+    if not all(len(cells) == len(names) + 1 for cells in rows) or not any(c[-1] for c in rows):
+        return False
+    labels = [cells[0] for cells in rows]
+    if not all(label.isdecimal() and len(label) < 10 for label in labels):
+        return all(looks_like_date(label) or _is_word(label) for label in labels)
+    steps = [int(after) - int(before) for before, after in itertools.pairwise(labels)]
+    counts = any(min(s * sign for s in steps or [0]) == 1 for sign in (1, -1))
+    if (
+        counts
+        and (gap := next((i for i, step in enumerate(steps) if abs(step) > 1), None)) is not None
+    ):
+        warn(
+            f"The rows' numbers jump from {labels[gap]} to {labels[gap + 1]}, but the rows are "
+            "read as consecutive periods. Give each missing period a row of NA."
+        )
+    return counts
 
 
 def _require_width(body: list[Row], names: list[str]) -> None:
@@ -122,8 +186,8 @@ def _is_word(cell: str) -> bool:
     return bool(re.match(r"\W*+[^\W\d]", cell)) and not is_value
 
 
-def _is_label(cells: list[str], width: int) -> bool:
-    return _extent(cells) == 2 < width and _is_word(cells[0])
+def _is_phrase(cell: str) -> bool:
+    return _is_word(cell) and bool(re.search(r"[\s:]", cell) or _NOTE.match(cell))
 
 
 def _is_names(cells: list[str]) -> bool:
@@ -139,12 +203,13 @@ def _is_units(cells: list[str], named: bool = True) -> bool:
 
 
 def _is_caption(cells: list[str]) -> bool:
-    """Between the header and the first numbers: a rule, or units. A missing value is neither."""
+    """Above the first numbers: a rule, units or descriptions. A missing value is none of them."""
     filled = [cell for cell in cells if cell]
-    if not filled or any(is_missing(cell) or looks_like_date(cell) for cell in filled):
+    if set(filled) <= {"-"} or any(is_missing(cell) or looks_like_date(cell) for cell in filled):
         return False
-    signs = all(re.fullmatch(r"[-=_%$\u20ac\u00a3]+", cell) for cell in filled)
-    return (signs and set(filled) != {"-"}) or (_is_names(cells) and _is_units(cells))
+    return _is_phrase(filled[0]) or all(
+        _UNIT.fullmatch(cell) or (_is_word(cell) and cell[0] != "#") for cell in filled
+    )
 
 
 def _is_note(body: list[Row], names: list[str]) -> bool:
@@ -155,13 +220,16 @@ def _is_note(body: list[Row], names: list[str]) -> bool:
         return True
     if not _is_word(filled[0]) or any(map(is_missing, filled)):
         return False
-    return bool(_NOTE.match(filled[0])) or not any(body[-2][1]) or len(cells) < _extent(names)
+    return _is_phrase(filled[0]) or not any(body[-2][1]) or len(cells) < _extent(names)
 
 
-def _could_be_a_period(cells: list[str]) -> bool:
-    """A short word or dash in each cell may be somebody's mark for a missing value."""
-    marks = (re.fullmatch(r"--|[^\W\d]+", cell) for cell in cells if cell)
+def _could_be_a_period(cells: list[str], names: list[str]) -> bool:
+    """Beside numbers or in each cell, a word or dash may be somebody's mark for a missing value."""
+    filled = [cell for cell in cells if cell]
+    marks = all(re.fullmatch(r"--|[^\W\d]+", cell) for cell in filled)
+    row = _extent(cells) == _extent(names) and (len(set(filled)) == 1 or any(map(is_number, cells)))
+    row = row and _is_word(cells[0])
     known = any(
         cell[:1].isalpha() and (_UNIT.fullmatch(cell) or _NOTE.match(cell)) for cell in cells
     )
-    return any(cells) and all(marks) and not known
+    return any(cells) and (marks or row) and not known
