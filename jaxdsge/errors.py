@@ -12,8 +12,6 @@ from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
 
 class Error(Exception):
     """Base of every error that jaxdsge raises for bad input."""
@@ -99,6 +97,8 @@ def require_count(name: str, value: object, least: int) -> None:
 
 
 def require_flag(name: str, value: object) -> None:
+    import numpy as np  # The command line imports this file before it sets NumPy's threads.
+
     if not isinstance(value, bool | np.bool_):
         raise Error(f"{name} must be True or False, not {value!r}.")
 

@@ -23,7 +23,7 @@ def elementwise(
     primitive = Primitive(name)
     primitive.def_impl(usual)
     primitive.def_abstract_eval(lambda x: x)
-    batching.primitive_batchers[primitive] = lambda xs, axes: (primitive.bind(*xs), axes[0])
+    batching.defvectorized(primitive)
     mlir.register_lowering(primitive, mlir.lower_fun(usual, multiple_results=False))
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
     return primitive

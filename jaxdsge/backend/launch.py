@@ -2,14 +2,18 @@
 
 import os
 
-import jax
-
 from jaxdsge.errors import Error
 
 _ADDRESS, _COUNT, _INDEX = "JAXDSGE_COORDINATOR", "JAXDSGE_PROCESSES", "JAXDSGE_PROCESS"
 
 
+def is_one_of_several() -> bool:
+    return any(os.environ.get(name) for name in (_ADDRESS, _COUNT, _INDEX))
+
+
 def join_processes() -> None:
+    import jax
+
     # Taken out, since a child process that imports the package is not one of the run's.
     given = {name: os.environ.pop(name, "") for name in (_ADDRESS, _COUNT, _INDEX)}
     if not any(given.values()):

@@ -1,20 +1,22 @@
 """The command line."""
 
 import argparse
+import importlib
 import sys
 import warnings
 from typing import NoReturn
 
 import jaxdsge as jd
-from jaxdsge.cli import compare, estimate, resume, simulate, solve
+from jaxdsge.backend import cores
 from jaxdsge.cli.output import BAD_INPUT, INTERRUPTED, Output
 
+# Each is a module of this folder, and only the one that is asked for is imported.
 _COMMANDS = {
-    "solve": solve,
-    "simulate": simulate,
-    "estimate": estimate,
-    "resume": resume,
-    "compare": compare,
+    "solve": "Solve a model and print the solution.",
+    "simulate": "Write a simulated path, or an impulse response, to a CSV file.",
+    "estimate": "Estimate a model: draw from its posterior, or find a maximum.",
+    "resume": "Go on with a run that was interrupted, or draw more.",
+    "compare": "Compare saved runs on the same data by their marginal likelihoods.",
 }
 _EPILOG = """\
 Try: jaxdsge estimate growth_us. Each command has its own --help.
@@ -27,10 +29,13 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: list[str] | None = None) -> int:
+    if arguments is None:  # The process is our own, and not a program that calls this function.
+        cores.limit_all_blas_threads()
+        arguments = sys.argv[1:]
     try:
-        options = _parser().parse_args(arguments)
+        options = _parser(arguments).parse_args(arguments)
     except jd.Error as problem:
-        Output("--json" in (arguments or sys.argv)).fail(str(problem))
+        Output("--json" in arguments).fail(str(problem))
         sys.exit(BAD_INPUT)
     out = Output(options.json)
     try:
@@ -48,15 +53,20 @@ def main(arguments: list[str] | None = None) -> int:
     return status
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(arguments: list[str]) -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     parser = _Parser(prog="jaxdsge", description=jd.__doc__, epilog=_EPILOG, formatter_class=layout)
     parser.add_argument("--version", action="version", version=jd.__version__)
     commands = parser.add_subparsers(required=True, metavar=f"{{{','.join(_COMMANDS)}}}")
-    for name, module in _COMMANDS.items():
+    chosen = next((word for word in arguments if not word.startswith("-")), None)
+    for name, summary in _COMMANDS.items():
+        if name != chosen:
+            commands.add_parser(name, help=summary)
+            continue
+        module = importlib.import_module(f"{__name__}.{name}")
         command = commands.add_parser(
             name,
-            help=module.__doc__,
+            help=summary,
             description=module.__doc__,
             epilog="examples:\n" + "\n".join(f"  jaxdsge {name} {e}" for e in module.EXAMPLES),
             formatter_class=layout,

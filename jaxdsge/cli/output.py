@@ -6,11 +6,6 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from jaxdsge.backend import processes
-
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
@@ -25,7 +20,7 @@ class Output:
     def say(self, text: str, **fields: Any) -> None:
         """The text for people, and the same facts for programs."""
         self.add(**fields)
-        if not self._as_json and processes.is_writer():
+        if not self._as_json and _is_writer():
             print(text, flush=True)
 
     def add(self, **fields: Any) -> None:
@@ -34,7 +29,7 @@ class Output:
     def warn(self, message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in self.warnings:
             self.warnings.append(str(message))
-            if processes.is_writer():
+            if _is_writer():
                 print(f"warning: {message}", file=sys.stderr)
 
     def fail(self, message: str, prefix: str = "error: ") -> None:
@@ -44,19 +39,27 @@ class Output:
         self.finish()
 
     def finish(self) -> None:
-        if self._as_json and processes.is_writer():
+        if self._as_json and _is_writer():
             print(json.dumps(_plain(self._fields | {"warnings": self.warnings}), indent=2))
+
+
+def _is_writer() -> bool:
+    if "jax" not in sys.modules:  # One of several processes would have imported it by now.
+        return True
+    from jaxdsge.backend import processes
+
+    return processes.is_writer()
 
 
 def _plain(value: Any) -> Any:
     """A table becomes an object for each row. JSON has no NaN or infinity, so they become null."""
-    if isinstance(value, pd.DataFrame):
+    if hasattr(value, "columns"):
         value = value.to_dict("index")
     if isinstance(value, Mapping):
         return {str(key): _plain(own) for key, own in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
-    value = value.item() if isinstance(value, np.generic) else value
+    value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value if isinstance(value, str | int | None) else str(value)

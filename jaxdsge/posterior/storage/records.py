@@ -1,6 +1,8 @@
 """Options and states, to and from plain values. A file never says which code to run."""
 
 import dataclasses
+import importlib
+import pkgutil
 import types
 import typing
 from collections.abc import Iterator, Mapping
@@ -44,6 +46,10 @@ def of_options(options: Any) -> dict[str, Any]:
 
 
 def options_from(record: Mapping[str, Any], base: type) -> Any:
+    # The package imports its classes at their first use, so this one may not have been seen yet.
+    folder = importlib.import_module(".".join(base.__module__.split(".")[:2]))
+    for module in pkgutil.walk_packages(getattr(folder, "__path__", []), f"{folder.__name__}."):
+        importlib.import_module(module.name)
     for kind in _descendants(base):
         if kind.__name__ == record["kind"]:
             return kind(**record["options"])
