@@ -46,13 +46,13 @@ def one_run(likelihood: jd.Likelihood, states: np.ndarray, key: int) -> dict:
     """From the filter's kernel, since `filtered` would also spend time on bands."""
     started = time.perf_counter()
     evaluation, _, means = jax.block_until_ready(
-        by_period(likelihood.kernel, likelihood.row(None), likelihood.inputs(key))
+        by_period(likelihood.kernel, likelihood.parameter_vector(None), likelihood.inputs(key))
     )
     seconds = time.perf_counter() - started
     estimates = np.asarray(means).reshape(PERIODS, 2, -1).sum(axis=1)  # the two pruned parts
     return {
         "RMSE": np.sqrt(np.mean((estimates - states) ** 2, axis=0)).sum(),
-        "ESS": np.mean(evaluation.health[0]) if evaluation.health.size else np.nan,
+        "ESS": np.mean(evaluation.particles.ess) if evaluation.particles else np.nan,
         "value": float(evaluation.value),
         "seconds": seconds,
     }

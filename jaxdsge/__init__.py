@@ -82,7 +82,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle as SmolyakParticle
     from jaxdsge.filters.particle.twisted import TwistedParticle as TwistedParticle
     from jaxdsge.likelihood.likelihood import Likelihood as Likelihood
-    from jaxdsge.likelihood.user_space import StateSpace as StateSpace
+    from jaxdsge.likelihood.state_space.user_space import StateSpace as StateSpace
     from jaxdsge.model.model import Model as Model
     from jaxdsge.moment_matching.estimators import GMM as GMM
     from jaxdsge.moment_matching.estimators import IndirectInference as IndirectInference

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     NO_PARTICLE_FITS = 14
     NO_MOMENTS = 15
     UNDEFINED_MOMENTS = 16
+    NO_LOGARITHM = 17
 
     @property
     def failed(self) -> bool:
@@ -90,6 +91,10 @@ _ADVICE = {
     Status.UNDEFINED_MOMENTS: (
         "The model's moments are not finite: a simulation exploded, or a statistic is not defined "
         "on it. Use pruning or wider grid bounds, and let shocks move each series on its own."
+    ),
+    Status.NO_LOGARITHM: (
+        "The option loglinear takes the logarithm of each observable, but the steady state of one "
+        "is not positive."
     ),
 }
 

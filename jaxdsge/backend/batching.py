@@ -30,7 +30,7 @@ _CALLS_IN_FLIGHT = 8
 # A call costs the host about as much as a cheap chunk, so in a large batch it takes several.
 _TURNS, _FEWEST_LONG_CALLS = 8, 4
 
-Kernel = Callable[[Any, Any], Any]
+Kernel = Callable[..., Any]
 
 
 def chunk_for(order: int) -> int:
@@ -66,24 +66,29 @@ class BatchRunner:
         self._shared = jax.tree.map(lambda leaf: _on_each(devices, leaf), shared)
         self._subject = fingerprint(kernel, shared) if processes.count() > 1 else b""
 
-    def __call__(self, vectors: np.ndarray) -> Any:
-        """The kernel's results, as NumPy arrays with a row for each vector."""
-        if processes.count() == 1:
-            return self._here(vectors)
-        subject = self._subject + fingerprint(vectors)
-        return processes.share_rows(lambda own: self._here(vectors[own]), len(vectors), subject)
+    def __call__(self, vectors: np.ndarray, streams: np.ndarray | None = None) -> Any:
+        """The kernel's results, as NumPy arrays with a row for each vector.
 
-    def _here(self, vectors: np.ndarray) -> Any:
-        pieces: list[Any] = []
-        for first in range(0, len(vectors), self._rows):
-            piece = vectors[first : first + self._rows]
-            if len(piece) < self._rows:
-                piece = np.concatenate([piece, piece[-1:].repeat(self._rows - len(piece), axis=0)])
-            packed, layout = self._call(piece, self._shared)
+        `streams` numbers each row's random draws, and is passed as the kernel's third argument.
+        """
+        rows = (vectors,) if streams is None else (vectors, np.asarray(streams, np.uint32))
+        if processes.count() == 1:
+            return self._here(rows)
+        return processes.share_rows(
+            lambda mine: self._here(tuple(part[mine] for part in rows)),
+            len(vectors),
+            self._subject + fingerprint(rows),
+        )
+
+    def _here(self, rows: tuple[np.ndarray, ...]) -> Any:
+        pieces, count = list[Any](), len(rows[0])
+        for first in range(0, count, self._rows):
+            chosen = np.minimum(np.arange(first, first + self._rows), count - 1)
+            packed, layout = self._call(tuple(part[chosen] for part in rows), self._shared)
             pieces.append(packed)
             if len(pieces) > _CALLS_IN_FLIGHT:
                 pieces[-_CALLS_IN_FLIGHT - 1] = np.array(pieces[-_CALLS_IN_FLIGHT - 1])
-        return layout.unpack(np.concatenate(pieces)[: len(vectors)])
+        return layout.unpack(np.concatenate(pieces)[:count])
 
 
 @jax.tree_util.register_static
@@ -113,17 +118,21 @@ def _packed(results: Any) -> tuple[jax.Array, _Layout]:
 @functools.lru_cache(maxsize=64)
 def _compiled(kernel: Kernel, devices: int, turns: int) -> Kernel:
     def each(rows: Any, shared: Any) -> Any:
-        if len(rows) == 1:
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], kernel(rows[0], shared))
-        return jax.vmap(lambda row: kernel(row, shared))(rows)
+        def one(vector: Any, *stream: Any) -> Any:
+            return kernel(vector, shared, *stream)
+
+        if len(rows[0]) == 1:
+            results = one(*(part[0] for part in rows))
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], results)
+        return jax.vmap(one)(*rows)
 
     def over_rows(rows: Any, shared: Any) -> Any:
         return jax.vmap(_packed)(remembered(each, kernel, rows, shared))
 
     def in_turns(rows: Any, shared: Any) -> Any:
-        chunks = rows.reshape(turns, len(rows) // turns, *rows.shape[1:])
+        chunks = tuple(part.reshape(turns, len(part) // turns, *part.shape[1:]) for part in rows)
         packed, layout = lax.map(lambda chunk: over_rows(chunk, shared), chunks)
-        return packed.reshape(len(rows), packed.shape[-1]), layout
+        return packed.reshape(len(rows[0]), packed.shape[-1]), layout
 
     return _sharded(in_turns if turns > 1 else over_rows, devices)
 

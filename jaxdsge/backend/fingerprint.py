@@ -59,7 +59,7 @@ def _parts(value: Any) -> list:
         return [code.co_code, code.co_consts, value.__defaults__, *_captured(value)]
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
-    return list(getattr(value, "_fingerprinted", ()))
+    return list(getattr(value, "decisive_parts", ()))
 
 
 def _captured(function: FunctionType) -> list:

@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 _CHECKSUM_BYTES = 32
-_result_types: set[type] = {tuple}
+_result_types: set[type] = {tuple, type(None)}
 
 
 def _source() -> bytes | None:

@@ -10,6 +10,7 @@ import pandas as pd
 import jaxdsge as jd
 from jaxdsge import examples
 from jaxdsge.readers.dynare import macro_values
+from jaxdsge.readers.model_file import load_estimation
 from jaxdsge.solution.solve import default_solver
 from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.projection.solver import Projection
@@ -40,7 +41,7 @@ def is_bundled(name: str, among: dict[str, Path]) -> bool:
     return name in among and not Path(name).is_file()
 
 
-def load(options: argparse.Namespace) -> jd.Model:
+def load(options: argparse.Namespace, at_estimation: bool = False) -> jd.Model:
     name = options.model
     defines: dict[str, Any] = {}
     for key, _, text in (define.partition("=") for define in options.define):
@@ -53,7 +54,7 @@ def load(options: argparse.Namespace) -> jd.Model:
     path = examples.MODELS[name] if is_bundled(name, examples.MODELS) else Path(name)
     if not path.exists():
         raise jd.ModelError(f"'{name}' is no file, and no example ({', '.join(examples.NAMES)}).")
-    return jd.load(path, defines=defines)
+    return (load_estimation if at_estimation else jd.load)(path, defines=defines)
 
 
 def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None) -> Solver:

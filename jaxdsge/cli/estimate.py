@@ -8,8 +8,7 @@ from typing import Any
 import pandas as pd
 
 import jaxdsge as jd
-from jaxdsge import examples
-from jaxdsge.cli import common, methods, results
+from jaxdsge.cli import common, likelihood_options, methods, results
 from jaxdsge.cli.output import Output
 
 EXAMPLES = [
@@ -21,24 +20,8 @@ EXAMPLES = [
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_arguments(parser)
-    add, own = parser.add_argument, "(default: the model file's own)"
-    add(
-        "data",
-        metavar="DATA",
-        nargs="?",
-        help=f"a file, or one of: {', '.join(examples.DATA)} {own}",
-    )
-    add("--first-obs", type=int, metavar="ROW", help=f"the first row to use, from 1 {own}")
-    add("--nobs", type=int, metavar="ROWS", help=f"how many rows to use {own}")
-    add(
-        "--presample", type=int, metavar="ROWS", help=f"first rows left out of the likelihood {own}"
-    )
-    add(
-        "--init",
-        choices=["stationary", "steady_state"],
-        help="the state before the first row (default: stationary, but steady_state for the "
-        "bundled simulated data, which start there)",
-    )
+    likelihood_options.add_arguments(parser)
+    add = parser.add_argument
     methods.add_arguments(parser)
     results.add_arguments(parser)
     add("--key", type=int, default=0, help="the random seed (default: %(default)s)")
@@ -47,12 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace, out: Output) -> int:
     started = time.perf_counter()
-    likelihood, sampler = _likelihood(options), methods.sampler(options)
+    likelihood, sampler = likelihood_options.likelihood(options), methods.sampler(options)
     name, heading = likelihood.model.name, _heading(likelihood)
     settings = [
         heading,
-        f"{likelihood.filter}, init {likelihood.init}",
-        f"presample {likelihood.kernel.presample}, prefilter {likelihood.prefilter}",
+        f"{likelihood.filter}, init {likelihood.problem.init}",
+        f"presample {likelihood.presample}, prefilter {likelihood.problem.observation.prefilter}",
         f"{sampler or methods.optimizer(options, likelihood)}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),
@@ -87,52 +70,3 @@ def _heading(likelihood: jd.Likelihood) -> str:
         f"{likelihood.model.name} on {len(likelihood.data)} periods ({first} to {last}): "
         f"{common.described(likelihood.solver)}"
     )
-
-
-def _likelihood(options: argparse.Namespace) -> jd.Likelihood:
-    model = common.load(options)
-    defaults = model.file_options
-    for name, _ in options.set:
-        if model.calibration.canonical_name(name) in model.estimated:
-            raise jd.ModelError(f"--set {name} would have no effect: it is estimated.")
-    if defaults.lik_init != 1 and not options.init:
-        raise jd.ModelError(
-            f"The file's estimation starts its filter with lik_init={defaults.lik_init}, which is "
-            "not supported. Choose another start with --init."
-        )
-    data, from_steady_state = _data(options, model)
-    return jd.Likelihood(
-        model,
-        _rows(data, options, model),
-        common.solver(options, model, defaults.estimate_order),
-        methods.filter(options),
-        options.init or ("steady_state" if from_steady_state else "stationary"),
-        params=dict(options.set),
-        presample=defaults.presample if options.presample is None else options.presample,
-        prefilter=defaults.prefilter,
-    )
-
-
-def _data(options: argparse.Namespace, model: jd.Model) -> tuple[pd.DataFrame, bool]:
-    """The data, and whether they are known to start at the steady state."""
-    name, defaults = options.data, model.file_options
-    if name is None and defaults.data_file:
-        return jd.read_data(defaults.data_file, sheet=defaults.sheet), False
-    if name is None and common.is_bundled(options.model, examples.MODELS):
-        name = examples.OWN_DATA.get(options.model)
-    if name is None:
-        raise jd.DataError("This model needs data: jaxdsge estimate MODEL DATA.")
-    if common.is_bundled(name, examples.DATA):
-        return jd.example_data(name), name in examples.STARTS_AT_STEADY_STATE
-    return jd.read_data(name), False
-
-
-def _rows(data: pd.DataFrame, options: argparse.Namespace, model: jd.Model) -> pd.DataFrame:
-    first = (
-        int(model.file_options.first_obs or 1) if options.first_obs is None else options.first_obs
-    )
-    count = model.file_options.nobs if options.nobs is None else options.nobs
-    last = len(data) if count is None else first + count - 1
-    if not 1 <= first <= last <= len(data):
-        raise jd.DataError(f"The sample is rows {first} to {last}, but the data have {len(data)}.")
-    return data.iloc[first - 1 : last]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxdsge.backend.traces import storable
 from jaxdsge.errors import Error
 from jaxdsge.filters.state_space import Space
 
@@ -17,10 +18,11 @@ class Mixtures(NamedTuple):
     factors: Array  # components x entries x entries
 
 
-class Health(NamedTuple):
-    """How a swarm of particles fared, by period."""
+@storable
+class ParticleDiagnostics(NamedTuple):
+    """By period."""
 
-    ess: Array
+    ess: Array  # the effective sample size
     undefined: Array  # the share of particles at which the equations had no value
 
 
@@ -35,7 +37,7 @@ class Filtered(NamedTuple):
     contributions: Array  # by period, the presample included
     states: Mixtures | Array  # by period, given the data up to then; an array holds equal draws
     last: Mixtures | Array
-    health: Health | None = None
+    particles: ParticleDiagnostics | None = None
     history: Any = None  # what the filter's smoother needs
 
 

@@ -1,28 +1,24 @@
 """Whether a likelihood is accurate enough: `Likelihood.check`."""
 
-import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.keys import Key
-from jaxdsge.errors import Error, ResultWarning
+from jaxdsge.errors import Error, muted
 from jaxdsge.filters.filter import Filter
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
 from jaxdsge.likelihood import filter_checks
 from jaxdsge.likelihood.evaluation import evaluate
+from jaxdsge.likelihood.function import LikelihoodFunction
 from jaxdsge.model.calibration import Params
 from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.report import page
-from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.status import Status
-
-if TYPE_CHECKING:
-    from jaxdsge.likelihood.likelihood import Likelihood
 
 _RUNS = 5  # of a particle filter, for its Monte Carlo error
 _TOLERATED = 1.0  # in log-likelihood: the factor of e at which a Bayes factor starts to count
@@ -68,9 +64,8 @@ class Accuracy:
         return page.to_html("", page.Table(self._table, ".2f", missing=""), *self.advice)
 
 
-def check(likelihood: "Likelihood", params: Params | None, key: Key) -> Accuracy:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)  # The advice says what matters of them.
+def check(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Accuracy:
+    with muted():  # The advice says what matters of them.
         given = _value(likelihood, "", params, key, required=True)
         rows = {"as given": given}
         for name, finer in (("solution", _finer_solution), ("filter", _finer_filter)):
@@ -114,16 +109,20 @@ def check(likelihood: "Likelihood", params: Params | None, key: Key) -> Accuracy
 
 
 def _value(
-    likelihood: "Likelihood", method: str, params: Params | None, key: Key, required: bool = False
+    likelihood: LikelihoodFunction,
+    method: str,
+    params: Params | None,
+    key: Key,
+    required: bool = False,
 ) -> _Value:
-    row, inputs = np.array(likelihood.row(params)), likelihood.inputs(key)
+    theta, inputs = likelihood.parameter_vector(params), likelihood.inputs(key)
     runs = []
     for stream in range(_RUNS if likelihood.filter.is_random else 1):
-        row[len(likelihood.problem.base) :] = stream
-        runs.append(evaluate(likelihood.kernel, row.copy(), inputs))
+        streams = [np.uint32(stream)] if likelihood.is_random else []
+        runs.append(evaluate(likelihood.kernel, theta, inputs, *streams))
         status = Status(int(runs[-1].status))
         if required:
-            likelihood.require_success((runs[-1],))
+            likelihood.require_success(runs[-1])
         elif status.failed:
             return _Value(method, np.nan, np.nan, f"With {method}: {status.advice}")
     values = np.array([run.value for run in runs])
@@ -131,10 +130,9 @@ def _value(
 
 
 def _finer_solution(
-    likelihood: "Likelihood", given: _Value, params: Params | None, key: Key
+    likelihood: LikelihoodFunction, given: _Value, params: Params | None, key: Key
 ) -> _Value:
-    local = isinstance(likelihood.solver, Perturbation)
-    if likelihood.solver is None or not (local or likelihood.model.policies):
+    if likelihood.solver is None or likelihood.solver.is_exact(likelihood.model):
         return given._replace(method="exact already")
     solver = likelihood.solver.finer()
     if solver is None:
@@ -148,11 +146,11 @@ def _finer_solution(
 
 
 def _finer_filter(
-    likelihood: "Likelihood", given: _Value, params: Params | None, key: Key
+    likelihood: LikelihoodFunction, given: _Value, params: Params | None, key: Key
 ) -> _Value:
     """A particle filter if one is precise enough, since a higher level stays Gaussian."""
     own, problem = likelihood.filter, likelihood.problem
-    if problem.facts.linear and not own.is_random and all_normal(problem.source.distributions):
+    if problem.properties.linear and not own.is_random and all_normal(problem.source.distributions):
         return given._replace(method="exact already")
     candidates: list[Filter | None] = [own.finer()]
     if not own.is_random:
@@ -179,11 +177,12 @@ def _finer_filter(
     return _Value(", ".join(noisy), np.nan, np.nan, "No more accurate one can serve this model.")
 
 
-def _outside(likelihood: "Likelihood", params: Params | None, key: Key) -> dict[str, float]:
-    arguments = likelihood.kernel, likelihood.row(params), likelihood.inputs(key)
-    lowest, highest, lower, upper = np.asarray(evaluate(*arguments).ranges)
-    if not len(lower) or likelihood.solver is None or not likelihood.model.policies:
+def _outside(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> dict[str, float]:
+    arguments = likelihood.kernel, likelihood.parameter_vector(params), likelihood.inputs(key)
+    ranges = evaluate(*arguments).ranges
+    if ranges is None or likelihood.solver is None or not likelihood.model.policies:
         return {}
+    lowest, highest, lower, upper = np.asarray(ranges)
     shares = np.zeros(len(lower))
     if (lowest < lower).any() or (highest > upper).any():
         path = np.asarray(filter_checks.by_period(*arguments)[2])

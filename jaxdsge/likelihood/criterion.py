@@ -1,4 +1,4 @@
-"""What optimisers and samplers need of a log density of the data: a likelihood, or moments'."""
+"""A log density of the data, or of some of their statistics, as a function of the parameters."""
 
 import abc
 import math
@@ -11,33 +11,90 @@ from jax import Array
 from jaxdsge.backend.batching import BatchRunner
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.settings import is_traced
-from jaxdsge.errors import Error, ModelError
-from jaxdsge.likelihood.evaluation import Evaluation
+from jaxdsge.errors import Error, ModelError, SolveError
+from jaxdsge.likelihood.evaluation import CriterionKernel, Evaluation, evaluate
+from jaxdsge.likelihood.gradient import differentiable
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
+from jaxdsge.solution.results import warn_if_outside
 from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.status import Status
 
 
 class Criterion(abc.ABC):
-    """A log density of the data, or of some statistics of them, as a function of the parameters."""
+    """What optimisers and samplers need of a likelihood, or of a method of moments."""
 
     model: Model
     solver: Solver | None
     data: pd.DataFrame | None
-    kernel: Any  # hashable: (row, inputs) -> Evaluation
+    kernel: CriterionKernel
+
+    def __call__(self, params: Params | None = None, *, key: Key = 0) -> Array:
+        """The log density, with all its constants; -inf where `status` reports a failure.
+
+        It is a pure function of `params`, so `jax.jit`, `jax.vmap` and `jax.grad` work.
+
+        Args:
+            params: Values by name, over the calibration.
+            key: An integer or a JAX key, for a particle filter.
+        """
+        self._check_key(key)
+        values = self.parameter_values(params)
+        theta, names = self.model.calibration.vector(values), self.model.structure.parameters
+        # A user's functions may hold traced values of their own, which only plain derivatives see.
+        if is_traced(theta) and (self.solver or self.is_random):
+            active = tuple(i for i, name in enumerate(names) if is_traced(values[name]))
+            return differentiable(self.kernel, active, theta, self.inputs(key)).value
+        evaluation = evaluate(self.kernel, theta, self.inputs(key))
+        if not is_traced(evaluation.value):
+            self._inspect(evaluation, params)
+        return evaluation.value
+
+    def batch(self, params: Params, *, key: Key = 0) -> np.ndarray:
+        """The log density for arrays of values, broadcast together, on all devices.
+
+        A particle filter draws afresh for each vector, unless it has `fixed_random_numbers`.
+        """
+        self._check_key(key)
+        evaluation, shape = self._evaluate_batch(params, key)
+        self._inspect_batch(evaluation, params)
+        return evaluation.value.reshape(shape)
+
+    def status(self, params: Params | None = None, *, key: Key = 0) -> Any:
+        """What became of these parameters: a `Status`, or an array of its codes for a batch."""
+        self._check_key(key)
+        if any(np.ndim(value) for value in self.parameter_values(params).values()):
+            evaluation, shape = self._evaluate_batch(params, key)
+            return evaluation.status.reshape(shape)
+        status = evaluate(self.kernel, self.parameter_vector(params), self.inputs(key)).status
+        return status if is_traced(status) else Status(int(status))
 
     @abc.abstractmethod
-    def __call__(self, params: Params | None = None, *, key: Key = 0) -> Array: ...
+    def parameter_values(self, params: Params | None) -> dict[str, Any]:
+        """Every parameter's value, by name."""
 
     @abc.abstractmethod
-    def batch(self, params: Params, *, key: Key = 0) -> np.ndarray: ...
+    def inputs(self, key: Key = 0) -> Any:
+        """The arrays that the kernel takes beside a parameter vector."""
 
     @abc.abstractmethod
-    def status(self, params: Params | None = None, *, key: Key = 0) -> Any: ...
+    def batch_runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> BatchRunner:
+        """For a kernel that costs about as much as this criterion's."""
+
+    @abc.abstractmethod
+    def warn_if_doubtful(self, evaluation: Evaluation, where: str = "") -> None: ...
+
+    @property
+    @abc.abstractmethod
+    def data_identity(self) -> list[bytes]:
+        """What this is a density of. Marginal likelihoods are comparable only if it is equal."""
+
+    def parameter_vector(self, params: Params | None) -> Array:
+        return self.model.calibration.vector(self.parameter_values(params))
 
     @property
     def is_random(self) -> bool:
-        """Whether the value is a particle filter's, whose rows end in a random stream."""
+        """Whether the value is an estimate, which depends on a stream of random numbers."""
         return False
 
     @property
@@ -50,9 +107,9 @@ class Criterion(abc.ABC):
         return 0
 
     @property
-    def health_width(self) -> int:
-        """The columns of `Evaluation.health`."""
-        return len(self.data) if self.is_random and self.data is not None else 0
+    def approximation(self) -> str | None:
+        """Why chains that follow this do not have the exact posterior as their target."""
+        return None
 
     def require_enough_for(self, names: tuple[str, ...]) -> None:  # noqa: B027 (most serve all)
         """Refuse to estimate these parameters, if they are too many."""
@@ -60,23 +117,29 @@ class Criterion(abc.ABC):
     def require_density(self) -> None:  # noqa: B027 (most are one)
         """Refuse to be sampled, if something must be estimated first."""
 
-    @property
-    def approximation(self) -> str | None:
-        """Why chains that follow this do not have the exact posterior as their target."""
-        return None
+    def require_success(self, evaluation: Evaluation) -> None:
+        status = Status(int(evaluation.status))
+        if status.failed:
+            raise SolveError(status.advice)
+        self.warn_if_doubtful(evaluation)
 
-    @property
-    @abc.abstractmethod
-    def data_identity(self) -> list[bytes]:
-        """What this is a density of. Marginal likelihoods are comparable only if it is equal."""
+    def _check_key(self, key: Key) -> None:  # noqa: B027 (most take any)
+        """Say so if a key was given that has no effect."""
 
-    @abc.abstractmethod
-    def parameter_values(self, params: Params | None) -> dict[str, Any]: ...
+    def _inspect(self, evaluation: Evaluation, params: Params | None) -> None:
+        """After a plain call."""
+        self.warn_if_doubtful(evaluation)
 
-    def parameter_vector(self, params: Params | None) -> Array:
-        return self.model.calibration.vector(self.parameter_values(params))
+    def _inspect_batch(self, evaluation: Evaluation, params: Params) -> None:  # noqa: B027
+        """After a batch."""
 
-    def _rows(self, params: Params | None) -> tuple[np.ndarray, tuple[int, ...]]:
+    def _warn_if_off_grid(self, what: str, evaluation: Evaluation) -> None:
+        if self.solver and self.model.policies and evaluation.ranges is not None:
+            lowest, highest, *bounds = np.asarray(evaluation.ranges)
+            names = self.solver.grid_states(self.model)
+            warn_if_outside(what, names, lowest, highest, tuple(bounds))
+
+    def _evaluate_batch(self, params: Params | None, key: Key) -> tuple[Evaluation, tuple]:
         """A row for each of the values, broadcast together; and their shape."""
         values = self.parameter_values(params)
         columns = [values[name] for name in self.model.structure.parameters]
@@ -87,19 +150,13 @@ class Criterion(abc.ABC):
         except ValueError:
             shapes = ", ".join(f"{n} {np.shape(v)}" for n, v in values.items() if np.ndim(v))
             raise ModelError(f"The parameters' shapes do not match: {shapes}.") from None
-        table = np.empty((*shape, len(columns) + self.is_random))
+        count, table = math.prod(shape), np.empty((*shape, len(columns)))
+        if count == 0:
+            return Evaluation(np.empty(0), np.empty(0, np.int32)), shape
         for i, column in enumerate(columns):
             table[..., i] = column
-        return table.reshape(math.prod(shape), table.shape[-1]), shape
-
-    @abc.abstractmethod
-    def inputs(self, key: Key = 0) -> Any:
-        """The arrays that the kernel takes beside a row."""
-
-    @abc.abstractmethod
-    def batch_runner(
-        self, kernel: Any, shared: Any, rows: int, wide: bool = False
-    ) -> BatchRunner: ...
-
-    @abc.abstractmethod
-    def warn_if_doubtful(self, evaluation: Evaluation, where: str = "") -> None: ...
+        streams = None
+        if self.is_random:
+            streams = np.arange(count) * (not self.has_fixed_random_numbers)
+        runner = self.batch_runner(self.kernel, self.inputs(key), count)
+        return runner(table.reshape(count, len(columns)), streams), shape

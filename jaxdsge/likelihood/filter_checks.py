@@ -9,8 +9,9 @@ import pandas as pd
 from jax import Array
 
 from jaxdsge.errors import warn
-from jaxdsge.filters.filter import Filter
-from jaxdsge.likelihood.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.filters.filter import Filter, ParticleDiagnostics
+from jaxdsge.likelihood.evaluation import Evaluation
+from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
 from jaxdsge.report import filtering
 from jaxdsge.solution.results import Paths
 
@@ -30,10 +31,10 @@ class Slices(Paths):
 
 @functools.partial(jax.jit, static_argnums=0)
 def by_period(
-    kernel: LikelihoodKernel, row: Array, inputs: Inputs
+    kernel: LikelihoodKernel, theta: Array, inputs: Inputs
 ) -> tuple[Evaluation, Array, Array]:
     """With the likelihood's contributions, and the filtered mean's place on the grid."""
-    run = kernel.run(row, inputs)
+    run = kernel.run(theta, inputs)
     return run.evaluation, run.filtered.contributions, run.filtered.watched
 
 
@@ -45,9 +46,10 @@ def collapsed(ess: np.ndarray, filter: Filter) -> np.ndarray:
     return ess < min(_COLLAPSED, getattr(filter, "particles", 0) / 10)
 
 
-def warn_about_swarm(health: np.ndarray, filter: Filter, index: pd.Index, where: str = "") -> None:
-    """`health` is an `Evaluation`'s."""
-    ess, undefined = health
+def warn_about_particles(
+    particles: ParticleDiagnostics, filter: Filter, index: pd.Index, where: str = ""
+) -> None:
+    ess, undefined = map(np.asarray, particles)
     periods = np.flatnonzero(collapsed(ess, filter))
     if len(periods):
         worst = periods[np.argmin(ess[periods].round(1))]
@@ -73,8 +75,8 @@ def label(method: object) -> str:
     return f"{type(method).__name__}({', '.join(options)})"
 
 
-def warn_about_swarms(batch: Evaluation, filter: Filter, index: pd.Index) -> None:
-    """Of the batch's best vector, since swarms collapse as a matter of course at poor ones."""
-    if batch.health.size and np.isfinite(batch.value).any():
-        health = batch.health[np.argmax(batch.value)]
-        warn_about_swarm(health, filter, index, ", even for the batch's best vector")
+def warn_about_best_vector(batch: Evaluation, filter: Filter, index: pd.Index) -> None:
+    """At poor vectors, the particles collapse as a matter of course."""
+    if batch.particles is not None and np.isfinite(batch.value).any():
+        best = jax.tree.map(lambda rows: rows[np.argmax(batch.value)], batch.particles)
+        warn_about_particles(best, filter, index, ", even for the batch's best vector")

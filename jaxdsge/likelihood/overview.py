@@ -1,17 +1,14 @@
 """What a likelihood is made of, for a notebook."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from jaxdsge.likelihood.filter_checks import label
+from jaxdsge.likelihood.function import LikelihoodFunction
+from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.report.page import Rows
 
-if TYPE_CHECKING:
-    from jaxdsge.likelihood.likelihood import Likelihood
 
-
-def rows(likelihood: "Likelihood") -> Rows:
+def rows(likelihood: LikelihoodFunction) -> Rows:
     data, presample = likelihood.data, likelihood.kernel.presample
     periods = [f"{len(data):,}"]
     if not isinstance(data.index, pd.RangeIndex):
@@ -20,7 +17,7 @@ def rows(likelihood: "Likelihood") -> Rows:
         periods.append(f"of which the first {presample:,} do not count")
     missing = int(data.isna().to_numpy().sum())
     facts = {
-        "series": ", ".join(map(str, data)) + ", less their means" * likelihood.prefilter,
+        "series": ", ".join([*map(str, data), *_transformations(likelihood.problem.observation)]),
         "periods": ", ".join(periods),
         "missing values": f"{missing:,}" if missing else "",
         "solver": label(likelihood.solver) if likelihood.solver else "",
@@ -31,6 +28,15 @@ def rows(likelihood: "Likelihood") -> Rows:
     return Rows([(name, fact) for name, fact in facts.items() if fact])
 
 
-def _start(likelihood: "Likelihood") -> str:
-    init = likelihood.init
+def _transformations(observation: Observation) -> list[str]:
+    applied = {
+        "in logarithms": observation.loglinear,
+        "less their means": observation.prefilter,
+        "less their trends": observation.trends,
+    }
+    return [text for text, holds in applied.items() if holds]
+
+
+def _start(likelihood: LikelihoodFunction) -> str:
+    init = likelihood.problem.init
     return init.replace("_", " ") if isinstance(init, str) else "the given mean and covariance"

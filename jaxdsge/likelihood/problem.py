@@ -14,16 +14,18 @@ from jaxdsge.filters.filter import Filter, SpaceProperties, require_filter
 from jaxdsge.filters.gaussian.kalman import Kalman
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
-from jaxdsge.likelihood.initial_state import Init, checked_init, given_states
-from jaxdsge.likelihood.source import ModelInputs, ModelSource, Source
-from jaxdsge.likelihood.suitability import facts_of, volatility_states
-from jaxdsge.likelihood.user_space import Builder, StateSpace, UserSource
+from jaxdsge.likelihood.data_scale import warn_about_scale
+from jaxdsge.likelihood.sample import Sample
+from jaxdsge.likelihood.state_space.initial_state import Init, checked_init, given_states
+from jaxdsge.likelihood.state_space.observation import Observation
+from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource, Source
+from jaxdsge.likelihood.state_space.suitability import space_properties, volatility_states
+from jaxdsge.likelihood.state_space.user_space import Builder, StateSpace, UserSource
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.affine import is_affine
-from jaxdsge.numerics.probability.distributions import Distribution, all_normal
-from jaxdsge.numerics.probability.skewed import Skewed
-from jaxdsge.readers.observations import Data, as_table, observations
+from jaxdsge.numerics.probability.distributions import all_normal
+from jaxdsge.readers.observations import as_table, observations
 from jaxdsge.solution.solve import default_solver
 from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.kernel import set_up
@@ -33,38 +35,55 @@ from jaxdsge.solvers.perturbation.solver import Perturbation
 class Problem(NamedTuple):
     model: Model
     solver: Solver | None
-    data: pd.DataFrame
+    sample: Sample
+    observation: Observation
+    init: Init
     base: dict[str, Any]  # every parameter's value
     source: Source
     shared: Any  # the source's arrays
-    facts: SpaceProperties
+    properties: SpaceProperties
 
     def suited(self, filter: Filter | None) -> Filter:
         """The filter with its automatic options settled. It raises if it cannot serve."""
         if filter is None:
-            filter = Kalman() if self.facts.linear else SmolyakKalman()
+            filter = Kalman() if self.properties.linear else SmolyakKalman()
         require_filter(filter)
-        suited = filter.suited_to(self.facts)
-        if suited.is_random and self.facts.exact_observables and not self._spans_observables():
+        suited, exact = filter.suited_to(self.properties), self.properties.exact_observables
+        if suited.is_random and exact and not self._spans_observables():
             raise Error(
                 f"{type(filter).__name__} needs each period's shocks to move what has no "
-                f"measurement error ({', '.join(self.facts.exact_observables)}), and some of that "
+                f"measurement error ({', '.join(exact)}), and some of that "
                 "is settled a period before. Add errors, or use jd.CentralDifferenceKalman()."
             )
         if suited != filter and not self.is_linear_in_normal_shocks():
             warn(
-                f"With no measurement error on {', '.join(self.facts.exact_observables)}, the "
+                f"With no measurement error on {', '.join(exact)}, the "
                 "weights are left uncorrected. The observables are not linear in normal shocks, so "
                 "the likelihood is approximate. Pass weights='uncorrected' to accept that."
             )
         hidden = volatility_states(self.model.structure)
-        if hidden and not (self.facts.linear or suited.learns_volatility):
+        if hidden and not (self.properties.linear or suited.learns_volatility):
             warn(
                 f"{type(filter).__name__} learns next to nothing about {', '.join(hidden)}, which "
                 "only scales a shock and so is uncorrelated with the data. Use a particle filter, "
                 "such as jd.SmolyakParticle()."
             )
         return suited
+
+    def with_solver(self, solver: Solver) -> "Problem":
+        unread = self.model.calibration.derived | self.model.calibration.unused
+        params = {name: value for name, value in self.base.items() if name not in unread}
+        return model_problem(
+            self.model, self.sample, self.observation, solver, None, self.init, params
+        )
+
+    def warn_about_scale(self) -> None:
+        # A start of the user's own may be far from the steady state on purpose.
+        if self.solver is not None and isinstance(self.init, str):
+            theta, near = self.model.calibration.vector(self.base), self.shared.setup.near
+            warn_about_scale(
+                self.model, self.sample.data, self.observation, theta, near, self.solver.is_linear
+            )
 
     def _spans_observables(self) -> bool:
         with concretely():
@@ -95,42 +114,39 @@ def _spans_observables(source: Source, theta: jax.Array, shared: Any) -> jax.Arr
     return DisturbanceForm(space).spans_observables() | (status != 0)
 
 
+def require_observables(model: Model) -> None:
+    if not model.observables:
+        raise ModelError("The model has no varobs or measurement equation, so nothing is observed.")
+    if model.no_likelihood:
+        raise ModelError(model.no_likelihood)
+
+
 def model_problem(
     model: Model,
-    data: Data,
+    sample: Sample,
+    observation: Observation,
     solver: Solver | None,
     filter: Filter | None,
     init: Init,
     params: Params | None,
-    prefilter: bool,
 ) -> Problem:
-    structure = model.structure
-    if not model.observables:
-        lacks = "varobs" if structure.states_are_lags else "measurement equation"
-        raise ModelError(f"The model has no {lacks}, so nothing is observed.")
-    if model.no_likelihood:
-        raise ModelError(model.no_likelihood)
+    structure, calibration = model.structure, model.calibration
     if solver is None:
         linear = isinstance(filter, Filter) and filter.needs_linear_model
         solver = Perturbation(order=1) if linear else default_solver(model)
     require_solver(solver)
-    table = observations(data, structure)
-    base = model.calibration.completed(model.starting_values | model.calibration.updated(params))
-    theta = model.calibration.vector(base)
-    facts = facts_of(model, base, solver.is_linear)
+    base = calibration.completed(model.starting_values | calibration.updated(params))
+    theta = calibration.vector(base)
+    properties = space_properties(model, base, solver.is_linear)
     kind, given = checked_init(init, given_states(structure))
-    source = ModelSource(structure, solver, kind, bool(prefilter), shock_laws(model, solver))
+    source = ModelSource(structure, solver, kind, observation, solver.shock_distributions(model))
     shared = ModelInputs(set_up(model, solver, theta), given)
-    table = table - table.mean() if prefilter else table
-    return Problem(model, solver, table, base, source, shared, facts)
+    return Problem(model, solver, sample, observation, init, base, source, shared, properties)
 
 
-def shock_laws(model: Model, solver: Solver) -> tuple[Distribution, ...]:
-    skewness, laws = getattr(solver, "skewness", None) or {}, model.distributions
-    return tuple(Skewed(skewness[e]) if skewness.get(e) else laws[e] for e in model.shocks)
-
-
-def space_problem(space: StateSpace | Builder, data: Any, params: Params | None) -> Problem:
+def space_problem(
+    space: StateSpace | Builder, data: Any, params: Params | None, presample: int
+) -> Problem:
     if not isinstance(params, Mapping | None):
         raise ModelError(f"params must map names to values, and not be {params!r}.")
     if params and isinstance(space, StateSpace):
@@ -149,8 +165,9 @@ def space_problem(space: StateSpace | Builder, data: Any, params: Params | None)
         table.columns = list(source.observables)
     model = source.model(params)
     base = model.calibration.checked(params)
+    sample = Sample.of(observations(table, model.structure), presample, prefilter=False)
     return Problem(
-        model, None, observations(table, model.structure), base, source, None, source.facts
+        model, None, sample, Observation(), "stationary", base, source, None, source.properties
     )
 
 

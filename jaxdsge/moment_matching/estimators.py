@@ -13,7 +13,7 @@ from jaxdsge.moment_matching.statistics import Listed, Own, Statistic
 from jaxdsge.moment_matching.var import VAR, Autoregression
 from jaxdsge.readers.observations import Data
 from jaxdsge.solution.solve import default_solver
-from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.perturbation.solver import Perturbation
 
 _REPLICATIONS, _BURN_IN = 20, 500
@@ -51,10 +51,8 @@ class GMM(OnData):
     ):
         require_model(model)
         solver = Perturbation() if solver is None else solver
-        symmetric = isinstance(solver, Perturbation) and not any((solver.skewness or {}).values())
-        if not isinstance(solver, Perturbation) or not (
-            solver.order == 1 or (solver.pruning and symmetric)
-        ):
+        require_solver(solver)
+        if not (solver.is_linear or (solver.is_pruned and not solver.is_skewed)):
             raise Error(
                 f"GMM needs a pruned jd.Perturbation without skewness, not {solver!r}: no other "
                 "solution has moments in closed form. Use jd.SimulatedMoments."

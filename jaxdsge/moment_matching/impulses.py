@@ -28,10 +28,9 @@ from jaxdsge.moment_matching.kernel import Predicted, Prediction
 from jaxdsge.moment_matching.matching import Matching
 from jaxdsge.moment_matching.statistics import Label
 from jaxdsge.moment_matching.table import MomentTable
-from jaxdsge.solution import impulse_responses as impulse_responses
+from jaxdsge.solution import impulse_responses
 from jaxdsge.solution.solve import default_solver
-from jaxdsge.solvers.dynamics import Dynamics, Solver
-from jaxdsge.solvers.perturbation.solver import Local, Perturbation
+from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
 
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
 _FAR_RATIO = 10.0
@@ -73,8 +72,9 @@ class ImpulseMatching(Matching):
         require_model(model)
         require_count("draws", draws, 1)
         solver = default_solver(model) if solver is None else solver
-        exact = isinstance(solver, Perturbation) and (solver.pruning or solver.order == 1)
-        starts = _STARTS if exact and not getattr(solver, "skewness", None) else _STARTS[:2]
+        require_solver(solver)
+        exact = solver.is_pruned
+        starts = _STARTS if exact and not solver.is_skewed else _STARTS[:2]
         if not isinstance(start, str):
             raise Error(
                 f"start must be one of {', '.join(starts)}: given states cannot be matched."
@@ -104,8 +104,7 @@ class ImpulseMatching(Matching):
             if not (own > 0).all():
                 raise DataError(
                     f"{weights.listed(self.variable_names, ~(own > 0))}: no positive stderr. "
-                    "Leave out a "
-                    "response that is zero by assumption, with NaN."
+                    "Leave out a response that is zero by assumption, with NaN."
                 )
             covariance = np.diag(own**2)
         self.weigh(weighting, weights.checked_matrix("covariance", covariance, self.variable_names))
@@ -145,7 +144,7 @@ class _Responses(Prediction):
         start, paths, points = self._state(dynamics), {}, []
         for shock in dict.fromkeys(shock for shock, *_ in self.places):
             given = dynamics, start, structure.shocks.index(shock), sizes.get(shock), self.periods
-            if isinstance(dynamics, Local) and dynamics.is_pruned:
+            if dynamics.is_pruned:
                 paths[shock] = impulse_responses.closed_form_response(*given)
             else:
                 paths[shock], states, _ = impulse_responses.simulated_response(
@@ -160,8 +159,8 @@ class _Responses(Prediction):
         )
         return Predicted(statistics, visited=visited)
 
-    def _state(self, dynamics: Any) -> jax.Array:
-        if self.start == "steady_state" or (isinstance(dynamics, Local) and dynamics.is_linear):
+    def _state(self, dynamics: Dynamics) -> jax.Array:
+        if self.start == "steady_state" or dynamics.is_linear:
             return dynamics.rest
         if self.start == "mean":
             return dynamics.pruned_mean()

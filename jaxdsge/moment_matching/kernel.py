@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.likelihood.evaluation import Evaluation
-from jaxdsge.likelihood.gradient import Gradient, placed
-from jaxdsge.likelihood.source import ModelInputs, ModelSource
+from jaxdsge.likelihood.evaluation import CriterionKernel, Evaluation, Gradient
+from jaxdsge.likelihood.gradient import placed
+from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.expansion import Expansion
-from jaxdsge.solvers.perturbation.solver import Local, linear_expansions
 from jaxdsge.status import Status, first_problem, unless
 
 
@@ -43,16 +42,16 @@ class MatchInputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MatchKernel:
+class MatchKernel(CriterionKernel):
     source: ModelSource
     prediction: Prediction
 
-    def __call__(self, row: Array, inputs: MatchInputs) -> Evaluation:
-        return self.run(row, inputs)[1]
+    def __call__(self, theta: Array, inputs: MatchInputs, stream: Any = 0) -> Evaluation:
+        return self.run(theta, inputs)[1]
 
-    def run(self, row: Array, inputs: MatchInputs) -> tuple[Array, Evaluation]:
+    def run(self, theta: Array, inputs: MatchInputs) -> tuple[Array, Evaluation]:
         """The model's statistics, and the normal log density of the data's around them."""
-        dynamics = self.source.solve(row, inputs.source)
+        dynamics = self.source.solve(theta, inputs.source)
         statistics, status, visited, memory = self.prediction(dynamics, inputs.shared)
         gaps = inputs.root @ (inputs.target - statistics)
         value = jnp.sum(jnp.log(jnp.diag(inputs.root)) - (gaps**2 + np.log(2 * np.pi)) / 2)
@@ -61,19 +60,19 @@ class MatchKernel:
         return statistics, Evaluation(
             jnp.where(status == 0, value, -jnp.inf),
             status,
-            jnp.stack([*visited, *bounds]) if bounds else jnp.zeros((4, 0)),
-            jnp.full((2, 1), memory),
+            jnp.stack([*visited, *bounds]) if bounds else None,
+            persistence=jnp.asarray(memory),
         )
 
-    def slope(self, active: tuple[int, ...], row: Array, inputs: MatchInputs) -> Gradient:
+    def gradient(self, active: tuple[int, ...], theta: Array, inputs: MatchInputs) -> Gradient:
         """In place of contributions, it holds what `unpacked` reads. So one compilation serves."""
 
         def predicted(values: Array) -> tuple[Array, tuple[Array, Evaluation]]:
-            both = self.run(placed(values, active, row), inputs)
+            both = self.run(placed(values, active, theta), inputs)
             return both[0], both
 
         slopes, (statistics, evaluation) = jax.jacfwd(predicted, has_aux=True)(
-            row[np.array(active)]
+            theta[np.array(active)]
         )
         gradient = inputs.root @ (inputs.target - statistics) @ inputs.root @ slopes
         packed = jnp.column_stack([statistics, slopes]).ravel()
@@ -91,7 +90,7 @@ run = jax.jit(MatchKernel.run, static_argnums=0)
 
 def expansions_of(dynamics: Dynamics, series: Sequence[str]) -> tuple[Expansion, Expansion]:
     """Of the transition and of these variables: for a global solution, the linear ones."""
-    own = dynamics.expansions if isinstance(dynamics, Local) else linear_expansions(dynamics.linear)
+    own = dynamics.taylor_expansions()
     places = np.array(list(map(dynamics.equations.structure.variables.index, series)))
     return own.transition, jax.tree.map(lambda term: term[places], own.variables)
 

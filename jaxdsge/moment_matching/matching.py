@@ -6,18 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxdsge.backend.batching import BatchRunner, chunk_for
 from jaxdsge.backend.keys import Key
-from jaxdsge.backend.settings import is_traced
-from jaxdsge.errors import Error, SolveError, warn
+from jaxdsge.errors import Error, warn
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.evaluation import Evaluation
 from jaxdsge.likelihood.filter_checks import label
-from jaxdsge.likelihood.gradient import differentiable
-from jaxdsge.likelihood.problem import shock_laws
-from jaxdsge.likelihood.source import ModelInputs, ModelSource
+from jaxdsge.likelihood.state_space.observation import Observation
+from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
 from jaxdsge.moment_matching import kernel, weights
@@ -25,7 +22,6 @@ from jaxdsge.moment_matching.kernel import MatchInputs, MatchKernel, Prediction
 from jaxdsge.moment_matching.statistics import Label
 from jaxdsge.moment_matching.table import MomentTable
 from jaxdsge.report import page
-from jaxdsge.solution.results import warn_if_outside
 from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.kernel import set_up
 from jaxdsge.status import Status
@@ -53,46 +49,18 @@ class Matching(Criterion):
             model.starting_values | model.calibration.updated(params)
         )
         self._source = ModelSource(
-            model.structure, solver, "stationary", False, shock_laws(model, solver)
+            model.structure, solver, "stationary", Observation(), solver.shock_distributions(model)
         )
         self._model_inputs = ModelInputs(
             set_up(model, solver, model.calibration.vector(self._base)), None
         )
-
-    def __call__(self, params: Params | None = None, *, key: Key = 0) -> Array:
-        """The log density; -inf where `status` reports a failure. jit, vmap and grad work."""
-        self._warn_about_key(key)
-        values, names = self.parameter_values(params), self.model.structure.parameters
-        row = self.model.calibration.vector(values)
-        if is_traced(row):
-            active = tuple(i for i, name in enumerate(names) if is_traced(values[name]))
-            return differentiable(self.kernel, active, row, self._shared).value
-        evaluation = kernel.run(self.kernel, row, self._shared)[1]
-        if not is_traced(evaluation):
-            self.warn_if_doubtful(evaluation)
-        return evaluation.value
-
-    def batch(self, params: Params, *, key: Key = 0) -> np.ndarray:
-        """The log density for arrays of values, broadcast together, on all devices."""
-        self._warn_about_key(key)
-        return self._evaluate_many(params)[0]
-
-    def status(self, params: Params | None = None, *, key: Key = 0) -> Any:
-        """What became of these parameters: a `Status`, or an array of its codes for a batch."""
-        self._warn_about_key(key)
-        if any(np.ndim(value) for value in self.parameter_values(params).values()):
-            return self._evaluate_many(params)[1]
-        status = kernel.run(self.kernel, self.parameter_vector(params), self._shared)[1].status
-        return status if is_traced(status) else Status(int(status))
 
     def moments(self, params: Params | None = None) -> MomentTable:
         """The data's statistics beside the model's."""
         statistics, evaluation = kernel.run(
             self.kernel, self.parameter_vector(params), self._shared
         )
-        if Status(int(evaluation.status)).failed:
-            raise SolveError(Status(int(evaluation.status)).advice)
-        self.warn_if_doubtful(evaluation)
+        self.require_success(evaluation)
         return self.moment_table(np.asarray(statistics))
 
     @property
@@ -192,10 +160,6 @@ class Matching(Criterion):
         return "the weights are not the moments' inverse covariance, so the intervals may mislead"
 
     @property
-    def health_width(self) -> int:
-        return 1
-
-    @property
     def data_identity(self) -> list[bytes]:
         """The statistics and how they count, in any order, and with the last digits left off."""
         order = np.argsort(self.data_statistics.astype(np.float32), kind="stable")
@@ -228,19 +192,10 @@ class Matching(Criterion):
         width = len(structure.policies) + max(len(structure.states), len(structure.expectations))
         chunk = 1 if wide or self._path_bytes else chunk_for(width)  # Paths are a batch already.
         working = self.solver.working_bytes(self.model) + self._path_bytes
-        working += 100 * len(structure.states + structure.shocks) ** (
-            getattr(self.solver, "order", 1) + 1
-        )
+        working += 100 * len(structure.states + structure.shocks) ** (self.solver.degree + 1)
         return BatchRunner(kernel, shared, working, rows, chunk)
 
-    def _evaluate_many(self, params: Params | None) -> tuple[np.ndarray, np.ndarray]:
-        rows, shape = self._rows(params)
-        if not len(rows):
-            return np.empty(shape), np.empty(shape, np.int32)
-        evaluation = self.batch_runner(self.kernel, self._shared, len(rows))(rows)
-        return evaluation.value.reshape(shape), evaluation.status.reshape(shape)
-
-    def _warn_about_key(self, key: Key) -> None:
+    def _check_key(self, key: Key) -> None:
         if self._path_bytes and not (isinstance(key, int) and key == 0):
             warn(
                 f"The simulations keep their draws. For others, give key= to {type(self).__name__}."
@@ -249,11 +204,8 @@ class Matching(Criterion):
     def warn_if_doubtful(self, evaluation: Evaluation, where: str = "") -> None:
         if Status(int(evaluation.status)).failed:
             return
-        if self.model.policies and evaluation.ranges.size:
-            lowest, highest, *bounds = np.asarray(evaluation.ranges)
-            names = self.solver.grid_states(self.model)
-            warn_if_outside(f"The simulated states{where}", names, lowest, highest, tuple(bounds))
-        warn_about_memory(float(evaluation.health[1, 0]), where)
+        self._warn_if_off_grid(f"The simulated states{where}", evaluation)
+        warn_about_memory(float(evaluation.persistence), where)
 
 
 def warn_about_memory(memory: float, where: str) -> None:

@@ -1,22 +1,19 @@
 """Matching a statistic that is measured here, on the user's series."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import sympy
 
 from jaxdsge.backend.keys import Key, as_generator
 from jaxdsge.errors import DataError, Error, ModelError, require_count, warn
-from jaxdsge.filters.filter import SpaceProperties
 from jaxdsge.likelihood.data_scale import warn_about_scale
-from jaxdsge.likelihood.problem import Problem
-from jaxdsge.model import symbols
+from jaxdsge.likelihood.file_estimation import measurement_options
+from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
-from jaxdsge.model.structure import Equation, Structure
+from jaxdsge.model.structure import Structure
 from jaxdsge.moment_matching import weights
 from jaxdsge.moment_matching.kernel import Prediction
 from jaxdsge.moment_matching.matching import Matching, warn_about_memory
@@ -47,12 +44,17 @@ class OnData(Matching):
         burn_in: int,
         key: Key,
     ):
-        if model.no_likelihood:  # such as logdata, which would change what the data mean
+        if model.no_likelihood:
             raise ModelError(model.no_likelihood)
+        if options := measurement_options(model.file_options):
+            warn(
+                f"The methods of moments do not follow the file's {' and '.join(options)}. They "
+                "take the data to be the model's variables as they stand."
+            )
         require_count("burn_in", burn_in, 0)
         self.data = observations(data, model.structure, statistic.series)
         super().__init__(model, solver, params)
-        _require_thin_tails(model.structure, statistic.degree, getattr(solver, "order", 1))
+        _require_thin_tails(model.structure, statistic.degree, solver.degree)
         labels, present = statistic.labels(len(self.data)), self.data.notna().to_numpy()
         target, influence = _measured(statistic, self.data, list(map(str, labels)))
         # Streams of their own, which data that were simulated from the same key do not share.
@@ -138,19 +140,13 @@ class OnData(Matching):
                 f"With {self.hac_lags} lags, the {len(self.data)} periods are worth about "
                 f"{worth:.0f} independent ones: too few for the HAC covariance of "
                 f"{len(self.variable_names)} statistics. Standard errors will be too small, and "
-                "the J test "
-                "will reject too often. Pass covariance='model', or match fewer moments."
+                "the J test will reject too often. Pass covariance='model', or match fewer moments."
             )
 
     def _warn_about_scale(self, statistic: Statistic) -> None:
-        structure = _observing(self.model.structure, statistic.series)
-        source = replace(self._source, structure=structure, prefilter=statistic.ignores_means)
-        facts = SpaceProperties(self.solver.is_linear, (), None)
-        warn_about_scale(
-            Problem(
-                self.model, self.solver, self.data, self._base, source, self._model_inputs, facts
-            )
-        )
+        theta, near = self.parameter_vector(None), self._model_inputs.setup.near
+        observation = Observation(prefilter=statistic.ignores_means)
+        warn_about_scale(self.model, self.data, observation, theta, near, self.solver.is_linear)
 
 
 def _measured(
@@ -193,15 +189,3 @@ def _require_thin_tails(structure: Structure, degree: float, order: int) -> None
             raise ModelError(f"{lacks} {needed:g}. The model's statistics need it.")
         if not law.has_moment(2 * needed):
             warn(f"{lacks} {2 * needed:g}. Without it, standard errors and the J test do not hold.")
-
-
-def _observing(structure: Structure, series: tuple[str, ...]) -> Structure:
-    """With these variables as its observables."""
-    defined = {own.name: own for own in structure.definitions + structure.measurements}
-    loadings = dict(zip(structure.observables, structure.error_loadings, strict=True))
-    exact = (sympy.S.Zero,) * len(structure.measurement_errors)
-    return replace(
-        structure,
-        measurements=tuple(defined.get(n, Equation(n, symbols.current(n), 0, n)) for n in series),
-        error_loadings=tuple(loadings.get(name, exact) for name in series),
-    )

@@ -11,13 +11,11 @@ from jax import Array, lax
 
 from jaxdsge.backend.stacking import stack
 from jaxdsge.errors import SolveError
-from jaxdsge.likelihood.source import ModelInputs, ModelSource
+from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource
 from jaxdsge.moment_matching.kernel import Predicted, Prediction, expansions_of, noise_factor
 from jaxdsge.moment_matching.statistics import Statistic
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.perturbation.monomials import along_batch
-from jaxdsge.solvers.perturbation.solver import Local
 from jaxdsge.solvers.perturbation.unit_roots import stable_part
 from jaxdsge.status import Status, first_problem, unless
 
@@ -80,8 +78,7 @@ class Simulated(Prediction):
 def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tuple[Array, tuple]:
     """These variables, periods x samples x series; and the states' extremes, unless pruned."""
     structure = dynamics.equations.structure
-    fast = along_batch(dynamics) if isinstance(dynamics, Local) else None
-    transition, measurement = fast or (dynamics.transition, dynamics.measurement)
+    transition, measurement = dynamics.along_batch() or (dynamics.transition, dynamics.measurement)
     observed = set(series) <= set(structure.observables)
     names = structure.observables if observed else structure.variables
 
@@ -90,8 +87,7 @@ def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tupl
         return stack([values[names.index(name)] for name in series])
 
     def watched(state: Array) -> Array:
-        is_safe = isinstance(dynamics, Local) and dynamics.is_pruned
-        return jnp.zeros(0) if is_safe else dynamics.grid_point(lax.stop_gradient(state))
+        return jnp.zeros(0) if dynamics.is_pruned else dynamics.grid_point(lax.stop_gradient(state))
 
     def one(entries: list[Array], least: Array, most: Array, shock: Array) -> tuple[tuple, Array]:
         state = stack(entries)

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,13 @@ from jaxdsge.backend.stacking import stack
 from jaxdsge.backend.traces import storable
 from jaxdsge.errors import Error
 from jaxdsge.likelihood.criterion import Criterion
-from jaxdsge.likelihood.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.likelihood.evaluation import CriterionKernel, Evaluation
 from jaxdsge.likelihood.gradient import NO_GRADIENT, compiled_gradient, differentiable, placed
 from jaxdsge.model.priors import Prior
 from jaxdsge.samplers.target import Densities, Gradients
 from jaxdsge.status import Status
 
-Shared = tuple[Array, Inputs]  # every parameter's base value, and the likelihood's inputs
+Shared = tuple[Array, Any]  # every parameter's base value, and the likelihood's inputs
 
 
 @storable
@@ -35,16 +35,15 @@ class _Both(NamedTuple):
 
 @dataclass(frozen=True)
 class ObjectiveKernel:
-    likelihood: LikelihoodKernel
+    likelihood: CriterionKernel
     positions: tuple[int, ...]  # of the estimated parameters among all
     priors: tuple[Prior | None, ...]
 
     def log_prior(self, values: Array) -> Array:
-        pairs = zip(self.priors, values, strict=False)
+        pairs = zip(self.priors, values, strict=True)
         return sum((prior.log_density(value) for prior, value in pairs if prior), jnp.zeros(()))
 
     def row(self, values: Array, base: Array) -> Array:
-        """For a particle filter, `values` ends in the random stream, and so does the row."""
         return placed(values, self.positions, base)
 
     def log_posterior(self, values: Array, shared: Shared) -> Array:
@@ -59,15 +58,14 @@ class _Values:
     kernel: ObjectiveKernel
     with_prior: bool
 
-    def __call__(self, values: Array, shared: Shared) -> Array:
-        """An `Evaluation` in one vector, since each transfer takes time."""
+    def __call__(self, values: Array, shared: Shared, stream: Any = 0) -> Evaluation:
         log_prior = self.kernel.log_prior(values) if self.with_prior else jnp.zeros(())
         allowed = jnp.isfinite(log_prior)
         # NaN fails at once, where a wild value could keep the whole batch iterating.
         row = jnp.where(allowed, self.kernel.row(values, shared[0]), jnp.nan)
-        value, status, ranges, health = self.kernel.likelihood(row, shared[1])
-        status = jnp.where(allowed, status, Status.OUTSIDE_PRIOR)
-        return jnp.concatenate([stack([value + log_prior, status]), ranges.ravel(), health.ravel()])
+        evaluation = self.kernel.likelihood(row, shared[1], stream)
+        status = jnp.where(allowed, evaluation.status, Status.OUTSIDE_PRIOR)
+        return evaluation._replace(value=evaluation.value + log_prior, status=status)
 
 
 @dataclass(frozen=True)
@@ -108,10 +106,8 @@ class Objective:
 
     def __call__(self, values: np.ndarray, streams: np.ndarray | None = None) -> Densities:
         """`streams` picks a particle filter's random numbers. By default all rows share theirs."""
-        results = self._run(values, streams)
-        return Densities(
-            np.where(results[:, 0] < np.inf, results[:, 0], -np.inf), results[:, 1].astype(int)
-        )
+        value, status, *_ = self._run(values, streams)
+        return Densities(np.where(value < np.inf, value, -np.inf), status.astype(int))
 
     def slopes(self, values: np.ndarray) -> Gradients:
         (parts, gradients, terms), evaluation = self._slope_runner(values)
@@ -125,15 +121,12 @@ class Objective:
         """The details at one vector, by whichever kernel is compiled already."""
         if "_value_runner" not in vars(self) and self.is_smooth:
             return jax.tree.map(lambda rows: rows[0], self._slope_runner(values[None])[1])
-        result, width = self._run(values[None])[0], self._likelihood.health_width
-        ranges, health = np.split(result[2:], [len(result) - 2 - 2 * width])
-        return Evaluation(result[0], result[1], ranges.reshape(4, -1), health.reshape(2, -1))
+        return jax.tree.map(lambda rows: rows[0], self._run(values[None]))
 
-    def _run(self, values: np.ndarray, streams: np.ndarray | None = None) -> np.ndarray:
-        if not self.is_smooth:
-            streams = np.zeros(len(values)) if streams is None else streams
-            values = np.column_stack([values, streams])
-        return self._value_runner(values)
+    def _run(self, values: np.ndarray, streams: np.ndarray | None = None) -> Evaluation:
+        if self.is_smooth:
+            return self._value_runner(values)
+        return self._value_runner(values, np.zeros(len(values)) if streams is None else streams)
 
     @functools.cached_property
     def _value_runner(self) -> BatchRunner:

@@ -37,15 +37,24 @@ class Setting(NamedTuple):
             | model.calibration.derived
         )
         fixed = {name: float(own) for name, own in self.values.items() if name not in placeholders}
-        return fixed | dict(zip(names, row, strict=False))
+        return fixed | dict(zip(names, row, strict=True))
 
-    def over_rows(self, function: Callable[[Any], Any], rows: np.ndarray, order: int) -> Any:
+    def over_rows(
+        self,
+        function: Callable[..., Any],
+        rows: np.ndarray,
+        order: int,
+        streams: np.ndarray | None = None,
+    ) -> Any:
         """`order` is the highest that the function may solve to, which sizes its matrices."""
         structure = self.model.structure
         states = len(structure.states)
         chunk = chunk_for(max(len(structure.policies) + states, states**order))
         working = self.solver.working_bytes(self.model)
-        return BatchRunner(lambda row, _: function(row), None, working, len(rows), chunk)(rows)
+        runner = BatchRunner(
+            lambda row, _, *stream: function(row, *stream), None, working, len(rows), chunk
+        )
+        return runner(rows, streams)
 
 
 class ParameterDraws(abc.ABC):
@@ -114,7 +123,7 @@ class ParameterDraws(abc.ABC):
             lambda params: function(solve(setting.model, solver, params)),
             draws,
             key,
-            getattr(solver, "order", 1),
+            solver.degree,
         )
 
     def _evaluated(

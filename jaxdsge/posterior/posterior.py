@@ -19,6 +19,7 @@ from jaxdsge.errors import (
 )
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.likelihood.smoothing import forecast
 from jaxdsge.likelihood.smoothing.estimates import Estimates
 from jaxdsge.posterior import convergence, particle_count
 from jaxdsge.posterior.evidence import MarginalLikelihood, of_swarms
@@ -143,12 +144,10 @@ class Posterior(ParameterDraws, Exports):
         """As `Likelihood.forecast`, across `draws` of the parameters, with eight paths for each."""
         require_count("draws", draws, 1)
         likelihood = self._full_likelihood("forecast")
-        kernel = likelihood.forecast_kernel(periods, _PATHS_BY_DRAW, measurement_errors)
-        rows = np.column_stack([self._vectors(self._chosen(draws, key)), np.arange(draws)])
-        run = likelihood.batch_runner(kernel, likelihood.inputs(key, always=True), draws)
-        evaluation, paths = run(rows)
-        paths[~np.isfinite(evaluation.value)] = np.nan
-        return likelihood.forecast_of(np.concatenate(paths, axis=1))
+        vectors = self._vectors(self._chosen(draws, key))
+        return forecast.across(
+            likelihood, vectors, periods, _PATHS_BY_DRAW, key, measurement_errors
+        )
 
     def refine(self, likelihood: Likelihood, *, draws: int = 2_000, key: Key = 0) -> Refinement:
         """Reweight up to `draws` of the draws, to follow this more accurate likelihood."""
@@ -283,8 +282,7 @@ class Posterior(ParameterDraws, Exports):
         convergence.warn_about_failures(self.status_counts, bool(searches))
         particle_count.warn_about_noise(target, self.run.side_generator(), self._kept.points)
         evaluation = target.objective.evaluation(np.array(list(self.best.values())))
-        if (
-            target.is_noisy
-        ):  # A small swarm biases no such chain, so its size is not held against it.
-            evaluation.health[0] = np.inf
+        # Few effective particles bias no such chain, so they are not held against it.
+        if target.is_noisy and evaluation.particles is not None:
+            np.asarray(evaluation.particles.ess).fill(np.inf)
         self.likelihood.warn_if_doubtful(evaluation, " at the best draw")

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxdsge.backend.keys import Key, as_generator, as_key
 from jaxdsge.errors import SolveError, require_count
 from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.optimize.estimated import prior_names
 from jaxdsge.posterior.bands import Bands
@@ -55,22 +56,29 @@ def prior_predictive(
     series = model.observables or model.policies or model.states
     data = likelihood.data[list(series)].to_numpy() if likelihood else None
     seen = np.ones((_PERIODS, len(series)), bool) if data is None else np.isfinite(data)
-    at_rest = likelihood and isinstance(likelihood.init, str) and likelihood.init != "stationary"
+    init = likelihood and likelihood.problem.init
+    at_rest = isinstance(init, str) and init == "steady_state"
+    observation = likelihood.problem.observation if likelihood else Observation()
     periods = len(seen) + (0 if at_rest else _RUN_IN)
 
-    def simulated(row: Any) -> tuple[Any, Any]:
+    def simulated(row: Any, stream: Any) -> tuple[Any, Any]:
         solution = solve(model, solver, setting.params(names, row))
-        own = jax.random.fold_in(as_key(key), row[-1].astype(jnp.uint32))
+        own = jax.random.fold_in(as_key(key), stream)
         paths = solution.simulate(periods, key=own, measurement_errors=bool(model.observables))
         sample = jnp.column_stack([paths[name][-len(seen) :] for name in series])
+        if likelihood:
+            sample = observation.measured(solution.dynamics, sample)
+            trends = likelihood.kernel.trends(
+                solution.dynamics, likelihood.inputs(), np.arange(len(seen))
+            )
+            sample = sample if trends is None else sample + trends
         return solution.status, _statistics(sample, seen)
 
-    rows = np.column_stack([values, np.arange(draws)])
-    status, statistics = setting.over_rows(simulated, rows, getattr(solver, "order", 1))
+    status, statistics = setting.over_rows(simulated, values, solver.degree, np.arange(draws))
     if status.all():
         raise SolveError(f"No prior draw has a solution.\n{failures(np.bincount(status))}")
     labels = [f"{statistic} of {name}" for statistic in _STATISTICS for name in series]
-    first = len(series) if likelihood and likelihood.prefilter else 0  # The data have no means.
+    first = len(series) if observation.prefilter else 0  # The data have no means.
     columns = dict(zip(labels[first:], statistics[status == 0].T[first:], strict=True))
     actual = None if data is None else pd.Series(np.asarray(_statistics(data, seen)), labels)
     return PriorPredictive(

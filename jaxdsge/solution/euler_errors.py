@@ -19,7 +19,6 @@ from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solution.simulation import POINTS_AT_ONCE
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.projection.collocation import policy_sizes
-from jaxdsge.solvers.projection.dynamics import Global
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,9 +81,9 @@ def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> E
 
 def _finer_level(dynamics: Dynamics) -> int:
     """The next level whose rule has more nodes than the solver's: nested rules can repeat."""
-    if not isinstance(dynamics, Global):
+    rule, own = dynamics.equations.structure.shock_rule, dynamics.quadrature_level
+    if own is None:
         return _LEVEL_FOR_PERTURBATION
-    rule, own = dynamics.equations.structure.shock_rule, dynamics.system.quadrature_level
     higher = range(own + 1, MAX_LEVEL + 1)
     return next((n for n in higher if len(rule(n).weights) > len(rule(own).weights)), own)
 

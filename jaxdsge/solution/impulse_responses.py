@@ -126,7 +126,7 @@ def simulated_response(
     factor, (mean, remaining) = dynamics.equations.shock_factor, impulse(dynamics, shock, size)
     standard = dynamics.standard_shocks(key, (-(-draws // 2), periods))
     # Mirror images cancel the linear part of the noise. A skewed shock has none.
-    if isinstance(dynamics, Local) and dynamics.skewness is not None:
+    if dynamics.shock_skewness is not None:
         mirrored = dynamics.standard_shocks(jax.random.fold_in(key, 2), standard.shape[:2])
     else:
         mirrored = -standard

@@ -18,7 +18,6 @@ from jaxdsge.solution.simulation import burn_in, long_run, warn_about_path
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
-from jaxdsge.solvers.perturbation.solver import Local, linear_expansions
 from jaxdsge.solvers.perturbation.unit_roots import stable_part
 
 if TYPE_CHECKING:
@@ -27,9 +26,7 @@ if TYPE_CHECKING:
 
 def has_closed_form(dynamics: Dynamics) -> bool:
     """For means, variances and autocovariances. Skewness changes them above first order."""
-    if not (isinstance(dynamics, Local) and dynamics.is_pruned):
-        return False
-    return dynamics.is_linear or dynamics.skewness is None
+    return dynamics.is_linear or (dynamics.is_pruned and dynamics.shock_skewness is None)
 
 
 class Moments:
@@ -43,14 +40,10 @@ class Moments:
         self._structure = structure = dynamics.equations.structure
         self._names, self._all_shocks = structure.variables, np.ones(len(structure.shocks))
         self._laws = structure.distributions_of(structure.shocks)
-        # A variable's degree in the shocks. For a global solution, the least that it can be.
-        self._degree = dynamics.order if isinstance(dynamics, Local) else 1
+        self._degree = dynamics.order
         self._closed = has_closed_form(dynamics)
         self._normal = (
-            isinstance(dynamics, Local)
-            and dynamics.is_linear
-            and dynamics.skewness is None
-            and all_normal(self._laws)
+            dynamics.is_linear and dynamics.shock_skewness is None and all_normal(self._laws)
         )
         self._exists = _stationary_variables(dynamics)
         if not is_traced(self._exists) and self.nonstationary:
@@ -113,7 +106,7 @@ class Moments:
                 self._exists, np.reshape(alone, (len(shocks), len(total))) / total, np.nan
             )
         table = pd.DataFrame(shares.T, self._names, shocks)
-        if not (isinstance(dynamics, Local) and dynamics.is_linear):
+        if not dynamics.is_linear:
             table["interaction"] = 1 - table.sum(axis=1, skipna=False)
         return table
 
@@ -210,10 +203,8 @@ class Moments:
 
 
 def _stationary_variables(dynamics: Dynamics) -> Array:
-    if isinstance(dynamics, Local):
-        return _free_of_unit_roots(dynamics.expansions)
-    exists = _free_of_unit_roots(jax.jit(linear_expansions)(dynamics.linear))
-    if is_traced(exists) or exists.all():
+    exists = _free_of_unit_roots(dynamics.taylor_expansions())
+    if dynamics.bounds() is None or is_traced(exists) or exists.all():
         return exists
     # A variable may follow the unit root only nonlinearly, as its square does.
     return _free_of_unit_roots(jax.jit(expand, static_argnums=1)(dynamics.linear, 3, None))

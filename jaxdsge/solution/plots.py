@@ -7,12 +7,11 @@ import numpy as np
 
 from jaxdsge.errors import Error, ModelError, suggestion
 from jaxdsge.report import slices
+from jaxdsge.solution.decision_rules import DecisionRules
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxdsge.solution.solution import Solution
 
 Names = str | Sequence[str] | None
 _POINTS_ON_AN_AXIS = {1: 201, 2: 41}
@@ -20,7 +19,7 @@ _POINTS_ON_AN_AXIS = {1: 201, 2: 41}
 _ROUNDING = 1e-12
 
 
-def policies(solution: "Solution", names: Names, over: Names, at: Any) -> "Figure":
+def policies(solution: DecisionRules, names: Names, over: Names, at: Any) -> "Figure":
     axes, states = _slice(solution, over, at)
     structure = solution.model.structure
     chosen = _listed("names", names, [n for n in solution.model.policies if n not in states])
@@ -34,7 +33,7 @@ def policies(solution: "Solution", names: Names, over: Names, at: Any) -> "Figur
     return slices.policies(axes, own_values, next(iter(linear), None), _label(solution))
 
 
-def errors(solution: "Solution", over: Names, at: Any) -> "Figure":
+def errors(solution: DecisionRules, over: Names, at: Any) -> "Figure":
     axes, states = _slice(solution, over, at)
     shape = next(iter(axes.values())).shape
     found = [each.euler_errors(over=states).errors for each in _compared(solution)]
@@ -43,13 +42,12 @@ def errors(solution: "Solution", over: Names, at: Any) -> "Figure":
     return slices.errors(axes, own, next(iter(linear), None), _label(solution))
 
 
-def _compared(solution: "Solution") -> list["Solution"]:
+def _compared(solution: DecisionRules) -> list[DecisionRules]:
     return [solution] if solution.solver.is_linear else [solution, solution.first_order]
 
 
-def _label(solution: "Solution") -> str:
-    order = getattr(solution.solver, "order", None)
-    return "global" if order is None else f"order {order}"
+def _label(solution: DecisionRules) -> str:
+    return "global" if solution.bounds is not None else f"order {solution.solver.degree}"
 
 
 def _listed(option: str, names: Names, default: Sequence[str]) -> list[str]:
@@ -58,7 +56,7 @@ def _listed(option: str, names: Names, default: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(default if names is None else names)
 
 
-def _slice(solution: "Solution", over: Names, at: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _slice(solution: DecisionRules, over: Names, at: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The states that vary, as arrays, and these with the ones that are fixed."""
     known = dict.fromkeys(reduced(solution.model.structure).core.states + solution.model.states)
     names, at = _listed("over", over, list(known)[:1]), {} if at is None else at

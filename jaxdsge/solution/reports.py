@@ -1,29 +1,26 @@
 """A solution as tables, and the two reports of Winschel and Kraetzig (2008), "JBendge"."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxdsge.model.written import roles
 from jaxdsge.report.page import Heading, Page, Part, Rows, Table, to_html
-
-if TYPE_CHECKING:
-    from jaxdsge.solution.solution import Solution
+from jaxdsge.solution.decision_rules import DecisionRules
 
 _EULER_POINTS = 10_000
 _ROUNDING = 1e-13  # of a row's largest entry
 
 
-def html(solution: "Solution") -> str:
+def html(solution: DecisionRules) -> str:
     parts: list[Part] = [Heading("Steady state and first-order terms"), Table(_slopes(solution))]
     if solution.method is not None:
         parts += _grid(solution)
     return to_html(_title(solution), *parts, _beyond_first_order(solution))
 
 
-def report(solution: "Solution") -> Page:
+def report(solution: DecisionRules) -> Page:
     parts = [*_steady_state(solution), Heading("Linear solution"), *_linear_equations(solution)]
     if solution.method is not None:
         parts += _grid(solution)
@@ -37,22 +34,22 @@ def report(solution: "Solution") -> Page:
     return Page(_title(solution), *parts, _beyond_first_order(solution))
 
 
-def _title(solution: "Solution") -> str:
+def _title(solution: DecisionRules) -> str:
     solver = solution.solver
     if solution.method is not None:
         how = f"{type(solver).__name__} grid of level {getattr(solver, 'level', '')}"
     else:
-        how = f"perturbation of order {getattr(solver, 'order', 1)}"
+        how = f"perturbation of order {solver.degree}"
     return f"Solution of {solution.model.name}: {how}"
 
 
-def _beyond_first_order(solution: "Solution") -> str:
+def _beyond_first_order(solution: DecisionRules) -> str:
     if solution.method is not None or solution.solver.is_linear:
         return ""
     return "The terms above first order are not listed: policy() evaluates all of them."
 
 
-def _slopes(solution: "Solution") -> pd.DataFrame:
+def _slopes(solution: DecisionRules) -> pd.DataFrame:
     """Without the rounding errors that stand where a slope is zero."""
     table = solution.linear_frame()
     slopes = table.iloc[:, 1:].abs()
@@ -60,19 +57,19 @@ def _slopes(solution: "Solution") -> pd.DataFrame:
     return table.mask(noise.reindex(columns=table.columns, fill_value=False), 0.0)
 
 
-def _steady_state(solution: "Solution") -> list[Part]:
-    levels, by_role = solution.steady_state, roles(solution.model)
+def _steady_state(solution: DecisionRules) -> list[Part]:
+    levels, by_role = solution.steady_state, roles(solution.model.structure)
     kinds = {n: ", ".join(role for role in by_role if n in by_role[role]) for n in levels}
     table = pd.DataFrame({"role": kinds, "value": dict(levels)})
     return [Heading("Steady state"), Table(table, ".9g"), _residual(solution)]
 
 
-def _residual(solution: "Solution") -> str:
+def _residual(solution: DecisionRules) -> str:
     residuals = np.abs(solution.dynamics.linear.steady.residual)
     return f"The largest residual is {residuals.max():.1e}." if residuals.size else ""
 
 
-def _linear_equations(solution: "Solution") -> Iterator[Part]:
+def _linear_equations(solution: DecisionRules) -> Iterator[Part]:
     model, table = solution.model, _slopes(solution)
     rest = _states_at_rest(solution)
     lines = {name: _line(row, rest) for name, row in table.iterrows()}
@@ -90,7 +87,7 @@ def _linear_equations(solution: "Solution") -> Iterator[Part]:
             yield Rows([(f"{name} = {lines[name]}",) for name in names])
 
 
-def _states_at_rest(solution: "Solution") -> dict[str, float]:
+def _states_at_rest(solution: DecisionRules) -> dict[str, float]:
     values = np.asarray(solution.dynamics.linear.steady.equations.steady_states).tolist()
     return dict(zip(solution.model.states, values, strict=True))
 
@@ -107,7 +104,7 @@ def _line(row: pd.Series, rest: dict[str, float]) -> str:
     return " ".join(terms).removeprefix("+ ") or "0"
 
 
-def _grid(solution: "Solution") -> list[Part]:
+def _grid(solution: DecisionRules) -> list[Part]:
     table, states = solution.to_frame(), list(solution.bounds or ())
     policies = [name for name in table if f"{name} (linear)" in table]
     parts: list[Part] = [

@@ -17,7 +17,6 @@ from jaxdsge.solution import impulse_responses, simulation
 from jaxdsge.solution.moments import has_closed_form
 from jaxdsge.solution.named_states import state_vectors
 from jaxdsge.solvers.dynamics import Dynamics, Solver
-from jaxdsge.solvers.perturbation.solver import Local
 
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
 
@@ -84,5 +83,5 @@ def starting_state(
 
 
 @jax.jit
-def _stationary_mean(dynamics: Local) -> Array:
+def _stationary_mean(dynamics: Dynamics) -> Array:
     return dynamics.pruned_mean()

@@ -13,7 +13,6 @@ from jaxdsge.errors import warn
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.solution.results import warn_if_outside
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.perturbation.solver import Local
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 
 POINTS_AT_ONCE = 256
@@ -101,7 +100,7 @@ def warn_about_path(what: str, dynamics: Dynamics, states: Any, values: Any) -> 
     broken = ~sane.reshape(len(sane), -1).all(axis=1)
     broken |= ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
     if broken.any():
-        unpruned = isinstance(dynamics, Local) and not dynamics.is_pruned
+        unpruned = dynamics.order > 1 and not dynamics.is_pruned
         advice = " Use pruning=True, whose paths cannot explode." if unpruned else ""
         warn(f"{what} exploded or became undefined, from period {np.argmax(broken) + 1}.{advice}")
     warn_if_off_grid(what, dynamics, states.reshape(-1, states.shape[-1]))

@@ -1,6 +1,8 @@
 """What every solver is, and what it returns inside compiled code."""
 
 import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,11 +14,22 @@ from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error
 from jaxdsge.model.equations import Equations
 from jaxdsge.model.model import Model
-from jaxdsge.numerics.probability.distributions import from_normal
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.probability.distributions import Distribution, from_normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.quadrature import Rule
 from jaxdsge.solvers.perturbation.first_order import LinearSolution
 from jaxdsge.status import Status
+
+
+class SolvedGrid(NamedTuple):
+    """The points at which a global solution meets the equations, and how it was found."""
+
+    states: tuple[str, ...]
+    points: np.ndarray  # points x states
+    exact_policies: tuple[str, ...]  # those that no polynomial approximates
+    method: str
+    iterations: int
 
 
 class Dynamics(eqx.Module):
@@ -55,8 +68,70 @@ class Dynamics(eqx.Module):
     def stationary(self) -> Gaussian:
         """The states' long-run mean and covariance; NaN if they have none."""
 
+    @abc.abstractmethod
+    def taylor_expansions(self) -> Any:
+        """Its `Expansions` around the steady state: the linear ones, unless it is made of them."""
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def order(self) -> int:
+        """A variable's degree in the shocks. For a global solution, the least that it can be."""
+        return 1
+
+    @property
+    def is_pruned(self) -> bool:
+        """Whether it is its `taylor_expansions`, pruned, so that responses have a closed form."""
+        return False
+
+    @property
+    def shock_skewness(self) -> Array | None:
+        """By shock, if the solver was given any."""
+        return None
+
+    @property
+    def quadrature_level(self) -> int | None:
+        """Of the rule by which the solver took expectations, if it used one."""
+        return None
+
+    def pruned_mean(self) -> Array:
+        """The state's stationary mean, for a solution that `is_pruned`."""
+        return self.stationary().mean
+
+    def along_batch(self) -> tuple[Callable[[Array, Array], Array], Callable] | None:
+        """`transition` and `measurement` in a form that is faster over many states, if any."""
+        return None
+
+    def tail_slopes(self, function: Callable[[Array], Array]) -> Array | None:
+        """The constant slopes of such a function on the state's last entries, if it has any."""
+        return None
+
     def embed(self, state: Array) -> Array:
         return state
+
+    def model_states(self, states: np.ndarray) -> np.ndarray:
+        """The model's states, for each row of the solution's own."""
+        return states
+
+    @property
+    def steady_variables(self) -> Array:
+        return self.equations.variables(*self._steady_arguments)
+
+    @property
+    def steady_observables(self) -> Array:
+        return self.equations.m(*self._steady_arguments)
+
+    @property
+    def _steady_arguments(self) -> tuple[Array, Array, Array]:
+        equations = self.equations
+        s, x = equations.steady_states, equations.steady_policies
+        return s, x, equations.h(s, x, equations.no_shock, s, x)
+
+    def grid(self) -> SolvedGrid | None:
+        """Not for compiled code."""
+        return None
 
     @property
     def rest(self) -> Array:
@@ -141,6 +216,36 @@ class Solver(abc.ABC):
     def grid_states(self, model: Model) -> tuple[str, ...]:
         """The names of the coordinates of `Dynamics.bounds`."""
         return model.states
+
+    @property
+    def degree(self) -> int:
+        """`Dynamics.order` of its solutions."""
+        return 1
+
+    @property
+    def is_pruned(self) -> bool:
+        """`Dynamics.is_pruned` of its solutions."""
+        return False
+
+    @property
+    def is_skewed(self) -> bool:
+        return False
+
+    @property
+    def description(self) -> str:
+        """For a heading."""
+        return str(self)
+
+    def shock_distributions(self, model: Model) -> tuple[Distribution, ...]:
+        return model.structure.distributions_of(model.shocks)
+
+    def has_hessian(self, structure: Structure) -> bool:
+        """Whether JAX can take second derivatives through a filter on its solutions."""
+        return True
+
+    def is_exact(self, model: Model) -> bool:
+        """Whether its solution of this model is known to have no approximation error."""
+        return False
 
     def finer(self) -> "Solver | None":
         """The next more accurate solver of this kind, if there is one."""

@@ -5,7 +5,7 @@ from models import ASSET
 
 import jaxdsge as jd
 from jaxdsge.examples import OWN_DATA
-from jaxdsge.likelihood.model_scale import ScaleFinder
+from jaxdsge.likelihood.data_scale import model_scale
 
 RATE = """var r; varexo e; parameters level; level = 1; varobs r;
 model; r = level + 0.8*(r(-1) - level) + e; end; shocks; var e; stderr 0.3; end;"""
@@ -62,8 +62,8 @@ def test_the_scale_of_an_observed_expectation_is_its_closed_form():
         jd.parse(ASSET.replace("Price = P + Mp", "Price = 3 + Z + 2 * Mp")), {"Price": [0.0]}
     )
     model, problem = likelihood.model, likelihood.problem
-    finder = ScaleFinder(model.structure, problem.shared.setup.near, 400)
-    scale = finder.at(model.calibration.vector(problem.base))
+    theta, near = likelihood.parameter_vector(None), problem.shared.setup.near
+    scale = model_scale(model.structure, ["Price"], 400, problem.observation, theta, near)
     deviation = np.sqrt((0.5 / (1 - 0.45)) ** 2 / 0.75 + 1)
     assert (scale.level[0], scale.reach[0]) == pytest.approx((3, deviation))
     assert scale.spread[0] == pytest.approx(deviation, rel=0.05)

@@ -16,7 +16,7 @@ from jaxdsge.backend.elementwise import once
 from jaxdsge.backend.entries import apply_by_entry
 from jaxdsge.backend.normals import normals
 from jaxdsge.backend.stacking import stack, unstack
-from jaxdsge.filters.filter import Health
+from jaxdsge.filters.filter import ParticleDiagnostics
 from jaxdsge.filters.gaussian.square_root import SquareRootGaussian
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.filters.particle.genealogy import KEPT_DRAWS, Genealogy
@@ -65,7 +65,7 @@ class Swarm(NamedTuple):
 
 class Record(NamedTuple):
     contribution: Array
-    health: Health
+    diagnostics: ParticleDiagnostics
     genealogy: Genealogy
     steered: Weights  # those of the period before, times the guesses
 
@@ -136,7 +136,7 @@ def step(
     ess = weights.ess if guesses is None else jnp.minimum(steered.ess, weights.ess)
     record = Record(
         steered.log_sum - swarm.weights.log_sum + weights.log_sum,
-        Health(ess, lost + _undefined(gains, kept)),
+        ParticleDiagnostics(ess, lost + _undefined(gains, kept)),
         Genealogy(states, _table(shocks, count), shares, ancestors),
         steered,
     )

@@ -82,14 +82,14 @@ class ParticleFilter(Filter):
         rows = periods, observations, plan.by_period
         (end, _), (means, draws, records) = lax.scan(step, (first, plan.carried), rows)
         terms = records.contribution.at[0].add(first.weights.log_sum)
-        health, genealogy = records.health, records.genealogy
+        diagnostics, genealogy = records.diagnostics, records.genealogy
         if self.aims_at_smoothing:
-            health = health._replace(ess=records.steered.ess)
+            diagnostics = diagnostics._replace(ess=records.steered.ess)
             weights = jnp.concatenate([records.steered.relative[1:], genealogy.weights[-1:]])
             genealogy = genealogy._replace(weights=weights)
         singular = motion.is_singular(observations) if self._needs_errors else jnp.asarray(False)
         extinct = ~jnp.isfinite(terms)
-        undefined = extinct.any() & (health.undefined[extinct.argmax()] > 0.5)
+        undefined = extinct.any() & (diagnostics.undefined[extinct.argmax()] > 0.5)
         status = first_problem(
             unless(~singular, Status.SINGULAR_COVARIANCE),
             unless(~undefined, Status.UNDEFINED_IN_FILTER),
@@ -97,7 +97,9 @@ class ParticleFilter(Filter):
         )
         total, watched = jnp.sum(terms * (periods >= presample)), jax.vmap(space.watched)(means)
         extremes, history = (watched.min(axis=0), watched.max(axis=0)), (starts, genealogy)
-        return Filtered(total, status, *extremes, watched, terms, draws, end.draws, health, history)
+        return Filtered(
+            total, status, *extremes, watched, terms, draws, end.draws, diagnostics, history
+        )
 
     def _resample(self, key: Array, weights: propagation.Weights) -> tuple[Array, Array]:
         count = self.particles

@@ -11,8 +11,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxdsge.errors import suggestion
-from jaxdsge.likelihood.smoothing.estimates import Estimates
-from jaxdsge.likelihood.source import Source
+from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.report import filtering, page
 
 if TYPE_CHECKING:
@@ -61,11 +60,11 @@ def decompose(
     source: Source,
     solved: Any,
     shared: Any,
-    smoothed: Estimates,
+    table: pd.DataFrame,
     start: Array,
     observables: tuple[str, ...],
 ) -> Decomposition:
-    table = smoothed.to_frame()
+    """`table` has the smoothed means of the variables and the shocks."""
     shocks = table[list(source.shock_names)].to_numpy()
     rest, (calm, *alone) = map(np.asarray, _paths(source, solved, shared, start, shocks))
     parts = {name: path - calm for name, path in zip(source.shock_names, alone, strict=True)}

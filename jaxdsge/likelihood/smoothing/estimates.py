@@ -1,7 +1,7 @@
 """Paths that are known only up to a distribution: filtered, smoothed or forecast."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxdsge.errors import require_number
+from jaxdsge.likelihood.sample import Sample
 from jaxdsge.report import filtering, page
 from jaxdsge.solution.results import Paths
 
@@ -32,6 +33,28 @@ class Marginals(NamedTuple):
             np.hstack([self.sd, other.sd]),
             lambda q: np.hstack([self.quantile(q), other.quantile(q)]),
         )
+
+
+def in_data_units(
+    marginals: Marginals, names: Sequence[str], sample: Sample, trends: Any = None
+) -> Marginals:
+    """With the observables' means and `trends` (periods x observables) put back, and logs undone.
+
+    Quantiles carry over exactly. The mean and spread of an exponential are those of a lognormal.
+    """
+    observed = [list(names).index(name) for name in sample.data]
+    shift, logged = np.zeros_like(marginals.mean), np.zeros(len(names), bool)
+    logged[observed] = sample.logged
+    for part in (sample.means, trends):
+        shift[:, observed] += 0.0 if part is None else np.asarray(part)
+
+    def restored(values: np.ndarray) -> np.ndarray:
+        return np.exp(values + shift, out=values + shift, where=logged)
+
+    variance = np.where(logged, marginals.sd**2, 0.0)
+    mean = restored(marginals.mean + variance / 2)
+    sd = np.where(logged, mean * np.sqrt(np.expm1(variance)), marginals.sd)
+    return Marginals(mean, sd, lambda q: restored(marginals.quantile(q)))
 
 
 def of_draws(by_period: "Sequence[np.ndarray] | map") -> Marginals:

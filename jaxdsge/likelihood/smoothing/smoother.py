@@ -1,8 +1,9 @@
 """A likelihood's filtered and smoothed estimates, as users ask for them."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.keys import Key
@@ -10,56 +11,92 @@ from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Smoothed
 from jaxdsge.filters.particle.genealogy import check_lag, warn_about_lags
 from jaxdsge.likelihood import filter_checks
+from jaxdsge.likelihood.function import LikelihoodFunction
 from jaxdsge.likelihood.smoothing import states
-from jaxdsge.likelihood.smoothing.estimates import Estimates
+from jaxdsge.likelihood.smoothing.decomposition import Decomposition, decompose
+from jaxdsge.likelihood.smoothing.estimates import Estimates, Marginals, in_data_units
 from jaxdsge.model.calibration import Params
-
-if TYPE_CHECKING:
-    from jaxdsge.likelihood.likelihood import Likelihood
 
 _KEPT_GIGABYTES = 4
 
 
-def filtered(likelihood: "Likelihood", params: Params | None, key: Key) -> Estimates:
+def filtered(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Estimates:
     kernel = replace(likelihood.kernel, filter=likelihood.filter.sequential)
     _require_room(likelihood, kernel.filter.kept_bytes(likelihood.state_size, smoothing=False))
-    solved, beliefs = likelihood.require_success(
-        states.filter_states(kernel, likelihood.row(params), likelihood.inputs(key))
+    evaluation, solved, distributions = states.filter_states(
+        kernel, likelihood.parameter_vector(params), likelihood.inputs(key)
     )
-    marginals = states.variable_marginals(
-        kernel.source, solved, beliefs, likelihood.problem.facts.linear
-    )
+    likelihood.require_success(evaluation)
+    marginals = _in_data_units(likelihood, solved, _variables(likelihood, solved, distributions))
     return Estimates(kernel.source.variable_names, marginals, likelihood.data.index)
 
 
-def smooth(
-    likelihood: "Likelihood", params: Params | None, key: Key, lag: int | None
-) -> tuple[Estimates, Any, Smoothed]:
+def smoothed(
+    likelihood: LikelihoodFunction, params: Params | None, key: Key, lag: int | None
+) -> Estimates:
+    solved, result, diagnostics = _smooth(likelihood, params, key, lag)
+    variables = _in_data_units(likelihood, solved, _variables(likelihood, solved, result.states))
+    marginals, source = (
+        variables.beside(states.marginals_of(result.shocks)),
+        likelihood.kernel.source,
+    )
+    names = source.variable_names + source.shock_names
+    return Estimates(names, marginals, likelihood.data.index, diagnostics)
+
+
+def shock_decomposition(
+    likelihood: LikelihoodFunction, params: Params | None, key: Key
+) -> Decomposition:
+    solved, result, _ = _smooth(likelihood, params, key, None)
+    source = likelihood.kernel.source
+    means = (
+        _variables(likelihood, solved, result.states).mean,
+        states.marginals_of(result.shocks).mean,
+    )
+    table = pd.DataFrame(
+        np.hstack(means), likelihood.data.index, source.variable_names + source.shock_names
+    )
+    return decompose(
+        source,
+        solved,
+        likelihood.problem.shared,
+        table,
+        result.initial,
+        likelihood.model.observables,
+    )
+
+
+def _smooth(
+    likelihood: LikelihoodFunction, params: Params | None, key: Key, lag: int | None
+) -> tuple[Any, Smoothed, pd.DataFrame | None]:
     check_lag(lag, likelihood.filter)
     if lag is not None and likelihood.filter.sequential != likelihood.filter:
-        return smooth(
-            likelihood.with_methods(filter=likelihood.filter.sequential), params, key, lag
-        )
-    _require_room(likelihood, likelihood.filter.kept_bytes(likelihood.state_size, smoothing=True))
-    source, index = likelihood.kernel.source, likelihood.data.index
-    solved, looked_back = likelihood.require_success(
-        states.look_back(likelihood.kernel, likelihood.row(params), likelihood.inputs(key))
+        likelihood = likelihood.with_methods(filter=likelihood.filter.sequential)
+    filter, index = likelihood.filter, likelihood.data.index
+    _require_room(likelihood, filter.kept_bytes(likelihood.state_size, smoothing=True))
+    evaluation, solved, unfinished = states.smooth_states(
+        likelihood.kernel, likelihood.parameter_vector(params), likelihood.inputs(key)
     )
-    smoothed, diagnostics = likelihood.filter.finish_smoothing(looked_back, lag), None
-    if smoothed.lag is not None:
-        diagnostics = pd.DataFrame({"lag": smoothed.lag, "ess": smoothed.ess}, index)
-        warn_about_lags(
-            smoothed, lag, likelihood.filter, lambda period: filter_checks.date(index, period)
-        )
-    variables = states.variable_marginals(
-        source, solved, smoothed.states, likelihood.problem.facts.linear
-    )
-    marginals = variables.beside(states.own_marginals(smoothed.shocks))
-    names = source.variable_names + source.shock_names
-    return Estimates(names, marginals, index, diagnostics), solved, smoothed
+    likelihood.require_success(evaluation)
+    result = filter.finish_smoothing(unfinished, lag)
+    if result.lag is None:
+        return solved, result, None
+    warn_about_lags(result, lag, filter, lambda period: filter_checks.date(index, period))
+    return solved, result, pd.DataFrame({"lag": result.lag, "ess": result.ess}, index)
 
 
-def _require_room(likelihood: "Likelihood", bytes_by_period: int) -> None:
+def _variables(likelihood: LikelihoodFunction, solved: Any, distributions: Any) -> Marginals:
+    linear = likelihood.problem.properties.linear
+    return states.variable_marginals(likelihood.kernel.source, solved, distributions, linear)
+
+
+def _in_data_units(likelihood: LikelihoodFunction, solved: Any, marginals: Marginals) -> Marginals:
+    kernel, rows = likelihood.kernel, np.arange(len(likelihood.data))
+    trends = kernel.trends(solved, likelihood.inputs(), rows)
+    return in_data_units(marginals, kernel.source.variable_names, likelihood.problem.sample, trends)
+
+
+def _require_room(likelihood: LikelihoodFunction, bytes_by_period: int) -> None:
     needed = bytes_by_period * len(likelihood.data) / 2**30
     if needed > _KEPT_GIGABYTES:
         raise Error(

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.filters.filter import Mixtures
-from jaxdsge.likelihood.evaluation import Evaluation, Inputs, LikelihoodKernel
+from jaxdsge.likelihood.evaluation import Evaluation
+from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
 from jaxdsge.likelihood.smoothing.estimates import Marginals, of_draws, of_normals
-from jaxdsge.likelihood.source import Source
+from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.numerics.probability.gaussian import at_nodes, centred
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
 
@@ -22,17 +23,19 @@ _LEVEL_3_UP_TO = 40
 
 @functools.partial(jax.jit, static_argnums=0)
 def filter_states(
-    kernel: LikelihoodKernel, row: Array, inputs: Inputs
+    kernel: LikelihoodKernel, theta: Array, inputs: Inputs
 ) -> tuple[Evaluation, Any, Any]:
-    run = kernel.run(row, inputs)
+    run = kernel.run(theta, inputs)
     return run.evaluation, run.solved, run.filtered.states
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def look_back(kernel: LikelihoodKernel, row: Array, inputs: Inputs) -> tuple[Evaluation, Any, Any]:
-    run = kernel.run(row, inputs)
-    looked_back = kernel.filter.smooth(run.space, inputs.observations, run.filtered)
-    return run.evaluation, run.solved, looked_back
+def smooth_states(
+    kernel: LikelihoodKernel, theta: Array, inputs: Inputs
+) -> tuple[Evaluation, Any, Any]:
+    run = kernel.run(theta, inputs)
+    smoothed = kernel.filter.smooth(run.space, run.observations, run.filtered)
+    return run.evaluation, run.solved, smoothed
 
 
 def variable_marginals(
@@ -44,7 +47,7 @@ def variable_marginals(
     return of_normals(*map(np.asarray, (states.weights, *_moments(source, solved, states, level))))
 
 
-def own_marginals(beliefs: Mixtures | Array) -> Marginals:
+def marginals_of(beliefs: Mixtures | Array) -> Marginals:
     if not isinstance(beliefs, Mixtures):
         return of_draws(list(beliefs))
     weights, means, factors = map(np.asarray, beliefs)

@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 
 from jaxdsge.errors import Error
+from jaxdsge.posterior.storage.migrations import migrated
 
-FORMAT = 1
+FORMAT = 2
 IN_FOLDER = "run.jaxdsge"  # The command line's name for it.
 _INDEX, _KIND = "run.json", "jaxdsge run"
 _MOST_EXPANSION = 1000
@@ -115,7 +116,7 @@ def parse(content: bytes, path: Path) -> Document:
                 f"'{path}' has format {index['format']}, from a newer jaxdsge. This one reads "
                 f"formats up to {FORMAT}: upgrade it."
             )
-        return _with_arrays(index, archive)
+        return migrated(_with_arrays(index, archive))
 
 
 @contextlib.contextmanager

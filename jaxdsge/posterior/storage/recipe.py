@@ -5,8 +5,11 @@ from typing import Any
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood.criterion import Criterion
-from jaxdsge.likelihood.initial_state import checked_init, given_states
 from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.likelihood.problem import model_problem
+from jaxdsge.likelihood.sample import Sample
+from jaxdsge.likelihood.state_space.initial_state import checked_init, given_states
+from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.model import Model
 from jaxdsge.model.model_text import ModelText
 from jaxdsge.numerics.probability.distributions import Distribution
@@ -31,13 +34,19 @@ def recipe_of(criterion: Criterion) -> Recipe:
     }
     if not isinstance(criterion, Likelihood):
         return recipe | {"kind": "moments", "conditions": criterion.described()}  # type: ignore[attr-defined]
-    kind, given = checked_init(criterion.init, given_states(model.structure))
+    sample, observation = criterion.problem.sample, criterion.problem.observation
+    kind, given = checked_init(criterion.problem.init, given_states(model.structure))
     return recipe | {
         "kind": "likelihood",
         "filter": records.of_options(criterion.filter),
         "init": kind if given is None else records.plain(given),
-        "presample": criterion.kernel.presample,
-        "prefilter": bool(criterion.prefilter),
+        "presample": sample.presample,
+        "prefilter": observation.prefilter,
+        "means": sample.means,
+        "logged": sample.logged,
+        "first_row": sample.first_row,
+        "loglinear": observation.loglinear,
+        "trends": bool(observation.trends),  # Their formulas are in the model's text.
     }
 
 
@@ -64,18 +73,16 @@ def likelihood_from(recipe: Recipe) -> Likelihood:
             f"A saved run cannot hold this likelihood, because {obstacle(recipe)}. "
             "Build it as before, and pass it to jd.load_results or jd.resume as likelihood=."
         )
-    init, data = recipe["init"], records.table_from(recipe["data"])
-    likelihood = Likelihood(
-        model_from(recipe),
-        data,
+    model, init, data = model_from(recipe), recipe["init"], records.table_from(recipe["data"])
+    trends = model.file_options.observation_trends if recipe["trends"] else ()
+    filter = records.options_from(recipe["filter"], Filter)
+    problem = model_problem(
+        model,
+        Sample(data, *(recipe[name] for name in ("presample", "means", "logged", "first_row"))),
+        Observation(recipe["loglinear"], recipe["prefilter"], trends),
         records.options_from(recipe["solver"], Solver),
-        records.options_from(recipe["filter"], Filter),
+        filter,
         init if isinstance(init, str) else (init["mean"], init["covariance"]),
-        params=recipe["params"],
-        presample=recipe["presample"],
-        prefilter=recipe["prefilter"],
+        recipe["params"],
     )
-    if recipe["prefilter"]:  # Taking the means out a second time has moved the last digits.
-        problem = likelihood.problem._replace(data=data)
-        likelihood.adopt(problem, likelihood.filter, recipe["presample"])
-    return likelihood
+    return Likelihood.of_problem(problem, filter)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxdsge.backend.entries import times
 from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.solvers.perturbation.expansion import Expansion
-from jaxdsge.solvers.perturbation.solver import Local
+from jaxdsge.solvers.perturbation.higher_order import Expansions
 
 _MOST_MONOMIALS = 400  # Each is an operation to compile.
 
@@ -19,9 +19,11 @@ _MOST_MONOMIALS = 400  # Each is an operation to compile.
 _Terms = tuple[Array, list[tuple[tuple[int, int], ...]]]
 
 
-def along_batch(local: Local) -> tuple[Callable[[Array, Array], Array], Callable] | None:
+def along_batch(
+    expansions: Expansions, steady_states: Array, blocks: int
+) -> tuple[Callable[[Array, Array], Array], Callable] | None:
     """`transition` and `measurement` anew, unless the monomials are too many."""
-    moving, measuring = local.expansions.transition, local.expansions.measurement
+    moving, measuring = expansions.transition, expansions.measurement
     order, width = (
         1 + (moving.second is not None) + (moving.third is not None),
         moving.first.shape[1],
@@ -30,15 +32,13 @@ def along_batch(local: Local) -> tuple[Callable[[Array, Array], Array], Callable
         width if moving.second is None else moving.second.shape[-1]
     ) ** order > order * _MOST_MONOMIALS:
         return None
-    steady = unstack(local.equations.steady_states)
-    by_block = _terms(moving, len(steady), local.blocks)
-    by_block = by_block if local.blocks > 1 else [_together(by_block)]
-    measured = _together(_terms(measuring, len(steady), local.blocks))
+    steady = unstack(steady_states)
+    by_block = _terms(moving, len(steady), blocks)
+    by_block = by_block if blocks > 1 else [_together(by_block)]
+    measured = _together(_terms(measuring, len(steady), blocks))
 
     def parts(state: Array) -> list[list[Any]]:
-        first, *higher = (
-            unstack(state)[i * len(steady) :][: len(steady)] for i in range(local.blocks)
-        )
+        first, *higher = (unstack(state)[i * len(steady) :][: len(steady)] for i in range(blocks))
         return [[own - rest for own, rest in zip(first, steady, strict=True)], *higher]
 
     def transition(state: Array, shock: Array) -> Array:

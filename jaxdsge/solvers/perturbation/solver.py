@@ -1,7 +1,7 @@
 """The Taylor approximation around the steady state."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -23,12 +23,14 @@ from jaxdsge.errors import (
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.linalg import apply
 from jaxdsge.numerics.newton import with_jacobian
-from jaxdsge.numerics.probability.distributions import Normal
+from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.probability.skewed import Skewed
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.first_order import LinearSolution
 from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
+from jaxdsge.solvers.perturbation.monomials import along_batch
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
 from jaxdsge.solvers.stationary import stationary_moments
 from jaxdsge.status import Status, first_problem, unless
@@ -94,6 +96,27 @@ class Perturbation(Solver):
         status = first_problem(linear.status, unless(finite, Status.NO_HIGHER_ORDER))
         return Local(linear, status, expansions, prepared, self.order if self.pruning else 1)
 
+    @property
+    def degree(self) -> int:
+        return self.order
+
+    @property
+    def is_pruned(self) -> bool:
+        return self.order == 1 or self.pruning
+
+    @property
+    def is_skewed(self) -> bool:
+        return any((self.skewness or {}).values())
+
+    @property
+    def description(self) -> str:
+        pruning = "" if self.order == 1 else ", pruned" if self.pruning else ", not pruned"
+        return f"perturbation of order {self.order}{pruning}"
+
+    def shock_distributions(self, model: Model) -> tuple[Distribution, ...]:
+        skewness, laws = self.skewness or {}, model.distributions
+        return tuple(Skewed(skewness[e]) if skewness.get(e) else laws[e] for e in model.shocks)
+
     def finer(self) -> Solver | None:
         return replace(self, order=self.order + 1) if self.order < 3 else None
 
@@ -128,6 +151,27 @@ class Local(Dynamics):
 
     def embed(self, state: Array) -> Array:
         return jnp.pad(state, (0, (self.blocks - 1) * len(state)))
+
+    def model_states(self, states: np.ndarray) -> np.ndarray:
+        """A pruned state is the sum of its parts."""
+        return np.sum(np.split(states, self.blocks, axis=-1), axis=0)
+
+    @property
+    def shock_skewness(self) -> Array | None:
+        return self.skewness
+
+    def taylor_expansions(self) -> Expansions:
+        return self.expansions
+
+    def along_batch(self) -> tuple[Callable[[Array, Array], Array], Callable] | None:
+        return along_batch(self.expansions, self.equations.steady_states, self.blocks)
+
+    def tail_slopes(self, function: Callable[[Array], Array]) -> Array | None:
+        """A pruned solution is linear in the highest-order part of its state."""
+        if self.blocks == 1:
+            return None
+        *lower, highest = jnp.split(self.rest, self.blocks)
+        return jax.jacfwd(lambda part: function(jnp.concatenate([*lower, part])))(highest)
 
     def gaps(self, state: Array) -> list[Array]:
         """The state's parts, each as a gap from the steady state."""

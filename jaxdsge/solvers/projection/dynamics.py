@@ -3,16 +3,21 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdsge.numerics.chebyshev import Interpolant
 from jaxdsge.numerics.probability.gaussian import Gaussian
-from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.dynamics import Dynamics, SolvedGrid
+from jaxdsge.solvers.perturbation.higher_order import Expansions
+from jaxdsge.solvers.perturbation.solver import linear_expansions
 from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.continuation import Outcome
 from jaxdsge.solvers.projection.diagnosis import diagnosis
 from jaxdsge.solvers.stationary import stationary_moments
 from jaxdsge.status import Status
+
+_linear_expansions = jax.jit(linear_expansions)
 
 
 class Global(Dynamics):
@@ -52,6 +57,23 @@ class Global(Dynamics):
 
     def stationary(self) -> Gaussian:
         return stationary_moments(self)
+
+    def taylor_expansions(self) -> Expansions:
+        return _linear_expansions(self.linear)
+
+    @property
+    def quadrature_level(self) -> int:
+        return self.system.quadrature_level
+
+    def grid(self) -> SolvedGrid:
+        reduction = self.system.core.reduction
+        return SolvedGrid(
+            reduction.core.states,
+            np.asarray(self.system.states),
+            reduction.folded + reduction.off_grid,
+            self.method + " with continuation" * bool(self.outcome.attempts > 1),
+            int(self.outcome.iterations),
+        )
 
     def bounds(self) -> tuple[Array, Array]:
         return self.system.lower, self.system.upper

@@ -18,6 +18,7 @@ from textbook import grid_smoother
 
 import jaxdsge as jd
 from jaxdsge.backend.normals import normals
+from jaxdsge.errors import muted
 from jaxdsge.filters.particle import resampling
 
 KINDS = [
@@ -100,10 +101,11 @@ def test_likelihoods_are_unbiased_on_a_dynare_model(kind):
         "params": {"stderr ygr_obs": 1.0, "stderr infl_obs": 1.5, "stderr int_obs": 1.0},
     }
     exact = jd.Likelihood(model, data, **options)()
-    values = jd.Likelihood(model, data, filter=kind(200), **options)._evaluate_many(
-        {"tau": np.full(2000, 3.4)}, 0
-    )
-    assert_unbiased(values.value, exact, 0.03)
+    with muted():  # So few particles may collapse.
+        values = jd.Likelihood(model, data, filter=kind(200), **options).batch(
+            {"tau": np.full(2000, 3.4)}
+        )
+    assert_unbiased(values, exact, 0.03)
 
 
 @pytest.mark.thorough

@@ -6,20 +6,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
-from jaxdsge.likelihood.initial_state import initial_state
+from jaxdsge.likelihood.state_space.initial_state import initial_state
+from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.kernel import Setup, solve_vector
-from jaxdsge.solvers.perturbation.monomials import along_batch
-from jaxdsge.solvers.perturbation.solver import Local
 from jaxdsge.status import Status, first_problem, unless
 
 
@@ -50,6 +49,14 @@ class Source(abc.ABC):
     def at_rest(self, solved: Any) -> Array:
         """The variables from which a shock decomposition measures."""
 
+    def trend_slopes(self, solved: Any) -> Array | None:
+        """By observable, if the data have deterministic trends."""
+        return None
+
+    @property
+    def has_hessian(self) -> bool:
+        return True
+
 
 class ModelInputs(NamedTuple):
     setup: Setup
@@ -61,7 +68,7 @@ class ModelSource(Source):
     structure: Structure
     solver: Solver
     init: str
-    prefilter: bool
+    observation: Observation
     shock_distributions: tuple[Distribution, ...]
 
     def __post_init__(self) -> None:
@@ -75,19 +82,19 @@ class ModelSource(Source):
 
     def build(self, solved: Dynamics, shared: ModelInputs) -> Built:
         equations, structure = solved.equations, self.structure
-        initial, constant = initial_state(solved, self.init, shared.initial), None
-        if self.prefilter:
-            s, x = equations.steady_states, equations.steady_policies
-            constant = equations.m(s, x, equations.h(s, x, equations.no_shock, s, x))
+        initial = initial_state(solved, self.init, shared.initial)
+
+        def measured(state: Array) -> Array:
+            return self.observation.measured(solved, solved.measurement(state))
 
         def with_errors(measurement: Callable[[Array], Array]) -> Callable[[Array, Array], Array]:
             def function(state: Array, error: Array) -> Array:
-                shifts = error if constant is None else error - constant
-                return stack(list(map(operator.add, unstack(measurement(state)), unstack(shifts))))
+                values = self.observation.measured(solved, measurement(state))
+                return stack(list(map(operator.add, unstack(values), unstack(error))))
 
             return function
 
-        fast = along_batch(solved) if isinstance(solved, Local) else None
+        fast = solved.along_batch()
         errors = structure.distributions_of(structure.measurement_errors)
         space = Space(
             StochasticEquation(
@@ -95,7 +102,7 @@ class ModelSource(Source):
                 equations.shock_factor,
                 self.shock_distributions,
                 solved.additive_shocks,
-                _tail(solved, lambda state: solved.transition(state, equations.no_shock)),
+                solved.tail_slopes(lambda state: solved.transition(state, equations.no_shock)),
                 fast[0] if fast else None,
             ),
             StochasticEquation(
@@ -103,7 +110,7 @@ class ModelSource(Source):
                 equations.noise_factor,
                 errors,
                 True,
-                _tail(solved, solved.measurement),
+                solved.tail_slopes(measured) if self.observation.is_affine(solved) else None,
                 with_errors(fast[1]) if fast else None,
             ),
             initial,
@@ -115,20 +122,25 @@ class ModelSource(Source):
             solved.grid_point,
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)
-        return Built(space, first_problem(solved.status, stationary), solved.bounds())
+        status = first_problem(solved.status, self.observation.status(solved), stationary)
+        return Built(space, status, solved.bounds())
 
     def variables(self, solved: Dynamics, state: Array) -> Array:
-        return solved.variables(state)
+        return self._as_measured(solved, solved.variables(state))
 
     def at_rest(self, solved: Dynamics) -> Array:
-        equations = solved.equations
-        s, x = equations.steady_states, equations.steady_policies
-        return equations.variables(s, x, equations.h(s, x, equations.no_shock, s, x))
+        return self._as_measured(solved, solved.steady_variables)
 
+    def trend_slopes(self, solved: Dynamics) -> Array | None:
+        return self.observation.trend_slopes(solved)
 
-def _tail(dynamics: Dynamics, function: Callable[[Array], Array]) -> Array | None:
-    """A pruned solution is linear in the highest-order part of its state."""
-    if not isinstance(dynamics, Local) or dynamics.blocks == 1:
-        return None
-    *lower, highest = jnp.split(dynamics.rest, dynamics.blocks)
-    return jax.jacfwd(lambda part: function(jnp.concatenate([*lower, part])))(highest)
+    @property
+    def has_hessian(self) -> bool:
+        return self.solver.has_hessian(self.structure)
+
+    def _as_measured(self, solved: Dynamics, variables: Array) -> Array:
+        """With the observables among them in the units that the filter sees."""
+        if self.observation == Observation():
+            return variables
+        places = np.array(list(map(self.variable_names.index, self.structure.observables)))
+        return variables.at[places].set(self.observation.measured(solved, variables[places]))

@@ -17,7 +17,7 @@ from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.numerics.probability.distributions import Normal
 
 
-def facts_of(model: Model, values: Params, linear: bool) -> SpaceProperties:
+def space_properties(model: Model, values: Params, linear: bool) -> SpaceProperties:
     """It raises if no filter could serve."""
 
     def active(names: tuple[str, ...]) -> list[str]:

@@ -14,7 +14,7 @@ from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import ModelError, require_flag
 from jaxdsge.filters.filter import SpaceProperties
 from jaxdsge.filters.state_space import Space, StochasticEquation
-from jaxdsge.likelihood.source import Built, Source
+from jaxdsge.likelihood.state_space.source import Built, Source
 from jaxdsge.model.calibration import Calibration
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Equation, Structure
@@ -71,7 +71,7 @@ class UserSource(Source):
     def __init__(self, given: StateSpace | Builder, params: Mapping[str, Any], columns: list[str]):
         self._builder = (lambda _: given) if isinstance(given, StateSpace) else given
         self._parameters = tuple(params)
-        self._fingerprinted = (given, self._parameters)
+        self.decisive_parts = (given, self._parameters)
         example = self._builder(_Params(params))
         if not isinstance(example, StateSpace):
             raise ModelError(f"The function must return a jd.StateSpace, not {example!r}.")
@@ -90,7 +90,7 @@ class UserSource(Source):
         if len(set(names)) < len(names):
             raise ModelError(f"States, observables and shocks need distinct names: {names}.")
         self.distributions = space.transition.distributions + space.measurement.distributions
-        self.facts = _facts(space, self.observables, self._is_linear(params))
+        self.properties = _properties(space, self.observables, self._is_linear(params))
 
     def model(self, params: Mapping[str, Any]) -> Model:
         """A model with no equations, which checks names and picks the data's columns."""
@@ -249,7 +249,7 @@ def _names(role: str, given: Sequence[str] | None, count: int, stem: str) -> tup
     return names
 
 
-def _facts(space: Space, observables: tuple[str, ...], linear: bool) -> SpaceProperties:
+def _properties(space: Space, observables: tuple[str, ...], linear: bool) -> SpaceProperties:
     channel = space.measurement
     nearby = space.initial.mean + 0.1 * np.sqrt(np.arange(1, len(space.initial.mean) + 1))
     slopes = jax.jacfwd(channel.function, argnums=1)(nearby, channel.no_noise)

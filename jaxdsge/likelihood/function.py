@@ -1,0 +1,120 @@
+"""The likelihood as a function of the parameters: its value, failures and warnings."""
+
+import copy
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdsge.backend.batching import BatchRunner, chunk_for
+from jaxdsge.backend.keys import Key, as_key
+from jaxdsge.errors import SolveError, warn
+from jaxdsge.filters.filter import Filter
+from jaxdsge.likelihood import filter_checks
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.evaluation import Evaluation, evaluate
+from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
+from jaxdsge.likelihood.problem import Problem
+from jaxdsge.model.calibration import Params
+from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.status import Status
+
+
+class LikelihoodFunction(Criterion):
+    """`Likelihood` adds the ways to build one, and what its filter says about the data."""
+
+    data: pd.DataFrame
+    kernel: LikelihoodKernel
+
+    def __init__(self, problem: Problem, filter: Filter | None):
+        self.model, self.solver, self.data = problem.model, problem.solver, problem.sample.data
+        self.problem, self.filter = problem, problem.suited(filter)
+        self.kernel = LikelihoodKernel(problem.source, self.filter, problem.sample.presample)
+        inputs = Inputs(self.data.to_numpy(), problem.shared, problem.sample.trend_origin)
+        self._shared = jax.device_put(inputs)
+
+    def with_methods(self, *, solver: Solver | None = None, filter: Filter | None = None) -> Self:
+        """The same likelihood, by another solver or filter."""
+        other = copy.copy(self)
+        problem = self.problem if solver is None else self.problem.with_solver(solver)
+        LikelihoodFunction.__init__(other, problem, filter or self.filter)
+        return other
+
+    def parameter_values(self, params: Params | None) -> dict[str, Any]:
+        return self.problem.base | self.model.calibration.checked(params)
+
+    def inputs(self, key: Key = 0, always: bool = False) -> Inputs:
+        """With the key only if the filter draws, or `always`."""
+        if not (always or self.filter.is_random):
+            return self._shared
+        return self._shared._replace(key=jax.random.key_data(as_key(key)))
+
+    def batch_runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> BatchRunner:
+        working = self.filter.working_bytes(self.state_size)
+        working += self.solver.working_bytes(self.model) if self.solver else 0
+        structure = self.model.structure
+        policies = len(structure.policies) + max(len(structure.states), len(structure.expectations))
+        alone = wide or self.filter.is_vectorised
+        chunk = 1 if alone else chunk_for(max(policies, self.state_size))
+        return BatchRunner(kernel, shared, working, rows, chunk)
+
+    @property
+    def is_random(self) -> bool:
+        return self.filter.is_random
+
+    @property
+    def has_fixed_random_numbers(self) -> bool:
+        return self.filter.has_fixed_random_numbers
+
+    @property
+    def presample(self) -> int:
+        return self.kernel.presample
+
+    @property
+    def data_identity(self) -> list[bytes]:
+        """The numbers that count, whatever the names and order of their columns."""
+        columns = np.nan_to_num(self.data.to_numpy()[self.presample :].T, nan=np.inf)
+        return sorted(column.tobytes() for column in columns)
+
+    @property
+    def state_size(self) -> int:
+        """At most: pruning keeps a copy of the states for each order."""
+        states = len(self.model.states) or len(self.kernel.source.variable_names)
+        return states * (self.solver.degree if self.solver else 1)
+
+    def warn_if_doubtful(self, evaluation: Evaluation, where: str = "") -> None:
+        status = Status(int(evaluation.status))
+        if status == Status.COVARIANCE_CLIPPED:
+            warn(status.advice)
+        if status.failed:
+            return
+        self._warn_if_off_grid(f"The filtered states{where}", evaluation)
+        if evaluation.particles is not None:
+            filter_checks.warn_about_particles(
+                evaluation.particles, self.filter, self.data.index, where
+            )
+
+    def _inspect(self, evaluation: Evaluation, params: Params | None) -> None:
+        self.warn_if_doubtful(evaluation)
+        if int(evaluation.status) == Status.NOT_STATIONARY:
+            self._refuse_a_lasting_unit_root(params)
+
+    def _inspect_batch(self, evaluation: Evaluation, params: Params) -> None:
+        statuses = evaluation.status
+        clipped = np.count_nonzero(statuses == Status.COVARIANCE_CLIPPED.value)
+        if clipped:
+            warn(f"For {clipped} of {statuses.size} vectors: {Status.COVARIANCE_CLIPPED.advice}")
+        if statuses.size and (statuses == Status.NOT_STATIONARY.value).all():
+            self._refuse_a_lasting_unit_root({n: np.ravel(v)[0] for n, v in params.items()})
+        filter_checks.warn_about_best_vector(evaluation, self.filter, self.data.index)
+
+    def _refuse_a_lasting_unit_root(self, params: Params | None) -> None:
+        """A root of 1 that the given values cause is one failed vector. Any other never goes."""
+        given = self.model.calibration.checked(params).items()
+        for nudge in (0.999, 1.001):
+            nearby = {name: value * nudge if value else nudge - 1 for name, value in given}
+            theta = self.model.calibration.vector(self.problem.base | nearby)
+            if int(evaluate(self.kernel, theta, self.inputs()).status) != Status.NOT_STATIONARY:
+                return
+        raise SolveError(f"The model has a unit root. {Status.NOT_STATIONARY.advice}")

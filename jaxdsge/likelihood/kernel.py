@@ -1,0 +1,111 @@
+"""The likelihood of one parameter vector and its gradient, as pure functions."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.errors import Error
+from jaxdsge.filters.filter import Filter, Filtered
+from jaxdsge.filters.state_space import Space
+from jaxdsge.likelihood.evaluation import CriterionKernel, Evaluation, Gradient
+from jaxdsge.likelihood.gradient import NO_GRADIENT, placed
+from jaxdsge.likelihood.state_space.source import Source
+from jaxdsge.status import Status, first_problem
+
+
+class Inputs(NamedTuple):
+    """The arrays that all parameter vectors share. New ones of the same shape compile nothing."""
+
+    observations: Array
+    source: Any
+    trend_origin: Any  # the time of the first row, on the clock of the observation trends
+    key: Any = None  # the key's data, for a particle filter
+
+
+class FilterRun(NamedTuple):
+    evaluation: Evaluation
+    solved: Any
+    space: Space
+    observations: Array  # without their trends
+    filtered: Filtered
+
+
+@dataclass(frozen=True)
+class LikelihoodKernel(CriterionKernel):
+    source: Source
+    filter: Filter
+    presample: int
+
+    def __call__(self, theta: Array, inputs: Inputs, stream: Any = 0) -> Evaluation:
+        return self.run(theta, inputs, stream).evaluation
+
+    def run(self, theta: Array, inputs: Inputs, stream: Any = 0) -> FilterRun:
+        key = None
+        if self.filter.is_random:
+            key = jax.random.fold_in(jax.random.wrap_key_data(inputs.key), stream)
+        return self._filter(self.source.solve(theta, inputs.source), inputs, key)
+
+    def gradient(self, active: tuple[int, ...], theta: Array, inputs: Inputs) -> Gradient:
+        """Forward through the solution, and in reverse through the filter.
+
+        Reverse mode through a model's scalar equations takes several times as long to compile, and
+        is no faster to run. Forward mode through the filter would repeat it for each parameter.
+        """
+        if self.filter.is_random:
+            raise Error(NO_GRADIENT)
+
+        def solve(values: Array) -> tuple[Any, tuple]:
+            solved = self.source.solve(placed(values, active, theta), inputs.source)
+            parts = eqx.partition(solved, eqx.is_inexact_array)
+            return parts[0], parts
+
+        jacobian, (numbers, rest) = jax.jacfwd(solve, has_aux=True)(theta[np.array(active)])
+
+        def value(step: Array) -> tuple[Array, tuple[Evaluation, Array]]:
+            solved = eqx.combine(_linearised(numbers, jacobian, step), rest)
+            run = self._filter(solved, inputs, None)
+            return run.filtered.log_likelihood, (run.evaluation, run.filtered.contributions)
+
+        gradient, (evaluation, terms) = jax.grad(value, has_aux=True)(jnp.zeros(len(active)))
+        ok = evaluation.status <= Status.COVARIANCE_CLIPPED
+        return Gradient(evaluation, jnp.where(ok, gradient, 0.0), terms)
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.source.has_hessian
+
+    def trends(self, solved: Any, inputs: Inputs, rows: np.ndarray) -> Array | None:
+        """Rows x observables, if there are any. Rows count from 0, and go on after the data."""
+        slopes = self.source.trend_slopes(solved)
+        return None if slopes is None else jnp.outer(inputs.trend_origin + rows, slopes)
+
+    def _filter(self, solved: Any, inputs: Inputs, key: Array | None) -> FilterRun:
+        space, status, bounds = self.source.build(solved, inputs.source)
+        trends = self.trends(solved, inputs, np.arange(len(inputs.observations)))
+        observations = inputs.observations if trends is None else inputs.observations - trends
+        filtered = self.filter.run(space, observations, self.presample, key)
+        status = first_problem(status, filtered.status)
+        evaluation = Evaluation(
+            jnp.where(status <= Status.COVARIANCE_CLIPPED, filtered.log_likelihood, -jnp.inf),
+            status,
+            jnp.stack([filtered.lowest, filtered.highest, *bounds]) if bounds else None,
+            filtered.particles,
+        )
+        return FilterRun(evaluation, solved, space, observations, filtered)
+
+
+@jax.custom_jvp
+def _linearised(numbers: Any, jacobian: Any, step: Array) -> Any:
+    """numbers + jacobian step, at a step of zero."""
+    return numbers
+
+
+@_linearised.defjvp
+def _linearised_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    numbers, jacobian, _ = primals
+    return numbers, jax.tree.map(lambda part, by: part + by @ tangents[2], tangents[0], jacobian)

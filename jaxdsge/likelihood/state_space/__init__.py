@@ -1,0 +1,1 @@
+"""From a parameter vector to the state space that a filter sees."""
