@@ -25,7 +25,7 @@ _HOMES = {
     "filters.particle.smolyak_particle": "SmolyakParticle",
     "filters.particle.twisted": "TwistedParticle",
     "likelihood.likelihood": "Likelihood",
-    "likelihood.user_space": "StateSpace",
+    "likelihood.state_space.user_space": "StateSpace",
     "model.model": "Model",
     "moment_matching.estimators": "GMM IndirectInference SimulatedMoments",
     "moment_matching.impulses": "ImpulseMatching",
