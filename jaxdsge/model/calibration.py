@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.backend.settings import concretely, is_traced, require_float64
 from jaxdsge.backend.stacking import stack
 from jaxdsge.errors import ModelError, suggestion, warn
@@ -42,8 +42,9 @@ class Calibration:
         structure = self.structure
         theta = np.array([self.values.get(name, np.nan) for name in structure.parameters])
         unknown = dict.fromkeys(structure.states + structure.policies, np.nan)
+        formulas = jit_when_hot(lambda theta: apply_formulas(structure, theta, unknown)[0])
         with concretely():
-            theta = jax.jit(lambda theta: apply_formulas(structure, theta, unknown)[0])(theta)
+            theta = formulas.on_host(theta)
         values = zip(structure.parameters, np.asarray(theta).tolist(), strict=True)
         return {
             name: value for name, value in values if name in self.derived and np.isfinite(value)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import Error, require_count, warn
 from jaxdsge.numerics.probability.distributions import Distribution, all_normal
@@ -210,12 +211,12 @@ def _stationary_variables(dynamics: Dynamics) -> Array:
     return _free_of_unit_roots(jax.jit(expand, static_argnums=1)(dynamics.linear, 3, None))
 
 
-@jax.jit
+@jit_when_hot
 def _free_of_unit_roots(expansions: Expansions) -> Array:
     return stable_part(expansions.transition, expansions.variables)[1]
 
 
-@functools.partial(jax.jit, static_argnums=(1, 3))
+@functools.partial(jit_when_hot, static_argnums=(1, 3))
 def _closed_form(
     dynamics: Any, lag: int, active: Array, laws: tuple[Distribution, ...]
 ) -> tuple[Array, Array]:

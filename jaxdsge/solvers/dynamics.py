@@ -228,6 +228,11 @@ class Solver(abc.ABC):
         return False
 
     @property
+    def is_direct(self) -> bool:
+        """Whether it takes so few steps that a single solve is quicker without compiling."""
+        return False
+
+    @property
     def is_skewed(self) -> bool:
         return False
 

@@ -3,11 +3,11 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.backend.settings import concretely, is_traced, is_tracing
 from jaxdsge.errors import ModelError, SolveError
 from jaxdsge.model import symbols
@@ -78,13 +78,14 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
     return solver.solve(linear._replace(status=status), setup.prepared)
 
 
-_compiled_solve = jax.jit(solve_vector, static_argnums=(0, 1))
+_solve = jit_when_hot(solve_vector, static_argnums=(0, 1))
 
 
 def solve_on_devices(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
     """Divided among the devices if that pays. Under jit, vmap or grad they are the caller's."""
     spread = solver.sharding(model)
     if spread.devices == 1 or is_tracing() or is_traced((theta, setup)):
-        return _compiled_solve(model.structure, solver, theta, setup)
+        solve = _solve if solver.is_direct else _solve.compiled
+        return solve(model.structure, solver, theta, setup)
     setup = setup._replace(prepared=solver.with_sharding(setup.prepared, spread))
     return spread.run(solve_vector, (model.structure, solver), theta, setup)

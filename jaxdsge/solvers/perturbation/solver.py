@@ -67,6 +67,10 @@ class Perturbation(Solver):
     def is_linear(self) -> bool:
         return self.order == 1
 
+    @property
+    def is_direct(self) -> bool:
+        return True
+
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> np.ndarray | None:
         lines = sorted({equation.line for equation in model.structure.kinked})
         if lines:

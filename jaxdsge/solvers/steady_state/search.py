@@ -5,13 +5,10 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
-from scipy import optimize
 
-from jaxdsge.backend.settings import concretely
-from jaxdsge.backend.traces import remembered, storable
+from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
@@ -28,7 +25,6 @@ _DEFAULT_START = 0.5
 _RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
 
 
-@storable
 class _Attempt(NamedTuple):
     ok: Any
     values: Any
@@ -37,19 +33,13 @@ class _Attempt(NamedTuple):
     linearisation: Linearisation
 
 
-# It runs once or twice, so its compilation is all that anyone waits for.
-@functools.partial(
-    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
-)
+@functools.partial(jit_when_hot, static_argnums=0)
 def _attempt(structure: Structure, theta: Array, near: Anchor) -> _Attempt:
-    def search(theta: Array, near: Anchor) -> _Attempt:
-        found = steady_state(structure, theta, near)
-        return _Attempt(found.ok, found.values, found.residual, found.misfit, found.linearisation)
-
-    return remembered(search, structure, theta, near)
+    found = steady_state(structure, theta, near)
+    return _Attempt(found.ok, found.values, found.residual, found.misfit, found.linearisation)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit_when_hot, static_argnums=0)
 def _linearised(system: SteadySystem, theta: Array, unknowns: Array) -> tuple[Array, Array]:
     return system.linearise(unknowns, theta)
 
@@ -66,7 +56,7 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
     structure, failures = model.structure, []
     fresh = ((Anchor(guess, theta), abandons) for guess, abandons in _guesses(model, theta))
     for start, abandons_start_values in itertools.chain([(near, False)] if near else [], fresh):
-        found = jax.device_get(_attempt(structure, theta, start))
+        found = _attempt.on_host(structure, theta, start)
         if found.ok:
             if abandons_start_values:
                 warn("The start values led to no steady state, but others did: check the result.")
@@ -84,8 +74,7 @@ def linearise_near(
     structure: Structure, theta: np.ndarray, near: Anchor
 ) -> tuple[np.ndarray, Linearisation] | None:
     """The steady state and the slopes there, if one attempt finds them. Nothing new is compiled."""
-    with concretely():
-        found = jax.device_get(_attempt(structure, theta, near))
+    found = _attempt.on_host(structure, theta, near)
     return (found.values, found.linearisation) if found.ok else None
 
 
@@ -101,7 +90,7 @@ def _prefer_determinate(
 
     if not determinate(first):
         for start, _ in itertools.islice(starts, _LOOKS_FOR_ANOTHER):
-            found = jax.device_get(_attempt(structure, theta, start))
+            found = _attempt.on_host(structure, theta, start)
             if determinate(found):
                 warn(
                     "The start values led to a steady state that has no unique stable solution. "
@@ -132,12 +121,14 @@ def _guesses(model: Model, theta: np.ndarray) -> Iterator[tuple[np.ndarray, bool
 
 def _trust_region(system: SteadySystem, theta: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Slower than Newton's method, but it gets past a rough guess's nearly singular Jacobians."""
+    from scipy import optimize
+
     units = np.where(system.in_logs, 1.0, np.maximum(np.abs(guess), 1.0))
 
     def relative(unknowns: np.ndarray) -> np.ndarray:
         # Over the gradient at this very point, so that shrinking all of its terms is no way to
         # shrink a residual.
-        residual, jacobian = map(np.asarray, _linearised(system, theta, unknowns))
+        residual, jacobian = _linearised.on_host(system, theta, unknowns)
         size = np.linalg.norm(jacobian * units, axis=1)
         return residual / np.where(size == 0, 1.0, size)
 
