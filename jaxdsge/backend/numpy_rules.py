@@ -1,4 +1,4 @@
-"""JAX's primitives in NumPy and SciPy, with XLA's meaning: a failure gives NaN, and no exception."""
+"""JAX's primitives in NumPy and SciPy, with XLA's meaning: a failure gives NaN, not an error."""
 
 import functools
 import math
