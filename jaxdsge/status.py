@@ -49,8 +49,10 @@ _ADVICE = {
         "A parameter is not finite, a standard deviation is negative, or correlations conflict."
     ),
     Status.NO_STEADY_STATE: "No steady state was found that satisfies the equations.",
-    Status.NO_STABLE_SOLUTION: "The linearised model has no stable solution.",
-    Status.MANY_SOLUTIONS: "The linearised model has many stable solutions.",
+    Status.NO_STABLE_SOLUTION: ("Blanchard-Kahn: the linearised model has no stable solution."),
+    Status.MANY_SOLUTIONS: (
+        "Blanchard-Kahn: indeterminacy. The linearised model has many stable solutions."
+    ),
     Status.SINGULAR_LINEAR_SYSTEM: (
         "The linearised equations do not determine the variables. "
         "Look for an equation that repeats another, or one with no derivative."

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxdsge.errors import Error, require_count, require_flag
 from jaxdsge.moment_matching.statistics import Label, Statistic, lagged
+from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.linalg import semidefinite_cholesky
 
 _EXPLAINED = 1e-11  # A series with less of its variance left is a combination of the others.
@@ -100,21 +101,14 @@ class Autoregression(Statistic):
 
 
 def _regression(covariance: Array, count: int) -> tuple[Array, Array]:
-    """The last `count` series on the others: slopes, and the residuals' factor. NaN if singular.
-
-    By elimination, since batches of LAPACK calls can deadlock.
-    """
+    """The last `count` series on the others: slopes, and the residuals' factor. NaN if singular."""
     sizes, regressors = jnp.diag(covariance), len(covariance) - count
-
-    def eliminate(k: Array, matrix: Array) -> Array:
-        pivot = matrix[k, k]
-        row = matrix[k] / jnp.where(pivot > _EXPLAINED * sizes[k], pivot, jnp.nan)
-        return (matrix - jnp.outer(matrix[:, k], row)).at[k].set(row)
-
-    solved = lax.fori_loop(0, regressors, eliminate, covariance)[:, regressors:]
-    factor = semidefinite_cholesky(solved[regressors:], sizes[regressors:])[0]
-    regular = (jnp.diag(factor) ** 2 > _EXPLAINED * sizes[regressors:]).all()
-    return solved[:regressors].T, jnp.where(regular, factor, jnp.nan)
+    factor = semidefinite_cholesky(covariance, sizes)[0]
+    regular = (jnp.diag(factor) ** 2 > _EXPLAINED * sizes).all()
+    slopes = solve(factor[:regressors, :regressors].T, factor[regressors:, :regressors].T).T
+    return jnp.where(regular, slopes, jnp.nan), jnp.where(
+        regular, factor[regressors:, regressors:], jnp.nan
+    )
 
 
 def _responses(slopes: Array, impact: Array, periods: int) -> Array:

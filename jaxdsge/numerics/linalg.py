@@ -53,21 +53,6 @@ def apply(matrix: Array, vector: Array) -> Array:
     return matmul(matrix, vector[:, None])[:, 0]
 
 
-def solve(matrix: Array, right: Array) -> Array:
-    """Gaussian elimination with row pivoting; `right` is a matrix. Not finite if singular."""
-    order = len(matrix)
-    if not 0 < order <= WRITTEN_OUT_ORDER // 2:
-        return jnp.linalg.solve(matrix, right)
-    rows = list(jnp.concatenate([matrix, right], axis=1))
-    for k in range(order):
-        for i in range(k + 1, order):
-            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
-            rows[k], rows[i] = jnp.where(swap, rows[i], rows[k]), jnp.where(swap, rows[k], rows[i])
-        pivot_row = rows[k] / rows[k][k]
-        rows = [pivot_row if i == k else row - row[k] * pivot_row for i, row in enumerate(rows)]
-    return jnp.stack(rows)[:, order:]
-
-
 @jax.custom_jvp
 def slope_only(value: Array) -> Array:
     """Zero, with the derivatives of `value`."""

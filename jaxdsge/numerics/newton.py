@@ -7,11 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.elementwise import in_lanes, once
-from jaxdsge.backend.serial import solve_serially
-from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, balancing, row_sizes, solve
-
-_IN_A_LOOP_UP_TO = 16
+from jaxdsge.numerics.elimination import solve
+from jaxdsge.numerics.linalg import balancing, row_sizes
 
 
 class Root(NamedTuple):
@@ -42,35 +39,6 @@ def with_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], tuple[A
     return linearise
 
 
-def square_step(jacobian: Array, residual: Array) -> Array:
-    if len(jacobian) > _IN_A_LOOP_UP_TO:
-        return solve_serially(jacobian, residual)
-    if len(jacobian) > WRITTEN_OUT_ORDER // 2:
-        return _gauss_jordan(jacobian, residual)
-    return solve(jacobian, residual[:, None])[:, 0]
-
-
-def _gauss_jordan(matrix: Array, right: Array) -> Array:
-    """With partial pivoting, but no row is moved. At this size, calling LAPACK costs more.
-
-    The table is transposed and padded, so that each column fills whole vector registers.
-    """
-    order = len(matrix)
-    rows = jnp.arange(in_lanes(order))
-
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, pivots_for = state
-        column = once(lax.dynamic_index_in_dim(table, k, 0, keepdims=False))
-        pivot = jnp.argmax(jnp.where(pivots_for < 0, jnp.abs(column), -1.0))
-        row, chosen = once(table[:, pivot] / column[pivot])[:, None], rows == pivot
-        return jnp.where(chosen, row, table - column * row), jnp.where(chosen, k, pivots_for)
-
-    table = jnp.pad(jnp.vstack([matrix.T, right]), ((0, 0), (0, len(rows) - order)))
-    start = table, jnp.where(rows < order, -1, order)
-    table, pivots_for = lax.fori_loop(0, order, eliminate, start)
-    return table[-1][jnp.argmax(pivots_for == rows[:order, None], axis=1)]
-
-
 def least_squares_step(jacobian: Array, residual: Array, reluctant: Array | None = None) -> Array:
     """A step for surplus equations, and for directions that none of them sees.
 
@@ -96,7 +64,7 @@ def newton(
     *,
     small: Callable[[Array, Array], Array],
     max_iterations: int | Array,
-    step: Callable[[Array, Array], Array] = square_step,
+    step: Callable[[Array, Array], Array] = solve,
     shortest_step: float = 1e-3,
     weigh: Callable[[Array], Array] = lambda jacobian: 1 / row_sizes(jacobian),
     slack: float = 1.0,

@@ -13,7 +13,7 @@ from jax import Array
 from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import Error, ModelError, suggestion
 from jaxdsge.solution.results import ByName, by_name
-from jaxdsge.solvers.perturbation.first_order import LinearSolution
+from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.projection.bounds import automatic, grid_name
 from jaxdsge.solvers.projection.reduction.reduced_equations import Core
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced

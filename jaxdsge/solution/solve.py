@@ -11,8 +11,8 @@ from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.solution.solution import Solution
 from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
+from jaxdsge.solvers.first_order.blanchard_kahn import explain_linear_failure
 from jaxdsge.solvers.kernel import set_up, solve_on_devices
-from jaxdsge.solvers.perturbation.first_order import explain_linear_failure
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.projection.grids import Smolyak
 from jaxdsge.solvers.steady_state.system import SteadySystem

@@ -18,7 +18,7 @@ from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, from_normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.quadrature import Rule
-from jaxdsge.solvers.perturbation.first_order import LinearSolution
+from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.status import Status
 
 

@@ -14,7 +14,7 @@ from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
 from jaxdsge.solvers.dynamics import Dynamics, Solver
-from jaxdsge.solvers.perturbation.first_order import solve_linear
+from jaxdsge.solvers.first_order.solution import solve_linear
 from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
 from jaxdsge.solvers.steady_state.system import Anchor, steady_state
 from jaxdsge.status import Status, first_problem, unless

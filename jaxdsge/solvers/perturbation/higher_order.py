@@ -22,8 +22,8 @@ from jaxdsge.numerics.taylor import (
     padded,
     sparse_derivatives,
 )
+from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.perturbation.expansion import Expansion
-from jaxdsge.solvers.perturbation.first_order import LinearSolution
 
 
 class Expansions(NamedTuple):

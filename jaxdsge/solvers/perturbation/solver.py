@@ -27,8 +27,8 @@ from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.skewed import Skewed
 from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.perturbation.expansion import Expansion
-from jaxdsge.solvers.perturbation.first_order import LinearSolution
 from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
 from jaxdsge.solvers.perturbation.monomials import along_batch
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.backend.elementwise import once
-from jaxdsge.backend.serial import solve_serially
 from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.implicit import Residual
 from jaxdsge.numerics.linalg import matmul, row_sizes
 from jaxdsge.numerics.newton import Root, newton
@@ -46,7 +46,7 @@ def search(system: Collocation, start: Array, tolerance: float, limit: int | Arr
 def tangent(_: Residual, values: Array, system: Collocation, change: Array) -> Array:
     jacobian = _linearise(system, system.grid.inverse @ values, cautious=False)[1]
     size = row_sizes(lax.stop_gradient(jacobian))
-    coefficients = solve_serially(jacobian / size[:, None], change.ravel() / size)
+    coefficients = solve(jacobian / size[:, None], change.ravel() / size)
     return system.grid.matrix @ coefficients.reshape(values.shape)
 
 

@@ -20,7 +20,7 @@ from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.multi_index import smolyak_total
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
 from jaxdsge.solvers.dynamics import Dynamics, Solver
-from jaxdsge.solvers.perturbation.first_order import LinearSolution
+from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.projection import dense_newton, function_iteration, newton_krylov
 from jaxdsge.solvers.projection.bounds import (
     StatedBounds,

@@ -12,7 +12,7 @@ from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
-from jaxdsge.solvers.perturbation.first_order import STABLE_BELOW, root_moduli
+from jaxdsge.solvers.steady_state.roots import STABLE_BELOW, root_moduli
 from jaxdsge.solvers.steady_state.system import (
     TOLERANCE,
     Anchor,

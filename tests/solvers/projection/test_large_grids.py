@@ -13,10 +13,10 @@ from numpy.polynomial.chebyshev import chebval
 from numpy.testing import assert_allclose
 
 import jaxdsge as jd
-from jaxdsge.backend.serial import solve_serially
 from jaxdsge.model.packing import Packed
 from jaxdsge.numerics import grids
 from jaxdsge.numerics.chebyshev import Interpolant
+from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.krylov import minimal_residual
 
 BASELINE = runpy.run_path(str(ROOT / "bench" / "function_iteration.py"))
@@ -91,7 +91,7 @@ def test_serial_solves_have_the_usual_derivatives_under_vmap():
 
         return jax.jit(jax.vmap(jax.hessian(length), (None, 0)))(jnp.array([0.1, 2.0]), matrices)
 
-    assert_allclose(derivatives(solve_serially), derivatives(jnp.linalg.solve), rtol=1e-10)
+    assert_allclose(derivatives(solve), derivatives(jnp.linalg.solve), rtol=1e-10)
 
 
 @pytest.mark.thorough

@@ -12,10 +12,11 @@ from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.model import symbols
 from jaxdsge.model.equations import Equations, constants_of
 from jaxdsge.model.lowering import Program, evaluate
+from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.implicit import Residual, implicit_root
-from jaxdsge.numerics.linalg import apply, matmul, solve, solve_lyapunov
+from jaxdsge.numerics.linalg import apply, matmul, solve_lyapunov
 from jaxdsge.numerics.newton import newton, with_jacobian
-from jaxdsge.solvers.perturbation.first_order import LinearSolution
+from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.projection.reduction.reduced_model import Reduction, reduced
 from jaxdsge.solvers.projection.reduction.unknowns import Unknowns, unknowns_of
 

@@ -1,0 +1,1 @@
+"""The linear solution, from which every solver starts."""

@@ -1,0 +1,112 @@
+"""The linear solution at a steady state, with implicit derivatives."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.numerics.elimination import inverse_and_log_determinant
+from jaxdsge.numerics.implicit import Residual, implicit_root
+from jaxdsge.numerics.linalg import matmul, row_sizes, solve_lyapunov, solve_stein
+from jaxdsge.solvers.first_order.blanchard_kahn import failure_status
+from jaxdsge.solvers.first_order.doubling import LinearSystem, Positions, stable_policy
+from jaxdsge.solvers.steady_state.system import Linearisation, SteadyState
+from jaxdsge.status import Status, first_problem, unless
+
+
+class LinearSolution(NamedTuple):
+    """x = policy s and s' = transition s + impact e', in deviations from the steady state."""
+
+    steady: SteadyState
+    policy: Array
+    transition: Array
+    impact: Array
+    status: Array
+
+    def stationary_covariance(self) -> Array:
+        """NaN if there is a unit root."""
+        factor = matmul(self.impact, self.steady.equations.shock_factor)
+        return solve_lyapunov(self.transition, matmul(factor, factor.T))
+
+
+def solve_linear(steady: SteadyState) -> LinearSolution:
+    """The unique stable solution of the linearised model, or a status that says why not."""
+    equations = steady.equations
+    states = len(equations.steady_states)
+    moving = np.flatnonzero(equations.dependence("transitions", "s", "x").any(axis=1))
+    leading = np.flatnonzero(equations.dependence("expectations", "x_next").any(axis=0))
+    positions = Positions(tuple(moving.tolist()), tuple(leading.tolist()))
+    # Measured in units of its steady state, no policy has a huge slope unless something is wrong.
+    units = lax.stop_gradient(jnp.maximum(jnp.abs(equations.steady_policies), 1.0))
+    system = _system(steady.linearisation, units, moving, leading)
+
+    policy, determinate = stable_policy(lax.stop_gradient(system), positions)
+    policy = implicit_root(
+        functools.partial(_residual, positions),
+        policy,
+        system,
+        functools.partial(_tangent, positions),
+    )
+    transition = jnp.zeros((states, states)).at[moving].set(_motion(policy, system))
+    impact = jax.jacfwd(equations.g, argnums=2)(
+        equations.steady_states, equations.steady_policies, equations.no_shock
+    )
+    status = first_problem(
+        unless(steady.ok, Status.NO_STEADY_STATE),
+        failure_status(lax.stop_gradient(system), positions, steady.ok & ~determinate),
+    )
+    return LinearSolution(steady, policy * units[:, None], transition, impact, status)
+
+
+def _system(
+    linearisation: Linearisation, units: Array, moving: np.ndarray, leading: np.ndarray
+) -> LinearSystem:
+    """With the policies in these units, the next states substituted, and rows of size 1."""
+    today, tomorrow = linearisation
+    states = len(today) - len(units)
+    from_states, from_policies = -today[moving, :states], -today[moving, states:] * units
+    on_next_states = tomorrow[states:, moving]
+    conditions = (
+        today[states:, :states] + matmul(on_next_states, from_states),
+        today[states:, states:] * units + matmul(on_next_states, from_policies),
+        tomorrow[states:, states + leading] * units[leading],
+    )
+    sizes = row_sizes(lax.stop_gradient(jnp.hstack(conditions[1:])))[:, None]
+    on_states, on_policies, on_leads = (block / sizes for block in conditions)
+    return LinearSystem(on_states, on_policies, on_leads, from_states, from_policies)
+
+
+def _motion(policy: Array, system: LinearSystem) -> Array:
+    """The moving states' rows of the transition."""
+    return system.from_states + matmul(system.from_policies, policy)
+
+
+def _on_next_states(positions: Positions, policy: Array, system: LinearSystem) -> Array:
+    return matmul(system.on_leads, positions.moving_columns(positions.leading_rows(policy)))
+
+
+def _residual(positions: Positions, policy: Array, system: LinearSystem) -> Array:
+    expected = matmul(_on_next_states(positions, policy, system), _motion(policy, system))
+    return system.on_states + matmul(system.on_policies, policy) + expected
+
+
+def _tangent(
+    positions: Positions, _: Residual, policy: Array, system: LinearSystem, change: Array
+) -> Array:
+    """D with today D + on_leads D[leading, moving] motion = change.
+
+    For that block of D this is a Stein equation, and the rest of D follows from it.
+    """
+    motion, expected = _motion(policy, system), _on_next_states(positions, policy, system)
+    today = system.on_policies + matmul(expected, system.from_policies)
+    inverse, _ = inverse_and_log_determinant(today)
+    direct, forward = matmul(inverse, change), -matmul(inverse, system.on_leads)
+    block = solve_stein(
+        positions.leading_rows(forward),
+        positions.moving_columns(motion),
+        positions.moving_columns(positions.leading_rows(direct)),
+    )
+    return direct + matmul(forward, matmul(block, motion))
