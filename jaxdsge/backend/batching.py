@@ -17,7 +17,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdsge.backend import processes
-from jaxdsge.backend.fingerprint import fingerprint
+from jaxdsge.backend.digest import fingerprint
 from jaxdsge.backend.traces import remembered
 
 # On a CPU a chunk should stay in cache; an accelerator wants as much work as it can get.
@@ -138,24 +138,24 @@ def _compiled(kernel: Kernel, devices: int, turns: int) -> Kernel:
 
 
 def over_devices(kernel: Kernel, count: int) -> Kernel:
-    """`kernel(own, shared)` for `count` pytrees, stacked. Each device takes its share in turn.
+    """`kernel(item, shared)` for `count` pytrees, stacked. Each device takes its share in turn.
 
     This suits work of uneven length, where under vmap all would wait for the slowest.
     """
 
-    def here(own: np.ndarray, stacked: Any, shared: Any) -> Any:
-        share = -(-len(own) // jax.local_device_count())
-        devices = -(-len(own) // share)
-        rows = own[np.minimum(np.arange(devices * share), len(own) - 1)]
+    def here(mine: np.ndarray, stacked: Any, shared: Any) -> Any:
+        share = -(-len(mine) // jax.local_device_count())
+        devices = -(-len(mine) // share)
+        rows = mine[np.minimum(np.arange(devices * share), len(mine) - 1)]
         padded = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], stacked)
         results = _in_turn(kernel, devices)(padded, shared)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(own)], results)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(mine)], results)
 
     def run(stacked: Any, shared: Any) -> Any:
         if processes.count() == 1:
             return here(np.arange(count), stacked, shared)
         subject = fingerprint(kernel, stacked, shared)
-        return processes.share_rows(lambda own: here(own, stacked, shared), count, subject)
+        return processes.share_rows(lambda mine: here(mine, stacked, shared), count, subject)
 
     return run
 

@@ -25,7 +25,7 @@ def scan_by_entry(step: Callable[[Any, Any], tuple], first: Any, rows: Any) -> t
 
     def together(parts: list) -> Any:
         pairs = zip(parts, leaves, strict=True)
-        arrays = [stack(own, like.shape) if like.ndim else own for own, like in pairs]
+        arrays = [stack(entries, like.shape) if like.ndim else entries for entries, like in pairs]
         return jax.tree.unflatten(tree, arrays)
 
     def by_entry(parts: list, row: Any) -> tuple[list, Any]:
@@ -61,8 +61,8 @@ _by_gemm.defjvp(lambda primals, tangents: jax.jvp(_product, primals, tangents))
 def _with_the_batch_last(size: int, batched: list, matrix: Array, entries: list[Array]) -> tuple:
     """vmap would interleave the entries in memory, and spend more on that than on the product."""
     entries = [
-        entry if own else jnp.broadcast_to(entry, (size, *entry.shape))
-        for entry, own in zip(entries, batched[1], strict=True)
+        entry if is_batched else jnp.broadcast_to(entry, (size, *entry.shape))
+        for entry, is_batched in zip(entries, batched[1], strict=True)
     ]
     result = (jax.vmap(_product) if batched[0] else _laid_out)(matrix, entries)
     return result, [True] * len(result)

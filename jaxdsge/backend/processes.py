@@ -74,9 +74,9 @@ def from_writer(action: Callable[[], bytes | None]) -> bytes | None:
 def share_rows(work: Callable[[np.ndarray], Any], rows: int, subject: bytes) -> Any:
     """`work(indices)` gives arrays with a row for each index. Each process does its share."""
     share = -(-rows // count())
-    own = np.minimum(index() * share + np.arange(share), rows - 1)
+    mine = np.minimum(index() * share + np.arange(share), rows - 1)
     try:
-        leaves, tree = jax.tree.flatten(work(own))
+        leaves, tree = jax.tree.flatten(work(mine))
     except Exception as error:
         exchange(b"!" + _described(error), subject)  # or the others would wait for ever
         raise
@@ -93,13 +93,13 @@ def share_rows(work: Callable[[np.ndarray], Any], rows: int, subject: bytes) -> 
     return jax.tree.unflatten(tree, gathered)
 
 
-def exchange(own: bytes, subject: bytes) -> list[bytes]:
+def exchange(message: bytes, subject: bytes) -> list[bytes]:
     """Every process's message, in order. All must name the same subject."""
     if _parted.is_set():
         raise errors.Error(_LOST)
-    header = _digest(subject) + len(own).to_bytes(_LENGTH, "little")
+    header = _digest(subject) + len(message).to_bytes(_LENGTH, "little")
     # Of a fixed size, because processes that send different amounts would hang or abort.
-    firsts = _gather(header + own[:_FIRST_ROUND], len(header) + _FIRST_ROUND)
+    firsts = _gather(header + message[:_FIRST_ROUND], len(header) + _FIRST_ROUND)
     if any(first.startswith(_digest(_FAREWELL)) for first in firsts):
         _parted.set()
         raise errors.Error(
@@ -118,7 +118,9 @@ def exchange(own: bytes, subject: bytes) -> list[bytes]:
     messages = [first[len(header) :] for first in firsts]
     if max(lengths) > _FIRST_ROUND:
         size = 1 << (max(lengths) - _FIRST_ROUND).bit_length()  # few shapes are ever compiled
-        messages = [a + b for a, b in zip(messages, _gather(own[_FIRST_ROUND:], size), strict=True)]
+        messages = [
+            a + b for a, b in zip(messages, _gather(message[_FIRST_ROUND:], size), strict=True)
+        ]
     return [message[:length] for message, length in zip(messages, lengths, strict=True)]
 
 
@@ -158,9 +160,9 @@ def _take_leave() -> None:
             exchange(b"", _FAREWELL)
 
 
-def _gather(own: bytes, size: int) -> list[bytes]:
+def _gather(message: bytes, size: int) -> list[bytes]:
     split, to_all = _collective()
-    row = np.frombuffer(own.ljust(size, b"\0"), np.uint8)[None]
+    row = np.frombuffer(message.ljust(size, b"\0"), np.uint8)[None]
     rows = jax.make_array_from_callback((count(), size), split, lambda _: row)
     with in_contact():
         return [row.tobytes() for row in np.asarray(to_all(rows).addressable_data(0))]

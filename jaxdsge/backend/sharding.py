@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdsge.backend import processes
-from jaxdsge.backend.fingerprint import fingerprint
+from jaxdsge.backend.digest import fingerprint
 
 _AXIS = "rows"
 
@@ -33,7 +33,7 @@ class Sharding:
         there = jax.local_device_count() if count == 1 else min(map(len, _by_process()))
         return Sharding(count * max(1, min(-(-useful // count), most_in_each, there)))
 
-    def own(self, rows: Array) -> Array:
+    def local(self, rows: Array) -> Array:
         """This device's share. The last row pads the last shares."""
         if self.devices == 1:
             return rows
@@ -41,15 +41,19 @@ class Sharding:
         index = lax.axis_index(_AXIS) * share + jnp.arange(share)
         return jnp.asarray(rows)[jnp.minimum(index, len(rows) - 1)]
 
-    def whole(self, own: Array, rows: int) -> Array:
-        return own if self.devices == 1 else lax.all_gather(own, _AXIS, tiled=True)[:rows]
+    def whole(self, local_rows: Array, rows: int) -> Array:
+        return (
+            local_rows
+            if self.devices == 1
+            else lax.all_gather(local_rows, _AXIS, tiled=True)[:rows]
+        )
 
-    def unpadded(self, own: Array, rows: int) -> Array:
+    def unpadded(self, local_rows: Array, rows: int) -> Array:
         """With zeros for the padding, so that it counts for nothing in a `total`."""
         if self.devices == 1:
-            return own
-        is_real = lax.axis_index(_AXIS) * len(own) + jnp.arange(len(own)) < rows
-        return jnp.where(is_real.reshape(-1, *[1] * (own.ndim - 1)), own, 0.0)
+            return local_rows
+        is_real = lax.axis_index(_AXIS) * len(local_rows) + jnp.arange(len(local_rows)) < rows
+        return jnp.where(is_real.reshape(-1, *[1] * (local_rows.ndim - 1)), local_rows, 0.0)
 
     def total(self, part: Array) -> Array:
         # Not psum: every device must add in the same order, to leave a loop at the same step.

@@ -2,9 +2,7 @@
 
 import contextlib
 import hashlib
-import os
 import sys
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,7 +14,8 @@ import numpy as np
 import scipy
 import sympy
 
-from jaxdsge.backend.identity import identity
+from jaxdsge.backend.digest import identity
+from jaxdsge.backend.disk import atomically
 from jaxdsge.backend.settings import cache_folder
 
 Result = TypeVar("Result")
@@ -104,14 +103,10 @@ def _written(path: Path, function: Any, shapes: list) -> Callable:
         content = bytes(jax.export.export(function)(*shapes).serialize())
     except (ValueError, NotImplementedError):  # It holds an operation that JAX will not export.
         return function
-    draft = path.with_suffix(f".{uuid.uuid4().hex}")
     with contextlib.suppress(OSError):  # A full or read-only disk costs time and nothing else.
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(_checksum(path, content) + content)
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomically(path, overwrite=True) as file:
+            file.write(_checksum(path, content) + content)
     # Not `function`: later processes must ask JAX's cache for the very same program.
     return jax.export.deserialize(bytearray(content)).call
 

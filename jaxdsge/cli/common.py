@@ -1,7 +1,6 @@
 """What all commands share: the model, its parameters and the solver."""
 
 import argparse
-import itertools
 from pathlib import Path
 from typing import Any
 
@@ -82,10 +81,3 @@ def described(solver: Solver) -> str:
 
 def text(table: pd.DataFrame, digits: int = 8, **options: Any) -> str:
     return table.to_string(float_format=f"{{:.{digits}g}}".format, **options)
-
-
-def unused_path(stem: str, suffix: str = "") -> Path:
-    counters = itertools.chain([""], (f"-{n}" for n in itertools.count(2)))
-    return next(
-        p for p in (Path(f"{stem}{counter}{suffix}") for counter in counters) if not p.exists()
-    )

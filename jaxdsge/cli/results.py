@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 import jaxdsge as jd
-from jaxdsge.backend import processes
-from jaxdsge.cli import common
+from jaxdsge.backend import disk, processes
 from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
 from jaxdsge.posterior.checkpoints import EVERY
 from jaxdsge.posterior.storage import archive
@@ -45,7 +44,7 @@ class Folder:
         """Made first, so that a bad path costs no time. Old results are never replaced."""
 
         def make() -> bytes:
-            own = cls(path or common.unused_path(stem), settings)
+            own = cls(path or disk.unused_path(stem), settings)
             own.path.mkdir(parents=True, exist_ok=True)
             advice = "Choose another with --output."
             if any(own.path.iterdir()):

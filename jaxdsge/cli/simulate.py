@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 import jaxdsge as jd
-from jaxdsge.backend import processes
+from jaxdsge.backend import disk, processes
 from jaxdsge.cli import common
 from jaxdsge.cli.output import Output
 from jaxdsge.report.files import write_csv
@@ -41,7 +41,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
     kind = "irf" if options.irf else "simulation"
 
     def write() -> bytes:
-        path = options.output or common.unused_path(f"{model.name}-{kind}", ".csv")
+        path = options.output or disk.unused_path(f"{model.name}-{kind}", ".csv")
         write_csv(table, path)
         return os.fsencode(path)
 

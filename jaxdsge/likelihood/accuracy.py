@@ -149,11 +149,15 @@ def _finer_filter(
     likelihood: LikelihoodFunction, given: _Value, params: Params | None, key: Key
 ) -> _Value:
     """A particle filter if one is precise enough, since a higher level stays Gaussian."""
-    own, problem = likelihood.filter, likelihood.problem
-    if problem.properties.linear and not own.is_random and all_normal(problem.source.distributions):
+    current, problem = likelihood.filter, likelihood.problem
+    if (
+        problem.properties.linear
+        and not current.is_random
+        and all_normal(problem.source.distributions)
+    ):
         return given._replace(method="exact already")
-    candidates: list[Filter | None] = [own.finer()]
-    if not own.is_random:
+    candidates: list[Filter | None] = [current.finer()]
+    if not current.is_random:
         candidates = [TwistedParticle(), SmolyakParticle(10_000), *candidates]
     noisy: list[str] = []
     for filter in candidates:
@@ -166,7 +170,7 @@ def _finer_filter(
         result = _value(other, filter_checks.label(other.filter), params, key)
         # Noise pulls a particle filter's value down, so one far above ours tells in spite of it.
         tells = result.error < _TOLERATED or result.value - given.value > 2 * result.error
-        if own.is_random or (other.filter.is_random and tells):
+        if current.is_random or (other.filter.is_random and tells):
             return result
         if not other.filter.is_random:
             doubt = f"Particle filters were too noisy: {', '.join(noisy)}." if noisy else ""

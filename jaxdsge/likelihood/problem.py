@@ -96,13 +96,13 @@ class Problem(NamedTuple):
         verdicts = []
 
         def judge(theta: jax.Array, shared: Any) -> None:
-            motion = DisturbanceForm(
+            form = DisturbanceForm(
                 self.source.build(self.source.solve(theta, shared), shared).space
             )
-            seed, no_draw = motion.space.initial.mean, jax.numpy.zeros(motion.shocks)
-            verdicts.append(motion.measurement.additive)
-            verdicts.append(all_normal(motion.measurement.distributions))
-            verdicts.append(is_affine(lambda draw: motion.expected(seed, draw), no_draw))
+            predicted_state, no_draw = form.space.initial.mean, jax.numpy.zeros(form.shocks)
+            verdicts.append(form.measurement.additive)
+            verdicts.append(all_normal(form.measurement.distributions))
+            verdicts.append(is_affine(lambda draw: form.expected(predicted_state, draw), no_draw))
 
         jax.eval_shape(judge, self.model.calibration.vector(self.base), self.shared)
         return all(verdicts)

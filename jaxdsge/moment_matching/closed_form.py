@@ -53,7 +53,7 @@ class ClosedForm(Prediction):
             terms = tuple(dict.fromkeys(formulas.terms(moment)))
             centre = means[np.array([series.index(term.name) for term in terms])]
             spread = jnp.array([[between(one, other) for other in terms] for one in terms])
-            functions = [functools.partial(_at, own, terms) for own in moment.arguments]
+            functions = [functools.partial(_at, argument, terms) for argument in moment.arguments]
             if moment.name == "mean":  # of a quadratic at most
                 curvature = jax.hessian(functions[0])(centre)
                 return functions[0](centre) + jnp.sum(curvature * spread) / 2

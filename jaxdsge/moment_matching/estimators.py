@@ -9,7 +9,7 @@ from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.moment_matching.closed_form import ClosedForm
 from jaxdsge.moment_matching.on_data import OnData
-from jaxdsge.moment_matching.statistics import Listed, Own, Statistic
+from jaxdsge.moment_matching.statistics import Listed, Statistic, UserStatistic
 from jaxdsge.moment_matching.var import VAR, Autoregression
 from jaxdsge.readers.observations import Data
 from jaxdsge.solution.solve import default_solver
@@ -21,6 +21,10 @@ _REPLICATIONS, _BURN_IN = 20, 500
 
 class GMM(OnData):
     """Match the closed-form moments of a pruned solution. It serves wherever a likelihood does.
+
+    The estimate minimises (m - m(theta))' W (m - m(theta)), where m holds the data's moments
+    (Hansen, 1982). The model's, m(theta), are those of Andreasen, Fernandez-Villaverde and
+    Rubio-Ramirez (2018).
 
     Args:
         model: The moments of its observables include their measurement errors.
@@ -65,6 +69,9 @@ class GMM(OnData):
 class SimulatedMoments(OnData):
     """Match any moments of any solution, by simulation. The other arguments are as in `GMM`.
 
+    m(theta) is the mean over R simulated samples, which multiplies the estimates' covariance by
+    1 + 1/R (Duffie and Singleton, 1993).
+
     Args:
         moments: They can also be like `"kurtosis(Y)"` or `"corr(abs(Y), log(C(-1)))"`.
         solver: By default that of `jd.solve`.
@@ -98,6 +105,9 @@ class SimulatedMoments(OnData):
 
 class IndirectInference(OnData):
     """Match an auxiliary statistic, by simulation. The rest is as in `SimulatedMoments`.
+
+    The statistic of the data is set against its mean over simulated samples of the same length
+    (Smith, 1993; Gourieroux, Monfort and Renault, 1993).
 
     Args:
         auxiliary: A `VAR`, by default with one lag. Or a JAX function from the series, by name,
@@ -150,4 +160,4 @@ def _auxiliary(given: object, series: tuple[str, ...]) -> Statistic:
         raise Error(
             f"auxiliary must be like jd.VAR(2), or a function of the series, not {given!r}."
         )
-    return Own(series, given)
+    return UserStatistic(series, given)

@@ -77,7 +77,7 @@ def parse_moment(text: object, variables: tuple[str, ...]) -> Operation:
 
 def _formula(node: ast.expr, text: str, variables: tuple[str, ...]) -> Formula:
     def applied(name: str, *nodes: ast.expr) -> Formula:
-        whole = Operation(name, tuple(_formula(own, text, variables) for own in nodes))
+        whole = Operation(name, tuple(_formula(argument, text, variables) for argument in nodes))
         if any(terms(whole)):
             return whole
         with np.errstate(all="ignore"):
@@ -122,7 +122,9 @@ def evaluate(formula: Formula, value_of: Callable[[Lagged], Any]) -> Any:
         return value_of(formula)
     if not isinstance(formula, Operation):
         return int(formula) if formula.is_integer() and abs(formula) < 100 else formula
-    return _function(formula.name)(*(evaluate(own, value_of) for own in formula.arguments))
+    return _function(formula.name)(
+        *(evaluate(argument, value_of) for argument in formula.arguments)
+    )
 
 
 def degree(formula: Formula) -> float:
@@ -146,12 +148,12 @@ def degree(formula: Formula) -> float:
 def growth(formula: Formula) -> float:
     """The power of the variables that it keeps up with as they grow; infinite for exp."""
     match formula:
-        case Operation("exp", (own,)) | Operation("pow", (_, Lagged() | Operation() as own)):
-            return math.inf if growth(own) else 0
+        case Operation("exp", (inner,)) | Operation("pow", (_, Lagged() | Operation() as inner)):
+            return math.inf if growth(inner) else 0
         case Operation("pow", (base, power)):
             return growth(base) * power if power > 0 else 0
-        case Operation("sqrt", (own,)):
-            return growth(own) / 2
+        case Operation("sqrt", (inner,)):
+            return growth(inner) / 2
         case Operation("mul", arguments):
             return sum(map(growth, arguments))
         case Operation("tanh", _):

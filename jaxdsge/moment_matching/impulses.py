@@ -41,6 +41,9 @@ _Place = tuple[str, str, int]  # shock, variable, and row
 class ImpulseMatching(Matching):
     """Match `Solution.irf` to responses that you estimated. It serves wherever a likelihood does.
 
+    The estimate minimises (r - r(theta))' W (r - r(theta)) over the stacked responses r
+    (Christiano, Eichenbaum and Evans, 2005).
+
     Args:
         model: Measurement errors play no part.
         responses: By shock, a table with a column for each variable, in its own units. The first
@@ -100,13 +103,13 @@ class ImpulseMatching(Matching):
                 raise Error("Two-step weights need the responses' covariance, and not only stderr.")
             self.knows_correlations = len(entries) == 1
             given = _entries("stderr", stderr, model)
-            own = np.array([given.get(place, np.nan) for place in entries])
-            if not (own > 0).all():
+            stated = np.array([given.get(place, np.nan) for place in entries])
+            if not (stated > 0).all():
                 raise DataError(
-                    f"{weights.listed(self.variable_names, ~(own > 0))}: no positive stderr. "
+                    f"{weights.listed(self.variable_names, ~(stated > 0))}: no positive stderr. "
                     "Leave out a response that is zero by assumption, with NaN."
                 )
-            covariance = np.diag(own**2)
+            covariance = np.diag(stated**2)
         self.weigh(weighting, weights.checked_matrix("covariance", covariance, self.variable_names))
 
     @property

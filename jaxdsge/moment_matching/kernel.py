@@ -90,13 +90,15 @@ run = jax.jit(MatchKernel.run, static_argnums=0)
 
 def expansions_of(dynamics: Dynamics, series: Sequence[str]) -> tuple[Expansion, Expansion]:
     """Of the transition and of these variables: for a global solution, the linear ones."""
-    own = dynamics.taylor_expansions()
+    expansions = dynamics.taylor_expansions()
     places = np.array(list(map(dynamics.equations.structure.variables.index, series)))
-    return own.transition, jax.tree.map(lambda term: term[places], own.variables)
+    return expansions.transition, jax.tree.map(lambda term: term[places], expansions.variables)
 
 
 def noise_factor(dynamics: Dynamics, series: Sequence[str]) -> Array:
     """Series x measurement errors. Only the observables have any."""
     observables = dynamics.equations.structure.observables
-    chosen = np.array([[name == own for own in observables] for name in series], dtype=float)
+    chosen = np.array(
+        [[name == observable for observable in observables] for name in series], dtype=float
+    )
     return chosen @ dynamics.equations.noise_factor

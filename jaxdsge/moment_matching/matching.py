@@ -103,8 +103,8 @@ class Matching(Criterion):
         self._model_inputs, self._prediction_inputs = jax.device_put(
             (self._model_inputs, self._prediction_inputs)
         )
-        own = jax.device_put((self.data_statistics, self.weight_root))
-        self._shared = MatchInputs(self._model_inputs, self._prediction_inputs, *own)
+        target = jax.device_put((self.data_statistics, self.weight_root))
+        self._shared = MatchInputs(self._model_inputs, self._prediction_inputs, *target)
 
     def first_step(self) -> "Matching | None":
         if self._weighting_name != "two-step":

@@ -63,7 +63,9 @@ class Simulated(Prediction):
         values, visited = _paths(dynamics, series, noise.shocks)
         values = values[burn_in:] + noise.errors @ noise_factor(dynamics, series).T
         weights = jnp.ones(len(values))
-        statistics = jax.vmap(lambda own: self.statistic(own, noise.present, weights), 1)(values)
+        statistics = jax.vmap(lambda sample: self.statistic(sample, noise.present, weights), 1)(
+            values
+        )
 
         stable, stationary = stable_part(*lax.stop_gradient(expansions_of(dynamics, series)))
         farthest = jnp.abs(jnp.stack(visited)).max(initial=0.0)
@@ -131,12 +133,12 @@ class Replicas:
         generator, samples = np.random.default_rng(self.seed), list[np.ndarray]()
         while len(samples) < max(_FEWEST_SAMPLES, _SAMPLES_BY_STATISTIC * count):
             noise = Noise.draw(self.source, self.present, _SAMPLES_AT_ONCE, self.burn_in, generator)
-            own = _by_sample(self.source, self.statistic, row, inputs, noise)
-            status = Status(int(own.status))
+            predicted = _by_sample(self.source, self.statistic, row, inputs, noise)
+            status = Status(int(predicted.status))
             if status.failed:
                 raise SolveError(f"The statistics' covariance cannot be simulated. {status.advice}")
-            samples += list(np.asarray(own.statistics))
-        return np.cov(samples, rowvar=False).reshape(count, count), float(own.memory)
+            samples += list(np.asarray(predicted.statistics))
+        return np.cov(samples, rowvar=False).reshape(count, count), float(predicted.memory)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -144,6 +146,6 @@ def _by_sample(
     source: ModelSource, statistic: Statistic, row: Array, inputs: ModelInputs, noise: Noise
 ) -> Predicted:
     dynamics = source.solve(row, inputs)
-    own = Simulated(statistic).by_sample(dynamics, noise)
-    finite = unless(jnp.isfinite(own.statistics).all(), Status.UNDEFINED_MOMENTS)
-    return own._replace(status=first_problem(dynamics.status, own.status, finite))
+    predicted = Simulated(statistic).by_sample(dynamics, noise)
+    finite = unless(jnp.isfinite(predicted.statistics).all(), Status.UNDEFINED_MOMENTS)
+    return predicted._replace(status=first_problem(dynamics.status, predicted.status, finite))

@@ -86,7 +86,9 @@ class Listed(Statistic):
 
         def measured(moment: Operation) -> Array:
             used = functools.reduce(jnp.logical_and, (column(t)[1] for t in formulas.terms(moment)))
-            paths = (formulas.evaluate(own, lambda t: column(t)[0]) for own in moment.arguments)
+            paths = (
+                formulas.evaluate(argument, lambda t: column(t)[0]) for argument in moment.arguments
+            )
             shares = weights * used / jnp.sum(weights * used)
             return _sample_moment(moment.name, [jnp.where(used, p, 0.0) for p in paths], shares)
 
@@ -97,7 +99,9 @@ class Listed(Statistic):
 
     @property
     def degree(self) -> float:
-        pairs = ((m.name, formulas.growth(own)) for m in self.moments for own in m.arguments)
+        pairs = (
+            (m.name, formulas.growth(argument)) for m in self.moments for argument in m.arguments
+        )
         return max(formulas.KINDS[kind][1] * growth for kind, growth in pairs)
 
     @property
@@ -106,7 +110,9 @@ class Listed(Statistic):
 
     @property
     def ignores_means(self) -> bool:
-        linear = all(formulas.degree(own) == 1 for m in self.moments for own in m.arguments)
+        linear = all(
+            formulas.degree(argument) == 1 for m in self.moments for argument in m.arguments
+        )
         return linear and all(moment.name != "mean" for moment in self.moments)
 
 
@@ -128,7 +134,7 @@ def second_moment(kind: str, covariance: Callable[[int, int], Array]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Own(Statistic):
+class UserStatistic(Statistic):
     """A user's function from series by name to an array, or to arrays by name.
 
     No two are equal, since what the function reads from its surroundings may have changed.

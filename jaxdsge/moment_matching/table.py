@@ -31,7 +31,9 @@ class MomentTable:
         self._labels, names = labels, pd.Index(map(str, labels), name="moment")
         gaps = (data - model) / (errors * np.sqrt(inflation))
         self._frame = pd.DataFrame({"data": data, "model": model, "se": errors, "t": gaps}, names)
-        self.data, self.model = (ByName(self._frame[own].to_dict()) for own in ("data", "model"))
+        self.data, self.model = (
+            ByName(self._frame[column].to_dict()) for column in ("data", "model")
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """With the data's standard error, and the gap over its own at known parameters."""
@@ -39,13 +41,13 @@ class MomentTable:
 
     def plot(self) -> "Figure":
         """Each gap in standard errors; and each response, within two standard errors' band."""
-        own = self._frame.assign(
+        labelled = self._frame.assign(
             path=[label.name for label in self._labels],
             period=[label.period or 0 for label in self._labels],
         )
-        paths = own[own["period"] > 0].groupby("path", sort=False)
+        paths = labelled[labelled["period"] > 0].groupby("path", sort=False)
         tables = {str(name): table.set_index("period") for name, table in paths}
-        return matching.moments(self._frame[own["period"] == 0], tables)
+        return matching.moments(self._frame[labelled["period"] == 0], tables)
 
     def __repr__(self) -> str:
         return self.displayed.text()

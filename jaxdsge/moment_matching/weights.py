@@ -26,7 +26,9 @@ def measure(statistic: Statistic, values: Array) -> tuple[Array, Array]:
     That is their slope in each period's weight: the delta method, for any smooth statistic.
     """
     present = ~jnp.isnan(values)
-    numbers, slopes = jax.vjp(lambda own: statistic(values, present, own), jnp.ones(len(values)))
+    numbers, slopes = jax.vjp(
+        lambda period_weights: statistic(values, present, period_weights), jnp.ones(len(values))
+    )
     return numbers, jax.vmap(slopes)(jnp.eye(len(numbers)))[0].T
 
 
@@ -35,7 +37,9 @@ def redundancy(statistic: Statistic, values: np.ndarray) -> tuple[np.ndarray, in
 
     A sample's two ends hide that from its covariance, so here they are joined in a circle.
     """
-    whole = np.column_stack([np.resize(own[~np.isnan(own)], len(own)) for own in values.T])
+    whole = np.column_stack(
+        [np.resize(column[~np.isnan(column)], len(column)) for column in values.T]
+    )
     slopes = np.asarray(_slopes_in_a_circle(statistic, whole))
     sizes = np.linalg.norm(slopes, axis=1, keepdims=True)
     if not (np.isfinite(sizes).all() and sizes.all()):

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxdsge.backend import processes
+from jaxdsge.backend import disk, processes
 from jaxdsge.errors import Error, require_flag, require_number, warn
 from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive
@@ -63,7 +63,10 @@ class Checkpoints:
             if last.state is progress.state and last.counts == counts:
                 return
             if found != last.checksums:
-                self.path, self._overwrite = archive.free_name_beside(path), False
+                self.path, self._overwrite = (
+                    disk.unused_path(path.with_suffix(""), path.suffix),
+                    False,
+                )
                 warn(f"Something else has replaced '{path}', so this run is now in '{self.path}'.")
                 path = self.path
         run.write(path, self._overwrite)
@@ -73,4 +76,4 @@ class Checkpoints:
     def _prepare(self) -> None:
         assert self.path is not None
         archive.require_writable(self.path, self._overwrite)
-        archive.remove_partial_files(self.path)
+        disk.remove_partial_files(self.path)

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend import processes
+from jaxdsge.backend import disk, processes
 from jaxdsge.errors import Error, require_flag
 
 FilePath = str | os.PathLike
@@ -34,18 +33,9 @@ def write(content: bytes, path: FilePath, overwrite: bool = False) -> None:
 
 
 def _write(content: bytes, path: FilePath, overwrite: bool) -> None:
-    target = Path(path).expanduser()
-    fresh = target.with_name(f".{uuid.uuid4().hex}.part") if overwrite else target
     try:
-        file = fresh.open("xb")
-        try:
-            with file:
-                file.write(content)
-            if overwrite:
-                fresh.replace(target)
-        except BaseException:
-            fresh.unlink(missing_ok=True)
-            raise
+        with disk.atomically(Path(path).expanduser(), overwrite) as file:
+            file.write(content)
     except FileExistsError:
         raise Error(f"'{path}' exists. Choose another name, or pass overwrite=True.") from None
     except OSError as problem:

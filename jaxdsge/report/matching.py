@@ -40,12 +40,12 @@ def _response(axes: "Axes", name: str, table: pd.DataFrame) -> list:
     band = axes.fill_between(
         periods, data - reach, data + reach, color=MAIN, alpha=0.2, linewidth=0
     )
-    (own,) = axes.plot(periods, data, ".-", color=MAIN, linewidth=1.2, markersize=3)
+    (data_line,) = axes.plot(periods, data, ".-", color=MAIN, linewidth=1.2, markersize=3)
     (model,) = axes.plot(periods, table["model"], ".--", color=SECOND, linewidth=1.2, markersize=3)
     axes.locator_params(axis="x", nbins=6, integer=True)
     mark_zero(axes)
     set_title(axes, name)
-    return [own, band, model]
+    return [data_line, band, model]
 
 
 def _gaps(axes: "Axes", table: pd.DataFrame) -> None:

@@ -107,5 +107,5 @@ def _view(now: Any, parameter: int) -> dict[str, Any]:
         "settings": {name: f"{v:.3g}" if v == v else "" for name, v in now.settings.items()},
         "changes": [[int(sweep), what] for sweep, what in now.changes],
         "parameters": list(now.parameters),
-        "arrays": {name: np.asarray(own, "<f8").tobytes() for name, own in arrays.items()},
+        "arrays": {name: np.asarray(array, "<f8").tobytes() for name, array in arrays.items()},
     }

@@ -91,8 +91,10 @@ def series(table: pd.DataFrame, others: Mapping[str, pd.DataFrame], label: str) 
     for axes, name in zip(panels, table, strict=True):
         dashes = itertools.cycle(["-", "--", ":", "-."])
         lines = [
-            axes.plot(time_axis(own.index), own[name], next(dashes), color=colour, linewidth=1.2)[0]
-            for own, colour in zip(tables, colours(range(len(tables))), strict=True)
+            axes.plot(time_axis(each.index), each[name], next(dashes), color=colour, linewidth=1.2)[
+                0
+            ]
+            for each, colour in zip(tables, colours(range(len(tables))), strict=True)
         ]
         axes.locator_params(axis="x", nbins=6, integer=True)
         mark_zero(axes)

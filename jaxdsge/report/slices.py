@@ -15,31 +15,31 @@ Arrays = Mapping[str, np.ndarray]
 _SMALLEST_ERROR = 1e-16
 
 
-def policies(states: Arrays, own: Arrays, linear: Arrays | None, label: str) -> "Figure":
+def policies(states: Arrays, nonlinear: Arrays, linear: Arrays | None, label: str) -> "Figure":
     """Over one state, both policies. Over two, the policy and its gap to the linear one."""
     if len(states) == 1:
-        return _curves(states, own, linear, label)
-    figure, panels = _maps(len(own), linear is not None)
-    for name, (first, *second) in zip(own, panels, strict=True):
-        _contours(first, states, own[name], name, cmap="viridis")
+        return _curves(states, nonlinear, linear, label)
+    figure, panels = _maps(len(nonlinear), linear is not None)
+    for name, (first, *second) in zip(nonlinear, panels, strict=True):
+        _contours(first, states, nonlinear[name], name, cmap="viridis")
         if linear is not None:
-            gap = own[name] - linear[name]
+            gap = nonlinear[name] - linear[name]
             reach = np.abs(gap[np.isfinite(gap)]).max(initial=0.0) or 1.0
             levels = np.linspace(-reach, reach, 22)
             _contours(second[0], states, gap, f"{name}, less linear", cmap="RdBu_r", levels=levels)
     return figure
 
 
-def errors(states: Arrays, own: Arrays, linear: Arrays | None, label: str) -> "Figure":
+def errors(states: Arrays, nonlinear: Arrays, linear: Arrays | None, label: str) -> "Figure":
     """On a log scale, which the two solutions share."""
-    own = _in_logs(own)
+    nonlinear = _in_logs(nonlinear)
     linear = None if linear is None else _in_logs(linear)
     if len(states) == 1:
-        figure = _curves(states, own, linear, label)
+        figure = _curves(states, nonlinear, linear, label)
     else:
-        figure, panels = _maps(len(own), linear is not None)
-        solutions = {label: own} if linear is None else {label: own, "linear": linear}
-        for name, row in zip(own, panels, strict=True):
+        figure, panels = _maps(len(nonlinear), linear is not None)
+        solutions = {label: nonlinear} if linear is None else {label: nonlinear, "linear": linear}
+        for name, row in zip(nonlinear, panels, strict=True):
             values = np.concatenate([logs[name].ravel() for logs in solutions.values()])
             values = values[np.isfinite(values)]
             # The errors pass through zero here and there, which says nothing about their size.
@@ -56,11 +56,11 @@ def _in_logs(values: Arrays) -> Arrays:
     return {name: np.log10(np.maximum(value, _SMALLEST_ERROR)) for name, value in values.items()}
 
 
-def _curves(states: Arrays, own: Arrays, linear: Arrays | None, label: str) -> "Figure":
+def _curves(states: Arrays, nonlinear: Arrays, linear: Arrays | None, label: str) -> "Figure":
     ((state, points),) = states.items()
-    figure, panels = new_panels(len(own), min(len(own), 3), 2.3)
-    for axes, name in zip(panels, own, strict=True):
-        axes.plot(points, own[name], color=MAIN, linewidth=1.4, label=label)
+    figure, panels = new_panels(len(nonlinear), min(len(nonlinear), 3), 2.3)
+    for axes, name in zip(panels, nonlinear, strict=True):
+        axes.plot(points, nonlinear[name], color=MAIN, linewidth=1.4, label=label)
         if linear is not None:
             axes.plot(points, linear[name], "--", color=SECOND, linewidth=1.1, label="linear")
         axes.set_xlabel(state, fontsize=9, **PLAIN)

@@ -15,7 +15,7 @@ from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.model.model import Model
 from jaxdsge.solution import simulation
 from jaxdsge.solution.euler_errors import EulerErrors, euler_errors
-from jaxdsge.solution.named_states import GridBounds, core_of, state_vectors
+from jaxdsge.solution.named_states import GridBounds, reduced_equations, state_vectors
 from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.kernel import calibrated_values
@@ -90,12 +90,12 @@ class DecisionRules:
             return self.linear_frame()
         table = pd.DataFrame(grid.points, columns=grid.states)
         states = state_vectors(dynamics.linear, table)[0]
-        own, linear = (
+        nonlinear, linear = (
             by_name(self.structure.policies, _choices(each, states).T)
             for each in (dynamics, self.first_order.dynamics)
         )
         names = [name for name in self.model.policies if name not in grid.exact_policies]
-        columns = {name: own[name] for name in names}
+        columns = {name: nonlinear[name] for name in names}
         columns |= {f"{name} (linear)": linear[name] for name in names}
         return table.join(pd.DataFrame(columns))
 
@@ -173,7 +173,7 @@ class DecisionRules:
         linear, bounds = self.dynamics.linear, self.dynamics.bounds()
         if bounds is None:
             steady = calibrated_values(self.model, np.asarray(linear.steady.equations.theta))[1]
-            bounds = box(core_of(linear), stated_bounds(self.model, {}, False, steady))
+            bounds = box(reduced_equations(linear), stated_bounds(self.model, {}, False, steady))
         if np.isnan(bounds).any():
             raise SolveError(Status.NOT_STATIONARY.advice)
         return GridBounds(linear, *bounds)

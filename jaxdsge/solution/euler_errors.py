@@ -81,11 +81,11 @@ def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> E
 
 def _finer_level(dynamics: Dynamics) -> int:
     """The next level whose rule has more nodes than the solver's: nested rules can repeat."""
-    rule, own = dynamics.equations.structure.shock_rule, dynamics.quadrature_level
-    if own is None:
+    rule, level = dynamics.equations.structure.shock_rule, dynamics.quadrature_level
+    if level is None:
         return _LEVEL_FOR_PERTURBATION
-    higher = range(own + 1, MAX_LEVEL + 1)
-    return next((n for n in higher if len(rule(n).weights) > len(rule(own).weights)), own)
+    higher = range(level + 1, MAX_LEVEL + 1)
+    return next((n for n in higher if len(rule(n).weights) > len(rule(level).weights)), level)
 
 
 @functools.partial(jax.jit, static_argnums=3)

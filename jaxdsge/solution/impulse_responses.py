@@ -24,11 +24,11 @@ def impulse(dynamics: Dynamics, shock: Array, size: Array | None) -> tuple[Array
     As is usual, a shock also moves the later ones that are correlated with it.
     """
     factor = dynamics.equations.shock_factor
-    own = jnp.arange(len(factor)) == shock
+    is_hit = jnp.arange(len(factor)) == shock
     column, sd = factor[:, shock], factor[shock, shock]
     if size is not None:
-        column = size * jnp.where(sd > 0, column / jnp.where(sd > 0, sd, 1.0), own)
-    return column, factor * ~own
+        column = size * jnp.where(sd > 0, column / jnp.where(sd > 0, sd, 1.0), is_hit)
+    return column, factor * ~is_hit
 
 
 class _Conditional(NamedTuple):

@@ -79,10 +79,10 @@ class Moments:
         return pd.DataFrame(table, self._names, self._names)
 
     def autocovariance(self, lag: int = 1) -> ByName:
-        return self._named(self._own_autocovariance(lag))
+        return self._named(self._diagonal_autocovariance(lag))
 
     def autocorrelation(self, lag: int = 1) -> ByName:
-        return self._named(self._own_autocovariance(lag) / jnp.diag(self._covariance))
+        return self._named(self._diagonal_autocovariance(lag) / jnp.diag(self._covariance))
 
     @property
     def skewness(self) -> ByName:
@@ -154,7 +154,7 @@ class Moments:
         warn(f"{missing}. {what} of this solution need it, so they are NaN.")
         return jnp.full_like(values, jnp.nan)
 
-    def _own_autocovariance(self, lag: int) -> Array:
+    def _diagonal_autocovariance(self, lag: int) -> Array:
         require_count("lag", lag, 0)
         values = jnp.diag(self._compute(lag, self._all_shocks)[1])
         return self._if_tails_allow(2, "Variances and covariances", values)

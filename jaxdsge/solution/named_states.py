@@ -15,10 +15,10 @@ from jaxdsge.errors import Error, ModelError, suggestion
 from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.projection.bounds import automatic, grid_name
-from jaxdsge.solvers.projection.reduction.reduced_equations import Core
+from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 
-core_of = jax.jit(lambda linear: Core(linear))
+reduced_equations = jax.jit(lambda linear: ReducedEquations(linear))
 
 
 def state_vectors(linear: LinearSolution, states: Mapping[str, Any]) -> tuple[Any, tuple[int, ...]]:
@@ -57,7 +57,7 @@ def _lifted(
     linear: LinearSolution, rows: Array, folded: tuple[str, ...], given: tuple[bool, ...]
 ) -> Array:
     """The lags and shocks that were left out share the move in proportion to their spread."""
-    core = Core(linear)
+    core = ReducedEquations(linear)
     grid_states, names = core.reduction.core.states, core.reduction.model.states
     free = ~np.array(given) & [name not in grid_states for name in names]
     variances = jnp.diag(linear.stationary_covariance())
@@ -80,7 +80,7 @@ def named(linear: LinearSolution, vectors: np.ndarray) -> ByName:
 
 @jax.jit
 def _grid_points(linear: LinearSolution, vectors: Array) -> Array:
-    core = Core(linear)
+    core = ReducedEquations(linear)
     return jax.vmap(lambda state: core.point(state))(vectors)
 
 
@@ -95,14 +95,18 @@ class GridBounds(dict[str, tuple[float, float]]):
     def with_dropped_states(self) -> dict[str, tuple[float, float]]:
         """Also those that the grid does without, if they have a usual range."""
         reduction = self._reduction
-        used = {symbol.name for own in reduction.coordinates for symbol in own.free_symbols}
+        used = {
+            symbol.name
+            for coordinate in reduction.coordinates
+            for symbol in coordinate.free_symbols
+        }
         dropped = {name: self[name] for name in reduction.model.states if name not in used}
         return {**self, **{name: ends for name, ends in dropped.items() if np.isfinite(ends).all()}}
 
     def __missing__(self, name: str) -> tuple[float, float]:
         model = self._reduction.model
-        if own := grid_name(self._reduction, name):
-            return self[own]
+        if on_grid := grid_name(self._reduction, name):
+            return self[on_grid]
         if name not in model.states:
             raise KeyError(f"There is no state '{name}'.{suggestion(name, self)}")
         i, linear = model.states.index(name), self._linear

@@ -28,9 +28,9 @@ def policies(solution: DecisionRules, names: Names, over: Names, at: Any) -> "Fi
             raise ModelError(f"'{name}' is not a variable.{suggestion(name, structure.variables)}")
     if not chosen:
         raise Error("There is nothing to plot: give the names of some variables.")
-    own, *linear = (each.policy(states) for each in _compared(solution))
-    own_values = {name: own[name] for name in chosen}
-    return slices.policies(axes, own_values, next(iter(linear), None), _label(solution))
+    nonlinear, *linear = (each.policy(states) for each in _compared(solution))
+    shown = {name: nonlinear[name] for name in chosen}
+    return slices.policies(axes, shown, next(iter(linear), None), _label(solution))
 
 
 def errors(solution: DecisionRules, over: Names, at: Any) -> "Figure":
@@ -38,8 +38,8 @@ def errors(solution: DecisionRules, over: Names, at: Any) -> "Figure":
     shape = next(iter(axes.values())).shape
     found = [each.euler_errors(over=states).errors for each in _compared(solution)]
     names = [name for name in found[0] if any(each[name].max() > _ROUNDING for each in found)]
-    own, *linear = ({n: each[n].reshape(shape) for n in names or each} for each in found)
-    return slices.errors(axes, own, next(iter(linear), None), _label(solution))
+    nonlinear, *linear = ({n: each[n].reshape(shape) for n in names or each} for each in found)
+    return slices.errors(axes, nonlinear, next(iter(linear), None), _label(solution))
 
 
 def _compared(solution: DecisionRules) -> list[DecisionRules]:

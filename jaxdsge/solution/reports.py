@@ -119,8 +119,8 @@ def _grid(solution: DecisionRules) -> list[Part]:
     return parts
 
 
-def _mean_gap(own: pd.Series, linear: pd.Series) -> str:
+def _mean_gap(nonlinear: pd.Series, linear: pd.Series) -> str:
     """A percentage means nothing for a policy that passes through zero."""
-    if (own > 0).all() or (own < 0).all():
-        return f"{100 * (linear / own - 1).abs().mean():.3g}%"
-    return f"{(linear - own).abs().mean():.3g} in its own units"
+    if (nonlinear > 0).all() or (nonlinear < 0).all():
+        return f"{100 * (linear / nonlinear - 1).abs().mean():.3g}%"
+    return f"{(linear - nonlinear).abs().mean():.3g} in its own units"

@@ -77,7 +77,9 @@ class Paths(ByName):
             isinstance(paths, Paths) for paths in against.values()
         ):
             raise Error("against takes paths by label, as in {'linear': other.irf('e')}.")
-        others = {name: own.to_frame()[own.chosen_names(chosen)] for name, own in against.items()}
+        others = {
+            name: paths.to_frame()[paths.chosen_names(chosen)] for name, paths in against.items()
+        }
         return plots.series(self.to_frame()[chosen], others, label)
 
 

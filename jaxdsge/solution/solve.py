@@ -33,10 +33,16 @@ def solve(
 ) -> "Solution":
     """Solve the model at its calibration, overridden by `params`.
 
-    A global solver can `start` from another global solution: of a lower level, say, or at nearby
-    parameters.
+    That is, find the decision rules x(s) under which 0 = f(s, x, z), with the expectations
+    z = E h(s, x, e', s', x') and the transition s' = g(s, x, e'). A failure raises `SolveError`.
+    Under jit, vmap or grad it gives NaN results and a `status`.
 
-    A failure raises `SolveError`. Under jit, vmap or grad it gives NaN results and a `status`.
+    Args:
+        model: From `jd.load`, `jd.parse` or `jd.example`.
+        solver: By default `Perturbation(order=1)` for a Dynare file, and `Smolyak()` otherwise.
+        params: Values by name, over the calibration.
+        start: For a global solver, another global solution to start from: of a lower level, say,
+            or at nearby parameters.
     """
     require_model(model)
     solver = default_solver(model) if solver is None else solver

@@ -187,17 +187,22 @@ def shock_nodes(equations: Equations, rule: Rule) -> Array:
 class Solver(abc.ABC):
     """A frozen dataclass of options. Equal solvers share compiled code."""
 
-    @property
-    @abc.abstractmethod
-    def is_linear(self) -> bool: ...
-
-    @abc.abstractmethod
-    def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> object:
-        """Check the options against the model. Returns a pytree of arrays for `_solve`."""
-
     @abc.abstractmethod
     def solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
-        """A pure function. Failure goes into the result's status."""
+        """A pure function. Failure goes into the result's status.
+
+        Args:
+            linear: The steady state and the first-order solution at one parameter vector.
+            prepared: What `prepare` returned.
+        """
+
+    def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> object:
+        """Check the options against the model, once. Returns a pytree of arrays for `solve`."""
+        return None
+
+    @property
+    def is_linear(self) -> bool:
+        return False
 
     def check(self, model: Model) -> None:  # noqa: B027 (most solvers serve every model)
         """Refuse what cannot work, before any time goes into the steady state."""
@@ -210,7 +215,7 @@ class Solver(abc.ABC):
         """The devices among which one solution is worth dividing."""
         return Sharding()
 
-    def with_sharding(self, prepared: object, spread: Sharding) -> object:
+    def with_sharding(self, prepared: object, sharding: Sharding) -> object:
         return prepared
 
     def grid_states(self, model: Model) -> tuple[str, ...]:
@@ -256,9 +261,9 @@ class Solver(abc.ABC):
         """The next more accurate solver of this kind, if there is one."""
         return None
 
-    @abc.abstractmethod
     def working_bytes(self, model: Model) -> int:
         """About how much memory one solution takes, to size batches by."""
+        return 100 * len(model.states + model.policies) ** 2
 
 
 def require_solver(solver: object) -> None:

@@ -9,7 +9,7 @@ import pytest
 
 import jaxdsge as jd
 from jaxdsge.backend import batching
-from jaxdsge.backend.fingerprint import fingerprint
+from jaxdsge.backend.digest import fingerprint
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.solvers.projection import solver as projection
 
@@ -58,7 +58,7 @@ def test_fingerprints_tell_apart_what_changes_a_result():
 def test_only_large_grids_are_divided_and_only_within_the_memory_limit(growth, monkeypatch):
     monkeypatch.setattr(jax, "local_device_count", lambda: 8)
     large = jd.example("multi_country", countries=11)
-    assert jd.Smolyak(5).sharding(growth) == jd.Smolyak(2)._spread(large) == Sharding(1)
+    assert jd.Smolyak(5).sharding(growth) == jd.Smolyak(2).sharding(large) == Sharding(1)
     assert jd.Smolyak(3).sharding(large) == Sharding(8)
     assert 1 < jd.Smolyak(3, memory_limit=0.7).sharding(large).devices < 8
 

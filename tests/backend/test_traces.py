@@ -11,7 +11,7 @@ from models import ASSET
 
 import jaxdsge as jd
 from jaxdsge.backend import traces
-from jaxdsge.backend.identity import identity
+from jaxdsge.backend.digest import identity
 from jaxdsge.model.structure import SteadyFunction
 
 X = np.array([1.0, 2.0])

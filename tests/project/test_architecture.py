@@ -1,10 +1,12 @@
-"""Imports run one way through the stages, and each recursion is written once."""
+"""Imports run one way at every depth, and each recursion is written once."""
 
 import ast
+import collections
 import graphlib
 from pathlib import Path
 
 import pytest
+from folders import TESTS
 
 import jaxdsge as jd
 from jaxdsge.filters.filter import Filter
@@ -12,60 +14,71 @@ from jaxdsge.filters.gaussian.recursion import GaussianFilter
 from jaxdsge.filters.particle.recursion import ParticleFilter
 
 PACKAGE = Path(jd.__file__).parent
-# Each may import those before it. "" is the public namespace.
+# Each may import those after it. "" is the public namespace.
 STAGES = [
-    "errors",
-    "status",
-    "runtime",
-    "launch",
-    "numerics",
-    "report",
-    "model",
-    "readers",
-    "solvers",
-    "filters",
-    "inference",
-    "examples",
-    "",
-    "cli",
     "__main__",
+    "cli",
+    "",
+    "examples",
+    "posterior",
+    "moment_matching",
+    "samplers",
+    "optimize",
+    "likelihood",
+    "solution",
+    "solvers",
+    "readers",
+    "model",
+    "filters",
+    "report",
+    "numerics",
+    "backend",
+    "status",
+    "errors",
 ]
+MOST_FILES = 18  # in one folder
 
 
 def module_name(path):
-    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
-        ".__init__"
-    )
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
 
 
 FILES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
 
 
-def imported(source, for_types=True):
-    """The package's modules that the source imports, at any depth."""
-    pending, found = [ast.parse(source)], set()
-    while pending:
-        node = pending.pop()
+def imported(source):
+    """The package's modules that the source imports: in functions and for annotations too."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             found.update(alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "Imports are absolute."
             names = (f"{node.module}.{alias.name}" for alias in node.names)
             found.update(name if name in FILES else node.module for name in names)
-        elif for_types or not (
-            isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
-        ):
-            pending.extend(ast.iter_child_nodes(node))
     return {name for name in found if name.partition(".")[0] == "jaxdsge"}
 
 
-def stage(module):
-    return STAGES.index([*module.split("."), ""][1])
+def circle(imports):
+    """Among the children of any one folder, each of them taken whole. None if there is none."""
+    graph = collections.defaultdict(set)
+    for module, others in imports.items():
+        for other in others:
+            one, two = [*module.split("."), ""], [*other.split("."), ""]
+            depth = next((i for i, (a, b) in enumerate(zip(one, two, strict=False)) if a != b), 0)
+            if depth:
+                graph[".".join(one[: depth + 1])].add(".".join(two[: depth + 1]))
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
 
 
 @pytest.fixture(scope="module")
-def sources():
-    return {name: path.read_text(encoding="utf-8") for name, path in FILES.items()}
+def imports():
+    return {name: imported(path.read_text(encoding="utf-8")) for name, path in FILES.items()}
 
 
 def test_imports_are_found_inside_functions_and_conditions():
@@ -76,30 +89,48 @@ if TYPE_CHECKING:
 def later():
     from jaxdsge.filters.gaussian import kalman
 """
-    running = {"jaxdsge.cli", "jaxdsge.filters.gaussian.kalman"}
-    assert imported(source, for_types=False) == running
-    assert imported(source) == running | {"jaxdsge.solution.solution"}
+    expected = {"jaxdsge.cli", "jaxdsge.solution.solution", "jaxdsge.filters.gaussian.kalman"}
+    assert imported(source) == expected
 
 
-def test_no_stage_imports_a_later_one(sources):
-    backwards = [
-        f"{module} imports {other}"
-        for module, source in sources.items()
-        for other in imported(source)
-        if stage(other) > stage(module)
-    ]
-    assert not backwards
+def test_a_circle_between_folders_is_found_although_no_files_form_one():
+    assert not circle({"p.a.x": {"p.b.x", "p.a.y"}, "p.b.y": {"p.b.x"}})
+    assert set(circle({"p.a.x": {"p.b.x"}, "p.b.y": {"p.a.y"}})) == {"p.a", "p.b"}
 
 
-def test_no_modules_import_each_other(sources):
-    graph = {module: imported(source, for_types=False) for module, source in sources.items()}
-    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(FILES)
+def test_no_stage_imports_an_earlier_one(imports):
+    def stage(module):
+        return STAGES.index([*module.split("."), ""][1])
+
+    pairs = ((module, other) for module, others in imports.items() for other in others)
+    assert not [f"{one} imports {other}" for one, other in pairs if stage(other) < stage(one)]
+
+
+def test_no_files_or_folders_import_each_other(imports):
+    assert circle(imports) is None
+
+
+def test_no_module_imports_an_underscore_name():
+    """Ruff holds the same for attributes."""
+    nodes = (node for path in FILES.values() for node in ast.walk(ast.parse(path.read_bytes())))
+    names = (a.name for node in nodes if isinstance(node, ast.ImportFrom) for a in node.names)
+    assert not [name for name in names if name.startswith("_")]
+
+
+def test_no_folder_is_a_heap():
+    sizes = collections.Counter(p.parent for p in FILES.values() if p.name != "__init__.py")
+    assert not {folder.name: count for folder, count in sizes.items() if count > MOST_FILES}
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.relative_to(TESTS) for path in TESTS.rglob("test_*.py")}
+    assert {f for f in folders if not (f.name and (PACKAGE / f).is_dir())} == {Path("project")}
 
 
 def test_every_filter_runs_one_of_two_recursions():
     public = [getattr(jd, name) for name in jd.__all__]
-    filters = [own for own in public if isinstance(own, type) and issubclass(own, Filter)]
+    filters = [kind for kind in public if isinstance(kind, type) and issubclass(kind, Filter)]
     recursions = {GaussianFilter.run, ParticleFilter.run}
-    # The twisted filter only calls its parent's twice, for a presample.
-    assert {own.run for own in filters} == recursions | {jd.TwistedParticle.run}
-    assert "super" in jd.TwistedParticle.run.__code__.co_names
+    # One that has a shortcut or a second pass still calls its parent's.
+    for run in {kind.run for kind in filters} - recursions:
+        assert "super" in run.__code__.co_names, run

@@ -24,6 +24,9 @@ _DEGREES_OF_FREEDOM = 10
 class BootstrapParticle(ParticleFilter):
     """The plain particle filter of Gordon, Salmond and Smith (1993). Its likelihood is unbiased.
 
+    Each particle draws its shocks from their own distribution. Its weight is then multiplied by
+    p(y_t | s_t), and the weighted mean of that density estimates p(y_t | y_1, ..., y_(t-1)).
+
     Args:
         particles: How many.
         resampling: "systematic", "stratified", "residual" or "multinomial".
@@ -34,8 +37,8 @@ class BootstrapParticle(ParticleFilter):
 
     particles: int = 40_000
 
-    def _propose(
-        self, motion: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
+    def propose(
+        self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
         return Proposal(), None
 
@@ -44,34 +47,37 @@ class BootstrapParticle(ParticleFilter):
 class AuxiliaryParticle(ParticleFilter):
     """Pitt and Shephard's (1999) filter, which resamples by how well particles foretell the data.
 
+    Particles are resampled with their weights times g(y_t | s_(t-1)), a Student t around each
+    one's forecast, and then weighed by p(y_t | s_t) / g(y_t | s_(t-1)).
+
     Its likelihood is unbiased. The options are those of `BootstrapParticle`.
     """
 
     particles: int = 40_000
 
-    def _propose(
-        self, motion: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
+    def propose(
+        self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
         # The errors' density at a particle's forecast would be far too sharp, since it leaves out
-        # the shocks. A Student t with their spread, measured at the swarm's mean, is safely broad.
-        seed, no_draw = motion.seed_into(period, mean), jnp.zeros(motion.shocks)
+        # the shocks. A Student t with their spread at the particles' mean is safely broad.
+        predicted_state, no_draw = form.predicted_state_in(period, mean), jnp.zeros(form.shocks)
         by_draw = StochasticEquation(
-            lambda draw, _: motion.expected(seed, draw), jnp.zeros((0, 0)), (), True
+            lambda draw, _: form.expected(predicted_state, draw), jnp.zeros((0, 0)), (), True
         )
         spread = CentralDifferenceKalman().linearise(
-            by_draw, *SquareRootGaussian(no_draw, jnp.eye(motion.shocks))
+            by_draw, *SquareRootGaussian(no_draw, jnp.eye(form.shocks))
         )
         covariance = spread.columns @ spread.columns.T
-        covariance += motion.noise_covariance(motion.advance(seed, no_draw))
+        covariance += form.noise_covariance(form.advance(predicted_state, no_draw))
         seen = ~jnp.isnan(observed)
         whiten = standardised(seen_factor(covariance, observed), jnp.eye(len(seen))) * seen
         # Where the mean is outside the model's domain there is no guess, and all are alike.
         whiten = jnp.where(jnp.isfinite(whiten).all(), whiten, 0.0)
-        values = jnp.nan_to_num(observed - spread.mean + motion.expected(seed, no_draw))
+        values = jnp.nan_to_num(observed - spread.mean + form.expected(predicted_state, no_draw))
 
-        def look_ahead(seed: Array) -> tuple[Array, None]:
-            pairs = zip(values, motion.expected(seed, no_draw), strict=True)
-            gaps = apply_by_entry(whiten, stack([value - own for value, own in pairs]))
+        def look_ahead(predicted_state: Array) -> tuple[Array, None]:
+            pairs = zip(values, form.expected(predicted_state, no_draw), strict=True)
+            gaps = apply_by_entry(whiten, stack([value - forecast for value, forecast in pairs]))
             distance = sum(gap * gap for gap in gaps) / _DEGREES_OF_FREEDOM
             return -(_DEGREES_OF_FREEDOM + seen.sum()) / 2 * log(1 + distance), None
 

@@ -1,4 +1,6 @@
-"""A proposal that is partly a wider one, so that no weight can grow without bound.
+"""A defensive mixture (Hesterberg, 1995): a tenth of the particles come from a wider proposal.
+
+So no weight can grow without bound.
 
 Weights from the whole mixture keep the likelihood unbiased. Drawing again after seeing poor weights
 would not.

@@ -26,43 +26,48 @@ _NEWTON_STEPS, _SOLVED = 30, 1e-9
 
 
 class DisturbanceForm:
-    """Between periods a particle is a *seed*: its state, or with additive shocks the next state but
-    for them. The policy at a state is then evaluated once, for the measurement and the transition.
+    """s_t = advance(predicted_state(s_(t-1)), draw_t), as in Murray, Jones and Parslow (2013).
+
+    Between periods a particle is its predicted state: next period's state without the shocks if
+    they are additive, and otherwise its state. The policy at a state is then evaluated once, for
+    both the measurement and the transition.
     """
 
     def __init__(self, space: Space):
         self.space = space
         self.transition, self.measurement = (
-            replace(channel, function=channel.along_batch or channel.function)
-            for channel in (space.transition, space.measurement)
+            replace(equation, function=equation.along_batch or equation.function)
+            for equation in (space.transition, space.measurement)
         )
         self.shocks = self.transition.factor.shape[1]
         self._impact = space.impact if self.transition.additive else None
         self._noise_covariance = matmul(self.measurement.factor, self.measurement.factor.T)
 
-    def seed(self, state: Array) -> Array:
+    def predicted_state(self, state: Array) -> Array:
         return self.transition.without_noise(state) if self.transition.additive else state
 
-    def first_seed(self, initial: Array) -> Array:
-        return initial if self.space.opened else self.seed(initial)
+    def first_predicted_state(self, initial: Array) -> Array:
+        return initial if self.space.opened else self.predicted_state(initial)
 
-    def seed_into(self, period: Array, state: Array) -> Array:
-        return jnp.where(period == 0, self.first_seed(state), self.seed(state))
+    def predicted_state_in(self, period: Array, state: Array) -> Array:
+        return jnp.where(
+            period == 0, self.first_predicted_state(state), self.predicted_state(state)
+        )
 
     def shock(self, draw: Array) -> Array:
         return apply_by_entry(
             self.transition.factor, from_normal(self.transition.distributions, draw)
         )
 
-    def advance(self, seed: Array, draw: Array) -> Array:
+    def advance(self, predicted_state: Array, draw: Array) -> Array:
         if self._impact is None:
-            return self.transition.function(seed, self.shock(draw))
+            return self.transition.function(predicted_state, self.shock(draw))
         moves = apply_by_entry(self._impact, from_normal(self.transition.distributions, draw))
-        return stack(list(map(operator.add, unstack(seed), unstack(moves))))
+        return stack(list(map(operator.add, unstack(predicted_state), unstack(moves))))
 
-    def expected(self, seed: Array, draw: Array) -> Array:
+    def expected(self, predicted_state: Array, draw: Array) -> Array:
         """The observables, without their errors."""
-        return self.measurement.without_noise(self.advance(seed, draw))
+        return self.measurement.without_noise(self.advance(predicted_state, draw))
 
     def noise_covariance(self, state: Array) -> Array:
         if self.measurement.additive:
@@ -87,7 +92,9 @@ class DisturbanceForm:
         """Whether one period's shocks and errors move every combination of the observables."""
         initial = self.space.initial
         state = initial.mean + 0.1 * jnp.sqrt(jnp.diag(initial.covariance))
-        slopes = jax.jacfwd(self.expected, argnums=1)(self.seed(state), jnp.zeros(self.shocks))
+        slopes = jax.jacfwd(self.expected, argnums=1)(
+            self.predicted_state(state), jnp.zeros(self.shocks)
+        )
         covariance = slopes @ slopes.T + self.noise_covariance(state)
         return (diagonal(seen_factor(covariance, jnp.zeros(len(slopes)))) != 0).all()
 
@@ -120,14 +127,14 @@ class DisturbanceForm:
         """The errors that explain the data, and the log of the data's slope in them."""
         if self.measurement.additive:
             pairs = zip(values, unstack(self.measurement.without_noise(state)), strict=True)
-            return stack([value - own for value, own in pairs]), 0.0
+            return stack([value - predicted for value, predicted in pairs]), 0.0
 
         def gap_and_slope(errors: Array) -> tuple[Array, Array]:
             # Each error enters its own observable alone, so one direction gives every slope.
-            own, slope = jax.jvp(
+            predicted, slope = jax.jvp(
                 lambda u: self.measurement.function(state, u), (errors,), (jnp.ones_like(errors),)
             )
-            return jnp.where(seen, values - own, 0.0), jnp.where(seen, slope, 1.0)
+            return jnp.where(seen, values - predicted, 0.0), jnp.where(seen, slope, 1.0)
 
         def improved(_: Array, errors: Array) -> Array:
             reach = 2 * jnp.sqrt(diagonal(self._noise_covariance)) + jnp.abs(errors) / 2

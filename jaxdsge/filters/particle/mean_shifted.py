@@ -28,10 +28,13 @@ _KNOTS = np.linspace(-12, 12, 961)
 class MeanShiftedParticle(ParticleFilter):
     """Draws the shocks around what one step of the central difference filter infers from the data.
 
-    Its likelihood is unbiased. It has the options of `BootstrapParticle`, and these:
+    This is Andreasen's (2008) filter. The proposal q is one Gaussian for all particles, and the
+    weight is p(y_t | s_t) p(e_t) / q(e_t). Its likelihood is unbiased. It has the options of
+    `BootstrapParticle`, and these:
 
     Args:
-        backup: Give a tenth of the draws the shocks' own spread, which guards against collapse.
+        backup: Draw a tenth of the particles with the shocks' own standard deviations. This
+            defensive mixture keeps the weights from collapsing.
         spread: A multiple of the proposal's standard deviations.
     """
 
@@ -44,23 +47,23 @@ class MeanShiftedParticle(ParticleFilter):
         require_flag("backup", self.backup)
         require_number("spread", self.spread, "above 0", lambda x: x > 0)
 
-    def _plan(self, motion: DisturbanceForm, observations: Array) -> Plan:
-        return Plan(carried=SquareRootGaussian.of(motion.space.initial).factor)
+    def plan(self, form: DisturbanceForm, observations: Array) -> Plan:
+        return Plan(carried=SquareRootGaussian.of(form.space.initial).factor)
 
-    def _propose(
-        self, motion: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
+    def propose(
+        self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
         (shift, lower), carried = _inferred_draws(
-            motion, period, observed, SquareRootGaussian(mean, plan.carried)
+            form, period, observed, SquareRootGaussian(mean, plan.carried)
         )
-        lower, count = self.spread * lower, motion.shocks
+        lower, count = self.spread * lower, form.shocks
         inverse, log_volume = standardised(lower, jnp.eye(count)), jnp.log(diagonal(lower)).sum()
 
-        def draw(seed: Array, memo: None, normal: Array) -> tuple[Array, Array]:
-            own = normal[:count]
-            gap, log_proposal = apply_by_entry(lower, own), log_normal(own) - log_volume
+        def draw(predicted_state: Array, cached: None, normal: Array) -> tuple[Array, Array]:
+            standard = normal[:count]
+            gap, log_proposal = apply_by_entry(lower, standard), log_normal(standard) - log_volume
             if self.backup:
-                gap = usual_or_backup(gap, own, normal[count])
+                gap = usual_or_backup(gap, standard, normal[count])
                 usual = log_normal(apply_by_entry(inverse, gap)) - log_volume
                 log_proposal = log_mixture(usual, log_normal(gap))
             result = stack([a + b for a, b in zip(shift, gap, strict=True)])
@@ -70,22 +73,24 @@ class MeanShiftedParticle(ParticleFilter):
 
 
 def _inferred_draws(
-    motion: DisturbanceForm, period: Array, observed: Array, last: SquareRootGaussian
+    form: DisturbanceForm, period: Array, observed: Array, last: SquareRootGaussian
 ) -> tuple[SquareRootGaussian, Array]:
     """This period's normal draws given its data, and the state's new factor."""
     linearise, order = CentralDifferenceKalman().linearise, len(last.mean)
     # One linear step in the draw would far overshoot an outlier of a shock with thick tails.
     # So it infers the shock itself, and the result is carried over to the draw.
-    laws = motion.transition.distributions
+    laws = form.transition.distributions
     thick = [law.has_thick_tails for law in laws]
-    as_normal = tuple(Normal() if own else law for law, own in zip(laws, thick, strict=True))
-    following = linearise(motion.in_draws(period, as_normal), *last)
+    as_normal = tuple(
+        Normal() if is_thick else law for law, is_thick in zip(laws, thick, strict=True)
+    )
+    following = linearise(form.in_draws(period, as_normal), *last)
     predicted, to_last = square_root.predict(following, linked=True)
-    measured = linearise(motion.space.measurement, *predicted)
+    measured = linearise(form.space.measurement, *predicted)
     update, link = square_root.update(predicted, measured, observed, jnp.zeros_like(observed), True)
     gain = to_last.gain[order:]
     columns = jnp.hstack([gain @ link.gain, gain @ link.residual, to_last.residual[order:]])
-    draws = SquareRootGaussian(gain @ link.offset, triangular(columns, jnp.zeros(motion.shocks)))
+    draws = SquareRootGaussian(gain @ link.offset, triangular(columns, jnp.zeros(form.shocks)))
     for i in np.flatnonzero(thick):
         sd = jnp.linalg.norm(draws.factor[i])
         ends = draws.mean[i] + sd * np.array([-1.0, 1.0])
@@ -95,6 +100,6 @@ def _inferred_draws(
     # Any proposal is valid, so where the step has no value the draws stay as they are.
     ok = jnp.isfinite(draws.mean).all() & (diagonal(draws.factor) > 0).all()
     draws = SquareRootGaussian(
-        jnp.where(ok, draws.mean, 0.0), jnp.where(ok, draws.factor, jnp.eye(motion.shocks))
+        jnp.where(ok, draws.mean, 0.0), jnp.where(ok, draws.factor, jnp.eye(form.shocks))
     )
     return draws, jnp.where(ok, update.belief.factor, last.factor)

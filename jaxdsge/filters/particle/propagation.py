@@ -1,6 +1,6 @@
 """One period of a particle filter: look ahead, resample, move and weigh.
 
-A swarm keeps a separate array for each entry of the state, so that all arithmetic vectorises.
+The particles have a separate array for each entry of the state, so that all arithmetic vectorises.
 """
 
 import math
@@ -22,11 +22,11 @@ from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.filters.particle.genealogy import KEPT_DRAWS, Genealogy
 from jaxdsge.filters.particle.resampling import evenly
 
-# (seed, memo, standard normals) -> the draw, and the log of its density over the proposal's.
+# (predicted state, cached, standard normals) -> the draw, and the log of its importance weight.
 Draw = Callable[[Any, Any, Array], tuple[Array, Array | float]]
 
 
-def as_drawn(seed: Any, memo: Any, normal: Array) -> tuple[Array, Array | float]:
+def as_drawn(predicted_state: Any, cached: Any, normal: Array) -> tuple[Array, Array | float]:
     return normal, 0.0
 
 
@@ -34,8 +34,9 @@ class Proposal(NamedTuple):
     """One period's functions of one particle."""
 
     draw: Draw = as_drawn
-    # seed -> the log of a guess at how well the particle will do, and a memo for `draw`.
-    # The guess steers the resampling, and is divided out again after it.
+    # predicted state -> the log of a guess at the data's density, and values cached for `draw`.
+    # The guess is the auxiliary filter's first-stage weight: it enters the resampling,
+    # and is divided out again after it.
     look_ahead: Callable[[Array], tuple[Array, Any]] | None = None
     spare_normals: int = 0  # that `draw` needs beyond one for each shock
     corrected: bool = True  # If not, the guess is taken as the whole weight.
@@ -56,8 +57,8 @@ class Weights(NamedTuple):
         return cls(logs, top + jnp.log(total), relative, total**2 / (relative @ relative + 1e-300))
 
 
-class Swarm(NamedTuple):
-    seeds: list[Array]
+class Particles(NamedTuple):
+    predicted_states: list[Array]
     weights: Weights
     mean: Array  # of the last states
     draws: Array  # of the last states, equally weighted
@@ -67,87 +68,90 @@ class Record(NamedTuple):
     contribution: Array
     diagnostics: ParticleDiagnostics
     genealogy: Genealogy
-    steered: Weights  # those of the period before, times the guesses
+    auxiliary: Weights  # those of the period before, times the guesses
 
 
-def start(motion: DisturbanceForm, draw: Draw, count: int, key: Array) -> tuple[Swarm, Array]:
+def start(form: DisturbanceForm, draw: Draw, count: int, key: Array) -> tuple[Particles, Array]:
     """And the states from which it starts."""
-    initial = SquareRootGaussian.of(motion.space.initial)
+    initial = SquareRootGaussian.of(form.space.initial)
 
     def one(normal: list[Array]) -> tuple[list[Array], list[Array], Array]:
         drawn, log_ratio = draw(None, None, stack(normal))
         state = initial.mean + apply_by_entry(initial.factor, drawn)
-        seed = motion.first_seed(state)
-        return unstack(state), unstack(seed), jnp.asarray(log_ratio - math.log(count))
+        predicted_state = form.first_predicted_state(state)
+        return unstack(state), unstack(predicted_state), jnp.asarray(log_ratio - math.log(count))
 
     def block(number: Array, first: Array, size: int) -> tuple:
         drawn = normals(jax.random.fold_in(key, number), len(initial.mean), size)
         return jax.vmap(one, axis_size=size)(drawn)
 
-    entries, seeds, logs = in_blocks(block, count)
+    entries, predicted_states, logs = in_blocks(block, count)
     states = _table(entries, count)
-    return Swarm(seeds, Weights.of(logs), initial.mean, states[:KEPT_DRAWS]), states
+    return Particles(predicted_states, Weights.of(logs), initial.mean, states[:KEPT_DRAWS]), states
 
 
 def step(
-    motion: DisturbanceForm,
+    form: DisturbanceForm,
     proposal: Proposal,
     resample: Callable[[Array, Weights], tuple[Array, Array]],
-    swarm: Swarm,
+    particles: Particles,
     observed: Array,
     key: Array,
-) -> tuple[Swarm, Record]:
+) -> tuple[Particles, Record]:
     """`resample` gives each particle's ancestor, and the normalised log weight to start with."""
-    count, (for_ancestors, for_draws) = len(swarm.weights.logs), jax.random.split(key)
-    steered, guesses, memos, lost = swarm.weights, None, None, jnp.asarray(0.0)
+    count, (for_ancestors, for_draws) = len(particles.weights.logs), jax.random.split(key)
+    auxiliary, guesses, cached_values, lost = particles.weights, None, None, jnp.asarray(0.0)
     if proposal.look_ahead is not None:
-        guesses, memos = _look_ahead(proposal.look_ahead, swarm.seeds, count)
+        guesses, cached_values = _look_ahead(proposal.look_ahead, particles.predicted_states, count)
         if proposal.corrected:
-            guesses = _filled(guesses, swarm.weights.logs)
+            guesses = _filled(guesses, particles.weights.logs)
         else:
-            lost = _undefined(guesses, swarm.weights.logs)
-        steered = Weights.of(swarm.weights.logs + guesses)
-    ancestors, kept = resample(for_ancestors, steered)
-    log_density = motion.log_density(observed)
+            lost = _undefined(guesses, particles.weights.logs)
+        auxiliary = Weights.of(particles.weights.logs + guesses)
+    ancestors, kept = resample(for_ancestors, auxiliary)
+    log_density = form.log_density(observed)
 
-    def move(entries: list[Array], guess: Any, memo: Any, normal: list[Array]) -> tuple:
-        seed = stack(entries)
-        draw, log_ratio = proposal.draw(seed, memo, stack(normal))
-        state = motion.advance(seed, draw)
+    def move(entries: list[Array], guess: Any, cached: Any, normal: list[Array]) -> tuple:
+        predicted_state = stack(entries)
+        draw, log_ratio = proposal.draw(predicted_state, cached, stack(normal))
+        state = form.advance(predicted_state, draw)
         gain = 0 * sum(unstack(state), jnp.asarray(0.0))  # NaN if the state is
         if proposal.corrected:
             gain += log_density(state) + log_ratio - (0.0 if guess is None else guess)
         defined = [jnp.where(jnp.isfinite(entry), entry, 0.0) for entry in unstack(state)]
-        return defined, unstack(motion.seed(state)), unstack(motion.shock(draw)), gain
+        return defined, unstack(form.predicted_state(state)), unstack(form.shock(draw)), gain
 
     def block(number: Array, first: Array, size: int) -> tuple:
         chosen = lax.dynamic_slice_in_dim(ancestors, first, size)
-        seeds, guess, memo = jax.tree.map(
-            lambda all: all.at[chosen].get(mode="promise_in_bounds"), (swarm.seeds, guesses, memos)
+        predicted_states, guess, cached = jax.tree.map(
+            lambda all: all.at[chosen].get(mode="promise_in_bounds"),
+            (particles.predicted_states, guesses, cached_values),
         )
-        rows = motion.shocks + proposal.spare_normals
+        rows = form.shocks + proposal.spare_normals
         drawn = normals(jax.random.fold_in(for_draws, number), rows, size)
-        return jax.vmap(move, axis_size=size)(seeds, guess, memo, drawn)
+        return jax.vmap(move, axis_size=size)(predicted_states, guess, cached, drawn)
 
-    entries, seeds, shocks, gains = in_blocks(block, count)
+    entries, predicted_states, shocks, gains = in_blocks(block, count)
     weights = Weights.of(kept + gains)
     shares, states = weights.relative, _table(entries, count)
     mean = stack([shares @ entry for entry in entries])
-    ess = weights.ess if guesses is None else jnp.minimum(steered.ess, weights.ess)
+    ess = weights.ess if guesses is None else jnp.minimum(auxiliary.ess, weights.ess)
     record = Record(
-        steered.log_sum - swarm.weights.log_sum + weights.log_sum,
+        auxiliary.log_sum - particles.weights.log_sum + weights.log_sum,
         ParticleDiagnostics(ess, lost + _undefined(gains, kept)),
         Genealogy(states, _table(shocks, count), shares, ancestors),
-        steered,
+        auxiliary,
     )
     draws = states[evenly(shares, min(count, KEPT_DRAWS))]
-    return Swarm(seeds, weights, mean / shares.sum(), draws), record
+    return Particles(predicted_states, weights, mean / shares.sum(), draws), record
 
 
-def _look_ahead(look_ahead: Callable, seeds: list[Array], count: int) -> tuple[Array, Any]:
+def _look_ahead(
+    look_ahead: Callable, predicted_states: list[Array], count: int
+) -> tuple[Array, Any]:
     def block(_: Array, first: Array, size: int) -> tuple[Array, Any]:
-        own = [lax.dynamic_slice_in_dim(entry, first, size) for entry in seeds]
-        return jax.vmap(lambda entries: look_ahead(stack(entries)), axis_size=size)(own)
+        chosen = [lax.dynamic_slice_in_dim(entry, first, size) for entry in predicted_states]
+        return jax.vmap(lambda entries: look_ahead(stack(entries)), axis_size=size)(chosen)
 
     return in_blocks(block, count)
 

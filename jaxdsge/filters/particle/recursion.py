@@ -29,6 +29,12 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class ParticleFilter(Filter):
+    """Sequential importance sampling with resampling (Herbst and Schorfheide, 2016, chapter 8).
+
+    In each period the particles are resampled if their effective sample is low, moved by draws
+    from a proposal q, and weighed by p(y_t | s_t) p(e_t) / q(e_t). A subclass gives `propose`.
+    """
+
     particles: int = 10_000
     _: KW_ONLY
     resampling: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic"
@@ -46,14 +52,22 @@ class ParticleFilter(Filter):
         require_number("threshold", self.threshold, "from 0 to 1", lambda x: 0 <= x <= 1)
         require_flag("fixed_random_numbers", self.fixed_random_numbers)
 
-    def _plan(self, motion: DisturbanceForm, observations: Array) -> Plan:
+    def plan(self, form: DisturbanceForm, observations: Array) -> Plan:
         return Plan()
 
     @abc.abstractmethod
-    def _propose(
-        self, motion: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
+    def propose(
+        self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[propagation.Proposal, Any]:
-        """And what to carry on. `mean` is the last state's, and `plan.by_period` this period's."""
+        """This period's proposal, and what to hand to the next as `plan.carried`.
+
+        Args:
+            form: The state space, as a function of standard normal draws.
+            period: Counted from 0.
+            observed: This period's data, with NaN where missing.
+            mean: The filtered mean of the last period's state.
+            plan: From `plan`, with this period's row of `by_period`.
+        """
 
     @property
     def is_vectorised(self) -> bool:  # type: ignore[override]
@@ -64,19 +78,21 @@ class ParticleFilter(Filter):
         return self.fixed_random_numbers
 
     @property
-    def _needs_errors(self) -> bool:
+    def needs_measurement_errors(self) -> bool:
         return True
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
-        motion, periods = DisturbanceForm(space), jnp.arange(len(observations))
-        plan, (first_key, key) = self._plan(motion, observations), jax.random.split(key)
-        first, starts = propagation.start(motion, plan.start, self.particles, first_key)
+        form, periods = DisturbanceForm(space), jnp.arange(len(observations))
+        plan, (first_key, key) = self.plan(form, observations), jax.random.split(key)
+        first, starts = propagation.start(form, plan.start, self.particles, first_key)
 
-        def step(last: tuple[propagation.Swarm, Any], row: tuple) -> tuple[tuple, tuple]:
+        def step(last: tuple[propagation.Particles, Any], row: tuple) -> tuple[tuple, tuple]:
             (old, carried), (period, observed, planned) = last, row
-            own, own_key = Plan(carried, planned), jax.random.fold_in(key, period)
-            proposal, carried = self._propose(motion, period, observed, old.mean, own)
-            new, record = propagation.step(motion, proposal, self._resample, old, observed, own_key)
+            period_plan, period_key = Plan(carried, planned), jax.random.fold_in(key, period)
+            proposal, carried = self.propose(form, period, observed, old.mean, period_plan)
+            new, record = propagation.step(
+                form, proposal, self._resample, old, observed, period_key
+            )
             return (new, carried), (new.mean, new.draws, record)
 
         rows = periods, observations, plan.by_period
@@ -84,10 +100,12 @@ class ParticleFilter(Filter):
         terms = records.contribution.at[0].add(first.weights.log_sum)
         diagnostics, genealogy = records.diagnostics, records.genealogy
         if self.aims_at_smoothing:
-            diagnostics = diagnostics._replace(ess=records.steered.ess)
-            weights = jnp.concatenate([records.steered.relative[1:], genealogy.weights[-1:]])
+            diagnostics = diagnostics._replace(ess=records.auxiliary.ess)
+            weights = jnp.concatenate([records.auxiliary.relative[1:], genealogy.weights[-1:]])
             genealogy = genealogy._replace(weights=weights)
-        singular = motion.is_singular(observations) if self._needs_errors else jnp.asarray(False)
+        singular = (
+            form.is_singular(observations) if self.needs_measurement_errors else jnp.asarray(False)
+        )
         extinct = ~jnp.isfinite(terms)
         undefined = extinct.any() & (diagnostics.undefined[extinct.argmax()] > 0.5)
         status = first_problem(
@@ -118,21 +136,22 @@ class ParticleFilter(Filter):
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Any:
         return filtered.history
 
-    def finish_smoothing(self, looked_back: Any, lag: int | None) -> Smoothed:
-        starts, genealogy = jax.tree.map(np.asarray, looked_back)
+    def finish_smoothing(self, history: Any, lag: int | None) -> Smoothed:
+        starts, genealogy = jax.tree.map(np.asarray, history)
         return smooth(starts, genealogy, lag)
 
-    def suited_to(self, facts: SpaceProperties) -> Filter:
+    def suited_to(self, properties: SpaceProperties) -> Filter:
         name = type(self).__name__
-        if facts.exact_observables:
+        if properties.exact_observables:
             raise Error(
                 f"{name} weighs particles by the density of the measurement errors, and there is "
-                f"none of its own on {', '.join(facts.exact_observables)}. Add measurement errors, "
-                "or use jd.SmolyakParticle() or jd.CentralDifferenceKalman(), which need none."
+                f"none of its own on {', '.join(properties.exact_observables)}. Add "
+                "measurement errors, or use jd.SmolyakParticle() or jd.CentralDifferenceKalman(), "
+                "which need none."
             )
-        if facts.no_density:
+        if properties.no_density:
             raise Error(
-                f"{name} needs the density of the measurement errors, but {facts.no_density}. "
+                f"{name} needs the density of the measurement errors, but {properties.no_density}. "
                 "A Gaussian filter, such as jd.CentralDifferenceKalman(), needs only their moments."
             )
         return self

@@ -35,6 +35,9 @@ _Draws = tuple[list[Array], Triangle]  # a mean and a lower factor, by single en
 class SmolyakParticle(ParticleFilter):
     """Draws each particle's shocks from its own Gaussian update, by sparse quadrature.
 
+    The proposal q(e_t | s_(t-1), y_t) is a Gaussian approximation to the optimal one, and the exact
+    weight is p(y_t | s_t) p(e_t) / q (Winschel and Kraetzig, 2008).
+
     It suits small measurement errors, and needs none. It has the options of `BootstrapParticle`,
     and these:
 
@@ -62,64 +65,69 @@ class SmolyakParticle(ParticleFilter):
             require_count("passes", self.passes, 1)
 
     @property
-    def _needs_errors(self) -> bool:
+    def needs_measurement_errors(self) -> bool:
         return self.weights != "uncorrected"
 
-    def suited_to(self, facts: SpaceProperties) -> Filter:
-        if facts.exact_observables:
-            lacking = f"{', '.join(facts.exact_observables)} has no measurement error of its own"
+    def suited_to(self, properties: SpaceProperties) -> Filter:
+        if properties.exact_observables:
+            lacking = (
+                f"{', '.join(properties.exact_observables)} has no measurement error of its own"
+            )
             if self.weights == "exact" or (self.passes or 1) > 1:
                 raise Error(
                     f"Exact weights and further passes need measurement errors, and {lacking}. "
                     "Use weights='uncorrected' with one pass."
                 )
             return replace(self, weights="uncorrected")
-        return super().suited_to(facts) if self._needs_errors else self
+        return super().suited_to(properties) if self.needs_measurement_errors else self
 
-    def _propose(
-        self, motion: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
+    def propose(
+        self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
-        usual = 2 if all_normal(motion.transition.distributions) else 4
-        count, passes = motion.shocks, self.passes or (usual if self._needs_errors else 1)
+        usual = 2 if all_normal(form.transition.distributions) else 4
+        count, passes = form.shocks, self.passes or (usual if self.needs_measurement_errors else 1)
 
-        def look_ahead(seed: Array) -> tuple[Array, _Draws]:
+        def look_ahead(predicted_state: Array) -> tuple[Array, _Draws]:
             def again(_: Array, last: tuple) -> tuple:
                 """A pass with a node at which the model is not defined is tried again, narrower."""
                 guess, draws, (centre, lower) = last
-                new_guess, new = self._inferred(motion, seed, observed, (centre, lower))
+                new_guess, new = self._inferred(form, predicted_state, observed, (centre, lower))
                 narrower = centre, [[entry / 3 for entry in row] for row in lower]
                 choose = functools.partial(jnp.where, jnp.isfinite(new_guess))
                 return jax.tree.map(choose, (new_guess, new, new), (guess, draws, narrower))
 
-            zero = 0 * sum(seed, jnp.asarray(0.0))
+            zero = 0 * sum(predicted_state, jnp.asarray(0.0))
             prior = [zero] * count, [[zero + (i == j) for j in range(i + 1)] for i in range(count)]
             return lax.fori_loop(0, passes, again, (zero + jnp.nan, prior, prior))[:2]
 
         # An outlier may then be an error and not a shock, which a Gaussian update would miss.
-        thick = any(law.has_thick_tails for law in motion.space.error_distributions)
-        backup = thick and self._needs_errors
+        thick = any(law.has_thick_tails for law in form.space.error_distributions)
+        backup = thick and self.needs_measurement_errors
 
-        def draw(seed: Array, draws: _Draws, normal: Array) -> tuple[Array, Array]:
-            own, volume = normal[:count], log(math.prod(row[-1] for row in draws[1]) * jnp.ones(()))
-            result = _placed(draws, own)
+        def draw(predicted_state: Array, draws: _Draws, normal: Array) -> tuple[Array, Array]:
+            standard, volume = (
+                normal[:count],
+                log(math.prod(row[-1] for row in draws[1]) * jnp.ones(())),
+            )
+            result = _placed(draws, standard)
             if not backup:
-                return result, log_normal(result) - log_normal(own) + volume
-            result = usual_or_backup(result, own, normal[count])
+                return result, log_normal(result) - log_normal(standard) + volume
+            result = usual_or_backup(result, standard, normal[count])
             usual = log_normal(_standardised(draws, result)) - volume
             return result, log_normal(result) - log_mixture(usual, log_normal(result))
 
-        return Proposal(draw, look_ahead, int(backup), self._needs_errors), None
+        return Proposal(draw, look_ahead, int(backup), self.needs_measurement_errors), None
 
     def _inferred(
-        self, motion: DisturbanceForm, seed: Array, observed: Array, around: _Draws
+        self, form: DisturbanceForm, predicted_state: Array, observed: Array, around: _Draws
     ) -> tuple[Array, _Draws]:
         """The data's density and the draws given them, from a regression fitted over `around`."""
-        count, observables, (centre, lower) = motion.shocks, len(observed), around
+        count, observables, (centre, lower) = form.shocks, len(observed), around
         rule = sparse_normal_rule(count, self.level)
         # With more than three shocks the centre's weight is negative, and variances could be too.
-        safety = float(self._needs_errors and rule.weights.min() < 0)
+        safety = float(self.needs_measurement_errors and rule.weights.min() < 0)
         moments = transformed(
-            lambda node: stack([*motion.expected(seed, _placed(around, node)), *node]),
+            lambda node: stack([*form.expected(predicted_state, _placed(around, node)), *node]),
             jnp.zeros(count),
             jnp.eye(count),
             rule,
@@ -137,11 +145,11 @@ class SmolyakParticle(ParticleFilter):
             for i in range(observables)
         ]
         joint += [[row[j] for row in slopes] + [0.0] * j + [1.0] for j in range(count)]
-        noise = motion.noise_covariance(motion.advance(seed, stack(centre)))
+        noise = form.noise_covariance(form.advance(predicted_state, stack(centre)))
         gaussian = with_noise(Gaussian(stack(means + [0.0] * count), symmetric(joint)), noise)
         variances = diagonal(gaussian.covariance)[:observables]
         draws, log_density, singular = condition(gaussian, observed, variances)
-        floor = jnp.full(count, 0.0 if self._needs_errors else 1.0)
+        floor = jnp.full(count, 0.0 if self.needs_measurement_errors else 1.0)
         factor, _ = semidefinite_cholesky(draws.covariance, floor)
         return jnp.where(singular, jnp.nan, log_density), (list(draws.mean), lower_triangle(factor))
 

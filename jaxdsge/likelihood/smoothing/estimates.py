@@ -86,8 +86,8 @@ def of_normals(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) ->
     sd = np.sqrt(np.sum(weights * (variances + (means - mean[:, None]) ** 2), axis=1))
 
     def quantile(q: float) -> np.ndarray:
-        own = means + special.ndtri(q) * sds
-        low, high = own.min(axis=1), own.max(axis=1)
+        by_component = means + special.ndtri(q) * sds
+        low, high = by_component.min(axis=1), by_component.max(axis=1)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             below = weights * special.ndtr((middle[:, None] - means) / np.maximum(sds, 1e-150))

@@ -37,8 +37,8 @@ def space_properties(model: Model, values: Params, linear: bool) -> SpacePropert
     loads = np.array([[entry != 0 for entry in row] for row in structure.error_loadings], bool)
     loads = loads.reshape(len(observables), len(names))
     blurs = sparse.csr_array(loads & np.isin(names, errors))
-    own = maximum_bipartite_matching(blurs, "column") if errors else [-1] * len(observables)
-    exact = tuple(name for name, error in zip(observables, own, strict=True) if error < 0)
+    matched = maximum_bipartite_matching(blurs, "column") if errors else [-1] * len(observables)
+    exact = tuple(name for name, error in zip(observables, matched, strict=True) if error < 0)
     shared = [
         name
         for name, law, on in zip(names, structure.distributions_of(names), loads.T, strict=True)

@@ -96,12 +96,12 @@ class UserSource(Source):
         """A model with no equations, which checks names and picks the data's columns."""
         measured = tuple(Equation(name, sympy.S.Zero, 0, name) for name in self.observables)
         empty: dict[str, Any] = {f.name: () for f in fields(Structure) if f.default is MISSING}
-        own: dict = {
+        known: dict = {
             "measurements": measured,
             "parameters": self._parameters,
             "positive": frozenset(),
         }
-        structure = Structure(**(empty | own))
+        structure = Structure(**(empty | known))
         return Model("state space", Calibration(structure, dict(params)))
 
     def solve(self, theta: Array, shared: None) -> Array:
@@ -263,5 +263,5 @@ def _properties(space: Space, observables: tuple[str, ...], linear: bool) -> Spa
     if is_traced(pivots):
         return SpaceProperties(linear, ())
     return SpaceProperties(
-        linear, tuple(name for name, own in zip(observables, pivots, strict=True) if own == 0)
+        linear, tuple(name for name, pivot in zip(observables, pivots, strict=True) if pivot == 0)
     )

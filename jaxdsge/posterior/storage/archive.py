@@ -1,13 +1,10 @@
 """A document of plain values and arrays, as a zip file of JSON and .npy members."""
 
 import contextlib
-import glob
 import io
-import itertools
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -16,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdsge.backend import disk
 from jaxdsge.errors import Error
 from jaxdsge.posterior.storage.migrations import migrated
 
@@ -51,28 +49,16 @@ def write(path: Path, document: Document, overwrite: bool) -> None:
     require_writable(path, overwrite)
     path, arrays = path.resolve(), dict[str, np.ndarray]()
     index = {"kind": _KIND, "format": FORMAT} | _without_arrays(document, "", arrays)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with open(partial, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(_INDEX, json.dumps(index, indent=1, allow_nan=False))
-                for name, array in arrays.items():
-                    with archive.open(name, "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        _move(partial, path, overwrite)
+        with disk.atomically(path, overwrite) as file, zipfile.ZipFile(file, "w") as archive:
+            archive.writestr(_INDEX, json.dumps(index, indent=1, allow_nan=False))
+            for name, array in arrays.items():
+                with archive.open(name, "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
+    except FileExistsError:
+        raise _exists(path) from None
     except OSError as problem:
         raise Error(f"'{path}' could not be written: {problem.strerror or problem}.") from problem
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def remove_partial_files(path: Path) -> None:
-    """Those that a killed process left behind."""
-    path = path.resolve()
-    for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
-        partial.unlink(missing_ok=True)
 
 
 def checksums(path: Path) -> tuple[int, ...] | None:
@@ -84,11 +70,6 @@ def checksums(path: Path) -> tuple[int, ...] | None:
         return None
     except _DAMAGE:
         return ()
-
-
-def free_name_beside(path: Path) -> Path:
-    names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
-    return next(name for name in names if not os.path.lexists(name))
 
 
 def located(path: Path) -> Path:
@@ -135,22 +116,11 @@ def _exists(path: Path) -> Error:
     )
 
 
-def _move(partial: Path, path: Path, overwrite: bool) -> None:
-    if not overwrite:
-        try:
-            return os.link(partial, path)  # It fails if another process took the name meanwhile.
-        except FileExistsError:
-            raise _exists(path) from None
-        except OSError:
-            require_writable(path, overwrite)  # This file system has no links.
-    return os.replace(partial, path)
-
-
 def _without_arrays(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, Mapping):
-        return {key: _without_arrays(own, f"{name}/{key}", arrays) for key, own in value.items()}
+        return {key: _without_arrays(item, f"{name}/{key}", arrays) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_without_arrays(own, f"{name}/{i}", arrays) for i, own in enumerate(value)]
+        return [_without_arrays(item, f"{name}/{i}", arrays) for i, item in enumerate(value)]
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
         value = value.item()
     if isinstance(value, np.ndarray):
@@ -162,11 +132,11 @@ def _without_arrays(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any
 
 def _with_arrays(value: Any, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, list):
-        return [_with_arrays(own, archive) for own in value]
+        return [_with_arrays(item, archive) for item in value]
     if not isinstance(value, dict):
         return value
     if list(value) == ["$array"]:
         return np.load(io.BytesIO(archive.read(value["$array"])), allow_pickle=False)
     if list(value) == ["$number"]:
         return float(value["$number"])
-    return {key: _with_arrays(own, archive) for key, own in value.items()}
+    return {key: _with_arrays(item, archive) for key, item in value.items()}

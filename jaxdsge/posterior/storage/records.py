@@ -19,11 +19,11 @@ def plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
         return {name: plain(getattr(value, name)) for name in _field_names(type(value))}
     if isinstance(value, Mapping):
-        return {key: plain(own) for key, own in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        arrays = all(isinstance(own, np.ndarray) for own in value)
-        alike = arrays and len({own.shape for own in value}) == 1
-        return np.stack(value) if alike else [plain(own) for own in value]
+        arrays = all(isinstance(item, np.ndarray) for item in value)
+        alike = arrays and len({item.shape for item in value}) == 1
+        return np.stack(value) if alike else [plain(item) for item in value]
     return value
 
 
@@ -33,7 +33,7 @@ def restored(kind: Any, value: Any) -> Any:
     if origin in (types.UnionType, typing.Union):
         return None if value is None else restored(arguments[0], value)
     if origin is tuple:
-        return tuple(restored(arguments[0], own) for own in value)
+        return tuple(restored(arguments[0], item) for item in value)
     if dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"):
         hints = typing.get_type_hints(kind)
         return kind(**{name: restored(hints[name], value[name]) for name in _field_names(kind)})

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdsge.errors import BoundsWarning, Error, ModelError, suggestion, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
-from jaxdsge.solvers.projection.reduction.reduced_equations import Core
+from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import Reduction, reduced
 
 # An automatic box reaches this many stationary standard deviations to each side ...
@@ -57,11 +57,13 @@ def by_grid_state(
     for name, value in given.items():
         if name not in known:
             raise ModelError(f"{option}: '{name}' is not a state.{suggestion(name, known)}")
-        own = grid_name(reduction, name)
-        if own is None:
+        on_grid = grid_name(reduction, name)
+        if on_grid is None:
             unused.append(name)
-        elif values.setdefault(own, value) != value:
-            raise ModelError(f"{option}: '{own}' and '{own}(-1)' are one state. Give one of them.")
+        elif values.setdefault(on_grid, value) != value:
+            raise ModelError(
+                f"{option}: '{on_grid}' and '{on_grid}(-1)' are one state. Give one of them."
+            )
     for folded in reduction.folded:  # Its lag may be on the grid as well.
         if f"{folded}(-1)" in values:
             values.setdefault(folded, values[f"{folded}(-1)"])
@@ -106,7 +108,7 @@ def stated_bounds(
     return StatedBounds(offset, slope, complete=not absent)
 
 
-def box(core: Core, stated: StatedBounds) -> tuple[Array, Array]:
+def box(core: ReducedEquations, stated: StatedBounds) -> tuple[Array, Array]:
     """Lower and upper bounds of the core's states."""
     centre, unstated = core.equations.steady_states, jnp.isnan(stated.offset)
     ends = jnp.where(unstated, 0.0, stated.offset) + stated.slope * centre

@@ -15,7 +15,7 @@ from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.numerics.chebyshev import Grid, Interpolant
 from jaxdsge.numerics.probability.quadrature import Rule
 from jaxdsge.solvers.dynamics import shock_nodes
-from jaxdsge.solvers.projection.reduction.reduced_equations import Core
+from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 
 # Points x nodes x polynomials in one chunk of work.
 CHUNK_ENTRIES = 2**22
@@ -25,7 +25,7 @@ _MARGIN = 1e-5
 class Collocation(eqx.Module):
     """The unknowns are a matrix of values: grid points x the functions that are approximated."""
 
-    core: Core
+    core: ReducedEquations
     lower: Array
     upper: Array
     sizes: Array  # of the unknowns
@@ -33,7 +33,7 @@ class Collocation(eqx.Module):
     quadrature_level: int = eqx.field(static=True)
     relative: bool = eqx.field(static=True)  # whether conditions are divided by their sensitivity
     risk: Array | float = 1.0  # scales the shocks
-    spread: Sharding = eqx.field(static=True, default=Sharding())  # of the points, in a search
+    sharding: Sharding = eqx.field(static=True, default=Sharding())  # of the points, in a search
 
     @property
     def rule(self) -> Rule:
@@ -53,7 +53,7 @@ class Collocation(eqx.Module):
         """Each state along the `lanes`."""
         centre, radius = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
         axes = zip(unstack(centre), unstack(radius), self.grid.points[self.lanes].T, strict=True)
-        return [once(own + reach * axis) for own, reach, axis in axes]
+        return [once(middle + reach * axis) for middle, reach, axis in axes]
 
     @property
     def points_at_once(self) -> int:
@@ -76,8 +76,8 @@ class Collocation(eqx.Module):
         def at_point(s: Array, u: Array) -> Array:
             return self.integral(polynomials, s, self.core.decide(s, u), self.rule)[0]
 
-        own = map(self.spread.own, (self.states, values))
-        return self.spread.whole(in_chunks(at_point, self.points_at_once, *own), len(values))
+        shares = map(self.sharding.local, (self.states, values))
+        return self.sharding.whole(in_chunks(at_point, self.points_at_once, *shares), len(values))
 
     def residual(self, values: Array) -> Array:
         def at_point(s: Array, u: Array, z: Array) -> Array:
@@ -108,13 +108,13 @@ class Collocation(eqx.Module):
             return jnp.asarray(True)
         z = jnp.ones(len(equations.structure.expectations))
         sides = 1 + _MARGIN * np.array([[-1], [1]])
-        nearby = [once(own) * sides for own in jnp.unstack(values[self.lanes], axis=1)]
+        nearby = [once(column) * sides for column in jnp.unstack(values[self.lanes], axis=1)]
 
         def defined(s: list[Array], x: list[Array]) -> list[Array]:
             return list(map(jnp.isfinite, unstack(equations.f(stack(s), stack(x), z))))
 
         each = jax.vmap(jax.vmap(defined), (None, 0))(self.coordinates, nearby)
-        return jnp.stack([own[0] == own[1] for own in each]).all()
+        return jnp.stack([sides_defined[0] == sides_defined[1] for sides_defined in each]).all()
 
     def following(self, s: Array, x: Array, rule: Rule) -> tuple[Array, Array]:
         """The shocks and next period's states, at each node."""

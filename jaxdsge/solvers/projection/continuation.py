@@ -17,7 +17,7 @@ _FIRST_STEPS = 50
 Search = Callable[..., Root]  # of a system, a start and a `limit` on the steps
 
 
-class Outcome(NamedTuple):
+class ContinuationResult(NamedTuple):
     values: Array  # the solution or, if there is none, where the first attempt ended
     defined: Array  # whether the equations were defined where the first attempt began
     reached: Array  # the largest share of the box and shocks that was solved; 1 is success
@@ -25,7 +25,9 @@ class Outcome(NamedTuple):
     iterations: Array
 
 
-def with_continuation(search: Search, system: Collocation, start: Array, limit: int) -> Outcome:
+def with_continuation(
+    search: Search, system: Collocation, start: Array, limit: int
+) -> ContinuationResult:
     """Try the whole problem from `start`, and only if that fails go there in stages.
 
     As the box and the shocks shrink, the solution's gap to the linear one shrinks as their square.
@@ -37,11 +39,13 @@ def with_continuation(search: Search, system: Collocation, start: Array, limit: 
     # A vector that has already failed must not keep its batch iterating.
     shortest = jnp.where(jnp.isfinite(start).all(), _SHORTEST_STRIDE, 1.0)
 
-    def unfinished(state: tuple[Outcome, Array, Array]) -> Array:
+    def unfinished(state: tuple[ContinuationResult, Array, Array]) -> Array:
         outcome, _, stride = state
         return (outcome.reached < 1) & (stride >= shortest) & (outcome.iterations < limit)
 
-    def attempt(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
+    def attempt(
+        state: tuple[ContinuationResult, Array, Array],
+    ) -> tuple[ContinuationResult, Array, Array]:
         before, curvature, stride = state
         is_first, share = before.attempts == 0, jnp.minimum(before.reached + stride, 1.0)
         linear = at_rest + share * slope
@@ -51,7 +55,7 @@ def with_continuation(search: Search, system: Collocation, start: Array, limit: 
             jnp.where(is_first, start, linear + share**2 * curvature),
             limit=jnp.minimum(steps, limit - before.iterations),
         )
-        outcome = Outcome(
+        outcome = ContinuationResult(
             jnp.where(is_first | (root.converged & (share == 1)), root.value, before.values),
             jnp.where(is_first, root.defined, before.defined),
             jnp.where(root.converged, share, before.reached),
@@ -61,5 +65,7 @@ def with_continuation(search: Search, system: Collocation, start: Array, limit: 
         curvature = jnp.where(root.converged, (root.value - linear) / share**2, curvature)
         return outcome, curvature, (share - before.reached) * jnp.where(root.converged, 1.0, 0.5)
 
-    first = Outcome(start, jnp.asarray(False), jnp.zeros(()), jnp.asarray(0), jnp.asarray(0))
+    first = ContinuationResult(
+        start, jnp.asarray(False), jnp.zeros(()), jnp.asarray(0), jnp.asarray(0)
+    )
     return lax.while_loop(unfinished, attempt, (first, jnp.zeros_like(start), jnp.ones(())))[0]

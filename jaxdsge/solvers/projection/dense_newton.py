@@ -122,7 +122,7 @@ def _along_points(
         x = jax.vmap(decide)(states, u)
         at_nodes = jax.vmap(jax.vmap(tomorrow, (None, 0, 0, 0)), (0, None, None, 0))
         h, following = at_nodes(shocks, states, x, nudges)
-        z = [_weighted(rule.weights, jnp.unstack(own)) for own in h]
+        z = [_weighted(rule.weights, jnp.unstack(integrand)) for integrand in h]
         return jax.vmap(misfit)(states, u, x, z), following
 
     u, no_nudge = _weighted(unstack(coefficients), matrix.T), jnp.zeros((len(shocks), len(matrix)))

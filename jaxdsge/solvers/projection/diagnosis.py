@@ -14,7 +14,7 @@ from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.structure import Equation
 from jaxdsge.solvers.projection.collocation import Collocation
-from jaxdsge.solvers.projection.continuation import Outcome
+from jaxdsge.solvers.projection.continuation import ContinuationResult
 
 _LONGEST_TERM, _MOST_STATES = 60, 10
 
@@ -32,7 +32,7 @@ class _Point(NamedTuple):
     integrands: Any
 
 
-def diagnosis(system: Collocation, outcome: Outcome) -> str:
+def diagnosis(system: Collocation, outcome: ContinuationResult) -> str:
     system = replace(system, relative=True)
     misfit = np.abs(_misfit(system, outcome.values))
     # A policy that is not finite at one point spoils the polynomial at all the others.

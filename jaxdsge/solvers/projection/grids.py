@@ -10,6 +10,10 @@ from jaxdsge.solvers.projection.solver import Projection
 class Smolyak(Projection):
     """Global solution by Chebyshev polynomials on a sparse grid.
 
+    The decision rules are x(s) = sum_j c_j T_j(s), with products T_j of Chebyshev polynomials. The
+    coefficients make the equilibrium conditions hold at the points of Smolyak's grid, with
+    expectations by sparse quadrature (Winschel and Kraetzig, 2008).
+
     Args:
         level: Level 1 is the centre point; level 3 in two states has 13 points.
         levels: `{state: level}`, for the states that should differ from `level`.

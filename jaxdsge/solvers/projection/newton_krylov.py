@@ -31,7 +31,7 @@ def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
 
 
 def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
-    spread = system.spread
+    sharding = system.sharding
 
     def linearise(scaled: Array, is_close: Array) -> tuple[Array, Linear]:
         residual, rough = linearised(system, scaled * system.sizes, is_close)
@@ -39,11 +39,11 @@ def search(system: Collocation, start: Array, tolerance: float, limit: int | Arr
         caution = jnp.minimum(_CAUTION * jnp.abs(step).max(), 1.0)
 
         def shorter_step(right: Array) -> Array:
-            own = spread.unpadded(spread.own(right), len(right))
+            local_rows = sharding.unpadded(sharding.local(right), len(right))
 
             def solve(pull: Array) -> Array:
-                part = _roughly(rough.product(system.grid, pull), spread)(own)
-                return spread.whole(part, len(right))
+                part = _roughly(rough.product(system.grid, pull), sharding)(local_rows)
+                return sharding.whole(part, len(right))
 
             # Under vmap, each turn of the solver's loop would copy all its directions.
             steps = lax.map(solve, jnp.stack([0.0, caution]))
@@ -65,7 +65,7 @@ def tangent(residual: Residual, values: Array, system: Collocation, change: Arra
     def solver(approximate: Linear) -> Callable[[Linear, Array], Array]:
         def solve(exact: Linear, right: Array) -> Array:
             limits = _TANGENT_TOLERANCE, _TANGENT_PRODUCTS
-            precondition = _roughly(approximate, system.spread)
+            precondition = _roughly(approximate, system.sharding)
             solution, converged = minimal_residual(exact, right, precondition, *limits)
             return jnp.where(converged, solution, jnp.nan)
 
@@ -79,6 +79,6 @@ def tangent(residual: Residual, values: Array, system: Collocation, change: Arra
     )
 
 
-def _roughly(product: Linear, spread: Sharding) -> Linear:
-    limits = _ROUGH_TOLERANCE, _ROUGH_PRODUCTS, spread.total
+def _roughly(product: Linear, sharding: Sharding) -> Linear:
+    limits = _ROUGH_TOLERANCE, _ROUGH_PRODUCTS, sharding.total
     return lambda right: minimal_residual(product, right, lambda vector: vector, *limits)[0]

@@ -36,18 +36,18 @@ class RoughJacobian(NamedTuple):
     inverse_today: Array  # points x unknowns x equations
     tomorrow: Array  # points x unknowns x unknowns
     expected_basis: Array  # points x polynomials
-    spread: Sharding
+    sharding: Sharding
 
     def step(self, residual: Array) -> Array:
         """That of time iteration, which holds tomorrow's policy fixed."""
-        own = jnp.sum(self.inverse_today * residual[:, None], axis=-1)
-        return self.spread.whole(own, self.expected_basis.shape[1])
+        local_rows = jnp.sum(self.inverse_today * residual[:, None], axis=-1)
+        return self.sharding.whole(local_rows, self.expected_basis.shape[1])
 
     def product(self, grid: Grid, caution: Array | float = 0.0) -> Linear:
         def times(change: Array) -> Array:
-            later = self.expected_basis @ grid.fit(self.spread.whole(change, len(grid)))
+            later = self.expected_basis @ grid.fit(self.sharding.whole(change, len(grid)))
             image = (1 + caution) * change + jnp.sum(self.tomorrow * later[:, None], axis=-1)
-            return self.spread.unpadded(image, len(grid))
+            return self.sharding.unpadded(image, len(grid))
 
         return times
 
@@ -57,7 +57,7 @@ def linearised(
 ) -> tuple[Array, RoughJacobian]:
     """The residual, which may be a draft unless `is_close`, and the rough Jacobian."""
     core, rule, (points, count) = system.core, system.rule, values.shape
-    coefficients, values = system.grid.fit(values), system.spread.own(values)
+    coefficients, values = system.grid.fit(values), system.sharding.local(values)
     draft = replace(system, quadrature_level=min(system.quadrature_level, 2))
     if (
         is_close is None
@@ -75,12 +75,12 @@ def linearised(
     residual, blocks, weights = in_chunks(
         functools.partial(_slopes, system, few),
         CHUNK_ENTRIES // (64 * count**2 * len(few.weights)),
-        *(system.spread.own(system.states), values, z, basis @ coefficients, gradients),
+        *(system.sharding.local(system.states), values, z, basis @ coefficients, gradients),
     )
     if every_node:
         basis = _integrals(system, values, coefficients, weights)[1]
     inverse = jax.vmap(one_at_a_time(lambda block: jnp.linalg.inv(block)))(blocks[:, :, 0])
-    return residual, RoughJacobian(inverse, inverse @ blocks[:, :, 1], basis, system.spread)
+    return residual, RoughJacobian(inverse, inverse @ blocks[:, :, 1], basis, system.sharding)
 
 
 def _integrals(
@@ -89,13 +89,13 @@ def _integrals(
     """At each point the expectations, and the mean basis under the rule's or the given weights."""
     core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
 
-    def at_point(s: Array, u: Array, own: Array | None = None) -> tuple[Array, Array]:
+    def at_point(s: Array, u: Array, node_weights: Array | None = None) -> tuple[Array, Array]:
         z, following = system.integral(polynomials, s, core.decide(s, u), rule)
         return z, polynomials.mean_basis(
-            following, rule.weights if own is None else own, core.moving
+            following, rule.weights if node_weights is None else node_weights, core.moving
         )
 
-    states = system.spread.own(system.states)
+    states = system.sharding.local(system.states)
     return in_chunks(at_point, system.points_at_once, states, values, *weights)
 
 

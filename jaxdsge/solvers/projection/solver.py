@@ -30,9 +30,9 @@ from jaxdsge.solvers.projection.bounds import (
     stated_bounds,
 )
 from jaxdsge.solvers.projection.collocation import Collocation, collocation_residual, policy_sizes
-from jaxdsge.solvers.projection.continuation import Outcome, with_continuation
-from jaxdsge.solvers.projection.dynamics import Global
-from jaxdsge.solvers.projection.reduction.reduced_equations import Core
+from jaxdsge.solvers.projection.continuation import ContinuationResult, with_continuation
+from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
+from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 from jaxdsge.solvers.projection.reduction.unknowns import determined, unknowns_of
 from jaxdsge.status import Status, first_problem, unless
@@ -54,8 +54,8 @@ _WORK_FOR_A_DEVICE = 10**7
 
 class Prepared(NamedTuple):
     bounds: StatedBounds
-    start: Global | None = None
-    spread: Sharding = Sharding()
+    start: ProjectionDynamics | None = None
+    sharding: Sharding = Sharding()
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Projection(Solver):
     tolerance: float | None = None
     max_iterations: int | None = None
     memory_limit: float = 4.0
-    _own_levels: tuple[tuple[str, int], ...] = field(default=(), init=False, repr=False)
+    _state_levels: tuple[tuple[str, int], ...] = field(default=(), init=False, repr=False)
 
     def __post_init__(self) -> None:
         require_count("level", self.level, 1)
@@ -81,7 +81,7 @@ class Projection(Solver):
             raise Error(f"levels must look like {{'K': 4}}, not {self.levels!r}.")
         for name, level in (self.levels or {}).items():
             require_count(f"The level of {name}", level, 1)
-        object.__setattr__(self, "_own_levels", tuple((self.levels or {}).items()))
+        object.__setattr__(self, "_state_levels", tuple((self.levels or {}).items()))
         require_level("quadrature_level", self._quadrature_level, 1)
         if self.method not in ("auto", *_DEFAULTS):
             raise Error(
@@ -109,15 +109,11 @@ class Projection(Solver):
 
     @property
     def _highest_level(self) -> int:
-        return max([self.level, *dict(self._own_levels).values()])
+        return max([self.level, *dict(self._state_levels).values()])
 
     @property
     def _quadrature_level(self) -> int:
         return self._highest_level if self.quadrature_level is None else self.quadrature_level
-
-    @property
-    def is_linear(self) -> bool:
-        return False
 
     def grid_states(self, model: Model) -> tuple[str, ...]:
         return reduced(model.structure).core.states
@@ -133,17 +129,17 @@ class Projection(Solver):
         return replace(
             self,
             level=self.level + 1,
-            levels={name: level + 1 for name, level in self._own_levels} or None,
+            levels={name: level + 1 for name, level in self._state_levels} or None,
             quadrature_level=min(self._quadrature_level + 1, MAX_LEVEL),
         )
 
     def _levels(self, structure: Structure) -> tuple[int, ...]:
         reduction = reduced(structure)
-        own, unused = by_grid_state("levels", reduction, dict(self._own_levels))
+        by_state, unused = by_grid_state("levels", reduction, dict(self._state_levels))
         if unused:
             states = ", ".join(reduction.core.states)
             raise ModelError(f"levels: '{unused[0]}' is not among the grid's states, {states}.")
-        return tuple(own.get(name, self.level) for name in reduction.core.states)
+        return tuple(by_state.get(name, self.level) for name in reduction.core.states)
 
     def _counts(self, structure: Structure) -> tuple[int, int, int, int]:
         """Of the points, the shock nodes, the unknowns at a point, and the grid's states."""
@@ -207,15 +203,15 @@ class Projection(Solver):
         return Prepared(stated)
 
     def starting_from(self, prepared: Any, start: Dynamics) -> Prepared:
-        if not isinstance(start, Global):
+        if not isinstance(start, ProjectionDynamics):
             raise Error("start must be a global solution. Without one, the linear solution serves.")
         return prepared._replace(start=start)
 
-    def with_sharding(self, prepared: Any, spread: Sharding) -> Prepared:
-        return prepared._replace(spread=spread)
+    def with_sharding(self, prepared: Any, sharding: Sharding) -> Prepared:
+        return prepared._replace(sharding=sharding)
 
-    def solve(self, linear: LinearSolution, prepared: Any) -> Global:
-        structure, core = linear.steady.equations.structure, Core(linear)
+    def solve(self, linear: LinearSolution, prepared: Any) -> ProjectionDynamics:
+        structure, core = linear.steady.equations.structure, ReducedEquations(linear)
         lower, upper = box(core, prepared.bounds)
         levels = self._levels(structure)
         grid = self._grid(levels)
@@ -228,7 +224,7 @@ class Projection(Solver):
 
         earlier = prepared.start
         if earlier is None and self.method != "iteration" and max(levels, default=1) > _FIRST_LEVEL:
-            capped = {name: min(level, _FIRST_LEVEL) for name, level in self._own_levels}
+            capped = {name: min(level, _FIRST_LEVEL) for name, level in self._state_levels}
             coarse = replace(self, level=min(self.level, _FIRST_LEVEL), levels=capped)
             earlier = coarse.solve(lax.stop_gradient(linear), prepared)
         if earlier is not None:
@@ -236,7 +232,7 @@ class Projection(Solver):
         start = jnp.where(linear.status == Status.OK, start, jnp.nan)
 
         method = "iteration" if self.method == "iteration" else newton
-        searched = system if method == "newton" else replace(system, spread=prepared.spread)
+        searched = system if method == "newton" else replace(system, sharding=prepared.sharding)
         outcome = self._search(method, *lax.stop_gradient((searched, start)))
         tangent = dense_newton.tangent if newton == "newton" else newton_krylov.tangent
         values = implicit_root(collocation_residual, outcome.values, system, tangent)
@@ -248,17 +244,21 @@ class Projection(Solver):
             unless(solved, Status.NOT_CONVERGED),
         )
         polynomials = system.interpolant(grid.fit(jnp.where(solved, values, jnp.nan)))
-        return Global(linear, status, system, polynomials, outcome._replace(values=values), method)
+        return ProjectionDynamics(
+            linear, status, system, polynomials, outcome._replace(values=values), method
+        )
 
-    def _search(self, method: str, system: Collocation, start: Array) -> Outcome:
+    def _search(self, method: str, system: Collocation, start: Array) -> ContinuationResult:
         one = jnp.asarray(1)
         if start.size == 0:
-            return Outcome(start, jnp.asarray(True), jnp.ones(()), one, 0 * one)
+            return ContinuationResult(start, jnp.asarray(True), jnp.ones(()), one, 0 * one)
         tolerance, limit = _DEFAULTS[method]
         tolerance, limit = self.tolerance or tolerance, self.max_iterations or limit
         if method == "iteration":
             root = function_iteration.search(system, start, tolerance, limit, self.damping)
-            return Outcome(root.value, root.defined, 1.0 * root.converged, one, root.iterations)
+            return ContinuationResult(
+                root.value, root.defined, 1.0 * root.converged, one, root.iterations
+            )
         search = dense_newton.search if method == "newton" else newton_krylov.search
         return with_continuation(
             functools.partial(search, tolerance=tolerance), system, start, limit
@@ -270,7 +270,7 @@ def _working_bytes(solver: Projection, structure: Structure) -> int:
     return solver.bytes_by_method(structure)[solver.newton_method(structure)]
 
 
-def _gap_to_linear(earlier: Global, system: Collocation) -> Array:
+def _gap_to_linear(earlier: ProjectionDynamics, system: Collocation) -> Array:
     """How far `earlier` is from its linear solution, as far from its steady state as our points.
 
     It is not extrapolated, and counts for nothing if it failed.

@@ -191,22 +191,25 @@ def test_proposals_that_see_the_data_find_a_thick_tailed_outlier(kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.thorough
 def test_the_growth_model_at_level_5(growth, large, small, kind):
-    def value(data, params=None):
-        return jd.Likelihood(growth, data, jd.Smolyak(5), kind(), "steady_state")(params)
+    """The exact values, good to 0.05, are those of tests/reference/README.md."""
 
-    assert value(large, LARGE_ERRORS) == pytest.approx(811.12, abs=1)
+    def value(data, params):
+        likelihood = jd.Likelihood(growth, data, jd.Smolyak(5), kind(), "steady_state")
+        runs = likelihood.batch(params | {"tau": np.full(8, growth.params["tau"])})
+        return np.logaddexp.reduce(runs) - np.log(len(runs))
+
+    # The Gaussian filters give 810.5, which must not pass.
+    assert value(large, LARGE_ERRORS) == pytest.approx(811.12, abs=0.25)
     if kind in KINDS[3:]:
-        assert value(small) == pytest.approx(1195.70, abs=0.1)
+        assert value(small, {}) == pytest.approx(1195.70, abs=0.1)
 
 
 @pytest.mark.parametrize(("order", "pruning"), [(2, True), (3, True), (3, False)])
 def test_the_fast_form_of_a_perturbation_solution_is_the_same_function(growth, order, pruning):
-    from jaxdsge.solvers.perturbation.monomials import along_batch
-
     dynamics = jd.solve(growth, jd.Perturbation(order, pruning)).dynamics
     generator = np.random.default_rng(0)
     states = dynamics.rest + generator.normal(size=(5, len(dynamics.rest)))
-    shocks, (transition, measurement) = generator.normal(size=(5, 1)), along_batch(dynamics)
+    shocks, (transition, measurement) = generator.normal(size=(5, 1)), dynamics.along_batch()
     assert_allclose(
         jax.vmap(transition)(states, shocks),
         [dynamics.transition(*x) for x in zip(states, shocks, strict=True)],

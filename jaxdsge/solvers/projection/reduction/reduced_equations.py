@@ -21,6 +21,7 @@ from jaxdsge.solvers.projection.reduction.reduced_model import Reduction, reduce
 from jaxdsge.solvers.projection.reduction.unknowns import Unknowns, unknowns_of
 
 _DECISION_TOLERANCE, _DECISION_STEPS = 1e-9, 40
+_ROUNDING = 1e-11  # of a policy's size
 _LIFTING_STEPS = 12
 
 
@@ -32,7 +33,7 @@ def _maps(reduction: Reduction) -> Program:
     return Program(groups, variables, reduction.core.positive)
 
 
-class Core(eqx.Module):
+class ReducedEquations(eqx.Module):
     """A `point` is a vector of the core's states, and a `state` one of the model's."""
 
     reduction: Reduction = eqx.field(static=True)
@@ -152,7 +153,7 @@ def _mapped(reduction: Reduction, constants: list[Array], group: str, *vectors: 
     return stack(evaluate(program.groups[group], values))
 
 
-Arguments = tuple[Core, Array, Array]
+Arguments = tuple[ReducedEquations, Array, Array]
 
 
 def _assembled(exact: Array, arguments: Arguments) -> Array:
@@ -170,7 +171,7 @@ def _unmet(exact: Array, arguments: Arguments) -> Array:
     return stack([conditions[i] for i in core.unknowns.exact_conditions])
 
 
-def _search(core: Core, point: Array, unknowns: Array) -> Array:
+def _search(core: ReducedEquations, point: Array, unknowns: Array) -> Array:
     """Newton's method serves across a kink too: it takes the slope of the side that it is on."""
     exact, x = core.unknowns.exact_policies, core.linear_policy(point)
     root = newton(
@@ -185,8 +186,9 @@ def _search(core: Core, point: Array, unknowns: Array) -> Array:
     values = list(jnp.where(root.converged, root.value, jnp.nan))
     limits = core.equations.definitions(point, x, unknowns[len(core.unknowns.policies) :])
     for (policy, is_floor), limit in zip(core.reduction.limited, limits, strict=True):
-        for i in np.flatnonzero(exact == policy):  # The root may pass its limit by rounding.
-            values[i] = (jnp.maximum if is_floor else jnp.minimum)(values[i], limit)
+        for i in np.flatnonzero(exact == policy):  # Rounding must not move a root off its limit.
+            slack = values[i] - limit if is_floor else limit - values[i]
+            values[i] = jnp.where(slack < _ROUNDING * core.policy_sizes[policy], limit, values[i])
     return stack(values)
 
 

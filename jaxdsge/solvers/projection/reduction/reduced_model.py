@@ -24,7 +24,10 @@ Formulas = dict[sympy.Symbol, sympy.Expr]
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """The core's parameters are the model's, followed by the model's steady state."""
+    """A model, and its `core`: the smaller model that the grid solves.
+
+    The core's parameters are the model's, followed by the model's steady state.
+    """
 
     model: Structure
     core: Structure

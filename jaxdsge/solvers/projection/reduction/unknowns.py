@@ -51,7 +51,7 @@ def determined(core: Structure) -> tuple[np.ndarray, np.ndarray]:
     """
     policies = [symbols.current(name) for name in core.policies]
     used = [equation.expression.free_symbols for equation in core.conditions]
-    holds = np.array([[policy in own for policy in policies] for own in used], dtype=bool)
+    holds = np.array([[policy in held for policy in policies] for held in used], dtype=bool)
     holds = holds.reshape(len(used), len(policies))
     worth = 1 + np.array([e in core.kinked for e in core.conditions]) / (1 + len(used))
     rows, columns = scipy.optimize.linear_sum_assignment(holds * worth[:, None], maximize=True)

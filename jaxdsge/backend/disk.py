@@ -1,0 +1,54 @@
+"""Writing files so that nothing is lost."""
+
+import contextlib
+import glob
+import itertools
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+
+@contextlib.contextmanager
+def atomically(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
+    """A file to write. Whatever happens, the path then holds what it held, or all of that file.
+
+    Unless `overwrite`, a path that is taken raises FileExistsError.
+    """
+    partial = path.with_name(f".{path.name[:200]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if overwrite or not _linked(partial, path):
+            os.replace(partial, path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _linked(partial: Path, path: Path) -> bool:
+    """Linking fails if another process took the name meanwhile, where renaming would not."""
+    try:
+        os.link(partial, path)
+    except OSError:
+        if os.path.lexists(path):
+            raise FileExistsError(path) from None
+        return False  # This file system has no links.
+    return True
+
+
+def remove_partial_files(path: Path) -> None:
+    """Those that a killed process left behind."""
+    path = path.resolve()
+    for partial in path.parent.glob(f".{glob.escape(path.name[:200])}.{'?' * 8}.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def unused_path(stem: str | Path, suffix: str = "") -> Path:
+    """The first of stem, stem-2, stem-3 and so on that is free."""
+    counters = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    paths = (Path(f"{stem}{counter}{suffix}") for counter in counters)
+    return next(path for path in paths if not os.path.lexists(path))
