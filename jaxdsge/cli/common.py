@@ -44,7 +44,7 @@ def load(options: argparse.Namespace, at_estimation: bool = False) -> jd.Model:
     name = options.model
     defines: dict[str, Any] = {}
     for key, _, text in (define.partition("=") for define in options.define):
-        defines[key.strip()] = macro_values.value_of(macro_values.parse(text or "true", 1), defines)
+        defines[key.strip()] = macro_values.defined_by_option(text, defines)
     if name == "multi_country" and not Path(name).is_file():
         countries = defines.pop("countries", 2)
         if defines or not isinstance(countries, int | float) or countries % 1:

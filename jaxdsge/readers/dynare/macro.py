@@ -9,12 +9,17 @@ from jaxdsge.errors import ModelError
 from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro_operations import printed
-from jaxdsge.readers.dynare.macro_values import Budget, Function, bindings, parse, value_of
+from jaxdsge.readers.dynare.macro_values import Budget, Function, Scope, bindings, parse, value_of
 from jaxdsge.readers.syntax import error_at
 
 SourceLine = tuple[int, str]
 
-_DIRECTIVE = re.compile(r"\s*@#\s*(\w*)(.*)")
+# As in Dynare, no space need follow a directive's name.
+_WORDS = "ifn?def|if|elseif|else|endif|for|endfor|define|includepath|include|echomacrovars|echo"
+_DIRECTIVE = re.compile(rf"\s*@#\s*({_WORDS}|\w*)(.*)", re.IGNORECASE)
+_SUBSTITUTION = re.compile(r'@\{((?:[^}"]++|"[^"]*+")*+)(\}?)')
+_CONTINUED = re.compile(r'((?:[^"/\\]++|"[^"]*+"|/(?!/)|\\(?!\\))*+)\\\\\s*+(?://.*)?')
+_LONGEST_SUBSTITUTION = 100  # lines
 _OPENERS = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
 _CLOSERS = ("elseif", "else", "endif", "endfor")
 
@@ -38,7 +43,7 @@ class IncludedLine(int):
 
 class Macros:
     def __init__(self, folder: Folder, defines: Mapping[str, Any]):
-        self._scope, self._folder = dict(defines), folder
+        self._scope, self._folder = Scope(dict(defines)), folder
         self._include_paths: list[str] = []
         self._including: list[str] = []
         self._budget, self._written, self._depth = Budget(), 0, 0
@@ -51,7 +56,7 @@ class Macros:
         for option in re.findall(r'(?:[^\s,"\[]|"[^"]*"?|\[[^\]]*\]?)+', match[1] if match else ""):
             name, _, value = option[2:].partition("=")
             if option.startswith("-D"):
-                self._scope.setdefault(name, self._value(value or "true", 1))
+                self._scope.of_file.setdefault(name, self._value(value or "1", 1))
             elif option.startswith("-I"):
                 self._include_paths.append(option[2:].strip('"'))
             else:
@@ -59,14 +64,8 @@ class Macros:
         return others
 
     def expand(self, text: str, file: str = "") -> list[SourceLine]:
-        lines: list[SourceLine] = []
-        numbered = enumerate(text.split("\n"), 1)
         self._budget.spend(1, 0, items=len(text))
-        for number, line in numbered:
-            parts = [line]
-            while _DIRECTIVE.match(parts[0]) and parts[-1].rstrip().endswith("\\\\"):
-                parts[-1:] = parts[-1].rstrip()[:-2], next(numbered, (0, ""))[1]
-            lines.append((IncludedLine(number, file) if file else number, "".join(parts)))
+        lines = [(IncludedLine(n, file) if file else n, line) for n, line in _joined(text)]
         return list(self._run(lines))
 
     def _run(self, lines: list[SourceLine]) -> Iterator[SourceLine]:
@@ -98,7 +97,7 @@ class Macros:
         def substitute(match: re.Match) -> str:
             return counted(printed(self._value(match[1], line))) if match[2] else match[0]
 
-        return re.sub(r"@\{([^}]*)(\}?)", substitute, counted(text))
+        return _SUBSTITUTION.sub(substitute, counted(text))
 
     def _value(self, text: str, line: int) -> Any:
         return value_of(parse(text, line), self._scope, self._budget)
@@ -109,8 +108,9 @@ class Macros:
             if word == "for":
                 loop, condition = _loop_and_condition(rest)
                 test = None if condition is None else parse(condition, line)
-                for bound in bindings(parse(loop, line), test, self._scope, self._budget):
-                    self._scope.update(bound)
+                # The condition is tested for every pass before the first one runs.
+                for bound in list(bindings(parse(loop, line), test, self._scope, self._budget)):
+                    self._scope.bind(bound)
                     yield from self._run(lines[first + 1 : last])
             elif self._holds(word, rest, line):
                 yield from self._run(lines[first + 1 : last])
@@ -118,7 +118,11 @@ class Macros:
 
     def _holds(self, word: str | None, rest: str, line: int) -> bool:
         if word in ("ifdef", "ifndef"):
-            return (rest in self._scope) == (word == "ifdef")
+            name = re.fullmatch(r"[(\s]*+(\w++)\s*+(?:\[.*\])?[)\s]*+", rest)
+            if name is None:
+                raise error_at(line, f"@#{word} takes one name. For more, use @#if defined(NAME).")
+            is_variable = not isinstance(self._scope.get(name[1]), Function | None)
+            return is_variable == (word == "ifdef")
         if word == "else" and rest:
             raise error_at(line, f"nothing may follow @#else, but '{rest}' does.")
         value = True if word == "else" else self._value(rest, line)
@@ -131,11 +135,11 @@ class Macros:
             match = re.fullmatch(r"(\w++)\s*+(?:\(([\w\s,]*)\))?\s*+(?:=(.*))?", rest)
             if match is None:
                 raise error_at(line, "write '@#define NAME = VALUE'.")
-            name, arguments, body = match[1], match[2], parse(match[3] or "true", line)
+            name, arguments, body = match[1], match[2], parse(match[3] or "1", line)
             if arguments is None:
-                self._scope[name] = value_of(body, self._scope, self._budget)
+                self._scope.bind({name: value_of(body, self._scope, self._budget)})
             else:
-                self._scope[name] = Function(re.findall(r"\w+", arguments), body)
+                self._scope.bind({name: Function(re.findall(r"\w+", arguments), body)})
         elif word == "include":
             yield from self._include(printed(self._value(rest, line)), line)
         elif word == "includepath":
@@ -166,11 +170,36 @@ class Macros:
         return lines
 
 
+def _joined(text: str) -> Iterator[SourceLine]:
+    """The lines, each with those that continue its directive or its open `@{`."""
+    lines, position = text.split("\n"), 0
+    while position < len(lines):
+        parts, first = [lines[position]], position
+        if _DIRECTIVE.match(parts[0]):
+            while continued := _CONTINUED.fullmatch(parts[-1]):
+                parts[-1:] = (
+                    continued[1],
+                    "".join(lines[first + len(parts) : first + len(parts) + 1]),
+                )
+        while _is_open(parts[-1]) and not _DIRECTIVE.match(parts[0]):
+            following = lines[first + len(parts) : first + len(parts) + _LONGEST_SUBSTITUTION]
+            count = next((i for i, line in enumerate(following, 1) if "}" in line), 0)
+            if not count:
+                break
+            parts += [f" {line}" for line in following[:count]]
+        position += len(parts)
+        yield first + 1, "".join(parts)
+
+
+def _is_open(line: str) -> bool:
+    return "@{" in line and not all(match[2] for match in _SUBSTITUTION.finditer(line))
+
+
 def _loop_and_condition(text: str) -> tuple[str, str | None]:
     depth = 0
-    for match in re.finditer(r'"[^"]*"|[\[\]]|\bwhen\b', text):
+    for match in re.finditer(r'"[^"]*"|[\[\]]|\bwhen\b', text, re.IGNORECASE):
         depth += (match[0] == "[") - (match[0] == "]")
-        if match[0] == "when" and depth == 0:
+        if match[0].lower() == "when" and depth == 0:
             return text[: match.start()], text[match.end() :]
     return text, None
 
@@ -194,6 +223,8 @@ def _branches(lines: list[SourceLine], opening: int) -> list[int]:
         if depth == 0 and word in _CLOSERS:
             if (word == "endfor") != (opener == "for"):
                 raise error_at(lines[position][0], f"@#{word} does not fit the open @#{opener}.")
+            if word != "endif" and _directive(lines[marks[-1]][1])[0] == "else":
+                raise error_at(lines[position][0], f"@#{word} cannot follow @#else.")
             marks.append(position)
             if word == _OPENERS[opener]:
                 return marks

@@ -1,29 +1,68 @@
-"""Macro functions and operators. Values are floats, bools, strings, tuples, lists."""
+"""Macro functions and operators. Values are floats, bools, strings, tuples and lists.
 
+Wherever Dynare's preprocessor gives a value, these give the same: arithmetic is IEEE's, and values
+of different types are never equal. Where it refuses a plain meaning, as of `true + 1`, that holds.
+"""
+
+import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
+
+import numpy as np
 
 from jaxdsge.readers import limits
 
-_SAME_AS_MATH = (
-    "exp log log10 sin cos tan asin acos atan sqrt cbrt floor ceil trunc erf erfc gamma lgamma"
-)
+
+def _ieee(exact: Callable[..., float], at_edges: Callable[..., Any]) -> Callable[..., float]:
+    """Python raises an error where C gives an infinity or NaN."""
+
+    def function(*arguments: float) -> float:
+        try:
+            return exact(*arguments)
+        except (ArithmeticError, ValueError):
+            with np.errstate(all="ignore"):
+                return float(at_edges(*arguments))
+
+    return function
+
+
+def _whole(rounding: Callable[[float], float]) -> Callable[[float], float]:
+    return lambda x: math.copysign(rounding(x), x) if math.isfinite(x) else x
+
+
+def _normal_density(x: float, mean: float = 0.0, sd: float = 1.0) -> float:
+    z = _divide(x - mean, sd)
+    return _divide(1, sd * math.sqrt(math.tau) * FUNCTIONS["exp"](z * z / 2))
+
+
+def _normal_distribution(x: float, mean: float = 0.0, sd: float = 1.0) -> float:
+    return 0.5 * (1 + math.erf(_divide(x - mean, sd) / math.sqrt(2)))
+
+
+_divide, _raise = _ieee(operator.truediv, np.divide), _ieee(math.pow, np.power)
+_SAME_NAME = "exp log log10 sin cos tan sqrt cbrt"
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(math, name) for name in _SAME_AS_MATH.split()},
-    "ln": math.log,
+    **{name: _ieee(getattr(math, name), getattr(np, name)) for name in _SAME_NAME.split()},
+    **{name: getattr(math, name) for name in ("atan", "erf", "erfc")},
+    **{name: _whole(getattr(math, name)) for name in ("floor", "ceil", "trunc")},
+    "round": _whole(lambda x: math.floor(abs(x)) + (abs(x) % 1 >= 0.5)),
+    "ln": _ieee(math.log, np.log),
+    "asin": _ieee(math.asin, np.arcsin),
+    "acos": _ieee(math.acos, np.arccos),
+    "gamma": _ieee(math.gamma, lambda x: math.nan if x <= -1 else math.copysign(math.inf, x)),
+    "lgamma": _ieee(math.lgamma, lambda _: math.inf),
     "abs": abs,
     "min": min,
     "max": max,
-    "sum": sum,
-    "mod": math.fmod,
+    "sum": lambda items: functools.reduce(operator.add, items, 0.0),  # Python's own compensates.
+    "mod": _ieee(math.fmod, np.fmod),
     "length": len,
     "sign": lambda x: (x > 0) - (x < 0),
-    "round": lambda x: math.copysign(math.floor(abs(x) + 0.5), x),
-    "normpdf": lambda x, mean=0, sd=1: math.exp(-(((x - mean) / sd) ** 2) / 2) / sd / math.tau**0.5,
-    "normcdf": lambda x, mean=0, sd=1: math.erfc((mean - x) / sd / 2**0.5) / 2,
+    "normpdf": _normal_density,
+    "normcdf": _normal_distribution,
     "isempty": lambda x: len(x) == 0,
     "isboolean": lambda x: isinstance(x, bool),
     "isreal": lambda x: isinstance(x, int | float) and not isinstance(x, bool),
@@ -41,7 +80,9 @@ def size_of(value: Any) -> int:
 
 def _power(array: list, times: float) -> list:
     limits.MACRO_VALUE.check(times * size_of(array))
-    return _product(*[array] * int(times))
+    if times % 1:
+        raise ValueError("the power of an array must be a whole number")
+    return _product(*[array] * int(times)) if times > 1 else array
 
 
 def _product(*arrays: list) -> list:
@@ -53,17 +94,47 @@ def _product(*arrays: list) -> list:
     return [tuple(itertools.chain(*items)) for items in itertools.product(*as_tuples)]
 
 
+def _identity(value: Any) -> Hashable:
+    """Equal for equal values. Unlike in Python, true is not 1, and NaN in an array is not itself."""
+    if isinstance(value, list | tuple):
+        return type(value), *map(_identity, value)
+    return (isinstance(value, bool), value) if value == value else object()
+
+
+def _selected(items: list, others: list, if_among: bool) -> list:
+    if not (isinstance(items, list) and isinstance(others, list | tuple)):
+        raise TypeError("both sides must be arrays")
+    among = set(map(_identity, others))
+    return [item for item in items if (_identity(item) in among) == if_among]
+
+
+def _union(left: list, right: list) -> list:
+    return left + list({_identity(item): item for item in _selected(right, left, False)}.values())
+
+
+def spanned(first: float, step: float, last: float) -> list[float]:
+    """By adding the step again and again, as Dynare does. So rounding can leave `last` out."""
+    items, value = list[float](), 1.0 * first
+    if step:
+        limits.MACRO_VALUE.check((last - first) / step)
+    while (step > 0 and value <= last) or (step < 0 and value >= last):
+        items.append(value)
+        limits.MACRO_VALUE.check(len(items))
+        value += step
+    return items
+
+
 BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
-    "-": lambda a, b: [x for x in a if x not in b] if isinstance(a, list) else a - b,
+    "-": lambda a, b: _selected(a, b, False) if isinstance(a, list) else a - b,
     "*": lambda a, b: _product(a, b) if isinstance(a, list) else float.__mul__(1.0 * a, 1.0 * b),
-    "/": operator.truediv,
-    "^": lambda a, b: _power(a, b) if isinstance(a, list) else math.pow(a, b),
-    "|": lambda a, b: a + [x for x in b if x not in a],
-    "&": lambda a, b: [x for x in a if x in b],
-    "in": lambda a, b: a in b,
-    "==": operator.eq,
-    "!=": operator.ne,
+    "/": _divide,
+    "^": lambda a, b: _power(a, b) if isinstance(a, list) else _raise(a, b),
+    "|": _union,
+    "&": lambda a, b: _selected(b, a, True),
+    "in": lambda a, b: a in b if isinstance(b, str) else bool(_selected([a], b, True)),
+    "==": lambda a, b: _identity(a) == _identity(b),
+    "!=": lambda a, b: _identity(a) != _identity(b),
     "<": operator.lt,
     ">": operator.gt,
     "<=": operator.le,
@@ -81,12 +152,30 @@ def printed(value: Any) -> str:
     return value if isinstance(value, str) else f"{value:.15g}"
 
 
+def _only(value: Any) -> Any:
+    while isinstance(value, list | tuple):
+        if len(value) != 1:
+            raise ValueError(f"{printed(value)} is not one value")
+        value = value[0]
+    return value
+
+
+def _to_real(value: Any) -> float:
+    value = _only(value)
+    return float.fromhex(value) if "0x" in str(value).lower() else float(value)
+
+
+def _to_bool(value: Any) -> bool:
+    word = printed(_only(value)).lower()
+    return word == "true" if word in ("true", "false") else bool(_to_real(value))
+
+
 UNARY: dict[str, Callable[[Any], Any]] = {
     "+": operator.pos,
     "-": operator.neg,
     "!": operator.not_,
-    "bool": lambda x: x.lower() not in ("false", "0") if isinstance(x, str) else bool(x),
-    "real": lambda x: float(x[0] if isinstance(x, list | tuple) else x),
+    "bool": _to_bool,
+    "real": _to_real,
     "string": printed,
     "tuple": lambda x: tuple(x) if isinstance(x, list | tuple) else (x,),
     "array": lambda x: list(x) if isinstance(x, list | tuple) else [x],
@@ -94,6 +183,8 @@ UNARY: dict[str, Callable[[Any], Any]] = {
 
 
 def indexed(whole: Any, indices: list) -> Any:
+    if not indices:
+        return whole
     flat = [i for index in indices for i in (index if isinstance(index, list) else [index])]
     if not all(i == int(i) and 1 <= i <= len(whole) for i in flat):
         raise IndexError(f"the index {printed(flat)} is outside 1 to {len(whole)}")

@@ -2,9 +2,8 @@
 
 import functools
 import math
-from collections import ChainMap
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 from lark import Tree
@@ -18,10 +17,12 @@ from jaxdsge.readers.dynare.macro_operations import (
     indexed,
     printed,
     size_of,
+    spanned,
 )
 from jaxdsge.readers.syntax import error_at, parse_tree
 
 _ITEMS_IN_A_STEP = 20
+_CONSTANTS = {"true": True, "false": False, "inf": math.inf, "nan": math.nan}
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,35 @@ def _parsed(text: str, line: int, place: str) -> Tree:
     return parse_tree("dynare/macro.lark", text, "formula", lines).children[0]
 
 
-Scope = Mapping[str, Any]
+@dataclass(frozen=True)
+class Scope:
+    """The names in force: those of the function that is being called, and then the file's.
+
+    As in Dynare, a loop's variable stays defined after the loop, and a call's arguments are
+    evaluated inside the new function's scope, where the earlier ones are bound already.
+    """
+
+    of_file: dict[str, Any]
+    of_call: dict[str, Any] | None = None
+    of_callers: dict[str, Any] = field(default_factory=dict)  # Dynare would stop, not look here.
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.of_file or name in (self.of_call or ())
+
+    def get(self, name: str) -> Any:
+        places = (self.of_call or {}, self.of_file, self.of_callers)
+        return next((names[name] for names in places if name in names), None)
+
+    def bind(self, values: dict[str, Any]) -> None:
+        (self.of_file if self.of_call is None else self.of_call).update(values)
+
+    def for_call(self) -> "Scope":
+        return Scope(self.of_file, {}, self.of_callers | (self.of_call or {}))
+
+
+def defined_by_option(text: str, defines: dict[str, Any]) -> Any:
+    """The value of `-DNAME=text`, after the earlier `defines`. Without a text it is 1."""
+    return value_of(parse(text or "1", 1), Scope(dict(defines)))
 
 
 def value_of(node: Any, scope: Scope, budget: Budget | None = None) -> Any:
@@ -67,9 +96,12 @@ def value_of(node: Any, scope: Scope, budget: Budget | None = None) -> Any:
 
 
 def bindings(loop: Any, condition: Any, scope: Scope, budget: Budget) -> Iterator[dict[str, Any]]:
-    """For `names in array`: the values of the names in each pass that meets the condition."""
+    """For `names in array`: the values of the names in each pass that meets the condition.
+
+    They are bound in `scope` as they are given.
+    """
     line = loop.meta.line
-    if loop.data != "binary" or loop.children[1] != "in":
+    if loop.data != "binary" or loop.children[1].lower() != "in":
         raise error_at(line, "a macro loop must read 'NAME in ARRAY'.")
     target, _, array = loop.children
     targets = target.children if target.data == "tuple" else [target]
@@ -84,14 +116,9 @@ def bindings(loop: Any, condition: Any, scope: Scope, budget: Budget) -> Iterato
         if not isinstance(values, tuple) or len(values) != len(names):
             raise error_at(line, f"{printed(item)} does not fit ({', '.join(names)}).")
         bound = dict(zip(names, values, strict=True))
-        if condition is None or value_of(condition, _within(scope, bound), budget):
+        scope.bind(bound)
+        if condition is None or value_of(condition, scope, budget):
             yield bound
-
-
-def _within(scope: Any, bound: dict[str, Any]) -> Scope:
-    # Two maps at most, so that a name is found as quickly at any depth.
-    local, outer = scope.maps if isinstance(scope, ChainMap) else ({}, scope)
-    return ChainMap({**local, **bound}, outer)
 
 
 def _value(node: Any, scope: Scope, budget: Budget) -> Any:
@@ -116,19 +143,22 @@ def _computed(node: Any, scope: Scope, budget: Budget) -> Any:
             return float(parts[0].lower().replace("d", "e"))
         case "string":
             return parts[0][1:-1]
-        case "name" if parts[0] in scope:
-            if isinstance(scope[parts[0]], Function):
-                raise TypeError(f"the function '{parts[0]}' needs arguments")
-            return scope[parts[0]]
         case "name":
-            if parts[0] not in ("true", "false"):
+            found = scope.get(parts[0])
+            found = _CONSTANTS.get(parts[0].lower()) if found is None else found
+            if found is None:
                 raise error_at(node.meta.line, f"the macro variable '{parts[0]}' is not defined.")
-            return parts[0] == "true"
+            if isinstance(found, Function):
+                raise TypeError(f"the function '{parts[0]}' needs arguments")
+            return found
         case "unary":
-            return UNARY["".join(parts[0].split()).strip("()")](value(parts[1]))
+            return UNARY["".join(parts[0].split()).strip("()").lower()](value(parts[1]))
         case "binary" if parts[1] in ("&&", "||"):
             holds = bool(value(parts[0]))
             return holds if holds == (parts[1] == "||") else bool(value(parts[2]))
+        case "binary" if parts[1].lower() == "in":
+            among = value(parts[2])  # First, as in Dynare: a loop in it may set a name on the left.
+            return BINARY["in"](value(parts[0]), among)
         case "binary":
             left, right = value(parts[0]), value(parts[2])
             if parts[1] in ("-", "|", "&"):  # These compare each item with each other.
@@ -138,31 +168,31 @@ def _computed(node: Any, scope: Scope, budget: Budget) -> Any:
             return _call(parts[0], parts[1:], scope, budget)
         case "selection":
             kept = bindings(parts[0], parts[1], scope, budget)
-            return [value(parts[0].children[0], scope=_within(scope, bound)) for bound in kept]
+            return [value(parts[0].children[0]) for _ in kept]
         case "comprehension":
             passes = bindings(parts[1], parts[2] if len(parts) > 2 else None, scope, budget)
-            return [value(parts[0], scope=_within(scope, bound)) for bound in passes]
+            return [value(parts[0]) for _ in passes]
     values = list(map(value, parts))
     match node.data:
         case "range":
-            first, step, last = values if len(values) == 3 else (values[0], 1, values[1])
-            count = math.floor((last - first) / step + 1e-10) + 1
-            limits.MACRO_VALUE.check(count)
-            return [first + i * step for i in range(count)]
+            return spanned(*(values if len(values) == 3 else (values[0], 1.0, values[1])))
         case "index":
             return indexed(values[0], values[1:])
     return tuple(values) if node.data == "tuple" else values
 
 
 def _call(name: Any, arguments: list, scope: Scope, budget: Budget) -> Any:
-    if name == "defined" and len(arguments) == 1:
+    if name.lower() == "defined" and [argument.data for argument in arguments] == ["name"]:
         return arguments[0].children[0] in scope
-    values, function = [_value(argument, scope, budget) for argument in arguments], scope.get(name)
-    if isinstance(function, Function):
-        bound = dict(zip(function.arguments, values, strict=True))
-        return _value(function.body, _within(scope, bound), budget)
-    if name not in FUNCTIONS:
+    if isinstance(function := scope.get(name), Function):
+        if len(arguments) != len(function.arguments):
+            raise TypeError(f"'{name}' takes {len(function.arguments)} argument(s)")
+        inside = scope.for_call()
+        for parameter, argument in zip(function.arguments, arguments, strict=True):
+            inside.bind({parameter: _value(argument, inside, budget)})
+        return _value(function.body, inside, budget)
+    if name.lower() not in FUNCTIONS:
         raise error_at(name.line, f"the macro function '{name}' is not defined.")
-    result = FUNCTIONS[name](*values)
+    result = FUNCTIONS[name.lower()](*(_value(argument, scope, budget) for argument in arguments))
     # Python's whole numbers would grow without end.
     return float(result) if type(result) is int else result

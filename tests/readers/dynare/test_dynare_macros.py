@@ -1,7 +1,45 @@
+import json
+
 import pytest
+from folders import REFERENCE
 from mod_files import BLOCK, HEAD, skipping, value_of
 
 import jaxdsge as jd
+from jaxdsge.readers.dynare.folder import Folder
+from jaxdsge.readers.dynare.macro import Macros
+
+AGREED = json.loads((REFERENCE / "macros.json").read_text())
+
+
+def expanded(text):
+    lines = (line.strip() for _, line in Macros(Folder(None), {}).expand(text))
+    return "\n".join(filter(None, lines))
+
+
+@pytest.mark.parametrize("group", AGREED)
+def test_macros_expand_as_in_dynares_preprocessor(group):
+    head, cases = AGREED[group]["head"], AGREED[group]["cases"]
+    assert {text: expanded(head + text) for text in cases} == cases
+
+
+def test_dynares_slips_are_not_copied():
+    # Dynare 5.3 gives the arc tangent for asin, and reads 1d2 as 1.
+    assert expanded("@{2*asin(1)} @{1d2}") == "3.14159265358979 100"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("@#ifdef a && b\n@#endif", "line 1: @#ifdef takes one name"),
+        ("@#if 0\n@#else\n@#elseif 1\n@#endif", "line 3: @#elseif cannot follow @#else"),
+        ("@{1 +\n1}\n@{(real) [1, 2]}", r"line 3: .*\[1, 2\] is not one value"),
+        ("@#define f(x) = x\n@{f(1, 2)}", "'f' takes 1 argument"),
+        ("@{1e16:1e16 + 4}", "items in a macro array"),
+    ],
+)
+def test_what_has_no_clear_meaning_is_refused(text, message):
+    with pytest.raises(jd.ModelError, match=message):
+        expanded(text)
 
 
 @pytest.mark.parametrize(
