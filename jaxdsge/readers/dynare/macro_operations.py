@@ -95,7 +95,7 @@ def _product(*arrays: list) -> list:
 
 
 def _identity(value: Any) -> Hashable:
-    """Equal for equal values. Unlike in Python, true is not 1, and NaN in an array is not itself."""
+    """Equal for equal values. Unlike in Python, true is not 1, and NaN is never itself."""
     if isinstance(value, list | tuple):
         return type(value), *map(_identity, value)
     return (isinstance(value, bool), value) if value == value else object()
