@@ -58,8 +58,9 @@ _ADVICE = {
         "Look for an equation that repeats another, or one with no derivative."
     ),
     Status.NOT_STATIONARY: (
-        "The states have no stationary distribution. Give grid bounds for every state, and start "
-        "the filter with init='steady_state' or a mean and covariance."
+        "The states have no stationary distribution. At first order, start the filter with "
+        "init='diffuse'. Otherwise start it with init='steady_state' or a mean and covariance, "
+        "and give a global solver grid bounds for every state."
     ),
     Status.UNDEFINED_ON_GRID: (
         "The equations are not defined on the whole grid at the linear policy. Narrow the bounds."

@@ -65,6 +65,7 @@ class Filter(abc.ABC):
     """A frozen dataclass of options. Equal filters share compiled code."""
 
     needs_linear_model = False
+    takes_any_start = False  # including init="diffuse" and "wide"
     is_random = False
     learns_volatility = False
     is_vectorised = False  # One evaluation fills a core's vector units.

@@ -100,6 +100,12 @@ class Space:
     # the states are lags that the user gave: no policy chose them.
     opened: bool = False
     watched: Callable[[Array], Array] = _itself  # its extremes along the filtered mean are kept
+    shocks_in_first_period: bool = True  # If not, an `opened` space's `initial` is that period's.
+    # The last states that, after the first period, are shocks or zero, and hold nothing of the
+    # past. If there are any, shocks reach the other states only through them.
+    shock_states: int = 0
+    # States x directions: `initial` has these columns times a vector of infinite variance added.
+    diffuse: Array | None = None
 
     @functools.cached_property
     def impact(self) -> Array:
@@ -110,6 +116,8 @@ class Space:
     def first(self) -> Gaussian:
         """The first period's state, if the space is `opened`."""
         mean, covariance = self.initial
+        if not self.shocks_in_first_period:
+            return self.initial
         return Gaussian(mean, covariance + self.transition.noise_covariance(mean))
 
     def transition_into(self, period: Array) -> StochasticEquation:
@@ -119,7 +127,11 @@ class Space:
 
         def function(state: Array, shock: Array) -> Array:
             added = usual.function(state, shock) - usual.without_noise(state)
-            return jnp.where(period == 0, state + added, usual.function(state, shock))
+            return jnp.where(
+                period == 0,
+                state + added * self.shocks_in_first_period,
+                usual.function(state, shock),
+            )
 
         tail = usual.tail
         if tail is not None:

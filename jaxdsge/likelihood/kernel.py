@@ -1,5 +1,6 @@
 """The likelihood of one parameter vector and its gradient, as pure functions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -51,27 +52,25 @@ class LikelihoodKernel(CriterionKernel):
         return self._filter(self.source.solve(theta, inputs.source), inputs, key)
 
     def gradient(self, active: tuple[int, ...], theta: Array, inputs: Inputs) -> Gradient:
-        """Forward through the solution, and in reverse through the filter.
+        """In reverse through the filter, since forward mode would repeat it for each parameter.
 
-        Reverse mode through a model's scalar equations takes several times as long to compile, and
-        is no faster to run. Forward mode through the filter would repeat it for each parameter.
+        A linear solution is differentiated in reverse too. For others, reverse mode through the
+        model's scalar equations takes several times as long to compile, and is no faster to run.
         """
         if self.filter.is_random:
             raise Error(NO_GRADIENT)
 
-        def solve(values: Array) -> tuple[Any, tuple]:
-            solved = self.source.solve(placed(values, active, theta), inputs.source)
-            parts = eqx.partition(solved, eqx.is_inexact_array)
-            return parts[0], parts
+        def solve(values: Array) -> Any:
+            return self.source.solve(placed(values, active, theta), inputs.source)
 
-        jacobian, (numbers, rest) = jax.jacfwd(solve, has_aux=True)(theta[np.array(active)])
+        values = theta[np.array(active)]
+        solution = solve if self.source.is_linear else _in_forward_mode(solve, values)
 
-        def value(step: Array) -> tuple[Array, tuple[Evaluation, Array]]:
-            solved = eqx.combine(_linearised(numbers, jacobian, step), rest)
-            run = self._filter(solved, inputs, None)
+        def value(values: Array) -> tuple[Array, tuple[Evaluation, Array]]:
+            run = self._filter(solution(values), inputs, None)
             return run.filtered.log_likelihood, (run.evaluation, run.filtered.contributions)
 
-        gradient, (evaluation, terms) = jax.grad(value, has_aux=True)(jnp.zeros(len(active)))
+        gradient, (evaluation, terms) = jax.grad(value, has_aux=True)(values)
         ok = evaluation.status <= Status.COVARIANCE_CLIPPED
         return Gradient(evaluation, jnp.where(ok, gradient, 0.0), terms)
 
@@ -97,6 +96,17 @@ class LikelihoodKernel(CriterionKernel):
             filtered.particles,
         )
         return FilterRun(evaluation, solved, space, observations, filtered)
+
+
+def _in_forward_mode(function: Callable[[Array], Any], point: Array) -> Callable[[Array], Any]:
+    """`function`, for this point alone, with its Jacobian worked out beforehand."""
+
+    def parts(point: Array) -> tuple[Any, tuple]:
+        both = eqx.partition(function(point), eqx.is_inexact_array)
+        return both[0], both
+
+    jacobian, (numbers, rest) = jax.jacfwd(parts, has_aux=True)(point)
+    return lambda moved: eqx.combine(_linearised(numbers, jacobian, moved - point), rest)
 
 
 @jax.custom_jvp

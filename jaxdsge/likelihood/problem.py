@@ -16,7 +16,15 @@ from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.likelihood.data_scale import warn_about_scale
 from jaxdsge.likelihood.sample import Sample
-from jaxdsge.likelihood.state_space.initial_state import Init, checked_init, given_states
+from jaxdsge.likelihood.state_space.initial_state import (
+    APART_FROM_UNIT_ROOTS,
+    NEED_KALMAN,
+    Init,
+    checked_init,
+    given_states,
+    has_unit_root,
+    require_no_initial_values,
+)
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource, Source
 from jaxdsge.likelihood.state_space.suitability import space_properties, volatility_states
@@ -48,6 +56,8 @@ class Problem(NamedTuple):
         if filter is None:
             filter = Kalman() if self.properties.linear else SmolyakKalman()
         require_filter(filter)
+        if isinstance(self.init, str) and self.init in NEED_KALMAN and not filter.takes_any_start:
+            raise Error(_needs_kalman(self.init, type(filter).__name__))
         suited, exact = filter.suited_to(self.properties), self.properties.exact_observables
         if suited.is_random and exact and not self._spans_observables():
             raise Error(
@@ -131,17 +141,31 @@ def model_problem(
     params: Params | None,
 ) -> Problem:
     structure, calibration = model.structure, model.calibration
+    kind, given = checked_init(init, given_states(structure))
     if solver is None:
-        linear = isinstance(filter, Filter) and filter.needs_linear_model
+        linear = kind in NEED_KALMAN or (isinstance(filter, Filter) and filter.needs_linear_model)
         solver = Perturbation(order=1) if linear else default_solver(model)
     require_solver(solver)
+    if kind in NEED_KALMAN and not solver.is_linear:
+        raise Error(_needs_kalman(kind, solver.description))
+    if kind == "diffuse":
+        require_no_initial_values(structure)
     base = calibration.completed(model.starting_values | calibration.updated(params))
     theta = calibration.vector(base)
     properties = space_properties(model, base, solver.is_linear)
-    kind, given = checked_init(init, given_states(structure))
-    source = ModelSource(structure, solver, kind, observation, solver.shock_distributions(model))
     shared = ModelInputs(set_up(model, solver, theta), given)
+    if kind == "stationary" and has_unit_root(structure, theta, shared.setup.near):
+        kind = APART_FROM_UNIT_ROOTS
+    source = ModelSource(structure, solver, kind, observation, solver.shock_distributions(model))
     return Problem(model, solver, sample, observation, init, base, source, shared, properties)
+
+
+def _needs_kalman(init: str, method: str) -> str:
+    option = "diffuse_filter" if init == "diffuse" else "lik_init=2"
+    return (
+        f"init='{init}' (Dynare's {option}) needs jd.Perturbation(order=1) with jd.Kalman(), not "
+        f"{method}. For other methods, start from init='steady_state' or a mean and covariance."
+    )
 
 
 def space_problem(

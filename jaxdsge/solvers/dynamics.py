@@ -96,6 +96,11 @@ class Dynamics(eqx.Module):
         """Of the rule by which the solver took expectations, if it used one."""
         return None
 
+    def without_unobserved_unit_roots(self) -> "Dynamics":
+        """For the stationary start: a solution in which those roots are zero, if it has any and
+        no observable depends on any unit root."""
+        return self
+
     def pruned_mean(self) -> Array:
         """The state's stationary mean, for a solution that `is_pruned`."""
         return self.stationary().mean

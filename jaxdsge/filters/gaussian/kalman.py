@@ -1,19 +1,27 @@
 """The Kalman (1960) filter, and the same on a model linearised at each period's mean."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.errors import Error
-from jaxdsge.filters.filter import Filter, SpaceProperties
+from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed, SpaceProperties
+from jaxdsge.filters.gaussian.linear import diffuse
+from jaxdsge.filters.gaussian.linear.doubling import log_likelihood
+from jaxdsge.filters.gaussian.linear.recursion import recursion
+from jaxdsge.filters.gaussian.linear.system import with_predetermined_states, with_states
 from jaxdsge.filters.gaussian.moment_form import FilterMoments, MomentFilter
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
+from jaxdsge.filters.gaussian.smoother import smooth
 from jaxdsge.filters.gaussian.square_root import Linearised
-from jaxdsge.filters.state_space import StochasticEquation
-from jaxdsge.numerics.linalg import matmul
+from jaxdsge.filters.state_space import Space, StochasticEquation
+from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, matmul, semidefinite_cholesky
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.status import Status, first_problem, unless
 
 
 class _Linearising(MomentFilter):
@@ -37,10 +45,43 @@ class _Linearising(MomentFilter):
 class Kalman(_Linearising):
     """The exact likelihood of a linear solution with normal shocks and measurement errors.
 
+    It is the sum over periods of log N(y_t; Z a_t, Z P_t Z' + H), where a_t and P_t are the mean
+    and covariance of the state given the earlier data (Durbin and Koopman 2012, chapters 4 and 5).
+    For more than a few states, it finds that sum without computing each P_t: see docs/methods.md.
     Of other distributions it uses only the first two moments.
     """
 
     needs_linear_model = True
+    takes_any_start = True
+
+    def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        if space.diffuse is None and len(space.initial.mean) <= WRITTEN_OUT_ORDER:
+            return super().run(space, observations, presample, key)
+        value, singular = log_likelihood(with_predetermined_states(space), observations, presample)
+        status = first_problem(
+            unless(~singular, Status.SINGULAR_COVARIANCE),
+            unless(jnp.isfinite(value), Status.UNDEFINED_IN_FILTER),
+        )
+        # Compiled code runs the rest only for a caller that uses it.
+        periods = recursion(with_states(space), observations)
+        means, covariances = periods.states
+        factors, _ = jax.vmap(semidefinite_cholesky)(covariances, periods.variances)
+        if space.diffuse is not None:
+            factors = diffuse.filtered_factors(periods, factors)
+        states = Mixtures(jnp.ones((len(means), 1)), means[:, None], factors[:, None])
+        watched, last = jax.vmap(space.watched)(means), Mixtures(*(part[-1] for part in states))
+        lowest, highest = watched.min(axis=0), watched.max(axis=0)
+        return Filtered(
+            value, status, lowest, highest, watched, periods.log_densities, states, last
+        )
+
+    def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
+        def smoother(space: Space) -> Smoothed:
+            return smooth(self.linearise, space, observations)
+
+        if space.diffuse is None:
+            return smoother(space)
+        return diffuse.smooth(smoother, space, observations)
 
     def suited_to(self, facts: SpaceProperties) -> Filter:
         if not facts.linear:

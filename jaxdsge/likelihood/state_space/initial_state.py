@@ -6,16 +6,28 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxdsge.errors import Error
+from jaxdsge.likelihood.state_space.wide_start import WIDE_VARIANCE
 from jaxdsge.model import symbols
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.projectors import UNIT_ABOVE, unit_root_projector
 from jaxdsge.numerics.taylor import padded
 from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.steady_state.roots import STABLE_BELOW, root_moduli
+from jaxdsge.solvers.steady_state.search import linearise_near
+from jaxdsge.solvers.steady_state.system import Anchor
 
 Init = str | tuple[Any, Any]
-_NAMED = ("stationary", "steady_state")
+_NAMED = ("stationary", "steady_state", "diffuse", "wide")
+# What "stationary" becomes in a model with a unit root. Other models are spared the work.
+APART_FROM_UNIT_ROOTS = "stationary apart from unit roots"
+NEED_KALMAN = ("diffuse", "wide")
+# As in Dynare, a state with no larger effect takes no part in the scale of the diffuse prior.
+_NO_EFFECT = 1e-10
 
 
 def checked_init(init: Init, states: tuple[str, ...]) -> tuple[str, Gaussian | None]:
@@ -24,7 +36,8 @@ def checked_init(init: Init, states: tuple[str, ...]) -> tuple[str, Gaussian | N
         return init, None
     if not (isinstance(init, tuple | list) and len(init) == 2):
         raise Error(
-            f"init must be 'stationary', 'steady_state' or (mean, covariance), not {init!r}."
+            f"init must be 'stationary', 'steady_state', 'diffuse', 'wide' or (mean, covariance), "
+            f"not {init!r}."
         )
     mean, covariance = init
     order, count = list(states), len(states)
@@ -50,22 +63,65 @@ def checked_init(init: Init, states: tuple[str, ...]) -> tuple[str, Gaussian | N
     return "given", Gaussian(mean, covariance)
 
 
+def require_no_initial_values(structure: Structure) -> None:
+    known = [s for s in structure.states if symbols.initial_name(s) in structure.parameters]
+    if known:
+        raise Error(
+            "init='diffuse' says that nothing is known about where the unit roots start, but the "
+            f"initial value of {', '.join(known)} is a parameter. Use init='steady_state'."
+        )
+
+
 def given_states(structure: Structure) -> tuple[str, ...]:
     """The states that a user's mean and covariance cover: not today's shocks, which are drawn."""
     return tuple(name for name in structure.states if name not in structure.shocks)
 
 
+def has_unit_root(structure: Structure, theta: np.ndarray, near: Anchor) -> bool:
+    """At these parameters. Not for compiled code."""
+    found = linearise_near(structure, theta, near)
+    if found is None or not np.isfinite(found[1]).all():
+        return False
+    roots = root_moduli(found[1])
+    return bool(((roots > UNIT_ABOVE) & (roots < STABLE_BELOW)).any())
+
+
+def diffuse_start(dynamics: Dynamics, loglinear: bool) -> tuple[Gaussian, Array]:
+    """The stationary part of a linear solution's state, and the columns of the diffuse part.
+
+    The diffuse likelihood is the limit of log L + (q / 2) log k, as the variance k of the q unit
+    roots' directions grows (Durbin and Koopman 2012, section 7.2.2). It depends on their scale.
+    As in Dynare, they are orthonormal in the states, or under `loglinear` in their logarithms.
+    """
+    equations, linear = dynamics.equations, dynamics.linear
+    steady, unit = equations.steady_states, unit_root_projector(linear.transition)
+    rest = jnp.eye(len(steady)) - unit
+    stable = linear._replace(transition=rest @ linear.transition, impact=rest @ linear.impact)
+    start = Gaussian(steady, stable.stationary_covariance())
+
+    effects = jnp.vstack([linear.transition, dynamics.taylor_expansions().measurement.first])
+    counts = jnp.abs(effects).max(axis=0, initial=0.0) >= _NO_EFFECT
+    weights = 1 / jnp.where(loglinear & (steady > 0), steady, 1.0)[:, None]
+    on_unit, on_rest = counts[:, None] * weights * unit, weights * rest
+    # The second term only makes the matrix regular: it does not reach the unit roots' subspace.
+    metric = jnp.linalg.cholesky(on_unit.T @ on_unit + on_rest.T @ on_rest)
+    return start, solve_triangular(metric, unit.T, lower=True).T
+
+
 def initial_state(dynamics: Dynamics, kind: str, given: Gaussian | None) -> Gaussian:
     """The state before the first row."""
-    equations, structure = dynamics.equations, dynamics.equations.structure
     size = len(dynamics.rest)
     if kind == "stationary":
-        mean, covariance = dynamics.stationary()
+        start = dynamics.stationary()
+    elif kind == APART_FROM_UNIT_ROOTS:
+        start = dynamics.without_unobserved_unit_roots().stationary()
     elif given is None:
-        mean, covariance = dynamics.rest, jnp.zeros((size, size))
+        start = Gaussian(dynamics.rest, jnp.eye(size) * WIDE_VARIANCE * (kind == "wide"))
     else:
         mean = dynamics.rest.at[: len(given.mean)].set(given.mean)
-        covariance = padded(given.covariance, size, 2)
+        start = Gaussian(mean, padded(given.covariance, size, 2))
+    equations, structure = dynamics.equations, dynamics.equations.structure
+    mean, covariance = start
     # An initial value that is a parameter is known: condition the other states on it.
     for i, state in enumerate(structure.states):
         if symbols.initial_name(state) in structure.parameters:

@@ -4,7 +4,7 @@ import abc
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
-from jaxdsge.likelihood.state_space.initial_state import initial_state
+from jaxdsge.likelihood.state_space.initial_state import diffuse_start, given_states, initial_state
 from jaxdsge.likelihood.state_space.observation import Observation
+from jaxdsge.likelihood.state_space.wide_start import WideStart
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -57,6 +58,11 @@ class Source(abc.ABC):
     def has_hessian(self) -> bool:
         return True
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether `solve` finds a first-order solution."""
+        return False
+
 
 class ModelInputs(NamedTuple):
     setup: Setup
@@ -78,11 +84,19 @@ class ModelSource(Source):
         object.__setattr__(self, "distributions", self.shock_distributions + errors)
 
     def solve(self, theta: Array, shared: ModelInputs) -> Dynamics:
-        return solve_vector(self.structure, self.solver, theta, shared.setup)
+        solved = solve_vector(self.structure, self.solver, theta, shared.setup)
+        return WideStart.of(solved) if self._displaces_variables else solved
 
     def build(self, solved: Dynamics, shared: ModelInputs) -> Built:
         equations, structure = solved.equations, self.structure
-        initial = initial_state(solved, self.init, shared.initial)
+        loglinear, diffuse = self.observation.loglinear, None
+        if self._displaces_variables:
+            initial = cast(WideStart, solved).first_period(loglinear)
+        elif self.init == "diffuse":
+            initial, diffuse = diffuse_start(solved, loglinear)
+        else:
+            initial = initial_state(solved, self.init, shared.initial)
+        lags = len(given_states(structure))
 
         def measured(state: Array) -> Array:
             return self.observation.measured(solved, solved.measurement(state))
@@ -118,8 +132,13 @@ class ModelSource(Source):
                 next((law for law, on in zip(errors, row, strict=True) if on != 0), Normal())
                 for row in structure.error_loadings
             ),
-            structure.states_are_lags and self.init != "stationary",
+            structure.states_are_lags and self.init in ("steady_state", "given", "wide"),
             solved.grid_point,
+            shocks_in_first_period=not self._displaces_variables,
+            shock_states=len(initial.mean) - lags
+            if structure.states_are_lags and solved.is_linear
+            else 0,
+            diffuse=diffuse,
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)
         status = first_problem(solved.status, self.observation.status(solved), stationary)
@@ -137,6 +156,14 @@ class ModelSource(Source):
     @property
     def has_hessian(self) -> bool:
         return self.solver.has_hessian(self.structure)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.solver.is_linear
+
+    @property
+    def _displaces_variables(self) -> bool:
+        return self.init == "wide" and self.structure.states_are_lags
 
     def _as_measured(self, solved: Dynamics, variables: Array) -> Array:
         """With the observables among them in the units that the filter sees."""

@@ -1,5 +1,6 @@
 """The Taylor approximation around the steady state."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -32,6 +33,7 @@ from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
 from jaxdsge.solvers.perturbation.monomials import along_batch
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
+from jaxdsge.solvers.perturbation.unit_roots import stable_part
 from jaxdsge.solvers.stationary import stationary_moments
 from jaxdsge.status import Status, first_problem, unless
 
@@ -204,7 +206,10 @@ class Local(Dynamics):
 
     def stationary(self) -> Gaussian:
         if self.is_linear:
-            return Gaussian(self.equations.steady_states, self.linear.stationary_covariance())
+            states = self.equations.steady_states
+            transition, impact = jnp.split(self.expansions.transition.first, [len(states)], axis=1)
+            linear = self.linear._replace(transition=transition, impact=impact)
+            return Gaussian(states, linear.stationary_covariance())
         structure = self.equations.structure
         if missing := structure.missing_moment(2 * self.order):
             raise ModelError(
@@ -219,6 +224,13 @@ class Local(Dynamics):
             structure.distributions_of(structure.shocks),
         ).of_state()
         return Gaussian(self.rest + gaps.mean, gaps.covariance)
+
+    def without_unobserved_unit_roots(self) -> Dynamics:
+        transition = self.expansions.transition
+        stable, stationary = stable_part(transition, self.expansions.measurement)
+        chosen = jax.tree.map(functools.partial(jnp.where, stationary.all()), stable, transition)
+        chosen = chosen._replace(level=transition.level)
+        return replace(self, expansions=self.expansions._replace(transition=chosen))
 
     def pruned_mean(self) -> Array:
         """The stationary mean at order 2 or 3, which exists even if the covariance does not."""

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.numerics.projectors import unit_root_projector
 from jaxdsge.solvers.perturbation.expansion import Expansion
 
-_UNIT_ABOVE = 1 - 1e-6
-_DOUBLINGS = 40
 # A coefficient this small beside the largest of its row is what rounding leaves of a zero.
 _RELATIVE_ZERO, _ABSOLUTE_ZERO = 1e-8, 1e-12
 
@@ -14,7 +13,7 @@ _RELATIVE_ZERO, _ABSOLUTE_ZERO = 1e-8, 1e-12
 def stable_part(transition: Expansion, variables: Expansion) -> tuple[Expansion, Array]:
     """The transition of the stationary directions alone, and which variables need no others."""
     count = len(transition.level)
-    unit = _unit_projector(transition.first[:, :count])
+    unit = unit_root_projector(transition.first[:, :count])
     stable = transition.mixed(jnp.eye(count) - unit)
     scaled = unit / jnp.maximum(jnp.abs(unit).max(initial=0.0), 1.0)
 
@@ -23,15 +22,6 @@ def stable_part(transition: Expansion, variables: Expansion) -> tuple[Expansion,
     infected = lax.fori_loop(0, count, lambda _, rows: rows | (feeds & rows).any(axis=1), infected)
     directions = jnp.hstack([scaled, jnp.diag(infected * 1.0)])
     return stable, ~_moves_with(variables, directions).any(axis=1)
-
-
-def _unit_projector(matrix: Array) -> Array:
-    """Onto the unit roots' subspace, along that of the others: by the matrix sign function."""
-    identity = jnp.eye(len(matrix))
-    sign = jnp.linalg.solve(matrix + _UNIT_ABOVE * identity, matrix - _UNIT_ABOVE * identity)
-    sign = lax.fori_loop(0, _DOUBLINGS, lambda _, s: (s + jnp.linalg.inv(s)) / 2, sign)
-    projector = (identity + sign) / 2
-    return jnp.where(jnp.trace(projector) < 0.5, 0.0, projector)
 
 
 def _moves_with(expansion: Expansion, directions: Array) -> Array:

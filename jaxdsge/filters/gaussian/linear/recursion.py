@@ -1,0 +1,107 @@
+"""The Kalman recursion, one observable at a time, with an exact diffuse start.
+
+See Durbin and Koopman (2012), "Time Series Analysis by State Space Methods", section 6.4. The
+infinite part of the covariance is kept as a square root, so that what rounding leaves of it once
+the data have resolved it is of order 1e-32, and easily told from a true variance.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.backend.elementwise import once
+from jaxdsge.filters.gaussian.linear.system import LinearSpace
+from jaxdsge.numerics.linalg import ROUNDING
+from jaxdsge.numerics.probability.gaussian import Gaussian
+
+
+class Periods(NamedTuple):
+    """By period, given the data up to then."""
+
+    log_densities: Array
+    singular: Array
+    states: Gaussian  # of z, without the infinite part
+    variances: Array  # of z before the update, by which rounding errors are judged
+    # With a diffuse start: z's columns on the vector of infinite variance, and how many of its
+    # directions the period resolved. Last, the projector onto all that any period resolved.
+    diffuse: Any
+    resolving: Any
+    resolved: Any
+
+
+class _Joint(NamedTuple):
+    """Of (y, z), while the period's observables are taken in turn."""
+
+    mean: Array
+    covariance: Array
+    diffuse: Any
+    resolved: Any
+
+
+@jax.jit
+def recursion(space: LinearSpace, observations: Array) -> Periods:
+    """`observations` is periods x observables, with NaN where missing."""
+    count = observations.shape[1]
+    floors = None if space.diffuse is None else space.diffuse.floors
+
+    def period(carry: tuple[_Joint, Array], observed: Array) -> tuple[tuple, Periods]:
+        joint, last_variances = carry
+        variances = lax.stop_gradient(jnp.diag(joint.covariance))
+        # What an update leaves of a variance may be rounding, so its old size counts too.
+        scales = jnp.maximum(variances[:count], last_variances)
+        rows = jnp.arange(count), observed, scales, floors
+        joint, (log_densities, singular, resolving) = lax.scan(_observe, joint, rows)
+        state = Gaussian(joint.mean[count:], joint.covariance[count:, count:])
+        columns = None if floors is None else joint.diffuse[count:]
+        result = Periods(
+            log_densities.sum(),
+            singular.any(),
+            state,
+            variances[count:],
+            columns,
+            None if floors is None else resolving.sum(),
+            None,
+        )
+        columns = None if floors is None else space.slopes @ columns
+        following = _Joint(*space.following(state), columns, joint.resolved)
+        return (following, jnp.where(jnp.isnan(observed), scales, variances[:count])), result
+
+    first = _Joint(*space.first, None, None)
+    if space.diffuse is not None:
+        columns = space.diffuse.columns
+        first = first._replace(diffuse=columns, resolved=jnp.zeros((columns.shape[1],) * 2))
+    (last, _), periods = lax.scan(period, (first, jnp.zeros(count)), observations)
+    return periods._replace(resolved=last.resolved)
+
+
+def _observe(joint: _Joint, row: tuple) -> tuple[_Joint, tuple]:
+    position, value, scale, floor = row
+    seen = ~jnp.isnan(value)
+    column = once(joint.covariance[position])
+    error = once(jnp.where(seen, value - joint.mean[position], 0.0))
+    variance, ordinary, resolving = column[position], seen, None
+    if floor is not None:
+        loading = once(joint.diffuse[position])
+        resolving = seen & (loading @ loading > floor**2)
+        ordinary = seen & ~resolving
+    singular = ordinary & (variance <= ROUNDING * scale)
+    divisor = jnp.where(ordinary, variance, 1.0)
+    gain = once(column * (ordinary / divisor))
+    deviance = seen * math.log(math.tau) + jnp.log(divisor) + ordinary * error**2 / divisor
+    mean, covariance = joint.mean + gain * error, joint.covariance - jnp.outer(gain, column)
+    if resolving is None:
+        return _Joint(mean, covariance, None, None), (-deviance / 2, singular, None)
+
+    infinite_variance = jnp.where(resolving, loading @ loading, 1.0)
+    direction = loading * (resolving / infinite_variance)
+    gain = once(joint.diffuse @ direction)
+    updated = _Joint(
+        mean + gain * error,
+        covariance + jnp.outer(gain, gain * variance - column) - jnp.outer(column, gain),
+        joint.diffuse - jnp.outer(gain, loading),
+        joint.resolved + jnp.outer(direction, loading),
+    )
+    return updated, (-(deviance + jnp.log(infinite_variance)) / 2, singular, resolving)

@@ -1,0 +1,105 @@
+"""A linear state space, as the matrices that the Kalman filter works on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.filters.state_space import Space
+from jaxdsge.numerics.newton import with_jacobian
+from jaxdsge.numerics.probability.gaussian import Gaussian
+
+# A loading on the diffuse part this small, beside the observable's others, is rounding.
+_NO_LOADING = 1e-8
+
+
+class DiffusePart(NamedTuple):
+    """What `columns` times a vector of infinite variance adds to the first period."""
+
+    columns: Array
+    floors: Array  # by observable, the length below which its row of columns counts as zero
+
+
+class LinearSpace(NamedTuple):
+    """(y_t, z_t) = noise_t + slopes z_(t-1) for t > 1, where the noise is independent over time.
+
+    The observables y come first in each vector. What z is does not matter to the likelihood.
+    """
+
+    slopes: Array
+    noise: Gaussian
+    first: Gaussian  # (y_1, z_1)
+    diffuse: DiffusePart | None = None
+
+    def following(self, z: Gaussian) -> Gaussian:
+        """The next period's (y, z)."""
+        return _mapped(self.slopes, z, self.noise)
+
+
+def with_states(space: Space) -> LinearSpace:
+    """z_t is the state s_t."""
+    parts = _Matrices.of(space)
+    order = len(parts.transition)
+    outputs = jnp.vstack([parts.measurement, jnp.eye(order)])
+    errors = _stacked(parts.errors, Gaussian(jnp.zeros(order), jnp.zeros((order, order))))
+    return LinearSpace(
+        outputs @ parts.transition,
+        _mapped(outputs, parts.shocks, errors),
+        _mapped(outputs, parts.first, errors),
+        _diffuse_part(space, parts, outputs),
+    )
+
+
+def with_predetermined_states(space: Space) -> LinearSpace:
+    """z_t is s_(t+1) without the states that are mere shocks, which makes it shorter."""
+    parts = _Matrices.of(space)
+    kept = len(parts.transition) - space.shock_states
+    mean, covariance = parts.shocks
+    outputs = jnp.vstack([parts.measurement, parts.transition[:kept]])
+    errors = _stacked(parts.errors, Gaussian(mean[:kept], covariance[:kept, :kept]))
+    return LinearSpace(
+        outputs[:, :kept],
+        _mapped(outputs[:, kept:], Gaussian(mean[kept:], covariance[kept:, kept:]), errors),
+        _mapped(outputs, parts.first, errors),
+        _diffuse_part(space, parts, outputs),
+    )
+
+
+class _Matrices(NamedTuple):
+    """s_t = transition s_(t-1) + shocks and y_t = measurement s_t + errors."""
+
+    transition: Array
+    shocks: Gaussian
+    measurement: Array
+    errors: Gaussian
+    first: Gaussian
+
+    @classmethod
+    def of(cls, space: Space) -> "_Matrices":
+        origin = jnp.zeros_like(space.initial.mean)
+        drift, transition = with_jacobian(space.transition.without_noise)(origin)
+        constant, measurement = with_jacobian(space.measurement.without_noise)(origin)
+        shocks = Gaussian(drift, space.transition.noise_covariance(origin))
+        errors = Gaussian(constant, space.measurement.noise_covariance(origin))
+        first = space.first if space.opened else _mapped(transition, space.initial, shocks)
+        return cls(transition, shocks, measurement, errors, first)
+
+
+def _diffuse_part(space: Space, parts: _Matrices, outputs: Array) -> DiffusePart | None:
+    if space.diffuse is None:
+        return None
+    columns = parts.transition @ space.diffuse
+    measurement, size = lax.stop_gradient((parts.measurement, jnp.abs(columns).max(initial=0.0)))
+    floors = _NO_LOADING * size * jnp.abs(measurement).max(axis=1, initial=0.0)
+    return DiffusePart(outputs @ columns, floors)
+
+
+def _mapped(matrix: Array, vector: Gaussian, noise: Gaussian) -> Gaussian:
+    covariance = matrix @ vector.covariance @ matrix.T + noise.covariance
+    return Gaussian(matrix @ vector.mean + noise.mean, (covariance + covariance.T) / 2)
+
+
+def _stacked(upper: Gaussian, lower: Gaussian) -> Gaussian:
+    above, below = len(upper.mean), len(lower.mean)
+    covariance = jnp.pad(upper.covariance, (0, below)) + jnp.pad(lower.covariance, (above, 0))
+    return Gaussian(jnp.concatenate([upper.mean, lower.mean]), covariance)
