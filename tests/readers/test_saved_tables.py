@@ -54,6 +54,7 @@ def test_percent_signs_are_named(tmp_path):
         "date,y,x\nDate,Output,Rate\n,2012=100,% p.a.\n1960Q1,1.5,2\n1960Q2,2.5,4\n",
         "Source: BEA, 2024\ny,x\n1.5,2\n2.5,4\nSource: FRED, 2024\n",
         "US data, 1959, 2009\ndate,y,x\n1960Q1,1.5,2\n1960Q2,2.5,4\nAs of May 5, 2024, 10, 30\n",
+        "date,y,x\n,-,-\n1960Q1,1.5,2\n1960Q2,2.5,4\n",
         '"y" "x"\n"7" 1.5 2\n"8" 2.5 4\n',
         '"y"\t"x"\n"first"\t1.5\t2\n"second"\t2.5\t4\n',
         "    y x\n1 1.5 2\n2 2.5 4\n",
@@ -73,14 +74,18 @@ def test_an_observable_is_found_under_either_header(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("y,x\n1.5,2\n2.5,4\nnot available,3\n", "Line 4 is left out"),
-        ("y,x\nnot available,3\n1.5,2\n2.5,4\n", "Line 2 is left out"),
+        ("y,x\nnot available,not available\n1.5,2\n2.5,4\n", "Line 2 is left out"),
         ("y x\n1 1.5 2\n2 2.5 4\n4 0.5 1\n", "jump from 2 to 4"),
     ],
 )
 def test_a_period_is_never_dropped_without_a_word(tmp_path, text, message):
     with pytest.warns(jd.ResultWarning, match=message):
         read(tmp_path, text)
+
+
+def test_a_period_with_one_bad_cell_is_no_remark(tmp_path):
+    table = read(tmp_path, "y,x\nabout 2,1\n1.5,2\n2.5,4\n0.5,5\nnot available,3\n")
+    assert list(table["x"]) == [1, 2, 4, 5, 3]
 
 
 @pytest.mark.parametrize("observed", ["R r", "r"])

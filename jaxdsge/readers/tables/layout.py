@@ -109,7 +109,8 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row], 
     headers = [i for i in headers if all(any(cells) for _, cells in rows[i : headers[-1]])]
     header = max(reversed(headers), key=lambda i: _likeness_to_names(rows[i][1]))
     names, body, remarks = rows[header][1], rows[header + 1 :], []
-    while body[0][0] < rows[first][0] and _is_caption(body[0][1]):
+    dated = looks_like_date(rows[first][1][0])
+    while body[0][0] < rows[first][0] and _is_caption(body[0][1], dated):
         remarks.append(body.pop(0))
     while body[-1][0] > rows[last][0] and _is_note(body, names):
         remarks.append(body.pop())
@@ -136,11 +137,18 @@ def _rows_of_numbers(rows: list[Row]) -> list[int]:
     width = statistics.median_high(_extent(rows[i][1]) for i in numeric)
     labelled = 2 * sum(_is_word(rows[i][1][0]) for i in numeric) > len(numeric)
 
-    def is_remark(cells: list[str]) -> bool:
-        is_label = _extent(cells) == 2 < width and _is_word(cells[0])
-        return is_label or (_is_phrase(cells[0]) and (not labelled or bool(_NOTE.match(cells[0]))))
+    undated = 2 * sum(is_number(rows[i][1][0]) for i in numeric) > len(numeric)
+    top = next((i for i, (_, c) in enumerate(rows) if _extent(c) >= width and _is_names(c)), 0)
 
-    return [i for i in numeric if not is_remark(rows[i][1])] or numeric
+    def is_remark(i: int) -> bool:
+        cells = rows[i][1]
+        if _NOTE.match(cells[0]) or (_extent(cells) == 2 < width and _is_word(cells[0])):
+            return True
+        # Below the header, "about 2.1" beside numbers is a period with one bad cell.
+        is_period = undated and i > top and _extent(cells) == width
+        return _is_phrase(cells[0]) and not (labelled or is_period)
+
+    return [i for i in numeric if not is_remark(i)] or numeric
 
 
 def _likeness_to_names(cells: list[str]) -> tuple[int, int]:
@@ -202,10 +210,12 @@ def _is_units(cells: list[str], named: bool = True) -> bool:
     return repeats or all(map(_UNIT.fullmatch, cells[named:] or cells))
 
 
-def _is_caption(cells: list[str]) -> bool:
+def _is_caption(cells: list[str], dated: bool) -> bool:
     """Above the first numbers: a rule, units or descriptions. A missing value is none of them."""
     filled = [cell for cell in cells if cell]
-    if set(filled) <= {"-"} or any(is_missing(cell) or looks_like_date(cell) for cell in filled):
+    if set(filled) <= {"-"}:  # Dashes are a period with no data, unless its date is missing too.
+        return bool(filled) and dated and not cells[0]
+    if any(is_missing(cell) or looks_like_date(cell) for cell in filled):
         return False
     return _is_phrase(filled[0]) or all(
         _UNIT.fullmatch(cell) or (_is_word(cell) and cell[0] != "#") for cell in filled
