@@ -54,7 +54,6 @@ def test_percent_signs_are_named(tmp_path):
         "date,y,x\nDate,Output,Rate\n,2012=100,% p.a.\n1960Q1,1.5,2\n1960Q2,2.5,4\n",
         "Source: BEA, 2024\ny,x\n1.5,2\n2.5,4\nSource: FRED, 2024\n",
         "US data, 1959, 2009\ndate,y,x\n1960Q1,1.5,2\n1960Q2,2.5,4\nAs of May 5, 2024, 10, 30\n",
-        "date,y,x\n,-,-\n1960Q1,1.5,2\n1960Q2,2.5,4\n",
         '"y" "x"\n"7" 1.5 2\n"8" 2.5 4\n',
         '"y"\t"x"\n"first"\t1.5\t2\n"second"\t2.5\t4\n',
         "    y x\n1 1.5 2\n2 2.5 4\n",

@@ -109,8 +109,7 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row], 
     headers = [i for i in headers if all(any(cells) for _, cells in rows[i : headers[-1]])]
     header = max(reversed(headers), key=lambda i: _likeness_to_names(rows[i][1]))
     names, body, remarks = rows[header][1], rows[header + 1 :], []
-    dated = looks_like_date(rows[first][1][0])
-    while body[0][0] < rows[first][0] and _is_caption(body[0][1], dated):
+    while body[0][0] < rows[first][0] and _is_caption(body[0][1]):
         remarks.append(body.pop(0))
     while body[-1][0] > rows[last][0] and _is_note(body, names):
         remarks.append(body.pop())
@@ -210,12 +209,10 @@ def _is_units(cells: list[str], named: bool = True) -> bool:
     return repeats or all(map(_UNIT.fullmatch, cells[named:] or cells))
 
 
-def _is_caption(cells: list[str], dated: bool) -> bool:
+def _is_caption(cells: list[str]) -> bool:
     """Above the first numbers: a rule, units or descriptions. A missing value is none of them."""
     filled = [cell for cell in cells if cell]
-    if set(filled) <= {"-"}:  # Dashes are a period with no data, unless its date is missing too.
-        return bool(filled) and dated and not cells[0]
-    if any(is_missing(cell) or looks_like_date(cell) for cell in filled):
+    if set(filled) <= {"-"} or any(is_missing(cell) or looks_like_date(cell) for cell in filled):
         return False
     return _is_phrase(filled[0]) or all(
         _UNIT.fullmatch(cell) or (_is_word(cell) and cell[0] != "#") for cell in filled
