@@ -17,6 +17,7 @@ from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.first_order.solution import solve_linear
 from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
 from jaxdsge.solvers.steady_state.system import Anchor, steady_state
+from jaxdsge.solvers.steady_state.zeros import without_search_if_zero
 from jaxdsge.status import Status, first_problem, unless
 
 
@@ -42,7 +43,7 @@ def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True)
         near = anchor(model.structure, stated_at, reference)
         if search and not np.array_equal(near.theta, theta):
             near = anchor(model.structure, theta, find_steady_state(model, theta, near))
-    return Setup(near, solver.prepare(model, reference))
+    return Setup(without_search_if_zero(model.structure, near), solver.prepare(model, reference))
 
 
 def calibrated_values(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

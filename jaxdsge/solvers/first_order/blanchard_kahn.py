@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.branches import in_any_row
 from jaxdsge.backend.serial import one_at_a_time
 from jaxdsge.numerics.elimination import eliminate
 from jaxdsge.numerics.linalg import ROUNDING, row_sizes
@@ -22,7 +23,7 @@ def failure_status(system: LinearSystem, positions: Positions, failed: Array) ->
     if moving + policies == 0:
         return jnp.int32(Status.OK)
 
-    def count_roots(_: Array) -> Array:
+    def count_roots() -> Array:
         """Of the pencil tomorrow (m', x') = today (m, x)."""
         leads = np.array(positions.leading, dtype=int) + moving
         tomorrow = jnp.diag(1.0 * (np.arange(moving + policies) < moving))
@@ -44,8 +45,8 @@ def failure_status(system: LinearSystem, positions: Positions, failed: Array) ->
         counted = jnp.where(stable > moving, Status.MANY_SOLUTIONS, Status.NO_STABLE_SOLUTION)
         return jnp.where(regular, counted, Status.SINGULAR_LINEAR_SYSTEM).astype(jnp.int32)
 
-    # A loop of at most one turn, since under vmap `lax.cond` would always do the work.
-    return lax.while_loop(lambda code: failed & (code == 0), count_roots, jnp.int32(Status.OK))
+    ok = jnp.int32(Status.OK)
+    return jnp.where(failed, lax.cond(in_any_row(failed), count_roots, lambda: ok), ok)
 
 
 def explain_linear_failure(steady: SteadyState, status: Status) -> str:

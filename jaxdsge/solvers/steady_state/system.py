@@ -12,8 +12,9 @@ from jaxdsge.backend.traces import storable
 from jaxdsge.model.equations import Equations
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.colouring import with_sparse_jacobian
 from jaxdsge.numerics.implicit import Residual, implicit_root
-from jaxdsge.numerics.linalg import ROUNDING, balanced_inverse, balancing
+from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, apply, balanced_inverse, balancing
 from jaxdsge.numerics.newton import least_squares_step, newton, with_jacobian
 
 # A residual counts as zero below this share of the size of its equation's terms.
@@ -187,7 +188,11 @@ def steady_state(structure: Structure, theta: Array, near: Anchor) -> SteadyStat
     unknowns, settled = system.solve(theta, near)
     theta, values = system.completed(unknowns, theta)
     equations = Equations(structure, theta, values)
-    value, jacobian = with_jacobian(functools.partial(_residual, equations))(jnp.tile(values, 2))
+    residual, at = functools.partial(_residual, equations), jnp.tile(values, 2)
+    if len(values) > WRITTEN_OUT_ORDER:
+        value, jacobian = with_sparse_jacobian(residual, at, _pattern(equations))
+    else:
+        value, jacobian = with_jacobian(residual)(at)
     slopes = jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0.0)
     slopes = slopes[:, : len(values)] + slopes[:, len(values) :]
     size = _term_sizes(*lax.stop_gradient((slopes, jnp.abs(values))), searched=bool(system.names))
@@ -204,10 +209,22 @@ def _term_sizes(slopes: Array, magnitudes: Array, searched: bool) -> Array:
     """
     sizes = jnp.maximum(magnitudes, _SMALLEST_SIZE) if searched else magnitudes
     for _ in range(0 if searched else 3):
-        terms = jnp.sum(slopes * sizes, axis=1, keepdims=True)
+        terms = apply(slopes, sizes)[:, None]
         beside = jnp.where(slopes > 0, terms / slopes, 0.0).max(axis=0, initial=0.0)
         sizes = jnp.maximum(sizes, jnp.minimum(beside / 10, _SMALLEST_SIZE))
-    return jnp.sum(slopes * sizes, axis=1)
+    return apply(slopes, sizes)
+
+
+def _pattern(equations: Equations) -> np.ndarray:
+    """Which entries of (s, x, s', x') each row of `_residual` holds."""
+    both = "s", "x", "s_next", "x_next"
+    transitions = equations.dependence("transitions", *both)
+    transitions |= np.eye(*transitions.shape, transitions.shape[1] // 2, dtype=bool)
+    expected = (
+        1.0 * equations.dependence("conditions", "z") @ equations.dependence("expectations", *both)
+    )
+    conditions = equations.dependence("conditions", *both) | (expected > 0)
+    return np.vstack([transitions, conditions, equations.dependence("static_conditions", *both)])
 
 
 def _residual(equations: Equations, today_and_tomorrow: Array) -> Array:

@@ -1,0 +1,28 @@
+"""Sparse Jacobians from few directions (Curtis, Powell and Reid 1974)."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def with_sparse_jacobian(
+    function: Callable[[Array], Array], point: Array, pattern: np.ndarray
+) -> tuple[Array, Array]:
+    """The value and the Jacobian, which is zero outside `pattern` (outputs x inputs).
+
+    Inputs that share no output get one colour, and are moved together.
+    """
+    colours = np.zeros(len(point), dtype=int)
+    taken = np.zeros((len(pattern), len(point)), dtype=bool)  # outputs x colours
+    for column in np.argsort(-pattern.sum(axis=0), kind="stable"):
+        rows = pattern[:, column]
+        colours[column] = np.argmin(taken[rows].any(axis=0))
+        taken[rows, colours[column]] = True
+    directions = 1.0 * (np.arange(colours.max(initial=0) + 1)[:, None] == colours)
+    value, compressed = jax.vmap(
+        lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 1)
+    )(directions)
+    return value, jnp.where(pattern, compressed @ directions, 0.0)
