@@ -11,12 +11,14 @@ import numpy as np
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.backend.settings import concretely, is_traced, require_float64
 from jaxdsge.backend.stacking import stack
-from jaxdsge.errors import ModelError, suggestion, warn
+from jaxdsge.errors import ModelError, listed, suggestion, warn
 from jaxdsge.model import laws, symbols
+from jaxdsge.model.lowering import symbols_within
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
 
 Params = Mapping[str, Any]
+_MOST_EXPLAINED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +93,10 @@ class Calibration:
     def require_set(self, values: Params, needed: tuple[str, ...]) -> None:
         unset = [name for name in needed if name not in values]
         if unset:
+            others = f", and {listed(unset[_MOST_EXPLAINED:])}" * (len(unset) > _MOST_EXPLAINED)
+            explained = ", ".join(map(self._with_first_use, unset[:_MOST_EXPLAINED]))
             raise ModelError(
-                f"No value for {', '.join(map(self._with_first_use, unset))}. "
-                "Set it in the model file, or pass it in params."
+                f"No value for {explained}{others}. Set it in the model file, or pass it in params."
             )
 
     def _with_first_use(self, parameter: str) -> str:
@@ -102,7 +105,9 @@ class Calibration:
         equations += (
             structure.measurements + structure.definitions + structure.analytic_steady_state
         )
-        lines = [equation.line for equation in equations if equation.expression.has(symbol)]
+        lines = [
+            equation.line for equation in equations if symbol in symbols_within(equation.expression)
+        ]
         notes = [f"used on line {min(lines)}"] if lines else []
         notes += [self.why_unset[parameter]] if parameter in self.why_unset else []
         return f"'{parameter}'" + (f" ({'; '.join(notes)})" if notes else "")

@@ -1,6 +1,7 @@
 """Evaluate SymPy expressions in jax.numpy by walking them. No source text is ever generated."""
 
 import functools
+import hashlib
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -26,6 +27,61 @@ class CubeRoot(sympy.Function):
         return sympy.Float(math.cbrt(x)) if x.is_Number else None
 
 
+class _OrderedKink:
+    """As in Dynare, the slope at a tie is that of the second argument. SymPy would sort them."""
+
+    args: tuple[sympy.Expr, ...]
+    direction: int
+
+    def __new__(cls, first: Any, second: Any, evaluate: bool = True) -> Any:
+        first, second = sympy.sympify(first), sympy.sympify(second)
+        if first == second or (first.is_Number and second.is_Number):
+            return (
+                first
+                if first == second or cls.direction * first > cls.direction * second
+                else second
+            )
+        return sympy.Expr.__new__(cls, first, second)
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        first_holds = sympy.Heaviside(self.direction * (self.args[0] - self.args[1]), 0)
+        return first_holds if argindex == 1 else 1 - first_holds
+
+
+class OrderedMax(_OrderedKink, sympy.Max):
+    direction = 1
+
+
+class OrderedMin(_OrderedKink, sympy.Min):
+    direction = -1
+
+
+class Shared(sympy.Symbol):
+    """Stands for a long formula in the parameters, which SymPy then never looks into."""
+
+    formula: sympy.Expr
+    needs: tuple["Shared", ...]  # all that the formula builds on, each after its own
+
+    def __new__(cls, formula: sympy.Expr) -> "Shared":
+        # Equal formulas have equal names, which is all that comparisons and caches see.
+        name = f"#{hashlib.sha256(sympy.srepr(formula).encode()).hexdigest()[:24]}"
+        shared = sympy.Symbol.__xnew__(cls, name, real=True)
+        inner = sorted(formula.atoms(Shared), key=str)
+        shared.formula = formula
+        shared.needs = tuple(dict.fromkeys(need for part in inner for need in (*part.needs, part)))
+        return shared
+
+    def __getnewargs_ex__(self) -> tuple[tuple, dict]:
+        return (self.formula,), {}
+
+
+def symbols_within(expression: sympy.Expr) -> set[sympy.Symbol]:
+    """Its symbols, and those of the shared formulas that it builds on."""
+    found = expression.free_symbols
+    shared = {need for part in found if isinstance(part, Shared) for need in (*part.needs, part)}
+    return found.union(*(part.formula.free_symbols for part in shared))
+
+
 _FUNCTIONS: dict[type, Callable[..., Any]] = {
     sympy.exp: jnp.exp,
     sympy.log: log,
@@ -49,7 +105,9 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
     sympy.DiracDelta: lambda *_: 0.0,
     sympy.re: lambda x: x,  # SymPy cannot always tell that a power is real
     sympy.im: lambda x: 0.0,
-    sympy.Abs: jnp.abs,
+    sympy.Abs: lambda x: x * jnp.sign(x),  # whose slope at 0 is 0, as in Dynare
+    OrderedMax: lambda a, b: jnp.where((a > b) | jnp.isnan(a), a, b),
+    OrderedMin: lambda a, b: jnp.where((a < b) | jnp.isnan(a), a, b),
     sympy.sign: jnp.sign,
     sympy.Max: lambda *parts: functools.reduce(jnp.maximum, parts),
     sympy.Min: lambda *parts: functools.reduce(jnp.minimum, parts),
@@ -70,6 +128,10 @@ def evaluate(expressions: Iterable[sympy.Expr], values: Mapping[sympy.Expr, Any]
     def compute(node: sympy.Expr) -> Any:
         if node.is_Number or node.is_NumberSymbol:
             return float(node)
+        if isinstance(node, Shared):
+            for need in node.needs:  # in order, or the recursion would be as deep as all together
+                value(need)
+            return value(node.formula)
         return operate(node.func, list(map(value, node.args)))
 
     return [value(expression) for expression in expressions]

@@ -11,9 +11,10 @@ class ModelText:
     name: str
     format: Literal["dge", "mod"]
     text: str
-    # The other files that reading used, by the name as written. A .mat file is in base 64, and a
-    # MATLAB script, of which only the presence counts, is empty.
+    # The other files that reading used, by the name as written. What `load` read is in base 64,
+    # and a file of which only the presence counts is empty.
     included: dict[str, str] = field(default_factory=dict)
     defines: dict[str, Any] = field(default_factory=dict)  # see `readers.dynare.defines`
     external_steady_state: bool = False  # whether a Python function was passed
     at_estimation: bool = False  # whether it stands as at its first estimation, not first command
+    command: int | None = None  # or at which of all the file's commands, counted from 0

@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.backend.stacking import stack
+from jaxdsge.errors import listed
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
+from jaxdsge.model.steady_program import SteadyProgram
 from jaxdsge.model.structure import SteadyFunction, Structure
 
 
@@ -26,6 +28,21 @@ def apply_formulas(
     if not structure.analytic.isdisjoint(structure.parameters):
         theta = stack([known[symbols.current(name)] for name in structure.parameters])
     return theta, stack([known[symbols.current(n)] for n in structure.states + structure.policies])
+
+
+def why_given_up(structure: Structure, theta: np.ndarray) -> str | None:
+    """Why a translated steady-state file gives no steady state at these parameters, if so."""
+    program = structure.steady_function and structure.steady_function.function
+    if not isinstance(program, SteadyProgram):
+        return None
+    params = dict(zip(structure.parameters, theta, strict=True))
+    reason = program.why_not(params)
+    if not reason and (undefined := [n for n, v in program(params).items() if not np.isfinite(v)]):
+        reason = (
+            f"it gives no finite real value for {listed(undefined)}. A root may not have been "
+            "found, or a power or logarithm be of a negative number"
+        )
+    return reason and f"{program.file} finds no steady state at these parameters: {reason}."
 
 
 def _call(steady: SteadyFunction, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import sympy
 
 from jaxdsge.errors import warn
 from jaxdsge.model import symbols
+from jaxdsge.model.lowering import Shared
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gauss_rules import most_nodes
 from jaxdsge.numerics.probability.quadrature import Rule, sparse_rule
@@ -62,6 +63,8 @@ class Structure:
     declared: tuple[str, ...] | None = None
     static_conditions: tuple[Equation, ...] = ()  # further conditions on the steady state
     steady_function: SteadyFunction | None = None
+    # The residual up to which a steady state that the file gives is accepted, with a warning.
+    steady_tolerance: float = 0.0
     # By name, the shocks and measurement errors that are not normal.
     distributions: tuple[tuple[str, Distribution], ...] = ()
 
@@ -106,7 +109,10 @@ class Structure:
         return tuple(
             equation
             for equation in equations + self.measurements
-            if any(kink.free_symbols - constants for kink in equation.expression.atoms(*kinks))
+            if any(
+                kink.free_symbols - constants - kink.atoms(Shared)
+                for kink in equation.expression.atoms(*kinks)
+            )
         )
 
     def distributions_of(self, names: tuple[str, ...]) -> tuple[Distribution, ...]:

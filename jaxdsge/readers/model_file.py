@@ -1,21 +1,26 @@
 """Read a model from a file or from text, in either format."""
 
+import contextlib
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxdsge.errors import ModelError, ResultWarning
+from jaxdsge.errors import ModelError, ResultWarning, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.model_text import ModelText
 from jaxdsge.readers import limits
 from jaxdsge.readers.dge.assemble import parse_dge
-from jaxdsge.readers.dynare.assemble import parse_mod
+from jaxdsge.readers.dynare.assemble import model_at_place, parse_mod
+from jaxdsge.readers.dynare.commands import FileCommand, file_commands
+from jaxdsge.readers.dynare.declarations import Declarations, read_declarations
 from jaxdsge.readers.dynare.defines import macro_value, stored
 from jaxdsge.readers.dynare.folder import Folder
+from jaxdsge.readers.dynare.script.notice import left_out
+from jaxdsge.readers.dynare.script.runner import Script
 from jaxdsge.readers.text import decode, normalise, read_bytes
 
 SteadyState = Callable[[dict[str, Any]], Mapping[str, Any]]
@@ -52,19 +57,68 @@ def load_estimation(
     return _load(path, steady_state, defines, at_estimation=True)
 
 
+def load_commands(
+    path: str | os.PathLike,
+    *,
+    steady_state: SteadyState | None = None,
+    defines: Mapping[str, Any] | None = None,
+) -> tuple[list[FileCommand], list[str]]:
+    """A Dynare file's commands in order, and what else in it is not followed.
+
+    The arguments are those of `load`.
+    """
+    with _naming(path):
+        source, folder = (
+            _source(_text(path), Path(path), steady_state, defines),
+            Folder(Path(path).parent),
+        )
+        if source.format != "mod":
+            raise ModelError("only a Dynare file has commands.")
+        script = Script(_declarations(source, folder), lambda _: False)
+    if script.remarks:
+        warn(" ".join(dict.fromkeys(script.remarks)))
+
+    def build(place: int) -> Model:
+        with _naming(path):
+            model = model_at_place(script, place, steady_state)
+        return replace(model, source_text=replace(source, included=folder.kept, command=place))
+
+    return file_commands(script, build), left_out(script)
+
+
 def _load(
     path: str | os.PathLike,
     steady_state: SteadyState | None,
     defines: Mapping[str, Any] | None,
     at_estimation: bool,
 ) -> Model:
+    with _naming(path):
+        source = _source(_text(path), Path(path), steady_state, defines)
+        source = replace(source, at_estimation=at_estimation)
+        return _read(source, Folder(Path(path).parent), steady_state)
+
+
+def _text(path: str | os.PathLike) -> str:
+    return decode(read_bytes(path, limits.MODEL_FILE, ModelError), ModelError)
+
+
+@contextlib.contextmanager
+def _naming(path: str | os.PathLike) -> Iterator[None]:
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load takes a file's path, not {type(path).__name__}.")
     try:
-        text = decode(read_bytes(path, limits.MODEL_FILE, ModelError), ModelError)
-        return _parse(text, Path(path), steady_state, defines, at_estimation)
+        with _within_depth():
+            yield
     except ModelError as problem:
         raise ModelError(f"{path}: {problem}") from problem.__cause__
+
+
+@contextlib.contextmanager
+def _within_depth() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise ModelError("Definitions or macros build on each other too deeply to read.") from None
 
 
 def parse(
@@ -74,7 +128,8 @@ def parse(
     if not isinstance(text, str):
         raise ModelError(f"parse takes a model's text, not {text!r}. For a file, use load.")
     limits.MODEL_FILE.check(len(text))
-    return _parse(normalise(text), Path("model"), steady_state, defines)
+    source = _source(normalise(text), Path("model"), steady_state, defines)
+    return _read(source, Folder(Path()), steady_state)
 
 
 def reread(source: ModelText, steady_state: SteadyState | None = None) -> Model:
@@ -94,37 +149,34 @@ def reread(source: ModelText, steady_state: SteadyState | None = None) -> Model:
         return _read(source, Folder(None, source.included), steady_state)
 
 
-def _parse(
-    text: str,
-    path: Path,
-    steady_state: SteadyState | None,
-    defines: Mapping[str, Any] | None,
-    at_estimation: bool = False,
-) -> Model:
-    source = ModelText(
+def _source(
+    text: str, path: Path, steady_state: SteadyState | None, defines: Mapping[str, Any] | None
+) -> ModelText:
+    return ModelText(
         path.stem,
         "mod" if _is_dynare(text, path.suffix.lower()) else "dge",
         text,
         defines=stored(defines),
         external_steady_state=steady_state is not None,
-        at_estimation=at_estimation,
     )
-    return _read(source, Folder(path.parent), steady_state)
+
+
+def _declarations(source: ModelText, folder: Folder) -> Declarations:
+    defines = {name: macro_value(value) for name, value in source.defines.items()}
+    return read_declarations(source.text, source.name, folder, defines)
 
 
 def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -> Model:
     if source.format == "dge" and (steady_state is not None or source.defines):
         raise ModelError("steady_state and defines are for Dynare files.")
-    try:
+    with _within_depth():
         if source.format == "dge":
             model = parse_dge(source.text, source.name)
+        elif source.command is None:
+            model = parse_mod(_declarations(source, folder), steady_state, source.at_estimation)
         else:
-            defines = {name: macro_value(value) for name, value in source.defines.items()}
-            model = parse_mod(
-                source.text, source.name, folder, steady_state, defines, source.at_estimation
-            )
-    except RecursionError:
-        raise ModelError("Definitions or macros build on each other too deeply to read.") from None
+            script = Script(_declarations(source, folder), lambda _: False)
+            model = model_at_place(script, source.command, steady_state)
     return replace(model, source_text=replace(source, included=folder.kept))
 
 

@@ -10,6 +10,23 @@ from lark import Token, Tree
 from jaxdsge.errors import ModelError
 
 
+class IncludedLine(int):
+    """A line number that prints with its file."""
+
+    file: str
+
+    def __new__(cls, number: int, file: str = "") -> "IncludedLine":
+        line = super().__new__(cls, number)
+        line.file = file
+        return line
+
+    def __str__(self) -> str:
+        return f"{int(self)} of {self.file}"
+
+    def __format__(self, specification: str) -> str:
+        return str(self)
+
+
 def error_at(line: int | None, message: str) -> ModelError:
     return ModelError(f"line {line}: {message}")
 

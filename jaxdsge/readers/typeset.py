@@ -81,6 +81,8 @@ class _Typesetter:
                 return word.join(self(part, _SUM) for part in parts[::2]), _LOGIC
             case "negation":
                 return rf"\lnot {self(parts[1], _ATOM)}", _SUM
+            case "distributed_lag":
+                return rf"\mathrm{{adl}}{_bracketed(self(parts[1]))}", _POWER
             case "expectation":
                 return (
                     rf"\mathrm{{E}}_{{{self._dated(parts[1])}}}\left[{self(parts[2])}\right]",

@@ -29,9 +29,6 @@ REFUSED = {
     "parentheses": (equation("exp(" * 5000 + "x" + ")" * 5000), "levels of nesting"),
     "signs": (ASSET.replace("rho = 0.5", "rho = " + "-" * 5000 + "1"), "levels of nesting"),
     "deep locals": (equation("v200", chain("#v0 = x;", "#v{new} = sin(v{old});", 200)), "nesting"),
-    "doubling locals": (
-        equation("v60", chain("#v0 = x;", "#v{new} = sin(v{old}) + cos(v{old});")), "terms"
-    ),
     "doubling definitions": (
         ASSET + chain("$ModelSpec V0 := D;", "V{new} := sin(V{old}) + cos(V{old});"), "terms"
     ),

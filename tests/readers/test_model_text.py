@@ -46,12 +46,11 @@ def test_other_files_are_kept_and_the_disk_is_not_needed(tmp_path):
         '@#includepath "parts"\n@#include "outer.mod"\n'
         "level = 1;\ncalibrate\nload saved\nrho = persistence; c = level;"
     )
-    with pytest.warns(jd.ResultWarning, match="MATLAB code"):
-        model = jd.load(folder / "main.mod")
+    model = jd.load(folder / "main.mod")
     shutil.rmtree(folder)
     assert set(model.source_text.included) == {"outer.mod", "inner.mod", "calibrate.m", "saved.mat"}
     assert str(tmp_path) not in repr(model.source_text)
-    assert read_again(model).params == {"rho": 0.75, "stderr e": 0.0}
+    assert read_again(model).params == {"rho": 0.75, "c": 2.0, "stderr e": 0.0}
 
 
 def test_every_kind_of_macro_value_survives_json():

@@ -1,142 +1,173 @@
-"""From a Dynare file's text to a Model."""
+"""From a Dynare file's declarations and statements to a Model."""
 
 import functools
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import sympy
 
-from jaxdsge.errors import ModelError
+from jaxdsge.errors import ModelError, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Calibration
+from jaxdsge.model.lowering import symbols_within
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
-from jaxdsge.model.structure import Equation, Structure
+from jaxdsge.model.run_defaults import FileOptions
+from jaxdsge.model.structure import Equation, SteadyFunction, Structure
 from jaxdsge.readers import typeset
-from jaxdsge.readers.dynare import steady
-from jaxdsge.readers.dynare.folder import Folder
-from jaxdsge.readers.dynare.macro import Macros
-from jaxdsge.readers.dynare.mode_file import saved_mode
-from jaxdsge.readers.dynare.notice import give_notice
-from jaxdsge.readers.dynare.options import run_defaults
-from jaxdsge.readers.dynare.script import Script
+from jaxdsge.readers.dynare import steady, trends
+from jaxdsge.readers.dynare.declarations import Declarations
+from jaxdsge.readers.dynare.script.memory import Memory
+from jaxdsge.readers.dynare.script.notice import give_notice, unfollowed_options
+from jaxdsge.readers.dynare.script.options import Options
+from jaxdsge.readers.dynare.script.runner import STOCHASTIC, Script
+from jaxdsge.readers.dynare.script.settings import Command
+from jaxdsge.readers.dynare.script.steady_code import steady_file
+from jaxdsge.readers.dynare.script.values import Values, shock_means
 from jaxdsge.readers.dynare.timing import ModelBlock
-from jaxdsge.readers.dynare.workspace import UnknownValue
+
+SteadyState = Callable[..., Mapping[str, Any]]
 
 
 def parse_mod(
-    text: str,
-    name: str,
-    folder: Folder,
-    steady_state: Callable[..., Mapping[str, Any]] | None,
-    defines: Mapping[str, Any],
-    at_estimation: bool = False,
+    declared: Declarations, steady_state: SteadyState | None, at_estimation: bool
 ) -> Model:
-    # With this macro variable, a file can hide from Dynare what only jaxdsge reads.
-    macros, script = Macros(folder, {"JAXDSGE": True, **defines}), Script(folder)
-    for option in macros.take_first_line(text):
-        script.skip(f"the option {option}", 1)
-    source = macros.expand(text)
-    script.run(source)
-    if at_estimation and script.estimation and not script.estimates_first:
-        script = Script(folder, waits_for_estimation=True)
-        script.run(source)
-    if not script.equations:
-        raise ModelError("The file has no model block.")
-    for line in macros.echoes:
-        script.skip("macro output", line)
-    defaults = run_defaults(script)
-    errors = _measurement_errors(script)
-    sizes = list(map(symbols.stderr_name, script.shocks + errors))
-    sizes += [symbols.corr_name(*pair) for pair in script.noise.correlations.pairs]
-    priors = {name: entry.prior for name, entry in script.estimated.entries.items()}
-    for group in (script.shocks, errors):
-        script.remarks += script.noise.correlations.settle(group, priors, script.estimates_first)
-    calibration, why_unset, initial = _values(script, sizes, priors)
-    if at_estimation and script.estimation:
-        if mode := script.estimation.options.get("mode_file"):
-            raw = folder.binary(mode) or folder.binary(f"{mode}.mat")
-            initial |= saved_mode(raw, list(priors), script.observed) if raw else {}
-        calibration |= {n: p.mean for n, p in priors.items() if math.isfinite(p.mean)} | initial
+    """The model at the first stoch_simul or estimation; or at the first estimation, if any."""
+    script = None
+    if at_estimation and any(s.keyword == "estimation" for s in declared.statements):
+        script = Script(declared, lambda statement: statement.keyword == "estimation")
+    estimating = script is not None and script.chosen is not None
+    if script is None or not estimating:
+        script = Script(declared, lambda statement: statement.keyword in STOCHASTIC)
+    remarks: list[str] = []
+    command = script.chosen or _without_a_command(script, remarks)
+    model = model_at(script, command, steady_state, remarks, from_start=estimating)
+    give_notice(script, remarks, estimating)
+    return model
 
-    shock_means = _shock_means(script)
-    block = ModelBlock(script, shock_means)
-    if steady_state is None:
-        function, formulas = None, steady.steady_formulas(script, shock_means)
-        read, assigned = steady.inputs_of(formulas), {formula.name for formula in formulas}
-        derived = (assigned - read) & set(script.parameters)
-    else:
-        function, formulas = steady.steady_function(steady_state, script, calibration), []
-        read, derived = set(function.inputs), set(function.outputs) & set(script.parameters)
-        for piece in script.steady_formulas[:1]:
-            script.skip("steady_state_model, which the Python function replaces", piece.line)
-    for parameter in derived & priors.keys():
-        where = script.estimated.entries[parameter].where
+
+def model_at_place(script: Script, place: int, steady_state: SteadyState | None) -> Model:
+    """The model at one of `script.commands`. An estimation's is at its starting point."""
+    command, remarks = script.commands[place], list[str]()
+    model = model_at(script, command, steady_state, remarks, command.name == "estimation")
+    if remarks:
+        warn(" ".join(remarks))
+    return model
+
+
+def _without_a_command(script: Script, remarks: list[str]) -> Command:
+    """The first deterministic simulation or the end, but with the levels before any endval."""
+    command = script.first("simul", "perfect_foresight_solver") or script.end
+    if repr(command.state.globals["M_"]) != repr(script.end.state.globals["M_"]):
+        remarks.append(f"Values stand as at the simulation on line {command.line}.")
+    start = script.before_endval or command
+    structs = command.state.globals | {"oo_": start.state.globals["oo_"]}
+    settings = replace(command.settings, guesses=start.settings.guesses)
+    return Command(None, command.state._replace(globals=structs), settings)
+
+
+def model_at(
+    script: Script,
+    command: Command,
+    steady_state: SteadyState | None,
+    remarks: list[str],
+    from_start: bool = False,
+) -> Model:
+    """The model in force at one of `script.commands`. What deserves a notice goes to `remarks`.
+
+    Its priors are those of this estimation, or else of the first. With `from_start`, the estimated
+    parameters are where that estimation starts.
+    """
+    declared, memory = script.declared, Memory(script.declared, command.state)
+    memory.machine.folders = script.memory.machine.folders
+    estimation = (
+        command if command.name == "estimation" else script.first("estimation") or script.end
+    )
+    values = Values(memory, command.settings, estimation.settings, command.name != "stoch_simul")
+    file_options, no_likelihood = _file_options(script, command, estimation)
+    if from_start:
+        values.start_estimation(Options(declared, estimation).text("mode_file"))
+    remarks += values.remarks
+
+    means = shock_means(memory)
+    block = ModelBlock(declared, means)
+    equations = block.conditions + block.expectations
+    expressions = [e.expression for e in equations + block.static_conditions]
+    expressions += [trend for _, trend in file_options.observation_trends]
+    used = {symbol.name for expression in expressions for symbol in symbols_within(expression)}
+    # A steady-state file starts from initval, whatever an earlier `steady` made of it.
+    for name in declared.variables:
+        memory.set(name, command.settings.guesses.get(name, 0.0))
+    function, formulas = _steady_state(script, memory, values, means, used, steady_state, remarks)
+    options = Options(declared, command)
+    if options.nocheck and (function or formulas):
+        formulas = _with_start_values(declared, command, function, formulas)
+    read = steady.inputs_of(formulas) | set(function.inputs if function else ())
+    given = {formula.name for formula in formulas} - read | set(
+        function.outputs if function else ()
+    )
+    is_complete = given >= set(declared.variables)
+    derived = given & set(declared.parameters)
+    for parameter in derived & values.priors.keys():
+        where = estimation.settings.estimated[parameter].where
         raise where.error(f"'{parameter}' is set by the steady state, so it cannot be estimated.")
 
-    equations = block.conditions + block.expectations
-    observed = [Equation(n, symbols.current(n), script.declared_on[n], n) for n in script.observed]
+    finite = {symbols.current(n): v for n, v in values.calibration.items() if math.isfinite(v)}
+    remarks += [
+        f"The equation on {equation} has no balanced growth path: check its deflators."
+        for equation in trends.unbalanced(block.with_trends, finite)
+    ]
     structure = Structure(
         conditions=tuple(block.conditions),
         expectations=tuple(block.expectations),
         transitions=tuple(block.transitions),
-        measurements=tuple(observed),
+        measurements=tuple(
+            Equation(n, symbols.current(n), declared.declared_on[n], n) for n in declared.observed
+        ),
         euler_errors=(),
         definitions=(),
         analytic_steady_state=(*formulas, *block.steady_formulas),
         policies=tuple(block.policies),
-        shocks=tuple(script.shocks),
-        measurement_errors=tuple(errors),
+        shocks=tuple(declared.shocks),
+        measurement_errors=tuple(values.errors),
         error_loadings=tuple(
-            tuple(sympy.Integer(int(o == e)) for e in errors) for o in script.observed
+            tuple(sympy.Integer(int(o == e)) for e in values.errors) for o in declared.observed
         ),
-        parameters=(*script.parameters, *sizes),
-        positive=positive_bases(
-            (equation.expression for equation in equations),
-            {
-                symbols.current(parameter): value
-                for parameter, value in calibration.items()
-                if math.isfinite(value)
-            },
-        ),
-        declared=tuple(script.variables),
+        parameters=(*declared.parameters, *values.sizes),
+        positive=positive_bases((equation.expression for equation in equations), finite),
+        declared=tuple(declared.variables),
         static_conditions=tuple(block.static_conditions),
         steady_function=function,
+        steady_tolerance=options.steady_tolerance(is_complete) if function or formulas else 0.0,
     )
-    read |= {s.name for e in equations + block.static_conditions for s in e.expression.free_symbols}
-    read |= {s.name for _, trend in defaults.observation_trends for s in trend.free_symbols}
-    external = f"{name}_steadystate.m"
-    give_notice(script, external if steady_state is None and folder.find(external) else None)
+    guesses = command.settings.guesses
     model = Model(
-        name,
+        declared.name,
         Calibration(
             structure,
             # A function may read a parameter before it sets it; a formula that does has not.
-            {n: value for n, value in calibration.items() if n not in derived - read},
+            {n: value for n, value in values.calibration.items() if n not in derived - read},
             frozenset(derived),
-            frozenset(script.parameters) - read - derived,
-            why_unset,
+            frozenset(declared.parameters) - read - used - derived,
+            values.why_unset,
         ),
-        priors,
-        steady_state_guess={
-            n: v
-            for n, v in script.guesses.items()
-            if isinstance(v, float) and n in script.variables
-        },
-        initial_values=initial,
-        no_likelihood=script.no_likelihood,
-        file_options=defaults,
-        labels=script.labels,
+        values.priors,
+        steady_state_guess={name: guesses[name] for name in guesses if name in declared.variables},
+        initial_values=values.initial,
+        no_likelihood=no_likelihood,
+        file_options=file_options,
+        labels=declared.labels,
         typeset=functools.partial(
             typeset.mod_equations,
-            [piece.flat for piece in script.equations],
-            script.variables + script.shocks,
-            script.parameters,
-            script.labels,
+            [piece.flat for piece, _ in declared.equations],
+            [*declared.variables, *declared.shocks, *declared.trends],
+            declared.parameters,
+            declared.labels,
         ),
     )
-    for noise, (law, where) in script.noise.laws.items():
+    for noise, (law, where) in command.settings.laws.items():
         try:
             model = model.with_distributions({noise: law})
         except ModelError as problem:
@@ -144,43 +175,73 @@ def parse_mod(
     return model
 
 
-def _measurement_errors(script: Script) -> list[str]:
-    for name, where in script.noise.sized.items():
-        if name in script.variables and name not in script.observed:
-            raise where.error(f"'{name}' has a measurement error, but is not in varobs.")
-    return [name for name in script.observed if name in script.noise.sized]
+def _file_options(
+    script: Script, command: Command, estimation: Command
+) -> tuple[FileOptions, str | None]:
+    """And why the file's likelihood cannot be evaluated, if so."""
+    declared = script.declared
+    here, there = Options(declared, command), Options(declared, estimation)
+    found = there.of_estimation(tuple(unfollowed_options(script, estimation)))
+    order = here.order if command.name in STOCHASTIC else None
+    found = replace(found, solve_order=order)
+    if estimation.name != "estimation":
+        found = replace(found, estimate_order=order, loglinear=False)
+    if command.name == "stoch_simul":
+        found = replace(
+            found, periods=here.count("periods") or None, irf_periods=here.count("irf") or None
+        )
+        if here.refusals:
+            raise ModelError(here.refusals[0])
+    restrictions = f"{declared.name}_prior_restrictions.m"
+    if declared.folder.has(restrictions):
+        there.refusals.append(
+            f"{restrictions} changes the prior, and is not supported. To estimate without it, move "
+            "it away from the model."
+        )
+    return found, estimation.settings.no_likelihood or next(iter(there.refusals), None)
 
 
-def _shock_means(script: Script) -> dict[str, float]:
-    """initval can give an exogenous variable a level, around which it is then shocked."""
-    means = {}
-    for name in script.shocks:
-        value = script.guesses.get(name, 0.0)
-        if not isinstance(value, float):
-            raise ModelError(f"initval gives '{name}' a value that is unknown: {value}.")
-        if value:
-            means[name] = value
-    return means
+def _steady_state(
+    script: Script,
+    memory: Memory,
+    values: Values,
+    means: Mapping[str, float],
+    used: set[str],
+    python_function: SteadyState | None,
+    remarks: list[str],
+) -> tuple[SteadyFunction | None, list[Equation]]:
+    """A Python function comes before a steady-state file, and that before the block."""
+    declared = script.declared
+    file = steady_file(declared)
+    if python_function is not None:
+        function = steady.steady_function(python_function, declared, values.calibration)
+    elif file and "param" not in (declared.folder.text(file, ()) or ""):
+        try:
+            function = steady.translated(memory, file, values, used)
+        except ModelError as problem:
+            remarks.append(
+                f"{file} cannot be run, but sets no parameter, and is skipped: {problem}"
+            )
+            return None, steady.steady_formulas(declared, means)
+    elif file:
+        function = steady.translated(memory, file, values, used)
+    elif steady.calls_matlab(declared):
+        return steady.translated(memory, None, values, used), []
+    else:
+        return None, steady.steady_formulas(declared, means)
+    for piece in declared.steady_formulas[:1]:
+        replacement = file if python_function is None else "the Python function"
+        script.skip(f"steady_state_model, which {replacement} replaces", piece.line)
+    return function, []
 
 
-def _values(
-    script: Script, sizes: list[str], priors: Mapping[str, Any]
-) -> tuple[dict[str, float], dict[str, str], dict[str, float]]:
-    """The calibration, the reasons for what it lacks, and the initial values for estimation."""
-    values = {n: v for n, v in script.workspace.values.items() if n in script.parameters + sizes}
-    initial = {n: e.initial for n, e in script.estimated.entries.items() if e.initial is not None}
-    if script.estimated.start_from_calibration:
-        initial = {
-            n: v for n, v in values.items() if n in priors and isinstance(v, float)
-        } | initial
-    for name in sizes:
-        # No shocks block gave this size. An estimation would begin at its initial value.
-        estimates = name in priors and script.estimates_first
-        start = initial.get(name, priors[name].mean) if estimates else 0.0
-        values.setdefault(name, start if math.isfinite(start) else 0.0)
-    calibration = {name: value for name, value in values.items() if isinstance(value, float)}
-    return (
-        calibration,
-        {n: str(v) for n, v in values.items() if isinstance(v, UnknownValue)},
-        initial,
-    )
+def _with_start_values(
+    declared: Declarations,
+    command: Command,
+    function: SteadyFunction | None,
+    formulas: list[Equation],
+) -> list[Equation]:
+    """Where the equations need not hold, no search can fill the gaps. Dynare leaves initval's."""
+    given = {formula.name for formula in formulas}.union(function.outputs if function else ())
+    levels = {n: command.settings.guesses.get(n, 0.0) for n in declared.variables if n not in given}
+    return [*(Equation(n, sympy.Float(level), 0, "") for n, level in levels.items()), *formulas]

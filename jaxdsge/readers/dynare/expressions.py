@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 from lark import Token, Tree
 
-from jaxdsge.model.lowering import CubeRoot
+from jaxdsge.model.lowering import CubeRoot, OrderedMax, OrderedMin
 from jaxdsge.readers.arithmetic import FUNCTIONS, to_sympy
 from jaxdsge.readers.syntax import error_at
 
@@ -18,8 +18,8 @@ Build = Callable[[Tree], sympy.Expr]
 Call = Callable[[Token, list, Build], sympy.Expr | None]
 
 _FUNCTIONS = FUNCTIONS | {
-    "max": (sympy.Max, 2),
-    "min": (sympy.Min, 2),
+    "max": (OrderedMax, 2),
+    "min": (OrderedMin, 2),
     "sign": (sympy.sign, 1),
     "erfc": (sympy.erfc, 1),
     "cbrt": (CubeRoot, 1),
@@ -28,6 +28,7 @@ _NORMAL: dict[str, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     "normcdf": lambda z, sd: sympy.erfc(-z / math.sqrt(2)) / 2,
     "normpdf": lambda z, sd: sympy.exp(-(z**2) / 2) / (sd * math.sqrt(math.tau)),
 }
+BUILT_IN = _FUNCTIONS.keys() | _NORMAL.keys()
 _COMPARISONS: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
     ">": lambda gap: sympy.Heaviside(gap, 0),
     ">=": lambda gap: sympy.Heaviside(gap, 1),
@@ -71,6 +72,8 @@ def expression(
                         parts[0].line, f"an operator is missing after '{parts[0]}(...)'."
                     )
                 return call(parts[0], parts[1:], build)
+            case "distributed_lag":
+                return call(parts[0], [node], build)
             case "call":
                 found = call(parts[0], parts[1:], build)
                 return _normal(parts[0], parts[1:], build) if found is None else found

@@ -41,8 +41,8 @@ class Folder:
             self.kept[name] = decode(read_bytes(path, limits.MODEL_FILE, ModelError), ModelError)
         return self.kept.get(name)
 
-    def binary(self, name: str) -> bytes | None:
-        if path := self.find(name):
+    def binary(self, name: str, also_in: Sequence[str] = ()) -> bytes | None:
+        if path := self.find(name, also_in):
             raw = read_bytes(path, limits.DATA_FILE, ModelError)
             self.kept[name] = base64.b64encode(raw).decode()
         return base64.b64decode(self.kept[name]) if name in self.kept else None

@@ -12,7 +12,6 @@ REFUSED = {
         "optimal policy": """ramsey_model ramsey_policy ramsey_constraints discretionary_policy
             planner_objective evaluate_planner_objective""",
         "occasionally binding constraints": "occbin_constraints occbin_setup occbin_solver",
-        "automatic detrending": "trend_var log_trend_var",
         "deterministic exogenous variables": "varexo_det",
         "editing a declared model": "change_type var_remove model_remove model_replace",
         "semi-structural models": """var_model trend_component_model var_expectation_model
@@ -21,11 +20,12 @@ REFUSED = {
     }.items()
     for word in words.split()
 }
-# These set parameters, so they matter only before the first stoch_simul or estimation.
-REFUSED_EARLY = _words("osr method_of_moments load_params_and_steady_state")
-# These change only the likelihood, which is then refused.
+# These set parameters, so they matter only before the command that counts.
+REFUSED_EARLY = _words("osr method_of_moments")
+# These change only the likelihood or the prior, and the likelihood is then refused.
 CHANGE_LIKELIHOOD = _words(
-    "deterministic_trends filter_initial_state heteroskedastic_shocks varexobs"
+    """deterministic_trends filter_initial_state heteroskedastic_shocks varexobs irf_calibration
+    moment_calibration"""
 )
 
 BLOCKS = _words("""
@@ -50,7 +50,7 @@ COMMANDS = (
     save_params_and_steady_state write_latex_dynamic_model write_latex_static_model
     write_latex_original_model write_latex_steady_state_model prior_function posterior_function
     bvar_density bvar_forecast sbvar svar set_time occbin_graph occbin_write_regimes
-    compilation_setup
+    compilation_setup trend_var log_trend_var load_params_and_steady_state
     """)
     | REFUSED.keys()
     | REFUSED_EARLY

@@ -10,7 +10,7 @@ from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro_operations import printed
 from jaxdsge.readers.dynare.macro_values import Budget, Function, Scope, bindings, parse, value_of
-from jaxdsge.readers.syntax import error_at
+from jaxdsge.readers.syntax import IncludedLine, error_at
 
 SourceLine = tuple[int, str]
 
@@ -22,23 +22,6 @@ _CONTINUED = re.compile(r'((?:[^"/\\]++|"[^"]*+"|/(?!/)|\\(?!\\))*+)\\\\\s*+(?:/
 _LONGEST_SUBSTITUTION = 100  # lines
 _OPENERS = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
 _CLOSERS = ("elseif", "else", "endif", "endfor")
-
-
-class IncludedLine(int):
-    """A line number that prints with its file."""
-
-    file: str
-
-    def __new__(cls, number: int, file: str = "") -> "IncludedLine":
-        line = super().__new__(cls, number)
-        line.file = file
-        return line
-
-    def __str__(self) -> str:
-        return f"{int(self)} of {self.file}"
-
-    def __format__(self, specification: str) -> str:
-        return str(self)
 
 
 class Macros:

@@ -56,13 +56,20 @@ class Piece:
         return error_at(self.line, message)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Statement:
     keyword: str  # in lower case; "=" for an assignment to a declared name; "" for MATLAB
     whole: Piece
     options: dict[str, str]
     rest: Piece  # after the keyword and options
     body: list[Piece]
+
+
+def assignment(piece: Piece) -> tuple[str, Piece]:
+    match = re.match(r"([A-Za-z_]\w*)\s*=(?!=)", piece.text)
+    if match is None:
+        raise piece.error(f"'{piece.flat[:50]}' is not supported: expected NAME = VALUE.")
+    return match[1], piece.after(match.end())
 
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:

@@ -1,7 +1,8 @@
-"""The steady_state_model block, or the Python function that stands in for an external file."""
+"""Where a steady state comes from: a block of formulas, a MATLAB file, or a Python function."""
 
 import math
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -11,41 +12,58 @@ from lark import Token
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.model import symbols
 from jaxdsge.model.structure import Equation, SteadyFunction
-from jaxdsge.readers.dynare.expressions import expression
-from jaxdsge.readers.dynare.script import Script, assignment
+from jaxdsge.readers.dynare.declarations import Declarations
+from jaxdsge.readers.dynare.expressions import BUILT_IN, expression
+from jaxdsge.readers.dynare.script.memory import Memory
+from jaxdsge.readers.dynare.script.values import Values
+from jaxdsge.readers.dynare.statements import assignment
+from jaxdsge.readers.dynare.translation import translate
+from jaxdsge.readers.matlab.values import Unknown
 from jaxdsge.readers.syntax import error_at
 
-_ADVICE = "A Python function can take the block's place: jd.load(path, steady_state=function)."
+
+def calls_matlab(declared: Declarations) -> bool:
+    """Whether steady_state_model does."""
+    texts = [piece.flat for piece in declared.steady_formulas]
+    called = {name.lower() for text in texts for name in re.findall(r"([A-Za-z_]\w*) ?\(", text)}
+    return any(text.startswith("[") for text in texts) or not called <= BUILT_IN
 
 
-def steady_formulas(script: Script, shock_means: Mapping[str, float]) -> list[Equation]:
-    for piece in script.steady_formulas:
-        if piece.text.startswith("["):
-            raise piece.error(f"steady_state_model cannot call MATLAB functions. {_ADVICE}")
-    assignments = [assignment(piece) for piece in script.steady_formulas]
+def translated(
+    memory: Memory, file: str | None, values: Values, used: Collection[str]
+) -> SteadyFunction:
+    try:
+        program = translate(memory, file, values, used)
+    except Unknown as reason:
+        source = file or "steady_state_model"
+        raise ModelError(
+            f"{reason}. So {source} cannot be translated. Rewrite that part, or let a Python "
+            "function take its place: jd.load(path, steady_state=function)."
+        ) from None
+    return SteadyFunction(program, program.inputs, program.outputs, traceable=True)
+
+
+def steady_formulas(declared: Declarations, shock_means: Mapping[str, float]) -> list[Equation]:
+    assignments = [assignment(piece) for piece in declared.steady_formulas]
     later, formulas = {name for name, _ in assignments}, list[Equation]()
 
     def resolve(name: Token) -> sympy.Expr:
-        if name in script.shocks:
+        if name in declared.shocks:
             return sympy.Float(shock_means.get(name, 0.0))
         assigned = [formula.name for formula in formulas]
-        if name in assigned or name in script.parameters:
+        if name in assigned or name in declared.parameters:
             return symbols.current(str(name))
-        if name in script.variables and name not in later:
+        if name in declared.variables and name not in later:
             return symbols.current(str(name))  # found numerically
         if name == "pi" and name not in later:
             return sympy.pi
-        hint = "" if name in later else suggestion(name, [*assigned, *script.parameters])
+        hint = "" if name in later else suggestion(name, [*assigned, *declared.parameters])
         raise error_at(name.line, f"'{name}' has no value yet in steady_state_model.{hint}")
 
-    for piece, (name, value) in zip(script.steady_formulas, assignments, strict=True):
-        if name in script.shocks:
+    for piece, (name, value) in zip(declared.steady_formulas, assignments, strict=True):
+        if name in declared.shocks:
             raise piece.error(f"steady_state_model cannot set the shock '{name}'. Use initval.")
-        try:
-            formula = expression(value.tree(), resolve, lambda *_: None)
-        except ModelError as problem:
-            calls_out = "is not a function" in str(problem) or "'@'" in str(problem)
-            raise ModelError(f"{problem} {_ADVICE}" if calls_out else str(problem)) from None
+        formula = expression(value.tree(), resolve, lambda *_: None)
         formulas.append(Equation(name, formula, piece.line, piece.flat))
     return formulas
 
@@ -62,27 +80,27 @@ def inputs_of(formulas: list[Equation]) -> set[str]:
 
 def steady_function(
     function: Callable[[dict[str, Any]], Mapping[str, Any]],
-    script: Script,
+    declared: Declarations,
     calibration: Mapping[str, float],
 ) -> SteadyFunction:
     """Call it once to learn what it reads and returns, and whether JAX can trace it."""
     if not callable(function):
         raise ModelError(f"steady_state must be a function of the parameters, not {function!r}.")
-    inputs = {name: calibration[name] for name in script.parameters if name in calibration}
+    inputs = {name: calibration[name] for name in declared.parameters if name in calibration}
     while True:
         try:
             returned = function(dict(inputs))
             break
         except KeyError as missing:
             name = missing.args[0]
-            if name not in script.parameters or name in inputs:
+            if name not in declared.parameters or name in inputs:
                 raise ModelError(
                     f"The steady-state function reads {missing}, which is no parameter."
                 ) from missing
             inputs[name] = math.nan  # unset, and so to be given in params
     if not isinstance(returned, Mapping):
         raise ModelError("The steady-state function must return a dictionary of values by name.")
-    known = script.variables + script.parameters
+    known = declared.variables + declared.parameters
     for name in returned:
         if name not in known:
             raise ModelError(

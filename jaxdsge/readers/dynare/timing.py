@@ -8,54 +8,75 @@ from collections.abc import Mapping
 from typing import Any
 
 import sympy
-from lark import Token
+from lark import Token, Tree
 
-from jaxdsge.errors import ModelError, suggestion
+from jaxdsge.errors import ModelError, listed, suggestion
 from jaxdsge.model import symbols
+from jaxdsge.model.lowering import Shared
 from jaxdsge.model.structure import Equation
 from jaxdsge.readers import limits
+from jaxdsge.readers.dynare import trends
+from jaxdsge.readers.dynare.declarations import Declarations, lag_weights
 from jaxdsge.readers.dynare.expressions import Build, expression
-from jaxdsge.readers.dynare.script import Script
 from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.syntax import error_at
 
 _REFUSED_TAGS = {"bind", "relax"}
+# Terms in a `#` local that is still written out: of parameters alone, and with variables.
+_LONGEST_CONSTANT, _LONGEST_LOCAL = 30, 300
 
 # How far a variable is above a limit, and whether that limit is a floor.
 Limit = tuple[sympy.Expr, bool]
 
 
 class ModelBlock:
-    def __init__(self, script: Script, shock_means: Mapping[str, float]):
-        self._script, self._shock_means = script, shock_means
+    def __init__(self, declared: Declarations, shock_means: Mapping[str, float]):
+        self._declared, self._shock_means = declared, shock_means
         self._timed: dict[sympy.Symbol, tuple[str, int]] = {}
-        self._steady = {symbols.steady(name): name for name in script.variables}
+        self._steady = {symbols.steady(name): name for name in declared.variables}
         self._locals: dict[str, sympy.Expr] = {}
         self._pending: list[Equation] = []
         self._limits: dict[int, list[Limit]] = {}  # by the equation's place in the block
         self._current = Equation("", sympy.Integer(0), 0, "")
         self._added = 0
-        self.policies = list(script.variables)
+        self.policies = list(declared.variables)
         self.conditions: list[Equation] = []
         self.expectations: list[Equation] = []
         self.static_conditions: list[Equation] = []
         self.steady_formulas: list[Equation] = []  # of the auxiliary variables and the states
-        for piece in script.equations:
-            self._read(piece)
+        # Each equation with a trend, at two levels of the trends.
+        self.with_trends: list[tuple[Equation, Equation]] = []
+        self._deflating: list[str] = []
+        for piece, tree in declared.equations:
+            self._read(piece, tree)
         self._check_counts()
+        for name in declared.in_logs:
+            self._add_logarithm(name)
         while self._pending:
             self._current = self._pending.pop(0)
             self._add_condition(self._with_one_lead(self._current.expression))
         self.transitions = self._transitions()
 
-    def _read(self, piece: Piece) -> None:
-        tree = piece.tree("equation")
+    def _add_logarithm(self, name: str) -> None:
+        """As in Dynare, the equations of a var(log) hold an auxiliary variable in its place."""
+        logarithm, line = f"LOG_{name}", self._declared.declared_on[name]
+        if logarithm in self._declared.declared_on:
+            raise error_at(line, f"var(log) {name} needs the name {logarithm}, which is in use.")
+        level = self._symbol(name, 0)
+        self.policies.append(logarithm)
+        self.steady_formulas.insert(0, Equation(logarithm, sympy.log(level), 0, ""))
+        link = self._symbol(logarithm, 0) - sympy.log(level)
+        self._pending.append(Equation("", link, line, f"{logarithm} = log({name})"))
+
+    def _read(self, piece: Piece, tree: Tree) -> None:
         parts: list[Any] = tree.children
         self._current = Equation("", sympy.Integer(0), piece.line, piece.flat)
         if tree.data == "local":
-            if parts[0] in self._locals or parts[0] in self._script.declared_on:
+            if parts[0] in self._locals or parts[0] in self._declared.declared_on:
                 raise piece.error(f"the name '{parts[0]}' is already in use.")
-            self._locals[str(parts[0])] = expression(parts[1], self._name, self._call)
+            self._locals[str(parts[0])] = self._abbreviated(
+                expression(parts[1], self._name, self._call)
+            )
             return
         tags = {
             str(t.children[0]).lower(): str(t.children[-1])[1:-1] for t in tree.find_data("tag")
@@ -74,12 +95,51 @@ class ModelBlock:
             raise piece.error("an equation can have one mcp tag, and a static equation none.")
         if bounds:
             self._limits[len(self._pending)] = self._complementarity(piece, tags["mcp"])
+        equation = self._like_current("", self._detrended(left - right))
         if "static" in tags:
-            self.static_conditions.append(
-                self._like_current("", self._at_rest(left - right, symbols.current))
-            )
-        else:
-            self._pending.append(self._like_current("", left - right))
+            at_rest = self._at_rest(equation.expression, symbols.current)
+            self.static_conditions.append(self._like_current("", at_rest))
+            return
+        self._pending.append(equation)
+        if self._declared.trends:
+            elsewhere = self._like_current("", self._detrended(left - right, moved=True))
+            self.with_trends.append((equation, elsewhere))
+
+    def _abbreviated(self, value: sympy.Expr) -> sympy.Expr:
+        """A long local gets a symbol, or locals that build on each other would grow without end."""
+        size = sum(1 for _ in sympy.preorder_traversal(value))
+        if not any(
+            symbol in self._timed or symbol in self._steady for symbol in value.free_symbols
+        ):
+            return Shared(value) if size > _LONGEST_CONSTANT else value
+        if size <= _LONGEST_LOCAL or self._declared.trends:
+            return value
+        # An auxiliary variable, dated when all of the local is known: no expectation is taken.
+        return self._expected(value, max(self._lead(value), 0))
+
+    def _detrended(self, value: sympy.Expr, moved: bool = False) -> sympy.Expr:
+        """Today's trends are 1, or 0 in logs; or, if `moved`, each at some other level."""
+        declared, levels = self._declared, {}
+        for symbol in self._variables_in(value) if declared.trends else ():
+            name, shift = self._timed[symbol]
+            if name in declared.trends:
+                piece, in_logs = declared.trends[name]
+                growth = self._formula_of(name, piece)
+                level = trends.relative_level(growth, in_logs, shift, self._shifted)
+                if any(self._timed[s][0] in declared.trends for s in self._variables_in(growth)):
+                    raise piece.error(f"the growth factor of '{name}' must have no trend itself.")
+                today = 0.1 * (1 + list(declared.trends).index(name)) if moved else 0
+                levels[symbol] = level + today if in_logs else level * (1 + today)
+        return value.xreplace(levels) if levels else value
+
+    def _formula_of(self, name: str, piece: Piece) -> sympy.Expr:
+        """A deflator or a growth factor."""
+        if name in self._deflating:
+            raise piece.error(f"the trend of '{name}' is defined in terms of itself.")
+        self._deflating.append(name)
+        value = expression(piece.tree(), self._name, self._call)
+        self._deflating.pop()
+        return value
 
     def _complementarity(self, piece: Piece, text: str) -> list[Limit]:
         """Read an mcp tag: 'x > a', 'x < b' or 'a < x < b'."""
@@ -88,8 +148,8 @@ class ModelBlock:
         place = len(sides) - 2
         if len(sides) not in (2, 3) or len(signs) != 1 or not all(sides):
             raise piece.error(f"an mcp tag must look like 'r > 0' or 'a < x < b', not '{text}'.")
-        if sides[place] not in self._script.variables:
-            hint = suggestion(sides[place], self._script.variables)
+        if sides[place] not in self._declared.variables:
+            hint = suggestion(sides[place], self._declared.variables)
             raise piece.error(f"the mcp tag limits '{sides[place]}', which is no variable.{hint}")
         variable, gaps = self._symbol(sides[place], 0), []
         for i, side in enumerate(sides):
@@ -105,21 +165,21 @@ class ModelBlock:
         return Equation(name, value, self._current.line, self._current.text)
 
     def _check_counts(self) -> None:
-        script = self._script
+        declared = self._declared
         used = {self._timed[s][0] for e in self._pending for s in self._variables_in(e.expression)}
         unused = [
-            f"{name} (line {script.declared_on[name]})"
-            for name in script.variables
-            if name not in used
+            f"{name} (line {declared.declared_on[name]})"
+            for name in declared.variables
+            if used.isdisjoint([name, f"LOG_{name}"])
         ]
         missing = len(self.policies) - len(self._pending)
         if missing or unused:
-            count = len(script.variables)
+            count = len(declared.variables)
             verdict = f"Too {'few' if missing > 0 else 'many'} equations: the" if missing else "The"
             raise ModelError(
-                f"{verdict} model block (line {script.equations[0].line}) has {count - missing} "
-                f"equations for {count} variables."
-                + (f" No equation holds {', '.join(unused)}." if unused else "")
+                f"{verdict} model block (line {declared.equations[0][0].line}) has "
+                f"{count - missing} equations for {count} variables."
+                + (f" No equation holds {listed(unused)}." if unused else "")
             )
 
     def _symbol(self, name: str, shift: int) -> sympy.Symbol:
@@ -143,28 +203,40 @@ class ModelBlock:
     def _at_rest(self, value: sympy.Expr, symbol_of: Any) -> sympy.Expr:
         names = {symbol: self._timed[symbol][0] for symbol in self._variables_in(value)}
         names |= {s: self._steady[s] for s in value.free_symbols if s in self._steady}
-        shocks = self._script.shocks
+        shocks = self._declared.shocks
         return value.xreplace(
             {s: sympy.Integer(0) if n in shocks else symbol_of(n) for s, n in names.items()}
         )
 
     def _name(self, name: Token) -> sympy.Expr:
-        script = self._script
+        declared = self._declared
         if name in self._locals:
             return self._locals[name]
-        if name in script.parameters:
+        if name in declared.parameters:
             return symbols.current(str(name))
-        if name not in script.declared_on:
-            hint = suggestion(name, [*script.declared_on, *self._locals])
+        if name not in declared.declared_on:
+            hint = suggestion(name, [*declared.declared_on, *self._locals])
             raise error_at(name.line, f"'{name}' is not declared.{hint}")
         # A predetermined variable is written a period later than it is chosen.
-        return self._symbol(str(name), -(name in script.predetermined)) + self._shock_means.get(
-            name, 0
-        )
+        shift = -(name in declared.predetermined)
+        value = self._symbol(str(name), shift) + self._shock_means.get(name, 0)
+        if name in declared.in_logs:
+            value = sympy.exp(self._symbol(f"LOG_{name}", shift))
+        if name in declared.deflators:
+            piece, in_logs = declared.deflators[name]
+            deflator = self._shifted(self._formula_of(name, piece), shift)
+            return value + deflator if in_logs else value * deflator
+        return value
 
     def _call(self, name: Token, arguments: list, build: Build) -> sympy.Expr | None:
+        if arguments[0].data == "distributed_lag" and arguments[0].children[0] is name:
+            value = build(arguments[0].children[1])
+            weights = lag_weights(arguments[0]).items()
+            return sympy.Add(
+                *(symbols.current(w) * self._shifted(value, -lag) for w, lag in weights)
+            )
         values = {"expectation": 2, "steady_state": 1, "diff": 1}
-        known = name in self._locals or name in self._script.declared_on
+        known = name in self._locals or name in self._declared.declared_on
         if not known and name.lower() not in values:
             return None
         if len(arguments) != (1 if known else values[name.lower()]):
@@ -173,14 +245,14 @@ class ModelBlock:
         if known:
             return self._shifted(self._name(name), _periods(name, last))
         if name.lower() == "steady_state":
-            return self._at_rest(last, symbols.steady)
+            return self._at_rest(self._detrended(last), symbols.steady)
         if name.lower() == "diff":
             return last - self._shifted(last, -1)
-        return self._expected(last, _periods(name, build(arguments[0])))
+        return self._expected(self._detrended(last), _periods(name, build(arguments[0])))
 
     def _expected(self, value: sympy.Expr, shift: int) -> sympy.Expr:
         """The expectation of `value` as of period t + shift, through an auxiliary variable."""
-        name = f"expectation {len(self.policies) - len(self._script.variables) + 1}"
+        name = f"expectation {len(self.policies) - len(self._declared.variables) + 1}"
         self.steady_formulas.append(Equation(name, self._at_rest(value, symbols.current), 0, ""))
         self.policies.append(name)
         self._steady[symbols.steady(name)] = name
@@ -219,11 +291,11 @@ class ModelBlock:
         self.conditions.append(self._like_current("", condition))
 
     def _transitions(self) -> list[Equation]:
-        shocks, transitions = self._script.shocks, []
+        shocks, transitions = self._declared.shocks, []
         equations = self.conditions + self.expectations
         used = {self._timed[s] for e in equations for s in self._variables_in(e.expression)}
         for name in self.policies + shocks:
-            deepest = min((shift for own, shift in used if own == name), default=0)
+            deepest = min((shift for other, shift in used if other == name), default=0)
             self._count_added(max(-deepest - 1, 0))
             for shift in range(-1, deepest - 1, -1):
                 state = self._symbol(name, shift).name

@@ -1,5 +1,6 @@
 """Data saved for MATLAB: a .mat file, or an .m file of plain assignments."""
 
+import contextlib
 import itertools
 import re
 import statistics
@@ -12,18 +13,15 @@ import pandas as pd
 
 from jaxdsge.errors import DataError, ModelError
 from jaxdsge.readers.dynare.folder import Folder
-from jaxdsge.readers.dynare.matlab import Matlab
-from jaxdsge.readers.dynare.statements import Scanner
-from jaxdsge.readers.dynare.workspace import Workspace
 from jaxdsge.readers.mat_file import variables_in
+from jaxdsge.readers.matlab.frames import Jump
+from jaxdsge.readers.matlab.interpreter import Interpreter
+from jaxdsge.readers.matlab.statements import clauses, nested
 from jaxdsge.readers.tables.date_forms import looks_like_date
 from jaxdsge.readers.tables.dates import in_time_order
 
-# Dynare saves a data set with such lines about it. INIT__ is the first date.
-_ABOUT = re.compile(r"(?:FREQ|NAMES|TEX|OPS|TAGS)__\b.*|INIT__ ?= ?'([^']*)' ?;?")
 # The key in a table's `attrs` for the lengths of the vectors that did not fit in.
 OTHER_LENGTHS = "other_lengths"
-_HOUSEKEEPING = re.compile(r"(?:(?:clear|close|clc|format)\b[\w ]*+[;,]? ?)++")
 
 
 def read_mat(raw: bytes) -> pd.DataFrame:
@@ -64,32 +62,21 @@ def _fields_of_structs(variables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_m(text: str, folder: Path) -> pd.DataFrame:
-    workspace, first_date = Workspace([]), ""
-    matlab = Matlab(workspace, Folder(folder))
+    machine = Interpreter(Folder(folder))
     try:
-        for statement in Scanner(_without_block_comments(text), lambda name: False):
-            piece = statement.whole
-            if about := _ABOUT.fullmatch(piece.flat):
-                first_date = about[1] or first_date
-                continue
-            tidying = _HOUSEKEEPING.match(piece.flat)
-            code = piece.part(piece.flat[tidying.end() :]) if tidying else piece
-            if statement.keyword or not matlab.run(code):
-                raise piece.error(
-                    "this needs MATLAB. Run it there, and save the data as .mat or CSV."
-                )
+        statements, machine.base.functions = nested(clauses(text, range(1, text.count("\n") + 2)))
+        with contextlib.suppress(Jump):
+            machine.run(statements)
     except ModelError as problem:
         raise DataError(str(problem)) from None
-    return _table(workspace.values, first_date)
-
-
-def _without_block_comments(text: str) -> list[tuple[int, str]]:
-    lines, depth = [], 0
-    for number, line in enumerate(text.split("\n"), 1):
-        depth += line.strip() == "%{"
-        lines.append((number, "" if depth else line))
-        depth -= depth > 0 and line.strip() == "%}"
-    return lines
+    for reason in machine.unfollowed[:1]:
+        raise DataError(
+            f"line {reason.line}: this needs MATLAB ({reason.reason}). Run it there, and save the "
+            "data as .mat or CSV."
+        )
+    # Dynare saves a data set with its first date under this name.
+    first_date = machine.base.variables.get("INIT__")
+    return _table(machine.base.variables, first_date if isinstance(first_date, str) else "")
 
 
 def _strings(value: Any) -> list[str]:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.model.model import Model
+from jaxdsge.model.steady_formulas import why_given_up
 from jaxdsge.model.structure import Structure
 from jaxdsge.solvers.steady_state.roots import STABLE_BELOW, root_moduli
 from jaxdsge.solvers.steady_state.system import (
@@ -58,6 +59,8 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
     for start, abandons_start_values in itertools.chain([(near, False)] if near else [], fresh):
         found = _attempt.on_host(structure, theta, start)
         if found.ok:
+            if (found.misfit > TOLERANCE).any():
+                warn(_inexact(structure, found))
             if abandons_start_values:
                 warn("The start values led to no steady state, but others did: check the result.")
             unknowns = anchor(structure, theta, found.values).guess
@@ -67,6 +70,8 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
             )
         misfit = np.nan_to_num(found.misfit, nan=np.inf, posinf=np.inf)
         failures.append((misfit, found.values, found.residual))
+    if reason := why_given_up(structure, theta):
+        raise SolveError(reason)
     raise SolveError(_explain(structure, *min(failures, key=lambda failure: failure[0].max())))
 
 
@@ -137,6 +142,17 @@ def _trust_region(system: SteadySystem, theta: np.ndarray, guess: np.ndarray) ->
             return optimize.least_squares(relative, guess, x_scale=units, max_nfev=100).x
     except ValueError:  # It met a point where the equations are undefined.
         return guess
+
+
+def _inexact(structure: Structure, found: _Attempt) -> str:
+    equations = structure.transitions + structure.conditions + structure.static_conditions
+    row = int(np.argmax(np.where(found.misfit > TOLERANCE, np.abs(found.residual), 0.0)))
+    unchecked = np.isinf(structure.steady_tolerance)
+    return (
+        f"The file's steady state leaves a residual of {found.residual[row]:.3g} in the equation "
+        f"on {equations[row]}. As in Dynare, the model is approximated there all the same, since "
+        + ("the file has nocheck or diffuse_filter." if unchecked else "that is within solve_tolf.")
+    )
 
 
 def _explain(

@@ -19,6 +19,8 @@ from jaxdsge.numerics.newton import least_squares_step, newton, with_jacobian
 
 # A residual counts as zero below this share of the size of its equation's terms.
 TOLERANCE = 1e-8
+# Up to this share, it may come from a rounded constant: see `Structure.steady_tolerance`.
+_MOST_ROUNDING = 1e-2
 # A variable nearer to zero than this counts as this large when terms are sized.
 _SMALLEST_SIZE = 1e-3
 _MOST_STAGES, _SHORTEST_STRIDE = 30, 2e-3
@@ -52,7 +54,12 @@ class SteadyState(NamedTuple):
 
     @property
     def ok(self) -> Array:
-        return self.settled & (self.misfit <= TOLERANCE).all() & jnp.isfinite(self.values).all()
+        holds, allowed = self.misfit <= TOLERANCE, self.equations.structure.steady_tolerance
+        if allowed:
+            # Rounding is small beside an equation's terms, unless these are all zero.
+            rounding = (self.misfit <= _MOST_ROUNDING) | jnp.isinf(self.misfit) | np.isinf(allowed)
+            holds |= rounding & (jnp.abs(self.residual) < allowed)
+        return self.settled & holds.all() & jnp.isfinite(self.values).all()
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ def test_values_stand_as_at_the_first_command_and_one_notice_lists_the_rest():
           plot(oo_.irfs.x_e'); % it's transposed
         end
         stoch_simul;""",
-        r"MATLAB code \(lines 4, 11-13\); write_latex_dynamic_model \(line 8\); later parameter "
-        r"values \(line 10\).*hp_filter.*as at the stoch_simul on line 9",
+        r"MATLAB code \(lines 4, 11-13\); write_latex_dynamic_model \(line 8\); .*hp_filter.*"
+        r"later parameter values \(line 10\).*as at the stoch_simul on line 9",
     )
     assert model.params == {"a": 0.25, "b": 0.75, "stderr e": 1, "stderr u": 0}
 
@@ -43,12 +43,12 @@ def test_simple_matlab_is_followed():
     "code",
     [
         "a = calibrate(3);",
-        "r = 0.1; r = fzero(@(x) x - 1, 0);\na = r;",
+        "r = 0.1; r = fminsearch(@(x) x^2, 0);\na = r;",
         "r = 0.1;\nload saved.mat\na = r;",
         "if exist('file')\n a = 0.9;\nend",
-        "for i = 1:3\n a = a/2;\nend",
+        "for i = 1:count(3)\n a = a/2;\nend",
         "load saved\nset_param_value('a', a);",
-        "r = 0;\nfor k = 1:3 r = r + k; end\na = r;",
+        "r = 0;\nfor k = 1:n r = r + k; end\na = r;",
     ],
 )
 @pytest.mark.filterwarnings("ignore:Skipped")

@@ -107,10 +107,10 @@ def test_an_unset_parameter_that_nothing_needs_is_no_error():
         ("osr;", "osr would set"),
         ("occbin_constraints; name 'zlb'; bind x < 0; end;", "occbin_constraints"),
         ("varexo_det d;", "varexo_det"),
-        ("var(deflator=y) z;", r"var\(deflator\)"),
+        ("var(growth=y) z;", r"var\(growth\)"),
         ("var z; model; [bind='z'] z = x; end;", "bind"),
         ("stoch_simul(partial_information);", "partial_information"),
-        ("M_.params(1) = 0.9;", "changes the model"),
+        ("Sigma_e = [1 0; 1];", "Write a shocks block"),
         ("a.prior(shape=beta, mean=0.5, stdev=0.1);", "not supported"),
         ("var z; model; z = w; end;", "'w' is not declared"),
         ("var z; model; z = f(x); end;", "'f' is not a function"),
@@ -148,9 +148,9 @@ def test_refusals_and_errors_name_the_line(text, message):
 def test_counts_and_likelihood_options():
     with pytest.raises(jd.ModelError, match=r"Too few equations.*2 equations for 3.*z \(line 4\)"):
         jd.parse(BASE + "var z;")
-    model = jd.parse(BASE + "varobs y; shocks; var u = 1; end; observation_trends; y (a); end;")
+    model = jd.parse(BASE + "varobs y; shocks; var u = 1; end; deterministic_trends; y (a); end;")
     assert jd.solve(model).steady_state["y"] == pytest.approx(2)
-    with pytest.raises(jd.ModelError, match="line 4: observation_trends"):
+    with pytest.raises(jd.ModelError, match="line 4: deterministic_trends"):
         jd.Likelihood(model, {"y": [1.0]})
 
 
@@ -163,8 +163,8 @@ def test_a_deterministic_file_stands_as_at_its_simulation():
 @pytest.mark.parametrize(
     ("text", "notice"),
     [
-        ("steady(nocheck);", "steady's options nocheck"),
-        ("initval; y = mean([1 2]); end;", "start values that cannot be computed"),
+        ("steady(maxit=9);", "steady's options maxit"),
+        ("initval; y = guess(2); end;", "start values that cannot be computed"),
         ("if exist('f')\nstoch_simul;\nend", "line 4 may pass over it"),
         ("shocks; var e; periods 1:2; values 0.1; end;", "deterministic shocks"),
         (

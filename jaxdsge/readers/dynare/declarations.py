@@ -1,0 +1,173 @@
+"""What Dynare's preprocessor takes from a file, wherever it stands: the names and the equations."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from lark import Token, Tree
+
+from jaxdsge.errors import ModelError, suggestion
+from jaxdsge.readers import limits
+from jaxdsge.readers.dynare import keywords
+from jaxdsge.readers.dynare.folder import Folder
+from jaxdsge.readers.dynare.macro import Macros
+from jaxdsge.readers.dynare.statements import Piece, Scanner, Statement, assignment
+from jaxdsge.readers.matlab.statements import expression
+
+# They choose how Dynare computes, and not what.
+_HARMLESS_MODEL_OPTIONS = frozenset(
+    """linear use_dll block bytecode cutoff mfs no_static parallel_local_files static_mfs
+    differentiate_forward_vars balanced_growth_test_tol""".split()  # noqa: SIM905
+)
+# A formula, and whether it is added, as for a variable in logs, rather than multiplied.
+Growth = tuple[Piece, bool]
+
+
+@dataclass
+class Declarations:
+    name: str
+    folder: Folder
+    variables: list[str] = field(default_factory=list)
+    shocks: list[str] = field(default_factory=list)
+    parameters: list[str] = field(default_factory=list)
+    declared_on: dict[str, int] = field(default_factory=dict)
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    predetermined: list[str] = field(default_factory=list)
+    observed: list[str] = field(default_factory=list)
+    in_logs: list[str] = field(default_factory=list)  # var(log)
+    trends: dict[str, Growth] = field(default_factory=dict)  # their growth factors
+    deflators: dict[str, Growth] = field(default_factory=dict)
+    equations: list[tuple[Piece, Tree]] = field(default_factory=list)
+    linear: bool = False
+    steady_formulas: list[Piece] = field(default_factory=list)
+    statements: list[Statement] = field(default_factory=list)  # the rest, which are run in order
+    skipped: dict[str, list[int]] = field(default_factory=dict)  # lines, by what they hold
+
+    def take(self, statement: Statement) -> None:
+        keyword, options, whole = statement.keyword, statement.options, statement.whole
+        if keyword in keywords.REFUSED:
+            raise whole.error(f"{keyword} is not supported ({keywords.REFUSED[keyword]}).")
+        if keyword == "var":
+            self._variables(statement)
+        elif keyword in ("varexo", "parameters"):
+            _refuse_options(statement, set(options))
+            self._declare(statement.rest, self.shocks if keyword == "varexo" else self.parameters)
+        elif keyword in ("trend_var", "log_trend_var"):
+            option = keyword.replace("trend_var", "growth_factor")
+            if list(options) != [option]:
+                raise whole.error(f"write {keyword}({option} = FORMULA) NAME.")
+            growth = whole.part(options[option]), keyword == "log_trend_var"
+            self.trends |= dict.fromkeys(self._declare(statement.rest, list(self.trends)), growth)
+        elif keyword in ("predetermined_variables", "varobs"):
+            names = re.findall(r"[^\s,]+", statement.rest.text)
+            for name in names:
+                if name not in self.variables:
+                    hint = suggestion(name, self.variables)
+                    raise whole.error(f"{keyword}: '{name}' is not a variable.{hint}")
+            listed = self.observed if keyword == "varobs" else self.predetermined
+            listed += [name for name in dict.fromkeys(names) if name not in listed]
+        elif keyword in ("model", "model_options"):
+            _refuse_options(statement, options.keys() - _HARMLESS_MODEL_OPTIONS)
+            self.linear |= "linear" in options
+            for piece in statement.body:
+                self.equations.append((piece, tree := piece.tree("equation")))
+                for node in tree.find_data("distributed_lag"):
+                    self._declare(piece.part(" ".join(lag_weights(node))), self.parameters)
+        elif keyword == "steady_state_model":
+            self.steady_formulas += statement.body
+        elif keyword != "model_local_variable":
+            self.statements.append(statement)
+
+    def require_noise(self, name: str, where: Piece) -> None:
+        if name in self.variables and name not in self.observed:
+            raise where.error(f"'{name}' has a measurement error, but is not in varobs.")
+        if name not in self.shocks + self.observed:
+            raise where.error(f"'{name}' is not declared.{suggestion(name, self.shocks)}")
+
+    def pair(self, first: str, second: str, where: Piece) -> tuple[str, str]:
+        """Two shocks or measurement errors, in their declared order."""
+        for name in (first, second):
+            self.require_noise(name, where)
+        names = self.shocks if first in self.shocks else self.variables
+        if first == second or second not in names:
+            raise where.error("a correlation needs two shocks, or two observed variables.")
+        return (first, second) if names.index(first) < names.index(second) else (second, first)
+
+    def _variables(self, statement: Statement) -> None:
+        options = statement.options
+        _refuse_options(statement, options.keys() - {"log", "deflator", "log_deflator"})
+        names = self._declare(statement.rest, self.variables)
+        self.in_logs += [name for name in names if "log" in options and name not in self.in_logs]
+        for option in options.keys() - {"log"}:
+            deflator = statement.whole.part(options[option]), option == "log_deflator"
+            self.deflators |= dict.fromkeys(names, deflator)
+
+    def _declare(self, text: Piece, names: list[str]) -> list[str]:
+        found = []
+        for declared in text.tree("declarations").find_data("declared"):
+            name, *details = declared.children
+            assert isinstance(name, Token) and name.line is not None
+            if name in self.declared_on and name not in names:
+                raise text.error(
+                    f"'{name}' was declared as something else on line {self.declared_on[name]}."
+                )
+            if name not in self.declared_on:
+                limits.NAMES.check(len(self.declared_on) + 1, name.line)
+                names.append(str(name))
+                self.declared_on[str(name)] = name.line
+            found.append(str(name))
+            labels = self.labels.setdefault(str(name), {})
+            if details and isinstance(details[0], Token):
+                labels["tex"] = details[0][1:-1]
+            for tag in declared.find_data("tag"):
+                labels[str(tag.children[0])] = str(tag.children[-1])[1:-1]
+        return found
+
+
+def read_declarations(
+    text: str, name: str, folder: Folder, defines: Mapping[str, Any]
+) -> Declarations:
+    # With this macro variable, a file can hide from Dynare what only jaxdsge reads.
+    macros, declared = Macros(folder, {"JAXDSGE": True, **defines}), Declarations(name, folder)
+    declared.skipped = {f"the option {option}": [1] for option in macros.take_first_line(text)}
+    early = True
+    for statement in Scanner(macros.expand(text), declared.declared_on.__contains__):
+        declared.take(statement)
+        early &= statement.keyword not in ("stoch_simul", "estimation")
+        if early and statement.keyword in ("=", "initval", "endval"):
+            for piece in [statement.whole] if statement.keyword == "=" else statement.body:
+                _require_syntax(assignment(piece)[1])
+    if not declared.equations:
+        raise ModelError("The file has no model block.")
+    if macros.echoes:
+        declared.skipped["macro output"] = list(macros.echoes)
+    return declared
+
+
+def lag_weights(node: Tree) -> dict[str, int]:
+    """The parameters that adl(x, 'NAME', LAGS) declares, and the lag of each."""
+    function, _, stem, *given = node.children
+    where = Piece("", [node.meta.line])
+    written = [str(n) for part in given if isinstance(part, Tree) for n in part.children]
+    if str(function).lower() != "adl" or not all(map(str.isdigit, written)):
+        raise where.error("a text can stand only in adl(x, 'NAME', [1, 2]), with whole lags.")
+    lags = list(map(int, written)) or [1]
+    limits.SHIFT.check(max(lags), where.line)
+    if any(node.find_data("longest_lag")):
+        lags = list(range(1, lags[0] + 1))
+    return {f"{str(stem)[1:-1]}_lag_{lag}": lag for lag in lags}
+
+
+def _refuse_options(statement: Statement, options: set[str]) -> None:
+    if options:
+        raise statement.whole.error(f"{statement.keyword}({min(options)}) is not supported.")
+
+
+def _require_syntax(value: Piece) -> None:
+    """Raise a syntax error, unless this is either Dynare's arithmetic or looks like MATLAB."""
+    looks_like_matlab = re.search(r"[\[{:']|\.[A-Za-z*/^]|\(\s*\)", value.text)
+    if "=" in re.sub(r"[=<>~!]=", "", value.text) or (
+        not looks_like_matlab and expression(value.flat, value.line)[0] == "unreadable"
+    ):
+        value.tree()

@@ -1,0 +1,214 @@
+"""The state that a file's statements change: Dynare's structs M_, options_ and oo_.
+
+Dynare's own statements and the MATLAB between them read and write the same three structs.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.errors import suggestion
+from jaxdsge.readers.dynare.declarations import Declarations
+from jaxdsge.readers.dynare.statements import Piece
+from jaxdsge.readers.matlab import indexing, values
+from jaxdsge.readers.matlab.evaluator import Evaluator
+from jaxdsge.readers.matlab.frames import State
+from jaxdsge.readers.matlab.interpreter import Builtin, Interpreter
+from jaxdsge.readers.matlab.statements import Clause, expression
+from jaxdsge.readers.matlab.values import Lines, Partial, Unknown, Value, settled
+from jaxdsge.readers.syntax import error_at
+
+Number = float | Unknown
+STRUCTS = ("M_", "options_", "oo_")
+# Dynare's routines that hand back its structs, with the parameters and options as they were.
+_ROUTINES = {
+    "stoch_simul": "info oo_ options_ M_",
+    "resol": "dr info M_ oo_",
+    "check": "eigenvalues result info",
+    "shock_decomposition": "oo_ M_",
+    "evaluate_smoother": "oo_ M_ options_",
+}
+_FLAGS = "loglinear logdata prefilter presample diffuse_filter periods noprint nograph TeX debug"
+
+
+class Memory:
+    def __init__(self, declared: Declarations, state: State | None = None):
+        self.declared = declared
+        self._places = {
+            name: (struct, field, names, place)
+            for struct, field, names in (
+                ("M_", "params", declared.parameters),
+                ("oo_", "steady_state", declared.variables),
+                ("oo_", "exo_steady_state", declared.shocks),
+            )
+            for place, name in enumerate(names)
+        }
+        self.machine = machine = Interpreter(declared.folder, self._functions())
+        machine.restore(state or State({}, _initial(declared)))
+        machine.base.global_names.update(machine.globals)
+        machine.base.declared, machine.hidden_names = self._declared_value, set(declared.parameters)
+
+    def field(self, struct: str, name: str) -> Value | None:
+        fields = self.machine.globals[struct]
+        if isinstance(fields, dict):
+            return fields.get(name)
+        return fields if isinstance(fields, Unknown) else Unknown(f"{struct} is no longer a struct")
+
+    def set_field(self, struct: str, name: str, value: Value) -> None:
+        fields = self.machine.globals[struct]
+        if not isinstance(fields, dict):
+            fields = dict.fromkeys(_initial(self.declared)[struct], self.field(struct, name))
+        self.machine.globals[struct] = Partial(fields | {name: value})
+
+    def array(self, struct: str, name: str, shape: tuple[int, int]) -> np.ndarray:
+        """A copy, as an array of objects."""
+        value = self.field(struct, name)
+        if isinstance(value, np.ndarray) and value.size == math.prod(shape):
+            return (value if value.dtype != bool else 1.0 * value).astype(object).reshape(shape)
+        if isinstance(value, np.ndarray) and value.size == 1 and value.item() == 0:
+            return np.full(shape, 0.0, dtype=object)
+        reason = (
+            value if isinstance(value, Unknown) else Unknown(f"{struct}.{name} has a wrong size")
+        )
+        return np.full(shape, reason, dtype=object)
+
+    def get(self, name: str) -> Any:
+        """A parameter, or the present level of a variable or a shock. NaN if it was never set."""
+        struct, field, names, place = self._places[name]
+        value = self.field(struct, field)
+        if isinstance(value, np.ndarray) and value.shape == (len(names), 1):
+            return value.item(place)
+        return self.array(struct, field, (len(names), 1)).item(place)
+
+    def set(self, name: str, entry: Any) -> None:
+        struct, field, names, place = self._places[name]
+        column = self.array(struct, field, (len(names), 1))
+        column[place, 0] = self.machine.certain(entry)
+        self.set_field(struct, field, settled(column))
+
+    def assign_parameter(self, name: str, entry: Any) -> None:
+        """MATLAB keeps a copy, which its own code can change without changing the parameter."""
+        self.set(name, entry)
+        self.machine.base.variables[name] = settled(values.objects([self.get(name)]))
+
+    def _declared_value(self, name: str) -> Value | None:
+        if name not in self._places:
+            return None
+        entry = self.get(name)
+        if isinstance(entry, float) and math.isnan(entry):
+            unread = self.machine.base.unread
+            return Unknown(
+                f"'{name}' has no value" + (f"; it may come from {unread}" * bool(unread))
+            )
+        return settled(values.objects([entry]))
+
+    def number(self, piece: Piece, infinite: bool = False) -> Number:
+        """The value of one of Dynare's expressions, in which its names hide MATLAB's."""
+        machine = self.machine
+        frame, clause = machine.frame, machine.clause
+        machine.frame = dataclasses.replace(frame, declared_first=True)
+        machine.clause = Clause("", piece.line)
+        try:
+            with np.errstate(all="ignore"):
+                found = machine.attempt(expression(piece.flat, piece.line))[0]
+        finally:
+            machine.frame, machine.clause = frame, clause
+        return real(found, piece.line, infinite)
+
+    def _functions(self) -> dict[str, Builtin]:
+        def parameter(name: Value) -> str:
+            if values.text(name) not in self.declared.parameters:
+                hint = suggestion(name, self.declared.parameters)
+                problem = f"'{name}' is not a parameter.{hint}"
+                if self.machine.doubt is None and self.machine.refuses_past_limits:
+                    raise error_at(self.machine.clause.line, problem)
+                raise Unknown(problem.rstrip("."))
+            return values.text(name)
+
+        def set_param_value(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+            name, value = arguments
+            if isinstance(name, Unknown):
+                self.set_field("M_", "params", name)
+            is_single = isinstance(value, np.ndarray) and value.size == 1
+            entry = values.matrix(value).item() if is_single else real(value, machine.clause.line)
+            self.assign_parameter(parameter(name), entry)
+            if isinstance(entry, Unknown):
+                machine.pass_over(entry)
+            return []
+
+        def get_param_by_name(machine: Evaluator, arguments: list[Value], _: int) -> list[Value]:
+            return [settled(values.objects([self.get(parameter(arguments[0]))]))]
+
+        def shock(name: Value) -> Value:
+            return settled(self.declared.shocks.index(values.text(name)) + 1)
+
+        def set_stderr(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+            size, place = real(arguments[1], machine.clause.line), shock(arguments[0])
+            variance = machine.certain(size if isinstance(size, Unknown) else settled(size**2))
+            path: Sequence = [(".", ["Sigma_e"]), ("(", [place, place])]
+            machine.globals["M_"] = indexing.with_part(machine.globals["M_"], path, variance)
+            return []
+
+        def get_stderr(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+            variance = indexing.part(self.field("M_", "Sigma_e"), "(", [shock(arguments[0])] * 2)
+            return [settled(math.sqrt(values.scalar(variance[0])))]
+
+        def routine(name: str) -> Builtin:
+            def call(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+                result = Unknown(f"it is a result of Dynare's {name}", machine.clause.line)
+                machine.pass_over()
+                kept = {struct: machine.globals[struct] for struct in STRUCTS}
+                outputs = _ROUTINES[name].split()
+                if name == "resol" and wanted == 5:  # as Dynare 4 has it
+                    outputs.insert(3, "options_")
+                return [kept.get(output, result) for output in outputs[:wanted]]
+
+            return call
+
+        return {
+            "set_param_value": set_param_value,
+            "get_param_by_name": get_param_by_name,
+            "set_shock_stderr_value": set_stderr,
+            "get_shock_stderr_by_name": get_stderr,
+            "dates": lambda _, arguments, wanted: [values.text(arguments[0])],
+            **{name: routine(name) for name in _ROUTINES},
+        }
+
+
+def real(value: Any, line: int | None, infinite: bool = True) -> Number:
+    """A value or an entry as one real number, or the reason why it is none."""
+    try:
+        number = values.scalar(settled(value))
+    except Unknown as reason:
+        return reason if line is None else reason.on(line)
+    if math.isnan(number) or (math.isinf(number) and not infinite):
+        return Unknown("this gives no finite real number", line)
+    return number
+
+
+def _initial(declared: Declarations) -> dict[str, Value]:
+    variables, shocks, observed = map(len, (declared.variables, declared.shocks, declared.observed))
+    model = Partial(
+        fname=declared.name,
+        dname=declared.name,
+        params=np.full((len(declared.parameters), 1), math.nan),
+        orig_endo_nbr=settled(variables),
+        exo_det_nbr=settled(0),
+        Sigma_e=np.zeros((shocks, shocks)),
+        Correlation_matrix=np.eye(shocks),
+        H=np.zeros((observed, observed)),
+        Correlation_matrix_ME=np.eye(observed),
+    )
+    lists = {"endo": declared.variables, "exo": declared.shocks, "param": declared.parameters}
+    for kind, names in lists.items():
+        model |= {f"{kind}_names": Lines(values.objects(names)), f"{kind}_nbr": settled(len(names))}
+    options = Partial(
+        dict.fromkeys([*_FLAGS.split(), "ramsey_policy"], settled(0)),
+        order=settled(2),
+        varobs=Lines(values.objects(declared.observed)),
+    )
+    results = Partial(steady_state=np.zeros((variables, 1)), exo_steady_state=np.zeros((shocks, 1)))
+    return {"M_": model, "options_": options, "oo_": results}

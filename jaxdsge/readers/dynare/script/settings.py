@@ -1,0 +1,55 @@
+"""What a command captures: the state in force when it runs."""
+
+import copy
+from dataclasses import dataclass, field, fields
+
+from jaxdsge.numerics.probability.distributions import Distribution
+from jaxdsge.readers.dynare.script.estimated import Estimate
+from jaxdsge.readers.dynare.statements import Piece, Statement
+from jaxdsge.readers.matlab.frames import State
+
+Pair = tuple[str, str]
+
+
+@dataclass
+class Settings:
+    """The part of the state that is not in Dynare's structs."""
+
+    guesses: dict[str, float] = field(default_factory=dict)  # from initval and endval
+    sized: set[str] = field(default_factory=set)  # shocks and errors that a shocks block names
+    correlations: dict[Pair, float] = field(default_factory=dict)  # as last with both sizes given
+    laws: dict[str, tuple[Distribution, Piece]] = field(default_factory=dict)
+    estimated: dict[str, Estimate] = field(default_factory=dict)
+    start_from_calibration: bool = False
+    observation_trends: list[Piece] = field(default_factory=list)
+    no_likelihood: str | None = None
+    unread: str | None = None  # a file that could not be read, and might have set parameters
+
+    def copy(self) -> "Settings":
+        return Settings(**{f.name: copy.copy(getattr(self, f.name)) for f in fields(self)})
+
+
+@dataclass(frozen=True, eq=False)
+class Command:
+    """A statement that computes or reports. `assemble.model_at` gives the model in force."""
+
+    statement: Statement | None  # None for the end of the file
+    state: State
+    settings: Settings
+
+    @property
+    def name(self) -> str:
+        return self.statement.keyword if self.statement else ""
+
+    @property
+    def line(self) -> int:
+        return self.statement.whole.line if self.statement else 0
+
+    @property
+    def options(self) -> dict[str, str]:
+        """As written. Those that carry over from earlier statements are in the state."""
+        return self.statement.options if self.statement else {}
+
+    @property
+    def variables(self) -> list[str]:
+        return self.statement.rest.flat.replace(",", " ").split() if self.statement else []

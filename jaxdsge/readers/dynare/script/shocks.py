@@ -1,0 +1,122 @@
+"""The shocks blocks: sizes, correlations and distributions of shocks and measurement errors."""
+
+import re
+
+import numpy as np
+
+from jaxdsge.errors import Error, suggestion
+from jaxdsge.readers.dynare.script.correlations import groups, product, square_root
+from jaxdsge.readers.dynare.script.memory import Memory, Number
+from jaxdsge.readers.dynare.script.settings import Pair, Settings
+from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
+from jaxdsge.readers.matlab.values import Unknown, known, settled
+from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
+
+_ENTRY = re.compile(r"(var|corr)\s+(\w+)\s*(?:,\s*(\w+)\s*)?(?:=(.*))?", re.IGNORECASE)
+_DISTRIBUTION = re.compile(r"distribution\s+(\w+)\s*(?:\((.*)\))?", re.IGNORECASE)
+
+
+class ShocksBlock:
+    def __init__(self, block: Statement, memory: Memory, settings: Settings):
+        self._memory, self._settings = memory, settings
+        self._variances: dict[str, Number] = {}
+        self._pairs: dict[Pair, tuple[Number, bool]] = {}  # and whether it is a correlation
+        self.deterministic: list[Piece] = []  # which are no part of the stochastic model
+        if "overwrite" in block.options:
+            settings.laws.clear()
+            settings.correlations = dict.fromkeys(settings.correlations, 0.0)
+        self._read(block)
+        for names, *fields in groups(memory.declared):
+            self._store(names, fields, block)
+
+    def _read(self, block: Statement) -> None:
+        memory, declared, subject = self._memory, self._memory.declared, None
+        words = [re.split(r"\W", piece.flat)[0].lower() for piece in block.body]
+        for piece, word, following in zip(block.body, words, [*words[1:], ""], strict=False):
+            entry = _ENTRY.fullmatch(piece.flat)
+            _, first, second, value = entry.groups() if entry else [None] * 4
+            if entry:
+                subject = None if second else first
+            if word == "distribution":
+                self._law(subject, piece)
+            elif word == "stderr" and subject:
+                size = memory.number(piece.after(len(word)))
+                self._size(subject, product(size, size), piece)
+            elif word in ("periods", "values") and subject:
+                self.deterministic.append(piece)
+            elif first and second and value is not None:
+                pair = declared.pair(first, second, piece)
+                self._settings.sized.update(pair)
+                self._settings.correlations.setdefault(pair, 0.0)
+                self._pairs[pair] = memory.number(piece.part(value)), word == "corr"
+            elif not first or second or word == "corr":
+                raise piece.error(f"'{piece.flat}' is not supported in a shocks block.")
+            elif value is not None:
+                variance = memory.number(piece.part(value))
+                if isinstance(variance, float) and variance < 0:
+                    raise piece.error(f"the variance of {first} is negative.")
+                self._size(first, variance, piece)
+            elif following in ("var", "corr", ""):
+                raise piece.error(
+                    f"'{piece.flat}' needs a size, as in 'var {first}; stderr 0.01;'."
+                )
+
+    def _size(self, name: str, variance: Number, where: Piece) -> None:
+        self._memory.declared.require_noise(name, where)
+        self._settings.sized.add(name)
+        self._variances[name] = variance
+
+    def _store(self, names: list[str], fields: list[str], block: Statement) -> None:
+        """As in Dynare, a correlation takes the sizes at the end of its block."""
+        memory, place = self._memory, {name: i for i, name in enumerate(names)}
+        certain = memory.machine.certain
+        covariance, correlation = (memory.array("M_", f, (len(names),) * 2) for f in fields)
+        if "overwrite" in block.options:
+            covariance[:] = correlation[:] = certain(0.0)
+            np.fill_diagonal(correlation, 1.0)
+        for name in self._variances.keys() & place:
+            covariance[place[name], place[name]] = certain(self._variances[name])
+        for pair in [pair for pair in self._settings.correlations if pair[0] in place]:
+            i, j = (place[name] for name in pair)
+            scale = product(square_root(covariance[i, i]), square_root(covariance[j, j]))
+            if pair in self._pairs:
+                value, is_correlation = self._pairs[pair]
+                given = product(value, scale) if is_correlation else value
+                covariance[i, j] = covariance[j, i] = certain(given)
+                correlation[i, j] = correlation[j, i] = certain(value if is_correlation else 0.0)
+                if is_correlation and isinstance(value, float):
+                    self._settings.correlations[pair] = value
+            if isinstance(scale, float) and scale > 0 and isinstance(covariance[i, j], float):
+                self._settings.correlations[pair] = covariance[i, j] / scale
+            if abs(implied := self._settings.correlations[pair]) > 1 + 1e-12:
+                raise block.whole.error(
+                    f"the correlation of {' and '.join(pair)} would be {implied:.4g}."
+                )
+        for field, array in zip(fields, (covariance, correlation), strict=True):
+            memory.set_field("M_", field, settled(array))
+
+    def _law(self, name: str | None, where: Piece) -> None:
+        """An extension: Dynare has no such statement."""
+        match = _DISTRIBUTION.fullmatch(where.flat)
+        if name is None or match is None:
+            raise where.error(
+                "a distribution follows its shock, as in "
+                "'var e; stderr 0.01; distribution student_t(5);'."
+            )
+        self._memory.declared.require_noise(name, where)
+        self._settings.sized.add(name)
+        kind = usual_name(match[1])
+        if kind not in LAWS:
+            hint = suggestion(match[1], map(str.lower, LAWS))
+            raise where.error(f"'{match[1]}' is not a distribution for a shock.{hint}")
+        given = split_outside_brackets(match[2], ",") if (match[2] or "").strip() else []
+        if len(given) != len(wanted := arguments_of(kind)):
+            takes = f"one argument, its {wanted[0]}" if wanted else "no argument"
+            raise where.error(f"{match[1]} takes {takes}. The size is given by stderr.")
+        if (line := self._memory.machine.doubt) is not None:
+            raise where.error(f"the distribution depends on the MATLAB code on line {line}.")
+        try:
+            law = LAWS[kind](*(known(self._memory.number(where.part(text))) for text in given))
+        except (Error, Unknown) as problem:
+            raise where.error(f"the distribution of {name}: {str(problem).rstrip('.')}.") from None
+        self._settings.laws[name] = law, where

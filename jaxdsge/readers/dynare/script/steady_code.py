@@ -1,0 +1,92 @@
+"""Run the code that gives a steady state: NAME_steadystate.m, or a steady_state_model block.
+
+On numbers, this is what a `steady` command does. On terms, it is the code's translation.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdsge.readers.dynare.declarations import Declarations
+from jaxdsge.readers.dynare.script.memory import Memory
+from jaxdsge.readers.matlab import values
+from jaxdsge.readers.matlab.evaluator import MISUSE
+from jaxdsge.readers.matlab.frames import Frame, Jump
+from jaxdsge.readers.matlab.statements import clauses
+from jaxdsge.readers.matlab.values import Unknown, Value, known, settled
+
+
+class Outcome(NamedTuple):
+    """Each entry is a number, a term or unknown."""
+
+    variables: dict[str, Any]  # those that the code gives
+    parameters: dict[str, Any]  # all
+    check: Any = 0.0  # not zero if the code has given up
+
+
+def steady_file(declared: Declarations) -> str | None:
+    name = f"{declared.name}_steadystate.m"
+    return name if declared.folder.text(name, ()) is not None else None
+
+
+def run_steady_code(memory: Memory, use_file: bool) -> Outcome:
+    """Raises `Unknown` or `Stopped` if it gives nothing at all."""
+    try:
+        with np.errstate(all="ignore"):
+            return _run_file(memory) if use_file else _run_block(memory)
+    except (*MISUSE, Jump) as problem:
+        raise Unknown(f"it cannot be followed ({problem})") from None
+
+
+def _run_file(memory: Memory) -> Outcome:
+    machine, declared = memory.machine, memory.declared
+    name = f"{declared.name}_steadystate"
+    statements, functions = machine.code(name) or ([], {})
+    if statements or not functions:
+        raise Unknown(f"{name}.m does not begin with a function")
+    _, inputs, outputs = next(iter(functions.values())).parts
+    if len(outputs) not in (2, 3):
+        raise Unknown(f"{name}.m must return [ys, params, check], or [ys, check] as in Dynare 4")
+    given = [memory.field("oo_", "steady_state"), memory.field("oo_", "exo_steady_state")]
+    given += [machine.globals["M_"], machine.globals["options_"]]
+    if len(inputs) == 3:  # as Dynare's own translation of steady_state_model has it
+        given[2] = given[2] if inputs[2].startswith("M") else memory.field("M_", "params")
+    levels, *returned, check = machine.call(name, given[: len(inputs)], len(outputs))
+    parameters = returned[0] if returned else memory.field("M_", "params")
+    flags = values.entries_of(values.numbers(check))
+    return Outcome(
+        _by_name(declared.variables, levels, outputs[0]),
+        _by_name(declared.parameters, parameters, "params"),
+        flags[0] if flags else 0.0,
+    )
+
+
+def _by_name(names: list[str], vector: Value, called: str) -> dict[str, Any]:
+    entries = values.entries_of(values.matrix(vector)) if names else []
+    if len(entries) < len(names):
+        raise Unknown(f"its '{called}' has {len(entries)} entries, and {len(names)} are needed")
+    return dict(zip(names, entries, strict=False))
+
+
+def _run_block(memory: Memory) -> Outcome:
+    machine, declared = memory.machine, memory.declared
+    start = {
+        n: settled(values.objects([memory.get(n)])) for n in declared.parameters + declared.shocks
+    }
+    frame = Frame(start, declared_first=True)
+    with machine.inside(frame):
+        for piece in declared.steady_formulas:
+            machine.run(clauses(piece.flat, [piece.line]))
+
+    def entry(name: str) -> Any:
+        try:
+            return values.matrix(known(frame.variables[name])).item()
+        except Unknown as reason:
+            return reason
+        except ValueError:
+            return Unknown(f"'{name}' is not one number", declared.steady_formulas[0].line)
+
+    return Outcome(
+        {name: entry(name) for name in declared.variables if name in frame.variables},
+        {name: entry(name) for name in declared.parameters},
+    )

@@ -1,0 +1,96 @@
+"""Translate a steady-state file, or a block that calls MATLAB functions, into a `SteadyProgram`."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.model.steady_program import SteadyProgram
+from jaxdsge.readers.dynare.script.memory import Memory
+from jaxdsge.readers.dynare.script.steady_code import run_steady_code
+from jaxdsge.readers.dynare.script.values import Values
+from jaxdsge.readers.matlab import operators, values
+from jaxdsge.readers.matlab.terms import Graph, Term, reached
+from jaxdsge.readers.matlab.values import Stopped, Unknown
+
+
+def translate(
+    memory: Memory, file: str | None, given: Values, used: Collection[str]
+) -> SteadyProgram:
+    """Raises `Unknown` if the code is outside the subset. Without a file, it is the block's.
+
+    `used` holds the parameters that the model's equations need.
+    """
+    declared, graph = memory.declared, memory.machine.graph
+    calibration = given.starting_point | given.calibration
+    inputs = {name: graph.unknown() for name in declared.parameters}
+    graph.calibration = {term: calibration.get(name, math.nan) for name, term in inputs.items()}
+    graph.switches = {inputs[n] for n in inputs.keys() & calibration.keys() - given.priors.keys()}
+    memory.set_field("M_", "params", values.objects(inputs.values()))
+    memory.machine.base.variables |= {name: values.settled(term) for name, term in inputs.items()}
+    try:
+        variables, parameters, check = run_steady_code(memory, use_file=file is not None)
+    except Stopped as stop:
+        raise Unknown(str(stop)) from None
+    if memory.machine.unknown_calls:
+        raise memory.machine.unknown_calls[0]
+    outputs = variables | parameters
+    for entry in outputs.values():
+        values.known(entry)
+    outputs = _unless_given_up(graph, check, outputs, file)
+    outputs = {name: entry for name, entry in outputs.items() if entry is not inputs.get(name)}
+    flags = [condition for condition, _ in graph.failures]
+    with np.errstate(all="ignore"):
+        found = dict(zip(outputs, graph.at_calibration(list(outputs.values())), strict=True))
+    # A switch among the parameters may leave some of them unset, and then nothing needs those.
+    needed = [name for name in outputs if name in variables or name in used]
+    if complete := all(math.isfinite(found[name]) for name in needed):
+        outputs = {name: entry for name, entry in outputs.items() if math.isfinite(found[name])}
+    read = set(reached([*outputs.values(), *flags]))
+    taken = {
+        name: term
+        for name, term in inputs.items()
+        if term in read
+        and (name in calibration or not complete or (name in used and name not in outputs))
+    }
+    return SteadyProgram(
+        file or "steady_state_model",
+        tuple(taken),
+        tuple(outputs),
+        graph.program(list(taken.values()), [*outputs.values(), *flags]),
+        tuple(reason for _, reason in graph.failures),
+    )
+
+
+def _unless_given_up(
+    graph: Graph, check: Any, outputs: dict[str, Any], file: str | None
+) -> dict[str, Any]:
+    """Make `check` a failure, and drop what the outputs would be where it is set.
+
+    Otherwise a parameter that is only handed back would seem to be set by the file.
+    """
+    side_taken: dict[Term, int] = {}
+    while isinstance(check, Term) and check.operation == "where":
+        condition, *sides = check.operands
+        failing = [not isinstance(side, Term) and side != 0 for side in sides]
+        if sum(failing) != 1:
+            break
+        side_taken[condition], check = 1 + failing[0], sides[failing[0]]
+        reason = f"line {graph.lines.get(condition, '?')}: this test makes the file set check"
+        graph.fail(reason, condition if failing[0] else graph.logic("logical_not", condition))
+    if isinstance(check, Term):
+        graph.fail(f"{file} sets check", operators.apply("not_equal", check, 0.0))
+    elif check != 0:
+        graph.fail(f"{file} sets check")
+
+    def stripped(entry: Any) -> Any:
+        while (
+            isinstance(entry, Term)
+            and entry.operation == "where"
+            and entry.operands[0] in side_taken
+        ):
+            entry = entry.operands[side_taken[entry.operands[0]]]
+        return entry
+
+    return {name: stripped(entry) for name, entry in outputs.items()}

@@ -1,0 +1,1 @@
+"""The part of MATLAB in which calibrations and steady states are written. Nothing is executed."""

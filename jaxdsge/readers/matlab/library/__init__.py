@@ -1,0 +1,1 @@
+"""MATLAB's built-in functions, as far as calibrations and steady states use them."""

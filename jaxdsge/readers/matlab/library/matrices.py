@@ -1,0 +1,339 @@
+"""Functions that build, measure, reduce and factor matrices. A tuple holds several outputs."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.readers.matlab import indexing, operators, values
+from jaxdsge.readers.matlab.operators import apply, binary, elementwise, fold
+from jaxdsge.readers.matlab.values import (
+    Cell,
+    Unknown,
+    Value,
+    concrete,
+    entries_of,
+    integer,
+    matrix,
+    numbers,
+    settled,
+    shape_of,
+)
+
+
+def _shape(*sizes: Value) -> tuple[int, int]:
+    given = [max(integer(settled(n)), 0) for size in sizes for n in entries_of(concrete(size))]
+    if any(n != 1 for n in given[2:]):
+        raise Unknown("arrays of more than two dimensions are not supported")
+    rows, columns = (given * 2)[:2] or (1, 1)
+    values.require_room(rows * columns)
+    return rows, columns
+
+
+def _filled(entry: Any) -> Callable[..., Value]:
+    return lambda *sizes: np.full(_shape(*sizes), entry)
+
+
+def _rearranged(function: Callable[..., np.ndarray]) -> Callable[..., Value]:
+    def on_either(value: Value, *others: Value) -> Value:
+        if isinstance(value, Cell):
+            return Cell(function(value.items, *others))
+        return function(matrix(value), *others)
+
+    return on_either
+
+
+def _reshape(array: np.ndarray, *sizes: Value) -> np.ndarray:
+    shape = [-1 if matrix(s).size == 0 else integer(s) for s in sizes] if sizes[1:] else None
+    return array.reshape(shape[:2] if shape else _shape(*sizes), order="F")
+
+
+def _repmat(array: np.ndarray, *sizes: Value) -> np.ndarray:
+    values.require_room(array.size * math.prod(_shape(*sizes)))
+    return np.tile(array, _shape(*sizes))
+
+
+def _diag(value: Value, offset: Value = None) -> np.ndarray:
+    array, k = matrix(value), 0 if offset is None else integer(offset)
+    if 1 not in array.shape:
+        return np.diag(array, k)[:, None]
+    values.require_room((array.size + abs(k)) ** 2)
+    return np.diag(array.ravel(), k)
+
+
+def _kron(left: Value, right: Value) -> np.ndarray:
+    a, b = numbers(left), numbers(right)
+    values.require_room(a.size * b.size)
+    return elementwise("multiply", a.repeat(len(b), 0).repeat(b.shape[1], 1), np.tile(b, a.shape))
+
+
+def _linspace(first: Value, last: Value, count: Value = None) -> np.ndarray:
+    values.require_room(n := 100 if count is None else integer(count))
+    shares = np.linspace(0, 1, n)[None] if n > 1 else np.ones((1, n))
+    return binary("+", binary("*", first, 1 - shares), binary("*", last, shares))
+
+
+def _axis(array: np.ndarray, dimension: Value) -> int:
+    if dimension is not None and integer(dimension) not in (1, 2):
+        raise Unknown("arrays of more than two dimensions are not supported")
+    return int(len(array) == 1) if dimension is None else integer(dimension) - 1
+
+
+def _along(on_numbers: Callable, on_terms: Callable[[list], Any] | None = None) -> Callable:
+    """A function of each column, or of a row. `on_terms` gives one entry or a list of them."""
+
+    def function(value: Value, dimension: Value = None) -> np.ndarray:
+        array = numbers(value)
+        if isinstance(dimension, str) and dimension == "all":
+            array, dimension = array.reshape(-1, 1), None
+        array = array.reshape(0, 1) if array.shape == (0, 0) else array
+        axis = _axis(array, dimension)
+        if array.dtype != object or on_terms is None:
+            result = on_numbers(concrete(array), axis=axis)
+            return settled(result if result.ndim == 2 else np.expand_dims(result, axis))
+        lines = [on_terms(line) for line in (array if axis else array.T).tolist()]
+        flat = [entry for line in lines for entry in (line if isinstance(line, list) else [line])]
+        result = values.objects(flat, (-1, len(lines)))
+        return settled(result.T if axis else result)
+
+    return function
+
+
+def _folding(on_numbers: Callable, operation: str) -> Callable:
+    return _along(on_numbers, lambda line: fold(operation, line, 0.0))
+
+
+def _running(on_numbers: Callable, operation: str) -> Callable:
+    return _along(
+        on_numbers, lambda line: [fold(operation, line[: i + 1], 0.0) for i in range(len(line))]
+    )
+
+
+_sum = _folding(np.sum, "add")
+
+
+def _mean(value: Value, dimension: Value = None) -> np.ndarray:
+    total = _sum(value, dimension)
+    return binary("/", total, settled(matrix(value).size / max(total.size, 1)))
+
+
+def _var(value: Value, weight: Value = values.EMPTY, dimension: Value = None) -> np.ndarray:
+    gaps = binary("-", value, _mean(value, dimension))
+    total = _sum(binary(".*", gaps, gaps), dimension)
+    count = gaps.size // total.size - (0 if matrix(weight).size and integer(weight) else 1)
+    return binary("/", total, settled(max(count, 1)))
+
+
+def _extreme(largest: bool, value: Value, other: Value = None, dimension: Value = None) -> Any:
+    """NaN is passed over, but not in a term, where it may stand for a complex number."""
+    plain, strict = ("fmax", "maximum") if largest else ("fmin", "minimum")
+    arrays = [numbers(value), *([numbers(other)] if other is not None else [])]
+    if any(array.dtype.kind == "c" for array in arrays):
+        raise Unknown("the largest or smallest of complex numbers is not supported")
+    if other is not None and dimension is None:
+        return elementwise(strict if values.graph_of(*arrays) else plain, *arrays)
+    if arrays[0].size == 0:
+        return values.EMPTY, values.EMPTY
+    best = _folding(getattr(np, plain).reduce, strict)(value, dimension)
+
+    def first_true(flags: list) -> Any:
+        later = [
+            apply("logical_not", fold("logical_or", flags[: i + 1], 0)) for i in range(len(flags))
+        ]
+        return fold("add", [1.0, *later], 1.0)
+
+    place = _along(lambda a, axis: np.argmax(a, axis) + 1, first_true)
+    return best, place(binary("==", value, best), dimension)
+
+
+def _sort(value: Value, *options: Value) -> Any:
+    array, descending = numbers(value), any(isinstance(o, str) and o == "descend" for o in options)
+    dimension = next((option for option in options if not isinstance(option, str)), None)
+    if array.dtype == object:
+
+        def by_exchanges(line: list) -> list:
+            for end in range(len(line) - 1, 0, -1):
+                for i in range(end):
+                    line[i : i + 2] = [apply(o, *line[i : i + 2]) for o in ("minimum", "maximum")]
+            return line[::-1] if descending else line
+
+        return _along(np.sort, by_exchanges)(array, dimension)
+    keys, axis = np.abs(array) if array.dtype.kind == "c" else array, _axis(array, dimension)
+    keys = np.where(np.isnan(keys), -np.inf, -keys) if descending else keys
+    order = np.argsort(keys, axis, kind="stable")
+    return np.take_along_axis(array, order, axis), order + 1
+
+
+def _find(value: Value, count: Value = None, end: Value = "first") -> np.ndarray:
+    array = matrix(value)
+    places = np.arange(1.0, array.size + 1).reshape(array.shape, order="F")
+    found = indexing.part(places, "(", [elementwise("not_equal", array, np.zeros((1, 1)))])[0]
+    if count is None:
+        return found
+    kept = slice(-integer(count), None) if end == "last" else slice(integer(count))
+    return found[:, kept] if len(found) == 1 else found[kept]
+
+
+def _norm(value: Value, kind: Value = None) -> Value:
+    order = {"fro": 2.0, "inf": math.inf}[kind.lower()] if isinstance(kind, str) else None
+    order = order or (2.0 if kind is None else values.scalar(kind))
+    if 1 not in shape_of(value) and not (isinstance(kind, str) and kind == "fro"):
+        return np.linalg.norm(concrete(value), order)
+    sizes = elementwise("abs", value).reshape(-1, 1)
+    if order == math.inf:
+        return _extreme(True, sizes)[0]
+    return binary("^", _sum(binary(".^", sizes, settled(order))), settled(1 / order))
+
+
+def _square(value: Value) -> np.ndarray:
+    array = numbers(value)
+    if len(array) != array.shape[1]:
+        raise Unknown("a square matrix is needed here")
+    values.require_room(len(array) ** 3 / 200)
+    return array
+
+
+def _det(value: Value) -> Value:
+    if (graph := values.graph_of(array := _square(value))) is None:
+        return np.linalg.det(array)
+    return graph.vector("det", entries_of(array), len(array), 1)[0]
+
+
+def _eigenvalues(array: np.ndarray) -> np.ndarray:
+    if (graph := values.graph_of(array)) is None:
+        return np.linalg.eigvals(array)[:, None]
+    parts, found = graph.vector("eigvals", entries_of(array.T), len(array), 2 * len(array)), []
+    for real, imaginary in zip(parts[: len(array)], parts[len(array) :], strict=True):
+        found.append(graph.choose(apply("equal", imaginary, 0.0), real, math.nan))
+        found[-1].parts = real, imaginary
+    return values.objects(found)
+
+
+def _eig(value: Value) -> np.ndarray:
+    array = _square(value)
+    if array.dtype == float and (array == array.T).all():
+        return np.linalg.eigvalsh(array)[:, None]
+    found = _eigenvalues(array)
+    return _sort(found) if array.dtype == object and (array == array.T).all() else found
+
+
+def _roots(value: Value) -> np.ndarray:
+    """The eigenvalues of the companion matrix."""
+    coefficients = entries_of(numbers(value))
+    if values.graph_of(value) is None:
+        values.require_room(len(coefficients) ** 3 / 200)
+        return np.roots(coefficients)[:, None]
+    while coefficients[0] == 0:
+        coefficients.pop(0)
+    companion = np.eye(len(coefficients) - 1, k=-1).astype(object)
+    companion[0] = [
+        apply("negative", apply("divide", c, coefficients[0])) for c in coefficients[1:]
+    ]
+    return _eigenvalues(settled(companion))
+
+
+def _polyval(coefficients: Value, x: Value) -> Value:
+    result = np.zeros(shape_of(x))
+    for coefficient in entries_of(numbers(coefficients)):
+        result = binary("+", binary(".*", result, x), settled(coefficient))
+    return result
+
+
+def _chol(value: Value, side: Value = "upper") -> np.ndarray:
+    array = _square(value)
+    if array.dtype != object:
+        factor = np.linalg.cholesky(array if side == "lower" else array.T).T
+    else:
+        rest, rows = array, []
+        for i in range(len(array)):
+            rows.append(binary("/", rest[[i]], elementwise("sqrt", rest[[i]][:, [i]])))
+            rest = binary("-", rest, binary("*", rows[-1].T, rows[-1]))
+        factor = np.triu(np.concatenate(rows))
+    return factor.T if side == "lower" else factor
+
+
+def _cov(*series: Value) -> np.ndarray:
+    columns = [concrete(s).reshape(-1, 1) if series[1:] or 1 in shape_of(s) else s for s in series]
+    values.require_room((table := np.hstack(columns)).shape[1] ** 2)
+    return np.cov(concrete(table), rowvar=False)
+
+
+def _corrcoef(*series: Value) -> np.ndarray:
+    covariance = np.atleast_2d(_cov(*series))
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+
+
+def _interp1(x: Value, y: Value, at: Value) -> np.ndarray:
+    order = np.argsort(concrete(x).ravel())
+    return np.interp(concrete(at), x.ravel()[order], concrete(y).ravel()[order], np.nan, np.nan)
+
+
+def _triangle(function: Callable) -> Callable:
+    return lambda value, k=None: function(matrix(value), 0 if k is None else integer(k))
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("NaN", "nan"), _filled(math.nan)),
+    **dict.fromkeys(("Inf", "inf"), _filled(math.inf)),
+    "zeros": _filled(0.0),
+    "ones": _filled(1.0),
+    "true": _filled(True),
+    "false": _filled(False),
+    "eye": lambda *sizes: np.eye(*_shape(*sizes)),
+    "cell": lambda *sizes: Cell(np.tile(values.objects([values.EMPTY]), _shape(*sizes))),
+    "linspace": _linspace,
+    "reshape": _rearranged(_reshape),
+    "repmat": _rearranged(_repmat),
+    "fliplr": _rearranged(np.fliplr),
+    "flipud": _rearranged(np.flipud),
+    "transpose": _rearranged(np.transpose),
+    "squeeze": lambda value: value,
+    "horzcat": lambda *parts: operators.concatenate(parts, 1),
+    "vertcat": lambda *parts: operators.concatenate(parts, 0),
+    "diag": _diag,
+    "kron": _kron,
+    "tril": _triangle(np.tril),
+    "triu": _triangle(np.triu),
+    "length": lambda value: max(shape_of(value)) * (0 not in shape_of(value)),
+    "numel": lambda value: math.prod(shape_of(value)),
+    "rows": lambda value: shape_of(value)[0],
+    "columns": lambda value: shape_of(value)[1],
+    "isempty": lambda value: 0 in shape_of(value),
+    "isscalar": lambda value: shape_of(value) == (1, 1),
+    "isvector": lambda value: 1 in shape_of(value),
+    "sum": _sum,
+    "prod": _folding(np.prod, "multiply"),
+    "cumsum": _running(np.cumsum, "add"),
+    "cumprod": _running(np.cumprod, "multiply"),
+    "any": _along(np.any, lambda line: fold("logical_or", [False, *line], False)),
+    "all": _along(np.all, lambda line: fold("logical_and", [True, *line], True)),
+    "diff": lambda value: _along(
+        np.diff, lambda line: list(map(functools.partial(apply, "subtract"), line[1:], line))
+    )(value),
+    "mean": _mean,
+    "nanmean": _along(lambda a, axis: np.nansum(a, axis) / np.sum(~np.isnan(a), axis)),
+    "median": _along(np.median),
+    "var": _var,
+    "std": lambda *arguments: elementwise("sqrt", _var(*arguments)),
+    "cov": _cov,
+    "corrcoef": _corrcoef,
+    "max": functools.partial(_extreme, True),
+    "min": functools.partial(_extreme, False),
+    "sort": _sort,
+    "find": _find,
+    "norm": _norm,
+    "dot": lambda a, b: operators.product(numbers(a).reshape(1, -1), numbers(b).reshape(-1, 1)),
+    "trace": lambda value: _sum(np.diag(_square(value))[:, None]),
+    "inv": lambda value: operators.solve(_square(value), np.eye(len(value))),
+    "pinv": lambda value: np.linalg.pinv(concrete(value)),
+    "mldivide": functools.partial(binary, "\\"),
+    "linsolve": functools.partial(binary, "\\"),
+    "det": _det,
+    "eig": _eig,
+    "chol": _chol,
+    "roots": _roots,
+    "polyval": _polyval,
+    "interp1": _interp1,
+}

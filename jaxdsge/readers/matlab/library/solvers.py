@@ -1,0 +1,96 @@
+"""fsolve, fzero and their kin: each is the root itself, found to full precision.
+
+A solver's options change nothing. Where there is no root, the result is NaN.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.numerics import root_search
+from jaxdsge.readers.matlab import operators, values
+from jaxdsge.readers.matlab.evaluator import Evaluator
+from jaxdsge.readers.matlab.values import Partial, Unknown, Value, settled
+
+# The method; the place of the first argument that is passed on to the function; and the outputs
+# after the root, of which a pair is the flag on success and on failure.
+_SOLVERS: dict[str, tuple[str, int, tuple]] = {
+    "fsolve": ("dogleg", 3, ("residual", (1, -2), "report")),
+    "fzero": ("bracketed", 3, ("residual", (1, -6), "report")),
+    "csolve": ("dogleg", 5, ((0, 4),)),
+    "dynare_solve": ("dogleg", 3, ((0, 1), "residual")),
+}
+
+
+def _solve(name: str, machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+    method, first_extra, further = _SOLVERS[name]
+    function, guess = machine.function(arguments[0]), values.numbers(arguments[1])
+    shape = (1, 1) if method == "bracketed" else guess.shape
+    if not 1 <= guess.size <= (2 if method == "bracketed" else 1000):
+        raise Unknown(f"{name} cannot start from {guess.size} values")
+
+    def residual(unknowns: Any) -> np.ndarray:
+        point = settled(values.objects(unknowns, shape))
+        return values.numbers(function.call([point, *arguments[first_extra:]], 1)[0])
+
+    root = _root(machine, method, residual, guess, math.prod(shape))
+    failed = operators.elementwise("isnan", settled(root[0]))
+
+    def output(kind: Any) -> Value:
+        if kind == "residual":
+            return residual(root)
+        return Partial() if kind == "report" else operators.where(failed, *map(settled, kind[::-1]))
+
+    return [settled(values.objects(root, shape)), *map(output, further[: max(wanted - 1, 0)])]
+
+
+def _root(
+    machine: Evaluator, method: str, residual: Callable, guess: np.ndarray, count: int
+) -> list[Any]:
+    graph = machine.graph
+    if not graph.calibration and values.graph_of(guess) is None:
+
+        def on_numbers(unknowns: np.ndarray) -> np.ndarray:
+            if not np.isfinite(unknowns).all():
+                return np.full(count, math.nan)
+            found = values.concrete(residual(unknowns)).ravel("F")
+            return np.where(found.imag == 0, found.real, math.nan)
+
+        search = getattr(root_search, method)
+        return search(on_numbers, guess.ravel("F"), root_search.NUMPY).tolist()
+    unknowns, mark = [graph.unknown() for _ in range(count)], len(graph.failures)
+    before = dict(machine.globals)
+    results = values.entries_of(residual(unknowns))
+    if conditions := [condition for condition, _ in graph.failures[mark:]]:
+        del graph.failures[mark:]
+        results = [graph.choose(graph.any_of(conditions), math.nan, entry) for entry in results]
+    program, constants = graph.closure(unknowns, results)
+    operands = [*values.entries_of(guess), *constants]
+    root = graph.vector(method, operands, (program, guess.size), count)
+    if any(value is not before.get(name) for name, value in machine.globals.items()):
+        machine.globals = before
+        residual(root)  # The function leaves results in global variables.
+    return root
+
+
+def _integral(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+    from scipy import integrate
+
+    function = machine.function(arguments[0])
+    lower, upper = map(values.scalar, arguments[1:3])
+    found = integrate.quad(
+        lambda x: values.scalar(function.call([settled(x)], 1)[0]), lower, upper, full_output=True
+    )
+    if len(found) > 3:
+        raise Unknown("this integral does not converge")
+    return [settled(found[0])]
+
+
+FUNCTIONS: dict[str, Callable[[Evaluator, list[Value], int], list[Value]]] = {
+    **{name: functools.partial(_solve, name) for name in _SOLVERS},
+    **dict.fromkeys(("optimset", "optimoptions"), lambda *_: [Partial()]),
+    **dict.fromkeys(("integral", "quad", "quadgk", "quadl"), _integral),
+}

@@ -1,0 +1,220 @@
+"""Functions that reach into the variables or the files: `eval`, `load`, `exist` and the like."""
+
+import posixpath
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.errors import DataError
+from jaxdsge.readers.matlab import indexing, operators, values
+from jaxdsge.readers.matlab.evaluator import Evaluator
+from jaxdsge.readers.matlab.statements import expression
+from jaxdsge.readers.matlab.terms import Term
+from jaxdsge.readers.matlab.values import Cell, Lines, Stopped, Unknown, Value, settled, text
+from jaxdsge.readers.text import decode
+
+Arguments = list[Value]
+
+
+def forget(machine: Evaluator, source: str, names: list[str] | None = None) -> None:
+    """`source` could not be read, and may have set these variables, or any."""
+    if not names:
+        machine.frame.unread = f"{source} (line {machine.clause.line})"
+    for name in names or list(filter(str.isidentifier, machine.frame.variables)):
+        machine.set(name, Unknown(f"'{name}' may have come from {source}", machine.clause.line))
+
+
+def _eval(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    if isinstance(arguments[0], Unknown) and not wanted:
+        written = repr(machine.clause.parts)
+        for word, struct in (("set_param_value", "M_"), ("M_", "M_"), ("options_", "options_")):
+            if re.search(rf"'\s*{word}\b", written):
+                machine.globals[struct] = arguments[0]
+        if "=" in written or "load" in written or not re.search(r"'constant', ['\"]", written):
+            forget(machine, "an eval whose text is not known")
+    if wanted:
+        return machine.outputs(expression(text(arguments[0]), machine.clause.line), wanted)
+    machine.run_text(text(arguments[0]))
+    return []
+
+
+def _evalin(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    with machine.inside(machine.base if text(arguments[0]) == "base" else machine.callers[-1]):
+        return _eval(machine, arguments[1:], wanted)
+
+
+def _assignin(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    with machine.inside(machine.base if text(arguments[0]) == "base" else machine.callers[-1]):
+        machine.set(text(arguments[1]), machine.certain(arguments[2]))
+    return []
+
+
+def _run(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    name = text(arguments[0]).removesuffix(".m")
+    if machine.files.text(f"{name}.m", machine.folders) is None:
+        forget(machine, f"{name}.m, which is not beside the model")
+    return machine.call(name, [], 0)
+
+
+def _addpath(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    machine.folders += [folder for folder in map(text, arguments) if not posixpath.isabs(folder)]
+    return []
+
+
+def _load(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    name, names = "a file whose name is not known", list[str]()
+    try:
+        name, *names = [word for word in map(text, arguments) if not word.startswith("-")]
+        saved = _saved(machine, name)
+    except (Unknown, DataError) as problem:
+        why = problem.reason if isinstance(problem, Unknown) else f"cannot be read: {problem}"
+        shown = name if "." in name or " " in name else f"{name}.mat"
+        source = name if " " in name else f"{shown}, which {why.rstrip('.')}"
+        if not wanted:
+            forget(machine, source, [n for n in names if n.isidentifier()])
+        raise Unknown(f"it comes from {source}") from None
+    if isinstance(saved, dict) and names:
+        pattern = "|".join(re.escape(n).replace(r"\*", ".*") for n in names)
+        saved = {n: value for n, value in saved.items() if re.fullmatch(pattern, n)}
+    if wanted:
+        return [saved]
+    stem = posixpath.splitext(posixpath.basename(name))[0]
+    for variable, value in (saved if isinstance(saved, dict) else {stem: saved}).items():
+        machine.set(variable, machine.certain(value))
+    return []
+
+
+def _saved(machine: Evaluator, name: str) -> Value:
+    from jaxdsge.readers.mat_file import variables_in
+
+    files, folders = machine.files, machine.folders
+    raw = files.binary(name, folders) or files.binary(f"{name}.mat", folders)
+    if raw is None:
+        raise Unknown("is not beside the model")
+    if posixpath.splitext(name)[1].lower() in ("", ".mat") or raw.startswith(b"MATLAB"):
+        return {name: _converted(value) for name, value in variables_in(raw).items()}
+    return _table(raw)
+
+
+def _table(raw: bytes, skipped_rows: int = 0) -> np.ndarray:
+    lines = decode(raw, DataError).split("\n")[skipped_rows:]
+    rows = [re.sub(r"[,;]", " ", re.split(r"[%#]", line)[0]).split() for line in lines]
+    try:
+        return np.array([list(map(float, row)) for row in rows if row], ndmin=2)
+    except ValueError:
+        raise DataError("it is not a table of numbers.") from None
+
+
+def _reading_table(first_offset: int) -> Callable:
+    def read(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+        name = text(arguments[0])
+        if (raw := machine.files.binary(name, machine.folders)) is None:
+            raise Unknown(f"it comes from {name}, which is not beside the model")
+        row, column = [*map(values.integer, arguments[first_offset:]), 0, 0][:2]
+        try:
+            return [_table(raw, row)[:, column:]]
+        except DataError as problem:
+            raise Unknown(f"{name} cannot be read: {str(problem).rstrip('.')}") from None
+
+    return read
+
+
+def _converted(saved: Any) -> Value:
+    """From what `scipy.io.loadmat` gives."""
+    if isinstance(saved, np.ndarray) and saved.ndim <= 2:
+        if saved.dtype.names and saved.size == 1:
+            return {name: _converted(saved[name].item()) for name in saved.dtype.names}
+        if saved.dtype.kind == "U":
+            rows = saved.ravel().tolist()
+            return Lines(values.objects(rows)) if len(rows) > 1 else "".join(rows)
+        if saved.dtype.kind == "O" and saved.ndim == 2:
+            return Cell(values.objects(map(_converted, saved.ravel("F")), saved.shape))
+        if saved.dtype.kind in "biufc":
+            return settled(saved)
+    return Unknown("a saved value of this kind is not supported")
+
+
+def _exist(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    name, kind = text(arguments[0]), text(arguments[1]) if arguments[1:] else ""
+    if kind in ("", "var") and (value := machine.get(name)) is not None:
+        return [settled(values.known(value) is not None)]
+    if kind in ("", "file") and (machine.files.has(name) or machine.files.has(f"{name}.m")):
+        return [settled(2)]
+    is_absent = kind == "var" and machine.frame.unread is None
+    if is_absent or name == "OCTAVE_VERSION" or re.search(r"\.(mat|txt|csv|xlsx?)$", name):
+        return [settled(0)]
+    raise Unknown(f"whether '{name}' exists is not known")
+
+
+def _error(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    message = next((a for a in arguments if isinstance(a, str) and " " in a), "an error")
+    message = " ".join(message.replace("\\n", " ").split())[:200].rstrip(".")
+    raise Stopped(f"line {machine.clause.line}: the code stops with '{message}'")
+
+
+def _assert(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    if any(not isinstance(argument, str) for argument in arguments[1:2]):
+        raise Unknown("assert with an expected value is not supported")
+    holds, reason = operators.truth(arguments[0]), f"line {machine.clause.line}: an assertion fails"
+    if isinstance(holds, Term):
+        machine.graph.fail(reason, machine.graph.logic("logical_not", holds))
+    elif not holds:
+        raise Stopped(reason)
+    return []
+
+
+def _size(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    shape = values.shape_of(arguments[0])
+    if arguments[1:]:
+        return [settled((*shape, 1)[min(values.integer(arguments[1]), 3) - 1])]
+    return [settled(n) for n in (*shape, *[1] * wanted)] if wanted > 1 else [settled(shape)]
+
+
+def _mapping(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    """arrayfun and cellfun."""
+    function, *inputs = arguments
+    option = next((i for i, given in enumerate(inputs) if isinstance(given, str)), len(inputs))
+    uniform = option == len(inputs) or operators.truth(inputs[option + 1])
+    shape, call = values.shape_of(inputs[0]), machine.function(function).call
+    results = []
+    for place in map(settled, range(1, shape[0] * shape[1] + 1)):
+        machine.require_steps()
+        entries = (
+            indexing.part(v, "{" if isinstance(v, Cell) else "(", [place])[0]
+            for v in inputs[:option]
+        )
+        results.append(call(list(entries), 1)[0])
+    if not uniform:
+        return [Cell(values.objects(results, shape))]
+    return [settled(values.objects((values.matrix(r).item() for r in results), shape))]
+
+
+def _constant(value: Any) -> Callable:
+    return lambda *_: [settled(value)]
+
+
+FUNCTIONS: dict[str, Callable[[Evaluator, Arguments, int], Arguments]] = {
+    "eval": _eval,
+    "evalin": _evalin,
+    "assignin": _assignin,
+    "feval": lambda machine, given, wanted: machine.function(given[0]).call(given[1:], wanted),
+    "str2func": lambda machine, given, _: [machine.function(given[0])],
+    "deal": lambda _, given, wanted: given * (wanted if len(given) == 1 else 1),
+    "arrayfun": _mapping,
+    "cellfun": _mapping,
+    "size": _size,
+    "run": _run,
+    "addpath": _addpath,
+    "genpath": lambda _, given, wanted: given,
+    "load": _load,
+    "csvread": _reading_table(1),
+    "dlmread": _reading_table(2),
+    "exist": _exist,
+    "error": _error,
+    "assert": _assert,
+    # Where code asks, this is a recent MATLAB with every toolbox.
+    **dict.fromkeys(("isoctave", "matlab_ver_less_than"), _constant(False)),
+    **dict.fromkeys(("user_has_matlab_license", "license"), _constant(True)),
+}
