@@ -1,37 +1,40 @@
 """Euler errors: how far a solution is from satisfying the equations, between the grid's points."""
 
-import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jaxdsge.backend.chunks import in_chunks
+from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.errors import Error, ModelError, warn
-from jaxdsge.numerics.probability.quadrature import MAX_LEVEL
 from jaxdsge.report import checks, page
 from jaxdsge.solution.named_states import named
 from jaxdsge.solution.results import ByName, by_name
-from jaxdsge.solution.simulation import POINTS_AT_ONCE
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.projection.collocation import policy_sizes
+from jaxdsge.solvers.equation_errors import are_outside, equation_errors, finer_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEVEL_FOR_PERTURBATION = 3
+_errors = jax.jit(equation_errors, static_argnums=3)
+_are_outside = jit_when_hot(are_outside)
 
 
 @dataclass(frozen=True, repr=False)
 class EulerErrors:
-    """Absolute errors at points of the state space."""
+    """Absolute errors at points of the state space.
+
+    Attributes:
+        states, errors: By name, with an entry for each point.
+        outside: The share of the points that lie outside a global solution's domain, where its
+            polynomials extrapolate. It is 0 for perturbation, which has no domain.
+    """
 
     states: ByName
     errors: ByName
+    outside: float = 0.0
 
     @property
     def max(self) -> float:
@@ -49,7 +52,8 @@ class EulerErrors:
         return checks.error_sizes(self.errors)
 
     def __repr__(self) -> str:
-        return f"<EulerErrors: max {self.max:.3g}, mean {self.mean:.3g}>"
+        outside = f", {self.outside:.1%} outside the domain" if self.outside else ""
+        return f"<EulerErrors: max {self.max:.3g}, mean {self.mean:.3g}{outside}>"
 
     def _repr_html_(self) -> str:
         return page.to_html(
@@ -70,44 +74,11 @@ def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> E
         raise ModelError("The model has no equilibrium conditions, and so no Euler errors.")
     if not len(states):
         raise Error("There are no states at which to take the Euler errors.")
-    errors = np.abs(_errors(dynamics, states, usual, _finer_level(dynamics)))
+    errors = np.abs(_errors(dynamics, states, usual, finer_level(dynamics)))
     undefined = np.isnan(errors).any(axis=1)
     if undefined.any():
         warn(f"The Euler errors are undefined, and count as inf, at {undefined.sum()} points.")
     names = [e.name or f"equation {i}, line {e.line}" for i, e in enumerate(equations, 1)]
     errors = np.where(np.isnan(errors), np.inf, errors)
-    return EulerErrors(named(dynamics.linear, states), by_name(names, errors.T))
-
-
-def _finer_level(dynamics: Dynamics) -> int:
-    """The next level whose rule has more nodes than the solver's: nested rules can repeat."""
-    rule, level = dynamics.equations.structure.shock_rule, dynamics.quadrature_level
-    if level is None:
-        return _LEVEL_FOR_PERTURBATION
-    higher = range(level + 1, MAX_LEVEL + 1)
-    return next((n for n in higher if len(rule(n).weights) > len(rule(level).weights)), level)
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _errors(dynamics: Dynamics, states: Array, usual: Array, level: int) -> Array:
-    equations = dynamics.equations
-    rule = equations.structure.shock_rule(level)
-    sizes = policy_sizes(in_chunks(lambda s: dynamics.policy(s), POINTS_AT_ONCE, usual))
-    only_ahead = ~equations.dependence("conditions", "x").any(axis=1)
-
-    def at(state: Array) -> Array:
-        x, z = dynamics.policy(state), dynamics.expectations(state, rule)
-        if equations.structure.euler_errors:
-            return equations.euler_errors(state, x, z)
-        errors = equations.relative_f(state, x, z, sizes)
-        if not only_ahead.any():
-            return errors
-
-        # These conditions see the policies only through the expectations.
-        def conditions(nudges: Array) -> Array:
-            return equations.f(state, x, dynamics.expectations(state, rule, nudges * sizes))
-
-        slopes = jax.jacfwd(conditions)(jnp.zeros((2, len(x))))
-        return errors / jnp.where(only_ahead, jnp.linalg.norm(slopes, axis=(1, 2)), 1.0)
-
-    return in_chunks(at, max(1, 16 * POINTS_AT_ONCE // len(rule.weights)), states)
+    outside = float(np.mean(_are_outside.on_host(dynamics, states)))
+    return EulerErrors(named(dynamics.linear, states), by_name(names, errors.T), outside)

@@ -167,6 +167,10 @@ class Dynamics(eqx.Module):
         """Where a state lies, in the coordinates of `bounds`."""
         return state
 
+    def is_outside(self, state: Array) -> Array:
+        """Whether the solution extrapolates at these values of the model's states."""
+        return jnp.asarray(False)
+
     def explain_failure(self) -> str:
         """Why the solver's own stage failed. Not for compiled code."""
         return Status(int(self.status)).advice

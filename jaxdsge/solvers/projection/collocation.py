@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdsge.backend.chunks import in_chunks
 from jaxdsge.backend.elementwise import in_lanes, once
@@ -20,6 +20,7 @@ from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquati
 # Points x nodes x polynomials in one chunk of work.
 CHUNK_ENTRIES = 2**22
 _MARGIN = 1e-5
+_ROUNDING = 1e-9
 
 
 class Collocation(eqx.Module):
@@ -58,6 +59,11 @@ class Collocation(eqx.Module):
     @property
     def points_at_once(self) -> int:
         return max(1, CHUNK_ENTRIES // (len(self.rule.weights) * len(self.grid)))
+
+    def contains(self, point: Array) -> Array:
+        """False for a point that is not finite."""
+        slack = _ROUNDING * (self.upper - self.lower)
+        return ((self.lower - slack <= point) & (point <= self.upper + slack)).all()
 
     def shrunk(self, share: Array) -> "Collocation":
         """With the box drawn in towards the steady state, and the shocks smaller in proportion."""
@@ -136,9 +142,3 @@ class Collocation(eqx.Module):
 
 def collocation_residual(values: Array, system: Collocation) -> Array:
     return system.residual(values)
-
-
-def policy_sizes(values: Array) -> Array:
-    """Each column's largest magnitude."""
-    size = lax.stop_gradient(jnp.abs(values).max(axis=0))
-    return jnp.where(size > 1e-6, size, 1e-6)

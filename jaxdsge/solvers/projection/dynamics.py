@@ -48,6 +48,9 @@ class ProjectionDynamics(PolicyDynamics):
     def bounds(self) -> tuple[Array, Array]:
         return self.system.lower, self.system.upper
 
+    def is_outside(self, state: Array) -> Array:
+        return ~self.system.contains(self.grid_point(state))
+
     def explain_failure(self) -> str:
         status = Status(int(self.status))
         if status == Status.NOT_STATIONARY:

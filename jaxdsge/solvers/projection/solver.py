@@ -20,6 +20,7 @@ from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.multi_index import smolyak_total
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
 from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.equation_errors import policy_sizes
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.projection import dense_newton, function_iteration, newton_krylov
 from jaxdsge.solvers.projection.bounds import (
@@ -29,7 +30,7 @@ from jaxdsge.solvers.projection.bounds import (
     checked_bounds,
     stated_bounds,
 )
-from jaxdsge.solvers.projection.collocation import Collocation, collocation_residual, policy_sizes
+from jaxdsge.solvers.projection.collocation import Collocation, collocation_residual
 from jaxdsge.solvers.projection.continuation import ContinuationResult, with_continuation
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations

@@ -101,6 +101,13 @@ def test_both_file_formats_give_one_policy(solved, growth):
     assert_allclose(by_grid_state["c"], ours["c"], rtol=1e-13)
 
 
+def test_the_share_of_a_simulation_outside_the_box(solved):
+    errors = solved.euler_errors(2000, over="simulation")
+    k, a = errors.states["k(-1)"], errors.states["a"]
+    assert errors.outside == np.mean((k < 20) | (k > 26) | (np.abs(a) > 0.06)) > 0
+    assert solved.euler_errors(over={"a": [0.0, 0.06, 0.07, -0.1]}).outside == 0.5
+
+
 def test_the_names_of_the_models_own_states_still_serve(solved):
     assert solved.bounds["a(-1)"] == solved.bounds["a"] == pytest.approx((-0.06, 0.06))
     assert solved.bounds["e"][1] == pytest.approx(3.5 * 0.007, rel=1e-3)
