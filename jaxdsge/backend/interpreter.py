@@ -19,7 +19,7 @@ from jaxdsge.backend.numpy_rules import rule_for
 from jaxdsge.backend.settings import is_traced, is_tracing
 
 # Compiling an operation takes as long as interpreting it about this many times.
-_RUNS_IN_A_COMPILATION = 300
+_RUNS_IN_A_COMPILATION = 500
 # Primitives that only call a program, and the parameter that holds it.
 _CALLS = {
     "jit": "jaxpr",
@@ -53,8 +53,7 @@ class jit_when_hot:
     def on_host(self, *arguments: Any) -> Any:
         """The results as NumPy arrays. No argument may be traced, though a caller may be."""
         traced = self.compiled.trace(*arguments)
-        if (program := self._programs.get(traced.jaxpr)) is None:
-            program = self._programs[traced.jaxpr] = _Program(traced.jaxpr, _Work())
+        program = self._program(traced.jaxpr)
         if program.work.done > _RUNS_IN_A_COMPILATION * program.work.size:
             with jax.ensure_compile_time_eval():
                 return jax.device_get(self.compiled(*arguments))
@@ -62,6 +61,15 @@ class jit_when_hot:
         with np.errstate(all="ignore"):
             results = program(*map(np.asarray, leaves))
         return jax.tree.unflatten(traced.out_tree, map(np.array, results))
+
+    def steps(self, *arguments: Any) -> int:
+        """The number of operations in the program, counting those of a loop once."""
+        return self._program(self.compiled.trace(*arguments).jaxpr).work.size
+
+    def _program(self, jaxpr: Any) -> "_Program":
+        if jaxpr not in self._programs:
+            self._programs[jaxpr] = _Program(jaxpr, _Work())
+        return self._programs[jaxpr]
 
 
 class _Work:

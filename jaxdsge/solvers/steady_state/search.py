@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.errors import SolveError, warn
+from jaxdsge.errors import SolveError, listed, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.steady_formulas import why_given_up
 from jaxdsge.model.structure import Structure
@@ -21,9 +22,13 @@ from jaxdsge.solvers.steady_state.system import (
     SteadySystem,
     steady_state,
 )
+from jaxdsge.solvers.steady_state.trust_region import Block, levenberg_marquardt, recursive_blocks
 
 _DEFAULT_START = 0.5
-_RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
+_MOST_EQUATIONS, _MOST_VALUES = 4, 12  # in a message
+_MOST_RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
+_SECONDS = 4.0  # roughly, on one core, after which a search gives up
+_EVALUATIONS_IN_NEWTON = 50  # what a failure costs, with its factorisations
 
 
 class _Attempt(NamedTuple):
@@ -55,7 +60,7 @@ def anchor(structure: Structure, theta: np.ndarray, values: np.ndarray) -> Ancho
 def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = None) -> np.ndarray:
     """The steady state of (s, x). `near` is another one, to start from."""
     structure, failures = model.structure, []
-    fresh = ((Anchor(guess, theta), abandons) for guess, abandons in _guesses(model, theta))
+    fresh = iter(_Guesses(model, theta))
     for start, abandons_start_values in itertools.chain([(near, False)] if near else [], fresh):
         found = _attempt.on_host(structure, theta, start)
         if found.ok:
@@ -105,43 +110,80 @@ def _prefer_determinate(
     return first.values
 
 
-def _guesses(model: Model, theta: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
-    system = SteadySystem(model.structure)
-    given = np.array([model.steady_state_guess.get(name, np.nan) for name in system.names])
-    ours = np.isnan(given) | (system.in_logs & (given <= 0))
-    default = np.where(system.in_logs | (not model.structure.states_are_lags), _DEFAULT_START, 0.0)
-    levels = np.where(ours, default, given)
-    start = np.log(levels, out=levels.copy(), where=system.in_logs)
-    generator = np.random.default_rng(0)
-    for restart in range(_RESTARTS if system.names else 1):
-        # First vary only the guesses that are ours, then the user's too, each time more widely.
-        everything = restart > 0 and (restart >= _RESTARTS // 3 or not ours.any())
-        noise = generator.normal(0, 1.5 * min(restart / 10, 1), len(start)) * (ours | everything)
-        guess = start + noise * np.where(system.in_logs, 1.0, np.maximum(np.abs(start), 0.5))
-        abandons = everything and not ours.all()
-        yield guess, abandons
-        if system.names:
-            yield _trust_region(system, theta, guess), abandons
+class _Guesses:
+    """Start points for Newton's method, until the search has done as much work as it may.
 
+    Each comes with whether it abandons the user's start values.
+    """
 
-def _trust_region(system: SteadySystem, theta: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """Slower than Newton's method, but it gets past a rough guess's nearly singular Jacobians."""
-    from scipy import optimize
+    def __init__(self, model: Model, theta: np.ndarray):
+        self._system, self._theta = SteadySystem(model.structure), theta
+        self._given = np.array(
+            [model.steady_state_guess.get(n, np.nan) for n in self._system.names]
+        )
+        self._evaluations = 0
 
-    units = np.where(system.in_logs, 1.0, np.maximum(np.abs(guess), 1.0))
+    def __iter__(self) -> Iterator[tuple[Anchor, bool]]:
+        system = self._system
+        if not system.names:
+            yield Anchor(self._given, None), False
+            return
+        ours = np.isnan(self._given) | (system.in_logs & (self._given <= 0))
+        default = np.where(
+            system.in_logs | (not system.structure.states_are_lags), _DEFAULT_START, 0
+        )
+        levels = np.where(ours, default, self._given)
+        start = np.log(levels, out=levels.copy(), where=system.in_logs)
+        if not start.any() and not self._linearise(start)[0].any():
+            yield Anchor(start, None), False  # A model in deviations needs no search.
+        generator, allowed = np.random.default_rng(0), self._allowed_evaluations()
+        for restart in itertools.count():
+            # The guesses that are ours vary first, then the user's too, each time more widely.
+            used = self._evaluations / allowed
+            if used > 1 or restart > _MOST_RESTARTS:
+                return
+            everything = restart > 0 and (
+                used > 1 / 3 or restart >= _MOST_RESTARTS // 3 or not ours.any()
+            )
+            noise = generator.normal(0, 1.5 * min(restart / 10, 1), len(start)) * (
+                ours | everything
+            )
+            guess = start + noise * np.where(system.in_logs, 1.0, np.maximum(np.abs(start), 0.5))
+            for point in self._improved(guess):
+                self._evaluations += _EVALUATIONS_IN_NEWTON
+                yield Anchor(point, self._theta), everything and not ours.all()
+                if self._evaluations > allowed:
+                    return
 
-    def relative(unknowns: np.ndarray) -> np.ndarray:
-        # Over the gradient at this very point, so that shrinking all of its terms is no way to
-        # shrink a residual.
-        residual, jacobian = _linearised.on_host(system, theta, unknowns)
-        size = np.linalg.norm(jacobian * units, axis=1)
-        return residual / np.where(size == 0, 1.0, size)
+    def _improved(self, guess: np.ndarray) -> Iterator[np.ndarray]:
+        """The guess, and where a trust region takes it: block by block, and all at once."""
+        residual, jacobian = self._linearise(guess)
+        defined = np.isfinite(residual).all() and np.isfinite(jacobian).all()
+        if defined or self._evaluations <= 2:
+            yield guess
+        whole = np.arange(len(residual)), np.arange(len(guess))
+        for blocks in (self._blocks(guess), [whole] * int(defined)):
+            point = guess
+            with np.errstate(all="ignore"):
+                for block in blocks:
+                    point = levenberg_marquardt(self._linearise, point, self._system.in_logs, block)
+            if point is not guess and np.isfinite(self._linearise(point)[0]).all():
+                yield point
 
-    try:
-        with np.errstate(all="ignore"):
-            return optimize.least_squares(relative, guess, x_scale=units, max_nfev=100).x
-    except ValueError:  # It met a point where the equations are undefined.
-        return guess
+    def _blocks(self, guess: np.ndarray) -> list[Block]:
+        """From the derivatives near the guess, and so without the terms that cancel at rest."""
+        nearby = guess + 0.01 * (0.5 + np.cos(np.arange(len(guess)) ** 2) ** 2)
+        jacobian = self._linearise(nearby)[1]
+        return recursive_blocks(jacobian != 0)  # An undefined equation may hold any unknown.
+
+    def _linearise(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._evaluations += 1
+        return _linearised.on_host(self._system, self._theta, unknowns)
+
+    def _allowed_evaluations(self) -> float:
+        """From the model's size and not from the clock, so that the result is always the same."""
+        steps = _linearised.steps(self._system, self._theta, self._given)
+        return _SECONDS / (5e-4 + 3e-6 * steps + 4e-10 * len(self._given) ** 3)
 
 
 def _inexact(structure: Structure, found: _Attempt) -> str:
@@ -158,23 +200,29 @@ def _inexact(structure: Structure, found: _Attempt) -> str:
 def _explain(
     structure: Structure, misfit: np.ndarray, values: np.ndarray, residual: np.ndarray
 ) -> str:
+    """The cause, the equations that are furthest from holding, and the values in those."""
     value_of = dict(zip(structure.states + structure.policies, values, strict=True))
-    shown = structure.declared or tuple(value_of)
     equations = structure.transitions + structure.conditions + structure.static_conditions
     if SteadySystem(structure).names:
         lines = ["No steady state was found. Give better start values, or check the equations."]
     else:
         lines = ["The analytic steady state does not satisfy the model's equations."]
-    lines.append("At " + ", ".join(f"{name} = {value_of[name]:.6g}" for name in shown) + ":")
     written = [row for row in np.argsort(-misfit, kind="stable") if equations[row].text]
-    for row in written[:5]:
-        if misfit[row] > TOLERANCE or row == written[0]:
-            finite = np.isfinite(residual[row])
-            problem = f"has residual {residual[row]:.3g}" if finite else "is not defined"
-            lines.append(f"  the equation on {equations[row]} {problem}")
+    failing = [row for row in written if misfit[row] > TOLERANCE] or written[:1]
+    for row in failing[:_MOST_EQUATIONS]:
+        problem = (
+            f"has residual {residual[row]:.3g}" if np.isfinite(residual[row]) else "is not defined"
+        )
+        lines.append(f"  The equation on {equations[row]} {problem}.")
+    if others := failing[_MOST_EQUATIONS:]:
+        lines.append(f"  {len(others)} more equation(s) do not hold.")
+    words = re.findall(r"\w+", " ".join(equations[row].text for row in failing[:_MOST_EQUATIONS]))
+    names = structure.declared or tuple(value_of)
+    shown = names if len(names) <= _MOST_VALUES else [n for n in dict.fromkeys(words) if n in names]
+    lines.append(f"That is at {listed((f'{n} = {value_of[n]:.6g}' for n in shown), _MOST_VALUES)}.")
     formulas = [
         f"{e.name} on line {e.line}" for e in structure.analytic_steady_state if e.name in shown
     ]
     if formulas:
-        lines.append(f"Analytic: {', '.join(formulas)}.")
+        lines.append(f"Analytic: {listed(formulas, _MOST_VALUES)}.")
     return "\n".join(lines)

@@ -4,17 +4,26 @@ import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.traces import storable
+from jaxdsge.backend.stacking import unstack
 from jaxdsge.model.equations import Equations
+from jaxdsge.model.lowered import lowered
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.colouring import with_sparse_jacobian
 from jaxdsge.numerics.implicit import Residual, implicit_root
-from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, apply, balanced_inverse, balancing
+from jaxdsge.numerics.linalg import (
+    ROUNDING,
+    WRITTEN_OUT_ORDER,
+    apply,
+    balanced_inverse,
+    balancing,
+    matmul,
+)
 from jaxdsge.numerics.newton import least_squares_step, newton, with_jacobian
 
 # A residual counts as zero below this share of the size of its equation's terms.
@@ -33,7 +42,6 @@ class Anchor(NamedTuple):
     theta: Any  # None if `guess` is the answer, which saves compiling the search
 
 
-@storable
 class Linearisation(NamedTuple):
     """The slopes of `Equations.without_shocks` in (s, x) and in (s', x')."""
 
@@ -77,9 +85,10 @@ class SteadySystem:
         names = self.structure.states + self.structure.policies
         return np.flatnonzero([name not in self.structure.analytic for name in names])
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
-        return [(self.structure.states + self.structure.policies)[i] for i in self.positions]
+        names = self.structure.states + self.structure.policies
+        return [names[i] for i in self.positions]
 
     @functools.cached_property
     def in_logs(self) -> np.ndarray:
@@ -95,42 +104,37 @@ class SteadySystem:
                 moving.add(formula.name)
         return not moving.isdisjoint(self.structure.parameters)
 
+    @functools.cached_property
+    def moves_constants(self) -> bool:
+        """Whether the unknowns also enter the equations as steady-state values or parameters."""
+        return self._moves_parameters or bool(lowered(self.structure).constant_vectors["levels"])
+
+    def with_constants_moved(self, theta: Array, values: Array, steps: tuple) -> Array:
+        """The residual at `values`, with the parameters and steady-state values moved."""
+        # Left alone if possible: a power's derivative in its exponent is NaN for a negative base.
+        theta = theta + steps[0] if self._moves_parameters else theta
+        return _residual(Equations(self.structure, theta, values + steps[1]), jnp.tile(values, 2))
+
     def completed(self, unknowns: Array, theta: Array) -> tuple[Array, Array]:
         """The parameters, as the steady state leaves them, and all of (s, x)."""
-        levels = [jnp.exp(u) if log else u for u, log in zip(unknowns, self.in_logs, strict=True)]
-        return apply_formulas(self.structure, theta, dict(zip(self.names, levels, strict=True)))
+        levels = unknowns
+        if self.in_logs.any():
+            levels = jnp.where(self.in_logs, jnp.exp(jnp.where(self.in_logs, levels, 0.0)), levels)
+        return apply_formulas(
+            self.structure, theta, dict(zip(self.names, unstack(levels), strict=True))
+        )
 
     def residual(self, unknowns: Array, theta: Array) -> Array:
         theta, values = self.completed(unknowns, theta)
         return _residual(Equations(self.structure, theta, values), jnp.tile(values, 2))
 
     def linearise(self, unknowns: Array, theta: Array) -> tuple[Array, Array]:
-        """The residual and its Jacobian, in which slopes that cancel are exactly zero.
+        """The residual and its Jacobian, in which derivatives that cancel are exactly zero.
 
-        At rest, c(+1)/c does not depend on c. What rounding leaves of that slope would otherwise
-        be scaled up as if it were an equation in small units.
+        At rest, c(+1)/c does not depend on c. What rounding leaves of that derivative would
+        otherwise be scaled up as if it were an equation in small units.
         """
-        completed = with_jacobian(functools.partial(self.completed, theta=theta))
-        (theta, values), (by_theta, by_values) = completed(unknowns)
-        is_state = np.arange(len(values)) < len(self.structure.states)
-
-        # Formulas can also tie variables of one role together, as those of two equal countries.
-        # Moving all of them unevenly shows how large the terms are that then cancel.
-        uneven = np.cos(np.arange(len(values)) ** 2)
-
-        def moved(steps: Array) -> Array:
-            """The unknowns move separately in each role: s, x, s', x' and as constants."""
-            moves = steps @ by_values.T
-            s, x, s_next, x_next, constant = values + moves[1:] + uneven * moves[0]
-            both = [jnp.where(is_state, s, x), jnp.where(is_state, s_next, x_next)]
-            # Left alone if possible: a power's slope in its exponent is NaN for a negative base.
-            own = theta + by_theta @ steps[-1] if self._moves_parameters else theta
-            return _residual(Equations(self.structure, own, constant), jnp.concatenate(both))
-
-        residual, by_role = with_jacobian(moved)(jnp.zeros((6, len(unknowns))))
-        jacobian = by_role[:, 1:].sum(axis=1)
-        cancels = jnp.abs(jacobian) < ROUNDING * jnp.abs(by_role).sum(axis=1)
-        return residual, jnp.where(cancels, 0.0, jacobian)
+        return _linearise(self, unknowns, theta)
 
     def _tangent(self, _: Residual, unknowns: Array, theta: Array, change: Array) -> Array:
         return balanced_inverse(self.linearise(unknowns, theta)[1]) @ change
@@ -190,16 +194,40 @@ class SteadySystem:
         return root.value, root.defined & within(1e-7, root.last_step, root.value)
 
 
+# Compiled code inlines these two. Apart, each is traced once, however many programs use it.
+@functools.partial(jax.jit, static_argnums=0)
+def _linearise(system: SteadySystem, unknowns: Array, theta: Array) -> tuple[Array, Array]:
+    completed = with_jacobian(functools.partial(system.completed, theta=theta))
+    (theta, values), (by_theta, by_values) = completed(unknowns)
+    residual, dynamic = _residual_and_jacobian(Equations(system.structure, theta, values), values)
+    today, tomorrow = jnp.split(dynamic, 2, axis=1)
+    jacobian = matmul(today + tomorrow, by_values)
+    terms = matmul(jnp.abs(today) + jnp.abs(tomorrow), jnp.abs(by_values))
+    if system.moves_constants:
+        through_constants = jax.jacfwd(
+            lambda step: system.with_constants_moved(
+                theta, values, (by_theta @ step, by_values @ step)
+            )
+        )(jnp.zeros_like(unknowns))
+        jacobian, terms = jacobian + through_constants, terms + jnp.abs(through_constants)
+    return residual, jnp.where(jnp.abs(jacobian) < ROUNDING * terms, 0.0, jacobian)
+
+
+@jax.jit
+def _residual_and_jacobian(equations: Equations, values: Array) -> tuple[Array, Array]:
+    """At rest at `values`. The Jacobian is in (s, x, s', x')."""
+    residual, at = functools.partial(_residual, equations), jnp.tile(values, 2)
+    if len(values) > WRITTEN_OUT_ORDER:
+        return with_sparse_jacobian(residual, at, _pattern(equations))
+    return with_jacobian(residual)(at)
+
+
 def steady_state(structure: Structure, theta: Array, near: Anchor) -> SteadyState:
     system = SteadySystem(structure)
     unknowns, settled = system.solve(theta, near)
     theta, values = system.completed(unknowns, theta)
     equations = Equations(structure, theta, values)
-    residual, at = functools.partial(_residual, equations), jnp.tile(values, 2)
-    if len(values) > WRITTEN_OUT_ORDER:
-        value, jacobian = with_sparse_jacobian(residual, at, _pattern(equations))
-    else:
-        value, jacobian = with_jacobian(residual)(at)
+    value, jacobian = _residual_and_jacobian(equations, values)
     slopes = jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0.0)
     slopes = slopes[:, : len(values)] + slopes[:, len(values) :]
     size = _term_sizes(*lax.stop_gradient((slopes, jnp.abs(values))), searched=bool(system.names))
