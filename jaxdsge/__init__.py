@@ -39,7 +39,7 @@ _HOMES = {
     "posterior.live.live_run": "LiveRun sample_live",
     "posterior.particle_count": "choose_particles",
     "posterior.posterior": "Posterior",
-    "posterior.prior_predictive": "prior_predictive",
+    "posterior.predictive.prior_predictive": "prior_predictive",
     "posterior.sampling": "load_results resume sample",
     "readers.data": "read_data",
     "readers.model_file": "load parse",
@@ -104,7 +104,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from jaxdsge.posterior.live.live_run import sample_live as sample_live
     from jaxdsge.posterior.particle_count import choose_particles as choose_particles
     from jaxdsge.posterior.posterior import Posterior as Posterior
-    from jaxdsge.posterior.prior_predictive import prior_predictive as prior_predictive
+    from jaxdsge.posterior.predictive.prior_predictive import prior_predictive as prior_predictive
     from jaxdsge.posterior.sampling import load_results as load_results
     from jaxdsge.posterior.sampling import resume as resume
     from jaxdsge.posterior.sampling import sample as sample

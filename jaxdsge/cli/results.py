@@ -44,26 +44,26 @@ class Folder:
         """Made first, so that a bad path costs no time. Old results are never replaced."""
 
         def make() -> bytes:
-            own = cls(path or disk.unused_path(stem), settings)
-            own.path.mkdir(parents=True, exist_ok=True)
+            folder = cls(path or disk.unused_path(stem), settings)
+            folder.path.mkdir(parents=True, exist_ok=True)
             advice = "Choose another with --output."
-            if any(own.path.iterdir()):
-                resumable = f" To go on with its run: {own._command}" * own.run.exists()
-                raise jd.Error(f"The folder '{own.path}' is not empty. {advice}{resumable}")
-            if not os.access(own.path, os.W_OK):
-                raise jd.Error(f"The folder '{own.path}' cannot be written to. {advice}")
-            own.report.write_text(f"{settings}\n", encoding="utf-8")
-            return os.fsencode(own.path)
+            if any(folder.path.iterdir()):
+                resumable = f" To go on with its run: {folder._command}" * folder.run.exists()
+                raise jd.Error(f"The folder '{folder.path}' is not empty. {advice}{resumable}")
+            if not os.access(folder.path, os.W_OK):
+                raise jd.Error(f"The folder '{folder.path}' cannot be written to. {advice}")
+            folder.report.write_text(f"{settings}\n", encoding="utf-8")
+            return os.fsencode(folder.path)
 
         return cls(Path(os.fsdecode(processes.from_writer(make) or b"")), settings)
 
     @classmethod
     def existing(cls, path: Path) -> "Folder":
         def read() -> bytes:
-            own = cls(path, "")
-            if not own.run.is_file():
+            folder = cls(path, "")
+            if not folder.run.is_file():
                 raise jd.Error(f"'{path}' is no folder with a {archive.IN_FOLDER} from estimate.")
-            return own.report.read_bytes() if own.report.exists() else b""
+            return folder.report.read_bytes() if folder.report.exists() else b""
 
         report = (processes.from_writer(read) or b"").decode(errors="replace").replace("\r", "")
         return cls(path, report.split("\n\n")[0].strip())
@@ -106,7 +106,11 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
             out.say(checked, accuracy={"ok": accuracy.ok, "advice": accuracy.advice})
             report += f"\n{checked}"
     finally:
-        lines = [folder.settings, f"\n{report}", *(f"warning: {own}" for own in out.warnings)]
+        lines = [
+            folder.settings,
+            f"\n{report}",
+            *(f"warning: {warning}" for warning in out.warnings),
+        ]
         if writes:
             folder.report.write_text("\n".join(lines) + "\n", encoding="utf-8")
     files = ["draws.csv", archive.IN_FOLDER] * sampled + ["summary.csv", "report.txt", picture]

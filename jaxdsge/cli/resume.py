@@ -29,5 +29,5 @@ def run(options: argparse.Namespace, out: Output) -> int:
     out.after_interruption = folder.how_to_resume()
     out.say(f"Resuming {options.folder} ...")
     posterior = jd.resume(folder.run, options.draws, checkpoint_every=options.checkpoint_every)
-    key = posterior.run.subject.key
+    key = posterior.run.specification.key
     return results.deliver(posterior, folder, out, not options.no_check, key, started)

@@ -117,6 +117,19 @@ class Criterion(abc.ABC):
     def require_density(self) -> None:  # noqa: B027 (most are one)
         """Refuse to be sampled, if something must be estimated first."""
 
+    def first_step(self) -> "Criterion | None":
+        """The criterion to maximise first, if this one's weights depend on an estimate."""
+        return None
+
+    def second_step(self, estimates: dict[str, float]) -> "Criterion":
+        """The criterion to maximise after that of `first_step`, given its estimates."""
+        return self
+
+    @property
+    def fit_type(self) -> type | None:
+        """The subclass of `Fit` that holds its estimates, if they have more to report."""
+        return None
+
     def require_success(self, evaluation: Evaluation) -> None:
         status = Status(int(evaluation.status))
         if status.failed:

@@ -7,7 +7,6 @@ import numpy as np
 from jaxdsge.errors import warn
 from jaxdsge.moment_matching import asymptotics, weights
 from jaxdsge.moment_matching.kernel import unpacked
-from jaxdsge.moment_matching.matching import Matching
 from jaxdsge.optimize.fit import Fit
 from jaxdsge.report import page
 
@@ -24,11 +23,11 @@ class MomentFit(Fit):
         first_step: The estimates with diagonal weights, if there were two steps.
     """
 
-    likelihood: Matching
+    likelihood: Any  # a `Matching`, which names this class as its `fit_type`
 
     def __init__(self, *arguments: Any, first_step: dict[str, float] | None):
         super().__init__(*arguments)
-        matching, free = self.likelihood, ~self._peak.on_bound
+        matching, free = self.likelihood, ~self._mode.on_bound
         self.first_step, self._gap_covariance = (
             first_step,
             matching.inflation * matching.statistic_covariance,
@@ -55,7 +54,7 @@ class MomentFit(Fit):
 
     def _probed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The statistics, their Jacobian, and which of them move although they have no slope."""
-        values, count = self._peak.values, len(self.params)
+        values, count = self._mode.values, len(self.params)
         steps = np.diag(_PROBE * self._box.sizes)
         nearby = np.vstack([values + steps, values - steps])
         slopes = self._objective.slopes(np.vstack([values, nearby[self._box.holds(nearby)]]))

@@ -18,6 +18,7 @@ from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
 from jaxdsge.moment_matching import kernel, weights
+from jaxdsge.moment_matching.fit import MomentFit
 from jaxdsge.moment_matching.kernel import MatchInputs, MatchKernel, Prediction
 from jaxdsge.moment_matching.statistics import Label
 from jaxdsge.moment_matching.table import MomentTable
@@ -105,6 +106,10 @@ class Matching(Criterion):
         )
         target = jax.device_put((self.data_statistics, self.weight_root))
         self._shared = MatchInputs(self._model_inputs, self._prediction_inputs, *target)
+
+    @property
+    def fit_type(self) -> type:
+        return MomentFit
 
     def first_step(self) -> "Matching | None":
         if self._weighting_name != "two-step":

@@ -49,6 +49,11 @@ class Support:
         """Of each value in its own point."""
         return np.sign(self._kinds[3]) * np.exp(self._log_slopes(points))
 
+    def pull_back(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """From the gradient of a log density of the values, to that of the points' log density."""
+        between, beside, *_ = self._kinds
+        return gradients * self.slopes(points) + np.where(between, -np.tanh(points / 2), beside)
+
     def log_jacobian(self, points: Any) -> Any:
         """Of `values`, summed over the last axis."""
         return self._log_slopes(points).sum(axis=-1)

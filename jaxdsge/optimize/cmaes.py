@@ -71,25 +71,32 @@ class CMAES(Optimizer):
         def values(steps: Any) -> np.ndarray:
             return support.values(origin + box.units * np.array(steps)[:, :count])
 
+        lowest, highest = np.inf, -np.inf
         while not strategy.stop():
             steps = strategy.ask()
-            heights = np.where(
+            log_densities = np.where(
                 box.holds(values(steps)), objective(values(steps)).log_density, -np.inf
             )
-            solved = np.isfinite(heights)
+            solved = np.isfinite(log_densities)
+            lowest = log_densities[solved].min(initial=lowest)
+            highest = log_densities[solved].max(initial=highest)
             # Vectors with no solution rank last, and among themselves by how far they strayed.
             strayed = np.linalg.norm(np.array(steps) - strategy.mean, axis=1)
-            worst = -heights[solved].min() if solved.any() else 1e100
+            worst = -log_densities[solved].min() if solved.any() else 1e100
             strategy.tell(
-                steps, np.where(solved, -heights, worst + (1 + abs(worst)) * (1 + strayed)).tolist()
+                steps,
+                np.where(solved, -log_densities, worst + (1 + abs(worst)) * (1 + strayed)).tolist(),
             )
         # Under noise the best vector seen is a lucky one, and the mean is the better estimate.
         ends = np.vstack([values([strategy.mean, strategy.best.x]), start])
-        heights = objective(ends).log_density
-        best = 0 if np.isfinite(heights[0]) and not objective.is_smooth else int(heights.argmax())
-        return SearchResult(
-            ends[best], heights[best], strategy.countevals, "maxiter" not in strategy.stop()
+        log_densities = objective(ends).log_density
+        best = (
+            0
+            if np.isfinite(log_densities[0]) and not objective.is_smooth
+            else int(log_densities.argmax())
         )
+        finished, flat = "maxiter" not in strategy.stop(), not highest > lowest
+        return SearchResult(ends[best], log_densities[best], strategy.countevals, finished, flat)
 
 
 def _cma() -> Any:

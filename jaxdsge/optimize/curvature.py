@@ -24,14 +24,14 @@ class Curvature(NamedTuple):
     """Along the axes of minus the Hessian. Directions and their lengths are in natural units."""
 
     axes: np.ndarray  # parameters x directions
-    bends: np.ndarray  # minus the second derivative along each
-    flat: np.ndarray  # by direction: the bend cannot be told from zero
+    curvatures: np.ndarray  # minus the second derivative along each
+    flat: np.ndarray  # by direction: the curvature cannot be told from zero
     scores: np.ndarray  # periods x directions
     parts: np.ndarray  # parameters x directions: whether it takes a real part in the direction
 
     @property
     def firm(self) -> np.ndarray:
-        return ~self.flat & (self.bends > 0)
+        return ~self.flat & (self.curvatures > 0)
 
     def groups(self, directions: np.ndarray) -> list[np.ndarray]:
         """The parameters that move together in these directions, whichever way they are turned."""
@@ -45,16 +45,16 @@ class Curvature(NamedTuple):
 
     def newton_step(self, gradient: np.ndarray) -> np.ndarray:
         axes = self.axes[:, self.firm]
-        return axes @ (gradient @ axes / self.bends[self.firm])
+        return axes @ (gradient @ axes / self.curvatures[self.firm])
 
     def covariance(self, kind: str) -> np.ndarray:
         """Over the firm directions. It means nothing for a parameter with a part in another."""
-        axes, bends, scores = (
+        axes, curvatures, scores = (
             self.axes[:, self.firm],
-            self.bends[self.firm],
+            self.curvatures[self.firm],
             self.scores[:, self.firm],
         )
-        axes, scores = axes / np.sqrt(bends), scores / np.sqrt(bends)
+        axes, scores = axes / np.sqrt(curvatures), scores / np.sqrt(curvatures)
         outer = scores.T @ scores
         if kind == "hessian":
             return axes @ axes.T
@@ -74,8 +74,8 @@ def curvature(
     rough = _differences(objective, box, values, units, np.full(free.sum(), _FIRST_STEP), (1,))
     if rough is None:
         return None
-    bends, turn = np.linalg.eigh(rough[0][0] + rough[0][0].T)
-    steps = np.minimum(_STEP / np.sqrt(np.abs(bends) / 2 + 1e-300), _LONGEST_STEP)
+    curvatures, turn = np.linalg.eigh(rough[0][0] + rough[0][0].T)
+    steps = np.minimum(_STEP / np.sqrt(np.abs(curvatures) / 2 + 1e-300), _LONGEST_STEP)
     for shrink in (1.0, 1e-2):
         found = _differences(objective, box, values, units @ turn, shrink * steps, (1, 2))
         if found is not None:
@@ -86,21 +86,21 @@ def curvature(
     matrix = (4 * near - far) / 3
     # Each entry is measured twice, and rounding hurts the one with the longer step less.
     weights = steps[:, None] ** 2 / (steps[:, None] ** 2 + steps**2)
-    bends, again = np.linalg.eigh(weights * matrix + (weights * matrix).T)
+    curvatures, again = np.linalg.eigh(weights * matrix + (weights * matrix).T)
     errors = np.abs(np.diag(again.T @ (near - far) @ again))
     axes = units @ turn @ again
-    # A small bend may only mean large units. It is flat if it is noise, or if larger ones cancel.
-    alone = (turn @ again).T ** 2 @ ((turn @ again) ** 2 @ np.abs(bends))
-    lost = np.abs(bends) < np.maximum(
-        100 * errors + 1e-11 * np.abs(bends).max() + 1e-13, _CANCELLED * alone
+    # A small curvature may only mean large units. It is flat if noise, or if larger ones cancel.
+    alone = (turn @ again).T ** 2 @ ((turn @ again) ** 2 @ np.abs(curvatures))
+    lost = np.abs(curvatures) < np.maximum(
+        100 * errors + 1e-11 * np.abs(curvatures).max() + 1e-13, _CANCELLED * alone
     )
-    flat = (lost & (np.abs(bends) < _SMALL)) | (np.abs(bends) < errors / 3)
+    flat = (lost & (np.abs(curvatures) < _SMALL)) | (np.abs(curvatures) < errors / 3)
     # A parameter has a part in a direction that adds more to its variance than the firm ones do.
-    variances = axes**2 / np.maximum(np.abs(bends), np.maximum(errors, _ROUNDING))
-    parts = variances > variances[:, ~flat & (bends > 0)].sum(axis=1, keepdims=True)
+    variances = axes**2 / np.maximum(np.abs(curvatures), np.maximum(errors, _ROUNDING))
+    parts = variances > variances[:, ~flat & (curvatures > 0)].sum(axis=1, keepdims=True)
     parts |= np.abs(axes / sizes[:, None]) > 0.3 * np.abs(axes / sizes[:, None]).max(axis=0)
     scores = (4 * near_scores - far_scores).T @ again / 3
-    return Curvature(axes, bends, flat, scores, parts)
+    return Curvature(axes, curvatures, flat, scores, parts)
 
 
 def _differences(
@@ -116,11 +116,11 @@ def _differences(
     steps = np.minimum(steps, (room / (np.abs(directions) + 1e-300)).min(axis=0) / 10)
     lengths = np.multiply.outer(multiples, steps)[..., None]
     moves = np.array([lengths * directions.T, -lengths * directions.T])
-    slopes = objective.slopes((values + moves).reshape(-1, len(values)))
-    if not np.isfinite(slopes.log_density).all():
+    derivatives = objective.slopes((values + moves).reshape(-1, len(values)))
+    if not np.isfinite(derivatives.log_density).all():
         return None
     gradients, terms = (
-        a.reshape(*moves.shape[:3], -1) for a in (slopes.gradient, slopes.contributions)
+        a.reshape(*moves.shape[:3], -1) for a in (derivatives.gradient, derivatives.contributions)
     )
-    bends = (gradients[1] - gradients[0]) / (2 * lengths) @ directions
-    return bends, (terms[0] - terms[1]) / (2 * lengths), steps
+    curvatures = (gradients[1] - gradients[0]) / (2 * lengths) @ directions
+    return curvatures, (terms[0] - terms[1]) / (2 * lengths), steps

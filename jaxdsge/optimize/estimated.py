@@ -147,7 +147,7 @@ def _ends(model: Model, name: str, bounds: Mapping[str, Any]) -> tuple[float, fl
     ends = bounds.get(name, prior.support if prior else natural)
     try:
         lower, upper = (
-            own if end is None else float(end) for end, own in zip(ends, natural, strict=True)
+            limit if end is None else float(end) for end, limit in zip(ends, natural, strict=True)
         )
     except (TypeError, ValueError):
         raise Error(f"The bounds of '{name}' must be two numbers or None, not {ends!r}.") from None

@@ -25,9 +25,9 @@ _PLOTTED_POINTS = 21
 
 class Mode(NamedTuple):
     values: np.ndarray
-    height: float
+    log_density: float
     on_bound: np.ndarray
-    shape: Curvature | None
+    curvature: Curvature | None
     converged: bool
 
 
@@ -51,17 +51,17 @@ class Fit(Exports):
         names: tuple[str, ...],
         box: ParameterBounds,
         is_mode: bool,
-        peak: Mode,
+        mode: Mode,
         searches: list[SearchResult],
     ):
         self.likelihood, self.optimizer = likelihood, optimizer
-        self._objective, self._box, self.is_mode, self._peak = objective, box, is_mode, peak
-        self.params = dict(zip(names, peak.values.tolist(), strict=True))
-        self.value, self.converged = float(peak.height), peak.converged
-        self.on_bound = self._named(peak.on_bound)
-        self.flat = self._directions(peak.shape.flat) if peak.shape else ()
-        self._cut_short = not max(searches, key=lambda end: end.height).finished
-        rows = [[end.height, end.evaluations, *end.values] for end in searches]
+        self._objective, self._box, self.is_mode, self._mode = objective, box, is_mode, mode
+        self.params = dict(zip(names, mode.values.tolist(), strict=True))
+        self.value, self.converged = float(mode.log_density), mode.converged
+        self.on_bound = self._named(mode.on_bound)
+        self.flat = self._directions(mode.curvature.flat) if mode.curvature else ()
+        self._best_search = max(searches, key=lambda end: end.log_density)
+        rows = [[end.log_density, end.evaluations, *end.values] for end in searches]
         self.starts = pd.DataFrame(rows, columns=["value", "evaluations", *names]).rename_axis(
             "start"
         )
@@ -76,11 +76,13 @@ class Fit(Exports):
         """Laplace's approximation to the log marginal likelihood, at a posterior mode."""
         if not self.is_mode:
             raise Error("The Laplace approximation needs the posterior mode: use jd.find_mode.")
-        shape = self._peak.shape
-        if shape is None or self.on_bound or self.flat or not self.converged:
+        hessian = self._mode.curvature
+        if hessian is None or self.on_bound or self.flat or not self.converged:
             warn("There is no Laplace approximation, which needs a smooth peak inside the bounds.")
             return math.nan
-        volume = np.linalg.slogdet(shape.axes)[1] + np.sum(np.log(math.tau / shape.bends)) / 2
+        volume = (
+            np.linalg.slogdet(hessian.axes)[1] + np.sum(np.log(math.tau / hessian.curvatures)) / 2
+        )
         return self.value + float(volume)
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
@@ -99,7 +101,7 @@ class Fit(Exports):
         ]
         errors = {f"se {kind}": self._errors(kind) for kind in self._shown_kinds}
         columns = {
-            "mode" if self.is_mode else "estimate": self._peak.values,
+            "mode" if self.is_mode else "estimate": self._mode.values,
             **errors,
             "note": notes,
         }
@@ -109,17 +111,17 @@ class Fit(Exports):
 
     def plot(self) -> "Figure":
         """The objective along each parameter, with the others held at their estimates."""
-        peak, box, lines = self._peak, self._box, {}
-        reach = np.full(len(peak.values), np.nan)
-        if peak.shape is not None:
+        mode, box, lines = self._mode, self._box, {}
+        reach = np.full(len(mode.values), np.nan)
+        if mode.curvature is not None:
             with np.errstate(divide="ignore", invalid="ignore"):
-                own = np.linalg.pinv(peak.shape.axes).T ** 2 @ peak.shape.bends
-                reach = np.where(peak.on_bound, np.nan, 3 / np.sqrt(own))
+                curvatures = np.linalg.pinv(mode.curvature.axes).T ** 2 @ mode.curvature.curvatures
+                reach = np.where(mode.on_bound, np.nan, 3 / np.sqrt(curvatures))
         reach = np.where(reach < box.sizes, reach, 0.1 * box.sizes)
         for i, name in enumerate(self.params):
-            rows = np.tile(peak.values, (_PLOTTED_POINTS, 1))
+            rows = np.tile(mode.values, (_PLOTTED_POINTS, 1))
             rows[:, i] += np.linspace(-reach[i], reach[i], _PLOTTED_POINTS)
-            rows = rows[box.holds(rows) | (rows[:, i] == peak.values[i])]
+            rows = rows[box.holds(rows) | (rows[:, i] == mode.values[i])]
             evaluate = self._objective.slopes if self._objective.is_smooth else self._objective
             lines[name] = pd.Series(evaluate(rows).log_density - self.value, rows[:, i])
         return fitting.peaks(lines, self.params, f"{self._what}, less its value at the estimate")
@@ -146,11 +148,11 @@ class Fit(Exports):
         return self._kinds
 
     def _covariance(self, kind: str) -> np.ndarray:
-        shape = self._peak.shape
-        if shape is None or not self.converged:
+        hessian = self._mode.curvature
+        if hessian is None or not self.converged:
             return np.full((len(self.params),) * 2, np.nan)
-        known = ~self._peak.on_bound & ~shape.parts[:, ~shape.firm].any(axis=1)
-        return np.where(known & known[:, None], shape.covariance(kind), np.nan)
+        known = ~self._mode.on_bound & ~hessian.parts[:, ~hessian.firm].any(axis=1)
+        return np.where(known & known[:, None], hessian.covariance(kind), np.nan)
 
     def _for_matlab(self) -> dict:
         return {"params": self.params, "value": self.value, "covariance": self.covariance().values}
@@ -159,24 +161,29 @@ class Fit(Exports):
         return np.sqrt(np.diag(self.covariance(kind)))
 
     def _named(self, chosen: np.ndarray) -> tuple[str, ...]:
-        return tuple(name for name, own in zip(self.params, chosen, strict=True) if own)
+        return tuple(name for name, is_chosen in zip(self.params, chosen, strict=True) if is_chosen)
 
     def _directions(self, chosen: np.ndarray) -> tuple[tuple[str, ...], ...]:
-        assert self._peak.shape is not None
-        return tuple(map(self._named, self._peak.shape.groups(chosen)))
+        assert self._mode.curvature is not None
+        return tuple(map(self._named, self._mode.curvature.groups(chosen)))
 
     def warn_if_doubtful(self) -> None:
-        shape = self._peak.shape
+        hessian = self._mode.curvature
         if not self.converged:
             reason = "The search stalled. Start again from this fit, or try jd.CMAES()."
-            if shape is None and self._objective.is_smooth and not self._peak.on_bound.all():
+            if self._best_search.flat:
+                reason = (
+                    f"The {self._what} had the same value wherever the search looked. "
+                    "Start elsewhere or raise step, and check that these parameters matter."
+                )
+            elif hessian is None and self._objective.is_smooth and not self._mode.on_bound.all():
                 reason = "It lies at the edge of the region where the model has a solution."
-            elif self._cut_short:
+            elif not self._best_search.finished:
                 reason = (
                     "The search reached its limit. Raise max_iterations, or start from this fit."
                 )
-            elif shape is not None and not (shape.firm | shape.flat).all():
-                rising = "; ".join(map(", ".join, self._directions(~shape.firm & ~shape.flat)))
+            elif hessian is not None and not (hessian.firm | hessian.flat).all():
+                rising = "; ".join(map(", ".join, self._directions(~hessian.firm & ~hessian.flat)))
                 reason = f"The {self._what} curves upwards along {rising}. Try other starts."
             warn(f"NOT CONVERGED, so there are no standard errors. {reason}", ConvergenceWarning)
         if self.on_bound:
@@ -186,7 +193,7 @@ class Fit(Exports):
             )
         self._warn_about_flatness()
         self.likelihood.warn_if_doubtful(
-            self._objective.evaluation(self._peak.values), " at the estimate"
+            self._objective.evaluation(self._mode.values), " at the estimate"
         )
 
     def _warn_about_flatness(self) -> None:

@@ -22,14 +22,14 @@ _MOST_RESTARTS = 30
 _WIDEST_MARGIN, _NARROWEST_MARGIN, _SIGHT, _BISECTIONS = 0.05, 1e-4, 30, 9
 
 
-class _Place(NamedTuple):
+class _Iterate(NamedTuple):
     values: np.ndarray
-    height: float
+    log_density: float
     gradient: np.ndarray
 
 
 # A search yields the values that it wants evaluated, so that all searches can share each batch.
-_Search = Generator[np.ndarray, _Place, Any]
+_Search = Generator[np.ndarray, _Iterate, Any]
 
 
 @dataclass(frozen=True)
@@ -63,41 +63,41 @@ class LBFGS(Optimizer):
         results: dict[int, SearchResult] = {}
         rounds = 0
         while wanted:
-            rounds, slopes = rounds + 1, objective.slopes(np.array(list(wanted.values())))
-            for i, height, gradient in zip(
-                list(wanted), slopes.log_density, slopes.gradient, strict=True
+            rounds, derivatives = rounds + 1, objective.slopes(np.array(list(wanted.values())))
+            for i, log_density, gradient in zip(
+                list(wanted), derivatives.log_density, derivatives.gradient, strict=True
             ):
                 values = wanted.pop(i)
                 try:
                     wanted[i] = searches[i].send(
-                        _Place(values, height if box.holds(values) else -np.inf, gradient)
+                        _Iterate(values, log_density if box.holds(values) else -np.inf, gradient)
                     )
                 except StopIteration as end:
-                    place, finished = end.value
-                    results[i] = SearchResult(place.values, place.height, rounds, finished)
+                    iterate, finished = end.value
+                    results[i] = SearchResult(iterate.values, iterate.log_density, rounds, finished)
         return [results[i] for i in range(len(starts))]
 
     def _search(self, box: ParameterBounds, start: np.ndarray) -> _Search:
-        best = place = yield start
+        best = iterate = yield start
         left, margin = self.max_iterations, _WIDEST_MARGIN
         for _ in range(_MOST_RESTARTS):
-            place, left, blocked = yield from self._climb(box, place, left, None)
-            gain = place.height - best.height
-            best = place if gain > 0 else best
+            iterate, left, blocked = yield from self._climb(box, iterate, left, None)
+            gain = iterate.log_density - best.log_density
+            best = iterate if gain > 0 else best
             if left <= 0:
                 return best, False
             if blocked is not None and margin > _NARROWEST_MARGIN:
                 margin *= 1.0 if gain > 0.1 else 0.1
-                place, normal = yield from _cliff(box, place, blocked, margin)
-                place, left, _ = yield from self._climb(box, place, left, normal)
+                iterate, normal = yield from _cliff(box, iterate, blocked, margin)
+                iterate, left, _ = yield from self._climb(box, iterate, left, normal)
                 continue
-            place = yield from _probe(box, best)
-            if place.height < best.height + max(1e-5, self.tolerance):
-                return place, True
+            iterate = yield from _probe(box, best)
+            if iterate.log_density < best.log_density + max(1e-5, self.tolerance):
+                return iterate, True
         return best, False
 
     def _climb(
-        self, box: ParameterBounds, place: _Place, left: int, normal: np.ndarray | None
+        self, box: ParameterBounds, iterate: _Iterate, left: int, normal: np.ndarray | None
     ) -> _Search:
         """Where it ends, the iterations left, and the direction in which a cliff stopped it.
 
@@ -106,10 +106,10 @@ class LBFGS(Optimizer):
         import optax  # Here, because it is slow to import.
 
         support, units = box.support, box.units
-        memory, stalls, falls = optax.scale_by_lbfgs(_MEMORY).init(place.values), 0, 0
+        memory, stalls, falls = optax.scale_by_lbfgs(_MEMORY).init(iterate.values), 0, 0
         while left > 0 and stalls < 2:
-            point = support.points(place.values)
-            gradient = place.gradient * support.slopes(point) * units
+            point = support.points(iterate.values)
+            gradient = iterate.gradient * support.slopes(point) * units
             if normal is not None:
                 gradient -= normal * (normal @ gradient)
             direction, memory = _direction(-gradient, memory, point / units)
@@ -118,16 +118,16 @@ class LBFGS(Optimizer):
                 direction -= normal * (normal @ direction)
             if not direction @ gradient > 0:
                 break
-            higher, fell = yield from _line_search(box, place, point, direction)
+            higher, fell = yield from _line_search(box, iterate, point, direction)
             falls = falls + 1 if fell else 0
-            if fell and (higher is place or falls >= 3):
+            if fell and (higher is iterate or falls >= 3):
                 return higher, left - 1, direction / np.linalg.norm(direction)
-            if higher is place:
+            if higher is iterate:
                 break
             enough = self.tolerance if normal is None else max(self.tolerance, 1e-4)
-            stalls = stalls + 1 if higher.height - place.height < enough else 0
-            place, left = higher, left - 1
-        return place, left, None
+            stalls = stalls + 1 if higher.log_density - iterate.log_density < enough else 0
+            iterate, left = higher, left - 1
+        return iterate, left, None
 
 
 @jax.jit
@@ -138,9 +138,9 @@ def _direction(gradient: Any, memory: Any, point: Any) -> Any:
 
 
 def _line_search(
-    box: ParameterBounds, start: _Place, point: np.ndarray, direction: np.ndarray
+    box: ParameterBounds, start: _Iterate, point: np.ndarray, direction: np.ndarray
 ) -> _Search:
-    """The best place found, and whether a region with no solution cut the step short."""
+    """The best iterate found, and whether a region with no solution cut the step short."""
     support, step = box.support, direction * box.units
     rise = start.gradient * support.slopes(point) @ step
     # A parameter without bounds may be far larger than its start suggested.
@@ -149,12 +149,12 @@ def _line_search(
     best, low, high, length = start, 0.0, np.inf, min(1.0, longest)
     fell = False
     for _ in range(_MOST_TRIALS):
-        place = yield support.values(point + length * step)
-        if not place.height > start.height + _ENOUGH_RISE * length * rise:
-            high, fell = length, np.isinf(place.height)
+        iterate = yield support.values(point + length * step)
+        if not iterate.log_density > start.log_density + _ENOUGH_RISE * length * rise:
+            high, fell = length, np.isinf(iterate.log_density)
         else:
-            best, low = place, length
-            bend = place.gradient * support.slopes(point + length * step) @ step
+            best, low = iterate, length
+            bend = iterate.gradient * support.slopes(point + length * step) @ step
             if bend < _ENOUGH_BEND * rise or length >= longest:
                 return best, False
         length = (
@@ -166,36 +166,36 @@ def _line_search(
     return best, fell
 
 
-def _cliff(box: ParameterBounds, place: _Place, blocked: np.ndarray, margin: float) -> _Search:
+def _cliff(box: ParameterBounds, iterate: _Iterate, blocked: np.ndarray, margin: float) -> _Search:
     """Step back from a region with no solution, and find which way its edge faces from there.
 
     A flat edge at distance t along an axis has a normal with 1 / t in that entry.
     """
-    support, point = box.support, box.support.points(place.values)
+    support, point = box.support, box.support.points(iterate.values)
     inner = yield support.values(point - margin * blocked * box.units)
-    if np.isfinite(inner.height):
-        place, point = inner, point - margin * blocked * box.units
+    if np.isfinite(inner.log_density):
+        iterate, point = inner, point - margin * blocked * box.units
     normal = np.zeros(len(point))
     for i, side in itertools.product(range(len(point)), (1, -1)):
         axis, near, far = side * np.eye(len(point))[i] * box.units, margin / 100, _SIGHT * margin
-        if np.isinf((yield support.values(point + far * axis)).height):
+        if np.isinf((yield support.values(point + far * axis)).log_density):
             for _ in range(_BISECTIONS):
                 middle = np.sqrt(near * far)
-                solved = np.isfinite((yield support.values(point + middle * axis)).height)
+                solved = np.isfinite((yield support.values(point + middle * axis)).log_density)
                 near, far = (middle, far) if solved else (near, middle)
             normal[i] += side / far
-    return place, normal / np.linalg.norm(normal) if normal.any() else blocked
+    return iterate, normal / np.linalg.norm(normal) if normal.any() else blocked
 
 
-def _probe(box: ParameterBounds, place: _Place) -> _Search:
-    """Move one parameter at a time, in case the change of scale hid its slope beside a bound."""
-    for i in np.argsort(-np.abs(place.gradient) * box.sizes):
+def _probe(box: ParameterBounds, iterate: _Iterate) -> _Search:
+    """Move one parameter at a time, in case the change of scale hid its gradient beside a bound."""
+    for i in np.argsort(-np.abs(iterate.gradient) * box.sizes):
         for length in _PROBES * box.sizes[i]:
-            values = place.values.copy()
-            values[i] += np.sign(place.gradient[i]) * length
-            if length * abs(place.gradient[i]) > 1e-3 and box.holds(values):
+            values = iterate.values.copy()
+            values[i] += np.sign(iterate.gradient[i]) * length
+            if length * abs(iterate.gradient[i]) > 1e-3 and box.holds(values):
                 trial = yield values
-                if trial.height > place.height:
-                    place = trial
+                if trial.log_density > iterate.log_density:
+                    iterate = trial
                     break
-    return place
+    return iterate

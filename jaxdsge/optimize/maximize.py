@@ -1,7 +1,6 @@
 """`maximize` and `find_mode`."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
 
 import numpy as np
 
@@ -9,8 +8,6 @@ from jaxdsge.backend.keys import Key, as_generator
 from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.model.calibration import Params
-from jaxdsge.moment_matching.fit import MomentFit
-from jaxdsge.moment_matching.matching import Matching
 from jaxdsge.optimize import estimated
 from jaxdsge.optimize.cmaes import CMAES
 from jaxdsge.optimize.curvature import Curvature, curvature
@@ -91,21 +88,24 @@ def _fit(
     require_count("starts", starts, 1)
     given = start.params if isinstance(start, Fit) else start
     box, first = estimated.box_and_start(likelihood, names, bounds, given)
-    rough = likelihood.first_step() if isinstance(likelihood, Matching) else None
+    rough = likelihood.first_step()
     objective, generator = Objective(rough or likelihood, names, with_prior, key), as_generator(key)
     evaluate = objective.slopes if optimizer.uses_gradients else objective
 
-    own, status, *_ = evaluate(first[None])
-    chosen, counts = [first] * int(np.isfinite(own[0])), np.bincount(status, minlength=len(Status))
+    at_first, status, *_ = evaluate(first[None])
+    chosen, counts = (
+        [first] * int(np.isfinite(at_first[0])),
+        np.bincount(status, minlength=len(Status)),
+    )
     if start is not None and not chosen:
         raise SolveError(f"The search cannot begin at this start. {_reason(Status(status[0]))}")
     for _ in range(_MOST_CANDIDATE_ROUNDS):
         if len(chosen) < starts:
             count = _CANDIDATES_PER_START * starts
             others = estimated.other_starts(likelihood.model, names, box, first, count, generator)
-            heights, status, *_ = evaluate(others)
-            best = np.argsort(-heights)[: starts - len(chosen)]
-            chosen += list(others[best][np.isfinite(heights[best])])
+            log_densities, status, *_ = evaluate(others)
+            best = np.argsort(-log_densities)[: starts - len(chosen)]
+            chosen += list(others[best][np.isfinite(log_densities[best])])
             counts += np.bincount(status, minlength=len(Status))
     if not chosen:
         likelihood()  # It raises if a unit root is the cause.
@@ -119,19 +119,19 @@ def _fit(
     if rough is not None:
         chosen[0] = _highest(searches).values
         first_step = dict(zip(names, chosen[0].tolist(), strict=True))
-        likelihood = cast(Matching, likelihood).second_step(first_step)
+        likelihood = likelihood.second_step(first_step)
         objective = Objective(likelihood, names, with_prior, key)
         searches = optimizer.run(objective, box, np.array(chosen), generator)
-    peak = _examined(objective, box, _highest(searches))
-    parts = likelihood, optimizer, objective, names, box, with_prior, peak, searches
-    matches = isinstance(likelihood, Matching)
-    fit = MomentFit(*parts, first_step=first_step) if matches else Fit(*parts)
+    mode = _examined(objective, box, _highest(searches))
+    parts = likelihood, optimizer, objective, names, box, with_prior, mode, searches
+    fit_type = likelihood.fit_type
+    fit = fit_type(*parts, first_step=first_step) if fit_type else Fit(*parts)
     fit.warn_if_doubtful()
     return fit
 
 
 def _highest(searches: list[SearchResult]) -> SearchResult:
-    return max(searches, key=lambda search: search.height)
+    return max(searches, key=lambda search: search.log_density)
 
 
 def _reason(status: Status) -> str:
@@ -140,41 +140,51 @@ def _reason(status: Status) -> str:
 
 def _examined(objective: Objective, box: ParameterBounds, search: SearchResult) -> Mode:
     """Find the bounds that bind, and finish with Newton's method on the other parameters."""
-    values, height = search.values, search.height
-    on_bound = _on_bound(objective, box, values, height)
+    values, log_density = search.values, search.log_density
+    on_bound = _on_bound(objective, box, values, log_density)
+    if search.flat:
+        return Mode(values, log_density, on_bound, None, False)
     if not objective.is_smooth or on_bound.all():
-        return Mode(values, height, on_bound, None, search.finished)
-    shape: Curvature | None = None
+        return Mode(values, log_density, on_bound, None, search.finished)
+    hessian: Curvature | None = None
     for _ in range(_MOST_HESSIANS):
-        shape, before = curvature(objective, box, values, ~on_bound), height
-        if shape is None:
-            return Mode(values, height, on_bound, None, False)
+        hessian, before = curvature(objective, box, values, ~on_bound), log_density
+        if hessian is None:
+            return Mode(values, log_density, on_bound, None, False)
         gradient = objective.slopes(values[None]).gradient[0]
         for _ in range(_NEWTON_STEPS):
-            trials = values + np.array([[1.0], [0.25]]) * shape.newton_step(gradient)
-            slopes = objective.slopes(trials)
-            heights = np.where(box.holds(trials), slopes.log_density, -np.inf)
-            if not heights.max() > height:
+            trials = values + np.array([[1.0], [0.25]]) * hessian.newton_step(gradient)
+            derivatives = objective.slopes(trials)
+            log_densities = np.where(box.holds(trials), derivatives.log_density, -np.inf)
+            if not log_densities.max() > log_density:
                 break
-            best = heights.argmax()
-            values, height, gradient = trials[best], heights[best], slopes.gradient[best]
-        if height - before < 1e-7:
+            best = log_densities.argmax()
+            values, log_density, gradient = (
+                trials[best],
+                log_densities[best],
+                derivatives.gradient[best],
+            )
+        if log_density - before < 1e-7:
             break
-    assert shape is not None
-    level = np.abs(gradient @ shape.axes[:, shape.flat]).max(initial=0.0) < 1e-2
-    top = gradient @ shape.newton_step(gradient) < _NO_LOSS and (shape.firm | shape.flat).all()
-    return Mode(values, height, on_bound, shape, bool(level and top))
+    assert hessian is not None
+    level = np.abs(gradient @ hessian.axes[:, hessian.flat]).max(initial=0.0) < 1e-2
+    top = (
+        gradient @ hessian.newton_step(gradient) < _NO_LOSS and (hessian.firm | hessian.flat).all()
+    )
+    return Mode(values, log_density, on_bound, hessian, bool(level and top))
 
 
 def _on_bound(
-    objective: Objective, box: ParameterBounds, values: np.ndarray, height: float
+    objective: Objective, box: ParameterBounds, values: np.ndarray, log_density: float
 ) -> np.ndarray:
     """Near a bound, with nothing lost by going nearly all the way there."""
     nearer = np.where(values - box.lower < box.upper - values, box.lower, box.upper)
     near = np.abs(nearer - values) < _NEAR_A_BOUND * box.sizes
     if near.any():
         trials = values + 0.99 * np.diag(np.where(near, nearer - values, 0.0))[near]
-        heights = (objective.slopes if objective.is_smooth else objective)(trials).log_density
+        log_densities = (objective.slopes if objective.is_smooth else objective)(trials).log_density
         touching = (np.abs(nearer - values) <= 1e-13 * np.abs(nearer))[near]
-        near[near] = touching | (heights > height - (_NO_LOSS if objective.is_smooth else 0.1))
+        near[near] = touching | (
+            log_densities > log_density - (_NO_LOSS if objective.is_smooth else 0.1)
+        )
     return near

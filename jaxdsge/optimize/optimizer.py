@@ -13,9 +13,10 @@ class SearchResult(NamedTuple):
     """Where one search ended."""
 
     values: np.ndarray
-    height: float
+    log_density: float
     evaluations: int
     finished: bool  # by its own rule, and not by its limit
+    flat: bool = False  # The objective had one value wherever the search looked.
 
 
 class Optimizer(abc.ABC):

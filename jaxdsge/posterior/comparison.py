@@ -22,6 +22,13 @@ class Comparison(pd.DataFrame):
 
     _metadata: ClassVar[list[str]] = ["_notes"]  # by label: the standard error, and any caveats
 
+    @classmethod
+    def annotated(cls, columns: dict[str, np.ndarray], notes: pd.DataFrame) -> "Comparison":
+        """With these columns, and notes that show only in its picture and in a notebook."""
+        table = cls(columns, index=notes.index)
+        object.__setattr__(table, "_notes", notes)
+        return table
+
     def plot_factors(self) -> "Figure":
         """A bar for each model's log Bayes factor, with its probability."""
         table = self._annotated
@@ -50,16 +57,16 @@ def compare(
     """
     if not isinstance(posteriors, Mapping) or not posteriors:
         raise Error("compare takes posteriors by label, as in {'global': one, 'linear': another}.")
-    for label, own in posteriors.items():
-        if not isinstance(own, Posterior | str | os.PathLike):
+    for label, given in posteriors.items():
+        if not isinstance(given, Posterior | str | os.PathLike):
             raise Error(f"'{label}' is not a result of jd.sample, or the path of a saved one.")
     runs = {
-        label: own if isinstance(own, Posterior) else load_results(own)
-        for label, own in posteriors.items()
+        label: given if isinstance(given, Posterior) else load_results(given)
+        for label, given in posteriors.items()
     }
     labels = list(runs)
     for label in labels[1:]:
-        if runs[label].run.subject.data_id != runs[labels[0]].run.subject.data_id:
+        if runs[label].run.specification.data_id != runs[labels[0]].run.specification.data_id:
             raise DataError(
                 f"'{labels[0]}' and '{label}' were estimated on different data, or on different "
                 "moments of them, so their marginal likelihoods cannot be compared."
@@ -75,9 +82,7 @@ def compare(
         "probability": special.softmax(evidence + np.log([prior[label] for label in labels])),
     }
     notes = {
-        "standard error": [own.standard_error for own in estimates],
+        "standard error": [estimate.standard_error for estimate in estimates],
         "note": [", ".join(runs[label].caveats) for label in labels],
     }
-    table = Comparison(columns, index=labels)
-    table._notes = pd.DataFrame(notes, index=labels)
-    return table
+    return Comparison.annotated(columns, pd.DataFrame(notes, index=labels))

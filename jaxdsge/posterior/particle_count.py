@@ -101,7 +101,7 @@ def choose_particles(
         # The variance falls as one over the number of particles.
         change = np.clip((trials[count] / noise) ** 2, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
         count = int(np.clip(float(f"{count * change:.2g}"), _FEWEST, most))
-    enough = [count for count, own in trials.items() if own <= _HIGH * noise]
+    enough = [count for count, measured in trials.items() if measured <= _HIGH * noise]
     chosen = min(enough, default=max(trials))
     if not enough:
         warn(
@@ -112,7 +112,7 @@ def choose_particles(
 
 
 def _measured(likelihood: Likelihood, params: Params | None, runs: int, key: Key) -> float:
-    with muted():  # Small swarms collapse: that is the noise.
+    with muted():  # Few particles degenerate: that is the noise.
         try:
             return likelihood.monte_carlo_error(params, runs=runs, key=key)
         except SolveError:

@@ -22,16 +22,16 @@ from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.smoothing import forecast
 from jaxdsge.likelihood.smoothing.estimates import Estimates
 from jaxdsge.posterior import convergence, particle_count
-from jaxdsge.posterior.evidence import MarginalLikelihood, of_swarms
-from jaxdsge.posterior.geweke import geweke
-from jaxdsge.posterior.parameter_draws import ParameterDraws, Setting
+from jaxdsge.posterior.evidence.geweke import geweke
+from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood, of_tempering
+from jaxdsge.posterior.predictive.parameter_draws import ParameterDraws, Setting
 from jaxdsge.posterior.refinement import Refinement, refined
 from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive, recipe
 from jaxdsge.report import arviz_data, files, plots
 from jaxdsge.report.exports import Exports
 from jaxdsge.samplers.diagnostics import brooks_gelman, r_hat_and_ess
-from jaxdsge.samplers.smc import Swarms
+from jaxdsge.samplers.smc import Particles
 from jaxdsge.solution.results import ByName
 from jaxdsge.solvers.steady_state.system import SteadySystem
 from jaxdsge.status import Status
@@ -63,13 +63,18 @@ class Posterior(ParameterDraws, Exports):
     def __init__(self, run: Run):
         progress, kept = run.loop.read()
         assert kept is not None
-        self.run, self._state, self._kept, subject = run, progress.state, kept, run.subject
+        self.run, self._state, self._kept, specification = (
+            run,
+            progress.state,
+            kept,
+            run.specification,
+        )
         self.sampler, self.burn_in = progress.sampler, progress.burn_in
-        self.finished, self.approximation = run.loop.finished, subject.approximation
-        names, values = subject.parameters, subject.support.values(kept.points)
+        self.finished, self.approximation = run.loop.finished, specification.approximation
+        names, values = specification.parameters, specification.support.values(kept.points)
         index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
         self.draws = ByName(dict(zip(names, np.moveaxis(values, 2, 0), strict=True)), index)
-        self.log_posterior = kept.log_density - subject.support.log_jacobian(kept.points)
+        self.log_posterior = kept.log_density - specification.support.log_jacobian(kept.points)
         self.r_hat, self.ess = (
             ByName(dict(zip(names, figures.tolist(), strict=True)))
             for figures in r_hat_and_ess(values)
@@ -84,6 +89,10 @@ class Posterior(ParameterDraws, Exports):
     def likelihood(self) -> Criterion:
         """For a saved run it is built from the file, on first use."""
         return self.run.likelihood
+
+    @likelihood.setter
+    def likelihood(self, likelihood: Criterion) -> None:
+        self.run.likelihood = likelihood
 
     @property
     def converged(self) -> bool:  # type: ignore[override]
@@ -100,7 +109,7 @@ class Posterior(ParameterDraws, Exports):
         """A row for each parameter."""
         draws = self.draws.to_frame()
         columns = {
-            "prior mean": dict(zip(self.draws, self.run.subject.prior_means, strict=True)),
+            "prior mean": dict(zip(self.draws, self.run.specification.prior_means, strict=True)),
             "mean": draws.mean(),
             "sd": draws.std(),
             "5%": draws.quantile(0.05),
@@ -119,7 +128,7 @@ class Posterior(ParameterDraws, Exports):
         self, method: Literal["geweke", "smc"] | None = None
     ) -> MarginalLikelihood:
         """As a natural log: by default `SMC`'s own, and Geweke's for any other sampler."""
-        methods = ("smc", "geweke") if isinstance(self._state, Swarms) else ("geweke",)
+        methods = ("smc", "geweke") if isinstance(self._state, Particles) else ("geweke",)
         if method not in (None, *methods):
             raise Error(f"This run has no estimate by {method!r}.{suggestion(method, methods)}")
         if not self.converged:
@@ -127,7 +136,7 @@ class Posterior(ParameterDraws, Exports):
         evidence = self._evidence(method or methods[0])
         if evidence.method == "smc" and evidence.standard_error > _ROUGH_EVIDENCE:
             warn(
-                f"The swarms disagree on the marginal likelihood, whose standard error is "
+                f"SMC's chains disagree on the marginal likelihood, whose standard error is "
                 f"{evidence.standard_error:.2g}. It is likely too low. Raise draws or target_ess.",
                 ConvergenceWarning,
             )
@@ -152,7 +161,7 @@ class Posterior(ParameterDraws, Exports):
     def refine(self, likelihood: Likelihood, *, draws: int = 2_000, key: Key = 0) -> Refinement:
         """Reweight up to `draws` of the draws, to follow this more accurate likelihood."""
         require_count("draws", draws, 2)
-        self.run.subject.require_same_problem(likelihood)
+        self.run.specification.require_same_problem(likelihood)
         table = self.to_frame().iloc[self._chosen(min(draws, self.log_posterior.size), key)]
         return refined(table, likelihood, key, self.summary(), self.converged)
 
@@ -182,7 +191,7 @@ class Posterior(ParameterDraws, Exports):
             self.draws,
             {name: prior.log_density for name, prior in self.run.model.priors.items()},
             self.log_posterior,
-            title=": ".join([self.run.subject.model, *self.caveats]),
+            title=": ".join([self.run.specification.model, *self.caveats]),
         )
 
     def __repr__(self) -> str:
@@ -246,8 +255,8 @@ class Posterior(ParameterDraws, Exports):
     def _evidence(self, method: str) -> MarginalLikelihood:
         known = self.run.evidence
         if method == "smc":
-            assert isinstance(self._state, Swarms)
-            return of_swarms(self._state.log_evidence)
+            assert isinstance(self._state, Particles)
+            return of_tempering(self._state.log_evidence)
         if method not in known:
             known[method] = geweke(self._kept, self.run.target, self.run.side_generator())
         return known[method]

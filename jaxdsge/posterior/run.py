@@ -19,7 +19,7 @@ from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.estimated import prior_names
-from jaxdsge.posterior.evidence import MarginalLikelihood
+from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.posterior.posterior_target import PosteriorTarget, support_for
 from jaxdsge.posterior.storage import archive, records
 from jaxdsge.posterior.storage.recipe import Recipe, likelihood_from, model_from, recipe_of
@@ -78,12 +78,12 @@ class Run:
     """One that comes from a file builds its likelihood only when that is needed."""
 
     def __init__(
-        self, subject: RunSpecification, loop: Loop, target: PosteriorTarget | None = None
+        self, specification: RunSpecification, loop: Loop, target: PosteriorTarget | None = None
     ):
-        self.subject, self.loop = subject, loop
+        self.specification, self.loop = specification, loop
         self.evidence: dict[str, MarginalLikelihood] = {}  # by method
         # The latest points and their log densities, by which a likelihood can be recognised.
-        self._witness: tuple[np.ndarray, np.ndarray] | None = None
+        self._last_draws: tuple[np.ndarray, np.ndarray] | None = None
         if target is not None:
             self.target, self.likelihood = target, target.likelihood
 
@@ -92,7 +92,7 @@ class Run:
             self.evidence = {}  # It was that of fewer draws.
         draws = self.loop.advance(before, self.target)
         if draws is not None:
-            self._witness = draws.points[:, -1], draws.log_density[:, -1]
+            self._last_draws = draws.points[:, -1], draws.log_density[:, -1]
         return draws
 
     def frozen(self) -> "Run":
@@ -103,9 +103,9 @@ class Run:
 
     def side_generator(self) -> np.random.Generator:
         """For work on the draws. It follows from the run's own, and leaves that as it is."""
-        own = np.random.default_rng(0)
-        own.bit_generator.state = self.loop.progress.generator
-        return np.random.default_rng(own.integers(2**63))
+        generator = np.random.default_rng(0)
+        generator.bit_generator.state = self.loop.progress.generator
+        return np.random.default_rng(generator.integers(2**63))
 
     @functools.cached_property
     def recipe(self) -> Recipe:
@@ -123,9 +123,9 @@ class Run:
 
     @functools.cached_property
     def target(self) -> PosteriorTarget:
-        target = self.subject.target(self.likelihood, self.loop.progress.sampler)
-        if self._witness is not None and not target.is_noisy:
-            points, saved = self._witness
+        target = self.specification.target(self.likelihood, self.loop.progress.sampler)
+        if self._last_draws is not None and not target.is_noisy:
+            points, saved = self._last_draws
             gap = np.abs(target(points, np.zeros(len(points), int)).log_density - saved).max()
             if not gap < _SAME_DENSITY:
                 raise Error(
@@ -136,33 +136,35 @@ class Run:
 
     def attach(self, likelihood: Criterion) -> None:
         """Use the caller's likelihood in place of the file's, if it is the same."""
-        self.subject.require_same_problem(likelihood)
+        self.specification.require_same_problem(likelihood)
         self.likelihood = likelihood
         if self.target.is_noisy:  # Its values cannot vouch for it, so its settings must.
-            own = recipe_of(likelihood)
+            given = recipe_of(likelihood)
             for part, saved in self.recipe.items():
-                if not _same(own.get(part), saved):
+                if not _same(given.get(part), saved):
                     raise Error(f"This likelihood differs from the saved run's in its {part}.")
 
     def write(self, path: Path, overwrite: bool) -> None:
         """On this process alone."""
         progress, kept = self.loop.read()
-        draws, support = records.plain(kept), self.subject.support
+        draws, support = records.plain(kept), self.specification.support
         if kept is not None:
             draws["values"] = support.values(kept.points)
             draws["log_posterior"] = kept.log_density - support.log_jacobian(kept.points)
         document = {
             "written_by": _version(),
-            "subject": records.plain(self.subject),
+            "subject": records.plain(self.specification),
             "likelihood": self.recipe,
             "sampler": records.of_options(progress.sampler),
             "wanted": self.loop.wanted,
             "burn_in": progress.burn_in,
             "draws": draws,
-            "marginal_likelihood": {name: own.to_record() for name, own in self.evidence.items()},
+            "marginal_likelihood": {
+                name: estimate.to_record() for name, estimate in self.evidence.items()
+            },
             "state": records.plain(progress.state),
             "generator": progress.generator,
-            "witness": self._witness,
+            "witness": self._last_draws,
         }
         archive.write(path, document, overwrite)
 
@@ -173,16 +175,16 @@ class Run:
             processes.from_writer(lambda: archive.read_bytes(path)) or b"", path
         )
         with archive.damage_reported(path):
-            subject = records.restored(RunSpecification, document["subject"])
+            specification = records.restored(RunSpecification, document["subject"])
             sampler = records.options_from(document["sampler"], Sampler)
             kept = records.restored(Draws | None, document["draws"])
             count = 0 if kept is None else kept.points.shape[1]
-            if kept and kept.points.shape != (sampler.chains, count, len(subject.parameters)):
+            if kept and kept.points.shape != (sampler.chains, count, len(specification.parameters)):
                 raise ValueError("its draws do not match its settings")
             state = records.restored(sampler.state_type, document["state"])
             progress = Progress(sampler, state, document["generator"], document["burn_in"], count)
-            run = cls(subject, Loop(progress, document["wanted"], kept))
-            run.recipe, run._witness = document["likelihood"], document["witness"]
+            run = cls(specification, Loop(progress, document["wanted"], kept))
+            run.recipe, run._last_draws = document["likelihood"], document["witness"]
             for method, record in document["marginal_likelihood"].items():
                 run.evidence[method] = MarginalLikelihood.from_record(record)
         return run

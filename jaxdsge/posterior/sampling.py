@@ -49,10 +49,10 @@ def sample(
         overwrite: Whether that file may replace an earlier one.
     """
     sampler = checked_request(likelihood, sampler, draws)
-    subject = RunSpecification.of(likelihood, sampler, key)
+    specification = RunSpecification.of(likelihood, sampler, key)
     checkpoints = Checkpoints(checkpoint, checkpoint_every, overwrite)
     with _bar(progress) as bar:
-        run = begin(likelihood, subject, sampler, draws, start)
+        run = begin(likelihood, specification, sampler, draws, start)
         _drive(run, checkpoints, bar)
     return concluded(run, checkpoints)
 
@@ -119,18 +119,18 @@ def checked_request(likelihood: object, sampler: Sampler | None, draws: int) -> 
 
 def begin(
     likelihood: Criterion,
-    subject: RunSpecification,
+    specification: RunSpecification,
     sampler: Sampler,
     draws: int,
     start: Fit | None,
 ) -> Run:
-    target, key = subject.target(likelihood, sampler), subject.key
+    target, key = specification.target(likelihood, sampler), specification.key
     if start is None and sampler.uses_gradients:
         with muted():  # The draws get their own diagnostics.
             start = find_mode(likelihood, LBFGS(), key=key)  # type: ignore[arg-type]
     if start is not None:
         target.follow(start)
-    return Run(subject, Loop.start(sampler, target, as_generator(key), draws), target)  # type: ignore[arg-type]
+    return Run(specification, Loop.start(sampler, target, as_generator(key), draws), target)  # type: ignore[arg-type]
 
 
 def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:

@@ -14,7 +14,7 @@ from jaxdsge.report import page
 from jaxdsge.report.progress import status
 
 _MOST_TRACED_CHAINS = 64
-_OVER = ("finished", "stopped", "failed")
+OVER = ("finished", "stopped", "failed")  # the states of a run that has ended
 
 
 @functools.cache
@@ -67,7 +67,7 @@ class Monitor:
         threading.Thread(target=self._follow, daemon=True).start()
 
     def _follow(self) -> None:
-        while self.widget.comm is not None and self._update() not in _OVER:
+        while self.widget.comm is not None and self._update() not in OVER:
             self._woken.wait(self.widget.seconds)
             self._woken.clear()
 
@@ -100,7 +100,7 @@ def _view(now: Any, parameter: int) -> dict[str, Any]:
         "model": now.model,
         "state": now.state,
         "status": status(now),
-        "over": now.state in _OVER,
+        "over": now.state in OVER,
         "burning": now.kept == 0,
         "burn_in": int(now.burn_in),
         "done": now.kept / now.wanted,

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.batching import over_devices
+from jaxdsge.backend.keys import as_key
 from jaxdsge.errors import SolveError, require_count, require_number
 from jaxdsge.samplers.sampler import Draws, Sampler, State
-from jaxdsge.samplers.target import Differentiable, Target
+from jaxdsge.samplers.target import Target
 from jaxdsge.status import Status
 
 _DRAWS_PER_CALL = 25
@@ -84,7 +85,7 @@ class NUTS(Sampler):
     max_depth: int = 10
 
     state_type = Trajectories
-    uses_gradients = True
+    uses_gradients = needs_guide = True
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 2)
@@ -100,7 +101,7 @@ class NUTS(Sampler):
 
     def init(self, target: Target, generator: np.random.Generator, draws: int) -> Trajectories:
         assert target.guide is not None
-        chains = self._first_chains(target, target.differentiable(), generator)
+        chains = self._first_chains(target, generator)
         return Trajectories(chains, np.asarray(target.guide.covariance), 0, ())
 
     def step(
@@ -114,7 +115,7 @@ class NUTS(Sampler):
             state.chains, _Settings(state.covariance, state.burning, size, density.shared)
         )
         seen = _Draws._make(part[:, :size] for part in padded)
-        status = np.zeros(seen.at_edge.shape, int) if state.burning else _statuses(density, seen)
+        status = np.zeros(seen.at_edge.shape, int) if state.burning else _statuses(target, seen)
         draws = Draws(
             seen.position,
             seen.log_density,
@@ -137,7 +138,7 @@ class NUTS(Sampler):
         return Trajectories(chains, covariance, discarded, positions, burning=burning), draws
 
     def _first_chains(
-        self, target: Target, density: Differentiable, generator: np.random.Generator
+        self, target: Target, generator: np.random.Generator
     ) -> _Chain:
         assert target.guide is not None
         centre, gaps = (
@@ -146,7 +147,7 @@ class NUTS(Sampler):
         )
         # On a curved ridge most of a normal's draws fall far off, so some keep nearer the mode.
         points = centre + (gaps - centre) * np.geomspace(1, 0.03, len(gaps))[:, None]
-        values, _, gradients, _ = density.at(points)
+        values, _, gradients, _ = target.gradients(points)
         usable = np.flatnonzero(
             np.isfinite(values) & (values > values.max() - 10 - 2 * target.dimension)
         )
@@ -160,11 +161,11 @@ class NUTS(Sampler):
         return _Chain(points[chosen], values[chosen], gradients[chosen], keys, averaging)
 
 
-def _statuses(density: Differentiable, draws: _Draws) -> np.ndarray:
+def _statuses(target: Target, draws: _Draws) -> np.ndarray:
     """What became of each trajectory."""
     status = np.zeros(draws.at_edge.shape, dtype=int)
     if draws.at_edge.any():
-        causes = density.at(draws.edge[draws.at_edge]).status
+        causes = target.gradients(draws.edge[draws.at_edge]).status
         status[draws.at_edge] = np.where(
             causes > Status.COVARIANCE_CLIPPED, causes, Status.OUTSIDE_PRIOR
         )
@@ -203,10 +204,10 @@ class _Runner:
 
         def draw(i: Array, last: tuple[_Chain, _Draws]) -> tuple[_Chain, _Draws]:
             chain, draws = last
-            key, own = jax.random.split(jax.random.wrap_key_data(chain.key))
+            key, draw_key = jax.random.split(as_key(chain.key))
             averaging = chain.averaging
             state, info = kernel(
-                own,
+                draw_key,
                 hmc.HMCState(*chain[:3]),
                 lambda point: self.function(point, settings.shared),
                 jnp.exp(

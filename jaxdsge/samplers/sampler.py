@@ -37,12 +37,22 @@ class State:
 
 
 class Sampler(abc.ABC):
-    """A frozen dataclass of options."""
+    """A Markov chain Monte Carlo method: a frozen dataclass of options, with `init` and `step`.
+
+    It sees only a `Target`, and takes all its random numbers from the generator that it is given.
+    `jd.sample` supplies the loop, the checkpoints and the diagnostics.
+
+    Attributes:
+        chains: How many chains it runs.
+        state_type: Its frozen dataclass below `State`. For saved runs, the fields must be numbers,
+            arrays, or tuples and dataclasses of them, and be annotated as such.
+    """
 
     chains: int
 
     state_type: ClassVar[type[State]]
-    uses_gradients = False  # It then needs a scale without bounds, and a guide.
+    uses_gradients = False  # It then gets a scale without bounds.
+    needs_guide = False  # It then gets one from the mode, unless the user gives a start.
     can_end_burn_in = False  # early, when the user asks
     can_draw_more = True  # than it was first asked for
 
@@ -52,13 +62,19 @@ class Sampler(abc.ABC):
         return self.chains
 
     @abc.abstractmethod
-    def init(self, target: Target, generator: np.random.Generator, draws: int) -> State: ...
+    def init(self, target: Target, generator: np.random.Generator, draws: int) -> State:
+        """The state before the first step, for a run that is to keep `draws` of each chain."""
 
     @abc.abstractmethod
     def step(
         self, state: Any, target: Target, generator: np.random.Generator, most: int
     ) -> tuple[State, Draws]:
-        """At least one draw. After burn-in at most `most`, on which the draws must not depend."""
+        """The next state, and at least one draw of each chain.
+
+        The draws are discarded if `state.burning`. Otherwise the step must leave the target
+        invariant and give at most `most` draws, which must not depend on `most`.
+        """
 
     def ending_burn_in(self, state: Any) -> State:
+        """The state from which draws are kept as soon as may be. Only if `can_end_burn_in`."""
         raise NotImplementedError

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxdsge.backend.keys import as_key
 from jaxdsge.errors import Error, SolveError, require_count, require_number
 from jaxdsge.samplers.diagnostics import in_segments
 from jaxdsge.samplers.metropolis.burn_in import failures, first_scaling
@@ -25,7 +26,7 @@ _MIXED, _MIXED_AT_LAST = 0.3, 0.1
 
 
 @dataclass(frozen=True)
-class Swarms(State):
+class Particles(State):
     """Arrays begin with chains x particles."""
 
     points: np.ndarray
@@ -48,10 +49,12 @@ class Swarms(State):
 class SMC(Sampler):
     """Adaptive tempering. It needs no mode and no Hessian, and gives the marginal likelihood.
 
-    Each chain is a swarm of `draws` particles. Their disagreement gives the standard error.
+    Stage n targets prior(theta) x likelihood(theta)^power_n: it reweights, resamples and moves the
+    particles (Herbst and Schorfheide, 2014). Each chain is an independent population of `draws`
+    particles. Their disagreement gives the standard error.
 
     Args:
-        chains: How many swarms.
+        chains: How many populations.
         target_ess: The share of the effective sample that each rise in the power leaves.
         max_moves: Metropolis steps after each rise, if the particles have not mixed sooner.
     """
@@ -61,7 +64,7 @@ class SMC(Sampler):
     target_ess: float = 0.6
     max_moves: int = 30
 
-    state_type = Swarms
+    state_type = Particles
     can_draw_more = False
 
     def __post_init__(self) -> None:
@@ -73,16 +76,16 @@ class SMC(Sampler):
     def batch_size(self) -> int:
         return 1024
 
-    def init(self, target: Target, generator: np.random.Generator, draws: int) -> Swarms:
+    def init(self, target: Target, generator: np.random.Generator, draws: int) -> Particles:
         if target.guide is not None:
             raise Error("SMC starts from the prior, so it takes no start.")
         parts = zip(*(_solvable(target, generator, draws) for _ in range(self.chains)), strict=True)
         points, log_density, shares = map(np.array, parts)
-        return Swarms(points, log_density, _log_prior(target, points), 0.0, np.log(shares))
+        return Particles(points, log_density, _log_prior(target, points), 0.0, np.log(shares))
 
     def step(
-        self, state: Swarms, target: Target, generator: np.random.Generator, most: int
-    ) -> tuple[Swarms, Draws]:
+        self, state: Particles, target: Target, generator: np.random.Generator, most: int
+    ) -> tuple[Particles, Draws]:
         if state.burning and state.origins is None:
             state = self._next_stage(state, target, generator)
         moved, draws = _moved(state, target, generator)
@@ -94,14 +97,16 @@ class SMC(Sampler):
             moved = replace(moved, origins=None, burning=not last)
         change = _LEARNING_RATE * (draws.accepted.mean() / state.ceiling - _ACCEPTANCE)
         renewal = min(max(state.renewal * math.exp(change), 1e-3), 1.0)
-        # One particle stands for each swarm until the end.
+        # One particle stands for each chain until the end.
         shown = Draws._make(None if part is None else part[:, :1] for part in draws)
         return replace(moved, moves=moves, renewal=renewal), shown._replace(
             accepted=draws.accepted.mean(axis=1, keepdims=True)
         )
 
-    def _next_stage(self, state: Swarms, target: Target, generator: np.random.Generator) -> Swarms:
-        """Raise the power, resample each swarm, and fit the proposals."""
+    def _next_stage(
+        self, state: Particles, target: Target, generator: np.random.Generator
+    ) -> Particles:
+        """Raise the power, resample each chain, and fit the proposals."""
         log_likelihood, room = state.log_density - state.log_prior, 1 - state.power
         keys = generator.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
         rise, parents = map(np.asarray, _temper(log_likelihood, self.target_ess, room, keys))
@@ -159,9 +164,9 @@ def _temper(log_likelihood: Array, ess: float, room: float, keys: Array) -> tupl
     rise = smc.ess.ess_solver(lambda x: x, pooled - pooled.max(), ess, room, solver.dichotomy)
 
     # Systematic resampling keeps relatives side by side, where the diagnostics can see them.
-    def resample(key: Array, own: Array) -> Array:
-        weights = jax.nn.softmax(rise * own)
-        return resampling.systematic(jax.random.wrap_key_data(key), weights, len(own))
+    def resample(key: Array, values: Array) -> Array:
+        weights = jax.nn.softmax(rise * values)
+        return resampling.systematic(as_key(key), weights, len(values))
 
     return rise, jax.vmap(resample)(keys, log_likelihood)
 
@@ -175,7 +180,9 @@ def _log_prior(target: Target, points: np.ndarray) -> np.ndarray:
     return target.log_prior(points.reshape(-1, target.dimension)).reshape(points.shape[:2])
 
 
-def _moved(state: Swarms, target: Target, generator: np.random.Generator) -> tuple[Swarms, Draws]:
+def _moved(
+    state: Particles, target: Target, generator: np.random.Generator
+) -> tuple[Particles, Draws]:
     """One Metropolis step for every particle."""
     proposals, hastings = np.empty_like(state.points), np.empty_like(state.log_density)
     for chain, points in enumerate(state.points):
@@ -199,8 +206,8 @@ def _moved(state: Swarms, target: Target, generator: np.random.Generator) -> tup
     return state, Draws(state.points, state.log_density, 1.0 * accepted, status[..., None])
 
 
-def _correlation(state: Swarms, origins: np.ndarray) -> float:
-    """Averaged over the straight coordinates."""
+def _correlation(state: Particles, origins: np.ndarray) -> float:
+    """Averaged over the standardised coordinates."""
     now, before = (
         state.shapes[0].forward(points.reshape(-1, points.shape[-1]))
         for points in (state.points, origins)

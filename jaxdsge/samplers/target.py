@@ -26,8 +26,6 @@ class Differentiable(NamedTuple):
 
     function: Callable[[Any, Any], Any]  # (point, shared). Equal functions share compiled code.
     shared: Any
-    # At rows of points, by code that may be compiled already.
-    at: Callable[[np.ndarray], Gradients]
 
 
 class Target(abc.ABC):
@@ -47,12 +45,25 @@ class Target(abc.ABC):
     def draw_starts(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """Points from which to look for the mode."""
 
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        """By coordinate, the ends beyond which the density is known to be zero."""
+        return ((-np.inf, np.inf),) * self.dimension
+
+    def starting_points(self) -> np.ndarray:
+        """Rows from which a search for modes should start in any case."""
+        return np.empty((0, self.dimension))
+
     def streams(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return generator.integers(2**32, size=count) if self.is_noisy else np.zeros(count, int)
 
     def afresh(self, generator: np.random.Generator, points: np.ndarray) -> Densities:
         """With new numbers for each row. A chain that keeps its current value is then exact."""
         return self(points, self.streams(generator, len(points)))
+
+    def gradients(self, points: np.ndarray) -> Gradients:
+        """The log density and its gradient at each row."""
+        raise NotImplementedError
 
     def differentiable(self) -> Differentiable:
         raise NotImplementedError

@@ -2,8 +2,8 @@
 
 DSGE posteriors lie along thin, bent ridges, since the data pin down a few functions of the
 parameters far better than any one of them. A straight step leaves such a ridge at once. Here each
-parameter is a polynomial in the parameters before it, plus a multiple of its straight coordinate.
-The map is triangular with a constant diagonal: it is one-to-one, and its Jacobian is a constant.
+parameter is a polynomial in the parameters before it, plus a multiple of its standardised
+coordinate. The map is triangular with a constant diagonal: it is one-to-one, with a constant Jacobian.
 """
 
 import functools
@@ -44,31 +44,34 @@ class TransportMap:
         """The linear one, under which this distribution is standard."""
         sizes = np.sqrt(np.diag(normal.covariance))
         factor, count = np.linalg.cholesky(normal.covariance / np.outer(sizes, sizes)), len(sizes)
-        slopes, ends = -np.diag(factor)[:, None] * np.linalg.inv(factor), _factors(count)[1]
+        loadings, ends = -np.diag(factor)[:, None] * np.linalg.inv(factor), _factors(count)[1]
         coefficients = tuple(np.zeros(end) for end in ends[:count])
-        for i, own in enumerate(coefficients):
-            own[np.array(ends[:i], dtype=int)] = slopes[i, :i]
+        for i, row in enumerate(coefficients):
+            row[np.array(ends[:i], dtype=int)] = loadings[i, :i]
         return cls(np.asarray(normal.mean), sizes, np.arange(count), coefficients, np.diag(factor))
 
     @property
     def log_jacobian(self) -> float:
-        """Of `bend`."""
+        """Of `inverse`."""
         return float(np.log(self.sizes * self.spreads).sum())
 
     def recentred(self, points: np.ndarray) -> "TransportMap":
         """The same curves, shifted and scaled to standardise these points."""
         residuals = self.forward(points) * self.spreads
         shifted = (
-            np.append(own[0] + shift, own[1:])
-            for own, shift in zip(self.coefficients, residuals.mean(axis=0), strict=True)
+            np.append(row[0] + shift, row[1:])
+            for row, shift in zip(self.coefficients, residuals.mean(axis=0), strict=True)
         )
         return replace(self, coefficients=tuple(shifted), spreads=residuals.std(axis=0))
 
-    def inverse(self, straight: np.ndarray) -> np.ndarray:
+    def inverse(self, standardised: np.ndarray) -> np.ndarray:
         count = len(self.order)
         factors, ends = _factors(count)
-        scaled = self.spreads[:, None] * straight.T
-        clipped, terms = np.ones((count + 1, len(straight))), np.ones((ends[-2], len(straight)))
+        scaled = self.spreads[:, None] * standardised.T
+        clipped, terms = (
+            np.ones((count + 1, len(standardised))),
+            np.ones((ends[-2], len(standardised))),
+        )
         for i, coefficients in enumerate(self.coefficients):
             scaled[i] += coefficients @ terms[: len(coefficients)]
             if i + 1 < count:
@@ -82,13 +85,29 @@ class TransportMap:
         scaled = ((points - self.centre) / self.sizes)[:, self.order]
         pieces = np.array_split(scaled, -(-len(scaled) // _MOST_ROWS))
         expected = [
-            np.column_stack([terms[:, : len(own)] @ own for own in self.coefficients])
+            np.column_stack([terms[:, : len(row)] @ row for row in self.coefficients])
             for terms in map(_terms, pieces)
         ]
         return np.ascontiguousarray((scaled - np.concatenate(expected)) / self.spreads)
 
+    def pull_back(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """A function's gradients at these points, as gradients in the standardised coordinates."""
+        scaled = ((points - self.centre) / self.sizes)[:, self.order]
+        count, derivatives = len(self.order), _term_derivatives(scaled)
+        weights = np.zeros((count, derivatives.shape[1]))
+        for row, coefficients in zip(weights, self.coefficients, strict=True):
+            row[: len(coefficients)] = coefficients
+        # The map solves x = spreads z + weights terms(x). Its adjoint is a triangular system.
+        system = np.eye(count) - (weights @ derivatives).transpose(0, 2, 1)
+        adjoint = (gradients * self.sizes)[:, self.order]
+        for i in range(count - 1, 0, -1):
+            adjoint[:, :i] -= system[:, :i, i] * adjoint[:, i, None]
+        return adjoint * self.spreads
 
-def fit_transport_map(draws: np.ndarray, curved: bool = True) -> TransportMap | None:
+
+def fit_transport_map(
+    draws: np.ndarray, curved: bool = True, order: np.ndarray | None = None
+) -> TransportMap | None:
     """Fit to chains x draws x parameters. None if the draws do not span every direction."""
     chains, length, count = draws.shape
     thinned = draws[:, :: -(-chains * length // _MOST_ROWS)]
@@ -100,7 +119,8 @@ def fit_transport_map(draws: np.ndarray, curved: bool = True) -> TransportMap | 
     if np.linalg.eigvalsh(scaled.T @ scaled / len(scaled))[0] < 1e-13:
         return None
     fold = np.repeat(np.arange(chains) % _FOLDS, thinned.shape[1])
-    order = _order(_Regressions(scaled, fold)) if curved else np.arange(count)
+    if order is None:
+        order = _order(_Regressions(scaled, fold)) if curved else np.arange(count)
     regressions = _Regressions(scaled[:, order], fold)
     ends, penalties = _factors(count)[1], _PENALTIES if curved else _PENALTIES[:1]
     fits = [regressions.fit(i, np.arange(ends[i]), penalties) for i in range(count)]
@@ -131,6 +151,20 @@ def _terms(scaled: np.ndarray) -> np.ndarray:
     terms = clipped[factors[:, 0]] * clipped[factors[:, 1]] * clipped[factors[:, 2]]
     terms[ends[:-1]] = scaled.T
     return terms.T
+
+
+def _term_derivatives(scaled: np.ndarray) -> np.ndarray:
+    """Of `_terms`, as points x terms x parameters."""
+    rows, count = scaled.shape
+    factors, ends = _factors(count)
+    clipped = np.column_stack([scaled.clip(-_REACH, _REACH), np.ones(rows)])[:, factors]
+    inside = np.column_stack([np.abs(scaled) < _REACH, np.zeros(rows)])[:, factors]
+    derivatives, terms = np.zeros((rows, len(factors), count + 1)), np.arange(len(factors))
+    for i in range(3):
+        others = clipped[..., i - 1] * clipped[..., i - 2]
+        derivatives[:, terms, factors[:, i]] += inside[..., i] * others
+    derivatives[:, ends[:-1], np.arange(count)] = 1.0
+    return derivatives[..., :-1]
 
 
 class _Regressions:

@@ -13,9 +13,9 @@ from shown import ODD, Shown, texts_in
 from targets import PROCESS, REGRESSION, likelihood, process_data
 
 import jaxdsge as jd
-from jaxdsge.posterior.bands import Bands, MomentBands
-from jaxdsge.posterior.evidence import of_swarms
+from jaxdsge.posterior.evidence.marginal_likelihood import of_tempering
 from jaxdsge.posterior.particle_count import ParticleChoice
+from jaxdsge.posterior.predictive.bands import Bands, MomentBands
 from jaxdsge.posterior.refinement import Refinement
 from jaxdsge.report import arviz_data, files, tex
 
@@ -129,7 +129,7 @@ def test_marginal_likelihoods_show_the_estimates_behind_them(posterior):
     assert f"(Geweke): {evidence:.2f}" in shown.text
     assert_array_equal(points.get_ydata(), evidence.table["log marginal likelihood"])
     assert overall.get_ydata()[0] == evidence
-    swarms = of_swarms(np.log([1.0, 3.0]))
+    swarms = of_tempering(np.log([1.0, 3.0]))
     assert "(SMC): 0.69" in Shown(swarms).text and "swarm" in texts_in(swarms.plot())
 
 

@@ -11,8 +11,8 @@ from targets import PROCESS, REGRESSION, Known, draws_of, finished_loop, likelih
 
 import jaxdsge as jd
 from jaxdsge.numerics.probability.gaussian import Gaussian
-from jaxdsge.posterior.evidence import of_swarms
-from jaxdsge.posterior.geweke import geweke
+from jaxdsge.posterior.evidence.geweke import geweke
+from jaxdsge.posterior.evidence.marginal_likelihood import of_tempering
 from jaxdsge.samplers.target import Differentiable, Gradients
 
 
@@ -144,7 +144,7 @@ def test_smc_weighs_two_modes_and_counts_prior_mass_without_a_solution():
 
     progress, kept = finished_loop(jd.SMC(), Known(mixture, 2), 2000).read()
     assert np.mean(kept.points[..., 0] > 4) == pytest.approx(0.3, abs=0.04)
-    evidence = of_swarms(progress.state.log_evidence)
+    evidence = of_tempering(progress.state.log_evidence)
     assert evidence == pytest.approx(0, abs=0.1)  # Rescaling the prior would give log 4.
     assert evidence.standard_error < 0.1
 

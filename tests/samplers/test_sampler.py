@@ -5,7 +5,7 @@ from scipy import integrate, stats
 from targets import DATA, OBSERVED, REGRESSION, Known, draws_of, finished_loop, likelihood
 
 import jaxdsge as jd
-from jaxdsge.posterior.geweke import geweke
+from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.samplers.diagnostics import brooks_gelman, r_hat_and_ess
 from jaxdsge.samplers.metropolis.moves import Population, Tuning, sweep
 from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map

@@ -44,8 +44,8 @@ class Snapshot(NamedTuple):
 
 
 class History:
-    def __init__(self, subject: RunSpecification):
-        self.subject, self._stride = subject, 1
+    def __init__(self, specification: RunSpecification):
+        self.specification, self._stride = specification, 1
         self._traced: list[tuple[int, np.ndarray, np.ndarray]] = []
         self._recent: collections.deque[tuple[np.ndarray, np.ndarray]]
         self._recent = collections.deque(maxlen=_RECENT)
@@ -53,7 +53,7 @@ class History:
         self._changes: list[tuple[int, str]] = []
 
     def add(self, draws: Draws, before: Progress, loop: Loop) -> None:
-        support, sweep = self.subject.support, before.burn_in + before.kept
+        support, sweep = self.specification.support, before.burn_in + before.kept
         values = support.values(draws.points)
         log_posterior = draws.log_density - support.log_jacobian(draws.points)
         for i in range(values.shape[1]):
@@ -81,10 +81,10 @@ class History:
         self, state: str, error: str | None, sampler: Sampler, wanted: int, loop: Loop | None
     ) -> Snapshot:
         progress = loop.progress if loop else None
-        chains, names = sampler.chains, self.subject.parameters
+        chains, names = sampler.chains, self.specification.parameters
         sweeps, values, densities = (np.array([row[i] for row in self._traced]) for i in range(3))
         return Snapshot(
-            self.subject.model,
+            self.specification.model,
             state,
             progress.state.phase if progress else "compiling",
             error,
@@ -105,10 +105,10 @@ class History:
     def _diagnostic(self, loop: Loop | None) -> BrooksGelman:
         progress, kept = loop.read(_MOST_JUDGED) if loop else (None, None)
         if kept is not None and progress is not None and progress.kept >= _RECENT:
-            return brooks_gelman(self.subject.support.values(kept.points))
+            return brooks_gelman(self.specification.support.values(kept.points))
         if len(self._recent) >= _FEWEST_JUDGED:
             return brooks_gelman(np.stack([values for values, _ in self._recent], axis=1))
-        unknown = np.full((len(self.subject.parameters),) * 2, np.nan)
+        unknown = np.full((len(self.specification.parameters),) * 2, np.nan)
         return BrooksGelman(math.nan, unknown, unknown)
 
 

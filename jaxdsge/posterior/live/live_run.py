@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Change = Callable[[Any, Any], tuple[Sampler, State]]
-_OVER = ("finished", "stopped", "failed")
 _CONTROLS = ("set", "restart_worst", "end_burn_in", "pause", "resume", "stop")
 
 
@@ -47,13 +46,13 @@ def sample_live(
     sampler = checked_request(likelihood, sampler, draws)
     if processes.count() > 1:
         raise Error("A run on several machines cannot be steered. Use jd.sample with checkpoint=.")
-    subject = RunSpecification.of(likelihood, sampler, key)
+    specification = RunSpecification.of(likelihood, sampler, key)
     checkpoints = Checkpoints(checkpoint, checkpoint_every, overwrite)
     return LiveRun(
-        subject,
+        specification,
         sampler,
         draws,
-        lambda: begin(likelihood, subject, sampler, draws, start),
+        lambda: begin(likelihood, specification, sampler, draws, start),
         checkpoints,
     )
 
@@ -67,14 +66,14 @@ class LiveRun:
 
     def __init__(
         self,
-        subject: RunSpecification,
+        specification: RunSpecification,
         sampler: Sampler,
         draws: int,
         starter: Callable[[], Run],
         checkpoints: Checkpoints,
     ):
         self._sampler, self._wanted, self._checkpoints = sampler, draws, checkpoints
-        self._history = History(subject)
+        self._history = History(specification)
         self._run: Run | None = None
         self._early: list[tuple[str, Change]] = []  # asked for during compilation
         self._paused = self._stopped = False
@@ -111,7 +110,9 @@ class LiveRun:
         """Change these options of `ParallelMH`. A gamma that you set is no longer tuned."""
         given = {"gamma": gamma, "innovation": innovation}
         given |= {"mutation_probability": mutation_probability}
-        options: dict[str, Any] = {name: own for name, own in given.items() if own is not None}
+        options: dict[str, Any] = {
+            name: value for name, value in given.items() if value is not None
+        }
         if not options:
             raise Error("set needs gamma, innovation or mutation_probability.")
         with self._changed:
@@ -134,7 +135,7 @@ class LiveRun:
         def restart(sampler: ParallelMH, state: Any) -> tuple[Sampler, State]:
             straight, log_density = state.population
             points = state.tuning.straightening.inverse(straight)
-            keys = [log_density - self._history.subject.support.log_jacobian(points)]
+            keys = [log_density - self._history.specification.support.log_jacobian(points)]
             keys += [np.nan_to_num(self._history.acceptance(chains))] * (by == "acceptance")
             return sampler, sampler.restarted(state, np.lexsort(keys)[:n])
 
@@ -146,7 +147,9 @@ class LiveRun:
             raise Error(f"{type(self._sampler).__name__} cannot end its burn-in early.")
         with self._changed:
             if self._run is None or self._run.loop.progress.state.burning:
-                self._steer("ended burn-in", lambda own, now: (own, own.ending_burn_in(now)))
+                self._steer(
+                    "ended burn-in", lambda sampler, now: (sampler, sampler.ending_burn_in(now))
+                )
 
     def pause(self) -> None:
         with self._changed:
@@ -223,7 +226,7 @@ class LiveRun:
 
     def _steer(self, what: str, change: Change) -> None:
         with self._changed:
-            if self.state in _OVER:
+            if self.state in monitor.OVER:
                 raise Error(f"The run has {self.state}, so it can no longer be steered.")
             if self._run is None:
                 self._early.append((what, change))
@@ -259,7 +262,7 @@ class LiveRun:
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self.state != "paused")
-                if self.state in _OVER:
+                if self.state in monitor.OVER:
                     return
                 before = run.loop.progress
             run.advance(before)

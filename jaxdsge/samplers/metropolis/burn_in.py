@@ -20,7 +20,7 @@ _FIRST_WINDOW, _WINDOW_GROWTH, _LONGEST_WINDOW = 50, 1.4, 2000
 # That is too far for a draw from the same mode, or from another with any weight.
 _STUCK_GAP = 10.0
 # Once the chains roughly agree, they spend a few windows on a flattened posterior, which teaches
-# the straightening the tails. Otherwise a chain that strays there can stay for a long time.
+# the transport map the tails. Otherwise a chain that strays there can stay for a long time.
 _R_BEFORE_WIDENING, _WIDE_WINDOWS, _TEMPERATURE = 1.6, 2, 1.7
 # Burn-in ends with a window at least this long, in which R is below its limit and V has settled.
 _SHORTEST_LAST_WINDOW, _R_LIMIT, _V_CHANGE = 150, 1.1, 0.1
@@ -67,6 +67,17 @@ def first_scaling(points: np.ndarray) -> TransportMap:
     )
 
 
+def nudged(tuning: Tuning, info: SweepInfo, tune_gamma: bool, ceiling: float = 1.0) -> Tuning:
+    """With longer steps if the sweep accepted more than its aim, and shorter ones if less."""
+
+    def towards_aim(value: float, accepted: np.ndarray, most: float) -> float:
+        factor = math.exp(_LEARNING_RATE * (accepted.mean() / ceiling - _ACCEPTANCE))
+        return min(max(value * factor, 1e-3), most)
+
+    gamma = towards_aim(tuning.gamma, info.evolved, 2.0) if tune_gamma else tuning.gamma
+    return replace(tuning, gamma=gamma, renewal=towards_aim(tuning.renewal, info.renewed, 1.0))
+
+
 @dataclass
 class Adaptation:
     """Watches the sweeps in windows, and changes the tuning or the population between them.
@@ -85,14 +96,6 @@ class Adaptation:
     densities: tuple[np.ndarray, ...] = ()
     previous: np.ndarray | None = None  # the last window's draws, if it was not climbing
     wide: tuple[np.ndarray, ...] = ()  # the draws of the heated windows
-
-    def nudged(self, tuning: Tuning, info: SweepInfo, tune_gamma: bool) -> Tuning:
-        def towards_aim(value: float, accepted: np.ndarray, most: float) -> float:
-            factor = math.exp(_LEARNING_RATE * (accepted.mean() / self.ceiling - _ACCEPTANCE))
-            return min(max(value * factor, 1e-3), most)
-
-        gamma = towards_aim(tuning.gamma, info.evolved, 2.0) if tune_gamma else tuning.gamma
-        return replace(tuning, gamma=gamma, renewal=towards_aim(tuning.renewal, info.renewed, 1.0))
 
     def watch(
         self,
@@ -135,7 +138,7 @@ class Adaptation:
         """Update the verdicts from a window's draws. Returns which chains are stuck."""
         late = slice(draws.shape[1] // 2, None)
         levels = densities[:, late].mean(axis=1)
-        stuck = _stuck(draws[:, late], levels)
+        stuck = stuck_chains(draws[:, late], levels)
         self.climbing = bool(abs(np.median(levels) - self.level) > 1 or stuck.any())
         self.level = float(np.median(levels))
         diagnostic = brooks_gelman(draws)
@@ -158,7 +161,7 @@ class Adaptation:
         return fitted and fitted.recentred(recent.reshape(-1, recent.shape[2]))
 
 
-def _stuck(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def stuck_chains(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The chains to replace. At most a quarter go at once, so that the search stays broad."""
     chains, _, dimension = draws.shape
     trailing = levels < np.quantile(levels, 0.75) - _STUCK_GAP - dimension

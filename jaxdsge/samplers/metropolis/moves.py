@@ -1,11 +1,12 @@
 """One sweep of the population sampler. With fixed tuning, it leaves the target invariant."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxdsge.samplers.target import Target
+from jaxdsge.samplers.target import Densities, Target
 from jaxdsge.samplers.transport_map import TransportMap
 
 # Now and then a whole difference is added, which carries a chain from one mode to another.
@@ -17,13 +18,13 @@ _DEGREES_OF_FREEDOM = 6.0
 
 
 class Population(NamedTuple):
-    straight: np.ndarray  # chains x parameters, in the tuning's straight coordinates
+    straight: np.ndarray  # chains x parameters, standardised by the tuning's map
     log_density: np.ndarray
 
 
 @dataclass(frozen=True)
 class Tuning:
-    straightening: TransportMap
+    straightening: TransportMap  # Saved runs know it, and `straight`, by these names.
     gamma: float  # the multiple of the difference between two chains
     innovation: float  # the standard deviation of the noise added to it
     mutation: float  # the probability that a coordinate takes part
@@ -40,6 +41,20 @@ class SweepInfo(NamedTuple):
 def sweep(
     generator: np.random.Generator, population: Population, tuning: Tuning, target: Target
 ) -> tuple[Population, SweepInfo]:
+    return standardised_sweep(
+        generator,
+        population,
+        tuning,
+        lambda standardised: target.afresh(generator, tuning.straightening.inverse(standardised)),
+    )
+
+
+def standardised_sweep(
+    generator: np.random.Generator,
+    population: Population,
+    tuning: Tuning,
+    evaluate: Callable[[np.ndarray], Densities],
+) -> tuple[Population, SweepInfo]:
     """Each half of the chains in turn moves against the other half.
 
     Moving all at once against each other's old points would not leave the target invariant.
@@ -55,7 +70,7 @@ def sweep(
         proposal, correction = np.empty_like(straight), np.zeros(chains)
         proposal[moving] = _evolve(generator, straight[moving], straight[resting], tuning)
         proposal[resting], correction[resting] = renew(generator, straight[resting], tuning.renewal)
-        proposed, status = target.afresh(generator, tuning.straightening.inverse(proposal))
+        proposed, status = evaluate(proposal)
         log_odds = (proposed - log_density) / tuning.temperature + correction
         accepted = -generator.standard_exponential(chains) < log_odds
         straight[accepted], log_density[accepted] = proposal[accepted], proposed[accepted]
@@ -64,45 +79,49 @@ def sweep(
     return Population(straight, log_density), SweepInfo(evolved, renewed, np.array(statuses).T)
 
 
-def _shortening(generator: np.random.Generator, count: int) -> np.ndarray:
+def shortening(generator: np.random.Generator, count: int) -> np.ndarray:
     """Mostly 1, and otherwise log-uniform down to the shortest."""
     return _SHORTEST ** np.maximum(1 - generator.random(count) / _SHORT_PROBABILITY, 0)
 
 
 def _evolve(
-    generator: np.random.Generator, own: np.ndarray, others: np.ndarray, tuning: Tuning
+    generator: np.random.Generator, current: np.ndarray, others: np.ndarray, tuning: Tuning
 ) -> np.ndarray:
-    """Own point, plus gamma times the difference of two others, plus noise (ter Braak, 2006)."""
-    count, dimension = own.shape
+    """Each point, plus gamma times the difference of two others, plus noise (ter Braak, 2006)."""
+    count, dimension = current.shape
     first, offset, jump, forced = generator.random((4, count))
     first = (first * len(others)).astype(int)
     second = (first + 1 + (offset * (len(others) - 1)).astype(int)) % len(others)
     gamma = np.where((jump < _JUMP_PROBABILITY) & (tuning.gamma > 0), 1.0, tuning.gamma)
-    gamma *= _shortening(generator, count)
+    gamma *= shortening(generator, count)
     step = gamma[:, None] * (others[first] - others[second])
-    step += tuning.innovation * generator.standard_normal(own.shape)
+    step += tuning.innovation * generator.standard_normal(current.shape)
     if tuning.mutation < 1:
-        mutates = generator.random(own.shape) < tuning.mutation
+        mutates = generator.random(current.shape) < tuning.mutation
         # A proposal that changed nothing would waste an evaluation.
         mutates[np.arange(count), (forced * dimension).astype(int)] |= ~mutates.any(axis=1)
         step *= mutates
-    return own + step
+    return current + step
+
+
+def log_student_t(standardised: np.ndarray) -> np.ndarray:
+    """The log density of the standard Student t that `renew` keeps, but for a constant."""
+    radius = _DEGREES_OF_FREEDOM + np.sum(standardised**2, axis=1)
+    return -(_DEGREES_OF_FREEDOM + standardised.shape[1]) / 2 * np.log(radius)
 
 
 def renew(
-    generator: np.random.Generator, own: np.ndarray, renewal: float
+    generator: np.random.Generator, current: np.ndarray, renewal: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """An autoregressive proposal, reversible for a standard Student t, and its Hastings term.
 
     At renewal 1 it is an independent draw; near 0, a random walk.
     """
-    count, dimension = own.shape
+    count, dimension = current.shape
     shape = _DEGREES_OF_FREEDOM + dimension
-    radius = _DEGREES_OF_FREEDOM + np.sum(own**2, axis=1)
+    radius = _DEGREES_OF_FREEDOM + np.sum(current**2, axis=1)
     scale = np.sqrt(radius / generator.chisquare(shape, count))
-    share = renewal * _shortening(generator, count)[:, None]
-    noise = scale[:, None] * generator.standard_normal(own.shape)
-    proposal = np.sqrt(1 - share**2) * own + share * noise
-    return proposal, shape / 2 * np.log(
-        (_DEGREES_OF_FREEDOM + np.sum(proposal**2, axis=1)) / radius
-    )
+    share = renewal * shortening(generator, count)[:, None]
+    noise = scale[:, None] * generator.standard_normal(current.shape)
+    proposal = np.sqrt(1 - share**2) * current + share * noise
+    return proposal, log_student_t(current) - log_student_t(proposal)

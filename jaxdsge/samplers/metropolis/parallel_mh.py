@@ -11,6 +11,7 @@ from jaxdsge.samplers.metropolis.burn_in import (
     first_points,
     first_scaling,
     first_window,
+    nudged,
 )
 from jaxdsge.samplers.metropolis.moves import Population, Tuning, sweep
 from jaxdsge.samplers.noise import acceptance_ceiling, noise_at
@@ -19,7 +20,7 @@ from jaxdsge.samplers.target import Target
 from jaxdsge.samplers.transport_map import TransportMap
 
 # Burn-in heats the target for a while. It never ends until the chains have had this long to cool.
-_COOLING = 50
+COOLING = 50
 _SWEEPS_BETWEEN_NOISE_CHECKS = 50
 
 
@@ -109,10 +110,10 @@ class ParallelMH(Sampler):
                 fresh = target.afresh(generator, points).log_density
                 kept = np.where(np.isfinite(fresh), fresh, population.log_density)
                 population = population._replace(log_density=kept)
-        tuning = adaptation.nudged(state.tuning, info, self.gamma is None)
+        tuning = nudged(state.tuning, info, self.gamma is None, adaptation.ceiling)
         population, tuning = adaptation.watch(generator, population, tuning, points)
         settled = state.automatic and adaptation.settled
-        if settled or left <= _COOLING:
+        if settled or left <= COOLING:
             tuning = replace(tuning, temperature=1.0)
         burning = left > 0 and not settled
         return Evolution(
@@ -126,7 +127,7 @@ class ParallelMH(Sampler):
         ), draws
 
     def ending_burn_in(self, state: Evolution) -> Evolution:
-        left = min(_COOLING, state.sweeps_left) if state.tuning.temperature > 1 else 0
+        left = min(COOLING, state.sweeps_left) if state.tuning.temperature > 1 else 0
         return replace(
             state,
             tuning=replace(state.tuning, temperature=1.0),
@@ -149,7 +150,7 @@ class ParallelMH(Sampler):
     def restarted(self, state: Evolution, worst: np.ndarray) -> Evolution:
         """With these chains moved to the best of the others."""
         straight, log_density = state.population
-        source = np.arange(self.chains)
+        source = np.arange(len(log_density))
         best_first = np.argsort(-log_density)
         source[worst] = np.resize(best_first[~np.isin(best_first, worst)], len(worst))
         return replace(state, population=Population(straight[source], log_density[source]))

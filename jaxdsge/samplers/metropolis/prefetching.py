@@ -88,15 +88,15 @@ def _along_rejections(start: Population, numbers: Numbers, depth: int, at: Evalu
         proposals = straight[chains] + numbers.moves[ahead, chains]
         densities, waiting = at(proposals, numbers.streams[ahead, chains]), np.arange(len(chains))
         for row in range(depth):
-            own = chains[waiting]
-            where = taken[own], own
-            straight[own], log_density[own] = walked.decide(
+            active = chains[waiting]
+            where = taken[active], active
+            straight[active], log_density[active] = walked.decide(
                 where,
-                Population(straight[own], log_density[own]),
+                Population(straight[active], log_density[active]),
                 proposals[row, waiting],
                 Densities._make(part[row, waiting] for part in densities),
                 numbers.thresholds[where],
             )
-            taken[own] += 1
-            waiting = waiting[~walked.accepted[where] & (taken[own] < steps)]
+            taken[active] += 1
+            waiting = waiting[~walked.accepted[where] & (taken[active] < steps)]
     return walked

@@ -144,8 +144,8 @@ class Metropolis(Sampler):
     ) -> tuple[Walk, Draws]:
         if state.pilot:
             pilot, seen = self._pilot(target.dimension).step(state.pilot, target, generator, most)
-            own = Draws._make(None if part is None else part[: self.chains] for part in seen)
-            return self._following(state, pilot), own
+            shown = Draws._make(None if part is None else part[: self.chains] for part in seen)
+            return self._following(state, pilot), shown
 
         def at(straight: np.ndarray, streams: np.ndarray) -> Densities:
             points = state.straightening.inverse(straight.reshape(-1, target.dimension))

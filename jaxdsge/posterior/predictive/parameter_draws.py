@@ -13,7 +13,7 @@ from jaxdsge.backend.batching import BatchRunner, chunk_for
 from jaxdsge.backend.keys import Key, as_generator
 from jaxdsge.errors import Error, SolveError, require_count, warn
 from jaxdsge.model.model import Model
-from jaxdsge.posterior.bands import Bands, MomentBands
+from jaxdsge.posterior.predictive.bands import Bands, MomentBands
 from jaxdsge.solution.results import ByName
 from jaxdsge.solution.solve import solve
 from jaxdsge.solvers.dynamics import Solver, require_solver
@@ -36,7 +36,9 @@ class Setting(NamedTuple):
             model.calibration.unused.difference(model.calibration.values)
             | model.calibration.derived
         )
-        fixed = {name: float(own) for name, own in self.values.items() if name not in placeholders}
+        fixed = {
+            name: float(value) for name, value in self.values.items() if name not in placeholders
+        }
         return fixed | dict(zip(names, row, strict=True))
 
     def over_rows(
@@ -102,9 +104,13 @@ class ParameterDraws(abc.ABC):
         require_count("lags", lags, 0)
 
         def columns(solution: Any) -> Any:
-            own = solution.moments(key=key)
-            parts = [own.mean, own.variance, *map(own.autocorrelation, range(1, lags + 1))]
-            return {name: jnp.stack([part[name] for part in parts]) for name in own.mean}
+            moments = solution.moments(key=key)
+            parts = [
+                moments.mean,
+                moments.variance,
+                *map(moments.autocorrelation, range(1, lags + 1)),
+            ]
+            return {name: jnp.stack([part[name] for part in parts]) for name in moments.mean}
 
         return MomentBands(self._of_solutions(columns, solver, draws, key)[0])
 
@@ -151,13 +157,15 @@ def without_failures(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """An entry that no draw has, such as the variance of a random walk, fails no draw."""
     if not columns:
         raise Error("The function returned no values.")
-    lacking = np.hstack([~np.isfinite(own).reshape(len(own), -1) for own in columns.values()])
+    lacking = np.hstack(
+        [~np.isfinite(column).reshape(len(column), -1) for column in columns.values()]
+    )
     failed = lacking[:, ~lacking.all(axis=0)].any(axis=1)
     if lacking.all() or failed.all():
         raise SolveError("No draw has a finite value. Call the function at one draw to see why.")
     if failed.any():
         warn(f"{failed.sum():,} of {len(lacking):,} draws have no finite value, and are left out.")
-    return {name: own[~failed] for name, own in columns.items()}
+    return {name: column[~failed] for name, column in columns.items()}
 
 
 def _numbers(name: object, value: Any) -> Any:

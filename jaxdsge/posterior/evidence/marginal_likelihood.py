@@ -51,16 +51,20 @@ class MarginalLikelihood(float):
         return page.to_html("", page.Table(self.table.reset_index(), labelled=False), verdict)
 
     def to_record(self) -> dict[str, Any]:
-        own = {"value": float(self), "method": self.method, "standard_error": self.standard_error}
-        return own | {"table": records.of_table(self.table)}
+        record = {
+            "value": float(self),
+            "method": self.method,
+            "standard_error": self.standard_error,
+        }
+        return record | {"table": records.of_table(self.table)}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "MarginalLikelihood":
         return cls(**record | {"table": records.table_from(record["table"])})
 
 
-def of_swarms(log_evidence: np.ndarray) -> MarginalLikelihood:
-    """Each swarm's estimate of the level is unbiased, so the levels are averaged."""
+def of_tempering(log_evidence: np.ndarray) -> MarginalLikelihood:
+    """Each SMC chain's estimate of the level is unbiased, so the levels are averaged."""
     count = len(log_evidence)
     table = pd.DataFrame({"log marginal likelihood": log_evidence}).rename_axis("chain")
     value = special.logsumexp(log_evidence) - math.log(count)

@@ -41,7 +41,9 @@ class Bands(ByName):
         columns = {"mean": self, "sd": self.sd}
         columns |= {f"{q:.0%}": self.quantile(q) for q in (0.05, 0.5, 0.95)}
         tables = {
-            name: pd.DataFrame({c: np.ravel(own[name]) for c, own in columns.items()}, self.index)
+            name: pd.DataFrame(
+                {c: np.ravel(column[name]) for c, column in columns.items()}, self.index
+            )
             for name in self
         }
         table = pd.concat(tables)
@@ -55,13 +57,13 @@ class Bands(ByName):
         self, names: str | Sequence[str] | None = None, levels: Sequence[float] = (0.5, 0.7, 0.9)
     ) -> "Figure":
         """Paths as means inside a fan of bands at these levels; numbers as histograms."""
-        own = Bands({name: self.draws[name] for name in self.chosen_names(names)}, self.index)
-        if own._shapes == {()}:
-            return distributions.histograms(own.draws)
-        if not own._are_paths:
+        chosen = Bands({name: self.draws[name] for name in self.chosen_names(names)}, self.index)
+        if chosen._shapes == {()}:
+            return distributions.histograms(chosen.draws)
+        if not chosen._are_paths:
             raise Error("plot needs names that are all numbers, or all paths of one length.")
-        bands = {level: tuple(end.to_frame() for end in own.band(level)) for level in levels}
-        return filtering.fans(own.to_frame(), bands, None)
+        bands = {level: tuple(end.to_frame() for end in chosen.band(level)) for level in levels}
+        return filtering.fans(chosen.to_frame(), bands, None)
 
     def _repr_html_(self) -> str:
         note = "Means. See summary(), band() and plot() for their spread." * self._are_paths
@@ -76,7 +78,7 @@ class Bands(ByName):
         return [len(shape) for shape in self._shapes] == [1]
 
     def _each(self, statistic: Callable[..., Any], *arguments: float) -> ByName:
-        values = {name: statistic(own, *arguments, axis=0) for name, own in self.draws.items()}
+        values = {name: statistic(draws, *arguments, axis=0) for name, draws in self.draws.items()}
         return (Paths if self._are_paths else ByName)(values, self.index)
 
 
@@ -87,7 +89,7 @@ class MomentBands:
         """By variable, draws x (mean, variance, autocorrelations from lag 1)."""
         count = next(iter(columns.values())).shape[1]
         self.mean, self.variance, *self._by_lag = (
-            Bands({name: own[:, i] for name, own in columns.items()}) for i in range(count)
+            Bands({name: column[:, i] for name, column in columns.items()}) for i in range(count)
         )
 
     def autocorrelation(self, lag: int = 1) -> Bands:
@@ -97,20 +99,20 @@ class MomentBands:
         return self._by_lag[lag - 1]
 
     def to_frame(self) -> pd.DataFrame:
-        return pd.concat({name: own.summary() for name, own in self._parts.items()})
+        return pd.concat({name: bands.summary() for name, bands in self._parts.items()})
 
     def plot(self, names: str | Sequence[str] | None = None) -> "Figure":
         """A row of histograms for each variable."""
         draws = {
-            f"{moment} of {name}": own.draws[name]
+            f"{moment} of {name}": chosen.draws[name]
             for name in self.mean.chosen_names(names)
-            for moment, own in self._parts.items()
+            for moment, chosen in self._parts.items()
         }
         return distributions.histograms(draws, columns=len(self._parts))
 
     @property
     def _parts(self) -> dict[str, Bands]:
-        lags = {f"autocorrelation {lag}": own for lag, own in enumerate(self._by_lag, 1)}
+        lags = {f"autocorrelation {lag}": bands for lag, bands in enumerate(self._by_lag, 1)}
         return {"mean": self.mean, "variance": self.variance} | lags
 
     def _repr_html_(self) -> str:

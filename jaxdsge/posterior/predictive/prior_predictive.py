@@ -13,8 +13,8 @@ from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.optimize.estimated import prior_names
-from jaxdsge.posterior.bands import Bands
-from jaxdsge.posterior.parameter_draws import ParameterDraws, Setting, without_failures
+from jaxdsge.posterior.predictive.bands import Bands
+from jaxdsge.posterior.predictive.parameter_draws import ParameterDraws, Setting, without_failures
 from jaxdsge.report import distributions, page
 from jaxdsge.samplers.metropolis.burn_in import failures
 from jaxdsge.solution.results import ByName
@@ -63,8 +63,8 @@ def prior_predictive(
 
     def simulated(row: Any, stream: Any) -> tuple[Any, Any]:
         solution = solve(model, solver, setting.params(names, row))
-        own = jax.random.fold_in(as_key(key), stream)
-        paths = solution.simulate(periods, key=own, measurement_errors=bool(model.observables))
+        draw_key = jax.random.fold_in(as_key(key), stream)
+        paths = solution.simulate(periods, key=draw_key, measurement_errors=bool(model.observables))
         sample = jnp.column_stack([paths[name][-len(seen) :] for name in series])
         if likelihood:
             sample = observation.measured(solution.dynamics, sample)
@@ -116,7 +116,9 @@ class PriorPredictive(ParameterDraws):
         self._own_setting, self._values, self._status = setting, values, status
         self.unsolved_share = float(np.mean(status != 0))
         self.status_counts = {Status(c): int(n) for c, n in enumerate(np.bincount(status)) if n}
-        self.draws = ByName({name: own.to_numpy()[status == 0] for name, own in values.items()})
+        self.draws = ByName(
+            {name: column.to_numpy()[status == 0] for name, column in values.items()}
+        )
         self.statistics = Bands(statistics)
         self._actual = None if actual is None else actual[list(statistics)]
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from jaxdsge.errors import Error
-from jaxdsge.posterior.evidence import MarginalLikelihood
+from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.samplers.diagnostics import in_segments
 from jaxdsge.samplers.sampler import Draws
 from jaxdsge.samplers.target import Target
@@ -38,12 +38,12 @@ def geweke(chains: Draws, target: Target, generator: np.random.Generator) -> Mar
     halves = slice(None, length // 2), slice(length // 2, None)
     by_chain, share_variance = [], np.zeros(len(_MASSES))
     for fitting, averaging in (halves, halves[::-1]):
-        straightening = fit_transport_map(points[:, fitting])
-        if straightening is None:
+        transport = fit_transport_map(points[:, fitting])
+        if transport is None:
             raise Error(_TOO_FEW)
-        straight = straightening.forward(points[:, averaging].reshape(-1, dimension))
-        radius = np.sum(straight**2, axis=1).reshape(count, -1)
-        log_normal = -(radius + dimension * math.log(math.tau)) / 2 - straightening.log_jacobian
+        standardised = transport.forward(points[:, averaging].reshape(-1, dimension))
+        radius = np.sum(standardised**2, axis=1).reshape(count, -1)
+        log_normal = -(radius + dimension * math.log(math.tau)) / 2 - transport.log_jacobian
         density = log_density[:, averaging]
         floor = np.quantile(log_density[:, fitting], _THIN_SHARE)
         log_ratio = np.where(density >= floor, log_normal - density, -np.inf)
@@ -51,7 +51,7 @@ def geweke(chains: Draws, target: Target, generator: np.random.Generator) -> Mar
         # No draws come from where the prior is zero, the model has no solution, or a valley lies
         # between modes. The weighting density must be normalised without that part of its ellipse.
         probe = generator.standard_normal((probes, dimension))
-        possible = target.afresh(generator, straightening.inverse(probe)).log_density >= floor
+        possible = target.afresh(generator, transport.inverse(probe)).log_density >= floor
         within = np.sum(probe**2, axis=1) <= cutoffs[:, None]
         share = (within & possible).sum(axis=1) / within.sum(axis=1)
         share_variance += (1 - share) / (share * within.sum(axis=1)) / 4

@@ -1,0 +1,1 @@
+"""Distributions of what the parameters imply, over prior or posterior draws."""

@@ -1,0 +1,173 @@
+"""Find a target's modes by BFGS from many starts, each with its Laplace approximation.
+
+The search runs on a scale without bounds, with that scale's Jacobian in the density. So every
+mode is interior, even where the posterior is highest at a bound. All starts share each batch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.support import Support
+from jaxdsge.samplers.metropolis.burn_in import first_points
+from jaxdsge.samplers.target import Target
+
+_MOST_STARTS, _FEWEST_STARTS, _ROWS_OF_DIFFERENCES = 32, 6, 160
+_CANDIDATES_PER_START = 8
+_ROUNDS, _ROUNDS_PER_PARAMETER = 150, 10
+_ENOUGH_RISE = 1e-4  # Armijo's condition
+_NEGLIGIBLE_GAIN = 1e-4  # in log density
+_LONGEST_STEP = 2.0  # in prior standard deviations, like the next two
+_DIFFERENCE, _WIDEST = 1e-5, 2.0
+_HESSIAN_STEP = 1e-3  # in posterior standard deviations
+_MOST_HESSIANS, _MOST_MODES = 12, 6
+_LEAST_LOG_MASS = -9.0  # beside the heaviest mode's. Laplace's approximation may be off by a few.
+
+
+class Mode(NamedTuple):
+    normal: Gaussian  # Laplace's approximation, on the target's scale
+    log_mass: float  # its integral
+
+
+def find_modes(target: Target, generator: np.random.Generator, gradients: bool) -> list[Mode]:
+    """The distinct modes that may hold any mass, the heaviest first.
+
+    Without `gradients` it takes central differences of a batch of values.
+    """
+    density = _Unbounded(target, generator, gradients)
+    count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * target.dimension)
+    starts = _starts(density, generator, int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)))
+    points, values, covariances = _ascend(density, starts)
+    distinct: list[int] = []
+    for end in np.argsort(-values):
+        near = values[end] > values.max() + 2 * _LEAST_LOG_MASS - target.dimension
+        if near and len(distinct) < _MOST_HESSIANS:
+            others = points[distinct]
+            distinct += [end] * _valleys(density, points[end], values[end], others).all()
+    modes = [_laplace(density, points[i], values[i], covariances[i]) for i in distinct]
+    modes.sort(key=lambda mode: -mode.log_mass)
+    least = modes[0].log_mass + _LEAST_LOG_MASS
+    return [mode for mode in modes[:_MOST_MODES] if mode.log_mass >= least]
+
+
+class _Unbounded:
+    """The target on a scale without bounds, in units of the prior's spread."""
+
+    def __init__(self, target: Target, generator: np.random.Generator, gradients: bool):
+        self.target, self.support, self._exact = target, Support(target.bounds), gradients
+        drawn = self.support.points(target.draw_prior(generator, 400))
+        self.units = np.array([_spread(column) for column in drawn.T])
+
+    def from_target(self, points: np.ndarray) -> np.ndarray:
+        return self.support.points(points) / self.units
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        free = points * self.units
+        log_density = self.target(self.support.values(free), np.zeros(len(free), int)).log_density
+        return log_density + self.support.log_jacobian(free)
+
+    def with_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count, dimension = points.shape
+        if self._exact:
+            free = points * self.units
+            found = self.target.gradients(self.support.values(free))
+            gradient = self.support.pull_back(free, found.gradient)
+            return found.log_density + self.support.log_jacobian(free), gradient * self.units
+        steps = _DIFFERENCE * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
+        values = self.values((points[:, None] + steps).reshape(-1, dimension)).reshape(count, -1)
+        here, above, below = np.split(values, [1, 1 + dimension], axis=1)
+        # Beside values with no solution, the difference is taken on the other side alone.
+        sides = np.maximum(1.0 * np.isfinite(above) + np.isfinite(below), 1)
+        rise = np.where(np.isfinite(above), above, here) - np.where(np.isfinite(below), below, here)
+        return here[:, 0], rise / (sides * _DIFFERENCE)
+
+
+def _spread(draws: np.ndarray) -> float:
+    """A standard deviation that heavy tails do not inflate."""
+    finite = draws[np.isfinite(draws)]
+    return float(np.ptp(np.quantile(finite, [0.25, 0.75])) / 1.35) if len(finite) > 3 else 1.0
+
+
+def _starts(density: _Unbounded, generator: np.random.Generator, count: int) -> np.ndarray:
+    """The target's own points; then draws, half of them the best and half as they come."""
+    target, size = density.target, _CANDIDATES_PER_START * count
+    drawn = [target.draw_starts(generator, size)]
+    if target.guide is not None:  # Its draws all lie near one mode.
+        drawn = [target.draw_prior(generator, size), np.asarray(target.guide.mean)[None]]
+    given = target.starting_points()
+    candidates = density.from_target(np.vstack([given, *drawn]))
+    values = density.values(np.where(np.isfinite(candidates), candidates, np.nan))
+    usable = np.flatnonzero(np.isfinite(values))
+    if not len(usable):  # This draws many more, and says why if all of them fail too.
+        return density.from_target(first_points(target, count, generator)[0])
+    best = usable[np.argsort(-values[usable])][: count // 2]
+    chosen = dict.fromkeys([*usable[usable < len(given)], *best, *usable])
+    return candidates[list(chosen)[:count]]
+
+
+def _ascend(density: _Unbounded, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """BFGS with backtracking (Nocedal and Wright, 2006, algorithm 6.1), for all starts at once.
+
+    Returns where each ended, the log density there, and its estimate of minus the inverse Hessian.
+    """
+    points, (count, dimension) = starts.copy(), starts.shape
+    values, gradients = density.with_gradients(points)
+    covariances = np.tile(np.eye(dimension), (count, 1, 1))
+    lengths, active = np.ones(count), np.isfinite(values)
+    if not active.any():  # They have values, but no gradients.
+        return points, density.values(points), covariances
+    for _ in range(_ROUNDS + _ROUNDS_PER_PARAMETER * dimension):
+        directions = np.einsum("nij,nj->ni", covariances, gradients)
+        lengths = np.minimum(lengths, _LONGEST_STEP / np.abs(directions).max(axis=1))
+        expected = lengths * np.sum(directions * gradients, axis=1)
+        active &= expected > _NEGLIGIBLE_GAIN * lengths**0.5
+        if not active.any():
+            break
+        rows = np.flatnonzero(active)
+        steps = lengths[rows, None] * directions[rows]
+        for i, step, value, gradient in zip(
+            rows, steps, *density.with_gradients(points[rows] + steps), strict=True
+        ):
+            if not value > values[i] + _ENOUGH_RISE * expected[i]:
+                # To the top of the parabola through both values, within limits.
+                share = expected[i] / (2 * (values[i] + expected[i] - value))
+                lengths[i] *= np.clip(share, 0.1, 0.5) if np.isfinite(value) else 0.25
+                continue
+            change = gradients[i] - gradient
+            curvature = step @ change
+            if curvature > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
+                turn = np.eye(dimension) - np.outer(step, change) / curvature
+                covariances[i] = turn @ covariances[i] @ turn.T + np.outer(step, step) / curvature
+                lengths[i] = min(1.0, 4 * lengths[i])
+            else:  # The density is convex here, so a longer step gains more.
+                lengths[i] *= 2
+            points[i], values[i], gradients[i] = points[i] + step, value, gradient
+    return points, values, covariances
+
+
+def _valleys(density: _Unbounded, point: np.ndarray, value: float, higher: np.ndarray) -> np.ndarray:
+    """For each of the higher points, whether the density dips on the way there."""
+    if not len(higher):
+        return np.ones(0, bool)
+    shares = np.array([0.05, 0.2, 0.4, 0.6, 0.8])[:, None, None]
+    between = density.values((point + shares * (higher - point)).reshape(-1, len(point)))
+    return between.reshape(len(shares), -1).min(axis=0) < value - 0.05
+
+
+def _laplace(density: _Unbounded, point: np.ndarray, value: float, covariance: np.ndarray) -> Mode:
+    """From differences of gradients along the search's own axes, or else from its estimate."""
+    variances, axes = np.linalg.eigh(covariance)
+    variances = np.clip(variances, 1e-14, _WIDEST**2)
+    steps = _HESSIAN_STEP * np.sqrt(variances)[:, None] * axes.T
+    values, gradients = density.with_gradients(point + np.vstack([steps, -steps]))
+    if np.isfinite(values).all():
+        above, below = np.split(gradients, 2)
+        scaled = (below - above) @ steps.T / (2 * _HESSIAN_STEP**2)
+        root = axes / np.sqrt(variances)
+        curvatures, axes = np.linalg.eigh(root @ (scaled + scaled.T) @ root.T / 2)
+        variances = 1 / np.clip(np.abs(curvatures), _WIDEST**-2, 1e14)
+    free = point * density.units
+    factor = (density.support.slopes(free) * density.units)[:, None] * axes * np.sqrt(variances)
+    normal = Gaussian(density.support.values(free), factor @ factor.T)
+    return Mode(normal, value + np.log(np.sqrt(2 * np.pi * variances) * density.units).sum())
