@@ -3,7 +3,8 @@
 DSGE posteriors lie along thin, bent ridges, since the data pin down a few functions of the
 parameters far better than any one of them. A straight step leaves such a ridge at once. Here each
 parameter is a polynomial in the parameters before it, plus a multiple of its standardised
-coordinate. The map is triangular with a constant diagonal: it is one-to-one, with a constant Jacobian.
+coordinate. The map is triangular with a constant diagonal, so it is one-to-one and its Jacobian
+is a constant.
 """
 
 import functools
