@@ -17,7 +17,7 @@ from tables import SKIPPED, note, table
 
 import jaxdsge as jd
 from jaxdsge import examples
-from jaxdsge.samplers.diagnostics import r_hat_and_ess
+from jaxdsge.samplers.diagnostics import mixing
 
 DYNARE_DRAWS = 4_000
 # The sampler's own loop is timed: its other work, such as the posterior's tables, is not.
@@ -80,13 +80,13 @@ def main() -> None:
         posterior = jd.sample(likelihood, sampler, draws, start=start, progress=False)
         timed[label] = time.perf_counter() - started, np.stack([*posterior.draws.values()], -1)
     peer = dynare(mode)
-    peer_rate = peer and r_hat_and_ess(peer[1])[1].min() / peer[0]
+    peer_rate = peer and mixing(peer[1]).ess.min() / peer[0]
     rows = [] if peer else [{"Sampler": "Dynare's random walk", "Seconds": SKIPPED}]
     everything = np.concatenate([draws.reshape(-1, draws.shape[2]) for _, draws in timed.values()])
     for label, (seconds, draws) in (
         ({"Dynare's random walk": peer} if peer else {}) | timed
     ).items():
-        least = r_hat_and_ess(draws)[1].min()
+        least = mixing(draws).ess.min()
         gaps = (draws.mean(axis=(0, 1)) - everything.mean(axis=0)) / everything.std(axis=0)
         rows.append(
             {

@@ -47,6 +47,7 @@ _HOMES = {
     "samplers.metropolis.parallel_mh": "ParallelMH",
     "samplers.metropolis.prefetching": "PrefetchingMH",
     "samplers.metropolis.random_walk": "RandomWalkMH",
+    "samplers.mixture.mixture_mh": "MixtureMH",
     "samplers.nuts": "NUTS",
     "samplers.smc": "SMC",
     "solution.solution": "Solution",
@@ -115,6 +116,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from jaxdsge.samplers.metropolis.parallel_mh import ParallelMH as ParallelMH
     from jaxdsge.samplers.metropolis.prefetching import PrefetchingMH as PrefetchingMH
     from jaxdsge.samplers.metropolis.random_walk import RandomWalkMH as RandomWalkMH
+    from jaxdsge.samplers.mixture.mixture_mh import MixtureMH as MixtureMH
     from jaxdsge.samplers.nuts import NUTS as NUTS
     from jaxdsge.samplers.smc import SMC as SMC
     from jaxdsge.solution.solution import Solution as Solution

@@ -57,6 +57,26 @@ def prior_names(model: Model) -> tuple[str, ...]:
     return model.estimated
 
 
+def unbounded_priors(model: Model, values: Mapping[str, float], near: float) -> list[str]:
+    """A sentence for each of these values that is beside a pole of its prior's density.
+
+    Beside means within `near` prior standard deviations.
+    """
+    found = []
+    for name, value in values.items():
+        prior = model.priors[name]
+        for bound, inwards in zip(prior.support, (prior.sd, -prior.sd), strict=True):
+            if math.isfinite(inwards) and abs(value - bound) < near * prior.sd:
+                closer, close = prior.log_density(bound + inwards * np.array([1e-10, 1e-6]))
+                if closer > close + 1e-3:
+                    found.append(
+                        f"The prior density of {name} is unbounded at {bound:g}, so the posterior "
+                        "has no highest point. A smaller prior standard deviation, or a bound "
+                        "just inside, would give it one."
+                    )
+    return found
+
+
 def chosen_names(likelihood: Criterion, parameters: Sequence[str] | None) -> tuple[str, ...]:
     model = likelihood.model
     if parameters is None:

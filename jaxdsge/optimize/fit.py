@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdsge.errors import ConvergenceWarning, Error, suggestion, warn
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.optimize.curvature import Curvature
-from jaxdsge.optimize.estimated import ParameterBounds
+from jaxdsge.optimize.estimated import ParameterBounds, unbounded_priors
 from jaxdsge.optimize.objective import Objective
 from jaxdsge.optimize.optimizer import Optimizer, SearchResult
 from jaxdsge.report import fitting
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _KINDS = ("sandwich", "hessian", "outer_product")
+_AT_A_POLE = 1e-3  # in prior standard deviations
 _PLOTTED_POINTS = 21
 
 
@@ -57,7 +58,8 @@ class Fit(Exports):
         self.likelihood, self.optimizer = likelihood, optimizer
         self._objective, self._box, self.is_mode, self._mode = objective, box, is_mode, mode
         self.params = dict(zip(names, mode.values.tolist(), strict=True))
-        self.value, self.converged = float(mode.log_density), mode.converged
+        self._poles = unbounded_priors(likelihood.model, self.params, _AT_A_POLE) if is_mode else []
+        self.value, self.converged = float(mode.log_density), mode.converged and not self._poles
         self.on_bound = self._named(mode.on_bound)
         self.flat = self._directions(mode.curvature.flat) if mode.curvature else ()
         self._best_search = max(searches, key=lambda end: end.log_density)
@@ -171,7 +173,9 @@ class Fit(Exports):
         hessian = self._mode.curvature
         if not self.converged:
             reason = "The search stalled. Start again from this fit, or try jd.CMAES()."
-            if self._best_search.flat:
+            if self._poles:
+                reason = " ".join(self._poles)
+            elif self._best_search.flat:
                 reason = (
                     f"The {self._what} had the same value wherever the search looked. "
                     "Start elsewhere or raise step, and check that these parameters matter."

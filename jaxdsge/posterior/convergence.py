@@ -1,31 +1,89 @@
 """Whether a posterior's draws can be trusted, and the warnings if not."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxdsge.errors import warn
-from jaxdsge.samplers.sampler import Draws
+from jaxdsge.numerics.support import Support
+from jaxdsge.posterior.modes import Modes
+from jaxdsge.samplers.diagnostics import Mixing, effective_size, mixing, split_r_hat
+from jaxdsge.samplers.sampler import Draws, State
 from jaxdsge.status import Status
 
-_R_HAT_LIMIT, _R_LIMIT, _LEAST_ESS = 1.05, 1.1, 200
+
+class Standard(NamedTuple):
+    """What draws must meet to be called converged."""
+
+    r_hat: float
+    ess: float
+    tail_ess: float
+
+
+# The advice of Vehtari et al. (2021) holds for a run that goes on until it is met.
+UNTIL_CONVERGED, FIXED_LENGTH = Standard(1.01, 400, 400), Standard(1.05, 200, 0)
+FEWEST_DRAWS = 4  # of each chain, for the diagnostics to have a value
+FIRST_DRAWS, MOST_DRAWS = 200, 20_000  # of each chain, in a run until convergence
+_LEAST_GROWTH, _MOST_GROWTH = 1.1, 2.0
+_HOPELESS = 8 * MOST_DRAWS  # if the draws needed are thought to be more, after a tenth of the most
+_R_LIMIT = 1.1
 # These failures belong to the method and not to the model, so they can cut the posterior short.
 _NUMERICAL = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED, Status.UNDEFINED_IN_FILTER)
 _TOLERATED_SHARE = 0.01
 _OFTEN = 0.25
 
 
-def shortfalls(r_hat: Mapping[str, float], ess: Mapping[str, float], R: float) -> list[str]:
+def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
+    """The stopping rule: as many as there are if they will do, or else a guess at how many will.
+
+    R-hat squared less 1 falls as one over the draws, and the effective sample rises with them.
+    """
+    count, standard = points.shape[1], UNTIL_CONVERGED
+    parts = mixing(support.values(points)), _mixing_of(Modes.of(state, points))
+    r_hat, ess, tail_ess = map(np.concatenate, zip(*parts, strict=True))
+    with np.errstate(divide="ignore"):
+        growth = max(
+            (r_hat.max() ** 2 - 1) / (standard.r_hat**2 - 1),
+            standard.ess / ess.min(),
+            standard.tail_ess / tail_ess.min(),
+        )
+    if growth <= 1 or (10 * count >= MOST_DRAWS and count * growth > _HOPELESS):
+        return count
+    return min(math.ceil(count * np.clip(0.9 * growth, _LEAST_GROWTH, _MOST_GROWTH)), MOST_DRAWS)
+
+
+def _mixing_of(modes: Modes) -> Mixing:
+    """Of the indicator of each mode. Chains that never change their mode fail on it."""
+    indicators = modes.indicators
+    sizes = np.array([effective_size(one) for one in np.moveaxis(indicators, 2, 0)])
+    return Mixing(split_r_hat(indicators), sizes, sizes)
+
+
+def shortfalls(
+    names: Sequence[str], found: Mixing, modes: Modes, R: float, standard: Standard
+) -> list[str]:
+    """Why these draws are not converged, in clauses."""
+
+    def listed(values: np.ndarray, failing: np.ndarray, form: str) -> str:
+        return ", ".join(f"{names[i]} ({values[i]:{form}})" for i in np.flatnonzero(failing))
+
+    r_hat, ess, tail_ess = found
     checks = {
-        f"R-hat is not below {_R_HAT_LIMIT} for": [
-            f"{name} ({value:.3g})" for name, value in r_hat.items() if value >= _R_HAT_LIMIT
-        ],
-        f"the effective sample is below {_LEAST_ESS} for": [
-            f"{name} ({value:.0f})" for name, value in ess.items() if value < _LEAST_ESS
-        ],
+        f"R-hat is above {standard.r_hat} for": listed(r_hat, r_hat > standard.r_hat, ".4g"),
+        f"the effective sample is below {standard.ess} for": listed(ess, ess < standard.ess, ".0f"),
+        f"that of the tails is below {standard.tail_ess} for": listed(
+            tail_ess, tail_ess < standard.tail_ess, ".0f"
+        ),
     }
-    found = [f"{problem} {', '.join(names)}" for problem, names in checks.items() if names]
+    problems = [f"{problem} {which}" for problem, which in checks.items() if which]
     if not R < _R_LIMIT:
-        found.append(f"the multivariate R is {R:.3g}, not below {_R_LIMIT}")
-    return found
+        problems.append(f"the multivariate R is {R:.3g}, not below {_R_LIMIT}")
+    between = _mixing_of(modes)
+    if (between.r_hat > standard.r_hat).any() or (between.ess < standard.ess).any():
+        problems.append(f"the chains move too rarely between the {modes.count} modes to weigh them")
+    return problems
 
 
 def warn_about_trajectories(draws: Draws) -> None:

@@ -1,6 +1,7 @@
 """The posterior as users see it."""
 
 import contextlib
+import math
 import os
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,6 +15,7 @@ from jaxdsge.errors import (
     Error,
     require_count,
     require_flag,
+    require_number,
     suggestion,
     warn,
 )
@@ -21,16 +23,18 @@ from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.smoothing import forecast
 from jaxdsge.likelihood.smoothing.estimates import Estimates
+from jaxdsge.optimize.estimated import unbounded_priors
 from jaxdsge.posterior import convergence, particle_count
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood, of_tempering
+from jaxdsge.posterior.modes import Modes
 from jaxdsge.posterior.predictive.parameter_draws import ParameterDraws, Setting
 from jaxdsge.posterior.refinement import Refinement, refined
 from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive, recipe
 from jaxdsge.report import arviz_data, files, plots
 from jaxdsge.report.exports import Exports
-from jaxdsge.samplers.diagnostics import brooks_gelman, r_hat_and_ess
+from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
 from jaxdsge.samplers.smc import Particles
 from jaxdsge.solution.results import ByName
 from jaxdsge.solvers.steady_state.system import SteadySystem
@@ -39,8 +43,8 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FEWEST_DRAWS = 4
 _PATHS_BY_DRAW = 8
+_NEAR_A_BOUND = 0.05  # in prior standard deviations
 _ROUGH_EVIDENCE = 0.5  # standard error
 
 
@@ -50,7 +54,10 @@ class Posterior(ParameterDraws, Exports):
     Attributes:
         draws: By parameter, an array of chains x draws.
         log_posterior: Log-likelihood plus log prior, chains x draws.
-        r_hat, ess: By parameter, the split R-hat and the effective sample size.
+        r_hat, ess, tail_ess: By parameter, the rank-normalised split R-hat, and the effective
+            sample size in the bulk and in the tails (Vehtari et al., 2021).
+        modes: A row for each mode that holds 1% of the draws: its probability, and the means there.
+            Only `MixtureMH` tells modes apart.
         brooks_gelman: The multivariate `R`, and the covariance matrices `V` and `W`.
         acceptance: The share of accepted proposals, by chain.
         burn_in: The number of sweeps that were discarded.
@@ -75,11 +82,17 @@ class Posterior(ParameterDraws, Exports):
         index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
         self.draws = ByName(dict(zip(names, np.moveaxis(values, 2, 0), strict=True)), index)
         self.log_posterior = kept.log_density - specification.support.log_jacobian(kept.points)
-        self.r_hat, self.ess = (
-            ByName(dict(zip(names, figures.tolist(), strict=True)))
-            for figures in r_hat_and_ess(values)
+        found, self._modes = mixing(values), Modes.of(progress.state, kept.points)
+        self.r_hat, self.ess, self.tail_ess = (
+            ByName(dict(zip(names, figures.tolist(), strict=True))) for figures in found
         )
         self.brooks_gelman = brooks_gelman(values)
+        self.modes = self._modes.table(names, values, self.log_posterior)
+        self._about_modes = self._modes.described(names, values) if len(self.modes) > 1 else ""
+        standard = convergence.UNTIL_CONVERGED if run.until_converged else convergence.FIXED_LENGTH
+        self._shortfalls = convergence.shortfalls(
+            names, found, self._modes, self.brooks_gelman.R, standard
+        )
         self.acceptance = kept.accepted.mean(axis=1)
         self.divergences = None if kept.divergent is None else kept.divergent.sum(axis=1)
         counts = np.bincount(kept.status.ravel())
@@ -96,7 +109,11 @@ class Posterior(ParameterDraws, Exports):
 
     @property
     def converged(self) -> bool:  # type: ignore[override]
-        """Whether all R-hats are below 1.05, R below 1.1, and all effective samples 200 or more."""
+        """Whether every R-hat is at most 1.01, and every effective sample at least 400.
+
+        For a fixed number of draws the limits are 1.05, and 200 in the bulk. Either way the
+        multivariate R must be below 1.1, and the chains must move between the modes.
+        """
         return not self._shortfalls
 
     @property
@@ -119,6 +136,18 @@ class Posterior(ParameterDraws, Exports):
             "ess": dict(self.ess),
         }
         return pd.DataFrame(columns, index=draws.columns)
+
+    def hdi(self, level: float = 0.9) -> pd.DataFrame:
+        """For each parameter, the shortest interval that holds this share of the draws.
+
+        That is the highest-density interval (Chen and Shao, 1999), which Dynare calls HPD.
+        """
+        require_number("level", level, "in (0, 1)", lambda x: 0 < x < 1)
+        ordered = np.sort(self.draws.to_frame().to_numpy(), axis=0)
+        span, columns = math.ceil(level * len(ordered)) - 1, np.arange(len(self.draws))
+        first = np.argmin(ordered[span:] - ordered[: len(ordered) - span], axis=0)
+        ends = {"lower": ordered[first, columns], "upper": ordered[first + span, columns]}
+        return pd.DataFrame(ends, index=list(self.draws))
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each chain and draw."""
@@ -223,8 +252,12 @@ class Posterior(ParameterDraws, Exports):
             f"acceptance {self.acceptance.mean():.2f}"
             + ("." if self.divergences is None else f"; {self.divergences.sum():,} divergence(s)."),
         ]
+        if self._about_modes:
+            lines.append(self._about_modes)
         if not self.finished:
-            lines.append(f"UNFINISHED: {self.run.loop.wanted:,} draws were asked for.")
+            asked = f"{self.run.loop.wanted:,} draws were asked for"
+            goal = "it was to go on until converged" if self.run.until_converged else asked
+            lines.append(f"UNFINISHED: {goal}.")
         if self.approximation:
             lines.append(f"APPROXIMATE: {self.approximation}.")
         return lines
@@ -234,10 +267,6 @@ class Posterior(ParameterDraws, Exports):
         likelihood = self.likelihood
         assert likelihood.solver is not None
         return Setting(likelihood.model, likelihood.solver, likelihood.parameter_values(None))
-
-    @property
-    def _shortfalls(self) -> list[str]:
-        return convergence.shortfalls(self.r_hat, self.ess, self.brooks_gelman.R)
 
     def _full_likelihood(self, purpose: str) -> Likelihood:
         if not isinstance(self.likelihood, Likelihood):
@@ -258,7 +287,8 @@ class Posterior(ParameterDraws, Exports):
             assert isinstance(self._state, Particles)
             return of_tempering(self._state.log_evidence)
         if method not in known:
-            known[method] = geweke(self._kept, self.run.target, self.run.side_generator())
+            generator, labels = self.run.side_generator(), self._modes.labels
+            known[method] = geweke(self._kept, self.run.target, generator, labels)
         return known[method]
 
     def secure_evidence(self) -> bool:
@@ -273,11 +303,16 @@ class Posterior(ParameterDraws, Exports):
         if not self.finished:
             warn(
                 f"The run stopped after {self.log_posterior.shape[1]:,} of "
-                f"{self.run.loop.wanted:,} draws. jd.resume can go on from its saved file."
+                f"{self.run.loop.wanted:,}{' or more' * self.run.until_converged} draws. "
+                "jd.resume can go on from its saved file."
             )
+        if self._about_modes:
+            warn(f"{self._about_modes} Means and standard deviations mix them: see .modes.")
         cut_short = "Burn-in reached max_burn_in before its diagnostics were met."
         if not self.converged:
             advice = f"{cut_short} Raise it." if self._state.cut_short else "Raise draws."
+            if self.run.until_converged and self.finished:
+                advice = "The chains mix too slowly. Look at the traces, or try jd.SMC()."
             warn(
                 f"NOT CONVERGED, do not use these draws: {'; '.join(self._shortfalls)}. {advice}",
                 ConvergenceWarning,
@@ -289,6 +324,8 @@ class Posterior(ParameterDraws, Exports):
     def warn_about_likelihood(self) -> None:
         target, searches = self.run.target, SteadySystem(self.likelihood.model.structure).names
         convergence.warn_about_failures(self.status_counts, bool(searches))
+        for problem in unbounded_priors(self.likelihood.model, self.best, _NEAR_A_BOUND):
+            warn(f"{problem} The draws are valid, but the best of them is no mode.")
         particle_count.warn_about_noise(target, self.run.side_generator(), self._kept.points)
         evaluation = target.objective.evaluation(np.array(list(self.best.values())))
         # Few effective particles bias no such chain, so they are not held against it.

@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -58,6 +57,21 @@ class PosteriorTarget(Target):
     def dimension(self) -> int:
         return len(self._starts)
 
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        ends = self.support.points(np.array([prior.support for prior in self._priors]).T)
+        return tuple((float(min(pair)), float(max(pair))) for pair in ends.T)
+
+    def starting_points(self) -> np.ndarray:
+        """The likelihood's own values, the file's initial ones, and the priors' means."""
+        means = {name: prior.mean for name, prior in zip(self._names, self._priors, strict=True)}
+        sources = self.likelihood.parameter_values(None), self.likelihood.model.initial_values, {}
+        values = [[source.get(name, means[name]) for name in self._names] for source in sources]
+        lower, upper, sd = np.array([(*prior.support, prior.sd) for prior in self._priors]).T
+        margin = 1e-3 * np.fmin(np.fmin(sd, upper - lower), np.abs(values[-1]) + 1e-3)
+        inside = np.clip(np.array(values, float), lower + margin, upper - margin)
+        return self.support.points(np.unique(inside, axis=0))
+
     def __call__(self, points: np.ndarray, streams: np.ndarray) -> Densities:
         log_density, status = self.objective(self.support.values(points), streams)
         with np.errstate(invalid="ignore"):
@@ -110,17 +124,17 @@ class PosteriorTarget(Target):
         )
         self.guide = Gaussian(mean, covariance / np.outer(slopes, slopes))  # type: ignore[arg-type]
 
-    def differentiable(self) -> Differentiable:
-        def at(points: np.ndarray) -> Gradients:
-            own = self.objective.slopes(self.support.values(points))
-            added = jax.grad(lambda all: self.support.log_jacobian(all).sum())(jnp.asarray(points))
-            gradient = own.gradient * self.support.slopes(points) + np.asarray(added)
-            log_density = own.log_density + self.support.log_jacobian(points)
-            return own._replace(log_density=log_density, gradient=gradient)
+    def gradients(self, points: np.ndarray) -> Gradients:
+        found = self.objective.slopes(self.support.values(points))
+        with np.errstate(invalid="ignore", over="ignore"):
+            log_density = found.log_density + self.support.log_jacobian(points)
+            gradient = self.support.pull_back(points, found.gradient)
+        usable = (log_density < np.inf) & np.isfinite(gradient).all(axis=1)
+        return found._replace(log_density=np.where(usable, log_density, -np.inf), gradient=gradient)
 
-        return Differentiable(
-            _LogDensity(self.objective.kernel, self.support), self.objective.shared, at
-        )
+    def differentiable(self) -> Differentiable:
+        density = _LogDensity(self.objective.kernel, self.support)
+        return Differentiable(density, self.objective.shared)
 
 
 def _without_bounds(prior: Prior) -> Prior:

@@ -19,6 +19,7 @@ from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.estimated import prior_names
+from jaxdsge.posterior.convergence import draws_wanted
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.posterior.posterior_target import PosteriorTarget, support_for
 from jaxdsge.posterior.storage import archive, records
@@ -81,11 +82,20 @@ class Run:
         self, specification: RunSpecification, loop: Loop, target: PosteriorTarget | None = None
     ):
         self.specification, self.loop = specification, loop
+        self.until_converged = False  # and not to a fixed number of draws
         self.evidence: dict[str, MarginalLikelihood] = {}  # by method
         # The latest points and their log densities, by which a likelihood can be recognised.
         self._last_draws: tuple[np.ndarray, np.ndarray] | None = None
         if target is not None:
             self.target, self.likelihood = target, target.likelihood
+
+    def go_until_converged(self) -> None:
+        self.until_converged = True
+        self.loop.stopping_rule = functools.partial(draws_wanted, self.specification.support)
+
+    def go_until(self, draws: int) -> None:
+        progress, kept = self.loop.read()
+        self.loop, self.until_converged = Loop(progress, draws, kept), False
 
     def advance(self, before: Progress) -> Draws | None:
         if self.evidence:
@@ -157,6 +167,7 @@ class Run:
             "likelihood": self.recipe,
             "sampler": records.of_options(progress.sampler),
             "wanted": self.loop.wanted,
+            "until_converged": self.until_converged,
             "burn_in": progress.burn_in,
             "draws": draws,
             "marginal_likelihood": {
@@ -185,6 +196,8 @@ class Run:
             progress = Progress(sampler, state, document["generator"], document["burn_in"], count)
             run = cls(specification, Loop(progress, document["wanted"], kept))
             run.recipe, run._last_draws = document["likelihood"], document["witness"]
+            if document.get("until_converged"):
+                run.go_until_converged()
             for method, record in document["marginal_likelihood"].items():
                 run.evidence[method] = MarginalLikelihood.from_record(record)
         return run

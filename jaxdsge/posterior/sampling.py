@@ -13,11 +13,12 @@ from jaxdsge.optimize.fit import Fit
 from jaxdsge.optimize.lbfgs import LBFGS
 from jaxdsge.optimize.maximize import find_mode
 from jaxdsge.posterior.checkpoints import EVERY, Checkpoints
-from jaxdsge.posterior.posterior import FEWEST_DRAWS, Posterior
+from jaxdsge.posterior.convergence import FEWEST_DRAWS
+from jaxdsge.posterior.posterior import Posterior
+from jaxdsge.posterior.request import Request, checked_request, require_room
 from jaxdsge.posterior.run import Run, RunSpecification
 from jaxdsge.posterior.storage import archive
 from jaxdsge.samplers.loop import Loop
-from jaxdsge.samplers.metropolis.parallel_mh import ParallelMH
 from jaxdsge.samplers.sampler import Sampler
 
 PathLike = str | os.PathLike
@@ -26,7 +27,7 @@ PathLike = str | os.PathLike
 def sample(
     likelihood: Criterion,
     sampler: Sampler | None = None,
-    draws: int = 2_000,
+    draws: int | None = None,
     key: Key = 0,
     *,
     progress: bool | None = None,
@@ -39,8 +40,10 @@ def sample(
 
     Args:
         likelihood: Its model supplies the priors.
-        sampler: By default `ParallelMH()`.
-        draws: For each chain, after burn-in.
+        sampler: By default `MixtureMH()`, which starts from a search for the modes. With a
+            particle filter that becomes `ParallelMH()`.
+        draws: For each chain, after burn-in. By default, until R-hat is at most 1.01 and every
+            effective sample at least 400; but 2,000 for any other sampler.
         key: An integer or a JAX key.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
         start: A fit, around which the chains start and whose covariance shapes their first moves.
@@ -48,11 +51,11 @@ def sample(
         checkpoint_every: In seconds.
         overwrite: Whether that file may replace an earlier one.
     """
-    sampler = checked_request(likelihood, sampler, draws)
-    specification = RunSpecification.of(likelihood, sampler, key)
+    request = checked_request(likelihood, sampler, draws)
+    specification = RunSpecification.of(likelihood, request.sampler, key)
     checkpoints = Checkpoints(checkpoint, checkpoint_every, overwrite)
     with _bar(progress) as bar:
-        run = begin(likelihood, specification, sampler, draws, start)
+        run = begin(likelihood, specification, request, start)
         _drive(run, checkpoints, bar)
     return concluded(run, checkpoints)
 
@@ -69,18 +72,20 @@ def resume(
 
     Args:
         path: From `checkpoint=` or `posterior.save`; or a folder of the command line's.
-        draws: For each chain, in all. By default as many as were first asked for.
+        draws: For each chain, in all. By default as many as were first asked for, or until the
+            run has converged if no number was.
         likelihood: As in `load_results`.
         progress, checkpoint_every: As in `sample`.
     """
     path = archive.located(archive.as_path(path))
     run = _read(path, likelihood)
-    if draws is not None and draws != run.loop.wanted:
-        state, kept = run.loop.read()
-        require_count("draws", draws, max(FEWEST_DRAWS, state.kept))
-        if not state.sampler.can_draw_more:
-            raise Error(f"A run of {type(state.sampler).__name__} cannot change its draws.")
-        run.loop = Loop(state, draws, kept)
+    if draws is not None and (draws != run.loop.wanted or not run.loop.finished):
+        sampler = run.loop.progress.sampler
+        require_count("draws", draws, max(FEWEST_DRAWS, run.loop.progress.kept))
+        if draws != run.loop.wanted and not sampler.can_draw_more:
+            raise Error(f"A run of {type(sampler).__name__} cannot change its draws.")
+        require_room(sampler, draws, len(run.specification.parameters))
+        run.go_until(draws)
     checkpoints = Checkpoints(path, checkpoint_every, True)
     with _bar(progress) as bar:
         _drive(run, checkpoints, bar)
@@ -106,31 +111,21 @@ def load_results(path: PathLike, *, likelihood: Criterion | None = None) -> Post
     return posterior
 
 
-def checked_request(likelihood: object, sampler: Sampler | None, draws: int) -> Sampler:
-    if not isinstance(likelihood, Criterion):
-        raise Error(f"sample takes a jd.Likelihood, not {likelihood!r}.")
-    likelihood.require_density()
-    sampler = ParallelMH() if sampler is None else sampler
-    if not isinstance(sampler, Sampler):
-        raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")
-    require_count("draws", draws, FEWEST_DRAWS)
-    return sampler
-
-
 def begin(
-    likelihood: Criterion,
-    specification: RunSpecification,
-    sampler: Sampler,
-    draws: int,
-    start: Fit | None,
+    likelihood: Criterion, specification: RunSpecification, request: Request, start: Fit | None
 ) -> Run:
-    target, key = specification.target(likelihood, sampler), specification.key
-    if start is None and sampler.uses_gradients:
+    sampler, key = request.sampler, specification.key
+    target = specification.target(likelihood, sampler)
+    if start is None and sampler.needs_guide:
         with muted():  # The draws get their own diagnostics.
             start = find_mode(likelihood, LBFGS(), key=key)  # type: ignore[arg-type]
     if start is not None:
         target.follow(start)
-    return Run(specification, Loop.start(sampler, target, as_generator(key), draws), target)  # type: ignore[arg-type]
+    loop = Loop.start(sampler, target, as_generator(key), request.draws)  # type: ignore[arg-type]
+    run = Run(specification, loop, target)
+    if request.until_converged:
+        run.go_until_converged()
+    return run
 
 
 def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:
@@ -152,7 +147,7 @@ def _read(path: os.PathLike, likelihood: Criterion | None) -> Run:
 
 def _bar(progress: bool | None) -> tqdm:
     hidden = None if progress is None else not progress
-    return tqdm(desc="compiling", unit=" sweeps", disable=hidden if processes.is_writer() else True)
+    return tqdm(desc="starting", unit=" sweeps", disable=hidden if processes.is_writer() else True)
 
 
 def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm) -> None:
@@ -166,6 +161,7 @@ def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm) -> None:
                 continue
             if not before.state.burning and bar.total is None:
                 bar.reset(loop.wanted)
+            bar.total = bar.total and loop.wanted
             bar.set_description(before.state.phase, refresh=False)
             bar.set_postfix_str(
                 f"log density {np.median(draws.log_density):.1f}, "

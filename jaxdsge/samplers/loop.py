@@ -23,6 +23,8 @@ class Loop:
 
     def __init__(self, progress: Progress, wanted: int, kept: Draws | None = None):
         self.progress, self.wanted = progress, wanted
+        # If set, it is asked whenever the wanted draws are reached, and may want more.
+        self.stopping_rule: Callable[[State, np.ndarray], int] | None = None
         self._room = kept and _with_room(kept, wanted)
         self._generator = np.random.default_rng(0)
         self._lock: Any = contextlib.nullcontext()
@@ -52,6 +54,9 @@ class Loop:
             else:
                 self._keep(draws, kept)
                 kept += count
+                if kept >= self.wanted and self.stopping_rule and self._room:
+                    wanted = self.stopping_rule(following, self._room.points[:, :kept])
+                    self._room, self.wanted = _with_room(self._room, wanted), wanted
             generator = self._generator.bit_generator.state
             self.progress = Progress(sampler, following, generator, burn_in, kept)
             self._observer(draws, before)
@@ -91,7 +96,7 @@ class Loop:
 def _with_room(draws: Draws, count: int) -> Draws:
     def widened(part: np.ndarray) -> np.ndarray:
         room = np.empty((len(part), count, *part.shape[2:]), part.dtype)
-        room[:, : part.shape[1]] = part
+        room[:, : part.shape[1]] = part[:, :count]
         return room
 
     return _each(widened, draws._replace(status=draws.status.astype(np.int8)))

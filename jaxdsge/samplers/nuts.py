@@ -137,9 +137,7 @@ class NUTS(Sampler):
         burning = discarded < self.burn_in
         return Trajectories(chains, covariance, discarded, positions, burning=burning), draws
 
-    def _first_chains(
-        self, target: Target, generator: np.random.Generator
-    ) -> _Chain:
+    def _first_chains(self, target: Target, generator: np.random.Generator) -> _Chain:
         assert target.guide is not None
         centre, gaps = (
             np.asarray(target.guide.mean),

@@ -35,6 +35,10 @@ class State:
     def phase(self) -> str:
         return "burn-in" if self.burning else "sampling"
 
+    def groups(self, points: np.ndarray) -> np.ndarray:
+        """For each row, the number of the mode that it belongs to, if the sampler knows several."""
+        return np.zeros(len(points), int)
+
 
 class Sampler(abc.ABC):
     """A Markov chain Monte Carlo method: a frozen dataclass of options, with `init` and `step`.

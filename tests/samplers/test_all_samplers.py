@@ -42,12 +42,14 @@ class Guided(Known):
     def draw_starts(self, generator, count):
         return generator.multivariate_normal(*self.guide, count)
 
-    def differentiable(self):
-        def at(points):
-            gradient = jax.grad(lambda x: skewed(x, jnp).sum())(points)
-            return Gradients(skewed(points), None, np.asarray(gradient), None)
+    def gradients(self, points):
+        return Gradients(skewed(points), None, np.array(_gradients(points)), None)
 
-        return Differentiable(_traceable, None, at)
+    def differentiable(self):
+        return Differentiable(_traceable, None)
+
+
+_gradients = jax.jit(jax.grad(lambda x: skewed(x, jnp).sum()))
 
 
 def _traceable(point, _):

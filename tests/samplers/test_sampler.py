@@ -6,7 +6,7 @@ from targets import DATA, OBSERVED, REGRESSION, Known, draws_of, finished_loop, 
 
 import jaxdsge as jd
 from jaxdsge.posterior.evidence.geweke import geweke
-from jaxdsge.samplers.diagnostics import brooks_gelman, r_hat_and_ess
+from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
 from jaxdsge.samplers.metropolis.moves import Population, Tuning, sweep
 from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map
 
@@ -52,7 +52,7 @@ def test_a_thin_curved_ridge_and_its_normalising_constant():
     assert_allclose(x.mean(axis=0), [1, 0, 0], atol=0.06)
     assert_allclose(x.var(axis=0), [3, 1, 1], rtol=0.08)
     assert np.quantile(x[:, 2], 0.99) == pytest.approx(2.326, abs=0.1)
-    assert r_hat_and_ess(chains.points)[1].min() > 5000
+    assert mixing(chains.points).ess.min() > 5000
     assert geweke(chains, target, np.random.default_rng(0)) == pytest.approx(0, abs=0.03)
 
 

@@ -11,25 +11,32 @@ from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.samplers.diagnostics import in_segments
 from jaxdsge.samplers.sampler import Draws
 from jaxdsge.samplers.target import Target
-from jaxdsge.samplers.transport_map import fit_transport_map
+from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map
 
 _MASSES = np.arange(1, 10) / 10
 _THIN_SHARE = 0.002  # of the draws, with the lowest densities
 _FEWEST_PROBES, _MOST_PROBES = 900, 4500
-_FEWEST_CHAINS = 4
+_FEWEST_CHAINS, _DRAWS_PER_PARAMETER = 4, 20
 _TOO_FEW = "The draws are too few, or vary too little, for a marginal likelihood."
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def geweke(chains: Draws, target: Target, generator: np.random.Generator) -> MarginalLikelihood:
-    """The weighting density is a normal cut to mass p, in coordinates that straighten the draws.
+def geweke(
+    chains: Draws, target: Target, generator: np.random.Generator, labels: np.ndarray | None = None
+) -> MarginalLikelihood:
+    """1 / p(data) is the posterior mean of f / (likelihood x prior), for any density f.
 
+    Here f has a part for each mode: a normal cut to mass p, in the coordinates of a transport map.
     It is fitted on one half of the run and averaged over the other, in turn: fitting and averaging
     on the same draws would bias the estimate downwards. The result is the precision-weighted mean.
+
+    Args:
+        labels: Each draw's mode, as chains x draws. By default there is one.
     """
     points, log_density = chains.points, chains.log_density
+    labels = np.zeros(log_density.shape, int) if labels is None else labels
     if len(points) < _FEWEST_CHAINS:  # The standard error comes from their spread.
-        points, log_density = in_segments(points), in_segments(log_density)
+        points, log_density, labels = map(in_segments, (points, log_density, labels))
     count, length, dimension = points.shape
     if length < 2:
         raise Error(_TOO_FEW)
@@ -38,28 +45,27 @@ def geweke(chains: Draws, target: Target, generator: np.random.Generator) -> Mar
     halves = slice(None, length // 2), slice(length // 2, None)
     by_chain, share_variance = [], np.zeros(len(_MASSES))
     for fitting, averaging in (halves, halves[::-1]):
-        transport = fit_transport_map(points[:, fitting])
-        if transport is None:
-            raise Error(_TOO_FEW)
-        standardised = transport.forward(points[:, averaging].reshape(-1, dimension))
-        radius = np.sum(standardised**2, axis=1).reshape(count, -1)
-        log_normal = -(radius + dimension * math.log(math.tau)) / 2 - transport.log_jacobian
-        density = log_density[:, averaging]
-        floor = np.quantile(log_density[:, fitting], _THIN_SHARE)
-        log_ratio = np.where(density >= floor, log_normal - density, -np.inf)
+        density, parts = log_density[:, averaging], []
+        for weight, transport, floor in _parts(
+            points[:, fitting], log_density[:, fitting], labels[:, fitting]
+        ):
+            standardised = transport.forward(points[:, averaging].reshape(-1, dimension))
+            radius = np.sum(standardised**2, axis=1).reshape(count, -1)
+            log_normal = -(radius + dimension * math.log(math.tau)) / 2 - transport.log_jacobian
+            log_ratio = np.where(density >= floor, log_normal - density, -np.inf)
 
-        # No draws come from where the prior is zero, the model has no solution, or a valley lies
-        # between modes. The weighting density must be normalised without that part of its ellipse.
-        probe = generator.standard_normal((probes, dimension))
-        possible = target.afresh(generator, transport.inverse(probe)).log_density >= floor
-        within = np.sum(probe**2, axis=1) <= cutoffs[:, None]
-        share = (within & possible).sum(axis=1) / within.sum(axis=1)
-        share_variance += (1 - share) / (share * within.sum(axis=1)) / 4
+            # No draws come from where the prior is zero, the model has no solution, or a valley
+            # lies between modes. f must be normalised without that part of its ellipse.
+            probe = generator.standard_normal((probes, dimension))
+            possible = target.afresh(generator, transport.inverse(probe)).log_density >= floor
+            within = np.sum(probe**2, axis=1) <= cutoffs[:, None]
+            share = (within & possible).sum(axis=1) / within.sum(axis=1)
+            share_variance += weight**2 * (1 - share) / (share * within.sum(axis=1)) / 4
 
-        sums = [
-            special.logsumexp(np.where(radius <= c, log_ratio, -np.inf), axis=1) for c in cutoffs
-        ]
-        by_chain.append(np.array(sums) - np.log(radius.shape[1] * _MASSES * share)[:, None])
+            inside = np.where(radius <= cutoffs[:, None, None], log_ratio, -np.inf)
+            total = radius.shape[1] * _MASSES * share / weight
+            parts.append(special.logsumexp(inside, axis=2) - np.log(total)[:, None])
+        by_chain.append(np.logaddexp.reduce(parts))
 
     log_inverse = np.logaddexp(*by_chain) - math.log(2)  # p x chains
     estimates = math.log(count) - special.logsumexp(log_inverse, axis=1)
@@ -72,3 +78,20 @@ def geweke(chains: Draws, target: Target, generator: np.random.Generator) -> Mar
     # The estimates share their draws, so averaging them does little to reduce the error.
     value, error = np.average(table.dropna(), axis=0, weights=table.dropna().iloc[:, 1] ** -2)
     return MarginalLikelihood(value, "geweke", error, table)
+
+
+def _parts(
+    points: np.ndarray, log_density: np.ndarray, labels: np.ndarray
+) -> list[tuple[float, TransportMap, float]]:
+    """For each mode with enough draws: its weight, its map, and a log density few are below."""
+    fits = []
+    for label in np.unique(labels):
+        inside = labels == label
+        group = points if inside.all() else in_segments(points[inside][None], len(points))
+        enough = inside.all() or inside.sum() > _DRAWS_PER_PARAMETER * points.shape[2] + len(points)
+        if enough and (transport := fit_transport_map(group)):
+            fits.append((inside.sum(), transport, np.quantile(log_density[inside], _THIN_SHARE)))
+    if not fits:
+        raise Error(_TOO_FEW)
+    total = sum(size for size, _, _ in fits)
+    return [(size / total, transport, float(floor)) for size, transport, floor in fits]

@@ -10,6 +10,7 @@ from jaxdsge.posterior.run import RunSpecification
 from jaxdsge.samplers.diagnostics import BrooksGelman, brooks_gelman
 from jaxdsge.samplers.loop import Loop, Progress
 from jaxdsge.samplers.metropolis.parallel_mh import Evolution, ParallelMH
+from jaxdsge.samplers.mixture.mixture_mh import MixtureChains
 from jaxdsge.samplers.sampler import Draws, Sampler
 
 _MOST_TRACED, _RECENT, _MOST_JUDGED = 500, 200, 1000
@@ -116,7 +117,7 @@ def _settings(sampler: Sampler, progress: Progress | None) -> dict[str, float]:
     if not isinstance(sampler, ParallelMH):
         return {}
     gamma = math.nan if sampler.gamma is None else sampler.gamma
-    if progress and isinstance(progress.state, Evolution):
+    if progress and isinstance(progress.state, Evolution | MixtureChains):
         gamma = progress.state.tuning.gamma
     return {
         "gamma": gamma,

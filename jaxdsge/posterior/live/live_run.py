@@ -15,10 +15,12 @@ from jaxdsge.errors import Error, require_count, require_flag
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.optimize.fit import Fit
 from jaxdsge.posterior.checkpoints import EVERY, Checkpoints
+from jaxdsge.posterior.convergence import FEWEST_DRAWS
 from jaxdsge.posterior.live.history import History, Snapshot
-from jaxdsge.posterior.posterior import FEWEST_DRAWS, Posterior
+from jaxdsge.posterior.posterior import Posterior
+from jaxdsge.posterior.request import checked_request
 from jaxdsge.posterior.run import Run, RunSpecification
-from jaxdsge.posterior.sampling import PathLike, begin, checked_request, concluded
+from jaxdsge.posterior.sampling import PathLike, begin, concluded
 from jaxdsge.posterior.storage import archive
 from jaxdsge.report import monitor, progress
 from jaxdsge.samplers.metropolis.parallel_mh import ParallelMH
@@ -34,7 +36,7 @@ _CONTROLS = ("set", "restart_worst", "end_burn_in", "pause", "resume", "stop")
 def sample_live(
     likelihood: Criterion,
     sampler: Sampler | None = None,
-    draws: int = 2_000,
+    draws: int | None = None,
     key: Key = 0,
     *,
     start: Fit | None = None,
@@ -43,16 +45,16 @@ def sample_live(
     overwrite: bool = False,
 ) -> "LiveRun":
     """As `sample`, but it returns at once. Left alone, it gives the same draws."""
-    sampler = checked_request(likelihood, sampler, draws)
+    request = checked_request(likelihood, sampler, draws)
     if processes.count() > 1:
         raise Error("A run on several machines cannot be steered. Use jd.sample with checkpoint=.")
-    specification = RunSpecification.of(likelihood, sampler, key)
+    specification = RunSpecification.of(likelihood, request.sampler, key)
     checkpoints = Checkpoints(checkpoint, checkpoint_every, overwrite)
     return LiveRun(
         specification,
-        sampler,
-        draws,
-        lambda: begin(likelihood, specification, sampler, draws, start),
+        request.sampler,
+        request.draws,
+        lambda: begin(likelihood, specification, request, start),
         checkpoints,
     )
 
@@ -107,7 +109,10 @@ class LiveRun:
         innovation: float | None = None,
         mutation_probability: float | None = None,
     ) -> None:
-        """Change these options of `ParallelMH`. A gamma that you set is no longer tuned."""
+        """Change these options of `MixtureMH` or `ParallelMH`.
+
+        A gamma that you set is no longer tuned.
+        """
         given = {"gamma": gamma, "innovation": innovation}
         given |= {"mutation_probability": mutation_probability}
         options: dict[str, Any] = {
@@ -133,8 +138,8 @@ class LiveRun:
             raise Error(f"by must be 'posterior' or 'acceptance', not {by!r}.")
 
         def restart(sampler: ParallelMH, state: Any) -> tuple[Sampler, State]:
-            straight, log_density = state.population
-            points = state.tuning.straightening.inverse(straight)
+            standardised, log_density = (part[:chains] for part in state.population)
+            points = state.tuning.straightening.inverse(standardised)
             keys = [log_density - self._history.specification.support.log_jacobian(points)]
             keys += [np.nan_to_num(self._history.acceptance(chains))] * (by == "acceptance")
             return sampler, sampler.restarted(state, np.lexsort(keys)[:n])
@@ -203,7 +208,8 @@ class LiveRun:
         with self._changed:
             error = None if self._failure is None else str(self._failure)
             loop = self._run.loop if self._run else None
-            return self._history.snapshot(self.state, error, self._sampler, self._wanted, loop)
+            wanted = loop.wanted if loop else self._wanted
+            return self._history.snapshot(self.state, error, self._sampler, wanted, loop)
 
     def plot(self, parameter: str | None = None) -> "Figure":
         """The monitor's panels as they stand, with the traces of this parameter or the first."""

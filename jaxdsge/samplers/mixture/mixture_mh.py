@@ -29,11 +29,13 @@ class MixtureChains(State):
     population: Population  # on the target's own scale
     tuning: Tuning  # Its map is the identity, since the mixture has one for each mode.
     mixture: Mixture
-    modes: np.ndarray  # components x parameters: where the search ended
     step_size: float
     warm_up: WarmUp | None
     sweeps_left: int  # of burn-in, at most
     automatic: bool  # The diagnostics may end it sooner.
+
+    def groups(self, points: np.ndarray) -> np.ndarray:
+        return self.mixture.log_responsibilities(points).argmax(axis=1)
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,6 @@ class MixtureMH(ParallelMH):
             _first_population(target, mixture, max(self.chains, _POPULATION), generator),
             Tuning(identity, gamma, self.innovation, self.mutation_probability, 0.5),
             mixture,
-            np.array([mode.normal.mean for mode in modes]),
             0.7 * dimension**-0.25,
             WarmUp(window, heats=not self.gradients),
             limit,
@@ -159,7 +160,6 @@ class MixtureMH(ParallelMH):
             population,
             replace(tuning, temperature=window.temperature),
             mixture,
-            state.modes,
             min(max(step_size, 1e-3), 1.2),
             window if burning else None,
             left,

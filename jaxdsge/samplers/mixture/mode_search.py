@@ -42,9 +42,10 @@ def find_modes(target: Target, generator: np.random.Generator, gradients: bool) 
     distinct: list[int] = []
     for end in np.argsort(-values):
         near = values[end] > values.max() + 2 * _LEAST_LOG_MASS - target.dimension
-        if near and len(distinct) < _MOST_HESSIANS:
-            others = points[distinct]
-            distinct += [end] * _valleys(density, points[end], values[end], others).all()
+        if not near or len(distinct) == _MOST_HESSIANS:
+            break
+        if _valleys(density, points[end], values[end], points[distinct]).all():
+            distinct.append(end)
     modes = [_laplace(density, points[i], values[i], covariances[i]) for i in distinct]
     modes.sort(key=lambda mode: -mode.log_mass)
     least = modes[0].log_mass + _LEAST_LOG_MASS
@@ -74,7 +75,9 @@ class _Unbounded:
             found = self.target.gradients(self.support.values(free))
             gradient = self.support.pull_back(free, found.gradient)
             return found.log_density + self.support.log_jacobian(free), gradient * self.units
-        steps = _DIFFERENCE * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
+        steps = _DIFFERENCE * np.vstack(
+            [np.zeros(dimension), np.eye(dimension), -np.eye(dimension)]
+        )
         values = self.values((points[:, None] + steps).reshape(-1, dimension)).reshape(count, -1)
         here, above, below = np.split(values, [1, 1 + dimension], axis=1)
         # Beside values with no solution, the difference is taken on the other side alone.
@@ -143,10 +146,14 @@ def _ascend(density: _Unbounded, starts: np.ndarray) -> tuple[np.ndarray, np.nda
             else:  # The density is convex here, so a longer step gains more.
                 lengths[i] *= 2
             points[i], values[i], gradients[i] = points[i] + step, value, gradient
-    return points, values, covariances
+    # A search that is still on its way has found no mode, unless it is the highest.
+    arrived = ~active | (values == values.max())
+    return points[arrived], values[arrived], covariances[arrived]
 
 
-def _valleys(density: _Unbounded, point: np.ndarray, value: float, higher: np.ndarray) -> np.ndarray:
+def _valleys(
+    density: _Unbounded, point: np.ndarray, value: float, higher: np.ndarray
+) -> np.ndarray:
     """For each of the higher points, whether the density dips on the way there."""
     if not len(higher):
         return np.ones(0, bool)

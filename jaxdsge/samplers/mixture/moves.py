@@ -1,4 +1,4 @@
-"""Moves between a mixture's components, and by gradients. Each leaves (k, z)'s density invariant."""
+"""Moves between a mixture's components, and by gradients. Each keeps the density of (k, z)."""
 
 import math
 
@@ -71,5 +71,6 @@ def _decided(
 ) -> Labelled:
     accepted = -generator.standard_exponential(len(log_odds)) < log_odds
     return Labelled._make(
-        np.where(accepted, new.T, old.T).T.copy() for new, old in zip(proposed, current, strict=True)
+        np.where(accepted, new.T, old.T).T.copy()
+        for new, old in zip(proposed, current, strict=True)
     )

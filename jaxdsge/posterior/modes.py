@@ -1,0 +1,88 @@
+"""The modes among which a run's draws are shared."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxdsge.samplers.diagnostics import effective_size
+from jaxdsge.samplers.sampler import State
+
+_LEAST_SHARE = 0.01  # of the draws, for a mode to be reported and to count in the diagnostics
+_DIP = 0.75  # The density between two modes falls at least to this share of the lower one's.
+_BINS, _MOST_DRAWS = 8, 20_000
+_MOST_NAMED = 3
+
+
+class Modes(NamedTuple):
+    labels: np.ndarray  # chains x draws: each one's mode, from 0 for the heaviest
+    count: int
+
+    @classmethod
+    def of(cls, state: State, points: np.ndarray) -> "Modes":
+        """The sampler's groups of these draws, joined where no valley lies between them."""
+        flat = points.reshape(-1, points.shape[2])
+        groups = state.groups(flat)
+        shares = np.bincount(groups) / len(groups)
+        heavy = [k for k in np.argsort(-shares) if shares[k] >= _LEAST_SHARE]
+        joined = np.full(len(shares), heavy[0])
+        joined[heavy] = heavy
+        stride = -(-len(flat) // _MOST_DRAWS)
+        for one, other in itertools.combinations(heavy, 2):
+            if not _valley(*(flat[::stride][groups[::stride] == k] for k in (one, other))):
+                joined[joined == joined[other]] = joined[one]
+        _, labels, counts = np.unique(joined[groups], return_inverse=True, return_counts=True)
+        ranks = np.argsort(np.argsort(-counts, kind="stable"))
+        return cls(ranks[labels].reshape(points.shape[:2]), len(counts))
+
+    @property
+    def indicators(self) -> np.ndarray:
+        """Chains x draws x modes. A single mode has none."""
+        return 1.0 * (self.labels[..., None] == np.arange(self.count if self.count > 1 else 0))
+
+    def table(
+        self, names: Sequence[str], values: np.ndarray, log_posterior: np.ndarray
+    ) -> pd.DataFrame:
+        """A row for each mode: its share of the draws, and each parameter's mean over them."""
+        rows = []
+        for k in range(self.count):
+            inside = self.labels == k
+            share, size = inside.mean(), max(effective_size(1.0 * inside), 1.0)
+            error = np.sqrt(share * (1 - share) / size)
+            rows.append([share, error, log_posterior[inside].max(), *values[inside].mean(axis=0)])
+        columns = ["probability", "standard error", "best log posterior", *names]
+        return pd.DataFrame(rows, pd.RangeIndex(1, self.count + 1, name="mode"), columns)
+
+    def described(self, names: Sequence[str], values: np.ndarray) -> str:
+        """Each mode's probability, and the parameters in which they differ most."""
+        groups = [values[self.labels == k] for k in range(self.count)]
+        means = np.array([group.mean(axis=0) for group in groups])
+        gaps = np.ptp(means, axis=0) / np.mean([group.std(axis=0) for group in groups], axis=0)
+        telling = [i for i in np.argsort(-gaps)[:_MOST_NAMED] if gaps[i] >= min(1, gaps.max())]
+        places = (", ".join(f"{names[i]} = {mean[i]:.3g}" for i in telling) for mean in means)
+        parts = (
+            f"{len(group) / self.labels.size:.0%} around {place}"
+            for group, place in zip(groups, places, strict=True)
+        )
+        return f"The posterior has {self.count} modes: {'; '.join(parts)}."
+
+
+def _valley(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether the draws thin out between two groups, along Fisher's linear discriminant."""
+    if min(len(one), len(other)) < 2:
+        return True
+    gap = other.mean(axis=0) - one.mean(axis=0)
+    within = np.atleast_2d(np.cov(one, rowvar=False) + np.cov(other, rowvar=False))
+    sizes = np.sqrt(np.diag(within)) + 1e-300
+    direction = np.linalg.lstsq(within / np.outer(sizes, sizes), gap / sizes)[0] / sizes
+    along = [group @ direction for group in (one, other)]
+    centres = np.linspace(*map(np.median, along), _BINS)
+    width = (centres[1] - centres[0]) / 2 + 1e-300
+    density = special.softmax(
+        special.logsumexp(-(((np.concatenate(along)[:, None] - centres) / width) ** 2) / 2, axis=0)
+    )
+    banks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    return bool((density < _DIP * banks).any())

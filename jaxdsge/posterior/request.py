@@ -1,0 +1,70 @@
+"""What `sample` was asked for, with the defaults that suit the likelihood."""
+
+import os
+from dataclasses import replace
+from typing import NamedTuple
+
+from jaxdsge.errors import Error, require_count
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.gradient import NO_GRADIENT
+from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.posterior.convergence import FEWEST_DRAWS, FIRST_DRAWS
+from jaxdsge.samplers.mixture.mixture_mh import MixtureMH
+from jaxdsge.samplers.sampler import Sampler
+from jaxdsge.solvers.projection.solver import Projection
+
+_DRAWS = 2_000  # of a sampler that does not run until it has converged
+_FEW_PARAMETERS = 12  # Up to here, gradients do not repay their compilation.
+# R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner.
+_CHAINS, _COSTLY_CHAINS = 32, 8
+_COPIES = 4  # of the draws, while they are summarised or saved
+
+
+class Request(NamedTuple):
+    sampler: Sampler
+    draws: int  # of each chain; or those at which convergence is first judged
+    until_converged: bool
+
+
+def checked_request(likelihood: object, sampler: Sampler | None, draws: int | None) -> Request:
+    if not isinstance(likelihood, Criterion):
+        raise Error(f"sample takes a jd.Likelihood, not {likelihood!r}.")
+    likelihood.require_density()
+    sampler = MixtureMH() if sampler is None else sampler
+    if not isinstance(sampler, Sampler):
+        raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")
+    until_converged = draws is None and isinstance(sampler, MixtureMH)
+    if draws is None:
+        draws = FIRST_DRAWS if until_converged else _DRAWS
+    require_count("draws", draws, FEWEST_DRAWS)
+    if isinstance(sampler, MixtureMH):
+        sampler = _suited(sampler, likelihood, until_converged)
+    require_room(sampler, draws, len(likelihood.model.estimated))
+    return Request(sampler, draws, until_converged)
+
+
+def _suited(sampler: MixtureMH, likelihood: Criterion, until_converged: bool) -> Sampler:
+    gradients = sampler.gradients
+    if likelihood.is_random:
+        if gradients:
+            raise Error(NO_GRADIENT)
+        return sampler.without_search()
+    if gradients is None:
+        # A global solution and moments are differentiated once for each parameter.
+        cheap = isinstance(likelihood, Likelihood) and not isinstance(likelihood.solver, Projection)
+        gradients = cheap and len(likelihood.model.estimated) > _FEW_PARAMETERS
+    chains = sampler.chains or (_COSTLY_CHAINS if gradients and until_converged else _CHAINS)
+    return replace(sampler, chains=chains, gradients=gradients)
+
+
+def require_room(sampler: Sampler, draws: int, parameters: int) -> None:
+    """Refuse a run that the machine's memory cannot hold. Burn-in holds some draws too."""
+    if not hasattr(os, "sysconf"):
+        return
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    needed = _COPIES * 8 * int(sampler.chains) * max(int(draws), FIRST_DRAWS) * (parameters + 2)
+    if needed > memory:
+        raise Error(
+            f"{sampler.chains:,} chains of {draws:,} draws need about {needed / 2**30:,.0f} GB, "
+            f"and this machine has {memory / 2**30:,.0f} GB. Ask for fewer draws or chains."
+        )
