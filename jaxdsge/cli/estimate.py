@@ -1,11 +1,11 @@
 """Estimate a model: draw from its posterior, or find a maximum. Write tables and a picture."""
 
+from __future__ import annotations
+
 import argparse
 import time
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 import jaxdsge as jd
 from jaxdsge.cli import common, likelihood_options, methods, results
@@ -30,13 +30,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace, out: Output) -> int:
     started = time.perf_counter()
-    likelihood, sampler = likelihood_options.likelihood(options), methods.sampler(options)
+    likelihood = likelihood_options.likelihood(options)
+    options.method = methods.method(options, likelihood.model)
+    sampler = methods.sampler(options)
     name, heading = likelihood.model.name, _heading(likelihood)
     settings = [
         heading,
         f"{likelihood.filter}, init {likelihood.problem.init}",
         f"presample {likelihood.presample}, prefilter {likelihood.problem.observation.prefilter}",
-        f"{sampler or methods.optimizer(options, likelihood)}, key {options.key}",
+        f"{_suited(sampler, options, likelihood)}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),
     ]
@@ -48,11 +50,11 @@ def run(options: argparse.Namespace, out: Output) -> int:
             result = jd.sample(
                 likelihood,
                 sampler,
-                2_000 if options.draws is None else options.draws,
+                options.draws,
                 options.key,
                 start=result,
                 checkpoint=folder.run,
-                checkpoint_every=options.checkpoint_every,
+                **methods.checkpointing(options),
             )
     except BaseException:
         folder.abandon(remove=options.output is None)
@@ -61,7 +63,18 @@ def run(options: argparse.Namespace, out: Output) -> int:
     return results.deliver(result, folder, out, not options.no_check, options.key, started)
 
 
+def _suited(sampler: Any, options: argparse.Namespace, likelihood: jd.Likelihood) -> object:
+    """The method that will run, with the defaults that depend on the likelihood filled in."""
+    from jaxdsge.posterior.request import checked_request
+
+    if sampler is None:
+        return methods.optimizer(options, likelihood)
+    return checked_request(likelihood, sampler, options.draws).sampler
+
+
 def _heading(likelihood: jd.Likelihood) -> str:
+    import pandas as pd
+
     first, last = likelihood.data.index[[0, -1]]
     if isinstance(likelihood.data.index, pd.RangeIndex):
         first, last = first + 1, last + 1

@@ -1,36 +1,43 @@
 """The filters and estimators that `estimate` offers, by name."""
 
+from __future__ import annotations
+
 import argparse
+import math
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import jaxdsge as jd
-from jaxdsge.filters.filter import Filter
-from jaxdsge.optimize.optimizer import Optimizer
-from jaxdsge.posterior.checkpoints import EVERY
-from jaxdsge.samplers.sampler import Sampler
 
-FILTERS: dict[str, type[Filter]] = {
-    "kalman": jd.Kalman,
-    "extended": jd.ExtendedKalman,
-    "unscented": jd.UnscentedKalman,
-    "central-difference": jd.CentralDifferenceKalman,
-    "smolyak-kalman": jd.SmolyakKalman,
-    "smolyak-sum": jd.SmolyakSum,
-    "bootstrap": jd.BootstrapParticle,
-    "auxiliary": jd.AuxiliaryParticle,
-    "mean-shifted": jd.MeanShiftedParticle,
-    "smolyak-particle": jd.SmolyakParticle,
-    "twisted": jd.TwistedParticle,
+if TYPE_CHECKING:
+    from jaxdsge.filters.filter import Filter
+    from jaxdsge.optimize.optimizer import Optimizer
+    from jaxdsge.samplers.sampler import Sampler
+
+# The classes go by their names, so that --help need not import them.
+FILTERS = {
+    "kalman": "Kalman",
+    "extended": "ExtendedKalman",
+    "unscented": "UnscentedKalman",
+    "central-difference": "CentralDifferenceKalman",
+    "smolyak-kalman": "SmolyakKalman",
+    "smolyak-sum": "SmolyakSum",
+    "bootstrap": "BootstrapParticle",
+    "auxiliary": "AuxiliaryParticle",
+    "mean-shifted": "MeanShiftedParticle",
+    "smolyak-particle": "SmolyakParticle",
+    "twisted": "TwistedParticle",
 }
-SAMPLERS: dict[str, type] = {
-    "parallel-mh": jd.ParallelMH,
-    "random-walk": jd.RandomWalkMH,
-    "independence": jd.IndependenceMH,
-    "prefetching": jd.PrefetchingMH,
-    "nuts": jd.NUTS,
-    "smc": jd.SMC,
+SAMPLERS = {
+    "mixture": "MixtureMH",
+    "parallel-mh": "ParallelMH",
+    "random-walk": "RandomWalkMH",
+    "independence": "IndependenceMH",
+    "prefetching": "PrefetchingMH",
+    "nuts": "NUTS",
+    "smc": "SMC",
 }
-OPTIMIZERS: dict[str, type[Optimizer]] = {"lbfgs": jd.LBFGS, "cma": jd.CMAES}
+OPTIMIZERS = {"lbfgs": "LBFGS", "cma": "CMAES"}
 FITS = ("ml", "mode")
 
 
@@ -39,10 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=[*SAMPLERS, *FITS],
-        default="parallel-mh",
         metavar="NAME",
         help=f"a sampler ({', '.join(SAMPLERS)}), ml for (quasi) maximum likelihood, or mode for "
-        "the posterior mode (default: %(default)s)",
+        "the posterior mode (default: mixture, but ml for a file that has no priors)",
     )
     add(
         "--filter",
@@ -52,8 +58,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--filter-level", type=int, metavar="LEVEL", help="of a Smolyak filter's quadrature")
     add("--particles", type=int, help="of a particle filter")
-    add("--chains", type=int, help="(default: 32, but 4 for prefetching, nuts and smc)")
-    add("--draws", type=int, help="by chain, after burn-in; for smc, particles (default: 2000)")
+    add(
+        "--chains",
+        type=int,
+        help="(default: 32, but 8 with gradients, and 4 for prefetching, nuts, smc)",
+    )
+    add(
+        "--draws",
+        type=int,
+        help="by chain, after burn-in; for smc, particles (default: until "
+        "converged, but 2000 for any method other than mixture)",
+    )
     add(
         "--burn-in",
         type=int,
@@ -71,17 +86,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def filter(options: argparse.Namespace) -> Filter | None:
     name = options.filter or (None if options.filter_level is None else "smolyak-kalman")
-    chosen = FILTERS[name]() if name else None
+    chosen = getattr(jd, FILTERS[name])() if name else None
     for flag, field, value in (
         ("--filter-level", "level", options.filter_level),
         ("--particles", "particles", options.particles),
     ):
         if value is not None:
             if not hasattr(chosen, field):
-                takers = ", ".join(name for name, kind in FILTERS.items() if hasattr(kind, field))
+                takers = ", ".join(n for n in FILTERS if hasattr(getattr(jd, FILTERS[n]), field))
                 raise jd.Error(f"{flag} needs --filter to be one of: {takers}.")
             chosen = replace(chosen, **{field: value})  # type: ignore[type-var]
     return chosen
+
+
+def method(options: argparse.Namespace, model: jd.Model) -> str:
+    """As in Dynare, a file that estimates parameters without priors means maximum likelihood."""
+    priors = model.priors.values()
+    without_priors = priors and all(math.isnan(prior.mean) for prior in priors)
+    return options.method or ("ml" if without_priors else "mixture")
+
+
+def checkpointing(options: argparse.Namespace) -> dict[str, Any]:
+    every = options.checkpoint_every
+    return {} if every is None else {"checkpoint_every": every}
 
 
 def sampler(options: argparse.Namespace) -> Sampler | None:
@@ -93,9 +120,9 @@ def sampler(options: argparse.Namespace) -> Sampler | None:
     if options.method == "smc" and (options.optimizer or options.starts or "burn_in" in given):
         raise jd.Error("smc starts from the prior: leave out --burn-in, --optimizer and --starts.")
     if options.method in SAMPLERS:
-        return SAMPLERS[options.method](**{n: value for n, value in given.items() if n != "draws"})
-    if options.checkpoint_every != EVERY:
-        given["checkpoint_every"] = options.checkpoint_every
+        given.pop("draws", None)
+        return getattr(jd, SAMPLERS[options.method])(**given)
+    given |= checkpointing(options)
     if given:
         flag = next(iter(given)).replace("_", "-")
         raise jd.Error(
@@ -105,7 +132,8 @@ def sampler(options: argparse.Namespace) -> Sampler | None:
 
 
 def optimizer(options: argparse.Namespace, likelihood: jd.Likelihood) -> Optimizer:
-    return OPTIMIZERS[options.optimizer or ("cma" if likelihood.is_random else "lbfgs")]()
+    name = options.optimizer or ("cma" if likelihood.is_random else "lbfgs")
+    return getattr(jd, OPTIMIZERS[name])()
 
 
 def fit(options: argparse.Namespace, likelihood: jd.Likelihood) -> jd.Fit | None:

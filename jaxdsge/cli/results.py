@@ -1,21 +1,20 @@
 """An estimation's folder, and what is printed and written there."""
 
+from __future__ import annotations
+
 import argparse
 import contextlib
+import math
 import os
 import shlex
 import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import jaxdsge as jd
 from jaxdsge.backend import disk, processes
 from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
-from jaxdsge.posterior.checkpoints import EVERY
 from jaxdsge.posterior.storage import archive
-from jaxdsge.report.files import write_csv
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,9 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--checkpoint-every",
         type=float,
-        default=EVERY,
         metavar="SECONDS",
-        help="how often a sampler saves its run (default: %(default)g)",
+        help="how often a sampler saves its run (default: 60)",
     )
 
 
@@ -40,7 +38,7 @@ class Folder:
         self.run, self.report = path / archive.IN_FOLDER, path / "report.txt"
 
     @classmethod
-    def new(cls, path: Path | None, stem: str, settings: str) -> "Folder":
+    def new(cls, path: Path | None, stem: str, settings: str) -> Folder:
         """Made first, so that a bad path costs no time. Old results are never replaced."""
 
         def make() -> bytes:
@@ -58,11 +56,13 @@ class Folder:
         return cls(Path(os.fsdecode(processes.from_writer(make) or b"")), settings)
 
     @classmethod
-    def existing(cls, path: Path) -> "Folder":
+    def existing(cls, path: Path) -> Folder:
         def read() -> bytes:
             folder = cls(path, "")
             if not folder.run.is_file():
                 raise jd.Error(f"'{path}' is no folder with a {archive.IN_FOLDER} from estimate.")
+            if not os.access(path, os.W_OK):
+                raise jd.Error(f"The folder '{path}' cannot be written to. Resume a copy of it.")
             return folder.report.read_bytes() if folder.report.exists() else b""
 
         report = (processes.from_writer(read) or b"").decode(errors="replace").replace("\r", "")
@@ -86,6 +86,8 @@ class Folder:
 
 def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, started: float) -> int:
     """Print and write a posterior or a fit. Returns the exit status."""
+    from jaxdsge.report.files import write_csv
+
     sampled, writes = isinstance(result, jd.Posterior), processes.is_writer()
     finished, picture = not sampled or result.finished, "posterior.png" if sampled else "fit.png"
     out.after_interruption = folder.how_to_resume()
@@ -129,7 +131,7 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
 
 def _fit_report(fit: jd.Fit, out: Output) -> str:
     out.add(value=fit.value)
-    if fit.is_mode and np.isfinite(list(fit.stderr.values())).all():
+    if fit.is_mode and all(map(math.isfinite, fit.stderr.values())):
         out.add(marginal_likelihood={"value": fit.laplace, "method": "laplace"})
         return f"{fit}\nLog marginal likelihood (Laplace): {fit.laplace:.2f}."
     return repr(fit)
@@ -141,7 +143,11 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
     out.add(chains=chains, draws=draws, burn_in=posterior.burn_in, finished=posterior.finished)
     out.add(acceptance=posterior.acceptance.mean(), approximation=posterior.approximation)
     out.add(proposals={status.name: n for status, n in posterior.status_counts.items()})
+    out.add(modes=posterior.modes, tail_ess=dict(posterior.tail_ess))
     lines = [repr(posterior)]
+    if len(posterior.modes) > 1:
+        table = posterior.modes.T.to_string(float_format="{:.5g}".format)
+        lines.append(f"\nThe modes, with each parameter's mean in each:\n{table}\n")
     for status, count in posterior.status_counts.items():
         if status.failed:
             reason = status.name.lower().replace("_", " ")

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import jaxdsge as jd
-from jaxdsge.cli import results
+from jaxdsge.cli import methods, results
 from jaxdsge.cli.output import Output
 
 EXAMPLES = ["growth_us-results", "growth_us-results --draws 5000"]
@@ -28,6 +28,6 @@ def run(options: argparse.Namespace, out: Output) -> int:
     folder = results.Folder.existing(options.folder)
     out.after_interruption = folder.how_to_resume()
     out.say(f"Resuming {options.folder} ...")
-    posterior = jd.resume(folder.run, options.draws, checkpoint_every=options.checkpoint_every)
+    posterior = jd.resume(folder.run, options.draws, **methods.checkpointing(options))
     key = posterior.run.specification.key
     return results.deliver(posterior, folder, out, not options.no_check, key, started)

@@ -57,7 +57,7 @@ class MomentFit(Fit):
         values, count = self._mode.values, len(self.params)
         steps = np.diag(_PROBE * self._box.sizes)
         nearby = np.vstack([values + steps, values - steps])
-        slopes = self._objective.slopes(np.vstack([values, nearby[self._box.holds(nearby)]]))
+        slopes = self._objective.gradients(np.vstack([values, nearby[self._box.holds(nearby)]]))
         statistics, jacobians = unpacked(slopes.contributions, count)
         solved = slopes.status == 0
         moves = np.ptp(statistics[solved], axis=0) > 1e-6 * np.sqrt(np.diag(self._gap_covariance))

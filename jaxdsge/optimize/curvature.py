@@ -116,7 +116,7 @@ def _differences(
     steps = np.minimum(steps, (room / (np.abs(directions) + 1e-300)).min(axis=0) / 10)
     lengths = np.multiply.outer(multiples, steps)[..., None]
     moves = np.array([lengths * directions.T, -lengths * directions.T])
-    derivatives = objective.slopes((values + moves).reshape(-1, len(values)))
+    derivatives = objective.gradients((values + moves).reshape(-1, len(values)))
     if not np.isfinite(derivatives.log_density).all():
         return None
     gradients, terms = (

@@ -124,7 +124,7 @@ class Fit(Exports):
             rows = np.tile(mode.values, (_PLOTTED_POINTS, 1))
             rows[:, i] += np.linspace(-reach[i], reach[i], _PLOTTED_POINTS)
             rows = rows[box.holds(rows) | (rows[:, i] == mode.values[i])]
-            evaluate = self._objective.slopes if self._objective.is_smooth else self._objective
+            evaluate = self._objective.gradients if self._objective.is_smooth else self._objective
             lines[name] = pd.Series(evaluate(rows).log_density - self.value, rows[:, i])
         return fitting.peaks(lines, self.params, f"{self._what}, less its value at the estimate")
 

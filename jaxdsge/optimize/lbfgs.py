@@ -63,7 +63,7 @@ class LBFGS(Optimizer):
         results: dict[int, SearchResult] = {}
         rounds = 0
         while wanted:
-            rounds, derivatives = rounds + 1, objective.slopes(np.array(list(wanted.values())))
+            rounds, derivatives = rounds + 1, objective.gradients(np.array(list(wanted.values())))
             for i, log_density, gradient in zip(
                 list(wanted), derivatives.log_density, derivatives.gradient, strict=True
             ):

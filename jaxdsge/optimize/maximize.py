@@ -90,7 +90,7 @@ def _fit(
     box, first = estimated.box_and_start(likelihood, names, bounds, given)
     rough = likelihood.first_step()
     objective, generator = Objective(rough or likelihood, names, with_prior, key), as_generator(key)
-    evaluate = objective.slopes if optimizer.uses_gradients else objective
+    evaluate = objective.gradients if optimizer.uses_gradients else objective
 
     at_first, status, *_ = evaluate(first[None])
     chosen, counts = (
@@ -151,10 +151,10 @@ def _examined(objective: Objective, box: ParameterBounds, search: SearchResult) 
         hessian, before = curvature(objective, box, values, ~on_bound), log_density
         if hessian is None:
             return Mode(values, log_density, on_bound, None, False)
-        gradient = objective.slopes(values[None]).gradient[0]
+        gradient = objective.gradients(values[None]).gradient[0]
         for _ in range(_NEWTON_STEPS):
             trials = values + np.array([[1.0], [0.25]]) * hessian.newton_step(gradient)
-            derivatives = objective.slopes(trials)
+            derivatives = objective.gradients(trials)
             log_densities = np.where(box.holds(trials), derivatives.log_density, -np.inf)
             if not log_densities.max() > log_density:
                 break
@@ -182,7 +182,9 @@ def _on_bound(
     near = np.abs(nearer - values) < _NEAR_A_BOUND * box.sizes
     if near.any():
         trials = values + 0.99 * np.diag(np.where(near, nearer - values, 0.0))[near]
-        log_densities = (objective.slopes if objective.is_smooth else objective)(trials).log_density
+        log_densities = (objective.gradients if objective.is_smooth else objective)(
+            trials
+        ).log_density
         touching = (np.abs(nearer - values) <= 1e-13 * np.abs(nearer))[near]
         near[near] = touching | (
             log_densities > log_density - (_NO_LOSS if objective.is_smooth else 0.1)

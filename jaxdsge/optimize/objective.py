@@ -26,7 +26,7 @@ Shared = tuple[Array, Any]  # every parameter's base value, and the likelihood's
 
 @storable
 class _Both(NamedTuple):
-    """The likelihood's part and the priors', so that one compilation serves with or without."""
+    """The likelihood's part and the priors'."""
 
     values: Array
     gradients: Array
@@ -71,16 +71,17 @@ class _Values:
 @dataclass(frozen=True)
 class _Gradients:
     kernel: ObjectiveKernel
+    with_contributions: bool  # They may cost several times what the rest does.
 
     def __call__(self, values: Array, shared: Shared) -> tuple[_Both, Evaluation]:
         kernel, (base, inputs) = self.kernel, shared
-        own = compiled_gradient(
+        found = compiled_gradient(
             kernel.likelihood, kernel.positions, kernel.row(values, base), inputs
         )
         prior, prior_gradient = jax.value_and_grad(kernel.log_prior)(values)
-        gradients = jnp.stack([own.gradient, prior_gradient])
-        evaluation = own.evaluation
-        return _Both(stack([evaluation.value, prior]), gradients, own.contributions), evaluation
+        gradients = jnp.stack([found.gradient, prior_gradient])
+        terms = found.contributions if self.with_contributions else jnp.zeros(1)
+        return _Both(stack([found.evaluation.value, prior]), gradients, terms), found.evaluation
 
 
 class Objective:
@@ -103,24 +104,26 @@ class Objective:
         self.shared = (likelihood.parameter_vector(None), likelihood.inputs(key))
         self.is_smooth = not likelihood.is_random
         self._likelihood, self._with_prior, self.batch_size = likelihood, with_prior, batch
+        self._with_contributions = not with_prior or likelihood.fit_type is not None
 
     def __call__(self, values: np.ndarray, streams: np.ndarray | None = None) -> Densities:
         """`streams` picks a particle filter's random numbers. By default all rows share theirs."""
         value, status, *_ = self._run(values, streams)
         return Densities(np.where(value < np.inf, value, -np.inf), status.astype(int))
 
-    def slopes(self, values: np.ndarray) -> Gradients:
-        (parts, gradients, terms), evaluation = self._slope_runner(values)
+    def gradients(self, values: np.ndarray) -> Gradients:
+        """With the contributions only where standard errors need them, and otherwise a zero."""
+        (parts, gradients, terms), evaluation = self._gradient_runner(values)
         used = slice(1 + self._with_prior)
         value, gradient = parts[:, used].sum(axis=1), gradients[:, used].sum(axis=1)
         usable = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
-        counted = terms[:, self._likelihood.presample :]
+        counted = terms[:, self._likelihood.presample :] if self._with_contributions else terms
         return Gradients(np.where(usable, value, -np.inf), evaluation.status, gradient, counted)
 
     def evaluation(self, values: np.ndarray) -> Evaluation:
         """The details at one vector, by whichever kernel is compiled already."""
         if "_value_runner" not in vars(self) and self.is_smooth:
-            return jax.tree.map(lambda rows: rows[0], self._slope_runner(values[None])[1])
+            return jax.tree.map(lambda rows: rows[0], self._gradient_runner(values[None])[1])
         return jax.tree.map(lambda rows: rows[0], self._run(values[None]))
 
     def _run(self, values: np.ndarray, streams: np.ndarray | None = None) -> Evaluation:
@@ -135,8 +138,10 @@ class Objective:
         )
 
     @functools.cached_property
-    def _slope_runner(self) -> BatchRunner:
+    def _gradient_runner(self) -> BatchRunner:
         if not self.is_smooth:
             raise Error(NO_GRADIENT)
         # Few rows come at once, and unbatched code compiles faster.
-        return self._likelihood.batch_runner(_Gradients(self.kernel), self.shared, 8, wide=True)
+        return self._likelihood.batch_runner(
+            _Gradients(self.kernel, self._with_contributions), self.shared, 8, wide=True
+        )

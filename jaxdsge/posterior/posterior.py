@@ -307,7 +307,7 @@ class Posterior(ParameterDraws, Exports):
                 "jd.resume can go on from its saved file."
             )
         if self._about_modes:
-            warn(f"{self._about_modes} Means and standard deviations mix them: see .modes.")
+            warn(f"{self._about_modes} The table of estimates mixes them.")
         cut_short = "Burn-in reached max_burn_in before its diagnostics were met."
         if not self.converged:
             advice = f"{cut_short} Raise it." if self._state.cut_short else "Raise draws."

@@ -95,8 +95,8 @@ class PosteriorTarget(Target):
         return self.support.points(np.column_stack([p.sample(generator, count) for p in whole]))
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
-        own = _log_priors(self.objective.kernel, self.support.values(points))
-        return np.asarray(own) + self.support.log_jacobian(points)
+        log_prior = _log_priors(self.objective.kernel, self.support.values(points))
+        return np.asarray(log_prior) + self.support.log_jacobian(points)
 
     def follow(self, fit: Fit) -> None:
         """Take the guide from a fit. Where it has no standard error, a small spread stands in."""
@@ -125,7 +125,7 @@ class PosteriorTarget(Target):
         self.guide = Gaussian(mean, covariance / np.outer(slopes, slopes))  # type: ignore[arg-type]
 
     def gradients(self, points: np.ndarray) -> Gradients:
-        found = self.objective.slopes(self.support.values(points))
+        found = self.objective.gradients(self.support.values(points))
         with np.errstate(invalid="ignore", over="ignore"):
             log_density = found.log_density + self.support.log_jacobian(points)
             gradient = self.support.pull_back(points, found.gradient)

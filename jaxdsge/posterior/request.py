@@ -14,7 +14,7 @@ from jaxdsge.samplers.sampler import Sampler
 from jaxdsge.solvers.projection.solver import Projection
 
 _DRAWS = 2_000  # of a sampler that does not run until it has converged
-_FEW_PARAMETERS = 12  # Up to here, gradients do not repay their compilation.
+_FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
 # R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner.
 _CHAINS, _COSTLY_CHAINS = 32, 8
 _COPIES = 4  # of the draws, while they are summarised or saved

@@ -50,7 +50,7 @@ class MixtureMH(ParallelMH):
         chains: How many are kept. Burn-in runs at least 32. By default 8 with `gradients` and no
             fixed number of draws, and otherwise 32.
         gradients: Whether to use the likelihood's exact gradient. By default, if there are more
-            than 12 parameters and it costs only a few values. Otherwise the search takes
+            than 16 parameters and it costs only a few values. Otherwise the search takes
             differences.
         gamma, innovation, mutation_probability, burn_in, max_burn_in: As for `ParallelMH`.
     """

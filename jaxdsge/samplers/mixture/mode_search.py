@@ -13,9 +13,9 @@ from jaxdsge.numerics.support import Support
 from jaxdsge.samplers.metropolis.burn_in import first_points
 from jaxdsge.samplers.target import Target
 
-_MOST_STARTS, _FEWEST_STARTS, _ROWS_OF_DIFFERENCES = 32, 6, 160
+_MOST_STARTS, _FEWEST_STARTS, _ROWS_OF_DIFFERENCES = 32, 6, 120
 _CANDIDATES_PER_START = 8
-_ROUNDS, _ROUNDS_PER_PARAMETER = 150, 10
+_ROUNDS, _ROUNDS_PER_PARAMETER = 50, 12
 _ENOUGH_RISE = 1e-4  # Armijo's condition
 _NEGLIGIBLE_GAIN = 1e-4  # in log density
 _LONGEST_STEP = 2.0  # in prior standard deviations, like the next two
@@ -30,6 +30,15 @@ class Mode(NamedTuple):
     log_mass: float  # its integral
 
 
+class _End(NamedTuple):
+    """Of one search."""
+
+    point: np.ndarray
+    log_density: float
+    covariance: np.ndarray  # minus the inverse Hessian
+    arrived: bool  # and was not stopped on its way
+
+
 def find_modes(target: Target, generator: np.random.Generator, gradients: bool) -> list[Mode]:
     """The distinct modes that may hold any mass, the heaviest first.
 
@@ -38,15 +47,15 @@ def find_modes(target: Target, generator: np.random.Generator, gradients: bool) 
     density = _Unbounded(target, generator, gradients)
     count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * target.dimension)
     starts = _starts(density, generator, int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)))
-    points, values, covariances = _ascend(density, starts)
-    distinct: list[int] = []
-    for end in np.argsort(-values):
-        near = values[end] > values.max() + 2 * _LEAST_LOG_MASS - target.dimension
-        if not near or len(distinct) == _MOST_HESSIANS:
-            break
-        if _valleys(density, points[end], values[end], points[distinct]).all():
-            distinct.append(end)
-    modes = [_laplace(density, points[i], values[i], covariances[i]) for i in distinct]
+    ends = _ascend(density, starts, np.tile(np.eye(target.dimension), (len(starts), 1, 1)))
+    ends = _distinct(density, ends)
+    if len(ends) > 1:
+        # On a curved ridge BFGS crawls, and stops short. From the true Hessian it goes on.
+        points, _, covariances, _ = map(np.array, zip(*ends, strict=True))
+        ends = _ascend(density, points, covariances)
+        best = max(end.log_density for end in ends)
+        ends = _distinct(density, [end for end in ends if end.arrived or end.log_density == best])
+    modes = [_laplace(density, end) for end in ends]
     modes.sort(key=lambda mode: -mode.log_mass)
     least = modes[0].log_mass + _LEAST_LOG_MASS
     return [mode for mode in modes[:_MOST_MODES] if mode.log_mass >= least]
@@ -109,17 +118,13 @@ def _starts(density: _Unbounded, generator: np.random.Generator, count: int) -> 
     return candidates[list(chosen)[:count]]
 
 
-def _ascend(density: _Unbounded, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """BFGS with backtracking (Nocedal and Wright, 2006, algorithm 6.1), for all starts at once.
-
-    Returns where each ended, the log density there, and its estimate of minus the inverse Hessian.
-    """
+def _ascend(density: _Unbounded, starts: np.ndarray, covariances: np.ndarray) -> list[_End]:
+    """BFGS with backtracking (Nocedal and Wright, 2006, algorithm 6.1), for all starts at once."""
     points, (count, dimension) = starts.copy(), starts.shape
     values, gradients = density.with_gradients(points)
-    covariances = np.tile(np.eye(dimension), (count, 1, 1))
     lengths, active = np.ones(count), np.isfinite(values)
     if not active.any():  # They have values, but no gradients.
-        return points, density.values(points), covariances
+        values = density.values(points)
     for _ in range(_ROUNDS + _ROUNDS_PER_PARAMETER * dimension):
         directions = np.einsum("nij,nj->ni", covariances, gradients)
         lengths = np.minimum(lengths, _LONGEST_STEP / np.abs(directions).max(axis=1))
@@ -146,35 +151,46 @@ def _ascend(density: _Unbounded, starts: np.ndarray) -> tuple[np.ndarray, np.nda
             else:  # The density is convex here, so a longer step gains more.
                 lengths[i] *= 2
             points[i], values[i], gradients[i] = points[i] + step, value, gradient
-    # A search that is still on its way has found no mode, unless it is the highest.
-    arrived = ~active | (values == values.max())
-    return points[arrived], values[arrived], covariances[arrived]
+    return list(map(_End, points, values, covariances, ~active))
 
 
-def _valleys(
-    density: _Unbounded, point: np.ndarray, value: float, higher: np.ndarray
-) -> np.ndarray:
+def _distinct(density: _Unbounded, ends: list[_End]) -> list[_End]:
+    """The highest ends that valleys part from all higher ones, with their Hessians measured."""
+    ends, kept = sorted(ends, key=lambda end: -end.log_density), list[_End]()
+    lowest = ends[0].log_density + 2 * _LEAST_LOG_MASS - len(ends[0].point)
+    for end in ends:
+        if end.log_density < lowest or len(kept) == _MOST_HESSIANS:
+            break
+        if not kept or _valleys(density, end, np.array([one.point for one in kept])).all():
+            kept.append(end._replace(covariance=_inverse_hessian(density, end)))
+    return kept
+
+
+def _valleys(density: _Unbounded, end: _End, higher: np.ndarray) -> np.ndarray:
     """For each of the higher points, whether the density dips on the way there."""
-    if not len(higher):
-        return np.ones(0, bool)
     shares = np.array([0.05, 0.2, 0.4, 0.6, 0.8])[:, None, None]
-    between = density.values((point + shares * (higher - point)).reshape(-1, len(point)))
-    return between.reshape(len(shares), -1).min(axis=0) < value - 0.05
+    between = density.values(np.concatenate(end.point + shares * (higher - end.point)))
+    return between.reshape(len(shares), -1).min(axis=0) < end.log_density - 0.05
 
 
-def _laplace(density: _Unbounded, point: np.ndarray, value: float, covariance: np.ndarray) -> Mode:
-    """From differences of gradients along the search's own axes, or else from its estimate."""
-    variances, axes = np.linalg.eigh(covariance)
-    variances = np.clip(variances, 1e-14, _WIDEST**2)
+def _inverse_hessian(density: _Unbounded, end: _End) -> np.ndarray:
+    """From differences of gradients along the search's own axes, or else its own estimate."""
+    variances, axes = np.linalg.eigh(end.covariance)
+    variances = np.clip(variances, 1e-12, _WIDEST**2)
     steps = _HESSIAN_STEP * np.sqrt(variances)[:, None] * axes.T
-    values, gradients = density.with_gradients(point + np.vstack([steps, -steps]))
+    values, gradients = density.with_gradients(end.point + np.vstack([steps, -steps]))
     if np.isfinite(values).all():
         above, below = np.split(gradients, 2)
         scaled = (below - above) @ steps.T / (2 * _HESSIAN_STEP**2)
         root = axes / np.sqrt(variances)
         curvatures, axes = np.linalg.eigh(root @ (scaled + scaled.T) @ root.T / 2)
-        variances = 1 / np.clip(np.abs(curvatures), _WIDEST**-2, 1e14)
-    free = point * density.units
-    factor = (density.support.slopes(free) * density.units)[:, None] * axes * np.sqrt(variances)
-    normal = Gaussian(density.support.values(free), factor @ factor.T)
-    return Mode(normal, value + np.log(np.sqrt(2 * np.pi * variances) * density.units).sum())
+        variances = 1 / np.clip(np.abs(curvatures), _WIDEST**-2, 1e12)
+    return axes * variances @ axes.T
+
+
+def _laplace(density: _Unbounded, end: _End) -> Mode:
+    free = end.point * density.units
+    scales = density.support.slopes(free) * density.units
+    normal = Gaussian(density.support.values(free), end.covariance * np.outer(scales, scales))
+    volume = np.linalg.slogdet(2 * np.pi * end.covariance)[1] / 2 + np.log(density.units).sum()
+    return Mode(normal, end.log_density + volume)

@@ -16,7 +16,7 @@ APART, HEATED, TOGETHER, DONE = range(4)
 _TEMPERATURE, _HEATED_WINDOWS = 1.7, 2
 _GROWTH, _KEPT_WINDOWS = 1.3, 3
 # A stage ends when R-hat within a window is below its limit, or after this many windows.
-_R_HAT_APART, _R_HAT_TOGETHER, _MOST_WINDOWS = 1.35, 1.1, 7
+_R_HAT_APART, _R_HAT_TOGETHER, _MOST_WINDOWS = 1.5, 1.1, 7
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ class WarmUp:
         )
         r_hat = split_r_hat(draws if together else np.stack(self.standardised, axis=1)).max()
         mixed = r_hat < (_R_HAT_TOGETHER if together else _R_HAT_APART) and not stuck.any()
-        following = replace(following, recent=recent, length=round(self.length * _GROWTH))
+        length = self.length if mixed and self.windows else round(self.length * _GROWTH)
+        following = replace(following, recent=recent, length=length)
         if self.windows and (mixed or following.windows >= _MOST_WINDOWS):
             stage = DONE if together else HEATED if self.heats else TOGETHER
             following = replace(following, stage=stage, windows=0)
