@@ -94,12 +94,13 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
     # The numbers first: nothing that follows may cost the user the run.
     if sampled:  # Every process must call an export, though only one writes.
         result.to_csv(folder.path / "draws.csv", draws=True, overwrite=True)
-    write_csv(result.summary(), folder.path / "summary.csv", True, "parameter")
+    table = result.summary().join(result.hdi().add_prefix("hdi ")) if sampled else result.summary()
+    write_csv(table, folder.path / "summary.csv", True, "parameter")
     figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
     if writes:
         figure.savefig(folder.path / picture, dpi=110)
     report = _posterior_report(result, folder, out) if sampled else _fit_report(result, out)
-    out.say(f"\n{report}", summary=result.summary(), converged=result.converged)
+    out.say(f"\n{report}", summary=table, converged=result.converged)
     try:
         if check and finished:
             where = result.best if sampled else result.params

@@ -122,8 +122,8 @@ class Posterior(ParameterDraws, Exports):
         where = np.argmax(self.log_posterior)
         return {name: float(values.flat[where]) for name, values in self.draws.items()}
 
-    def summary(self) -> pd.DataFrame:
-        """A row for each parameter."""
+    def summary(self, *, hdi: bool = False) -> pd.DataFrame:
+        """A row for each parameter; with `hdi`, the 90% highest-density interval too."""
         draws = self.draws.to_frame()
         columns = {
             "prior mean": dict(zip(self.draws, self.run.specification.prior_means, strict=True)),
@@ -131,6 +131,7 @@ class Posterior(ParameterDraws, Exports):
             "sd": draws.std(),
             "5%": draws.quantile(0.05),
             "95%": draws.quantile(0.95),
+            **(self.hdi().add_prefix("hdi ").to_dict() if hdi else {}),
             "best": self.best,
             "r_hat": dict(self.r_hat),
             "ess": dict(self.ess),

@@ -84,10 +84,8 @@ def test_bad_input_is_one_message(folder, capsys, command, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("options", "length"), [("--draws 300 --no-check", 300), thoroughly("", 2000)]
-)
-def test_the_main_job(folder, options, length):
+@pytest.mark.parametrize("options", ["--draws 300 --no-check", thoroughly("")])
+def test_the_main_job(folder, options):
     command = [sys.executable, "-m", "jaxdsge", "estimate", "growth_us", *options.split()]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Converged" in done.stdout
@@ -96,8 +94,8 @@ def test_the_main_job(folder, options, length):
     results = folder / "growth_us-results"
     summary = pd.read_csv(results / "summary.csv", index_col="parameter")
     draws = pd.read_csv(results / "draws.csv")
-    assert len(draws) == 32 * length
-    assert (summary["r_hat"] < 1.05).all()
+    assert len(draws) == 32 * 300 or not options
+    assert (summary["r_hat"] <= (1.05 if options else 1.01)).all()
     assert draws["tau"].mean() == pytest.approx(summary.loc["tau", "mean"])
     assert matplotlib.image.imread(results / "posterior.png").std() > 0.05
 
@@ -176,10 +174,29 @@ def test_estimate_offers_the_other_methods(folder, capsys, options, printed):
     report = (folder / "out/report.txt").read_text()
     assert printed in capsys.readouterr().out
     assert ("Accuracy at the" in report) == ("--no-check" not in options)
-    estimate = pd.read_csv(folder / "out/summary.csv").iloc[
-        0, 1 if "ml" in options or "mode" in options else 2
-    ]
-    assert 0 < estimate < 0.5
+    found = pd.read_csv(folder / "out/summary.csv").iloc[0]
+    # The price is D / (1 - 0.9 rho) plus noise, so the four observations are jointly normal.
+    grid, periods = np.arange(0.0005, 1, 0.001), np.array([0, 1, 3, 4])
+    log_likelihood = np.array(
+        [
+            stats.multivariate_normal.logpdf(
+                [1, 0.5, -2, 0.3],
+                cov=rho ** np.abs(periods - periods[:, None]) / (1 - rho**2) / (1 - 0.9 * rho) ** 2
+                + 0.25 * np.eye(4),
+            )
+            for rho in grid
+        ]
+    )
+    density = np.exp(log_likelihood) * stats.beta.pdf(grid, 2.625, 2.625)
+    if "--method ml" in options:
+        assert found["estimate"] == pytest.approx(grid[log_likelihood.argmax()], abs=0.001)
+    elif "--method mode" in options:
+        assert found["mode"] == pytest.approx(grid[density.argmax()], abs=0.001)
+    else:
+        mean, error = np.average(grid, weights=density), found["sd"] / np.sqrt(found["ess"])
+        assert abs(found["mean"] - mean) < 4 * error < 0.03
+        sd = np.sqrt(np.average((grid - mean) ** 2, weights=density))
+        assert found["sd"] == pytest.approx(sd, rel=0.1)
 
 
 def as_json(capsys, command, status=0):

@@ -1,0 +1,139 @@
+"""The default sampler on targets whose answers are known in closed form."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from targets import Known, finished_loop
+
+import jaxdsge as jd
+from jaxdsge.posterior.evidence.geweke import geweke
+from jaxdsge.posterior.modes import Modes
+from jaxdsge.samplers.diagnostics import mixing
+from jaxdsge.samplers.mixture.mode_search import find_modes
+from jaxdsge.samplers.target import Gradients
+from jaxdsge.samplers.transport_map import fit_transport_map
+
+
+class TwoSkewedModes(Known):
+    """In each mode, a shifted, scaled and mixed vector of logs of gammas. It integrates to 1."""
+
+    SHAPE, WEIGHTS = 4.0, np.array([0.7, 0.3])
+
+    def __init__(self, dimension):
+        super().__init__(lambda points: self.gradients(points).log_density, dimension)
+        generator = np.random.default_rng(3)
+        factor = np.eye(dimension) + np.tril(generator.normal(0, 0.2, (dimension,) * 2), -1)
+        self.centres = np.outer([4.0, -4.0], np.arange(dimension) < 2)
+        self.factors = [factor, factor * np.where(np.arange(dimension) == 2, 0.5, 1.0)]
+
+    def draw_starts(self, generator, count):
+        return generator.normal(0, np.where(self.centres[0], 4, 1), (count, self.size))
+
+    def gradients(self, points):
+        parts, gradients = [], []
+        for weight, centre, factor in zip(self.WEIGHTS, self.centres, self.factors, strict=True):
+            inverse = np.linalg.inv(factor)
+            y = (points - centre) @ inverse.T + np.log(self.SHAPE)
+            terms = self.SHAPE * y - np.exp(np.minimum(y, 200)) - special.gammaln(self.SHAPE)
+            parts.append(terms.sum(axis=1) + np.log(weight * np.linalg.det(inverse)))
+            gradients.append((self.SHAPE - np.exp(np.minimum(y, 200))) @ inverse)
+        gradient = np.einsum("kn,knd->nd", special.softmax(parts, axis=0), gradients)
+        return Gradients(np.logaddexp(*parts), np.zeros(len(points), int), gradient, None)
+
+    def exact(self, mode):
+        """The mean and standard deviation."""
+        factor, shift = self.factors[mode], special.digamma(self.SHAPE) - np.log(self.SHAPE)
+        spread = np.sqrt(special.polygamma(1, self.SHAPE) * np.sum(factor**2, axis=1))
+        return self.centres[mode] + shift * factor.sum(axis=1), spread
+
+
+@pytest.mark.parametrize(
+    ("dimension", "sampler", "draws"),
+    [(4, jd.MixtureMH(32), 400), (24, jd.MixtureMH(8, gradients=True), 800)],
+)
+def test_two_modes_are_found_weighed_and_integrated(dimension, sampler, draws):
+    target = TwoSkewedModes(dimension)
+    progress, kept = finished_loop(sampler, target, draws).read()
+    assert kept.points.shape == (sampler.chains, draws, dimension)
+    assert_allclose(kept.log_density[0], target.log_density(kept.points[0]), atol=1e-8)
+    modes = Modes.of(progress.state, kept.points)
+    assert modes.count == 2
+    assert np.mean(modes.labels == 1) == pytest.approx(0.3, abs=0.025)
+    for mode in range(2):
+        (mean, sd), inside = target.exact(mode), kept.points[modes.labels == mode]
+        assert np.abs((inside.mean(axis=0) - mean) / sd).max() < 0.15
+        assert_allclose(inside.std(axis=0), sd, rtol=0.1)
+    evidence = geweke(kept, target, np.random.default_rng(0), modes.labels)
+    assert evidence == pytest.approx(0, abs=0.1)
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_the_search_gives_each_modes_laplace_approximation(gradients):
+    target = TwoSkewedModes(4)
+    modes = find_modes(target, np.random.default_rng(0), gradients)
+    assert len(modes) == 2
+    # Laplace's method turns each gamma function into Stirling's formula.
+    stirling = np.log(2 * np.pi / 4) / 2 + 4 * np.log(4) - 4 - special.gammaln(4)
+    for (normal, log_mass), weight, centre, factor in zip(
+        modes, target.WEIGHTS, target.centres, target.factors, strict=True
+    ):
+        assert_allclose(normal.mean, centre, atol=0.02)
+        assert_allclose(normal.covariance, factor @ factor.T / 4, atol=0.01)
+        assert log_mass == pytest.approx(np.log(weight) + 4 * stirling, abs=0.02)
+
+
+def test_a_peak_at_the_edge_of_the_solvable_region():
+    """A normal about (-1, 0), cut off below 0 by an edge that the sampler is not told of."""
+    target = Known(
+        lambda x: np.where(x[:, 0] > 0, stats.norm.logpdf(x, [-1, 0]).sum(axis=1), -np.inf), 2
+    )
+    progress, kept = finished_loop(jd.MixtureMH(32), target, 400).read()
+    assert Modes.of(progress.state, kept.points).count == 1
+    exact = stats.truncnorm(1, np.inf, loc=-1)
+    assert_allclose(kept.points.mean(axis=(0, 1)), [exact.mean(), 0], atol=0.05)
+    assert_allclose(kept.points.std(axis=(0, 1)), [exact.std(), 1], rtol=0.05)
+
+
+def test_components_without_a_valley_between_them_are_one_mode():
+    class Halves:
+        def groups(self, points):
+            return 1 * (points[:, 0] > 0.3)
+
+    generator = np.random.default_rng(0)
+    points = generator.standard_normal((8, 500, 3))
+    assert Modes.of(Halves(), points).count == 1
+    points[..., 0] += generator.choice([-2, 2], points.shape[:2])
+    assert Modes.of(Halves(), points).count == 2
+
+
+@pytest.mark.parametrize("dimension", [1, 5, 14])
+def test_gradients_pass_through_a_curved_map(dimension):
+    generator = np.random.default_rng(0)
+    draws = generator.standard_normal((8, 400, dimension))
+    draws[..., 0] += draws[..., -1] ** 2 * (dimension > 1)
+    fitted = fit_transport_map(draws)
+    fitted = replace(fitted, coefficients=tuple(row + 0.003 for row in fitted.coefficients))
+    standardised, gradients = 2 * generator.standard_normal((2, 6, dimension))
+    differences = [
+        np.sum(gradients * (fitted.inverse(standardised + h) - fitted.inverse(standardised - h)), 1)
+        for h in 1e-6 * np.eye(dimension)
+    ]
+    found = fitted.pull_back(fitted.inverse(standardised), gradients)
+    assert_allclose(found, np.transpose(differences) / 2e-6, rtol=1e-5, atol=1e-6)
+
+
+def test_diagnostics_agree_with_blackjax():
+    from blackjax import diagnostics
+
+    generator = np.random.default_rng(0)
+    draws = generator.standard_t(3, (4, 1001, 2))
+    for t in range(1, 1001):
+        draws[:, t] += [0.8, 0.3] * draws[:, t - 1]
+    draws[0, :, 1] *= 1.5
+    found = mixing(draws[:, 1:])
+    assert_allclose(found.r_hat, diagnostics.rhat(draws[:, 1:]), rtol=1e-6)
+    assert_allclose(found.ess, diagnostics.ess_bulk(draws[:, 1:]), rtol=0.02)
+    assert_allclose(found.tail_ess, diagnostics.ess_tail(draws[:, 1:]), rtol=0.02)
