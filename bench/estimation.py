@@ -27,7 +27,7 @@ def estimate(data: str, started: str) -> None:
         "Data": f"`{data}`",
         "First value (s)": first,
         "Total (s)": time.time() - float(started),
-        "Mode (GB)": peak_gigabytes(),
+        "Peak (GB)": peak_gigabytes(),
         "Burn-in": int(posterior.burn_in),
         "Largest R-hat": f"{max(posterior.r_hat.values()):.3f}",
         "Least effective sample": float(min(posterior.ess.values())),

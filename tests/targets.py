@@ -4,8 +4,9 @@ import numpy as np
 from scipy import stats
 
 import jaxdsge as jd
+from jaxdsge.numerics.probability.log_density import Densities
 from jaxdsge.samplers.loop import Loop
-from jaxdsge.samplers.target import Densities, Target
+from jaxdsge.samplers.target import Target
 
 OBSERVED = np.random.default_rng(0).normal([0.4, 0.1], 1.0, (30, 2))
 DATA = {"First": OBSERVED[:, 0], "Second": OBSERVED[:, 1]}

@@ -7,6 +7,7 @@ import contextlib
 import math
 import os
 import shlex
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import jaxdsge as jd
 from jaxdsge.backend import disk, processes
 from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
+from jaxdsge.errors import muted
 from jaxdsge.posterior.storage import archive
 
 
@@ -84,8 +86,31 @@ class Folder:
         return f"jaxdsge resume {shlex.quote(str(self.path))}"
 
 
-def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, started: float) -> int:
-    """Print and write a posterior or a fit. Returns the exit status."""
+def compile_check(likelihood: Any, key: Any) -> threading.Thread:
+    """Start to compile the check of accuracy, which takes as long as sampling may, beside it."""
+
+    def rehearse() -> None:
+        # The real check will say what there is to say.
+        with muted(), contextlib.suppress(jd.Error):
+            likelihood.check(key=key)
+
+    thread = threading.Thread(target=rehearse if processes.count() == 1 else None)
+    thread.start()
+    return thread
+
+
+def deliver(
+    result: Any,
+    folder: Folder,
+    out: Output,
+    check: threading.Thread | None,
+    key: Any,
+    started: float,
+) -> int:
+    """Print and write a posterior or a fit. Returns the exit status.
+
+    `check` comes from `compile_check`, if the accuracy is to be checked.
+    """
     from jaxdsge.report.files import write_csv
 
     sampled, writes = isinstance(result, jd.Posterior), processes.is_writer()
@@ -103,6 +128,7 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
     out.say(f"\n{report}", summary=table, converged=result.converged)
     try:
         if check and finished:
+            check.join()
             where = result.best if sampled else result.params
             accuracy = result.likelihood.check(where, key=key)
             checked = f"\nAccuracy at the {'best draw' if sampled else 'estimate'}:\n{accuracy}"

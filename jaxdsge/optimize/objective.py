@@ -18,7 +18,7 @@ from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.evaluation import CriterionKernel, Evaluation
 from jaxdsge.likelihood.gradient import NO_GRADIENT, compiled_gradient, differentiable, placed
 from jaxdsge.model.priors import Prior
-from jaxdsge.samplers.target import Densities, Gradients
+from jaxdsge.numerics.probability.log_density import Densities, Gradients
 from jaxdsge.status import Status
 
 Shared = tuple[Array, Any]  # every parameter's base value, and the likelihood's inputs

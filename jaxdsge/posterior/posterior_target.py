@@ -13,11 +13,12 @@ from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.model.model import Model
 from jaxdsge.model.priors import Bounded, Prior
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.probability.log_density import Densities, Gradients
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.fit import Fit
 from jaxdsge.optimize.objective import Objective, ObjectiveKernel, Shared
 from jaxdsge.samplers.sampler import Sampler
-from jaxdsge.samplers.target import Densities, Differentiable, Gradients, Target
+from jaxdsge.samplers.target import Differentiable, Target
 
 _INSIDE = 0.1  # A guide's centre keeps this many standard deviations from a bound.
 

@@ -7,18 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdsge.numerics.probability.gaussian import Gaussian
-
-
-class Densities(NamedTuple):
-    log_density: np.ndarray  # -inf on failure, never NaN
-    status: np.ndarray
-
-
-class Gradients(NamedTuple):
-    log_density: np.ndarray  # -inf also where the gradient has no value
-    status: np.ndarray
-    gradient: np.ndarray
-    contributions: np.ndarray  # the log-likelihood's, by period
+from jaxdsge.numerics.probability.log_density import Densities, Gradients
 
 
 class Differentiable(NamedTuple):

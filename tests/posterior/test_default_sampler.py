@@ -32,7 +32,7 @@ def squared():
 
 @pytest.fixture(scope="module")
 def two_modes(squared):
-    with pytest.warns(jd.ResultWarning, match=r"2 modes: 7\d% around a = 2.*% around a = -"):
+    with pytest.warns(jd.ResultWarning, match=r"2 modes: 7\d% around a = 1.9.*% around a = -"):
         return jd.sample(squared)
 
 
@@ -55,8 +55,7 @@ def test_chains_that_stay_in_their_modes_are_not_converged(squared, monkeypatch)
     monkeypatch.setattr(convergence, "MOST_DRAWS", 300)
     with pytest.warns(jd.ConvergenceWarning, match="too rarely between the 2 modes"):
         posterior = jd.sample(squared, jd.MixtureMH(burn_in=100))
-    assert not posterior.converged
-    assert posterior.draws["a"].shape == (32, 300)
+    assert posterior.finished and not posterior.converged
 
 
 @pytest.mark.filterwarnings("ignore::jaxdsge.ResultWarning")

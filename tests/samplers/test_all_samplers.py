@@ -11,9 +11,10 @@ from targets import PROCESS, REGRESSION, Known, draws_of, finished_loop, likelih
 
 import jaxdsge as jd
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.probability.log_density import Gradients
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.evidence.marginal_likelihood import of_tempering
-from jaxdsge.samplers.target import Differentiable, Gradients
+from jaxdsge.samplers.target import Differentiable
 
 
 def skewed(x, xp=np):

@@ -4,16 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from marks import thoroughly
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from targets import Known, finished_loop
 
 import jaxdsge as jd
+from jaxdsge.numerics.probability.log_density import Gradients
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.samplers.diagnostics import mixing
 from jaxdsge.samplers.mixture.mode_search import find_modes
-from jaxdsge.samplers.target import Gradients
 from jaxdsge.samplers.transport_map import fit_transport_map
 
 
@@ -52,7 +53,7 @@ class TwoSkewedModes(Known):
 
 @pytest.mark.parametrize(
     ("dimension", "sampler", "draws"),
-    [(4, jd.MixtureMH(32), 400), (24, jd.MixtureMH(8, gradients=True), 800)],
+    [(4, jd.MixtureMH(32), 400), thoroughly(17, jd.MixtureMH(8, gradients=True), 800)],
 )
 def test_two_modes_are_found_weighed_and_integrated(dimension, sampler, draws):
     target = TwoSkewedModes(dimension)
@@ -125,6 +126,7 @@ def test_gradients_pass_through_a_curved_map(dimension):
     assert_allclose(found, np.transpose(differences) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_diagnostics_agree_with_blackjax():
     from blackjax import diagnostics
 

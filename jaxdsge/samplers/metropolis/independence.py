@@ -5,9 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from jaxdsge.errors import require_number
+from jaxdsge.numerics.probability.log_density import Densities
 from jaxdsge.samplers.metropolis.moves import Population
 from jaxdsge.samplers.metropolis.single_move import Evaluate, Metropolis, Numbers, Walked
-from jaxdsge.samplers.target import Densities, Target
+from jaxdsge.samplers.target import Target
 
 _BATCH = 256
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdsge.samplers.target import Densities, Target
+from jaxdsge.numerics.probability.log_density import Densities
+from jaxdsge.samplers.target import Target
 from jaxdsge.samplers.transport_map import TransportMap
 
 # Now and then a whole difference is added, which carries a chain from one mode to another.

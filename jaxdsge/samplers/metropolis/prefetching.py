@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 
 from jaxdsge.errors import Error, require_count
+from jaxdsge.numerics.probability.log_density import Densities
 from jaxdsge.samplers.metropolis.moves import Population
 from jaxdsge.samplers.metropolis.random_walk import RandomWalkMH
 from jaxdsge.samplers.metropolis.single_move import Evaluate, Numbers, Walked
-from jaxdsge.samplers.target import Densities, Target
+from jaxdsge.samplers.target import Target
 
 _DEEPEST_TREE = 12
 _ROUNDS_AT_ONCE = 16

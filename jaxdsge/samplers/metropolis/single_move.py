@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdsge.errors import Error, require_count, require_flag
+from jaxdsge.numerics.probability.log_density import Densities
 from jaxdsge.samplers.metropolis.burn_in import first_points
 from jaxdsge.samplers.metropolis.moves import Population
 from jaxdsge.samplers.metropolis.parallel_mh import Evolution, ParallelMH
 from jaxdsge.samplers.noise import acceptance_ceiling, noise_at
 from jaxdsge.samplers.sampler import Draws, Sampler, State
-from jaxdsge.samplers.target import Densities, Target
+from jaxdsge.samplers.target import Target
 from jaxdsge.samplers.transport_map import TransportMap
 
 _STEPS_BETWEEN_TUNINGS = 20

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxdsge.numerics.probability.log_density import Densities
 from jaxdsge.samplers.metropolis.moves import log_student_t
-from jaxdsge.samplers.target import Densities, Target
+from jaxdsge.samplers.target import Target
 from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map
 
 _DRAWS_PER_PARAMETER = 8  # distinct ones, below which a component keeps its map

@@ -1,0 +1,54 @@
+"""The whole of `jaxdsge estimate` with its default sampler, from an empty compilation cache.
+
+Without arguments it runs the bundled examples. Otherwise each argument is what follows `estimate`:
+
+    python bench/estimate_command.py fs2000.mod "Smets_Wouters_2007.mod --first-obs 71"
+"""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tables import table
+
+EXAMPLES = ["growth_us", "growth", "smets_wouters"]
+
+
+def estimated(arguments: str) -> dict:
+    words = shlex.split(arguments)
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as printed:
+        command = [sys.executable, "-m", "jaxdsge", "estimate", *words, "--json"]
+        started = time.perf_counter()
+        process = subprocess.Popen(
+            [*command, "--output", f"{folder}/results"],
+            env=os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"},
+            stdout=printed,
+        )
+        usage = os.wait4(process.pid, 0)[2]
+        seconds = time.perf_counter() - started
+        printed.seek(0)
+        result = json.load(printed)
+    row = {"`jaxdsge estimate`": f"`{shlex.join([Path(words[0]).name, *words[1:]])}`"}
+    if "error" in result:
+        return row | {"Error": result["error"]}
+    summary, modes = result["summary"].values(), result["modes"].values()
+    return row | {
+        "Seconds": seconds,
+        "Peak (GB)": usage.ru_maxrss / 2**20,
+        "Chains x draws": f"{result['chains']} x {result['draws']:,}",
+        "Largest R-hat": f"{max(line['r_hat'] for line in summary):.3f}",
+        "Least effective sample": min(
+            *(line["ess"] for line in summary), *result["tail_ess"].values()
+        ),
+        "Modes": ", ".join(f"{mode['probability']:.0%}" for mode in modes),
+        "Log marginal likelihood": f"{result['marginal_likelihood']['value']:.2f}",
+    }
+
+
+if __name__ == "__main__":
+    table(map(estimated, sys.argv[1:] or EXAMPLES))
