@@ -53,13 +53,20 @@ class jit_when_hot:
     def on_host(self, *arguments: Any) -> Any:
         """The results as NumPy arrays. No argument may be traced, though a caller may be."""
         traced = self.compiled.trace(*arguments)
-        program = self._program(traced.jaxpr)
-        if program.work.done > _RUNS_IN_A_COMPILATION * program.work.size:
+        work = self._program(traced.jaxpr).work
+        if work.done > _RUNS_IN_A_COMPILATION * work.size:
             with jax.ensure_compile_time_eval():
                 return jax.device_get(self.compiled(*arguments))
+        return self._interpret(traced, arguments)
+
+    def interpreted(self, *arguments: Any) -> Any:
+        """As `on_host`, but never compiled."""
+        return self._interpret(self.compiled.trace(*arguments), arguments)
+
+    def _interpret(self, traced: Any, arguments: tuple) -> Any:
         leaves = jax.tree.leaves([a for i, a in enumerate(arguments) if i not in self._static])
         with np.errstate(all="ignore"):
-            results = program(*map(np.asarray, leaves))
+            results = self._program(traced.jaxpr)(*map(np.asarray, leaves))
         return jax.tree.unflatten(traced.out_tree, map(np.array, results))
 
     def steps(self, *arguments: Any) -> int:

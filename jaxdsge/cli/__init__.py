@@ -1,6 +1,8 @@
 """The command line."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import sys
 import warnings
@@ -31,6 +33,9 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: list[str] | None = None) -> int:
     if arguments is None:  # The process is our own, and not a program that calls this function.
         cores.limit_all_blas_threads()
+        # Importing and tracing make millions of objects, and few of them are garbage.
+        gc.set_threshold(500_000)
+        atexit.register(gc.freeze)  # Nor need the interpreter search them as it ends.
         arguments = sys.argv[1:]
     try:
         options = _parser(arguments).parse_args(arguments)

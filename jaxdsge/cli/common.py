@@ -1,18 +1,24 @@
-"""What all commands share: the model, its parameters and the solver."""
+"""What all commands share: the model, its parameters and the solver.
+
+A command's file imports JAX and pandas only in the functions that need them, so that its help and
+a model's syntax error come at once.
+"""
+
+from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 import jaxdsge as jd
 from jaxdsge import examples
 from jaxdsge.readers.dynare import macro_values
 from jaxdsge.readers.model_file import load_estimation
-from jaxdsge.solution.solve import default_solver
-from jaxdsge.solvers.dynamics import Solver
-from jaxdsge.solvers.projection.solver import Projection
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxdsge.solvers.dynamics import Solver
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,6 +63,8 @@ def load(options: argparse.Namespace, at_estimation: bool = False) -> jd.Model:
 
 
 def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None) -> Solver:
+    from jaxdsge.solution.solve import default_solver
+
     order = file_order if options.order is None and options.level is None else options.order
     if options.no_pruning and (order or 1) < 2:
         raise jd.Error("--no-pruning needs a solution of order 2 or 3.")
@@ -70,13 +78,10 @@ def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None)
 
 
 def described(solver: Solver) -> str:
-    if isinstance(solver, jd.Perturbation):
-        pruning = "" if solver.order == 1 else ", pruned" if solver.pruning else ", not pruned"
-        return f"perturbation of order {solver.order}{pruning}"
-    if isinstance(solver, Projection):
+    if not isinstance(solver, jd.Perturbation) and isinstance(solver, jd.Smolyak | jd.Tensor):
         grid = ", on a full grid" if isinstance(solver, jd.Tensor) else ""
         return f"global solution of level {solver.level}{grid}"
-    return str(solver)
+    return solver.description
 
 
 def text(table: pd.DataFrame, digits: int = 8, **options: Any) -> str:

@@ -1,5 +1,7 @@
 """The likelihood that a command's options ask for: the file's own, but for what they override."""
 
+from __future__ import annotations
+
 import argparse
 from dataclasses import replace
 from typing import Any
@@ -7,7 +9,6 @@ from typing import Any
 import jaxdsge as jd
 from jaxdsge import examples
 from jaxdsge.cli import common, methods
-from jaxdsge.likelihood.file_estimation import file_problem
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +61,8 @@ def likelihood(options: argparse.Namespace) -> jd.Likelihood:
             cells=file_options.xls_range,
         )
     solver = common.solver(options, model, model.file_options.estimate_order)
+    from jaxdsge.likelihood.file_estimation import file_problem
+
     problem = file_problem(model, data, solver, filter, init, dict(options.set))
     built = jd.Likelihood.of_problem(problem, filter)
     problem.warn_about_scale()

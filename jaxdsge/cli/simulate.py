@@ -5,10 +5,8 @@ import os
 from pathlib import Path
 
 import jaxdsge as jd
-from jaxdsge.backend import disk, processes
 from jaxdsge.cli import common
 from jaxdsge.cli.output import Output
-from jaxdsge.report.files import write_csv
 
 EXAMPLES = ["growth --periods 1000", "sv_open_economy --irf u_vol_spread"]
 
@@ -27,8 +25,11 @@ def run(options: argparse.Namespace, out: Output) -> int:
         if options.output and options.output.exists():
             raise jd.Error(f"'{options.output}' exists. Choose another file with --output.")
 
-    processes.from_writer(require_new_file)
     model = common.load(options)
+    from jaxdsge.backend import disk, processes
+    from jaxdsge.report.files import write_csv
+
+    processes.from_writer(require_new_file)
     defaults, periods = model.file_options, options.periods
     solver = common.solver(options, model, defaults.solve_order)
     solution = jd.solve(model, solver, dict(options.set))

@@ -2,8 +2,6 @@
 
 import argparse
 
-import pandas as pd
-
 import jaxdsge as jd
 from jaxdsge.cli import common
 from jaxdsge.cli.output import Output
@@ -15,6 +13,10 @@ add_arguments = common.add_arguments
 
 def run(options: argparse.Namespace, out: Output) -> int:
     model = common.load(options)
+    import pandas as pd
+
+    from jaxdsge.report import page
+
     solver = common.solver(options, model, model.file_options.solve_order)
     solution = jd.solve(model, solver, dict(options.set))
     method, linear = common.described(solver), solution.linear_frame()
@@ -32,6 +34,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
             "autocorrelation": moments.autocorrelation(1),
         }
         table = pd.DataFrame({name: dict(values) for name, values in columns.items()})
+        table = page.moments_without_noise(table)
         out.say(f"\nMoments ({moments.method['variance']})\n{common.text(table)}", moments=table)
     elif model.policies:
         grid, errors = solution.to_frame(), solution.euler_errors()

@@ -1,15 +1,19 @@
 """The bundled models and their data."""
 
-from pathlib import Path
+from __future__ import annotations
 
-import pandas as pd
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxdsge.errors import DataError, Error, ModelError, require_count, suggestion
 from jaxdsge.examples import multi_country
-from jaxdsge.model.model import Model
 from jaxdsge.model.model_text import ModelText
-from jaxdsge.readers.data import read_data
 from jaxdsge.readers.model_file import load, reread
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxdsge.model.model import Model
 
 _FOLDER = Path(__file__).parent
 MODELS = {path.stem: path for path in sorted([*_FOLDER.glob("*.dge"), *_FOLDER.glob("*.mod")])}
@@ -42,4 +46,6 @@ def example_data(name: str) -> pd.DataFrame:
     """Bundled data, such as "growth_small" or "us_quarterly". A wrong name lists them all."""
     if name not in DATA:
         raise DataError(f"There are no example data '{name}'.{suggestion(name, DATA)}")
+    from jaxdsge.readers.data import read_data  # pandas is slow to import.
+
     return read_data(DATA[name])

@@ -1,4 +1,9 @@
-"""Read a model from a file or from text, in either format."""
+"""Read a model from a file or from text, in either format.
+
+What builds a model imports JAX, so it is imported only once the file's syntax has been checked.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import os
@@ -7,21 +12,20 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxdsge.errors import ModelError, ResultWarning, warn
-from jaxdsge.model.model import Model
 from jaxdsge.model.model_text import ModelText
 from jaxdsge.readers import limits
-from jaxdsge.readers.dge.assemble import parse_dge
-from jaxdsge.readers.dynare.assemble import model_at_place, parse_mod
-from jaxdsge.readers.dynare.commands import FileCommand, file_commands
 from jaxdsge.readers.dynare.declarations import Declarations, read_declarations
 from jaxdsge.readers.dynare.defines import macro_value, stored
 from jaxdsge.readers.dynare.folder import Folder
-from jaxdsge.readers.dynare.script.notice import left_out
-from jaxdsge.readers.dynare.script.runner import Script
+from jaxdsge.readers.syntax import parse_tree
 from jaxdsge.readers.text import decode, normalise, read_bytes
+
+if TYPE_CHECKING:
+    from jaxdsge.model.model import Model
+    from jaxdsge.readers.dynare.commands import FileCommand
 
 SteadyState = Callable[[dict[str, Any]], Mapping[str, Any]]
 
@@ -74,7 +78,13 @@ def load_commands(
         )
         if source.format != "mod":
             raise ModelError("only a Dynare file has commands.")
-        script = Script(_declarations(source, folder), lambda _: False)
+        declared = _declarations(source, folder)
+        from jaxdsge.readers.dynare.assemble import model_at_place
+        from jaxdsge.readers.dynare.commands import file_commands
+        from jaxdsge.readers.dynare.script.notice import left_out
+        from jaxdsge.readers.dynare.script.runner import Script
+
+        script = Script(declared, lambda _: False)
     if script.remarks:
         warn(" ".join(dict.fromkeys(script.remarks)))
 
@@ -170,14 +180,25 @@ def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -
     if source.format == "dge" and (steady_state is not None or source.defines):
         raise ModelError("steady_state and defines are for Dynare files.")
     with _within_depth():
-        if source.format == "dge":
-            model = parse_dge(source.text, source.name)
-        elif source.command is None:
-            model = parse_mod(_declarations(source, folder), steady_state, source.at_estimation)
-        else:
-            script = Script(_declarations(source, folder), lambda _: False)
-            model = model_at_place(script, source.command, steady_state)
+        model = _dge(source) if source.format == "dge" else _mod(source, folder, steady_state)
     return replace(model, source_text=replace(source, included=folder.kept))
+
+
+def _dge(source: ModelText) -> Model:
+    parse_tree("dge/dge.lark", source.text)  # for its syntax errors
+    from jaxdsge.readers.dge.assemble import parse_dge
+
+    return parse_dge(source.text, source.name)
+
+
+def _mod(source: ModelText, folder: Folder, steady_state: SteadyState | None) -> Model:
+    declared = _declarations(source, folder)
+    from jaxdsge.readers.dynare.assemble import model_at_place, parse_mod
+    from jaxdsge.readers.dynare.script.runner import Script
+
+    if source.command is None:
+        return parse_mod(declared, steady_state, source.at_estimation)
+    return model_at_place(Script(declared, lambda _: False), source.command, steady_state)
 
 
 def _is_dynare(text: str, suffix: str) -> bool:

@@ -4,6 +4,7 @@ import html
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 _MOST_COLUMNS = 40
@@ -20,6 +21,31 @@ def escaped(text: object) -> str:
 def _without_formulas(markup: str) -> str:
     # MathJax does not look for delimiters across elements.
     return re.sub(r"[$\\]", r"<span>\g<0></span>", markup)
+
+
+def without_noise(table: pd.DataFrame) -> pd.DataFrame:
+    """With 0 for what rounding has left of a zero. Each row must be in one variable's units.
+
+    That is an entry below 1e-12 that is also tiny beside its row's largest, or a whole row that is
+    at the limit of precision beside the table's largest entry.
+    """
+    sizes = np.nan_to_num(np.abs(table.to_numpy(float)), posinf=0.0)
+    rows = sizes.max(axis=1, keepdims=True, initial=0.0)
+    noise = (sizes < np.minimum(1e-11 * rows, 1e-12)) | (
+        rows < 1e-15 * min(rows.max(initial=0), 10)
+    )
+    return table.mask(noise & (sizes > 0), 0.0) + 0.0
+
+
+def moments_without_noise(table: pd.DataFrame) -> pd.DataFrame:
+    """The same for columns that start with the mean, the variance and the autocorrelation."""
+    mean, variance, autocorrelation = table.columns[:3]
+    sizes = without_noise(pd.DataFrame({0: table[mean], 1: table[variance].abs() ** 0.5}))
+    table, constant = table.copy(), sizes[1] == 0
+    table[mean], table[variance] = sizes[0], table[variance].mask(constant, 0.0)
+    table[autocorrelation] = table[autocorrelation].mask(table[autocorrelation].abs() < 1e-13, 0.0)
+    table.loc[constant, table.columns[2:]] = np.nan
+    return table
 
 
 class Heading(NamedTuple):

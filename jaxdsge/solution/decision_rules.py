@@ -13,6 +13,7 @@ from jaxdsge.backend.keys import Key, as_generator, as_key
 from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.model.model import Model
+from jaxdsge.report.page import without_noise
 from jaxdsge.solution import simulation
 from jaxdsge.solution.euler_errors import EulerErrors, euler_errors
 from jaxdsge.solution.named_states import GridBounds, reduced_equations, state_vectors
@@ -114,7 +115,7 @@ class DecisionRules:
                 following, [f"next {s}" for s in states], [*columns, *self.model.shocks]
             )
             table = pd.concat([rows, table.drop(states)]).fillna(0.0)
-        return table + 0.0
+        return without_noise(table)
 
     def euler_errors(
         self,

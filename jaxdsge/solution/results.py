@@ -43,10 +43,15 @@ class ByName(Mapping[str, Any]):
         return pd.DataFrame(columns, index=self.index)
 
     def __repr__(self) -> str:
-        return repr(self.to_frame())
+        return repr(self._shown())
 
     def _repr_html_(self) -> str:
-        return page.to_html("", self.to_frame())
+        return page.to_html("", self._shown())
+
+    def _shown(self) -> pd.DataFrame:
+        table = self.to_frame()
+        by_rows = list(table.index) == list(self)
+        return page.without_noise(table) if by_rows else page.without_noise(table.T).T
 
     def chosen_names(self, names: Sequence[str] | str | None) -> list[str]:
         chosen = [names] if isinstance(names, str) else list(names or self)

@@ -14,14 +14,17 @@ from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
 from jaxdsge.solvers.first_order.blanchard_kahn import explain_linear_failure
 from jaxdsge.solvers.kernel import set_up, solve_on_devices
 from jaxdsge.solvers.perturbation.solver import Perturbation
-from jaxdsge.solvers.projection.grids import Smolyak
 from jaxdsge.solvers.steady_state.system import SteadySystem
 from jaxdsge.status import Status
 
 
 def default_solver(model: Model) -> Solver:
     """Global for a JBendge file, and first order for a Dynare file, which has many more states."""
-    return Perturbation() if model.structure.states_are_lags else Smolyak()
+    if model.structure.states_are_lags:
+        return Perturbation()
+    from jaxdsge.solvers.projection.grids import Smolyak  # A first answer does not wait for it.
+
+    return Smolyak()
 
 
 def solve(

@@ -25,10 +25,11 @@ from jaxdsge.solvers.steady_state.system import (
 from jaxdsge.solvers.steady_state.trust_region import Block, levenberg_marquardt, recursive_blocks
 
 _DEFAULT_START = 0.5
+_NEARLY = 1e-6  # Up to this misfit, an equation is not blamed for a failure.
 _MOST_EQUATIONS, _MOST_VALUES = 4, 12  # in a message
 _MOST_RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
 _SECONDS = 4.0  # roughly, on one core, after which a search gives up
-_EVALUATIONS_IN_NEWTON = 50  # what a failure costs, with its factorisations
+_EVALUATIONS_IN_NEWTON = 80  # what a failure costs, with its factorisations
 
 
 class _Attempt(NamedTuple):
@@ -60,9 +61,13 @@ def anchor(structure: Structure, theta: np.ndarray, values: np.ndarray) -> Ancho
 def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = None) -> np.ndarray:
     """The steady state of (s, x). `near` is another one, to start from."""
     structure, failures = model.structure, []
-    fresh = iter(_Guesses(model, theta))
+    guesses = _Guesses(model, theta)
+    fresh = iter(guesses)
     for start, abandons_start_values in itertools.chain([(near, False)] if near else [], fresh):
-        found = _attempt.on_host(structure, theta, start)
+        # Only the step from `near` is taken so often that compiling it can pay.
+        found = (_attempt.on_host if start is near else _attempt.interpreted)(
+            structure, theta, start
+        )
         if found.ok:
             if (found.misfit > TOLERANCE).any():
                 warn(_inexact(structure, found))
@@ -73,11 +78,17 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
             return (
                 found.values if pinpointed else _prefer_determinate(structure, theta, found, fresh)
             )
-        misfit = np.nan_to_num(found.misfit, nan=np.inf, posinf=np.inf)
-        failures.append((misfit, found.values, found.residual))
+        failures.append(found)
     if reason := why_given_up(structure, theta):
         raise SolveError(reason)
-    raise SolveError(_explain(structure, *min(failures, key=lambda failure: failure[0].max())))
+    # Where the blocks were solved one by one, only the equations at fault are left over.
+    failures += [_attempt.interpreted(structure, theta, at) for at in guesses.by_blocks[:1]]
+    misfits = [np.nan_to_num(found.misfit, nan=np.inf, posinf=np.inf) for found in failures]
+    misfit, found = min(
+        zip(misfits, failures, strict=True),
+        key=lambda pair: (np.isinf(pair[0]).any(), np.sum(pair[0] > _NEARLY), pair[0].max()),
+    )
+    raise SolveError(_explain(structure, misfit, found.values, found.residual))
 
 
 def linearise_near(
@@ -100,7 +111,7 @@ def _prefer_determinate(
 
     if not determinate(first):
         for start, _ in itertools.islice(starts, _LOOKS_FOR_ANOTHER):
-            found = _attempt.on_host(structure, theta, start)
+            found = _attempt.interpreted(structure, theta, start)
             if determinate(found):
                 warn(
                     "The start values led to a steady state that has no unique stable solution. "
@@ -122,6 +133,7 @@ class _Guesses:
             [model.steady_state_guess.get(n, np.nan) for n in self._system.names]
         )
         self._evaluations = 0
+        self.by_blocks: list[Anchor] = []  # each guess after its blocks, as an answer to check
 
     def __iter__(self) -> Iterator[tuple[Anchor, bool]]:
         system = self._system
@@ -162,12 +174,14 @@ class _Guesses:
         if defined or self._evaluations <= 2:
             yield guess
         whole = np.arange(len(residual)), np.arange(len(guess))
-        for blocks in (self._blocks(guess), [whole] * int(defined)):
+        recursive = self._blocks(guess)
+        for blocks in (recursive, [whole] * int(defined)):
             point = guess
             with np.errstate(all="ignore"):
                 for block in blocks:
                     point = levenberg_marquardt(self._linearise, point, self._system.in_logs, block)
             if point is not guess and np.isfinite(self._linearise(point)[0]).all():
+                self.by_blocks += [Anchor(point, None)] * (blocks is recursive)
                 yield point
 
     def _blocks(self, guess: np.ndarray) -> list[Block]:
@@ -208,7 +222,7 @@ def _explain(
     else:
         lines = ["The analytic steady state does not satisfy the model's equations."]
     written = [row for row in np.argsort(-misfit, kind="stable") if equations[row].text]
-    failing = [row for row in written if misfit[row] > TOLERANCE] or written[:1]
+    failing = [row for row in written if misfit[row] > _NEARLY] or written[:1]
     for row in failing[:_MOST_EQUATIONS]:
         problem = (
             f"has residual {residual[row]:.3g}" if np.isfinite(residual[row]) else "is not defined"
