@@ -44,7 +44,6 @@ def run(options: argparse.Namespace, out: Output) -> int:
     ]
     folder = results.Folder.new(options.output, f"{name}-results", "\n".join(settings))
     out.say(f"Estimating {heading} ...", model=name, method=options.method)
-    check = None if options.no_check else results.compile_check(likelihood, options.key)
     try:
         result: Any = methods.fit(options, likelihood)
         if sampler is not None:
@@ -61,7 +60,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
         folder.abandon(remove=options.output is None)
         out.after_interruption = folder.how_to_resume()
         raise
-    return results.deliver(result, folder, out, check, options.key, started)
+    return results.deliver(result, folder, out, not options.no_check, options.key, started)
 
 
 def _suited(sampler: Any, options: argparse.Namespace, likelihood: jd.Likelihood) -> object:

@@ -7,15 +7,15 @@ import contextlib
 import math
 import os
 import shlex
-import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jaxdsge as jd
 from jaxdsge.backend import disk, processes
 from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
-from jaxdsge.errors import muted
 from jaxdsge.posterior.storage import archive
 
 
@@ -86,31 +86,8 @@ class Folder:
         return f"jaxdsge resume {shlex.quote(str(self.path))}"
 
 
-def compile_check(likelihood: Any, key: Any) -> threading.Thread:
-    """Start to compile the check of accuracy, which takes as long as sampling may, beside it."""
-
-    def rehearse() -> None:
-        # The real check will say what there is to say.
-        with muted(), contextlib.suppress(jd.Error):
-            likelihood.check(key=key)
-
-    thread = threading.Thread(target=rehearse if processes.count() == 1 else None)
-    thread.start()
-    return thread
-
-
-def deliver(
-    result: Any,
-    folder: Folder,
-    out: Output,
-    check: threading.Thread | None,
-    key: Any,
-    started: float,
-) -> int:
-    """Print and write a posterior or a fit. Returns the exit status.
-
-    `check` comes from `compile_check`, if the accuracy is to be checked.
-    """
+def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, started: float) -> int:
+    """Print and write a posterior or a fit. Returns the exit status."""
     from jaxdsge.report.files import write_csv
 
     sampled, writes = isinstance(result, jd.Posterior), processes.is_writer()
@@ -121,16 +98,16 @@ def deliver(
         result.to_csv(folder.path / "draws.csv", draws=True, overwrite=True)
     table = result.summary().join(result.hdi().add_prefix("hdi ")) if sampled else result.summary()
     write_csv(table, folder.path / "summary.csv", True, "parameter")
+    where = result.best if sampled else result.params
+    checking = check and finished and _begun(lambda: result.likelihood.check(where, key=key))
     figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
     if writes:
         figure.savefig(folder.path / picture, dpi=110)
     report = _posterior_report(result, folder, out) if sampled else _fit_report(result, out)
     out.say(f"\n{report}", summary=table, converged=result.converged)
     try:
-        if check and finished:
-            check.join()
-            where = result.best if sampled else result.params
-            accuracy = result.likelihood.check(where, key=key)
+        if checking:
+            accuracy = checking()
             checked = f"\nAccuracy at the {'best draw' if sampled else 'estimate'}:\n{accuracy}"
             out.say(checked, accuracy={"ok": accuracy.ok, "advice": accuracy.advice})
             report += f"\n{checked}"
@@ -154,6 +131,16 @@ def deliver(
         out.say(f"The run was {folder.how_to_resume()}")
         return INTERRUPTED
     return 0 if result.converged else NOT_CONVERGED
+
+
+def _begun(work: Callable[[], Any]) -> Callable[[], Any]:
+    """A function that gives the work's result. It compiles meanwhile, on a core that is idle."""
+    if processes.count() > 1:  # They must all do the same things in the same order.
+        return work
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future.result
 
 
 def _fit_report(fit: jd.Fit, out: Output) -> str:
