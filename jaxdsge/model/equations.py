@@ -125,8 +125,11 @@ class Equations(eqx.Module):
             symbol for name in arguments for symbol in lowered(self.structure).arguments[name]
         ]
         used = lowered(self.structure).used[group]
-        table = [[symbol in own for symbol in inputs] for own in used]
-        return np.array(table, dtype=bool).reshape(len(used), len(inputs))
+        column = {symbol: position for position, symbol in enumerate(inputs)}
+        table = np.zeros((len(used), len(inputs)), dtype=bool)
+        for row, held in zip(table, used, strict=True):
+            row[[column[symbol] for symbol in held if symbol in column]] = True
+        return table
 
     @property
     def no_shock(self) -> Array:

@@ -21,6 +21,7 @@ _GROUPS = (
 )
 # Equations are packed into vectors if that saves this many operations, and this share of them.
 _LEAST_SAVING, _LEAST_SHARE = 25, 0.4
+_LEAST_COPIES = 60  # of single variables, as the lags of a Dynare file are
 
 
 class Lowered:
@@ -71,7 +72,9 @@ class Lowered:
         def if_worthwhile(expressions: Sequence[sympy.Expr]) -> Packed | None:
             packed = Packed(expressions, self.arguments | inputs)
             saving = packed.terms - packed.operations
-            return packed if saving >= max(_LEAST_SAVING, _LEAST_SHARE * packed.terms) else None
+            pays = saving >= max(_LEAST_SAVING, _LEAST_SHARE * packed.terms)
+            only_copies = not packed.terms and len(expressions) >= _LEAST_COPIES
+            return packed if pays or only_copies else None
 
         return {name: if_worthwhile(group) for name, group in self.program.groups.items()}
 

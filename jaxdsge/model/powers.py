@@ -1,6 +1,7 @@
 """Rewrite powers as exponentials of logarithms, which are shared and far cheaper."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping
 
 import sympy
@@ -25,9 +26,13 @@ def positive_bases(
             found.add(node.args[0])
         elif node.is_Pow:
             exponent = node.exp.xreplace(numbers)
-            if exponent.is_Number and abs(exponent - round(exponent)) > 1e-9:
+            if exponent.is_Number and _is_fractional(float(exponent)):
                 found.add(node.base)
     return frozenset(found)
+
+
+def _is_fractional(number: float) -> bool:
+    return math.isfinite(number) and abs(number - round(number)) > 1e-9
 
 
 def power_rewriter(
@@ -40,6 +45,8 @@ def power_rewriter(
             return True
         return node.is_Pow and is_positive(node.base)
 
+    # SymPy's own simplification of each new term would take most of a large model's start.
+    @functools.cache
     def logarithm(node: sympy.Expr) -> sympy.Expr:
         if isinstance(node, sympy.exp):
             return rewrite(node.args[0])
@@ -50,7 +57,7 @@ def power_rewriter(
             constant = sympy.Mul(*(factor for factor in node.args if not varies(factor)))
             if all(map(is_positive, factors)) and not constant.is_nonpositive:
                 return sympy.Add(sympy.log(constant), *map(logarithm, factors))
-        return sympy.log(rewrite(node))
+        return sympy.log(rewrite(node), evaluate=not varies(node))
 
     @functools.cache
     def rewrite(node: sympy.Expr) -> sympy.Expr:
@@ -65,6 +72,6 @@ def power_rewriter(
         if node.is_Mul and len(exponentials) > 1:
             merged = sympy.exp(sympy.Add(*(p.args[0] for p in exponentials)), evaluate=False)
             parts = [merged, *(p for p in parts if p not in exponentials)]
-        return node.func(*parts)
+        return node.func(*parts, evaluate=False) if parts != list(node.args) else node
 
     return rewrite

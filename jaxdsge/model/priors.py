@@ -3,12 +3,13 @@
 import abc
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import optimize, special
+from scipy import special
 
 
 class Prior(abc.ABC):
@@ -129,7 +130,7 @@ class InverseGamma(_ByMoments):
             gamma_ratio = special.poch((excess + 1) / 2, 0.5)
             return math.log(math.sqrt(second_moment * excess / 2) / gamma_ratio / self.mean)
 
-        excess = math.exp(optimize.brentq(log_mean_gap, -200, 40, xtol=1e-14))
+        excess = math.exp(_root(log_mean_gap, -200, 40))
         return excess + 2, second_moment * excess
 
     def log_pdf(self, value: Array) -> Array:
@@ -172,7 +173,7 @@ class Weibull(_ByMoments):
             spread = math.lgamma(1 + 2 * inverse) - 2 * math.lgamma(1 + inverse)
             return spread - math.log1p((self.sd / self.mean) ** 2)
 
-        shape = math.exp(optimize.brentq(gap, -5, 20, xtol=1e-14))
+        shape = math.exp(_root(gap, -5, 20))
         return shape, self.mean / math.gamma(1 + 1 / shape)
 
     def log_pdf(self, value: Array) -> Array:
@@ -276,3 +277,9 @@ class Uniform(Prior):
 
     def sample(self, generator: np.random.Generator, count: int) -> np.ndarray:
         return generator.uniform(self.lower, self.upper, count)
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    from scipy import optimize  # It is slow to import, and most priors do without it.
+
+    return optimize.brentq(function, low, high, xtol=1e-14)

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxdsge as jd
+from jaxdsge.solvers.steady_state.roots import root_moduli
+from jaxdsge.solvers.steady_state.system import Linearisation
 
 LINEAR = jd.Perturbation()
 # Marginal utility can be 1e-13 or 1e10 here, and so can every term of the Euler equation.
@@ -98,3 +101,37 @@ def test_a_rough_guess_prefers_the_steady_state_with_a_stable_solution():
         assert jd.solve(jd.parse(text % 0.7)).steady_state["x"] == pytest.approx(0)
     with pytest.raises(jd.SolveError, match=r"no stable solution.*x = 1;"):
         jd.solve(jd.parse(text % 1))
+
+
+def test_blocks_are_solved_in_turn_from_start_values_at_which_equations_are_undefined():
+    # log(y - 3) has no value until y is found, and y needs x, whose root is 2.
+    model = jd.parse("""var x y w v; varexo e; model;
+        x^3 + x = 10 + e; y = x^2 + 0.5*(y(-1) - 4); w = log(y - 3) + 1; v^3 + v = 2*w; end;""")
+    assert dict(jd.solve(model).steady_state) == pytest.approx({"x": 2, "y": 4, "w": 1, "v": 1})
+
+
+def test_a_failure_names_the_equation_at_fault_and_fits_on_a_screen():
+    model = jd.parse("""@#for n in 1:20
+        var x@{n};
+        @#endfor
+        var z; varexo e; model;
+        z = z(-1)^2 + 1 + e;
+        @#for n in 1:20
+        x@{n}^3 + x@{n} = @{n} + z^2;
+        @#endfor
+        end;""")
+    with pytest.raises(jd.SolveError, match="No steady state") as failure:
+        jd.solve(model)
+    lines = str(failure.value).splitlines()
+    assert "line 5 (z = " in lines[1]
+    assert len(lines) == 3
+
+
+def test_the_roots_of_a_large_model_are_those_of_qz():
+    generator = np.random.default_rng(0)
+    today, tomorrow = generator.normal(size=(2, 160, 160))
+    tomorrow[:, 100:] = 0
+    expected = np.sort(np.abs(scipy.linalg.eigvals(-today, tomorrow)))
+    found = root_moduli(Linearisation(today, tomorrow))
+    assert_allclose(found[:100], expected[:100], rtol=1e-9)
+    assert np.isinf(found[100:]).all()
