@@ -89,7 +89,7 @@ def _step(step: Step, operands: list[Any], arrays: Arrays) -> Any:
         case "loop":
             vector = xp.array(operands, dtype=float)
             return _loop(detail, NUMPY, vector) if arrays is NUMPY else _jax_loop(detail, vector)
-        case "power" if isinstance(operands[1], float) and operands[1] in range(-8, 9):
+        case "power" if type(operands[1]) is float and operands[1] in range(-8, 9):
             return operands[0] ** int(operands[1])
     function = getattr(xp, step.operation, None)
     if function is None:

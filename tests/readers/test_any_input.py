@@ -16,6 +16,9 @@ from mod_files import BASE
 from models import ASSET, BROCK_MIRMAN, GROWTH
 
 import jaxdsge as jd
+from jaxdsge.model.model_text import ModelText
+from jaxdsge.readers import limits
+from jaxdsge.readers.model_file import reread
 from jaxdsge.readers.observations import observations
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdsge.ResultWarning")
@@ -148,6 +151,30 @@ def test_dynare_statements(for_all):
     texts = joined(STATEMENTS)
     texts |= texts.flatmap(lambda text: mutated([text], SIGNS))
     for_all(texts, lambda text: jd.parse(BASE + text))
+
+
+MATLAB = """v = [a 2; 3 b]; s.c = {v, 'name'}; f = @(x, y) x^2 - y; global g
+for i = 1:3, if v(i) > 2 && a < 1, continue; elseif a > 3, break; end, v(end + 1, :) = i; end
+n = 0; while n < a, n = n + 1; end
+switch s.c{2}, case {'name', 2}, [r, ~, flag] = fsolve(@(x) f(x, a), 1); otherwise, return; end
+try, z = roots([1 a -b]); r = z(z > 0); assert(r > 0); catch, error('no root'); end
+eval(['r = r + ' num2str(2) ';']); w = v \\ v(:, 1); set_param_value('b', max(w) + r);
+"""
+
+
+def test_mutated_matlab_code(for_all, monkeypatch):
+    """In the model's own file, and as its steady-state file."""
+    monkeypatch.setattr(limits, "MATLAB_STEPS", limits.Limit(2_000, "steps"))
+    head = "function [ys, check] = m_steadystate(ys, exo)\nglobal M_\ncheck = 0; ys = [0; 1];\n"
+    head += "a = M_.params(1); b = 2;\n"
+
+    def read(code):
+        with contextlib.suppress(jd.Error):
+            jd.parse(f"{BASE}verbatim;\n{code}\nend;")
+        reread(ModelText("m", "mod", BASE, {"m_steadystate.m": head + code}))
+
+    read(MATLAB)
+    for_all(mutated([MATLAB], SIGNS | words("{ } @ ~ . break return if for function")), read)
 
 
 def test_macros(for_all):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxdsge.model.steady_program import SteadyProgram
+from jaxdsge.readers.dynare.script.correlations import groups
 from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.script.steady_code import run_steady_code
 from jaxdsge.readers.dynare.script.values import Values
@@ -29,12 +30,18 @@ def translate(
     graph.switches = {inputs[n] for n in inputs.keys() & calibration.keys() - given.priors.keys()}
     memory.set_field("M_", "params", values.objects(inputs.values()))
     memory.machine.base.variables |= {name: values.settled(term) for name, term in inputs.items()}
+    noise = {name: memory.field("M_", name) for _, *fields in groups(declared) for name in fields}
     try:
         variables, parameters, check = run_steady_code(memory, use_file=file is not None)
     except Stopped as stop:
         raise Unknown(str(stop)) from None
-    if memory.machine.unknown_calls:
-        raise memory.machine.unknown_calls[0]
+    finally:  # Whatever else went wrong may only follow from this.
+        for reason in memory.machine.unknown_calls[:1]:
+            raise reason
+    if any(memory.field("M_", name) is not value for name, value in noise.items()):
+        raise Unknown(
+            "changing the covariance of the shocks in a steady-state file is not supported"
+        )
     outputs = variables | parameters
     for entry in outputs.values():
         values.known(entry)

@@ -96,7 +96,6 @@ def run_for(machine: Evaluator, clause: Clause) -> None:
     over = machine.attempt(node)[0]
     if not isinstance(over, np.ndarray | Cell | str):
         machine.pass_over(over if isinstance(over, Unknown) else None)
-        machine.set(counter, over)
         return branching.landing(machine, "break", lambda: _possibly(machine, clause))
     rows, count = values.shape_of(over)
     place = f" pass {id(clause)}"
@@ -131,9 +130,9 @@ def _body(machine: Evaluator, clause: Clause) -> None:
 def _possibly(machine: Evaluator, clause: Clause) -> None:
     """The second pass catches what the first has made unknown."""
     passes = 2 if machine.steps < limits.MATLAB_STEPS.most else 1
-    if clause.kind == "for":
-        machine.set(clause.parts[0], Unknown("the passes of this loop are not known", clause.line))
     with machine.doubting(clause.line):
+        if clause.kind == "for":
+            machine.set(clause.parts[0], machine.certain(None))
         for _ in range(passes):
             _body(machine, clause)
 

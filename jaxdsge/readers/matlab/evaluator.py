@@ -16,7 +16,7 @@ from jaxdsge.readers.matlab.values import Cell, Handle, Stopped, Unknown, Value,
 
 # What NumPy and Python raise where MATLAB would stop with an error.
 MISUSE = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError)
-_DEEPEST_CALL = 24
+_DEEPEST_CALL, _LONGEST_CAUSE = 24, 200
 
 
 class Evaluator(abc.ABC):
@@ -104,6 +104,8 @@ class Evaluator(abc.ABC):
         if self.doubt is None:
             return value
         cause = f" ({self.causes[self.doubt]})" if self.doubt in self.causes else ""
+        if len(cause) > _LONGEST_CAUSE:  # It is itself a chain of causes.
+            return self.causes[self.doubt]
         return Unknown(
             f"it depends on the MATLAB code on line {self.doubt}{cause}", self.clause.line
         )

@@ -131,10 +131,14 @@ def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if graph is None:
         if square:
             return settled(np.linalg.solve(a, b))
+        if not np.isfinite(a).all():
+            raise Unknown("this matrix is not finite")
         solution, _, rank, _ = np.linalg.lstsq(a, b)
         if rank < a.shape[1]:
             raise Unknown("this system has many solutions")
         return settled(solution)
+    if len(a) < a.shape[1]:
+        raise Unknown("this system has many solutions")
     if not square:
         return solve(product(a.T, a), product(a.T, b))
     entries = graph.vector("solve", [*a.ravel().tolist(), *b.ravel().tolist()], len(a), b.size)

@@ -92,7 +92,9 @@ class Memory:
     def assign_parameter(self, name: str, entry: Any) -> None:
         """MATLAB keeps a copy, which its own code can change without changing the parameter."""
         self.set(name, entry)
-        self.machine.base.variables[name] = settled(values.objects([self.get(name)]))
+        base = self.machine.base
+        copies = self.machine.globals if name in base.global_names else base.variables
+        copies[name] = settled(values.objects([self.get(name)]))
 
     def _declared_value(self, name: str) -> Value | None:
         if name not in self._places:
@@ -113,7 +115,9 @@ class Memory:
         machine.clause = Clause("", piece.line)
         try:
             with np.errstate(all="ignore"):
-                found = machine.attempt(expression(piece.flat, piece.line))[0]
+                found = machine.attempt(expression(piece.flat.replace("\u2212", "-"), piece.line))[
+                    0
+                ]
         finally:
             machine.frame, machine.clause = frame, clause
         return real(found, piece.line, infinite)
@@ -196,6 +200,7 @@ def _initial(declared: Declarations) -> dict[str, Value]:
         dname=declared.name,
         params=np.full((len(declared.parameters), 1), math.nan),
         orig_endo_nbr=settled(variables),
+        aux_vars=values.EMPTY,
         exo_det_nbr=settled(0),
         Sigma_e=np.zeros((shocks, shocks)),
         Correlation_matrix=np.eye(shocks),

@@ -45,7 +45,9 @@ def _run_file(memory: Memory) -> Outcome:
     if statements or not functions:
         raise Unknown(f"{name}.m does not begin with a function")
     _, inputs, outputs = next(iter(functions.values())).parts
-    if len(outputs) not in (2, 3):
+    # Dynare 4 gives two arguments, and takes two results.
+    outputs = outputs[: 2 if len(inputs) < 3 and "param" not in "".join(outputs[1:2]) else 3]
+    if len(outputs) < 2:
         raise Unknown(f"{name}.m must return [ys, params, check], or [ys, check] as in Dynare 4")
     given = [memory.field("oo_", "steady_state"), memory.field("oo_", "exo_steady_state")]
     given += [machine.globals["M_"], machine.globals["options_"]]

@@ -212,11 +212,13 @@ def _eigenvalues(array: np.ndarray) -> np.ndarray:
 
 
 def _eig(value: Value) -> np.ndarray:
+    """Those of a symmetric matrix are in ascending order."""
     array = _square(value)
-    if array.dtype == float and (array == array.T).all():
-        return np.linalg.eigvalsh(array)[:, None]
-    found = _eigenvalues(array)
-    return _sort(found) if array.dtype == object and (array == array.T).all() else found
+    if (graph := values.graph_of(array)) is None:
+        is_hermitian = (array == array.conj().T).all()
+        return np.linalg.eigvalsh(array)[:, None] if is_hermitian else _eigenvalues(array)
+    calibrated = np.reshape(graph.at_calibration(entries_of(array)), array.shape)
+    return _sort(_eigenvalues(array)) if (calibrated == calibrated.T).all() else _eigenvalues(array)
 
 
 def _roots(value: Value) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxdsge.readers.matlab.values import Partial, Unknown, Value, settled
 _SOLVERS: dict[str, tuple[str, int, tuple]] = {
     "fsolve": ("dogleg", 3, ("residual", (1, -2), "report")),
     "fzero": ("bracketed", 3, ("residual", (1, -6), "report")),
+    "lsqnonlin": ("dogleg", 5, ("squares", "residual", (1, -2), "report")),
     "csolve": ("dogleg", 5, ((0, 4),)),
     "dynare_solve": ("dogleg", 3, ((0, 1), "residual")),
 }
@@ -32,6 +33,9 @@ def _solve(name: str, machine: Evaluator, arguments: list[Value], wanted: int) -
     if not 1 <= guess.size <= (2 if method == "bracketed" else 1000):
         raise Unknown(f"{name} cannot start from {guess.size} values")
 
+    if name == "lsqnonlin" and any(values.matrix(bound).size for bound in arguments[2:4]):
+        raise Unknown("lsqnonlin with bounds is not supported")
+
     def residual(unknowns: Any) -> np.ndarray:
         point = settled(values.objects(unknowns, shape))
         return values.numbers(function.call([point, *arguments[first_extra:]], 1)[0])
@@ -42,6 +46,8 @@ def _solve(name: str, machine: Evaluator, arguments: list[Value], wanted: int) -
     def output(kind: Any) -> Value:
         if kind == "residual":
             return residual(root)
+        if kind == "squares":
+            return operators.product(residual(root).reshape(1, -1), residual(root).reshape(-1, 1))
         return Partial() if kind == "report" else operators.where(failed, *map(settled, kind[::-1]))
 
     return [settled(values.objects(root, shape)), *map(output, further[: max(wanted - 1, 0)])]

@@ -178,6 +178,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pwd": lambda: ".",
     "strcmp": _compare(str),
     "strcmpi": _compare(str.lower),
+    "strncmp": lambda a, b, n: _compare(lambda word: word[: values.integer(n)])(a, b),
     "strmatch": _strmatch,
     "strfind": lambda whole, word: np.array(
         [[m.start() + 1 for m in re.finditer(f"(?={re.escape(text(word))})", text(whole))]]

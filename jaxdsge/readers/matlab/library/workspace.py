@@ -16,6 +16,7 @@ from jaxdsge.readers.matlab.values import Cell, Lines, Stopped, Unknown, Value, 
 from jaxdsge.readers.text import decode
 
 Arguments = list[Value]
+_SAVED = "saved as "  # begins the name of a global that stands for a file
 
 
 def forget(machine: Evaluator, source: str, names: list[str] | None = None) -> None:
@@ -33,7 +34,9 @@ def _eval(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
             if re.search(rf"'\s*{word}\b", written):
                 machine.globals[struct] = arguments[0]
         if "=" in written or "load" in written or not re.search(r"'constant', ['\"]", written):
-            forget(machine, "an eval whose text is not known")
+            for name in list(filter(str.isidentifier, machine.frame.variables)):
+                machine.set(name, arguments[0])
+            machine.frame.unread = machine.frame.unread or f"an eval (line {machine.clause.line})"
     if wanted:
         return machine.outputs(expression(text(arguments[0]), machine.clause.line), wanted)
     machine.run_text(text(arguments[0]))
@@ -63,6 +66,26 @@ def _addpath(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments
     return []
 
 
+def _save(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    """Nothing is written. But a later `load` must find these values, and not an older file's."""
+    machine.pass_over()
+    if not arguments or not all(isinstance(argument, str) for argument in arguments):
+        return []
+    name, *names = [word for word in arguments if not word.startswith("-")]
+    key = _SAVED + name.removesuffix(".mat")
+    names = names or list(filter(str.isidentifier, machine.frame.variables))
+    saved: Value = {
+        n: machine.certain(value) for n in names if (value := machine.get(n)) is not None
+    }
+    earlier = machine.globals.get(key)
+    if "-append" in arguments and isinstance(earlier, dict):
+        saved = earlier | saved
+    elif {"-append", "-ascii", "-struct", "-regexp"} & set(arguments) or "*" in "".join(names):
+        saved = Unknown("is saved here in a way that is not supported")
+    machine.globals[key] = saved
+    return []
+
+
 def _load(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     name, names = "a file whose name is not known", list[str]()
     try:
@@ -89,6 +112,8 @@ def _load(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
 def _saved(machine: Evaluator, name: str) -> Value:
     from jaxdsge.readers.mat_file import variables_in
 
+    if (in_memory := machine.globals.get(_SAVED + name.removesuffix(".mat"))) is not None:
+        return values.known(in_memory)
     files, folders = machine.files, machine.folders
     raw = files.binary(name, folders) or files.binary(f"{name}.mat", folders)
     if raw is None:
@@ -208,6 +233,7 @@ FUNCTIONS: dict[str, Callable[[Evaluator, Arguments, int], Arguments]] = {
     "run": _run,
     "addpath": _addpath,
     "genpath": lambda _, given, wanted: given,
+    "save": _save,
     "load": _load,
     "csvread": _reading_table(1),
     "dlmread": _reading_table(2),
