@@ -169,10 +169,10 @@ class _Program:
                 test, body = inner(params["cond_jaxpr"]), inner(params["body_jaxpr"])
                 counts = params["cond_nconsts"], params["body_nconsts"]
                 return functools.partial(_while, test, body, *counts)
-            case "scan" if {"num_consts", "num_carry"} <= params.keys():
-                shapes = [variable.aval for variable in equation.outvars[params["num_carry"] :]]
-                layout = [params[key] for key in ("num_consts", "num_carry", "length", "reverse")]
-                return functools.partial(_scan, inner(params["jaxpr"]), shapes, *layout)
+            case "scan" if layout := _scan_layout(equation):
+                stacked = [variable.aval for variable in equation.outvars[layout[1] :]]
+                order = params["length"], params["reverse"]
+                return functools.partial(_scan, inner(params["jaxpr"]), stacked, *layout, *order)
         return rule_for(equation) or _compiled(equation.primitive, params)
 
 
@@ -181,6 +181,18 @@ def _while(test: _Program, body: _Program, for_test: int, for_body: int, *argume
     while test(*arguments[:for_test], *state)[0]:
         state = body(*arguments[for_test : for_test + for_body], *state)
     return state
+
+
+def _scan_layout(equation: Any) -> tuple[int, int] | None:
+    """The numbers of constants and of carried values, from the shapes: JAX's names vary."""
+    body = equation.params["jaxpr"]
+    stacked = []
+    for outer, inner in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals)):
+        if len(outer) != len(inner):
+            return None
+        stacked.append(sum(v.aval.ndim > a.ndim for v, a in zip(outer, inner, strict=True)))
+    carried = len(equation.outvars) - stacked[1]
+    return len(equation.invars) - stacked[0] - carried, carried
 
 
 def _scan(

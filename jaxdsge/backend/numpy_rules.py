@@ -45,9 +45,11 @@ def rule_for(equation: Any) -> Rule | None:
     """The function of the equation's inputs, if there is one for its primitive and its types."""
     name, params = equation.primitive.name, equation.params
     types = [variable.aval.dtype for variable in (*equation.invars, *equation.outvars)]
-    if not all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in types):
+    if not all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in types):
         return None
     shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
+    if any(kind.kind == "c" for kind in types):
+        return _complex(name, params, types, shape)
     if name in _ELEMENTWISE and len(set(types[: len(equation.invars)])) == 1:
         return _ELEMENTWISE[name]
     if name in _REDUCTIONS:
@@ -60,6 +62,18 @@ def rule_for(equation: Any) -> Rule | None:
         or _layout(name, params, shapes, shape, dtype)
         or _linear_algebra(name, params, shapes, shape)
     )
+
+
+def _complex(name: str, params: dict[str, Any], types: list, shape: tuple) -> Rule | None:
+    """As much as it takes to find the moduli of eigenvalues."""
+    if name in ("abs", "add", "sub", "mul", "neg"):
+        return _ELEMENTWISE[name]
+    if name == "convert_element_type" and types[-1].kind == "c":
+        return lambda x: x.astype(types[-1])
+    if name == "eig" and len(types) == 2 and len(shape) == 1 and shape[0]:
+        undefined = np.full(shape, np.nan, types[-1])
+        return lambda a: [scipy.linalg.eigvals(a) if np.isfinite(a).all() else undefined]
+    return {"real": np.real, "imag": np.imag, "complex": lambda a, b: a + 1j * b}.get(name)
 
 
 def _arithmetic(name: str, params: dict[str, Any], dtype: np.dtype) -> Rule | None:

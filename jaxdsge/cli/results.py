@@ -14,9 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxdsge as jd
-from jaxdsge.backend import disk, processes
 from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
-from jaxdsge.posterior.storage import archive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,12 +34,15 @@ class Folder:
     """Its report begins with the settings, down to the first empty line."""
 
     def __init__(self, path: Path, settings: str):
+        from jaxdsge.posterior.storage import archive
+
         self.path, self.settings = path, settings
         self.run, self.report = path / archive.IN_FOLDER, path / "report.txt"
 
     @classmethod
     def new(cls, path: Path | None, stem: str, settings: str) -> Folder:
         """Made first, so that a bad path costs no time. Old results are never replaced."""
+        from jaxdsge.backend import disk, processes
 
         def make() -> bytes:
             folder = cls(path or disk.unused_path(stem), settings)
@@ -59,6 +60,9 @@ class Folder:
 
     @classmethod
     def existing(cls, path: Path) -> Folder:
+        from jaxdsge.backend import processes
+        from jaxdsge.posterior.storage import archive
+
         def read() -> bytes:
             folder = cls(path, "")
             if not folder.run.is_file():
@@ -72,6 +76,8 @@ class Folder:
 
     def abandon(self, remove: bool) -> None:
         """After a failure, leave it as it was found, unless it holds a run."""
+        from jaxdsge.backend import processes
+
         if processes.is_writer() and not self.run.exists():
             self.report.unlink(missing_ok=True)
             with contextlib.suppress(OSError):
@@ -88,6 +94,8 @@ class Folder:
 
 def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, started: float) -> int:
     """Print and write a posterior or a fit. Returns the exit status."""
+    from jaxdsge.backend import processes
+    from jaxdsge.posterior.storage import archive
     from jaxdsge.report.files import write_csv
 
     sampled, writes = isinstance(result, jd.Posterior), processes.is_writer()
@@ -135,6 +143,8 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
 
 def _begun(work: Callable[[], Any]) -> Callable[[], Any]:
     """A function that gives the work's result. It compiles meanwhile, on a core that is idle."""
+    from jaxdsge.backend import processes
+
     if processes.count() > 1:  # They must all do the same things in the same order.
         return work
     pool = ThreadPoolExecutor(1)

@@ -59,7 +59,7 @@ def factorisations(a, _):
         left * values @ right,
         jnp.linalg.svd(a * jnp.nan, compute_uv=False),
         jnp.linalg.qr(a[:, :3]),
-        jnp.sort(jnp.abs(jnp.linalg.eigvals(a))),  # These have no rule, and are compiled alone.
+        jnp.sort(jnp.abs(jnp.linalg.eigvals(a))),  # Sorting has no rule: it is compiled alone.
     )
 
 
