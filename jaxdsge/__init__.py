@@ -20,6 +20,7 @@ _HOMES = {
     "filters.gaussian.smolyak_kalman": "SmolyakKalman",
     "filters.gaussian.smolyak_sum": "SmolyakSum",
     "filters.gaussian.unscented": "UnscentedKalman",
+    "filters.inversion.filter": "Inversion",
     "filters.particle.bootstrap": "AuxiliaryParticle BootstrapParticle",
     "filters.particle.mean_shifted": "MeanShiftedParticle",
     "filters.particle.smolyak_particle": "SmolyakParticle",
@@ -77,6 +78,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman as SmolyakKalman
     from jaxdsge.filters.gaussian.smolyak_sum import SmolyakSum as SmolyakSum
     from jaxdsge.filters.gaussian.unscented import UnscentedKalman as UnscentedKalman
+    from jaxdsge.filters.inversion.filter import Inversion as Inversion
     from jaxdsge.filters.particle.bootstrap import AuxiliaryParticle as AuxiliaryParticle
     from jaxdsge.filters.particle.bootstrap import BootstrapParticle as BootstrapParticle
     from jaxdsge.filters.particle.mean_shifted import MeanShiftedParticle as MeanShiftedParticle

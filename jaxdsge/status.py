@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     NO_MOMENTS = 15
     UNDEFINED_MOMENTS = 16
     NO_LOGARITHM = 17
+    NO_SHOCKS_FIT = 18
+    SHOCKS_NOT_UNIQUE = 19
 
     @property
     def failed(self) -> bool:
@@ -98,6 +100,18 @@ _ADVICE = {
     Status.NO_LOGARITHM: (
         "The option loglinear takes the logarithm of each observable, but the steady state of one "
         "is not positive."
+    ),
+    Status.NO_SHOCKS_FIT: (
+        "In some period the inversion filter found no shocks that explain the data. The data may "
+        "be beyond what these parameters can produce, some series may not respond to any shock "
+        "within the period, or the recovered shocks may explode because the model is not "
+        "invertible. jd.CentralDifferenceKalman() needs no such shocks."
+    ),
+    Status.SHOCKS_NOT_UNIQUE: (
+        "In some period more than one set of plausible shocks explains the data, so the inversion "
+        "filter cannot tell the state. The solution may bend back or be flat there, as at a lower "
+        "bound, or there are more shocks and measurement errors than series. Use a particle "
+        "filter with measurement errors."
     ),
 }
 

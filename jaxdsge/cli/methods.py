@@ -22,6 +22,7 @@ FILTERS = {
     "central-difference": "CentralDifferenceKalman",
     "smolyak-kalman": "SmolyakKalman",
     "smolyak-sum": "SmolyakSum",
+    "inversion": "Inversion",
     "bootstrap": "BootstrapParticle",
     "auxiliary": "AuxiliaryParticle",
     "mean-shifted": "MeanShiftedParticle",

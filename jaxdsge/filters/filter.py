@@ -59,6 +59,10 @@ class SpaceProperties(NamedTuple):
     exact_observables: tuple[str, ...]  # those that no measurement error of their own blurs
     # Why the density of the measurement errors cannot be evaluated, if it is for another reason.
     no_density: str | None = None
+    shocks: int | None = None  # how many have a size, if that is known
+    has_measurement_errors: bool = False
+    known_start: bool = False  # The initial state has no variance.
+    incomplete_observables: tuple[str, ...] = ()  # those with missing values
 
 
 class Filter(abc.ABC):
@@ -67,6 +71,8 @@ class Filter(abc.ABC):
     needs_linear_model = False
     takes_any_start = False  # including init="diffuse" and "wide"
     is_random = False
+    is_exact = False  # on every space that it serves
+    is_conditional = False  # on the initial mean, which it takes as known
     learns_volatility = False
     is_vectorised = False  # One evaluation fills a core's vector units.
 

@@ -150,7 +150,7 @@ def _finer_filter(
 ) -> _Value:
     """A particle filter if one is precise enough, since a higher level stays Gaussian."""
     current, problem = likelihood.filter, likelihood.problem
-    if (
+    if current.is_exact or (
         problem.properties.linear
         and not current.is_random
         and all_normal(problem.source.distributions)

@@ -21,7 +21,8 @@ def rows(likelihood: LikelihoodFunction) -> Rows:
         "periods": ", ".join(periods),
         "missing values": f"{missing:,}" if missing else "",
         "solver": label(likelihood.solver) if likelihood.solver else "",
-        "filter": label(likelihood.filter),
+        "filter": label(likelihood.filter)
+        + ", conditional on the initial state" * likelihood.filter.is_conditional,
         "initial state": _start(likelihood) if likelihood.solver else "",
         "with priors": ", ".join(likelihood.model.estimated),
     }

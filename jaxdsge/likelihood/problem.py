@@ -58,7 +58,9 @@ class Problem(NamedTuple):
         require_filter(filter)
         if isinstance(self.init, str) and self.init in NEED_KALMAN and not filter.takes_any_start:
             raise Error(_needs_kalman(self.init, type(filter).__name__))
-        suited, exact = filter.suited_to(self.properties), self.properties.exact_observables
+        data, exact = self.sample.data, self.properties.exact_observables
+        incomplete = tuple(data.columns[data.isna().any()])
+        suited = filter.suited_to(self.properties._replace(incomplete_observables=incomplete))
         if suited.is_random and exact and not self._spans_observables():
             raise Error(
                 f"{type(filter).__name__} needs each period's shocks to move what has no "
@@ -152,7 +154,8 @@ def model_problem(
         require_no_initial_values(structure)
     base = calibration.completed(model.starting_values | calibration.updated(params))
     theta = calibration.vector(base)
-    properties = space_properties(model, base, solver.is_linear)
+    known = kind == "steady_state" or (given is not None and not given.covariance.any())
+    properties = space_properties(model, base, solver.is_linear)._replace(known_start=known)
     shared = ModelInputs(set_up(model, solver, theta), given)
     if kind == "stationary" and has_unit_root(structure, theta, shared.setup.near):
         kind = APART_FROM_UNIT_ROOTS

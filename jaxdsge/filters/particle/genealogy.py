@@ -63,7 +63,7 @@ def check_lag(lag: int | None, filter: Filter) -> None:
     if lag is not None:
         require_count("lag", lag, 0)
         if not filter.is_random:
-            raise Error("lag belongs to particle filters. A Gaussian smoother uses all the data.")
+            raise Error("lag belongs to particle filters. Other smoothers use all the data.")
 
 
 def warn_about_lags(

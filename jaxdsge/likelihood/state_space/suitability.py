@@ -45,7 +45,7 @@ def space_properties(model: Model, values: Params, linear: bool) -> SpacePropert
         if law != Normal() and loads[on].sum() > 1
     ]
     reason = f"{', '.join(shared)} is not normal, and so must be the only error of one observable"
-    return SpaceProperties(linear, exact, reason if shared else None)
+    return SpaceProperties(linear, exact, reason if shared else None, len(shocks), bool(errors))
 
 
 def volatility_states(structure: Structure) -> list[str]:

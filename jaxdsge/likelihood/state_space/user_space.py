@@ -250,18 +250,22 @@ def _names(role: str, given: Sequence[str] | None, count: int, stem: str) -> tup
 
 
 def _properties(space: Space, observables: tuple[str, ...], linear: bool) -> SpaceProperties:
-    channel = space.measurement
+    measurement, properties = space.measurement, SpaceProperties(linear, ())
     nearby = space.initial.mean + 0.1 * np.sqrt(np.arange(1, len(space.initial.mean) + 1))
-    slopes = jax.jacfwd(channel.function, argnums=1)(nearby, channel.no_noise)
-    pivots = diagonal(channel.factor)
-    if slopes.shape != (len(observables),) * 2 or (
-        not is_traced(slopes) and np.any(np.nan_to_num(slopes) * (1 - np.eye(len(slopes))))
+    jacobian = jax.jacfwd(measurement.function, argnums=1)(nearby, measurement.no_noise)
+    pivots, shock_pivots = diagonal(measurement.factor), diagonal(space.transition.factor)
+    covariance = space.initial.covariance
+    properties = properties._replace(known_start=is_traced(covariance) or not covariance.any())
+    if not is_traced(pivots):
+        properties = properties._replace(has_measurement_errors=bool(pivots.any()))
+    if jacobian.shape != (len(observables),) * 2 or (
+        not is_traced(jacobian) and np.any(np.nan_to_num(jacobian) * (1 - np.eye(len(jacobian))))
     ):
-        return SpaceProperties(
-            linear, (), "each observable must have one error, which enters it alone"
-        )
+        reason = "each observable must have one error, which enters it alone"
+        return properties._replace(no_density=reason)
     if is_traced(pivots):
-        return SpaceProperties(linear, ())
-    return SpaceProperties(
-        linear, tuple(name for name, pivot in zip(observables, pivots, strict=True) if pivot == 0)
+        return properties
+    return properties._replace(
+        exact_observables=tuple(n for n, p in zip(observables, pivots, strict=True) if p == 0),
+        shocks=None if is_traced(shock_pivots) else int(np.count_nonzero(shock_pivots)),
     )

@@ -15,7 +15,7 @@ _KNOTS = np.linspace(-9, 9, 8193)
 
 @dataclass(frozen=True)
 class Skewed(Distribution):
-    """What `Perturbation(skewness=)` draws. Only shocks have it, so it needs no density."""
+    """What `Perturbation(skewness=)` draws."""
 
     skewness: float
 
@@ -30,7 +30,11 @@ class Skewed(Distribution):
         return False  # One of them ends.
 
     def log_pdf(self, x: Array) -> Array:
-        raise NotImplementedError
+        shape = 4 / self.skewness**2
+        gamma = shape + 2 * x / self.skewness
+        inside = jnp.where(gamma > 0, gamma, 1.0)
+        constant = math.log(shape) / 2 - math.lgamma(shape)
+        return jnp.where(gamma > 0, (shape - 1) * jnp.log(inside) - inside + constant, -jnp.inf)
 
     def even_moment(self, order: int) -> float:
         raise NotImplementedError

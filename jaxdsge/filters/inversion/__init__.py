@@ -1,0 +1,1 @@
+"""The inversion filter: where the data reveal the shocks, solve for them."""
