@@ -28,6 +28,7 @@ _HOMES = {
     "likelihood.likelihood": "Likelihood",
     "likelihood.state_space.user_space": "StateSpace",
     "model.model": "Model",
+    "model.user_priors": "JointPrior Prior",
     "moment_matching.estimators": "GMM IndirectInference SimulatedMoments",
     "moment_matching.impulses": "ImpulseMatching",
     "moment_matching.var": "VAR",
@@ -87,6 +88,8 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from jaxdsge.likelihood.likelihood import Likelihood as Likelihood
     from jaxdsge.likelihood.state_space.user_space import StateSpace as StateSpace
     from jaxdsge.model.model import Model as Model
+    from jaxdsge.model.user_priors import JointPrior as JointPrior
+    from jaxdsge.model.user_priors import Prior as Prior
     from jaxdsge.moment_matching.estimators import GMM as GMM
     from jaxdsge.moment_matching.estimators import IndirectInference as IndirectInference
     from jaxdsge.moment_matching.estimators import SimulatedMoments as SimulatedMoments

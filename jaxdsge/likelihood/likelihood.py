@@ -24,6 +24,7 @@ from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.user_space import Builder, StateSpace
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
+from jaxdsge.model.user_priors import Priors
 from jaxdsge.readers.model_file import SteadyState, load_estimation
 from jaxdsge.readers.observations import Data, observations
 from jaxdsge.report import page
@@ -52,6 +53,9 @@ class Likelihood(LikelihoodFunction):
         params: Values that replace the calibration's in every evaluation, unless it gives its own.
         presample: This many first rows inform the state, but do not count in the likelihood.
         prefilter: Take each series' mean out of the data, and its steady state out of the model.
+        priors: A `jd.Prior` by name, and a `jd.JointPrior` by a tuple of names. They add to the
+            model's, or replace them. They are for `jd.sample` and `jd.find_mode`: no part of the
+            likelihood's own value.
     """
 
     def __init__(
@@ -65,8 +69,10 @@ class Likelihood(LikelihoodFunction):
         params: Params | None = None,
         presample: int = 0,
         prefilter: bool = False,
+        priors: Priors | None = None,
     ):
         if isinstance(model, Model):
+            model = model if priors is None else model.with_priors(priors)
             require_observables(model)
             sample = Sample.of(observations(data, model.structure), presample, prefilter)
             observation = Observation(prefilter=bool(prefilter))
@@ -83,7 +89,9 @@ class Likelihood(LikelihoodFunction):
                 "A StateSpace is solved and has its start: leave out solver, init and prefilter."
             )
         else:
-            problem = space_problem(model, data, params, presample)
+            problem = space_problem(
+                model, data, params, presample, {} if priors is None else priors
+            )
         super().__init__(problem, filter)
         warn_about_unfollowed(problem, order_given=solver is not None)
         problem.warn_about_scale()
@@ -100,6 +108,7 @@ class Likelihood(LikelihoodFunction):
         defines: Mapping[str, Any] | None = None,
         params: Params | None = None,
         steady_state: SteadyState | None = None,
+        priors: Priors | None = None,
     ) -> "Likelihood":
         """The likelihood that a Dynare file's first `estimation` command describes.
 
@@ -113,8 +122,10 @@ class Likelihood(LikelihoodFunction):
             solver, filter, init: In place of the file's `order`, and of its `lik_init`.
             defines, steady_state: As in `jd.load`.
             params: Values that replace the file's.
+            priors: Beside the file's, or in place of them.
         """
         model = load_estimation(path, steady_state=steady_state, defines=defines)
+        model = model if priors is None else model.with_priors(priors)
         problem = file_problem(model, data, solver, filter, init, params)
         likelihood = cls.of_problem(problem, filter)
         problem.warn_about_scale()

@@ -31,6 +31,7 @@ from jaxdsge.likelihood.state_space.suitability import space_properties, volatil
 from jaxdsge.likelihood.state_space.user_space import Builder, StateSpace, UserSource
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
+from jaxdsge.model.user_priors import Prior, Priors, checked
 from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.readers.observations import as_table, observations
@@ -172,11 +173,11 @@ def _needs_kalman(init: str, method: str) -> str:
 
 
 def space_problem(
-    space: StateSpace | Builder, data: Any, params: Params | None, presample: int
+    space: StateSpace | Builder, data: Any, params: Params | None, presample: int, priors: Priors
 ) -> Problem:
     if not isinstance(params, Mapping | None):
         raise ModelError(f"params must map names to values, and not be {params!r}.")
-    if params and isinstance(space, StateSpace):
+    if (checked(priors) or params) and isinstance(space, StateSpace):
         raise Error(
             "One StateSpace has no parameters. Pass a function from params to a StateSpace."
         )
@@ -187,10 +188,13 @@ def space_problem(
         else as_table(data.to_frame() if isinstance(data, pd.Series) else data)
     )
     params = dict(params or {})
+    for name, prior in priors.items():
+        if isinstance(prior, Prior):
+            params.setdefault(name, prior.distribution().mean)
     source = UserSource(space, params, [str(name) for name in table.columns])
     if unnamed and len(table.columns) == len(source.observables):
         table.columns = list(source.observables)
-    model = source.model(params)
+    model = source.model(params).with_priors(priors)
     base = model.calibration.checked(params)
     sample = Sample.of(observations(table, model.structure), presample, prefilter=False)
     return Problem(

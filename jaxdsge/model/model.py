@@ -9,10 +9,10 @@ import pandas as pd
 from jax import Array
 
 from jaxdsge.errors import ModelError
-from jaxdsge.model import laws, written
+from jaxdsge.model import laws, user_priors, written
 from jaxdsge.model.calibration import Calibration, Params
 from jaxdsge.model.model_text import ModelText
-from jaxdsge.model.priors import Prior
+from jaxdsge.model.priors import PriorDistribution
 from jaxdsge.model.run_defaults import FileOptions
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution
@@ -24,8 +24,8 @@ class Model:
 
     name: str
     calibration: Calibration
-    priors: Mapping[str, Prior] = field(default_factory=dict)
-    initial_draws: Mapping[str, Prior] = field(default_factory=dict)
+    priors: Mapping[str, PriorDistribution] = field(default_factory=dict)
+    initial_draws: Mapping[str, PriorDistribution] = field(default_factory=dict)
     steady_state_guess: Mapping[str, float] = field(default_factory=dict)
     grid_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     initial_values: Mapping[str, float] = field(default_factory=dict)  # for estimation
@@ -34,6 +34,8 @@ class Model:
     labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     source_text: ModelText | None = None
     typeset: Callable[[], written.Written] = written.nothing  # typeset only when shown
+    given_priors: Mapping[str, user_priors.Prior] = field(default_factory=dict)  # not the file's
+    joint_priors: tuple[user_priors.JointTerm, ...] = ()
 
     @property
     def structure(self) -> Structure:
@@ -86,6 +88,23 @@ class Model:
             self, calibration=replace(self.calibration, structure=structure, values=kept)
         )
 
+    def with_priors(self, priors: user_priors.Priors) -> "Model":
+        """A copy with these priors too. Each replaces any that its parameter had.
+
+        Args:
+            priors: A `jd.Prior` by name, and a `jd.JointPrior` by a tuple of names.
+        """
+        single, joint = user_priors.split(priors, self.calibration)
+        independent = {**self.priors, **{n: prior.distribution() for n, prior in single.items()}}
+        joint = {term.names: term.prior for term in self.joint_priors} | joint
+        return replace(
+            self,
+            priors=independent,
+            initial_draws={n: law for n, law in self.initial_draws.items() if n not in single},
+            given_priors={**self.given_priors, **single},
+            joint_priors=user_priors.joint_terms(joint, independent),
+        )
+
     def log_prior(self, params: Params | None = None) -> Array:
         """The log prior density at the calibration, overridden by `params`."""
         values = self.calibration.updated(params)
@@ -94,7 +113,7 @@ class Model:
             prior.log_density(jnp.asarray(values[name], dtype=float))
             for name, prior in self.priors.items()
         )
-        return sum(terms, jnp.asarray(0.0))
+        return sum([*terms, *(term(values) for term in self.joint_priors)], jnp.asarray(0.0))
 
     def to_frame(self) -> pd.DataFrame:
         """Each name's role, with the TeX and long names that the file gives."""

@@ -12,7 +12,7 @@ from jax import Array
 from scipy import special
 
 
-class Prior(abc.ABC):
+class PriorDistribution(abc.ABC):
     """A distribution on the interval from `lower` to `upper`. Bad arguments raise ValueError."""
 
     mean: float
@@ -45,7 +45,7 @@ class Prior(abc.ABC):
 
 
 @dataclass(frozen=True)
-class _ByMoments(Prior):
+class _ByMoments(PriorDistribution):
     mean: float
     sd: float
 
@@ -190,10 +190,10 @@ class Weibull(_ByMoments):
 
 
 @dataclass(frozen=True)
-class Moved(Prior):
+class Moved(PriorDistribution):
     """The distribution of shift + scale * base."""
 
-    base: Prior
+    base: PriorDistribution
     shift: float
     scale: float = 1.0
 
@@ -211,13 +211,13 @@ class Moved(Prior):
 
 
 @dataclass(frozen=True)
-class Bounded(Prior):
+class Bounded(PriorDistribution):
     """`base` ruled out beyond two bounds. As in Dynare, the density is not rescaled for that.
 
     With no base the density is 1: the parameter has bounds for maximum likelihood, but no prior.
     """
 
-    base: Prior | None
+    base: PriorDistribution | None
     lower: float
     upper: float
 
@@ -251,7 +251,7 @@ class Bounded(Prior):
 
 
 @dataclass(frozen=True)
-class Uniform(Prior):
+class Uniform(PriorDistribution):
     """Equal bounds give a point, which can start a chain but has no density."""
 
     lower: float

@@ -50,7 +50,7 @@ def html(
     name: str,
     written: Written,
     calibration: Calibration,
-    densities: Mapping[str, priors.Prior],
+    densities: Mapping[str, priors.PriorDistribution],
     labels: Labels,
     distributions: Mapping[str, Distribution],
 ) -> str:
@@ -109,7 +109,7 @@ def _parameters(
     calibration: Calibration,
     written: Written,
     labels: Labels,
-    densities: Mapping[str, priors.Prior],
+    densities: Mapping[str, priors.PriorDistribution],
 ) -> Iterator[tuple]:
     values = calibration.known
     for name in calibration.structure.parameters:
@@ -122,7 +122,7 @@ def _parameters(
         yield name, _symbol(name, written), value, prior, "; ".join(filter(None, notes))
 
 
-def _described(prior: priors.Prior) -> str:
+def _described(prior: priors.PriorDistribution) -> str:
     if isinstance(prior, priors.Bounded):
         base = "none" if prior.base is None else _described(prior.base)
         return f"{base}, within [{prior.lower:g}, {prior.upper:g}]"

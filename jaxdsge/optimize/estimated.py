@@ -80,7 +80,7 @@ def unbounded_priors(model: Model, values: Mapping[str, float], near: float) -> 
 def chosen_names(likelihood: Criterion, parameters: Sequence[str] | None) -> tuple[str, ...]:
     model = likelihood.model
     if parameters is None:
-        parameters = model.estimated if likelihood.solver else tuple(model.params)
+        parameters = model.estimated or (() if likelihood.solver else tuple(model.params))
     names = tuple(
         map(
             model.calibration.canonical_name,

@@ -17,7 +17,8 @@ from jaxdsge.errors import Error
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.evaluation import CriterionKernel, Evaluation
 from jaxdsge.likelihood.gradient import NO_GRADIENT, compiled_gradient, differentiable, placed
-from jaxdsge.model.priors import Prior
+from jaxdsge.model.priors import PriorDistribution
+from jaxdsge.model.user_priors import JointTerm
 from jaxdsge.numerics.probability.log_density import Densities, Gradients
 from jaxdsge.status import Status
 
@@ -37,9 +38,15 @@ class _Both(NamedTuple):
 class ObjectiveKernel:
     likelihood: CriterionKernel
     positions: tuple[int, ...]  # of the estimated parameters among all
-    priors: tuple[Prior | None, ...]
+    priors: tuple[PriorDistribution | None, ...]
+    names: tuple[str, ...]
+    joint_priors: tuple[JointTerm, ...]
 
     def log_prior(self, values: Array) -> Array:
+        by_name = dict(zip(self.names, values, strict=True))
+        return sum((term(by_name) for term in self.joint_priors), self.independent_prior(values))
+
+    def independent_prior(self, values: Array) -> Array:
         pairs = zip(self.priors, values, strict=True)
         return sum((prior.log_density(value) for prior, value in pairs if prior), jnp.zeros(()))
 
@@ -98,8 +105,9 @@ class Objective:
         likelihood.require_enough_for(names)
         model = likelihood.model
         positions = tuple(map(model.structure.parameters.index, names))
+        joint = model.joint_priors if with_prior else ()
         self.kernel = ObjectiveKernel(
-            likelihood.kernel, positions, tuple(map(model.priors.get, names))
+            likelihood.kernel, positions, tuple(map(model.priors.get, names)), names, joint
         )
         self.shared = (likelihood.parameter_vector(None), likelihood.inputs(key))
         self.is_smooth = not likelihood.is_random

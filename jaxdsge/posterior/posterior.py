@@ -219,7 +219,7 @@ class Posterior(ParameterDraws, Exports):
         """Each parameter's prior, posterior and traces."""
         return plots.posterior(
             self.draws,
-            {name: prior.log_density for name, prior in self.run.model.priors.items()},
+            {name: prior.log_density for name, prior in self.run.marginal_priors.items()},
             self.log_posterior,
             title=": ".join([self.run.specification.model, *self.caveats]),
         )
@@ -266,7 +266,8 @@ class Posterior(ParameterDraws, Exports):
     @property
     def _setting(self) -> Setting:
         likelihood = self.likelihood
-        assert likelihood.solver is not None
+        if likelihood.solver is None:
+            raise Error("This needs a model's solution, which a StateSpace does not have.")
         return Setting(likelihood.model, likelihood.solver, likelihood.parameter_values(None))
 
     def _full_likelihood(self, purpose: str) -> Likelihood:

@@ -11,7 +11,7 @@ from jaxdsge.backend.keys import Key
 from jaxdsge.errors import Error
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.model.model import Model
-from jaxdsge.model.priors import Bounded, Prior
+from jaxdsge.model.priors import Bounded, PriorDistribution
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.log_density import Densities, Gradients
 from jaxdsge.numerics.support import Support
@@ -138,10 +138,11 @@ class PosteriorTarget(Target):
         return Differentiable(density, self.objective.shared)
 
 
-def _without_bounds(prior: Prior) -> Prior:
+def _without_bounds(prior: PriorDistribution) -> PriorDistribution:
     return _without_bounds(prior.base) if isinstance(prior, Bounded) and prior.base else prior
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _log_priors(kernel: ObjectiveKernel, values: Array) -> Array:
-    return jax.vmap(kernel.log_prior)(values)
+    # That is what can be drawn from. Tempering brings a joint prior in along with the likelihood.
+    return jax.vmap(kernel.independent_prior)(values)

@@ -16,14 +16,14 @@ from jaxdsge.backend.keys import Key, as_key
 from jaxdsge.errors import DataError, Error
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.likelihood import Likelihood
-from jaxdsge.model.model import Model
+from jaxdsge.model.priors import PriorDistribution
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.estimated import prior_names
 from jaxdsge.posterior.convergence import draws_wanted
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.posterior.posterior_target import PosteriorTarget, support_for
 from jaxdsge.posterior.storage import archive, records
-from jaxdsge.posterior.storage.recipe import Recipe, likelihood_from, model_from, recipe_of
+from jaxdsge.posterior.storage.recipe import Recipe, likelihood_from, priors_from, recipe_of
 from jaxdsge.samplers.loop import Loop, Progress
 from jaxdsge.samplers.sampler import Draws, Sampler
 
@@ -46,10 +46,11 @@ class RunSpecification:
     def of(cls, likelihood: Criterion, sampler: Sampler, key: Key) -> "RunSpecification":
         model = likelihood.model
         names = prior_names(model)
+        joint = {name for term in model.joint_priors for name in term.names}
         return cls(
             model.name,
             names,
-            tuple(model.priors[name].mean for name in names),
+            tuple(np.nan if name in joint else model.priors[name].mean for name in names),
             support_for(model, sampler).bounds,
             data_id(likelihood),
             _approximation(likelihood),
@@ -126,10 +127,12 @@ class Run:
         return likelihood_from(self.recipe)
 
     @property
-    def model(self) -> Model:
-        """For its priors and names."""
+    def marginal_priors(self) -> dict[str, PriorDistribution]:
+        """Of the parameters that are in no joint prior."""
         lacking = "likelihood" not in vars(self)
-        return model_from(self.recipe) if lacking else self.likelihood.model
+        priors = priors_from(self.recipe) if lacking else self.likelihood.model.priors
+        joint = self.recipe.get("joint_priors", ())
+        return {name: prior for name, prior in priors.items() if name not in joint}
 
     @functools.cached_property
     def target(self) -> PosteriorTarget:

@@ -126,7 +126,8 @@ def posterior(
             label="posterior",
         )
         grid = np.linspace(low - margin, high + margin, 400)
-        density.plot(grid, np.exp(log_priors[name](grid)), color=SECOND, label="prior")
+        if name in log_priors:
+            density.plot(grid, np.exp(log_priors[name](grid)), color=SECOND, label="prior")
         density.set(yticks=[], ylim=(0, 1.3 * np.max(heights)))
         density.locator_params(axis="x", nbins=5)
         set_title(density, name)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.keys import Key, as_generator, as_key
-from jaxdsge.errors import SolveError, require_count
+from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.state_space.observation import Observation
+from jaxdsge.model import user_priors
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.optimize.estimated import prior_names
 from jaxdsge.posterior.predictive.bands import Bands
@@ -42,6 +43,8 @@ def prior_predictive(
     """
     require_count("draws", draws, 2)
     likelihood = subject if isinstance(subject, Likelihood) else None
+    if likelihood and likelihood.solver is None:
+        raise Error("prior_predictive solves and simulates a model, and a StateSpace is none.")
     model: Any = likelihood.model if likelihood else subject
     require_model(model)
     names, generator = prior_names(model), as_generator(key)
@@ -52,7 +55,7 @@ def prior_predictive(
         solver,
         likelihood.parameter_values(None) if likelihood else model.calibration.updated(None),
     )
-    values = np.column_stack([model.priors[name].sample(generator, draws) for name in names])
+    values = user_priors.draw(model.priors, model.joint_priors, generator, draws)
     series = model.observables or model.policies or model.states
     data = likelihood.data[list(series)].to_numpy() if likelihood else None
     seen = np.ones((_PERIODS, len(series)), bool) if data is None else np.isfinite(data)

@@ -12,6 +12,8 @@ from jaxdsge.likelihood.state_space.initial_state import checked_init, given_sta
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.model import Model
 from jaxdsge.model.model_text import ModelText
+from jaxdsge.model.priors import PriorDistribution
+from jaxdsge.model.user_priors import Prior
 from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.posterior.storage import records
 from jaxdsge.readers.model_file import reread
@@ -26,6 +28,8 @@ def recipe_of(criterion: Criterion) -> Recipe:
     unread = model.calibration.derived | model.calibration.unused
     recipe = {
         "model": {"source": records.plain(model.source_text), "distributions": laws},
+        "priors": records.plain(model.given_priors),
+        "joint_priors": sorted({name for term in model.joint_priors for name in term.names}),
         "data": None if data is None else records.of_table(data),
         "solver": records.of_options(criterion.solver),
         "params": {
@@ -54,17 +58,32 @@ def obstacle(recipe: Recipe) -> str | None:
     """Why the recipe is not enough, if it is not."""
     if recipe["kind"] != "likelihood":
         return "it rests on moment conditions"
+    if recipe["model"]["source"] is None:
+        return "its state space is a Python function"
+    if recipe.get("joint_priors"):
+        return "its joint prior is a Python function"
     if recipe["model"]["source"]["external_steady_state"]:
         return "its steady state is a Python function"
     return None
 
 
 def model_from(recipe: Recipe) -> Model:
-    """Without any external steady state."""
+    """Without any external steady state or joint prior."""
     source = ModelText(**recipe["model"]["source"] | {"external_steady_state": False})
     model, saved = reread(source), recipe["model"]["distributions"].items()
     laws = {name: records.options_from(law, Distribution) for name, law in saved}
+    model = model.with_priors(_given_priors(recipe))
     return model if laws == model.distributions else model.with_distributions(laws)
+
+
+def priors_from(recipe: Recipe) -> dict[str, PriorDistribution]:
+    if recipe["model"]["source"] is not None:
+        return dict(model_from(recipe).priors)
+    return {name: prior.distribution() for name, prior in _given_priors(recipe).items()}
+
+
+def _given_priors(recipe: Recipe) -> dict[str, Prior]:
+    return {name: Prior(**fields) for name, fields in recipe.get("priors", {}).items()}
 
 
 def likelihood_from(recipe: Recipe) -> Likelihood:

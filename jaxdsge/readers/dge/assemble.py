@@ -125,7 +125,7 @@ def _require_values(
 
 def _priors(
     statements: list[Statement], estimable: dict[str, str], parameters: Mapping[str, float]
-) -> dict[str, priors.Prior]:
+) -> dict[str, priors.PriorDistribution]:
     result = {}
     for name, statement in _named(statements, estimable, "a parameter, shock or state").items():
         result[estimable[name]] = prior = prior_in(statement, parameters)
@@ -137,9 +137,9 @@ def _priors(
 def _initial_draws(
     statements: list[Statement],
     estimable: dict[str, str],
-    prior_of: Mapping[str, priors.Prior],
+    prior_of: Mapping[str, priors.PriorDistribution],
     parameters: Mapping[str, float],
-) -> dict[str, priors.Prior]:
+) -> dict[str, priors.PriorDistribution]:
     estimated = [name for name, parameter in estimable.items() if parameter in prior_of]
     result = {}
     for name, statement in _named(statements, estimated, "a name with a prior").items():

@@ -10,7 +10,7 @@ from jaxdsge.readers.dge.statements import Statement, number
 from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
 from jaxdsge.readers.syntax import names_in
 
-_BY_MOMENTS: dict[str, Callable[[float, float], priors.Prior]] = {
+_BY_MOMENTS: dict[str, Callable[[float, float], priors.PriorDistribution]] = {
     "NORMAL": priors.Normal,
     "BETA": priors.Beta,
     "GAMMA": priors.Gamma,
@@ -37,7 +37,7 @@ def _properties(
     return [number(properties[given.index(key)].children[1], parameters) for key in wanted]
 
 
-def prior_in(statement: Statement, parameters: Mapping[str, float]) -> priors.Prior:
+def prior_in(statement: Statement, parameters: Mapping[str, float]) -> priors.PriorDistribution:
     written = statement.parts[1]
     kind = written.upper().replace("INVERSE", "INV").replace("INVGAMMA", "INV_GAMMA")
     if kind != "UNIFORM" and kind not in _BY_MOMENTS:

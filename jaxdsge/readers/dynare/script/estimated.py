@@ -12,7 +12,7 @@ from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
 from jaxdsge.readers.matlab.values import Unknown
 
-_SHIFTED: dict[str, Callable[[float, float], priors.Prior]] = {
+_SHIFTED: dict[str, Callable[[float, float], priors.PriorDistribution]] = {
     "gamma_pdf": priors.Gamma,
     "inv_gamma_pdf": priors.InverseGamma,
     "inv_gamma1_pdf": priors.InverseGamma,
@@ -25,14 +25,14 @@ _SHAPES = ("normal_pdf", "beta_pdf", "uniform_pdf", *_SHIFTED)
 @dataclass(frozen=True)
 class Estimate:
     where: Piece
-    density: priors.Prior | None
+    density: priors.PriorDistribution | None
     initial: float | None
     lower: float | None
     upper: float | None
     noise: tuple[str, ...] = ()  # the shocks or errors whose size or correlation it is
 
     @property
-    def prior(self) -> priors.Prior:
+    def prior(self) -> priors.PriorDistribution:
         density = self.density
         lower, upper = _default(self.lower, -math.inf), _default(self.upper, math.inf)
         if density and lower <= density.lower and upper >= density.upper:
@@ -142,7 +142,7 @@ def _default(value: float | None, otherwise: float) -> float:
 
 def _density(
     shape: str, mean: float | None, sd: float | None, third: float | None, fourth: float | None
-) -> priors.Prior:
+) -> priors.PriorDistribution:
     """The third and fourth values are the ends of the support."""
     if shape == "uniform_pdf" and third is not None and fourth is not None:
         if third >= fourth:
@@ -156,7 +156,7 @@ def _density(
         _default(third, -math.inf if shape == "normal_pdf" else 0.0),
         _default(fourth, math.inf),
     )
-    density: priors.Prior
+    density: priors.PriorDistribution
     if shape == "beta_pdf":
         width = _default(fourth, 1.0) - lower
         if not 0 < width < math.inf:
