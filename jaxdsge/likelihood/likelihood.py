@@ -146,13 +146,21 @@ class Likelihood(LikelihoodFunction):
         return smoother.filtered(self, params, key)
 
     def smoothed(
-        self, params: Params | None = None, *, key: Key = 0, lag: int | None = None
+        self,
+        params: Params | None = None,
+        *,
+        key: Key = 0,
+        lag: int | None = None,
+        method: str | None = None,
+        paths: int | None = None,
     ) -> Estimates:
         """Each variable and shock in each period, given all the data.
 
-        A particle filter uses `lag` later periods; by default as many as its particles can bear.
+        A particle filter traces its particles' ancestors over `lag` later periods; by default as
+        many as they can bear. With `method="backward"` it simulates `paths` (1,000) backward
+        instead, which uses all the data but needs a transition that has a density.
         """
-        return smoother.smoothed(self, params, key, lag)
+        return smoother.smoothed(self, params, key, lag, method, paths)
 
     def shock_decomposition(self, params: Params | None = None, *, key: Key = 0) -> Decomposition:
         """What each smoothed shock contributed to each variable."""

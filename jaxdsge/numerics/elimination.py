@@ -62,6 +62,11 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     return table[:, order:width], pivots
 
 
+def is_singular(matrix: Array, inverse: Array) -> Array:
+    """Up to rounding, whatever the units of its rows."""
+    return ~(jnp.abs(inverse) * jnp.abs(matrix).max(axis=1) < 1e10).all()
+
+
 def _by_lapack(matrix: Array, right: Array) -> tuple[Array, Array]:
     def solved(matrix: Array, right: Array) -> tuple[Array, Array]:
         factors = lu_factor(matrix)

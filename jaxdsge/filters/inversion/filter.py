@@ -12,7 +12,7 @@ from jaxdsge.errors import DataError, Error, warn
 from jaxdsge.filters.filter import Filter, Filtered, Smoothed, SpaceProperties
 from jaxdsge.filters.inversion import roots
 from jaxdsge.filters.state_space import Space
-from jaxdsge.numerics.elimination import inverse_and_log_determinant
+from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
 from jaxdsge.numerics.linalg import apply, diagonal, matmul
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.status import Status, first_problem, unless
@@ -55,7 +55,7 @@ class Inversion(Filter):
         terms = log_densities - log_determinants
 
         def is_ambiguous() -> Array:
-            singular = jax.vmap(roots.is_singular)(jacobians, inverses)
+            singular = jax.vmap(is_singular)(jacobians, inverses)
             return (singular & jnp.isfinite(log_densities)).any() | roots.has_second_root(
                 lambda period, draw: form.gap(period, predicted[period], draw),
                 form.log_density,

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.numerics.elimination import eliminate, inverse_and_log_determinant
-from jaxdsge.numerics.linalg import apply, matmul, row_sizes
+from jaxdsge.numerics.linalg import apply, matmul
 from jaxdsge.numerics.newton import newton, with_jacobian
 
 Gap = Callable[[Array], Array]
@@ -20,7 +20,6 @@ Gap = Callable[[Array], Array]
 NEGLIGIBLE = math.log(1e-6)  # of a second root's density, relative to the first's
 _LAST_STEP, _SOLVED, _MOST_ITERATIONS = 1e-6, 1e-9, 60
 _FARTHEST = 1e8  # standard deviations: beyond this, a root is made of rounding errors
-_SINGULAR = 1e10  # in the inverse of a Jacobian whose rows have size 1
 _RESTART_RADIUS = 2.0
 _CURVED = 0.5  # At a second root the linearisation misses by the whole distance; this has a margin.
 _ALONG_THE_WAY = np.array([1.0, 2 / 3, 1 / 3])
@@ -78,10 +77,6 @@ def find_root(gap: Gap, scale: Array, wanted: Array) -> Array:
         return apply(inverse_and_log_determinant(jacobian)[0], change)
 
     return lax.custom_root(gap, jnp.full(size, jnp.nan), search, tangent)
-
-
-def is_singular(jacobian: Array, inverse: Array) -> Array:
-    return ~(jnp.abs(inverse * row_sizes(jacobian)) < _SINGULAR).all()
 
 
 def has_second_root(

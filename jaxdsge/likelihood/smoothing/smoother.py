@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.keys import Key
-from jaxdsge.errors import Error
+from jaxdsge.errors import Error, require_count
 from jaxdsge.filters.filter import Smoothed
+from jaxdsge.filters.particle.backward_simulation import NO_DENSITY
 from jaxdsge.filters.particle.genealogy import check_lag, warn_about_lags
 from jaxdsge.likelihood import filter_checks
 from jaxdsge.likelihood.function import LikelihoodFunction
@@ -18,6 +19,7 @@ from jaxdsge.likelihood.smoothing.estimates import Estimates, Marginals, in_data
 from jaxdsge.model.calibration import Params
 
 _KEPT_GIGABYTES = 4
+_PATHS = 1_000
 
 
 def filtered(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Estimates:
@@ -32,9 +34,22 @@ def filtered(likelihood: LikelihoodFunction, params: Params | None, key: Key) ->
 
 
 def smoothed(
-    likelihood: LikelihoodFunction, params: Params | None, key: Key, lag: int | None
+    likelihood: LikelihoodFunction,
+    params: Params | None,
+    key: Key,
+    lag: int | None,
+    method: str | None = None,
+    paths: int | None = None,
 ) -> Estimates:
-    solved, result, diagnostics = _smooth(likelihood, params, key, lag)
+    if method not in (None, "backward"):
+        raise Error(f"method must be 'backward', or be left out, and not be {method!r}.")
+    if (lag if method else paths) is not None:
+        raise Error("paths goes with method='backward', and lag goes without it.")
+    solved, result, diagnostics = (
+        _backward(likelihood, params, key, _PATHS if paths is None else paths)
+        if method
+        else _smooth(likelihood, params, key, lag)
+    )
     variables = _in_data_units(likelihood, solved, _variables(likelihood, solved, result.states))
     marginals, source = (
         variables.beside(states.marginals_of(result.shocks)),
@@ -83,6 +98,23 @@ def _smooth(
         return solved, result, None
     warn_about_lags(result, lag, filter, lambda period: filter_checks.date(index, period))
     return solved, result, pd.DataFrame({"lag": result.lag, "ess": result.ess}, index)
+
+
+def _backward(
+    likelihood: LikelihoodFunction, params: Params | None, key: Key, paths: int
+) -> tuple[Any, Smoothed, None]:
+    require_count("paths", paths, 2)
+    if not likelihood.is_random:
+        raise Error("Backward simulation needs a particle filter, such as jd.SmolyakParticle().")
+    kernel = replace(likelihood.kernel, filter=likelihood.filter.sequential)
+    _require_room(likelihood, kernel.filter.kept_bytes(likelihood.state_size, smoothing=True))
+    evaluation, solved, (result, has_density) = states.backward_states(
+        kernel, likelihood.parameter_vector(params), likelihood.inputs(key), paths
+    )
+    likelihood.require_success(evaluation)
+    if not has_density:
+        raise Error(NO_DENSITY)
+    return solved, result, None
 
 
 def _variables(likelihood: LikelihoodFunction, solved: Any, distributions: Any) -> Marginals:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.filters.filter import Mixtures
+from jaxdsge.filters.filter import Mixtures, Smoothed
+from jaxdsge.filters.particle.backward_simulation import simulate_backward
 from jaxdsge.likelihood.evaluation import Evaluation
 from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
 from jaxdsge.likelihood.smoothing.estimates import Marginals, of_draws, of_normals
@@ -36,6 +37,16 @@ def smooth_states(
     run = kernel.run(theta, inputs)
     smoothed = kernel.filter.smooth(run.space, run.observations, run.filtered)
     return run.evaluation, run.solved, smoothed
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def backward_states(
+    kernel: LikelihoodKernel, theta: Array, inputs: Inputs, paths: int
+) -> tuple[Evaluation, Any, tuple[Smoothed, Array]]:
+    run, key = kernel.run(theta, inputs), jax.random.wrap_key_data(inputs.key)
+    starts, history = run.filtered.history
+    key = jax.random.fold_in(key, 1)  # The filter drew from stream 0.
+    return run.evaluation, run.solved, simulate_backward(run.space, starts, history, paths, key)
 
 
 def variable_marginals(
