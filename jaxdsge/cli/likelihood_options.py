@@ -31,6 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"first rows left out of the likelihood {default}",
     )
     add(
+        "--error-scales",
+        metavar="FILE",
+        help="a table like the data, whose columns multiply those series' measurement errors",
+    )
+    add(
         "--init",
         choices=["stationary", "steady_state", "diffuse", "wide"],
         help="the state before the first row (default: the model file's own, but steady_state for "
@@ -64,6 +69,8 @@ def likelihood(options: argparse.Namespace) -> jd.Likelihood:
     from jaxdsge.likelihood.file_estimation import file_problem
 
     problem = file_problem(model, data, solver, filter, init, dict(options.set))
+    if options.error_scales is not None:
+        problem = problem.with_error_scales(jd.read_data(options.error_scales))
     built = jd.Likelihood.of_problem(problem, filter)
     problem.warn_about_scale()
     return built

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -106,6 +106,8 @@ class Space:
     shock_states: int = 0
     # States x directions: `initial` has these columns times a vector of infinite variance added.
     diffuse: Array | None = None
+    # The measurement's `factor` in each period of the data, if it varies. Its own serves after them.
+    error_factors: Array | None = None
 
     @functools.cached_property
     def impact(self) -> Array:
@@ -119,6 +121,11 @@ class Space:
         if not self.shocks_in_first_period:
             return self.initial
         return Gaussian(mean, covariance + self.transition.noise_covariance(mean))
+
+    def measurement_in(self, period: Array) -> StochasticEquation:
+        if self.error_factors is None:
+            return self.measurement
+        return replace(self.measurement, factor=self.error_factors[period])
 
     def transition_into(self, period: Array) -> StochasticEquation:
         usual = self.transition

@@ -32,7 +32,7 @@ class LikelihoodFunction(Criterion):
         self.problem, self.filter = problem, problem.suited(filter)
         self.kernel = LikelihoodKernel(problem.source, self.filter, problem.sample.presample)
         inputs = Inputs(self.data.to_numpy(), problem.shared, problem.sample.trend_origin)
-        self._shared = jax.device_put(inputs)
+        self._shared = jax.device_put(inputs._replace(error_scales=problem.sample.error_scales))
 
     def with_methods(self, *, solver: Solver | None = None, filter: Filter | None = None) -> Self:
         """The same likelihood, by another solver or filter."""

@@ -1,7 +1,7 @@
 """The likelihood of one parameter vector and its gradient, as pure functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,6 +26,7 @@ class Inputs(NamedTuple):
     source: Any
     trend_origin: Any  # the time of the first row, on the clock of the observation trends
     key: Any = None  # the key's data, for a particle filter
+    error_scales: Any = None  # periods x observables
 
 
 class FilterRun(NamedTuple):
@@ -85,6 +86,9 @@ class LikelihoodKernel(CriterionKernel):
 
     def _filter(self, solved: Any, inputs: Inputs, key: Array | None) -> FilterRun:
         space, status, bounds = self.source.build(solved, inputs.source)
+        if inputs.error_scales is not None:
+            factors = inputs.error_scales[:, :, None] * space.measurement.factor
+            space = replace(space, error_factors=factors)
         trends = self.trends(solved, inputs, np.arange(len(inputs.observations)))
         observations = inputs.observations if trends is None else inputs.observations - trends
         filtered = self.filter.run(space, observations, self.presample, key)

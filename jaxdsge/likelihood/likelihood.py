@@ -56,6 +56,7 @@ class Likelihood(LikelihoodFunction):
         priors: A `jd.Prior` by name, and a `jd.JointPrior` by a tuple of names. They add to the
             model's, or replace them. They are for `jd.sample` and `jd.find_mode`: no part of the
             likelihood's own value.
+        error_scales: By observable, a number for each row that multiplies its measurement error.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Likelihood(LikelihoodFunction):
         presample: int = 0,
         prefilter: bool = False,
         priors: Priors | None = None,
+        error_scales: pd.DataFrame | Mapping[str, Any] | None = None,
     ):
         if isinstance(model, Model):
             model = model if priors is None else model.with_priors(priors)
@@ -92,7 +94,7 @@ class Likelihood(LikelihoodFunction):
             problem = space_problem(
                 model, data, params, presample, {} if priors is None else priors
             )
-        super().__init__(problem, filter)
+        super().__init__(problem.with_error_scales(error_scales), filter)
         warn_about_unfollowed(problem, order_given=solver is not None)
         problem.warn_about_scale()
 

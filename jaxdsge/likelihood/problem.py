@@ -83,6 +83,19 @@ class Problem(NamedTuple):
             )
         return suited
 
+    def with_error_scales(self, scales: Any) -> "Problem":
+        if scales is None:
+            return self
+        if self.solver is None:
+            raise Error("A StateSpace takes a noise_covariance for each period, not error_scales.")
+        if isinstance(self.init, str) and self.init == "diffuse":
+            raise Error("init='diffuse' needs errors of a constant size. Use init='wide'.")
+        sample, structure = self.sample.with_error_scales(scales), self.model.structure
+        for name, loadings in zip(structure.observables, structure.error_loadings, strict=True):
+            if name in scales and all(loading == 0 for loading in loadings):
+                raise ModelError(f"error_scales: '{name}' has no measurement error to scale.")
+        return self._replace(sample=sample)
+
     def with_solver(self, solver: Solver) -> "Problem":
         unread = self.model.calibration.derived | self.model.calibration.unused
         params = {name: value for name, value in self.base.items() if name not in unread}
@@ -194,6 +207,10 @@ def space_problem(
     source = UserSource(space, params, [str(name) for name in table.columns])
     if unnamed and len(table.columns) == len(source.observables):
         table.columns = list(source.observables)
+    if source.periods not in (None, len(table)):
+        raise DataError(
+            f"noise_covariance has {source.periods} periods, but the data have {len(table)} rows."
+        )
     model = source.model(params).with_priors(priors)
     base = model.calibration.checked(params)
     sample = Sample.of(observations(table, model.structure), presample, prefilter=False)

@@ -55,7 +55,8 @@ class Kalman(_Linearising):
     takes_any_start = True
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
-        if space.diffuse is None and len(space.initial.mean) <= WRITTEN_OUT_ORDER:
+        varies = space.error_factors is not None
+        if space.diffuse is None and (varies or len(space.initial.mean) <= WRITTEN_OUT_ORDER):
             return super().run(space, observations, presample, key)
         value, singular = log_likelihood(with_predetermined_states(space), observations, presample)
         status = first_problem(

@@ -62,7 +62,8 @@ class GaussianFilter(Filter):
             if space.opened:
                 choose = functools.partial(jnp.where, period == 0)
                 predicted = jax.tree.map(choose, self.belief(space.first), predicted)
-            update = self.update(space.measurement, predicted, observed, last.observed_scale)
+            measurement = space.measurement_in(period)
+            update = self.update(measurement, predicted, observed, last.observed_scale)
             watched = space.watched(update.belief.mean)
             return _Running(
                 update.belief,

@@ -40,7 +40,7 @@ def smooth(
             following, True, square_root.FINE if given is None else _COARSE
         )
         if given is None:
-            measured = linearise(space.measurement, *predicted)
+            measured = linearise(space.measurement_in(period), *predicted)
             no_scale = jnp.zeros_like(observed)
             update, to_predicted = square_root.update(
                 predicted, measured, observed, no_scale, True, square_root.FINE

@@ -120,7 +120,8 @@ class _ShockForm:
         self._space, self._observations = space, observations
         transition, series = space.transition, observations.shape[1]
         idle = diagonal(transition.factor) == 0
-        self.has_spare_noise = (jnp.sum(~idle) > series) | (space.measurement.factor != 0).any()
+        errors = space.measurement.factor if space.error_factors is None else space.error_factors
+        self.has_spare_noise = (jnp.sum(~idle) > series) | (errors != 0).any()
         # Shocks x series. Its columns pick the shocks that have a size.
         self._chosen = 1.0 * (
             ~idle[:, None] & (jnp.cumsum(~idle)[:, None] - 1 == jnp.arange(series))

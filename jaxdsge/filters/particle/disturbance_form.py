@@ -4,6 +4,7 @@ Proposals act on those draws and never on the state, whose transition has no den
 fewer shocks than states. A shock of another distribution is a function of its normal draw.
 """
 
+import copy
 import math
 import operator
 from collections.abc import Callable
@@ -41,7 +42,16 @@ class DisturbanceForm:
         )
         self.shocks = self.transition.factor.shape[1]
         self._impact = space.impact if self.transition.additive else None
-        self._noise_covariance = matmul(self.measurement.factor, self.measurement.factor.T)
+        self.error_covariance = matmul(self.measurement.factor, self.measurement.factor.T)
+
+    def in_period(self, period: Array) -> "DisturbanceForm":
+        """With that period's measurement errors."""
+        if self.space.error_factors is None:
+            return self
+        form, factor = copy.copy(self), self.space.error_factors[period]
+        form.measurement = replace(self.measurement, factor=factor)
+        form.error_covariance = matmul(factor, factor.T)
+        return form
 
     def predicted_state(self, state: Array) -> Array:
         return self.transition.without_noise(state) if self.transition.additive else state
@@ -71,7 +81,7 @@ class DisturbanceForm:
 
     def noise_covariance(self, state: Array) -> Array:
         if self.measurement.additive:
-            return self._noise_covariance
+            return self.error_covariance
         return self.measurement.noise_covariance(state)
 
     def in_draws(
@@ -101,14 +111,15 @@ class DisturbanceForm:
     def is_singular(self, observations: Array) -> Array:
         """Whether in some period, a combination of what is observed has no error."""
 
-        def lacks_error(observed: Array) -> Array:
-            return (diagonal(seen_factor(self._noise_covariance, observed)) == 0).any()
+        def lacks_error(period: Array, observed: Array) -> Array:
+            covariance = self.in_period(period).error_covariance
+            return (diagonal(seen_factor(covariance, observed)) == 0).any()
 
-        return jax.vmap(lacks_error)(observations).any()
+        return jax.vmap(lacks_error)(jnp.arange(len(observations)), observations).any()
 
     def log_density(self, observed: Array) -> Callable[[Array], Array]:
         """Of one period's data, as a function of the state. NaN if the equations have no value."""
-        seen, lower = ~jnp.isnan(observed), seen_factor(self._noise_covariance, observed)
+        seen, lower = ~jnp.isnan(observed), seen_factor(self.error_covariance, observed)
         # An error that is not normal is independent of the others, so its row is only scaled.
         whiten = standardised(lower, jnp.eye(len(observed))) * seen
         constant = jnp.log(diagonal(lower)).sum()
@@ -137,7 +148,7 @@ class DisturbanceForm:
             return jnp.where(seen, values - predicted, 0.0), jnp.where(seen, slope, 1.0)
 
         def improved(_: Array, errors: Array) -> Array:
-            reach = 2 * jnp.sqrt(diagonal(self._noise_covariance)) + jnp.abs(errors) / 2
+            reach = 2 * jnp.sqrt(diagonal(self.error_covariance)) + jnp.abs(errors) / 2
             return errors + jnp.clip(jnp.divide(*gap_and_slope(errors)), -reach, reach)
 
         errors = self.measurement.no_noise

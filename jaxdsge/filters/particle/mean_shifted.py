@@ -86,7 +86,7 @@ def _inferred_draws(
     )
     following = linearise(form.in_draws(period, as_normal), *last)
     predicted, to_last = square_root.predict(following, linked=True)
-    measured = linearise(form.space.measurement, *predicted)
+    measured = linearise(form.space.measurement_in(period), *predicted)
     update, link = square_root.update(predicted, measured, observed, jnp.zeros_like(observed), True)
     gain = to_last.gain[order:]
     columns = jnp.hstack([gain @ link.gain, gain @ link.residual, to_last.residual[order:]])

@@ -89,9 +89,10 @@ class ParticleFilter(Filter):
         def step(last: tuple[propagation.Particles, Any], row: tuple) -> tuple[tuple, tuple]:
             (old, carried), (period, observed, planned) = last, row
             period_plan, period_key = Plan(carried, planned), jax.random.fold_in(key, period)
-            proposal, carried = self.propose(form, period, observed, old.mean, period_plan)
+            today = form.in_period(period)
+            proposal, carried = self.propose(today, period, observed, old.mean, period_plan)
             new, record = propagation.step(
-                form, proposal, self._resample, old, observed, period_key
+                today, proposal, self._resample, old, observed, period_key
             )
             return (new, carried), (new.mean, new.draws, record)
 

@@ -179,9 +179,9 @@ def _first_predicted_state(form: DisturbanceForm, draw: Array) -> Array:
 def _linearised(form: DisturbanceForm, observations: Array, path: _Path) -> tuple[_Twist, _Twist]:
     """The twist of the initial state, and of each period."""
 
-    def back(later: _Fit, row: tuple[Array, Array, Array]) -> tuple[_Fit, _Twist]:
-        predicted_state, draw, observed = row
-        today = _misfits(form, observed, form.advance(predicted_state, draw))
+    def back(later: _Fit, row: tuple) -> tuple[_Fit, _Twist]:
+        period, predicted_state, draw, observed = row
+        today = _misfits(form.in_period(period), observed, form.advance(predicted_state, draw))
 
         def misfits(predicted_state: Array, draw: Array) -> Array:
             state = form.advance(predicted_state, draw)
@@ -190,7 +190,8 @@ def _linearised(form: DisturbanceForm, observations: Array, path: _Path) -> tupl
         twist = _twist(misfits, predicted_state, draw)
         return twist.fit, twist
 
-    order, rows = len(path.start), (path.predicted_states, path.draws, observations)
+    order = len(path.start)
+    rows = jnp.arange(len(observations)), path.predicted_states, path.draws, observations
     nothing = _Fit(path.predicted_states[-1], jnp.zeros(order), jnp.zeros((order, order)))
     first, by_period = lax.scan(back, nothing, rows, reverse=True)
     start = _twist(
@@ -208,15 +209,15 @@ def _twisted_path(
 ) -> _Path:
     """The path that the twist takes with no noise, going this share of the way from the last."""
 
-    def step(predicted_state: Array, row: tuple[_Twist, Array, Array]) -> tuple[Array, tuple]:
-        twist, draw, observed = row
+    def step(predicted_state: Array, row: tuple) -> tuple[Array, tuple]:
+        period, twist, draw, observed = row
         draw += share * (twist.shift - draw) + twist.gain @ (predicted_state - twist.fit.centre)
         state = form.advance(predicted_state, draw)
-        misfits = _misfits(form, observed, state)(state)
+        misfits = _misfits(form.in_period(period), observed, state)(state)
         return form.predicted_state(state), (predicted_state, draw, draw @ draw + misfits @ misfits)
 
     start = last.start + share * (plan[0].shift - last.start)
-    rows = plan[1], last.draws, observations
+    rows = jnp.arange(len(observations)), plan[1], last.draws, observations
     _, (predicted_states, draws, costs) = lax.scan(step, _first_predicted_state(form, start), rows)
     return _Path(start, predicted_states, draws, start @ start + costs.sum())
 

@@ -35,7 +35,8 @@ class StateSpace:
         transition: `(state, shocks) -> next state`.
         measurement: `state -> observables`; or `(state, errors) -> observables`, see below.
         shock_covariance: Of e.
-        noise_covariance: Of u. By default there are no measurement errors.
+        noise_covariance: Of u. By default there are no measurement errors. With three axes, it
+            is a matrix for each row of the data, and the last one serves in forecasts.
         initial: The mean and covariance of the state before the first row.
         shock_distributions, noise_distributions: One for all, or one for each. Normal by default.
         additive_noise: If False, `measurement` takes the errors as its second argument.
@@ -82,6 +83,7 @@ class UserSource(Source):
                 "semidefinite, and a shock or error that is not normal must be uncorrelated."
             )
         _require_room_for_indices(example, space)
+        self.periods = None if space.error_factors is None else len(space.error_factors)
         counts = len(space.initial.mean), len(space.transition.factor), _observables(space)
         self.observables = _names("observables", example.observables or columns, counts[2], "")
         self.shock_names = _names("shocks", example.shocks, counts[1], "e")
@@ -160,7 +162,8 @@ def _checked(given: StateSpace) -> tuple[Space, Array]:
     if given.additive_noise:
         size = jax.eval_shape(lambda state: _vector(given.measurement(state)), mean).size
     noise = 0.0 if given.noise_covariance is None else given.noise_covariance
-    noise = _matrix("noise_covariance", noise, size)
+    by_period = jnp.asarray(noise, dtype=float) if jnp.asarray(noise).ndim == 3 else None
+    noise = _matrix("noise_covariance", noise if by_period is None else by_period[-1], size)
     moving, shocks_valid = _channel(transition, mean, shocks, given.shock_distributions)
     measuring, noise_valid = _channel(measurement, mean, noise, given.noise_distributions)
     valid = shocks_valid & noise_valid & _factor(covariance)[1] & jnp.isfinite(mean).all()
@@ -169,7 +172,13 @@ def _checked(given: StateSpace) -> tuple[Space, Array]:
         measuring = StochasticEquation(
             measurement, measuring.factor, errors, False
         )  # The errors may be scaled.
-    return Space(moving, measuring, Gaussian(mean, covariance), errors), valid
+    factors = None
+    if by_period is not None:
+        factors, each_valid = jax.vmap(lambda matrix: _factor(matrix, errors))(by_period)
+        valid &= each_valid.all()
+    return Space(
+        moving, measuring, Gaussian(mean, covariance), errors, error_factors=factors
+    ), valid
 
 
 def _channel(
@@ -183,21 +192,19 @@ def _channel(
         and all(isinstance(law, Distribution) for law in laws)
     ):
         raise ModelError(f"Give one distribution, like jd.Laplace(), or {count}; not {given!r}.")
-    factor, valid = _factor(covariance)
-    alone = np.array([law != Normal() for law in laws])[:, None] & ~np.eye(count, dtype=bool)
+    factor, valid = _factor(covariance, laws)
     additive = enters_linearly(function, mean, covariance[0], position=1)
-    return StochasticEquation(function, factor, tuple(laws), additive), valid & ~(
-        alone & (covariance != 0)
-    ).any()
+    return StochasticEquation(function, factor, tuple(laws), additive), valid
 
 
-def _factor(covariance: Array) -> tuple[Array, Array]:
+def _factor(covariance: Array, laws: Sequence[Distribution] = (Normal(),)) -> tuple[Array, Array]:
+    """And whether it is a covariance, in which what is not normal is uncorrelated."""
     variances = diagonal(covariance)
     factor, _ = semidefinite_cholesky(covariance, variances)
     gaps = matmul(factor, factor.T) - covariance
-    return factor, (gaps**2 <= 1e-12 * jnp.outer(variances, variances)).all() & (
-        variances >= 0
-    ).all()
+    valid = (gaps**2 <= 1e-12 * jnp.outer(variances, variances)).all() & (variances >= 0).all()
+    alone = np.array([law != Normal() for law in laws])[:, None] & ~np.eye(len(factor), dtype=bool)
+    return factor, valid & ~(alone & (covariance != 0)).any()
 
 
 def _vector(value: Any) -> Array:

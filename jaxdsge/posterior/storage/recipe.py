@@ -49,6 +49,7 @@ def recipe_of(criterion: Criterion) -> Recipe:
         "means": sample.means,
         "logged": sample.logged,
         "first_row": sample.first_row,
+        "error_scales": sample.error_scales,
         "loglinear": observation.loglinear,
         "trends": bool(observation.trends),  # Their formulas are in the model's text.
     }
@@ -95,9 +96,10 @@ def likelihood_from(recipe: Recipe) -> Likelihood:
     model, init, data = model_from(recipe), recipe["init"], records.table_from(recipe["data"])
     trends = model.file_options.observation_trends if recipe["trends"] else ()
     filter = records.options_from(recipe["filter"], Filter)
+    sample = Sample(data, *(recipe[name] for name in ("presample", "means", "logged", "first_row")))
     problem = model_problem(
         model,
-        Sample(data, *(recipe[name] for name in ("presample", "means", "logged", "first_row"))),
+        sample._replace(error_scales=recipe.get("error_scales")),
         Observation(recipe["loglinear"], recipe["prefilter"], trends),
         records.options_from(recipe["solver"], Solver),
         filter,
