@@ -27,27 +27,27 @@ parameters phi h sigma_l kappa_p kappa_w iota_p iota_w psi Phi alpha
            rho_a rho_b rho_g rho_i rho_r rho_p rho_w delta g_y
            gamma beta pi_ss r_ss rental y_ss mrs_ss;
 
-phi       = 5;      // cost of adjusting investment
-h         = 0.7;    // external habit
-sigma_l   = 2;      // inverse elasticity of labour supply
-kappa_p   = 0.02;   // slope of the Phillips curve: (elasticity of demand - 1)/cost of adjustment
-kappa_w   = 0.02;   // the same for wages
-iota_p    = 0.3;    // indexation of prices
-iota_w    = 0.5;    // indexation of wages
-psi       = 0.5;    // cost of adjusting utilisation, between 0 and 1
-Phi       = 1.4;    // gross price mark-up, which just pays the fixed cost
-alpha     = 0.2;    // capital share
-r_pi      = 1.7;    // policy response to inflation
-rho       = 0.8;    // interest rate smoothing
-r_l       = 0.08;   // policy response to hours
-r_dy      = 0.15;   // and to output growth
-pi_bar    = 0.8;    // steady-state inflation, percent per quarter
+phi       = 3;      // cost of adjusting investment
+h         = 0.68;   // external habit
+sigma_l   = 1.68;   // inverse elasticity of labour supply
+kappa_p   = 0.027;  // slope of the Phillips curve: (elasticity of demand - 1)/cost of adjustment
+kappa_w   = 0.0017; // the same for wages
+iota_p    = 0.1;    // indexation of prices
+iota_w    = 0.78;   // indexation of wages
+psi       = 0.54;   // cost of adjusting utilisation, between 0 and 1
+Phi       = 1.74;   // gross price mark-up, which just pays the fixed cost
+alpha     = 0.19;   // capital share
+r_pi      = 1.85;   // policy response to inflation
+rho       = 0.83;   // interest rate smoothing
+r_l       = 0.16;   // policy response to hours
+r_dy      = 0.18;   // and to output growth
+pi_bar    = 0.79;   // steady-state inflation, percent per quarter
 discount  = 0.2;    // 100*(1/beta - 1)
-l_bar     = 0;      // steady-state hours in the data's units
-gamma_bar = 0.43;   // trend growth, percent per quarter
+l_bar     = -0.22;  // steady-state hours in the data's units
+gamma_bar = 0.38;   // trend growth, percent per quarter
 
-rho_a = 0.95;  rho_b = 0.5;  rho_g = 0.95;  rho_i = 0.6;
-rho_r = 0.2;  rho_p = 0.5;  rho_w = 0.3;
+rho_a = 0.97;  rho_b = 0.7;  rho_g = 0.97;  rho_i = 0.93;
+rho_r = 0.07;  rho_p = 0.75;  rho_w = 0.27;
 
 // Not estimated.
 delta = 0.025;      // depreciation
@@ -144,13 +144,13 @@ steady_state_model;
 end;
 
 shocks;
-  var e_a; stderr 0.5;
-  var e_b; stderr 0.8;
-  var e_g; stderr 0.55;
-  var e_i; stderr 5;
+  var e_a; stderr 0.44;
+  var e_b; stderr 0.77;
+  var e_g; stderr 0.57;
+  var e_i; stderr 2.6;
   var e_r; stderr 0.25;
-  var e_p; stderr 0.15;
-  var e_w; stderr 0.4;
+  var e_p; stderr 0.09;
+  var e_w; stderr 0.46;
 end;
 
 varobs output_growth consumption_growth investment_growth wage_growth hours inflation interest_rate;

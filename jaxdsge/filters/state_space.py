@@ -106,7 +106,7 @@ class Space:
     shock_states: int = 0
     # States x directions: `initial` has these columns times a vector of infinite variance added.
     diffuse: Array | None = None
-    # The measurement's `factor` in each period of the data, if it varies. Its own serves after them.
+    # The measurement's `factor` by period of the data, if it varies. Its own serves after them.
     error_factors: Array | None = None
 
     @functools.cached_property
