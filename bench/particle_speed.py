@@ -4,6 +4,10 @@
     PARTICLES_PYTHON=peer/bin/python python bench/particle_speed.py
 
 A peer that is absent is skipped. All resample systematically when half of the sample is lost.
+
+Beside Dynare, both filters must be accurate, and the bootstrap filter is not on nk_small as it
+stands. So the sample ends in 2006, and the measurement errors are three times the file's. Both
+start from the steady state.
 """
 
 import json
@@ -11,7 +15,6 @@ import os
 import statistics
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -27,13 +30,16 @@ FORMS = {
     "usual": "`particles` on the growth model, written with its distributions",
     "tuned": "The same, tuned by hand in plain NumPy",
 }
+PERIODS, NK_ERRORS = 191, {"ygr_obs": 0.54, "infl_obs": 1.95, "int_obs": 1.68}
 # The estimation command only sets Dynare up, with a few particles. The filter keeps their number.
 DYNARE = f"""
+shocks; {" ".join(f"var {name}; stderr {size};" for name, size in NK_ERRORS.items())} end;
 estimated_params_init(use_calibration); end;
+options_.particle.initial_state_prior_std = 1e-14;
 options_.particle.pruning = 1; options_.cova_compute = 0;
 estimation(datafile='data.csv', order=2, number_of_particles=50, nonlinear_filter_initialization=3,
     resampling=generic, resampling_threshold=0.5, mode_compute=0, mh_replic=0, nograph,
-    plot_priors=0);
+    plot_priors=0, nobs={PERIODS});
 verbatim;
 options_.particle.number_of_particles = {PARTICLES}; options_.qz_criterium = 1 - 1e-6;
 clear sequential_importance_particle_filter non_linear_dsge_likelihood;
@@ -54,7 +60,9 @@ def growth(particles: int) -> jd.Likelihood:
 
 def new_keynesian(particles: int) -> jd.Likelihood:
     model, data = jd.example("nk_small"), jd.example_data("us_quarterly")
-    return jd.Likelihood(model, data, jd.Perturbation(2), jd.BootstrapParticle(particles))
+    errors = {f"stderr {name}": size for name, size in NK_ERRORS.items()}
+    methods = jd.Perturbation(2), jd.BootstrapParticle(particles)
+    return jd.Likelihood(model, data[:PERIODS], *methods, "steady_state", params=errors)
 
 
 def row(name: str, ours: list[float], theirs: list[float], values: tuple[float, float]) -> dict:
@@ -107,7 +115,9 @@ def beside_dynare() -> dict:
     ours += [seconds(likelihood) for _ in range(TURNS)]
     their_value = peer[1] - float(likelihood.model.log_prior()) if peer else np.nan
     times = [peer[0]] if peer else []
-    return row("Dynare on `nk_small` at order 2", ours, times, (value, their_value))
+    spread = statistics.stdev(float(likelihood(key=key)) for key in range(8))
+    name = f"Dynare on `nk_small` at order 2, where our value has an s.d. of {spread:.2f}"
+    return row(name, ours, times, (value, their_value))
 
 
 def main() -> None:
@@ -118,7 +128,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", jd.ResultWarning)  # The bootstrap filter collapses in 2008.
     if sys.argv[1:]:
         growth(10**6)().block_until_ready()
         print(peak_gigabytes())

@@ -23,7 +23,7 @@ var y c i       // output, consumption, investment
 varexo e_a e_b e_g e_i e_r e_p e_w;   // in percent
 
 parameters phi h sigma_l kappa_p kappa_w iota_p iota_w psi Phi alpha
-           r_pi rho r_l r_dy pi_bar discount l_bar gamma_bar
+           r_pi rho r_l r_dy pi_bar time_pref l_bar gamma_bar
            rho_a rho_b rho_g rho_i rho_r rho_p rho_w delta g_y
            gamma beta pi_ss r_ss rental y_ss mrs_ss;
 
@@ -42,7 +42,7 @@ rho       = 0.83;   // interest rate smoothing
 r_l       = 0.16;   // policy response to hours
 r_dy      = 0.18;   // and to output growth
 pi_bar    = 0.79;   // steady-state inflation, percent per quarter
-discount  = 0.2;    // 100*(1/beta - 1)
+time_pref = 0.2;    // 100*(1/beta - 1)
 l_bar     = -0.22;  // steady-state hours in the data's units
 gamma_bar = 0.38;   // trend growth, percent per quarter
 
@@ -113,7 +113,7 @@ end;
 // Hours are 1 in the steady state, which fixes the weight of work in utility (mrs_ss).
 steady_state_model;
   gamma  = exp(gamma_bar/100);
-  beta   = 1/(1 + discount/100);
+  beta   = 1/(1 + time_pref/100);
   pi_ss  = pi_bar/100;
   r_ss   = pi_ss + log(gamma/beta);
   rental = gamma/beta - 1 + delta;
@@ -171,7 +171,7 @@ estimated_params;
   r_l,       normal_pdf, 0.125, 0.05;
   r_dy,      normal_pdf, 0.125, 0.05;
   pi_bar,    gamma_pdf,  0.625, 0.1;
-  discount,  gamma_pdf,  0.25,  0.1;
+  time_pref, gamma_pdf,  0.25,  0.1;
   l_bar,     normal_pdf, 0,     2;
   gamma_bar, normal_pdf, 0.4,   0.1;
   rho_a,     beta_pdf,   0.5,   0.2;
