@@ -105,6 +105,7 @@ def test_a_restriction_cuts_the_posterior_off():
         )
 
 
+@pytest.mark.thorough
 def test_a_model_s_priors_are_replaced_and_saved(tmp_path):
     text = """var y; varexo e; parameters rho; rho = 0.5;
         model; y = rho*y(-1) + e; end; shocks; var e; stderr 1; end; varobs y;

@@ -54,7 +54,7 @@ def test_it_is_the_kalman_filter_on_a_linear_model_with_a_known_start(model, dat
     kalman = jd.Likelihood(model, data, filter=jd.Kalman(), init="steady_state", presample=2)
     inversion = kalman.with_methods(filter=jd.Inversion())
     for params in ({}, {"rho": 0.5, "stderr e_g": 0.2}):
-        assert inversion(params) == pytest.approx(kalman(params), rel=1e-10)
+        assert inversion(params) == pytest.approx(float(kalman(params)), rel=1e-10)
     assert inversion.status({"stderr e_idle": 0.1}) is jd.Status.SHOCKS_NOT_UNIQUE
     assert inversion({"stderr e_g": 0.0}) == -np.inf
     assert "conditional on the initial state" in repr(inversion)
@@ -91,7 +91,7 @@ def test_the_gradient_through_a_second_order_solution(model, data):
     params = {"alpha": 0.331, "stderr e_g": 0.12}
     for name, derivative in jax.grad(likelihood)(params).items():
         up, down = (likelihood(params | {name: params[name] + step}) for step in (1e-7, -1e-7))
-        assert derivative == pytest.approx((up - down) / 2e-7, rel=1e-5)
+        assert_allclose(derivative, (up - down) / 2e-7, rtol=1e-5)
 
 
 def arch(params):

@@ -35,6 +35,7 @@ def test_it_is_the_kalman_smoother_with_correlated_shocks():
     assert_allclose(ours.sd.to_frame(), theirs.sd.to_frame(), rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_a_transition_without_a_density_is_refused():
     filter = jd.BootstrapParticle(50)
     likelihood = jd.Likelihood(linear_space(), linear_data(5), filter=filter)
