@@ -6,6 +6,7 @@ import jax
 import pytest
 
 import jaxdsge as jd
+from jaxdsge.backend import housekeeping
 
 # The tests share many small programs, between processes too.
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
@@ -13,6 +14,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 # For the workers and other child processes. BLAS threads would only spin against each other's.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+housekeeping.most_kept = 10**6  # The tests share compiled models; the fixture below makes room.
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and few of them are garbage.
 
 

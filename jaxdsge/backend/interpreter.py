@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxdsge.backend.numpy_rules import rule_for
-from jaxdsge.backend.settings import is_traced, is_tracing
+from jaxdsge.backend.settings import concretely, is_traced, is_tracing
 
 # Compiling an operation takes as long as interpreting it about this many times.
 _RUNS_IN_A_COMPILATION = 500
@@ -55,7 +55,7 @@ class jit_when_hot:
         traced = self.compiled.trace(*arguments)
         work = self._program(traced.jaxpr).work
         if work.done > _RUNS_IN_A_COMPILATION * work.size:
-            with jax.ensure_compile_time_eval():
+            with concretely():
                 return jax.device_get(self.compiled(*arguments))
         return self._interpret(traced, arguments)
 
@@ -213,7 +213,7 @@ def _compiled(primitive: Any, params: dict[str, Any]) -> Callable[..., Any]:
     function = jax.jit(lambda *arguments: primitive.bind(*arguments, **params))
 
     def run(*arguments: Any) -> Any:
-        with jax.ensure_compile_time_eval():
+        with concretely():
             return jax.device_get(function(*arguments))
 
     return run

@@ -154,7 +154,7 @@ def _layout(name: str, params: dict, shapes: list, shape: tuple, dtype: np.dtype
         case "dynamic_update_slice":
             return lambda x, new, *at: _updated(np.array(x), _window(at, new.shape, shape), new)
         case "gather":
-            return functools.partial(_gather, params, shape)
+            return _gather(params, shapes, shape)
         case "scatter" | "scatter-add":
             return functools.partial(_scatter, params, name == "scatter-add")
     return None
@@ -200,11 +200,20 @@ def _positions(numbers: Any, whole: tuple, starts: np.ndarray, shape: tuple) -> 
     return tuple(indices), np.broadcast_to(inside, shape)
 
 
-def _gather(params: dict[str, Any], shape: tuple, x: Any, starts: np.ndarray) -> Any:
-    indices, inside = _positions(params["dimension_numbers"], x.shape, starts, shape)
-    if params["mode"].name != "FILL_OR_DROP" or inside.all():
-        return x[indices]
-    return np.where(inside, x[indices], params["fill_value"]).astype(x.dtype)
+def _gather(params: dict[str, Any], shapes: list, shape: tuple) -> Rule:
+    @functools.lru_cache(maxsize=1)  # The starts are nearly always the same.
+    def positions(starts: bytes, dtype: np.dtype) -> tuple[tuple, Any]:
+        table = np.frombuffer(starts, dtype).reshape(shapes[1])
+        indices, inside = _positions(params["dimension_numbers"], shapes[0], table, shape)
+        return indices, None if params["mode"].name != "FILL_OR_DROP" or inside.all() else inside
+
+    def gather(x: Any, starts: np.ndarray) -> Any:
+        indices, inside = positions(starts.tobytes(), starts.dtype)
+        if inside is None:
+            return x[indices]
+        return np.where(inside, x[indices], params["fill_value"]).astype(x.dtype)
+
+    return gather
 
 
 def _scatter(params: dict[str, Any], adds: bool, x: Any, starts: np.ndarray, new: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.batching import BatchRunner, chunk_for
+from jaxdsge.backend.housekeeping import make_room_for
 from jaxdsge.backend.keys import Key, as_key
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.filters.filter import Filter
@@ -31,6 +32,7 @@ class LikelihoodFunction(Criterion):
         self.model, self.solver, self.data = problem.model, problem.solver, problem.sample.data
         self.problem, self.filter = problem, problem.suited(filter)
         self.kernel = LikelihoodKernel(problem.source, self.filter, problem.sample.presample)
+        make_room_for(self.kernel)
         inputs = Inputs(self.data.to_numpy(), problem.shared, problem.sample.trend_origin)
         self._shared = jax.device_put(inputs._replace(error_scales=problem.sample.error_scales))
 

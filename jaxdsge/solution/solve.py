@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdsge.backend.housekeeping import make_room_for
 from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import Error, ModelError, SolveError
 from jaxdsge.model import symbols
@@ -66,6 +67,7 @@ def solve(
     fallback |= model.calibration.values
     concrete = {name: value for name, value in values.items() if not is_traced(value)}
     theta, nearby = model.calibration.vector(values), model.calibration.vector(fallback | concrete)
+    make_room_for((structure, solver))
     numerical = bool(SteadySystem(structure).names)
     setup = set_up(model, solver, nearby, search=numerical)
     if numerical and not is_traced(theta):

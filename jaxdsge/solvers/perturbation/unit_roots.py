@@ -1,5 +1,6 @@
 """Set a perturbation solution's unit roots aside, and find the variables that inherit them."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +11,7 @@ from jaxdsge.solvers.perturbation.expansion import Expansion
 _RELATIVE_ZERO, _ABSOLUTE_ZERO = 1e-8, 1e-12
 
 
+@jax.jit  # so that it is traced once for all of a solution's moments
 def stable_part(transition: Expansion, variables: Expansion) -> tuple[Expansion, Array]:
     """The transition of the stationary directions alone, and which variables need no others."""
     count = len(transition.level)

@@ -28,7 +28,7 @@ _DEFAULT_START = 0.5
 _NEARLY = 1e-6  # Up to this misfit, an equation is not blamed for a failure.
 _MOST_EQUATIONS, _MOST_VALUES = 4, 12  # in a message
 _MOST_RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
-_SECONDS = 4.0  # roughly, on one core, after which a search gives up
+_SECONDS = 3.5  # roughly, on one core, after which a search gives up
 _EVALUATIONS_IN_NEWTON = 80  # what a failure costs, with its factorisations
 
 
@@ -192,12 +192,12 @@ class _Guesses:
 
     def _linearise(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._evaluations += 1
-        return _linearised.on_host(self._system, self._theta, unknowns)
+        return _linearised.interpreted(self._system, self._theta, unknowns)
 
     def _allowed_evaluations(self) -> float:
         """From the model's size and not from the clock, so that the result is always the same."""
         steps = _linearised.steps(self._system, self._theta, self._given)
-        return _SECONDS / (5e-4 + 3e-6 * steps + 4e-10 * len(self._given) ** 3)
+        return _SECONDS / (5e-4 + 4e-6 * steps + 4e-10 * len(self._given) ** 3)
 
 
 def _inexact(structure: Structure, found: _Attempt) -> str:
