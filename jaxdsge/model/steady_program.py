@@ -85,7 +85,8 @@ def _step(step: Step, operands: list[Any], arrays: Arrays) -> Any:
         case "solve" | "det" | "eigvals":
             return _linear_algebra(step.operation, xp.array(operands, dtype=float), detail, xp)
         case "dogleg" | "bracketed":
-            return _root(step.operation, *detail, xp.array(operands, dtype=float), arrays)
+            residual, count = detail
+            return _root(step.operation, residual, count, xp.array(operands, dtype=float), arrays)
         case "loop":
             vector = xp.array(operands, dtype=float)
             return _loop(detail, NUMPY, vector) if arrays is NUMPY else _jax_loop(detail, vector)

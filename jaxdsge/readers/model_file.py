@@ -84,7 +84,7 @@ def load_commands(
         from jaxdsge.readers.dynare.script.notice import left_out
         from jaxdsge.readers.dynare.script.runner import Script
 
-        script = Script(declared, lambda _: False)
+        script = Script(declared)
     if script.remarks:
         warn(" ".join(dict.fromkeys(script.remarks)))
 
@@ -198,7 +198,7 @@ def _mod(source: ModelText, folder: Folder, steady_state: SteadyState | None) ->
 
     if source.command is None:
         return parse_mod(declared, steady_state, source.at_estimation)
-    return model_at_place(Script(declared, lambda _: False), source.command, steady_state)
+    return model_at_place(Script(declared), source.command, steady_state)
 
 
 def _is_dynare(text: str, suffix: str) -> bool:

@@ -22,7 +22,7 @@ from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.script.notice import give_notice, unfollowed_options
 from jaxdsge.readers.dynare.script.options import Options
-from jaxdsge.readers.dynare.script.runner import STOCHASTIC, Script
+from jaxdsge.readers.dynare.script.runner import ESTIMATIONS, STOCHASTIC, Script
 from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.script.steady_code import steady_file
 from jaxdsge.readers.dynare.script.values import Values, shock_means
@@ -51,7 +51,7 @@ def parse_mod(
 def model_at_place(script: Script, place: int, steady_state: SteadyState | None) -> Model:
     """The model at one of `script.commands`. An estimation's is at its starting point."""
     command, remarks = script.commands[place], list[str]()
-    model = model_at(script, command, steady_state, remarks, command.name == "estimation")
+    model = model_at(script, command, steady_state, remarks, command.name in ESTIMATIONS)
     if remarks:
         warn(" ".join(remarks))
     return model
@@ -77,16 +77,23 @@ def model_at(
 ) -> Model:
     """The model in force at one of `script.commands`. What deserves a notice goes to `remarks`.
 
-    Its priors are those of this estimation, or else of the first. With `from_start`, the estimated
+    A stoch_simul has the priors and the sample of the first estimation.
+    With `from_start`, the estimated
     parameters are where that estimation starts.
     """
     declared, memory = script.declared, Memory(script.declared, command.state)
     memory.machine.folders = script.memory.machine.folders
+    looks_ahead = command.name in ("", "stoch_simul")
+    first = script.first("estimation") or script.end
     estimation = (
-        command if command.name == "estimation" else script.first("estimation") or script.end
+        first
+        if looks_ahead or not (command.settings.estimated or command.name in ESTIMATIONS)
+        else command
     )
     values = Values(memory, command.settings, estimation.settings, command.name != "stoch_simul")
-    file_options, no_likelihood = _file_options(script, command, estimation)
+    file_options, no_likelihood = _file_options(
+        script, command, estimation if looks_ahead else command
+    )
     if from_start:
         values.start_estimation(Options(declared, estimation).text("mode_file"))
     remarks += values.remarks
@@ -184,7 +191,7 @@ def _file_options(
     found = there.of_estimation(tuple(unfollowed_options(script, estimation)))
     order = here.order if command.name in STOCHASTIC else None
     found = replace(found, solve_order=order)
-    if estimation.name != "estimation":
+    if estimation is script.end:
         found = replace(found, estimate_order=order, loglinear=False)
     if command.name == "stoch_simul":
         found = replace(

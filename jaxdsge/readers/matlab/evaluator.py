@@ -206,7 +206,7 @@ class Evaluator(abc.ABC):
 
     def indices(self, value: Value | None, nodes: Sequence[Node]) -> list[Value]:
         shape = (0, 0) if value is None else values.shape_of(value)
-        found = []
+        found: list[Value] = []
         for place, node in enumerate(nodes):
             self._extents.append(
                 math.prod(shape) if len(nodes) == 1 else (*shape, 1)[min(place, 2)]

@@ -13,13 +13,20 @@ from jaxdsge.readers.matlab import branching, control, indexing, values
 from jaxdsge.readers.matlab.evaluator import MISUSE, Evaluator, bound
 from jaxdsge.readers.matlab.expressions import Node
 from jaxdsge.readers.matlab.frames import Files, Frame, Jump
-from jaxdsge.readers.matlab.library import matrices, scalars, solvers, texts, workspace
+from jaxdsge.readers.matlab.library import (
+    linear_algebra,
+    matrices,
+    scalars,
+    solvers,
+    texts,
+    workspace,
+)
 from jaxdsge.readers.matlab.library.inert import is_inert
 from jaxdsge.readers.matlab.statements import Clause, assigned_in, clauses, nested
 from jaxdsge.readers.matlab.values import Handle, Stopped, Unknown, Value, known, settled
 from jaxdsge.readers.syntax import IncludedLine
 
-_PURE = scalars.FUNCTIONS | matrices.FUNCTIONS | texts.FUNCTIONS
+_PURE = scalars.FUNCTIONS | matrices.FUNCTIONS | linear_algebra.FUNCTIONS | texts.FUNCTIONS
 _CONTROL = {
     "if": control.run_if,
     "switch": control.run_switch,

@@ -144,7 +144,7 @@ class _StatementParser(ExpressionParser):
             names += [token.text] if several and token.kind == "name" else []
             assigned = assigned or (names.copy() if token.kind.endswith("=") else [])
         if keyword:
-            parts = {"for": ("~", node), "function": ("", [], [])}.get(keyword, (node,))
+            parts: Any = {"for": ("~", node), "function": ("", [], [])}.get(keyword, (node,))
             return Clause(keyword, line, () if keyword in ("global", "persistent") else parts)
         if assigned:
             return Clause("assign", line, ([("name", name) for name in assigned], node))

@@ -72,7 +72,7 @@ class Graph:
         """An operation on conditions, which hold in every branch."""
         return Term(self, operation, operands)
 
-    def any_of(self, conditions: Sequence[Any]) -> Term:
+    def any_of(self, conditions: Sequence[Any]) -> Any:
         return functools.reduce(functools.partial(self.logic, "logical_or"), [0.0, *conditions])
 
     def narrow(self, condition: Term) -> None:

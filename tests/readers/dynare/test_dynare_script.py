@@ -130,6 +130,20 @@ def test_each_command_has_its_model_and_options(written):
     assert left_out == ["MATLAB code (line 9)"]
 
 
+@pytest.mark.parametrize("command", ["estimation", "method_of_moments"])
+def test_later_commands_lack_what_was_estimated(written, command):
+    text = f"""{OBSERVED} shocks; var u = 1; corr e, u = 0.5; end;
+        estimated_params; a, 0.1; stderr e, 3; stderr y, 2; end; {command}(datafile=d, nobs=9);
+        calib_smoother(datafile=other, prefilter); shocks; var e = 1; end; stoch_simul;"""
+    estimating, smoothing, last = (c.model for c in load_commands(written(text))[0])
+    fixed = {"b": 2, "stderr u": 1, "corr e, u": 0.5}
+    assert estimating.params == fixed | {"a": 0.1, "stderr e": 3, "stderr y": 2}
+    assert (smoothing.params, last.params["stderr e"]) == (fixed, 1)
+    assert estimating.file_options.nobs == 9
+    assert smoothing.file_options.data_file.endswith("other")
+    assert smoothing.file_options.nobs == (9 if command == "estimation" else None)
+
+
 @pytest.mark.parametrize(
     ("text", "others", "name"),
     [

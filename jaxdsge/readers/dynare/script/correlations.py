@@ -94,6 +94,8 @@ class Noise:
         scale, both = product(*(self._sizes[size] or 0.0 for size in sizes)), " and ".join(pair)
         if scale == 0:  # It has no effect now, but will if the size is given later, as in `params`.
             value = stated or self._settings.correlations.get(pair, 0.0)
+        elif isinstance(scale, Unknown) and (stated or covariance == 0):
+            value = stated
         else:
             value = product(covariance, scale if isinstance(scale, Unknown) else 1 / scale)
         if isinstance(value, Unknown) or symbols.corr_name(*pair) in self._estimated:

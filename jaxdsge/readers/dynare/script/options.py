@@ -26,6 +26,8 @@ def _words(text: str) -> frozenset[str]:
 KEEP_OPTIONS = _words(
     "stoch_simul estimation calib_smoother data steady check simul perfect_foresight_setup"
 )
+# Those whose options hold for themselves alone.
+LOCAL_OPTIONS = _words("method_of_moments identification")
 _STEADY = _words("nocheck steadystate homotopy_mode solve_tolf tolf")
 FOLLOWED = {
     "steady": _STEADY,
@@ -51,7 +53,9 @@ _DYNARE_TOLERANCE = (2.0**-52) ** (1 / 3)
 
 def write_options(statement: Statement, memory: Memory) -> None:
     keyword, given = statement.keyword, statement.options
-    changes: dict[str, Value] = {"order": settled(1)} if keyword == "estimation" else {}
+    changes: dict[str, Value] = (
+        {"order": settled(1)} if keyword in LOCAL_OPTIONS | {"estimation"} else {}
+    )
     for name, written in given.items():
         name = {"file": "datafile", "tolf": "solve_tolf"}.get(name, name)
         if name in _TEXTS or _DATE.fullmatch(written):

@@ -4,11 +4,13 @@ import contextlib
 import functools
 import re
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.readers.dynare import keywords
 from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.script import options
+from jaxdsge.readers.dynare.script.correlations import groups
 from jaxdsge.readers.dynare.script.estimated import read_estimated
 from jaxdsge.readers.dynare.script.memory import Memory, real
 from jaxdsge.readers.dynare.script.settings import Command, Settings
@@ -20,6 +22,7 @@ from jaxdsge.readers.matlab.statements import Clause, clauses, nested
 from jaxdsge.readers.matlab.values import Partial, Stopped, Unknown, settled
 
 STOCHASTIC = ("stoch_simul", "estimation")
+ESTIMATIONS = ("estimation", "method_of_moments")
 _FIND_STEADY_STATE = ("steady", "check", "resid", "stoch_simul")
 FOR_ESTIMATION = keywords.CHANGE_LIKELIHOOD | {
     "estimation", "observation_trends", "data", "set_time", "unit_root_vars", "estimated_params",
@@ -37,9 +40,10 @@ class Script:
 
     After that one, the file is run only as far as its first estimation needs, and what cannot be
     followed there only rules out the likelihood. If none counts, all of the file is run.
+    Without `counts`, every command is wanted.
     """
 
-    def __init__(self, declared: Declarations, counts: Callable[[Statement], bool]):
+    def __init__(self, declared: Declarations, counts: Callable[[Statement], bool] | None = None):
         self.declared, self._counts = declared, counts
         self.memory, self.settings = Memory(declared), Settings()
         self.defaults = self.memory.machine.globals["options_"]
@@ -129,7 +133,7 @@ class Script:
         keyword, whole, memory = statement.keyword, statement.whole, self.memory
         if keyword == "":
             raise whole.error("Sigma_e = ... is no longer supported. Write a shocks block.")
-        if keyword in keywords.REFUSED_EARLY:
+        if keyword in keywords.REFUSED_EARLY and (self._counts or keyword not in ESTIMATIONS):
             memory.set_field("M_", "params", Unknown(f"{keyword} sets it", whole.line))
             raise whole.error(f"{keyword} would set the parameters, and is not supported.")
         if keyword == "=":
@@ -194,7 +198,8 @@ class Script:
 
     def _command(self, statement: Statement) -> None:
         keyword, line, machine = statement.keyword, statement.whole.line, self.memory.machine
-        if keyword in options.KEEP_OPTIONS:
+        before = machine.globals["options_"]
+        if keyword in options.KEEP_OPTIONS | options.LOCAL_OPTIONS:
             options.write_options(statement, self.memory)
         mode = self.memory.field("options_", "homotopy_mode")
         if keyword == "steady" and mode is not None and real(mode, line) != 0:
@@ -202,7 +207,9 @@ class Script:
             for name, value in self._homotopy:
                 self.memory.set(name, value)
         self.commands.append(self._capture(statement))
-        if self.chosen is None and self._counts(statement):
+        if keyword in options.LOCAL_OPTIONS:
+            machine.globals["options_"] = before
+        if self.chosen is None and self._counts and self._counts(statement):
             self.chosen, machine.refuses_past_limits = self.commands[-1], False
             self.skipped_matlab = dict(machine.skipped_lines)
             if machine.doubt is not None:
@@ -214,9 +221,21 @@ class Script:
             raise _Enough
         if keyword in _FIND_STEADY_STATE:
             self._find_steady_state(line, variables_too=keyword != "resid")
-        elif keyword == "estimation":
-            for name in self.settings.estimated.keys() & set(self.declared.parameters):
-                self.memory.set(name, Unknown("it is the result of an estimation", line))
+        elif keyword in ESTIMATIONS:
+            self._forget_estimated(Unknown("it is the result of an estimation", line))
+
+    def _forget_estimated(self, result: Unknown) -> None:
+        memory, entries = self.memory, self.settings.estimated
+        for name in entries.keys() & set(self.declared.parameters):
+            memory.set(name, result)
+        for names, *fields in groups(self.declared):
+            for field in fields:
+                array = memory.array("M_", field, (len(names),) * 2)
+                for noise in (e.noise for e in entries.values() if set(e.noise) & set(names)):
+                    self.settings.sized.update(noise)
+                    i, j = names.index(noise[0]), names.index(noise[-1])
+                    array[i, j] = array[j, i] = result
+                memory.set_field("M_", field, settled(array))
 
     def _estimation_lies_ahead(self) -> bool:
         waiting = set(self.declared.statements) - self.run_early - self.run_late
@@ -228,7 +247,7 @@ class Script:
         use_file, apart = bool(steady_file(declared)), Memory(declared, memory.machine.state)
         apart.machine.folders = memory.machine.folders
         later = Unknown("the steady state is found numerically, and only later", line)
-        levels, parameters = {}, {}
+        levels, parameters = dict[str, Any](), dict[str, Any]()
         try:
             memory.machine.require_steps()
             if use_file or declared.steady_formulas:

@@ -18,8 +18,9 @@ class Values:
         noise = Noise(memory, settings, estimation.estimated, estimating)
         self.errors, self.sizes, self.remarks = noise.errors, list(noise.values), noise.remarks
         self.priors = {name: entry.prior for name, entry in estimation.estimated.items()}
-        given = {name: _parameter(memory, name, settings) for name in declared.parameters}
-        given |= noise.values
+        given = {
+            name: _parameter(memory, name, settings) for name in declared.parameters
+        } | noise.values
         self.calibration = {n: value for n, value in given.items() if isinstance(value, float)}
         self.why_unset = {n: str(value) for n, value in given.items() if isinstance(value, Unknown)}
         self.initial = {

@@ -1,4 +1,4 @@
-"""Functions that build, measure, reduce and factor matrices. A tuple holds several outputs."""
+"""Functions that build, measure and reduce matrices. A tuple holds several outputs."""
 
 import functools
 import math
@@ -111,22 +111,22 @@ def _running(on_numbers: Callable, operation: str) -> Callable:
     )
 
 
-_sum = _folding(np.sum, "add")
+total = _folding(np.sum, "add")
 
 
 def _mean(value: Value, dimension: Value = None) -> np.ndarray:
-    total = _sum(value, dimension)
-    return binary("/", total, settled(matrix(value).size / max(total.size, 1)))
+    sums = total(value, dimension)
+    return binary("/", sums, settled(matrix(value).size / max(sums.size, 1)))
 
 
 def _var(value: Value, weight: Value = values.EMPTY, dimension: Value = None) -> np.ndarray:
     gaps = binary("-", value, _mean(value, dimension))
-    total = _sum(binary(".*", gaps, gaps), dimension)
-    count = gaps.size // total.size - (0 if matrix(weight).size and integer(weight) else 1)
-    return binary("/", total, settled(max(count, 1)))
+    sums = total(binary(".*", gaps, gaps), dimension)
+    count = gaps.size // sums.size - (0 if matrix(weight).size and integer(weight) else 1)
+    return binary("/", sums, settled(max(count, 1)))
 
 
-def _extreme(largest: bool, value: Value, other: Value = None, dimension: Value = None) -> Any:
+def extreme(largest: bool, value: Value, other: Value = None, dimension: Value = None) -> Any:
     """NaN is passed over, but not in a term, where it may stand for a complex number."""
     plain, strict = ("fmax", "maximum") if largest else ("fmin", "minimum")
     arrays = [numbers(value), *([numbers(other)] if other is not None else [])]
@@ -148,7 +148,7 @@ def _extreme(largest: bool, value: Value, other: Value = None, dimension: Value 
     return best, place(binary("==", value, best), dimension)
 
 
-def _sort(value: Value, *options: Value) -> Any:
+def sort(value: Value, *options: Value) -> Any:
     array, descending = numbers(value), any(isinstance(o, str) and o == "descend" for o in options)
     dimension = next((option for option in options if not isinstance(option, str)), None)
     if array.dtype == object:
@@ -174,86 +174,6 @@ def _find(value: Value, count: Value = None, end: Value = "first") -> np.ndarray
         return found
     kept = slice(-integer(count), None) if end == "last" else slice(integer(count))
     return found[:, kept] if len(found) == 1 else found[kept]
-
-
-def _norm(value: Value, kind: Value = None) -> Value:
-    order = {"fro": 2.0, "inf": math.inf}[kind.lower()] if isinstance(kind, str) else None
-    order = order or (2.0 if kind is None else values.scalar(kind))
-    if 1 not in shape_of(value) and not (isinstance(kind, str) and kind == "fro"):
-        return np.linalg.norm(concrete(value), order)
-    sizes = elementwise("abs", value).reshape(-1, 1)
-    if order == math.inf:
-        return _extreme(True, sizes)[0]
-    return binary("^", _sum(binary(".^", sizes, settled(order))), settled(1 / order))
-
-
-def _square(value: Value) -> np.ndarray:
-    array = numbers(value)
-    if len(array) != array.shape[1]:
-        raise Unknown("a square matrix is needed here")
-    values.require_room(len(array) ** 3 / 200)
-    return array
-
-
-def _det(value: Value) -> Value:
-    if (graph := values.graph_of(array := _square(value))) is None:
-        return np.linalg.det(array)
-    return graph.vector("det", entries_of(array), len(array), 1)[0]
-
-
-def _eigenvalues(array: np.ndarray) -> np.ndarray:
-    if (graph := values.graph_of(array)) is None:
-        return np.linalg.eigvals(array)[:, None]
-    parts, found = graph.vector("eigvals", entries_of(array.T), len(array), 2 * len(array)), []
-    for real, imaginary in zip(parts[: len(array)], parts[len(array) :], strict=True):
-        found.append(graph.choose(apply("equal", imaginary, 0.0), real, math.nan))
-        found[-1].parts = real, imaginary
-    return values.objects(found)
-
-
-def _eig(value: Value) -> np.ndarray:
-    """Those of a symmetric matrix are in ascending order."""
-    array = _square(value)
-    if (graph := values.graph_of(array)) is None:
-        is_hermitian = (array == array.conj().T).all()
-        return np.linalg.eigvalsh(array)[:, None] if is_hermitian else _eigenvalues(array)
-    calibrated = np.reshape(graph.at_calibration(entries_of(array)), array.shape)
-    return _sort(_eigenvalues(array)) if (calibrated == calibrated.T).all() else _eigenvalues(array)
-
-
-def _roots(value: Value) -> np.ndarray:
-    """The eigenvalues of the companion matrix."""
-    coefficients = entries_of(numbers(value))
-    if values.graph_of(value) is None:
-        values.require_room(len(coefficients) ** 3 / 200)
-        return np.roots(coefficients)[:, None]
-    while coefficients[0] == 0:
-        coefficients.pop(0)
-    companion = np.eye(len(coefficients) - 1, k=-1).astype(object)
-    companion[0] = [
-        apply("negative", apply("divide", c, coefficients[0])) for c in coefficients[1:]
-    ]
-    return _eigenvalues(settled(companion))
-
-
-def _polyval(coefficients: Value, x: Value) -> Value:
-    result = np.zeros(shape_of(x))
-    for coefficient in entries_of(numbers(coefficients)):
-        result = binary("+", binary(".*", result, x), settled(coefficient))
-    return result
-
-
-def _chol(value: Value, side: Value = "upper") -> np.ndarray:
-    array = _square(value)
-    if array.dtype != object:
-        factor = np.linalg.cholesky(array if side == "lower" else array.T).T
-    else:
-        rest, rows = array, []
-        for i in range(len(array)):
-            rows.append(binary("/", rest[[i]], elementwise("sqrt", rest[[i]][:, [i]])))
-            rest = binary("-", rest, binary("*", rows[-1].T, rows[-1]))
-        factor = np.triu(np.concatenate(rows))
-    return factor.T if side == "lower" else factor
 
 
 def _cov(*series: Value) -> np.ndarray:
@@ -305,7 +225,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "isempty": lambda value: 0 in shape_of(value),
     "isscalar": lambda value: shape_of(value) == (1, 1),
     "isvector": lambda value: 1 in shape_of(value),
-    "sum": _sum,
+    "sum": total,
     "prod": _folding(np.prod, "multiply"),
     "cumsum": _running(np.cumsum, "add"),
     "cumprod": _running(np.cumprod, "multiply"),
@@ -321,21 +241,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "std": lambda *arguments: elementwise("sqrt", _var(*arguments)),
     "cov": _cov,
     "corrcoef": _corrcoef,
-    "max": functools.partial(_extreme, True),
-    "min": functools.partial(_extreme, False),
-    "sort": _sort,
+    "max": functools.partial(extreme, True),
+    "min": functools.partial(extreme, False),
+    "sort": sort,
     "find": _find,
-    "norm": _norm,
-    "dot": lambda a, b: operators.product(numbers(a).reshape(1, -1), numbers(b).reshape(-1, 1)),
-    "trace": lambda value: _sum(np.diag(_square(value))[:, None]),
-    "inv": lambda value: operators.solve(_square(value), np.eye(len(value))),
-    "pinv": lambda value: np.linalg.pinv(concrete(value)),
-    "mldivide": functools.partial(binary, "\\"),
-    "linsolve": functools.partial(binary, "\\"),
-    "det": _det,
-    "eig": _eig,
-    "chol": _chol,
-    "roots": _roots,
-    "polyval": _polyval,
     "interp1": _interp1,
 }

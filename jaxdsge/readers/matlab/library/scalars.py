@@ -27,7 +27,7 @@ class _Number:
     """A value under Python's operators, so that formulas can be written as formulas."""
 
     def __init__(self, value: Any):
-        self.value = value.value if isinstance(value, _Number) else settled(value)
+        self.value: Value = value.value if isinstance(value, _Number) else settled(value)
 
     def apply(self, operation: str, *others: Any) -> "_Number":
         return _Number(elementwise(operation, self.value, *(_Number(o).value for o in others)))
