@@ -57,6 +57,7 @@ r = [A; v] \ [w; 1];
 r = [real((-8)^(1/3)) imag(sqrt(-4)) isreal(log(-1)) nthroot(-8, 3) abs(3 + 4i)];
 r = [reshape(1:6, 2, []) repmat([1; 2], 1, 2) linspace(0, 1, 2)' cumsum([1 2; 3 4]) fliplr(eye(2))];
 r = [gamma(4.5) gammaln(9) beta(2, 3) factorial(5) erfinv(0.3) erfcinv(0.3) gammainc(2, 3)];
+r = [detrend([1 4 2 8]) detrend(v, 0)];
 r = [cov([v' w]) corrcoef([v' w])];
 r = [interp1([0 1 2], v, 0.4) quad(@(x) exp(-x^2), 0, 1) diff(v) dot(v, w)];
 r = fzero(@(x) x^3 - a, 1, optimset('TolX', 1e-15));

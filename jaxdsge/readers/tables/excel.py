@@ -43,6 +43,18 @@ def read_workbook(raw: bytes, sheet: str | int | None, cells: str | None) -> pd.
     return table
 
 
+def cell_values(raw: bytes, sheet: str | int, cells: str | None) -> list[list[Any]]:
+    """The rows of a range as they stand, with None or "" for an empty cell."""
+    rows, columns = _range(cells)
+    with _reading():
+        sheets, found, width = sheets_of(raw), [], 0
+        for row in itertools.islice(sheets[_named(sheet, list(sheets))](), rows.start, rows.stop):
+            found.append(list(row)[columns])
+            width = max(width, len(found[-1]))
+            limits.CELLS.check(len(found) * width, error=DataError)
+    return [row + [None] * (width - len(row)) for row in found]
+
+
 @contextlib.contextmanager
 def _reading() -> Iterator[None]:
     try:

@@ -1,4 +1,4 @@
-"""Data saved for MATLAB: a .mat file, or an .m file of plain assignments."""
+"""Data saved for MATLAB: a .mat file, or an .m script that computes the series."""
 
 import contextlib
 import itertools
@@ -17,8 +17,10 @@ from jaxdsge.readers.mat_file import variables_in
 from jaxdsge.readers.matlab.frames import Jump
 from jaxdsge.readers.matlab.interpreter import Interpreter
 from jaxdsge.readers.matlab.statements import clauses, nested
+from jaxdsge.readers.matlab.values import Cell
 from jaxdsge.readers.tables.date_forms import looks_like_date
 from jaxdsge.readers.tables.dates import in_time_order
+from jaxdsge.readers.tables.xlsread import xlsread
 
 # The key in a table's `attrs` for the lengths of the vectors that did not fit in.
 OTHER_LENGTHS = "other_lengths"
@@ -62,7 +64,7 @@ def _fields_of_structs(variables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_m(text: str, folder: Path) -> pd.DataFrame:
-    machine = Interpreter(Folder(folder))
+    machine = Interpreter(Folder(folder), {"xlsread": xlsread})
     try:
         statements, machine.base.functions = nested(clauses(text, range(1, text.count("\n") + 2)))
         with contextlib.suppress(Jump):
@@ -81,6 +83,8 @@ def read_m(text: str, folder: Path) -> pd.DataFrame:
 
 def _strings(value: Any) -> list[str]:
     """Those of a character matrix or a cell array."""
+    if isinstance(value, Cell):
+        return [item if isinstance(item, str) else "" for item in value.flat]
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "UO":
         return []
     if value.dtype.kind == "U":

@@ -187,6 +187,15 @@ def _corrcoef(*series: Value) -> np.ndarray:
     return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
 
+def _detrend(value: Value, degree: Value = "linear") -> np.ndarray:
+    """Each series less its least-squares polynomial in time."""
+    array = concrete(value)
+    order = {"constant": 0, "linear": 1}[degree] if isinstance(degree, str) else integer(degree)
+    series = array.T if len(array) == 1 else array
+    powers = np.vander(np.linspace(-1, 1, len(series)), order + 1)
+    return (series - powers @ (np.linalg.pinv(powers) @ series)).reshape(array.shape)
+
+
 def _interp1(x: Value, y: Value, at: Value) -> np.ndarray:
     order = np.argsort(concrete(x).ravel())
     return np.interp(concrete(at), x.ravel()[order], concrete(y).ravel()[order], np.nan, np.nan)
@@ -235,6 +244,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
         np.diff, lambda line: list(map(functools.partial(apply, "subtract"), line[1:], line))
     )(value),
     "mean": _mean,
+    "demean": lambda value: binary("-", value, _mean(value)),
+    "detrend": _detrend,
     "nanmean": _along(lambda a, axis: np.nansum(a, axis) / np.sum(~np.isnan(a), axis)),
     "median": _along(np.median),
     "var": _var,
