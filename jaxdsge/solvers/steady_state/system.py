@@ -254,7 +254,7 @@ def _pattern(equations: Equations) -> np.ndarray:
     """Which entries of (s, x, s', x') each row of `_residual` holds."""
     both = "s", "x", "s_next", "x_next"
     transitions = equations.dependence("transitions", *both)
-    transitions |= np.eye(*transitions.shape, transitions.shape[1] // 2, dtype=bool)
+    transitions |= np.eye(len(transitions), width := transitions.shape[1], width // 2, dtype=bool)
     expected = (
         1.0 * equations.dependence("conditions", "z") @ equations.dependence("expectations", *both)
     )
