@@ -27,7 +27,7 @@ var y c i       // output, consumption, investment
 varexo e_a e_b e_g e_i e_r e_p e_w;
 
 parameters phi sigma_c h xi_w sigma_l xi_p iota_w iota_p psi Phi alpha
-           r_pi rho r_y r_dy pi_bar discount l_bar gamma_bar
+           r_pi rho r_y r_dy pi_bar beta_bar l_bar gamma_bar
            rho_a rho_b rho_g rho_i rho_r rho_p rho_w theta_p theta_w rho_ga
            delta g_y markup_w kimball_p kimball_w;
 
@@ -47,7 +47,7 @@ rho       = 0.81;   // interest rate smoothing
 r_y       = 0.08;   // policy response to the output gap
 r_dy      = 0.22;   // and to its change
 pi_bar    = 0.81;   // steady-state inflation, percent per quarter
-discount  = 0.16;   // 100*(1/beta - 1)
+beta_bar  = 0.16;   // 100*(1/beta - 1)
 l_bar     = -0.1;   // steady-state hours
 gamma_bar = 0.43;   // trend growth, percent per quarter
 
@@ -66,7 +66,7 @@ kimball_w = 10;     // and of labour
 model(linear);
   // The growth path
   # gamma  = 1 + gamma_bar/100;
-  # R_real = (1 + discount/100)*gamma^sigma_c;
+  # R_real = (1 + beta_bar/100)*gamma^sigma_c;
   # beta_g = gamma/R_real;                    // beta*gamma^(1-sigma_c)
   # rental = R_real - 1 + delta;
   # wage   = (1-alpha)*((alpha/rental)^alpha/Phi)^(1/(1-alpha));
@@ -160,7 +160,7 @@ steady_state_model;
   wage_growth        = gamma_bar;
   hours              = l_bar;
   inflation          = pi_bar;
-  interest_rate      = 100*((1 + discount/100)*(1 + gamma_bar/100)^sigma_c*(1 + pi_bar/100) - 1);
+  interest_rate      = 100*((1 + beta_bar/100)*(1 + gamma_bar/100)^sigma_c*(1 + pi_bar/100) - 1);
 end;
 
 shocks;
@@ -191,7 +191,7 @@ estimated_params;
   r_y,       normal_pdf, 0.125, 0.05;
   r_dy,      normal_pdf, 0.125, 0.05;
   pi_bar,    gamma_pdf,  0.625, 0.1;
-  discount,  gamma_pdf,  0.25,  0.1;
+  beta_bar,  gamma_pdf,  0.25,  0.1;
   l_bar,     normal_pdf, 0,     2;
   gamma_bar, normal_pdf, 0.4,   0.1;
   alpha,     normal_pdf, 0.3,   0.05;
