@@ -61,7 +61,8 @@ class Calibration:
             raise ModelError(f"params must map names to values, and not be {params!r}.")
         values: dict[str, Any] = {}
         for name, value in ({} if params is None else params).items():
-            name, traced = self.canonical_name(name), is_traced(value)
+            name = self.canonical_name(name)
+            traced = not isinstance(value, float) and is_traced(value)
             values[name] = value if traced else _numbers(name, value)
             # Passing all of `params` back is harmless. Changing one of these would not be.
             if name in self.derived and (traced or np.any(value != self.known.get(name))):
@@ -128,7 +129,7 @@ class Calibration:
         values = self.completed(values)
         self.require_set(values, self.structure.parameters)
         for name, value in values.items():
-            if np.ndim(value) != 0:
+            if not isinstance(value, float) and np.ndim(value) != 0:
                 raise ModelError(
                     f"Parameter '{name}' must be one number, but has shape {np.shape(value)}. "
                     "For many values, use likelihood.batch or jax.vmap."

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.products import product, transposed
+
 
 def with_sparse_jacobian(
     function: Callable[[Array], Array], point: Array, pattern: np.ndarray
@@ -23,6 +25,6 @@ def with_sparse_jacobian(
         taken[rows, colours[column]] = True
     directions = 1.0 * (np.arange(colours.max(initial=0) + 1)[:, None] == colours)
     value, compressed = jax.vmap(
-        lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 1)
+        lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0)
     )(directions)
-    return value, jnp.where(pattern, compressed @ directions, 0.0)
+    return value, jnp.where(pattern, product(transposed(compressed), directions), 0.0)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxdsge.backend.elementwise import in_lanes, once
+from jaxdsge.backend.products import product
 from jaxdsge.backend.serial import one_at_a_time
 
 # Up to the first order the loop is written out, so that under vmap all runs along the batch.
@@ -100,5 +101,5 @@ def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
 @inverse_and_log_determinant.defjvp
 def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     inverse, log_determinant = inverse_and_log_determinant(*primals)
-    change = inverse @ tangents[0]
-    return (inverse, log_determinant), (-change @ inverse, jnp.trace(change))
+    change = product(inverse, tangents[0])
+    return (inverse, log_determinant), (-product(change, inverse), jnp.trace(change))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.backend.elementwise import once
+from jaxdsge.backend.products import product, transposed
 from jaxdsge.backend.stacking import stack, unstack
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
@@ -46,7 +47,7 @@ def matmul(left: Array, right: Array) -> Array:
     if 0 < len(right) <= WRITTEN_OUT_ORDER // 2:
         terms = [left[:, k, None] * right[None, k] for k in range(len(right))]
         return sum(terms[1:], terms[0])
-    return left @ right
+    return product(left, right) if left.ndim == right.ndim == 2 else left @ right
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -125,10 +126,11 @@ def times_each(tensor: Array, matrix: Array, axes: int) -> Array:
     return tensor
 
 
-def solve_stein(left: Array, right: Array, constant: Array) -> Array:
+def solve_stein(left: Array, right: Array, constant: Array, mirrored: bool = False) -> Array:
     """X = left X (right x ... x right) + constant, with a `right` for each axis after the first.
 
-    It is solved by doubling, and is NaN unless the series converges.
+    It is solved by doubling, and is NaN unless the series converges. `mirrored` says that `right`
+    is the transpose of `left`, which saves work.
     """
     axes = constant.ndim - 1
 
@@ -142,7 +144,9 @@ def solve_stein(left: Array, right: Array, constant: Array) -> Array:
 
         def double(state: tuple) -> tuple:
             x, a, b, count = state
-            return x + term(a, x, b), matmul(a, a), matmul(b, b), count + 1
+            squared = matmul(a, a)
+            other = transposed(squared) if mirrored else matmul(b, b)
+            return x + term(a, x, b), squared, other, count + 1
 
         def run(_: Any, constant: Array) -> Array:
             x, _, _, count = lax.while_loop(unfinished, double, (constant, a, b, 0))
@@ -162,7 +166,7 @@ def solve_stein(left: Array, right: Array, constant: Array) -> Array:
 
 def solve_lyapunov(transition: Array, innovation_covariance: Array) -> Array:
     """The stationary covariance of a first-order autoregression. NaN if there is none."""
-    covariance = solve_stein(transition, transition.T, innovation_covariance)
+    covariance = solve_stein(transition, transition.T, innovation_covariance, mirrored=True)
     return (covariance + covariance.T) / 2
 
 

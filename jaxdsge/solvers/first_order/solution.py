@@ -29,7 +29,16 @@ class LinearSolution(NamedTuple):
     def stationary_covariance(self) -> Array:
         """NaN if there is a unit root."""
         factor = matmul(self.impact, self.steady.equations.shock_factor)
-        return solve_lyapunov(self.transition, matmul(factor, factor.T))
+        structure, noise = self.steady.equations.structure, matmul(factor, factor.T)
+        if not structure.states_are_lags:
+            return solve_lyapunov(self.transition, noise)
+        # The last states are today's shocks, which no lag has felt yet.
+        lags = len(noise) - len(structure.shocks)
+        on_lags, on_shocks = jnp.split(self.transition[:lags], [lags], axis=1)
+        moved = matmul(on_shocks, factor[lags:])
+        return noise + jnp.pad(
+            solve_lyapunov(on_lags, matmul(moved, moved.T)), (0, len(noise) - lags)
+        )
 
 
 def solve_linear(steady: SteadyState) -> LinearSolution:

@@ -25,6 +25,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxdsge.backend.branches import in_any_row
+from jaxdsge.backend.products import product, transposed
 from jaxdsge.filters.gaussian.linear.recursion import recursion
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.elimination import inverse_and_log_determinant
@@ -33,7 +34,7 @@ from jaxdsge.numerics.probability.gaussian import Gaussian
 # The ordinary periods take P most of the way down from its start, and resolve a diffuse part.
 _LEAST_ORDINARY, _LEAST_ORDINARY_IF_DIFFUSE = 4, 8
 # The work of one merger of all pairs, and of passing one block, in ordinary periods.
-_MERGER_COST, _BLOCK_COST = 6, 3
+_MERGER_COST, _BLOCK_COST = 4, 2
 # The result is trusted only if cancellation magnifies rounding errors by less than this.
 _MOST_MAGNIFICATION = 1e5
 # And only if no observable is this nearly a combination of the others.
@@ -159,19 +160,20 @@ def _constant_gain(
     variances = jnp.diag(covariance)[:count]
     factor = jnp.linalg.cholesky(covariance[:count, :count])
     whitening = solve_triangular(factor, jnp.eye(count), lower=True)
-    gain = covariance[count:, :count] @ whitening.T  # on standardised errors
-    C = whitening @ space.slopes[:count]
-    A = space.slopes[count:] - gain @ C
-    H = covariance[count:, count:] - gain @ gain.T - state.covariance
+    on_rows = transposed(whitening)
+    gain = product(covariance[count:, :count], on_rows)  # on standardised errors
+    C = product(whitening, space.slopes[:count])
+    A = space.slopes[count:] - product(gain, C)
+    H = covariance[count:, count:] - product(gain, transposed(gain)) - state.covariance
 
-    data = (observations - space.noise.mean[:count]) @ whitening.T
-    inputs = data @ gain.T + space.noise.mean[count:]
+    data = product(observations - space.noise.mean[:count], on_rows)
+    inputs = product(data, transposed(gain)) + space.noise.mean[count:]
     _, means = lax.scan(lambda mean, given: (A @ mean + given, mean), state.mean, inputs)
-    errors = data - means @ C.T
+    errors = data - product(means, transposed(C))
     squares, pivots = jnp.sum(errors**2), jnp.diag(factor)
     constant = len(errors) * (count * math.log(math.tau) + 2 * jnp.log(pivots).sum())
     return (
-        _Blocks(A, C.T @ C, H, errors @ C, jnp.zeros_like(means)),
+        _Blocks(A, product(transposed(C), C), H, product(errors, C), jnp.zeros_like(means)),
         _Deviance(squares + constant, squares, jnp.ones(())),
         (pivots**2 > _LEAST_PIVOT * variances).all(),
     )
@@ -182,13 +184,13 @@ def _merged(blocks: _Blocks) -> tuple[_Blocks, _Deviance]:
     A, G, H = blocks[:3]
     information, shift = (rows.reshape(len(rows) // 2, 2, len(A)) for rows in blocks[3:])
     W, posterior, scores, deviance = _updated(Gaussian(shift[:, 0], H), G, information[:, 1])
-    WA = W @ A
+    WA, At = product(W, A), transposed(A)
     merged = _Blocks(
-        A @ WA,
-        G + A.T @ (G @ WA),
-        H + A @ posterior.covariance @ A.T,
-        information[:, 0] + scores @ WA,
-        shift[:, 1] + posterior.mean @ A.T,
+        product(A, WA),
+        G + product(At, product(G, WA)),
+        H + product(product(A, posterior.covariance), At),
+        information[:, 0] + product(scores, WA),
+        shift[:, 1] + product(posterior.mean, At),
     )
     return merged, deviance
 
@@ -196,12 +198,12 @@ def _merged(blocks: _Blocks) -> tuple[_Blocks, _Deviance]:
 def _in_turn(blocks: _Blocks) -> _Deviance:
     """The Kalman recursion from d = 0, with a block in place of a period."""
     A, G, H = blocks[:3]
+    At = transposed(A)
 
     def step(prior: Gaussian, block: tuple[Array, Array]) -> tuple[Gaussian, _Deviance]:
         _, posterior, _, deviance = _updated(prior, G, block[0])
-        return Gaussian(
-            block[1] + posterior.mean @ A.T, H + A @ posterior.covariance @ A.T
-        ), deviance
+        covariance = H + product(product(A, posterior.covariance), At)
+        return Gaussian(block[1] + product(posterior.mean, At), covariance), deviance
 
     later = blocks.information[1:, None], blocks.shift[1:, None]
     _, each = lax.scan(step, Gaussian(blocks.shift[:1], H), later)
@@ -217,11 +219,11 @@ def _updated(
     deviance of the product's integral.
     """
     means, P = prior
-    matrix = jnp.eye(len(P)) + P @ G
+    matrix = jnp.eye(len(P)) + product(P, G)
     W, log_determinant = inverse_and_log_determinant(matrix)
-    covariance = W @ P
-    scores = information - means @ G
-    moves = scores @ covariance
+    covariance = product(W, P)
+    scores = information - product(means, G)
+    moves = product(scores, covariance)
     products = (information + scores) * means, scores * moves
     # The roots of W are ratios of variances. Unlike a norm, these do not depend on the units.
     sizes = jnp.sqrt(jnp.maximum(*(jnp.abs(m * m.T).max(initial=1.0) for m in (W, matrix))))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.backend.products import product, transposed
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -43,7 +44,7 @@ def with_states(space: Space) -> LinearSpace:
     outputs = jnp.vstack([parts.measurement, jnp.eye(order)])
     errors = _stacked(parts.errors, Gaussian(jnp.zeros(order), jnp.zeros((order, order))))
     return LinearSpace(
-        outputs @ parts.transition,
+        product(outputs, parts.transition),
         _mapped(outputs, parts.shocks, errors),
         _mapped(outputs, parts.first, errors),
         _diffuse_part(space, parts, outputs),
@@ -95,7 +96,8 @@ def _diffuse_part(space: Space, parts: _Matrices, outputs: Array) -> DiffusePart
 
 
 def _mapped(matrix: Array, vector: Gaussian, noise: Gaussian) -> Gaussian:
-    covariance = matrix @ vector.covariance @ matrix.T + noise.covariance
+    cross = product(matrix, vector.covariance)
+    covariance = product(cross, transposed(matrix)) + noise.covariance
     return Gaussian(matrix @ vector.mean + noise.mean, (covariance + covariance.T) / 2)
 
 
