@@ -18,6 +18,7 @@ from jaxdsge.likelihood.evaluation import Evaluation, evaluate
 from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
 from jaxdsge.likelihood.problem import Problem
 from jaxdsge.model.calibration import Params
+from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER
 from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.status import Status
 
@@ -57,7 +58,9 @@ class LikelihoodFunction(Criterion):
         working += self.solver.working_bytes(self.model) if self.solver else 0
         structure = self.model.structure
         policies = len(structure.policies) + max(len(structure.states), len(structure.expectations))
-        alone = wide or self.filter.is_vectorised
+        # A larger Kalman filter is all matrix products, which gain nothing from vmap.
+        in_matrices = self.filter.needs_linear_model and self.state_size > 2 * WRITTEN_OUT_ORDER
+        alone = wide or self.filter.is_vectorised or in_matrices
         chunk = 1 if alone else chunk_for(max(policies, self.state_size))
         return BatchRunner(kernel, shared, working, rows, chunk)
 

@@ -139,7 +139,9 @@ class Calibration:
         return stack(ordered) if traced else np.array(ordered, dtype=float)
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+def _numbers(name: str, value: Any) -> Any:
+    if isinstance(value, float):
+        return np.float64(value)
     array = np.asarray(value)
     if array.dtype.kind not in "fiu":
         raise ModelError(f"Parameter '{name}' must be a real number, not {value!r}.")

@@ -10,9 +10,9 @@ from jax import Array
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed, SpaceProperties
 from jaxdsge.filters.gaussian.linear import diffuse
-from jaxdsge.filters.gaussian.linear.doubling import log_likelihood
+from jaxdsge.filters.gaussian.linear.likelihood import Options, log_likelihood
 from jaxdsge.filters.gaussian.linear.recursion import recursion
-from jaxdsge.filters.gaussian.linear.system import with_predetermined_states, with_states
+from jaxdsge.filters.gaussian.linear.system import with_fewest_states, with_states
 from jaxdsge.filters.gaussian.moment_form import FilterMoments, MomentFilter
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.gaussian.smoother import smooth
@@ -58,7 +58,9 @@ class Kalman(_Linearising):
         varies = space.error_factors is not None
         if space.diffuse is None and (varies or len(space.initial.mean) <= WRITTEN_OUT_ORDER):
             return super().run(space, observations, presample, key)
-        value, singular = log_likelihood(with_predetermined_states(space), observations, presample)
+        noises = space.transition.factor.shape[1] + space.measurement.factor.shape[1]
+        options = Options(presample, reveals_shocks=noises <= observations.shape[1])
+        value, singular = log_likelihood(options, with_fewest_states(space), observations)
         status = first_problem(
             unless(~singular, Status.SINGULAR_COVARIANCE),
             unless(jnp.isfinite(value), Status.UNDEFINED_IN_FILTER),

@@ -16,8 +16,8 @@ from jaxdsge.numerics.linalg import ROUNDING, matmul, row_sizes
 from jaxdsge.solvers.steady_state.roots import STABLE_BELOW
 
 _MAX_DOUBLINGS = 45
-# A solution is corrected, at most twice, while its residual is above the first share of its size.
-_ACCURATE, _ACCEPTABLE, _MAX_PASSES = 1e-12, 1e-7, 4
+# A solution is corrected while its residual is above the first share, and refused above the second.
+_ACCURATE, _ACCEPTABLE, _MAX_ATTEMPTS = 1e-13, 1e-8, 3
 # With slopes this large, the rank condition holds by rounding alone.
 _LARGEST_SLOPE = 1e12
 
@@ -41,10 +41,16 @@ class Positions(NamedTuple):
     leading: tuple[int, ...]  # of f in x
 
     def moving_columns(self, matrix: Array) -> Array:
-        return matrix[:, np.array(self.moving, dtype=int)]
+        if self.moving == tuple(range(len(self.moving))):
+            return matrix[:, : len(self.moving)]
+        return matrix[:, np.array(self.moving)]
 
     def leading_rows(self, matrix: Array) -> Array:
         return matrix[np.array(self.leading, dtype=int)]
+
+    def rule(self, policy: Array) -> Array:
+        """The block of f on m."""
+        return self.moving_columns(self.leading_rows(policy))
 
 
 class _StandardForm(NamedTuple):
@@ -56,14 +62,11 @@ class _StandardForm(NamedTuple):
     F: Array
 
 
-class _Trial(NamedTuple):
-    guess: Array  # f = guess m
-    policy: Array  # x = policy s, if the guess is what people expect of the next period
-    form: _StandardForm
-
-    @property
-    def residual(self) -> Array:
-        return _largest(self.form.X) / jnp.maximum(_largest(self.guess), 1.0)
+class _Attempt(NamedTuple):
+    count: Array
+    guess: Array  # of the rule f = guess m, for the next attempt
+    policy: Array
+    residual: Array  # as a share of the size of its terms; infinite unless the solution is stable
 
 
 def stable_policy(system: LinearSystem, positions: Positions) -> tuple[Array, Array]:
@@ -71,56 +74,63 @@ def stable_policy(system: LinearSystem, positions: Positions) -> tuple[Array, Ar
 
     The iteration starts from f = 0, which keeps exact zeros. That start fails where a policy must
     tame an explosive state, or where some variable appears with a lead alone. So a second attempt
-    starts from an arbitrary rule, which is in no such special position.
+    starts from an arbitrary rule, which is in no such special position. An attempt that lost
+    digits on its way is repeated from its result.
     """
     m, f = len(positions.moving), len(positions.leading)
     arbitrary = np.random.default_rng(0).uniform(-1, 1, (f, m)) / max(m, 1) ** 0.5
 
-    def attempt(state: tuple) -> tuple:
-        attempts = state[0]
-        trial = _solve_from(attempts * arbitrary, system, positions)
-        solves = (trial.residual <= _ACCEPTABLE) & (_largest(trial.policy) < _LARGEST_SLOPE)
-        # The roots of E are the states', and those of F the reciprocals of all the others.
-        stable = _powers_vanish(trial.form.E / STABLE_BELOW, trial.form.F * STABLE_BELOW)
-        return attempts + 1, trial.policy, solves & stable
+    def unfinished(last: _Attempt) -> Array:
+        limit = jnp.where(jnp.isfinite(last.residual), _MAX_ATTEMPTS, 2)
+        return (last.residual > _ACCURATE) & (last.count < limit)
 
-    first = 0, jnp.zeros_like(system.on_states), jnp.asarray(False)
-    return lax.while_loop(lambda state: (state[0] < 2) & ~state[2], attempt, first)[1:]
+    def attempt(last: _Attempt) -> _Attempt:
+        policy, stable = _solve_from(last.guess, system, positions)
+        size = jnp.maximum(_largest(policy), 1.0)
+        terms = size * jnp.maximum(_largest(motion(policy, system)), 1.0)
+        share = _largest(residual(positions, policy, system)) / terms
+        found = stable & (size < _LARGEST_SLOPE) & jnp.isfinite(share)
+        guess = jnp.where(found, positions.rule(policy), arbitrary)
+        return _Attempt(last.count + 1, guess, policy, jnp.where(found, share, jnp.inf))
 
-
-def _solve_from(guess: Array, system: LinearSystem, positions: Positions) -> _Trial:
-    def unfinished(state: tuple[int, _Trial]) -> Array:
-        passes, trial = state
-        return (passes < 2) | ((passes < _MAX_PASSES) & (trial.residual > _ACCURATE))
-
-    def correct(state: tuple[int, _Trial]) -> tuple[int, _Trial]:
-        passes, trial = state
-        return passes + 1, _trial(trial.guess + _doubled(trial.form), system, positions)
-
-    # A form of zeros needs no doubling, so the first pass only sets the problem up.
-    f, m = guess.shape
-    empty = _StandardForm(*map(jnp.zeros, [(m, m), (m, f), (f, m), (f, f)]))
-    first = _Trial(guess, jnp.zeros_like(system.on_states), empty)
-    return lax.while_loop(unfinished, correct, (0, first))[1]
+    no_policy = jnp.zeros_like(system.on_states)
+    first = _Attempt(jnp.asarray(0), jnp.zeros((f, m)), no_policy, jnp.asarray(jnp.inf))
+    last = lax.while_loop(unfinished, attempt, first)
+    return last.policy, last.residual <= _ACCEPTABLE
 
 
-def _trial(guess: Array, system: LinearSystem, positions: Positions) -> _Trial:
-    """Solve for today's policies. NaN if the equations do not determine them."""
+def motion(policy: Array, system: LinearSystem) -> Array:
+    """The moving states' rows of the transition."""
+    return system.from_states + matmul(system.from_policies, policy)
+
+
+def residual(positions: Positions, policy: Array, system: LinearSystem) -> Array:
+    expected = matmul(system.on_leads, matmul(positions.rule(policy), motion(policy, system)))
+    return system.on_states + matmul(system.on_policies, policy) + expected
+
+
+def _solve_from(guess: Array, system: LinearSystem, positions: Positions) -> tuple[Array, Array]:
+    """The policy, and whether it meets the conditions of Blanchard and Kahn."""
+    # Today's policies, as x = direct s + on_gap d'.
     expected = matmul(system.on_leads, guess)
     today = system.on_policies + matmul(expected, system.from_policies)
     given = system.on_states + matmul(expected, system.from_states)
     sizes = row_sizes(today.T)
     solved, pivots = eliminate(today / sizes, -jnp.hstack([given, system.on_leads]))
     solved = jnp.where((jnp.abs(pivots) > ROUNDING).all(), solved / sizes[:, None], jnp.nan)
-    policy, on_gap = jnp.split(solved, [given.shape[1]], axis=1)
-    on_moving = positions.moving_columns(policy)
-    form = _StandardForm(
-        positions.moving_columns(system.from_states) + matmul(system.from_policies, on_moving),
-        matmul(system.from_policies, on_gap),
-        positions.leading_rows(on_moving) - guess,
-        positions.leading_rows(on_gap),
-    )
-    return _Trial(guess, policy, form)
+    direct, on_gap = jnp.split(solved, [given.shape[1]], axis=1)
+    moved = motion(direct, system)
+    E, G = positions.moving_columns(moved), matmul(system.from_policies, on_gap)
+    F = positions.leading_rows(on_gap)
+    X = _doubled(_StandardForm(E, G, positions.rule(direct) - guess, F))
+
+    # With d' = X m', the next period's gap follows from today's states.
+    both, _ = eliminate(jnp.eye(len(F)) - matmul(X, G), jnp.hstack([matmul(X, moved), F]))
+    gap, forward = jnp.split(both, [given.shape[1]], axis=1)
+    transition = E + matmul(G, positions.moving_columns(gap))
+    # The roots of `forward` are the reciprocals of all those that are not the states'.
+    stable = _powers_vanish(transition / STABLE_BELOW, forward * STABLE_BELOW)
+    return direct + matmul(on_gap, gap), stable
 
 
 def _doubled(form: _StandardForm) -> Array:

@@ -12,7 +12,13 @@ from jaxdsge.numerics.elimination import inverse_and_log_determinant
 from jaxdsge.numerics.implicit import Residual, implicit_root
 from jaxdsge.numerics.linalg import matmul, row_sizes, solve_lyapunov, solve_stein
 from jaxdsge.solvers.first_order.blanchard_kahn import failure_status
-from jaxdsge.solvers.first_order.doubling import LinearSystem, Positions, stable_policy
+from jaxdsge.solvers.first_order.doubling import (
+    LinearSystem,
+    Positions,
+    motion,
+    residual,
+    stable_policy,
+)
 from jaxdsge.solvers.steady_state.system import Linearisation, SteadyState
 from jaxdsge.status import Status, first_problem, unless
 
@@ -54,12 +60,12 @@ def solve_linear(steady: SteadyState) -> LinearSolution:
 
     policy, determinate = stable_policy(lax.stop_gradient(system), positions)
     policy = implicit_root(
-        functools.partial(_residual, positions),
+        functools.partial(residual, positions),
         policy,
         system,
         functools.partial(_tangent, positions),
     )
-    transition = jnp.zeros((states, states)).at[moving].set(_motion(policy, system))
+    transition = jnp.zeros((states, states)).at[moving].set(motion(policy, system))
     impact = jax.jacfwd(equations.g, argnums=2)(
         equations.steady_states, equations.steady_policies, equations.no_shock
     )
@@ -88,20 +94,6 @@ def _system(
     return LinearSystem(on_states, on_policies, on_leads, from_states, from_policies)
 
 
-def _motion(policy: Array, system: LinearSystem) -> Array:
-    """The moving states' rows of the transition."""
-    return system.from_states + matmul(system.from_policies, policy)
-
-
-def _on_next_states(positions: Positions, policy: Array, system: LinearSystem) -> Array:
-    return matmul(system.on_leads, positions.moving_columns(positions.leading_rows(policy)))
-
-
-def _residual(positions: Positions, policy: Array, system: LinearSystem) -> Array:
-    expected = matmul(_on_next_states(positions, policy, system), _motion(policy, system))
-    return system.on_states + matmul(system.on_policies, policy) + expected
-
-
 def _tangent(
     positions: Positions, _: Residual, policy: Array, system: LinearSystem, change: Array
 ) -> Array:
@@ -109,13 +101,11 @@ def _tangent(
 
     For that block of D this is a Stein equation, and the rest of D follows from it.
     """
-    motion, expected = _motion(policy, system), _on_next_states(positions, policy, system)
+    moved, expected = motion(policy, system), matmul(system.on_leads, positions.rule(policy))
     today = system.on_policies + matmul(expected, system.from_policies)
     inverse, _ = inverse_and_log_determinant(today)
     direct, forward = matmul(inverse, change), -matmul(inverse, system.on_leads)
     block = solve_stein(
-        positions.leading_rows(forward),
-        positions.moving_columns(motion),
-        positions.moving_columns(positions.leading_rows(direct)),
+        positions.leading_rows(forward), positions.moving_columns(moved), positions.rule(direct)
     )
-    return direct + matmul(forward, matmul(block, motion))
+    return direct + matmul(forward, matmul(block, moved))

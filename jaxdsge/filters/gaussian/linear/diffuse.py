@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdsge.filters.filter import Mixtures, Smoothed
 from jaxdsge.filters.gaussian.linear.recursion import Periods, recursion
-from jaxdsge.filters.gaussian.linear.system import with_predetermined_states
+from jaxdsge.filters.gaussian.linear.system import with_fewest_states
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -37,7 +37,7 @@ def smooth(smoother: Callable[[Space], Smoothed], space: Space, observations: Ar
     That vector's posterior is normal, with the peak and curvature of the likelihood given it.
     """
     assert space.diffuse is not None
-    resolved = recursion(with_predetermined_states(space), observations).resolved
+    resolved = recursion(with_fewest_states(space), observations).resolved
     columns = space.diffuse @ resolved * jnp.sqrt(jnp.sum(space.impact**2))
     # A finite variance in these directions changes no limit, and keeps covariances regular.
     mean, covariance = space.initial.mean, space.initial.covariance + columns @ columns.T
@@ -47,7 +47,7 @@ def smooth(smoother: Callable[[Space], Smoothed], space: Space, observations: Ar
 
     def score(vector: Array) -> tuple[Array, Array]:
         def log_likelihood(vector: Array) -> Array:
-            known = with_predetermined_states(given(vector))
+            known = with_fewest_states(given(vector))
             return recursion(known, observations).log_densities.sum()
 
         return (jax.grad(log_likelihood)(vector),) * 2

@@ -51,8 +51,10 @@ def with_states(space: Space) -> LinearSpace:
     )
 
 
-def with_predetermined_states(space: Space) -> LinearSpace:
-    """z_t is s_(t+1) without the states that are mere shocks, which makes it shorter."""
+def with_fewest_states(space: Space) -> LinearSpace:
+    """If some states are mere shocks, z_t is s_(t+1) without them."""
+    if not space.shock_states:
+        return with_states(space)
     parts = _Matrices.of(space)
     kept = len(parts.transition) - space.shock_states
     mean, covariance = parts.shocks

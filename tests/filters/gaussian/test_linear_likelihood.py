@@ -1,0 +1,154 @@
+"""The Kalman filter's fast methods, against a plain recursion in extended precision."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+
+import jaxdsge as jd
+from jaxdsge.filters.gaussian.linear.likelihood import Options, by_recursion, with_constant_gain
+from jaxdsge.filters.gaussian.linear.system import with_fewest_states
+from jaxdsge.filters.state_space import Space, StochasticEquation
+from jaxdsge.numerics.probability.gaussian import Gaussian
+
+STATES, SERIES, PERIODS, PRESAMPLE = 10, 3, 150, 2
+# The numbers of shocks and of measurement errors. The first has a method of its own.
+SHAPES = {"square": (3, 0), "more shocks": (5, 0), "errors": (3, 2)}
+KINDS = ["invertible", "not invertible", "near one", "differenced", "wide", "levels", "arbitrary"]
+
+
+def plain(T, R, Z, E, P, data):
+    """Each period's log density, for s' = T s + R e and y = Z s + E u, from s ~ N(0, P)."""
+    T, R, Z, E, P, data = (np.asarray(m, np.longdouble) for m in (T, R, Z, E, P, data))
+    mean, densities = np.zeros(len(T), np.longdouble), np.zeros(len(data))
+    for t, row in enumerate(data):
+        mean, P = T @ mean, T @ P @ T.T + R @ R.T
+        for z, noise, y in zip(Z, np.sum(E**2, axis=1), row, strict=True):
+            if not np.isnan(y):
+                variance, error = z @ P @ z + noise, y - z @ mean
+                gain = P @ z / variance
+                mean, P = mean + gain * error, P - np.outer(gain, gain) * variance
+                densities[t] -= (np.log(2 * np.pi * variance) + error**2 / variance) / 2
+        P = (P + P.T) / 2
+    return densities
+
+
+def random_system(shape, kind, seed):
+    """y_t = x_t + theta x_(t-1), for three of seven autoregressive x, in an arbitrary basis."""
+    generator, (shocks, errors) = np.random.default_rng(seed), SHAPES[shape]
+    normal, driving = generator.normal, STATES - SERIES
+    roots = generator.uniform(-0.3, 0.9, driving)
+    if kind in ("near one", "levels"):
+        roots[:2] = 1 - 10 ** generator.uniform(-5, -2, 2)
+    T = np.zeros((STATES, STATES))
+    T[:driving, :driving] = np.diag(roots) + np.tril(normal(0, 0.1, (driving, driving)), -1)
+    T[1, 0] = 0  # Two roots near one in a chain would cost every method half its digits.
+    T[driving:, :SERIES] = np.eye(SERIES)
+    R = np.vstack([np.eye(driving, shocks) + normal(0, 0.2, (driving, shocks)), 0 * T[:3, :shocks]])
+    theta = generator.uniform(-0.9, 0.9, SERIES)
+    if kind == "not invertible":
+        theta[0] = 1 + 10 ** generator.uniform(-3, 0.5)
+    if kind == "differenced":
+        theta[:] = -1
+    Z = np.hstack([np.eye(SERIES, driving), np.diag(theta)])
+    Z = normal(size=Z.shape) if kind == "arbitrary" else Z
+    E = np.eye(SERIES, errors) * 10 ** generator.uniform(-3, 0, errors)
+    basis = np.linalg.qr(normal(size=T.shape))[0] * 10 ** generator.uniform(-0.5, 0.5, STATES)
+    T, R, Z = np.linalg.solve(basis, T @ basis), np.linalg.solve(basis, R), Z @ basis
+    P = scipy.linalg.solve_discrete_lyapunov(T, R @ R.T)
+    P = 10 * np.eye(STATES) if kind == "wide" else (P + P.T) / 2
+    state = generator.multivariate_normal(np.zeros(STATES), P, check_valid="ignore")
+    data = np.empty((PERIODS, SERIES))
+    for row in data:
+        state = T @ state + R @ normal(size=shocks)
+        row[:] = Z @ state + E @ normal(size=errors) + (1000 if kind == "levels" else 0)
+    return T, R, Z, E, P, data
+
+
+def space_of(T, R, Z, E, P):
+    def equation(on_state, on_noise):
+        count = on_noise.shape[1]
+        return StochasticEquation(
+            lambda s, e: on_state @ s + on_noise @ e, jnp.eye(count), (jd.Normal(),) * count, True
+        )
+
+    return Space(equation(T, R), equation(Z, E), Gaussian(jnp.zeros(len(T)), P), ())
+
+
+def options_of(R, E):
+    return Options(PRESAMPLE, R.shape[1] + E.shape[1] <= SERIES)
+
+
+@jax.jit
+def filtered(T, R, Z, E, P, data):
+    space = space_of(T, R, Z, E, P)
+    result = jd.Kalman().run(space, data, PRESAMPLE, None)
+    _, fast = with_constant_gain(options_of(R, E), with_fewest_states(space), data)
+    return result.log_likelihood, result.status, result.contributions, fast
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_random_systems_agree_with_the_plain_recursion(shape, kind):
+    fast = []
+    for seed in range(12):
+        system = random_system(shape, kind, seed)
+        value, status, contributions, trusted = filtered(*system)
+        expected = plain(*system)
+        assert status == jd.Status.OK
+        assert value == pytest.approx(expected[PRESAMPLE:].sum(), rel=1e-10, abs=1e-8)
+        assert_allclose(contributions, expected, rtol=1e-8, atol=1e-8)
+        fast.append(trusted)
+    if kind in ("invertible", "differenced") or (shape != "square" and kind == "not invertible"):
+        assert np.mean(fast) > 0.8
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_missing_values(shape):
+    for seed, gaps in enumerate(
+        [np.s_[0], np.s_[:3, 1], np.s_[-1, 0], np.s_[::3, 2], np.s_[40:60]]
+    ):
+        *system, data = random_system(shape, "differenced", seed)
+        data[gaps] = np.nan
+        expected = plain(*system, data)[PRESAMPLE:].sum()
+        assert filtered(*system, data)[0] == pytest.approx(expected, rel=0, abs=1e-8)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_covariance_that_turns_singular_is_a_failure(shape):
+    """The third series repeats the first, as many periods later as the states can remember."""
+    _, R, _, E, _, data = random_system(shape, "invertible", 0)
+    T = np.diag([0.5, 0.5, *[0] * 8]) + np.diag([0, *[1] * 8], -1)
+    R[2:], Z = 0, np.eye(STATES)[[1, 0, 9]]
+    P = scipy.linalg.solve_discrete_lyapunov(T, R @ R.T)
+    assert filtered(T, R, Z, 0 * E, P, data)[1] == jd.Status.SINGULAR_COVARIANCE
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("shape", ["square", "errors"])
+def test_derivatives_in_a_batch_of_which_a_part_needs_the_recursion(shape):
+    def along(method, step, system, direction):
+        T, R, Z, E, P, data = (a + step * b for a, b in zip(system, direction, strict=True))
+        space = space_of(T, R, Z, E, (P + P.T) / 2)
+        if method is None:
+            return jd.Kalman().run(space, data, PRESAMPLE, None).log_likelihood
+        return method(options_of(R, E), with_fewest_states(space), data)[0]
+
+    def derivatives(method, system, direction):
+        first = jax.grad(lambda step: along(method, step, system, direction))
+        return jnp.stack(jax.jvp(first, (0.0,), (1.0,)))
+
+    kinds = ["differenced", "not invertible", "invertible"]
+    systems = [random_system(shape, kind, 4) for kind in kinds]
+    systems[-1][-1][70, 0] = np.nan
+    batch = [np.stack(parts) for parts in zip(*systems, strict=True)]
+    direction = [np.random.default_rng(0).normal(0, 0.01, part.shape[1:]) for part in batch]
+    ours, expected = (
+        jax.jit(jax.vmap(functools.partial(derivatives, method), (0, None)))(batch, direction)
+        for method in (None, by_recursion)
+    )
+    assert_allclose(ours, expected, rtol=1e-7)
