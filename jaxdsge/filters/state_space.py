@@ -20,7 +20,7 @@ class Integrand(NamedTuple):
     function: Callable[[Array], Array]
     mean: Array
     factor: Array  # lower triangular
-    noises: int  # this many leading entries are the channel's noise, and the rest are the state
+    noises: int  # this many leading entries are the equation's noise, and the rest are the state
     dimension: int
 
 
@@ -36,7 +36,7 @@ class StochasticEquation:
     distributions: tuple[Distribution, ...]  # of the independent draws
     additive: bool  # the noise enters through a constant matrix, which saves nodes
     # The constant slopes on the last states, if the function is linear in them. That saves nodes.
-    tail: Array | None = None
+    linear_slopes: Array | None = None
     along_batch: Callable[[Array, Array], Array] | None = None  # `function`, for a long vmap
     known_loading: Array | None = None  # which saves finding it in each period
 
@@ -60,9 +60,9 @@ class StochasticEquation:
 
     def curved(self, states: int) -> int:
         """How many leading states may enter nonlinearly."""
-        return states if self.tail is None else states - self.tail.shape[1]
+        return states if self.linear_slopes is None else states - self.linear_slopes.shape[1]
 
-    def spread(self, mean: Array, factor: Array) -> Integrand:
+    def integrand(self, mean: Array, factor: Array) -> Integrand:
         """Over a state of N(mean, factor factor'), and over any noise that does not just add."""
         curved = self.curved(len(mean))
         if self.additive:
@@ -76,11 +76,11 @@ class StochasticEquation:
             noises + curved,
         )
 
-    def tail_slopes(self, factor: Array) -> Array:
-        """The slopes on the columns of the state's factor that `spread` does not integrate."""
-        assert self.tail is not None
+    def linear_columns(self, factor: Array) -> Array:
+        """The slopes on the columns of the state's factor that `integrand` does not integrate."""
+        assert self.linear_slopes is not None
         curved = self.curved(len(factor))
-        return matmul(self.tail, factor[curved:, curved:])
+        return matmul(self.linear_slopes, factor[curved:, curved:])
 
 
 def _itself(state: Array) -> Array:
@@ -140,7 +140,11 @@ class Space:
                 usual.function(state, shock),
             )
 
-        tail = usual.tail
-        if tail is not None:
-            tail = jnp.where(period == 0, jnp.eye(len(tail))[:, usual.curved(len(tail)) :], tail)
-        return StochasticEquation(function, usual.factor, usual.distributions, True, tail)
+        linear_slopes = usual.linear_slopes
+        if linear_slopes is not None:
+            linear_slopes = jnp.where(
+                period == 0,
+                jnp.eye(len(linear_slopes))[:, usual.curved(len(linear_slopes)) :],
+                linear_slopes,
+            )
+        return StochasticEquation(function, usual.factor, usual.distributions, True, linear_slopes)

@@ -32,19 +32,21 @@ def _steps_in(program: Any, inputs: Sequence[Any]) -> bool:
     """Whether anything computed from these inputs passes through a step."""
     moving = set(inputs)
     for equation in program.eqns:
-        reached = [isinstance(own, core.Var) and own in moving for own in equation.invars]
+        reached = [
+            isinstance(variable, core.Var) and variable in moving for variable in equation.invars
+        ]
         if not any(reached):
             continue
         moving.update(equation.outvars)
         inner = list(core.jaxprs_in_params(equation.params))
         for call in inner:
             plain = equation.primitive.name in ("jit", "pjit")  # A loop passes values on.
-            own = (
+            inner_inputs = (
                 [v for v, on in zip(call.invars, reached, strict=True) if on]
                 if plain
                 else call.invars
             )
-            if _steps_in(call, own):
+            if _steps_in(call, inner_inputs):
                 return True
         whole = any(not jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars)
         if not inner and (whole or equation.primitive.name in _STEPS):

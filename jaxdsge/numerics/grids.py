@@ -37,7 +37,7 @@ def _grid(dimension: int, choices: Iterable[RaisedAxes]) -> Grid:
     rows = [
         dict(zip((axis for axis, _ in raised), combination, strict=True))
         for raised in choices
-        for combination in itertools.product(*(_novelties(own) for _, own in raised))
+        for combination in itertools.product(*(_novelties(axis_level) for _, axis_level in raised))
     ]
     points = np.zeros((len(rows), dimension))
     degrees = np.zeros(points.shape, dtype=int)

@@ -17,9 +17,9 @@ def smolyak_levels(
     if level == 1:
         return
     for axis in range(first_axis, dimension):
-        for own in range(2, min(level, caps[axis] if caps else level) + 1):
-            for rest in smolyak_levels(dimension, level - own + 1, axis + 1, caps):
-                yield ((axis, own), *rest)
+        for part in range(2, min(level, caps[axis] if caps else level) + 1):
+            for rest in smolyak_levels(dimension, level - part + 1, axis + 1, caps):
+                yield ((axis, part), *rest)
 
 
 def smolyak_total(levels: Sequence[int], added: Callable[[int], int]) -> int:
@@ -27,7 +27,7 @@ def smolyak_total(levels: Sequence[int], added: Callable[[int], int]) -> int:
     by_excess = [1] + [0] * (max(levels, default=1) - 1)
     for level in levels:
         by_excess = [
-            sum(by_excess[total - own] * added(own + 1) for own in range(min(total + 1, level)))
+            sum(by_excess[total - part] * added(part + 1) for part in range(min(total + 1, level)))
             for total in range(len(by_excess))
         ]
     return sum(by_excess)

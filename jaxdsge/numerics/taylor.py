@@ -69,12 +69,12 @@ def compose(outer: Derivatives | SparseDerivatives, *inner: Derivatives, order: 
     """Faa di Bruno's formula. The inner maps give the outer one's inputs, one block each."""
     lower = joined(inner, order - 1)
     if isinstance(outer, SparseDerivatives):
-        jacobian, tensors, own = outer.jacobian, outer.tensors, "i"
+        jacobian, tensors, row_axis = outer.jacobian, outer.tensors, "i"
         local = [tensor[outer.inputs] for tensor in lower]
     else:
-        jacobian, tensors, own, local = outer[0], outer, "", lower
+        jacobian, tensors, row_axis, local = outer[0], outer, "", lower
     result = [jnp.tensordot(jacobian, tensor, 1) for tensor in lower]
-    half = jnp.einsum(f"ijk,{own}ja->iak", tensors[1], local[0]) if len(tensors) > 1 else None
+    half = jnp.einsum(f"ijk,{row_axis}ja->iak", tensors[1], local[0]) if len(tensors) > 1 else None
     # The highest derivatives are by far the largest, and mostly zero: they are never joined.
     highest = jnp.zeros((len(jacobian), *[lower[0].shape[1]] * order))
     blocks = jnp.split(jacobian, np.cumsum([len(part[0]) for part in inner])[:-1], axis=1)
@@ -83,13 +83,13 @@ def compose(outer: Derivatives | SparseDerivatives, *inner: Derivatives, order: 
             highest += jnp.tensordot(block, part[order - 1], 1)
     result.append(highest)
     if half is not None:
-        result[1] += jnp.einsum(f"iak,{own}kb->iab", half, local[0])
+        result[1] += jnp.einsum(f"iak,{row_axis}kb->iab", half, local[0])
     if half is not None and order == 3:
-        result[2] += three_ways(jnp.einsum(f"iak,{own}kbc->iabc", half, local[1]))
+        result[2] += three_ways(jnp.einsum(f"iak,{row_axis}kbc->iabc", half, local[1]))
     if len(tensors) > 2 and order == 3:
         cubic = tensors[2]
         for _ in range(3):
-            cubic = jnp.einsum(f"ijkl,{own}ja->ikla", cubic, local[0])
+            cubic = jnp.einsum(f"ijkl,{row_axis}ja->ikla", cubic, local[0])
         result[2] += cubic
     return result
 
@@ -102,10 +102,16 @@ def three_ways(tensor: Array) -> Array:
 def joined(maps: Sequence[Derivatives], order: int) -> Derivatives:
     """One map with all the outputs, and with every derivative up to `order` written out."""
 
-    def derivative(own: Derivatives, k: int) -> Array:
-        return own[k] if k < len(own) else jnp.zeros((len(own[0]), *[own[0].shape[1]] * (k + 1)))
+    def derivative(derivatives: Derivatives, k: int) -> Array:
+        return (
+            derivatives[k]
+            if k < len(derivatives)
+            else jnp.zeros((len(derivatives[0]), *[derivatives[0].shape[1]] * (k + 1)))
+        )
 
-    return [jnp.concatenate([derivative(own, k) for own in maps]) for k in range(order)]
+    return [
+        jnp.concatenate([derivative(derivatives, k) for derivatives in maps]) for k in range(order)
+    ]
 
 
 def padded(tensor: Array, size: int, axes: int) -> Array:

@@ -15,7 +15,7 @@ from jaxdsge.numerics.taylor import padded, three_ways
 from jaxdsge.solution.simulation import state_path
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.expansion import Expansion
-from jaxdsge.solvers.perturbation.solver import Local
+from jaxdsge.solvers.perturbation.solver import PerturbationDynamics
 
 
 def impulse(dynamics: Dynamics, shock: Array, size: Array | None) -> tuple[Array, Array]:
@@ -44,7 +44,7 @@ class _Conditional(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=4)
 def closed_form_response(
-    dynamics: Local, start: Array, shock: Array, size: Array | None, periods: int
+    dynamics: PerturbationDynamics, start: Array, shock: Array, size: Array | None, periods: int
 ) -> Array:
     transition, equations = dynamics.expansions.transition.widened(), dynamics.equations
     n, factor = len(transition.level), equations.shock_factor

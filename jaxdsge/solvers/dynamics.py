@@ -109,7 +109,7 @@ class Dynamics(eqx.Module):
         """`transition` and `measurement` in a form that is faster over many states, if any."""
         return None
 
-    def tail_slopes(self, function: Callable[[Array], Array]) -> Array | None:
+    def linear_slopes(self, function: Callable[[Array], Array]) -> Array | None:
         """The constant slopes of such a function on the state's last entries, if it has any."""
         return None
 

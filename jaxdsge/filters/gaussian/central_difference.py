@@ -33,40 +33,44 @@ class CentralDifferenceKalman(GaussianFilter):
     def __post_init__(self) -> None:
         require_number("step", self.step, "of at least 1", lambda x: x >= 1)
 
-    def belief(self, state: Gaussian) -> SquareRootGaussian:
+    def estimate_of(self, state: Gaussian) -> SquareRootGaussian:
         return SquareRootGaussian.of(state)
 
     def predict(
-        self, transition: StochasticEquation, belief: SquareRootGaussian
+        self, transition: StochasticEquation, estimate: SquareRootGaussian
     ) -> tuple[SquareRootGaussian, Array]:
-        return square_root.predict(self.linearise(transition, *belief))[0], jnp.asarray(False)
+        return square_root.predict(self.linearise(transition, *estimate))[0], jnp.asarray(False)
 
     def update(
         self,
         measurement: StochasticEquation,
-        belief: SquareRootGaussian,
+        estimate: SquareRootGaussian,
         observed: Array,
         scale: Array,
     ) -> Update:
-        return square_root.update(belief, self.linearise(measurement, *belief), observed, scale)[0]
+        return square_root.update(
+            estimate, self.linearise(measurement, *estimate), observed, scale
+        )[0]
 
-    def _as_mixture(self, belief: SquareRootGaussian) -> Mixtures:
-        return as_mixture(belief)
+    def to_mixture(self, estimate: SquareRootGaussian) -> Mixtures:
+        return as_mixture(estimate)
 
-    def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
-        spread, h = channel.spread(mean, factor), self.step
-        steps = h * spread.factor[:, : spread.dimension].T
-        points = spread.mean + jnp.concatenate([steps, -steps, jnp.zeros((1, len(spread.mean)))])
-        values = jax.vmap(spread.function)(points)
-        up, down, centre = jnp.split(values, [spread.dimension, 2 * spread.dimension])
+    def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
+        integrand, h = equation.integrand(mean, factor), self.step
+        steps = h * integrand.factor[:, : integrand.dimension].T
+        points = integrand.mean + jnp.concatenate(
+            [steps, -steps, jnp.zeros((1, len(integrand.mean)))]
+        )
+        values = jax.vmap(integrand.function)(points)
+        up, down, centre = jnp.split(values, [integrand.dimension, 2 * integrand.dimension])
         first, second = (up - down).T / (2 * h), (up + down - 2 * centre).T / (2 * h * h)
-        on_noise, on_state = jnp.split(first, [spread.noises], axis=1)
-        if channel.tail is not None:
-            on_state = jnp.hstack([on_state, channel.tail_slopes(factor)])
+        on_noise, on_state = jnp.split(first, [integrand.noises], axis=1)
+        if equation.linear_slopes is not None:
+            on_state = jnp.hstack([on_state, equation.linear_columns(factor)])
         return Linearised(
             centre[0] + second.sum(axis=1),
             on_state,
-            channel.loading(mean) if channel.additive else on_noise,
+            equation.loading(mean) if equation.additive else on_noise,
             math.sqrt(h * h - 1) * second,
         )
 

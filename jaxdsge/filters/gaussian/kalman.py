@@ -26,19 +26,19 @@ from jaxdsge.status import Status, first_problem, unless
 
 class _Linearising(MomentFilter):
     def moments(
-        self, channel: StochasticEquation, belief: FilterMoments, joint: bool
+        self, equation: StochasticEquation, estimate: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
-        mean, slope = with_jacobian(channel.without_noise)(belief.mean)
-        cross = matmul(slope, belief.covariance)
-        covariance = matmul(cross, slope.T) + channel.noise_covariance(belief.mean)
+        mean, slope = with_jacobian(equation.without_noise)(estimate.mean)
+        cross = matmul(slope, estimate.covariance)
+        covariance = matmul(cross, slope.T) + equation.noise_covariance(estimate.mean)
         if not joint:
             return Gaussian(mean, (covariance + covariance.T) / 2), jnp.asarray(False)
-        covariance = jnp.block([[covariance, cross], [cross.T, belief.covariance]])
-        return Gaussian(jnp.concatenate([mean, belief.mean]), covariance), jnp.asarray(False)
+        covariance = jnp.block([[covariance, cross], [cross.T, estimate.covariance]])
+        return Gaussian(jnp.concatenate([mean, estimate.mean]), covariance), jnp.asarray(False)
 
-    def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
-        value, slope = with_jacobian(channel.without_noise)(mean)
-        return Linearised(value, slope @ factor, channel.loading(mean), jnp.zeros((len(value), 0)))
+    def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
+        value, slope = with_jacobian(equation.without_noise)(mean)
+        return Linearised(value, slope @ factor, equation.loading(mean), jnp.zeros((len(value), 0)))
 
 
 @dataclass(frozen=True)

@@ -42,11 +42,11 @@ def pooled(weights: Array, means: Array, covariances: Array) -> Gaussian:
     return Gaussian(mean, jnp.tensordot(weights, covariances, 1) + between)
 
 
-def split(mixture: Sum, channel: StochasticEquation) -> Sum:
-    """Each component becomes several, along the direction in which the channel curves most."""
+def split(mixture: Sum, equation: StochasticEquation) -> Sum:
+    """Each component becomes several, along the direction in which the equation curves most."""
 
     def parts(whole: FilterMoments) -> FilterMoments:
-        offset = _offset(channel, whole)
+        offset = _offset(equation, whole)
         narrower = whole.covariance - jnp.outer(offset, offset)
         return jax.vmap(
             lambda place: FilterMoments(whole.mean + place * offset, narrower, whole.scale)
@@ -57,20 +57,20 @@ def split(mixture: Sum, channel: StochasticEquation) -> Sum:
     return Sum(log_weights.ravel(), flat)
 
 
-def _offset(channel: StochasticEquation, whole: FilterMoments) -> Array:
+def _offset(equation: StochasticEquation, whole: FilterMoments) -> Array:
     factor, _ = whole.factor()
-    spread = channel.spread(whole.mean, factor)
-    rule = sparse_normal_rule(spread.dimension, 3)
-    values = at_nodes(spread.function, spread.mean, spread.factor, rule)
+    integrand = equation.integrand(whole.mean, factor)
+    rule = sparse_normal_rule(integrand.dimension, 3)
+    values = at_nodes(integrand.function, integrand.mean, integrand.factor, rule)
     gaps = centred(values, rule)[1].T * rule.weights
     # By Stein's lemma, these are the mean slopes and Hessians in the standardised coordinates.
     slopes = gaps @ rule.nodes
     hessians = jnp.tensordot(gaps, rule.nodes[:, :, None] * rule.nodes[:, None, :], 1)
     missed = jnp.sum(hessians**2, axis=(1, 2)) / 2 + _NEGLIGIBLE * jnp.sum(slopes**2, axis=1)
     missed += (_TINY * values[0]) ** 2 + 1e-100  # Rounding in a constant is no curvature.
-    if channel.additive:
-        missed += jnp.sum(channel.loading(whole.mean) ** 2, axis=1)
-    by_state = hessians[:, spread.noises :] / jnp.sqrt(2 * missed)[:, None, None]
+    if equation.additive:
+        missed += jnp.sum(equation.loading(whole.mean) ** 2, axis=1)
+    by_state = hessians[:, integrand.noises :] / jnp.sqrt(2 * missed)[:, None, None]
     direction, share = _main_axis(jnp.einsum("kij,klj->il", by_state, by_state))
     size = jnp.sqrt(_MOST_SPLIT * share / (share + _HALFWAY))
     return size * factor[:, : len(direction)] @ direction

@@ -37,79 +37,85 @@ class FilterMoments(NamedTuple):
 class MomentFilter(GaussianFilter):
     @abc.abstractmethod
     def moments(
-        self, channel: StochasticEquation, belief: FilterMoments, joint: bool
+        self, equation: StochasticEquation, estimate: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
-        """The moments of the channel's value, then the state's if `joint`; and any clipping."""
+        """The moments of the equation's value, then the state's if `joint`; and any clipping."""
 
-    def belief(self, state: Gaussian) -> FilterMoments:
+    def estimate_of(self, state: Gaussian) -> FilterMoments:
         return FilterMoments(*state, diagonal(state.covariance))
 
     def predict(
-        self, transition: StochasticEquation, belief: FilterMoments
+        self, transition: StochasticEquation, estimate: FilterMoments
     ) -> tuple[FilterMoments, Array]:
-        following, clipped = self.moments(transition, belief, False)
-        return MomentFilter.belief(self, following), clipped
+        following, clipped = self.moments(transition, estimate, False)
+        return MomentFilter.estimate_of(self, following), clipped
 
     def update(
-        self, measurement: StochasticEquation, belief: FilterMoments, observed: Array, scale: Array
+        self,
+        measurement: StochasticEquation,
+        estimate: FilterMoments,
+        observed: Array,
+        scale: Array,
     ) -> Update:
-        joint, clipped = self.moments(measurement, belief, True)
+        joint, clipped = self.moments(measurement, estimate, True)
         variances = diagonal(joint.covariance)[: len(observed)]
         rest, log_density, singular = condition(joint, observed, jnp.maximum(variances, scale))
-        return Update(FilterMoments(*rest, belief.scale), log_density, variances, singular, clipped)
+        return Update(
+            FilterMoments(*rest, estimate.scale), log_density, variances, singular, clipped
+        )
 
-    def _as_mixture(self, belief: FilterMoments) -> Mixtures:
-        return as_mixture(SquareRootGaussian(belief.mean, belief.factor()[0]))
+    def to_mixture(self, estimate: FilterMoments) -> Mixtures:
+        return as_mixture(SquareRootGaussian(estimate.mean, estimate.factor()[0]))
 
 
 class QuadratureFilter(MomentFilter):
-    """FilterMoments are weighted sums over nodes."""
+    """Moments are weighted sums over nodes."""
 
     @abc.abstractmethod
     def rule(self, dimension: int) -> Rule:
         """For the standard normal. It must be exact to degree 2."""
 
     @property
-    def _centre_weight(self) -> float:
+    def centre_weight(self) -> float:
         """What the centre gets in covariances, beyond its weight in means."""
         return 0.0
 
     def moments(
-        self, channel: StochasticEquation, belief: FilterMoments, joint: bool
+        self, equation: StochasticEquation, estimate: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
-        factor, clipped = belief.factor()
-        spread = channel.spread(belief.mean, factor)
+        factor, clipped = estimate.factor()
+        integrand = equation.integrand(estimate.mean, factor)
 
         def function(point: Array) -> Array:
-            value = spread.function(point)
-            return stack(unstack(value) + unstack(point)[spread.noises :]) if joint else value
+            value = integrand.function(point)
+            return stack(unstack(value) + unstack(point)[integrand.noises :]) if joint else value
 
-        rule = self.rule(spread.dimension)
-        moments = transformed(function, spread.mean, spread.factor, rule, self._centre_weight)
-        if channel.tail is not None:
-            slopes = channel.tail_slopes(factor)
+        rule = self.rule(integrand.dimension)
+        moments = transformed(function, integrand.mean, integrand.factor, rule, self.centre_weight)
+        if equation.linear_slopes is not None:
+            slopes = equation.linear_columns(factor)
             if joint:
-                slopes = jnp.vstack([slopes, factor[:, channel.curved(len(factor)) :]])
+                slopes = jnp.vstack([slopes, factor[:, equation.curved(len(factor)) :]])
             moments = with_noise(moments, matmul(slopes, slopes.T))
-        if channel.additive:
-            moments = with_noise(moments, channel.noise_covariance(belief.mean))
+        if equation.additive:
+            moments = with_noise(moments, equation.noise_covariance(estimate.mean))
         return moments, clipped
 
-    def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
-        spread = channel.spread(mean, factor)
-        rule = self.rule(spread.dimension)
-        values = at_nodes(spread.function, spread.mean, spread.factor, rule)
+    def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
+        integrand = equation.integrand(mean, factor)
+        rule = self.rule(integrand.dimension)
+        values = at_nodes(integrand.function, integrand.mean, integrand.factor, rule)
         average, gaps = centred(values, rule)
         slopes = gaps.T @ (rule.weights[:, None] * rule.nodes)
         gaps -= rule.nodes @ slopes.T
-        rest = (gaps.T * (rule.weights + self._centre_weight * ~rule.nodes.any(axis=1))) @ gaps
-        on_noise, on_state = jnp.split(slopes, [spread.noises], axis=1)
-        if channel.tail is not None:
-            on_state = jnp.hstack([on_state, channel.tail_slopes(factor)])
+        rest = (gaps.T * (rule.weights + self.centre_weight * ~rule.nodes.any(axis=1))) @ gaps
+        on_noise, on_state = jnp.split(slopes, [integrand.noises], axis=1)
+        if equation.linear_slopes is not None:
+            on_state = jnp.hstack([on_state, equation.linear_columns(factor)])
         scale = jnp.sum(slopes**2, axis=1) + jnp.abs(jnp.diag(rest))
         return Linearised(
             average,
             on_state,
-            channel.loading(mean) if channel.additive else on_noise,
+            equation.loading(mean) if equation.additive else on_noise,
             semidefinite_cholesky(rest, scale)[0],
         )

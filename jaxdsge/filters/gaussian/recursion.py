@@ -19,7 +19,7 @@ from jaxdsge.status import Status, first_problem, unless
 
 
 class _Running(NamedTuple):
-    belief: Any
+    estimate: Any
     observed_scale: Array
     total: Array
     singular: Array
@@ -29,26 +29,26 @@ class _Running(NamedTuple):
 
 
 class GaussianFilter(Filter):
-    """A belief is a pytree with a `mean`: two moments, a mean and a square root, or a mixture."""
+    """Its estimate of the state is a pytree with a `mean`: moments, a square root or a mixture."""
 
     @abc.abstractmethod
-    def belief(self, state: Gaussian) -> Any: ...
+    def estimate_of(self, state: Gaussian) -> Any: ...
 
     @abc.abstractmethod
-    def predict(self, transition: StochasticEquation, belief: Any) -> tuple[Any, Array]:
-        """The belief about the next state, and whether a covariance was clipped."""
+    def predict(self, transition: StochasticEquation, estimate: Any) -> tuple[Any, Array]:
+        """The estimate of the next state, and whether a covariance was clipped."""
 
     @abc.abstractmethod
     def update(
-        self, measurement: StochasticEquation, belief: Any, observed: Array, scale: Array
+        self, measurement: StochasticEquation, estimate: Any, observed: Array, scale: Array
     ) -> Update:
         """`scale` holds the observables' last variances, by which rounding errors are judged."""
 
     @abc.abstractmethod
-    def _as_mixture(self, belief: Any) -> Mixtures: ...
+    def to_mixture(self, estimate: Any) -> Mixtures: ...
 
     @abc.abstractmethod
-    def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
+    def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
         """The regression that this filter's way of integrating implies. The smoother uses it."""
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
@@ -58,15 +58,15 @@ class GaussianFilter(Filter):
 
         def step(last: _Running, row: tuple[Array, Array]) -> tuple[_Running, tuple]:
             period, observed = row
-            predicted, clipped = self.predict(transition, last.belief)
+            predicted, clipped = self.predict(transition, last.estimate)
             if space.opened:
                 choose = functools.partial(jnp.where, period == 0)
-                predicted = jax.tree.map(choose, self.belief(space.first), predicted)
+                predicted = jax.tree.map(choose, self.estimate_of(space.first), predicted)
             measurement = space.measurement_in(period)
             update = self.update(measurement, predicted, observed, last.observed_scale)
-            watched = space.watched(update.belief.mean)
+            watched = space.watched(update.estimate.mean)
             return _Running(
-                update.belief,
+                update.estimate,
                 # What an update leaves of a variance may be rounding, so its old size counts too.
                 jnp.where(
                     jnp.isnan(observed),
@@ -78,11 +78,11 @@ class GaussianFilter(Filter):
                 last.clipped | clipped | update.clipped,
                 jnp.minimum(last.lowest, watched),
                 jnp.maximum(last.highest, watched),
-            ), (watched, update.log_density, self._as_mixture(update.belief))
+            ), (watched, update.log_density, self.to_mixture(update.estimate))
 
         no, far = jnp.asarray(False), jnp.full_like(space.watched(space.initial.mean), jnp.inf)
-        belief, scale = self.belief(space.initial), jnp.zeros(observations.shape[1])
-        first = _Running(belief, scale, jnp.asarray(0.0), no, no, far, -far)
+        estimate, scale = self.estimate_of(space.initial), jnp.zeros(observations.shape[1])
+        first = _Running(estimate, scale, jnp.asarray(0.0), no, no, far, -far)
         end, (watched, terms, states) = scan_by_entry(
             step, first, (jnp.arange(len(observations)), observations)
         )
@@ -99,7 +99,7 @@ class GaussianFilter(Filter):
             watched,
             terms,
             states,
-            self._as_mixture(end.belief),
+            self.to_mixture(end.estimate),
         )
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:

@@ -22,7 +22,7 @@ _WEIGHTLESS = -14.0  # a log weight at which a component's clipped covariance is
 
 @dataclass(frozen=True)
 class SmolyakSum(GaussianFilter):
-    """A weighted sum of Smolyak Kalman filters, which can follow skewed and many-peaked beliefs.
+    """A weighted sum of Smolyak Kalman filters, which can follow skewed and many-peaked estimates.
 
     Before each step the components are split where the model curves, and after it they are merged.
     It uses only the first two moments of the shocks and measurement errors.
@@ -46,38 +46,38 @@ class SmolyakSum(GaussianFilter):
     def _each(self) -> SmolyakKalman:
         return SmolyakKalman(self.level)
 
-    def belief(self, state: Gaussian) -> Sum:
-        count, one = self.components, self._each.belief(state)
+    def estimate_of(self, state: Gaussian) -> Sum:
+        count, one = self.components, self._each.estimate_of(state)
         parts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), one)
         return Sum(jnp.full(count, -jnp.log(count), dtype=float), parts)
 
-    def predict(self, transition: StochasticEquation, belief: Sum) -> tuple[Sum, Array]:
-        log_weights, parts = split(belief, transition)
+    def predict(self, transition: StochasticEquation, estimate: Sum) -> tuple[Sum, Array]:
+        log_weights, parts = split(estimate, transition)
         parts, clipped = jax.vmap(lambda part: self._each.predict(transition, part))(parts)
         clipped &= log_weights > _WEIGHTLESS
         return merge(Sum(log_weights, parts), self.components), clipped.any()
 
     def update(
-        self, measurement: StochasticEquation, belief: Sum, observed: Array, scale: Array
+        self, measurement: StochasticEquation, estimate: Sum, observed: Array, scale: Array
     ) -> Update:
-        before, parts = split(belief, measurement)
+        before, parts = split(estimate, measurement)
         each = jax.vmap(lambda part: self._each.update(measurement, part, observed, scale))(parts)
         log_density = jax.nn.logsumexp(before + each.log_density)
         after = before + each.log_density - log_density
         return Update(
-            merge(Sum(after, each.belief), self.components),
+            merge(Sum(after, each.estimate), self.components),
             log_density,
             jnp.exp(before) @ each.variances,
             each.singular.any(),
             (each.clipped & (after > _WEIGHTLESS)).any(),
         )
 
-    def _as_mixture(self, belief: Sum) -> Mixtures:
-        factors, _ = jax.vmap(lambda part: part.factor())(belief.parts)
-        return Mixtures(jnp.exp(belief.log_weights), belief.parts.mean, factors)
+    def to_mixture(self, estimate: Sum) -> Mixtures:
+        factors, _ = jax.vmap(lambda part: part.factor())(estimate.parts)
+        return Mixtures(jnp.exp(estimate.log_weights), estimate.parts.mean, factors)
 
-    def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
-        return self._each.linearise(channel, mean, factor)
+    def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
+        return self._each.linearise(equation, mean, factor)
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
         """The linear smoother, on the mean and covariance of each period's sum."""

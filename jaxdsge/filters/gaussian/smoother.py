@@ -45,7 +45,7 @@ def smooth(
             update, to_predicted = square_root.update(
                 predicted, measured, observed, no_scale, True, square_root.FINE
             )
-            return update.belief, (update.belief, to_predicted, to_last)
+            return update.estimate, (update.estimate, to_predicted, to_last)
         offset = standardised(predicted.factor, given.mean - predicted.mean)
         gain = standardised(predicted.factor, given.factor)
         return given, (given, Link(offset, gain, jnp.zeros((order, 0))), to_last)

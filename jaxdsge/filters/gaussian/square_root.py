@@ -53,7 +53,7 @@ class Link(NamedTuple):
 
 
 class Update(NamedTuple):
-    belief: Any
+    estimate: Any
     log_density: Array
     variances: Array  # of the observables
     singular: Array

@@ -48,17 +48,17 @@ class UnscentedKalman(QuadratureFilter):
         return Rule(np.vstack([np.zeros(dimension), axes, -axes]), weights)
 
     @property
-    def _centre_weight(self) -> float:
+    def centre_weight(self) -> float:
         return 1 - self.alpha**2 + self.beta
 
     # The points depend on n, so states that enter linearly cannot be left out of it.
     def moments(
-        self, channel: StochasticEquation, belief: FilterMoments, joint: bool
+        self, equation: StochasticEquation, estimate: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
-        return super().moments(replace(channel, tail=None), belief, joint)
+        return super().moments(replace(equation, linear_slopes=None), estimate, joint)
 
-    def linearise(self, channel: StochasticEquation, mean: Array, factor: Array) -> Linearised:
-        return super().linearise(replace(channel, tail=None), mean, factor)
+    def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
+        return super().linearise(replace(equation, linear_slopes=None), mean, factor)
 
     def finer(self) -> Filter:
         return SmolyakKalman(3)

@@ -95,7 +95,7 @@ class DisturbanceForm:
             jnp.eye(self.shocks),
             (Normal(),) * self.shocks,
             usual.additive and all_normal(laws),
-            usual.tail,
+            usual.linear_slopes,
         )
 
     def spans_observables(self) -> Array:

@@ -102,4 +102,4 @@ def _inferred_draws(
     draws = SquareRootGaussian(
         jnp.where(ok, draws.mean, 0.0), jnp.where(ok, draws.factor, jnp.eye(form.shocks))
     )
-    return draws, jnp.where(ok, update.belief.factor, last.factor)
+    return draws, jnp.where(ok, update.estimate.factor, last.factor)

@@ -116,7 +116,7 @@ class ModelSource(Source):
                 equations.shock_factor,
                 self.shock_distributions,
                 solved.additive_shocks,
-                solved.tail_slopes(lambda state: solved.transition(state, equations.no_shock)),
+                solved.linear_slopes(lambda state: solved.transition(state, equations.no_shock)),
                 fast[0] if fast else None,
             ),
             StochasticEquation(
@@ -124,7 +124,7 @@ class ModelSource(Source):
                 equations.noise_factor,
                 errors,
                 True,
-                solved.tail_slopes(measured) if self.observation.is_affine(solved) else None,
+                solved.linear_slopes(measured) if self.observation.is_affine(solved) else None,
                 with_errors(fast[1]) if fast else None,
             ),
             initial,

@@ -181,4 +181,4 @@ def from_normal(distributions: Sequence[Distribution], z: Array) -> Array:
     """Standard normal draws, with a last axis for the distributions, turned into theirs."""
     if all_normal(distributions):
         return z
-    return jnp.stack([own.from_normal(z[..., i]) for i, own in enumerate(distributions)], axis=-1)
+    return jnp.stack([law.from_normal(z[..., i]) for i, law in enumerate(distributions)], axis=-1)

@@ -70,21 +70,26 @@ def transformed(
     # One node at a time, on single entries. Under vmap every operation then runs along the batch,
     # which vectorises far better than a short axis of nodes.
     flat, width = unstack(factor), len(mean)
-    rows = [(own, flat[i * width : (i + 1) * width]) for i, own in enumerate(unstack(mean))]
+    rows = [
+        (mean_entry, flat[i * width : (i + 1) * width])
+        for i, mean_entry in enumerate(unstack(mean))
+    ]
 
     def add(sums: tuple, node_and_weight: tuple) -> tuple[tuple, None]:
         (firsts, seconds), (node, weight) = sums, node_and_weight
         moved = [sum((a * b for a, b in zip(row, node, strict=False)), m) for m, row in rows]
         # Gaps from the value at the mean are small, so their squares lose nothing to cancellation.
         values = unstack(function(stack(moved)))
-        gaps = [once(value - own) for value, own in zip(values, centre, strict=True)]
+        gaps = [
+            once(value - centre_entry) for value, centre_entry in zip(values, centre, strict=True)
+        ]
         firsts = [total + weight * gap for total, gap in zip(firsts, gaps, strict=True)]
         return (firsts, _plus_outer(seconds, weight, gaps)), None
 
     zeros = [jnp.zeros(())] * len(centre)
     start, away = (zeros, [zeros[: i + 1] for i in range(len(zeros))]), rule.nodes.any(axis=1)
     (shifts, seconds), _ = lax.scan(add, start, (list(rule.nodes[away].T), rule.weights[away]))
-    means = [own + shift for own, shift in zip(centre, shifts, strict=True)]
+    means = [centre_entry + shift for centre_entry, shift in zip(centre, shifts, strict=True)]
     return Gaussian(stack(means), symmetric(_plus_outer(seconds, centre_weight - 1.0, shifts)))
 
 
@@ -138,7 +143,7 @@ def with_noise(gaussian: Gaussian, noise_covariance: Array) -> Gaussian:
         return Gaussian(gaussian.mean, gaussian.covariance + padded)
     triangle = lower_triangle(gaussian.covariance)
     for i, row in enumerate(lower_triangle(noise_covariance)):
-        triangle[i] = [own + noise for own, noise in zip(triangle[i], row, strict=True)]
+        triangle[i] = [entry + noise for entry, noise in zip(triangle[i], row, strict=True)]
     return Gaussian(gaussian.mean, symmetric(triangle))
 
 

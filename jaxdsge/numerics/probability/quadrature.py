@@ -47,11 +47,13 @@ def sparse_rule(distributions: tuple[Distribution, ...], level: int) -> Rule:
     terms: dict[tuple[tuple[int, float], ...], list[float]] = defaultdict(list)
     for raised in smolyak_levels(len(distributions), level):
         axes = [axis for axis, _ in raised]
-        increments = (_increment(distributions[axis], own).items() for axis, own in raised)
+        increments = (
+            _increment(distributions[axis], axis_level).items() for axis, axis_level in raised
+        )
         for combination in itertools.product(*increments):
             point = tuple((a, node) for a, (node, _) in zip(axes, combination, strict=True) if node)
             terms[point].append(math.prod(weight for _, weight in combination))
-    weights = {point: float(sum(own)) for point, own in terms.items()}
+    weights = {point: float(sum(parts)) for point, parts in terms.items()}
     if not all_normal(distributions):
         # Gauss rules are not nested, so the nodes of lower levels can cancel.
         weights = {
@@ -67,10 +69,10 @@ def sparse_rule(distributions: tuple[Distribution, ...], level: int) -> Rule:
 @functools.cache
 def _increment(distribution: Distribution, level: int) -> dict[float, float]:
     """The one-dimensional rule of this level less the one below; empty if they are the same."""
-    below, own = (_rule_of_level(distribution, at) for at in (level - 1, level))
-    if own is below:
+    below, rule = (_rule_of_level(distribution, at) for at in (level - 1, level))
+    if rule is below:
         return {}
-    return {node: own.get(node, 0.0) - below.get(node, 0.0) for node in own | below}
+    return {node: rule.get(node, 0.0) - below.get(node, 0.0) for node in rule | below}
 
 
 def _rule_of_level(distribution: Distribution, level: int) -> dict[float, float]:

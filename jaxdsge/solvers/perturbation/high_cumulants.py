@@ -68,9 +68,9 @@ class HighCumulants:
             slope = jnp.einsum("rxyz,tyz->trx", uuu, uu)
             cube = jnp.einsum("trx,tx->tr", slope, past.u)
             on_c = jnp.einsum("rjx,tx->trj", cu, past.u)
-            own = past.sixth[:, None] * cube + jnp.einsum("trj,tj->tr", on_c, past.c)
-            own += jnp.einsum("rjx,tjx->tr", cu, past.cu)
-            with_u = jnp.einsum("tr,ta->tra", own / 3, past.u) + on_c @ past.cu
+            direct = past.sixth[:, None] * cube + jnp.einsum("trj,tj->tr", on_c, past.c)
+            direct += jnp.einsum("rjx,tjx->tr", cu, past.cu)
+            with_u = jnp.einsum("tr,ta->tra", direct / 3, past.u) + on_c @ past.cu
             with_c = jnp.einsum("tr,tk->trk", cube, past.c)
             with_c += 3 * jnp.einsum("trx,tkx->trk", slope, past.cu)
             return (

@@ -106,11 +106,11 @@ class _System:
         direct, transition, axes = self._response(known), self.linear.transition, known.ndim - 1
         if later is not None:
             direct += jnp.tensordot(self.feedback, later, 1)
-        own = self.feedback[self.forward]
+        on_forward = self.feedback[self.forward]
         if axes:
-            forward = solve_stein(own, transition, direct[self.forward])
+            forward = solve_stein(on_forward, transition, direct[self.forward])
         else:
-            forward = jnp.linalg.solve(jnp.eye(len(own)) - own, direct[self.forward])
+            forward = jnp.linalg.solve(jnp.eye(len(on_forward)) - on_forward, direct[self.forward])
         return direct + jnp.tensordot(self.feedback, times_each(forward, transition, axes), 1)
 
     def _following(self, s: Derivatives, x: Derivatives, e: Derivatives, order: int) -> Derivatives:

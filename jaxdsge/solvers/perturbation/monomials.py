@@ -39,7 +39,7 @@ def along_batch(
 
     def parts(state: Array) -> list[list[Any]]:
         first, *higher = (unstack(state)[i * len(steady) :][: len(steady)] for i in range(blocks))
-        return [[own - rest for own, rest in zip(first, steady, strict=True)], *higher]
+        return [[entry - rest for entry, rest in zip(first, steady, strict=True)], *higher]
 
     def transition(state: Array, shock: Array) -> Array:
         first, *higher = parts(state)
@@ -82,7 +82,9 @@ def _terms(expansion: Expansion, states: int, blocks: int) -> list[_Terms]:
 
 
 def _together(several: list[_Terms]) -> _Terms:
-    return jnp.hstack([matrix for matrix, _ in several]), [m for _, own in several for m in own]
+    return jnp.hstack([matrix for matrix, _ in several]), [
+        m for _, monomials in several for m in monomials
+    ]
 
 
 def _value(terms: _Terms, parts: list[list[Any]]) -> list[Array]:
@@ -92,8 +94,8 @@ def _value(terms: _Terms, parts: list[list[Any]]) -> list[Array]:
     def product(factors: tuple) -> Any:
         if factors not in known:
             part, entry = factors[-1]
-            own = parts[part][entry]
-            known[factors] = product(factors[:-1]) * own if len(factors) > 1 else own
+            last = parts[part][entry]
+            known[factors] = product(factors[:-1]) * last if len(factors) > 1 else last
         return known[factors]
 
     return times(matrix, list(map(product, monomials)))

@@ -110,8 +110,8 @@ class PrunedMoments:
 
     def _stationary(self, forcing: Array, u_axes: int) -> Array:
         """Solve a cumulant's Stein equation. The last `u_axes` axes are zero for new shocks."""
-        own = forcing[(..., *[slice(self.n)] * u_axes)]
-        return padded(solve_stein(self.p, self.p.T, own), self.m, u_axes)
+        on_states = forcing[(..., *[slice(self.n)] * u_axes)]
+        return padded(solve_stein(self.p, self.p.T, on_states), self.m, u_axes)
 
     def _next(self, tensor: Array, axes: int) -> Array:
         """From cumulants with u to those with next period's u."""

@@ -96,11 +96,15 @@ class Perturbation(Solver):
 
     def solve(self, linear: LinearSolution, prepared: Any) -> Dynamics:
         if self.order == 1:
-            return Local(linear, linear.status, linear_expansions(linear), prepared, 1)
+            return PerturbationDynamics(
+                linear, linear.status, linear_expansions(linear), prepared, 1
+            )
         expansions = expand(linear, self.order, prepared)
         finite = jnp.isfinite(sum(jnp.sum(term) for term in jax.tree.leaves(expansions)))
         status = first_problem(linear.status, unless(finite, Status.NO_HIGHER_ORDER))
-        return Local(linear, status, expansions, prepared, self.order if self.pruning else 1)
+        return PerturbationDynamics(
+            linear, status, expansions, prepared, self.order if self.pruning else 1
+        )
 
     @property
     def degree(self) -> int:
@@ -131,7 +135,7 @@ class Perturbation(Solver):
         return 100 * rows * max(rows, width**self.order)
 
 
-class Local(Dynamics):
+class PerturbationDynamics(Dynamics):
     """Pruned, the state is the first-order part (in levels), followed by each higher part."""
 
     expansions: Expansions
@@ -172,7 +176,7 @@ class Local(Dynamics):
     def along_batch(self) -> tuple[Callable[[Array, Array], Array], Callable] | None:
         return along_batch(self.expansions, self.equations.steady_states, self.blocks)
 
-    def tail_slopes(self, function: Callable[[Array], Array]) -> Array | None:
+    def linear_slopes(self, function: Callable[[Array], Array]) -> Array | None:
         """A pruned solution is linear in the highest-order part of its state."""
         if self.blocks == 1:
             return None
