@@ -14,14 +14,18 @@ from jax import Array, lax
 from jaxdsge.backend.batching import over_devices
 from jaxdsge.backend.keys import as_key
 from jaxdsge.errors import SolveError, require_count, require_number
+from jaxdsge.samplers.diagnostics import in_segments
 from jaxdsge.samplers.sampler import Draws, Sampler, State
 from jaxdsge.samplers.target import Target
+from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map, traced_inverse
 from jaxdsge.status import Status
 
 _DRAWS_PER_CALL = 25
 # Shares of the warm-up. The mass matrix is fitted anew after each window but the first and last.
 _WINDOWS = (0.1, 0.1, 0.2, 0.45, 0.15)
 _CANDIDATES_PER_CHAIN = 10
+# A posterior is a curved ridge if a curved map holds it in e to this power times less volume.
+_CURVED, _FEWEST_FOR_A_CURVE = 1.0, 10  # the second in draws for each parameter
 
 
 class _Averaging(NamedTuple):
@@ -47,13 +51,16 @@ class Trajectories(State):
     chains: _Chain
     covariance: np.ndarray
     discarded: int
-    positions: tuple[np.ndarray, ...]  # in this window of the warm-up
+    positions: tuple[np.ndarray, ...]  # of the warm-up, from its second window
+    # Along a curved ridge. The chains and the covariance are then in its standardised coordinates.
+    transport: TransportMap | None = None
 
 
 class _Settings(NamedTuple):
     covariance: Any  # the inverse of the mass matrix
     adapting: Any
     draws: Any  # how many of a call's draws to make
+    transport: Any  # its arrays
     shared: Any
 
 
@@ -70,6 +77,9 @@ class _Draws(NamedTuple):
 @dataclass(frozen=True)
 class NUTS(Sampler):
     """Hamiltonian Monte Carlo on exact gradients, with a dense mass matrix. It starts at the mode.
+
+    No mass matrix suits a curved ridge. If the warm-up finds one, the trajectories run in the
+    coordinates of a transport map that is fitted to it (Parno and Marzouk, 2018).
 
     Args:
         chains: How many. They are spread over the devices.
@@ -111,10 +121,19 @@ class NUTS(Sampler):
         window = int(np.searchsorted(ends, state.discarded, side="right"))
         size = min(_DRAWS_PER_CALL, int(ends[window]) - state.discarded if state.burning else most)
         runner = _Runner(density.function, self.target_acceptance, self.max_depth)
-        chains, padded = over_devices(runner, self.chains)(
-            state.chains, _Settings(state.covariance, state.burning, size, density.shared)
+        transport = state.transport or TransportMap.identity(target.dimension)
+        settings = _Settings(
+            state.covariance, state.burning, size, transport.arrays, density.shared
         )
+        chains, padded = over_devices(runner, self.chains)(state.chains, settings)
         seen = _Draws._make(part[:, :size] for part in padded)
+        if state.transport:
+            # Draw by draw, so that rounding does not depend on how many were made at once.
+            points, edges = (
+                np.stack([transport.inverse(part[:, i]) for i in range(size)], axis=1)
+                for part in (seen.position, seen.edge)
+            )
+            seen = seen._replace(position=points, edge=edges)
         status = np.zeros(seen.at_edge.shape, int) if state.burning else _statuses(target, seen)
         draws = Draws(
             seen.position,
@@ -126,16 +145,15 @@ class NUTS(Sampler):
         )
         if not state.burning:
             return replace(state, chains=chains), draws
-        covariance, discarded = state.covariance, state.discarded + size
-        positions = (*state.positions, seen.position)
-        if discarded == ends[window]:
-            if 0 < window < len(_WINDOWS) - 1:
-                covariance = _pooled(np.concatenate(positions, axis=1), covariance)
-                step_sizes = np.exp(chains.averaging.log_step_size_avg)
-                chains = chains._replace(averaging=_restarted(step_sizes))
-            positions = ()
-        burning = discarded < self.burn_in
-        return Trajectories(chains, covariance, discarded, positions, burning=burning), draws
+        discarded = state.discarded + size
+        burning, learning = discarded < self.burn_in, 0 < window < len(_WINDOWS) - 1
+        positions = (*state.positions, seen.position) if learning else ()
+        state = replace(
+            state, chains=chains, discarded=discarded, positions=positions, burning=burning
+        )
+        if learning and discarded == ends[window]:
+            state = _refitted(state, target, int(ends[window] - ends[window - 1]))
+        return state, draws
 
     def _first_chains(self, target: Target, generator: np.random.Generator) -> _Chain:
         assert target.guide is not None
@@ -157,6 +175,28 @@ class NUTS(Sampler):
         keys = generator.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
         averaging = _restarted(np.full(self.chains, 0.5 / math.sqrt(target.dimension)))
         return _Chain(points[chosen], values[chosen], gradients[chosen], keys, averaging)
+
+
+def _refitted(state: Trajectories, target: Target, window: int) -> Trajectories:
+    """With the shape of the last `window` draws, or a curved map of all of them."""
+    positions, chains = np.concatenate(state.positions, axis=1), state.chains
+    chains = chains._replace(averaging=_restarted(np.exp(chains.averaging.log_step_size_avg)))
+    curved = straight = None
+    if positions[..., 0].size >= _FEWEST_FOR_A_CURVE * target.dimension:
+        curved, straight = (fit_transport_map(in_segments(positions), c) for c in (True, False))
+    if (
+        curved
+        and straight
+        and (state.transport or straight.log_jacobian - curved.log_jacobian > _CURVED)
+    ):
+        points = positions[:, -1]
+        gradient = curved.pull_back(points, target.gradients(points).gradient)
+        chains = chains._replace(position=curved.forward(points), gradient=gradient)
+        return replace(state, chains=chains, covariance=np.eye(target.dimension), transport=curved)
+    if state.transport:
+        return replace(state, chains=chains)
+    covariance = _pooled(positions[:, -window:], state.covariance)
+    return replace(state, chains=chains, covariance=covariance)
 
 
 def _statuses(target: Target, draws: _Draws) -> np.ndarray:
@@ -207,7 +247,9 @@ class _Runner:
             state, info = kernel(
                 draw_key,
                 hmc.HMCState(*chain[:3]),
-                lambda point: self.function(point, settings.shared),
+                lambda point: self.function(
+                    traced_inverse(point, settings.transport), settings.shared
+                ),
                 jnp.exp(
                     jnp.where(
                         settings.adapting, averaging.log_step_size, averaging.log_step_size_avg

@@ -11,7 +11,9 @@ import functools
 import itertools
 from dataclasses import dataclass, replace
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxdsge.numerics.probability.gaussian import Gaussian
 
@@ -39,6 +41,10 @@ class TransportMap:
     def scaling(cls, centre: np.ndarray, sizes: np.ndarray) -> "TransportMap":
         count = len(centre)
         return cls(centre, sizes, np.arange(count), (np.zeros(1),) * count, np.ones(count))
+
+    @classmethod
+    def identity(cls, count: int) -> "TransportMap":
+        return cls.scaling(np.zeros(count), np.ones(count))
 
     @classmethod
     def of(cls, normal: Gaussian) -> "TransportMap":
@@ -91,19 +97,42 @@ class TransportMap:
         ]
         return np.ascontiguousarray((scaled - np.concatenate(expected)) / self.spreads)
 
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        """The coefficients, as parameters x terms."""
+        weights = np.zeros((len(self.order), len(_factors(len(self.order))[0])))
+        for row, coefficients in zip(weights, self.coefficients, strict=True):
+            row[: len(coefficients)] = coefficients
+        return weights
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """For `traced_inverse`. Their shapes depend on the dimension alone."""
+        return self.centre, self.sizes, np.argsort(self.order), self._weights, self.spreads
+
     def pull_back(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """A function's gradients at these points, as gradients in the standardised coordinates."""
         scaled = ((points - self.centre) / self.sizes)[:, self.order]
         count, derivatives = len(self.order), _term_derivatives(scaled)
-        weights = np.zeros((count, derivatives.shape[1]))
-        for row, coefficients in zip(weights, self.coefficients, strict=True):
-            row[: len(coefficients)] = coefficients
         # The map solves x = spreads z + weights terms(x). Its adjoint is a triangular system.
-        system = np.eye(count) - (weights @ derivatives).transpose(0, 2, 1)
+        system = np.eye(count) - (self._weights @ derivatives).transpose(0, 2, 1)
         adjoint = (gradients * self.sizes)[:, self.order]
         for i in range(count - 1, 0, -1):
             adjoint[:, :i] -= system[:, :i, i] * adjoint[:, i, None]
         return adjoint * self.spreads
+
+
+def traced_inverse(standardised: Array, arrays: tuple) -> Array:
+    """`TransportMap.inverse` of one point, for compiled code."""
+    (centre, sizes, places, weights, spreads), count = arrays, len(standardised)
+    factors, ends = _factors(count)
+
+    def place(i: Array, scaled: Array) -> Array:
+        clipped = jnp.append(jnp.clip(scaled, -_REACH, _REACH), 1.0)
+        terms = clipped[factors[:, 0]] * clipped[factors[:, 1]] * clipped[factors[:, 2]]
+        return scaled.at[i].add(weights[i] @ terms.at[np.array(ends[:-1])].set(scaled))
+
+    return centre + sizes * lax.fori_loop(0, count, place, spreads * standardised)[places]
 
 
 def fit_transport_map(

@@ -9,6 +9,8 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
     recipe = document["likelihood"]
     if document["format"] < 2:
         recipe["model"]["source"].setdefault("at_estimation", False)
+        if document["sampler"]["kind"] == "NUTS":
+            document["state"].setdefault("transport", None)
         if recipe["kind"] == "likelihood":
             # Format 1 kept demeaned data without their means, so results stay in those units.
             means = np.zeros(len(recipe["data"]["columns"])) if recipe["prefilter"] else None

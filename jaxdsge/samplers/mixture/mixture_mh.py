@@ -18,10 +18,10 @@ from jaxdsge.samplers.sampler import Draws, State
 from jaxdsge.samplers.target import Target
 from jaxdsge.samplers.transport_map import TransportMap
 
-_POPULATION = 32  # in burn-in, at least: enough for each mode to have several chains
+_FEWEST_CHAINS, _CHAINS_PER_MODE = 16, 6  # in burn-in
 _CANDIDATES_PER_CHAIN = 6
-_FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 12
-_ACCEPTANCE, _LEARNING_RATE = 0.75, 0.5  # of the Hamiltonian moves
+_FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 20
+_ACCEPTANCE, _LEARNING_RATE = 0.7, 0.5  # of the Hamiltonian moves
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class MixtureMH(ParallelMH):
     point of another mode, and with `gradients` makes a Hamiltonian move.
 
     Args:
-        chains: How many are kept. Burn-in runs at least 32. By default 8 with `gradients` and no
+        chains: How many are kept. Burn-in runs at least 16. By default 8 with `gradients` and no
             fixed number of draws, and otherwise 32.
         gradients: Whether to use the likelihood's exact gradient. By default, if there are more
             than 16 parameters and it costs only a few values. Otherwise the search takes
@@ -90,11 +90,12 @@ class MixtureMH(ParallelMH):
             tempered_weights(np.array([mode.log_mass for mode in modes])),
         )
         gamma = 2.38 / math.sqrt(2 * dimension) if self.gamma is None else self.gamma
-        identity = TransportMap.scaling(np.zeros(dimension), np.ones(dimension))
+        identity = TransportMap.identity(dimension)
         window = _FIRST_WINDOW_WITH_GRADIENTS if self.gradients else _FIRST_WINDOW
         limit = self.max_burn_in if self.burn_in is None else self.burn_in
+        count = max(self.chains, _FEWEST_CHAINS, _CHAINS_PER_MODE * len(modes))
         return MixtureChains(
-            _first_population(target, mixture, max(self.chains, _POPULATION), generator),
+            _first_population(target, mixture, count, generator),
             Tuning(identity, gamma, self.innovation, self.mutation_probability, 0.5),
             mixture,
             0.7 * dimension**-0.25,

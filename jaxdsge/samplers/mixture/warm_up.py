@@ -16,7 +16,7 @@ APART, HEATED, TOGETHER, DONE = range(4)
 _TEMPERATURE, _HEATED_WINDOWS = 1.7, 2
 _GROWTH, _KEPT_WINDOWS = 1.3, 3
 # A stage ends when R-hat within a window is below its limit, or after this many windows.
-_R_HAT_APART, _R_HAT_TOGETHER, _MOST_WINDOWS = 1.5, 1.1, 7
+_R_HAT_APART, _R_HAT_TOGETHER, _MOST_WINDOWS = 1.5, 1.15, 7
 
 
 @dataclass(frozen=True)
