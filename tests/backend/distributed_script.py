@@ -44,6 +44,7 @@ SAMPLERS = [
     jd.IndependenceMH(14, burn_in=40),
     jd.PrefetchingMH(2, burn_in=40),
     jd.SMC(3, max_moves=2),
+    jd.MixtureMH(14, burn_in=40),
 ]
 DRAWS = 50
 found = {"devices": jax.device_count()}

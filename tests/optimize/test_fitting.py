@@ -260,3 +260,12 @@ def test_bad_input(regression, conjugate):
     ]:
         with pytest.raises(jd.Error, match=message):
             call()
+
+
+def test_cmaes_does_not_call_a_flat_objective_converged():
+    model = jd.parse(
+        "$ModelSpec Y = max(a, 5) + M; $Parameters a = -20; $ShockDist M: NORMAL, MEAN=0, SIGMA=1;"
+    )
+    flat = jd.Likelihood(model, {"Y": [6.0, 7.0]}, jd.Perturbation())
+    with pytest.warns(jd.ConvergenceWarning, match="same value wherever the search looked"):
+        assert not jd.maximize(flat, jd.CMAES(step=0.01), parameters=["a"]).converged

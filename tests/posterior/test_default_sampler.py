@@ -136,3 +136,10 @@ def test_a_file_without_priors_means_maximum_likelihood(tmp_path, monkeypatch):
     assert main(["estimate", "ar.mod", "--no-check"]) == 0
     estimate = pd.read_csv("ar-results/summary.csv").loc[0, "estimate"]
     assert estimate == pytest.approx(x[1:] @ x[:-1] / (x[:-1] @ x[:-1]), abs=1e-5)  # least squares
+
+
+def test_resume_refuses_a_folder_that_it_cannot_write_to(tmp_path, monkeypatch, capsys):
+    (tmp_path / "run.jaxdsge").touch()
+    monkeypatch.setattr("os.access", lambda *_: False)  # Permissions would not stop root.
+    assert main(["resume", str(tmp_path)]) == 2
+    assert "cannot be written to" in capsys.readouterr().err

@@ -27,9 +27,9 @@ REFERENCE = {
 @pytest.mark.parametrize(
     ("sampler", "draws", "key"),
     [
-        (None, 2_000, 0),
-        thoroughly(None, 2_000, 1),
-        thoroughly(None, 2_000, 2),
+        (None, None, 0),
+        thoroughly(None, None, 1),
+        thoroughly(None, None, 2),
         pytest.param(jd.NUTS(2, burn_in=200), 500, 0, marks=thorough, id="NUTS"),
     ],
 )

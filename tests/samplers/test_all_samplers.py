@@ -76,6 +76,8 @@ def assert_recovers(points, exact):
     ("sampler", "kind", "draws"),
     [
         (jd.ParallelMH(), Known, 2000),
+        (jd.MixtureMH(32), Known, 1500),
+        thoroughly(jd.MixtureMH(32, gradients=True), Guided, 700),
         (jd.RandomWalkMH(), Known, 2000),
         (jd.RandomWalkMH(), Guided, 2000),
         thoroughly(jd.RandomWalkMH(1), Known, 32_000),
@@ -125,6 +127,34 @@ def test_prefetching_gives_the_serial_chain_in_fewer_batches(path, depth, kind, 
     assert_allclose(ahead.log_density, serial.log_density, atol=1e-12)  # A batch's size rounds it.
     assert 0.05 < serial.accepted.mean() < 0.6
     assert other.calls < one.calls - 500 * (depth > 1) + 1
+
+
+def _ridge(x, _=None):
+    return -(x[..., 0] ** 2) / 2 - (x[..., 1] - x[..., 0] ** 2) ** 2 / 0.005
+
+
+def test_nuts_follows_a_curved_ridge_in_few_steps():
+    class Ridge(Guided):
+        guide = Gaussian(np.zeros(2), np.diag([1.0, 0.0025]))
+
+        def gradients(self, points):
+            gradient = jax.grad(lambda x: _ridge(x).sum())(points)
+            return Gradients(_ridge(points), np.zeros(len(points), int), np.array(gradient), None)
+
+        def differentiable(self):
+            return Differentiable(_ridge, None)
+
+    kept = draws_of(jd.NUTS(burn_in=300, max_depth=6), Ridge(_ridge, 2), 1000)
+    assert_allclose(kept.log_density, _ridge(kept.points), atol=1e-8)
+    assert not kept.cut_off.any()
+    assert_allclose(kept.points.mean(axis=(0, 1)), [0, 1], atol=0.12)  # a normal, and its square
+    assert_allclose(kept.points.var(axis=(0, 1)), [1, 2], rtol=0.25)
+
+
+def test_smc_runs_whatever_the_default_kind_of_key():
+    usual = draws_of(jd.SMC(2), Known(skewed, 3), 200)
+    with jax.default_prng_impl("rbg"):
+        assert_array_equal(draws_of(jd.SMC(2), Known(skewed, 3), 200).points, usual.points)
 
 
 def test_a_random_walk_takes_its_proposal_from_the_fit():
