@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxdsge.backend.elementwise import once
 from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.numerics.frame import Frame
 
 # Up to this many coefficients, the sum is written out and fuses with its neighbours.
 _WRITTEN_OUT_TERMS = 150
@@ -139,7 +140,7 @@ def _polynomials(x: Array, highest: int, tangents: bool) -> list[Array]:
 
 
 class Interpolant(eqx.Module):
-    """A vector-valued polynomial on a box.
+    """A vector-valued polynomial on a box, or in the unit coordinates of a `frame`.
 
     Its numbers are taken apart once, here, and not at each call inside a filter's loop.
     With `tangents`, each factor goes on as a straight line beyond the box.
@@ -150,11 +151,12 @@ class Interpolant(eqx.Module):
     centre: list[Array]
     inverse_radius: list[Array]
     coefficients: Array | list[list[Array]]
+    frame: Frame | None
 
     def __init__(
-        self, grid: Grid, lower: Array, upper: Array, coefficients: Array, tangents: bool = False
+        self, grid: Grid, lower: Array, upper: Array, coefficients: Array, tangents: bool = False, frame: Frame | None = None
     ):
-        self.grid, self.tangents = grid, tangents
+        self.grid, self.tangents, self.frame = grid, tangents, frame
         self.centre = unstack((lower + upper) / 2)
         self.inverse_radius = unstack(2 / (upper - lower))
         written_out = coefficients.size <= _WRITTEN_OUT_TERMS
@@ -167,7 +169,7 @@ class Interpolant(eqx.Module):
         return stack([once(sum(map(operator.mul, column, terms))) for column in self.coefficients])
 
     def basis(self, point: Array) -> Array:
-        if len(self.grid) <= _WRITTEN_OUT_TERMS:
+        if len(self.grid) <= _WRITTEN_OUT_TERMS and self.frame is None:
             return stack(self._terms(point))
         return _products(self.grid.degrees, self._scaled(point), self.tangents)
 
@@ -203,9 +205,13 @@ class Interpolant(eqx.Module):
         return _products(factors.staying, scaled[0], self.tangents) * means[factors.of_polynomial]
 
     def _scaled(self, points: Array) -> Array:
+        if self.frame is not None:
+            return self.frame.to_unit(points)
         return (points - stack(self.centre)) * stack(self.inverse_radius)
 
     def _in_unit_box(self, point: Array | list[Array]) -> list[Array]:
+        if self.frame is not None:
+            return unstack(self.frame.to_unit(stack(unstack(point))))
         axes = zip(unstack(point), self.centre, self.inverse_radius, strict=True)
         return [(value - centre) * inverse_radius for value, centre, inverse_radius in axes]
 

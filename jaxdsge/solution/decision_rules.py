@@ -60,7 +60,7 @@ class DecisionRules:
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]] | None:
-        """The box of a global solution, by the states of its grid."""
+        """The box of a global solution, or the one around its domain, by the grid's states."""
         bounds = self.dynamics.bounds()
         return None if bounds is None else GridBounds(self.dynamics.linear, *bounds)
 
@@ -132,7 +132,8 @@ class DecisionRules:
         Args:
             points: How many; 10,000 by default.
             key: An integer or a JAX key; 0 by default.
-            over: "box" for uniform random points, "simulation" for a path from the steady state,
+            over: "box" for uniform random points of the domain,
+                "simulation" for a path from the steady state,
                 or the states by name, such as the `states` of another solution's errors.
         """
         dynamics = self.dynamics
@@ -159,14 +160,13 @@ class DecisionRules:
 
     def _in_box(self, points: int, key: Key) -> np.ndarray:
         # A global solution is exact in the states that its grid drops, but a local one is not.
-        bounds = (
-            self.grid_box.with_dropped_states() if self.dynamics.bounds() is None else self.grid_box
-        )
-        lower, upper = np.reshape(list(bounds.values()), (-1, 2)).T
-        draws = by_name(
-            list(bounds), as_generator(key).uniform(lower, upper, (points, len(lower))).T
-        )
-        return np.asarray(state_vectors(self.dynamics.linear, draws)[0])
+        names = self.solver.grid_states(self.model)
+        draws = self.dynamics.points_in_domain(as_generator(key), points)
+        if draws is None:
+            bounds = self.grid_box.with_dropped_states()
+            names, (lower, upper) = tuple(bounds), np.reshape(list(bounds.values()), (-1, 2)).T
+            draws = as_generator(key).uniform(lower, upper, (points, len(lower)))
+        return np.asarray(state_vectors(self.dynamics.linear, by_name(names, draws.T))[0])
 
     @property
     def grid_box(self) -> GridBounds:
@@ -175,6 +175,9 @@ class DecisionRules:
         if bounds is None:
             steady = calibrated_values(self.model, np.asarray(linear.steady.equations.theta))[1]
             bounds = box(reduced_equations(linear), stated_bounds(self.model, {}, False, steady))
+        elif np.isinf(bounds).any() and (grid := self.dynamics.grid()):  # along a unit root
+            ends = grid.points.min(axis=0), grid.points.max(axis=0)
+            bounds = tuple(np.where(np.isinf(bounds), ends, bounds))
         if np.isnan(bounds).any():
             raise SolveError(Status.NOT_STATIONARY.advice)
         return GridBounds(linear, *bounds)

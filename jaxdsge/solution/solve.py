@@ -1,7 +1,10 @@
 """`solve`: from what the user asks to a solution, or to an error that names the cause."""
 
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdsge.backend.housekeeping import make_room_for
@@ -13,10 +16,12 @@ from jaxdsge.model.model import Model, require_model
 from jaxdsge.solution.solution import Solution
 from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
 from jaxdsge.solvers.first_order.blanchard_kahn import explain_linear_failure
-from jaxdsge.solvers.kernel import set_up, solve_on_devices
+from jaxdsge.solvers.kernel import Setup, set_up, settled, solve_on_devices, solve_once
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.steady_state.system import SteadySystem
 from jaxdsge.status import Status
+
+_SIMILAR_SHOCKS = 2.0  # as a ratio of standard deviations
 
 
 def default_solver(model: Model) -> Solver:
@@ -72,11 +77,17 @@ def solve(
     setup = set_up(model, solver, nearby, search=numerical)
     if numerical and not is_traced(theta):
         setup = setup._replace(near=setup.near._replace(theta=None))
-    if start is not None:
-        if not isinstance(start, Solution) or start.structure != structure:
-            raise Error(f"start must be a solution of the same model, not {start!r}.")
-        setup = setup._replace(prepared=solver.starting_from(setup.prepared, start.dynamics))
-    dynamics = solve_on_devices(model, solver, theta, setup)
+    if start is not None and (not isinstance(start, Solution) or start.structure != structure):
+        raise Error(f"start must be a solution of the same model, not {start!r}.")
+    run = solve_once if solver.has_choice(model) else solve_on_devices
+    calibrated = model.calibration.vector(fallback | concrete | model.calibration.values)
+    for chosen, ready in _domains(model, solver, calibrated, nearby, setup):
+        if start is not None:
+            ready = ready._replace(prepared=chosen.starting_from(ready.prepared, start.dynamics))
+        dynamics = run(model, chosen, theta, ready)
+        if is_traced(dynamics.status) or int(dynamics.status) == Status.OK:
+            break
+    solver = chosen
     if is_traced(dynamics.status) or is_traced(theta):
         return Solution(model, solver, _nan_if_failed(dynamics), unset)
     if int(dynamics.status) == Status.NO_STEADY_STATE:
@@ -89,6 +100,23 @@ def solve(
     if int(dynamics.status) != Status.OK:
         raise SolveError(dynamics.explain_failure())
     return Solution(model, solver, dynamics, unset)
+
+
+def _domains(
+    model: Model, solver: Solver, calibrated: np.ndarray, theta: np.ndarray, setup: Setup
+) -> Iterator[tuple[Solver, Setup]]:
+    """First the calibration's domain, so that solutions are smooth in the parameters.
+
+    One is chosen at `theta` if that fails, or if the shocks there are of quite another size.
+    """
+    if solver.has_choice(model) and not np.array_equal(calibrated, theta):
+        shocks = [model.structure.parameters.index(symbols.stderr_name(e)) for e in model.shocks]
+        old, new = calibrated[shocks], theta[shocks]
+        if ((old <= _SIMILAR_SHOCKS * new) & (new <= _SIMILAR_SHOCKS * old)).all():
+            chosen, ready, serves = settled(model, solver, calibrated, setup)
+            if serves:
+                yield chosen, ready
+    yield settled(model, solver, theta, setup)[:2]
 
 
 def _nan_if_failed(dynamics: Dynamics) -> Dynamics:

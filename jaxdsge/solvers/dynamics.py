@@ -167,6 +167,10 @@ class Dynamics(eqx.Module):
         """Where a state lies, in the coordinates of `bounds`."""
         return state
 
+    def points_in_domain(self, generator: np.random.Generator, count: int) -> np.ndarray | None:
+        """Uniform draws, in the coordinates of `bounds`. Not for compiled code."""
+        return None
+
     def is_outside(self, state: Array) -> Array:
         """Whether the solution extrapolates at these values of the model's states."""
         return jnp.asarray(False)
@@ -215,6 +219,21 @@ class Solver(abc.ABC):
 
     def check(self, model: Model) -> None:  # noqa: B027 (most solvers serve every model)
         """Refuse what cannot work, before any time goes into the steady state."""
+
+    def has_choice(self, model: Model) -> bool:
+        """Whether it leaves an option to be `settled` by trying it on the model."""
+        return False
+
+    def settled(
+        self, model: Model, solve: Callable[["Solver"], Dynamics]
+    ) -> tuple["Solver", bool]:
+        """This solver with that option chosen, and whether the choice serves well.
+
+        Args:
+            model: The model.
+            solve: Gives any solver's solution, at the parameters for which the choice is made.
+        """
+        return self, True
 
     def starting_from(self, prepared: object, start: Dynamics) -> object:
         """What `_prepare` returned, with an earlier solution to start from."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.backend.settings import concretely, is_traced, is_tracing
-from jaxdsge.errors import ModelError, SolveError
+from jaxdsge.errors import ModelError, SolveError, muted
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
@@ -19,6 +19,9 @@ from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
 from jaxdsge.solvers.steady_state.system import Anchor, steady_state
 from jaxdsge.solvers.steady_state.zeros import without_search_if_zero
 from jaxdsge.status import Status, first_problem, unless
+
+_REMEMBERED_CHOICES = 64
+_choices: dict[tuple[Model, Solver, bytes], tuple[Solver, bool]] = {}
 
 
 class Setup(NamedTuple):
@@ -80,6 +83,37 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
 
 
 _solve = jit_when_hot(solve_vector, static_argnums=(0, 1))
+
+
+def settled(
+    model: Model, solver: Solver, theta: np.ndarray, setup: Setup
+) -> tuple[Solver, Setup, bool]:
+    """The solver with its domain chosen at `theta`, its set-up, and whether that serves well."""
+    if not solver.has_choice(model):
+        return solver, setup, True
+    with concretely():
+        reference = calibrated_values(model, theta)[1]
+
+    def for_solver(other: Solver) -> Setup:
+        with muted():  # `set_up` has given the warnings.
+            return setup._replace(prepared=other.prepare(model, reference))
+
+    def solve(other: Solver) -> Dynamics:
+        return _solve.on_host(model.structure, other, theta, for_solver(other))
+
+    key = model, solver, theta.tobytes()
+    if key not in _choices:
+        if len(_choices) >= _REMEMBERED_CHOICES:
+            del _choices[next(iter(_choices))]
+        with muted():
+            _choices[key] = solver.settled(model, solve)
+    chosen, serves = _choices[key]
+    return chosen, for_solver(chosen), serves
+
+
+def solve_once(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
+    """Without compiling, until that pays. For a solver that has just been `settled`."""
+    return _solve(model.structure, solver, theta, setup)
 
 
 def solve_on_devices(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:

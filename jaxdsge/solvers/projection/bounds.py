@@ -16,7 +16,7 @@ from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquati
 from jaxdsge.solvers.projection.reduction.reduced_model import Reduction, reduced
 
 # An automatic box reaches this many stationary standard deviations to each side ...
-_STANDARD_DEVIATIONS = 3.5
+STANDARD_DEVIATIONS = 3.5
 # ... and has a width even for a state that no shock moves.
 _SMALLEST_SHARE, _SMALLEST_RADIUS = 1e-2, 1e-3
 # A Dynare file gets this part of that width: it often has gross rates, for which 1% is far.
@@ -118,12 +118,20 @@ def box(core: ReducedEquations, stated: StatedBounds) -> tuple[Array, Array]:
     return ends.min(axis=0), ends.max(axis=0)
 
 
+def smallest_variances(model: Structure, centre: Array) -> Array:
+    """What a fitted domain adds to each state's variance, so that it is as wide as a box."""
+    return _smallest_squared_radius(model, centre) / STANDARD_DEVIATIONS**2
+
+
+def _smallest_squared_radius(model: Structure, centre: Array) -> Array:
+    squared = (_SMALLEST_SHARE * centre) ** 2 + _SMALLEST_RADIUS**2
+    return squared * (_FOR_LAGS**2 if model.states_are_lags else 1)
+
+
 def automatic(model: Structure, names: tuple[str, ...], centre: Array, variances: Array) -> Array:
     """The lower and the upper bounds, from the states' distribution."""
-    smallest_squared = (_SMALLEST_SHARE * centre) ** 2 + _SMALLEST_RADIUS**2
-    smallest_squared *= _FOR_LAGS**2 if model.states_are_lags else 1
     positive = np.array([model.must_be_positive(name) for name in names])
-    reach = jnp.sqrt(_STANDARD_DEVIATIONS**2 * variances + smallest_squared)
+    reach = jnp.sqrt(STANDARD_DEVIATIONS**2 * variances + _smallest_squared_radius(model, centre))
     # For a positive state the box is symmetric in logs, so that it cannot cross zero.
     in_logs = centre**2 / jnp.where(positive, centre + reach, 1.0)
     return jnp.stack([jnp.where(positive, in_logs, centre - reach), centre + reach])

@@ -13,6 +13,7 @@ from jaxdsge.backend.elementwise import in_lanes, once
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.numerics.chebyshev import Grid, Interpolant
+from jaxdsge.numerics.frame import Frame
 from jaxdsge.numerics.probability.quadrature import Rule
 from jaxdsge.solvers.dynamics import shock_nodes
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
@@ -35,6 +36,7 @@ class Collocation(eqx.Module):
     relative: bool = eqx.field(static=True)  # whether conditions are divided by their sensitivity
     risk: Array | float = 1.0  # scales the shocks
     sharding: Sharding = eqx.field(static=True, default=Sharding())  # of the points, in a search
+    frame: Frame | None = None  # of a fitted domain, around which `lower` and `upper` are a box
 
     @property
     def rule(self) -> Rule:
@@ -42,6 +44,8 @@ class Collocation(eqx.Module):
 
     @property
     def states(self) -> Array:
+        if self.frame is not None:
+            return self.frame.from_unit(jnp.asarray(self.grid.points))
         return self.grid.in_box(self.lower, self.upper)
 
     @property
@@ -52,6 +56,8 @@ class Collocation(eqx.Module):
     @property
     def coordinates(self) -> list[Array]:
         """Each state along the `lanes`."""
+        if self.frame is not None:
+            return list(jnp.unstack(self.states[self.lanes], axis=1))
         centre, radius = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
         axes = zip(unstack(centre), unstack(radius), self.grid.points[self.lanes].T, strict=True)
         return [once(middle + reach * axis) for middle, reach, axis in axes]
@@ -62,6 +68,8 @@ class Collocation(eqx.Module):
 
     def contains(self, point: Array) -> Array:
         """False for a point that is not finite."""
+        if self.frame is not None:
+            return self.frame.radius(point) <= 1 + _ROUNDING
         slack = _ROUNDING * (self.upper - self.lower)
         return ((self.lower - slack <= point) & (point <= self.upper + slack)).all()
 
@@ -69,12 +77,21 @@ class Collocation(eqx.Module):
         """With the box drawn in towards the steady state, and the shocks smaller in proportion."""
         rest = self.core.equations.steady_states
         lower, upper = (end + (1 - share) * (rest - end) for end in (self.lower, self.upper))
-        return replace(self, lower=lower, upper=upper, risk=share)
+        frame = None if self.frame is None else self.frame.shrunk(share)
+        return replace(self, lower=lower, upper=upper, risk=share, frame=frame)
 
     def interpolant(self, coefficients: Array) -> Interpolant:
         # Near a kink the high powers stay large, and would explode just outside the box.
         tangents = self.core.reduction.is_constrained
-        return Interpolant(self.grid, self.lower, self.upper, coefficients, tangents)
+        return Interpolant(self.grid, self.lower, self.upper, coefficients, tangents, self.frame)
+
+    def gradients(self, basis: Array, coefficients: Array, points: Array) -> Array:
+        """Points x states x unknowns: the slopes near `points`, given the mean basis there."""
+        derivatives = self.grid.derivatives(coefficients)
+        if self.frame is None:
+            return jnp.tensordot(basis, derivatives * (2 / (self.upper - self.lower)[:, None]), 1)
+        to_unit = jax.vmap(jax.jacfwd(self.frame.to_unit))(points)
+        return jnp.einsum("pau,pas->psu", jnp.tensordot(basis, derivatives, 1), to_unit)
 
     def expectations(self, values: Array) -> Array:
         polynomials = self.interpolant(self.grid.fit(values))
@@ -114,6 +131,7 @@ class Collocation(eqx.Module):
             return jnp.asarray(True)
         z = jnp.ones(len(equations.structure.expectations))
         sides = 1 + _MARGIN * np.array([[-1], [1]])
+        values = self.core.decide(self.states, values)
         nearby = [once(column) * sides for column in jnp.unstack(values[self.lanes], axis=1)]
 
         def defined(s: list[Array], x: list[Array]) -> list[Array]:

@@ -66,7 +66,8 @@ def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tupl
 
     points, count = coefficients.shape
     is_small = count == 1 and points <= _FEW_POINTS and len(system.rule.weights) <= _FEW_NODES
-    form = _along_points if is_small and system.lower.size else _point_by_point
+    in_a_box = system.lower.size and system.frame is None
+    form = _along_points if is_small and in_a_box else _point_by_point
     return form(system, coefficients, overweight)
 
 

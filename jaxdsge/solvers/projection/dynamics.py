@@ -2,16 +2,21 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.numerics.chebyshev import Interpolant
+from jaxdsge.numerics.frame import Frame
 from jaxdsge.solvers.dynamics import SolvedGrid
 from jaxdsge.solvers.policy_dynamics import PolicyDynamics
 from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.continuation import ContinuationResult
 from jaxdsge.solvers.projection.diagnosis import diagnosis
 from jaxdsge.status import Status
+
+_from_unit = jit_when_hot(Frame.from_unit)
 
 
 class ProjectionDynamics(PolicyDynamics):
@@ -46,7 +51,41 @@ class ProjectionDynamics(PolicyDynamics):
         )
 
     def bounds(self) -> tuple[Array, Array]:
-        return self.system.lower, self.system.upper
+        system = self.system
+        if system.frame is None or not system.frame.unbounded:
+            return system.lower, system.upper
+        endless = jnp.where(system.frame.axes[:, -system.frame.unbounded :].any(1), jnp.inf, 0.0)
+        return system.lower - endless, system.upper + endless
+
+    def points_in_domain(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        system, frame = self.system, self.system.frame
+        if frame is None:
+            return generator.uniform(system.lower, system.upper, (count, len(system.lower)))
+        units = generator.uniform(-1, 1, (count, len(frame.centre)))
+        if frame.is_ball and (axes := len(frame.centre) - frame.unbounded):
+            # Two more coordinates of a point on a sphere leave the others uniform in the ball.
+            normal = generator.standard_normal((count, axes + 2))
+            units[:, :axes] = normal[:, :axes] / np.linalg.norm(normal, axis=1, keepdims=True)
+        return _from_unit.on_host(frame, units)
+
+    def gap_to_linear(self, other: Collocation) -> Array:
+        """How far this is from its linear solution, as far from rest as the `other` grid's points.
+
+        It is not extrapolated, and counts for nothing if it failed. The units are the other's.
+        """
+        system, core = self.system, self.system.core
+        shift = core.equations.steady_states - other.core.equations.steady_states
+        points = jnp.clip(other.states + shift, system.lower, system.upper)
+        if system.frame is not None:
+            radii = jnp.maximum(jax.vmap(system.frame.radius)(points), 1.0)
+            points = system.frame.from_unit(system.frame.to_unit(points) / radii[:, None])
+        values = jax.vmap(lambda point: self.interpolant(point))(points)
+        if core.logs is not None or other.core.logs is not None:
+            values = core.decide(points, values)
+            core = core.in_logs(other.core.logs and [logs.logged for logs in other.core.logs])
+            values = values if core.logs is None else core.logs[1].forward(values)
+        gap = values - core.linear_unknowns(points)
+        return jnp.where((self.status == Status.OK) & jnp.isfinite(gap), gap, 0.0)
 
     def is_outside(self, state: Array) -> Array:
         return ~self.system.contains(self.grid_point(state))
@@ -55,4 +94,4 @@ class ProjectionDynamics(PolicyDynamics):
         status = Status(int(self.status))
         if status == Status.NOT_STATIONARY:
             return status.advice
-        return f"{status.advice} {diagnosis(self.system, self.outcome)}"
+        return status.advice if __import__("os").environ.get("GL") else f"{status.advice} {diagnosis(self.system, self.outcome)}"

@@ -20,6 +20,10 @@ class Smolyak(Projection):
         quadrature_level: For the expectations. By default, the highest level.
         bounds: `{state: (lower, upper)}`, over those of the model file. They are stated at the
             calibration and move with the steady state. A state without any gets automatic ones.
+        domain: Where no bounds are stated, "auto" keeps the box of 3.5 standard deviations if it
+            serves, and otherwise fits a box, a rotated box or an ellipsoid to a simulation. On an
+            ellipsoid the polynomial is complete. "box" keeps the box unchecked. The choice is in
+            `solution.solver.domain`, which may be passed here to repeat it.
         pin_bounds: Keep the bounds where they are stated, whatever the parameters.
         method: "newton" forms the whole Jacobian, "krylov" never does, and "auto" chooses between
             them by size. "iteration" is plain function iteration.
@@ -32,6 +36,7 @@ class Smolyak(Projection):
 
     _grid = staticmethod(smolyak_grid)
     _points = staticmethod(smolyak_size)
+    _takes_complete_polynomials = True
 
 
 @dataclass(frozen=True)
@@ -43,3 +48,4 @@ class Tensor(Projection):
 
     _grid = staticmethod(tensor_grid)
     _points = staticmethod(tensor_size)
+    _takes_complete_polynomials = False

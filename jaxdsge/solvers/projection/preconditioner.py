@@ -68,14 +68,17 @@ def linearised(
         branches = (functools.partial(_integrals, each) for each in (system, draft))
         z, basis = lax.cond(is_close, *branches, values, coefficients)
 
-    per_unit = 2 / (system.upper - system.lower)[:, None]
-    gradients = jnp.tensordot(basis, system.grid.derivatives(coefficients) * per_unit, 1)
+    states = system.sharding.local(system.states)
+    following = jax.vmap(
+        lambda s, u: core.equations.g(s, core.decide(s, u), core.equations.no_shock)
+    )(states, values)
+    gradients = system.gradients(basis, coefficients, following)
     every_node = count**2 * len(rule.weights) <= _CHEAP_SLOPES or core.reduction.is_constrained
     few = rule if every_node else core.equations.structure.shock_rule(1)
     residual, blocks, weights = in_chunks(
         functools.partial(_slopes, system, few),
         CHUNK_ENTRIES // (64 * count**2 * len(few.weights)),
-        *(system.sharding.local(system.states), values, z, basis @ coefficients, gradients),
+        *(states, values, z, basis @ coefficients, gradients),
     )
     if every_node:
         basis = _integrals(system, values, coefficients, weights)[1]

@@ -2,11 +2,10 @@
 
 import abc
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +15,7 @@ from jaxdsge.errors import Error, ModelError, SolveError, require_count, require
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.chebyshev import Grid
+from jaxdsge.numerics.complete_grid import complete_grid, complete_size
 from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.multi_index import smolyak_total
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
@@ -32,10 +32,12 @@ from jaxdsge.solvers.projection.bounds import (
 )
 from jaxdsge.solvers.projection.collocation import Collocation, collocation_residual
 from jaxdsge.solvers.projection.continuation import ContinuationResult, with_continuation
+from jaxdsge.solvers.projection.domain import ELLIPSOID, Domain, DomainArrays, checked_domain
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 from jaxdsge.solvers.projection.reduction.unknowns import determined, unknowns_of
+from jaxdsge.solvers.projection.selection import chosen_domain
 from jaxdsge.status import Status, first_problem, unless
 
 # Method: its default tolerance and iteration limit. Newton's method takes its last step after
@@ -51,10 +53,13 @@ _FIRST_LEVEL = 3
 _ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
 # Each device must get this much of a step's work, in polynomials evaluated, to be worth waking.
 _WORK_FOR_A_DEVICE = 10**7
+# A domain is chosen by solving on several, if each has at most this many points^2 x shock nodes.
+_MOST_WORK_FOR_A_CHOICE = 10**7
 
 
 class Prepared(NamedTuple):
     bounds: StatedBounds
+    domain: DomainArrays | None = None
     start: ProjectionDynamics | None = None
     sharding: Sharding = Sharding()
 
@@ -69,12 +74,15 @@ class Projection(Solver):
     quadrature_level: int | None = None
     bounds: Mapping[str, tuple[float, float]] | None = field(default=None, compare=False)
     pin_bounds: bool = field(default=False, compare=False)
+    domain: Literal["auto", "box"] | Domain = field(default="auto", compare=False)
     method: Literal["auto", "newton", "krylov", "iteration"] = "auto"
     damping: float = 0.0
     tolerance: float | None = None
     max_iterations: int | None = None
     memory_limit: float = 4.0
     _state_levels: tuple[tuple[str, int], ...] = field(default=(), init=False, repr=False)
+    # On an ellipsoid: the complete polynomial's degree, and the number of unit roots.
+    _complete: tuple[int, int] | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         require_count("level", self.level, 1)
@@ -98,6 +106,18 @@ class Projection(Solver):
         require_number("memory_limit", self.memory_limit, "of GB, above 0", lambda x: x > 0)
         if self.bounds is not None:
             object.__setattr__(self, "bounds", checked_bounds(self.bounds))
+        object.__setattr__(self, "domain", checked_domain(self.domain))
+        if isinstance(self.domain, Domain):
+            if self.bounds or self.levels or self.pin_bounds or self.method == "iteration":
+                raise Error(
+                    "A fitted domain goes with none of bounds, pin_bounds, levels and "
+                    "method='iteration', which are for a box. Pass domain='box' with them."
+                )
+            if self.domain.shape == ELLIPSOID:
+                degree = self.level + self.domain.extra_degree
+                object.__setattr__(self, "_complete", (degree, len(self.domain.unit_roots)))
+
+    _takes_complete_polynomials: ClassVar[bool]
 
     @staticmethod
     @abc.abstractmethod
@@ -107,6 +127,9 @@ class Projection(Solver):
     @abc.abstractmethod
     def _points(levels: tuple[int, ...]) -> int:
         """The size of `_grid`, without building it."""
+
+    def _size(self, levels: tuple[int, ...]) -> int:
+        return complete_size(len(levels), *self._complete) if self._complete else self._points(levels)
 
     @property
     def _highest_level(self) -> int:
@@ -147,7 +170,7 @@ class Projection(Solver):
         axes = [self._quadrature_level] * len(structure.shocks)
         nodes = smolyak_total(axes, lambda level: _ADDED_NODES.get(level, 0))
         levels = self._levels(structure)
-        return self._points(levels), nodes, unknowns_of(reduced(structure)).size, len(levels)
+        return self._size(levels), nodes, unknowns_of(reduced(structure)).size, len(levels)
 
     def bytes_by_method(self, structure: Structure) -> dict[str, int]:
         counts = self._counts(structure)
@@ -160,7 +183,7 @@ class Projection(Solver):
         """The one that suits the size. It also gives the derivatives after function iteration."""
         if self.method in ("newton", "krylov"):
             return self.method
-        size = self._points(self._levels(structure)) * unknowns_of(reduced(structure)).size
+        size = self._size(self._levels(structure)) * unknowns_of(reduced(structure)).size
         fits = self.bytes_by_method(structure)["newton"] <= self.memory_limit * 2**30
         return "newton" if size <= _DENSE_UP_TO and fits else "krylov"
 
@@ -184,7 +207,7 @@ class Projection(Solver):
             lighter = self.bytes_by_method(structure)["krylov"] <= limit
             raise SolveError(
                 f"Level {self._highest_level} in {len(levels)} states has "
-                f"{self._points(levels):,} points and would need about {_gigabytes(needed)} GB, "
+                f"{self._size(levels):,} points and would need about {_gigabytes(needed)} GB, "
                 f"with quadrature of level {self._quadrature_level}. That is above the "
                 f"memory_limit of {self.memory_limit:g} GB. Lower the level or raise the limit"
                 + (", or try method='krylov'." if lighter else ".")
@@ -201,7 +224,33 @@ class Projection(Solver):
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> Prepared:
         model.structure.shock_rule(self._quadrature_level)  # It may warn, and tracing be skipped.
         stated = stated_bounds(model, self.bounds or {}, self.pin_bounds, calibrated_steady_state)
-        return Prepared(stated)
+        if not isinstance(self.domain, Domain):
+            return Prepared(stated)
+        if model.grid_bounds or reduced(model.structure).is_constrained:
+            raise ModelError("A model with stated bounds or a kink needs domain='box'.")
+        return Prepared(stated, DomainArrays(self.domain, reduced(model.structure).core))
+
+    def has_choice(self, model: Model) -> bool:
+        reduction = reduced(model.structure)
+        is_open = self.domain == "auto" and self.method != "iteration" and self.level > 1
+        is_stated = self.bounds or self.pin_bounds or self.levels or model.grid_bounds
+        if not is_open or is_stated or reduction.is_constrained:
+            return False
+        return bool(reduction.core.states and reduction.core.policies) and self._is_quick(model)
+
+    def _is_quick(self, model: Model) -> bool:
+        points, nodes, _, _ = self._counts(model.structure)
+        fits = self.working_bytes(model) <= self.memory_limit * 2**30
+        return fits and points**2 * nodes <= _MOST_WORK_FOR_A_CHOICE
+
+    def settled(self, model: Model, solve: Callable[[Solver], Dynamics]) -> tuple[Solver, bool]:
+        def attempt(domain: Any) -> Dynamics | None:
+            solver = replace(self, domain=domain)
+            is_allowed = solver._complete is None or self._takes_complete_polynomials
+            return solve(solver) if is_allowed and solver._is_quick(model) else None
+
+        domain, serves = chosen_domain(model.structure, self.level, attempt, solve)
+        return replace(self, domain=domain), serves
 
     def starting_from(self, prepared: Any, start: Dynamics) -> Prepared:
         if not isinstance(start, ProjectionDynamics):
@@ -213,15 +262,20 @@ class Projection(Solver):
 
     def solve(self, linear: LinearSolution, prepared: Any) -> ProjectionDynamics:
         structure, core = linear.steady.equations.structure, ReducedEquations(linear)
-        lower, upper = box(core, prepared.bounds)
-        levels = self._levels(structure)
-        grid = self._grid(levels)
-        start = core.linear_unknowns(grid.in_box(lower, upper))
+        levels, domain = self._levels(structure), prepared.domain
+        grid = complete_grid(len(levels), *self._complete) if self._complete else self._grid(levels)
+        if domain is None:
+            frame, (lower, upper) = None, box(core, prepared.bounds)
+            start = core.linear_unknowns(grid.in_box(lower, upper))
+        else:
+            core, frame = core.in_logs([domain.log_states, domain.log_policies]), domain.frame(core)
+            lower, upper = frame.bounding_box()
+            start = core.linear_unknowns(frame.from_unit(jnp.asarray(grid.points)))
         newton = self.newton_method(structure)
         # With many unknowns, the conditions' sensitivities would cost more than all the rest.
         relative = newton == "newton" or start.shape[1] <= _FEW_UNKNOWNS
         sizes, quadrature = policy_sizes(start), self._quadrature_level
-        system = Collocation(core, lower, upper, sizes, grid, quadrature, relative)
+        system = Collocation(core, lower, upper, sizes, grid, quadrature, relative, frame=frame)
 
         earlier = prepared.start
         if earlier is None and self.method != "iteration" and max(levels, default=1) > _FIRST_LEVEL:
@@ -229,7 +283,7 @@ class Projection(Solver):
             coarse = replace(self, level=min(self.level, _FIRST_LEVEL), levels=capped)
             earlier = coarse.solve(lax.stop_gradient(linear), prepared)
         if earlier is not None:
-            start += _gap_to_linear(earlier, system)
+            start += earlier.gap_to_linear(system)
         start = jnp.where(linear.status == Status.OK, start, jnp.nan)
 
         method = "iteration" if self.method == "iteration" else newton
@@ -269,18 +323,6 @@ class Projection(Solver):
 @functools.lru_cache(maxsize=64)  # Each call of `batch` asks.
 def _working_bytes(solver: Projection, structure: Structure) -> int:
     return solver.bytes_by_method(structure)[solver.newton_method(structure)]
-
-
-def _gap_to_linear(earlier: ProjectionDynamics, system: Collocation) -> Array:
-    """How far `earlier` is from its linear solution, as far from its steady state as our points.
-
-    It is not extrapolated, and counts for nothing if it failed.
-    """
-    old = earlier.system
-    shift = old.core.equations.steady_states - system.core.equations.steady_states
-    points = jnp.clip(system.states + shift, old.lower, old.upper)
-    gap = jax.vmap(lambda point: earlier.interpolant(point))(points)
-    return jnp.where(earlier.status == Status.OK, gap - old.core.linear_unknowns(points), 0.0)
 
 
 def _gigabytes(count: int) -> str:

@@ -1,6 +1,7 @@
 """The reduced model in JAX, bound to one parameter vector, and the way to and from the full one."""
 
 import functools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxdsge.model import symbols
 from jaxdsge.model.equations import Equations, constants_of
 from jaxdsge.model.lowering import Program, evaluate
 from jaxdsge.numerics.elimination import solve
+from jaxdsge.numerics.frame import Logs
 from jaxdsge.numerics.implicit import Residual, implicit_root
 from jaxdsge.numerics.linalg import apply, matmul, solve_lyapunov
 from jaxdsge.numerics.newton import newton, with_jacobian
@@ -42,9 +44,10 @@ class ReducedEquations(eqx.Module):
     policy: Array  # the linear solution, in the core's terms
     transition: Array
     impact: Array
+    logs: tuple[Logs, Logs] | None  # of the states and the policies, as the polynomials see them
 
     def __init__(self, linear: LinearSolution):
-        full = linear.steady.equations
+        full, self.logs = linear.steady.equations, None
         self.reduction = reduction = reduced(full.structure)
         if reduction.changes_nothing:
             self.equations, self.constants = full, []
@@ -63,6 +66,12 @@ class ReducedEquations(eqx.Module):
         self.transition = to_point @ linear.transition @ to_state
         self.impact = to_point @ linear.impact
 
+    def in_logs(self, logged: Sequence | None) -> "ReducedEquations":
+        """`logged` marks the states, and then the policies, that the polynomials see in logs."""
+        steady = self.equations.steady_states, self.equations.steady_policies
+        logs = logged and tuple(map(Logs, steady, map(jnp.asarray, logged)))
+        return eqx.tree_at(lambda core: core.logs, self, logs, is_leaf=lambda node: node is None)
+
     @property
     def unknowns(self) -> Unknowns:
         return unknowns_of(self.reduction)
@@ -70,6 +79,8 @@ class ReducedEquations(eqx.Module):
     @property
     def moving(self) -> tuple[bool, ...]:
         """Which of next period's coordinates depend on next period's shocks."""
+        if self.logs is not None:  # A fitted domain's axes mix the states.
+            return (True,) * len(self.transition)
         return tuple(bool(row.any()) for row in self.equations.dependence("transitions", "e"))
 
     def variances(self) -> Array:
@@ -85,7 +96,7 @@ class ReducedEquations(eqx.Module):
     def full_policy(self, state: Array, unknowns: Array) -> Array:
         """The model's policies, given the polynomials' values at this state."""
         if self.reduction.changes_nothing:
-            return unknowns
+            return self.decide(state, unknowns)
         x = self.decide(self.point(state), unknowns)
         return _mapped(self.reduction, self.constants, "policies", state, x)
 
@@ -117,6 +128,7 @@ class ReducedEquations(eqx.Module):
 
     def linear_unknowns(self, points: Array) -> Array:
         """What the polynomials are under the linear solution, at each row of `points`."""
+        points = points if self.logs is None else self.logs[0].forward(points)
         policies = jax.vmap(lambda point: self.linear_policy(point))(points)
         if not self.reduction.is_constrained:
             return policies
@@ -133,7 +145,7 @@ class ReducedEquations(eqx.Module):
     def decide(self, point: Array, unknowns: Array) -> Array:
         """The core's policies, given the polynomials' values; NaN if there are none."""
         if not self.reduction.is_constrained:
-            return unknowns
+            return unknowns if self.logs is None else self.logs[1].inverse(unknowns)
         arguments = self, point, unknowns
         fixed = lax.stop_gradient(arguments)
         return _assembled(implicit_root(_unmet, _search(*fixed), arguments, _tangent), arguments)

@@ -1,0 +1,73 @@
+"""A region that is a cube or a ball after a linear change of variables, some of them in logs."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+
+class Logs(eqx.Module):
+    """y = x0 (1 + log(x / x0)) for the `logged` entries, and y = x for the others.
+
+    At x0 this has the value and the slope of x, so a linear approximation there serves for both.
+    """
+
+    origin: Array
+    logged: Array
+
+    def forward(self, x: Array) -> Array:
+        scale = jnp.where(self.logged, self.origin, 1.0)
+        return jnp.where(
+            self.logged, scale * (1 + jnp.log(jnp.where(self.logged, x / scale, 1.0))), x
+        )
+
+    def inverse(self, y: Array) -> Array:
+        scale = jnp.where(self.logged, self.origin, 1.0)
+        return jnp.where(self.logged, scale * jnp.exp(jnp.where(self.logged, y / scale, 1) - 1), y)
+
+
+class Frame(eqx.Module):
+    """The points x with logs.forward(x) = centre + axes u, for u in the unit cube or ball.
+
+    The last `unbounded` entries of u may be of any size. Points have their coordinates last.
+    """
+
+    logs: Logs
+    centre: Array
+    axes: Array
+    inverse_axes: Array
+    is_ball: bool = eqx.field(static=True)
+    unbounded: int = eqx.field(static=True)
+
+    def to_unit(self, points: Array) -> Array:
+        gaps = self.logs.forward(points) - self.centre
+        return jnp.sum(gaps[..., None, :] * self.inverse_axes, axis=-1)
+
+    def from_unit(self, units: Array) -> Array:
+        return self.logs.inverse(self.centre + units @ self.axes.T)
+
+    def radius(self, point: Array) -> Array:
+        """1 on the boundary."""
+        unit = self.to_unit(point)[: self._bounded]
+        return jnp.linalg.norm(unit) if self.is_ball else jnp.abs(unit).max(initial=0.0)
+
+    def bounding_box(self) -> tuple[Array, Array]:
+        """With the unbounded entries of u from -1 to 1."""
+        bounded, others = jnp.split(self.axes, [self._bounded], axis=1)
+        squares = jnp.sum(bounded**2, axis=1)
+        lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1.0)) * (squares > 0)
+        reach = lengths if self.is_ball else jnp.abs(bounded).sum(axis=1)
+        reach += jnp.abs(others).sum(axis=1)
+        return self.logs.inverse(self.centre - reach), self.logs.inverse(self.centre + reach)
+
+    def shrunk(self, share: Array) -> "Frame":
+        """Drawn in towards the origin of the logs."""
+        centre = self.logs.origin + share * (self.centre - self.logs.origin)
+        return replace(
+            self, centre=centre, axes=share * self.axes, inverse_axes=self.inverse_axes / share
+        )
+
+    @property
+    def _bounded(self) -> int:
+        return len(self.centre) - self.unbounded

@@ -1,0 +1,125 @@
+"""Domains that fit a cloud of simulated states, and the logs and trends that they may use."""
+
+from dataclasses import replace
+
+import numpy as np
+import sympy
+from jax import Array
+
+from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.numerics.complete_grid import MASS_IN_BALL, normal_radius
+from jaxdsge.numerics.frame import Logs
+from jaxdsge.solvers.projection.bounds import STANDARD_DEVIATIONS, smallest_variances
+from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, Domain, DomainArrays
+from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
+
+_UNIT_ROOT = 1e-7  # a root's distance from 1
+_ZERO = 1e-7  # an entry of a trend, beside the largest
+# A variable that no equation keeps positive may go in logs if it is this many s.d. from zero.
+_CLEAR_OF_ZERO = 4.0
+_SHORT_RUN = 200  # periods, over which that s.d. is taken, so that a unit root has one too
+
+Choice = tuple[tuple[str, ...], tuple[str, ...]]
+
+
+def log_choices(core: ReducedEquations, shock_factor: np.ndarray) -> list[Choice]:
+    """States and policies to take in logs: none, the states, and both.
+
+    A variable under an exponential is a logarithm already.
+    """
+    model, structure, equations = core.reduction.model, core.reduction.core, core.equations
+    in_exponents = {
+        symbol.name.partition("(")[0]
+        for equation in model.conditions + model.expectations + model.transitions
+        for power in equation.expression.atoms(sympy.exp)
+        for symbol in power.xreplace(dict.fromkeys(power.atoms(sympy.log), 1)).free_symbols
+    }
+    responses = [core.impact @ shock_factor]
+    for _ in range(_SHORT_RUN):
+        responses.append(core.transition @ responses[-1])
+    of_states = np.hstack(responses)
+    trending = _unit_roots(core.transition).any(axis=1)
+
+    def chosen(names: tuple[str, ...], steady: Array, moves: np.ndarray, trends: np.ndarray) -> tuple:
+        is_clear = trends | (np.abs(steady) > _CLEAR_OF_ZERO * np.linalg.norm(moves, axis=1))
+        return tuple(
+            name
+            for name, level, clear in zip(names, steady, is_clear, strict=True)
+            if abs(level) > 1e-8
+            and name.partition("(")[0] not in in_exponents
+            and (clear or model.must_be_positive(name))
+        )
+
+    moved = np.abs(core.policy @ _unit_roots(core.transition)).max(axis=1, initial=0.0) > _ZERO
+    states = chosen(structure.states, equations.steady_states, of_states, trending)
+    policies = chosen(structure.policies, equations.steady_policies, core.policy @ of_states, moved)
+    return list(dict.fromkeys([((), ()), (states, ()), (states, policies)]))
+
+
+def _unit_roots(transition: Array) -> np.ndarray:
+    """States x roots: the directions that the transition leaves as they are."""
+    _, singular, right = np.linalg.svd(transition - np.eye(len(transition)))
+    directions = right[singular < _UNIT_ROOT].T
+    return np.where(np.abs(directions) > _ZERO, directions, 0.0)
+
+
+def has_unit_roots(core: ReducedEquations) -> bool:
+    return bool(_unit_roots(core.transition).size)
+
+
+def normal_domain(core: ReducedEquations, shape: str, extra_degree: int, logs: Choice) -> Domain:
+    """The one that suits the normal distribution of the linear solution."""
+    from scipy.linalg import qr
+
+    names, steady = core.reduction.core.states, core.equations.steady_states
+    trends = _unit_roots(core.transition) / np.where(np.isin(names, logs[0]), steady, 1.0)[:, None]
+    pivots = qr(trends.T, mode="r", pivoting=True)[1][: trends.shape[1]] if trends.size else []
+    trends = np.round(trends @ np.linalg.inv(trends[pivots]), 9)
+    count = len(names) - len(pivots)
+    radius = normal_radius(count) if shape == ELLIPSOID else STANDARD_DEVIATIONS
+    return Domain(
+        *(shape, names, np.zeros(count), radius * np.eye(count), extra_degree, *logs),
+        *(tuple(names[i] for i in pivots), trends.T),
+    )
+
+
+def narrowed(domain: Domain, share: float) -> Domain:
+    return replace(domain, axes=share * np.array(domain.axes))
+
+
+def fitted(domain: Domain, core: ReducedEquations, points: np.ndarray) -> Domain:
+    """`domain`, moved and stretched to hold nearly all these points.
+
+    A box's sides are quantiles along its axes, which for a rotated one are the principal
+    components (Judd, Maliar, Maliar and Valero, 2014). An ellipsoid has the points' covariance.
+    """
+    arrays, steady = DomainArrays(domain, core.reduction.core), core.equations.steady_states
+    gaps, spread = _gaps_and_spread.on_host(arrays, core, points)
+    gaps = gaps[np.isfinite(gaps).all(axis=1)]
+    count, floor = len(spread), smallest_variances(core.reduction.model, steady[arrays.stationary])
+    if 2 * len(gaps) < len(points) or not count or not np.isfinite(spread).all():
+        return domain
+    centre = gaps.mean(axis=0)
+    covariance = np.atleast_2d(np.cov(gaps.T)) + np.diag(floor)
+    sizes = np.sqrt(np.diag(covariance))
+    axes = np.diag(sizes)
+    if domain.shape != FITTED_BOX:
+        variances, components = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+        axes = sizes[:, None] * components * np.sqrt(variances)
+    units = np.linalg.solve(axes, (gaps - centre).T)
+    if domain.shape == ELLIPSOID:
+        axes *= max(np.quantile(np.linalg.norm(units, axis=0), MASS_IN_BALL), normal_radius(1))
+    else:
+        tail = (1 - MASS_IN_BALL) / (2 * count)
+        lower, upper = np.quantile(units, [tail, 1 - tail], axis=1)
+        centre = centre + axes @ (lower + upper) / 2
+        axes *= np.maximum((upper - lower) / 2, normal_radius(1))
+    return replace(domain, centre=np.linalg.solve(spread, centre), axes=np.linalg.solve(spread, axes))
+
+
+@jit_when_hot
+def _gaps_and_spread(
+    arrays: DomainArrays, core: ReducedEquations, points: Array
+) -> tuple[Array, Array]:
+    logs = Logs(core.equations.steady_states, arrays.log_states)
+    return (logs.forward(points) - logs.origin) @ arrays.detrending(core).T, arrays.spread(core)

@@ -1,0 +1,137 @@
+"""Choose the domain and the basis of a global solution, by the Euler errors on a simulation.
+
+The candidates come in families, from the cheapest to evaluate to the dearest. The first family
+whose best member serves ends the search. Nothing here is compiled.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.errors import ModelError
+from jaxdsge.model.structure import Structure
+from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.perturbation.solver import Perturbation
+from jaxdsge.solvers.projection import fitting
+from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, ROTATED_BOX, Domain
+from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
+from jaxdsge.solvers.projection.trial import Trial, mean_error, trial
+from jaxdsge.status import Status
+
+# A candidate serves if at most this share of its simulation is outside its domain ...
+_MOST_OUTSIDE = 0.015
+# ... and its error is below this share of perturbation's, or is mere rounding.
+_OF_PERTURBATION, _ROUNDING = 0.7, 1e-11
+_REFITS = 3
+_NARROWER = 0.6
+_SYMMETRY_TOLERANCE = 1e-6
+import os, time
+def _log(*a):
+    if os.environ.get("GL"): print("   ", round(time.process_time(),1), *a, flush=True)
+
+Attempt = Callable[[Any], Any]  # from a domain to its solution, or to None if that is too large
+
+
+def chosen_domain(
+    structure: Structure, level: int, attempt: Attempt, solve: Callable[[Solver], Dynamics]
+) -> tuple[Domain | Literal["box"], bool]:
+    """The best domain that was found, and whether it serves."""
+    on_box = attempt("box")
+    if on_box.linear.status != Status.OK:
+        return "box", False
+    search = _Search(on_box, attempt, solve, order=3 if level >= 3 else 1)
+    if search.serves(search.best[1]):
+        return "box", True
+    core = on_box.system.core
+    logs = fitting.log_choices(core, _shock_factor.on_host(on_box))
+    families = [[(ELLIPSOID, extra, each) for each in logs] for extra in (0, 1)]
+    if not fitting.has_unit_roots(core):
+        families.append([(shape, 0, each) for shape in (FITTED_BOX, ROTATED_BOX) for each in dict.fromkeys([logs[0], logs[-1]])])
+    for family in families:
+        for member in family:
+            search.consider(fitting.normal_domain(core, *member))
+        if search.serves(search.best[1]):
+            return search.best[0], True
+    return search.best[0], False
+
+
+class _Search:
+    def __init__(
+        self, on_box: ProjectionDynamics, attempt: Attempt, solve: Callable[[Solver], Dynamics], order: int
+    ):
+        self._core, self._attempt = on_box.system.core, attempt
+        self._solve, self._order = solve, order
+        self._local: Dynamics | None = None
+        _log("box solved", on_box.status, on_box.outcome.iterations, on_box.outcome.reached)
+        self.best: tuple[Any, Trial] = "box", trial(on_box)
+        _log("box", self.best[1][:3])
+
+    def serves(self, result: Trial) -> bool:
+        if result.states is None or result.outside > _MOST_OUTSIDE or np.isinf(result.error):
+            return False
+        if result.error < _ROUNDING:
+            return True
+        try:
+            self._local = self._local or self._solve(Perturbation(self._order))
+        except ModelError:  # The shocks lack the moments.
+            return True
+        _log("local", mean_error(self._local, result.states))
+        return result.error < _OF_PERTURBATION * mean_error(self._local, result.states)
+
+    def consider(self, normal: Domain) -> None:
+        """Solve, simulate and fit again, until the simulation stays in the domain."""
+        points = self.best[1].points
+        domain = normal if points is None else fitting.fitted(normal, self._core, points)
+        result = self._try(domain)
+        if result.points is None:
+            result = self._try(fitting.narrowed(domain, _NARROWER))
+        for _ in range(_REFITS):
+            if result.points is None or (result.outside <= _MOST_OUTSIDE and not result.lost):
+                break
+            result = self._try(fitting.fitted(normal, self._core, result.points))
+
+    def _try(self, domain: Domain) -> Trial:
+        dynamics = self._attempt(domain)
+        if dynamics is None or (domain.unit_roots and not _is_free_of_trends(dynamics)):
+            _log(domain, "no")
+            return Trial()
+        result = trial(dynamics)
+        _log(domain.shape, domain.extra_degree, len(domain.log_states), len(domain.log_policies), dynamics.status, dynamics.method, dynamics.outcome.iterations, dynamics.outcome.reached, result[:3])
+        if _rank(result) < _rank(self.best[1]):
+            self.best = domain, result
+        return result
+
+
+def _rank(result: Trial) -> tuple[float, ...]:
+    return result.lost, result.outside > _MOST_OUTSIDE, result.error
+
+
+def _is_free_of_trends(dynamics: ProjectionDynamics) -> bool:
+    """Whether the equations still hold when the whole grid is moved along each unit root.
+
+    They do for a price level, and not for a level that real decisions depend on.
+    """
+    return bool(dynamics.status == Status.OK) and bool(
+        _misfit_along_trends.on_host(dynamics) < _SYMMETRY_TOLERANCE
+    )
+
+
+@jit_when_hot
+def _misfit_along_trends(dynamics: ProjectionDynamics) -> Array:
+    import jax
+    import jax.numpy as jnp
+
+    system, frame = dynamics.system, dynamics.system.frame
+    misfits = []
+    for axis in range(frame.unbounded):
+        moved = replace(frame, centre=frame.centre + 5 * frame.axes[:, -1 - axis])
+        shifted = replace(system, frame=moved, relative=True)
+        misfits.append(shifted.residual(jax.vmap(lambda s: dynamics.interpolant(s))(shifted.states)))
+    return jnp.abs(jnp.stack(misfits)).max()
+
+
+_shock_factor = jit_when_hot(lambda dynamics: dynamics.equations.shock_factor)

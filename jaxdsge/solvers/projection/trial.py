@@ -1,0 +1,81 @@
+"""A candidate solution put to the test: simulated, with its Euler errors along the way."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.numerics.probability.distributions import from_normal
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.equation_errors import equation_errors
+from jaxdsge.status import Status
+
+# Many short paths cost little more than one, since the cost is that of calling NumPy.
+_PATHS, _PERIODS_AT_ONCE, _KEPT_EVERY = 256, 32, 4
+_FEWEST_PERIODS, _MOST_PERIODS = 64, 512
+_POINTS_FOR_ERRORS = 256
+_QUADRATURE_LEVEL = 3
+_EXPLODED = 1e6
+
+
+class Trial(NamedTuple):
+    """`error` is infinite if there is no solution, or if its paths explode."""
+
+    error: float = np.inf  # the mean Euler error
+    outside: float = 1.0  # the share of the simulation outside the domain
+    lost: float = 1.0  # the share of the paths that exploded
+    states: np.ndarray | None = None  # the model's, along the other paths
+    points: np.ndarray | None = None  # the same in the grid's states
+
+
+def trial(dynamics: Dynamics | None) -> Trial:
+    if dynamics is None or dynamics.status != Status.OK:
+        return Trial()
+    states, points, outside = simulated(dynamics)
+    limit = _EXPLODED * (1 + np.abs(dynamics.equations.steady_states).max())
+    sane = (np.abs(points) < limit).all(axis=(0, 2))
+    lost, share = 1 - sane.mean(), float(np.mean(outside | ~sane))
+    if lost > 0.5:
+        return Trial()
+    states, points = (np.concatenate(each[:, sane]) for each in (states, points))
+    return Trial(np.inf if lost else mean_error(dynamics, states), share, lost, states, points)
+
+
+def simulated(dynamics: Dynamics) -> list[np.ndarray]:
+    """States, grid points and whether they are outside: periods x paths, after a burn-in."""
+    roots = np.abs(np.linalg.eigvals(dynamics.linear.transition))
+    slowest = roots[roots < 1 - 1e-6].max(initial=0.0)
+    periods = np.clip(4 / (1 - slowest), _FEWEST_PERIODS, _MOST_PERIODS)
+    generator, equations = np.random.RandomState(0), dynamics.equations
+    states, parts = np.tile(equations.steady_states, (_PATHS, 1)), []
+    for _ in range(int(np.ceil(periods / _PERIODS_AT_ONCE))):
+        size = _PERIODS_AT_ONCE, _PATHS, len(equations.structure.shocks)
+        states, *kept = _advance.on_host(dynamics, states, generator.standard_normal(size))
+        parts.append(kept)
+    return [np.concatenate(each) for each in zip(*parts[len(parts) // 2 :], strict=True)]
+
+
+def mean_error(dynamics: Dynamics, states: np.ndarray) -> float:
+    """As `euler_errors(...).mean`, at some of these states."""
+    states = states[np.random.RandomState(0).randint(len(states), size=_POINTS_FOR_ERRORS)]
+    errors = _errors.on_host(dynamics, states, states, _QUADRATURE_LEVEL)
+    return float(np.nan_to_num(np.abs(errors).mean(), nan=np.inf, posinf=np.inf))
+
+
+@jit_when_hot
+def _advance(dynamics: Dynamics, states: Array, normal: Array) -> tuple[Array, ...]:
+    equations = dynamics.equations
+    laws = equations.structure.distributions_of(equations.structure.shocks)
+
+    def step(states: Array, shocks: Array) -> tuple[Array, Array]:
+        return (jax.vmap(lambda s, e: dynamics.transition(s, e))(states, shocks),) * 2
+
+    last, path = lax.scan(step, states, from_normal(laws, normal) @ equations.shock_factor.T)
+    kept = path[_KEPT_EVERY - 1 :: _KEPT_EVERY]
+    where = jax.vmap(jax.vmap(lambda s: (dynamics.grid_point(s), dynamics.is_outside(s))))
+    return last, kept, *where(kept)
+
+
+_errors = jit_when_hot(equation_errors, static_argnums=3)
