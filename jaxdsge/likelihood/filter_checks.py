@@ -71,6 +71,7 @@ def label(method: object) -> str:
     """A filter's or solver's name, with its level and the options that are not the defaults."""
     default = vars(type(method)())
     shown = {n: v for n, v in vars(method).items() if v != default[n] or n in ("level", "order")}
+    shown.pop("domain", None)  # It is chosen for the model, and has no short form.
     options = [f"{name}={value!r}" for name, value in shown.items() if name[0] != "_"]
     return f"{type(method).__name__}({', '.join(options)})"
 

@@ -37,7 +37,7 @@ from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.readers.observations import as_table, observations
 from jaxdsge.solution.solve import default_solver
 from jaxdsge.solvers.dynamics import Solver, require_solver
-from jaxdsge.solvers.kernel import set_up
+from jaxdsge.solvers.kernel import set_up_settled
 from jaxdsge.solvers.perturbation.solver import Perturbation
 
 
@@ -170,7 +170,8 @@ def model_problem(
     theta = calibration.vector(base)
     known = kind == "steady_state" or (given is not None and not given.covariance.any())
     properties = space_properties(model, base, solver.is_linear)._replace(known_start=known)
-    shared = ModelInputs(set_up(model, solver, theta), given)
+    solver, setup = set_up_settled(model, solver, theta)
+    shared = ModelInputs(setup, given)
     if kind == "stationary" and has_unit_root(structure, theta, shared.setup.near):
         kind = APART_FROM_UNIT_ROOTS
     source = ModelSource(structure, solver, kind, observation, solver.shock_distributions(model))

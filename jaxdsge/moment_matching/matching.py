@@ -24,7 +24,7 @@ from jaxdsge.moment_matching.statistics import Label
 from jaxdsge.moment_matching.table import MomentTable
 from jaxdsge.report import page
 from jaxdsge.solvers.dynamics import Solver, require_solver
-from jaxdsge.solvers.kernel import set_up
+from jaxdsge.solvers.kernel import set_up_settled
 from jaxdsge.status import Status
 
 _REMEMBERED = 0.1  # of the start, so that a variance is at most 1% short
@@ -45,16 +45,15 @@ class Matching(Criterion):
 
     def __init__(self, model: Model, solver: Solver, params: Params | None):
         require_solver(solver)
-        self.model, self.solver = model, solver
         self._base = model.calibration.completed(
             model.starting_values | model.calibration.updated(params)
         )
+        solver, setup = set_up_settled(model, solver, model.calibration.vector(self._base))
+        self.model, self.solver = model, solver
         self._source = ModelSource(
             model.structure, solver, "stationary", Observation(), solver.shock_distributions(model)
         )
-        self._model_inputs = ModelInputs(
-            set_up(model, solver, model.calibration.vector(self._base)), None
-        )
+        self._model_inputs = ModelInputs(setup, None)
 
     def moments(self, params: Params | None = None) -> MomentTable:
         """The data's statistics beside the model's."""

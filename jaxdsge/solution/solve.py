@@ -9,12 +9,12 @@ from jax import Array
 
 from jaxdsge.backend.housekeeping import make_room_for
 from jaxdsge.backend.settings import is_traced
-from jaxdsge.errors import Error, ModelError, SolveError
+from jaxdsge.errors import BoundsWarning, Error, ModelError, SolveError, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.solution.solution import Solution
-from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
+from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict, require_solver
 from jaxdsge.solvers.first_order.blanchard_kahn import explain_linear_failure
 from jaxdsge.solvers.kernel import Setup, set_up, settled, solve_on_devices, solve_once
 from jaxdsge.solvers.perturbation.solver import Perturbation
@@ -81,13 +81,15 @@ def solve(
         raise Error(f"start must be a solution of the same model, not {start!r}.")
     run = solve_once if solver.has_choice(model) else solve_on_devices
     calibrated = model.calibration.vector(fallback | concrete | model.calibration.values)
-    for chosen, ready in _domains(model, solver, calibrated, nearby, setup):
+    for chosen, ready, verdict in _domains(model, solver, calibrated, nearby, setup):
         if start is not None:
             ready = ready._replace(prepared=chosen.starting_from(ready.prepared, start.dynamics))
         dynamics = run(model, chosen, theta, ready)
         if is_traced(dynamics.status) or int(dynamics.status) == Status.OK:
             break
     solver = chosen
+    if verdict.warning:
+        warn(verdict.warning, BoundsWarning)
     if is_traced(dynamics.status) or is_traced(theta):
         return Solution(model, solver, _nan_if_failed(dynamics), unset)
     if int(dynamics.status) == Status.NO_STEADY_STATE:
@@ -104,7 +106,7 @@ def solve(
 
 def _domains(
     model: Model, solver: Solver, calibrated: np.ndarray, theta: np.ndarray, setup: Setup
-) -> Iterator[tuple[Solver, Setup]]:
+) -> Iterator[tuple[Solver, Setup, Verdict]]:
     """First the calibration's domain, so that solutions are smooth in the parameters.
 
     One is chosen at `theta` if that fails, or if the shocks there are of quite another size.
@@ -113,10 +115,12 @@ def _domains(
         shocks = [model.structure.parameters.index(symbols.stderr_name(e)) for e in model.shocks]
         old, new = calibrated[shocks], theta[shocks]
         if ((old <= _SIMILAR_SHOCKS * new) & (new <= _SIMILAR_SHOCKS * old)).all():
-            chosen, ready, serves = settled(model, solver, calibrated, setup)
-            if serves:
-                yield chosen, ready
-    yield settled(model, solver, theta, setup)[:2]
+            first = settled(model, solver, calibrated, setup)
+            if first[2].is_sound:
+                yield first
+    yield settled(model, solver, theta, setup)
+    if (other := solver.after_failure(model)) and other.has_choice(model):
+        yield settled(model, other, theta, setup)
 
 
 def _nan_if_failed(dynamics: Dynamics) -> Dynamics:

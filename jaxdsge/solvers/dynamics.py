@@ -197,6 +197,13 @@ def shock_nodes(equations: Equations, rule: Rule) -> Array:
     return jnp.sum(rule.nodes[:, None, :] * equations.shock_factor, axis=-1)
 
 
+class Verdict(NamedTuple):
+    """On a solver's choice of domain."""
+
+    is_sound: bool  # whether the model was solved there, and a simulation stayed inside
+    warning: str = ""
+
+
 class Solver(abc.ABC):
     """A frozen dataclass of options. Equal solvers share compiled code."""
 
@@ -226,14 +233,18 @@ class Solver(abc.ABC):
 
     def settled(
         self, model: Model, solve: Callable[["Solver"], Dynamics]
-    ) -> tuple["Solver", bool]:
-        """This solver with that option chosen, and whether the choice serves well.
+    ) -> tuple["Solver", Verdict]:
+        """This solver with that option chosen, and what came of the choice.
 
         Args:
             model: The model.
             solve: Gives any solver's solution, at the parameters for which the choice is made.
         """
-        return self, True
+        return self, Verdict(True)
+
+    def after_failure(self, model: Model) -> "Solver | None":
+        """The same solver with a choice to make, if it has not made one yet."""
+        return None
 
     def starting_from(self, prepared: object, start: Dynamics) -> object:
         """What `_prepare` returned, with an earlier solution to start from."""

@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.backend.settings import concretely, is_traced, is_tracing
-from jaxdsge.errors import ModelError, SolveError, muted
+from jaxdsge.errors import BoundsWarning, ModelError, SolveError, muted, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
-from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict
 from jaxdsge.solvers.first_order.solution import solve_linear
 from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
 from jaxdsge.solvers.steady_state.system import Anchor, steady_state
@@ -21,7 +21,7 @@ from jaxdsge.solvers.steady_state.zeros import without_search_if_zero
 from jaxdsge.status import Status, first_problem, unless
 
 _REMEMBERED_CHOICES = 64
-_choices: dict[tuple[Model, Solver, bytes], tuple[Solver, bool]] = {}
+_choices: dict[tuple[Model, Solver, bytes], tuple[Solver, Verdict]] = {}
 
 
 class Setup(NamedTuple):
@@ -85,12 +85,20 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
 _solve = jit_when_hot(solve_vector, static_argnums=(0, 1))
 
 
+def set_up_settled(model: Model, solver: Solver, theta: np.ndarray) -> tuple[Solver, Setup]:
+    """For an estimation: the domain is chosen at `theta`, and then serves all parameter vectors."""
+    solver, setup, verdict = settled(model, solver, theta, set_up(model, solver, theta))
+    if verdict.warning:
+        warn(verdict.warning, BoundsWarning)
+    return solver, setup
+
+
 def settled(
     model: Model, solver: Solver, theta: np.ndarray, setup: Setup
-) -> tuple[Solver, Setup, bool]:
-    """The solver with its domain chosen at `theta`, its set-up, and whether that serves well."""
+) -> tuple[Solver, Setup, Verdict]:
+    """The solver with its domain chosen at `theta`, its set-up, and what came of it."""
     if not solver.has_choice(model):
-        return solver, setup, True
+        return solver, setup, Verdict(True)
     with concretely():
         reference = calibrated_values(model, theta)[1]
 
@@ -107,8 +115,8 @@ def settled(
             del _choices[next(iter(_choices))]
         with muted():
             _choices[key] = solver.settled(model, solve)
-    chosen, serves = _choices[key]
-    return chosen, for_solver(chosen), serves
+    chosen, verdict = _choices[key]
+    return chosen, for_solver(chosen), verdict
 
 
 def solve_once(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:

@@ -11,6 +11,8 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
         recipe["model"]["source"].setdefault("at_estimation", False)
         if document["sampler"]["kind"] == "NUTS":
             document["state"].setdefault("transport", None)
+        if recipe["solver"]["kind"] in ("Smolyak", "Tensor"):
+            recipe["solver"]["options"]["domain"] = "box"  # Format 1 knew no other.
         if recipe["kind"] == "likelihood":
             # Format 1 kept demeaned data without their means, so results stay in those units.
             means = np.zeros(len(recipe["data"]["columns"])) if recipe["prefilter"] else None

@@ -26,7 +26,7 @@ def recipe_of(criterion: Criterion) -> Recipe:
     model, data = criterion.model, criterion.data
     laws = {name: records.of_options(law) for name, law in model.distributions.items()}
     unread = model.calibration.derived | model.calibration.unused
-    recipe = {
+    recipe: Recipe = {
         "model": {"source": records.plain(model.source_text), "distributions": laws},
         "priors": records.plain(model.given_priors),
         "joint_priors": sorted({name for term in model.joint_priors for name in term.names}),
@@ -36,6 +36,8 @@ def recipe_of(criterion: Criterion) -> Recipe:
             n: float(v) for n, v in criterion.parameter_values(None).items() if n not in unread
         },
     }
+    if getattr(criterion.solver, "domain", None) == "auto":  # Set-up had nothing to choose.
+        recipe["solver"]["options"]["domain"] = "box"
     if not isinstance(criterion, Likelihood):
         return recipe | {"kind": "moments", "conditions": criterion.described()}  # type: ignore[attr-defined]
     sample, observation = criterion.problem.sample, criterion.problem.observation

@@ -10,6 +10,7 @@ import sympy
 from jax import Array
 
 from jaxdsge.backend.chunks import in_chunks
+from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.structure import Equation
@@ -34,11 +35,11 @@ class _Point(NamedTuple):
 
 def diagnosis(system: Collocation, outcome: ContinuationResult) -> str:
     system = replace(system, relative=True)
-    misfit = np.abs(_misfit(system, outcome.values))
+    misfit = np.abs(_misfit.on_host(system, outcome.values))
     # A policy that is not finite at one point spoils the polynomial at all the others.
     spoilt = ~np.isfinite(outcome.values).all(axis=1)
     worst = np.argmax(spoilt if spoilt.any() else misfit.max(axis=1))  # NaN counts as largest
-    point = jax.device_get(_look(system, outcome.values, worst))
+    point = _look.on_host(system, outcome.values, worst)
     core = system.core.equations.structure
     where = _listed(core.states + core.policies, [*point.state, *point.policies])
     if len(core.states) > _MOST_STATES:
@@ -63,7 +64,7 @@ def _equations(system: Collocation) -> list[Equation]:
     return [core.conditions[i] for i in layout.conditions] + list(core.expectations)
 
 
-@jax.jit
+@jit_when_hot
 def _misfit(system: Collocation, values: Array) -> Array:
     rows = np.arange(len(values))
     return in_chunks(lambda i: _at(system, values, i).misfit, system.points_at_once, rows)
@@ -81,7 +82,7 @@ def _at(system: Collocation, values: Array, index: Array) -> _Point:
     return _Point(s, x, z, system.misfit(s, u, x, z), shocks, following, x_next, h)
 
 
-_look = jax.jit(_at)
+_look = jit_when_hot(_at)
 
 
 def _escape(system: Collocation, point: _Point) -> str:

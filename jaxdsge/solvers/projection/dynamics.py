@@ -11,6 +11,7 @@ from jaxdsge.numerics.chebyshev import Interpolant
 from jaxdsge.numerics.frame import Frame
 from jaxdsge.solvers.dynamics import SolvedGrid
 from jaxdsge.solvers.policy_dynamics import PolicyDynamics
+from jaxdsge.solvers.projection.causes import bad_sides, fold, percent_shocks
 from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.continuation import ContinuationResult
 from jaxdsge.solvers.projection.diagnosis import diagnosis
@@ -94,4 +95,6 @@ class ProjectionDynamics(PolicyDynamics):
         status = Status(int(self.status))
         if status == Status.NOT_STATIONARY:
             return status.advice
-        return status.advice if __import__("os").environ.get("GL") else f"{status.advice} {diagnosis(self.system, self.outcome)}"
+        if cause := percent_shocks(self.system.core) or fold(self.system):
+            return f"No global solution was found. {cause}"
+        return f"{status.advice} {diagnosis(self.system, self.outcome)}{bad_sides(self.system)}"

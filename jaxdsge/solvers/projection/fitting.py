@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-import sympy
 from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.numerics.complete_grid import MASS_IN_BALL, normal_radius
 from jaxdsge.numerics.frame import Logs
 from jaxdsge.solvers.projection.bounds import STANDARD_DEVIATIONS, smallest_variances
+from jaxdsge.solvers.projection.causes import in_exponents, responses
 from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, Domain, DomainArrays
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 
@@ -17,27 +17,17 @@ _UNIT_ROOT = 1e-7  # a root's distance from 1
 _ZERO = 1e-7  # an entry of a trend, beside the largest
 # A variable that no equation keeps positive may go in logs if it is this many s.d. from zero.
 _CLEAR_OF_ZERO = 4.0
-_SHORT_RUN = 200  # periods, over which that s.d. is taken, so that a unit root has one too
 
 Choice = tuple[tuple[str, ...], tuple[str, ...]]
 
 
-def log_choices(core: ReducedEquations, shock_factor: np.ndarray) -> list[Choice]:
+def log_choices(core: ReducedEquations) -> list[Choice]:
     """States and policies to take in logs: none, the states, and both.
 
     A variable under an exponential is a logarithm already.
     """
     model, structure, equations = core.reduction.model, core.reduction.core, core.equations
-    in_exponents = {
-        symbol.name.partition("(")[0]
-        for equation in model.conditions + model.expectations + model.transitions
-        for power in equation.expression.atoms(sympy.exp)
-        for symbol in power.xreplace(dict.fromkeys(power.atoms(sympy.log), 1)).free_symbols
-    }
-    responses = [core.impact @ shock_factor]
-    for _ in range(_SHORT_RUN):
-        responses.append(core.transition @ responses[-1])
-    of_states = np.hstack(responses)
+    logarithms, of_states = in_exponents(model), responses(core).reshape(len(core.transition), -1)
     trending = _unit_roots(core.transition).any(axis=1)
 
     def chosen(names: tuple[str, ...], steady: Array, moves: np.ndarray, trends: np.ndarray) -> tuple:
@@ -46,7 +36,7 @@ def log_choices(core: ReducedEquations, shock_factor: np.ndarray) -> list[Choice
             name
             for name, level, clear in zip(names, steady, is_clear, strict=True)
             if abs(level) > 1e-8
-            and name.partition("(")[0] not in in_exponents
+            and name.partition("(")[0] not in logarithms
             and (clear or model.must_be_positive(name))
         )
 

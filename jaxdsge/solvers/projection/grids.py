@@ -20,10 +20,11 @@ class Smolyak(Projection):
         quadrature_level: For the expectations. By default, the highest level.
         bounds: `{state: (lower, upper)}`, over those of the model file. They are stated at the
             calibration and move with the steady state. A state without any gets automatic ones.
-        domain: Where no bounds are stated, "auto" keeps the box of 3.5 standard deviations if it
-            serves, and otherwise fits a box, a rotated box or an ellipsoid to a simulation. On an
-            ellipsoid the polynomial is complete. "box" keeps the box unchecked. The choice is in
-            `solution.solver.domain`, which may be passed here to repeat it.
+        domain: Where no bounds are stated, "box" is 3.5 standard deviations to each side.
+            "search" keeps that box if it serves, and otherwise fits an ellipsoid with a complete
+            polynomial, or another box, to a simulation. "auto" is "search" for a Dynare file; for
+            a JBendge file it is "box", and `jd.solve` searches only if that fails. The choice is
+            in `solution.solver.domain`, which may be passed here to repeat it.
         pin_bounds: Keep the bounds where they are stated, whatever the parameters.
         method: "newton" forms the whole Jacobian, "krylov" never does, and "auto" chooses between
             them by size. "iteration" is plain function iteration.

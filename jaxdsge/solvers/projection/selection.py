@@ -8,15 +8,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.errors import ModelError
-from jaxdsge.model.structure import Structure
-from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.projection import fitting
+from jaxdsge.solvers.projection.causes import percent_shocks
 from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, ROTATED_BOX, Domain
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.trial import Trial, mean_error, trial
@@ -37,17 +39,19 @@ Attempt = Callable[[Any], Any]  # from a domain to its solution, or to None if t
 
 
 def chosen_domain(
-    structure: Structure, level: int, attempt: Attempt, solve: Callable[[Solver], Dynamics]
-) -> tuple[Domain | Literal["box"], bool]:
-    """The best domain that was found, and whether it serves."""
+    level: int, attempt: Attempt, solve: Callable[[Solver], Dynamics]
+) -> tuple[Domain | Literal["box"], Verdict]:
+    """The best domain that was found, and what came of it."""
     on_box = attempt("box")
     if on_box.linear.status != Status.OK:
-        return "box", False
+        return "box", Verdict(False)
     search = _Search(on_box, attempt, solve, order=3 if level >= 3 else 1)
     if search.serves(search.best[1]):
-        return "box", True
+        return "box", Verdict(True)
     core = on_box.system.core
-    logs = fitting.log_choices(core, _shock_factor.on_host(on_box))
+    if on_box.status != Status.OK and percent_shocks(core):
+        return "box", Verdict(False)
+    logs = fitting.log_choices(core)
     families = [[(ELLIPSOID, extra, each) for each in logs] for extra in (0, 1)]
     if not fitting.has_unit_roots(core):
         families.append([(shape, 0, each) for shape in (FITTED_BOX, ROTATED_BOX) for each in dict.fromkeys([logs[0], logs[-1]])])
@@ -55,8 +59,28 @@ def chosen_domain(
         for member in family:
             search.consider(fitting.normal_domain(core, *member))
         if search.serves(search.best[1]):
-            return search.best[0], True
-    return search.best[0], False
+            break
+    domain, result = search.best
+    if domain == "box" and on_box.status != Status.OK:
+        return domain, Verdict(False)
+    doubt = _doubt(result)
+    return domain, Verdict(not doubt, doubt)
+
+
+def _doubt(result: Trial) -> str:
+    if result.points is None:
+        return (
+            "The global solution is not the stable one: it meets the equations on its grid, but "
+            "most simulated paths explode. Do not use it. Try another level, or state bounds."
+        )
+    if result.lost or result.outside > _MOST_OUTSIDE:
+        lost = f", and {result.lost:.1%} of the paths explode" if result.lost else ""
+        return (
+            f"No domain was found that holds the economy: {result.outside:.1%} of a simulation is "
+            f"outside the best one{lost}. There may be no equilibrium out there. Look at "
+            "euler_errors(over='simulation') before using this solution."
+        )
+    return ""
 
 
 class _Search:
@@ -122,9 +146,6 @@ def _is_free_of_trends(dynamics: ProjectionDynamics) -> bool:
 
 @jit_when_hot
 def _misfit_along_trends(dynamics: ProjectionDynamics) -> Array:
-    import jax
-    import jax.numpy as jnp
-
     system, frame = dynamics.system, dynamics.system.frame
     misfits = []
     for axis in range(frame.unbounded):
@@ -132,6 +153,3 @@ def _misfit_along_trends(dynamics: ProjectionDynamics) -> Array:
         shifted = replace(system, frame=moved, relative=True)
         misfits.append(shifted.residual(jax.vmap(lambda s: dynamics.interpolant(s))(shifted.states)))
     return jnp.abs(jnp.stack(misfits)).max()
-
-
-_shock_factor = jit_when_hot(lambda dynamics: dynamics.equations.shock_factor)

@@ -19,7 +19,7 @@ from jaxdsge.numerics.complete_grid import complete_grid, complete_size
 from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.multi_index import smolyak_total
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
-from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict
 from jaxdsge.solvers.equation_errors import policy_sizes
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.projection import dense_newton, function_iteration, newton_krylov
@@ -74,7 +74,9 @@ class Projection(Solver):
     quadrature_level: int | None = None
     bounds: Mapping[str, tuple[float, float]] | None = field(default=None, compare=False)
     pin_bounds: bool = field(default=False, compare=False)
-    domain: Literal["auto", "box"] | Domain = field(default="auto", compare=False)
+    domain: Literal["auto", "search", "box"] | Domain = field(
+        default="auto", compare=False, repr=False
+    )
     method: Literal["auto", "newton", "krylov", "iteration"] = "auto"
     damping: float = 0.0
     tolerance: float | None = None
@@ -212,6 +214,12 @@ class Projection(Solver):
                 f"memory_limit of {self.memory_limit:g} GB. Lower the level or raise the limit"
                 + (", or try method='krylov'." if lighter else ".")
             )
+        if self.domain == "search" and not self.has_choice(model):
+            raise Error(
+                "domain='search' needs a model with choices, no kink and no stated bounds, a level "
+                "above 1 without levels=, Newton's method, and a grid of some hundreds of points "
+                "at most. Leave out domain=."
+            )
         core = reduced(structure).core
         if self.method == "iteration":
             given = {core.policies[i] for i in determined(core)[1]}
@@ -232,7 +240,8 @@ class Projection(Solver):
 
     def has_choice(self, model: Model) -> bool:
         reduction = reduced(model.structure)
-        is_open = self.domain == "auto" and self.method != "iteration" and self.level > 1
+        is_open = self.domain == "search" or (self.domain == "auto" and model.structure.states_are_lags)
+        is_open = is_open and self.method != "iteration" and self.level > 1
         is_stated = self.bounds or self.pin_bounds or self.levels or model.grid_bounds
         if not is_open or is_stated or reduction.is_constrained:
             return False
@@ -243,14 +252,18 @@ class Projection(Solver):
         fits = self.working_bytes(model) <= self.memory_limit * 2**30
         return fits and points**2 * nodes <= _MOST_WORK_FOR_A_CHOICE
 
-    def settled(self, model: Model, solve: Callable[[Solver], Dynamics]) -> tuple[Solver, bool]:
+    def settled(self, model: Model, solve: Callable[[Solver], Dynamics]) -> tuple[Solver, Verdict]:
         def attempt(domain: Any) -> Dynamics | None:
             solver = replace(self, domain=domain)
             is_allowed = solver._complete is None or self._takes_complete_polynomials
             return solve(solver) if is_allowed and solver._is_quick(model) else None
 
-        domain, serves = chosen_domain(model.structure, self.level, attempt, solve)
-        return replace(self, domain=domain), serves
+        domain, verdict = chosen_domain(self.level, attempt, solve)
+        return replace(self, domain=domain), verdict
+
+    def after_failure(self, model: Model) -> Solver | None:
+        is_unchecked = self.domain == "auto" and not model.structure.states_are_lags
+        return replace(self, domain="search") if is_unchecked else None
 
     def starting_from(self, prepared: Any, start: Dynamics) -> Prepared:
         if not isinstance(start, ProjectionDynamics):

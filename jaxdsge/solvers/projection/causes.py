@@ -1,0 +1,129 @@
+"""What made a global solution fail: the shocks' units, the risk, or a side of the box.
+
+Not for compiled code. The last two are told apart by solving easier problems.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import sympy
+from jax import Array
+
+from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.newton import Root
+from jaxdsge.solvers.projection import dense_newton
+from jaxdsge.solvers.projection.collocation import Collocation
+from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
+
+_SHORT_RUN = 200  # periods, over which a spread is taken, so that a unit root has one too
+# A shock may be in percent from this size on, if it moves some logarithm by this many units.
+_LARGE_SHOCK, _LARGE_IN_LOGS = 0.1, 1.5
+_MOST_UNKNOWNS = 1000
+_TOLERANCE, _STEPS, _STEPS_FROM_NEARBY = 1e-7, 30, 10
+_NARROW = 0.25  # of the box
+_FIRST_STRIDE, _SHORTEST_STRIDE = 1 / 4, 1 / 256
+# The effect of risk grows as its square, so its last slope is twice its average one. At a fold
+# that slope has no limit.
+_STEEP = 4.0
+
+_shock_factor = jit_when_hot(lambda core: core.equations.shock_factor)
+
+
+def in_exponents(model: Structure) -> set[str]:
+    """The variables that stand under an exponential, and so are logarithms."""
+    return {
+        symbol.name.partition("(")[0]
+        for equation in model.conditions + model.expectations + model.transitions
+        for power in equation.expression.atoms(sympy.exp)
+        for symbol in power.xreplace(dict.fromkeys(power.atoms(sympy.log), 1)).free_symbols
+    }
+
+
+def responses(core: ReducedEquations) -> np.ndarray:
+    """States x periods x shocks: the linear responses to one standard deviation."""
+    rows = [np.asarray(core.impact) @ _shock_factor.on_host(core)]
+    for _ in range(_SHORT_RUN):
+        rows.append(np.asarray(core.transition) @ rows[-1])
+    return np.stack(rows, axis=1)
+
+
+def percent_shocks(core: ReducedEquations) -> str:
+    """A message, if large shocks move a state by several times its own size."""
+    model, names = core.reduction.model, core.reduction.core.states
+    logs, steady = in_exponents(model), np.abs(core.equations.steady_states)
+    units = [
+        1.0 if name.partition("(")[0] in logs else level if model.must_be_positive(name) else np.inf
+        for name, level in zip(names, steady, strict=True)
+    ]
+    sizes = np.linalg.norm(_shock_factor.on_host(core), axis=1)
+    moves = np.linalg.norm(responses(core), axis=1) / np.maximum(units, 1e-12)[:, None]
+    moves *= sizes >= _LARGE_SHOCK
+    spreads = np.linalg.norm(moves, axis=1)
+    if not (spreads > _LARGE_IN_LOGS).any():
+        return ""
+    large = [(e, size) for e, size in zip(model.shocks, sizes, strict=True) if size >= _LARGE_SHOCK]
+    listed = ", ".join(f"stderr {e} = {size:g}" for e, size in large)
+    smaller = ", ".join(f"'stderr {e}': {size / 100:g}" for e, size in large)
+    return (
+        f"The shocks look like percent ({listed}): they give {names[spreads.argmax()]} a standard "
+        f"deviation of {spreads.max():.0%}. That only scales a linear solution, but a nonlinear "
+        f"one takes it literally. If they are, pass params={{{smaller}}}."
+    )
+
+
+def fold(system: Collocation) -> str:
+    """A message, if the solution near the steady state ends before the shocks reach their size."""
+    if not _can_be_probed(system):
+        return ""
+    narrow = _shrunk.on_host(system, _NARROW)
+    riskless = _solve(narrow, 0.0)
+    if not riskless.converged:
+        return ""
+    risk, values, stride, slope = 0.0, riskless.value, _FIRST_STRIDE, 0.0
+    while risk < 1 and stride >= _SHORTEST_STRIDE:
+        root = _solve(narrow, risk + stride, values)
+        if root.converged:
+            slope = np.linalg.norm((root.value - values) / system.sizes) / stride
+            risk, values = risk + stride, root.value
+        stride = min(stride if root.converged else stride / 2, 1 - risk)
+    effect = np.linalg.norm((values - riskless.value) / system.sizes)
+    if risk == 1 or not slope * risk > _STEEP * effect:
+        return ""
+    return (
+        "The model probably has no equilibrium near its steady state with shocks this large. As "
+        f"they grow from zero, the solution folds back at about {risk:.0%} of their size, even on "
+        "a small domain, so other bounds will not help. Lower the shocks' size or persistence, or "
+        "change the parameters that amplify risk, such as a weak policy response."
+    )
+
+
+def bad_sides(system: Collocation) -> str:
+    """A sentence, if it is enough to pull in one side of the box."""
+    if not _can_be_probed(system) or system.frame is not None or _solve(system, 1.0).converged:
+        return ""
+    narrow, found = _shrunk.on_host(system, _NARROW), []
+    for i, name in enumerate(system.core.reduction.core.states):
+        for side in ("lower", "upper"):
+            ends = np.array(getattr(system, side))
+            old, ends[i] = ends[i], getattr(narrow, side)[i]
+            if _solve(replace(system, **{side: ends}), 1.0).converged:  # type: ignore[arg-type]
+                found.append(f"the {side} bound of {name} from {old:.4g} to {ends[i]:.4g}")
+    return f" It is solved after moving only {', or '.join(found)}." if found else ""
+
+
+def _can_be_probed(system: Collocation) -> bool:
+    size = len(system.grid) * len(system.sizes)
+    return 0 < size <= _MOST_UNKNOWNS and not system.core.reduction.is_constrained
+
+
+def _solve(system: Collocation, risk: float, start: Array | None = None) -> Root:
+    system = replace(system, risk=np.asarray(risk), relative=True)  # type: ignore[arg-type]
+    steps = _STEPS if start is None else _STEPS_FROM_NEARBY
+    start = _linear_start.on_host(system) if start is None else start
+    return _search.on_host(system, start, _TOLERANCE, steps)
+
+
+_shrunk = jit_when_hot(Collocation.shrunk)
+_search = jit_when_hot(dense_newton.search)
+_linear_start = jit_when_hot(lambda system: system.core.linear_unknowns(system.states))
