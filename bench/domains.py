@@ -50,7 +50,11 @@ def main() -> None:
     arguments, count = parser.parse_args(), 0
     files = [f for p in arguments.paths for f in (sorted(p.rglob("*.mod")) if p.is_dir() else [p])]
     warnings.simplefilter("ignore")
-    print("| File | Passes | Domain | Euler error | Order 3's | Outside | CPU s |\n" + "|---" * 7 + "|")
+    print(
+        "| File | Passes | Domain | Euler error | Order 3's | Outside | CPU s |\n"
+        + "|---" * 7
+        + "|"
+    )
     for path in files:
         try:
             passes, text = row(path, arguments.periods)

@@ -154,7 +154,13 @@ class Interpolant(eqx.Module):
     frame: Frame | None
 
     def __init__(
-        self, grid: Grid, lower: Array, upper: Array, coefficients: Array, tangents: bool = False, frame: Frame | None = None
+        self,
+        grid: Grid,
+        lower: Array,
+        upper: Array,
+        coefficients: Array,
+        tangents: bool = False,
+        frame: Frame | None = None,
     ):
         self.grid, self.tangents, self.frame = grid, tangents, frame
         self.centre = unstack((lower + upper) / 2)

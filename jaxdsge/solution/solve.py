@@ -81,7 +81,8 @@ def solve(
         raise Error(f"start must be a solution of the same model, not {start!r}.")
     run = solve_once if solver.has_choice(model) else solve_on_devices
     calibrated = model.calibration.vector(fallback | concrete | model.calibration.values)
-    for chosen, ready, verdict in _domains(model, solver, calibrated, nearby, setup):
+    for choice in _domains(model, solver, calibrated, nearby, setup):
+        chosen, ready, verdict = choice
         if start is not None:
             ready = ready._replace(prepared=chosen.starting_from(ready.prepared, start.dynamics))
         dynamics = run(model, chosen, theta, ready)

@@ -19,6 +19,8 @@ from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquati
 _SHORT_RUN = 200  # periods, over which a spread is taken, so that a unit root has one too
 # A shock may be in percent from this size on, if it moves some logarithm by this many units.
 _LARGE_SHOCK, _LARGE_IN_LOGS = 0.1, 1.5
+# The same for a state that it reaches only through decisions, such as a slowly reverting debt.
+_LARGE_DOWNSTREAM = 5.0
 _MOST_UNKNOWNS = 1000
 _TOLERANCE, _STEPS, _STEPS_FROM_NEARBY = 1e-7, 30, 10
 _NARROW = 0.25  # of the box
@@ -60,7 +62,9 @@ def percent_shocks(core: ReducedEquations) -> str:
     moves = np.linalg.norm(responses(core), axis=1) / np.maximum(units, 1e-12)[:, None]
     moves *= sizes >= _LARGE_SHOCK
     spreads = np.linalg.norm(moves, axis=1)
-    if not (spreads > _LARGE_IN_LOGS).any():
+    limits = np.where(np.any(core.impact, axis=1), _LARGE_IN_LOGS, _LARGE_DOWNSTREAM)
+    spreads = np.where(spreads > limits, spreads, 0.0)
+    if not spreads.any():
         return ""
     large = [(e, size) for e, size in zip(model.shocks, sizes, strict=True) if size >= _LARGE_SHOCK]
     listed = ", ".join(f"stderr {e} = {size:g}" for e, size in large)

@@ -67,9 +67,13 @@ def checked_domain(domain: Any) -> Domain | str:
     """A saved run holds a `Domain` as the mapping of its fields."""
     if isinstance(domain, Mapping) and domain.keys() == Domain.__annotations__.keys():
         return Domain(**domain)
-    if isinstance(domain, Domain) or (isinstance(domain, str) and domain in ("auto", "search", "box")):
+    if isinstance(domain, Domain) or (
+        isinstance(domain, str) and domain in ("auto", "search", "box")
+    ):
         return domain
-    raise Error(f"domain must be 'auto', 'search', 'box' or another solver's domain, not {domain!r}.")
+    raise Error(
+        f"domain must be 'auto', 'search', 'box' or another solver's domain, not {domain!r}."
+    )
 
 
 class DomainArrays(eqx.Module):

@@ -30,7 +30,9 @@ def log_choices(core: ReducedEquations) -> list[Choice]:
     logarithms, of_states = in_exponents(model), responses(core).reshape(len(core.transition), -1)
     trending = _unit_roots(core.transition).any(axis=1)
 
-    def chosen(names: tuple[str, ...], steady: Array, moves: np.ndarray, trends: np.ndarray) -> tuple:
+    def chosen(
+        names: tuple[str, ...], steady: Array, moves: np.ndarray, trends: np.ndarray
+    ) -> tuple:
         is_clear = trends | (np.abs(steady) > _CLEAR_OF_ZERO * np.linalg.norm(moves, axis=1))
         return tuple(
             name
@@ -104,7 +106,9 @@ def fitted(domain: Domain, core: ReducedEquations, points: np.ndarray) -> Domain
         lower, upper = np.quantile(units, [tail, 1 - tail], axis=1)
         centre = centre + axes @ (lower + upper) / 2
         axes *= np.maximum((upper - lower) / 2, normal_radius(1))
-    return replace(domain, centre=np.linalg.solve(spread, centre), axes=np.linalg.solve(spread, axes))
+    return replace(
+        domain, centre=np.linalg.solve(spread, centre), axes=np.linalg.solve(spread, axes)
+    )
 
 
 @jit_when_hot

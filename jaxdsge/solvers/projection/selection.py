@@ -18,7 +18,7 @@ from jaxdsge.errors import ModelError
 from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.projection import fitting
-from jaxdsge.solvers.projection.causes import percent_shocks
+from jaxdsge.solvers.projection.causes import fold, percent_shocks
 from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, ROTATED_BOX, Domain
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.trial import Trial, mean_error, trial
@@ -28,12 +28,19 @@ from jaxdsge.status import Status
 _MOST_OUTSIDE = 0.015
 # ... and its error is below this share of perturbation's, or is mere rounding.
 _OF_PERTURBATION, _ROUNDING = 0.7, 1e-11
+# With more than this outside, a root of the grid's equations does not count as a solution.
+_NO_SOLUTION = 0.1
 _REFITS = 3
 _NARROWER = 0.6
 _SYMMETRY_TOLERANCE = 1e-6
-import os, time
+import os
+import time
+
+
 def _log(*a):
-    if os.environ.get("GL"): print("   ", round(time.process_time(),1), *a, flush=True)
+    if os.environ.get("GL"):
+        print("   ", round(time.process_time(), 1), *a, flush=True)
+
 
 Attempt = Callable[[Any], Any]  # from a domain to its solution, or to None if that is too large
 
@@ -49,20 +56,32 @@ def chosen_domain(
     if search.serves(search.best[1]):
         return "box", Verdict(True)
     core = on_box.system.core
-    if on_box.status != Status.OK and percent_shocks(core):
+    box_failed = on_box.status != Status.OK
+    if box_failed and percent_shocks(core):
         return "box", Verdict(False)
     logs = fitting.log_choices(core)
     families = [[(ELLIPSOID, extra, each) for each in logs] for extra in (0, 1)]
-    if not fitting.has_unit_roots(core):
-        families.append([(shape, 0, each) for shape in (FITTED_BOX, ROTATED_BOX) for each in dict.fromkeys([logs[0], logs[-1]])])
+    if fitting.has_unit_roots(core):  # The trend is linear either in logs or in levels.
+        families = [[(ELLIPSOID, extra, each)] for each in (logs[-1], logs[0]) for extra in (0, 1)]
+    else:
+        families.append(
+            [
+                (shape, 0, each)
+                for shape in (FITTED_BOX, ROTATED_BOX)
+                for each in dict.fromkeys([logs[0], logs[-1]])
+            ]
+        )
     for family in families:
         for member in family:
             search.consider(fitting.normal_domain(core, *member))
         if search.serves(search.best[1]):
             break
+        # Where there is no equilibrium, the dearer families could only find a spurious root.
+        if family is families[0] and box_failed and _doubt(search.best[1]) and fold(on_box.system):
+            return "box", Verdict(False)
     domain, result = search.best
-    if domain == "box" and on_box.status != Status.OK:
-        return domain, Verdict(False)
+    if box_failed and result.outside > _NO_SOLUTION:
+        return "box", Verdict(False)
     doubt = _doubt(result)
     return domain, Verdict(not doubt, doubt)
 
@@ -85,7 +104,11 @@ def _doubt(result: Trial) -> str:
 
 class _Search:
     def __init__(
-        self, on_box: ProjectionDynamics, attempt: Attempt, solve: Callable[[Solver], Dynamics], order: int
+        self,
+        on_box: ProjectionDynamics,
+        attempt: Attempt,
+        solve: Callable[[Solver], Dynamics],
+        order: int,
     ):
         self._core, self._attempt = on_box.system.core, attempt
         self._solve, self._order = solve, order
@@ -124,7 +147,17 @@ class _Search:
             _log(domain, "no")
             return Trial()
         result = trial(dynamics)
-        _log(domain.shape, domain.extra_degree, len(domain.log_states), len(domain.log_policies), dynamics.status, dynamics.method, dynamics.outcome.iterations, dynamics.outcome.reached, result[:3])
+        _log(
+            domain.shape,
+            domain.extra_degree,
+            len(domain.log_states),
+            len(domain.log_policies),
+            dynamics.status,
+            dynamics.method,
+            dynamics.outcome.iterations,
+            dynamics.outcome.reached,
+            result[:3],
+        )
         if _rank(result) < _rank(self.best[1]):
             self.best = domain, result
         return result
@@ -151,5 +184,7 @@ def _misfit_along_trends(dynamics: ProjectionDynamics) -> Array:
     for axis in range(frame.unbounded):
         moved = replace(frame, centre=frame.centre + 5 * frame.axes[:, -1 - axis])
         shifted = replace(system, frame=moved, relative=True)
-        misfits.append(shifted.residual(jax.vmap(lambda s: dynamics.interpolant(s))(shifted.states)))
+        misfits.append(
+            shifted.residual(jax.vmap(lambda s: dynamics.interpolant(s))(shifted.states))
+        )
     return jnp.abs(jnp.stack(misfits)).max()

@@ -1,24 +1,19 @@
 """The global solver: Chebyshev collocation on a grid (Winschel and Kraetzig, 2008)."""
 
-import abc
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.sharding import Sharding
-from jaxdsge.errors import Error, ModelError, SolveError, require_count, require_number
+from jaxdsge.errors import Error, ModelError
 from jaxdsge.model.model import Model
-from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.chebyshev import Grid
-from jaxdsge.numerics.complete_grid import complete_grid, complete_size
+from jaxdsge.numerics.complete_grid import complete_grid
 from jaxdsge.numerics.implicit import implicit_root
-from jaxdsge.numerics.multi_index import smolyak_total
-from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
 from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict
 from jaxdsge.solvers.equation_errors import policy_sizes
 from jaxdsge.solvers.first_order.solution import LinearSolution
@@ -26,35 +21,22 @@ from jaxdsge.solvers.projection import dense_newton, function_iteration, newton_
 from jaxdsge.solvers.projection.bounds import (
     StatedBounds,
     box,
-    by_grid_state,
-    checked_bounds,
     stated_bounds,
 )
 from jaxdsge.solvers.projection.collocation import Collocation, collocation_residual
 from jaxdsge.solvers.projection.continuation import ContinuationResult, with_continuation
-from jaxdsge.solvers.projection.domain import ELLIPSOID, Domain, DomainArrays, checked_domain
+from jaxdsge.solvers.projection.domain import ELLIPSOID, Domain, DomainArrays
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
+from jaxdsge.solvers.projection.options import DEFAULTS, ProjectionOptions
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
-from jaxdsge.solvers.projection.reduction.unknowns import determined, unknowns_of
 from jaxdsge.solvers.projection.selection import chosen_domain
 from jaxdsge.status import Status, first_problem, unless
 
-# Method: its default tolerance and iteration limit. Newton's method takes its last step after
-# meeting the tolerance, which leaves an error of about the tolerance's square.
-_DEFAULTS = {"newton": (1e-7, 150), "krylov": (1e-8, 300), "iteration": (1e-11, 10_000)}
-# Up to this many values on the grid, the whole Jacobian is the faster way.
-_DENSE_UP_TO = 600
 _FEW_UNKNOWNS = 4
 # Finer grids start from this level's solution. From the linear one, their high powers can
 # settle on a root that fits at the points and oscillates between them.
 _FIRST_LEVEL = 3
-# The nodes that each level adds to the normal rule on one axis.
-_ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
-# Each device must get this much of a step's work, in polynomials evaluated, to be worth waking.
-_WORK_FOR_A_DEVICE = 10**7
-# A domain is chosen by solving on several, if each has at most this many points^2 x shock nodes.
-_MOST_WORK_FOR_A_CHOICE = 10**7
 
 
 class Prepared(NamedTuple):
@@ -65,169 +47,8 @@ class Prepared(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Projection(Solver):
-    """The options and the algorithm that `Smolyak` and `Tensor` share."""
-
-    level: int = 3
-    _: KW_ONLY
-    levels: Mapping[str, int] | None = field(default=None, compare=False)
-    quadrature_level: int | None = None
-    bounds: Mapping[str, tuple[float, float]] | None = field(default=None, compare=False)
-    pin_bounds: bool = field(default=False, compare=False)
-    domain: Literal["auto", "search", "box"] | Domain = field(
-        default="auto", compare=False, repr=False
-    )
-    method: Literal["auto", "newton", "krylov", "iteration"] = "auto"
-    damping: float = 0.0
-    tolerance: float | None = None
-    max_iterations: int | None = None
-    memory_limit: float = 4.0
-    _state_levels: tuple[tuple[str, int], ...] = field(default=(), init=False, repr=False)
-    # On an ellipsoid: the complete polynomial's degree, and the number of unit roots.
-    _complete: tuple[int, int] | None = field(default=None, init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        require_count("level", self.level, 1)
-        if not isinstance(self.levels, Mapping | None):
-            raise Error(f"levels must look like {{'K': 4}}, not {self.levels!r}.")
-        for name, level in (self.levels or {}).items():
-            require_count(f"The level of {name}", level, 1)
-        object.__setattr__(self, "_state_levels", tuple((self.levels or {}).items()))
-        require_level("quadrature_level", self._quadrature_level, 1)
-        if self.method not in ("auto", *_DEFAULTS):
-            raise Error(
-                f"method must be 'auto', 'newton', 'krylov' or 'iteration', not {self.method!r}."
-            )
-        require_number("damping", self.damping, "in [0, 1)", lambda x: 0 <= x < 1)
-        if self.damping and self.method != "iteration":
-            raise Error("damping belongs to function iteration: pass method='iteration' too.")
-        if self.tolerance is not None:
-            require_number("tolerance", self.tolerance, "above 0", lambda x: x > 0)
-        if self.max_iterations is not None:
-            require_count("max_iterations", self.max_iterations, 1)
-        require_number("memory_limit", self.memory_limit, "of GB, above 0", lambda x: x > 0)
-        if self.bounds is not None:
-            object.__setattr__(self, "bounds", checked_bounds(self.bounds))
-        object.__setattr__(self, "domain", checked_domain(self.domain))
-        if isinstance(self.domain, Domain):
-            if self.bounds or self.levels or self.pin_bounds or self.method == "iteration":
-                raise Error(
-                    "A fitted domain goes with none of bounds, pin_bounds, levels and "
-                    "method='iteration', which are for a box. Pass domain='box' with them."
-                )
-            if self.domain.shape == ELLIPSOID:
-                degree = self.level + self.domain.extra_degree
-                object.__setattr__(self, "_complete", (degree, len(self.domain.unit_roots)))
-
-    _takes_complete_polynomials: ClassVar[bool]
-
-    @staticmethod
-    @abc.abstractmethod
-    def _grid(levels: tuple[int, ...]) -> Grid: ...
-
-    @staticmethod
-    @abc.abstractmethod
-    def _points(levels: tuple[int, ...]) -> int:
-        """The size of `_grid`, without building it."""
-
-    def _size(self, levels: tuple[int, ...]) -> int:
-        return complete_size(len(levels), *self._complete) if self._complete else self._points(levels)
-
-    @property
-    def _highest_level(self) -> int:
-        return max([self.level, *dict(self._state_levels).values()])
-
-    @property
-    def _quadrature_level(self) -> int:
-        return self._highest_level if self.quadrature_level is None else self.quadrature_level
-
-    def grid_states(self, model: Model) -> tuple[str, ...]:
-        return reduced(model.structure).core.states
-
-    def has_hessian(self, structure: Structure) -> bool:
-        """In second derivatives of a filter's loop, JAX loses the rule for the pointwise roots."""
-        return not reduced(structure).is_constrained
-
-    def is_exact(self, model: Model) -> bool:
-        return not model.policies
-
-    def finer(self) -> Self:
-        return replace(
-            self,
-            level=self.level + 1,
-            levels={name: level + 1 for name, level in self._state_levels} or None,
-            quadrature_level=min(self._quadrature_level + 1, MAX_LEVEL),
-        )
-
-    def _levels(self, structure: Structure) -> tuple[int, ...]:
-        reduction = reduced(structure)
-        by_state, unused = by_grid_state("levels", reduction, dict(self._state_levels))
-        if unused:
-            states = ", ".join(reduction.core.states)
-            raise ModelError(f"levels: '{unused[0]}' is not among the grid's states, {states}.")
-        return tuple(by_state.get(name, self.level) for name in reduction.core.states)
-
-    def _counts(self, structure: Structure) -> tuple[int, int, int, int]:
-        """Of the points, the shock nodes, the unknowns at a point, and the grid's states."""
-        axes = [self._quadrature_level] * len(structure.shocks)
-        nodes = smolyak_total(axes, lambda level: _ADDED_NODES.get(level, 0))
-        levels = self._levels(structure)
-        return self._size(levels), nodes, unknowns_of(reduced(structure)).size, len(levels)
-
-    def bytes_by_method(self, structure: Structure) -> dict[str, int]:
-        counts = self._counts(structure)
-        dense, krylov = dense_newton.working_entries, newton_krylov.working_entries
-        entries = {"newton": dense, "krylov": krylov, "iteration": krylov}
-        shared = 4 * counts[1] * (len(structure.states) + len(structure.policies))
-        return {method: 8 * (count(*counts) + shared) for method, count in entries.items()}
-
-    def newton_method(self, structure: Structure) -> str:
-        """The one that suits the size. It also gives the derivatives after function iteration."""
-        if self.method in ("newton", "krylov"):
-            return self.method
-        size = self._size(self._levels(structure)) * unknowns_of(reduced(structure)).size
-        fits = self.bytes_by_method(structure)["newton"] <= self.memory_limit * 2**30
-        return "newton" if size <= _DENSE_UP_TO and fits else "krylov"
-
-    def working_bytes(self, model: Model) -> int:
-        return _working_bytes(self, model.structure)
-
-    def sharding(self, model: Model) -> Sharding:
-        if self.method != "iteration" and self.newton_method(model.structure) == "newton":
-            return Sharding()  # Its time goes into one factorisation.
-        points, nodes, unknowns, _ = self._counts(model.structure)
-        work = points * (nodes * points + 64 * unknowns**2)
-        # What grows as the square of the points is divided. Each device holds all the rest.
-        divided = 8 * newton_krylov.SQUARE_MATRICES * points**2
-        room = (self.memory_limit * 2**30 - divided) / (self.working_bytes(model) - divided)
-        return Sharding.over(work // _WORK_FOR_A_DEVICE, int(room))
-
-    def check(self, model: Model) -> None:
-        structure, limit = model.structure, self.memory_limit * 2**30
-        levels, needed = self._levels(structure), self.working_bytes(model)
-        if needed > limit:
-            lighter = self.bytes_by_method(structure)["krylov"] <= limit
-            raise SolveError(
-                f"Level {self._highest_level} in {len(levels)} states has "
-                f"{self._size(levels):,} points and would need about {_gigabytes(needed)} GB, "
-                f"with quadrature of level {self._quadrature_level}. That is above the "
-                f"memory_limit of {self.memory_limit:g} GB. Lower the level or raise the limit"
-                + (", or try method='krylov'." if lighter else ".")
-            )
-        if self.domain == "search" and not self.has_choice(model):
-            raise Error(
-                "domain='search' needs a model with choices, no kink and no stated bounds, a level "
-                "above 1 without levels=, Newton's method, and a grid of some hundreds of points "
-                "at most. Leave out domain=."
-            )
-        core = reduced(structure).core
-        if self.method == "iteration":
-            given = {core.policies[i] for i in determined(core)[1]}
-            if missing := [name for name in core.policies if name not in given]:
-                raise SolveError(
-                    "Function iteration holds the expectations fixed, and the conditions then "
-                    f"do not determine {', '.join(missing)}. Leave out method='iteration'."
-                )
+class Projection(ProjectionOptions):
+    """The algorithm that `Smolyak` and `Tensor` share."""
 
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> Prepared:
         model.structure.shock_rule(self._quadrature_level)  # It may warn, and tracing be skipped.
@@ -238,25 +59,16 @@ class Projection(Solver):
             raise ModelError("A model with stated bounds or a kink needs domain='box'.")
         return Prepared(stated, DomainArrays(self.domain, reduced(model.structure).core))
 
-    def has_choice(self, model: Model) -> bool:
-        reduction = reduced(model.structure)
-        is_open = self.domain == "search" or (self.domain == "auto" and model.structure.states_are_lags)
-        is_open = is_open and self.method != "iteration" and self.level > 1
-        is_stated = self.bounds or self.pin_bounds or self.levels or model.grid_bounds
-        if not is_open or is_stated or reduction.is_constrained:
-            return False
-        return bool(reduction.core.states and reduction.core.policies) and self._is_quick(model)
-
-    def _is_quick(self, model: Model) -> bool:
-        points, nodes, _, _ = self._counts(model.structure)
-        fits = self.working_bytes(model) <= self.memory_limit * 2**30
-        return fits and points**2 * nodes <= _MOST_WORK_FOR_A_CHOICE
-
     def settled(self, model: Model, solve: Callable[[Solver], Dynamics]) -> tuple[Solver, Verdict]:
         def attempt(domain: Any) -> Dynamics | None:
+            if (
+                domain != "box"
+                and domain.shape == ELLIPSOID
+                and not self._takes_complete_polynomials
+            ):
+                return None
             solver = replace(self, domain=domain)
-            is_allowed = solver._complete is None or self._takes_complete_polynomials
-            return solve(solver) if is_allowed and solver._is_quick(model) else None
+            return solve(solver) if solver.can_be_tried(model) else None
 
         domain, verdict = chosen_domain(self.level, attempt, solve)
         return replace(self, domain=domain), verdict
@@ -320,7 +132,7 @@ class Projection(Solver):
         one = jnp.asarray(1)
         if start.size == 0:
             return ContinuationResult(start, jnp.asarray(True), jnp.ones(()), one, 0 * one)
-        tolerance, limit = _DEFAULTS[method]
+        tolerance, limit = DEFAULTS[method]
         tolerance, limit = self.tolerance or tolerance, self.max_iterations or limit
         if method == "iteration":
             root = function_iteration.search(system, start, tolerance, limit, self.damping)
@@ -331,12 +143,3 @@ class Projection(Solver):
         return with_continuation(
             functools.partial(search, tolerance=tolerance), system, start, limit
         )
-
-
-@functools.lru_cache(maxsize=64)  # Each call of `batch` asks.
-def _working_bytes(solver: Projection, structure: Structure) -> int:
-    return solver.bytes_by_method(structure)[solver.newton_method(structure)]
-
-
-def _gigabytes(count: int) -> str:
-    return f"{count // 2**30:,}" if count >= 100 * 2**30 else f"{count / 2**30:.2g}"

@@ -110,7 +110,7 @@ def test_automatic_bounds_follow_the_states_distribution():
     assert solution.bounds["K"][0] > 0
     assert solution.euler_errors().max < 5e-3
     with pytest.raises(jd.SolveError, match="no stationary distribution"):
-        jd.solve(jd.parse(ASSET), params={"rho": 1.0})
+        jd.solve(jd.parse(ASSET), jd.Smolyak(domain="box"), params={"rho": 1.0})
 
 
 def test_failures_name_the_equation_and_the_point(growth):

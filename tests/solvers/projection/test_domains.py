@@ -1,0 +1,168 @@
+"""The choice of a domain, and the causes of failure. The references are closed forms."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdsge as jd
+from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.numerics.complete_grid import complete_grid, complete_size, normal_radius
+from jaxdsge.posterior.storage.migrations import migrated
+from jaxdsge.posterior.storage.recipe import likelihood_from, recipe_of
+from jaxdsge.solvers.projection.selection import chosen_domain
+
+# Brock and Mirman's model: c = (1 - alpha beta) exp(a) k(-1)^alpha, which is linear in logs.
+GROWTH = """var c k a; varexo e; parameters alpha beta rho; alpha = 0.3; beta = 0.95; rho = 0.9;
+model; 1/c = beta*alpha*exp(a(+1))*k^(alpha - 1)/c(+1); k = exp(a)*k(-1)^alpha - c;
+a = rho*a(-1) + e; end;
+steady_state_model; a = 0; k = (alpha*beta)^(1/(1 - alpha)); c = k^alpha - k; end;
+shocks; var e; stderr 0.15; end; varobs c;"""
+
+
+@pytest.fixture(scope="module")
+def model():
+    return jd.parse(GROWTH)
+
+
+def test_on_a_line_the_points_are_the_gauss_hermite_nodes():
+    nodes = complete_grid(1, 3).points.ravel() * normal_radius(1)
+    assert_allclose(nodes, np.polynomial.hermite_e.hermegauss(4)[0], atol=0.1)
+
+
+def test_a_complete_polynomial_has_every_product():
+    def cubic(points):
+        x, y, z, trend = points.T
+        return 1 + x * y * z - 2 * y**2 * z + x**3 + 3 * trend
+
+    grid, points = complete_grid(4, 3, 1), np.random.default_rng(0).uniform(-1, 1, (50, 4))
+    assert len(grid) == complete_size(4, 3, 1) == 21
+    assert_allclose(grid.basis_at(points) @ grid.inverse @ cubic(grid.points), cubic(points))
+
+
+def test_large_shocks_get_an_ellipsoid_in_logs_that_follows_the_parameters(model):
+    domain = jd.solve(model, jd.Smolyak()).solver.domain
+    assert (domain.shape, domain.log_states) == ("ellipsoid", ("k(-1)",))
+    for alpha, rho in ((0.3, 0.9), (0.4, 0.5)):
+        solution = jd.solve(model, jd.Smolyak(), {"alpha": alpha, "rho": rho})
+        assert solution.solver.domain == domain
+        table = solution.to_frame()
+        exact = (1 - alpha * 0.95) * np.exp(table["a"]) * table["k(-1)"] ** alpha
+        assert_allclose(table["c"], exact, rtol=1e-9)
+        reach = normal_radius(2) * 0.15 / np.sqrt(1 - rho**2)
+        assert solution.bounds["a"] == pytest.approx((-reach, reach), rel=0.15)
+
+
+def test_the_share_outside_is_that_of_the_ellipsoid(model):
+    solution = jd.solve(model, jd.Smolyak())
+    assert 0 < solution.euler_errors(4000, over="simulation").outside < 0.02
+    assert solution.euler_errors(4000).outside == 0
+    # Capital follows productivity, so this corner of the box around the domain is far outside.
+    corner = {"k(-1)": [0.9 * solution.bounds["k(-1)"][1]], "a": [0.9 * solution.bounds["a"][0]]}
+    assert solution.euler_errors(over=corner).outside == 1
+
+
+def test_a_box_that_serves_is_kept(model):
+    small = {"stderr e": 1e-5, "rho": 0.0}
+    assert jd.solve(model, jd.Smolyak(), small).solver.domain == "box"
+
+
+def test_a_nominal_unit_root_needs_no_bounds():
+    """With independent money growth, p = m (2 - E[1/growth]), at any level of money."""
+    model = jd.parse("""var p m; varexo e; model; 1/p = 0.5/m + 0.5/p(+1); m = exp(e)*m(-1); end;
+        steady_state_model; m = 1; p = 1; end; shocks; var e; stderr 0.02; end;""")
+    solution = jd.solve(model, jd.Smolyak())
+    paths = solution.simulate(shocks=np.full(200, 0.02))
+    assert paths["m"][-1] > 50
+    assert_allclose(paths["p"] / paths["m"], 2 - np.exp(0.02**2 / 2), rtol=1e-9)
+
+
+def test_a_real_unit_root_is_refused():
+    model = jd.parse("""var p a; varexo e; model; p = 0.5*p(+1) + a + a^2; a = a(-1) + e; end;
+        steady_state_model; a = 0; p = 0; end; shocks; var e; stderr 0.02; end;""")
+    with pytest.raises(jd.SolveError, match="no stationary distribution"):
+        jd.solve(model, jd.Smolyak())
+
+
+def test_a_fold_is_named_and_located():
+    """p = 1 + sd^2 p^2 has a root only up to sd = 1/2."""
+    model = jd.parse("""var p a; varexo e; model; p = 1 + (p(+1)*a(+1))^2; a = e; end;
+        steady_state_model; a = 0; p = 1; end; shocks; var e; stderr 0.8; end;""")
+    with pytest.raises(jd.SolveError, match=r"no equilibrium.*folds back at about 62%") as caught:
+        jd.solve(model, jd.Smolyak())
+    assert "Narrow" not in str(caught.value)
+
+
+def test_shocks_in_percent_are_named(model):
+    with pytest.raises(jd.SolveError, match=r"look like percent.*'stderr e': 0.01") as caught:
+        jd.solve(model, jd.Smolyak(), {"stderr e": 1.0})
+    assert "Narrow" not in str(caught.value)
+
+
+def test_the_side_that_fails_is_named(growth):
+    with pytest.raises(jd.SolveError, match=r"only the lower bound of K from -5 to [\d.]+\.$"):
+        jd.solve(growth, jd.Smolyak(bounds={"K": (-5, 50)}))
+
+
+def test_the_unstable_root_is_detected():
+    """k = 2 k(-1) + 2 e meets the equation as well as the stable k = (k(-1) + e)/2 does."""
+    model = jd.parse("""var k; varexo e; model; k(+1) - 2.5*k + k(-1) + e = 0; end;
+        shocks; var e; stderr 0.01; end;""")
+    linear, solver = jd.solve(model).dynamics.linear, jd.Smolyak(2)
+    unstable = linear._replace(policy=4 * linear.policy)
+    dynamics = jit_when_hot(solver.solve).on_host(unstable, solver.prepare(model, np.zeros(3)))
+    assert dynamics.status == 0
+    _, verdict = chosen_domain(2, lambda domain: dynamics if domain == "box" else None, None)
+    assert "not the stable one" in verdict.warning
+
+
+def test_bad_domains(model, growth):
+    domain = jd.solve(model, jd.Smolyak()).solver.domain
+    with pytest.raises(jd.Error, match="domain must be"):
+        jd.Smolyak(domain="ball")
+    with pytest.raises(jd.Error, match="Pass domain='box'"):
+        jd.Smolyak(domain=domain, bounds={"a": (-1, 1)})
+    with pytest.raises(jd.Error, match="no stated bounds"):
+        jd.solve(growth, jd.Smolyak(domain="search"))
+    with pytest.raises(jd.ModelError, match="another model's"):
+        jd.solve(jd.example("growth_us"), jd.Smolyak(domain=domain))
+
+
+@pytest.fixture(scope="module")
+def likelihood(model):
+    data = pd.DataFrame({"c": [0.42, 0.47, 0.44, 0.38, 0.41]})
+    return jd.Likelihood(model, data, jd.Smolyak(), jd.CentralDifferenceKalman(), "steady_state")
+
+
+def test_a_saved_run_keeps_its_domain_and_format_1_has_the_box(likelihood):
+    recipe = recipe_of(likelihood)
+    assert likelihood_from(recipe).solver.domain == likelihood.solver.domain != "box"
+    del recipe["solver"]["options"]["domain"]
+    old = migrated({"format": 1, "likelihood": recipe})["likelihood"]
+    assert likelihood_from(old).solver.domain == "box"
+
+
+@pytest.mark.thorough
+def test_gradients_through_a_fitted_domain():
+    """With partial depreciation no polynomial is exact, so the domain's own moves count."""
+    text = GROWTH.replace("k^(alpha - 1)/", "(k^(alpha - 1) + exp(-a(+1))*0.5/alpha)/")
+    text = text.replace("- c;", "- c + k(-1)/2;").replace("k^alpha - k;", "k^alpha - k/2;")
+    model = jd.parse(text.replace("(alpha*beta)^", "(alpha/(1/beta - 0.5))^"))
+    data = pd.DataFrame({"c": [0.55, 0.6, 0.57, 0.5, 0.53]})
+    likelihood = jd.Likelihood(
+        model, data, jd.Smolyak(), jd.CentralDifferenceKalman(), "steady_state"
+    )
+    assert likelihood.solver.domain.shape == "ellipsoid"
+    both, point = jax.jit(jax.value_and_grad(likelihood)), {"alpha": 0.31, "rho": 0.85}
+    for name, value in point.items():
+        up, down = (both(point | {name: value + step})[0] for step in (1e-5, -1e-5))
+        assert both(point)[1][name] == pytest.approx((up - down) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.thorough
+def test_epstein_zin_preferences_with_stochastic_volatility_beat_order_3():
+    model = jd.example("epstein_zin")
+    ours = jd.solve(model, jd.Smolyak()).euler_errors(2000, over="simulation")
+    assert ours.outside < 0.02
+    assert ours.mean < jd.solve(model, jd.Perturbation(3)).euler_errors(over=ours.states).mean
