@@ -1,7 +1,7 @@
 """Choose the domain and the basis of a global solution, by the Euler errors on a simulation.
 
-The candidates come in families, from the cheapest to evaluate to the dearest. The first family
-whose best member serves ends the search. Nothing here is compiled.
+The candidates come in families, and the first family whose best member serves ends the search.
+Their programs are interpreted, so none has to be compiled.
 """
 
 from collections.abc import Callable
@@ -33,13 +33,6 @@ _NO_SOLUTION = 0.1
 _REFITS = 3
 _NARROWER = 0.6
 _SYMMETRY_TOLERANCE = 1e-6
-import os
-import time
-
-
-def _log(*a):
-    if os.environ.get("GL"):
-        print("   ", round(time.process_time(), 1), *a, flush=True)
 
 
 Attempt = Callable[[Any], Any]  # from a domain to its solution, or to None if that is too large
@@ -53,32 +46,25 @@ def chosen_domain(
     if on_box.linear.status != Status.OK:
         return "box", Verdict(False)
     search = _Search(on_box, attempt, solve, order=3 if level >= 3 else 1)
-    if search.serves(search.best[1]):
+    if search.is_over:
         return "box", Verdict(True)
     core = on_box.system.core
     box_failed = on_box.status != Status.OK
     if box_failed and percent_shocks(core):
         return "box", Verdict(False)
     logs = fitting.log_choices(core)
-    families = [[(ELLIPSOID, extra, each) for each in logs] for extra in (0, 1)]
-    if fitting.has_unit_roots(core):  # The trend is linear either in logs or in levels.
-        families = [[(ELLIPSOID, extra, each)] for each in (logs[-1], logs[0]) for extra in (0, 1)]
-    else:
-        families.append(
-            [
-                (shape, 0, each)
-                for shape in (FITTED_BOX, ROTATED_BOX)
-                for each in dict.fromkeys([logs[0], logs[-1]])
-            ]
-        )
-    for family in families:
-        for member in family:
-            search.consider(fitting.normal_domain(core, *member))
-        if search.serves(search.best[1]):
-            break
-        # Where there is no equilibrium, the dearer families could only find a spurious root.
-        if family is families[0] and box_failed and _doubt(search.best[1]) and fold(on_box.system):
-            return "box", Verdict(False)
+    has_trends = fitting.has_unit_roots(core)
+    # A trend is linear either in logs or in levels, and the other way is slow to fail.
+    for group in [[logs[-1]], [logs[0]]] if has_trends else [logs]:
+        search.consider([(ELLIPSOID, 0, each) for each in group])
+        if np.isfinite(search.best[1].error) and search.best[1].outside < _NO_SOLUTION:
+            # A higher degree adds accuracy, but rarely solves what the lower one cannot.
+            search.consider([(ELLIPSOID, 1, each) for each in group])
+    # Where there is no equilibrium, more candidates could only find a spurious root.
+    if box_failed and not has_trends and _doubt(search.best[1]) and fold(on_box.system):
+        return "box", Verdict(False)
+    if not has_trends:
+        search.consider([(shape, 0, logs[0]) for shape in (FITTED_BOX, ROTATED_BOX)])
     domain, result = search.best
     if box_failed and result.outside > _NO_SOLUTION:
         return "box", Verdict(False)
@@ -113,11 +99,10 @@ class _Search:
         self._core, self._attempt = on_box.system.core, attempt
         self._solve, self._order = solve, order
         self._local: Dynamics | None = None
-        _log("box solved", on_box.status, on_box.outcome.iterations, on_box.outcome.reached)
         self.best: tuple[Any, Trial] = "box", trial(on_box)
-        _log("box", self.best[1][:3])
+        self.is_over = self._serves(self.best[1])
 
-    def serves(self, result: Trial) -> bool:
+    def _serves(self, result: Trial) -> bool:
         if result.states is None or result.outside > _MOST_OUTSIDE or np.isinf(result.error):
             return False
         if result.error < _ROUNDING:
@@ -126,10 +111,17 @@ class _Search:
             self._local = self._local or self._solve(Perturbation(self._order))
         except ModelError:  # The shocks lack the moments.
             return True
-        _log("local", mean_error(self._local, result.states))
         return result.error < _OF_PERTURBATION * mean_error(self._local, result.states)
 
-    def consider(self, normal: Domain) -> None:
+    def consider(self, family: list[tuple[str, int, fitting.Choice]]) -> None:
+        """Try each shape, extra degree and choice of logs, unless the search is over."""
+        if self.is_over:
+            return
+        for member in family:
+            self._refine(fitting.normal_domain(self._core, *member))
+        self.is_over = self._serves(self.best[1])
+
+    def _refine(self, normal: Domain) -> None:
         """Solve, simulate and fit again, until the simulation stays in the domain."""
         points = self.best[1].points
         domain = normal if points is None else fitting.fitted(normal, self._core, points)
@@ -144,20 +136,8 @@ class _Search:
     def _try(self, domain: Domain) -> Trial:
         dynamics = self._attempt(domain)
         if dynamics is None or (domain.unit_roots and not _is_free_of_trends(dynamics)):
-            _log(domain, "no")
             return Trial()
         result = trial(dynamics)
-        _log(
-            domain.shape,
-            domain.extra_degree,
-            len(domain.log_states),
-            len(domain.log_policies),
-            dynamics.status,
-            dynamics.method,
-            dynamics.outcome.iterations,
-            dynamics.outcome.reached,
-            result[:3],
-        )
         if _rank(result) < _rank(self.best[1]):
             self.best = domain, result
         return result
