@@ -132,7 +132,14 @@ class Collocation(eqx.Module):
         z = jnp.ones(len(equations.structure.expectations))
         sides = 1 + _MARGIN * np.array([[-1], [1]])
         values = self.core.decide(self.states, values)
-        nearby = [once(column) * sides for column in jnp.unstack(values[self.lanes], axis=1)]
+        # What rounding leaves of a zero is tried as zero on one side, in case it is a divisor.
+        lower_side = np.array([[True], [False]])
+        nearby = [
+            jnp.where(lower_side & (jnp.abs(column) < _ROUNDING * size), 0.0, once(column) * sides)
+            for column, size in zip(
+                jnp.unstack(values[self.lanes], axis=1), unstack(self.sizes), strict=True
+            )
+        ]
 
         def defined(s: list[Array], x: list[Array]) -> list[Array]:
             return list(map(jnp.isfinite, unstack(equations.f(stack(s), stack(x), z))))

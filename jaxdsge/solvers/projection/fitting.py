@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import sympy
 from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
@@ -28,6 +29,12 @@ def log_choices(core: ReducedEquations) -> list[Choice]:
     """
     model, structure, equations = core.reduction.model, core.reduction.core, core.equations
     logarithms, of_states = in_exponents(model), responses(core).reshape(len(core.transition), -1)
+    divisors = {
+        power.base.name.partition("(")[0]
+        for equation in model.conditions + model.expectations
+        for power in equation.expression.atoms(sympy.Pow)
+        if power.base.is_Symbol and power.exp.is_negative
+    }
     trending = _unit_roots(core.transition).any(axis=1)
 
     def chosen(
@@ -39,7 +46,7 @@ def log_choices(core: ReducedEquations) -> list[Choice]:
             for name, level, clear in zip(names, steady, is_clear, strict=True)
             if abs(level) > 1e-8
             and name.partition("(")[0] not in logarithms
-            and (clear or model.must_be_positive(name))
+            and (clear or model.must_be_positive(name) or name.partition("(")[0] in divisors)
         )
 
     moved = np.abs(core.policy @ _unit_roots(core.transition)).max(axis=1, initial=0.0) > _ZERO

@@ -44,6 +44,7 @@ def test_a_complete_polynomial_has_every_product():
 def test_large_shocks_get_an_ellipsoid_in_logs_that_follows_the_parameters(model):
     domain = jd.solve(model, jd.Smolyak()).solver.domain
     assert (domain.shape, domain.log_states) == ("ellipsoid", ("k(-1)",))
+    assert "c" in domain.log_policies
     for alpha, rho in ((0.3, 0.9), (0.4, 0.5)):
         solution = jd.solve(model, jd.Smolyak(), {"alpha": alpha, "rho": rho})
         assert solution.solver.domain == domain
@@ -156,13 +157,13 @@ def test_gradients_through_a_fitted_domain():
     assert likelihood.solver.domain.shape == "ellipsoid"
     both, point = jax.jit(jax.value_and_grad(likelihood)), {"alpha": 0.31, "rho": 0.85}
     for name, value in point.items():
-        up, down = (both(point | {name: value + step})[0] for step in (1e-5, -1e-5))
-        assert both(point)[1][name] == pytest.approx((up - down) / 2e-5, rel=1e-6)
+        up, down = (float(both(point | {name: value + step})[0]) for step in (1e-5, -1e-5))
+        assert float(both(point)[1][name]) == pytest.approx((up - down) / 2e-5, rel=1e-6)
 
 
 @pytest.mark.thorough
 def test_epstein_zin_preferences_with_stochastic_volatility_beat_order_3():
     model = jd.example("epstein_zin")
-    ours = jd.solve(model, jd.Smolyak()).euler_errors(2000, over="simulation")
+    ours = jd.solve(model, jd.Smolyak()).euler_errors(5000, over="simulation")
     assert ours.outside < 0.02
     assert ours.mean < jd.solve(model, jd.Perturbation(3)).euler_errors(over=ours.states).mean
