@@ -25,6 +25,7 @@ _HOMES = {
     "filters.particle.mean_shifted": "MeanShiftedParticle",
     "filters.particle.smolyak_particle": "SmolyakParticle",
     "filters.particle.twisted": "TwistedParticle",
+    "identification.identify": "identify",
     "likelihood.likelihood": "Likelihood",
     "likelihood.state_space.user_space": "StateSpace",
     "model.model": "Model",
@@ -85,6 +86,7 @@ if _typing.TYPE_CHECKING:  # The same names, for editors and type checkers.
     from jaxdsge.filters.particle.mean_shifted import MeanShiftedParticle as MeanShiftedParticle
     from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle as SmolyakParticle
     from jaxdsge.filters.particle.twisted import TwistedParticle as TwistedParticle
+    from jaxdsge.identification.identify import identify as identify
     from jaxdsge.likelihood.likelihood import Likelihood as Likelihood
     from jaxdsge.likelihood.state_space.user_space import StateSpace as StateSpace
     from jaxdsge.model.model import Model as Model

@@ -14,6 +14,7 @@ from jaxdsge.cli.output import BAD_INPUT, INTERRUPTED, Output
 
 # Each is a module of this folder, and only the one that is asked for is imported.
 _COMMANDS = {
+    "run": "Carry out all of a Dynare file's commands, and write one report.",
     "solve": "Solve a model and print the solution.",
     "simulate": "Write a simulated path, or an impulse response, to a CSV file.",
     "estimate": "Estimate a model: draw from its posterior, or find a maximum.",

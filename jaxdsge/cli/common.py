@@ -46,20 +46,28 @@ def is_bundled(name: str, among: dict[str, Path]) -> bool:
     return name in among and not Path(name).is_file()
 
 
-def load(options: argparse.Namespace, at_estimation: bool = False) -> jd.Model:
-    name = options.model
-    defines: dict[str, Any] = {}
+def defines(options: argparse.Namespace) -> dict[str, Any]:
+    found: dict[str, Any] = {}
     for key, _, text in (define.partition("=") for define in options.define):
-        defines[key.strip()] = macro_values.defined_by_option(text, defines)
-    if name == "multi_country" and not Path(name).is_file():
-        countries = defines.pop("countries", 2)
-        if defines or not isinstance(countries, int | float) or countries % 1:
-            raise jd.Error("multi_country takes one definition, as in -D countries=3.")
-        return jd.example(name, countries=int(countries))
+        found[key.strip()] = macro_values.defined_by_option(text, found)
+    return found
+
+
+def model_path(name: str) -> Path:
     path = examples.MODELS[name] if is_bundled(name, examples.MODELS) else Path(name)
     if not path.exists():
         raise jd.ModelError(f"'{name}' is no file, and no example ({', '.join(examples.NAMES)}).")
-    return (load_estimation if at_estimation else jd.load)(path, defines=defines)
+    return path
+
+
+def load(options: argparse.Namespace, at_estimation: bool = False) -> jd.Model:
+    name, macros = options.model, defines(options)
+    if name == "multi_country" and not Path(name).is_file():
+        countries = macros.pop("countries", 2)
+        if macros or not isinstance(countries, int | float) or countries % 1:
+            raise jd.Error("multi_country takes one definition, as in -D countries=3.")
+        return jd.example(name, countries=int(countries))
+    return (load_estimation if at_estimation else jd.load)(model_path(name), defines=macros)
 
 
 def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None) -> Solver:

@@ -1,4 +1,4 @@
-"""Estimate a model: draw from its posterior, or find a maximum. Write tables and a picture."""
+"""Estimate a model: draw from its posterior, or find a maximum. Write tables and a report."""
 
 from __future__ import annotations
 
@@ -30,21 +30,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace, out: Output) -> int:
     started = time.perf_counter()
-    likelihood = likelihood_options.likelihood(options)
+    return carry_out(likelihood_options.likelihood(options), options, out, started).status
+
+
+def carry_out(
+    likelihood: jd.Likelihood,
+    options: argparse.Namespace,
+    out: Output,
+    started: float,
+    variables: list[str] | None = None,
+) -> results.Outcome:
+    from jaxdsge.identification.identify import warn_if_unidentified
+    from jaxdsge.identification.information import Shortcut
+
     options.method = methods.method(options, likelihood.model)
     sampler = methods.sampler(options)
     name, heading = likelihood.model.name, _heading(likelihood)
+    method = _suited(sampler, options, likelihood)
     settings = [
         heading,
         f"{likelihood.filter}, init {likelihood.problem.init}",
         f"presample {likelihood.presample}, prefilter {likelihood.problem.observation.prefilter}",
-        f"{_suited(sampler, options, likelihood)}, key {options.key}",
+        f"{method}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),
     ]
     folder = results.Folder.new(options.output, f"{name}-results", "\n".join(settings))
     out.say(f"Estimating {heading} ...", model=name, method=options.method)
     try:
+        if not options.no_check:
+            gradients = isinstance(method, jd.LBFGS) or getattr(method, "uses_gradients", False)
+            shortcut = Shortcut(options.method != "ml", gradients)
+            found = warn_if_unidentified(likelihood, options.key, shortcut)
+            out.add(unidentified=[sorted(names) for names in found])
         result: Any = methods.fit(options, likelihood)
         if sampler is not None:
             result = jd.sample(
@@ -60,7 +78,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
         folder.abandon(remove=options.output is None)
         out.after_interruption = folder.how_to_resume()
         raise
-    return results.deliver(result, folder, out, not options.no_check, options.key, started)
+    return results.deliver(result, folder, out, options, options.key, started, variables)
 
 
 def _suited(sampler: Any, options: argparse.Namespace, likelihood: jd.Likelihood) -> object:

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jaxdsge as jd
 from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
@@ -19,9 +19,8 @@ from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--no-check", action="store_true", help="do not check the likelihood's accuracy at the mode"
-    )
+    add("--no-check", action="store_true", help="do not check identification and accuracy")
+    add("--no-report", action="store_true", help="do not write report.html")
     add(
         "--checkpoint-every",
         type=float,
@@ -92,10 +91,26 @@ class Folder:
         return f"jaxdsge resume {shlex.quote(str(self.path))}"
 
 
-def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, started: float) -> int:
-    """Print and write a posterior or a fit. Returns the exit status."""
+class Outcome(NamedTuple):
+    result: Any
+    status: int  # for the exit
+    sections: dict[str, list[Any]]  # of the page
+
+
+def deliver(
+    result: Any,
+    folder: Folder,
+    out: Output,
+    options: argparse.Namespace,
+    key: Any,
+    started: float,
+    variables: list[str] | None = None,
+) -> Outcome:
+    """Print and write a posterior or a fit. The page shows `variables`, or the observables."""
     from jaxdsge.backend import processes
+    from jaxdsge.posterior import sections
     from jaxdsge.posterior.storage import archive
+    from jaxdsge.report import document
     from jaxdsge.report.files import write_csv
 
     sampled, writes = isinstance(result, jd.Posterior), processes.is_writer()
@@ -107,18 +122,24 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
     table = result.summary().join(result.hdi().add_prefix("hdi ")) if sampled else result.summary()
     write_csv(table, folder.path / "summary.csv", True, "parameter")
     where = result.best if sampled else result.params
-    checking = check and finished and _begun(lambda: result.likelihood.check(where, key=key))
+    checks, with_page = finished and not options.no_check, finished and not options.no_report
+    checking = checks and _begun(lambda: result.likelihood.check(where, key=key))
     figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
     if writes:
         figure.savefig(folder.path / picture, dpi=110)
     report = _posterior_report(result, folder, out) if sampled else _fit_report(result, out)
     out.say(f"\n{report}", summary=table, converged=result.converged)
+    parts: dict[str, list[Any]] = {}
     try:
+        implied = sections.of_implications(_across(result, key), variables) if with_page else {}
+        parts = _own_sections(result, report) if with_page else {}
         if checking:
             accuracy = checking()
             checked = f"\nAccuracy at the {'best draw' if sampled else 'estimate'}:\n{accuracy}"
             out.say(checked, accuracy={"ok": accuracy.ok, "advice": accuracy.advice})
             report += f"\n{checked}"
+            parts["Accuracy"] = sections.of_accuracy(accuracy)
+        parts |= implied
     finally:
         lines = [
             folder.settings,
@@ -127,7 +148,12 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
         ]
         if writes:
             folder.report.write_text("\n".join(lines) + "\n", encoding="utf-8")
-    files = ["draws.csv", archive.IN_FOLDER] * sampled + ["summary.csv", "report.txt", picture]
+    if with_page:
+        notes = {"Notes": [folder.settings, *(f"Warning: {w}" for w in out.warnings)]}
+        title = ": ".join([result.likelihood.model.name, *result.caveats])
+        document.write(title, parts | notes, folder.path / "report.html", True)
+    files = ["draws.csv", archive.IN_FOLDER] * sampled + ["summary.csv", "report.txt"]
+    files += ["report.html"] * with_page + [picture]
     seconds = time.perf_counter() - started
     out.say(
         f"\nWrote {', '.join(files[:-1])} and {picture} to {folder.path}\nTook {seconds:.0f} s.",
@@ -137,8 +163,32 @@ def deliver(result: Any, folder: Folder, out: Output, check: bool, key: Any, sta
     )
     if not finished:
         out.say(f"The run was {folder.how_to_resume()}")
-        return INTERRUPTED
-    return 0 if result.converged else NOT_CONVERGED
+        return Outcome(result, INTERRUPTED, parts)
+    return Outcome(result, 0 if result.converged else NOT_CONVERGED, parts)
+
+
+def _across(result: Any, key: Any) -> Any:
+    from jaxdsge.posterior import sections
+    from jaxdsge.posterior.predictive.across_draws import AcrossDraws
+
+    if isinstance(result, jd.Posterior):
+        return result.across(sections.DRAWS, key)
+    return AcrossDraws(
+        result.likelihood, result.likelihood.parameter_vector(result.params)[None], key
+    )
+
+
+def _own_sections(result: Any, report: str) -> dict[str, list[Any]]:
+    from jaxdsge.posterior import sections
+    from jaxdsge.report.document import ExportedTable
+
+    if isinstance(result, jd.Posterior):
+        parts = result.report_sections()
+        parts["Estimates"] += [line for line in report.splitlines() if "marginal lik" in line]
+        return parts
+    note = "The bands below are at these estimates, and leave out their uncertainty."
+    estimates = [ExportedTable("Estimates", result.summary()), report.partition("\n\n")[2], note]
+    return {"Model": sections.of_model(result.likelihood), "Estimates": estimates}
 
 
 def _begun(work: Callable[[], Any]) -> Callable[[], Any]:

@@ -30,4 +30,4 @@ def run(options: argparse.Namespace, out: Output) -> int:
     out.say(f"Resuming {options.folder} ...")
     posterior = jd.resume(folder.run, options.draws, **methods.checkpointing(options))
     key = posterior.run.specification.key
-    return results.deliver(posterior, folder, out, not options.no_check, key, started)
+    return results.deliver(posterior, folder, out, options, key, started).status

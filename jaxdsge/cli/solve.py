@@ -36,6 +36,12 @@ def run(options: argparse.Namespace, out: Output) -> int:
         table = pd.DataFrame({name: dict(values) for name, values in columns.items()})
         table = page.moments_without_noise(table)
         out.say(f"\nMoments ({moments.method['variance']})\n{common.text(table)}", moments=table)
+        if len(model.shocks) > 1:
+            shares = moments.variance_decomposition()
+            percent = (100 * shares).to_string(float_format="{:.2f}".format)
+            out.say(
+                f"\nVariance decomposition, in percent\n{percent}", variance_decomposition=shares
+            )
     elif model.policies:
         grid, errors = solution.to_frame(), solution.euler_errors()
         out.say(

@@ -18,6 +18,7 @@ from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
 from jaxdsge.solution.results import warn_if_outside
 from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.solvers.kernel import solve_on_devices
 from jaxdsge.status import Status
 
 
@@ -91,6 +92,11 @@ class Criterion(abc.ABC):
 
     def parameter_vector(self, params: Params | None) -> Array:
         return self.model.calibration.vector(self.parameter_values(params))
+
+    def solved_at(self, theta: Any) -> Any:
+        """What the filter or the moments start from, by the code that `jd.solve` uses too."""
+        assert self.solver is not None
+        return solve_on_devices(self.model, self.solver, theta, self.inputs().source.setup)
 
     @property
     def is_random(self) -> bool:

@@ -33,23 +33,28 @@ def file_problem(
     """By `model.file_options`. Each argument that is not None overrides them."""
     options = model.file_options
     require_observables(model)
-    table = _table(data, options, model.observables)
-    if options.initial_period and isinstance(table.index, pd.RangeIndex):
-        table = table.set_axis(pd.period_range(_period(options.initial_period), periods=len(table)))
-    first, last = _sample_rows(table.index, options)
-    sample = Sample.of(
-        observations(table.iloc[first - 1 : last], model.structure),
-        options.presample,
-        options.prefilter,
-        options.loglinear and not options.logdata,
-        first,
-    )
+    sample = file_sample(model, data)
     if solver is None and options.estimate_order:
         needs_linear = isinstance(filter, Filter) and filter.needs_linear_model
         solver = Perturbation(1 if needs_linear else options.estimate_order)
     observation = Observation(options.loglinear, options.prefilter, options.observation_trends)
     init = _INIT_BY_NUMBER[options.lik_init] if init is None else init
     return model_problem(model, sample, observation, solver, filter, init, params)
+
+
+def file_sample(model: Model, data: Data | None) -> Sample:
+    options = model.file_options
+    table = _table(data, options, model.observables)
+    if options.initial_period and isinstance(table.index, pd.RangeIndex):
+        table = table.set_axis(pd.period_range(_period(options.initial_period), periods=len(table)))
+    first, last = _sample_rows(table.index, options)
+    return Sample.of(
+        observations(table.iloc[first - 1 : last], model.structure),
+        options.presample,
+        options.prefilter,
+        options.loglinear and not options.logdata,
+        first,
+    )
 
 
 def measurement_options(options: FileOptions) -> list[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxdsge.backend.batching import BatchRunner, chunk_for
 from jaxdsge.backend.housekeeping import make_room_for
 from jaxdsge.backend.keys import Key, as_key
+from jaxdsge.backend.memory import require_memory
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood import filter_checks
@@ -32,6 +33,7 @@ class LikelihoodFunction(Criterion):
     def __init__(self, problem: Problem, filter: Filter | None):
         self.model, self.solver, self.data = problem.model, problem.solver, problem.sample.data
         self.problem, self.filter = problem, problem.suited(filter)
+        require_memory(str(self.filter), 2 * self.filter.working_bytes(len(self.model.states) or 1))
         self.kernel = LikelihoodKernel(problem.source, self.filter, problem.sample.presample)
         make_room_for(self.kernel)
         inputs = Inputs(self.data.to_numpy(), problem.shared, problem.sample.trend_origin)
@@ -47,9 +49,14 @@ class LikelihoodFunction(Criterion):
     def parameter_values(self, params: Params | None) -> dict[str, Any]:
         return self.problem.base | self.model.calibration.checked(params)
 
-    def inputs(self, key: Key = 0, always: bool = False) -> Inputs:
-        """With the key only if the filter draws, or `always`."""
-        if not (always or self.filter.is_random):
+    def solved_at(self, theta: Any) -> Any:
+        if self.solver is None:
+            return self.kernel.source.solve(theta, self.problem.shared)
+        return super().solved_at(theta)
+
+    def inputs(self, key: Key = 0) -> Inputs:
+        """With the key only if the filter draws."""
+        if not self.filter.is_random:
             return self._shared
         return self._shared._replace(key=jax.random.key_data(as_key(key)))
 

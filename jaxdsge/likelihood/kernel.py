@@ -47,10 +47,7 @@ class LikelihoodKernel(CriterionKernel):
         return self.run(theta, inputs, stream).evaluation
 
     def run(self, theta: Array, inputs: Inputs, stream: Any = 0) -> FilterRun:
-        key = None
-        if self.filter.is_random:
-            key = jax.random.fold_in(jax.random.wrap_key_data(inputs.key), stream)
-        return self._filter(self.source.solve(theta, inputs.source), inputs, key)
+        return self.filter_solved(self.source.solve(theta, inputs.source), inputs, stream)
 
     def gradient(self, active: tuple[int, ...], theta: Array, inputs: Inputs) -> Gradient:
         """In reverse through the filter, since forward mode would repeat it for each parameter.
@@ -68,7 +65,7 @@ class LikelihoodKernel(CriterionKernel):
         solution = solve if self.source.is_linear else _in_forward_mode(solve, values)
 
         def value(values: Array) -> tuple[Array, tuple[Evaluation, Array]]:
-            run = self._filter(solution(values), inputs, None)
+            run = self.filter_solved(solution(values), inputs)
             return run.filtered.log_likelihood, (run.evaluation, run.filtered.contributions)
 
         gradient, (evaluation, terms) = jax.grad(value, has_aux=True)(values)
@@ -84,7 +81,10 @@ class LikelihoodKernel(CriterionKernel):
         slopes = self.source.trend_slopes(solved)
         return None if slopes is None else jnp.outer(inputs.trend_origin + rows, slopes)
 
-    def _filter(self, solved: Any, inputs: Inputs, key: Array | None) -> FilterRun:
+    def filter_solved(self, solved: Any, inputs: Inputs, stream: Any = 0) -> FilterRun:
+        key = None
+        if self.filter.is_random:
+            key = jax.random.fold_in(jax.random.wrap_key_data(inputs.key), stream)
         space, status, bounds = self.source.build(solved, inputs.source)
         if inputs.error_scales is not None:
             factors = inputs.error_scales[:, :, None] * space.measurement.factor

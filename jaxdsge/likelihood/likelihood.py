@@ -16,9 +16,11 @@ from jaxdsge.likelihood.file_estimation import file_problem, warn_about_unfollow
 from jaxdsge.likelihood.function import LikelihoodFunction
 from jaxdsge.likelihood.problem import Problem, model_problem, require_observables, space_problem
 from jaxdsge.likelihood.sample import Sample
-from jaxdsge.likelihood.smoothing import forecast, smoother
-from jaxdsge.likelihood.smoothing.decomposition import Decomposition
+from jaxdsge.likelihood.smoothing import smoother, states
+from jaxdsge.likelihood.smoothing.conditions import Scenario
+from jaxdsge.likelihood.smoothing.decomposition import Decomposer, Decomposition, Groups
 from jaxdsge.likelihood.smoothing.estimates import Estimates
+from jaxdsge.likelihood.smoothing.forecast import Forecaster
 from jaxdsge.likelihood.state_space.initial_state import Init
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.user_space import Builder, StateSpace
@@ -145,7 +147,7 @@ class Likelihood(LikelihoodFunction):
         Here, in `smoothed` and in `forecast`, the observables are in the data's units: any mean,
         trend or logarithm that was taken out is put back.
         """
-        return smoother.filtered(self, params, key)
+        return smoother.filtered(self, self._solved(params), key)
 
     def smoothed(
         self,
@@ -162,11 +164,26 @@ class Likelihood(LikelihoodFunction):
         many as they can bear. With `method="backward"` it simulates `paths` (1,000) backward
         instead, which uses all the data but needs a transition that has a density.
         """
-        return smoother.smoothed(self, params, key, lag, method, paths)
+        if method not in (None, "backward"):
+            raise Error(f"method must be 'backward', or be left out, and not be {method!r}.")
+        if (lag if method else paths) is not None:
+            raise Error("paths goes with method='backward', and lag goes without it.")
+        solved = self._solved(params)
+        if method:
+            return smoother.estimates(self, smoother.smooth_backward(self, solved, key, paths))
+        return smoother.estimates(self, smoother.smooth(self, solved, key, lag))
 
-    def shock_decomposition(self, params: Params | None = None, *, key: Key = 0) -> Decomposition:
-        """What each smoothed shock contributed to each variable."""
-        return smoother.shock_decomposition(self, params, key)
+    def shock_decomposition(
+        self, params: Params | None = None, *, key: Key = 0, groups: Groups | None = None
+    ) -> Decomposition:
+        """What each smoothed shock contributed to each variable: the historical decomposition.
+
+        Args:
+            groups: Shocks to take together, such as `{"demand": ["e_b", "e_g"]}`.
+        """
+        decomposer = Decomposer(self, groups)
+        smoothing = smoother.smooth(self, self._solved(params), key)
+        return decomposer.named(decomposer.contributions(smoothing))
 
     def forecast(
         self,
@@ -176,14 +193,24 @@ class Likelihood(LikelihoodFunction):
         draws: int = 4_000,
         key: Key = 0,
         measurement_errors: bool | None = None,
+        conditions: Mapping[str, Any] | None = None,
+        shocks: Sequence[str] | None = None,
     ) -> Estimates:
         """Each variable after the last row, from `draws` simulated paths.
 
-        `measurement_errors` says whether the observables include them, as in `Solution.simulate`.
+        Args:
+            measurement_errors: Whether the observables include them, as in `Solution.simulate`.
+            conditions: Paths to impose from the first period on, such as `{"r": [0.5, 0.5]}`.
+                NaN leaves a period free. An observable's path is in the data's units.
+            shocks: Those that meet the conditions. In each period they take the values that do
+                so, as surprises, while the other shocks are drawn. The result has the shocks too.
         """
-        return forecast.at(
-            self, self.parameter_vector(params), periods, draws, key, measurement_errors
-        )
+        scenario = Scenario(conditions, shocks)
+        forecaster = Forecaster(self.problem, periods, draws, key, measurement_errors, scenario)
+        solved = self._solved(params)
+        evaluation, last = states.last_state(self.kernel, solved, self.inputs(key), np.uint32(0))
+        self.require_success(evaluation)
+        return forecaster.estimates(forecaster.paths(solved, last))
 
     def diagnostics(self, params: Params | None = None, *, key: Key = 0) -> Paths:
         """By period: the "log likelihood" contribution and, for particles, the "ess"."""
@@ -241,6 +268,9 @@ class Likelihood(LikelihoodFunction):
             for name, other in filters.items()
         }
         return filter_checks.Slices(lines, pd.Index(np.asarray(values), name=parameter))
+
+    def _solved(self, params: Params | None) -> Any:
+        return self.solved_at(self.parameter_vector(params))
 
     def __repr__(self) -> str:
         methods = ", ".join(str(method) for method in (self.solver, self.filter) if method)

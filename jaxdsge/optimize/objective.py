@@ -128,6 +128,28 @@ class Objective:
         counted = terms[:, self._likelihood.presample :] if self._with_contributions else terms
         return Gradients(np.where(usable, value, -np.inf), evaluation.status, gradient, counted)
 
+    def scores(
+        self, values: np.ndarray, base: Array, data_sets: np.ndarray, steps: Any
+    ) -> np.ndarray:
+        """The gradient on each of several data sets, NaN where there is none.
+
+        With `steps` it is a central difference, so that no gradient need be compiled.
+        """
+        rows = []
+        for data in data_sets:
+            shared = base, self.shared[1]._replace(observations=data)
+            if steps is None:
+                found = self._gradients_with(shared)(values[None])[0]
+                rows.append(
+                    np.where(np.isfinite(found.values[0, 0]), found.gradients[0, 0], np.nan)
+                )
+                continue
+            points = values + np.vstack([np.diag(steps), -np.diag(steps)])
+            above, below = self._values_with(shared)(points).value.reshape(2, -1)
+            with np.errstate(invalid="ignore"):
+                rows.append((above - below) / (2 * steps))
+        return np.array(rows)
+
     def evaluation(self, values: np.ndarray) -> Evaluation:
         """The details at one vector, by whichever kernel is compiled already."""
         if "_value_runner" not in vars(self) and self.is_smooth:
@@ -141,15 +163,20 @@ class Objective:
 
     @functools.cached_property
     def _value_runner(self) -> BatchRunner:
-        return self._likelihood.batch_runner(
-            _Values(self.kernel, self._with_prior), self.shared, self.batch_size
-        )
+        return self._values_with(self.shared)
 
     @functools.cached_property
     def _gradient_runner(self) -> BatchRunner:
+        return self._gradients_with(self.shared)
+
+    def _values_with(self, shared: Shared) -> BatchRunner:
+        kernel = _Values(self.kernel, self._with_prior)
+        return self._likelihood.batch_runner(kernel, shared, self.batch_size)
+
+    def _gradients_with(self, shared: Shared) -> BatchRunner:
         if not self.is_smooth:
             raise Error(NO_GRADIENT)
         # Few rows come at once, and unbatched code compiles faster.
         return self._likelihood.batch_runner(
-            _Gradients(self.kernel, self._with_contributions), self.shared, 8, wide=True
+            _Gradients(self.kernel, self._with_contributions), shared, 8, wide=True
         )

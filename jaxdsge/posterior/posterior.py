@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -21,18 +22,17 @@ from jaxdsge.errors import (
 )
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.likelihood import Likelihood
-from jaxdsge.likelihood.smoothing import forecast
-from jaxdsge.likelihood.smoothing.estimates import Estimates
 from jaxdsge.optimize.estimated import unbounded_priors
-from jaxdsge.posterior import convergence, particle_count
+from jaxdsge.posterior import convergence, particle_count, sections
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood, of_tempering
 from jaxdsge.posterior.modes import Modes
-from jaxdsge.posterior.predictive.parameter_draws import ParameterDraws, Setting
+from jaxdsge.posterior.predictive.implications import Implications
+from jaxdsge.posterior.predictive.parameter_draws import Setting
 from jaxdsge.posterior.refinement import Refinement, refined
 from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive, recipe
-from jaxdsge.report import arviz_data, files, plots
+from jaxdsge.report import arviz_data, charts, document, files, plots
 from jaxdsge.report.exports import Exports
 from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
 from jaxdsge.samplers.smc import Particles
@@ -43,12 +43,11 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PATHS_BY_DRAW = 8
 _NEAR_A_BOUND = 0.05  # in prior standard deviations
 _ROUGH_EVIDENCE = 0.5  # standard error
 
 
-class Posterior(ParameterDraws, Exports):
+class Posterior(Implications, Exports):
     """Draws after burn-in, with their diagnostics. Get one from `jd.sample`.
 
     Attributes:
@@ -172,22 +171,6 @@ class Posterior(ParameterDraws, Exports):
             )
         return evidence
 
-    def forecast(
-        self,
-        periods: int = 8,
-        *,
-        draws: int = 500,
-        key: Key = 0,
-        measurement_errors: bool | None = None,
-    ) -> Estimates:
-        """As `Likelihood.forecast`, across `draws` of the parameters, with eight paths for each."""
-        require_count("draws", draws, 1)
-        likelihood = self._full_likelihood("forecast")
-        vectors = self._vectors(self._chosen(draws, key))
-        return forecast.across(
-            likelihood, vectors, periods, _PATHS_BY_DRAW, key, measurement_errors
-        )
-
     def refine(self, likelihood: Likelihood, *, draws: int = 2_000, key: Key = 0) -> Refinement:
         """Reweight up to `draws` of the draws, to follow this more accurate likelihood."""
         require_count("draws", draws, 2)
@@ -211,6 +194,51 @@ class Posterior(ParameterDraws, Exports):
         else:
             super().to_csv(path, overwrite=overwrite)
 
+    def to_html(
+        self,
+        path: files.FilePath,
+        *,
+        variables: Sequence[str] | None = None,
+        draws: int = sections.DRAWS,
+        key: Key = 0,
+        overwrite: bool = False,
+    ) -> None:
+        """Write the whole estimation as one page, which needs no other file and no network.
+
+        Args:
+            variables: Those whose responses, decompositions and forecasts are shown. By default
+                the observables.
+            draws: How many draws of the parameters the bands rest on.
+        """
+        require_flag("overwrite", overwrite)
+        across, parts = self.across(draws, key), self.report_sections()
+        if isinstance(self.likelihood, Likelihood):
+            parts["Accuracy"] = sections.of_accuracy(self.likelihood.check(self.best, key=key))
+        parts |= sections.of_implications(across, variables)
+        document.write(self._title, parts, path, overwrite)
+
+    def report_sections(self) -> dict[str, sections.Parts]:
+        """Those of the page that need only the draws."""
+        priors = {name: prior.log_density for name, prior in self.run.marginal_priors.items()}
+        modes = [document.ExportedTable("Modes", self.modes.T)] * (len(self.modes) > 1)
+        return {
+            "Model": sections.of_model(self.likelihood),
+            "Estimates": [
+                document.ExportedTable("Estimates", self.summary(hdi=True)),
+                "5% and 95% are quantiles. The hdi is the shortest interval with 90% of the draws.",
+                charts.densities(self.draws, priors),
+            ],
+            "Convergence": [
+                sections.convergence_in_words(self._shortfalls),
+                *self._verdicts(),
+                *modes,
+            ],
+        }
+
+    @property
+    def _title(self) -> str:
+        return ": ".join([self.run.specification.model, *self.caveats])
+
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` or, from its version 1, as a `DataTree`."""
         return arviz_data.to_arviz(self.draws, self.log_posterior, self._kept.divergent)
@@ -221,7 +249,7 @@ class Posterior(ParameterDraws, Exports):
             self.draws,
             {name: prior.log_density for name, prior in self.run.marginal_priors.items()},
             self.log_posterior,
-            title=": ".join([self.run.specification.model, *self.caveats]),
+            title=self._title,
         )
 
     def __repr__(self) -> str:
@@ -269,19 +297,6 @@ class Posterior(ParameterDraws, Exports):
         if likelihood.solver is None:
             raise Error("This needs a model's solution, which a StateSpace does not have.")
         return Setting(likelihood.model, likelihood.solver, likelihood.parameter_values(None))
-
-    def _full_likelihood(self, purpose: str) -> Likelihood:
-        if not isinstance(self.likelihood, Likelihood):
-            raise Error(f"A {purpose} needs a filter, which moment conditions do not have.")
-        return self.likelihood
-
-    def _vectors(self, chosen: np.ndarray) -> np.ndarray:
-        """Every parameter's value, with a row for each of these draws."""
-        vectors = np.tile(self.likelihood.parameter_vector(None), (len(chosen), 1))
-        names = self.likelihood.model.structure.parameters
-        for name, values in self.draws.items():
-            vectors[:, names.index(name)] = values.ravel()[chosen]
-        return vectors
 
     def _evidence(self, method: str) -> MarginalLikelihood:
         known = self.run.evidence

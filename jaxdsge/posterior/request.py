@@ -1,9 +1,9 @@
 """What `sample` was asked for, with the defaults that suit the likelihood."""
 
-import os
 from dataclasses import replace
 from typing import NamedTuple
 
+from jaxdsge.backend.memory import require_memory
 from jaxdsge.errors import Error, require_count
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.gradient import NO_GRADIENT
@@ -59,12 +59,5 @@ def _suited(sampler: MixtureMH, likelihood: Criterion, until_converged: bool) ->
 
 def require_room(sampler: Sampler, draws: int, parameters: int) -> None:
     """Refuse a run that the machine's memory cannot hold. Burn-in holds some draws too."""
-    if not hasattr(os, "sysconf"):
-        return
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     needed = _COPIES * 8 * int(sampler.chains) * max(int(draws), FIRST_DRAWS) * (parameters + 2)
-    if needed > memory:
-        raise Error(
-            f"{sampler.chains:,} chains of {draws:,} draws need about {needed / 2**30:,.0f} GB, "
-            f"and this machine has {memory / 2**30:,.0f} GB. Ask for fewer draws or chains."
-        )
+    require_memory(f"{sampler.chains:,} chains of {draws:,} draws", needed)

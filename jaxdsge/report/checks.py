@@ -120,3 +120,19 @@ def reweighted(draws: Mapping[str, np.ndarray], weights: np.ndarray, title: str)
     add_legend(figure, [axes.patches[-1], axes.patches[0]], ["as sampled", "reweighted"])
     figure.suptitle(title, fontsize=10, **PLAIN)
     return figure
+
+
+def relative_errors(errors: pd.Series) -> "Figure":
+    """A bar for each, on a log scale around 1. An infinite one runs off the edge."""
+    figure, (axes,) = new_panels(1, 1, 0.7 + 0.22 * len(errors))
+    figure.set_figwidth(6.6)
+    rows, finite = np.arange(len(errors)), errors[np.isfinite(errors)]
+    low, high = min([0.5, *finite]) / 2, max([2.0, *finite]) * 2
+    colour = np.where(np.isfinite(errors), MAIN, SECOND)
+    axes.barh(rows, np.minimum(errors, high), color=colour, alpha=0.7, log=True)
+    axes.axvline(1.0, color="0.3", linewidth=0.8)
+    axes.set(xlim=(low, high), ylim=(len(rows) - 0.5, -0.5))
+    axes.set_yticks(rows, list(errors.index), **PLAIN)
+    plain_log_labels(axes.xaxis)
+    set_title(axes, "Standard error, over the prior's s.d. or the parameter's size")
+    return figure

@@ -45,6 +45,10 @@ def _write(content: bytes, path: FilePath, overwrite: bool) -> None:
 def write_csv(
     table: pd.DataFrame, path: FilePath, overwrite: bool = False, index_label: str | None = None
 ) -> None:
+    write(csv_bytes(table, index_label), path, overwrite)
+
+
+def csv_bytes(table: pd.DataFrame, index_label: str | None = None) -> bytes:
     """Words that a spreadsheet would run as a formula get an apostrophe. Numbers are exact."""
     safe = table.rename_axis(index_label) if index_label else table.copy()
     for i, kind in enumerate(safe.dtypes):
@@ -53,7 +57,7 @@ def write_csv(
     safe.index, safe.columns = _labels_as_words(safe.index), _labels_as_words(safe.columns)
     text = safe.to_csv()
     # Excel takes a file for UTF-8 only if it has the byte-order mark.
-    write(text.encode("ascii" if text.isascii() else "utf-8-sig"), path, overwrite)
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
 def _as_words(value: Any) -> Any:

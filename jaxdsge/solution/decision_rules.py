@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxdsge.backend.keys import Key, as_generator, as_key
+from jaxdsge.backend.memory import require_memory
 from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.model.model import Model
@@ -143,12 +144,18 @@ class DecisionRules:
             return self._euler_errors(np.asarray(state_vectors(dynamics.linear, over)[0]))
         points, key = 10_000 if points is None else points, 0 if key is None else key
         require_count("points", points, 1)
+        self._require_memory(f"Euler errors at {points:,} points", points)
         if over == "box":
             return self._euler_errors(self._in_box(points, key))
         if over != "simulation":
             raise Error(f"over must be 'box', 'simulation' or the states by name, not {over!r}.")
         path = _state_path(dynamics, simulation.draw_noise(dynamics, as_key(key), points)[0])
         return self._euler_errors(dynamics.model_states(np.asarray(path)))
+
+    def _require_memory(self, what: str, rows: int) -> None:
+        """For this many states with their variables, each held about twice."""
+        entries = len(self.dynamics.rest) + len(self.structure.variables) + len(self.model.shocks)
+        require_memory(what, 16 * rows * entries)
 
     def _euler_errors(self, states: np.ndarray) -> EulerErrors:
         """The policies' sizes come from the box, so that an error does not depend on the others."""

@@ -14,6 +14,8 @@ from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import Error, require_count, warn
 from jaxdsge.numerics.probability.distributions import Distribution, all_normal
 from jaxdsge.report import checks, page
+from jaxdsge.solution import forecast_errors
+from jaxdsge.solution.cycle_filters import CycleFilter, frequency_response
 from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solution.simulation import burn_in, long_run, warn_about_path
 from jaxdsge.solvers.dynamics import Dynamics
@@ -24,6 +26,8 @@ from jaxdsge.solvers.perturbation.unit_roots import stable_part
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FORECAST_PATHS = 10  # periods of the long run for each path of a forecast
+
 
 def has_closed_form(dynamics: Dynamics) -> bool:
     """For means, variances and autocovariances. Skewness changes them above first order."""
@@ -33,20 +37,30 @@ def has_closed_form(dynamics: Dynamics) -> bool:
 class Moments:
     """Moments without measurement error. Those that a unit root or fat tails take away are NaN.
 
-    `method` says of each whether it is a closed form or comes from simulation.
+    `method` says of each whether it is a closed form or comes from simulation. With a filter,
+    all but the mean are those of the filtered variables.
     """
 
-    def __init__(self, dynamics: Dynamics, periods: int, key: Array):
-        self.dynamics, self._periods, self._key = dynamics, periods, key
+    def __init__(
+        self, dynamics: Dynamics, periods: int, key: Array, cycle: CycleFilter | None = None
+    ):
+        self.dynamics, self._periods, self._key, self._cycle = dynamics, periods, key, cycle
         self._structure = structure = dynamics.equations.structure
         self._names, self._all_shocks = structure.variables, np.ones(len(structure.shocks))
         self._laws = structure.distributions_of(structure.shocks)
         self._degree = dynamics.order
-        self._closed = has_closed_form(dynamics)
+        self._closed = dynamics.is_linear if cycle else has_closed_form(dynamics)
         self._normal = (
             dynamics.is_linear and dynamics.shock_skewness is None and all_normal(self._laws)
         )
-        self._exists = _stationary_variables(dynamics)
+        self._has_mean = self._exists = _stationary_variables(dynamics)
+        transition = dynamics.linear.transition
+        if (
+            cycle
+            and self._closed
+            and (is_traced(transition) or cycle.removes_unit_roots(transition))
+        ):
+            self._exists = jnp.ones_like(self._exists)
         if not is_traced(self._exists) and self.nonstationary:
             warn(
                 f"{', '.join(self.nonstationary)}: a unit root leaves no moments, so they are NaN."
@@ -67,7 +81,8 @@ class Moments:
 
     @property
     def mean(self) -> ByName:
-        return self._named(self._at_lag_zero[0])
+        mean = self._at_lag_zero[0]
+        return self._named(jnp.where(self._has_mean, mean, jnp.nan))
 
     @property
     def variance(self) -> ByName:
@@ -77,6 +92,12 @@ class Moments:
     def covariance(self) -> pd.DataFrame:
         table = np.where(np.outer(self._exists, self._exists), self._covariance, np.nan)
         return pd.DataFrame(table, self._names, self._names)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        covariance = self.covariance
+        sizes = np.sqrt(np.diag(covariance))
+        return covariance / np.outer(sizes, sizes)
 
     def autocovariance(self, lag: int = 1) -> ByName:
         return self._named(self._diagonal_autocovariance(lag))
@@ -93,19 +114,26 @@ class Moments:
         """3 for a normal variable."""
         return self._standardised(4, 3.0)
 
-    def variance_decomposition(self) -> pd.DataFrame:
+    def variance_decomposition(self, horizon: int | None = None) -> pd.DataFrame:
         """Each variance's share from each shock, when it alone hits under the same policy.
 
         Correlated shocks are orthogonalised in their order. A nonlinear solution has a last column
         for what the shocks give only together, as a volatility shock does with the one it scales.
+
+        Args:
+            horizon: Decompose the error of a forecast this many periods ahead, where 1 is the
+                period of impact. For a nonlinear solution the forecast starts at the steady state,
+                and is simulated. By default the unconditional variance is decomposed.
         """
-        dynamics, total = self.dynamics, np.diag(self._covariance)
-        shocks = dynamics.equations.structure.shocks
-        alone = [np.diag(self._compute(0, active)[1]) for active in np.eye(len(shocks))]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            shares = np.where(
-                self._exists, np.reshape(alone, (len(shocks), len(total))) / total, np.nan
-            )
+        dynamics, shocks = self.dynamics, self._structure.shocks
+        if horizon is None:
+            total = np.where(self._exists, np.diag(self._covariance), np.nan)
+            alone = [np.diag(self._compute(0, active)[1]) for active in np.eye(len(shocks))]
+        else:
+            total, *alone = np.asarray(self._forecast_variances(horizon))
+        # Where nothing moves a variable, rounding errors would be shared out.
+        total = np.where(total > 1e-26 * np.nanmax(total, initial=0.0), total, np.nan)
+        shares = np.reshape(alone, (len(shocks), len(total))) / total
         table = pd.DataFrame(shares.T, self._names, shocks)
         if not dynamics.is_linear:
             table["interaction"] = 1 - table.sum(axis=1, skipna=False)
@@ -136,6 +164,17 @@ class Moments:
     def _repr_html_(self) -> str:
         return page.to_html("", self.to_frame())
 
+    def _forecast_variances(self, horizon: int) -> Array:
+        require_count("horizon", horizon, 1)
+        if self._cycle:
+            raise Error("A two-sided filter has no forecast errors: leave out it or the horizon.")
+        if self.dynamics.is_linear:
+            variances = forecast_errors.of_linear(self.dynamics, horizon)
+        else:
+            paths = self._periods // _FORECAST_PATHS
+            variances = forecast_errors.by_simulation(self.dynamics, horizon, paths, self._key)
+        return self._if_tails_allow(2, "Variances and covariances", variances)
+
     def _named(self, values: Array) -> ByName:
         return by_name(self._names, jnp.where(self._exists, values, jnp.nan))
 
@@ -163,16 +202,22 @@ class Moments:
         """The means, and the matrix of autocovariances."""
         if self._closed:
             return self._in_closed_form(lag, active)
-        values = self._sample if active.all() else self._simulate(active)
+        level, values = self._sample if active.all() else self._simulate(active)
         if lag >= len(values):
             raise Error(f"The simulated paths have {len(values)} periods, too few for lag {lag}.")
         mean = values.mean(axis=(0, 1))
         earlier, later = values[: len(values) - lag] - mean, values[lag:] - mean
-        return mean, jnp.einsum("tpi,tpj->ij", earlier, later) / (
+        return level, jnp.einsum("tpi,tpj->ij", earlier, later) / (
             earlier.shape[0] * earlier.shape[1]
         )
 
     def _in_closed_form(self, lag: int, active: np.ndarray) -> tuple[Array, Array]:
+        if self._cycle:
+            frequencies, weights = self._cycle.quadrature()
+            response = self._frequency_response * active
+            weighted = (weights * np.exp(1j * frequencies * lag))[:, None, None] * response
+            level = self.dynamics.taylor_expansions().variables.level
+            return level, jnp.einsum("fik,fjk->ij", response.conj(), weighted).real
         # If a cumulant is infinite, only the means are used, and they are the same for every law.
         laws = () if self._structure.missing_moment(2 * self._degree) else self._laws
         mean, covariance = _closed_form(self.dynamics, lag, active, laws)
@@ -185,19 +230,25 @@ class Moments:
         return mean, covariance
 
     @functools.cached_property
-    def _sample(self) -> Array:
+    def _frequency_response(self) -> Array:
+        assert self._cycle is not None
+        return frequency_response(self.dynamics, self._cycle.quadrature()[0])
+
+    @functools.cached_property
+    def _sample(self) -> tuple[Array, Array]:
         return self._simulate(self._all_shocks)
 
-    def _simulate(self, active: np.ndarray) -> Array:
+    def _simulate(self, active: np.ndarray) -> tuple[Array, Array]:
+        """The means, and the paths after any filter."""
         dynamics = self.dynamics
         states, values = long_run(dynamics, self._key, self._periods, burn_in(dynamics), active)
         warn_about_path("The simulation for the moments", dynamics, states, values)
-        return values
+        return values.mean(axis=(0, 1)), self._cycle.of_paths(values) if self._cycle else values
 
     def _standardised(self, power: int, if_normal: float) -> ByName:
         if self._normal:
             return self._named(jnp.where(jnp.diag(self._at_lag_zero[1]) > 0, if_normal, jnp.nan))
-        gaps = self._sample - self._sample.mean(axis=(0, 1))
+        gaps = self._sample[1] - self._sample[1].mean(axis=(0, 1))
         values = (gaps**power).mean(axis=(0, 1)) / (gaps**2).mean(axis=(0, 1)) ** (power / 2)
         what = "Skewnesses" if power == 3 else "Kurtoses"
         return self._named(self._if_tails_allow(power, what, values))

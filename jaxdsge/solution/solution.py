@@ -11,6 +11,7 @@ from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import Error, require_count, require_number
 from jaxdsge.report.page import Page
 from jaxdsge.solution import impulse_responses, plots, reports, simulation
+from jaxdsge.solution.cycle_filters import CycleFilter
 from jaxdsge.solution.decision_rules import DecisionRules
 from jaxdsge.solution.moments import Moments
 from jaxdsge.solution.results import Paths, by_name
@@ -71,6 +72,7 @@ class Solution(DecisionRules):
             periods = len(shocks)
         periods = 200 if periods is None else periods
         require_count("periods", periods, 1)
+        self._require_memory(f"A simulation of {periods:,} periods", periods)
         if measurement_errors:
             self.model.calibration.require_set({}, self._unset)
         if shocks is None or measurement_errors:
@@ -113,6 +115,10 @@ class Solution(DecisionRules):
         if size is not None and not is_traced(size):
             require_number("size", size, "that is finite", math.isfinite)
         dynamics = self.dynamics
+        paths = 1 if dynamics.is_pruned else draws
+        self._require_memory(
+            f"A response of {periods:,} periods from {paths:,} path(s)", periods * paths
+        )
         state = starting_state(self.model, self.solver, dynamics, start, key)
         arguments = (dynamics, state, shock_position(self.model, shock), size, periods)
         if dynamics.is_pruned:
@@ -125,10 +131,24 @@ class Solution(DecisionRules):
         named = by_name(self.structure.variables, response.T)
         return Paths(named, pd.RangeIndex(1, periods + 1, name="period"))
 
-    def moments(self, *, periods: int = simulation.LONG_RUN, key: Key = 0) -> Moments:
-        """Unconditional moments. `periods` and `key` serve those that have no closed form."""
+    def moments(
+        self,
+        *,
+        periods: int = simulation.LONG_RUN,
+        key: Key = 0,
+        hp_filter: float | None = None,
+        band_pass: tuple[float, float] | None = None,
+    ) -> Moments:
+        """Unconditional moments, correlations and variance decompositions.
+
+        Args:
+            periods, key: For those that have no closed form, and are simulated.
+            hp_filter: Take the moments of the Hodrick-Prescott cycle, with this smoothing.
+            band_pass: Or of the cycles whose length is between these two, such as (6, 32) periods.
+        """
         require_count("periods", periods, 1000)
-        return Moments(self.dynamics, periods, as_key(key))
+        self._require_memory(f"A simulation of {periods:,} periods", periods)
+        return Moments(self.dynamics, periods, as_key(key), CycleFilter.of(hp_filter, band_pass))
 
     def report(self) -> Page:
         """The steady state, the linear solution, and for a nonlinear one its grid and errors."""

@@ -21,6 +21,7 @@ STAGES = [
     "",
     "examples",
     "posterior",
+    "identification",
     "moment_matching",
     "samplers",
     "optimize",

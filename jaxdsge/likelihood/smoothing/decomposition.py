@@ -1,7 +1,7 @@
 """The historical shock decomposition."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,12 +10,17 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxdsge.errors import suggestion
+from jaxdsge.errors import Error, ModelError, suggestion
+from jaxdsge.likelihood.function import LikelihoodFunction
+from jaxdsge.likelihood.smoothing.smoother import Smoothing
 from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.report import filtering, page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Groups = Mapping[str, Sequence[str] | str]
+_OTHER_PARTS = ("initial state", "interaction")
 
 
 class Decomposition(Mapping[str, pd.DataFrame]):
@@ -56,33 +61,61 @@ class Decomposition(Mapping[str, pd.DataFrame]):
         return page.to_html("Shock decomposition", shown, f"Variables: {', '.join(self)}.")
 
 
-def decompose(
-    source: Source,
-    solved: Any,
-    shared: Any,
-    table: pd.DataFrame,
-    start: Array,
-    observables: tuple[str, ...],
-) -> Decomposition:
-    """`table` has the smoothed means of the variables and the shocks."""
-    shocks = table[list(source.shock_names)].to_numpy()
-    rest, (calm, *alone) = map(np.asarray, _paths(source, solved, shared, start, shocks))
-    parts = {name: path - calm for name, path in zip(source.shock_names, alone, strict=True)}
-    parts["initial state"] = calm - rest
-    parts["interaction"] = (
-        table[list(source.variable_names)].to_numpy() - rest - sum(parts.values())
-    )
-    tables = {
-        name: pd.DataFrame({part: path[:, i] for part, path in parts.items()}, table.index)
-        for i, name in enumerate(source.variable_names)
-    }
-    return Decomposition(tables, observables)
+class Decomposer:
+    """Splits smoothed variables by shock or, with `groups`, by named groups of shocks."""
+
+    def __init__(self, likelihood: LikelihoodFunction, groups: Groups | None):
+        self._likelihood, shocks = likelihood, likelihood.kernel.source.shock_names
+        members = _checked(groups, shocks)
+        self._grouping = np.array(
+            [[1.0 * (e in group) for e in shocks] for group in members.values()]
+        )
+        self._parts = [*members, *_OTHER_PARTS]
+
+    def contributions(self, smoothing: Smoothing) -> np.ndarray:
+        """Variables x periods x parts."""
+        source, shared = self._likelihood.kernel.source, self._likelihood.problem.shared
+        arguments = (
+            smoothing.solved,
+            shared,
+            smoothing.initial,
+            smoothing.shocks.mean,
+            self._grouping,
+        )
+        rest, (calm, *alone) = map(np.asarray, _paths(source, *arguments))
+        parts = [*(path - calm for path in alone), calm - rest]
+        return np.array([*parts, smoothing.variables.mean - rest - sum(parts)]).T
+
+    def named(self, contributions: np.ndarray) -> Decomposition:
+        likelihood = self._likelihood
+        pairs = zip(likelihood.kernel.source.variable_names, contributions, strict=True)
+        tables = {n: pd.DataFrame(parts, likelihood.data.index, self._parts) for n, parts in pairs}
+        return Decomposition(tables, likelihood.model.observables)
+
+
+def _checked(groups: Groups | None, shocks: tuple[str, ...]) -> dict[str, list[str]]:
+    """A shock that is in no group stands alone."""
+    if not isinstance(groups, Mapping | None):
+        raise Error(f"groups must look like {{'demand': ['e_b', 'e_g']}}, not {groups!r}.")
+    members = {str(n): [g] if isinstance(g, str) else list(g) for n, g in (groups or {}).items()}
+    grouped = [shock for group in members.values() for shock in group]
+    for shock in grouped:
+        if shock not in shocks:
+            raise ModelError(f"groups: '{shock}' is no shock.{suggestion(shock, shocks)}")
+        if grouped.count(shock) > 1:
+            raise Error(f"groups: '{shock}' is listed twice, so the parts would not add up.")
+    alone = {shock: [shock] for shock in shocks if shock not in grouped}
+    if taken := members.keys() & {*alone, *_OTHER_PARTS}:
+        raise Error(f"groups: '{taken.pop()}' names another part already.")
+    return members | alone
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _paths(source: Source, solved: Any, shared: Any, start: Array, shocks: Array) -> tuple:
-    """The variables at rest, and their paths with no shock and with each alone."""
-    space, count = source.build(solved, shared).space, shocks.shape[1]
+def _paths(
+    source: Source, solved: Any, shared: Any, start: Array, shocks: Array, grouping: Array
+) -> tuple:
+    """The variables at rest, and their paths with no shock and with each group alone."""
+    space = source.build(solved, shared).space
 
     def path(active: Array) -> Array:
         def step(state: Array, period: Array) -> tuple[Array, Array]:
@@ -91,4 +124,4 @@ def _paths(source: Source, solved: Any, shared: Any, start: Array, shocks: Array
 
         return lax.scan(step, start, jnp.arange(len(shocks)))[1]
 
-    return source.at_rest(solved), jax.vmap(path)(jnp.eye(count + 1, count, -1))
+    return source.at_rest(solved), jax.vmap(path)(jnp.pad(grouping, ((1, 0), (0, 0))))

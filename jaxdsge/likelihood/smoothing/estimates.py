@@ -105,6 +105,7 @@ class Estimates(Paths):
         sd: The standard deviations, by name.
         diagnostics: From a particle smoother, by period: how many later periods were used (`lag`),
             and the effective number of distinct particles that this left (`ess`). Otherwise None.
+        history: Of a forecast, the last rows of the data. Otherwise None.
     """
 
     def __init__(
@@ -116,7 +117,7 @@ class Estimates(Paths):
         history: pd.DataFrame | None = None,
     ):
         super().__init__(dict(zip(names, marginals.mean.T, strict=True)), index)
-        self._marginals, self._history = marginals, history
+        self._marginals, self.history = marginals, history
         self.sd, self.diagnostics = self._paths(marginals.sd), diagnostics
 
     def quantile(self, q: float) -> Paths:
@@ -136,7 +137,7 @@ class Estimates(Paths):
         bands = {
             level: tuple(end.to_frame()[chosen] for end in self.band(level)) for level in levels
         }
-        return filtering.fans(self.to_frame()[chosen], bands, self._history)
+        return filtering.fans(self.to_frame()[chosen], bands, self.history)
 
     def _repr_html_(self) -> str:
         return page.to_html(

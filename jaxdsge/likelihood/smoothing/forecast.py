@@ -1,7 +1,8 @@
-"""Paths beyond the data, drawn from the filter's last belief."""
+"""Paths beyond the data, drawn from the filter's distribution of the last state."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,24 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxdsge.backend.keys import Key
-from jaxdsge.errors import require_count, require_flag, warn
+from jaxdsge.backend.keys import Key, as_key
+from jaxdsge.backend.memory import require_memory
+from jaxdsge.errors import SolveError, require_count, require_flag, warn
 from jaxdsge.filters.filter import Mixtures
 from jaxdsge.filters.particle.resampling import evenly
 from jaxdsge.filters.state_space import StochasticEquation
-from jaxdsge.likelihood.evaluation import Evaluation
-from jaxdsge.likelihood.function import LikelihoodFunction
-from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
+from jaxdsge.likelihood.kernel import Inputs
+from jaxdsge.likelihood.problem import Problem
+from jaxdsge.likelihood.sample import Sample
+from jaxdsge.likelihood.smoothing.conditions import Conditions, Scenario, meeting
 from jaxdsge.likelihood.smoothing.estimates import Estimates, in_data_units, of_draws
+from jaxdsge.likelihood.state_space.initial_state import checked_init, given_states
+from jaxdsge.likelihood.state_space.observation import Observation
+from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource, Source
+from jaxdsge.model.model import Model
 from jaxdsge.numerics.probability.distributions import from_normal
+from jaxdsge.solution.solution import Solution
+from jaxdsge.solvers.kernel import set_up
 
 _AHEAD = "periods ahead"
 _SHORTEST_HISTORY = 20  # periods of data shown before the fan
@@ -26,44 +35,80 @@ _SHORTEST_HISTORY = 20  # periods of data shown before the fan
 
 @dataclass(frozen=True)
 class ForecastKernel:
-    likelihood: LikelihoodKernel
+    source: Source
     periods: int
     pairs: int  # Draws come in opposite pairs, which makes a linear model's mean exact.
     observed: tuple[int, ...]  # the observables' places among the variables
     with_errors: bool
+    before_data: bool = False  # It starts from the initial state, not from the last.
 
-    def __call__(self, theta: Array, inputs: Inputs, stream: Any = 0) -> tuple[Evaluation, Array]:
-        """Periods x draws x variables."""
-        run, observed = self.likelihood.run(theta, inputs, stream), np.array(self.observed)
-        transition, measurement = run.space.transition, run.space.measurement
+    def __call__(
+        self,
+        solved: Any,
+        last: Mixtures | Array,
+        inputs: Inputs,
+        stream: Any,
+        conditions: Conditions | None,
+    ) -> Array:
+        """Periods x draws x variables. Under conditions the shocks follow the variables."""
+        source, observed = self.source, np.array(self.observed, int)
+        space = source.build(solved, inputs.source).space
+        transition, measurement = space.transition, space.measurement
         key = jax.random.wrap_key_data(inputs.key)
         key = jax.random.fold_in(jax.random.split(key)[1], stream)
         for_start, for_periods = jax.random.split(key)
+        rows = len(inputs.observations) + np.arange(self.periods)
+        trends = jnp.zeros((self.periods, len(source.variable_names)))
+        if (slopes := source.trend_slopes(solved)) is not None:
+            trends = trends.at[:, observed].set(jnp.outer(inputs.trend_origin + rows, slopes))
+
+        def into(period: Array) -> StochasticEquation:
+            return space.transition_into(period) if self.before_data else transition
+
+        def variables(period: Array, state: Array) -> Array:
+            return source.variables(solved, state) + trends[period]
+
+        def controlled(period: Array, state: Array, shock: Array) -> Array:
+            assert conditions is not None
+            free, fixed = np.array(conditions.shocks), np.array(conditions.variables)
+            sizes = jnp.linalg.norm(transition.factor, axis=1)[free]
+
+            def outcome(values: Array) -> Array:
+                moved = into(period).function(state, shock.at[free].set(values))
+                return variables(period, moved)[fixed]
+
+            sizes, target = jnp.where(sizes > 0, sizes, 1.0), conditions.targets[period]
+            return shock.at[free].set(meeting(outcome, shock[free], sizes, target))
 
         def step(states: Array, period: Array) -> tuple[Array, Array]:
             for_shocks, for_errors = jax.random.split(jax.random.fold_in(for_periods, period))
-            states = jax.vmap(transition.function)(states, self._noise(transition, for_shocks))
-            values = jax.vmap(lambda s: self.likelihood.source.variables(run.solved, s))(states)
+            shocks = self._noise(transition, for_shocks)
+            if conditions is not None:
+                shocks = jax.vmap(controlled, (None, 0, 0))(period, states, shocks)
+            states = jax.vmap(into(period).function)(states, shocks)
+            values = exact = jax.vmap(variables, (None, 0))(period, states)
             if self.with_errors:
                 noisy = jax.vmap(measurement.function)(states, self._noise(measurement, for_errors))
                 errors = noisy - jax.vmap(measurement.without_noise)(states)
                 values = values.at[:, observed].add(errors)
-            return states, values
+            if conditions is None:
+                return states, values
+            binds = jnp.zeros(len(trends[0]), bool)
+            binds = binds.at[np.array(conditions.variables)].set(
+                ~jnp.isnan(conditions.targets[period])
+            )
+            return states, jnp.hstack([jnp.where(binds, exact, values), shocks])
 
-        start = self._start(run.filtered.last, for_start)
-        paths = lax.scan(step, start, jnp.arange(self.periods))[1]
-        rows = len(inputs.observations) + np.arange(self.periods)
-        if (trends := self.likelihood.trends(run.solved, inputs, rows)) is not None:
-            paths = paths.at[:, :, observed].add(trends[:, None])
-        return run.evaluation, paths
+        start = space.initial.mean[None] if self.before_data else last
+        return lax.scan(step, self._start(start, for_start), jnp.arange(self.periods))[1]
 
     def _normals(self, key: Array, width: int) -> Array:
         half = jax.random.normal(key, (self.pairs, width))
         return jnp.concatenate([half, -half])
 
-    def _noise(self, channel: StochasticEquation, key: Array) -> Array:
-        normals = self._normals(key, channel.factor.shape[1])
-        return from_normal(channel.distributions, normals) @ channel.factor.T
+    def _noise(self, equation: StochasticEquation, key: Array) -> Array:
+        normals = self._normals(key, equation.factor.shape[1])
+        return from_normal(equation.distributions, normals) @ equation.factor.T
 
     def _start(self, last: Mixtures | Array, key: Array) -> Array:
         for_choice, for_normals = jax.random.split(key)
@@ -74,68 +119,102 @@ class ForecastKernel:
         return last.means[chosen] + jnp.einsum("dij,dj->di", last.factors[chosen], normals)
 
 
-_compiled = jax.jit(ForecastKernel.__call__, static_argnums=0)
+_paths = jax.jit(ForecastKernel.__call__, static_argnums=0)
 
 
-def at(
-    likelihood: LikelihoodFunction,
-    theta: Array,
-    periods: int,
-    draws: int,
-    key: Key,
-    errors: bool | None,
-) -> Estimates:
-    """From `draws` paths at one parameter vector."""
-    kernel = _kernel(likelihood, periods, draws, errors)
-    evaluation, paths = _compiled(kernel, theta, likelihood.inputs(key, always=True))
-    likelihood.require_success(evaluation)
-    return _estimates(likelihood, np.asarray(paths))
+class Origin(NamedTuple):
+    """As much of a `Problem` as a forecast needs."""
+
+    model: Model
+    source: Source
+    shared: Any
+    sample: Sample
 
 
-def across(
-    likelihood: LikelihoodFunction,
-    vectors: np.ndarray,
-    periods: int,
-    draws: int,
-    key: Key,
-    errors: bool | None,
-) -> Estimates:
-    """From `draws` paths at each row of parameters."""
-    kernel = _kernel(likelihood, periods, draws, errors)
-    runner = likelihood.batch_runner(kernel, likelihood.inputs(key, always=True), len(vectors))
-    evaluation, paths = runner(vectors, np.arange(len(vectors)))
-    paths[~np.isfinite(evaluation.value)] = np.nan
-    return _estimates(likelihood, np.concatenate(paths, axis=1))
+class Forecaster:
+    """A checked request for a forecast, with `draws` paths from each given last state."""
 
-
-def _kernel(
-    likelihood: LikelihoodFunction, periods: int, draws: int, errors: bool | None
-) -> ForecastKernel:
-    require_count("periods", periods, 1)
-    require_count("draws", draws, 2)
-    errors = not likelihood.model.structure.states_are_lags if errors is None else errors
-    require_flag("measurement_errors", errors)
-    kernel = likelihood.kernel
-    observed = tuple(map(kernel.source.variable_names.index, likelihood.model.observables))
-    return ForecastKernel(kernel, periods, -(-draws // 2), observed, bool(errors))
-
-
-def _estimates(likelihood: LikelihoodFunction, paths: np.ndarray) -> Estimates:
-    """`paths` is periods x draws x variables."""
-    sample, names = likelihood.problem.sample, likelihood.kernel.source.variable_names
-    defined = np.isfinite(paths).all(axis=(0, 2))
-    if not defined.all():
-        warn(
-            f"{np.sum(~defined):,} of {len(defined):,} forecast paths exploded or left the states "
-            "at which the equations are defined. They are left out, which narrows the bands."
+    def __init__(
+        self,
+        origin: Problem | Origin,
+        periods: int,
+        draws: int,
+        key: Key,
+        measurement_errors: bool | None,
+        scenario: Scenario,
+    ):
+        require_count("periods", periods, 1)
+        require_count("draws", draws, 2)
+        source, sample, errors = origin.source, origin.sample, measurement_errors
+        errors = not origin.model.structure.states_are_lags if errors is None else errors
+        require_flag("measurement_errors", errors)
+        self._names, self._sample = source.variable_names, sample
+        require_memory(
+            f"{draws:,} draws of {periods:,} periods", 32 * periods * draws * len(self._names)
         )
-    paths = paths[:, defined] if defined.any() else paths
-    history = sample.original.iloc[-max(_SHORTEST_HISTORY, 2 * len(paths)) :]
-    index = _later(history.index, len(paths))
-    if index.name == _AHEAD:
-        history = history.set_axis(range(1 - len(history), 1))
-    marginals = in_data_units(of_draws(list(paths)), names, sample)
-    return Estimates(names, marginals, index, history=history)
+        observed = tuple(map(self._names.index, sample.data))
+        self._kernel = ForecastKernel(
+            source, periods, -(-draws // 2), observed, bool(errors), sample.data.empty
+        )
+        self._inputs = Inputs(
+            sample.data.to_numpy(),
+            origin.shared,
+            sample.trend_origin,
+            jax.random.key_data(as_key(key)),
+        )
+        self._conditions = scenario.checked(source, self._sample, periods)
+        self._names += source.shock_names if self._conditions else ()
+
+    def paths(self, solved: Any, last: Any, stream: int = 0) -> np.ndarray:
+        arguments = solved, last, self._inputs, np.uint32(stream), self._conditions
+        return np.asarray(_paths(self._kernel, *arguments))
+
+    def estimates(self, paths: np.ndarray) -> Estimates:
+        """`paths` is periods x draws x names."""
+        defined = np.isfinite(paths).all(axis=(0, 2))
+        if self._conditions and not defined.any():
+            first = np.isfinite(paths).all(axis=2).any(axis=1).argmin() + 1
+            raise SolveError(
+                f"No values of the named shocks meet the conditions in period {first}. Each "
+                "variable must move with them in the very period in which they hit, and its path "
+                "must be one that the model allows."
+            )
+        if not defined.all():
+            cause = "could not meet the conditions, " * bool(self._conditions)
+            warn(
+                f"{np.sum(~defined):,} of {len(defined):,} forecast paths {cause}exploded or left "
+                "the states at which the equations are defined. They are left out, which narrows "
+                "the bands."
+            )
+        paths = paths[:, defined] if defined.any() else paths
+        history = self._sample.original.iloc[-max(_SHORTEST_HISTORY, 2 * len(paths)) :]
+        index = _later(history.index, len(paths))
+        if index.name == _AHEAD:
+            history = history.set_axis(range(1 - len(history), 1))
+        marginals = in_data_units(of_draws(list(paths)), self._names, self._sample)
+        return Estimates(self._names, marginals, index, history=history if len(history) else None)
+
+
+def without_data(
+    solution: Solution,
+    lags: Mapping[str, float],
+    periods: int,
+    draws: int,
+    key: Key,
+    scenario: Scenario,
+) -> Estimates:
+    """From these values of all the lags or, if there are none, from the steady state."""
+    model, solver = solution.model, solution.solver
+    states = given_states(model.structure)
+    start = np.array([lags.get(name, 0.0) for name in states]), np.zeros((len(states),) * 2)
+    kind, given = checked_init(start if lags else "steady_state", states)
+    source = ModelSource(
+        model.structure, solver, kind, Observation(), solver.shock_distributions(model)
+    )
+    shared = ModelInputs(set_up(model, solver, model.calibration.vector(solution.params)), given)
+    origin = Origin(model, source, shared, Sample(pd.DataFrame(index=pd.Index([], object))))
+    forecaster = Forecaster(origin, periods, draws, key, False, scenario)
+    return forecaster.estimates(forecaster.paths(solution.dynamics, None))
 
 
 def _later(index: pd.Index, periods: int) -> pd.Index:

@@ -1,7 +1,7 @@
 """A likelihood's filtered and smoothed estimates, as users ask for them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,107 +14,84 @@ from jaxdsge.filters.particle.genealogy import check_lag, warn_about_lags
 from jaxdsge.likelihood import filter_checks
 from jaxdsge.likelihood.function import LikelihoodFunction
 from jaxdsge.likelihood.smoothing import states
-from jaxdsge.likelihood.smoothing.decomposition import Decomposition, decompose
 from jaxdsge.likelihood.smoothing.estimates import Estimates, Marginals, in_data_units
-from jaxdsge.model.calibration import Params
 
 _KEPT_GIGABYTES = 4
 _PATHS = 1_000
 
 
-def filtered(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Estimates:
+class Smoothing(NamedTuple):
+    """What the data say at one parameter vector. Observables are in the filter's units."""
+
+    solved: Any
+    variables: Marginals
+    shocks: Marginals
+    initial: Any  # the mean of the state before the first row
+    last: Any = None  # the distribution of the last row's state
+    diagnostics: pd.DataFrame | None = None
+
+
+def filtered(likelihood: LikelihoodFunction, solved: Any, key: Key) -> Estimates:
     kernel = replace(likelihood.kernel, filter=likelihood.filter.sequential)
     _require_room(likelihood, kernel.filter.kept_bytes(likelihood.state_size, smoothing=False))
-    evaluation, solved, distributions = states.filter_states(
-        kernel, likelihood.parameter_vector(params), likelihood.inputs(key)
-    )
+    evaluation, distributions = states.filter_states(kernel, solved, likelihood.inputs(key))
     likelihood.require_success(evaluation)
     marginals = _in_data_units(likelihood, solved, _variables(likelihood, solved, distributions))
     return Estimates(kernel.source.variable_names, marginals, likelihood.data.index)
 
 
-def smoothed(
-    likelihood: LikelihoodFunction,
-    params: Params | None,
-    key: Key,
-    lag: int | None,
-    method: str | None = None,
-    paths: int | None = None,
-) -> Estimates:
-    if method not in (None, "backward"):
-        raise Error(f"method must be 'backward', or be left out, and not be {method!r}.")
-    if (lag if method else paths) is not None:
-        raise Error("paths goes with method='backward', and lag goes without it.")
-    solved, result, diagnostics = (
-        _backward(likelihood, params, key, _PATHS if paths is None else paths)
-        if method
-        else _smooth(likelihood, params, key, lag)
-    )
-    variables = _in_data_units(likelihood, solved, _variables(likelihood, solved, result.states))
-    marginals, source = (
-        variables.beside(states.marginals_of(result.shocks)),
-        likelihood.kernel.source,
-    )
-    names = source.variable_names + source.shock_names
-    return Estimates(names, marginals, likelihood.data.index, diagnostics)
-
-
-def shock_decomposition(
-    likelihood: LikelihoodFunction, params: Params | None, key: Key
-) -> Decomposition:
-    solved, result, _ = _smooth(likelihood, params, key, None)
-    source = likelihood.kernel.source
-    means = (
-        _variables(likelihood, solved, result.states).mean,
-        states.marginals_of(result.shocks).mean,
-    )
-    table = pd.DataFrame(
-        np.hstack(means), likelihood.data.index, source.variable_names + source.shock_names
-    )
-    return decompose(
-        source,
-        solved,
-        likelihood.problem.shared,
-        table,
-        result.initial,
-        likelihood.model.observables,
-    )
-
-
-def _smooth(
-    likelihood: LikelihoodFunction, params: Params | None, key: Key, lag: int | None
-) -> tuple[Any, Smoothed, pd.DataFrame | None]:
+def smooth(
+    likelihood: LikelihoodFunction, solved: Any, key: Key, lag: int | None = None, stream: int = 0
+) -> Smoothing:
     check_lag(lag, likelihood.filter)
     if lag is not None and likelihood.filter.sequential != likelihood.filter:
         likelihood = likelihood.with_methods(filter=likelihood.filter.sequential)
     filter, index = likelihood.filter, likelihood.data.index
     _require_room(likelihood, filter.kept_bytes(likelihood.state_size, smoothing=True))
-    evaluation, solved, unfinished = states.smooth_states(
-        likelihood.kernel, likelihood.parameter_vector(params), likelihood.inputs(key)
+    evaluation, unfinished, last = states.smooth_states(
+        likelihood.kernel, solved, likelihood.inputs(key), np.uint32(stream)
     )
     likelihood.require_success(evaluation)
-    result = filter.finish_smoothing(unfinished, lag)
-    if result.lag is None:
-        return solved, result, None
-    warn_about_lags(result, lag, filter, lambda period: filter_checks.date(index, period))
-    return solved, result, pd.DataFrame({"lag": result.lag, "ess": result.ess}, index)
+    result, diagnostics = filter.finish_smoothing(unfinished, lag), None
+    if result.lag is not None:
+        warn_about_lags(result, lag, filter, lambda period: filter_checks.date(index, period))
+        diagnostics = pd.DataFrame({"lag": result.lag, "ess": result.ess}, index)
+    return _smoothing(likelihood, solved, result)._replace(last=last, diagnostics=diagnostics)
 
 
-def _backward(
-    likelihood: LikelihoodFunction, params: Params | None, key: Key, paths: int
-) -> tuple[Any, Smoothed, None]:
+def marginals(likelihood: LikelihoodFunction, smoothing: Smoothing) -> Marginals:
+    """Of the variables, in the data's units, and then of the shocks."""
+    return _in_data_units(likelihood, smoothing.solved, smoothing.variables).beside(
+        smoothing.shocks
+    )
+
+
+def estimates(likelihood: LikelihoodFunction, smoothing: Smoothing) -> Estimates:
+    source = likelihood.kernel.source
+    names, found = source.variable_names + source.shock_names, marginals(likelihood, smoothing)
+    return Estimates(names, found, likelihood.data.index, smoothing.diagnostics)
+
+
+def smooth_backward(
+    likelihood: LikelihoodFunction, solved: Any, key: Key, paths: int | None
+) -> Smoothing:
+    paths = _PATHS if paths is None else paths
     require_count("paths", paths, 2)
     if not likelihood.is_random:
         raise Error("Backward simulation needs a particle filter, such as jd.SmolyakParticle().")
     kernel = replace(likelihood.kernel, filter=likelihood.filter.sequential)
     _require_room(likelihood, kernel.filter.kept_bytes(likelihood.state_size, smoothing=True))
-    evaluation, solved, (result, has_density) = states.backward_states(
-        kernel, likelihood.parameter_vector(params), likelihood.inputs(key), paths
-    )
+    inputs = likelihood.inputs(key)
+    evaluation, (result, has_density) = states.backward_states(kernel, solved, inputs, paths)
     likelihood.require_success(evaluation)
     if not has_density:
         raise Error(NO_DENSITY)
-    return solved, result, None
+    return _smoothing(likelihood, solved, result)
+
+
+def _smoothing(likelihood: LikelihoodFunction, solved: Any, result: Smoothed) -> Smoothing:
+    variables = _variables(likelihood, solved, result.states)
+    return Smoothing(solved, variables, states.marginals_of(result.shocks), result.initial)
 
 
 def _variables(likelihood: LikelihoodFunction, solved: Any, distributions: Any) -> Marginals:

@@ -1,4 +1,4 @@
-"""Filtered and smoothed variables, from a filter's beliefs about the state."""
+"""Filtered and smoothed variables, from a filter's distributions of the state."""
 
 import functools
 from typing import Any
@@ -23,30 +23,37 @@ _LEVEL_3_UP_TO = 40
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def filter_states(
-    kernel: LikelihoodKernel, theta: Array, inputs: Inputs
-) -> tuple[Evaluation, Any, Any]:
-    run = kernel.run(theta, inputs)
-    return run.evaluation, run.solved, run.filtered.states
+def filter_states(kernel: LikelihoodKernel, solved: Any, inputs: Inputs) -> tuple[Evaluation, Any]:
+    run = kernel.filter_solved(solved, inputs)
+    return run.evaluation, run.filtered.states
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def last_state(
+    kernel: LikelihoodKernel, solved: Any, inputs: Inputs, stream: Any
+) -> tuple[Evaluation, Any]:
+    run = kernel.filter_solved(solved, inputs, stream)
+    return run.evaluation, run.filtered.last
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def smooth_states(
-    kernel: LikelihoodKernel, theta: Array, inputs: Inputs
+    kernel: LikelihoodKernel, solved: Any, inputs: Inputs, stream: Any
 ) -> tuple[Evaluation, Any, Any]:
-    run = kernel.run(theta, inputs)
+    """With the last state, from which a forecast starts."""
+    run = kernel.filter_solved(solved, inputs, stream)
     smoothed = kernel.filter.smooth(run.space, run.observations, run.filtered)
-    return run.evaluation, run.solved, smoothed
+    return run.evaluation, smoothed, run.filtered.last
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def backward_states(
-    kernel: LikelihoodKernel, theta: Array, inputs: Inputs, paths: int
-) -> tuple[Evaluation, Any, tuple[Smoothed, Array]]:
-    run, key = kernel.run(theta, inputs), jax.random.wrap_key_data(inputs.key)
+    kernel: LikelihoodKernel, solved: Any, inputs: Inputs, paths: int
+) -> tuple[Evaluation, tuple[Smoothed, Array]]:
+    run, key = kernel.filter_solved(solved, inputs), jax.random.wrap_key_data(inputs.key)
     starts, history = run.filtered.history
     key = jax.random.fold_in(key, 1)  # The filter drew from stream 0.
-    return run.evaluation, run.solved, simulate_backward(run.space, starts, history, paths, key)
+    return run.evaluation, simulate_backward(run.space, starts, history, paths, key)
 
 
 def variable_marginals(
@@ -58,10 +65,10 @@ def variable_marginals(
     return of_normals(*map(np.asarray, (states.weights, *_moments(source, solved, states, level))))
 
 
-def marginals_of(beliefs: Mixtures | Array) -> Marginals:
-    if not isinstance(beliefs, Mixtures):
-        return of_draws(list(beliefs))
-    weights, means, factors = map(np.asarray, beliefs)
+def marginals_of(distributions: Mixtures | Array) -> Marginals:
+    if not isinstance(distributions, Mixtures):
+        return of_draws(list(distributions))
+    weights, means, factors = map(np.asarray, distributions)
     return of_normals(weights, means, np.sum(factors**2, axis=-1))
 
 

@@ -14,9 +14,9 @@ from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model import user_priors
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.optimize.estimated import prior_names
-from jaxdsge.posterior.predictive.bands import Bands
 from jaxdsge.posterior.predictive.parameter_draws import ParameterDraws, Setting, without_failures
-from jaxdsge.report import distributions, page
+from jaxdsge.posterior.predictive.sample_statistics import SampleStatistics, statistics_of
+from jaxdsge.report import page
 from jaxdsge.samplers.metropolis.burn_in import failures
 from jaxdsge.solution.results import ByName
 from jaxdsge.solution.solve import default_solver, solve
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PERIODS, _RUN_IN = 200, 500
-_STATISTICS = ("mean", "sd", "autocorrelation")
 
 
 def prior_predictive(
@@ -75,27 +74,18 @@ def prior_predictive(
                 solution.dynamics, likelihood.inputs(), np.arange(len(seen))
             )
             sample = sample if trends is None else sample + trends
-        return solution.status, _statistics(sample, seen)
+        return solution.status, jnp.where(jnp.isnan(sample), jnp.inf, sample)
 
-    status, statistics = setting.over_rows(simulated, values, solver.degree, np.arange(draws))
+    status, samples = setting.over_rows(simulated, values, solver.degree, np.arange(draws))
     if status.all():
         raise SolveError(f"No prior draw has a solution.\n{failures(np.bincount(status))}")
-    labels = [f"{statistic} of {name}" for statistic in _STATISTICS for name in series]
-    first = len(series) if observation.prefilter else 0  # The data have no means.
-    columns = dict(zip(labels[first:], statistics[status == 0].T[first:], strict=True))
-    actual = None if data is None else pd.Series(np.asarray(_statistics(data, seen)), labels)
-    return PriorPredictive(
-        setting, pd.DataFrame(values, columns=names), status, without_failures(columns), actual
+    demeaned = observation.prefilter  # The data then have no means.
+    columns = statistics_of(np.where(seen, samples[status == 0], np.nan), series, demeaned, False)
+    actual = None if data is None else statistics_of(data[None], series, demeaned, False)
+    statistics = SampleStatistics(
+        without_failures(columns), actual and {name: x[0] for name, x in actual.items()}
     )
-
-
-def _statistics(sample: Any, seen: np.ndarray) -> Any:
-    """Over the entries that the data have."""
-    mean = jnp.sum(sample, axis=0, where=seen) / seen.sum(axis=0)
-    gaps = jnp.where(seen, sample - mean, 0.0)
-    squares = jnp.sum(gaps**2, axis=0)
-    correlation = jnp.sum(gaps[1:] * gaps[:-1], axis=0) / squares
-    return jnp.concatenate([mean, jnp.sqrt(squares / seen.sum(axis=0)), correlation])
+    return PriorPredictive(setting, pd.DataFrame(values, columns=names), status, statistics)
 
 
 class PriorPredictive(ParameterDraws):
@@ -113,8 +103,7 @@ class PriorPredictive(ParameterDraws):
         setting: Setting,
         values: pd.DataFrame,
         status: np.ndarray,
-        statistics: dict[str, np.ndarray],
-        actual: pd.Series | None,
+        statistics: SampleStatistics,
     ):
         self._own_setting, self._values, self._status = setting, values, status
         self.unsolved_share = float(np.mean(status != 0))
@@ -122,8 +111,7 @@ class PriorPredictive(ParameterDraws):
         self.draws = ByName(
             {name: column.to_numpy()[status == 0] for name, column in values.items()}
         )
-        self.statistics = Bands(statistics)
-        self._actual = None if actual is None else actual[list(statistics)]
+        self.statistics = statistics
 
     @property
     def _setting(self) -> Setting:
@@ -131,11 +119,7 @@ class PriorPredictive(ParameterDraws):
 
     def summary(self) -> pd.DataFrame:
         """A row for each statistic. With data: its value, and the share of samples below that."""
-        table = self.statistics.summary()[["5%", "50%", "95%"]]
-        if self._actual is None:
-            return table
-        below = (self.statistics.draws.to_frame() < self._actual).mean()
-        return table.assign(data=self._actual, **{"share below": below.where(table["5%"].notna())})
+        return self.statistics.comparison()
 
     def to_frame(self) -> pd.DataFrame:
         """Every prior draw with its status, which shows where the solutions are lacking."""
@@ -143,8 +127,7 @@ class PriorPredictive(ParameterDraws):
 
     def plot(self) -> "Figure":
         """Each statistic's distribution, with a line at the data's value."""
-        marks = None if self._actual is None else self._actual.to_dict()
-        return distributions.histograms(self.statistics.draws, marks, self._verdict())
+        return self.statistics.plot(title=self._verdict())
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)

@@ -1,0 +1,55 @@
+"""Data sets like a likelihood's own, drawn from its model."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.filters.gaussian.square_root import SquareRootGaussian
+from jaxdsge.filters.state_space import StochasticEquation
+from jaxdsge.likelihood.function import LikelihoodFunction
+from jaxdsge.likelihood.state_space.source import Source
+from jaxdsge.numerics.probability.distributions import from_normal
+
+# The wide and the diffuse start only express ignorance. In their place, this many periods are
+# simulated from the steady state.
+_RUN_IN = 200
+
+
+def replicated_data(
+    likelihood: LikelihoodFunction, solved: Any, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Data sets x periods x observables, in the filter's units and with the data's gaps."""
+    source, inputs, run_in = likelihood.kernel.source, likelihood.inputs(), 0
+    init, periods = likelihood.problem.init, len(likelihood.data)
+    if isinstance(init, str) and init in ("wide", "diffuse"):
+        source, run_in = replace(source, init="steady_state"), _RUN_IN  # type: ignore[type-var]
+    shapes = [(count, likelihood.state_size), (run_in + periods, count, len(source.distributions))]
+    normals = [generator.standard_normal(shape) for shape in shapes]
+    data = _simulated.on_host(source, solved, inputs.source, *normals)[run_in:].swapaxes(0, 1)
+    trends = likelihood.kernel.trends(solved, inputs, np.arange(periods))
+    data = data if trends is None else data + np.asarray(trends)
+    return np.where(likelihood.data.isna().to_numpy(), np.nan, data)
+
+
+@functools.partial(jit_when_hot, static_argnums=0)
+def _simulated(source: Source, solved: Any, shared: Any, starts: Array, normals: Array) -> Array:
+    space = source.build(solved, shared).space
+    initial, shocks = SquareRootGaussian.of(space.initial), len(source.shock_names)
+
+    def through(equation: StochasticEquation, states: Array, normals: Array) -> Array:
+        noise = from_normal(equation.distributions, normals) @ equation.factor.T
+        return jax.vmap(equation.function)(states, noise)
+
+    def step(states: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        period, drawn = row
+        states = through(space.transition_into(period), states, drawn[:, :shocks])
+        return states, through(space.measurement, states, drawn[:, shocks:])
+
+    first = initial.mean + starts[:, : len(initial.mean)] @ initial.factor.T
+    return lax.scan(step, first, (jnp.arange(len(normals)), normals))[1]

@@ -1,0 +1,153 @@
+"""What a model says about the data, at each of several parameter vectors."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.errors import Error, SolveError, muted, warn
+from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.function import LikelihoodFunction
+from jaxdsge.likelihood.replicated_data import replicated_data
+from jaxdsge.likelihood.smoothing import smoother, states
+from jaxdsge.likelihood.smoothing.conditions import Scenario
+from jaxdsge.likelihood.smoothing.decomposition import Decomposer, Groups
+from jaxdsge.likelihood.smoothing.estimates import Estimates, Marginals
+from jaxdsge.likelihood.smoothing.forecast import Forecaster
+from jaxdsge.posterior.predictive.bands import Bands
+from jaxdsge.posterior.predictive.sample_statistics import SampleStatistics, statistics_of
+from jaxdsge.posterior.predictive.table_bands import DecompositionBands, ShareBands
+from jaxdsge.solution.solution import Solution
+from jaxdsge.status import Status
+
+Result = TypeVar("Result")
+
+_FEWEST_PATHS, _PATHS_BY_DRAW, _STATES_BY_DRAW, _FEWEST_DATA_SETS = 2_000, 8, 4, 500
+
+
+class AcrossDraws:
+    """Each vector is solved and smoothed once, whatever is asked of it, by the code for one."""
+
+    def __init__(self, criterion: Criterion, vectors: np.ndarray, key: Key):
+        self.criterion, self._vectors, self._key = criterion, vectors, key
+
+    def smoothed(self) -> Estimates:
+        likelihood = self._likelihood
+        if len(self._smoothings) == 1:
+            return smoother.estimates(likelihood, self._smoothings[0])
+        each = [smoother.marginals(likelihood, smoothing) for smoothing in self._smoothings]
+        source = likelihood.kernel.source
+        names = source.variable_names + source.shock_names
+        return Estimates(names, _mixed(each, as_generator(self._key)), likelihood.data.index)
+
+    def shock_decomposition(self, groups: Groups | None) -> DecompositionBands:
+        decomposer = Decomposer(self._likelihood, groups)
+        draws = np.array(list(map(decomposer.contributions, self._smoothings)))
+        return DecompositionBands(draws, decomposer, self._likelihood.model.observables)
+
+    def forecast(self, periods: int, errors: bool | None, scenario: Scenario) -> Estimates:
+        likelihood = self._likelihood
+        paths = max(_PATHS_BY_DRAW, _FEWEST_PATHS // len(self._vectors))
+        forecaster = Forecaster(likelihood.problem, periods, paths, self._key, errors, scenario)
+
+        def from_last_state(stream: int, solved: Any) -> np.ndarray:
+            inputs, number = likelihood.inputs(self._key), np.uint32(stream)
+            evaluation, last = states.last_state(likelihood.kernel, solved, inputs, number)
+            likelihood.require_success(evaluation)
+            return forecaster.paths(solved, last, stream)
+
+        if "_smoothings" in vars(self):  # which saves compiling the filter again
+            each = [forecaster.paths(s.solved, s.last, i) for i, s in enumerate(self._smoothings)]
+        else:
+            each = _at_each(from_last_state, self._solved)
+        return forecaster.estimates(np.concatenate(each, axis=1))
+
+    def data_moments(self) -> SampleStatistics:
+        likelihood, generator = self._likelihood, as_generator(self._key)
+        count = -(-_FEWEST_DATA_SETS // len(self._solved))
+        data_sets = [replicated_data(likelihood, each, count, generator) for each in self._solved]
+        demeaned = likelihood.problem.observation.prefilter
+        model = statistics_of(np.concatenate(data_sets), likelihood.data.columns, demeaned)
+        data = statistics_of(likelihood.data.to_numpy()[None], likelihood.data.columns, demeaned)
+        return SampleStatistics(model, {name: float(x[0]) for name, x in data.items()})
+
+    def irf(self, shock: str, periods: int, **options: Any) -> Bands:
+        paths = self._of_solutions(lambda solution: solution.irf(shock, periods, **options))
+        return Bands(
+            {name: np.array([p[name] for p in paths]) for name in paths[0]}, paths[0].index
+        )
+
+    def variance_decomposition(self, horizon: int | None, **options: Any) -> ShareBands:
+        def shares(solution: Solution) -> pd.DataFrame:
+            return solution.moments(key=self._key, **options).variance_decomposition(horizon)
+
+        return ShareBands(self._of_solutions(shares))
+
+    @property
+    def _likelihood(self) -> LikelihoodFunction:
+        if not isinstance(self.criterion, LikelihoodFunction):
+            raise Error("This needs a filter, which moment conditions do not have.")
+        return self.criterion
+
+    @functools.cached_property
+    def _solved(self) -> list[Any]:
+        def solve(_: int, theta: np.ndarray) -> Any:
+            solved = self.criterion.solved_at(theta)
+            if status := int(getattr(solved, "status", 0)):
+                raise SolveError(Status(status).advice)
+            return solved
+
+        return _at_each(solve, self._vectors)
+
+    @functools.cached_property
+    def _smoothings(self) -> list[smoother.Smoothing]:
+        def smooth(stream: int, solved: Any) -> smoother.Smoothing:
+            return smoother.smooth(self._likelihood, solved, self._key, stream=stream)
+
+        return _at_each(smooth, self._solved)
+
+    def _of_solutions(self, function: Callable[[Solution], Result]) -> list[Result]:
+        model, solver = self.criterion.model, self.criterion.solver
+        if solver is None:
+            raise Error("This needs a solved model, which a StateSpace is not.")
+        return _at_each(lambda _, x: function(Solution(model, solver, x, ())), self._solved)
+
+
+def _at_each(function: Callable[[int, Any], Result], items: Iterable) -> list[Result]:
+    """Warnings would repeat, so only the first item gives any."""
+    results, failures = [], []
+    for i, item in enumerate(items):
+        try:
+            with muted() if i else contextlib.nullcontext():
+                results.append(function(i, item))
+        except SolveError as failure:
+            failures.append(failure)
+    if not results:
+        raise failures[0]
+    if failures:
+        total = len(results) + len(failures)
+        warn(f"{len(failures):,} of {total:,} draws failed, and are left out. {failures[0]}")
+    return results
+
+
+def _mixed(each: list[Marginals], generator: np.random.Generator) -> Marginals:
+    """Quantiles come from draws, with each vector's own uncertainty taken to be normal."""
+    means, sds = np.array([m.mean for m in each]), np.array([m.sd for m in each])
+    normals = generator.standard_normal((_STATES_BY_DRAW // 2, len(each), 1, 1))
+
+    @functools.cache
+    def ordered() -> np.ndarray:
+        draws = np.concatenate([*(means + normals * sds), *(means - normals * sds)])
+        return np.sort(draws, axis=0)
+
+    def quantile(q: float) -> np.ndarray:
+        below, share = divmod(q * (len(ordered()) - 1), 1)
+        return (1 - share) * ordered()[int(below)] + share * ordered()[int(below) + 1]
+
+    return Marginals(
+        means.mean(axis=0), np.sqrt(means.var(axis=0) + np.mean(sds**2, axis=0)), quantile
+    )

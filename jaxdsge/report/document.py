@@ -1,0 +1,77 @@
+"""A whole report as one HTML file, which needs nothing else and runs no script."""
+
+import base64
+import html
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxdsge.report import files, page, tex
+
+Sections = Mapping[str, Sequence[Any]]  # by heading: sentences, and parts that have `html`
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+
+
+class ExportedTable(NamedTuple):
+    """A table, with links that save it as CSV and as LaTeX."""
+
+    title: str
+    frame: pd.DataFrame
+    numbers: str = ".4g"
+    folded: bool = False  # The numbers behind a chart are shown only when asked for.
+
+    def text(self) -> str:
+        table = page.Table(self.frame, self.numbers, missing="").text()
+        return "" if self.folded else f"{self.title}\n{table}"
+
+    def html(self) -> str:
+        stem = re.sub(r"\W+", "-", self.title.lower(), flags=re.ASCII).strip("-")
+        formats = {"CSV": ("csv", files.csv_bytes(self.frame))}
+        formats["LaTeX"] = "tex", tex.table(self.frame, 4).encode()
+        links = " ".join(
+            f'<a download="{stem}.{suffix}" href="data:text/plain;base64,'
+            f'{base64.b64encode(content).decode()}">{name}</a>'
+            for name, (suffix, content) in formats.items()
+        )
+        caption = f"{html.escape(self.title)} <small>{links}</small>"
+        table = (
+            f'<div class="table">{page.Table(self.frame, self.numbers, missing="").html()}</div>'
+        )
+        if self.folded:
+            return f"<details><summary>{caption}</summary>{table}</details>"
+        return f'<p class="caption">{caption}</p>{table}'
+
+
+class Listing(NamedTuple):
+    """Lines as they were written, folded away."""
+
+    title: str
+    lines: Sequence[str]
+
+    def text(self) -> str:
+        return ""
+
+    def html(self) -> str:
+        body = html.escape("\n".join(self.lines))
+        return f"<details><summary>{html.escape(self.title)}</summary><pre>{body}</pre></details>"
+
+
+def write(title: str, sections: Sections, path: files.FilePath, overwrite: bool) -> None:
+    headings = list(map(html.escape, sections))
+    contents = "".join(f'<a href="#part{i}">{heading}</a>' for i, heading in enumerate(headings))
+    body = "".join(
+        f'<section id="part{i}"><h2>{heading}</h2>{page.to_html("", *parts)}</section>'
+        for i, (heading, parts) in enumerate(zip(headings, sections.values(), strict=True))
+    )
+    style, title = Path(__file__).with_name("document.css").read_text("utf-8"), html.escape(title)
+    markup = (
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{title}</title><style>{style}</style></head>"
+        f"<body><h1>{title}</h1><nav>{contents}</nav>{body}</body></html>"
+    )
+    files.write(markup.encode(errors="replace"), path, overwrite)

@@ -1,0 +1,43 @@
+"""The variance of the forecast error some periods ahead, from all shocks and from each alone."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.solvers.dynamics import Dynamics
+
+
+@functools.partial(jit_when_hot, static_argnums=1)
+def of_linear(dynamics: Dynamics, horizon: int) -> Array:
+    """(1 + shocks) x variables: sums of squared impulse responses."""
+    linear, slopes = dynamics.linear, dynamics.taylor_expansions().variables.first
+
+    def step(states: Array, _: None) -> tuple[Array, Array]:
+        return linear.transition @ states, (slopes @ states) ** 2
+
+    impact = linear.impact @ dynamics.equations.shock_factor
+    alone = lax.scan(step, impact, length=horizon)[1].sum(axis=0).T
+    return jnp.vstack([alone.sum(axis=0), alone])
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def by_simulation(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> Array:
+    """The same over paths from the steady state, with the same draws for every row."""
+    factor = dynamics.equations.shock_factor
+
+    def variances(active: Array) -> Array:
+        def shocks(period: Array | int) -> Array:
+            standard = dynamics.standard_shocks(jax.random.fold_in(key, period), (paths,))
+            return standard @ (factor * active).T
+
+        def step(period: Array, states: Array) -> Array:
+            return jax.vmap(lambda s, e: dynamics.transition(s, e))(states, shocks(period))
+
+        first = jax.vmap(lambda shock: dynamics.opening(dynamics.rest, shock))(shocks(0))
+        states = lax.fori_loop(1, horizon, step, first)
+        return lax.map(lambda s: dynamics.variables(s), states, batch_size=256).var(axis=0)
+
+    return lax.map(variances, jnp.vstack([jnp.ones(len(factor)), jnp.eye(len(factor))]))

@@ -1,0 +1,63 @@
+"""Identification, on models whose flat directions and information are known in closed form."""
+
+import numpy as np
+import pytest
+
+import jaxdsge as jd
+
+PERIODS = 100
+# Only a * b and the sum of the two variances matter, and idle moves nothing that is observed.
+FLAT = """var y x z; varexo e u v; parameters a b rho idle; a = 0.6; b = 0.8; rho = 0.5; idle = 2;
+model(linear); y = a * b * y(-1) + e + u; x = rho * x(-1) + v; z = idle * x; end;
+shocks; var e; stderr 0.3; var u; stderr 0.4; var v; stderr 1; end;
+varobs y x;
+estimated_params; a, beta_pdf, 0.6, 0.1; b, beta_pdf, 0.8, 0.1; rho, beta_pdf, 0.5, 0.05;
+idle, normal_pdf, 2, 1; stderr e, gamma_pdf, 0.3, 0.1; stderr u, gamma_pdf, 0.4, 0.1;
+stderr v, gamma_pdf, 1, 0.5; end;"""
+SETS = [{"a", "b"}, {"idle"}, {"stderr e", "stderr u"}]
+# The price falls with risk by gamma times the variance, and at first order not at all.
+RISK = """var d p; varexo e; parameters rho gamma; rho = 0.5; gamma = 2;
+model; d = rho * d(-1) + e; p = d(+1) - gamma * d(+1)^2; end;
+shocks; var e; stderr 0.2; var p; stderr 0.1; end; varobs p;"""
+
+
+def same(sets, expected):
+    return sorted(map(sorted, sets)) == sorted(map(sorted, expected))
+
+
+@pytest.fixture(scope="module")
+def flat():
+    model = jd.parse(FLAT)
+    return jd.Likelihood(model, jd.solve(model).simulate(PERIODS).to_frame())
+
+
+def test_each_set_that_cannot_be_told_apart_is_named(flat):
+    found = jd.identify(flat)
+    assert same(found.unidentified, SETS) and same(found.unidentified_by_moments, SETS)
+    assert "NOT IDENTIFIED" in repr(found) and "a and b cannot be told apart" in found._repr_html_()
+    errors = found.to_frame()["standard error"]
+    assert errors["rho"] == pytest.approx(np.sqrt(0.75 / PERIODS), rel=0.15)  # the textbook AR(1)
+    assert errors["stderr v"] == pytest.approx(np.sqrt(0.5 / PERIODS), rel=0.15)
+    assert errors["a"] == np.inf and found.weak == ["rho"]  # Its prior is tighter than the data.
+    assert len(found.plot().axes[0].patches) == 7
+
+
+def test_over_the_prior(flat):
+    found = jd.identify(flat, draws=2)
+    assert same(found.unidentified, SETS) and set(found.shares.values()) == {1.0}
+
+
+def test_a_point_without_a_solution_says_why(flat):
+    with pytest.raises(jd.SolveError, match="stable"):
+        jd.identify(flat, {"a": 3.0})
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("solver", [jd.Perturbation(1), jd.Perturbation(2), jd.Smolyak(2)], ids=str)
+def test_a_parameter_that_only_risk_identifies(solver):
+    model = jd.parse(RISK)
+    data = jd.solve(model).simulate(40, measurement_errors=True).to_frame()
+    found = jd.identify(jd.Likelihood(model, data, solver), parameters=["rho", "gamma"])
+    expected = [{"gamma"}] if solver.is_linear else []
+    assert found.unidentified == found.unidentified_by_moments == expected
+    assert found.only_by_risk == (set() if solver.is_linear else {"gamma"})

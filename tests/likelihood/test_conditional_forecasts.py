@@ -1,0 +1,73 @@
+"""Forecasts along given paths, and decompositions by groups of shocks, against closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdsge as jd
+
+TEXT = """var r y k; varexo e_r e_y;
+model; r = 0.8 * r(-1) + e_r; y = 0.5 * y(-1) - 2 * r + e_y; k = r(-1); end;
+shocks; var e_r; stderr 0.1; var e_y; stderr 0.3; end; varobs r y;"""
+DATA = {"r": [0.1, 0.0, 0.2], "y": [-0.3, 0.2, 0.1]}
+
+
+@pytest.fixture(scope="module")
+def likelihood():
+    return jd.Likelihood(jd.parse(TEXT), DATA)
+
+
+def test_the_named_shock_meets_the_path_and_the_others_stay_random(likelihood):
+    forecast = likelihood.forecast(4, conditions={"r": [0.5, np.nan, 0.5]}, shocks=["e_r"])
+    r = np.array([0.5, 0.4, 0.5, 0.4])
+    assert_allclose(forecast["r"], r, atol=1e-9)
+    assert_allclose(forecast.sd["r"], [0, 0.1, 0, 0.1], atol=0.005)
+    assert_allclose(forecast["y"][:2], [0.05 - 1, -0.475 - 0.8], atol=1e-9)
+    assert forecast.sd["y"][0] == pytest.approx(0.3, rel=0.05)
+    assert_allclose(forecast["e_r"], [0.5 - 0.16, 0, 0.5 - 0.32, 0], atol=1e-9)
+
+
+def test_spare_shocks_follow_their_distribution_given_the_condition(likelihood):
+    forecast = likelihood.forecast(4, conditions={"y": 1.0}, shocks=["e_r", "e_y"])
+    surprise, gain = 1.0 - (0.05 - 0.32), -2 * 0.01 / (0.04 + 0.09)
+    assert forecast["r"][0] == pytest.approx(0.16 + gain * surprise)
+    assert forecast.sd["r"][0] == pytest.approx(np.sqrt(0.01 + 2 * 0.01 * gain), rel=0.05)
+
+
+@pytest.mark.thorough
+def test_a_nonlinear_solution_meets_a_path_in_the_datas_units():
+    model = jd.parse("""var a y; varexo e; model; a = 0.5 * a(-1) + e; y = a + a^2; end;
+        shocks; var e; stderr 0.1; end; varobs a;""")
+    likelihood = jd.Likelihood(model, {"a": [0.1, 0.3]}, jd.Smolyak(2), prefilter=True)
+    forecast = likelihood.forecast(2, conditions={"y": [0.11, 0.24]}, shocks="e", draws=10)
+    assert_allclose(forecast["a"], [0.3, 0.4], atol=1e-8)  # The roots, and the data's mean.
+    forecast = likelihood.forecast(2, conditions={"a": [0.3, 0.4]}, shocks="e", draws=10)
+    assert_allclose(forecast["y"], [0.11, 0.24], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "shocks", "message"),
+    [
+        ({"r": [0.5]}, None, "Name the shocks"),
+        (None, ["e_r"], "Give conditions"),
+        ({"rr": [0.5]}, ["e_r"], "Did you mean 'r'"),
+        ({"r": [0.5]}, ["er"], "Did you mean 'e_r'"),
+        ({"r": [0.5] * 9}, ["e_r"], "9 periods"),
+        ({"r": ["a"]}, ["e_r"], "must be numbers"),
+        ({"r": [0.5], "y": [0.0]}, ["e_r"], "2 conditions"),
+        ({"k": [np.nan, 0.5]}, ["e_r"], "meet the conditions in period 2"),
+    ],
+)
+def test_conditions_that_cannot_be_met(likelihood, conditions, shocks, message):
+    with pytest.raises(jd.Error, match=message):
+        likelihood.forecast(4, conditions=conditions, shocks=shocks)
+
+
+def test_a_group_is_the_sum_of_its_shocks(likelihood):
+    single = likelihood.shock_decomposition()["y"]
+    grouped = likelihood.shock_decomposition(groups={"all": ["e_r", "e_y"]})["y"]
+    assert list(grouped) == ["all", "initial state", "interaction"]
+    assert_allclose(grouped["all"], single["e_r"] + single["e_y"], atol=1e-12)
+    for groups, message in (({"a": "e_r", "b": "e_r"}, "twice"), ({"e_y": "e_r"}, "another part")):
+        with pytest.raises(jd.Error, match=message):
+            likelihood.shock_decomposition(groups=groups)
