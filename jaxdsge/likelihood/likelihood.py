@@ -244,7 +244,14 @@ class Likelihood(LikelihoodFunction):
         return float(evaluation.value.std(ddof=1))
 
     def check(self, params: Params | None = None, *, key: Key = 0) -> accuracy.Accuracy:
-        """How far a more accurate solution and filter move the log-likelihood, with advice."""
+        """How far a more accurate solution and filter move the log-likelihood, with advice.
+
+        The solution is tried at the next level or order. A Gaussian filter is checked by a particle
+        filter whose Monte Carlo error is below 1, or else by a higher level, which leaves the
+        Gaussian approximation unchecked. A particle filter gets four times the particles. The
+        result is `ok` if both changes and the filter's noise are within 1, and under 1% of the
+        filtered states are outside the bounds.
+        """
         return accuracy.check(self, params, key)
 
     def slice(

@@ -48,10 +48,12 @@ class Model:
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of s. For a Dynare file, the lagged variables and today's shocks."""
         return self.structure.states
 
     @property
     def policies(self) -> tuple[str, ...]:
+        """The names of x, the variables that the decision rules give."""
         return self.structure.declared or self.structure.policies
 
     @property
@@ -61,6 +63,7 @@ class Model:
 
     @property
     def observables(self) -> tuple[str, ...]:
+        """The names of the observed series."""
         return self.structure.observables
 
     @property

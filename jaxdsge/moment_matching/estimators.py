@@ -35,7 +35,8 @@ class GMM(OnData):
         weighting: "two-step", "diagonal", or a matrix.
         covariance: Of the data's moments: "hac", "model" (simulated at the first step's
             estimate), or a matrix.
-        hac_lags: By default chosen from the data.
+        hac_lags: Of Newey and West's (1987) covariance. By default Andrews's (1991) AR(1) rule,
+            but at least 4 (T / 100)^(2/9).
         burn_in, key: For `covariance="model"`.
     """
 

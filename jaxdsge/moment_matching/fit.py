@@ -17,6 +17,10 @@ _UNMATCHED = 0.05  # standard errors
 class MomentFit(Fit):
     """A `Fit` whose `likelihood` has the weights of the last step.
 
+    Its standard errors are from the GMM sandwich. In the J test, a parameter on a bound counts as
+    known. `moments` has `data`, `model`, `to_frame()` and `plot()`; the column `t` is each gap in
+    standard errors, as if the parameters were known.
+
     Attributes:
         moments: The data's statistics beside the model's.
         j_test: Its `statistic`, `degrees_of_freedom` and `p_value`.

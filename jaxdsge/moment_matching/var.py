@@ -18,6 +18,10 @@ _EXPLAINED = 1e-11  # A series with less of its variance left is a combination o
 class VAR:
     """Least squares with a constant. Its innovations are orthogonalised in the series' order.
 
+    The regression is y_t = c + A_1 y_(t-1) + ... + A_p y_(t-p) + u_t (Sims, 1980). Its statistics
+    are the series' means, the slopes and the Cholesky factor of Var(u). Simulated samples go
+    through the same regression, so the model need not obey its ordering.
+
     Args:
         lags: Of each series, in each equation.
         responses: Match this many periods of its impulse responses, and not its coefficients.

@@ -16,6 +16,10 @@ from jaxdsge.optimize.optimizer import Optimizer, SearchResult
 class CMAES(Optimizer):
     """An evolution strategy that needs no derivatives, and so serves particle filters.
 
+    Each generation is drawn from N(m, step^2 C), and its best members update m, the step and C
+    (Hansen and Ostermeier, 2001). It needs the extra `cma`. A search that saw only one value has
+    not converged.
+
     Args:
         population: The vectors in each generation. They are evaluated together.
         step: The first generation's spread, on a scale where 1 is a big change.

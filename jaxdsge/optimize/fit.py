@@ -75,7 +75,11 @@ class Fit(Exports):
 
     @property
     def laplace(self) -> float:
-        """Laplace's approximation to the log marginal likelihood, at a posterior mode."""
+        """Laplace's approximation to the log marginal likelihood, at a posterior mode.
+
+        It is value + (d / 2) log(2 pi) - log det(H) / 2, for d parameters and the negative Hessian
+        H (Tierney and Kadane, 1986). It is NaN if the mode is on a bound, flat or not converged.
+        """
         if not self.is_mode:
             raise Error("The Laplace approximation needs the posterior mode: use jd.find_mode.")
         hessian = self._mode.curvature

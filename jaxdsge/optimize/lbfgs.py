@@ -36,6 +36,10 @@ _Search = Generator[np.ndarray, _Iterate, Any]
 class LBFGS(Optimizer):
     """Climbs by exact gradients, on a scale without bounds.
 
+    The step is along H g, where g is the gradient and H estimates the inverse curvature from recent
+    steps (Liu and Nocedal, 1989). All starts share each batch. At the edge of a region with no
+    solution, the search slides along that edge.
+
     Args:
         max_iterations: For each start.
         tolerance: Stop when steps gain less than this in log density.

@@ -35,6 +35,12 @@ def maximize(
 ) -> Fit:
     """The maximum likelihood estimate; with a Gaussian filter on a nonlinear model, the quasi one.
 
+    It maximises the sum over t of log p(y_t | y_1, ..., y_(t-1)). The standard errors are from the
+    sandwich H^-1 G H^-1, where -H is the Hessian and G the outer product of the periods' scores
+    (White, 1982; Andreasen, 2008). Further starts are the best among the priors' means, draws from
+    the priors and draws near the first. Without other bounds, a standard deviation stays above 0
+    and a correlation within -1 and 1.
+
     Args:
         likelihood: Or moment conditions, such as `jd.GMM`. A particle filter keeps the random
             numbers of `key` throughout.
@@ -58,7 +64,10 @@ def find_mode(
     starts: int | None = None,
     key: Key = 0,
 ) -> Fit:
-    """The posterior mode of the parameters that have priors. The options are as in `maximize`."""
+    """The posterior mode of the parameters that have priors. The options are as in `maximize`.
+
+    It maximises the log-likelihood plus the log prior. The standard errors are from the Hessian.
+    """
     _require_likelihood("find_mode", likelihood)
     names = estimated.prior_names(likelihood.model)
     return _fit(likelihood, optimizer, names, True, None, start, starts, key)

@@ -48,6 +48,9 @@ def compare(
 ) -> Comparison:
     """Compare models that were estimated on the same data.
 
+    Model i has the probability w_i p_i(y) / sum_j w_j p_j(y), for prior weights w and marginal
+    likelihoods p(y) (Kass and Raftery, 1995). The table's `plot_factors()` draws them.
+
     Args:
         posteriors: By a label for each model: results of `jd.sample`, or paths of saved runs.
         prior: The models' prior weights, by the same labels. By default they are equal.

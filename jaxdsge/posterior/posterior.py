@@ -156,7 +156,16 @@ class Posterior(Implications, Exports):
     def marginal_likelihood(
         self, method: Literal["geweke", "smc"] | None = None
     ) -> MarginalLikelihood:
-        """As a natural log: by default `SMC`'s own, and Geweke's for any other sampler."""
+        """As a natural log: by default `SMC`'s own, and Geweke's for any other sampler.
+
+        Geweke's (1999) estimate of 1 / p(y) is the posterior mean of f / (likelihood x prior),
+        where f is a normal density cut to the mass p. The result is a float with a `standard_error`
+        and a `table` over p = 0.1 ... 0.9. The prior is not rescaled for bounds, or for values at
+        which the model has no solution.
+
+        Args:
+            method: "geweke", or after `SMC` also "smc".
+        """
         methods = ("smc", "geweke") if isinstance(self._state, Particles) else ("geweke",)
         if method not in (None, *methods):
             raise Error(f"This run has no estimate by {method!r}.{suggestion(method, methods)}")
@@ -172,7 +181,10 @@ class Posterior(Implications, Exports):
         return evidence
 
     def refine(self, likelihood: Likelihood, *, draws: int = 2_000, key: Key = 0) -> Refinement:
-        """Reweight up to `draws` of the draws, to follow this more accurate likelihood."""
+        """Reweight up to `draws` of the draws, to follow this more accurate likelihood.
+
+        The importance weight of a draw is the ratio of the new likelihood to the old.
+        """
         require_count("draws", draws, 2)
         self.run.specification.require_same_problem(likelihood)
         table = self.to_frame().iloc[self._chosen(min(draws, self.log_posterior.size), key)]
@@ -240,7 +252,10 @@ class Posterior(Implications, Exports):
         return ": ".join([self.run.specification.model, *self.caveats])
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's `InferenceData` or, from its version 1, as a `DataTree`."""
+        """The draws as ArviZ's `InferenceData` or, from its version 1, as a `DataTree`.
+
+        Its `sample_stats` has `lp` and, from `NUTS`, `diverging`. It needs the extra `arviz`.
+        """
         return arviz_data.to_arviz(self.draws, self.log_posterior, self._kept.divergent)
 
     def plot(self) -> "Figure":

@@ -23,7 +23,13 @@ class Exports(abc.ABC):
         files.write_csv(self._table(), path, overwrite, index_label="parameter")
 
     def to_mat(self, path: FilePath, *, overwrite: bool = False) -> None:
-        """Write the results for MATLAB or Octave. `names` and `fields` list the parameters."""
+        """Write the results for MATLAB or Octave. `names` and `fields` list the parameters.
+
+        A posterior has the structs `summary` (by column, with `q5` and `q95`) and `draws` (by
+        parameter, chains x draws, under MATLAB names such as `stderr_e`). There are also
+        `log_posterior`, `converged`, `finished` and `approximation`. A fit has `params`, `value`
+        and `covariance` in place of the draws.
+        """
         table = self._table()
         fields = files.matlab_names(table.index)
         variables = {
@@ -37,7 +43,10 @@ class Exports(abc.ABC):
     def to_latex(
         self, path: FilePath | None = None, *, digits: int = 4, overwrite: bool = False
     ) -> str:
-        """The table of estimates as a tabular that needs no package. With a path, write it too."""
+        """The table of estimates as a tabular that needs no package. With a path, write it too.
+
+        A last row says if the run is not converged, unfinished or approximate.
+        """
         require_count("digits", digits, 1)
         table = self._table()
         table = table.loc[:, (table != "").any()]

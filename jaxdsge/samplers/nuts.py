@@ -78,6 +78,9 @@ class _Draws(NamedTuple):
 class NUTS(Sampler):
     """Hamiltonian Monte Carlo on exact gradients, with a dense mass matrix. It starts at the mode.
 
+    It follows the Hamiltonian -log p(x) + v' M^-1 v / 2 by leapfrog steps until the path turns back
+    (Hoffman and Gelman, 2014), in blackjax's implementation.
+
     No mass matrix suits a curved ridge. If the warm-up finds one, the trajectories run in the
     coordinates of a transport map that is fitted to it (Parno and Marzouk, 2018).
 

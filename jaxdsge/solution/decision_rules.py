@@ -78,7 +78,12 @@ class DecisionRules:
         return None if grid is None else grid.method
 
     def policy(self, states: Mapping[str, Any]) -> ByName:
-        """Every variable at these states: numbers or arrays. A state left out is at rest."""
+        """Every variable at these states: numbers or arrays. A state left out is at rest.
+
+        Args:
+            states: By name, such as `{"k(-1)": [0.1, 0.2], "e": 0.0}`. A perturbation solution is
+                evaluated as its whole polynomial, without pruning.
+        """
         points, shape = state_vectors(self.dynamics.linear, states)
         if len(points) and not is_traced((points, self.dynamics)):
             simulation.warn_if_off_grid("The given states", self.dynamics, points)

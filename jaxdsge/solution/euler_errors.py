@@ -24,7 +24,7 @@ _are_outside = jit_when_hot(are_outside)
 
 @dataclass(frozen=True, repr=False)
 class EulerErrors:
-    """Absolute errors at points of the state space.
+    """Absolute errors at points of the state space, with their `max`, `mean` and `to_frame()`.
 
     Attributes:
         states, errors: By name, with an entry for each point.

@@ -68,6 +68,7 @@ class Moments:
 
     @property
     def method(self) -> dict[str, str]:
+        """For each kind of moment, "closed form" or "simulation"."""
         label = {True: "closed form", False: "simulation"}
         closed = dict.fromkeys(("mean", "variance", "autocovariance"), label[self._closed])
         return closed | dict.fromkeys(("skewness", "kurtosis"), label[self._normal])
@@ -81,32 +82,39 @@ class Moments:
 
     @property
     def mean(self) -> ByName:
+        """The ergodic mean, which above first order differs from the steady state."""
         mean = self._at_lag_zero[0]
         return self._named(jnp.where(self._has_mean, mean, jnp.nan))
 
     @property
     def variance(self) -> ByName:
+        """By variable."""
         return self._named(jnp.diag(self._covariance))
 
     @property
     def covariance(self) -> pd.DataFrame:
+        """A table of variables by variables."""
         table = np.where(np.outer(self._exists, self._exists), self._covariance, np.nan)
         return pd.DataFrame(table, self._names, self._names)
 
     @property
     def correlation(self) -> pd.DataFrame:
+        """A table of variables by variables."""
         covariance = self.covariance
         sizes = np.sqrt(np.diag(covariance))
         return covariance / np.outer(sizes, sizes)
 
     def autocovariance(self, lag: int = 1) -> ByName:
+        """Each variable's covariance with itself this many periods earlier."""
         return self._named(self._diagonal_autocovariance(lag))
 
     def autocorrelation(self, lag: int = 1) -> ByName:
+        """Each variable's correlation with itself this many periods earlier."""
         return self._named(self._diagonal_autocovariance(lag) / jnp.diag(self._covariance))
 
     @property
     def skewness(self) -> ByName:
+        """The standardised third moment. Above first order it is simulated."""
         return self._standardised(3, 0.0)
 
     @property

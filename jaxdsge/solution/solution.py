@@ -103,6 +103,10 @@ class Solution(DecisionRules):
     ) -> Paths:
         """The generalised impulse response: the expected path given the shock, less that without.
 
+        That is E(x_(t+h) | s_(t-1), the shock) - E(x_(t+h) | s_(t-1)), as in Koop, Pesaran and
+        Potter (1996). A pruned solution has it in closed form (Andreasen, Fernandez-Villaverde and
+        Rubio-Ramirez, 2018).
+
         Args:
             shock: It hits in the first row. All other shocks stay random.
             periods: The number of rows.

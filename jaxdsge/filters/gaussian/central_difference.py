@@ -22,6 +22,13 @@ from jaxdsge.numerics.probability.gaussian import Gaussian
 class CentralDifferenceKalman(GaussianFilter):
     """Second-order moments from two points for each state, with covariances kept as square roots.
 
+    For z ~ N(m, S S'), with columns s_j of S and the step h, Stirling's interpolation gives
+
+        E f(z) = f(m) + sum_j (f(m + h s_j) + f(m - h s_j) - 2 f(m)) / (2 h^2)
+
+    and first and second differences give a square root of the covariance (Norgaard, Poulsen and
+    Ravn, 2000; for DSGE models, Andreasen, 2008).
+
     It uses only the first two moments of the shocks and measurement errors.
 
     Args:

@@ -99,6 +99,9 @@ class Kalman(_Linearising):
 class ExtendedKalman(_Linearising):
     """A Kalman filter on the model's slopes at each period's mean. It sees no curvature.
 
+    For z ~ N(m, P) it takes E f(z) = f(m) and Var f(z) = J P J', with the Jacobian J of f at m
+    (Durbin and Koopman, 2012, section 10.2).
+
     It uses only the first two moments of the shocks and measurement errors.
     """
 

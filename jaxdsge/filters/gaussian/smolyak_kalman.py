@@ -16,6 +16,9 @@ from jaxdsge.numerics.probability.quadrature import (
 class SmolyakKalman(QuadratureFilter):
     """A Kalman filter for nonlinear solutions, with moments from sparse quadrature.
 
+    For z ~ N(m, S S') it takes E f(z) = sum_i w_i f(m + S x_i), with the nodes x_i and weights w_i
+    of Smolyak's rule, and the covariances likewise (Winschel and Kraetzig, 2008).
+
     It uses only the first two moments of the shocks and measurement errors.
 
     Args:

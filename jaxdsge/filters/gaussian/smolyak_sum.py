@@ -24,6 +24,9 @@ _WEIGHTLESS = -14.0  # a log weight at which a component's clipped covariance is
 class SmolyakSum(GaussianFilter):
     """A weighted sum of Smolyak Kalman filters, which can follow skewed and many-peaked estimates.
 
+    The state's density is sum_i w_i N(m_i, P_i). Each component is filtered, and its weight is
+    multiplied by its density of y_t (Alspach and Sorenson, 1972; Winschel and Kraetzig, 2008).
+
     Before each step the components are split where the model curves, and after it they are merged.
     It uses only the first two moments of the shocks and measurement errors.
 

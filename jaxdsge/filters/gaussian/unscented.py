@@ -18,7 +18,11 @@ from jaxdsge.numerics.probability.quadrature import Rule
 
 @dataclass(frozen=True)
 class UnscentedKalman(QuadratureFilter):
-    """FilterMoments from two points for each of n states, alpha * sqrt(n + kappa) deviations out.
+    """A Kalman filter whose moments are weighted sums over 2n + 1 sigma points.
+
+    For z ~ N(m, S S') in n dimensions, the sigma points are m and m +- c s_j, where s_j is a column
+    of S and c = alpha * sqrt(n + kappa). The outer ones have the weight 1 / (2 c^2) (Julier and
+    Uhlmann, 1997; Wan and van der Merwe, 2000).
 
     Shocks that do not just add count among the n. It uses only their first two moments.
 

@@ -121,6 +121,7 @@ class Estimates(Paths):
         self.sd, self.diagnostics = self._paths(marginals.sd), diagnostics
 
     def quantile(self, q: float) -> Paths:
+        """In each period, the value that the variable is below with probability q."""
         require_number("q", q, "from 0.001 to 0.999", lambda x: 0.001 <= round(x, 12) <= 0.999)
         return self._paths(self._marginals.quantile(q))
 

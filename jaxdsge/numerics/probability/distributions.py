@@ -70,7 +70,7 @@ class Uniform(Distribution):
 
 @dataclass(frozen=True)
 class Laplace(Distribution):
-    """Exponential tails, with kurtosis 6."""
+    """The density exp(-sqrt(2) |x|) / sqrt(2), which has variance 1 and kurtosis 6."""
 
     def from_normal(self, z: Array) -> Array:
         side = jnp.where(z < 0, -1.0, 1.0)
@@ -111,7 +111,7 @@ def _spline(distribution: _Tabulated) -> np.ndarray:
 
 @dataclass(frozen=True)
 class StudentT(_Tabulated):
-    """Student's t, scaled to variance 1.
+    """Student's t with variance 1: its density falls as (1 + x^2 / (df - 2))^(-(df + 1) / 2).
 
     Args:
         df: The degrees of freedom, above 2. Moments of this order and higher do not exist.
@@ -143,7 +143,7 @@ class GeneralizedError(_Tabulated):
     """The density falls as exp(-|x / scale| ** shape).
 
     Args:
-        shape: 2 is the normal and 1 the Laplace; lower values have thicker tails.
+        shape: From 0.5 to 20. 2 is the normal and 1 the Laplace; lower values have thicker tails.
     """
 
     shape: float

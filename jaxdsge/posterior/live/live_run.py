@@ -129,7 +129,12 @@ class LiveRun:
     def restart_worst(
         self, n: int = 1, by: Literal["posterior", "acceptance"] = "posterior"
     ) -> None:
-        """Move the n chains with the lowest density, or recent acceptance, to the best ones."""
+        """Move the n chains with the lowest density, or recent acceptance, to the best ones.
+
+        Args:
+            n: How many chains.
+            by: "posterior", or "acceptance" over the last 200 sweeps.
+        """
         chains = self._population_sampler("restart_worst").chains
         require_count("n", n, 1)
         if n >= chains:
@@ -147,7 +152,10 @@ class LiveRun:
         self._steer(f"restarted {n} by {by}", restart)
 
     def end_burn_in(self) -> None:
-        """Stop adapting, and keep the draws from now on. After burn-in it does nothing."""
+        """Stop adapting, and keep the draws from now on. After burn-in it does nothing.
+
+        If burn-in is sampling a tempered posterior, 50 more sweeps at the true one come first.
+        """
         if not self._sampler.can_end_burn_in:
             raise Error(f"{type(self._sampler).__name__} cannot end its burn-in early.")
         with self._changed:
@@ -157,11 +165,13 @@ class LiveRun:
                 )
 
     def pause(self) -> None:
+        """Hold the chains. The draws are still those that `sample` would give."""
         with self._changed:
             self._paused = True
             self._halt()
 
     def resume(self) -> None:
+        """Go on after `pause`."""
         with self._changed:
             if self.state in ("stopped", "failed"):
                 raise Error(f"The run has {self.state}. Call save(), and then jd.resume.")

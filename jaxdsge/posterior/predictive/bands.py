@@ -28,6 +28,7 @@ class Bands(ByName):
         self.sd = self._each(np.std)
 
     def quantile(self, q: float) -> ByName:
+        """By name, the value that this share of the draws are below."""
         require_number("q", q, "from 0 to 1", lambda x: 0 <= x <= 1)
         return self._each(np.quantile, q)
 

@@ -34,6 +34,10 @@ def prior_predictive(
 ) -> "PriorPredictive":
     """Draw parameters from the priors, and simulate a sample for each draw that has a solution.
 
+    The samples are draws from p(y), the integral of p(y | theta) p(theta) (Geweke, 2005). They
+    start at the steady state, 500 periods early unless the likelihood's `init` is "steady_state".
+    With a joint prior, each draw is resampled from 200 independent ones.
+
     Args:
         subject: A likelihood, whose data are set beside the samples; or a model alone.
         solver: By default the likelihood's, or that of `jd.solve`.
@@ -90,6 +94,9 @@ def prior_predictive(
 
 class PriorPredictive(ParameterDraws):
     """The result of `jd.prior_predictive`.
+
+    `summary()` and `plot()` set the samples' statistics beside the data's, and `to_frame()` has
+    each draw with its status. `irf`, `moments` and `apply` are as for a `Posterior`.
 
     Attributes:
         unsolved_share: Of the prior draws, those with no solution.

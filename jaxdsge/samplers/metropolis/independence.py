@@ -17,6 +17,9 @@ _BATCH = 256
 class IndependenceMH(Metropolis):
     """Proposals from a Student t that ignores the chains, so many steps are evaluated at once.
 
+    The proposal x' ~ q is accepted with probability min(1, p(x') q(x) / (p(x) q(x'))) (Tierney,
+    1994). Proposals are evaluated 256 at a time.
+
     Args:
         chains: How many.
         scale: Of the proposal, as a multiple of the fitted spread.

@@ -41,8 +41,12 @@ class Evolution(State):
 class ParallelMH(Sampler):
     """Differential-evolution Metropolis-Hastings, which finds the mode and tunes itself.
 
+    Chain i proposes x_i + gamma (x_a - x_b) + noise, where a and b are two other chains (ter Braak,
+    2006; Winschel and Kraetzig, 2008). It starts from the priors or `$InitDraws`. Burn-in replaces
+    chains that are stuck, so it can lose a minor mode.
+
     Args:
-        chains: How many chains. They are evaluated together, spread over the devices.
+        chains: At least 4. They are evaluated together, at least 4 on each device.
         gamma: The multiple of the difference between two chains. By default it is tuned.
         innovation: The standard deviation of the noise in each move, as a share of the posterior's.
         mutation_probability: The probability that a coordinate takes part in a move.

@@ -16,6 +16,11 @@ _LEARNING_RATE, _ENOUGH_CHAINS = 2.0, 8
 class RandomWalkMH(Metropolis):
     """Independent chains, each of which proposes its own point plus normal noise.
 
+    The proposal x' ~ N(x, scale^2 S) is accepted with probability min(1, p(x') / p(x)), as in An
+    and Schorfheide (2007). S is the covariance of the fit given as `start`. Without one it comes
+    from a pilot run of `ParallelMH` with at least 8 chains, which takes three quarters of a fixed
+    `burn_in`. Tuning aims at an acceptance rate of 0.25.
+
     Args:
         chains: How many. They are evaluated together, spread over the devices.
         scale: The size of a step, as a share of the posterior's spread. By default it is tuned.

@@ -42,6 +42,11 @@ class MixtureChains(State):
 class MixtureMH(ParallelMH):
     """Searches for the modes by gradient, and samples within and between them. It is the default.
 
+    Mode k has a map x = T_k(z) under which z is near standard, and the share r_k(x) of a mixture of
+    Student t's. The moves are Metropolis steps on p(T_k(z)) r_k(T_k(z)) |det T_k'|, whose x follows
+    the posterior p (Parno and Marzouk, 2018, for one map). The search has 6 to 32 starts, and the
+    six heaviest modes are kept.
+
     Each mode gets a transport map, first from its Hessian and then from its draws. In a sweep,
     each chain makes the two moves of `ParallelMH` under its mode's map, proposes the corresponding
     point of another mode, and with `gradients` makes a Hamiltonian move.

@@ -42,6 +42,13 @@ from jaxdsge.status import Status, first_problem, unless
 class Perturbation(Solver):
     """Local solution around the steady state.
 
+    The decision rules x(s, sigma) are expanded in the states and in the scale sigma of future
+    shocks (Schmitt-Grohe and Uribe, 2004). At order 2, with d = s - s*,
+
+        x = x* + g_s d + g_ss (d kron d) / 2 + g_sigma_sigma / 2
+
+    A skewed shock is drawn as a shifted gamma, and filters use only its variance.
+
     Args:
         order: 1, 2 or 3.
         pruning: Keep the orders apart, as Andreasen, Fernandez-Villaverde and Rubio-Ramirez (2018)
