@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.serial import one_at_a_time
+from jaxdsge.numerics.eigenvalues import eigenvalues
 from jaxdsge.numerics.elimination import eliminate, solve
 from jaxdsge.numerics.linalg import solve_stein
 
@@ -24,7 +24,7 @@ def unit_root_projector(matrix: Array) -> Array:
     if not len(matrix):
         return identity
     finite = jnp.where(jnp.isfinite(matrix), matrix, 0.0)
-    moduli = jnp.abs(one_at_a_time(lambda a: jnp.linalg.eigvals(a))(finite))
+    moduli = jnp.abs(eigenvalues(finite))
     is_unit = moduli > UNIT_ABOVE
     radius = (jnp.where(is_unit, 0.0, moduli).max() + jnp.where(is_unit, moduli, 1.0).min()) / 2
 

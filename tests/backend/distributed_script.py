@@ -33,7 +33,7 @@ from jaxdsge.backend import (  # noqa: E402
     processes,
 )
 from jaxdsge.samplers.loop import Loop  # noqa: E402
-from jaxdsge.solvers.projection import solver as projection  # noqa: E402
+from jaxdsge.solvers.projection import options as projection  # noqa: E402
 
 TEXT = ASSET + "$Priors rho: BETA, MEAN=0.5, SIGMA=0.2;"
 ME = jax.process_index()

@@ -11,7 +11,7 @@ import jaxdsge as jd
 from jaxdsge.backend import batching
 from jaxdsge.backend.digest import fingerprint
 from jaxdsge.backend.sharding import Sharding
-from jaxdsge.solvers.projection import solver as projection
+from jaxdsge.solvers.projection import options as projection
 
 
 def mixed(row, shared):

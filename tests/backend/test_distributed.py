@@ -13,7 +13,6 @@ from pathlib import Path
 import distributed_script as script
 import numpy as np
 import pytest
-from folders import TESTS
 
 import jaxdsge as jd
 from jaxdsge.backend.launch import join_processes
@@ -49,7 +48,7 @@ def start():
                 subprocess.Popen(
                     [sys.executable, *map(str, arguments)],
                     cwd=folder,
-                    env=os.environ | settings | {"PYTHONPATH": str(TESTS)},
+                    env=os.environ | settings | {"PYTHONPATH": os.pathsep.join(sys.path)},
                     stdout=subprocess.PIPE,
                     stderr=subprocess.PIPE,
                     text=True,

@@ -10,10 +10,13 @@ import numpy as np
 import pytest
 from marks import thoroughly
 from models import BROCK_MIRMAN
+from scipy.optimize import linear_sum_assignment
 
 import jaxdsge as jd
+from jaxdsge.numerics.eigenvalues import eigenvalues
 from jaxdsge.posterior.run import RunSpecification
 from jaxdsge.samplers import nuts
+from jaxdsge.samplers.transport_map import TransportMap
 from jaxdsge.solvers.kernel import set_up, solve_vector
 
 # CUDA's own libraries, and annotations for the compiler.
@@ -54,6 +57,17 @@ def test_the_check_notices_a_callback_and_an_operation_of_the_cpu_alone():
         foreign_calls(on_host, 1.0)
     with pytest.raises(NotImplementedError, match="cuda"):
         foreign_calls(jax.scipy.linalg.schur, np.eye(2))
+
+
+def test_the_eigenvalues_found_on_the_device_are_those_of_lapack():
+    generator, found = np.random.default_rng(0), jax.jit(eigenvalues)
+    turned = np.linalg.qr(generator.normal(size=(8, 8)))[0]
+    repeated = np.diag([1, 1, 1, 0.999, 0, 0, -1, 0.5]) + np.diag([1, 0, 0, 0, 1, 0, 0], 1)
+    cycle = np.roll(np.eye(8), 1, axis=0)
+    hard = [turned, turned @ repeated @ turned.T, cycle, np.eye(8), np.zeros((8, 8))]
+    for matrix in [*hard, *generator.normal(size=(200, 8, 8))]:
+        distances = np.abs(found(matrix)[:, None] - np.linalg.eigvals(matrix))
+        assert distances[linear_sum_assignment(distances)].max() < 2e-7  # A double root has 1e-8.
 
 
 @pytest.mark.parametrize(
@@ -106,11 +120,12 @@ def test_nuts(model):
         RunSpecification.of(likelihood, sampler, 0).target(likelihood, sampler).differentiable()
     )
     runner = nuts._Runner(density.function, sampler.target_acceptance, sampler.max_depth)
-    averaging = jax.tree.map(lambda rows: rows[0], nuts.restarted(np.ones(1)))
+    averaging = jax.tree.map(lambda rows: rows[0], nuts._restarted(np.ones(1)))
 
     def draws(position):
         chain = nuts._Chain(position, 0.0, position, np.zeros(2, np.uint32), averaging)
-        return runner(chain, nuts._Settings(np.eye(1), True, 5, density.shared))
+        transport = TransportMap.identity(1).arrays
+        return runner(chain, nuts._Settings(np.eye(1), True, 5, transport, density.shared))
 
     assert not foreign_calls(draws, np.zeros(1))
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 from jaxdsge.backend.logarithm import log
 from jaxdsge.numerics import linalg
-from jaxdsge.numerics.chebyshev import Interpolant
-from jaxdsge.numerics.grids import smolyak_grid, smolyak_size
+from jaxdsge.numerics.interpolation.chebyshev import Interpolant
+from jaxdsge.numerics.interpolation.grids import smolyak_grid, smolyak_size
 from jaxdsge.numerics.probability.gaussian import Gaussian, condition
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
 

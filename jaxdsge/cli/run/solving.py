@@ -9,7 +9,7 @@ import jaxdsge as jd
 from jaxdsge.cli import common
 from jaxdsge.cli.run.study import Study, listed, shown_variables
 from jaxdsge.readers.dynare.commands import FileCommand
-from jaxdsge.report import charts
+from jaxdsge.report import charts, page
 from jaxdsge.report.document import ExportedTable
 from jaxdsge.solvers.steady_state import inspection
 from jaxdsge.solvers.steady_state.roots import STABLE_BELOW
@@ -25,9 +25,9 @@ def _theta(study: Study, command: FileCommand) -> np.ndarray:
 
 
 def steady(study: Study, command: FileCommand) -> Parts:
-    levels = inspection.levels(command.model, _theta(study, command))
+    levels = pd.Series(inspection.levels(command.model, _theta(study, command))).to_frame("value")
     study.has_steady_state = True
-    return [ExportedTable("Steady state", pd.Series(levels).to_frame("value"), ".8g")]
+    return [ExportedTable("Steady state", page.without_noise(levels.T).T, ".8g")]
 
 
 def resid(study: Study, command: FileCommand) -> Parts:
@@ -98,12 +98,15 @@ def _moments(solution: jd.Solution, options: dict[str, Any], units: pd.Series) -
     band = (6, 32) if band == 1 else band or None
     moments = solution.moments(hp_filter=smoothing or None, band_pass=band)
     note = f", HP-filtered with {smoothing:g}" if smoothing else ", band-passed" if band else ""
-    mean, variance = (pd.Series(dict(values))[names] for values in (moments.mean, moments.variance))
+    sizes = pd.DataFrame({"mean": dict(moments.mean), "sd": dict(moments.variance)})
+    sizes = page.without_noise(sizes.assign(sd=sizes["sd"].clip(lower=0) ** 0.5)).loc[names]
+    mean, sd = sizes["mean"], sizes["sd"] / units
     table = {
         "mean": np.log(mean) if options.get("loglinear") else mean,
-        "sd": np.sqrt(variance.clip(lower=0)) / units,
-        "variance": variance / units**2,
+        "sd": sd,
+        "variance": sd**2,
     }
+    names = names[sd != 0]  # A constant has no correlations and no shares.
     title = f"Moments ({moments.method['variance']}{note})"
     parts: Parts = [ExportedTable(title, pd.DataFrame(table), ".5g")]
     if not options.get("nocorr"):

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.branches import in_any_row
-from jaxdsge.backend.serial import one_at_a_time
+from jaxdsge.numerics.eigenvalues import eigenvalues
 from jaxdsge.numerics.elimination import eliminate
 from jaxdsge.numerics.linalg import ROUNDING, row_sizes
 from jaxdsge.solvers.first_order.doubling import LinearSystem, Positions
@@ -40,7 +40,7 @@ def failure_status(system: LinearSystem, positions: Positions, failed: Array) ->
         inverted, pivots = eliminate(shifted / rows / columns, tomorrow / rows / columns)
         regular = (jnp.abs(pivots) > ROUNDING).all() & jnp.isfinite(inverted).all()
         # These are 1 / (root - _ARBITRARY).
-        values = one_at_a_time(lambda a: jnp.linalg.eigvals(a))(jnp.where(regular, inverted, 0.0))
+        values = eigenvalues(jnp.where(regular, inverted, 0.0))
         stable = jnp.sum(jnp.abs(1 + _ARBITRARY * values) < STABLE_BELOW * jnp.abs(values))
         counted = jnp.where(stable > moving, Status.MANY_SOLUTIONS, Status.NO_STABLE_SOLUTION)
         return jnp.where(regular, counted, Status.SINGULAR_LINEAR_SYSTEM).astype(jnp.int32)

@@ -12,8 +12,8 @@ from jaxdsge.backend.chunks import in_chunks
 from jaxdsge.backend.elementwise import in_lanes, once
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.backend.stacking import stack, unstack
-from jaxdsge.numerics.chebyshev import Grid, Interpolant
-from jaxdsge.numerics.frame import Frame
+from jaxdsge.numerics.interpolation.chebyshev import Grid, Interpolant
+from jaxdsge.numerics.interpolation.frame import Frame
 from jaxdsge.numerics.probability.quadrature import Rule
 from jaxdsge.solvers.dynamics import shock_nodes
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations

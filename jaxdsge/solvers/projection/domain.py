@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdsge.errors import Error, ModelError
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.frame import Frame, Logs
+from jaxdsge.numerics.interpolation.frame import Frame, Logs
 from jaxdsge.numerics.linalg import matmul, solve_lyapunov
 from jaxdsge.solvers.projection.bounds import smallest_variances
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations

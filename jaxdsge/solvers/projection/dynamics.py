@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.numerics.chebyshev import Interpolant
-from jaxdsge.numerics.frame import Frame
+from jaxdsge.numerics.interpolation.chebyshev import Interpolant
+from jaxdsge.numerics.interpolation.frame import Frame
 from jaxdsge.solvers.dynamics import SolvedGrid
 from jaxdsge.solvers.policy_dynamics import PolicyDynamics
 from jaxdsge.solvers.projection.causes import bad_sides, fold, percent_shocks

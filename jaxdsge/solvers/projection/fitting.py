@@ -7,8 +7,8 @@ import sympy
 from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.numerics.complete_grid import MASS_IN_BALL, normal_radius
-from jaxdsge.numerics.frame import Logs
+from jaxdsge.numerics.interpolation.complete_grid import MASS_IN_BALL, normal_radius
+from jaxdsge.numerics.interpolation.frame import Logs
 from jaxdsge.solvers.projection.bounds import STANDARD_DEVIATIONS, smallest_variances
 from jaxdsge.solvers.projection.causes import in_exponents, responses
 from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, Domain, DomainArrays

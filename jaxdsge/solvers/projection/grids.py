@@ -2,7 +2,12 @@
 
 from dataclasses import dataclass
 
-from jaxdsge.numerics.grids import smolyak_grid, smolyak_size, tensor_grid, tensor_size
+from jaxdsge.numerics.interpolation.grids import (
+    smolyak_grid,
+    smolyak_size,
+    tensor_grid,
+    tensor_size,
+)
 from jaxdsge.solvers.projection.solver import Projection
 
 

@@ -10,8 +10,8 @@ from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error, ModelError, SolveError, require_count, require_number
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.chebyshev import Grid
-from jaxdsge.numerics.complete_grid import complete_size
+from jaxdsge.numerics.interpolation.chebyshev import Grid
+from jaxdsge.numerics.interpolation.complete_grid import complete_size
 from jaxdsge.numerics.multi_index import smolyak_total
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
 from jaxdsge.solvers.dynamics import Solver

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxdsge.backend.chunks import in_chunks
 from jaxdsge.backend.serial import one_at_a_time
 from jaxdsge.backend.sharding import Sharding
-from jaxdsge.numerics.chebyshev import Grid
+from jaxdsge.numerics.interpolation.chebyshev import Grid
 from jaxdsge.numerics.krylov import Linear
 from jaxdsge.numerics.probability.quadrature import Rule
 from jaxdsge.solvers.projection.collocation import CHUNK_ENTRIES, Collocation

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error, ModelError
 from jaxdsge.model.model import Model
-from jaxdsge.numerics.complete_grid import complete_grid
 from jaxdsge.numerics.implicit import implicit_root
+from jaxdsge.numerics.interpolation.complete_grid import complete_grid
 from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict
 from jaxdsge.solvers.equation_errors import policy_sizes
 from jaxdsge.solvers.first_order.solution import LinearSolution

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxdsge as jd
 from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.numerics.complete_grid import complete_grid, complete_size, normal_radius
+from jaxdsge.numerics.interpolation.complete_grid import complete_grid, complete_size, normal_radius
 from jaxdsge.posterior.storage.migrations import migrated
 from jaxdsge.posterior.storage.recipe import likelihood_from, recipe_of
 from jaxdsge.solvers.projection.selection import chosen_domain

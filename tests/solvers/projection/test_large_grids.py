@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 
 import jaxdsge as jd
 from jaxdsge.model.packing import Packed
-from jaxdsge.numerics import grids
-from jaxdsge.numerics.chebyshev import Interpolant
 from jaxdsge.numerics.elimination import solve
+from jaxdsge.numerics.interpolation import grids
+from jaxdsge.numerics.interpolation.chebyshev import Interpolant
 from jaxdsge.numerics.krylov import minimal_residual
 
 BASELINE = runpy.run_path(str(ROOT / "bench" / "function_iteration.py"))

@@ -14,8 +14,8 @@ from jaxdsge.model import symbols
 from jaxdsge.model.equations import Equations, constants_of
 from jaxdsge.model.lowering import Program, evaluate
 from jaxdsge.numerics.elimination import solve
-from jaxdsge.numerics.frame import Logs
 from jaxdsge.numerics.implicit import Residual, implicit_root
+from jaxdsge.numerics.interpolation.frame import Logs
 from jaxdsge.numerics.linalg import apply, matmul, solve_lyapunov
 from jaxdsge.numerics.newton import newton, with_jacobian
 from jaxdsge.solvers.first_order.solution import LinearSolution

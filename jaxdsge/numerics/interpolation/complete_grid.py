@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from jaxdsge.numerics.chebyshev import Grid
+from jaxdsge.numerics.interpolation.chebyshev import Grid
 
 # The points suit a normal distribution that has this much of its mass in the ball.
 MASS_IN_BALL = 0.995

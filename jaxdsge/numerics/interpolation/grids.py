@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxdsge.numerics.chebyshev import Grid
+from jaxdsge.numerics.interpolation.chebyshev import Grid
 from jaxdsge.numerics.multi_index import RaisedAxes, smolyak_levels, smolyak_total
 
 

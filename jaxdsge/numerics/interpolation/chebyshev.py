@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdsge.backend.elementwise import once
 from jaxdsge.backend.stacking import stack, unstack
-from jaxdsge.numerics.frame import Frame
+from jaxdsge.numerics.interpolation.frame import Frame
 
 # Up to this many coefficients, the sum is written out and fuses with its neighbours.
 _WRITTEN_OUT_TERMS = 150

@@ -1,0 +1,1 @@
+"""Polynomials on grids, and the regions that the grids cover."""
