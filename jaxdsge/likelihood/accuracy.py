@@ -132,7 +132,11 @@ def _value(
 def _finer_solution(
     likelihood: LikelihoodFunction, given: _Value, params: Params | None, key: Key
 ) -> _Value:
-    if likelihood.solver is None or likelihood.solver.is_exact(likelihood.model):
+    if likelihood.solver is None:
+        return given._replace(method="exact already")
+    # The option loglinear takes logarithms, which a first-order solution only approximates.
+    takes_logs = likelihood.problem.observation.loglinear and likelihood.solver.is_linear
+    if likelihood.solver.is_exact(likelihood.model) and not takes_logs:
         return given._replace(method="exact already")
     solver = likelihood.solver.finer()
     if solver is None:

@@ -115,6 +115,25 @@ class Structure:
             )
         )
 
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether every equation is written as affine in the variables and shocks."""
+        constants = set(map(symbols.current, self.parameters))
+        constants.update(map(symbols.steady, self.states + self.policies))
+
+        @functools.cache
+        def degree(node: sympy.Expr) -> int:
+            """Anything above 1 stands for "not affine"."""
+            if node.is_Symbol:
+                return int(node not in constants and not isinstance(node, Shared))
+            degrees = list(map(degree, node.args))
+            if node.is_Add:
+                return max(degrees)
+            return sum(degrees) if node.is_Mul else 2 * any(degrees)
+
+        equations = self.conditions + self.expectations + self.transitions + self.measurements
+        return all(degree(equation.expression) <= 1 for equation in equations)
+
     def distributions_of(self, names: tuple[str, ...]) -> tuple[Distribution, ...]:
         given = dict(self.distributions)
         return tuple(given.get(name, Normal()) for name in names)

@@ -47,6 +47,27 @@ def test_a_linear_model_is_exact_unless_its_shocks_are_not_normal():
     assert "The filter is not accurate enough" in repr(fat)
 
 
+@pytest.mark.parametrize(
+    ("term", "exact"),
+    [
+        ("exp(a)*(y(+1) - steady_state(y))/(9 + a^2)", True),
+        ("a*y(-1)^2", False),
+        ("a*y(-1)*e", False),
+        ("a*max(y(+1), -1)", False),
+        ("a/(3 + y(-1))", False),
+    ],
+)
+def test_perturbation_is_exact_only_for_linear_equations(term, exact):
+    model = jd.parse(f"""var y; varexo e; parameters a; a = 0.1;
+        model; y = a*y(-1) + e + {term}; end; shocks; var e = 1; end; varobs y;""")
+    assert jd.Perturbation().is_exact(model) == exact
+
+
+def test_no_higher_order_is_tried_on_a_linear_model():
+    accuracy = jd.Likelihood(jd.parse(MEAN), {"Y": [1.0]}, jd.Perturbation()).check()
+    assert accuracy.to_frame()["method"].tolist()[1:] == ["exact already"] * 2
+
+
 @pytest.mark.thorough
 def test_a_filter_that_no_particles_can_confirm_does_not_pass():
     likelihood = jd.Likelihood(volatility_space, [0.1, 3e4, 0.2], params={"rho": 0.9})

@@ -134,6 +134,9 @@ class Perturbation(Solver):
         skewness, laws = self.skewness or {}, model.distributions
         return tuple(Skewed(skewness[e]) if skewness.get(e) else laws[e] for e in model.shocks)
 
+    def is_exact(self, model: Model) -> bool:
+        return model.structure.is_linear
+
     def finer(self) -> Solver | None:
         return replace(self, order=self.order + 1) if self.order < 3 else None
 
