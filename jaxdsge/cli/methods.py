@@ -102,9 +102,12 @@ def filter(options: argparse.Namespace) -> Filter | None:
 
 def method(options: argparse.Namespace, model: jd.Model) -> str:
     """As in Dynare, a file that estimates parameters without priors means maximum likelihood."""
+    return options.method or ("ml" if lacks_priors(model) else "mixture")
+
+
+def lacks_priors(model: jd.Model) -> bool:
     priors = model.priors.values()
-    without_priors = priors and all(math.isnan(prior.mean) for prior in priors)
-    return options.method or ("ml" if without_priors else "mixture")
+    return bool(priors) and all(math.isnan(prior.mean) for prior in priors)
 
 
 def checkpointing(options: argparse.Namespace) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from jaxdsge.posterior.predictive.across_draws import AcrossDraws
 from jaxdsge.posterior.predictive.bands import Bands
 from jaxdsge.report import charts
 from jaxdsge.report.document import ExportedTable, Listing
-from jaxdsge.report.page import Heading
+from jaxdsge.report.page import Heading, without_noise
 
 Parts = list[Any]
 
@@ -75,6 +75,7 @@ def of_paths(
     means = paths.to_frame()[list(names)]
     columns = {"": means, " 5%": bands[0.9][0], " 95%": bands[0.9][1]}
     table = pd.DataFrame({f"{n}{end}": t[n] for n in names for end, t in columns.items()})
+    table = without_noise(table)
     history = getattr(paths, "history", None)
     return [charts.fans(means, bands, history), ExportedTable(title, table, folded=folded)]
 

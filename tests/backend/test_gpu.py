@@ -124,7 +124,7 @@ def test_nuts(model):
 
     def draws(position):
         chain = nuts._Chain(position, 0.0, position, np.zeros(2, np.uint32), averaging)
-        transport = TransportMap.identity(1).arrays
+        transport = jax.tree.map(jax.numpy.asarray, TransportMap.identity(1).arrays)
         return runner(chain, nuts._Settings(np.eye(1), True, 5, transport, density.shared))
 
     assert not foreign_calls(draws, np.zeros(1))

@@ -3,7 +3,6 @@
 import os
 import re
 import secrets
-import shutil
 import socket
 import subprocess
 import sys
@@ -11,18 +10,13 @@ import time
 
 import nbformat
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from browser import chromium, executable
+from playwright.sync_api import expect
 from targets import REGRESSION, likelihood
 
 import jaxdsge as jd
 from jaxdsge.report import monitor
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-FLAGS = [
-    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-    *("--disable-background-networking", "--disable-component-update"),
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
 PATIENCE = 180  # seconds
 NAME = "<img src=x> $a$"
 START = f"""
@@ -48,8 +42,7 @@ COLOURED_PIXELS = """canvas => {
 @pytest.fixture
 def lab(tmp_path):
     """The address of a notebook with the cells START, ASK and WAIT."""
-    if CHROMIUM is None:
-        pytest.skip("Chromium is not on PATH. On Debian: apt-get install chromium")
+    executable()  # Without a browser, no server is started.
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
     cells = [nbformat.v4.new_code_cell(code.strip()) for code in (START, ASK, WAIT)]
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "live.ipynb")
@@ -94,8 +87,7 @@ def wait_for_port(port, server):
 @pytest.fixture
 def page(lab):
     expect.set_options(timeout=1000 * PATIENCE)
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS)
+    with chromium() as browser:
         page = browser.new_page(viewport={"width": 1400, "height": 1300})
         page.set_default_timeout(1000 * PATIENCE)
         page.goto(lab)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jaxdsge as jd
 from jaxdsge.backend import processes
 from jaxdsge.cli import common, results
-from jaxdsge.cli.output import BAD_INPUT, INTERRUPTED, Output
+from jaxdsge.cli.output import INTERRUPTED, Output
 from jaxdsge.cli.run import estimating, solving
 from jaxdsge.cli.run.study import Study
 from jaxdsge.posterior import sections
@@ -15,6 +15,7 @@ from jaxdsge.readers.dynare.commands import FileCommand
 from jaxdsge.readers.dynare.script.options import FOLLOWED, QUIET
 from jaxdsge.readers.model_file import load_commands
 from jaxdsge.report import document, page
+from jaxdsge.report.charts import Charts
 
 
 class _Command(NamedTuple):
@@ -78,7 +79,9 @@ def carry_out(options: argparse.Namespace, out: Output) -> int:
             if parts:
                 repeats = sum(title.startswith(place) for title in study.sections)
                 study.sections[place + f", pass {repeats + 1}" * bool(repeats)] = parts
-                printed.append(repr(page.Page("", page.Heading(place), *parts)))
+                unprinted = any(isinstance(part, Charts) for part in parts)
+                pointer = ["Its charts, with their tables, are in report.html."] * unprinted
+                printed.append(repr(page.Page("", page.Heading(place), *parts, *pointer)))
                 out.say(f"\n{printed[-1]}")
             frames = {p.title: p.frame for p in parts if isinstance(p, document.ExportedTable)}
             tables.append({"command": command.keyword, "line": int(command.line), "tables": frames})
@@ -90,8 +93,7 @@ def carry_out(options: argparse.Namespace, out: Output) -> int:
             folder.abandon(remove=options.output is None)
             raise
         _write(path.stem, study, folder, printed, left_out)
-        out.fail(f"{problem} The results before it are in {folder.path}.")
-        return BAD_INPUT
+        raise type(problem)(f"{problem} The results before it are in {folder.path}.") from None
     _write(path.stem, study, folder, printed, left_out)
     out.say(
         f"Wrote report.html and report.txt to {folder.path}", commands=tables, folder=folder.path

@@ -127,8 +127,8 @@ def identification(study: Study, command: FileCommand) -> Parts:
     model, options, data = command.model, command.options, None
     if model.file_options.data_file is None:  # Only the data's length matters.
         data = pd.DataFrame(1.0, range(_PERIODS_WITHOUT_DATA), model.observables)
-    which = {"parameter_set": "prior_mean"} if model.estimated and study.result is None else {}
-    command.options.update(which | options)
+    if model.estimated and not methods.lacks_priors(model) and study.result is None:
+        options.setdefault("parameter_set", "prior_mean")
     likelihood = _likelihood(study, command, data)
     everything = [
         n for n in model.params if n not in model.calibration.derived | model.calibration.unused

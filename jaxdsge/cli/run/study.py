@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxdsge as jd
-from jaxdsge.cli import common
+from jaxdsge.cli import common, methods
 from jaxdsge.cli.output import Output
 from jaxdsge.readers.dynare.commands import FileCommand
 
@@ -28,6 +28,8 @@ class Study:
         if which in ("prior_mean", "prior_mode"):
             if which == "prior_mode":
                 raise jd.Error("parameter_set=prior_mode is not supported: use prior_mean.")
+            if methods.lacks_priors(model):
+                raise jd.Error("parameter_set=prior_mean needs priors, and the file gives none.")
             return {name: prior.mean for name, prior in model.priors.items()} | given
         estimates = self._estimates(which)
         if which in (None, "calibration"):

@@ -1,0 +1,137 @@
+"""Results across the posterior, against closed forms, and the page that shows them."""
+
+import base64
+import html
+import io
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from browser import chromium
+from numpy.testing import assert_allclose
+
+import jaxdsge as jd
+from jaxdsge.report import tex
+
+# Both series are seen without error, so the shocks after the first period are known exactly.
+TWO_SHOCKS = """var x y; varexo e u; parameters rho; rho = 0.5;
+model; x = rho * x(-1) + e; y = x + u; end;
+shocks; var e; stderr 1; var u; stderr 0.5; end; varobs x y;
+estimated_params; rho, beta_pdf, 0.5, 0.2; stderr u, gamma_pdf, 0.5, 0.2; end;"""
+NAME = "<img src=x onerror=alert(1)> 100% $a$ & b_c"
+DRAWS = 40
+
+
+@pytest.fixture(scope="module")
+def posterior(tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / f"{NAME}.mod"
+    path.write_text(TWO_SHOCKS)
+    model = jd.load(path)
+    data = jd.solve(model).simulate(60).to_frame()[["x", "y"]]
+    data.index = pd.period_range("1990Q1", periods=60, freq="Q")
+    return jd.sample(jd.Likelihood(model, data))
+
+
+@pytest.fixture(scope="module")
+def chosen(posterior):
+    return posterior.apply(lambda params: params, draws=DRAWS).draws
+
+
+@pytest.fixture(scope="module")
+def report(posterior, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    posterior.to_html(path, draws=DRAWS)
+    return path
+
+
+def downloads(report, suffix):
+    found = re.findall(rf'download="([^"]*)\.{suffix}" href="[^,]*,([^"]*)"', report.read_text())
+    return [(name, base64.b64decode(content).decode()) for name, content in found]
+
+
+def test_smoothed_shocks_vary_with_the_parameters(posterior, chosen):
+    x, smoothed = posterior.likelihood.data["x"].to_numpy(), posterior.smoothed(draws=DRAWS)
+    exact = x[1:] - chosen["rho"][:, None] * x[:-1]
+    assert_allclose(smoothed["e"][1:], exact.mean(axis=0), atol=1e-8)
+    assert_allclose(smoothed.sd["e"][1:], exact.std(axis=0), atol=1e-6)
+    upper = smoothed.band(0.9)[1]["e"][1:]
+    assert np.isin(np.sum(exact > upper + 1e-6, axis=0), [1, 2]).all()  # 5% of the draws
+
+
+def test_a_historical_decomposition_by_groups(posterior):
+    data = posterior.likelihood.data
+    found = posterior.shock_decomposition(groups={"noise": ["u"], "signal": ["e"]}, draws=DRAWS)
+    assert_allclose(found["y"]["noise"], data["y"] - data["x"], atol=1e-8)
+    assert_allclose(found["y"].sum(axis=1), data["y"], atol=1e-8)
+    lower, upper = (end["y"]["initial state"].iloc[0] for end in found.band(0.9))
+    assert lower < found["y"]["initial state"].iloc[0] < upper
+
+
+@pytest.mark.parametrize("horizon", [None, 2])
+def test_variance_shares(posterior, chosen, horizon):
+    rho, noise = chosen["rho"], chosen["stderr u"] ** 2
+    signal = 1 + rho**2 if horizon else 1 / (1 - rho**2)
+    exact, found = noise / (noise + signal), posterior.variance_decomposition(horizon, draws=DRAWS)
+    assert found.mean.loc["y", "u"] == pytest.approx(exact.mean())
+    assert_allclose([end.loc["y", "u"] for end in found.band(0.8)], np.quantile(exact, [0.1, 0.9]))
+
+
+def test_data_from_the_model_look_like_the_models_samples(posterior):
+    table = posterior.data_moments(draws=DRAWS).comparison()
+    assert np.isclose(table["data"], posterior.likelihood.data["x"].mean()).sum() == 1
+    assert table["share below"].between(0.01, 0.99).all()
+
+
+def test_the_highest_density_interval_is_the_shortest(posterior):
+    draws, (low, high) = np.sort(posterior.draws["stderr u"].ravel()), posterior.hdi().iloc[1]
+    inside = np.sum((draws >= low) & (draws <= high))
+    assert inside / len(draws) == pytest.approx(0.9, abs=0.005)
+    within = int(0.9 * len(draws))
+    assert high - low <= min(b - a for a, b in zip(draws, draws[within + 1 :], strict=False))
+
+
+def test_the_page_has_every_section_and_its_tables_hold_the_results(posterior, report):
+    text = report.read_text()
+    assert re.findall("<h2>(.*?)</h2>", text) == [
+        *("Model", "Estimates", "Convergence", "Accuracy", "Impulse responses"),
+        *("Variance decomposition", "Smoothed shocks", "Historical decomposition", "Forecasts"),
+        "The data against the model",
+    ]
+    assert "Not available" not in text and html.escape(NAME) in text and NAME not in text
+    estimates = pd.read_csv(io.StringIO(dict(downloads(report, "csv"))["estimates"]), index_col=0)
+    assert_allclose(estimates["mean"], posterior.summary()["mean"])
+    with pytest.raises(jd.Error, match="overwrite"):
+        posterior.to_html(report, draws=2)
+
+
+def test_the_page_in_a_browser(report):
+    with chromium() as browser:
+        page, asked, problems = browser.new_page(viewport={"width": 900, "height": 700}), [], []
+        page.on("request", lambda request: asked.append(request.url))
+        page.on("console", lambda message: problems.append(message.text))
+        page.goto(report.as_uri())
+        assert page.inner_text("h1") == NAME and page.locator("img, script").count() == 0
+        assert page.evaluate("document.documentElement.scrollWidth") <= 900
+        widths = page.eval_on_selector_all("svg", "all => all.map(x => x.getBBox().width)")
+        assert len(widths) >= 12 and min(widths) > 150
+        with page.expect_download() as download:
+            page.locator('a[download="estimates.csv"]').click()
+        assert "stderr u" in download.value.path().read_text()
+        assert len(asked) == 1 and not problems
+
+
+def test_every_table_compiles(posterior, report, tmp_path):
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is not on PATH. On Debian: apt-get install texlive-latex-base")
+    tables = [table for _, table in downloads(report, "tex")]
+    awkward = pd.DataFrame({NAME: [1e-9, np.nan, np.inf]}, ["[a]", "*\\input{x}", "~^#{"])
+    body = "\n\n".join([*tables, posterior.to_latex(), tex.table(awkward, 4, NAME)])
+    (tmp_path / "tables.tex").write_text(
+        f"\\documentclass{{article}}\\begin{{document}}\n{body}\\end{{document}}"
+    )
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert len(tables) > 15 and done.returncode == 0, done.stdout[-1500:]
