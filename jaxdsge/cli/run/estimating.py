@@ -134,7 +134,8 @@ def identification(study: Study, command: FileCommand) -> Parts:
         n for n in model.params if n not in model.calibration.derived | model.calibration.unused
     ]
     parts: Parts = [f"For samples of {len(likelihood.data)} periods."]
-    for draws in [None] + [options["prior_mc"]] * (options.get("prior_mc", 1) > 1):
+    from_prior = options.get("prior_mc", 1)
+    for draws in [None, from_prior] if from_prior > 1 else [None]:
         names = model.estimated or everything
         found = jd.identify(likelihood, parameters=names, draws=draws, key=study.options.key)
         parts += [ExportedTable("Identification", found.to_frame()), found.verdict]
