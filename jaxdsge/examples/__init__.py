@@ -22,6 +22,7 @@ DATA = {path.stem: path for path in sorted(_FOLDER.glob("*.csv"))}
 # A model's own data, and how a filter should start on them.
 OWN_DATA = {"growth": "growth_small", "growth_us": "growth_us", "nk_small": "us_quarterly"}
 OWN_DATA |= {"nk_zlb": "nk_zlb_simulated", "sv_interest_rate": "us_quarterly"}
+OWN_DATA |= {"nk_zlb_us": "us_1995_2018"}
 OWN_DATA |= {"smets_wouters": "us_medium_scale", "medium_nk": "us_medium_scale"}
 STARTS_AT_STEADY_STATE = {"growth_small", "growth_large"}
 

@@ -42,10 +42,6 @@ class CriterionKernel(abc.ABC):
     def gradient(self, active: tuple[int, ...], theta: Array, inputs: Any) -> Gradient:
         """With the derivatives by the `active` entries of `theta`."""
 
-    @property
-    def has_hessian(self) -> bool:
-        return True
-
 
 def _evaluate(kernel: CriterionKernel, theta: Array, inputs: Any, stream: Any = 0) -> Evaluation:
     return kernel(theta, inputs, stream)

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.backend.stacking import stack
-from jaxdsge.errors import Error
 from jaxdsge.likelihood.evaluation import CriterionKernel, Evaluation, Gradient
 
 NO_GRADIENT = (
@@ -49,20 +48,6 @@ def _with_gradient_jvp(
     kernel: CriterionKernel, active: tuple, primals: tuple, tangents: tuple
 ) -> Any:
     theta, inputs = primals
-    theta = theta if kernel.has_hessian else _only_once(theta)
     evaluation, gradient, _ = compiled_gradient(kernel, active, theta, inputs)
     rest = jax.tree.map(jax.custom_derivatives.zero_from_primal, evaluation)
     return evaluation, rest._replace(value=gradient @ tangents[0][np.array(active)])
-
-
-@jax.custom_jvp
-def _only_once(theta: Array) -> Array:
-    return theta
-
-
-@_only_once.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise Error(
-        "The likelihood of a global solution with constraints has a gradient, but no jax.hessian. "
-        "Take differences of gradients, as the standard errors of jd.maximize do."
-    )

@@ -72,10 +72,6 @@ class LikelihoodKernel(CriterionKernel):
         ok = evaluation.status <= Status.COVARIANCE_CLIPPED
         return Gradient(evaluation, jnp.where(ok, gradient, 0.0), terms)
 
-    @property
-    def has_hessian(self) -> bool:
-        return self.source.has_hessian
-
     def trends(self, solved: Any, inputs: Inputs, rows: np.ndarray) -> Array | None:
         """Rows x observables, if there are any. Rows count from 0, and go on after the data."""
         slopes = self.source.trend_slopes(solved)

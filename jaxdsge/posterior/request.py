@@ -17,6 +17,7 @@ _DRAWS = 2_000  # of a sampler that does not run until it has converged
 _FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
 # R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner.
 _CHAINS, _COSTLY_CHAINS = 32, 8
+_FEW_STATES = 4  # Up to here, a filter on a global solution has few nodes, and gains from a batch.
 _COPIES = 4  # of the draws, while they are summarised or saved
 
 
@@ -49,11 +50,13 @@ def _suited(sampler: MixtureMH, likelihood: Criterion, until_converged: bool) ->
         if gradients:
             raise Error(NO_GRADIENT)
         return sampler.without_search()
+    is_global = isinstance(likelihood.solver, Projection)
     if gradients is None:
         # A global solution and moments are differentiated once for each parameter.
-        cheap = isinstance(likelihood, Likelihood) and not isinstance(likelihood.solver, Projection)
+        cheap = isinstance(likelihood, Likelihood) and not is_global
         gradients = cheap and len(likelihood.model.estimated) > _FEW_PARAMETERS
-    chains = sampler.chains or (_COSTLY_CHAINS if gradients and until_converged else _CHAINS)
+    costly = gradients or (is_global and len(likelihood.model.states) > _FEW_STATES)
+    chains = sampler.chains or (_COSTLY_CHAINS if costly and until_converged else _CHAINS)
     return replace(sampler, chains=chains, gradients=gradients)
 
 

@@ -14,7 +14,6 @@ from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error
 from jaxdsge.model.equations import Equations
 from jaxdsge.model.model import Model
-from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, from_normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.quadrature import Rule
@@ -287,10 +286,6 @@ class Solver(abc.ABC):
 
     def shock_distributions(self, model: Model) -> tuple[Distribution, ...]:
         return model.structure.distributions_of(model.shocks)
-
-    def has_hessian(self, structure: Structure) -> bool:
-        """Whether JAX can take second derivatives through a filter on its solutions."""
-        return True
 
     def is_exact(self, model: Model) -> bool:
         """Whether its solution of this model is known to have no approximation error."""

@@ -55,10 +55,6 @@ class Source(abc.ABC):
         return None
 
     @property
-    def has_hessian(self) -> bool:
-        return True
-
-    @property
     def is_linear(self) -> bool:
         """Whether `solve` finds a first-order solution."""
         return False
@@ -152,10 +148,6 @@ class ModelSource(Source):
 
     def trend_slopes(self, solved: Dynamics) -> Array | None:
         return self.observation.trend_slopes(solved)
-
-    @property
-    def has_hessian(self) -> bool:
-        return self.solver.has_hessian(self.structure)
 
     @property
     def is_linear(self) -> bool:

@@ -121,10 +121,6 @@ class ProjectionOptions(Solver):
     def grid_states(self, model: Model) -> tuple[str, ...]:
         return reduced(model.structure).core.states
 
-    def has_hessian(self, structure: Structure) -> bool:
-        """In second derivatives of a filter's loop, JAX loses the rule for the pointwise roots."""
-        return not reduced(structure).is_constrained
-
     def is_exact(self, model: Model) -> bool:
         return not model.policies
 

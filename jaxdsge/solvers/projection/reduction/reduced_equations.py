@@ -1,6 +1,7 @@
 """The reduced model in JAX, bound to one parameter vector, and the way to and from the full one."""
 
 import functools
+import operator
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -9,20 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.entries import times
 from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.model import symbols
 from jaxdsge.model.equations import Equations, constants_of
 from jaxdsge.model.lowering import Program, evaluate
-from jaxdsge.numerics.elimination import solve
-from jaxdsge.numerics.implicit import Residual, implicit_root
 from jaxdsge.numerics.interpolation.frame import Logs
 from jaxdsge.numerics.linalg import apply, matmul, solve_lyapunov
-from jaxdsge.numerics.newton import newton, with_jacobian
+from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.solvers.first_order.solution import LinearSolution
+from jaxdsge.solvers.projection.reduction import pointwise
 from jaxdsge.solvers.projection.reduction.reduced_model import Reduction, reduced
 from jaxdsge.solvers.projection.reduction.unknowns import Unknowns, unknowns_of
 
-_DECISION_TOLERANCE, _DECISION_STEPS = 1e-9, 40
 _ROUNDING = 1e-11  # of a policy's size
 _LIFTING_STEPS = 12
 
@@ -146,9 +146,11 @@ class ReducedEquations(eqx.Module):
         """The core's policies, given the polynomials' values; NaN if there are none."""
         if not self.reduction.is_constrained:
             return unknowns if self.logs is None else self.logs[1].inverse(unknowns)
-        arguments = self, point, unknowns
-        fixed = lax.stop_gradient(arguments)
-        return _assembled(implicit_root(_unmet, _search(*fixed), arguments, _tangent), arguments)
+        if not len(self.unknowns.exact_policies):
+            return unknowns[: len(self.unknowns.policies)]
+        arguments = self, unstack(point), unstack(unknowns)
+        root = _search(lax.stop_gradient(arguments))
+        return _assembled(pointwise.with_derivatives(_unmet, root, arguments), arguments)
 
     @property
     def policy_sizes(self) -> Array:
@@ -165,10 +167,10 @@ def _mapped(reduction: Reduction, constants: list[Array], group: str, *vectors: 
     return stack(evaluate(program.groups[group], values))
 
 
-Arguments = tuple[ReducedEquations, Array, Array]
+Arguments = tuple[ReducedEquations, list[Array], list[Array]]  # with a point and its unknowns
 
 
-def _assembled(exact: Array, arguments: Arguments) -> Array:
+def _assembled(exact: list[Array], arguments: Arguments) -> Array:
     core, _, unknowns = arguments
     layout = core.unknowns
     entries = dict(zip(layout.exact_policies, exact, strict=True))
@@ -176,33 +178,23 @@ def _assembled(exact: Array, arguments: Arguments) -> Array:
     return stack([entries[i] for i in range(len(entries))])
 
 
-def _unmet(exact: Array, arguments: Arguments) -> Array:
+def _unmet(exact: list[Array], arguments: Arguments) -> list[Array]:
     core, point, unknowns = arguments
-    z = unknowns[len(core.unknowns.policies) :]
-    conditions = list(core.equations.f(point, _assembled(exact, arguments), z))
-    return stack([conditions[i] for i in core.unknowns.exact_conditions])
+    z = stack(unknowns[len(core.unknowns.policies) :])
+    conditions = unstack(core.equations.f(stack(point), _assembled(exact, arguments), z))
+    return [conditions[i] for i in core.unknowns.exact_conditions]
 
 
-def _search(core: ReducedEquations, point: Array, unknowns: Array) -> Array:
-    """Newton's method serves across a kink too: it takes the slope of the side that it is on."""
-    exact, x = core.unknowns.exact_policies, core.linear_policy(point)
-    root = newton(
-        with_jacobian(lambda values: _unmet(values, (core, point, unknowns))),
-        x[exact],
-        small=lambda step, at: (
-            jnp.abs(step) <= _DECISION_TOLERANCE * (core.policy_sizes[exact] + jnp.abs(at))
-        ).all(),
-        max_iterations=_DECISION_STEPS,
-        slack=4.0,
-    )
-    values = list(jnp.where(root.converged, root.value, jnp.nan))
-    limits = core.equations.definitions(point, x, unknowns[len(core.unknowns.policies) :])
+def _search(arguments: Arguments) -> list[Array]:
+    core, point, unknowns = arguments
+    exact, sizes = core.unknowns.exact_policies, unstack(core.policy_sizes)
+    gaps = [s - rest for s, rest in zip(point, unstack(core.equations.steady_states), strict=True)]
+    x = list(map(operator.add, unstack(core.equations.steady_policies), times(core.policy, gaps)))
+    values = pointwise.search(_unmet, [x[i] for i in exact], arguments, [sizes[i] for i in exact])
+    z = stack(unknowns[len(core.unknowns.policies) :])
+    limits = unstack(core.equations.definitions(stack(point), stack(x), z))
     for (policy, is_floor), limit in zip(core.reduction.limited, limits, strict=True):
         for i in np.flatnonzero(exact == policy):  # Rounding must not move a root off its limit.
             slack = values[i] - limit if is_floor else limit - values[i]
-            values[i] = jnp.where(slack < _ROUNDING * core.policy_sizes[policy], limit, values[i])
-    return stack(values)
-
-
-def _tangent(residual: Residual, root: Array, arguments: Arguments, change: Array) -> Array:
-    return apply(solve(jax.jacfwd(residual)(root, arguments), jnp.eye(len(root))), change)
+            values[i] = jnp.where(slack < _ROUNDING * sizes[policy], limit, values[i])
+    return values
