@@ -40,8 +40,11 @@ def carry_out(
     started: float,
     variables: list[str] | None = None,
 ) -> results.Outcome:
+    from jaxdsge.cli.accurate_start import accurate_start
     from jaxdsge.identification.identify import warn_if_unidentified
     from jaxdsge.identification.information import Shortcut
+    from jaxdsge.posterior.checkpoints import EVERY, Checkpoints
+    from jaxdsge.posterior.sampling import completed
 
     options.method = methods.method(options, likelihood.model)
     sampler = methods.sampler(options)
@@ -57,23 +60,26 @@ def carry_out(
     ]
     folder = results.Folder.new(options.output, f"{name}-results", "\n".join(settings))
     out.say(f"Estimating {heading} ...", model=name, method=options.method)
+
+    def start() -> Any:
+        assert sampler is not None
+        run = accurate_start(likelihood, sampler, options, out)
+        folder.record(folder.settings.replace(heading, _heading(run.likelihood), 1))  # type: ignore[arg-type]
+        return run
+
     try:
         if not options.no_check:
             gradients = isinstance(method, jd.LBFGS) or getattr(method, "uses_gradients", False)
             shortcut = Shortcut(options.method != "ml", gradients)
+            if isinstance(method, jd.MixtureMH):
+                shortcut = shortcut._replace(batch=method.batch_size)
             found = warn_if_unidentified(likelihood, options.key, shortcut)
             out.add(unidentified=[sorted(names) for names in found])
-        result: Any = methods.fit(options, likelihood)
-        if sampler is not None:
-            result = jd.sample(
-                likelihood,
-                sampler,
-                options.draws,
-                options.key,
-                start=result,
-                checkpoint=folder.run,
-                **methods.checkpointing(options),
-            )
+        if sampler is None:
+            result: Any = methods.fit(options, likelihood)
+        else:
+            every = methods.checkpointing(options).get("checkpoint_every", EVERY)
+            result = completed(start, Checkpoints(folder.run, every, False), None)
     except BaseException:
         folder.abandon(remove=options.output is None)
         out.after_interruption = folder.how_to_resume()

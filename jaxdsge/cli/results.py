@@ -73,6 +73,14 @@ class Folder:
         report = (processes.from_writer(read) or b"").decode(errors="replace").replace("\r", "")
         return cls(path, report.split("\n\n")[0].strip())
 
+    def record(self, settings: str) -> None:
+        """Settings that have changed since the folder was made."""
+        from jaxdsge.backend import processes
+
+        self.settings = settings
+        if processes.is_writer():
+            self.report.write_text(f"{settings}\n", encoding="utf-8")
+
     def abandon(self, remove: bool) -> None:
         """After a failure, leave it as it was found, unless it holds a run."""
         from jaxdsge.backend import processes
@@ -228,7 +236,9 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
             lines.append(f"Proposals rejected as {reason}: {count:,} of {proposals:,}.")
     if not posterior.finished:
         return "\n".join(lines)
+    out.add(failures=posterior.failures._asdict())
     if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
+        lines.append(str(posterior.failures))
         try:
             values = likelihood.parameter_values(posterior.best)
             largest = jd.solve(likelihood.model, likelihood.solver, values).euler_errors().max

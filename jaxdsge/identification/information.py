@@ -17,6 +17,7 @@ class Shortcut(NamedTuple):
 
     with_prior: bool
     with_gradients: bool
+    batch: int = 32
 
 
 def information_root(
@@ -38,9 +39,10 @@ def information_root(
     count = 2 * len(names) + 10 if shortcut else count
     data_sets = replicated_data(likelihood, solved, count, generator)
     values = np.asarray(theta)[[model.structure.parameters.index(name) for name in names]]
-    with_prior, with_gradients = shortcut or Shortcut(False, True)
+    with_prior, with_gradients, batch = shortcut or Shortcut(False, True)
     steps = None if with_gradients else _STEP * np.maximum(np.abs(values), 1e-3)
-    scores = Objective(likelihood, names, with_prior, 0).scores(values, theta, data_sets, steps)
+    objective = Objective(likelihood, names, with_prior, 0, batch)
+    scores = objective.scores(values, theta, data_sets, steps)
     usable = np.isfinite(scores).all(axis=1) & np.isfinite(data_sets).any(axis=(1, 2))
     if usable.sum() < max(count / 2, len(names) + 3):
         return None

@@ -108,6 +108,17 @@ def check(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Ac
     return Accuracy(changes[1], changes[2], outside, not problems, (*verdict, *remarks), table)
 
 
+def solution_change(likelihood: LikelihoodFunction, params: Params) -> tuple[float, bool]:
+    """How far a finer solution moves a log-likelihood without noise, and whether that is too far.
+
+    It is NaN if the finer one fails.
+    """
+    with muted():
+        given = _value(likelihood, "", params, 0)
+        change = _finer_solution(likelihood, given, params, 0).value - given.value
+    return float(change), bool(abs(change) > _TOLERATED)
+
+
 def _value(
     likelihood: LikelihoodFunction,
     method: str,

@@ -1,7 +1,7 @@
 """Whether a posterior's draws can be trusted, and the warnings if not."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from jaxdsge.numerics.support import Support
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.samplers.diagnostics import Mixing, effective_size, mixing, split_r_hat
 from jaxdsge.samplers.sampler import Draws, State
-from jaxdsge.status import Status
 
 
 class Standard(NamedTuple):
@@ -29,9 +28,6 @@ FIRST_DRAWS, MOST_DRAWS = 200, 20_000  # of each chain, in a run until convergen
 _LEAST_GROWTH, _MOST_GROWTH = 1.1, 2.0
 _HOPELESS = 8 * MOST_DRAWS  # if the draws needed are thought to be more, after a tenth of the most
 _R_LIMIT = 1.1
-# These failures belong to the method and not to the model, so they can cut the posterior short.
-_NUMERICAL = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED, Status.UNDEFINED_IN_FILTER)
-_TOLERATED_SHARE = 0.01
 _OFTEN = 0.25
 
 
@@ -96,17 +92,3 @@ def warn_about_trajectories(draws: Draws) -> None:
     if draws.cut_off is not None and draws.cut_off.mean() > _OFTEN:
         share = draws.cut_off.mean()
         warn(f"{share:.0%} of the trajectories reached max_depth, which slows the mixing.")
-
-
-def warn_about_failures(counts: Mapping[Status, int], searches_steady_state: bool) -> None:
-    proposals = sum(counts.values())
-    for status, count in counts.items():
-        numerical = status in _NUMERICAL
-        numerical |= status == Status.NO_STEADY_STATE and searches_steady_state
-        if numerical and count > _TOLERATED_SHARE * proposals:
-            warn(
-                f"{count / proposals:.1%} of the proposals failed. If the cause is numerical, "
-                f"that may cut off part of the posterior. {status.advice}"
-            )
-        elif status == Status.COVARIANCE_CLIPPED:
-            warn(f"For {count:,} of {proposals:,} proposals: {status.advice}")

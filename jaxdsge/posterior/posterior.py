@@ -1,6 +1,7 @@
 """The posterior as users see it."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ from jaxdsge.optimize.estimated import unbounded_priors
 from jaxdsge.posterior import convergence, particle_count, sections
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood, of_tempering
+from jaxdsge.posterior.failures import Failures, failures, folding_share, warn_about_failures
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.posterior.predictive.implications import Implications
 from jaxdsge.posterior.predictive.parameter_draws import Setting
@@ -114,6 +116,19 @@ class Posterior(Implications, Exports):
         multivariate R must be below 1.1, and the chains must move between the modes.
         """
         return not self._shortfalls
+
+    @functools.cached_property
+    def failures(self) -> Failures:
+        """The shares of the proposals that had `no_equilibrium`, and that were `not_solved`.
+
+        If a global solver failed on over 1%, up to 24 such proposals are solved with shocks that
+        grow from zero. The share of them whose solution folds back counts as having no equilibrium.
+        """
+        return failures(
+            self.status_counts,
+            bool(SteadySystem(self.likelihood.model.structure).names),
+            lambda: folding_share(self.run.target, self._kept.points, self.run.side_generator()),
+        )
 
     @property
     def best(self) -> dict[str, float]:
@@ -354,8 +369,8 @@ class Posterior(Implications, Exports):
         convergence.warn_about_trajectories(self._kept)
 
     def warn_about_likelihood(self) -> None:
-        target, searches = self.run.target, SteadySystem(self.likelihood.model.structure).names
-        convergence.warn_about_failures(self.status_counts, bool(searches))
+        target = self.run.target
+        warn_about_failures(self.failures, self.status_counts)
         for problem in unbounded_priors(self.likelihood.model, self.best, _NEAR_A_BOUND):
             warn(f"{problem} The draws are valid, but the best of them is no mode.")
         particle_count.warn_about_noise(target, self.run.side_generator(), self._kept.points)

@@ -63,6 +63,9 @@ class PosteriorTarget(Target):
         ends = self.support.points(np.array([prior.support for prior in self._priors]).T)
         return tuple((float(min(pair)), float(max(pair))) for pair in ends.T)
 
+    def params(self, point: np.ndarray) -> dict[str, float]:
+        return dict(zip(self._names, self.support.values(point).tolist(), strict=True))
+
     def starting_points(self) -> np.ndarray:
         """The likelihood's own values, the file's initial ones, and the priors' means."""
         means = {name: prior.mean for name, prior in zip(self._names, self._priors, strict=True)}

@@ -1,6 +1,7 @@
 """`sample`, `resume` and `load_results`."""
 
 import os
+from collections.abc import Callable
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -54,10 +55,9 @@ def sample(
     request = checked_request(likelihood, sampler, draws)
     specification = RunSpecification.of(likelihood, request.sampler, key)
     checkpoints = Checkpoints(checkpoint, checkpoint_every, overwrite)
-    with _bar(progress) as bar:
-        run = begin(likelihood, specification, request, start)
-        _drive(run, checkpoints, bar)
-    return concluded(run, checkpoints)
+    return completed(
+        lambda: begin(likelihood, specification, request, start), checkpoints, progress
+    )
 
 
 def resume(
@@ -86,10 +86,7 @@ def resume(
             raise Error(f"A run of {type(sampler).__name__} cannot change its draws.")
         require_room(sampler, draws, len(run.specification.parameters))
         run.go_until(draws)
-    checkpoints = Checkpoints(path, checkpoint_every, True)
-    with _bar(progress) as bar:
-        _drive(run, checkpoints, bar)
-    return concluded(run, checkpoints)
+    return completed(lambda: run, Checkpoints(path, checkpoint_every, True), progress)
 
 
 def load_results(path: PathLike, *, likelihood: Criterion | None = None) -> Posterior:
@@ -126,6 +123,15 @@ def begin(
     if request.until_converged:
         run.go_until_converged()
     return run
+
+
+def completed(
+    started: Callable[[], Run], checkpoints: Checkpoints, progress: bool | None
+) -> Posterior:
+    with _bar(progress) as bar:  # It shows while the run starts, too.
+        run = started()
+        _drive(run, checkpoints, bar)
+    return concluded(run, checkpoints)
 
 
 def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:

@@ -35,6 +35,11 @@ class State:
     def phase(self) -> str:
         return "burn-in" if self.burning else "sampling"
 
+    @property
+    def mode(self) -> np.ndarray | None:
+        """The centre of the heaviest mode, if the sampler has searched for them."""
+        return None
+
     def groups(self, points: np.ndarray) -> np.ndarray:
         """For each row, the number of the mode that it belongs to, if the sampler knows several."""
         return np.zeros(len(points), int)

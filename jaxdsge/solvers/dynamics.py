@@ -178,6 +178,10 @@ class Dynamics(eqx.Module):
         """Why the solver's own stage failed. Not for compiled code."""
         return Status(int(self.status)).advice
 
+    def has_no_equilibrium(self) -> bool:
+        """Whether that stage's failure is the model's, and not the solver's. Not for jit."""
+        return False
+
     def policy_at_nodes(self, states: Array) -> Array:
         """At each of the states that next period's shocks can make of one state."""
         return jax.vmap(lambda state: self.policy(state))(states)

@@ -34,6 +34,11 @@ class MixtureChains(State):
     sweeps_left: int  # of burn-in, at most
     automatic: bool  # The diagnostics may end it sooner.
 
+    @property
+    def mode(self) -> np.ndarray:
+        heaviest = self.mixture.maps[np.argmax(self.mixture.weights)]
+        return heaviest.inverse(np.zeros_like(self.population.straight[:1]))[0]
+
     def groups(self, points: np.ndarray) -> np.ndarray:
         return self.mixture.log_responsibilities(points).argmax(axis=1)
 
@@ -52,8 +57,8 @@ class MixtureMH(ParallelMH):
     point of another mode, and with `gradients` makes a Hamiltonian move.
 
     Args:
-        chains: How many are kept. Burn-in runs at least 16. By default 8 with `gradients` and no
-            fixed number of draws, and otherwise 32.
+        chains: How many are kept. Burn-in runs at least 16. By default 32; but without a fixed
+            number of draws, 8 with `gradients` or for a global solution of over four states.
         gradients: Whether to use the likelihood's exact gradient. By default, if there are more
             than 16 parameters and it costs only a few values. Otherwise the search takes
             differences.

@@ -91,6 +91,9 @@ class ProjectionDynamics(PolicyDynamics):
     def is_outside(self, state: Array) -> Array:
         return ~self.system.contains(self.grid_point(state))
 
+    def has_no_equilibrium(self) -> bool:
+        return bool(fold(self.system))
+
     def explain_failure(self) -> str:
         status = Status(int(self.status))
         if status == Status.NOT_STATIONARY:

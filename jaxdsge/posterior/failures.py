@@ -1,0 +1,85 @@
+"""Proposals without a solution: whether the model has none there, or the solver gave up."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdsge.errors import warn
+from jaxdsge.posterior.posterior_target import PosteriorTarget
+from jaxdsge.status import Status
+
+_NO_EQUILIBRIUM = (Status.NO_STABLE_SOLUTION, Status.MANY_SOLUTIONS)
+# These failures belong to the method and not to the model, so they can cut the posterior short.
+_OF_THE_GRID = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED)
+_NUMERICAL = (*_OF_THE_GRID, Status.UNDEFINED_IN_FILTER)
+_TOLERATED_SHARE = 0.01
+_PROBES, _MOST_TRIED, _TRIED_AT_ONCE = 24, 1024, 64
+
+
+class Failures(NamedTuple):
+    """Shares of a sampler's proposals after burn-in. Both kinds count as zero density.
+
+    Attributes:
+        no_equilibrium: The model has no steady state, no unique stable solution, or a global
+            solution that folds back as the shocks grow to their size.
+        not_solved: A numerical method gave up, so an equilibrium may exist.
+    """
+
+    no_equilibrium: float
+    not_solved: float
+
+    def __str__(self) -> str:
+        return (
+            f"Of the proposals, {self.no_equilibrium:.1%} had no unique equilibrium, and "
+            f"{self.not_solved:.1%} were not solved."
+        )
+
+
+def failures(
+    counts: Mapping[Status, int], searches_steady_state: bool, folding: Callable[[], float]
+) -> Failures:
+    """`folding` gives the share of the global solver's failures that are the model's own."""
+
+    def share(statuses: tuple[Status, ...]) -> float:
+        return sum(counts.get(status, 0) for status in statuses) / max(sum(counts.values()), 1)
+
+    on_grid, steady = share(_OF_THE_GRID), share((Status.NO_STEADY_STATE,))
+    folded = on_grid * folding() if on_grid > _TOLERATED_SHARE else 0.0
+    return Failures(
+        share(_NO_EQUILIBRIUM) + folded + steady * (not searches_steady_state),
+        share(_NUMERICAL) - folded + steady * searches_steady_state,
+    )
+
+
+def folding_share(
+    target: PosteriorTarget, points: np.ndarray, generator: np.random.Generator
+) -> float:
+    """Among some failed proposals, since following a solution to its fold takes many solves.
+
+    A run keeps no proposals, so these are made anew: a draw plus a difference of two others.
+    """
+    points, failed = points.reshape(-1, points.shape[-1]), list[np.ndarray]()
+    for _ in range(_MOST_TRIED // _TRIED_AT_ONCE):
+        start, one, other = points[generator.integers(len(points), size=(3, _TRIED_AT_ONCE))]
+        proposals = start + 2.38 / np.sqrt(2 * points.shape[1]) * (one - other)
+        failed += list(proposals[np.isin(target.afresh(generator, proposals).status, _OF_THE_GRID)])
+        if len(failed) >= _PROBES:
+            break
+    likelihood = target.likelihood
+    vectors = (likelihood.parameter_vector(target.params(point)) for point in failed[:_PROBES])
+    folds = [likelihood.solved_at(theta).has_no_equilibrium() for theta in vectors]
+    return float(np.mean(folds)) if folds else 0.0
+
+
+def warn_about_failures(found: Failures, counts: Mapping[Status, int]) -> None:
+    if found.not_solved > _TOLERATED_SHARE:
+        causes = (*_NUMERICAL, Status.NO_STEADY_STATE)
+        commonest = max(causes, key=lambda status: counts.get(status, 0))
+        warn(
+            f"{found.not_solved:.1%} of the proposals failed although an equilibrium may exist. "
+            f"That may cut off part of the posterior. {commonest.advice}"
+        )
+    if count := counts.get(Status.COVARIANCE_CLIPPED):
+        proposals = sum(counts.values())
+        warn(f"For {count:,} of {proposals:,} proposals: {Status.COVARIANCE_CLIPPED.advice}")
