@@ -26,7 +26,7 @@ def solve(states: str, level: str, started: str) -> None:
     solution = jd.solve(model, solver)
     elapsed = time.time() - float(started)
     row = {"States": int(states), "Level": int(level), "Points": len(solution.to_frame())}
-    row |= {"From a cold start (s)": elapsed, "Mode (GB)": peak_gigabytes()}
+    row |= {"From a cold start (s)": elapsed, "Peak (GB)": peak_gigabytes()}
     if int(states) == BESIDE_NUMPY:
         row["Again (s)"] = seconds(lambda: jd.solve(model, solver, {"tau": 2.1}))
     row["Euler error"] = float(solution.euler_errors(ERROR_POINTS).max)

@@ -66,7 +66,7 @@ def one_huge_call() -> None:
     usual = statistics.median(times + [seconds(small) for _ in range(100)]) / SMALL
     for count, each, peak in ((SMALL, usual, before), (HUGE, huge, peak_gigabytes())):
         row = {"Vectors in one call": count, "µs per vector": 1e6 * each}
-        rows.append(row | {"Ratio": each / usual, "Mode (GB)": peak})
+        rows.append(row | {"Ratio": each / usual, "Peak (GB)": peak})
     table(rows)
 
 

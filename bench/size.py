@@ -15,10 +15,10 @@ def solve(order: str, started: str) -> None:
     model, solver = jd.load(Path(__file__).with_name("countries.mod")), jd.Perturbation(int(order))
     solution = jd.solve(model, solver)
     row = {"Order": order, "Load and solve (s)": time.time() - float(started)}
-    row["Mode (GB)"] = peak_gigabytes()
+    row["Peak (GB)"] = peak_gigabytes()
     row["Solve again (s)"] = seconds(lambda: jd.solve(model, solver, {"tau": 3.0}))
     row["First moments (s)"] = seconds(lambda: solution.moments().variance["c1"])
-    row["Mode with moments (GB)"] = peak_gigabytes()
+    row["Peak with moments (GB)"] = peak_gigabytes()
     print(json.dumps(row))
 
 
