@@ -35,7 +35,7 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
             heading_level: 3
-            inherited_members: true
+            line_length: 80
             members: false
             merge_init_into_class: true
             separate_signature: true
@@ -44,7 +44,7 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
-            extensions: [docs/scripts/docstrings.py]
+            extensions: [dataclasses, docs/scripts/docstrings.py]
 
 nav:
   - Home: index.md

@@ -16,6 +16,7 @@ from jaxdsge import cli
 
 ROOT = Path(__file__).parents[2]
 HELP = re.compile(r"<!-- help (\w+) -->")
+MEMBERS = re.compile(r"members: \[.*\]")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -27,6 +28,8 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
+    markdown = MEMBERS.sub(r"\g<0>, inherited_\g<0>", markdown)
+    markdown = markdown.replace("](../README.md", "](index.md")
     return HELP.sub(help_text, markdown).replace("](../notebooks/", "](notebooks/")
 
 
@@ -48,6 +51,6 @@ def help_text(found: re.Match) -> str:
 def mathml(found: re.Match) -> str:
     latex = html.unescape(found[2])
     markup = convert(latex, display="block" if found[1] == "div" else "inline")
-    if "\\" in markup:
-        raise PluginError(f"This formula has a command that is not known: {latex}")
-    return markup
+    if "\\" in markup or "&" in latex:
+        raise PluginError(f"This formula has an alignment, or a command that is not known: {latex}")
+    return re.sub(r"<mi>(log|exp)</mi>", r'<mo lspace="0.15em" rspace="0.15em">\1</mo>', markup)
