@@ -12,6 +12,7 @@ from jax import Array
 from jaxdsge.numerics.linalg import matmul
 from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.quadratic import PrunedSystem
 
 
 class Integrand(NamedTuple):
@@ -108,6 +109,8 @@ class Space:
     diffuse: Array | None = None
     # The measurement's `factor` by period of the data, if it varies. Its own serves after them.
     error_factors: Array | None = None
+    # The two equations again, if they are a pruned second-order solution with additive noise.
+    pruned: PrunedSystem | None = None
 
     @functools.cached_property
     def impact(self) -> Array:

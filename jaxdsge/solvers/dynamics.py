@@ -17,6 +17,7 @@ from jaxdsge.model.model import Model
 from jaxdsge.numerics.probability.distributions import Distribution, from_normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.quadrature import Rule
+from jaxdsge.numerics.quadratic import PrunedSystem
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.status import Status
 
@@ -110,6 +111,10 @@ class Dynamics(eqx.Module):
 
     def linear_slopes(self, function: Callable[[Array], Array]) -> Array | None:
         """The constant slopes of such a function on the state's last entries, if it has any."""
+        return None
+
+    def pruned_system(self) -> PrunedSystem | None:
+        """`transition` and `measurement` as matrices, if they are a pruned second-order system."""
         return None
 
     def embed(self, state: Array) -> Array:

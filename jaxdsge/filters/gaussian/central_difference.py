@@ -1,5 +1,6 @@
 """The central difference Kalman filter of Norgaard, Poulsen and Ravn (2000)."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxdsge.errors import require_number
 from jaxdsge.filters.filter import Filter, Mixtures
-from jaxdsge.filters.gaussian import square_root
+from jaxdsge.filters.gaussian import pruned, square_root
 from jaxdsge.filters.gaussian.recursion import GaussianFilter
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.gaussian.smoother import as_mixture
@@ -39,6 +40,10 @@ class CentralDifferenceKalman(GaussianFilter):
 
     def __post_init__(self) -> None:
         require_number("step", self.step, "of at least 1", lambda x: x >= 1)
+
+    @property
+    def curvature_variance(self) -> pruned.CurvatureVariance:
+        return functools.partial(pruned.axial_variance, self.step)
 
     def estimate_of(self, state: Gaussian) -> SquareRootGaussian:
         return SquareRootGaussian.of(state)

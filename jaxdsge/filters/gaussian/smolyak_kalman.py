@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from jaxdsge.filters.filter import Filter
+from jaxdsge.filters.gaussian import pruned
 from jaxdsge.filters.gaussian.moment_form import QuadratureFilter
 from jaxdsge.numerics.probability.quadrature import (
     MAX_LEVEL,
@@ -32,6 +33,10 @@ class SmolyakKalman(QuadratureFilter):
 
     def rule(self, dimension: int) -> Rule:
         return sparse_normal_rule(dimension, self.level)
+
+    @property
+    def curvature_variance(self) -> pruned.CurvatureVariance | None:
+        return pruned.exact_variance if self.level >= 3 else None
 
     def finer(self) -> Filter | None:
         return SmolyakKalman(self.level + 1) if self.level < MAX_LEVEL else None

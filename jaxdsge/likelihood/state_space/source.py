@@ -18,6 +18,7 @@ from jaxdsge.likelihood.state_space.wide_start import WideStart
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.quadratic import PrunedSystem
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.kernel import Setup, solve_vector
 from jaxdsge.status import Status, first_problem, unless
@@ -135,6 +136,7 @@ class ModelSource(Source):
             if structure.states_are_lags and solved.is_linear
             else 0,
             diffuse=diffuse,
+            pruned=self._pruned_system(solved),
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)
         status = first_problem(solved.status, self.observation.status(solved), stationary)
@@ -156,6 +158,13 @@ class ModelSource(Source):
     @property
     def _displaces_variables(self) -> bool:
         return self.init == "wide" and self.structure.states_are_lags
+
+    def _pruned_system(self, solved: Dynamics) -> PrunedSystem | None:
+        system = solved.pruned_system() if self.observation.is_affine(solved) else None
+        if system is None:
+            return None
+        constant = self.observation.measured(solved, system.measurement.constant)
+        return system._replace(measurement=system.measurement._replace(constant=constant))
 
     def _as_measured(self, solved: Dynamics, variables: Array) -> Array:
         """With the observables among them in the units that the filter sees."""
