@@ -65,8 +65,11 @@ class LikelihoodFunction(Criterion):
         working += self.solver.working_bytes(self.model) if self.solver else 0
         structure = self.model.structure
         policies = len(structure.policies) + max(len(structure.states), len(structure.expectations))
-        # A larger Kalman filter is all matrix products, which gain nothing from vmap.
-        in_matrices = self.filter.needs_linear_model and self.state_size > 2 * WRITTEN_OUT_ORDER
+        # A larger Kalman filter or higher-order solution is all matrix products, which gain nothing
+        # from vmap.
+        in_matrices = self.state_size > 2 * WRITTEN_OUT_ORDER and (
+            self.filter.needs_linear_model or (self.solver is not None and self.solver.degree > 1)
+        )
         alone = wide or self.filter.is_vectorised or in_matrices
         chunk = 1 if alone else chunk_for(max(policies, self.state_size))
         return BatchRunner(kernel, shared, working, rows, chunk)

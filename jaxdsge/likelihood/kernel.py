@@ -52,7 +52,7 @@ class LikelihoodKernel(CriterionKernel):
     def gradient(self, active: tuple[int, ...], theta: Array, inputs: Inputs) -> Gradient:
         """In reverse through the filter, since forward mode would repeat it for each parameter.
 
-        A linear solution is differentiated in reverse too. For others, reverse mode through the
+        A local solution is differentiated in reverse too. For a global one, reverse mode through the
         model's scalar equations takes several times as long to compile, and is no faster to run.
         """
         if self.filter.is_random:
@@ -62,7 +62,7 @@ class LikelihoodKernel(CriterionKernel):
             return self.source.solve(placed(values, active, theta), inputs.source)
 
         values = theta[np.array(active)]
-        solution = solve if self.source.is_linear else _in_forward_mode(solve, values)
+        solution = solve if self.source.is_local else _in_forward_mode(solve, values)
 
         def value(values: Array) -> tuple[Array, tuple[Evaluation, Array]]:
             run = self.filter_solved(solution(values), inputs)

@@ -9,6 +9,14 @@ from jax import Array
 from jaxdsge.numerics.linalg import apply, matmul
 
 
+class Directional(NamedTuple):
+    """What a step e along some directions adds at x: e' (slopes + mixed x + e' curvature)."""
+
+    slopes: Array  # directions x outputs
+    mixed: Array  # the same, flattened, x leading entries
+    curvature: Array  # directions x directions x outputs
+
+
 class Quadratic(NamedTuple):
     """constant + slopes x, plus x' curvature[i] x in each of the last outputs.
 
@@ -28,6 +36,16 @@ class Quadratic(NamedTuple):
         """curvature[i] matrix."""
         rows, size, _ = self.curvature.shape
         return matmul(self.curvature.reshape(rows * size, size), matrix).reshape(rows, size, -1)
+
+    def along(self, directions: Array) -> Directional:
+        """For a direction in each column. All the outputs must have curvature."""
+        leading = directions[: self.curvature.shape[1]]
+        mixed = jnp.einsum("ja,ijk->aik", leading, self.curvature)
+        return Directional(
+            matmul(self.slopes, directions).T,
+            2 * mixed.reshape(-1, len(leading)),
+            jnp.einsum("aik,kb->bai", mixed, leading),
+        )
 
     def value(self, x: Array) -> Array:
         half = self.half_slopes(x)

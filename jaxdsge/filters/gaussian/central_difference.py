@@ -30,7 +30,9 @@ class CentralDifferenceKalman(GaussianFilter):
     and first and second differences give a square root of the covariance (Norgaard, Poulsen and
     Ravn, 2000; for DSGE models, Andreasen, 2008).
 
-    It uses only the first two moments of the shocks and measurement errors.
+    It uses only the first two moments of the shocks and measurement errors. On a pruned
+    second-order solution with more than four states, the differences have a closed form. It then
+    uses that, and keeps covariances.
 
     Args:
         step: How many standard deviations out the points lie. Its square is best the kurtosis.

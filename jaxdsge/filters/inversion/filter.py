@@ -1,6 +1,7 @@
 """The likelihood by a change of variables, from the shocks to the data."""
 
 import functools
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.backend.elementwise import once
 from jaxdsge.errors import DataError, Error, warn
 from jaxdsge.filters.filter import Filter, Filtered, Smoothed, SpaceProperties
 from jaxdsge.filters.inversion import roots
@@ -42,14 +44,15 @@ class Inversion(Filter):
         form = _ShockForm(space, observations)
 
         def step(predicted: Array, period: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            gap = functools.partial(form.gap, period, predicted)
+            given = form.given(predicted)
+            gap = functools.partial(form.gap, period, given)
             draw = roots.find_root(gap, form.scale, jnp.isfinite(predicted).all())
             state = form.advance(predicted, draw)
-            return form.predicted_state(state), (predicted, draw, state)
+            return form.predicted_state(state), (given, draw, state)
 
         periods = jnp.arange(len(observations))
-        predicted, draws, states = lax.scan(step, form.first_predicted_state, periods)[1]
-        jacobians = jax.vmap(jax.jacfwd(form.gap, argnums=2))(periods, predicted, draws)
+        givens, draws, states = lax.scan(step, form.first_predicted_state, periods)[1]
+        jacobians = jax.vmap(jax.jacfwd(form.gap, argnums=2))(periods, givens, draws)
         inverses, log_determinants = jax.vmap(inverse_and_log_determinant)(jacobians)
         log_densities = jax.vmap(form.log_density)(draws)
         terms = log_densities - log_determinants
@@ -57,7 +60,7 @@ class Inversion(Filter):
         def is_ambiguous() -> Array:
             singular = jax.vmap(is_singular)(jacobians, inverses)
             return (singular & jnp.isfinite(log_densities)).any() | roots.has_second_root(
-                lambda period, draw: form.gap(period, predicted[period], draw),
+                lambda period, draw: form.gap(period, givens[period], draw),
                 form.log_density,
                 draws,
                 inverses,
@@ -130,7 +133,11 @@ class _ShockForm:
         self._impact = matmul(space.impact, self._chosen) if transition.additive else None
         start = space.initial.mean
         self.first_predicted_state = start if space.opened else self.predicted_state(start)
-        jacobian = jax.jacfwd(self.gap, argnums=2)(0, self.first_predicted_state, jnp.zeros(series))
+        self._along = None
+        if space.pruned and self._impact is not None:
+            self._along = space.pruned.measurement.along(self._impact[space.pruned.kept])
+        first = self.given(self.first_predicted_state)
+        jacobian = jax.jacfwd(self.gap, argnums=2)(0, first, jnp.zeros(series))
         sizes = jnp.abs(observations).max(axis=0) + jnp.nan_to_num(jnp.abs(jacobian)).max(axis=1)
         self.scale = lax.stop_gradient(jnp.where(sizes > 0, sizes, 1.0))
 
@@ -142,8 +149,27 @@ class _ShockForm:
             return self._space.transition.function(predicted, apply(self.factor, draw))
         return predicted + apply(self._impact, draw)
 
-    def gap(self, period: Any, predicted: Array, draw: Array) -> Array:
-        measured = self._space.measurement.without_noise(self.advance(predicted, draw))
+    def given(self, predicted: Array) -> Array:
+        """What `gap` needs of a predicted state.
+
+        At second order the observables are a quadratic in the few shocks, whose curvature never
+        changes. Its constant and slopes then stand for the state, which is several times as long.
+        """
+        system = self._space.pruned
+        if system is None or self._along is None:
+            return predicted
+        x, (slopes, mixed, _) = system.gap(predicted), self._along
+        slopes += apply(mixed, x[: mixed.shape[1]]).reshape(slopes.shape)
+        return once(jnp.vstack([slopes, system.measurement.value(x)]))
+
+    def gap(self, period: Any, given: Array, draw: Array) -> Array:
+        if self._along is None:
+            measured = self._space.measurement.without_noise(self.advance(given, draw))
+        else:
+            # Written out, since XLA is slow to sum over so short an axis.
+            entries = list(draw)
+            slopes = sum(map(operator.mul, self._along.curvature, entries), given[:-1])
+            measured = sum(map(operator.mul, slopes, entries), given[-1])
         return measured - jnp.asarray(self._observations)[period]
 
     def log_density(self, draw: Array) -> Array:

@@ -56,8 +56,8 @@ class Source(abc.ABC):
         return None
 
     @property
-    def is_linear(self) -> bool:
-        """Whether `solve` finds a first-order solution."""
+    def is_local(self) -> bool:
+        """Whether `solve` finds a perturbation solution."""
         return False
 
 
@@ -152,8 +152,8 @@ class ModelSource(Source):
         return self.observation.trend_slopes(solved)
 
     @property
-    def is_linear(self) -> bool:
-        return self.solver.is_linear
+    def is_local(self) -> bool:
+        return self.solver.is_direct
 
     @property
     def _displaces_variables(self) -> bool:
