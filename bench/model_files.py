@@ -55,12 +55,14 @@ STAND_INS = {
         global M_ options_ oo_ estim_params_ bayestopt_
         options_.plot_priors = 0; options_.nograph = 1; options_.riccati_tol = 0;
         [data, about, x, ~, M_, options_, oo_, estim_params_, bayestopt_, bounds] = ...
-            dynare_estimation_init(names, M_.dname, [], M_, options_, oo_, estim_params_, bayestopt_);
+            dynare_estimation_init(names, M_.dname, [], M_, options_, oo_, ...
+                estim_params_, bayestopt_);
         [cost, info] = dsge_likelihood(x, data, about, options_, M_, estim_params_, bayestopt_, ...
             bounds, oo_);
         if info(1), print_info(info, 0, options_); end
         b = bayestopt_; prior = priordens(x, b.pshape, b.p6, b.p7, b.p3, b.p4);
-        printf('\\nRESULT log-likelihood: %.17g\\nRESULT log prior: %.17g\\n', -cost - prior, prior);
+        printf('\\nRESULT log-likelihood: %.17g\\nRESULT log prior: %.17g\\n', ...
+            -cost - prior, prior);
         exit;""",
     # They compute nothing that is compared, and can take minutes.
     "perfect_foresight_solver": "function perfect_foresight_solver(varargin)\nexit;",

@@ -1,1 +1,1 @@
-"""Devices, batching, caches, XLA settings, and tricks that only steer the compiler."""
+"""Devices, batching, caches and XLA settings."""

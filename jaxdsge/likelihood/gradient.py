@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.stacking import stack
+from jaxdsge.backend.lowering.stacking import stack
 from jaxdsge.likelihood.evaluation import CriterionKernel, Evaluation, Gradient
 
 NO_GRADIENT = (

@@ -52,8 +52,8 @@ class LikelihoodKernel(CriterionKernel):
     def gradient(self, active: tuple[int, ...], theta: Array, inputs: Inputs) -> Gradient:
         """In reverse through the filter, since forward mode would repeat it for each parameter.
 
-        A local solution is differentiated in reverse too. For a global one, reverse mode through the
-        model's scalar equations takes several times as long to compile, and is no faster to run.
+        A local solution is differentiated in reverse too. For a global one, reverse mode through
+        the model's scalar equations takes several times as long to compile, and runs no faster.
         """
         if self.filter.is_random:
             raise Error(NO_GRADIENT)

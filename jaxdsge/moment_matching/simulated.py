@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.stacking import stack
+from jaxdsge.backend.lowering.stacking import stack
 from jaxdsge.errors import SolveError
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource
 from jaxdsge.moment_matching.kernel import Predicted, Prediction, expansions_of, noise_factor

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.elementwise import in_lanes, once
-from jaxdsge.backend.products import transposed
+from jaxdsge.backend.lowering.elementwise import in_lanes, once
+from jaxdsge.backend.lowering.products import transposed
 from jaxdsge.numerics.linalg import ROUNDING, matmul
 
 

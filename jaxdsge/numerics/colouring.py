@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.products import product, transposed
+from jaxdsge.backend.lowering.products import product, transposed
 
 
 def with_sparse_jacobian(

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.serial import one_at_a_time
+from jaxdsge.backend.lowering.serial import one_at_a_time
 
 _STEPS_FOR_A_ROOT = 200
 

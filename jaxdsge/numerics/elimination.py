@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxdsge.backend.elementwise import in_lanes, once
-from jaxdsge.backend.products import product
-from jaxdsge.backend.serial import one_at_a_time
+from jaxdsge.backend.lowering.elementwise import in_lanes, once
+from jaxdsge.backend.lowering.products import product
+from jaxdsge.backend.lowering.serial import one_at_a_time
 
 # Up to the first order the loop is written out, so that under vmap all runs along the batch.
 # Beyond the second, LAPACK's blocks repay the cost of calling it.

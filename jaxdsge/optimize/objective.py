@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdsge.backend.batching import BatchRunner
 from jaxdsge.backend.keys import Key
-from jaxdsge.backend.stacking import stack
+from jaxdsge.backend.lowering.stacking import stack
 from jaxdsge.backend.traces import storable
 from jaxdsge.errors import Error
 from jaxdsge.likelihood.criterion import Criterion

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.chunks import in_chunks
+from jaxdsge.backend.lowering.chunks import in_chunks
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL
 from jaxdsge.solvers.dynamics import Dynamics
 

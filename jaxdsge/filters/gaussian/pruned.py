@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.elementwise import once
-from jaxdsge.backend.products import transposed
+from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.lowering.products import transposed
 from jaxdsge.filters.filter import Filtered, Mixtures
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.cholesky import cholesky, cholesky_and_inverse

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import sympy
 from jax import Array
 
-from jaxdsge.backend.stacking import stack
+from jaxdsge.backend.lowering.stacking import stack
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
 from jaxdsge.solvers.dynamics import Dynamics

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.likelihood.state_space.initial_state import diffuse_start, given_states, initial_state
 from jaxdsge.likelihood.state_space.observation import Observation

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.elementwise import once
-from jaxdsge.backend.logarithm import log
-from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.lowering.logarithm import log
+from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.numerics.linalg import (
     ROUNDING,
     WRITTEN_OUT_ORDER,

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.chunks import in_chunks
-from jaxdsge.backend.elementwise import in_lanes, once
+from jaxdsge.backend.lowering.chunks import in_chunks
+from jaxdsge.backend.lowering.elementwise import in_lanes, once
+from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.backend.sharding import Sharding
-from jaxdsge.backend.stacking import stack, unstack
 from jaxdsge.numerics.interpolation.chebyshev import Grid, Interpolant
 from jaxdsge.numerics.interpolation.frame import Frame
 from jaxdsge.numerics.probability.quadrature import Rule

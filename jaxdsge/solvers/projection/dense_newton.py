@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.elementwise import once
-from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.implicit import Residual
 from jaxdsge.numerics.linalg import matmul, row_sizes

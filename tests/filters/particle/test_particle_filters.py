@@ -17,7 +17,7 @@ from spaces import (
 from textbook import grid_smoother
 
 import jaxdsge as jd
-from jaxdsge.backend.normals import normals
+from jaxdsge.backend.lowering.normals import normals
 from jaxdsge.errors import muted
 from jaxdsge.filters.particle import resampling
 
@@ -221,7 +221,7 @@ def test_the_fast_form_of_a_perturbation_solution_is_the_same_function(growth, o
 
 
 def test_large_products_work_under_nested_vmaps_and_derivatives():
-    from jaxdsge.backend.entries import apply_by_entry
+    from jaxdsge.backend.lowering.entries import apply_by_entry
 
     generator = np.random.default_rng(0)
     matrices, vectors = generator.normal(size=(2, 20, 21)), generator.normal(size=(3, 4, 21))

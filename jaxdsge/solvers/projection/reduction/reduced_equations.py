@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.entries import times
-from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.backend.lowering.entries import times
+from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.model import symbols
 from jaxdsge.model.equations import Equations, constants_of
 from jaxdsge.model.lowering import Program, evaluate

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.interpreters import ad
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxdsge.backend.elementwise import elementwise, once
+from jaxdsge.backend.lowering.elementwise import elementwise, once
 
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52

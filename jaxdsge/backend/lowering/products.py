@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdsge.backend.elementwise import once
+from jaxdsge.backend.lowering.elementwise import once
 
 _product = Primitive("matrix_product")
 

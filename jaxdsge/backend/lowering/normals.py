@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.elementwise import once
-from jaxdsge.backend.logarithm import log
+from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.lowering.logarithm import log
 
 _ANGLE_BITS = 24  # which leaves 40 for the radius, and so reaches 7.5 standard deviations
 _TAYLOR = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(20)]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.stacking import stack, unstack
+from jaxdsge.backend.lowering.stacking import stack, unstack
 
 # Up to this many products are written out. A loop with no matrix routine compiles to one kernel.
 _WRITTEN_OUT = 300

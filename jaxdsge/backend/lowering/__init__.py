@@ -1,0 +1,1 @@
+"""Operations written so that XLA compiles them well. None changes a result."""
