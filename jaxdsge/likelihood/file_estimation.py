@@ -74,7 +74,7 @@ def warn_about_unfollowed(problem: Problem, order_given: bool) -> None:
         left.append(f"presample={options.presample}")
     if options.lik_init != 1 and isinstance(problem.init, str) and problem.init == "stationary":
         left.append("diffuse_filter" if options.lik_init == 3 else "lik_init=2")
-    if (options.estimate_order or 1) > 1 and not order_given:
+    if options.has_estimation and (options.estimate_order or 1) > 1 and not order_given:
         left.append(f"order={options.estimate_order}")
     if not _is_cut(sample.data.index, options):
         limits = {"first_obs": options.first_obs, "last_obs": options.last_obs}

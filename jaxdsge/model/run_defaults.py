@@ -13,6 +13,7 @@ class FileOptions:
     periods: int | None = None
     irf_periods: int | None = None
 
+    has_estimation: bool = True  # Without one, the order is that of stoch_simul.
     estimate_order: int | None = None
     data_file: str | None = None
     sheet: str | int | None = None  # a name, or a position from 0

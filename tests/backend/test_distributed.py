@@ -186,7 +186,7 @@ def test_the_command_line_resumes_after_its_writer_is_killed(start, tmp_path):
     assert json.loads(writer.stdout)["draws"] == 600
     assert not other.stdout
     assert not list(folders[1].iterdir())
-    unbroken = jd.sample(script.likelihood(), script.SAMPLERS[0], 600)
+    unbroken = jd.sample(script.likelihood(), jd.MixtureMH(14, burn_in=60), 600)
     resumed = jd.load_results(folders[0] / run)
     np.testing.assert_allclose(resumed.draws["rho"], unbroken.draws["rho"], atol=1e-8)
 

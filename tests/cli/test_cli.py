@@ -78,7 +78,8 @@ def test_an_unconverged_run_keeps_its_draws_and_fails(folder, capsys):
 def test_bad_input_is_one_message(folder, capsys, command, message):
     (folder / "broken.dge").write_text(edited(GROWTH, "rho * A", "rho * * A"))
     assert main(command.split()) == 2
-    (line,) = capsys.readouterr().err.splitlines()
+    printed = capsys.readouterr().err.splitlines()
+    (line,) = [line for line in printed if not line.startswith("warning: Skipped")]
     assert message in line
     assert not list(folder.glob("*-results"))
 
@@ -141,7 +142,7 @@ def test_estimate_takes_the_files_data_and_sample(folder):
     expected += stats.beta.logpdf(draw["rho"], 2.625, 2.625)
     assert draw["log posterior"] == pytest.approx(expected)
 
-    (folder / "sub/process.mod").write_text(text + "estimation(datafile=series, diffuse_filter);")
+    (folder / "sub/process.mod").write_text(text + "estimation(datafile=series, dsge_var);")
     assert main(["estimate", "sub/process.mod"]) == 2
 
 

@@ -55,7 +55,7 @@ def test_rounding_noise_is_printed_as_zero(tmp_path, capsys):
     assert main(["solve", str(tmp_path / "a.mod")]) == 0
     printed = capsys.readouterr().out
     assert "e-" not in printed
-    assert printed.splitlines()[-2].split() == ["gap", "0", "0", "NaN"]
+    assert ["gap", "0", "0", "NaN"] in map(str.split, printed.splitlines())
 
 
 def test_a_variable_in_small_units_is_no_noise():

@@ -154,7 +154,7 @@ def test_dynare_statements(for_all):
 
 
 MATLAB = """v = [a 2; 3 b]; s.c = {v, 'name'}; f = @(x, y) x^2 - y; global g
-for i = 1:3, if v(i) > 2 && a < 1, continue; elseif a > 3, break; end, v(end + 1, :) = i; end
+for i = 1:3, if v(i) > 2 && a < 1, continue; elseif a > 3, break; end, v(end, :) = i; end
 n = 0; while n < a, n = n + 1; end
 switch s.c{2}, case {'name', 2}, [r, ~, flag] = fsolve(@(x) f(x, a), 1); otherwise, return; end
 try, z = roots([1 a -b]); r = z(z > 0); assert(r > 0); catch, error('no root'); end

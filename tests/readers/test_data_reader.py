@@ -168,7 +168,7 @@ def test_matlab_and_excel_files(tmp_path):
         pd.DataFrame({"Price": price}, index=dates).to_excel(book, sheet_name="new", startrow=2)
     for name, options in {"data.mat": {}, "data.m": {}, "data.xlsx": {"sheet": "new"}}.items():
         np.testing.assert_array_equal(jd.read_data(tmp_path / name, **options)["Price"], price)
-    (tmp_path / "data.m").write_text("Price = [1; 2; 3];\nPrice = detrend(Price);\n")
+    (tmp_path / "data.m").write_text("Price = [1; 2; 3];\nPrice = x13(Price);\n")
     with pytest.raises(jd.DataError, match=r"line 2.*needs MATLAB"):
         jd.read_data(tmp_path / "data.m")
 

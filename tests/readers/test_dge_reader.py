@@ -174,7 +174,7 @@ def test_too_few_equations():
 
 def test_unset_values_are_an_error_only_when_needed():
     model = jd.parse(without_section(without_section(GROWTH, "Parameters"), "ShockDist"))
-    with pytest.raises(jd.ModelError, match=r"'rho' \(used on line 17\).*'stderr Ea'"):
+    with pytest.raises(jd.ModelError, match=r"'alpha' \(used on line 5\).*rho, stderr Ea"):
         jd.solve(model)
     # A solution needs no measurement error.
     model = jd.parse("$ModelSpec X - a * S; S_f = 0.5 * S + Es; Seen = X + Ms;")

@@ -185,7 +185,8 @@ def test_smc_weighs_two_modes_and_counts_prior_mass_without_a_solution():
 @pytest.mark.thorough
 def test_smc_counts_the_prior_mass_beyond_every_bound():
     prior = "rho, 0.6, 0.45, 0.95, normal_pdf, 0.6, 0.3, 0.4, 0.8; end;"
-    own = likelihood(PROCESS.split("rho, beta_pdf")[0] + prior, process_data())
+    with pytest.warns(jd.ResultWarning, match="third and fourth parameters"):
+        own = likelihood(PROCESS.split("rho, beta_pdf")[0] + prior, process_data())
     grid = {"rho": np.arange(0.4505, 0.8, 0.001)}
     exact = np.log(0.001 * np.exp(own.batch(grid) + stats.norm.logpdf(grid["rho"], 0.6, 0.3)).sum())
     assert jd.sample(own, jd.SMC()).marginal_likelihood() == pytest.approx(exact, abs=0.05)

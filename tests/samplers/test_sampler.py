@@ -24,7 +24,7 @@ def banana(x):
 
 @pytest.fixture(scope="module")
 def regression():
-    return jd.sample(likelihood(REGRESSION), key=1)
+    return jd.sample(likelihood(REGRESSION), draws=2000, key=1)
 
 
 @pytest.mark.parametrize("mutation", [1.0, 0.4])

@@ -192,7 +192,7 @@ def _file_options(
     order = here.order if command.name in STOCHASTIC else None
     found = replace(found, solve_order=order)
     if estimation is script.end:
-        found = replace(found, estimate_order=order, loglinear=False)
+        found = replace(found, has_estimation=False, estimate_order=order, loglinear=False)
     if command.name == "stoch_simul":
         found = replace(
             found, periods=here.count("periods") or None, irf_periods=here.count("irf") or None

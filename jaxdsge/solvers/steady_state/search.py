@@ -25,7 +25,7 @@ from jaxdsge.solvers.steady_state.system import (
 from jaxdsge.solvers.steady_state.trust_region import Block, levenberg_marquardt, recursive_blocks
 
 _DEFAULT_START = 0.5
-_NEARLY = 1e-6  # Up to this misfit, an equation is not blamed for a failure.
+_NEARLY = 1e-6  # Up to this misfit, an equation is not blamed for a failed search.
 _MOST_EQUATIONS, _MOST_VALUES = 4, 12  # in a message
 _MOST_RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
 _SECONDS = 3.5  # roughly, on one core, after which a search gives up
@@ -217,12 +217,14 @@ def _explain(
     """The cause, the equations that are furthest from holding, and the values in those."""
     value_of = dict(zip(structure.states + structure.policies, values, strict=True))
     equations = structure.transitions + structure.conditions + structure.static_conditions
-    if SteadySystem(structure).names:
+    searched = bool(SteadySystem(structure).names)
+    if searched:
         lines = ["No steady state was found. Give better start values, or check the equations."]
     else:
         lines = ["The analytic steady state does not satisfy the model's equations."]
+    blamed = _NEARLY if searched else TOLERANCE
     written = [row for row in np.argsort(-misfit, kind="stable") if equations[row].text]
-    failing = [row for row in written if misfit[row] > _NEARLY] or written[:1]
+    failing = [row for row in written if misfit[row] > blamed] or written[:1]
     for row in failing[:_MOST_EQUATIONS]:
         problem = (
             f"has residual {residual[row]:.3g}" if np.isfinite(residual[row]) else "is not defined"

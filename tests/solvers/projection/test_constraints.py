@@ -152,7 +152,7 @@ def test_the_bundled_model_far_from_its_bound_is_the_unconstrained_one():
     free = jd.parse(edited(text, "max(exp(floor/400), Rn)", "Rn + 0*floor"))
     far = jd.solve(jd.parse(text), jd.Smolyak(3), {"floor": -50.0}).simulate(1000)
     unconstrained = jd.solve(free, jd.Smolyak(3))
-    paths, linear = unconstrained.simulate(1000), unconstrained.first_order.simulate(1000)
+    paths, linear = unconstrained.simulate(1000), jd.solve(free, jd.Perturbation()).simulate(1000)
     # One approximates the expectations and the other the policies, each with its own small error.
     for name in ("y", "infl", "R"):
         nonlinearity = np.abs(paths[name] - linear[name]).max()
