@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdsge.backend import processes
 from jaxdsge.backend.digest import fingerprint
+from jaxdsge.backend.sharding import Sharding
 from jaxdsge.backend.traces import remembered
 
 # On a CPU a chunk should stay in cache; an accelerator wants as much work as it can get.
@@ -31,6 +32,7 @@ _CALLS_IN_FLIGHT = 8
 _TURNS, _FEWEST_LONG_CALLS = 8, 4
 
 Kernel = Callable[..., Any]
+Runner = Callable[..., Any]  # called as a `BatchRunner` is
 
 
 def chunk_for(order: int) -> int:
@@ -89,6 +91,18 @@ class BatchRunner:
             if len(pieces) > _CALLS_IN_FLIGHT:
                 pieces[-_CALLS_IN_FLIGHT - 1] = np.array(pieces[-_CALLS_IN_FLIGHT - 1])
         return layout.unpack(np.concatenate(pieces)[:count])
+
+
+def row_by_row(kernel: Kernel, shared: Any, sharding: Sharding) -> Runner:
+    """As `BatchRunner`, for too few rows to fill the devices: these divide each row's work."""
+    shared = sharding.placed_in(shared)
+
+    def run(vectors: np.ndarray, streams: np.ndarray) -> Any:
+        rows = zip(vectors, np.asarray(streams, np.uint32), strict=True)
+        results = [sharding.run(kernel, (), vector, shared, stream) for vector, stream in rows]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    return run
 
 
 @jax.tree_util.register_static

@@ -74,7 +74,8 @@ def _complex(name: str, params: dict[str, Any], types: list, shape: tuple) -> Ru
     if name == "eig" and len(types) == 2 and len(shape) == 1 and shape[0]:
         undefined = np.full(shape, np.nan, types[-1])
         return lambda a: [scipy.linalg.eigvals(a) if np.isfinite(a).all() else undefined]
-    return {"real": np.real, "imag": np.imag, "complex": lambda a, b: a + 1j * b}.get(name)
+    parts: dict[str, Rule] = {"real": np.real, "imag": np.imag, "complex": lambda a, b: a + 1j * b}
+    return parts.get(name)
 
 
 def _arithmetic(name: str, params: dict[str, Any], dtype: np.dtype) -> Rule | None:
@@ -229,7 +230,8 @@ def _scatter(params: dict[str, Any], adds: bool, x: Any, starts: np.ndarray, new
 
 def _linear_algebra(name: str, params: dict[str, Any], shapes: list, shape: tuple) -> Rule | None:
     if name == "dot_general":
-        return _product(*params["dimension_numbers"], shapes, shape)
+        summed, batch = params["dimension_numbers"]
+        return _product(summed, batch, shapes, shape)
     if name == "lu_pivots_to_permutation" and len(shape) == 1:
         return functools.partial(_permutation, *shape)
     if not shapes or len(shapes[0]) != 2 or not all(map(math.prod, shapes)):

@@ -1,6 +1,7 @@
 """One computation on many devices: all run the whole of it, but divide its costly rows."""
 
 import functools
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,8 @@ from jaxdsge.backend import processes
 from jaxdsge.backend.digest import fingerprint
 
 _AXIS = "rows"
+# Two threads' programs could each hold one device, and wait for ever for the other.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @jax.tree_util.register_static
@@ -32,6 +35,19 @@ class Sharding:
         count = processes.count()
         there = jax.local_device_count() if count == 1 else min(map(len, _by_process()))
         return Sharding(count * max(1, min(-(-useful // count), most_in_each, there)))
+
+    def placed_in(self, tree: Any) -> Any:
+        """`tree`, with this in place of each sharding that it holds."""
+
+        def is_sharding(node: Any) -> bool:
+            return isinstance(node, Sharding)
+
+        return jax.tree.map(lambda n: self if is_sharding(n) else n, tree, is_leaf=is_sharding)
+
+    @property
+    def index(self) -> Any:
+        """Of this device."""
+        return 0 if self.devices == 1 else lax.axis_index(_AXIS)
 
     def local(self, rows: Array) -> Array:
         """This device's share. The last row pads the last shares."""
@@ -74,7 +90,7 @@ class Sharding:
             lambda leaf: jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf),
             arguments,
         )
-        with processes.in_contact():
+        with _ONE_AT_A_TIME, processes.in_contact():
             results = _compiled(function, static, mesh)(*arguments)
             return jax.tree.map(lambda r: jnp.asarray(np.asarray(r.addressable_data(0))), results)
 

@@ -25,11 +25,10 @@ def accurate_start(
         specification = RunSpecification.of(likelihood, request.sampler, options.key)
         run, solver = begin(likelihood, specification, request, fit), likelihood.solver
         point = run.loop.progress.state.mode
-        mode = run.target.params(point) if point is not None else fit and fit.params
-        is_global = isinstance(solver, jd.Smolyak | jd.Tensor)
-        if options.no_check or not is_global or not mode or likelihood.is_random:
+        mode = run.target.params(point) if point is not None else fit.params if fit else {}
+        unchecked = options.no_check or not mode or likelihood.is_random
+        if unchecked or not isinstance(solver, jd.Smolyak | jd.Tensor):  # Others have no level.
             return run
-        assert isinstance(solver, jd.Smolyak | jd.Tensor)
         change, matters = solution_change(likelihood, mode)
         finer = f"At the mode, level {solver.level + 1}"
         if math.isnan(change):

@@ -85,12 +85,5 @@ def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None)
     return default_solver(model) if options.level is None else jd.Smolyak(options.level)
 
 
-def described(solver: Solver) -> str:
-    if not isinstance(solver, jd.Perturbation) and isinstance(solver, jd.Smolyak | jd.Tensor):
-        grid = ", on a full grid" if isinstance(solver, jd.Tensor) else ""
-        return f"global solution of level {solver.level}{grid}"
-    return solver.description
-
-
 def text(table: pd.DataFrame, digits: int = 8, **options: Any) -> str:
     return table.to_string(float_format=f"{{:.{digits}g}}".format, **options)

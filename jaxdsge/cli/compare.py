@@ -24,8 +24,8 @@ def run(options: argparse.Namespace, out: Output) -> int:
     runs = {label: jd.load_results(label) for label in labels}
     table = jd.compare(runs, dict(zip(labels, weights, strict=True)))
     evidence = [posterior.marginal_likelihood() for posterior in runs.values()]
-    table.insert(1, "standard error", [own.standard_error for own in evidence])
-    table["method"] = [own.method for own in evidence]
+    table.insert(1, "standard error", [estimate.standard_error for estimate in evidence])
+    table["method"] = [estimate.method for estimate in evidence]
     table["converged"] = [posterior.converged for posterior in runs.values()]
     table["approximate"] = [bool(posterior.approximation) for posterior in runs.values()]
     out.say(common.text(table, 7), runs=table)

@@ -106,5 +106,5 @@ def _heading(likelihood: jd.Likelihood) -> str:
     start = ", conditional on the initial state" if likelihood.filter.is_conditional else ""
     return (
         f"{likelihood.model.name} on {len(likelihood.data)} periods ({first} to {last}): "
-        f"{common.described(likelihood.solver)}{start}"
+        f"{likelihood.solver.description}{start}"
     )

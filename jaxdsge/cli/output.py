@@ -56,7 +56,7 @@ def _plain(value: Any) -> Any:
     if hasattr(value, "columns"):
         value = value.to_dict("index")
     if isinstance(value, Mapping):
-        return {str(key): _plain(own) for key, own in value.items()}
+        return {str(key): _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     value = value.item() if getattr(value, "shape", None) == () else value

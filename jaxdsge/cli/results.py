@@ -237,7 +237,7 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
     if not posterior.finished:
         return "\n".join(lines)
     out.add(failures=posterior.failures._asdict())
-    if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
+    if likelihood.model.policies and likelihood.solver and likelihood.solver.is_global:
         lines.append(str(posterior.failures))
         try:
             values = likelihood.parameter_values(posterior.best)

@@ -47,7 +47,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
         return os.fsencode(path)
 
     path = os.fsdecode(processes.from_writer(write) or b"")
-    method, summary = common.described(solver), table.agg(["mean", "std", "min", "max"]).T
+    method, summary = solver.description, table.agg(["mean", "std", "min", "max"]).T
     out.say(f"{model.name}: {method}\n", model=model.name, solver=method)
     out.say(common.text(summary, 6), summary=summary)
     out.say(f"\nWrote {len(table)} periods to {path}", periods=len(table), file=path)

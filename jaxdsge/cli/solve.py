@@ -19,14 +19,14 @@ def run(options: argparse.Namespace, out: Output) -> int:
 
     solver = common.solver(options, model, model.file_options.solve_order)
     solution = jd.solve(model, solver, dict(options.set))
-    method, linear = common.described(solver), solution.linear_frame()
+    method, linear = solver.description, solution.linear_frame()
     out.say(f"{model.name}: {method}", model=model.name, solver=method, params=solution.params)
     out.say(
         f"\nSteady state and first-order terms\n{common.text(linear)}",
         steady_state=solution.steady_state,
         first_order=linear.drop(columns="steady state"),
     )
-    if isinstance(solver, jd.Perturbation):
+    if not solver.is_global:
         moments = solution.moments()
         columns = {
             "mean": moments.mean,

@@ -91,7 +91,7 @@ class Filter(abc.ABC):
         """The rest of smoothing, outside compiled code."""
         return looked_back
 
-    def suited_to(self, facts: SpaceProperties) -> "Filter":
+    def suited_to(self, properties: SpaceProperties) -> "Filter":
         """This filter with its automatic options settled. It raises if it cannot serve."""
         return self
 
@@ -111,6 +111,10 @@ class Filter(abc.ABC):
     def finer(self) -> "Filter | None":
         """A more accurate filter of the same kind, if there is one."""
         return None
+
+    def useful_devices(self, states: int) -> int:
+        """Among how many one evaluation is worth dividing, by `Space.sharding`."""
+        return 1
 
     def working_bytes(self, states: int) -> int:
         return 0

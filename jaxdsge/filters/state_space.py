@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdsge.backend.sharding import Sharding
 from jaxdsge.numerics.linalg import matmul
 from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -111,6 +112,8 @@ class Space:
     error_factors: Array | None = None
     # The two equations again, if they are a pruned second-order solution with additive noise.
     pruned: PrunedSystem | None = None
+    # The devices among which a filter may divide its particles.
+    sharding: Sharding = field(default_factory=Sharding)
 
     @functools.cached_property
     def impact(self) -> Array:

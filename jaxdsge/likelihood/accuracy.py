@@ -13,7 +13,6 @@ from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
 from jaxdsge.likelihood import filter_checks
-from jaxdsge.likelihood.evaluation import evaluate
 from jaxdsge.likelihood.function import LikelihoodFunction
 from jaxdsge.model.calibration import Params
 from jaxdsge.numerics.probability.distributions import all_normal
@@ -126,11 +125,9 @@ def _value(
     key: Key,
     required: bool = False,
 ) -> _Value:
-    theta, inputs = likelihood.parameter_vector(params), likelihood.inputs(key)
-    runs = []
+    theta, runs = likelihood.parameter_vector(params), []
     for stream in range(_RUNS if likelihood.filter.is_random else 1):
-        streams = [np.uint32(stream)] if likelihood.is_random else []
-        runs.append(evaluate(likelihood.kernel, theta, inputs, *streams))
+        runs.append(likelihood.evaluation(theta, key, stream))
         status = Status(int(runs[-1].status))
         if required:
             likelihood.require_success(runs[-1])
@@ -197,13 +194,14 @@ def _finer_filter(
 
 
 def _outside(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> dict[str, float]:
-    arguments = likelihood.kernel, likelihood.parameter_vector(params), likelihood.inputs(key)
-    ranges = evaluate(*arguments).ranges
+    theta = likelihood.parameter_vector(params)
+    ranges = likelihood.evaluation(theta, key).ranges
     if ranges is None or likelihood.solver is None or not likelihood.model.policies:
         return {}
     lowest, highest, lower, upper = np.asarray(ranges)
     shares = np.zeros(len(lower))
     if (lowest < lower).any() or (highest > upper).any():
+        arguments = likelihood.kernel, theta, likelihood.inputs(key)
         path = np.asarray(filter_checks.by_period(*arguments)[2])
         shares = np.mean((path < lower) | (path > upper), axis=0)
     return dict(zip(likelihood.solver.grid_states(likelihood.model), shares.tolist(), strict=True))

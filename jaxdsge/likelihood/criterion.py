@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdsge.backend.batching import BatchRunner
+from jaxdsge.backend.batching import Runner
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.settings import is_traced
 from jaxdsge.errors import Error, ModelError, SolveError
@@ -46,7 +46,7 @@ class Criterion(abc.ABC):
         if is_traced(theta) and (self.solver or self.is_random):
             active = tuple(i for i, name in enumerate(names) if is_traced(values[name]))
             return differentiable(self.kernel, active, theta, self.inputs(key)).value
-        evaluation = evaluate(self.kernel, theta, self.inputs(key))
+        evaluation = self.evaluation(theta, key)
         if not is_traced(evaluation.value):
             self._inspect(evaluation, params)
         return evaluation.value
@@ -67,7 +67,7 @@ class Criterion(abc.ABC):
         if any(np.ndim(value) for value in self.parameter_values(params).values()):
             evaluation, shape = self._evaluate_batch(params, key)
             return evaluation.status.reshape(shape)
-        status = evaluate(self.kernel, self.parameter_vector(params), self.inputs(key)).status
+        status = self.evaluation(self.parameter_vector(params), key).status
         return status if is_traced(status) else Status(int(status))
 
     @abc.abstractmethod
@@ -79,7 +79,7 @@ class Criterion(abc.ABC):
         """The arrays that the kernel takes beside a parameter vector."""
 
     @abc.abstractmethod
-    def batch_runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> BatchRunner:
+    def batch_runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> Runner:
         """For a kernel that costs about as much as this criterion's."""
 
     @abc.abstractmethod
@@ -92,6 +92,10 @@ class Criterion(abc.ABC):
 
     def parameter_vector(self, params: Params | None) -> Array:
         return self.model.calibration.vector(self.parameter_values(params))
+
+    def evaluation(self, theta: Any, key: Key = 0, stream: int = 0) -> Evaluation:
+        """At one parameter vector. `stream` picks among a key's random numbers."""
+        return evaluate(self.kernel, theta, self.inputs(key), np.uint32(stream))
 
     def solved_at(self, theta: Any) -> Any:
         """What the filter or the moments start from, by the code that `jd.solve` uses too."""

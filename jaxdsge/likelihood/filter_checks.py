@@ -55,7 +55,8 @@ def warn_about_particles(
         worst = periods[np.argmin(ess[periods].round(1))]
         others = f", and in {len(periods) - 1} other period(s) from {date(index, periods[0])} on"
         warn(
-            f"The swarm collapsed to {ess[worst]:.1f} effective particles in {date(index, worst)}"
+            f"The filter collapsed to {ess[worst]:.1f} effective particles "
+            f"in {date(index, worst)}"
             f"{others if len(periods) > 1 else ''}{where}. The log-likelihood is noisy, and likely "
             "too low. Look for an outlier there; use more particles, or a filter whose proposal "
             "sees the data: jd.SmolyakParticle() or jd.TwistedParticle()."

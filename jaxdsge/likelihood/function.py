@@ -7,15 +7,18 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend.batching import BatchRunner, chunk_for
+from jaxdsge.backend import processes
+from jaxdsge.backend.batching import BatchRunner, Runner, chunk_for, row_by_row
 from jaxdsge.backend.housekeeping import make_room_for
 from jaxdsge.backend.keys import Key, as_key
 from jaxdsge.backend.memory import require_memory
+from jaxdsge.backend.settings import is_traced, is_tracing
+from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood import filter_checks
 from jaxdsge.likelihood.criterion import Criterion
-from jaxdsge.likelihood.evaluation import Evaluation, evaluate
+from jaxdsge.likelihood.evaluation import Evaluation
 from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
 from jaxdsge.likelihood.problem import Problem
 from jaxdsge.model.calibration import Params
@@ -60,7 +63,22 @@ class LikelihoodFunction(Criterion):
             return self._shared
         return self._shared._replace(key=jax.random.key_data(as_key(key)))
 
-    def batch_runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> BatchRunner:
+    def evaluation(self, theta: Any, key: Key = 0, stream: int = 0) -> Evaluation:
+        sharding, inputs = self._sharding(1), self.inputs(key)
+        if sharding.devices == 1 or is_tracing() or is_traced((theta, inputs)):
+            return super().evaluation(theta, key, stream)
+        return sharding.run(self.kernel, (), theta, sharding.placed_in(inputs), np.uint32(stream))
+
+    def _sharding(self, rows: int) -> Sharding:
+        """Of each evaluation, if the rows would leave most of one process's devices idle."""
+        useful, devices = self.filter.useful_devices(self.state_size), jax.local_device_count()
+        if processes.count() > 1 or 2 * rows > min(useful, devices):
+            return Sharding()
+        return Sharding.over(useful, devices)
+
+    def batch_runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> Runner:
+        if (sharding := self._sharding(rows)).devices > 1:
+            return row_by_row(kernel, shared, sharding)
         working = self.filter.working_bytes(self.state_size)
         working += self.solver.working_bytes(self.model) if self.solver else 0
         structure = self.model.structure
@@ -130,6 +148,6 @@ class LikelihoodFunction(Criterion):
         for nudge in (0.999, 1.001):
             nearby = {name: value * nudge if value else nudge - 1 for name, value in given}
             theta = self.model.calibration.vector(self.problem.base | nearby)
-            if int(evaluate(self.kernel, theta, self.inputs()).status) != Status.NOT_STATIONARY:
+            if int(self.evaluation(theta).status) != Status.NOT_STATIONARY:
                 return
         raise SolveError(f"The model has a unit root. {Status.NOT_STATIONARY.advice}")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter, Filtered
 from jaxdsge.filters.state_space import Space
@@ -27,6 +28,7 @@ class Inputs(NamedTuple):
     trend_origin: Any  # the time of the first row, on the clock of the observation trends
     key: Any = None  # the key's data, for a particle filter
     error_scales: Any = None  # periods x observables
+    sharding: Sharding = Sharding()
 
 
 class FilterRun(NamedTuple):
@@ -82,6 +84,7 @@ class LikelihoodKernel(CriterionKernel):
         if self.filter.is_random:
             key = jax.random.fold_in(jax.random.wrap_key_data(inputs.key), stream)
         space, status, bounds = self.source.build(solved, inputs.source)
+        space = replace(space, sharding=inputs.sharding)
         if inputs.error_scales is not None:
             factors = inputs.error_scales[:, :, None] * space.measurement.factor
             space = replace(space, error_factors=factors)

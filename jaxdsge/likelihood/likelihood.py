@@ -11,7 +11,6 @@ from jaxdsge.backend.keys import Key
 from jaxdsge.errors import Error, ModelError, SolveError, require_count
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood import accuracy, filter_checks, overview
-from jaxdsge.likelihood.evaluation import evaluate
 from jaxdsge.likelihood.file_estimation import file_problem, warn_about_unfollowed
 from jaxdsge.likelihood.function import LikelihoodFunction
 from jaxdsge.likelihood.problem import Problem, model_problem, require_observables, space_problem
@@ -231,7 +230,7 @@ class Likelihood(LikelihoodFunction):
         require_count("runs", runs, 2)
         theta = self.parameter_vector(params)
         if not self.filter.is_random:
-            self.require_success(evaluate(self.kernel, theta, self.inputs(key)))
+            self.require_success(self.evaluation(theta, key))
             return 0.0
         runner = self.batch_runner(self.kernel, self.inputs(key), runs)
         evaluation = runner(np.tile(theta, (runs, 1)), np.arange(runs))

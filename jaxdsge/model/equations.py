@@ -183,11 +183,15 @@ class Equations(eqx.Module):
 
     def _constant_vectors(self) -> dict[str, Array]:
         positions = lowered(self.structure).constant_vectors
-        return {name: stack([self.constants[i] for i in own]) for name, own in positions.items()}
+        return {
+            name: stack([self.constants[i] for i in vector]) for name, vector in positions.items()
+        }
 
     def _symbol_values(self, **vectors: Array) -> dict:
         arguments = lowered(self.structure).arguments
-        pairs = (zip(arguments[name], unstack(own), strict=True) for name, own in vectors.items())
+        pairs = (
+            zip(arguments[name], unstack(vector), strict=True) for name, vector in vectors.items()
+        )
         return dict(itertools.chain.from_iterable(pairs))
 
     def _evaluate(self, group: str, **vectors: Array) -> Array:

@@ -27,12 +27,11 @@ _LEAST_COPIES = 60  # of single variables, as the lags of a Dynare file are
 class Lowered:
     def __init__(self, structure: Structure):
         expectations = [equation.name for equation in structure.expectations]
-        shock = symbols.innovation if structure.states_are_lags else symbols.current
         self.arguments = {
             "s": [symbols.current(name) for name in structure.states],
             "x": [symbols.current(name) for name in structure.policies],
             "z": [symbols.current(name) for name in expectations],
-            "e": list(map(shock, structure.shocks)),
+            "e": list(map(structure.shock_symbol, structure.shocks)),
             "s_next": [symbols.lead(name) for name in structure.states],
             "x_next": [symbols.lead(name) for name in structure.policies],
             "size": [symbols.current(f"size({name})") for name in structure.policies],
@@ -60,14 +59,16 @@ class Lowered:
         steady = set(map(symbols.steady, self._structure.states + self._structure.policies))
         kinds = [steady.isdisjoint(constant.free_symbols) for constant in self.program.constants]
         return {
-            name: [i for i, own in enumerate(kinds) if own == kind]
+            name: [i for i, each in enumerate(kinds) if each == kind]
             for name, kind in (("constants", True), ("levels", False))
         }
 
     @functools.cached_property
     def packed(self) -> dict[str, Packed | None]:
         constants = list(self.program.constants.values())
-        inputs = {name: [constants[i] for i in own] for name, own in self.constant_vectors.items()}
+        inputs = {
+            name: [constants[i] for i in each] for name, each in self.constant_vectors.items()
+        }
 
         def if_worthwhile(expressions: Sequence[sympy.Expr]) -> Packed | None:
             packed = Packed(expressions, self.arguments | inputs)

@@ -87,6 +87,15 @@ class Structure:
     def states_are_lags(self) -> bool:
         return self.declared is not None
 
+    def shock_symbol(self, name: str) -> sympy.Symbol:
+        """Next period's shock. Where today's is a state, that has the plain name."""
+        return (symbols.innovation if self.states_are_lags else symbols.current)(name)
+
+    @property
+    def has_named_observables(self) -> bool:
+        """Whether they have names of their own, so that simulations can add their errors."""
+        return self.declared is None
+
     @property
     def variables(self) -> tuple[str, ...]:
         """Everything that a solution reports, in the order of `Equations.variables`."""

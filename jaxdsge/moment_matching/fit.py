@@ -39,13 +39,13 @@ class MomentFit(Fit):
         statistics, jacobian, self._jumps = self._probed()
         self.moments = matching.moment_table(statistics)
         self._is_regular = self.converged and np.isfinite(jacobian).all() and not self._jumps.any()
-        own = asymptotics.sensitivity(
+        sensitivity = asymptotics.sensitivity(
             np.nan_to_num(jacobian[:, free]), matching.weight_root, self._box.sizes[free]
         )
         self._loadings = np.zeros(jacobian.T.shape)
-        self._loadings[free] = own.loadings
+        self._loadings[free] = sensitivity.loadings
         names = np.array(list(self.params))[free]
-        self._deficient = tuple(tuple(names[group].tolist()) for group in own.flat)
+        self._deficient = tuple(tuple(names[group].tolist()) for group in sensitivity.flat)
         if not self.is_mode:  # There the priors may settle what the moments do not.
             self.flat = self._deficient or self.flat
         testable = self._is_regular and matching.knows_correlations
@@ -53,7 +53,7 @@ class MomentFit(Fit):
         self.j_test = asymptotics.j_test(
             matching.data_statistics - statistics,
             self._gap_covariance if testable else None,
-            own.spanned,
+            sensitivity.spanned,
         )
 
     def _probed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.batching import BatchRunner
+from jaxdsge.backend.batching import Runner
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.lowering.stacking import stack
 from jaxdsge.backend.traces import storable
@@ -129,7 +129,7 @@ class Objective:
         return Gradients(np.where(usable, value, -np.inf), evaluation.status, gradient, counted)
 
     def scores(
-        self, values: np.ndarray, base: Array, data_sets: np.ndarray, steps: Any
+        self, values: np.ndarray, base: Any, data_sets: np.ndarray, steps: Any
     ) -> np.ndarray:
         """The gradient on each of several data sets, NaN where there is none.
 
@@ -162,18 +162,18 @@ class Objective:
         return self._value_runner(values, np.zeros(len(values)) if streams is None else streams)
 
     @functools.cached_property
-    def _value_runner(self) -> BatchRunner:
+    def _value_runner(self) -> Runner:
         return self._values_with(self.shared)
 
     @functools.cached_property
-    def _gradient_runner(self) -> BatchRunner:
+    def _gradient_runner(self) -> Runner:
         return self._gradients_with(self.shared)
 
-    def _values_with(self, shared: Shared) -> BatchRunner:
+    def _values_with(self, shared: Shared) -> Runner:
         kernel = _Values(self.kernel, self._with_prior)
         return self._likelihood.batch_runner(kernel, shared, self.batch_size)
 
-    def _gradients_with(self, shared: Shared) -> BatchRunner:
+    def _gradients_with(self, shared: Shared) -> Runner:
         if not self.is_smooth:
             raise Error(NO_GRADIENT)
         # Few rows come at once, and unbatched code compiles faster.

@@ -63,7 +63,8 @@ def shortfalls(
     """Why these draws are not converged, in clauses."""
 
     def listed(values: np.ndarray, failing: np.ndarray, form: str) -> str:
-        return ", ".join(f"{names[i]} ({values[i]:{form}})" for i in np.flatnonzero(failing))
+        rows = zip(names, values, failing, strict=True)
+        return ", ".join(f"{name} ({value:{form}})" for name, value, fails in rows if fails)
 
     r_hat, ess, tail_ess = found
     checks = {
@@ -78,7 +79,9 @@ def shortfalls(
         problems.append(f"the multivariate R is {R:.3g}, not below {_R_LIMIT}")
     between = _mixing_of(modes)
     if (between.r_hat > standard.r_hat).any() or (between.ess < standard.ess).any():
-        problems.append(f"the chains move too rarely between the {modes.count} modes to weigh them")
+        problems.append(
+            f"the chains move too rarely between the {modes.number} modes to weigh them"
+        )
     return problems
 
 

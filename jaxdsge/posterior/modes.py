@@ -19,7 +19,7 @@ _MOST_NAMED = 3
 
 class Modes(NamedTuple):
     labels: np.ndarray  # chains x draws: each one's mode, from 0 for the heaviest
-    count: int
+    number: int
 
     @classmethod
     def of(cls, state: State, points: np.ndarray) -> "Modes":
@@ -41,24 +41,24 @@ class Modes(NamedTuple):
     @property
     def indicators(self) -> np.ndarray:
         """Chains x draws x modes. A single mode has none."""
-        return 1.0 * (self.labels[..., None] == np.arange(self.count if self.count > 1 else 0))
+        return 1.0 * (self.labels[..., None] == np.arange(self.number if self.number > 1 else 0))
 
     def table(
         self, names: Sequence[str], values: np.ndarray, log_posterior: np.ndarray
     ) -> pd.DataFrame:
         """A row for each mode: its share of the draws, and each parameter's mean over them."""
         rows = []
-        for k in range(self.count):
+        for k in range(self.number):
             inside = self.labels == k
             share, size = inside.mean(), max(effective_size(1.0 * inside), 1.0)
             error = np.sqrt(share * (1 - share) / size)
             rows.append([share, error, log_posterior[inside].max(), *values[inside].mean(axis=0)])
         columns = ["probability", "standard error", "best log posterior", *names]
-        return pd.DataFrame(rows, pd.RangeIndex(1, self.count + 1, name="mode"), columns)
+        return pd.DataFrame(rows, pd.RangeIndex(1, self.number + 1, name="mode"), columns)
 
     def described(self, names: Sequence[str], values: np.ndarray) -> str:
         """Each mode's probability, and the parameters in which they differ most."""
-        groups = [values[self.labels == k] for k in range(self.count)]
+        groups = [values[self.labels == k] for k in range(self.number)]
         means = np.array([group.mean(axis=0) for group in groups])
         gaps = np.ptp(means, axis=0) / np.mean([group.std(axis=0) for group in groups], axis=0)
         telling = [i for i in np.argsort(-gaps)[:_MOST_NAMED] if gaps[i] >= min(1, gaps.max())]
@@ -67,7 +67,7 @@ class Modes(NamedTuple):
             f"{len(group) / self.labels.size:.0%} around {place}"
             for group, place in zip(groups, places, strict=True)
         )
-        return f"The posterior has {self.count} modes: {'; '.join(parts)}."
+        return f"The posterior has {self.number} modes: {'; '.join(parts)}."
 
 
 def _valley(one: np.ndarray, other: np.ndarray) -> bool:
@@ -79,7 +79,7 @@ def _valley(one: np.ndarray, other: np.ndarray) -> bool:
     sizes = np.sqrt(np.diag(within)) + 1e-300
     direction = np.linalg.lstsq(within / np.outer(sizes, sizes), gap / sizes)[0] / sizes
     along = [group @ direction for group in (one, other)]
-    centres = np.linspace(*map(np.median, along), _BINS)
+    centres = np.linspace(np.median(along[0]), np.median(along[1]), _BINS)
     width = (centres[1] - centres[0]) / 2 + 1e-300
     density = special.softmax(
         special.logsumexp(-(((np.concatenate(along)[:, None] - centres) / width) ** 2) / 2, axis=0)

@@ -69,7 +69,11 @@ class PosteriorTarget(Target):
     def starting_points(self) -> np.ndarray:
         """The likelihood's own values, the file's initial ones, and the priors' means."""
         means = {name: prior.mean for name, prior in zip(self._names, self._priors, strict=True)}
-        sources = self.likelihood.parameter_values(None), self.likelihood.model.initial_values, {}
+        sources = (
+            self.likelihood.parameter_values(None),
+            self.likelihood.model.initial_values,
+            means,
+        )
         values = [[source.get(name, means[name]) for name in self._names] for source in sources]
         lower, upper, sd = np.array([(*prior.support, prior.sd) for prior in self._priors]).T
         margin = 1e-3 * np.fmin(np.fmin(sd, upper - lower), np.abs(values[-1]) + 1e-3)

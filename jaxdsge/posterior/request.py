@@ -11,7 +11,6 @@ from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.convergence import FEWEST_DRAWS, FIRST_DRAWS
 from jaxdsge.samplers.mixture.mixture_mh import MixtureMH
 from jaxdsge.samplers.sampler import Sampler
-from jaxdsge.solvers.projection.solver import Projection
 
 _DRAWS = 2_000  # of a sampler that does not run until it has converged
 _FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
@@ -34,6 +33,8 @@ def checked_request(likelihood: object, sampler: Sampler | None, draws: int | No
     sampler = MixtureMH() if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")
+    if sampler.uses_gradients and likelihood.is_random:
+        raise Error(NO_GRADIENT)
     until_converged = draws is None and isinstance(sampler, MixtureMH)
     if draws is None:
         draws = FIRST_DRAWS if until_converged else _DRAWS
@@ -47,10 +48,8 @@ def checked_request(likelihood: object, sampler: Sampler | None, draws: int | No
 def _suited(sampler: MixtureMH, likelihood: Criterion, until_converged: bool) -> Sampler:
     gradients = sampler.gradients
     if likelihood.is_random:
-        if gradients:
-            raise Error(NO_GRADIENT)
         return sampler.without_search()
-    is_global = isinstance(likelihood.solver, Projection)
+    is_global = likelihood.solver is not None and likelihood.solver.is_global
     if gradients is None:
         # A global solution and moments are differentiated once for each parameter.
         cheap = isinstance(likelihood, Likelihood) and not is_global

@@ -161,7 +161,9 @@ def mod_equations(
             names.append(str(tree.children[0]))
             if dated.intersection(_mentioned([tree])):
                 dated.add(names[-1])
-    symbols = tex.symbols(names, dated, {name: own.get("tex", "") for name, own in labels.items()})
+    symbols = tex.symbols(
+        names, dated, {name: label.get("tex", "") for name, label in labels.items()}
+    )
 
     def name(word: str, date: str) -> str | None:
         return symbols[word].at((date or "t") * (word in dated)) if word in symbols else None

@@ -62,7 +62,7 @@ def estimates(table: pd.DataFrame, overall: float) -> "Figure":
     line = axes.axhline(overall, color=SECOND, linewidth=1.0)
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set_xticks(table.index)
-    axes.set_xlabel("mass p of the weighting density" if errors else "swarm", fontsize=9)
+    axes.set_xlabel("mass p of the weighting density" if errors else "SMC run", fontsize=9)
     set_title(axes, "Log marginal likelihood")
     add_legend(
         figure,

@@ -100,7 +100,7 @@ function axes(canvas, [left, right], [low, high], logs = false) {
 function stroke({ pen, x, y }, xs, ys, colour, lineWidth, dashes = []) {
   Object.assign(pen, { strokeStyle: colour, lineWidth }).setLineDash(dashes);
   pen.beginPath();
-  xs.forEach((own, i) => Number.isFinite(ys[i]) && pen.lineTo(x(own), y(ys[i])));
+  xs.forEach((at, i) => Number.isFinite(ys[i]) && pen.lineTo(x(at), y(ys[i])));
   pen.stroke();
 }
 
@@ -149,13 +149,13 @@ function render({ model, el }) {
   function draw() {
     const view = model.get("view");
     if (!root.clientWidth) return;
-    const own = Object.fromEntries(Object.entries(view.arrays).map(([name, bytes]) => [name, numbers(bytes)]));
-    const last = Math.max(own.sweeps.at(-1) ?? 0, 10), span = [last * Number(field("span").value), last];
-    lines(part("traces"), view, span, own.sweeps, rowsOf(own.traces, own.sweeps.length), {});
-    lines(part("density"), view, span, own.sweeps, rowsOf(own.log_posterior, own.sweeps.length), {});
-    bars(part("acceptance"), own.acceptance);
-    lines(part("r"), view, span, own.judged, [own.R], { lineWidth: 1.5, including: [1, R_LIMIT], mayLog: true });
-    lines(part("variances"), view, span, own.judged, [own.V, own.W], { lineWidth: 1.5, mayLog: true });
+    const series = Object.fromEntries(Object.entries(view.arrays).map(([name, bytes]) => [name, numbers(bytes)]));
+    const last = Math.max(series.sweeps.at(-1) ?? 0, 10), span = [last * Number(field("span").value), last];
+    lines(part("traces"), view, span, series.sweeps, rowsOf(series.traces, series.sweeps.length), {});
+    lines(part("density"), view, span, series.sweeps, rowsOf(series.log_posterior, series.sweeps.length), {});
+    bars(part("acceptance"), series.acceptance);
+    lines(part("r"), view, span, series.judged, [series.R], { lineWidth: 1.5, including: [1, R_LIMIT], mayLog: true });
+    lines(part("variances"), view, span, series.judged, [series.V, series.W], { lineWidth: 1.5, mayLog: true });
   }
 
   function update() {

@@ -58,7 +58,7 @@ class Moments:
         if (
             cycle
             and self._closed
-            and (is_traced(transition) or cycle.removes_unit_roots(transition))
+            and (is_traced(transition) or cycle.removes_unit_roots(np.asarray(transition)))
         ):
             self._exists = jnp.ones_like(self._exists)
         if not is_traced(self._exists) and self.nonstationary:

@@ -64,7 +64,7 @@ class Solution(DecisionRules):
                 default only where shocks are drawn and observables have names of their own.
         """
         if measurement_errors is None:
-            measurement_errors = shocks is None and not self.structure.states_are_lags
+            measurement_errors = shocks is None and self.structure.has_named_observables
         if shocks is not None:
             shocks = shock_matrix(self.model, shocks)
             if periods not in (None, len(shocks)) or (key is not None and not measurement_errors):

@@ -80,7 +80,7 @@ def solve(
     if start is not None and (not isinstance(start, Solution) or start.structure != structure):
         raise Error(f"start must be a solution of the same model, not {start!r}.")
     run = solve_once if solver.has_choice(model) else solve_on_devices
-    calibrated = model.calibration.vector(fallback | concrete | model.calibration.values)
+    calibrated = model.calibration.vector({**fallback, **concrete, **model.calibration.values})
     for choice in _domains(model, solver, calibrated, nearby, setup):
         chosen, ready, verdict = choice
         if start is not None:

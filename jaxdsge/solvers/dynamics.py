@@ -285,6 +285,11 @@ class Solver(abc.ABC):
         return False
 
     @property
+    def is_global(self) -> bool:
+        """Whether it approximates the decision rules on a domain, and not around a point."""
+        return False
+
+    @property
     def is_skewed(self) -> bool:
         return False
 

@@ -74,9 +74,8 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
     is_size = np.array([n.startswith(symbols.stderr_name("")) for n in structure.parameters], bool)
     valid = (jnp.isfinite(theta) & ((theta >= 0) | ~is_size)).all()
     valid &= jnp.isfinite(equations.shock_factor).all()
-    if (
-        structure.states_are_lags
-    ):  # Elsewhere the errors' coefficients can fail with the steady state.
+    # The errors of named observables have coefficients, which can fail with the steady state.
+    if not structure.has_named_observables:
         valid &= jnp.isfinite(equations.noise_factor).all()
     status = first_problem(unless(valid, Status.INVALID_PARAMETERS), linear.status)
     return solver.solve(linear._replace(status=status), setup.prepared)

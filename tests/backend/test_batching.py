@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import thoroughly
 
 import jaxdsge as jd
 from jaxdsge.backend import batching
@@ -90,3 +91,30 @@ def test_a_grid_that_would_be_divided_still_solves_under_transformations(growth,
     np.testing.assert_allclose(jax.vmap(hours)(jnp.array([1.999, 2.001])), plain, rtol=1e-9)
     np.testing.assert_allclose(jax.jit(lambda: hours(1.999))(), plain[0], rtol=1e-9)
     np.testing.assert_allclose(jax.grad(hours)(2.0), np.diff(plain)[0] / 0.002, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxdsge.ResultWarning")
+@pytest.mark.parametrize("kind", [jd.BootstrapParticle, thoroughly(jd.AuxiliaryParticle)])
+def test_particles_divided_among_devices_give_the_value_of_one_device(kind, monkeypatch):
+    if jax.local_device_count() < 2:
+        pytest.skip("needs two devices")
+    runs, run = [], Sharding.run
+    monkeypatch.setattr(Sharding, "run", lambda self, *rest: runs.append(self) or run(self, *rest))
+
+    def space(params):
+        return jd.StateSpace(
+            transition=lambda x, e: params["rho"] * jnp.sin(x) + e,
+            measurement=lambda x: x,
+            shock_covariance=1.0,
+            noise_covariance=0.5,
+            initial=(0.0, 1.0),
+        )
+
+    # An odd number of blocks, of which the last overlaps the one before.
+    data = np.random.default_rng(0).normal(size=20)
+    likelihood = jd.Likelihood(space, data, filter=kind(83_001), params={"rho": 0.8})
+    divided, one_row = likelihood(key=3), likelihood.batch({"rho": [0.8]}, key=3)
+    assert len(runs) == 2 and runs[0].devices > 1
+    whole = jax.jit(lambda rho: likelihood({"rho": rho}, key=3))(0.8)
+    assert len(runs) == 2
+    np.testing.assert_allclose([divided, one_row[0]], whole, rtol=1e-12)

@@ -68,7 +68,7 @@ def test_fixed_numbers_are_labelled_as_an_approximation(noisy):
     assert posterior.log_posterior.max() == pytest.approx(best)
 
 
-@pytest.mark.filterwarnings("ignore:The swarm collapsed")
+@pytest.mark.filterwarnings("ignore:The filter collapsed")
 @pytest.mark.thorough
 def test_the_chosen_particles_give_the_noise_asked_for(noisy):
     assert noisy.monte_carlo_error(runs=200) > 0.7  # So the other tests do face noise.

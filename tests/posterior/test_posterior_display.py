@@ -129,8 +129,8 @@ def test_marginal_likelihoods_show_the_estimates_behind_them(posterior):
     assert f"(Geweke): {evidence:.2f}" in shown.text
     assert_array_equal(points.get_ydata(), evidence.table["log marginal likelihood"])
     assert overall.get_ydata()[0] == evidence
-    swarms = of_tempering(np.log([1.0, 3.0]))
-    assert "(SMC): 0.69" in Shown(swarms).text and "swarm" in texts_in(swarms.plot())
+    tempered = of_tempering(np.log([1.0, 3.0]))
+    assert "(SMC): 0.69" in Shown(tempered).text and "SMC run" in texts_in(tempered.plot())
 
 
 def test_a_comparison_is_a_data_frame_that_shows_its_caveats(posterior, short):

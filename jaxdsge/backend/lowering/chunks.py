@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxdsge.backend.sharding import Sharding
+
 _BLOCK, _ACCELERATOR_BLOCK = 2048, 2**18
 
 
@@ -28,11 +30,11 @@ def in_chunks(function: Callable[..., Any], most: int, *arrays: ArrayLike) -> An
     return jax.tree.map(lambda r: r.reshape(count * size, *r.shape[2:])[:rows], results)
 
 
-def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
+def in_blocks(function: Callable[[Any, Any, int], Any], count: int, sharding: Sharding) -> Any:
     """Arrays with `count` rows, filled by `function(block, first, size)`.
 
     A block's intermediate results stay in the cache, and bound the memory. The last block overlaps
-    the one before if it must, and replaces it there.
+    the one before if it must, and replaces it there. Each device computes a run of the blocks.
     """
     largest = _BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
     blocks = -(-count // largest)
@@ -41,14 +43,24 @@ def in_blocks(function: Callable[[Any, Any, int], Any], count: int) -> Any:
     size = min(count, 8 * -(-count // (8 * blocks)))
     block_of = jax.jit(lambda block, first: function(block, first, size))  # traced once
 
-    def fill(block: Any, whole: Any) -> Any:
+    share, alone = -(-blocks // sharding.devices), sharding.devices == 1
+
+    def fill(turn: Any, filled: Any) -> Any:
+        block = jnp.minimum(sharding.index * share + turn, blocks - 1)
         first = jnp.minimum(block * size, count - size)
+        place = first if alone else turn * size
         return jax.tree.map(
-            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, first, axis=0),
-            whole,
+            lambda all, part: lax.dynamic_update_slice_in_dim(all, part, place, axis=0),
+            filled,
             block_of(block, first),
         )
 
+    def gathered(part: Any) -> Any:
+        whole = sharding.whole(part, blocks * size)
+        return jnp.concatenate([whole[: count - size], whole[-size:]])
+
     shapes = jax.eval_shape(block_of, jnp.asarray(0), jnp.asarray(0))
-    empty = jax.tree.map(lambda part: jnp.zeros((count, *part.shape[1:]), part.dtype), shapes)
-    return lax.fori_loop(0, blocks, fill, empty)
+    rows = count if alone else share * size
+    empty = jax.tree.map(lambda part: jnp.zeros((rows, *part.shape[1:]), part.dtype), shapes)
+    filled = lax.fori_loop(0, share, fill, empty)
+    return filled if alone else jax.tree.map(gathered, filled)

@@ -71,7 +71,7 @@ def carry_out(options: argparse.Namespace, out: Output) -> int:
                 left_out.append(f"the options {', '.join(unfollowed)} of {place}")
             try:
                 if not study.sections:
-                    values = command.model.calibration.values | dict(options.set)
+                    values = {**command.model.calibration.values, **dict(options.set)}
                     study.sections["Model"] = sections.of_equations(command.model, values)
                 parts = action(study, command)
             except jd.Error as problem:

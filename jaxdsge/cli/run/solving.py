@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 import jaxdsge as jd
-from jaxdsge.cli import common
 from jaxdsge.cli.run.study import Study, listed, shown_variables
 from jaxdsge.readers.dynare.commands import FileCommand
 from jaxdsge.report import charts, page
@@ -55,7 +54,7 @@ def stoch_simul(study: Study, command: FileCommand) -> Parts:
     solution, options = study.solution(command), command.options
     names, study.has_steady_state = shown_variables(command), True
     units = _units(solution, names, bool(options.get("loglinear")))
-    parts: Parts = [f"Solved by {common.described(solution.solver)}."]
+    parts: Parts = [f"Solved by {solution.solver.description}."]
     if options.get("loglinear"):
         parts.append("Moments and responses are of the variables' logarithms.")
     if not options.get("nofunctions"):

@@ -86,8 +86,8 @@ class Kalman(_Linearising):
             return smoother(space)
         return diffuse.smooth(smoother, space, observations)
 
-    def suited_to(self, facts: SpaceProperties) -> Filter:
-        if not facts.linear:
+    def suited_to(self, properties: SpaceProperties) -> Filter:
+        if not properties.linear:
             raise Error(
                 "The Kalman filter needs a linear solution. Use jd.CentralDifferenceKalman() or "
                 "jd.SmolyakKalman() with this one, or jd.Perturbation(order=1) with this filter."

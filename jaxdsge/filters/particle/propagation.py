@@ -85,7 +85,7 @@ def start(form: DisturbanceForm, draw: Draw, count: int, key: Array) -> tuple[Pa
         drawn = normals(jax.random.fold_in(key, number), len(initial.mean), size)
         return jax.vmap(one, axis_size=size)(drawn)
 
-    entries, predicted_states, logs = in_blocks(block, count)
+    entries, predicted_states, logs = in_blocks(block, count, form.space.sharding)
     states = _table(entries, count)
     return Particles(predicted_states, Weights.of(logs), initial.mean, states[:KEPT_DRAWS]), states
 
@@ -102,7 +102,9 @@ def step(
     count, (for_ancestors, for_draws) = len(particles.weights.logs), jax.random.split(key)
     auxiliary, guesses, cached_values, lost = particles.weights, None, None, jnp.asarray(0.0)
     if proposal.look_ahead is not None:
-        guesses, cached_values = _look_ahead(proposal.look_ahead, particles.predicted_states, count)
+        guesses, cached_values = _look_ahead(
+            form, proposal.look_ahead, particles.predicted_states, count
+        )
         if proposal.corrected:
             guesses = _filled(guesses, particles.weights.logs)
         else:
@@ -131,7 +133,7 @@ def step(
         drawn = normals(jax.random.fold_in(for_draws, number), rows, size)
         return jax.vmap(move, axis_size=size)(predicted_states, guess, cached, drawn)
 
-    entries, predicted_states, shocks, gains = in_blocks(block, count)
+    entries, predicted_states, shocks, gains = in_blocks(block, count, form.space.sharding)
     weights = Weights.of(kept + gains)
     shares, states = weights.relative, _table(entries, count)
     mean = stack([shares @ entry for entry in entries])
@@ -147,13 +149,13 @@ def step(
 
 
 def _look_ahead(
-    look_ahead: Callable, predicted_states: list[Array], count: int
+    form: DisturbanceForm, look_ahead: Callable, predicted_states: list[Array], count: int
 ) -> tuple[Array, Any]:
     def block(_: Array, first: Array, size: int) -> tuple[Array, Any]:
         chosen = [lax.dynamic_slice_in_dim(entry, first, size) for entry in predicted_states]
         return jax.vmap(lambda entries: look_ahead(stack(entries)), axis_size=size)(chosen)
 
-    return in_blocks(block, count)
+    return in_blocks(block, count, form.space.sharding)
 
 
 def _filled(guesses: Array, log_weights: Array) -> Array:

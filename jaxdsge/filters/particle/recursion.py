@@ -18,6 +18,10 @@ from jaxdsge.filters.particle.genealogy import KEPT_DRAWS, smooth
 from jaxdsge.filters.state_space import Space
 from jaxdsge.status import Status, first_problem, unless
 
+# The devices exchange their particles in every period, which pays only from this many for each,
+# and from this many particles times states.
+_PARTICLES_A_DEVICE, _WORK_A_DEVICE = 2_048, 40_000
+
 
 class Plan(NamedTuple):
     """What a filter works out before the first period."""
@@ -162,6 +166,9 @@ class ParticleFilter(Filter):
 
     def kept_bytes(self, states: int, smoothing: bool) -> int:
         return 8 * (states + 2) * (min(self.particles, KEPT_DRAWS) + smoothing * self.particles)
+
+    def useful_devices(self, states: int) -> int:
+        return min(self.particles // _PARTICLES_A_DEVICE, self.particles * states // _WORK_A_DEVICE)
 
     def working_bytes(self, states: int) -> int:
         return 8 * self.particles * (3 * states + 12)

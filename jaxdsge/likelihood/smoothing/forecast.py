@@ -146,7 +146,7 @@ class Forecaster:
         require_count("periods", periods, 1)
         require_count("draws", draws, 2)
         source, sample, errors = origin.source, origin.sample, measurement_errors
-        errors = not origin.model.structure.states_are_lags if errors is None else errors
+        errors = origin.model.structure.has_named_observables if errors is None else errors
         require_flag("measurement_errors", errors)
         self._names, self._sample = source.variable_names, sample
         require_memory(

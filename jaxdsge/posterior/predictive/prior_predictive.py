@@ -86,9 +86,8 @@ def prior_predictive(
     demeaned = observation.prefilter  # The data then have no means.
     columns = statistics_of(np.where(seen, samples[status == 0], np.nan), series, demeaned, False)
     actual = None if data is None else statistics_of(data[None], series, demeaned, False)
-    statistics = SampleStatistics(
-        without_failures(columns), actual and {name: x[0] for name, x in actual.items()}
-    )
+    in_data = {name: x[0] for name, x in actual.items()} if actual else None
+    statistics = SampleStatistics(without_failures(columns), in_data)
     return PriorPredictive(setting, pd.DataFrame(values, columns=names), status, statistics)
 
 

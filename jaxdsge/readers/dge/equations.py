@@ -141,9 +141,9 @@ class ModelSpec(Roles):
         """Next period's state, with the other states' leads replaced by their transitions."""
 
         def substituted() -> sympy.Expr:
-            own = self._expand(f"{state}_f")
-            others = [name for name in self.states if own.has(symbols.lead(name))]
-            return own.xreplace({symbols.lead(name): self._transition(name) for name in others})
+            law = self._expand(f"{state}_f")
+            others = [name for name in self.states if law.has(symbols.lead(name))]
+            return law.xreplace({symbols.lead(name): self._transition(name) for name in others})
 
         return _once(f"{state}_f ", self._expanded, self._named[f"{state}_f"], substituted)
 

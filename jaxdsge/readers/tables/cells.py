@@ -42,15 +42,15 @@ def is_number(cell: str) -> bool:
 def columns_of(columns: list[list[str]], semicolons: bool) -> list[pd.Series]:
     """Numbers where they can be read. Odd cells stay text, and are an error only if observed."""
     marks = [list(map(_marks, column)) for column in columns]
-    proven = [{".", ","}.intersection(own) for own in marks]
+    proven = [{".", ","}.intersection(seen) for seen in marks]
     dated = [all(_PERIOD.fullmatch(cell) for cell in column if cell) for column in columns]
-    in_file = set().union(*(own for own, skip in zip(proven, dated, strict=True) if not skip))
+    in_file = set().union(*(seen for seen, skip in zip(proven, dated, strict=True) if not skip))
     if not in_file:
         cells = (cell for column in columns for cell in column)
         _judge_doubtful([cell for cell in cells if _is_doubtful(cell)], semicolons)
     return [
-        _column(column, own, shown or in_file or {"."})
-        for column, own, shown in zip(columns, marks, proven, strict=True)
+        _column(column, seen, shown or in_file or {"."})
+        for column, seen, shown in zip(columns, marks, proven, strict=True)
     ]
 
 

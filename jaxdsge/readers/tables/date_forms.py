@@ -52,10 +52,10 @@ def is_readable(text: str) -> bool:
 
 def from_texts(texts: list[str]) -> pd.PeriodIndex:
     fields = list(map(_fields, texts))
-    for row, (text, own) in enumerate(zip(texts, fields, strict=True)):
+    for row, (text, parsed) in enumerate(zip(texts, fields, strict=True)):
         if not text:
             raise no_date(texts, row)
-        if not own or own.keys() != fields[0].keys():
+        if not parsed or parsed.keys() != fields[0].keys():
             raise unclear(text)
     table = pd.DataFrame(fields)
     if "first" in table:

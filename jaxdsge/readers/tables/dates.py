@@ -117,7 +117,11 @@ def _with_date_index(table: pd.DataFrame, series: Collection[str]) -> pd.DataFra
     # The index counts as a last column, since it may hold years or quarters.
     columns = [pd.Index(table.iloc[:, i]) for i in range(table.shape[1])] + [table.index]
     excluded = set(map(_key, series))
-    keys = {i: _key(own.name) for i, own in enumerate(columns) if _key(own.name) not in excluded}
+    keys = {
+        i: _key(column.name)
+        for i, column in enumerate(columns)
+        if _key(column.name) not in excluded
+    }
     keys = dict(sorted(keys.items(), key=lambda item: item[1] not in _DATE_HEADERS))
 
     def indexed(dates: pd.Index, *used: int) -> pd.DataFrame:

@@ -88,7 +88,7 @@ def _upright(rows: list[Row]) -> list[Row]:
             limits.CELLS.check(len(cells) * len(series), error=DataError)
             _require_width(series, cells)
             table = [[*cells[: dates[0] - 1], "date", *cells[dates[0] :]]]
-            table += [own + [""] * len(cells) for _, own in series]
+            table += [row_cells + [""] * len(cells) for _, row_cells in series]
             return list(enumerate(map(list, zip(*table, strict=False)), 1))[dates[0] - 1 :]
     return rows
 

@@ -45,15 +45,15 @@ def _fields_of_structs(variables: Mapping[str, Any]) -> dict[str, Any]:
     }
     length = _usual_length(_vectors(variables))
     series = {
-        name: {field for field, own in _vectors(fields).items() if length in (None, len(own))}
+        name: {field for field, held in _vectors(fields).items() if length in (None, len(held))}
         for name, fields in structs.items()
     }
-    for (one, own), (other, theirs) in itertools.combinations(series.items(), 2):
-        if own & theirs:
+    for (one, held), (other, theirs) in itertools.combinations(series.items(), 2):
+        if held & theirs:
             if length:
                 return {}
             raise DataError(
-                f"the structs {one} and {other} both hold {min(own & theirs)}. Save only one."
+                f"the structs {one} and {other} both hold {min(held & theirs)}. Save only one."
             )
     return {
         field: value
@@ -114,12 +114,12 @@ def _table(variables: Mapping[str, Any], first_date: str) -> pd.DataFrame:
     for name, value in variables.items():
         if any(map(looks_like_date, texts := _strings(value))):
             vectors[name] = texts
-    table = pd.DataFrame({name: own for name, own in vectors.items() if len(own) == length})
+    table = pd.DataFrame({name: held for name, held in vectors.items() if len(held) == length})
     table = in_time_order(table)
     start = re.fullmatch(r"([12]\d{3})(?:Q([1-4])|M(0?[1-9]|1[0-2]))", first_date)
     if start and isinstance(table.index, pd.RangeIndex):
         month = f"{start[1]}-{start[3] or 3 * int(start[2])}"
         table.index = pd.period_range(month, periods=length, freq=first_date[4])
-    if left_out := {name: len(own) for name, own in vectors.items() if len(own) != length}:
+    if left_out := {name: len(held) for name, held in vectors.items() if len(held) != length}:
         table.attrs[OTHER_LENGTHS] = left_out
     return table

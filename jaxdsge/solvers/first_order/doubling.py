@@ -63,7 +63,7 @@ class _StandardForm(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    count: Array
+    number: Array
     guess: Array  # of the rule f = guess m, for the next attempt
     policy: Array
     residual: Array  # as a share of the size of its terms; infinite unless the solution is stable
@@ -82,7 +82,7 @@ def stable_policy(system: LinearSystem, positions: Positions) -> tuple[Array, Ar
 
     def unfinished(last: _Attempt) -> Array:
         limit = jnp.where(jnp.isfinite(last.residual), _MAX_ATTEMPTS, 2)
-        return (last.residual > _ACCURATE) & (last.count < limit)
+        return (last.residual > _ACCURATE) & (last.number < limit)
 
     def attempt(last: _Attempt) -> _Attempt:
         policy, stable = _solve_from(last.guess, system, positions)
@@ -91,7 +91,7 @@ def stable_policy(system: LinearSystem, positions: Positions) -> tuple[Array, Ar
         share = _largest(residual(positions, policy, system)) / terms
         found = stable & (size < _LARGEST_SLOPE) & jnp.isfinite(share)
         guess = jnp.where(found, positions.rule(policy), arbitrary)
-        return _Attempt(last.count + 1, guess, policy, jnp.where(found, share, jnp.inf))
+        return _Attempt(last.number + 1, guess, policy, jnp.where(found, share, jnp.inf))
 
     no_policy = jnp.zeros_like(system.on_states)
     first = _Attempt(jnp.asarray(0), jnp.zeros((f, m)), no_policy, jnp.asarray(jnp.inf))

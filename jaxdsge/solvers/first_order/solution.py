@@ -103,7 +103,7 @@ def _tangent(
     """
     moved, expected = motion(policy, system), matmul(system.on_leads, positions.rule(policy))
     today = system.on_policies + matmul(expected, system.from_policies)
-    inverse, _ = inverse_and_log_determinant(today)
+    inverse = inverse_and_log_determinant(today)[0]
     direct, forward = matmul(inverse, change), -matmul(inverse, system.on_leads)
     block = solve_stein(
         positions.leading_rows(forward), positions.moving_columns(moved), positions.rule(direct)

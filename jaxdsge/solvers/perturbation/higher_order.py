@@ -116,9 +116,8 @@ class _System:
     def _following(self, s: Derivatives, x: Derivatives, e: Derivatives, order: int) -> Derivatives:
         """Next period's states, as a function of whatever these are functions of."""
         following = compose(self.g, s, x, e, order=order)
-        return (
-            following[: len(x)] if self.equations.structure.states_are_lags else following
-        )  # linear
+        is_linear = self.equations.structure.states_are_lags
+        return following[: len(x)] if is_linear else following
 
     def _in_q(self, y: Derivatives) -> tuple[Derivatives, ...]:
         """s, sigma, e' and y as functions of q."""

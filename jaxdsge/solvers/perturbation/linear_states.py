@@ -20,8 +20,7 @@ def curved_states(structure: Structure) -> np.ndarray:
     states = list(map(symbols.current, structure.states))
     policies = set(map(symbols.current, structure.policies))
     expectations = {symbols.current(equation.name) for equation in structure.expectations}
-    shock = symbols.innovation if structure.states_are_lags else symbols.current
-    shocks = set(map(shock, structure.shocks))
+    shocks = set(map(structure.shock_symbol, structure.shocks))
     variables = shocks.union(states, policies, expectations)
 
     @functools.cache

@@ -106,7 +106,6 @@ def _undefined(system: Collocation, point: _Point, where: str) -> str:
         return f"No policies meet the conditions with a kink, on {kinks}, at {where}."
     finite = np.isfinite(np.hstack([point.following, point.next_policies, point.integrands]))
     node = int(np.argmin(finite.all(axis=1)))
-    shock = symbols.innovation if core.states_are_lags else symbols.current
     groups = [
         (symbols.steady, core.states, equations.steady_states),
         (symbols.steady, core.policies, equations.steady_policies),
@@ -115,7 +114,7 @@ def _undefined(system: Collocation, point: _Point, where: str) -> str:
         (symbols.current, [e.name for e in core.expectations], point.expectations),
         (symbols.lead, core.states, point.following[node]),
         (symbols.lead, core.policies, point.next_policies[node]),
-        (shock, core.shocks, point.shocks[node]),
+        (core.shock_symbol, core.shocks, point.shocks[node]),
     ]
     values = {
         symbol(name): value

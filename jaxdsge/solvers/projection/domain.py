@@ -55,12 +55,12 @@ class Domain:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            object.__setattr__(self, name, _as_tuples(value))
+            object.__setattr__(self, name, as_tuples(value))
 
 
-def _as_tuples(value: Any) -> Any:
+def as_tuples(value: Any) -> Any:
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
+    return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def checked_domain(domain: Any) -> Domain | str:

@@ -1,7 +1,9 @@
 """Domains that fit a cloud of simulated states, and the logs and trends that they may use."""
 
 from dataclasses import replace
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import sympy
 from jax import Array
@@ -11,7 +13,7 @@ from jaxdsge.numerics.interpolation.complete_grid import MASS_IN_BALL, normal_ra
 from jaxdsge.numerics.interpolation.frame import Logs
 from jaxdsge.solvers.projection.bounds import STANDARD_DEVIATIONS, smallest_variances
 from jaxdsge.solvers.projection.causes import in_exponents, responses
-from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, Domain, DomainArrays
+from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, Domain, DomainArrays, as_tuples
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 
 _UNIT_ROOT = 1e-7  # a root's distance from 1
@@ -37,9 +39,7 @@ def log_choices(core: ReducedEquations) -> list[Choice]:
     }
     trending = _unit_roots(core.transition).any(axis=1)
 
-    def chosen(
-        names: tuple[str, ...], steady: Array, moves: np.ndarray, trends: np.ndarray
-    ) -> tuple:
+    def chosen(names: tuple[str, ...], steady: Array, moves: Any, trends: Any) -> tuple:
         is_clear = trends | (np.abs(steady) > _CLEAR_OF_ZERO * np.linalg.norm(moves, axis=1))
         return tuple(
             name
@@ -76,10 +76,9 @@ def normal_domain(core: ReducedEquations, shape: str, extra_degree: int, logs: C
     trends = np.round(trends @ np.linalg.inv(trends[pivots]), 9)
     count = len(names) - len(pivots)
     radius = normal_radius(count) if shape == ELLIPSOID else STANDARD_DEVIATIONS
-    return Domain(
-        *(shape, names, np.zeros(count), radius * np.eye(count), extra_degree, *logs),
-        *(tuple(names[i] for i in pivots), trends.T),
-    )
+    centre, axes = as_tuples([np.zeros(count), radius * np.eye(count)])
+    unit_roots = tuple(names[i] for i in pivots)
+    return Domain(shape, names, centre, axes, extra_degree, *logs, unit_roots, as_tuples(trends.T))
 
 
 def narrowed(domain: Domain, share: float) -> Domain:
@@ -113,14 +112,13 @@ def fitted(domain: Domain, core: ReducedEquations, points: np.ndarray) -> Domain
         lower, upper = np.quantile(units, [tail, 1 - tail], axis=1)
         centre = centre + axes @ (lower + upper) / 2
         axes *= np.maximum((upper - lower) / 2, normal_radius(1))
-    return replace(
-        domain, centre=np.linalg.solve(spread, centre), axes=np.linalg.solve(spread, axes)
-    )
+    centre, axes = (as_tuples(np.linalg.solve(spread, part)) for part in (centre, axes))
+    return replace(domain, centre=centre, axes=axes)
 
 
 @jit_when_hot
 def _gaps_and_spread(
     arrays: DomainArrays, core: ReducedEquations, points: Array
 ) -> tuple[Array, Array]:
-    logs = Logs(core.equations.steady_states, arrays.log_states)
+    logs = Logs(core.equations.steady_states, jnp.asarray(arrays.log_states))
     return (logs.forward(points) - logs.origin) @ arrays.detrending(core).T, arrays.spread(core)

@@ -55,3 +55,7 @@ class Tensor(Projection):
     _grid = staticmethod(tensor_grid)
     _points = staticmethod(tensor_size)
     _takes_complete_polynomials = False
+
+    @property
+    def description(self) -> str:
+        return f"{super().description}, on a full grid"

@@ -160,6 +160,7 @@ def _is_free_of_trends(dynamics: ProjectionDynamics) -> bool:
 @jit_when_hot
 def _misfit_along_trends(dynamics: ProjectionDynamics) -> Array:
     system, frame = dynamics.system, dynamics.system.frame
+    assert frame is not None
     misfits = []
     for axis in range(frame.unbounded):
         moved = replace(frame, centre=frame.centre + 5 * frame.axes[:, -1 - axis])

@@ -50,6 +50,14 @@ class Prepared(NamedTuple):
 class Projection(ProjectionOptions):
     """The algorithm that `Smolyak` and `Tensor` share."""
 
+    @property
+    def is_global(self) -> bool:
+        return True
+
+    @property
+    def description(self) -> str:
+        return f"global solution of level {self.level}"
+
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> Prepared:
         model.structure.shock_rule(self._quadrature_level)  # It may warn, and tracing be skipped.
         stated = stated_bounds(model, self.bounds or {}, self.pin_bounds, calibrated_steady_state)

@@ -76,7 +76,7 @@ def test_the_factor_of_a_singular_covariance_and_its_derivatives():
     columns = np.tril(np.random.default_rng(0).normal(size=(4, 4))) + 3 * np.eye(4)
     columns[:, 1] = 0
     covariance = columns @ columns.T
-    assert_allclose(cholesky(covariance, np.diag(covariance)), columns, atol=1e-12)
+    assert_allclose(cholesky(covariance, jnp.diag(covariance)), columns, atol=1e-12)
 
     def ours(shift):
         return jnp.stack(cholesky_and_inverse(covariance + shift * np.eye(4), jnp.ones(4)))

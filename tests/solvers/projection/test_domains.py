@@ -140,7 +140,9 @@ def test_a_saved_run_keeps_its_domain_and_format_1_has_the_box(likelihood):
     recipe = recipe_of(likelihood)
     assert likelihood_from(recipe).solver.domain == likelihood.solver.domain != "box"
     del recipe["solver"]["options"]["domain"]
-    old = migrated({"format": 1, "likelihood": recipe})["likelihood"]
+    old = migrated({"format": 1, "likelihood": recipe, "sampler": {"kind": "ParallelMH"}})[
+        "likelihood"
+    ]
     assert likelihood_from(old).solver.domain == "box"
 
 

@@ -65,7 +65,7 @@ def recursion(space: LinearSpace, observations: Array) -> Periods:
             None if floors is None else resolving.sum(),
             None,
         )
-        columns = None if floors is None else space.slopes @ columns
+        columns = None if columns is None else space.slopes @ columns
         following = _Joint(*space.following(state), columns, joint.resolved)
         return (following, jnp.where(jnp.isnan(observed), scales, variances[:count])), result
 

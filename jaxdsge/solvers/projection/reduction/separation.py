@@ -45,8 +45,7 @@ def separated(structure: Structure) -> Structure:
 class _Splitter:
     def __init__(self, structure: Structure):
         names = structure.states + structure.policies
-        shock = symbols.innovation if structure.states_are_lags else symbols.current
-        shocks = set(map(shock, structure.shocks))
+        shocks = set(map(structure.shock_symbol, structure.shocks))
         self.today = set(map(symbols.current, names))
         self.later = set(map(symbols.lead, names)) | shocks
         self._at_rest = dict.fromkeys(shocks, sympy.Integer(0))
