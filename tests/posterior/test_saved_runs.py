@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from folders import TESTS
+from marks import thoroughly
 from numpy.testing import assert_allclose, assert_array_equal
 from targets import DATA, PROCESS, REGRESSION, likelihood, process_data
 
@@ -19,7 +20,7 @@ from jaxdsge.posterior.posterior_target import PosteriorTarget
 from jaxdsge.posterior.storage import records
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdsge.ConvergenceWarning")
-FORMAT_1 = TESTS / "format_1"
+FORMAT_1, FORMAT_2 = TESTS / "format_1", TESTS / "format_2"
 SHORT = jd.ParallelMH(4, burn_in=60)
 
 
@@ -303,6 +304,21 @@ def test_a_finished_run_of_format_1_opens_whole():
     assert posterior.marginal_likelihood() == expected["marginal likelihood"]
     assert posterior.likelihood() == pytest.approx(expected["likelihood"], abs=1e-9)
     assert str(posterior.likelihood.data.index[0]) == "1990Q1"
+
+
+@pytest.mark.parametrize("name", ["trends", thoroughly("NUTS"), thoroughly("domain")])
+def test_runs_of_format_2_open_whole_and_go_on(name, path):
+    """The expected values are those of the process that saved them."""
+    path.write_bytes((FORMAT_2 / f"{name}.jaxdsge").read_bytes())
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
+    posterior = jd.load_results(path)
+    assert_allclose(posterior.summary()["mean"], expected["mean"], rtol=1e-12)
+    assert posterior.likelihood() == pytest.approx(expected["likelihood"], abs=1e-7)
+    smoothed = posterior.likelihood.smoothed()[posterior.likelihood.data.columns[0]]
+    assert np.asarray(smoothed)[-1] == pytest.approx(expected["last smoothed"], abs=1e-7)
+    longer = jd.resume(path, 50).draws["rho"]
+    assert longer.shape[1] == 50
+    assert_array_equal(longer[:, :40], posterior.draws["rho"])
 
 
 def test_the_draws_can_be_read_as_the_manual_says(short, path):
