@@ -8,6 +8,7 @@ import sympy
 from lark import Token, Tree
 
 from jaxdsge.errors import suggestion
+from jaxdsge.model.lowering import OrderedMax, OrderedMin
 from jaxdsge.readers import limits
 from jaxdsge.readers.syntax import error_at
 
@@ -19,6 +20,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., sympy.Expr], int]] = {
     "log10": (lambda x: sympy.log(x) / math.log(10), 1),
     "sqrt": (sympy.sqrt, 1),
     "abs": (sympy.Abs, 1),
+    "max": (OrderedMax, 2),
+    "min": (OrderedMin, 2),
     "sin": (sympy.sin, 1),
     "cos": (sympy.cos, 1),
     "tan": (sympy.tan, 1),

@@ -68,6 +68,7 @@ def test_reference_nonlinear_likelihoods(growth, small, large):
 
 @pytest.mark.thorough
 def test_level_5_is_near_the_exact_likelihood(growth, large):
+    """811.12 is from `test_the_exact_likelihoods_of_the_growth_model`."""
     likelihood = jd.Likelihood(growth, large, jd.Smolyak(5), init="steady_state")
     assert likelihood(LARGE_ERRORS) == pytest.approx(811.12, abs=1)
 

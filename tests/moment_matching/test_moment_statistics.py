@@ -28,7 +28,7 @@ RESPONSES = {"e": {"y": [0.2, 0.1]}}
 
 
 def measured(conditions):
-    return np.array(conditions._described()["values"])
+    return np.array(conditions.described()["values"])
 
 
 def test_moments_are_the_textbook_ones():
@@ -255,10 +255,9 @@ def test_logs_against_levels_draw_a_warning_only_where_they_matter():
         jd.SimulatedMoments(MODEL, shifted, ["var(log(y))"])
 
 
-def test_a_file_that_would_take_logs_of_the_data_is_refused():
-    with pytest.warns(jd.ResultWarning, match="Skipped"):
-        model = jd.parse(TEXT + "estimation(logdata);")
-    with pytest.raises(jd.ModelError, match="logdata"):
+def test_a_file_that_would_take_logs_of_the_data_draws_a_warning():
+    model = jd.parse(TEXT + "estimation(loglinear);")
+    with pytest.warns(jd.ResultWarning, match="do not follow the file's loglinear"):
         jd.GMM(model, DATA, FIRST)
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxdsge.backend.lowering.logarithm import log
-from jaxdsge.numerics import linalg
+from jaxdsge.numerics import elimination, linalg
 from jaxdsge.numerics.interpolation.chebyshev import Interpolant
 from jaxdsge.numerics.interpolation.grids import smolyak_grid, smolyak_size
 from jaxdsge.numerics.probability.gaussian import Gaussian, condition
@@ -96,7 +96,7 @@ def test_conditioning_matches_the_block_formulas(order):
 
 def test_small_solve_pivots():
     matrix = np.array([[0.0, 2, 1], [1e-30, 1, 0], [3, 0, 1]])
-    assert_allclose(linalg.solve(matrix, np.eye(3)), np.linalg.inv(matrix), atol=1e-14)
+    assert_allclose(elimination.solve(matrix, np.eye(3)), np.linalg.inv(matrix), atol=1e-14)
 
 
 def test_lyapunov_matches_scipy_and_refuses_a_unit_root():

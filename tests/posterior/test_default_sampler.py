@@ -105,7 +105,7 @@ def test_defaults_suit_the_likelihood(squared):
     request = checked_request(noisy, jd.MixtureMH(8, burn_in=9), None)
     assert (request.sampler, request.until_converged) == (jd.ParallelMH(8, burn_in=9), True)
     for sampler, draws in ((None, 10**12), (jd.ParallelMH(10**11), 4)):
-        with pytest.raises(jd.Error, match=r"need about [\d,]+ GB"):
+        with pytest.raises(jd.Error, match=r"would take about [\d,]+ GB"):
             jd.sample(squared, sampler, draws)
 
 

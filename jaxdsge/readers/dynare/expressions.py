@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 from lark import Token, Tree
 
-from jaxdsge.model.lowering import CubeRoot, OrderedMax, OrderedMin
+from jaxdsge.model.lowering import CubeRoot
 from jaxdsge.readers.arithmetic import FUNCTIONS, to_sympy
 from jaxdsge.readers.syntax import error_at
 
@@ -18,8 +18,6 @@ Build = Callable[[Tree], sympy.Expr]
 Call = Callable[[Token, list, Build], sympy.Expr | None]
 
 _FUNCTIONS = FUNCTIONS | {
-    "max": (OrderedMax, 2),
-    "min": (OrderedMin, 2),
     "sign": (sympy.sign, 1),
     "erfc": (sympy.erfc, 1),
     "cbrt": (CubeRoot, 1),

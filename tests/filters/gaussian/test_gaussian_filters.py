@@ -123,6 +123,7 @@ def test_skipping_the_linear_part_of_a_pruned_state_changes_nothing(growth, larg
 @pytest.mark.parametrize("filter", [CENTRAL, jd.SmolyakSum()], ids=name)
 @pytest.mark.thorough
 def test_the_growth_model_is_near_its_exact_likelihood(growth, large, filter):
+    """811.12 is from `test_the_exact_likelihoods_of_the_growth_model`."""
     likelihood = jd.Likelihood(growth, large, jd.Smolyak(5), filter, "steady_state")
     assert likelihood(LARGE_ERRORS) == pytest.approx(811.12, abs=1 if filter == CENTRAL else 0.2)
 

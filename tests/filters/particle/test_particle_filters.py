@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -188,10 +190,45 @@ def test_proposals_that_see_the_data_find_a_thick_tailed_outlier(kind):
     assert value == pytest.approx(exact, abs=0.3)
 
 
+@pytest.mark.thorough
+def test_the_exact_likelihoods_of_the_growth_model(growth, large, small):
+    """By importance sampling of all the shocks at once, around their mode. No filter is used."""
+    solution, names = jd.solve(growth, jd.Smolyak(5)), ["Yobs", "Iobs", "Lobs"]
+    p = growth.params
+
+    def exact(data, params):
+        sizes = np.array([params[f"stderr M{letter}"] for letter in "yil"])
+
+        def residuals(shocks):
+            capital, productivity = np.full(len(shocks), solution.steady_state["K"]), 0.0
+            now, errors = solution.policy({"K": capital, "A": productivity}), []
+            for shock, row in zip(shocks.T, data[names].to_numpy(), strict=False):
+                capital = (1 - p["delta"]) * capital + np.asarray(now["Iobs"])
+                productivity = p["rho"] * productivity + p["stderr Ea"] * shock
+                now = solution.policy({"K": capital, "A": productivity})
+                errors.append((np.column_stack([now[name] for name in names]) - row) / sizes)
+            return np.hstack([shocks, *errors])
+
+        mode, periods = np.zeros(len(data)), len(data)
+        for _ in range(12):  # of Gauss and Newton
+            at_mode, *moved = residuals(mode + np.vstack([0 * mode, 1e-6 * np.eye(periods)]))
+            jacobian = (moved - at_mode).T / 1e-6
+            mode -= np.linalg.lstsq(jacobian, at_mode)[0]
+        covariance = np.linalg.inv(jacobian.T @ jacobian)
+        proposal = stats.multivariate_normal(mode, covariance, seed=0)
+        draws = proposal.rvs(4_000)
+        weights = stats.norm.logpdf(residuals(draws)).sum(axis=1) - proposal.logpdf(draws)
+        return np.logaddexp.reduce(weights) - np.log(len(draws)) - periods * np.log(sizes).sum()
+
+    with warnings.catch_warnings(action="ignore", category=jd.BoundsWarning):
+        assert exact(large, LARGE_ERRORS) == pytest.approx(811.12, abs=0.05)
+        assert exact(small, p) == pytest.approx(1195.70, abs=0.05)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.thorough
 def test_the_growth_model_at_level_5(growth, large, small, kind):
-    """The exact values, good to 0.05, are those of tests/reference/README.md."""
+    """The exact values are those of the test above."""
 
     def value(data, params):
         likelihood = jd.Likelihood(growth, data, jd.Smolyak(5), kind(), "steady_state")

@@ -7,6 +7,7 @@ import scipy.stats
 import sympy
 from models import edited
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxdsge as jd
 from jaxdsge.model import symbols
@@ -201,3 +202,17 @@ def test_a_slack_constraint_leaves_two_euler_equations_for_consumption():
     policy = jd.solve(jd.parse(text), jd.Smolyak(2)).policy({"e": 0.01})
     assert policy["c"] == pytest.approx(0.715 * np.exp(0.01) * 2 * 0.285 ** (0.3 / 0.7), rel=1e-3)
     assert policy["mu"] == 0
+
+
+def test_a_jbendge_file_takes_a_constraint():
+    """A price that cannot fall below a floor. The dividend is white noise, so E[P'] is constant."""
+    model = jd.parse("""
+        $ModelSpec P - max(-0.5, D + 0.5 * Z); Z = P_f; D_f = Ed;
+        $ShockDist Ed: NORMAL, MEAN=0, SIGMA=1; $StatesGridBounds D = -4, 4;""")
+    solution = jd.solve(model, jd.Smolyak(3, quadrature_level=15))
+    expected = 0.0
+    for _ in range(50):
+        gap = -0.5 - 0.5 * expected
+        expected = 0.5 * expected + gap * stats.norm.cdf(gap) + stats.norm.pdf(gap)
+    prices = solution.policy({"D": np.array([-2.0, 1.0])})["P"]
+    assert_allclose(prices, [-0.5, 1 + 0.5 * expected], atol=0.01)

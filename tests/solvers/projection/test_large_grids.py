@@ -152,7 +152,7 @@ def test_a_solution_starts_the_next(growth):
     assert warm.iterations < cold.iterations
     assert jd.solve(growth, start=first).iterations == 1
     with pytest.raises(jd.Error, match="start must be a global solution"):
-        jd.solve(growth, start=first.first_order)
+        jd.solve(growth, start=jd.solve(growth, jd.Perturbation()))
     with pytest.raises(jd.Error, match="start is for global solvers"):
         jd.solve(growth, jd.Perturbation(), start=first)
     with pytest.raises(jd.Error, match="solution of the same model"):

@@ -133,7 +133,8 @@ def test_with_small_shocks_the_global_solution_is_the_third_order_one():
     }
     shocks = np.random.default_rng(0).normal(size=(100, 3)) * list(small.values()) / 2
     solution = jd.solve(model, jd.Smolyak(3), small)
-    ours, linear = solution.simulate(shocks=shocks), solution.first_order.simulate(shocks=shocks)
+    ours = solution.simulate(shocks=shocks)
+    linear = jd.solve(model, jd.Perturbation(), small).simulate(shocks=shocks)
     third = jd.solve(model, jd.Perturbation(3, pruning=False), small).simulate(shocks=shocks)
     for name in ("c", "y", "infl", "R", "ygr_obs"):
         gap = np.abs(ours[name] - third[name]).max()
