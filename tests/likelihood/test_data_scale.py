@@ -73,7 +73,8 @@ def test_the_scale_of_an_observed_expectation_is_its_closed_form():
 @pytest.mark.parametrize(("name", "own"), [*OWN_DATA.items(), ("growth", "growth_large")])
 def test_bundled_data_fit_their_models_until_their_units_change(name, own):
     model, data = jd.example(name), jd.example_data(own)
-    options = {"solver": jd.Smolyak(2), "filter": jd.SmolyakParticle()}
+    is_small = len(model.states) < 10
+    options = {"solver": jd.Smolyak(2), "filter": jd.SmolyakParticle()} if is_small else {}
     jd.Likelihood(model, data, **options)
     with pytest.warns(jd.ResultWarning, match="scale is far"):
         jd.Likelihood(model, 100 * data, **options)

@@ -238,8 +238,8 @@ def test_a_damaged_file_gives_an_error_or_the_very_same_run(short, path):
 
 def test_a_newer_format_asks_for_an_upgrade(path):
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("run.json", json.dumps({"kind": "jaxdsge run", "format": 2}))
-    with pytest.raises(jd.Error, match=r"format 2, from a newer jaxdsge.*upgrade"):
+        archive.writestr("run.json", json.dumps({"kind": "jaxdsge run", "format": 3}))
+    with pytest.raises(jd.Error, match=r"format 3, from a newer jaxdsge.*upgrade"):
         jd.load_results(path)
 
 
