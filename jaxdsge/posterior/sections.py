@@ -1,11 +1,12 @@
 """The sections of a report that say what an estimated model implies."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from jaxdsge.errors import Error, ModelError, suggestion
+from jaxdsge.errors import Error, ModelError, muted, suggestion
 from jaxdsge.likelihood.accuracy import Accuracy
 from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.smoothing.conditions import Scenario
@@ -134,10 +135,9 @@ def _responses(across: AcrossDraws, names: Sequence[str]) -> Parts:
 def _variances(across: AcrossDraws, names: Sequence[str]) -> Parts:
     parts: Parts = ["Each shock's mean share of the variance, in percent."]
     for horizon in (None, *_HORIZONS):
-        shares = across.variance_decomposition(horizon, periods=_LONG_RUN)
-        title = (
-            f"Forecast errors {horizon} period(s) ahead" if horizon else "Unconditional variance"
-        )
+        with muted() if horizon else contextlib.nullcontext():  # Each would warn alike.
+            shares = across.variance_decomposition(horizon, periods=_LONG_RUN)
+        title = f"Forecast errors at horizon {horizon}" if horizon else "Unconditional variance"
         table = 100 * shares.mean.loc[list(names)]
         bands = 100 * shares.to_frame().loc[list(names)]
         bands.index = [f"{variable}: {shock}" for variable, shock in bands.index]

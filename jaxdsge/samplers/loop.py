@@ -9,6 +9,8 @@ import numpy as np
 from jaxdsge.samplers.sampler import Draws, Sampler, State
 from jaxdsge.samplers.target import Target
 
+_FEWEST_FOR_RETUNING = 400  # draws of each chain
+
 
 class Progress(NamedTuple):
     sampler: Sampler
@@ -56,7 +58,13 @@ class Loop:
                 kept += count
                 if kept >= self.wanted and self.stopping_rule and self._room:
                     wanted = self.stopping_rule(following, self._room.points[:, :kept])
-                    self._room, self.wanted = _with_room(self._room, wanted), wanted
+                    # Far from convergence, the draws may have found a tail that burn-in missed.
+                    # Each time they are spent on better proposals, burn-in at least doubles.
+                    is_slow = wanted >= 2 * kept and kept >= max(burn_in, _FEWEST_FOR_RETUNING)
+                    if is_slow and (retuned := following.retuned(self._room.points[:, :kept])):
+                        following, burn_in, kept = retuned, burn_in + kept, 0
+                    else:
+                        self._room, self.wanted = _with_room(self._room, wanted), wanted
             generator = self._generator.bit_generator.state
             self.progress = Progress(sampler, following, generator, burn_in, kept)
             self._observer(draws, before)

@@ -40,6 +40,10 @@ class State:
         """The centre of the heaviest mode, if the sampler has searched for them."""
         return None
 
+    def retuned(self, points: np.ndarray) -> "State | None":
+        """With proposals fitted anew to these draws, chains x draws x parameters, if it can be."""
+        return None
+
     def groups(self, points: np.ndarray) -> np.ndarray:
         """For each row, the number of the mode that it belongs to, if the sampler knows several."""
         return np.zeros(len(points), int)

@@ -181,8 +181,11 @@ def test_the_logarithm_has_second_derivatives_inside_a_loop():
 
 
 @pytest.mark.thorough
-def test_a_constrained_likelihoods_hessian_is_refused():
+@pytest.mark.filterwarnings("ignore::jaxdsge.BoundsWarning")
+def test_a_constrained_likelihoods_hessian_matches_differences():
     model, data = jd.example("nk_zlb"), jd.example_data("nk_zlb_simulated")
     likelihood = jd.Likelihood(model, data, jd.Smolyak(2))
-    with pytest.raises(jd.Error, match="differences of gradients"):
-        jax.eval_shape(jax.hessian(lambda kappa: likelihood({"kappa": kappa})), 0.02)
+    kappa = model.params["kappa"] * np.array([1 - 1e-5, 1, 1 + 1e-5])
+    curvature = jax.jit(jax.hessian(lambda value: likelihood({"kappa": value})))(kappa[1])
+    second_difference = np.diff(likelihood.batch({"kappa": kappa}), 2)[0] / (1e-5 * kappa[1]) ** 2
+    assert curvature == pytest.approx(second_difference, rel=1e-2)

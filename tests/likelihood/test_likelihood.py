@@ -253,7 +253,7 @@ def test_bad_input(growth, large):
             jd.Error,
             "linear solution",
         ),
-        (lambda: jd.Likelihood(growth, large, init="diffuse"), jd.Error, "init must be"),
+        (lambda: jd.Likelihood(growth, large, init="vague"), jd.Error, "init must be"),
         (lambda: jd.Likelihood(growth, large, init=([0], [[1]])), jd.Error, "2 x 2"),
         (
             lambda: jd.Likelihood(growth, large, init=([23, 0], -np.eye(2))),

@@ -41,6 +41,10 @@ class Source(abc.ABC):
     def solve(self, theta: Array, shared: Any) -> Any:
         """A pytree of arrays, which the other methods take."""
 
+    def extended(self, solution: Any) -> Any:
+        """What `solve` gives, from a solver's own solution."""
+        return solution
+
     @abc.abstractmethod
     def build(self, solved: Any, shared: Any) -> Built: ...
 
@@ -81,8 +85,10 @@ class ModelSource(Source):
         object.__setattr__(self, "distributions", self.shock_distributions + errors)
 
     def solve(self, theta: Array, shared: ModelInputs) -> Dynamics:
-        solved = solve_vector(self.structure, self.solver, theta, shared.setup)
-        return WideStart.of(solved) if self._displaces_variables else solved
+        return self.extended(solve_vector(self.structure, self.solver, theta, shared.setup))
+
+    def extended(self, solution: Dynamics) -> Dynamics:
+        return WideStart.of(solution) if self._displaces_variables else solution
 
     def build(self, solved: Dynamics, shared: ModelInputs) -> Built:
         equations, structure = solved.equations, self.structure

@@ -39,6 +39,11 @@ class MixtureChains(State):
         heaviest = self.mixture.maps[np.argmax(self.mixture.weights)]
         return heaviest.inverse(np.zeros_like(self.population.straight[:1]))[0]
 
+    def retuned(self, points: np.ndarray) -> "MixtureChains | None":
+        if not self.automatic:  # The user has fixed the burn-in.
+            return None
+        return replace(self, mixture=self.mixture.refitted(points, None, curved=True, reweigh=True))
+
     def groups(self, points: np.ndarray) -> np.ndarray:
         return self.mixture.log_responsibilities(points).argmax(axis=1)
 
