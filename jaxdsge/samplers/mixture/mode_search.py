@@ -17,7 +17,8 @@ _MOST_STARTS, _FEWEST_STARTS, _ROWS_OF_DIFFERENCES = 32, 6, 120
 _CANDIDATES_PER_START = 8
 _ROUNDS, _ROUNDS_PER_PARAMETER = 50, 12
 _ENOUGH_RISE = 1e-4  # Armijo's condition
-_NEGLIGIBLE_GAIN = 1e-4  # in log density
+_NEGLIGIBLE_GAIN, _LEAST_PROGRESS = 1e-4, 0.3  # in log density: of a step, and of many
+_PATIENCE = 10  # rounds
 _LONGEST_STEP = 2.0  # in prior standard deviations, like the next two
 _DIFFERENCE, _WIDEST = 1e-5, 2.0
 _HESSIAN_STEP = 1e-3  # in posterior standard deviations
@@ -77,22 +78,27 @@ class _Unbounded:
         log_density = self.target(self.support.values(free), np.zeros(len(free), int)).log_density
         return log_density + self.support.log_jacobian(free)
 
-    def with_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count, dimension = points.shape
+    def with_gradients(
+        self, points: np.ndarray, floors: np.ndarray | float = -np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Differences are taken only where the value is above its floor."""
         if self._exact:
             free = points * self.units
             found = self.target.gradients(self.support.values(free))
             gradient = self.support.pull_back(free, found.gradient)
             return found.log_density + self.support.log_jacobian(free), gradient * self.units
-        steps = _DIFFERENCE * np.vstack(
-            [np.zeros(dimension), np.eye(dimension), -np.eye(dimension)]
-        )
-        values = self.values((points[:, None] + steps).reshape(-1, dimension)).reshape(count, -1)
-        here, above, below = np.split(values, [1, 1 + dimension], axis=1)
-        # Beside values with no solution, the difference is taken on the other side alone.
-        sides = np.maximum(1.0 * np.isfinite(above) + np.isfinite(below), 1)
-        rise = np.where(np.isfinite(above), above, here) - np.where(np.isfinite(below), below, here)
-        return here[:, 0], rise / (sides * _DIFFERENCE)
+        values, gradients = self.values(points), np.zeros_like(points)
+        wanted, dimension = values > floors, points.shape[1]
+        if wanted.any():
+            steps = _DIFFERENCE * np.vstack([np.eye(dimension), -np.eye(dimension)])
+            moved = self.values((points[wanted, None] + steps).reshape(-1, dimension))
+            sides = moved.reshape(-1, 2, dimension)
+            # Beside values with no solution, the difference is taken on the other side alone.
+            known = np.isfinite(sides)
+            sides = np.where(known, sides, values[wanted, None, None])
+            rise = sides[:, 0] - sides[:, 1]
+            gradients[wanted] = rise / (np.maximum(known.sum(axis=1), 1) * _DIFFERENCE)
+        return values, gradients
 
 
 def _spread(draws: np.ndarray) -> float:
@@ -125,7 +131,14 @@ def _ascend(density: _Unbounded, starts: np.ndarray, covariances: np.ndarray) ->
     lengths, active = np.ones(count), np.isfinite(values)
     if not active.any():  # They have values, but no gradients.
         values = density.values(points)
-    for _ in range(_ROUNDS + _ROUNDS_PER_PARAMETER * dimension):
+    earlier = values.copy()
+    for turn in range(1, _ROUNDS + _ROUNDS_PER_PARAMETER * dimension):
+        if turn % (_PATIENCE + dimension) == 0:
+            # Against the edge of where the model solves, a search would creep on for ever.
+            active &= values > earlier + _LEAST_PROGRESS
+            earlier = values.copy()
+        if turn > 2 * dimension:
+            active &= ~_follows_another(points, values, covariances)
         directions = np.einsum("nij,nj->ni", covariances, gradients)
         lengths = np.minimum(lengths, _LONGEST_STEP / np.abs(directions).max(axis=1))
         expected = lengths * np.sum(directions * gradients, axis=1)
@@ -134,10 +147,10 @@ def _ascend(density: _Unbounded, starts: np.ndarray, covariances: np.ndarray) ->
             break
         rows = np.flatnonzero(active)
         steps = lengths[rows, None] * directions[rows]
-        for i, step, value, gradient in zip(
-            rows, steps, *density.with_gradients(points[rows] + steps), strict=True
-        ):
-            if not value > values[i] + _ENOUGH_RISE * expected[i]:
+        floors = values + _ENOUGH_RISE * expected
+        found = density.with_gradients(points[rows] + steps, floors[rows])
+        for i, step, value, gradient in zip(rows, steps, *found, strict=True):
+            if not value > floors[i]:
                 # To the top of the parabola through both values, within limits.
                 share = expected[i] / (2 * (values[i] + expected[i] - value))
                 lengths[i] *= np.clip(share, 0.1, 0.5) if np.isfinite(value) else 0.25
@@ -152,6 +165,13 @@ def _ascend(density: _Unbounded, starts: np.ndarray, covariances: np.ndarray) ->
                 lengths[i] *= 2
             points[i], values[i], gradients[i] = points[i] + step, value, gradient
     return list(map(_End, points, values, covariances, ~active))
+
+
+def _follows_another(points: np.ndarray, values: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """Whether a higher search is within a standard deviation, by the curvature that both see."""
+    gaps = points[:, None] - points
+    near = np.einsum("ijk,ikj->ij", gaps, np.linalg.solve(covariances, gaps.swapaxes(1, 2))) < 1
+    return (near & near.T & (values > values[:, None])).any(axis=1)
 
 
 def _distinct(density: _Unbounded, ends: list[_End]) -> list[_End]:
