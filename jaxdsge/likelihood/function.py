@@ -55,7 +55,7 @@ class LikelihoodFunction(Criterion):
     def solved_at(self, theta: Any) -> Any:
         if self.solver is None:
             return self.kernel.source.solve(theta, self.problem.shared)
-        return self.kernel.source.extended(super().solved_at(theta))
+        return super().solved_at(theta)
 
     def inputs(self, key: Key = 0) -> Inputs:
         """With the key only if the filter draws."""

@@ -276,7 +276,7 @@ class Likelihood(LikelihoodFunction):
         return filter_checks.Slices(lines, pd.Index(np.asarray(values), name=parameter))
 
     def _solved(self, params: Params | None) -> Any:
-        return self.solved_at(self.parameter_vector(params))
+        return self.kernel.source.extended(self.solved_at(self.parameter_vector(params)))
 
     def __repr__(self) -> str:
         methods = ", ".join(str(method) for method in (self.solver, self.filter) if method)

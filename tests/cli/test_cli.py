@@ -146,6 +146,23 @@ def test_estimate_takes_the_files_data_and_sample(folder):
     assert main(["estimate", "sub/process.mod"]) == 2
 
 
+@pytest.mark.parametrize(
+    "options", ["lik_init=2, presample=1", thoroughly("diffuse_filter"), thoroughly("prefilter=1")]
+)
+def test_each_start_goes_through_to_a_whole_report(folder, options):
+    (folder / "series.m").write_text("x = [1; 0.5; -2; 0.3; 1.1; 0.7];")
+    text = PROCESS + "varobs x; estimated_params; rho, beta_pdf, 0.5, 0.2; end;"
+    (folder / "process.mod").write_text(f"{text} estimation(datafile=series, {options});")
+    assert main(["estimate", "process.mod"]) == 0
+    page = (folder / "process-results/report.html").read_text("utf-8")
+    assert "Historical decomposition" in page and "Not available" not in page
+    posterior = jd.load_results(folder / "process-results")
+    np.testing.assert_allclose(posterior.smoothed()["x"], [1, 0.5, -2, 0.3, 1.1, 0.7], atol=1e-8)
+    mean = 1.1 / 6 * ("prefilter" in options)
+    expected = mean + posterior.draws["rho"].mean() * (0.7 - mean)
+    assert np.asarray(posterior.forecast(1)["x"])[0] == pytest.approx(expected, abs=0.15)
+
+
 @pytest.mark.thorough
 def test_geweke_and_smc_agree_on_the_new_keynesian_example(capsys):
     as_json(capsys, "estimate nk_small --draws 500 --no-check --output mh")

@@ -42,7 +42,7 @@ class Source(abc.ABC):
         """A pytree of arrays, which the other methods take."""
 
     def extended(self, solution: Any) -> Any:
-        """What `solve` gives, from a solver's own solution."""
+        """What `solve` gives, and filters take, from a solver's own solution."""
         return solution
 
     @abc.abstractmethod

@@ -63,7 +63,7 @@ class AcrossDraws:
         if "_smoothings" in vars(self):  # which saves compiling the filter again
             each = [forecaster.paths(s.solved, s.last, i) for i, s in enumerate(self._smoothings)]
         else:
-            each = _at_each(from_last_state, self._solved)
+            each = _at_each(from_last_state, map(likelihood.kernel.source.extended, self._solved))
         return forecaster.estimates(np.concatenate(each, axis=1))
 
     def data_moments(self) -> SampleStatistics:
@@ -108,7 +108,7 @@ class AcrossDraws:
         def smooth(stream: int, solved: Any) -> smoother.Smoothing:
             return smoother.smooth(self._likelihood, solved, self._key, stream=stream)
 
-        return _at_each(smooth, self._solved)
+        return _at_each(smooth, map(self._likelihood.kernel.source.extended, self._solved))
 
     def _of_solutions(self, function: Callable[[Solution], Result]) -> list[Result]:
         model, solver = self.criterion.model, self.criterion.solver
