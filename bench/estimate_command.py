@@ -16,7 +16,7 @@ from pathlib import Path
 
 from tables import table
 
-EXAMPLES = ["growth_us", "growth", "smets_wouters"]
+EXAMPLES = ["growth_us", "growth --level 3", "smets_wouters"]
 
 
 def estimated(arguments: str) -> dict:

@@ -1,6 +1,6 @@
 """Run the benchmarks, each in its own process, and write their tables into the docs.
 
-    python bench/run.py                  all of them, in an estimated 22 minutes on two idle cores
+    python bench/run.py                  all of them; keep the machine idle meanwhile
     python bench/run.py scaling dynare   these alone; the other sections stay as they are
     python bench/run.py --full large     a long version, where the docs have a section for one
 
@@ -35,6 +35,8 @@ NOT_BENCHMARKS = {
     "growth_policy",
     "function_iteration",
     "particles_peer",
+    "domains",  # These two are for files of your own.
+    "model_files",
 }
 SECTION = re.compile(r"<!-- bench ([\w -]+) -->\n.*?<!-- end -->", re.DOTALL)
 QUIET = 0.15  # Other jobs may use this much of a core unmentioned.

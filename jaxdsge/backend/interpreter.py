@@ -7,6 +7,7 @@ compiled. It is the very same program: JAX traces it, and only its last stage di
 
 import functools
 import itertools
+import math
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from jaxdsge.backend.settings import concretely, is_traced, is_tracing
 
 # Compiling an operation takes as long as interpreting it about this many times.
 _RUNS_IN_A_COMPILATION = 500
+_ENTRIES_IN_AN_OPERATION = 10_000  # A larger result counts as several operations.
 # Primitives that only call a program, and the parameter that holds it.
 _CALLS = {
     "jit": "jaxpr",
@@ -54,14 +56,18 @@ class jit_when_hot:
         """The results as NumPy arrays. No argument may be traced, though a caller may be."""
         traced = self.compiled.trace(*arguments)
         work = self._program(traced.jaxpr).work
-        if work.done > _RUNS_IN_A_COMPILATION * work.size:
+        work.limit = _RUNS_IN_A_COMPILATION * work.size
+        try:
+            return self._interpret(traced, arguments)
+        except _TooLong:
             with concretely():
                 return jax.device_get(self.compiled(*arguments))
-        return self._interpret(traced, arguments)
 
     def interpreted(self, *arguments: Any) -> Any:
         """As `on_host`, but never compiled."""
-        return self._interpret(self.compiled.trace(*arguments), arguments)
+        traced = self.compiled.trace(*arguments)
+        self._program(traced.jaxpr).work.limit = math.inf
+        return self._interpret(traced, arguments)
 
     def _interpret(self, traced: Any, arguments: tuple) -> Any:
         leaves = jax.tree.leaves([a for i, a in enumerate(arguments) if i not in self._static])
@@ -82,7 +88,11 @@ class jit_when_hot:
 class _Work:
     """The operations of a program with all its loops' bodies, and how many have been run."""
 
-    size = done = 0
+    size, done, limit = 0, 0.0, math.inf
+
+
+class _TooLong(Exception):
+    """Interpreting has cost as much as compiling would, perhaps in the middle of a loop."""
 
 
 class _Step(NamedTuple):
@@ -103,6 +113,7 @@ class _Program:
         self._inputs = [next(self._numbers) for _ in getattr(closed, "jaxpr", closed).invars]
         self._outputs = self._flatten(closed, self._inputs, equations)
         self._steps: list[_Step] = []
+        self._cost = 0.0
         needed = set(self._outputs)
         for equation, inputs, outputs in reversed(equations):
             if equation.effects or not needed.isdisjoint(outputs):
@@ -110,11 +121,15 @@ class _Program:
                 function, several = self._function(equation), equation.primitive.multiple_results
                 self._steps.append(_Step(function, inputs, outputs, several, finished))
                 needed.update(inputs)
+                entries = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+                self._cost += 1 + entries / _ENTRIES_IN_AN_OPERATION
         self._steps.reverse()
         self._start = [self._constants.get(number) for number in range(next(self._numbers))]
         work.size += len(self._steps)
 
     def __call__(self, *arguments: Any) -> list:
+        if self.work.done > self.work.limit:
+            raise _TooLong
         values = self._start.copy()
         for number, argument in zip(self._inputs, arguments, strict=True):
             values[number] = argument
@@ -127,7 +142,7 @@ class _Program:
                 values[outputs[0]] = result
             for number in finished:
                 values[number] = None
-        self.work.done += len(self._steps)
+        self.work.done += self._cost
         return [values[number] for number in self._outputs]
 
     def _flatten(self, closed: Any, arguments: list[int], equations: list) -> list[int]:

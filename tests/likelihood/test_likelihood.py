@@ -261,7 +261,11 @@ def test_bad_input(growth, large):
             "semidefinite",
         ),
         (lambda: jd.Likelihood(growth, large)({"tau": [1, 2]}), jd.ModelError, "likelihood.batch"),
-        (lambda: jd.Likelihood(jd.parse(BROCK_MIRMAN), large), jd.ModelError, "no measurement"),
+        (
+            lambda: jd.Likelihood(jd.parse(BROCK_MIRMAN), large),
+            jd.ModelError,
+            "nothing is observed",
+        ),
         (lambda: jd.SmolyakKalman(1), jd.Error, "at least 2"),
     ]:
         with pytest.raises(error, match=message):
