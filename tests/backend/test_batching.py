@@ -104,15 +104,15 @@ def test_particles_divided_among_devices_give_the_value_of_one_device(kind, monk
     def space(params):
         return jd.StateSpace(
             transition=lambda x, e: params["rho"] * jnp.sin(x) + e,
-            measurement=lambda x: x,
-            shock_covariance=1.0,
+            measurement=lambda x: x.sum(keepdims=True),
+            shock_covariance=np.ones(5),
             noise_covariance=0.5,
-            initial=(0.0, 1.0),
+            initial=(np.zeros(5), np.eye(5)),
         )
 
     # An odd number of blocks, of which the last overlaps the one before.
     data = np.random.default_rng(0).normal(size=20)
-    likelihood = jd.Likelihood(space, data, filter=kind(83_001), params={"rho": 0.8})
+    likelihood = jd.Likelihood(space, data, filter=kind(9_001), params={"rho": 0.8})
     divided, one_row = likelihood(key=3), likelihood.batch({"rho": [0.8]}, key=3)
     assert len(runs) == 2 and runs[0].devices > 1
     whole = jax.jit(lambda rho: likelihood({"rho": rho}, key=3))(0.8)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxdsge.backend.sharding import Sharding
@@ -55,12 +56,17 @@ def in_blocks(function: Callable[[Any, Any, int], Any], count: int, sharding: Sh
             block_of(block, first),
         )
 
-    def gathered(part: Any) -> Any:
-        whole = sharding.whole(part, blocks * size)
+    def in_order(parts: Any) -> Any:
+        whole = jnp.concatenate(parts)[: blocks * size]
         return jnp.concatenate([whole[: count - size], whole[-size:]])
 
     shapes = jax.eval_shape(block_of, jnp.asarray(0), jnp.asarray(0))
     rows = count if alone else share * size
     empty = jax.tree.map(lambda part: jnp.zeros((rows, *part.shape[1:]), part.dtype), shapes)
     filled = lax.fori_loop(0, share, fill, empty)
-    return filled if alone else jax.tree.map(gathered, filled)
+    if alone:
+        return filled
+    # In one message, since each exchange makes the devices wait for each other.
+    message, unpack = ravel_pytree(filled)
+    shares = map(unpack, sharding.whole(message[None], sharding.devices))
+    return jax.tree.map(lambda *parts: in_order(parts), *shares)

@@ -18,9 +18,9 @@ from jaxdsge.filters.particle.genealogy import KEPT_DRAWS, smooth
 from jaxdsge.filters.state_space import Space
 from jaxdsge.status import Status, first_problem, unless
 
-# The devices exchange their particles in every period, which pays only from this many for each,
-# and from this many particles times states.
-_PARTICLES_A_DEVICE, _WORK_A_DEVICE = 2_048, 40_000
+# The devices exchange their particles in every period. That pays only from this many for each, and
+# only if a particle has enough states for its move to cost more than its exchange.
+_PARTICLES_A_DEVICE, _FEWEST_STATES_TO_DIVIDE = 4_000, 5
 
 
 class Plan(NamedTuple):
@@ -168,7 +168,7 @@ class ParticleFilter(Filter):
         return 8 * (states + 2) * (min(self.particles, KEPT_DRAWS) + smoothing * self.particles)
 
     def useful_devices(self, states: int) -> int:
-        return min(self.particles // _PARTICLES_A_DEVICE, self.particles * states // _WORK_A_DEVICE)
+        return self.particles // _PARTICLES_A_DEVICE if states >= _FEWEST_STATES_TO_DIVIDE else 1
 
     def working_bytes(self, states: int) -> int:
         return 8 * self.particles * (3 * states + 12)
