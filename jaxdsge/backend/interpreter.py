@@ -122,7 +122,7 @@ class _Program:
                 self._steps.append(_Step(function, inputs, outputs, several, finished))
                 needed.update(inputs)
                 entries = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
-                self._cost += 1 + entries / _ENTRIES_IN_AN_OPERATION
+                self._cost += max(1, entries / _ENTRIES_IN_AN_OPERATION)
         self._steps.reverse()
         self._start = [self._constants.get(number) for number in range(next(self._numbers))]
         work.size += len(self._steps)

@@ -99,6 +99,13 @@ def test_a_perturbation_is_the_same_either_way_and_needs_no_compiler(monkeypatch
     assert_same(found.expansions, expected.expansions, 1e-9)
 
 
+def test_a_long_loop_is_handed_to_the_compiler_half_way():
+    """Interpreted, its 200 million steps would take a quarter of an hour."""
+    total = jit_when_hot(lambda n: jax.lax.fori_loop(0, n, lambda i, x: x + i, 0))
+    assert total.on_host(10) == 45
+    assert total.on_host(200_000_000) == 100_000_000 * 199_999_999
+
+
 def test_a_program_is_compiled_once_it_has_run_often():
     double, calls = jit_when_hot(lambda x: 2 * x), []
     compiled = double.compiled

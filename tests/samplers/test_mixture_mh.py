@@ -14,6 +14,7 @@ from jaxdsge.numerics.probability.log_density import Gradients
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.samplers.diagnostics import mixing
+from jaxdsge.samplers.loop import Loop
 from jaxdsge.samplers.mixture.mode_search import find_modes
 from jaxdsge.samplers.transport_map import fit_transport_map
 
@@ -61,7 +62,7 @@ def test_two_modes_are_found_weighed_and_integrated(dimension, sampler, draws):
     assert kept.points.shape == (sampler.chains, draws, dimension)
     assert_allclose(kept.log_density[0], target.log_density(kept.points[0]), atol=1e-8)
     modes = Modes.of(progress.state, kept.points)
-    assert modes.count == 2
+    assert modes.number == 2
     assert np.mean(modes.labels == 1) == pytest.approx(0.3, abs=0.025)
     for mode in range(2):
         (mean, sd), inside = target.exact(mode), kept.points[modes.labels == mode]
@@ -92,7 +93,7 @@ def test_a_peak_at_the_edge_of_the_solvable_region():
         lambda x: np.where(x[:, 0] > 0, stats.norm.logpdf(x, [-1, 0]).sum(axis=1), -np.inf), 2
     )
     progress, kept = finished_loop(jd.MixtureMH(32), target, 400).read()
-    assert Modes.of(progress.state, kept.points).count == 1
+    assert Modes.of(progress.state, kept.points).number == 1
     exact = stats.truncnorm(1, np.inf, loc=-1)
     assert_allclose(kept.points.mean(axis=(0, 1)), [exact.mean(), 0], atol=0.05)
     assert_allclose(kept.points.std(axis=(0, 1)), [exact.std(), 1], rtol=0.05)
@@ -105,9 +106,9 @@ def test_components_without_a_valley_between_them_are_one_mode():
 
     generator = np.random.default_rng(0)
     points = generator.standard_normal((8, 500, 3))
-    assert Modes.of(Halves(), points).count == 1
+    assert Modes.of(Halves(), points).number == 1
     points[..., 0] += generator.choice([-2, 2], points.shape[:2])
-    assert Modes.of(Halves(), points).count == 2
+    assert Modes.of(Halves(), points).number == 2
 
 
 @pytest.mark.parametrize("dimension", [1, 5, 14])
@@ -139,3 +140,25 @@ def test_diagnostics_agree_with_blackjax():
     assert_allclose(found.r_hat, diagnostics.rhat(draws[:, 1:]), rtol=1e-6)
     assert_allclose(found.ess, diagnostics.ess_bulk(draws[:, 1:]), rtol=0.02)
     assert_allclose(found.tail_ess, diagnostics.ess_tail(draws[:, 1:]), rtol=0.02)
+
+
+@pytest.mark.parametrize("burn_in", [None, 100])
+def test_slow_draws_are_spent_on_new_proposals_unless_burn_in_is_fixed(burn_in):
+    target = Known(lambda x: stats.norm.logpdf(x, 0, [1, 5]).sum(axis=1), 2)
+    loop = Loop.start(jd.MixtureMH(32, burn_in=burn_in), target, np.random.default_rng(0), 400)
+    verdicts = iter([800, 400] if burn_in is None else [800, 800])
+    loop.stopping_rule = lambda state, points: next(verdicts)
+    while loop.progress.state.burning:
+        loop.advance(loop.progress, target)
+    # Proposals far too narrow, as in a tail that burn-in never saw.
+    state, first = loop.progress.state, loop.progress.burn_in
+    narrow = replace(state.mixture.maps[0], spreads=state.mixture.maps[0].spreads / 3)
+    mixture = replace(state.mixture, maps=(narrow,))
+    loop.steer(lambda sampler, state: (sampler, replace(state, mixture=mixture)))
+    while not loop.finished:
+        loop.advance(loop.progress, target)
+    progress, kept = loop.read()
+    assert (progress.burn_in - first, progress.kept) == ((0, 800) if burn_in else (400, 400))
+    assert_allclose(kept.points.std(axis=(0, 1)), [1, 5], rtol=0.06)
+    spread = progress.state.mixture.maps[0].forward(kept.points.reshape(-1, 2)).std(axis=0)
+    assert_allclose(spread, 3 if burn_in else 1, rtol=0.2)
