@@ -19,7 +19,7 @@ from jaxdsge.backend.launch import join_processes
 
 SCRIPT = Path(__file__).with_name("distributed_script.py")
 PATIENCE = 600
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.thorough
 
 
 def free_address():
@@ -151,7 +151,6 @@ def test_processes_that_disagree_all_get_an_error(pair, what):
         assert "process 1 has other data" in each["disagreements"][what]
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("when", ["before", "after"])
 def test_jax_distributed_may_be_started_before_or_after_the_import(start, folders, alone, when):
     for each in results(start(folders, SCRIPT, "batches", prefix=when.upper())):
@@ -159,14 +158,12 @@ def test_jax_distributed_may_be_started_before_or_after_the_import(start, folder
         np.testing.assert_allclose(each["batches"][-1], alone["batches"][-1], rtol=1e-12)
 
 
-@pytest.mark.thorough
 def test_two_processes_make_the_nuts_draws_of_one(start, folders):
     single = script.run("nuts")
     for each in results(start(folders, SCRIPT, "nuts")):
         np.testing.assert_allclose(each["nuts"], single["nuts"], atol=1e-6)
 
 
-@pytest.mark.thorough
 def test_the_command_line_resumes_after_its_writer_is_killed(start, tmp_path):
     model, data, run = tmp_path / "asset.dge", tmp_path / "data.csv", Path("out", "run.jaxdsge")
     model.write_text(script.TEXT)

@@ -84,8 +84,8 @@ def test_bad_input_is_one_message(folder, capsys, command, message):
     assert not list(folder.glob("*-results"))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("options", ["--draws 300 --no-check", thoroughly("")])
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", ["--draws 300 --no-check", ""])
 def test_the_main_job(folder, options):
     command = [sys.executable, "-m", "jaxdsge", "estimate", "growth_us", *options.split()]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

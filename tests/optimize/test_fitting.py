@@ -113,6 +113,7 @@ def test_a_maximum_beyond_the_solvable_region_is_not_called_converged():
     assert np.isnan(fit.stderr["a"])
 
 
+@pytest.mark.thorough
 def test_the_reference_mode_from_the_prior_means():
     # On the way, the search runs into the edge of determinacy and must slide along it.
     reference = json.loads((REFERENCE / "nk_small.json").read_text())

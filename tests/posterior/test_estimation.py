@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from marks import thoroughly
 
 import jaxdsge as jd
 
-pytestmark = pytest.mark.slow
-thorough = pytest.mark.thorough
+pytestmark = pytest.mark.thorough
 
 # Mean and standard deviation on growth_large.csv, from long runs of a separate program.
 REFERENCE = {
@@ -28,9 +26,9 @@ REFERENCE = {
     ("sampler", "draws", "key"),
     [
         (None, None, 0),
-        thoroughly(None, None, 1),
-        thoroughly(None, None, 2),
-        pytest.param(jd.NUTS(2, burn_in=200), 500, 0, marks=thorough, id="NUTS"),
+        (None, None, 1),
+        (None, None, 2),
+        pytest.param(jd.NUTS(2, burn_in=200), 500, 0, id="NUTS"),
     ],
 )
 @pytest.mark.filterwarnings("default:.*trajectories diverged")
@@ -44,7 +42,6 @@ def test_reference_posterior(growth, large, sampler, draws, key):
     assert (summary["r_hat"] < 1.05).all()
 
 
-@thorough
 @pytest.mark.parametrize("key", [0, 1, 2])
 def test_small_errors_prefer_the_nonlinear_solution(growth, small, key):
     posteriors = {

@@ -105,7 +105,7 @@ def run_cell(page, number):
     return cell.locator(".jp-OutputArea-output")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_run_is_watched_and_steered_in_jupyterlab(page):
     shown = run_cell(page, 0).locator(".jaxdsge-monitor")
     state, status, changes = (shown.locator(part) for part in (".state", ".status", ".changes"))

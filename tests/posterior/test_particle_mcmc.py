@@ -46,6 +46,7 @@ def exact(noisy):
     ],
     ids=lambda sampler: type(sampler).__name__,
 )
+@pytest.mark.thorough
 def test_on_a_linear_model_it_gives_the_kalman_posterior(noisy, exact, sampler):
     posterior, (mean, sd, evidence) = jd.sample(noisy, sampler, draws=1000), exact
     summary = posterior.summary()

@@ -22,7 +22,7 @@ def each_page(languages=None):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each_page("python")
 def test_python_examples_run_without_warnings(page):
     names = {}  # An example may continue the one above it.

@@ -1,38 +1,13 @@
-"""The notebooks run, at a reduced size, and are stored fit to be read."""
+"""The notebooks run without warnings, and are stored fit to be read."""
 
 import re
 
 import nbformat
 import pytest
 from folders import ROOT
-from marks import thoroughly
 from nbclient import NotebookClient
 
 FOLDER = ROOT / "notebooks"
-SHORT_RUN = """
-sampler, draws = jd.ParallelMH(burn_in=200), 100
-warnings.simplefilter("ignore", jd.ConvergenceWarning)
-"""
-# Compiling the gradient and Hessian of the notebook's own model takes longer than all the rest.
-SMALL_MODEL = """
-model = jd.parse('''
-    $ModelSpec X_f = rho * X + 0.1 * X^2 + Ex; Y = X + My;
-    $Parameters rho = 0.6;
-    $ShockDist Ex: NORMAL, MEAN=0, SIGMA=0.5; My: NORMAL, MEAN=0, SIGMA=0.2;
-    $SteadyStatesAnalytic X := 0;
-    $Priors rho: UNIFORM, LBOUND=0, UBOUND=1;
-''')
-periods, start, states = 50, {"rho": 0.4}, ["X"]
-"""
-# What follows the cell that is tagged "parameters".
-REDUCED = {
-    "1-getting-started": SHORT_RUN,
-    "2-linear-against-nonlinear": SHORT_RUN,
-    "3-quasi-maximum-likelihood": SMALL_MODEL,
-    "4-uncertainty-shocks": "periods = 200",
-    "5-live-monitor": SHORT_RUN,
-    "6-large-batches": "points = 12",
-}
 STRICT = 'import warnings\nwarnings.simplefilter("error", jd.ResultWarning)\n'
 each_notebook = pytest.mark.parametrize(
     "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem
@@ -47,15 +22,14 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each_notebook
-@pytest.mark.parametrize("size", ["reduced", thoroughly("full")])
-def test_a_notebook_runs_and_draws_its_pictures(path, size, monkeypatch, tmp_path):
+def test_a_notebook_runs_and_draws_its_pictures(path, monkeypatch, tmp_path):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     notebook = nbformat.read(path, 4)
     stored = pictures(notebook)
     (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", []))
-    sizes.source += f"\n{STRICT}" + REDUCED[path.stem] * (size == "reduced")
+    sizes.source += f"\n{STRICT}"
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": FOLDER}}).execute()
     assert pictures(notebook) == stored > 0
     assert not [own.text for own in outputs(notebook) if "Warning" in own.get("text", "")]

@@ -141,6 +141,7 @@ def test_conjugate_posterior_and_marginal_likelihood(regression):
         ("$Priors a: NORMAL, MEAN=0, SIGMA=1; $ModelSpec S_f = (0.7 + a) * S;", stats.norm(), 0.3),
     ],
 )
+@pytest.mark.thorough
 def test_marginal_likelihood_at_the_edge_of_the_support(text, prior, solvable_below):
     model = jd.parse(MEAN + text)
     posterior = jd.sample(

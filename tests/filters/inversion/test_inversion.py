@@ -106,6 +106,7 @@ def arch(params):
     )
 
 
+@pytest.mark.thorough
 def test_value_gradient_hessian_and_forecast_against_a_closed_form():
     y, params = np.array([0.5, -1.2, 2.5, 9.0, -0.4]), {"rho": 0.6, "sd": 0.8}
 

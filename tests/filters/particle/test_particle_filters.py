@@ -122,6 +122,7 @@ def test_twisted_and_uncorrected_weights_are_exact_on_a_linear_model():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.thorough
 def test_stochastic_volatility_matches_a_grid_filter(kind):
     data, grid, exact, filtered, smoothed = volatility_answers()
     likelihood = jd.Likelihood(volatility_space, data, filter=kind(30_001), params={"rho": 0.9})
@@ -161,6 +162,7 @@ def test_stochastic_volatility_matches_a_grid_filter(kind):
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
+@pytest.mark.thorough
 def test_other_distributions_match_a_grid_filter(kind, shock, error):
     def density(law, gaps, sd):
         return law.pdf(gaps / sd * law.std()) / sd * law.std()

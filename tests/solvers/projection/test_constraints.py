@@ -106,6 +106,7 @@ def test_a_policy_that_only_the_expectations_hold():
     assert_allclose(policy["x"], [-0.1, 0.1], rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_derivatives_across_the_kink(small):
     def output(floor):
         return jd.solve(small, COARSE, {"floor": floor}).policy({"natural": 0.0})["y"]

@@ -66,6 +66,7 @@ def test_euler_errors_fall_with_the_level(growth):
     assert jd.solve(growth, jd.Perturbation()).euler_errors(1000).max > errors[0]
 
 
+@pytest.mark.thorough
 def test_closed_form_with_automatic_bounds_and_no_error_equation():
     model, gaps = jd.parse(BROCK_MIRMAN), []
     for level in (2, 3, 4):
