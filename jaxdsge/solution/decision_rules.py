@@ -166,7 +166,7 @@ class DecisionRules:
         """The policies' sizes come from the box, so that an error does not depend on the others."""
         try:
             usual = self._in_box(_POINTS_FOR_SIZES, 0)
-        except SolveError:
+        except Error:  # There is no box, or its corners are beyond a law's range.
             usual = states
         return euler_errors(self.dynamics, states, usual)
 

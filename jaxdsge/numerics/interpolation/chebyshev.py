@@ -25,7 +25,7 @@ _ZERO = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Points in [-1, 1]^d, and as many basis polynomials."""
+    """Points in [-1, 1]^d, and as many basis polynomials; or fewer, fitted by least squares."""
 
     points: np.ndarray  # points x dimension, sorted
     degrees: np.ndarray  # polynomials x dimension
@@ -41,7 +41,11 @@ class Grid:
     @functools.cached_property
     def inverse(self) -> np.ndarray:
         """Values at the points to coefficients."""
-        return np.linalg.inv(self.matrix)
+        return np.linalg.inv(self.matrix) if self.interpolates else np.linalg.pinv(self.matrix)
+
+    @property
+    def interpolates(self) -> bool:
+        return len(self.points) == len(self.degrees)
 
     @functools.cached_property
     def _sparse_inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
@@ -58,7 +62,7 @@ class Grid:
             return self.inverse @ values
         rows, columns, entries = self._sparse_inverse
         terms = entries[:, None] * values[columns]
-        return jax.ops.segment_sum(terms, rows, len(self), indices_are_sorted=True)
+        return jax.ops.segment_sum(terms, rows, len(self.degrees), indices_are_sorted=True)
 
     @functools.cached_property
     def _derivative_terms(self) -> tuple[np.ndarray, ...]:
@@ -83,19 +87,19 @@ class Grid:
 
     def basis_at(self, points: np.ndarray) -> np.ndarray:
         """Points x polynomials, for points of the unit box that are known in advance."""
-        result = np.ones((len(points), len(self)))
+        result = np.ones((len(points), len(self.degrees)))
         for angle, degree in zip(np.arccos(points).T, self.degrees.T, strict=True):
             result[:, degree > 0] *= np.cos(np.outer(angle, degree[degree > 0]))
         return result
 
 
-def _products(degrees: np.ndarray, point: Array, tangents: bool) -> Array:
+def _products(degrees: np.ndarray, point: Array, edge: float | None) -> Array:
     """The polynomials with these degrees. The point's coordinates, and the result's, come first."""
     # Each polynomial has only a few factors that are not 1; gather those alone.
     most_factors = (degrees > 0).sum(axis=1).max()
     if not most_factors:
         return jnp.ones((len(degrees), *point.shape[1:]))
-    table = jnp.concatenate([jnp.ones_like(point), *_polynomials(point, degrees.max(), tangents)])
+    table = jnp.concatenate([jnp.ones_like(point), *_polynomials(point, degrees.max(), edge)])
     axes = np.argsort(-degrees, axis=1, kind="stable")[:, :most_factors]
     rows = np.take_along_axis(degrees, axes, axis=1) * len(point) + axes
     return functools.reduce(operator.mul, (table[factor] for factor in rows.T))
@@ -125,13 +129,15 @@ def _factors(grid: Grid, moving: tuple[bool, ...]) -> _Factors:
     return _Factors(grid.degrees * ~mask, distinct[order], np.argsort(order)[group], members)
 
 
-def _polynomials(x: Array, highest: int, tangents: bool) -> list[Array]:
+def _polynomials(x: Array, highest: int, edge: float | None) -> list[Array]:
     """T_1(x) to T_highest(x), by the product rule: its chains are shorter than the usual ones."""
-    if tangents:
-        inside = jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)
-        beyond = (x - inside) * inside  # At either end, the slope of T_n is n^2 T_n / x.
-        values = _polynomials(inside, highest, False)
-        return [value * (1 + n**2 * beyond) for n, value in enumerate(values, 1)]
+    if edge is not None:
+        inside = jnp.where(jnp.abs(x) > edge, edge * jnp.sign(x), x)
+        beyond = (x - inside) * inside / edge
+        # At either edge, the slope of T_n over T_n is this, with the sign of x.
+        ends = (np.polynomial.Chebyshev.basis(n) for n in range(1, highest + 1))
+        pairs = zip(_polynomials(inside, highest, None), ends, strict=False)
+        return [value * (1 + float(end.deriv()(edge) / end(edge)) * beyond) for value, end in pairs]
     values = [x]
     for degree in range(2, highest + 1):
         half = degree // 2
@@ -143,11 +149,11 @@ class Interpolant(eqx.Module):
     """A vector-valued polynomial on a box, or in the unit coordinates of a `frame`.
 
     Its numbers are taken apart once, here, and not at each call inside a filter's loop.
-    With `tangents`, each factor goes on as a straight line beyond the box.
+    Beyond `edge` times the box, if there is one, each factor goes on as a straight line.
     """
 
     grid: Grid = eqx.field(static=True)
-    tangents: bool = eqx.field(static=True)
+    edge: float | None = eqx.field(static=True)
     centre: list[Array]
     inverse_radius: list[Array]
     coefficients: Array | list[list[Array]]
@@ -159,10 +165,10 @@ class Interpolant(eqx.Module):
         lower: Array,
         upper: Array,
         coefficients: Array,
-        tangents: bool = False,
+        edge: float | None = None,
         frame: Frame | None = None,
     ):
-        self.grid, self.tangents, self.frame = grid, tangents, frame
+        self.grid, self.edge, self.frame = grid, edge, frame
         self.centre = unstack((lower + upper) / 2)
         self.inverse_radius = unstack(2 / (upper - lower))
         written_out = coefficients.size <= _WRITTEN_OUT_TERMS
@@ -175,14 +181,14 @@ class Interpolant(eqx.Module):
         return stack([once(sum(map(operator.mul, column, terms))) for column in self.coefficients])
 
     def basis(self, point: Array) -> Array:
-        if len(self.grid) <= _WRITTEN_OUT_TERMS and self.frame is None:
+        if len(self.grid.degrees) <= _WRITTEN_OUT_TERMS and self.frame is None:
             return stack(self._terms(point))
-        return _products(self.grid.degrees, self._scaled(point), self.tangents)
+        return _products(self.grid.degrees, self._scaled(point), self.edge)
 
     def basis_along(self, coordinates: list[Array]) -> Array:
         """The polynomials on a first axis, given each coordinate as an array of one shape."""
         return jnp.stack(
-            jnp.broadcast_arrays(*self._terms(coordinates), *coordinates)[: len(self.grid)]
+            jnp.broadcast_arrays(*self._terms(coordinates), *coordinates)[: len(self.grid.degrees)]
         )
 
     def at_nodes(self, points: Array, moving: tuple[bool, ...]) -> Array:
@@ -193,12 +199,12 @@ class Interpolant(eqx.Module):
         if isinstance(self.coefficients, list) or not any(moving):
             return jax.vmap(lambda point: self(point))(points)
         factors, scaled = _factors(self.grid, moving), self._scaled(points)
-        staying = _products(factors.staying, scaled[0], self.tangents)
+        staying = _products(factors.staying, scaled[0], self.edge)
         collapsed = [
             jnp.einsum("mt,mtn->mn", staying[block], self.coefficients[block])
             for block in factors.members
         ]
-        return (jnp.concatenate(collapsed).T @ _products(factors.moving, scaled.T, self.tangents)).T
+        return (jnp.concatenate(collapsed).T @ _products(factors.moving, scaled.T, self.edge)).T
 
     def mean_basis(
         self, points: Array, weights: np.ndarray | Array, moving: tuple[bool, ...]
@@ -207,8 +213,8 @@ class Interpolant(eqx.Module):
         if not moving:
             return jnp.ones(1)
         factors, scaled = _factors(self.grid, moving), self._scaled(points)
-        means = _products(factors.moving, scaled.T, self.tangents) @ weights
-        return _products(factors.staying, scaled[0], self.tangents) * means[factors.of_polynomial]
+        means = _products(factors.moving, scaled.T, self.edge) @ weights
+        return _products(factors.staying, scaled[0], self.edge) * means[factors.of_polynomial]
 
     def _scaled(self, points: Array) -> Array:
         if self.frame is not None:
@@ -224,7 +230,7 @@ class Interpolant(eqx.Module):
     def _terms(self, point: Array | list[Array]) -> list[Array | float]:
         highest = self.grid.degrees.max(axis=0)
         axes = zip(self._in_unit_box(point), highest, strict=True)
-        tables = [_polynomials(x, degree, self.tangents) for x, degree in axes]
+        tables = [_polynomials(x, degree, self.edge) for x, degree in axes]
         return [
             math.prod(tables[axis][degrees[axis] - 1] for axis in np.flatnonzero(degrees))
             for degrees in self.grid.degrees

@@ -1,4 +1,4 @@
-"""Points in the unit ball at which to interpolate with a complete polynomial."""
+"""Points in the unit ball at which to fit a complete polynomial."""
 
 import functools
 import itertools
@@ -26,17 +26,22 @@ def normal_radius(dimension: int) -> float:
 
 
 @functools.lru_cache(maxsize=32)
-def complete_grid(dimension: int, degree: int, linear: int = 0) -> Grid:
+def complete_grid(dimension: int, degree: int, linear: int = 0, mirrored: bool = False) -> Grid:
     """All products up to a total degree. The last `linear` axes only add one linear term each.
 
     The points are approximate Fekete points (Sommariva and Vianello, 2009): out of a sample of the
     ball, those that make |det(basis matrix)| largest, with each row weighted by the root of the
     normal density. On a line, that gives the Gauss-Hermite nodes.
+
+    If `mirrored`, each comes with its opposite, for a fit by least squares. The first terms that
+    the polynomial lacks then leak far less into those that it has.
     """
     axes = dimension - linear
     choices = itertools.combinations_with_replacement(range(axes + 1), degree)
     degrees = np.array([np.bincount(choice, minlength=axes + 1)[1:] for choice in choices])
     points = _fekete_points(degrees) if axes else np.zeros((1, 0))
+    if mirrored:
+        points = np.unique(np.vstack([points, -points]) + 0.0, axis=0)
     extra = np.eye(dimension, dtype=int)[axes:]
     points, degrees = (
         np.vstack([np.pad(rows, ((0, 0), (0, linear))), extra]) for rows in (points, degrees)

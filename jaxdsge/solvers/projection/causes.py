@@ -76,6 +76,20 @@ def percent_shocks(core: ReducedEquations) -> str:
     )
 
 
+def unit_root(core: ReducedEquations) -> str:
+    """A message that names the state which never returns, if there is one."""
+    roots, directions = np.linalg.eig(np.nan_to_num(core.transition))
+    if np.abs(roots).max(initial=0.0) < 1 - 1e-6:
+        return ""
+    names = core.reduction.core.states
+    name = names[np.abs(directions[:, np.abs(roots).argmax()]).argmax()]
+    return (
+        f"{name} follows a unit root, so the states have no stationary distribution, and no domain "
+        f"holds them for ever. Give grid bounds for every state ({', '.join(names)}), or make the "
+        "model stationary: by dividing by a trend, say, or with a debt-elastic interest rate."
+    )
+
+
 def fold(system: Collocation) -> str:
     """A message, if the solution near the steady state ends before the shocks reach their size."""
     if not _can_be_probed(system):

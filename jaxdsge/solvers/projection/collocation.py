@@ -22,6 +22,9 @@ from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquati
 CHUNK_ENTRIES = 2**22
 _MARGIN = 1e-5
 _ROUNDING = 1e-9
+# The quadrature's nodes rarely pass this multiple of a fitted domain. A path that does would be
+# thrown further out by the high powers.
+_EDGE_OF_FITTED = 1.2
 
 
 class Collocation(eqx.Module):
@@ -82,8 +85,8 @@ class Collocation(eqx.Module):
 
     def interpolant(self, coefficients: Array) -> Interpolant:
         # Near a kink the high powers stay large, and would explode just outside the box.
-        tangents = self.core.reduction.is_constrained
-        return Interpolant(self.grid, self.lower, self.upper, coefficients, tangents, self.frame)
+        edge = 1.0 if self.core.reduction.is_constrained else self.frame and _EDGE_OF_FITTED
+        return Interpolant(self.grid, self.lower, self.upper, coefficients, edge, self.frame)
 
     def gradients(self, basis: Array, coefficients: Array, points: Array) -> Array:
         """Points x states x unknowns: the slopes near `points`, given the mean basis there."""

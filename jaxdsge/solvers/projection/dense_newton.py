@@ -29,16 +29,17 @@ def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
 
 
 def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
+    first = system.grid.inverse @ start
     root = newton(
-        lambda flat: _linearise(system, flat.reshape(start.shape), cautious=True),
-        (system.grid.inverse @ start).ravel(),
+        lambda flat: _linearise(system, flat.reshape(first.shape), cautious=True),
+        first.ravel(),
         small=lambda step, _: (
-            jnp.abs(step.reshape(start.shape)) <= tolerance * system.sizes
+            jnp.abs(step.reshape(first.shape)) <= tolerance * system.sizes
         ).all(),
         max_iterations=limit,
         slack=2.0,
     )
-    values = system.grid.matrix @ root.value.reshape(start.shape)
+    values = system.grid.matrix @ root.value.reshape(first.shape)
     converged = root.converged & system.is_clear_of_poles(values)
     return Root(values, converged, root.defined, root.iterations)
 
@@ -46,8 +47,14 @@ def search(system: Collocation, start: Array, tolerance: float, limit: int | Arr
 def tangent(_: Residual, values: Array, system: Collocation, change: Array) -> Array:
     jacobian = _linearise(system, system.grid.inverse @ values, cautious=False)[1]
     size = row_sizes(lax.stop_gradient(jacobian))
-    coefficients = solve(jacobian / size[:, None], change.ravel() / size)
-    return system.grid.matrix @ coefficients.reshape(values.shape)
+    coefficients = solve(jacobian / size[:, None], _projected(system, change).ravel() / size)
+    return system.grid.matrix @ coefficients.reshape(-1, values.shape[1])
+
+
+def _projected(system: Collocation, by_point: Array) -> Array:
+    """With more points than polynomials, it is the residual's fit that must vanish (Galerkin)."""
+    grid = system.grid
+    return by_point if grid.interpolates else jnp.tensordot(grid.inverse, by_point, 1)
 
 
 def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tuple[Array, Array]:
@@ -94,8 +101,9 @@ def _point_by_point(
 
     matrix = system.grid.matrix
     value, today, tomorrow = jax.vmap(at_point)(system.states, matrix @ coefficients)
-    today *= overweight(value)
+    today *= overweight(value if system.grid.interpolates else matrix @ _projected(system, value))
     jacobian = today[:, :, None] * matrix[:, None, :, None] + tomorrow
+    value, jacobian = _projected(system, value), _projected(system, jacobian)
     return value.ravel(), jacobian.reshape(value.size, value.size)
 
 

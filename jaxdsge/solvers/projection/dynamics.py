@@ -11,7 +11,7 @@ from jaxdsge.numerics.interpolation.chebyshev import Interpolant
 from jaxdsge.numerics.interpolation.frame import Frame
 from jaxdsge.solvers.dynamics import SolvedGrid
 from jaxdsge.solvers.policy_dynamics import PolicyDynamics
-from jaxdsge.solvers.projection.causes import bad_sides, fold, percent_shocks
+from jaxdsge.solvers.projection.causes import bad_sides, fold, percent_shocks, unit_root
 from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.continuation import ContinuationResult
 from jaxdsge.solvers.projection.diagnosis import diagnosis
@@ -97,7 +97,7 @@ class ProjectionDynamics(PolicyDynamics):
     def explain_failure(self) -> str:
         status = Status(int(self.status))
         if status == Status.NOT_STATIONARY:
-            return status.advice
+            return unit_root(self.system.core) or status.advice
         if cause := percent_shocks(self.system.core) or fold(self.system):
             return f"No global solution was found. {cause}"
         return f"{status.advice} {diagnosis(self.system, self.outcome)}{bad_sides(self.system)}"

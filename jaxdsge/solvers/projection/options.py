@@ -29,6 +29,8 @@ from jaxdsge.solvers.projection.reduction.unknowns import determined, unknowns_o
 DEFAULTS = {"newton": (1e-7, 150), "krylov": (1e-8, 300), "iteration": (1e-11, 10_000)}
 # Up to this many values on the grid, the whole Jacobian is the faster way.
 _DENSE_UP_TO = 600
+# On an ellipsoid it also allows a fit by least squares, whose errors are several times smaller.
+_LEAST_SQUARES_UP_TO = 2_200
 # The nodes that each level adds to the normal rule on one axis.
 _ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
 # Each device must get this much of a step's work, in polynomials evaluated, to be worth waking.
@@ -152,7 +154,8 @@ class ProjectionOptions(Solver):
         dense, krylov = dense_newton.working_entries, newton_krylov.working_entries
         entries = {"newton": dense, "krylov": krylov, "iteration": krylov}
         shared = 4 * counts[1] * (len(structure.states) + len(structure.policies))
-        return {method: 8 * (count(*counts) + shared) for method, count in entries.items()}
+        sizes = {method: 8 * (count(*counts) + shared) for method, count in entries.items()}
+        return sizes | {"newton": sizes["newton"] * (2 if self._complete else 1)}
 
     def newton_method(self, structure: Structure) -> str:
         """The one that suits the size. It also gives the derivatives after function iteration."""
@@ -160,7 +163,8 @@ class ProjectionOptions(Solver):
             return self.method
         size = self._size(self._levels(structure)) * unknowns_of(reduced(structure)).size
         fits = self.bytes_by_method(structure)["newton"] <= self.memory_limit * 2**30
-        return "newton" if size <= _DENSE_UP_TO and fits else "krylov"
+        most = _LEAST_SQUARES_UP_TO if self._complete else _DENSE_UP_TO
+        return "newton" if size <= most and fits else "krylov"
 
     def working_bytes(self, model: Model) -> int:
         return _working_bytes(self, model.structure)

@@ -1,6 +1,6 @@
 """Choose the domain and the basis of a global solution, by the Euler errors on a simulation.
 
-The candidates come in families, and the first family whose best member serves ends the search.
+The first candidate that serves ends the search.
 Their programs are interpreted, so none has to be compiled.
 """
 
@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
@@ -31,7 +30,8 @@ _OF_PERTURBATION, _ROUNDING = 0.7, 1e-11
 # With more than this outside, a root of the grid's equations does not count as a solution.
 _NO_SOLUTION = 0.1
 _REFITS = 3
-_NARROWER = 0.6
+# Shares of a domain with no solution: for a first simulation, and for one that may still serve.
+_NARROWER, _TRIMMED = 0.6, 0.85
 _SYMMETRY_TOLERANCE = 1e-6
 
 
@@ -55,9 +55,9 @@ def chosen_domain(
     logs = fitting.log_choices(core)
     has_trends = fitting.has_unit_roots(core)
     # A trend is linear either in logs or in levels, and the other way is slow to fail.
-    for group in [[logs[-1]], [logs[0]]] if has_trends else [logs]:
+    for group in [[logs[-1]], [logs[0]]] if has_trends else [logs[::-1]]:
         search.consider([(ELLIPSOID, 0, each) for each in group])
-        if np.isfinite(search.best[1].error) and search.best[1].outside < _NO_SOLUTION:
+        if search.best[1].outside < _NO_SOLUTION:
             # A higher degree adds accuracy, but rarely solves what the lower one cannot.
             search.consider([(ELLIPSOID, 1, each) for each in group])
     # Where there is no equilibrium, more candidates could only find a spurious root.
@@ -103,8 +103,9 @@ class _Search:
         self.is_over = self._serves(self.best[1])
 
     def _serves(self, result: Trial) -> bool:
-        if result.states is None or result.outside > _MOST_OUTSIDE or np.isinf(result.error):
+        if result.lost or result.outside > _MOST_OUTSIDE or not result.is_defined:
             return False
+        assert result.states is not None
         if result.error < _ROUNDING:
             return True
         try:
@@ -115,23 +116,26 @@ class _Search:
 
     def consider(self, family: list[tuple[str, int, fitting.Choice]]) -> None:
         """Try each shape, extra degree and choice of logs, unless the search is over."""
-        if self.is_over:
-            return
         for member in family:
-            self._refine(fitting.normal_domain(self._core, *member))
-        self.is_over = self._serves(self.best[1])
+            if not self.is_over:
+                self._refine(fitting.normal_domain(self._core, *member))
+                self.is_over = self._serves(self.best[1])
 
     def _refine(self, normal: Domain) -> None:
         """Solve, simulate and fit again, until the simulation stays in the domain."""
         points = self.best[1].points
-        domain = normal if points is None else fitting.fitted(normal, self._core, points)
-        result = self._try(domain)
-        if result.points is None:
-            result = self._try(fitting.narrowed(domain, _NARROWER))
+        first = normal if points is None else fitting.fitted(normal, self._core, points)
+        narrower = (fitting.narrowed(each, _NARROWER) for each in (first, normal))
+        for domain in dict.fromkeys([first, *narrower]):
+            if (result := self._try(domain)).points is not None:
+                break
         for _ in range(_REFITS):
             if result.points is None or (result.outside <= _MOST_OUTSIDE and not result.lost):
                 break
-            result = self._try(fitting.fitted(normal, self._core, result.points))
+            refitted = fitting.fitted(normal, self._core, result.points)
+            result = self._try(refitted)
+            if result.points is None:
+                result = self._try(fitting.narrowed(refitted, _TRIMMED))
 
     def _try(self, domain: Domain) -> Trial:
         dynamics = self._attempt(domain)
@@ -144,7 +148,8 @@ class _Search:
 
 
 def _rank(result: Trial) -> tuple[float, ...]:
-    return result.lost, result.outside > _MOST_OUTSIDE, result.error
+    is_far, is_out = result.outside > _NO_SOLUTION, result.outside > _MOST_OUTSIDE
+    return is_far, result.lost, is_out, not result.is_defined, result.error
 
 
 def _is_free_of_trends(dynamics: ProjectionDynamics) -> bool:

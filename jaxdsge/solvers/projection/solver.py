@@ -37,6 +37,8 @@ _FEW_UNKNOWNS = 4
 # Finer grids start from this level's solution. From the linear one, their high powers can
 # settle on a root that fits at the points and oscillates between them.
 _FIRST_LEVEL = 3
+# A candidate that needs more would be slow for every parameter vector, and is rarely accurate.
+_STEPS_ON_AN_ELLIPSOID = 30
 
 
 class Prepared(NamedTuple):
@@ -69,13 +71,12 @@ class Projection(ProjectionOptions):
 
     def settled(self, model: Model, solve: Callable[[Solver], Dynamics]) -> tuple[Solver, Verdict]:
         def attempt(domain: Any) -> Dynamics | None:
-            if (
-                domain != "box"
-                and domain.shape == ELLIPSOID
-                and not self._takes_complete_polynomials
-            ):
-                return None
-            solver = replace(self, domain=domain)
+            solver = self
+            if domain != "box" and domain.shape == ELLIPSOID:
+                if not self._takes_complete_polynomials:
+                    return None
+                solver = replace(self, max_iterations=self.max_iterations or _STEPS_ON_AN_ELLIPSOID)
+            solver = replace(solver, domain=domain)
             return solve(solver) if solver.can_be_tried(model) else None
 
         domain, verdict = chosen_domain(self.level, attempt, solve)
@@ -96,7 +97,11 @@ class Projection(ProjectionOptions):
     def solve(self, linear: LinearSolution, prepared: Any) -> ProjectionDynamics:
         structure, core = linear.steady.equations.structure, ReducedEquations(linear)
         levels, domain = self._levels(structure), prepared.domain
-        grid = complete_grid(len(levels), *self._complete) if self._complete else self._grid(levels)
+        newton = self.newton_method(structure)
+        if self._complete:  # The Krylov method's rough Jacobian is that of an interpolation.
+            grid = complete_grid(len(levels), *self._complete, mirrored=newton == "newton")
+        else:
+            grid = self._grid(levels)
         if domain is None:
             frame, (lower, upper) = None, box(core, prepared.bounds)
             start = core.linear_unknowns(grid.in_box(lower, upper))
@@ -104,7 +109,6 @@ class Projection(ProjectionOptions):
             core, frame = core.in_logs([domain.log_states, domain.log_policies]), domain.frame(core)
             lower, upper = frame.bounding_box()
             start = core.linear_unknowns(frame.from_unit(jnp.asarray(grid.points)))
-        newton = self.newton_method(structure)
         # With many unknowns, the conditions' sensitivities would cost more than all the rest.
         relative = newton == "newton" or start.shape[1] <= _FEW_UNKNOWNS
         sizes, quadrature = policy_sizes(start), self._quadrature_level

@@ -21,13 +21,14 @@ _EXPLODED = 1e6
 
 
 class Trial(NamedTuple):
-    """`error` is infinite if there is no solution, or if its paths explode."""
+    """`error` is infinite if there is no solution, or if the equations are undefined along it."""
 
     error: float = np.inf  # the mean Euler error
     outside: float = 1.0  # the share of the simulation outside the domain
     lost: float = 1.0  # the share of the paths that exploded
     states: np.ndarray | None = None  # the model's, along the other paths
     points: np.ndarray | None = None  # the same in the grid's states
+    is_defined: bool = False  # whether the equations are, even at the most extreme of these
 
 
 def trial(dynamics: Dynamics | None) -> Trial:
@@ -40,7 +41,15 @@ def trial(dynamics: Dynamics | None) -> Trial:
     if lost > 0.5:
         return Trial()
     states, points = (np.concatenate(each[:, sane]) for each in (states, points))
-    return Trial(np.inf if lost else mean_error(dynamics, states), share, lost, states, points)
+    in_tails = _mean_error_at(dynamics, states[_extremes(points)])
+    error = mean_error(dynamics, states)
+    return Trial(error, share, lost, states, points, bool(np.isfinite(in_tails + error)))
+
+
+def _extremes(points: np.ndarray) -> np.ndarray:
+    """The rows that lie furthest from the mean, by Mahalanobis distance."""
+    leverages = np.sum(np.linalg.qr(points - points.mean(axis=0))[0] ** 2, axis=1)
+    return np.argsort(-leverages)[:_POINTS_FOR_ERRORS]
 
 
 def simulated(dynamics: Dynamics) -> list[np.ndarray]:
@@ -59,7 +68,11 @@ def simulated(dynamics: Dynamics) -> list[np.ndarray]:
 
 def mean_error(dynamics: Dynamics, states: np.ndarray) -> float:
     """As `euler_errors(...).mean`, at some of these states."""
-    states = states[np.random.RandomState(0).randint(len(states), size=_POINTS_FOR_ERRORS)]
+    rows = np.random.RandomState(0).randint(len(states), size=_POINTS_FOR_ERRORS)
+    return _mean_error_at(dynamics, states[rows])
+
+
+def _mean_error_at(dynamics: Dynamics, states: np.ndarray) -> float:
     errors = _errors.on_host(dynamics, states, states, _QUADRATURE_LEVEL)
     return float(np.nan_to_num(np.abs(errors).mean(), nan=np.inf, posinf=np.inf))
 

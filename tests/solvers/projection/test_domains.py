@@ -11,6 +11,7 @@ from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.numerics.interpolation.complete_grid import complete_grid, complete_size, normal_radius
 from jaxdsge.posterior.storage.migrations import migrated
 from jaxdsge.posterior.storage.recipe import likelihood_from, recipe_of
+from jaxdsge.solvers.projection.domain import Domain
 from jaxdsge.solvers.projection.selection import chosen_domain
 
 # Brock and Mirman's model: c = (1 - alpha beta) exp(a) k(-1)^alpha, which is linear in logs.
@@ -39,6 +40,25 @@ def test_a_complete_polynomial_has_every_product():
     grid, points = complete_grid(4, 3, 1), np.random.default_rng(0).uniform(-1, 1, (50, 4))
     assert len(grid) == complete_size(4, 3, 1) == 21
     assert_allclose(grid.basis_at(points) @ grid.inverse @ cubic(grid.points), cubic(points))
+
+
+def test_mirrored_points_keep_even_terms_out_of_the_odd_ones():
+    grid = complete_grid(3, 3, mirrored=True)
+    x, y, z = grid.points.T
+    is_odd = grid.degrees.sum(axis=1) % 2 == 1
+    assert_allclose((grid.inverse @ (x**2 * y * z))[is_odd], 0, atol=1e-12)
+    assert_allclose(grid.matrix @ grid.inverse @ (x * y * z), x * y * z, atol=1e-12)
+
+
+def test_far_outside_a_fitted_domain_the_policy_goes_on_as_a_straight_line():
+    model = jd.parse("""var p a; varexo e; model; p = 0.5*p(+1) + a + a^3 + a^5; a = a(-1)/2 + e;
+        end; steady_state_model; a = 0; p = 0; end; shocks; var e; stderr 0.1; end;""")
+    domain = Domain("fitted box", ("a",), (0.0,), ((3.0,),))
+    solution = jd.solve(model, jd.Smolyak(domain=domain))
+    edge = 1.2 * solution.bounds["a"][1]
+    with pytest.warns(jd.BoundsWarning):
+        p = solution.policy({"a": edge + np.array([-1e-6, 0, 1, 2])})["p"]
+    assert_allclose(np.diff(p)[1:], (p[1] - p[0]) / 1e-6, rtol=1e-4)
 
 
 def test_large_shocks_get_an_ellipsoid_in_logs_that_follows_the_parameters(model):
@@ -82,7 +102,7 @@ def test_a_nominal_unit_root_needs_no_bounds():
 def test_a_real_unit_root_is_refused():
     model = jd.parse("""var p a; varexo e; model; p = 0.5*p(+1) + a + a^2; a = a(-1) + e; end;
         steady_state_model; a = 0; p = 0; end; shocks; var e; stderr 0.02; end;""")
-    with pytest.raises(jd.SolveError, match="no stationary distribution"):
+    with pytest.raises(jd.SolveError, match=r"^a follows a unit root.*no stationary distribution"):
         jd.solve(model, jd.Smolyak())
 
 

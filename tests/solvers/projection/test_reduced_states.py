@@ -75,6 +75,15 @@ def test_awkward_processes_match_a_closed_form():
     assert_allclose(paths["change"], np.diff(np.log(p)), atol=1e-7)
 
 
+@pytest.mark.parametrize("interest", ["1.05", "R"])
+def test_a_debt_that_no_other_equation_reads_still_restricts_the_choices(interest):
+    """Under an interest-rate peg, only inflation keeps the debt from exploding."""
+    model = jd.parse(f"""var b infl; varexo e; parameters R; R = 1.05; model(linear);
+        infl(+1) = 0; b = {interest}*b(-1) - infl + e; end; shocks; var e; stderr 0.01; end;""")
+    solution = jd.solve(model, jd.Smolyak(2, bounds={"b(-1)": (-1, 1)}))
+    assert solution.policy({"b(-1)": 0.2, "e": 0.01})["infl"] == pytest.approx(0.22)
+
+
 def test_a_model_that_only_looks_back_needs_no_grid():
     model = jd.parse("var a y; varexo e; model; a = a(-1)/2 + e; y = exp(a); end;")
     solution = jd.solve(model, jd.Smolyak(3))

@@ -1,7 +1,8 @@
 """The smallest problem that a grid has to solve, found from the equations alone.
 
 Variables that a formula gives are substituted out. In a Dynare file an exogenous process then
-becomes one state in place of its lag and its shock, and a lag that no equation still reads goes.
+becomes one state in place of its lag and its shock, and a lag that no equation still reads goes,
+unless it could explode.
 """
 
 import functools
@@ -66,6 +67,8 @@ def reduced(model: Structure) -> Reduction:
 
     # Fold every exogenous variable, and then each that saves no state is a formula again.
     timing = _Timing(source, formulas, frozenset(exogenous))
+    if model.states_are_lags:
+        used |= _stocks(source, timing)
     for variable in reversed(exogenous):
         without = _Timing(source, formulas, timing.folded - {variable})
         if len(without.states(used)) <= len(timing.states(used)):
@@ -105,6 +108,28 @@ def reduced(model: Structure) -> Reduction:
         tuple((policies.index(policy.name), floor) for policy, _, floor in found),
         tuple(p.name for p in formulas if timing.resolved(p).free_symbols & dropped),
     )
+
+
+def _stocks(model: Structure, timing: "_Timing") -> set[sympy.Symbol]:
+    """The lags that may grow by themselves, like a debt with its interest.
+
+    That they must not explode restricts the other variables, even if no other equation reads them.
+    A plain unit root, like a price level's, restricts nothing.
+    """
+    laws = {symbols.current(e.name): timing.resolved(e.expression) for e in model.transitions}
+    reads = {lag: law.free_symbols & laws.keys() - {lag} for lag, law in laws.items()}
+
+    def feeds_itself(lag: sympy.Symbol) -> bool:
+        reached = set(reads[lag])
+        while further := set().union(*map(reads.__getitem__, reached)) - reached:
+            reached |= further
+        if lag in reached or not laws[lag].has(lag):
+            return lag in reached
+        slope = laws[lag].diff(lag)
+        elasticity = sympy.powsimp(slope * lag / laws[lag])
+        return not any(each.is_Number and abs(each) <= 1 for each in (slope, elasticity))
+
+    return set(filter(feeds_itself, laws))
 
 
 def _has_kinked_choices(model: Structure) -> bool:
