@@ -1,12 +1,17 @@
-// The New Keynesian model of nk_zlb.mod with trend growth, for US data in which
-// the federal funds rate stays at its lower bound for seven years. Output and
-// consumption are divided by the trend. Only a global solution sees the bound:
+// A New Keynesian model with a lower bound on the interest rate, for US data in
+// which the federal funds rate stays there for seven years. Only a global
+// solution sees the bound:
 //     jaxdsge estimate nk_zlb_us --level 3
+// Two features keep a long spell at the bound from becoming a deflationary
+// spiral, which has no equilibrium. Rotemberg's costs of changing prices are
+// paid back to households (Eggertsson and Singh, 2019), and households value
+// safe bonds for their own sake (Michaillat and Saez, 2021).
 // Data: us_1995_2018.csv, 1995Q1 to 2018Q1, as prepared by Gregor Boehl for the
 // pydsge package (MIT licence). The calibration is the rounded posterior mean.
 
-var c y infl
-    R Rn        // actual and notional gross interest rates
+var y           // log of output over its trend; consumption is the same
+    infl        // log of gross inflation over its target
+    r rn        // logs of the actual and notional gross rates over their steady state
     b a         // logs of the shifts in the discount factor and productivity
     notional    // the rate that the rule asks for, percent per year
     ygr_obs     // per-capita output growth, percent per quarter
@@ -15,11 +20,12 @@ var c y infl
 
 varexo e_b e_a e_r;   // in percent
 
-parameters tau eta epsilon kappa psi1 psi2 rho_r rho_b rho_a r_a pi_a gamma_q floor;
+parameters tau eta epsilon m kappa psi1 psi2 rho_r rho_b rho_a r_a pi_a gamma_q floor;
 
 tau     = 2;      // inverse elasticity of intertemporal substitution
 eta     = 1;      // inverse Frisch elasticity
 epsilon = 6;      // elasticity of demand
+m       = 0.95;   // the share of a bond's value that comes from its return
 kappa   = 0.01;   // slope of the Phillips curve in marginal cost
 psi1    = 2;      // policy response to inflation
 psi2    = 0.2;    // policy response to output
@@ -32,46 +38,36 @@ gamma_q = 0.35;   // trend growth, percent per quarter
 floor   = 0.125;  // the middle of the target range of 2009 to 2015, percent per year
 
 model;
-  # beta   = exp(-r_a/400);    // net of trend growth
-  # target = exp(pi_a/400);
-  # phi    = (epsilon - 1)/kappa;
-  # sdf    = beta*exp(b)*(c(+1)/c)^(-tau);
-  # cost   = (epsilon - 1)/epsilon*c^tau*y^eta*exp(-(1 + eta)*a);
-  # rule   = target/beta*(infl/target)^psi1*y^psi2;
+  # beta = m*exp(-r_a/400);    // net of trend growth
+  # phi  = (epsilon - 1)/kappa;
+  # sdf  = exp(b - tau*(y(+1) - y));
+  # cost = (epsilon - 1)/epsilon*exp((tau + eta)*y - (1 + eta)*a);
 
   [name='bonds']
-  1 = sdf*R/infl(+1);
+  1 = (1 - m)*exp(tau*y) + m*sdf*exp(r - infl(+1));
   [name='prices']
-  phi*(infl/target - 1)*infl/target
-    = 1 - epsilon + epsilon*cost + phi*sdf*y(+1)/y*(infl(+1)/target - 1)*infl(+1)/target;
-  [name='resources']
-  c = y*(1 - phi/2*(infl/target - 1)^2);
+  phi*(exp(infl) - 1)*exp(infl)
+    = 1 - epsilon + epsilon*cost + phi*beta*sdf*exp(y(+1) - y)*(exp(infl(+1)) - 1)*exp(infl(+1));
   [name='rule']
-  Rn = Rn(-1)^rho_r*rule^(1 - rho_r)*exp(e_r/100);
+  rn = rho_r*rn(-1) + (1 - rho_r)*(psi1*infl + psi2*y) + e_r/100;
   [name='bound']
-  R = max(exp(floor/400), Rn);
+  r = max((floor - r_a - pi_a)/400, rn);
 
   b = rho_b*b(-1) + e_b/100;
   a = rho_a*a(-1) + e_a/100;
 
-  notional = 400*log(Rn);
-  ygr_obs  = gamma_q + 100*log(y/y(-1));
-  infl_obs = 400*log(infl);
-  int_obs  = 400*log(R);
+  notional = r_a + pi_a + 400*rn;
+  ygr_obs  = gamma_q + 100*(y - y(-1));
+  infl_obs = pi_a + 400*infl;
+  int_obs  = r_a + pi_a + 400*r;
 end;
 
 steady_state_model;
-  b = 0;
-  a = 0;
-  y = 1;
-  c = 1;
+  y = 0;  infl = 0;  r = 0;  rn = 0;  b = 0;  a = 0;
   ygr_obs  = gamma_q;
   infl_obs = pi_a;
   int_obs  = pi_a + r_a;
   notional = int_obs;
-  infl = exp(infl_obs/400);
-  R    = exp(int_obs/400);
-  Rn   = R;
 end;
 
 varobs ygr_obs infl_obs int_obs;
