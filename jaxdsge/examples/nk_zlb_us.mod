@@ -22,19 +22,19 @@ varexo e_b e_a e_r;   // in percent
 
 parameters tau eta epsilon m kappa psi1 psi2 rho_r rho_b rho_a r_a pi_a gamma_q floor;
 
-tau     = 2;      // inverse elasticity of intertemporal substitution
+tau     = 2.1;    // inverse elasticity of intertemporal substitution
 eta     = 1;      // inverse Frisch elasticity
 epsilon = 6;      // elasticity of demand
-m       = 0.95;   // the share of a bond's value that comes from its return
-kappa   = 0.01;   // slope of the Phillips curve in marginal cost
+m       = 0.9;    // the share of a bond's value that comes from its return
+kappa   = 0.005;  // slope of the Phillips curve in marginal cost
 psi1    = 2;      // policy response to inflation
-psi2    = 0.2;    // policy response to output
-rho_r   = 0.8;
-rho_b   = 0.85;
-rho_a   = 0.6;
-r_a     = 1.2;    // real interest rate in the steady state, percent per year
-pi_a    = 2;      // inflation target, percent per year
-gamma_q = 0.35;   // trend growth, percent per quarter
+psi2    = 0.47;   // policy response to output
+rho_r   = 0.78;
+rho_b   = 0.92;
+rho_a   = 0.86;
+r_a     = 1.4;    // real interest rate in the steady state, percent per year
+pi_a    = 2.2;    // inflation target, percent per year
+gamma_q = 0.37;   // trend growth, percent per quarter
 floor   = 0.125;  // the middle of the target range of 2009 to 2015, percent per year
 
 model;
@@ -73,9 +73,9 @@ end;
 varobs ygr_obs infl_obs int_obs;
 
 shocks;
-  var e_b; stderr 0.2;
-  var e_a; stderr 1;
-  var e_r; stderr 0.1;
+  var e_b; stderr 0.3;
+  var e_a; stderr 1.7;
+  var e_r; stderr 0.07;
   // measurement errors
   var ygr_obs;  stderr 0.3;
   var infl_obs; stderr 0.5;

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.lowering.serial import one_at_a_time
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error, ModelError
 from jaxdsge.model.model import Model
@@ -37,6 +38,9 @@ _FEW_UNKNOWNS = 4
 # Finer grids start from this level's solution. From the linear one, their high powers can
 # settle on a root that fits at the points and oscillates between them.
 _FIRST_LEVEL = 3
+# Points x nodes that fill a processor by themselves. A batch is then solved vector by vector, so
+# that none waits for one that fails, which takes twenty times the steps.
+_WIDE_ENOUGH = 500
 # A candidate that needs more would be slow for every parameter vector, and is rarely accurate.
 _STEPS_ON_AN_ELLIPSOID = 30
 
@@ -152,6 +156,10 @@ class Projection(ProjectionOptions):
                 root.value, root.defined, 1.0 * root.converged, one, root.iterations
             )
         search = dense_newton.search if method == "newton" else newton_krylov.search
-        return with_continuation(
-            functools.partial(search, tolerance=tolerance), system, start, limit
+        in_stages = functools.partial(
+            with_continuation, functools.partial(search, tolerance=tolerance), limit=limit
         )
+        is_wide = len(system.grid) * len(system.rule.weights) >= _WIDE_ENOUGH
+        if method == "newton" and is_wide:
+            in_stages = one_at_a_time(in_stages)
+        return in_stages(system, start)
