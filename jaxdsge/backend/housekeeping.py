@@ -5,7 +5,10 @@ likelihood takes some 20 MB and 300 memory maps, and Linux ends a process at abo
 cannot drop one program alone, so all go. Those still needed come back from the cache on disk.
 """
 
+import ctypes
+import functools
 import gc
+import sys
 from collections.abc import Hashable
 
 import jax
@@ -14,6 +17,7 @@ from jaxdsge.backend.settings import is_tracing
 
 most_kept = 32  # different models, with their solvers and filters
 _seen: set[int] = set()
+_LONG_COMPILATION = 1.0  # seconds
 
 
 def make_room_for(kernel: Hashable) -> None:
@@ -27,3 +31,15 @@ def make_room_for(kernel: Hashable) -> None:
         jax.clear_caches()
         gc.collect()
     _seen.add(identity)
+
+
+@functools.cache
+def return_memory_after_compiling() -> None:
+    """For the command line. The C library otherwise keeps what each compiler thread once used."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+    def after(event: str, seconds: float, **_: object) -> None:
+        if trim and seconds > _LONG_COMPILATION and event.endswith("backend_compile_duration"):
+            trim(0)
+
+    jax.monitoring.register_event_duration_secs_listener(after)  # type: ignore[arg-type]

@@ -40,12 +40,14 @@ def carry_out(
     started: float,
     variables: list[str] | None = None,
 ) -> results.Outcome:
+    from jaxdsge.backend.housekeeping import return_memory_after_compiling
     from jaxdsge.cli.accurate_start import accurate_start
     from jaxdsge.identification.identify import warn_if_unidentified
     from jaxdsge.identification.information import Shortcut
     from jaxdsge.posterior.checkpoints import EVERY, Checkpoints
     from jaxdsge.posterior.sampling import completed
 
+    return_memory_after_compiling()
     options.method = methods.method(options, likelihood.model)
     sampler = methods.sampler(options)
     name, heading = likelihood.model.name, _heading(likelihood)

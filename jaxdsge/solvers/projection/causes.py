@@ -3,6 +3,8 @@
 Not for compiled code. The last two are told apart by solving easier problems.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +30,7 @@ _FIRST_STRIDE, _SHORTEST_STRIDE = 1 / 4, 1 / 256
 # The effect of risk grows as its square, so its last slope is twice its average one. At a fold
 # that slope has no limit.
 _STEEP = 4.0
+_STEEP_AT_A_KINK = 8.0  # There the effect sets in late.
 
 _shock_factor = jit_when_hot(lambda core: core.equations.shock_factor)
 
@@ -94,49 +97,68 @@ def fold(system: Collocation) -> str:
     """A message, if the solution near the steady state ends before the shocks reach their size."""
     if not _can_be_probed(system):
         return ""
-    narrow = _shrunk.on_host(system, _NARROW)
-    riskless = _solve(narrow, 0.0)
-    if not riskless.converged:
-        return ""
-    risk, values, stride, slope = 0.0, riskless.value, _FIRST_STRIDE, 0.0
-    while risk < 1 and stride >= _SHORTEST_STRIDE:
-        root = _solve(narrow, risk + stride, values)
-        if root.converged:
-            slope = np.linalg.norm((root.value - values) / system.sizes) / stride
-            risk, values = risk + stride, root.value
-        stride = min(stride if root.converged else stride / 2, 1 - risk)
-    effect = np.linalg.norm((values - riskless.value) / system.sizes)
-    if risk == 1 or not slope * risk > _STEEP * effect:
+    if system.core.reduction.is_constrained:  # A small box would never see the constraint.
+        share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP_AT_A_KINK)
+        where = (
+            "and the box with them, the solution folds back at about {:.0%} of their size. At a "
+        )
+        where += "lower bound on the interest rate, that is a deflationary spiral"
+    else:
+        narrow = _shrunk.on_host(system, _NARROW)
+        share = _fold_along(lambda risk: replace(narrow, risk=np.asarray(risk)), _STEEP)  # type: ignore[arg-type]
+        where = "the solution folds back at about {:.0%} of their size, even on a small domain, so "
+        where += "other bounds will not help"
+    if share is None:
         return ""
     return (
         "The model probably has no equilibrium near its steady state with shocks this large. As "
-        f"they grow from zero, the solution folds back at about {risk:.0%} of their size, even on "
-        "a small domain, so other bounds will not help. Lower the shocks' size or persistence, or "
+        f"they grow from zero, {where.format(share)}. Lower the shocks' size or persistence, or "
         "change the parameters that amplify risk, such as a weak policy response."
     )
 
 
+def _fold_along(scaled: Callable[[float], Collocation], steep: float) -> float | None:
+    """The share, below 1, at which the solution of `scaled(share)` turns vertical and ends."""
+    system = scaled(_SHORTEST_STRIDE)
+    first = _solve(system)
+    if not first.converged:
+        return None
+    first_gap = gap = first.value - _linear_start.on_host(system)
+    share, stride, slope = 0.0, _FIRST_STRIDE, 0.0
+    while share < 1 and stride >= _SHORTEST_STRIDE:
+        system = scaled(share + stride)
+        linear = _linear_start.on_host(system)
+        root = _solve(system, linear + gap)
+        if root.converged:
+            slope = np.linalg.norm((root.value - linear - gap) / system.sizes) / stride
+            share, gap = share + stride, root.value - linear
+        stride = min(stride if root.converged else stride / 2, 1 - share)
+    effect = np.linalg.norm((gap - first_gap) / system.sizes)
+    return share if share < 1 and slope * share > steep * effect else None
+
+
 def bad_sides(system: Collocation) -> str:
     """A sentence, if it is enough to pull in one side of the box."""
-    if not _can_be_probed(system) or system.frame is not None or _solve(system, 1.0).converged:
+    is_plain_box = system.frame is None and not system.core.reduction.is_constrained
+    if not (is_plain_box and _can_be_probed(system)) or _solve(system).converged:
         return ""
     narrow, found = _shrunk.on_host(system, _NARROW), []
     for i, name in enumerate(system.core.reduction.core.states):
         for side in ("lower", "upper"):
             ends = np.array(getattr(system, side))
             old, ends[i] = ends[i], getattr(narrow, side)[i]
-            if _solve(replace(system, **{side: ends}), 1.0).converged:  # type: ignore[arg-type]
+            if _solve(replace(system, **{side: ends})).converged:  # type: ignore[arg-type]
                 found.append(f"the {side} bound of {name} from {old:.4g} to {ends[i]:.4g}")
     return f" It is solved after moving only {', or '.join(found)}." if found else ""
 
 
 def _can_be_probed(system: Collocation) -> bool:
     size = len(system.grid) * len(system.sizes)
-    return 0 < size <= _MOST_UNKNOWNS and not system.core.reduction.is_constrained
+    return 0 < size <= _MOST_UNKNOWNS
 
 
-def _solve(system: Collocation, risk: float, start: Array | None = None) -> Root:
-    system = replace(system, risk=np.asarray(risk), relative=True)  # type: ignore[arg-type]
+def _solve(system: Collocation, start: Array | None = None) -> Root:
+    system = replace(system, risk=np.asarray(system.risk), relative=True)  # type: ignore[arg-type]
     steps = _STEPS if start is None else _STEPS_FROM_NEARBY
     start = _linear_start.on_host(system) if start is None else start
     return _search.on_host(system, start, _TOLERANCE, steps)
