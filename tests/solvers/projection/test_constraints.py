@@ -1,5 +1,7 @@
 """Occasionally binding constraints."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -217,3 +219,28 @@ def test_a_jbendge_file_takes_a_constraint():
         expected = 0.5 * expected + gap * stats.norm.cdf(gap) + stats.norm.pdf(gap)
     prices = solution.policy({"D": np.array([-2.0, 1.0])})["P"]
     assert_allclose(prices, [-0.5, 1 + 0.5 * expected], atol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_deflationary_spiral_is_told_from_a_solver_that_gave_up():
+    model, large = jd.example("nk_zlb_us"), 0.7
+    with pytest.raises(jd.SolveError, match=r"no equilibrium.*deflationary spiral") as caught:
+        jd.solve(model, jd.Smolyak(), {"stderr e_b": large})
+    share = int(re.search(r"about (\d+)%", str(caught.value))[1]) / 100
+    sizes = {f"stderr {e}": model.params[f"stderr {e}"] for e in model.shocks}
+    sizes["stderr e_b"] = large
+    # Function iteration, which shares no step with Newton's method, ends at the same size.
+    iteration = jd.Smolyak(method="iteration", damping=0.3, max_iterations=3_000, tolerance=1e-8)
+    jd.solve(model, iteration, {name: 0.95 * share * size for name, size in sizes.items()})
+    with pytest.raises(jd.SolveError):
+        jd.solve(model, iteration, {name: 1.05 * share * size for name, size in sizes.items()})
+
+
+@pytest.mark.thorough
+def test_a_batch_with_a_failure_has_the_values_of_single_calls():
+    model, data = jd.example("nk_zlb_us"), jd.example_data("us_1995_2018")
+    likelihood = jd.Likelihood(model, data[:8], jd.Smolyak(), jd.ExtendedKalman(), "steady_state")
+    sizes = np.array([0.2, 0.7, 0.3, 0.25])
+    singly = [float(likelihood({"stderr e_b": size})) for size in sizes]
+    assert np.isfinite(singly).tolist() == [True, False, True, True]
+    assert_allclose(likelihood.batch({"stderr e_b": sizes}), singly, rtol=1e-9)
