@@ -7,7 +7,7 @@
 // paid back to households (Eggertsson and Singh, 2019), and households value
 // safe bonds for their own sake (Michaillat and Saez, 2021).
 // Data: us_1995_2018.csv, 1995Q1 to 2018Q1, as prepared by Gregor Boehl for the
-// pydsge package (MIT licence). The calibration is the rounded posterior mean.
+// pydsge package (MIT licence). The calibration is near the posterior mean.
 
 var y           // log of output over its trend; consumption is the same
     infl        // log of gross inflation over its target

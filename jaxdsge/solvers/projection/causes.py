@@ -99,21 +99,18 @@ def fold(system: Collocation) -> str:
         return ""
     if system.core.reduction.is_constrained:  # A small box would never see the constraint.
         share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP_AT_A_KINK)
-        where = (
-            "and the box with them, the solution folds back at about {:.0%} of their size. At a "
-        )
-        where += "lower bound on the interest rate, that is a deflationary spiral"
+        meaning = "on a box that grows with them. At a lower bound, that is a deflationary spiral"
     else:
         narrow = _shrunk.on_host(system, _NARROW)
-        share = _fold_along(lambda risk: replace(narrow, risk=np.asarray(risk)), _STEEP)  # type: ignore[arg-type]
-        where = "the solution folds back at about {:.0%} of their size, even on a small domain, so "
-        where += "other bounds will not help"
+        share = _fold_along(lambda risk: replace(narrow, risk=np.asarray(risk)), _STEEP)
+        meaning = "even on a small domain, so other bounds will not help"
     if share is None:
         return ""
     return (
         "The model probably has no equilibrium near its steady state with shocks this large. As "
-        f"they grow from zero, {where.format(share)}. Lower the shocks' size or persistence, or "
-        "change the parameters that amplify risk, such as a weak policy response."
+        f"they grow from zero, the solution folds back at about {share:.0%} of their size, "
+        f"{meaning}. Lower the shocks' size or persistence, or change the parameters that amplify "
+        "risk, such as a weak policy response."
     )
 
 

@@ -85,7 +85,8 @@ class Collocation(eqx.Module):
 
     def interpolant(self, coefficients: Array) -> Interpolant:
         # Near a kink the high powers stay large, and would explode just outside the box.
-        edge = 1.0 if self.core.reduction.is_constrained else self.frame and _EDGE_OF_FITTED
+        smooth = None if self.frame is None else _EDGE_OF_FITTED
+        edge = 1.0 if self.core.reduction.is_constrained else smooth
         return Interpolant(self.grid, self.lower, self.upper, coefficients, edge, self.frame)
 
     def gradients(self, basis: Array, coefficients: Array, points: Array) -> Array:

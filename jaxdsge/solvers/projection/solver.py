@@ -156,7 +156,7 @@ class Projection(ProjectionOptions):
                 root.value, root.defined, 1.0 * root.converged, one, root.iterations
             )
         search = dense_newton.search if method == "newton" else newton_krylov.search
-        in_stages = functools.partial(
+        in_stages: Callable = functools.partial(
             with_continuation, functools.partial(search, tolerance=tolerance), limit=limit
         )
         is_wide = len(system.grid) * len(system.rule.weights) >= _WIDE_ENOUGH

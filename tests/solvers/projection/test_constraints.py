@@ -223,24 +223,28 @@ def test_a_jbendge_file_takes_a_constraint():
 
 @pytest.mark.thorough
 def test_a_deflationary_spiral_is_told_from_a_solver_that_gave_up():
-    model, large = jd.example("nk_zlb_us"), 0.7
+    model, params = jd.example("nk_zlb_us"), {"rho_r": 0.88, "stderr e_b": 0.4}
     with pytest.raises(jd.SolveError, match=r"no equilibrium.*deflationary spiral") as caught:
-        jd.solve(model, jd.Smolyak(), {"stderr e_b": large})
+        jd.solve(model, jd.Smolyak(), params)
     share = int(re.search(r"about (\d+)%", str(caught.value))[1]) / 100
-    sizes = {f"stderr {e}": model.params[f"stderr {e}"] for e in model.shocks}
-    sizes["stderr e_b"] = large
+
+    def scaled(factor):
+        names = [f"stderr {e}" for e in model.shocks]
+        return params | {name: factor * (dict(model.params) | params)[name] for name in names}
+
     # Function iteration, which shares no step with Newton's method, ends at the same size.
     iteration = jd.Smolyak(method="iteration", damping=0.3, max_iterations=3_000, tolerance=1e-8)
-    jd.solve(model, iteration, {name: 0.95 * share * size for name, size in sizes.items()})
+    assert jd.solve(model, iteration, scaled(0.95 * share)).iterations < 3_000
     with pytest.raises(jd.SolveError):
-        jd.solve(model, iteration, {name: 1.05 * share * size for name, size in sizes.items()})
+        jd.solve(model, iteration, scaled(1.05 * share))
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxdsge.BoundsWarning")
 def test_a_batch_with_a_failure_has_the_values_of_single_calls():
     model, data = jd.example("nk_zlb_us"), jd.example_data("us_1995_2018")
     likelihood = jd.Likelihood(model, data[:8], jd.Smolyak(), jd.ExtendedKalman(), "steady_state")
-    sizes = np.array([0.2, 0.7, 0.3, 0.25])
-    singly = [float(likelihood({"stderr e_b": size})) for size in sizes]
+    params = {"rho_r": np.array([0.6, 0.88, 0.78, 0.7]), "stderr e_b": np.array([2, 4, 3, 3]) / 10}
+    singly = [float(likelihood({name: x[i] for name, x in params.items()})) for i in range(4)]
     assert np.isfinite(singly).tolist() == [True, False, True, True]
-    assert_allclose(likelihood.batch({"stderr e_b": sizes}), singly, rtol=1e-9)
+    assert_allclose(likelihood.batch(params), singly, rtol=1e-9)
