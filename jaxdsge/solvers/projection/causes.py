@@ -14,6 +14,7 @@ from jax import Array
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.newton import Root
+from jaxdsge.numerics.projectors import UNIT_ABOVE
 from jaxdsge.solvers.projection import dense_newton
 from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
@@ -82,7 +83,7 @@ def percent_shocks(core: ReducedEquations) -> str:
 def unit_root(core: ReducedEquations) -> str:
     """A message that names the state which never returns, if there is one."""
     roots, directions = np.linalg.eig(np.nan_to_num(core.transition))
-    if np.abs(roots).max(initial=0.0) < 1 - 1e-6:
+    if np.abs(roots).max(initial=0.0) < UNIT_ABOVE:
         return ""
     names = core.reduction.core.states
     name = names[np.abs(directions[:, np.abs(roots).argmax()]).argmax()]

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.numerics.probability.distributions import from_normal
+from jaxdsge.numerics.projectors import UNIT_ABOVE
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.equation_errors import equation_errors
 from jaxdsge.status import Status
@@ -55,7 +56,7 @@ def _extremes(points: np.ndarray) -> np.ndarray:
 def simulated(dynamics: Dynamics) -> list[np.ndarray]:
     """States, grid points and whether they are outside: periods x paths, after a burn-in."""
     roots = np.abs(np.linalg.eigvals(dynamics.linear.transition))
-    slowest = roots[roots < 1 - 1e-6].max(initial=0.0)
+    slowest = roots[roots < UNIT_ABOVE].max(initial=0.0)
     periods = np.clip(4 / (1 - slowest), _FEWEST_PERIODS, _MOST_PERIODS)
     generator, equations = np.random.RandomState(0), dynamics.equations
     states, parts = np.tile(equations.steady_states, (_PATHS, 1)), []
