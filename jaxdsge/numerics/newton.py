@@ -29,6 +29,7 @@ class _Search(NamedTuple):
     merit: Array
     converged: Array
     iterations: Array
+    setbacks: Array
 
 
 def with_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]:
@@ -68,6 +69,7 @@ def newton(
     shortest_step: float = 1e-3,
     weigh: Callable[[Array], Array] = lambda jacobian: 1 / row_sizes(jacobian),
     slack: float = 1.0,
+    patience: int | None = None,
     equations: int | None = None,
 ) -> Root:
     """Find a zero of the residual; `linearise` returns it with its Jacobian.
@@ -75,11 +77,13 @@ def newton(
     `small(step, point)` says when to stop. Backtracking shares the one loop with the Newton steps,
     so the equations compile once and no member of a batch waits in an inner loop for another.
     Progress is measured with each equation divided by its gradient, which makes units irrelevant.
-    A step is taken unless it makes that residual `slack` times larger.
+    A step is taken unless it makes that residual `slack` times larger. With `patience`, the search
+    ends once more trials than that have failed to make it smaller.
     """
 
     def searching(search: _Search) -> Array:
         alive = (search.length >= shortest_step) & (search.iterations < max_iterations)
+        alive &= patience is None or search.setbacks <= patience
         return alive & ~search.converged
 
     def advance(search: _Search) -> _Search:
@@ -89,7 +93,9 @@ def newton(
         direction = -step(jacobian * weights[:, None], residual * weights)
         finite = jnp.isfinite(direction).all() & (weights > 0).all()
         converged = finite & small(direction, trial)
-        better = finite & (jnp.sum((residual * search.weights) ** 2) < slack**2 * search.merit)
+        merit = jnp.sum((residual * search.weights) ** 2)
+        better = finite & (merit < slack**2 * search.merit)
+        setbacks = search.setbacks + ~(merit < search.merit)
         moved = _Search(
             trial,
             direction,
@@ -98,9 +104,12 @@ def newton(
             jnp.sum((residual * weights) ** 2),
             converged,
             search.iterations + 1,
+            setbacks,
         )
         shorter = jnp.where(jnp.isinf(search.merit), 0.0, search.length / 2)
-        stayed = search._replace(length=shorter, iterations=search.iterations + 1)
+        stayed = search._replace(
+            length=shorter, iterations=search.iterations + 1, setbacks=setbacks
+        )
         return _Search(
             *(jnp.where(better | converged, a, b) for a, b in zip(moved, stayed, strict=True))
         )
@@ -113,6 +122,7 @@ def newton(
         weights,
         jnp.asarray(jnp.inf),
         jnp.asarray(False),
+        jnp.asarray(0),
         jnp.asarray(0),
     )
     last = lax.while_loop(searching, advance, first)

@@ -250,7 +250,8 @@ class Moments:
         """The means, and the paths after any filter."""
         dynamics = self.dynamics
         states, values = long_run(dynamics, self._key, self._periods, burn_in(dynamics), active)
-        warn_about_path("The simulation for the moments", dynamics, states, values)
+        # Each single shock's simulation would repeat the warning about the grid.
+        warn_about_path("The simulation for the moments", dynamics, states, values, active.all())
         return values.mean(axis=(0, 1)), self._cycle.of_paths(values) if self._cycle else values
 
     def _standardised(self, power: int, if_normal: float) -> ByName:

@@ -89,7 +89,9 @@ def long_run(
     return lax.scan(kept, states, discarded + jnp.arange(-(-periods // _PATHS)))[1]
 
 
-def warn_about_path(what: str, dynamics: Dynamics, states: Any, values: Any) -> None:
+def warn_about_path(
+    what: str, dynamics: Dynamics, states: Any, values: Any, off_grid: bool | np.bool_ = True
+) -> None:
     """Time is the first axis. Does nothing under jit, vmap or grad."""
     if is_traced(values):
         return
@@ -103,7 +105,8 @@ def warn_about_path(what: str, dynamics: Dynamics, states: Any, values: Any) -> 
         unpruned = dynamics.order > 1 and not dynamics.is_pruned
         advice = " Use pruning=True, whose paths cannot explode." if unpruned else ""
         warn(f"{what} exploded or became undefined, from period {np.argmax(broken) + 1}.{advice}")
-    warn_if_off_grid(what, dynamics, states.reshape(-1, states.shape[-1]))
+    if off_grid:
+        warn_if_off_grid(what, dynamics, states.reshape(-1, states.shape[-1]))
 
 
 def warn_if_off_grid(what: str, dynamics: Dynamics, states: np.ndarray) -> None:

@@ -88,7 +88,8 @@ def solve(
         dynamics = run(model, chosen, theta, ready)
         if is_traced(dynamics.status) or int(dynamics.status) == Status.OK:
             break
-    solver = chosen
+    other = solver.after_failure(model) or solver
+    searched, solver = other.has_choice(model) and not verdict.is_sound, chosen
     if verdict.warning:
         warn(verdict.warning, BoundsWarning)
     if is_traced(dynamics.status) or is_traced(theta):
@@ -101,7 +102,7 @@ def solve(
     if status != Status.OK:
         raise SolveError(explain_linear_failure(dynamics.linear.steady, status))
     if int(dynamics.status) != Status.OK:
-        raise SolveError(dynamics.explain_failure())
+        raise SolveError(dynamics.explain_failure(searched))
     return Solution(model, solver, dynamics, unset)
 
 

@@ -179,8 +179,8 @@ class Dynamics(eqx.Module):
         """Whether the solution extrapolates at these values of the model's states."""
         return jnp.asarray(False)
 
-    def explain_failure(self) -> str:
-        """Why the solver's own stage failed. Not for compiled code."""
+    def explain_failure(self, searched: bool) -> str:
+        """Why the solver's own stage failed, perhaps after a search for a domain. Not for jit."""
         return Status(int(self.status)).advice
 
     def has_no_equilibrium(self) -> bool:

@@ -21,6 +21,7 @@ from jaxdsge.solvers.steady_state.zeros import without_search_if_zero
 from jaxdsge.status import Status, first_problem, unless
 
 _REMEMBERED_CHOICES = 64
+_SHARES_OF_SHOCKS = (1.0, 0.5, 0.25)
 _choices: dict[tuple[Model, Solver, bytes], tuple[Solver, Verdict]] = {}
 
 
@@ -85,11 +86,21 @@ _solve = jit_when_hot(solve_vector, static_argnums=(0, 1))
 
 
 def set_up_settled(model: Model, solver: Solver, theta: np.ndarray) -> tuple[Solver, Setup]:
-    """For an estimation: the domain is chosen at `theta`, and then serves all parameter vectors."""
-    solver, setup, verdict = settled(model, solver, theta, set_up(model, solver, theta))
+    """For an estimation: the domain is chosen at `theta`, and then serves all parameter vectors.
+
+    If `theta` has no solution, others may. The domain is then chosen with smaller shocks, which
+    serves as well, since it is in units of the states' standard deviations.
+    """
+    unchosen = set_up(model, solver, theta)
+    is_size = np.isin(model.structure.parameters, list(map(symbols.stderr_name, model.shocks)))
+    for share in _SHARES_OF_SHOCKS:
+        scaled = np.where(is_size, share * theta, theta)
+        chosen, setup, verdict = settled(model, solver, scaled, unchosen)
+        if verdict.is_sound or verdict.warning:
+            break
     if verdict.warning:
         warn(verdict.warning, BoundsWarning)
-    return solver, setup
+    return chosen, setup
 
 
 def settled(

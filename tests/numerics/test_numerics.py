@@ -13,6 +13,7 @@ from jaxdsge.backend.lowering.logarithm import log
 from jaxdsge.numerics import elimination, linalg
 from jaxdsge.numerics.interpolation.chebyshev import Interpolant
 from jaxdsge.numerics.interpolation.grids import smolyak_grid, smolyak_size
+from jaxdsge.numerics.newton import newton, with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian, condition
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
 
@@ -113,3 +114,19 @@ def test_logarithm_matches_the_c_library():
     edges = np.array([0.0, -1.0, np.inf, -np.inf, np.nan, 1.0])
     np.testing.assert_array_equal(jax.jit(log)(edges), [-np.inf, np.nan, np.inf, np.nan, np.nan, 0])
     assert jax.grad(jax.grad(log))(2.0) == -0.25
+
+
+def test_newton_with_patience_finds_a_root_and_gives_up_soon_without_one():
+    @jax.jit
+    def search(constant):
+        return newton(
+            with_jacobian(lambda x: x**2 + constant),
+            jnp.array([3.0]),
+            small=lambda step, _: jnp.abs(step).max() < 1e-9,
+            max_iterations=100,
+            slack=2.0,
+            patience=2,
+        )
+
+    assert search(-0.01).value[0] == pytest.approx(0.1)
+    assert not search(0.5).converged and search(0.5).iterations < 12

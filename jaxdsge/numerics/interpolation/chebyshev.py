@@ -16,7 +16,7 @@ from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.numerics.interpolation.frame import Frame
 
 # Up to this many coefficients, the sum is written out and fuses with its neighbours.
-_WRITTEN_OUT_TERMS = 150
+WRITTEN_OUT_TERMS = 150
 # Up to this many points, fitting is a dense product even if most of the matrix is zero.
 _DENSE_FIT = 200
 # What rounding leaves of a zero in the inverse of the basis matrix.
@@ -171,7 +171,7 @@ class Interpolant(eqx.Module):
         self.grid, self.edge, self.frame = grid, edge, frame
         self.centre = unstack((lower + upper) / 2)
         self.inverse_radius = unstack(2 / (upper - lower))
-        written_out = coefficients.size <= _WRITTEN_OUT_TERMS
+        written_out = coefficients.size <= WRITTEN_OUT_TERMS
         self.coefficients = list(map(unstack, coefficients.T)) if written_out else coefficients
 
     def __call__(self, point: Array) -> Array:
@@ -181,15 +181,13 @@ class Interpolant(eqx.Module):
         return stack([once(sum(map(operator.mul, column, terms))) for column in self.coefficients])
 
     def basis(self, point: Array) -> Array:
-        if len(self.grid.degrees) <= _WRITTEN_OUT_TERMS and self.frame is None:
+        if len(self.grid.degrees) <= WRITTEN_OUT_TERMS and self.frame is None:
             return stack(self._terms(point))
         return _products(self.grid.degrees, self._scaled(point), self.edge)
 
     def basis_along(self, coordinates: list[Array]) -> Array:
-        """The polynomials on a first axis, given each coordinate as an array of one shape."""
-        return jnp.stack(
-            jnp.broadcast_arrays(*self._terms(coordinates), *coordinates)[: len(self.grid.degrees)]
-        )
+        """The polynomials on a first axis, given each coordinate as a matrix of one shape."""
+        return jnp.stack(jax.vmap(jax.vmap(lambda point: self._terms(stack(point))))(coordinates))
 
     def at_nodes(self, points: Array, moving: tuple[bool, ...]) -> Array:
         """The values at many points that differ only in the `moving` axes.
@@ -221,17 +219,17 @@ class Interpolant(eqx.Module):
             return self.frame.to_unit(points)
         return (points - stack(self.centre)) * stack(self.inverse_radius)
 
-    def _in_unit_box(self, point: Array | list[Array]) -> list[Array]:
+    def _in_unit_box(self, point: Array) -> list[Array]:
         if self.frame is not None:
-            return unstack(self.frame.to_unit(stack(unstack(point))))
+            return unstack(self.frame.to_unit(point))
         axes = zip(unstack(point), self.centre, self.inverse_radius, strict=True)
         return [(value - centre) * inverse_radius for value, centre, inverse_radius in axes]
 
-    def _terms(self, point: Array | list[Array]) -> list[Array | float]:
+    def _terms(self, point: Array) -> list[Array | float]:
         highest = self.grid.degrees.max(axis=0)
         axes = zip(self._in_unit_box(point), highest, strict=True)
         tables = [_polynomials(x, degree, self.edge) for x, degree in axes]
         return [
-            math.prod(tables[axis][degrees[axis] - 1] for axis in np.flatnonzero(degrees))
+            math.prod((tables[i][degrees[i] - 1] for i in np.flatnonzero(degrees)), start=1.0)
             for degrees in self.grid.degrees
         ]

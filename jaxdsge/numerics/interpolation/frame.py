@@ -1,10 +1,24 @@
 """A region that is a cube or a ball after a linear change of variables, some of them in logs."""
 
+import operator
+from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+
+from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.lowering.entries import times
+from jaxdsge.backend.lowering.logarithm import log
+from jaxdsge.backend.lowering.stacking import stack, unstack
+
+_FEW_ENTRIES = 6
+
+
+def _is_taken_apart(points: Array) -> bool:
+    """One short vector goes entry by entry, so that under vmap all runs along the batch."""
+    return points.ndim == 1 and len(points) <= _FEW_ENTRIES
 
 
 class Logs(eqx.Module):
@@ -17,14 +31,22 @@ class Logs(eqx.Module):
     logged: Array
 
     def forward(self, x: Array) -> Array:
-        scale = jnp.where(self.logged, self.origin, 1.0)
-        return jnp.where(
-            self.logged, scale * (1 + jnp.log(jnp.where(self.logged, x / scale, 1.0))), x
-        )
+        def entry(x: Array, scale: Array, logged: Array) -> Array:
+            return jnp.where(logged, scale * (1 + log(jnp.where(logged, x / scale, 1.0))), x)
+
+        return self._each(entry, x)
 
     def inverse(self, y: Array) -> Array:
-        scale = jnp.where(self.logged, self.origin, 1.0)
-        return jnp.where(self.logged, scale * jnp.exp(jnp.where(self.logged, y / scale, 1) - 1), y)
+        def entry(y: Array, scale: Array, logged: Array) -> Array:
+            return jnp.where(logged, scale * jnp.exp(jnp.where(logged, y / scale, 1) - 1), y)
+
+        return self._each(entry, y)
+
+    def _each(self, entry: Callable[[Array, Array, Array], Array], points: Array) -> Array:
+        arguments = points, jnp.where(self.logged, self.origin, 1.0), self.logged
+        if not _is_taken_apart(points):
+            return entry(*arguments)
+        return stack(list(map(once, map(entry, *map(unstack, arguments)))))
 
 
 class Frame(eqx.Module):
@@ -41,8 +63,11 @@ class Frame(eqx.Module):
     unbounded: int = eqx.field(static=True)
 
     def to_unit(self, points: Array) -> Array:
-        gaps = self.logs.forward(points) - self.centre
-        return jnp.sum(gaps[..., None, :] * self.inverse_axes, axis=-1)
+        logs = self.logs.forward(points)
+        if not _is_taken_apart(points):
+            return jnp.sum((logs - self.centre)[..., None, :] * self.inverse_axes, axis=-1)
+        gaps = list(map(operator.sub, unstack(logs), unstack(self.centre)))
+        return stack(list(map(once, times(self.inverse_axes, gaps))))
 
     def from_unit(self, units: Array) -> Array:
         return self.logs.inverse(self.centre + units @ self.axes.T)

@@ -101,6 +101,9 @@ def fold(system: Collocation) -> str:
     if system.core.reduction.is_constrained:  # A small box would never see the constraint.
         share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP_AT_A_KINK)
         meaning = "on a box that grows with them. At a lower bound, that is a deflationary spiral"
+    elif system.frame is not None:
+        share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP)
+        meaning = "on a domain that holds the economy and grows with them"
     else:
         narrow = _shrunk.on_host(system, _NARROW)
         share = _fold_along(lambda risk: replace(narrow, risk=np.asarray(risk)), _STEEP)
@@ -122,17 +125,18 @@ def _fold_along(scaled: Callable[[float], Collocation], steep: float) -> float |
     if not first.converged:
         return None
     first_gap = gap = first.value - _linear_start.on_host(system)
-    share, stride, slope = 0.0, _FIRST_STRIDE, 0.0
+    share, stride, slope = 0.0, _FIRST_STRIDE, np.zeros(np.shape(gap))
     while share < 1 and stride >= _SHORTEST_STRIDE:
         system = scaled(share + stride)
         linear = _linear_start.on_host(system)
-        root = _solve(system, linear + gap)
+        # Newton's method is slow near a fold, so it needs a start along the last slope.
+        root = _solve(system, linear + gap + stride * slope)
         if root.converged:
-            slope = np.linalg.norm((root.value - linear - gap) / system.sizes) / stride
+            slope = np.asarray(root.value - linear - gap) / stride
             share, gap = share + stride, root.value - linear
         stride = min(stride if root.converged else stride / 2, 1 - share)
-    effect = np.linalg.norm((gap - first_gap) / system.sizes)
-    return share if share < 1 and slope * share > steep * effect else None
+    last, effect = (np.linalg.norm(part / system.sizes) for part in (slope, gap - first_gap))
+    return share if share < 1 and last * share > steep * effect else None
 
 
 def bad_sides(system: Collocation) -> str:

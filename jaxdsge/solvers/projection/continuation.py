@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxdsge.numerics.newton import Root
 from jaxdsge.solvers.projection.collocation import Collocation
 
-_SHORTEST_STRIDE = 0.06
+# A fitted domain needs fewer stages, since it has no corners far from the steady state.
+_SHORTEST_STRIDE, _SHORTEST_IF_FITTED = 0.06, 0.25
 # The whole problem may take this many steps, or a third of the limit if that is more. A stage
 # starts close to its answer, and gets a third as many.
 _FIRST_STEPS = 50
@@ -36,8 +37,9 @@ def with_continuation(
     core = system.core
     at_rest = core.linear_unknowns(core.equations.steady_states[None])
     slope = core.linear_unknowns(system.states) - at_rest
+    usual = _SHORTEST_STRIDE if system.frame is None else _SHORTEST_IF_FITTED
     # A vector that has already failed must not keep its batch iterating.
-    shortest = jnp.where(jnp.isfinite(start).all(), _SHORTEST_STRIDE, 1.0)
+    shortest = jnp.where(jnp.isfinite(start).all(), usual, 1.0)
 
     def unfinished(state: tuple[ContinuationResult, Array, Array]) -> Array:
         outcome, _, stride = state

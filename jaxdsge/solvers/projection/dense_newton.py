@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.lowering.elementwise import once
 from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.implicit import Residual
+from jaxdsge.numerics.interpolation.chebyshev import WRITTEN_OUT_TERMS
 from jaxdsge.numerics.linalg import matmul, row_sizes
 from jaxdsge.numerics.newton import Root, newton
 from jaxdsge.solvers.dynamics import shock_nodes
@@ -19,7 +21,10 @@ from jaxdsge.solvers.projection.collocation import Collocation
 
 # Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
 _CAUTION = 10.0
-_FEW_POINTS, _FEW_NODES = 32, 9
+_FEW_NODES = 20
+# On a domain that fits the economy, the start is near the stable root if there is one. A search
+# that wanders on has passed a fold, and can end only at a spurious root.
+_PATIENCE_IF_FITTED = 2
 
 
 def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
@@ -38,6 +43,7 @@ def search(system: Collocation, start: Array, tolerance: float, limit: int | Arr
         ).all(),
         max_iterations=limit,
         slack=2.0,
+        patience=None if system.frame is None else _PATIENCE_IF_FITTED,
     )
     values = system.grid.matrix @ root.value.reshape(first.shape)
     converged = root.converged & system.is_clear_of_poles(values)
@@ -71,10 +77,8 @@ def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tupl
     def overweight(value: Array) -> Array | float:
         return 1 + jnp.minimum(_CAUTION * jnp.sqrt(jnp.mean(value**2)), 1.0) if cautious else 1.0
 
-    points, count = coefficients.shape
-    is_small = count == 1 and points <= _FEW_POINTS and len(system.rule.weights) <= _FEW_NODES
-    in_a_box = system.lower.size and system.frame is None
-    form = _along_points if is_small and in_a_box else _point_by_point
+    is_small = coefficients.size <= WRITTEN_OUT_TERMS and len(system.rule.weights) <= _FEW_NODES
+    form = _along_points if is_small and system.lower.size else _point_by_point
     return form(system, coefficients, overweight)
 
 
@@ -110,36 +114,60 @@ def _point_by_point(
 def _along_points(
     system: Collocation, coefficients: Array, overweight: Callable
 ) -> tuple[Array, Array]:
-    """The same for one unknown. Every array has the points last, so that all of it vectorises."""
+    """The same for few coefficients. Every array has the points last, so that all vectorises."""
     core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
-    states, matrix, points = system.coordinates, system.grid.matrix[system.lanes], len(system.grid)
+    grid, count = system.grid, coefficients.shape[1]
+    states, matrix, points = system.coordinates, grid.matrix[system.lanes], len(grid)
     shocks = system.risk * shock_nodes(core.equations, rule)
 
-    def decide(s: list[Array], u: Array) -> list[Array]:
-        return unstack(core.decide(stack(s), stack([u])))
+    def decide(s: list[Array], u: list[Array]) -> list[Array]:
+        return unstack(core.decide(stack(s), stack(u)))
 
-    def tomorrow(shock: Array, s: list, x: list, nudge: Array) -> tuple[list[Array], list[Array]]:
+    def tomorrow(shock: Array, s: list, x: list, nudge: list) -> tuple[list[Array], list[Array]]:
         today = stack(s), stack(x), shock
         following = list(map(once, unstack(core.equations.g(*today))))
-        x_next = decide(following, unstack(polynomials(stack(following)))[0] + nudge)
+        later = map(operator.add, unstack(polynomials(stack(following))), nudge)
+        x_next = decide(following, list(later))
         return unstack(core.equations.h(*today, stack(following), stack(x_next))), following
 
-    def misfit(s: list, u: Array, x: list, z: list) -> Array:
-        return once(*unstack(system.misfit(stack(s), stack([u]), stack(x), stack(z))))
+    def misfit(s: list, u: list, x: list, z: list) -> list[Array]:
+        return list(map(once, unstack(system.misfit(stack(s), stack(u), stack(x), stack(z)))))
 
-    def residual(u: Array, nudges: Array) -> tuple[Array, list[Array]]:
+    def residual(u: list[Array], nudges: list[Array]) -> tuple[Array, list[Array]]:
         x = jax.vmap(decide)(states, u)
         at_nodes = jax.vmap(jax.vmap(tomorrow, (None, 0, 0, 0)), (0, None, None, 0))
         h, following = at_nodes(shocks, states, x, nudges)
-        z = [_weighted(rule.weights, jnp.unstack(integrand)) for integrand in h]
-        return jax.vmap(misfit)(states, u, x, z), following
+        z = [_over_nodes(rule.weights, integrand) for integrand in h]
+        return jnp.stack(jax.vmap(misfit)(states, u, x, z)), following
 
-    u, no_nudge = _weighted(unstack(coefficients), matrix.T), jnp.zeros((len(shocks), len(matrix)))
-    value, backward, following = jax.vjp(residual, u, no_nudge, has_aux=True)
-    today, later = backward(jnp.ones_like(value))
-    weights = [once(today) * overweight(value[:points]), *jnp.unstack(once(later))]
+    u = [_weighted(unstack(column), matrix.T) for column in coefficients.T]
+    no_nudges = [jnp.zeros((len(shocks), len(matrix)))] * count
+    value, backward, following = jax.vjp(residual, u, no_nudges, has_aux=True)
+    # Unknowns x equations x points, and for tomorrow with the nodes before the points.
+    today, later = (
+        jnp.stack(list(map(once, by_unknown)))
+        for by_unknown in jax.vmap(backward)(np.eye(count)[..., None] * np.ones(len(matrix)))
+    )
+    value = _projected(system, value[:, :points].T)
+    today *= overweight(value if grid.interpolates else grid.matrix @ value)
+    weights = (each[:, :, None] for each in (today, *jnp.unstack(later, axis=2)))
     bases = [matrix.T, *jnp.unstack(polynomials.basis_along(following), axis=1)]
-    return value[:points], _weighted(weights, bases)[:, :points].T
+    jacobian = _weighted(weights, bases)[..., :points]
+    if not grid.interpolates:
+        fitted = matmul(jacobian.reshape(-1, points), jnp.asarray(grid.inverse.T))
+        jacobian = fitted.reshape(*jacobian.shape[:-1], -1)
+    return value.ravel(), jacobian.transpose().swapaxes(1, 2).reshape(value.size, value.size)
+
+
+@jax.custom_jvp
+def _over_nodes(weights: Array, integrand: Array) -> Array:
+    return _weighted(weights, jnp.unstack(integrand))
+
+
+@_over_nodes.defjvp
+def _over_nodes_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """As one sum, whose reverse keeps the nodes and points of each equation together in memory."""
+    return _over_nodes(*primals), jnp.sum(primals[0][:, None] * tangents[1], axis=0)
 
 
 def _weighted(weights: Iterable, terms: Iterable) -> Array:

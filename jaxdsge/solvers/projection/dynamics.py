@@ -17,6 +17,13 @@ from jaxdsge.solvers.projection.continuation import ContinuationResult
 from jaxdsge.solvers.projection.diagnosis import diagnosis
 from jaxdsge.status import Status
 
+_NO_DOMAIN = (
+    "No global solution was found on any domain that holds the economy, and narrower bounds would "
+    "only cut off states that it visits. With shocks this large there may be no equilibrium, as "
+    "when they drive a variable that is written in logs to zero. Try smaller shocks. On the "
+    "automatic box:"
+)
+
 _from_unit = jit_when_hot(Frame.from_unit)
 
 
@@ -94,10 +101,11 @@ class ProjectionDynamics(PolicyDynamics):
     def has_no_equilibrium(self) -> bool:
         return bool(fold(self.system))
 
-    def explain_failure(self) -> str:
+    def explain_failure(self, searched: bool) -> str:
         status = Status(int(self.status))
         if status == Status.NOT_STATIONARY:
             return unit_root(self.system.core) or status.advice
         if cause := percent_shocks(self.system.core) or fold(self.system):
             return f"No global solution was found. {cause}"
-        return f"{status.advice} {diagnosis(self.system, self.outcome)}{bad_sides(self.system)}"
+        advice = _NO_DOMAIN if searched else status.advice
+        return f"{advice} {diagnosis(self.system, self.outcome)}{bad_sides(self.system)}"

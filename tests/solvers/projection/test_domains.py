@@ -121,6 +121,41 @@ def test_shocks_in_percent_are_named(model):
     assert "Narrow" not in str(caught.value)
 
 
+def test_states_that_have_no_equilibrium_are_not_blamed_on_the_bounds():
+    """The rate is in logs, and a shock of two standard deviations would make it negative."""
+    model = jd.parse("""var p r a; varexo e;
+        model; p = 0.5*p(+1) + r; exp(r) + exp(r + p) = 0.02 + a;
+        a = e; end; initval; r = -4; p = -8; end; shocks; var e; stderr 0.03; end;""")
+    with pytest.raises(jd.SolveError, match=r"any domain that holds the economy") as caught:
+        jd.solve(model, jd.Smolyak())
+    assert "Narrow" not in str(caught.value)
+
+
+def test_an_estimation_finds_a_domain_where_the_calibration_has_no_solution(model):
+    data, filter = pd.DataFrame({"c": [0.42, 0.47]}), jd.CentralDifferenceKalman()
+    likelihood = jd.Likelihood(model, data, jd.Smolyak(), filter, params={"stderr e": 0.8})
+    assert likelihood.solver.domain.shape == "ellipsoid"
+
+
+@pytest.mark.thorough
+def test_a_posterior_that_ends_at_a_fold_says_that_no_equilibrium_lies_beyond():
+    """p = 1 + sd^2 p^2, so the data and the prior give the posterior of sd on a line."""
+    model = jd.parse("""var p a; varexo e; model; p = 1 + (p(+1)*a(+1))^2; a = e; end;
+        steady_state_model; a = 0; p = 1; end; varobs p;
+        shocks; var e; stderr 0.8; var p; stderr 0.5; end;
+        estimated_params; stderr e, normal_pdf, 0.45, 0.1; end;""")
+    data = pd.DataFrame({"p": [1.9, 2.1]})
+    posterior = jd.sample(jd.Likelihood(model, data, jd.Smolyak(), init="steady_state"), draws=400)
+    sd = np.linspace(0.01, 0.5, 20_000)
+    p = 2 / (1 + np.sqrt(1 - 4 * sd**2))
+    density = np.exp(-(((sd - 0.45) / 0.1) ** 2) / 2 - 2 * ((p - 1.9) ** 2 + (p - 2.1) ** 2))
+    assert posterior.draws["stderr e"].mean() == pytest.approx(
+        np.average(sd, weights=density), abs=0.003
+    )
+    assert posterior.failures.no_equilibrium > 0.1
+    assert posterior.failures.not_solved < 0.01
+
+
 def test_the_side_that_fails_is_named(growth):
     with pytest.raises(jd.SolveError, match=r"only the lower bound of K from -5 to [\d.]+\.$"):
         jd.solve(growth, jd.Smolyak(bounds={"K": (-5, 50)}))

@@ -96,7 +96,8 @@ def reduced(model: Structure) -> Reduction:
         policies=policies,
         parameters=model.parameters + steady,
         positive=source.positive.union(
-            map(timing.resolved, source.positive), positive_bases(formulas.values(), {})
+            *(map(each.resolved, source.positive) for each in (timing, unfolded)),
+            positive_bases(formulas.values(), {}),
         ),
     )
     dropped = set(_current(model.states)).difference(_current(states))
