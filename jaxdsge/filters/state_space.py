@@ -110,7 +110,7 @@ class Space:
     diffuse: Array | None = None
     # The measurement's `factor` by period of the data, if it varies. Its own serves after them.
     error_factors: Array | None = None
-    # The two equations again, if they are a pruned second-order solution with additive noise.
+    # The two equations again, if they are a pruned solution with additive noise.
     pruned: PrunedSystem | None = None
     # The devices among which a filter may divide its particles.
     sharding: Sharding = field(default_factory=Sharding)

@@ -47,7 +47,8 @@ class Likelihood(LikelihoodFunction):
         model: A model; or a `StateSpace`, or a function from `params` to one.
         data: A DataFrame with a column for each observable. NaN marks a missing value.
         solver: By default `Smolyak()`; but first order for a Dynare file or the Kalman filter.
-        filter: By default `Kalman()` for a linear solution, and `SmolyakKalman()` otherwise.
+        filter: By default `Kalman()` for a linear solution, and `SmolyakKalman()` otherwise; but
+            `CentralDifferenceKalman()` at order 3 with more than 16 states.
         init: The state before the first row: "stationary", "steady_state" (known exactly),
             "diffuse" (exact, for unit roots), "wide" (Dynare's lik_init=2), or
             `(mean, covariance)` in the order of `model.states`.

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxdsge.backend.settings import concretely, is_traced
 from jaxdsge.errors import DataError, Error, ModelError, warn
 from jaxdsge.filters.filter import Filter, SpaceProperties, require_filter
+from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.gaussian.kalman import Kalman
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
@@ -40,6 +41,9 @@ from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.kernel import set_up_settled
 from jaxdsge.solvers.perturbation.solver import Perturbation
 
+# With more, the sparse rule's negative weights often make a third-order covariance indefinite.
+_MOST_STATES_FOR_CUBICS = 16
+
 
 class Problem(NamedTuple):
     model: Model
@@ -54,8 +58,7 @@ class Problem(NamedTuple):
 
     def suited(self, filter: Filter | None) -> Filter:
         """The filter with its automatic options settled. It raises if it cannot serve."""
-        if filter is None:
-            filter = Kalman() if self.properties.linear else SmolyakKalman()
+        filter = self._default_filter() if filter is None else filter
         require_filter(filter)
         if isinstance(self.init, str) and self.init in NEED_KALMAN and not filter.takes_any_start:
             raise Error(_needs_kalman(self.init, type(filter).__name__))
@@ -82,6 +85,13 @@ class Problem(NamedTuple):
                 "such as jd.SmolyakParticle()."
             )
         return suited
+
+    def _default_filter(self) -> Filter:
+        if self.properties.linear:
+            return Kalman()
+        is_cubic = self.solver is not None and self.solver.degree == 3
+        is_large = len(self.model.states) > _MOST_STATES_FOR_CUBICS
+        return CentralDifferenceKalman() if is_cubic and is_large else SmolyakKalman()
 
     def with_error_scales(self, scales: Any) -> "Problem":
         if scales is None:

@@ -17,7 +17,7 @@ WRITTEN_OUT_ORDER = 8
 # A pivot this small beside its variance is what rounding leaves of an exact zero.
 ROUNDING = 1e-13
 # A negative pivot beyond this share of its variance is not rounding.
-_INDEFINITE = 1e-9
+INDEFINITE = 1e-9
 # A^(2^30) has vanished for every root below 1 - 4e-8.
 _MAX_DOUBLINGS = 30
 _BALANCING_SWEEPS = 10
@@ -80,7 +80,7 @@ def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array
         return jnp.where(zero, 0.0, lax.rsqrt(jnp.where(zero, 1.0, pivot)))
 
     def clipped(pivot: Array, size: Array) -> Array:
-        return pivot < -_INDEFINITE * size
+        return pivot < -INDEFINITE * size
 
     if order > WRITTEN_OUT_ORDER:
 

@@ -1,4 +1,4 @@
-"""A pruned second-order system, as the matrices from which its moments follow in closed form."""
+"""A pruned solution, as the matrices from which its moments follow in closed form."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.lowering.elementwise import once
 from jaxdsge.numerics.linalg import apply, matmul
 
 
@@ -49,26 +50,66 @@ class Quadratic(NamedTuple):
 
     def value(self, x: Array) -> Array:
         half = self.half_slopes(x)
-        curved = jnp.pad(apply(half, x[: half.shape[1]]), (len(self.constant) - len(half), 0))
-        return self.constant + apply(self.slopes, x) + curved
+        return added_to_last(self.constant + apply(self.slopes, x), apply(half, x[: half.shape[1]]))
 
     def slopes_at(self, x: Array) -> Array:
-        half = self.half_slopes(x)
-        rows, columns = np.subtract(self.slopes.shape, half.shape)
-        return self.slopes + jnp.pad(2 * half, ((rows, 0), (0, columns)))
+        return added_to_last(self.slopes, 2 * self.half_slopes(x))
+
+
+class Polynomial(NamedTuple):
+    """A quadratic plus, at third order, cubic[i] applied thrice to x in each of the last outputs.
+
+    The tensors are symmetric. They take no more outputs and entries than the curvature does.
+    """
+
+    quadratic: Quadratic
+    cubic: Array | None = None  # last outputs x leading entries, three times
+
+    def to_second_order(self, x: Array) -> Quadratic:
+        """The Taylor expansion around x."""
+        if self.cubic is None:
+            return self.quadratic
+        (constant, slopes, curvature), (rows, size, _, _) = self.quadratic, self.cubic.shape
+        matrices = apply(self.cubic.reshape(-1, size), x[:size]).reshape(rows, size, size)
+        vectors = matrices @ x[:size]
+        return Quadratic(
+            added_to_last(constant, vectors @ x[:size]),
+            added_to_last(slopes, -3 * vectors),
+            added_to_last(curvature, 3 * matrices),
+        )
+
+    def cubic_along(self, factor: Array) -> Array:
+        """Entry [i, a, b] is cubic[i] applied to column a of the factor, and twice to column b."""
+        assert self.cubic is not None
+        rows, size, _, _ = self.cubic.shape
+        leading = factor[:size, :size]
+        squares = once(leading[:, None] * leading).reshape(size * size, size)
+        twice = matmul(self.cubic.reshape(rows * size, -1), squares).reshape(rows, size, size)
+        mirrored = once(twice.swapaxes(1, 2)).reshape(-1, size)
+        return matmul(mirrored, leading).reshape(twice.shape).swapaxes(1, 2)
+
+
+def added_to_last(whole: Array, part: Array) -> Array:
+    """`part` is for the last outputs, on the first axis, and the leading entries on the others."""
+    rows, *entries = np.subtract(whole.shape, part.shape)
+    return whole + jnp.pad(part, [(rows, 0), *((0, lacking) for lacking in entries)])
 
 
 class PrunedSystem(NamedTuple):
     """A transition without its additive shocks, and a measurement without its errors.
 
     Their x is the gap of the state's `kept` entries from `centre`. The other entries are always
-    zero: they are the second-order parts of states that follow linear laws, as shocks do.
+    zero: they are the higher-order parts of states that follow linear laws, as shocks do.
     """
 
     centre: Array  # of the whole state
     kept: np.ndarray
-    transition: Quadratic
-    measurement: Quadratic
+    transition: Polynomial
+    measurement: Polynomial
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.measurement.cubic is None
 
     def gap(self, state: Array) -> Array:
         return (state - self.centre)[self.kept]

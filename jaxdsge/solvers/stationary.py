@@ -75,6 +75,6 @@ def _residual(packed: Array, dynamics: Dynamics) -> Array:
 
 
 def _average_slope(belief: Gaussian, dynamics: Dynamics) -> Array:
-    rule = sparse_normal_rule(len(belief.mean), _LEVEL)
+    rule = sparse_normal_rule(len(belief.mean), _LEVEL - 1)  # It only steers the search.
     slope = jax.jacfwd(lambda state: dynamics.transition(state, dynamics.equations.no_shock))
     return jnp.tensordot(rule.weights, at_nodes(slope, belief.mean, _factor(belief), rule), 1)

@@ -42,3 +42,9 @@ def test_its_likelihood_and_prior_are_dynare_s(model):
     likelihood = jd.Likelihood(model, jd.example_data("us_medium_scale"))
     assert likelihood() == pytest.approx(ANSWERS["loglik"], abs=1e-6)
     assert model.log_prior() == pytest.approx(ANSWERS["logprior"], abs=1e-6)
+
+
+def test_its_default_filter_at_order_3_has_no_negative_weights(model):
+    data = jd.example_data("us_medium_scale")
+    filters = [jd.Likelihood(model, data, jd.Perturbation(order)).filter for order in (2, 3)]
+    assert filters == [jd.SmolyakKalman(), jd.CentralDifferenceKalman()]

@@ -1,6 +1,5 @@
 """The central difference Kalman filter of Norgaard, Poulsen and Ravn (2000)."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -10,13 +9,15 @@ from jax import Array
 
 from jaxdsge.errors import require_number
 from jaxdsge.filters.filter import Filter, Mixtures
-from jaxdsge.filters.gaussian import pruned, square_root
+from jaxdsge.filters.gaussian import square_root
+from jaxdsge.filters.gaussian.closed_forms import CentralDifferenceForm, ClosedForm
 from jaxdsge.filters.gaussian.recursion import GaussianFilter
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.gaussian.smoother import as_mixture
 from jaxdsge.filters.gaussian.square_root import Linearised, SquareRootGaussian, Update
 from jaxdsge.filters.state_space import StochasticEquation
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.quadratic import PrunedSystem
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ class CentralDifferenceKalman(GaussianFilter):
     Ravn, 2000; for DSGE models, Andreasen, 2008).
 
     It uses only the first two moments of the shocks and measurement errors. On a pruned
-    second-order solution with more than four states, the differences have a closed form. It then
-    uses that, and keeps covariances.
+    solution of all but the fewest states, the differences have a closed form. It then uses that,
+    and keeps covariances.
 
     Args:
         step: How many standard deviations out the points lie. Its square is best the kurtosis.
@@ -43,9 +44,8 @@ class CentralDifferenceKalman(GaussianFilter):
     def __post_init__(self) -> None:
         require_number("step", self.step, "of at least 1", lambda x: x >= 1)
 
-    @property
-    def curvature_variance(self) -> pruned.CurvatureVariance:
-        return functools.partial(pruned.axial_variance, self.step)
+    def closed_form(self, system: PrunedSystem) -> ClosedForm:
+        return CentralDifferenceForm(self.step)
 
     def estimate_of(self, state: Gaussian) -> SquareRootGaussian:
         return SquareRootGaussian.of(state)

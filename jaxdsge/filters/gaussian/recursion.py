@@ -12,11 +12,13 @@ from jax import Array
 from jaxdsge.backend.lowering.entries import scan_by_entry
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed
 from jaxdsge.filters.gaussian import pruned
+from jaxdsge.filters.gaussian.closed_forms import ClosedForm
 from jaxdsge.filters.gaussian.smoother import smooth
 from jaxdsge.filters.gaussian.square_root import Linearised, Update
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.quadratic import PrunedSystem
 from jaxdsge.status import Status, first_problem, unless
 
 
@@ -53,15 +55,14 @@ class GaussianFilter(Filter):
     def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
         """The regression that this filter's way of integrating implies. The smoother uses it."""
 
-    @property
-    def curvature_variance(self) -> pruned.CurvatureVariance | None:
-        """What its way of integrating makes of a quadratic, if that has a closed form."""
+    def closed_form(self, system: PrunedSystem) -> ClosedForm | None:
+        """What its way of integrating makes of these polynomials, if that is known."""
         return None
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
-        variance = self.curvature_variance
-        if variance and space.pruned and len(space.initial.mean) > WRITTEN_OUT_ORDER:
-            return pruned.run(variance, space, observations, presample)
+        form = space.pruned and self.closed_form(space.pruned)
+        if form and len(space.initial.mean) > WRITTEN_OUT_ORDER:
+            return pruned.run(form, space, observations, presample)
         transition = space.transition
         if transition.additive:
             transition = replace(transition, known_loading=space.impact)

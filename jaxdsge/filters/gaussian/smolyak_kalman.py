@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxdsge.filters.filter import Filter
-from jaxdsge.filters.gaussian import pruned
+from jaxdsge.filters.gaussian.closed_forms import ClosedForm, SmolyakForm
 from jaxdsge.filters.gaussian.moment_form import QuadratureFilter
 from jaxdsge.numerics.probability.quadrature import (
     MAX_LEVEL,
@@ -11,6 +11,7 @@ from jaxdsge.numerics.probability.quadrature import (
     require_level,
     sparse_normal_rule,
 )
+from jaxdsge.numerics.quadratic import PrunedSystem
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,9 @@ class SmolyakKalman(QuadratureFilter):
     def rule(self, dimension: int) -> Rule:
         return sparse_normal_rule(dimension, self.level)
 
-    @property
-    def curvature_variance(self) -> pruned.CurvatureVariance | None:
-        return pruned.exact_variance if self.level >= 3 else None
+    def closed_form(self, system: PrunedSystem) -> ClosedForm | None:
+        is_known = self.level == 3 or (self.level > 3 and system.is_quadratic)
+        return SmolyakForm() if is_known else None
 
     def finer(self) -> Filter | None:
         return SmolyakKalman(self.level + 1) if self.level < MAX_LEVEL else None

@@ -134,8 +134,8 @@ class _ShockForm:
         start = space.initial.mean
         self.first_predicted_state = start if space.opened else self.predicted_state(start)
         self._along = None
-        if space.pruned and self._impact is not None:
-            self._along = space.pruned.measurement.along(self._impact[space.pruned.kept])
+        if space.pruned and space.pruned.is_quadratic and self._impact is not None:
+            self._along = space.pruned.measurement.quadratic.along(self._impact[space.pruned.kept])
         first = self.given(self.first_predicted_state)
         jacobian = jax.jacfwd(self.gap, argnums=2)(0, first, jnp.zeros(series))
         sizes = jnp.abs(observations).max(axis=0) + jnp.nan_to_num(jnp.abs(jacobian)).max(axis=1)
@@ -160,7 +160,7 @@ class _ShockForm:
             return predicted
         x, (slopes, mixed, _) = system.gap(predicted), self._along
         slopes += apply(mixed, x[: mixed.shape[1]]).reshape(slopes.shape)
-        return once(jnp.vstack([slopes, system.measurement.value(x)]))
+        return once(jnp.vstack([slopes, system.measurement.quadratic.value(x)]))
 
     def gap(self, period: Any, given: Array, draw: Array) -> Array:
         if self._along is None:

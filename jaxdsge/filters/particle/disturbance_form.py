@@ -34,10 +34,11 @@ class DisturbanceForm:
     both the measurement and the transition.
     """
 
-    def __init__(self, space: Space):
+    def __init__(self, space: Space, along_batch: bool = True):
+        """Not `along_batch`, the equations compile sooner, and suit few states at a time."""
         self.space = space
         self.transition, self.measurement = (
-            replace(equation, function=equation.along_batch or equation.function)
+            replace(equation, function=(along_batch and equation.along_batch) or equation.function)
             for equation in (space.transition, space.measurement)
         )
         self.shocks = self.transition.factor.shape[1]

@@ -22,6 +22,9 @@ from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.filters.particle.genealogy import KEPT_DRAWS, Genealogy
 from jaxdsge.filters.particle.resampling import evenly
 
+# The square of a smaller weight is a subnormal number, on which a CPU is many times slower.
+_NEGLIGIBLE = -300.0
+
 # (predicted state, cached, standard normals) -> the draw, and the log of its importance weight.
 Draw = Callable[[Any, Any, Array], tuple[Array, Array | float]]
 
@@ -52,7 +55,7 @@ class Weights(NamedTuple):
     def of(cls, logs: Array) -> "Weights":
         logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)  # An undefined particle has no weight.
         top = jnp.maximum(logs.max(), -1e300)
-        relative = once(jnp.exp(logs - top))
+        relative = once(jnp.where(logs - top > _NEGLIGIBLE, jnp.exp(logs - top), 0.0))
         total = relative.sum()
         return cls(logs, top + jnp.log(total), relative, total**2 / (relative @ relative + 1e-300))
 

@@ -5,7 +5,7 @@ Gaussian twisting functions of Vihola, Helske and Franks (2020).
 """
 
 import functools
-from collections.abc import Callable
+import operator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.lowering.entries import times
-from jaxdsge.backend.lowering.stacking import stack
+from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.gaussian.smoother import smooth
@@ -53,6 +53,22 @@ class _Fit(NamedTuple):
         return self.misfit + self.slopes @ (predicted_state - self.centre)
 
 
+class _Data(NamedTuple):
+    """One period's, with zeros for those that are missing."""
+
+    values: Array
+    whiten: Array  # makes their errors standard
+
+    @classmethod
+    def of(cls, form: DisturbanceForm, observed: Array, around: Array) -> "_Data":
+        """The errors' size is taken at the state `around`."""
+        lower, seen = seen_factor(form.noise_covariance(around), observed), ~jnp.isnan(observed)
+        return cls(jnp.nan_to_num(observed), standardised(lower, jnp.eye(len(seen))) * seen)
+
+    def misfits(self, form: DisturbanceForm, state: Array) -> Array:
+        return self.whiten @ (form.measurement.without_noise(state) - self.values)
+
+
 class _Twist(NamedTuple):
     """A period's draws are about N(shift + gain (predicted state - fit.centre), factor factor')."""
 
@@ -60,27 +76,52 @@ class _Twist(NamedTuple):
     shift: Array
     gain: Array
     factor: Array
+    # From the draws and misfits, stacked, to the part of them that other draws could remove.
+    removable: Array
 
-    def draw(self, predicted_state: Any, cached: Any, normal: Array) -> tuple[Array, Array]:
-        inputs = [1.0, *normal, *([] if predicted_state is None else self._gaps(predicted_state))]
-        result = stack(times(jnp.column_stack([self.shift, self.factor, self.gain]), inputs))
+    def around(self, mean: Array, normal: Array) -> tuple[Array, Array]:
+        result = stack(list(map(operator.add, mean, times(self.factor, list(normal)))))
         volume = jnp.log(jnp.abs(jnp.diag(self.factor))).sum()
         return result, log_normal(result) - log_normal(normal) + volume
 
-    def look_ahead(self, predicted_state: Array) -> tuple[Array, None]:
-        matrix = jnp.column_stack([self.fit.misfit, self.fit.slopes])
-        return log_normal(stack(times(matrix, [1.0, *self._gaps(predicted_state)]))), None
 
-    def or_none(self) -> "_Twist":
-        """Any twist gives valid weights, so one that has no value becomes no twist."""
-        finite = jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(self)))
-        none = jax.tree.map(jnp.zeros_like, self)._replace(factor=jnp.eye(len(self.shift)))
-        return jax.tree.map(functools.partial(jnp.where, finite), self, none)
+class _Period(NamedTuple):
+    twist: _Twist
+    data: _Data
+    later: _Fit
 
-    def _gaps(self, predicted_state: Array) -> list[Array]:
-        return [
-            entry - centre for entry, centre in zip(predicted_state, self.fit.centre, strict=True)
+    def look_ahead(self, form: DisturbanceForm, predicted_state: Array) -> tuple[Array, list]:
+        """The guess, and the mean of the draws, after one Gauss-Newton step for this particle.
+
+        Small measurement errors magnify whatever the linear twist misses. So the misfits are the
+        model's own, and only their slopes are shared by all particles.
+        """
+        twist, later = self.twist, self.later
+        linear = _affine(twist.shift, twist.gain, predicted_state, twist.fit.centre)
+        state = form.advance(predicted_state, stack(linear))
+        measured, following = form.measurement.without_noise(state), form.predicted_state(state)
+        misfits = [
+            *linear,
+            *_affine(jnp.zeros(len(measured)), self.data.whiten, measured, self.data.values),
+            *_affine(later.misfit, later.slopes, following, later.centre),
         ]
+        removed = times(twist.removable, misfits)
+        guess = log_normal(stack(misfits)) - log_normal(stack(removed))
+        steps = zip(linear, times(twist.factor, removed), strict=True)
+        return guess, [jnp.where(jnp.isfinite(guess), mean - step, mean) for mean, step in steps]
+
+
+def _affine(constant: Array, slopes: Array, point: Array, centre: Array) -> list[Array]:
+    gaps = map(operator.sub, unstack(point), unstack(centre))
+    return times(jnp.column_stack([constant, slopes]), [1.0, *gaps])
+
+
+def _or_none(period: _Period) -> _Period:
+    """Any twist gives valid weights, so one that has no value becomes no twist."""
+    finite = jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(period)))
+    none = jax.tree.map(jnp.zeros_like, period)
+    none = none._replace(twist=none.twist._replace(factor=jnp.eye(len(none.twist.shift))))
+    return jax.tree.map(functools.partial(jnp.where, finite), period, none)
 
 
 @dataclass(frozen=True)
@@ -118,6 +159,8 @@ class TwistedParticle(ParticleFilter):
         )
 
     def plan(self, form: DisturbanceForm, observations: Array) -> Plan:
+        form = DisturbanceForm(form.space, along_batch=False)
+
         def refine(_: Array, last: tuple[_Path, Any]) -> tuple[_Path, Any]:
             """A Gauss-Newton step on the whole path, if a whole or a short one fits better."""
             path, plan = last[0], _linearised(form, observations, last[0])
@@ -134,12 +177,21 @@ class TwistedParticle(ParticleFilter):
         shapes = jax.eval_shape(lambda: _linearised(form, observations, path))
         blank = jax.tree.map(lambda part: jnp.zeros(part.shape), shapes)
         first, by_period = lax.fori_loop(0, _LINEARISATIONS, refine, (path, blank))[1]
-        return Plan(None, jax.vmap(_Twist.or_none)(by_period), first.or_none().draw)
+        start = _or_none(first).twist
+        return Plan(
+            None,
+            jax.vmap(_or_none)(by_period),
+            lambda _, __, normal: start.around(start.shift, normal),
+        )
 
     def propose(
         self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
-        return Proposal(plan.by_period.draw, plan.by_period.look_ahead), None
+        today = plan.by_period
+        return Proposal(
+            lambda _, mean, normal: today.twist.around(mean, normal),
+            functools.partial(today.look_ahead, form),
+        ), None
 
 
 def _smoothed_path(form: DisturbanceForm, observations: Array) -> _Path:
@@ -162,33 +214,26 @@ def _smoothed_path(form: DisturbanceForm, observations: Array) -> _Path:
     return jax.tree.map(functools.partial(jnp.where, finite), path, calm)
 
 
-def _misfits(form: DisturbanceForm, observed: Array, around: Array) -> Callable[[Array], Array]:
-    """A state's standardised errors, with their size taken at the state `around`."""
-    lower = seen_factor(form.noise_covariance(around), observed)
-    values, seen = jnp.nan_to_num(observed), ~jnp.isnan(observed)
-    return lambda state: standardised(
-        lower, jnp.where(seen, form.measurement.without_noise(state) - values, 0.0)
-    )
-
-
 def _first_predicted_state(form: DisturbanceForm, draw: Array) -> Array:
     initial = SquareRootGaussian.of(form.space.initial)
     return form.first_predicted_state(initial.mean + initial.factor @ draw)
 
 
-def _linearised(form: DisturbanceForm, observations: Array, path: _Path) -> tuple[_Twist, _Twist]:
+def _linearised(form: DisturbanceForm, observations: Array, path: _Path) -> tuple[_Period, _Period]:
     """The twist of the initial state, and of each period."""
 
-    def back(later: _Fit, row: tuple) -> tuple[_Fit, _Twist]:
+    def back(later: _Fit, row: tuple) -> tuple[_Fit, _Period]:
         period, predicted_state, draw, observed = row
-        today = _misfits(form.in_period(period), observed, form.advance(predicted_state, draw))
+        data = _Data.of(form.in_period(period), observed, form.advance(predicted_state, draw))
 
         def misfits(predicted_state: Array, draw: Array) -> Array:
             state = form.advance(predicted_state, draw)
-            return jnp.concatenate([today(state), later.at(form.predicted_state(state))])
+            return jnp.concatenate(
+                [data.misfits(form, state), later.at(form.predicted_state(state))]
+            )
 
         twist = _twist(misfits, predicted_state, draw)
-        return twist.fit, twist
+        return twist.fit, _Period(twist, data, later)
 
     order = len(path.start)
     rows = jnp.arange(len(observations)), path.predicted_states, path.draws, observations
@@ -197,14 +242,14 @@ def _linearised(form: DisturbanceForm, observations: Array, path: _Path) -> tupl
     start = _twist(
         lambda _, draw: first.at(_first_predicted_state(form, draw)), jnp.zeros(0), path.start
     )
-    return start, by_period
+    return _Period(start, _Data(jnp.zeros(0), jnp.zeros((0, 0))), first), by_period
 
 
 def _twisted_path(
     form: DisturbanceForm,
     observations: Array,
     last: _Path,
-    plan: tuple[_Twist, _Twist],
+    plan: tuple[_Period, _Period],
     share: Array,
 ) -> _Path:
     """The path that the twist takes with no noise, going this share of the way from the last."""
@@ -213,11 +258,11 @@ def _twisted_path(
         period, twist, draw, observed = row
         draw += share * (twist.shift - draw) + twist.gain @ (predicted_state - twist.fit.centre)
         state = form.advance(predicted_state, draw)
-        misfits = _misfits(form.in_period(period), observed, state)(state)
+        misfits = _Data.of(form.in_period(period), observed, state).misfits(form, state)
         return form.predicted_state(state), (predicted_state, draw, draw @ draw + misfits @ misfits)
 
-    start = last.start + share * (plan[0].shift - last.start)
-    rows = jnp.arange(len(observations)), plan[1], last.draws, observations
+    start = last.start + share * (plan[0].twist.shift - last.start)
+    rows = jnp.arange(len(observations)), plan[1].twist, last.draws, observations
     _, (predicted_states, draws, costs) = lax.scan(step, _first_predicted_state(form, start), rows)
     return _Path(start, predicted_states, draws, start @ start + costs.sum())
 
@@ -236,4 +281,5 @@ def _twist(misfits: Any, predicted_state: Array, draw: Array) -> _Twist:
         draw - factor @ upper[:count, -1],
         -factor @ upper[:count, count:-1],
         factor,
+        (slopes[:, :count] @ factor).T,
     )

@@ -18,7 +18,7 @@ from jaxdsge.likelihood.state_space.wide_start import WideStart
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
-from jaxdsge.numerics.quadratic import PrunedSystem
+from jaxdsge.numerics.quadratic import Polynomial, PrunedSystem
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.kernel import Setup, solve_vector
 from jaxdsge.status import Status, first_problem, unless
@@ -169,8 +169,11 @@ class ModelSource(Source):
         system = solved.pruned_system() if self.observation.is_affine(solved) else None
         if system is None:
             return None
-        constant = self.observation.measured(solved, system.measurement.constant)
-        return system._replace(measurement=system.measurement._replace(constant=constant))
+        quadratic, cubic = system.measurement
+        measured = quadratic._replace(
+            constant=self.observation.measured(solved, quadratic.constant)
+        )
+        return system._replace(measurement=Polynomial(measured, cubic))
 
     def _as_measured(self, solved: Dynamics, variables: Array) -> Array:
         """With the observables among them in the units that the filter sees."""

@@ -1,20 +1,24 @@
 """Moments of Gaussian vectors: by quadrature, and conditional on some of their entries."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.lowering.elementwise import in_lanes, once
 from jaxdsge.backend.lowering.logarithm import log
+from jaxdsge.backend.lowering.products import transposed
 from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.numerics.linalg import (
     ROUNDING,
     WRITTEN_OUT_ORDER,
     Triangle,
+    apply,
     lower_triangle,
     matmul,
     symmetric,
@@ -63,23 +67,15 @@ def transformed(
     """
     centre = list(map(once, unstack(function(mean))))
     if max(len(mean), len(centre)) > WRITTEN_OUT_ORDER or len(rule.weights) > _NODES_IN_TURN:
-        values = at_nodes(function, mean, factor, rule)
-        average, gaps = centred(values, rule)
-        weights = rule.weights + centre_weight * ~rule.nodes.any(axis=1)
-        return Gaussian(average, (gaps.T * weights) @ gaps)
+        return _at_all_nodes(function, mean, factor, rule, centre_weight)
     # One node at a time, on single entries. Under vmap every operation then runs along the batch,
     # which vectorises far better than a short axis of nodes.
-    flat, width = unstack(factor), len(mean)
-    rows = [
-        (mean_entry, flat[i * width : (i + 1) * width])
-        for i, mean_entry in enumerate(unstack(mean))
-    ]
+    placed = _placing(mean, factor)
 
     def add(sums: tuple, node_and_weight: tuple) -> tuple[tuple, None]:
         (firsts, seconds), (node, weight) = sums, node_and_weight
-        moved = [sum((a * b for a, b in zip(row, node, strict=False)), m) for m, row in rows]
         # Gaps from the value at the mean are small, so their squares lose nothing to cancellation.
-        values = unstack(function(stack(moved)))
+        values = unstack(function(stack(placed(node))))
         gaps = [
             once(value - centre_entry) for value, centre_entry in zip(values, centre, strict=True)
         ]
@@ -91,6 +87,44 @@ def transformed(
     (shifts, seconds), _ = lax.scan(add, start, (list(rule.nodes[away].T), rule.weights[away]))
     means = [centre_entry + shift for centre_entry, shift in zip(centre, shifts, strict=True)]
     return Gaussian(stack(means), symmetric(_plus_outer(seconds, centre_weight - 1.0, shifts)))
+
+
+def _at_all_nodes(
+    function: Callable[[Array], Array], mean: Array, factor: Array, rule: Rule, centre_weight: float
+) -> Gaussian:
+    """`transformed`, with the nodes on the last axis, where they fill whole vector registers."""
+    spare = in_lanes(len(rule.weights)) - len(rule.weights)
+    nodes, weights = np.pad(rule.nodes, ((0, spare), (0, 0))), np.pad(rule.weights, (0, spare))
+    # With few entries there is no call of a matrix routine, so a filter compiles to one kernel.
+    is_small = 0 < len(mean) <= 2 * WRITTEN_OUT_ORDER
+    if is_small:
+        placed = _placing(mean, factor)
+
+        def at_node(node: list[Array]) -> list[Array]:
+            point = stack(list(map(once, placed(node))))
+            return list(map(once, unstack(function(point))))
+
+        values = jnp.stack(jax.vmap(at_node, axis_size=len(nodes))(list(nodes.T)))
+    else:
+        points = mean[:, None] + matmul(factor[:, : nodes.shape[1]], jnp.asarray(nodes.T))
+        values = jax.vmap(function, 1, 1)(points)
+    # From the first node's values, so that a constant's gaps are exactly zero.
+    gaps = once(values - values[:, :1])
+    shift = apply(gaps, jnp.asarray(weights))
+    gaps = once(gaps - shift[:, None])
+    weighted = gaps * (weights + centre_weight * np.pad(~rule.nodes.any(axis=1), (0, spare)))
+    if is_small:
+        covariance = lax.map(lambda row: gaps @ row, weighted)
+    else:
+        covariance = matmul(weighted, transposed(gaps))
+    return Gaussian(values[:, 0] + shift, covariance)
+
+
+def _placing(mean: Array, factor: Array) -> Callable[[list[Array]], list[Array]]:
+    """From a node's entries to those of mean + factor node."""
+    flat, width = unstack(factor), len(mean)
+    rows = [(entry, flat[i * width : (i + 1) * width]) for i, entry in enumerate(unstack(mean))]
+    return lambda node: [sum(map(operator.mul, row, node), entry) for entry, row in rows]
 
 
 def _plus_outer(triangle: Triangle, weight: Array | float, vector: list[Array]) -> Triangle:

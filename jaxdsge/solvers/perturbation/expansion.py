@@ -36,7 +36,9 @@ class Expansion(NamedTuple):
             half = self.second @ inner
             result.append(half @ inner + self.risk)
         if self.third is not None:
-            result.append((self.third @ inner @ inner + self.risk_slope) @ inner + self.skew)
+            # Two axes at once, since over many points the tensor times each would fill the memory.
+            slopes = jnp.tensordot(self.third, jnp.outer(inner, inner), 2) + self.risk_slope
+            result.append(slopes @ inner + self.skew)
         for order, part in enumerate(higher, 1):
             result[order] += apply(self.first[:, : len(part)], part)
         if len(higher) == 2:

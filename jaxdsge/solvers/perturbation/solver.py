@@ -27,7 +27,7 @@ from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.skewed import Skewed
-from jaxdsge.numerics.quadratic import PrunedSystem, Quadratic
+from jaxdsge.numerics.quadratic import PrunedSystem
 from jaxdsge.solvers.dynamics import Dynamics, Solver
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.perturbation.expansion import Expansion
@@ -35,6 +35,7 @@ from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
 from jaxdsge.solvers.perturbation.linear_states import curved_states
 from jaxdsge.solvers.perturbation.monomials import along_batch
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
+from jaxdsge.solvers.perturbation.pruned_system import pruned_system
 from jaxdsge.solvers.perturbation.unit_roots import stable_part
 from jaxdsge.solvers.stationary import stationary_moments
 from jaxdsge.status import Status, first_problem, unless
@@ -196,26 +197,9 @@ class PerturbationDynamics(Dynamics):
         return jax.jacfwd(lambda part: function(jnp.concatenate([*lower, part])))(highest)
 
     def pruned_system(self) -> PrunedSystem | None:
-        moving, measuring = self.expansions.transition, self.expansions.measurement
-        if self.blocks != 2 or not self.additive_shocks:
+        if self.blocks == 1 or not self.additive_shocks:
             return None
-        assert moving.second is not None and measuring.second is not None
-        count, curved = len(moving.level), curved_states(self.equations.structure)
-        slopes = moving.first[:, :count]
-        return PrunedSystem(
-            self.rest,
-            np.concatenate([np.arange(count), count + curved]),
-            Quadratic(
-                jnp.pad(moving.risk[curved], (count, 0)),
-                jax.scipy.linalg.block_diag(slopes, slopes[curved][:, curved]),
-                moving.second[curved],
-            ),
-            Quadratic(
-                measuring.level + measuring.risk,
-                jnp.hstack([measuring.first, measuring.first[:, curved]]),
-                measuring.second,
-            ),
-        )
+        return pruned_system(self.expansions, self.rest, curved_states(self.equations.structure))
 
     def gaps(self, state: Array) -> list[Array]:
         """The state's parts, each as a gap from the steady state."""

@@ -43,19 +43,21 @@ def test_only_states_with_a_nonlinear_law_have_a_second_order_part(model):
 
 
 @pytest.mark.parametrize(
-    ("filter", "init"),
+    ("order", "filter", "init"),
     [
-        (CENTRAL, "stationary"),
-        thoroughly(CENTRAL, "steady_state"),
-        thoroughly(jd.SmolyakKalman(3), "stationary"),
+        (2, CENTRAL, "stationary"),
+        thoroughly(2, CENTRAL, "steady_state"),
+        thoroughly(2, jd.SmolyakKalman(3), "stationary"),
+        thoroughly(3, CENTRAL, "stationary"),
+        thoroughly(3, jd.SmolyakKalman(3), "stationary"),
     ],
     ids=str,
 )
-def test_they_equal_the_general_rule(model, filter, init):
-    solution = jd.solve(model, SECOND)
+def test_they_equal_the_general_rule(model, order, filter, init):
+    solution = jd.solve(model, jd.Perturbation(order))
     data = solution.simulate(25, key=1).to_frame()[["y", "c"]]
     data.iloc[3, 0] = data.iloc[7, :] = np.nan
-    likelihood = jd.Likelihood(model, data, SECOND, filter, init)
+    likelihood = jd.Likelihood(model, data, solution.solver, filter, init)
 
     @jax.jit
     def both(dynamics):

@@ -60,6 +60,14 @@ def test_it_is_the_kalman_filter_on_a_linear_model_with_a_known_start(model, dat
     assert "conditional on the initial state" in repr(inversion)
 
 
+@pytest.mark.thorough
+def test_the_twisted_filter_tends_to_it_as_the_measurement_errors_vanish(model, data):
+    exact = jd.Likelihood(model, data, jd.Perturbation(2), jd.Inversion(), "steady_state")
+    noisy = jd.parse(f"{GROWTH} shocks; var y; stderr 1e-5; var c; stderr 1e-5; end;")
+    twisted = jd.Likelihood(noisy, data, jd.Perturbation(2), jd.TwistedParticle(), "steady_state")
+    assert twisted() == pytest.approx(float(exact()), abs=0.01)
+
+
 @pytest.mark.parametrize(
     "solver",
     [jd.Perturbation(2), *map(thoroughly, [jd.Perturbation(3, pruning=False), jd.Smolyak(3)])],
