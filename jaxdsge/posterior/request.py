@@ -16,6 +16,7 @@ _DRAWS = 2_000  # of a sampler that does not run until it has converged
 _FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
 # R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner.
 _CHAINS, _COSTLY_CHAINS = 32, 8
+_TRIES = 8  # They gain most for each evaluation, but make every sweep of a short run dearer.
 _FEW_STATES = 4  # Up to here, a filter on a global solution has few nodes, and gains from a batch.
 _COPIES = 4  # of the draws, while they are summarised or saved
 
@@ -55,8 +56,9 @@ def _suited(sampler: MixtureMH, likelihood: Criterion, until_converged: bool) ->
         cheap = isinstance(likelihood, Likelihood) and not is_global
         gradients = cheap and len(likelihood.model.estimated) > _FEW_PARAMETERS
     costly = gradients or (is_global and len(likelihood.model.states) > _FEW_STATES)
-    chains = sampler.chains or (_COSTLY_CHAINS if costly and until_converged else _CHAINS)
-    return replace(sampler, chains=chains, gradients=gradients)
+    chains, tries = (_COSTLY_CHAINS, _TRIES) if costly and until_converged else (_CHAINS, 0)
+    tries = tries if sampler.tries is None else sampler.tries
+    return replace(sampler, chains=sampler.chains or chains, gradients=gradients, tries=tries)
 
 
 def require_room(sampler: Sampler, draws: int, parameters: int) -> None:

@@ -100,7 +100,11 @@ def test_the_highest_density_interval_leaves_out_a_light_mode(two_modes):
 
 def test_defaults_suit_the_likelihood(squared):
     assert checked_request(squared, jd.ParallelMH(), None) == (jd.ParallelMH(), 2000, False)
-    assert checked_request(squared, None, 50) == (jd.MixtureMH(32, gradients=False), 50, False)
+    assert checked_request(squared, None, 50) == (
+        jd.MixtureMH(32, gradients=False, tries=0),
+        50,
+        False,
+    )
     noisy = jd.Likelihood(jd.parse(PROCESS), process_data(), filter=jd.BootstrapParticle(100))
     request = checked_request(noisy, jd.MixtureMH(8, burn_in=9), None)
     assert (request.sampler, request.until_converged) == (jd.ParallelMH(8, burn_in=9), True)

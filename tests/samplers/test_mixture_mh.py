@@ -10,13 +10,16 @@ from scipy import special, stats
 from targets import Known, finished_loop
 
 import jaxdsge as jd
+from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.log_density import Gradients
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.samplers.diagnostics import mixing
 from jaxdsge.samplers.loop import Loop
+from jaxdsge.samplers.mixture.components import Mixture
 from jaxdsge.samplers.mixture.mode_search import find_modes
-from jaxdsge.samplers.transport_map import fit_transport_map
+from jaxdsge.samplers.mixture.moves import independent
+from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map
 
 
 class TwoSkewedModes(Known):
@@ -54,7 +57,7 @@ class TwoSkewedModes(Known):
 
 @pytest.mark.parametrize(
     ("dimension", "sampler", "draws"),
-    [(4, jd.MixtureMH(32), 400), thoroughly(17, jd.MixtureMH(8, gradients=True), 800)],
+    [(4, jd.MixtureMH(32), 400), thoroughly(17, jd.MixtureMH(8, gradients=True, tries=4), 800)],
 )
 def test_two_modes_are_found_weighed_and_integrated(dimension, sampler, draws):
     target = TwoSkewedModes(dimension)
@@ -70,6 +73,11 @@ def test_two_modes_are_found_weighed_and_integrated(dimension, sampler, draws):
         assert_allclose(inside.std(axis=0), sd, rtol=0.1)
     evidence = geweke(kept, target, np.random.default_rng(0), modes.labels)
     assert evidence == pytest.approx(0, abs=0.1)
+    # So few that neither mode has twenty draws for each parameter in a half.
+    few = slice(None, None, draws * sampler.chains // (50 * dimension))
+    thinned = kept._replace(points=kept.points[:, few], log_density=kept.log_density[:, few])
+    evidence = geweke(thinned, target, np.random.default_rng(0), modes.labels[:, few])
+    assert evidence == pytest.approx(0, abs=0.5)
 
 
 @pytest.mark.parametrize("gradients", [False, True])
@@ -85,6 +93,21 @@ def test_the_search_gives_each_modes_laplace_approximation(gradients):
         assert_allclose(normal.mean, centre, atol=0.02)
         assert_allclose(normal.covariance, factor @ factor.T / 4, atol=0.01)
         assert log_mass == pytest.approx(np.log(weight) + 4 * stirling, abs=0.02)
+
+
+def test_independent_draws_alone_weigh_the_modes_whatever_the_mixture_says():
+    target, generator = TwoSkewedModes(4), np.random.default_rng(0)
+    normals = (
+        Gaussian(c, f @ f.T / 3) for c, f in zip(target.centres, target.factors, strict=True)
+    )
+    mixture = Mixture(tuple(map(TransportMap.of, normals)), np.array([0.2, 0.8]))
+    points = np.tile(target.centres[1], (4000, 1))
+    chains = mixture.labelled(generator, points, target.log_density(points))
+    for _ in range(20):
+        chains = independent(generator, chains, mixture, target, 8)
+    assert np.mean(chains.labels == 1) == pytest.approx(0.3, abs=0.025)
+    first = mixture.points(chains.labels, chains.standardised)[chains.labels == 0]
+    assert_allclose([first.mean(axis=0), first.std(axis=0)], target.exact(0), atol=0.04)
 
 
 def test_a_peak_at_the_edge_of_the_solvable_region():

@@ -83,13 +83,13 @@ def geweke(
 def _parts(
     points: np.ndarray, log_density: np.ndarray, labels: np.ndarray
 ) -> list[tuple[float, TransportMap, float]]:
-    """For each mode with enough draws: its weight, its map, and a log density few are below."""
-    fits = []
+    """Of the heaviest mode, and others with enough draws: weight, map, and a low log density."""
+    fits, heaviest = [], np.bincount(labels.ravel()).argmax()
     for label in np.unique(labels):
         inside = labels == label
         group = points if inside.all() else in_segments(points[inside][None], len(points))
-        enough = inside.all() or inside.sum() > _DRAWS_PER_PARAMETER * points.shape[2] + len(points)
-        if enough and (transport := fit_transport_map(group)):
+        enough = inside.sum() > _DRAWS_PER_PARAMETER * points.shape[2] + len(points)
+        if (enough or label == heaviest) and (transport := fit_transport_map(group)):
             fits.append((inside.sum(), transport, np.quantile(log_density[inside], _THIN_SHARE)))
     if not fits:
         raise Error(_TOO_FEW)

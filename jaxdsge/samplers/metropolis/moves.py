@@ -105,10 +105,10 @@ def _evolve(
     return current + step
 
 
-def log_student_t(standardised: np.ndarray) -> np.ndarray:
-    """The log density of the standard Student t that `renew` keeps, but for a constant."""
-    radius = _DEGREES_OF_FREEDOM + np.sum(standardised**2, axis=1)
-    return -(_DEGREES_OF_FREEDOM + standardised.shape[1]) / 2 * np.log(radius)
+def log_student_t(standardised: np.ndarray, degrees: float = _DEGREES_OF_FREEDOM) -> np.ndarray:
+    """But for a constant. By default it is of the standard Student t that `renew` keeps."""
+    radius = degrees + np.sum(standardised**2, axis=1)
+    return -(degrees + standardised.shape[1]) / 2 * np.log(radius)
 
 
 def renew(

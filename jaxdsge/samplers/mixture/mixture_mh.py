@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdsge.errors import Error, require_flag
+from jaxdsge.errors import Error, require_count, require_flag
 from jaxdsge.samplers.metropolis.burn_in import nudged
 from jaxdsge.samplers.metropolis.moves import Population, SweepInfo, Tuning, standardised_sweep
 from jaxdsge.samplers.metropolis.parallel_mh import COOLING, ParallelMH
@@ -59,7 +59,7 @@ class MixtureMH(ParallelMH):
 
     Each mode gets a transport map, first from its Hessian and then from its draws. In a sweep,
     each chain makes the two moves of `ParallelMH` under its mode's map, proposes the corresponding
-    point of another mode, and with `gradients` makes a Hamiltonian move.
+    point of another mode, makes its `tries`, and with `gradients` a Hamiltonian move.
 
     Args:
         chains: How many are kept. Burn-in runs at least 16. By default 32; but without a fixed
@@ -67,12 +67,15 @@ class MixtureMH(ParallelMH):
         gradients: Whether to use the likelihood's exact gradient. By default, if there are more
             than 16 parameters and it costs only a few values. Otherwise the search takes
             differences.
+        tries: Independent draws from the mixture that each chain proposes in a sweep. By default 8
+            where the default is 8 chains, and otherwise none.
         gamma, innovation, mutation_probability, burn_in, max_burn_in: As for `ParallelMH`.
     """
 
     chains: int = None  # type: ignore[assignment]  # `jd.sample` fills it in.
     _: KW_ONLY
     gradients: bool | None = None
+    tries: int | None = None
 
     state_type = MixtureChains  # type: ignore[assignment]
 
@@ -80,11 +83,14 @@ class MixtureMH(ParallelMH):
         self.without_search()  # It checks the options that both have.
         if self.gradients is not None:
             require_flag("gradients", self.gradients)
+        if self.tries is not None:
+            require_count("tries", self.tries, 0)
 
     def without_search(self) -> ParallelMH:
         """For a density that has no gradient, not even by differences."""
         options = {name: value for name, value in vars(self).items() if value is not None}
         options.pop("gradients", None)
+        options.pop("tries", None)
         return ParallelMH(**options)
 
     @property
@@ -137,6 +143,9 @@ class MixtureMH(ParallelMH):
         )
         chains, acceptance = Labelled(chains.labels, *population), None
         accepted = [info.evolved, info.renewed]
+        # Until the mixture has learnt the tails, its draws would only slow the search for them.
+        if self.tries and not (state.warm_up and state.warm_up.stage < warm_up.TOGETHER):
+            chains = moves.independent(generator, chains, mixture, target, self.tries)
         if self.gradients:
             chains, acceptance = moves.hamiltonian(
                 generator, chains, mixture, target, state.step_size

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxdsge.samplers.metropolis.moves import shortening
+from jaxdsge.samplers.metropolis.moves import log_student_t, shortening
 from jaxdsge.samplers.mixture.components import Labelled, Mixture
 from jaxdsge.samplers.target import Target
 
@@ -29,6 +29,31 @@ def jump(
     balance = np.log(weights * (1 - weights))
     log_odds = log_density - chains.log_density + balance[chains.labels] - balance[labels]
     return _decided(generator, chains, Labelled(labels, chains.standardised, log_density), log_odds)
+
+
+def independent(
+    generator: np.random.Generator, chains: Labelled, mixture: Mixture, target: Target, tries: int
+) -> Labelled:
+    """Several steps of the independence sampler (Tierney, 1994), with the mixture as proposal.
+
+    They take one batch, since no proposal depends on the chain.
+    """
+    (count, dimension), weights = chains.standardised.shape, mixture.weights
+    size = tries * count
+    labels = generator.choice(len(weights), size, p=weights)
+    # With fewer, most draws of many parameters would lie too far in or out.
+    degrees = dimension + 6
+    scales = np.sqrt(degrees / generator.chisquare(degrees, (size, 1)))
+    standardised = scales * generator.standard_normal((size, dimension))
+    drawn = labels, standardised, mixture.at(target, labels, standardised).log_density
+
+    def log_weight(rows: Labelled) -> np.ndarray:
+        proposal = np.log(weights[rows.labels]) + log_student_t(rows.standardised, degrees)
+        return rows.log_density - proposal
+
+    for proposed in map(Labelled, *(np.split(part, tries) for part in drawn)):
+        chains = _decided(generator, chains, proposed, log_weight(proposed) - log_weight(chains))
+    return chains
 
 
 def hamiltonian(
