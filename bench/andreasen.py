@@ -1,7 +1,7 @@
 """The Monte Carlo study of Andreasen (2008), section 6.
 
-By default it only times the filters. --full runs the study, in about half an hour; his used 5,000
-runs of each filter and 1,000 fits. docs/andreasen.md sets the results side by side.
+By default it only times the filters. --full runs the study, in about an hour of one core; his used
+5,000 runs of each filter and 1,000 fits. docs/andreasen.md sets the results side by side.
 """
 
 import argparse
@@ -119,8 +119,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--full", action="store_true", help="the study, at the size of --runs and --fits")
-    add("--runs", type=int, help="test economies, each with one data set (default: 8)")
-    add("--fits", type=int, help="for each distribution of the shocks (default: 60)")
+    add("--runs", type=int, help="test economies, each with one data set (default: 100)")
+    add("--fits", type=int, help="for each distribution of the shocks (default: 100)")
     add("--bootstrap", type=int, default=20_000, help="particles")
     add("--shifted", type=int, default=5_000, help="particles")
     options = parser.parse_args()
@@ -141,8 +141,8 @@ def main() -> None:
             {"Filter": name, "Seconds": timed[name], "His": HIS_SECONDS[name]} for name in filters
         )
         return
-    runs = 8 if options.runs is None else options.runs
-    fits = 60 if options.fits is None else options.fits
+    runs = 100 if options.runs is None else options.runs
+    fits = 100 if options.fits is None else options.fits
     for law, shocks in EXPERIMENTS if runs else ():
         results = state_estimation(law, shocks, runs, filters)
         table(results.reset_index().to_dict("records"), f"{shocks} {law} shock(s), {runs} runs:")

@@ -4,16 +4,11 @@ The likelihood is nk_small's at first order, with the solution; the solution is 
 third order. The two programs take turns, and each figure is the median over the turns.
 """
 
-import re
-import shutil
 import statistics
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
-from tables import SKIPPED, note, table
+from octave import dynare_result
+from tables import SKIPPED, table
 from timing import side_by_side
 
 import jaxdsge as jd
@@ -46,19 +41,8 @@ SOLUTION = "stoch_simul(order=3, pruning, irf=0, nomoments, noprint);" + TIME_IT
 
 def dynare(example: str, commands: str) -> tuple[float, float] | None:
     """Seconds for one call, and the value that shows it did the same work."""
-    if shutil.which("octave") is None:
-        return None
     text = examples.MODELS[example].read_text().split("\nstoch_simul")[0]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "model.mod").write_text(f"{text}\n{commands}")
-        jd.example_data("us_quarterly").to_csv(Path(folder, "data.csv"))
-        command = ["octave", "--no-gui", "--quiet", "--eval", "dynare model nolog"]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    found = re.search(r"RESULT (\S+) (\S+)", done.stdout)
-    if found is None:
-        print(done.stderr[-1000:], file=sys.stderr)
-        note("Octave is installed, but Dynare did not run in it.")
-    return found and (float(found[1]), float(found[2]))
+    return dynare_result(f"{text}\n{commands}", jd.example_data("us_quarterly"))
 
 
 def main() -> None:

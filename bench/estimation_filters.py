@@ -7,7 +7,6 @@ likelihoods as in their Table 16. The data are ours, so levels differ from their
 
 import argparse
 import statistics
-import time
 import warnings
 
 from growth_policy import ERRORS
@@ -33,7 +32,7 @@ ESTIMATED = {
     "Smolyak sum": (jd.SmolyakSum(5, level=2), {"small": -1.4, "large": 0.3}),
     "Smolyak particle": (jd.SmolyakParticle(500), {"small": -2.5, "large": 0.3}),
 }
-KEYS = 5
+KEYS, PARTICLE_CHAINS = 5, 16
 
 
 def likelihood_of(errors: str, filter: object) -> jd.Likelihood:
@@ -54,42 +53,35 @@ def evaluated(name: str) -> dict:
     return row | {"Seconds": own, "Their seconds": theirs}
 
 
-def estimate(errors: str, names: list[str], draws: int | None, burn_in: int | None) -> None:
-    runs, rows = {}, []
+def estimate(errors: str, names: list[str], draws: int | None, burn_in: int | None) -> list[dict]:
+    """Rows for the docs. Each parameter's estimates go to the screen only."""
+    rows, first = [], None
     mode = jd.find_mode(likelihood_of(errors, jd.SmolyakKalman(3)), starts=1)
     for name in names:
-        (filter, theirs), started = ESTIMATED[name], time.perf_counter()
+        filter, theirs = ESTIMATED[name]
+        chains = PARTICLE_CHAINS if filter.is_random else None
         # The linear model's posterior lies elsewhere, so its chains do not start at that mode.
-        run = runs[name] = jd.sample(
+        run = jd.sample(
             likelihood_of(errors, filter),
-            jd.MixtureMH(burn_in=burn_in),
+            jd.MixtureMH(chains, burn_in=burn_in),
             draws,
-            progress=False,
             start=None if filter == jd.Kalman() else mode,
         )
-        evidence = float(run.marginal_likelihood())
+        summary, evidence = run.summary(), float(run.marginal_likelihood())
+        print(f"{name}, {errors} errors: {evidence:.2f}\n{summary.to_string()}\n", flush=True)
+        first = first or (summary, evidence)
+        shifts = (summary["mean"] - first[0]["mean"]).abs() / first[0]["sd"]
         rows.append(
             {
+                "Errors": errors,
                 "Filter": name,
-                "Seconds": time.perf_counter() - started,
                 "Largest R-hat": f"{max(run.r_hat.values()):.3f}",
-                "Log marginal likelihood": f"{evidence:.2f}",
-                "The first row's, less this": float(runs[names[0]].marginal_likelihood())
-                - evidence,
+                "Largest shift in a mean (s.d.)": f"{shifts.max():.2f}",
+                "Loss in log marginal likelihood": f"{first[1] - evidence:.1f}",
                 "Theirs": theirs.get(errors) if names[0] == "Smolyak Kalman" else None,
             }
         )
-    table(rows, f"With {errors} measurement errors:")
-    truth = likelihood_of(errors, jd.Kalman()).parameter_values(None)
-    summaries = {name: run.summary() for name, run in runs.items()}
-    table(
-        {"Mean (s.d.)": f"`{parameter}`", "True": truth[parameter]}
-        | {
-            name: f"{own['mean'][parameter]:.4g} ({own['sd'][parameter]:.2g})"
-            for name, own in summaries.items()
-        }
-        for parameter in summaries[names[0]].index
-    )
+    return rows
 
 
 def main() -> None:
@@ -107,8 +99,9 @@ def main() -> None:
     if not options.full:
         table(map(evaluated, EVALUATED))
         return
-    for errors in options.errors or DATA:
-        estimate(errors, options.filters or list(ESTIMATED), options.draws, options.burn_in)
+    settings = options.filters or list(ESTIMATED), options.draws, options.burn_in
+    rows = [row for errors in options.errors or DATA for row in estimate(errors, *settings)]
+    table(rows, "Whole estimations, each against the first with the same data:")
 
 
 if __name__ == "__main__":

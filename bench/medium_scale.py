@@ -5,12 +5,9 @@ programs take turns. Dynare has its default options, so it stops updating the co
 gain has settled; the value that is compared comes from one more call with `riccati_tol=0`.
 """
 
-import re
-import shutil
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +15,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+from octave import dynare_result
 from tables import SKIPPED, note, table
 from timing import side_by_side
 
@@ -54,19 +52,7 @@ def likelihood_of(name: str) -> jd.Likelihood:
 
 def dynare(name: str, data: pd.DataFrame) -> tuple[float, float] | None:
     """Seconds for one call, and the log posterior."""
-    if shutil.which("octave") is None:
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        text = FILES[name].read_text().split("\nestimation(")[0]
-        Path(folder, "model.mod").write_text(text + IN_DYNARE)
-        data.to_csv(Path(folder, "data.csv"), index=False)
-        command = ["octave", "--no-gui", "--quiet", "--eval", "dynare model nolog"]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    found = re.search(r"RESULT (\S+) (\S+)", done.stdout)
-    if found is None:
-        print(done.stderr[-1000:], file=sys.stderr)
-        note("Octave is installed, but Dynare did not run in it.")
-    return found and (float(found[1]), float(found[2]))
+    return dynare_result(FILES[name].read_text().split("\nestimation(")[0] + IN_DYNARE, data)
 
 
 def calls_of(likelihood: jd.Likelihood) -> dict[str, Callable[[], object]]:

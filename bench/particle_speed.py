@@ -3,11 +3,12 @@
     python3 -m venv peer && peer/bin/pip install particles
     PARTICLES_PYTHON=peer/bin/python python bench/particle_speed.py
 
-A peer that is absent is skipped. All resample systematically when half of the sample is lost.
+A peer that is absent is skipped. All resample systematically: beside `particles` when half of the
+sample is lost, and beside Dynare in every period.
 
 Beside Dynare, both filters must be accurate, and the bootstrap filter is not on nk_small as it
-stands. So the sample ends in 2006, and the measurement errors are three times the file's. Both
-start from the steady state.
+stands. So the sample ends in 2006, and the measurement errors are three times the file's. We take
+Dynare's start.
 """
 
 import json
@@ -18,12 +19,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from dynare import dynare
 from growth_policy import DEGREES, ERRORS, finished_policy
+from octave import dynare_result, dynare_start, particle_likelihood
 from tables import SKIPPED, note, table
 from timing import in_cold_process, peak_gigabytes, seconds
 
 import jaxdsge as jd
+from jaxdsge import examples
 
 PARTICLES, TURNS = 40_000, 3
 FORMS = {
@@ -31,24 +33,10 @@ FORMS = {
     "tuned": "The same, tuned by hand in plain NumPy",
 }
 PERIODS, NK_ERRORS = 191, {"ygr_obs": 0.54, "infl_obs": 1.95, "int_obs": 1.68}
-# The estimation command only sets Dynare up, with a few particles. The filter keeps their number.
 DYNARE = f"""
 shocks; {" ".join(f"var {name}; stderr {size};" for name, size in NK_ERRORS.items())} end;
 estimated_params_init(use_calibration); end;
-options_.particle.initial_state_prior_std = 1e-14;
-options_.particle.pruning = 1; options_.cova_compute = 0;
-estimation(datafile='data.csv', order=2, number_of_particles=50, nonlinear_filter_initialization=3,
-    resampling=generic, resampling_threshold=0.5, mode_compute=0, mh_replic=0, nograph,
-    plot_priors=0, nobs={PERIODS});
-verbatim;
-options_.particle.number_of_particles = {PARTICLES}; options_.qz_criterium = 1 - 1e-6;
-clear sequential_importance_particle_filter non_linear_dsge_likelihood;
-x = get_all_parameters(estim_params_, M_); limits = prior_bounds(bayestopt_, options_.prior_trunc);
-tic; v = non_linear_dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, ...
-    bayestopt_, limits, oo_);
-printf('RESULT %.9g %.12g\\n', toc, -v);
-end;
-"""
+{particle_likelihood(PARTICLES)}"""
 
 
 def growth(particles: int) -> jd.Likelihood:
@@ -61,8 +49,8 @@ def growth(particles: int) -> jd.Likelihood:
 def new_keynesian(particles: int) -> jd.Likelihood:
     model, data = jd.example("nk_small"), jd.example_data("us_quarterly")
     errors = {f"stderr {name}": size for name, size in NK_ERRORS.items()}
-    methods = jd.Perturbation(2), jd.BootstrapParticle(particles)
-    return jd.Likelihood(model, data[:PERIODS], *methods, "steady_state", params=errors)
+    methods = jd.Perturbation(2), jd.BootstrapParticle(particles, threshold=1)
+    return jd.Likelihood(model, data[:PERIODS], *methods, dynare_start(model), params=errors)
 
 
 def row(name: str, ours: list[float], theirs: list[float], values: tuple[float, float]) -> dict:
@@ -111,7 +99,8 @@ def beside_particles(python: str | None, form: str) -> dict:
 def beside_dynare() -> dict:
     likelihood = new_keynesian(PARTICLES)
     value, ours = float(likelihood()), [seconds(likelihood) for _ in range(TURNS)]
-    peer = dynare("nk_small", DYNARE)
+    text = examples.MODELS["nk_small"].read_text().split("\nstoch_simul")[0]
+    peer = dynare_result(text + DYNARE, likelihood.data)
     ours += [seconds(likelihood) for _ in range(TURNS)]
     their_value = peer[1] - float(likelihood.model.log_prior()) if peer else np.nan
     times = [peer[0]] if peer else []

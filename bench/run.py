@@ -32,6 +32,7 @@ NOT_BENCHMARKS = {
     "run",
     "tables",
     "timing",
+    "octave",
     "growth_policy",
     "function_iteration",
     "particles_peer",
