@@ -127,6 +127,10 @@ class Criterion(abc.ABC):
     def require_density(self) -> None:  # noqa: B027 (most are one)
         """Refuse to be sampled, if something must be estimated first."""
 
+    def cheaper(self) -> "Criterion | None":
+        """A much faster criterion with nearly the same modes, on which to search widely."""
+        return None
+
     def first_step(self) -> "Criterion | None":
         """The criterion to maximise first, if this one's weights depend on an estimate."""
         return None

@@ -14,7 +14,7 @@ from jaxdsge.backend.keys import Key, as_key
 from jaxdsge.backend.memory import require_memory
 from jaxdsge.backend.settings import is_traced, is_tracing
 from jaxdsge.backend.sharding import Sharding
-from jaxdsge.errors import SolveError, warn
+from jaxdsge.errors import SolveError, muted, warn
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood import filter_checks
 from jaxdsge.likelihood.criterion import Criterion
@@ -48,6 +48,13 @@ class LikelihoodFunction(Criterion):
         problem = self.problem if solver is None else self.problem.with_solver(solver)
         LikelihoodFunction.__init__(other, problem, filter or self.filter)
         return other
+
+    def cheaper(self) -> Criterion | None:
+        solver = self.solver and self.solver.cheaper()
+        if solver is None:
+            return None
+        with muted():  # The user did not ask for these methods.
+            return LikelihoodFunction(self.problem.with_solver(solver), None)
 
     def parameter_values(self, params: Params | None) -> dict[str, Any]:
         return self.problem.base | self.model.calibration.checked(params)

@@ -19,6 +19,9 @@ from jaxdsge.optimize.optimizer import Optimizer, SearchResult
 from jaxdsge.status import Status
 
 _STARTS, _CANDIDATES_PER_START, _MOST_CANDIDATE_ROUNDS = 4, 8, 10
+# With more parameters, a few starts often agree on a mode that is not the highest.
+_FEW_PARAMETERS, _SCOUTS = 16, 8
+_ROUGHLY = LBFGS(max_iterations=200, tolerance=1e-2)
 _NEAR_A_BOUND, _NO_LOSS = 1e-2, 1e-4  # in units of a parameter's size, and of log density
 _MOST_HESSIANS, _NEWTON_STEPS = 6, 4
 
@@ -123,6 +126,14 @@ def _fit(
             f"None of {counts.sum():,} starts has a finite value.\n" + "\n".join(reasons)
         )
 
+    is_wide = start is None and len(chosen) > 1 and len(names) > _FEW_PARAMETERS
+    if is_wide and (cheaper := likelihood.cheaper()):
+        others = estimated.other_starts(likelihood.model, names, box, first, _SCOUTS, generator)
+        for end in _scouted(Objective(cheaper, names, with_prior, key), box, others, generator):
+            if np.isfinite(evaluate(end[None]).log_density[0]):
+                chosen[-1] = end
+                break
+
     searches = optimizer.run(objective, box, np.array(chosen), generator)
     first_step = None
     if rough is not None:
@@ -137,6 +148,15 @@ def _fit(
     fit = fit_type(*parts, first_step=first_step) if fit_type else Fit(*parts)
     fit.warn_if_doubtful()
     return fit
+
+
+def _scouted(
+    objective: Objective, box: ParameterBounds, starts: np.ndarray, generator: np.random.Generator
+) -> list[np.ndarray]:
+    """Where rough searches from these starts end, the highest first."""
+    usable = starts[np.isfinite(objective.gradients(starts).log_density)]
+    ends = _ROUGHLY.run(objective, box, usable, generator)
+    return [end.values for end in sorted(ends, key=lambda end: -end.log_density)]
 
 
 def _highest(searches: list[SearchResult]) -> SearchResult:

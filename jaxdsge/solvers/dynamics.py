@@ -309,6 +309,10 @@ class Solver(abc.ABC):
         """The next more accurate solver of this kind, if there is one."""
         return None
 
+    def cheaper(self) -> "Solver | None":
+        """A much faster solver whose likelihood has nearly the same modes, if there is one."""
+        return None
+
     def working_bytes(self, model: Model) -> int:
         """About how much memory one solution takes, to size batches by."""
         return 100 * len(model.states + model.policies) ** 2

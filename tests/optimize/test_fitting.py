@@ -231,6 +231,19 @@ def test_particle_likelihoods_are_maximised_without_gradients():
             call()
 
 
+@pytest.mark.thorough
+def test_a_third_order_search_also_starts_from_the_best_mode_at_order_2(monkeypatch):
+    """The mean fits at m = -2, amid values so low that no start is chosen there."""
+    model = jd.parse("""var y; varexo e; parameters m; m = 1;
+        model; y = (m + 2)*(0.1 + 50*(m - 1)^2) + e; end;
+        shocks; var e; stderr 1; end; varobs y;
+        estimated_params; m, uniform_pdf, , , -3, 3; end;""")
+    likelihood = jd.Likelihood(model, {"y": [-1.0, 1.0] * 10}, jd.Perturbation(3))
+    assert jd.find_mode(likelihood).params["m"] == pytest.approx(1.0, abs=1e-3)
+    monkeypatch.setattr("jaxdsge.optimize.maximize._FEW_PARAMETERS", 0)
+    assert jd.find_mode(likelihood).params["m"] == pytest.approx(-2.0, abs=1e-3)
+
+
 def test_bad_input(regression, conjugate):
     fit = jd.maximize(regression, parameters=FREE)
     for call, message in [

@@ -143,6 +143,9 @@ class Perturbation(Solver):
     def finer(self) -> Solver | None:
         return replace(self, order=self.order + 1) if self.order < 3 else None
 
+    def cheaper(self) -> Solver | None:
+        return Perturbation(2) if self.order == 3 else None
+
     def working_bytes(self, model: Model) -> int:
         rows, width = len(model.states) + len(model.policies), len(model.states + model.shocks) + 1
         return 100 * rows * max(rows, width**self.order)
