@@ -29,7 +29,9 @@ def solve(states: str, level: str, started: str) -> None:
     row |= {"From a cold start (s)": elapsed, "Peak (GB)": peak_gigabytes()}
     if int(states) == BESIDE_NUMPY:
         row["Again (s)"] = seconds(lambda: jd.solve(model, solver, {"tau": 2.1}))
-    row["Euler error"] = float(solution.euler_errors(ERROR_POINTS).max)
+    row[f"Largest Euler error at {ERROR_POINTS} points"] = float(
+        solution.euler_errors(ERROR_POINTS).max
+    )
     if int(states) == BESIDE_NUMPY:
         row |= numpy_baseline(model, solution)
     print(json.dumps(row))
