@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import numpy as np
 import pytest
@@ -22,12 +20,14 @@ FILTERS = {
     "smolyak": jd.SmolyakKalman(3),
     "sum": jd.SmolyakSum(3),
 }
-# The other pairs take too long to compile for every run.
-USUAL = {("global", "smolyak")}
+# Each pair takes long to compile. These have every filter both with a pruned solution, for which
+# several have closed forms, and without.
 PAIRS = [
-    pytest.param(*pair, marks=() if pair in USUAL else pytest.mark.thorough)
-    for pair in itertools.product(SOLVERS, FILTERS)
-    if pair[1] != "kalman" or pair[0] == "order 1"
+    ("global", "smolyak"),
+    *(thoroughly("order 1", name) for name in ("kalman", "unscented", "sum")),
+    *(thoroughly("order 2", name) for name in ("extended", "unscented", "central", "sum")),
+    *(thoroughly("order 3", name) for name in ("central", "smolyak")),
+    *(thoroughly("global", name) for name in ("extended", "central")),
 ]
 
 

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from models import without_section
+from scipy import special
 
 import jaxdsge as jd
+from jaxdsge import examples
 
 pytestmark = pytest.mark.thorough
 
@@ -22,19 +25,9 @@ REFERENCE = {
 }
 
 
-@pytest.mark.parametrize(
-    ("sampler", "draws", "key"),
-    [
-        (None, None, 0),
-        (None, None, 1),
-        (None, None, 2),
-        pytest.param(jd.NUTS(2, burn_in=200), 500, 0, id="NUTS"),
-    ],
-)
-@pytest.mark.filterwarnings("default:.*trajectories diverged")
-def test_reference_posterior(growth, large, sampler, draws, key):
+def test_reference_posterior(growth, large):
     likelihood = jd.Likelihood(growth, large, init="steady_state")
-    summary = jd.sample(likelihood, sampler, draws, key).summary()
+    summary = jd.sample(likelihood).summary()
     mean, sd = np.array([REFERENCE[name] for name in summary.index]).T
     assert (np.abs(summary["mean"] - mean) < 0.3 * sd).all()
     monte_carlo_error = 1 / np.sqrt(2 * summary["ess"].min())  # of a standard deviation
@@ -42,10 +35,26 @@ def test_reference_posterior(growth, large, sampler, draws, key):
     assert (summary["r_hat"] < 1.05).all()
 
 
-@pytest.mark.parametrize("key", [0, 1, 2])
-def test_small_errors_prefer_the_nonlinear_solution(growth, small, key):
+def test_nuts_on_a_global_solution_agrees_with_quadrature(large):
+    """In two parameters. Along the ridge of all ten, NUTS needs thousands of draws."""
+    text = without_section(examples.MODELS["growth"].read_text(), "Priors")
+    priors = "$Priors alpha: UNIFORM, LBOUND=0, UBOUND=1; beta: UNIFORM, LBOUND=0.75, UBOUND=1;"
+    means = {name: mean for name, (mean, _) in REFERENCE.items()}
+    likelihood = jd.Likelihood(jd.parse(text + priors), large, init="steady_state", params=means)
+    summary = jd.sample(likelihood, jd.NUTS(2, burn_in=150), 600).summary()
+    axes = summary["mean"].to_numpy() + np.outer(np.linspace(-6, 6, 121), summary["sd"])
+    grid = dict(zip(summary.index, np.meshgrid(*axes.T), strict=True))
+    weights = special.softmax(likelihood.batch(grid))
+    for name, values in grid.items():
+        mean = np.sum(weights * values)
+        sd = np.sqrt(np.sum(weights * (values - mean) ** 2))
+        assert summary["mean"][name] == pytest.approx(mean, abs=0.2 * sd)
+        assert summary["sd"][name] == pytest.approx(sd, rel=0.15)
+
+
+def test_small_errors_prefer_the_nonlinear_solution(growth, small):
     posteriors = {
-        label: jd.sample(jd.Likelihood(growth, small, solver, init="steady_state"), key=key)
+        label: jd.sample(jd.Likelihood(growth, small, solver, init="steady_state"))
         for label, solver in {"global": jd.Smolyak(), "linear": jd.Perturbation()}.items()
     }
     assert all(posterior.converged for posterior in posteriors.values())
