@@ -5,7 +5,8 @@
     python bench/run.py --full large     a long version, where the docs have a section for one
 
 A section of the docs lies between `<!-- bench NAME -->` and `<!-- end -->`. A script that has none
-gets one at the end of performance.md. Each is written as soon as its script ends.
+gets one at the end of performance.md. Each is written as soon as its script ends, and names the
+machine if it is not the one at the top of performance.md.
 """
 
 import argparse
@@ -109,8 +110,10 @@ def run(job: str, limit: float) -> tuple[str, bool]:
     footer = (
         f"`{' '.join(['python', f'bench/{name}.py', *arguments])}` took {elapsed:,.0f} s"
         + (f", with {compiling:,.0f} s in XLA's compiler," if compiling >= 0.5 else "")
-        + f" and peaked at {peak:.1f} GB. {machine()}."
+        + f" and peaked at {peak:.1f} GB."
     )
+    if machine() not in (DOCS / "performance.md").read_text("utf-8").partition("<!-- bench")[0]:
+        footer += f" {machine()}."
     if others > QUIET and not status:
         footer += f" Other jobs used {others:.1f} cores meanwhile, so the times are too long."
     print(footer, end="\n\n", flush=True)

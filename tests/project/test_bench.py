@@ -62,6 +62,16 @@ def test_a_named_script_rewrites_its_own_section_alone(run, tmp_path):
     assert (tmp_path / "performance.md").read_text() == PAGE.format("broken")
 
 
+def test_the_machine_is_named_unless_the_introduction_names_it(run, tmp_path):
+    def named():
+        assert run.main(["good"]) == 0
+        return run.machine() in " ".join((tmp_path / "other.md").read_text().split())
+
+    assert named()
+    (tmp_path / "performance.md").write_text(f"{run.machine()}.\n{PAGE.format('broken')}")
+    assert not named()
+
+
 def test_failures_are_reported_and_the_run_goes_on(run, tmp_path, capsys):
     assert run.main([]) == 1
     assert "Failed: broken, silent" in capsys.readouterr().err

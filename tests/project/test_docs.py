@@ -2,6 +2,7 @@
 
 import pkgutil
 import re
+import runpy
 import shlex
 
 import pytest
@@ -11,6 +12,7 @@ import jaxdsge as jd
 from jaxdsge import cli
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXTENSIONS = sorted(ROOT.glob("docs/scripts/extensions/*.py"))
 
 
 def blocks(page, languages):
@@ -28,6 +30,13 @@ def test_python_examples_run_without_warnings(page):
     names = {}  # An example may continue the one above it.
     for code in blocks(page, "python"):
         exec(code, names)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("script", EXTENSIONS, ids=lambda script: script.stem)
+def test_each_example_of_a_new_method_passes_its_own_check(script):
+    assert "\nassert " in script.read_text("utf-8")
+    runpy.run_path(str(script))
 
 
 @each_page("dge|mod")
