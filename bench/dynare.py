@@ -8,13 +8,14 @@ import statistics
 
 import numpy as np
 from octave import dynare_result
-from tables import SKIPPED, table
+from tables import SKIPPED, note, table
 from timing import side_by_side
 
 import jaxdsge as jd
 from jaxdsge import examples
 
 BATCH, TURNS = 1024, 2
+UNTIL_COMPILED = 600  # `jd.solve` interprets its first calls.
 TIME_IT = """
 verbatim;
 times = zeros(30, 1);
@@ -49,11 +50,15 @@ def main() -> None:
     nk, sv, third = jd.example("nk_small"), jd.example("sv_open_economy"), jd.Perturbation(3)
     likelihood = jd.Likelihood(nk, jd.example_data("us_quarterly"), jd.Perturbation(1))
     taus = np.linspace(3, 4, BATCH)
+    solving = "`sv_open_economy`, third-order solution"
     calls = {
         "`nk_small`, first-order likelihood with its solution": lambda: likelihood({"tau": 3.5}),
         f"The same, per vector in a batch of {BATCH:,}": lambda: likelihood.batch({"tau": taus}),
-        "`sv_open_economy`, third-order solution": lambda: jd.solve(sv, third, {"nu": 4.0}),
+        solving: lambda: jd.solve(sv, third, {"nu": 4.0}),
     }
+    early = side_by_side(calls, rounds=2, repeats=5)
+    for _ in range(UNTIL_COMPILED):
+        calls[solving]()
     ours, peers = [], []
     for _ in range(TURNS):
         ours.append(side_by_side(calls, rounds=5, repeats=5))
@@ -70,10 +75,11 @@ def main() -> None:
                 "jaxdsge (ms)": 1e3 * own,
                 "Dynare (ms)": 1e3 * peer if peer else SKIPPED,
                 "Faster by": peer and peer / own,
-                "First call (s)": ours[0][name][0],
+                "First call (s)": early[name][0],
             }
         )
     table(rows)
+    note(f"Until `jd.solve` has been compiled, a solution takes {1e3 * early[solving][1]:.0f} ms.")
     solution = jd.solve(sv, third)
     risk = solution.policy({})["c"] - solution.steady_state["c"]
     checks = {"Log posterior": likelihood() + nk.log_prior(), "Risk term of `c`": risk}
