@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from tables import table
+from tables import note, table
 
 import jaxdsge as jd
 
@@ -83,12 +83,14 @@ def main(samples: int = SAMPLES) -> None:
     os.environ |= {"JAX_NUM_CPU_DEVICES": "1", "OPENBLAS_NUM_THREADS": "1"}
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         rows = [row for own in pool.map(rows_of, CASES, [samples] * len(CASES)) for row in own]
+    faults = {name: sum(row.pop(name) for row in rows) for name in ("No error", "Recompiled")}
     table(
         sorted(rows, key=lambda row: (-row["Periods"], row["Method"], row["Order"])),
         f"Coverage of 95% intervals over {samples} samples, with a standard error of "
         f"{100 * math.sqrt(0.95 * 0.05 / samples):.1f} points. The volatility of volatility, "
         "stderr Ev, is 0.4.",
     )
+    note("{} fits lack standard errors, and {} were recompiled.".format(*faults.values()))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ def main(count: int) -> None:
         float(jd.Likelihood(jd.parse(MODEL.format(1 + number / 1000)), {"x": [1.5, 0.2, 1.0]})())
         most = max(most, maps.read_bytes().count(b"\n") if maps.exists() else 0)
         if number % (count // 5) == 0:
-            rows.append({"Models": number, "Peak (GB)": peak_gigabytes(), "Most maps": most})
+            rows.append({"Models": number, "Peak (GB)": peak_gigabytes(), "Memory maps": most})
     table(rows, "Each model has other equations, and so is compiled anew.")
 
 

@@ -108,9 +108,9 @@ def run(job: str, limit: float) -> tuple[str, bool]:
     compiling = sum(record.get("compiling", 0) for record in records)
     peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
     footer = (
-        f"`{' '.join(['python', f'bench/{name}.py', *arguments])}` took {elapsed:,.0f} s"
-        + (f", with {compiling:,.0f} s in XLA's compiler," if compiling >= 0.5 else "")
-        + f" and peaked at {peak:.1f} GB."
+        f"`{' '.join(['python', f'bench/{name}.py', *arguments])}` takes {elapsed:,.0f} s"
+        + (f" ({compiling:,.0f} compiling)" if compiling >= 0.5 else "")
+        + f" and {peak:.1f} GB."
     )
     if machine() not in (DOCS / "performance.md").read_text("utf-8").partition("<!-- bench")[0]:
         footer += f" {machine()}."

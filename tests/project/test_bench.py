@@ -57,7 +57,7 @@ def test_a_named_script_rewrites_its_own_section_alone(run, tmp_path):
     page = (tmp_path / "other.md").read_text()
     table = "Caption.\n\n| Job | Time | Peer |\n|---|---|---|\n| a\\|b | 1,234 | skipped |"
     assert page.count(table) == 1
-    assert re.search(r"`python bench/good.py` took \d+ s, with 2 s .* peaked at [\d.]+ GB", page)
+    assert re.search(r"`python bench/good.py` takes \d+ s \(2 compiling\) and [\d.]+ GB", page)
     assert page.endswith("<!-- end -->\n\nProse.\n" + PAGE.format("long --full"))
     assert (tmp_path / "performance.md").read_text() == PAGE.format("broken")
 
