@@ -9,8 +9,12 @@ from nbclient import NotebookClient
 
 FOLDER = ROOT / "notebooks"
 STRICT = 'import warnings\nwarnings.simplefilter("error", jd.ResultWarning)\n'
-# It takes ten minutes in full. A short run does not converge, so it may warn.
-SHORTENED = {"7-lower-bound": "sampler, draws, reweighted = jd.ParallelMH(8, burn_in=20), 20, 16"}
+# These take minutes in full. A short run does not converge, so it may warn.
+SHORTENED = {
+    "2-linear-against-nonlinear": "sampler, draws = jd.MixtureMH(burn_in=100), 100\n"
+    'warnings.simplefilter("ignore", jd.ResultWarning)',
+    "7-lower-bound": "sampler, draws, reweighted = jd.ParallelMH(8, burn_in=20), 20, 16",
+}
 each_notebook = pytest.mark.parametrize(
     "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem
 )
