@@ -43,7 +43,7 @@ def smets_wouters(results: Path | None) -> None:
         with browser_page() as page:
             page.goto(Path("smets_wouters-results/report.html").resolve().as_uri())
             charts = page.locator("section", has_text="The hdi is").locator(".charts").first
-            clip = charts.bounding_box() | {"height": 420}
+            clip = charts.bounding_box() | {"height": 318}  # two rows
             store("report", page.screenshot(clip=clip, full_page=True))
 
 
