@@ -3,6 +3,7 @@
 import ast
 import collections
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -135,3 +136,24 @@ def test_every_filter_runs_one_of_three_recursions():
     # One that has a shortcut or a second pass still calls its parent's.
     for run in {kind.run for kind in filters} - recursions:
         assert "super" in run.__code__.co_names, run
+
+
+def test_a_group_that_repeats_possessively_is_atomic():
+    """Otherwise Python before 3.11.5, as in Debian 12, keeps the text of a failed repetition."""
+    found = []
+    for path in FILES.values():
+        for line in path.read_text("utf-8").splitlines():
+            for end in re.finditer(r"(?<!\\)\)[*+?]\+", line):
+                found.append(opening_of(line[: end.start()]))
+    assert set(found) == {"(?>"}
+
+
+def opening_of(pattern):
+    """How the group starts that is still open at the pattern's end."""
+    plain, opened = re.sub(r"\\.|\[(?:\\.|[^]])+\]", "x", pattern), []
+    for bracket in re.finditer(r"[()]", plain):
+        if bracket[0] == "(":
+            opened.append(plain[bracket.start() :][:3])
+        else:
+            opened.pop()
+    return opened[-1]

@@ -17,8 +17,8 @@ SourceLine = tuple[int, str]
 # As in Dynare, no space need follow a directive's name.
 _WORDS = "ifn?def|if|elseif|else|endif|for|endfor|define|includepath|include|echomacrovars|echo"
 _DIRECTIVE = re.compile(rf"\s*@#\s*({_WORDS}|\w*)(.*)", re.IGNORECASE)
-_SUBSTITUTION = re.compile(r'@\{((?:[^}"]++|"[^"]*+")*+)(\}?)')
-_CONTINUED = re.compile(r'((?:[^"/\\]++|"[^"]*+"|/(?!/)|\\(?!\\))*+)\\\\\s*+(?://.*)?')
+_SUBSTITUTION = re.compile(r'@\{((?>[^}"]++|"[^"]*+")*+)(\}?)')
+_CONTINUED = re.compile(r'((?>[^"/\\]++|"[^"]*+"|/(?!/)|\\(?!\\))*+)\\\\\s*+(?://.*)?')
 _LONGEST_SUBSTITUTION = 100  # lines
 _OPENERS = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
 _CLOSERS = ("elseif", "else", "endif", "endfor")

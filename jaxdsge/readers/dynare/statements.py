@@ -14,13 +14,13 @@ from jaxdsge.readers.dynare.macro import SourceLine
 from jaxdsge.readers.syntax import error_at, parse_tree
 
 _COMMENT = r"//[^\n]*|%[^\n]*|/\*"  # `Scanner._tokens` finds the end of the last kind
-_SPACE = re.compile(r"(?:[\s;]+|//[^\n]*|%[^\n]*|/\*.*?\*/)*+", re.DOTALL)
+_SPACE = re.compile(r"(?>[\s;]+|//[^\n]*|%[^\n]*|/\*.*?\*/)*+", re.DOTALL)
 _WORD = re.compile(r"([A-Za-z_]\w*)[ \t]*(=(?!=))?")
 _DYNARE_PIECE = re.compile(
     rf"""(?P<comment>{_COMMENT})|'[^'\n]*'|"[^"\n]*"|\$[^$]*\$|[\w ]+|.""", re.DOTALL
 )
 # After a name or a bracket, an apostrophe transposes and opens no string.
-_MATLAB_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*\""""
+_MATLAB_STRING = r"""(?<![\w)\]}.'])'(?>[^'\n]|'')*+'|"[^"\n]*\""""
 _MATLAB_PIECE = re.compile(
     rf"(?P<comment>{_COMMENT}|\.\.\.[^\n]*\n)|{_MATLAB_STRING}|[\w ]+|.", re.DOTALL
 )

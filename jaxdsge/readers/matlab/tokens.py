@@ -12,15 +12,15 @@ KEYWORDS = frozenset(
 _NUMBER = r"(?:\d+(?:\.(?![*/\\^']|\.\.)\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?"
 _TOKEN = re.compile(
     rf"""(?P<space>[^\S\n]+|\.\.\.[^\n]*\n?)|(?P<comment>[%#][^\n]*)|(?P<number>{_NUMBER}[ij]?)
-    |(?P<name>[A-Za-z_]\w*)|(?P<string>"(?:[^"\n]|"")*+")
+    |(?P<name>[A-Za-z_]\w*)|(?P<string>"(?>[^"\n]|"")*+")
     |(?P<sign>[=~!<>+\-*/]=|&&|\|\||\.[*/\\^']|.)""",
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
-_QUOTED = re.compile(r"'(?:[^'\n]|'')*+'")
+_QUOTED = re.compile(r"'(?>[^'\n]|'')*+'")
 # A matrix of plain numbers is one token, since those of data files are large.
-_TABLE = re.compile(rf"\[[\s;]*+(?:[+-]?(?:{_NUMBER}|NaN)(?:[\s,;]++|(?=\])))++\]", re.ASCII)
+_TABLE = re.compile(rf"\[[\s;]*+(?>[+-]?(?:{_NUMBER}|NaN)(?:[\s,;]++|(?=\])))++\]", re.ASCII)
 # Command syntax, as in `hold on` and `load -ascii data.txt`.
-_WORDS = re.compile(r"[ \t]+((?=[\w']|-[A-Za-z]|\.{1,2}/\w)(?:'[^'\n]*'|[^\n;,%'])*+)")
+_WORDS = re.compile(r"[ \t]+((?=[\w']|-[A-Za-z]|\.{1,2}/\w)(?>'[^'\n]*'|[^\n;,%'])*+)")
 _STARTS_ENTRY = re.compile(r"""[\w'"(\[{@]|\.\d|[+-](?![\s=])|[~!](?!=)""")
 _ENDS_VALUE = {"number", "table", "name", "string", ")", "]", "}", "'", ".'"}
 
