@@ -17,6 +17,30 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 housekeeping.most_kept = 10**6  # The tests share compiled models; the fixture below makes room.
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and few of them are garbage.
 
+# The thorough tests of these files compile for far longer than they run. The files' quick tests,
+# and every estimation, run the optimised machine code that users get.
+UNOPTIMISED = {
+    "test_constraints",
+    "test_data_scale",
+    "test_errors_by_period",
+    "test_gaussian_filters",
+    "test_gradients",
+    "test_identify",
+    "test_inversion",
+    "test_linear_likelihood",
+    "test_pruned",
+    "test_smoothing_and_forecasts",
+    "test_starts",
+}
+
+
+@pytest.fixture(autouse=True)
+def unoptimised_where_listed(request):
+    listed = request.path.stem in UNOPTIMISED and request.node.get_closest_marker("thorough")
+    jax.config.update("jax_disable_most_optimizations", bool(listed))
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():

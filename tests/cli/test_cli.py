@@ -165,8 +165,9 @@ def test_each_start_goes_through_to_a_whole_report(folder, options):
 
 @pytest.mark.thorough
 def test_geweke_and_smc_agree_on_the_new_keynesian_example(capsys):
-    as_json(capsys, "estimate nk_small --draws 500 --no-check --output mh")
-    as_json(capsys, "estimate nk_small --method smc --draws 1000 --no-check --output smc")
+    command = "estimate nk_small --no-check --no-report"
+    as_json(capsys, f"{command} --draws 500 --output mh")
+    as_json(capsys, f"{command} --method smc --draws 1000 --output smc")
     runs = as_json(capsys, "compare mh smc")["runs"]
     geweke, smc = (runs[name]["log marginal likelihood"] for name in ("mh", "smc"))
     assert [runs[name]["method"].lower() for name in ("mh", "smc")] == ["geweke", "smc"]

@@ -178,14 +178,3 @@ def test_the_logarithm_has_second_derivatives_inside_a_loop():
         return jax.hessian(looped)(1.3)
 
     assert_allclose(curvature(logarithm.log), curvature(jax.numpy.log), rtol=1e-12)
-
-
-@pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore::jaxdsge.BoundsWarning")
-def test_a_constrained_likelihoods_hessian_matches_differences():
-    model, data = jd.example("nk_zlb"), jd.example_data("nk_zlb_simulated")
-    likelihood = jd.Likelihood(model, data, jd.Smolyak(2))
-    kappa = model.params["kappa"] * np.array([1 - 1e-5, 1, 1 + 1e-5])
-    curvature = jax.jit(jax.hessian(lambda value: likelihood({"kappa": value})))(kappa[1])
-    second_difference = np.diff(likelihood.batch({"kappa": kappa}), 2)[0] / (1e-5 * kappa[1]) ** 2
-    assert curvature == pytest.approx(second_difference, rel=1e-2)

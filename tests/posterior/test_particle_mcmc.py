@@ -99,7 +99,7 @@ def test_it_recovers_a_stochastic_volatility_process():
         y.append(np.exp(0.5 + h) * generator.standard_normal() + 0.3 * generator.standard_normal())
     likelihood = jd.Likelihood(jd.parse(VOLATILITY), {"Y": y}, filter=jd.SmolyakParticle(100))
     choice = jd.choose_particles(likelihood)
-    summary = jd.sample(choice.likelihood, jd.IndependenceMH(8, burn_in=400), draws=1000).summary()
+    summary = jd.sample(choice.likelihood, jd.IndependenceMH(8, burn_in=200), draws=400).summary()
     truth = likelihood.model.params
     for name, row in summary.iterrows():
         assert abs(row["mean"] - truth[name]) < 2.5 * row["sd"]

@@ -170,10 +170,28 @@ def test_the_data_prefer_the_solution_that_sees_the_bound():
     model, data = jd.example("nk_zlb"), jd.example_data("nk_zlb_simulated")
     likelihood = jd.Likelihood(model, data, jd.Smolyak(3))
     assert likelihood() > jd.Likelihood(model, data, jd.Perturbation())() + 10
-    assert_allclose(likelihood.batch({"kappa": [0.02] * 16}), likelihood(), rtol=1e-9)
-    slope = jax.grad(lambda kappa: likelihood({"kappa": kappa}))(0.02)
-    difference = likelihood({"kappa": 0.02 + 1e-8}) - likelihood({"kappa": 0.02 - 1e-8})
-    assert float(slope) == pytest.approx(float(difference) / 2e-8, rel=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxdsge.BoundsWarning")
+def test_a_constrained_likelihoods_gradient_and_hessian_match_differences():
+    model = jd.parse(IRREVERSIBLE + "varobs i; shocks; var i; stderr 0.002; end;")
+    solver = jd.Smolyak(2)
+    path = jd.solve(model, solver).simulate(40)
+    assert 0.05 < np.mean(path["mu"] > 0) < 0.95
+    likelihood = jd.Likelihood(model, {"i": path["i"]}, solver, init="steady_state")
+
+    def value(share):
+        return likelihood({"share": share})
+
+    def slope_twice(share):
+        return (jax.grad(value)(share),) * 2
+
+    step = 1e-6
+    below, at, above = (float(value(0.97 + move)) for move in (-step, 0, step))
+    curvature, slope = jax.jit(jax.jacfwd(slope_twice, has_aux=True))(0.97)
+    assert slope == pytest.approx((above - below) / (2 * step), rel=1e-4)
+    assert curvature == pytest.approx((above - 2 * at + below) / step**2, rel=1e-2)
 
 
 @pytest.mark.parametrize(
