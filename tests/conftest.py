@@ -18,8 +18,10 @@ housekeeping.most_kept = 10**6  # The tests share compiled models; the fixture b
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and few of them are garbage.
 
 # The thorough tests of these files compile for far longer than they run. The files' quick tests,
-# and every estimation, run the optimised machine code that users get.
+# and all other files, run the optimised machine code that users get.
 UNOPTIMISED = {
+    "test_accuracy",
+    "test_batching",
     "test_constraints",
     "test_data_scale",
     "test_errors_by_period",

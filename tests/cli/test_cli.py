@@ -85,18 +85,16 @@ def test_bad_input_is_one_message(folder, capsys, command, message):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("options", ["--draws 300 --no-check", ""])
-def test_the_main_job(folder, options):
-    command = [sys.executable, "-m", "jaxdsge", "estimate", "growth_us", *options.split()]
+def test_the_main_job(folder):
+    command = [sys.executable, "-m", "jaxdsge", "estimate", "growth_us"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Converged" in done.stdout
-    assert ("finer solution" in done.stdout) == (not options)
+    assert "finer solution" in done.stdout
     assert "warning" not in done.stderr
     results = folder / "growth_us-results"
     summary = pd.read_csv(results / "summary.csv", index_col="parameter")
     draws = pd.read_csv(results / "draws.csv")
-    assert len(draws) == 32 * 300 or not options
-    assert (summary["r_hat"] <= (1.05 if options else 1.01)).all()
+    assert (summary["r_hat"] <= 1.01).all()
     assert draws["tau"].mean() == pytest.approx(summary.loc["tau", "mean"])
     assert matplotlib.image.imread(results / "posterior.png").std() > 0.05
 
@@ -167,6 +165,7 @@ def test_each_start_goes_through_to_a_whole_report(folder, options):
 def test_geweke_and_smc_agree_on_the_new_keynesian_example(capsys):
     command = "estimate nk_small --no-check --no-report"
     as_json(capsys, f"{command} --draws 500 --output mh")
+    assert len(pd.read_csv("mh/draws.csv")) == 32 * 500
     as_json(capsys, f"{command} --method smc --draws 1000 --output smc")
     runs = as_json(capsys, "compare mh smc")["runs"]
     geweke, smc = (runs[name]["log marginal likelihood"] for name in ("mh", "smc"))

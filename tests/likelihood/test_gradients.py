@@ -126,13 +126,28 @@ def test_a_linear_models_hessian_matches_the_closed_form():
     assert_allclose(ours, jax.jit(jax.hessian(exact))(at), rtol=1e-9)
 
 
+def assert_hessian_matches(likelihood, params):
+    def value(x):
+        return likelihood(dict(zip(params, x, strict=True)))
+
+    def gradient_twice(x):
+        return (jax.grad(value)(x),) * 2
+
+    derivatives = jax.jit(jax.jacfwd(gradient_twice, has_aux=True))  # One program gives both.
+    at = np.array(list(params.values()))
+    expected = [
+        (derivatives(at + step)[1] - derivatives(at - step)[1]) / (2 * step.sum())
+        for step in np.diag(1e-5 * at)
+    ]
+    assert_allclose(derivatives(at)[0], expected, rtol=1e-5)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("solver", "filter", "init"),
     [
         ("global", "smolyak", "steady_state"),
         ("order 2", "central", "stationary"),
-        ("order 3", "unscented", "steady_state"),
         ("order 1", "extended", "stationary"),
     ],
 )
@@ -140,16 +155,22 @@ def test_hessians_match_differences_of_gradients(growth, large, solver, filter, 
     likelihood = jd.Likelihood(
         growth, with_holes(large), SOLVERS[solver], FILTERS[filter], init, params=LARGE_ERRORS
     )
+    assert_hessian_matches(likelihood, {"tau": 10.0, "alpha": 0.4, "stderr Ea": 0.035})
 
-    def value(x):
-        return likelihood({"tau": x[0], "alpha": x[1], "stderr Ea": x[2]})
 
-    at, gradient = np.array([10.0, 0.4, 0.035]), jax.jit(jax.grad(value))
-    expected = [
-        (gradient(at + step) - gradient(at - step)) / (2 * step.sum())
-        for step in np.diag(1e-5 * at)
-    ]
-    assert_allclose(jax.jit(jax.hessian(value))(at), expected, rtol=1e-5)
+@pytest.mark.thorough
+def test_the_hessian_at_order_3_matches_differences_of_gradients():
+    # Capital is the only state, since a second one would take far longer to compile.
+    model = jd.parse("""var c k; varexo e; parameters tau alpha; tau = 2; alpha = 0.4; model;
+        c^(-tau) = 0.95*c(+1)^(-tau)*alpha*exp(e(+1))*k^(alpha - 1);
+        c + k = exp(e)*k(-1)^alpha; end;
+        steady_state_model; k = (0.95*alpha)^(1/(1 - alpha)); c = k^alpha - k; end;
+        varobs c; shocks; var e; stderr 0.1; var c; stderr 0.01; end;""")
+    data = {"c": [0.33, 0.36, np.nan, 0.3, 0.28, 0.34]}
+    likelihood = jd.Likelihood(
+        model, data, SOLVERS["order 3"], FILTERS["unscented"], "steady_state"
+    )
+    assert_hessian_matches(likelihood, {"tau": 2.0, "alpha": 0.4, "stderr e": 0.1})
 
 
 def test_a_failed_vector_has_a_zero_gradient_and_spoils_no_sum():
