@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from derivatives import value_gradient_and_hessian
 from marks import thoroughly
 from models import ASSET, GROWTH, LARGE_ERRORS, without_section
 from numpy.testing import assert_allclose
@@ -130,16 +131,13 @@ def assert_hessian_matches(likelihood, params):
     def value(x):
         return likelihood(dict(zip(params, x, strict=True)))
 
-    def gradient_twice(x):
-        return (jax.grad(value)(x),) * 2
-
-    derivatives = jax.jit(jax.jacfwd(gradient_twice, has_aux=True))  # One program gives both.
+    derivatives = jax.jit(value_gradient_and_hessian(value))
     at = np.array(list(params.values()))
     expected = [
         (derivatives(at + step)[1] - derivatives(at - step)[1]) / (2 * step.sum())
         for step in np.diag(1e-5 * at)
     ]
-    assert_allclose(derivatives(at)[0], expected, rtol=1e-5)
+    assert_allclose(derivatives(at)[2], expected, rtol=1e-5)
 
 
 @pytest.mark.thorough

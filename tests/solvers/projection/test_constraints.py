@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import sympy
+from derivatives import value_gradient_and_hessian
 from models import edited
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -184,12 +185,9 @@ def test_a_constrained_likelihoods_gradient_and_hessian_match_differences():
     def value(share):
         return likelihood({"share": share})
 
-    def slope_twice(share):
-        return (jax.grad(value)(share),) * 2
-
     step = 1e-6
     below, at, above = (float(value(0.97 + move)) for move in (-step, 0, step))
-    curvature, slope = jax.jit(jax.jacfwd(slope_twice, has_aux=True))(0.97)
+    _, slope, curvature = jax.jit(value_gradient_and_hessian(value))(0.97)
     assert slope == pytest.approx((above - below) / (2 * step), rel=1e-4)
     assert curvature == pytest.approx((above - 2 * at + below) / step**2, rel=1e-2)
 

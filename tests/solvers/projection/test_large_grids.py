@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import sympy
+from derivatives import value_gradient_and_hessian
 from folders import ROOT
 from models import BROCK_MIRMAN
 from numpy.polynomial.chebyshev import chebval
@@ -196,9 +197,7 @@ def test_second_derivatives_under_jit_and_vmap(method):
         return jnp.exp((v[0] + v[0] ** 2) * 0.03 + (1 + (1 + v[0]) ** 2) * v[1] ** 2 / 2)
 
     def both(function):
-        slopes = jax.jacfwd(lambda v: (jax.value_and_grad(function)(v),) * 2, has_aux=True)
-        (_, hessian), (value, gradient) = jax.jit(jax.vmap(slopes))(vectors)
-        return value, gradient, hessian
+        return jax.jit(jax.vmap(value_gradient_and_hessian(function)))(vectors)
 
     vectors = jnp.array([[0.5, 0.02], [0.3, 0.01], [1.5, 0.02]])  # The last has no solution.
     found, expected = both(solved), both(exact)
