@@ -10,6 +10,17 @@ from jax import Array
 from jaxdsge.backend.lowering.products import product, transposed
 
 
+def colours_of(pattern: np.ndarray) -> np.ndarray:
+    """A colour for each input, from 0 up, such that no output holds two inputs of one colour."""
+    colours = np.zeros(pattern.shape[1], dtype=int)
+    taken = np.zeros(pattern.shape, dtype=bool)  # outputs x colours
+    for column in np.argsort(-pattern.sum(axis=0), kind="stable"):
+        rows = pattern[:, column]
+        colours[column] = np.argmin(taken[rows].any(axis=0))
+        taken[rows, colours[column]] = True
+    return colours
+
+
 def with_sparse_jacobian(
     function: Callable[[Array], Array], point: Array, pattern: np.ndarray
 ) -> tuple[Array, Array]:
@@ -17,12 +28,7 @@ def with_sparse_jacobian(
 
     Inputs that share no output get one colour, and are moved together.
     """
-    colours = np.zeros(len(point), dtype=int)
-    taken = np.zeros((len(pattern), len(point)), dtype=bool)  # outputs x colours
-    for column in np.argsort(-pattern.sum(axis=0), kind="stable"):
-        rows = pattern[:, column]
-        colours[column] = np.argmin(taken[rows].any(axis=0))
-        taken[rows, colours[column]] = True
+    colours = colours_of(pattern)
     directions = 1.0 * (np.arange(colours.max(initial=0) + 1)[:, None] == colours)
     value, compressed = jax.vmap(
         lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0)

@@ -1,12 +1,16 @@
 """Derivative tensors up to third order: finding them sparsely, and composing them."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxdsge.numerics.colouring import colours_of
 
 # The first, second and third derivatives of a map: outputs x inputs^k. Those left out are zero.
 Derivatives = list[Array]
@@ -21,48 +25,55 @@ class SparseDerivatives(NamedTuple):
 
 
 def sparse_derivatives(
-    function: Callable[[Array], Array], point: Array, depends: np.ndarray, order: int
+    function: Callable[[Any, Array], Array],
+    constants: Any,
+    point: Array,
+    depends: np.ndarray,
+    order: int,
 ) -> SparseDerivatives:
-    """`depends` is a boolean matrix, outputs x inputs.
+    """Of `function(constants, point)` by the point. `depends` is boolean, outputs x inputs.
 
     Inputs that share no output can move together, so the cost grows with the largest equation and
-    not with the model.
+    not with the model. Derivatives that are equal by symmetry are found once.
     """
-    colours = _colours(depends)
-    seeds = colours[:, None] == np.arange(colours.max(initial=0) + 1)
-    inputs = np.zeros((len(depends), seeds.shape[1]), dtype=int)
+    colours = colours_of(depends)
+    slots = colours.max(initial=0) + 1
+    inputs = np.zeros((len(depends), slots), dtype=int)
     rows, columns = np.nonzero(depends)
     inputs[rows, colours[columns]] = columns
 
-    def moved(step: Array) -> list[Array]:
-        return [function(point + jnp.where(colours >= 0, step[np.maximum(colours, 0)], 0.0))]
-
-    for _ in range(order):
-        moved = _with_next_derivative(moved)
-    tensors = moved(jnp.zeros(seeds.shape[1]))[1:]
+    choices = np.array(list(itertools.combinations_with_replacement(range(slots), order)))
+    directions = [1.0 * jnp.equal(colours[:, None], chosen) for chosen in choices.T]
+    # Each choice gets its own copy of all that is read. Whatever they shared would cost a sum over
+    # them in a gradient, which XLA compiles apart: hundreds of kernels, and twice the time.
+    constants, points = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(
+            jnp.asarray(leaf)[..., None], (*np.shape(leaf), len(choices))
+        ),
+        (constants, point),
+    )
+    found = jax.vmap(functools.partial(_along, function), -1, -1)(constants, points, directions)[1:]
+    tensors = [each[:, _positions(choices[:, :k], slots)] for k, each in enumerate(found, 1)]
     return SparseDerivatives(tensors, inputs, jnp.where(depends, tensors[0][:, colours], 0.0))
 
 
-def _with_next_derivative(lower: Callable[[Array], list[Array]]) -> Callable[..., list[Array]]:
-    def highest(step: Array) -> tuple[Array, list[Array]]:
-        found = lower(step)
-        return found[-1], found
+def _along(
+    function: Callable, constants: Any, point: Array, directions: list[Array]
+) -> list[Array]:
+    """The value, its derivative in the first direction, that one's in the second, and so on."""
+    if not directions:
+        return [function(constants, point)]
+    lower = functools.partial(_along, function, constants, directions=directions[:-1])
+    found, changes = jax.jvp(lower, (point,), (directions[-1],))
+    return [*found, changes[-1]]
 
-    def extended(step: Array) -> list[Array]:
-        derivative, found = jax.jacfwd(highest, has_aux=True)(step)
-        return [*found, derivative]
 
-    return extended
-
-
-def _colours(depends: np.ndarray) -> np.ndarray:
-    """A greedy colouring in which no output sees a colour twice; -1 for an unused input."""
-    colours = np.full(depends.shape[1], -1)
-    for column in np.argsort(-depends.sum(axis=0), kind="stable"):
-        if depends[:, column].any():
-            taken = set(colours[depends[depends[:, column]].any(axis=0)])
-            colours[column] = min(set(range(len(colours) + 1)) - taken)
-    return colours
+def _positions(choices: np.ndarray, slots: int) -> np.ndarray:
+    """For each index of a symmetric tensor, a row of `choices` that holds it in rising order."""
+    shape = (slots,) * choices.shape[1]
+    rows = np.zeros(shape, dtype=int)
+    rows[tuple(choices.T)] = np.arange(len(choices))
+    return rows[tuple(np.sort(np.indices(shape), axis=0))]
 
 
 def compose(outer: Derivatives | SparseDerivatives, *inner: Derivatives, order: int) -> Derivatives:

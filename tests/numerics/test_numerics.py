@@ -16,6 +16,7 @@ from jaxdsge.numerics.interpolation.grids import smolyak_grid, smolyak_size
 from jaxdsge.numerics.newton import newton, with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian, condition
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
+from jaxdsge.numerics.taylor import sparse_derivatives
 
 RANDOM = np.random.default_rng(0)
 
@@ -130,3 +131,31 @@ def test_newton_with_patience_finds_a_root_and_gives_up_soon_without_one():
 
     assert search(-0.01).value[0] == pytest.approx(0.1)
     assert not search(0.5).converged and search(0.5).iterations < 12
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_sparse_derivatives_and_their_gradients_are_the_dense_ones(order):
+    def function(power, v):
+        return jnp.array([v[0] ** power * jnp.exp(v[1] * v[2]), v[2] / v[3] ** power, v[4] ** 3])
+
+    depends = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 1, 0]], dtype=bool)
+
+    def dense(power, point):
+        derivative = function
+        for _ in range(order):
+            derivative = jax.jacfwd(derivative, 1)
+        return derivative(power, point)
+
+    def sparse(power, point):
+        found = sparse_derivatives(function, power, point, depends, order)
+        tensor = found.tensors[-1]
+        for _ in range(order):
+            tensor = jnp.einsum("ij...,ijk->i...k", tensor, np.eye(6)[found.inputs])
+        return tensor
+
+    at = 1.7, np.linspace(0.6, 1.4, 6)
+    found, expected = (
+        jax.jit(lambda *x, f=f: (f(*x), jax.jacrev(f, (0, 1))(*x)))(*at) for f in (sparse, dense)
+    )
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.model.equations import Equations
 from jaxdsge.numerics.linalg import row_sizes, solve_stein, times_each
 from jaxdsge.numerics.taylor import (
     Derivatives,
@@ -51,16 +52,18 @@ class _System:
         self.point, self.n, self.nx, self.ny = (s, x, z), len(s), len(x), len(x) + len(z)
         self.forward = np.flatnonzero(equations.dependence("expectations", "x_next").any(axis=0))
 
-        def expected(s: Array, x: Array, e: Array, s_next: Array, forward: Array) -> Array:
+        def expected(
+            equations: Equations, s: Array, x: Array, e: Array, s_next: Array, forward: Array
+        ) -> Array:
             x_next = equations.steady_policies.at[self.forward].set(forward)
             return equations.h(s, x, e, s_next, x_next)
 
         in_h = equations.dependence("expectations", "s", "x", "e", "s_next")
         in_h = np.hstack([in_h, equations.dependence("expectations", "x_next")[:, self.forward]])
         self.h = self._derivatives(expected, (s, x, e, s, x[self.forward]), in_h)
-        self.f = self._of_today(equations.f, equations.dependence("conditions", "s", "x", "z"))
+        self.f = self._of_today(Equations.f, equations.dependence("conditions", "s", "x", "z"))
         in_g = equations.dependence("transitions", "s", "x", "e")
-        self.g = self._derivatives(equations.g, (s, x, e), in_g)
+        self.g = self._derivatives(Equations.g, (s, x, e), in_g)
         self._factorise()
 
     def _derivatives(
@@ -68,7 +71,11 @@ class _System:
     ) -> SparseDerivatives:
         ends = np.cumsum([len(part) for part in point])[:-1]
         return sparse_derivatives(
-            lambda v: function(*jnp.split(v, ends)), jnp.concatenate(point), depends, self.order
+            lambda equations, vector: function(equations, *jnp.split(vector, ends)),
+            self.equations,
+            jnp.concatenate(point),
+            depends,
+            self.order,
         )
 
     def _of_today(self, function: Callable, depends: np.ndarray) -> SparseDerivatives:
@@ -185,11 +192,11 @@ class _System:
             outer = self._of_today(function, equations.dependence(group, "s", "x", "z"))
             return compose(outer, states, y, order=order)
 
-        measurement = composed(equations.m, "measurements")
+        measurement = composed(Equations.m, "measurements")
         if equations.structure.declared:
             variables = _rows(y, slice(len(equations.structure.declared)))
         else:
-            definitions = composed(equations.definitions, "definitions")
+            definitions = composed(Equations.definitions, "definitions")
             variables = joined([states, y, definitions, measurement], order)
         if equations.additive_shocks:
             following = self._following(
