@@ -1,3 +1,5 @@
+"""Each particle filter against exact likelihoods and smoothers."""
+
 import warnings
 
 import jax
@@ -7,7 +9,8 @@ import pytest
 from marks import thoroughly
 from models import ASSET, LARGE_ERRORS, edited
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from particle_kinds import KINDS
+from scipy import stats
 from spaces import (
     NOISE,
     linear_data,
@@ -19,17 +22,7 @@ from spaces import (
 from textbook import grid_smoother
 
 import jaxdsge as jd
-from jaxdsge.backend.lowering.normals import normals
 from jaxdsge.errors import muted
-from jaxdsge.filters.particle import resampling
-
-KINDS = [
-    jd.BootstrapParticle,
-    jd.AuxiliaryParticle,
-    jd.MeanShiftedParticle,
-    jd.SmolyakParticle,
-    jd.TwistedParticle,
-]
 
 
 def assert_unbiased(values, exact, precision):
@@ -41,33 +34,6 @@ def assert_unbiased(values, exact, precision):
 
 def over_keys(likelihood, count):
     return jax.lax.map(lambda key: likelihood(key=key), jnp.arange(count), batch_size=100)
-
-
-def test_the_normal_draws_are_normal_and_independent():
-    draws = np.array(normals(jax.random.key(0), 2, 400_001))
-    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
-    assert np.mean(np.abs(draws) > 3.5) == pytest.approx(2 * stats.norm.sf(3.5), rel=0.15)
-    pairs = np.vstack([draws[:, :200_000], draws[:, 200_001:]])
-    assert_allclose(np.corrcoef(np.vstack([pairs, pairs**2])), np.eye(8), atol=0.01)
-
-
-@pytest.mark.parametrize("scheme", resampling.SCHEMES)
-@pytest.mark.parametrize("count", [7, 24])
-def test_resampling_gives_each_particle_its_share(scheme, count):
-    weights = np.resize([0, 3.1, 0.2, 0, 1.0, 2.45, 0.25, 0], count)
-    keys = jax.random.split(jax.random.key(0), 20_000)
-    chosen = np.array(jax.vmap(resampling.SCHEMES[scheme], (0, None))(keys, weights))
-    counts, expected = (
-        (chosen[:, :, None] == np.arange(count)).sum(axis=1),
-        count * weights / weights.sum(),
-    )
-    assert_allclose(counts.mean(axis=0), expected, atol=0.05)
-    assert (counts[:, weights == 0] == 0).all()
-    plain = expected * (1 - expected / count)
-    if scheme == "multinomial":
-        assert_allclose(counts.var(axis=0), plain, rtol=0.05)
-    else:
-        assert counts.var(axis=0).sum() < 0.5 * plain.sum()
 
 
 @pytest.mark.parametrize(
@@ -243,34 +209,6 @@ def test_the_growth_model_at_level_5(growth, large, small, kind):
         assert value(small, {}) == pytest.approx(1195.70, abs=0.1)
 
 
-@pytest.mark.parametrize(("order", "pruning"), [(2, True), (3, True), (3, False)])
-def test_the_fast_form_of_a_perturbation_solution_is_the_same_function(growth, order, pruning):
-    dynamics = jd.solve(growth, jd.Perturbation(order, pruning)).dynamics
-    generator = np.random.default_rng(0)
-    states = dynamics.rest + generator.normal(size=(5, len(dynamics.rest)))
-    shocks, (transition, measurement) = generator.normal(size=(5, 1)), dynamics.along_batch()
-    assert_allclose(
-        jax.vmap(transition)(states, shocks),
-        [dynamics.transition(*x) for x in zip(states, shocks, strict=True)],
-        atol=1e-11,
-    )
-    assert_allclose(
-        jax.vmap(measurement)(states), [dynamics.measurement(s) for s in states], atol=1e-11
-    )
-
-
-def test_large_products_work_under_nested_vmaps_and_derivatives():
-    from jaxdsge.backend.lowering.entries import apply_by_entry
-
-    generator = np.random.default_rng(0)
-    matrices, vectors = generator.normal(size=(2, 20, 21)), generator.normal(size=(3, 4, 21))
-    inner = jax.vmap(jax.vmap(apply_by_entry, (None, 0)), (None, 0))
-    assert_allclose(
-        jax.vmap(inner, (0, None))(matrices, vectors), np.einsum("mij,abj->mabi", matrices, vectors)
-    )
-    assert_allclose(jax.jacfwd(apply_by_entry, 1)(matrices[0], vectors[0, 0]), matrices[0])
-
-
 @pytest.mark.thorough
 def test_the_twisted_filter_copes_with_2008_at_second_order():
     likelihood = jd.Likelihood(
@@ -303,68 +241,6 @@ def test_keys_and_fixed_random_numbers():
     assert_allclose(mapped, [fresh(key=3), fresh({"rho": 0.5}, key=3), -np.inf], rtol=1e-10)
     with pytest.raises(jd.Error, match=r"no usable gradient.*CentralDifferenceKalman"):
         jax.grad(fresh)({"rho": 0.9})
-
-
-def test_a_collapse_is_dated_and_an_impossible_observation_fails():
-    data = linear_data(10)
-    data.loc["1991Q3", "a"] = 25.0
-    likelihood = jd.Likelihood(linear_space(), data, filter=jd.BootstrapParticle(1000))
-    with pytest.warns(jd.ResultWarning, match=r"collapsed to 1\.\d effective particles in 1991Q3"):
-        table = likelihood.diagnostics().to_frame()
-    assert str(table["ess"].idxmin()) == "1991Q3"
-    assert 100 < table["ess"].iloc[0] < 1000
-    with pytest.warns(jd.ResultWarning, match="collapsed"):
-        assert table["log likelihood"].sum() == pytest.approx(float(likelihood()))
-    with (
-        pytest.warns(jd.ResultWarning, match="collapsed"),
-        pytest.warns(jd.ResultWarning, match="too few ancestors"),
-    ):
-        likelihood.smoothed()
-    bounded = jd.StateSpace(
-        lambda s, e: e,
-        lambda s: s,
-        shock_covariance=1,
-        noise_covariance=1,
-        initial=(0, 0),
-        noise_distributions=jd.Uniform(),
-    )
-    likelihood = jd.Likelihood(bounded, [0.0, 50.0, 0.0], filter=jd.BootstrapParticle(100))
-    assert likelihood() == -np.inf
-    assert likelihood.status() is jd.Status.NO_PARTICLE_FITS
-
-
-def test_undefined_particles_get_no_weight_and_draw_a_warning():
-    space = jd.StateSpace(
-        lambda s, e: 1 + e, jnp.sqrt, shock_covariance=1, noise_covariance=1, initial=(0, 0)
-    )
-    grid = np.linspace(0, 9, 90_001)
-    exact = special.logsumexp(
-        stats.norm.logpdf(grid, 1) + stats.norm.logpdf(np.sqrt(grid), 0.7), b=1e-4
-    )
-    with pytest.warns(jd.ResultWarning, match=r"In row 1, 1[56]\.\d% of the particles"):
-        assert jd.Likelihood(space, [0.7], filter=jd.BootstrapParticle())() == pytest.approx(
-            exact, abs=0.01
-        )
-
-
-@pytest.mark.filterwarnings("ignore:.*equations are not defined")
-@pytest.mark.parametrize("kind", KINDS[3:])
-@pytest.mark.thorough
-def test_nodes_outside_the_models_domain_cost_no_particle_its_weight(kind):
-    data, grid = np.log([0.6, 0.55, 0.45, 0.5, 0.9]), np.arange(1, 2001) / 500
-    moves, densities = (
-        stats.norm.pdf(grid, 0.3 + 0.7 * grid[:, None], 0.6),
-        stats.norm.pdf(data[:, None], np.log(grid), 0.2),
-    )
-    exact, *_ = grid_smoother(grid, 1.0 * (grid == 1), moves, densities)
-    space = jd.StateSpace(
-        lambda s, e: 0.3 + 0.7 * s + e,
-        jnp.log,
-        shock_covariance=0.36,
-        noise_covariance=0.04,
-        initial=(1, 0),
-    )
-    assert jd.Likelihood(space, data, filter=kind(50_000))() == pytest.approx(exact, abs=0.15)
 
 
 def test_jumps_are_not_taken_for_linear_shocks():
@@ -421,41 +297,3 @@ def test_the_interest_rates_volatility_peaks_under_volcker():
     )
     assert likelihood() == pytest.approx(exact, abs=0.4)
     assert_allclose(smoothed["Volatility"][1:], beliefs @ np.exp(grid), rtol=0.1)
-
-
-def test_filters_that_cannot_serve_are_refused(growth, large):
-    exact = {"stderr Mi": 0.0}
-    unestimated = jd.parse(
-        edited(jd.examples.MODELS["growth"].read_text(), "Mi: UNIFORM, LBOUND=0.0, UBOUND=0.1;", "")
-    )
-    for kind in (*KINDS[:3], KINDS[4]):
-        with pytest.raises(jd.Error, match=r"none of its own on Iobs.*SmolyakParticle"):
-            jd.Likelihood(unestimated, large, filter=kind(), params=exact)
-    with pytest.raises(jd.Error, match="Exact weights"):
-        jd.Likelihood(unestimated, large, filter=jd.SmolyakParticle(weights="exact"), params=exact)
-    with pytest.warns(jd.ResultWarning, match="likelihood is approximate"):
-        jd.Likelihood(unestimated, large, filter=jd.SmolyakParticle(), params=exact)
-    two = jd.parse(
-        edited(ASSET, "P + Mp;", "P + Mp; Twice = 2 * P + Mp + Mq;")
-        + "Mq: LAPLACE, MEAN=0, SIGMA=1;"
-    )
-    with pytest.raises(jd.Error, match="Mq is not normal"):
-        jd.Likelihood(two, {"Price": [1.0], "Twice": [2.0]}, filter=jd.BootstrapParticle())
-    with pytest.raises(jd.Error, match="settled a period before"):
-        jd.Likelihood(
-            jd.parse(edited(ASSET, "Price =", "Lag_f = D; Old = Lag; Price =")),
-            {"Price": [1.0], "Old": [2.0]},
-            jd.Perturbation(),
-            jd.SmolyakParticle(),
-        )
-    with pytest.raises(jd.Error, match="Keeping every period's particles"):
-        jd.Likelihood(growth, large, filter=jd.BootstrapParticle(10**7)).smoothed()
-    for make, message in [
-        (lambda: jd.BootstrapParticle(1), "particles must"),
-        (lambda: jd.BootstrapParticle(resampling="sistematic"), "Did you mean 'systematic'"),
-        (lambda: jd.AuxiliaryParticle(threshold=2), "threshold must"),
-        (lambda: jd.MeanShiftedParticle(spread=0), "spread must"),
-        (lambda: jd.SmolyakParticle(weights="paper"), "weights must"),
-    ]:
-        with pytest.raises(jd.Error, match=message):
-            make()
