@@ -15,6 +15,7 @@ from tables import table
 
 import jaxdsge as jd
 from jaxdsge.examples.andreasen import draw_economies
+from jaxdsge.likelihood.criterion import run_key
 from jaxdsge.likelihood.filter_checks import by_period
 
 PERIODS, SECOND_ORDER = 200, jd.Perturbation(order=2)
@@ -43,10 +44,14 @@ def solvable_economies(model: jd.Model, law: str, count: int) -> list[dict]:
 
 
 def one_run(likelihood: jd.Likelihood, states: np.ndarray, key: int) -> dict:
-    """From the filter's kernel, since `filtered` would also spend time on bands."""
+    """From the criterion, since `filtered` would also spend time on bands."""
     started = time.perf_counter()
     evaluation, _, means = jax.block_until_ready(
-        by_period(likelihood.kernel, likelihood.parameter_vector(None), likelihood.inputs(key))
+        by_period(
+            likelihood.criterion,
+            likelihood.parameter_vector(None),
+            run_key(likelihood.criterion, key),
+        )
     )
     seconds = time.perf_counter() - started
     estimates = np.asarray(means).reshape(PERIODS, 2, -1).sum(axis=1)  # the two pruned parts

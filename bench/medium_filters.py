@@ -56,7 +56,7 @@ def over_keys(likelihood: jd.Likelihood) -> tuple[str, float]:
     likelihood()
     values = []
     times = [seconds(lambda k=key: values.append(float(likelihood(key=k)))) for key in range(KEYS)]
-    spread = f" ± {statistics.stdev(values):.2f}" if likelihood.is_random else ""
+    spread = f" ± {statistics.stdev(values):.2f}" if likelihood.filter.is_random else ""
     return f"{statistics.mean(values):.2f}{spread}", statistics.median(times)
 
 

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxdsge as jd
-from jaxdsge.backend import housekeeping
+from jaxdsge.backend.compiler import housekeeping
 
 # The tests share many small programs, between processes too.
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

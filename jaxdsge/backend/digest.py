@@ -58,13 +58,15 @@ def _digest(value: Any, guesses: int | None) -> bytes:
         return _joined(kind, *map(of_part, value))
     if _is_ours(kind) and _is_its_fields(kind):
         return _joined(kind, *map(of_part, _fields(value)))
+    if kind is FunctionType and _is_ours(value) and "<" not in value.__qualname__:
+        return _joined(value)  # It closes over nothing, so the package's source decides it.
     if guesses is None:
         raise _Opaque
     parts = [_digest(part, guesses - 1) for part in _known_parts(value)] if guesses else []
     return _joined(kind, *(sorted(parts) if isinstance(value, Set | Mapping) else parts))
 
 
-def _is_ours(kind: type) -> bool:
+def _is_ours(kind: Any) -> bool:
     return str(kind.__module__).startswith("jaxdsge.")
 
 
@@ -113,6 +115,6 @@ def _expression(root: sympy.Basic, strict: bool) -> bytes:
     return digest(root)
 
 
-def _joined(kind: type, *parts: bytes) -> bytes:
+def _joined(kind: Any, *parts: bytes) -> bytes:
     name = f"{kind.__module__}.{kind.__qualname__}:".encode()
     return hashlib.sha256(b"".join([name, *parts])).digest()

@@ -6,14 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdsge.backend import processes
 from jaxdsge.backend.digest import fingerprint
+from jaxdsge.backend.machine import machine
+from jaxdsge.backend.system import processes
 
 _AXIS = "rows"
 # Two threads' programs could each hold one device, and wait for ever for the other.
@@ -33,7 +35,7 @@ class Sharding:
         if useful < 2:
             return Sharding()
         count = processes.count()
-        there = jax.local_device_count() if count == 1 else min(map(len, _by_process()))
+        there = len(machine().devices) if count == 1 else min(map(len, _by_process()))
         return Sharding(count * max(1, min(-(-useful // count), most_in_each, there)))
 
     def placed_in(self, tree: Any) -> Any:
@@ -78,7 +80,7 @@ class Sharding:
     def run(self, function: Callable[..., Any], static: tuple, *arguments: Any) -> Any:
         """`function(*static, *arguments)`, compiled. The results are ordinary local arrays."""
         count = processes.count()
-        groups = _by_process() if count > 1 else [jax.local_devices()]
+        groups = _by_process() if count > 1 else [list(machine().devices)]
         chosen = [device for group in groups for device in group[: self.devices // count]]
         mesh = Mesh(np.array(chosen), (_AXIS,))
         arguments = jax.tree.map(np.asarray, arguments)
@@ -95,16 +97,37 @@ class Sharding:
             return jax.tree.map(lambda r: jnp.asarray(np.asarray(r.addressable_data(0))), results)
 
 
+def on_each_device(
+    function: Callable[..., Any], mesh: Mesh, rows: PartitionSpec
+) -> Callable[[Any, Any], Any]:
+    """`jax.shard_map` of `function(divided, shared)`, whose results are divided by `rows` too.
+
+    Empty arrays are made inside and not passed in. XLA drops such an input, and in JAX 0.11 its
+    partitioner then reads the input's sharding from an empty list, which ends the process.
+    """
+
+    def mapped(divided: Any, shared: Any) -> Any:
+        filled, empty = eqx.partition(shared, lambda leaf: jnp.size(leaf) > 0)
+
+        def inside(divided: Any, filled: Any) -> Any:
+            made = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), empty)
+            return function(divided, eqx.combine(filled, made))
+
+        specs = {"in_specs": (rows, PartitionSpec()), "out_specs": rows}
+        return jax.shard_map(inside, mesh=mesh, check_vma=False, **specs)(divided, filled)
+
+    return mapped
+
+
 def _by_process() -> list[list]:
-    return [jax.local_devices(process) for process in range(processes.count())]
+    platform = machine().devices[0].platform
+    return [jax.local_devices(process, platform) for process in range(processes.count())]
 
 
 @functools.lru_cache(maxsize=16)
 def _compiled(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Callable[..., Any]:
-    whole, bound = PartitionSpec(), functools.partial(function, *static)
-    return jax.jit(
-        jax.shard_map(bound, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    )
+    mapped = on_each_device(lambda _, given: function(*static, *given), mesh, PartitionSpec())
+    return jax.jit(lambda *arguments: mapped((), arguments))
 
 
 @functools.cache

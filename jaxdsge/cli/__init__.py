@@ -4,12 +4,12 @@ import argparse
 import atexit
 import gc
 import importlib
+import os
 import sys
 import warnings
 from typing import NoReturn
 
 import jaxdsge as jd
-from jaxdsge.backend import cores
 from jaxdsge.cli.output import BAD_INPUT, INTERRUPTED, Output
 
 # Each is a module of this folder, and only the one that is asked for is imported.
@@ -33,7 +33,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: list[str] | None = None) -> int:
     if arguments is None:  # The process is our own, and not a program that calls this function.
-        cores.limit_all_blas_threads()
+        os.environ.setdefault("OMP_NUM_THREADS", "1")  # On small matrices, BLAS threads only spin.
         # Importing and tracing make millions of objects, and few of them are garbage.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)  # Nor need the interpreter search them as it ends.

@@ -18,7 +18,7 @@ from jaxdsge.readers.model_file import load_estimation
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxdsge.solvers.dynamics import Solver
+    from jaxdsge.solvers.solver import Solver
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -40,44 +40,33 @@ def carry_out(
     started: float,
     variables: list[str] | None = None,
 ) -> results.Outcome:
-    from jaxdsge.backend.housekeeping import return_memory_after_compiling
-    from jaxdsge.cli.accurate_start import accurate_start
-    from jaxdsge.identification.identify import warn_if_unidentified
-    from jaxdsge.identification.information import Shortcut
-    from jaxdsge.posterior.checkpoints import EVERY, Checkpoints
-    from jaxdsge.posterior.sampling import completed
+    from jaxdsge.backend.compiler.housekeeping import return_memory_after_compiling
+    from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
+    from jaxdsge.estimation.estimation import Estimation
+    from jaxdsge.estimation.sampling import completed
 
     return_memory_after_compiling()
+    is_default = options.method is None and options.chains is None and options.burn_in is None
     options.method = methods.method(options, likelihood.model)
-    sampler = methods.sampler(options)
-    name, heading = likelihood.model.name, _heading(likelihood)
-    method = _suited(sampler, options, likelihood)
-    settings = [
-        heading,
-        f"{likelihood.filter}, init {likelihood.problem.init}",
-        f"presample {likelihood.presample}, prefilter {likelihood.problem.observation.prefilter}",
-        f"{method}, key {options.key}",
-        *(f"set {name} = {value}" for name, value in options.set),
-        *(f"define {define}" for define in options.define),
-    ]
-    folder = results.Folder.new(options.output, f"{name}-results", "\n".join(settings))
-    out.say(f"Estimating {heading} ...", model=name, method=options.method)
+    sampler, estimation = methods.sampler(options), None
+    if sampler is not None:
+        asked = None if is_default else sampler, options.draws, options.key
+        estimation = Estimation(likelihood, *asked, not options.no_check, options.device)
+    method = estimation.plans[0].sampler if estimation else methods.optimizer(options, likelihood)
+    name, settings = likelihood.model.name, _settings(likelihood, method, options)
+    folder = results.Folder.new(options.output, f"{name}-results", settings)
+    out.say(f"Estimating {_heading(likelihood)} ...", model=name, method=options.method)
 
     def start() -> Any:
-        assert sampler is not None
-        run = accurate_start(likelihood, sampler, options, out)
-        folder.record(folder.settings.replace(heading, _heading(run.likelihood), 1))  # type: ignore[arg-type]
+        assert estimation is not None
+        run: Any = estimation.begin(lambda tried: methods.fit(options, tried), out.say)  # type: ignore[arg-type]
+        folder.record(_settings(run.likelihood, run.loop.progress.sampler, options))
         return run
 
     try:
         if not options.no_check:
-            gradients = isinstance(method, jd.LBFGS) or getattr(method, "uses_gradients", False)
-            shortcut = Shortcut(options.method != "ml", gradients)
-            if isinstance(method, jd.MixtureMH):
-                shortcut = shortcut._replace(batch=method.batch_size)
-            found = warn_if_unidentified(likelihood, options.key, shortcut)
-            out.add(unidentified=[sorted(names) for names in found])
-        if sampler is None:
+            _check_identification(likelihood, estimation, method, options, out)
+        if estimation is None:
             result: Any = methods.fit(options, likelihood)
         else:
             every = methods.checkpointing(options).get("checkpoint_every", EVERY)
@@ -89,13 +78,42 @@ def carry_out(
     return results.deliver(result, folder, out, options, options.key, started, variables)
 
 
-def _suited(sampler: Any, options: argparse.Namespace, likelihood: jd.Likelihood) -> object:
-    """The method that will run, with the defaults that depend on the likelihood filled in."""
-    from jaxdsge.posterior.request import checked_request
+def _check_identification(
+    likelihood: jd.Likelihood,
+    estimation: Any,
+    method: Any,
+    options: argparse.Namespace,
+    out: Output,
+) -> None:
+    from jaxdsge.backend.machine import cpu
+    from jaxdsge.estimation.maximize import fit_density
+    from jaxdsge.identification.identify import warn_if_unidentified
+    from jaxdsge.identification.information import Shortcut
+    from jaxdsge.optimize.estimated import chosen_names
 
-    if sampler is None:
-        return methods.optimizer(options, likelihood)
-    return checked_request(likelihood, sampler, options.draws).sampler
+    if estimation is None:
+        names = chosen_names(likelihood, None)
+        density = fit_density(likelihood, names, options.method != "ml", options.key)
+    else:
+        density = estimation.density(likelihood, estimation.plans[0])
+    with cpu().in_use():
+        found = warn_if_unidentified(
+            likelihood, options.key, Shortcut(density, method.uses_gradients)
+        )
+    out.add(unidentified=[sorted(names) for names in found])
+
+
+def _settings(likelihood: jd.Likelihood, method: object, options: argparse.Namespace) -> str:
+    specification, presample = likelihood.specification, likelihood.criterion.presample
+    lines = [
+        _heading(likelihood),
+        f"{likelihood.filter}, init {specification.init}",
+        f"presample {presample}, prefilter {specification.observation.prefilter}",
+        f"{method}, key {options.key}",
+        *(f"set {name} = {value}" for name, value in options.set),
+        *(f"define {define}" for define in options.define),
+    ]
+    return "\n".join(lines)
 
 
 def _heading(likelihood: jd.Likelihood) -> str:

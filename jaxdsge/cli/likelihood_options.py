@@ -66,14 +66,13 @@ def likelihood(options: argparse.Namespace) -> jd.Likelihood:
             cells=file_options.xls_range,
         )
     solver = common.solver(options, model, model.file_options.estimate_order)
-    from jaxdsge.likelihood.file_estimation import file_problem
+    from jaxdsge.likelihood.file_estimation import of_file
 
-    problem = file_problem(model, data, solver, filter, init, dict(options.set))
+    specification = of_file(model, data, solver, filter, init, dict(options.set))
     if options.error_scales is not None:
-        problem = problem.with_error_scales(jd.read_data(options.error_scales))
-    built = jd.Likelihood.of_problem(problem, filter)
-    problem.warn_about_scale()
-    return built
+        specification = specification.with_error_scales(jd.read_data(options.error_scales))
+    specification.warn_about_scale()
+    return jd.Likelihood.of(specification._replace(solver_is_default=options.level is None))
 
 
 def _overrides(options: argparse.Namespace) -> dict[str, Any]:

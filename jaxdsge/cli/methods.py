@@ -63,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--chains",
         type=int,
-        help="(default: 32, but 8 with gradients, and 4 for prefetching, nuts, smc)",
+        help="(default: 32, or 8 with gradients; more on many cores; 4 for prefetching, nuts, smc)",
     )
     add(
         "--draws",
@@ -83,7 +83,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for ml and mode; a sampler then starts at the mode "
         "(default: lbfgs, but cma for a particle filter)",
     )
+    add_device(parser)
     add("--starts", type=int, help="how many searches the optimizer makes")
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device",
+        choices=["auto", "cpu", "gpu"],
+        default="auto",
+        help="where a sampler evaluates the likelihood (default: whichever is faster)",
+    )
 
 
 def filter(options: argparse.Namespace) -> Filter | None:
@@ -137,7 +147,7 @@ def sampler(options: argparse.Namespace) -> Sampler | None:
 
 
 def optimizer(options: argparse.Namespace, likelihood: jd.Likelihood) -> Optimizer:
-    name = options.optimizer or ("cma" if likelihood.is_random else "lbfgs")
+    name = options.optimizer or ("cma" if likelihood.criterion.is_random else "lbfgs")
     return getattr(jd, OPTIMIZERS[name])()
 
 

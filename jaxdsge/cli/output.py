@@ -17,10 +17,10 @@ class Output:
         self.after_interruption = "interrupted"
         self._as_json, self._fields = as_json, dict[str, Any]()
 
-    def say(self, text: str, **fields: Any) -> None:
+    def say(self, text: str | None, **fields: Any) -> None:
         """The text for people, and the same facts for programs."""
         self.add(**fields)
-        if not self._as_json and _is_writer():
+        if text is not None and not self._as_json and _is_writer():
             print(text, flush=True)
 
     def add(self, **fields: Any) -> None:
@@ -46,7 +46,7 @@ class Output:
 def _is_writer() -> bool:
     if "jax" not in sys.modules:  # One of several processes would have imported it by now.
         return True
-    from jaxdsge.backend import processes
+    from jaxdsge.backend.system import processes
 
     return processes.is_writer()
 

@@ -8,8 +8,6 @@ import math
 import os
 import shlex
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,7 +39,7 @@ class Folder:
     @classmethod
     def new(cls, path: Path | None, stem: str, settings: str) -> Folder:
         """Made first, so that a bad path costs no time. Old results are never replaced."""
-        from jaxdsge.backend import disk, processes
+        from jaxdsge.backend.system import disk, processes
 
         def make() -> bytes:
             folder = cls(path or disk.unused_path(stem), settings)
@@ -59,7 +57,7 @@ class Folder:
 
     @classmethod
     def existing(cls, path: Path) -> Folder:
-        from jaxdsge.backend import processes
+        from jaxdsge.backend.system import processes
         from jaxdsge.posterior.storage import archive
 
         def read() -> bytes:
@@ -75,7 +73,7 @@ class Folder:
 
     def record(self, settings: str) -> None:
         """Settings that have changed since the folder was made."""
-        from jaxdsge.backend import processes
+        from jaxdsge.backend.system import processes
 
         self.settings = settings
         if processes.is_writer():
@@ -83,7 +81,7 @@ class Folder:
 
     def abandon(self, remove: bool) -> None:
         """After a failure, leave it as it was found, unless it holds a run."""
-        from jaxdsge.backend import processes
+        from jaxdsge.backend.system import processes
 
         if processes.is_writer() and not self.run.exists():
             self.report.unlink(missing_ok=True)
@@ -115,7 +113,23 @@ def deliver(
     variables: list[str] | None = None,
 ) -> Outcome:
     """Print and write a posterior or a fit. The page shows `variables`, or the observables."""
-    from jaxdsge.backend import processes
+    from jaxdsge.backend.machine import cpu
+
+    with cpu().in_use():  # Its evaluations come one at a time, which an accelerator is slow at.
+        return _deliver(result, folder, out, options, key, started, variables)
+
+
+def _deliver(
+    result: Any,
+    folder: Folder,
+    out: Output,
+    options: argparse.Namespace,
+    key: Any,
+    started: float,
+    variables: list[str] | None,
+) -> Outcome:
+    from jaxdsge.backend.system import processes
+    from jaxdsge.backend.system.threads import in_background
     from jaxdsge.posterior import sections
     from jaxdsge.posterior.storage import archive
     from jaxdsge.report import document
@@ -131,7 +145,7 @@ def deliver(
     write_csv(table, folder.path / "summary.csv", True, "parameter")
     where = result.best if sampled else result.params
     checks, with_page = finished and not options.no_check, finished and not options.no_report
-    checking = checks and _begun(lambda: result.likelihood.check(where, key=key))
+    checking = checks and in_background(lambda: result.likelihood.check(where, key=key))
     figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
     if writes:
         figure.savefig(folder.path / picture, dpi=110)
@@ -199,18 +213,6 @@ def _own_sections(result: Any, report: str) -> dict[str, list[Any]]:
     return {"Model": sections.of_model(result.likelihood), "Estimates": estimates}
 
 
-def _begun(work: Callable[[], Any]) -> Callable[[], Any]:
-    """A function that gives the work's result. It compiles meanwhile, on a core that is idle."""
-    from jaxdsge.backend import processes
-
-    if processes.count() > 1:  # They must all do the same things in the same order.
-        return work
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(work)
-    pool.shutdown(wait=False)
-    return future.result
-
-
 def _fit_report(fit: jd.Fit, out: Output) -> str:
     out.add(value=fit.value)
     if fit.is_mode and all(map(math.isfinite, fit.stderr.values())):
@@ -237,7 +239,7 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
     if not posterior.finished:
         return "\n".join(lines)
     out.add(failures=posterior.failures._asdict())
-    if likelihood.model.policies and likelihood.solver and likelihood.solver.is_global:
+    if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
         lines.append(str(posterior.failures))
         try:
             values = likelihood.parameter_values(posterior.best)

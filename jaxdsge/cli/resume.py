@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="from estimate; its files are brought up to date",
     )
     add("--draws", type=int, help="by chain, in all (default: as first asked for)")
+    methods.add_device(parser)
     results.add_arguments(parser)
 
 
@@ -28,6 +29,8 @@ def run(options: argparse.Namespace, out: Output) -> int:
     folder = results.Folder.existing(options.folder)
     out.after_interruption = folder.how_to_resume()
     out.say(f"Resuming {options.folder} ...")
-    posterior = jd.resume(folder.run, options.draws, **methods.checkpointing(options))
-    key = posterior.run.specification.key
+    posterior = jd.resume(
+        folder.run, options.draws, device=options.device, **methods.checkpointing(options)
+    )
+    key = posterior.run.subject.key
     return results.deliver(posterior, folder, out, options, key, started).status

@@ -26,7 +26,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
             raise jd.Error(f"'{options.output}' exists. Choose another file with --output.")
 
     model = common.load(options)
-    from jaxdsge.backend import disk, processes
+    from jaxdsge.backend.system import disk, processes
     from jaxdsge.report.files import write_csv
 
     processes.from_writer(require_new_file)

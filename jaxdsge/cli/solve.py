@@ -26,7 +26,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
         steady_state=solution.steady_state,
         first_order=linear.drop(columns="steady state"),
     )
-    if not solver.is_global:
+    if solution.bounds is None:
         moments = solution.moments()
         columns = {
             "mean": moments.mean,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxdsge.backend.traces import storable
+from jaxdsge.backend.compiler.traces import storable
 from jaxdsge.errors import Error
 from jaxdsge.filters.state_space import Space
 

@@ -14,7 +14,7 @@ from jaxdsge.filters.gaussian.kalman import Kalman
 from jaxdsge.identification.information import Shortcut, information_root
 from jaxdsge.identification.moments import moment_jacobian
 from jaxdsge.identification.result import Identification, Sets, in_words
-from jaxdsge.likelihood.function import LikelihoodFunction
+from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.model.calibration import Params
 from jaxdsge.moment_matching.asymptotics import sensitivity
 from jaxdsge.optimize.estimated import chosen_names, prior_names
@@ -32,7 +32,7 @@ class _AtPoint(NamedTuple):
 
 
 def identify(
-    likelihood: LikelihoodFunction,
+    likelihood: Likelihood,
     params: Params | None = None,
     *,
     parameters: Sequence[str] | None = None,
@@ -54,7 +54,7 @@ def identify(
         draws: Examine this many draws from the prior that have a solution, in place of one point.
         key: An integer or a JAX key.
     """
-    if not isinstance(likelihood, LikelihoodFunction):
+    if not isinstance(likelihood, Likelihood):
         raise Error(f"identify takes a jd.Likelihood, not {likelihood!r}.")
     names, generator = chosen_names(likelihood, parameters), as_generator(key)
     if draws is None:
@@ -75,7 +75,7 @@ def identify(
     raise SolveError(f"Only {len(points)} of {_TRIES_BY_DRAW * draws} prior draws have a solution.")
 
 
-def warn_if_unidentified(likelihood: LikelihoodFunction, key: Key, shortcut: Shortcut) -> Sets:
+def warn_if_unidentified(likelihood: Likelihood, key: Key, shortcut: Shortcut) -> Sets:
     """Before an estimation, by the information matrix alone, which compiles the least."""
     names, theta = chosen_names(likelihood, None), likelihood.parameter_vector(None)
     found = _at(likelihood, names, theta, as_generator(key), shortcut)
@@ -88,7 +88,7 @@ def warn_if_unidentified(likelihood: LikelihoodFunction, key: Key, shortcut: Sho
 
 
 def _at(
-    likelihood: LikelihoodFunction,
+    likelihood: Likelihood,
     names: tuple[str, ...],
     theta: Any,
     generator: np.random.Generator,
@@ -104,18 +104,22 @@ def _at(
         return [set(np.array(names)[group].tolist()) for group in groups]
 
     with muted():  # The likelihood has given its warnings already.
-        if likelihood.is_random:
+        if likelihood.filter.is_random:
             gaussian = likelihood.with_methods(filter=CentralDifferenceKalman())
         root = information_root(gaussian, names, theta, generator, shortcut)
         if root is None:
             return None
-        moments = moment_jacobian(gaussian, names, theta) if whole or likelihood.is_random else None
+        moments = (
+            moment_jacobian(gaussian, names, theta)
+            if whole or likelihood.filter.is_random
+            else None
+        )
         linear = None
         if whole and likelihood.solver and not likelihood.solver.is_linear:
             first_order = gaussian.with_methods(solver=Perturbation(), filter=Kalman())
             linear = information_root(first_order, names, theta, generator)
     unidentified = flat_sets(
-        np.vstack([root, moments]) if likelihood.is_random and moments is not None else root
+        np.vstack([root, moments]) if likelihood.filter.is_random and moments is not None else root
     )
     table = pd.DataFrame({"value": values, "prior sd": prior_sd}, list(names))
     return _AtPoint(

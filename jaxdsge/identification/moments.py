@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxdsge.filters.gaussian.square_root import SquareRootGaussian
 from jaxdsge.filters.state_space import Space
-from jaxdsge.likelihood.function import LikelihoodFunction
-from jaxdsge.likelihood.gradient import placed
+from jaxdsge.likelihood.criterion import placed
+from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.state_space.source import ModelSource
 from jaxdsge.numerics.probability.gaussian import at_nodes, centred
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
@@ -24,16 +24,18 @@ _FEWEST_LAGS, _MOMENTS_BY_PARAMETER = 4, 3
 
 
 def moment_jacobian(
-    likelihood: LikelihoodFunction, names: tuple[str, ...], theta: np.ndarray
+    likelihood: Likelihood, names: tuple[str, ...], theta: np.ndarray
 ) -> np.ndarray | None:
     """Moments x parameters, in units of the series' standard deviations. None if there are none."""
-    source = likelihood.kernel.source
+    source = likelihood.specification.source
     if not isinstance(source, ModelSource):
         return None
     positions = tuple(map(likelihood.model.structure.parameters.index, names))
     lags = max(_FEWEST_LAGS, _MOMENTS_BY_PARAMETER * len(names) // likelihood.data.shape[1] ** 2)
     source = replace(source, init="stationary")
-    jacobian = np.asarray(_jacobian(source, positions, lags, theta, likelihood.problem.shared))
+    jacobian = np.asarray(
+        _jacobian(source, positions, lags, theta, likelihood.specification.shared)
+    )
     return jacobian if np.isfinite(jacobian).all() else None
 
 

@@ -1,26 +1,27 @@
 """Whether a likelihood is accurate enough: `Likelihood.check`."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.keys import Key
-from jaxdsge.errors import Error, muted
+from jaxdsge.errors import Error, SolveError, muted
 from jaxdsge.filters.filter import Filter
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
 from jaxdsge.likelihood import filter_checks
-from jaxdsge.likelihood.function import LikelihoodFunction
-from jaxdsge.model.calibration import Params
+from jaxdsge.likelihood.criterion import evaluate, run_key
+from jaxdsge.likelihood.specification import Specification
 from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.report import page
+from jaxdsge.solvers.solver import GlobalSolver
 from jaxdsge.status import Status
 
 _RUNS = 5  # of a particle filter, for its Monte Carlo error
-_TOLERATED = 1.0  # in log-likelihood: the factor of e at which a Bayes factor starts to count
+TOLERATED = 1.0  # in log-likelihood: the factor of e at which a Bayes factor starts to count
 _LEAST_SHARE = 0.01  # of the periods outside the bounds, to matter by itself
 
 
@@ -63,13 +64,13 @@ class Accuracy:
         return page.to_html("", page.Table(self._table, ".2f", missing=""), *self.advice)
 
 
-def check(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Accuracy:
+def check(specification: Specification, theta: Any, key: Key) -> Accuracy:
     with muted():  # The advice says what matters of them.
-        given = _value(likelihood, "", params, key, required=True)
+        given = _value(specification, "", theta, key, required=True)
         rows = {"as given": given}
         for name, finer in (("solution", _finer_solution), ("filter", _finer_filter)):
-            rows[f"finer {name}"] = finer(likelihood, given, params, key)
-        outside = _outside(likelihood, params, key)
+            rows[f"finer {name}"] = finer(specification, given, theta, key)
+        outside = _outside(specification, theta, key)
     table = pd.DataFrame(
         [row[:3] for row in rows.values()],
         list(rows),
@@ -78,7 +79,7 @@ def check(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Ac
     table.insert(2, "change", table["log-likelihood"] - given.value)
     problems: list[str] = []
     remarks: list[str] = []
-    if given.error > _TOLERATED:
+    if given.error > TOLERATED:
         problems.append(
             f"The filter's noise is {given.error:.1f}. Use more particles, or jd.TwistedParticle()."
         )
@@ -93,7 +94,7 @@ def check(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Ac
             remarks.append(
                 "No particle filter can serve, so the Gaussian approximation itself is unchecked."
             )
-        if abs(change) > _TOLERATED + 2 * noise:
+        if abs(change) > TOLERATED + 2 * noise:
             problems.append(
                 f"The {name} is not accurate enough: {row.method} moves the log-likelihood by "
                 f"{change:+.1f}. Use that and check again, or reweight draws with posterior.refine."
@@ -102,70 +103,76 @@ def check(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> Ac
         if share > 0:
             text = f"The filtered {name} is outside its bounds in {share:.1%} of the periods."
             (problems if share >= _LEAST_SHARE else remarks).append(f"{text} Widen them.")
-    verdict = problems or [f"No row moves the log-likelihood by more than {_TOLERATED:g}."]
+    verdict = problems or [f"No row moves the log-likelihood by more than {TOLERATED:g}."]
     changes = table["change"].tolist()
     return Accuracy(changes[1], changes[2], outside, not problems, (*verdict, *remarks), table)
 
 
-def solution_change(likelihood: LikelihoodFunction, params: Params) -> tuple[float, bool]:
-    """How far a finer solution moves a log-likelihood without noise, and whether that is too far.
+def approximation(specification: Specification) -> str | None:
+    """Why chains that follow this likelihood do not have the exact posterior as their target."""
+    filter = specification.filter
+    if not filter.is_random:
+        return None
+    reasons = {
+        "the particle filter's random numbers are fixed": filter.has_fixed_random_numbers,
+        "the filter's backup rule biases the likelihood": getattr(filter, "backup", 0),
+        "the filter's weights are uncorrected, which is exact only for observables that are linear "
+        "in normal shocks": getattr(filter, "weights", None) == "uncorrected",
+        "a presample biases a particle filter's likelihood": specification.sample.presample,
+    }
+    return "; ".join(reason for reason, holds in reasons.items() if holds) or None
 
-    It is NaN if the finer one fails.
-    """
+
+def with_finer_solution(specification: Specification, theta: Any) -> float:
+    """The log-likelihood with the next more accurate solver. It is NaN if that fails."""
     with muted():
-        given = _value(likelihood, "", params, 0)
-        change = _finer_solution(likelihood, given, params, 0).value - given.value
-    return float(change), bool(abs(change) > _TOLERATED)
+        return float(_finer_solution(specification, _Value("", np.nan, 0.0), theta, 0).value)
 
 
 def _value(
-    likelihood: LikelihoodFunction,
+    specification: Specification,
     method: str,
-    params: Params | None,
+    theta: Any,
     key: Key,
     required: bool = False,
 ) -> _Value:
-    theta, runs = likelihood.parameter_vector(params), []
-    for stream in range(_RUNS if likelihood.filter.is_random else 1):
-        runs.append(likelihood.evaluation(theta, key, stream))
+    criterion, runs = specification.criterion(), []
+    for run in range(_RUNS if criterion.is_random else 1):
+        runs.append(evaluate(criterion, theta, key, run))
         status = Status(int(runs[-1].status))
-        if required:
-            likelihood.require_success(runs[-1])
-        elif status.failed:
+        if status.failed and required:
+            raise SolveError(status.advice)
+        if status.failed:
             return _Value(method, np.nan, np.nan, f"With {method}: {status.advice}")
     values = np.array([run.value for run in runs])
     return _Value(method, values.mean(), values.std(ddof=1) if len(runs) > 1 else 0.0)
 
 
-def _finer_solution(
-    likelihood: LikelihoodFunction, given: _Value, params: Params | None, key: Key
-) -> _Value:
-    if likelihood.solver is None:
+def _finer_solution(specification: Specification, given: _Value, theta: Any, key: Key) -> _Value:
+    if specification.solver is None:
         return given._replace(method="exact already")
     # The option loglinear takes logarithms, which a first-order solution only approximates.
-    takes_logs = likelihood.problem.observation.loglinear and likelihood.solver.is_linear
-    if likelihood.solver.is_exact(likelihood.model) and not takes_logs:
+    takes_logs = specification.observation.loglinear and specification.solver.is_linear
+    if specification.solver.is_exact(specification.model) and not takes_logs:
         return given._replace(method="exact already")
-    solver = likelihood.solver.finer()
+    solver = specification.solver.finer()
     if solver is None:
         return _Value("", np.nan, np.nan, "There is no higher order. Compare with jd.Smolyak().")
     method = filter_checks.label(solver)
-    filter = CentralDifferenceKalman() if likelihood.filter.needs_linear_model else None
+    filter = CentralDifferenceKalman() if specification.filter.needs_linear_model else None
     try:
-        return _value(likelihood.with_methods(solver=solver, filter=filter), method, params, key)
+        return _value(specification.with_methods(solver=solver, filter=filter), method, theta, key)
     except Error as problem:
         return _Value(method, np.nan, np.nan, str(problem))
 
 
-def _finer_filter(
-    likelihood: LikelihoodFunction, given: _Value, params: Params | None, key: Key
-) -> _Value:
+def _finer_filter(specification: Specification, given: _Value, theta: Any, key: Key) -> _Value:
     """A particle filter if one is precise enough, since a higher level stays Gaussian."""
-    current, problem = likelihood.filter, likelihood.problem
+    current = specification.filter
     if current.is_exact or (
-        problem.properties.linear
+        specification.properties.linear
         and not current.is_random
-        and all_normal(problem.source.distributions)
+        and all_normal(specification.source.distributions)
     ):
         return given._replace(method="exact already")
     candidates: list[Filter | None] = [current.finer()]
@@ -174,14 +181,16 @@ def _finer_filter(
     noisy: list[str] = []
     for filter in candidates:
         try:
-            other = likelihood.with_methods(filter=filter) if filter else None
+            other = specification.with_methods(filter=filter) if filter else None
         except Error:
             continue
-        if other is None or not (other.filter == filter or problem.is_linear_in_normal_shocks()):
+        if other is None or not (
+            other.filter == filter or specification.is_linear_in_normal_shocks()
+        ):
             continue
-        result = _value(other, filter_checks.label(other.filter), params, key)
+        result = _value(other, filter_checks.label(other.filter), theta, key)
         # Noise pulls a particle filter's value down, so one far above ours tells in spite of it.
-        tells = result.error < _TOLERATED or result.value - given.value > 2 * result.error
+        tells = result.error < TOLERATED or result.value - given.value > 2 * result.error
         if current.is_random or (other.filter.is_random and tells):
             return result
         if not other.filter.is_random:
@@ -193,15 +202,14 @@ def _finer_filter(
     return _Value(", ".join(noisy), np.nan, np.nan, "No more accurate one can serve this model.")
 
 
-def _outside(likelihood: LikelihoodFunction, params: Params | None, key: Key) -> dict[str, float]:
-    theta = likelihood.parameter_vector(params)
-    ranges = likelihood.evaluation(theta, key).ranges
-    if ranges is None or likelihood.solver is None or not likelihood.model.policies:
+def _outside(specification: Specification, theta: Any, key: Key) -> dict[str, float]:
+    model, solver, criterion = specification.model, specification.solver, specification.criterion()
+    if not (isinstance(solver, GlobalSolver) and model.policies):
         return {}
-    lowest, highest, lower, upper = np.asarray(ranges)
+    lowest, highest, lower, upper = np.asarray(evaluate(criterion, theta, key).ranges)
     shares = np.zeros(len(lower))
     if (lowest < lower).any() or (highest > upper).any():
-        arguments = likelihood.kernel, theta, likelihood.inputs(key)
+        arguments = criterion, theta, run_key(criterion, key)
         path = np.asarray(filter_checks.by_period(*arguments)[2])
         shares = np.mean((path < lower) | (path > upper), axis=0)
-    return dict(zip(likelihood.solver.grid_states(likelihood.model), shares.tolist(), strict=True))
+    return dict(zip(solver.grid_states(model), shares.tolist(), strict=True))

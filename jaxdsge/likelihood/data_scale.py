@@ -7,13 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend.settings import concretely
+from jaxdsge.backend.tracing import concretely
 from jaxdsge.errors import warn
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.model import Model
 from jaxdsge.model.priors import Bounded
 from jaxdsge.model.structure import Structure
-from jaxdsge.solvers.kernel import Setup, solve_vector
+from jaxdsge.solvers.driver import Setup, solve_vector
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.steady_state.system import Anchor
 

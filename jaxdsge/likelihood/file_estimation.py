@@ -6,8 +6,8 @@ import pandas as pd
 
 from jaxdsge.errors import DataError, warn
 from jaxdsge.filters.filter import Filter
-from jaxdsge.likelihood.problem import Problem, model_problem, require_observables
 from jaxdsge.likelihood.sample import Sample
+from jaxdsge.likelihood.specification import Specification, of_model, require_observables
 from jaxdsge.likelihood.state_space.initial_state import Init
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.calibration import Params
@@ -15,21 +15,21 @@ from jaxdsge.model.model import Model
 from jaxdsge.model.run_defaults import FileOptions
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.observations import Data, as_table, observations
-from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.perturbation.solver import Perturbation
+from jaxdsge.solvers.solver import Solver
 
 _INIT_BY_NUMBER = {1: "stationary", 2: "wide", 3: "diffuse"}  # Dynare's lik_init
 _WORKBOOKS = (".xls", ".xlsx", ".xlsm", ".ods")
 
 
-def file_problem(
+def of_file(
     model: Model,
     data: Data | None,
     solver: Solver | None,
     filter: Filter | None,
     init: Init | None,
     params: Params | None,
-) -> Problem:
+) -> Specification:
     """By `model.file_options`. Each argument that is not None overrides them."""
     options = model.file_options
     require_observables(model)
@@ -39,7 +39,7 @@ def file_problem(
         solver = Perturbation(1 if needs_linear else options.estimate_order)
     observation = Observation(options.loglinear, options.prefilter, options.observation_trends)
     init = _INIT_BY_NUMBER[options.lik_init] if init is None else init
-    return model_problem(model, sample, observation, solver, filter, init, params)
+    return of_model(model, sample, observation, solver, filter, init, params)
 
 
 def file_sample(model: Model, data: Data | None) -> Sample:
@@ -64,15 +64,19 @@ def measurement_options(options: FileOptions) -> list[str]:
     )
 
 
-def warn_about_unfollowed(problem: Problem, order_given: bool) -> None:
+def warn_about_unfollowed(specification: Specification, order_given: bool) -> None:
     """For a likelihood that was built without the file's options."""
-    options, sample = problem.model.file_options, problem.sample
+    options, sample = specification.model.file_options, specification.sample
     left = measurement_options(options)
     if options.prefilter and sample.means is None:
         left.append("prefilter")
     if options.presample and not sample.presample:
         left.append(f"presample={options.presample}")
-    if options.lik_init != 1 and isinstance(problem.init, str) and problem.init == "stationary":
+    if (
+        options.lik_init != 1
+        and isinstance(specification.init, str)
+        and specification.init == "stationary"
+    ):
         left.append("diffuse_filter" if options.lik_init == 3 else "lik_init=2")
     if options.has_estimation and (options.estimate_order or 1) > 1 and not order_given:
         left.append(f"order={options.estimate_order}")

@@ -1,19 +1,22 @@
-"""Diagnostics of a filter: by period, and along one parameter."""
+"""Diagnostics of a filter, and the warnings that its evaluations call for."""
 
-import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdsge.errors import warn
+from jaxdsge.errors import SolveError, warn
 from jaxdsge.filters.filter import Filter, ParticleDiagnostics
-from jaxdsge.likelihood.evaluation import Evaluation
-from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
+from jaxdsge.likelihood.criterion import Evaluation
+from jaxdsge.likelihood.filter_criterion import FilterCriterion
+from jaxdsge.likelihood.specification import Specification
+from jaxdsge.model.model import Model
 from jaxdsge.report import filtering
-from jaxdsge.solution.results import Paths
+from jaxdsge.solution.results import Paths, warn_if_outside
+from jaxdsge.solvers.solver import GlobalSolver, Solver
+from jaxdsge.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,13 +32,41 @@ class Slices(Paths):
         return filtering.slices(self.to_frame()[self.chosen_names(names)])
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def by_period(
-    kernel: LikelihoodKernel, theta: Array, inputs: Inputs
+    criterion: FilterCriterion, theta: Array, key: Any
 ) -> tuple[Evaluation, Array, Array]:
     """With the likelihood's contributions, and the filtered mean's place on the grid."""
-    run = kernel.run(theta, inputs)
+    run = criterion.run(criterion.source.solve(theta, criterion.shared), key)
     return run.evaluation, run.filtered.contributions, run.filtered.watched
+
+
+def require_success(specification: Specification, evaluation: Evaluation) -> None:
+    status = Status(int(evaluation.status))
+    if status.failed:
+        raise SolveError(status.advice)
+    warn_if_doubtful(specification, evaluation)
+
+
+def warn_if_doubtful(specification: Specification, evaluation: Evaluation, where: str = "") -> None:
+    status = Status(int(evaluation.status))
+    if status == Status.COVARIANCE_CLIPPED:
+        warn(status.advice)
+    if status.failed:
+        return
+    what = f"The filtered states{where}"
+    warn_if_off_grid(specification.model, specification.solver, what, evaluation)
+    if evaluation.particles is not None:
+        index = specification.sample.data.index
+        warn_about_particles(evaluation.particles, specification.filter, index, where)
+
+
+def warn_if_off_grid(
+    model: Model, solver: Solver | None, what: str, evaluation: Evaluation
+) -> None:
+    if isinstance(solver, GlobalSolver) and model.policies and evaluation.ranges is not None:
+        lowest, highest, *bounds = np.asarray(evaluation.ranges)
+        warn_if_outside(what, solver.grid_states(model), lowest, highest, tuple(bounds))
 
 
 def date(index: pd.Index, period: int) -> str:

@@ -8,18 +8,25 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.keys import Key
-from jaxdsge.errors import Error, ModelError, SolveError, require_count
+from jaxdsge.errors import Error, ModelError, SolveError, require_count, warn
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood import accuracy, filter_checks, overview
-from jaxdsge.likelihood.file_estimation import file_problem, warn_about_unfollowed
-from jaxdsge.likelihood.function import LikelihoodFunction
-from jaxdsge.likelihood.problem import Problem, model_problem, require_observables, space_problem
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.criterion import Evaluation, evaluate, run_key
+from jaxdsge.likelihood.file_estimation import of_file, warn_about_unfollowed
+from jaxdsge.likelihood.filter_criterion import FilterCriterion
 from jaxdsge.likelihood.sample import Sample
-from jaxdsge.likelihood.smoothing import smoother, states
+from jaxdsge.likelihood.smoothing import smoother
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.decomposition import Decomposer, Decomposition, Groups
 from jaxdsge.likelihood.smoothing.estimates import Estimates
 from jaxdsge.likelihood.smoothing.forecast import Forecaster
+from jaxdsge.likelihood.specification import (
+    Specification,
+    of_model,
+    of_state_space,
+    require_observables,
+)
 from jaxdsge.likelihood.state_space.initial_state import Init
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.user_space import Builder, StateSpace
@@ -30,11 +37,11 @@ from jaxdsge.readers.model_file import SteadyState, load_estimation
 from jaxdsge.readers.observations import Data, observations
 from jaxdsge.report import page
 from jaxdsge.solution.results import Paths
-from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.solvers.solver import Solver
 from jaxdsge.status import Status
 
 
-class Likelihood(LikelihoodFunction):
+class Likelihood(AbstractLikelihood):
     """The log-likelihood of the data as a function of the parameters.
 
     That is the sum over t of log p(y_t | y_1, ..., y_(t-1)). For each parameter vector the model is
@@ -61,6 +68,9 @@ class Likelihood(LikelihoodFunction):
         error_scales: By observable, a number for each row that multiplies its measurement error.
     """
 
+    data: pd.DataFrame
+    criterion: FilterCriterion
+
     def __init__(
         self,
         model: Model | StateSpace | Builder,
@@ -80,7 +90,7 @@ class Likelihood(LikelihoodFunction):
             require_observables(model)
             sample = Sample.of(observations(data, model.structure), presample, prefilter)
             observation = Observation(prefilter=bool(prefilter))
-            problem = model_problem(model, sample, observation, solver, filter, init, params)
+            specification = of_model(model, sample, observation, solver, filter, init, params)
         elif not (isinstance(model, StateSpace) or callable(model)):
             raise ModelError(
                 f"model must come from jd.load, jd.parse, jd.example or jd.StateSpace, "
@@ -93,12 +103,12 @@ class Likelihood(LikelihoodFunction):
                 "A StateSpace is solved and has its start: leave out solver, init and prefilter."
             )
         else:
-            problem = space_problem(
-                model, data, params, presample, {} if priors is None else priors
+            specification = of_state_space(
+                model, data, filter, params, presample, {} if priors is None else priors
             )
-        super().__init__(problem.with_error_scales(error_scales), filter)
-        warn_about_unfollowed(problem, order_given=solver is not None)
-        problem.warn_about_scale()
+        self._build(specification.with_error_scales(error_scales))
+        warn_about_unfollowed(specification, order_given=solver is not None)
+        specification.warn_about_scale()
 
     @classmethod
     def from_file(
@@ -130,16 +140,27 @@ class Likelihood(LikelihoodFunction):
         """
         model = load_estimation(path, steady_state=steady_state, defines=defines)
         model = model if priors is None else model.with_priors(priors)
-        problem = file_problem(model, data, solver, filter, init, params)
-        likelihood = cls.of_problem(problem, filter)
-        problem.warn_about_scale()
-        return likelihood
+        specification = of_file(model, data, solver, filter, init, params)
+        specification.warn_about_scale()
+        return cls.of(specification)
 
     @classmethod
-    def of_problem(cls, problem: Problem, filter: Filter | None) -> "Likelihood":
+    def of(cls, specification: Specification) -> "Likelihood":
         likelihood = cls.__new__(cls)
-        LikelihoodFunction.__init__(likelihood, problem, filter)
+        likelihood._build(specification)  # noqa: SLF001 (It is this class's own.)
         return likelihood
+
+    def _build(self, specification: Specification) -> None:
+        self.specification, self.criterion = specification, specification.criterion()
+        self.model, self.data = specification.model, specification.sample.data
+        self.solver, self.filter = specification.solver, specification.filter
+        self.base_values = specification.base_values
+
+    def with_methods(
+        self, *, solver: Solver | None = None, filter: Filter | None = None
+    ) -> "Likelihood":
+        """The same likelihood, by another solver or filter."""
+        return self.of(self.specification.with_methods(solver, filter))
 
     def filtered(self, params: Params | None = None, *, key: Key = 0) -> Estimates:
         """Each variable in each period, given the data up to then, with its uncertainty.
@@ -147,7 +168,7 @@ class Likelihood(LikelihoodFunction):
         Here, in `smoothed` and in `forecast`, the observables are in the data's units: any mean,
         trend or logarithm that was taken out is put back.
         """
-        return smoother.filtered(self, self._solved(params), key)
+        return smoother.filtered(self.specification, self._solved(params), key)
 
     def smoothed(
         self,
@@ -170,8 +191,12 @@ class Likelihood(LikelihoodFunction):
             raise Error("paths goes with method='backward', and lag goes without it.")
         solved = self._solved(params)
         if method:
-            return smoother.estimates(self, smoother.smooth_backward(self, solved, key, paths))
-        return smoother.estimates(self, smoother.smooth(self, solved, key, lag))
+            return smoother.estimates(
+                self.specification, smoother.smooth_backward(self.specification, solved, key, paths)
+            )
+        return smoother.estimates(
+            self.specification, smoother.smooth(self.specification, solved, key, lag)
+        )
 
     def shock_decomposition(
         self, params: Params | None = None, *, key: Key = 0, groups: Groups | None = None
@@ -181,8 +206,8 @@ class Likelihood(LikelihoodFunction):
         Args:
             groups: Shocks to take together, such as `{"demand": ["e_b", "e_g"]}`.
         """
-        decomposer = Decomposer(self, groups)
-        smoothing = smoother.smooth(self, self._solved(params), key)
+        decomposer = Decomposer(self.specification, groups)
+        smoothing = smoother.smooth(self.specification, self._solved(params), key)
         return decomposer.named(decomposer.contributions(smoothing))
 
     def forecast(
@@ -206,19 +231,20 @@ class Likelihood(LikelihoodFunction):
                 so, as surprises, while the other shocks are drawn. The result has the shocks too.
         """
         scenario = Scenario(conditions, shocks)
-        forecaster = Forecaster(self.problem, periods, draws, key, measurement_errors, scenario)
+        forecaster = Forecaster(
+            self.specification, periods, draws, key, measurement_errors, scenario
+        )
         solved = self._solved(params)
-        evaluation, last = states.last_state(self.kernel, solved, self.inputs(key), np.uint32(0))
-        self.require_success(evaluation)
+        last = smoother.last_state(self.specification, solved, key)
         return forecaster.estimates(forecaster.paths(solved, last))
 
     def diagnostics(self, params: Params | None = None, *, key: Key = 0) -> Paths:
         """By period: the "log likelihood" contribution and, for particles, the "ess"."""
         evaluation, terms, _ = filter_checks.by_period(
-            self.kernel, self.parameter_vector(params), self.inputs(key)
+            self.criterion, self.parameter_vector(params), run_key(self.criterion, key)
         )
-        self.require_success(evaluation)
-        counted = np.arange(len(self.data)) >= self.presample
+        filter_checks.require_success(self.specification, evaluation)
+        counted = np.arange(len(self.data)) >= self.criterion.presample
         columns = {"log likelihood": np.where(counted, terms, np.nan)}
         if evaluation.particles is not None:
             columns["ess"] = np.asarray(evaluation.particles.ess)
@@ -231,10 +257,9 @@ class Likelihood(LikelihoodFunction):
         require_count("runs", runs, 2)
         theta = self.parameter_vector(params)
         if not self.filter.is_random:
-            self.require_success(self.evaluation(theta, key))
+            filter_checks.require_success(self.specification, evaluate(self.criterion, theta))
             return 0.0
-        runner = self.batch_runner(self.kernel, self.inputs(key), runs)
-        evaluation = runner(np.tile(theta, (runs, 1)), np.arange(runs))
+        evaluation = self._evaluate_rows(np.tile(theta, (runs, 1)), key, np.arange(runs))
         worst = Status(evaluation.status.max())
         if worst.failed:
             raise SolveError(
@@ -252,7 +277,7 @@ class Likelihood(LikelihoodFunction):
         result is `ok` if both changes and the filter's noise are within 1, and under 1% of the
         filtered states are outside the bounds.
         """
-        return accuracy.check(self, params, key)
+        return accuracy.check(self.specification, self.parameter_vector(params), key)
 
     def slice(
         self,
@@ -276,8 +301,51 @@ class Likelihood(LikelihoodFunction):
         }
         return filter_checks.Slices(lines, pd.Index(np.asarray(values), name=parameter))
 
+    def solved_at(self, theta: Any) -> Any:
+        return self.specification.solved_at(theta)
+
+    def warn_if_doubtful(self, evaluation: Evaluation, where: str = "") -> None:
+        filter_checks.warn_if_doubtful(self.specification, evaluation, where)
+
+    @property
+    def data_identity(self) -> list[bytes]:
+        """The numbers that count, whatever the names and order of their columns."""
+        columns = np.nan_to_num(self.data.to_numpy()[self.criterion.presample :].T, nan=np.inf)
+        return sorted(column.tobytes() for column in columns)
+
+    @property
+    def approximation(self) -> str | None:
+        return accuracy.approximation(self.specification)
+
     def _solved(self, params: Params | None) -> Any:
-        return self.kernel.source.extended(self.solved_at(self.parameter_vector(params)))
+        return self.specification.source.extended(self.solved_at(self.parameter_vector(params)))
+
+    def _inspect(self, evaluation: Evaluation, params: Params | None) -> None:
+        self.warn_if_doubtful(evaluation)
+        if int(evaluation.status) == Status.NOT_STATIONARY:
+            self._refuse_a_lasting_unit_root(params)
+
+    def _inspect_batch(self, evaluation: Evaluation, params: Params) -> None:
+        statuses = evaluation.status
+        clipped = np.count_nonzero(statuses == Status.COVARIANCE_CLIPPED.value)
+        if clipped:
+            warn(f"For {clipped} of {statuses.size} vectors: {Status.COVARIANCE_CLIPPED.advice}")
+        if statuses.size and (statuses == Status.NOT_STATIONARY.value).all():
+            self._refuse_a_lasting_unit_root({n: np.ravel(v)[0] for n, v in params.items()})
+        filter_checks.warn_about_best_vector(evaluation, self.filter, self.data.index)
+
+    def _refuse_a_lasting_unit_root(self, params: Params | None) -> None:
+        """Raise if the unit root persists at nearby parameter values.
+
+        It then belongs to the model, and no vector has a likelihood.
+        """
+        given = self.model.calibration.checked(params).items()
+        for nudge in (0.999, 1.001):
+            nearby = {name: value * nudge if value else nudge - 1 for name, value in given}
+            theta = self.model.calibration.vector(self.base_values | nearby)
+            if int(evaluate(self.criterion, theta).status) != Status.NOT_STATIONARY:
+                return
+        raise SolveError(f"The model has a unit root. {Status.NOT_STATIONARY.advice}")
 
     def __repr__(self) -> str:
         methods = ", ".join(str(method) for method in (self.solver, self.filter) if method)
@@ -285,4 +353,4 @@ class Likelihood(LikelihoodFunction):
         return f"<Likelihood of {self.model.name} on {len(self.data)} periods: {methods}>"
 
     def _repr_html_(self) -> str:
-        return page.to_html(f"Likelihood of {self.model.name}", overview.rows(self))
+        return page.to_html(f"Likelihood of {self.model.name}", overview.rows(self.specification))

@@ -3,13 +3,13 @@
 import pandas as pd
 
 from jaxdsge.likelihood.filter_checks import label
-from jaxdsge.likelihood.function import LikelihoodFunction
+from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.report.page import Rows
 
 
-def rows(likelihood: LikelihoodFunction) -> Rows:
-    data, presample = likelihood.data, likelihood.kernel.presample
+def rows(specification: Specification) -> Rows:
+    data, presample = specification.sample.data, specification.sample.presample
     periods = [f"{len(data):,}"]
     if not isinstance(data.index, pd.RangeIndex):
         periods.append(f"from {data.index[0]} to {data.index[-1]}")
@@ -17,14 +17,14 @@ def rows(likelihood: LikelihoodFunction) -> Rows:
         periods.append(f"of which the first {presample:,} do not count")
     missing = int(data.isna().to_numpy().sum())
     facts = {
-        "series": ", ".join([*map(str, data), *_transformations(likelihood.problem.observation)]),
+        "series": ", ".join([*map(str, data), *_transformations(specification.observation)]),
         "periods": ", ".join(periods),
         "missing values": f"{missing:,}" if missing else "",
-        "solver": label(likelihood.solver) if likelihood.solver else "",
-        "filter": label(likelihood.filter)
-        + ", conditional on the initial state" * likelihood.filter.is_conditional,
-        "initial state": _start(likelihood) if likelihood.solver else "",
-        "with priors": ", ".join(likelihood.model.estimated),
+        "solver": label(specification.solver) if specification.solver else "",
+        "filter": label(specification.filter)
+        + ", conditional on the initial state" * specification.filter.is_conditional,
+        "initial state": _start(specification) if specification.solver else "",
+        "with priors": ", ".join(specification.model.estimated),
     }
     return Rows([(name, fact) for name, fact in facts.items() if fact])
 
@@ -38,6 +38,6 @@ def _transformations(observation: Observation) -> list[str]:
     return [text for text, holds in applied.items() if holds]
 
 
-def _start(likelihood: LikelihoodFunction) -> str:
-    init = likelihood.problem.init
+def _start(specification: Specification) -> str:
+    init = specification.init
     return init.replace("_", " ") if isinstance(init, str) else "the given mean and covariance"

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.filters.gaussian.square_root import SquareRootGaussian
 from jaxdsge.filters.state_space import StochasticEquation
-from jaxdsge.likelihood.function import LikelihoodFunction
+from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.numerics.probability.distributions import from_normal
 
@@ -22,19 +22,24 @@ _RUN_IN = 200
 
 
 def replicated_data(
-    likelihood: LikelihoodFunction, solved: Any, count: int, generator: np.random.Generator
+    specification: Specification, solved: Any, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Data sets x periods x observables, in the filter's units and with the data's gaps."""
-    source, inputs, run_in = likelihood.kernel.source, likelihood.inputs(), 0
-    init, periods = likelihood.problem.init, len(likelihood.data)
+    source, sample, run_in = specification.source, specification.sample, 0
+    init, periods = specification.init, len(sample.data)
     if isinstance(init, str) and init in ("wide", "diffuse"):
         source, run_in = replace(source, init="steady_state"), _RUN_IN  # type: ignore[type-var]
-    shapes = [(count, likelihood.state_size), (run_in + periods, count, len(source.distributions))]
+    shapes = [
+        (count, specification.state_size),
+        (run_in + periods, count, len(source.distributions)),
+    ]
     normals = [generator.standard_normal(shape) for shape in shapes]
-    data = _simulated.on_host(source, solved, inputs.source, *normals)[run_in:].swapaxes(0, 1)
-    trends = likelihood.kernel.trends(solved, inputs, np.arange(periods))
+    data = _simulated.on_host(source, solved, specification.shared, *normals)[run_in:].swapaxes(
+        0, 1
+    )
+    trends = source.trends(solved, sample.trend_origin + np.arange(periods))
     data = data if trends is None else data + np.asarray(trends)
-    return np.where(likelihood.data.isna().to_numpy(), np.nan, data)
+    return np.where(sample.data.isna().to_numpy(), np.nan, data)
 
 
 @functools.partial(jit_when_hot, static_argnums=0)

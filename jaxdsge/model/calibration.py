@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.backend.lowering.stacking import stack
-from jaxdsge.backend.settings import concretely, is_traced, require_float64
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.stacking import stack
+from jaxdsge.backend.tracing import concretely, is_traced, require_float64
 from jaxdsge.errors import ModelError, listed, suggestion, warn
 from jaxdsge.model import laws, symbols
 from jaxdsge.model.lowering import symbols_within

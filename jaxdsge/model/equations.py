@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.model import symbols
 from jaxdsge.model.lowered import lowered
 from jaxdsge.model.lowering import Program, evaluate

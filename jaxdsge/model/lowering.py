@@ -12,7 +12,7 @@ import sympy
 from jax import Array
 from jax.scipy import special
 
-from jaxdsge.backend.lowering.logarithm import log
+from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.model.powers import power_rewriter
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.lowering.stacking import stack
+from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.errors import listed
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxdsge.errors import Error
 from jaxdsge.moment_matching import formulas
+from jaxdsge.moment_matching.criterion import Predicted, Prediction, expansions_of, noise_factor
 from jaxdsge.moment_matching.formulas import Formula, Lagged, Operation
-from jaxdsge.moment_matching.kernel import Predicted, Prediction, expansions_of, noise_factor
 from jaxdsge.moment_matching.statistics import Listed, second_moment
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments

@@ -13,8 +13,8 @@ from jaxdsge.moment_matching.statistics import Listed, Statistic, UserStatistic
 from jaxdsge.moment_matching.var import VAR, Autoregression
 from jaxdsge.readers.observations import Data
 from jaxdsge.solution.solve import default_solver
-from jaxdsge.solvers.dynamics import Solver, require_solver
 from jaxdsge.solvers.perturbation.solver import Perturbation
+from jaxdsge.solvers.solver import Solver, require_solver
 
 _REPLICATIONS, _BURN_IN = 20, 500
 
@@ -57,7 +57,7 @@ class GMM(OnData):
         require_model(model)
         solver = Perturbation() if solver is None else solver
         require_solver(solver)
-        if not (solver.is_linear or (solver.is_pruned and not solver.is_skewed)):
+        if not (isinstance(solver, Perturbation) and solver.has_closed_form):
             raise Error(
                 f"GMM needs a pruned jd.Perturbation without skewness, not {solver!r}: no other "
                 "solution has moments in closed form. Use jd.SimulatedMoments."

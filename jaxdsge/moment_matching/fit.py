@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxdsge.errors import warn
 from jaxdsge.moment_matching import asymptotics, weights
-from jaxdsge.moment_matching.kernel import unpacked
+from jaxdsge.moment_matching.criterion import unpacked
 from jaxdsge.optimize.fit import Fit
 from jaxdsge.report import page
 
@@ -27,7 +27,7 @@ class MomentFit(Fit):
         first_step: The estimates with diagonal weights, if there were two steps.
     """
 
-    likelihood: Any  # a `Matching`, which names this class as its `fit_type`
+    likelihood: Any  # a `Matching`
 
     def __init__(self, *arguments: Any, first_step: dict[str, float] | None):
         super().__init__(*arguments)
@@ -61,7 +61,7 @@ class MomentFit(Fit):
         values, count = self._mode.values, len(self.params)
         steps = np.diag(_PROBE * self._box.sizes)
         nearby = np.vstack([values + steps, values - steps])
-        slopes = self._objective.gradients(np.vstack([values, nearby[self._box.holds(nearby)]]))
+        slopes = self._density.gradients(np.vstack([values, nearby[self._box.holds(nearby)]]))
         statistics, jacobians = unpacked(slopes.contributions, count)
         solved = slopes.status == 0
         moves = np.ptp(statistics[solved], axis=0) > 1e-6 * np.sqrt(np.diag(self._gap_covariance))

@@ -24,13 +24,15 @@ from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.moment_matching import weights
-from jaxdsge.moment_matching.kernel import Predicted, Prediction
+from jaxdsge.moment_matching.criterion import Predicted, Prediction
 from jaxdsge.moment_matching.matching import Matching
 from jaxdsge.moment_matching.statistics import Label
 from jaxdsge.moment_matching.table import MomentTable
 from jaxdsge.solution import impulse_responses
 from jaxdsge.solution.solve import default_solver
-from jaxdsge.solvers.dynamics import Dynamics, Solver, require_solver
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.perturbation.solver import Perturbation
+from jaxdsge.solvers.solver import Solver, require_solver
 
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
 _FAR_RATIO = 10.0
@@ -76,8 +78,9 @@ class ImpulseMatching(Matching):
         require_count("draws", draws, 1)
         solver = default_solver(model) if solver is None else solver
         require_solver(solver)
-        exact = solver.is_pruned
-        starts = _STARTS if exact and not solver.is_skewed else _STARTS[:2]
+        exact = isinstance(solver, Perturbation) and solver.is_pruned
+        has_mean = isinstance(solver, Perturbation) and solver.has_closed_form
+        starts = _STARTS if has_mean else _STARTS[:2]
         if not isinstance(start, str):
             raise Error(
                 f"start must be one of {', '.join(starts)}: given states cannot be matched."
@@ -147,13 +150,13 @@ class _Responses(Prediction):
         start, paths, points = self._state(dynamics), {}, []
         for shock in dict.fromkeys(shock for shock, *_ in self.places):
             given = dynamics, start, structure.shocks.index(shock), sizes.get(shock), self.periods
-            if dynamics.is_pruned:
+            if dynamics.series.is_pruned:
                 paths[shock] = impulse_responses.closed_form_response(*given)
             else:
                 paths[shock], states, _ = impulse_responses.simulated_response(
                     *given, self.draws, jax.random.wrap_key_data(key)
                 )
-                points.append(jax.vmap(lambda state: dynamics.grid_point(state))(states))
+                points.append(jax.vmap(lambda state: dynamics.region.point(state))(states))
         shocks = list(paths)
         index = [(shocks.index(e), row, structure.variables.index(y)) for e, y, row in self.places]
         statistics = jnp.stack(list(paths.values()))[tuple(np.transpose(index))]
@@ -166,7 +169,7 @@ class _Responses(Prediction):
         if self.start == "steady_state" or dynamics.is_linear:
             return dynamics.rest
         if self.start == "mean":
-            return dynamics.pruned_mean()
+            return dynamics.series.mean()
         return impulse_responses.stochastic_steady_state(dynamics)
 
 

@@ -7,37 +7,36 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend.batching import BatchRunner, chunk_for
 from jaxdsge.backend.keys import Key
-from jaxdsge.errors import Error, warn
-from jaxdsge.likelihood.criterion import Criterion
-from jaxdsge.likelihood.evaluation import Evaluation
-from jaxdsge.likelihood.filter_checks import label
+from jaxdsge.backend.machine import Workload, cpu_chunk_for
+from jaxdsge.errors import Error, SolveError, warn
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.criterion import Evaluation
+from jaxdsge.likelihood.filter_checks import label, warn_if_off_grid
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
-from jaxdsge.moment_matching import kernel, weights
-from jaxdsge.moment_matching.fit import MomentFit
-from jaxdsge.moment_matching.kernel import MatchInputs, MatchKernel, Prediction
+from jaxdsge.moment_matching import weights
+from jaxdsge.moment_matching.criterion import MatchCriterion, Prediction, run
 from jaxdsge.moment_matching.statistics import Label
 from jaxdsge.moment_matching.table import MomentTable
 from jaxdsge.report import page
-from jaxdsge.solvers.dynamics import Solver, require_solver
-from jaxdsge.solvers.kernel import set_up_settled
+from jaxdsge.solvers.driver import set_up_for_estimation, solve_on_devices
+from jaxdsge.solvers.solver import Solver, require_solver
 from jaxdsge.status import Status
 
 _REMEMBERED = 0.1  # of the start, so that a variance is at most 1% short
 
 
-class Matching(Criterion):
+class Matching(AbstractLikelihood):
     """The normal log density of the data's statistics around the model's.
 
     That is Kim's (2002) limited-information likelihood. Its maximum is the moment estimate.
     """
 
     solver: Solver
-    kernel: MatchKernel
+    criterion: MatchCriterion
     inflation = 1.0  # of the gaps' covariance, by the noise of simulation
     knows_correlations = True
     awaits_first_step = False  # The covariance is a stand-in until then.
@@ -45,10 +44,12 @@ class Matching(Criterion):
 
     def __init__(self, model: Model, solver: Solver, params: Params | None):
         require_solver(solver)
-        self._base = model.calibration.completed(
+        self.base_values = model.calibration.completed(
             model.starting_values | model.calibration.updated(params)
         )
-        solver, setup = set_up_settled(model, solver, model.calibration.vector(self._base))
+        solver, setup = set_up_for_estimation(
+            model, solver, model.calibration.vector(self.base_values)
+        )
         self.model, self.solver = model, solver
         self._source = ModelSource(
             model.structure, solver, "stationary", Observation(), solver.shock_distributions(model)
@@ -57,10 +58,10 @@ class Matching(Criterion):
 
     def moments(self, params: Params | None = None) -> MomentTable:
         """The data's statistics beside the model's."""
-        statistics, evaluation = kernel.run(
-            self.kernel, self.parameter_vector(params), self._shared
-        )
-        self.require_success(evaluation)
+        statistics, evaluation = run(self.criterion, self.parameter_vector(params))
+        if (status := Status(int(evaluation.status))).failed:
+            raise SolveError(status.advice)
+        self.warn_if_doubtful(evaluation)
         return self.moment_table(np.asarray(statistics))
 
     @property
@@ -86,7 +87,7 @@ class Matching(Criterion):
     def _aim(
         self, prediction: Prediction, shared: Any, labels: tuple[Label, ...], target: np.ndarray
     ) -> None:
-        self.kernel, self._prediction_inputs = MatchKernel(self._source, prediction), shared
+        self._prediction, self._prediction_arrays = prediction, shared
         self._labels, self.variable_names, self.data_statistics = (
             labels,
             list(map(str, labels)),
@@ -100,17 +101,13 @@ class Matching(Criterion):
         self.weight_root = weights.root_of_weights(
             self._weighting, total, self.variable_names, self.redundant
         )
-        self._model_inputs, self._prediction_inputs = jax.device_put(
-            (self._model_inputs, self._prediction_inputs)
+        arrays = self._model_inputs, self._prediction_arrays, self.data_statistics, self.weight_root
+        self.criterion = MatchCriterion(
+            self._workload(), self._source, self._prediction, *jax.device_put(arrays)
         )
-        target = jax.device_put((self.data_statistics, self.weight_root))
-        self._shared = MatchInputs(self._model_inputs, self._prediction_inputs, *target)
-
-    @property
-    def fit_type(self) -> type:
-        return MomentFit
 
     def first_step(self) -> "Matching | None":
+        """What to maximise first, if this one's weights depend on an estimate."""
         if self._weighting_name != "two-step":
             return self if self.awaits_first_step else None
         other = copy.copy(self)
@@ -185,19 +182,16 @@ class Matching(Criterion):
             "notes": self.description,
         }
 
-    def parameter_values(self, params: Params | None) -> dict[str, Any]:
-        return self._base | self.model.calibration.checked(params)
+    def solved_at(self, theta: Any) -> Any:
+        return solve_on_devices(self.model, self.solver, theta, self._model_inputs.setup)
 
-    def inputs(self, key: Key = 0) -> MatchInputs:
-        return self._shared
-
-    def batch_runner(self, kernel: Any, shared: Any, rows: int, wide: bool = False) -> BatchRunner:
+    def _workload(self) -> Workload:
         structure = self.model.structure
         width = len(structure.policies) + max(len(structure.states), len(structure.expectations))
-        chunk = 1 if wide or self._path_bytes else chunk_for(width)  # Paths are a batch already.
+        chunk = 1 if self._path_bytes else cpu_chunk_for(width)  # Paths are a batch already.
         working = self.solver.working_bytes(self.model) + self._path_bytes
         working += 100 * len(structure.states + structure.shocks) ** (self.solver.degree + 1)
-        return BatchRunner(kernel, shared, working, rows, chunk)
+        return Workload(working, chunk)
 
     def _check_key(self, key: Key) -> None:
         if self._path_bytes and not (isinstance(key, int) and key == 0):
@@ -208,7 +202,7 @@ class Matching(Criterion):
     def warn_if_doubtful(self, evaluation: Evaluation, where: str = "") -> None:
         if Status(int(evaluation.status)).failed:
             return
-        self._warn_if_off_grid(f"The simulated states{where}", evaluation)
+        warn_if_off_grid(self.model, self.solver, f"The simulated states{where}", evaluation)
         warn_about_memory(float(evaluation.persistence), where)
 
 

@@ -15,12 +15,12 @@ from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
 from jaxdsge.moment_matching import weights
-from jaxdsge.moment_matching.kernel import Prediction
+from jaxdsge.moment_matching.criterion import Prediction
 from jaxdsge.moment_matching.matching import Matching, warn_about_memory
 from jaxdsge.moment_matching.simulated import Noise, Replicas, Simulated
 from jaxdsge.moment_matching.statistics import Statistic
 from jaxdsge.readers.observations import Data, observations
-from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.solvers.solver import Solver
 
 _FEWEST_PERIODS = 10
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.stacking import stack
+from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.errors import SolveError
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource
-from jaxdsge.moment_matching.kernel import Predicted, Prediction, expansions_of, noise_factor
+from jaxdsge.moment_matching.criterion import Predicted, Prediction, expansions_of, noise_factor
 from jaxdsge.moment_matching.statistics import Statistic
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.solvers.dynamics import Dynamics
@@ -80,7 +80,10 @@ class Simulated(Prediction):
 def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tuple[Array, tuple]:
     """These variables, periods x samples x series; and the states' extremes, unless pruned."""
     structure = dynamics.equations.structure
-    transition, measurement = dynamics.along_batch() or (dynamics.transition, dynamics.measurement)
+    transition, measurement = dynamics.series.along_batch() or (
+        dynamics.transition,
+        dynamics.measurement,
+    )
     observed = set(series) <= set(structure.observables)
     names = structure.observables if observed else structure.variables
 
@@ -89,7 +92,11 @@ def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tupl
         return stack([values[names.index(name)] for name in series])
 
     def watched(state: Array) -> Array:
-        return jnp.zeros(0) if dynamics.is_pruned else dynamics.grid_point(lax.stop_gradient(state))
+        return (
+            jnp.zeros(0)
+            if dynamics.series.is_pruned
+            else dynamics.region.point(lax.stop_gradient(state))
+        )
 
     def one(entries: list[Array], least: Array, most: Array, shock: Array) -> tuple[tuple, Array]:
         state = stack(entries)

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import in_lanes, once
-from jaxdsge.backend.lowering.products import transposed
+from jaxdsge.backend.compiler.elementwise import in_lanes, once
+from jaxdsge.backend.compiler.products import transposed
+from jaxdsge.backend.machine import machine
 from jaxdsge.numerics.linalg import ROUNDING, matmul
 
 
 def _eliminated(table: Array, scale: Array) -> Array:
     """L^-1 table, where the leading square of the table is L L'."""
+    if machine().is_accelerator and len(table):
+        return _by_outer_products(table, scale)
     order, width = table.shape
     positions = jnp.arange(in_lanes(width))
 
@@ -28,6 +31,20 @@ def _eliminated(table: Array, scale: Array) -> Array:
 
     padded = jnp.pad(table, ((0, 0), (0, len(positions) - width)))
     return lax.fori_loop(0, order, next_row, jnp.zeros_like(padded))[:, :width]
+
+
+def _by_outer_products(table: Array, scale: Array) -> Array:
+    """The same without a loop, and with elementwise steps that an accelerator fuses.
+
+    Its library's factorisation would not serve, since that fails on a dependent row.
+    """
+    rows = []
+    for j, size in enumerate(scale):
+        pivot = table[0, 0]
+        row = table[0] * jnp.where(pivot <= ROUNDING * size, 0.0, lax.rsqrt(pivot))
+        table = table[1:, 1:] - row[1 : len(table), None] * row[1:]
+        rows.append(jnp.pad(row, (j, 0)))
+    return jnp.stack(rows)
 
 
 @jax.custom_jvp

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.lowering.products import product, transposed
+from jaxdsge.backend.compiler.products import product, transposed
 
 
 def colours_of(pattern: np.ndarray) -> np.ndarray:

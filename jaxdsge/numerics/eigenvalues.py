@@ -1,17 +1,17 @@
 """The eigenvalues of a square matrix, without leaving the device."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.serial import one_at_a_time
+from jaxdsge.backend.compiler.serial import one_at_a_time
+from jaxdsge.backend.machine import machine
 
 _STEPS_FOR_A_ROOT = 200
 
 
 def eigenvalues(matrix: Array) -> Array:
     """Of a finite matrix, in no order. Not for derivatives."""
-    if jax.default_backend() == "cpu":
+    if not machine().is_accelerator:
         return one_at_a_time(lambda a: jnp.linalg.eigvals(a))(matrix)
     return _by_shifted_qr(matrix)  # JAX's own would send the matrix to the host.
 

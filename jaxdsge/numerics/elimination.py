@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxdsge.backend.lowering.elementwise import in_lanes, once
-from jaxdsge.backend.lowering.products import product
-from jaxdsge.backend.lowering.serial import one_at_a_time
+from jaxdsge.backend.compiler.elementwise import in_lanes, once
+from jaxdsge.backend.compiler.products import product
+from jaxdsge.backend.compiler.serial import one_at_a_time
+from jaxdsge.backend.machine import machine
 
 # Up to the first order the loop is written out, so that under vmap all runs along the batch.
-# Beyond the second, LAPACK's blocks repay the cost of calling it.
+# Beyond the second, LAPACK's blocks repay the cost of calling it. An accelerator has no loop: its
+# library factorises a whole batch in fewer kernels than one turn would launch.
 _WRITTEN_OUT_UP_TO, _IN_A_LOOP_UP_TO = 4, 28
 
 
@@ -29,8 +31,8 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
     order = len(matrix)
     if order == 0:
         return right, jnp.zeros(0)
-    if order > _IN_A_LOOP_UP_TO:
-        return _by_lapack(matrix, right)
+    if order > (_WRITTEN_OUT_UP_TO if machine().is_accelerator else _IN_A_LOOP_UP_TO):
+        return _by_library(matrix, right)
     written_out, width = order <= _WRITTEN_OUT_UP_TO, order + right.shape[1]
     rows = jnp.arange(order)
 
@@ -68,7 +70,7 @@ def is_singular(matrix: Array, inverse: Array) -> Array:
     return ~(jnp.abs(inverse) * jnp.abs(matrix).max(axis=1) < 1e10).all()
 
 
-def _by_lapack(matrix: Array, right: Array) -> tuple[Array, Array]:
+def _by_library(matrix: Array, right: Array) -> tuple[Array, Array]:
     def solved(matrix: Array, right: Array) -> tuple[Array, Array]:
         factors = lu_factor(matrix)
         return lu_solve(factors, right), jnp.diag(factors[0])

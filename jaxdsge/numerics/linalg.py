@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import once
-from jaxdsge.backend.lowering.products import product, transposed
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.products import product, transposed
+from jaxdsge.backend.compiler.stacking import stack, unstack
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
 WRITTEN_OUT_ORDER = 8

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.numerics.linalg import apply, matmul
 
 

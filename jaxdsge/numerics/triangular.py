@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdsge.backend.lowering.elementwise import in_lanes, once
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.elementwise import in_lanes, once
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, slope_only
 
 _WRITTEN_OUT_ENTRIES = 48

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxdsge.backend.keys import Key, as_generator
 from jaxdsge.errors import import_extra, require_count, require_number
-from jaxdsge.optimize.estimated import ParameterBounds
-from jaxdsge.optimize.objective import Objective
-from jaxdsge.optimize.optimizer import Optimizer, SearchResult
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.optimizer import Optimizer, ParameterBounds, SearchResult
 
 
 @dataclass(frozen=True)
@@ -42,32 +42,30 @@ class CMAES(Optimizer):
             require_number("tolerance", self.tolerance, "above 0", lambda x: x > 0)
 
     def run(
-        self,
-        objective: Objective,
-        box: ParameterBounds,
-        starts: np.ndarray,
-        generator: np.random.Generator,
+        self, density: LogDensity, box: ParameterBounds, starts: np.ndarray, key: Key
     ) -> list[SearchResult]:
-        return [self._search(objective, box, start, generator) for start in starts]
+        generator = as_generator(key)
+        return [self._search(density, box, start, generator) for start in starts]
 
     def _search(
         self,
-        objective: Objective,
+        density: LogDensity,
         box: ParameterBounds,
         start: np.ndarray,
         generator: np.random.Generator,
     ) -> SearchResult:
         support, origin, count = box.support, box.support.points(start), len(start)
+        is_rough = density.criterion.is_random
         options = {
             "popsize": self.population,
             "maxiter": self.max_iterations,
-            "tolfun": self.tolerance or (1e-8 if objective.is_smooth else 0.02),
+            "tolfun": self.tolerance or (0.02 if is_rough else 1e-8),
             "randn": lambda *shape: generator.standard_normal(shape),
             "seed": np.nan,  # which leaves NumPy's global generator alone
             "verbose": -9,
             "signals_filename": "",
         }
-        if not objective.is_smooth:
+        if is_rough:
             options["tolx"] = 1e-3  # Finer steps would only chase the noise.
         # The package needs two dimensions, so one parameter gets an idle companion.
         strategy = _cma().CMAEvolutionStrategy(np.zeros(max(count, 2)), self.step, options)
@@ -79,7 +77,7 @@ class CMAES(Optimizer):
         while not strategy.stop():
             steps = strategy.ask()
             log_densities = np.where(
-                box.holds(values(steps)), objective(values(steps)).log_density, -np.inf
+                box.holds(values(steps)), density.batch(values(steps)).value, -np.inf
             )
             solved = np.isfinite(log_densities)
             lowest = log_densities[solved].min(initial=lowest)
@@ -93,12 +91,8 @@ class CMAES(Optimizer):
             )
         # Under noise the best vector seen is a lucky one, and the mean is the better estimate.
         ends = np.vstack([values([strategy.mean, strategy.best.x]), start])
-        log_densities = objective(ends).log_density
-        best = (
-            0
-            if np.isfinite(log_densities[0]) and not objective.is_smooth
-            else int(log_densities.argmax())
-        )
+        log_densities = density.batch(ends).value
+        best = 0 if np.isfinite(log_densities[0]) and is_rough else int(log_densities.argmax())
         finished, flat = "maxiter" not in strategy.stop(), not highest > lowest
         return SearchResult(ends[best], log_densities[best], strategy.countevals, finished, flat)
 

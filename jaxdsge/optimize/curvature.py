@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxdsge.optimize.estimated import ParameterBounds
-from jaxdsge.optimize.objective import Objective
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.optimizer import ParameterBounds
 
 _FIRST_STEP, _LONGEST_STEP = 1e-5, 1e-3  # in units of the parameters' sizes
 _STEP = 1e-2  # in standard errors
@@ -66,23 +66,26 @@ class Curvature(NamedTuple):
 
 
 def curvature(
-    objective: Objective, box: ParameterBounds, values: np.ndarray, free: np.ndarray
+    density: LogDensity, box: ParameterBounds, values: np.ndarray, free: np.ndarray
 ) -> Curvature | None:
     """By the `free` parameters. None if vectors with no solution lie too near."""
     sizes = np.maximum(box.sizes, np.minimum(np.abs(values), box.upper - box.lower))
     units = np.diag(sizes)[:, free]
-    rough = _differences(objective, box, values, units, np.full(free.sum(), _FIRST_STEP), (1,))
+    rough = _differences(density, box, values, units, np.full(free.sum(), _FIRST_STEP), (1,))
     if rough is None:
         return None
     curvatures, turn = np.linalg.eigh(rough[0][0] + rough[0][0].T)
     steps = np.minimum(_STEP / np.sqrt(np.abs(curvatures) / 2 + 1e-300), _LONGEST_STEP)
+    # Gradients that are differences themselves cost much, and are too rough for Richardson's rule.
+    multiples = (1, 2) if density.difference_steps is None else (1,)
     for shrink in (1.0, 1e-2):
-        found = _differences(objective, box, values, units @ turn, shrink * steps, (1, 2))
+        found = _differences(density, box, values, units @ turn, shrink * steps, multiples)
         if found is not None:
             break
     else:
         return None
-    (near, far), (near_scores, far_scores), steps = found
+    (near, far), (near_scores, far_scores) = (part[[0, -1]] for part in found[:2])
+    steps = found[2]
     matrix = (4 * near - far) / 3
     # Each entry is measured twice, and rounding hurts the one with the longer step less.
     weights = steps[:, None] ** 2 / (steps[:, None] ** 2 + steps**2)
@@ -104,7 +107,7 @@ def curvature(
 
 
 def _differences(
-    objective: Objective,
+    density: LogDensity,
     box: ParameterBounds,
     values: np.ndarray,
     directions: np.ndarray,
@@ -116,8 +119,8 @@ def _differences(
     steps = np.minimum(steps, (room / (np.abs(directions) + 1e-300)).min(axis=0) / 10)
     lengths = np.multiply.outer(multiples, steps)[..., None]
     moves = np.array([lengths * directions.T, -lengths * directions.T])
-    derivatives = objective.gradients((values + moves).reshape(-1, len(values)))
-    if not np.isfinite(derivatives.log_density).all():
+    derivatives = density.gradients((values + moves).reshape(-1, len(values)))
+    if not np.isfinite(derivatives.value).all():
         return None
     gradients, terms = (
         a.reshape(*moves.shape[:3], -1) for a in (derivatives.gradient, derivatives.contributions)

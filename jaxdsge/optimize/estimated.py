@@ -2,40 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxdsge.backend.keys import Key, as_generator
 from jaxdsge.errors import Error, ModelError, warn
-from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
-from jaxdsge.numerics.support import Support
+from jaxdsge.optimize.optimizer import ParameterBounds
 
 _INSIDE = 1e-3  # how far a start on a bound moves in, as a share of its size
-
-
-class ParameterBounds(NamedTuple):
-    lower: np.ndarray
-    upper: np.ndarray
-    sizes: np.ndarray  # how large a big change in each parameter is
-
-    @property
-    def support(self) -> Support:
-        return Support(tuple(zip(self.lower.tolist(), self.upper.tolist(), strict=True)))
-
-    @property
-    def units(self) -> np.ndarray:
-        """The same on the scale of `support`."""
-        return np.where(self.unbounded, self.sizes, 1.0)
-
-    @property
-    def unbounded(self) -> np.ndarray:
-        return np.isinf(self.lower) & np.isinf(self.upper)
-
-    def holds(self, values: np.ndarray) -> Any:
-        return ((self.lower < values) & (values < self.upper)).all(axis=-1)
 
 
 def prior_names(model: Model) -> tuple[str, ...]:
@@ -77,7 +56,9 @@ def unbounded_priors(model: Model, values: Mapping[str, float], near: float) -> 
     return found
 
 
-def chosen_names(likelihood: Criterion, parameters: Sequence[str] | None) -> tuple[str, ...]:
+def chosen_names(
+    likelihood: AbstractLikelihood, parameters: Sequence[str] | None
+) -> tuple[str, ...]:
     model = likelihood.model
     if parameters is None:
         parameters = model.estimated or (() if likelihood.solver else tuple(model.params))
@@ -98,7 +79,7 @@ def chosen_names(likelihood: Criterion, parameters: Sequence[str] | None) -> tup
 
 
 def box_and_start(
-    likelihood: Criterion, names: tuple[str, ...], bounds: Any, start: Params | None
+    likelihood: AbstractLikelihood, names: tuple[str, ...], bounds: Any, start: Params | None
 ) -> tuple[ParameterBounds, np.ndarray]:
     model = likelihood.model
     if not isinstance(bounds, Mapping | None):
@@ -141,10 +122,11 @@ def other_starts(
     names: tuple[str, ...],
     box: ParameterBounds,
     first: np.ndarray,
+    key: Key,
     count: int,
-    generator: np.random.Generator,
 ) -> np.ndarray:
     """The file's initial values or the priors' means; then draws from them, or near `first`."""
+    generator = as_generator(key)
     near = box.support.values(
         box.support.points(first) + 0.5 * box.units * generator.standard_normal((count, len(names)))
     )

@@ -1,17 +1,17 @@
 """A point estimate as users see it."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxdsge.errors import ConvergenceWarning, Error, suggestion, warn
-from jaxdsge.likelihood.criterion import Criterion
-from jaxdsge.optimize.curvature import Curvature
-from jaxdsge.optimize.estimated import ParameterBounds, unbounded_priors
-from jaxdsge.optimize.objective import Objective
-from jaxdsge.optimize.optimizer import Optimizer, SearchResult
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.optimize.estimated import unbounded_priors
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.optimizer import Optimizer, ParameterBounds, SearchResult
+from jaxdsge.optimize.search import Mode, highest
 from jaxdsge.report import fitting
 from jaxdsge.report.exports import Exports
 from jaxdsge.solution.results import ByName
@@ -22,14 +22,6 @@ if TYPE_CHECKING:
 _KINDS = ("sandwich", "hessian", "outer_product")
 _AT_A_POLE = 1e-3  # in prior standard deviations
 _PLOTTED_POINTS = 21
-
-
-class Mode(NamedTuple):
-    values: np.ndarray
-    log_density: float
-    on_bound: np.ndarray
-    curvature: Curvature | None
-    converged: bool
 
 
 class Fit(Exports):
@@ -46,23 +38,23 @@ class Fit(Exports):
 
     def __init__(
         self,
-        likelihood: Criterion,
+        likelihood: AbstractLikelihood,
         optimizer: Optimizer,
-        objective: Objective,
-        names: tuple[str, ...],
+        density: LogDensity,
         box: ParameterBounds,
-        is_mode: bool,
         mode: Mode,
         searches: list[SearchResult],
     ):
         self.likelihood, self.optimizer = likelihood, optimizer
-        self._objective, self._box, self.is_mode, self._mode = objective, box, is_mode, mode
+        names, is_mode = density.prior.names, bool(density.with_prior)
+        self._density, self._box, self.is_mode, self._mode = density, box, is_mode, mode
+        self._is_smooth = not density.criterion.is_random
         self.params = dict(zip(names, mode.values.tolist(), strict=True))
         self._poles = unbounded_priors(likelihood.model, self.params, _AT_A_POLE) if is_mode else []
         self.value, self.converged = float(mode.log_density), mode.converged and not self._poles
         self.on_bound = self._named(mode.on_bound)
         self.flat = self._directions(mode.curvature.flat) if mode.curvature else ()
-        self._best_search = max(searches, key=lambda end: end.log_density)
+        self._best_search = highest(searches)
         rows = [[end.log_density, end.evaluations, *end.values] for end in searches]
         self.starts = pd.DataFrame(rows, columns=["value", "evaluations", *names]).rename_axis(
             "start"
@@ -128,8 +120,8 @@ class Fit(Exports):
             rows = np.tile(mode.values, (_PLOTTED_POINTS, 1))
             rows[:, i] += np.linspace(-reach[i], reach[i], _PLOTTED_POINTS)
             rows = rows[box.holds(rows) | (rows[:, i] == mode.values[i])]
-            evaluate = self._objective.gradients if self._objective.is_smooth else self._objective
-            lines[name] = pd.Series(evaluate(rows).log_density - self.value, rows[:, i])
+            evaluate = self._density.gradients if self._is_smooth else self._density.batch
+            lines[name] = pd.Series(evaluate(rows).value - self.value, rows[:, i])
         return fitting.peaks(lines, self.params, f"{self._what}, less its value at the estimate")
 
     def __repr__(self) -> str:
@@ -184,7 +176,7 @@ class Fit(Exports):
                     f"The {self._what} had the same value wherever the search looked. "
                     "Start elsewhere or raise step, and check that these parameters matter."
                 )
-            elif hessian is None and self._objective.is_smooth and not self._mode.on_bound.all():
+            elif hessian is None and self._is_smooth and not self._mode.on_bound.all():
                 reason = "It lies at the edge of the region where the model has a solution."
             elif not self._best_search.finished:
                 reason = (
@@ -201,7 +193,7 @@ class Fit(Exports):
             )
         self._warn_about_flatness()
         self.likelihood.warn_if_doubtful(
-            self._objective.evaluation(self._mode.values), " at the estimate"
+            self._density.details(self._mode.values), " at the estimate"
         )
 
     def _warn_about_flatness(self) -> None:

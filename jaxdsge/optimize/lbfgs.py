@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxdsge.backend.keys import Key
 from jaxdsge.errors import require_count, require_number
-from jaxdsge.optimize.estimated import ParameterBounds
-from jaxdsge.optimize.objective import Objective
-from jaxdsge.optimize.optimizer import Optimizer, SearchResult
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.optimizer import Optimizer, ParameterBounds, SearchResult
 
 _MEMORY = 50
 _ENOUGH_RISE, _ENOUGH_BEND = 1e-4, 0.9  # Wolfe's conditions
@@ -56,20 +56,16 @@ class LBFGS(Optimizer):
         require_number("tolerance", self.tolerance, "above 0", lambda x: x > 0)
 
     def run(
-        self,
-        objective: Objective,
-        box: ParameterBounds,
-        starts: np.ndarray,
-        generator: np.random.Generator,
+        self, density: LogDensity, box: ParameterBounds, starts: np.ndarray, key: Key
     ) -> list[SearchResult]:
         searches = [self._search(box, start) for start in starts]
         wanted = {i: next(search) for i, search in enumerate(searches)}
         results: dict[int, SearchResult] = {}
         rounds = 0
         while wanted:
-            rounds, derivatives = rounds + 1, objective.gradients(np.array(list(wanted.values())))
+            rounds, derivatives = rounds + 1, density.gradients(np.array(list(wanted.values())))
             for i, log_density, gradient in zip(
-                list(wanted), derivatives.log_density, derivatives.gradient, strict=True
+                list(wanted), derivatives.value, derivatives.gradient, strict=True
             ):
                 values = wanted.pop(i)
                 try:
@@ -132,6 +128,19 @@ class LBFGS(Optimizer):
             stalls = stalls + 1 if higher.log_density - iterate.log_density < enough else 0
             iterate, left = higher, left - 1
         return iterate, left, None
+
+
+@dataclass(frozen=True)
+class RoughLBFGS(LBFGS):
+    """For a first look from many starts. It neither slides along an edge nor probes at a bound."""
+
+    _: KW_ONLY
+    max_iterations: int = 300
+    tolerance: float = 1e-3
+
+    def _search(self, box: ParameterBounds, start: np.ndarray) -> _Search:
+        iterate, left, _ = yield from self._climb(box, (yield start), self.max_iterations, None)
+        return iterate, left > 0
 
 
 @jax.jit

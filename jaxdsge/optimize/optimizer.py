@@ -1,12 +1,35 @@
-"""What every optimiser is, and what it returns."""
+"""What every optimiser is, where it may go, and what it returns."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdsge.optimize.estimated import ParameterBounds
-from jaxdsge.optimize.objective import Objective
+from jaxdsge.backend.keys import Key
+from jaxdsge.numerics.support import Support
+from jaxdsge.optimize.log_density import LogDensity
+
+
+class ParameterBounds(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+    sizes: np.ndarray  # how large a big change in each parameter is
+
+    @property
+    def support(self) -> Support:
+        return Support.of(np.column_stack([self.lower, self.upper]))
+
+    @property
+    def units(self) -> np.ndarray:
+        """The same on the scale of `support`."""
+        return np.where(self.unbounded, self.sizes, 1.0)
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        return np.isinf(self.lower) & np.isinf(self.upper)
+
+    def holds(self, values: np.ndarray) -> Any:
+        return ((self.lower < values) & (values < self.upper)).all(axis=-1)
 
 
 class SearchResult(NamedTuple):
@@ -16,7 +39,7 @@ class SearchResult(NamedTuple):
     log_density: float
     evaluations: int
     finished: bool  # by its own rule, and not by its limit
-    flat: bool = False  # The objective had one value wherever the search looked.
+    flat: bool = False  # The density had one value wherever the search looked.
 
 
 class Optimizer(abc.ABC):
@@ -26,10 +49,6 @@ class Optimizer(abc.ABC):
 
     @abc.abstractmethod
     def run(
-        self,
-        objective: Objective,
-        box: ParameterBounds,
-        starts: np.ndarray,
-        generator: np.random.Generator,
+        self, density: LogDensity, box: ParameterBounds, starts: np.ndarray, key: Key
     ) -> list[SearchResult]:
-        """Climb from each start. The objective is finite at all of them."""
+        """Climb from each row of `starts`. The density is finite at all of them."""

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from jaxdsge.errors import DataError, Error
+from jaxdsge.posterior.loading import PathLike, load_results
 from jaxdsge.posterior.posterior import Posterior
-from jaxdsge.posterior.sampling import PathLike, load_results
 from jaxdsge.report import checks, page
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def compare(
     }
     labels = list(runs)
     for label in labels[1:]:
-        if runs[label].run.specification.data_id != runs[labels[0]].run.specification.data_id:
+        if runs[label].run.subject.data_id != runs[labels[0]].run.subject.data_id:
             raise DataError(
                 f"'{labels[0]}' and '{label}' were estimated on different data, or on different "
                 "moments of them, so their marginal likelihoods cannot be compared."

@@ -1,12 +1,14 @@
 """Proposals without a solution: whether the model has none there, or the solver gave up."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdsge.backend.keys import as_generator, split
 from jaxdsge.errors import warn
-from jaxdsge.posterior.posterior_target import PosteriorTarget
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.status import Status
 
 _NO_EQUILIBRIUM = (Status.NO_STABLE_SOLUTION, Status.MANY_SOLUTIONS)
@@ -53,22 +55,22 @@ def failures(
 
 
 def folding_share(
-    target: PosteriorTarget, points: np.ndarray, generator: np.random.Generator
+    key: Any, likelihood: AbstractLikelihood, density: LogDensity, points: np.ndarray
 ) -> float:
     """Among some failed proposals, since following a solution to its fold takes many solves.
 
     A run keeps no proposals, so these are made anew: a draw plus a difference of two others.
     """
     points, failed = points.reshape(-1, points.shape[-1]), list[np.ndarray]()
-    for _ in range(_MOST_TRIED // _TRIED_AT_ONCE):
+    generator = as_generator(key)
+    for round_key in split(key, _MOST_TRIED // _TRIED_AT_ONCE):
         start, one, other = points[generator.integers(len(points), size=(3, _TRIED_AT_ONCE))]
         proposals = start + 2.38 / np.sqrt(2 * points.shape[1]) * (one - other)
-        failed += list(proposals[np.isin(target.afresh(generator, proposals).status, _OF_THE_GRID)])
+        failed += list(proposals[np.isin(density.batch(proposals, round_key).status, _OF_THE_GRID)])
         if len(failed) >= _PROBES:
             break
-    likelihood = target.likelihood
-    vectors = (likelihood.parameter_vector(target.params(point)) for point in failed[:_PROBES])
-    folds = [likelihood.solved_at(theta).has_no_equilibrium() for theta in vectors]
+    vectors = (likelihood.parameter_vector(density.params(point)) for point in failed[:_PROBES])
+    folds = [likelihood.solved_at(theta).region.has_no_equilibrium() for theta in vectors]
     return float(np.mean(folds)) if folds else 0.0
 
 

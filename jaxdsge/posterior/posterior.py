@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend import processes
 from jaxdsge.backend.keys import Key
+from jaxdsge.backend.system import processes
 from jaxdsge.errors import (
     ConvergenceWarning,
     Error,
@@ -21,10 +21,10 @@ from jaxdsge.errors import (
     suggestion,
     warn,
 )
-from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.optimize.estimated import unbounded_priors
-from jaxdsge.posterior import convergence, particle_count, sections
+from jaxdsge.posterior import convergence, sections
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood, of_tempering
 from jaxdsge.posterior.failures import Failures, failures, folding_share, warn_about_failures
@@ -37,6 +37,7 @@ from jaxdsge.posterior.storage import archive, recipe
 from jaxdsge.report import arviz_data, charts, document, files, plots
 from jaxdsge.report.exports import Exports
 from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
+from jaxdsge.samplers.noise import noise_at
 from jaxdsge.samplers.smc import Particles
 from jaxdsge.solution.results import ByName
 from jaxdsge.solvers.steady_state.system import SteadySystem
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
 
 _NEAR_A_BOUND = 0.05  # in prior standard deviations
 _ROUGH_EVIDENCE = 0.5  # standard error
+_STICKY_NOISE = 3.0  # the standard deviation of the log-likelihood
 
 
 class Posterior(Implications, Exports):
@@ -58,7 +60,7 @@ class Posterior(Implications, Exports):
         r_hat, ess, tail_ess: By parameter, the rank-normalised split R-hat, and the effective
             sample size in the bulk and in the tails (Vehtari et al., 2021).
         modes: A row for each mode that holds 1% of the draws: its probability, and the means there.
-            Only `MixtureMH` tells modes apart.
+            Only samplers that search for modes tell them apart.
         brooks_gelman: The multivariate `R`, and the covariance matrices `V` and `W`.
         acceptance: The share of accepted proposals, by chain.
         burn_in: The number of sweeps that were discarded.
@@ -71,18 +73,18 @@ class Posterior(Implications, Exports):
     def __init__(self, run: Run):
         progress, kept = run.loop.read()
         assert kept is not None
-        self.run, self._state, self._kept, specification = (
+        self.run, self._state, self._kept, subject = (
             run,
             progress.state,
             kept,
-            run.specification,
+            run.subject,
         )
         self.sampler, self.burn_in = progress.sampler, progress.burn_in
-        self.finished, self.approximation = run.loop.finished, specification.approximation
-        names, values = specification.parameters, specification.support.values(kept.points)
+        self.finished, self.approximation = run.loop.finished, subject.approximation
+        names, values = subject.parameters, subject.support.values(kept.points)
         index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
         self.draws = ByName(dict(zip(names, np.moveaxis(values, 2, 0), strict=True)), index)
-        self.log_posterior = kept.log_density - specification.support.log_jacobian(kept.points)
+        self.log_posterior = kept.log_density - subject.support.log_jacobian(kept.points)
         found, self._modes = mixing(values), Modes.of(progress.state, kept.points)
         self.r_hat, self.ess, self.tail_ess = (
             ByName(dict(zip(names, figures.tolist(), strict=True))) for figures in found
@@ -100,13 +102,9 @@ class Posterior(Implications, Exports):
         self.status_counts = {Status(code): int(n) for code, n in enumerate(counts) if n}
 
     @property
-    def likelihood(self) -> Criterion:
+    def likelihood(self) -> AbstractLikelihood:
         """For a saved run it is built from the file, on first use."""
         return self.run.likelihood
-
-    @likelihood.setter
-    def likelihood(self, likelihood: Criterion) -> None:
-        self.run.likelihood = likelihood
 
     @property
     def converged(self) -> bool:  # type: ignore[override]
@@ -127,7 +125,11 @@ class Posterior(Implications, Exports):
         return failures(
             self.status_counts,
             bool(SteadySystem(self.likelihood.model.structure).names),
-            lambda: folding_share(self.run.target, self._kept.points, self.run.side_generator()),
+            self.run.machine.in_use()(
+                lambda: folding_share(
+                    self.run.side_key, self.likelihood, self.run.density, self._kept.points
+                )
+            ),
         )
 
     @property
@@ -140,7 +142,7 @@ class Posterior(Implications, Exports):
         """A row for each parameter; with `hdi`, the 90% highest-density interval too."""
         draws = self.draws.to_frame()
         columns = {
-            "prior mean": dict(zip(self.draws, self.run.specification.prior_means, strict=True)),
+            "prior mean": dict(zip(self.draws, self.run.subject.prior_means, strict=True)),
             "mean": draws.mean(),
             "sd": draws.std(),
             "5%": draws.quantile(0.05),
@@ -201,7 +203,7 @@ class Posterior(Implications, Exports):
         The importance weight of a draw is the ratio of the new likelihood to the old.
         """
         require_count("draws", draws, 2)
-        self.run.specification.require_same_problem(likelihood)
+        self.run.subject.require_same_problem(likelihood)
         table = self.to_frame().iloc[self._chosen(min(draws, self.log_posterior.size), key)]
         return refined(table, likelihood, key, self.summary(), self.converged)
 
@@ -264,7 +266,7 @@ class Posterior(Implications, Exports):
 
     @property
     def _title(self) -> str:
-        return ": ".join([self.run.specification.model, *self.caveats])
+        return ": ".join([self.run.subject.model, *self.caveats])
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` or, from its version 1, as a `DataTree`.
@@ -334,8 +336,9 @@ class Posterior(Implications, Exports):
             assert isinstance(self._state, Particles)
             return of_tempering(self._state.log_evidence)
         if method not in known:
-            generator, labels = self.run.side_generator(), self._modes.labels
-            known[method] = geweke(self._kept, self.run.target, generator, labels)
+            with self.run.machine.in_use():
+                run, labels = self.run, self._modes.labels
+                known[method] = geweke(run.side_key, self._kept, run.density, labels)
         return known[method]
 
     def secure_evidence(self) -> bool:
@@ -369,13 +372,23 @@ class Posterior(Implications, Exports):
         convergence.warn_about_trajectories(self._kept)
 
     def warn_about_likelihood(self) -> None:
-        target = self.run.target
+        density, key, points = (
+            self.run.density,
+            self.run.side_key,
+            np.concatenate(self._kept.points),
+        )
         warn_about_failures(self.failures, self.status_counts)
         for problem in unbounded_priors(self.likelihood.model, self.best, _NEAR_A_BOUND):
             warn(f"{problem} The draws are valid, but the best of them is no mode.")
-        particle_count.warn_about_noise(target, self.run.side_generator(), self._kept.points)
-        evaluation = target.objective.evaluation(np.array(list(self.best.values())))
+        with self.run.machine.in_use():
+            noise = noise_at(key, density, points)
+            evaluation = density.details(points[np.argmax(self.log_posterior)], key)
+        if noise > _STICKY_NOISE:
+            warn(
+                f"The log-likelihood's noise is {noise:.2g}, so chains stick at lucky values. "
+                "Use jd.choose_particles to bring it near 1.2."
+            )
         # Few effective particles bias no such chain, so they are not held against it.
-        if target.is_noisy and evaluation.particles is not None:
+        if density.is_noisy and evaluation.particles is not None:
             np.asarray(evaluation.particles.ess).fill(np.inf)
         self.likelihood.warn_if_doubtful(evaluation, " at the best draw")

@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxdsge.backend.keys import Key
 from jaxdsge.errors import ConvergenceWarning, SolveError, warn
-from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.report import checks, page
 from jaxdsge.solution.results import ByName
 
@@ -87,7 +87,11 @@ class Refinement:
 
 
 def refined(
-    draws: pd.DataFrame, likelihood: Criterion, key: Key, before: pd.DataFrame, converged: bool
+    draws: pd.DataFrame,
+    likelihood: AbstractLikelihood,
+    key: Key,
+    before: pd.DataFrame,
+    converged: bool,
 ) -> Refinement:
     """The last column of `draws` is the old log posterior."""
     table, old = draws.iloc[:, :-1], draws.iloc[:, -1].to_numpy()

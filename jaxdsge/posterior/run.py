@@ -4,24 +4,24 @@ import copy
 import functools
 import hashlib
 import importlib.metadata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdsge.backend import processes
-from jaxdsge.backend.keys import Key, as_key
+from jaxdsge.backend.keys import Key, as_key, split
+from jaxdsge.backend.machine import Machine, cpu
+from jaxdsge.backend.system import processes
 from jaxdsge.errors import DataError, Error
-from jaxdsge.likelihood.criterion import Criterion
-from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.model.priors import PriorDistribution
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.estimated import prior_names
+from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.posterior.convergence import draws_wanted
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
-from jaxdsge.posterior.posterior_target import PosteriorTarget, support_for
 from jaxdsge.posterior.storage import archive, records
 from jaxdsge.posterior.storage.recipe import Recipe, likelihood_from, priors_from, recipe_of
 from jaxdsge.samplers.loop import Loop, Progress
@@ -31,7 +31,7 @@ _SAME_DENSITY = 1e-3
 
 
 @dataclass(frozen=True)
-class RunSpecification:
+class Subject:
     """What is sampled, as far as tables need it. Its fields are part of the format."""
 
     model: str
@@ -43,7 +43,7 @@ class RunSpecification:
     key: np.ndarray
 
     @classmethod
-    def of(cls, likelihood: Criterion, sampler: Sampler, key: Key) -> "RunSpecification":
+    def of(cls, likelihood: AbstractLikelihood, sampler: Sampler, key: Key) -> "Subject":
         model = likelihood.model
         names = prior_names(model)
         joint = {name for term in model.joint_priors for name in term.names}
@@ -51,18 +51,21 @@ class RunSpecification:
             model.name,
             names,
             tuple(np.nan if name in joint else model.priors[name].mean for name in names),
-            support_for(model, sampler).bounds,
+            tuple(
+                p.support if sampler.uses_gradients else p.sampling_bounds
+                for p in model.priors.values()
+            ),
             data_id(likelihood),
-            _approximation(likelihood),
+            likelihood.approximation,
             np.asarray(jax.random.key_data(as_key(key))),
         )
 
     @functools.cached_property
     def support(self) -> Support:
-        return Support(tuple((lower, upper) for lower, upper in self.bounds))
+        return Support.of(self.bounds)
 
     def require_same_problem(self, likelihood: object) -> None:
-        if not isinstance(likelihood, Criterion):
+        if not isinstance(likelihood, AbstractLikelihood):
             raise Error(f"likelihood must be a jd.Likelihood, not {likelihood!r}.")
         if data_id(likelihood) != self.data_id:
             raise DataError("This likelihood has other data or moments than the one sampled.")
@@ -71,28 +74,27 @@ class RunSpecification:
                 f"This likelihood must estimate the same parameters: {', '.join(self.parameters)}."
             )
 
-    def target(self, likelihood: Criterion, sampler: Sampler) -> PosteriorTarget:
-        key: Any = self.key
-        return PosteriorTarget(likelihood, self.parameters, self.support, sampler.batch_size, key)
+    def density(self, likelihood: AbstractLikelihood, batch_size: int) -> LogDensity:
+        """The unnormalised posterior, with all its constants, on the sampler's scale."""
+        density = LogDensity.of(likelihood, self.parameters, True, self.key)
+        key = density.fixed_key if likelihood.criterion.has_fixed_random_numbers else None
+        return replace(density, support=self.support, fixed_key=key, batch_size=batch_size)
 
 
 class Run:
     """One that comes from a file builds its likelihood only when that is needed."""
 
-    def __init__(
-        self, specification: RunSpecification, loop: Loop, target: PosteriorTarget | None = None
-    ):
-        self.specification, self.loop = specification, loop
+    def __init__(self, subject: Subject, loop: Loop):
+        self.subject, self.loop = subject, loop
+        self.machine: Machine = cpu()  # on which it evaluates the density
         self.until_converged = False  # and not to a fixed number of draws
         self.evidence: dict[str, MarginalLikelihood] = {}  # by method
         # The latest points and their log densities, by which a likelihood can be recognised.
-        self._last_draws: tuple[np.ndarray, np.ndarray] | None = None
-        if target is not None:
-            self.target, self.likelihood = target, target.likelihood
+        self.last_draws: tuple[np.ndarray, np.ndarray] | None = None
 
     def go_until_converged(self) -> None:
         self.until_converged = True
-        self.loop.stopping_rule = functools.partial(draws_wanted, self.specification.support)
+        self.loop.stopping_rule = functools.partial(draws_wanted, self.subject.support)
 
     def go_until(self, draws: int) -> None:
         progress, kept = self.loop.read()
@@ -101,9 +103,10 @@ class Run:
     def advance(self, before: Progress) -> Draws | None:
         if self.evidence:
             self.evidence = {}  # It was that of fewer draws.
-        draws = self.loop.advance(before, self.target)
+        with self.machine.in_use():
+            draws = self.loop.advance(before, self.density)
         if draws is not None:
-            self._last_draws = draws.points[:, -1], draws.log_density[:, -1]
+            self.last_draws = draws.points[:, -1], draws.log_density[:, -1]
         return draws
 
     def frozen(self) -> "Run":
@@ -112,18 +115,17 @@ class Run:
         other.loop, other.evidence = Loop(progress, self.loop.wanted, kept), {}
         return other
 
-    def side_generator(self) -> np.random.Generator:
-        """For work on the draws. It follows from the run's own, and leaves that as it is."""
-        generator = np.random.default_rng(0)
-        generator.bit_generator.state = self.loop.progress.generator
-        return np.random.default_rng(generator.integers(2**63))
+    @property
+    def side_key(self) -> np.ndarray:
+        """For work on the draws. No sweep has this number."""
+        return split(self.loop.progress.key, 1, -1)[0]
 
     @functools.cached_property
     def recipe(self) -> Recipe:
         return recipe_of(self.likelihood)
 
     @functools.cached_property
-    def likelihood(self) -> Criterion:
+    def likelihood(self) -> AbstractLikelihood:
         return likelihood_from(self.recipe)
 
     @property
@@ -135,23 +137,25 @@ class Run:
         return {name: prior for name, prior in priors.items() if name not in joint}
 
     @functools.cached_property
-    def target(self) -> PosteriorTarget:
-        target = self.specification.target(self.likelihood, self.loop.progress.sampler)
-        if self._last_draws is not None and not target.is_noisy:
-            points, saved = self._last_draws
-            gap = np.abs(target(points, np.zeros(len(points), int)).log_density - saved).max()
+    def density(self) -> LogDensity:
+        batch_size = self.loop.progress.sampler.batch_size(self.loop.wanted)
+        density = self.subject.density(self.likelihood, batch_size)
+        if self.last_draws is not None and not density.is_noisy:
+            points, saved = self.last_draws
+            with self.machine.in_use():
+                gap = np.abs(density.batch(points).value - saved).max()
             if not gap < _SAME_DENSITY:
                 raise Error(
                     f"The log posterior at the run's last draws is now {gap:.3g} away from the "
                     "saved one, so this is not the likelihood and prior that were sampled."
                 )
-        return target
+        return density
 
-    def attach(self, likelihood: Criterion) -> None:
+    def attach(self, likelihood: AbstractLikelihood) -> None:
         """Use the caller's likelihood in place of the file's, if it is the same."""
-        self.specification.require_same_problem(likelihood)
+        self.subject.require_same_problem(likelihood)
         self.likelihood = likelihood
-        if self.target.is_noisy:  # Its values cannot vouch for it, so its settings must.
+        if self.density.is_noisy:  # Its values cannot vouch for it, so its settings must.
             given = recipe_of(likelihood)
             for part, saved in self.recipe.items():
                 if not _same(given.get(part), saved):
@@ -160,13 +164,13 @@ class Run:
     def write(self, path: Path, overwrite: bool) -> None:
         """On this process alone."""
         progress, kept = self.loop.read()
-        draws, support = records.plain(kept), self.specification.support
+        draws, support = records.plain(kept), self.subject.support
         if kept is not None:
             draws["values"] = support.values(kept.points)
             draws["log_posterior"] = kept.log_density - support.log_jacobian(kept.points)
         document = {
             "written_by": _version(),
-            "subject": records.plain(self.specification),
+            "subject": records.plain(self.subject),
             "likelihood": self.recipe,
             "sampler": records.of_options(progress.sampler),
             "wanted": self.loop.wanted,
@@ -177,8 +181,8 @@ class Run:
                 name: estimate.to_record() for name, estimate in self.evidence.items()
             },
             "state": records.plain(progress.state),
-            "generator": progress.generator,
-            "witness": self._last_draws,
+            "key": progress.key,
+            "last_draws": self.last_draws,
         }
         archive.write(path, document, overwrite)
 
@@ -189,41 +193,27 @@ class Run:
             processes.from_writer(lambda: archive.read_bytes(path)) or b"", path
         )
         with archive.damage_reported(path):
-            specification = records.restored(RunSpecification, document["subject"])
+            subject = records.restored(Subject, document["subject"])
             sampler = records.options_from(document["sampler"], Sampler)
             kept = records.restored(Draws | None, document["draws"])
             count = 0 if kept is None else kept.points.shape[1]
-            if kept and kept.points.shape != (sampler.chains, count, len(specification.parameters)):
+            if kept and kept.points.shape != (sampler.chains, count, len(subject.parameters)):
                 raise ValueError("its draws do not match its settings")
             state = records.restored(sampler.state_type, document["state"])
-            progress = Progress(sampler, state, document["generator"], document["burn_in"], count)
-            run = cls(specification, Loop(progress, document["wanted"], kept))
-            run.recipe, run._last_draws = document["likelihood"], document["witness"]
-            if document.get("until_converged"):
+            progress = Progress(sampler, state, document["key"], document["burn_in"], count)
+            run = cls(subject, Loop(progress, document["wanted"], kept))
+            run.recipe, run.last_draws = document["likelihood"], document["last_draws"]
+            if document["until_converged"]:
                 run.go_until_converged()
             for method, record in document["marginal_likelihood"].items():
                 run.evidence[method] = MarginalLikelihood.from_record(record)
         return run
 
 
-def data_id(likelihood: Criterion) -> str:
+def data_id(likelihood: AbstractLikelihood) -> str:
     """Equal for the runs whose marginal likelihoods can be compared."""
     parts = (hashlib.sha256(series).digest() for series in likelihood.data_identity)
     return hashlib.sha256(b"".join(parts)).hexdigest()
-
-
-def _approximation(likelihood: Criterion) -> str | None:
-    """Why the chains do not have the exact posterior as their target."""
-    if not (isinstance(likelihood, Likelihood) and likelihood.is_random):
-        return likelihood.approximation
-    reasons = {
-        "the particle filter's random numbers are fixed": likelihood.has_fixed_random_numbers,
-        "the filter's backup rule biases the likelihood": getattr(likelihood.filter, "backup", 0),
-        "the filter's weights are uncorrected, which is exact only for observables that are linear "
-        "in normal shocks": getattr(likelihood.filter, "weights", None) == "uncorrected",
-        "a presample biases a particle filter's likelihood": likelihood.kernel.presample,
-    }
-    return "; ".join(reason for reason, holds in reasons.items() if holds) or None
 
 
 def _same(one: Any, other: Any) -> bool:

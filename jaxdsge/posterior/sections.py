@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from jaxdsge.errors import Error, ModelError, muted, suggestion
+from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.accuracy import Accuracy
-from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.decomposition import Decomposition
 from jaxdsge.likelihood.smoothing.estimates import Estimates
@@ -28,12 +28,12 @@ _RESPONSE_PERIODS, _FORECAST_PERIODS, _HORIZONS = 20, 8, (1, 4, 8, 32)
 _RESPONSE_PATHS, _LONG_RUN = 100, 10_000
 
 
-def of_model(criterion: Criterion) -> Parts:
-    if criterion.solver is None:
-        return [repr(criterion)[1:-1]]
+def of_model(likelihood: AbstractLikelihood) -> Parts:
+    if likelihood.solver is None:
+        return [repr(likelihood)[1:-1]]
     return [
-        repr(criterion).strip("<>"),
-        *of_equations(criterion.model, criterion.parameter_values(None)),
+        repr(likelihood).strip("<>"),
+        *of_equations(likelihood.model, likelihood.parameter_values(None)),
     ]
 
 
@@ -94,9 +94,9 @@ def of_decomposition(decomposition: Decomposition, names: Sequence[str]) -> Part
 
 def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dict[str, Parts]:
     """For these variables, or the observables. A section that cannot be made says why."""
-    model = across.criterion.model
+    model = across.likelihood.model
     names = [variables] if isinstance(variables, str) else list(variables or model.observables)
-    known = model.structure.variables if across.criterion.solver else model.observables
+    known = model.structure.variables if across.likelihood.solver else model.observables
     for name in names:
         if name not in known:
             raise ModelError(f"variables: '{name}' is no variable.{suggestion(name, known)}")
@@ -126,7 +126,7 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
 
 def _responses(across: AcrossDraws, names: Sequence[str]) -> Parts:
     parts: Parts = ["To one standard deviation of each shock, in the variables' own units."]
-    for shock in across.criterion.model.shocks:
+    for shock in across.likelihood.model.shocks:
         responses = across.irf(shock, _RESPONSE_PERIODS, draws=_RESPONSE_PATHS)
         parts += [Heading(f"To {shock}"), *of_paths(f"Responses to {shock}", responses, names)]
     return parts
@@ -147,8 +147,8 @@ def _variances(across: AcrossDraws, names: Sequence[str]) -> Parts:
 
 
 def _smoothed(across: AcrossDraws, names: Sequence[str]) -> Parts:
-    model, smoothed = across.criterion.model, across.smoothed()
-    parts = of_paths("Smoothed shocks", smoothed, across.criterion.kernel.source.shock_names)  # type: ignore[attr-defined]
+    model, smoothed = across.likelihood.model, across.smoothed()
+    parts = of_paths("Smoothed shocks", smoothed, across.specification.source.shock_names)
     hidden = [name for name in names if name not in model.observables]
     hidden = hidden or [
         name for name in model.states if name in smoothed and name not in model.shocks

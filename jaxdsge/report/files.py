@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend import disk, processes
+from jaxdsge.backend.system import disk, processes
 from jaxdsge.errors import Error, require_flag
 
 FilePath = str | os.PathLike

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdsge.backend.keys import Key, split
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.sampler import Draws, Sampler, State
-from jaxdsge.samplers.target import Target
 
+_MOST_SWEEPS = 256  # in one step
 _FEWEST_FOR_RETUNING = 400  # draws of each chain
 
 
 class Progress(NamedTuple):
     sampler: Sampler
     state: State
-    generator: Any  # the state of NumPy's PCG64
+    key: np.ndarray  # its data. Each sweep's key follows from this and the sweep's number.
     burn_in: int  # draws discarded, by chain
     kept: int
 
@@ -28,25 +31,27 @@ class Loop:
         # If set, it is asked whenever the wanted draws are reached, and may want more.
         self.stopping_rule: Callable[[State, np.ndarray], int] | None = None
         self._room = kept and _with_room(kept, wanted)
-        self._generator = np.random.default_rng(0)
         self._lock: Any = contextlib.nullcontext()
         self._observer: Callable[[Draws, Progress], None] = lambda *_: None
 
     @classmethod
     def start(
-        cls, sampler: Sampler, target: Target, generator: np.random.Generator, wanted: int
+        cls, key: Key, sampler: Sampler, density: LogDensity, starts: Starts, wanted: int
     ) -> "Loop":
-        state = sampler.init(target, generator, wanted)
-        return cls(Progress(sampler, state, generator.bit_generator.state, 0, 0), wanted)
+        for_start, for_sweeps = split(key, 2)
+        state = sampler.init(for_start, density, starts, wanted)
+        return cls(Progress(sampler, state, for_sweeps, 0, 0), wanted)
 
     @property
     def finished(self) -> bool:
         return self.progress.kept >= self.wanted
 
-    def advance(self, before: Progress, target: Target) -> Draws | None:
+    def advance(self, before: Progress, density: LogDensity) -> Draws | None:
         """Take a step. It is dropped, and None returned, if `progress` is no longer `before`."""
-        sampler, state, self._generator.bit_generator.state, burn_in, kept = before
-        following, draws = sampler.step(state, target, self._generator, self.wanted - kept)
+        sampler, state, key, burn_in, kept = before
+        keys = split(key, _MOST_SWEEPS, burn_in + kept)
+        most = None if state.burning else self.wanted - kept
+        following, draws = sampler.step(keys[:most], state, density)
         count = draws.points.shape[1]
         with self._lock:
             if self.progress is not before:
@@ -65,8 +70,7 @@ class Loop:
                         following, burn_in, kept = retuned, burn_in + kept, 0
                     else:
                         self._room, self.wanted = _with_room(self._room, wanted), wanted
-            generator = self._generator.bit_generator.state
-            self.progress = Progress(sampler, following, generator, burn_in, kept)
+            self.progress = Progress(sampler, following, key, burn_in, kept)
             self._observer(draws, before)
         return draws
 
@@ -77,8 +81,8 @@ class Loop:
     def steer(self, change: Callable[[Any, Any], tuple[Sampler, State]]) -> None:
         """Change the sampler and its state, from any thread. The draws so far become burn-in."""
         with self._lock:
-            sampler, state, generator, burn_in, kept = self.progress
-            self.progress = Progress(*change(sampler, state), generator, burn_in + kept, 0)
+            sampler, state, key, burn_in, kept = self.progress
+            self.progress = Progress(*change(sampler, state), key, burn_in + kept, 0)
 
     def drop_step(self) -> None:
         """Make `advance` discard the step that another thread is taking."""

@@ -1,21 +1,22 @@
 """What noise in the density, as from a particle filter, does to a Metropolis chain."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from jaxdsge.samplers.target import Target
+from jaxdsge.optimize.log_density import LogDensity
 
 _PAIRS = 24
 _LEAST_CEILING = 0.15
 
 
-def noise_at(target: Target, generator: np.random.Generator, points: np.ndarray) -> float:
+def noise_at(key: Any, density: LogDensity, points: np.ndarray) -> float:
     """The standard deviation of the log density, typical of these points."""
-    if not target.is_noisy:
+    if not density.is_noisy:
         return 0.0
     chosen = points[np.linspace(0, len(points) - 1, _PAIRS).astype(int)]
-    first, second = target.afresh(generator, np.tile(chosen, (2, 1))).log_density.reshape(2, -1)
+    first, second = density.batch(np.tile(chosen, (2, 1)), key).value.reshape(2, -1)
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num(np.abs(first - second), nan=np.inf)
     # The median gap between two normal draws, which a few failures do not move.

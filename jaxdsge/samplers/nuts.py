@@ -12,12 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.batching import over_devices
-from jaxdsge.backend.keys import as_key
+from jaxdsge.backend.keys import as_key, split
 from jaxdsge.errors import SolveError, require_count, require_number
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.diagnostics import in_segments
+from jaxdsge.samplers.proposals.laplace import find_modes
+from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
+from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 from jaxdsge.samplers.sampler import Draws, Sampler, State
-from jaxdsge.samplers.target import Target
-from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map, traced_inverse
 from jaxdsge.status import Status
 
 _DRAWS_PER_CALL = 25
@@ -42,7 +46,7 @@ class _Chain(NamedTuple):
     position: Any
     log_density: Any
     gradient: Any
-    key: Any  # its data
+    number: Any  # which sets its random numbers apart from the other chains'
     averaging: _Averaging
 
 
@@ -59,9 +63,10 @@ class Trajectories(State):
 class _Settings(NamedTuple):
     covariance: Any  # the inverse of the mass matrix
     adapting: Any
-    draws: Any  # how many of a call's draws to make
-    transport: Any  # its arrays
-    shared: Any
+    keys: Any  # one for each of a call's draws
+    draws: Any  # how many of them to make
+    transport: TransportMap
+    density: LogDensity
 
 
 class _Draws(NamedTuple):
@@ -98,7 +103,7 @@ class NUTS(Sampler):
     max_depth: int = 10
 
     state_type = Trajectories
-    uses_gradients = needs_guide = True
+    uses_gradients = True
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 2)
@@ -108,36 +113,28 @@ class NUTS(Sampler):
         )
         require_count("max_depth", self.max_depth, 1)
 
-    @property
-    def batch_size(self) -> int:
+    def batch_size(self, draws: int) -> int:
         return 32
 
-    def init(self, target: Target, generator: np.random.Generator, draws: int) -> Trajectories:
-        assert target.guide is not None
-        chains = self._first_chains(target, generator)
-        return Trajectories(chains, np.asarray(target.guide.covariance), 0, ())
+    def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Trajectories:
+        for_mode, for_chains = split(key, 2)
+        normal = starts.normal or find_modes(for_mode, density, starts, True)[0].normal
+        chains = self._first_chains(for_chains, density, normal)
+        return Trajectories(chains, np.asarray(normal.covariance), 0, ())
 
     def step(
-        self, state: Trajectories, target: Target, generator: np.random.Generator, most: int
+        self, keys: np.ndarray, state: Trajectories, density: LogDensity
     ) -> tuple[Trajectories, Draws]:
-        density, ends = target.differentiable(), np.round(np.cumsum(_WINDOWS) * self.burn_in)
+        ends = np.round(np.cumsum(_WINDOWS) * self.burn_in)
         window = int(np.searchsorted(ends, state.discarded, side="right"))
-        size = min(_DRAWS_PER_CALL, int(ends[window]) - state.discarded if state.burning else most)
-        runner = _Runner(density.function, self.target_acceptance, self.max_depth)
-        transport = state.transport or TransportMap.identity(target.dimension)
-        settings = _Settings(
-            state.covariance, state.burning, size, transport.arrays, density.shared
-        )
-        chains, padded = over_devices(runner, self.chains)(state.chains, settings)
+        left = int(ends[window]) - state.discarded if state.burning else len(keys)
+        size, keys = min(_DRAWS_PER_CALL, left), np.resize(keys, (_DRAWS_PER_CALL, 2))
+        transport = state.transport or TransportMap.identity(density.dimension)
+        settings = _Settings(state.covariance, state.burning, keys, size, transport, density)
+        runner = _Runner(self.target_acceptance, self.max_depth)
+        chains, padded = over_devices(runner, settings, state.chains)
         seen = _Draws._make(part[:, :size] for part in padded)
-        if state.transport:
-            # Draw by draw, so that rounding does not depend on how many were made at once.
-            points, edges = (
-                np.stack([transport.inverse(part[:, i]) for i in range(size)], axis=1)
-                for part in (seen.position, seen.edge)
-            )
-            seen = seen._replace(position=points, edge=edges)
-        status = np.zeros(seen.at_edge.shape, int) if state.burning else _statuses(target, seen)
+        status = np.zeros(seen.at_edge.shape, int) if state.burning else _statuses(density, seen)
         draws = Draws(
             seen.position,
             seen.log_density,
@@ -155,58 +152,59 @@ class NUTS(Sampler):
             state, chains=chains, discarded=discarded, positions=positions, burning=burning
         )
         if learning and discarded == ends[window]:
-            state = _refitted(state, target, int(ends[window] - ends[window - 1]))
+            state = _refitted(state, density, int(ends[window] - ends[window - 1]))
         return state, draws
 
-    def _first_chains(self, target: Target, generator: np.random.Generator) -> _Chain:
-        assert target.guide is not None
-        centre, gaps = (
-            np.asarray(target.guide.mean),
-            target.draw_starts(generator, _CANDIDATES_PER_CHAIN * self.chains),
-        )
+    def _first_chains(self, key: Any, density: LogDensity, normal: Gaussian) -> _Chain:
+        count = _CANDIDATES_PER_CHAIN * self.chains
+        gaps = np.asarray(jax.random.normal(as_key(key), (count, density.dimension)))
         # On a curved ridge most of a normal's draws fall far off, so some keep nearer the mode.
-        points = centre + (gaps - centre) * np.geomspace(1, 0.03, len(gaps))[:, None]
-        values, _, gradients, _ = target.gradients(points)
+        gaps = np.geomspace(1, 0.03, count)[:, None] * gaps @ np.linalg.cholesky(normal[1]).T
+        points = np.asarray(normal.mean) + gaps
+        values, _, gradients, _ = density.gradients(points)
         usable = np.flatnonzero(
-            np.isfinite(values) & (values > values.max() - 10 - 2 * target.dimension)
+            np.isfinite(values) & (values > values.max() - 10 - 2 * density.dimension)
         )
         if not len(usable):
             raise SolveError(
                 "No vector near the start has a finite posterior density and gradient."
             )
         chosen = np.resize(usable, self.chains)
-        keys = generator.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
-        averaging = _restarted(np.full(self.chains, 0.5 / math.sqrt(target.dimension)))
-        return _Chain(points[chosen], values[chosen], gradients[chosen], keys, averaging)
+        numbers = np.arange(self.chains)
+        averaging = _restarted(np.full(self.chains, 0.5 / math.sqrt(density.dimension)))
+        return _Chain(points[chosen], values[chosen], gradients[chosen], numbers, averaging)
 
 
-def _refitted(state: Trajectories, target: Target, window: int) -> Trajectories:
+def _refitted(state: Trajectories, density: LogDensity, window: int) -> Trajectories:
     """With the shape of the last `window` draws, or a curved map of all of them."""
     positions, chains = np.concatenate(state.positions, axis=1), state.chains
     chains = chains._replace(averaging=_restarted(np.exp(chains.averaging.log_step_size_avg)))
     curved = straight = None
-    if positions[..., 0].size >= _FEWEST_FOR_A_CURVE * target.dimension:
+    if positions[..., 0].size >= _FEWEST_FOR_A_CURVE * density.dimension:
         curved, straight = (fit_transport_map(in_segments(positions), c) for c in (True, False))
     if (
         curved
         and straight
         and (state.transport or straight.log_jacobian - curved.log_jacobian > _CURVED)
     ):
-        points = positions[:, -1]
-        gradient = curved.pull_back(points, target.gradients(points).gradient)
-        chains = chains._replace(position=curved.forward(points), gradient=gradient)
-        return replace(state, chains=chains, covariance=np.eye(target.dimension), transport=curved)
+        standardised = curved.standardised(positions[:, -1])
+        gradient = _pulled_back(curved, standardised, density.gradients(positions[:, -1]).gradient)
+        chains = chains._replace(position=standardised, gradient=np.asarray(gradient))
+        return replace(state, chains=chains, covariance=np.eye(density.dimension), transport=curved)
     if state.transport:
         return replace(state, chains=chains)
     covariance = _pooled(positions[:, -window:], state.covariance)
     return replace(state, chains=chains, covariance=covariance)
 
 
-def _statuses(target: Target, draws: _Draws) -> np.ndarray:
+_pulled_back = jax.jit(jax.vmap(TransportMap.pull_back, (None, 0, 0)))
+
+
+def _statuses(density: LogDensity, draws: _Draws) -> np.ndarray:
     """What became of each trajectory."""
     status = np.zeros(draws.at_edge.shape, dtype=int)
     if draws.at_edge.any():
-        causes = target.gradients(draws.edge[draws.at_edge]).status
+        causes = density.gradients(draws.edge[draws.at_edge]).status
         status[draws.at_edge] = np.where(
             causes > Status.COVARIANCE_CLIPPED, causes, Status.OUTSIDE_PRIOR
         )
@@ -234,25 +232,21 @@ def _pooled(positions: np.ndarray, last: np.ndarray) -> np.ndarray:
 class _Runner:
     """Some draws of one chain. Warm-up and sampling share it, so the gradient compiles once."""
 
-    function: Callable[[Array, Any], Array]
     target_acceptance: float
     max_depth: int
 
-    def __call__(self, chain: _Chain, settings: _Settings) -> tuple[_Chain, _Draws]:
+    def __call__(self, settings: _Settings, chain: _Chain) -> tuple[_Chain, _Draws]:
         from blackjax.mcmc import hmc, nuts
 
         kernel, adapt = nuts.build_kernel(), _averaging(self.target_acceptance)[1]
 
         def draw(i: Array, last: tuple[_Chain, _Draws]) -> tuple[_Chain, _Draws]:
             chain, draws = last
-            key, draw_key = jax.random.split(as_key(chain.key))
             averaging = chain.averaging
             state, info = kernel(
-                draw_key,
+                jax.random.fold_in(as_key(settings.keys[i]), chain.number),
                 hmc.HMCState(*chain[:3]),
-                lambda point: self.function(
-                    traced_inverse(point, settings.transport), settings.shared
-                ),
+                lambda position: settings.density(settings.transport.point(position))[0],
                 jnp.exp(
                     jnp.where(
                         settings.adapting, averaging.log_step_size, averaging.log_step_size_avg
@@ -271,9 +265,11 @@ class _Runner:
             flags = info.is_divergent & ~at_edge, at_edge, edge
             new = (*state[:2], info.acceptance_rate, *flags, info.num_integration_steps)
             draws = _Draws(*(all.at[i].set(one) for all, one in zip(draws, new, strict=True)))
-            return _Chain(state[0], state[1], state[2], jax.random.key_data(key), averaging), draws
+            return _Chain(state[0], state[1], state[2], chain.number, averaging), draws
 
         blank = jnp.zeros(_DRAWS_PER_CALL)
         positions = jnp.zeros((_DRAWS_PER_CALL, len(chain.position)))
         empty = _Draws(positions, blank, blank, blank > 0, blank > 0, positions, blank.astype(int))
-        return lax.fori_loop(0, settings.draws, draw, (chain, empty))
+        chain, draws = lax.fori_loop(0, settings.draws, draw, (chain, empty))
+        points, edges = points_of(settings.transport, jnp.stack([draws.position, draws.edge]))
+        return chain, draws._replace(position=points, edge=edges)

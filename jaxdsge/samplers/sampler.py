@@ -6,11 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxdsge.samplers.target import Target
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.starts import Starts
 
 
 class Draws(NamedTuple):
-    """Arrays that begin with chains x draws, on the target's scale."""
+    """Arrays that begin with chains x draws, on the density's scale."""
 
     points: np.ndarray
     log_density: np.ndarray
@@ -52,8 +53,8 @@ class State:
 class Sampler(abc.ABC):
     """A Markov chain Monte Carlo method: a frozen dataclass of options, with `init` and `step`.
 
-    It sees only a `Target`, and takes all its random numbers from the generator that it is given.
-    `jd.sample` supplies the loop, the checkpoints and the diagnostics.
+    Both are pure functions, which see only a `LogDensity` and take all their random numbers from
+    the keys that they are given. `jd.sample` supplies the loop, checkpoints and diagnostics.
 
     Attributes:
         chains: How many chains it runs.
@@ -65,27 +66,24 @@ class Sampler(abc.ABC):
 
     state_type: ClassVar[type[State]]
     uses_gradients = False  # It then gets a scale without bounds.
-    needs_guide = False  # It then gets one from the mode, unless the user gives a start.
     can_end_burn_in = False  # early, when the user asks
     can_draw_more = True  # than it was first asked for
 
-    @property
-    def batch_size(self) -> int:
-        """How many points it evaluates at once."""
+    def batch_size(self, draws: int) -> int:
+        """How many points it evaluates at once, in a run of this many draws."""
         return self.chains
 
     @abc.abstractmethod
-    def init(self, target: Target, generator: np.random.Generator, draws: int) -> State:
+    def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> State:
         """The state before the first step, for a run that is to keep `draws` of each chain."""
 
     @abc.abstractmethod
-    def step(
-        self, state: Any, target: Target, generator: np.random.Generator, most: int
-    ) -> tuple[State, Draws]:
+    def step(self, keys: np.ndarray, state: Any, density: LogDensity) -> tuple[State, Draws]:
         """The next state, and at least one draw of each chain.
 
-        The draws are discarded if `state.burning`. Otherwise the step must leave the target
-        invariant and give at most `most` draws, which must not depend on `most`.
+        There is a key for each draw that the step may make, and a draw uses no later one's. So the
+        draws do not depend on where a run is interrupted. They are discarded if `state.burning`,
+        and otherwise the step must leave the density invariant.
         """
 
     def ending_burn_in(self, state: Any) -> State:

@@ -1,26 +1,33 @@
-"""Sequential Monte Carlo: from the prior to the posterior, by powers of the likelihood."""
+"""Sequential Monte Carlo: from a simple distribution to the posterior, in stages."""
 
+import functools
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxdsge.backend.keys import as_key
-from jaxdsge.errors import Error, SolveError, require_count, require_number
+from jaxdsge.backend.keys import as_key, split
+from jaxdsge.errors import Error, SolveError, require_count, require_flag, require_number
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.starts import Starts, reasons, solvable
 from jaxdsge.samplers.diagnostics import in_segments
-from jaxdsge.samplers.metropolis.burn_in import failures, first_scaling
-from jaxdsge.samplers.metropolis.moves import renew
 from jaxdsge.samplers.noise import acceptance_ceiling, noise_at
+from jaxdsge.samplers.population import moves
+from jaxdsge.samplers.population.burn_in import first_scaling
+from jaxdsge.samplers.population.chains import decided, draw_numbers, labelled, placed
+from jaxdsge.samplers.proposals.laplace import find_modes, mixture_of
+from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
+from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.sampler import Draws, Sampler, State
-from jaxdsge.samplers.target import Target
-from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map
-from jaxdsge.status import Status
 
-_MOST_PRIOR_ROUNDS = 200
+_MOST_ROUNDS_OF_DRAWS = 200
 _ACCEPTANCE, _LEARNING_RATE = 0.3, 1.5
+_MOVES_PER_JUMP = 4
 # A stage ends when the particles' correlation with where they began it has fallen this far.
 _MIXED, _MIXED_AT_LAST = 0.3, 0.1
 
@@ -31,11 +38,12 @@ class Particles(State):
 
     points: np.ndarray
     log_density: np.ndarray
-    log_prior: np.ndarray
-    power: float  # of the likelihood
+    log_origin: np.ndarray  # the log density of the distribution that they were drawn from
+    origin: Mixture | None  # that distribution, unless it is the prior
+    power: float
     log_evidence: np.ndarray  # by chain, up to this power
-    shapes: tuple[TransportMap, ...] = ()  # of the even chains' proposals, and of the odd ones'
-    origins: np.ndarray | None = None  # the points at the start of a stage that is under way
+    mixtures: tuple[Mixture, ...] = ()  # for the even chains' proposals, and for the odd ones'
+    at_stage_start: np.ndarray | None = None  # the points, if a stage is under way
     moves: int = 0  # in this stage
     renewal: float = 0.7
     ceiling: float = 1.0
@@ -44,23 +52,35 @@ class Particles(State):
     def phase(self) -> str:
         return f"tempering, power {self.power:.2g}" if self.burning else "sampling"
 
+    @property
+    def mode(self) -> np.ndarray | None:
+        return self.origin and self.origin.maps.centre[np.argmax(self.origin.weights)]
+
+    def groups(self, points: np.ndarray) -> np.ndarray:
+        return self.mixtures[0].groups(points)
+
 
 @dataclass(frozen=True)
 class SMC(Sampler):
-    """Adaptive tempering. It needs no mode and no Hessian, and gives the marginal likelihood.
+    """Adaptive tempering. It gives the marginal likelihood, and evaluates thousands at once.
 
-    Stage n targets prior(theta) x likelihood(theta)^power_n: it reweights, resamples and moves the
-    particles (Herbst and Schorfheide, 2014). Each chain is an independent population of `draws`
-    particles. Their disagreement gives the standard error.
+    Stage n targets origin(theta)^(1 - power_n) x posterior(theta)^power_n: it reweights, resamples
+    and moves the particles (Herbst and Schorfheide, 2014). Each chain is an independent population
+    of `draws` particles. Their disagreement gives the standard error.
 
     Args:
         chains: How many populations.
+        origin: "prior" needs no mode and no Hessian. "modes" searches as `MixtureMH` does, and
+            starts from a mixture of Student t's around the modes, which takes far fewer stages.
+        gradients: Whether that search uses exact gradients. By default as in `MixtureMH`.
         target_ess: The share of the effective sample that each rise in the power leaves.
         max_moves: Metropolis steps after each rise, if the particles have not mixed sooner.
     """
 
     chains: int = 4
     _: KW_ONLY
+    origin: Literal["prior", "modes"] = "prior"
+    gradients: bool | None = None
     target_ess: float = 0.6
     max_moves: int = 30
 
@@ -69,98 +89,139 @@ class SMC(Sampler):
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 2)
+        if self.origin not in ("prior", "modes"):
+            raise Error(f"origin must be 'prior' or 'modes', not {self.origin!r}.")
+        if self.gradients is not None:
+            require_flag("gradients", self.gradients)
         require_number("target_ess", self.target_ess, "in (0, 1)", lambda x: 0 < x < 1)
         require_count("max_moves", self.max_moves, 1)
 
     @property
-    def batch_size(self) -> int:
-        return 1024
+    def uses_gradients(self) -> bool:  # type: ignore[override]
+        return bool(self.gradients)
 
-    def init(self, target: Target, generator: np.random.Generator, draws: int) -> Particles:
-        if target.guide is not None:
-            raise Error("SMC starts from the prior, so it takes no start.")
-        parts = zip(*(_solvable(target, generator, draws) for _ in range(self.chains)), strict=True)
-        points, log_density, shares = map(np.array, parts)
-        return Particles(points, log_density, _log_prior(target, points), 0.0, np.log(shares))
+    def batch_size(self, draws: int) -> int:
+        return self.chains * draws
+
+    def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Particles:
+        for_modes, for_draws = split(key, 2)
+        if self.origin == "modes" and density.criterion.is_random:
+            raise Error("A particle filter has no modes to search for. Use origin='prior'.")
+        if self.origin == "modes":
+            modes = find_modes(for_modes, density, starts, self.uses_gradients)
+            return self.drawn_from(for_draws, mixture_of(modes), density, draws)
+        if starts.normal is not None:
+            raise Error("SMC starts from the prior, so it takes no start. Pass origin='modes'.")
+        return self.drawn_from(for_draws, None, density, draws)
+
+    def drawn_from(
+        self, key: Any, origin: Mixture | None, density: LogDensity, draws: int
+    ) -> Particles:
+        """The first state: draws that have a density, and the origin's mass that they cover."""
+        size, draw = self.chains * draws, functools.partial(_draw, origin, density)
+        found = solvable(key, density, draw, size, size, rounds=_MOST_ROUNDS_OF_DRAWS)
+        tried = len(found.points) + len(found.failures)
+        if len(found.points) < size:
+            raise SolveError(
+                f"Only {len(found.points):,} of {tried:,} prior draws have a likelihood, too few "
+                f"for SMC. Change the priors.\n{reasons(found.failures)}"
+            )
+        points = found.points[:size].reshape(self.chains, draws, -1)
+        log_density = found.log_density[:size].reshape(self.chains, draws)
+        log_share = np.full(self.chains, math.log(len(found.points) / tried))
+        log_origin, mixtures = _log_origin(origin, density, points), (origin,) * 2 if origin else ()
+        return Particles(points, log_density, log_origin, origin, 0.0, log_share, mixtures)
 
     def step(
-        self, state: Particles, target: Target, generator: np.random.Generator, most: int
+        self, keys: np.ndarray, state: Particles, density: LogDensity
     ) -> tuple[Particles, Draws]:
-        if state.burning and state.origins is None:
-            state = self._next_stage(state, target, generator)
-        moved, draws = _moved(state, target, generator)
-        if state.origins is None:
+        for_stage, for_move = split(keys[0], 2)
+        if state.burning and state.at_stage_start is None:
+            state = self._next_stage(for_stage, state, density)
+        jumps = len(state.mixtures[0].weights) > 1 and state.moves % _MOVES_PER_JUMP == 1
+        jumps = jumps and state.burning
+        moved, draws = _moved(for_move, state, density, jumps)
+        if state.at_stage_start is None:
             return moved, draws
-        last, moves = state.power == 1, state.moves + 1
-        mixed = _correlation(moved, state.origins) < (_MIXED_AT_LAST if last else _MIXED)
-        if mixed or moves >= self.max_moves:
-            moved = replace(moved, origins=None, burning=not last)
+        last, count = state.power == 1, state.moves + 1
+        mixed = _correlation(moved, state.at_stage_start) < (_MIXED_AT_LAST if last else _MIXED)
+        if mixed or count >= self.max_moves:
+            moved = replace(moved, at_stage_start=None, burning=not last)
         change = _LEARNING_RATE * (draws.accepted.mean() / state.ceiling - _ACCEPTANCE)
-        renewal = min(max(state.renewal * math.exp(change), 1e-3), 1.0)
+        renewal = min(max(state.renewal * math.exp(0.0 if jumps else change), 1e-3), 1.0)
         # One particle stands for each chain until the end.
-        shown = Draws._make(None if part is None else part[:, :1] for part in draws)
-        return replace(moved, moves=moves, renewal=renewal), shown._replace(
+        shown = jax.tree.map(lambda part: part[:, :1], draws)
+        return replace(moved, moves=count, renewal=renewal), shown._replace(
             accepted=draws.accepted.mean(axis=1, keepdims=True)
         )
 
-    def _next_stage(
-        self, state: Particles, target: Target, generator: np.random.Generator
-    ) -> Particles:
+    def _next_stage(self, key: Any, state: Particles, density: LogDensity) -> Particles:
         """Raise the power, resample each chain, and fit the proposals."""
-        log_likelihood, room = state.log_density - state.log_prior, 1 - state.power
-        keys = generator.integers(2**32, size=(self.chains, 2), dtype=np.uint32)
-        rise, parents = map(np.asarray, _temper(log_likelihood, self.target_ess, room, keys))
+        log_ratio, room = state.log_density - state.log_origin, 1 - state.power
+        keys = split(key, self.chains + 1)
+        rise, parents = map(np.asarray, _temper(log_ratio, self.target_ess, room, keys[1:]))
         power = 1.0 if rise >= room else state.power + float(rise)
         if not power > state.power:
             raise SolveError(
                 f"SMC cannot raise the likelihood's power above {state.power:.3g}: its values "
                 "differ too much between particles. Narrow the priors, or lower target_ess."
             )
-        gain = special.logsumexp(rise * log_likelihood, axis=1) - math.log(parents.shape[1])
+        gain = special.logsumexp(rise * log_ratio, axis=1) - math.log(parents.shape[1])
         chosen = np.arange(self.chains)[:, None], parents
         points = state.points[chosen]
-        noise = noise_at(target, generator, points.reshape(-1, target.dimension))
+        # A proposal fitted to the very particles that it moves would bias the evidence.
+        others = points[1::2], points[::2]
+        earlier = state.mixtures if state.origin else (None, None)
         return replace(
             state,
             points=points,
             log_density=state.log_density[chosen],
-            log_prior=state.log_prior[chosen],
+            log_origin=state.log_origin[chosen],
             power=power,
             log_evidence=state.log_evidence + gain,
-            # A proposal fitted to the very particles that it moves would bias the evidence.
-            shapes=(_shape(points[1::2]), _shape(points[::2])),
-            origins=points,
+            mixtures=tuple(map(_fitted, earlier, others)),
+            at_stage_start=points,
             moves=0,
-            ceiling=acceptance_ceiling(power * noise),
+            ceiling=acceptance_ceiling(power * noise_at(keys[0], density, np.concatenate(points))),
         )
 
 
-def _solvable(
-    target: Target, generator: np.random.Generator, count: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Prior draws that have a likelihood, their densities, and the prior mass that they cover."""
-    points, densities, counts = [], [], np.zeros(len(Status), int)
-    for rounds in range(1, _MOST_PRIOR_ROUNDS + 1):
-        drawn = target.draw_prior(generator, count)
-        log_density, status = target.afresh(generator, drawn)
-        points += list(drawn[np.isfinite(log_density)])
-        densities += list(log_density[np.isfinite(log_density)])
-        counts += np.bincount(status, minlength=len(Status))
-        if len(points) >= count:
-            share = len(points) / (rounds * count)
-            return np.array(points[:count]), np.array(densities[:count]), share
-    raise SolveError(
-        f"Only {len(points):,} of {counts.sum():,} prior draws have a likelihood, too few for SMC. "
-        f"Change the priors.\n{failures(counts)}"
-    )
+def _draw(origin: Mixture | None, density: LogDensity, key: Any, count: int) -> np.ndarray:
+    if origin is None:
+        return density.support.points(density.prior.draw(key, count))
+    numbers = draw_numbers(key, count, density.dimension)
+    return np.asarray(placed(origin, *moves.drawn_from(origin.weights, numbers)).points)
+
+
+def _log_origin(origin: Mixture | None, density: LogDensity, points: np.ndarray) -> np.ndarray:
+    if origin is None:
+        return np.asarray(_log_marginal_priors(density.prior, density.support, points))
+    return np.asarray(_log_mixture(origin, points))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_marginal_priors(prior: Any, support: Any, points: Array) -> Array:
+    # That is what can be drawn from. Tempering brings a joint prior in along with the likelihood.
+    marginals = jax.vmap(jax.vmap(prior.log_marginals))(support.values(points))
+    return marginals + support.log_jacobian(points)
 
 
 @jax.jit
-def _temper(log_likelihood: Array, ess: float, room: float, keys: Array) -> tuple[Array, Array]:
+def _log_mixture(mixture: Mixture, points: Array) -> Array:
+    dimension = points.shape[-1]
+    degrees = moves.degrees_of_draws(dimension)
+    constant = math.lgamma((degrees + dimension) / 2) - math.lgamma(degrees / 2)
+    constant -= dimension / 2 * math.log(degrees * math.pi)
+    standardised = jax.vmap(lambda one: one.standardised(points), out_axes=-2)(mixture.maps)
+    return jax.nn.logsumexp(mixture.log_joint(standardised, degrees), axis=-1) + constant
+
+
+@jax.jit
+def _temper(log_ratio: Array, ess: float, room: float, keys: Array) -> tuple[Array, Array]:
     from blackjax import smc  # Here, because it is slow to import.
     from blackjax.smc import resampling, solver
 
-    pooled = log_likelihood.ravel()
+    pooled = log_ratio.ravel()
     rise = smc.ess.ess_solver(lambda x: x, pooled - pooled.max(), ess, room, solver.dichotomy)
 
     # Systematic resampling keeps relatives side by side, where the diagnostics can see them.
@@ -168,49 +229,59 @@ def _temper(log_likelihood: Array, ess: float, room: float, keys: Array) -> tupl
         weights = jax.nn.softmax(rise * values)
         return resampling.systematic(as_key(key), weights, len(values))
 
-    return rise, jax.vmap(resample)(keys, log_likelihood)
+    return rise, jax.vmap(resample)(keys, log_ratio)
 
 
-def _shape(points: np.ndarray) -> TransportMap:
-    fitted = fit_transport_map(in_segments(points))
-    return fitted or first_scaling(points.reshape(-1, points.shape[-1]))
-
-
-def _log_prior(target: Target, points: np.ndarray) -> np.ndarray:
-    return target.log_prior(points.reshape(-1, target.dimension)).reshape(points.shape[:2])
-
-
-def _moved(
-    state: Particles, target: Target, generator: np.random.Generator
-) -> tuple[Particles, Draws]:
-    """One Metropolis step for every particle."""
-    proposals, hastings = np.empty_like(state.points), np.empty_like(state.log_density)
-    for chain, points in enumerate(state.points):
-        shape = state.shapes[chain % 2]
-        straight, hastings[chain] = renew(generator, shape.forward(points), state.renewal)
-        proposals[chain] = shape.inverse(straight)
-    log_density, status = (
-        part.reshape(hastings.shape)
-        for part in target.afresh(generator, proposals.reshape(-1, target.dimension))
+def _fitted(earlier: Mixture | None, points: np.ndarray) -> Mixture:
+    if earlier is not None:
+        return earlier.refitted(points, None, curved=True, reweigh=True)
+    return Mixture.of(
+        [fit_transport_map(in_segments(points)) or first_scaling(np.concatenate(points))]
     )
-    log_prior = np.where(np.isfinite(log_density), _log_prior(target, proposals), 0.0)
-    log_odds = state.power * (log_density - state.log_density) + hastings
-    log_odds += (1 - state.power) * (log_prior - state.log_prior)
-    accepted = -generator.standard_exponential(hastings.shape) < log_odds
+
+
+def _moved(key: Any, state: Particles, density: LogDensity, jumps: bool) -> tuple[Particles, Draws]:
+    """One Metropolis step for every particle: to another mode, or else a Crank-Nicolson move."""
+
+    def tempered(log_density: np.ndarray, log_origin: np.ndarray) -> np.ndarray:
+        solved = np.isfinite(log_density)
+        return state.power * log_density + (1 - state.power) * np.where(solved, log_origin, 0.0)
+
+    keys, populations = split(key, 2 * len(state.points)).reshape(-1, 2, 2), []
+    for i, current in enumerate(tempered(state.log_density, state.log_origin)):
+        mixture, numbers = state.mixtures[i % 2], draw_numbers(keys[i, 0], *state.points[i].shape)
+        chains = labelled(keys[i, 1], mixture, state.points[i], current)
+        if jumps:
+            proposal = moves.in_another_mode(mixture.weights, chains, numbers)
+        else:
+            proposal = moves.renewed(state.renewal, chains, numbers)
+        populations.append((chains, placed(mixture, *proposal[:2]), proposal.hastings, numbers))
+    chains, proposed, hastings, numbers = _concatenated(populations)
+    shape = state.log_density.shape
+    log_density, status = (
+        p.reshape(shape) for p in density.batch(proposed.points, numbers.key)[:2]
+    )
+    log_origin = _log_origin(state.origin, density, proposed.points.reshape(state.points.shape))
+    proposed = proposed._replace(log_density=tempered(log_density, log_origin).ravel())
+    chains, accepted, _ = decided(1.0, chains, proposed, hastings, numbers.threshold)
+    accepted = np.asarray(accepted).reshape(shape)
     state = replace(
         state,
-        points=np.where(accepted[..., None], proposals, state.points),
+        points=np.asarray(chains.points).reshape(state.points.shape),
         log_density=np.where(accepted, log_density, state.log_density),
-        log_prior=np.where(accepted, log_prior, state.log_prior),
+        log_origin=np.where(accepted, log_origin, state.log_origin),
     )
     return state, Draws(state.points, state.log_density, 1.0 * accepted, status[..., None])
 
 
-def _correlation(state: Particles, origins: np.ndarray) -> float:
+@jax.jit
+def _concatenated(trees: list) -> Any:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *trees)
+
+
+def _correlation(state: Particles, earlier: np.ndarray) -> float:
     """Averaged over the standardised coordinates."""
-    now, before = (
-        state.shapes[0].forward(points.reshape(-1, points.shape[-1]))
-        for points in (state.points, origins)
-    )
+    shape = state.mixtures[0].component(np.argmax(state.mixtures[0].weights))
+    now, before = (shape.standardised(np.concatenate(points)) for points in (state.points, earlier))
     together = np.mean((now - now.mean(axis=0)) * (before - before.mean(axis=0)), axis=0)
     return float(np.mean(together / np.maximum(now.std(axis=0) * before.std(axis=0), 1e-300)))

@@ -10,8 +10,8 @@ import pandas as pd
 from jax import Array
 
 from jaxdsge.backend.keys import Key, as_generator, as_key
-from jaxdsge.backend.memory import require_memory
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.machine import require_memory
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.model.model import Model
 from jaxdsge.report.page import without_noise
@@ -19,11 +19,13 @@ from jaxdsge.solution import simulation
 from jaxdsge.solution.euler_errors import EulerErrors, euler_errors
 from jaxdsge.solution.named_states import GridBounds, reduced_equations, state_vectors
 from jaxdsge.solution.results import ByName, by_name
-from jaxdsge.solvers.dynamics import Dynamics, Solver
-from jaxdsge.solvers.kernel import calibrated_values
+from jaxdsge.solvers.driver import calibrated_values
+from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.projection.bounds import box, stated_bounds
+from jaxdsge.solvers.projection.reduction.reduced_model import reduced
+from jaxdsge.solvers.solver import Solver
 from jaxdsge.status import Status
 
 _POINTS_FOR_SIZES = 1_000
@@ -62,19 +64,19 @@ class DecisionRules:
     @property
     def bounds(self) -> dict[str, tuple[float, float]] | None:
         """The box of a global solution, or the one around its domain, by the grid's states."""
-        bounds = self.dynamics.bounds()
+        bounds = self.dynamics.region.bounds()
         return None if bounds is None else GridBounds(self.dynamics.linear, *bounds)
 
     @property
     def iterations(self) -> int | None:
         """How many steps the global solver took."""
-        grid = self.dynamics.grid()
+        grid = self.dynamics.region.grid()
         return None if grid is None else grid.iterations
 
     @property
     def method(self) -> str | None:
         """How a global solution was found, such as "newton" or "krylov with continuation"."""
-        grid = self.dynamics.grid()
+        grid = self.dynamics.region.grid()
         return None if grid is None else grid.method
 
     def policy(self, states: Mapping[str, Any]) -> ByName:
@@ -92,7 +94,7 @@ class DecisionRules:
 
     def to_frame(self) -> pd.DataFrame:
         """Global: the grid, with both policies. Perturbation: the steady state and the slopes."""
-        dynamics, grid = self.dynamics, self.dynamics.grid()
+        dynamics, grid = self.dynamics, self.dynamics.region.grid()
         if grid is None:
             return self.linear_frame()
         table = pd.DataFrame(grid.points, columns=grid.states)
@@ -155,7 +157,7 @@ class DecisionRules:
         if over != "simulation":
             raise Error(f"over must be 'box', 'simulation' or the states by name, not {over!r}.")
         path = _state_path(dynamics, simulation.draw_noise(dynamics, as_key(key), points)[0])
-        return self._euler_errors(dynamics.model_states(np.asarray(path)))
+        return self._euler_errors(dynamics.series.model_states(np.asarray(path)))
 
     def _require_memory(self, what: str, rows: int) -> None:
         """For this many states with their variables, each held about twice."""
@@ -172,8 +174,8 @@ class DecisionRules:
 
     def _in_box(self, points: int, key: Key) -> np.ndarray:
         # A global solution is exact in the states that its grid drops, but a local one is not.
-        names = self.solver.grid_states(self.model)
-        draws = self.dynamics.points_in_domain(as_generator(key), points)
+        names = reduced(self.structure).core.states
+        draws = self.dynamics.region.random_points(as_generator(key), points)
         if draws is None:
             bounds = self.grid_box.with_dropped_states()
             names, (lower, upper) = tuple(bounds), np.reshape(list(bounds.values()), (-1, 2)).T
@@ -183,11 +185,11 @@ class DecisionRules:
     @property
     def grid_box(self) -> GridBounds:
         """For a local solution, the box that a global one would have."""
-        linear, bounds = self.dynamics.linear, self.dynamics.bounds()
+        linear, bounds = self.dynamics.linear, self.dynamics.region.bounds()
         if bounds is None:
             steady = calibrated_values(self.model, np.asarray(linear.steady.equations.theta))[1]
             bounds = box(reduced_equations(linear), stated_bounds(self.model, {}, False, steady))
-        elif np.isinf(bounds).any() and (grid := self.dynamics.grid()):  # along a unit root
+        elif np.isinf(bounds).any() and (grid := self.dynamics.region.grid()):  # along a unit root
             ends = grid.points.min(axis=0), grid.points.max(axis=0)
             bounds = tuple(np.where(np.isinf(bounds), ends, bounds))
         if np.isnan(bounds).any():

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.errors import Error, ModelError, warn
 from jaxdsge.report import checks, page
 from jaxdsge.solution.named_states import named

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
+from jaxdsge.solution.simulation import first_state, standard_shocks
 from jaxdsge.solvers.dynamics import Dynamics
 
 
@@ -30,13 +31,13 @@ def by_simulation(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> A
 
     def variances(active: Array) -> Array:
         def shocks(period: Array | int) -> Array:
-            standard = dynamics.standard_shocks(jax.random.fold_in(key, period), (paths,))
+            standard = standard_shocks(dynamics, jax.random.fold_in(key, period), (paths,))
             return standard @ (factor * active).T
 
         def step(period: Array, states: Array) -> Array:
             return jax.vmap(lambda s, e: dynamics.transition(s, e))(states, shocks(period))
 
-        first = jax.vmap(lambda shock: dynamics.opening(dynamics.rest, shock))(shocks(0))
+        first = jax.vmap(lambda shock: first_state(dynamics, dynamics.rest, shock))(shocks(0))
         states = lax.fori_loop(1, horizon, step, first)
         return lax.map(lambda s: dynamics.variables(s), states, batch_size=256).var(axis=0)
 

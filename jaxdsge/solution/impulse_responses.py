@@ -12,7 +12,7 @@ from jaxdsge.numerics.implicit import implicit_root, least_squares_tangent
 from jaxdsge.numerics.linalg import times_each
 from jaxdsge.numerics.newton import newton, with_jacobian
 from jaxdsge.numerics.taylor import padded, three_ways
-from jaxdsge.solution.simulation import state_path
+from jaxdsge.solution.simulation import standard_shocks, state_path
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.solver import PerturbationDynamics
@@ -124,10 +124,10 @@ def simulated_response(
 ) -> tuple[Array, Array, Array]:
     """The response, and the mean path of the states and variables after the shock."""
     factor, (mean, remaining) = dynamics.equations.shock_factor, impulse(dynamics, shock, size)
-    standard = dynamics.standard_shocks(key, (-(-draws // 2), periods))
+    standard = standard_shocks(dynamics, key, (-(-draws // 2), periods))
     # Mirror images cancel the linear part of the noise. A skewed shock has none.
-    if dynamics.shock_skewness is not None:
-        mirrored = dynamics.standard_shocks(jax.random.fold_in(key, 2), standard.shape[:2])
+    if dynamics.series.skewness is not None:
+        mirrored = standard_shocks(dynamics, jax.random.fold_in(key, 2), standard.shape[:2])
     else:
         mirrored = -standard
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import Error, require_count, warn
 from jaxdsge.numerics.probability.distributions import Distribution, all_normal
 from jaxdsge.report import checks, page
@@ -31,7 +31,7 @@ _FORECAST_PATHS = 10  # periods of the long run for each path of a forecast
 
 def has_closed_form(dynamics: Dynamics) -> bool:
     """For means, variances and autocovariances. Skewness changes them above first order."""
-    return dynamics.is_linear or (dynamics.is_pruned and dynamics.shock_skewness is None)
+    return dynamics.is_linear or (dynamics.series.is_pruned and dynamics.series.skewness is None)
 
 
 class Moments:
@@ -48,10 +48,10 @@ class Moments:
         self._structure = structure = dynamics.equations.structure
         self._names, self._all_shocks = structure.variables, np.ones(len(structure.shocks))
         self._laws = structure.distributions_of(structure.shocks)
-        self._degree = dynamics.order
+        self._degree = dynamics.series.order
         self._closed = dynamics.is_linear if cycle else has_closed_form(dynamics)
         self._normal = (
-            dynamics.is_linear and dynamics.shock_skewness is None and all_normal(self._laws)
+            dynamics.is_linear and dynamics.series.skewness is None and all_normal(self._laws)
         )
         self._has_mean = self._exists = _stationary_variables(dynamics)
         transition = dynamics.linear.transition
@@ -265,7 +265,7 @@ class Moments:
 
 def _stationary_variables(dynamics: Dynamics) -> Array:
     exists = _free_of_unit_roots(dynamics.taylor_expansions())
-    if dynamics.bounds() is None or is_traced(exists) or exists.all():
+    if dynamics.region.bounds() is None or is_traced(exists) or exists.all():
         return exists
     # A variable may follow the unit root only nonlinearly, as its square does.
     return _free_of_unit_roots(jax.jit(expand, static_argnums=1)(dynamics.linear, 3, None))

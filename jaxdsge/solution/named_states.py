@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import Error, ModelError, suggestion
 from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solvers.first_order.solution import LinearSolution

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import BoundsWarning, Error, suggestion, warn
 from jaxdsge.report import page, plots
 

@@ -10,13 +10,14 @@ import pandas as pd
 from jax import Array
 
 from jaxdsge.backend.keys import Key, as_key
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import Error, ModelError, SolveError, suggestion
 from jaxdsge.model.model import Model
 from jaxdsge.solution import impulse_responses, simulation
 from jaxdsge.solution.moments import has_closed_form
 from jaxdsge.solution.named_states import state_vectors
-from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.solver import Solver
 
 _STARTS = ("steady_state", "stochastic_steady_state", "mean")
 
@@ -84,4 +85,4 @@ def starting_state(
 
 @jax.jit
 def _stationary_mean(dynamics: Dynamics) -> Array:
-    return dynamics.pruned_mean()
+    return dynamics.series.mean()

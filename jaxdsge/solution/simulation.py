@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import warn
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.solution.results import warn_if_outside
@@ -22,6 +22,32 @@ _EXPLODED = 1e6  # times the steady state
 _SHORTEST_BURN_IN, _TRACED_BURN_IN, _LONGEST_BURN_IN = 128, 2048, 16_384
 
 
+def first_state(dynamics: Dynamics, start: Array, shock: Array) -> Array:
+    """The first period's state.
+
+    Where the states are lags, `start` already holds them: they are the variables of the period
+    before, which no policy chose.
+    """
+    if dynamics.equations.structure.states_are_lags:
+        return start + dynamics.embed(dynamics.linear.impact @ shock)
+    return dynamics.transition(start, shock)
+
+
+def standard_shocks(dynamics: Dynamics, key: Array, shape: tuple[int, ...]) -> Array:
+    """Independent draws with mean 0 and variance 1, with a last axis for the shocks.
+
+    A skewed shock is drawn as a shifted gamma, the simplest law that has any skewness.
+    """
+    structure, given = dynamics.equations.structure, dynamics.series.skewness
+    normal = jax.random.normal(key, (*shape, len(structure.shocks)))
+    symmetric = from_normal(structure.distributions_of(structure.shocks), normal)
+    if given is None:
+        return symmetric
+    skewness = jnp.where(given == 0, 1.0, given)
+    gamma = jax.random.gamma(jax.random.fold_in(key, 1), 4 / skewness**2, normal.shape)
+    return jnp.where(given == 0, symmetric, gamma * skewness / 2 - 2 / skewness)
+
+
 def state_path(dynamics: Dynamics, start: Array, shocks: Array) -> Array:
     """The state in each period, the first of which is that of the first shock."""
 
@@ -29,7 +55,7 @@ def state_path(dynamics: Dynamics, start: Array, shocks: Array) -> Array:
         following = dynamics.transition(state, shock)
         return following, following
 
-    first = dynamics.opening(start, shocks[0])
+    first = first_state(dynamics, start, shocks[0])
     return jnp.concatenate([first[None], lax.scan(step, first, shocks[1:])[1]])
 
 
@@ -52,7 +78,7 @@ def draw_noise(dynamics: Dynamics, key: Array, periods: int) -> tuple[Array, Arr
     errors = jax.random.normal(for_errors, (periods, equations.noise_factor.shape[1]))
     structure = equations.structure
     errors = from_normal(structure.distributions_of(structure.measurement_errors), errors)
-    shocks = dynamics.standard_shocks(for_shocks, (periods,))
+    shocks = standard_shocks(dynamics, for_shocks, (periods,))
     return shocks @ equations.shock_factor.T, errors @ equations.noise_factor.T
 
 
@@ -77,7 +103,7 @@ def long_run(
     factor = dynamics.equations.shock_factor * active
 
     def step(states: Array, period: Array) -> Array:
-        shocks = dynamics.standard_shocks(jax.random.fold_in(key, period), (_PATHS,)) @ factor.T
+        shocks = standard_shocks(dynamics, jax.random.fold_in(key, period), (_PATHS,)) @ factor.T
         return jax.vmap(lambda state, shock: dynamics.transition(state, shock))(states, shocks)
 
     def kept(states: Array, period: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -102,7 +128,7 @@ def warn_about_path(
     broken = ~sane.reshape(len(sane), -1).all(axis=1)
     broken |= ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
     if broken.any():
-        unpruned = dynamics.order > 1 and not dynamics.is_pruned
+        unpruned = dynamics.series.order > 1 and not dynamics.series.is_pruned
         advice = " Use pruning=True, whose paths cannot explode." if unpruned else ""
         warn(f"{what} exploded or became undefined, from period {np.argmax(broken) + 1}.{advice}")
     if off_grid:
@@ -111,7 +137,7 @@ def warn_about_path(
 
 def warn_if_off_grid(what: str, dynamics: Dynamics, states: np.ndarray) -> None:
     """`states` has a row for each point."""
-    bounds = dynamics.bounds()
+    bounds = dynamics.region.bounds()
     if bounds is not None:
         reduction = reduced(dynamics.equations.structure)
         points = states if reduction.changes_nothing else np.asarray(_grid_points(dynamics, states))
@@ -121,4 +147,4 @@ def warn_if_off_grid(what: str, dynamics: Dynamics, states: np.ndarray) -> None:
 
 @jax.jit
 def _grid_points(dynamics: Dynamics, states: Array) -> Array:
-    return jax.vmap(lambda state: dynamics.grid_point(state))(states)
+    return jax.vmap(lambda state: dynamics.region.point(state))(states)

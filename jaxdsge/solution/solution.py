@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxdsge.backend.keys import Key, as_key
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import Error, require_count, require_number
 from jaxdsge.report.page import Page
 from jaxdsge.solution import impulse_responses, plots, reports, simulation
@@ -119,13 +119,13 @@ class Solution(DecisionRules):
         if size is not None and not is_traced(size):
             require_number("size", size, "that is finite", math.isfinite)
         dynamics = self.dynamics
-        paths = 1 if dynamics.is_pruned else draws
+        paths = 1 if dynamics.series.is_pruned else draws
         self._require_memory(
             f"A response of {periods:,} periods from {paths:,} path(s)", periods * paths
         )
         state = starting_state(self.model, self.solver, dynamics, start, key)
         arguments = (dynamics, state, shock_position(self.model, shock), size, periods)
-        if dynamics.is_pruned:
+        if dynamics.series.is_pruned:
             response = impulse_responses.closed_form_response(*arguments)
         else:
             response, *mean_path = impulse_responses.simulated_response(

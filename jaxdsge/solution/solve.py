@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.housekeeping import make_room_for
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.compiler.housekeeping import make_room_for
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import BoundsWarning, Error, ModelError, SolveError, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.solution.solution import Solution
-from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict, require_solver
+from jaxdsge.solvers.driver import Setup, set_up, solve_on_devices, solve_once, with_chosen_domain
+from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.first_order.blanchard_kahn import explain_linear_failure
-from jaxdsge.solvers.kernel import Setup, set_up, settled, solve_on_devices, solve_once
 from jaxdsge.solvers.perturbation.solver import Perturbation
+from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver, chooses_domain, require_solver
 from jaxdsge.solvers.steady_state.system import SteadySystem
 from jaxdsge.status import Status
 
@@ -79,19 +80,21 @@ def solve(
         setup = setup._replace(near=setup.near._replace(theta=None))
     if start is not None and (not isinstance(start, Solution) or start.structure != structure):
         raise Error(f"start must be a solution of the same model, not {start!r}.")
-    run = solve_once if solver.has_choice(model) else solve_on_devices
+    run = solve_once if chooses_domain(solver, model) else solve_on_devices
     calibrated = model.calibration.vector({**fallback, **concrete, **model.calibration.values})
     for choice in _domains(model, solver, calibrated, nearby, setup):
-        chosen, ready, verdict = choice
+        chosen, ready, check = choice
         if start is not None:
+            if not isinstance(chosen, GlobalSolver):
+                raise Error(f"start is for global solvers: {chosen} has no use for one.")
             ready = ready._replace(prepared=chosen.starting_from(ready.prepared, start.dynamics))
         dynamics = run(model, chosen, theta, ready)
         if is_traced(dynamics.status) or int(dynamics.status) == Status.OK:
             break
-    other = solver.after_failure(model) or solver
-    searched, solver = other.has_choice(model) and not verdict.is_sound, chosen
-    if verdict.warning:
-        warn(verdict.warning, BoundsWarning)
+    other = _after_failure(solver, model) or solver
+    searched, solver = chooses_domain(other, model) and not check.is_sound, chosen
+    if check.warning:
+        warn(check.warning, BoundsWarning)
     if is_traced(dynamics.status) or is_traced(theta):
         return Solution(model, solver, _nan_if_failed(dynamics), unset)
     if int(dynamics.status) == Status.NO_STEADY_STATE:
@@ -102,27 +105,31 @@ def solve(
     if status != Status.OK:
         raise SolveError(explain_linear_failure(dynamics.linear.steady, status))
     if int(dynamics.status) != Status.OK:
-        raise SolveError(dynamics.explain_failure(searched))
+        raise SolveError(dynamics.region.explain_failure(searched))
     return Solution(model, solver, dynamics, unset)
 
 
 def _domains(
     model: Model, solver: Solver, calibrated: np.ndarray, theta: np.ndarray, setup: Setup
-) -> Iterator[tuple[Solver, Setup, Verdict]]:
+) -> Iterator[tuple[Solver, Setup, DomainCheck]]:
     """First the calibration's domain, so that solutions are smooth in the parameters.
 
     One is chosen at `theta` if that fails, or if the shocks there are of quite another size.
     """
-    if solver.has_choice(model) and not np.array_equal(calibrated, theta):
+    if chooses_domain(solver, model) and not np.array_equal(calibrated, theta):
         shocks = [model.structure.parameters.index(symbols.stderr_name(e)) for e in model.shocks]
         old, new = calibrated[shocks], theta[shocks]
         if ((old <= _SIMILAR_SHOCKS * new) & (new <= _SIMILAR_SHOCKS * old)).all():
-            first = settled(model, solver, calibrated, setup)
+            first = with_chosen_domain(model, solver, calibrated, setup)
             if first[2].is_sound:
                 yield first
-    yield settled(model, solver, theta, setup)
-    if (other := solver.after_failure(model)) and other.has_choice(model):
-        yield settled(model, other, theta, setup)
+    yield with_chosen_domain(model, solver, theta, setup)
+    if (other := _after_failure(solver, model)) and chooses_domain(other, model):
+        yield with_chosen_domain(model, other, theta, setup)
+
+
+def _after_failure(solver: Solver, model: Model) -> Solver | None:
+    return solver.after_failure(model) if isinstance(solver, GlobalSolver) else None
 
 
 def _nan_if_failed(dynamics: Dynamics) -> Dynamics:

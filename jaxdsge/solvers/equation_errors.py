@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.lowering.chunks import in_chunks
+from jaxdsge.backend.compiler.chunks import in_chunks
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL
-from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.dynamics import Dynamics, expectations
 
 _LEVEL_FOR_PERTURBATION = 3
 _POINTS_AT_ONCE = 256
@@ -20,7 +20,7 @@ def policy_sizes(values: Array) -> Array:
 
 def finer_level(dynamics: Dynamics) -> int:
     """The next level whose rule has more nodes than the solver's: nested rules can repeat."""
-    rule, level = dynamics.equations.structure.shock_rule, dynamics.quadrature_level
+    rule, level = dynamics.equations.structure.shock_rule, dynamics.region.quadrature_level
     if level is None:
         return _LEVEL_FOR_PERTURBATION
     higher = range(level + 1, MAX_LEVEL + 1)
@@ -35,7 +35,7 @@ def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int)
     only_ahead = ~equations.dependence("conditions", "x").any(axis=1)
 
     def at(state: Array) -> Array:
-        x, z = dynamics.policy(state), dynamics.expectations(state, rule)
+        x, z = dynamics.policy(state), expectations(dynamics, state, rule)
         if equations.structure.euler_errors:
             return equations.euler_errors(state, x, z)
         errors = equations.relative_f(state, x, z, sizes)
@@ -44,7 +44,7 @@ def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int)
 
         # These conditions see the policies only through the expectations.
         def conditions(nudges: Array) -> Array:
-            return equations.f(state, x, dynamics.expectations(state, rule, nudges * sizes))
+            return equations.f(state, x, expectations(dynamics, state, rule, nudges * sizes))
 
         slopes = jax.jacfwd(conditions)(jnp.zeros((2, len(x))))
         return errors / jnp.where(only_ahead, jnp.linalg.norm(slopes, axis=(1, 2)), 1.0)
@@ -54,4 +54,4 @@ def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int)
 
 def are_outside(dynamics: Dynamics, states: Array) -> Array:
     """For each row of the model's states, whether the solution extrapolates there."""
-    return jax.vmap(lambda state: dynamics.is_outside(state))(states)
+    return jax.vmap(lambda state: dynamics.region.is_outside(state))(states)

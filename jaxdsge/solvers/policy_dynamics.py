@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.quadrature import Rule
-from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.dynamics import Dynamics, expectations
 from jaxdsge.solvers.perturbation.higher_order import Expansions
 from jaxdsge.solvers.perturbation.solver import linear_expansions
 from jaxdsge.solvers.stationary import stationary_moments
@@ -26,12 +26,12 @@ class PolicyDynamics(Dynamics):
         return self.equations.g(state, self.policy(state), shock)
 
     def variables(self, state: Array) -> Array:
-        z = self.expectations(state, self._rule)
+        z = expectations(self, state, self._rule)
         return self.equations.variables(state, self.policy(state), z)
 
     def measurement(self, state: Array) -> Array:
         if self.equations.measures_expectations:
-            z = self.expectations(state, self._rule)
+            z = expectations(self, state, self._rule)
         else:
             z = jnp.zeros(len(self.equations.structure.expectations))
         return self.equations.m(state, self.policy(state), z)
@@ -44,4 +44,4 @@ class PolicyDynamics(Dynamics):
 
     @property
     def _rule(self) -> Rule:
-        return self.equations.structure.shock_rule(self.quadrature_level or _USUAL_LEVEL)
+        return self.equations.structure.shock_rule(self.region.quadrature_level or _USUAL_LEVEL)

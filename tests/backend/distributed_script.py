@@ -28,10 +28,9 @@ initialize("AFTER")
 import numpy as np  # noqa: E402
 from models import ASSET  # noqa: E402
 
-from jaxdsge.backend import (  # noqa: E402
-    batching,
-    processes,
-)
+from jaxdsge.backend import batching  # noqa: E402
+from jaxdsge.backend.machine import Workload  # noqa: E402
+from jaxdsge.backend.system import processes  # noqa: E402
 from jaxdsge.samplers.loop import Loop  # noqa: E402
 from jaxdsge.solvers.projection import options as projection  # noqa: E402
 
@@ -64,8 +63,8 @@ def batches():
 
 
 def shares():
-    found["who"] = batching.BatchRunner(Who(), None, 1, 7)(np.zeros((7, 1))).tolist()
-    found["who in turn"] = batching.over_devices(Who(), 3)(np.zeros(3), None).tolist()
+    found["who"] = batching.BatchRunner(Who(), None, Workload(), 7)(np.zeros((7, 1))).tolist()
+    found["who in turn"] = batching.over_devices(Who(), None, np.zeros(3)).tolist()
 
 
 def draws():
@@ -95,7 +94,7 @@ def resume():
 
 
 class Who:
-    def __call__(self, row, shared):
+    def __call__(self, shared, row):
         return jax.numpy.asarray(ME)
 
 
@@ -118,7 +117,7 @@ def grid():
 
 def files():
     def nested():
-        rows = batching.BatchRunner(Who(), None, 1, 4)(np.zeros((7, 1)))
+        rows = batching.BatchRunner(Who(), None, Workload(), 4)(np.zeros((7, 1)))
         return processes.from_writer(lambda: f"{np.sum(rows == 0)} rows here".encode())
 
     posterior = sample()

@@ -1,6 +1,7 @@
 """Rows shared among the devices of one process."""
 
 import gc
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,19 @@ from marks import thoroughly
 import jaxdsge as jd
 from jaxdsge.backend import batching
 from jaxdsge.backend.digest import fingerprint
+from jaxdsge.backend.machine import Workload, machine
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.solvers.projection import options as projection
 
 
-def mixed(row, shared):
+def mixed(shared, row):
     return {"sum": row @ shared, "sign": row > 0, "place": row.argmax(), "none": jnp.zeros((2, 0))}
 
 
 @pytest.mark.parametrize("count", [1, 7, 33, 1001, 20_001])
 def test_any_number_of_rows_comes_back_in_order_with_its_types(count):
     rows, weights = np.random.default_rng(0).normal(size=(count, 3)), np.array([1.0, 2.0, 3.0])
-    found = batching.BatchRunner(mixed, weights, 1, count)(rows)
+    found = batching.BatchRunner(mixed, weights, Workload(), count)(rows)
     np.testing.assert_allclose(found["sum"], rows @ weights, atol=1e-14)
     np.testing.assert_array_equal(found["sign"], rows > 0, strict=True)
     np.testing.assert_array_equal(found["place"], rows.argmax(axis=1), strict=True)
@@ -36,7 +38,9 @@ def test_copies_of_shared_arrays_are_never_stale_and_go_with_the_original():
     for value in range(5):
         changing[:] = value
         for shared in (changing, jnp.array(changing)):
-            assert (batching.BatchRunner(mixed, shared, 1, 33)(rows)["sum"] == 3 * value).all()
+            assert (
+                batching.BatchRunner(mixed, shared, Workload(), 33)(rows)["sum"] == 3 * value
+            ).all()
     del shared
     gc.collect()
     assert set(batching._copies) <= before
@@ -48,16 +52,22 @@ def test_fingerprints_tell_apart_what_changes_a_result():
             lambda s, e: scale * s + e, lambda s: s, shock_covariance=1.0, initial=(0.0, 1.0)
         )
 
-    def kernel(scale=0.5, **options):
-        return jd.Likelihood(space(scale), [1.0, 2.0], **options).kernel
+    def criterion(scale=0.5, **options):
+        return jd.Likelihood(space(scale), [1.0, 2.0], **options).criterion
 
-    kernels = [kernel(), kernel(0.6), kernel(presample=1), kernel(filter=jd.ExtendedKalman())]
-    assert len(set(map(fingerprint, kernels))) == len(kernels)
-    assert fingerprint(kernel()) == fingerprint(kernels[0])
+    criteria = [
+        criterion(),
+        criterion(0.6),
+        criterion(presample=1),
+        criterion(filter=jd.ExtendedKalman()),
+    ]
+    assert len(set(map(fingerprint, criteria))) == len(criteria)
+    assert fingerprint(criterion()) == fingerprint(criteria[0])
 
 
 def test_only_large_grids_are_divided_and_only_within_the_memory_limit(growth, monkeypatch):
-    monkeypatch.setattr(jax, "local_device_count", lambda: 8)
+    eight = replace(machine(), devices=machine().devices[:1] * 8)
+    monkeypatch.setattr("jaxdsge.backend.sharding.machine", lambda: eight)
     large = jd.example("multi_country", countries=11)
     assert jd.Smolyak(5).sharding(growth) == jd.Smolyak(2).sharding(large) == Sharding(1)
     assert jd.Smolyak(3).sharding(large) == Sharding(8)

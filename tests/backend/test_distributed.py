@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxdsge as jd
-from jaxdsge.backend.launch import join_processes
+from jaxdsge.backend.system.launch import join_processes
 
 SCRIPT = Path(__file__).with_name("distributed_script.py")
 PATIENCE = 600

@@ -8,16 +8,17 @@ import re
 import jax
 import numpy as np
 import pytest
+from machines import described_gpu
 from marks import thoroughly
 from models import BROCK_MIRMAN
 from scipy.optimize import linear_sum_assignment
 
 import jaxdsge as jd
 from jaxdsge.numerics.eigenvalues import eigenvalues
-from jaxdsge.posterior.run import RunSpecification
+from jaxdsge.posterior.run import Subject
 from jaxdsge.samplers import nuts
-from jaxdsge.samplers.transport_map import TransportMap
-from jaxdsge.solvers.kernel import set_up, solve_vector
+from jaxdsge.samplers.proposals.transport_map import TransportMap
+from jaxdsge.solvers.driver import set_up, solve_vector
 
 # CUDA's own libraries, and annotations for the compiler.
 ALLOWED = re.compile(r"cu(solver|blas|sparse|_)\w+|Sharding|LayoutConstraint")
@@ -28,9 +29,10 @@ thorough = pytest.mark.thorough
 
 
 @pytest.fixture(autouse=True)
-def as_on_a_gpu(monkeypatch):
-    """Some code chooses its form by the backend."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def as_on_a_gpu():
+    """Some code chooses its form by the machine."""
+    with described_gpu().in_use():
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -116,16 +118,15 @@ def test_the_gradient(model, method):
 
 def test_nuts(model):
     likelihood, sampler = jd.Likelihood(model, DATA, jd.Perturbation()), jd.NUTS()
-    density = (
-        RunSpecification.of(likelihood, sampler, 0).target(likelihood, sampler).differentiable()
-    )
-    runner = nuts._Runner(density.function, sampler.target_acceptance, sampler.max_depth)
+    density = Subject.of(likelihood, sampler, 0).density(likelihood, 4)
+    runner = nuts._Runner(sampler.target_acceptance, sampler.max_depth)
     averaging = jax.tree.map(lambda rows: rows[0], nuts._restarted(np.ones(1)))
 
     def draws(position):
-        chain = nuts._Chain(position, 0.0, position, np.zeros(2, np.uint32), averaging)
-        transport = jax.tree.map(jax.numpy.asarray, TransportMap.identity(1).arrays)
-        return runner(chain, nuts._Settings(np.eye(1), True, 5, transport, density.shared))
+        chain = nuts._Chain(position, 0.0, position, 0, averaging)
+        keys, transport = np.zeros((25, 2), np.uint32), TransportMap.identity(1)
+        settings = nuts._Settings(np.eye(1), True, keys, 5, transport, density)
+        return runner(jax.tree.map(jax.numpy.asarray, settings), chain)
 
     assert not foreign_calls(draws, np.zeros(1))
 

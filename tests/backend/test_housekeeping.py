@@ -1,6 +1,6 @@
 import jax
 
-from jaxdsge.backend import housekeeping
+from jaxdsge.backend.compiler import housekeeping
 
 
 def test_compiled_code_is_dropped_only_for_new_kernels_and_never_while_tracing(monkeypatch):

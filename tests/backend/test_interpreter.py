@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 
 import jaxdsge as jd
-from jaxdsge.backend import interpreter
-from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.solvers.kernel import set_up, solve_vector
+from jaxdsge.backend.compiler import interpreter
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
+from jaxdsge.solvers.driver import set_up, solve_vector
 
 MATRIX = np.random.default_rng(0).normal(size=(5, 5))
 ROWS = np.array([3, 0, 7, -2, 3])  # with a repeat, and one out of bounds

@@ -1,16 +1,17 @@
 """What importing the package does to JAX, and what it leaves alone."""
 
-import ast
 import json
 import os
 import subprocess
 import sys
-from pathlib import Path
+import tomllib
 
+import joblib
 import pytest
+from folders import ROOT
 
 import jaxdsge as jd
-from jaxdsge.backend import cores
+from jaxdsge.backend.compiler.flags import NEWEST_JAX, with_our_flags
 
 REPORT = """
 import json, os, threadpoolctl
@@ -43,7 +44,7 @@ def printed(code, **settings):
 )
 def test_jax_is_configured_in_either_order_of_imports(imports):
     found = json.loads(printed(imports + REPORT))
-    assert (found["type"], found["devices"], found["least"]) == ("float64", cores.usable(), 0.2)
+    assert (found["type"], found["devices"], found["least"]) == ("float64", joblib.cpu_count(), 0.2)
     assert "--xla_cpu_prefer_vector_width=512" in found["flags"]
     assert found["threads"] == [1]
 
@@ -56,33 +57,17 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 7.0)
 import jaxdsge"""
     found = json.loads(printed(code + REPORT, XLA_FLAGS=str(path), OPENBLAS_NUM_THREADS="2"))
     assert (found["devices"], found["flags"], found["least"]) == (3, str(path), 7.0)
-    assert min(found["threads"]) >= min(2, cores.usable())
+    assert min(found["threads"]) >= min(2, joblib.cpu_count())
 
 
-@pytest.mark.parametrize(
-    ("groups", "files", "expected"),
-    [
-        ("0::/", {"cpu.max": "250000 100000"}, 3),
-        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "50000 100000"}, 1),
-        ("0::/", {"cpu.max": "max 100000"}, 8),
-        ("0::/", {"cpu.max": "1600000 100000"}, 8),
-        ("2:cpu,cpuacct:/x", {"cpu/cpu.cfs_quota_us": "200", "cpu/cpu.cfs_period_us": "100"}, 2),
-        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 8),
-    ],
-)
-def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, groups, files, expected):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": groups}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{text}\n")
-    assert cores.usable(tmp_path) == expected
+def test_a_release_of_jax_that_has_not_been_tried_gets_no_flags_and_a_warning():
+    with pytest.warns(jd.ResultWarning, match="tried with JAX up to"):
+        assert with_our_flags("--own", (NEWEST_JAX[0], NEWEST_JAX[1] + 1)) == "--own"
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert f"jax>=0.10,<{NEWEST_JAX[0]}.{NEWEST_JAX[1] + 1}" in project["dependencies"]
 
 
-def test_type_checkers_see_the_names_that_programs_get():
-    tree = ast.parse(Path(jd.__file__).read_text())
-    block = next(node for node in tree.body if isinstance(node, ast.If))
-    seen = {alias.name: line.module for line in block.body for alias in line.names}
-    assert seen == {name: getattr(jd, name).__module__ for name in jd.__all__}
-    assert set(jd.__all__) <= set(dir(jd))
+def test_every_public_name_can_be_imported():
+    assert all(getattr(jd, name).__name__ == name for name in jd.__all__)
+    assert {"load", "sample"} <= set(jd.__all__) <= set(dir(jd))
     assert not hasattr(jd, "Nothing")

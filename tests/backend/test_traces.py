@@ -10,7 +10,7 @@ import sympy
 from models import ASSET
 
 import jaxdsge as jd
-from jaxdsge.backend import traces
+from jaxdsge.backend.compiler import traces
 from jaxdsge.backend.digest import identity
 from jaxdsge.model.structure import SteadyFunction
 

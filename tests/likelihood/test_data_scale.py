@@ -61,9 +61,9 @@ def test_the_scale_of_an_observed_expectation_is_its_closed_form():
     likelihood = jd.Likelihood(
         jd.parse(ASSET.replace("Price = P + Mp", "Price = 3 + Z + 2 * Mp")), {"Price": [0.0]}
     )
-    model, problem = likelihood.model, likelihood.problem
-    theta, near = likelihood.parameter_vector(None), problem.shared.setup.near
-    scale = model_scale(model.structure, ["Price"], 400, problem.observation, theta, near)
+    model, specification = likelihood.model, likelihood.specification
+    theta, near = likelihood.parameter_vector(None), specification.shared.setup.near
+    scale = model_scale(model.structure, ["Price"], 400, specification.observation, theta, near)
     deviation = np.sqrt((0.5 / (1 - 0.45)) ** 2 / 0.75 + 1)
     assert (scale.level[0], scale.reach[0]) == pytest.approx((3, deviation))
     assert scale.spread[0] == pytest.approx(deviation, rel=0.05)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from textbook import central_differences
 
 import jaxdsge as jd
-from jaxdsge.backend.lowering import logarithm
+from jaxdsge.backend.compiler import logarithm
 
 SOLVERS = {f"order {order}": jd.Perturbation(order) for order in (1, 2, 3)} | {
     "global": jd.Smolyak(3)

@@ -9,7 +9,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxdsge.backend.lowering.logarithm import log
+from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.numerics import elimination, linalg
 from jaxdsge.numerics.interpolation.chebyshev import Interpolant
 from jaxdsge.numerics.interpolation.grids import smolyak_grid, smolyak_size

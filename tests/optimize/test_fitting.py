@@ -240,7 +240,7 @@ def test_a_third_order_search_also_starts_from_the_best_mode_at_order_2(monkeypa
         estimated_params; m, uniform_pdf, , , -3, 3; end;""")
     likelihood = jd.Likelihood(model, {"y": [-1.0, 1.0] * 10}, jd.Perturbation(3))
     assert jd.find_mode(likelihood).params["m"] == pytest.approx(1.0, abs=1e-3)
-    monkeypatch.setattr("jaxdsge.optimize.maximize._FEW_PARAMETERS", 0)
+    monkeypatch.setattr("jaxdsge.estimation.maximize._FEW_PARAMETERS", 0)
     assert jd.find_mode(likelihood).params["m"] == pytest.approx(-2.0, abs=1e-3)
 
 
@@ -266,7 +266,7 @@ def test_bad_input(regression, conjugate):
         ),
         (
             lambda: jd.maximize(regression, parameters=FREE, bounds={"rho": (2, 3)}),
-            "None of .* starts",
+            "None of .* starting draws",
         ),
         (lambda: jd.sample(conjugate[0], start=fit), "must come from .* cover mu, nu"),
         (lambda: fit.covariance("robust"), "sandwich"),

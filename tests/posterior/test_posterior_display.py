@@ -13,8 +13,8 @@ from shown import ODD, Shown, texts_in
 from targets import PROCESS, REGRESSION, likelihood, process_data
 
 import jaxdsge as jd
+from jaxdsge.estimation.particle_count import ParticleChoice
 from jaxdsge.posterior.evidence.marginal_likelihood import of_tempering
-from jaxdsge.posterior.particle_count import ParticleChoice
 from jaxdsge.posterior.predictive.bands import Bands, MomentBands
 from jaxdsge.posterior.refinement import Refinement
 from jaxdsge.report import arviz_data, files, tex

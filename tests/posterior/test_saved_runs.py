@@ -13,10 +13,12 @@ import pytest
 from folders import TESTS
 from marks import thoroughly
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
 from targets import DATA, PROCESS, REGRESSION, likelihood, process_data
 
 import jaxdsge as jd
-from jaxdsge.posterior.posterior_target import PosteriorTarget
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import records
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdsge.ConvergenceWarning")
@@ -41,15 +43,15 @@ def path(tmp_path):
 
 def interrupt(monkeypatch, every, error=KeyboardInterrupt):
     """As Ctrl-C does: in the middle of a step."""
-    calls, evaluate = [], PosteriorTarget.__call__
+    calls, evaluate = [], LogDensity.batch
 
-    def counted(self, points, streams):
+    def counted(self, points, keys=None):
         calls.append(None)
         if len(calls) % every == 0:
             raise error
-        return evaluate(self, points, streams)
+        return evaluate(self, points, keys)
 
-    monkeypatch.setattr(PosteriorTarget, "__call__", counted)
+    monkeypatch.setattr(LogDensity, "batch", counted)
 
 
 def assert_same_run(one, other):
@@ -129,7 +131,7 @@ def test_dates_survive(index):
         (jd.RandomWalkMH(4, burn_in=240), 97),
         (jd.IndependenceMH(4, burn_in=100), 37),
         (jd.PrefetchingMH(burn_in=100, path="rejections"), 59),
-        (jd.SMC(), 9),
+        (jd.SMC(), 5),
     ],
     ids=lambda value: type(value).__name__,
 )
@@ -238,8 +240,8 @@ def test_a_damaged_file_gives_an_error_or_the_very_same_run(short, path):
 
 def test_a_newer_format_asks_for_an_upgrade(path):
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("run.json", json.dumps({"kind": "jaxdsge run", "format": 3}))
-    with pytest.raises(jd.Error, match=r"format 3, from a newer jaxdsge.*upgrade"):
+        archive.writestr("run.json", json.dumps({"kind": "jaxdsge run", "format": 4}))
+    with pytest.raises(jd.Error, match=r"format 4, from a newer jaxdsge.*upgrade"):
         jd.load_results(path)
 
 
@@ -291,9 +293,40 @@ def test_a_steady_state_in_python_must_be_given_again(path):
     "name", ["ParallelMH", "RandomWalkMH", "IndependenceMH", "PrefetchingMH", "SMC", "NUTS"]
 )
 def test_runs_of_format_1_resume_from_their_burn_in(name, path):
+    """Their further random numbers are new, so they are held to the exact posterior."""
     path.write_bytes((FORMAT_1 / f"{name}.jaxdsge").read_bytes())
-    expected = json.loads((FORMAT_1 / "expected.json").read_text())[name]
-    assert_allclose(jd.resume(path).summary()["mean"], expected, rtol=1e-6)
+    run = Run.read(path)
+    assert run.loop.progress.state.burning and run.loop.progress.burn_in > 0
+    posterior = jd.resume(path, None if name == "SMC" else 1000)
+    names, summary = list(posterior.draws), posterior.summary()
+    draws = {name: values.ravel() for name, values in posterior.draws.items()}
+    own = posterior.likelihood
+    recomputed = own.batch(draws) + own.model.log_prior(draws)
+    assert_allclose(posterior.log_posterior.ravel(), recomputed, atol=1e-8)
+    reach = summary["mean"].to_numpy() + np.linspace(-6, 6, 60)[:, None] * summary["sd"].to_numpy()
+    grid = dict(zip(names, np.meshgrid(*reach.T), strict=True))
+    weights = special.softmax(own.batch(grid) + own.model.log_prior(grid))
+    exact = [np.sum(weights * grid[name]) for name in names]
+    assert (np.abs(summary["mean"] - exact) < 4 * summary["sd"] / np.sqrt(summary["ess"])).all()
+
+
+@pytest.mark.parametrize("file", ["format_1/ParallelMH", "format_1/finished", "format_2/two_modes"])
+def test_migrated_chains_stand_where_they_stood(file):
+    run = Run.read(TESTS / f"{file}.jaxdsge")
+    points, log_density = run.loop.progress.state.population
+    assert_allclose(points[: len(run.last_draws[0])], run.last_draws[0], atol=1e-12)
+    assert_allclose(run.density.batch(points).value, log_density, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The posterior has")
+def test_a_run_of_format_2_keeps_its_modes(path):
+    path.write_bytes((FORMAT_2 / "two_modes.jaxdsge").read_bytes())
+    posterior = jd.resume(path)
+    grid = np.linspace(-4, 4, 2001)  # The second series says next to nothing about a.
+    kernel = stats.norm.logpdf(DATA["First"][:, None] + 3.6, grid**2).sum(0)
+    weights = special.softmax(kernel + stats.norm.logpdf(grid, 0.25))
+    assert posterior.converged
+    assert np.mean(posterior.draws["a"] > 0) == pytest.approx(weights[grid > 0].sum(), abs=0.03)
 
 
 def test_a_finished_run_of_format_1_opens_whole():

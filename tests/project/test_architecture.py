@@ -21,6 +21,7 @@ STAGES = [
     "cli",
     "",
     "examples",
+    "estimation",
     "posterior",
     "identification",
     "moment_matching",

@@ -31,7 +31,7 @@ for use in (
 def test_it_imports_without_extras_and_names_each_one_that_is_missing(tmp_path):
     pd.DataFrame({"x": [1.0]}).to_excel(tmp_path / "data.xlsx")
     extras = PROJECT["optional-dependencies"]
-    modules = {re.match(r"\w+", own)[0] for extra in extras.values() for own in extra}
+    modules = {re.match(r"\w+", own)[0] for extra in extras.values() for own in extra} - {"jax"}
     saved = TESTS / "format_1/finished.jaxdsge"
     command = [sys.executable, "-c", SCRIPT, saved, *modules, "IPython", "ipywidgets"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)

@@ -2,51 +2,60 @@
 
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 from marks import thoroughly
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from targets import Known, finished_loop
+from targets import finished_loop, known
 
 import jaxdsge as jd
+from jaxdsge.backend.keys import as_generator, split
 from jaxdsge.numerics.probability.gaussian import Gaussian
-from jaxdsge.numerics.probability.log_density import Gradients
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.samplers.diagnostics import mixing
 from jaxdsge.samplers.loop import Loop
-from jaxdsge.samplers.mixture.components import Mixture
-from jaxdsge.samplers.mixture.mode_search import find_modes
-from jaxdsge.samplers.mixture.moves import independent
-from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map
+from jaxdsge.samplers.population.chains import labelled
+from jaxdsge.samplers.population.moves import independent
+from jaxdsge.samplers.proposals.laplace import find_modes
+from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
+from jaxdsge.samplers.proposals.mixture import Mixture
+from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 
 
-class TwoSkewedModes(Known):
+class TwoSkewedModes:
     """In each mode, a shifted, scaled and mixed vector of logs of gammas. It integrates to 1."""
 
     SHAPE, WEIGHTS = 4.0, np.array([0.7, 0.3])
 
     def __init__(self, dimension):
-        super().__init__(lambda points: self.gradients(points).log_density, dimension)
         generator = np.random.default_rng(3)
         factor = np.eye(dimension) + np.tril(generator.normal(0, 0.2, (dimension,) * 2), -1)
         self.centres = np.outer([4.0, -4.0], np.arange(dimension) < 2)
         self.factors = [factor, factor * np.where(np.arange(dimension) == 2, 0.5, 1.0)]
+        target = known(self._log_density, dimension)
+        self.density, self.starts = target.density, target.starts._replace(draw=self._draw_starts)
+        self.log_density = target.log_density
 
-    def draw_starts(self, generator, count):
-        return generator.normal(0, np.where(self.centres[0], 4, 1), (count, self.size))
+    def __iter__(self):
+        return iter((self.density, self.starts))
 
-    def gradients(self, points):
-        parts, gradients = [], []
+    def _draw_starts(self, key, count):
+        spreads = np.where(self.centres[0], 4, 1)
+        return as_generator(key).normal(0, spreads, (count, len(spreads)))
+
+    def _log_density(self, point):
+        parts = []
         for weight, centre, factor in zip(self.WEIGHTS, self.centres, self.factors, strict=True):
             inverse = np.linalg.inv(factor)
-            y = (points - centre) @ inverse.T + np.log(self.SHAPE)
-            terms = self.SHAPE * y - np.exp(np.minimum(y, 200)) - special.gammaln(self.SHAPE)
-            parts.append(terms.sum(axis=1) + np.log(weight * np.linalg.det(inverse)))
-            gradients.append((self.SHAPE - np.exp(np.minimum(y, 200))) @ inverse)
-        gradient = np.einsum("kn,knd->nd", special.softmax(parts, axis=0), gradients)
-        return Gradients(np.logaddexp(*parts), np.zeros(len(points), int), gradient, None)
+            y = inverse @ (point - centre) + np.log(self.SHAPE)
+            terms = self.SHAPE * y - jnp.exp(jnp.minimum(y, 200)) - special.gammaln(self.SHAPE)
+            parts.append(terms.sum() + np.log(weight * np.linalg.det(inverse)))
+        return jnp.logaddexp(*parts)
 
     def exact(self, mode):
         """The mean and standard deviation."""
@@ -71,19 +80,19 @@ def test_two_modes_are_found_weighed_and_integrated(dimension, sampler, draws):
         (mean, sd), inside = target.exact(mode), kept.points[modes.labels == mode]
         assert np.abs((inside.mean(axis=0) - mean) / sd).max() < 0.15
         assert_allclose(inside.std(axis=0), sd, rtol=0.1)
-    evidence = geweke(kept, target, np.random.default_rng(0), modes.labels)
+    evidence = geweke(0, kept, target.density, modes.labels)
     assert evidence == pytest.approx(0, abs=0.1)
     # So few that neither mode has twenty draws for each parameter in a half.
     few = slice(None, None, draws * sampler.chains // (50 * dimension))
     thinned = kept._replace(points=kept.points[:, few], log_density=kept.log_density[:, few])
-    evidence = geweke(thinned, target, np.random.default_rng(0), modes.labels[:, few])
+    evidence = geweke(0, thinned, target.density, modes.labels[:, few])
     assert evidence == pytest.approx(0, abs=0.5)
 
 
 @pytest.mark.parametrize("gradients", [False, True])
 def test_the_search_gives_each_modes_laplace_approximation(gradients):
     target = TwoSkewedModes(4)
-    modes = find_modes(target, np.random.default_rng(0), gradients)
+    modes = find_modes(0, *target, gradients)
     assert len(modes) == 2
     # Laplace's method turns each gamma function into Stirling's formula.
     stirling = np.log(2 * np.pi / 4) / 2 + 4 * np.log(4) - 4 - special.gammaln(4)
@@ -96,24 +105,24 @@ def test_the_search_gives_each_modes_laplace_approximation(gradients):
 
 
 def test_independent_draws_alone_weigh_the_modes_whatever_the_mixture_says():
-    target, generator = TwoSkewedModes(4), np.random.default_rng(0)
+    target, keys = TwoSkewedModes(4), split(0, 21)
     normals = (
         Gaussian(c, f @ f.T / 3) for c, f in zip(target.centres, target.factors, strict=True)
     )
-    mixture = Mixture(tuple(map(TransportMap.of, normals)), np.array([0.2, 0.8]))
+    mixture = Mixture.of(list(map(TransportMap.of, normals)), np.array([0.2, 0.8]))
     points = np.tile(target.centres[1], (4000, 1))
-    chains = mixture.labelled(generator, points, target.log_density(points))
-    for _ in range(20):
-        chains = independent(generator, chains, mixture, target, 8)
+    chains = labelled(keys[0], mixture, points, target.log_density(points))
+    for key in keys[1:]:
+        chains = independent(key, chains, mixture, replace(target.density, batch_size=32_000), 8)
     assert np.mean(chains.labels == 1) == pytest.approx(0.3, abs=0.025)
-    first = mixture.points(chains.labels, chains.standardised)[chains.labels == 0]
+    first = np.asarray(chains.points)[chains.labels == 0]
     assert_allclose([first.mean(axis=0), first.std(axis=0)], target.exact(0), atol=0.04)
 
 
 def test_a_peak_at_the_edge_of_the_solvable_region():
     """A normal about (-1, 0), cut off below 0 by an edge that the sampler is not told of."""
-    target = Known(
-        lambda x: np.where(x[:, 0] > 0, stats.norm.logpdf(x, [-1, 0]).sum(axis=1), -np.inf), 2
+    target = known(
+        lambda x: jnp.where(x[0] > 0, norm.logpdf(x, np.array([-1, 0])).sum(), -np.inf), 2
     )
     progress, kept = finished_loop(jd.MixtureMH(32), target, 400).read()
     assert Modes.of(progress.state, kept.points).number == 1
@@ -140,13 +149,16 @@ def test_gradients_pass_through_a_curved_map(dimension):
     draws = generator.standard_normal((8, 400, dimension))
     draws[..., 0] += draws[..., -1] ** 2 * (dimension > 1)
     fitted = fit_transport_map(draws)
-    fitted = replace(fitted, coefficients=tuple(row + 0.003 for row in fitted.coefficients))
+    fitted = fitted._replace(weights=fitted.weights + 0.003 * (fitted.weights != 0))
     standardised, gradients = 2 * generator.standard_normal((2, 6, dimension))
     differences = [
-        np.sum(gradients * (fitted.inverse(standardised + h) - fitted.inverse(standardised - h)), 1)
+        np.sum(
+            gradients * (points_of(fitted, standardised + h) - points_of(fitted, standardised - h)),
+            1,
+        )
         for h in 1e-6 * np.eye(dimension)
     ]
-    found = fitted.pull_back(fitted.inverse(standardised), gradients)
+    found = jax.vmap(fitted.pull_back)(standardised, gradients)
     assert_allclose(found, np.transpose(differences) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
@@ -167,21 +179,23 @@ def test_diagnostics_agree_with_blackjax():
 
 @pytest.mark.parametrize("burn_in", [None, 100])
 def test_slow_draws_are_spent_on_new_proposals_unless_burn_in_is_fixed(burn_in):
-    target = Known(lambda x: stats.norm.logpdf(x, 0, [1, 5]).sum(axis=1), 2)
-    loop = Loop.start(jd.MixtureMH(32, burn_in=burn_in), target, np.random.default_rng(0), 400)
+    target = known(lambda x: norm.logpdf(x, 0, np.array([1, 5])).sum(), 2)
+    loop = Loop.start(0, jd.MixtureMH(32, burn_in=burn_in), *target, 400)
     verdicts = iter([800, 400] if burn_in is None else [800, 800])
     loop.stopping_rule = lambda state, points: next(verdicts)
     while loop.progress.state.burning:
-        loop.advance(loop.progress, target)
+        loop.advance(loop.progress, target.density)
     # Proposals far too narrow, as in a tail that burn-in never saw.
     state, first = loop.progress.state, loop.progress.burn_in
-    narrow = replace(state.mixture.maps[0], spreads=state.mixture.maps[0].spreads / 3)
-    mixture = replace(state.mixture, maps=(narrow,))
+    narrow = state.mixture.maps._replace(spreads=state.mixture.maps.spreads / 3)
+    mixture = state.mixture._replace(maps=narrow)
     loop.steer(lambda sampler, state: (sampler, replace(state, mixture=mixture)))
     while not loop.finished:
-        loop.advance(loop.progress, target)
+        loop.advance(loop.progress, target.density)
     progress, kept = loop.read()
     assert (progress.burn_in - first, progress.kept) == ((0, 800) if burn_in else (400, 400))
     assert_allclose(kept.points.std(axis=(0, 1)), [1, 5], rtol=0.06)
-    spread = progress.state.mixture.maps[0].forward(kept.points.reshape(-1, 2)).std(axis=0)
+    spread = (
+        progress.state.mixture.component(0).standardised(kept.points.reshape(-1, 2)).std(axis=0)
+    )
     assert_allclose(spread, 3 if burn_in else 1, rtol=0.2)

@@ -1,14 +1,30 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
-from targets import DATA, OBSERVED, REGRESSION, Known, draws_of, finished_loop, likelihood
+from targets import (
+    DATA,
+    OBSERVED,
+    REGRESSION,
+    draws_of,
+    finished_loop,
+    known,
+    likelihood,
+    standard_normal,
+)
 
 import jaxdsge as jd
+from jaxdsge.backend.keys import split
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
-from jaxdsge.samplers.metropolis.moves import Population, Tuning, sweep
-from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map
+from jaxdsge.samplers.population.chains import labelled
+from jaxdsge.samplers.population.moves import Tuning, sweep
+from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
+from jaxdsge.samplers.proposals.mixture import Mixture
+from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 
 MEAN = "$ModelSpec First = a + Ma; $ShockDist Ma: NORMAL, MEAN=0, SIGMA=1; "
 
@@ -18,8 +34,8 @@ def run(target, draws, **options):
 
 
 def banana(x):
-    thin = stats.norm.logpdf(x[:, 0], x[:, 2] ** 2 - x[:, 1], 0.02)
-    return thin + stats.norm.logpdf(x[:, 1:]).sum(axis=1)
+    thin = norm.logpdf(x[0], x[2] ** 2 - x[1], 0.02)
+    return thin + norm.logpdf(x[1:]).sum()
 
 
 @pytest.fixture(scope="module")
@@ -28,74 +44,74 @@ def regression():
 
 
 @pytest.mark.parametrize("mutation", [1.0, 0.4])
-@pytest.mark.thorough
 def test_a_sweep_leaves_the_target_invariant_even_with_four_chains(mutation):
-    generator, target = np.random.default_rng(0), Known(lambda x: -np.sum(x**2, axis=1) / 2, 2)
-    wrong_scale = TransportMap.scaling(np.array([1.0, 0.0]), np.array([0.6, 2.0]))
-    tuning, ends = Tuning(wrong_scale, 0.8, 0.01, mutation, 0.7), []
-    for _ in range(4000):
-        start = generator.standard_normal((4, 2))
-        population = Population(wrong_scale.forward(start), target.log_density(start))
-        for _ in range(3):
-            population, _ = sweep(generator, population, tuning, target)
-        ends.append(wrong_scale.inverse(population.straight))
-    ends = np.array(ends)
+    """It is a pure function, so many independent populations can run under vmap and scan."""
+    density, tuning = known(standard_normal, 2).density, Tuning(0.8, 0.01, mutation, 0.7)
+    wrong_scale = Mixture.of([TransportMap.scaling(np.array([1.0, 0.0]), np.array([0.6, 2.0]))])
+
+    def three_sweeps(key, start):
+        keys = split(key, 4)
+        chains = labelled(keys[0], wrong_scale, start, density.batch(start).value)
+        step = lambda chains, key: sweep(key, chains, tuning, wrong_scale, density)  # noqa: E731
+        return jax.lax.scan(step, chains, keys[1:])[0].points
+
+    starts = np.random.default_rng(0).standard_normal((4000, 4, 2))
+    ends = np.asarray(jax.jit(jax.vmap(three_sweeps))(split(0, 4000), starts))
+    assert np.mean(ends != starts) > 0.8
     assert stats.kstest(ends.ravel(), "norm").pvalue > 0.01
     differences = (ends[:, 0] - ends[:, 1]).ravel() / np.sqrt(2)  # chains stay independent
     assert stats.kstest(differences, "norm").pvalue > 0.01
 
 
 def test_a_thin_curved_ridge_and_its_normalising_constant():
-    target = Known(banana, 3)
+    target = known(banana, 3)
     chains = run(target, 1000)
     x = chains.points.reshape(-1, 3)
     assert_allclose(x.mean(axis=0), [1, 0, 0], atol=0.06)
     assert_allclose(x.var(axis=0), [3, 1, 1], rtol=0.08)
     assert np.quantile(x[:, 2], 0.99) == pytest.approx(2.326, abs=0.1)
     assert mixing(chains.points).ess.min() > 5000
-    assert geweke(chains, target, np.random.default_rng(0)) == pytest.approx(0, abs=0.03)
+    assert geweke(0, chains, target.density) == pytest.approx(0, abs=0.03)
 
 
 def test_two_modes_keep_their_weights():
     def mixture(x):
-        near, far = (stats.norm.logpdf(x, centre, 0.3).sum(axis=1) for centre in (-3, 3))
-        return np.logaddexp(np.log(0.7) + near, np.log(0.3) + far)
+        near, far = (norm.logpdf(x, centre, 0.3).sum() for centre in (-3, 3))
+        return jnp.logaddexp(np.log(0.7) + near, np.log(0.3) + far)
 
-    target = Known(mixture, 2)
+    target = known(mixture, 2)
     chains = run(target, 2000)
     assert np.mean(chains.points[..., 0] > 0) == pytest.approx(0.3, abs=0.04)
-    assert geweke(chains, target, np.random.default_rng(0)) == pytest.approx(0, abs=0.1)
+    assert geweke(0, chains, target.density) == pytest.approx(0, abs=0.1)
 
 
 def test_chains_in_a_poor_mode_are_replaced():
     def trap(x):
-        return np.logaddexp(
-            stats.norm.logpdf(x, 4, 0.1).sum(axis=1), stats.norm.logpdf(x, -5).sum(axis=1) - 60
-        )
+        return jnp.logaddexp(norm.logpdf(x, 4, 0.1).sum(), norm.logpdf(x, -5).sum() - 60)
 
-    assert (run(Known(trap, 2), 100).points > 3).all()
+    assert (run(known(trap, 2), 100).points > 3).all()
 
 
 def test_nothing_adapts_after_burn_in(monkeypatch):
     tunings = []
 
-    def watched(generator, population, tuning, target):
-        tunings.append(tuning)
-        return sweep(generator, population, tuning, target)
+    def watched(key, chains, tuning, mixture, density):
+        tunings.append((tuning, id(mixture)))
+        return sweep(key, chains, tuning, mixture, density)
 
-    monkeypatch.setattr("jaxdsge.samplers.metropolis.parallel_mh.sweep", watched)
-    loop = finished_loop(jd.ParallelMH(burn_in=70, gamma=0.4), Known(banana, 3), 20)
+    monkeypatch.setattr("jaxdsge.samplers.population.parallel_mh.sweep", watched)
+    loop = finished_loop(jd.ParallelMH(burn_in=70, gamma=0.4), known(banana, 3), 20)
     assert loop.progress.burn_in == 70
-    assert len({id(tuning) for tuning in tunings[70:]}) == 1
-    assert {tuning.gamma for tuning in tunings} == {0.4}
+    assert len(set(tunings[70:])) == 1
+    assert {tuning.gamma for tuning, _ in tunings} == {0.4}
 
 
 @pytest.mark.parametrize("dimension", [1, 4, 14, 30])
-def test_straightening_inverts(dimension):
+def test_a_transport_map_inverts(dimension):
     draws = np.random.default_rng(0).normal(size=(8, 200, dimension))
     draws[..., -1] += draws[..., 0] ** 2
     fitted, points = fit_transport_map(draws), 4 * draws[0]
-    assert_allclose(fitted.inverse(fitted.forward(points)), points, atol=1e-9)
+    assert_allclose(points_of(fitted, fitted.standardised(points)), points, atol=1e-9)
 
 
 def test_brooks_gelman_matches_a_plain_loop():

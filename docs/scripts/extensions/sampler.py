@@ -1,11 +1,13 @@
-"""A new sampler, which proposes from the prior."""
+"""A new sampler, whose steps are uniform."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 import jaxdsge as jd
-from jaxdsge.samplers.metropolis.burn_in import first_points
+from jaxdsge.backend.keys import split
+from jaxdsge.samplers.population.burn_in import first_population
 from jaxdsge.samplers.sampler import Draws, Sampler, State
 
 
@@ -17,24 +19,27 @@ class Chains(State):
 
 
 @dataclass(frozen=True)
-class PriorMH(Sampler):
+class UniformWalk(Sampler):
     chains: int = 32
     state_type = Chains
 
-    def init(self, target, generator, draws):
-        return Chains(*first_points(target, self.chains, generator))
+    def init(self, key, density, starts, draws):
+        return Chains(*first_population(key, density, starts, self.chains))
 
-    def step(self, state, target, generator, most):
-        proposals = target.draw_prior(generator, self.chains)
-        proposed, status = target.afresh(generator, proposals)
-        odds = proposed - state.log_density
-        odds += target.log_prior(state.points) - target.log_prior(proposals)
-        accepted = -generator.standard_exponential(self.chains) < odds
+    def step(self, keys, state, density):
+        for_move, for_density, for_decision = split(keys[0], 3)
+        proposals = state.points + jax.random.uniform(
+            for_move, state.points.shape, float, -0.2, 0.2
+        )
+        proposed = density.batch(proposals, for_density)
+        accepted = state.log_density - proposed.value < jax.random.exponential(
+            for_decision, (self.chains,)
+        )
         points = np.where(accepted[:, None], proposals, state.points)
-        density = np.where(accepted, proposed, state.log_density)
-        state = replace(state, points=points, log_density=density, steps=state.steps + 1)
-        draws = Draws(*(x[:, None] for x in (points, density, 1.0 * accepted, status[:, None])))
-        return replace(state, burning=state.steps < 50), draws
+        values = np.where(accepted, proposed.value, state.log_density)
+        parts = points, values, np.asarray(accepted, float), proposed.status[:, None]
+        following = Chains(points, values, state.steps + 1, burning=state.steps < 50)
+        return following, Draws(*(part[:, None] for part in parts))
 
 
 model = jd.parse("""
@@ -45,5 +50,7 @@ varobs x;
 estimated_params; rho, normal_pdf, 0.6, 0.3; end;
 """)
 likelihood = jd.Likelihood(model, jd.solve(model).simulate(100).to_frame())
-new, usual = (jd.sample(likelihood, own, 500).draws["rho"] for own in (PriorMH(), jd.ParallelMH()))
+new, usual = (
+    jd.sample(likelihood, own, 500).draws["rho"] for own in (UniformWalk(), jd.ParallelMH())
+)
 assert abs(new.mean() - usual.mean()) < 0.01

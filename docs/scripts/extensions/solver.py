@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 import jaxdsge as jd
-from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.policy_dynamics import PolicyDynamics
+from jaxdsge.solvers.solver import Solver
 
 
 class LogLinearDynamics(PolicyDynamics):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jaxdsge as jd
-from jaxdsge.backend import processes
+from jaxdsge.backend.system import processes
 from jaxdsge.cli import common, results
 from jaxdsge.cli.output import INTERRUPTED, Output
 from jaxdsge.cli.run import estimating, solving

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 import jaxdsge as jd
-from jaxdsge.backend.disk import unused_path
+from jaxdsge.backend.system.disk import unused_path
 from jaxdsge.cli import estimate, methods
 from jaxdsge.cli.output import NOT_CONVERGED
 from jaxdsge.cli.run import blocks
 from jaxdsge.cli.run.study import Study, listed, shown_variables
-from jaxdsge.likelihood.file_estimation import file_problem, file_sample
+from jaxdsge.likelihood.file_estimation import file_sample, of_file
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.forecast import without_data
 from jaxdsge.posterior import sections
@@ -31,13 +31,13 @@ def _likelihood(study: Study, command: FileCommand, data: Any = None) -> jd.Like
     params = dict(study.options.set) if command.keyword == "estimation" else study.params(command)
     if command.keyword == "estimation":  # The estimates of an earlier one are its calibration.
         params = {n: x for n, x in study.params(command).items() if n not in model.estimated}
-    problem = file_problem(model, data, study.solver(command, order or 1), filter, None, params)
-    return jd.Likelihood.of_problem(problem, filter)
+    specification = of_file(model, data, study.solver(command, order or 1), filter, None, params)
+    return jd.Likelihood.of(specification)
 
 
 def estimation(study: Study, command: FileCommand) -> Parts:
     likelihood, folder = _likelihood(study, command), unused_path(study.folder / command.keyword)
-    likelihood.problem.warn_about_scale()
+    likelihood.specification.warn_about_scale()
     options = argparse.Namespace(**vars(study.options) | {"output": folder})
     names = shown_variables(command, command.model.observables)
     outcome = estimate.carry_out(likelihood, options, study.out, time.perf_counter(), names)

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import once
-from jaxdsge.backend.lowering.products import transposed
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.products import transposed
 from jaxdsge.numerics.cholesky import cholesky
 from jaxdsge.numerics.linalg import INDEFINITE, apply, matmul
 from jaxdsge.numerics.probability.gaussian import Gaussian

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.filter import Mixtures
 from jaxdsge.filters.gaussian.recursion import GaussianFilter
 from jaxdsge.filters.gaussian.smoother import as_mixture

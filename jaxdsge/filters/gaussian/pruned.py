@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import once
-from jaxdsge.backend.lowering.products import transposed
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.products import transposed
 from jaxdsge.filters.filter import Filtered, Mixtures
 from jaxdsge.filters.gaussian.closed_forms import ClosedForm, variances
 from jaxdsge.filters.state_space import Space

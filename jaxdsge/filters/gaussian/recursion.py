@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.lowering.entries import scan_by_entry
+from jaxdsge.backend.compiler.entries import scan_by_entry
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed
 from jaxdsge.filters.gaussian import pruned
 from jaxdsge.filters.gaussian.closed_forms import ClosedForm

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.lowering.logarithm import log
+from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.numerics.linalg import apply, diagonal, semidefinite_cholesky
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.triangular import standardised, triangular

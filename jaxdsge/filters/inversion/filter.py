@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.errors import DataError, Error, warn
 from jaxdsge.filters.filter import Filter, Filtered, Smoothed, SpaceProperties
 from jaxdsge.filters.inversion import roots

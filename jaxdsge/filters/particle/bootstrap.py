@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.lowering.entries import apply_by_entry
-from jaxdsge.backend.lowering.logarithm import log
-from jaxdsge.backend.lowering.stacking import stack
+from jaxdsge.backend.compiler.entries import apply_by_entry
+from jaxdsge.backend.compiler.logarithm import log
+from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.gaussian.square_root import SquareRootGaussian
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm, seen_factor

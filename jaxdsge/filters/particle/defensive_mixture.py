@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from scipy import special
 
-from jaxdsge.backend.lowering.logarithm import log
-from jaxdsge.backend.lowering.stacking import stack
+from jaxdsge.backend.compiler.logarithm import log
+from jaxdsge.backend.compiler.stacking import stack
 
 _SHARE = 0.1
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.entries import apply_by_entry
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.entries import apply_by_entry
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.lowering.entries import apply_by_entry
-from jaxdsge.backend.lowering.stacking import stack
+from jaxdsge.backend.compiler.entries import apply_by_entry
+from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.errors import require_flag, require_number
 from jaxdsge.filters.gaussian import square_root
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman

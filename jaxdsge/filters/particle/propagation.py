@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.chunks import in_blocks
-from jaxdsge.backend.lowering.elementwise import once
-from jaxdsge.backend.lowering.entries import apply_by_entry
-from jaxdsge.backend.lowering.normals import normals
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.chunks import in_blocks
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.entries import apply_by_entry
+from jaxdsge.backend.compiler.normals import normals
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.filter import ParticleDiagnostics
 from jaxdsge.filters.gaussian.square_root import SquareRootGaussian
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.compiler.elementwise import once
 
 # Any order of the particles serves. Down the columns of a table with this many rows, running sums
 # vectorise.

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.logarithm import log
-from jaxdsge.backend.lowering.stacking import stack
+from jaxdsge.backend.compiler.logarithm import log
+from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.errors import Error, require_count
 from jaxdsge.filters.filter import Filter, SpaceProperties
 from jaxdsge.filters.particle.defensive_mixture import log_mixture, usual_or_backup

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.entries import times
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.entries import times
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.gaussian.smoother import smooth

@@ -11,8 +11,8 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxdsge.errors import Error, ModelError, suggestion
-from jaxdsge.likelihood.function import LikelihoodFunction
 from jaxdsge.likelihood.smoothing.smoother import Smoothing
+from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.report import filtering, page
 
@@ -64,8 +64,8 @@ class Decomposition(Mapping[str, pd.DataFrame]):
 class Decomposer:
     """Splits smoothed variables by shock or, with `groups`, by named groups of shocks."""
 
-    def __init__(self, likelihood: LikelihoodFunction, groups: Groups | None):
-        self._likelihood, shocks = likelihood, likelihood.kernel.source.shock_names
+    def __init__(self, specification: Specification, groups: Groups | None):
+        self._specification, shocks = specification, specification.source.shock_names
         members = _checked(groups, shocks)
         self._grouping = np.array(
             [[1.0 * (e in group) for e in shocks] for group in members.values()]
@@ -74,7 +74,7 @@ class Decomposer:
 
     def contributions(self, smoothing: Smoothing) -> np.ndarray:
         """Variables x periods x parts."""
-        source, shared = self._likelihood.kernel.source, self._likelihood.problem.shared
+        source, shared = self._specification.source, self._specification.shared
         arguments = (
             smoothing.solved,
             shared,
@@ -87,10 +87,10 @@ class Decomposer:
         return np.array([*parts, smoothing.variables.mean - rest - sum(parts)]).T
 
     def named(self, contributions: np.ndarray) -> Decomposition:
-        likelihood = self._likelihood
-        pairs = zip(likelihood.kernel.source.variable_names, contributions, strict=True)
-        tables = {n: pd.DataFrame(parts, likelihood.data.index, self._parts) for n, parts in pairs}
-        return Decomposition(tables, likelihood.model.observables)
+        specification, index = self._specification, self._specification.sample.data.index
+        pairs = zip(specification.source.variable_names, contributions, strict=True)
+        tables = {n: pd.DataFrame(parts, index, self._parts) for n, parts in pairs}
+        return Decomposition(tables, specification.model.observables)
 
 
 def _checked(groups: Groups | None, shocks: tuple[str, ...]) -> dict[str, list[str]]:

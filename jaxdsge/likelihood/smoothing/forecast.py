@@ -11,23 +11,22 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxdsge.backend.keys import Key, as_key
-from jaxdsge.backend.memory import require_memory
+from jaxdsge.backend.machine import require_memory
 from jaxdsge.errors import SolveError, require_count, require_flag, warn
 from jaxdsge.filters.filter import Mixtures
 from jaxdsge.filters.particle.resampling import evenly
 from jaxdsge.filters.state_space import StochasticEquation
-from jaxdsge.likelihood.kernel import Inputs
-from jaxdsge.likelihood.problem import Problem
 from jaxdsge.likelihood.sample import Sample
 from jaxdsge.likelihood.smoothing.conditions import Conditions, Scenario, meeting
 from jaxdsge.likelihood.smoothing.estimates import Estimates, in_data_units, of_draws
+from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.initial_state import checked_init, given_states
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource, Source
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.solution.solution import Solution
-from jaxdsge.solvers.kernel import set_up
+from jaxdsge.solvers.driver import set_up
 
 _AHEAD = "periods ahead"
 _SHORTEST_HISTORY = 20  # periods of data shown before the fan
@@ -46,21 +45,21 @@ class ForecastKernel:
         self,
         solved: Any,
         last: Mixtures | Array,
-        inputs: Inputs,
+        shared: Any,
+        times: Array,
+        key: Array,
         stream: Any,
         conditions: Conditions | None,
     ) -> Array:
         """Periods x draws x variables. Under conditions the shocks follow the variables."""
         source, observed = self.source, np.array(self.observed, int)
-        space = source.build(solved, inputs.source).space
+        space = source.build(solved, shared).space
         transition, measurement = space.transition, space.measurement
-        key = jax.random.wrap_key_data(inputs.key)
-        key = jax.random.fold_in(jax.random.split(key)[1], stream)
+        key = jax.random.fold_in(jax.random.split(as_key(key))[1], stream)
         for_start, for_periods = jax.random.split(key)
-        rows = len(inputs.observations) + np.arange(self.periods)
         trends = jnp.zeros((self.periods, len(source.variable_names)))
-        if (slopes := source.trend_slopes(solved)) is not None:
-            trends = trends.at[:, observed].set(jnp.outer(inputs.trend_origin + rows, slopes))
+        if (observed_trends := source.trends(solved, times)) is not None:
+            trends = trends.at[:, observed].set(observed_trends)
 
         def into(period: Array) -> StochasticEquation:
             return space.transition_into(period) if self.before_data else transition
@@ -123,7 +122,7 @@ _paths = jax.jit(ForecastKernel.__call__, static_argnums=0)
 
 
 class Origin(NamedTuple):
-    """As much of a `Problem` as a forecast needs."""
+    """As much of a `Specification` as a forecast needs."""
 
     model: Model
     source: Source
@@ -136,7 +135,7 @@ class Forecaster:
 
     def __init__(
         self,
-        origin: Problem | Origin,
+        origin: Specification | Origin,
         periods: int,
         draws: int,
         key: Key,
@@ -156,17 +155,13 @@ class Forecaster:
         self._kernel = ForecastKernel(
             source, periods, -(-draws // 2), observed, bool(errors), sample.data.empty
         )
-        self._inputs = Inputs(
-            sample.data.to_numpy(),
-            origin.shared,
-            sample.trend_origin,
-            jax.random.key_data(as_key(key)),
-        )
+        times = sample.trend_origin + len(sample.data) + np.arange(periods)
+        self._inputs = origin.shared, times, jax.random.key_data(as_key(key))
         self._conditions = scenario.checked(source, self._sample, periods)
         self._names += source.shock_names if self._conditions else ()
 
     def paths(self, solved: Any, last: Any, stream: int = 0) -> np.ndarray:
-        arguments = solved, last, self._inputs, np.uint32(stream), self._conditions
+        arguments = solved, last, *self._inputs, np.uint32(stream), self._conditions
         return np.asarray(_paths(self._kernel, *arguments))
 
     def estimates(self, paths: np.ndarray) -> Estimates:

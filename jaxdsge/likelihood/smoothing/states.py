@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxdsge.filters.filter import Mixtures, Smoothed
 from jaxdsge.filters.particle.backward_simulation import simulate_backward
-from jaxdsge.likelihood.evaluation import Evaluation
-from jaxdsge.likelihood.kernel import Inputs, LikelihoodKernel
+from jaxdsge.likelihood.criterion import Evaluation
+from jaxdsge.likelihood.filter_criterion import FilterCriterion
 from jaxdsge.likelihood.smoothing.estimates import Marginals, of_draws, of_normals
 from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.numerics.probability.gaussian import at_nodes, centred
@@ -22,37 +22,33 @@ _AT_ONCE = 256
 _LEVEL_3_UP_TO = 40
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def filter_states(kernel: LikelihoodKernel, solved: Any, inputs: Inputs) -> tuple[Evaluation, Any]:
-    run = kernel.filter_solved(solved, inputs)
+@jax.jit
+def filter_states(criterion: FilterCriterion, solved: Any, key: Any) -> tuple[Evaluation, Any]:
+    run = criterion.run(solved, key)
     return run.evaluation, run.filtered.states
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def last_state(
-    kernel: LikelihoodKernel, solved: Any, inputs: Inputs, stream: Any
-) -> tuple[Evaluation, Any]:
-    run = kernel.filter_solved(solved, inputs, stream)
+@jax.jit
+def last_state(criterion: FilterCriterion, solved: Any, key: Any) -> tuple[Evaluation, Any]:
+    run = criterion.run(solved, key)
     return run.evaluation, run.filtered.last
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def smooth_states(
-    kernel: LikelihoodKernel, solved: Any, inputs: Inputs, stream: Any
-) -> tuple[Evaluation, Any, Any]:
+@jax.jit
+def smooth_states(criterion: FilterCriterion, solved: Any, key: Any) -> tuple[Evaluation, Any, Any]:
     """With the last state, from which a forecast starts."""
-    run = kernel.filter_solved(solved, inputs, stream)
-    smoothed = kernel.filter.smooth(run.space, run.observations, run.filtered)
+    run = criterion.run(solved, key)
+    smoothed = criterion.filter.smooth(run.space, run.observations, run.filtered)
     return run.evaluation, smoothed, run.filtered.last
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@functools.partial(jax.jit, static_argnums=3)
 def backward_states(
-    kernel: LikelihoodKernel, solved: Any, inputs: Inputs, paths: int
+    criterion: FilterCriterion, solved: Any, key: Array, paths: int
 ) -> tuple[Evaluation, tuple[Smoothed, Array]]:
-    run, key = kernel.filter_solved(solved, inputs), jax.random.wrap_key_data(inputs.key)
+    run = criterion.run(solved, jax.random.fold_in(key, 0))
     starts, history = run.filtered.history
-    key = jax.random.fold_in(key, 1)  # The filter drew from stream 0.
+    key = jax.random.fold_in(key, 1)
     return run.evaluation, simulate_backward(run.space, starts, history, paths, key)
 
 

@@ -114,7 +114,7 @@ def initial_state(dynamics: Dynamics, kind: str, given: Gaussian | None) -> Gaus
     if kind == "stationary":
         start = dynamics.stationary()
     elif kind == APART_FROM_UNIT_ROOTS:
-        start = dynamics.without_unobserved_unit_roots().stationary()
+        start = dynamics.series.without_unobserved_unit_roots().stationary()
     elif given is None:
         start = Gaussian(dynamics.rest, jnp.eye(size) * WIDE_VARIANCE * (kind == "wide"))
     else:

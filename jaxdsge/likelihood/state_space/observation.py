@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import sympy
 from jax import Array
 
-from jaxdsge.backend.lowering.stacking import stack
+from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
-from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.dynamics import Dynamics, steady_observables
 from jaxdsge.status import Status, unless
 
 
@@ -32,7 +32,7 @@ class Observation:
         """f(y) - c."""
         if not (self.loglinear or self.prefilter):
             return observables
-        steady = dynamics.steady_observables
+        steady = steady_observables(dynamics.equations)
         if not self.loglinear:
             return observables - steady
         ratio = observables / steady
@@ -43,7 +43,7 @@ class Observation:
         return dynamics.is_linear or not self.loglinear
 
     def status(self, dynamics: Dynamics) -> Array:
-        has_logs = (dynamics.steady_observables > 0).all() if self.loglinear else True
+        has_logs = (steady_observables(dynamics.equations) > 0).all() if self.loglinear else True
         return unless(has_logs, Status.NO_LOGARITHM)
 
     def trend_slopes(self, dynamics: Dynamics) -> Array | None:

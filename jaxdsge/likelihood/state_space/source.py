@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.likelihood.state_space.initial_state import diffuse_start, given_states, initial_state
 from jaxdsge.likelihood.state_space.observation import Observation
@@ -19,8 +19,9 @@ from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.quadratic import Polynomial, PrunedSystem
-from jaxdsge.solvers.dynamics import Dynamics, Solver
-from jaxdsge.solvers.kernel import Setup, solve_vector
+from jaxdsge.solvers.driver import Setup, solve_vector
+from jaxdsge.solvers.dynamics import Dynamics, steady_variables
+from jaxdsge.solvers.solver import Solver
 from jaxdsge.status import Status, first_problem, unless
 
 
@@ -59,9 +60,14 @@ class Source(abc.ABC):
         """By observable, if the data have deterministic trends."""
         return None
 
+    def trends(self, solved: Any, times: Any) -> Array | None:
+        """Times x observables, if there are any."""
+        slopes = self.trend_slopes(solved)
+        return None if slopes is None else jnp.outer(times, slopes)
+
     @property
-    def is_local(self) -> bool:
-        """Whether `solve` finds a perturbation solution."""
+    def reverse_mode(self) -> bool:
+        """Whether `solve` is differentiated in reverse."""
         return False
 
 
@@ -111,7 +117,7 @@ class ModelSource(Source):
 
             return function
 
-        fast = solved.along_batch()
+        fast = solved.series.along_batch()
         errors = structure.distributions_of(structure.measurement_errors)
         space = Space(
             StochasticEquation(
@@ -119,7 +125,9 @@ class ModelSource(Source):
                 equations.shock_factor,
                 self.shock_distributions,
                 solved.additive_shocks,
-                solved.linear_slopes(lambda state: solved.transition(state, equations.no_shock)),
+                solved.series.linear_slopes(
+                    lambda state: solved.transition(state, equations.no_shock)
+                ),
                 fast[0] if fast else None,
             ),
             StochasticEquation(
@@ -127,7 +135,9 @@ class ModelSource(Source):
                 equations.noise_factor,
                 errors,
                 True,
-                solved.linear_slopes(measured) if self.observation.is_affine(solved) else None,
+                solved.series.linear_slopes(measured)
+                if self.observation.is_affine(solved)
+                else None,
                 with_errors(fast[1]) if fast else None,
             ),
             initial,
@@ -136,7 +146,7 @@ class ModelSource(Source):
                 for row in structure.error_loadings
             ),
             structure.states_are_lags and self.init in ("steady_state", "given", "wide"),
-            solved.grid_point,
+            solved.region.point,
             shocks_in_first_period=not self._displaces_variables,
             shock_states=len(initial.mean) - lags
             if structure.states_are_lags and solved.is_linear
@@ -146,27 +156,27 @@ class ModelSource(Source):
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)
         status = first_problem(solved.status, self.observation.status(solved), stationary)
-        return Built(space, status, solved.bounds())
+        return Built(space, status, solved.region.bounds())
 
     def variables(self, solved: Dynamics, state: Array) -> Array:
         return self._as_measured(solved, solved.variables(state))
 
     def at_rest(self, solved: Dynamics) -> Array:
-        return self._as_measured(solved, solved.steady_variables)
+        return self._as_measured(solved, steady_variables(solved.equations))
 
     def trend_slopes(self, solved: Dynamics) -> Array | None:
         return self.observation.trend_slopes(solved)
 
     @property
-    def is_local(self) -> bool:
-        return self.solver.is_direct
+    def reverse_mode(self) -> bool:
+        return self.solver.reverse_mode
 
     @property
     def _displaces_variables(self) -> bool:
         return self.init == "wide" and self.structure.states_are_lags
 
     def _pruned_system(self, solved: Dynamics) -> PrunedSystem | None:
-        system = solved.pruned_system() if self.observation.is_affine(solved) else None
+        system = solved.series.pruned_system() if self.observation.is_affine(solved) else None
         if system is None:
             return None
         quadratic, cubic = system.measurement

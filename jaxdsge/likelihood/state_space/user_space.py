@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from jax import Array
 
-from jaxdsge.backend.settings import is_traced
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import ModelError, require_flag
 from jaxdsge.filters.filter import SpaceProperties
 from jaxdsge.filters.state_space import Space, StochasticEquation

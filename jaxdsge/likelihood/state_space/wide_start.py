@@ -9,7 +9,7 @@ from jax import Array
 from jaxdsge.model import symbols
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.gaussian import Gaussian
-from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.dynamics import Dynamics, steady_observables
 
 WIDE_VARIANCE = 10.0
 
@@ -34,7 +34,8 @@ class WideStart(Dynamics):
         units = jnp.ones(states.shape[1])
         if loglinear:
             levels = self.equations.steady_states @ states
-            levels = jnp.where(states.any(axis=0), levels, self.steady_observables @ observables)
+            observed = steady_observables(self.equations) @ observables
+            levels = jnp.where(states.any(axis=0), levels, observed)
             units = jnp.where(levels > 0, levels, 1.0)
         return Gaussian(self.rest, jnp.diag(jnp.pad(WIDE_VARIANCE * units**2, (len(states), 0))))
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.lowering.elementwise import once
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.numerics.interpolation.frame import Frame
 
 # Up to this many coefficients, the sum is written out and fuses with its neighbours.

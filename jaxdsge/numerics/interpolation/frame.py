@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.lowering.elementwise import once
-from jaxdsge.backend.lowering.entries import times
-from jaxdsge.backend.lowering.logarithm import log
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.entries import times
+from jaxdsge.backend.compiler.logarithm import log
+from jaxdsge.backend.compiler.stacking import stack, unstack
 
 _FEW_ENTRIES = 6
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxdsge.backend.lowering.logarithm import log
+from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.errors import require_number
 
 _KNOTS, _FARTHEST = 1024, 20.0  # in standard deviations of the normal

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import in_lanes, once
-from jaxdsge.backend.lowering.logarithm import log
-from jaxdsge.backend.lowering.products import transposed
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.elementwise import in_lanes, once
+from jaxdsge.backend.compiler.logarithm import log
+from jaxdsge.backend.compiler.products import transposed
+from jaxdsge.backend.compiler.stacking import stack, unstack
+from jaxdsge.backend.machine import machine
 from jaxdsge.numerics.linalg import (
     ROUNDING,
     WRITTEN_OUT_ORDER,
@@ -66,7 +67,8 @@ def transformed(
     In the covariance, the value at the mean gets `centre_weight` beyond what the rule gives it.
     """
     centre = list(map(once, unstack(function(mean))))
-    if max(len(mean), len(centre)) > WRITTEN_OUT_ORDER or len(rule.weights) > _NODES_IN_TURN:
+    is_large = max(len(mean), len(centre)) > WRITTEN_OUT_ORDER or len(rule.weights) > _NODES_IN_TURN
+    if is_large or machine().is_accelerator:  # There, each turn of a loop launches kernels.
         return _at_all_nodes(function, mean, factor, rule, centre_weight)
     # One node at a time, on single entries. Under vmap every operation then runs along the batch,
     # which vectorises far better than a short axis of nodes.
@@ -113,7 +115,9 @@ def _at_all_nodes(
     shift = apply(gaps, jnp.asarray(weights))
     gaps = once(gaps - shift[:, None])
     weighted = gaps * (weights + centre_weight * np.pad(~rule.nodes.any(axis=1), (0, spare)))
-    if is_small:
+    if is_small and machine().is_accelerator:
+        covariance = jnp.sum(weighted[:, None] * gaps, axis=-1)
+    elif is_small:
         covariance = lax.map(lambda row: gaps @ row, weighted)
     else:
         covariance = matmul(weighted, transposed(gaps))

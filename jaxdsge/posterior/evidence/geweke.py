@@ -1,17 +1,20 @@
 """Geweke's (1999) modified harmonic mean estimate of the marginal likelihood."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxdsge.backend.keys import as_generator, split
 from jaxdsge.errors import Error
+from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.samplers.diagnostics import in_segments
+from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
+from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 from jaxdsge.samplers.sampler import Draws
-from jaxdsge.samplers.target import Target
-from jaxdsge.samplers.transport_map import TransportMap, fit_transport_map
 
 _MASSES = np.arange(1, 10) / 10
 _THIN_SHARE = 0.002  # of the draws, with the lowest densities
@@ -22,7 +25,7 @@ _TOO_FEW = "The draws are too few, or vary too little, for a marginal likelihood
 
 @np.errstate(divide="ignore", invalid="ignore")
 def geweke(
-    chains: Draws, target: Target, generator: np.random.Generator, labels: np.ndarray | None = None
+    key: Any, chains: Draws, density: LogDensity, labels: np.ndarray | None = None
 ) -> MarginalLikelihood:
     """1 / p(data) is the posterior mean of f / (likelihood x prior), for any density f.
 
@@ -44,20 +47,21 @@ def geweke(
     probes = int(np.clip(count * length // 10, _FEWEST_PROBES, _MOST_PROBES))
     halves = slice(None, length // 2), slice(length // 2, None)
     by_chain, share_variance = [], np.zeros(len(_MASSES))
-    for fitting, averaging in (halves, halves[::-1]):
-        density, parts = log_density[:, averaging], []
+    for half_key, (fitting, averaging) in zip(split(key, 2), (halves, halves[::-1]), strict=True):
+        heights, parts = log_density[:, averaging], list[np.ndarray]()
         for weight, transport, floor in _parts(
             points[:, fitting], log_density[:, fitting], labels[:, fitting]
         ):
-            standardised = transport.forward(points[:, averaging].reshape(-1, dimension))
+            standardised = transport.standardised(points[:, averaging].reshape(-1, dimension))
             radius = np.sum(standardised**2, axis=1).reshape(count, -1)
             log_normal = -(radius + dimension * math.log(math.tau)) / 2 - transport.log_jacobian
-            log_ratio = np.where(density >= floor, log_normal - density, -np.inf)
+            log_ratio = np.where(heights >= floor, log_normal - heights, -np.inf)
 
             # No draws come from where the prior is zero, the model has no solution, or a valley
             # lies between modes. f must be normalised without that part of its ellipse.
-            probe = generator.standard_normal((probes, dimension))
-            possible = target.afresh(generator, transport.inverse(probe)).log_density >= floor
+            for_probes, for_density = split(half_key, 2, 2 * len(parts))
+            probe = as_generator(for_probes).standard_normal((probes, dimension))
+            possible = density.batch(points_of(transport, probe), for_density).value >= floor
             within = np.sum(probe**2, axis=1) <= cutoffs[:, None]
             share = (within & possible).sum(axis=1) / within.sum(axis=1)
             share_variance += weight**2 * (1 - share) / (share * within.sum(axis=1)) / 4

@@ -10,14 +10,15 @@ import pandas as pd
 
 from jaxdsge.backend.keys import Key, as_generator
 from jaxdsge.errors import Error, SolveError, muted, warn
-from jaxdsge.likelihood.criterion import Criterion
-from jaxdsge.likelihood.function import LikelihoodFunction
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.replicated_data import replicated_data
-from jaxdsge.likelihood.smoothing import smoother, states
+from jaxdsge.likelihood.smoothing import smoother
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.decomposition import Decomposer, Groups
 from jaxdsge.likelihood.smoothing.estimates import Estimates, Marginals
 from jaxdsge.likelihood.smoothing.forecast import Forecaster
+from jaxdsge.likelihood.specification import Specification
 from jaxdsge.posterior.predictive.bands import Bands
 from jaxdsge.posterior.predictive.sample_statistics import SampleStatistics, statistics_of
 from jaxdsge.posterior.predictive.table_bands import DecompositionBands, ShareBands
@@ -32,47 +33,53 @@ _FEWEST_PATHS, _PATHS_BY_DRAW, _STATES_BY_DRAW, _FEWEST_DATA_SETS = 2_000, 8, 4,
 class AcrossDraws:
     """Each vector is solved and smoothed once, whatever is asked of it, by the code for one."""
 
-    def __init__(self, criterion: Criterion, vectors: np.ndarray, key: Key):
-        self.criterion, self._vectors, self._key = criterion, vectors, key
+    def __init__(self, likelihood: AbstractLikelihood, vectors: np.ndarray, key: Key):
+        self.likelihood, self._vectors, self._key = likelihood, vectors, key
 
     def smoothed(self) -> Estimates:
-        likelihood = self._likelihood
+        specification = self.specification
         if len(self._smoothings) == 1:
-            return smoother.estimates(likelihood, self._smoothings[0])
-        each = [smoother.marginals(likelihood, smoothing) for smoothing in self._smoothings]
-        source = likelihood.kernel.source
+            return smoother.estimates(specification, self._smoothings[0])
+        each = [smoother.marginals(specification, smoothing) for smoothing in self._smoothings]
+        source = specification.source
         names = source.variable_names + source.shock_names
-        return Estimates(names, _mixed(each, as_generator(self._key)), likelihood.data.index)
+        return Estimates(
+            names, _mixed(each, as_generator(self._key)), specification.sample.data.index
+        )
 
     def shock_decomposition(self, groups: Groups | None) -> DecompositionBands:
-        decomposer = Decomposer(self._likelihood, groups)
+        decomposer = Decomposer(self.specification, groups)
         draws = np.array(list(map(decomposer.contributions, self._smoothings)))
-        return DecompositionBands(draws, decomposer, self._likelihood.model.observables)
+        return DecompositionBands(draws, decomposer, self.specification.model.observables)
 
     def forecast(self, periods: int, errors: bool | None, scenario: Scenario) -> Estimates:
-        likelihood = self._likelihood
+        specification = self.specification
         paths = max(_PATHS_BY_DRAW, _FEWEST_PATHS // len(self._vectors))
-        forecaster = Forecaster(likelihood.problem, periods, paths, self._key, errors, scenario)
+        forecaster = Forecaster(specification, periods, paths, self._key, errors, scenario)
 
         def from_last_state(stream: int, solved: Any) -> np.ndarray:
-            inputs, number = likelihood.inputs(self._key), np.uint32(stream)
-            evaluation, last = states.last_state(likelihood.kernel, solved, inputs, number)
-            likelihood.require_success(evaluation)
+            last = smoother.last_state(specification, solved, self._key, stream)
             return forecaster.paths(solved, last, stream)
 
         if "_smoothings" in vars(self):  # which saves compiling the filter again
             each = [forecaster.paths(s.solved, s.last, i) for i, s in enumerate(self._smoothings)]
         else:
-            each = _at_each(from_last_state, map(likelihood.kernel.source.extended, self._solved))
+            each = _at_each(from_last_state, map(specification.source.extended, self._solved))
         return forecaster.estimates(np.concatenate(each, axis=1))
 
     def data_moments(self) -> SampleStatistics:
-        likelihood, generator = self._likelihood, as_generator(self._key)
+        specification, generator = self.specification, as_generator(self._key)
         count = -(-_FEWEST_DATA_SETS // len(self._solved))
-        data_sets = [replicated_data(likelihood, each, count, generator) for each in self._solved]
-        demeaned = likelihood.problem.observation.prefilter
-        model = statistics_of(np.concatenate(data_sets), likelihood.data.columns, demeaned)
-        data = statistics_of(likelihood.data.to_numpy()[None], likelihood.data.columns, demeaned)
+        data_sets = [
+            replicated_data(specification, each, count, generator) for each in self._solved
+        ]
+        demeaned = specification.observation.prefilter
+        model = statistics_of(
+            np.concatenate(data_sets), specification.sample.data.columns, demeaned
+        )
+        data = statistics_of(
+            specification.sample.data.to_numpy()[None], specification.sample.data.columns, demeaned
+        )
         return SampleStatistics(model, {name: float(x[0]) for name, x in data.items()})
 
     def irf(self, shock: str, periods: int, **options: Any) -> Bands:
@@ -88,15 +95,15 @@ class AcrossDraws:
         return ShareBands(self._of_solutions(shares))
 
     @property
-    def _likelihood(self) -> LikelihoodFunction:
-        if not isinstance(self.criterion, LikelihoodFunction):
+    def specification(self) -> Specification:
+        if not isinstance(self.likelihood, Likelihood):
             raise Error("This needs a filter, which moment conditions do not have.")
-        return self.criterion
+        return self.likelihood.specification
 
     @functools.cached_property
     def _solved(self) -> list[Any]:
         def solve(_: int, theta: np.ndarray) -> Any:
-            solved = self.criterion.solved_at(theta)
+            solved = self.likelihood.solved_at(theta)
             if status := int(getattr(solved, "status", 0)):
                 raise SolveError(Status(status).advice)
             return solved
@@ -106,12 +113,12 @@ class AcrossDraws:
     @functools.cached_property
     def _smoothings(self) -> list[smoother.Smoothing]:
         def smooth(stream: int, solved: Any) -> smoother.Smoothing:
-            return smoother.smooth(self._likelihood, solved, self._key, stream=stream)
+            return smoother.smooth(self.specification, solved, self._key, run=stream)
 
-        return _at_each(smooth, map(self._likelihood.kernel.source.extended, self._solved))
+        return _at_each(smooth, map(self.specification.source.extended, self._solved))
 
     def _of_solutions(self, function: Callable[[Solution], Result]) -> list[Result]:
-        model, solver = self.criterion.model, self.criterion.solver
+        model, solver = self.likelihood.model, self.likelihood.solver
         if solver is None:
             raise Error("This needs a solved model, which a StateSpace is not.")
         return _at_each(lambda _, x: function(Solution(model, solver, x, ())), self._solved)

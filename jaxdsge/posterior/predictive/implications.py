@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxdsge.backend.keys import Key
-from jaxdsge.backend.memory import require_memory
+from jaxdsge.backend.machine import require_memory
 from jaxdsge.errors import require_count
-from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.decomposition import Groups
 from jaxdsge.likelihood.smoothing.estimates import Estimates
@@ -24,7 +24,7 @@ class Implications(ParameterDraws):
 
     @property
     @abc.abstractmethod
-    def likelihood(self) -> Criterion: ...
+    def likelihood(self) -> AbstractLikelihood: ...
 
     def smoothed(self, *, draws: int = 200, key: Key = 0) -> Estimates:
         """Each variable and shock given all the data, with the parameters' uncertainty added."""

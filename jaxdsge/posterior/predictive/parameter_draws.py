@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdsge.backend.batching import BatchRunner, chunk_for
+from jaxdsge.backend.batching import BatchRunner
 from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.backend.machine import Workload, cpu_chunk_for
 from jaxdsge.errors import Error, SolveError, require_count, warn
 from jaxdsge.model.model import Model
 from jaxdsge.posterior.predictive.bands import Bands, MomentBands
 from jaxdsge.solution.results import ByName
 from jaxdsge.solution.solve import solve
-from jaxdsge.solvers.dynamics import Solver, require_solver
+from jaxdsge.solvers.solver import Solver, require_solver
 
 _NEEDS_NUMBERS = (
     jax.errors.ConcretizationTypeError,
@@ -51,12 +52,10 @@ class Setting(NamedTuple):
         """`order` is the highest that the function may solve to, which sizes its matrices."""
         structure = self.model.structure
         states = len(structure.states)
-        chunk = chunk_for(max(len(structure.policies) + states, states**order))
-        working = self.solver.working_bytes(self.model)
-        runner = BatchRunner(
-            lambda row, _, *stream: function(row, *stream), None, working, len(rows), chunk
-        )
-        return runner(rows, streams)
+        chunk = cpu_chunk_for(max(len(structure.policies) + states, states**order))
+        workload = Workload(self.solver.working_bytes(self.model), chunk)
+        runner = BatchRunner(lambda _, *row: function(*row), None, workload, len(rows))
+        return runner(rows) if streams is None else runner(rows, streams)
 
 
 class ParameterDraws(abc.ABC):

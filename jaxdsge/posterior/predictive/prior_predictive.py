@@ -14,13 +14,13 @@ from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model import user_priors
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.optimize.estimated import prior_names
+from jaxdsge.optimize.starts import reasons
 from jaxdsge.posterior.predictive.parameter_draws import ParameterDraws, Setting, without_failures
 from jaxdsge.posterior.predictive.sample_statistics import SampleStatistics, statistics_of
 from jaxdsge.report import page
-from jaxdsge.samplers.metropolis.burn_in import failures
 from jaxdsge.solution.results import ByName
 from jaxdsge.solution.solve import default_solver, solve
-from jaxdsge.solvers.dynamics import Solver, require_solver
+from jaxdsge.solvers.solver import Solver, require_solver
 from jaxdsge.status import Status
 
 if TYPE_CHECKING:
@@ -62,9 +62,9 @@ def prior_predictive(
     series = model.observables or model.policies or model.states
     data = likelihood.data[list(series)].to_numpy() if likelihood else None
     seen = np.ones((_PERIODS, len(series)), bool) if data is None else np.isfinite(data)
-    init = likelihood and likelihood.problem.init
+    init = likelihood and likelihood.specification.init
     at_rest = isinstance(init, str) and init == "steady_state"
-    observation = likelihood.problem.observation if likelihood else Observation()
+    observation = likelihood.specification.observation if likelihood else Observation()
     periods = len(seen) + (0 if at_rest else _RUN_IN)
 
     def simulated(row: Any, stream: Any) -> tuple[Any, Any]:
@@ -74,15 +74,14 @@ def prior_predictive(
         sample = jnp.column_stack([paths[name][-len(seen) :] for name in series])
         if likelihood:
             sample = observation.measured(solution.dynamics, sample)
-            trends = likelihood.kernel.trends(
-                solution.dynamics, likelihood.inputs(), np.arange(len(seen))
-            )
+            times = likelihood.specification.sample.trend_origin + np.arange(len(seen))
+            trends = likelihood.specification.source.trends(solution.dynamics, times)
             sample = sample if trends is None else sample + trends
         return solution.status, jnp.where(jnp.isnan(sample), jnp.inf, sample)
 
     status, samples = setting.over_rows(simulated, values, solver.degree, np.arange(draws))
     if status.all():
-        raise SolveError(f"No prior draw has a solution.\n{failures(np.bincount(status))}")
+        raise SolveError(f"No prior draw has a solution.\n{reasons(status)}")
     demeaned = observation.prefilter  # The data then have no means.
     columns = statistics_of(np.where(seen, samples[status == 0], np.nan), series, demeaned, False)
     actual = None if data is None else statistics_of(data[None], series, demeaned, False)
@@ -137,7 +136,9 @@ class PriorPredictive(ParameterDraws):
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
-        return f"{table}\n\n{self._verdict()}\n{failures(np.bincount(self._status))}".strip("\n")
+        return f"{table}\n\n{self._verdict()}\n{reasons(self._status[self._status != 0])}".strip(
+            "\n"
+        )
 
     def _repr_html_(self) -> str:
         return page.table_and_verdict(self.summary(), repr(self), ".4g")

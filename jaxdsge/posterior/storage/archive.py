@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdsge.backend import disk
+from jaxdsge.backend.system import disk
 from jaxdsge.errors import Error
 from jaxdsge.posterior.storage.migrations import migrated
 
-FORMAT = 2
+FORMAT = 3
 IN_FOLDER = "run.jaxdsge"  # The command line's name for it.
 _INDEX, _KIND = "run.json", "jaxdsge run"
 _MOST_EXPANSION = 1000

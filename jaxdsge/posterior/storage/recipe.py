@@ -4,10 +4,10 @@ from typing import Any
 
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter
-from jaxdsge.likelihood.criterion import Criterion
+from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.likelihood import Likelihood
-from jaxdsge.likelihood.problem import model_problem
 from jaxdsge.likelihood.sample import Sample
+from jaxdsge.likelihood.specification import of_model
 from jaxdsge.likelihood.state_space.initial_state import checked_init, given_states
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.model import Model
@@ -17,13 +17,13 @@ from jaxdsge.model.user_priors import Prior
 from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.posterior.storage import records
 from jaxdsge.readers.model_file import reread
-from jaxdsge.solvers.dynamics import Solver
+from jaxdsge.solvers.solver import Solver
 
 Recipe = dict[str, Any]
 
 
-def recipe_of(criterion: Criterion) -> Recipe:
-    model, data = criterion.model, criterion.data
+def recipe_of(likelihood: AbstractLikelihood) -> Recipe:
+    model, data = likelihood.model, likelihood.data
     laws = {name: records.of_options(law) for name, law in model.distributions.items()}
     unread = model.calibration.derived | model.calibration.unused
     recipe: Recipe = {
@@ -31,20 +31,20 @@ def recipe_of(criterion: Criterion) -> Recipe:
         "priors": records.plain(model.given_priors),
         "joint_priors": sorted({name for term in model.joint_priors for name in term.names}),
         "data": None if data is None else records.of_table(data),
-        "solver": records.of_options(criterion.solver),
+        "solver": records.of_options(likelihood.solver),
         "params": {
-            n: float(v) for n, v in criterion.parameter_values(None).items() if n not in unread
+            n: float(v) for n, v in likelihood.parameter_values(None).items() if n not in unread
         },
     }
-    if getattr(criterion.solver, "domain", None) == "auto":  # Set-up had nothing to choose.
+    if getattr(likelihood.solver, "domain", None) == "auto":  # Set-up had nothing to choose.
         recipe["solver"]["options"]["domain"] = "box"
-    if not isinstance(criterion, Likelihood):
-        return recipe | {"kind": "moments", "conditions": criterion.described()}  # type: ignore[attr-defined]
-    sample, observation = criterion.problem.sample, criterion.problem.observation
-    kind, given = checked_init(criterion.problem.init, given_states(model.structure))
+    if not isinstance(likelihood, Likelihood):
+        return recipe | {"kind": "moments", "conditions": likelihood.described()}  # type: ignore[attr-defined]
+    sample, observation = likelihood.specification.sample, likelihood.specification.observation
+    kind, given = checked_init(likelihood.specification.init, given_states(model.structure))
     return recipe | {
         "kind": "likelihood",
-        "filter": records.of_options(criterion.filter),
+        "filter": records.of_options(likelihood.filter),
         "init": kind if given is None else records.plain(given),
         "presample": sample.presample,
         "prefilter": observation.prefilter,
@@ -99,7 +99,7 @@ def likelihood_from(recipe: Recipe) -> Likelihood:
     trends = model.file_options.observation_trends if recipe["trends"] else ()
     filter = records.options_from(recipe["filter"], Filter)
     sample = Sample(data, *(recipe[name] for name in ("presample", "means", "logged", "first_row")))
-    problem = model_problem(
+    specification = of_model(
         model,
         sample._replace(error_scales=recipe.get("error_scales")),
         Observation(recipe["loglinear"], recipe["prefilter"], trends),
@@ -108,4 +108,4 @@ def likelihood_from(recipe: Recipe) -> Likelihood:
         init if isinstance(init, str) else (init["mean"], init["covariance"]),
         recipe["params"],
     )
-    return Likelihood.of_problem(problem, filter)
+    return Likelihood.of(specification)

@@ -1,1 +1,1 @@
-"""Metropolis-Hastings samplers."""
+"""Samplers whose chains each make one kind of Metropolis move."""

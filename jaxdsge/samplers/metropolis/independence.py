@@ -2,13 +2,15 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+import jax
 import numpy as np
+from jax import Array, lax
 
 from jaxdsge.errors import require_number
-from jaxdsge.numerics.probability.log_density import Densities
-from jaxdsge.samplers.metropolis.moves import Population
-from jaxdsge.samplers.metropolis.single_move import Evaluate, Metropolis, Numbers, Walked
-from jaxdsge.samplers.target import Target
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.samplers.metropolis.single_move import Metropolis, Steps, Walked, Walkers, accepted
+from jaxdsge.samplers.proposals.mixture import log_student_t
+from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 
 _BATCH = 256
 
@@ -38,31 +40,39 @@ class IndependenceMH(Metropolis):
             "degrees_of_freedom", self.degrees_of_freedom, "of at least 1", lambda x: x >= 1
         )
 
-    @property
-    def batch_size(self) -> int:
+    def batch_size(self, draws: int) -> int:
         return max(_BATCH, self.chains)
 
     def _first_scale(self, dimension: int) -> float:
         return self.scale
 
-    def _steps_at_once(self, target: Target) -> int:
-        return self.batch_size // self.chains
+    @property
+    def _block(self) -> int:
+        return max(_BATCH // self.chains, 1)
 
-    def _draw_moves(self, generator: np.random.Generator, dimension: int) -> np.ndarray:
-        freedom = self.degrees_of_freedom
-        spread = np.sqrt(freedom / generator.chisquare(freedom, self.chains))
-        return spread[:, None] * super()._draw_moves(generator, dimension)
+    @property
+    def _degrees_of_freedom(self) -> float:
+        return float(self.degrees_of_freedom)
 
-    def _walk(self, start: Population, numbers: Numbers, scale: float, at: Evaluate) -> Walked:
-        def log_proposal(straight: np.ndarray) -> np.ndarray:
-            radius = np.sum((straight / scale) ** 2, axis=-1) / self.degrees_of_freedom
-            return -(self.degrees_of_freedom + straight.shape[-1]) / 2 * np.log1p(radius)
+    def _walk(
+        self, start: Walkers, steps: Steps, scale: float, shape: TransportMap, density: LogDensity
+    ) -> Walked:
+        count = len(steps.moves)
+        padded = np.minimum(np.arange(self._block), count - 1)
+        points = np.asarray(points_of(shape, steps.moves[padded]))[:count]
+        found = density.batch(np.concatenate(points), np.concatenate(steps.keys))
+        values, statuses = (part.reshape(count, -1)[padded] for part in found[:2])
+        rows = Walkers(steps.moves[padded], values), statuses, steps.thresholds[padded]
+        walked = _decided_in_turn(start, rows, scale, self._degrees_of_freedom)
+        return jax.tree.map(lambda part: np.asarray(part)[:count], walked)
 
-        walked, current, proposals = Walked.blank(numbers), start, scale * numbers.moves
-        for step, densities in enumerate(zip(*at(proposals, numbers.streams), strict=True)):
-            hastings = log_proposal(current.straight) - log_proposal(proposals[step])
-            threshold = numbers.thresholds[step] - hastings
-            current = walked.decide(
-                (step,), current, proposals[step], Densities(*densities), threshold
-            )
-        return walked
+
+@jax.jit
+def _decided_in_turn(start: Walkers, rows: tuple, scale: Array, degrees: float) -> Walked:
+    def step(current: Walkers, row: tuple[Walkers, Array, Array]) -> tuple[Walkers, Walked]:
+        proposed, status, threshold = row
+        here, there = (log_student_t(w.standardised / scale, degrees) for w in (current, proposed))
+        walked = accepted(current, proposed, status, threshold + there - here)
+        return walked.walkers, walked
+
+    return lax.scan(step, start, rows)[1]

@@ -1,15 +1,22 @@
-"""Random-walk Metropolis-Hastings."""
+"""Random-walk Metropolis-Hastings, alone and with prefetching."""
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
 
-from jaxdsge.errors import require_number
-from jaxdsge.samplers.metropolis.moves import Population
-from jaxdsge.samplers.metropolis.single_move import Evaluate, Metropolis, Numbers, Walked
-from jaxdsge.samplers.target import Target
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.errors import Error, require_count, require_number
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.samplers.metropolis.single_move import Metropolis, Steps, Walked, Walkers, accepted
+from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 
 _ACCEPTANCE = 0.25
 _LEARNING_RATE, _ENOUGH_CHAINS = 2.0, 8
+_BLOCK, _DEEPEST_TREE = 48, 12
 
 
 @dataclass(frozen=True)
@@ -45,12 +52,151 @@ class RandomWalkMH(Metropolis):
         rate = _LEARNING_RATE * min(1.0, math.sqrt(self.chains * ceiling / _ENOUGH_CHAINS))
         return self.scale or scale * math.exp(rate * (min(acceptance / ceiling, 1) - _ACCEPTANCE))
 
-    def _steps_at_once(self, target: Target) -> int:
-        return 1 if target.is_noisy else 10
+    @property
+    def _block(self) -> int:
+        return _BLOCK
 
-    def _walk(self, start: Population, numbers: Numbers, scale: float, at: Evaluate) -> Walked:
-        walked, current = Walked.blank(numbers), start
-        for step, (move, threshold, streams) in enumerate(zip(*numbers, strict=True)):
-            proposal = current.straight + scale * move
-            current = walked.decide((step,), current, proposal, at(proposal, streams), threshold)
-        return walked
+    def _steps_at_once(self, density: LogDensity) -> int:
+        return 1 if density.is_noisy else 10
+
+    def _walk(
+        self, start: Walkers, steps: Steps, scale: float, shape: TransportMap, density: LogDensity
+    ) -> Walked:
+        return _through_trees(start, steps, 1, shape, density)
+
+
+@dataclass(frozen=True)
+class PrefetchingMH(RandomWalkMH):
+    """The draws of `RandomWalkMH`, in fewer and larger batches (Brockwell, 2006).
+
+    It pays where there are more devices than chains. The other options are `RandomWalkMH`'s.
+
+    Args:
+        depth: How many steps to look ahead.
+        path: "tree" evaluates all 2**depth - 1 proposals that could come up, and always advances
+            `depth` steps. "rejections" evaluates the `depth` that come up if each is rejected, and
+            advances to the first acceptance.
+    """
+
+    chains: int = 4
+    _: KW_ONLY
+    depth: int = 3
+    path: Literal["tree", "rejections"] = "tree"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("depth", self.depth, 1)
+        if self.path not in ("tree", "rejections"):
+            raise Error(f"path must be 'tree' or 'rejections', not {self.path!r}.")
+        if self.path == "tree" and self.depth > _DEEPEST_TREE:
+            raise Error(
+                f"A tree doubles with each step, so its depth can be at most {_DEEPEST_TREE}. "
+                "For more, use path='rejections'."
+            )
+
+    def batch_size(self, draws: int) -> int:
+        return self.chains * (2**self.depth - 1 if self.path == "tree" else self.depth)
+
+    @property
+    def _block(self) -> int:
+        return max(_BLOCK, self.depth)
+
+    def _steps_at_once(self, density: LogDensity) -> int:
+        return self._block
+
+    def _walk(
+        self, start: Walkers, steps: Steps, scale: float, shape: TransportMap, density: LogDensity
+    ) -> Walked:
+        walk = _through_trees if self.path == "tree" else _along_rejections
+        return walk(start, steps, self.depth, shape, density)
+
+
+def _evaluated(density: LogDensity, points: Any, keys: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values and statuses at candidates x chains of points."""
+    found = density.batch(np.concatenate(np.asarray(points)), np.concatenate(keys))
+    return found.value.reshape(keys.shape[:2]), found.status.reshape(keys.shape[:2])
+
+
+def _through_trees(
+    current: Walkers, steps: Steps, depth: int, shape: TransportMap, density: LogDensity
+) -> Walked:
+    """Bit j of a node's number says whether the tree's step j was accepted on the way to it."""
+    rounds, step_of_node = [], np.repeat(np.arange(depth), 2 ** np.arange(depth))
+    for first in range(0, len(steps.moves), depth):
+        rows = np.minimum(np.arange(first, first + depth), len(steps.moves) - 1)
+        nodes, points = _tree(current.standardised, steps.moves[rows], shape)
+        found = _evaluated(density, points, steps.keys[rows[step_of_node]])
+        current, walked = _down_the_tree(current, nodes, *found, steps.thresholds[rows])
+        rounds.append(walked)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(steps.moves)], *rounds)
+
+
+@jax.jit
+def _tree(root: Array, moves: Array, shape: TransportMap) -> tuple[Array, Array]:
+    """All nodes but the root, standardised and as points."""
+    nodes = root[None]
+    for move in moves:
+        nodes = jnp.concatenate([nodes, nodes + move])
+    return nodes[1:], points_of(shape, nodes[1:])
+
+
+@jax.jit
+def _down_the_tree(
+    start: Walkers, nodes: Array, values: Array, statuses: Array, thresholds: Array
+) -> tuple[Walkers, Walked]:
+    chains = jnp.arange(nodes.shape[1])
+
+    def step(last: tuple[Walkers, Array], row: tuple[Array, Array]) -> tuple[tuple, Walked]:
+        (current, node), (bit, threshold) = last, row
+        at = node + bit - 1, chains
+        walked = accepted(current, Walkers(nodes[at], values[at]), statuses[at], threshold)
+        return (walked.walkers, node + bit * walked.accepted), walked
+
+    bits = 2 ** jnp.arange(len(thresholds))
+    (end, _), walked = lax.scan(step, (start, 0 * chains), (bits, thresholds))
+    return end, walked
+
+
+def _along_rejections(
+    current: Walkers, steps: Steps, depth: int, shape: TransportMap, density: LogDensity
+) -> Walked:
+    """Each chain keeps its own pace."""
+    (count, chains), rounds, places = steps.thresholds.shape, [], []
+    taken = np.zeros(chains, int)
+    while (taken < count).any():
+        ahead = taken + np.arange(depth)[:, None]
+        moves, thresholds, keys = (
+            p[np.minimum(ahead, count - 1), np.arange(chains)] for p in steps
+        )
+        proposals, points = _if_all_are_rejected(current.standardised, moves, shape)
+        values, statuses = _evaluated(density, points, keys)
+        current, walked, is_taken = _to_first_acceptance(
+            current, Walkers(proposals, values), statuses, thresholds, ahead < count
+        )
+        rounds.append(walked)
+        places.append(np.where(is_taken, ahead, count))
+        taken = taken + np.sum(np.asarray(is_taken), axis=0)
+    order = np.argsort(np.concatenate(places), axis=0)[:count], np.arange(chains)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *rounds)
+
+
+@jax.jit
+def _if_all_are_rejected(own: Array, moves: Array, shape: TransportMap) -> tuple[Array, Array]:
+    return own + moves, points_of(shape, own + moves)
+
+
+@jax.jit
+def _to_first_acceptance(
+    start: Walkers, proposed: Walkers, statuses: Array, thresholds: Array, wanted: Array
+) -> tuple[Walkers, Walked, Array]:
+    """Also gives which steps count: those that are wanted, up to each chain's first acceptance."""
+
+    def step(last: tuple[Walkers, Array], row: tuple) -> tuple[tuple, tuple]:
+        (current, waiting), (proposal, status, threshold, is_wanted) = last, row
+        counts = waiting & is_wanted
+        walked = accepted(current, proposal, status, jnp.where(counts, threshold, jnp.inf))
+        return (walked.walkers, counts & ~walked.accepted), (walked, counts)
+
+    rows = proposed, statuses, thresholds, wanted
+    (end, _), (walked, counts) = lax.scan(step, (start, jnp.ones_like(wanted[0])), rows)
+    return end, walked, counts

@@ -1,80 +1,85 @@
 """What the single-move Metropolis samplers share: a proposal's shape, from a fit or a pilot run."""
 
 import abc
-from collections.abc import Callable
+import functools
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxdsge.backend.keys import as_key, split
 from jaxdsge.errors import Error, require_count, require_flag
-from jaxdsge.numerics.probability.log_density import Densities
-from jaxdsge.samplers.metropolis.burn_in import first_points
-from jaxdsge.samplers.metropolis.moves import Population
-from jaxdsge.samplers.metropolis.parallel_mh import Evolution, ParallelMH
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.noise import acceptance_ceiling, noise_at
+from jaxdsge.samplers.population.burn_in import Population, first_population
+from jaxdsge.samplers.population.chains import draw_numbers
+from jaxdsge.samplers.population.parallel_mh import Evolution, ParallelMH
+from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 from jaxdsge.samplers.sampler import Draws, Sampler, State
-from jaxdsge.samplers.target import Target
-from jaxdsge.samplers.transport_map import TransportMap
 
 _STEPS_BETWEEN_TUNINGS = 20
 _STEPS_AFTER_PILOT, _STEPS_BY_PARAMETER, _FEWEST_STEPS = 200, 50, 500
 _FEWEST_PILOTS, _MOST_PILOTS = 8, 32
 
-# At straight points of any leading shape, each with its stream.
-Evaluate = Callable[[np.ndarray, np.ndarray], Densities]
+
+class Walkers(NamedTuple):
+    """Arrays with a row for each chain."""
+
+    standardised: Any  # by the proposal's map
+    log_density: Any
 
 
-class Numbers(NamedTuple):
+class Steps(NamedTuple):
     """The random numbers of some steps. Arrays begin with steps x chains."""
 
-    moves: np.ndarray
-    thresholds: np.ndarray  # A proposal is accepted if its log odds exceed this.
-    streams: np.ndarray
+    moves: Any
+    thresholds: Any  # A proposal is accepted if its log odds exceed this.
+    keys: Any  # their data, for a noisy density
 
 
 class Walked(NamedTuple):
-    """Arrays begin with steps x chains."""
+    """What came of a step, by chain. For several steps, the arrays begin with an axis for them."""
 
-    straight: np.ndarray
-    log_density: np.ndarray
-    accepted: np.ndarray
-    status: np.ndarray
+    walkers: Walkers
+    accepted: Any
+    status: Any
 
-    @classmethod
-    def blank(cls, numbers: Numbers) -> "Walked":
-        shape = numbers.thresholds.shape
-        return cls(
-            np.empty_like(numbers.moves),
-            np.empty(shape),
-            np.empty(shape, bool),
-            np.empty(shape, int),
-        )
 
-    def decide(
-        self,
-        where: tuple,
-        current: Population,
-        proposal: np.ndarray,
-        proposed: Densities,
-        threshold: np.ndarray,
-    ) -> Population:
-        """Take one Metropolis step, and record it at these steps and chains."""
-        accepted = proposed.log_density - current.log_density > threshold
-        following = Population(
-            np.where(accepted[:, None], proposal, current.straight),
-            np.where(accepted, proposed.log_density, current.log_density),
-        )
-        for whole, part in zip(self, (*following, accepted, proposed.status), strict=True):
-            whole[where] = part
-        return following
+@jax.vmap
+def accepted(current: Walkers, proposed: Walkers, status: Array, threshold: Array) -> Walked:
+    """One Metropolis decision for each chain."""
+    moves = proposed.log_density - current.log_density > threshold
+    return Walked(
+        jax.tree.map(functools.partial(jnp.where, moves), proposed, current), moves, status
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _draw_steps(
+    keys: Array, scale: Array, chains: int, dimension: int, degrees: float | None
+) -> Steps:
+    """The moves are normal or, with `degrees` of freedom, from a Student t."""
+
+    def of_step(key: Array) -> Steps:
+        size = scale
+        if degrees is not None:
+            key, for_size = jax.random.split(as_key(key))
+            size *= jnp.sqrt(degrees / jax.random.chisquare(for_size, degrees, (chains, 1)))
+        numbers = draw_numbers(key, chains, dimension)
+        return Steps(size * numbers.normals, numbers.threshold, numbers.key)
+
+    return jax.vmap(of_step)(keys)
 
 
 @dataclass(frozen=True)
 class Walk(State):
     pilot: Evolution | None  # while it runs
-    population: Population
-    straightening: TransportMap
+    walkers: Walkers
+    shape: TransportMap  # of the proposal
     scale: float
     ceiling: float  # on the acceptance, from noise in the density
     steps_left: int  # of burn-in, after the pilot run
@@ -107,85 +112,74 @@ class Metropolis(Sampler):
     def _first_scale(self, dimension: int) -> float: ...
 
     @abc.abstractmethod
-    def _walk(self, start: Population, numbers: Numbers, scale: float, at: Evaluate) -> Walked: ...
+    def _walk(
+        self, start: Walkers, steps: Steps, scale: float, shape: TransportMap, density: LogDensity
+    ) -> Walked: ...
 
+    @property
     @abc.abstractmethod
-    def _steps_at_once(self, target: Target) -> int: ...
+    def _block(self) -> int:
+        """The most steps that it takes at once. Compiled code always has this shape."""
 
-    def _draw_moves(self, generator: np.random.Generator, dimension: int) -> np.ndarray:
-        return generator.standard_normal((self.chains, dimension))
+    def _steps_at_once(self, density: LogDensity) -> int:
+        return self._block
+
+    @property
+    def _degrees_of_freedom(self) -> float | None:
+        return None
 
     def _tuned_scale(self, scale: float, acceptance: float, ceiling: float) -> float:
         return scale
 
-    def init(self, target: Target, generator: np.random.Generator, draws: int) -> Walk:
-        adapt = not target.guide_is_measured if self.adapt is None else self.adapt
-        scale, steps = self._first_scale(target.dimension), self.burn_in
+    def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Walk:
+        adapt = not starts.is_measured if self.adapt is None else self.adapt
+        scale, steps = float(self._first_scale(density.dimension)), self.burn_in
         if adapt:
-            pilot = self._pilot(target.dimension).init(target, generator, draws)
+            pilot = self._pilot(density.dimension).init(key, density, starts, draws)
             steps = min(_STEPS_AFTER_PILOT, self.max_burn_in) if steps is None else steps // 4
-            walk = Walk(pilot, pilot.population, pilot.tuning.straightening, scale, 1.0, steps)
-            return self._following(walk, pilot)
-        if target.guide is None or not target.guide_is_measured:
+            nothing: Any = None
+            return self._following(Walk(pilot, nothing, nothing, scale, 1.0, steps), pilot)
+        if starts.normal is None or not starts.is_measured:
             raise Error(
                 "With adapt=False the proposal comes from start=, which must be a fit with a "
                 "standard error for every parameter, such as jd.find_mode(likelihood)."
             )
-        points, log_density = first_points(target, self.chains, generator)
-        shape = TransportMap.of(target.guide)
+        for_points, for_noise = split(key, 2)
+        population = first_population(for_points, density, starts, self.chains)
+        shape = TransportMap.of(starts.normal)
         if steps is None:
-            steps = max(_FEWEST_STEPS, _STEPS_BY_PARAMETER * target.dimension)
+            steps = max(_FEWEST_STEPS, _STEPS_BY_PARAMETER * density.dimension)
             steps = min(steps, self.max_burn_in)
-        ceiling = acceptance_ceiling(noise_at(target, generator, points))
-        population = Population(shape.forward(points), log_density)
-        return Walk(None, population, shape, scale, ceiling, steps, burning=steps > 0)
+        ceiling = acceptance_ceiling(noise_at(for_noise, density, population.points))
+        walkers = _walkers(population, shape)
+        return Walk(None, walkers, shape, scale, ceiling, steps, burning=steps > 0)
 
-    def step(
-        self, state: Walk, target: Target, generator: np.random.Generator, most: int
-    ) -> tuple[Walk, Draws]:
+    def step(self, keys: np.ndarray, state: Walk, density: LogDensity) -> tuple[Walk, Draws]:
         if state.pilot:
-            pilot, seen = self._pilot(target.dimension).step(state.pilot, target, generator, most)
-            shown = Draws._make(None if part is None else part[: self.chains] for part in seen)
-            return self._following(state, pilot), shown
-
-        def at(straight: np.ndarray, streams: np.ndarray) -> Densities:
-            points = state.straightening.inverse(straight.reshape(-1, target.dimension))
-            return Densities._make(
-                part.reshape(streams.shape) for part in target(points, streams.ravel())
-            )
-
-        steps = min(self._steps_at_once(target), most)
+            pilot, seen = self._pilot(density.dimension).step(keys, state.pilot, density)
+            return self._following(state, pilot), jax.tree.map(lambda x: x[: self.chains], seen)
+        count = min(self._steps_at_once(density), len(keys))
         if state.burning:
-            steps = min(_STEPS_BETWEEN_TUNINGS, state.steps_left)
-        walked = self._walk(
-            state.population, self._numbers(target, generator, steps), state.scale, at
-        )
-        state = replace(state, population=Population(walked.straight[-1], walked.log_density[-1]))
+            count = min(_STEPS_BETWEEN_TUNINGS, state.steps_left, self._block)
+        padded = np.minimum(np.arange(self._block), count - 1)
+        sizes = self.chains, density.dimension, self._degrees_of_freedom
+        steps = _draw_steps(keys[padded], state.scale, *sizes)
+        steps = Steps._make(np.asarray(part)[:count] for part in steps)
+        walked = self._walk(state.walkers, steps, state.scale, state.shape, density)
+        (standardised, log_density), moved, status = walked
+        state = replace(state, walkers=Walkers(standardised[-1], log_density[-1]))
         if state.burning:
-            scale = self._tuned_scale(state.scale, walked.accepted.mean(), state.ceiling)
-            left = state.steps_left - steps
+            scale = float(self._tuned_scale(state.scale, moved.mean(), state.ceiling))
+            left = state.steps_left - count
             state = replace(state, scale=scale, steps_left=left, burning=left > 0)
-        # Step by step, so that rounding does not depend on how many were taken at once.
-        points = np.stack([state.straightening.inverse(step) for step in walked.straight], axis=1)
-        accepted, status = 1.0 * walked.accepted.T, walked.status.T[..., None]
-        return state, Draws(points, walked.log_density.T, accepted, status)
+        points = np.asarray(points_of(state.shape, standardised[padded]))[:count].swapaxes(0, 1)
+        return state, Draws(points, log_density.T, 1.0 * moved.T, status.T[..., None])
 
     def ending_burn_in(self, state: Walk) -> Walk:
         if state.pilot is None:
             return replace(state, steps_left=0, burning=False)
         pilot = ParallelMH().ending_burn_in(state.pilot)
         return self._following(replace(state, steps_left=0), pilot)
-
-    def _numbers(self, target: Target, generator: np.random.Generator, steps: int) -> Numbers:
-        by_step = [
-            (
-                self._draw_moves(generator, target.dimension),
-                -generator.standard_exponential(self.chains),
-                target.streams(generator, self.chains),
-            )
-            for _ in range(steps)
-        ]
-        return Numbers._make(map(np.array, zip(*by_step, strict=True)))
 
     def _pilot(self, dimension: int) -> ParallelMH:
         """A few lone chains learn a covariance slowly, and can collapse it. A population cannot."""
@@ -195,12 +189,17 @@ class Metropolis(Sampler):
 
     def _following(self, state: Walk, pilot: Evolution) -> Walk:
         """The chains take over from the pilot run, where it stands."""
+        shape = pilot.mixture.component(0)
         return replace(
             state,
             pilot=pilot if pilot.burning else None,
-            population=Population._make(part[: self.chains] for part in pilot.population),
-            straightening=pilot.tuning.straightening,
+            walkers=_walkers(pilot.population.taken(slice(self.chains)), shape),
+            shape=shape,
             ceiling=pilot.adaptation.ceiling,
             burning=pilot.burning or state.steps_left > 0,
             cut_short=pilot.cut_short,
         )
+
+
+def _walkers(population: Population, shape: TransportMap) -> Walkers:
+    return Walkers(shape.standardised(population.points), population.log_density)

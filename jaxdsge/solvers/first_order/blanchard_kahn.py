@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.branches import in_any_row
+from jaxdsge.backend.compiler.branches import in_any_row
 from jaxdsge.numerics.eigenvalues import eigenvalues
 from jaxdsge.numerics.elimination import eliminate
 from jaxdsge.numerics.linalg import ROUNDING, row_sizes

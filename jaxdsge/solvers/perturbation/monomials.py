@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.lowering.entries import times
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.entries import times
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.higher_order import Expansions
 

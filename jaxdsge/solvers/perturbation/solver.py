@@ -28,7 +28,7 @@ from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.probability.skewed import Skewed
 from jaxdsge.numerics.quadratic import PrunedSystem
-from jaxdsge.solvers.dynamics import Dynamics, Solver
+from jaxdsge.solvers.dynamics import Dynamics, Series
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
@@ -37,6 +37,7 @@ from jaxdsge.solvers.perturbation.monomials import along_batch
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
 from jaxdsge.solvers.perturbation.pruned_system import pruned_system
 from jaxdsge.solvers.perturbation.unit_roots import stable_part
+from jaxdsge.solvers.solver import Solver
 from jaxdsge.solvers.stationary import stationary_moments
 from jaxdsge.status import Status, first_problem, unless
 
@@ -65,6 +66,8 @@ class Perturbation(Solver):
     _: KW_ONLY
     skewness: Mapping[str, float] | None = field(default=None, compare=False)
 
+    reverse_mode = True
+
     def __post_init__(self) -> None:
         require_count("order", self.order, 1)
         if self.order > 3:
@@ -78,10 +81,6 @@ class Perturbation(Solver):
     @property
     def is_linear(self) -> bool:
         return self.order == 1
-
-    @property
-    def is_direct(self) -> bool:
-        return True
 
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> np.ndarray | None:
         lines = sorted({equation.line for equation in model.structure.kinked})
@@ -125,8 +124,9 @@ class Perturbation(Solver):
         return self.order == 1 or self.pruning
 
     @property
-    def is_skewed(self) -> bool:
-        return any((self.skewness or {}).values())
+    def has_closed_form(self) -> bool:
+        """Whether the moments of its solutions have one."""
+        return self.order == 1 or (self.pruning and not any((self.skewness or {}).values()))
 
     @property
     def description(self) -> str:
@@ -142,9 +142,6 @@ class Perturbation(Solver):
 
     def finer(self) -> Solver | None:
         return replace(self, order=self.order + 1) if self.order < 3 else None
-
-    def cheaper(self) -> Solver | None:
-        return Perturbation(2) if self.order == 3 else None
 
     def working_bytes(self, model: Model) -> int:
         rows, width = len(model.states) + len(model.policies), len(model.states + model.shocks) + 1
@@ -163,13 +160,8 @@ class PerturbationDynamics(Dynamics):
         return self.expansions.policy.second is None
 
     @property
-    def order(self) -> int:
-        return 1 + (not self.is_linear) + (self.expansions.policy.third is not None)
-
-    @property
-    def is_pruned(self) -> bool:
-        """Linear counts as pruned: there is nothing to prune."""
-        return self.is_linear or self.blocks > 1
+    def series(self) -> "_TaylorSeries":
+        return _TaylorSeries(self)
 
     @property
     def additive_shocks(self) -> bool:
@@ -178,31 +170,8 @@ class PerturbationDynamics(Dynamics):
     def embed(self, state: Array) -> Array:
         return jnp.pad(state, (0, (self.blocks - 1) * len(state)))
 
-    def model_states(self, states: np.ndarray) -> np.ndarray:
-        """A pruned state is the sum of its parts."""
-        return np.sum(np.split(states, self.blocks, axis=-1), axis=0)
-
-    @property
-    def shock_skewness(self) -> Array | None:
-        return self.skewness
-
     def taylor_expansions(self) -> Expansions:
         return self.expansions
-
-    def along_batch(self) -> tuple[Callable[[Array, Array], Array], Callable] | None:
-        return along_batch(self.expansions, self.equations.steady_states, self.blocks)
-
-    def linear_slopes(self, function: Callable[[Array], Array]) -> Array | None:
-        """A pruned solution is linear in the highest-order part of its state."""
-        if self.blocks == 1:
-            return None
-        *lower, highest = jnp.split(self.rest, self.blocks)
-        return jax.jacfwd(lambda part: function(jnp.concatenate([*lower, part])))(highest)
-
-    def pruned_system(self) -> PrunedSystem | None:
-        if self.blocks == 1 or not self.additive_shocks:
-            return None
-        return pruned_system(self.expansions, self.rest, curved_states(self.equations.structure))
 
     def gaps(self, state: Array) -> list[Array]:
         """The state's parts, each as a gap from the steady state."""
@@ -235,13 +204,13 @@ class PerturbationDynamics(Dynamics):
             transition, impact = jnp.split(self.expansions.transition.first, [len(states)], axis=1)
             linear = self.linear._replace(transition=transition, impact=impact)
             return Gaussian(states, linear.stationary_covariance())
-        structure = self.equations.structure
-        if missing := structure.missing_moment(2 * self.order):
+        structure, order = self.equations.structure, self.series.order
+        if missing := structure.missing_moment(2 * order):
             raise ModelError(
-                f"{missing}. The states' stationary covariance at order {self.order} needs it. "
+                f"{missing}. The states' stationary covariance at order {order} needs it. "
                 "Start from init='steady_state' or a mean and covariance, or use a lower order."
             )
-        if not self.is_pruned:
+        if self.blocks == 1:
             return stationary_moments(self)
         gaps = PrunedMoments(
             self.expansions.transition,
@@ -250,26 +219,46 @@ class PerturbationDynamics(Dynamics):
         ).of_state()
         return Gaussian(self.rest + gaps.mean, gaps.covariance)
 
+
+class _TaylorSeries(Series):
+    def __init__(self, dynamics: PerturbationDynamics):
+        super().__init__(dynamics)
+        self._expansions, self._blocks = dynamics.expansions, dynamics.blocks
+        self.order = 1 + (not dynamics.is_linear) + (self._expansions.policy.third is not None)
+        self.is_pruned = dynamics.is_linear or self._blocks > 1  # Linear has nothing to prune.
+        self.skewness = dynamics.skewness
+
+    def mean(self) -> Array:
+        """At order 2 or 3 it exists even if the covariance does not."""
+        moments = PrunedMoments(self._expansions.transition, self.dynamics.equations.shock_factor)
+        return self.dynamics.rest + moments.of_state().mean
+
+    def model_states(self, states: np.ndarray) -> np.ndarray:
+        """A pruned state is the sum of its parts."""
+        return np.sum(np.split(states, self._blocks, axis=-1), axis=0)
+
     def without_unobserved_unit_roots(self) -> Dynamics:
-        transition = self.expansions.transition
-        stable, stationary = stable_part(transition, self.expansions.measurement)
+        transition = self._expansions.transition
+        stable, stationary = stable_part(transition, self._expansions.measurement)
         chosen = jax.tree.map(functools.partial(jnp.where, stationary.all()), stable, transition)
         chosen = chosen._replace(level=transition.level)
-        return replace(self, expansions=self.expansions._replace(transition=chosen))
+        return replace(self.dynamics, expansions=self._expansions._replace(transition=chosen))
 
-    def pruned_mean(self) -> Array:
-        """The stationary mean at order 2 or 3, which exists even if the covariance does not."""
-        moments = PrunedMoments(self.expansions.transition, self.equations.shock_factor)
-        return self.rest + moments.of_state().mean
+    def along_batch(self) -> tuple[Callable[[Array, Array], Array], Callable] | None:
+        return along_batch(self._expansions, self.dynamics.equations.steady_states, self._blocks)
 
-    def standard_shocks(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """A skewed shock is drawn as a shifted gamma, the simplest law that has any skewness."""
-        normal = super().standard_shocks(key, shape)
-        if self.skewness is None:
-            return normal
-        skewness = jnp.where(self.skewness == 0, 1.0, self.skewness)
-        gamma = jax.random.gamma(jax.random.fold_in(key, 1), 4 / skewness**2, normal.shape)
-        return jnp.where(self.skewness == 0, normal, gamma * skewness / 2 - 2 / skewness)
+    def linear_slopes(self, function: Callable[[Array], Array]) -> Array | None:
+        """A pruned solution is linear in the highest-order part of its state."""
+        if self._blocks == 1:
+            return None
+        *lower, highest = jnp.split(self.dynamics.rest, self._blocks)
+        return jax.jacfwd(lambda part: function(jnp.concatenate([*lower, part])))(highest)
+
+    def pruned_system(self) -> PrunedSystem | None:
+        if self._blocks == 1 or not self.dynamics.additive_shocks:
+            return None
+        curved = curved_states(self.dynamics.equations.structure)
+        return pruned_system(self._expansions, self.dynamics.rest, curved)
 
 
 def linear_expansions(linear: LinearSolution) -> Expansions:

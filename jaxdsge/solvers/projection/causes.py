@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from jax import Array
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.newton import Root
 from jaxdsge.numerics.projectors import UNIT_ABOVE

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.lowering.chunks import in_chunks
-from jaxdsge.backend.lowering.elementwise import in_lanes, once
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.chunks import in_chunks
+from jaxdsge.backend.compiler.elementwise import in_lanes, once
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.numerics.interpolation.chebyshev import Grid, Interpolant
 from jaxdsge.numerics.interpolation.frame import Frame

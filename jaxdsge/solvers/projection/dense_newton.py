@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import once
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.implicit import Residual
 from jaxdsge.numerics.interpolation.chebyshev import WRITTEN_OUT_TERMS

@@ -9,8 +9,8 @@ import numpy as np
 import sympy
 from jax import Array
 
-from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.backend.lowering.chunks import in_chunks
+from jaxdsge.backend.compiler.chunks import in_chunks
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.structure import Equation

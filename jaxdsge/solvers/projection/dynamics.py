@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.numerics.interpolation.chebyshev import Interpolant
 from jaxdsge.numerics.interpolation.frame import Frame
-from jaxdsge.solvers.dynamics import SolvedGrid
+from jaxdsge.solvers.dynamics import Region, SolvedGrid
 from jaxdsge.solvers.policy_dynamics import PolicyDynamics
 from jaxdsge.solvers.projection.causes import bad_sides, fold, percent_shocks, unit_root
 from jaxdsge.solvers.projection.collocation import Collocation
@@ -33,48 +33,13 @@ class ProjectionDynamics(PolicyDynamics):
     outcome: ContinuationResult  # with the derivatives of its values attached
     method: str = eqx.field(static=True)
 
-    def grid_point(self, state: Array) -> Array:
-        return self.system.core.point(state)
-
     def policy(self, state: Array) -> Array:
-        return self.system.core.full_policy(state, self.interpolant(self.grid_point(state)))
-
-    def policy_at_nodes(self, states: Array) -> Array:
         core = self.system.core
-        unknowns = self.interpolant.at_nodes(jax.vmap(lambda s: core.point(s))(states), core.moving)
-        return jax.vmap(lambda s, u: core.full_policy(s, u))(states, unknowns)
+        return core.full_policy(state, self.interpolant(core.point(state)))
 
     @property
-    def quadrature_level(self) -> int:
-        return self.system.quadrature_level
-
-    def grid(self) -> SolvedGrid:
-        reduction = self.system.core.reduction
-        return SolvedGrid(
-            reduction.core.states,
-            np.asarray(self.system.states),
-            reduction.folded + reduction.off_grid,
-            self.method + " with continuation" * bool(self.outcome.attempts > 1),
-            int(self.outcome.iterations),
-        )
-
-    def bounds(self) -> tuple[Array, Array]:
-        system = self.system
-        if system.frame is None or not system.frame.unbounded:
-            return system.lower, system.upper
-        endless = jnp.where(system.frame.axes[:, -system.frame.unbounded :].any(1), jnp.inf, 0.0)
-        return system.lower - endless, system.upper + endless
-
-    def points_in_domain(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        system, frame = self.system, self.system.frame
-        if frame is None:
-            return generator.uniform(system.lower, system.upper, (count, len(system.lower)))
-        units = generator.uniform(-1, 1, (count, len(frame.centre)))
-        if frame.is_ball and (axes := len(frame.centre) - frame.unbounded):
-            # Two more coordinates of a point on a sphere leave the others uniform in the ball.
-            normal = generator.standard_normal((count, axes + 2))
-            units[:, :axes] = normal[:, :axes] / np.linalg.norm(normal, axis=1, keepdims=True)
-        return _from_unit.on_host(frame, units)
+    def region(self) -> "_GridRegion":
+        return _GridRegion(self)
 
     def gap_to_linear(self, other: Collocation) -> Array:
         """How far this is from its linear solution, as far from rest as the `other` grid's points.
@@ -95,14 +60,57 @@ class ProjectionDynamics(PolicyDynamics):
         gap = values - core.linear_unknowns(points)
         return jnp.where((self.status == Status.OK) & jnp.isfinite(gap), gap, 0.0)
 
+
+class _GridRegion(Region):
+    def __init__(self, dynamics: ProjectionDynamics):
+        super().__init__(dynamics)
+        self.system, self.outcome = dynamics.system, dynamics.outcome
+        self.quadrature_level = self.system.quadrature_level
+
+    def point(self, state: Array) -> Array:
+        return self.system.core.point(state)
+
+    def policy_at_nodes(self, states: Array) -> Array:
+        core, interpolant = self.system.core, self.dynamics.interpolant
+        unknowns = interpolant.at_nodes(jax.vmap(lambda s: core.point(s))(states), core.moving)
+        return jax.vmap(lambda s, u: core.full_policy(s, u))(states, unknowns)
+
+    def grid(self) -> SolvedGrid:
+        reduction = self.system.core.reduction
+        return SolvedGrid(
+            reduction.core.states,
+            np.asarray(self.system.states),
+            reduction.folded + reduction.off_grid,
+            self.dynamics.method + " with continuation" * bool(self.outcome.attempts > 1),
+            int(self.outcome.iterations),
+        )
+
+    def bounds(self) -> tuple[Array, Array]:
+        system = self.system
+        if system.frame is None or not system.frame.unbounded:
+            return system.lower, system.upper
+        endless = jnp.where(system.frame.axes[:, -system.frame.unbounded :].any(1), jnp.inf, 0.0)
+        return system.lower - endless, system.upper + endless
+
+    def random_points(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        system, frame = self.system, self.system.frame
+        if frame is None:
+            return generator.uniform(system.lower, system.upper, (count, len(system.lower)))
+        units = generator.uniform(-1, 1, (count, len(frame.centre)))
+        if frame.is_ball and (axes := len(frame.centre) - frame.unbounded):
+            # Two more coordinates of a point on a sphere leave the others uniform in the ball.
+            normal = generator.standard_normal((count, axes + 2))
+            units[:, :axes] = normal[:, :axes] / np.linalg.norm(normal, axis=1, keepdims=True)
+        return _from_unit.on_host(frame, units)
+
     def is_outside(self, state: Array) -> Array:
-        return ~self.system.contains(self.grid_point(state))
+        return ~self.system.contains(self.point(state))
 
     def has_no_equilibrium(self) -> bool:
         return bool(fold(self.system))
 
     def explain_failure(self, searched: bool) -> str:
-        status = Status(int(self.status))
+        status = Status(int(self.dynamics.status))
         if status == Status.NOT_STATIONARY:
             return unit_root(self.system.core) or status.advice
         if cause := percent_shocks(self.system.core) or fold(self.system):

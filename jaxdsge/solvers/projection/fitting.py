@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from jax import Array
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.numerics.interpolation.complete_grid import MASS_IN_BALL, normal_radius
 from jaxdsge.numerics.interpolation.frame import Logs
 from jaxdsge.solvers.projection.bounds import STANDARD_DEVIATIONS, smallest_variances

@@ -14,7 +14,6 @@ from jaxdsge.numerics.interpolation.chebyshev import Grid
 from jaxdsge.numerics.interpolation.complete_grid import complete_size
 from jaxdsge.numerics.multi_index import smolyak_total
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
-from jaxdsge.solvers.dynamics import Solver
 from jaxdsge.solvers.projection import dense_newton, newton_krylov
 from jaxdsge.solvers.projection.bounds import (
     by_grid_state,
@@ -23,6 +22,7 @@ from jaxdsge.solvers.projection.bounds import (
 from jaxdsge.solvers.projection.domain import ELLIPSOID, Domain, checked_domain
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 from jaxdsge.solvers.projection.reduction.unknowns import determined, unknowns_of
+from jaxdsge.solvers.solver import GlobalSolver
 
 # Method: its default tolerance and iteration limit. Newton's method takes its last step after
 # meeting the tolerance, which leaves an error of about the tolerance's square.
@@ -40,7 +40,7 @@ _MOST_WORK_FOR_A_CHOICE = 10**7
 
 
 @dataclass(frozen=True)
-class ProjectionOptions(Solver):
+class ProjectionOptions(GlobalSolver):
     """The options that `Smolyak` and `Tensor` share."""
 
     level: int = 3
@@ -191,7 +191,7 @@ class ProjectionOptions(Solver):
                 f"memory_limit of {self.memory_limit:g} GB. Lower the level or raise the limit"
                 + (", or try method='krylov'." if lighter else ".")
             )
-        if self.domain == "search" and not self.has_choice(model):
+        if self.domain == "search" and not self.chooses_domain(model):
             raise Error(
                 "domain='search' needs a model with choices, no kink and no stated bounds, a level "
                 "above 1 without levels=, Newton's method, and a grid of some hundreds of points "
@@ -206,7 +206,7 @@ class ProjectionOptions(Solver):
                     f"do not determine {', '.join(missing)}. Leave out method='iteration'."
                 )
 
-    def has_choice(self, model: Model) -> bool:
+    def chooses_domain(self, model: Model) -> bool:
         reduction = reduced(model.structure)
         is_open = self.domain == "search" or (
             self.domain == "auto" and model.structure.states_are_lags

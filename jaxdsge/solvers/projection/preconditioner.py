@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.chunks import in_chunks
-from jaxdsge.backend.lowering.serial import one_at_a_time
+from jaxdsge.backend.compiler.chunks import in_chunks
+from jaxdsge.backend.compiler.serial import one_at_a_time
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.numerics.interpolation.chebyshev import Grid
 from jaxdsge.numerics.krylov import Linear

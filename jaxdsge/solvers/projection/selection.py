@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.errors import ModelError
-from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict
+from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.projection import fitting
 from jaxdsge.solvers.projection.causes import fold, percent_shocks
 from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, ROTATED_BOX, Domain
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.trial import Trial, mean_error, trial
+from jaxdsge.solvers.solver import DomainCheck, Solver
 from jaxdsge.status import Status
 
 # A candidate serves if at most this share of its simulation is outside its domain ...
@@ -40,18 +41,18 @@ Attempt = Callable[[Any], Any]  # from a domain to its solution, or to None if t
 
 def chosen_domain(
     level: int, attempt: Attempt, solve: Callable[[Solver], Dynamics]
-) -> tuple[Domain | Literal["box"], Verdict]:
+) -> tuple[Domain | Literal["box"], DomainCheck]:
     """The best domain that was found, and what came of it."""
     on_box = attempt("box")
     if on_box.linear.status != Status.OK:
-        return "box", Verdict(False)
+        return "box", DomainCheck(False)
     search = _Search(on_box, attempt, solve, order=3 if level >= 3 else 1)
     if search.is_over:
-        return "box", Verdict(True)
+        return "box", DomainCheck(True)
     core = on_box.system.core
     box_failed = on_box.status != Status.OK
     if box_failed and percent_shocks(core):
-        return "box", Verdict(False)
+        return "box", DomainCheck(False)
     logs = fitting.log_choices(core)
     has_trends = fitting.has_unit_roots(core)
     # A trend is linear either in logs or in levels, and the other way is slow to fail.
@@ -62,14 +63,14 @@ def chosen_domain(
             search.consider([(ELLIPSOID, 1, each) for each in group])
     # Where there is no equilibrium, more candidates could only find a spurious root.
     if box_failed and not has_trends and _doubt(search.best[1]) and fold(on_box.system):
-        return "box", Verdict(False)
+        return "box", DomainCheck(False)
     if not has_trends:
         search.consider([(shape, 0, logs[0]) for shape in (FITTED_BOX, ROTATED_BOX)])
     domain, result = search.best
     if box_failed and result.outside > _NO_SOLUTION:
-        return "box", Verdict(False)
+        return "box", DomainCheck(False)
     doubt = _doubt(result)
-    return domain, Verdict(not doubt, doubt)
+    return domain, DomainCheck(not doubt, doubt)
 
 
 def _doubt(result: Trial) -> str:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.serial import one_at_a_time
+from jaxdsge.backend.compiler.serial import one_at_a_time
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error, ModelError
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.interpolation.complete_grid import complete_grid
-from jaxdsge.solvers.dynamics import Dynamics, Solver, Verdict
+from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.equation_errors import policy_sizes
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.projection import dense_newton, function_iteration, newton_krylov
@@ -32,6 +32,7 @@ from jaxdsge.solvers.projection.options import DEFAULTS, ProjectionOptions
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 from jaxdsge.solvers.projection.selection import chosen_domain
+from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
 from jaxdsge.status import Status, first_problem, unless
 
 _FEW_UNKNOWNS = 4
@@ -57,10 +58,6 @@ class Projection(ProjectionOptions):
     """The algorithm that `Smolyak` and `Tensor` share."""
 
     @property
-    def is_global(self) -> bool:
-        return True
-
-    @property
     def description(self) -> str:
         return f"global solution of level {self.level}"
 
@@ -73,7 +70,9 @@ class Projection(ProjectionOptions):
             raise ModelError("A model with stated bounds or a kink needs domain='box'.")
         return Prepared(stated, DomainArrays(self.domain, reduced(model.structure).core))
 
-    def settled(self, model: Model, solve: Callable[[Solver], Dynamics]) -> tuple[Solver, Verdict]:
+    def with_chosen_domain(
+        self, model: Model, solve: Callable[[Solver], Dynamics]
+    ) -> tuple[Solver, DomainCheck]:
         def attempt(domain: Any) -> Dynamics | None:
             solver = self
             if domain != "box" and domain.shape == ELLIPSOID:
@@ -83,10 +82,10 @@ class Projection(ProjectionOptions):
             solver = replace(solver, domain=domain)
             return solve(solver) if solver.can_be_tried(model) else None
 
-        domain, verdict = chosen_domain(self.level, attempt, solve)
-        return replace(self, domain=domain), verdict
+        domain, check = chosen_domain(self.level, attempt, solve)
+        return replace(self, domain=domain), check
 
-    def after_failure(self, model: Model) -> Solver | None:
+    def after_failure(self, model: Model) -> GlobalSolver | None:
         is_unchecked = self.domain == "auto" and not model.structure.states_are_lags
         return replace(self, domain="search") if is_unchecked else None
 
@@ -94,9 +93,6 @@ class Projection(ProjectionOptions):
         if not isinstance(start, ProjectionDynamics):
             raise Error("start must be a global solution. Without one, the linear solution serves.")
         return prepared._replace(start=start)
-
-    def with_sharding(self, prepared: Any, sharding: Sharding) -> Prepared:
-        return prepared._replace(sharding=sharding)
 
     def solve(self, linear: LinearSolution, prepared: Any) -> ProjectionDynamics:
         structure, core = linear.steady.equations.structure, ReducedEquations(linear)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.numerics.projectors import UNIT_ABOVE
 from jaxdsge.solvers.dynamics import Dynamics
@@ -88,7 +88,7 @@ def _advance(dynamics: Dynamics, states: Array, normal: Array) -> tuple[Array, .
 
     last, path = lax.scan(step, states, from_normal(laws, normal) @ equations.shock_factor.T)
     kept = path[_KEPT_EVERY - 1 :: _KEPT_EVERY]
-    where = jax.vmap(jax.vmap(lambda s: (dynamics.grid_point(s), dynamics.is_outside(s))))
+    where = jax.vmap(jax.vmap(lambda s: (dynamics.region.point(s), dynamics.region.is_outside(s))))
     return last, kept, *where(kept)
 
 

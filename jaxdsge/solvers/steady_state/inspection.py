@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.model.model import Model
 from jaxdsge.solvers.steady_state.roots import root_moduli
 from jaxdsge.solvers.steady_state.search import anchor, find_steady_state, linearise_near

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.errors import SolveError, listed, warn
 from jaxdsge.model.model import Model
 from jaxdsge.model.steady_formulas import why_given_up

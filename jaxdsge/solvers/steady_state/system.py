@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.stacking import unstack
+from jaxdsge.backend.compiler.stacking import unstack
 from jaxdsge.model.equations import Equations
 from jaxdsge.model.lowered import lowered
 from jaxdsge.model.steady_formulas import apply_formulas

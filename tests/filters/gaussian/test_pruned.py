@@ -61,7 +61,7 @@ def test_they_equal_the_general_rule(model, order, filter, init):
 
     @jax.jit
     def both(dynamics):
-        space = likelihood.kernel.source.build(dynamics, likelihood.inputs().source).space
+        space = likelihood.criterion.source.build(dynamics, likelihood.criterion.shared).space
         assert space.pruned is not None
         spaces = space, replace(space, pruned=None)
         return [filter.run(one, jnp.asarray(data.to_numpy()), 2, None) for one in spaces]

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxdsge as jd
-from jaxdsge.backend.lowering.entries import apply_by_entry
-from jaxdsge.backend.lowering.normals import normals
+from jaxdsge.backend.compiler.entries import apply_by_entry
+from jaxdsge.backend.compiler.normals import normals
 from jaxdsge.filters.particle import resampling
 
 
@@ -44,7 +44,7 @@ def test_the_fast_form_of_a_perturbation_solution_is_the_same_function(growth, o
     dynamics = jd.solve(growth, jd.Perturbation(order, pruning)).dynamics
     generator = np.random.default_rng(0)
     states = dynamics.rest + generator.normal(size=(5, len(dynamics.rest)))
-    shocks, (transition, measurement) = generator.normal(size=(5, 1)), dynamics.along_batch()
+    shocks, (transition, measurement) = generator.normal(size=(5, 1)), dynamics.series.along_batch()
     assert_allclose(
         jax.vmap(transition)(states, shocks),
         [dynamics.transition(*x) for x in zip(states, shocks, strict=True)],

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdsge as jd
-from jaxdsge.backend.interpreter import jit_when_hot
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.numerics.interpolation.complete_grid import complete_grid, complete_size, normal_radius
 from jaxdsge.posterior.storage.migrations import migrated
 from jaxdsge.posterior.storage.recipe import likelihood_from, recipe_of
@@ -195,9 +195,9 @@ def test_a_saved_run_keeps_its_domain_and_format_1_has_the_box(likelihood):
     recipe = recipe_of(likelihood)
     assert likelihood_from(recipe).solver.domain == likelihood.solver.domain != "box"
     del recipe["solver"]["options"]["domain"]
-    old = migrated({"format": 1, "likelihood": recipe, "sampler": {"kind": "ParallelMH"}})[
-        "likelihood"
-    ]
+    run = {"sampler": {"kind": "ParallelMH"}, "state": {}, "witness": None}
+    run["generator"] = np.random.PCG64(0).state
+    old = migrated({"format": 1, "likelihood": recipe, **run})["likelihood"]
     assert likelihood_from(old).solver.domain == "box"
 
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdsge.backend.lowering.products import product, transposed
+from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.probability.gaussian import Gaussian
 

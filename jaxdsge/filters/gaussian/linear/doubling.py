@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.products import product, transposed
+from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.filters.gaussian.linear.constant_gain import MOST_MAGNIFICATION, constant_gain, size_of
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.elimination import inverse_and_log_determinant

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.branches import in_any_row
+from jaxdsge.backend.compiler.branches import in_any_row
 from jaxdsge.filters.gaussian.linear import doubling, revealed_shocks
 from jaxdsge.filters.gaussian.linear.recursion import recursion
 from jaxdsge.filters.gaussian.linear.system import LinearSpace

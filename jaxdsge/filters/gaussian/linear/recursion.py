@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.linalg import ROUNDING
 from jaxdsge.numerics.probability.gaussian import Gaussian

@@ -11,7 +11,7 @@ invertible, that filter's loop explodes. The result then is not trusted.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.products import product, transposed
+from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.filters.gaussian.linear.constant_gain import MOST_MAGNIFICATION, constant_gain, size_of
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.elimination import inverse_and_log_determinant

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.products import product, transposed
+from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.elementwise import once
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.newton import with_jacobian
 

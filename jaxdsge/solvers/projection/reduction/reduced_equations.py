@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.backend.lowering.entries import times
-from jaxdsge.backend.lowering.stacking import stack, unstack
+from jaxdsge.backend.compiler.entries import times
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.model import symbols
 from jaxdsge.model.equations import Equations, constants_of
 from jaxdsge.model.lowering import Program, evaluate

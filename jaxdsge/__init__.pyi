@@ -1,0 +1,72 @@
+# The public names. `__init__.py` imports each at its first use.
+from .errors import BoundsWarning as BoundsWarning
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataError as DataError
+from .errors import Error as Error
+from .errors import ModelError as ModelError
+from .errors import ResultWarning as ResultWarning
+from .errors import SolveError as SolveError
+from .estimation.live.live_run import LiveRun as LiveRun
+from .estimation.live.live_run import sample_live as sample_live
+from .estimation.maximize import find_mode as find_mode
+from .estimation.maximize import maximize as maximize
+from .estimation.particle_count import choose_particles as choose_particles
+from .estimation.sampling import resume as resume
+from .estimation.sampling import sample as sample
+from .examples import example as example
+from .examples import example_data as example_data
+from .filters.gaussian.central_difference import (
+    CentralDifferenceKalman as CentralDifferenceKalman,
+)
+from .filters.gaussian.kalman import ExtendedKalman as ExtendedKalman
+from .filters.gaussian.kalman import Kalman as Kalman
+from .filters.gaussian.smolyak_kalman import SmolyakKalman as SmolyakKalman
+from .filters.gaussian.smolyak_sum import SmolyakSum as SmolyakSum
+from .filters.gaussian.unscented import UnscentedKalman as UnscentedKalman
+from .filters.inversion.filter import Inversion as Inversion
+from .filters.particle.bootstrap import AuxiliaryParticle as AuxiliaryParticle
+from .filters.particle.bootstrap import BootstrapParticle as BootstrapParticle
+from .filters.particle.mean_shifted import MeanShiftedParticle as MeanShiftedParticle
+from .filters.particle.smolyak_particle import SmolyakParticle as SmolyakParticle
+from .filters.particle.twisted import TwistedParticle as TwistedParticle
+from .identification.identify import identify as identify
+from .likelihood.likelihood import Likelihood as Likelihood
+from .likelihood.state_space.user_space import StateSpace as StateSpace
+from .model.model import Model as Model
+from .model.user_priors import JointPrior as JointPrior
+from .model.user_priors import Prior as Prior
+from .moment_matching.estimators import GMM as GMM
+from .moment_matching.estimators import IndirectInference as IndirectInference
+from .moment_matching.estimators import SimulatedMoments as SimulatedMoments
+from .moment_matching.impulses import ImpulseMatching as ImpulseMatching
+from .moment_matching.var import VAR as VAR
+from .numerics.probability.distributions import GeneralizedError as GeneralizedError
+from .numerics.probability.distributions import Laplace as Laplace
+from .numerics.probability.distributions import Normal as Normal
+from .numerics.probability.distributions import StudentT as StudentT
+from .numerics.probability.distributions import Uniform as Uniform
+from .optimize.cmaes import CMAES as CMAES
+from .optimize.fit import Fit as Fit
+from .optimize.lbfgs import LBFGS as LBFGS
+from .posterior.comparison import compare as compare
+from .posterior.loading import load_results as load_results
+from .posterior.posterior import Posterior as Posterior
+from .posterior.predictive.prior_predictive import prior_predictive as prior_predictive
+from .readers.data import read_data as read_data
+from .readers.model_file import load as load
+from .readers.model_file import parse as parse
+from .samplers.metropolis.independence import IndependenceMH as IndependenceMH
+from .samplers.metropolis.random_walk import PrefetchingMH as PrefetchingMH
+from .samplers.metropolis.random_walk import RandomWalkMH as RandomWalkMH
+from .samplers.nuts import NUTS as NUTS
+from .samplers.population.mixture_mh import MixtureMH as MixtureMH
+from .samplers.population.parallel_mh import ParallelMH as ParallelMH
+from .samplers.smc import SMC as SMC
+from .solution.solution import Solution as Solution
+from .solution.solve import solve as solve
+from .solvers.perturbation.solver import Perturbation as Perturbation
+from .solvers.projection.grids import Smolyak as Smolyak
+from .solvers.projection.grids import Tensor as Tensor
+from .status import Status as Status
+
+__version__: str

@@ -1,0 +1,45 @@
+"""Drop compiled code now and then, so that a process can go through any number of models.
+
+JAX keeps every program that it has compiled, whether or not its model is still in use. A
+likelihood takes some 20 MB and 300 memory maps, and Linux ends a process at about 65,000 maps. JAX
+cannot drop one program alone, so all go. Those still needed come back from the cache on disk.
+"""
+
+import ctypes
+import functools
+import gc
+import sys
+from collections.abc import Hashable
+
+import jax
+
+from jaxdsge.backend.tracing import is_tracing
+
+most_kept = 32  # different models, with their solvers and filters
+_seen: set[int] = set()
+_LONG_COMPILATION = 1.0  # seconds
+
+
+def make_room_for(kernel: Hashable) -> None:
+    """Call this before `kernel` is compiled. Using a known one again never drops anything."""
+    try:
+        identity = hash(kernel)
+    except TypeError:
+        identity = id(kernel)
+    if identity not in _seen and len(_seen) >= most_kept and not is_tracing():
+        _seen.clear()
+        jax.clear_caches()
+        gc.collect()
+    _seen.add(identity)
+
+
+@functools.cache
+def return_memory_after_compiling() -> None:
+    """For the command line. The C library otherwise keeps what each compiler thread once used."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+    def after(event: str, seconds: float, **_: object) -> None:
+        if trim and seconds > _LONG_COMPILATION and event.endswith("backend_compile_duration"):
+            trim(0)
+
+    jax.monitoring.register_event_duration_secs_listener(after)  # type: ignore[arg-type]

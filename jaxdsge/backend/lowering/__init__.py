@@ -1,1 +1,0 @@
-"""Operations written so that XLA compiles them well. None changes a result."""

@@ -1,0 +1,1 @@
+"""One estimation from start to end. Python and the command line share it."""

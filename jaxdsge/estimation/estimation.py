@@ -1,0 +1,77 @@
+"""From what the user asks for to a run that is ready to sample."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxdsge.backend.keys import Key
+from jaxdsge.errors import require_flag
+from jaxdsge.estimation import level
+from jaxdsge.estimation.plan import Device, Plan, candidate_plans, fastest
+from jaxdsge.estimation.starts import starts_for
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.optimize.fit import Fit
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.posterior.run import Run, Subject
+from jaxdsge.samplers.loop import Loop
+from jaxdsge.samplers.sampler import Sampler
+
+
+class Estimation:
+    """The arguments are those of `jd.sample`. They are checked before anything compiles."""
+
+    def __init__(
+        self,
+        likelihood: AbstractLikelihood,
+        sampler: Sampler | None,
+        draws: int | None,
+        key: Key,
+        check: bool,
+        device: Device,
+    ):
+        require_flag("check", check)
+        self.likelihood, self._key, self._check = likelihood, key, check
+        self.plans = candidate_plans(likelihood, sampler, draws, device)
+        # All plans share a scale, since the same likelihoods gain from gradients in each.
+        self.subject = Subject.of(likelihood, self.plans[0].sampler, key)
+
+    def density(self, likelihood: AbstractLikelihood, plan: Plan) -> LogDensity:
+        return self.subject.density(likelihood, plan.sampler.batch_size(plan.draws))
+
+    def begin(
+        self,
+        fit_of: Callable[[AbstractLikelihood], Fit | None],
+        say: level.Say = lambda *_, **__: None,
+    ) -> Run:
+        """Choose the device, start the sampler, and raise the solution's level while it must be.
+
+        Args:
+            fit_of: Gives the fit around which to start, if any, for each likelihood that is tried.
+            say: Is told of the choices.
+        """
+        likelihood: Any = self.likelihood
+        while True:
+            finer = self._check and level.NextLevel.of(likelihood, self.plans[0].machine)
+            run = self._started(likelihood, fit := fit_of(likelihood), say)
+            mode = run.loop.progress.state.mode
+            if mode is None and fit is not None:
+                values = [fit.params[name] for name in self.subject.parameters]
+                mode = self.subject.support.points(np.array(values))
+            if not finer or mode is None or not (likelihood := finer.if_needed(run, mode, say)):
+                return run
+
+    def _started(self, likelihood: AbstractLikelihood, fit: Fit | None, say: level.Say) -> Run:
+        densities = [self.density(likelihood, plan) for plan in self.plans]
+        starts = starts_for(likelihood, densities[0], fit)
+        chosen = fastest(self.plans, densities, starts.given[0])
+        plan, density = self.plans[chosen], densities[chosen]
+        name = type(plan.sampler).__name__
+        say(f"Sampling with {name} on {plan.machine}.", sampler=name, device=str(plan.machine))
+        with plan.machine.in_use():
+            loop = Loop.start(self._key, plan.sampler, density, starts, plan.draws)
+        run = Run(self.subject, loop)
+        run.likelihood, run.density, run.machine = likelihood, density, plan.machine
+        if plan.until_converged:
+            run.go_until_converged()
+        return run

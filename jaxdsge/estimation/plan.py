@@ -1,0 +1,135 @@
+"""Which sampler runs, with what options, and on which device."""
+
+import time
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxdsge.backend.keys import split
+from jaxdsge.backend.machine import Machine, cpu, machine, require_memory
+from jaxdsge.backend.system import processes
+from jaxdsge.errors import Error, require_count
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.criterion import NO_GRADIENT
+from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.moment_matching.matching import Matching
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.posterior.convergence import FEWEST_DRAWS, FIRST_DRAWS
+from jaxdsge.samplers.population.mixture_mh import MixtureMH
+from jaxdsge.samplers.sampler import Sampler
+from jaxdsge.samplers.smc import SMC
+from jaxdsge.solvers.solver import GlobalSolver
+
+Device = Literal["auto", "cpu", "gpu"]
+
+_DRAWS = 2_000  # of a sampler that does not run until it has converged
+_FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
+# R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner. Where
+# it is cheap, a core takes several at little more than the cost of one.
+_CHAINS, _COSTLY_CHAINS, _CHAINS_PER_CORE = 32, 8, 4
+_TRIES = 8  # They gain most for each evaluation, but make every sweep of a short run dearer.
+_FEW_STATES = 4  # Up to here, a filter on a global solution has few nodes, and gains from a batch.
+_COPIES = 4  # of the draws, while they are summarised or saved
+_PARTICLES = 1024  # in each population of the default on an accelerator
+# About how many batches a run evaluates one after another: a Markov chain's, and a population's.
+_CALLS_OF_CHAINS, _CALLS_OF_SMC = 5_000, 200
+_SHORT_RUN = 30.0  # seconds, which compiling for a second device would not repay
+
+
+class Plan(NamedTuple):
+    sampler: Sampler
+    draws: int  # of each chain; or those at which convergence is first judged
+    until_converged: bool
+    machine: Machine
+
+
+def candidate_plans(
+    likelihood: object, sampler: Sampler | None, draws: int | None, device: Device
+) -> list[Plan]:
+    """One for each device that may be used, the CPU's first. It refuses what cannot work."""
+    if not isinstance(likelihood, AbstractLikelihood):
+        raise Error(f"sample takes a jd.Likelihood, not {likelihood!r}.")
+    if isinstance(likelihood, Matching):
+        likelihood.require_density()
+        likelihood.require_enough_for(likelihood.model.estimated)
+    if not isinstance(sampler, Sampler | None):
+        raise Error(f"sampler must be like jd.ParallelMH(), not {sampler!r}.")
+    if sampler and sampler.uses_gradients and likelihood.criterion.is_random:
+        raise Error(NO_GRADIENT)
+    if draws is not None:
+        require_count("draws", draws, FEWEST_DRAWS)
+    plans = [_plan(likelihood, sampler, draws, here) for here in machines_for(device)]
+    require_room(plans[0].sampler, plans[0].draws, len(likelihood.model.estimated))
+    return plans
+
+
+def machines_for(device: Device) -> list[Machine]:
+    if device not in ("auto", "cpu", "gpu"):
+        raise Error(f"device must be 'auto', 'cpu' or 'gpu', not {device!r}.")
+    if device == "cpu":
+        return [cpu()]
+    here = machine()
+    if device == "gpu" and not here.is_accelerator:
+        raise Error(
+            'JAX finds no GPU. For an NVIDIA card, run in your clone: pip install ".[cuda]"'
+        )
+    # Several processes could time their devices differently, and then disagree.
+    has_choice = device == "auto" and here != cpu() and processes.count() == 1
+    return [cpu(), here] if has_choice else [here]
+
+
+def _plan(
+    likelihood: AbstractLikelihood, sampler: Sampler | None, draws: int | None, here: Machine
+) -> Plan:
+    is_global = isinstance(likelihood.solver, GlobalSolver)
+    # A global solution and moments are differentiated once for each parameter.
+    gradients_pay = isinstance(likelihood, Likelihood) and not is_global
+    gradients_pay &= len(likelihood.model.estimated) > _FEW_PARAMETERS
+    is_random, cores = likelihood.criterion.is_random, len(here.devices) * processes.count()
+    if sampler is None and draws is None and here.is_accelerator and not is_random:
+        sampler, draws = SMC(origin="modes"), _PARTICLES * cores
+    sampler = MixtureMH() if sampler is None else sampler
+    until_converged = draws is None and isinstance(sampler, MixtureMH)
+    if isinstance(sampler, SMC) and sampler.origin == "modes" and sampler.gradients is None:
+        sampler = replace(sampler, gradients=gradients_pay and not is_random)
+    elif isinstance(sampler, MixtureMH) and is_random:
+        sampler = replace(sampler, chains=sampler.chains or max(_CHAINS, cores)).without_search()
+    elif isinstance(sampler, MixtureMH):
+        gradients = gradients_pay if sampler.gradients is None else sampler.gradients
+        costly = gradients or (is_global and len(likelihood.model.states) > _FEW_STATES)
+        chains, tries = max(_CHAINS, _CHAINS_PER_CORE * cores), 0
+        if costly and until_converged:
+            chains, tries = max(_COSTLY_CHAINS, cores), _TRIES
+        tries = tries if sampler.tries is None else sampler.tries
+        sampler = replace(
+            sampler, chains=sampler.chains or chains, gradients=gradients, tries=tries
+        )
+    return Plan(
+        sampler, draws or (FIRST_DRAWS if until_converged else _DRAWS), until_converged, here
+    )
+
+
+def fastest(plans: list[Plan], densities: list[LogDensity], point: np.ndarray) -> int:
+    """The number of the plan that should end first, from timing a batch at this point on each.
+
+    No rule could tell: it depends on the model, and on how fast the card is in float64.
+    """
+    seconds: list[float] = []
+    for plan, density in zip(plans, densities, strict=True):
+        if len(plans) == 1 or (seconds and seconds[0] < _SHORT_RUN):
+            return 0
+        points, key = np.tile(point, (density.batch_size, 1)), split(0, 1)[0]
+        with plan.machine.in_use():
+            density.batch(points, key)  # It compiles what the run will use.
+            started = time.perf_counter()
+            density.batch(points, key)
+        calls = _CALLS_OF_SMC if isinstance(plan.sampler, SMC) else _CALLS_OF_CHAINS
+        seconds.append(calls * (time.perf_counter() - started))
+    return int(np.argmin(seconds))
+
+
+def require_room(sampler: Sampler, draws: int, parameters: int) -> None:
+    """Refuse a run that the machine's memory cannot hold. Burn-in holds some draws too."""
+    needed = _COPIES * 8 * int(sampler.chains) * max(int(draws), FIRST_DRAWS) * (parameters + 2)
+    require_memory(f"{sampler.chains:,} chains of {draws:,} draws", needed)

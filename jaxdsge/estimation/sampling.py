@@ -1,0 +1,148 @@
+"""`sample` and `resume`."""
+
+from collections.abc import Callable
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxdsge.backend.keys import Key
+from jaxdsge.backend.system import processes
+from jaxdsge.errors import Error, require_count
+from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
+from jaxdsge.estimation.estimation import Estimation
+from jaxdsge.estimation.plan import Device, Plan, fastest, machines_for, require_room
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.optimize.fit import Fit
+from jaxdsge.posterior.convergence import FEWEST_DRAWS
+from jaxdsge.posterior.loading import PathLike, read_run
+from jaxdsge.posterior.posterior import Posterior
+from jaxdsge.posterior.run import Run
+from jaxdsge.posterior.storage import archive
+from jaxdsge.samplers.sampler import Sampler
+
+
+def sample(
+    likelihood: AbstractLikelihood,
+    sampler: Sampler | None = None,
+    draws: int | None = None,
+    key: Key = 0,
+    *,
+    progress: bool | None = None,
+    start: Fit | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = EVERY,
+    overwrite: bool = False,
+    check: bool = True,
+    device: Device = "auto",
+) -> Posterior:
+    """Draw from the posterior of the parameters that have priors. Ctrl-C returns what was drawn.
+
+    Args:
+        likelihood: Its model supplies the priors.
+        sampler: By default `MixtureMH()`, which starts from a search for the modes. With a
+            particle filter that becomes `ParallelMH()`, and on a GPU `SMC(origin="modes")`.
+        draws: For each chain, after burn-in. By default, until R-hat is at most 1.01 and every
+            effective sample at least 400; but 2,000 for any other sampler.
+        key: An integer or a JAX key.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+        start: A fit, around which the chains start and whose covariance shapes their first moves.
+        checkpoint: A file that is kept up to date, for `resume` and `load_results`.
+        checkpoint_every: In seconds.
+        overwrite: Whether that file may replace an earlier one.
+        check: Whether to try a global solution's next level at the mode. If that moves the
+            log-likelihood by more than 1, the level is raised, unless you named it: then it warns.
+        device: "cpu" or "gpu". By default, whichever a timed batch shows to be faster.
+    """
+    estimation = Estimation(likelihood, sampler, draws, key, check, device)
+    checkpoints = Checkpoints(checkpoint, checkpoint_every, overwrite)
+    return completed(lambda: estimation.begin(lambda _: start), checkpoints, progress)
+
+
+def resume(
+    path: PathLike,
+    draws: int | None = None,
+    *,
+    likelihood: AbstractLikelihood | None = None,
+    progress: bool | None = None,
+    checkpoint_every: float = EVERY,
+    device: Device = "auto",
+) -> Posterior:
+    """Go on with a saved run, and keep its file up to date. The draws are an unbroken run's.
+
+    Args:
+        path: From `checkpoint=` or `posterior.save`; or a folder of the command line's.
+        draws: For each chain, in all. By default as many as were first asked for, or until the
+            run has converged if no number was.
+        likelihood: As in `load_results`.
+        progress, checkpoint_every, device: As in `sample`.
+    """
+    path = archive.located(archive.as_path(path))
+    run = read_run(path, likelihood)
+    if draws is not None and (draws != run.loop.wanted or not run.loop.finished):
+        sampler = run.loop.progress.sampler
+        require_count("draws", draws, max(FEWEST_DRAWS, run.loop.progress.kept))
+        if draws != run.loop.wanted and not sampler.can_draw_more:
+            raise Error(f"A run of {type(sampler).__name__} cannot change its draws.")
+        require_room(sampler, draws, len(run.subject.parameters))
+        run.go_until(draws)
+    plans = [
+        Plan(run.loop.progress.sampler, run.loop.wanted, False, here)
+        for here in machines_for(device)
+    ]
+    run.machine = plans[0].machine
+    if len(plans) > 1 and run.last_draws is not None and not run.loop.finished:
+        run.machine = plans[fastest(plans, [run.density] * 2, run.last_draws[0][0])].machine
+    return completed(lambda: run, Checkpoints(path, checkpoint_every, True), progress)
+
+
+def completed(
+    started: Callable[[], Run], checkpoints: Checkpoints, progress: bool | None
+) -> Posterior:
+    with _bar(progress) as bar:  # It shows while the run starts, too.
+        run = started()
+        _drive(run, checkpoints, bar)
+    return concluded(run, checkpoints)
+
+
+def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:
+    checkpoints.at_the_end(run)  # The draws first: nothing that follows may cost them.
+    posterior = Posterior(run)
+    if checkpoints.path and posterior.secure_evidence():
+        checkpoints.at_the_end(run)
+    posterior.warn_about_draws()
+    posterior.warn_about_likelihood()
+    return posterior
+
+
+def _bar(progress: bool | None) -> tqdm:
+    hidden = None if progress is None else not progress
+    return tqdm(desc="starting", unit=" sweeps", disable=hidden if processes.is_writer() else True)
+
+
+def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm) -> None:
+    loop = run.loop
+    try:
+        while not loop.finished:
+            before = loop.progress
+            draws = run.advance(before)
+            checkpoints.if_due(run)
+            if draws is None or bar.disable:
+                continue
+            if not before.state.burning and bar.total is None:
+                bar.reset(loop.wanted)
+            bar.total = bar.total and loop.wanted
+            bar.set_description(before.state.phase, refresh=False)
+            bar.set_postfix_str(
+                f"log density {np.median(draws.log_density):.1f}, "
+                f"acceptance {draws.accepted.mean():.2f}",
+                refresh=False,
+            )
+            bar.update((loop.progress.kept or loop.progress.burn_in) - bar.n)
+    except KeyboardInterrupt:
+        # The other processes may be in the middle of a step, so there is no going on together.
+        if loop.progress.kept < FEWEST_DRAWS or processes.count() > 1:
+            checkpoints.now(run)
+            raise
+    except Exception:
+        checkpoints.now(run)
+        raise

@@ -1,0 +1,221 @@
+"""The log density that samplers and optimisers see: a criterion, a prior and a change of scale."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.backend.batching import BatchRunner
+from jaxdsge.backend.keys import Key, as_generator, split
+from jaxdsge.backend.machine import machine
+from jaxdsge.backend.tracing import is_traced
+from jaxdsge.errors import Error
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.criterion import (
+    NO_GRADIENT,
+    Criterion,
+    Evaluation,
+    Gradient,
+    compiled_gradient,
+    differentiable,
+    placed,
+    run_key,
+)
+from jaxdsge.model.priors import Bounded, PriorDistribution
+from jaxdsge.model.user_priors import JointTerm
+from jaxdsge.numerics.support import Support
+from jaxdsge.status import Status
+
+
+class Gradients(NamedTuple):
+    """Arrays with a row for each point."""
+
+    value: Any  # -inf also where the gradient is not finite
+    status: Any
+    gradient: Any
+    contributions: Any  # as in `Gradient`, if the density has them
+
+
+@dataclass(frozen=True)
+class ParameterPrior:
+    """The prior of the estimated parameters: a product of marginal densities and joint terms."""
+
+    names: tuple[str, ...]
+    marginals: tuple[PriorDistribution | None, ...]
+    joint_terms: tuple[JointTerm, ...] = ()
+
+    def log_density(self, values: Array) -> Array:
+        by_name = dict(zip(self.names, values, strict=True))
+        return sum((term(by_name) for term in self.joint_terms), self.log_marginals(values))
+
+    def log_marginals(self, values: Array) -> Array:
+        pairs = zip(self.marginals, values, strict=True)
+        return sum((prior.log_density(value) for prior, value in pairs if prior), jnp.zeros(()))
+
+    def draw(self, key: Key, count: int) -> np.ndarray:
+        """From the marginals. These are not rescaled for bounds, so a draw may lie beyond one."""
+        generator = as_generator(key)
+        return np.column_stack([_unbounded(p).sample(generator, count) for p in self.marginals])
+
+
+def _unbounded(prior: Any) -> PriorDistribution:
+    return _unbounded(prior.base) if isinstance(prior, Bounded) and prior.base else prior
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=("criterion", "base", "support", "with_prior", "fixed_key"),
+    meta_fields=("prior", "positions", "with_contributions"),
+    drop_fields=("batch_size", "difference_steps"),
+)
+@dataclass(frozen=True)
+class LogDensity:
+    """log p(z) = criterion(theta) + log prior(values) + log |d values / dz|, with all constants.
+
+    Here `values = support.values(z)`, and theta is `base` with those values in their `positions`.
+    It is a pytree, and `density(z, key)` is a pure function. `batch` and `gradients` evaluate many
+    points on all devices. Each compiles once, whatever the scale and the arrays.
+
+    Attributes:
+        with_prior: Whether the prior counts. Without it, this is the log-likelihood.
+        fixed_key: If the criterion is random, it may have this key at every point.
+        with_contributions: Whether gradients come with what standard errors need, which is costly.
+        batch_size: How many points usually come at once.
+        difference_steps: If given, `gradients` takes central differences with these steps.
+    """
+
+    criterion: Criterion
+    prior: ParameterPrior
+    positions: tuple[int, ...]
+    base: Any
+    support: Support
+    with_prior: Any = np.True_
+    fixed_key: Any = None
+    with_contributions: bool = False
+    batch_size: int = 32
+    difference_steps: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, likelihood: AbstractLikelihood, names: tuple[str, ...], with_prior: bool, key: Key
+    ) -> "LogDensity":
+        """On the parameters' own scale, and with the random numbers of `key` at every point."""
+        model, criterion = likelihood.model, likelihood.criterion
+        joint = model.joint_priors if with_prior else ()
+        return cls(
+            criterion,
+            ParameterPrior(names, tuple(map(model.priors.get, names)), joint),
+            tuple(map(model.structure.parameters.index, names)),
+            np.asarray(likelihood.parameter_vector(None)),
+            Support.identity(len(names)),
+            np.bool_(with_prior),
+            run_key(criterion, key),
+        )
+
+    @property
+    def dimension(self) -> int:
+        return len(self.positions)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the density is an unbiased estimate, which each key gives anew."""
+        return self.criterion.is_random and self.fixed_key is None
+
+    def __call__(self, point: Array, key: Any = None) -> tuple[Array, Array]:
+        """The log density, which is -inf on failure and never NaN, and the code of a `Status`."""
+        return _evaluation(self, point, key)[:2]
+
+    def batch(self, points: Any, keys: Any = None) -> Evaluation:
+        """At each row. A noisy density needs the data of a key for each, or of one to split."""
+        if self.is_noisy and np.ndim(keys) == 1:
+            keys = split(keys, len(points))
+        rows = (points, keys) if self.is_noisy else (points,)
+        if is_traced(rows):
+            return jax.vmap(functools.partial(_evaluation, self))(*rows)
+        return self._runner(_evaluation)(*rows)
+
+    def gradients(self, points: Any) -> Gradients:
+        if self.difference_steps is not None:
+            return _by_differences(self, points, self.difference_steps)
+        if self.criterion.is_random:
+            raise Error(NO_GRADIENT)
+        evaluation, gradient, contributions = self._runner(_gradient)(points)
+        value = np.where(np.isfinite(gradient).all(axis=1), evaluation.value, -np.inf)
+        return Gradients(value, evaluation.status, gradient, contributions)
+
+    def details(self, point: np.ndarray, key: Any = None) -> Evaluation:
+        """All that the criterion says of one point, by whichever code is compiled already."""
+        if any(function is _gradient for function, _ in self._runners):
+            found = self._runner(_gradient)(point[None]).evaluation
+        else:
+            found = self.batch(point[None], key)
+        return jax.tree.map(lambda rows: rows[0], found)
+
+    def params(self, point: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.prior.names, self.support.values(point).tolist(), strict=True))
+
+    def without_bounds(self) -> "LogDensity":
+        """The same distribution, on a scale that sends all the prior's bounds to infinity."""
+        marginals: Any = self.prior.marginals
+        return replace(self, support=Support.of([prior.support for prior in marginals]))
+
+    @functools.cached_property
+    def _runners(self) -> dict[tuple, BatchRunner]:
+        return {}
+
+    def _runner(self, function: Any) -> BatchRunner:
+        name, workload = (function, machine()), self.criterion.workload
+        if name not in self._runners:
+            if function is _gradient:  # On a CPU, unbatched code compiles much faster.
+                workload = workload._replace(cpu_chunk=1)
+            self._runners[name] = BatchRunner(function, self, workload, self.batch_size)
+        return self._runners[name]
+
+
+def _theta_and_rest(density: LogDensity, point: Array) -> tuple[Array, Array]:
+    """All the parameters, and what the prior and the change of scale add to the criterion."""
+    values = density.support.values(point)
+    log_prior = jnp.where(density.with_prior, density.prior.log_density(values), 0.0)
+    rest = log_prior + density.support.log_jacobian(point)
+    # NaN fails at once, where a wild value could keep the whole batch iterating.
+    poison = jnp.where(jnp.isfinite(rest), 0.0, jnp.nan)
+    return placed(values, density.positions, density.base) + poison, rest
+
+
+def _completed(evaluation: Evaluation, rest: Array) -> Evaluation:
+    value = evaluation.value + rest
+    return evaluation._replace(
+        value=jnp.where(value < jnp.inf, value, -jnp.inf),
+        status=jnp.where(jnp.isfinite(rest), evaluation.status, Status.OUTSIDE_PRIOR),
+    )
+
+
+def _evaluation(density: LogDensity, point: Array, key: Any = None) -> Evaluation:
+    theta, rest = _theta_and_rest(density, point)
+    key = key if density.is_noisy else density.fixed_key
+    return _completed(differentiable(density.criterion, density.positions, theta, key), rest)
+
+
+def _gradient(density: LogDensity, point: Array) -> Gradient:
+    (theta, rest), pull_back = jax.vjp(functools.partial(_theta_and_rest, density), point)
+    evaluation, by_values, terms = compiled_gradient(density.criterion, density.positions, theta)
+    (gradient,) = pull_back((placed(by_values, density.positions, jnp.zeros_like(theta)), 1.0))
+    terms = terms if density.with_contributions else jnp.zeros(1)
+    return Gradient(_completed(evaluation, rest), gradient, terms)
+
+
+def _by_differences(density: LogDensity, points: np.ndarray, steps: np.ndarray) -> Gradients:
+    """Beside values with no solution, a difference is taken on the other side alone."""
+    value, status, *_ = density.batch(points)
+    gradient, solved = np.zeros_like(points), np.isfinite(value)
+    if solved.any():
+        moved = points[solved, None] + np.vstack([np.diag(steps), -np.diag(steps)])
+        sides = density.batch(np.concatenate(moved)).value.reshape(-1, 2, len(steps))
+        known = np.isfinite(sides)
+        above, below = np.where(known, sides, value[solved, None, None]).swapaxes(0, 1)
+        gradient[solved] = (above - below) / (np.maximum(known.sum(axis=1), 1) * steps)
+    return Gradients(value, status, gradient, np.zeros((len(points), 1)))

@@ -1,0 +1,83 @@
+"""Where searches and chains begin."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdsge.backend.keys import split
+from jaxdsge.errors import SolveError
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.status import Status
+
+_MOST_ROUNDS = 20
+
+
+class Starts(NamedTuple):
+    """All points are on the scale of the density that they are for.
+
+    Attributes:
+        given: Rows that a search tries in any case.
+        draw: From a key and a count, that many further rows.
+        normal: A guess at the distribution, from a fit that the user gave.
+        is_measured: Whether that guess has the fit's own covariance throughout.
+    """
+
+    given: np.ndarray
+    draw: Callable[[Any, int], np.ndarray]
+    normal: Gaussian | None = None
+    is_measured: bool = False
+
+
+class Solvable(NamedTuple):
+    """Points at which the density is finite, in the order in which they were drawn."""
+
+    points: np.ndarray
+    log_density: np.ndarray
+    failures: np.ndarray  # the status of each draw that had none
+
+    def require_any(self) -> None:
+        if not len(self.points):
+            raise SolveError(
+                f"None of {len(self.failures):,} starting draws has a finite value. Change the "
+                f"priors or the initial values.\n{reasons(self.failures)}"
+            )
+
+
+def solvable(
+    key: Any,
+    density: LogDensity,
+    draw: Callable[[Any, int], np.ndarray],
+    wanted: int,
+    at_once: int,
+    *,
+    by_gradients: bool = False,
+    rounds: int = _MOST_ROUNDS,
+) -> Solvable:
+    """Draw `at_once` points until `wanted` have a density, or the rounds are over.
+
+    With `by_gradients` the gradient must be finite too, and only its code is compiled.
+    """
+    tried: list[tuple[np.ndarray, ...]] = []
+    for round_key in split(key, rounds):
+        for_points, for_density = split(round_key, 2)
+        points = draw(for_points, at_once)
+        found = density.gradients(points) if by_gradients else density.batch(points, for_density)
+        tried.append((points, found.value, found.status))
+        if sum(np.isfinite(values).sum() for _, values, _ in tried) >= wanted:
+            break
+    points, values, statuses = map(np.concatenate, zip(*tried, strict=True))
+    finite = np.isfinite(values)
+    return Solvable(points[finite], values[finite], statuses[~finite])
+
+
+def reasons(failures: np.ndarray) -> str:
+    """A line for each of these statuses, with its count."""
+    codes, counts = np.unique(failures, return_counts=True)
+    return "\n".join(f"  {n:,}: {reason(code)}" for code, n in zip(codes, counts, strict=True))
+
+
+def reason(code: int) -> str:
+    status = Status(code)
+    return status.advice if status.failed else "The value or its gradient is not finite."

@@ -1,0 +1,39 @@
+"""Open a saved run."""
+
+import os
+from pathlib import Path
+
+from jaxdsge.errors import Error
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.posterior.convergence import FEWEST_DRAWS
+from jaxdsge.posterior.posterior import Posterior
+from jaxdsge.posterior.run import Run
+from jaxdsge.posterior.storage import archive
+
+PathLike = str | os.PathLike
+
+
+def load_results(path: PathLike, *, likelihood: AbstractLikelihood | None = None) -> Posterior:
+    """Open a saved run.
+
+    Args:
+        path: From `posterior.save` or `checkpoint=`; or a folder of the command line's.
+        likelihood: The one that was sampled, if a file cannot hold it and you need more than the
+            draws: one with moment conditions, or with a steady state written in Python.
+    """
+    run = read_run(archive.located(archive.as_path(path)), likelihood)
+    if run.loop.progress.kept < FEWEST_DRAWS:
+        raise Error(
+            f"The run in '{path}' has {run.loop.progress.burn_in:,} sweeps of burn-in, but too few "
+            "draws yet. Go on with jd.resume."
+        )
+    posterior = Posterior(run)
+    posterior.warn_about_draws()
+    return posterior
+
+
+def read_run(path: Path, likelihood: AbstractLikelihood | None) -> Run:
+    run = Run.read(path)
+    if likelihood is not None:
+        run.attach(likelihood)
+    return run

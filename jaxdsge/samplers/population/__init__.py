@@ -1,0 +1,1 @@
+"""Samplers whose chains learn from each other, and their moves."""

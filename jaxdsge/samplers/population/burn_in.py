@@ -1,0 +1,157 @@
+"""Bring a population from its first draws to the posterior, and tune its moves on the way."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.starts import Starts, solvable
+from jaxdsge.samplers.diagnostics import brooks_gelman
+from jaxdsge.samplers.population.moves import Tuning
+from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
+from jaxdsge.samplers.proposals.transport_map import TransportMap
+
+_CANDIDATES_PER_CHAIN = 20
+_ACCEPTANCE = 0.3
+_LEARNING_RATE = 0.2
+_FIRST_WINDOW, _WINDOW_GROWTH, _LONGEST_WINDOW = 50, 1.4, 2000
+# A chain is stuck if its log density trails the upper quartile's by this plus the dimension.
+# That is too far for a draw from the same mode, or from another with any weight.
+_STUCK_GAP = 10.0
+# Once the chains roughly agree, they spend a few windows on a flattened posterior, which teaches
+# the transport map the tails. Otherwise a chain that strays there can stay for a long time.
+_R_BEFORE_WIDENING, _WIDE_WINDOWS, _TEMPERATURE = 1.6, 2, 1.7
+# Burn-in ends with a window at least this long, in which R is below its limit and V has settled.
+_SHORTEST_LAST_WINDOW, _R_LIMIT, _V_CHANGE = 150, 1.1, 0.1
+
+
+class Population(NamedTuple):
+    points: np.ndarray  # chains x parameters
+    log_density: np.ndarray
+
+    def taken(self, chains: Any) -> "Population":
+        return Population(self.points[chains], self.log_density[chains])
+
+
+def first_population(key: Any, density: LogDensity, starts: Starts, chains: int) -> Population:
+    """The best of many draws from the starting distribution."""
+    drawn = solvable(key, density, starts.draw, chains, _CANDIDATES_PER_CHAIN * chains)
+    drawn.require_any()
+    return Population(*drawn[:2]).taken(np.resize(np.argsort(-drawn.log_density)[:chains], chains))
+
+
+def first_window(dimension: int) -> int:
+    """Long enough for the chains' moves to show the shape in every direction."""
+    return min(max(_FIRST_WINDOW, dimension**2 // 4), _LONGEST_WINDOW)
+
+
+def first_scaling(points: np.ndarray) -> TransportMap:
+    centre = points.mean(axis=0)
+    # Chains that start at one point spread out from a small guess, each window further.
+    return TransportMap.scaling(
+        centre, np.maximum(points.std(axis=0), 1e-4 * np.abs(centre) + 1e-9)
+    )
+
+
+def nudged(tuning: Tuning, accepted: np.ndarray, tune_gamma: bool, ceiling: float = 1.0) -> Tuning:
+    """With longer steps if the sweep accepted more than its aim, and shorter ones if less."""
+    evolved, renewed = accepted.T
+
+    def towards_aim(value: float, accepted: np.ndarray, most: float) -> float:
+        factor = math.exp(_LEARNING_RATE * (accepted.mean() / ceiling - _ACCEPTANCE))
+        return min(max(value * factor, 1e-3), most)
+
+    gamma = towards_aim(tuning.gamma, evolved, 2.0) if tune_gamma else tuning.gamma
+    return tuning._replace(gamma=gamma, renewal=towards_aim(tuning.renewal, renewed, 1.0))
+
+
+@dataclass
+class Adaptation:
+    """Watches the sweeps in windows, and changes the map or the population between them.
+
+    Its fields are replaced and never changed in place, so a shallow copy is a separate one.
+    """
+
+    window: int
+    ceiling: float = 1.0  # on the acceptance, from noise in the density
+    climbing: bool = True  # the search for the mode is still on
+    converged: bool = False  # the diagnostics say that burn-in can end
+    scale_reduction: float = math.inf
+    level: float = -math.inf  # of the log density
+    windows: int = 0
+    points: tuple[np.ndarray, ...] = ()  # by sweep, in this window
+    densities: tuple[np.ndarray, ...] = ()
+    previous: np.ndarray | None = None  # the last window's draws, if it was not climbing
+    wide: tuple[np.ndarray, ...] = ()  # the draws of the heated windows
+
+    def watch(self, population: Population) -> bool:
+        """Take note of a sweep. Returns whether the window is full."""
+        self.points += (population.points,)
+        self.densities += (population.log_density,)
+        return len(self.points) >= self.window
+
+    def close_window(self, tuning: Tuning) -> tuple[Population, Tuning, TransportMap]:
+        draws, densities = np.stack(self.points, axis=1), np.stack(self.densities, axis=1)
+        self.points, self.densities = (), ()
+        self.windows += 1
+        source = np.arange(len(draws))
+        if tuning.temperature > 1:
+            self.wide += (draws,)
+            fitted = fit_transport_map(np.hstack(self.wide))
+        else:
+            stuck = self._judge(draws, densities)
+            source = replacements(stuck)
+            fitted = self._fit(draws, stuck)
+        fitted = fitted or first_scaling(draws[:, -1])
+        population = Population(draws[source, -1], densities[source, -1])
+
+        ready = not self.climbing and self.scale_reduction < _R_BEFORE_WIDENING
+        widen = ready and len(self.wide) < _WIDE_WINDOWS
+        if widen:
+            self.window = max(self.window, _SHORTEST_LAST_WINDOW)
+        temperature = _TEMPERATURE if widen else 1.0
+        return population, tuning._replace(temperature=temperature), fitted
+
+    def _judge(self, draws: np.ndarray, densities: np.ndarray) -> np.ndarray:
+        """Update the verdicts from a window's draws. Returns which chains are stuck."""
+        late = slice(draws.shape[1] // 2, None)
+        levels = densities[:, late].mean(axis=1)
+        stuck = stuck_chains(draws[:, late], levels)
+        self.climbing = bool(abs(np.median(levels) - self.level) > 1 or stuck.any())
+        self.level = float(np.median(levels))
+        diagnostic = brooks_gelman(draws)
+        self.scale_reduction = diagnostic.R
+        if self.wide and self.previous is not None and not self.climbing:
+            before = brooks_gelman(self.previous).V
+            change = np.linalg.slogdet(diagnostic.V)[1] - np.linalg.slogdet(before)[1]
+            self.converged = diagnostic.R < _R_LIMIT and abs(change) < _V_CHANGE * len(before)
+        return stuck
+
+    def _fit(self, draws: np.ndarray, stuck: np.ndarray) -> TransportMap | None:
+        if self.climbing:
+            self.previous, self.wide = None, ()
+            # The first windows are still a cloud from the prior, with no ridge to follow.
+            return fit_transport_map(draws[~stuck, self.window // 2 :], curved=self.windows > 2)
+        recent = draws if self.previous is None else np.hstack([self.previous, draws])
+        self.previous = draws
+        self.window = min(round(self.window * _WINDOW_GROWTH), _LONGEST_WINDOW)
+        fitted = fit_transport_map(np.hstack([*self.wide, recent]))
+        return fitted and fitted.recentred(recent.reshape(-1, recent.shape[2]))
+
+
+def replacements(stuck: np.ndarray) -> np.ndarray:
+    """For each chain, whose point it takes: its own, or that of one of the others in turn."""
+    source = np.arange(len(stuck))
+    source[stuck] = source[~stuck][: stuck.sum()]
+    return source
+
+
+def stuck_chains(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The chains to replace. At most a quarter go at once, so that the search stays broad."""
+    chains, _, dimension = draws.shape
+    trailing = levels < np.quantile(levels, 0.75) - _STUCK_GAP - dimension
+    frozen = (draws == draws[:, :1]).all(axis=(1, 2)) & (levels < levels.max())
+    worst_first = [chain for chain in np.argsort(levels) if trailing[chain] or frozen[chain]]
+    return np.isin(np.arange(chains), worst_first[: chains // 4])

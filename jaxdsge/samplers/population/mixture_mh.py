@@ -1,0 +1,186 @@
+"""The default sampler."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdsge.backend.keys import split
+from jaxdsge.errors import Error, require_count, require_flag
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.starts import Starts
+from jaxdsge.samplers.population import moves, warm_up
+from jaxdsge.samplers.population.burn_in import Population, nudged
+from jaxdsge.samplers.population.chains import Chains, draw_numbers, labelled, placed
+from jaxdsge.samplers.population.parallel_mh import COOLING, ParallelMH, PopulationState, one_draw
+from jaxdsge.samplers.population.warm_up import WarmUp
+from jaxdsge.samplers.proposals.laplace import find_modes, mixture_of
+from jaxdsge.samplers.proposals.mixture import Mixture
+from jaxdsge.samplers.sampler import Draws
+
+_FEWEST_CHAINS, _CHAINS_PER_MODE = 16, 6  # in burn-in
+_CANDIDATES_PER_CHAIN = 6
+_FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 20
+_ACCEPTANCE, _LEARNING_RATE = 0.7, 0.5  # of the Hamiltonian moves
+
+
+@dataclass(frozen=True)
+class MixtureChains(PopulationState):
+    step_size: float
+    warm_up: WarmUp | None
+
+    @property
+    def mode(self) -> np.ndarray:
+        return self.mixture.maps.centre[np.argmax(self.mixture.weights)]
+
+    def retuned(self, points: np.ndarray) -> "MixtureChains | None":
+        if not self.automatic:  # The user has fixed the burn-in.
+            return None
+        return replace(self, mixture=self.mixture.refitted(points, None, curved=True, reweigh=True))
+
+    def groups(self, points: np.ndarray) -> np.ndarray:
+        return self.mixture.groups(points)
+
+
+@dataclass(frozen=True)
+class MixtureMH(ParallelMH):
+    """Searches for the modes by gradient, and samples within and between them. It is the default.
+
+    Mode k has a map x = T_k(z) under which z is near standard, and the share r_k(x) of a mixture of
+    Student t's. The moves are Metropolis steps on p(T_k(z)) r_k(T_k(z)) |det T_k'|, whose x follows
+    the posterior p (Parno and Marzouk, 2018, for one map). The search has 6 to 32 starts.
+
+    Each mode gets a transport map, first from its Hessian and then from its draws. In a sweep,
+    each chain makes the two moves of `ParallelMH` under its mode's map, proposes the corresponding
+    point of another mode, makes its `tries`, and with `gradients` a Hamiltonian move.
+
+    Args:
+        chains: How many are kept. Burn-in runs at least 16. By default 32, or 4 for each core;
+            but without a fixed number of draws, 8 or one for each core where draws are costly: with
+            `gradients`, or for a global solution of over four states.
+        gradients: Whether to use the likelihood's exact gradient. By default, if there are more
+            than 16 parameters and it costs only a few values. Otherwise the search takes
+            differences.
+        tries: Independent draws from the mixture that each chain proposes in a sweep. By default 8
+            where draws are costly, and otherwise none.
+        gamma, innovation, mutation_probability, burn_in, max_burn_in: As for `ParallelMH`.
+    """
+
+    chains: int = None  # type: ignore[assignment]  # `jd.sample` fills it in.
+    _: KW_ONLY
+    gradients: bool | None = None
+    tries: int | None = None
+
+    state_type = MixtureChains  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        self.without_search()  # It checks the options that both have.
+        if self.gradients is not None:
+            require_flag("gradients", self.gradients)
+        if self.tries is not None:
+            require_count("tries", self.tries, 0)
+
+    def without_search(self) -> ParallelMH:
+        """For a density that has no gradient, not even by differences."""
+        options = {name: value for name, value in vars(self).items() if value is not None}
+        options.pop("gradients", None)
+        options.pop("tries", None)
+        return ParallelMH(**options)
+
+    @property
+    def uses_gradients(self) -> bool:  # type: ignore[override]
+        return bool(self.gradients)
+
+    def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Any:
+        if density.is_noisy:
+            raise Error("MixtureMH needs a density without noise. Use jd.ParallelMH().")
+        for_modes, for_chains = split(key, 2)
+        mixture = mixture_of(find_modes(for_modes, density, starts, self.uses_gradients))
+        count = max(self.chains, _FEWEST_CHAINS, _CHAINS_PER_MODE * len(mixture.weights))
+        population = _first_population(for_chains, density, mixture, count)
+        window = _FIRST_WINDOW_WITH_GRADIENTS if self.gradients else _FIRST_WINDOW
+        return MixtureChains(
+            **vars(self._first_state(population, mixture, 0.5)),
+            step_size=0.7 * density.dimension**-0.25,
+            warm_up=WarmUp(window, heats=not self.gradients),
+        )
+
+    def step(self, keys: np.ndarray, state: Any, density: LogDensity) -> tuple[Any, Draws]:
+        for_labels, for_jump, for_sweep, for_tries, for_leaps = split(keys[0], 5)
+        mixture, running = state.mixture, slice(None if state.burning else self.chains)
+        chains = labelled(for_labels, mixture, *state.population.taken(running))
+        if len(mixture.weights) > 1 and not (state.burning and _stays_apart(state)):
+            chains = moves.jump(for_jump, chains, mixture, density)
+        chains, info = moves.sweep(for_sweep, chains, state.tuning, mixture, density)
+        # Until the mixture has learnt the tails, its draws would only slow the search for them.
+        if self.tries and not (state.warm_up and state.warm_up.stage < warm_up.TOGETHER):
+            chains = moves.independent(for_tries, chains, mixture, density, self.tries)
+        accepted = np.asarray(info.accepted)
+        if self.gradients:
+            chains, log_odds = moves.hamiltonian(
+                for_leaps, chains, mixture, density, state.step_size
+            )
+            probabilities = np.nan_to_num(np.exp(np.minimum(np.asarray(log_odds), 0.0)))
+            accepted = np.column_stack([accepted, probabilities])
+        chains = jax.tree.map(np.asarray, chains)
+        state = replace(state, population=Population(chains.points, chains.log_density))
+        draws = one_draw(state.population, accepted, np.asarray(info.statuses))
+        if state.burning:
+            state = self._adapted(state, chains, accepted)
+        return state, jax.tree.map(lambda part: part[: self.chains], draws)
+
+    @np.errstate(all="ignore")
+    def _adapted(self, state: MixtureChains, chains: Chains, accepted: np.ndarray) -> MixtureChains:
+        """`accepted` is chains x moves: the sweep's two, and then the Hamiltonian one."""
+        assert state.warm_up is not None
+        population, mixture, step_size = state.population, state.mixture, state.step_size
+        if self.gradients:
+            step_size *= math.exp(_LEARNING_RATE * (accepted[:, 2].mean() - _ACCEPTANCE))
+        window = state.warm_up.having_seen(chains)
+        if len(window.points) >= window.length:
+            window, mixture, source = window.closed(mixture)
+            population = population.taken(source)
+        left, converged = state.sweeps_left - 1, state.automatic and window.stage == warm_up.DONE
+        if window.stage == warm_up.DONE or (window.stage == warm_up.HEATED and left <= COOLING):
+            window = replace(window, stage=warm_up.TOGETHER)
+        tuning = nudged(state.tuning, accepted[:, :2], self.gamma is None)
+        burning = left > 0 and not converged
+        return MixtureChains(
+            population,
+            tuning._replace(temperature=window.temperature),
+            mixture,
+            left,
+            state.automatic,
+            min(max(step_size, 1e-3), 1.2),
+            window if burning else None,
+            burning=burning,
+            cut_short=state.automatic and not (burning or converged),
+        )
+
+
+def _stays_apart(state: MixtureChains) -> bool:
+    """A short burn-in has no time for that: the chains must share themselves out before it ends."""
+    assert state.warm_up is not None
+    return state.warm_up.stage < warm_up.TOGETHER and state.sweeps_left > COOLING
+
+
+def _first_population(key: Any, density: LogDensity, mixture: Mixture, count: int) -> Population:
+    """Draws from the Laplace approximations, with chains in every one of them."""
+    cumulative = np.cumsum(mixture.weights + 1 / len(mixture.weights)) / 2
+    # By the golden ratio, so that the first chains, which are kept, are spread over the modes.
+    ranks = np.argsort(np.argsort(np.arange(count) * 0.618034 % 1))
+    labels = np.searchsorted(cumulative, (ranks + 0.5) / count)
+    # On a curved ridge most of a normal's draws fall far off. So a chain takes the first that
+    # does not, of draws ever nearer the mode.
+    shares = np.append(np.geomspace(1, 0.03, _CANDIDATES_PER_CHAIN - 1), 0.0)
+    normals = (
+        np.asarray(draw_numbers(k, count, density.dimension).normals)
+        for k in split(key, len(shares))
+    )
+    drawn = (placed(mixture, labels, share * z) for share, z in zip(shares, normals, strict=True))
+    points = np.array([each.points for each in drawn])
+    log_density = density.batch(np.concatenate(points)).value.reshape(len(shares), count)
+    first = np.argmax(log_density > log_density[-1] - 5 - density.dimension, axis=0)
+    return Population(points, log_density).taken((first, np.arange(count)))

@@ -1,0 +1,222 @@
+"""The moves of a population of chains: pure functions of a key and the chains.
+
+With fixed tuning, each leaves the density of (k, z) invariant, and so the posterior.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdsge.backend.keys import split
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.samplers.population.chains import (
+    Chains,
+    Numbers,
+    Proposal,
+    category,
+    decided,
+    draw_numbers,
+    for_each_chain,
+    metropolis,
+    placed,
+)
+from jaxdsge.samplers.proposals.mixture import DEGREES_OF_FREEDOM, Mixture, log_student_t
+
+# Now and then a whole difference is added, which carries a chain from one mode to another.
+_JUMP_PROBABILITY = 0.05
+# Now and then a step is far shorter, for the corners where the ridge is narrower than elsewhere.
+_SHORT_PROBABILITY, _SHORTEST = 0.2, 0.05
+# A quarter of a period takes a standard normal to an independent draw. Tails need a little more.
+_DURATION, _MOST_LEAPS, _JITTER = 1.8, 24, 0.3
+
+
+class Tuning(NamedTuple):
+    gamma: float  # the multiple of the difference between two chains
+    innovation: float  # the standard deviation of the noise added to it
+    mutation: float  # the probability that a coordinate takes part
+    renewal: float  # from 0 to 1: how much of its point a Crank-Nicolson move draws afresh
+    temperature: float = 1.0  # above 1 only during burn-in
+
+
+class SweepInfo(NamedTuple):
+    accepted: Any  # by chain: its differential-evolution move, then its Crank-Nicolson move
+    statuses: Any  # chains x proposals
+
+
+def sweep(
+    key: Any, chains: Chains, tuning: Tuning, mixture: Mixture, density: LogDensity
+) -> tuple[Chains, SweepInfo]:
+    """The even chains evolve against the odd ones, and then the odd against the even.
+
+    Moving all at once against each other's old points would not leave the posterior invariant.
+    So that the resting half does not waste its share of the batch, it makes a Crank-Nicolson move,
+    which looks at no other chain. That is the same as making it just after the first half's.
+    """
+    seen = []
+    for parity, half_key in enumerate(split(key, 2)):
+        numbers = draw_numbers(half_key, *chains.points.shape)
+        proposal = _half_sweep(parity, tuning, chains, numbers)
+        chains, *info = metropolis(chains, proposal, numbers, mixture, density, tuning.temperature)
+        seen.append(info)
+    return chains, _sweep_info(*seen)
+
+
+@jax.jit
+def _half_sweep(parity: Array, tuning: Tuning, chains: Chains, numbers: Numbers) -> Proposal:
+    count = len(chains.labels)
+    resting = (count + parity) // 2
+
+    def propose(index: Array, own: Array, numbers: Numbers) -> tuple[Array, Array]:
+        first, offset = jnp.floor(numbers.uniforms[:2] * jnp.array([resting, resting - 1]))
+        pair = 2 * jnp.array([first, (first + 1 + offset) % resting]).astype(int) + 1 - parity
+        evolved = _evolved(own, chains.standardised[pair], tuning, numbers)
+        autoregressive, hastings = _crank_nicolson(own, tuning.renewal, numbers)
+        evolves = index % 2 == parity
+        return jnp.where(evolves, evolved, autoregressive), jnp.where(evolves, 0.0, hastings)
+
+    return Proposal(chains.labels, *jax.vmap(propose)(jnp.arange(count), chains[1], numbers))
+
+
+@jax.jit
+def _sweep_info(first: list, second: list) -> SweepInfo:
+    moved, statuses = map(jnp.column_stack, zip(first, second, strict=True))
+    is_even = jnp.arange(len(moved))[:, None] % 2 == 0
+    return SweepInfo(jnp.where(is_even, moved, moved[:, ::-1]), statuses)
+
+
+def _shortening(uniform: Array) -> Array:
+    """Mostly 1, and otherwise log-uniform down to the shortest."""
+    return jnp.exp(math.log(_SHORTEST) * jnp.maximum(1 - uniform / _SHORT_PROBABILITY, 0))
+
+
+def _evolved(own: Array, others: Array, tuning: Tuning, numbers: Numbers) -> Array:
+    """The point, plus gamma times the difference of two others, plus noise (ter Braak, 2006)."""
+    jumps, length, forced = numbers.uniforms[2:5]
+    gamma = jnp.where((jumps < _JUMP_PROBABILITY) & (tuning.gamma > 0), 1.0, tuning.gamma)
+    step = gamma * _shortening(length) * (others[0] - others[1])
+    mutates = numbers.masks < tuning.mutation
+    # A proposal that changed nothing would waste an evaluation.
+    mutates |= ~mutates.any() & (jnp.arange(len(own)) == jnp.floor(forced * len(own)))
+    return own + mutates * (step + tuning.innovation * numbers.normals)
+
+
+def _crank_nicolson(own: Array, renewal: Any, numbers: Numbers) -> tuple[Array, Array]:
+    """An autoregressive proposal that is reversible for the Student t, and its Hastings term.
+
+    At renewal 1 it is an independent draw; near 0, a random walk.
+    """
+    scale = jnp.sqrt((DEGREES_OF_FREEDOM + own @ own) / numbers.chi_square)
+    share = renewal * _shortening(numbers.uniforms[5])
+    proposal = jnp.sqrt(1 - share**2) * own + share * scale * numbers.normals
+    return proposal, log_student_t(own) - log_student_t(proposal)
+
+
+@for_each_chain(shared=1)
+def renewed(renewal: Array, chain: Chains, numbers: Numbers) -> Proposal:
+    return Proposal(chain.labels, *_crank_nicolson(chain.standardised, renewal, numbers))
+
+
+def jump(key: Any, chains: Chains, mixture: Mixture, density: LogDensity) -> Chains:
+    """Propose another label with the same z: the point that lies alike in another mode.
+
+    What the modes share, skewness included, then cancels from the acceptance ratio, as it would
+    not for an independent draw. This is the warp-U move of Wang, Jones and Meng (2022).
+    """
+    numbers = draw_numbers(key, *chains.points.shape)
+    proposal = in_another_mode(mixture.weights, chains, numbers)
+    return metropolis(chains, proposal, numbers, mixture, density)[0]
+
+
+@for_each_chain(shared=1)
+def in_another_mode(weights: Array, chain: Chains, numbers: Numbers) -> Proposal:
+    label = category(weights * (jnp.arange(len(weights)) != chain.labels), numbers.uniforms[0])
+    balance = jnp.log(weights * (1 - weights))
+    return Proposal(label, chain.standardised, balance[chain.labels] - balance[label])
+
+
+def degrees_of_draws(dimension: int) -> int:
+    """Of independent draws from a component. With fewer, most would lie too far in or out."""
+    return DEGREES_OF_FREEDOM + dimension
+
+
+@for_each_chain(shared=1)
+def drawn_from(weights: Array, numbers: Numbers) -> tuple[Array, Array]:
+    """A label and a z from the mixture, with `degrees_of_draws`."""
+    scale = jnp.sqrt(degrees_of_draws(len(numbers.normals)) / numbers.chi_square)
+    return category(weights, numbers.uniforms[0]), scale * numbers.normals
+
+
+def independent(
+    key: Any, chains: Chains, mixture: Mixture, density: LogDensity, tries: int
+) -> Chains:
+    """Several steps of the independence sampler (Tierney, 1994), with the mixture as proposal.
+
+    They take one batch, since no proposal depends on the chain.
+    """
+    count, dimension = chains.points.shape
+    numbers = draw_numbers(key, count * tries, dimension)
+    drawn = placed(mixture, *drawn_from(mixture.weights, numbers))
+    drawn = drawn._replace(log_density=density.batch(drawn.points, numbers.key).value)
+    return _after_tries(mixture.weights, chains, drawn, numbers.threshold)
+
+
+@jax.jit
+def _after_tries(weights: Array, chains: Chains, drawn: Chains, thresholds: Array) -> Chains:
+    def log_proposal(rows: Chains) -> Array:
+        degrees = degrees_of_draws(rows.points.shape[1])
+        return jnp.log(weights[rows.labels]) + log_student_t(rows.standardised, degrees)
+
+    def attempt(current: Chains, one_try: tuple[Chains, Array]) -> tuple[Chains, None]:
+        proposed, threshold = one_try
+        hastings = log_proposal(current) - log_proposal(proposed)
+        return decided(1.0, current, proposed, hastings, threshold)[0], None
+
+    shape = -1, len(chains.labels)
+    by_try = jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), (drawn, thresholds))
+    return lax.scan(attempt, chains, by_try)[0]
+
+
+def hamiltonian(
+    key: Any, chains: Chains, mixture: Mixture, density: LogDensity, step_size: float
+) -> tuple[Chains, Any]:
+    """A Hamiltonian Monte Carlo move of z (Neal, 2011), and each chain's log odds of acceptance.
+
+    All chains take as many leapfrog steps, so that they share each batch. The steps follow the
+    posterior's gradient alone: r_k enters only the acceptance ratio.
+    """
+    numbers = draw_numbers(key, *chains.points.shape)
+    leaps = min(math.ceil(_DURATION / step_size), _MOST_LEAPS)
+    moved, momentum = chains, numbers.normals
+    for leap in range(leaps + 1):
+        found = density.gradients(moved.points)
+        shares = step_size, 0.5 if leap in (0, leaps) else 1.0, float(leap < leaps)
+        position, momentum, hastings = _leapfrog(
+            mixture, shares, moved, momentum, found.value, found.gradient, numbers
+        )
+        moved = placed(mixture, chains.labels, position) if leap < leaps else moved
+    moved = moved._replace(log_density=found.value)
+    return decided(1.0, chains, moved, hastings, numbers.threshold)[::2]
+
+
+@for_each_chain(shared=2)
+def _leapfrog(
+    mixture: Mixture,
+    shares: tuple[Array, Array, Array],
+    chain: Chains,
+    momentum: Array,
+    value: Array,
+    gradient: Array,
+    numbers: Numbers,
+) -> tuple[Array, Array, Array]:
+    """A kick and a drift, by these shares of a step. Also the kinetic energy lost so far."""
+    step_size, kick, drift = shares
+    size = step_size * (1 + _JITTER * (2 * numbers.uniforms[0] - 1))
+    size *= jnp.sqrt(_shortening(numbers.uniforms[1]))
+    force = mixture.component(chain.labels).pull_back(chain.standardised, gradient)
+    # Where there is no solution, a trajectory coasts. That is reversible too.
+    momentum += kick * size * jnp.where(jnp.isfinite(value), force, 0.0)
+    lost = (numbers.normals @ numbers.normals - momentum @ momentum) / 2
+    return chain.standardised + drift * size * momentum, momentum, lost

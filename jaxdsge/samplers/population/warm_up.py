@@ -1,0 +1,83 @@
+"""The burn-in of `MixtureMH`: windows of sweeps, after each of which the mixture is refitted.
+
+First each chain stays in its mode, so that even a light mode gets a map that fits it. Then the
+target is heated, which shows the maps the tails. Last the chains jump, which sets the weights.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxdsge.samplers.diagnostics import split_r_hat
+from jaxdsge.samplers.population.burn_in import replacements, stuck_chains
+from jaxdsge.samplers.population.chains import Chains
+from jaxdsge.samplers.proposals.mixture import Mixture
+
+APART, HEATED, TOGETHER, DONE = range(4)
+_TEMPERATURE, _HEATED_WINDOWS = 1.7, 2
+_GROWTH, _KEPT_WINDOWS = 1.3, 3
+# A stage ends when R-hat within a window is below its limit, or after this many windows.
+_R_HAT_APART, _R_HAT_TOGETHER, _MOST_WINDOWS = 1.5, 1.15, 7
+
+
+@dataclass(frozen=True)
+class WarmUp:
+    length: int  # of this window, in sweeps
+    heats: bool
+    stage: int = APART
+    windows: int = 0  # that this stage has finished
+    # By sweep of this window: chains x parameters, the same standardised, and chains.
+    points: tuple[np.ndarray, ...] = ()
+    standardised: tuple[np.ndarray, ...] = ()
+    log_densities: tuple[np.ndarray, ...] = ()
+    # By earlier window: chains x sweeps x parameters.
+    recent: tuple[np.ndarray, ...] = ()
+    heated: tuple[np.ndarray, ...] = ()
+
+    @property
+    def temperature(self) -> float:
+        return _TEMPERATURE if self.stage == HEATED else 1.0
+
+    def having_seen(self, chains: Chains) -> "WarmUp":
+        return replace(
+            self,
+            points=(*self.points, chains.points),
+            standardised=(*self.standardised, chains.standardised),
+            log_densities=(*self.log_densities, chains.log_density + chains.log_factor),
+        )
+
+    def closed(self, mixture: Mixture) -> tuple["WarmUp", Mixture, np.ndarray]:
+        """At a window's end: the next one, the new mixture, and whose point each chain takes."""
+        draws = np.stack(self.points, axis=1)
+        following = replace(
+            self, windows=self.windows + 1, points=(), standardised=(), log_densities=()
+        )
+        source = np.arange(len(draws))
+        if self.stage == HEATED:
+            following = replace(following, heated=(*self.heated, draws))
+            mixture = mixture.refitted(np.hstack(following.heated), None, True, False)
+            if following.windows == _HEATED_WINDOWS:
+                following = replace(following, stage=TOGETHER, windows=0)
+            return following, mixture, source
+
+        late = slice(self.length // 2, None)
+        stuck = stuck_chains(draws[:, late], np.mean(self.log_densities[late], axis=0))
+        source = replacements(stuck)
+        together = self.stage == TOGETHER
+        # The first window still shows where the chains began.
+        recent = (*self.recent, draws[source]) if together or self.windows else ()
+        recent = recent[-_KEPT_WINDOWS:]
+        mixture = mixture.refitted(
+            np.hstack(recent) if recent else draws[source, late],
+            np.hstack(self.heated) if self.heated else None,
+            curved=True,
+            reweigh=together and self.windows > 0,
+        )
+        r_hat = split_r_hat(draws if together else np.stack(self.standardised, axis=1)).max()
+        mixed = r_hat < (_R_HAT_TOGETHER if together else _R_HAT_APART) and not stuck.any()
+        length = self.length if mixed and self.windows else round(self.length * _GROWTH)
+        following = replace(following, recent=recent, length=length)
+        if self.windows and (mixed or following.windows >= _MOST_WINDOWS):
+            stage = DONE if together else HEATED if self.heats else TOGETHER
+            following = replace(following, stage=stage, windows=0)
+        return following, mixture, source

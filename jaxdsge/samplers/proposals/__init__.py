@@ -1,0 +1,1 @@
+"""Distributions that are fitted to a posterior, for samplers to propose from."""

@@ -1,0 +1,94 @@
+"""A posterior's modes, each with its Laplace approximation.
+
+The search runs on a scale without bounds, with that scale's Jacobian in the density. So every
+mode is interior, even where the posterior is highest at a bound.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdsge.backend.keys import split
+from jaxdsge.backend.machine import cpu
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.optimize.lbfgs import RoughLBFGS
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.optimize.optimizer import ParameterBounds
+from jaxdsge.optimize.search import Mode, is_apart, polished, search
+from jaxdsge.optimize.starts import Starts
+from jaxdsge.samplers.proposals.mixture import Mixture, tempered_weights
+from jaxdsge.samplers.proposals.transport_map import TransportMap
+
+_MOST_STARTS, _FEWEST_STARTS, _ROWS_OF_DIFFERENCES = 32, 6, 120
+_LARGEST_BATCH = 256  # A search has no more points at once.
+# In prior standard deviations: the step of a difference, the most that a mode's own can be, and
+# what stands in for it where a mode lies at the edge of the solvable region.
+_DIFFERENCE, _WIDEST, _AT_AN_EDGE = 1e-5, 2.0, 0.1
+_NEAR_THE_TOP = 0.3  # in log density
+_LEAST_LOG_MASS = -9.0  # beside the heaviest mode's. Laplace's approximation may be off by a few.
+
+
+class Laplace(NamedTuple):
+    normal: Gaussian  # on the density's scale
+    log_mass: float  # its integral
+
+
+def mixture_of(modes: list[Laplace]) -> Mixture:
+    maps = [TransportMap.of(mode.normal) for mode in modes]
+    return Mixture.of(maps, tempered_weights(np.array([mode.log_mass for mode in modes])))
+
+
+def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -> list[Laplace]:
+    """The distinct modes that may hold any mass, the heaviest first.
+
+    Without `gradients` it takes central differences of a batch of values.
+    """
+    for_sizes, for_search = split(key, 2)
+    free, dimension = density.without_bounds(), density.dimension
+    sizes = np.array(list(map(_spread, free.support.points(free.prior.draw(for_sizes, 400)).T)))
+    box = ParameterBounds(np.full(dimension, -np.inf), np.full(dimension, np.inf), sizes)
+    steps, batch = None if gradients else _DIFFERENCE * sizes, min(free.batch_size, _LARGEST_BATCH)
+    free = replace(free, difference_steps=steps, batch_size=batch)
+
+    def freed(points: np.ndarray) -> np.ndarray:
+        return free.support.points(density.support.values(points))
+
+    if starts.normal is None:
+        starts = Starts(freed(starts.given), lambda key, n, draw=starts.draw: freed(draw(key, n)))  # type: ignore[misc]
+    else:  # Draws around a fit would all lie near one mode.
+        given = freed(np.vstack([starts.normal.mean, starts.given]))
+        starts = Starts(given, lambda key, n: free.support.points(free.prior.draw(key, n)))
+    count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * dimension)
+    count = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS))
+    # A search makes many small calls, one after another, which an accelerator is slow at.
+    with cpu().in_use(), np.errstate(all="ignore"):
+        ends, modes = search(for_search, free, RoughLBFGS(), box, starts, count), list[Mode]()
+        ends.sort(key=lambda end: -end.log_density)
+        for end in ends:
+            if end.log_density < ends[0].log_density + 2 * _LEAST_LOG_MASS - dimension:
+                break
+            if is_apart(free, end, modes):
+                # On a curved ridge a search stops short, and Newton's method goes on.
+                mode = polished(free, box, end, _NEAR_THE_TOP)
+                modes += [mode] * is_apart(free, mode, modes)
+    found = sorted((_laplace(free, density, mode, sizes) for mode in modes), key=lambda m: -m[1])
+    return [mode for mode in found if mode.log_mass >= found[0].log_mass + _LEAST_LOG_MASS]
+
+
+def _spread(draws: np.ndarray) -> float:
+    """A standard deviation that heavy tails do not inflate."""
+    finite = draws[np.isfinite(draws)]
+    return float(np.ptp(np.quantile(finite, [0.25, 0.75])) / 1.35) if len(finite) > 3 else 1.0
+
+
+def _laplace(free: LogDensity, density: LogDensity, mode: Mode, sizes: np.ndarray) -> Laplace:
+    covariance = np.diag((_AT_AN_EDGE * sizes) ** 2)
+    if mode.curvature is not None:
+        axes = mode.curvature.axes
+        least = np.sum((axes / sizes[:, None]) ** 2, axis=0) / _WIDEST**2
+        covariance = axes / np.clip(np.abs(mode.curvature.curvatures), least, 1e12) @ axes.T
+    mean = density.support.points(free.support.values(mode.values))
+    scales = free.support.slopes(mode.values) / density.support.slopes(mean)
+    volume = np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
+    return Laplace(Gaussian(mean, covariance * np.outer(scales, scales)), mode.log_density + volume)  # type: ignore[arg-type]

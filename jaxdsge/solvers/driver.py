@@ -1,0 +1,146 @@
+"""From a parameter vector to dynamics: the pure function behind `solve` and every likelihood."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
+from jaxdsge.backend.tracing import concretely, is_traced, is_tracing
+from jaxdsge.errors import BoundsWarning, ModelError, SolveError, muted, warn
+from jaxdsge.model import symbols
+from jaxdsge.model.model import Model
+from jaxdsge.model.structure import Structure
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.first_order.solution import solve_linear
+from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
+from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
+from jaxdsge.solvers.steady_state.system import Anchor, steady_state
+from jaxdsge.solvers.steady_state.zeros import without_search_if_zero
+from jaxdsge.status import Status, first_problem, unless
+
+_REMEMBERED_CHOICES = 64
+_SHARES_OF_SHOCKS = (1.0, 0.5, 0.25)
+_choices: dict[tuple[Model, Solver, bytes], tuple[Solver, DomainCheck]] = {}
+
+
+class Setup(NamedTuple):
+    """What is worked out once, outside compiled code, and serves every parameter vector."""
+
+    near: Anchor
+    prepared: Any
+
+
+def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True) -> Setup:
+    """Find the steady state at the calibration, where the bounds are stated.
+
+    With `search`, find the one at `theta` too, which is a better guess for the vectors near it.
+    """
+    if isinstance(solver, GlobalSolver):
+        solver.check(model)
+    names = model.structure.parameters
+    for name, value in zip(names, theta, strict=True):
+        if not np.isfinite(value) or (value < 0 and name.startswith(symbols.stderr_name(""))):
+            raise ModelError(f"Parameter '{name}' cannot be {value:g}.")
+    with concretely():
+        stated_at, reference = calibrated_values(model, theta)
+        near = anchor(model.structure, stated_at, reference)
+        if search and not np.array_equal(near.theta, theta):
+            near = anchor(model.structure, theta, find_steady_state(model, theta, near))
+    return Setup(without_search_if_zero(model.structure, near), solver.prepare(model, reference))
+
+
+def calibrated_values(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The calibration, completed from `theta`, and its steady state. Without one, `theta`'s."""
+    names = model.structure.parameters
+    calibrated = tuple(
+        model.calibration.values.get(n, v) for n, v in zip(names, theta, strict=True)
+    )
+    try:
+        return np.array(calibrated, dtype=float), _calibrated_steady_state(model, calibrated)
+    except SolveError:
+        if np.array_equal(calibrated, theta):
+            raise
+        return theta, find_steady_state(model, theta)
+
+
+@functools.lru_cache(maxsize=32)
+def _calibrated_steady_state(model: Model, theta: tuple[float, ...]) -> np.ndarray:
+    return find_steady_state(model, np.array(theta, dtype=float))
+
+
+def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
+    linear = solve_linear(steady_state(structure, theta, setup.near))
+    equations = linear.steady.equations
+    is_size = np.array([n.startswith(symbols.stderr_name("")) for n in structure.parameters], bool)
+    valid = (jnp.isfinite(theta) & ((theta >= 0) | ~is_size)).all()
+    valid &= jnp.isfinite(equations.shock_factor).all()
+    # The errors of named observables have coefficients, which can fail with the steady state.
+    if not structure.has_named_observables:
+        valid &= jnp.isfinite(equations.noise_factor).all()
+    status = first_problem(unless(valid, Status.INVALID_PARAMETERS), linear.status)
+    return solver.solve(linear._replace(status=status), setup.prepared)
+
+
+_solve = jit_when_hot(solve_vector, static_argnums=(0, 1))
+
+
+def set_up_for_estimation(model: Model, solver: Solver, theta: np.ndarray) -> tuple[Solver, Setup]:
+    """For an estimation: the domain is chosen at `theta`, and then serves all parameter vectors.
+
+    If `theta` has no solution, others may. The domain is then chosen with smaller shocks, which
+    serves as well, since it is in units of the states' standard deviations.
+    """
+    unchosen = set_up(model, solver, theta)
+    is_size = np.isin(model.structure.parameters, list(map(symbols.stderr_name, model.shocks)))
+    for share in _SHARES_OF_SHOCKS:
+        scaled = np.where(is_size, share * theta, theta)
+        chosen, setup, check = with_chosen_domain(model, solver, scaled, unchosen)
+        if check.is_sound or check.warning:
+            break
+    if check.warning:
+        warn(check.warning, BoundsWarning)
+    return chosen, setup
+
+
+def with_chosen_domain(
+    model: Model, solver: Solver, theta: np.ndarray, setup: Setup
+) -> tuple[Solver, Setup, DomainCheck]:
+    """The solver with its domain chosen at `theta`, its set-up, and what came of it."""
+    if not (isinstance(solver, GlobalSolver) and solver.chooses_domain(model)):
+        return solver, setup, DomainCheck(True)
+    with concretely():
+        reference = calibrated_values(model, theta)[1]
+
+    def for_solver(other: Solver) -> Setup:
+        with muted():  # `set_up` has given the warnings.
+            return setup._replace(prepared=other.prepare(model, reference))
+
+    def solve(other: Solver) -> Dynamics:
+        return _solve.on_host(model.structure, other, theta, for_solver(other))
+
+    key = model, solver, theta.tobytes()
+    if key not in _choices:
+        if len(_choices) >= _REMEMBERED_CHOICES:
+            del _choices[next(iter(_choices))]
+        with muted():
+            _choices[key] = solver.with_chosen_domain(model, solve)
+    chosen, check = _choices[key]
+    return chosen, for_solver(chosen), check
+
+
+def solve_once(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
+    """Without compiling, until that pays. For a solver that has just chosen its domain."""
+    return _solve(model.structure, solver, theta, setup)
+
+
+def solve_on_devices(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
+    """Divided among the devices if that pays. Under jit, vmap or grad they are the caller's."""
+    if not isinstance(solver, GlobalSolver):  # It takes few steps, and may not repay compiling.
+        return _solve(model.structure, solver, theta, setup)
+    spread = solver.sharding(model)
+    if spread.devices == 1 or is_tracing() or is_traced((theta, setup)):
+        return _solve.compiled(model.structure, solver, theta, setup)
+    return spread.run(solve_vector, (model.structure, solver), theta, spread.placed_in(setup))

@@ -1,0 +1,119 @@
+"""What every solver is."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdsge.backend.sharding import Sharding
+from jaxdsge.errors import Error
+from jaxdsge.model.model import Model
+from jaxdsge.numerics.probability.distributions import Distribution
+from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.first_order.solution import LinearSolution
+
+
+class Solver(abc.ABC):
+    """A frozen dataclass of options, which implements `solve`. Equal solvers share compiled code.
+
+    Attributes:
+        reverse_mode: Whether a likelihood's gradient goes through `solve` in reverse. Otherwise
+            it goes forward, once for each parameter, which serves any loop and compiles faster.
+    """
+
+    reverse_mode = False
+
+    @abc.abstractmethod
+    def solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
+        """A pure function. Failure goes into the result's status.
+
+        Args:
+            linear: The steady state and the first-order solution at one parameter vector.
+            prepared: What `prepare` returned.
+        """
+
+    def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> object:
+        """Check the options against the model, once. Returns a pytree of arrays for `solve`."""
+        return None
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def degree(self) -> int:
+        """`Series.order` of its solutions."""
+        return 1
+
+    @property
+    def description(self) -> str:
+        """For a heading."""
+        return str(self)
+
+    def shock_distributions(self, model: Model) -> tuple[Distribution, ...]:
+        return model.structure.distributions_of(model.shocks)
+
+    def is_exact(self, model: Model) -> bool:
+        """Whether its solution of this model is known to have no approximation error."""
+        return False
+
+    def finer(self) -> "Solver | None":
+        """The next more accurate solver of this kind, if there is one."""
+        return None
+
+    def working_bytes(self, model: Model) -> int:
+        """About how much memory one solution takes, to size batches by."""
+        return 100 * len(model.states + model.policies) ** 2
+
+
+class DomainCheck(NamedTuple):
+    """What came of trying the domain that a solver chose."""
+
+    is_sound: bool  # whether the model was solved there, and a simulation stayed inside
+    warning: str = ""
+
+
+class GlobalSolver(Solver):
+    """A solver that fits the decision rules on a domain, which it may have to choose first."""
+
+    level: int
+
+    @abc.abstractmethod
+    def check(self, model: Model) -> None:
+        """Refuse what cannot work, before any time goes into the steady state."""
+
+    @abc.abstractmethod
+    def grid_states(self, model: Model) -> tuple[str, ...]:
+        """The names of the coordinates of `Region.bounds`."""
+
+    @abc.abstractmethod
+    def chooses_domain(self, model: Model) -> bool:
+        """Whether its domain is still to be chosen, by trying some on the model."""
+
+    @abc.abstractmethod
+    def with_chosen_domain(
+        self, model: Model, solve: Callable[[Solver], Dynamics]
+    ) -> tuple[Solver, DomainCheck]:
+        """`solve` gives any solver's solution, at the parameters for which the choice is made."""
+
+    @abc.abstractmethod
+    def after_failure(self, model: Model) -> "GlobalSolver | None":
+        """The same solver with a domain to choose, if it has not chosen one yet."""
+
+    @abc.abstractmethod
+    def starting_from(self, prepared: object, start: Dynamics) -> object:
+        """What `prepare` returned, with an earlier solution to start from."""
+
+    @abc.abstractmethod
+    def sharding(self, model: Model) -> Sharding:
+        """The devices among which one solution is worth dividing."""
+
+
+def chooses_domain(solver: Solver, model: Model) -> bool:
+    return isinstance(solver, GlobalSolver) and solver.chooses_domain(model)
+
+
+def require_solver(solver: object) -> None:
+    if not isinstance(solver, Solver):
+        raise Error(f"solver must be like jd.Smolyak() or jd.Perturbation(), not {solver!r}.")
