@@ -64,7 +64,7 @@ nav:
       - Write priors in Python: priors.md
       - Save and resume: saved-runs.md
       - Work in notebooks: notebooks.md
-      - Use many cores: scaling.md
+      - Use many cores or a GPU: scaling.md
   - Reference:
       - Command line: command-line.md
       - Python API: api.md

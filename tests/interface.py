@@ -11,11 +11,11 @@ import re
 import jaxdsge as jd
 
 # Users get these from calls, and never make them.
-RESULTS = """Accuracy Bands ByName Comparison Decomposition Estimates EulerErrors MarginalLikelihood
-    MomentBands MomentFit Moments MomentTable Page ParticleChoice Paths PriorPredictive Refinement
-    Slices""".split()  # noqa: SIM905
+RESULTS = """Accuracy Bands ByName Comparison Decomposition Estimates EulerErrors Identification
+    MarginalLikelihood MomentBands MomentFit Moments MomentTable ParticleChoice Paths
+    PriorPredictive Refinement Slices""".split()  # noqa: SIM905
 NOT_CALLED = {"Model", "Solution", "Fit", "Posterior", "LiveRun", "Status", *RESULTS}
-COMMANDS = ("solve", "simulate", "estimate", "resume", "compare")
+COMMANDS = ("run", "solve", "simulate", "estimate", "resume", "compare")
 
 
 def arguments(function):

@@ -98,7 +98,7 @@ class Sharding:
 
 
 def on_each_device(
-    function: Callable[..., Any], mesh: Mesh, rows: PartitionSpec
+    function: Callable[..., Any], mesh: Any, rows: PartitionSpec
 ) -> Callable[[Any, Any], Any]:
     """`jax.shard_map` of `function(divided, shared)`, whose results are divided by `rows` too.
 
@@ -113,8 +113,9 @@ def on_each_device(
             made = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), empty)
             return function(divided, eqx.combine(filled, made))
 
-        specs = {"in_specs": (rows, PartitionSpec()), "out_specs": rows}
-        return jax.shard_map(inside, mesh=mesh, check_vma=False, **specs)(divided, filled)
+        specs = rows, PartitionSpec()
+        sharded = jax.shard_map(inside, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+        return sharded(divided, filled)
 
     return mapped
 

@@ -1,6 +1,7 @@
 """A program that was written against a release keeps working.
 
-The reference is `interface.current_interface()` as commit 6b6643e gave it. It only ever grows.
+The reference is `interface.current_interface()` as commit 39f3ea0 gave it, less the members that
+its manual did not show.
 """
 
 import json
@@ -12,8 +13,6 @@ from interface import current_interface
 from jaxdsge.cli import main
 
 RELEASED = json.loads((REFERENCE / "released_interface.json").read_text())
-# Without `draws`, a sampler that is named still takes 2,000, which tests/samplers holds.
-NEW_DEFAULTS = {("sample", "draws"), ("sample_live", "draws")}
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +28,7 @@ def breaks(owner, old, new):
     found = [f"{owner}'s order"] * (positions[1][: len(positions[0])] != positions[0])
     before, after = ({name: default for name, _, default in each} for each in (old, new))
     for name, default in before.items():
-        same = default in ("required", after.get(name)) or (owner, name) in NEW_DEFAULTS
+        same = default in ("required", after.get(name))
         found += [f"{owner}({name})"] * (name not in after or not same)
     return found + [
         f"{owner} needs {n}" for n in after if n not in before and after[n] == "required"
