@@ -23,7 +23,8 @@ _COMMANDS = {
 }
 _EPILOG = """\
 Try: jaxdsge estimate growth_us. Each command has its own --help.
-The exit status is 0 on success, 2 for bad input, 3 without convergence, and 130 after Ctrl-C."""
+The exit status is 0 on success, 2 for bad input, 3 without convergence, 4 if the posterior could
+not be made exact, and 130 after Ctrl-C."""
 
 
 class _Parser(argparse.ArgumentParser):

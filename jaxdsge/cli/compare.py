@@ -29,4 +29,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
     table["converged"] = [posterior.converged for posterior in runs.values()]
     table["approximate"] = [bool(posterior.approximation) for posterior in runs.values()]
     out.say(common.text(table, 7), runs=table)
+    for label, posterior in runs.items():
+        if posterior.approximation:
+            out.say(f"{label} is APPROXIMATE: {posterior.approximation}.")
     return 0 if table["converged"].all() else NOT_CONVERGED

@@ -70,7 +70,7 @@ def carry_out(
             result: Any = methods.fit(options, likelihood)
         else:
             every = methods.checkpointing(options).get("checkpoint_every", EVERY)
-            result = completed(start, Checkpoints(folder.run, every, False), None)
+            result = completed(start, Checkpoints(folder.run, every, False), None, out.say)
     except BaseException:
         folder.abandon(remove=options.output is None)
         out.after_interruption = folder.how_to_resume()

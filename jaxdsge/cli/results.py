@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxdsge as jd
-from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, Output
+from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, NOT_EXACT, Output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -142,10 +142,11 @@ def _deliver(
     if sampled:  # Every process must call an export, though only one writes.
         result.to_csv(folder.path / "draws.csv", draws=True, overwrite=True)
     table = result.summary().join(result.hdi().add_prefix("hdi ")) if sampled else result.summary()
-    write_csv(table, folder.path / "summary.csv", True, "parameter")
-    where = result.best if sampled else result.params
+    write_csv(result.with_caveats(table), folder.path / "summary.csv", True, "parameter")
     checks, with_page = finished and not options.no_check, finished and not options.no_report
-    checking = checks and in_background(lambda: result.likelihood.check(where, key=key))
+    checking = checks and in_background(
+        lambda: result.accuracy(key) if sampled else result.likelihood.check(result.params, key=key)
+    )
     figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
     if writes:
         figure.savefig(folder.path / picture, dpi=110)
@@ -186,7 +187,10 @@ def _deliver(
     if not finished:
         out.say(f"The run was {folder.how_to_resume()}")
         return Outcome(result, INTERRUPTED, parts)
-    return Outcome(result, 0 if result.converged else NOT_CONVERGED, parts)
+    is_inexact = sampled and result.correction and result.approximation
+    return Outcome(
+        result, NOT_EXACT * bool(is_inexact) if result.converged else NOT_CONVERGED, parts
+    )
 
 
 def _across(result: Any, key: Any) -> Any:
@@ -214,7 +218,7 @@ def _own_sections(result: Any, report: str) -> dict[str, list[Any]]:
 
 
 def _fit_report(fit: jd.Fit, out: Output) -> str:
-    out.add(value=fit.value)
+    out.add(value=fit.value, approximation=fit.likelihood.approximation)
     if fit.is_mode and all(map(math.isfinite, fit.stderr.values())):
         out.add(marginal_likelihood={"value": fit.laplace, "method": "laplace"})
         return f"{fit}\nLog marginal likelihood (Laplace): {fit.laplace:.2f}."
@@ -227,6 +231,7 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
     out.add(chains=chains, draws=draws, burn_in=posterior.burn_in, finished=posterior.finished)
     out.add(acceptance=posterior.acceptance.mean(), approximation=posterior.approximation)
     out.add(proposals={status.name: n for status, n in posterior.status_counts.items()})
+    out.add(correction=posterior.correction and vars(posterior.correction))
     out.add(modes=posterior.modes, tail_ess=dict(posterior.tail_ess))
     lines = [repr(posterior)]
     if len(posterior.modes) > 1:

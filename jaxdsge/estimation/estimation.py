@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxdsge.backend.keys import Key
 from jaxdsge.errors import require_flag
-from jaxdsge.estimation import level
+from jaxdsge.estimation import correction, level
 from jaxdsge.estimation.plan import Device, Plan, candidate_plans, fastest
 from jaxdsge.estimation.starts import starts_for
 from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.optimize.fit import Fit
 from jaxdsge.optimize.log_density import LogDensity
-from jaxdsge.posterior.run import Run, Subject
+from jaxdsge.posterior.run import Correction, Run, Subject
 from jaxdsge.samplers.loop import Loop
 from jaxdsge.samplers.sampler import Sampler
 
@@ -31,6 +32,8 @@ class Estimation:
         device: Device,
     ):
         require_flag("check", check)
+        if isinstance(likelihood, Likelihood):
+            likelihood = likelihood.with_gaussian_filter()
         self.likelihood, self._key, self._check = likelihood, key, check
         self.plans = candidate_plans(likelihood, sampler, draws, device)
         # All plans share a scale, since the same likelihoods gain from gradients in each.
@@ -42,7 +45,7 @@ class Estimation:
     def begin(
         self,
         fit_of: Callable[[AbstractLikelihood], Fit | None],
-        say: level.Say = lambda *_, **__: None,
+        say: level.Say = level.silently,
     ) -> Run:
         """Choose the device, start the sampler, and raise the solution's level while it must be.
 
@@ -59,7 +62,10 @@ class Estimation:
                 values = [fit.params[name] for name in self.subject.parameters]
                 mode = self.subject.support.points(np.array(values))
             if not finer or mode is None or not (likelihood := finer.if_needed(run, mode, say)):
-                return run
+                break
+        if run.awaits_correction:
+            correction.compile_in_background(run)
+        return run
 
     def _started(self, likelihood: AbstractLikelihood, fit: Fit | None, say: level.Say) -> Run:
         densities = [self.density(likelihood, plan) for plan in self.plans]
@@ -74,4 +80,10 @@ class Estimation:
         run.likelihood, run.density, run.machine = likelihood, density, plan.machine
         if plan.until_converged:
             run.go_until_converged()
+        if (
+            isinstance(likelihood, Likelihood)
+            and likelihood.specification.filter_is_default
+            and likelihood.approximation
+        ):
+            run.correction = Correction("pending")
         return run

@@ -21,6 +21,10 @@ _HIGHEST_LEVEL = 6
 Say = Callable[..., None]
 
 
+def silently(text: str | None, **facts: object) -> None:
+    """Python's functions print nothing."""
+
+
 class NextLevel:
     """The likelihood with a finer solution. It compiles while the sampler searches for the mode."""
 

@@ -48,8 +48,8 @@ def maximize(
     and a correlation within -1 and 1.
 
     Args:
-        likelihood: Or moment conditions, such as `jd.GMM`. A particle filter keeps the random
-            numbers of `key` throughout.
+        likelihood: Or moment conditions, such as `jd.GMM`. If it names no filter, a Gaussian one
+            is used. A particle filter that it names keeps the random numbers of `key` throughout.
         optimizer: By default `LBFGS()`, but `CMAES()` for a particle filter.
         parameters: Which to estimate. By default those that the model file marks.
         bounds: `{name: (lower, upper)}`, over the priors' supports. None is no bound.
@@ -94,6 +94,8 @@ def _fit(
     count: int | None,
     key: Key,
 ) -> Fit:
+    if isinstance(likelihood, Likelihood):
+        likelihood = likelihood.with_gaussian_filter()
     if optimizer is None:
         optimizer = CMAES() if likelihood.criterion.is_random else LBFGS()
     if not isinstance(optimizer, Optimizer):

@@ -110,6 +110,16 @@ def _plan(
     )
 
 
+def after_tempering(sampler: Sampler, until_converged: bool) -> SMC | MixtureMH:
+    """The sampler that goes on under an exact filter, whose noise leaves no gradient."""
+    if isinstance(sampler, SMC):
+        return sampler
+    # Every evaluation is costly now, so a run that is free to choose has few chains.
+    chains = max(_COSTLY_CHAINS, len(machine().devices) * processes.count())
+    chains = min(chains, sampler.chains) if until_converged else sampler.chains
+    return MixtureMH(max(chains, 4), gradients=False, tries=_TRIES if until_converged else 2)
+
+
 def fastest(plans: list[Plan], densities: list[LogDensity], point: np.ndarray) -> int:
     """The number of the plan that should end first, from timing a batch at this point on each.
 

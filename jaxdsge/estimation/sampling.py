@@ -8,8 +8,10 @@ from tqdm.auto import tqdm
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.system import processes
 from jaxdsge.errors import Error, require_count
+from jaxdsge.estimation import correction
 from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
 from jaxdsge.estimation.estimation import Estimation
+from jaxdsge.estimation.level import Say, silently
 from jaxdsge.estimation.plan import Device, Plan, fastest, machines_for, require_room
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.optimize.fit import Fit
@@ -36,6 +38,9 @@ def sample(
     device: Device = "auto",
 ) -> Posterior:
     """Draw from the posterior of the parameters that have priors. Ctrl-C returns what was drawn.
+
+    Unless the likelihood names a filter, that is the solved model's exact posterior: the run starts
+    under a Gaussian filter, and is corrected by an exact one wherever they differ.
 
     Args:
         likelihood: Its model supplies the priors.
@@ -78,7 +83,7 @@ def resume(
     """
     path = archive.located(archive.as_path(path))
     run = read_run(path, likelihood)
-    if draws is not None and (draws != run.loop.wanted or not run.loop.finished):
+    if draws is not None and (draws != run.loop.wanted or not run.finished):
         sampler = run.loop.progress.sampler
         require_count("draws", draws, max(FEWEST_DRAWS, run.loop.progress.kept))
         if draws != run.loop.wanted and not sampler.can_draw_more:
@@ -90,17 +95,17 @@ def resume(
         for here in machines_for(device)
     ]
     run.machine = plans[0].machine
-    if len(plans) > 1 and run.last_draws is not None and not run.loop.finished:
+    if len(plans) > 1 and run.last_draws is not None and not run.finished:
         run.machine = plans[fastest(plans, [run.density] * 2, run.last_draws[0][0])].machine
     return completed(lambda: run, Checkpoints(path, checkpoint_every, True), progress)
 
 
 def completed(
-    started: Callable[[], Run], checkpoints: Checkpoints, progress: bool | None
+    started: Callable[[], Run], checkpoints: Checkpoints, progress: bool | None, say: Say = silently
 ) -> Posterior:
     with _bar(progress) as bar:  # It shows while the run starts, too.
         run = started()
-        _drive(run, checkpoints, bar)
+        _drive(run, checkpoints, bar, say)
     return concluded(run, checkpoints)
 
 
@@ -119,17 +124,18 @@ def _bar(progress: bool | None) -> tqdm:
     return tqdm(desc="starting", unit=" sweeps", disable=hidden if processes.is_writer() else True)
 
 
-def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm) -> None:
+def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm, say: Say) -> None:
     loop = run.loop
     try:
-        while not loop.finished:
+        while not run.finished:
             before = loop.progress
-            draws = run.advance(before)
+            draws = correction.advance(run, before, say)
             checkpoints.if_due(run)
             if draws is None or bar.disable:
                 continue
-            if not before.state.burning and bar.total is None:
-                bar.reset(loop.wanted)
+            if before.state.burning != (bar.total is None):
+                bar.reset()
+                bar.total = None if before.state.burning else loop.wanted
             bar.total = bar.total and loop.wanted
             bar.set_description(before.state.phase, refresh=False)
             bar.set_postfix_str(

@@ -12,10 +12,9 @@ from jaxdsge.filters.filter import Filter
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
-from jaxdsge.likelihood import filter_checks
+from jaxdsge.likelihood import exactness, filter_checks
 from jaxdsge.likelihood.criterion import evaluate, run_key
 from jaxdsge.likelihood.specification import Specification
-from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.report import page
 from jaxdsge.solvers.solver import GlobalSolver
 from jaxdsge.status import Status
@@ -64,12 +63,15 @@ class Accuracy:
         return page.to_html("", page.Table(self._table, ".2f", missing=""), *self.advice)
 
 
-def check(specification: Specification, theta: Any, key: Key) -> Accuracy:
+def check(specification: Specification, theta: Any, key: Key, filter_too: bool = True) -> Accuracy:
+    """Without `filter_too`, the caller has compared the filter with an exact one already."""
     with muted():  # The advice says what matters of them.
-        given = _value(specification, "", theta, key, required=True)
+        method = "" if filter_too else filter_checks.label(specification.filter)
+        given = _value(specification, method, theta, key, required=True)
         rows = {"as given": given}
-        for name, finer in (("solution", _finer_solution), ("filter", _finer_filter)):
-            rows[f"finer {name}"] = finer(specification, given, theta, key)
+        rows["finer solution"] = _finer_solution(specification, given, theta, key)
+        if filter_too:
+            rows["finer filter"] = _finer_filter(specification, given, theta, key)
         outside = _outside(specification, theta, key)
     table = pd.DataFrame(
         [row[:3] for row in rows.values()],
@@ -83,7 +85,7 @@ def check(specification: Specification, theta: Any, key: Key) -> Accuracy:
         problems.append(
             f"The filter's noise is {given.error:.1f}. Use more particles, or jd.TwistedParticle()."
         )
-    for name in ("solution", "filter"):
+    for name in ("solution", "filter")[: 1 + filter_too]:
         row = rows[f"finer {name}"]
         change, noise = row.value - given.value, np.hypot(row.error, given.error) / np.sqrt(_RUNS)
         if row.problem:
@@ -104,23 +106,8 @@ def check(specification: Specification, theta: Any, key: Key) -> Accuracy:
             text = f"The filtered {name} is outside its bounds in {share:.1%} of the periods."
             (problems if share >= _LEAST_SHARE else remarks).append(f"{text} Widen them.")
     verdict = problems or [f"No row moves the log-likelihood by more than {TOLERATED:g}."]
-    changes = table["change"].tolist()
+    changes = [*table["change"].tolist(), np.nan]
     return Accuracy(changes[1], changes[2], outside, not problems, (*verdict, *remarks), table)
-
-
-def approximation(specification: Specification) -> str | None:
-    """Why chains that follow this likelihood do not have the exact posterior as their target."""
-    filter = specification.filter
-    if not filter.is_random:
-        return None
-    reasons = {
-        "the particle filter's random numbers are fixed": filter.has_fixed_random_numbers,
-        "the filter's backup rule biases the likelihood": getattr(filter, "backup", 0),
-        "the filter's weights are uncorrected, which is exact only for observables that are linear "
-        "in normal shocks": getattr(filter, "weights", None) == "uncorrected",
-        "a presample biases a particle filter's likelihood": specification.sample.presample,
-    }
-    return "; ".join(reason for reason, holds in reasons.items() if holds) or None
 
 
 def with_finer_solution(specification: Specification, theta: Any) -> float:
@@ -159,7 +146,8 @@ def _finer_solution(specification: Specification, given: _Value, theta: Any, key
     if solver is None:
         return _Value("", np.nan, np.nan, "There is no higher order. Compare with jd.Smolyak().")
     method = filter_checks.label(solver)
-    filter = CentralDifferenceKalman() if specification.filter.needs_linear_model else None
+    filter = specification.filter
+    filter = CentralDifferenceKalman() if filter.needs_linear_model else filter
     try:
         return _value(specification.with_methods(solver=solver, filter=filter), method, theta, key)
     except Error as problem:
@@ -169,11 +157,7 @@ def _finer_solution(specification: Specification, given: _Value, theta: Any, key
 def _finer_filter(specification: Specification, given: _Value, theta: Any, key: Key) -> _Value:
     """A particle filter if one is precise enough, since a higher level stays Gaussian."""
     current = specification.filter
-    if current.is_exact or (
-        specification.properties.linear
-        and not current.is_random
-        and all_normal(specification.source.distributions)
-    ):
+    if not current.is_random and exactness.approximation(specification) is None:
         return given._replace(method="exact already")
     candidates: list[Filter | None] = [current.finer()]
     if not current.is_random:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdsge.backend.keys import Key
 from jaxdsge.errors import Error, ModelError, SolveError, require_count, warn
 from jaxdsge.filters.filter import Filter
-from jaxdsge.likelihood import accuracy, filter_checks, overview
+from jaxdsge.likelihood import accuracy, exactness, filter_checks, overview
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.criterion import Evaluation, evaluate, run_key
 from jaxdsge.likelihood.file_estimation import of_file, warn_about_unfollowed
@@ -55,7 +55,9 @@ class Likelihood(AbstractLikelihood):
         data: A DataFrame with a column for each observable. NaN marks a missing value.
         solver: By default `Smolyak()`; but first order for a Dynare file or the Kalman filter.
         filter: By default `Kalman()` for a linear solution, and `SmolyakKalman()` otherwise; but
-            `CentralDifferenceKalman()` at order 3 with more than 16 states.
+            `CentralDifferenceKalman()` at order 3 with more than 16 states. With a volatility
+            state, or shocks that are not normal, it is an exact one. `jd.sample` gives the exact
+            posterior unless you name a filter.
         init: The state before the first row: "stationary", "steady_state" (known exactly),
             "diffuse" (exact, for unit roots), "wide" (Dynare's lik_init=2), or
             `(mean, covariance)` in the order of `model.states`.
@@ -106,7 +108,7 @@ class Likelihood(AbstractLikelihood):
             specification = of_state_space(
                 model, data, filter, params, presample, {} if priors is None else priors
             )
-        self._build(specification.with_error_scales(error_scales))
+        self._build(exactness.with_default_filter(specification.with_error_scales(error_scales)))
         warn_about_unfollowed(specification, order_given=solver is not None)
         specification.warn_about_scale()
 
@@ -142,7 +144,7 @@ class Likelihood(AbstractLikelihood):
         model = model if priors is None else model.with_priors(priors)
         specification = of_file(model, data, solver, filter, init, params)
         specification.warn_about_scale()
-        return cls.of(specification)
+        return cls.of(exactness.with_default_filter(specification))
 
     @classmethod
     def of(cls, specification: Specification) -> "Likelihood":
@@ -160,7 +162,9 @@ class Likelihood(AbstractLikelihood):
         self, *, solver: Solver | None = None, filter: Filter | None = None
     ) -> "Likelihood":
         """The same likelihood, by another solver or filter."""
-        return self.of(self.specification.with_methods(solver, filter))
+        return self.of(
+            exactness.with_default_filter(self.specification.with_methods(solver, filter))
+        )
 
     def filtered(self, params: Params | None = None, *, key: Key = 0) -> Estimates:
         """Each variable in each period, given the data up to then, with its uncertainty.
@@ -301,6 +305,12 @@ class Likelihood(AbstractLikelihood):
         }
         return filter_checks.Slices(lines, pd.Index(np.asarray(values), name=parameter))
 
+    def with_gaussian_filter(self) -> "Likelihood":
+        """This likelihood or, if the default chose a particle filter, its quasi-likelihood."""
+        if not (self.filter.is_random and self.specification.filter_is_default):
+            return self
+        return self.of(self.specification.with_filter(None))
+
     def solved_at(self, theta: Any) -> Any:
         return self.specification.solved_at(theta)
 
@@ -315,7 +325,9 @@ class Likelihood(AbstractLikelihood):
 
     @property
     def approximation(self) -> str | None:
-        return accuracy.approximation(self.specification)
+        if self.filter.is_random and self.criterion.presample:
+            return "a presample biases a particle filter's likelihood"
+        return exactness.approximation(self.specification)
 
     def _solved(self, params: Params | None) -> Any:
         return self.specification.source.extended(self.solved_at(self.parameter_vector(params)))
@@ -350,6 +362,7 @@ class Likelihood(AbstractLikelihood):
     def __repr__(self) -> str:
         methods = ", ".join(str(method) for method in (self.solver, self.filter) if method)
         methods += ", conditional on the initial state" * self.filter.is_conditional
+        methods += f", a {exactness.QUASI}" * (exactness.QUASI in (self.approximation or ""))
         return f"<Likelihood of {self.model.name} on {len(self.data)} periods: {methods}>"
 
     def _repr_html_(self) -> str:

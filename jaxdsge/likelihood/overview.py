@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from jaxdsge.likelihood.exactness import approximation
 from jaxdsge.likelihood.filter_checks import label
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.observation import Observation
@@ -23,6 +24,7 @@ def rows(specification: Specification) -> Rows:
         "solver": label(specification.solver) if specification.solver else "",
         "filter": label(specification.filter)
         + ", conditional on the initial state" * specification.filter.is_conditional,
+        "approximate": approximation(specification),
         "initial state": _start(specification) if specification.solver else "",
         "with priors": ", ".join(specification.model.estimated),
     }

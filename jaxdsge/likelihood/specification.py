@@ -63,6 +63,7 @@ class Specification(NamedTuple):
     properties: SpaceProperties
     filter: Filter
     solver_is_default: bool = False  # An estimation may then raise its level.
+    filter_is_default: bool = False  # It then corrects a Gaussian filter's posterior.
 
     @property
     def state_size(self) -> int:
@@ -97,22 +98,24 @@ class Specification(NamedTuple):
     def with_methods(
         self, solver: Solver | None = None, filter: Filter | None = None
     ) -> "Specification":
+        """What is not given stays as it is, but a default filter is chosen anew for a solver."""
         if solver is None:
-            return self.with_filter(filter or self.filter)
+            return self if filter is None else self.with_filter(filter)
         unread = self.model.calibration.derived | self.model.calibration.unused
         params = {name: value for name, value in self.base_values.items() if name not in unread}
-        methods = solver, filter or self.filter
+        methods = solver, filter or (None if self.filter_is_default else self.filter)
         return of_model(self.model, self.sample, self.observation, *methods, self.init, params)
 
     def with_filter(self, filter: Filter | None) -> "Specification":
         suited = self._suited(filter)
         needed = 2 * suited.working_bytes(len(self.model.states) or 1)
         require_memory(str(suited), needed, on_device=True)
-        return self._replace(filter=suited)
+        return self._replace(filter=suited, filter_is_default=filter is None)
 
     def _suited(self, filter: Filter | None) -> Filter:
         """The filter with its automatic options settled. It raises if it cannot serve."""
-        filter = self._default_filter() if filter is None else filter
+        is_named = filter is not None
+        filter = self._gaussian_filter() if filter is None else filter
         require_filter(filter)
         if isinstance(self.init, str) and self.init in NEED_KALMAN and not filter.takes_any_start:
             raise Error(_needs_kalman(self.init, type(filter).__name__))
@@ -132,7 +135,7 @@ class Specification(NamedTuple):
                 "the likelihood is approximate. Pass weights='uncorrected' to accept that."
             )
         hidden = volatility_states(self.model.structure)
-        if hidden and not (self.properties.linear or suited.learns_volatility):
+        if hidden and is_named and not (self.properties.linear or suited.learns_volatility):
             warn(
                 f"{type(filter).__name__} learns next to nothing about {', '.join(hidden)}, which "
                 "only scales a shock and so is uncorrelated with the data. Use a particle filter, "
@@ -140,7 +143,7 @@ class Specification(NamedTuple):
             )
         return suited
 
-    def _default_filter(self) -> Filter:
+    def _gaussian_filter(self) -> Filter:
         if self.properties.linear:
             return Kalman()
         is_cubic = self.solver is not None and self.solver.degree == 3

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxdsge.errors import ConvergenceWarning, Error, suggestion, warn
 from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.exactness import QUASI
 from jaxdsge.optimize.estimated import unbounded_priors
 from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.optimizer import Optimizer, ParameterBounds, SearchResult
@@ -135,7 +136,17 @@ class Fit(Exports):
 
     @property
     def _what(self) -> str:
+        if self._is_quasi:
+            return f"log posterior under a {QUASI}" if self.is_mode else f"log {QUASI}"
         return "log posterior" if self.is_mode else "log-likelihood"
+
+    @property
+    def _is_quasi(self) -> bool:
+        return QUASI in (self.likelihood.approximation or "")
+
+    @property
+    def caveats(self) -> list[str]:
+        return super().caveats + [QUASI.upper()] * self._is_quasi
 
     @property
     def _kinds(self) -> tuple[str, ...]:
@@ -153,7 +164,12 @@ class Fit(Exports):
         return np.where(known & known[:, None], hessian.covariance(kind), np.nan)
 
     def _for_matlab(self) -> dict:
-        return {"params": self.params, "value": self.value, "covariance": self.covariance().values}
+        numbers = {
+            "params": self.params,
+            "value": self.value,
+            "covariance": self.covariance().values,
+        }
+        return numbers | {"approximation": self.likelihood.approximation or ""}
 
     def _errors(self, kind: str | None) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance(kind)))

@@ -96,6 +96,9 @@ class LBFGS(Optimizer):
                 return iterate, True
         return best, False
 
+    def _has_arrived(self, iterate: _Iterate) -> bool:
+        return False
+
     def _climb(
         self, box: ParameterBounds, iterate: _Iterate, left: int, normal: np.ndarray | None
     ) -> _Search:
@@ -107,7 +110,7 @@ class LBFGS(Optimizer):
 
         support, units = box.support, box.units
         memory, stalls, falls = optax.scale_by_lbfgs(_MEMORY).init(iterate.values), 0, 0
-        while left > 0 and stalls < 2:
+        while left > 0 and stalls < 2 and not self._has_arrived(iterate):
             point = support.points(iterate.values)
             gradient = iterate.gradient * support.slopes(point) * units
             if normal is not None:
@@ -137,6 +140,10 @@ class RoughLBFGS(LBFGS):
     _: KW_ONLY
     max_iterations: int = 300
     tolerance: float = 1e-3
+    high_enough: float = np.inf  # a log density at which it stops
+
+    def _has_arrived(self, iterate: _Iterate) -> bool:
+        return iterate.log_density >= self.high_enough
 
     def _search(self, box: ParameterBounds, start: np.ndarray) -> _Search:
         iterate, left, _ = yield from self._climb(box, (yield start), self.max_iterations, None)

@@ -56,7 +56,8 @@ def compare(
         prior: The models' prior weights, by the same labels. By default they are equal.
 
     Returns:
-        A row for each model. Bayes factors are against the best one.
+        A row for each model. Bayes factors are against the best one. The last column is the log
+        marginal likelihood with the prior rescaled to where the model has a solution.
     """
     if not isinstance(posteriors, Mapping) or not posteriors:
         raise Error("compare takes posteriors by label, as in {'global': one, 'linear': another}.")
@@ -83,6 +84,7 @@ def compare(
         "log marginal likelihood": evidence,
         "log Bayes factor": evidence - evidence.max(),
         "probability": special.softmax(evidence + np.log([prior[label] for label in labels])),
+        "with the prior rescaled": evidence - np.log([runs[n].solvable_share for n in labels]),
     }
     notes = {
         "standard error": [estimate.standard_error for estimate in estimates],

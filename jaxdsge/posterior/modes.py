@@ -13,7 +13,7 @@ from jaxdsge.samplers.sampler import State
 
 _LEAST_SHARE = 0.01  # of the draws, for a mode to be reported and to count in the diagnostics
 _DIP = 0.75  # The density between two modes falls at least to this share of the lower one's.
-_BINS, _MOST_DRAWS = 8, 20_000
+_BINS, _FEWEST_DRAWS, _MOST_DRAWS = 8, 10, 20_000
 _MOST_NAMED = 3
 
 
@@ -26,14 +26,15 @@ class Modes(NamedTuple):
         """The sampler's groups of these draws, joined where no valley lies between them."""
         flat = points.reshape(-1, points.shape[2])
         groups = state.groups(flat)
-        shares = np.bincount(groups) / len(groups)
-        heavy = [k for k in np.argsort(-shares) if shares[k] >= _LEAST_SHARE]
-        joined = np.full(len(shares), heavy[0])
-        joined[heavy] = heavy
         stride = -(-len(flat) // _MOST_DRAWS)
-        for one, other in itertools.combinations(heavy, 2):
-            if not _valley(*(flat[::stride][groups[::stride] == k] for k in (one, other))):
+        members = {k: flat[::stride][groups[::stride] == k] for k in np.unique(groups)}
+        joined = np.arange(groups.max() + 1)
+        # Light groups count here, since along a ridge they may be what links two heavy ones.
+        for one, other in itertools.combinations(members, 2):
+            if joined[one] != joined[other] and not _valley(members[one], members[other]):
                 joined[joined == joined[other]] = joined[one]
+        shares = np.bincount(joined[groups], minlength=len(joined)) / len(groups)
+        joined[shares[joined] < _LEAST_SHARE] = shares.argmax()
         _, labels, counts = np.unique(joined[groups], return_inverse=True, return_counts=True)
         ranks = np.argsort(np.argsort(-counts, kind="stable"))
         return cls(ranks[labels].reshape(points.shape[:2]), len(counts))
@@ -72,7 +73,7 @@ class Modes(NamedTuple):
 
 def _valley(one: np.ndarray, other: np.ndarray) -> bool:
     """Whether the draws thin out between two groups, along Fisher's linear discriminant."""
-    if min(len(one), len(other)) < 2:
+    if min(len(one), len(other)) < _FEWEST_DRAWS:
         return True
     gap = other.mean(axis=0) - one.mean(axis=0)
     within = np.atleast_2d(np.cov(one, rowvar=False) + np.cov(other, rowvar=False))

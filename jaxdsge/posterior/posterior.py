@@ -22,18 +22,22 @@ from jaxdsge.errors import (
     warn,
 )
 from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.accuracy import Accuracy, check
+from jaxdsge.likelihood.exactness import QUASI, with_particles
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.optimize.estimated import unbounded_priors
 from jaxdsge.posterior import convergence, sections
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood, of_tempering
+from jaxdsge.posterior.evidence.prior_mass import solvable_share
 from jaxdsge.posterior.failures import Failures, failures, folding_share, warn_about_failures
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.posterior.predictive.implications import Implications
 from jaxdsge.posterior.predictive.parameter_draws import Setting
 from jaxdsge.posterior.refinement import Refinement, refined
 from jaxdsge.posterior.run import Run
-from jaxdsge.posterior.storage import archive, recipe
+from jaxdsge.posterior.storage import archive
+from jaxdsge.posterior.storage.recipe import model_from, obstacle
 from jaxdsge.report import arviz_data, charts, document, files, plots
 from jaxdsge.report.exports import Exports
 from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
@@ -48,6 +52,7 @@ if TYPE_CHECKING:
 
 _NEAR_A_BOUND = 0.05  # in prior standard deviations
 _ROUGH_EVIDENCE = 0.5  # standard error
+_PARTICLES_FOR_SMOOTHING = 2_000
 _STICKY_NOISE = 3.0  # the standard deviation of the log-likelihood
 
 
@@ -68,6 +73,8 @@ class Posterior(Implications, Exports):
         divergences: From `NUTS`, how many trajectories of each chain diverged. Otherwise None.
         finished: Whether it has all the draws that were asked for.
         approximation: Why the chains do not follow the exact posterior, or None.
+        correction: If no filter was named for a nonlinear model, how the run was made exact: its
+            `outcome`, the exact `filter`, that filter's `noise`, and the `shift` that it made.
     """
 
     def __init__(self, run: Run):
@@ -80,7 +87,8 @@ class Posterior(Implications, Exports):
             run.subject,
         )
         self.sampler, self.burn_in = progress.sampler, progress.burn_in
-        self.finished, self.approximation = run.loop.finished, subject.approximation
+        self.finished, self.approximation = run.finished, subject.approximation
+        self.correction = run.correction
         names, values = subject.parameters, subject.support.values(kept.points)
         index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
         self.draws = ByName(dict(zip(names, np.moveaxis(values, 2, 0), strict=True)), index)
@@ -96,6 +104,8 @@ class Posterior(Implications, Exports):
         self._shortfalls = convergence.shortfalls(
             names, found, self._modes, self.brooks_gelman.R, standard
         )
+        if progress.state.misses_mass:
+            self._shortfalls.append("a search found regions of high density that the chains miss")
         self.acceptance = kept.accepted.mean(axis=1)
         self.divergences = None if kept.divergent is None else kept.divergent.sum(axis=1)
         counts = np.bincount(kept.status.ravel())
@@ -197,6 +207,21 @@ class Posterior(Implications, Exports):
             )
         return evidence
 
+    @functools.cached_property
+    def solvable_share(self) -> float:
+        """Of the prior, within its bounds and where the model has a unique stable solution.
+
+        Subtracting its logarithm from the marginal likelihood rescales the prior to that region.
+        It is NaN under a joint prior, and if the model is not there to be solved.
+        """
+        recipe = self.run.recipe
+        if "likelihood" in vars(self.run) and self.likelihood.solver is not None:
+            return solvable_share(self.likelihood.model, recipe["params"], self.run.side_key)
+        source = recipe["model"]["source"]
+        if source is None or source["external_steady_state"] or recipe.get("joint_priors"):
+            return math.nan
+        return solvable_share(model_from(recipe), recipe["params"], self.run.side_key)
+
     def refine(self, likelihood: Likelihood, *, draws: int = 2_000, key: Key = 0) -> Refinement:
         """Reweight up to `draws` of the draws, to follow this more accurate likelihood.
 
@@ -219,7 +244,7 @@ class Posterior(Implications, Exports):
         """Write the table of estimates or, with `draws`, a row for each chain and draw."""
         require_flag("draws", draws)
         if draws:
-            files.write_csv(self.to_frame(), path, overwrite)
+            files.write_csv(self.with_caveats(self.to_frame()), path, overwrite)
         else:
             super().to_csv(path, overwrite=overwrite)
 
@@ -242,9 +267,28 @@ class Posterior(Implications, Exports):
         require_flag("overwrite", overwrite)
         across, parts = self.across(draws, key), self.report_sections()
         if isinstance(self.likelihood, Likelihood):
-            parts["Accuracy"] = sections.of_accuracy(self.likelihood.check(self.best, key=key))
+            parts["Accuracy"] = sections.of_accuracy(self.accuracy(key))
         parts |= sections.of_implications(across, variables)
         document.write(self._title, parts, path, overwrite)
+
+    def accuracy(self, key: Key = 0) -> Accuracy:
+        """`Likelihood.check` at the best draw. A correction has checked the filter already."""
+        assert isinstance(self.likelihood, Likelihood)
+        specification = self.likelihood.specification
+        is_corrected = self.correction is not None and self.approximation is None
+        if is_corrected:  # A particle filter's noise would hide the solution's error.
+            specification = specification.with_filter(None)
+        theta = self.likelihood.parameter_vector(self.best)
+        return check(specification, theta, key, filter_too=not is_corrected)
+
+    @property
+    def _smoother(self) -> AbstractLikelihood:
+        """The few particles that serve a sampler are too few to trace the states back."""
+        likelihood: Any = self.likelihood
+        if not (self.correction and self.correction.outcome == "made"):
+            return likelihood
+        count = max(likelihood.filter.particles, _PARTICLES_FOR_SMOOTHING)
+        return Likelihood.of(with_particles(likelihood.specification, count))
 
     def report_sections(self) -> dict[str, sections.Parts]:
         """Those of the page that need only the draws."""
@@ -273,7 +317,9 @@ class Posterior(Implications, Exports):
 
         Its `sample_stats` has `lp` and, from `NUTS`, `diverging`. It needs the extra `arviz`.
         """
-        return arviz_data.to_arviz(self.draws, self.log_posterior, self._kept.divergent)
+        return arviz_data.to_arviz(
+            self.draws, self.log_posterior, self._kept.divergent, self.approximation
+        )
 
     def plot(self) -> "Figure":
         """Each parameter's prior, posterior and traces."""
@@ -301,6 +347,7 @@ class Posterior(Implications, Exports):
     @property
     def caveats(self) -> list[str]:
         others = ["UNFINISHED"] * (not self.finished) + ["APPROXIMATE"] * bool(self.approximation)
+        others += [QUASI.upper()] * (QUASI in (self.approximation or ""))
         return super().caveats + others
 
     def _verdicts(self) -> list[str]:
@@ -321,6 +368,8 @@ class Posterior(Implications, Exports):
             lines.append(f"UNFINISHED: {goal}.")
         if self.approximation:
             lines.append(f"APPROXIMATE: {self.approximation}.")
+        elif self.correction:
+            lines.append(str(self.correction))
         return lines
 
     @property
@@ -331,20 +380,21 @@ class Posterior(Implications, Exports):
         return Setting(likelihood.model, likelihood.solver, likelihood.parameter_values(None))
 
     def _evidence(self, method: str) -> MarginalLikelihood:
-        known = self.run.evidence
+        known, stands = self.run.evidence, self.correction and self.correction.outcome == "unneeded"
+        gap = self.correction.log_ratio if self.correction and stands else 0.0
         if method == "smc":
             assert isinstance(self._state, Particles)
-            return of_tempering(self._state.log_evidence)
+            return of_tempering(self._state.log_evidence + gap)
         if method not in known:
             with self.run.machine.in_use():
                 run, labels = self.run, self._modes.labels
-                known[method] = geweke(run.side_key, self._kept, run.density, labels)
+                known[method] = geweke(run.side_key, self._kept, run.density, labels).plus(gap)
         return known[method]
 
     def secure_evidence(self) -> bool:
         """Compute now what a file could not give later. Returns whether anything was added."""
         known = len(self.run.evidence)
-        if recipe.obstacle(self.run.recipe):
+        if obstacle(self.run.recipe):
             with contextlib.suppress(Error):  # Asking for it will say why there is none.
                 self._evidence("geweke")
         return len(self.run.evidence) > known
@@ -356,12 +406,16 @@ class Posterior(Implications, Exports):
                 f"{self.run.loop.wanted:,}{' or more' * self.run.until_converged} draws. "
                 "jd.resume can go on from its saved file."
             )
+        if self.correction and self.correction.outcome == "impossible":
+            warn(f"NOT EXACT: {self.approximation}.")
         if self._about_modes:
             warn(f"{self._about_modes} The table of estimates mixes them.")
         cut_short = "Burn-in reached max_burn_in before its diagnostics were met."
         if not self.converged:
             advice = f"{cut_short} Raise it." if self._state.cut_short else "Raise draws."
-            if self.run.until_converged and self.finished:
+            if self._state.misses_mass:
+                advice = "Try jd.SMC(), which starts from the whole prior."
+            elif self.run.until_converged and self.finished:
                 advice = "The chains mix too slowly. Look at the traces, or try jd.SMC()."
             warn(
                 f"NOT CONVERGED, do not use these draws: {'; '.join(self._shortfalls)}. {advice}",

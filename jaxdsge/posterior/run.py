@@ -1,9 +1,12 @@
 """A sampling run: what it samples and how far it has come, in memory and in a file."""
 
+import contextlib
 import copy
 import functools
 import hashlib
 import importlib.metadata
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,18 +17,27 @@ import numpy as np
 from jaxdsge.backend.keys import Key, as_key, split
 from jaxdsge.backend.machine import Machine, cpu
 from jaxdsge.backend.system import processes
-from jaxdsge.errors import DataError, Error
+from jaxdsge.errors import DataError, Error, muted
+from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.exactness import quasi
+from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.model.priors import PriorDistribution
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.estimated import prior_names
 from jaxdsge.optimize.log_density import LogDensity
-from jaxdsge.posterior.convergence import draws_wanted
+from jaxdsge.posterior.convergence import FIRST_DRAWS, draws_wanted
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.posterior.storage import archive, records
-from jaxdsge.posterior.storage.recipe import Recipe, likelihood_from, priors_from, recipe_of
+from jaxdsge.posterior.storage.recipe import (
+    Recipe,
+    likelihood_from,
+    model_from,
+    priors_from,
+    recipe_of,
+)
 from jaxdsge.samplers.loop import Loop, Progress
-from jaxdsge.samplers.sampler import Draws, Sampler
+from jaxdsge.samplers.sampler import Draws, Sampler, State
 
 _SAME_DENSITY = 1e-3
 
@@ -81,6 +93,35 @@ class Subject:
         return replace(density, support=self.support, fixed_key=key, batch_size=batch_size)
 
 
+@dataclass(frozen=True)
+class Correction:
+    """How a run with no filter named got from a Gaussian filter's posterior to the exact one.
+
+    Attributes:
+        outcome: "pending"; "unneeded" if the draws stand; "made"; or "impossible".
+        filter, noise: The exact filter, and the standard deviation of its log-likelihood.
+        shift: The most that it moved a mean of the Gaussian filter's draws, in standard deviations.
+        log_ratio: What it adds to their log marginal likelihood.
+    """
+
+    outcome: str
+    filter: str = ""
+    noise: float = math.nan
+    shift: float = math.nan
+    log_ratio: float = 0.0
+
+    def __str__(self) -> str:
+        if self.outcome == "unneeded":
+            return (
+                f"The posterior is exact: {self.filter} moves no mean of the Gaussian filter's "
+                f"draws by more than {self.shift:.2f} s.d., so they stand."
+            )
+        return (
+            f"The posterior is exact: the draws follow {self.filter}, whose log-likelihood has an "
+            f"s.d. of {self.noise:.2f}."
+        ) * (self.outcome == "made")
+
+
 class Run:
     """One that comes from a file builds its likelihood only when that is needed."""
 
@@ -88,9 +129,35 @@ class Run:
         self.subject, self.loop = subject, loop
         self.machine: Machine = cpu()  # on which it evaluates the density
         self.until_converged = False  # and not to a fixed number of draws
+        self.correction: Correction | None = None
+        self.compiled: Callable[[], object] = lambda: (
+            None
+        )  # It waits for what the correction needs.
         self.evidence: dict[str, MarginalLikelihood] = {}  # by method
         # The latest points and their log densities, by which a likelihood can be recognised.
         self.last_draws: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def awaits_correction(self) -> bool:
+        return self.correction is not None and self.correction.outcome == "pending"
+
+    @property
+    def finished(self) -> bool:
+        return self.loop.finished and not self.awaits_correction
+
+    def switch(
+        self, likelihood: AbstractLikelihood, density: LogDensity, sampler: Sampler, state: State
+    ) -> None:
+        """Go on under another likelihood. The draws so far become burn-in."""
+        self.loop.start_again(
+            sampler, state, FIRST_DRAWS // 2 if self.until_converged else self.loop.wanted
+        )
+        self.likelihood, self.density, self.last_draws = likelihood, density, None
+        self.recipe = recipe_of(likelihood)
+
+    def conclude(self, correction: Correction, approximation: str | None) -> None:
+        self.subject = replace(self.subject, approximation=approximation)
+        self.correction, self.evidence, self.compiled = correction, {}, lambda: None
 
     def go_until_converged(self) -> None:
         self.until_converged = True
@@ -126,7 +193,8 @@ class Run:
 
     @functools.cached_property
     def likelihood(self) -> AbstractLikelihood:
-        return likelihood_from(self.recipe)
+        with muted() if self.correction else contextlib.nullcontext():  # The run chose its filter.
+            return likelihood_from(self.recipe)
 
     @property
     def marginal_priors(self) -> dict[str, PriorDistribution]:
@@ -154,6 +222,11 @@ class Run:
     def attach(self, likelihood: AbstractLikelihood) -> None:
         """Use the caller's likelihood in place of the file's, if it is the same."""
         self.subject.require_same_problem(likelihood)
+        if isinstance(likelihood, Likelihood) and self.correction:
+            # The user's names no filter, and the run has chosen one.
+            filter = records.options_from(self.recipe["filter"], Filter)
+            with muted():
+                likelihood = likelihood.with_methods(filter=filter)
         self.likelihood = likelihood
         if self.density.is_noisy:  # Its values cannot vouch for it, so its settings must.
             given = recipe_of(likelihood)
@@ -175,6 +248,7 @@ class Run:
             "sampler": records.of_options(progress.sampler),
             "wanted": self.loop.wanted,
             "until_converged": self.until_converged,
+            "correction": records.plain(self.correction),
             "burn_in": progress.burn_in,
             "draws": draws,
             "marginal_likelihood": {
@@ -203,11 +277,28 @@ class Run:
             progress = Progress(sampler, state, document["key"], document["burn_in"], count)
             run = cls(subject, Loop(progress, document["wanted"], kept))
             run.recipe, run.last_draws = document["likelihood"], document["last_draws"]
+            run.correction = records.restored(Correction | None, document["correction"])
+            if document["format"] < 3 and subject.approximation is None:
+                run.subject = replace(subject, approximation=_unrecorded_quasi(run.recipe))
             if document["until_converged"]:
                 run.go_until_converged()
             for method, record in document["marginal_likelihood"].items():
                 run.evidence[method] = MarginalLikelihood.from_record(record)
         return run
+
+
+def _unrecorded_quasi(recipe: Recipe) -> str | None:
+    """Formats 1 and 2 did not say if a Gaussian filter approximated the likelihood."""
+    if recipe["kind"] != "likelihood":
+        return None
+    filter = records.options_from(recipe["filter"], Filter)
+    if filter.is_random or filter.is_exact:
+        return None
+    is_normal = all(law["kind"] == "Normal" for law in recipe["model"]["distributions"].values())
+    is_linear = filter.needs_linear_model or (recipe["solver"]["options"] or {}).get("order") == 1
+    if not is_linear and recipe["model"]["source"] is not None:
+        is_linear = model_from(recipe).structure.is_linear
+    return None if is_linear and is_normal else quasi(filter)
 
 
 def data_id(likelihood: AbstractLikelihood) -> str:

@@ -11,7 +11,10 @@ _DIMENSIONS = ("chain", "draw")
 
 
 def to_arviz(
-    draws: Mapping[str, np.ndarray], log_posterior: np.ndarray, divergent: np.ndarray | None
+    draws: Mapping[str, np.ndarray],
+    log_posterior: np.ndarray,
+    divergent: np.ndarray | None,
+    approximation: str | None,
 ) -> Any:
     """Every array is chains x draws."""
     arviz = import_extra("arviz", "arviz", "to_arviz")
@@ -27,6 +30,8 @@ def to_arviz(
     if divergent is not None:
         statistics["diverging"] = np.array(divergent, bool)
     groups = {"posterior": posterior, "sample_stats": statistics}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups)
-    return arviz.from_dict(groups)
+    is_old = arviz.__version__.startswith("0.")
+    data = arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+    if approximation:
+        data.posterior.attrs["approximation"] = approximation
+    return data

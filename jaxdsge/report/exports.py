@@ -19,8 +19,8 @@ class Exports(abc.ABC):
     def summary(self) -> pd.DataFrame: ...
 
     def to_csv(self, path: FilePath, *, overwrite: bool = False) -> None:
-        """Write the table of estimates."""
-        files.write_csv(self._table(), path, overwrite, index_label="parameter")
+        """Write the table of estimates, with a column `caveats` if it has any."""
+        files.write_csv(self.with_caveats(self._table()), path, overwrite, index_label="parameter")
 
     def to_mat(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the results for MATLAB or Octave. `names` and `fields` list the parameters.
@@ -58,6 +58,10 @@ class Exports(abc.ABC):
     @property
     def caveats(self) -> list[str]:
         return [] if self.converged else ["NOT CONVERGED"]
+
+    def with_caveats(self, table: pd.DataFrame) -> pd.DataFrame:
+        """For a file that has no other place for them."""
+        return table.assign(caveats=", ".join(self.caveats)) if self.caveats else table
 
     def _table(self) -> pd.DataFrame:
         return self.summary()

@@ -84,6 +84,12 @@ class Loop:
             sampler, state, key, burn_in, kept = self.progress
             self.progress = Progress(*change(sampler, state), key, burn_in + kept, 0)
 
+    def start_again(self, sampler: Sampler, state: State, wanted: int) -> None:
+        """As `steer`, with any sampler. Its draws may have other shapes."""
+        with self._lock:
+            self.steer(lambda *_: (sampler, state))
+            self._room, self.wanted = None, wanted
+
     def drop_step(self) -> None:
         """Make `advance` discard the step that another thread is taking."""
         with self._lock:

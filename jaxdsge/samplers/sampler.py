@@ -31,6 +31,7 @@ class State:
 
     burning: bool = True
     cut_short: bool = False  # Burn-in was ended by its limit, not by the diagnostics.
+    misses_mass: bool = False  # A search found high density where the chains do not go.
 
     @property
     def phase(self) -> str:
@@ -39,6 +40,11 @@ class State:
     @property
     def mode(self) -> np.ndarray | None:
         """The centre of the heaviest mode, if the sampler has searched for them."""
+        return None
+
+    @property
+    def proposal_mixture(self) -> Any:
+        """The `Mixture` that the sampler has fitted to the density, if it has one."""
         return None
 
     def retuned(self, points: np.ndarray) -> "State | None":

@@ -20,7 +20,12 @@ from jaxdsge.samplers.noise import acceptance_ceiling, noise_at
 from jaxdsge.samplers.population import moves
 from jaxdsge.samplers.population.burn_in import first_scaling
 from jaxdsge.samplers.population.chains import decided, draw_numbers, labelled, placed
-from jaxdsge.samplers.proposals.laplace import find_modes, mixture_of
+from jaxdsge.samplers.proposals.laplace import (
+    TOLERATED_SHARE,
+    find_modes,
+    missed_regions,
+    mixture_of,
+)
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.sampler import Draws, Sampler, State
@@ -55,6 +60,10 @@ class Particles(State):
     @property
     def mode(self) -> np.ndarray | None:
         return self.origin and self.origin.maps.centre[np.argmax(self.origin.weights)]
+
+    @property
+    def proposal_mixture(self) -> Mixture:
+        return self.mixtures[0]
 
     def groups(self, points: np.ndarray) -> np.ndarray:
         return self.mixtures[0].groups(points)
@@ -135,7 +144,7 @@ class SMC(Sampler):
     def step(
         self, keys: np.ndarray, state: Particles, density: LogDensity
     ) -> tuple[Particles, Draws]:
-        for_stage, for_move = split(keys[0], 2)
+        for_stage, for_move, for_search = split(keys[0], 3)
         if state.burning and state.at_stage_start is None:
             state = self._next_stage(for_stage, state, density)
         jumps = len(state.mixtures[0].weights) > 1 and state.moves % _MOVES_PER_JUMP == 1
@@ -147,6 +156,13 @@ class SMC(Sampler):
         mixed = _correlation(moved, state.at_stage_start) < (_MIXED_AT_LAST if last else _MIXED)
         if mixed or count >= self.max_moves:
             moved = replace(moved, at_stage_start=None, burning=not last)
+        if state.origin and not (moved.burning or density.criterion.is_random):
+            # Tempering cannot reach what the origin does not cover.
+            points = np.concatenate(moved.points)
+            share = missed_regions(
+                for_search, density, moved.mixtures[0], points, self.uses_gradients
+            )[1]
+            moved = replace(moved, misses_mass=share > TOLERATED_SHARE)
         change = _LEARNING_RATE * (draws.accepted.mean() / state.ceiling - _ACCEPTANCE)
         renewal = min(max(state.renewal * math.exp(0.0 if jumps else change), 1e-3), 1.0)
         # One particle stands for each chain until the end.

@@ -73,6 +73,11 @@ class History:
         self._changes.append((loop.progress.burn_in, what))
         self._recent.clear()
 
+    def start_again(self, what: str, loop: Loop) -> None:
+        """Under another sampler, which may have another number of chains."""
+        self.note_change(what, loop)
+        self._traced.clear()
+
     def acceptance(self, chains: int) -> np.ndarray:
         recent = [accepted for _, accepted in self._recent]
         return np.mean(recent, axis=0) if recent else np.full(chains, np.nan)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.system import processes
 from jaxdsge.errors import Error, require_count, require_flag
+from jaxdsge.estimation import correction
 from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
 from jaxdsge.estimation.estimation import Estimation
 from jaxdsge.estimation.live.history import History, Snapshot
@@ -97,7 +98,7 @@ class LiveRun:
         loop = self._run.loop if self._run else None
         if self._failure is not None:
             return "failed"
-        if loop and loop.finished:
+        if self._run and self._run.finished:
             return "finished"
         if self._stopped or self._paused:
             return "stopped" if self._stopped else "paused"
@@ -277,13 +278,18 @@ class LiveRun:
             self._ended.set()
 
     def _sample(self, run: Run) -> None:
+        likelihood = run.likelihood
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self.state != "paused")
                 if self.state in monitor.OVER:
                     return
                 before = run.loop.progress
-            run.advance(before)
+            correction.advance(run, before)
+            with self._changed:
+                if run.likelihood is not likelihood:
+                    self._sampler, likelihood = run.loop.progress.sampler, run.likelihood
+                    self._history.start_again("corrected by an exact filter", run.loop)
             if self._paused:
                 self._checkpoints.now(run)
             self._checkpoints.if_due(run)

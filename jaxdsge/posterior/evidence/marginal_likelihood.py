@@ -37,6 +37,12 @@ class MarginalLikelihood(float):
     def __reduce__(self) -> tuple:
         return MarginalLikelihood, (float(self), self.method, self.standard_error, self.table)
 
+    def plus(self, log_ratio: float) -> "MarginalLikelihood":
+        """Under another likelihood with the same posterior, which is larger by this much."""
+        table = self.table.copy()
+        table["log marginal likelihood"] += log_ratio
+        return MarginalLikelihood(self + log_ratio, self.method, self.standard_error, table)
+
     def to_frame(self) -> pd.DataFrame:
         return self.table.copy()
 

@@ -71,6 +71,11 @@ class Implications(ParameterDraws):
         scenario = Scenario(conditions, shocks)
         return self.across(draws, key).forecast(periods, measurement_errors, scenario)
 
+    @property
+    def _smoother(self) -> AbstractLikelihood:
+        """The likelihood whose filter smooths and forecasts."""
+        return self.likelihood
+
     def across(self, draws: int, key: Key) -> AcrossDraws:
         require_count("draws", draws, 1)
         likelihood = self.likelihood
@@ -83,4 +88,4 @@ class Implications(ParameterDraws):
         )
         for name, values in self.draws.items():
             vectors[:, structure.parameters.index(name)] = values.ravel()[chosen]
-        return AcrossDraws(likelihood, vectors, key)
+        return AcrossDraws(self._smoother, vectors, key)

@@ -34,7 +34,9 @@ def _to_format_3(document: Record) -> None:
     document["key"] = np.array([seed % 2**32, (seed >> 32) % 2**32], np.uint32)
     document["last_draws"] = document.pop("witness")
     document.setdefault("until_converged", False)
+    document["correction"] = None
     state = document["state"]
+    state["misses_mass"] = False
     if "tuning" in state:
         _population_state(state)
     elif "pilot" in state:
@@ -56,6 +58,7 @@ def _population_state(state: Record) -> None:
     shape, population = state["tuning"]["straightening"], state["population"]
     population["points"] = np.asarray(points_of(_map(shape), population["straight"]))
     state["mixture"] = _mixture(**state.get("mixture", {"maps": [shape], "weights": [1.0]}))
+    state.update(tempering=None, additions=0, misses_mass=False)
     if "adaptation" in state:
         state["adaptation"]["converged"] = state["adaptation"]["settled"]
 

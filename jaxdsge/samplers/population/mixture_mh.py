@@ -16,20 +16,39 @@ from jaxdsge.samplers.population.burn_in import Population, nudged
 from jaxdsge.samplers.population.chains import Chains, draw_numbers, labelled, placed
 from jaxdsge.samplers.population.parallel_mh import COOLING, ParallelMH, PopulationState, one_draw
 from jaxdsge.samplers.population.warm_up import WarmUp
-from jaxdsge.samplers.proposals.laplace import find_modes, mixture_of
+from jaxdsge.samplers.proposals.laplace import (
+    TOLERATED_SHARE,
+    find_modes,
+    missed_regions,
+    mixture_of,
+)
 from jaxdsge.samplers.proposals.mixture import Mixture
+from jaxdsge.samplers.proposals.transport_map import TransportMap
 from jaxdsge.samplers.sampler import Draws
+from jaxdsge.samplers.smc import SMC, Particles
 
 _FEWEST_CHAINS, _CHAINS_PER_MODE = 16, 6  # in burn-in
-_CANDIDATES_PER_CHAIN = 6
+_CANDIDATES_PER_CHAIN, _MOST_ADDITIONS = 6, 3
 _FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 20
 _ACCEPTANCE, _LEARNING_RATE = 0.7, 0.5  # of the Hamiltonian moves
+# Chains go on from its particles, so it needs fewer of them, and fewer moves, than SMC alone.
+_TEMPERING, _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = SMC(max_moves=3), 128, 16
 
 
 @dataclass(frozen=True)
 class MixtureChains(PopulationState):
     step_size: float
     warm_up: WarmUp | None
+    additions: int = 0  # how often burn-in has begun again with more components
+    tempering: Particles | None = None  # while it stands in for burn-in
+
+    @property
+    def phase(self) -> str:
+        return self.tempering.phase if self.tempering else super().phase
+
+    @property
+    def proposal_mixture(self) -> Mixture:
+        return self.mixture
 
     @property
     def mode(self) -> np.ndarray:
@@ -98,8 +117,11 @@ class MixtureMH(ParallelMH):
             raise Error("MixtureMH needs a density without noise. Use jd.ParallelMH().")
         for_modes, for_chains = split(key, 2)
         mixture = mixture_of(find_modes(for_modes, density, starts, self.uses_gradients))
+        return self._beginning(for_chains, mixture, density)
+
+    def _beginning(self, key: Any, mixture: Mixture, density: LogDensity) -> MixtureChains:
         count = max(self.chains, _FEWEST_CHAINS, _CHAINS_PER_MODE * len(mixture.weights))
-        population = _first_population(for_chains, density, mixture, count)
+        population = _first_population(key, density, mixture, count)
         window = _FIRST_WINDOW_WITH_GRADIENTS if self.gradients else _FIRST_WINDOW
         return MixtureChains(
             **vars(self._first_state(population, mixture, 0.5)),
@@ -107,8 +129,38 @@ class MixtureMH(ParallelMH):
             warm_up=WarmUp(window, heats=not self.gradients),
         )
 
+    def tempered_from(self, key: Any, origin: Mixture, density: LogDensity) -> MixtureChains:
+        """A first state whose burn-in tempers particles from `origin`. The density may be noisy."""
+        count = max(_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * density.dimension)
+        particles = _TEMPERING.drawn_from(key, origin, density, count)
+        first = self._first_state(self._among(particles), origin, 0.5)
+        return MixtureChains(
+            **vars(replace(first, burning=True)), step_size=0.0, warm_up=None, tempering=particles
+        )
+
+    def _among(self, particles: Particles) -> Population:
+        """As far apart in their populations as can be, since relatives lie side by side."""
+        chosen = np.linspace(0, particles.log_density.size - 1, self.chains).astype(int)
+        return Population(np.concatenate(particles.points), particles.log_density.ravel()).taken(
+            chosen
+        )
+
+    def _tempered(
+        self, keys: np.ndarray, state: MixtureChains, density: LogDensity
+    ) -> tuple[MixtureChains, Draws]:
+        particles, seen = _TEMPERING.step(keys, state.tempering, density)  # type: ignore[arg-type]
+        state = replace(state, population=self._among(particles), tempering=particles)
+        if not particles.burning:
+            mixture = particles.mixtures[0].refitted(particles.points, None, True, True)
+            tuning = state.tuning._replace(renewal=particles.renewal)
+            state = replace(state, mixture=mixture, tuning=tuning, tempering=None, burning=False)
+        accepted = np.full((self.chains, 1), seen.accepted.mean())
+        return state, one_draw(state.population, accepted, np.zeros((self.chains, 2), int))
+
     def step(self, keys: np.ndarray, state: Any, density: LogDensity) -> tuple[Any, Draws]:
-        for_labels, for_jump, for_sweep, for_tries, for_leaps = split(keys[0], 5)
+        if state.tempering:
+            return self._tempered(keys, state, density)
+        for_labels, for_jump, for_sweep, for_tries, for_leaps, for_search = split(keys[0], 6)
         mixture, running = state.mixture, slice(None if state.burning else self.chains)
         chains = labelled(for_labels, mixture, *state.population.taken(running))
         if len(mixture.weights) > 1 and not (state.burning and _stays_apart(state)):
@@ -128,8 +180,28 @@ class MixtureMH(ParallelMH):
         state = replace(state, population=Population(chains.points, chains.log_density))
         draws = one_draw(state.population, accepted, np.asarray(info.statuses))
         if state.burning:
-            state = self._adapted(state, chains, accepted)
+            earlier, state = state.warm_up, self._adapted(state, chains, accepted)
+            if not state.burning and state.automatic and not state.cut_short:
+                state = self._explored(
+                    for_search, state, np.concatenate(np.hstack(earlier.recent)), density
+                )
         return state, jax.tree.map(lambda part: part[: self.chains], draws)
+
+    def _explored(
+        self, key: Any, state: MixtureChains, draws: np.ndarray, density: LogDensity
+    ) -> MixtureChains:
+        """Burn-in begins again, with more components, if a search finds what the draws miss."""
+        too_costly = self.tries and not self.gradients
+        if too_costly or state.mixture.is_plain(draws):
+            return state
+        for_search, for_chains = split(key, 2)
+        found, share = missed_regions(
+            for_search, density, state.mixture, draws, self.uses_gradients
+        )
+        if not found or state.additions == _MOST_ADDITIONS:
+            return replace(state, misses_mass=share > TOLERATED_SHARE)
+        mixture = state.mixture.with_components([TransportMap.of(each.normal) for each in found])
+        return replace(self._beginning(for_chains, mixture, density), additions=state.additions + 1)
 
     @np.errstate(all="ignore")
     def _adapted(self, state: MixtureChains, chains: Chains, accepted: np.ndarray) -> MixtureChains:
@@ -155,9 +227,13 @@ class MixtureMH(ParallelMH):
             state.automatic,
             min(max(step_size, 1e-3), 1.2),
             window if burning else None,
+            state.additions,
             burning=burning,
             cut_short=state.automatic and not (burning or converged),
         )
+
+    def ending_burn_in(self, state: Any) -> Any:
+        return state if state.tempering else super().ending_burn_in(state)
 
 
 def _stays_apart(state: MixtureChains) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdsge.backend.keys import split
 from jaxdsge.backend.machine import cpu
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.optimize.curvature import curvature
 from jaxdsge.optimize.lbfgs import RoughLBFGS
 from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.optimizer import ParameterBounds
@@ -25,7 +26,10 @@ _LARGEST_BATCH = 256  # A search has no more points at once.
 # In prior standard deviations: the step of a difference, the most that a mode's own can be, and
 # what stands in for it where a mode lies at the edge of the solvable region.
 _DIFFERENCE, _WIDEST, _AT_AN_EDGE = 1e-5, 2.0, 0.1
-_NEAR_THE_TOP = 0.3  # in log density
+_NEAR_THE_TOP, _WITHIN_REACH = 0.3, 5.0  # in log density
+_EXPLORERS, _CLIMBS, _MOST_ADDED = 128, 15, 16
+TOLERATED_SHARE = 0.02  # of the searches that end far from the draws, which can be a thin tail
+_FAR = 1.5  # times the distance of the farthest draw
 _LEAST_LOG_MASS = -9.0  # beside the heaviest mode's. Laplace's approximation may be off by a few.
 
 
@@ -45,11 +49,7 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
     Without `gradients` it takes central differences of a batch of values.
     """
     for_sizes, for_search = split(key, 2)
-    free, dimension = density.without_bounds(), density.dimension
-    sizes = np.array(list(map(_spread, free.support.points(free.prior.draw(for_sizes, 400)).T)))
-    box = ParameterBounds(np.full(dimension, -np.inf), np.full(dimension, np.inf), sizes)
-    steps, batch = None if gradients else _DIFFERENCE * sizes, min(free.batch_size, _LARGEST_BATCH)
-    free = replace(free, difference_steps=steps, batch_size=batch)
+    (free, box), dimension = _without_bounds(for_sizes, density, gradients), density.dimension
 
     def freed(points: np.ndarray) -> np.ndarray:
         return free.support.points(density.support.values(points))
@@ -72,8 +72,55 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
                 # On a curved ridge a search stops short, and Newton's method goes on.
                 mode = polished(free, box, end, _NEAR_THE_TOP)
                 modes += [mode] * is_apart(free, mode, modes)
-    found = sorted((_laplace(free, density, mode, sizes) for mode in modes), key=lambda m: -m[1])
+    found = sorted(
+        (_laplace(free, density, mode, box.sizes) for mode in modes), key=lambda m: -m[1]
+    )
     return [mode for mode in found if mode.log_mass >= found[0].log_mass + _LEAST_LOG_MASS]
+
+
+def missed_regions(
+    key: Any, density: LogDensity, mixture: Mixture, draws: np.ndarray, gradients: bool
+) -> tuple[list[Laplace], float]:
+    """Components for places of high density that lie far from all these rows of draws.
+
+    Chains can agree with each other and yet miss a mode, or the far side of a ridge that bends
+    beyond what a map can follow. So searches start from many draws of the prior, and stop once
+    they are nearly as high as a mode. Also gives the share of those that then stand far away.
+    """
+    for_sizes, for_starts = split(key, 2)
+    free, box = _without_bounds(for_sizes, density, gradients)
+    with cpu().in_use(), np.errstate(all="ignore"):
+        some = draws[:: -(-len(draws) // _LARGEST_BATCH)]
+        usual = np.median(free.batch(free.support.points(density.support.values(some))).value)
+        high = float(usual) + density.dimension / 2 - _WITHIN_REACH
+        count = _MOST_STARTS if gradients else _EXPLORERS
+        starts = free.support.points(free.prior.draw(for_starts, count))
+        starts = starts[np.isfinite(free.batch(starts).value)]
+        climb = RoughLBFGS(max_iterations=_CLIMBS + density.dimension, high_enough=high)
+        ends = [end for end in climb.run(free, box, starts, key) if end.log_density >= high]
+        if not ends:
+            return [], 0.0
+        ends.sort(key=lambda end: -end.log_density)
+        points = density.support.points(free.support.values(np.array([e.values for e in ends])))
+        is_far = mixture.radii(points) > _FAR * mixture.radii(draws).max()
+        share, found = float(is_far.mean()), list[Laplace]()
+        while is_far.any() and len(found) < _MOST_ADDED:
+            end, everywhere = ends[is_far.argmax()], np.ones(density.dimension, bool)
+            hessian = curvature(free, box, end.values, everywhere)
+            mode = Mode(end.values, end.log_density, ~everywhere, hessian, False)
+            found.append(_laplace(free, density, mode, box.sizes))
+            is_far &= mixture_of(found).radii(points) > mixture.radii(draws).max()
+    return found, share
+
+
+def _without_bounds(
+    key: Any, density: LogDensity, gradients: bool
+) -> tuple[LogDensity, ParameterBounds]:
+    free, endless = density.without_bounds(), np.full(density.dimension, np.inf)
+    sizes = np.array(list(map(_spread, free.support.points(free.prior.draw(key, 400)).T)))
+    steps, batch = None if gradients else _DIFFERENCE * sizes, min(free.batch_size, _LARGEST_BATCH)
+    box = ParameterBounds(-endless, endless, sizes)
+    return replace(free, difference_steps=steps, batch_size=batch), box
 
 
 def _spread(draws: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """Fit a transport map to draws, by ridge regressions with a cross-validated penalty."""
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxdsge.samplers.proposals.transport_map import (
     CUBIC_UP_TO,
@@ -16,6 +17,8 @@ _PENALTIES = (1e12, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _CUBIC_PENALTY = 100.0  # as a multiple of the quadratic terms'
 
 
+# On these small matrices BLAS threads only spin, which on a busy machine takes far longer.
+@threadpool_limits.wrap(limits=1, user_api="blas")
 def fit_transport_map(
     draws: np.ndarray, curved: bool = True, order: np.ndarray | None = None
 ) -> TransportMap | None:

@@ -24,6 +24,7 @@ from jaxdsge.samplers.proposals.transport_map import TransportMap
 DEGREES_OF_FREEDOM = 6
 _DRAWS_PER_PARAMETER = 8  # distinct ones, below which a component keeps its map
 _LEAST_WEIGHT = 0.03
+_CURVED = 1.0  # A curved map holds a ridge in e to this power times less volume than a linear one.
 _PIECES = 16  # of a component's draws, for the fit's cross-validation
 
 
@@ -49,8 +50,25 @@ class Mixture(NamedTuple):
         """For each row, its likeliest component."""
         if len(self.weights) == 1:
             return np.zeros(len(points), int)
+        return self.log_joint(self._standardised(points)).argmax(axis=1)
+
+    def radii(self, points: np.ndarray) -> np.ndarray:
+        """For each row, its standardised distance from the nearest component's centre."""
+        return np.linalg.norm(self._standardised(points), axis=2).min(axis=1)
+
+    def is_plain(self, points: np.ndarray) -> bool:
+        """Whether it has one component, whose curves gain little over a line on these rows."""
+        linear = np.linalg.slogdet(np.atleast_2d(np.cov(points, rowvar=False)))[1] / 2
+        return len(self.weights) == 1 and linear - self.maps.log_jacobian[0] < _CURVED
+
+    def with_components(self, maps: Sequence[TransportMap]) -> "Mixture":
+        """With these too, and equal weights."""
+        maps = [*map(self.component, range(len(self.weights))), *maps]
+        return Mixture.of(maps, np.ones(len(maps)))
+
+    def _standardised(self, points: np.ndarray) -> np.ndarray:
         each = [self.component(k).standardised(points) for k in range(len(self.weights))]
-        return self.log_joint(np.stack(each, axis=1)).argmax(axis=1)
+        return np.stack(each, axis=1)
 
     def refitted(
         self, draws: np.ndarray, heated: np.ndarray | None, curved: bool, reweigh: bool

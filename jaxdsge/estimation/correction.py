@@ -1,0 +1,151 @@
+"""From the posterior under a Gaussian filter to the exact one.
+
+The Gaussian filter is only the way there. Its gap to an exact filter is measured over some of its
+draws. If that moves nothing, the draws stand. Otherwise particles are tempered from a mixture that
+is fitted to those draws to the exact posterior, and chains go on from them under the exact filter.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxdsge.backend.keys import split
+from jaxdsge.backend.system.threads import in_background
+from jaxdsge.errors import Error
+from jaxdsge.estimation.level import Say, silently
+from jaxdsge.estimation.plan import after_tempering
+from jaxdsge.likelihood import exactness
+from jaxdsge.likelihood.filter_checks import label
+from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.likelihood.specification import Specification
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.posterior.run import Correction, Run
+from jaxdsge.samplers.loop import Progress
+from jaxdsge.samplers.noise import noise_at
+from jaxdsge.samplers.population.burn_in import first_scaling
+from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
+from jaxdsge.samplers.proposals.mixture import Mixture
+from jaxdsge.samplers.sampler import Draws
+from jaxdsge.samplers.smc import SMC
+
+_DRAWS, _FEWEST_SWEEPS = 512, 50  # over which the gap is measured, and from which they are taken
+_FIRST_PARTICLES, _MOST_PARTICLES, _MOST_GROWTH = 50, 20_000, 30
+# The standard deviation of the log-likelihood: the aim, what serves, and what still can.
+_AIM, _ENOUGH, _TOO_NOISY = 0.7, 1.0, 2.5
+# The draws stand if reweighting moves no mean by this many standard deviations, and leaves this
+# share of them effective. With fewer, the weights have a tail that the draws may not have seen.
+_NEGLIGIBLE_SHIFT, _EVEN_ENOUGH = 0.1, 0.6
+
+
+class _Exact(NamedTuple):
+    likelihood: Likelihood
+    density: LogDensity
+    noise: float
+
+
+def compile_in_background(run: Run) -> None:
+    """The first exact filter that will be tried, while the Gaussian one samples."""
+
+    def work() -> None:
+        for specification in itertools.islice(_alternatives(run), 1):
+            density = _exact(run, specification, _FIRST_PARTICLES)[1]
+            density.batch(np.full((1, density.dimension), np.nan), run.side_key)
+
+    with run.machine.in_use():
+        run.compiled = in_background(work)
+
+
+def advance(run: Run, before: Progress, say: Say = silently) -> Draws | None:
+    """Take a step of the sampler or, when the time has come, correct the run."""
+    chains, kept = before.sampler.chains, before.kept
+    has_enough = run.until_converged and kept >= max(_FEWEST_SWEEPS, _DRAWS / chains)
+    if not (run.awaits_correction and (has_enough or run.loop.finished)):
+        return run.advance(before)
+    with run.machine.in_use():
+        _correct(run, say)
+    return None
+
+
+def _correct(run: Run, say: Say) -> None:
+    run.compiled()
+    progress, kept = run.loop.read()
+    assert kept is not None
+    for_noise, for_gap, for_start = split(run.side_key, 3)
+    chosen = np.unique(np.linspace(0, kept.log_density.size - 1, _DRAWS).astype(int))
+    points, log_density = np.concatenate(kept.points)[chosen], kept.log_density.ravel()[chosen]
+    try:
+        exact = _cheapest_exact(run, for_noise, points)
+        gaps = exact.density.batch(points, for_gap).value - log_density
+        if not np.isfinite(gaps).any():
+            raise Error(f"{label(exact.likelihood.filter)} fails at all its draws")
+    except Error as problem:
+        run.conclude(Correction("impossible"), f"{run.subject.approximation}, and {problem}")
+        return
+    weights, values = special.softmax(gaps), run.subject.support.values(points)
+    shift = np.abs((weights - 1 / len(weights)) @ values / (values.std(axis=0) + 1e-300)).max()
+    log_ratio = float(special.logsumexp(gaps) - math.log(len(gaps)))
+    filter = label(exact.likelihood.filter)
+    found = Correction("unneeded", filter, exact.noise, float(shift), log_ratio)
+    if shift < _NEGLIGIBLE_SHIFT and 1 / np.sum(weights**2) > _EVEN_ENOUGH * len(weights):
+        run.conclude(found, None)
+    else:
+        origin = _fitted(progress, kept)
+        sampler = after_tempering(progress.sampler, run.until_converged)
+        if isinstance(sampler, SMC):
+            state = sampler.drawn_from(for_start, origin, exact.density, run.loop.wanted)
+        else:
+            state = sampler.tempered_from(for_start, origin, exact.density)  # type: ignore[assignment]
+        run.switch(exact.likelihood, exact.density, sampler, state)
+        run.conclude(replace(found, outcome="made"), None)
+        say(f"The Gaussian filter is not accurate enough. Correcting the run by {filter} ...")
+
+
+def _alternatives(run: Run) -> Iterator[Specification]:
+    assert isinstance(run.likelihood, Likelihood)
+    return exactness.exact_alternatives(run.likelihood.specification)
+
+
+def _exact(run: Run, specification: Specification, count: int) -> tuple[Likelihood, LogDensity]:
+    likelihood = Likelihood.of(exactness.with_particles(specification, count))
+    return likelihood, run.subject.density(likelihood, run.density.batch_size)
+
+
+def _cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray) -> _Exact:
+    """The first filter that is precise enough at these points, with the fewest particles."""
+    tried = []
+    for specification in _alternatives(run):
+        count = _FIRST_PARTICLES
+        while True:
+            likelihood, density = _exact(run, specification, count)
+            noise = noise_at(key, density, points)
+            tried.append(_Exact(likelihood, density, noise))
+            if noise <= _ENOUGH:
+                return tried[-1]
+            # The variance falls as one over the number of particles, once there are enough.
+            growth = min((noise / _AIM) ** 2, _MOST_GROWTH)
+            if count >= _MOST_PARTICLES or (count > _FIRST_PARTICLES and growth == _MOST_GROWTH):
+                break
+            count = min(int(float(f"{count * growth:.2g}")), _MOST_PARTICLES)
+    if not tried:
+        raise Error("no exact filter can serve this model without further measurement errors")
+    best = min(tried, key=lambda exact: exact.noise)
+    if not best.noise < _TOO_NOISY:
+        raise Error(
+            f"the exact filters are too noisy: {label(best.likelihood.filter)} has a "
+            f"standard deviation of {best.noise:.3g}"
+        )
+    return best
+
+
+def _fitted(progress: Progress, kept: Draws) -> Mixture:
+    """The sampler's own mixture if it has one, since that knows the modes."""
+    mixture = progress.state.proposal_mixture
+    if mixture is None:
+        shape = fit_transport_map(kept.points) or first_scaling(np.concatenate(kept.points))
+        return Mixture.of([shape])
+    return mixture

@@ -1,0 +1,84 @@
+"""Whether a filter gives a solved model's exact likelihood, and which filters would."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from jaxdsge.errors import Error, muted, warn
+from jaxdsge.filters.filter import Filter
+from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
+from jaxdsge.filters.particle.twisted import TwistedParticle
+from jaxdsge.likelihood.specification import Specification
+from jaxdsge.likelihood.state_space.suitability import volatility_states
+from jaxdsge.numerics.probability.distributions import all_normal
+
+QUASI = "quasi-likelihood"
+
+
+def approximation(specification: Specification) -> str | None:
+    """Why chains that follow this likelihood do not have the exact posterior as their target."""
+    filter = specification.filter
+    if not filter.is_random:
+        return None if filter.is_exact or _is_linear_and_normal(specification) else quasi(filter)
+    is_uncorrected = getattr(filter, "weights", None) == "uncorrected"
+    reasons = {
+        "the particle filter's random numbers are fixed": filter.has_fixed_random_numbers,
+        "the filter's backup rule biases the likelihood": getattr(filter, "backup", 0),
+        "the filter's weights are uncorrected, which is exact only for observables that are linear "
+        "in normal shocks": is_uncorrected and not specification.is_linear_in_normal_shocks(),
+    }
+    return "; ".join(reason for reason, holds in reasons.items() if holds) or None
+
+
+def quasi(filter: Filter) -> str:
+    name = type(filter).__name__
+    return f"this is a {QUASI}, since {name} takes the states and the shocks to be normal"
+
+
+def _is_linear_and_normal(specification: Specification) -> bool:
+    is_linear = specification.properties.linear or (
+        specification.solver is not None
+        and specification.model.structure.is_linear
+        and not specification.observation.loglinear
+    )
+    return is_linear and all_normal(specification.source.distributions)
+
+
+def exact_alternatives(specification: Specification) -> Iterator[Specification]:
+    """The same likelihood by each filter that is exact for it, the likely cheapest first."""
+    filters: list[Filter] = [TwistedParticle(), SmolyakParticle()]
+    if volatility_states(specification.model.structure):
+        filters.reverse()  # The twist comes from a linearisation, which cannot see volatility.
+    for filter in filters:
+        try:
+            with muted():  # The user did not ask for this filter.
+                other = specification.with_filter(filter)
+        except Error:
+            continue
+        if approximation(other) is None:
+            yield other._replace(filter_is_default=specification.filter_is_default)
+
+
+def with_particles(specification: Specification, count: int) -> Specification:
+    return specification._replace(filter=replace(specification.filter, particles=count))  # type: ignore[type-var]
+
+
+def with_default_filter(specification: Specification) -> Specification:
+    """With an exact filter, if the user named none and a Gaussian one would be far off.
+
+    That is so for a volatility state, of which it learns next to nothing, and for shocks or errors
+    that are not normal.
+    """
+    hidden = (
+        [] if specification.properties.linear else volatility_states(specification.model.structure)
+    )
+    is_normal = all_normal(specification.source.distributions)
+    if not specification.filter_is_default or (is_normal and not hidden):
+        return specification
+    if exact := next(exact_alternatives(specification), None):
+        return exact
+    cause = f"the volatility {', '.join(hidden)}" if hidden else "shocks that are not normal"
+    warn(
+        f"No exact filter can serve this model, so its value is a {QUASI} that misses {cause}. "
+        "A measurement error on each observable would let a particle filter serve."
+    )
+    return specification
