@@ -15,7 +15,8 @@ from jaxdsge.model.structure import Structure
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.tables.dates import in_time_order
 from jaxdsge.readers.tables.excel import OTHER_SHEETS
-from jaxdsge.readers.tables.layout import OTHER_NAMES, PERCENT, PERCENT_ADVICE
+from jaxdsge.readers.tables.headers import OTHER_NAMES
+from jaxdsge.readers.tables.layout import PERCENT, PERCENT_ADVICE
 from jaxdsge.readers.tables.matlab import OTHER_LENGTHS
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike
@@ -82,7 +83,10 @@ def _position(table: pd.DataFrame, name: str, variables: Collection[str]) -> int
     if len(matches) == 1:
         return matches[0]
     if matches:
-        raise DataError(f"The data have {len(matches)} columns named '{name}'.")
+        which = listed(dict.fromkeys(headers[i] for i in matches if headers[i] != name))
+        raise DataError(
+            f"The data have {len(matches)} columns named '{name}'{f' ({which})' * bool(which)}."
+        )
     if length := table.attrs.get(OTHER_LENGTHS, {}).get(name):
         raise DataError(f"The series '{name}' has {length} values, but most have {len(table)}.")
     missing = f"The data have no column '{name}', which the model observes."

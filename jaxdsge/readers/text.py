@@ -1,18 +1,12 @@
 """Read a text file, however it was saved."""
 
-import codecs
 import os
 import re
 
+import charset_normalizer
+
 from jaxdsge.errors import Error
 from jaxdsge.readers.limits import Limit
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_bytes(path: str | os.PathLike, limit: Limit, error: type[Error]) -> bytes:
@@ -27,30 +21,14 @@ def read_bytes(path: str | os.PathLike, limit: Limit, error: type[Error]) -> byt
 
 
 def decode(raw: bytes, error: type[Error]) -> str:
-    try:
-        text = _decoded(raw).rstrip("\0")
-    except UnicodeDecodeError as problem:
-        raise error(f"it is not valid {problem.encoding} text.") from None
-    if "\0" in text:
-        raise error("it is not a text file.")
-    return normalise(text)
+    # Formulas and tables look so unlike prose that the default threshold rejects valid UTF-8.
+    match = charset_normalizer.from_bytes(raw, threshold=1.0).best()
+    if match is None or "\0" in (text := normalise(str(match))):
+        raise error("it is not a text file. Save it as UTF-8.")
+    return text
 
 
 def normalise(text: str) -> str:
-    """Unix line ends, and no byte-order mark or end-of-file character."""
+    """Unix line ends, and no byte-order mark or padding at the end."""
     text = re.sub(r"(?<!\r)\r++\n|[\r\x85\u2028\u2029]", "\n", text)
-    return text.replace("\ufeff", "").rstrip("\x1a")
-
-
-def _decoded(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    for zeros, encoding in ((raw[1::2], "utf-16-le"), (raw[::2], "utf-16-be")):
-        if zeros.count(0) > len(raw) / 3:
-            return raw.decode(encoding)
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        # Names and numbers are ASCII, so the wrong code page can only garble comments.
-        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text.replace("\ufeff", "").rstrip("\0\x1a")

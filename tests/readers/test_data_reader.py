@@ -82,9 +82,9 @@ def test_thousands_and_decimals(tmp_path, text):
     assert list(read(tmp_path, text)["Price"]) == [1234.5, 2000]
 
 
-def test_a_point_that_could_mark_thousands_is_pointed_out(tmp_path):
-    with pytest.warns(jd.ResultWarning, match=r"'1\.234' is read as a decimal point"):
-        assert list(read(tmp_path, "Price;Other\n1.234;1\n2;2\n")["Price"]) == [1.234, 2]
+def test_a_point_is_decimal_where_nothing_suggests_thousands(tmp_path):
+    for text in ("Price,Other\n1.234,1\n2,2\n", "Price;Other\n1.2340;1\n2;2\n"):
+        assert list(read(tmp_path, text)["Price"]) == [1.234, 2]
 
 
 def test_a_saved_file_gives_the_clean_files_likelihood(tmp_path):
@@ -128,6 +128,14 @@ def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
         ('Price,Note\n1,"open\n2,b\n3,c\n', "line 2 opens a quotation mark"),
         (CLEAN + "Total,1.25,9\n", "line 5 is a total"),
         (CLEAN + CLEAN, "'date' is ambiguous"),
+        ("Price;Other\n1.234;1\n2;2\n", r"point in '1\.234' could mark decimals or thousands"),
+        ("date;Price\n1959.1;998\n1959.2;1.002\n1959.3;1.010\n", "decimals or thousands"),
+        ("series;1960;1961;1962\nPrice;998;1.004;1.012\n", "decimals or thousands"),
+        ("Price\tOther\n998\t1\n1.004\t2\n", "decimals or thousands"),
+        ("Price\n998\n1.004\n1.012\n", "decimals or thousands"),
+        ("Price,n\n0.1,1903\n0.2,1902\n0.3,1901\n0.4,1900\n", "'n' counts down like years"),
+        ("Price x\n1 1.5 2\n2 2.5 4\n4 0.5 1\n", "numbers jump from 2 to 4"),
+        (",Price\n0,1.5\n1,2.5\n3,0.5\n", "numbers jump from 1 to 3"),
         ("Price\n1\n\n2\n", "line 3 is empty"),
         ("Price\n1\n2\u00b2\n", "not a finite number"),
         ("1,2\n3,4\n", "no header"),
@@ -153,6 +161,18 @@ def test_data_frames_get_the_same_checks():
     ]:
         with pytest.raises(jd.DataError, match=message):
             jd.Likelihood(model, bad)
+
+
+def test_rows_that_dropna_took_out_are_missed():
+    frame = pd.DataFrame({"Price": [np.nan, 1, 2, np.nan, 4]})
+    for gappy in (frame.dropna(), frame.dropna()[::-1], frame.dropna().reset_index()):
+        with pytest.raises(jd.DataError, match="jump from 2 to 4, as after dropna"):
+            observations(gappy, STRUCTURE)
+    assert len(observations(frame[:3].dropna(), STRUCTURE)) == 2
+    # Where dates show that no period is missing, the numbers of the rows do not matter.
+    for dates in ([1959, 1960, 1961, 0, 1962], ["", "1960Q1", "1960Q2", "", "1960Q3"]):
+        once = observations(frame.assign(t=dates).dropna(), STRUCTURE)
+        assert list(observations(once, STRUCTURE)["Price"]) == [1, 2, 4]
 
 
 def test_matlab_and_excel_files(tmp_path):
@@ -289,8 +309,6 @@ def test_structs_neither_mix_nor_outvote_the_series(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Price,n\n0.1,1903\n0.2,1902\n0.3,1901\n0.4,1900\n", "rows are reversed"),
-        ("date;Price\n1959.1;998\n1959.2;1.002\n1959.3;1.010\n", "could mark thousands"),
         ("Price,c\n--,--\n1.5,2.5\n1.6,2.7\n", "Line 2 is left out"),
         ("Price,c\n1.5,2.5\n1.6,2.7\n\nmissing,missing\n", "Line 5 is left out"),
     ],

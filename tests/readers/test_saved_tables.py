@@ -70,16 +70,9 @@ def test_an_observable_is_found_under_either_header(tmp_path):
         assert list(observations(table, structure)["y"]) == [1.5, 2.5]
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("y,x\nnot available,not available\n1.5,2\n2.5,4\n", "Line 2 is left out"),
-        ("y x\n1 1.5 2\n2 2.5 4\n4 0.5 1\n", "jump from 2 to 4"),
-    ],
-)
-def test_a_period_is_never_dropped_without_a_word(tmp_path, text, message):
-    with pytest.warns(jd.ResultWarning, match=message):
-        read(tmp_path, text)
+def test_a_period_is_never_dropped_without_a_word(tmp_path):
+    with pytest.warns(jd.ResultWarning, match="Line 2 is left out"):
+        read(tmp_path, "y,x\nnot available,not available\n1.5,2\n2.5,4\n")
 
 
 def test_a_period_with_one_bad_cell_is_no_remark(tmp_path):
@@ -111,12 +104,12 @@ QUARTERS = pd.period_range("1998Q3", periods=12, freq="Q")
         np.arange(12) / 4 + 59,
     ],
 )
-def test_rows_that_may_run_backwards_draw_a_warning(tmp_path, labels):
+def test_rows_that_may_run_backwards_are_refused(tmp_path, labels):
     rows = [f"{label},{np.sin(n):.4f}" for n, label in enumerate(labels)]
     assert len(read(tmp_path, "\n".join(["t,y", *rows]))) == 12
     numbered = [f"{n},{row}" for n, row in enumerate(rows[::-1], 1)]
     for lines in (["t,y", *rows[::-1]], ["period,t,y", *numbered]):
-        with pytest.warns(jd.ResultWarning, match="Column 't' .* may run backwards"):
+        with pytest.raises(jd.DataError, match=r"Column 't' counts down.* may run backwards"):
             read(tmp_path, "\n".join(lines))
 
 
@@ -146,6 +139,17 @@ def test_the_choice_of_a_sheet(tmp_path):
     gap = [["year", "y"], [1960, 1], [1961, 2], [1963, 3]]
     with pytest.raises(jd.DataError, match=r"jump from 1961 to 1963.*sheet 'first'"):
         jd.read_data(workbook(tmp_path, first=gap, final=final))
+
+
+@pytest.mark.parametrize(
+    ("option", "first"),
+    [("xls_sheet='2019'", 5), ("xls_sheet='1'", 9), ("xls_sheet=1", 1), ("", 5)],
+)
+def test_a_sheet_in_quotes_is_a_name_even_if_it_is_a_number(tmp_path, option, first):
+    names = {"2018": 1, "2019": 5, "1": 9}
+    path = workbook(tmp_path, **{name: [["y"], [n], [0]] for name, n in names.items()})
+    text = TWO_CASES % "y" + f"\noptions_.xls_sheet = '2019';\nestimation({option});"
+    assert jd.read_data(path, sheet=jd.parse(text).file_options.sheet)["y"][0] == first
 
 
 def test_the_old_format_keeps_its_dates_and_errors():

@@ -6,7 +6,7 @@ import unicodedata
 
 import pandas as pd
 
-from jaxdsge.errors import DataError, warn
+from jaxdsge.errors import DataError
 
 # A line's number and its cells. A blank line has none.
 Row = tuple[int, list[str]]
@@ -46,8 +46,8 @@ def columns_of(columns: list[list[str]], semicolons: bool) -> list[pd.Series]:
     dated = [all(_PERIOD.fullmatch(cell) for cell in column if cell) for column in columns]
     in_file = set().union(*(seen for seen, skip in zip(proven, dated, strict=True) if not skip))
     if not in_file:
-        cells = (cell for column in columns for cell in column)
-        _judge_doubtful([cell for cell in cells if _is_doubtful(cell)], semicolons)
+        for column in columns:
+            _refuse_doubtful(column, semicolons)
     return [
         _column(column, seen, shown or in_file or {"."})
         for column, seen, shown in zip(columns, marks, proven, strict=True)
@@ -64,18 +64,16 @@ def _is_doubtful(cell: str) -> bool:
     return ("." in cell or "," in cell) and len(_marks(cell)) == 2
 
 
-def _judge_doubtful(cells: list[str], semicolons: bool) -> None:
-    for cell in cells:
-        if "," in cell:
+def _refuse_doubtful(column: list[str], semicolons: bool) -> None:
+    """A point is taken for decimals, but not in a file with semicolons, or as in 998 and 1.004."""
+    hundreds = any(re.fullmatch(r"[+-]?[1-9]\d\d", cell) for cell in column)
+    for cell in filter(_is_doubtful, column):
+        if "," in cell or semicolons or hundreds:
             raise DataError(
-                f"the comma in '{cell}' could mark decimals or thousands. "
-                "Save the file with decimal points and no thousands separators."
+                f"the {'comma' if ',' in cell else 'point'} in '{cell}' could mark decimals or "
+                "thousands. Write the numbers without thousands separators, and if it marks "
+                f"decimals, write '{cell}0' once."
             )
-    if cells and semicolons:
-        warn(
-            f"The point in '{cells[0]}' is read as a decimal point, though in a file with "
-            "semicolons it could mark thousands. To settle it, separate the cells by commas."
-        )
 
 
 def _column(cells: list[str], marks: list[str], usual: set[str]) -> pd.Series:

@@ -15,7 +15,7 @@ _NAME = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}"
 _MONTH, _DAY = r"(?P<month>0?[1-9]|1[0-2])", r"(?P<day>\d\d?)"
 _TIME = r"(?:[t ]\d\d?:\d\d(?::[\d.]{2,12})? ?(?:z|utc|[ap]m|[+-]\d\d:?\d\d)?)?"
 _FORMS = [
-    re.compile(form, re.IGNORECASE | re.ASCII)
+    re.compile(rf"{form}(?: \[yr\w+\])?", re.IGNORECASE | re.ASCII)  # as in 1960Q1 [YR1960Q1]
     for form in (
         rf"{_YEAR}{_GAP}q0?(?P<quarter>[1-4])",
         rf"q(?P<quarter>[1-4]){_GAP}{_YEAR}",
@@ -27,7 +27,7 @@ _FORMS = [
         rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}{_TIME}",
         rf"{_DAY}{_GAP}{_NAME}{_GAP}{_YEAR}{_TIME}",
         rf"{_NAME}{_GAP}{_DAY}[-\s,]{{1,2}}{_YEAR}{_TIME}",
-        rf"{_YEAR}[ya]",
+        rf"{_YEAR}(?:[ya]|(?= \[))",
         # A part is a quarter, unless some part is above 4.
         rf"{_YEAR}[-/:](?P<part>0?[1-9]|1[0-2])",
         rf"(?P<part>0?[1-9]|1[0-2])[-/]{_YEAR}",

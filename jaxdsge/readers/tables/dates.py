@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from jaxdsge.errors import DataError, warn
+from jaxdsge.errors import DataError
 from jaxdsge.readers.tables import date_labels
 from jaxdsge.readers.tables.countdown import counts_down
 from jaxdsge.readers.tables.date_forms import (
@@ -17,72 +17,98 @@ from jaxdsge.readers.tables.date_forms import (
     looks_like_date,
     no_date,
 )
+from jaxdsge.readers.tables.headers import DATE_HEADERS, PART_HEADERS, YEAR_HEADERS, key_of
+from jaxdsge.readers.tables.long_format import spread
 
-_YEAR_HEADERS = {"year", "years", "yr", "jahr"}
-_PART_HEADERS = {"month", "quarter", "qtr", "quartal", "period"}
-_DATE_HEADERS = {"date", "dates", "datum", "time", "time_period", "observation_date"}
-_DATE_HEADERS |= _YEAR_HEADERS | _PART_HEADERS
+# Under these headers, R, pandas and Stata save the numbers of the rows.
+_ROW_NUMBER_HEADERS = ("", "unnamed: 0", "index")
 
 
 def in_time_order(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
     """The table with its dates as the index, oldest first. Columns in `series` are no dates."""
     ordered = by_dates(table, series)
-    return table if ordered is None else ordered
+    return undated(table, series) if ordered is None else ordered
 
 
 def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame | None:
     """The same, but None if there are no dates."""
     if len(table) == 0:
         return None
+    wide = spread(table, series)
+    table = table if wide is None else wide
     if (dated := _with_date_index(table, series)) is not None:
+        dated = dated if wide is None else dated.sort_index()
         dated = dated.iloc[:: _direction(dated.index)]
         if not (isinstance(dated.index, pd.PeriodIndex) or _counts_years(dated.index, True)):
             # A counter may number the rows of the file, and not the periods.
             for values in _candidates(dated.reset_index(drop=True), series):
-                _warn_if_backwards(values)
+                _refuse_countdown(values)
         return dated
     # These give no index, but still show the order and any gap.
     for values in _candidates(table, series):
-        key = _key(values.name)
+        key = key_of(values.name)
         if _are_labels(values):
             step = date_labels.direction(_texts(values))
-        elif _is_coded(values) or (key not in _DATE_HEADERS and _counts_years(values, False)):
+        elif _is_coded(values) or (key not in DATE_HEADERS and _counts_years(values, False)):
             step = _direction(_numbered_dates(values, key))
             # Dates tend to stand first, or to have no name.
-            usual = (*_DATE_HEADERS, "", "unnamed: 0", *map(_key, table.columns[:1]))
+            usual = (*DATE_HEADERS, *_ROW_NUMBER_HEADERS, *map(key_of, table.columns[:1]))
             if step < 0 and key not in usual and not _is_coded(values):
-                warn(
-                    f"Column '{values.name}' counts down like years, so the rows are reversed. "
-                    "Name it 'date' if that is right, and take it out if not."
+                raise DataError(
+                    f"Column '{values.name}' counts down like years. Name it 'date' if it holds "
+                    "the dates, and take it out if not."
                 )
         else:
             continue
-        numbered = step < 0 and isinstance(table.index, pd.RangeIndex)
+        numbered = table.index.name is None and table.index.dtype.kind in "iu"
         return table.iloc[::step].reset_index(drop=True) if numbered else table.iloc[::step]
-    any(map(_warn_if_backwards, _candidates(table, series)))
-    return None
+    return table if wide is not None else None
+
+
+def undated(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
+    """The table as it stands, unless something shows that its rows are not consecutive periods."""
+    for values in _candidates(table, series):
+        _refuse_countdown(values)
+    first = [
+        pd.Index(c) for name, c in table.iloc[:, :1].items() if key_of(name) in _ROW_NUMBER_HEADERS
+    ]
+    for values in (table.index, *(column for column in first if column.name not in series)):
+        numbers = np.unique(_numbers(values))
+        gaps = np.flatnonzero(np.diff(numbers) > 1)
+        is_count = values.dtype.kind in "iu" if values is table.index else _is_count(numbers)
+        if is_count and len(gaps):
+            before, after = numbers[gaps[0] : gaps[0] + 2]
+            raise DataError(
+                f"The rows' numbers jump from {before:.0f} to {after:.0f}, as after dropna(). Keep "
+                "each missing period as a row of NaN. If the rows are consecutive periods, drop "
+                "their numbers, as reset_index(drop=True) does."
+            )
+    return table
+
+
+def _is_count(numbers: np.ndarray) -> bool:
+    return bool((numbers % 1 == 0).all() and (np.diff(numbers) == 1).any())
 
 
 def _candidates(table: pd.DataFrame, series: Collection[str]) -> list[pd.Index]:
     """The levels of the index, and the columns that are not among `series`."""
     levels = map(table.index.get_level_values, range(table.index.nlevels))
     columns = (*levels, *(pd.Index(column) for _, column in table.items()))
-    excluded = set(map(_key, series))
-    return [values for values in columns if _key(values.name) not in excluded]
+    excluded = set(map(key_of, series))
+    return [values for values in columns if key_of(values.name) not in excluded]
 
 
-def _warn_if_backwards(values: pd.Index) -> bool:
+def _refuse_countdown(values: pd.Index) -> None:
     if values.name is None and pd.api.types.is_integer_dtype(values):
-        return False  # pandas' own numbering counts down once the user has put the rows in order.
+        return  # pandas' own numbering counts down once the user has put the rows in order.
     texts = _texts(values)
-    if backwards := counts_down(texts) or (_are_labels(values) and date_labels.descend(texts)):
+    if counts_down(texts) or (_are_labels(values) and date_labels.descend(texts)):
         column = f"Column '{values.name}'" if values.name else "The column without a name"
-        warn(
-            f"{column} runs from {texts[0]} down to {texts[-1]}, so the rows may run backwards in "
-            "time. They are read as they stand, oldest first. If the newest is first, reverse "
-            "them or give them dates; otherwise take that column out."
+        raise DataError(
+            f"{column} counts down from {texts[0]} to {texts[-1]}, so the rows may run backwards "
+            "in time. If the newest is first, reverse them or give them dates; otherwise take "
+            "that column out."
         )
-    return backwards
 
 
 def _direction(dates: pd.Index) -> int:
@@ -112,17 +138,17 @@ def _direction(dates: pd.Index) -> int:
 def _with_date_index(table: pd.DataFrame, series: Collection[str]) -> pd.DataFrame | None:
     if isinstance(table.index, pd.MultiIndex):
         return _with_date_index(table.reset_index(allow_duplicates=True), series)
-    if (dates := _written_dates(table.index, _key(table.index.name))) is not None:
+    if (dates := _written_dates(table.index, key_of(table.index.name))) is not None:
         return table.set_axis(dates.rename(table.index.name))
     # The index counts as a last column, since it may hold years or quarters.
     columns = [pd.Index(table.iloc[:, i]) for i in range(table.shape[1])] + [table.index]
-    excluded = set(map(_key, series))
+    excluded = set(map(key_of, series))
     keys = {
-        i: _key(column.name)
+        i: key_of(column.name)
         for i, column in enumerate(columns)
-        if _key(column.name) not in excluded
+        if key_of(column.name) not in excluded
     }
-    keys = dict(sorted(keys.items(), key=lambda item: item[1] not in _DATE_HEADERS))
+    keys = dict(sorted(keys.items(), key=lambda item: item[1] not in DATE_HEADERS))
 
     def indexed(dates: pd.Index, *used: int) -> pd.DataFrame:
         return table.iloc[:, [i for i in range(table.shape[1]) if i not in used]].set_axis(dates)
@@ -130,20 +156,16 @@ def _with_date_index(table: pd.DataFrame, series: Collection[str]) -> pd.DataFra
     for i, key in keys.items():
         if (dates := _written_dates(columns[i], key)) is not None:
             return indexed(dates.rename(columns[i].name), i)
-    year = next((i for i, key in keys.items() if key in _YEAR_HEADERS), None)
+    year = next((i for i, key in keys.items() if key in YEAR_HEADERS), None)
     for i in sorted(keys, key=lambda i: keys[i] != "month"):
-        if year is not None and keys[i] in _PART_HEADERS | {"q"} and _is_part(columns[i]):
+        if year is not None and keys[i] in PART_HEADERS | {"q"} and _is_part(columns[i]):
             return indexed(_joined(columns[year], columns[i], keys[i]), year, i)
     for i, key in keys.items():
-        if key in _DATE_HEADERS and not (_is_partial(columns[i], key) or _are_labels(columns[i])):
+        if key in DATE_HEADERS and not (_is_partial(columns[i], key) or _are_labels(columns[i])):
             return indexed(_numbered_dates(columns[i], key), i)
-    if _key(table.index.name) not in _DATE_HEADERS and _counts_years(table.index, is_index=True):
+    if key_of(table.index.name) not in DATE_HEADERS and _counts_years(table.index, is_index=True):
         return indexed(_numbered_dates(table.index, "index"))
     return None
-
-
-def _key(header: object) -> str:
-    return "" if header is None else str(header).strip().lower()
 
 
 def _texts(values: pd.Index) -> list[str]:
@@ -163,7 +185,7 @@ def _written_dates(values: pd.Index, key: str) -> pd.PeriodIndex | None:
     if pd.api.types.is_numeric_dtype(values):
         return None
     # A column such as a download's date, the same in every row, is no time axis.
-    if key not in (*_DATE_HEADERS, "") and len(values) > 2 and len(set(_texts(values))) == 1:
+    if key not in (*DATE_HEADERS, "") and len(values) > 2 and len(set(_texts(values))) == 1:
         return None
     if isinstance(values, pd.PeriodIndex | pd.DatetimeIndex):
         if values.hasnans:
@@ -210,11 +232,11 @@ def _is_partial(values: pd.Index, key: str) -> bool:
     if len(set(numbers)) == len(numbers) or not np.isfinite(numbers).all():
         return False
     steps = np.diff(numbers)
-    if key in _PART_HEADERS:
+    if key in PART_HEADERS:
         return any(numbers.max() <= n and (steps % n == 1).all() for n in (4, 12))
     runs = np.unique(numbers, return_counts=True)[1]
     whole = any(runs.max() == n and (runs[1:-1] == n).all() for n in (4, 12))
-    return key in _YEAR_HEADERS and whole and set(steps) <= {0, 1}
+    return key in YEAR_HEADERS and whole and set(steps) <= {0, 1}
 
 
 def _counts_years(values: pd.Index, is_index: bool) -> bool:

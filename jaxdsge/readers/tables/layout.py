@@ -9,12 +9,20 @@ import pandas as pd
 
 from jaxdsge.errors import DataError, warn
 from jaxdsge.readers import limits
+from jaxdsge.readers.tables import date_labels
 from jaxdsge.readers.tables.cells import Row, columns_of, is_missing, is_number
+from jaxdsge.readers.tables.countdown import counts_down
 from jaxdsge.readers.tables.date_forms import looks_like_date
-from jaxdsge.readers.tables.dates import by_dates
+from jaxdsge.readers.tables.dates import by_dates, undated
+from jaxdsge.readers.tables.headers import (
+    DATE_HEADERS,
+    OTHER_NAMES,
+    is_word,
+    key_of,
+    likeness_to_names,
+)
+from jaxdsge.readers.tables.series_in_rows import upright
 
-# The key in a table's `attrs` of what else stands above each column, if it has several headers.
-OTHER_NAMES = "other names"
 PERCENT = re.compile(r"[+-]?[\d.,]*\d\s?%")
 PERCENT_ADVICE = (
     "With a percent sign, 2.1% could mean 2.1 or 0.021. Remove the percent signs, and write the "
@@ -27,8 +35,10 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _NOTE = re.compile(r"\W*+(sources?|notes?)\b", re.IGNORECASE)
-_INFINITE = re.compile(r"[+-]?(Inf|Infinity)|[+-]inf")  # Plain inf is a name for inflation.
+# A row of words that begins with one of these describes the series, and does not name them.
+_DESCRIBES = re.compile(r"(source|unit|freq|transform|seasonal|scale|type|note)", re.IGNORECASE)
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
+_LAST_DATE_COLUMN, _SAMPLE = 10, 200  # among which columns and rows the dates are sought
 
 
 class Sheet(NamedTuple):
@@ -38,12 +48,15 @@ class Sheet(NamedTuple):
 
 def table_of(sheet: Sheet) -> pd.DataFrame:
     """With its dates as the index, oldest first."""
-    names, body, remarks, other_headers = _header_and_body(_upright(sheet.rows))
-    table = _table(names, body, remarks, sheet.semicolons)
-    if other_headers:
-        table.attrs[OTHER_NAMES] = {
-            name: [cells[i] for cells in other_headers if cells[i:]] for i, name in enumerate(names)
-        }
+    if turned := upright(sheet.rows):
+        names, body, other_names = turned
+        table = _table(names, body, [], sheet.semicolons)
+    else:
+        names, body, remarks, others = _header_and_body(sheet.rows)
+        table = _table(names, body, remarks, sheet.semicolons)
+        other_names = {n: [row[i] for row in others if row[i:]] for i, n in enumerate(names)}
+    if any(other_names.values()):
+        table.attrs.setdefault(OTHER_NAMES, other_names)
     return table
 
 
@@ -60,7 +73,8 @@ def _table(names: list[str], body: list[Row], remarks: list[Row], semicolons: bo
     if (dated := by_dates(filled)) is not None:
         return dated
     if any(all(isinstance(cell, str) for cell in column) for _, column in filled.items()):
-        return filled
+        return undated(filled)
+    undated(filled)
     for line, cells in body:
         if not cells and len(headers) == 1:
             raise DataError(f"line {line} is empty. Write NA for a missing period, or delete it.")
@@ -77,25 +91,11 @@ def _table(names: list[str], body: list[Row], remarks: list[Row], semicolons: bo
     return table
 
 
-def _upright(rows: list[Row]) -> list[Row]:
-    """Turn a table that has its dates along a row, and a series in each row below."""
-    for position, (_, cells) in enumerate(rows):
-        if any(map(is_number, cells)):
-            break
-        dates = [i for i, cell in enumerate(cells) if looks_like_date(cell)]
-        if len({cells[i] for i in dates}) > max(2, _extent(cells) / 2) and dates[0] > 0:
-            series = [row for row in rows[position + 1 :] if any(row[1][dates[0] :])]
-            limits.CELLS.check(len(cells) * len(series), error=DataError)
-            _require_width(series, cells)
-            table = [[*cells[: dates[0] - 1], "date", *cells[dates[0] :]]]
-            table += [row_cells + [""] * len(cells) for _, row_cells in series]
-            return list(enumerate(map(list, zip(*table, strict=False)), 1))[dates[0] - 1 :]
-    return rows
-
-
 def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row], list[list[str]]]:
     """Then the captions and notes taken from the body's two ends, and any further headers."""
     numeric = _rows_of_numbers(rows)
+    metadata = _metadata(rows, numeric)
+    numeric = [i for i in numeric if rows[i][0] not in metadata]
     width = statistics.median_high(_extent(rows[i][1]) for i in numeric)
     first, last = numeric[0], numeric[-1]
     above = [i for i in range(first) if _is_names(rows[i][1])]
@@ -107,8 +107,12 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row], 
     headers = [i for i in wide if i not in units] or wide
     # Only rows that follow each other can be names and descriptions. Those further up are titles.
     headers = [i for i in headers if all(any(cells) for _, cells in rows[i : headers[-1]])]
-    header = max(reversed(headers), key=lambda i: _likeness_to_names(rows[i][1]))
+    naming = [
+        i for i in headers if rows[i][0] not in metadata or not _DESCRIBES.match(rows[i][1][0])
+    ]
+    header = max(reversed(naming or headers), key=lambda i: likeness_to_names(rows[i][1]))
     names, body, remarks = rows[header][1], rows[header + 1 :], []
+    body = [row for row in body if row[0] not in metadata]
     while body[0][0] < rows[first][0] and _is_caption(body[0][1]):
         remarks.append(body.pop(0))
     while body[-1][0] > rows[last][0] and _is_note(body, names):
@@ -134,26 +138,45 @@ def _rows_of_numbers(rows: list[Row]) -> list[int]:
     if not numeric:
         raise DataError("there is no row of numbers. Separate cells by commas, semicolons or tabs.")
     width = statistics.median_high(_extent(rows[i][1]) for i in numeric)
-    labelled = 2 * sum(_is_word(rows[i][1][0]) for i in numeric) > len(numeric)
+    labelled = 2 * sum(is_word(rows[i][1][0]) for i in numeric) > len(numeric)
 
-    undated = 2 * sum(is_number(rows[i][1][0]) for i in numeric) > len(numeric)
+    numbers_first = 2 * sum(is_number(rows[i][1][0]) for i in numeric) > len(numeric)
     top = next((i for i, (_, c) in enumerate(rows) if _extent(c) >= width and _is_names(c)), 0)
 
     def is_remark(i: int) -> bool:
         cells = rows[i][1]
-        if _NOTE.match(cells[0]) or (_extent(cells) == 2 < width and _is_word(cells[0])):
+        if _NOTE.match(cells[0]) or (_extent(cells) == 2 < width and is_word(cells[0])):
             return True
         # Below the header, "about 2.1" beside numbers is a period with one bad cell.
-        is_period = undated and i > top and _extent(cells) == width
+        is_period = numbers_first and i > top and _extent(cells) == width
         return _is_phrase(cells[0]) and not (labelled or is_period)
 
     return [i for i in numeric if not is_remark(i)] or numeric
 
 
-def _likeness_to_names(cells: list[str]) -> tuple[int, int]:
-    """Larger for the names of variables than for descriptions, such as "Output" or "Real GDP"."""
-    names = {cell for cell in cells if cell.isidentifier()}
-    return len(names), -sum(bool(re.fullmatch(r"[A-Z][a-z]{3,}", name)) for name in names)
+def _metadata(rows: list[Row], numeric: list[int]) -> set[int]:
+    """The lines above the first period that have a word in place of a date, such as "transform".
+
+    They can be told from periods only if a column holds dates or counts the rows. A word with a
+    number in it may be a mistyped date, which is an error later.
+    """
+    for column in range(min(_extent(rows[numeric[-1]][1]), _LAST_DATE_COLUMN)):
+        cells = [own[column] if own[column:] else "" for _, own in rows]
+        labels = [cells[i] for i in numeric if cells[i] and not is_word(cells[i])][:_SAMPLE]
+        if labels and (
+            any(key_of(cell) in DATE_HEADERS for cell in cells[: numeric[0]])
+            or 2 * sum(map(looks_like_date, labels)) > len(labels)
+            or date_labels.are_dates([label for label in labels if not is_number(label)])
+            or (column == 0 and (counts_down(labels) or counts_down(labels[::-1])))
+        ):
+            above = rows[: cells.index(labels[0], numeric[0])]
+            words = (
+                (line, cell or own[0])
+                for (line, own), cell in zip(above, cells, strict=False)
+                if own
+            )
+            return {line for line, word in words if is_word(word) and not re.search(r"\d\d", word)}
+    return set()
 
 
 def _has_row_names(body: list[Row], names: list[str]) -> bool:
@@ -163,18 +186,9 @@ def _has_row_names(body: list[Row], names: list[str]) -> bool:
         return False
     labels = [cells[0] for cells in rows]
     if not all(label.isdecimal() and len(label) < 10 for label in labels):
-        return all(looks_like_date(label) or _is_word(label) for label in labels)
+        return all(looks_like_date(label) or is_word(label) for label in labels)
     steps = [int(after) - int(before) for before, after in itertools.pairwise(labels)]
-    counts = any(min(s * sign for s in steps or [0]) == 1 for sign in (1, -1))
-    if (
-        counts
-        and (gap := next((i for i, step in enumerate(steps) if abs(step) > 1), None)) is not None
-    ):
-        warn(
-            f"The rows' numbers jump from {labels[gap]} to {labels[gap + 1]}, but the rows are "
-            "read as consecutive periods. Give each missing period a row of NA."
-        )
-    return counts
+    return any(min(s * sign for s in steps or [0]) == 1 for sign in (1, -1))
 
 
 def _require_width(body: list[Row], names: list[str]) -> None:
@@ -188,18 +202,13 @@ def _extent(cells: list[str]) -> int:
     return max((i for i, cell in enumerate(cells, 1) if cell), default=0)
 
 
-def _is_word(cell: str) -> bool:
-    is_value = is_missing(cell) or looks_like_date(cell) or _INFINITE.fullmatch(cell)
-    return bool(re.match(r"\W*+[^\W\d]", cell)) and not is_value
-
-
 def _is_phrase(cell: str) -> bool:
-    return _is_word(cell) and bool(re.search(r"[\s:]", cell) or _NOTE.match(cell))
+    return is_word(cell) and bool(re.search(r"[\s:]", cell) or _NOTE.match(cell))
 
 
 def _is_names(cells: list[str]) -> bool:
     is_data = any(is_number(cell) or looks_like_date(cell) for cell in cells)
-    return not is_data and any(_is_word(cell) and cell[0] != "#" for cell in cells)
+    return not is_data and any(is_word(cell) and cell[0] != "#" for cell in cells)
 
 
 def _is_units(cells: list[str], named: bool = True) -> bool:
@@ -215,7 +224,7 @@ def _is_caption(cells: list[str]) -> bool:
     if set(filled) <= {"-"} or any(is_missing(cell) or looks_like_date(cell) for cell in filled):
         return False
     return _is_phrase(filled[0]) or all(
-        _UNIT.fullmatch(cell) or (_is_word(cell) and cell[0] != "#") for cell in filled
+        _UNIT.fullmatch(cell) or (is_word(cell) and cell[0] != "#") for cell in filled
     )
 
 
@@ -225,7 +234,7 @@ def _is_note(body: list[Row], names: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     if not filled or filled[0].startswith("```"):
         return True
-    if not _is_word(filled[0]) or any(map(is_missing, filled)):
+    if not is_word(filled[0]) or any(map(is_missing, filled)):
         return False
     return _is_phrase(filled[0]) or not any(body[-2][1]) or len(cells) < _extent(names)
 
@@ -235,7 +244,7 @@ def _could_be_a_period(cells: list[str], names: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     marks = all(re.fullmatch(r"--|[^\W\d]+", cell) for cell in filled)
     row = _extent(cells) == _extent(names) and (len(set(filled)) == 1 or any(map(is_number, cells)))
-    row = row and _is_word(cells[0])
+    row = row and is_word(cells[0])
     known = any(
         cell[:1].isalpha() and (_UNIT.fullmatch(cell) or _NOTE.match(cell)) for cell in cells
     )

@@ -58,7 +58,9 @@ def write_options(statement: Statement, memory: Memory) -> None:
     )
     for name, written in given.items():
         name = {"file": "datafile", "tolf": "solve_tolf"}.get(name, name)
-        if name in _TEXTS or _DATE.fullmatch(written):
+        if name == "xls_sheet" and re.search(r"(?i)xls_sheet\s*=\s*\d", statement.whole.text):
+            changes[name] = settled(memory.number(statement.whole.part(written)))
+        elif name in _TEXTS or _DATE.fullmatch(written):
             changes[name] = written
         elif date := re.fullmatch(r"dates\(\s*'(.*)'\s*\)", written):
             changes[name] = date[1]
@@ -156,11 +158,13 @@ class Options:
                 self._command.state.globals["options_"], Unknown
             ):
                 self._refuse(name, "changes the likelihood or the prior, and is not supported")
-        data_file, sheet, mode_file = map(self.text, ("datafile", "xls_sheet", "mode_file"))
+        data_file, mode_file = map(self.text, ("datafile", "mode_file"))
+        # A text is a sheet's name, even if it is '2019'. A number is its position, from 1.
+        is_name = isinstance(self._get("xls_sheet"), str | None)
         return FileOptions(
             estimate_order=self.order,
             data_file=data_file and folder.locate(data_file, _DATA_SUFFIXES),
-            sheet=int(sheet) - 1 if sheet and sheet.isdigit() else sheet,
+            sheet=self.text("xls_sheet") if is_name else (self.count("xls_sheet") or 1) - 1,
             xls_range=self.text("xls_range"),
             first_obs=row("first_obs"),
             last_obs=row("last_obs"),
