@@ -72,6 +72,12 @@ def require_no_initial_values(structure: Structure) -> None:
         )
 
 
+def starts_stationary(structure: Structure, kind: str) -> bool:
+    """Whether `initial_state` gives the stationary distribution of all the states."""
+    known = any(symbols.initial_name(state) in structure.parameters for state in structure.states)
+    return kind == "stationary" and not known
+
+
 def given_states(structure: Structure) -> tuple[str, ...]:
     """The states that a user's mean and covariance cover: not today's shocks, which are drawn."""
     return tuple(name for name in structure.states if name not in structure.shocks)

@@ -4,6 +4,7 @@ import collections
 import re
 
 import numpy as np
+import pandas as pd
 import sympy
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
@@ -17,8 +18,10 @@ from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.numerics.probability.distributions import Normal
 
 
-def space_properties(model: Model, values: Params, linear: bool) -> SpaceProperties:
-    """It raises if no filter could serve."""
+def space_properties(
+    model: Model, values: Params, linear: bool, data: pd.DataFrame | None = None
+) -> SpaceProperties:
+    """It raises if no filter could serve. Gaps in `data` may make room for more observables."""
 
     def active(names: tuple[str, ...]) -> list[str]:
         sizes = {name: symbols.stderr_name(name) for name in names}
@@ -27,12 +30,13 @@ def space_properties(model: Model, values: Params, linear: bool) -> SpacePropert
     structure = model.structure
     names, observables = structure.measurement_errors, structure.observables
     shocks, errors = active(structure.shocks), active(names)
-    if len(observables) > len(shocks) + len(errors):
+    lags = sum(state not in structure.shocks for state in structure.states)
+    if (where := _singular_part(data, len(observables), len(shocks + errors), lags)) is not None:
         observed = ", ".join(f"{e.name} on line {e.line}" for e in structure.measurements)
         raise ModelError(
             f"The model has more observables ({observed}) than shocks and measurement errors of "
             f"nonzero size ({', '.join(shocks + errors) or 'none'}), so its likelihood is "
-            "singular. Add measurement errors or drop observables."
+            f"singular{where}. Add measurement errors or drop observables."
         )
     loads = np.array([[entry != 0 for entry in row] for row in structure.error_loadings], bool)
     loads = loads.reshape(len(observables), len(names))
@@ -46,6 +50,24 @@ def space_properties(model: Model, values: Params, linear: bool) -> SpacePropert
     ]
     reason = f"{', '.join(shared)} is not normal, and so must be the only error of one observable"
     return SpaceProperties(linear, exact, reason if shared else None, len(shocks), bool(errors))
+
+
+def _singular_part(data: pd.DataFrame | None, series: int, noises: int, lags: int) -> str | None:
+    """Where the data hold more values than there are sources of variation, if they do.
+
+    Any run of periods has the shocks and errors within it, and the states from before it. Counting
+    finds only that much: the filter reports any other singular covariance.
+    """
+    if series <= noises:
+        return None
+    if data is None or data.notna().all(axis=None):
+        return ""
+    unexplained = lags
+    for row, count in enumerate(data.notna().sum(axis=1), 1):
+        unexplained = min(unexplained, lags) + noises - count
+        if unexplained < 0:
+            return f" by row {row}, in spite of the gaps in the data"
+    return None
 
 
 def volatility_states(structure: Structure) -> list[str]:

@@ -15,8 +15,8 @@ from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.probability.gaussian import Gaussian
 
 # Ordinary periods come first: to take the covariance most of the way down from its start, which
-# doubling needs, or to resolve a diffuse part.
-_BEFORE_DOUBLING, _IF_DIFFUSE = 4, 8
+# doubling needs, or to resolve a diffuse part. Two show whether an update loses too many digits.
+_BEFORE_DOUBLING, _IF_DIFFUSE, _AT_LEAST = 4, 8, 2
 
 
 class Options(NamedTuple):
@@ -55,7 +55,7 @@ def with_constant_gain(options: Options, space: LinearSpace, data: Array) -> tup
 
 def _plan(options: Options, space: LinearSpace, periods: int) -> tuple[int, Callable]:
     """How many periods the recursion takes, and the method for the others."""
-    least = max(options.presample, 1 if space.diffuse is None else _IF_DIFFUSE)
+    least = max(options.presample, _AT_LEAST if space.diffuse is None else _IF_DIFFUSE)
     if options.reveals_shocks:
         return least, revealed_shocks.deviance
     in_blocks, mergers = doubling.plan(max(periods - max(least, _BEFORE_DOUBLING), 0))

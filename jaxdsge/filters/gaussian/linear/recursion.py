@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.backend.lowering.elementwise import once
+from jaxdsge.filters.gaussian.linear.ill_conditioned import FEW_DIGITS
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.linalg import ROUNDING
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -67,7 +68,8 @@ def recursion(space: LinearSpace, observations: Array) -> Periods:
         )
         columns = None if columns is None else space.slopes @ columns
         following = _Joint(*space.following(state), columns, joint.resolved)
-        return (following, jnp.where(jnp.isnan(observed), scales, variances[:count])), result
+        remembered = jnp.isnan(observed) | (floors is None)
+        return (following, jnp.where(remembered, scales, variances[:count])), result
 
     first = _Joint(*space.first, None, None)
     if space.diffuse is not None:
@@ -87,7 +89,9 @@ def _observe(joint: _Joint, row: tuple) -> tuple[_Joint, tuple]:
         loading = once(joint.diffuse[position])
         resolving = seen & (loading @ loading > floor**2)
         ordinary = seen & ~resolving
-    singular = ordinary & (variance <= ROUNDING * scale)
+    # Without a diffuse part, square roots take over well before all digits are lost.
+    singular = ordinary & (variance <= (FEW_DIGITS if floor is None else ROUNDING) * scale)
+    ordinary &= ~(variance <= ROUNDING * scale)  # so that derivatives stay finite
     divisor = jnp.where(ordinary, variance, 1.0)
     gain = once(column * (ordinary / divisor))
     deviance = seen * math.log(math.tau) + jnp.log(divisor) + ordinary * error**2 / divisor
