@@ -5,7 +5,12 @@ import numpy as np
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.model.model import Model
 from jaxdsge.solvers.steady_state.roots import root_moduli
-from jaxdsge.solvers.steady_state.search import anchor, find_steady_state, linearise_near
+from jaxdsge.solvers.steady_state.search import (
+    anchor,
+    find_steady_state,
+    linearise_near,
+    unknowns_of,
+)
 from jaxdsge.solvers.steady_state.system import SteadySystem
 
 _residual = jit_when_hot(SteadySystem.residual, static_argnums=0)
@@ -34,7 +39,7 @@ def residuals(model: Model, theta: np.ndarray, search: bool) -> dict[str, float]
         names = (name.partition("(")[0] for name in structure.states + structure.policies)
         values = np.array([model.steady_state_guess.get(name, 0.0) for name in names])
     with np.errstate(all="ignore"):
-        unknowns = anchor(structure, theta, values).guess
+        unknowns = unknowns_of(SteadySystem(structure), values)
     found = _residual.on_host(SteadySystem(structure), unknowns, theta)
     equations = structure.transitions + structure.conditions + structure.static_conditions
     pairs = zip(equations, np.where(np.abs(found) < _ROUNDING, 0.0, found).tolist(), strict=True)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxdsge.backend.interpreter import jit_when_hot
 from jaxdsge.errors import SolveError, listed, warn
 from jaxdsge.model.model import Model
+from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.steady_formulas import why_given_up
 from jaxdsge.model.structure import Structure
 from jaxdsge.solvers.steady_state.roots import STABLE_BELOW, root_moduli
@@ -26,9 +27,14 @@ from jaxdsge.solvers.steady_state.trust_region import Block, levenberg_marquardt
 
 _DEFAULT_START = 0.5
 _NEARLY = 1e-6  # Up to this misfit, an equation is not blamed for a failed search.
+_ROUNDING = 1e-12  # of a residual
 _MOST_EQUATIONS, _MOST_VALUES = 4, 12  # in a message
 _MOST_RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
 _SECONDS = 3.5  # roughly, on one core, after which a search gives up
+# Distances from the start values, in units of their sizes or in logs. Beyond the first, a root
+# may not be the nearest. Beyond the second, a level has collapsed or run off.
+_NEAR, _FAR = 0.25, 5.0
+_NEARLY_HOLDS = 1e-2  # a residual at the start values
 _EVALUATIONS_IN_NEWTON = 80  # what a failure costs, with its factorisations
 
 
@@ -54,8 +60,22 @@ def _linearised(system: SteadySystem, theta: Array, unknowns: Array) -> tuple[Ar
 def anchor(structure: Structure, theta: np.ndarray, values: np.ndarray) -> Anchor:
     """From the steady state of all of (s, x)."""
     system = SteadySystem(structure)
+    unknowns = unknowns_of(system, values)
+    if not system.names or not structure.states_are_lags:
+        return Anchor(unknowns, theta)
+    residual, jacobian = _linearised.interpreted(system, theta, unknowns)
+    if not (np.abs(residual).max() > _ROUNDING and np.isfinite(jacobian).all()):
+        return Anchor(unknowns, theta)
+    # From an inexact steady state, Newton's method would leave for a degenerate root.
+    step = np.linalg.lstsq(jacobian * np.maximum(system.sizes(unknowns), 1.0), residual, _ROUNDING)[
+        0
+    ]
+    return Anchor(unknowns, theta, True if np.abs(step).max() > _NEAR / 10 else None)
+
+
+def unknowns_of(system: SteadySystem, values: np.ndarray) -> np.ndarray:
     levels = np.asarray(values)[system.positions]
-    return Anchor(np.log(levels, out=levels.copy(), where=system.in_logs), theta)
+    return np.log(levels, out=levels.copy(), where=system.in_logs)
 
 
 def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = None) -> np.ndarray:
@@ -68,12 +88,14 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
         found = (_attempt.on_host if start is near else _attempt.interpreted)(
             structure, theta, start
         )
+        if start is guesses.as_given:
+            found = guesses.nearest(start.guess, found)
         if found.ok:
             if (found.misfit > TOLERANCE).any():
                 warn(_inexact(structure, found))
             if abandons_start_values:
                 warn("The start values led to no steady state, but others did: check the result.")
-            unknowns = anchor(structure, theta, found.values).guess
+            unknowns = unknowns_of(SteadySystem(structure), found.values)
             pinpointed = start is near or np.allclose(unknowns, start.guess, 1e-3, 1e-6)
             return (
                 found.values if pinpointed else _prefer_determinate(structure, theta, found, fresh)
@@ -133,6 +155,7 @@ class _Guesses:
             [model.steady_state_guess.get(n, np.nan) for n in self._system.names]
         )
         self._evaluations = 0
+        self.as_given: Anchor | None = None  # the start that is the user's own
         self.by_blocks: list[Anchor] = []  # each guess after its blocks, as an answer to check
 
     def __iter__(self) -> Iterator[tuple[Anchor, bool]]:
@@ -163,9 +186,42 @@ class _Guesses:
             guess = start + noise * np.where(system.in_logs, 1.0, np.maximum(np.abs(start), 0.5))
             for point in self._improved(guess):
                 self._evaluations += _EVALUATIONS_IN_NEWTON
-                yield Anchor(point, self._theta), everything and not ours.all()
+                near = Anchor(point, self._theta)
+                self.as_given = self.as_given or near
+                yield near, everything and not ours.all()
                 if self._evaluations > allowed:
                     return
+
+    def nearest(self, start: np.ndarray, first: _Attempt) -> _Attempt:
+        """What Newton's method found from the user's start values, unless a root is nearer."""
+        system, theta, given = self._system, self._theta, ~np.isnan(self._given)
+
+        def distance(found: _Attempt, among: np.ndarray = given) -> float:
+            if not found.ok:
+                return np.inf
+            gaps = np.abs(unknowns_of(system, found.values) - start)
+            return (gaps / np.maximum(system.sizes(start), 1.0))[among].max(initial=0.0)
+
+        states = given & system.is_state
+        if not given.any() or distance(first, states if states.any() else given) <= _NEAR / 10:
+            return first
+        linearise = functools.partial(_linearised.interpreted, system, theta)
+        best, residual = first, linearise(start)[0]
+        if first.ok and distance(first) > _NEAR:
+            # A trust region takes short steps, where Newton's method may leap over a root.
+            whole = np.arange(len(residual)), np.arange(len(start))
+            with np.errstate(all="ignore"):
+                point = levenberg_marquardt(linearise, start, system.in_logs, whole, _NEAR)
+            other = _attempt.interpreted(system.structure, theta, Anchor(point, theta))
+            best = other if distance(other) < 0.99 * distance(first) else first
+        nearly_holds = system.structure.states_are_lags and np.abs(residual).max() < _NEARLY_HOLDS
+        if distance(best) > _FAR and nearly_holds:
+            inexact = _attempt.interpreted(system.structure, theta, Anchor(start, theta, True))
+            if distance(inexact) <= _NEAR:
+                if np.abs(inexact.residual).max() > _ROUNDING:
+                    warn(_without_exact_root(system.structure, inexact))
+                return inexact
+        return best
 
     def _improved(self, guess: np.ndarray) -> Iterator[np.ndarray]:
         """The guess, and where a trust region takes it: block by block, and all at once."""
@@ -211,6 +267,38 @@ def _inexact(structure: Structure, found: _Attempt) -> str:
     )
 
 
+def _without_exact_root(structure: Structure, found: _Attempt) -> str:
+    equations = structure.transitions + structure.conditions + structure.static_conditions
+    row = int(np.argmax(np.abs(found.residual)))
+    return (
+        "No exact steady state is near the start values. As in Dynare, a point near them is used, "
+        f"which leaves a residual of {found.residual[row]:.3g} in the equation on "
+        f"{equations[row]}. A rounded constant may give a unit root a drift."
+    )
+
+
+def _kept_positive(structure: Structure, value_of: dict[str, float]) -> list[str]:
+    """Sentences that name the variables that tried to become negative, and what forbids it."""
+    sentences = []
+    for name in structure.declared or value_of:
+        if structure.must_be_positive(name) and value_of[name] < _NEARLY:
+            dated = re.compile(rf"{re.escape(name)}(\([+-]\d+\))?")
+            where = [
+                equation
+                for equation in structure.conditions
+                + structure.expectations
+                + structure.transitions
+                if any(
+                    dated.fullmatch(str(base)) for base in positive_bases([equation.expression], {})
+                )
+            ]
+            sentences.append(
+                f"{name} must be positive, since its logarithm or a fractional power is taken"
+                f"{f' on {where[0]}' if where else ''}. Neither is real for a negative number."
+            )
+    return sentences[:_MOST_EQUATIONS]
+
+
 def _explain(
     structure: Structure, misfit: np.ndarray, values: np.ndarray, residual: np.ndarray
 ) -> str:
@@ -236,6 +324,7 @@ def _explain(
     names = structure.declared or tuple(value_of)
     shown = names if len(names) <= _MOST_VALUES else [n for n in dict.fromkeys(words) if n in names]
     lines.append(f"That is at {listed((f'{n} = {value_of[n]:.6g}' for n in shown), _MOST_VALUES)}.")
+    lines += _kept_positive(structure, value_of)
     formulas = [
         f"{e.name} on line {e.line}" for e in structure.analytic_steady_state if e.name in shown
     ]

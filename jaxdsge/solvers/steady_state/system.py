@@ -32,6 +32,8 @@ TOLERANCE = 1e-8
 _MOST_ROUNDING = 1e-2
 # A variable nearer to zero than this counts as this large when terms are sized.
 _SMALLEST_SIZE = 1e-3
+# Dynare's search stops at this residual. It is the tolerance from an `inexact` anchor.
+_DYNARE_TOLERANCE = 1e-5
 _MOST_STAGES, _SHORTEST_STRIDE = 30, 2e-3
 
 
@@ -40,6 +42,9 @@ class Anchor(NamedTuple):
 
     guess: Any
     theta: Any  # None if `guess` is the answer, which saves compiling the search
+    # True if no exact root is near, as where a rounded constant gives a unit root a tiny drift.
+    # Otherwise None, so that compiled code can tell.
+    inexact: Any = None
 
 
 class Linearisation(NamedTuple):
@@ -96,6 +101,10 @@ class SteadySystem:
         return np.array([self.structure.must_be_positive(name) for name in self.names], dtype=bool)
 
     @functools.cached_property
+    def is_state(self) -> np.ndarray:
+        return np.isin(self.names, [state.partition("(")[0] for state in self.structure.states])
+
+    @functools.cached_property
     def _moves_parameters(self) -> bool:
         """Whether the formulas set a parameter from an unknown."""
         moving = set(self.names)
@@ -139,6 +148,20 @@ class SteadySystem:
     def _tangent(self, _: Residual, unknowns: Array, theta: Array, change: Array) -> Array:
         return balanced_inverse(self.linearise(unknowns, theta)[1]) @ change
 
+    def sizes(self, unknowns: Any) -> Any:
+        """The units in which a change of the unknowns is large or small."""
+        return self.in_logs + ~self.in_logs * (abs(unknowns) + _SMALLEST_SIZE)
+
+    def _truncated_inverse(self, jacobian: Array, unknowns: Array) -> Array:
+        """Without the directions in which even a long step changes no residual noticeably."""
+        sizes = jnp.maximum(self.sizes(lax.stop_gradient(unknowns)), 1.0)
+        largest = jnp.linalg.norm(lax.stop_gradient(jacobian) * sizes, 2)
+        inverse = jnp.linalg.pinv(jacobian * sizes, rtol=_DYNARE_TOLERANCE / largest)
+        return sizes[:, None] * inverse
+
+    def _inexact_tangent(self, _: Residual, unknowns: Array, theta: Array, change: Array) -> Array:
+        return self._truncated_inverse(self.linearise(unknowns, theta)[1], unknowns) @ change
+
     def solve(self, theta: Array, near: Anchor) -> tuple[Array, Array]:
         """The unknowns, and whether the search settled on them.
 
@@ -155,7 +178,8 @@ class SteadySystem:
         def stage(state: tuple) -> tuple:
             unknowns, reached, stride, stages = state
             share = jnp.minimum(reached + stride, 1.0)
-            found, settled = self._newton(target + (1 - share) * (near.theta - target), unknowns)
+            at = target + (1 - share) * (near.theta - target)
+            found, settled = self._newton(at, unknowns, near.inexact is not None)
             kept = jnp.where(settled | (shortest == 1), found, unknowns)
             stride = (share - reached) * jnp.where(settled, 1.5, 0.3)
             return kept, jnp.where(settled, share, reached), stride, stages + 1
@@ -165,25 +189,29 @@ class SteadySystem:
         unknowns, reached, _, _ = lax.while_loop(
             unfinished, stage, (near.guess, jnp.zeros(()), 1.0, 0)
         )
-        return implicit_root(self.residual, unknowns, theta, self._tangent), reached >= 1
+        tangent = self._tangent if near.inexact is None else self._inexact_tangent
+        return implicit_root(self.residual, unknowns, theta, tangent), reached >= 1
 
-    def _newton(self, theta: Array, guess: Array) -> tuple[Array, Array]:
+    def _newton(self, theta: Array, guess: Array, inexact: bool) -> tuple[Array, Array]:
         def within(tolerance: float, step: Array, at: Array) -> Array:
-            size = jnp.where(self.in_logs, 1.0, jnp.abs(at) + _SMALLEST_SIZE)
-            return (jnp.abs(step) <= tolerance * size).all()
+            return (jnp.abs(step) <= tolerance * self.sizes(at)).all()
+
+        def step(jacobian: Array, residual: Array) -> Array:
+            if inexact:
+                return self._truncated_inverse(jacobian, guess) @ residual
+            # A unit root leaves the level of a state open. It then stays where the user put it.
+            return least_squares_step(jacobian, residual, jnp.asarray(self.is_state))
 
         structure = self.structure
-        # A unit root leaves the level of a state open. It then stays where the user put it.
-        is_state = np.isin(self.names, [state.partition("(")[0] for state in structure.states])
         root = newton(
             functools.partial(self.linearise, theta=theta),
             guess,
             small=functools.partial(within, 1e-10),
             max_iterations=60,
-            step=functools.partial(least_squares_step, reluctant=jnp.asarray(is_state)),
+            step=step,
             shortest_step=1e-6,
             slack=10.0,
-            weigh=lambda jacobian: balancing(jacobian)[0],
+            weigh=lambda jacobian: jnp.ones(len(jacobian)) if inexact else balancing(jacobian)[0],
             equations=len(
                 structure.transitions + structure.conditions + structure.static_conditions
             ),
@@ -232,6 +260,8 @@ def steady_state(structure: Structure, theta: Array, near: Anchor) -> SteadyStat
     slopes = slopes[:, : len(values)] + slopes[:, len(values) :]
     size = _term_sizes(*lax.stop_gradient((slopes, jnp.abs(values))), searched=bool(system.names))
     misfit = lax.stop_gradient(jnp.where(value == 0, 0.0, jnp.abs(value) / size))
+    if near.inexact is not None:
+        misfit = jnp.where(jnp.maximum(misfit, jnp.abs(value)) < _DYNARE_TOLERANCE, 0.0, misfit)
     linearisation = Linearisation(*jnp.split(jacobian[: len(values)], 2, axis=1))
     return SteadyState(equations, linearisation, value, misfit, settled)
 

@@ -17,7 +17,11 @@ _SOLVED = 1e-9  # Newton's method does the rest.
 
 
 def levenberg_marquardt(
-    linearise: Linearise, start: np.ndarray, in_logs: np.ndarray, block: Block
+    linearise: Linearise,
+    start: np.ndarray,
+    in_logs: np.ndarray,
+    block: Block,
+    longest_step: float = _LONGEST_STEP,
 ) -> np.ndarray:
     """Move the block's unknowns so as to shrink its residuals r, and return all the unknowns.
 
@@ -45,7 +49,7 @@ def levenberg_marquardt(
         step = -scipy.linalg.lapack.dpotrs(factor, jacobian.T @ residual)[0]
         if failed or not np.abs(residual).max() > _SOLVED or not np.abs(step).max() > 1e-12:
             break
-        step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
+        step *= min(1.0, longest_step / np.abs(step).max())
         trial = point.copy()
         trial[columns] += step * units
         following = evaluated(trial)

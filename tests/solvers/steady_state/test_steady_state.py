@@ -1,5 +1,6 @@
 """Steady states that are easy to get wrong."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -101,6 +102,40 @@ def test_a_rough_guess_prefers_the_steady_state_with_a_stable_solution():
         assert jd.solve(jd.parse(text % 0.7)).steady_state["x"] == pytest.approx(0)
     with pytest.raises(jd.SolveError, match=r"no stable solution.*x = 1;"):
         jd.solve(jd.parse(text % 1))
+
+
+def test_the_root_nearest_the_start_is_kept_where_newtons_method_leaps_over_it():
+    model = jd.parse("""var x; varexo e; model; x = x(-1) + 0.01*sin(x(-1)) + e; end;
+        initval; x = 1.75; end;""")
+    assert jd.solve(model).steady_state["x"] == pytest.approx(np.pi)
+
+
+def test_a_level_does_not_collapse_along_a_line_of_steady_states():
+    model = jd.parse("""var a b la; varexo e; model; a = 0.5*a(-1) + 0.5*b(-1)^2/a(-1) + e;
+        b = 0.7*b(-1) + 0.3*a(-1); a = exp(la); end; initval; a = 3.2; b = 3.25; la = 1.16; end;""")
+    assert 3.19 < jd.solve(model).steady_state["a"] < 3.25
+
+
+# The rounded discount factor makes consumption drift, so that only c = 0 is an exact root.
+DRIFTING = """var c b lc y; varexo e; parameters r beta m; r = 0.04; beta = 0.961538; m = 1;
+model; c(+1) = beta*(1 + r)*c; b = (1 + r)*b(-1) + 1 + e - c; c = exp(lc); y = m^2 + e; end;
+initval; b = 55; c = 3.2; lc = 1.163; y = 1; end; shocks; var e = 1; end; varobs y;"""
+
+
+def test_start_values_at_which_dynare_stays_are_kept_also_at_other_parameters():
+    with pytest.warns(jd.ResultWarning, match="No exact steady state is near.*line 2"):
+        solution = jd.solve(jd.parse(DRIFTING), LINEAR, {"m": 2.0})
+    expected = {"c": 3.2, "b": 55, "lc": np.log(3.2), "y": 4}
+    assert dict(solution.steady_state) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_likelihood_from_an_inexact_steady_state():
+    with pytest.warns(jd.ResultWarning, match="No exact steady state"):
+        likelihood = jd.Likelihood(jd.parse(DRIFTING), {"y": [3.0]}, init="steady_state")
+    found = jax.value_and_grad(lambda m: likelihood({"m": m}))(2.0)
+    assert found == pytest.approx((-0.5 - np.log(2 * np.pi) / 2, -4))
+    assert likelihood.status({"beta": 0.96}) is jd.Status.NO_STEADY_STATE
 
 
 def test_blocks_are_solved_in_turn_from_start_values_at_which_equations_are_undefined():
