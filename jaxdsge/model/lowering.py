@@ -56,6 +56,17 @@ class OrderedMin(_OrderedKink, sympy.Min):
     direction = -1
 
 
+class External(sympy.Function):
+    """A function that is known only as code. Each has a subclass of its own."""
+
+    is_real = True
+    on_arrays: Callable[..., Any]
+
+
+class KinkedExternal(External):
+    """One whose code branches on its arguments, or takes a maximum or the like."""
+
+
 class Shared(sympy.Symbol):
     """Stands for a long formula in the parameters, which SymPy then never looks into."""
 
@@ -139,6 +150,8 @@ def evaluate(expressions: Iterable[sympy.Expr], values: Mapping[sympy.Expr, Any]
 
 def operate(function: type, arguments: Sequence[Any]) -> Any:
     """One of SymPy's operations, on numbers or arrays."""
+    if issubclass(function, External):
+        return function.on_arrays(*arguments)
     if function is not sympy.Pow:
         return _FUNCTIONS[function](*arguments)
     base, exponent = arguments

@@ -82,6 +82,18 @@ def _step(step: Step, operands: list[Any], arrays: Arrays) -> Any:
             return operands[0][detail]
         case "where":
             return xp.where(operands[0] != 0, *operands[1:])
+        case "take":  # the entry at a place that is counted from 1, or NaN
+            place, entries = operands[0], xp.array([*operands[1:], np.nan], dtype=float)
+            exists = (place >= 1) & (place < len(entries)) & (place == xp.floor(place))
+            return entries[xp.where(exists, place - 1, len(entries) - 1).astype(int)]
+        case "find":  # how many flags hold, and the places of the first few
+            flags = xp.array(operands, dtype=float) != 0
+            places = xp.where(
+                flags.sum() > xp.arange(detail),
+                xp.argsort(~flags, stable=True)[:detail] + 1.0,
+                np.nan,
+            )
+            return xp.concatenate([flags.sum()[None], places])
         case "solve" | "det" | "eigvals":
             return _linear_algebra(step.operation, xp.array(operands, dtype=float), detail, xp)
         case "dogleg" | "bracketed":

@@ -9,7 +9,7 @@ import sympy
 
 from jaxdsge.errors import warn
 from jaxdsge.model import symbols
-from jaxdsge.model.lowering import Shared
+from jaxdsge.model.lowering import KinkedExternal, Shared
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gauss_rules import most_nodes
 from jaxdsge.numerics.probability.quadrature import Rule, sparse_rule
@@ -111,7 +111,7 @@ class Structure:
     @functools.cached_property
     def kinked(self) -> tuple[Equation, ...]:
         """The equations that are not differentiable everywhere."""
-        kinks = (sympy.Max, sympy.Min, sympy.Abs, sympy.sign, sympy.Heaviside)
+        kinks = (sympy.Max, sympy.Min, sympy.Abs, sympy.sign, sympy.Heaviside, KinkedExternal)
         constants = set(map(symbols.current, self.parameters))
         constants.update(map(symbols.steady, self.states + self.policies))
         equations = self.conditions + self.expectations + self.transitions + self.definitions

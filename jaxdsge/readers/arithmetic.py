@@ -40,6 +40,7 @@ _NOT_REAL = {sympy.I, sympy.zoo, sympy.nan}
 _INFINITE = {sympy.oo, -sympy.oo}
 _LARGEST_EXACT = 2**53
 _LARGEST_EXACT_EXPONENT = 1000
+_SHALLOW, _DEEPEST_SUM = 10, 60  # levels of nesting
 
 
 def to_sympy(
@@ -48,15 +49,19 @@ def to_sympy(
     functions: Mapping[str, tuple[Callable[..., sympy.Expr], int]] = FUNCTIONS,
     special: Callable[[Tree, Callable[[Tree], sympy.Expr]], sympy.Expr | None] | None = None,
     infinite: bool = False,
+    abbreviate: Callable[[sympy.Expr], sympy.Expr] | None = None,
 ) -> sympy.Expr:
     """`resolve` says what each name stands for. `special` gets the first try at each node.
 
-    With `infinite`, names may stand for an infinity.
+    With `infinite`, names may stand for an infinity. `abbreviate` gives a symbol for a sum that is
+    nested nearly too deeply for SymPy, as a present value in many brackets is.
     """
-    gauge, depth = _Gauge(infinite), 0
+    gauge, depth, built = _Gauge(infinite), 0, dict[int, sympy.Expr]()
 
     def build(node: Tree) -> sympy.Expr:
         nonlocal depth
+        if id(node) in built:
+            return built[id(node)]
         depth += 1
         limits.NESTING.check(depth, node.meta.line)
         try:
@@ -98,7 +103,22 @@ def to_sympy(
             raise error_at(name.line, f"'{name}' takes {count} argument(s), not {len(arguments)}.")
         return _applied(function, list(map(build, arguments)))
 
+    # The sums are built from the inside out, so that their brackets cost no recursion.
+    for node in _inner_sums(tree):
+        built[id(node)] = value = build(node)
+        if abbreviate and gauge.depth(value, node.meta.line) > _DEEPEST_SUM:
+            built[id(node)] = abbreviate(value)
     return build(tree)
+
+
+def _inner_sums(tree: Tree) -> list[Tree]:
+    """Those that stand many levels deep, each after the ones inside it."""
+    found, pending = [], [(tree, 0)]
+    while pending:
+        node, depth = pending.pop()
+        found += [node] * (node.data == "sum" and depth > _SHALLOW)
+        pending += [(part, depth + 1) for part in node.children if isinstance(part, Tree)]
+    return found[::-1]
 
 
 def checked(value: sympy.Expr, line: int) -> sympy.Expr:
@@ -119,6 +139,9 @@ class _Gauge:
         limits.TERMS.check(size, line)
         limits.NESTING.check(depth, line)
         return value.xreplace(self._long) if self._long else value
+
+    def depth(self, value: sympy.Expr, line: int) -> int:
+        return self._measure(value, line)[1]
 
     def _measure(self, node: sympy.Basic, line: int) -> tuple[int, int]:
         if node not in self._measured:

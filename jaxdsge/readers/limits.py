@@ -24,7 +24,7 @@ MODEL_FILE = Limit(5_000_000, "bytes in a model file")
 DATA_FILE = Limit(50_000_000, "bytes in a data file")
 UNPACKED = Limit(200_000_000, "bytes in an unpacked Excel or .mat file")
 CELLS = Limit(5_000_000, "cells in a table, or numbers that MATLAB code builds")
-MATLAB_STEPS = Limit(200_000, "steps of MATLAB code")
+MATLAB_STEPS = Limit(5_000_000, "steps of MATLAB code")
 OPERATIONS = Limit(500_000, "operations in a translated steady-state file")
 
 NESTING = Limit(100, "levels of nesting")

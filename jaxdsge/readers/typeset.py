@@ -16,6 +16,7 @@ from jaxdsge.report.page import Formula
 
 # How tightly an expression holds together.
 _LOGIC, _SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(6)
+_DEEPEST = 100  # levels of a tree that are written out
 _RELATIONS = {"==": "=", "!=": r"\neq", "~=": r"\neq", "<=": r"\leq", ">=": r"\geq"}
 _RELATIONS |= {"<": "<", ">": ">"}
 _BUILT_IN = {"exp", "log", "ln", "sin", "cos", "tan", "sinh", "cosh", "tanh", "max", "min"}
@@ -47,10 +48,14 @@ class _Typesetter:
     """`name` gives a name at a date; or None, if it is a function's."""
 
     def __init__(self, name: Callable[[str, str], str | None]):
-        self._name = name
+        self._name, self._depth = name, 0
 
     def __call__(self, node: Tree, at_least: int = _LOGIC) -> str:
+        if self._depth >= _DEEPEST:
+            return r"\ldots"
+        self._depth += 1
         written, strength = self._node(node)
+        self._depth -= 1
         return written if strength >= at_least else _bracketed(written)
 
     def _node(self, node: Tree) -> tuple[str, int]:
@@ -142,9 +147,9 @@ def _times(left: str, right: str) -> str:
     return rf"{left} \cdot {right}" if numeric else rf"{left} \, {right}"
 
 
-def _mentioned(trees: Sequence[Any]) -> list[str]:
-    tokens = (t for tree in trees for t in tree.scan_values(lambda t: t.type == "NAME"))
-    return list(dict.fromkeys(map(str, tokens)))
+def _mentioned(tree: Tree) -> set[str]:
+    parts = (part for node in tree.iter_subtrees() for part in node.children)
+    return {str(part) for part in parts if isinstance(part, Token) and part.type == "NAME"}
 
 
 def mod_equations(
@@ -159,7 +164,7 @@ def mod_equations(
     for tree in trees:
         if tree.data == "local":
             names.append(str(tree.children[0]))
-            if dated.intersection(_mentioned([tree])):
+            if dated.intersection(_mentioned(tree)):
                 dated.add(names[-1])
     symbols = tex.symbols(
         names, dated, {name: label.get("tex", "") for name, label in labels.items()}
@@ -176,11 +181,13 @@ def mod_equations(
             written = f"{name(str(parts[0]), '')} := {typeset(parts[1])}"
             groups["Definitions"].append(Formula(written, text))
             continue
-        sides = [typeset(part) for part in parts if part.data != "tags"]
+        sides = [typeset(part) for part in parts if part.data not in ("tags", "complementarity")]
         tags = [
             str(tag.children[-1])[1:-1] if len(tag.children) > 1 else str(tag.children[0])
             for tag in tree.find_data("tag")
         ]
+        if parts[-1].data == "complementarity":
+            tags.append(re.split(r"\u27c2|\u22a5|_\|_", text)[-1].strip())
         groups["Equations"].append(Formula(" = ".join([*sides, "0"][:2]), text, "; ".join(tags)))
     return Written(groups, symbols)
 

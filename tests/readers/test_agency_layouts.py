@@ -62,6 +62,7 @@ def test_each_file_holds_the_same_series(name):
         f",,,,1959,1960,,\n{LABELS}IV,I,II,III\nA section\n{ROWS}",
         f"{LABELS}1960\n,,,,Jan,Feb,Mar,Apr\n{ROWS}",
         "name,1963,1962,1961,1960,Unit\nx,3.5,0.5,2.5,1.5,%\ny,6,7,,5,%\n",
+        "1960,1961,1962,1963,name\n1.5,2.5,0.5,3.5,x\n5,,7,6,y\n",
         long("series,date,level", "{},{},{}"),
         long("when,variable,value", "{1},{0},{2}", LONG[::-1]),
         long("FREQ,STATUS,NAME,ID,TIME_PERIOD,OBS_VALUE,MULT", "Q,{flag},All {0},{0},{1},{2},6"),

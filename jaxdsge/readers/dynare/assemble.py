@@ -19,12 +19,13 @@ from jaxdsge.model.structure import Equation, SteadyFunction, Structure
 from jaxdsge.readers import typeset
 from jaxdsge.readers.dynare import steady, trends
 from jaxdsge.readers.dynare.declarations import Declarations
+from jaxdsge.readers.dynare.external import ExternalFunctions
 from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.script.notice import give_notice, unfollowed_options
 from jaxdsge.readers.dynare.script.options import Options
 from jaxdsge.readers.dynare.script.runner import ESTIMATIONS, STOCHASTIC, Script
 from jaxdsge.readers.dynare.script.settings import Command
-from jaxdsge.readers.dynare.script.steady_code import steady_file
+from jaxdsge.readers.dynare.script.steady_code import start_values, steady_file
 from jaxdsge.readers.dynare.script.values import Values, shock_means
 from jaxdsge.readers.dynare.timing import ModelBlock
 
@@ -99,7 +100,13 @@ def model_at(
     remarks += values.remarks
 
     means = shock_means(memory)
-    block = ModelBlock(declared, means)
+    if command.name == "forecast" and command.settings.announced:
+        raise ModelError(
+            f"line {command.settings.announced}: a forecast that knows this path of a varexo_det "
+            "is not supported."
+        )
+    start = functools.cache(functools.partial(start_values, memory, command.settings.guesses))
+    block = ModelBlock(declared, means, ExternalFunctions(memory), start)
     equations = block.conditions + block.expectations
     expressions = [e.expression for e in equations + block.static_conditions]
     expressions += [trend for _, trend in file_options.observation_trends]
@@ -169,7 +176,7 @@ def model_at(
         typeset=functools.partial(
             typeset.mod_equations,
             [piece.flat for piece, _ in declared.equations],
-            [*declared.variables, *declared.shocks, *declared.trends],
+            [*declared.variables, *declared.shocks, *declared.deterministic, *declared.trends],
             declared.parameters,
             declared.labels,
         ),

@@ -9,7 +9,7 @@ from lark import Token, Tree
 
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.readers import limits
-from jaxdsge.readers.dynare import keywords
+from jaxdsge.readers.dynare import keywords, model_edits
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro import Macros
 from jaxdsge.readers.dynare.statements import Piece, Scanner, Statement, assignment
@@ -30,7 +30,10 @@ class Declarations:
     folder: Folder
     variables: list[str] = field(default_factory=list)
     shocks: list[str] = field(default_factory=list)
+    deterministic: list[str] = field(default_factory=list)  # varexo_det
     parameters: list[str] = field(default_factory=list)
+    removed: list[str] = field(default_factory=list)  # by model_remove or var_remove
+    external_functions: dict[str, int] = field(default_factory=dict)  # their numbers of arguments
     declared_on: dict[str, int] = field(default_factory=dict)
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
     predetermined: list[str] = field(default_factory=list)
@@ -50,9 +53,10 @@ class Declarations:
             raise whole.error(f"{keyword} is not supported ({keywords.REFUSED[keyword]}).")
         if keyword == "var":
             self._variables(statement)
-        elif keyword in ("varexo", "parameters"):
+        elif keyword in ("varexo", "varexo_det", "parameters"):
             _refuse_options(statement, set(options))
-            self._declare(statement.rest, self.shocks if keyword == "varexo" else self.parameters)
+            kinds = {"varexo": self.shocks, "varexo_det": self.deterministic}
+            self._declare(statement.rest, kinds.get(keyword, self.parameters))
         elif keyword in ("trend_var", "log_trend_var"):
             option = keyword.replace("trend_var", "growth_factor")
             if list(options) != [option]:
@@ -70,29 +74,82 @@ class Declarations:
         elif keyword in ("model", "model_options"):
             _refuse_options(statement, options.keys() - _HARMLESS_MODEL_OPTIONS)
             self.linear |= "linear" in options
-            for piece in statement.body:
-                self.equations.append((piece, tree := piece.tree("equation")))
-                for node in tree.find_data("distributed_lag"):
-                    self._declare(piece.part(" ".join(lag_weights(node))), self.parameters)
+            self._add_equations(statement.body)
+        elif keyword == "model_replace":
+            self.equations = model_edits.split_off(statement, self.equations)[0]
+            self._add_equations(statement.body)
+        elif keyword == "model_remove":
+            self.equations, gone = model_edits.split_off(statement, self.equations)
+            used = model_edits.mentioned(tree for _, tree in self.equations)
+            for name in [model_edits.variable_of(*equation, self.variables) for equation in gone]:
+                self._move(name, self.shocks if name in used else self.removed, whole)
+        elif keyword == "var_remove":
+            for name in re.findall(r"[^\s,]+", statement.rest.text):
+                self._move(name, self.removed, whole)
+        elif keyword == "external_function":
+            # The derivatives are always those of the function itself, so no others are needed.
+            known = {"name", "nargs", "first_deriv_provided", "second_deriv_provided"}
+            _refuse_options(statement, options.keys() - known)
+            if not (options.get("name") and options.get("nargs", "1").isdecimal()):
+                raise whole.error("write external_function(name = NAME, nargs = NUMBER).")
+            self.external_functions[options["name"]] = int(options.get("nargs", "1"))
         elif keyword == "steady_state_model":
             self.steady_formulas += statement.body
         elif keyword != "model_local_variable":
             self.statements.append(statement)
 
-    def require_noise(self, name: str, where: Piece) -> None:
-        if name in self.variables and name not in self.observed:
+    def require_noise(self, name: str, where: Piece, observed: bool = True) -> None:
+        """Without `observed`, any variable may have a measurement error."""
+        if observed and name in self.variables and name not in self.observed:
             raise where.error(f"'{name}' has a measurement error, but is not in varobs.")
-        if name not in self.shocks + self.observed:
+        if name in self.deterministic:
+            raise where.error(f"'{name}' is a varexo_det, and so has no variance.")
+        if name not in self.shocks + self.variables:
             raise where.error(f"'{name}' is not declared.{suggestion(name, self.shocks)}")
 
-    def pair(self, first: str, second: str, where: Piece) -> tuple[str, str]:
+    def pair(self, first: str, second: str, where: Piece, observed: bool = True) -> tuple[str, str]:
         """Two shocks or measurement errors, in their declared order."""
         for name in (first, second):
-            self.require_noise(name, where)
+            self.require_noise(name, where, observed)
         names = self.shocks if first in self.shocks else self.variables
         if first == second or second not in names:
             raise where.error("a correlation needs two shocks, or two observed variables.")
         return (first, second) if names.index(first) < names.index(second) else (second, first)
+
+    def _add_equations(self, pieces: list[Piece]) -> None:
+        kinds = {"endogenous": self.variables, "exogenous": self.shocks}
+        kinds["parameter"] = self.parameters
+        for written in pieces:
+            piece, marks = model_edits.without_marks(written)
+            self.equations.append((piece, tree := piece.tree("equation")))
+            tags = [
+                (kind, name)
+                for kind, name in model_edits.tags_of(tree).items()
+                if kind == "endogenous" or (kind in kinds and name not in self.declared_on)
+            ]
+            for kind, name in tags + marks:
+                if name in self.declared_on:
+                    self._move(name, kinds[kind], piece)
+                else:
+                    self._declare(piece.part(name), kinds[kind])
+            for node in tree.find_data("distributed_lag"):
+                self._declare(piece.part(" ".join(lag_weights(node))), self.parameters)
+
+    def _move(self, name: str, names: list[str], where: Piece) -> None:
+        """Change a name's kind. As in Dynare, it keeps its place in the order of declaration."""
+        if name in names:
+            return
+        kinds = (self.variables, self.shocks, self.deterministic, self.parameters)
+        if (before := next((kind for kind in kinds if name in kind), None)) is None:
+            raise where.error(f"'{name}' is not a variable, a shock or a parameter.")
+        if name in (*self.observed, *self.predetermined, *self.in_logs, *self.deflators):
+            raise where.error(
+                f"'{name}' must stay a variable: it is in varobs, is predetermined, or has a "
+                "log or a deflator."
+            )
+        before.remove(name)
+        members = {name, *names}
+        names[:] = [each for each in self.declared_on if each in members]
 
     def _variables(self, statement: Statement) -> None:
         options = statement.options
@@ -149,13 +206,17 @@ def lag_weights(node: Tree) -> dict[str, int]:
     """The parameters that adl(x, 'NAME', LAGS) declares, and the lag of each."""
     function, _, stem, *given = node.children
     where = Piece("", [node.meta.line])
-    written = [str(n) for part in given if isinstance(part, Tree) for n in part.children]
-    if str(function).lower() != "adl" or not all(map(str.isdigit, written)):
+    ranges = [node for part in given if isinstance(part, Tree) for node in part.iter_subtrees()]
+    ends = [list(map(str, part.children)) for part in ranges if part.data != "lags"] or [["1"]]
+    if str(function).lower() != "adl" or not all(n.isdigit() for pair in ends for n in pair):
         raise where.error("a text can stand only in adl(x, 'NAME', [1, 2]), with whole lags.")
-    lags = list(map(int, written)) or [1]
-    limits.SHIFT.check(max(lags), where.line)
-    if any(node.find_data("longest_lag")):
-        lags = list(range(1, lags[0] + 1))
+    lags = list[int]()
+    for pair in ends:
+        first = 1 if any(part.data == "longest_lag" for part in ranges) else int(pair[0])
+        limits.SHIFT.check(int(pair[-1]), where.line)
+        lags += range(first, int(pair[-1]) + 1)
+    if not lags or len(set(lags)) < len(lags):
+        raise where.error("adl needs at least one lag, and each lag only once.")
     return {f"{str(stem)[1:-1]}_lag_{lag}": lag for lag in lags}
 
 

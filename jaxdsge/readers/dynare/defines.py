@@ -1,6 +1,7 @@
 """The macro variables that a caller sets, in a form that JSON keeps.
 
 JSON has no tuples and no infinities, so those are {"tuple": [...]} and {"real": "inf"}.
+A variable without a value is {"flag": true}.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxdsge.errors import ModelError
+from jaxdsge.readers.dynare.macro_operations import FLAG
 
 
 def stored(defines: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -22,6 +24,8 @@ def stored(defines: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def macro_value(value: Any) -> Any:
+    if value == {"flag": True}:
+        return FLAG
     if isinstance(value, dict):
         return tuple(macro_value(value["tuple"])) if "tuple" in value else float(value["real"])
     if isinstance(value, list):
@@ -30,6 +34,8 @@ def macro_value(value: Any) -> Any:
 
 
 def _stored(name: str, value: Any) -> Any:
+    if value is FLAG:
+        return {"flag": True}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, bool | str):

@@ -46,10 +46,9 @@ def expression(
     tree: Tree,
     resolve: Callable[[Token], sympy.Expr],
     call: Call,
-    extra: dict | None = None,
-    infinite: bool = False,
+    abbreviate: Callable[[sympy.Expr], sympy.Expr] | None = None,
 ) -> sympy.Expr:
-    """`extra` holds further functions, as `arithmetic.FUNCTIONS` does."""
+    """`resolve` and `abbreviate` are as in `arithmetic.to_sympy`."""
 
     def special(node: Tree, build: Build) -> sympy.Expr | None:
         parts: list[Any] = node.children
@@ -77,7 +76,26 @@ def expression(
                 return _normal(parts[0], parts[1:], build) if found is None else found
         return None
 
-    return to_sympy(tree, resolve, _FUNCTIONS | (extra or {}), special, infinite)
+    return to_sympy(tree, resolve, _FUNCTIONS, special, abbreviate=abbreviate)
+
+
+def with_real_logarithms(
+    equation: sympy.Expr, starts_negative: Callable[[sympy.Expr], bool]
+) -> sympy.Expr:
+    """Let log(x) - log(x(-1)) be the growth rate of a level that starts negative, as in Dynare.
+
+    Each logarithm of a negative number is that of its magnitude plus i pi. If those terms cancel,
+    the equation is real.
+    """
+    logarithms = equation.atoms(sympy.log)
+    negative = [log for log in logarithms if logarithms - {log} and starts_negative(log.args[0])]
+    if not negative:
+        return equation
+    angle = sympy.Dummy()
+    left_over = equation.xreplace({log: log + angle for log in negative}).diff(angle).expand()
+    if not left_over.evalf(chop=True).is_zero:
+        return equation
+    return equation.xreplace({log: sympy.log(log.args[0] ** 2) / 2 for log in negative})
 
 
 def _normal(name: Token, arguments: list, build: Build) -> sympy.Expr | None:

@@ -12,8 +12,7 @@ REFUSED = {
         "optimal policy": """ramsey_model ramsey_policy ramsey_constraints discretionary_policy
             planner_objective evaluate_planner_objective""",
         "occasionally binding constraints": "occbin_constraints occbin_setup occbin_solver",
-        "deterministic exogenous variables": "varexo_det",
-        "editing a declared model": "change_type var_remove model_remove model_replace",
+        "editing a declared model": "change_type",
         "semi-structural models": """var_model trend_component_model var_expectation_model
             pac_model pac_target_info""",
         "Markov switching": "markov_switching",
@@ -50,7 +49,8 @@ COMMANDS = (
     save_params_and_steady_state write_latex_dynamic_model write_latex_static_model
     write_latex_original_model write_latex_steady_state_model prior_function posterior_function
     bvar_density bvar_forecast sbvar svar set_time occbin_graph occbin_write_regimes
-    compilation_setup trend_var log_trend_var load_params_and_steady_state
+    compilation_setup trend_var log_trend_var load_params_and_steady_state varexo_det var_remove
+    model_remove
     """)
     | REFUSED.keys()
     | REFUSED_EARLY

@@ -8,7 +8,7 @@ from typing import Any
 from jaxdsge.errors import ModelError
 from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.folder import Folder
-from jaxdsge.readers.dynare.macro_operations import printed
+from jaxdsge.readers.dynare.macro_operations import FLAG, printed
 from jaxdsge.readers.dynare.macro_values import Budget, Function, Scope, bindings, parse, value_of
 from jaxdsge.readers.syntax import IncludedLine, error_at
 
@@ -39,7 +39,7 @@ class Macros:
         for option in re.findall(r'(?:[^\s,"\[]|"[^"]*"?|\[[^\]]*\]?)+', match[1] if match else ""):
             name, _, value = option[2:].partition("=")
             if option.startswith("-D"):
-                self._scope.of_file.setdefault(name, self._value(value or "1", 1))
+                self._scope.of_file.setdefault(name, self._value(value, 1) if value else FLAG)
             elif option.startswith("-I"):
                 self._include_paths.append(option[2:].strip('"'))
             else:
@@ -120,7 +120,8 @@ class Macros:
                 raise error_at(line, "write '@#define NAME = VALUE'.")
             name, arguments, body = match[1], match[2], parse(match[3] or "1", line)
             if arguments is None:
-                self._scope.bind({name: value_of(body, self._scope, self._budget)})
+                value = value_of(body, self._scope, self._budget) if match[3] else FLAG
+                self._scope.bind({name: value})
             else:
                 self._scope.bind({name: Function(re.findall(r"\w+", arguments), body)})
         elif word == "include":

@@ -16,6 +16,22 @@ import numpy as np
 from jaxdsge.readers import limits
 
 
+class _Flag(float):
+    """What a variable is that was defined without a value: true in Dynare 6, and 1 before it.
+
+    It prints as 1, which MATLAB and equations both take, and equals either.
+    """
+
+
+FLAG = _Flag(1)
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is FLAG or second is FLAG:
+        return first == second
+    return _identity(first) == _identity(second)
+
+
 def _ieee(exact: Callable[..., float], at_edges: Callable[..., Any]) -> Callable[..., float]:
     """Python raises an error where C gives an infinity or NaN."""
 
@@ -64,7 +80,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "normpdf": _normal_density,
     "normcdf": _normal_distribution,
     "isempty": lambda x: len(x) == 0,
-    "isboolean": lambda x: isinstance(x, bool),
+    "isboolean": lambda x: isinstance(x, bool | _Flag),
     "isreal": lambda x: isinstance(x, int | float) and not isinstance(x, bool),
     "isstring": lambda x: isinstance(x, str),
     "istuple": lambda x: isinstance(x, tuple),
@@ -133,8 +149,8 @@ BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "|": _union,
     "&": lambda a, b: _selected(b, a, True),
     "in": lambda a, b: a in b if isinstance(b, str) else bool(_selected([a], b, True)),
-    "==": lambda a, b: _identity(a) == _identity(b),
-    "!=": lambda a, b: _identity(a) != _identity(b),
+    "==": _equal,
+    "!=": lambda a, b: not _equal(a, b),
     "<": operator.lt,
     ">": operator.gt,
     "<=": operator.le,

@@ -12,6 +12,7 @@ from jaxdsge.errors import ModelError
 from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.macro_operations import (
     BINARY,
+    FLAG,
     FUNCTIONS,
     UNARY,
     indexed,
@@ -80,8 +81,8 @@ class Scope:
 
 
 def defined_by_option(text: str, defines: dict[str, Any]) -> Any:
-    """The value of `-DNAME=text`, after the earlier `defines`. Without a text it is 1."""
-    return value_of(parse(text or "1", 1), Scope(dict(defines)))
+    """The value of `-DNAME=text`, after the earlier `defines`. The text may be empty."""
+    return value_of(parse(text, 1), Scope(dict(defines))) if text else FLAG
 
 
 def value_of(node: Any, scope: Scope, budget: Budget | None = None) -> Any:

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lark import Tree
 
@@ -24,6 +24,8 @@ _MATLAB_STRING = r"""(?<![\w)\]}.'])'(?>[^'\n]|'')*+'|"[^"\n]*\""""
 _MATLAB_PIECE = re.compile(
     rf"(?P<comment>{_COMMENT}|\.\.\.[^\n]*\n)|{_MATLAB_STRING}|[\w ]+|.", re.DOTALL
 )
+# Another name for the block estimated_params.
+_PRIORS = re.compile(r"priors\s*+(\(\s*overwrite\s*\)\s*)?;", re.IGNORECASE)
 _MOST_UNCLOSED = 20  # each costs a search to the end of the file
 _END_OF_VERBATIM = re.compile(r"^[ \t]*end[ \t]*;", re.MULTILINE)
 
@@ -99,8 +101,12 @@ class Scanner:
             if word and self._is_declared(word[1]):
                 piece = self._dynare()
                 yield Statement("=", piece, {}, piece, [])
+            elif word and word[1] == "Sigma_e" and word[2]:
+                yield self._covariance_matrix()
+            elif _PRIORS.match(self._text, self._position):
+                yield replace(self._command(keyword, is_block=True), keyword="estimated_params")
             elif keyword in COMMANDS or keyword in BLOCKS:
-                yield self._command(keyword)
+                yield self._command(keyword, keyword in BLOCKS)
             else:
                 piece = self._matlab()
                 yield Statement("", piece, {}, piece, [])
@@ -153,7 +159,14 @@ class Scanner:
         self._position, length = first_line or (len(self._text), len(kept))
         return self._piece("".join(kept[:length]), start)
 
-    def _command(self, keyword: str) -> Statement:
+    def _covariance_matrix(self) -> Statement:
+        """Sigma_e = [...], whose body is the rows. They end at semicolons, and not with lines."""
+        rows = [self._dynare()]
+        while "[" in rows[0].text and "]" not in rows[-1].text:
+            rows.append(self._dynare())
+        return Statement("sigma_e", rows[0], {}, rows[0], [assignment(rows[0])[1], *rows[1:]])
+
+    def _command(self, keyword: str, is_block: bool) -> Statement:
         whole = self._dynare()
         rest, options = whole.after(len(keyword)), {}
         if rest.text.lstrip().startswith("("):
@@ -170,9 +183,9 @@ class Scanner:
                 name, _, value = option.partition("=")
                 options[name.strip().lower()] = value.strip().strip("'\"")
             rest = rest.after(closing + 1)
-        if keyword in BLOCKS and rest.flat:
+        if is_block and rest.flat:
             raise whole.error(f"a semicolon is missing after {keyword}.")
-        body = self._body(keyword, whole) if keyword in BLOCKS else []
+        body = self._body(keyword, whole) if is_block else []
         return Statement(keyword, whole, options, rest, body)
 
     def _body(self, keyword: str, opening: Piece) -> list[Piece]:

@@ -25,7 +25,7 @@ from jaxdsge.readers.syntax import error_at
 def calls_matlab(declared: Declarations) -> bool:
     """Whether steady_state_model does."""
     texts = [piece.flat for piece in declared.steady_formulas]
-    called = {name.lower() for text in texts for name in re.findall(r"([A-Za-z_]\w*) ?\(", text)}
+    called = {name.lower() for text in texts for name in re.findall(r"([A-Za-z_][\w.]*) ?\(", text)}
     return any(text.startswith("[") for text in texts) or not called <= BUILT_IN
 
 
@@ -48,7 +48,7 @@ def steady_formulas(declared: Declarations, shock_means: Mapping[str, float]) ->
     later, formulas = {name for name, _ in assignments}, list[Equation]()
 
     def resolve(name: Token) -> sympy.Expr:
-        if name in declared.shocks:
+        if name in declared.shocks + declared.deterministic:
             return sympy.Float(shock_means.get(name, 0.0))
         assigned = [formula.name for formula in formulas]
         if name in assigned or name in declared.parameters:
@@ -60,10 +60,14 @@ def steady_formulas(declared: Declarations, shock_means: Mapping[str, float]) ->
         hint = "" if name in later else suggestion(name, [*assigned, *declared.parameters])
         raise error_at(name.line, f"'{name}' has no value yet in steady_state_model.{hint}")
 
+    def abbreviate(value: sympy.Expr) -> sympy.Expr:
+        formulas.append(Equation(f"part {len(formulas)}", value, 0, ""))
+        return symbols.current(formulas[-1].name)
+
     for piece, (name, value) in zip(declared.steady_formulas, assignments, strict=True):
-        if name in declared.shocks:
+        if name in declared.shocks + declared.deterministic:
             raise piece.error(f"steady_state_model cannot set the shock '{name}'. Use initval.")
-        formula = expression(value.tree(), resolve, lambda *_: None)
+        formula = expression(value.tree(), resolve, lambda *_: None, abbreviate)
         formulas.append(Equation(name, formula, piece.line, piece.flat))
     return formulas
 

@@ -3,8 +3,7 @@
 The states are the lagged variables and today's shocks; the policies are today's variables.
 """
 
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import sympy
@@ -16,8 +15,11 @@ from jaxdsge.model.lowering import Shared
 from jaxdsge.model.structure import Equation
 from jaxdsge.readers import limits
 from jaxdsge.readers.dynare import trends
+from jaxdsge.readers.dynare.complementarity import bounds_of
 from jaxdsge.readers.dynare.declarations import Declarations, lag_weights
-from jaxdsge.readers.dynare.expressions import Build, expression
+from jaxdsge.readers.dynare.expressions import BUILT_IN, Build, expression, with_real_logarithms
+from jaxdsge.readers.dynare.external import ExternalFunctions
+from jaxdsge.readers.dynare.model_edits import tags_of
 from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.syntax import error_at
 
@@ -30,8 +32,16 @@ Limit = tuple[sympy.Expr, bool]
 
 
 class ModelBlock:
-    def __init__(self, declared: Declarations, shock_means: Mapping[str, float]):
+    def __init__(
+        self,
+        declared: Declarations,
+        shock_means: Mapping[str, float],
+        external: ExternalFunctions,
+        start_values: Callable[[], Mapping[str, float]],
+    ):
         self._declared, self._shock_means = declared, shock_means
+        self._external, self._start_values = external, start_values
+        self._one_period_ahead: dict[sympy.Expr, sympy.Expr] = {}
         self._timed: dict[sympy.Symbol, tuple[str, int]] = {}
         self._steady = {symbols.steady(name): name for name in declared.variables}
         self._locals: dict[str, sympy.Expr] = {}
@@ -74,45 +84,52 @@ class ModelBlock:
         if tree.data == "local":
             if parts[0] in self._locals or parts[0] in self._declared.declared_on:
                 raise piece.error(f"the name '{parts[0]}' is already in use.")
-            self._locals[str(parts[0])] = self._abbreviated(
-                expression(parts[1], self._name, self._call)
-            )
+            self._locals[str(parts[0])] = self._abbreviated(self._expression(parts[1]))
             return
-        tags = {
-            str(t.children[0]).lower(): str(t.children[-1])[1:-1] for t in tree.find_data("tag")
-        }
+        tags = tags_of(tree)
         if tags.keys() & _REFUSED_TAGS:
             raise piece.error(
                 f"the equation tag {min(tags.keys() & _REFUSED_TAGS)} is not supported."
             )
-        sides = [part for part in parts if part.data != "tags"]
+        sides = [part for part in parts if part.data not in ("tags", "complementarity")]
         text = piece.flat.rpartition("]")[2].strip()
         text = f"{tags['name']}: {text}" if "name" in tags else text
         self._current = Equation("", sympy.Integer(0), sides[0].meta.line, text)
-        left, right = [*(expression(side, self._name, self._call) for side in sides), 0][:2]
-        bounds = [t for t in tree.find_data("tag") if str(t.children[0]).lower() == "mcp"]
-        if len(bounds) > 1 or (bounds and "static" in tags):
-            raise piece.error("an equation can have one mcp tag, and a static equation none.")
-        if bounds:
-            self._limits[len(self._pending)] = self._complementarity(piece, tags["mcp"])
-        equation = self._like_current("", self._detrended(left - right))
+        left, right = [*map(self._expression, sides), 0][:2]
+        gap = with_real_logarithms(left - right, self._starts_negative)
+        if bounds := bounds_of(piece, tree, self._declared.variables):
+            self._limits[len(self._pending)] = [self._limit(piece, *bound) for bound in bounds]
+        equation = self._like_current("", self._detrended(gap))
         if "static" in tags:
             at_rest = self._at_rest(equation.expression, symbols.current)
             self.static_conditions.append(self._like_current("", at_rest))
             return
         self._pending.append(equation)
         if self._declared.trends:
-            elsewhere = self._like_current("", self._detrended(left - right, moved=True))
+            elsewhere = self._like_current("", self._detrended(gap, moved=True))
             self.with_trends.append((equation, elsewhere))
 
-    def _abbreviated(self, value: sympy.Expr) -> sympy.Expr:
+    def _expression(self, tree: Tree) -> sympy.Expr:
+        return expression(tree, self._name, self._call, lambda value: self._abbreviated(value, 0))
+
+    def _starts_negative(self, value: sympy.Expr) -> bool:
+        at_rest, known = self._at_rest(value, symbols.current), self._start_values()
+        given = (symbol for symbol in at_rest.free_symbols if symbol.name in known)
+        try:
+            return bool(
+                at_rest.xreplace({s: sympy.Float(known[s.name]) for s in given}).is_negative
+            )
+        except (TypeError, ValueError):  # such as the larger of two complex numbers
+            return False
+
+    def _abbreviated(self, value: sympy.Expr, longest: int = _LONGEST_LOCAL) -> sympy.Expr:
         """A long local gets a symbol, or locals that build on each other would grow without end."""
         size = sum(1 for _ in sympy.preorder_traversal(value))
         if not any(
             symbol in self._timed or symbol in self._steady for symbol in value.free_symbols
         ):
             return Shared(value) if size > _LONGEST_CONSTANT else value
-        if size <= _LONGEST_LOCAL or self._declared.trends:
+        if size <= longest or self._declared.trends:
             return value
         # An auxiliary variable, dated when all of the local is known: no expectation is taken.
         return self._expected(value, max(self._lead(value), 0))
@@ -141,25 +158,10 @@ class ModelBlock:
         self._deflating.pop()
         return value
 
-    def _complementarity(self, piece: Piece, text: str) -> list[Limit]:
-        """Read an mcp tag: 'x > a', 'x < b' or 'a < x < b'."""
-        parts = [part.strip() for part in re.split(r"([<>])=?", text)]
-        sides, signs = parts[::2], set(parts[1::2])
-        place = len(sides) - 2
-        if len(sides) not in (2, 3) or len(signs) != 1 or not all(sides):
-            raise piece.error(f"an mcp tag must look like 'r > 0' or 'a < x < b', not '{text}'.")
-        if sides[place] not in self._declared.variables:
-            hint = suggestion(sides[place], self._declared.variables)
-            raise piece.error(f"the mcp tag limits '{sides[place]}', which is no variable.{hint}")
-        variable, gaps = self._symbol(sides[place], 0), []
-        for i, side in enumerate(sides):
-            if i == place:
-                continue
-            limit = expression(piece.part(side).tree(), self._name, self._call)
-            if self._variables_in(limit):
-                raise piece.error(f"the limit '{side}' can hold only numbers and parameters.")
-            gaps.append((variable - limit, (i > place) == (">" in signs)))
-        return gaps
+    def _limit(self, piece: Piece, name: str, bound: Tree, is_floor: bool) -> Limit:
+        if self._variables_in(level := self._expression(bound)):
+            raise piece.error(f"the limit of '{name}' can hold only numbers and parameters.")
+        return self._symbol(name, 0) - level, is_floor
 
     def _like_current(self, name: str, value: sympy.Expr) -> Equation:
         return Equation(name, value, self._current.line, self._current.text)
@@ -214,6 +216,10 @@ class ModelBlock:
             return self._locals[name]
         if name in declared.parameters:
             return symbols.current(str(name))
+        if name in declared.deterministic:
+            return sympy.Float(self._shock_means.get(name, 0.0))
+        if name in declared.removed:
+            raise error_at(name.line, f"'{name}' was removed by model_remove or var_remove.")
         if name not in declared.declared_on:
             hint = suggestion(name, [*declared.declared_on, *self._locals])
             raise error_at(name.line, f"'{name}' is not declared.{hint}")
@@ -237,6 +243,8 @@ class ModelBlock:
             )
         values = {"expectation": 2, "steady_state": 1, "diff": 1}
         known = name in self._locals or name in self._declared.declared_on
+        if not known and name in self._external and name.lower() not in BUILT_IN:
+            return self._external.call(name, list(map(build, arguments)))
         if not known and name.lower() not in values:
             return None
         if len(arguments) != (1 if known else values[name.lower()]):
@@ -275,7 +283,10 @@ class ModelBlock:
         factors = sympy.Mul.make_args(value)
         later = sympy.Mul(*(factor for factor in factors if self._lead(factor) > 1))
         known = sympy.Mul(*(factor for factor in factors if self._lead(factor) < 2))
-        return known * self._expected(later, 1)
+        # x(+3) leads to x(+2), so that a sum over many leads needs each auxiliary variable once.
+        if later not in self._one_period_ahead:
+            self._one_period_ahead[later] = self._expected(later, 1)
+        return known * self._one_period_ahead[later]
 
     def _add_condition(self, value: sympy.Expr) -> None:
         terms = sympy.Add.make_args(value)

@@ -1,7 +1,7 @@
-"""Translate a steady-state file, or a block that calls MATLAB functions, into a `SteadyProgram`."""
+"""Translate MATLAB code into a `SteadyProgram`: a steady-state file or block, or one function."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,11 @@ from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.script.steady_code import run_steady_code
 from jaxdsge.readers.dynare.script.values import Values
 from jaxdsge.readers.matlab import operators, values
-from jaxdsge.readers.matlab.terms import Graph, Term, reached
+from jaxdsge.readers.matlab.evaluator import MISUSE
+from jaxdsge.readers.matlab.terms import Graph, Term, implies, reached
 from jaxdsge.readers.matlab.values import Stopped, Unknown
+
+_KINKS = {"abs", "sign", "maximum", "minimum", "floor", "ceil", "trunc", "take"}
 
 
 def translate(
@@ -23,6 +26,66 @@ def translate(
 
     `used` holds the parameters that the model's equations need.
     """
+    try:
+        return _translate(memory.fork(), file, given, used)
+    except Unknown as reason:
+        # What cannot be followed may stand only in branches in which the file gives up.
+        (memory := memory.fork()).machine.graph.gaps = []
+        try:
+            return _translate(memory, file, given, used)
+        except Unknown:
+            raise reason from None
+
+
+def translate_function(
+    memory: Memory, name: str, arguments: Sequence[float | None]
+) -> tuple[SteadyProgram, bool]:
+    """A function's first output, and whether it has kinks. None stands for an argument that varies.
+
+    The inputs are named by their positions, and then by the parameters that it reads from M_.
+    """
+    machine, graph = memory.machine, memory.machine.graph
+    varying = {str(i): graph.unknown() for i, number in enumerate(arguments) if number is None}
+    inputs = varying | {parameter: graph.unknown() for parameter in memory.declared.parameters}
+    graph.calibration = dict.fromkeys(inputs.values(), math.nan)
+    memory.set_field("M_", "params", values.objects(list(inputs.values())[len(varying) :]))
+    changing = Unknown("a function in an equation cannot read oo_, or the shocks' covariance")
+    for field in (field for _, *fields in groups(memory.declared) for field in fields):
+        memory.set_field("M_", field, changing)
+    machine.globals["oo_"], before = changing, machine.globals["M_"]
+    given = [values.settled(varying.get(str(i), number)) for i, number in enumerate(arguments)]
+    try:
+        with np.errstate(all="ignore"):
+            result = values.entries_of(values.numbers(machine.call(name, given, 1)[0]))
+    except (Stopped, *MISUSE) as problem:
+        raise Unknown(str(problem)) from None
+    finally:
+        for reason in machine.unknown_calls[:1]:
+            raise reason
+    if len(result) != 1 or machine.globals["M_"] is not before:
+        raise Unknown("it must give one number, and leave M_ alone")
+    _require_known(result)
+    results = [*result, *(condition for condition, _ in graph.failures)]
+    read = reached(results)
+    taken = {n: term for n, term in inputs.items() if n in varying or term in read}
+    program = graph.program(list(taken.values()), results)
+    failures = tuple(reason for _, reason in graph.failures)
+    kinked = any(
+        term.operation in _KINKS or (term.operation == "where" and term.operands[0] in graph.lines)
+        for term in reached(result)
+    )
+    return SteadyProgram(name, tuple(taken), (name,), program, failures), kinked
+
+
+def _require_known(entries: Iterable[Any]) -> None:
+    for entry in entries:
+        if isinstance(values.known(entry), Term) and entry.no_derivative:
+            raise entry.no_derivative
+
+
+def _translate(
+    memory: Memory, file: str | None, given: Values, used: Collection[str]
+) -> SteadyProgram:
     declared, graph = memory.declared, memory.machine.graph
     calibration = given.starting_point | given.calibration
     inputs = {name: graph.unknown() for name in declared.parameters}
@@ -43,8 +106,11 @@ def translate(
             "changing the covariance of the shocks in a steady-state file is not supported"
         )
     outputs = variables | parameters
-    for entry in outputs.values():
-        values.known(entry)
+    _require_known(outputs.values())
+    failed = graph.any_of([check, *(condition for condition, _ in graph.failures)])
+    for condition, why in graph.gaps or ():
+        if not implies(condition, failed):
+            raise why
     outputs = _unless_given_up(graph, check, outputs, file)
     outputs = {name: entry for name, entry in outputs.items() if entry is not inputs.get(name)}
     flags = [condition for condition, _ in graph.failures]

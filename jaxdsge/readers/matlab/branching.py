@@ -14,7 +14,7 @@ import numpy as np
 from jaxdsge.readers.matlab import operators, values
 from jaxdsge.readers.matlab.evaluator import Evaluator
 from jaxdsge.readers.matlab.frames import Exit, Jump, State
-from jaxdsge.readers.matlab.terms import Term
+from jaxdsge.readers.matlab.terms import Term, inherit_derivatives
 from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, settled
 
 Action = Callable[[], Any]
@@ -61,6 +61,8 @@ def _if_followed(machine: Evaluator, holds: Term, action: Action) -> None:
                 del items[mark:]
             frame.possible_jumps = jumps
             raise Stopped(str(reasons[0]))
+        if (calls := machine.unknown_calls[marks[1] :]) and graph.leave_gap(holds, calls[0]):
+            del machine.unknown_calls[marks[1] :]
 
 
 def landing(machine: Evaluator, kind: str, action: Action) -> None:
@@ -124,10 +126,16 @@ def _merged_states(condition: Term, first: State | None, second: State | None) -
 
 def _merged(condition: Term, first: Value, second: Value) -> Value:
     """What only one side defines is taken from that side: MATLAB could not use it on the other."""
-    if first is second or second is None or isinstance(first, Unknown):
-        return first
-    if first is None or isinstance(second, Unknown):
-        return second
+    if first is second or first is None or second is None:
+        return second if first is None else first
+    if unknown := [side for side in (first, second) if isinstance(side, Unknown)]:
+        other = second if first is unknown[0] else first
+        if condition.graph.gaps is None or not isinstance(other, np.ndarray):
+            return unknown[0]
+        first, second = (
+            np.full(other.shape, side, dtype=object) if side is not other else side
+            for side in (first, second)
+        )
     if isinstance(first, dict) and isinstance(second, dict):
         fields = {n: _merged(condition, first.get(n), second.get(n)) for n in first | second}
         return type(first)(fields)
@@ -145,9 +153,15 @@ def _merged(condition: Term, first: Value, second: Value) -> Value:
 
 
 def _chosen(condition: Term, first: np.ndarray, second: np.ndarray) -> Value:
+    graph = condition.graph
+
     def entry(a: Any, b: Any) -> Any:
+        if isinstance(a, Unknown) and not isinstance(b, Unknown) and graph.leave_gap(condition, a):
+            a = graph.unknown()
+        if isinstance(b, Unknown) and not isinstance(a, Unknown):
+            b = graph.unknown() if graph.leave_gap(graph.logic("logical_not", condition), b) else b
         unknown = [side for side in (a, b) if isinstance(side, Unknown)]
-        return unknown[0] if unknown else condition.graph.choose(condition, a, b)
+        return unknown[0] if unknown else graph.choose(condition, a, b)
 
     entries = map(entry, values.entries_of(first), values.entries_of(second))
     return settled(values.objects(entries, first.shape))
@@ -182,22 +196,22 @@ def iterate(machine: Evaluator, one_pass: Action) -> None:
                 found = True
         if not found:
             break
-    if graph.merges > merges or any(
-        v is not start.globals.get(n) for n, v in machine.globals.items()
-    ):
-        raise Unknown(
-            "a search that branches on its own guesses, as bisection does, or that changes global "
-            "variables, has no derivative. Write it with fzero or fsolve",
-            line,
-        )
+    if any(value is not start.globals.get(name) for name, value in machine.globals.items()):
+        raise Unknown("a loop of unknown length that changes a global is not supported", line)
 
     def flat(table: dict[str, Value]) -> list[Any]:
         return [entry for name in carried for entry in values.entries_of(table[name])]
 
     body, constants = graph.closure(flat(carried), [*flat(after), values.numbers(goes_on).item()])
-    results = iter(
-        graph.vector("loop", flat(start.variables) + constants, body, len(flat(carried)))
-    )
+    final = graph.vector("loop", flat(start.variables) + constants, body, len(flat(carried)))
+    inherit_derivatives(final, flat(start.variables) + flat(after))
+    for term in final if graph.merges > merges else ():
+        term.no_derivative = Unknown(
+            "a search that branches on its own guesses, as bisection does, has no derivative. "
+            "Finish it with fzero or fsolve",
+            line,
+        )
+    results = iter(final)
     machine.restore(start)
     for name, array in carried.items():
         frame.variables[name] = values.objects([next(results) for _ in array.flat], array.shape)

@@ -107,15 +107,18 @@ def run_for(machine: Evaluator, clause: Clause) -> None:
         _body(machine, clause)
 
     def any_pass() -> None:
-        series = values.concrete(over)
-        if rows != 1 or not np.allclose(np.diff(series, 2), 0, atol=1e-12):
-            raise Unknown("the parameters decide when this loop ends, so it must be over a range")
+        if rows != 1:
+            raise Unknown("the parameters decide when this loop ends, so it must be over a row")
         done = machine.frame.variables[place]
         ends = ("constant", operators.binary(">=", done, settled(count)))
         machine.run([Clause("if", clause.line, (ends,), [Clause("break", clause.line)])])
-        moved = operators.binary("*", done, settled(series[0, 1] - series[0, 0]))
-        machine.set(counter, operators.binary("+", series[:, :1], moved))
-        machine.frame.variables[place] = operators.binary("+", done, settled(1))
+        current = machine.frame.variables[place] = operators.binary("+", done, settled(1))
+        series = values.numbers(over)
+        if values.graph_of(series) or not np.allclose(np.diff(series, 2), 0, atol=1e-12):
+            machine.set(counter, indexing.part(series, "(", [current])[0])
+        else:  # A range needs no table.
+            moved = operators.binary("*", done, settled(series[0, 1] - series[0, 0]))
+            machine.set(counter, operators.binary("+", series[:, :1], moved))
         _body(machine, clause)
 
     machine.frame.variables[place] = settled(0)

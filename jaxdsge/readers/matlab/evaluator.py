@@ -49,6 +49,10 @@ class Evaluator(abc.ABC):
     def call(self, name: str, arguments: list[Value], wanted: int) -> list[Value]: ...
 
     @abc.abstractmethod
+    def code(self, name: str) -> object | None:
+        """That of the function or script of this name, if it has a file."""
+
+    @abc.abstractmethod
     def pass_over(self, reason: Unknown | None = None) -> None:
         """Note that the current statement is not followed, or not wholly."""
 
@@ -154,7 +158,7 @@ class Evaluator(abc.ABC):
                         value = self._short_circuit(sign, value, operand)
                     else:
                         value = operators.binary(sign, value, self.value(operand))
-                    self.steps += value.size // 1000
+                    self.steps += value.size // 40
                 return [value]
             case ("group", inner):
                 return [self.value(inner)]
@@ -163,7 +167,7 @@ class Evaluator(abc.ABC):
             case ("unary", sign, operand):
                 return [operators.unary(sign, self.value(operand))]
             case ("range", *ends):
-                first, step, last = (values.scalar(self.value(end)) for end in ends)
+                first, step, last = map(self.value, ends)
                 return [operators.span(first, step, last, self.clause.line)]
             case ("matrix" | "cell" as kind, rows):
                 return [self._matrix(rows, kind == "cell")]
@@ -219,9 +223,10 @@ class Evaluator(abc.ABC):
 
     def _indexed(self, base: Node, path: list, wanted: int) -> list[Value]:
         if base[0] == "name" and self.get(base[1]) is None:
-            called = path[0][0] == "("
+            name, path = self._in_package(base[1], path)
+            called = bool(path) and path[0][0] == "("
             arguments, path = self.arguments(path[0][1] if called else []), path[called:]
-            found = self.call(base[1], arguments, 1 if path else wanted)
+            found = self.call(name, arguments, 1 if path else wanted)
         else:
             found = [self.value(base)]
         for place, (bracket, nodes) in enumerate(path, 1):
@@ -230,6 +235,16 @@ class Evaluator(abc.ABC):
             else:
                 found = indexing.part(value, bracket, self.indices(value, nodes))
         return found
+
+    def _in_package(self, name: str, path: list) -> tuple[str, list]:
+        """The function that a.b.f names, if +a/+b/f.m is there, and the rest of the path."""
+        dotted = name
+        for place, (bracket, nodes) in enumerate(path, 1):
+            if bracket != "." or nodes[0][0] != "constant":
+                break
+            if self.code(dotted := f"{dotted}.{nodes[0][1]}"):
+                return dotted, path[place:]
+        return name, path
 
     def handle(self, name: str) -> Handle:
         functions = self.frame.functions
@@ -260,7 +275,7 @@ class Evaluator(abc.ABC):
         """A function may be given by a handle, by its name, or as a formula in x."""
         if isinstance(value, Handle):
             return value
-        if (written := values.text(value).removesuffix(".m")).isidentifier():
+        if (written := values.text(value).removesuffix(".m")).replace(".", "").isidentifier():
             return self.handle(written)
         node = expression(written, self.clause.line)
         return self.value(node) if written.startswith("@") else self.anonymous(["x"], node)

@@ -108,7 +108,10 @@ class ExpressionParser:
             case "@":
                 if self.take("("):
                     return "lambda", self.names(")"), self.expression()
-                return "handle", self.expect("name").text
+                name = self.expect("name").text
+                while self.take("."):  # a function in a package
+                    name += f".{self.expect('name').text}"
+                return "handle", name
         return self._rows(token.kind)
 
     def names(self, closing: str) -> list[str]:

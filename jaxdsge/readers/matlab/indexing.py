@@ -1,13 +1,12 @@
 """Read and replace parts of matrices, cell arrays and structs."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxdsge.readers.matlab import operators, values
-from jaxdsge.readers.matlab.terms import is_logical
+from jaxdsge.readers.matlab.terms import Term, is_logical, parts_of
 from jaxdsge.readers.matlab.values import Cell, Lines, Unknown, Value, known, settled
 
 ALL = ":"  # as in MATLAB, the index that takes everything is this text
@@ -17,10 +16,13 @@ def _is_all(index: Value) -> bool:
     return isinstance(index, str) and index == ALL
 
 
+def _is_open(index: Value) -> bool:
+    """Whether it depends on the parameters."""
+    return isinstance(index, np.ndarray) and values.graph_of(index) is not None
+
+
 def _is_open_mask(index: Value) -> bool:
-    """A logical index that depends on the parameters."""
-    is_open = isinstance(index, np.ndarray) and index.dtype == object
-    return is_open and all(map(is_logical, index.flat))
+    return _is_open(index) and all(map(is_logical, index.flat))
 
 
 def _positions(index: Value, extent: int) -> np.ndarray:
@@ -32,6 +34,8 @@ def _positions(index: Value, extent: int) -> np.ndarray:
         if index.size == 1:
             return found.reshape(found.size, found.size)
         return found[None] if len(index) == 1 else found[:, None]
+    if _is_open(index):
+        raise Unknown("an index that depends on the parameters can only read from a list, as x(i)")
     array = values.concrete(index)
     if not ((array >= 1) & (array < 2**31) & (array == np.floor(array))).all():
         raise Unknown("an index must be a positive whole number")
@@ -53,7 +57,12 @@ def _taken(array: np.ndarray, indices: Sequence[Value]) -> np.ndarray:
             return array[np.ix_(rows.ravel("F"), columns.ravel("F"))]
         if not indices:
             return array
-        found = array.ravel("F")[_positions(indices[0], array.size)]
+        if _is_open(indices[0]):
+            entries = values.entries_of(values.numbers(array))
+            places = values.entries_of(values.numbers(indices[0]))
+            found = values.objects((_entry(entries, place) for place in places), indices[0].shape)
+        else:
+            found = array.ravel("F")[_positions(indices[0], array.size)]
     except IndexError:
         raise Unknown("an index is past the end") from None
     # A vector keeps its direction.
@@ -70,6 +79,8 @@ def part(value: Value, bracket: str, indices: Sequence[Value]) -> list[Value]:
         if not isinstance(value, dict) or name not in value:
             raise Unknown(f"the field '{name}' is not known")
         return [value[name]]
+    if not isinstance(value, np.ndarray) and any(map(_is_open, indices)):
+        raise Unknown("an index that depends on the parameters can only read numbers")
     if bracket == "{":
         if not isinstance(value, Cell):
             raise Unknown("only a cell array takes braces")
@@ -86,27 +97,39 @@ def part(value: Value, bracket: str, indices: Sequence[Value]) -> list[Value]:
     if isinstance(value, dict):
         return [_taken(values.objects([value]), indices).item()]
     if len(indices) == 1 and _is_open_mask(indices[0]):
-        return [selected(value, indices[0])]
+        places = found_in(indices[0])
+        return part(value, "(", [places.T if len(value) == 1 else places])
     return [settled(_taken(values.matrix(value), indices))]
 
 
-def selected(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The entries at which the mask holds. There must be as many as at the calibration."""
-    graph, flags = values.graph_of(mask), values.entries_of(mask)
+def _entry(entries: list[Any], place: Any) -> Any:
+    """The one at this place, from 1. Where there is none, the code stops, as in MATLAB."""
+    if not isinstance(place, Term):
+        return entries[_positions(settled(place), len(entries)).item()]
+    graph, places = place.graph, [float(i) for i in range(1, len(entries) + 1)]
+    exists = graph.logic("isfinite", graph.take(place, places))
+    graph.fail("an index is not that of an entry", graph.logic("logical_not", exists))
+    taken = graph.take(place, entries)
+    if any(isinstance(entry, Term) and entry.parts for entry in entries):
+        real, imaginary = zip(*map(parts_of, entries), strict=True)
+        taken.parts = graph.take(place, real), graph.take(place, imaginary)
+    return taken
+
+
+def found_in(mask: np.ndarray, most: int | None = None) -> np.ndarray:
+    """A column of the first `most` places at which a mask holds that depends on the parameters.
+
+    There must be as many as at the calibration.
+    """
+    graph, flags = values.graph_of(mask), values.entries_of(values.numbers(mask))
     assert graph is not None
-    count = max(int(np.nansum(graph.at_calibration(flags))), 1)
-    chosen: list[Any] = [math.nan] * count
-    seen: Any = 0.0
-    for flag, entry in zip(flags, values.entries_of(array), strict=True):
-        for place in range(count):
-            here = operators.apply("logical_and", flag, operators.apply("equal", seen, place))
-            chosen[place] = graph.choose(here, entry, chosen[place])
-        seen = operators.apply("add", seen, flag)
+    count = min(max(int(np.nansum(graph.at_calibration(flags))), 1), most or len(flags))
+    total, *places = graph.vector("find", flags, count, count + 1)
     graph.fail(
-        f"a logical index no longer picks {count} value(s), as it does at the calibration",
-        operators.apply("not_equal", seen, count),
+        f"a logical index or find no longer picks {count} value(s), as at the calibration",
+        operators.apply("less" if count == most else "not_equal", total, count),
     )
-    return settled(values.objects(chosen, (1, -1) if len(array) == 1 else (-1, 1)))
+    return values.objects(places)
 
 
 def with_part(

@@ -34,7 +34,7 @@ _CONTROL = {
     "for": control.run_for,
     "while": control.run_while,
 }
-_STEPS_OF_A_FAILURE = 20  # so that a long loop over unknown values is soon given up
+_STEPS_OF_A_FAILURE = 500  # so that a long loop over unknown values is soon given up
 Code = tuple[list[Clause], dict[str, Clause]]
 Builtin = Callable[[Evaluator, list[Value], int], list[Value]]
 
@@ -129,7 +129,7 @@ class Interpreter(Evaluator):
         path: list[tuple[str, list[Value]]] = []
         try:
             if isinstance(value, np.ndarray) and value.size > 10_000:
-                self.steps += value.size // 1000
+                self.steps += value.size // 40
                 self.require_steps()
             for bracket, nodes in steps:
                 path.append((bracket, self.indices(inner, nodes)))
@@ -148,9 +148,9 @@ class Interpreter(Evaluator):
         self.set(name, changed)
 
     def code(self, name: str) -> Code | None:
-        """That of the file NAME.m."""
-        if name not in self._code and (text := self.files.text(f"{name}.m", self.folders)):
-            lines = [IncludedLine(n, f"{name}.m") for n in range(1, text.count("\n") + 2)]
+        file = _file_of(name)
+        if name not in self._code and (text := self.files.text(file, self.folders)):
+            lines = [IncludedLine(n, file) for n in range(1, text.count("\n") + 2)]
             self._code[name] = nested(clauses(text, lines))
         return self._code.get(name)
 
@@ -172,16 +172,15 @@ class Interpreter(Evaluator):
             _PURE.get(name.lower()) if self.frame.declared_first else None
         )
         if function is not None:
-            with contextlib.suppress(*([] if arguments else [TypeError, Unknown])):
-                found = function(*map(known, arguments))
-                return list(map(settled, found if isinstance(found, tuple) else [found]))
+            with contextlib.suppress(*([] if arguments else [Unknown])):
+                return _applied(name, function, arguments)
         if self.frame.unread and not arguments:
             raise Unknown(f"'{name}' may have come from {self.frame.unread}")
         if not arguments:
             raise Unknown(f"'{name}' has no value")
         self._let_callbacks_run(arguments)
         raise Unknown(
-            f"the function '{name}' is not supported, and {name}.m is not beside the model"
+            f"the function '{name}' is not supported, and {_file_of(name)} is not beside the model"
         )
 
     def run_nested(self, block: Sequence[Clause], functions: Mapping[str, Clause]) -> None:
@@ -246,6 +245,25 @@ class Interpreter(Evaluator):
                 function.line,
             )
         return outer.variables
+
+
+def _file_of(name: str) -> str:
+    """A function a.b.f is in the folders of its packages: +a/+b/f.m."""
+    *packages, own = name.split(".") if name.replace(".", "").isidentifier() else [name]
+    return "".join(f"+{package}/" for package in packages) + f"{own}.m"
+
+
+def _applied(name: str, function: Callable, arguments: list[Value]) -> list[Value]:
+    """A function of the library. If it cannot be followed, the reason names it."""
+    arguments = list(map(known, arguments))
+    try:
+        found = function(*arguments)
+    except Unknown as reason:
+        raise reason if reason.line else Unknown(f"in '{name}', {reason.reason}") from None
+    except MISUSE as problem:
+        cause = str(problem).rstrip(".")[:80]
+        raise Unknown(f"'{name}' cannot be computed with these arguments ({cause})") from None
+    return list(map(settled, found if isinstance(found, tuple) else [found]))
 
 
 def _reason(problem: Exception, line: int) -> Unknown:

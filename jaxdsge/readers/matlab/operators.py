@@ -17,6 +17,8 @@ _ELEMENTWISE = _ORDERINGS | {
     "+": "add", "-": "subtract", ".*": "multiply", "./": "divide", ".^": "power", "==": "equal",
     "~=": "not_equal", "!=": "not_equal", "&": "logical_and", "|": "logical_or",
 }  # fmt: skip
+_ON_NUMBERS = {sign: getattr(np, name) for sign, name in _ELEMENTWISE.items()}
+_ON_NUMBERS |= {sign: _ON_NUMBERS[f".{sign}"] for sign in "*/^"}
 _LEAVE_THE_REALS = {"sqrt", "log", "log2", "log10", "power", "arcsin", "arccos", "arccosh"}
 
 
@@ -95,6 +97,11 @@ def unary(sign: str, value: Value) -> Value:
 
 
 def binary(sign: str, left: Value, right: Value) -> np.ndarray:
+    # An author's own solver spends nearly all its steps on two plain numbers.
+    if sign in _ON_NUMBERS and _is_number(left) and _is_number(right):
+        result = _ON_NUMBERS[sign](left, right)
+        if not math.isnan(result.item()):
+            return result
     if sign in _ELEMENTWISE:
         return elementwise(_ELEMENTWISE[sign], left, right)
     a, b = numbers(left), numbers(right)
@@ -107,6 +114,10 @@ def binary(sign: str, left: Value, right: Value) -> np.ndarray:
     if sign == "\\":
         return solve(a, b)
     return elementwise("power", a, b) if a.size == b.size == 1 else _matrix_power(a, b)
+
+
+def _is_number(value: Value) -> bool:
+    return type(value) is np.ndarray and value.size == 1 and value.dtype.kind == "f"
 
 
 def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -164,10 +175,32 @@ def count_of_range(first: float, step: float, last: float) -> float:
     return math.floor(span + min(slack, 0.4)) + 1
 
 
-def span(first: float, step: float, last: float, line: int) -> np.ndarray:
+def span(start: Value, stride: Value, end: Value, line: int) -> np.ndarray:
+    """The parameters may move a range, as in i:i + 1, but not change its length."""
+    (base, first), (other, last) = (_base_and_offset(value) for value in (start, end))
+    if base is not other or values.graph_of(numbers(stride)):
+        raise Unknown("a range whose length depends on the parameters is not supported")
+    if base is not None:
+        return binary("+", settled(base), span(settled(first), stride, settled(last), line))
+    step = values.scalar(stride)
     limits.CELLS.check(count := count_of_range(first, step, last), line)
     entries = first + step * np.arange(count, dtype=float)[None]
     return np.minimum(entries, last) if step > 0 else np.maximum(entries, last)
+
+
+def _base_and_offset(value: Value) -> tuple[Term | None, float]:
+    """One number, as a term and the constant that is added to it."""
+    if values.graph_of(numbers(value)) is None or value.size != 1:
+        return None, values.scalar(value)
+    term, offset = value.item(), 0.0
+    while True:
+        if term.detail == "guard":
+            term = term.operands[1]
+        elif term.operation in ("add", "subtract") and isinstance(term.operands[1], float):
+            offset += term.operands[1] * (1 if term.operation == "add" else -1)
+            term = term.operands[0]
+        else:
+            return term, offset
 
 
 def concatenate(parts: Sequence[Value], axis: int, line: int | None = None) -> Value:

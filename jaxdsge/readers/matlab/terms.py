@@ -26,6 +26,9 @@ class Term:
         self.logical = operation in LOGICAL
         # Of a root that may be complex: its real and imaginary parts. It is then NaN itself.
         self.parts: tuple[Any, Any] | None = None
+        # Why derivatives through it would be wrong, if they would. A condition needs none.
+        inherited = (o.no_derivative for o in operands if isinstance(o, Term) and o.no_derivative)
+        self.no_derivative: Exception | None = None if self.logical else next(inherited, None)
         limits.OPERATIONS.check(self.serial)
 
     def __bool__(self) -> bool:
@@ -46,6 +49,8 @@ class Graph:
         self.switches: set[Term] = set()  # the inputs that are calibrated and not estimated
         self.lines: dict[Any, int] = {}  # where each condition of a branch stands
         self.merges = 0  # how many branches have joined again
+        # If this is a list, a branch that cannot be followed is left out, and noted in it.
+        self.gaps: list[tuple[Term, Exception]] | None = None
         self._guarded: dict[tuple[Term, Term], Term] = {}
 
     def unknown(self) -> Term:
@@ -57,6 +62,12 @@ class Graph:
     def vector(self, operation: str, operands: Sequence[Any], detail: Any, size: int) -> list[Term]:
         whole = self.record(operation, operands, detail)
         return [Term(self, "entry", [whole], i) for i in range(size)]
+
+    def take(self, place: Term, entries: Sequence[Any]) -> Term:
+        """The entry at this place, from 1, or NaN. One guard on it saves one on every entry."""
+        taken = Term(self, "take", [place, *entries])
+        taken.condition = None
+        return taken
 
     def _guard(self, operand: Any) -> Any:
         """Both sides of a branch are computed. This keeps the other's NaN out of derivatives."""
@@ -94,6 +105,16 @@ class Graph:
             if condition is not None:
                 self.narrow(condition)
             self.failures.append((self.condition if self.condition is not None else 1.0, reason))
+
+    def leave_gap(self, condition: Term, reason: Exception) -> bool:
+        """Note that nothing is known where this holds too, if that is allowed."""
+        if self.gaps is not None:
+            with self.scope():
+                self.narrow(condition)
+                self.gaps.append(
+                    (self.condition if self.condition is not None else condition, reason)
+                )
+        return self.gaps is not None
 
     def choose(self, condition: Any, first: Any, second: Any) -> Any:
         """`first` where the condition holds, and `second` elsewhere."""
@@ -165,6 +186,48 @@ def reached(results: Sequence[Any], stops: Sequence[Term] = ()) -> list[Term]:
             seen.add(term)
             pending.extend(() if term in ends else term.operands)
     return sorted(seen, key=lambda term: term.serial)
+
+
+def inherit_derivatives(results: Sequence[Term], sources: Sequence[Any]) -> None:
+    """For the results of a solver or a loop, whose operands do not show what they are made of."""
+    reasons = (s.no_derivative for s in sources if isinstance(s, Term) and s.no_derivative)
+    reason = next(reasons, None)
+    for term in results:
+        term.no_derivative = reason
+
+
+def implies(condition: Term, entry: Any) -> bool:
+    """Whether the logic of the code alone shows that `entry` is not zero under the condition."""
+    truth: dict[Term, bool | None] = {}
+    pending: list[tuple[Any, bool]] = [(condition, True)]
+    while pending:
+        term, holds = pending.pop()
+        if isinstance(term, Term):
+            truth[term] = holds
+            if term.operation == "logical_not":
+                pending.append((term.operands[0], not holds))
+            elif term.operation == ("logical_and" if holds else "logical_or"):
+                pending += [(operand, holds) for operand in term.operands]
+
+    def of(operand: Any) -> bool | None:
+        return truth[operand] if isinstance(operand, Term) else bool(operand)
+
+    for term in reached([entry]):
+        given = list(map(of, term.operands))
+        match term.operation, given:
+            case "where", [test, first, second]:
+                found = first if test or first == second else second if test is False else None
+            case "logical_not", [bool(value)]:
+                found = not value
+            case ("logical_and" | "logical_or" as operation, _):
+                decisive = operation == "logical_or"
+                found = decisive if decisive in given else None if None in given else not decisive
+            case "not_equal", [value, False]:
+                found = value
+            case _:
+                found = None
+        truth.setdefault(term, found)
+    return bool(of(entry))
 
 
 def is_logical(entry: Any) -> bool:

@@ -107,7 +107,7 @@ def numbers(value: Value) -> np.ndarray:
 def concrete(value: Value) -> np.ndarray:
     array = numbers(value)
     if array.dtype == object:
-        raise Unknown("here a value that depends on the parameters is not supported")
+        raise Unknown("a value that depends on the parameters is not supported")
     return array
 
 

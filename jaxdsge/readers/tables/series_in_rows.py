@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxdsge.errors import DataError
 from jaxdsge.readers import limits
-from jaxdsge.readers.tables.cells import Row, is_number
+from jaxdsge.readers.tables.cells import Row
 from jaxdsge.readers.tables.date_forms import looks_like_date
 from jaxdsge.readers.tables.headers import is_word, series_names
 
@@ -31,14 +31,15 @@ def upright(rows: list[Row]) -> Upright | None:
         width = max(len(cells), span.stop)
         series = [row for row in rows[position + len(times) :] if any(row[1][span])]
         # Under a title or a row of start dates, an upright table has a header or dated rows.
-        labelled = sum(any(map(is_word, own[: span.start])) for _, own in series)
+        outside = [own[: span.start] + own[span.stop :] + [""] * width for _, own in series]
+        labelled = sum(any(map(is_word, labels)) for labels in outside)
         if 2 * labelled <= len(series) or all(map(is_word, series[0][1][span])):
             return None
         limits.CELLS.check(width * len(series), error=DataError)
         for line, own in series:
             if any(own[width:]) or len(own) < span.stop:
                 raise DataError(f"line {line} has {len(own)} cells, but the header has {width}.")
-        labels = zip(*(own[: span.start] for _, own in series), strict=True)
+        labels = zip(*outside, strict=False)
         names, others = series_names([kind for kind in labels if any(map(is_word, kind))])
         periods = zip(*times.values(), *(own[span] for _, own in series), strict=True)
         return Upright([*times, *names], list(enumerate(map(list, periods), 1)), others)
@@ -53,9 +54,11 @@ def _dates(cells: list[str]) -> tuple[slice, dict[str, list[str]]] | None:
     if len(set(dates)) < _FEWEST_PERIODS and 2 * yearly < max(len(years), _FEWEST_PERIODS):
         return None
     # A mistyped date at either end stays among the dates, where it is an error.
-    places = [i for i, cell in enumerate(cells) if i and re.search(r"\d\d", cell)]
-    if not places or is_number(cells[0]) or looks_like_date(cells[0]):
-        return None
+    places = [
+        i
+        for i, cell in enumerate(cells)
+        if looks_like_date(cell) or _YEAR.fullmatch(cell) or (i and re.search(r"\d\d", cell))
+    ]
     span = slice(places[0], places[-1] + 1)
     return span, {"date": cells[span]}
 

@@ -67,6 +67,9 @@ WAYS = {
     "k = new; n = n + 1; if n > 500, check = 1; return; end\nend",
     "for": "k = 1; for n = 1:1000, old = k; k = s/d*k^alpha;"
     "if abs(k - old) < 1e-14, break; end, end",
+    "grid": "g = linspace(0.5, 40*s, 30); r = s*g.^alpha - d*g;"
+    "i = find(r(1:end-1).*r(2:end) < 0, 1); if isempty(i), check = 1; return; end\n"
+    "k = fzero(@(k) gap(k, s, d, alpha), g(i:i+1));",
     "branch": "if alpha == 0.3, k = (s/d)^(1/(1 - alpha)); else k = s/(alpha - 0.3); end",
     "switch": "switch mode, case 0, k = (s/d)^(1/(1 - alpha)); otherwise, k = fminbnd(1); end",
     "struct": "p.ratio = s/d; p.power = 1/(1 - alpha); c = {p}; k = c{1}.ratio^p.power;",
@@ -96,6 +99,46 @@ def test_the_translation_follows_the_parameters_and_has_derivatives(tmp_path, wa
     assert program(params | {"s": 0.25})["k"] == pytest.approx(capital(0.25), rel=1e-12)
     found = jax.jit(jax.value_and_grad(lambda s: program(params | {"s": s})["target"]))(0.25)
     assert_allclose(found, [capital(0.25) / 2, capital(0.25) / 2 / 0.7 / 0.25], rtol=1e-9)
+
+
+GRID = "f = @(k) gap(k, s, d, alpha); g = 0.25:0.25:10; r = arrayfun(f, g);\n"
+
+
+@pytest.mark.parametrize(
+    "bracket",
+    [
+        "i = find(diff(sign(r))); x = g([i(1), i(1) + 1]);",
+        "i = find(r > 0, 1, 'last'); x = [g(i) g(i + 1)];",
+        "[~, i] = min(abs(r)); x = g(i);",
+        "for i = 2:numel(g), if r(i)*r(i - 1) < 0, break; end, end, x = g(i-1:i);",
+        "for x = logspace(-1, 1, 40), if f(x) < 0, break; end, end",
+        "i = 1; while r(i + 1) > 0, i = i + 1; end, x = [g(i), g(i + 1)];",
+        "i = 1; on = 1; while on, if f(g(i)) < 0, on = 0; else i = i + 1; end, end, x = g(i);",
+        "x = [0.1 9]; while x(2) - x(1) > s, m = mean(x);"
+        "if f(m) > 0, x(1) = m; else x(2) = m; end, end",
+    ],
+)
+def test_a_root_is_bracketed_anew_for_other_parameters(tmp_path, bracket):
+    model = load(tmp_path, code=f"{GRID}{bracket}\nk = fzero(f, x);")
+    program, params = model.structure.steady_function.function, model.calibration.values
+    for s in (0.12, 0.2, 0.4):
+        assert program(params | {"s": s})["k"] == pytest.approx(capital(s), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "failure",
+    [
+        "if s < 0, k = fminbnd(1); check = 1; else {} end",
+        "if s < 0, ys = rand(2, 1); explain(s); check = 1; return; end\n{}",
+        "{}\nif d > 0, if s < 0, k = k(1:s); check = 2; end, end, if ~isreal(k), check = 1; end",
+        "bad = s < 0; if bad, k = randn; else {} end\nif bad || d < 0, check = 1; end",
+    ],
+)
+def test_what_only_a_failure_needs_may_be_outside_the_subset(tmp_path, failure):
+    model = load(tmp_path, code=failure.format("k = (abs(s)/d)^(1/(1 - alpha));"))
+    program, params = model.structure.steady_function.function, model.calibration.values
+    assert program(params | {"s": 0.3})["k"] == pytest.approx(capital(0.3))
+    assert "check" in program.why_not(params | {"s": -0.3})
 
 
 @pytest.mark.thorough
@@ -131,6 +174,11 @@ def test_a_file_that_gives_up_says_where(tmp_path, code, params, message):
         ("load levels\nk = 2;", "levels.mat, which is not beside the model"),
         ("k = 2 +* s;", "syntax error"),
         ("k = 2; if s > 1, k = fminbnd(1); end", "'fminbnd'"),
+        ("k = 2; if s > 1, k = fminbnd(1); check = d > 1; end", "'fminbnd'"),
+        ("k = 2; if s > 1, k = fminbnd(1); check = 1; end, check = 0;", "'fminbnd'"),
+        ("k = median([s d 1]);", "in 'median', a value that depends on the parameters"),
+        ("k = sum(0:d:s);", "a range whose length depends"),
+        ("k = [1 2]; k(round(s)) = 1;", "an index that depends"),
         (
             "a = 0; b = 9;\nwhile b - a > s*1e-9, k = (a + b)/2;"
             "if gap(k, s, d, alpha) > 0, a = k; else b = k; end, end",

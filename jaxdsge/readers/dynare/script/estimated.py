@@ -69,7 +69,7 @@ def read_estimated(block: Statement, memory: Memory, entries: dict[str, Estimate
                 earlier = entries[name].where.line
                 raise piece.error(f"'{name}' is already estimated on line {earlier}.")
             entries[name] = replace(_estimate(fields, piece, memory, remarks), noise=noise)
-        elif len(fields) != count or (name not in entries and not count):
+        elif len(fields) != count:
             raise piece.error(f"{keyword} takes an estimated name and {count} value(s).")
         elif name not in entries:
             remarks.append(f"'{name}' is not estimated, so {keyword} (line {piece.line}) skips it.")
@@ -84,14 +84,17 @@ def read_estimated(block: Statement, memory: Memory, entries: dict[str, Estimate
 
 
 def _subject(piece: Piece, declared: Declarations) -> tuple[str, tuple[str, ...], list[str]]:
-    """The parameter's name, the shocks or errors that it is about, and the other fields."""
+    """The parameter's name, the shocks or errors that it is about, and the other fields.
+
+    An error's variable need not be observed yet: estimated_params_remove may take the entry out.
+    """
     first, *fields = split_outside_brackets(piece.flat, ",")
     kind, _, name = first.rpartition(" ")
     if kind.lower() == "stderr":
-        declared.require_noise(name, piece)
+        declared.require_noise(name, piece, observed=False)
         return symbols.stderr_name(name), (name,), fields
     if kind.lower() == "corr" and fields:
-        pair = declared.pair(name, fields[0], piece)
+        pair = declared.pair(name, fields[0], piece, observed=False)
         return symbols.corr_name(*pair), pair, fields[1:]
     if first not in declared.parameters:
         raise piece.error(f"'{first}' is not a parameter.{suggestion(first, declared.parameters)}")

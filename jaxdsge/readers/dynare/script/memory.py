@@ -43,6 +43,7 @@ class Memory:
                 ("M_", "params", declared.parameters),
                 ("oo_", "steady_state", declared.variables),
                 ("oo_", "exo_steady_state", declared.shocks),
+                ("oo_", "exo_det_steady_state", declared.deterministic),
             )
             for place, name in enumerate(names)
         }
@@ -50,6 +51,12 @@ class Memory:
         machine.restore(state or State({}, _initial(declared)))
         machine.base.global_names.update(machine.globals)
         machine.base.declared, machine.hidden_names = self._declared_value, set(declared.parameters)
+
+    def fork(self) -> "Memory":
+        """A copy, in which code can run without changing this one."""
+        other = Memory(self.declared, self.machine.state)
+        other.machine.folders = self.machine.folders
+        return other
 
     def field(self, struct: str, name: str) -> Value | None:
         fields = self.machine.globals[struct]
@@ -201,14 +208,13 @@ def _initial(declared: Declarations) -> dict[str, Value]:
         params=np.full((len(declared.parameters), 1), math.nan),
         orig_endo_nbr=settled(variables),
         aux_vars=values.EMPTY,
-        exo_det_nbr=settled(0),
         Sigma_e=np.zeros((shocks, shocks)),
         Correlation_matrix=np.eye(shocks),
         H=np.zeros((observed, observed)),
         Correlation_matrix_ME=np.eye(observed),
     )
     lists = {"endo": declared.variables, "exo": declared.shocks, "param": declared.parameters}
-    for kind, names in lists.items():
+    for kind, names in (lists | {"exo_det": declared.deterministic}).items():
         model |= {f"{kind}_names": Lines(values.objects(names)), f"{kind}_nbr": settled(len(names))}
     options = Partial(
         dict.fromkeys([*_FLAGS.split(), "ramsey_policy"], settled(0)),
@@ -216,4 +222,5 @@ def _initial(declared: Declarations) -> dict[str, Value]:
         varobs=Lines(values.objects(declared.observed)),
     )
     results = Partial(steady_state=np.zeros((variables, 1)), exo_steady_state=np.zeros((shocks, 1)))
+    results["exo_det_steady_state"] = np.zeros((len(declared.deterministic), 1))
     return {"M_": model, "options_": options, "oo_": results}

@@ -14,7 +14,7 @@ from jaxdsge.readers.dynare.script.correlations import groups
 from jaxdsge.readers.dynare.script.estimated import read_estimated
 from jaxdsge.readers.dynare.script.memory import Memory, real
 from jaxdsge.readers.dynare.script.settings import Command, Settings
-from jaxdsge.readers.dynare.script.shocks import ShocksBlock
+from jaxdsge.readers.dynare.script.shocks import ShocksBlock, set_covariance_matrix
 from jaxdsge.readers.dynare.script.steady_code import run_steady_code, steady_file
 from jaxdsge.readers.dynare.statements import Piece, Statement, assignment, split_outside_brackets
 from jaxdsge.readers.matlab.frames import Jump
@@ -28,7 +28,7 @@ FOR_ESTIMATION = keywords.CHANGE_LIKELIHOOD | {
     "estimation", "observation_trends", "data", "set_time", "unit_root_vars", "estimated_params",
     "estimated_params_init", "estimated_params_bounds", "estimated_params_remove",
 }  # fmt: skip
-_STEPS_OF_A_STATEMENT = 10
+_STEPS_OF_A_STATEMENT = 250
 
 
 class _Enough(Exception):
@@ -79,7 +79,7 @@ class Script:
             is_matlab = statement.keyword in ("", "verbatim")
             for piece in statement.body or [statement.whole] if is_matlab else []:
                 yield from clauses(piece.text, piece.lines) if piece.flat != "verbatim" else []
-            if not is_matlab or re.match(r"Sigma_e\s*=", statement.whole.text):
+            if not is_matlab:
                 yield Clause(
                     "action", statement.whole.line, (functools.partial(self._run, statement),)
                 )
@@ -131,19 +131,24 @@ class Script:
 
     def _setting(self, statement: Statement) -> bool:
         keyword, whole, memory = statement.keyword, statement.whole, self.memory
-        if keyword == "":
-            raise whole.error("Sigma_e = ... is no longer supported. Write a shocks block.")
+        if keyword in ("shocks", "mshocks"):
+            for piece in statement.body:
+                if piece.flat.split(" ")[-1] in self.declared.deterministic:
+                    self.settings.announced = piece.line
         if keyword in keywords.REFUSED_EARLY and (self._counts or keyword not in ESTIMATIONS):
             memory.set_field("M_", "params", Unknown(f"{keyword} sets it", whole.line))
             raise whole.error(f"{keyword} would set the parameters, and is not supported.")
         if keyword == "=":
             name, value = assignment(whole)
-            if name not in self.declared.parameters:
+            if name in self.declared.parameters:
+                memory.assign_parameter(name, memory.number(value, infinite=True))
+            elif name not in self.declared.removed:
                 raise whole.error(f"'{name}' is not a parameter. Give variables values in initval.")
-            memory.assign_parameter(name, memory.number(value, infinite=True))
         elif keyword == "shocks" and statement.options.keys() <= {"overwrite"}:
             for piece in ShocksBlock(statement, memory, self.settings).deterministic:
                 self._skip_if_early("deterministic shocks", piece.line)
+        elif keyword == "sigma_e":
+            set_covariance_matrix(statement, memory, self.settings)
         elif keyword in ("initval", "endval"):
             if keyword == "endval":  # a deterministic run's end, but any later stoch_simul's point
                 self.before_endval = self.before_endval or self._capture(statement)
@@ -167,7 +172,9 @@ class Script:
 
     def _start_value(self, keyword: str, name: str, value: Piece) -> None:
         declared = self.declared
-        if name not in declared.variables + declared.shocks:
+        if name in declared.removed:
+            return
+        if name not in declared.variables + declared.shocks + declared.deterministic:
             hint = suggestion(name, declared.variables)
             raise value.error(f"{keyword}: '{name}' is not a variable or a shock.{hint}")
         self.memory.set(name, self.memory.number(value))
@@ -180,7 +187,10 @@ class Script:
         name, *ends = split_outside_brackets(piece.flat, ",")
         if len(ends) not in (1, 2):
             raise piece.error("in homotopy_setup, write 'NAME, START, END' or 'NAME, END'.")
-        if name not in self.declared.parameters + self.declared.shocks:
+        if (
+            name
+            not in self.declared.parameters + self.declared.shocks + self.declared.deterministic
+        ):
             raise piece.error(f"homotopy_setup: '{name}' is not a parameter or a shock.")
         return name, self.memory.number(piece.part(ends[-1]))
 
@@ -244,8 +254,7 @@ class Script:
     def _find_steady_state(self, line: int, variables_too: bool) -> None:
         """From here on, the file can read what its steady-state code sets."""
         declared, memory = self.declared, self.memory
-        use_file, apart = bool(steady_file(declared)), Memory(declared, memory.machine.state)
-        apart.machine.folders = memory.machine.folders
+        use_file, apart = bool(steady_file(declared)), memory.fork()
         later = Unknown("the steady state is found numerically, and only later", line)
         levels, parameters = dict[str, Any](), dict[str, Any]()
         try:

@@ -22,6 +22,7 @@ class Settings:
     estimated: dict[str, Estimate] = field(default_factory=dict)
     start_from_calibration: bool = False
     observation_trends: list[Piece] = field(default_factory=list)
+    announced: int | None = None  # the line that gives a varexo_det a path
     no_likelihood: str | None = None
     unread: str | None = None  # a file that could not be read, and might have set parameters
 

@@ -9,11 +9,35 @@ from jaxdsge.readers.dynare.script.correlations import groups, product, square_r
 from jaxdsge.readers.dynare.script.memory import Memory, Number
 from jaxdsge.readers.dynare.script.settings import Pair, Settings
 from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
-from jaxdsge.readers.matlab.values import Unknown, known, settled
+from jaxdsge.readers.matlab.values import Unknown, known, objects, settled
 from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
 
 _ENTRY = re.compile(r"(var|corr)\s+(\w+)\s*(?:,\s*(\w+)\s*)?(?:=(.*))?", re.IGNORECASE)
 _DISTRIBUTION = re.compile(r"distribution\s+(\w+)\s*(?:\((.*)\))?", re.IGNORECASE)
+
+
+def set_covariance_matrix(statement: Statement, memory: Memory, settings: Settings) -> None:
+    """Sigma_e = [...] holds the upper or the lower triangle, in the order of varexo."""
+    shocks, where = memory.declared.shocks, statement.whole
+    written = re.fullmatch(r"\[(.*)\]", ";".join(row.flat for row in statement.body))
+    rows = [split_outside_brackets(row, ", ") for row in (written[1] if written else "").split(";")]
+    rows = [entries for row in rows if (entries := list(filter(None, row)))]
+    lengths, count = list(map(len, rows)), len(shocks)
+    if lengths not in (list(range(1, count + 1)), list(range(count, 0, -1))):
+        raise where.error(
+            f"Sigma_e needs the upper or the lower triangle of a {count} x {count} matrix, as in "
+            "[1 (2*a); 4]. Or write a shocks block."
+        )
+    covariance = objects([0.0] * count**2, (count, count))
+    places = np.tril_indices(count) if lengths[:1] == [1] else np.triu_indices(count)
+    for i, j, text in zip(*places, (text for row in rows for text in row), strict=True):
+        covariance[i, j] = covariance[j, i] = memory.machine.certain(
+            memory.number(where.part(text))
+        )
+    settings.sized.update(shocks)
+    settings.correlations = {p: r for p, r in settings.correlations.items() if p[0] not in shocks}
+    memory.set_field("M_", "Sigma_e", settled(covariance))
+    memory.set_field("M_", "Correlation_matrix", np.eye(count))
 
 
 class ShocksBlock:

@@ -3,6 +3,8 @@
 On numbers, this is what a `steady` command does. On terms, it is the code's translation.
 """
 
+import contextlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from jaxdsge.readers.matlab import values
 from jaxdsge.readers.matlab.evaluator import MISUSE
 from jaxdsge.readers.matlab.frames import Frame, Jump
 from jaxdsge.readers.matlab.statements import clauses
-from jaxdsge.readers.matlab.values import Unknown, Value, known, settled
+from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, known, settled
 
 
 class Outcome(NamedTuple):
@@ -38,6 +40,17 @@ def run_steady_code(memory: Memory, use_file: bool) -> Outcome:
         raise Unknown(f"it cannot be followed ({problem})") from None
 
 
+def start_values(memory: Memory, guesses: Mapping[str, float]) -> dict[str, float]:
+    """The parameters, and the variables as far as initval or the steady-state code give them."""
+    declared = memory.declared
+    found = {name: memory.get(name) for name in declared.parameters} | dict(guesses)
+    if (file := steady_file(declared)) or declared.steady_formulas:
+        with contextlib.suppress(Unknown, Stopped):
+            levels, parameters, _ = run_steady_code(memory.fork(), bool(file))
+            found |= parameters | levels
+    return {name: value for name, value in found.items() if isinstance(value, float)}
+
+
 def _run_file(memory: Memory) -> Outcome:
     machine, declared = memory.machine, memory.declared
     name = f"{declared.name}_steadystate"
@@ -49,7 +62,8 @@ def _run_file(memory: Memory) -> Outcome:
     outputs = outputs[: 2 if len(inputs) < 3 and "param" not in "".join(outputs[1:2]) else 3]
     if len(outputs) < 2:
         raise Unknown(f"{name}.m must return [ys, params, check], or [ys, check] as in Dynare 4")
-    given = [memory.field("oo_", "steady_state"), memory.field("oo_", "exo_steady_state")]
+    exogenous = values.objects(map(memory.get, declared.shocks + declared.deterministic))
+    given = [memory.field("oo_", "steady_state"), settled(exogenous)]
     given += [machine.globals["M_"], machine.globals["options_"]]
     if len(inputs) == 3:  # as Dynare's own translation of steady_state_model has it
         given[2] = given[2] if inputs[2].startswith("M") else memory.field("M_", "params")
@@ -72,9 +86,8 @@ def _by_name(names: list[str], vector: Value, called: str) -> dict[str, Any]:
 
 def _run_block(memory: Memory) -> Outcome:
     machine, declared = memory.machine, memory.declared
-    start = {
-        n: settled(values.objects([memory.get(n)])) for n in declared.parameters + declared.shocks
-    }
+    names = declared.parameters + declared.shocks + declared.deterministic
+    start = {name: settled(values.objects([memory.get(name)])) for name in names}
     frame = Frame(start, declared_first=True)
     with machine.inside(frame):
         for piece in declared.steady_formulas:

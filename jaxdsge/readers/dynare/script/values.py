@@ -15,6 +15,9 @@ class Values:
 
     def __init__(self, memory: Memory, settings: Settings, estimation: Settings, estimating: bool):
         declared = self._declared = memory.declared
+        for entry in estimation.estimated.values():
+            for name in entry.noise:
+                declared.require_noise(name, entry.where)
         noise = Noise(memory, settings, estimation.estimated, estimating)
         self.errors, self.sizes, self.remarks = noise.errors, list(noise.values), noise.remarks
         self.priors = {name: entry.prior for name, entry in estimation.estimated.items()}
@@ -70,9 +73,9 @@ def _parameter(memory: Memory, name: str, settings: Settings) -> Number:
 
 
 def shock_means(memory: Memory) -> dict[str, float]:
-    """initval can give an exogenous variable a level, around which it is then shocked."""
+    """initval can give an exogenous variable a level, around which a shock then varies."""
     means = {}
-    for name in memory.declared.shocks:
+    for name in memory.declared.shocks + memory.declared.deterministic:
         if isinstance(level := real(memory.get(name), None), Unknown):
             raise ModelError(f"initval gives '{name}' a value that is unknown: {level}.")
         if level:

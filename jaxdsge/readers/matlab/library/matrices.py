@@ -139,10 +139,8 @@ def extreme(largest: bool, value: Value, other: Value = None, dimension: Value =
     best = _folding(getattr(np, plain).reduce, strict)(value, dimension)
 
     def first_true(flags: list) -> Any:
-        later = [
-            apply("logical_not", fold("logical_or", flags[: i + 1], 0)) for i in range(len(flags))
-        ]
-        return fold("add", [1.0, *later], 1.0)
+        graph = values.graph_of(values.objects(flags))
+        return graph.vector("find", flags, 1, 2)[1] if graph else np.argmax(flags) + 1.0
 
     place = _along(lambda a, axis: np.argmax(a, axis) + 1, first_true)
     return best, place(binary("==", value, best), dimension)
@@ -168,8 +166,14 @@ def sort(value: Value, *options: Value) -> Any:
 
 def _find(value: Value, count: Value = None, end: Value = "first") -> np.ndarray:
     array = matrix(value)
+    mask = elementwise("not_equal", array, np.zeros((1, 1)))
+    if count is not None and values.graph_of(mask):
+        backwards = end == "last"
+        found = indexing.found_in(mask[::-1, ::-1] if backwards else mask, integer(count))
+        found = binary("-", settled(array.size + 1), found[::-1]) if backwards else found
+        return found.T if len(array) == 1 else found
     places = np.arange(1.0, array.size + 1).reshape(array.shape, order="F")
-    found = indexing.part(places, "(", [elementwise("not_equal", array, np.zeros((1, 1)))])[0]
+    found = indexing.part(places, "(", [mask])[0]
     if count is None:
         return found
     kept = slice(-integer(count), None) if end == "last" else slice(integer(count))
@@ -215,6 +219,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "eye": lambda *sizes: np.eye(*_shape(*sizes)),
     "cell": lambda *sizes: Cell(np.tile(values.objects([values.EMPTY]), _shape(*sizes))),
     "linspace": _linspace,
+    "logspace": lambda a, b, *n: binary(".^", settled(10), _linspace(a, b, *n or [settled(50)])),
     "reshape": _rearranged(_reshape),
     "repmat": _rearranged(_repmat),
     "fliplr": _rearranged(np.fliplr),
