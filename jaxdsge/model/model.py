@@ -32,7 +32,7 @@ class Model:
     no_likelihood: str | None = None  # why the file's likelihood cannot be evaluated
     file_options: FileOptions = field(default_factory=FileOptions)
     labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-    source_text: ModelText | None = None
+    find_source: Callable[[], ModelText] | None = None  # It may take as long as several readings.
     typeset: Callable[[], written.Written] = written.nothing  # typeset only when shown
     given_priors: Mapping[str, user_priors.Prior] = field(default_factory=dict)  # not the file's
     joint_priors: tuple[user_priors.JointTerm, ...] = ()
@@ -40,6 +40,11 @@ class Model:
     @property
     def structure(self) -> Structure:
         return self.calibration.structure
+
+    @property
+    def source_text(self) -> ModelText | None:
+        """What it was read from, as a saved run keeps it."""
+        return self.find_source() if self.find_source else None
 
     @property
     def params(self) -> dict[str, float]:

@@ -11,7 +11,7 @@ class ModelText:
     name: str
     format: Literal["dge", "mod"]
     text: str
-    # The other files that reading used, by the name as written. What `load` read is in base 64,
+    # What the model uses of other files, by the name as written. What `load` read is in base 64,
     # and a file of which only the presence counts is empty.
     included: dict[str, str] = field(default_factory=dict)
     defines: dict[str, Any] = field(default_factory=dict)  # see `readers.dynare.defines`

@@ -8,13 +8,12 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxdsge.errors import ModelError, ResultWarning, warn
+from jaxdsge.errors import Error, ModelError, muted, warn
 from jaxdsge.model.model_text import ModelText
 from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.declarations import Declarations, read_declarations
@@ -91,7 +90,7 @@ def load_commands(
     def build(place: int) -> Model:
         with _naming(path):
             model = model_at_place(script, place, steady_state)
-        return replace(model, source_text=replace(source, included=folder.kept, command=place))
+        return _with_source(model, replace(source, command=place), folder, steady_state)
 
     return file_commands(script, build), left_out(script)
 
@@ -154,8 +153,7 @@ def reread(source: ModelText, steady_state: SteadyState | None = None) -> Model:
             if source.external_steady_state
             else f"The model '{source.name}' was read without a steady_state function."
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ResultWarning)
+    with muted():
         return _read(source, Folder(None, source.included), steady_state)
 
 
@@ -181,7 +179,52 @@ def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -
         raise ModelError("steady_state and defines are for Dynare files.")
     with _within_depth():
         model = _dge(source) if source.format == "dge" else _mod(source, folder, steady_state)
-    return replace(model, source_text=replace(source, included=folder.kept))
+    return _with_source(model, source, folder, steady_state)
+
+
+def _with_source(
+    model: Model, source: ModelText, folder: Folder, steady_state: SteadyState | None
+) -> Model:
+    # A source that has files already was read again, and stays as it was saved.
+    trimmed = bool(source.included) or not folder.kept
+    touched = replace(source, included=dict(folder.kept))
+    finder = _SourceFinder(touched, trimmed, set(folder.in_base64), steady_state, _meaning(model))
+    return replace(model, find_source=finder)
+
+
+@dataclass
+class _SourceFinder:
+    """Gives a model's source, with the other files cut down when it is first asked for."""
+
+    source: ModelText
+    trimmed: bool
+    binary: set[str]
+    steady_state: SteadyState | None
+    meaning: tuple
+
+    def __call__(self) -> ModelText:
+        if not self.trimmed:
+            from jaxdsge.readers.used_files import used_files
+
+            files = used_files(self.source.text, self.source.included, self.binary, self._suffice)
+            self.source, self.trimmed = replace(self.source, included=files), True
+        return self.source
+
+    def _suffice(self, files: dict[str, str]) -> bool:
+        try:
+            model = reread(replace(self.source, included=files), self.steady_state)
+        except Error:
+            return False
+        return _meaning(model) == self.meaning
+
+
+def _meaning(model: Model) -> tuple:
+    """All that a model's results depend on. Where its data and its mode file lie is no part."""
+    calibration = model.calibration
+    options = replace(model.file_options, data_file=None, mode_file=None)
+    numbers = calibration.values, model.steady_state_guess, model.initial_values
+    roles = calibration.derived, calibration.unused
+    return model.structure, model.priors, model.no_likelihood, model.labels, options, numbers, roles
 
 
 def _dge(source: ModelText) -> Model:

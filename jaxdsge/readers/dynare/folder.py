@@ -1,4 +1,4 @@
-"""The files beside a model file. Whatever is used is kept, so that it can be read again."""
+"""The files beside a model file. Whatever is read is kept, so that it can be read again."""
 
 import base64
 import os
@@ -15,6 +15,7 @@ class Folder:
 
     def __init__(self, path: Path | None, kept: Mapping[str, str] | None = None):
         self._path, self.kept = path, dict(kept or {})
+        self.in_base64: set[str] = set()
 
     def __str__(self) -> str:
         return "the saved model" if self._path is None else f"'{self._path}'"
@@ -45,4 +46,5 @@ class Folder:
         if path := self.find(name, also_in):
             raw = read_bytes(path, limits.DATA_FILE, ModelError)
             self.kept[name] = base64.b64encode(raw).decode()
+            self.in_base64.add(name)
         return base64.b64decode(self.kept[name]) if name in self.kept else None
