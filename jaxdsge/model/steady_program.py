@@ -101,7 +101,7 @@ def _step(step: Step, operands: list[Any], arrays: Arrays) -> Any:
             return _root(step.operation, residual, count, xp.array(operands, dtype=float), arrays)
         case "loop":
             vector = xp.array(operands, dtype=float)
-            return _loop(detail, NUMPY, vector) if arrays is NUMPY else _jax_loop(detail, vector)
+            return _loop(detail, NUMPY, vector) if arrays is NUMPY else _jax_loop(detail, 0, vector)
         case "power" if type(operands[1]) is float and operands[1] in range(-8, 9):
             return operands[0] ** int(operands[1])
     function = getattr(xp, step.operation, None)
@@ -157,13 +157,17 @@ def _loop(body: Program, arrays: Arrays, operands: Any) -> Any:
     return xp.where(unfinished, np.nan, carried)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _jax_loop(body: Program, operands: Any) -> Any:
-    return _loop(body, _JAX, operands)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _jax_loop(body: Program, order: int, operands: Any) -> Any:
+    """The loop's results, or their derivatives of this order."""
+    function: Any = functools.partial(_loop, body, _JAX)
+    for _ in range(order):
+        function = jax.jacfwd(function)
+    return function(operands)
 
 
 @_jax_loop.defjvp
-def _jax_loop_jvp(body: Program, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _jax_loop_jvp(body: Program, order: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     # A while loop has forward derivatives only. As a matrix, they serve reverse mode as well.
-    jacobian = jax.jacfwd(functools.partial(_loop, body, _JAX))(*primals)
-    return _jax_loop(body, *primals), jnp.where(jnp.isnan(jacobian), 0.0, jacobian) @ tangents[0]
+    slopes = _jax_loop(body, order + 1, *primals)
+    return _jax_loop(body, order, *primals), jnp.where(jnp.isnan(slopes), 0.0, slopes) @ tangents[0]

@@ -3,6 +3,7 @@
 import json
 import math
 
+import jax
 import numpy as np
 import pytest
 from folders import REFERENCE
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxdsge as jd
+from jaxdsge.model.lowering import External
 from jaxdsge.readers.dynare.macro_values import defined_by_option
 from jaxdsge.readers.model_file import load_commands, reread
 
@@ -232,6 +234,26 @@ def test_an_external_function_that_branches_has_a_kink(tmp_path):
 def test_an_external_function_outside_the_subset(tmp_path, code, equation, message):
     with pytest.raises(jd.ModelError, match=f"line 4: .*{message}"):
         with_function(tmp_path, code, equation)
+
+
+@pytest.mark.thorough
+def test_a_loop_in_an_external_function_has_derivatives_in_reverse_of_any_order(tmp_path):
+    model = with_function(
+        tmp_path, "y = 1; while abs(y^2 - x) > 1e-14, y = (y + x/y)/2; end", "f(y, 0)"
+    )
+    (call,) = model.structure.conditions[-1].expression.atoms(External)
+    assert jax.grad(jax.grad(call.func.on_arrays))(4.0) == pytest.approx(-1 / 32)
+
+
+def test_a_calibration_may_call_its_authors_own_solver():
+    solver = """
+        lo = 0; hi = 1;
+        for pass = 1:40
+          m = (lo + hi)/2; total = 0;
+          for j = 1:2600, total = total + m^j; end
+          if total > 3, hi = m; else lo = m; end
+        end"""
+    assert value_of("m", solver) == pytest.approx(0.75)  # in more than 200,000 steps
 
 
 def test_handles_to_functions_in_packages(tmp_path):
