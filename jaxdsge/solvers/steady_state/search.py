@@ -1,8 +1,7 @@
-"""Search hard for one steady state, outside compiled code, or name the equations in the way."""
+"""Search hard for one steady state, outside compiled code."""
 
 import functools
 import itertools
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.backend.interpreter import jit_when_hot
-from jaxdsge.errors import SolveError, listed, warn
+from jaxdsge.errors import SolveError, warn
 from jaxdsge.model.model import Model
-from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.steady_formulas import why_given_up
 from jaxdsge.model.structure import Structure
+from jaxdsge.solvers.steady_state import messages
 from jaxdsge.solvers.steady_state.roots import STABLE_BELOW, root_moduli
 from jaxdsge.solvers.steady_state.system import (
     TOLERANCE,
@@ -26,9 +25,7 @@ from jaxdsge.solvers.steady_state.system import (
 from jaxdsge.solvers.steady_state.trust_region import Block, levenberg_marquardt, recursive_blocks
 
 _DEFAULT_START = 0.5
-_NEARLY = 1e-6  # Up to this misfit, an equation is not blamed for a failed search.
 _ROUNDING = 1e-12  # of a residual
-_MOST_EQUATIONS, _MOST_VALUES = 4, 12  # in a message
 _MOST_RESTARTS, _LOOKS_FOR_ANOTHER = 60, 20
 _SECONDS = 3.5  # roughly, on one core, after which a search gives up
 # Distances from the start values, in units of their sizes or in logs. Beyond the first, a root
@@ -92,7 +89,7 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
             found = guesses.nearest(start.guess, found)
         if found.ok:
             if (found.misfit > TOLERANCE).any():
-                warn(_inexact(structure, found))
+                warn(messages.inexact_formulas(structure, found.misfit, found.residual))
             if abandons_start_values:
                 warn("The start values led to no steady state, but others did: check the result.")
             unknowns = unknowns_of(SteadySystem(structure), found.values)
@@ -108,9 +105,13 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
     misfits = [np.nan_to_num(found.misfit, nan=np.inf, posinf=np.inf) for found in failures]
     misfit, found = min(
         zip(misfits, failures, strict=True),
-        key=lambda pair: (np.isinf(pair[0]).any(), np.sum(pair[0] > _NEARLY), pair[0].max()),
+        key=lambda pair: (
+            np.isinf(pair[0]).any(),
+            np.sum(pair[0] > messages.NEARLY),
+            pair[0].max(),
+        ),
     )
-    raise SolveError(_explain(structure, misfit, found.values, found.residual))
+    raise SolveError(messages.no_steady_state(structure, misfit, found.values, found.residual))
 
 
 def linearise_near(
@@ -219,7 +220,7 @@ class _Guesses:
             inexact = _attempt.interpreted(system.structure, theta, Anchor(start, theta, True))
             if distance(inexact) <= _NEAR:
                 if np.abs(inexact.residual).max() > _ROUNDING:
-                    warn(_without_exact_root(system.structure, inexact))
+                    warn(messages.no_exact_root(system.structure, inexact.residual))
                 return inexact
         return best
 
@@ -254,80 +255,3 @@ class _Guesses:
         """From the model's size and not from the clock, so that the result is always the same."""
         steps = _linearised.steps(self._system, self._theta, self._given)
         return _SECONDS / (5e-4 + 4e-6 * steps + 4e-10 * len(self._given) ** 3)
-
-
-def _inexact(structure: Structure, found: _Attempt) -> str:
-    equations = structure.transitions + structure.conditions + structure.static_conditions
-    row = int(np.argmax(np.where(found.misfit > TOLERANCE, np.abs(found.residual), 0.0)))
-    unchecked = np.isinf(structure.steady_tolerance)
-    return (
-        f"The file's steady state leaves a residual of {found.residual[row]:.3g} in the equation "
-        f"on {equations[row]}. As in Dynare, the model is approximated there all the same, since "
-        + ("the file has nocheck or diffuse_filter." if unchecked else "that is within solve_tolf.")
-    )
-
-
-def _without_exact_root(structure: Structure, found: _Attempt) -> str:
-    equations = structure.transitions + structure.conditions + structure.static_conditions
-    row = int(np.argmax(np.abs(found.residual)))
-    return (
-        "No exact steady state is near the start values. As in Dynare, a point near them is used, "
-        f"which leaves a residual of {found.residual[row]:.3g} in the equation on "
-        f"{equations[row]}. A rounded constant may give a unit root a drift."
-    )
-
-
-def _kept_positive(structure: Structure, value_of: dict[str, float]) -> list[str]:
-    """Sentences that name the variables that tried to become negative, and what forbids it."""
-    sentences = []
-    for name in structure.declared or value_of:
-        if structure.must_be_positive(name) and value_of[name] < _NEARLY:
-            dated = re.compile(rf"{re.escape(name)}(\([+-]\d+\))?")
-            where = [
-                equation
-                for equation in structure.conditions
-                + structure.expectations
-                + structure.transitions
-                if any(
-                    dated.fullmatch(str(base)) for base in positive_bases([equation.expression], {})
-                )
-            ]
-            sentences.append(
-                f"{name} must be positive, since its logarithm or a fractional power is taken"
-                f"{f' on {where[0]}' if where else ''}. Neither is real for a negative number."
-            )
-    return sentences[:_MOST_EQUATIONS]
-
-
-def _explain(
-    structure: Structure, misfit: np.ndarray, values: np.ndarray, residual: np.ndarray
-) -> str:
-    """The cause, the equations that are furthest from holding, and the values in those."""
-    value_of = dict(zip(structure.states + structure.policies, values, strict=True))
-    equations = structure.transitions + structure.conditions + structure.static_conditions
-    searched = bool(SteadySystem(structure).names)
-    if searched:
-        lines = ["No steady state was found. Give better start values, or check the equations."]
-    else:
-        lines = ["The analytic steady state does not satisfy the model's equations."]
-    blamed = _NEARLY if searched else TOLERANCE
-    written = [row for row in np.argsort(-misfit, kind="stable") if equations[row].text]
-    failing = [row for row in written if misfit[row] > blamed] or written[:1]
-    for row in failing[:_MOST_EQUATIONS]:
-        problem = (
-            f"has residual {residual[row]:.3g}" if np.isfinite(residual[row]) else "is not defined"
-        )
-        lines.append(f"  The equation on {equations[row]} {problem}.")
-    if others := failing[_MOST_EQUATIONS:]:
-        lines.append(f"  {len(others)} more equation(s) do not hold.")
-    words = re.findall(r"\w+", " ".join(equations[row].text for row in failing[:_MOST_EQUATIONS]))
-    names = structure.declared or tuple(value_of)
-    shown = names if len(names) <= _MOST_VALUES else [n for n in dict.fromkeys(words) if n in names]
-    lines.append(f"That is at {listed((f'{n} = {value_of[n]:.6g}' for n in shown), _MOST_VALUES)}.")
-    lines += _kept_positive(structure, value_of)
-    formulas = [
-        f"{e.name} on line {e.line}" for e in structure.analytic_steady_state if e.name in shown
-    ]
-    if formulas:
-        lines.append(f"Analytic: {listed(formulas, _MOST_VALUES)}.")
-    return "\n".join(lines)
