@@ -74,7 +74,9 @@ def undated(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
     ]
     for values in (table.index, *(column for column in first if column.name not in series)):
         numbers = np.unique(_numbers(values))
-        gaps = np.flatnonzero(np.diff(numbers) > 1)
+        # Even steps are periods of another length, such as every third month.
+        steps = np.diff(numbers)
+        gaps = np.flatnonzero(steps > (steps.min() if len(steps) > 1 else 1))
         is_count = values.dtype.kind in "iu" if values is table.index else _is_count(numbers)
         if is_count and len(gaps):
             before, after = numbers[gaps[0] : gaps[0] + 2]

@@ -52,7 +52,7 @@ class _Options(NamedTuple):
 
 def refiltered(space: Space, observations: Array, presample: int, filtered: Filtered) -> Filtered:
     """`filtered`, but by square roots if it met a covariance that seemed singular."""
-    if space.diffuse is not None:
+    if space.diffuse is not None or not len(space.initial.mean):
         return filtered
     system = _system(space, observations)
     options = _Options(presample, space.opened, space.shocks_in_first_period, space.stationary)
