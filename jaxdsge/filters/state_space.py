@@ -112,6 +112,7 @@ class Space:
     error_factors: Array | None = None
     # The two equations again, if they are a pruned solution with additive noise.
     pruned: PrunedSystem | None = None
+    stationary: bool = False  # whether `initial` is the stationary distribution
     # The devices among which a filter may divide its particles.
     sharding: Sharding = field(default_factory=Sharding)
 

@@ -179,7 +179,8 @@ def model_problem(
     base = calibration.completed(model.starting_values | calibration.updated(params))
     theta = calibration.vector(base)
     known = kind == "steady_state" or (given is not None and not given.covariance.any())
-    properties = space_properties(model, base, solver.is_linear)._replace(known_start=known)
+    properties = space_properties(model, base, solver.is_linear, sample.data)
+    properties = properties._replace(known_start=known)
     solver, setup = set_up_settled(model, solver, theta)
     shared = ModelInputs(setup, given)
     if kind == "stationary" and has_unit_root(structure, theta, shared.setup.near):

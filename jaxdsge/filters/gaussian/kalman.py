@@ -10,15 +10,16 @@ from jax import Array
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed, SpaceProperties
 from jaxdsge.filters.gaussian.linear import diffuse
+from jaxdsge.filters.gaussian.linear.ill_conditioned import FEW_DIGITS, refiltered
 from jaxdsge.filters.gaussian.linear.likelihood import Options, log_likelihood
 from jaxdsge.filters.gaussian.linear.recursion import recursion
 from jaxdsge.filters.gaussian.linear.system import with_fewest_states, with_states
 from jaxdsge.filters.gaussian.moment_form import FilterMoments, MomentFilter
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.gaussian.smoother import smooth
-from jaxdsge.filters.gaussian.square_root import Linearised
+from jaxdsge.filters.gaussian.square_root import Linearised, Update
 from jaxdsge.filters.state_space import Space, StochasticEquation
-from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, matmul, semidefinite_cholesky
+from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, matmul, semidefinite_cholesky
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.status import Status, first_problem, unless
@@ -54,10 +55,22 @@ class Kalman(_Linearising):
     needs_linear_model = True
     takes_any_start = True
 
+    def update(
+        self,
+        measurement: StochasticEquation,
+        estimate: FilterMoments,
+        observed: Array,
+        scale: Array,
+    ) -> Update:
+        # It reports a singular covariance early, so that `refiltered` takes over.
+        update = super().update(measurement, estimate, observed, scale * FEW_DIGITS / ROUNDING)
+        return update._replace(variances=jnp.maximum(update.variances, scale))
+
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
         varies = space.error_factors is not None
         if space.diffuse is None and (varies or len(space.initial.mean) <= WRITTEN_OUT_ORDER):
-            return super().run(space, observations, presample, key)
+            filtered = super().run(space, observations, presample, key)
+            return refiltered(space, observations, presample, filtered)
         noises = space.transition.factor.shape[1] + space.measurement.factor.shape[1]
         options = Options(presample, reveals_shocks=noises <= observations.shape[1])
         value, singular = log_likelihood(options, with_fewest_states(space), observations)
@@ -74,9 +87,10 @@ class Kalman(_Linearising):
         states = Mixtures(jnp.ones((len(means), 1)), means[:, None], factors[:, None])
         watched, last = jax.vmap(space.watched)(means), Mixtures(*(part[-1] for part in states))
         lowest, highest = watched.min(axis=0), watched.max(axis=0)
-        return Filtered(
+        filtered = Filtered(
             value, status, lowest, highest, watched, periods.log_densities, states, last
         )
+        return refiltered(space, observations, presample, filtered)
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
         def smoother(space: Space) -> Smoothed:

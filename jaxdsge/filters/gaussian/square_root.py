@@ -97,7 +97,8 @@ def update(
     ]
     # A square root can follow a variance that an update shrinks by far more than a covariance can.
     shrinks = jnp.where(diagonal(state.factor) == 0, coarseness, FINE)
-    scales = [jnp.maximum(variances, FINE * scale), shrinks * before, coarseness * jnp.ones(links)]
+    observed_scale = jnp.maximum(coarseness * variances, FINE * scale)
+    scales = [observed_scale, shrinks * before, coarseness * jnp.ones(links)]
     lower = triangular(jnp.vstack(rows), jnp.concatenate(scales))
     pivots, factor = diagonal(lower[:count, :count]), lower[count:end, count:end]
     surprise = standardised(lower[:count, :count], jnp.where(seen, observed - measured.mean, 0.0))

@@ -12,7 +12,12 @@ from jax import Array
 
 from jaxdsge.backend.lowering.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
-from jaxdsge.likelihood.state_space.initial_state import diffuse_start, given_states, initial_state
+from jaxdsge.likelihood.state_space.initial_state import (
+    diffuse_start,
+    given_states,
+    initial_state,
+    starts_stationary,
+)
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.wide_start import WideStart
 from jaxdsge.model.structure import Structure
@@ -143,6 +148,7 @@ class ModelSource(Source):
             else 0,
             diffuse=diffuse,
             pruned=self._pruned_system(solved),
+            stationary=starts_stationary(structure, self.init),
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)
         status = first_problem(solved.status, self.observation.status(solved), stationary)

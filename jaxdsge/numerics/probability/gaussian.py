@@ -195,7 +195,8 @@ def condition(joint: Gaussian, values: Array, scale: Array) -> Conditioned:
     for j, (value, size) in enumerate(zip(unstack(values), unstack(scale), strict=True)):
         variance, expected = (rows[j][j], means[j]) if written_out else (covariance[j, j], mean[j])
         seen = ~jnp.isnan(value)
-        singular |= seen & (variance <= ROUNDING * size)
+        vanished = seen & (variance <= ROUNDING * size)
+        singular, seen = singular | vanished, seen & ~vanished  # Derivatives then stay finite.
         variance = jnp.where(seen, variance, 1.0)
         precision = jnp.where(seen, 1 / variance, 0.0)
         surprise = once(jnp.where(seen, value - expected, 0.0))
