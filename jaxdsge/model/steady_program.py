@@ -82,6 +82,18 @@ def _step(step: Step, operands: list[Any], arrays: Arrays) -> Any:
             return operands[0][detail]
         case "where":
             return xp.where(operands[0] != 0, *operands[1:])
+        case "take":  # the entry at a place that is counted from 1, or NaN
+            place, entries = operands[0], xp.array([*operands[1:], np.nan], dtype=float)
+            exists = (place >= 1) & (place < len(entries)) & (place == xp.floor(place))
+            return entries[xp.where(exists, place - 1, len(entries) - 1).astype(int)]
+        case "find":  # how many flags hold, and the places of the first few
+            flags = xp.array(operands, dtype=float) != 0
+            places = xp.where(
+                flags.sum() > xp.arange(detail),
+                xp.argsort(~flags, stable=True)[:detail] + 1.0,
+                np.nan,
+            )
+            return xp.concatenate([flags.sum()[None], places])
         case "solve" | "det" | "eigvals":
             return _linear_algebra(step.operation, xp.array(operands, dtype=float), detail, xp)
         case "dogleg" | "bracketed":
@@ -89,7 +101,7 @@ def _step(step: Step, operands: list[Any], arrays: Arrays) -> Any:
             return _root(step.operation, residual, count, xp.array(operands, dtype=float), arrays)
         case "loop":
             vector = xp.array(operands, dtype=float)
-            return _loop(detail, NUMPY, vector) if arrays is NUMPY else _jax_loop(detail, vector)
+            return _loop(detail, NUMPY, vector) if arrays is NUMPY else _jax_loop(detail, 0, vector)
         case "power" if type(operands[1]) is float and operands[1] in range(-8, 9):
             return operands[0] ** int(operands[1])
     function = getattr(xp, step.operation, None)
@@ -145,13 +157,17 @@ def _loop(body: Program, arrays: Arrays, operands: Any) -> Any:
     return xp.where(unfinished, np.nan, carried)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _jax_loop(body: Program, operands: Any) -> Any:
-    return _loop(body, _JAX, operands)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _jax_loop(body: Program, order: int, operands: Any) -> Any:
+    """The loop's results, or their derivatives of this order."""
+    function: Any = functools.partial(_loop, body, _JAX)
+    for _ in range(order):
+        function = jax.jacfwd(function)
+    return function(operands)
 
 
 @_jax_loop.defjvp
-def _jax_loop_jvp(body: Program, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _jax_loop_jvp(body: Program, order: int, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     # A while loop has forward derivatives only. As a matrix, they serve reverse mode as well.
-    jacobian = jax.jacfwd(functools.partial(_loop, body, _JAX))(*primals)
-    return _jax_loop(body, *primals), jnp.where(jnp.isnan(jacobian), 0.0, jacobian) @ tangents[0]
+    slopes = _jax_loop(body, order + 1, *primals)
+    return _jax_loop(body, order, *primals), jnp.where(jnp.isnan(slopes), 0.0, slopes) @ tangents[0]
