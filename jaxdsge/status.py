@@ -48,7 +48,8 @@ _ADVICE = {
         "dropped its negative part. Check the value against a higher filter level."
     ),
     Status.INVALID_PARAMETERS: (
-        "A parameter is not finite, a standard deviation is negative, or correlations conflict."
+        "A parameter is not finite, a standard deviation is negative, correlations conflict, or a "
+        "Student t has too few degrees of freedom."
     ),
     Status.NO_STEADY_STATE: "No steady state was found that satisfies the equations.",
     Status.NO_STABLE_SOLUTION: ("Blanchard-Kahn: the linearised model has no stable solution."),

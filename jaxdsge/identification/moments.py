@@ -65,7 +65,8 @@ def _jacobian(source: ModelSource, positions: tuple, lags: int, theta: Array, sh
 def _in_closed_form(source: ModelSource, dynamics: Any, lags: int) -> tuple[Array, Array]:
     expansions = dynamics.taylor_expansions()
     transition, stationary = stable_part(expansions.transition, expansions.measurement)
-    pruned = PrunedMoments(transition, dynamics.equations.shock_factor, source.shock_distributions)
+    laws = [law.at(dynamics.equations.parameter) for law in source.shock_distributions]
+    pruned = PrunedMoments(transition, dynamics.equations.shock_factor, laws)
     mean = source.observation.measured(dynamics, pruned.mean(expansions.measurement))
     covariances = [pruned.autocovariance(expansions.measurement, lag) for lag in range(lags + 1)]
     return mean * jnp.where(stationary, 1.0, jnp.nan), jnp.stack(covariances)

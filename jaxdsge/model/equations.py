@@ -17,6 +17,7 @@ from jaxdsge.model.lowering import Program, evaluate
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky
 from jaxdsge.numerics.newton import with_jacobian
+from jaxdsge.numerics.probability.distributions import Distribution
 
 
 def constants_of(
@@ -156,6 +157,10 @@ class Equations(eqx.Module):
         loadings = self._evaluate("error_loadings")
         loadings = loadings.reshape(len(self.structure.measurements), len(errors))
         return matmul(loadings, self._factor(errors))
+
+    def distributions_of(self, names: tuple[str, ...]) -> tuple[Distribution, ...]:
+        """The laws of these shocks or errors, with any parameter of theirs at its value."""
+        return tuple(law.at(self.parameter) for law in self.structure.distributions_of(names))
 
     def parameter(self, name: str) -> Array:
         return self.theta[self.structure.parameters.index(name)]

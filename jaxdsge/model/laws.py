@@ -34,6 +34,10 @@ def applied(
 ) -> Structure:
     """`laws` has an entry for every shock and measurement error."""
     other = {name: law for name, law in laws.items() if law != Normal()}
+    for name, law in other.items():
+        if law.parameter and law.parameter not in structure.parameters:
+            hint = suggestion(law.parameter, structure.parameters)
+            raise ModelError(f"{name} is {law}, but the model has no such parameter.{hint}")
     pairs = {
         symbols.corr_name(*pair): name
         for name in other

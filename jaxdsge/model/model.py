@@ -92,9 +92,9 @@ class Model:
         values = self.calibration.values
         structure = laws.applied(self.structure, given, values, self.estimated)
         kept = {name: value for name, value in values.items() if name in structure.parameters}
-        return replace(
-            self, calibration=replace(self.calibration, structure=structure, values=kept)
-        )
+        unused = self.calibration.unused - {law.parameter for law in given.values()}
+        calibration = replace(self.calibration, structure=structure, values=kept, unused=unused)
+        return replace(self, calibration=calibration)
 
     def with_priors(self, priors: user_priors.Priors) -> "Model":
         """A copy with these priors too. Each replaces any that its parameter had.

@@ -152,10 +152,11 @@ class Structure:
         distributions = self.distributions_of(self.shocks)
         for name, distribution in zip(self.shocks, distributions, strict=True):
             if (count := most_nodes(distribution, level)) < level:
+                kind = "fixed moment" if distribution.parameter else "moment"
                 warn(
-                    f"{name} is {distribution}, which has no moment of order {2 * count}. So its "
+                    f"{name} is {distribution}, which has no {kind} of order {2 * count}. So its "
                     f"quadrature stays at level {count}, not {level}: the {count} nodes match the "
-                    "moments that exist, and leave out the tails beyond them."
+                    "lower moments, and leave out the tails beyond them."
                 )
         return sparse_rule(distributions, level)
 
@@ -163,7 +164,10 @@ class Structure:
         """A clause that names a shock without a moment of this order, if there is one."""
         for name, distribution in self.distributions:
             if name in self.shocks and not distribution.has_moment(order):
-                return f"{name} is {distribution}, which has no moment of order {order}"
+                lacks = f"{name} is {distribution}, which has no moment of order {order}"
+                if df := distribution.parameter:
+                    lacks += f" unless {df} is kept above {order} (by its prior, or by `above`)"
+                return lacks
         return None
 
     def must_be_positive(self, variable: str) -> bool:

@@ -36,7 +36,7 @@ class ClosedForm(Prediction):
         series, equations = self.statistic.series, dynamics.equations
         transition, variables = expansions_of(dynamics, series)
         transition, stationary = stable_part(transition, variables)
-        laws = equations.structure.distributions_of(equations.structure.shocks)
+        laws = equations.distributions_of(equations.structure.shocks)
         pruned = PrunedMoments(transition, equations.shock_factor, laws)
         means, noise = pruned.mean(variables), noise_factor(dynamics, series)
 

@@ -1,7 +1,10 @@
 """The names that model files give to the distributions of shocks."""
 
-from dataclasses import fields
+import re
+from dataclasses import MISSING, fields
 
+from jaxdsge.errors import ModelError
+from jaxdsge.model.model import Model
 from jaxdsge.numerics.probability import distributions
 from jaxdsge.numerics.probability.distributions import Distribution
 
@@ -28,4 +31,18 @@ def usual_name(written: str) -> str:
 
 
 def arguments_of(name: str) -> list[str]:
-    return [field.name for field in fields(LAWS[name])]  # type: ignore[arg-type]
+    return [field.name for field in fields(LAWS[name]) if field.default is MISSING]  # type: ignore[arg-type]
+
+
+def following_estimates(law: Distribution, written: str, model: Model) -> Distribution:
+    """The law of `distribution NAME(ARGUMENT)`, left open if its argument is estimated."""
+    argument = written.partition("(")[2].rpartition(")")[0].strip()
+    estimated = [name for name in re.findall(r"\w+", argument) if name in model.estimated]
+    if not estimated:
+        return law
+    if not isinstance(law, distributions.StudentT) or argument != estimated[0]:
+        raise ModelError(
+            f"{estimated[0]} is estimated, but a distribution can follow a parameter only as in "
+            f"student_t({estimated[0]})."
+        )
+    return distributions.StudentT(argument, max(2.0, float(model.priors[argument].support[0])))

@@ -282,5 +282,6 @@ def _closed_form(
 ) -> tuple[Array, Array]:
     variables = dynamics.expansions.variables
     transition, _ = stable_part(dynamics.expansions.transition, variables)
+    laws = tuple(law.at(dynamics.equations.parameter) for law in laws)
     moments = PrunedMoments(transition, dynamics.equations.shock_factor * active, laws)
     return moments.mean(variables), moments.autocovariance(variables, lag)

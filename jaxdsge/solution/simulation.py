@@ -40,7 +40,7 @@ def standard_shocks(dynamics: Dynamics, key: Array, shape: tuple[int, ...]) -> A
     """
     structure, given = dynamics.equations.structure, dynamics.series.skewness
     normal = jax.random.normal(key, (*shape, len(structure.shocks)))
-    symmetric = from_normal(structure.distributions_of(structure.shocks), normal)
+    symmetric = from_normal(dynamics.equations.distributions_of(structure.shocks), normal)
     if given is None:
         return symmetric
     skewness = jnp.where(given == 0, 1.0, given)
@@ -77,7 +77,7 @@ def draw_noise(dynamics: Dynamics, key: Array, periods: int) -> tuple[Array, Arr
     equations, (for_shocks, for_errors) = dynamics.equations, jax.random.split(key)
     errors = jax.random.normal(for_errors, (periods, equations.noise_factor.shape[1]))
     structure = equations.structure
-    errors = from_normal(structure.distributions_of(structure.measurement_errors), errors)
+    errors = from_normal(equations.distributions_of(structure.measurement_errors), errors)
     shocks = standard_shocks(dynamics, for_shocks, (periods,))
     return shocks @ equations.shock_factor.T, errors @ equations.noise_factor.T
 

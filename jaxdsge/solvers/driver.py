@@ -13,6 +13,7 @@ from jaxdsge.errors import BoundsWarning, ModelError, SolveError, muted, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.probability.distributions import StudentT
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.first_order.solution import solve_linear
 from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
@@ -77,6 +78,9 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
     is_size = np.array([n.startswith(symbols.stderr_name("")) for n in structure.parameters], bool)
     valid = (jnp.isfinite(theta) & ((theta >= 0) | ~is_size)).all()
     valid &= jnp.isfinite(equations.shock_factor).all()
+    for _, law in structure.distributions:
+        if isinstance(law, StudentT) and law.parameter:
+            valid &= equations.parameter(law.parameter) > law.above
     # The errors of named observables have coefficients, which can fail with the steady state.
     if not structure.has_named_observables:
         valid &= jnp.isfinite(equations.noise_factor).all()

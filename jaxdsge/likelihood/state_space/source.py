@@ -123,12 +123,12 @@ class ModelSource(Source):
             return function
 
         fast = solved.series.along_batch()
-        errors = structure.distributions_of(structure.measurement_errors)
+        errors = equations.distributions_of(structure.measurement_errors)
         space = Space(
             StochasticEquation(
                 solved.transition,
                 equations.shock_factor,
-                self.shock_distributions,
+                tuple(law.at(equations.parameter) for law in self.shock_distributions),
                 solved.additive_shocks,
                 solved.series.linear_slopes(
                     lambda state: solved.transition(state, equations.no_shock)

@@ -1,6 +1,5 @@
 """Whether a filter can serve a model, judged from its equations."""
 
-import collections
 import re
 
 import numpy as np
@@ -78,7 +77,7 @@ def volatility_states(structure: Structure) -> list[str]:
 
 
 def _influential(structure: Structure, values: dict) -> set[str]:
-    """What is left after dropping, in turn, each equation that alone holds some variable."""
+    """The variables on which the observables depend, through the equations that determine them."""
     variables = set(structure.states + structure.policies).difference(structure.shocks)
     variables.update(equation.name for equation in structure.expectations)
 
@@ -87,11 +86,15 @@ def _influential(structure: Structure, values: dict) -> set[str]:
         return {re.sub(r"\([+-]1\)$", "", name) for name in names} & variables
 
     laws = () if structure.states_are_lags else structure.transitions
-    left = list(map(held, laws + structure.conditions + structure.expectations))
-    observed = set().union(*map(held, structure.measurements))
-    while True:
-        uses = collections.Counter(name for names in [*left, observed] for name in names)
-        kept = [names for names in left if all(uses[name] > 1 for name in names)]
-        if len(kept) == len(left):
-            return set(uses)
-        left = kept
+    groups = list(map(held, laws + structure.conditions + structure.expectations))
+    names = sorted(variables)
+    holds = sparse.csr_array(np.array([np.isin(names, list(group)) for group in groups], bool))
+    # Each variable is paired with an equation. What it depends on is the same for every pairing.
+    rows = maximum_bipartite_matching(holds, "row") if groups and names else []
+    reads = {name: groups[row] for name, row in zip(names, rows, strict=False) if row >= 0}
+    reached: set[str] = set()
+    new = set().union(*map(held, structure.measurements))
+    while new:
+        reached |= new
+        new = set().union(*(reads.get(name, ()) for name in new)) - reached
+    return reached

@@ -3,8 +3,9 @@
 import abc
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ from jax import Array
 from scipy import special
 
 from jaxdsge.backend.compiler.logarithm import log
-from jaxdsge.errors import require_number
+from jaxdsge.errors import Error, require_number
 
 _KNOTS, _FARTHEST = 1024, 20.0  # in standard deviations of the normal
+_TERMS = 40  # of the series in 1 / df that gives a Student t's quantiles for any df
 
 
 class Distribution(abc.ABC):
@@ -38,6 +40,15 @@ class Distribution(abc.ABC):
 
     def has_moment(self, order: float) -> bool:
         return True
+
+    @property
+    def parameter(self) -> str | None:
+        """The model's parameter on which the shape depends. Such a law is used through `at`."""
+        return None
+
+    def at(self, value_of: Callable[[str], Array]) -> "Distribution":
+        """The law at one parameter vector, which may be traced."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -91,22 +102,30 @@ class _Tabulated(Distribution):
         """The magnitude that is exceeded with this probability."""
 
     def from_normal(self, z: Array) -> Array:
-        side = jnp.where(z < 0, -1.0, 1.0)
-        position = jnp.minimum(jnp.arcsinh(side * z) * _KNOTS / math.asinh(_FARTHEST), _KNOTS)
-        knot = jnp.clip(position.astype(int), 0, _KNOTS - 1)
-        value = jnp.zeros_like(z)
-        for coefficients in _spline(self):
-            value = value * (position - knot) + jnp.asarray(coefficients)[knot]
-        return side * jnp.sinh(value)
+        return _on_spline(_spline(self), z)
+
+
+def _on_spline(spline: Array | np.ndarray, z: Array) -> Array:
+    side = jnp.where(z < 0, -1.0, 1.0)
+    position = jnp.minimum(jnp.arcsinh(side * z) * _KNOTS / math.asinh(_FARTHEST), _KNOTS)
+    knot = jnp.clip(position.astype(int), 0, _KNOTS - 1)
+    value = jnp.zeros_like(z)
+    for coefficients in spline:
+        value = value * (position - knot) + jnp.asarray(coefficients)[knot]
+    return side * jnp.sinh(value)
+
+
+def _spline_through(magnitudes: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    from scipy.interpolate import CubicSpline  # Here, because it is slow to import.
+
+    z = np.sinh(np.linspace(0, math.asinh(_FARTHEST), _KNOTS + 1))
+    values = magnitudes(special.erfc(z / math.sqrt(2)))
+    return CubicSpline(np.arange(_KNOTS + 1), np.arcsinh(values)).c
 
 
 @functools.cache
 def _spline(distribution: _Tabulated) -> np.ndarray:
-    from scipy.interpolate import CubicSpline  # Here, because it is slow to import.
-
-    z = np.sinh(np.linspace(0, math.asinh(_FARTHEST), _KNOTS + 1))
-    values = distribution.tail_probability(special.erfc(z / math.sqrt(2)))
-    return CubicSpline(np.arange(_KNOTS + 1), np.arcsinh(values)).c
+    return _spline_through(distribution.tail_probability)
 
 
 @dataclass(frozen=True)
@@ -114,28 +133,90 @@ class StudentT(_Tabulated):
     """Student's t with variance 1: its density falls as (1 + x^2 / (df - 2))^(-(df + 1) / 2).
 
     Args:
-        df: The degrees of freedom, above 2. Moments of this order and higher do not exist.
+        df: The degrees of freedom, above 2. Moments of this order and higher do not exist. Or the
+            name of a parameter of the model, which can then be estimated.
+        above: With such a parameter, values up to this one have no likelihood. Methods count on
+            the moments up to this order only.
     """
 
-    df: float
+    df: float | str
+    above: float = field(default=2.0, repr=False)
 
     def __post_init__(self) -> None:
-        require_number("df", self.df, "above 2, so that there is a variance", lambda x: x > 2)
+        require_number("above", self.above, "of at least 2", lambda x: x >= 2)
+        if not self.parameter:
+            require_number("df", self.df, "above 2, so that there is a variance", lambda x: x > 2)
+
+    @property
+    def parameter(self) -> str | None:
+        return self.df if isinstance(self.df, str) else None
+
+    def at(self, value_of: Callable[[str], Array]) -> Distribution:
+        return _StudentTAt(value_of(self.df), self.above) if isinstance(self.df, str) else self
+
+    @property
+    def _fixed(self) -> float:
+        if isinstance(self.df, str):
+            raise Error(f"This method needs a number for the degrees of freedom of {self}.")
+        return self.df
 
     def tail_probability(self, probability: np.ndarray) -> np.ndarray:
-        return -special.stdtrit(self.df, probability / 2) * math.sqrt(1 - 2 / self.df)
+        return -special.stdtrit(self._fixed, probability / 2) * math.sqrt(1 - 2 / self._fixed)
 
     def log_pdf(self, x: Array) -> Array:
-        constant = -special.betaln(self.df / 2, 0.5) - math.log(self.df - 2) / 2
-        return constant - (self.df + 1) / 2 * log(1 + x * x / (self.df - 2))
+        df = self._fixed
+        return _t_kernel(df, x) - special.betaln(df / 2, 0.5) - math.log(df - 2) / 2
+
+    @property
+    def has_thick_tails(self) -> bool:
+        return True
 
     def has_moment(self, order: float) -> bool:
-        return order < self.df
+        return order <= self.above if self.parameter else order < self._fixed
 
     def even_moment(self, order: int) -> float:
         if not self.has_moment(order):
             return math.inf
-        return math.prod((self.df - 2) * k / (self.df - k - 1) for k in range(1, order, 2))
+        return 1.0 if order <= 2 else _t_moment(self._fixed, order)
+
+
+class _StudentTAt(Distribution):
+    """Its degrees of freedom may be traced, so it lives within one trace and equals only itself."""
+
+    has_thick_tails = True
+
+    def __init__(self, df: Array, above: float):
+        self._df, self._above = df, above
+        # These are computed here so that no loop over periods repeats them.
+        halves = jax.lax.lgamma((df + 1) / 2) - jax.lax.lgamma(df / 2)
+        self._constant = halves - jnp.log(math.pi * (df - 2)) / 2
+        terms = jnp.cos(np.arange(_TERMS) * jnp.arccos(4 / df - 1))
+        self._spline = jnp.tensordot(terms, _t_splines(), 1)
+
+    def from_normal(self, z: Array) -> Array:
+        return _on_spline(self._spline, z) * jnp.sqrt(1 - 2 / self._df)
+
+    def log_pdf(self, x: Array) -> Array:
+        return _t_kernel(self._df, x) + self._constant
+
+    def even_moment(self, order: int) -> float:
+        return _t_moment(self._df, order) if order <= self._above else math.inf
+
+
+def _t_kernel(df: Any, x: Array) -> Array:
+    return -(df + 1) / 2 * log(1 + x * x / (df - 2))
+
+
+def _t_moment(df: Any, order: int) -> Any:
+    return math.prod((df - 2) * k / (df - k - 1) for k in range(1, order, 2))
+
+
+@functools.cache
+def _t_splines() -> np.ndarray:
+    """The Chebyshev series, in 4 / df - 1, of the spline of a Student t with a scale of 1."""
+    nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
+    splines = _spline_through(lambda tail: -special.stdtrit(4 / (nodes + 1), tail[:, None] / 2))
+    return np.inner(np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _TERMS - 1)), splines)
 
 
 @dataclass(frozen=True)

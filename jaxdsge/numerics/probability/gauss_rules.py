@@ -10,7 +10,8 @@ from jaxdsge.numerics.probability.distributions import Distribution
 
 
 def most_nodes(distribution: Distribution, wanted: int) -> int:
-    """The size of the largest rule, up to `wanted`, whose even moments all exist."""
+    """The size of the largest rule, up to `wanted`, whose even moments all exist and are fixed."""
+    wanted = min(wanted, 2) if distribution.parameter else wanted
     return max(n for n in range(1, wanted + 1) if distribution.has_moment(2 * n - 2))
 
 

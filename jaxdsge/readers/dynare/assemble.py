@@ -28,6 +28,7 @@ from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.script.steady_code import start_values, steady_file
 from jaxdsge.readers.dynare.script.values import Values, shock_means
 from jaxdsge.readers.dynare.timing import ModelBlock
+from jaxdsge.readers.shock_laws import following_estimates
 
 SteadyState = Callable[..., Mapping[str, Any]]
 
@@ -183,7 +184,7 @@ def model_at(
     )
     for noise, (law, where) in command.settings.laws.items():
         try:
-            model = model.with_distributions({noise: law})
+            model = model.with_distributions({noise: following_estimates(law, where.flat, model)})
         except ModelError as problem:
             raise where.error(str(problem)) from None
     return model

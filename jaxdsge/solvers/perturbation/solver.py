@@ -215,7 +215,7 @@ class PerturbationDynamics(Dynamics):
         gaps = PrunedMoments(
             self.expansions.transition,
             self.equations.shock_factor,
-            structure.distributions_of(structure.shocks),
+            self.equations.distributions_of(structure.shocks),
         ).of_state()
         return Gaussian(self.rest + gaps.mean, gaps.covariance)
 

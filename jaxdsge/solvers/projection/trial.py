@@ -81,7 +81,7 @@ def _mean_error_at(dynamics: Dynamics, states: np.ndarray) -> float:
 @jit_when_hot
 def _advance(dynamics: Dynamics, states: Array, normal: Array) -> tuple[Array, ...]:
     equations = dynamics.equations
-    laws = equations.structure.distributions_of(equations.structure.shocks)
+    laws = equations.distributions_of(equations.structure.shocks)
 
     def step(states: Array, shocks: Array) -> tuple[Array, Array]:
         return (jax.vmap(lambda s, e: dynamics.transition(s, e))(states, shocks),) * 2

@@ -172,7 +172,7 @@ def test_the_sum_filter_learns_a_volatility_that_one_gaussian_cannot():
 def test_a_volatility_state_under_one_gaussian_draws_a_warning():
     data = jd.example_data("us_quarterly")
     with pytest.warns(jd.ResultWarning, match=r"learns next to nothing about LogVol.*particle"):
-        jd.Likelihood(jd.example("sv_interest_rate"), data)
+        jd.Likelihood(jd.example("sv_interest_rate"), data, filter=jd.SmolyakKalman())
     text = """var x v; varexo e u; model; x = 0.9*x(-1) + exp(v)*e; v = 0.8*v(-1) + u; end;
         shocks; var e = 1; var u = 0.1; end; varobs x;"""
     with pytest.warns(jd.ResultWarning, match="learns next to nothing about v,"):
