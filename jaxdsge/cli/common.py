@@ -24,7 +24,12 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, method = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("model", metavar="MODEL", help=f"a file, or one of: {', '.join(examples.NAMES)}")
-    method("--level", type=int, help="solve globally at this level (default for a .dge file: 3)")
+    method(
+        "--level",
+        type=_level,
+        help="solve globally at this level; auto raises it until the results settle (the default "
+        "for a .dge file, and for a .mod file that states no order if its kink often binds)",
+    )
     method("--order", type=int, help="solve by perturbation (default for a .mod file: its own)")
     add("--tensor", action="store_true", help="with --level: a full grid, not a sparse one")
     add("--no-pruning", action="store_true", help="do not prune a solution of order 2 or 3")
@@ -73,16 +78,23 @@ def load(options: argparse.Namespace, at_estimation: bool = False) -> jd.Model:
 def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None) -> Solver:
     from jaxdsge.solution.solve import default_solver
 
-    order = file_order if options.order is None and options.level is None else options.order
-    if options.no_pruning and (order or 1) < 2:
+    if options.tensor and options.level is None:
+        raise jd.Error("--tensor needs --level.")
+    if options.level is not None:
+        chosen: Solver = (jd.Tensor if options.tensor else jd.Smolyak)(options.level)
+    elif options.order is not None:
+        chosen = jd.Perturbation(options.order)
+    else:
+        chosen = default_solver(model, dict(options.set), file_order)
+    if options.no_pruning and chosen.degree < 2:
         raise jd.Error("--no-pruning needs a solution of order 2 or 3.")
-    if options.tensor:
-        if options.level is None:
-            raise jd.Error("--tensor needs --level.")
-        return jd.Tensor(options.level)
-    if order is not None:
-        return jd.Perturbation(order, pruning=not options.no_pruning)
-    return default_solver(model) if options.level is None else jd.Smolyak(options.level)
+    return jd.Perturbation(chosen.degree, pruning=False) if options.no_pruning else chosen
+
+
+def _level(text: str) -> int | str:
+    if text != "auto" and not text.lstrip("-").isdigit():
+        raise argparse.ArgumentTypeError(f"'{text}' is neither a whole number nor auto")
+    return text if text == "auto" else int(text)
 
 
 def text(table: pd.DataFrame, digits: int = 8, **options: Any) -> str:

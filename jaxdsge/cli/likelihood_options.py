@@ -72,7 +72,7 @@ def likelihood(options: argparse.Namespace) -> jd.Likelihood:
     if options.error_scales is not None:
         specification = specification.with_error_scales(jd.read_data(options.error_scales))
     specification.warn_about_scale()
-    return jd.Likelihood.of(specification._replace(solver_is_default=options.level is None))
+    return jd.Likelihood.of(specification)
 
 
 def _overrides(options: argparse.Namespace) -> dict[str, Any]:

@@ -187,7 +187,9 @@ def _deliver(
     if not finished:
         out.say(f"The run was {folder.how_to_resume()}")
         return Outcome(result, INTERRUPTED, parts)
-    is_inexact = sampled and result.correction and result.approximation
+    is_inexact = (
+        sampled and result.approximation and (result.correction or result.run.subject.unsettled)
+    )
     return Outcome(
         result, NOT_EXACT * bool(is_inexact) if result.converged else NOT_CONVERGED, parts
     )

@@ -19,7 +19,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
 
     solver = common.solver(options, model, model.file_options.solve_order)
     solution = jd.solve(model, solver, dict(options.set))
-    method, linear = solver.description, solution.linear_frame()
+    method, linear = solution.solver.description, solution.linear_frame()
     out.say(f"{model.name}: {method}", model=model.name, solver=method, params=solution.params)
     out.say(
         f"\nSteady state and first-order terms\n{common.text(linear)}",

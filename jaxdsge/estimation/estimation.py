@@ -1,5 +1,6 @@
 """From what the user asks for to a run that is ready to sample."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,8 @@ from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.posterior.run import Correction, Run, Subject
 from jaxdsge.samplers.loop import Loop
 from jaxdsge.samplers.sampler import Sampler
+
+_GROWTHS = 4  # A domain that has not held the filtered states by then is left to the last check.
 
 
 class Estimation:
@@ -47,21 +50,24 @@ class Estimation:
         fit_of: Callable[[AbstractLikelihood], Fit | None],
         say: level.Say = level.silently,
     ) -> Run:
-        """Choose the device, start the sampler, and raise the solution's level while it must be.
+        """Choose the device, start the sampler, and improve a global solution while it must be.
 
         Args:
             fit_of: Gives the fit around which to start, if any, for each likelihood that is tried.
             say: Is told of the choices.
         """
         likelihood: Any = self.likelihood
-        while True:
+        for round_ in itertools.count():
             finer = self._check and level.NextLevel.of(likelihood, self.plans[0].machine)
             run = self._started(likelihood, fit := fit_of(likelihood), say)
             mode = run.loop.progress.state.mode
             if mode is None and fit is not None:
                 values = [fit.params[name] for name in self.subject.parameters]
                 mode = self.subject.support.points(np.array(values))
-            if not finer or mode is None or not (likelihood := finer.if_needed(run, mode, say)):
+            if mode is None or not self._check:
+                break
+            likelihood = level.with_grown_domain(run, mode, say) if round_ < _GROWTHS else None
+            if not (likelihood := likelihood or (finer and finer.if_needed(run, mode, say))):
                 break
         if run.awaits_correction:
             correction.compile_in_background(run)

@@ -1,4 +1,4 @@
-"""Check a global solution's level at the posterior mode, before any time goes into sampling."""
+"""Check a global solution's domain and level at the posterior mode, before any sampling."""
 
 import math
 from collections.abc import Callable
@@ -8,14 +8,12 @@ import numpy as np
 
 from jaxdsge.backend.machine import Machine
 from jaxdsge.backend.system.threads import in_background
-from jaxdsge.errors import warn
+from jaxdsge.errors import BoundsWarning, muted, warn
 from jaxdsge.likelihood import accuracy
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.run import Run
-from jaxdsge.solvers.solver import GlobalSolver
-
-_HIGHEST_LEVEL = 6
+from jaxdsge.solvers.solver import GlobalSolver, Solver
 
 # It is given a sentence for people, and the same facts by name for programs.
 Say = Callable[..., None]
@@ -23,6 +21,39 @@ Say = Callable[..., None]
 
 def silently(text: str | None, **facts: object) -> None:
     """Python's functions print nothing."""
+
+
+def with_grown_domain(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
+    """The run's likelihood on a domain that holds the filtered states, if its own does not."""
+    likelihood = run.likelihood
+    if not isinstance(likelihood, Likelihood):
+        return None
+    specification, solver = likelihood.specification, likelihood.solver
+    if not (isinstance(solver, GlobalSolver) and likelihood.model.policies):
+        return None
+    if not getattr(specification.asked, "domain_is_open", False):
+        return None
+    with run.machine.in_use():
+        grown = solver.holding(likelihood.model, run.density.details(mode, run.side_key).ranges)
+        if grown is None:
+            return None
+        wider = _with_solver(likelihood, grown)
+        density = run.subject.density(wider, run.density.batch_size)
+        if not np.isfinite(density.details(mode, run.side_key).value):
+            warn(
+                "The filtered states leave the solution's domain, and there is no solution on one "
+                "that holds them. The decision rules are extrapolated there.",
+                BoundsWarning,
+            )
+            return None
+    say("The filtered states leave the solution's domain, so it grows to hold them.")
+    return wider
+
+
+def _with_solver(likelihood: Likelihood, solver: Solver) -> Likelihood:
+    with muted():  # The user has had its warnings.
+        changed = likelihood.specification.with_methods(solver)
+    return Likelihood.of(changed._replace(asked=likelihood.specification.asked))
 
 
 class NextLevel:
@@ -45,7 +76,12 @@ class NextLevel:
 
     def if_needed(self, run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
         """That likelihood, if it differs too much at this point and the user named no level."""
-        level, specification = self._level, self._likelihood.specification
+        level, likelihood = self._level, self._likelihood
+        solver, is_open = (
+            likelihood.solver,
+            getattr(likelihood.specification.asked, "level_is_open", False),
+        )
+        assert isinstance(solver, GlobalSolver)
         change, finer = self._change(run, mode), f"At the mode, level {level + 1}"
         if math.isnan(change):
             warn(f"{finer} has no likelihood, so the accuracy of level {level} is unknown.")
@@ -54,14 +90,15 @@ class NextLevel:
         say(None, level=level, change_at_mode=change)
         if abs(change) <= accuracy.TOLERATED:
             say(f"{moved}, so level {level} will do.")
-            return None
-        if not specification.solver_is_default or level >= _HIGHEST_LEVEL:
+        elif is_open and solver.can_be_raised(likelihood.model):
+            say(f"{moved}. Raising the level to {level + 1}.")
+            return _with_solver(likelihood, solver.finer())  # type: ignore[arg-type]
+        else:
             warn(f"{moved}. Sampling goes on at level {level}: consider a higher level.")
-            return None
-        say(f"{moved}. Raising the level to {level + 1}.")
-        assert specification.solver is not None
-        specification = specification.with_methods(specification.solver.finer())
-        return Likelihood.of(specification._replace(solver_is_default=True))
+            if is_open:
+                unsettled = f"the solution has not settled, since a{moved[1:]}"
+                run.subject = replace(run.subject, unsettled=unsettled)
+        return None
 
     def _change(self, run: Run, point: np.ndarray) -> float:
         density = replace(run.density, with_prior=np.False_)

@@ -15,6 +15,7 @@ from jaxdsge.model.model import Model
 from jaxdsge.model.run_defaults import FileOptions
 from jaxdsge.readers.data import read_data
 from jaxdsge.readers.observations import Data, as_table, observations
+from jaxdsge.solution.solve import default_solver
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.solver import Solver
 
@@ -36,7 +37,11 @@ def of_file(
     sample = file_sample(model, data)
     if solver is None and options.estimate_order:
         needs_linear = isinstance(filter, Filter) and filter.needs_linear_model
-        solver = Perturbation(1 if needs_linear else options.estimate_order)
+        solver = (
+            Perturbation(1)
+            if needs_linear
+            else default_solver(model, params, options.estimate_order)
+        )
     observation = Observation(options.loglinear, options.prefilter, options.observation_trends)
     init = _INIT_BY_NUMBER[options.lik_init] if init is None else init
     return of_model(model, sample, observation, solver, filter, init, params)

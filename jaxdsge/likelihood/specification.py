@@ -62,7 +62,7 @@ class Specification(NamedTuple):
     shared: Any  # the source's arrays
     properties: SpaceProperties
     filter: Filter
-    solver_is_default: bool = False  # An estimation may then raise its level.
+    asked: Solver | None = None  # The solver before its choices: an estimation may make more.
     filter_is_default: bool = False  # It then corrects a Gaussian filter's posterior.
 
     @property
@@ -218,11 +218,10 @@ def of_model(
 ) -> Specification:
     structure, calibration = model.structure, model.calibration
     kind, given = checked_init(init, given_states(structure))
-    solver_is_default = solver is None
     if solver is None:
         linear = kind in NEED_KALMAN or (isinstance(filter, Filter) and filter.needs_linear_model)
-        solver = Perturbation(order=1) if linear else default_solver(model)
-    require_solver(solver)
+        solver = Perturbation(order=1) if linear else default_solver(model, params)
+    require_solver(asked := solver)
     if kind in NEED_KALMAN and not solver.is_linear:
         raise Error(_needs_kalman(kind, solver.description))
     if kind == "diffuse":
@@ -238,7 +237,7 @@ def of_model(
         kind = APART_FROM_UNIT_ROOTS
     source = ModelSource(structure, solver, kind, observation, solver.shock_distributions(model))
     parts = model, solver, sample, observation, init, base, source, shared, properties
-    return Specification(*parts, Kalman(), solver_is_default).with_filter(filter)
+    return Specification(*parts, Kalman(), asked).with_filter(filter)
 
 
 def _needs_kalman(init: str, method: str) -> str:

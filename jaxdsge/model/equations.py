@@ -24,10 +24,14 @@ def constants_of(
     program: Program, structure: Structure, theta: Array, steady: Iterable
 ) -> list[Array]:
     """The program's constants. `steady` holds the states and then the policies."""
+    return evaluate(program.constants, _constant_symbols(structure, theta, steady))
+
+
+def _constant_symbols(structure: Structure, theta: Array, steady: Iterable) -> dict:
     values = dict(zip(map(symbols.current, structure.parameters), unstack(theta), strict=True))
     names = structure.states + structure.policies
     values.update(zip(map(symbols.steady, names), unstack(steady), strict=True))
-    return evaluate(program.constants, values)
+    return values
 
 
 class Equations(eqx.Module):
@@ -119,6 +123,12 @@ class Equations(eqx.Module):
 
     def static_conditions(self, s: Array, x: Array) -> Array:
         return self._evaluate("static_conditions", s=s, x=x)
+
+    def values_of(self, expressions: list, **vectors: Array) -> list[Array]:
+        """Of any parts of the equations, at these of s, x, z, e, s_next and x_next."""
+        steady = unstack(self.steady_states) + unstack(self.steady_policies)
+        constants = _constant_symbols(self.structure, self.theta, steady)
+        return evaluate(expressions, constants | self._symbol_values(**vectors))
 
     def dependence(self, group: str, *arguments: str) -> np.ndarray:
         """Which equations of a group (rows) hold which entries of the arguments (columns)."""

@@ -10,6 +10,7 @@ class FileOptions:
     """The options of the first stoch_simul and of the first estimation, under Dynare's names."""
 
     solve_order: int | None = None
+    states_order: bool = False  # whether any command does, and does not leave it to Dynare
     periods: int | None = None
     irf_periods: int | None = None
 

@@ -87,8 +87,9 @@ class Posterior(Implications, Exports):
             run.subject,
         )
         self.sampler, self.burn_in = progress.sampler, progress.burn_in
-        self.finished, self.approximation = run.finished, subject.approximation
-        self.correction = run.correction
+        self.finished, self.correction = run.finished, run.correction
+        reasons = filter(None, [subject.approximation, subject.unsettled])
+        self.approximation = "; and ".join(reasons) or None
         names, values = subject.parameters, subject.support.values(kept.points)
         index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
         self.draws = ByName(dict(zip(names, np.moveaxis(values, 2, 0), strict=True)), index)
@@ -275,7 +276,7 @@ class Posterior(Implications, Exports):
         """`Likelihood.check` at the best draw. A correction has checked the filter already."""
         assert isinstance(self.likelihood, Likelihood)
         specification = self.likelihood.specification
-        is_corrected = self.correction is not None and self.approximation is None
+        is_corrected = self.correction is not None and self.run.subject.approximation is None
         if is_corrected:  # A particle filter's noise would hide the solution's error.
             specification = specification.with_filter(None)
         theta = self.likelihood.parameter_vector(self.best)

@@ -31,6 +31,7 @@ from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.posterior.storage import archive, records
 from jaxdsge.posterior.storage.recipe import (
     Recipe,
+    first_difference,
     likelihood_from,
     model_from,
     priors_from,
@@ -38,6 +39,7 @@ from jaxdsge.posterior.storage.recipe import (
 )
 from jaxdsge.samplers.loop import Loop, Progress
 from jaxdsge.samplers.sampler import Draws, Sampler, State
+from jaxdsge.solvers.solver import GlobalSolver, Solver
 
 _SAME_DENSITY = 1e-3
 
@@ -53,6 +55,7 @@ class Subject:
     data_id: str
     approximation: str | None
     key: np.ndarray
+    unsettled: str | None = None  # why a level that was left open is not known to be enough
 
     @classmethod
     def of(cls, likelihood: AbstractLikelihood, sampler: Sampler, key: Key) -> "Subject":
@@ -222,17 +225,21 @@ class Run:
     def attach(self, likelihood: AbstractLikelihood) -> None:
         """Use the caller's likelihood in place of the file's, if it is the same."""
         self.subject.require_same_problem(likelihood)
-        if isinstance(likelihood, Likelihood) and self.correction:
-            # The user's names no filter, and the run has chosen one.
-            filter = records.options_from(self.recipe["filter"], Filter)
+        if isinstance(likelihood, Likelihood):  # The run may have chosen what the user left open.
+            asked, methods = likelihood.specification.asked, dict[str, Any]()
+            if self.correction:
+                methods["filter"] = records.options_from(self.recipe["filter"], Filter)
+            if isinstance(asked, GlobalSolver):
+                saved = records.options_from(self.recipe["solver"], Solver)
+                is_ours = asked.level_is_open or getattr(saved, "level", None) == asked.level
+                if type(saved) is type(asked) and is_ours:
+                    methods["solver"] = saved
             with muted():
-                likelihood = likelihood.with_methods(filter=filter)
+                likelihood = likelihood.with_methods(**methods)
         self.likelihood = likelihood
-        if self.density.is_noisy:  # Its values cannot vouch for it, so its settings must.
-            given = recipe_of(likelihood)
-            for part, saved in self.recipe.items():
-                if not _same(given.get(part), saved):
-                    raise Error(f"This likelihood differs from the saved run's in its {part}.")
+        # A noisy density's values cannot vouch for it, so its settings must.
+        if self.density.is_noisy and (part := first_difference(recipe_of(likelihood), self.recipe)):
+            raise Error(f"This likelihood differs from the saved run's in its {part}.")
 
     def write(self, path: Path, overwrite: bool) -> None:
         """On this process alone."""
@@ -305,14 +312,6 @@ def data_id(likelihood: AbstractLikelihood) -> str:
     """Equal for the runs whose marginal likelihoods can be compared."""
     parts = (hashlib.sha256(series).digest() for series in likelihood.data_identity)
     return hashlib.sha256(b"".join(parts)).hexdigest()
-
-
-def _same(one: Any, other: Any) -> bool:
-    if isinstance(one, dict) and isinstance(other, dict):
-        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
-    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
-        return np.array_equal(one, other, equal_nan=True)
-    return np.array_equal(np.asarray(one, dtype=object), np.asarray(other, dtype=object))
 
 
 def _version() -> str:

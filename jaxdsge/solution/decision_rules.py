@@ -188,7 +188,9 @@ class DecisionRules:
         linear, bounds = self.dynamics.linear, self.dynamics.region.bounds()
         if bounds is None:
             steady = calibrated_values(self.model, np.asarray(linear.steady.equations.theta))[1]
-            bounds = box(reduced_equations(linear), stated_bounds(self.model, {}, False, steady))
+            bounds = box(
+                reduced_equations(linear), stated_bounds(self.model, {}, False, {}, steady)
+            )
         elif np.isinf(bounds).any() and (grid := self.dynamics.region.grid()):  # along a unit root
             ends = grid.points.min(axis=0), grid.points.max(axis=0)
             bounds = tuple(np.where(np.isinf(bounds), ends, bounds))

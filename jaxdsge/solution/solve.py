@@ -1,6 +1,8 @@
 """`solve`: from what the user asks to a solution, or to an error that names the cause."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.backend.compiler.housekeeping import make_room_for
-from jaxdsge.backend.tracing import is_traced
-from jaxdsge.errors import BoundsWarning, Error, ModelError, SolveError, warn
+from jaxdsge.backend.tracing import concretely, is_traced
+from jaxdsge.errors import BoundsWarning, Error, ModelError, SolveError, muted, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
@@ -18,20 +20,55 @@ from jaxdsge.solvers.driver import Setup, set_up, solve_on_devices, solve_once, 
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.first_order.blanchard_kahn import explain_linear_failure
 from jaxdsge.solvers.perturbation.solver import Perturbation
-from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver, chooses_domain, require_solver
+from jaxdsge.solvers.solver import (
+    DomainCheck,
+    GlobalSolver,
+    Solver,
+    chooses_domain,
+    require_solver,
+)
 from jaxdsge.solvers.steady_state.system import SteadySystem
 from jaxdsge.status import Status
 
 _SIMILAR_SHOCKS = 2.0  # as a ratio of standard deviations
+_OFTEN = 0.01  # the share of the periods in which a kink must bind to call for a global solution
+_MOST_WORK_FOR_A_KINK = 10**8  # points^2 x shock nodes
 
 
-def default_solver(model: Model) -> Solver:
-    """Global for a JBendge file, and first order for a Dynare file, which has many more states."""
-    if model.structure.states_are_lags:
-        return Perturbation()
+def default_solver(
+    model: Model, params: Params | None = None, file_order: int | None = None
+) -> Solver:
+    """Global for a JBendge file, and perturbation for a Dynare file, which has many more states.
+
+    A Dynare file whose kink often binds is solved globally too, unless it asks for an order.
+    """
+    structure = model.structure
+    if structure.states_are_lags and not (structure.kinked and _needs_its_kink(model, params)):
+        return Perturbation(file_order or 1)
     from jaxdsge.solvers.projection.grids import Smolyak  # A first answer does not wait for it.
 
     return Smolyak()
+
+
+def _needs_its_kink(model: Model, params: Params | None) -> bool:
+    from jaxdsge.solvers.kinks import binding_share
+    from jaxdsge.solvers.projection.grids import Smolyak
+
+    if model.file_options.states_order:
+        return False
+    try:
+        with muted(), concretely():
+            given = {n: x for n, x in model.calibration.updated(params).items() if not is_traced(x)}
+            values = model.starting_values | given
+            share = binding_share(solve(model, Perturbation(), values).dynamics)
+    except Error:  # Whichever solver is taken, the caller meets this error with its own values.
+        return False
+    if share > _OFTEN and not Smolyak().can_be_tried(model, _MOST_WORK_FOR_A_KINK):
+        raise SolveError(
+            f"The kink on {model.structure.kinked[0]} binds in {share:.0%} of the periods, and the "
+            "model is too large to solve globally unasked. Name a level, or an order to ignore it."
+        )
+    return share > _OFTEN
 
 
 def solve(
@@ -49,13 +86,14 @@ def solve(
 
     Args:
         model: From `jd.load`, `jd.parse` or `jd.example`.
-        solver: By default `Perturbation(order=1)` for a Dynare file, and `Smolyak()` otherwise.
+        solver: By default `Perturbation(order=1)` for a Dynare file, and `Smolyak()` otherwise, or
+            if a kink binds in over 1% of the periods and the file states no order.
         params: Values by name, over the calibration.
         start: For a global solver, another global solution to start from: of a lower level, say,
             or at nearby parameters.
     """
     require_model(model)
-    solver = default_solver(model) if solver is None else solver
+    solver = default_solver(model, params) if solver is None else solver
     require_solver(solver)
     structure = model.structure
     # Measurement errors play no part in the solution, so their sizes may be left unset.
@@ -80,7 +118,10 @@ def solve(
         setup = setup._replace(near=setup.near._replace(theta=None))
     if start is not None and (not isinstance(start, Solution) or start.structure != structure):
         raise Error(f"start must be a solution of the same model, not {start!r}.")
-    run = solve_once if chooses_domain(solver, model) else solve_on_devices
+    is_tried = (
+        isinstance(solver, GlobalSolver) and solver.level_is_open and solver.can_be_raised(model)
+    )
+    run = solve_once if is_tried or chooses_domain(solver, model) else solve_on_devices
     calibrated = model.calibration.vector({**fallback, **concrete, **model.calibration.values})
     for choice in _domains(model, solver, calibrated, nearby, setup):
         chosen, ready, check = choice
@@ -114,14 +155,17 @@ def _domains(
 ) -> Iterator[tuple[Solver, Setup, DomainCheck]]:
     """First the calibration's domain, so that solutions are smooth in the parameters.
 
-    One is chosen at `theta` if that fails, or if the shocks there are of quite another size.
+    One is chosen at `theta` if that fails, or if the shocks there are of quite another size. An
+    open level always settles at `theta`.
     """
     if chooses_domain(solver, model) and not np.array_equal(calibrated, theta):
         shocks = [model.structure.parameters.index(symbols.stderr_name(e)) for e in model.shocks]
         old, new = calibrated[shocks], theta[shocks]
         if ((old <= _SIMILAR_SHOCKS * new) & (new <= _SIMILAR_SHOCKS * old)).all():
-            first = with_chosen_domain(model, solver, calibrated, setup)
-            if first[2].is_sound:
+            first: Any = with_chosen_domain(model, replace(solver), calibrated, setup)  # type: ignore[type-var]
+            if first[2].is_sound and getattr(solver, "level_is_open", False):
+                yield with_chosen_domain(model, replace(first[0], level="auto"), theta, setup)
+            elif first[2].is_sound:
                 yield first
     yield with_chosen_domain(model, solver, theta, setup)
     if (other := _after_failure(solver, model)) and chooses_domain(other, model):

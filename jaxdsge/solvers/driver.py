@@ -1,6 +1,7 @@
 """From a parameter vector to dynamics: the pure function behind `solve` and every likelihood."""
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from jaxdsge.status import Status, first_problem, unless
 
 _REMEMBERED_CHOICES = 64
 _SHARES_OF_SHOCKS = (1.0, 0.5, 0.25)
-_choices: dict[tuple[Model, Solver, bytes], tuple[Solver, DomainCheck]] = {}
+_choices: dict[tuple[Model, str, bytes], tuple[Solver, DomainCheck]] = {}
 
 
 class Setup(NamedTuple):
@@ -112,8 +113,10 @@ def set_up_for_estimation(model: Model, solver: Solver, theta: np.ndarray) -> tu
 def with_chosen_domain(
     model: Model, solver: Solver, theta: np.ndarray, setup: Setup
 ) -> tuple[Solver, Setup, DomainCheck]:
-    """The solver with its domain chosen at `theta`, its set-up, and what came of it."""
-    if not (isinstance(solver, GlobalSolver) and solver.chooses_domain(model)):
+    """The solver with its domain and level chosen at `theta`, its set-up, and what came of it."""
+    if not (
+        isinstance(solver, GlobalSolver) and (solver.level_is_open or solver.chooses_domain(model))
+    ):
         return solver, setup, DomainCheck(True)
     with concretely():
         reference = calibrated_values(model, theta)[1]
@@ -125,12 +128,19 @@ def with_chosen_domain(
     def solve(other: Solver) -> Dynamics:
         return _solve.on_host(model.structure, other, theta, for_solver(other))
 
-    key = model, solver, theta.tobytes()
+    key = model, repr(vars(solver)), theta.tobytes()  # Solvers with other bounds are equal.
     if key not in _choices:
         if len(_choices) >= _REMEMBERED_CHOICES:
             del _choices[next(iter(_choices))]
+        chosen: Any = solver
+        check = DomainCheck(True)
         with muted():
-            _choices[key] = solver.with_chosen_domain(model, solve)
+            if solver.chooses_domain(model):
+                chosen, check = solver.with_chosen_domain(model, solve)
+            if solver.level_is_open and check.is_sound and not solver.is_exact(model):
+                chosen, warning = chosen.with_settled_level(model, solve)
+                check = check._replace(warning=warning)
+        _choices[key] = replace(chosen), check  # A copy has its level as a number.
     chosen, check = _choices[key]
     return chosen, for_solver(chosen), check
 

@@ -78,6 +78,8 @@ class GlobalSolver(Solver):
     """A solver that fits the decision rules on a domain, which it may have to choose first."""
 
     level: int
+    level_is_open: bool  # The user named none, so it is raised until the results settle.
+    domain_is_open: bool  # The user fixed none, so it may grow to hold the filtered states.
 
     @abc.abstractmethod
     def check(self, model: Model) -> None:
@@ -96,6 +98,20 @@ class GlobalSolver(Solver):
         self, model: Model, solve: Callable[[Solver], Dynamics]
     ) -> tuple[Solver, DomainCheck]:
         """`solve` gives any solver's solution, at the parameters for which the choice is made."""
+
+    @abc.abstractmethod
+    def can_be_raised(self, model: Model) -> bool:
+        """Whether the next level is small enough to try without being asked."""
+
+    @abc.abstractmethod
+    def with_settled_level(
+        self, model: Model, solve: Callable[[Solver], Dynamics]
+    ) -> tuple[Solver, str]:
+        """With the level that its solutions call for, and a warning if none was found."""
+
+    @abc.abstractmethod
+    def holding(self, model: Model, ranges: np.ndarray) -> "GlobalSolver | None":
+        """With a domain grown to hold these `Evaluation.ranges`. None if it need not or cannot."""
 
     @abc.abstractmethod
     def after_failure(self, model: Model) -> "GlobalSolver | None":

@@ -34,7 +34,7 @@ def _to_format_3(document: Record) -> None:
     document["key"] = np.array([seed % 2**32, (seed >> 32) % 2**32], np.uint32)
     document["last_draws"] = document.pop("witness")
     document.setdefault("until_converged", False)
-    document["correction"] = None
+    document["correction"] = document["subject"]["unsettled"] = None
     state = document["state"]
     state["misses_mass"] = False
     if "tuning" in state:

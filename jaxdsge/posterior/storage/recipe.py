@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood.abstract import AbstractLikelihood
@@ -55,6 +57,20 @@ def recipe_of(likelihood: AbstractLikelihood) -> Recipe:
         "loglinear": observation.loglinear,
         "trends": bool(observation.trends),  # Their formulas are in the model's text.
     }
+
+
+def first_difference(given: Recipe, saved: Recipe) -> str | None:
+    """The part in which they differ. What an earlier format did not record is not compared."""
+    return next((part for part in saved if not _same(given.get(part), saved[part])), None)
+
+
+def _same(given: Any, saved: Any) -> bool:
+    if isinstance(given, dict) and isinstance(saved, dict):
+        # Earlier formats hold the included files whole, and this one what the model uses of them.
+        return all(_same(given.get(key), saved[key]) for key in saved.keys() - {"included"})
+    if isinstance(given, np.ndarray) and isinstance(saved, np.ndarray):
+        return np.array_equal(given, saved, equal_nan=True)
+    return np.array_equal(np.asarray(given, dtype=object), np.asarray(saved, dtype=object))
 
 
 def obstacle(recipe: Recipe) -> str | None:

@@ -198,7 +198,8 @@ def _file_options(
     here, there = Options(declared, command), Options(declared, estimation)
     found = there.of_estimation(tuple(unfollowed_options(script, estimation)))
     order = here.order if command.name in STOCHASTIC else None
-    found = replace(found, solve_order=order)
+    states_order = any("order" in each.options for each in script.commands)
+    found = replace(found, solve_order=order, states_order=states_order)
     if estimation is script.end:
         found = replace(found, has_estimation=False, estimate_order=order, loglinear=False)
     if command.name == "stoch_simul":

@@ -22,12 +22,15 @@ _SMALLEST_SHARE, _SMALLEST_RADIUS = 1e-2, 1e-3
 # A Dynare file gets this part of that width: it often has gross rates, for which 1% is far.
 _FOR_LAGS = 0.1
 
+Pairs = Mapping[str, tuple[float, float]]
+
 
 class StatedBounds(eqx.Module):
     """Each state's bounds are offset + slope * its steady state; NaN where none were stated."""
 
     offset: np.ndarray  # 2 x states
     slope: np.ndarray
+    widen: np.ndarray  # 2 x states: the shares of an automatic box's width that each side gains
     complete: bool = eqx.field(static=True)
 
 
@@ -39,6 +42,16 @@ def checked_bounds(bounds: Any) -> dict[str, tuple[float, float]]:
     for name, (lower, upper) in checked.items():
         if not -math.inf < lower < upper < math.inf:
             raise Error(f"The bounds of {name} must be finite, with the lower one first.")
+    return checked
+
+
+def checked_widening(widen: Any) -> dict[str, tuple[float, float]]:
+    try:
+        checked = {name: (float(below), float(above)) for name, (below, above) in widen.items()}
+    except (AttributeError, TypeError, ValueError):
+        raise Error(f"widen must look like {{'K': (0, 0.25)}}, not {widen!r}.") from None
+    if not all(0 <= share < math.inf for shares in checked.values() for share in shares):
+        raise Error(f"widen takes shares of the box's width, of at least 0, not {widen!r}.")
     return checked
 
 
@@ -71,7 +84,7 @@ def by_grid_state(
 
 
 def stated_bounds(
-    model: Model, overrides: Mapping[str, tuple[float, float]], pinned: bool, steady: np.ndarray
+    model: Model, overrides: Pairs, pinned: bool, widen: Pairs, steady: np.ndarray
 ) -> StatedBounds:
     """`steady` holds the model's states and policies at the calibration."""
     structure, reduction = model.structure, reduced(model.structure)
@@ -105,7 +118,9 @@ def stated_bounds(
             offset[:, i], slope[:, i] = 0, bounds / calibrated[i]
         else:
             offset[:, i], slope[:, i] = bounds - calibrated[i], 1
-    return StatedBounds(offset, slope, complete=not absent)
+    widen = by_grid_state("widen", reduction, widen)[0]
+    shares = np.reshape([widen.get(name, (0.0, 0.0)) for name in states], (-1, 2)).T
+    return StatedBounds(offset, slope, shares, complete=not absent)
 
 
 def box(core: ReducedEquations, stated: StatedBounds) -> tuple[Array, Array]:
@@ -114,7 +129,13 @@ def box(core: ReducedEquations, stated: StatedBounds) -> tuple[Array, Array]:
     ends = jnp.where(unstated, 0.0, stated.offset) + stated.slope * centre
     if not stated.complete:
         model, states = core.reduction.model, core.reduction.core.states
-        ends = jnp.where(unstated, automatic(model, states, centre, core.variances()), ends)
+        lower, upper = automatic(model, states, centre, core.variances())
+        below, above = stated.widen * (upper - lower)
+        positive = np.array([model.must_be_positive(name) for name in states])
+        # A positive state's lower bound moves in logs, so that it cannot cross zero.
+        in_logs = lower * jnp.exp(-below / jnp.where(positive, lower, jnp.inf))
+        widened = jnp.stack([jnp.where(positive, in_logs, lower - below), upper + above])
+        ends = jnp.where(unstated, widened, ends)
     return ends.min(axis=0), ends.max(axis=0)
 
 

@@ -20,11 +20,14 @@ class Smolyak(Projection):
     expectations by sparse quadrature (Winschel and Kraetzig, 2008).
 
     Args:
-        level: Level 1 is the centre point; level 3 in two states has 13 points.
+        level: Level 1 is the centre point; level 3 in two states has 13 points. By default it is
+            "auto": raised from 3 until the results settle. The choice is `solution.solver.level`.
         levels: `{state: level}`, for the states that should differ from `level`.
         quadrature_level: For the expectations. By default, the highest level.
         bounds: `{state: (lower, upper)}`, over those of the model file. They are stated at the
             calibration and move with the steady state. A state without any gets automatic ones.
+        widen: `{state: (below, above)}`: the shares of its width by which an automatic box is
+            extended. An estimation sets them so that the box holds the filtered states.
         domain: Where no bounds are stated, "box" is 3.5 standard deviations to each side.
             "search" keeps that box if it serves, and otherwise fits an ellipsoid with a complete
             polynomial, or another box, to a simulation. "auto" is "search" for a Dynare file; for

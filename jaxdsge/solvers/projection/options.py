@@ -18,6 +18,7 @@ from jaxdsge.solvers.projection import dense_newton, newton_krylov
 from jaxdsge.solvers.projection.bounds import (
     by_grid_state,
     checked_bounds,
+    checked_widening,
 )
 from jaxdsge.solvers.projection.domain import ELLIPSOID, Domain, checked_domain
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
@@ -37,18 +38,21 @@ _ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
 _WORK_FOR_A_DEVICE = 10**7
 # A domain is chosen by solving on several, if each has at most this many points^2 x shock nodes.
 _MOST_WORK_FOR_A_CHOICE = 10**7
+# An open level starts at the first, and is raised to the second at most, and within that work.
+_FIRST_TRIED, _LAST_TRIED, _MOST_WORK_FOR_A_LEVEL = 3, 7, 2 * 10**7
 
 
 @dataclass(frozen=True)
 class ProjectionOptions(GlobalSolver):
     """The options that `Smolyak` and `Tensor` share."""
 
-    level: int = 3
+    level: int = "auto"  # type: ignore[assignment]  # It is a number once constructed.
     _: KW_ONLY
     levels: Mapping[str, int] | None = field(default=None, compare=False)
     quadrature_level: int | None = None
     bounds: Mapping[str, tuple[float, float]] | None = field(default=None, compare=False)
     pin_bounds: bool = field(default=False, compare=False)
+    widen: Mapping[str, tuple[float, float]] | None = field(default=None, compare=False, repr=False)
     domain: Literal["auto", "search", "box"] | Domain = field(
         default="auto", compare=False, repr=False
     )
@@ -57,11 +61,15 @@ class ProjectionOptions(GlobalSolver):
     tolerance: float | None = None
     max_iterations: int | None = None
     memory_limit: float = 4.0
+    level_is_open: bool = field(default=False, init=False, compare=False, repr=False)
     _state_levels: tuple[tuple[str, int], ...] = field(default=(), init=False, repr=False)
     # On an ellipsoid: the complete polynomial's degree, and the number of unit roots.
     _complete: tuple[int, int] | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
+        if isinstance(self.level, str) and self.level == "auto":
+            object.__setattr__(self, "level", _FIRST_TRIED)
+            object.__setattr__(self, "level_is_open", not self.levels)
         require_count("level", self.level, 1)
         if not isinstance(self.levels, Mapping | None):
             raise Error(f"levels must look like {{'K': 4}}, not {self.levels!r}.")
@@ -83,6 +91,8 @@ class ProjectionOptions(GlobalSolver):
         require_number("memory_limit", self.memory_limit, "of GB, above 0", lambda x: x > 0)
         if self.bounds is not None:
             object.__setattr__(self, "bounds", checked_bounds(self.bounds))
+        if self.widen is not None:
+            object.__setattr__(self, "widen", checked_widening(self.widen))
         object.__setattr__(self, "domain", checked_domain(self.domain))
         if isinstance(self.domain, Domain):
             if self.bounds or self.levels or self.pin_bounds or self.method == "iteration":
@@ -217,11 +227,14 @@ class ProjectionOptions(GlobalSolver):
             return False
         return bool(reduction.core.states and reduction.core.policies) and self.can_be_tried(model)
 
-    def can_be_tried(self, model: Model) -> bool:
-        """Whether this grid can be a candidate in the search for a domain."""
+    def can_be_raised(self, model: Model) -> bool:
+        return self.level < _LAST_TRIED and self.finer().can_be_tried(model, _MOST_WORK_FOR_A_LEVEL)
+
+    def can_be_tried(self, model: Model, most_work: int = _MOST_WORK_FOR_A_CHOICE) -> bool:
+        """Whether this grid can be a candidate in a search that the user did not ask for."""
         points, nodes, _, _ = self._counts(model.structure)
         fits = self.working_bytes(model) <= self.memory_limit * 2**30
-        return fits and points**2 * nodes <= _MOST_WORK_FOR_A_CHOICE
+        return fits and points**2 * nodes <= most_work
 
 
 @functools.lru_cache(maxsize=64)  # Each call of `batch` asks.

@@ -22,16 +22,19 @@ from jaxdsge.solvers.projection import dense_newton, function_iteration, newton_
 from jaxdsge.solvers.projection.bounds import (
     StatedBounds,
     box,
+    by_grid_state,
     stated_bounds,
 )
 from jaxdsge.solvers.projection.collocation import Collocation, collocation_residual
 from jaxdsge.solvers.projection.continuation import ContinuationResult, with_continuation
 from jaxdsge.solvers.projection.domain import ELLIPSOID, Domain, DomainArrays
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
+from jaxdsge.solvers.projection.fitting import narrowed
 from jaxdsge.solvers.projection.options import DEFAULTS, ProjectionOptions
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 from jaxdsge.solvers.projection.selection import chosen_domain
+from jaxdsge.solvers.projection.settling import settled_level
 from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
 from jaxdsge.status import Status, first_problem, unless
 
@@ -44,6 +47,7 @@ _FIRST_LEVEL = 3
 _WIDE_ENOUGH = 500
 # A candidate that needs more would be slow for every parameter vector, and is rarely accurate.
 _STEPS_ON_AN_ELLIPSOID = 30
+_MARGIN = 0.03  # of a domain's width, beyond the states that it grows to hold
 
 
 class Prepared(NamedTuple):
@@ -63,7 +67,8 @@ class Projection(ProjectionOptions):
 
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> Prepared:
         model.structure.shock_rule(self._quadrature_level)  # It may warn, and tracing be skipped.
-        stated = stated_bounds(model, self.bounds or {}, self.pin_bounds, calibrated_steady_state)
+        options = self.bounds or {}, self.pin_bounds, self.widen or {}
+        stated = stated_bounds(model, *options, calibrated_steady_state)
         if not isinstance(self.domain, Domain):
             return Prepared(stated)
         if model.grid_bounds or reduced(model.structure).is_constrained:
@@ -84,6 +89,34 @@ class Projection(ProjectionOptions):
 
         domain, check = chosen_domain(self.level, attempt, solve)
         return replace(self, domain=domain), check
+
+    def with_settled_level(
+        self, model: Model, solve: Callable[[Solver], Dynamics]
+    ) -> tuple[Solver, str]:
+        return settled_level(self, model, solve)
+
+    def holding(self, model: Model, ranges: np.ndarray) -> GlobalSolver | None:
+        lowest, highest, lower, upper = ranges
+        states, widen = self.grid_states(model), dict(self.widen or {})
+        stated = (
+            dict(model.grid_bounds)
+            | by_grid_state("", reduced(model.structure), self.bounds or {})[0]
+        )
+        with np.errstate(invalid="ignore"):  # A unit root has no bounds.
+            beyond = np.nan_to_num(np.array([lower - lowest, highest - upper]) / (upper - lower))
+        beyond = np.where((beyond > 0) & ~np.isin(states, list(stated)), beyond + _MARGIN, 0.0)
+        if not beyond.any():
+            return None
+        if isinstance(self.domain, Domain):
+            return replace(self, domain=narrowed(self.domain, 1 + 2 * beyond.max()))
+        for name, shares in zip(states, beyond.T, strict=True):
+            old = np.array(widen.get(name, (0.0, 0.0)))
+            widen[name] = tuple((old + shares * (1 + old.sum())).round(3).tolist())
+        return replace(self, widen={name: shares for name, shares in widen.items() if any(shares)})
+
+    @property
+    def domain_is_open(self) -> bool:  # type: ignore[override]
+        return self.domain in ("auto", "search") and self.widen is None
 
     def after_failure(self, model: Model) -> GlobalSolver | None:
         is_unchecked = self.domain == "auto" and not model.structure.states_are_lags
