@@ -12,6 +12,7 @@ from typing import Any
 import platformdirs
 import wrapt
 
+from jaxdsge.backend.compiler import cache
 from jaxdsge.backend.compiler.flags import may_configure, with_our_flags
 from jaxdsge.backend.system import launch
 
@@ -29,6 +30,7 @@ def _configure(jax: Any) -> None:
     if not may_configure():
         return
     _keep_compiled_code(jax.config)
+    cache.replace_damaged_entries(jax.config)
     flags = os.environ.get("XLA_FLAGS", "").strip()
     if os.path.isfile(flags):  # XLA would take anything appended for a part of the file's name.
         flags = Path(flags).read_text(errors="replace")
@@ -48,6 +50,7 @@ def _keep_compiled_code(config: Any) -> None:
     except OSError:
         return  # A read-only home costs compile time and nothing else.
     config.update("jax_compilation_cache_dir", folder)
+    cache.trim(Path(folder))
     untouched = config.values[_LEAST_COMPILE_TIME] == _JAX_LEAST_COMPILE_TIME
     if untouched and _LEAST_COMPILE_TIME.upper() not in os.environ:
         config.update(_LEAST_COMPILE_TIME, 0.2)

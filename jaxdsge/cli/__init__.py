@@ -10,6 +10,7 @@ import warnings
 from typing import NoReturn
 
 import jaxdsge as jd
+from jaxdsge.cli import folder
 from jaxdsge.cli.output import BAD_INPUT, INTERRUPTED, Output
 
 # Each is a module of this folder, and only the one that is asked for is imported.
@@ -38,6 +39,8 @@ def main(arguments: list[str] | None = None) -> int:
         # Importing and tracing make millions of objects, and few of them are garbage.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)  # Nor need the interpreter search them as it ends.
+        # On Windows, redirected output has an encoding that lacks most letters.
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         arguments = sys.argv[1:]
     try:
         options = _parser(arguments).parse_args(arguments)
@@ -46,7 +49,7 @@ def main(arguments: list[str] | None = None) -> int:
         sys.exit(BAD_INPUT)
     out = Output(options.json)
     try:
-        with warnings.catch_warnings():
+        with folder.held, warnings.catch_warnings():
             warnings.simplefilter("always", jd.ResultWarning)
             warnings.showwarning = out.warn
             status = options.run(options, out)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jaxdsge as jd
 from jaxdsge.cli import common, likelihood_options, methods, results
+from jaxdsge.cli.folder import Folder
 from jaxdsge.cli.output import Output
 
 EXAMPLES = [
@@ -54,7 +55,7 @@ def carry_out(
         estimation = Estimation(likelihood, *asked, not options.no_check, options.device)
     method = estimation.plans[0].sampler if estimation else methods.optimizer(options, likelihood)
     name, settings = likelihood.model.name, _settings(likelihood, method, options)
-    folder = results.Folder.new(options.output, f"{name}-results", settings)
+    folder = Folder.new(options.output, f"{name}-results", settings)
     out.say(f"Estimating {_heading(likelihood)} ...", model=name, method=options.method)
 
     def start() -> Any:

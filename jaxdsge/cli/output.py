@@ -35,7 +35,8 @@ class Output:
     def fail(self, message: str, prefix: str = "error: ") -> None:
         line = " ".join(part.strip() for part in message.splitlines() if part.strip())
         print(f"{prefix}{line}", file=sys.stderr)
-        self._fields = {"error": line}
+        # Estimates that were reached are kept, since the failure may be that of saving them.
+        self._fields = (self._fields if "summary" in self._fields else {}) | {"error": line}
         self.finish()
 
     def finish(self) -> None:

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import math
-import os
-import shlex
 import time
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxdsge as jd
+from jaxdsge.cli.folder import Folder
 from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, NOT_EXACT, Output
 
 
@@ -25,76 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="how often a sampler saves its run (default: 60)",
     )
-
-
-class Folder:
-    """Its report begins with the settings, down to the first empty line."""
-
-    def __init__(self, path: Path, settings: str):
-        from jaxdsge.posterior.storage import archive
-
-        self.path, self.settings = path, settings
-        self.run, self.report = path / archive.IN_FOLDER, path / "report.txt"
-
-    @classmethod
-    def new(cls, path: Path | None, stem: str, settings: str) -> Folder:
-        """Made first, so that a bad path costs no time. Old results are never replaced."""
-        from jaxdsge.backend.system import disk, processes
-
-        def make() -> bytes:
-            folder = cls(path or disk.unused_path(stem), settings)
-            folder.path.mkdir(parents=True, exist_ok=True)
-            advice = "Choose another with --output."
-            if any(folder.path.iterdir()):
-                resumable = f" To go on with its run: {folder._command}" * folder.run.exists()
-                raise jd.Error(f"The folder '{folder.path}' is not empty. {advice}{resumable}")
-            if not os.access(folder.path, os.W_OK):
-                raise jd.Error(f"The folder '{folder.path}' cannot be written to. {advice}")
-            folder.report.write_text(f"{settings}\n", encoding="utf-8")
-            return os.fsencode(folder.path)
-
-        return cls(Path(os.fsdecode(processes.from_writer(make) or b"")), settings)
-
-    @classmethod
-    def existing(cls, path: Path) -> Folder:
-        from jaxdsge.backend.system import processes
-        from jaxdsge.posterior.storage import archive
-
-        def read() -> bytes:
-            folder = cls(path, "")
-            if not folder.run.is_file():
-                raise jd.Error(f"'{path}' is no folder with a {archive.IN_FOLDER} from estimate.")
-            if not os.access(path, os.W_OK):
-                raise jd.Error(f"The folder '{path}' cannot be written to. Resume a copy of it.")
-            return folder.report.read_bytes() if folder.report.exists() else b""
-
-        report = (processes.from_writer(read) or b"").decode(errors="replace").replace("\r", "")
-        return cls(path, report.split("\n\n")[0].strip())
-
-    def record(self, settings: str) -> None:
-        """Settings that have changed since the folder was made."""
-        from jaxdsge.backend.system import processes
-
-        self.settings = settings
-        if processes.is_writer():
-            self.report.write_text(f"{settings}\n", encoding="utf-8")
-
-    def abandon(self, remove: bool) -> None:
-        """After a failure, leave it as it was found, unless it holds a run."""
-        from jaxdsge.backend.system import processes
-
-        if processes.is_writer() and not self.run.exists():
-            self.report.unlink(missing_ok=True)
-            with contextlib.suppress(OSError):
-                if remove:
-                    self.path.rmdir()
-
-    def how_to_resume(self) -> str:
-        return f"interrupted. To go on: {self._command}" if self.run.exists() else "interrupted"
-
-    @property
-    def _command(self) -> str:
-        return f"jaxdsge resume {shlex.quote(str(self.path))}"
 
 
 class Outcome(NamedTuple):
@@ -116,7 +43,14 @@ def deliver(
     from jaxdsge.backend.machine import cpu
 
     with cpu().in_use():  # Its evaluations come one at a time, which an accelerator is slow at.
-        return _deliver(result, folder, out, options, key, started, variables)
+        try:
+            return _deliver(result, folder, out, options, key, started, variables)
+        except (OSError, jd.Error) as problem:
+            cause = problem if isinstance(problem, OSError) else problem.__context__
+            if isinstance(cause, OSError):
+                folder.abandon(remove=False)
+                raise jd.Error(f"{str(problem).rstrip('.')}. {folder.how_to_finish()}") from None
+            raise
 
 
 def _deliver(
@@ -133,15 +67,16 @@ def _deliver(
     from jaxdsge.posterior import sections
     from jaxdsge.posterior.storage import archive
     from jaxdsge.report import document
-    from jaxdsge.report.files import write_csv
+    from jaxdsge.report.files import write, write_csv
 
     sampled, writes = isinstance(result, jd.Posterior), processes.is_writer()
     finished, picture = not sampled or result.finished, "posterior.png" if sampled else "fit.png"
     out.after_interruption = folder.how_to_resume()
-    # The numbers first: nothing that follows may cost the user the run.
+    table = result.summary().join(result.hdi().add_prefix("hdi ")) if sampled else result.summary()
+    # The numbers first, on the screen and then on the disk: nothing that follows may cost them.
+    out.say(f"\n{result!r}", summary=table, converged=result.converged)
     if sampled:  # Every process must call an export, though only one writes.
         result.to_csv(folder.path / "draws.csv", draws=True, overwrite=True)
-    table = result.summary().join(result.hdi().add_prefix("hdi ")) if sampled else result.summary()
     write_csv(result.with_caveats(table), folder.path / "summary.csv", True, "parameter")
     checks, with_page = finished and not options.no_check, finished and not options.no_report
     checking = checks and in_background(
@@ -151,7 +86,8 @@ def _deliver(
     if writes:
         figure.savefig(folder.path / picture, dpi=110)
     report = _posterior_report(result, folder, out) if sampled else _fit_report(result, out)
-    out.say(f"\n{report}", summary=table, converged=result.converged)
+    if more := report.removeprefix(repr(result)).removeprefix("\n"):
+        out.say(more)
     parts: dict[str, list[Any]] = {}
     try:
         implied = sections.of_implications(_across(result, key), variables) if with_page else {}
@@ -169,8 +105,7 @@ def _deliver(
             f"\n{report}",
             *(f"warning: {warning}" for warning in out.warnings),
         ]
-        if writes:
-            folder.report.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        write(("\n".join(lines) + "\n").encode(), folder.report, True)
     if with_page:
         notes = {"Notes": [folder.settings, *(f"Warning: {w}" for w in out.warnings)]}
         title = ": ".join([result.likelihood.model.name, *result.caveats])

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jaxdsge as jd
 from jaxdsge.cli import methods, results
+from jaxdsge.cli.folder import Folder
 from jaxdsge.cli.output import Output
 
 EXAMPLES = ["growth_us-results", "growth_us-results --draws 5000"]
@@ -26,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace, out: Output) -> int:
     started = time.perf_counter()
-    folder = results.Folder.existing(options.folder)
+    folder = Folder.existing(options.folder)
     out.after_interruption = folder.how_to_resume()
     out.say(f"Resuming {options.folder} ...")
     posterior = jd.resume(

@@ -1,12 +1,13 @@
 """`sample` and `resume`."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from jaxdsge.backend.keys import Key
-from jaxdsge.backend.system import processes
+from jaxdsge.backend.system import disk, processes
 from jaxdsge.errors import Error, require_count
 from jaxdsge.estimation import correction
 from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
@@ -54,8 +55,9 @@ def sample(
         checkpoint: A file that is kept up to date, for `resume` and `load_results`.
         checkpoint_every: In seconds.
         overwrite: Whether that file may replace an earlier one.
-        check: Whether to try a global solution's next level at the mode. If that moves the
-            log-likelihood by more than 1, the level is raised, unless you named it: then it warns.
+        check: Whether to check a global solution at the mode. An automatic domain then grows to
+            hold the filtered states. If the next level moves the log-likelihood by more than 1,
+            the level is raised, unless you named it: then it warns.
         device: "cpu" or "gpu". By default, whichever a timed batch shows to be faster.
     """
     estimation = Estimation(likelihood, sampler, draws, key, check, device)
@@ -82,7 +84,13 @@ def resume(
         progress, checkpoint_every, device: As in `sample`.
     """
     path = archive.located(archive.as_path(path))
-    run = read_run(path, likelihood)
+    with contextlib.ExitStack() as held:
+        processes.from_writer(lambda: held.enter_context(disk.locked(path)))
+        run = _ready_to_go_on(read_run(path, likelihood), draws, device)
+        return completed(lambda: run, Checkpoints(path, checkpoint_every, True), progress)
+
+
+def _ready_to_go_on(run: Run, draws: int | None, device: Device) -> Run:
     if draws is not None and (draws != run.loop.wanted or not run.finished):
         sampler = run.loop.progress.sampler
         require_count("draws", draws, max(FEWEST_DRAWS, run.loop.progress.kept))
@@ -97,7 +105,7 @@ def resume(
     run.machine = plans[0].machine
     if len(plans) > 1 and run.last_draws is not None and not run.finished:
         run.machine = plans[fastest(plans, [run.density] * 2, run.last_draws[0][0])].machine
-    return completed(lambda: run, Checkpoints(path, checkpoint_every, True), progress)
+    return run
 
 
 def completed(

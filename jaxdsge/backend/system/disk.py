@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from jaxdsge.errors import Error
+
 
 @contextlib.contextmanager
 def atomically(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
@@ -45,6 +47,33 @@ def remove_partial_files(path: Path) -> None:
     path = path.resolve()
     for partial in path.parent.glob(f".{glob.escape(path.name[:200])}.{'?' * 8}.partial"):
         partial.unlink(missing_ok=True)
+
+
+def lock_of(path: Path) -> Path:
+    return path.with_name(f".{path.name[:200]}.lock")
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other processes from working on this file. Only a killed one leaves the lock behind."""
+    import filelock
+
+    lock = filelock.FileLock(lock_of(path.resolve()), is_singleton=True)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise Error(
+            f"Another jaxdsge is working on '{path}'. Wait for it, or use a copy."
+        ) from None
+    except (OSError, NotImplementedError):
+        pass  # The disk is full or has no locks. Checkpoints still notice another writer.
+    try:
+        yield
+    finally:
+        if lock.lock_counter == 1:
+            with contextlib.suppress(OSError):
+                Path(lock.lock_file).unlink()
+        lock.release()
 
 
 def unused_path(stem: str | Path, suffix: str = "") -> Path:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import jaxdsge as jd
 from jaxdsge.backend.system import processes
-from jaxdsge.cli import common, results
+from jaxdsge.cli import common
+from jaxdsge.cli.folder import Folder
 from jaxdsge.cli.output import INTERRUPTED, Output
 from jaxdsge.cli.run import estimating, solving
 from jaxdsge.cli.run.study import Study
@@ -58,7 +59,7 @@ def carry_out(options: argparse.Namespace, out: Output) -> int:
         raise jd.ModelError(
             f"{path} has none of the commands that run takes: {', '.join(_COMMANDS)}."
         )
-    folder = results.Folder.new(options.output, f"{path.stem}-results", f"jaxdsge run {path.name}")
+    folder = Folder.new(options.output, f"{path.stem}-results", f"jaxdsge run {path.name}")
     study, printed, tables = Study(options, out, folder.path), [folder.settings], []
     try:
         for command in commands:
