@@ -55,8 +55,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--filter",
         choices=FILTERS,
         metavar="NAME",
-        help=f"one of: {', '.join(FILTERS)} (default: kalman if linear, central-difference for a "
-        "large model at order 3, else smolyak-kalman)",
+        help=f"one of: {', '.join(FILTERS)} (default: a Gaussian one, which a sampler then "
+        "corrects to the exact posterior)",
     )
     add("--filter-level", type=int, metavar="LEVEL", help="of a Smolyak filter's quadrature")
     add("--particles", type=int, help="of a particle filter")
