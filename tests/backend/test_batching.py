@@ -128,3 +128,12 @@ def test_particles_divided_among_devices_give_the_value_of_one_device(kind, monk
     whole = jax.jit(lambda rho: likelihood({"rho": rho}, key=3))(0.8)
     assert len(runs) == 2
     np.testing.assert_allclose([divided, one_row[0]], whole, rtol=1e-12)
+
+
+@pytest.mark.thorough
+def test_a_large_batch_of_global_solutions_has_the_values_of_single_calls(growth, large):
+    likelihood = jd.Likelihood(growth, large, jd.Smolyak(3), jd.SmolyakKalman(3), "steady_state")
+    taus = np.linspace(45, 55, 16_384)
+    values = likelihood.batch({"tau": taus})
+    for row in (0, 9_999, -1):
+        assert values[row] == pytest.approx(likelihood({"tau": taus[row]}), abs=1e-6)
