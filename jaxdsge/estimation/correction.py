@@ -28,10 +28,10 @@ from jaxdsge.posterior.run import Correction, Run
 from jaxdsge.samplers.loop import Progress
 from jaxdsge.samplers.noise import noise_at
 from jaxdsge.samplers.population.burn_in import first_scaling
+from jaxdsge.samplers.population.smc import SMC
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.sampler import Draws
-from jaxdsge.samplers.smc import SMC
 
 _DRAWS, _FEWEST_SWEEPS = 512, 50  # over which the gap is measured, and from which they are taken
 _FIRST_PARTICLES, _MOST_PARTICLES, _MOST_GROWTH = 50, 20_000, 30

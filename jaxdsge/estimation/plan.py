@@ -17,8 +17,8 @@ from jaxdsge.moment_matching.matching import Matching
 from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.posterior.convergence import FEWEST_DRAWS, FIRST_DRAWS
 from jaxdsge.samplers.population.mixture_mh import MixtureMH
+from jaxdsge.samplers.population.smc import SMC
 from jaxdsge.samplers.sampler import Sampler
-from jaxdsge.samplers.smc import SMC
 from jaxdsge.solvers.solver import GlobalSolver
 
 Device = Literal["auto", "cpu", "gpu"]

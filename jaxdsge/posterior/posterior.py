@@ -42,7 +42,7 @@ from jaxdsge.report import arviz_data, charts, document, files, plots
 from jaxdsge.report.exports import Exports
 from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
 from jaxdsge.samplers.noise import noise_at
-from jaxdsge.samplers.smc import Particles
+from jaxdsge.samplers.population.smc import Particles
 from jaxdsge.solution.results import ByName
 from jaxdsge.solvers.steady_state.system import SteadySystem
 from jaxdsge.status import Status

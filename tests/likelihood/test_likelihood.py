@@ -227,10 +227,12 @@ def test_clipping_an_indefinite_covariance_is_never_silent():
 
 
 def test_new_values_and_data_compile_nothing(growth, small, large, caplog):
-    jd.Likelihood(growth, small, init="steady_state")()
+    jd.Likelihood(growth, small, jd.Smolyak(3), init="steady_state")()
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         model = jd.parse(edited(GROWTH, "tau = 50.0", "tau = 45.0"))
-        assert np.isfinite(jd.Likelihood(model, large, init="steady_state")({"tau": 40}))
+        assert np.isfinite(
+            jd.Likelihood(model, large, jd.Smolyak(3), init="steady_state")({"tau": 40})
+        )
     assert "Compiling" not in caplog.text
 
 

@@ -102,7 +102,7 @@ def test_arviz_reads_the_same_draws(posterior, monkeypatch):
     assert float(arviz.rhat(data)["rho"]) == pytest.approx(posterior.r_hat["rho"], abs=0.01)
     values = posterior.log_posterior
     with pytest.warns(jd.ResultWarning, match="is 'draw_'"):
-        other = arviz_data.to_arviz({"draw": values}, values, values > values.mean())
+        other = arviz_data.to_arviz({"draw": values}, values, values > values.mean(), None)
     assert_array_equal(other.posterior["draw_"], values)
     assert other.sample_stats["diverging"].sum() == np.sum(values > values.mean())
     monkeypatch.setitem(sys.modules, "arviz", None)
@@ -137,13 +137,14 @@ def test_a_comparison_is_a_data_frame_that_shows_its_caveats(posterior, short):
     with pytest.warns(jd.ConvergenceWarning):
         table = jd.compare({ODD[1]: posterior, ODD[0]: short})
     shown = Shown(table)
-    assert_allclose(numbers(shown.row(ODD[1])[:3]), table.loc[ODD[1]], rtol=1e-5)
+    assert_allclose(numbers(shown.row(ODD[1])[:4]), table.loc[ODD[1]], rtol=1e-5)
     assert shown.row(ODD[0])[-1] == "NOT CONVERGED"
     assert "b" not in shown.tags and not shown.formulas
     figure = table.plot_factors()
     assert [bar.get_width() for bar in figure.axes[0].patches] == list(table["log Bayes factor"])
     assert ODD[1] in texts_in(figure) and any("NOT CONVERGED" in t for t in texts_in(figure))
-    assert list(table) == ["log marginal likelihood", "log Bayes factor", "probability"]
+    assert list(table)[:3] == ["log marginal likelihood", "log Bayes factor", "probability"]
+    assert list(table)[3:] == ["with the prior rescaled"]
     assert type(table.round(2)) is pd.DataFrame
     assert Shown(pickle.loads(pickle.dumps(table))).text == shown.text
 

@@ -50,7 +50,8 @@ def test_a_break_is_noticed():
 
 def test_functions_and_classes_take_the_released_arguments(now):
     calls = RELEASED["calls"].items()
-    assert not [b for name, old in calls for b in breaks(name, old, now["calls"].get(name))]
+    found = [b for name, old in calls for b in breaks(name, old, now["calls"].get(name))]
+    assert found == ["Smolyak(level)", "Tensor(level)"]  # The changelog has their upgrade step.
 
 
 def test_objects_have_the_released_methods_and_attributes(now):

@@ -15,6 +15,7 @@ from jaxdsge.samplers.population import moves, warm_up
 from jaxdsge.samplers.population.burn_in import Population, nudged
 from jaxdsge.samplers.population.chains import Chains, draw_numbers, labelled, placed
 from jaxdsge.samplers.population.parallel_mh import COOLING, ParallelMH, PopulationState, one_draw
+from jaxdsge.samplers.population.smc import SMC, Particles
 from jaxdsge.samplers.population.warm_up import WarmUp
 from jaxdsge.samplers.proposals.laplace import (
     TOLERATED_SHARE,
@@ -25,7 +26,6 @@ from jaxdsge.samplers.proposals.laplace import (
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 from jaxdsge.samplers.sampler import Draws
-from jaxdsge.samplers.smc import SMC, Particles
 
 _FEWEST_CHAINS, _CHAINS_PER_MODE = 16, 6  # in burn-in
 _CANDIDATES_PER_CHAIN, _MOST_ADDITIONS = 6, 3

@@ -195,7 +195,7 @@ def test_a_saved_run_keeps_its_domain_and_format_1_has_the_box(likelihood):
     recipe = recipe_of(likelihood)
     assert likelihood_from(recipe).solver.domain == likelihood.solver.domain != "box"
     del recipe["solver"]["options"]["domain"]
-    run = {"sampler": {"kind": "ParallelMH"}, "state": {}, "witness": None}
+    run = {"sampler": {"kind": "ParallelMH"}, "state": {}, "witness": None, "subject": {}}
     run["generator"] = np.random.PCG64(0).state
     old = migrated({"format": 1, "likelihood": recipe, **run})["likelihood"]
     assert likelihood_from(old).solver.domain == "box"
