@@ -123,8 +123,7 @@ def _heading(likelihood: jd.Likelihood) -> str:
     if isinstance(likelihood.data.index, pd.RangeIndex):
         first, last = first + 1, last + 1
     assert likelihood.solver is not None
-    start = ", conditional on the initial state" if likelihood.filter.is_conditional else ""
     return (
         f"{likelihood.model.name} on {len(likelihood.data)} periods ({first} to {last}): "
-        f"{likelihood.solver.description}{start}"
+        f"{likelihood.solver.description}"
     )

@@ -72,7 +72,6 @@ class Filter(abc.ABC):
     takes_any_start = False  # including init="diffuse" and "wide"
     is_random = False
     is_exact = False  # on every space that it serves
-    is_conditional = False  # on the initial mean, which it takes as known
     learns_volatility = False
     is_vectorised = False  # One evaluation fills a core's vector units.
 

@@ -349,7 +349,6 @@ class Likelihood(AbstractLikelihood):
 
     def __repr__(self) -> str:
         methods = ", ".join(str(method) for method in (self.solver, self.filter) if method)
-        methods += ", conditional on the initial state" * self.filter.is_conditional
         return f"<Likelihood of {self.model.name} on {len(self.data)} periods: {methods}>"
 
     def _repr_html_(self) -> str:

@@ -21,8 +21,7 @@ def rows(specification: Specification) -> Rows:
         "periods": ", ".join(periods),
         "missing values": f"{missing:,}" if missing else "",
         "solver": label(specification.solver) if specification.solver else "",
-        "filter": label(specification.filter)
-        + ", conditional on the initial state" * specification.filter.is_conditional,
+        "filter": label(specification.filter),
         "initial state": _start(specification) if specification.solver else "",
         "with priors": ", ".join(specification.model.estimated),
     }

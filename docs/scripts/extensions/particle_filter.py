@@ -7,6 +7,7 @@ import numpy as np
 import jaxdsge as jd
 from jaxdsge.filters.particle.propagation import Proposal
 from jaxdsge.filters.particle.recursion import ParticleFilter
+from jaxdsge.filters.standardised_noise import log_density, log_normal
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,8 @@ class WideParticle(ParticleFilter):
     def propose(self, form, period, observed, mean, plan):
         def draw(predicted_state, cached, normal):
             wide = 1.5 * normal
-            return wide, (np.log(1.5) + (normal**2 - wide**2) / 2).sum()
+            log_proposal = log_normal(normal) - len(normal) * np.log(1.5)
+            return wide, log_density(form.transition.distributions, wide) - log_proposal
 
         return Proposal(draw), None
 

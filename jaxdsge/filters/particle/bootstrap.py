@@ -75,10 +75,10 @@ class AuxiliaryParticle(ParticleFilter):
         whiten = jnp.where(jnp.isfinite(whiten).all(), whiten, 0.0)
         values = jnp.nan_to_num(observed - spread.mean + form.expected(predicted_state, no_draw))
 
-        def look_ahead(predicted_state: Array) -> tuple[Array, None]:
+        def look_ahead(predicted_state: Array, _: list[Array]) -> tuple[list[Array], None]:
             pairs = zip(values, form.expected(predicted_state, no_draw), strict=True)
             gaps = apply_by_entry(whiten, stack([value - forecast for value, forecast in pairs]))
             distance = sum(gap * gap for gap in gaps) / _DEGREES_OF_FREEDOM
-            return -(_DEGREES_OF_FREEDOM + seen.sum()) / 2 * log(1 + distance), None
+            return [-(_DEGREES_OF_FREEDOM + seen.sum()) / 2 * log(1 + distance)], None
 
         return Proposal(look_ahead=look_ahead), None

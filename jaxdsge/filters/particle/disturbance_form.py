@@ -1,11 +1,11 @@
-"""A space as a particle filter sees it: moved by standard normal draws, and weighed by the data.
+"""A space as a particle filter sees it: moved by draws of its shocks, and weighed by the data.
 
 Proposals act on those draws and never on the state, whose transition has no density when there are
-fewer shocks than states. A shock of another distribution is a function of its normal draw.
+fewer shocks than states. The draws are independent, with mean 0, variance 1 and the shocks' laws.
 """
 
 import copy
-import math
+import functools
 import operator
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +20,7 @@ from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky
-from jaxdsge.numerics.probability.distributions import Distribution, Normal, all_normal, from_normal
+from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.numerics.triangular import standardised
 
 _NEWTON_STEPS, _SOLVED = 30, 1e-9
@@ -42,6 +42,8 @@ class DisturbanceForm:
             for equation in (space.transition, space.measurement)
         )
         self.shocks = self.transition.factor.shape[1]
+        self.laws = self.transition.distributions + space.error_distributions
+        self.is_normal = all_normal(self.laws)
         self._impact = space.impact if self.transition.additive else None
         self.error_covariance = matmul(self.measurement.factor, self.measurement.factor.T)
 
@@ -66,14 +68,12 @@ class DisturbanceForm:
         )
 
     def shock(self, draw: Array) -> Array:
-        return apply_by_entry(
-            self.transition.factor, from_normal(self.transition.distributions, draw)
-        )
+        return apply_by_entry(self.transition.factor, draw)
 
     def advance(self, predicted_state: Array, draw: Array) -> Array:
         if self._impact is None:
             return self.transition.function(predicted_state, self.shock(draw))
-        moves = apply_by_entry(self._impact, from_normal(self.transition.distributions, draw))
+        moves = apply_by_entry(self._impact, draw)
         return stack(list(map(operator.add, unstack(predicted_state), unstack(moves))))
 
     def expected(self, predicted_state: Array, draw: Array) -> Array:
@@ -85,18 +85,23 @@ class DisturbanceForm:
             return self.error_covariance
         return self.measurement.noise_covariance(state)
 
-    def in_draws(
-        self, period: Array, laws: tuple[Distribution, ...] | None = None
-    ) -> StochasticEquation:
-        """The transition into a period, with the standard normal draws as its noise."""
+    def in_draws(self, period: Array) -> StochasticEquation:
+        """The transition into a period, with the draws as its noise."""
         usual = self.space.transition_into(period)
-        laws = usual.distributions if laws is None else laws
         return StochasticEquation(
-            lambda state, draw: usual.function(state, usual.factor @ from_normal(laws, draw)),
+            lambda state, draw: usual.function(state, usual.factor @ draw),
             jnp.eye(self.shocks),
-            (Normal(),) * self.shocks,
-            usual.additive and all_normal(laws),
+            usual.distributions,
+            usual.additive,
             usual.linear_slopes,
+        )
+
+    def is_linear_in_normal_shocks(self) -> bool:
+        """Given the last state. A Gaussian update of one particle is then exact."""
+        expected = functools.partial(self.expected, self.space.initial.mean)
+        is_normal = self.is_normal and all_normal(self.measurement.distributions)
+        return (
+            is_normal and self.measurement.additive and is_affine(expected, jnp.zeros(self.shocks))
         )
 
     def spans_observables(self) -> Array:
@@ -119,21 +124,36 @@ class DisturbanceForm:
         return jax.vmap(lacks_error)(jnp.arange(len(observations)), observations).any()
 
     def log_density(self, observed: Array) -> Callable[[Array], Array]:
-        """Of one period's data, as a function of the state. NaN if the equations have no value."""
+        """Of one period's data, as a function of the state. NaN if the equations have no value.
+
+        It leaves out the observables that have no error of their own: see `exact_gaps`.
+        """
         seen, lower = ~jnp.isnan(observed), seen_factor(self.error_covariance, observed)
+        noisy = seen & (diagonal(lower) != 0)
         # An error that is not normal is independent of the others, so its row is only scaled.
         whiten = standardised(lower, jnp.eye(len(observed))) * seen
-        constant = jnp.log(diagonal(lower)).sum()
+        constant = jnp.log(jnp.where(noisy, diagonal(lower), 1.0)).sum()
         values = jnp.where(seen, observed, 0.0)
 
         def of_state(state: Array) -> Array:
             errors, log_slope = self._errors(state, values, seen)
             whitened = unstack(apply_by_entry(whiten, errors))
-            scaled = zip(self.space.error_distributions, whitened, seen, strict=True)
+            scaled = zip(self.space.error_distributions, whitened, noisy, strict=True)
             terms = (jnp.where(on, law.log_pdf(error), 0.0) for law, error, on in scaled)
             return sum(terms, -constant - log_slope) + 0 * sum(unstack(errors))
 
         return of_state
+
+    def exact_gaps(self, observed: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Which observed values have no error of their own, and by how much a state misses them.
+
+        Such a value may share the errors of earlier ones, which those then reveal.
+        """
+        seen, lower = ~jnp.isnan(observed), seen_factor(self.error_covariance, observed)
+        exact, values = diagonal(lower) == 0, jnp.where(seen, observed, 0.0)
+        rows = standardised(lower + jnp.diag(1.0 * exact), jnp.eye(len(observed))) * seen
+        rows *= exact[:, None]
+        return exact, lambda state: apply_by_entry(rows, self._errors(state, values, seen)[0])
 
     def _errors(self, state: Array, values: Array, seen: Array) -> tuple[Array, Array | float]:
         """The errors that explain the data, and the log of the data's slope in them."""
@@ -141,15 +161,19 @@ class DisturbanceForm:
             pairs = zip(values, unstack(self.measurement.without_noise(state)), strict=True)
             return stack([value - predicted for value, predicted in pairs]), 0.0
 
+        def measured(errors: Array) -> Array:
+            # An error of size zero is taken as added, so that it shows the gap.
+            added = jnp.where(diagonal(self.error_covariance) == 0, errors, 0.0)
+            return self.measurement.function(state, errors - added) + added
+
         def gap_and_slope(errors: Array) -> tuple[Array, Array]:
             # Each error enters its own observable alone, so one direction gives every slope.
-            predicted, slope = jax.jvp(
-                lambda u: self.measurement.function(state, u), (errors,), (jnp.ones_like(errors),)
-            )
+            predicted, slope = jax.jvp(measured, (errors,), (jnp.ones_like(errors),))
             return jnp.where(seen, values - predicted, 0.0), jnp.where(seen, slope, 1.0)
 
         def improved(_: Array, errors: Array) -> Array:
             reach = 2 * jnp.sqrt(diagonal(self.error_covariance)) + jnp.abs(errors) / 2
+            reach = jnp.where(diagonal(self.error_covariance) == 0, jnp.inf, reach)
             return errors + jnp.clip(jnp.divide(*gap_and_slope(errors)), -reach, reach)
 
         errors = self.measurement.no_noise
@@ -167,8 +191,3 @@ def seen_factor(covariance: Array, observed: Array) -> Array:
     seen = ~jnp.isnan(observed)
     masked = jnp.where(seen[:, None] & seen, covariance, np.eye(len(seen)))
     return semidefinite_cholesky(masked, diagonal(masked))[0]
-
-
-def log_normal(draw: Array) -> Array:
-    constant = jnp.asarray(-len(draw) * math.log(math.tau) / 2, dtype=float)
-    return sum((-entry * entry / 2 for entry in draw), constant)

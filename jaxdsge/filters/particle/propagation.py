@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxdsge.backend.compiler.chunks import in_blocks
 from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.backend.compiler.entries import apply_by_entry
+from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.backend.compiler.normals import normals
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.filter import ParticleDiagnostics
@@ -21,6 +22,7 @@ from jaxdsge.filters.gaussian.square_root import SquareRootGaussian
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.filters.particle.genealogy import KEPT_DRAWS, Genealogy
 from jaxdsge.filters.particle.resampling import evenly
+from jaxdsge.numerics.probability.distributions import from_normal
 
 # The square of a smaller weight is a subnormal number, on which a CPU is many times slower.
 _NEGLIGIBLE = -300.0
@@ -29,20 +31,21 @@ _NEGLIGIBLE = -300.0
 Draw = Callable[[Any, Any, Array], tuple[Array, Array | float]]
 
 
-def as_drawn(predicted_state: Any, cached: Any, normal: Array) -> tuple[Array, Array | float]:
-    return normal, 0.0
-
-
 class Proposal(NamedTuple):
     """One period's functions of one particle."""
 
-    draw: Draw = as_drawn
-    # predicted state -> the log of a guess at the data's density, and values cached for `draw`.
-    # The guess is the auxiliary filter's first-stage weight: it enters the resampling,
-    # and is divided out again after it.
-    look_ahead: Callable[[Array], tuple[Array, Any]] | None = None
+    draw: Draw | None = None  # By default the shocks come from their own distribution.
+    # (predicted state, standard normals) -> the logs of guesses at the data's density, and values
+    # cached for `draw`. A guess is the auxiliary filter's first-stage weight: it enters the
+    # resampling, and is divided out again after it.
+    look_ahead: Callable[[Array, list[Array]], tuple[list[Array], Any]] | None = None
     spare_normals: int = 0  # that `draw` needs beyond one for each shock
-    corrected: bool = True  # If not, the guess is taken as the whole weight.
+    corrected: bool = True  # If not, the one guess is taken as the whole weight.
+    # The share of the resampling that each guess decides. What is left goes by the weights alone,
+    # which bounds the factor by which a poor guess can raise a weight.
+    guess_shares: tuple[float, ...] = (1.0,)
+    early_normals: int = 0  # that `look_ahead` needs
+    is_ambiguous: Array | bool = False  # It misses shocks that explain the data too.
 
 
 class Weights(NamedTuple):
@@ -74,18 +77,20 @@ class Record(NamedTuple):
     auxiliary: Weights  # those of the period before, times the guesses
 
 
-def start(form: DisturbanceForm, draw: Draw, count: int, key: Array) -> tuple[Particles, Array]:
-    """And the states from which it starts."""
+def start(
+    form: DisturbanceForm, draw: Draw | None, count: int, key: Array
+) -> tuple[Particles, Array]:
+    """And the states from which it starts. `draw` gets one spare normal."""
     initial = SquareRootGaussian.of(form.space.initial)
 
     def one(normal: list[Array]) -> tuple[list[Array], list[Array], Array]:
-        drawn, log_ratio = draw(None, None, stack(normal))
+        drawn, log_ratio = draw(None, None, stack(normal)) if draw else (stack(normal), 0.0)
         state = initial.mean + apply_by_entry(initial.factor, drawn)
         predicted_state = form.first_predicted_state(state)
         return unstack(state), unstack(predicted_state), jnp.asarray(log_ratio - math.log(count))
 
     def block(number: Array, first: Array, size: int) -> tuple:
-        drawn = normals(jax.random.fold_in(key, number), len(initial.mean), size)
+        drawn = normals(jax.random.fold_in(key, number), len(initial.mean) + bool(draw), size)
         return jax.vmap(one, axis_size=size)(drawn)
 
     entries, predicted_states, logs = in_blocks(block, count, form.space.sharding)
@@ -102,23 +107,26 @@ def step(
     key: Array,
 ) -> tuple[Particles, Record]:
     """`resample` gives each particle's ancestor, and the normalised log weight to start with."""
-    count, (for_ancestors, for_draws) = len(particles.weights.logs), jax.random.split(key)
+    count, logs = len(particles.weights.logs), particles.weights.logs
+    for_ancestors, for_draws, for_guesses = jax.random.split(key, 3)
     auxiliary, guesses, cached_values, lost = particles.weights, None, None, jnp.asarray(0.0)
     if proposal.look_ahead is not None:
-        guesses, cached_values = _look_ahead(
-            form, proposal.look_ahead, particles.predicted_states, count
-        )
+        each, cached_values = _look_ahead(form, proposal, particles, for_guesses)
         if proposal.corrected:
-            guesses = _filled(guesses, particles.weights.logs)
+            guesses = _mixed([_filled(one, logs) for one in each], proposal.guess_shares, logs)
         else:
-            lost = _undefined(guesses, particles.weights.logs)
-        auxiliary = Weights.of(particles.weights.logs + guesses)
+            guesses, lost = each[0], _undefined(each[0], logs)
+        auxiliary = Weights.of(logs + guesses)
     ancestors, kept = resample(for_ancestors, auxiliary)
     log_density = form.log_density(observed)
 
     def move(entries: list[Array], guess: Any, cached: Any, normal: list[Array]) -> tuple:
         predicted_state = stack(entries)
-        draw, log_ratio = proposal.draw(predicted_state, cached, stack(normal))
+        if proposal.draw is None:
+            draw = from_normal(form.transition.distributions, stack(normal))
+            log_ratio: Array | float = 0.0
+        else:
+            draw, log_ratio = proposal.draw(predicted_state, cached, stack(normal))
         state = form.advance(predicted_state, draw)
         gain = 0 * sum(unstack(state), jnp.asarray(0.0))  # NaN if the state is
         if proposal.corrected:
@@ -152,13 +160,28 @@ def step(
 
 
 def _look_ahead(
-    form: DisturbanceForm, look_ahead: Callable, predicted_states: list[Array], count: int
-) -> tuple[Array, Any]:
-    def block(_: Array, first: Array, size: int) -> tuple[Array, Any]:
-        chosen = [lax.dynamic_slice_in_dim(entry, first, size) for entry in predicted_states]
-        return jax.vmap(lambda entries: look_ahead(stack(entries)), axis_size=size)(chosen)
+    form: DisturbanceForm, proposal: Proposal, particles: Particles, key: Array
+) -> tuple[list[Array], Any]:
+    look_ahead, rows = proposal.look_ahead, proposal.early_normals
+    assert look_ahead is not None
 
-    return in_blocks(block, count, form.space.sharding)
+    def block(number: Array, first: Array, size: int) -> tuple[list[Array], Any]:
+        chosen = [lax.dynamic_slice_in_dim(x, first, size) for x in particles.predicted_states]
+        drawn = normals(jax.random.fold_in(key, number), rows, size) if rows else []
+        return jax.vmap(lambda x, z: look_ahead(stack(x), z), axis_size=size)(chosen, drawn)
+
+    return in_blocks(block, len(particles.weights.logs), form.space.sharding)
+
+
+def _mixed(guesses: list[Array], shares: tuple[float, ...], log_weights: Array) -> Array:
+    """The log of a mixture of the guesses and a constant, each scaled to a weighted mean of 1."""
+    if shares == (1.0,):
+        return guesses[0]
+    total, mixture = jax.nn.logsumexp(log_weights), jnp.asarray(1 - sum(shares))
+    for guess, share in zip(guesses, shares, strict=True):
+        scaled = guess - jax.nn.logsumexp(log_weights + guess) + total
+        mixture += share * jnp.exp(jnp.clip(scaled, _NEGLIGIBLE, -_NEGLIGIBLE))
+    return log(mixture)
 
 
 def _filled(guesses: Array, log_weights: Array) -> Array:

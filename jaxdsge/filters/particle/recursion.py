@@ -28,7 +28,7 @@ class Plan(NamedTuple):
 
     carried: Any = None  # handed from each period's proposal to the next
     by_period: Any = None
-    start: propagation.Draw = propagation.as_drawn
+    start: propagation.Draw | None = None  # of the standard normals behind the initial state
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class ParticleFilter(Filter):
         """This period's proposal, and what to hand to the next as `plan.carried`.
 
         Args:
-            form: The state space, as a function of standard normal draws.
+            form: The state space, as a function of the standardised shocks.
             period: Counted from 0.
             observed: This period's data, with NaN where missing.
             mean: The filtered mean of the last period's state.
@@ -98,10 +98,10 @@ class ParticleFilter(Filter):
             new, record = propagation.step(
                 today, proposal, self._resample, old, observed, period_key
             )
-            return (new, carried), (new.mean, new.draws, record)
+            return (new, carried), (new.mean, new.draws, record, jnp.asarray(proposal.is_ambiguous))
 
         rows = periods, observations, plan.by_period
-        (end, _), (means, draws, records) = lax.scan(step, (first, plan.carried), rows)
+        (end, _), (means, draws, records, ambiguous) = lax.scan(step, (first, plan.carried), rows)
         terms = records.contribution.at[0].add(first.weights.log_sum)
         diagnostics, genealogy = records.diagnostics, records.genealogy
         if self.aims_at_smoothing:
@@ -115,6 +115,7 @@ class ParticleFilter(Filter):
         undefined = extinct.any() & (diagnostics.undefined[extinct.argmax()] > 0.5)
         status = first_problem(
             unless(~singular, Status.SINGULAR_COVARIANCE),
+            unless(~ambiguous.any(), Status.SHOCKS_NOT_UNIQUE),
             unless(~undefined, Status.UNDEFINED_IN_FILTER),
             unless(~extinct.any(), Status.NO_PARTICLE_FITS),
         )

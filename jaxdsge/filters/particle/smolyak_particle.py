@@ -1,34 +1,24 @@
 """The Smolyak particle filter of Winschel and Kraetzig (2008)."""
 
-import functools
-import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdsge.backend.compiler.logarithm import log
-from jaxdsge.backend.compiler.stacking import stack
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.errors import Error, require_count
 from jaxdsge.filters.filter import Filter, SpaceProperties
-from jaxdsge.filters.particle.defensive_mixture import log_mixture, usual_or_backup
-from jaxdsge.filters.particle.disturbance_form import DisturbanceForm, log_normal
+from jaxdsge.filters.particle.defensive_mixture import defensive_share, draw_from
+from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
+from jaxdsge.filters.particle.exact_observables import ExactObservables
+from jaxdsge.filters.particle.gaussian_update import GaussianUpdate, holding
 from jaxdsge.filters.particle.propagation import Proposal
 from jaxdsge.filters.particle.recursion import ParticleFilter, Plan
-from jaxdsge.numerics.linalg import (
-    Triangle,
-    diagonal,
-    lower_triangle,
-    semidefinite_cholesky,
-    symmetric,
-)
-from jaxdsge.numerics.probability.distributions import all_normal
-from jaxdsge.numerics.probability.gaussian import Gaussian, condition, transformed, with_noise
-from jaxdsge.numerics.probability.quadrature import require_level, sparse_normal_rule
+from jaxdsge.numerics.probability.quadrature import require_level
 
-_Draws = tuple[list[Array], Triangle]  # a mean and a lower factor, by single entries
+# Under normal noise only the model's curvature can thicken the tails, and less defence serves.
+_LEAST_DEFENCE = 0.01
+_BLUR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,141 +28,105 @@ class SmolyakParticle(ParticleFilter):
     The proposal q(e_t | s_(t-1), y_t) is a Gaussian approximation to the optimal one, and the exact
     weight is p(y_t | s_t) p(e_t) / q (Winschel and Kraetzig, 2008).
 
-    It suits small measurement errors, and needs none. It has the options of `BootstrapParticle`,
-    and these:
+    It suits small measurement errors, and needs none. If the observables are linear in normal
+    shocks, given the last state, q is the optimal proposal itself. Otherwise it has a defensive
+    part, and a Gaussian for each shock or error whose thick tails could explain an outlier.
+
+    It has the options of `BootstrapParticle`, and these:
 
     Args:
         level: Of the quadrature over the shocks.
-        weights: "exact" gives an unbiased likelihood, and needs measurement errors. "uncorrected"
-            takes each Gaussian update as exact, as the paper does; it is so only if the observables
-            are linear in normal shocks. By default they are exact where they can be.
+        weights: "exact" needs a measurement error on each observable. "solved" needs none: it
+            solves for as many shocks as there are observables without one. Both give an unbiased
+            likelihood, and the default is the one that serves. "uncorrected" takes each Gaussian
+            update as exact, as the paper does.
         passes: Each pass after the first integrates again, around what the last one inferred.
-            By default 2, or 4 if a shock is not normal; but 1 for uncorrected weights.
+            By default 2, or 4 if some noise is not normal; but 1 for uncorrected weights.
     """
 
     particles: int = 2_000
     _: KW_ONLY
     level: int = 2
-    weights: Literal["exact", "uncorrected"] | None = None
+    weights: Literal["exact", "solved", "uncorrected"] | None = None
     passes: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_level("level", self.level, 2)
-        if self.weights not in (None, "exact", "uncorrected"):
-            raise Error(f"weights must be 'exact' or 'uncorrected', not {self.weights!r}.")
+        if self.weights not in (None, "exact", "solved", "uncorrected"):
+            raise Error(
+                f"weights must be 'exact', 'solved' or 'uncorrected', not {self.weights!r}."
+            )
         if self.passes is not None:
             require_count("passes", self.passes, 1)
 
     @property
     def needs_measurement_errors(self) -> bool:
-        return self.weights != "uncorrected"
+        return self.weights not in ("solved", "uncorrected")
 
     def suited_to(self, properties: SpaceProperties) -> Filter:
-        if properties.exact_observables:
-            lacking = (
-                f"{', '.join(properties.exact_observables)} has no measurement error of its own"
-            )
-            if self.weights == "exact" or (self.passes or 1) > 1:
-                raise Error(
-                    f"Exact weights and further passes need measurement errors, and {lacking}. "
-                    "Use weights='uncorrected' with one pass."
-                )
-            return replace(self, weights="uncorrected")
-        return super().suited_to(properties) if self.needs_measurement_errors else self
+        lacking = f"{', '.join(properties.exact_observables)} has no measurement error of its own"
+        if properties.exact_observables and self.weights == "exact":
+            raise Error(f"Exact weights need measurement errors, and {lacking}. Leave out weights.")
+        if self.weights == "uncorrected":
+            if properties.exact_observables and (self.passes or 1) > 1:
+                raise Error(f"Uncorrected weights allow only one pass here, since {lacking}.")
+            return self
+        super().suited_to(properties._replace(exact_observables=()))
+        return replace(self, weights="solved") if properties.exact_observables else self
+
+    def update(self, form: DisturbanceForm, observed: Array) -> GaussianUpdate:
+        passes = self.passes or (2 if form.is_normal else 4)
+        return GaussianUpdate(
+            form, observed, self.level, passes, blur=_BLUR * (self.weights == "solved")
+        )
 
     def propose(
         self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
-        usual = 2 if all_normal(form.transition.distributions) else 4
-        count, passes = form.shocks, self.passes or (usual if self.needs_measurement_errors else 1)
+        if self.weights == "uncorrected":
+            return _uncorrected(form, observed, self.level, self.passes or 1), None
+        if form.is_linear_in_normal_shocks():
+            return _uncorrected(form, observed, 2, 1), None  # There is nothing to correct.
+        update, defence = self.update(form, observed), max(defensive_share(form), _LEAST_DEFENCE)
+        exact = None
+        if self.weights == "solved":
+            exact = ExactObservables(form, observed, form.predicted_state_in(period, mean))
 
-        def look_ahead(predicted_state: Array) -> tuple[Array, _Draws]:
-            def again(_: Array, last: tuple) -> tuple:
-                """A pass with a node at which the model is not defined is tried again, narrower."""
-                guess, draws, (centre, lower) = last
-                new_guess, new = self._inferred(form, predicted_state, observed, (centre, lower))
-                narrower = centre, [[entry / 3 for entry in row] for row in lower]
-                choose = functools.partial(jnp.where, jnp.isfinite(new_guess))
-                return jax.tree.map(choose, (new_guess, new, new), (guess, draws, narrower))
+        def look_ahead(predicted_state: Array, normals: list[Array]) -> tuple[list[Array], Any]:
+            guess, mixture, held = update.mixture(predicted_state, normals or None)
+            return [guess], (mixture, held)
 
-            zero = 0 * sum(predicted_state, jnp.asarray(0.0))
-            prior = [zero] * count, [[zero + (i == j) for j in range(i + 1)] for i in range(count)]
-            return lax.fori_loop(0, passes, again, (zero + jnp.nan, prior, prior))[:2]
+        def draw(predicted_state: Array, cached: Any, normal: Array) -> tuple[Array, Array]:
+            # A held or solved shock is drawn too, and then replaced. Its ratio has a mean of 1.
+            mixture, held = cached
+            parts = [(share, exact.marginal(part) if exact else part) for share, part in mixture]
+            drawn, log_ratio = draw_from(parts, form.transition.distributions, defence, normal)
+            drawn = stack(holding(held, unstack(drawn)))
+            if exact is None:
+                return drawn, log_ratio
+            solved, log_factor = exact.solve(predicted_state, drawn, mixture[0][1].mean)
+            return solved, log_ratio + log_factor
 
-        # An outlier may then be an error and not a shock, which a Gaussian update would miss.
-        thick = any(law.has_thick_tails for law in form.space.error_distributions)
-        backup = thick and self.needs_measurement_errors
-
-        def draw(predicted_state: Array, draws: _Draws, normal: Array) -> tuple[Array, Array]:
-            standard, volume = (
-                normal[:count],
-                log(math.prod(row[-1] for row in draws[1]) * jnp.ones(())),
-            )
-            result = _placed(draws, standard)
-            if not backup:
-                return result, log_normal(result) - log_normal(standard) + volume
-            result = usual_or_backup(result, standard, normal[count])
-            usual = log_normal(_standardised(draws, result)) - volume
-            return result, log_normal(result) - log_mixture(usual, log_normal(result))
-
-        return Proposal(draw, look_ahead, int(backup), self.needs_measurement_errors), None
-
-    def _inferred(
-        self, form: DisturbanceForm, predicted_state: Array, observed: Array, around: _Draws
-    ) -> tuple[Array, _Draws]:
-        """The data's density and the draws given them, from a regression fitted over `around`."""
-        count, observables, (centre, lower) = form.shocks, len(observed), around
-        rule = sparse_normal_rule(count, self.level)
-        # With more than three shocks the centre's weight is negative, and variances could be too.
-        safety = float(self.needs_measurement_errors and rule.weights.min() < 0)
-        moments = transformed(
-            lambda node: stack([*form.expected(predicted_state, _placed(around, node)), *node]),
-            jnp.zeros(count),
-            jnp.eye(count),
-            rule,
-            safety,
-        )
-        means, rows = list(moments.mean)[:observables], lower_triangle(moments.covariance)
-        on_nodes = [[rows[observables + j][i] for j in range(count)] for i in range(observables)]
-        slopes = [_over(row, lower) for row in on_nodes]
-        means = [mean - _dot(row, centre) for mean, row in zip(means, slopes, strict=True)]
-        joint = [
-            [
-                rows[i][j] - _dot(on_nodes[i], on_nodes[j]) + _dot(slopes[i], slopes[j])
-                for j in range(i + 1)
-            ]
-            for i in range(observables)
-        ]
-        joint += [[row[j] for row in slopes] + [0.0] * j + [1.0] for j in range(count)]
-        noise = form.noise_covariance(form.advance(predicted_state, stack(centre)))
-        gaussian = with_noise(Gaussian(stack(means + [0.0] * count), symmetric(joint)), noise)
-        variances = diagonal(gaussian.covariance)[:observables]
-        draws, log_density, singular = condition(gaussian, observed, variances)
-        floor = jnp.full(count, 0.0 if self.needs_measurement_errors else 1.0)
-        factor, _ = semidefinite_cholesky(draws.covariance, floor)
-        return jnp.where(singular, jnp.nan, log_density), (list(draws.mean), lower_triangle(factor))
+        return Proposal(
+            draw,
+            look_ahead,
+            spare_normals=1,
+            guess_shares=(1 - defence,),
+            early_normals=form.shocks if form.shocks > 1 and update.passes > 1 else 0,
+            is_ambiguous=exact.has_second_root() if exact else False,
+        ), None
 
 
-def _dot(left: list, right: list) -> Any:
-    return sum(a * b for a, b in zip(left, right, strict=False))
+def _uncorrected(form: DisturbanceForm, observed: Array, level: int, passes: int) -> Proposal:
+    update = GaussianUpdate(form, observed, level, passes, is_proposal=False)
 
+    def look_ahead(predicted_state: Array, _: list[Array]) -> tuple[list[Array], Any]:
+        result = update.run(predicted_state)
+        return [result.guess], result.shocks
 
-def _placed(draws: _Draws, normal: Array) -> Array:
-    return stack([mean + _dot(row, list(normal)) for mean, row in zip(*draws, strict=True)])
-
-
-def _standardised(draws: _Draws, draw: Array) -> Array:
-    """The inverse of `_placed`."""
-    normal: list[Array] = []
-    for value, mean, row in zip(draw, *draws, strict=True):
-        normal.append((value - mean - _dot(row, normal)) / row[-1])
-    return stack(normal)
-
-
-def _over(row: list[Array], lower: Triangle) -> list[Array]:
-    """row times the inverse of `lower`."""
-    result: dict[int, Array] = {}
-    for j in reversed(range(len(row))):
-        result[j] = (row[j] - sum(x * lower[i][j] for i, x in result.items())) / lower[j][j]
-    return [result[j] for j in range(len(row))]
+    return Proposal(
+        lambda _, shocks, normal: (stack(shocks.placed(unstack(normal))), 0.0),
+        look_ahead,
+        corrected=False,
+    )

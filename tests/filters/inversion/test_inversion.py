@@ -57,7 +57,8 @@ def test_it_is_the_kalman_filter_on_a_linear_model_with_a_known_start(model, dat
         assert inversion(params) == pytest.approx(float(kalman(params)), rel=1e-10)
     assert inversion.status({"stderr e_idle": 0.1}) is jd.Status.SHOCKS_NOT_UNIQUE
     assert inversion({"stderr e_g": 0.0}) == -np.inf
-    assert "conditional on the initial state" in repr(inversion)
+    assert inversion.filter == kalman.with_methods(filter=jd.Inversion(50)).filter
+    assert not inversion.filter.is_random
 
 
 @pytest.mark.thorough
@@ -189,5 +190,36 @@ def test_what_it_cannot_serve_is_refused(model, data):
         jd.Likelihood(model, data, filter=jd.Inversion(), params={"stderr e_idle": 0.1})
     with pytest.raises(jd.DataError, match="missing values in rate"):
         static(lambda e: e, pd.DataFrame({"rate": [1.0, np.nan]}))
-    with pytest.warns(jd.ResultWarning, match="conditional on the initial state"):
-        jd.Likelihood(model, data, filter=jd.Inversion())
+    with pytest.raises(jd.Error, match="particles must"):
+        jd.Inversion(1)
+
+
+def test_an_uncertain_start_is_taken_as_known_only_on_request():
+    def space(params):
+        options = {"shock_covariance": 1.0, "initial": (2.0, params["variance"])}
+        return jd.StateSpace(lambda x, e: x / 2 + e, lambda x: x, **options)
+
+    asked, known = (
+        jd.Likelihood(space, [0.3], filter=jd.Inversion(conditional=flag), params={"variance": v})
+        for flag, v in [(True, 4.0), (False, 0.0)]
+    )
+    assert asked() == pytest.approx(stats.norm.logpdf(0.3, 1))
+    assert "conditional=True" in repr(asked)
+    assert known({"variance": 4.0}) == -np.inf
+
+
+@pytest.mark.thorough
+def test_from_an_uncertain_start_it_is_the_kalman_filter_and_smoother(model, data):
+    kalman = jd.Likelihood(model, data, filter=jd.Kalman(), presample=2)
+    inversion = kalman.with_methods(filter=jd.Inversion(1_000))
+    assert inversion.filter.finer().particles == 4_000
+    # Opposite pairs of draws make the means exact.
+    for method in (jd.Likelihood.filtered, jd.Likelihood.smoothed):
+        ours, theirs = method(inversion), method(kalman)
+        assert_allclose(ours.to_frame(), theirs.to_frame(), atol=1e-8)
+        assert_allclose(ours.sd.to_frame(), theirs.sd.to_frame(), rtol=0.1, atol=1e-7)
+    ours, theirs = (each.shock_decomposition().to_frame() for each in (inversion, kalman))
+    assert_allclose(ours, theirs, atol=1e-8)
+    assert_allclose(inversion.forecast(2)["k"], kalman.forecast(2)["k"], rtol=1e-6)
+    with pytest.raises(jd.Error, match="lag belongs to particle filters"):
+        inversion.smoothed(lag=2)

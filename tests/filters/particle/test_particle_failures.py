@@ -87,8 +87,9 @@ def test_filters_that_cannot_serve_are_refused(growth, large):
             jd.Likelihood(unestimated, large, filter=kind(), params=exact)
     with pytest.raises(jd.Error, match="Exact weights"):
         jd.Likelihood(unestimated, large, filter=jd.SmolyakParticle(weights="exact"), params=exact)
-    with pytest.warns(jd.ResultWarning, match="likelihood is approximate"):
-        jd.Likelihood(unestimated, large, filter=jd.SmolyakParticle(), params=exact)
+    with pytest.raises(jd.Error, match="only one pass"):
+        paper = jd.SmolyakParticle(weights="uncorrected", passes=2)
+        jd.Likelihood(unestimated, large, filter=paper, params=exact)
     two = jd.parse(
         edited(ASSET, "P + Mp;", "P + Mp; Twice = 2 * P + Mp + Mq;")
         + "Mq: LAPLACE, MEAN=0, SIGMA=1;"

@@ -9,7 +9,7 @@ import pytest
 from marks import thoroughly
 from models import ASSET, LARGE_ERRORS, edited
 from numpy.testing import assert_allclose
-from particle_kinds import KINDS
+from particle_kinds import KINDS, assert_unbiased, over_keys
 from scipy import stats
 from spaces import (
     NOISE,
@@ -23,17 +23,6 @@ from textbook import grid_smoother
 
 import jaxdsge as jd
 from jaxdsge.errors import muted
-
-
-def assert_unbiased(values, exact, precision):
-    ratios = np.exp(np.asarray(values) - exact)
-    error = ratios.std() / np.sqrt(len(ratios))
-    assert error < precision
-    assert abs(ratios.mean() - 1) < 4 * error + 1e-9
-
-
-def over_keys(likelihood, count):
-    return jax.lax.map(lambda key: likelihood(key=key), jnp.arange(count), batch_size=100)
 
 
 @pytest.mark.parametrize(
@@ -77,13 +66,13 @@ def test_likelihoods_are_unbiased_on_a_dynare_model(kind):
 
 
 @pytest.mark.thorough
-def test_twisted_and_uncorrected_weights_are_exact_on_a_linear_model():
+def test_twisted_and_solved_weights_are_exact_on_a_linear_model():
     data = linear_data(20)
     terms = statsmodels_smoother(data).llf_obs[1:]
     twisted = jd.Likelihood(linear_space(), data, filter=jd.TwistedParticle(5), presample=3)
     assert twisted(key=1) == pytest.approx(terms[3:].sum(), abs=1e-9)
     exact = jd.Likelihood(linear_space(0 * NOISE), data[:7], filter=jd.SmolyakParticle(50))
-    assert exact.filter.weights == "uncorrected"
+    assert exact.filter.weights == "solved"
     assert_unbiased(over_keys(exact, 5_000), statsmodels_smoother(data[:7], 0 * NOISE).llf, 0.02)
 
 

@@ -5,24 +5,48 @@ Shocks are standardised here, and `gap(shocks)` is what they predict less what w
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.numerics.elimination import eliminate, inverse_and_log_determinant
 from jaxdsge.numerics.linalg import apply, matmul
 from jaxdsge.numerics.newton import newton, with_jacobian
+from jaxdsge.numerics.probability.distributions import Distribution, from_normal
 
 Gap = Callable[[Array], Array]
 
-NEGLIGIBLE = math.log(1e-6)  # of a second root's density, relative to the first's
+_NEGLIGIBLE = math.log(1e-6)  # of a second root's density, relative to the first's
 _LAST_STEP, _SOLVED, _MOST_ITERATIONS = 1e-6, 1e-9, 60
 _FARTHEST = 1e8  # standard deviations: beyond this, a root is made of rounding errors
 _RESTART_RADIUS = 2.0
 _CURVED = 0.5  # At a second root the linearisation misses by the whole distance; this has a margin.
 _ALONG_THE_WAY = np.array([1.0, 2 / 3, 1 / 3])
+
+
+class Unknowns(NamedTuple):
+    """The shocks that are solved for."""
+
+    laws: tuple[Distribution, ...]  # of all the shocks
+    chosen: Array  # shocks x unknowns, with a 1 in each column that stands for a shock
+
+    def log_density(self, unknowns: Array) -> Array:
+        laws, active, values = self.laws, self.chosen.any(axis=1), apply(self.chosen, unknowns)
+        if len(set(laws)) == 1:
+            return jnp.sum(jnp.where(active, laws[0].log_pdf(values), 0.0))
+        terms = jnp.stack([law.log_pdf(value) for law, value in zip(laws, values, strict=True)])
+        return jnp.sum(jnp.where(active, terms, 0.0))
+
+    def probes(self, root: Array, negligible: float) -> Array:
+        """Values whose density is negligible beside the root's, in each of the `directions`."""
+        drop = jnp.maximum(self.log_density(jnp.zeros(len(root))) - self.log_density(root), 0.0)
+        normals = jnp.sqrt(2 * (drop - negligible)) * directions(len(root)) @ self.chosen.T
+        return from_normal(self.laws, normals) @ self.chosen
 
 
 def directions(size: int) -> np.ndarray:
@@ -39,12 +63,51 @@ def _damped_step(jacobian: Array, gap: Array) -> Array:
     return eliminate(normal, matmul(jacobian.T, gap[:, None]))[0][:, 0]
 
 
+def _is_last(step: Array, point: Array) -> Array:
+    return (jnp.abs(step) <= _LAST_STEP * (1 + jnp.abs(point))).all()
+
+
+def _without_pivoting(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination with no loop or search: the solution, and the determinant."""
+    table, determinant = jnp.column_stack([matrix, right]), jnp.ones(())
+    for j, is_own in enumerate(np.eye(len(right), dtype=bool)):
+        pivot = table[j, 0]
+        row = once(table[j, 1:] / pivot)
+        table = once(jnp.where(is_own[:, None], row, table[:, 1:] - table[:, :1] * row))
+        determinant *= pivot
+    return table[:, 0], determinant
+
+
+def root_near(gap: Gap, start: Array, inverse: Array) -> tuple[Array, Array]:
+    """A root, and log |det(inverse Jacobian)| there, for one of many similar problems under vmap.
+
+    `inverse` is that of a typical Jacobian. It brings each near enough to the identity to need no
+    pivoting. The results are NaN if Newton's method finds no root, from `start` or from zero.
+    """
+    linearise = with_jacobian(lambda point: apply(inverse, gap(point)))
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = newton(
+            linearise,
+            jnp.where(last[0] == 0, start, 0.0),
+            small=_is_last,
+            max_iterations=_MOST_ITERATIONS,
+            step=lambda jacobian, value: _without_pivoting(jacobian, value)[0],
+        )
+        return last[0] + 1, jnp.where(found.converged, found.value, jnp.nan)
+
+    nothing = jnp.asarray(0), jnp.full_like(start, jnp.nan)
+    root = lax.while_loop(lambda last: (last[0] < 2) & jnp.isnan(last[1][0]), attempt, nothing)[1]
+    value, jacobian = linearise(root)
+    return root, log(jnp.abs(_without_pivoting(jacobian, value)[1])) + 0 * root[0]
+
+
 def _root_from(gap: Gap, start: Array, scale: Array) -> Array:
     """NaN if Newton's method finds none."""
     root = newton(
         with_jacobian(gap),
         start,
-        small=lambda step, point: (jnp.abs(step) <= _LAST_STEP * (1 + jnp.abs(point))).all(),
+        small=_is_last,
         max_iterations=_MOST_ITERATIONS,
         step=_damped_step,
     ).value
@@ -81,11 +144,11 @@ def find_root(gap: Gap, scale: Array, wanted: Array) -> Array:
 
 def has_second_root(
     gap: Callable[[Array, Array], Array],
-    log_density: Callable[[Array], Array],
+    unknowns: Unknowns,
     roots: Array,
     inverses: Array,
-    probes: Array,
     scale: Array,
+    negligible: float = _NEGLIGIBLE,
 ) -> Array:
     """Whether in some period other shocks explain the data too, with a density that counts.
 
@@ -96,13 +159,13 @@ def has_second_root(
 
     Args:
         gap: Of the period's number and the shocks.
-        log_density: Of the shocks.
         roots: Periods x shocks.
         inverses: Of the Jacobians there, periods x shocks x observables.
-        probes: Periods x probes x shocks.
         scale: As in `find_root`.
+        negligible: The log of the ratio of densities below which a second root does not count.
     """
-    periods, count, _ = probes.shape
+    probes = jax.vmap(lambda root: unknowns.probes(root, negligible))(roots)
+    log_density, (periods, count, _) = unknowns.log_density, probes.shape
 
     def is_curved(period: Array, root: Array, inverse: Array, points: Array) -> Array:
         moves = points - root
@@ -122,7 +185,7 @@ def has_second_root(
         differs |= (jnp.abs(relative - np.eye(len(root))) > _CURVED).any()
         log_ratio = log_density(other) - log_density(root)
         log_ratio -= inverse_and_log_determinant(relative)[1]
-        counts = jnp.isfinite(log_density(other)) & ~(log_ratio < NEGLIGIBLE)
+        counts = jnp.isfinite(log_density(other)) & ~(log_ratio < negligible)
         return left.at[place].add(-1), differs & counts
 
     curved = jax.vmap(is_curved)(jnp.arange(periods), roots, inverses, probes)

@@ -1,0 +1,141 @@
+"""A space as the inversion filter sees it."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.filters import roots
+from jaxdsge.filters.state_space import Space
+from jaxdsge.numerics.affine import is_affine
+from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
+from jaxdsge.numerics.linalg import apply, diagonal, matmul, semidefinite_cholesky
+from jaxdsge.numerics.probability.distributions import all_normal
+
+
+class ShockForm:
+    """A space as a function of the standardised shocks that have a size, one for each series.
+
+    A predicted state is next period's state but for its shocks if they are additive, and otherwise
+    today's state. Newton's method then does not evaluate the transition.
+    """
+
+    def __init__(self, space: Space, observations: Array):
+        self.space, self.observations = space, observations
+        transition, series = space.transition, observations.shape[1]
+        idle = diagonal(transition.factor) == 0
+        errors = space.measurement.factor if space.error_factors is None else space.error_factors
+        self.has_spare_noise = (jnp.sum(~idle) > series) | (errors != 0).any()
+        # Shocks x series. Its columns pick the shocks that have a size.
+        self._chosen = 1.0 * (
+            ~idle[:, None] & (jnp.cumsum(~idle)[:, None] - 1 == jnp.arange(series))
+        )
+        self.unknowns = roots.Unknowns(transition.distributions, self._chosen)
+        self.factor = matmul(transition.factor, self._chosen)
+        self._impact = matmul(space.impact, self._chosen) if transition.additive else None
+        # Of a pruned solution's state, the other entries are always zero.
+        self.kept = space.pruned.kept if space.pruned else np.arange(len(space.initial.mean))
+        covariance = space.initial.covariance[self.kept][:, self.kept]
+        self._start_factor = semidefinite_cholesky(covariance, diagonal(covariance))[0]
+        self._along = None
+        if space.pruned and space.pruned.is_quadratic and self._impact is not None:
+            self._along = space.pruned.measurement.quadratic.along(self._impact[space.pruned.kept])
+        first = self.given(self.first_predicted_state(space.initial.mean))
+        jacobian = self.jacobian(0, first, jnp.zeros(series))
+        sizes = jnp.abs(observations).max(axis=0) + jnp.nan_to_num(jnp.abs(jacobian)).max(axis=1)
+        self.scale = lax.stop_gradient(jnp.where(sizes > 0, sizes, 1.0))
+
+    def initial_state(self, normals: Array) -> Array:
+        return self.space.initial.mean.at[self.kept].add(self._start_factor @ normals)
+
+    def whole(self, kept: Array) -> Array:
+        """A state, from its `kept` entries."""
+        return self.space.initial.mean.at[self.kept].set(kept)
+
+    def first_predicted_state(self, start: Array) -> Array:
+        return start if self.space.opened else self.predicted_state(start)
+
+    def predicted_state(self, state: Array) -> Array:
+        return state if self._impact is None else self.space.transition.without_noise(state)
+
+    def advance(self, predicted: Array, draw: Array) -> Array:
+        if self._impact is None:
+            return self.space.transition.function(predicted, apply(self.factor, draw))
+        return predicted + apply(self._impact, draw)
+
+    def given(self, predicted: Array) -> Array:
+        """What `gap` needs of a predicted state.
+
+        At second order the observables are a quadratic in the few shocks, whose curvature never
+        changes. Its constant and slopes then stand for the state, which is several times as long.
+        """
+        system = self.space.pruned
+        if system is None or self._along is None:
+            return predicted
+        x, (slopes, mixed, _) = system.gap(predicted), self._along
+        slopes += apply(mixed, x[: mixed.shape[1]]).reshape(slopes.shape)
+        return once(jnp.vstack([slopes, system.measurement.quadratic.value(x)]))
+
+    def gap(self, period: Any, given: Array, draw: Array) -> Array:
+        if self._along is None:
+            measured = self.space.measurement.without_noise(self.advance(given, draw))
+        else:
+            # Written out, since XLA is slow to sum over so short an axis.
+            entries = list(draw)
+            slopes = sum(map(operator.mul, self._along.curvature, entries), given[:-1])
+            measured = sum(map(operator.mul, slopes, entries), given[-1])
+        return measured - jnp.asarray(self.observations)[period]
+
+    def outcomes(self, period: Any, predicted: Array, draw: Array) -> Array:
+        """The next predicted state above the gap. Both states have only their `kept` entries."""
+        state = self.advance(self.whole(predicted), draw)
+        gap = self.space.measurement.without_noise(state) - jnp.asarray(self.observations)[period]
+        return jnp.append(self.predicted_state(state)[self.kept], gap)
+
+    def jacobian(self, period: Any, given: Array, draw: Array) -> Array:
+        return jax.jacfwd(self.gap, argnums=2)(period, given, draw)
+
+    def is_linear_and_normal(self) -> bool:
+        order = len(self.kept)
+        return all_normal(self.unknowns.laws) and is_affine(
+            lambda both: self.outcomes(0, both[:order], both[order:]),
+            jnp.zeros(order + len(self.scale)),
+        )
+
+    def inverted(self, start: Array) -> tuple[Array, Array, Array, Array]:
+        """From this start, by period: the predicted state, its `given`, the draw, the state."""
+
+        def step(predicted: Array, period: Array) -> tuple[Array, tuple]:
+            given = self.given(predicted)
+            gap = functools.partial(self.gap, period, given)
+            draw = roots.find_root(gap, self.scale, jnp.isfinite(predicted).all())
+            state = self.advance(predicted, draw)
+            return self.predicted_state(state), (predicted, given, draw, state)
+
+        periods = jnp.arange(len(self.observations))
+        return lax.scan(step, self.first_predicted_state(start), periods)[1]
+
+    def terms(self, givens: Array, draws: Array) -> tuple[Array, Array]:
+        """A path's log density by period, and whether other shocks explain some period too."""
+        periods = jnp.arange(len(draws))
+        jacobians = jax.vmap(self.jacobian)(periods, givens, draws)
+        inverses, log_determinants = jax.vmap(inverse_and_log_determinant)(jacobians)
+        log_densities = jax.vmap(self.unknowns.log_density)(draws)
+
+        def is_ambiguous() -> Array:
+            singular = jax.vmap(is_singular)(jacobians, inverses)
+            return (singular & jnp.isfinite(log_densities)).any() | roots.has_second_root(
+                lambda period, draw: self.gap(period, givens[period], draw),
+                self.unknowns,
+                draws,
+                inverses,
+                self.scale,
+            )
+
+        ambiguous = self.has_spare_noise | roots.without_derivatives(is_ambiguous)
+        return log_densities - log_determinants, ambiguous

@@ -1,0 +1,204 @@
+"""What one period's data say about one particle's shocks, by repeated Gaussian updates.
+
+Each pass regresses the observables on the shocks, by sparse quadrature around what the last pass
+inferred (Garcia-Fernandez, Svensson, Morelande and Sarkka, 2015). Noise that is not normal gets the
+`local_variances` of the last pass's estimate.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.compiler.logarithm import log
+from jaxdsge.backend.compiler.stacking import stack, unstack
+from jaxdsge.filters.particle.defensive_mixture import Mixture, OwnGaussian, dot
+from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
+from jaxdsge.filters.standardised_noise import local_variances, log_normal
+from jaxdsge.numerics.linalg import (
+    Triangle,
+    diagonal,
+    lower_triangle,
+    semidefinite_cholesky,
+    symmetric,
+)
+from jaxdsge.numerics.probability.distributions import Normal
+from jaxdsge.numerics.probability.gaussian import Gaussian, condition, transformed, with_noise
+from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
+
+_OUTLIER_VARIANCE = 1e4
+# The data say next to nothing of a shock if they leave this much of its variance, and this mean.
+_VARIANCE_LEFT, _MEAN_LEFT = 0.99, 0.3
+
+
+class Update(NamedTuple):
+    guess: Array  # the log density of the data; NaN if no pass had a value
+    shocks: OwnGaussian
+    variances: list[Array]  # that the next pass gives the shocks, and then the errors
+    # By shock, the value at which it is held, or NaN. The Gaussian leaves such a shock standard.
+    held: list[Array]
+
+
+@dataclass(frozen=True)
+class GaussianUpdate:
+    """One period's update, for any particle.
+
+    Args:
+        form: With this period's measurement errors.
+        observed: With NaN where missing.
+        level: Of the quadrature.
+        is_proposal: Weights will correct the result, so it may be widened for safety.
+        blur: This share of each observable's variance is added to its error's. Further passes need
+            that where there is no error.
+    """
+
+    form: DisturbanceForm
+    observed: Array
+    level: int
+    passes: int
+    is_proposal: bool = True
+    blur: float = 0.0
+
+    def mixture(
+        self, predicted_state: Array, normals: list[Array] | None = None
+    ) -> tuple[Array, Mixture, list[Array]]:
+        """The guess, a Gaussian for each way to explain the data, and the shocks that are held.
+
+        Under thick tails, any one shock or error may be the cause of an outlier, and each cause is
+        a mode of its own. So besides the plain passes, some start from each such suspicion.
+        """
+        if self.form.is_normal:
+            update = self.run(predicted_state, normals)
+            return update.guess, [(1.0, update.shocks)], update.held
+        thick = np.flatnonzero([law.has_thick_tails for law in self.form.laws])
+        starts = np.ones((1 + len(thick), len(self.form.laws)))
+        starts[1 + np.arange(len(thick)), thick] = _OUTLIER_VARIANCE
+        stacked = jax.vmap(functools.partial(self.run, predicted_state, normals))(list(starts.T))
+        updates = [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(len(starts))]
+        guess = functools.reduce(jnp.fmax, [update.guess for update in updates])
+        # The roots of the modes' masses, since later data may favour one that is unlikely now.
+        roots = [jnp.fmax(jnp.exp((update.guess - guess) / 2), 1e-100) for update in updates]
+        parts = zip(roots, updates, strict=True)
+        return guess, [(root / sum(roots), part.shocks) for root, part in parts], updates[0].held
+
+    def run(
+        self,
+        predicted_state: Array,
+        normals: list[Array] | None = None,
+        variances: list[Array] | None = None,
+    ) -> Update:
+        """The passes, from these `variances` of the shocks and errors.
+
+        A volatility shock and the shock that it scales lie on a curved ridge that no Gaussian fits,
+        but given the first, the second is normal. So the later passes hold at their `normals` the
+        shocks of which the first pass learnt nothing.
+        """
+        count, laws = self.form.shocks, self.form.laws
+
+        def again(number: Array, state: tuple[Update, OwnGaussian]) -> tuple[Update, OwnGaussian]:
+            """A pass with a node at which the model is not defined is tried again, narrower."""
+            last, around = state
+            new = self._pass(predicted_state, last, around)
+            if normals is not None:
+                unmoved = map(_is_unmoved, *new.shocks)
+                held = [
+                    jnp.where((number == 0) & (law == Normal()) & on, normal, old)
+                    for law, on, normal, old in zip(laws, unmoved, normals, last.held, strict=False)
+                ]
+                new = new._replace(held=held)
+            narrower = around._replace(lower=[[x / 3 for x in row] for row in around.lower])
+            choose = functools.partial(jnp.where, jnp.isfinite(new.guess))
+            return jax.tree.map(choose, (new, new.shocks), (last, narrower))
+
+        zero = jnp.zeros(())
+        lower = [[zero + (i == j) for j in range(i + 1)] for i in range(count)]
+        prior = OwnGaussian([zero] * count, lower)
+        held = [] if normals is None else [zero + jnp.nan] * count
+        first = Update(zero + jnp.nan, prior, variances or [], held)
+        return lax.fori_loop(0, self.passes, again, (first, prior))[0]
+
+    def _pass(self, predicted_state: Array, last: Update, around: OwnGaussian) -> Update:
+        form, count = self.form, self.form.shocks
+        means, slopes, residual = self._regression(predicted_state, last.held, around)
+        variances: list[Any] = last.variances or [1.0] * len(form.laws)
+        cross = [[slope * v for slope, v in zip(row, variances, strict=False)] for row in slopes]
+        joint = [
+            [entry + dot(cross[i], slopes[j]) for j, entry in enumerate(row)]
+            for i, row in enumerate(residual)
+        ]
+        for row in joint if self.blur else ():
+            row[-1] *= 1 + self.blur
+        joint += [[row[j] for row in cross] + [0.0] * j + [variances[j]] for j in range(count)]
+        noise = form.noise_covariance(form.advance(predicted_state, stack(around.mean)))
+        # An error that is not normal is independent of the others, so only its variance changes.
+        widened = lower_triangle(noise)
+        for row, variance in zip(widened, variances[count:], strict=True):
+            row[-1] *= variance
+        prior = Gaussian(stack(means + [0.0] * count), symmetric(joint))
+        prior = with_noise(prior, symmetric(widened))
+        shocks, guess, singular = condition(
+            prior, self.observed, diagonal(prior.covariance)[: len(means)]
+        )
+        floor = jnp.full(count, 0.0 if self.is_proposal else 1.0)
+        lower = lower_triangle(semidefinite_cholesky(shocks.covariance, floor)[0])
+        if self.is_proposal:  # It needs a density, which rounding may have taken.
+            singular = functools.reduce(jnp.logical_or, [row[-1] == 0 for row in lower], singular)
+        guess, mean = jnp.where(singular, jnp.nan, guess), unstack(shocks.mean)
+        new = last._replace(guess=guess, shocks=OwnGaussian(mean, lower))
+        if not last.variances:
+            return new
+        rows = zip(self.observed, means, slopes, unstack(diagonal(noise)), strict=True)
+        errors = [(y - at_zero - dot(row, mean)) * lax.rsqrt(v) for y, at_zero, row, v in rows]
+        # A missing value has no error, and nor has an exact one.
+        noises = mean + [jnp.where(jnp.isfinite(error), error, 0.0) for error in errors]
+        for law, x, variance in zip(form.laws, noises, variances, strict=True):
+            if law.has_thick_tails:  # Laplace's approximation, with the law's own density.
+                guess += law.log_pdf(x) - log_normal([x * lax.rsqrt(variance)]) + log(variance) / 2
+        variances = local_variances(form.laws, noises)
+        return new._replace(guess=guess, variances=unstack(stack(variances)))
+
+    def _regression(
+        self, predicted_state: Array, held: list[Array], around: OwnGaussian
+    ) -> tuple[list[Array], list[list[Array]], Triangle]:
+        """Of the observables on the shocks: intercepts, slopes and the residuals' covariance."""
+        count, observables = self.form.shocks, len(self.observed)
+        rule = sparse_normal_rule(count, self.level)
+        # With more than three shocks the centre's weight is negative, and variances could be too.
+        safety = float(self.is_proposal and rule.weights.min() < 0)
+
+        def beside_node(node: Array) -> Array:
+            draw = stack(holding(held, around.placed(unstack(node))))
+            return stack([*self.form.expected(predicted_state, draw), *node])
+
+        moments = transformed(beside_node, jnp.zeros(count), jnp.eye(count), rule, safety)
+        means, rows = list(moments.mean)[:observables], lower_triangle(moments.covariance)
+        on_nodes = [[rows[observables + j][i] for j in range(count)] for i in range(observables)]
+        slopes = [_over(row, around.lower) for row in on_nodes]
+        intercepts = [mean - dot(row, around.mean) for mean, row in zip(means, slopes, strict=True)]
+        residual = [
+            [rows[i][j] - dot(on_nodes[i], on_nodes[j]) for j in range(i + 1)]
+            for i in range(observables)
+        ]
+        return intercepts, slopes, residual
+
+
+def holding(held: list[Array], draw: list[Array]) -> list[Array]:
+    if not held:
+        return draw
+    return [jnp.where(jnp.isnan(value), x, value) for value, x in zip(held, draw, strict=True)]
+
+
+def _is_unmoved(mean: Array, row: list[Array]) -> Array:
+    return (dot(row, row) > _VARIANCE_LEFT) & (jnp.abs(mean) < _MEAN_LEFT)
+
+
+def _over(row: list[Array], lower: Triangle) -> list[Any]:
+    """row times the inverse of `lower`."""
+    result: dict[int, Array] = {}
+    for j in reversed(range(len(row))):
+        result[j] = (row[j] - sum(x * lower[i][j] for i, x in result.items())) / lower[j][j]
+    return [result[j] for j in range(len(row))]
