@@ -187,7 +187,8 @@ def _tangent(form: ShockForm, used: Array, path: Path, spreads: Array) -> Tangen
         (used, path.predicted_states, path.draws, spreads, *local),
     )[1]
     last = jnp.asarray(np.eye(order, 1 + order, 1))
-    start, (draws, states) = lax.scan(backward, last, (filtered, links), reverse=True)
+    start, by_period = lax.scan(backward, last, (filtered, links), reverse=True)
+    draws, states = by_period
     parts = start, draws * spreads[..., None], states
     nearest, basis = (Path(*(part[..., i] for part in parts)) for i in (0, slice(1, None)))
     return Tangent(nearest, basis, spreads, log_pivots.sum())
