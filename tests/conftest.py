@@ -30,9 +30,11 @@ UNOPTIMISED = {
     "test_identify",
     "test_inversion",
     "test_linear_likelihood",
+    "test_proposals",
     "test_pruned",
     "test_smoothing_and_forecasts",
     "test_starts",
+    "test_uncertain_start",
 }
 
 

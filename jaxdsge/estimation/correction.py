@@ -19,6 +19,7 @@ from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error
 from jaxdsge.estimation.level import Say, silently
 from jaxdsge.estimation.plan import after_tempering
+from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood import exactness
 from jaxdsge.likelihood.filter_checks import label
 from jaxdsge.likelihood.likelihood import Likelihood
@@ -32,9 +33,11 @@ from jaxdsge.samplers.population.smc import SMC
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.sampler import Draws
+from jaxdsge.status import Status
 
 _DRAWS, _FEWEST_SWEEPS = 512, 50  # over which the gap is measured, and from which they are taken
 _FIRST_PARTICLES, _MOST_PARTICLES, _MOST_GROWTH = 50, 20_000, 30
+_FIRST_STARTS = 8  # The inversion filter draws only the initial state, and so needs few.
 # The standard deviation of the log-likelihood: the aim, what serves, and what still can.
 _AIM, _ENOUGH, _TOO_NOISY = 0.7, 1.0, 2.5
 # The draws stand if reweighting moves no mean by this many standard deviations, and leaves this
@@ -53,7 +56,7 @@ def compile_in_background(run: Run) -> None:
 
     def work() -> None:
         for specification in itertools.islice(_alternatives(run), 1):
-            density = _exact(run, specification, _FIRST_PARTICLES)[1]
+            density = _exact(run, specification, _first_count(specification))[1]
             density.batch(np.full((1, density.dimension), np.nan), run.side_key)
 
     with run.machine.in_use():
@@ -119,16 +122,18 @@ def _cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray) -> _Exact:
     """The first filter that is precise enough at these points, with the fewest particles."""
     tried = []
     for specification in _alternatives(run):
-        count = _FIRST_PARTICLES
+        count = first = _first_count(specification)
         while True:
             likelihood, density = _exact(run, specification, count)
+            if count == first and _is_ambiguous(density, key, points):
+                break
             noise = noise_at(key, density, points)
             tried.append(_Exact(likelihood, density, noise))
             if noise <= _ENOUGH:
                 return tried[-1]
             # The variance falls as one over the number of particles, once there are enough.
             growth = min((noise / _AIM) ** 2, _MOST_GROWTH)
-            if count >= _MOST_PARTICLES or (count > _FIRST_PARTICLES and growth == _MOST_GROWTH):
+            if count >= _MOST_PARTICLES or (count > first and growth == _MOST_GROWTH):
                 break
             count = min(int(float(f"{count * growth:.2g}")), _MOST_PARTICLES)
     if not tried:
@@ -140,6 +145,15 @@ def _cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray) -> _Exact:
             f"standard deviation of {best.noise:.3g}"
         )
     return best
+
+
+def _first_count(specification: Specification) -> int:
+    return _FIRST_STARTS if isinstance(specification.filter, Inversion) else _FIRST_PARTICLES
+
+
+def _is_ambiguous(density: LogDensity, key: np.ndarray, points: np.ndarray) -> bool:
+    """Where two sets of shocks fit the data, such a filter gives up, and would cut the posterior."""
+    return bool(np.any(density.batch(points[::16], key).status == Status.SHOCKS_NOT_UNIQUE))
 
 
 def _fitted(progress: Progress, kept: Draws) -> Mixture:

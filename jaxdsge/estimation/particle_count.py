@@ -16,7 +16,6 @@ from jaxdsge.errors import (
     require_number,
     warn,
 )
-from jaxdsge.filters.particle.recursion import ParticleFilter
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.model.calibration import Params
 from jaxdsge.report import checks, page
@@ -81,7 +80,7 @@ def choose_particles(
         key: An integer or a JAX key.
     """
     filter = getattr(likelihood, "filter", None)
-    if not isinstance(filter, ParticleFilter):
+    if filter is None or not filter.is_random:
         raise Error(f"choose_particles takes a likelihood with particles, not {likelihood!r}.")
     require_number("noise", noise, "above 0", lambda x: x > 0)
     require_count("runs", runs, 10)

@@ -168,9 +168,7 @@ def _finer_filter(specification: Specification, given: _Value, theta: Any, key: 
             other = specification.with_methods(filter=filter) if filter else None
         except Error:
             continue
-        if other is None or not (
-            other.filter == filter or specification.is_linear_in_normal_shocks()
-        ):
+        if other is None:
             continue
         result = _value(other, filter_checks.label(other.filter), theta, key)
         # Noise pulls a particle filter's value down, so one far above ours tells in spite of it.

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from jaxdsge.errors import Error, muted, warn
 from jaxdsge.filters.filter import Filter
+from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
 from jaxdsge.likelihood.specification import Specification
@@ -17,12 +19,13 @@ QUASI = "quasi-likelihood"
 def approximation(specification: Specification) -> str | None:
     """Why chains that follow this likelihood do not have the exact posterior as their target."""
     filter = specification.filter
+    if getattr(filter, "conditional", False) and not specification.properties.known_start:
+        return "the likelihood is conditional on the initial state, which is uncertain"
     if not filter.is_random:
         return None if filter.is_exact or _is_linear_and_normal(specification) else quasi(filter)
     is_uncorrected = getattr(filter, "weights", None) == "uncorrected"
     reasons = {
         "the particle filter's random numbers are fixed": filter.has_fixed_random_numbers,
-        "the filter's backup rule biases the likelihood": getattr(filter, "backup", 0),
         "the filter's weights are uncorrected, which is exact only for observables that are linear "
         "in normal shocks": is_uncorrected and not specification.is_linear_in_normal_shocks(),
     }
@@ -48,7 +51,7 @@ def exact_alternatives(specification: Specification) -> Iterator[Specification]:
     filters: list[Filter] = [TwistedParticle(), SmolyakParticle()]
     if volatility_states(specification.model.structure):
         filters.reverse()  # The twist comes from a linearisation, which cannot see volatility.
-    for filter in filters:
+    for filter in [Inversion(), *filters]:
         try:
             with muted():  # The user did not ask for this filter.
                 other = specification.with_filter(filter)
@@ -59,7 +62,10 @@ def exact_alternatives(specification: Specification) -> Iterator[Specification]:
 
 
 def with_particles(specification: Specification, count: int) -> Specification:
-    return specification._replace(filter=replace(specification.filter, particles=count))  # type: ignore[type-var]
+    filter: Any = specification.filter
+    return specification._replace(
+        filter=replace(filter, particles=count) if filter.is_random else filter
+    )
 
 
 def with_default_filter(specification: Specification) -> Specification:

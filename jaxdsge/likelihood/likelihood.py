@@ -361,7 +361,6 @@ class Likelihood(AbstractLikelihood):
 
     def __repr__(self) -> str:
         methods = ", ".join(str(method) for method in (self.solver, self.filter) if method)
-        methods += ", conditional on the initial state" * self.filter.is_conditional
         methods += f", a {exactness.QUASI}" * (exactness.QUASI in (self.approximation or ""))
         return f"<Likelihood of {self.model.name} on {len(self.data)} periods: {methods}>"
 

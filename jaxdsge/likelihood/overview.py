@@ -22,8 +22,7 @@ def rows(specification: Specification) -> Rows:
         "periods": ", ".join(periods),
         "missing values": f"{missing:,}" if missing else "",
         "solver": label(specification.solver) if specification.solver else "",
-        "filter": label(specification.filter)
-        + ", conditional on the initial state" * specification.filter.is_conditional,
+        "filter": label(specification.filter),
         "approximate": approximation(specification),
         "initial state": _start(specification) if specification.solver else "",
         "with priors": ", ".join(specification.model.estimated),

@@ -36,9 +36,7 @@ from jaxdsge.likelihood.state_space.user_space import Builder, StateSpace, UserS
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
 from jaxdsge.model.user_priors import Prior, Priors, checked
-from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER
-from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.readers.observations import as_table, observations
 from jaxdsge.solution.solve import default_solver
 from jaxdsge.solvers.driver import set_up_for_estimation, solve_on_devices
@@ -128,12 +126,6 @@ class Specification(NamedTuple):
                 f"measurement error ({', '.join(exact)}), and some of that "
                 "is settled a period before. Add errors, or use jd.CentralDifferenceKalman()."
             )
-        if suited != filter and not self.is_linear_in_normal_shocks():
-            warn(
-                f"With no measurement error on {', '.join(exact)}, the "
-                "weights are left uncorrected. The observables are not linear in normal shocks, so "
-                "the likelihood is approximate. Pass weights='uncorrected' to accept that."
-            )
         hidden = volatility_states(self.model.structure)
         if hidden and is_named and not (self.properties.linear or suited.learns_volatility):
             warn(
@@ -185,10 +177,7 @@ class Specification(NamedTuple):
             form = DisturbanceForm(
                 self.source.build(self.source.solve(theta, shared), shared).space
             )
-            predicted_state, no_draw = form.space.initial.mean, jax.numpy.zeros(form.shocks)
-            verdicts.append(form.measurement.additive)
-            verdicts.append(all_normal(form.measurement.distributions))
-            verdicts.append(is_affine(lambda draw: form.expected(predicted_state, draw), no_draw))
+            verdicts.append(form.is_linear_in_normal_shocks())
 
         jax.eval_shape(judge, self.model.calibration.vector(self.base_values), self.shared)
         return all(verdicts)

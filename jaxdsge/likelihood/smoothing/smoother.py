@@ -10,6 +10,7 @@ from jaxdsge.errors import Error, require_count
 from jaxdsge.filters.filter import Smoothed
 from jaxdsge.filters.particle.backward_simulation import NO_DENSITY
 from jaxdsge.filters.particle.genealogy import check_lag, warn_about_lags
+from jaxdsge.filters.particle.recursion import ParticleFilter
 from jaxdsge.likelihood import filter_checks
 from jaxdsge.likelihood.criterion import run_key
 from jaxdsge.likelihood.smoothing import states
@@ -87,7 +88,7 @@ def smooth_backward(
 ) -> Smoothing:
     paths = _PATHS if paths is None else paths
     require_count("paths", paths, 2)
-    if not specification.filter.is_random:
+    if not isinstance(specification.filter, ParticleFilter):
         raise Error("Backward simulation needs a particle filter, such as jd.SmolyakParticle().")
     specification = specification._replace(filter=specification.filter.sequential)
     _require_room(specification, smoothing=True)

@@ -34,6 +34,8 @@ def _to_format_3(document: Record) -> None:
     document["key"] = np.array([seed % 2**32, (seed >> 32) % 2**32], np.uint32)
     document["last_draws"] = document.pop("witness")
     document.setdefault("until_converged", False)
+    if (filter := document["likelihood"].get("filter")) and filter["kind"] == "Inversion":
+        filter["options"] = {"conditional": True}  # It took any start as known.
     document["correction"] = document["subject"]["unsettled"] = None
     state = document["state"]
     state["misses_mass"] = False
