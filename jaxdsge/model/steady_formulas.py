@@ -1,18 +1,22 @@
 """Run a model's steady-state formulas, and the user's function if there is one."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.compiler.stacking import stack
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.errors import listed
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.steady_program import SteadyProgram
 from jaxdsge.model.structure import SteadyFunction, Structure
+
+_STEP = 1e-5  # of a difference quotient, as a share of the parameter
 
 
 def apply_formulas(
@@ -64,4 +68,28 @@ def _call(steady: SteadyFunction, values: Mapping[str, Any]) -> dict[str, Any]:
     else:
         shape = jax.ShapeDtypeStruct((len(steady.outputs),), float)
         results = jax.pure_callback(on_host, shape, inputs, vmap_method="sequential")
-    return dict(zip(steady.outputs, results, strict=True))
+    found = dict(zip(steady.outputs, results, strict=True))
+    if steady.stepwise:
+        places = list(map(steady.outputs.index, steady.stepwise))
+        flat = stack([found[name] for name in steady.stepwise])
+        sloped = _with_differences(lambda at: stack(outputs(at))[np.array(places)], inputs, flat)
+        found.update(zip(steady.stepwise, unstack(sloped), strict=True))
+    return found
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_differences(function: Callable[[Array], Array], point: Array, value: Array) -> Array:
+    """`value`, which is the function's at `point`, with central differences for its slopes.
+
+    The steady-state equations then make them exact, in every direction that they determine.
+    """
+    return value
+
+
+@_with_differences.defjvp
+def _with_differences_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
+    point = jax.lax.stop_gradient(primals[0])
+    steps = jnp.diag(_STEP * jnp.maximum(jnp.abs(point), 1e-3))
+    above, below = jnp.split(jax.vmap(function)(point + jnp.vstack([steps, -steps])), 2)
+    slopes = jnp.nan_to_num((above - below).T / (2 * jnp.diag(steps)))
+    return _with_differences(function, *primals), slopes @ tangents[0]

@@ -53,6 +53,7 @@ class SteadyProgram:
     # Its results are the outputs, and then a flag for each way in which the file can give up.
     program: Program
     failures: tuple[str, ...]
+    stepwise: tuple[str, ...] = ()  # see `SteadyFunction`
 
     def __call__(self, params: Mapping[str, Any]) -> dict[str, Any]:
         results, arrays = self._run(params)

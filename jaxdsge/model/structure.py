@@ -37,6 +37,8 @@ class SteadyFunction:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     traceable: bool
+    # The outputs that come from bisection or rounding, and so have no derivatives of their own.
+    stepwise: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.script.values import Values
 from jaxdsge.readers.dynare.statements import assignment
 from jaxdsge.readers.dynare.translation import translate
+from jaxdsge.readers.matlab.terms import SEARCH
 from jaxdsge.readers.matlab.values import Unknown
 from jaxdsge.readers.syntax import error_at
 
@@ -40,7 +41,7 @@ def translated(
             f"{reason}. So {source} cannot be translated. Rewrite that part, or let a Python "
             "function take its place: jd.load(path, steady_state=function)."
         ) from None
-    return SteadyFunction(program, program.inputs, program.outputs, traceable=True)
+    return SteadyFunction(program, program.inputs, program.outputs, True, program.stepwise)
 
 
 def steady_formulas(declared: Declarations, shock_means: Mapping[str, float]) -> list[Equation]:
@@ -114,8 +115,11 @@ def steady_function(
     # A parameter that is only handed back stays free.
     outputs = tuple(name for name, value in returned.items() if value is not inputs.get(name))
     try:
-        jax.eval_shape(lambda values: [function(values)[name] for name in outputs], inputs)
-        traceable = True
+        traced = jax.make_jaxpr(lambda values: [function(values)[name] for name in outputs])(inputs)
     except (TypeError, ValueError):
-        traceable = False
-    return SteadyFunction(function, tuple(inputs), outputs, traceable)
+        return SteadyFunction(function, tuple(inputs), outputs, traceable=False)
+    operations = re.findall(r"= (\w+)", str(traced))
+    choices = sum(map(operations.count, ("lt", "le", "gt", "ge", "sign")))
+    in_loop = choices > operations.count("while") and {"scan", "while"} & set(operations)
+    is_stepwise = in_loop or choices >= SEARCH or {"floor", "ceil", "round"} & set(operations)
+    return SteadyFunction(function, tuple(inputs), outputs, True, outputs if is_stepwise else ())

@@ -1,7 +1,7 @@
 """Translate MATLAB code into a `SteadyProgram`: a steady-state file or block, or one function."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from jaxdsge.readers.dynare.script.steady_code import run_steady_code
 from jaxdsge.readers.dynare.script.values import Values
 from jaxdsge.readers.matlab import operators, values
 from jaxdsge.readers.matlab.evaluator import MISUSE
-from jaxdsge.readers.matlab.terms import Graph, Term, implies, reached
+from jaxdsge.readers.matlab.terms import SEARCH, Graph, Term, implies, most_decisions, reached
 from jaxdsge.readers.matlab.values import Stopped, Unknown
 
-_KINKS = {"abs", "sign", "maximum", "minimum", "floor", "ceil", "trunc", "take"}
+_ROUNDINGS = {"floor", "ceil", "trunc"}
+_KINKS = {"abs", "sign", "maximum", "minimum", "take"} | _ROUNDINGS
 
 
 def translate(
@@ -64,7 +65,11 @@ def translate_function(
             raise reason
     if len(result) != 1 or machine.globals["M_"] is not before:
         raise Unknown("it must give one number, and leave M_ alone")
-    _require_known(result)
+    if most_decisions([values.known(result[0])]) >= SEARCH:
+        raise Unknown(
+            "a search that branches on its own guesses, as bisection does, has no derivative. "
+            "Finish it with fzero or fsolve"
+        )
     results = [*result, *(condition for condition, _ in graph.failures)]
     read = reached(results)
     taken = {n: term for n, term in inputs.items() if n in varying or term in read}
@@ -77,10 +82,10 @@ def translate_function(
     return SteadyProgram(name, tuple(taken), (name,), program, failures), kinked
 
 
-def _require_known(entries: Iterable[Any]) -> None:
-    for entry in entries:
-        if isinstance(values.known(entry), Term) and entry.no_derivative:
-            raise entry.no_derivative
+def _is_stepwise(entry: Any) -> bool:
+    """Whether it is constant between tiny jumps, so that its operations have the wrong slope."""
+    rounded = any(term.operation in _ROUNDINGS for term in reached([entry]))
+    return rounded or most_decisions([entry]) >= SEARCH
 
 
 def _translate(
@@ -105,8 +110,7 @@ def _translate(
         raise Unknown(
             "changing the covariance of the shocks in a steady-state file is not supported"
         )
-    outputs = variables | parameters
-    _require_known(outputs.values())
+    outputs = {name: values.known(entry) for name, entry in (variables | parameters).items()}
     failed = graph.any_of([check, *(condition for condition, _ in graph.failures)])
     for condition, why in graph.gaps or ():
         if not implies(condition, failed):
@@ -133,6 +137,7 @@ def _translate(
         tuple(outputs),
         graph.program(list(taken.values()), [*outputs.values(), *flags]),
         tuple(reason for _, reason in graph.failures),
+        tuple(name for name, entry in outputs.items() if _is_stepwise(entry)),
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxdsge.readers.matlab import operators, values
 from jaxdsge.readers.matlab.evaluator import Evaluator
 from jaxdsge.readers.matlab.frames import Exit, Jump, State
-from jaxdsge.readers.matlab.terms import Term, inherit_derivatives
+from jaxdsge.readers.matlab.terms import SEARCH, Term, most_decisions
 from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, settled
 
 Action = Callable[[], Any]
@@ -41,7 +41,7 @@ def fork(machine: Evaluator, condition: Term, then: Action, otherwise: Action) -
             graph.lines[holds] = graph.lines[graph.condition] = line
             ends.append(_end_of(machine, functools.partial(_if_followed, machine, holds, action)))
     first, second = ends
-    graph.merges += first is not None and second is not None
+    graph.choices += first is not None and second is not None
     _go_on(machine, _merged_states(condition, first, second), mark)
 
 
@@ -177,7 +177,7 @@ def iterate(machine: Evaluator, one_pass: Action) -> None:
     while True:
         machine.require_steps()
         machine.restore(State(start.variables | carried, start.globals))
-        before, merges = machine.state.variables, graph.merges
+        before, choices = machine.state.variables, graph.choices
         _one_pass(machine, one_pass)
         after = frame.variables
         goes_on = after.pop(_GOES_ON)
@@ -204,13 +204,9 @@ def iterate(machine: Evaluator, one_pass: Action) -> None:
 
     body, constants = graph.closure(flat(carried), [*flat(after), values.numbers(goes_on).item()])
     final = graph.vector("loop", flat(start.variables) + constants, body, len(flat(carried)))
-    inherit_derivatives(final, flat(start.variables) + flat(after))
-    for term in final if graph.merges > merges else ():
-        term.no_derivative = Unknown(
-            "a search that branches on its own guesses, as bisection does, has no derivative. "
-            "Finish it with fzero or fsolve",
-            line,
-        )
+    inherited = most_decisions(flat(start.variables) + flat(after))
+    for term in final:  # A choice in each pass makes a search of the loop.
+        term.decisions = SEARCH if graph.choices > choices else inherited
     results = iter(final)
     machine.restore(start)
     for name, array in carried.items():

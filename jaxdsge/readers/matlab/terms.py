@@ -15,6 +15,10 @@ LOGICAL = frozenset(
     """equal not_equal less less_equal greater greater_equal logical_and logical_or logical_not
     isnan isinf isfinite""".split()  # noqa: SIM905
 )
+_DECISIONS = frozenset("less less_equal greater greater_equal sign".split())  # noqa: SIM905
+# A value that rests on this many comparisons, each of which follows from the last, is taken to come
+# from a search such as bisection. Its operations then do not give its derivative.
+SEARCH = 12
 
 
 class Term:
@@ -26,9 +30,8 @@ class Term:
         self.logical = operation in LOGICAL
         # Of a root that may be complex: its real and imaginary parts. It is then NaN itself.
         self.parts: tuple[Any, Any] | None = None
-        # Why derivatives through it would be wrong, if they would. A condition needs none.
-        inherited = (o.no_derivative for o in operands if isinstance(o, Term) and o.no_derivative)
-        self.no_derivative: Exception | None = None if self.logical else next(inherited, None)
+        sources = operands[1:] if detail == "guard" else operands
+        self.decisions: int = most_decisions(sources) + (operation in _DECISIONS)  # see `SEARCH`
         limits.OPERATIONS.check(self.serial)
 
     def __bool__(self) -> bool:
@@ -48,7 +51,7 @@ class Graph:
         self.calibration: dict[Term, float] = {}  # of the inputs
         self.switches: set[Term] = set()  # the inputs that are calibrated and not estimated
         self.lines: dict[Any, int] = {}  # where each condition of a branch stands
-        self.merges = 0  # how many branches have joined again
+        self.choices = 0  # how often branches have joined, or a comparison has become a number
         # If this is a list, a branch that cannot be followed is left out, and noted in it.
         self.gaps: list[tuple[Term, Exception]] | None = None
         self._guarded: dict[tuple[Term, Term], Term] = {}
@@ -57,6 +60,10 @@ class Graph:
         return Term(self, "input", ())
 
     def record(self, operation: str, operands: Sequence[Any], detail: Any = None) -> Term:
+        counted = operation not in LOGICAL and any(
+            isinstance(operand, Term) and operand.logical for operand in operands
+        )
+        self.choices += counted or operation == "sign"
         return Term(self, operation, [self._guard(operand) for operand in operands], detail)
 
     def vector(self, operation: str, operands: Sequence[Any], detail: Any, size: int) -> list[Term]:
@@ -188,12 +195,8 @@ def reached(results: Sequence[Any], stops: Sequence[Term] = ()) -> list[Term]:
     return sorted(seen, key=lambda term: term.serial)
 
 
-def inherit_derivatives(results: Sequence[Term], sources: Sequence[Any]) -> None:
-    """For the results of a solver or a loop, whose operands do not show what they are made of."""
-    reasons = (s.no_derivative for s in sources if isinstance(s, Term) and s.no_derivative)
-    reason = next(reasons, None)
-    for term in results:
-        term.no_derivative = reason
+def most_decisions(entries: Sequence[Any]) -> int:
+    return max((entry.decisions for entry in entries if isinstance(entry, Term)), default=0)
 
 
 def implies(condition: Term, entry: Any) -> bool:

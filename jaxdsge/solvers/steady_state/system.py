@@ -15,7 +15,7 @@ from jaxdsge.model.lowered import lowered
 from jaxdsge.model.steady_formulas import apply_formulas
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.colouring import with_sparse_jacobian
-from jaxdsge.numerics.implicit import Residual, implicit_root
+from jaxdsge.numerics.implicit import Residual, implicit_root, least_squares_tangent
 from jaxdsge.numerics.linalg import (
     ROUNDING,
     WRITTEN_OUT_ORDER,
@@ -145,6 +145,28 @@ class SteadySystem:
         """
         return _linearise(self, unknowns, theta)
 
+    def with_implicit_derivatives(self, theta: Array, values: Array) -> tuple[Array, Array]:
+        """The same numbers. What a search gave gets the slopes that keep the equations true."""
+        structure, function = self.structure, self.structure.steady_function
+        if not (function and function.stepwise) or np.isinf(structure.steady_tolerance):
+            return theta, values
+        exact = set(function.outputs).difference(function.stepwise)
+        free = [name in function.stepwise for name in structure.parameters]
+        free += [name not in exact for name in structure.states + structure.policies]
+        places = np.flatnonzero(free)
+
+        def moved(step: Array, both: Array) -> list[Array]:
+            return jnp.split(both.at[places].add(step), [len(structure.parameters)])
+
+        def residual(step: Array, both: Array) -> Array:
+            theta, values = moved(step, both)
+            return _residual(Equations(structure, theta, values), jnp.tile(values, 2))
+
+        both = jnp.concatenate([theta, values])
+        step = implicit_root(residual, jnp.zeros(len(places)), both, least_squares_tangent)
+        theta, values = moved(step, both)
+        return theta, values
+
     def _tangent(self, _: Residual, unknowns: Array, theta: Array, change: Array) -> Array:
         return balanced_inverse(self.linearise(unknowns, theta)[1]) @ change
 
@@ -253,7 +275,7 @@ def _residual_and_jacobian(equations: Equations, values: Array) -> tuple[Array, 
 def steady_state(structure: Structure, theta: Array, near: Anchor) -> SteadyState:
     system = SteadySystem(structure)
     unknowns, settled = system.solve(theta, near)
-    theta, values = system.completed(unknowns, theta)
+    theta, values = system.with_implicit_derivatives(*system.completed(unknowns, theta))
     equations = Equations(structure, theta, values)
     value, jacobian = _residual_and_jacobian(equations, values)
     slopes = jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0.0)

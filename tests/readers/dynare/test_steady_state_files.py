@@ -101,6 +101,51 @@ def test_the_translation_follows_the_parameters_and_has_derivatives(tmp_path, wa
     assert_allclose(found, [capital(0.25) / 2, capital(0.25) / 2 / 0.7 / 0.25], rtol=1e-9)
 
 
+HALVING = "k = (a + b)/2; if gap(k, s, d, alpha) > 0, a = k; else b = k; end"
+
+
+def slopes(model, names):
+    def levels(s):
+        solution = jd.solve(model, params={"s": s})
+        return [{**solution.params, **solution.steady_state}[name] for name in names]
+
+    return jax.jit(jax.jacfwd(levels))(0.25)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        f"for n = 1:50, {HALVING}, end",
+        thoroughly(f"while b - a > 1e-9, {HALVING}, end"),
+        thoroughly("k = 5; for n = 1:50, k = k + sign(gap(k, s, d, alpha))*4/2^n; end"),
+        thoroughly("k = round(1e10*(s/d)^(1/(1 - alpha)))/1e10;"),
+    ],
+)
+def test_a_search_by_hand_has_the_slopes_of_its_root(tmp_path, search):
+    model, slope = load(tmp_path, code=f"a = 0; b = 9; {search}"), capital(0.25) / 0.7 / 0.25
+    assert_allclose(slopes(model, ["k", "target"]), [slope, slope / 2], rtol=1e-5)
+
+
+def test_a_bisection_in_python_has_them_too():
+    def steady_state(params):
+        def halve(_, ends):
+            k = ends.mean()
+            return ends.at[1 * (params["s"] * k**-0.7 < 0.1)].set(k)
+
+        return {"k": jax.lax.fori_loop(0, 32, halve, jax.numpy.array([0.0, 9.0]))[0]}
+
+    text = "var k; varexo e; parameters s; s = 0.2; model; k = s*k(-1)^0.3 + 0.9*k(-1) + e; end;"
+    model = jd.parse(text, steady_state=steady_state)
+    assert_allclose(slopes(model, ["k"]), [capital(0.25) / 0.7 / 0.25], rtol=1e-8)
+
+
+def test_a_bisection_cannot_stand_in_an_equation(tmp_path):
+    code = f"a = 0; b = 9; d = 0.1; alpha = 0.3; for n = 1:50, {HALVING}, end"
+    text = "external_function(name=root); var y; varexo e; model; y = root(0.2 + e); end;"
+    with pytest.raises(jd.ModelError, match="bisection"):
+        load(tmp_path, model=text, root=f"function k = root(s)\n{code}\nend\n{GAP}")
+
+
 GRID = "f = @(k) gap(k, s, d, alpha); g = 0.25:0.25:10; r = arrayfun(f, g);\n"
 
 
@@ -179,11 +224,6 @@ def test_a_file_that_gives_up_says_where(tmp_path, code, params, message):
         ("k = median([s d 1]);", "in 'median', a value that depends on the parameters"),
         ("k = sum(0:d:s);", "a range whose length depends"),
         ("k = [1 2]; k(round(s)) = 1;", "an index that depends"),
-        (
-            "a = 0; b = 9;\nwhile b - a > s*1e-9, k = (a + b)/2;"
-            "if gap(k, s, d, alpha) > 0, a = k; else b = k; end, end",
-            "bisection",
-        ),
     ],
 )
 def test_what_is_outside_the_subset_is_refused_with_its_place(tmp_path, code, message):

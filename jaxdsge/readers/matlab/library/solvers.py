@@ -13,7 +13,7 @@ import numpy as np
 from jaxdsge.numerics import root_search
 from jaxdsge.readers.matlab import operators, values
 from jaxdsge.readers.matlab.evaluator import Evaluator
-from jaxdsge.readers.matlab.terms import inherit_derivatives
+from jaxdsge.readers.matlab.terms import most_decisions
 from jaxdsge.readers.matlab.values import Partial, Unknown, Value, settled
 
 # The method; the place of the first argument that is passed on to the function; and the outputs
@@ -77,7 +77,8 @@ def _root(
     program, constants = graph.closure(unknowns, results)
     operands = [*values.entries_of(guess), *constants]
     root = graph.vector(method, operands, (program, guess.size), count)
-    inherit_derivatives(root, results)  # The guess has no effect on a root's derivatives.
+    for term in root:  # The guess has no effect on a root's derivatives.
+        term.decisions = most_decisions(results)
     if any(value is not before.get(name) for name, value in machine.globals.items()):
         machine.globals = before
         residual(root)  # The function leaves results in global variables.
