@@ -15,7 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, default = parser.add_argument, "(default: the model file's own)"
     bundled = ", ".join(examples.DATA)
     add("data", metavar="DATA", nargs="?", help=f"a file, or one of: {bundled} {default}")
-    add("--sheet", metavar="NAME", help=f"of a workbook: its name, or number from 1 {default}")
+    add(
+        "--sheet",
+        metavar="NAME",
+        help=f"of a workbook: its name, else number from 1 {default}",
+    )
     add(
         "--first-obs",
         type=_row_or_date,
@@ -81,7 +85,9 @@ def _overrides(options: argparse.Namespace) -> dict[str, Any]:
     if "nobs" in given or "last_obs" in given:  # Either replaces the file's end of the sample.
         given = {"nobs": None, "last_obs": None} | given
     if options.sheet is not None:
-        given["sheet"] = int(options.sheet) - 1 if options.sheet.isdigit() else options.sheet
+        from jaxdsge.readers.tables.excel import NameOrNumber
+
+        given["sheet"] = NameOrNumber(options.sheet)
     return given
 
 

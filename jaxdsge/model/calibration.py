@@ -66,9 +66,7 @@ class Calibration:
             values[name] = value if traced else _numbers(name, value)
             # Passing all of `params` back is harmless. Changing one of these would not be.
             if name in self.derived and (traced or np.any(value != self.known.get(name))):
-                raise ModelError(
-                    f"'{name}' is set by the steady state, so params cannot change it."
-                )
+                raise ModelError(f"'{name}' is {how_derived(name)}, so params cannot change it.")
             if name in self.unused and not traced and np.any(value != self.known.get(name)):
                 warn(
                     f"Changing '{name}' has no effect, since no equation uses it. Values that the "
@@ -137,6 +135,10 @@ class Calibration:
         ordered = [values[name] for name in self.structure.parameters]
         traced = is_traced(ordered)
         return stack(ordered) if traced else np.array(ordered, dtype=float)
+
+
+def how_derived(name: str) -> str:
+    return "set by a fixed covariance" if name.startswith("corr ") else "set by the steady state"
 
 
 def _numbers(name: str, value: Any) -> Any:

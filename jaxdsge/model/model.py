@@ -11,6 +11,7 @@ from jax import Array
 from jaxdsge.errors import ModelError
 from jaxdsge.model import laws, user_priors, written
 from jaxdsge.model.calibration import Calibration, Params
+from jaxdsge.model.covariances import with_fixed_covariances
 from jaxdsge.model.model_text import ModelText
 from jaxdsge.model.priors import PriorDistribution
 from jaxdsge.model.run_defaults import FileOptions
@@ -27,6 +28,7 @@ class Model:
     priors: Mapping[str, PriorDistribution] = field(default_factory=dict)
     initial_draws: Mapping[str, PriorDistribution] = field(default_factory=dict)
     steady_state_guess: Mapping[str, float] = field(default_factory=dict)
+    keeps_to_guess: bool = True  # even if the steady state that it leads to has no stable solution
     grid_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     initial_values: Mapping[str, float] = field(default_factory=dict)  # for estimation
     no_likelihood: str | None = None  # why the file's likelihood cannot be evaluated
@@ -36,6 +38,7 @@ class Model:
     typeset: Callable[[], written.Written] = written.nothing  # typeset only when shown
     given_priors: Mapping[str, user_priors.Prior] = field(default_factory=dict)  # not the file's
     joint_priors: tuple[user_priors.JointTerm, ...] = ()
+    covariances: Mapping[str, float] = field(default_factory=dict)  # see `with_fixed_covariances`
 
     @property
     def structure(self) -> Structure:
@@ -102,11 +105,13 @@ class Model:
         Args:
             priors: A `jd.Prior` by name, and a `jd.JointPrior` by a tuple of names.
         """
-        single, joint = user_priors.split(priors, self.calibration)
+        free = with_fixed_covariances(self.calibration, self.covariances, ())
+        single, joint = user_priors.split(priors, free)
         independent = {**self.priors, **{n: prior.distribution() for n, prior in single.items()}}
         joint = {term.names: term.prior for term in self.joint_priors} | joint
         return replace(
             self,
+            calibration=with_fixed_covariances(self.calibration, self.covariances, independent),
             priors=independent,
             initial_draws={n: law for n, law in self.initial_draws.items() if n not in single},
             given_priors={**self.given_priors, **single},

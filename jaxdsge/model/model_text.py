@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+READING = 2  # the rules by which files are read today
+
 
 @dataclass(frozen=True)
 class ModelText:
@@ -18,3 +20,9 @@ class ModelText:
     external_steady_state: bool = False  # whether a Python function was passed
     at_estimation: bool = False  # whether it stands as at its first estimation, not first command
     command: int | None = None  # or at which of all the file's commands, counted from 0
+    # By the place of each earlier command, the values that it left for the later ones.
+    results: dict[str, dict[str, float]] = field(default_factory=dict)
+    # A run that was saved without this was sampled under the first reading, and keeps it: a fourth
+    # parameter cut any prior, a covariance became a correlation, that of two measurement errors
+    # could count twice, and start values could give way to another steady state.
+    reading: int = 1

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import NamedTuple
 
 from jaxdsge.model import priors
-from jaxdsge.model.calibration import Calibration
+from jaxdsge.model.calibration import Calibration, how_derived
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.report.page import Formula, Heading, Part, Rows, to_html
@@ -117,7 +117,7 @@ def _parameters(
         prior = _described(densities[name]) if name in densities else ""
         notes = [
             _long_name(labels, name),
-            "set by the steady state" * (name in calibration.derived),
+            how_derived(name) * (name in calibration.derived),
         ]
         yield name, _symbol(name, written), value, prior, "; ".join(filter(None, notes))
 

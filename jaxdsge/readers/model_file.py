@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxdsge.errors import Error, ModelError, muted, warn
-from jaxdsge.model.model_text import ModelText
+from jaxdsge.model.model_text import READING, ModelText
 from jaxdsge.readers import limits
 from jaxdsge.readers.dynare.declarations import Declarations, read_declarations
 from jaxdsge.readers.dynare.defines import macro_value, stored
@@ -166,12 +166,15 @@ def _source(
         text,
         defines=stored(defines),
         external_steady_state=steady_state is not None,
+        reading=READING,
     )
 
 
 def _declarations(source: ModelText, folder: Folder) -> Declarations:
     defines = {name: macro_value(value) for name, value in source.defines.items()}
-    return read_declarations(source.text, source.name, folder, defines)
+    declared = read_declarations(source.text, source.name, folder, defines)
+    declared.is_first_reading = source.reading == 1
+    return declared
 
 
 def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -> Model:
@@ -189,7 +192,7 @@ def _with_source(
     trimmed = bool(source.included) or not folder.kept
     touched = replace(source, included=dict(folder.kept))
     finder = _SourceFinder(touched, trimmed, set(folder.in_base64), steady_state, _meaning(model))
-    return replace(model, find_source=finder)
+    return replace(model, find_source=finder, keeps_to_guess=source.reading > 1)
 
 
 @dataclass

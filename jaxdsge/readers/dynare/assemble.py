@@ -11,6 +11,7 @@ import sympy
 from jaxdsge.errors import ModelError, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Calibration
+from jaxdsge.model.covariances import with_fixed_covariances
 from jaxdsge.model.lowering import symbols_within
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
@@ -157,22 +158,24 @@ def model_at(
         steady_tolerance=options.steady_tolerance(is_complete) if function or formulas else 0.0,
     )
     guesses = command.settings.guesses
+    calibration = Calibration(
+        structure,
+        # A function may read a parameter before it sets it; a formula that does has not.
+        {n: value for n, value in values.calibration.items() if n not in derived - read},
+        frozenset(derived),
+        frozenset(declared.parameters) - read - used - derived,
+        values.why_unset,
+    )
     model = Model(
         declared.name,
-        Calibration(
-            structure,
-            # A function may read a parameter before it sets it; a formula that does has not.
-            {n: value for n, value in values.calibration.items() if n not in derived - read},
-            frozenset(derived),
-            frozenset(declared.parameters) - read - used - derived,
-            values.why_unset,
-        ),
+        with_fixed_covariances(calibration, values.covariances, values.priors),
         values.priors,
         steady_state_guess={name: guesses[name] for name in guesses if name in declared.variables},
         initial_values=values.initial,
         no_likelihood=no_likelihood,
         file_options=file_options,
         labels=declared.labels,
+        covariances=values.covariances,
         typeset=functools.partial(
             typeset.mod_equations,
             [piece.flat for piece, _ in declared.equations],

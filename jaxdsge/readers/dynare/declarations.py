@@ -46,6 +46,7 @@ class Declarations:
     steady_formulas: list[Piece] = field(default_factory=list)
     statements: list[Statement] = field(default_factory=list)  # the rest, which are run in order
     skipped: dict[str, list[int]] = field(default_factory=dict)  # lines, by what they hold
+    is_first_reading: bool = False  # see `ModelText.reading`
 
     def take(self, statement: Statement) -> None:
         keyword, options, whole = statement.keyword, statement.options, statement.whole

@@ -25,6 +25,10 @@ _PREVIEW = 200  # rows, from which it is judged what a sheet holds
 _SHORTEST_SERIES = 3
 
 
+class NameOrNumber(str):
+    """A sheet as a command line gives it: by its name or, if no sheet has that, its number."""
+
+
 def read_workbook(raw: bytes, sheet: str | int | None, cells: str | None) -> pd.DataFrame:
     rows, columns = _range(cells)
     with _reading():
@@ -87,6 +91,8 @@ def _named(sheet: str | int, names: list[str]) -> str:
         return str(sheet)
     if isinstance(sheet, Integral) and -len(names) <= int(sheet) < len(names):
         return names[int(sheet)]
+    if isinstance(sheet, NameOrNumber) and sheet.isdecimal() and 1 <= int(sheet) <= len(names):
+        return names[int(sheet) - 1]
     for name in names:  # Excel does not tell upper from lower case in a sheet's name.
         if isinstance(sheet, str) and name.casefold() == sheet.casefold():
             return name

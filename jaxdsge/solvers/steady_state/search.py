@@ -94,9 +94,10 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
                 warn("The start values led to no steady state, but others did: check the result.")
             unknowns = unknowns_of(SteadySystem(structure), found.values)
             pinpointed = start is near or np.allclose(unknowns, start.guess, 1e-3, 1e-6)
-            return (
-                found.values if pinpointed else _prefer_determinate(structure, theta, found, fresh)
-            )
+            is_users = model.keeps_to_guess and guesses.any_given and not abandons_start_values
+            if pinpointed or is_users:
+                return found.values
+            return _prefer_determinate(structure, theta, found, fresh)
         failures.append(found)
     if reason := why_given_up(structure, theta):
         raise SolveError(reason)
@@ -125,7 +126,7 @@ def linearise_near(
 def _prefer_determinate(
     structure: Structure, theta: np.ndarray, first: _Attempt, starts: Iterator[tuple[Anchor, bool]]
 ) -> np.ndarray:
-    """A rough guess can lead to a second steady state, such as a Taylor rule's deflationary one."""
+    """Our own guess can lead to a second steady state, such as a Taylor rule's deflationary one."""
 
     def determinate(found: _Attempt) -> bool:
         if not (found.ok and np.isfinite(found.linearisation).all()):
@@ -137,8 +138,8 @@ def _prefer_determinate(
             found = _attempt.interpreted(structure, theta, start)
             if determinate(found):
                 warn(
-                    "The start values led to a steady state that has no unique stable solution. "
-                    "Another has one, and is used: check it, or give closer start values."
+                    "The model has several steady states, and no start values that choose one. "
+                    "One with a unique stable solution is used: check it, or give start values."
                 )
                 return found.values
     return first.values
@@ -155,7 +156,7 @@ class _Guesses:
         self._given = np.array(
             [model.steady_state_guess.get(n, np.nan) for n in self._system.names]
         )
-        self._evaluations = 0
+        self._evaluations, self.any_given = 0, not np.isnan(self._given).all()
         self.as_given: Anchor | None = None  # the start that is the user's own
         self.by_blocks: list[Anchor] = []  # each guess after its blocks, as an answer to check
 

@@ -167,10 +167,6 @@ def test_a_deterministic_file_stands_as_at_its_simulation():
         ("initval; y = guess(2); end;", "start values that cannot be computed"),
         ("if exist('f')\nstoch_simul;\nend", "line 4 may pass over it"),
         ("shocks; var e; periods 1:2; values 0.1; end;", "deterministic shocks"),
-        (
-            "shocks; var e = 1; var u = 1; var e, u = 0.5; end;estimated_params; stderr e, 1; end;",
-            "Dynare would keep their covariance",
-        ),
     ],
 )
 def test_the_notice_says_what_is_not_followed(text, notice):

@@ -96,12 +96,12 @@ def test_a_parameter_set_from_a_variable_that_is_found_numerically():
     assert jd.solve(model).params["b"] == pytest.approx(0.5)
 
 
-def test_a_rough_guess_prefers_the_steady_state_with_a_stable_solution():
+def test_the_steady_state_that_the_start_values_lead_to_stands():
     text = "var x; varexo e; model; x = x(-1)^2 + e; end; initval; x = %s; end;"
-    with pytest.warns(jd.ResultWarning, match="Another has one"):
-        assert jd.solve(jd.parse(text % 0.7)).steady_state["x"] == pytest.approx(0)
-    with pytest.raises(jd.SolveError, match=r"no stable solution.*x = 1;"):
-        jd.solve(jd.parse(text % 1))
+    assert jd.solve(jd.parse(text % 0.3)).steady_state["x"] == pytest.approx(0)
+    for start in (0.7, 1):
+        with pytest.raises(jd.SolveError, match=r"no stable solution.*x = 1;"):
+            jd.solve(jd.parse(text % start))
 
 
 def test_the_root_nearest_the_start_is_kept_where_newtons_method_leaps_over_it():

@@ -1,7 +1,7 @@
 """From covariance matrices to the parameters "stderr a" and "corr a, b".
 
 Dynare's simulations use the covariances, which stay when a later block changes a size. But to
-estimate any size or correlation, it rebuilds them from the correlations as they were given.
+estimate any size or correlation, it rebuilds those that were given as correlations.
 """
 
 import math
@@ -50,6 +50,8 @@ class Noise:
         self._settings, self._estimated, self._estimating = settings, estimated, estimating
         self.errors: list[str] = []  # the observables that have measurement errors
         self.remarks: list[str] = []
+        self.covariances: dict[str, float] = {}  # those given as such, by their correlation's name
+        self._declared = memory.declared
         self._sizes: dict[str, Number | None] = {}
         self._correlations: dict[str, Number | None] = {}
         for names, *fields in groups(memory.declared):
@@ -81,11 +83,17 @@ class Noise:
                 if not optional or {names[i], names[j]} <= {*self.errors}
             ),
         ]
+        if optional and not self._declared.is_first_reading:  # varobs has an order of its own.
+            order = self._declared.variables.index
+            pairs = [(min(pair, key=order), max(pair, key=order)) for pair in pairs]
         for pair in dict.fromkeys(pairs):
             at = place[pair[0]], place[pair[1]]
             value = self._correlation(pair, covariance[at], stated[at], rebuilt=bool(subjects))
             given = pair in settings.correlations or value != 0
             self._correlations[symbols.corr_name(*pair)] = value if given else None
+            is_fixed = isinstance(covariance[at], float) and covariance[at] and stated[at] == 0
+            if is_fixed and not self._declared.is_first_reading:
+                self.covariances[symbols.corr_name(*pair)] = covariance[at]
 
     def _correlation(
         self, pair: tuple[str, str], covariance: Any, stated: Any, rebuilt: bool
@@ -113,10 +121,5 @@ class Noise:
         elif covariance and not stated and value == 0:
             self.remarks.append(
                 f"The covariance of {both} is not used, since one of them has no size."
-            )
-        elif covariance and not stated and any(size in self._estimated for size in sizes):
-            self.remarks.append(
-                f"As their sizes are estimated, {both} keep their correlation; "
-                "Dynare would keep their covariance."
             )
         return value

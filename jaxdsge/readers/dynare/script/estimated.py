@@ -128,7 +128,10 @@ def _estimate(fields: list[str], where: Piece, memory: Memory, remarks: list[str
     if (shape := fields[at].lower()) not in _SHAPES:
         raise where.error(f"'{fields[at]}' is not a prior shape.{suggestion(fields[at], _SHAPES)}")
     try:
-        density = _density(shape, *[*after, None, None, None, None][:4])
+        mean, sd, third, fourth = [*after, None, None, None, None][:4]
+        # These have no upper end. Files give them a fourth value only so that a fifth can follow.
+        is_open = shape in _SHIFTED and not memory.declared.is_first_reading
+        density = _density(shape, mean, sd, third, None if is_open else fourth)
     except ValueError as problem:
         raise where.error(f"{problem}.") from None
     if shape == "normal_pdf" and isinstance(density, priors.Bounded):

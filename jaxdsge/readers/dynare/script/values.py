@@ -20,6 +20,7 @@ class Values:
                 declared.require_noise(name, entry.where)
         noise = Noise(memory, settings, estimation.estimated, estimating)
         self.errors, self.sizes, self.remarks = noise.errors, list(noise.values), noise.remarks
+        self.covariances = noise.covariances
         self.priors = {name: entry.prior for name, entry in estimation.estimated.items()}
         given = {
             name: _parameter(memory, name, settings) for name in declared.parameters
