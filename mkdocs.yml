@@ -69,6 +69,7 @@ nav:
       - Command line: command-line.md
       - Python API: api.md
       - Dynare files: dynare.md
+      - Dynare's commands and options: commands.md
       - MATLAB code: matlab.md
       - Macros: macros.md
       - JBendge files and examples: model-files.md

@@ -39,6 +39,7 @@ NOT_BENCHMARKS = {
     "particles_peer",
     "domains",  # These two are for files of your own.
     "model_files",
+    "sequences",  # It checks answers, and writes a fixture of the tests.
 }
 SECTION = re.compile(r"<!-- bench ([\w -]+) -->\n.*?<!-- end -->", re.DOTALL)
 QUIET = 0.15  # Other jobs may use this much of a core unmentioned.

@@ -98,7 +98,7 @@ _ADVICE = {
         "on it. Use pruning or wider grid bounds, and let shocks move each series on its own."
     ),
     Status.NO_LOGARITHM: (
-        "The option loglinear takes the logarithm of each observable, but the steady state of one "
+        "The option loglinear takes the logarithm of each variable, but the steady state of one "
         "is not positive."
     ),
     Status.NO_SHOCKS_FIT: (

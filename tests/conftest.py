@@ -31,6 +31,7 @@ UNOPTIMISED = {
     "test_inversion",
     "test_linear_likelihood",
     "test_pruned",
+    "test_run_files",
     "test_smoothing_and_forecasts",
     "test_starts",
 }

@@ -38,7 +38,8 @@ def run(options: argparse.Namespace, out: Output) -> int:
         table = solution.irf(options.irf, periods, key=options.key).to_frame()
     else:
         periods = defaults.periods if periods is None else periods
-        table = solution.simulate(periods, key=options.key).to_frame()
+        start = "steady_state" if defaults.histval is None else "histval"
+        table = solution.simulate(periods, key=options.key, start=start).to_frame()
     kind = "irf" if options.irf else "simulation"
 
     def write() -> bytes:

@@ -32,7 +32,7 @@ def moment_jacobian(
         return None
     positions = tuple(map(likelihood.model.structure.parameters.index, names))
     lags = max(_FEWEST_LAGS, _MOMENTS_BY_PARAMETER * len(names) // likelihood.data.shape[1] ** 2)
-    source = replace(source, init="stationary")
+    source = replace(source, init="stationary", initial_means=())
     jacobian = np.asarray(
         _jacobian(source, positions, lags, theta, likelihood.specification.shared)
     )
@@ -44,7 +44,7 @@ def _jacobian(source: ModelSource, positions: tuple, lags: int, theta: Array, sh
     def moments(values: Array) -> Array:
         dynamics = source.solve(placed(values, positions, theta), shared)
         pruned = has_closed_form(dynamics) and not dynamics.is_linear
-        if pruned and not source.observation.loglinear:
+        if pruned:
             mean, covariances = _in_closed_form(source, dynamics, lags)
         else:
             space = source.build(dynamics, shared).space

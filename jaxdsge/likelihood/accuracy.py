@@ -138,9 +138,7 @@ def _value(
 def _finer_solution(specification: Specification, given: _Value, theta: Any, key: Key) -> _Value:
     if specification.solver is None:
         return given._replace(method="exact already")
-    # The option loglinear takes logarithms, which a first-order solution only approximates.
-    takes_logs = specification.observation.loglinear and specification.solver.is_linear
-    if specification.solver.is_exact(specification.model) and not takes_logs:
+    if specification.solver.is_exact(specification.model):
         return given._replace(method="exact already")
     solver = specification.solver.finer()
     if solver is None:

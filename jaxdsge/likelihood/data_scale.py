@@ -47,7 +47,7 @@ def warn_about_scale(
     judged = (judged & ~data.columns.isin([name for name, _ in observation.trends])).to_numpy()
 
     def scale_at(theta: np.ndarray) -> Scale | None:
-        return model_scale(model.structure, list(data), len(data), observation, theta, near)
+        return model_scale(model.structure, list(data), len(data), theta, near)
 
     calibrated = scale_at(theta) if judged.any() else None
     if calibrated is None:
@@ -75,7 +75,6 @@ def model_scale(
     structure: Structure,
     series: list[str],
     periods: int,
-    observation: Observation,
     theta: np.ndarray,
     near: Anchor,
 ) -> Scale | None:
@@ -90,10 +89,8 @@ def model_scale(
     level, slopes = variables.level[rows], variables.first[rows]
     noise = pd.Series(np.sum(errors**2, axis=1), structure.observables)
     noise = noise.reindex(series, fill_value=0.0).to_numpy()
-    if observation.loglinear:
-        if (level <= 0).any():
-            return None
-        level, slopes = np.log(level), slopes / level[:, None]
+    if not np.isfinite(level).all():  # as for the logarithm of a negative level
+        return None
     responses = np.empty((_HORIZON, len(series), impact.shape[1]))
     for horizon in range(_HORIZON):
         responses[horizon], impact = slopes @ impact, transition @ impact

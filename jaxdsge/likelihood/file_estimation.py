@@ -4,11 +4,11 @@ import os
 
 import pandas as pd
 
-from jaxdsge.errors import DataError, warn
+from jaxdsge.errors import DataError, require_count
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood.sample import Sample
 from jaxdsge.likelihood.specification import Specification, of_model, require_observables
-from jaxdsge.likelihood.state_space.initial_state import Init
+from jaxdsge.likelihood.state_space.initial_state import NONLINEAR, Init
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
@@ -18,7 +18,7 @@ from jaxdsge.readers.observations import Data, as_table, observations
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.solver import Solver
 
-_INIT_BY_NUMBER = {1: "stationary", 2: "wide", 3: "diffuse"}  # Dynare's lik_init
+_BY_LIK_INIT = {1: "stationary", 2: "wide", 3: "diffuse"}
 _WORKBOOKS = (".xls", ".xlsx", ".xlsm", ".ods")
 
 
@@ -31,14 +31,61 @@ def of_file(
     params: Params | None,
 ) -> Specification:
     """By `model.file_options`. Each argument that is not None overrides them."""
-    options = model.file_options
     require_observables(model)
-    sample = file_sample(model, data)
-    if solver is None and options.estimate_order:
+    order = model.file_options.estimate_order
+    return _specified(model, file_sample(model, data), solver, order, filter, init, params)
+
+
+def of_data(
+    model: Model,
+    data: Data,
+    solver: Solver | None,
+    filter: Filter | None,
+    init: Init | None,
+    params: Params | None,
+    presample: int | None,
+    prefilter: bool | None,
+    first_obs: int | None,
+) -> Specification:
+    """As `of_file`, but the data are the sample: the file's limits must hold for them already."""
+    require_observables(model)
+    options, table = model.file_options, observations(data, model.structure)
+    if first_obs is None:
+        first_obs = _first_row_of_sample(table.index, options)
+    else:
+        require_count("first_obs", first_obs, 1)
+        table = table.iloc[_sample_rows(table.index, FileOptions(first_obs=first_obs))[0] - 1 :]
+    sample = Sample.of(
+        table,
+        options.presample if presample is None else presample,
+        options.prefilter if prefilter is None else prefilter,
+        options.loglinear and not options.logdata,
+        first_obs,
+    )
+    # Only an estimation's higher order replaces the default, which is the first.
+    order = options.estimate_order if options.has_estimation else None
+    return _specified(model, sample, solver, order if order != 1 else None, filter, init, params)
+
+
+def _specified(
+    model: Model,
+    sample: Sample,
+    solver: Solver | None,
+    order: int | None,
+    filter: Filter | None,
+    init: Init | None,
+    params: Params | None,
+) -> Specification:
+    options = model.file_options
+    if solver is None and order:
         needs_linear = isinstance(filter, Filter) and filter.needs_linear_model
-        solver = Perturbation(1 if needs_linear else options.estimate_order)
-    observation = Observation(options.loglinear, options.prefilter, options.observation_trends)
-    init = _INIT_BY_NUMBER[options.lik_init] if init is None else init
+        solver = Perturbation(1 if needs_linear else order)
+    if init is None:
+        init = "steady_state" if options.conditional_likelihood else _BY_LIK_INIT[options.lik_init]
+        if options.nonlinear_filter_initialization and isinstance(solver, Solver):
+            init = init if solver.is_linear else NONLINEAR[options.nonlinear_filter_initialization]
+    prefilter = sample.means is not None
+    observation = Observation(options.loglinear, prefilter, options.observation_trends)
     return of_model(model, sample, observation, solver, filter, init, params)
 
 
@@ -64,40 +111,26 @@ def measurement_options(options: FileOptions) -> list[str]:
     )
 
 
-def warn_about_unfollowed(specification: Specification, order_given: bool) -> None:
-    """For a likelihood that was built without the file's options."""
-    options, sample = specification.model.file_options, specification.sample
-    left = measurement_options(options)
-    if options.prefilter and sample.means is None:
-        left.append("prefilter")
-    if options.presample and not sample.presample:
-        left.append(f"presample={options.presample}")
-    if (
-        options.lik_init != 1
-        and isinstance(specification.init, str)
-        and specification.init == "stationary"
-    ):
-        left.append("diffuse_filter" if options.lik_init == 3 else "lik_init=2")
-    if options.has_estimation and (options.estimate_order or 1) > 1 and not order_given:
-        left.append(f"order={options.estimate_order}")
-    if not _is_cut(sample.data.index, options):
-        limits = {"first_obs": options.first_obs, "last_obs": options.last_obs}
-        limits["nobs"] = options.nobs
-        left += [f"{name}={value}" for name, value in limits.items() if value not in (None, 1)]
-    if left:
-        warn(
-            f"The file's estimation has options that jd.Likelihood(model, data) does not follow: "
-            f"{', '.join(left)}. So this is not the file's likelihood. To get that, use "
-            "jd.Likelihood.from_file(path)."
+def _first_row_of_sample(index: pd.Index, options: FileOptions) -> int:
+    """In the data file. Data that may or may not have been cut to the file's sample are refused."""
+    if not options.has_estimation:
+        return 1
+    is_dated = isinstance(options.first_obs, str)  # Its row is then unknown, which a trend needs.
+    if not _is_cut(index, options) or (is_dated and options.observation_trends):
+        limits = {name: getattr(options, name) for name in ("first_obs", "last_obs", "nobs")}
+        given = ", ".join(f"{name}={x}" for name, x in limits.items() if x not in (None, 1))
+        raise DataError(
+            f"The file's estimation has {given}, and these {len(index)} rows may not be that "
+            "sample. To cut it out of them, use jd.Likelihood.from_file(path, data=data). To use "
+            "all of them, pass first_obs=1."
         )
+    return options.first_obs if isinstance(options.first_obs, int) else 1
 
 
 def _is_cut(index: pd.Index, options: FileOptions) -> bool:
     """Whether the data seem to be the file's sample already."""
     if options.nobs is not None:
-        return len(index) == options.nobs and (
-            options.first_obs in (None, 1) or not (index.dtype.kind == "i" and index[0] == 0)
-        )
+        return len(index) == options.nobs
     if isinstance(options.first_obs, int) and index.dtype.kind == "i":
         ends_there = options.last_obs in (None, index[-1] + 1)
         return bool(index[0] + 1 == options.first_obs and ends_there)
@@ -128,6 +161,8 @@ def _sample_rows(index: pd.Index, options: FileOptions) -> tuple[int, int]:
                 f"the latter leaves {last - first + 1} rows."
             )
         last = first + options.nobs - 1
+    elif options.most_obs and options.last_obs is None:
+        last = min(last, first + options.most_obs - 1)
     if not 1 <= first <= last <= len(index):
         raise DataError(f"The sample is rows {first} to {last}, but the data have {len(index)}.")
     return first, last

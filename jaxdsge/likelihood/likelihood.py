@@ -13,9 +13,8 @@ from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood import accuracy, exactness, filter_checks, overview
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.criterion import Evaluation, evaluate, run_key
-from jaxdsge.likelihood.file_estimation import of_file, warn_about_unfollowed
+from jaxdsge.likelihood.file_estimation import of_data, of_file
 from jaxdsge.likelihood.filter_criterion import FilterCriterion
-from jaxdsge.likelihood.sample import Sample
 from jaxdsge.likelihood.smoothing import smoother
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.decomposition import Decomposer, Decomposition, Groups
@@ -23,18 +22,15 @@ from jaxdsge.likelihood.smoothing.estimates import Estimates
 from jaxdsge.likelihood.smoothing.forecast import Forecaster
 from jaxdsge.likelihood.specification import (
     Specification,
-    of_model,
     of_state_space,
-    require_observables,
 )
 from jaxdsge.likelihood.state_space.initial_state import Init
-from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.user_space import Builder, StateSpace
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
 from jaxdsge.model.user_priors import Priors
 from jaxdsge.readers.model_file import SteadyState, load_estimation
-from jaxdsge.readers.observations import Data, observations
+from jaxdsge.readers.observations import Data
 from jaxdsge.report import page
 from jaxdsge.solution.results import Paths
 from jaxdsge.solvers.solver import Solver
@@ -45,8 +41,9 @@ class Likelihood(AbstractLikelihood):
     """The log-likelihood of the data as a function of the parameters.
 
     That is the sum over t of log p(y_t | y_1, ..., y_(t-1)). For each parameter vector the model is
-    solved, and a filter gives the terms (Fernandez-Villaverde and Rubio-Ramirez, 2007). To follow
-    a Dynare file's own estimation command, use `Likelihood.from_file`.
+    solved, and a filter gives the terms (Fernandez-Villaverde and Rubio-Ramirez, 2007). An option
+    that is left out follows a Dynare file's estimation command, as do `loglinear` and its trends.
+    To read that command's data and sample too, use `Likelihood.from_file`.
 
     Each method takes `params` over the calibration. `key` matters only where something is drawn.
 
@@ -58,12 +55,13 @@ class Likelihood(AbstractLikelihood):
             `CentralDifferenceKalman()` at order 3 with more than 16 states. With a volatility
             state, or shocks that are not normal, it is an exact one. `jd.sample` gives the exact
             posterior unless you name a filter.
-        init: The state before the first row: "stationary", "steady_state" (known exactly),
-            "diffuse" (exact, for unit roots), "wide" (Dynare's lik_init=2), or
+        init: The state before the first row: "stationary" (the default), "steady_state" (known
+            exactly), "diffuse" (exact, for unit roots), "wide" (Dynare's lik_init=2), or
             `(mean, covariance)` in the order of `model.states`.
         params: Values that replace the calibration's in every evaluation, unless it gives its own.
         presample: This many first rows inform the state, but do not count in the likelihood.
         prefilter: Take each series' mean out of the data, and its steady state out of the model.
+        first_obs: The first row to use, from 1, in place of the limits of the file's sample.
         priors: A `jd.Prior` by name, and a `jd.JointPrior` by a tuple of names. They add to the
             model's, or replace them. They are for `jd.sample` and `jd.find_mode`: no part of the
             likelihood's own value.
@@ -79,37 +77,34 @@ class Likelihood(AbstractLikelihood):
         data: Data,
         solver: Solver | None = None,
         filter: Filter | None = None,
-        init: Init = "stationary",
+        init: Init | None = None,
         *,
         params: Params | None = None,
-        presample: int = 0,
-        prefilter: bool = False,
+        presample: int | None = None,
+        prefilter: bool | None = None,
+        first_obs: int | None = None,
         priors: Priors | None = None,
         error_scales: pd.DataFrame | Mapping[str, Any] | None = None,
     ):
         if isinstance(model, Model):
             model = model if priors is None else model.with_priors(priors)
-            require_observables(model)
-            sample = Sample.of(observations(data, model.structure), presample, prefilter)
-            observation = Observation(prefilter=bool(prefilter))
-            specification = of_model(model, sample, observation, solver, filter, init, params)
+            options = init, params, presample, prefilter, first_obs
+            specification = of_data(model, data, solver, filter, *options)
         elif not (isinstance(model, StateSpace) or callable(model)):
             raise ModelError(
                 f"model must come from jd.load, jd.parse, jd.example or jd.StateSpace, "
                 f"not be {model!r}."
             )
-        elif (
-            solver is not None or prefilter or not (isinstance(init, str) and init == "stationary")
-        ):
+        elif solver or prefilter or first_obs or str(init) not in ("None", "stationary"):
             raise Error(
-                "A StateSpace is solved and has its start: leave out solver, init and prefilter."
+                "A StateSpace is solved and has its start: leave out solver, init, prefilter and "
+                "first_obs."
             )
         else:
             specification = of_state_space(
-                model, data, filter, params, presample, {} if priors is None else priors
+                model, data, filter, params, presample or 0, {} if priors is None else priors
             )
         self._build(exactness.with_default_filter(specification.with_error_scales(error_scales)))
-        warn_about_unfollowed(specification, order_given=solver is not None)
         specification.warn_about_scale()
 
     @classmethod
@@ -169,8 +164,8 @@ class Likelihood(AbstractLikelihood):
     def filtered(self, params: Params | None = None, *, key: Key = 0) -> Estimates:
         """Each variable in each period, given the data up to then, with its uncertainty.
 
-        Here, in `smoothed` and in `forecast`, the observables are in the data's units: any mean,
-        trend or logarithm that was taken out is put back.
+        Here, in `smoothed` and in `forecast`, any mean, trend or logarithm that was taken out is
+        put back. So the observables are in the data's units, and the others in the file's.
         """
         return smoother.filtered(self.specification, self._solved(params), key)
 

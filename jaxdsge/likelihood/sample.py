@@ -18,6 +18,7 @@ class Sample(NamedTuple):
     logged: bool = False
     first_row: int = 1  # in the data file: observation trends count time from its first row
     error_scales: np.ndarray | None = None  # periods x observables: they multiply the errors
+    in_logs: frozenset[str] = frozenset()  # the variables without data that the filter has in logs
 
     @classmethod
     def of(
@@ -64,6 +65,10 @@ class Sample(NamedTuple):
                     f"under the same date or label, but has none for {bad[0]}."
                 )
         return self._replace(error_scales=table.to_numpy(dtype=float))
+
+    def is_logged(self, name: str) -> bool:
+        """Whether the filter has the logarithm of what the user gives and gets."""
+        return self.logged if name in self.data else name in self.in_logs
 
     @property
     def trend_origin(self) -> float:

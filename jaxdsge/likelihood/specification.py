@@ -40,6 +40,7 @@ from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER
 from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.readers.observations import as_table, observations
+from jaxdsge.solution.logarithms import in_logs
 from jaxdsge.solution.solve import default_solver
 from jaxdsge.solvers.driver import set_up_for_estimation, solve_on_devices
 from jaxdsge.solvers.perturbation.solver import Perturbation
@@ -229,6 +230,13 @@ def of_model(
         require_no_initial_values(structure)
     base = calibration.completed(model.starting_values | calibration.updated(params))
     theta = calibration.vector(base)
+    if observation.loglinear:
+        model = in_logs(model, theta)
+        structure = model.structure
+        sample = sample._replace(in_logs=structure.logged.difference(structure.observables))
+    means = model.file_options.initial_means if kind in ("stationary", *NEED_KALMAN) else ()
+    if means and not solver.is_linear:
+        raise Error("filter_initial_state needs order 1. At other orders, give init= yourself.")
     known = kind == "steady_state" or (given is not None and not given.covariance.any())
     properties = space_properties(model, base, solver.is_linear, sample.data)
     properties = properties._replace(known_start=known)
@@ -236,7 +244,8 @@ def of_model(
     shared = ModelInputs(setup, given)
     if kind == "stationary" and has_unit_root(structure, theta, shared.setup.near):
         kind = APART_FROM_UNIT_ROOTS
-    source = ModelSource(structure, solver, kind, observation, solver.shock_distributions(model))
+    laws = solver.shock_distributions(model)
+    source = ModelSource(structure, solver, kind, observation, laws, means)
     parts = model, solver, sample, observation, init, base, source, shared, properties
     return Specification(*parts, Kalman(), solver_is_default).with_filter(filter)
 

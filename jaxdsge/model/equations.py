@@ -107,9 +107,28 @@ class Equations(eqx.Module):
         return self._evaluate("definitions", s=s, x=x, z=z)
 
     def variables(self, s: Array, x: Array, z: Array) -> Array:
-        if self.structure.declared:
-            return x[: len(self.structure.declared)]
-        return jnp.concatenate([s, x, z, self.definitions(s, x, z), self.m(s, x, z)])
+        declared = self.structure.declared
+        if not declared:
+            return jnp.concatenate([s, x, z, self.definitions(s, x, z), self.m(s, x, z)])
+        logged, levels = np.isin(declared, list(self.structure.logged)), x[: len(declared)]
+        if not logged.any():
+            return levels
+        return jnp.where(logged, jnp.log(jnp.where(logged, levels, 1.0)), levels)
+
+    @property
+    def state_units(self) -> Array:
+        """To first order, each state's move for a unit move of its variable as that is reported."""
+        return jnp.where(self._logged_states, self.steady_states, 1.0)
+
+    def linearised(self, levels: Array) -> Array:
+        """A linear solution's states, for lags at these levels. It is linear in any logarithms."""
+        logs = jnp.log(jnp.where(self._logged_states, levels / self.state_units, 1.0))
+        return jnp.where(self._logged_states, self.steady_states * (1 + logs), levels)
+
+    @property
+    def _logged_states(self) -> np.ndarray:
+        stems = (state.partition("(")[0] for state in self.structure.states)
+        return np.array([stem in self.structure.logged for stem in stems], bool)
 
     def without_shocks(self, s: Array, x: Array, s_next: Array, x_next: Array) -> Array:
         """The residuals of the transitions and then of the conditions, under certainty."""

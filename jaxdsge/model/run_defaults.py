@@ -12,6 +12,8 @@ class FileOptions:
     solve_order: int | None = None
     periods: int | None = None
     irf_periods: int | None = None
+    # Each lag's level where simulations start; or why that is not known; or None without histval.
+    histval: tuple[tuple[str, float], ...] | str | None = None
 
     has_estimation: bool = True  # Without one, the order is that of stoch_simul.
     estimate_order: int | None = None
@@ -22,13 +24,18 @@ class FileOptions:
     last_obs: int | str | None = None
     initial_period: str | None = None  # from set_time: the date of the first row of undated data
     nobs: int | None = None
+    most_obs: int | None = None  # the length of an earlier command's sample, if nobs is not given
     presample: int = 0
     prefilter: bool = False
     logdata: bool = False
     loglinear: bool = False
     lik_init: int = 1  # 1: stationary; 2: ten times the identity; 3: exact diffuse
+    conditional_likelihood: bool = False
+    nonlinear_filter_initialization: int | None = None
+    # From filter_initial_state: the means of some of the first period's lags, as formulas.
+    initial_means: tuple[tuple[str, sympy.Expr], ...] = ()
     # Each observable's trend per period, in the symbols of the parameters.
     observation_trends: tuple[tuple[str, sympy.Expr], ...] = ()
     mode_file: str | None = None
-    mh_replic: int | None = None
+    unread_mode_file: str | None = None  # why it does not give every estimated parameter
     tuning: tuple[str, ...] = ()  # options that only tune Dynare's optimiser, sampler or output

@@ -69,6 +69,7 @@ class Structure:
     steady_tolerance: float = 0.0
     # By name, the shocks and measurement errors that are not normal.
     distributions: tuple[tuple[str, Distribution], ...] = ()
+    logged: frozenset[str] = frozenset()  # the declared variables that are reported in logarithms
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -143,7 +144,7 @@ class Structure:
             return sum(degrees) if node.is_Mul else 2 * any(degrees)
 
         equations = self.conditions + self.expectations + self.transitions + self.measurements
-        return all(degree(equation.expression) <= 1 for equation in equations)
+        return not self.logged and all(degree(each.expression) <= 1 for each in equations)
 
     def distributions_of(self, names: tuple[str, ...]) -> tuple[Distribution, ...]:
         given = dict(self.distributions)

@@ -22,7 +22,7 @@ from jaxdsge.report.page import Heading, without_noise
 Parts = list[Any]
 
 DRAWS = 100
-_LEVELS = (0.68, 0.9)
+_INNER = 0.68  # the level of a chart's inner band
 _RESPONSE_PERIODS, _FORECAST_PERIODS, _HORIZONS = 20, 8, (1, 4, 8, 32)
 # For a solution that has no closed forms. The mean over the draws averages the noise out.
 _RESPONSE_PATHS, _LONG_RUN = 100, 10_000
@@ -69,12 +69,17 @@ def of_accuracy(accuracy: Accuracy) -> Parts:
 
 
 def of_paths(
-    title: str, paths: Estimates | Bands, names: Sequence[str], folded: bool = True
+    title: str,
+    paths: Estimates | Bands,
+    names: Sequence[str],
+    folded: bool = True,
+    level: float = 0.9,
 ) -> Parts:
-    """A chart for each name, and the means with a 90% band as a table."""
-    bands = {level: [end.to_frame()[list(names)] for end in paths.band(level)] for level in _LEVELS}
+    """A chart for each name, and the means with the band at this level as a table."""
+    bands = {p: [end.to_frame()[list(names)] for end in paths.band(p)] for p in (_INNER, level)}
     means = paths.to_frame()[list(names)]
-    columns = {"": means, " 5%": bands[0.9][0], " 95%": bands[0.9][1]}
+    columns = {"": means, f" {50 - 50 * level:g}%": bands[level][0]}
+    columns[f" {50 + 50 * level:g}%"] = bands[level][1]
     table = pd.DataFrame({f"{n}{end}": t[n] for n in names for end, t in columns.items()})
     table = without_noise(table)
     history = getattr(paths, "history", None)
@@ -125,7 +130,8 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
 
 
 def _responses(across: AcrossDraws, names: Sequence[str]) -> Parts:
-    parts: Parts = ["To one standard deviation of each shock, in the variables' own units."]
+    units = "logarithms" if across.likelihood.model.structure.logged else "own units"
+    parts: Parts = [f"To one standard deviation of each shock, in the variables' {units}."]
     for shock in across.likelihood.model.shocks:
         responses = across.irf(shock, _RESPONSE_PERIODS, draws=_RESPONSE_PATHS)
         parts += [Heading(f"To {shock}"), *of_paths(f"Responses to {shock}", responses, names)]

@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxdsge.errors import Error, ModelError, muted, warn
 from jaxdsge.model.model_text import READING, ModelText
@@ -60,15 +60,24 @@ def load_estimation(
     return _load(path, steady_state, defines, at_estimation=True)
 
 
+class Reading(NamedTuple):
+    """Of a whole Dynare file."""
+
+    commands: list[FileCommand]
+    left_out: list[str]  # what else it holds and is not followed
+    undefined: list[str]  # a sentence for each statement that is neither Dynare's nor MATLAB's
+
+
 def load_commands(
     path: str | os.PathLike,
+    carry_out: Callable[[FileCommand], Mapping[str, float] | None] = lambda _: None,
     *,
     steady_state: SteadyState | None = None,
     defines: Mapping[str, Any] | None = None,
-) -> tuple[list[FileCommand], list[str]]:
-    """A Dynare file's commands in order, and what else in it is not followed.
+) -> Reading:
+    """Run a Dynare file, and call `carry_out` at each command. The rest is as in `load`.
 
-    The arguments are those of `load`.
+    `carry_out` gives what the command leaves for later ones, or None if it was not carried out.
     """
     with _naming(path):
         source, folder = (
@@ -79,20 +88,40 @@ def load_commands(
             raise ModelError("only a Dynare file has commands.")
         declared = _declarations(source, folder)
         from jaxdsge.readers.dynare.assemble import model_at_place
-        from jaxdsge.readers.dynare.commands import file_commands
+        from jaxdsge.readers.dynare.commands import FileCommand
+        from jaxdsge.readers.dynare.manual import BLOCKS
         from jaxdsge.readers.dynare.script.notice import left_out
         from jaxdsge.readers.dynare.script.runner import Script
 
-        script = Script(declared)
+        commands, results = list[FileCommand](), dict[str, dict[str, float]]()
+
+        def at_command(script: Script) -> Mapping[str, float] | None:
+            place = len(script.commands) - 1
+            if script.commands[place].name in BLOCKS:
+                return None
+            if script.remarks:
+                warn(" ".join(dict.fromkeys(script.remarks)))
+                script.remarks.clear()
+            here = replace(source, command=place, results=dict(results))
+
+            def build() -> Model:
+                with _within_depth():
+                    model = model_at_place(script, place, steady_state)
+                return _with_source(model, here, folder, steady_state)
+
+            commands.append(FileCommand(script, place, build))
+            if (left := carry_out(commands[-1])) is not None:
+                results[str(place)] = {name: float(value) for name, value in left.items()}
+            return results.get(str(place))
+
+        script = Script(declared, carry_out=at_command)
     if script.remarks:
         warn(" ".join(dict.fromkeys(script.remarks)))
-
-    def build(place: int) -> Model:
-        with _naming(path):
-            model = model_at_place(script, place, steady_state)
-        return _with_source(model, replace(source, command=place), folder, steady_state)
-
-    return file_commands(script, build), left_out(script)
+    undefined = [
+        f"line {line}: this is no statement of Dynare's, and cannot be run as MATLAB: {why.reason}."
+        for line, why in script.memory.machine.undefined_calls.items()
+    ]
+    return Reading(commands, left_out(script), undefined)
 
 
 def _load(
@@ -240,11 +269,17 @@ def _dge(source: ModelText) -> Model:
 def _mod(source: ModelText, folder: Folder, steady_state: SteadyState | None) -> Model:
     declared = _declarations(source, folder)
     from jaxdsge.readers.dynare.assemble import model_at_place, parse_mod
-    from jaxdsge.readers.dynare.script.runner import Script
+    from jaxdsge.readers.dynare.script.runner import Enough, Script
 
     if source.command is None:
         return parse_mod(declared, steady_state, source.at_estimation)
-    return model_at_place(Script(declared), source.command, steady_state)
+
+    def as_before(script: Script) -> Mapping[str, float] | None:
+        if (place := len(script.commands) - 1) == source.command:
+            raise Enough
+        return source.results.get(str(place))
+
+    return model_at_place(Script(declared, carry_out=as_before), source.command, steady_state)
 
 
 def _is_dynare(text: str, suffix: str) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdsge.report.plots import MAIN, SECOND, colours, time_axis
+from jaxdsge.report.plots import MAIN, SECOND, colours, fan_limits, time_axis
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 44, 10, 6, 18
 _SMALL, _WIDE = (250, 140), (760, 190)
@@ -127,7 +127,8 @@ def fans(
     for name, mean in means.items():
         past = history[name] if history is not None and name in history else mean.iloc[:0]
         before, limits = np.asarray(time_axis(past.index)), [e[name] for pair in ends for e in pair]
-        axes = _Axes(np.r_[before, time], np.concatenate([past, mean, *limits]), _SMALL)
+        shown = np.clip(np.concatenate([mean, *limits]), *fan_limits([mean, *limits], past))
+        axes = _Axes(np.r_[before, time], np.concatenate([past, shown]), _SMALL)
         for lower, upper in ends:
             axes.area(time, lower[name].to_numpy(), upper[name].to_numpy(), MAIN, 0.2)
         axes.line(time, mean, MAIN, 1.5 if len(time) < 100 else 0.8)

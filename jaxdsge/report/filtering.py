@@ -11,6 +11,7 @@ from jaxdsge.report.plots import (
     PLAIN,
     add_legend,
     colours,
+    fan_limits,
     mark_zero,
     new_panels,
     set_title,
@@ -31,9 +32,14 @@ def fans(
     figure.set_figwidth(max(figure.get_figwidth(), 6.6))
     time = time_axis(means.index)
     for axes, name in zip(panels, means, strict=True):
-        for lower, upper in bands.values():
-            axes.fill_between(time, lower[name], upper[name], color=MAIN, alpha=0.2, linewidth=0)
-        axes.plot(time, means[name], color=MAIN, linewidth=1.0)
+        lines = [means[name], *(end[name] for ends in bands.values() for end in ends)]
+        limits = fan_limits(lines, history.get(name, []) if history is not None else [])
+        for ends in bands.values():
+            lower, upper = (end[name].clip(*limits) for end in ends)
+            axes.fill_between(time, lower, upper, color=MAIN, alpha=0.2, linewidth=0)
+        axes.plot(time, means[name].where(means[name].between(*limits)), color=MAIN, linewidth=1.0)
+        if np.isfinite(limits).all():
+            axes.set_ylim(limits)
         if history is not None and name in history:
             axes.plot(time_axis(history.index), history[name], color="0.15", linewidth=1.0)
         axes.locator_params(axis="x", nbins=6, integer=True)

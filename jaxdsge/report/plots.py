@@ -18,6 +18,7 @@ MAIN, SECOND = "#1f5f99", "#c2571a"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _OTHERS = ("#3b8f5a", "#8a5fb0", "#d9a520", "#4fb0c6", "#b03a5b", "#7a5c3e", "#9bbb3c", "#e88fb4")
 _GREYS = {"initial state": "0.75", "interaction": "0.45"}
+_EXPLODED = 20  # times the first period's spread
 _TRACED_CHAINS, _TRACED_DRAWS = 4, 500
 
 
@@ -33,6 +34,20 @@ def new_panels(count: int, columns: int, height: float) -> tuple["Figure", list[
     # Closed, a figure still saves, and shows in a notebook: once, and not a second time unasked.
     pyplot.close(figure)
     return figure, panels
+
+
+def fan_limits(lines: Sequence[Any], past: Any) -> tuple[float, float]:
+    """What a fan chart shows. If its mean or its bands explode, that is the part before they do."""
+    values = np.array(lines, float)
+    if np.isfinite(values).all():
+        return -np.inf, np.inf
+    with np.errstate(invalid="ignore"):
+        sizes = np.abs(values - np.median(values[:, 0]))
+    shown = np.concatenate([values[sizes <= _EXPLODED * np.median(sizes[:, 0])], past])
+    shown = shown[np.isfinite(shown)]
+    if not shown.size or shown.min() == shown.max():
+        return -np.inf, np.inf
+    return shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown)
 
 
 def set_title(axes: "Axes", text: str) -> None:

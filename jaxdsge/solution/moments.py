@@ -175,7 +175,7 @@ class Moments:
     def _forecast_variances(self, horizon: int) -> Array:
         require_count("horizon", horizon, 1)
         if self._cycle:
-            raise Error("A two-sided filter has no forecast errors: leave out it or the horizon.")
+            raise Error("A filtered variable has no forecast errors: leave out it or the horizon.")
         if self.dynamics.is_linear:
             variances = forecast_errors.of_linear(self.dynamics, horizon)
         else:

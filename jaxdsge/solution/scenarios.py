@@ -19,7 +19,7 @@ from jaxdsge.solution.named_states import state_vectors
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.solver import Solver
 
-_STARTS = ("steady_state", "stochastic_steady_state", "mean")
+_STARTS = ("steady_state", "stochastic_steady_state", "mean", "histval")
 
 
 def shock_matrix(model: Model, shocks: Any) -> Any:
@@ -68,6 +68,8 @@ def starting_state(
         return dynamics.embed(points[0])
     if start not in _STARTS:
         raise Error(f"There is no start '{start}'.{suggestion(start, _STARTS)}")
+    if start == "histval":
+        return _histval(model, dynamics)
     if start == "steady_state" or solver.is_linear:
         return dynamics.rest
     if start == "stochastic_steady_state":
@@ -81,6 +83,17 @@ def starting_state(
     if not is_traced(state) and not np.isfinite(state).all():
         raise SolveError(f"This solution has no {start.replace('_', ' ')}: it drifts or explodes.")
     return state
+
+
+def _histval(model: Model, dynamics: Dynamics) -> Array:
+    lags = model.file_options.histval
+    if not isinstance(lags, tuple):
+        raise ModelError(lags or "The model file has no histval block before its first command.")
+    for state, level in lags:
+        if level <= 0 and state.partition("(")[0] in model.structure.logged:
+            raise ModelError(f"Under loglinear, histval must give {state} a positive value.")
+    levels = jnp.asarray(state_vectors(dynamics.linear, dict(lags))[0][0])
+    return dynamics.embed(dynamics.equations.linearised(levels) if dynamics.is_linear else levels)
 
 
 @jax.jit

@@ -65,9 +65,9 @@ def variables_at(dynamics: Dynamics, states: Array) -> Array:
 
 
 @jax.jit
-def path_from_rest(dynamics: Dynamics, shocks: Array) -> tuple[Array, Array]:
+def path_from(dynamics: Dynamics, start: Array, shocks: Array) -> tuple[Array, Array]:
     """The states and the variables."""
-    states = state_path(dynamics, dynamics.rest, shocks)
+    states = state_path(dynamics, start, shocks)
     return states, variables_at(dynamics, states)
 
 

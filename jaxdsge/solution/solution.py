@@ -53,8 +53,9 @@ class Solution(DecisionRules):
         key: Key | None = None,
         shocks: Any = None,
         measurement_errors: bool | None = None,
+        start: str | Mapping[str, float] = "steady_state",
     ) -> Paths:
-        """A path from the steady state; the first row is the period of the first shock.
+        """A path whose first row is the period of the first shock.
 
         Args:
             periods: How many to draw; 200 by default.
@@ -62,6 +63,7 @@ class Solution(DecisionRules):
             shocks: In place of draws, periods x `model.shocks` in their own units.
             measurement_errors: Whether to draw these too, and add them to the observables. By
                 default only where shocks are drawn and observables have names of their own.
+            start: As in `irf`.
         """
         if measurement_errors is None:
             measurement_errors = shocks is None and self.structure.has_named_observables
@@ -80,7 +82,8 @@ class Solution(DecisionRules):
                 self.dynamics, as_key(0 if key is None else key), periods
             )
             shocks = drawn if shocks is None else shocks
-        states, values = simulation.path_from_rest(self.dynamics, shocks)
+        state = starting_state(self.model, self.solver, self.dynamics, start, 0)
+        states, values = simulation.path_from(self.dynamics, state, shocks)
         simulation.warn_about_path("The simulation", self.dynamics, states, values)
         named = {
             **by_name(self.structure.variables, values.T),
@@ -111,7 +114,8 @@ class Solution(DecisionRules):
             shock: It hits in the first row. All other shocks stay random.
             periods: The number of rows.
             size: In the shock's own units; one standard deviation by default.
-            start: "steady_state", "stochastic_steady_state", "mean", or the states by name.
+            start: "steady_state", "stochastic_steady_state", "mean", "histval" for a Dynare file's,
+                or the states by name.
             draws, key: For global and unpruned solutions, which have no closed form.
         """
         require_count("periods", periods, 1)
@@ -142,6 +146,8 @@ class Solution(DecisionRules):
         key: Key = 0,
         hp_filter: float | None = None,
         band_pass: tuple[float, float] | None = None,
+        one_sided: bool = False,
+        baxter_king: int | None = None,
     ) -> Moments:
         """Unconditional moments, correlations and variance decompositions.
 
@@ -149,10 +155,13 @@ class Solution(DecisionRules):
             periods, key: For those that have no closed form, and are simulated.
             hp_filter: Take the moments of the Hodrick-Prescott cycle, with this smoothing.
             band_pass: Or of the cycles whose length is between these two, such as (6, 32) periods.
+            one_sided: Make the Hodrick-Prescott trend from the past alone (Stock and Watson, 1999).
+            baxter_king: Cut the band-pass filter off at this many leads and lags, such as 12.
         """
         require_count("periods", periods, 1000)
         self._require_memory(f"A simulation of {periods:,} periods", periods)
-        return Moments(self.dynamics, periods, as_key(key), CycleFilter.of(hp_filter, band_pass))
+        cycle = CycleFilter.of(hp_filter, band_pass, one_sided, baxter_king)
+        return Moments(self.dynamics, periods, as_key(key), cycle)
 
     def report(self) -> Page:
         """The steady state, the linear solution, and for a nonlinear one its grid and errors."""

@@ -1,7 +1,5 @@
 """`jaxdsge run`, against Dynare's results for the same commands and against closed forms."""
 
-import contextlib
-import io
 import json
 
 import numpy as np
@@ -9,35 +7,13 @@ import pandas as pd
 import pytest
 from folders import REFERENCE
 from numpy.testing import assert_allclose
+from run_tables import run, run_text, titled
 from scipy import optimize, stats
-
-from jaxdsge.cli import main
 
 DYNARE = json.loads((REFERENCE / "commands.json").read_text())
 PROCESS = """var x; varexo e; parameters rho; rho = 0.5;
 model; x = rho * x(-1) + e; end; shocks; var e; stderr 1; end; varobs x;
 """
-
-
-def run(path, folder, *flags):
-    """The exit status, what was printed, and the tables of each command by its name."""
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        status = main(["run", str(path), "--output", str(folder / "results"), "--json", *flags])
-    answer, tables = json.loads(printed.getvalue()), {}
-    for command in answer.get("commands", []):
-        frames = {title: pd.DataFrame(rows).T for title, rows in command["tables"].items()}
-        tables.setdefault(command["command"], []).append(frames)
-    return status, answer, tables
-
-
-def run_text(text, folder, *flags):
-    (folder / "model.mod").write_text(text)
-    return run(folder / "model.mod", folder, *flags)
-
-
-def titled(tables, start):
-    (found,) = (table for title, table in tables.items() if title.startswith(start))
-    return found
 
 
 @pytest.fixture(scope="module")

@@ -34,6 +34,24 @@ def test_spare_shocks_follow_their_distribution_given_the_condition(likelihood):
     assert forecast.sd["r"][0] == pytest.approx(np.sqrt(0.01 + 2 * 0.01 * gain), rel=0.05)
 
 
+def test_exploded_paths_count_in_their_tail():
+    model = jd.parse("""var x; varexo e; model; x = 0.5 * x(-1) + x(-1)^2 + e; end;
+        shocks; var e; stderr 0.17; end; varobs x;""")
+    solver = jd.Perturbation(2, pruning=False)
+    likelihood = jd.Likelihood(model, {"x": [0.0]}, solver, jd.ExtendedKalman(), "steady_state")
+    with pytest.warns(jd.ResultWarning, match="count in the tails"):
+        forecast = likelihood.forecast(40)
+    x = np.zeros(100_000)
+    for shocks in np.random.default_rng(0).normal(0, 0.17, (40, len(x))):
+        x = np.minimum(0.5 * x + x**2 + shocks, 1e9)
+    assert 0.2 < np.mean(x == 1e9) < 0.45
+    for q in (0.05, 0.5):
+        assert forecast.quantile(q)["x"][-1] == pytest.approx(np.quantile(x, q), abs=0.03)
+    assert forecast.quantile(0.95)["x"][-1] == forecast["x"][-1] == np.inf
+    axes = forecast.plot().axes[0]
+    assert axes.collections[-1].get_paths()[0].vertices[:, 1].max() == axes.get_ylim()[1] < 10
+
+
 @pytest.mark.thorough
 def test_a_nonlinear_solution_meets_a_path_in_the_datas_units():
     model = jd.parse("""var a y; varexo e; model; a = 0.5 * a(-1) + e; y = a + a^2; end;

@@ -63,7 +63,7 @@ def test_the_scale_of_an_observed_expectation_is_its_closed_form():
     )
     model, specification = likelihood.model, likelihood.specification
     theta, near = likelihood.parameter_vector(None), specification.shared.setup.near
-    scale = model_scale(model.structure, ["Price"], 400, specification.observation, theta, near)
+    scale = model_scale(model.structure, ["Price"], 400, theta, near)
     deviation = np.sqrt((0.5 / (1 - 0.45)) ** 2 / 0.75 + 1)
     assert (scale.level[0], scale.reach[0]) == pytest.approx((3, deviation))
     assert scale.spread[0] == pytest.approx(deviation, rel=0.05)

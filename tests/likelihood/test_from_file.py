@@ -155,15 +155,50 @@ def test_arguments_override_the_file(written):
 
 
 @pytest.mark.parametrize(
-    "option", ["loglinear", "prefilter=1", "presample=2", "lik_init=2", "first_obs=3", "nobs=5"]
+    ("option", "expected"),
+    [
+        ("loglinear", ar_likelihood(np.log(Y / 2), sd=0.25)),
+        ("prefilter=1", ar_likelihood(Y - Y.mean())),
+        ("presample=2", ar_likelihood(Y - 2) - ar_likelihood(Y[:2] - 2)),
+        ("conditional_likelihood", stats.norm.logpdf(Y - 2, np.r_[0, Y[:-1] - 2] / 2, 0.5).sum()),
+    ],
 )
-def test_the_plain_likelihood_names_the_options_that_it_does_not_follow(written, option):
-    model = jd.load(written(option))
-    with pytest.warns(
-        jd.ResultWarning, match=f"not follow: {option.removesuffix('=1')}.*from_file"
-    ):
-        likelihood = jd.Likelihood(model, {"y": Y})
-    assert likelihood() == pytest.approx(ar_likelihood(Y - 2))
+def test_the_plain_likelihood_follows_the_file(written, option, expected):
+    assert jd.Likelihood(jd.load(written(option)), {"y": Y})() == pytest.approx(expected)
+
+
+def test_its_arguments_come_before_the_files_options(written):
+    model = jd.load(written("prefilter=1, presample=2, lik_init=2, first_obs=3"))
+    options = {"init": "stationary", "presample": 0, "prefilter": False, "first_obs": 1}
+    assert jd.Likelihood(model, {"y": Y}, **options)() == pytest.approx(ar_likelihood(Y - 2))
+    assert jd.Likelihood(model, {"y": Y}, first_obs=1).specification.init == "wide"
+
+
+@pytest.mark.parametrize("option", ["first_obs=3", "nobs=5"])
+def test_it_refuses_data_that_may_not_be_the_files_sample(written, option):
+    with pytest.raises(jd.DataError, match=f"{option}.*from_file.*first_obs=1"):
+        jd.Likelihood(jd.load(written(option)), {"y": Y})
+
+
+def test_the_filters_first_mean_follows_the_parameters(written):
+    likelihood = jd.Likelihood.from_file(written("", "filter_initial_state; y(0) = 3*rho; end;"))
+    first, rest = (
+        stats.norm(2 + 0.4 * (1.2 - 2), 0.5 / 0.84**0.5),
+        stats.norm(0.4 * (Y[:-1] - 2), 0.5),
+    )
+    assert likelihood({"rho": 0.4}) == pytest.approx(
+        first.logpdf(Y[0]) + rest.logpdf(Y[1:] - 2).sum()
+    )
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("number", "variance"), [(1, 1 / 3), (2, 1 / 3), (3, 0.1)])
+def test_the_starts_of_nonlinear_filters(written, number, variance):
+    """The model is linear, so that order 2 has the closed form too."""
+    path = written(f"order=2, nonlinear_filter_initialization={number}")
+    first = stats.norm.logpdf(Y[0], 2, np.sqrt(0.25 * variance + 0.25))
+    expected = first + ar_likelihood(Y - 2) - ar_likelihood(Y[:1] - 2)
+    assert jd.Likelihood.from_file(path)() == pytest.approx(expected)
 
 
 def test_the_plain_likelihood_is_silent_if_the_user_follows_them(written):
@@ -191,3 +226,13 @@ def test_the_files_sheet_holds_for_a_workbook_on_the_command_line(tmp_path, caps
     assert jd.Likelihood.from_file(path, data=copy)() == pytest.approx(38.8540, abs=1e-4)
     assert main(["estimate", path, copy, "--sheet", "draft9"]) == 2
     assert "draft9" in capsys.readouterr().err
+
+
+def test_a_sheet_on_the_command_line_goes_by_its_name_before_its_number(written, tmp_path, capsys):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        for name, rows in (("2", 3), ("2019", 4), ("last", 5)):
+            pd.DataFrame({"y": Y[:rows]}).to_excel(book, sheet_name=name, index=False)
+    for sheet, rows in (("2019", 4), ("2", 3), ("3", 5)):
+        arguments = [str(written("presample=6")), str(tmp_path / "book.xlsx"), "--sheet", sheet]
+        assert main(["estimate", *arguments]) == 2
+        assert f"none of the {rows} rows" in capsys.readouterr().err

@@ -354,6 +354,16 @@ def test_runs_of_format_2_open_whole_and_go_on(name, path):
     assert_array_equal(longer[:, :40], posterior.draws["rho"])
 
 
+@pytest.mark.filterwarnings("ignore:The model has several steady states")
+def test_an_old_run_keeps_the_meaning_that_its_file_had(path):
+    """Its file has each of the four things that `ModelText.reading` lists."""
+    path.write_bytes((FORMAT_2 / "first_reading.jaxdsge").read_bytes())
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())["first_reading"]
+    likelihood = jd.load_results(path).likelihood
+    assert likelihood({"stderr ea": 0.8}) == pytest.approx(expected["likelihood"], abs=1e-7)
+    assert likelihood.model.log_prior({"stderr ea": 1.1}) == -np.inf
+
+
 def test_the_draws_can_be_read_as_the_manual_says(short, path):
     short.save(path)
     with np.load(path) as members:

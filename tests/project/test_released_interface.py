@@ -13,6 +13,8 @@ from interface import current_interface
 from jaxdsge.cli import main
 
 RELEASED = json.loads((REFERENCE / "released_interface.json").read_text())
+# The changelog has the upgrade step for each. These defaults now follow a Dynare file.
+UPGRADED = {"Likelihood(init)", "Likelihood(presample)", "Likelihood(prefilter)"}
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +52,7 @@ def test_a_break_is_noticed():
 
 def test_functions_and_classes_take_the_released_arguments(now):
     calls = RELEASED["calls"].items()
-    assert not [b for name, old in calls for b in breaks(name, old, now["calls"].get(name))]
+    assert {b for name, old in calls for b in breaks(name, old, now["calls"].get(name))} == UPGRADED
 
 
 def test_objects_have_the_released_methods_and_attributes(now):

@@ -51,6 +51,22 @@ def test_the_hp_filter_also_serves_a_random_walk(solution):
     assert np.isnan(moments.mean["w"]) and moments.method["variance"] == "closed form"
 
 
+def test_filters_that_a_sample_can_have_are_their_weights_on_the_responses(solution):
+    periods = np.arange(400)
+    differences = np.diff(np.eye(400), 2, axis=0)
+    # The last row of the two-sided filter uses only the past.
+    cycle = np.eye(400) - np.linalg.inv(np.eye(400) + 1600 * differences.T @ differences)
+    lags = np.arange(1, 13)
+    ideal = (np.sin(lags * np.pi / 3) - np.sin(lags * np.pi / 16)) / (np.pi * lags)
+    cut = np.r_[ideal[::-1], 1 / 3 - 1 / 16, ideal]
+    for weights, options in (
+        (cycle[-1, ::-1], {"hp_filter": 1600, "one_sided": True}),
+        (cut - cut.mean(), {"band_pass": (6, 32), "baxter_king": 12}),
+    ):
+        exact = np.sum(np.convolve(weights, 0.1 * 0.9**periods) ** 2)
+        assert solution.moments(**options).variance["a"] == pytest.approx(exact, rel=1e-7)
+
+
 def test_the_band_pass_filter(solution):
     exact = covariance(0.9, 0.1, np.ones_like, band=(np.pi / 16, np.pi / 3))
     assert solution.moments(band_pass=(6, 32)).variance["a"] == pytest.approx(exact, rel=1e-9)

@@ -5,72 +5,81 @@ import re
 import numpy as np
 
 import jaxdsge as jd
-from jaxdsge.readers.dynare.commands import FileCommand
+from jaxdsge.readers.dynare.commands import Block, FileCommand
+from jaxdsge.readers.dynare.script.history import dated
 from jaxdsge.readers.dynare.statements import Piece, split_outside_brackets
 
-_DATED = re.compile(r"([A-Za-z_]\w*)\s*(?:\(\s*([+-]?\d+)\s*\))?")
+Response = tuple[str, str, int]  # shock, variable, and period from 1
 
 
-def _body(command: FileCommand, block: str) -> list[Piece]:
-    if block not in command.blocks:
-        raise jd.ModelError(f"{command.keyword} needs a {block} block before it.")
-    return command.blocks[block].body
+def _required(command: FileCommand, keyword: str) -> list[Block]:
+    if not (blocks := command.blocks(keyword)):
+        raise jd.ModelError(f"{command.keyword} needs a {keyword} block before it.")
+    return blocks
+
+
+def _entries(block: Block, required: str, optional: str = "") -> list[dict[str, Piece]]:
+    """Statements such as 'var y; periods 1:2; values 4;', each with its parts by their keywords."""
+    entries: list[dict[str, Piece]] = []
+    for piece in block.body:
+        word = re.split(r"\W", piece.flat)[0]
+        if not entries or (word.startswith("var") and "values" in entries[-1]):
+            entries.append({})
+        entries[-1][word if word not in entries[-1] else ""] = piece.part(piece.flat[len(word) :])
+    for entry in entries:
+        if entry.keys() - {optional or "var"} | {"var"} != set(required.split()):
+            form = " ".join(f"{word} ...;" for word in required.split())
+            raise next(iter(entry.values())).error(f"write '{form}'.")
+    return entries
+
+
+def _by_period(block: Block, periods: Piece, values: Piece) -> dict[int, float]:
+    """One value serves a whole range, or all the periods. A vector has an entry for each."""
+    found = re.findall(r"(\d+)(?:\s*:\s*(\d+))?", periods.flat)
+    spans = [range(int(start), int(end or start) + 1) for start, end in found]
+    texts = list(filter(None, split_outside_brackets(values.flat, ", ")))
+    texts *= len(spans) if len(texts) == 1 else 1
+    numbers = [block.numbers(values.part(text)) for text in texts]
+    pairs = list(zip(spans, numbers, strict=False))
+    fits = all(span and span[0] >= 1 and len(x) in (1, len(span)) for span, x in pairs)
+    if not (spans and fits and len(spans) == len(numbers)):
+        raise periods.error("give one value for each period or range of periods, from 1.")
+    return {period: float(x[i % len(x)]) for span, x in pairs for i, period in enumerate(span)}
 
 
 def conditional_paths(command: FileCommand) -> dict[str, np.ndarray]:
-    """By variable, from period 1, with NaN where it is free."""
-    body, paths = _body(command, "conditional_forecast_paths"), dict[str, np.ndarray]()
-    for first in range(0, len(body), 3):
-        words = [piece.flat.partition(" ") for piece in body[first : first + 3]]
-        if [word[0] for word in words] != ["var", "periods", "values"]:
-            raise body[first].error("write 'var NAME; periods ...; values ...;'.")
-        spans = re.findall(r"(\d+)(?:\s*:\s*(\d+))?", words[1][2])
-        values = list(filter(None, split_outside_brackets(words[2][2], ", ")))
-        if len(spans) != len(values) or any(int(start) < 1 for start, _ in spans):
-            raise body[first].error("give one value for each period or range of periods, from 1.")
-        path = np.full(max(int(end or start) for start, end in spans), np.nan)
-        for (start, end), value in zip(spans, values, strict=True):
-            path[int(start) - 1 : int(end or start)] = command.number(body[first + 2].part(value))
-        paths[words[0][2]] = path
-    return paths
+    """From period 1, with NaN where a variable is free. Dynare takes them as they are declared."""
+    block, paths = _required(command, "conditional_forecast_paths")[-1], {}
+    for entry in _entries(block, "var periods values"):
+        if entry["var"].flat in paths:
+            raise entry["var"].error(f"'{entry['var'].flat}' has a path already.")
+        values = _by_period(block, entry["periods"], entry["values"])
+        periods = range(1, max(values) + 1)
+        paths[entry["var"].flat] = np.array([values.get(period, np.nan) for period in periods])
+    return {name: paths[name] for name in command.model.policies if name in paths} | paths
 
 
 def shock_groups(command: FileCommand) -> dict[str, list[str]] | None:
     if not (wanted := command.options.get("use_shock_groups")):
         return None
-    body, name = _body(command, "shock_groups"), command.blocks["shock_groups"].options.get("name")
-    if isinstance(wanted, str) and wanted != (name or "default"):
-        raise jd.ModelError(f"Only the last shock_groups block can be used, and not '{wanted}'.")
-    pairs = (piece.flat.rpartition("=") for piece in body)
+    name = wanted if isinstance(wanted, str) else "default"
+    by_name = {b.options.get("name", "default"): b for b in _required(command, "shock_groups")}
+    if name not in by_name:
+        raise jd.ModelError(f"No shock_groups block before it has the name '{name}'.")
+    pairs = (piece.flat.rpartition("=") for piece in by_name[name].body)
     return {label.strip(" '\""): shocks.replace(",", " ").split() for label, _, shocks in pairs}
-
-
-def history(command: FileCommand) -> dict[str, float]:
-    """The lags that histval sets. As in Dynare, it leaves the others at zero."""
-    if "histval" not in command.blocks:
-        return {}
-    model = command.model
-    lags = {name: 0.0 for name in model.states if name not in model.shocks}
-    for piece in command.blocks["histval"].body:
-        left, _, right = piece.flat.partition("=")
-        if not (match := _DATED.fullmatch(left.strip())) or not right:
-            raise piece.error("in histval, write 'NAME(PERIOD) = VALUE'.")
-        if (state := f"{match[1]}({int(match[2] or 0) - 1})") in lags:
-            lags[state] = command.number(piece.part(right))
-    return lags
 
 
 def matched_moments(command: FileCommand, centred: bool) -> list[str]:
     """As `jd.GMM` takes them. A lead becomes a lag of the other factors."""
     moments = []
-    for piece in _body(command, "matched_moments"):
+    for piece in _required(command, "matched_moments")[-1].body:
         factors = []
         for factor in piece.flat.split("*"):
             base, _, power = factor.partition("^")
-            match = _DATED.fullmatch(base.strip())
-            if not match or not (power or "1").strip().isdigit():
+            if not (term := dated(base)) or not (power or "1").strip().isdigit():
                 raise piece.error("a matched moment is a product, such as c * y(-1) or c^2.")
-            factors += [(match[1], int(match[2] or 0))] * int(power or 1)
+            factors += [term] * int(power or 1)
         latest = max(date for _, date in factors)
         terms = [name if date == latest else f"{name}({date - latest})" for name, date in factors]
         if not centred:
@@ -80,3 +89,29 @@ def matched_moments(command: FileCommand, centred: bool) -> list[str]:
         elif len(terms) > 2:
             raise piece.error("with prefilter, only moments of first and second order are matched.")
     return list(dict.fromkeys(moments))
+
+
+def matched_responses(command: FileCommand) -> tuple[dict[Response, float], np.ndarray]:
+    """The responses, sorted, and the matrix of their weights."""
+    values, diagonal = dict[Response, float](), dict[Response, float]()
+    for block in _required(command, "matched_irfs"):
+        for entry in _entries(block, "var varexo periods values", "weights"):
+            pair, periods = (entry["varexo"].flat, entry["var"].flat), entry["periods"]
+            for table, word in ((values, "values"), (diagonal, "weights")):
+                given = _by_period(block, periods, entry.get(word, periods.part("1")))
+                table.update({(*pair, period): x for period, x in given.items()})
+    order = sorted(values)
+    weights = np.diag([diagonal[response] for response in order])
+    for block in command.blocks("matched_irfs_weights"):
+        for piece in block.body:
+            *names, weight = split_outside_brackets(piece.flat, ",")
+            terms = zip(names[1::2], map(dated, names[::2]), strict=False)
+            pairs = [(shock, *term) for shock, term in terms if term]
+            number = block.numbers(piece.part(weight))
+            if len(names) != 4 or len(pairs) != 2 or len(number) != 1 or set(pairs) - set(order):
+                raise piece.error("write 'y(1), e, y(2), e, WEIGHT' for two of the matched_irfs.")
+            i, j = map(order.index, pairs)
+            weights[i, j] = weights[j, i] = number[0]
+    counts = np.asarray(weights.any(axis=0))
+    kept = {response: values[response] for response, on in zip(order, counts, strict=True) if on}
+    return kept, weights[np.ix_(counts, counts)]

@@ -1,135 +1,160 @@
-"""The commands that estimate, smooth, forecast or identify. Each gives its part of the report."""
+"""The commands that estimate by a likelihood, or ask if it can. Each gives its report."""
 
 import argparse
+import functools
 import time
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import jaxdsge as jd
 from jaxdsge.backend.system.disk import unused_path
 from jaxdsge.cli import estimate, methods
-from jaxdsge.cli.output import NOT_CONVERGED
-from jaxdsge.cli.run import blocks
-from jaxdsge.cli.run.study import Study, listed, shown_variables
-from jaxdsge.likelihood.file_estimation import file_sample, of_file
+from jaxdsge.cli.output import INTERRUPTED
+from jaxdsge.cli.run import forecasting, smoothing
+from jaxdsge.cli.run.study import Parts, Study, Values, shown_variables
 from jaxdsge.likelihood.smoothing.conditions import Scenario
-from jaxdsge.likelihood.smoothing.forecast import without_data
 from jaxdsge.posterior import sections
+from jaxdsge.posterior.predictive.across_draws import AcrossDraws
 from jaxdsge.readers.dynare.commands import FileCommand
+from jaxdsge.readers.dynare.script.runner import SAMPLE_LENGTH
 from jaxdsge.report.document import ExportedTable
 
-Parts = list[Any]
-_PERIODS_WITHOUT_DATA = 300
-_WEIGHTINGS = {"OPTIMAL": "two-step", "DIAGONAL": "diagonal"}
+NO_ESTIMATION = "none"
+_PATHS = 4_000  # of a forecast at one parameter vector
 
 
-def _likelihood(study: Study, command: FileCommand, data: Any = None) -> jd.Likelihood:
-    model, filter = command.model, methods.filter(study.options)
-    order = model.file_options.estimate_order if command.keyword == "estimation" else 1
-    params = dict(study.options.set) if command.keyword == "estimation" else study.params(command)
-    if command.keyword == "estimation":  # The estimates of an earlier one are its calibration.
-        params = {n: x for n, x in study.params(command).items() if n not in model.estimated}
-    specification = of_file(model, data, study.solver(command, order or 1), filter, None, params)
-    return jd.Likelihood.of(specification)
+def fixed_params(study: Study, command: FileCommand) -> dict[str, float]:
+    canonical = command.model.calibration.canonical_name
+    return {n: x for n, x in study.options.set if canonical(n) not in command.model.estimated}
+
+
+def method(study: Study, command: FileCommand) -> str:
+    """What the file asks for, as a value of --method, unless the command line asks otherwise."""
+    flags, options, model = study.options, command.options, command.model
+    sampler = str(options.get("posterior_sampling_method", "random_walk")).lower()
+    needs_no_mode = "random_walk" not in sampler or options.get("mh_posterior_mode_estimation")
+    if not model.estimated and options.get("mode_compute") == 0:
+        return NO_ESTIMATION
+    if flags.method or flags.draws or flags.chains or flags.burn_in is not None:
+        return methods.method(flags, model)
+    draws = options.get("mh_replic", 1) or options.get("load_mh_file") or "smc" in sampler
+    samples = draws and not methods.lacks_priors(model)
+    if options.get("mode_compute") != 0:
+        return "ml" if methods.lacks_priors(model) else "mixture" if samples else "mode"
+    # Without a mode, Dynare starts no random walk on a linear solution.
+    starts = needs_no_mode or model.file_options.mode_file or options["order"] > 1
+    return "mixture" if samples and starts else NO_ESTIMATION
+
+
+def keep_estimates(study: Study, result: Any) -> None:
+    """As in Dynare, later commands use the posterior mean, or else the mode."""
+    if not isinstance(result, jd.Posterior):
+        values = dict(result.params)
+        study.keep(estimates={"posterior_mode" if result.is_mode else "mle_mode": lambda: values})
+    else:
+
+        @functools.cache
+        def mode() -> Values:
+            return jd.find_mode(result.likelihood, start=result.best, starts=1).params
+
+        draws = result.draws.to_frame()
+        values, median = dict(draws.mean()), dict(draws.median())
+        summaries = {"posterior_mean": lambda: values, "posterior_median": lambda: median}
+        study.keep(estimates=summaries | {"posterior_mode": mode})
+    study.results |= values
+    study.keep(solved_at=result.likelihood.parameter_values(values))
+
+
+def without_estimating(study: Study, command: FileCommand, criterion: Any) -> Parts:
+    """At the mode_file, or else at the initial values."""
+    model, files = command.model, command.model.file_options
+    values = {name: float(criterion.base_values[name]) for name in model.estimated}
+    name = "mle_mode" if methods.lacks_priors(model) else "posterior_mode"
+    if files.mode_file:
+        # Dynare would have written this file anew, so that one on the disk is out of date.
+        if Path(files.mode_file).stem == f"{model.name}_mode" and name in study.earlier(
+            "estimates"
+        ):
+            values |= study.estimates[name]()
+        elif files.unread_mode_file:
+            raise jd.Error(f"mode_compute=0 needs {files.mode_file}, but {files.unread_mode_file}")
+        study.keep(estimates={name: lambda: values})
+    study.results |= values
+    study.keep(solved_at=criterion.parameter_values(values))
+    densities = {"log likelihood": float(criterion(values, key=study.options.key))}
+    if model.estimated and not methods.lacks_priors(model):
+        densities["log posterior"] = densities["log likelihood"] + float(model.log_prior(values))
+    return [
+        "As in Dynare, mode_compute=0 estimates nothing here. To estimate, pass --method.",
+        ExportedTable("Parameters", pd.Series(values, dtype=float).to_frame("value"), ".6g"),
+        ExportedTable("At these values", pd.Series(densities).to_frame("value"), ".10g"),
+    ]
 
 
 def estimation(study: Study, command: FileCommand) -> Parts:
-    likelihood, folder = _likelihood(study, command), unused_path(study.folder / command.keyword)
+    order, chosen = command.model.file_options.estimate_order or 1, method(study, command)
+    likelihood = smoothing.file_likelihood(study, command, fixed_params(study, command), order)
     likelihood.specification.warn_about_scale()
-    options = argparse.Namespace(**vars(study.options) | {"output": folder})
-    names = shown_variables(command, command.model.observables)
-    outcome = estimate.carry_out(likelihood, options, study.out, time.perf_counter(), names)
-    study.result, study.status = outcome.result, max(study.status, outcome.status)
-    study.sections |= {
-        f"{title} (line {command.line})": parts for title, parts in outcome.sections.items()
-    }
-    return []
-
-
-def method_of_moments(study: Study, command: FileCommand) -> Parts:
-    model, options = command.model, command.options
-    moments = blocks.matched_moments(command, bool(options.get("prefilter")))
-    last = (listed(command.written.get("weighting_matrix")) or ["OPTIMAL"])[-1].upper()
-    weighting = np.eye(len(moments)) if last == "IDENTITY_MATRIX" else _WEIGHTINGS.get(last)
-    if weighting is None:
-        raise jd.ModelError("A weighting matrix from a file is not supported. Use jd.GMM.")
-    settings = {"weighting": weighting, "hac_lags": options.get("bartlett_kernel_lag", 20)}
-    settings["params"] = {
-        n: x for n, x in study.params(command).items() if n not in model.estimated
-    }
-    method: Any = jd.GMM
-    if str(options.get("mom_method")).upper() == "SMM":
-        method = jd.SimulatedMoments
-        settings |= {
-            "replications": options.get("simulation_multiple", 7),
-            "key": study.options.key,
-        }
-        settings["burn_in"] = options.get("burnin", 500)
-    solver = study.solver(command, int(command.written.get("order", 1)))
-    criterion = method(model, file_sample(model, None).data, moments, solver, **settings)
-    verb: Any = jd.find_mode if options.get("penalized_estimator") else jd.maximize
-    fit = study.result = verb(criterion, key=study.options.key)
-    study.status = max(study.status, 0 if fit.converged else NOT_CONVERGED)
-    return [
-        ExportedTable("Estimates", fit.summary(), ".5g"),
-        repr(fit).partition("\n\n")[2],
-        ExportedTable("Moments", fit.moments.to_frame(), ".5g"),
-    ]
-
-
-def calib_smoother(study: Study, command: FileCommand) -> Parts:
-    smoothed = _likelihood(study, command).smoothed(key=study.options.key)
-    return [
-        *sections.of_paths("Smoothed shocks", smoothed, command.model.shocks),
-        *sections.of_paths("Smoothed variables", smoothed, shown_variables(command)),
-    ]
-
-
-def shock_decomposition(study: Study, command: FileCommand) -> Parts:
-    likelihood, groups = _likelihood(study, command), blocks.shock_groups(command)
-    decomposition = likelihood.shock_decomposition(key=study.options.key, groups=groups)
-    return sections.of_decomposition(decomposition, shown_variables(command))
-
-
-def forecast(study: Study, command: FileCommand) -> Parts:
-    return _forecast(study, command, 5, Scenario(), from_data=False)
-
-
-def conditional_forecast(study: Study, command: FileCommand) -> Parts:
-    shocks = listed(command.written.get("controlled_varexo"))
-    scenario = Scenario(blocks.conditional_paths(command), shocks)
-    from_data = study.result is not None and command.options.get("parameter_set") != "calibration"
-    return _forecast(study, command, 40, scenario, from_data)
-
-
-def _forecast(
-    study: Study, command: FileCommand, periods: int, scenario: Scenario, from_data: bool
-) -> Parts:
-    # Only the command's own periods: those that carry over are a simulation's.
-    periods = command.options["periods"] if "periods" in command.written else periods
-    draws, key = command.options.get("replic", 5_000), study.options.key
-    if command.options.get("loglinear") and not from_data:
-        raise jd.ModelError("A forecast without data is in levels: leave out loglinear.")
-    if from_data:
-        options = {"draws": draws, "key": key, **scenario._asdict()}
-        paths, start = _likelihood(study, command).forecast(periods, **options), "the data's end"
+    if chosen == NO_ESTIMATION:
+        parts, result = without_estimating(study, command, likelihood), None
     else:
-        lags = blocks.history(command)
-        paths = without_data(study.solution(command), lags, periods, draws, key, scenario)
-        start = "histval" if lags else "the steady state"
-    names = [*shown_variables(command), *(scenario.shocks or ())]
-    return [f"From {start}.", *sections.of_paths("Forecasts", paths, names, folded=False)]
+        folder = unused_path(study.folder / command.keyword)
+        options = argparse.Namespace(**vars(study.options) | {"output": folder, "method": chosen})
+        if chosen in methods.SAMPLERS:  # Unless the user names a sampler, it is the default one.
+            options.method = study.options.method
+        names = shown_variables(command, command.model.observables)
+        outcome = estimate.carry_out(likelihood, options, study.out, time.perf_counter(), names)
+        study.status, result = max(study.status, outcome.status), outcome.result
+        study.sections |= {
+            f"{title} (line {command.line})": parts for title, parts in outcome.sections.items()
+        }
+        if study.status == INTERRUPTED:
+            return []
+        keep_estimates(study, result)
+        parts = [ExportedTable("Estimates", result.summary(), ".5g", folded=True)]
+    parts += _paths(study, command, likelihood, result)
+    study.results[SAMPLE_LENGTH] = len(likelihood.data)
+    return parts
+
+
+def _paths(study: Study, command: FileCommand, likelihood: jd.Likelihood, result: Any) -> Parts:
+    """The options smoother and forecast: over the posterior's draws, or at the estimates."""
+    options, key, parts = command.options, study.options.key, list[Any]()
+    at = dict(study.results)
+    is_sampled = isinstance(result, jd.Posterior)
+    modelled = functools.cache(lambda: smoothing.as_modelled(likelihood))
+
+    @functools.cache
+    def across() -> AcrossDraws:
+        found = result.across(sections.DRAWS, key)
+        return AcrossDraws(smoothing.as_modelled(found.likelihood), found.vectors, key)
+
+    @functools.cache
+    def smoothed() -> Any:
+        over_draws = is_sampled and options.get("smoother")
+        return across().smoothed() if over_draws else modelled().smoothed(at, key=key)
+
+    if result is not None or options.get("smoother"):
+        smoothing.keep_smoothed(study, likelihood.model, smoothed)
+    if options.get("smoother"):
+        parts += smoothing.of_smoother(likelihood.model, smoothed(), shown_variables(command))
+    if periods := options.get("forecast"):
+        if is_sampled:
+            paths = across().forecast(periods, None, Scenario())
+        else:
+            paths = modelled().forecast(periods, at, draws=_PATHS, key=key)
+        parts += forecasting.of_forecast(command, likelihood.model, paths, "the data's end")
+    return parts
 
 
 def identification(study: Study, command: FileCommand) -> Parts:
     model, options, data = command.model, command.options, None
     if model.file_options.data_file is None:  # Only the data's length matters.
-        data = pd.DataFrame(1.0, range(_PERIODS_WITHOUT_DATA), model.observables)
-    if model.estimated and not methods.lacks_priors(model) and study.result is None:
-        options.setdefault("parameter_set", "prior_mean")
-    likelihood = _likelihood(study, command, data)
+        data = pd.DataFrame(1.0, range(options["periods"]), model.observables)
+    order = model.file_options.estimate_order or 1
+    likelihood = smoothing.file_likelihood(study, command, study.params(command), order, data)
     everything = [
         n for n in model.params if n not in model.calibration.derived | model.calibration.unused
     ]
@@ -139,4 +164,5 @@ def identification(study: Study, command: FileCommand) -> Parts:
         names = model.estimated or everything
         found = jd.identify(likelihood, parameters=names, draws=draws, key=study.options.key)
         parts += [ExportedTable("Identification", found.to_frame()), found.verdict]
+    study.keep(solved_at=likelihood.base_values)
     return parts

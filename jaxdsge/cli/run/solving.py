@@ -6,31 +6,28 @@ import numpy as np
 import pandas as pd
 
 import jaxdsge as jd
-from jaxdsge.cli.run.study import Study, listed, shown_variables
+from jaxdsge.cli.run.study import Parts, Study, in_units, listed, shown_variables, without_sizes
 from jaxdsge.readers.dynare.commands import FileCommand
 from jaxdsge.report import charts, page
 from jaxdsge.report.document import ExportedTable
 from jaxdsge.solvers.steady_state import inspection
 from jaxdsge.solvers.steady_state.roots import STABLE_BELOW
 
-Parts = list[Any]
+_BAXTER_KING_LAGS = 12  # Dynare's
 
 
 def _theta(study: Study, command: FileCommand) -> np.ndarray:
-    """The shocks' sizes play no part here, and may be set only later."""
-    model = command.model
-    sizes = {n: 0.0 for n in model.structure.parameters if n.startswith(("stderr ", "corr "))}
-    return model.calibration.vector(sizes | model.calibration.updated(study.params(command)))
+    return without_sizes(command.model, study.params(command))
 
 
 def steady(study: Study, command: FileCommand) -> Parts:
-    levels = pd.Series(inspection.levels(command.model, _theta(study, command))).to_frame("value")
-    study.has_steady_state = True
+    study.results = inspection.levels(command.model, _theta(study, command))
+    levels = pd.Series(study.results).to_frame("value")
     return [ExportedTable("Steady state", page.without_noise(levels.T).T, ".8g")]
 
 
 def resid(study: Study, command: FileCommand) -> Parts:
-    found = inspection.residuals(command.model, _theta(study, command), study.has_steady_state)
+    found = inspection.residuals(command.model, _theta(study, command))
     return [
         ExportedTable("Residuals of the static equations", pd.Series(found).to_frame("residual"))
     ]
@@ -42,7 +39,7 @@ def check(study: Study, command: FileCommand) -> Parts:
     verdict = "hold" if stable == states else "FAIL: there is no stable solution"
     verdict = "FAIL: there are many stable solutions" if stable > states else verdict
     table = pd.DataFrame({"modulus": moduli[(moduli > 1e-8) & (moduli < 1e8)]})
-    study.has_steady_state = True
+    study.results = inspection.levels(command.model, _theta(study, command))
     return [
         ExportedTable("Roots, but for those at zero and infinity", table.set_axis(table.index + 1)),
         f"The Blanchard-Kahn order conditions {verdict}. There are {stable} stable roots for "
@@ -50,64 +47,92 @@ def check(study: Study, command: FileCommand) -> Parts:
     ]
 
 
+def relative_size(command: FileCommand) -> float | None:
+    """The impulse under relative_irf. Dynare solves linear equations at order 1 in any case."""
+    is_linear = command.options["order"] == 1 or command.model.structure.is_linear
+    return (100.0 if is_linear else 0.01) if command.options.get("relative_irf") else None
+
+
 def stoch_simul(study: Study, command: FileCommand) -> Parts:
-    solution, options = study.solution(command), command.options
-    names, study.has_steady_state = shown_variables(command), True
-    units = _units(solution, names, bool(options.get("loglinear")))
-    parts: Parts = [f"Solved by {solution.solver.description}."]
-    if options.get("loglinear"):
-        parts.append("Moments and responses are of the variables' logarithms.")
+    model, options, names = command.model, command.options, shown_variables(command)
+    is_loglinear = model.file_options.loglinear and model.structure.is_linear
+    order = 1 if is_loglinear else model.file_options.solve_order or 1
+    solution = study.solution(command, order, study.params(command))
+    parts = [f"Solved by {solution.solver.description}.", *in_units(solution.model, names)]
+    for name, level in solution.steady_state.items():
+        study.results[name] = np.exp(level) if name in solution.structure.logged else level
     if not options.get("nofunctions"):
-        rules = solution.linear_frame().loc[names]
-        parts.append(
-            ExportedTable("Steady state and first-order decision rules, in levels", rules, ".6g")
-        )
+        units = np.append(1.0, solution.dynamics.equations.state_units)
+        title = f"Steady state and first-order decision rules, in {_scale(solution)}"
+        parts.append(ExportedTable(title, solution.linear_frame().loc[names] * units, ".6g"))
     if solution.bounds is not None and solution.model.policies:
         errors = solution.euler_errors(over="simulation")
         parts.append(
             f"Euler errors on a simulation: largest {errors.max:.2g}, mean {errors.mean:.2g}."
         )
     if not options.get("nomoments"):
-        parts += _moments(solution, options, units)
-    if periods := options.get("periods"):
-        path = solution.simulate(periods, key=study.options.key).to_frame()[names]
-        parts.append(ExportedTable("A simulation, in levels", path, folded=True))
-    horizon = options.get("irf", 40)
+        parts += _moments(solution, options, names)
+    if options.get("periods"):
+        for_paths = study.solution(command, order, study.params(command), for_paths=True)
+        parts += _simulation(for_paths, options, names, study.options.key)
+    horizon, size = options.get("irf", 40), relative_size(command)
+    if horizon and size:
+        parts.append(f"Under relative_irf, each response is to a shock of size {size:g}.")
     for shock in (listed(options.get("irf_shocks")) or solution.model.shocks) if horizon else ():
         if shock not in solution.model.shocks or solution.params[f"stderr {shock}"] > 0:
-            table = solution.irf(shock, horizon, key=study.options.key).to_frame()[names] / units
+            table = solution.irf(shock, horizon, size=size, key=study.options.key).to_frame()[names]
             table = table.mask(table.abs() < 1e-12 * table.abs().max().max(), 0.0)
             exported = ExportedTable(f"Responses to {shock}", table, folded=True)
             parts += [charts.fans(table, {})._replace(title=f"Responses to {shock}"), exported]
     return parts
 
 
-def _units(solution: jd.Solution, names: list[str], loglinear: bool) -> pd.Series:
-    """What turns a gap in levels into one in logarithms, if that is asked for."""
-    levels = pd.Series({name: solution.steady_state[name] if loglinear else 1.0 for name in names})
-    if loglinear and not solution.solver.is_linear:
-        raise jd.ModelError("loglinear needs order 1. Declare the variables' logarithms instead.")
-    if (levels <= 0).any():
-        raise jd.ModelError(f"loglinear: the steady state of {levels.idxmin()} is not positive.")
-    return levels
+def _scale(solution: jd.Solution) -> str:
+    return "logarithms" if solution.model.file_options.loglinear else "levels"
 
 
-def _moments(solution: jd.Solution, options: dict[str, Any], units: pd.Series) -> Parts:
-    band, smoothing, names = options.get("bandpass_filter"), options.get("hp_filter"), units.index
-    band = (6, 32) if band == 1 else band or None
-    moments = solution.moments(hp_filter=smoothing or None, band_pass=band)
-    note = f", HP-filtered with {smoothing:g}" if smoothing else ", band-passed" if band else ""
-    sizes = pd.DataFrame({"mean": dict(moments.mean), "sd": dict(moments.variance)})
-    sizes = page.without_noise(sizes.assign(sd=sizes["sd"].clip(lower=0) ** 0.5)).loc[names]
-    mean, sd = sizes["mean"], sizes["sd"] / units
-    table = {
-        "mean": np.log(mean) if options.get("loglinear") else mean,
-        "sd": sd,
-        "variance": sd**2,
-    }
-    names = names[sd != 0]  # A constant has no correlations and no shares.
+def _simulation(
+    solution: jd.Solution, options: dict[str, Any], names: list[str], key: int
+) -> Parts:
+    start = "steady_state" if solution.model.file_options.histval is None else "histval"
+    path = solution.simulate(options["periods"], key=key, start=start).to_frame()
+    logged = [] if solution.model.file_options.loglinear else list(solution.structure.logged)
+    path = path.assign(**np.exp(path[logged]))[names]
+    parts = [ExportedTable(f"A simulation, in {_scale(solution)}", path, folded=True)]
+    kept = path.iloc[options.get("drop", 100) :]
+    if len(kept) and not options.get("nomoments"):
+        columns = {"mean": kept.mean(skipna=False), "sd": kept.std(ddof=0, skipna=False)}
+        title = f"Sample moments of its last {len(kept):,} periods, unfiltered"
+        parts.append(ExportedTable(title, page.without_noise(pd.DataFrame(columns)), ".5g"))
+    return parts
+
+
+def _cycle(options: dict[str, Any]) -> tuple[dict[str, Any], str]:
+    """The arguments of `Solution.moments` for the filter in force, and its name."""
+    given = [n for n in ("hp_filter", "one_sided_hp_filter", "bandpass_filter") if options.get(n)]
+    if len(given) > 1:
+        raise jd.ModelError(f"{' and '.join(given)} are both in force. Set one of them to 0.")
+    if not given:
+        return {}, ""
+    if given != ["bandpass_filter"]:
+        smoothing, one_sided = options[given[0]], given != ["hp_filter"]
+        note = f", {'one-sided ' * one_sided}HP-filtered with {smoothing:g}"
+        return {"hp_filter": smoothing, "one_sided": one_sided}, note
+    band = (6, 32) if options["bandpass_filter"] == 1 else options["bandpass_filter"]
+    if options.get("periods"):  # Dynare has no ideal filter for a simulation.
+        return {"band_pass": band, "baxter_king": _BAXTER_KING_LAGS}, ", Baxter-King filtered"
+    return {"band_pass": band}, ", band-passed"
+
+
+def _moments(solution: jd.Solution, options: dict[str, Any], names: list[str]) -> Parts:
+    cycle, note = _cycle(options)
+    moments = solution.moments(**cycle)
+    table = pd.DataFrame({"mean": dict(solution.moments().mean), "sd": dict(moments.variance)})
+    table = page.without_noise(table.assign(sd=table["sd"].clip(lower=0) ** 0.5)).loc[names]
+    table["variance"] = table["sd"] ** 2
+    names = list(table.index[table["sd"] != 0])  # A constant has no correlations and no shares.
     title = f"Moments ({moments.method['variance']}{note})"
-    parts: Parts = [ExportedTable(title, pd.DataFrame(table), ".5g")]
+    parts: Parts = [ExportedTable(title, table, ".5g")]
     if not options.get("nocorr"):
         parts.append(ExportedTable("Correlations", moments.correlation.loc[names, names], ".4f"))
     if lags := range(1, options.get("ar", 5) + 1):

@@ -1,14 +1,22 @@
 """What a file's commands share: the user's options, and what earlier commands found."""
 
 import argparse
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 import jaxdsge as jd
 from jaxdsge.cli import common, methods
 from jaxdsge.cli.output import Output
 from jaxdsge.readers.dynare.commands import FileCommand
+from jaxdsge.solution.logarithms import in_logs, with_declared_logs
+
+Parts = list[Any]  # of the report
+Values = Mapping[str, float]
 
 
 @dataclass
@@ -16,45 +24,77 @@ class Study:
     options: argparse.Namespace
     out: Output
     folder: Path
-    sections: dict[str, list[Any]] = field(default_factory=dict)  # of the page
+    sections: dict[str, Parts] = field(default_factory=dict)  # of the page
     status: int = 0
-    result: Any = None  # the last estimation's posterior or fit
-    has_steady_state: bool = False
+    # What the present command leaves for the rest of the file: see `runner.Results`.
+    results: dict[str, float] = field(default_factory=dict)
+    # The last estimation's parameter sets, by Dynare's names for them.
+    estimates: dict[str, Callable[[], Values]] = field(default_factory=dict)
+    solved_at: Values | None = None  # the parameters of the last decision rules
+    smoothed: Callable[[], pd.DataFrame] | None = None  # the last smoother's paths, in levels
+    # For each of the last three, the command that should have set it and was not carried out.
+    lacking: dict[str, str] = field(default_factory=dict)
 
-    def params(self, command: FileCommand) -> dict[str, float]:
-        """The last estimates, but for those that the file has set since; and then --set."""
+    def earlier(self, name: str) -> Any:
+        """The attribute of this name, unless it depends on a command that was not carried out."""
+        if name in self.lacking:
+            raise jd.Error(f"It depends on {self.lacking[name]}, which was not carried out.")
+        return getattr(self, name)
+
+    def keep(self, **found: Any) -> None:
+        for name, value in found.items():
+            setattr(self, name, value)
+            self.lacking.pop(name, None)
+
+    def params(self, command: FileCommand, *defaults: str) -> dict[str, float]:
+        """Over the values in force: the command's parameter_set, and then --set.
+
+        Without one it takes the first of the `defaults` that an estimation has left, if any.
+        """
         model, which = command.model, command.options.get("parameter_set")
-        given = dict(self.options.set)
-        if which in ("prior_mean", "prior_mode"):
-            if which == "prior_mode":
-                raise jd.Error("parameter_set=prior_mode is not supported: use prior_mean.")
-            if methods.lacks_priors(model):
-                raise jd.Error("parameter_set=prior_mean needs priors, and the file gives none.")
-            return {name: prior.mean for name, prior in model.priors.items()} | given
-        estimates = self._estimates(which)
+        if which is None and defaults:
+            which = next((name for name in defaults if name in self.earlier("estimates")), None)
         if which in (None, "calibration"):
-            estimates = {n: x for n, x in estimates.items() if n not in model.calibration.values}
-        return estimates | given
+            values: Values = {}
+        elif which == "prior_mode":
+            raise jd.Error("parameter_set=prior_mode is not supported: use prior_mean.")
+        elif which == "prior_mean":
+            if methods.lacks_priors(model) and command.keyword != "identification":
+                raise jd.Error("parameter_set=prior_mean needs priors, and the file gives none.")
+            means = {name: p.mean for name, p in model.priors.items() if math.isfinite(p.mean)}
+            values = model.starting_values | means
+        elif which in self.earlier("estimates"):
+            values = {n: x for n, x in self.estimates[which]().items() if n in model.estimated}
+        else:
+            raise jd.Error(f"parameter_set={which} needs an estimation before it that gives one.")
+        self.results |= values
+        return {**values, **dict(self.options.set)}
 
-    def solver(self, command: FileCommand, order: int | None = None) -> Any:
-        order = order or command.model.file_options.solve_order or 1
+    def solver(self, command: FileCommand, order: int) -> Any:
         return common.solver(self.options, command.model, order)
 
-    def solution(self, command: FileCommand, solver: Any = None) -> jd.Solution:
-        return jd.solve(command.model, solver or self.solver(command), self.params(command))
+    def solution(
+        self, command: FileCommand, order: int, params: Values, for_paths: bool = False
+    ) -> jd.Solution:
+        """It is that of the model in logarithms under loglinear and, for paths, under var(log)."""
+        model, solver = command.model, self.solver(command, order)
+        if model.file_options.loglinear:
+            model = in_logs(model, without_sizes(model, params))
+        elif for_paths:
+            model = with_declared_logs(model)
+        solution = jd.solve(model, solver, params)
+        self.keep(solved_at=solution.params)
+        return solution
 
-    def _estimates(self, which: object) -> dict[str, float]:
-        """As in Dynare, the posterior mean by default."""
-        if self.result is None:
-            if which not in (None, "calibration"):
-                raise jd.Error(f"parameter_set={which} needs an estimation before it.")
-            return {}
-        if not isinstance(self.result, jd.Posterior):
-            return dict(self.result.params)
-        if which in ("posterior_mode", "mle_mode"):
-            return jd.find_mode(self.result.likelihood, start=self.result.best, starts=1).params
-        draws = self.result.draws.to_frame()
-        return dict(draws.median() if which == "posterior_median" else draws.mean())
+
+def without_sizes(model: jd.Model, params: Values) -> Any:
+    """The parameter vector for a steady state, which needs no sizes. They may be set only later."""
+    sizes = {name: 0.0 for name in model.structure.parameters if is_size(name)}
+    return model.calibration.vector(sizes | model.calibration.updated(params))
+
+
+def is_size(name: str) -> bool:
+    return name.startswith(("stderr ", "corr "))
 
 
 def listed(value: Any) -> list:
@@ -70,3 +110,13 @@ def shown_variables(command: FileCommand, default: tuple[str, ...] = ()) -> list
         if name not in variables:
             raise jd.ModelError(f"'{name}' is listed, but is no variable.")
     return list(dict.fromkeys(command.variables or default or variables))
+
+
+def in_units(model: jd.Model, names: list[str]) -> Parts:
+    """A sentence for results that are in logarithms, as all of them must be if any is."""
+    if not model.file_options.loglinear:
+        return []
+    for name in names:
+        if name not in model.structure.logged:
+            raise jd.ModelError(f"loglinear: the steady state of {name} is not positive.")
+    return ["Under loglinear, these results are for the variables' logarithms."]

@@ -22,13 +22,19 @@ class Conditions(eqx.Module):
     variables: tuple[int, ...] = eqx.field(static=True)  # places among the source's
     shocks: tuple[int, ...] = eqx.field(static=True)
     targets: Any  # periods x variables, in the filter's units; NaN leaves one free
+    paired: bool = eqx.field(static=True)  # see `Scenario`
 
 
 class Scenario(NamedTuple):
-    """A forecast's `conditions` and `shocks`, as the user gave them."""
+    """A forecast's `conditions` and `shocks`, as the user gave them.
+
+    If they are `paired`, as in Dynare, each shock belongs to the variable in the same place. It is
+    then zero in the periods in which that variable is free.
+    """
 
     conditions: Mapping[str, Any] | None = None
     shocks: Sequence[str] | str | None = None
+    paired: bool = False
 
     def checked(self, source: Source, sample: Sample, periods: int) -> Conditions | None:
         if self.conditions is None:
@@ -48,12 +54,17 @@ class Scenario(NamedTuple):
         paths = [_path(name, values, sample, periods) for name, values in self.conditions.items()]
         targets = np.column_stack(paths)
         counts = np.isfinite(targets).sum(axis=1)
+        if self.paired and len(variables) != len(controlled):
+            raise Error(
+                f"There are paths for {len(variables)} variable(s), and {len(controlled)} shock(s) "
+                "to meet them. Name one shock for each variable."
+            )
         if counts.max() > len(controlled):
             raise Error(
                 f"Period {counts.argmax() + 1} has {counts.max()} conditions, but only "
                 f"{len(controlled)} shock(s) to meet them. Name as many shocks as conditions."
             )
-        return Conditions(variables, controlled, targets)
+        return Conditions(variables, controlled, targets, self.paired)
 
 
 def _places(option: str, role: str, given: list, known: tuple[str, ...]) -> tuple[int, ...]:
@@ -72,12 +83,12 @@ def _path(name: str, values: Any, sample: Sample, periods: int) -> np.ndarray:
         raise Error(f"The path of '{name}' must be numbers, with NaN for a period that is free.")
     if len(path) > periods:
         raise Error(f"The path of '{name}' has {len(path)} periods, but the forecast {periods}.")
-    if name in sample.data:
-        if sample.logged and (path <= 0).any():
-            raise Error(f"The path of '{name}' must be positive, as its data are.")
-        path = np.log(path) if sample.logged else path
-        if sample.means is not None:
-            path = path - sample.means[list(sample.data).index(name)]
+    if sample.is_logged(name):
+        if (path <= 0).any():
+            raise Error(f"The path of '{name}' must be positive, since loglinear takes its log.")
+        path = np.log(path)
+    if name in sample.data and sample.means is not None:
+        path = path - sample.means[list(sample.data).index(name)]
     return np.pad(path, (0, periods - len(path)), constant_values=np.nan)
 
 

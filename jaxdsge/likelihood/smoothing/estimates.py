@@ -35,6 +35,7 @@ class Marginals(NamedTuple):
         )
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A forecast may have exploded.
 def in_data_units(
     marginals: Marginals, names: Sequence[str], sample: Sample, trends: Any = None
 ) -> Marginals:
@@ -43,11 +44,11 @@ def in_data_units(
     Quantiles carry over exactly. The mean and spread of an exponential are those of a lognormal.
     """
     observed = [list(names).index(name) for name in sample.data]
-    shift, logged = np.zeros_like(marginals.mean), np.zeros(len(names), bool)
-    logged[observed] = sample.logged
+    shift, logged = np.zeros_like(marginals.mean), np.array(list(map(sample.is_logged, names)))
     for part in (sample.means, trends):
         shift[:, observed] += 0.0 if part is None else np.asarray(part)
 
+    @np.errstate(over="ignore")
     def restored(values: np.ndarray) -> np.ndarray:
         return np.exp(values + shift, out=values + shift, where=logged)
 
@@ -57,8 +58,12 @@ def in_data_units(
     return Marginals(mean, sd, lambda q: restored(marginals.quantile(q)))
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def of_draws(by_period: "Sequence[np.ndarray] | map") -> Marginals:
-    """Each period's array is draws x names. Only their summaries are kept."""
+    """Each period's array is draws x names. Only their summaries are kept.
+
+    An infinite draw counts in its tail, and leaves no finite mean.
+    """
     summaries = [
         (draws.mean(axis=0), draws.std(axis=0), _quantiles(np.sort(draws, axis=0)))
         for draws in map(np.asarray, by_period)
@@ -68,7 +73,7 @@ def of_draws(by_period: "Sequence[np.ndarray] | map") -> Marginals:
     def quantile(q: float) -> np.ndarray:
         position = np.interp(q, _KEPT_QUANTILES, np.arange(len(_KEPT_QUANTILES)))
         below, share = int(position), position % 1
-        return table[:, below] * (1 - share) + table[:, int(np.ceil(position))] * share
+        return _between(table[:, below], table[:, int(np.ceil(position))], share)
 
     return Marginals(mean, sd, quantile)
 
@@ -76,7 +81,12 @@ def of_draws(by_period: "Sequence[np.ndarray] | map") -> Marginals:
 def _quantiles(ordered: np.ndarray) -> np.ndarray:
     below, share = np.divmod(_KEPT_QUANTILES[:, None] * (len(ordered) - 1), 1)
     rows = below[:, 0].astype(int)
-    return ordered[rows] * (1 - share) + ordered[np.minimum(rows + 1, len(ordered) - 1)] * share
+    return _between(ordered[rows], ordered[np.minimum(rows + 1, len(ordered) - 1)], share)
+
+
+@np.errstate(invalid="ignore")
+def _between(low: np.ndarray, high: np.ndarray, share: Any) -> np.ndarray:
+    return np.where(share == 0, low, low * (1 - share) + high * share)
 
 
 def of_normals(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> Marginals:

@@ -1,6 +1,5 @@
 """Paths beyond the data, drawn from the filter's distribution of the last state."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,6 +24,7 @@ from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource, Source
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.probability.distributions import from_normal
+from jaxdsge.solution.scenarios import starting_state
 from jaxdsge.solution.solution import Solution
 from jaxdsge.solvers.driver import set_up
 
@@ -71,13 +71,14 @@ class ForecastKernel:
             assert conditions is not None
             free, fixed = np.array(conditions.shocks), np.array(conditions.variables)
             sizes = jnp.linalg.norm(transition.factor, axis=1)[free]
+            sizes, target = jnp.where(sizes > 0, sizes, 1.0), conditions.targets[period]
+            active = ~jnp.isnan(target) if conditions.paired else True
 
             def outcome(values: Array) -> Array:
-                moved = into(period).function(state, shock.at[free].set(values))
+                moved = into(period).function(state, shock.at[free].set(active * values))
                 return variables(period, moved)[fixed]
 
-            sizes, target = jnp.where(sizes > 0, sizes, 1.0), conditions.targets[period]
-            return shock.at[free].set(meeting(outcome, shock[free], sizes, target))
+            return shock.at[free].set(active * meeting(outcome, shock[free], sizes, target))
 
         def step(states: Array, period: Array) -> tuple[Array, Array]:
             for_shocks, for_errors = jax.random.split(jax.random.fold_in(for_periods, period))
@@ -166,22 +167,14 @@ class Forecaster:
 
     def estimates(self, paths: np.ndarray) -> Estimates:
         """`paths` is periods x draws x names."""
-        defined = np.isfinite(paths).all(axis=(0, 2))
-        if self._conditions and not defined.any():
-            first = np.isfinite(paths).all(axis=2).any(axis=1).argmin() + 1
-            raise SolveError(
-                f"No values of the named shocks meet the conditions in period {first}. Each "
-                "variable must move with them in the very period in which they hit, and its path "
-                "must be one that the model allows."
-            )
-        if not defined.all():
-            cause = "could not meet the conditions, " * bool(self._conditions)
+        paths = self._meeting_conditions(paths) if self._conditions else paths
+        if lost := np.count_nonzero(~np.isfinite(paths).all(axis=(0, 2))):
             warn(
-                f"{np.sum(~defined):,} of {len(defined):,} forecast paths {cause}exploded or left "
-                "the states at which the equations are defined. They are left out, which narrows "
-                "the bands."
+                f"{lost:,} of {paths.shape[1]:,} forecast paths exploded or left the states at "
+                "which the equations are defined. They count in the tails of the bands, and the "
+                "means do not exist from then on: see quantile(0.5)."
             )
-        paths = paths[:, defined] if defined.any() else paths
+            paths = _in_tails(paths)
         history = self._sample.original.iloc[-max(_SHORTEST_HISTORY, 2 * len(paths)) :]
         index = _later(history.index, len(paths))
         if index.name == _AHEAD:
@@ -189,25 +182,60 @@ class Forecaster:
         marginals = in_data_units(of_draws(list(paths)), self._names, self._sample)
         return Estimates(self._names, marginals, index, history=history if len(history) else None)
 
+    def _meeting_conditions(self, paths: np.ndarray) -> np.ndarray:
+        """A path on which no shocks meet them is no draw from the conditional distribution."""
+        assert self._conditions is not None
+        undefined = ~np.isfinite(paths)
+        first = undefined.any(axis=2).argmax(axis=0)
+        shock = len(self._kernel.source.variable_names) + self._conditions.shocks[0]
+        binds = np.isfinite(self._conditions.targets).any(axis=1)
+        unmet = undefined[first, np.arange(len(first)), shock] & binds[first]
+        if unmet.all():
+            raise SolveError(
+                f"No values of the named shocks meet the conditions in period {first.max() + 1}. "
+                "Each variable must move with them in the very period in which they hit, and its "
+                "path must be one that the model allows."
+            )
+        if unmet.any():
+            warn(
+                f"{unmet.sum():,} of {len(unmet):,} forecast paths could not meet the conditions, "
+                "and are left out."
+            )
+        return paths[:, ~unmet]
+
+
+def _in_tails(paths: np.ndarray) -> np.ndarray:
+    """With an infinity for each NaN, on the side of the median where its path was last seen."""
+    paths, unseen = paths.copy(), np.arange(paths.shape[1])[:, None] % 2 == 0
+    above = np.broadcast_to(unseen, paths.shape[1:])
+    for values in paths:
+        missing = np.isnan(values)
+        values[missing] = np.where(above, np.inf, -np.inf)[missing]
+        median = np.sort(values, axis=0)[len(values) // 2]
+        above = np.where(missing | (values == median), above, values > median)
+    return paths
+
 
 def without_data(
     solution: Solution,
-    lags: Mapping[str, float],
+    start: str,
     periods: int,
     draws: int,
     key: Key,
     scenario: Scenario,
 ) -> Estimates:
-    """From these values of all the lags or, if there are none, from the steady state."""
+    """From "histval" or from "steady_state". Only under loglinear are the paths logarithms."""
     model, solver = solution.model, solution.solver
     states = given_states(model.structure)
-    start = np.array([lags.get(name, 0.0) for name in states]), np.zeros((len(states),) * 2)
-    kind, given = checked_init(start if lags else "steady_state", states)
+    lags = starting_state(model, solver, solution.dynamics, start, key)[: len(states)]
+    kind, given = checked_init((lags, np.zeros((len(states),) * 2)), states)
     source = ModelSource(
         model.structure, solver, kind, Observation(), solver.shock_distributions(model)
     )
     shared = ModelInputs(set_up(model, solver, model.calibration.vector(solution.params)), given)
-    origin = Origin(model, source, shared, Sample(pd.DataFrame(index=pd.Index([], object))))
+    in_logs = frozenset() if model.file_options.loglinear else model.structure.logged
+    sample = Sample(pd.DataFrame(index=pd.Index([], object)), in_logs=in_logs)
+    origin = Origin(model, source, shared, sample)
     forecaster = Forecaster(origin, periods, draws, key, False, scenario)
     return forecaster.estimates(forecaster.paths(solution.dynamics, None))
 

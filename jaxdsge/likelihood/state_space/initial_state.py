@@ -6,12 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import sympy
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.errors import Error
 from jaxdsge.likelihood.state_space.wide_start import WIDE_VARIANCE
 from jaxdsge.model import symbols
+from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.projectors import UNIT_ABOVE, unit_root_projector
@@ -22,7 +25,12 @@ from jaxdsge.solvers.steady_state.search import linearise_near
 from jaxdsge.solvers.steady_state.system import Anchor
 
 Init = str | tuple[Any, Any]
-_NAMED = ("stationary", "steady_state", "diffuse", "wide")
+# The starts of Dynare's particle filters, by the number of its option.
+NONLINEAR = {number: f"nonlinear_filter_initialization={number}" for number in (1, 2, 3)}
+_NAMED = ("stationary", "steady_state", "diffuse", "wide", *NONLINEAR.values())
+# Where the states are lags, these give the first period's, and not those of the period before.
+OPENED = ("steady_state", "given", "wide", *NONLINEAR.values())
+_NONLINEAR_VARIANCE = 0.1  # Dynare's, though its manual speaks of an identity matrix
 # What "stationary" becomes in a model with a unit root. Other models are spared the work.
 APART_FROM_UNIT_ROOTS = "stationary apart from unit roots"
 NEED_KALMAN = ("diffuse", "wide")
@@ -92,7 +100,7 @@ def has_unit_root(structure: Structure, theta: np.ndarray, near: Anchor) -> bool
     return bool(((roots > UNIT_ABOVE) & (roots < STABLE_BELOW)).any())
 
 
-def diffuse_start(dynamics: Dynamics, loglinear: bool) -> tuple[Gaussian, Array]:
+def diffuse_start(dynamics: Dynamics) -> tuple[Gaussian, Array]:
     """The stationary part of a linear solution's state, and the columns of the diffuse part.
 
     The diffuse likelihood is the limit of log L + (q / 2) log k, as the variance k of the q unit
@@ -107,11 +115,42 @@ def diffuse_start(dynamics: Dynamics, loglinear: bool) -> tuple[Gaussian, Array]
 
     effects = jnp.vstack([linear.transition, dynamics.taylor_expansions().measurement.first])
     counts = jnp.abs(effects).max(axis=0, initial=0.0) >= _NO_EFFECT
-    weights = 1 / jnp.where(loglinear & (steady > 0), steady, 1.0)[:, None]
+    weights = 1 / equations.state_units[:, None]
     on_unit, on_rest = counts[:, None] * weights * unit, weights * rest
     # The second term only makes the matrix regular: it does not reach the unit roots' subspace.
     metric = jnp.linalg.cholesky(on_unit.T @ on_unit + on_rest.T @ on_rest)
     return start, solve_triangular(metric, unit.T, lower=True).T
+
+
+def _as_in_dynares_particle_filters(dynamics: Dynamics, kind: str) -> Gaussian:
+    """The lags are centred on the decision rules at the steady state, risk included."""
+    equations, size = dynamics.equations, len(dynamics.rest)
+    steady, lags = equations.steady_states, len(given_states(equations.structure))
+    if kind == NONLINEAR[1]:
+        covariance = dynamics.linear.stationary_covariance()
+    elif kind == NONLINEAR[2]:
+        sums = np.tile(np.eye(len(steady)), size // len(steady))  # of a pruned state's parts
+        covariance = jnp.asarray(sums) @ dynamics.stationary().covariance @ sums.T
+    else:
+        covariance = _NONLINEAR_VARIANCE * jnp.eye(lags)
+    mean = equations.g(steady, dynamics.policy(steady), equations.no_shock)
+    return Gaussian(dynamics.embed(mean), padded(covariance[:lags, :lags], size, 2))
+
+
+def with_means(
+    dynamics: Dynamics, start: Gaussian, opened: bool, means: tuple[tuple[str, sympy.Expr], ...]
+) -> Gaussian:
+    """A linear solution's first state but for its shocks, with these means for some of its lags.
+
+    Their covariance stays that which `start` implies, as under Dynare's filter_initial_state.
+    """
+    equations, transition = dynamics.equations, dynamics.linear.transition
+    structure, (names, formulas) = equations.structure, zip(*means, strict=True)
+    values = dict(zip(map(symbols.current, structure.parameters), equations.theta, strict=True))
+    places = np.array(list(map(structure.states.index, names)))
+    levels = equations.steady_states.at[places].set(stack(evaluate(list(formulas), values)))
+    covariance = start.covariance if opened else transition @ start.covariance @ transition.T
+    return Gaussian(dynamics.embed(equations.linearised(levels)), covariance)
 
 
 def initial_state(dynamics: Dynamics, kind: str, given: Gaussian | None) -> Gaussian:
@@ -121,6 +160,8 @@ def initial_state(dynamics: Dynamics, kind: str, given: Gaussian | None) -> Gaus
         start = dynamics.stationary()
     elif kind == APART_FROM_UNIT_ROOTS:
         start = dynamics.series.without_unobserved_unit_roots().stationary()
+    elif kind in NONLINEAR.values():
+        start = _as_in_dynares_particle_filters(dynamics, kind)
     elif given is None:
         start = Gaussian(dynamics.rest, jnp.eye(size) * WIDE_VARIANCE * (kind == "wide"))
     else:

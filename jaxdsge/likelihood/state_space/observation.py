@@ -9,8 +9,8 @@ from jax import Array
 from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
-from jaxdsge.solvers.dynamics import Dynamics, steady_observables
-from jaxdsge.status import Status, unless
+from jaxdsge.solvers.dynamics import Dynamics, steady_observables, steady_variables
+from jaxdsge.status import Status, first_problem, unless
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class Observation:
     """data_t = f(y_t) - c + b t + error_t, for the observables y with steady state y*.
 
     Attributes:
-        loglinear: f is the logarithm, and otherwise the identity. For a linear solution it is
-            log y* + (y - y*) / y*, which makes that the model's log-linear solution.
+        loglinear: f is the logarithm, which `in_logs` makes the model take. Otherwise it is the
+            identity.
         prefilter: c is f(y*), and otherwise zero.
         trends: b for each observable that has a trend, as an expression in the parameters.
     """
@@ -29,22 +29,18 @@ class Observation:
     trends: tuple[tuple[str, sympy.Expr], ...] = ()
 
     def measured(self, dynamics: Dynamics, observables: Array) -> Array:
-        """f(y) - c."""
-        if not (self.loglinear or self.prefilter):
+        """f(y) - c, from the model's f(y)."""
+        if not self.prefilter:
             return observables
-        steady = steady_observables(dynamics.equations)
-        if not self.loglinear:
-            return observables - steady
-        ratio = observables / steady
-        gaps = ratio - 1 if dynamics.is_linear else jnp.log(ratio)
-        return gaps if self.prefilter else gaps + jnp.log(steady)
-
-    def is_affine(self, dynamics: Dynamics) -> bool:
-        return dynamics.is_linear or not self.loglinear
+        return observables - steady_observables(dynamics.equations)
 
     def status(self, dynamics: Dynamics) -> Array:
-        has_logs = (steady_observables(dynamics.equations) > 0).all() if self.loglinear else True
-        return unless(has_logs, Status.NO_LOGARITHM)
+        """The solution's, unless the lack of a logarithm is the cause."""
+        if not self.loglinear:
+            return dynamics.status
+        has_logs = jnp.isfinite(steady_variables(dynamics.equations)).all()
+        lacking = unless(has_logs, Status.NO_LOGARITHM)
+        return first_problem(dynamics.linear.status, lacking, dynamics.status)
 
     def trend_slopes(self, dynamics: Dynamics) -> Array | None:
         """b, by observable."""

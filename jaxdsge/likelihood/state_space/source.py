@@ -8,15 +8,18 @@ from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
+import sympy
 from jax import Array
 
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.likelihood.state_space.initial_state import (
+    OPENED,
     diffuse_start,
     given_states,
     initial_state,
     starts_stationary,
+    with_means,
 )
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.wide_start import WideStart
@@ -88,6 +91,7 @@ class ModelSource(Source):
     init: str
     observation: Observation
     shock_distributions: tuple[Distribution, ...]
+    initial_means: tuple[tuple[str, sympy.Expr], ...] = ()  # see `FileOptions`
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "variable_names", self.structure.variables)
@@ -103,13 +107,16 @@ class ModelSource(Source):
 
     def build(self, solved: Dynamics, shared: ModelInputs) -> Built:
         equations, structure = solved.equations, self.structure
-        loglinear, diffuse = self.observation.loglinear, None
+        diffuse = None
         if self._displaces_variables:
-            initial = cast(WideStart, solved).first_period(loglinear)
+            initial = cast(WideStart, solved).first_period()
         elif self.init == "diffuse":
-            initial, diffuse = diffuse_start(solved, loglinear)
+            initial, diffuse = diffuse_start(solved)
         else:
             initial = initial_state(solved, self.init, shared.initial)
+        opened = structure.states_are_lags and self.init in OPENED
+        if self.initial_means:
+            initial, opened = with_means(solved, initial, opened, self.initial_means), True
         lags = len(given_states(structure))
 
         def measured(state: Array) -> Array:
@@ -140,9 +147,7 @@ class ModelSource(Source):
                 equations.noise_factor,
                 errors,
                 True,
-                solved.series.linear_slopes(measured)
-                if self.observation.is_affine(solved)
-                else None,
+                solved.series.linear_slopes(measured),
                 with_errors(fast[1]) if fast else None,
             ),
             initial,
@@ -150,7 +155,7 @@ class ModelSource(Source):
                 next((law for law, on in zip(errors, row, strict=True) if on != 0), Normal())
                 for row in structure.error_loadings
             ),
-            structure.states_are_lags and self.init in ("steady_state", "given", "wide"),
+            opened,
             solved.region.point,
             shocks_in_first_period=not self._displaces_variables,
             shock_states=len(initial.mean) - lags
@@ -158,10 +163,10 @@ class ModelSource(Source):
             else 0,
             diffuse=diffuse,
             pruned=self._pruned_system(solved),
-            stationary=starts_stationary(structure, self.init),
+            stationary=starts_stationary(structure, self.init) and not opened,
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)
-        status = first_problem(solved.status, self.observation.status(solved), stationary)
+        status = first_problem(self.observation.status(solved), stationary)
         return Built(space, status, solved.region.bounds())
 
     def variables(self, solved: Dynamics, state: Array) -> Array:
@@ -182,7 +187,7 @@ class ModelSource(Source):
         return self.init == "wide" and self.structure.states_are_lags
 
     def _pruned_system(self, solved: Dynamics) -> PrunedSystem | None:
-        system = solved.series.pruned_system() if self.observation.is_affine(solved) else None
+        system = solved.series.pruned_system()
         if system is None:
             return None
         quadratic, cubic = system.measurement
@@ -193,7 +198,7 @@ class ModelSource(Source):
 
     def _as_measured(self, solved: Dynamics, variables: Array) -> Array:
         """With the observables among them in the units that the filter sees."""
-        if self.observation == Observation():
+        if not self.observation.prefilter:
             return variables
         places = np.array(list(map(self.variable_names.index, self.structure.observables)))
         return variables.at[places].set(self.observation.measured(solved, variables[places]))

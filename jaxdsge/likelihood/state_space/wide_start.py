@@ -9,7 +9,7 @@ from jax import Array
 from jaxdsge.model import symbols
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.gaussian import Gaussian
-from jaxdsge.solvers.dynamics import Dynamics, steady_observables
+from jaxdsge.solvers.dynamics import Dynamics
 
 WIDE_VARIANCE = 10.0
 
@@ -28,16 +28,10 @@ class WideStart(Dynamics):
     def of(cls, solution: Dynamics) -> "WideStart":
         return cls(solution.linear, solution.status, solution)
 
-    def first_period(self, loglinear: bool) -> Gaussian:
-        """Under `loglinear`, the variances are those of the logarithms."""
-        states, observables, _ = _displaced(self.equations.structure)
-        units = jnp.ones(states.shape[1])
-        if loglinear:
-            levels = self.equations.steady_states @ states
-            observed = steady_observables(self.equations) @ observables
-            levels = jnp.where(states.any(axis=0), levels, observed)
-            units = jnp.where(levels > 0, levels, 1.0)
-        return Gaussian(self.rest, jnp.diag(jnp.pad(WIDE_VARIANCE * units**2, (len(states), 0))))
+    def first_period(self) -> Gaussian:
+        states, displacements = _displaced(self.equations.structure)[0].shape
+        variances = jnp.pad(jnp.full(displacements, WIDE_VARIANCE), (states, 0))
+        return Gaussian(self.rest, jnp.diag(variances))
 
     @property
     def additive_shocks(self) -> bool:
@@ -55,7 +49,8 @@ class WideStart(Dynamics):
 
     def transition(self, state: Array, shock: Array) -> Array:
         usual, displacement = self._parts(state, 0)
-        return self.embed(self.solution.transition(usual, shock) + displacement)
+        following = self.solution.transition(usual, shock)
+        return self.embed(following + self.equations.state_units * displacement)
 
     def measurement(self, state: Array) -> Array:
         usual, displacement = self._parts(state, 1)

@@ -34,7 +34,7 @@ class AcrossDraws:
     """Each vector is solved and smoothed once, whatever is asked of it, by the code for one."""
 
     def __init__(self, likelihood: AbstractLikelihood, vectors: np.ndarray, key: Key):
-        self.likelihood, self._vectors, self._key = likelihood, vectors, key
+        self.likelihood, self.vectors, self._key = likelihood, vectors, key
 
     def smoothed(self) -> Estimates:
         specification = self.specification
@@ -54,7 +54,7 @@ class AcrossDraws:
 
     def forecast(self, periods: int, errors: bool | None, scenario: Scenario) -> Estimates:
         specification = self.specification
-        paths = max(_PATHS_BY_DRAW, _FEWEST_PATHS // len(self._vectors))
+        paths = max(_PATHS_BY_DRAW, _FEWEST_PATHS // len(self.vectors))
         forecaster = Forecaster(specification, periods, paths, self._key, errors, scenario)
 
         def from_last_state(stream: int, solved: Any) -> np.ndarray:
@@ -108,7 +108,7 @@ class AcrossDraws:
                 raise SolveError(Status(status).advice)
             return solved
 
-        return _at_each(solve, self._vectors)
+        return _at_each(solve, self.vectors)
 
     @functools.cached_property
     def _smoothings(self) -> list[smoother.Smoothing]:

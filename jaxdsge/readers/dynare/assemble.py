@@ -18,9 +18,10 @@ from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.run_defaults import FileOptions
 from jaxdsge.model.structure import Equation, SteadyFunction, Structure
 from jaxdsge.readers import typeset
-from jaxdsge.readers.dynare import steady, trends
+from jaxdsge.readers.dynare import manual, steady, trends
 from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.external import ExternalFunctions
+from jaxdsge.readers.dynare.script import history, refusals
 from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.script.notice import give_notice, unfollowed_options
 from jaxdsge.readers.dynare.script.options import Options
@@ -29,6 +30,7 @@ from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.script.steady_code import start_values, steady_file
 from jaxdsge.readers.dynare.script.values import Values, shock_means
 from jaxdsge.readers.dynare.timing import ModelBlock
+from jaxdsge.readers.syntax import error_at
 
 SteadyState = Callable[..., Mapping[str, Any]]
 
@@ -45,7 +47,11 @@ def parse_mod(
         script = Script(declared, lambda statement: statement.keyword in STOCHASTIC)
     remarks: list[str] = []
     command = script.chosen or _without_a_command(script, remarks)
-    model = model_at(script, command, steady_state, remarks, from_start=estimating)
+    is_checked = command.name == "stoch_simul" and not declared.is_first_reading
+    if is_checked and (reason := refusals.unknown_option(command)):
+        raise error_at(command.line, reason)
+    estimation = command if estimating else script.first("estimation") or script.end
+    model = model_at(script, command, estimation, steady_state, remarks, from_start=estimating)
     give_notice(script, remarks, estimating)
     return model
 
@@ -53,7 +59,14 @@ def parse_mod(
 def model_at_place(script: Script, place: int, steady_state: SteadyState | None) -> Model:
     """The model at one of `script.commands`. An estimation's is at its starting point."""
     command, remarks = script.commands[place], list[str]()
-    model = model_at(script, command, steady_state, remarks, command.name in ESTIMATIONS)
+    model = model_at(script, command, command, steady_state, remarks, command.name in ESTIMATIONS)
+    structure, guesses = model.structure, command.settings.unknown_guesses
+    needed = [n for n in guesses if n in structure.policies and n not in structure.analytic]
+    if needed and not (structure.is_linear or script.declared.is_first_reading):
+        raise ModelError(
+            f"The search for the steady state starts from a value of {needed[0]} that is not "
+            f"known: {guesses[needed[0]]}."
+        )
     if remarks:
         warn(" ".join(remarks))
     return model
@@ -73,29 +86,25 @@ def _without_a_command(script: Script, remarks: list[str]) -> Command:
 def model_at(
     script: Script,
     command: Command,
+    estimation: Command,
     steady_state: SteadyState | None,
     remarks: list[str],
     from_start: bool = False,
 ) -> Model:
     """The model in force at one of `script.commands`. What deserves a notice goes to `remarks`.
 
-    A stoch_simul has the priors and the sample of the first estimation.
-    With `from_start`, the estimated
-    parameters are where that estimation starts.
+    It has the priors and the sample of `estimation`. With `from_start`, the estimated parameters
+    are where that estimation starts.
     """
     declared, memory = script.declared, Memory(script.declared, command.state)
     memory.machine.folders = script.memory.machine.folders
-    looks_ahead = command.name in ("", "stoch_simul")
-    first = script.first("estimation") or script.end
-    estimation = (
-        first
-        if looks_ahead or not (command.settings.estimated or command.name in ESTIMATIONS)
-        else command
+    options = Options(declared, command)
+    takes_a_set = "parameter_set" in manual.TABLE.get(command.name, manual.FIELDS).followed
+    estimating = command.name in ("", *ESTIMATIONS) or (
+        takes_a_set and options.text("parameter_set") != "calibration"
     )
-    values = Values(memory, command.settings, estimation.settings, command.name != "stoch_simul")
-    file_options, no_likelihood = _file_options(
-        script, command, estimation if looks_ahead else command
-    )
+    values = Values(memory, command.settings, estimation.settings, estimating)
+    file_options, no_likelihood = _file_options(script, command, estimation)
     if from_start:
         values.start_estimation(Options(declared, estimation).text("mode_file"))
     remarks += values.remarks
@@ -116,7 +125,6 @@ def model_at(
     for name in declared.variables:
         memory.set(name, command.settings.guesses.get(name, 0.0))
     function, formulas = _steady_state(script, memory, values, means, used, steady_state, remarks)
-    options = Options(declared, command)
     if options.nocheck and (function or formulas):
         formulas = _with_start_values(declared, command, function, formulas)
     read = steady.inputs_of(formulas) | set(function.inputs if function else ())
@@ -157,7 +165,14 @@ def model_at(
         steady_function=function,
         steady_tolerance=options.steady_tolerance(is_complete) if function or formulas else 0.0,
     )
-    guesses = command.settings.guesses
+    guesses, there = command.settings.guesses, Options(declared, estimation)
+    file_options = replace(
+        file_options,
+        histval=history.histval(command.settings, structure, declared, means),
+        initial_means=history.initial_means(estimation.settings, structure, declared, means, there),
+        unread_mode_file=values.unread_mode_file,
+    )
+    used.update(s.name for _, mean in file_options.initial_means for s in mean.free_symbols)
     calibration = Calibration(
         structure,
         # A function may read a parameter before it sets it; a formula that does has not.
@@ -201,21 +216,17 @@ def _file_options(
     found = there.of_estimation(tuple(unfollowed_options(script, estimation)))
     order = here.order if command.name in STOCHASTIC else None
     found = replace(found, solve_order=order)
-    if estimation is script.end:
+    if estimation.statement is None:
         found = replace(found, has_estimation=False, estimate_order=order, loglinear=False)
+    if command.name and here.is_set("partial_information"):
+        raise error_at(command.line, "partial_information changes the model, and is not supported.")
     if command.name == "stoch_simul":
         found = replace(
             found, periods=here.count("periods") or None, irf_periods=here.count("irf") or None
         )
         if here.refusals:
             raise ModelError(here.refusals[0])
-    restrictions = f"{declared.name}_prior_restrictions.m"
-    if declared.folder.has(restrictions):
-        there.refusals.append(
-            f"{restrictions} changes the prior, and is not supported. To estimate without it, move "
-            "it away from the model."
-        )
-    return found, estimation.settings.no_likelihood or next(iter(there.refusals), None)
+    return found, refusals.of_likelihood(declared, estimation) or next(iter(there.refusals), None)
 
 
 def _steady_state(

@@ -1,4 +1,4 @@
-"""All of a file's commands, each with its options and the model in force."""
+"""A file's command, with the options, blocks and model in force when it runs."""
 
 import functools
 from collections.abc import Callable
@@ -7,77 +7,86 @@ from typing import Any
 
 import numpy as np
 
+from jaxdsge.errors import ModelError
 from jaxdsge.model.model import Model
-from jaxdsge.readers.dynare import keywords
+from jaxdsge.readers.dynare import manual
+from jaxdsge.readers.dynare.declarations import Declarations
+from jaxdsge.readers.dynare.script import refusals
 from jaxdsge.readers.dynare.script.memory import Memory
+from jaxdsge.readers.dynare.script.options import Options
 from jaxdsge.readers.dynare.script.runner import Script
 from jaxdsge.readers.dynare.script.settings import Command
-from jaxdsge.readers.dynare.statements import Piece, Statement
+from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.matlab.statements import expression
-from jaxdsge.readers.matlab.values import Unknown, Value
+from jaxdsge.readers.matlab.values import Cell, Unknown, Value
 
 
 @dataclass(frozen=True, eq=False)
-class FileCommand:
-    """A command in a loop appears once for each pass."""
+class Block:
+    """One that only commands read, such as shock_groups."""
 
-    keyword: str
-    line: int
-    # Numbers, lists of numbers or texts; a flag is 1. With those that carry over. None if unknown.
-    options: dict[str, Any]
-    written: dict[str, str]  # the options of the command itself, as they stand
-    variables: list[str]
-    blocks: dict[str, Statement]  # the last one so far of each kind, such as shock_groups
-    _memory: Callable[[], Memory] = field(repr=False)
-    _build: Callable[[], Model] = field(repr=False)
+    options: dict[str, str]
+    body: list[Piece]
+    _memory: Memory = field(repr=False)
+
+    def numbers(self, piece: Piece) -> np.ndarray:
+        """The value of one of its formulas, with the parameters as they stood at the block."""
+        value = self._memory.value(piece)
+        if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
+            return value.ravel("F")
+        cause = value.reason if isinstance(value, Unknown) else "it gives no finite real numbers"
+        raise piece.error(f"'{piece.flat}' cannot be evaluated: {cause}.")
+
+
+class FileCommand:
+    """A command in a loop appears once for each pass.
+
+    Attributes:
+        options: Those in force that it follows, as numbers, lists of numbers or texts. A flag is 1.
+        written: The options of the command itself, as they stand.
+        refusal: Why it cannot be carried out, if so.
+    """
+
+    def __init__(self, script: Script, place: int, build: Callable[[], Model]):
+        self._declared, self._build = script.declared, build
+        self._earlier, command = script.commands[:place], script.commands[place]
+        self.keyword, self.line = command.name, command.line
+        self.written, self.variables = command.options, command.variables
+        self.options = _options(script.declared, command)
+        self.refusal = refusals.of_command(script.declared, command)
 
     @functools.cached_property
     def model(self) -> Model:
-        """An estimation's is at its starting point. Later ones lack what it estimates."""
+        """An estimation's is at its starting point."""
         return self._build()
 
-    def number(self, piece: Piece) -> float:
-        """The value here of a formula in one of the blocks."""
-        if isinstance(value := self._memory().number(piece), Unknown):
-            raise piece.error(f"'{piece.flat}' cannot be evaluated: {value.reason}.")
-        return value
+    def blocks(self, keyword: str) -> list[Block]:
+        """Those before it, from the last that overwrites the others."""
+        found = list[Block]()
+        for block in self._earlier:
+            if block.name == keyword and block.statement:
+                if reason := refusals.of_command(self._declared, block):
+                    raise ModelError(f"It needs the {keyword} on line {block.line}. {reason}")
+                memory = Memory(self._declared, block.state)
+                found = [] if "overwrite" in block.options else found
+                found.append(Block(block.options, block.statement.body, memory))
+        return found
 
 
-def file_commands(script: Script, build: Callable[[int], Model]) -> list[FileCommand]:
-    """`build` gives the model at a place in `script.commands`."""
-    found, blocks = [], dict[str, Statement]()
-    for place, command in enumerate(script.commands):
-        if command.name in keywords.BLOCKS and command.statement:
-            blocks = blocks | {command.name: command.statement}
-            continue
-        found.append(
-            FileCommand(
-                command.name,
-                command.line,
-                _options(script, command),
-                command.options,
-                command.variables,
-                blocks,
-                functools.partial(Memory, script.declared, command.state),
-                functools.partial(build, place),
-            )
-        )
-    return found
-
-
-def _options(script: Script, command: Command) -> dict[str, Any]:
-    fields, machine = command.state.globals["options_"], Memory(script.declared).machine
-    carried = fields.items() if isinstance(fields, dict) else ()
-    options = {name: value for name, value in carried if value is not script.defaults.get(name)}
-    options |= {name: written or "1" for name, written in command.options.items()}
+def _options(declared: Declarations, command: Command) -> dict[str, Any]:
+    machine = Memory(declared, command.state).machine
 
     def plain(value: Value) -> Any:
-        if isinstance(value, str) and value[:1] in "[+-.0123456789":
-            number = machine.attempt(expression(value, command.line))[0]
-            value = value if isinstance(number, Unknown) else number
+        if isinstance(value, Cell):
+            return " ".join(map(str, value.flat))
+        if isinstance(value, str) and value.startswith("["):
+            numbers = machine.attempt(expression(value, command.line))[0]
+            value = numbers if isinstance(numbers, np.ndarray) else value
         if isinstance(value, np.ndarray) and value.dtype.kind in "bf":
-            numbers = [int(x) if float(x).is_integer() else x for x in value.ravel("F").tolist()]
-            return numbers[0] if len(numbers) == 1 else numbers
+            entries = [int(x) if float(x).is_integer() else x for x in value.ravel("F").tolist()]
+            return entries[0] if len(entries) == 1 else entries
         return value if isinstance(value, str) else None
 
-    return {name: plain(value) for name, value in options.items() if not isinstance(value, dict)}
+    followed, fields = manual.TABLE[command.name].followed, Options(declared, command).changed()
+    options = {name: plain(value) for name, value in fields.items() if name in followed}
+    return {name: value for name, value in options.items() if value not in (None, "", [])}

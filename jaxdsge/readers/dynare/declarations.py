@@ -9,16 +9,15 @@ from lark import Token, Tree
 
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.readers import limits
-from jaxdsge.readers.dynare import keywords, model_edits
+from jaxdsge.readers.dynare import manual, model_edits
 from jaxdsge.readers.dynare.folder import Folder
 from jaxdsge.readers.dynare.macro import Macros
 from jaxdsge.readers.dynare.statements import Piece, Scanner, Statement, assignment
 from jaxdsge.readers.matlab.statements import expression
 
-# They choose how Dynare computes, and not what.
-_HARMLESS_MODEL_OPTIONS = frozenset(
-    """linear use_dll block bytecode cutoff mfs no_static parallel_local_files static_mfs
-    differentiate_forward_vars balanced_growth_test_tol""".split()  # noqa: SIM905
+_DECLARATIONS = frozenset(
+    """var varexo varexo_det parameters predetermined_variables varobs model model_options
+    external_function steady_state_model""".split()  # noqa: SIM905
 )
 # A formula, and whether it is added, as for a variable in logs, rather than multiplied.
 Growth = tuple[Piece, bool]
@@ -50,12 +49,14 @@ class Declarations:
 
     def take(self, statement: Statement) -> None:
         keyword, options, whole = statement.keyword, statement.options, statement.whole
-        if keyword in keywords.REFUSED:
-            raise whole.error(f"{keyword} is not supported ({keywords.REFUSED[keyword]}).")
+        entry = manual.TABLE.get(keyword)
+        if entry and entry.reach == manual.MODEL:
+            raise whole.error(f"{keyword} is not supported ({entry.subject}).")
+        if keyword in _DECLARATIONS:
+            require_options(statement)
         if keyword == "var":
             self._variables(statement)
         elif keyword in ("varexo", "varexo_det", "parameters"):
-            _refuse_options(statement, set(options))
             kinds = {"varexo": self.shocks, "varexo_det": self.deterministic}
             self._declare(statement.rest, kinds.get(keyword, self.parameters))
         elif keyword in ("trend_var", "log_trend_var"):
@@ -73,7 +74,6 @@ class Declarations:
             listed = self.observed if keyword == "varobs" else self.predetermined
             listed += [name for name in dict.fromkeys(names) if name not in listed]
         elif keyword in ("model", "model_options"):
-            _refuse_options(statement, options.keys() - _HARMLESS_MODEL_OPTIONS)
             self.linear |= "linear" in options
             self._add_equations(statement.body)
         elif keyword == "model_replace":
@@ -89,8 +89,6 @@ class Declarations:
                 self._move(name, self.removed, whole)
         elif keyword == "external_function":
             # The derivatives are always those of the function itself, so no others are needed.
-            known = {"name", "nargs", "first_deriv_provided", "second_deriv_provided"}
-            _refuse_options(statement, options.keys() - known)
             if not (options.get("name") and options.get("nargs", "1").isdecimal()):
                 raise whole.error("write external_function(name = NAME, nargs = NUMBER).")
             self.external_functions[options["name"]] = int(options.get("nargs", "1"))
@@ -154,7 +152,6 @@ class Declarations:
 
     def _variables(self, statement: Statement) -> None:
         options = statement.options
-        _refuse_options(statement, options.keys() - {"log", "deflator", "log_deflator"})
         names = self._declare(statement.rest, self.variables)
         self.in_logs += [name for name in names if "log" in options and name not in self.in_logs]
         for option in options.keys() - {"log"}:
@@ -188,7 +185,10 @@ def read_declarations(
 ) -> Declarations:
     # With this macro variable, a file can hide from Dynare what only jaxdsge reads.
     macros, declared = Macros(folder, {"JAXDSGE": True, **defines}), Declarations(name, folder)
-    declared.skipped = {f"the option {option}": [1] for option in macros.take_first_line(text)}
+    for option in macros.take_first_line(text):
+        if option.partition("=")[0] not in manual.FIRST_LINE.harmless:
+            raise ModelError(f"line 1: the option {option} is not supported.")
+        declared.skipped[f"the option {option}"] = [1]
     early = True
     for statement in Scanner(macros.expand(text), declared.declared_on.__contains__):
         declared.take(statement)
@@ -221,9 +221,11 @@ def lag_weights(node: Tree) -> dict[str, int]:
     return {f"{str(stem)[1:-1]}_lag_{lag}": lag for lag in lags}
 
 
-def _refuse_options(statement: Statement, options: set[str]) -> None:
-    if options:
-        raise statement.whole.error(f"{statement.keyword}({min(options)}) is not supported.")
+def require_options(statement: Statement) -> None:
+    """For a statement on which every later one may depend."""
+    entry = manual.TABLE[statement.keyword]
+    if others := statement.options.keys() - entry.followed - entry.harmless:
+        raise statement.whole.error(f"{statement.keyword}({min(others)}) is not supported.")
 
 
 def _require_syntax(value: Piece) -> None:

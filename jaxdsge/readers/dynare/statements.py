@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from lark import Tree
 
 from jaxdsge.errors import ModelError
-from jaxdsge.readers.dynare.keywords import BLOCKS, COMMANDS
 from jaxdsge.readers.dynare.macro import SourceLine
+from jaxdsge.readers.dynare.manual import BLOCKS, COMMANDS
 from jaxdsge.readers.syntax import error_at, parse_tree
 
 _COMMENT = r"//[^\n]*|%[^\n]*|/\*"  # `Scanner._tokens` finds the end of the last kind
@@ -26,6 +26,7 @@ _MATLAB_PIECE = re.compile(
 )
 # Another name for the block estimated_params.
 _PRIORS = re.compile(r"priors\s*+(\(\s*overwrite\s*\)\s*)?;", re.IGNORECASE)
+_DOTTED = re.compile(r"((std|corr)\s*\(|\[)[\w\s,]*[)\]]\s*(\.\w+)?\.(prior|options|subsamples)\b")
 _MOST_UNCLOSED = 20  # each costs a search to the end of the file
 _END_OF_VERBATIM = re.compile(r"^[ \t]*end[ \t]*;", re.MULTILINE)
 
@@ -103,6 +104,10 @@ class Scanner:
                 yield Statement("=", piece, {}, piece, [])
             elif word and word[1] == "Sigma_e" and word[2]:
                 yield self._covariance_matrix()
+            elif _DOTTED.match(self._text, self._position):
+                raise self._dynare().error(
+                    "priors of this form are not supported. Write them in estimated_params."
+                )
             elif _PRIORS.match(self._text, self._position):
                 yield replace(self._command(keyword, is_block=True), keyword="estimated_params")
             elif keyword in COMMANDS or keyword in BLOCKS:

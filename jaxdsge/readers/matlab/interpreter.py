@@ -44,6 +44,8 @@ class Interpreter(Evaluator):
         super().__init__(files)
         self.builtins = {**workspace.FUNCTIONS, **solvers.FUNCTIONS, **(builtins or {})}
         self.skipped_lines: dict[int, bool] = {}  # of the outermost code: whether it only reports
+        # Statements that call a function or a script of which nothing is known, by their lines.
+        self.undefined_calls: dict[int, Unknown] = {}
         self.hidden_names: Container[str] = ()  # assigning to these deserves a notice
         self._code: dict[str, Code | None] = {}
         self._outer_line, self._nested_code = 0, 0
@@ -115,6 +117,8 @@ class Interpreter(Evaluator):
         self.pass_over(reason)
         if (name and name not in _PURE) or node[0] == "unreadable":
             self.unknown_calls.append(reason)
+            if not (name in self.builtins or name in self.frame.functions or self.code(name)):
+                self.undefined_calls[self._outer_line] = reason
         if name and head is node and name not in _PURE and name not in self.builtins:
             workspace.forget(self, f"{name}.m, which is not beside the model")
 

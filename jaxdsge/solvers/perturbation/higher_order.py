@@ -193,8 +193,12 @@ class _System:
             return compose(outer, states, y, order=order)
 
         measurement = composed(Equations.m, "measurements")
-        if equations.structure.declared:
-            variables = _rows(y, slice(len(equations.structure.declared)))
+        declared = equations.structure.declared
+        if declared and equations.structure.logged:
+            own = np.eye(len(declared), sum(map(len, self.point)), len(s), dtype=bool)
+            variables = compose(self._of_today(Equations.variables, own), states, y, order=order)
+        elif declared:
+            variables = _rows(y, slice(len(declared)))
         else:
             definitions = composed(Equations.definitions, "definitions")
             variables = joined([states, y, definitions, measurement], order)

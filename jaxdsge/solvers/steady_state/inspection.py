@@ -30,14 +30,11 @@ def moduli(model: Model, theta: np.ndarray) -> np.ndarray:
     return root_moduli(found[1])
 
 
-def residuals(model: Model, theta: np.ndarray, search: bool) -> dict[str, float]:
-    """Of the user's equations, at the steady state or else at the start values and formulas."""
+def residuals(model: Model, theta: np.ndarray) -> dict[str, float]:
+    """Of the user's equations, at the start values and the steady state's formulas."""
     structure = model.structure
-    if search:
-        values = find_steady_state(model, theta)
-    else:
-        names = (name.partition("(")[0] for name in structure.states + structure.policies)
-        values = np.array([model.steady_state_guess.get(name, 0.0) for name in names])
+    names = (name.partition("(")[0] for name in structure.states + structure.policies)
+    values = np.array([model.steady_state_guess.get(name, 0.0) for name in names])
     with np.errstate(all="ignore"):
         unknowns = unknowns_of(SteadySystem(structure), values)
     found = _residual.on_host(SteadySystem(structure), unknowns, theta)

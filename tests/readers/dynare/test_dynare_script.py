@@ -115,7 +115,7 @@ def test_an_estimation_starts_at_its_mode_file(written, tmp_path):
 
 
 def test_each_command_has_its_model_and_options(written):
-    commands, left_out = load_commands(
+    commands, left_out, _ = load_commands(
         written(
             BASE + "shock_groups; supply = e; end;\nfor r = [0.1 0.2]\n a = r;\n"
             "stoch_simul(irf=5, conditional_variance_decomposition=[1:2 8]) y;\nend\n"
@@ -126,8 +126,15 @@ def test_each_command_has_its_model_and_options(written):
     assert reread(commands[0].model.source_text).params["a"] == 0.1
     expected = {"irf": 5, "conditional_variance_decomposition": [1, 2, 8], "order": 1}
     assert commands[2].options == expected
-    assert (commands[0].variables, list(commands[0].blocks)) == (["y"], ["shock_groups"])
+    assert (commands[0].variables, len(commands[0].blocks("shock_groups"))) == (["y"], 1)
     assert left_out == ["MATLAB code (line 9)"]
+
+
+def test_a_model_is_read_again_with_what_earlier_commands_left(written):
+    text = f"{OBSERVED}{PRIOR} estimation(datafile=d); b = 10*a; estimation(datafile=d);"
+    last = load_commands(written(text), lambda _: {"a": 0.7}).commands[-1].model
+    assert last.params == reread(last.source_text).params
+    assert last.params["b"] == 7
 
 
 @pytest.mark.parametrize("command", ["estimation", "method_of_moments"])

@@ -15,7 +15,7 @@ from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.script.estimated import Estimate
 from jaxdsge.readers.dynare.script.memory import Memory, Number
 from jaxdsge.readers.dynare.script.settings import Settings
-from jaxdsge.readers.matlab.values import Unknown
+from jaxdsge.readers.matlab.values import Unknown, settled
 
 
 def groups(declared: Declarations) -> list[tuple[list[str], str, str]]:
@@ -35,6 +35,30 @@ def square_root(variance: Any) -> Number:
     if isinstance(variance, float) and variance >= 0:
         return math.sqrt(variance)
     return variance if isinstance(variance, Unknown) else Unknown(f"its variance is {variance}")
+
+
+def set_estimated(memory: Memory, settings: Settings, values: Mapping[str, Number]) -> None:
+    """Give estimated parameters, sizes and correlations these values, as Dynare does."""
+    for name in values.keys() & set(memory.declared.parameters):
+        memory.set(name, values[name])
+    for names, *fields in groups(memory.declared):
+        noises = {n: e.noise for n, e in settings.estimated.items() if set(e.noise) & set(names)}
+        if noises.keys().isdisjoint(values):
+            continue
+        covariance, stated = (memory.array("M_", field, (len(names),) * 2) for field in fields)
+        for name in noises.keys() & values.keys():
+            settings.sized.update(noises[name])
+            i, j = names.index(noises[name][0]), names.index(noises[name][-1])
+            value = memory.machine.certain(values[name])
+            if i == j:
+                covariance[i, i] = product(value, value)
+            else:
+                stated[i, j] = stated[j, i] = covariance[i, j] = covariance[j, i] = value
+        for i, j in np.argwhere(np.triu(stated != 0, 1)):
+            sizes = square_root(covariance[i, i]), square_root(covariance[j, j])
+            covariance[i, j] = covariance[j, i] = product(stated[i, j], *sizes)
+        for field, array in zip(fields, (covariance, stated), strict=True):
+            memory.set_field("M_", field, settled(array))
 
 
 class Noise:

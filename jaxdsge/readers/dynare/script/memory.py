@@ -27,6 +27,8 @@ STRUCTS = ("M_", "options_", "oo_")
 _ROUTINES = {
     "stoch_simul": "info oo_ options_ M_",
     "resol": "dr info M_ oo_",
+    "steady": "",
+    "resid": "residuals",
     "check": "eigenvalues result info",
     "shock_decomposition": "oo_ M_",
     "evaluate_smoother": "oo_ M_ options_",
@@ -48,7 +50,7 @@ class Memory:
             for place, name in enumerate(names)
         }
         self.machine = machine = Interpreter(declared.folder, self._functions())
-        machine.restore(state or State({}, _initial(declared)))
+        machine.restore(state or State({}, initial_structs(declared)))
         machine.base.global_names.update(machine.globals)
         machine.base.declared, machine.hidden_names = self._declared_value, set(declared.parameters)
 
@@ -67,7 +69,7 @@ class Memory:
     def set_field(self, struct: str, name: str, value: Value) -> None:
         fields = self.machine.globals[struct]
         if not isinstance(fields, dict):
-            fields = dict.fromkeys(_initial(self.declared)[struct], self.field(struct, name))
+            fields = dict.fromkeys(initial_structs(self.declared)[struct], self.field(struct, name))
         self.machine.globals[struct] = Partial(fields | {name: value})
 
     def array(self, struct: str, name: str, shape: tuple[int, int]) -> np.ndarray:
@@ -115,19 +117,19 @@ class Memory:
         return settled(values.objects([entry]))
 
     def number(self, piece: Piece, infinite: bool = False) -> Number:
-        """The value of one of Dynare's expressions, in which its names hide MATLAB's."""
-        machine = self.machine
+        return real(self.value(piece), piece.line, infinite)
+
+    def value(self, piece: Piece) -> Value:
+        """That of one of Dynare's expressions, in which its names hide MATLAB's."""
+        machine, text = self.machine, piece.flat.replace("\u2212", "-")
         frame, clause = machine.frame, machine.clause
         machine.frame = dataclasses.replace(frame, declared_first=True)
         machine.clause = Clause("", piece.line)
         try:
             with np.errstate(all="ignore"):
-                found = machine.attempt(expression(piece.flat.replace("\u2212", "-"), piece.line))[
-                    0
-                ]
+                return machine.attempt(expression(text, piece.line))[0]
         finally:
             machine.frame, machine.clause = frame, clause
-        return real(found, piece.line, infinite)
 
     def _functions(self) -> dict[str, Builtin]:
         def parameter(name: Value) -> str:
@@ -171,6 +173,8 @@ class Memory:
             def call(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
                 result = Unknown(f"it is a result of Dynare's {name}", machine.clause.line)
                 machine.pass_over()
+                if name == "steady":
+                    self.set_field("oo_", "steady_state", result)
                 kept = {struct: machine.globals[struct] for struct in STRUCTS}
                 outputs = _ROUTINES[name].split()
                 if name == "resol" and wanted == 5:  # as Dynare 4 has it
@@ -200,7 +204,7 @@ def real(value: Any, line: int | None, infinite: bool = True) -> Number:
     return number
 
 
-def _initial(declared: Declarations) -> dict[str, Value]:
+def initial_structs(declared: Declarations) -> dict[str, Value]:
     variables, shocks, observed = map(len, (declared.variables, declared.shocks, declared.observed))
     model = Partial(
         fname=declared.name,

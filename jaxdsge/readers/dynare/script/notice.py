@@ -1,34 +1,51 @@
 """The one warning that lists what a file holds and is not followed."""
 
 from jaxdsge.errors import warn
-from jaxdsge.readers.dynare.script import options
+from jaxdsge.readers.dynare import manual
+from jaxdsge.readers.dynare.script.options import Options
 from jaxdsge.readers.dynare.script.runner import FOR_ESTIMATION, STOCHASTIC, Script
 from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.statements import Statement
 
+# They switch off output that is never made here.
+QUIET = frozenset(
+    "nograph nodisplay noprint nomoments nocorr nofunctions nodecomposition nodiagnostic".split()  # noqa: SIM905
+)
+# The options that a loaded model holds. The others in the manual's table are for `jaxdsge run`.
+_IN_MODEL = {
+    "steady": manual.TABLE["steady"].followed,
+    "stoch_simul": frozenset(("order", "periods", "irf", "pruning")),
+    "estimation": manual.TABLE["estimation"].followed
+    - {"mode_compute", "smoother", "forecast", "conf_sig", "load_mh_file"}
+    - {"mh_posterior_mode_estimation", "posterior_sampling_method"},
+}
+_IMPLIED = ("parameter_set", "smoother")  # by calib_smoother
 _MOST_RUNS = 8
 _LATER = {"=": "parameter values", **{k: k for k in ("shocks", "initval", *STOCHASTIC)}}
 
 
 def unfollowed_options(script: Script, command: Command) -> list[str]:
     """The command's own, and those that MATLAB code has put into options_."""
-    followed = options.FOLLOWED.get(command.name, frozenset()) | options.QUIET
+    followed = _IN_MODEL.get(command.name, frozenset()) | QUIET
     names = [name for name in command.options if name not in followed]
-    fields = command.state.globals["options_"]
-    if command.name in STOCHASTIC and isinstance(fields, dict):
-        known = options.QUIET.union(
-            *options.FOLLOWED.values(),
-            script.defaults,
-            *(statement.options for statement in script.declared.statements),
-        )
+    if command.name in STOCHASTIC:
+        written = (statement.options for statement in script.declared.statements)
+        known = QUIET.union(*_IN_MODEL.values(), *written, manual.FIELDS.followed, _IMPLIED)
+        fields = Options(script.declared, command).changed()
         names += [f"options_.{name}" for name in fields if name not in known]
     return names
 
 
 def left_out(script: Script) -> list[str]:
     """What a run of the whole file does not follow, apart from its commands."""
-    skipped = {"MATLAB code": list(script.skipped_matlab)} | script.skipped
-    return [f"{what} ({_line_list(lines)})" for what, lines in skipped.items() if lines]
+    blocks = {"MATLAB code": list(script.skipped_matlab)} | script.skipped
+    for command in script.commands:
+        entry = manual.TABLE[command.name]
+        if entry.kind == "block" and (
+            entry.status != manual.FOLLOWED or entry.refused & command.options.keys()
+        ):
+            blocks[command.name] = [*blocks.get(command.name, ()), command.line]
+    return [f"{what} ({_line_list(lines)})" for what, lines in blocks.items() if lines]
 
 
 def give_notice(script: Script, remarks: list[str], estimating: bool) -> None:
@@ -63,7 +80,8 @@ def give_notice(script: Script, remarks: list[str], estimating: bool) -> None:
                     skip(f"{keyword}'s list of variables", line, True)
         elif ran:
             if command:
-                skip(keyword, line, True)
+                where = ", but for start='histval'" * (keyword == "histval")
+                skip(keyword + where, line, True)
         elif keyword in FOR_ESTIMATION and statement in script.run_late:
             continue
         elif is_late:

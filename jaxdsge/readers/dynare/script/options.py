@@ -8,70 +8,92 @@ from lark import Token
 from jaxdsge.errors import suggestion
 from jaxdsge.model import symbols
 from jaxdsge.model.run_defaults import FileOptions
+from jaxdsge.readers.dynare import manual
 from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.expressions import expression
-from jaxdsge.readers.dynare.script.memory import Memory, real
+from jaxdsge.readers.dynare.script.memory import Memory, initial_structs, real
 from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.statements import Piece, Statement
 from jaxdsge.readers.matlab import values
 from jaxdsge.readers.matlab.values import Partial, Unknown, Value, settled
-from jaxdsge.readers.syntax import error_at
 
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-# The commands whose options stay in force for later ones.
-KEEP_OPTIONS = _words(
-    "stoch_simul estimation calib_smoother data steady check simul perfect_foresight_setup"
-)
-# Those whose options hold for themselves alone.
-LOCAL_OPTIONS = _words("method_of_moments identification")
-_STEADY = _words("nocheck steadystate homotopy_mode solve_tolf tolf")
-FOLLOWED = {
-    "steady": _STEADY,
-    "stoch_simul": _words("order periods irf pruning"),
-    "estimation": _words(
-        """order datafile xls_sheet xls_range first_obs last_obs nobs presample prefilter lik_init
-        diffuse_filter logdata loglinear mode_file mh_replic initial_period"""
-    ),
+# These commands' options hold for themselves alone. Those of the others stay in force.
+LOCAL_OPTIONS = ("method_of_moments", "identification", "conditional_forecast", "smoother2histval")
+# What a command sets if it names nothing else.
+_DEFAULTS: dict[str, dict[str, Value]] = {
+    "stoch_simul": {"order": settled(2)},
+    "estimation": {"order": settled(1)},
+    "calib_smoother": {"order": settled(1), "parameter_set": "calibration", "smoother": settled(1)},
+    "method_of_moments": {"order": settled(1), "mh_replic": settled(0)},
+    "identification": {"order": settled(1), "parameter_set": "prior_mean", "periods": settled(300)},
+    "conditional_forecast": {
+        "parameter_set": "",
+        "periods": settled(40),
+        "replic": settled(5_000),
+        "conf_sig": "",
+    },
 }
-# They switch off output that is never made here.
-QUIET = _words(
-    "nograph nodisplay noprint nomoments nocorr nofunctions nodecomposition nodiagnostic"
-)
-_OTHER_LIKELIHOOD = _words(
-    """dsge_var endogenous_prior heteroskedastic_filter Harvey_scale_factor prior_restrictions
-    endogenous_prior_restrictions occbin series"""
-)
-_TEXTS = _words("datafile xls_sheet xls_range mode_file")
+# All that method_of_moments takes from options_.
+_FOR_MOMENTS = ("steadystate", "solve_tolf", "initial_period", "dataset", "varobs")
+_SAMPLE = ("datafile", "xls_sheet", "xls_range", "first_obs", "last_obs", "nobs")
+_COUNTS = ("order", "periods", "irf", "first_obs", "last_obs", "nobs", "presample", "mh_replic")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_NONLINEAR_START = "nonlinear_filter_initialization"
+_MOST_TRUNCATION = 1e-6  # of a prior's mass. Dynare's own default cuts 1e-10.
+_TEXTS = ("datafile", "xls_sheet", "xls_range", "mode_file")
 _DATE = re.compile(r"-?\d+[YAQMWSH]\d*", re.IGNORECASE)
 _DATA_SUFFIXES = (".m", ".mat", ".xls", ".xlsx", ".csv")
 _DYNARE_TOLERANCE = (2.0**-52) ** (1 / 3)
 
 
-def write_options(statement: Statement, memory: Memory) -> None:
-    keyword, given = statement.keyword, statement.options
-    changes: dict[str, Value] = (
-        {"order": settled(1)} if keyword in LOCAL_OPTIONS | {"estimation"} else {}
-    )
-    for name, written in given.items():
-        name = {"file": "datafile", "tolf": "solve_tolf"}.get(name, name)
-        if name == "xls_sheet" and re.search(r"(?i)xls_sheet\s*=\s*\d", statement.whole.text):
-            changes[name] = settled(memory.number(statement.whole.part(written)))
-        elif name in _TEXTS or _DATE.fullmatch(written):
-            changes[name] = written
-        elif date := re.fullmatch(r"dates\(\s*'(.*)'\s*\)", written):
-            changes[name] = date[1]
-        elif name in _STEADY.union(*FOLLOWED.values(), ["kalman_algo"]):
-            changes[name] = settled(memory.number(statement.whole.part(written or "1")))
-        else:
-            changes[name] = written or settled(1)
-    if changes.pop("nocheck", None) is not None:
+def write_options(statement: Statement, memory: Memory) -> list[str]:
+    """Returns the fields of options_ that it has set."""
+    keyword, entry = statement.keyword, manual.TABLE[statement.keyword]
+    given = {
+        {"file": "datafile", "tolf": "solve_tolf"}.get(name, name): _value(statement, name, memory)
+        for name in statement.options
+    }
+    if entry.status == manual.HARMLESS:
+        return []
+    changes: dict[str, Value]
+    if entry.status == manual.REFUSED:
+        lost = Unknown(f"{keyword} may set it, and is not supported", statement.whole.line)
+        changes = dict.fromkeys(given.keys() & manual.TABLE["calib_smoother"].followed, lost)
+        if keyword in ("simul", "perfect_foresight_setup") and "periods" in given:
+            changes["periods"] = given["periods"]
+    elif keyword == "data":
+        changes = {"dataset": Partial(_dataset(memory) | given)}
+    else:
+        changes = _DEFAULTS.get(keyword, {}) | given
+    if changes.pop("nocheck", None) is not None or "diffuse_filter" in changes:
         changes["steadystate"] = Partial(nocheck=settled(1))
+    if keyword == "method_of_moments":
+        kept = {name: memory.field("options_", name) for name in _FOR_MOMENTS}
+        fields = initial_structs(memory.declared)["options_"] | kept
+        memory.machine.globals["options_"] = Partial(
+            {name: value for name, value in fields.items() if value is not None}
+        )
     for name, value in changes.items():
         memory.set_field("options_", name, value)
+    return list(changes)
+
+
+def _value(statement: Statement, name: str, memory: Memory) -> Value:
+    written = statement.options[name]
+    is_position = name == "xls_sheet" and re.search(r"(?i)xls_sheet\s*=\s*\d", statement.whole.text)
+    if not is_position and (name in (*_TEXTS, "file") or _DATE.fullmatch(written)):
+        return written
+    if date := re.fullmatch(r"dates\(\s*'(.*)'\s*\)", written):
+        return date[1]
+    if not written or name in _COUNTS or _NUMBER.fullmatch(written):
+        return settled(memory.number(statement.whole.part(written or "1")))
+    return written
+
+
+def _dataset(memory: Memory) -> dict[str, Value]:
+    """What the command `data` has set."""
+    fields = memory.field("options_", "dataset")
+    return dict(fields) if isinstance(fields, dict) else {}
 
 
 class Options:
@@ -82,8 +104,19 @@ class Options:
         self._memory = Memory(declared, command.state)
         self.refusals: list[str] = []
 
+    def changed(self) -> dict[str, Value]:
+        """The fields of options_ that are not as Dynare starts with them."""
+        defaults = initial_structs(self._declared)["options_"]
+        fields = self._command.state.globals["options_"]
+        fields = fields if isinstance(fields, dict) else dict.fromkeys(defaults, fields)
+        same = {n for n in defaults.keys() - {"order"} if repr(fields.get(n)) == repr(defaults[n])}
+        return {name: value for name, value in fields.items() if name not in same}
+
     def _get(self, name: str) -> Value | None:
-        value = self._memory.field("options_", name)
+        dataset = _dataset(self._memory)
+        # The command `data` has a sample of its own, beside which estimation's does not count.
+        is_own = name in dataset or (dataset and name in _SAMPLE and not name.startswith("xls"))
+        value = dataset.get(name) if is_own else self._memory.field("options_", name)
         return None if isinstance(value, str | type(values.EMPTY)) and not len(value) else value
 
     def _refuse(self, name: str, why: str) -> None:
@@ -111,25 +144,19 @@ class Options:
         return str(self.count(name))
 
     def is_set(self, name: str) -> bool:
+        if isinstance(self._command.state.globals["options_"], Unknown):
+            return False  # Whatever reads a default option then says so.
         value = self._get(name)
         return value is not None and real(value, None) != 0
 
     @property
     def order(self) -> int:
-        if (
-            self._command.line
-            and self.is_set("partial_information")
-            and not isinstance(self._get("partial_information"), Unknown)
-        ):
-            raise error_at(
-                self._command.line, "partial_information changes the model, and is not supported."
-            )
         order = 1 if self._declared.linear else self.count("order")
         return order or 1
 
     @property
     def is_diffuse(self) -> bool:
-        return bool(self.count("diffuse_filter")) or (self.count("kalman_algo") or 0) > 2
+        return bool(self.count("diffuse_filter")) or self.count("kalman_algo") in (3, 4)
 
     @property
     def nocheck(self) -> bool:
@@ -138,7 +165,7 @@ class Options:
 
     def steady_tolerance(self, is_complete: bool) -> float:
         """The residual up to which Dynare accepts a steady state that the file gives."""
-        if is_complete and (self.nocheck or "diffuse_filter" in self._command.options):
+        if is_complete and self.nocheck:
             return float("inf")
         given = self._get("solve_tolf")
         tolerance = None if given is None else real(given, None)
@@ -151,13 +178,19 @@ class Options:
             return value.upper() if isinstance(value := self._get(name), str) else self.count(name)
 
         start = 3 if self.is_diffuse else self.count("lik_init") or 1
-        if start not in (1, 2, 3):
-            self._refuse(f"lik_init={start}", "is not supported")
-        for name in sorted(_OTHER_LIKELIHOOD):
-            if self.is_set(name) and not isinstance(
-                self._command.state.globals["options_"], Unknown
-            ):
-                self._refuse(name, "changes the likelihood or the prior, and is not supported")
+        for name, most in (("lik_init", 3), ("kalman_algo", 4), (_NONLINEAR_START, 3)):
+            if (self.count(name) or 0) > most:
+                self._refuse(f"{name}={self.count(name)}", "is not supported")
+        truncation = real(self._get("prior_trunc") if self.is_set("prior_trunc") else 0.0, None)
+        if isinstance(truncation, Unknown) or truncation > _MOST_TRUNCATION:
+            self._refuse("prior_trunc", "would cut the priors. Give them bounds instead")
+        dataset, settings = _dataset(self._memory), self._command.settings
+        for name in dataset.keys() - set(_SAMPLE):
+            self._refuse(f"{name} of data", "is not supported")
+        if dataset and self._memory.field("options_", "datafile") is not None:
+            self._refuse("datafile", "cannot be used after the command data, as in Dynare")
+        estimates = self._command.name in ("estimation", "")
+        has_own_sample = dataset or self._command.name == "method_of_moments"
         data_file, mode_file = map(self.text, ("datafile", "mode_file"))
         # A text is a sheet's name, even if it is '2019'. A number is its position, from 1.
         is_name = isinstance(self._get("xls_sheet"), str | None)
@@ -170,14 +203,16 @@ class Options:
             last_obs=row("last_obs"),
             initial_period=self.text("initial_period"),
             nobs=self.count("nobs"),
-            presample=self.count("presample") or 0,
+            most_obs=None if has_own_sample else settings.most_obs,
+            presample=(self.count("presample") or 0) * estimates,
             prefilter=bool(self.count("prefilter")),
             logdata=bool(self.count("logdata")),
             loglinear=bool(self.count("loglinear")),
             lik_init=start,
-            observation_trends=tuple(map(self._trend, self._command.settings.observation_trends)),
+            conditional_likelihood=estimates and self.is_set("conditional_likelihood"),
+            nonlinear_filter_initialization=self.count(_NONLINEAR_START),
+            observation_trends=tuple(map(self._trend, settings.observation_trends)),
             mode_file=mode_file and folder.locate(mode_file, [".mat"]),
-            mh_replic=self.count("mh_replic"),
             tuning=tuning,
         )
 
@@ -186,12 +221,16 @@ class Options:
         if name not in declared.observed:
             hint = suggestion(name, declared.observed)
             raise piece.error(f"observation_trends: '{name}' is not in varobs.{hint}")
+        return name, self.formula("observation_trends", piece.after(len(name)))
+
+    def formula(self, block: str, piece: Piece) -> sympy.Expr:
+        """One that follows the parameters."""
 
         def resolve(word: Token) -> sympy.Expr:
-            if word in declared.parameters:
+            if word in self._declared.parameters:
                 return symbols.current(str(word))
             if isinstance(value := self._memory.number(piece.part(word)), Unknown):
-                raise piece.error(f"observation_trends: '{word}' is no parameter and no number.")
+                raise piece.error(f"{block}: '{word}' is no parameter and no number.")
             return sympy.Float(value)
 
-        return name, expression(piece.after(len(name)).tree(), resolve, lambda *_: None)
+        return expression(piece.tree(), resolve, lambda *_: None)

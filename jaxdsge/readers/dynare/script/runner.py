@@ -2,17 +2,18 @@
 
 import contextlib
 import functools
+import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from jaxdsge.errors import ModelError, suggestion
-from jaxdsge.readers.dynare import keywords
-from jaxdsge.readers.dynare.declarations import Declarations
-from jaxdsge.readers.dynare.script import options
-from jaxdsge.readers.dynare.script.correlations import groups
+from jaxdsge.readers.dynare import manual
+from jaxdsge.readers.dynare.declarations import Declarations, require_options
+from jaxdsge.readers.dynare.script import history, options
+from jaxdsge.readers.dynare.script.correlations import set_estimated
 from jaxdsge.readers.dynare.script.estimated import read_estimated
-from jaxdsge.readers.dynare.script.memory import Memory, real
+from jaxdsge.readers.dynare.script.memory import Memory, Number, real
 from jaxdsge.readers.dynare.script.settings import Command, Settings
 from jaxdsge.readers.dynare.script.shocks import ShocksBlock, set_covariance_matrix
 from jaxdsge.readers.dynare.script.steady_code import run_steady_code, steady_file
@@ -24,15 +25,23 @@ from jaxdsge.readers.matlab.values import Partial, Stopped, Unknown, settled
 STOCHASTIC = ("stoch_simul", "estimation")
 ESTIMATIONS = ("estimation", "method_of_moments")
 _FIND_STEADY_STATE = ("steady", "check", "resid", "stoch_simul")
-FOR_ESTIMATION = keywords.CHANGE_LIKELIHOOD | {
+# As in Dynare 5, their parameter_set stays in force. That of shock_decomposition does not.
+_KEEP_PARAMETER_SET = ("calib_smoother", "conditional_forecast", "identification")
+FOR_ESTIMATION = {name for name, e in manual.TABLE.items() if e.reach == manual.LIKELIHOOD} | {
     "estimation", "observation_trends", "data", "set_time", "unit_root_vars", "estimated_params",
     "estimated_params_init", "estimated_params_bounds", "estimated_params_remove",
+    "filter_initial_state",
 }  # fmt: skip
 _STEPS_OF_A_STATEMENT = 250
+SAMPLE_LENGTH = "options_.nobs"
+
+# What a command leaves for later ones: parameters or steady-state levels by name, values such as
+# "y(0)" from smoother2histval, and `SAMPLE_LENGTH`.
+Results = Mapping[str, float]
 
 
-class _Enough(Exception):
-    pass
+class Enough(Exception):
+    """No more of the file is run."""
 
 
 class Script:
@@ -41,12 +50,19 @@ class Script:
     After that one, the file is run only as far as its first estimation needs, and what cannot be
     followed there only rules out the likelihood. If none counts, all of the file is run.
     Without `counts`, every command is wanted.
+
+    `carry_out` is called at each command, which is then the last of `commands`. If it gives no
+    results, what the command would set is unknown from there on.
     """
 
-    def __init__(self, declared: Declarations, counts: Callable[[Statement], bool] | None = None):
-        self.declared, self._counts = declared, counts
+    def __init__(
+        self,
+        declared: Declarations,
+        counts: Callable[[Statement], bool] | None = None,
+        carry_out: Callable[["Script"], Results | None] = lambda _: None,
+    ):
+        self.declared, self._counts, self._carry_out = declared, counts, carry_out
         self.memory, self.settings = Memory(declared), Settings()
-        self.defaults = self.memory.machine.globals["options_"]
         self.commands: list[Command] = []
         self.chosen: Command | None = None
         self.before_endval: Command | None = None
@@ -57,9 +73,10 @@ class Script:
         self.skipped_matlab = self.memory.machine.skipped_lines
         self._homotopy: list[tuple[str, float | Unknown]] = []
         self._homotopy_lines: list[int] = []  # of blocks that no `steady` has used
+        self._saved: set[str] = set()  # by save_params_and_steady_state
         machine = self.memory.machine
         statements, machine.base.functions = nested(self._clauses())
-        with contextlib.suppress(_Enough, Jump):
+        with contextlib.suppress(Enough, Jump):
             machine.run(statements)
         self.end = self._capture(None)
         self.remarks += [f"Dynare would stop on {error}." for error in machine.errors[:1]]
@@ -85,8 +102,18 @@ class Script:
                 )
 
     def _capture(self, statement: Statement | None) -> Command:
-        self.settings.unread = self.memory.machine.base.unread
-        return Command(statement, self.memory.machine.state, self.settings.copy())
+        machine, settings = self.memory.machine, self.settings
+        settings.unread = machine.base.unread
+        for line, reason in machine.undefined_calls.items():
+            settings.no_commands = settings.no_commands or (
+                f"It may depend on line {line}, which is no statement of Dynare's and cannot be "
+                f"run as MATLAB: {reason.reason}."
+            )
+        if any(machine.get(name) is not None for name in ("estim_params_", "bayestopt_")):
+            settings.no_likelihood = "MATLAB code that sets Dynare's priors is not supported."
+        if isinstance(fields := machine.globals["M_"], dict) and "endo_histval" in fields:
+            settings.history = Unknown("MATLAB code that sets M_.endo_histval is not supported")
+        return Command(statement, machine.state, settings.copy(), machine.doubt)
 
     def _run(self, statement: Statement) -> None:
         self.memory.machine.steps += _STEPS_OF_A_STATEMENT
@@ -109,10 +136,13 @@ class Script:
                 f"line {doubt}, which cannot be followed."
             )
         if keyword.startswith("estimated_params"):
+            require_options(statement)
             settings.start_from_calibration |= "use_calibration" in statement.options
             self.remarks += read_estimated(statement, self.memory, settings.estimated)
         elif keyword == "observation_trends":
             settings.observation_trends = list(statement.body)
+        elif keyword == "filter_initial_state":
+            settings.initial_means = history.entries(statement, self.declared)
         elif keyword == "data":
             options.write_options(statement, self.memory)
         elif keyword == "set_time":
@@ -127,6 +157,8 @@ class Script:
                 f"line {whole.line}: {keyword} changes the likelihood or the prior, and is not "
                 "supported. To estimate without it, take it out of the file."
             )
+            if self._counts is None:
+                self.skip(keyword, whole.line)
         return True
 
     def _setting(self, statement: Statement) -> bool:
@@ -135,16 +167,20 @@ class Script:
             for piece in statement.body:
                 if piece.flat.split(" ")[-1] in self.declared.deterministic:
                     self.settings.announced = piece.line
-        if keyword in keywords.REFUSED_EARLY and (self._counts or keyword not in ESTIMATIONS):
+        if keyword in ("osr", "method_of_moments") and self._counts:
             memory.set_field("M_", "params", Unknown(f"{keyword} sets it", whole.line))
             raise whole.error(f"{keyword} would set the parameters, and is not supported.")
+        if keyword in ("shocks", "endval") and statement.options.keys() & {"surprise", "learnt_in"}:
+            return False  # These are for a deterministic simulation alone.
+        if keyword in ("shocks", "initval", "endval", "histval", "homotopy_setup"):
+            require_options(statement)
         if keyword == "=":
             name, value = assignment(whole)
             if name in self.declared.parameters:
                 memory.assign_parameter(name, memory.number(value, infinite=True))
             elif name not in self.declared.removed:
                 raise whole.error(f"'{name}' is not a parameter. Give variables values in initval.")
-        elif keyword == "shocks" and statement.options.keys() <= {"overwrite"}:
+        elif keyword == "shocks":
             for piece in ShocksBlock(statement, memory, self.settings).deterministic:
                 self._skip_if_early("deterministic shocks", piece.line)
         elif keyword == "sigma_e":
@@ -180,7 +216,9 @@ class Script:
         self.memory.set(name, self.memory.number(value))
         if isinstance(number := self.memory.get(name), float):
             self.settings.guesses[name] = number
+            self.settings.unknown_guesses.pop(name, None)
         else:
+            self.settings.unknown_guesses[name] = number
             self._skip_if_early("start values that cannot be computed", value.line)
 
     def _end_of_path(self, piece: Piece) -> tuple[str, float | Unknown]:
@@ -195,7 +233,8 @@ class Script:
         return name, self.memory.number(piece.part(ends[-1]))
 
     def _load_values(self, where: Piece) -> None:
-        file = where.flat.partition("(")[2].rpartition(")")[0].strip(" '\"")
+        if (file := _file_named(where)) in self._saved:
+            raise where.error(f"{file} is saved earlier in this file, and that is not carried out.")
         if (text := self.declared.folder.text(file, ())) is None:
             raise where.error(f"{file}, which holds the parameters, is not beside the model.")
         for name, value in re.findall(r"(\S+)\s+(\S+)", text):
@@ -209,18 +248,21 @@ class Script:
     def _command(self, statement: Statement) -> None:
         keyword, line, machine = statement.keyword, statement.whole.line, self.memory.machine
         before = machine.globals["options_"]
-        if keyword in options.KEEP_OPTIONS | options.LOCAL_OPTIONS:
-            options.write_options(statement, self.memory)
+        written = options.write_options(statement, self.memory)
         mode = self.memory.field("options_", "homotopy_mode")
         if keyword == "steady" and mode is not None and real(mode, line) != 0:
             self._homotopy_lines.clear()
             for name, value in self._homotopy:
                 self.memory.set(name, value)
-        self.commands.append(self._capture(statement))
+        self.commands.append(command := self._capture(statement))
+        for name in written:
+            self.memory.set_field(
+                "options_", name, machine.certain(self.memory.field("options_", name))
+            )
         if keyword in options.LOCAL_OPTIONS:
             machine.globals["options_"] = before
         if self.chosen is None and self._counts and self._counts(statement):
-            self.chosen, machine.refuses_past_limits = self.commands[-1], False
+            self.chosen, machine.refuses_past_limits = command, False
             self.skipped_matlab = dict(machine.skipped_lines)
             if machine.doubt is not None:
                 self.remarks.append(
@@ -228,30 +270,56 @@ class Script:
                     f"line {machine.doubt} may pass over it."
                 )
         if self.chosen and (keyword == "estimation" or not self._estimation_lies_ahead()):
-            raise _Enough
-        if keyword in _FIND_STEADY_STATE:
-            self._find_steady_state(line, variables_too=keyword != "resid")
-        elif keyword in ESTIMATIONS:
-            self._forget_estimated(Unknown("it is the result of an estimation", line))
+            raise Enough
+        self._leave(statement, command, self._carry_out(self))
 
-    def _forget_estimated(self, result: Unknown) -> None:
-        memory, entries = self.memory, self.settings.estimated
-        for name in entries.keys() & set(self.declared.parameters):
-            memory.set(name, result)
-        for names, *fields in groups(self.declared):
-            for field in fields:
-                array = memory.array("M_", field, (len(names),) * 2)
-                for noise in (e.noise for e in entries.values() if set(e.noise) & set(names)):
-                    self.settings.sized.update(noise)
-                    i, j = names.index(noise[0]), names.index(noise[-1])
-                    array[i, j] = array[j, i] = result
-                memory.set_field("M_", field, settled(array))
+    def _leave(self, statement: Statement, command: Command, results: Results | None) -> None:
+        """What the command changes for the statements after it."""
+        keyword, line, memory, settings = command.name, command.line, self.memory, self.settings
+        entry, lacking = manual.TABLE[keyword], Unknown(f"it is a result of {keyword}", line)
+        if results and SAMPLE_LENGTH in results:
+            settings.most_obs = int(results[SAMPLE_LENGTH])
+        if keyword in _FIND_STEADY_STATE:
+            self._find_steady_state(line, keyword != "resid", results or {})
+            if keyword == "steady" and results:  # The next search starts here.
+                settings.guesses |= results
+        elif keyword in ESTIMATIONS + _KEEP_PARAMETER_SET:
+            values = self._foreseen(command, lacking) if results is None else results
+            set_estimated(
+                memory, settings, {n: values[n] for n in settings.estimated if n in values}
+            )
+        elif keyword == "histval":
+            formulas = history.entries(statement, self.declared).items()
+            given = {key: memory.machine.certain(memory.number(piece)) for key, piece in formulas}
+            settings.history = history.evaluated(given)
+        elif keyword == "smoother2histval" and results is not None:
+            lags = {key: x for text, x in results.items() if (key := history.dated(text))}
+            for key in (key for key in lags if key[0] in self.declared.shocks):
+                lags[key] += memory.get(key[0])  # The smoother's shocks are gaps from their means.
+            settings.history = lags
+        elif keyword == "smoother2histval" or entry.reach == manual.HISTORY:
+            settings.history = lacking
+        elif keyword == "save_params_and_steady_state":
+            self._saved.add(_file_named(statement.whole))
+        elif entry.reach == manual.PARAMETERS:
+            for name in self.declared.parameters:
+                memory.set(name, lacking)
+        elif entry.reach == manual.LATER:
+            settings.no_commands = f"It may depend on the {keyword} on line {line}."
+
+    def _foreseen(self, command: Command, lacking: Unknown) -> dict[str, Number]:
+        """The estimated parameters after a command that has not been carried out."""
+        which = options.Options(self.declared, command).text("parameter_set")
+        if command.name in ESTIMATIONS or which not in ("calibration", "prior_mean"):
+            return dict.fromkeys(self.settings.estimated, lacking)
+        means = {name: entry.prior.mean for name, entry in self.settings.estimated.items()}
+        return {n: x for n, x in means.items() if which == "prior_mean" and math.isfinite(x)}
 
     def _estimation_lies_ahead(self) -> bool:
         waiting = set(self.declared.statements) - self.run_early - self.run_late
         return any(statement.keyword in FOR_ESTIMATION for statement in waiting)
 
-    def _find_steady_state(self, line: int, variables_too: bool) -> None:
+    def _find_steady_state(self, line: int, variables_too: bool, found: Results) -> None:
         """From here on, the file can read what its steady-state code sets."""
         declared, memory = self.declared, self.memory
         use_file, apart = bool(steady_file(declared)), memory.fork()
@@ -268,5 +336,9 @@ class Script:
             if entry is not memory.get(name) and repr(entry) != repr(memory.get(name)):
                 memory.set(name, entry)
         for name in declared.variables if variables_too else ():
-            memory.set(name, levels.get(name, later))
+            memory.set(name, levels.get(name, found.get(name, later)))
         memory.set_field("oo_", "dr", Partial(ys=memory.field("oo_", "steady_state")))
+
+
+def _file_named(where: Piece) -> str:
+    return where.flat.partition("(")[2].rpartition(")")[0].strip(" '\"")

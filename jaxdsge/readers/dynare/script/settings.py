@@ -7,8 +7,10 @@ from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.readers.dynare.script.estimated import Estimate
 from jaxdsge.readers.dynare.statements import Piece, Statement
 from jaxdsge.readers.matlab.frames import State
+from jaxdsge.readers.matlab.values import Unknown
 
 Pair = tuple[str, str]
+Dated = tuple[str, int]
 
 
 @dataclass
@@ -22,8 +24,14 @@ class Settings:
     estimated: dict[str, Estimate] = field(default_factory=dict)
     start_from_calibration: bool = False
     observation_trends: list[Piece] = field(default_factory=list)
+    # By name and period: what filter_initial_state gives, and what histval or a smoother gives.
+    initial_means: dict[Dated, Piece] = field(default_factory=dict)
+    history: dict[Dated, float] | Unknown | None = None
+    unknown_guesses: dict[str, Unknown] = field(default_factory=dict)
+    most_obs: int | None = None  # Dynare keeps the length of the last sample, as nobs.
     announced: int | None = None  # the line that gives a varexo_det a path
     no_likelihood: str | None = None
+    no_commands: str | None = None  # why no later command can be carried out
     unread: str | None = None  # a file that could not be read, and might have set parameters
 
     def copy(self) -> "Settings":
@@ -37,6 +45,7 @@ class Command:
     statement: Statement | None  # None for the end of the file
     state: State
     settings: Settings
+    doubt: int | None = None  # the line of a condition that is unknown, and decides if it runs
 
     @property
     def name(self) -> str:

@@ -21,6 +21,7 @@ class Values:
         noise = Noise(memory, settings, estimation.estimated, estimating)
         self.errors, self.sizes, self.remarks = noise.errors, list(noise.values), noise.remarks
         self.covariances = noise.covariances
+        self.unread_mode_file: str | None = None  # why it does not give every estimated parameter
         self.priors = {name: entry.prior for name, entry in estimation.estimated.items()}
         given = {
             name: _parameter(memory, name, settings) for name in declared.parameters
@@ -49,8 +50,12 @@ class Values:
             if mode_file:
                 if not (raw := folder.binary(mode_file) or folder.binary(f"{mode_file}.mat")):
                     raise DataError("it is not beside the model.")
-                self.initial |= saved_mode(raw, list(self.priors), self._declared.observed)
+                saved = saved_mode(raw, list(self.priors), self._declared.observed)
+                self.initial |= saved
+                if lacking := self.priors.keys() - saved.keys():
+                    self.unread_mode_file = f"it has no value for {min(lacking)}."
         except DataError as problem:
+            self.unread_mode_file = str(problem)
             self.remarks.append(f"The search does not start from {mode_file}: {problem}")
         self.calibration |= self.starting_point
 

@@ -8,7 +8,8 @@ _NAMES = frozenset(
     hline vline area fill patch bar barh hist histogram scatter stairs stem surf mesh contour
     contourf semilogx semilogy loglog colormap colorbar view orient set print saveas savefig
     exportgraphics tiledlayout nexttile yyaxis datetick csvwrite dlmwrite xlswrite
-    writetable writematrix fclose fwrite mkdir delete rmpath who whos pkg rng set_dynare_seed
+    writetable writematrix fclose fwrite mkdir delete rmpath who whos pkg rng rand randn
+    set_dynare_seed
     dyntable dyn_latex_table dyn_saveas datatomfile collect_latex_files collect_LaTeX_Files
     generate_trace_plots trace_plot dynare_version send_endogenous_variables_to_workspace
     send_exogenous_variables_to_workspace send_irfs_to_workspace

@@ -1,0 +1,12 @@
+var y k p; varexo e u; parameters rho mu; rho = 0.6; mu = 1.1;
+model;
+log(y/mu) = rho*log(y(-1)/mu) - 0.2*log(y(-2)/mu) + e + 0.3*u;
+k = 0.5*k(-1) + 0.5*y^2 + u + 0.4*u(-1);
+p = 0.5*p(+1) + 0.5*k;
+end;
+initval; y = 1; k = 1; p = 1; end;
+shocks; var e; stderr 0.05; var u; stderr 0.04; end;
+varobs p y;
+estimated_params; rho, 0.5, beta_pdf, 0.55, 0.1; stderr e, 0.06, gamma_pdf, 0.07, 0.02; end;
+matched_moments; y*y; y*y(-1); p*p; end;
+steady(tolf=1e-13);
