@@ -32,6 +32,7 @@ UNOPTIMISED = {
     "test_linear_likelihood",
     "test_proposals",
     "test_pruned",
+    "test_run_files",
     "test_smoothing_and_forecasts",
     "test_starts",
     "test_uncertain_start",

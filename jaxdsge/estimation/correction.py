@@ -152,7 +152,7 @@ def _first_count(specification: Specification) -> int:
 
 
 def _is_ambiguous(density: LogDensity, key: np.ndarray, points: np.ndarray) -> bool:
-    """Where two sets of shocks fit the data, such a filter gives up, and would cut the posterior."""
+    """Where two sets of shocks fit the data, such a filter gives up and cuts the posterior."""
     return bool(np.any(density.batch(points[::16], key).status == Status.SHOCKS_NOT_UNIQUE))
 
 

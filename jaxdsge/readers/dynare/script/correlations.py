@@ -1,7 +1,7 @@
 """From covariance matrices to the parameters "stderr a" and "corr a, b".
 
 Dynare's simulations use the covariances, which stay when a later block changes a size. But to
-estimate any size or correlation, it rebuilds them from the correlations as they were given.
+estimate any size or correlation, it rebuilds those that were given as correlations.
 """
 
 import math
@@ -15,7 +15,7 @@ from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.script.estimated import Estimate
 from jaxdsge.readers.dynare.script.memory import Memory, Number
 from jaxdsge.readers.dynare.script.settings import Settings
-from jaxdsge.readers.matlab.values import Unknown
+from jaxdsge.readers.matlab.values import Unknown, settled
 
 
 def groups(declared: Declarations) -> list[tuple[list[str], str, str]]:
@@ -37,6 +37,30 @@ def square_root(variance: Any) -> Number:
     return variance if isinstance(variance, Unknown) else Unknown(f"its variance is {variance}")
 
 
+def set_estimated(memory: Memory, settings: Settings, values: Mapping[str, Number]) -> None:
+    """Give estimated parameters, sizes and correlations these values, as Dynare does."""
+    for name in values.keys() & set(memory.declared.parameters):
+        memory.set(name, values[name])
+    for names, *fields in groups(memory.declared):
+        noises = {n: e.noise for n, e in settings.estimated.items() if set(e.noise) & set(names)}
+        if noises.keys().isdisjoint(values):
+            continue
+        covariance, stated = (memory.array("M_", field, (len(names),) * 2) for field in fields)
+        for name in noises.keys() & values.keys():
+            settings.sized.update(noises[name])
+            i, j = names.index(noises[name][0]), names.index(noises[name][-1])
+            value = memory.machine.certain(values[name])
+            if i == j:
+                covariance[i, i] = product(value, value)
+            else:
+                stated[i, j] = stated[j, i] = covariance[i, j] = covariance[j, i] = value
+        for i, j in np.argwhere(np.triu(stated != 0, 1)):
+            sizes = square_root(covariance[i, i]), square_root(covariance[j, j])
+            covariance[i, j] = covariance[j, i] = product(stated[i, j], *sizes)
+        for field, array in zip(fields, (covariance, stated), strict=True):
+            memory.set_field("M_", field, settled(array))
+
+
 class Noise:
     """The sizes and correlations at one command. A size that nothing has given is None."""
 
@@ -50,6 +74,8 @@ class Noise:
         self._settings, self._estimated, self._estimating = settings, estimated, estimating
         self.errors: list[str] = []  # the observables that have measurement errors
         self.remarks: list[str] = []
+        self.covariances: dict[str, float] = {}  # those given as such, by their correlation's name
+        self._declared = memory.declared
         self._sizes: dict[str, Number | None] = {}
         self._correlations: dict[str, Number | None] = {}
         for names, *fields in groups(memory.declared):
@@ -81,11 +107,17 @@ class Noise:
                 if not optional or {names[i], names[j]} <= {*self.errors}
             ),
         ]
+        if optional and not self._declared.is_first_reading:  # varobs has an order of its own.
+            order = self._declared.variables.index
+            pairs = [(min(pair, key=order), max(pair, key=order)) for pair in pairs]
         for pair in dict.fromkeys(pairs):
             at = place[pair[0]], place[pair[1]]
             value = self._correlation(pair, covariance[at], stated[at], rebuilt=bool(subjects))
             given = pair in settings.correlations or value != 0
             self._correlations[symbols.corr_name(*pair)] = value if given else None
+            is_fixed = isinstance(covariance[at], float) and covariance[at] and stated[at] == 0
+            if is_fixed and not self._declared.is_first_reading:
+                self.covariances[symbols.corr_name(*pair)] = covariance[at]
 
     def _correlation(
         self, pair: tuple[str, str], covariance: Any, stated: Any, rebuilt: bool
@@ -113,10 +145,5 @@ class Noise:
         elif covariance and not stated and value == 0:
             self.remarks.append(
                 f"The covariance of {both} is not used, since one of them has no size."
-            )
-        elif covariance and not stated and any(size in self._estimated for size in sizes):
-            self.remarks.append(
-                f"As their sizes are estimated, {both} keep their correlation; "
-                "Dynare would keep their covariance."
             )
         return value
