@@ -14,6 +14,9 @@ from jaxdsge.likelihood.state_space.suitability import volatility_states
 from jaxdsge.numerics.probability.distributions import all_normal
 
 QUASI = "quasi-likelihood"
+# Without such draws, a second set of shocks that fits the data is met too rarely for a chain or a
+# measurement of the noise to notice. Each period adds about this share over N to the variance.
+_DEFENSIVE = 0.03
 
 
 def approximation(specification: Specification) -> str | None:
@@ -48,7 +51,7 @@ def _is_linear_and_normal(specification: Specification) -> bool:
 
 def exact_alternatives(specification: Specification) -> Iterator[Specification]:
     """The same likelihood by each filter that is exact for it, the likely cheapest first."""
-    filters: list[Filter] = [TwistedParticle(), SmolyakParticle()]
+    filters: list[Filter] = [TwistedParticle(defensive=_DEFENSIVE), SmolyakParticle()]
     if volatility_states(specification.model.structure):
         filters.reverse()  # The twist comes from a linearisation, which cannot see volatility.
     for filter in [Inversion(), *filters]:

@@ -4,12 +4,13 @@ This is the twisted, or psi-auxiliary, filter of Guarniero, Johansen and Lee (20
 Gaussian twisting functions of Vihola, Helske and Franks (2020).
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from jax import Array
 
 from jaxdsge.backend.compiler.stacking import unstack
+from jaxdsge.errors import require_number
 from jaxdsge.filters.filter import Filtered
 from jaxdsge.filters.particle.defensive_mixture import defensive_share, draw_from
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
@@ -32,20 +33,28 @@ class TwistedParticle(ParticleFilter):
     weights divide out again (Guarniero, Johansen and Lee, 2017).
 
     Its likelihood is unbiased, and has no noise at all on a linear model with normal errors. It
-    suits models that are near linear. If some noise is not normal, a tenth of the draws and of the
-    resampling ignore the twist, which bounds the weights.
+    suits models that are near linear. The other options are those of `BootstrapParticle`.
 
-    The options are those of `BootstrapParticle`.
+    Args:
+        defensive: The share of the draws and of the resampling that ignore the twist. They bound
+            the weights, and reach shocks that fit the data far from the linear approximation's,
+            at the price of some noise. If some noise is not normal, the share is at least a tenth.
     """
 
     particles: int = 2_000
+    _: KW_ONLY
+    defensive: float = 0.0
 
     aims_at_smoothing = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number("defensive", self.defensive, "from 0 to below 1", lambda x: 0 <= x < 1)
 
     @property
     def sequential(self) -> SmolyakParticle:
         # Particles that know the future make poor estimates that must not.
-        return SmolyakParticle(**vars(self))
+        return SmolyakParticle(**{n: x for n, x in vars(self).items() if n != "defensive"})
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
         whole = super().run(space, observations, 0, key)
@@ -64,13 +73,13 @@ class TwistedParticle(ParticleFilter):
     def plan(self, form: DisturbanceForm, observations: Array) -> Plan:
         start, periods = twists(form, observations)
         mixture, laws = [(1.0, start.around(unstack(start.shift)))], [Normal()] * len(start.shift)
-        defence = defensive_share(form)
+        defence = max(self.defensive, defensive_share(form))
         return Plan(None, periods, lambda _, __, normal: draw_from(mixture, laws, defence, normal))
 
     def propose(
         self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
-        today, defence = plan.by_period, defensive_share(form)
+        today, defence = plan.by_period, max(self.defensive, defensive_share(form))
         # An outlier may be an error or a shock, and the twist follows only one of the two paths.
         # The sequential filter's proposal keeps particles on the other.
         thick = any(law.has_thick_tails for law in form.space.error_distributions)
