@@ -97,7 +97,7 @@ def calibrate(title: str, text: str, count: int, level: int, init: str) -> None:
         likelihood = jd.Likelihood(model, data, jd.Smolyak(level), init=init)
         posterior = jd.sample(likelihood, key=key, progress=False)
         converged += posterior.converged and not posterior.approximation
-        corrected += posterior.correction.outcome == "made"
+        corrected += posterior.correction is not None and posterior.correction.outcome == "made"
         # Far apart, so that they are as good as independent.
         chosen = np.linspace(0, posterior.draws[names[0]].size - 1, DRAWS).astype(int)
         ranks.append([np.sum(np.ravel(posterior.draws[n])[chosen] < truth[n]) for n in names])
