@@ -1,10 +1,12 @@
 """With no filter named, the posterior is the exact one. The answers come from grids."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+from folders import TESTS
 from numpy.testing import assert_array_equal
 from scipy import special, stats
 
@@ -110,6 +112,21 @@ def test_a_run_that_is_broken_at_every_stage_gives_the_same_draws(corrected, tmp
     assert_array_equal(resumed.draws["stderr e"], corrected.draws["stderr e"])
     longer = jd.resume(path, resumed.log_posterior.shape[1] + 5)
     assert longer.approximation is None and longer.likelihood.filter == corrected.likelihood.filter
+
+
+@pytest.mark.parametrize(("name", "curve"), [("corrected", 1.0), ("SMC", 0.02)])
+def test_runs_of_format_3_open_whole(name, curve, tmp_path):
+    """The expected values are those of the process that saved them."""
+    expected = json.loads((TESTS / "format_3/expected.json").read_text())[name]
+    path = shutil.copy(TESTS / f"format_3/{name}.jaxdsge", tmp_path)
+    posterior = jd.load_results(path)
+    assert posterior.summary()["mean"].tolist() == pytest.approx(expected["mean"], rel=1e-12)
+    assert posterior.marginal_likelihood() == pytest.approx(expected["marginal likelihood"])
+    assert posterior.correction.outcome == expected["correction"]
+    assert_exact(posterior, curve)
+    if name == "corrected":
+        draws = posterior.draws["stderr e"]
+        assert_array_equal(jd.resume(path, draws.shape[1] + 5).draws["stderr e"][:, :-5], draws)
 
 
 @pytest.mark.thorough
