@@ -119,7 +119,8 @@ def _fit(
                 raise SolveError(f"The search cannot begin at this start. {reason(status[0])}")
         elif count > 1 and len(names) > _FEW_PARAMETERS and (rough := _at_order_2(likelihood)):
             scouting = fit_density(rough, names, with_prior, key)
-            ends = search(key, scouting, RoughLBFGS(tolerance=1e-2), box, starts, _SCOUTS)
+            scouts = starts._replace(given=draw(key, _SCOUTS))  # The best would share a slope.
+            ends = search(key, scouting, RoughLBFGS(tolerance=1e-2), box, scouts, _SCOUTS)
             starts = starts._replace(given=np.array([first, highest(ends).values]))
         try:
             ends = search(key, density, optimizer, box, starts, count)

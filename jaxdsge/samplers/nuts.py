@@ -18,6 +18,7 @@ from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.diagnostics import in_segments
+from jaxdsge.samplers.population.burn_in import first_population
 from jaxdsge.samplers.proposals.laplace import find_modes
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
@@ -27,6 +28,7 @@ from jaxdsge.status import Status
 _DRAWS_PER_CALL = 25
 # Shares of the warm-up. The mass matrix is fitted anew after each window but the first and last.
 _WINDOWS = (0.1, 0.1, 0.2, 0.45, 0.15)
+_DRAWS_FOR_A_SCALE = 16
 _CANDIDATES_PER_CHAIN = 10
 # A posterior is a curved ridge if a curved map holds it in e to this power times less volume.
 _CURVED, _FEWEST_FOR_A_CURVE = 1.0, 10  # the second in draws for each parameter
@@ -119,6 +121,10 @@ class NUTS(Sampler):
     def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Trajectories:
         for_mode, for_chains = split(key, 2)
         normal = starts.normal or find_modes(for_mode, density, starts, True)[0].normal
+        if not np.isfinite(density.gradients(np.asarray(normal.mean)[None]).value[0]):
+            # The search ran down a funnel, whose density has no top.
+            points = first_population(for_mode, density, starts, _DRAWS_FOR_A_SCALE).points
+            normal = Gaussian(points.mean(axis=0), np.diag(points.var(axis=0)))
         chains = self._first_chains(for_chains, density, normal)
         return Trajectories(chains, np.asarray(normal.covariance), 0, ())
 

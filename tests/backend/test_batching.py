@@ -136,4 +136,4 @@ def test_a_large_batch_of_global_solutions_has_the_values_of_single_calls(growth
     taus = np.linspace(45, 55, 16_384)
     values = likelihood.batch({"tau": taus})
     for row in (0, 9_999, -1):
-        assert values[row] == pytest.approx(likelihood({"tau": taus[row]}), abs=1e-6)
+        assert values[row] == pytest.approx(float(likelihood({"tau": taus[row]})), abs=1e-6)

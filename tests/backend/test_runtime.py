@@ -27,12 +27,13 @@ def run(**settings):
 
 
 @pytest.mark.thorough
-def test_the_users_settings_stand_and_draws_do_not_depend_on_them():
-    devices, flags, alone = run(JAXDSGE_CONFIGURE="0")
+def test_the_users_settings_stand_and_draws_do_not_depend_on_the_devices():
+    devices, flags, _ = run(JAXDSGE_CONFIGURE="0")
     assert (devices, flags) == (1, None)
-    devices, flags, spread = run(
-        JAX_NUM_CPU_DEVICES="3", XLA_FLAGS="--xla_cpu_prefer_vector_width=128"
-    )
+    # The moves are compiled, so other flags round them otherwise, and a population magnifies that.
+    width = "--xla_cpu_prefer_vector_width=128"
+    alone = run(JAX_NUM_CPU_DEVICES="1", XLA_FLAGS=width)[2]
+    devices, flags, spread = run(JAX_NUM_CPU_DEVICES="3", XLA_FLAGS=width)
     assert devices == 3
     assert "width=128" in flags
     assert "width=512" not in flags

@@ -1,4 +1,4 @@
-"""The growth model's whole estimation, from prior draws and with default settings."""
+"""The growth model's whole estimation, from prior draws and with the default sampler."""
 
 import numpy as np
 import pytest
@@ -23,11 +23,12 @@ REFERENCE = {
     "stderr Mi": (0.00299, 0.00210),
     "stderr Ml": (0.003403, 0.000247),
 }
+AS_IN_THE_REFERENCE = jd.Smolyak(3), jd.SmolyakKalman(), "steady_state"
 
 
 def test_reference_posterior(growth, large):
-    likelihood = jd.Likelihood(growth, large, init="steady_state")
-    summary = jd.sample(likelihood).summary()
+    likelihood = jd.Likelihood(growth, large, *AS_IN_THE_REFERENCE)
+    summary = jd.sample(likelihood, check=False).summary()
     mean, sd = np.array([REFERENCE[name] for name in summary.index]).T
     assert (np.abs(summary["mean"] - mean) < 0.3 * sd).all()
     monte_carlo_error = 1 / np.sqrt(2 * summary["ess"].min())  # of a standard deviation
@@ -40,8 +41,8 @@ def test_nuts_on_a_global_solution_agrees_with_quadrature(large):
     text = without_section(examples.MODELS["growth"].read_text(), "Priors")
     priors = "$Priors alpha: UNIFORM, LBOUND=0, UBOUND=1; beta: UNIFORM, LBOUND=0.75, UBOUND=1;"
     means = {name: mean for name, (mean, _) in REFERENCE.items()}
-    likelihood = jd.Likelihood(jd.parse(text + priors), large, init="steady_state", params=means)
-    summary = jd.sample(likelihood, jd.NUTS(2, burn_in=150), 600).summary()
+    likelihood = jd.Likelihood(jd.parse(text + priors), large, *AS_IN_THE_REFERENCE, params=means)
+    summary = jd.sample(likelihood, jd.NUTS(2, burn_in=150), 600, check=False).summary()
     axes = summary["mean"].to_numpy() + np.outer(np.linspace(-6, 6, 121), summary["sd"])
     grid = dict(zip(summary.index, np.meshgrid(*axes.T), strict=True))
     weights = special.softmax(likelihood.batch(grid))
@@ -53,9 +54,10 @@ def test_nuts_on_a_global_solution_agrees_with_quadrature(large):
 
 
 def test_small_errors_prefer_the_nonlinear_solution(growth, small):
+    methods = {"global": AS_IN_THE_REFERENCE, "linear": (jd.Perturbation(), None, "steady_state")}
     posteriors = {
-        label: jd.sample(jd.Likelihood(growth, small, solver, init="steady_state"))
-        for label, solver in {"global": jd.Smolyak(), "linear": jd.Perturbation()}.items()
+        label: jd.sample(jd.Likelihood(growth, small, *own), check=False)
+        for label, own in methods.items()
     }
     assert all(posterior.converged for posterior in posteriors.values())
     assert jd.compare(posteriors).loc["linear", "log Bayes factor"] < -100

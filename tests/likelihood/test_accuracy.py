@@ -41,7 +41,7 @@ def test_a_linear_model_is_exact_unless_its_shocks_are_not_normal():
     assert accuracy.ok
     assert (accuracy.solution_change, accuracy.filter_change) == pytest.approx((0, 0), abs=1e-8)
     fat = jd.Likelihood(
-        model.with_distributions({"Ed": jd.Laplace()}), data, jd.Perturbation()
+        model.with_distributions({"Ed": jd.Laplace()}), data, jd.Perturbation(), jd.Kalman()
     ).check()
     assert fat.filter_change > 10
     assert "The filter is not accurate enough" in repr(fat)

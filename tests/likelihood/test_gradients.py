@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -108,7 +110,10 @@ def test_the_gradient_where_a_zero_coefficient_silences_a_state(filter, idle):
     likelihood = jd.Likelihood(
         space, [1.0, 1.5, 0.2, -0.7], filter=FILTERS[filter], params={"a": 0.0}
     )
-    expected = (likelihood({"a": 1e-5}) - likelihood({"a": -1e-5})) / 2e-5
+    with warnings.catch_warnings():
+        # A variance of 1e-10 magnifies the rounding in the later pivots, which can turn negative.
+        warnings.filterwarnings("ignore", "The quadrature's negative weights")
+        expected = (likelihood({"a": 1e-5}) - likelihood({"a": -1e-5})) / 2e-5
     assert jax.grad(likelihood)({"a": 0.0})["a"] == pytest.approx(float(expected), rel=1e-6)
     assert abs(expected) > 0.1
 

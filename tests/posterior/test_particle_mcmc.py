@@ -48,7 +48,8 @@ def exact(noisy):
 )
 @pytest.mark.thorough
 def test_on_a_linear_model_it_gives_the_kalman_posterior(noisy, exact, sampler):
-    posterior, (mean, sd, evidence) = jd.sample(noisy, sampler, draws=1000), exact
+    draws = 2000 if isinstance(sampler, jd.RandomWalkMH) else 1000
+    posterior, (mean, sd, evidence) = jd.sample(noisy, sampler, draws), exact
     summary = posterior.summary()
     errors = sd / np.sqrt(summary["ess"])
     assert (np.abs(summary["mean"] - mean) < 4 * errors).all()
@@ -97,9 +98,8 @@ def test_it_recovers_a_stochastic_volatility_process():
     for _ in range(250):
         h = 0.9 * h + 0.25 * generator.standard_normal()
         y.append(np.exp(0.5 + h) * generator.standard_normal() + 0.3 * generator.standard_normal())
-    likelihood = jd.Likelihood(jd.parse(VOLATILITY), {"Y": y}, filter=jd.SmolyakParticle(100))
-    choice = jd.choose_particles(likelihood)
-    summary = jd.sample(choice.likelihood, jd.IndependenceMH(8, burn_in=200), draws=400).summary()
+    likelihood = jd.Likelihood(jd.parse(VOLATILITY), {"Y": y})
+    summary = jd.sample(likelihood).summary()
     truth = likelihood.model.params
     for name, row in summary.iterrows():
         assert abs(row["mean"] - truth[name]) < 2.5 * row["sd"]

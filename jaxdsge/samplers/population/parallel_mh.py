@@ -117,7 +117,10 @@ class ParallelMH(Sampler):
 
         adaptation, left, mixture = replace(state.adaptation), state.sweeps_left - 1, state.mixture
         if density.is_noisy and left % _SWEEPS_BETWEEN_NOISE_CHECKS == 0:
-            adaptation.ceiling = acceptance_ceiling(noise_at(for_noise, density, population.points))
+            ceiling = acceptance_ceiling(noise_at(for_noise, density, population.points))
+            # One measurement can be off by half, so they are averaged once the chains have arrived.
+            weight = 1.0 if adaptation.climbing else 0.25
+            adaptation.ceiling += weight * (ceiling - adaptation.ceiling)
             if adaptation.climbing and left:
                 # Far from the mode the noise is large, and one lucky value would hold a chain.
                 fresh = density.batch(population.points, for_values).value

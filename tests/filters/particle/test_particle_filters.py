@@ -132,7 +132,8 @@ def test_other_distributions_match_a_grid_filter(kind, shock, error):
     options = {"solver": jd.Perturbation(), "init": "steady_state"}
     value = jd.Likelihood(model, {"Price": prices}, filter=kind(100_000), **options)()
     assert value == pytest.approx(exact, abs=0.05)
-    assert abs(jd.Likelihood(model, {"Price": prices}, **options)() - exact) > 0.1
+    gaussian = jd.Likelihood(model, {"Price": prices}, filter=jd.Kalman(), **options)
+    assert abs(gaussian() - exact) > 0.1
 
 
 @pytest.mark.parametrize("kind", KINDS[2:])

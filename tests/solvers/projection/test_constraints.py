@@ -259,7 +259,7 @@ def test_a_deflationary_spiral_is_told_from_a_solver_that_gave_up():
 @pytest.mark.filterwarnings("ignore::jaxdsge.BoundsWarning")
 def test_a_batch_with_a_failure_has_the_values_of_single_calls():
     model, data = jd.example("nk_zlb_us"), jd.example_data("us_1995_2018")
-    likelihood = jd.Likelihood(model, data[:8], jd.Smolyak(), jd.ExtendedKalman(), "steady_state")
+    likelihood = jd.Likelihood(model, data[:8], jd.Smolyak(3), jd.ExtendedKalman(), "steady_state")
     params = {"rho_r": np.array([0.6, 0.88, 0.78, 0.7]), "stderr e_b": np.array([2, 4, 3, 3]) / 10}
     singly = [float(likelihood({name: x[i] for name, x in params.items()})) for i in range(4)]
     assert np.isfinite(singly).tolist() == [True, False, True, True]
