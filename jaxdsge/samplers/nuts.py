@@ -121,11 +121,12 @@ class NUTS(Sampler):
     def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Trajectories:
         for_mode, for_chains = split(key, 2)
         normal = starts.normal or find_modes(for_mode, density, starts, True)[0].normal
-        if not np.isfinite(density.gradients(np.asarray(normal.mean)[None]).value[0]):
-            # The search ran down a funnel, whose density has no top.
+        try:
+            chains = self._first_chains(for_chains, density, normal)
+        except SolveError:  # The search may have run down a funnel, whose density has no top.
             points = first_population(for_mode, density, starts, _DRAWS_FOR_A_SCALE).points
             normal = Gaussian(points.mean(axis=0), np.diag(points.var(axis=0)))
-        chains = self._first_chains(for_chains, density, normal)
+            chains = self._first_chains(for_chains, density, normal)
         return Trajectories(chains, np.asarray(normal.covariance), 0, ())
 
     def step(

@@ -111,6 +111,12 @@ def test_what_depends_on_a_refusal_prints_no_numbers(tmp_path, commands, done, c
     assert [each["command"] for each in answer["commands"]] == ["steady", *done]
 
 
+def test_a_plot_with_named_arguments_changes_nothing(tmp_path):
+    status, _, tables = run_text(f"{AR}plot(1:3, LineWidth=2);\n{RESPONSE}", tmp_path)
+    assert status == 0
+    assert_allclose(tables["stoch_simul"][0]["Responses to e"]["y"], [1, 0.5])
+
+
 def test_later_lines_compute_with_what_a_command_left(tmp_path):
     text = """var y; varexo e; parameters a b; a = 2; b = 0; model; y = a + b*y(-1) + e; end;
         steady; b = y/4; resid; steady;"""

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import jaxdsge as jd
 from jaxdsge.cli import main
+from jaxdsge.likelihood.state_space.suitability import volatility_states
 from jaxdsge.posterior.run import Run
 
 # Each period stands alone, so its density is one integral over the shock.
@@ -164,6 +165,10 @@ def test_the_default_filter_is_exact_for_volatility_and_fat_tails_but_not_for_a_
     assert jd.Likelihood(volatile, simulated(0), jd.Perturbation(2)).filter.is_random
     with pytest.warns(jd.ResultWarning, match="learns next to nothing about h"):
         jd.Likelihood(volatile, simulated(0), jd.Perturbation(2), jd.SmolyakKalman())
+
+    indirect = jd.parse("""var y h z; varexo e u;
+        model; y = exp(h)*z; h = 0.9*h(-1) + u; z = 0.5*z(-1) + e; end; varobs y;""")
+    assert volatility_states(indirect.structure) == ["h"]
 
     fat = jd.parse(SQUARE.replace("order=2", "order=1")).with_distributions({"e": jd.StudentT(4)})
     likelihood, y = jd.Likelihood(fat, simulated(1.0)), simulated(1.0).to_numpy()

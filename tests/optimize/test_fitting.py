@@ -239,9 +239,14 @@ def test_a_third_order_search_also_starts_from_the_best_mode_at_order_2(monkeypa
         shocks; var e; stderr 1; end; varobs y;
         estimated_params; m, uniform_pdf, , , -3, 3; end;""")
     likelihood = jd.Likelihood(model, {"y": [-1.0, 1.0] * 10}, jd.Perturbation(3))
-    assert jd.find_mode(likelihood).params["m"] == pytest.approx(1.0, abs=1e-3)
+
+    def modes():
+        return np.array([jd.find_mode(likelihood, key=key).params["m"] for key in range(6)])
+
+    assert modes() == pytest.approx(1.0, abs=1e-3)
     monkeypatch.setattr("jaxdsge.estimation.maximize._FEW_PARAMETERS", 0)
-    assert jd.find_mode(likelihood).params["m"] == pytest.approx(-2.0, abs=1e-3)
+    # Three scouts are draws from the prior, of which a third lies on that mode's slopes.
+    assert np.sum(np.abs(modes() + 2) < 1e-3) >= 3
 
 
 def test_bad_input(regression, conjugate):

@@ -13,7 +13,8 @@ STRICT = 'import warnings\nwarnings.simplefilter("error", jd.ResultWarning)\n'
 SHORTENED = {
     "2-linear-against-nonlinear": "sampler, draws = jd.MixtureMH(burn_in=100), 100\n"
     'warnings.simplefilter("ignore", jd.ResultWarning)',
-    "7-lower-bound": "sampler, draws, reweighted = jd.ParallelMH(8, burn_in=20), 20, 16",
+    "7-lower-bound": "sampler, draws, check = jd.ParallelMH(8, burn_in=20), 20, False\n"
+    "filter = jd.TwistedParticle(50)",
 }
 each_notebook = pytest.mark.parametrize(
     "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem

@@ -1,6 +1,7 @@
 """Whether a filter can serve a model, judged from its equations."""
 
 import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -70,30 +71,58 @@ def _singular_part(data: pd.DataFrame | None, series: int, noises: int, lags: in
 
 
 def volatility_states(structure: Structure) -> list[str]:
-    """The variables that reach the observables only by scaling shocks."""
+    """The variables that reach the observables only by scaling shocks, or processes around zero."""
     no_shocks = dict.fromkeys(map(symbols.current, structure.shocks), sympy.S.Zero)
-    hidden = _influential(structure, {}) - _influential(structure, no_shocks)
-    return [name for name in structure.declared or structure.states if name in hidden]
-
-
-def _influential(structure: Structure, values: dict) -> set[str]:
-    """The variables on which the observables depend, through the equations that determine them."""
     variables = set(structure.states + structure.policies).difference(structure.shocks)
     variables.update(equation.name for equation in structure.expectations)
-
-    def held(equation: Equation) -> set[str]:
-        names = [equation.name, *map(str, equation.expression.xreplace(values).free_symbols)]
-        return {re.sub(r"\([+-]1\)$", "", name) for name in names} & variables
-
     laws = () if structure.states_are_lags else structure.transitions
-    groups = list(map(held, laws + structure.conditions + structure.expectations))
+    equations = laws + structure.conditions + structure.expectations
+
+    def held(equation: Equation, zeros: Mapping = {}) -> set[str]:
+        expression = equation.expression.xreplace(zeros)
+        if expression.has(sympy.nan, sympy.zoo):
+            expression = equation.expression
+        return {equation.name, *map(_undated, expression.free_symbols)} & variables
+
+    def at_zero(equation: Equation, names: set[str]) -> dict:
+        own = [each for each in equation.expression.free_symbols if _undated(each) in names]
+        return no_shocks | dict.fromkeys(own, sympy.S.Zero)
+
+    around_zero = {
+        name
+        for equation in equations
+        if len(alone := held(equation, no_shocks)) == 1
+        and equation.expression.xreplace(at_zero(equation, alone)) == 0
+        for name in alone
+    }
+
+    def held_at_rest(equation: Equation) -> set[str]:
+        names = held(equation, no_shocks)
+        resting = names & around_zero
+        return {n for n in names if n in held(equation, at_zero(equation, resting - {n}))}
+
+    always, at_rest = (
+        _influential(variables, list(map(each, equations)), map(each, structure.measurements))
+        for each in (held, held_at_rest)
+    )
+    return [name for name in structure.declared or structure.states if name in always - at_rest]
+
+
+def _undated(symbol: sympy.Basic) -> str:
+    return re.sub(r"\([+-]1\)$", "", str(symbol))
+
+
+def _influential(
+    variables: set[str], groups: list[set[str]], observed: Iterable[set[str]]
+) -> set[str]:
+    """What the observed variables depend on, given the variables that each equation holds."""
     names = sorted(variables)
     holds = sparse.csr_array(np.array([np.isin(names, list(group)) for group in groups], bool))
     # Each variable is paired with an equation. What it depends on is the same for every pairing.
     rows = maximum_bipartite_matching(holds, "row") if groups and names else []
     reads = {name: groups[row] for name, row in zip(names, rows, strict=False) if row >= 0}
     reached: set[str] = set()
-    new = set().union(*map(held, structure.measurements))
+    new = set().union(*observed)
     while new:
         reached |= new
         new = set().union(*(reads.get(name, ()) for name in new)) - reached

@@ -87,6 +87,9 @@ class ExpressionParser:
         while not self.take(closing):
             if arguments:
                 self.expect(",")
+            if self.next.kind == "name" and self.tokens[self.position + 1].kind == "=":
+                arguments.append(("constant", self.expect("name").text))  # LineWidth=2 is a pair.
+                self.expect("=")
             arguments.append(("colon",) if self.take(":") else self.expression())
         return arguments
 

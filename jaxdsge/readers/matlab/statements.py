@@ -137,12 +137,14 @@ class _StatementParser(ExpressionParser):
         self.position, depth, line = start + 1, 0, self.tokens[start].line
         names = [self.tokens[start].text] if self.tokens[start].kind == "name" else []
         several = self.tokens[start].kind == "["
-        assigned: list[str] = []
+        assigned, brackets = list[str](), 0
         while self.position < len(self.tokens) - 1 and (self.next.kind != ";" or depth > 0):
             token = self.expect(self.next.kind)
             depth += (token.kind in ("[", "{")) - (token.kind in ("]", "}"))
             names += [token.text] if several and token.kind == "name" else []
-            assigned = assigned or (names.copy() if token.kind.endswith("=") else [])
+            brackets += (token.kind == "(") - (token.kind == ")")
+            if token.kind.endswith("=") and brackets <= 0:
+                assigned = assigned or names.copy()
         if keyword:
             parts: Any = {"for": ("~", node), "function": ("", [], [])}.get(keyword, (node,))
             return Clause(keyword, line, () if keyword in ("global", "persistent") else parts)

@@ -128,6 +128,8 @@ def test_the_steady_state_is_found_from_rough_guesses_with_badly_scaled_equation
     derived = f"omega = {model.params['omega']!r};" if "omega" in model.params else ""
     for _ in range(3):
         rough = {n: v * generator.uniform(0.7, 1.3) for n, v in answers["steady_state"].items()}
+        if name == "nk_small":  # Lower gross rates would choose the deflationary steady state.
+            rough["infl"] = rough["R"] = 1
         initval = " ".join(f"{variable} = {value:.2g};" for variable, value in rough.items())
         scaled = jd.parse(f"{head}{block}{tail}\n{derived}\ninitval; {initval} end;")
         solution = jd.solve(scaled)
