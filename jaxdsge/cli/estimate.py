@@ -90,8 +90,13 @@ def _check_identification(
     from jaxdsge.estimation.maximize import fit_density
     from jaxdsge.identification.identify import warn_if_unidentified
     from jaxdsge.identification.information import Shortcut
+    from jaxdsge.likelihood.exactness import missed_by_gaussian_filters
     from jaxdsge.optimize.estimated import chosen_names
 
+    specification = likelihood.specification
+    is_exact = likelihood.filter.is_random or (estimation and specification.filter_is_default)
+    if is_exact and missed_by_gaussian_filters(specification):
+        return  # The check sees two moments, and would blame parameters that the data do identify.
     if estimation is None:
         names = chosen_names(likelihood, None)
         density = fit_density(likelihood, names, options.method != "ml", options.key)

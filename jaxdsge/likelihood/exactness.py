@@ -71,21 +71,23 @@ def with_particles(specification: Specification, count: int) -> Specification:
     )
 
 
-def with_default_filter(specification: Specification) -> Specification:
-    """With an exact filter, if the user named none and a Gaussian one would be far off.
+def missed_by_gaussian_filters(specification: Specification) -> str | None:
+    """What in the model they learn next to nothing about, if anything."""
+    if not specification.properties.linear and (
+        hidden := volatility_states(specification.model.structure)
+    ):
+        return f"the volatility {', '.join(hidden)}"
+    return None if all_normal(specification.source.distributions) else "shocks that are not normal"
 
-    That is so for a volatility state, of which it learns next to nothing, and for shocks or errors
-    that are not normal.
-    """
-    hidden = (
-        [] if specification.properties.linear else volatility_states(specification.model.structure)
-    )
-    is_normal = all_normal(specification.source.distributions)
-    if not specification.filter_is_default or (is_normal and not hidden):
+
+def with_default_filter(specification: Specification) -> Specification:
+    """With an exact filter, if the user named none and a Gaussian one would be far off."""
+    if not (
+        specification.filter_is_default and (cause := missed_by_gaussian_filters(specification))
+    ):
         return specification
     if exact := next(exact_alternatives(specification), None):
         return exact
-    cause = f"the volatility {', '.join(hidden)}" if hidden else "shocks that are not normal"
     warn(
         f"No exact filter can serve this model, so its value is a {QUASI} that misses {cause}. "
         "A measurement error on each observable would let a particle filter serve."

@@ -52,7 +52,7 @@ if TYPE_CHECKING:
 
 _NEAR_A_BOUND = 0.05  # in prior standard deviations
 _ROUGH_EVIDENCE = 0.5  # standard error
-_PARTICLES_FOR_SMOOTHING = 2_000
+_PARTICLES_FOR_SMOOTHING = 1_000
 _STICKY_NOISE = 3.0  # the standard deviation of the log-likelihood
 
 

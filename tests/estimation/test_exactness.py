@@ -21,6 +21,9 @@ model; y = e + curve*e^2; end;
 shocks; var e; stderr 0.7; var y; stderr 0.5; end; varobs y;
 estimated_params; stderr e, gamma_pdf, 0.7, 0.3; end;
 estimation(order=2);"""
+FAT = """var y; varexo e; parameters df; df = 5; model; y = e; end;
+shocks; var e; stderr 1; distribution student_t(df); end; varobs y;
+estimated_params; df, gamma_pdf, 6, 2; end;"""
 SIZES, SHOCKS = np.linspace(0.05, 2.5, 500), np.linspace(-6, 6, 1201)
 
 
@@ -139,6 +142,22 @@ def test_smoothed_shocks_follow_the_corrected_run(corrected):
     weights = weights * stats.norm.pdf(SHOCKS, 0, sizes[:, None])
     exact = np.mean(weights @ SHOCKS / weights.sum(axis=2), axis=1)
     np.testing.assert_allclose(corrected.smoothed(draws=40)["e"], exact, atol=0.1)
+
+
+@pytest.mark.thorough
+def test_the_command_does_not_call_degrees_of_freedom_unidentified(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "t.mod").write_text(FAT)
+    y = stats.t.rvs(4, size=60, random_state=0) / np.sqrt(2)
+    pd.DataFrame({"y": y}).to_csv("y.csv", index=False)
+    assert main(["estimate", "t.mod", "y.csv", "--no-report", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert "NOT IDENTIFIED" not in " ".join(printed["warnings"])
+    df = np.linspace(2.01, 30, 3000)[:, None]
+    kernel = stats.t.logpdf(y, df, scale=np.sqrt(1 - 2 / df)).sum(1)
+    weights = special.softmax(kernel + stats.gamma.logpdf(df[:, 0], 9, scale=2 / 3))
+    found = printed["summary"]["df"]
+    assert found["mean"] == pytest.approx(weights @ df[:, 0], abs=0.2 * found["sd"])
 
 
 @pytest.mark.thorough
