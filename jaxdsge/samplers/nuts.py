@@ -125,7 +125,7 @@ class NUTS(Sampler):
             chains = self._first_chains(for_chains, density, normal)
         except SolveError:  # The search may have run down a funnel, whose density has no top.
             points = first_population(for_mode, density, starts, _DRAWS_FOR_A_SCALE).points
-            normal = Gaussian(points.mean(axis=0), np.diag(points.var(axis=0)))
+            normal = Gaussian(points.mean(axis=0), jnp.diag(points.var(axis=0)))
             chains = self._first_chains(for_chains, density, normal)
         return Trajectories(chains, np.asarray(normal.covariance), 0, ())
 
