@@ -1,20 +1,25 @@
 """What each trick of `backend/compiler` gains: the time without it, over the time with it.
 
-Each case runs in a new process with an empty cache. A trick earns its place by gaining a tenth, in
-the first call or in later ones. Name tricks to measure only those.
+Each case runs in a new process, on a core of its own, with an empty cache. A trick earns its place
+by gaining a tenth, in the first call or in later ones. Name tricks to measure only those.
 """
 
+import functools
 import importlib
 import json
 import os
+import queue
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 
 from tables import table
+
+FREE_CORES = queue.SimpleQueue()
 
 
 def patch(module: str, **replacements: object) -> None:
@@ -139,26 +144,37 @@ def child(case: str, trick: str) -> None:
 
 
 def measured(case: str, trick: str, second_start: bool) -> dict:
+    core = FREE_CORES.get()
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         environment.pop("XLA_FLAGS", None)
-        command = [sys.executable, __file__, "--child", case, trick]
-        runs = [subprocess.check_output(command, env=environment) for _ in range(1 + second_start)]
+        command = ["taskset", "-c", str(core), sys.executable, __file__, "--child", case, trick]
+        try:
+            runs = [
+                subprocess.check_output(command, env=environment) for _ in range(1 + second_start)
+            ]
+        finally:
+            FREE_CORES.put(core)
     return json.loads(runs[-1])
 
 
 def main(tricks: list[str]) -> None:
-    rows, usual = [], {}
-    for trick in tricks:
-        for case in TRICKS[trick]:
-            warm = trick == "remembered"  # It serves the second start.
-            if (case, warm) not in usual:
-                usual[case, warm] = measured(case, "", warm)
-            with_it, without = usual[case, warm], measured(case, trick, warm)
-            # A particle filter's value has noise, and other normals or blocks give other draws.
-            assert abs(without["value"] - with_it["value"]) < (5 if "particles" in case else 1e-6)
-            ratios = {f"{n.title()} call": without[n] / with_it[n] for n in ("first", "later")}
-            rows.append({"Trick": trick if " " in trick else f"`{trick}`", "Case": case, **ratios})
+    for core in os.sched_getaffinity(0):
+        FREE_CORES.put(core)
+    rows, pool = [], ThreadPoolExecutor(FREE_CORES.qsize())
+    submitted = functools.cache(functools.partial(pool.submit, measured))
+    pairs = {
+        # Remembered traces serve the second start.
+        (trick, case): [submitted(case, off, trick == "remembered") for off in ("", trick)]
+        for trick in tricks
+        for case in TRICKS[trick]
+    }
+    for (trick, case), pair in pairs.items():
+        with_it, without = (each.result() for each in pair)
+        # A particle filter's value has noise, and other normals or blocks give other draws.
+        assert abs(without["value"] - with_it["value"]) < (5 if "particles" in case else 1e-6)
+        ratios = {f"{n.title()} call": without[n] / with_it[n] for n in ("first", "later")}
+        rows.append({"Trick": trick if " " in trick else f"`{trick}`", "Case": case, **ratios})
     table(rows, f"The time without each, over the time with it, on jax {version('jax')}.")
 
 
