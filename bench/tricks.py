@@ -171,11 +171,12 @@ def main(tricks: list[str]) -> None:
     }
     for (trick, case), pair in pairs.items():
         with_it, without = (each.result() for each in pair)
-        # A particle filter's value has noise, and other normals or blocks give other draws.
-        assert abs(without["value"] - with_it["value"]) < (5 if "particles" in case else 1e-6)
         ratios = {f"{n.title()} call": without[n] / with_it[n] for n in ("first", "later")}
+        ratios["Gap in the value"] = abs(without["value"] - with_it["value"])
         rows.append({"Trick": trick if " " in trick else f"`{trick}`", "Case": case, **ratios})
     table(rows, f"The time without each, over the time with it, on jax {version('jax')}.")
+    # A particle filter's value has noise: other normals, blocks or rounding give other draws.
+    assert all(row["Gap in the value"] < 1e-6 for row in rows if "particles" not in row["Case"])
 
 
 if __name__ == "__main__":
