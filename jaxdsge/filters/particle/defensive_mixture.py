@@ -70,9 +70,9 @@ class SharedGaussian(NamedTuple):
 Mixture = Sequence[tuple[Any, OwnGaussian | SharedGaussian]]  # with shares that sum to 1
 
 
-def defensive_share(form: DisturbanceForm) -> float:
+def defensive_share(form: DisturbanceForm, least: float = 0.0) -> float:
     """Gaussian components have too thin tails for any noise that is not normal."""
-    return 0.0 if form.is_normal else DEFENSIVE_SHARE
+    return least if form.is_normal else max(least, DEFENSIVE_SHARE)
 
 
 def draw_from(

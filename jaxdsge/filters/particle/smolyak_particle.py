@@ -88,7 +88,7 @@ class SmolyakParticle(ParticleFilter):
             return _uncorrected(form, observed, self.level, self.passes or 1), None
         if form.is_linear_in_normal_shocks():
             return _uncorrected(form, observed, 2, 1), None  # There is nothing to correct.
-        update, defence = self.update(form, observed), max(defensive_share(form), _LEAST_DEFENCE)
+        update, defence = self.update(form, observed), defensive_share(form, _LEAST_DEFENCE)
         exact = None
         if self.weights == "solved":
             exact = ExactObservables(form, observed, form.predicted_state_in(period, mean))

@@ -73,13 +73,13 @@ class TwistedParticle(ParticleFilter):
     def plan(self, form: DisturbanceForm, observations: Array) -> Plan:
         start, periods = twists(form, observations)
         mixture, laws = [(1.0, start.around(unstack(start.shift)))], [Normal()] * len(start.shift)
-        defence = max(self.defensive, defensive_share(form))
+        defence = defensive_share(form, self.defensive)
         return Plan(None, periods, lambda _, __, normal: draw_from(mixture, laws, defence, normal))
 
     def propose(
         self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
-        today, defence = plan.by_period, max(self.defensive, defensive_share(form))
+        today, defence = plan.by_period, defensive_share(form, self.defensive)
         # An outlier may be an error or a shock, and the twist follows only one of the two paths.
         # The sequential filter's proposal keeps particles on the other.
         thick = any(law.has_thick_tails for law in form.space.error_distributions)
