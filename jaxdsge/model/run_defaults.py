@@ -37,6 +37,9 @@ class FileOptions:
     initial_means: tuple[tuple[str, sympy.Expr], ...] = ()
     # Each observable's trend per period, in the symbols of the parameters.
     observation_trends: tuple[tuple[str, sympy.Expr], ...] = ()
+    # A shock, a row of the data file from 1, "scales" or "values", and the factor on its standard
+    # deviation or that deviation itself.
+    heteroskedastic_shocks: tuple[tuple[str, int, str, float], ...] = ()
     mode_file: str | None = None
     unread_mode_file: str | None = None  # why it does not give every estimated parameter
     tuning: tuple[str, ...] = ()  # options that only tune Dynare's optimiser, sampler or output

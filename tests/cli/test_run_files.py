@@ -99,7 +99,7 @@ def test_a_sequence_of_commands_gives_dynares_values(file, tmp_path):
         (f"estimation(dsge_var); {RESPONSE} rho = 0; {RESPONSE}", ["stoch_simul"], "dsge_var"),
         (f"osr; {RESPONSE}", [], "it is a result of osr"),
         ("histval_file(datafile=h); forecast;", [], "it is a result of histval_file"),
-        ("calib_smoother(heteroskedastic_filter); smoother2histval;", [], "depends on calib_s"),
+        ("calib_smoother(made_up); smoother2histval;", [], "depends on calib_s"),
         (f"if rand > 0.5\n{RESPONSE}end", [], "condition on line 4"),
         (f"options_.hp_filter = guess(1);\n{RESPONSE}", [], "hp_filter is not known"),
         (f"M_.endo_histval = 1;\n{RESPONSE}forecast;", ["stoch_simul"], "M_.endo_histval"),

@@ -7,6 +7,7 @@ import numpy as np
 import jaxdsge as jd
 from jaxdsge.readers.dynare.commands import Block, FileCommand
 from jaxdsge.readers.dynare.script.history import dated
+from jaxdsge.readers.dynare.script.paths import by_period
 from jaxdsge.readers.dynare.statements import Piece, split_outside_brackets
 
 Response = tuple[str, str, int]  # shock, variable, and period from 1
@@ -33,27 +34,13 @@ def _entries(block: Block, required: str, optional: str = "") -> list[dict[str, 
     return entries
 
 
-def _by_period(block: Block, periods: Piece, values: Piece) -> dict[int, float]:
-    """One value serves a whole range, or all the periods. A vector has an entry for each."""
-    found = re.findall(r"(\d+)(?:\s*:\s*(\d+))?", periods.flat)
-    spans = [range(int(start), int(end or start) + 1) for start, end in found]
-    texts = list(filter(None, split_outside_brackets(values.flat, ", ")))
-    texts *= len(spans) if len(texts) == 1 else 1
-    numbers = [block.numbers(values.part(text)) for text in texts]
-    pairs = list(zip(spans, numbers, strict=False))
-    fits = all(span and span[0] >= 1 and len(x) in (1, len(span)) for span, x in pairs)
-    if not (spans and fits and len(spans) == len(numbers)):
-        raise periods.error("give one value for each period or range of periods, from 1.")
-    return {period: float(x[i % len(x)]) for span, x in pairs for i, period in enumerate(span)}
-
-
 def conditional_paths(command: FileCommand) -> dict[str, np.ndarray]:
     """From period 1, with NaN where a variable is free. Dynare takes them as they are declared."""
     block, paths = _required(command, "conditional_forecast_paths")[-1], {}
     for entry in _entries(block, "var periods values"):
         if entry["var"].flat in paths:
             raise entry["var"].error(f"'{entry['var'].flat}' has a path already.")
-        values = _by_period(block, entry["periods"], entry["values"])
+        values = by_period(block.numbers, entry["periods"], entry["values"])
         periods = range(1, max(values) + 1)
         paths[entry["var"].flat] = np.array([values.get(period, np.nan) for period in periods])
     return {name: paths[name] for name in command.model.policies if name in paths} | paths
@@ -98,7 +85,7 @@ def matched_responses(command: FileCommand) -> tuple[dict[Response, float], np.n
         for entry in _entries(block, "var varexo periods values", "weights"):
             pair, periods = (entry["varexo"].flat, entry["var"].flat), entry["periods"]
             for table, word in ((values, "values"), (diagonal, "weights")):
-                given = _by_period(block, periods, entry.get(word, periods.part("1")))
+                given = by_period(block.numbers, periods, entry.get(word, periods.part("1")))
                 table.update({(*pair, period): x for period, x in given.items()})
     order = sorted(values)
     weights = np.diag([diagonal[response] for response in order])

@@ -34,6 +34,10 @@ from jaxdsge.readers.shock_laws import following_estimates
 from jaxdsge.readers.syntax import error_at
 
 SteadyState = Callable[..., Mapping[str, Any]]
+_WITHOUT_HETEROSKEDASTIC_FILTER = (
+    "As in Dynare, heteroskedastic_shocks has no effect on an estimation that lacks the option "
+    "heteroskedastic_filter."
+)
 
 
 def parse_mod(
@@ -109,13 +113,16 @@ def model_at(
     if from_start:
         values.start_estimation(Options(declared, estimation).text("mode_file"))
     remarks += values.remarks
+    if estimation.name == "estimation" and estimation.settings.heteroskedastic:
+        unasked = not Options(declared, estimation).is_set("heteroskedastic_filter")
+        remarks += [_WITHOUT_HETEROSKEDASTIC_FILTER] * unasked
 
     means = shock_means(memory)
-    if command.name == "forecast" and command.settings.announced:
-        raise ModelError(
-            f"line {command.settings.announced}: a forecast that knows this path of a varexo_det "
-            "is not supported."
-        )
+    for path in command.settings.foreseen if command.name == "forecast" else ():
+        if path.shock in declared.deterministic:
+            raise error_at(
+                path.line, "a forecast that knows this path of a varexo_det is not supported."
+            )
     start = functools.cache(functools.partial(start_values, memory, command.settings.guesses))
     block = ModelBlock(declared, means, ExternalFunctions(memory), start)
     equations = block.conditions + block.expectations
@@ -228,6 +235,8 @@ def _file_options(
         )
         if here.refusals:
             raise ModelError(here.refusals[0])
+    if found.heteroskedastic_shocks:  # until the likelihood takes them
+        there.refusals.append("heteroskedastic_shocks is not supported.")
     return found, refusals.of_likelihood(declared, estimation) or next(iter(there.refusals), None)
 
 

@@ -11,14 +11,14 @@ from jaxdsge.errors import ModelError
 from jaxdsge.model.model import Model
 from jaxdsge.readers.dynare import manual
 from jaxdsge.readers.dynare.declarations import Declarations
-from jaxdsge.readers.dynare.script import refusals
+from jaxdsge.readers.dynare.script import paths, refusals
 from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.script.options import Options
 from jaxdsge.readers.dynare.script.runner import Script
 from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.matlab.statements import expression
-from jaxdsge.readers.matlab.values import Cell, Unknown, Value
+from jaxdsge.readers.matlab.values import Cell, Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +31,7 @@ class Block:
 
     def numbers(self, piece: Piece) -> np.ndarray:
         """The value of one of its formulas, with the parameters as they stood at the block."""
-        value = self._memory.value(piece)
-        if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
-            return value.ravel("F")
-        cause = value.reason if isinstance(value, Unknown) else "it gives no finite real numbers"
-        raise piece.error(f"'{piece.flat}' cannot be evaluated: {cause}.")
+        return paths.numbers(self._memory, piece)
 
 
 class FileCommand:

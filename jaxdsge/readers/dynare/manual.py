@@ -99,9 +99,14 @@ TABLE: dict[str, Entry] = {
     # Settings
     **_entries(FOLLOWED, "initval; histval;", harmless="all_values_required"),
     **_entries(FOLLOWED, "endval;", harmless="all_values_required", refused="learnt_in"),
-    **_entries(FOLLOWED, "shocks;", "overwrite", refused="surprise learnt_in heterogeneity"),
+    **_entries(FOLLOWED, "shocks;", "overwrite surprise", refused="learnt_in heterogeneity"),
+    **_entries(FOLLOWED, "mshocks;", "overwrite", refused="learnt_in relative_to_initval"),
     **_entries(FOLLOWED, "homotopy_setup;", refused="from_initval_to_endval"),
-    **_entries(FOLLOWED, "estimated_params; matched_irfs; matched_irfs_weights;", "overwrite"),
+    **_entries(
+        FOLLOWED,
+        "estimated_params; heteroskedastic_shocks; matched_irfs; matched_irfs_weights;",
+        "overwrite",
+    ),
     **_entries(FOLLOWED, "estimated_params_init;", "use_calibration"),
     **_entries(FOLLOWED, "shock_groups;", "name"),
     **_entries(
@@ -134,7 +139,7 @@ TABLE: dict[str, Entry] = {
         "estimation",
         f"""{_SAMPLE} {_METHOD} last_obs presample loglinear logdata order lik_init diffuse_filter
         kalman_algo conditional_likelihood nonlinear_filter_initialization smoother forecast
-        conf_sig""",
+        conf_sig heteroskedastic_filter""",
         f"""{_ESTIMATOR} {_SMOOTHER} {_EMAS} {_OTHER_RESPONSES} noprint posterior_graph
         posterior_nograph no_init_estimation_check_first_obs lik_algo kalman_tol fast_kalman_filter
         use_univariate_filters_if_singularity_is_detected rescale_prediction_error_covariance
@@ -146,15 +151,14 @@ TABLE: dict[str, Entry] = {
         consider_all_endogenous_and_auxiliary consider_only_observed dsge_varlag filter_algorithm
         number_of_particles resampling resampling_threshold resampling_method cpf_weights
         proposal_approximation proposal_distribution distribution_approximation""",
-        """dsge_var endogenous_prior heteroskedastic_filter noconstant partial_information
+        """dsge_var endogenous_prior noconstant partial_information
         particle_filter_options estimate_initial_states_endogenous_prior""",
     ),
     **_entries(
         FOLLOWED,
         "calib_smoother",
-        f"{_SAMPLE} loglinear parameter_set diffuse_filter kalman_algo",
+        f"{_SAMPLE} loglinear parameter_set diffuse_filter kalman_algo heteroskedastic_filter",
         _SMOOTHER,
-        "heteroskedastic_filter",
     ),
     **_entries(
         FOLLOWED,
@@ -253,13 +257,12 @@ TABLE: dict[str, Entry] = {
     **_refused(
         LIKELIHOOD,
         "another likelihood or prior",
-        """deterministic_trends; heteroskedastic_shocks; varexobs irf_calibration;
-        moment_calibration;""",
+        "deterministic_trends; varexobs irf_calibration; moment_calibration;",
     ),
     **_refused(
         ITSELF,
         "perfect foresight",
-        """simul perfect_foresight_setup perfect_foresight_solver extended_path mshocks;
+        """simul perfect_foresight_setup perfect_foresight_solver extended_path
         perfect_foresight_with_expectation_errors_setup
         perfect_foresight_with_expectation_errors_solver perfect_foresight_controlled_paths;
         shock_paths;""",

@@ -60,7 +60,7 @@ def test_the_options_of_settings(read):
     for name, entry in having(manual.FOLLOWED).items():
         if name in ACTIONS or not entry.options or "trend_var" in name:
             continue
-        for option in (*entry.refused - {"surprise", "learnt_in"}, "made_up"):
+        for option in (*entry.refused - {"learnt_in"}, "made_up"):
             with pytest.raises(jd.ModelError, match=option):
                 (command,) = read(written(name, option) + "estimation;")[-1:]
                 command.blocks(name)

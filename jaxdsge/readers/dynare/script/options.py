@@ -212,9 +212,30 @@ class Options:
             conditional_likelihood=estimates and self.is_set("conditional_likelihood"),
             nonlinear_filter_initialization=self.count(_NONLINEAR_START),
             observation_trends=tuple(map(self._trend, settings.observation_trends)),
+            heteroskedastic_shocks=self._heteroskedastic(),
             mode_file=mode_file and folder.locate(mode_file, [".mat"]),
             tuning=tuning,
         )
+
+    def _heteroskedastic(self) -> tuple[tuple[str, int, str, float], ...]:
+        """Where no command could ask for them with heteroskedastic_filter, they always count."""
+        if self._command.statement and not self.is_set("heteroskedastic_filter"):
+            return ()
+        found: dict[tuple[str, int], tuple[str, float]] = {}
+        for path in self._command.settings.heteroskedastic:
+            if isinstance(path.given, str):
+                self.refusals.append(path.given)
+                continue
+            word = "scales" if path.scales else "values"
+            for row, number in path.given.items():
+                is_mixed = found.get((path.shock, row), (word,))[0] != word
+                if is_mixed or number < 0 or path.shock not in self._declared.shocks:
+                    self.refusals.append(
+                        f"line {path.line}: {path.shock} must be a varexo, with either a scale or "
+                        f"a value in period {row}, and that must not be negative."
+                    )
+                found[path.shock, row] = word, number
+        return tuple((*place, *entry) for place, entry in found.items())
 
     def _trend(self, piece: Piece) -> tuple[str, sympy.Expr]:
         declared, name = self._declared, re.split(r"\W", piece.text)[0]

@@ -14,6 +14,7 @@ from jaxdsge.readers.dynare.script import history, options
 from jaxdsge.readers.dynare.script.correlations import set_estimated
 from jaxdsge.readers.dynare.script.estimated import read_estimated
 from jaxdsge.readers.dynare.script.memory import Memory, Number, real
+from jaxdsge.readers.dynare.script.paths import shock_paths
 from jaxdsge.readers.dynare.script.settings import Command, Settings
 from jaxdsge.readers.dynare.script.shocks import ShocksBlock, set_covariance_matrix
 from jaxdsge.readers.dynare.script.steady_code import run_steady_code, steady_file
@@ -30,7 +31,7 @@ _KEEP_PARAMETER_SET = ("calib_smoother", "conditional_forecast", "identification
 FOR_ESTIMATION = {name for name, e in manual.TABLE.items() if e.reach == manual.LIKELIHOOD} | {
     "estimation", "observation_trends", "data", "set_time", "unit_root_vars", "estimated_params",
     "estimated_params_init", "estimated_params_bounds", "estimated_params_remove",
-    "filter_initial_state",
+    "filter_initial_state", "heteroskedastic_shocks",
 }  # fmt: skip
 _STEPS_OF_A_STATEMENT = 250
 SAMPLE_LENGTH = "options_.nobs"
@@ -143,6 +144,11 @@ class Script:
             settings.observation_trends = list(statement.body)
         elif keyword == "filter_initial_state":
             settings.initial_means = history.entries(statement, self.declared)
+        elif keyword == "heteroskedastic_shocks":
+            require_options(statement)
+            earlier = [] if "overwrite" in statement.options else settings.heteroskedastic
+            words = ("values", "scales")
+            settings.heteroskedastic = earlier + shock_paths(statement.body, self.memory, words)
         elif keyword == "data":
             options.write_options(statement, self.memory)
         elif keyword == "set_time":
@@ -163,16 +169,12 @@ class Script:
 
     def _setting(self, statement: Statement) -> bool:
         keyword, whole, memory = statement.keyword, statement.whole, self.memory
-        if keyword in ("shocks", "mshocks"):
-            for piece in statement.body:
-                if piece.flat.split(" ")[-1] in self.declared.deterministic:
-                    self.settings.announced = piece.line
         if keyword in ("osr", "method_of_moments") and self._counts:
             memory.set_field("M_", "params", Unknown(f"{keyword} sets it", whole.line))
             raise whole.error(f"{keyword} would set the parameters, and is not supported.")
-        if keyword in ("shocks", "endval") and statement.options.keys() & {"surprise", "learnt_in"}:
+        if keyword in ("shocks", "mshocks", "endval") and "learnt_in" in statement.options:
             return False  # These are for a deterministic simulation alone.
-        if keyword in ("shocks", "initval", "endval", "histval", "homotopy_setup"):
+        if keyword in ("shocks", "mshocks", "initval", "endval", "histval", "homotopy_setup"):
             require_options(statement)
         if keyword == "=":
             name, value = assignment(whole)
@@ -180,6 +182,8 @@ class Script:
                 memory.assign_parameter(name, memory.number(value, infinite=True))
             elif name not in self.declared.removed:
                 raise whole.error(f"'{name}' is not a parameter. Give variables values in initval.")
+        elif keyword == "mshocks" or (keyword == "shocks" and "surprise" in statement.options):
+            self._add_paths(statement)
         elif keyword == "shocks":
             for piece in ShocksBlock(statement, memory, self.settings).deterministic:
                 self._skip_if_early("deterministic shocks", piece.line)
@@ -201,6 +205,15 @@ class Script:
         else:
             return False
         return True
+
+    def _add_paths(self, block: Statement) -> None:
+        multiplies = block.keyword == "mshocks"
+        paths = self.settings.foreseen if multiplies else self.settings.surprises
+        if "overwrite" in block.options:
+            paths.clear()
+        found = shock_paths(block.body, self.memory, first=0 if multiplies else 1)
+        paths += [path._replace(scales=multiplies) for path in found]
+        self._skip_if_early("deterministic shocks", block.whole.line)
 
     def _skip_if_early(self, what: str, line: int) -> None:
         if self.chosen is None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 
 from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.readers.dynare.script.estimated import Estimate
+from jaxdsge.readers.dynare.script.paths import ShockPath
 from jaxdsge.readers.dynare.statements import Piece, Statement
 from jaxdsge.readers.matlab.frames import State
 from jaxdsge.readers.matlab.values import Unknown
@@ -29,7 +30,9 @@ class Settings:
     history: dict[Dated, float] | Unknown | None = None
     unknown_guesses: dict[str, Unknown] = field(default_factory=dict)
     most_obs: int | None = None  # Dynare keeps the length of the last sample, as nobs.
-    announced: int | None = None  # the line that gives a varexo_det a path
+    foreseen: list[ShockPath] = field(default_factory=list)  # from shocks and mshocks
+    surprises: list[ShockPath] = field(default_factory=list)  # from shocks(surprise)
+    heteroskedastic: list[ShockPath] = field(default_factory=list)
     no_likelihood: str | None = None
     no_commands: str | None = None  # why no later command can be carried out
     unread: str | None = None  # a file that could not be read, and might have set parameters

@@ -7,6 +7,7 @@ import numpy as np
 from jaxdsge.errors import Error, suggestion
 from jaxdsge.readers.dynare.script.correlations import groups, product, square_root
 from jaxdsge.readers.dynare.script.memory import Memory, Number
+from jaxdsge.readers.dynare.script.paths import shock_paths
 from jaxdsge.readers.dynare.script.settings import Pair, Settings
 from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
 from jaxdsge.readers.matlab.values import Unknown, known, objects, settled
@@ -48,8 +49,10 @@ class ShocksBlock:
         self.deterministic: list[Piece] = []  # which are no part of the stochastic model
         if "overwrite" in block.options:
             settings.laws.clear()
+            settings.foreseen.clear()
             settings.correlations = dict.fromkeys(settings.correlations, 0.0)
         self._read(block)
+        settings.foreseen += shock_paths(self.deterministic, memory, first=0)
         for names, *fields in groups(memory.declared):
             self._store(names, fields, block)
 
@@ -67,7 +70,7 @@ class ShocksBlock:
                 size = memory.number(piece.after(len(word)))
                 self._size(subject, product(size, size), piece)
             elif word in ("periods", "values") and subject:
-                self.deterministic.append(piece)
+                self.deterministic += [piece.part(f"var {subject}")] * (word == "periods") + [piece]
             elif first and second and value is not None:
                 pair = declared.pair(first, second, piece)
                 self._settings.sized.update(pair)

@@ -1,0 +1,85 @@
+"""Values by period, as in 'var e; periods 1:4 6; values 0.1 (2*a);'. Several blocks have them."""
+
+import functools
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdsge.errors import ModelError, suggestion
+from jaxdsge.readers import limits
+from jaxdsge.readers.dynare.script.memory import Memory
+from jaxdsge.readers.dynare.statements import Piece, split_outside_brackets
+from jaxdsge.readers.matlab.values import Unknown
+
+_SPAN = re.compile(r"(\d{1,18})(?:\s*:\s*(\d{1,18}))?")
+
+
+class ShockPath(NamedTuple):
+    """One that cannot be read keeps its error, for the commands that need it."""
+
+    shock: str
+    scales: bool  # whether its numbers are factors, rather than values
+    given: dict[int, float] | str
+    line: int
+
+    @property
+    def by_period(self) -> dict[int, float]:
+        if isinstance(self.given, str):
+            raise ModelError(self.given)
+        return self.given
+
+
+def numbers(memory: Memory, piece: Piece) -> np.ndarray:
+    value = memory.value(piece)
+    if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
+        return value.ravel("F")
+    cause = value.reason if isinstance(value, Unknown) else "it gives no finite real numbers"
+    raise piece.error(f"'{piece.flat}' cannot be evaluated: {cause}.")
+
+
+def by_period(
+    evaluate: Callable[[Piece], np.ndarray], periods: Piece, values: Piece, first: int = 1
+) -> dict[int, float]:
+    """One value serves a whole range, or all the periods. A vector has an entry for each."""
+    if _SPAN.sub("", periods.flat).strip(", "):
+        raise periods.error("write the periods as whole numbers and ranges, such as 1:4 6.")
+    ends = [(int(start), int(end or start)) for start, end in _SPAN.findall(periods.flat)]
+    limits.CELLS.check(sum(end for _, end in ends), periods.line)
+    spans = [range(start, end + 1) for start, end in ends]
+    texts = list(filter(None, split_outside_brackets(values.flat, ", ")))
+    texts *= len(spans) if len(texts) == 1 else 1
+    found = [evaluate(values.part(text)) for text in texts]
+    pairs = list(zip(spans, found, strict=False))
+    fits = all(span and span[0] >= first and len(x) in (1, len(span)) for span, x in pairs)
+    if not (spans and fits and len(spans) == len(found)):
+        raise periods.error(f"give one value for each period or range of periods, from {first}.")
+    return {period: float(x[i % len(x)]) for span, x in pairs for i, period in enumerate(span)}
+
+
+def shock_paths(
+    body: Sequence[Piece], memory: Memory, words: Sequence[str] = ("values",), first: int = 1
+) -> list[ShockPath]:
+    """From 'var', 'periods' and one of `words` in turn. All words but 'values' give factors."""
+    declared, found = memory.declared, []
+    known = declared.shocks + declared.deterministic
+    for start in range(0, len(body), 3):
+        pieces = body[start : start + 3]
+        heads = [re.split(r"\W", piece.flat)[0].lower() for piece in pieces]
+        if heads[:2] != ["var", "periods"] or heads[-1] not in words:
+            raise pieces[0].error(f"write 'var NAME; periods ...; {' or '.join(words)} ...;'.")
+        name, periods, values = (
+            piece.part(piece.flat[len(head) :]) for piece, head in zip(pieces, heads, strict=True)
+        )
+        if name.flat not in known:
+            raise name.error(f"'{name.flat}' is not a shock.{suggestion(name.flat, known)}")
+        given: dict[int, float] | str
+        try:
+            if (line := memory.machine.doubt) is not None:
+                raise name.error(f"this path depends on the MATLAB code on line {line}.")
+            given = by_period(functools.partial(numbers, memory), periods, values, first)
+        except ModelError as problem:
+            given = str(problem)
+        found.append(ShockPath(name.flat, heads[-1] != "values", given, name.line))
+    return found
