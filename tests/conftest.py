@@ -36,6 +36,7 @@ UNOPTIMISED = {
     "test_pruned",
     "test_run_files",
     "test_saved_runs",
+    "test_shock_scales",
     "test_smoothing_and_forecasts",
     "test_starts",
     "test_uncertain_start",

@@ -40,6 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a table like the data, whose columns multiply those series' measurement errors",
     )
     add(
+        "--shock-scales",
+        metavar="FILE",
+        help="a table with the data's rows, whose columns multiply those shocks' sizes",
+    )
+    add(
         "--init",
         choices=["stationary", "steady_state", "diffuse", "wide"],
         help="the state before the first row (default: the model file's own, but steady_state for "
@@ -73,8 +78,8 @@ def likelihood(options: argparse.Namespace) -> jd.Likelihood:
     from jaxdsge.likelihood.file_estimation import of_file
 
     specification = of_file(model, data, solver, filter, init, dict(options.set))
-    if options.error_scales is not None:
-        specification = specification.with_error_scales(jd.read_data(options.error_scales))
+    files = options.error_scales, options.shock_scales
+    specification = specification.with_scales(*(file and jd.read_data(file) for file in files))
     specification.warn_about_scale()
     return jd.Likelihood.of(specification)
 

@@ -70,6 +70,7 @@ class Filter(abc.ABC):
 
     needs_linear_model = False
     takes_any_start = False  # including init="diffuse" and "wide"
+    follows_shock_scales = False  # It uses `Space.shock_factors`. If not, they are refused.
     is_random = False
     is_exact = False  # on every space that it serves
     learns_volatility = False

@@ -108,8 +108,9 @@ class Space:
     shock_states: int = 0
     # States x directions: `initial` has these columns times a vector of infinite variance added.
     diffuse: Array | None = None
-    # The measurement's `factor` by period of the data, if it varies. Its own serves after them.
+    # Each equation's `factor` by period of the data, if it varies. Its own serves before and after.
     error_factors: Array | None = None
+    shock_factors: Array | None = None
     # The two equations again, if they are a pruned solution with additive noise.
     pruned: PrunedSystem | None = None
     stationary: bool = False  # whether `initial` is the stationary distribution
@@ -127,15 +128,38 @@ class Space:
         mean, covariance = self.initial
         if not self.shocks_in_first_period:
             return self.initial
-        return Gaussian(mean, covariance + self.transition.noise_covariance(mean))
+        return Gaussian(mean, covariance + self.transition_in(0).noise_covariance(mean))
 
-    def measurement_in(self, period: Array) -> StochasticEquation:
+    @property
+    def varying_periods(self) -> int:
+        """For how many periods it has factors of their own."""
+        return max(len(f) if f is not None else 0 for f in (self.error_factors, self.shock_factors))
+
+    def in_period(self, period: Array | int) -> "Space":
+        """The space whose shocks and errors always have the sizes of this period."""
+        if not self.varying_periods:
+            return self
+        return replace(
+            self,
+            transition=self.transition_in(period),
+            measurement=self.measurement_in(period),
+            error_factors=None,
+            shock_factors=None,
+        )
+
+    def transition_in(self, period: Array | int) -> StochasticEquation:
+        """With that period's shocks. Unlike `transition_into`, it ignores an `opened` start."""
+        if self.shock_factors is None:
+            return self.transition
+        return replace(self.transition, factor=self.shock_factors[period], known_loading=None)
+
+    def measurement_in(self, period: Array | int) -> StochasticEquation:
         if self.error_factors is None:
             return self.measurement
         return replace(self.measurement, factor=self.error_factors[period])
 
     def transition_into(self, period: Array) -> StochasticEquation:
-        usual = self.transition
+        usual = self.transition_in(period)
         if not self.opened:
             return usual
 

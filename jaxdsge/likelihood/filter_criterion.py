@@ -16,6 +16,7 @@ from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter, Filtered
 from jaxdsge.filters.state_space import Space
 from jaxdsge.likelihood.criterion import NO_GRADIENT, Criterion, Evaluation, Gradient, placed
+from jaxdsge.likelihood.scales import Scales
 from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.status import Status, first_problem
 
@@ -34,7 +35,7 @@ class FilterCriterion(Criterion):
     shared: Any  # the source's arrays
     observations: Any
     trend_origin: Any  # the time of the first row, on the clock of the observation trends
-    error_scales: Any  # periods x observables, or None
+    scales: Scales
     sharding: Sharding = Sharding()
 
     def __call__(self, theta: Array, key: Any = None) -> Evaluation:
@@ -73,10 +74,7 @@ class FilterCriterion(Criterion):
     def run(self, solved: Any, key: Any = None) -> FilterRun:
         """Filter the data through what `source.solve` gave."""
         space, status, bounds = self.source.build(solved, self.shared)
-        space = replace(space, sharding=self.sharding)
-        if self.error_scales is not None:
-            factors = self.error_scales[:, :, None] * space.measurement.factor
-            space = replace(space, error_factors=factors)
+        space = self.scales.applied_to(replace(space, sharding=self.sharding))
         trends = self.source.trends(solved, self.trend_origin + np.arange(len(self.observations)))
         observations = self.observations if trends is None else self.observations - trends
         key = as_key(key) if self.is_random else None

@@ -66,6 +66,8 @@ class Likelihood(AbstractLikelihood):
             model's, or replace them. They are for `jd.sample` and `jd.find_mode`: no part of the
             likelihood's own value.
         error_scales: By observable, a number for each row that multiplies its measurement error.
+        shock_scales: By shock, a number for each row that multiplies its standard deviation, as
+            for 2020. It replaces a file's `heteroskedastic_shocks`. Agents do not know the scales.
     """
 
     data: pd.DataFrame
@@ -85,6 +87,7 @@ class Likelihood(AbstractLikelihood):
         first_obs: int | None = None,
         priors: Priors | None = None,
         error_scales: pd.DataFrame | Mapping[str, Any] | None = None,
+        shock_scales: pd.DataFrame | Mapping[str, Any] | None = None,
     ):
         if isinstance(model, Model):
             model = model if priors is None else model.with_priors(priors)
@@ -104,7 +107,8 @@ class Likelihood(AbstractLikelihood):
             specification = of_state_space(
                 model, data, filter, params, presample or 0, {} if priors is None else priors
             )
-        self._build(exactness.with_default_filter(specification.with_error_scales(error_scales)))
+        specification = specification.with_scales(error_scales, shock_scales)
+        self._build(exactness.with_default_filter(specification))
         specification.warn_about_scale()
 
     @classmethod

@@ -1,12 +1,12 @@
 """The data as a filter sees them, and the way back to the user's units."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdsge.errors import DataError, require_count, suggestion
+from jaxdsge.errors import DataError, require_count
+from jaxdsge.likelihood.scales import Scales
 
 
 class Sample(NamedTuple):
@@ -17,7 +17,7 @@ class Sample(NamedTuple):
     means: np.ndarray | None = None
     logged: bool = False
     first_row: int = 1  # in the data file: observation trends count time from its first row
-    error_scales: np.ndarray | None = None  # periods x observables: they multiply the errors
+    scales: Scales = Scales()
     in_logs: frozenset[str] = frozenset()  # the variables without data that the filter has in logs
 
     @classmethod
@@ -42,29 +42,6 @@ class Sample(NamedTuple):
             return cls(data, presample, None, logged, first_row)
         means = data.mean()
         return cls(data - means, presample, means.to_numpy(), logged, first_row)
-
-    def with_error_scales(self, scales: Any) -> "Sample":
-        """From a table with the data's dates, or a mapping to a value for each row."""
-        if not isinstance(scales, pd.DataFrame | Mapping):
-            raise DataError("error_scales must be a DataFrame, or map observables to arrays.")
-        table = pd.DataFrame(1.0, self.data.index, self.data.columns)
-        for name, column in scales.items():
-            if name not in table:
-                hint = suggestion(name, table.columns)
-                raise DataError(f"error_scales: '{name}' is no observable.{hint}")
-            try:
-                table[name] = column  # A series is matched by its dates.
-                values = table[name].to_numpy(dtype=float)
-            except (TypeError, ValueError):
-                raise DataError(
-                    f"error_scales: '{name}' needs a number for each of the {len(table)} rows."
-                ) from None
-            if len(bad := table.index[~((values > 0) & (values < np.inf))]):
-                raise DataError(
-                    f"error_scales: '{name}' needs a positive number for each row of the data, "
-                    f"under the same date or label, but has none for {bad[0]}."
-                )
-        return self._replace(error_scales=table.to_numpy(dtype=float))
 
     def is_logged(self, name: str) -> bool:
         """Whether the filter has the logarithm of what the user gives and gets."""

@@ -20,6 +20,7 @@ from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.likelihood.data_scale import warn_about_scale
 from jaxdsge.likelihood.filter_criterion import FilterCriterion
 from jaxdsge.likelihood.sample import Sample
+from jaxdsge.likelihood.scales import Scales, checked_scales
 from jaxdsge.likelihood.state_space.initial_state import (
     APART_FROM_UNIT_ROOTS,
     NEED_KALMAN,
@@ -73,7 +74,7 @@ class Specification(NamedTuple):
     def criterion(self) -> FilterCriterion:
         sample, parts = self.sample, (self.source, self.filter, self.sample.presample)
         make_room_for(parts)
-        arrays = self.shared, sample.data.to_numpy(), sample.trend_origin, sample.error_scales
+        arrays = self.shared, sample.data.to_numpy(), sample.trend_origin, sample.scales
         return FilterCriterion(self._workload(), *parts, *jax.device_put(arrays))
 
     def _workload(self) -> Workload:
@@ -121,6 +122,7 @@ class Specification(NamedTuple):
         data, exact = self.sample.data, self.properties.exact_observables
         incomplete = tuple(data.columns[data.isna().any()])
         suited = filter.suited_to(self.properties._replace(incomplete_observables=incomplete))
+        _require_scales_followed(suited, self.sample.scales)
         if suited.is_random and exact and not self._spans_observables():
             raise Error(
                 f"{type(filter).__name__} needs each period's shocks to move what has no "
@@ -143,18 +145,24 @@ class Specification(NamedTuple):
         is_large = len(self.model.states) > _MOST_STATES_FOR_CUBICS
         return CentralDifferenceKalman() if is_cubic and is_large else SmolyakKalman()
 
-    def with_error_scales(self, scales: Any) -> "Specification":
-        if scales is None:
-            return self
-        if self.solver is None:
-            raise Error("A StateSpace takes a noise_covariance for each period, not error_scales.")
-        if isinstance(self.init, str) and self.init == "diffuse":
-            raise Error("init='diffuse' needs errors of a constant size. Use init='wide'.")
-        sample, structure = self.sample.with_error_scales(scales), self.model.structure
-        for name, loadings in zip(structure.observables, structure.error_loadings, strict=True):
-            if name in scales and all(loading == 0 for loading in loadings):
-                raise ModelError(f"error_scales: '{name}' has no measurement error to scale.")
-        return self._replace(sample=sample)
+    def with_scales(self, error_scales: Any = None, shock_scales: Any = None) -> "Specification":
+        """What is given replaces what the sample has."""
+        scales, data, structure = self.sample.scales, self.sample.data, self.model.structure
+        if error_scales is not None:
+            if self.solver is None:
+                raise Error(
+                    "A StateSpace takes a noise_covariance for each period, not error_scales."
+                )
+            table = checked_scales("observable", error_scales, list(data), data.index)
+            for name, loadings in zip(structure.observables, structure.error_loadings, strict=True):
+                if name in error_scales and all(loading == 0 for loading in loadings):
+                    raise ModelError(f"error_scales: '{name}' has no measurement error to scale.")
+            scales = scales._replace(error_scales=table)
+        if shock_scales is not None:
+            table = checked_scales("shock", shock_scales, self.source.shock_names, data.index)
+            scales = scales._replace(shock_scales=table, shock_stderrs=None)
+        _require_scales_followed(self.filter, scales)
+        return self._replace(sample=self.sample._replace(scales=scales))
 
     def warn_about_scale(self) -> None:
         # A start of the user's own may be far from the steady state on purpose.
@@ -188,6 +196,14 @@ class Specification(NamedTuple):
 def _spans_observables(source: Source, theta: jax.Array, shared: Any) -> jax.Array:
     space, status, _ = source.build(source.solve(theta, shared), shared)
     return DisturbanceForm(space).spans_observables() | (status != 0)
+
+
+def _require_scales_followed(filter: Filter, scales: Scales) -> None:
+    if scales.shock_scales is not None and not filter.follows_shock_scales:
+        raise Error(
+            f"{type(filter).__name__} needs shocks of a constant size, and so cannot follow "
+            "shock_scales or heteroskedastic_shocks. Use a Gaussian or a particle filter."
+        )
 
 
 def require_observables(model: Model) -> None:

@@ -67,8 +67,7 @@ class Kalman(_Linearising):
         return update._replace(variances=jnp.maximum(update.variances, scale))
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
-        varies = space.error_factors is not None
-        if space.diffuse is None and (varies or len(space.initial.mean) <= WRITTEN_OUT_ORDER):
+        if space.diffuse is None and len(space.initial.mean) <= WRITTEN_OUT_ORDER:
             filtered = super().run(space, observations, presample, key)
             return refiltered(space, observations, presample, filtered)
         noises = space.transition.factor.shape[1] + space.measurement.factor.shape[1]

@@ -24,12 +24,17 @@ from jaxdsge.status import Status, first_problem, unless
 def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> Filtered:
     system = space.pruned
     assert system is not None
-    kept, impact = system.kept, space.impact[system.kept]
-    shock_covariance = matmul(impact, transposed(impact))
+    kept = system.kept
 
-    def predict(state: Gaussian, scale: Array) -> tuple[Gaussian, Array]:
+    def shock_covariance(space: Space) -> Array:
+        return matmul(space.impact[kept], transposed(space.impact[kept]))
+
+    usual = shock_covariance(space)
+
+    def predict(state: Gaussian, scale: Array, period: Array | int) -> tuple[Gaussian, Array]:
+        added = usual if space.shock_factors is None else shock_covariance(space.in_period(period))
         (mean, covariance), _, _, clipped = form.moments(system.transition, state, scale)
-        return Gaussian(mean, (covariance + covariance.T) / 2 + shock_covariance), clipped
+        return Gaussian(mean, (covariance + covariance.T) / 2 + added), clipped
 
     def step(last: tuple[Gaussian, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (predicted, observed_scale), (period, observed) = last, row
@@ -53,7 +58,7 @@ def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> 
             once(predicted.covariance - matmul(gain_columns, gain)),
         )
         term = -jnp.sum(jnp.log(pivots) + (seen * math.log(math.tau) + surprise**2) / 2)
-        following, clipped_later = predict(updated, scale)
+        following, clipped_later = predict(updated, scale, period + 1)
         clipped |= clipped_later & (period < len(observations) - 1)
         # What an update leaves of a variance may be rounding, so its old size counts too.
         carried = following, jnp.where(seen, own_scale, observed_scale)
@@ -62,7 +67,7 @@ def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> 
     mean, covariance = space.first if space.opened else space.initial
     first = Gaussian(system.gap(mean), covariance[kept][:, kept])
     if not space.opened:
-        first = predict(first, variances(first.covariance))[0]
+        first = predict(first, variances(first.covariance), 0)[0]
     rows = jnp.arange(len(observations)), observations
     terms, singular, clipped, updated, scales = lax.scan(
         step, (first, jnp.zeros(observations.shape[1])), rows

@@ -35,6 +35,8 @@ class _Running(NamedTuple):
 class GaussianFilter(Filter):
     """Its estimate of the state is a pytree with a `mean`: moments, a square root or a mixture."""
 
+    follows_shock_scales = True
+
     @abc.abstractmethod
     def estimate_of(self, state: Gaussian) -> Any: ...
 
@@ -63,13 +65,12 @@ class GaussianFilter(Filter):
         form = space.pruned and self.closed_form(space.pruned)
         if form and len(space.initial.mean) > WRITTEN_OUT_ORDER:
             return pruned.run(form, space, observations, presample)
-        transition = space.transition
-        if transition.additive:
-            transition = replace(transition, known_loading=space.impact)
+        if space.transition.additive:
+            space = replace(space, transition=replace(space.transition, known_loading=space.impact))
 
         def step(last: _Running, row: tuple[Array, Array]) -> tuple[_Running, tuple]:
             period, observed = row
-            predicted, clipped = self.predict(transition, last.estimate)
+            predicted, clipped = self.predict(space.transition_in(period), last.estimate)
             if space.opened:
                 choose = functools.partial(jnp.where, period == 0)
                 predicted = jax.tree.map(choose, self.estimate_of(space.first), predicted)

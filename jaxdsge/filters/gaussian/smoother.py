@@ -51,12 +51,12 @@ def smooth(
         return given, (given, Link(offset, gain, jnp.zeros((order, 0))), to_last)
 
     def backward(
-        coordinates: SquareRootGaussian, row: tuple[SquareRootGaussian, Link, Link]
+        coordinates: SquareRootGaussian, row: tuple
     ) -> tuple[SquareRootGaussian, tuple[SquareRootGaussian, SquareRootGaussian]]:
-        state, to_predicted, to_last = row
+        period, state, to_predicted, to_last = row
         mean, factor = _through(to_last, _through(to_predicted, coordinates))
         factor = triangular(factor, jnp.sum(factor**2, axis=1))
-        size = transition_into(jnp.asarray(0)).factor
+        size = transition_into(period).factor
         shocks = SquareRootGaussian(size @ mean[order:], size @ factor[order:])
         return SquareRootGaussian(mean[:order], factor[:order, :order]), (
             _placed(state, coordinates),
@@ -64,10 +64,10 @@ def smooth(
         )
 
     initial, order = SquareRootGaussian.of(space.initial), len(space.initial.mean)
-    _, steps = lax.scan(forward, initial, (jnp.arange(len(observations)), observations, filtered))
-    first, by_period = lax.scan(
-        backward, SquareRootGaussian(jnp.zeros(order), jnp.eye(order)), steps, reverse=True
-    )
+    periods = jnp.arange(len(observations))
+    _, steps = lax.scan(forward, initial, (periods, observations, filtered))
+    standard = SquareRootGaussian(jnp.zeros(order), jnp.eye(order))
+    first, by_period = lax.scan(backward, standard, (periods, *steps), reverse=True)
     states, shocks = map(jax.vmap(as_mixture), by_period)
     return Smoothed(states, shocks, _placed(initial, first).mean)
 

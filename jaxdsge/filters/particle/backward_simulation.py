@@ -56,7 +56,7 @@ def simulate_backward(
             logs = jnp.where(defined, logs + jnp.log(weights) - log_determinants, -jnp.inf)
             cumulative = jnp.cumsum(jnp.exp(logs - logs.max()))
             chosen = jnp.sum(cumulative <= uniform * cumulative[-1])
-            return particles[chosen], transition.factor @ draws[chosen]
+            return particles[chosen], equation.factor @ draws[chosen]
 
         uniforms = jax.random.uniform(jax.random.fold_in(key, period), (paths,))
         batch = min(paths, max(1, _PAIRS_AT_ONCE // count))

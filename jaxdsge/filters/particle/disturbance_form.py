@@ -44,16 +44,19 @@ class DisturbanceForm:
         self.shocks = self.transition.factor.shape[1]
         self.laws = self.transition.distributions + space.error_distributions
         self.is_normal = all_normal(self.laws)
-        self._impact = space.impact if self.transition.additive else None
+        self.impact = space.impact if self.transition.additive else None
         self.error_covariance = matmul(self.measurement.factor, self.measurement.factor.T)
 
     def in_period(self, period: Array) -> "DisturbanceForm":
-        """With that period's measurement errors."""
-        if self.space.error_factors is None:
-            return self
-        form, factor = copy.copy(self), self.space.error_factors[period]
-        form.measurement = replace(self.measurement, factor=factor)
-        form.error_covariance = matmul(factor, factor.T)
+        """With the sizes of that period's shocks and measurement errors."""
+        form, today = copy.copy(self), self.space.in_period(period)
+        if self.space.error_factors is not None:
+            factor = today.measurement.factor
+            form.measurement = replace(self.measurement, factor=factor)
+            form.error_covariance = matmul(factor, factor.T)
+        if self.space.shock_factors is not None:
+            form.transition = replace(self.transition, factor=today.transition.factor)
+            form.impact = None if self.impact is None else today.impact
         return form
 
     def predicted_state(self, state: Array) -> Array:
@@ -71,9 +74,9 @@ class DisturbanceForm:
         return apply_by_entry(self.transition.factor, draw)
 
     def advance(self, predicted_state: Array, draw: Array) -> Array:
-        if self._impact is None:
+        if self.impact is None:
             return self.transition.function(predicted_state, self.shock(draw))
-        moves = apply_by_entry(self._impact, draw)
+        moves = apply_by_entry(self.impact, draw)
         return stack(list(map(operator.add, unstack(predicted_state), unstack(moves))))
 
     def expected(self, predicted_state: Array, draw: Array) -> Array:

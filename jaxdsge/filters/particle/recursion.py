@@ -45,7 +45,7 @@ class ParticleFilter(Filter):
     threshold: float = 0.5
     fixed_random_numbers: bool = False
 
-    is_random = learns_volatility = True
+    is_random = learns_volatility = follows_shock_scales = True
     aims_at_smoothing = False  # so that only the weights with the look-ahead should be even
 
     def __post_init__(self) -> None:

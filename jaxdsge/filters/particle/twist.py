@@ -187,13 +187,15 @@ def _linearised(
     count, observables = form.shocks, observations.shape[1]
 
     def locally(period: Array, point: Array, factor: Array, observed: Array) -> tuple:
+        today = form.in_period(period)
+
         def outcomes(point: Array) -> Array:
-            state = form.advance(point[count:], point[:count])
+            state = today.advance(point[count:], point[:count])
             return jnp.append(form.measurement.without_noise(state), form.predicted_state(state))
 
         values, slopes = with_jacobian(outcomes)(point)
         measured, (draw, predicted_state) = values[:observables], jnp.split(point, [count])
-        covariance = form.in_period(period).noise_covariance(form.advance(predicted_state, draw))
+        covariance = today.noise_covariance(today.advance(predicted_state, draw))
         data = _Data.of(observed, covariance)
         variances = stack(local_variances(form.laws, [*draw, *-data.misfits(measured)]))
         covariance *= 1 + jnp.diag(variances[count:] - 1)
@@ -203,7 +205,7 @@ def _linearised(
             say. A twist that is too narrow there would give rare particles enormous weights."""
             steps = _REACH * jnp.vstack([factor.T, -factor.T])
             linear = measured + steps @ slopes[:observables, :count].T
-            actual = jax.vmap(functools.partial(form.expected, predicted_state))(draw + steps)
+            actual = jax.vmap(functools.partial(today.expected, predicted_state))(draw + steps)
             misfits = [jnp.sum(jax.vmap(data.misfits)(y) ** 2, axis=1) for y in (actual, linear)]
             gaps = jnp.where((misfits[0] < _FLATTER * misfits[1])[:, None], actual - linear, 0.0)
             return _WIDENING * gaps.T @ gaps

@@ -9,6 +9,7 @@ from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.sample import Sample
+from jaxdsge.likelihood.scales import Scales
 from jaxdsge.likelihood.specification import of_model
 from jaxdsge.likelihood.state_space.initial_state import checked_init, given_states
 from jaxdsge.likelihood.state_space.observation import Observation
@@ -53,7 +54,7 @@ def recipe_of(likelihood: AbstractLikelihood) -> Recipe:
         "means": sample.means,
         "logged": sample.logged,
         "first_row": sample.first_row,
-        "error_scales": sample.error_scales,
+        **sample.scales._asdict(),
         "loglinear": observation.loglinear,
         "trends": bool(observation.trends),  # Their formulas are in the model's text.
     }
@@ -117,7 +118,7 @@ def likelihood_from(recipe: Recipe) -> Likelihood:
     sample = Sample(data, *(recipe[name] for name in ("presample", "means", "logged", "first_row")))
     specification = of_model(
         model,
-        sample._replace(error_scales=recipe.get("error_scales")),
+        sample._replace(scales=Scales._make(map(recipe.get, Scales._fields))),
         Observation(recipe["loglinear"], recipe["prefilter"], trends),
         records.options_from(recipe["solver"], Solver),
         filter,

@@ -41,6 +41,7 @@ class _System(NamedTuple):
     data: Array  # less the observables' constants
     mean: Array  # of `Space.initial`
     covariance: Array
+    impacts: Array | None  # by period, in place of `impact`, if the shocks vary in size
 
 
 class _Options(NamedTuple):
@@ -80,7 +81,11 @@ def _system(space: Space, observations: Array) -> _System:
     periods = jnp.arange(len(observations))
     errors = jax.vmap(lambda period: space.measurement_in(period).loading(origin))(periods)
     data = observations - constant
-    return _System(drift, transition, space.impact, measurement, errors, data, *space.initial)
+    impacts = None
+    if space.shock_factors is not None:
+        impacts = jax.vmap(lambda period: space.in_period(period).impact)(periods)
+    parts = drift, transition, space.impact, measurement, errors, data
+    return _System(*parts, *space.initial, impacts)
 
 
 def _if(needed: Array, function: Callable[[_System], Any], system: _System) -> Any:
@@ -109,8 +114,8 @@ def _log_likelihood_jvp(options: _Options, primals: tuple, tangents: tuple) -> t
     """The gradient is found inside the branch, which otherwise would always store its history."""
     with_gradient = jax.value_and_grad(functools.partial(_total, options), has_aux=True)
     values, gradient = _if(primals[0] > 0, with_gradient, primals[1])
-    change = sum(jnp.sum(a * b) for a, b in zip(gradient, tangents[1], strict=True))
-    return values, (change, jnp.zeros(()))
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
+    return values, (sum(jnp.sum(a * b) for a, b in pairs), jnp.zeros(()))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -118,11 +123,14 @@ def _periods(options: _Options, system: _System) -> tuple[Array, Array, Array, A
     """By period: the log density, whether it is singular, and the state's mean and factor."""
     Z, T, count = system.measurement, system.transition, len(system.measurement)
 
+    def impact(number: Array | int) -> Array:
+        return system.impact if system.impacts is None else system.impacts[number]
+
     @functools.partial(
         jax.checkpoint, prevent_cse=False
     )  # Memory is set aside even if it never runs.
-    def period(carry: tuple, row: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (mean, columns, inherited), (observed, errors) = carry, row
+    def period(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
+        (mean, columns, inherited), (number, observed, errors) = carry, row
         seen, variances = ~jnp.isnan(observed), jnp.sum(columns**2, axis=1)
         # Rounding errors are in proportion to the terms of a sum, as they were before an update.
         sizes = jnp.maximum(variances, inherited)
@@ -136,18 +144,19 @@ def _periods(options: _Options, system: _System) -> tuple[Array, Array, Array, A
         surprise = solve_triangular(jnp.tril(regular), gaps, lower=True)
         terms = jnp.log(jnp.diag(regular)) + (seen * math.log(math.tau) + surprise**2) / 2
         mean, factor = mean + lower[count:, :count] @ surprise, lower[count:, count:]
-        following = system.drift + T @ mean, jnp.hstack([T @ factor, system.impact])
+        following = system.drift + T @ mean, jnp.hstack([T @ factor, impact(number + 1)])
         singular = (seen & (pivots == 0)).any()
         return (*following, (T**2) @ variances), (-terms.sum(), singular, mean, factor)
 
     covariance = lax.stop_gradient(system.covariance) if options.stationary else system.covariance
     factor = cholesky(covariance, jnp.diag(covariance))
     if options.opened:
-        first = system.mean, jnp.hstack([factor, system.impact * options.shocks_in_first_period])
+        first = system.mean, jnp.hstack([factor, impact(0) * options.shocks_in_first_period])
     else:
         factor = _stationary_factor(system, factor) if options.stationary else factor
-        first = system.drift + T @ system.mean, jnp.hstack([T @ factor, system.impact])
-    return lax.scan(period, (*first, jnp.zeros(len(T))), (system.data, system.errors))[1]
+        first = system.drift + T @ system.mean, jnp.hstack([T @ factor, impact(0)])
+    rows = jnp.arange(len(system.data)), system.data, system.errors
+    return lax.scan(period, (*first, jnp.zeros(len(T))), rows)[1]
 
 
 def _stationary_factor(system: _System, rough: Array) -> Array:

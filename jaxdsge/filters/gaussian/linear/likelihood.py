@@ -27,7 +27,8 @@ class Options(NamedTuple):
 def log_likelihood(options: Options, space: LinearSpace, data: Array) -> tuple[Array, Array]:
     """Of the periods after the presample; and whether the observables' covariance is singular.
 
-    Where values are missing, or rounding could spoil the fast method, the recursion takes over.
+    The recursion takes over where values are missing, where the noise varies in size, or where
+    rounding could spoil the fast method.
     """
     value, singular = _log_likelihood(options, space, data)
     return value, singular > 0
@@ -68,7 +69,7 @@ def _either(options: Options, space: LinearSpace, data: Array, derivatives: bool
             return jax.value_and_grad(method, (1, 2), has_aux=True)(options, space, data)
         return method(options, space, data), None
 
-    if _plan(options, space, len(data))[0] >= len(data):
+    if space.next_covariances is not None or _plan(options, space, len(data))[0] >= len(data):
         return evaluated(by_recursion)
     (value, trusted), gradient = evaluated(with_constant_gain)
     fast = (value, jnp.zeros(())), gradient

@@ -48,8 +48,8 @@ def recursion(space: LinearSpace, observations: Array) -> Periods:
     count = observations.shape[1]
     floors = None if space.diffuse is None else space.diffuse.floors
 
-    def period(carry: tuple[_Joint, Array], observed: Array) -> tuple[tuple, Periods]:
-        joint, last_variances = carry
+    def period(carry: tuple[_Joint, Array], row: tuple) -> tuple[tuple, Periods]:
+        (joint, last_variances), (observed, next_covariance) = carry, row
         variances = lax.stop_gradient(jnp.diag(joint.covariance))
         # What an update leaves of a variance may be rounding, so its old size counts too.
         scales = jnp.maximum(variances[:count], last_variances)
@@ -67,7 +67,7 @@ def recursion(space: LinearSpace, observations: Array) -> Periods:
             None,
         )
         columns = None if columns is None else space.slopes @ columns
-        following = _Joint(*space.following(state), columns, joint.resolved)
+        following = _Joint(*space.following(state, next_covariance), columns, joint.resolved)
         remembered = jnp.isnan(observed) | (floors is None)
         return (following, jnp.where(remembered, scales, variances[:count])), result
 
@@ -75,7 +75,8 @@ def recursion(space: LinearSpace, observations: Array) -> Periods:
     if space.diffuse is not None:
         columns = space.diffuse.columns
         first = first._replace(diffuse=columns, resolved=jnp.zeros((columns.shape[1],) * 2))
-    (last, _), periods = lax.scan(period, (first, jnp.zeros(count)), observations)
+    rows = observations, space.next_covariances
+    (last, _), periods = lax.scan(period, (first, jnp.zeros(count)), rows)
     return periods._replace(resolved=last.resolved)
 
 

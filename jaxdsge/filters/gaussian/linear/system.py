@@ -1,7 +1,10 @@
 """A linear state space, as the matrices that the Kalman filter works on."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,12 +34,29 @@ class LinearSpace(NamedTuple):
     noise: Gaussian
     first: Gaussian  # (y_1, z_1)
     diffuse: DiffusePart | None = None
+    next_covariances: Array | None = None  # by period, that of the next one's noise, if it varies
 
-    def following(self, z: Gaussian) -> Gaussian:
-        """The next period's (y, z)."""
-        return _mapped(self.slopes, z, self.noise)
+    def following(self, z: Gaussian, covariance: Array | None = None) -> Gaussian:
+        """The next period's (y, z), if its noise has this covariance or else the usual one."""
+        noise = self.noise if covariance is None else Gaussian(self.noise.mean, covariance)
+        return _mapped(self.slopes, z, noise)
 
 
+def _by_period(matrices: Callable[[Space], LinearSpace]) -> Callable[[Space], LinearSpace]:
+    """Extends a function of constant spaces to those whose shocks or errors vary in size."""
+
+    @functools.wraps(matrices)
+    def of(space: Space) -> LinearSpace:
+        if not space.varying_periods:
+            return matrices(space)
+        following = jnp.roll(jnp.arange(space.varying_periods), -1)
+        each = jax.vmap(lambda period: matrices(space.in_period(period)).noise.covariance)
+        return matrices(space.in_period(0))._replace(next_covariances=each(following))
+
+    return of
+
+
+@_by_period
 def with_states(space: Space) -> LinearSpace:
     """z_t is the state s_t."""
     parts = _Matrices.of(space)
@@ -51,6 +71,7 @@ def with_states(space: Space) -> LinearSpace:
     )
 
 
+@_by_period
 def with_fewest_states(space: Space) -> LinearSpace:
     """If some states are mere shocks, z_t is s_(t+1) without them."""
     if not space.shock_states:
