@@ -65,6 +65,7 @@ from .samplers.population.smc import SMC as SMC
 from .solution.solution import Solution as Solution
 from .solution.solve import solve as solve
 from .solvers.perturbation.solver import Perturbation as Perturbation
+from .solvers.piecewise.solver import PiecewiseLinear as PiecewiseLinear
 from .solvers.projection.grids import Smolyak as Smolyak
 from .solvers.projection.grids import Tensor as Tensor
 from .status import Status as Status

@@ -30,6 +30,10 @@ class Status(enum.IntEnum):
     NO_LOGARITHM = 17
     NO_SHOCKS_FIT = 18
     SHOCKS_NOT_UNIQUE = 19
+    REGIMES_CYCLE = 20
+    REGIMES_DO_NOT_END = 21
+    BINDS_AT_STEADY_STATE = 22
+    NO_PATH = 23
 
     @property
     def failed(self) -> bool:
@@ -113,6 +117,21 @@ _ADVICE = {
         "filter cannot tell the state. The solution may bend back or be flat there, as at a lower "
         "bound, or there are more shocks and measurement errors than series. Use a particle "
         "filter with measurement errors."
+    ),
+    Status.REGIMES_CYCLE: (
+        "The guesses of the periods in which the constraints bind go round in a cycle, or do not "
+        "settle within max_iterations. The piecewise-linear model may have no solution there."
+    ),
+    Status.REGIMES_DO_NOT_END: (
+        "A constraint is expected to bind beyond the horizon of jd.PiecewiseLinear(). Raise its "
+        "horizon, unless the economy never returns to the steady state's regime."
+    ),
+    Status.BINDS_AT_STEADY_STATE: (
+        "The steady state is at a constraint's limit, or in its bind regime. A piecewise-linear "
+        "solution needs it strictly inside the regime to which the economy returns."
+    ),
+    Status.NO_PATH: (
+        "No perfect-foresight path was found: Newton's method failed, also with homotopy."
     ),
 }
 

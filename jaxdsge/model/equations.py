@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import equinox as eqx
 import jax
@@ -143,11 +143,11 @@ class Equations(eqx.Module):
     def static_conditions(self, s: Array, x: Array) -> Array:
         return self._evaluate("static_conditions", s=s, x=x)
 
-    def values_of(self, expressions: list, **vectors: Array) -> list[Array]:
-        """Of any parts of the equations, at these of s, x, z, e, s_next and x_next."""
+    def values_of(self, expressions: list, given: Mapping = {}, **vectors: Array) -> list[Array]:
+        """Of any formulas, at the symbols `given` and at these of s, x, z, e, s_next and x_next."""
         steady = unstack(self.steady_states) + unstack(self.steady_policies)
         constants = _constant_symbols(self.structure, self.theta, steady)
-        return evaluate(expressions, constants | self._symbol_values(**vectors))
+        return evaluate(expressions, {**constants, **given, **self._symbol_values(**vectors)})
 
     def dependence(self, group: str, *arguments: str) -> np.ndarray:
         """Which equations of a group (rows) hold which entries of the arguments (columns)."""

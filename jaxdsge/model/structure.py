@@ -7,12 +7,14 @@ from typing import Any
 
 import sympy
 
-from jaxdsge.errors import warn
+from jaxdsge.errors import ModelError, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import KinkedExternal, Shared
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gauss_rules import most_nodes
 from jaxdsge.numerics.probability.quadrature import Rule, sparse_rule
+
+KINKS = (sympy.Max, sympy.Min, sympy.Abs, sympy.sign, sympy.Heaviside, KinkedExternal)
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,32 @@ class Equation:
     def __str__(self) -> str:
         text = self.text if len(self.text) <= 70 else f"{self.text[:67]}..."
         return f"line {self.line} ({text})"
+
+
+@dataclass(frozen=True)
+class Version:
+    """What a condition is in a regime in which some constraint binds."""
+
+    row: int  # of the condition
+    regime: tuple[tuple[str, bool], ...]  # whether each of the constraints that it follows binds
+    relaxed: sympy.Expr
+    bound: sympy.Expr
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A constraint with a name and with conditions of its own, as in Dynare's occbin_constraints.
+
+    If it `is_kink`, its rows of `Structure.conditions` are min(bound, relaxed), like those of any
+    other constraint. If not, they are the relaxed versions, and only this record has the others.
+    """
+
+    name: str
+    line: int
+    bind: sympy.Expr  # It starts to bind where this is positive,
+    relax: sympy.Expr | None  # and ends where this is. With None, it follows its kink.
+    versions: tuple[Version, ...]
+    is_kink: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,6 +98,7 @@ class Structure:
     # By name, the shocks and measurement errors that are not normal.
     distributions: tuple[tuple[str, Distribution], ...] = ()
     logged: frozenset[str] = frozenset()  # the declared variables that are reported in logarithms
+    constraints: tuple[Constraint, ...] = ()  # The others are each a max or a min, and no more.
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -114,7 +143,6 @@ class Structure:
     @functools.cached_property
     def kinked(self) -> tuple[Equation, ...]:
         """The equations that are not differentiable everywhere."""
-        kinks = (sympy.Max, sympy.Min, sympy.Abs, sympy.sign, sympy.Heaviside, KinkedExternal)
         constants = set(map(symbols.current, self.parameters))
         constants.update(map(symbols.steady, self.states + self.policies))
         equations = self.conditions + self.expectations + self.transitions + self.definitions
@@ -123,7 +151,7 @@ class Structure:
             for equation in equations + self.measurements
             if any(
                 kink.free_symbols - constants - kink.atoms(Shared)
-                for kink in equation.expression.atoms(*kinks)
+                for kink in equation.expression.atoms(*KINKS)
             )
         )
 
@@ -144,7 +172,19 @@ class Structure:
             return sum(degrees) if node.is_Mul else 2 * any(degrees)
 
         equations = self.conditions + self.expectations + self.transitions + self.measurements
-        return not self.logged and all(degree(each.expression) <= 1 for each in equations)
+        is_affine = all(degree(each.expression) <= 1 for each in equations)
+        return is_affine and not (self.logged or self.constraints)
+
+    def require_kinks(self, method: str) -> None:
+        """For a method that solves `conditions` as they stand, and so sees no other regime."""
+        for constraint in self.constraints:
+            if not constraint.is_kink:
+                raise ModelError(
+                    f"{method} needs the constraint '{constraint.name}' (line {constraint.line}) "
+                    "as one equation for both regimes, and its bind and relax conditions do not "
+                    "show that the regimes meet. Write it with max, min or an mcp tag, or use "
+                    "jd.PiecewiseLinear()."
+                )
 
     def distributions_of(self, names: tuple[str, ...]) -> tuple[Distribution, ...]:
         given = dict(self.distributions)

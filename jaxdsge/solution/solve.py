@@ -40,9 +40,14 @@ def default_solver(
 ) -> Solver:
     """Global for a JBendge file, and perturbation for a Dynare file, which has many more states.
 
-    A Dynare file whose kink often binds is solved globally too, unless it asks for an order.
+    A Dynare file whose kink often binds is solved globally too, unless it asks for an order. One
+    with occbin_constraints gets the piecewise-linear solution, unless it asks for a higher order.
     """
     structure = model.structure
+    if structure.constraints and (file_order or 1) == 1:
+        from jaxdsge.solvers.piecewise.solver import PiecewiseLinear
+
+        return PiecewiseLinear()
     if structure.states_are_lags and not (structure.kinked and _needs_its_kink(model, params)):
         return Perturbation(file_order or 1)
     from jaxdsge.solvers.projection.grids import Smolyak  # A first answer does not wait for it.
@@ -66,7 +71,8 @@ def _needs_its_kink(model: Model, params: Params | None) -> bool:
     if share > _OFTEN and not Smolyak().can_be_tried(model, _MOST_WORK_FOR_A_KINK):
         raise SolveError(
             f"The kink on {model.structure.kinked[0]} binds in {share:.0%} of the periods, and the "
-            "model is too large to solve globally unasked. Name a level, or an order to ignore it."
+            "model is too large to solve globally unasked. Name a level, or jd.PiecewiseLinear() "
+            "(--piecewise), or an order to ignore the kink."
         )
     return share > _OFTEN
 
@@ -87,7 +93,8 @@ def solve(
     Args:
         model: From `jd.load`, `jd.parse` or `jd.example`.
         solver: By default `Perturbation(order=1)` for a Dynare file, and `Smolyak()` otherwise, or
-            if a kink binds in over 1% of the periods and the file states no order.
+            if a kink binds in over 1% of the periods and the file states no order. For a file with
+            occbin_constraints, `PiecewiseLinear()`.
         params: Values by name, over the calibration.
         start: For a global solver, another global solution to start from: of a lower level, say,
             or at nearby parameters.

@@ -41,6 +41,7 @@ def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True)
     With `search`, find the one at `theta` too, which is a better guess for the vectors near it.
     """
     if isinstance(solver, GlobalSolver):
+        model.structure.require_kinks("A global solution")
         solver.check(model)
     names = model.structure.parameters
     for name, value in zip(names, theta, strict=True):

@@ -99,9 +99,10 @@ class Series:
         order: A variable's degree in the shocks. For a global solution, the least that it can be.
         is_pruned: Whether the solution is its `taylor_expansions`, pruned.
         skewness: By shock, if the solver was given any.
+        is_piecewise: Whether it is linear within each regime of its constraints.
     """
 
-    order, is_pruned = 1, False
+    order, is_pruned, is_piecewise = 1, False, False
     skewness: Array | None = None
 
     def __init__(self, dynamics: Any):
@@ -145,7 +146,7 @@ class SolvedGrid(NamedTuple):
 class Region:
     """The states on which a solution was fitted. Here no state is singled out.
 
-    `grid`, `random_points`, `explain_failure` and `has_no_equilibrium` are not for compiled code.
+    `grid`, `random_points`, the explanations and `has_no_equilibrium` are not for compiled code.
 
     Attributes:
         quadrature_level: Of the rule by which the solver took expectations, if it used one.
@@ -182,6 +183,10 @@ class Region:
     def explain_failure(self, searched: bool) -> str:
         """Why the solver's own stage failed, perhaps after a search for a domain."""
         return Status(int(self.dynamics.status)).advice
+
+    def explain_undefined(self, state: np.ndarray) -> str:
+        """Why the variables have no values in this state, if the solution can tell."""
+        return ""
 
     def has_no_equilibrium(self) -> bool:
         """Whether that stage's failure is the model's, and not the solver's."""

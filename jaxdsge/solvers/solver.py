@@ -20,9 +20,11 @@ class Solver(abc.ABC):
     Attributes:
         reverse_mode: Whether a likelihood's gradient goes through `solve` in reverse. Otherwise
             it goes forward, once for each parameter, which serves any loop and compiles faster.
+        is_piecewise: `Series.is_piecewise` of its solutions.
     """
 
     reverse_mode = False
+    is_piecewise = False
 
     @abc.abstractmethod
     def solve(self, linear: LinearSolution, prepared: object) -> Dynamics:

@@ -127,6 +127,8 @@ def model_at(
     block = ModelBlock(declared, means, ExternalFunctions(memory), start)
     equations = block.conditions + block.expectations
     expressions = [e.expression for e in equations + block.static_conditions]
+    for each in block.constraints:
+        expressions += [each.bind, each.relax or each.bind, *(v.bound for v in each.versions)]
     expressions += [trend for _, trend in file_options.observation_trends]
     used = {symbol.name for expression in expressions for symbol in symbols_within(expression)}
     # A steady-state file starts from initval, whatever an earlier `steady` made of it.
@@ -170,6 +172,7 @@ def model_at(
         positive=positive_bases((equation.expression for equation in equations), finite),
         declared=tuple(declared.variables),
         static_conditions=tuple(block.static_conditions),
+        constraints=block.constraints,
         steady_function=function,
         steady_tolerance=options.steady_tolerance(is_complete) if function or formulas else 0.0,
     )

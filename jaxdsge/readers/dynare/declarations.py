@@ -17,7 +17,7 @@ from jaxdsge.readers.matlab.statements import expression
 
 _DECLARATIONS = frozenset(
     """var varexo varexo_det parameters predetermined_variables varobs model model_options
-    external_function steady_state_model""".split()  # noqa: SIM905
+    external_function steady_state_model occbin_constraints""".split()  # noqa: SIM905
 )
 # A formula, and whether it is added, as for a variable in logs, rather than multiplied.
 Growth = tuple[Piece, bool]
@@ -41,6 +41,7 @@ class Declarations:
     trends: dict[str, Growth] = field(default_factory=dict)  # their growth factors
     deflators: dict[str, Growth] = field(default_factory=dict)
     equations: list[tuple[Piece, Tree]] = field(default_factory=list)
+    constraints: list[Piece] = field(default_factory=list)  # the body of occbin_constraints
     linear: bool = False
     steady_formulas: list[Piece] = field(default_factory=list)
     statements: list[Statement] = field(default_factory=list)  # the rest, which are run in order
@@ -92,6 +93,8 @@ class Declarations:
             if not (options.get("name") and options.get("nargs", "1").isdecimal()):
                 raise whole.error("write external_function(name = NAME, nargs = NUMBER).")
             self.external_functions[options["name"]] = int(options.get("nargs", "1"))
+        elif keyword == "occbin_constraints":
+            self.constraints += statement.body
         elif keyword == "steady_state_model":
             self.steady_formulas += statement.body
         elif keyword != "model_local_variable":

@@ -94,7 +94,7 @@ TABLE: dict[str, Entry] = {
     **_entries(
         FOLLOWED,
         """varexo_det predetermined_variables model_local_variable varobs var_remove model_remove
-        model_replace; steady_state_model;""",
+        model_replace; steady_state_model; occbin_constraints;""",
     ),
     # Settings
     **_entries(FOLLOWED, "initval; histval;", harmless="all_values_required"),
@@ -232,9 +232,9 @@ TABLE: dict[str, Entry] = {
         evaluate_planner_objective""",
     ),
     **_refused(
-        MODEL,
+        ITSELF,
         "occasionally binding constraints",
-        "occbin_constraints; occbin_setup occbin_solver occbin_graph occbin_write_regimes",
+        "occbin_setup occbin_solver occbin_graph occbin_write_regimes",
     ),
     **_refused(MODEL, "editing a declared model", "change_type"),
     **_refused(

@@ -15,7 +15,7 @@ from jaxdsge.model.lowering import Shared
 from jaxdsge.model.structure import Equation
 from jaxdsge.readers import limits
 from jaxdsge.readers.dynare import trends
-from jaxdsge.readers.dynare.complementarity import bounds_of
+from jaxdsge.readers.dynare.constraints import Regimes, bounds_of
 from jaxdsge.readers.dynare.declarations import Declarations, lag_weights
 from jaxdsge.readers.dynare.expressions import BUILT_IN, Build, expression, with_real_logarithms
 from jaxdsge.readers.dynare.external import ExternalFunctions
@@ -23,7 +23,6 @@ from jaxdsge.readers.dynare.model_edits import tags_of
 from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.syntax import error_at
 
-_REFUSED_TAGS = {"bind", "relax"}
 # Terms in a `#` local that is still written out: of parameters alone, and with variables.
 _LONGEST_CONSTANT, _LONGEST_LOCAL = 30, 300
 
@@ -57,14 +56,18 @@ class ModelBlock:
         # Each equation with a trend, at two levels of the trends.
         self.with_trends: list[tuple[Equation, Equation]] = []
         self._deflating: list[str] = []
+        self._regimes = Regimes(declared.constraints, declared.parameters)
         for piece, tree in declared.equations:
             self._read(piece, tree)
+        versions = self._regimes.versions(self._as_condition)
         self._check_counts()
         for name in declared.in_logs:
             self._add_logarithm(name)
         while self._pending:
-            self._current = self._pending.pop(0)
-            self._add_condition(self._with_one_lead(self._current.expression))
+            self._add_condition(self._as_condition(self._pending.pop(0)))
+        self.constraints = tuple(
+            self._regimes.constraints(versions, self.conditions, self._expression)
+        )
         self.transitions = self._transitions()
 
     def _add_logarithm(self, name: str) -> None:
@@ -87,10 +90,6 @@ class ModelBlock:
             self._locals[str(parts[0])] = self._abbreviated(self._expression(parts[1]))
             return
         tags = tags_of(tree)
-        if tags.keys() & _REFUSED_TAGS:
-            raise piece.error(
-                f"the equation tag {min(tags.keys() & _REFUSED_TAGS)} is not supported."
-            )
         sides = [part for part in parts if part.data not in ("tags", "complementarity")]
         text = piece.flat.rpartition("]")[2].strip()
         text = f"{tags['name']}: {text}" if "name" in tags else text
@@ -100,6 +99,8 @@ class ModelBlock:
         if bounds := bounds_of(piece, tree, self._declared.variables):
             self._limits[len(self._pending)] = [self._limit(piece, *bound) for bound in bounds]
         equation = self._like_current("", self._detrended(gap))
+        if self._regimes.takes(piece, tags, equation, len(self._pending)):
+            return
         if "static" in tags:
             at_rest = self._at_rest(equation.expression, symbols.current)
             self.static_conditions.append(self._like_current("", at_rest))
@@ -288,14 +289,19 @@ class ModelBlock:
             self._one_period_ahead[later] = self._expected(later, 1)
         return known * self._one_period_ahead[later]
 
-    def _add_condition(self, value: sympy.Expr) -> None:
-        terms = sympy.Add.make_args(value)
+    def _as_condition(self, equation: Equation) -> sympy.Expr:
+        """With a symbol for the expectation of its terms that have a lead."""
+        self._current = equation
+        terms = sympy.Add.make_args(self._with_one_lead(equation.expression))
         ahead = sympy.Add(*(term for term in terms if self._lead(term) > 0))
         condition = sympy.Add(*(term for term in terms if self._lead(term) < 1))
         if ahead != 0:
             name = f"forward terms {len(self.expectations) + 1}"
             self.expectations.append(self._like_current(name, ahead))
             condition += symbols.current(name)
+        return condition
+
+    def _add_condition(self, condition: sympy.Expr) -> None:
         # At a floor the left side may exceed the right, and at a ceiling fall short of it.
         for gap, is_floor in self._limits.get(len(self.conditions), []):
             condition = (sympy.Min if is_floor else sympy.Max)(gap, condition)
@@ -303,8 +309,9 @@ class ModelBlock:
 
     def _transitions(self) -> list[Equation]:
         shocks, transitions = self._declared.shocks, []
-        equations = self.conditions + self.expectations
-        used = {self._timed[s] for e in equations for s in self._variables_in(e.expression)}
+        parts = [equation.expression for equation in self.conditions + self.expectations]
+        parts += [version.bound for each in self.constraints for version in each.versions]
+        used = {self._timed[symbol] for part in parts for symbol in self._variables_in(part)}
         for name in self.policies + shocks:
             deepest = min((shift for other, shift in used if other == name), default=0)
             self._count_added(max(-deepest - 1, 0))

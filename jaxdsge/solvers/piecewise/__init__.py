@@ -1,0 +1,1 @@
+"""The piecewise-linear solution of a model with occasionally binding constraints."""

@@ -1,0 +1,187 @@
+"""The piecewise-linear solution, which Dynare calls OccBin."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsge.errors import ModelError, require_count
+from jaxdsge.model.model import Model
+from jaxdsge.numerics.linalg import matmul
+from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.solvers.dynamics import Dynamics, Region, Series
+from jaxdsge.solvers.first_order.solution import LinearSolution
+from jaxdsge.solvers.perturbation.higher_order import Expansions
+from jaxdsge.solvers.perturbation.solver import linear_expansions
+from jaxdsge.solvers.piecewise.anticipation import Anticipation, Response
+from jaxdsge.solvers.piecewise.regimes import Regime, Regimes
+from jaxdsge.solvers.piecewise.switches import switches
+from jaxdsge.solvers.solver import Solver
+from jaxdsge.status import Status, first_problem
+
+_CHECKED = 4  # horizons, over which the path must keep to the constraints
+_linear_expansions = jax.jit(linear_expansions)
+
+
+@dataclass(frozen=True)
+class PiecewiseLinear(Solver):
+    """The piecewise-linear solution of Guerrieri and Iacoviello (2015), which is Dynare's OccBin.
+
+    Each regime is linearised around the one steady state. Agents expect no further shocks, and
+    foresee the periods in which each constraint will bind, so that
+
+        x = x* + P(r) (s - s*) + c(r)
+
+    for the sequence of regimes r that they expect in the state s. It is found by guess and verify,
+    always from the guess that nothing binds. Where several sequences are equilibria, that start
+    selects one. The solution has no precautionary behaviour: for that, use `Smolyak`.
+
+    A constraint is a max or min of two terms, an mcp tag, or one of `occbin_constraints`. In a state
+    without a solution the variables are NaN, and a likelihood has the status `REGIMES_CYCLE` or
+    `REGIMES_DO_NOT_END`.
+
+    Args:
+        horizon: For how many periods ahead a constraint may be expected to bind. The path is
+            checked for four times as long. Time grows with its square.
+        max_iterations: How many guesses are tried in a state.
+    """
+
+    horizon: int = 40
+    _: KW_ONLY
+    max_iterations: int = 50
+
+    reverse_mode = True
+    is_piecewise = True
+
+    def __post_init__(self) -> None:
+        require_count("horizon", self.horizon, 2)
+        require_count("max_iterations", self.max_iterations, 1)
+
+    def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> None:
+        if not switches(model.structure).tests:
+            raise ModelError(
+                "The model has no constraint for jd.PiecewiseLinear() to follow: no max, min, mcp "
+                "tag or occbin_constraints. Use jd.Perturbation()."
+            )
+
+    def solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
+        equations, news = linear.steady.equations, Anticipation.of(linear)
+        found, offsets = switches(equations.structure), news.offsets(self.horizon)
+        gaps = news.ahead(news.linearised(found.gaps), offsets, self.horizon)
+        watched = news.ahead(news.linearised(list(found.watched)), offsets, _CHECKED * self.horizon)
+        regimes = Regimes(equations, gaps, watched, self.max_iterations)
+        return PiecewiseDynamics(
+            linear,
+            first_problem(linear.status, regimes.status_at_rest()),
+            news,
+            regimes,
+            Response(equations.steady_policies, linear.policy, offsets),
+            Response(equations.steady_states, linear.transition, matmul(news.moved, offsets)),
+            news.now(news.linearised(found.variables), offsets),
+            news.now(news.linearised(found.measurements), offsets),
+        )
+
+    @property
+    def description(self) -> str:
+        return "piecewise linear (OccBin)"
+
+    def working_bytes(self, model: Model) -> int:
+        shifts = self.horizon * len(switches(model.structure).shifts)
+        # A filter's gradient keeps a few matrices of that order for each of some hundred periods.
+        return super().working_bytes(model) + 5_000 * shifts**2
+
+
+class PiecewiseDynamics(Dynamics):
+    news: Anticipation
+    regimes: Regimes
+    policies: Response
+    following: Response
+    reported: Response
+    observed: Response
+
+    @property
+    def additive_shocks(self) -> bool:
+        return True
+
+    @property
+    def series(self) -> Series:
+        return _Pieces(self)
+
+    @property
+    def region(self) -> Region:
+        return _Solvable(self)
+
+    @property
+    def constraint_names(self) -> tuple[str, ...]:
+        """One that has no name of its own goes by its line."""
+        return tuple(test.name for test in switches(self.equations.structure).tests)
+
+    def regime(self, state: Array) -> Regime:
+        """The periods in which each constraint is expected to bind, from this state's on."""
+        return self.regimes.at(state - self.rest)
+
+    def policy(self, state: Array) -> Array:
+        return self._value(self.policies, state)
+
+    def transition(self, state: Array, shock: Array) -> Array:
+        return self._value(self.following, state) + self.linear.impact @ shock
+
+    def variables(self, state: Array) -> Array:
+        return self._value(self.reported, state)
+
+    def measurement(self, state: Array) -> Array:
+        return self._value(self.observed, state)
+
+    def stationary(self) -> Gaussian:
+        """As in Dynare, that of the steady state's regime."""
+        return Gaussian(self.rest, self.linear.stationary_covariance())
+
+    def taylor_expansions(self) -> Expansions:
+        return _linear_expansions(self.linear)
+
+    def foreseen(self, state: Array, shocks: Array) -> Array:
+        """The variables in the periods after this state, if all their shocks are known in the first.
+
+        Args:
+            state: That of the period before the first.
+            shocks: Periods x shocks, in their own units.
+
+        Returns:
+            Periods x variables. NaN if the regimes have no solution within the horizon.
+        """
+        found, regimes, news = switches(self.equations.structure), self.regimes, self.news
+        gap, count = self.transition(state, shocks[0]) - self.rest, len(found.shifts)
+        checked = _CHECKED * regimes.horizon
+        forcing = jnp.pad(shocks[1:], ((0, checked + 1), (count, 0)))
+        free = news.path(gap, forcing)
+        gaps = news.linearised(found.gaps).along(*free)[: regimes.horizon].ravel()
+        watched = news.linearised(list(found.watched))
+        regime = regimes.search(gaps, watched.along(*free)[:checked].ravel())
+        shifts = (regimes.inverse(regime) @ gaps).reshape(-1, count)
+        path = news.path(gap, forcing.at[: regimes.horizon, :count].set(shifts))
+        holds = ~(regimes.tests(watched.along(*path)[checked:])[0] > 0).any()
+        values = news.linearised(found.variables).along(*path)[: len(shocks)]
+        return jnp.where(holds & (regime.status == Status.OK), values, jnp.nan)
+
+    def _value(self, response: Response, state: Array) -> Array:
+        regime, gaps, gap = self.regime(state), self.regimes.gaps, state - self.rest
+        shifts = self.regimes.inverse(regime) @ (gaps.level + gaps.on_state @ gap)
+        return jnp.where(regime.status == Status.OK, response.at(gap, shifts), jnp.nan)
+
+
+class _Pieces(Series):
+    is_piecewise = True
+
+
+class _Solvable(Region):
+    def explain_undefined(self, state: Any) -> str:
+        status = Status(int(_status_at(self.dynamics, state)))
+        return status.advice if status.failed and np.isfinite(state).all() else ""
+
+
+@jax.jit
+def _status_at(dynamics: PiecewiseDynamics, state: Array) -> Array:
+    return dynamics.regime(state).status
