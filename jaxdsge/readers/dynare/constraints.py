@@ -114,7 +114,9 @@ class Regimes:
                 state = dict(zip(names, binds, strict=True))
                 if (count := sum(regime.items() <= state.items() for regime in given)) != 1:
                     when = " and ".join(f"'{n}' {_STATES[state[n]]}" for n in names)
-                    raise piece.error(f"the equation '{name}' has {count} versions for when {when}.")
+                    raise piece.error(
+                        f"the equation '{name}' has {count} versions for when {when}."
+                    )
         return [
             Version(self._rows[name][0], tuple(regime.items()), sympy.S.Zero, lowered(equation))
             for name, regime, equation in self._others
@@ -183,7 +185,9 @@ class Regimes:
         found: dict[sympy.Expr, sympy.Expr] = {}
         for term in sympy.Add.make_args(value):
             constant, rest = term.as_independent(*self._varies(value), as_Add=False)
-            constant = constant.xreplace({x: sympy.Rational(str(x)) for x in term.atoms(sympy.Float)})
+            constant = constant.xreplace(
+                {x: sympy.Rational(str(x)) for x in term.atoms(sympy.Float)}
+            )
             for part, weight in (self._terms(rest) if rest.is_Add else {rest: 1}).items():
                 found[part] = found.get(part, 0) + constant * weight
         return found

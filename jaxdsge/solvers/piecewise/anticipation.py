@@ -116,7 +116,9 @@ class Anticipation(NamedTuple):
             return jnp.pad(effects[:, :-count], ((0, 0), (count, 0))) + added, effects
 
         effects = lax.scan(next_period, first, through_state.reshape(periods, *first.shape))[1]
-        return Response(jnp.tile(formulas.level, periods), on_state, effects.reshape(len(on_state), -1))
+        return Response(
+            jnp.tile(formulas.level, periods), on_state, effects.reshape(len(on_state), -1)
+        )
 
     def path(self, gap: Array, forcing: Array) -> tuple[Array, Array, Array]:
         """The arguments of `Formulas.along`, from this state and with this forcing by period."""
@@ -148,13 +150,17 @@ def _slopes(
     """The values at the steady state, and the slopes on these symbols."""
     arguments, rest = lowered(equations.structure).arguments, dict[sympy.Expr, Array | float]()
     for name, values in (("s", equations.steady_states), ("x", equations.steady_policies)):
-        rest.update(zip(arguments[name] + arguments[f"{name}_next"], 2 * unstack(values), strict=True))
+        rest.update(
+            zip(arguments[name] + arguments[f"{name}_next"], 2 * unstack(values), strict=True)
+        )
     rest |= dict.fromkeys(arguments["e"] + switches(equations.structure).shifts, 0.0)
     held = set().union(*(each.free_symbols for each in expressions))
     places = np.flatnonzero([symbol in held for symbol in inputs])
 
     def values_at(steps: Array) -> Array:
-        moved = {inputs[i]: rest[inputs[i]] + x for i, x in zip(places, unstack(steps), strict=True)}
+        moved = {
+            inputs[i]: rest[inputs[i]] + x for i, x in zip(places, unstack(steps), strict=True)
+        }
         return stack(equations.values_of(list(expressions), rest | moved))
 
     level, slopes = with_jacobian(values_at)(jnp.zeros(len(places)))

@@ -39,9 +39,9 @@ class PiecewiseLinear(Solver):
     always from the guess that nothing binds. Where several sequences are equilibria, that start
     selects one. The solution has no precautionary behaviour: for that, use `Smolyak`.
 
-    A constraint is a max or min of two terms, an mcp tag, or one of `occbin_constraints`. In a state
-    without a solution the variables are NaN, and a likelihood has the status `REGIMES_CYCLE` or
-    `REGIMES_DO_NOT_END`.
+    A constraint is a max or min of two terms, an mcp tag, or one of `occbin_constraints`. In a
+    state without a solution the variables are NaN, and a likelihood has the status `REGIMES_CYCLE`
+    or `REGIMES_DO_NOT_END`.
 
     Args:
         horizon: For how many periods ahead a constraint may be expected to bind. The path is
@@ -143,7 +143,7 @@ class PiecewiseDynamics(Dynamics):
         return _linear_expansions(self.linear)
 
     def foreseen(self, state: Array, shocks: Array) -> Array:
-        """The variables in the periods after this state, if all their shocks are known in the first.
+        """The variables in the periods after this state, if the first knows all their shocks.
 
         Args:
             state: That of the period before the first.

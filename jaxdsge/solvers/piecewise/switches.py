@@ -27,10 +27,11 @@ class Test(NamedTuple):
 
 
 class Switches:
-    """
+    """The shifts of a model, and the tests that switch them on and off.
+
     Attributes:
         shifts, gaps: A symbol and its formula for each switch.
-        needs: Switches x constraints. A switch is on if those with 1 bind, and those with -1 do not.
+        needs: Switches x constraints. A switch is on if those with 1 bind, and none with -1.
         watched: For each symbol in the `tests`, the formula whose linearisation it stands for.
         conditions: With the shifts in them, and with their expectations written out.
     """
