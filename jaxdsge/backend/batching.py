@@ -22,7 +22,7 @@ from jaxdsge.backend.machine import Machine, Workload, machine, require_memory
 from jaxdsge.backend.sharding import Sharding, on_each_device
 from jaxdsge.backend.system import processes
 
-_SMALLEST_SHARE = 4
+SMALLEST_SHARE = 4  # rows of a device
 _CALLS_IN_FLIGHT = 8
 # Dispatching a call costs about as much as evaluating a cheap chunk, so large batches run several
 # chunks per call.
@@ -78,7 +78,7 @@ class BatchRunner:
 
     def _lay_out(self, chunk: int) -> None:
         rows, available = self._wanted, self._machine.devices
-        count = max(1, min(len(available), rows // min(_SMALLEST_SHARE, chunk)))
+        count = max(1, min(len(available), rows // min(SMALLEST_SHARE, chunk)))
         self._share = share = min(chunk, 1 << (-(-rows // count) - 1).bit_length())
         self._used = min(count, -(-rows // share))
         devices = available[: self._used]

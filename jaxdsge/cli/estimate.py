@@ -65,6 +65,8 @@ def carry_out(
         return run
 
     try:
+        if estimation:
+            estimation.compile_ahead()
         if not options.no_check:
             _check_identification(likelihood, estimation, method, options, out)
         if estimation is None:

@@ -62,6 +62,7 @@ def _deliver(
     started: float,
     variables: list[str] | None,
 ) -> Outcome:
+    from jaxdsge.backend.compiler import housekeeping
     from jaxdsge.backend.system import processes
     from jaxdsge.backend.system.threads import in_background
     from jaxdsge.posterior import sections
@@ -90,6 +91,10 @@ def _deliver(
         out.say(more)
     parts: dict[str, list[Any]] = {}
     try:
+        if with_page and housekeeping.holds_much():  # The page compiles much code of its own.
+            if checking:
+                checking()
+            housekeeping.drop_compiled_code()
         implied = sections.of_implications(_across(result, key), variables) if with_page else {}
         parts = _own_sections(result, report) if with_page else {}
         if checking:

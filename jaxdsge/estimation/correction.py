@@ -7,7 +7,7 @@ is fitted to those draws to the exact posterior, and chains go on from them unde
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,20 +15,22 @@ import numpy as np
 from scipy import special
 
 from jaxdsge.backend.keys import split
+from jaxdsge.backend.machine import Machine
 from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error
 from jaxdsge.estimation.level import Say, silently
 from jaxdsge.estimation.plan import after_tempering
 from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood import exactness
+from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.filter_checks import label
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.optimize.log_density import LogDensity
-from jaxdsge.posterior.run import Correction, Run
+from jaxdsge.posterior.run import Correction, Run, Subject
 from jaxdsge.samplers.loop import Progress
 from jaxdsge.samplers.noise import noise_at
-from jaxdsge.samplers.population.burn_in import first_scaling
+from jaxdsge.samplers.population.burn_in import Population, first_scaling
 from jaxdsge.samplers.population.smc import SMC
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.mixture import Mixture
@@ -51,36 +53,47 @@ class _Exact(NamedTuple):
     noise: float
 
 
-def compile_in_background(run: Run) -> None:
-    """The first exact filter that will be tried, while the Gaussian one samples."""
+def compile_in_background(
+    subject: Subject, likelihood: AbstractLikelihood, batch_size: int, machine: Machine
+) -> Callable[[], None]:
+    """The first exact filter that will be tried. The result waits until it is compiled."""
 
     def work() -> None:
-        for specification in itertools.islice(_alternatives(run), 1):
-            density = _exact(run, specification, _first_count(specification))[1]
-            density.batch(np.full((1, density.dimension), np.nan), run.side_key)
+        for specification in itertools.islice(_alternatives(likelihood), 1):
+            exact = _with_particles(specification, _first_count(specification))
+            density = subject.density(exact, batch_size)
+            density.batch(np.full((1, density.dimension), np.nan), subject.key)
 
-    with run.machine.in_use():
-        run.compiled = in_background(work)
+    with machine.in_use():
+        return in_background(work)
 
 
 def advance(run: Run, before: Progress, say: Say = silently) -> Draws | None:
     """Take a step of the sampler or, when the time has come, correct the run."""
-    chains, kept = before.sampler.chains, before.kept
-    has_enough = run.until_converged and kept >= max(_FEWEST_SWEEPS, _DRAWS / chains)
-    if not (run.awaits_correction and (has_enough or run.loop.finished)):
+    has_enough = before.kept >= max(_FEWEST_SWEEPS, _DRAWS / before.sampler.chains)
+    has_enough |= _particles(before) is not None
+    if not (run.awaits_correction and ((run.until_converged and has_enough) or run.loop.finished)):
         return run.advance(before)
     with run.machine.in_use():
         _correct(run, say)
     return None
 
 
+def _particles(progress: Progress) -> Population | None:
+    """A burn-in by tempering ends with a sample of the posterior, which saves drawing one."""
+    return getattr(progress.state, "tempered", None)
+
+
 def _correct(run: Run, say: Say) -> None:
     run.compiled()
     progress, kept = run.loop.read()
-    assert kept is not None
     for_noise, for_gap, for_start = split(run.side_key, 3)
-    chosen = np.unique(np.linspace(0, kept.log_density.size - 1, _DRAWS).astype(int))
-    points, log_density = np.concatenate(kept.points)[chosen], kept.log_density.ravel()[chosen]
+    sample = _particles(progress)
+    if kept is not None:
+        sample = Population(np.concatenate(kept.points), kept.log_density.ravel())
+    assert sample is not None
+    chosen = np.unique(np.linspace(0, len(sample.points) - 1, _DRAWS).astype(int))
+    points, log_density = sample.taken(chosen)
     try:
         exact = _cheapest_exact(run, for_noise, points)
         gaps = exact.density.batch(points, for_gap).value - log_density
@@ -108,23 +121,23 @@ def _correct(run: Run, say: Say) -> None:
         say(f"The Gaussian filter is not accurate enough. Correcting the run by {filter} ...")
 
 
-def _alternatives(run: Run) -> Iterator[Specification]:
-    assert isinstance(run.likelihood, Likelihood)
-    return exactness.exact_alternatives(run.likelihood.specification)
+def _alternatives(likelihood: AbstractLikelihood) -> Iterator[Specification]:
+    assert isinstance(likelihood, Likelihood)
+    return exactness.exact_alternatives(likelihood.specification)
 
 
-def _exact(run: Run, specification: Specification, count: int) -> tuple[Likelihood, LogDensity]:
-    likelihood = Likelihood.of(exactness.with_particles(specification, count))
-    return likelihood, run.subject.density(likelihood, run.density.batch_size)
+def _with_particles(specification: Specification, count: int) -> Likelihood:
+    return Likelihood.of(exactness.with_particles(specification, count))
 
 
 def _cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray) -> _Exact:
     """The first filter that is precise enough at these points, with the fewest particles."""
     tried = []
-    for specification in _alternatives(run):
+    for specification in _alternatives(run.likelihood):
         count = first = _first_count(specification)
         while True:
-            likelihood, density = _exact(run, specification, count)
+            likelihood = _with_particles(specification, count)
+            density = run.subject.density(likelihood, run.density.batch_size)
             if count == first and _is_ambiguous(density, key, points):
                 break
             noise = noise_at(key, density, points)
@@ -156,10 +169,11 @@ def _is_ambiguous(density: LogDensity, key: np.ndarray, points: np.ndarray) -> b
     return bool(np.any(density.batch(points[::16], key).status == Status.SHOCKS_NOT_UNIQUE))
 
 
-def _fitted(progress: Progress, kept: Draws) -> Mixture:
+def _fitted(progress: Progress, kept: Draws | None) -> Mixture:
     """The sampler's own mixture if it has one, since that knows the modes."""
     mixture = progress.state.proposal_mixture
     if mixture is None:
+        assert kept is not None
         shape = fit_transport_map(kept.points) or first_scaling(np.concatenate(kept.points))
         return Mixture.of([shape])
     return mixture

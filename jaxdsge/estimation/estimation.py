@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,13 @@ from jaxdsge.samplers.loop import Loop
 from jaxdsge.samplers.sampler import Sampler
 
 _GROWTHS = 4  # A domain that has not held the filtered states by then is left to the last check.
+
+
+class _Ahead(NamedTuple):
+    """What compiles in the background. A wider domain shares its code."""
+
+    next_level: level.NextLevel | None
+    exact_filter: Callable[[], object] | None  # It waits until that is compiled.
 
 
 class Estimation:
@@ -41,9 +48,14 @@ class Estimation:
         self.plans = candidate_plans(likelihood, sampler, draws, device)
         # All plans share a scale, since the same likelihoods gain from gradients in each.
         self.subject = Subject.of(likelihood, self.plans[0].sampler, key)
+        self._ahead: _Ahead | None = None
 
     def density(self, likelihood: AbstractLikelihood, plan: Plan) -> LogDensity:
         return self.subject.density(likelihood, plan.sampler.batch_size(plan.draws))
+
+    def compile_ahead(self) -> None:
+        """Begin on the code that the checks will need, for a caller that has other work first."""
+        self._ahead = self._ahead or self._compiling(self.likelihood)
 
     def begin(
         self,
@@ -56,26 +68,51 @@ class Estimation:
             fit_of: Gives the fit around which to start, if any, for each likelihood that is tried.
             say: Is told of the choices.
         """
-        likelihood: Any = self.likelihood
+        self.compile_ahead()
+        likelihood, ahead, modes = self.likelihood, self._ahead, None
         for round_ in itertools.count():
-            finer = self._check and level.NextLevel.of(likelihood, self.plans[0].machine)
-            run = self._started(likelihood, fit := fit_of(likelihood), say)
-            mode = run.loop.progress.state.mode
+            assert ahead is not None
+            run = self._started(likelihood, fit := fit_of(likelihood), modes, say)
+            state = run.loop.progress.state
+            mode = state.mode
             if mode is None and fit is not None:
                 values = [fit.params[name] for name in self.subject.parameters]
                 mode = self.subject.support.points(np.array(values))
             if mode is None or not self._check:
                 break
-            likelihood = level.with_grown_domain(run, mode, say) if round_ < _GROWTHS else None
-            if not (likelihood := likelihood or (finer and finer.if_needed(run, mode, say))):
+            if round_ < _GROWTHS and (wider := level.with_grown_domain(run, mode, say)):
+                likelihood = wider
+                modes = None if state.mode is None else state.proposal_mixture.maps.centre
+            elif ahead.next_level and (finer := ahead.next_level.if_needed(run, mode, say)):
+                # A coarser solution can all but miss a mode, so the search begins anew.
+                likelihood, ahead, modes = finer, self._compiling(finer), None
+            else:
                 break
         if run.awaits_correction:
-            correction.compile_in_background(run)
+            run.compiled = ahead.exact_filter or correction.compile_in_background(
+                run.subject, run.likelihood, run.density.batch_size, run.machine
+            )
         return run
 
-    def _started(self, likelihood: AbstractLikelihood, fit: Fit | None, say: level.Say) -> Run:
+    def _compiling(self, likelihood: AbstractLikelihood) -> _Ahead:
+        plan, exact = self.plans[0], None
+        next_level = level.NextLevel.of(likelihood, plan.machine) if self._check else None
+        if len(self.plans) == 1 and _needs_correction(likelihood):  # Its device is known.
+            batch_size = plan.sampler.batch_size(plan.draws)
+            exact = correction.compile_in_background(
+                self.subject, likelihood, batch_size, plan.machine
+            )
+        return _Ahead(next_level, exact)
+
+    def _started(
+        self,
+        likelihood: AbstractLikelihood,
+        fit: Fit | None,
+        modes: np.ndarray | None,
+        say: level.Say,
+    ) -> Run:
         densities = [self.density(likelihood, plan) for plan in self.plans]
-        starts = starts_for(likelihood, densities[0], fit)
+        starts = starts_for(likelihood, densities[0], fit)._replace(modes=modes)
         chosen = fastest(self.plans, densities, starts.given[0])
         plan, density = self.plans[chosen], densities[chosen]
         name = type(plan.sampler).__name__
@@ -86,10 +123,11 @@ class Estimation:
         run.likelihood, run.density, run.machine = likelihood, density, plan.machine
         if plan.until_converged:
             run.go_until_converged()
-        if (
-            isinstance(likelihood, Likelihood)
-            and likelihood.specification.filter_is_default
-            and likelihood.approximation
-        ):
+        if _needs_correction(likelihood):
             run.correction = Correction("pending")
         return run
+
+
+def _needs_correction(likelihood: AbstractLikelihood) -> bool:
+    is_default = isinstance(likelihood, Likelihood) and likelihood.specification.filter_is_default
+    return is_default and likelihood.approximation is not None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -60,9 +61,9 @@ class NextLevel:
     """The likelihood with a finer solution. It compiles while the sampler searches for the mode."""
 
     def __init__(self, likelihood: Likelihood, level: int, machine: Machine):
-        self._likelihood, self._level, self._machine = likelihood, level, machine
+        self._level, self._machine = level, machine
         with machine.in_use():
-            self._compiled = in_background(lambda: self._value(None))
+            self._compiled = in_background(lambda: _with_finer_solution(likelihood, None))
 
     @classmethod
     def of(cls, likelihood: AbstractLikelihood, machine: Machine) -> "NextLevel | None":
@@ -76,7 +77,8 @@ class NextLevel:
 
     def if_needed(self, run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
         """That likelihood, if it differs too much at this point and the user named no level."""
-        level, likelihood = self._level, self._likelihood
+        level, likelihood = self._level, run.likelihood
+        assert isinstance(likelihood, Likelihood)
         solver, is_open = (
             likelihood.solver,
             getattr(likelihood.specification.asked, "level_is_open", False),
@@ -106,8 +108,9 @@ class NextLevel:
             value = density.batch(point[None]).value[0] - density.support.log_jacobian(point)
         self._compiled()
         with self._machine.in_use():
-            return self._value(density.params(point)) - float(value)
+            return _with_finer_solution(run.likelihood, density.params(point)) - float(value)
 
-    def _value(self, params: dict[str, float] | None) -> float:
-        theta = self._likelihood.parameter_vector(params)
-        return accuracy.with_finer_solution(self._likelihood.specification, theta)
+
+def _with_finer_solution(likelihood: Any, params: dict[str, float] | None) -> float:
+    theta = likelihood.parameter_vector(params)
+    return accuracy.with_finer_solution(likelihood.specification, theta)

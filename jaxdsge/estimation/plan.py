@@ -27,7 +27,7 @@ _DRAWS = 2_000  # of a sampler that does not run until it has converged
 _FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
 # R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner. Where
 # it is cheap, a core takes several at little more than the cost of one.
-_CHAINS, _COSTLY_CHAINS, _CHAINS_PER_CORE = 32, 8, 4
+_CHAINS, _CHAINS_WITH_GRADIENTS, _COSTLY_CHAINS, _CHAINS_PER_CORE = 32, 8, 4, 4
 _TRIES = 8  # They gain most for each evaluation, but make every sweep of a short run dearer.
 _FEW_STATES = 4  # Up to here, a filter on a global solution has few nodes, and gains from a batch.
 _COPIES = 4  # of the draws, while they are summarised or saved
@@ -100,7 +100,8 @@ def _plan(
         costly = gradients or (is_global and len(likelihood.model.states) > _FEW_STATES)
         chains, tries = max(_CHAINS, _CHAINS_PER_CORE * cores), 0
         if costly and until_converged:
-            chains, tries = max(_COSTLY_CHAINS, cores), _TRIES
+            chains = max(_CHAINS_WITH_GRADIENTS if gradients else _COSTLY_CHAINS, cores)
+            tries = _TRIES
         tries = tries if sampler.tries is None else sampler.tries
         sampler = replace(
             sampler, chains=sampler.chains or chains, gradients=gradients, tries=tries

@@ -22,12 +22,14 @@ class Starts(NamedTuple):
         draw: From a key and a count, that many further rows.
         normal: A guess at the distribution, from a fit that the user gave.
         is_measured: Whether that guess has the fit's own covariance throughout.
+        modes: Those of a density so like this one that a search need start nowhere else.
     """
 
     given: np.ndarray
     draw: Callable[[Any, int], np.ndarray]
     normal: Gaussian | None = None
     is_measured: bool = False
+    modes: np.ndarray | None = None
 
 
 class Solvable(NamedTuple):

@@ -25,7 +25,7 @@ class Standard(NamedTuple):
 UNTIL_CONVERGED, FIXED_LENGTH = Standard(1.01, 400, 400), Standard(1.05, 200, 0)
 FEWEST_DRAWS = 4  # of each chain, for the diagnostics to have a value
 FIRST_DRAWS, MOST_DRAWS = 200, 20_000  # of each chain, in a run until convergence
-_LEAST_GROWTH, _MOST_GROWTH = 1.1, 2.0
+_LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.5
 _HOPELESS = 8 * MOST_DRAWS  # if the draws needed are thought to be more, after a tenth of the most
 _R_LIMIT = 1.1
 _OFTEN = 0.25
@@ -35,6 +35,7 @@ def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
     """The stopping rule: as many as there are if they will do, or else a guess at how many will.
 
     R-hat squared less 1 falls as one over the draws, and the effective sample rises with them.
+    That guess is noisy and asking again is cheap, so it goes half of the way, in logs.
     """
     count, standard = points.shape[1], UNTIL_CONVERGED
     parts = mixing(support.values(points)), _mixing_of(Modes.of(state, points))
@@ -47,7 +48,7 @@ def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
         )
     if growth <= 1 or (10 * count >= MOST_DRAWS and count * growth > _HOPELESS):
         return count
-    return min(math.ceil(count * np.clip(0.9 * growth, _LEAST_GROWTH, _MOST_GROWTH)), MOST_DRAWS)
+    return min(math.ceil(count * np.clip(growth**0.5, _LEAST_GROWTH, _MOST_GROWTH)), MOST_DRAWS)
 
 
 def _mixing_of(modes: Modes) -> Mixing:

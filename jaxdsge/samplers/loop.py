@@ -13,6 +13,7 @@ from jaxdsge.samplers.sampler import Draws, Sampler, State
 
 _MOST_SWEEPS = 256  # in one step
 _FEWEST_FOR_RETUNING = 400  # draws of each chain
+_SLOW = 1.5  # A run is slow if the stopping rule wants this many times its draws.
 
 
 class Progress(NamedTuple):
@@ -61,18 +62,30 @@ class Loop:
             else:
                 self._keep(draws, kept)
                 kept += count
-                if kept >= self.wanted and self.stopping_rule and self._room:
-                    wanted = self.stopping_rule(following, self._room.points[:, :kept])
-                    # Far from convergence, the draws may have found a tail that burn-in missed.
-                    # Each time they are spent on better proposals, burn-in at least doubles.
-                    is_slow = wanted >= 2 * kept and kept >= max(burn_in, _FEWEST_FOR_RETUNING)
-                    if is_slow and (retuned := following.retuned(self._room.points[:, :kept])):
-                        following, burn_in, kept = retuned, burn_in + kept, 0
-                    else:
-                        self._room, self.wanted = _with_room(self._room, wanted), wanted
+                if kept >= self.wanted:
+                    following, discarded = self._judged(following, burn_in, kept)
+                    burn_in, kept = burn_in + discarded, kept - discarded
             self.progress = Progress(sampler, following, key, burn_in, kept)
             self._observer(draws, before)
         return draws
+
+    def _judged(self, state: State, burn_in: int, kept: int) -> tuple[State, int]:
+        """Apply the stopping rule. Gives the state to go on from, and how many draws to discard."""
+        if not (self.stopping_rule and self._room):
+            return state, 0
+        points = self._room.points[:, :kept]
+        wanted = self.stopping_rule(state, points)
+        is_slow = wanted >= _SLOW * kept and kept >= max(burn_in, _FEWEST_FOR_RETUNING)
+        if wanted > kept and state.keeps_adapting:
+            # Each check comes a tenth later at least. Adaptation that grows so rare leaves the
+            # averages consistent (Chimisov, Latuszynski and Roberts, 2018), so the draws are kept.
+            state = state.retuned(points) or state
+        elif is_slow and (retuned := state.retuned(points)):
+            # Far from convergence, the draws may have found a tail that burn-in missed.
+            # Each time they are spent on better proposals, burn-in at least doubles.
+            return retuned, kept
+        self._room, self.wanted = _with_room(self._room, wanted), wanted
+        return state, 0
 
     def share(self, lock: Any, observer: Callable[[Draws, Progress], None]) -> None:
         """With other threads, under a reentrant lock. The observer sees each step under it."""

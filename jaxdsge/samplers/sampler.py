@@ -47,6 +47,11 @@ class State:
         """The `Mixture` that the sampler has fitted to the density, if it has one."""
         return None
 
+    @property
+    def keeps_adapting(self) -> bool:
+        """Whether its proposals rest on so few draws that they gain from every longer sample."""
+        return False
+
     def retuned(self, points: np.ndarray) -> "State | None":
         """With proposals fitted anew to these draws, chains x draws x parameters, if it can be."""
         return None

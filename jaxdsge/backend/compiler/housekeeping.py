@@ -12,12 +12,14 @@ import sys
 from collections.abc import Hashable
 
 import jax
+import psutil
 
 from jaxdsge.backend.tracing import is_tracing
 
 most_kept = 32  # different models, with their solvers and filters
 _seen: set[int] = set()
 _LONG_COMPILATION = 1.0  # seconds
+_MUCH = 1.3e9  # bytes
 
 
 def make_room_for(kernel: Hashable) -> None:
@@ -27,10 +29,19 @@ def make_room_for(kernel: Hashable) -> None:
     except TypeError:
         identity = id(kernel)
     if identity not in _seen and len(_seen) >= most_kept and not is_tracing():
-        _seen.clear()
-        jax.clear_caches()
-        gc.collect()
+        drop_compiled_code()
     _seen.add(identity)
+
+
+def holds_much() -> bool:
+    """Whether the process is so large that code which has served is worth dropping."""
+    return psutil.Process().memory_info().rss > _MUCH
+
+
+def drop_compiled_code() -> None:
+    _seen.clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 @functools.cache

@@ -1,6 +1,8 @@
 """Work that goes on beside the main thread's, as compiling can on a core that is idle."""
 
 import contextvars
+import functools
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -10,12 +12,15 @@ from jaxdsge.backend.system import processes
 
 Result = TypeVar("Result")
 
+# One piece of work at a time, since each compilation under way holds hundreds of megabytes.
+_WORKER = ThreadPoolExecutor(1)
+
 
 def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
     """Begin the work on the machine in use, and return a function that waits for its result."""
     if processes.count() > 1:  # They must all do the same things in the same order.
         return work
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(contextvars.copy_context().run, machine().in_use()(work))
-    pool.shutdown(wait=False)
-    return future.result
+    future = _WORKER.submit(contextvars.copy_context().run, machine().in_use()(work))
+    wait = functools.partial(future.result)
+    weakref.finalize(wait, future.cancel)  # Work that nobody can wait for any more need not begin.
+    return wait

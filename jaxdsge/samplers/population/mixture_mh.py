@@ -7,7 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdsge.backend.batching import SMALLEST_SHARE
 from jaxdsge.backend.keys import split
+from jaxdsge.backend.machine import machine
+from jaxdsge.backend.system import processes
 from jaxdsge.errors import Error, require_count, require_flag
 from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.starts import Starts
@@ -31,8 +34,16 @@ _FEWEST_CHAINS, _CHAINS_PER_MODE = 16, 6  # in burn-in
 _CANDIDATES_PER_CHAIN, _MOST_ADDITIONS = 6, 3
 _FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 20
 _ACCEPTANCE, _LEARNING_RATE = 0.7, 0.5  # of the Hamiltonian moves
-# Chains go on from its particles, so it needs fewer of them, and fewer moves, than SMC alone.
-_TEMPERING, _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = SMC(max_moves=3), 128, 16
+_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 96, 10  # in each of the tempering's populations
+
+
+class _Tempering(SMC):
+    """Chains go on from its particles, so it needs fewer particles and moves than SMC alone."""
+
+    searches_for_missed_mass = False  # It runs where evaluations are too costly for that.
+
+
+_TEMPERING = _Tempering(max_moves=3)
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,7 @@ class MixtureChains(PopulationState):
     warm_up: WarmUp | None
     additions: int = 0  # how often burn-in has begun again with more components
     tempering: Particles | None = None  # while it stands in for burn-in
+    tempered: Population | None = None  # its last particles
 
     @property
     def phase(self) -> str:
@@ -54,9 +66,15 @@ class MixtureChains(PopulationState):
     def mode(self) -> np.ndarray:
         return self.mixture.maps.centre[np.argmax(self.mixture.weights)]
 
+    @property
+    def keeps_adapting(self) -> bool:
+        return self.tempered is not None
+
     def retuned(self, points: np.ndarray) -> "MixtureChains | None":
         if not self.automatic:  # The user has fixed the burn-in.
             return None
+        if self.tempered is not None:
+            points = np.vstack([self.tempered.points, *points])[None]
         return replace(self, mixture=self.mixture.refitted(points, None, curved=True, reweigh=True))
 
     def groups(self, points: np.ndarray) -> np.ndarray:
@@ -73,12 +91,13 @@ class MixtureMH(ParallelMH):
 
     Each mode gets a transport map, first from its Hessian and then from its draws. In a sweep,
     each chain makes the two moves of `ParallelMH` under its mode's map, proposes the corresponding
-    point of another mode, makes its `tries`, and with `gradients` a Hamiltonian move.
+    point of another mode, makes its `tries`, and with `gradients` a Hamiltonian move. With `tries`
+    and no `gradients`, burn-in tempers a few hundred particles from the modes, as `SMC` does.
 
     Args:
         chains: How many are kept. Burn-in runs at least 16. By default 32, or 4 for each core;
-            but without a fixed number of draws, 8 or one for each core where draws are costly: with
-            `gradients`, or for a global solution of over four states.
+            but without a fixed number of draws, fewer where draws are costly: 8 with `gradients`, 4
+            for a global solution of over four states, and at least one for each core.
         gradients: Whether to use the likelihood's exact gradient. By default, if there are more
             than 16 parameters and it costs only a few values. Otherwise the search takes
             differences.
@@ -112,11 +131,18 @@ class MixtureMH(ParallelMH):
     def uses_gradients(self) -> bool:  # type: ignore[override]
         return bool(self.gradients)
 
+    def batch_size(self, draws: int) -> int:
+        """The tries of even a few chains are enough to occupy every device."""
+        filling = SMALLEST_SHARE * len(machine().devices) * processes.count()
+        return max(self.chains, min(self.chains * (self.tries or 0), filling))
+
     def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Any:
         if density.is_noisy:
             raise Error("MixtureMH needs a density without noise. Use jd.ParallelMH().")
         for_modes, for_chains = split(key, 2)
         mixture = mixture_of(find_modes(for_modes, density, starts, self.uses_gradients))
+        if self.tries and not self.gradients and self.burn_in is None:
+            return self.tempered_from(for_chains, mixture, density)
         return self._beginning(for_chains, mixture, density)
 
     def _beginning(self, key: Any, mixture: Mixture, density: LogDensity) -> MixtureChains:
@@ -153,7 +179,10 @@ class MixtureMH(ParallelMH):
         if not particles.burning:
             mixture = particles.mixtures[0].refitted(particles.points, None, True, True)
             tuning = state.tuning._replace(renewal=particles.renewal)
-            state = replace(state, mixture=mixture, tuning=tuning, tempering=None, burning=False)
+            last = Population(np.concatenate(particles.points), particles.log_density.ravel())
+            state = replace(
+                state, mixture=mixture, tuning=tuning, tempering=None, tempered=last, burning=False
+            )
         accepted = np.full((self.chains, 1), seen.accepted.mean())
         return state, one_draw(state.population, accepted, np.zeros((self.chains, 2), int))
 
@@ -191,8 +220,7 @@ class MixtureMH(ParallelMH):
         self, key: Any, state: MixtureChains, draws: np.ndarray, density: LogDensity
     ) -> MixtureChains:
         """Burn-in begins again, with more components, if a search finds what the draws miss."""
-        too_costly = self.tries and not self.gradients
-        if too_costly or state.mixture.is_plain(draws):
+        if state.mixture.is_plain(draws):
             return state
         for_search, for_chains = split(key, 2)
         found, share = missed_regions(

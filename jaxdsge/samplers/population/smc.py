@@ -95,6 +95,7 @@ class SMC(Sampler):
 
     state_type = Particles
     can_draw_more = False
+    searches_for_missed_mass = True
 
     def __post_init__(self) -> None:
         require_count("chains", self.chains, 2)
@@ -128,7 +129,9 @@ class SMC(Sampler):
     ) -> Particles:
         """The first state: draws that have a density, and the origin's mass that they cover."""
         size, draw = self.chains * draws, functools.partial(_draw, origin, density)
-        found = solvable(key, density, draw, size, size, rounds=_MOST_ROUNDS_OF_DRAWS)
+        at_once = min(max(density.batch_size, draws), size)  # A few failures cost only one more.
+        rounds = _MOST_ROUNDS_OF_DRAWS * size // at_once
+        found = solvable(key, density, draw, size, at_once, rounds=rounds)
         tried = len(found.points) + len(found.failures)
         if len(found.points) < size:
             raise SolveError(
@@ -156,7 +159,8 @@ class SMC(Sampler):
         mixed = _correlation(moved, state.at_stage_start) < (_MIXED_AT_LAST if last else _MIXED)
         if mixed or count >= self.max_moves:
             moved = replace(moved, at_stage_start=None, burning=not last)
-        if state.origin and not (moved.burning or density.criterion.is_random):
+        can_search = self.searches_for_missed_mass and not density.criterion.is_random
+        if state.origin and can_search and not moved.burning:
             # Tempering cannot reach what the origin does not cover.
             points = np.concatenate(moved.points)
             share = missed_regions(

@@ -54,13 +54,16 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
     def freed(points: np.ndarray) -> np.ndarray:
         return free.support.points(density.support.values(points))
 
-    if starts.normal is None:
-        starts = Starts(freed(starts.given), lambda key, n, draw=starts.draw: freed(draw(key, n)))  # type: ignore[misc]
-    else:  # Draws around a fit would all lie near one mode.
-        given = freed(np.vstack([starts.normal.mean, starts.given]))
-        starts = Starts(given, lambda key, n: free.support.points(free.prior.draw(key, n)))
     count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * dimension)
-    count = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS))
+    count, given = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)), starts.given
+    if starts.modes is not None:
+        count, given = len(starts.modes), starts.modes
+    elif starts.normal is not None:
+        given = np.vstack([starts.normal.mean, given])
+    if starts.normal is None:
+        starts = Starts(freed(given), lambda key, n, draw=starts.draw: freed(draw(key, n)))  # type: ignore[misc]
+    else:  # Draws around a fit would all lie near one mode.
+        starts = Starts(freed(given), lambda key, n: free.support.points(free.prior.draw(key, n)))
     # A search makes many small calls, one after another, which an accelerator is slow at.
     with cpu().in_use(), np.errstate(all="ignore"):
         ends, modes = search(for_search, free, RoughLBFGS(), box, starts, count), list[Mode]()
