@@ -29,6 +29,7 @@ from .filters.particle.bootstrap import BootstrapParticle as BootstrapParticle
 from .filters.particle.mean_shifted import MeanShiftedParticle as MeanShiftedParticle
 from .filters.particle.smolyak_particle import SmolyakParticle as SmolyakParticle
 from .filters.particle.twisted import TwistedParticle as TwistedParticle
+from .filters.piecewise.kalman import PiecewiseKalman as PiecewiseKalman
 from .identification.identify import identify as identify
 from .likelihood.likelihood import Likelihood as Likelihood
 from .likelihood.state_space.user_space import StateSpace as StateSpace

@@ -22,6 +22,7 @@ FILTERS = {
     "central-difference": "CentralDifferenceKalman",
     "smolyak-kalman": "SmolyakKalman",
     "smolyak-sum": "SmolyakSum",
+    "piecewise-kalman": "PiecewiseKalman",
     "inversion": "Inversion",
     "bootstrap": "BootstrapParticle",
     "auxiliary": "AuxiliaryParticle",

@@ -63,6 +63,8 @@ class SpaceProperties(NamedTuple):
     has_measurement_errors: bool = False
     known_start: bool = False  # The initial state has no variance.
     incomplete_observables: tuple[str, ...] = ()  # those with missing values
+    # If the space has `pieces`, the observables that a constraint holds still while it binds.
+    limited_observables: tuple[str, ...] | None = None
 
 
 class Filter(abc.ABC):

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -113,6 +113,7 @@ class Space:
     shock_factors: Array | None = None
     # The two equations again, if they are a pruned solution with additive noise.
     pruned: PrunedSystem | None = None
+    pieces: Any = None  # and as `Pieces`, if they are linear within each regime
     stationary: bool = False  # whether `initial` is the stationary distribution
     # The devices among which a filter may divide its particles.
     sharding: Sharding = field(default_factory=Sharding)

@@ -9,6 +9,7 @@ from jaxdsge.filters.filter import Filter
 from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
+from jaxdsge.filters.piecewise.kalman import PiecewiseKalman
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.suitability import volatility_states
 from jaxdsge.numerics.probability.distributions import all_normal
@@ -22,6 +23,11 @@ _DEFENSIVE = 0.03
 def approximation(specification: Specification) -> str | None:
     """Why chains that follow this likelihood do not have the exact posterior as their target."""
     filter = specification.filter
+    if isinstance(filter, Inversion) and (limited := specification.properties.limited_observables):
+        return (
+            f"this is a {QUASI}, since Inversion drops {', '.join(limited)} and its shock wherever "
+            "it is missing or at its limit"
+        )
     if getattr(filter, "conditional", False) and not specification.properties.known_start:
         return "the likelihood is conditional on the initial state, which is uncertain"
     if not filter.is_random:
@@ -37,6 +43,8 @@ def approximation(specification: Specification) -> str | None:
 
 def quasi(filter: Filter) -> str:
     name = type(filter).__name__
+    if isinstance(filter, PiecewiseKalman):
+        return f"this is a {QUASI}, since {name} takes the regimes as known and the states as normal"
     return f"this is a {QUASI}, since {name} takes the states and the shocks to be normal"
 
 
@@ -54,6 +62,8 @@ def exact_alternatives(specification: Specification) -> Iterator[Specification]:
     filters: list[Filter] = [TwistedParticle(defensive=_DEFENSIVE), SmolyakParticle()]
     if volatility_states(specification.model.structure):
         filters.reverse()  # The twist comes from a linearisation, which cannot see volatility.
+    if _leaves_particles_to_the_user(specification):
+        filters.clear()
     for filter in [Inversion(), *filters]:
         try:
             with muted():  # The user did not ask for this filter.
@@ -62,6 +72,20 @@ def exact_alternatives(specification: Specification) -> Iterator[Specification]:
             continue
         if approximation(other) is None:
             yield other._replace(filter_is_default=specification.filter_is_default)
+
+
+def _leaves_particles_to_the_user(specification: Specification) -> bool:
+    """Each particle of a piecewise-linear solution searches for its regimes: a run takes hours."""
+    return specification.properties.limited_observables is not None
+
+
+def why_no_exact_filter(specification: Specification) -> str:
+    if _leaves_particles_to_the_user(specification):
+        return (
+            "a particle filter, which is exact given measurement errors, is too slow on a "
+            "piecewise-linear solution to be used unasked"
+        )
+    return "no exact filter can serve this model without further measurement errors"
 
 
 def with_particles(specification: Specification, count: int) -> Specification:
@@ -89,7 +113,7 @@ def with_default_filter(specification: Specification) -> Specification:
     if exact := next(exact_alternatives(specification), None):
         return exact
     warn(
-        f"No exact filter can serve this model, so its value is a {QUASI} that misses {cause}. "
-        "A measurement error on each observable would let a particle filter serve."
+        f"No exact filter was chosen, so the value is a {QUASI} that misses {cause}: "
+        f"{why_no_exact_filter(specification)}."
     )
     return specification

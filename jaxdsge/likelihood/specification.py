@@ -17,6 +17,7 @@ from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.gaussian.kalman import Kalman
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
+from jaxdsge.filters.piecewise.kalman import PiecewiseKalman
 from jaxdsge.likelihood.data_scale import warn_about_scale
 from jaxdsge.likelihood.filter_criterion import FilterCriterion
 from jaxdsge.likelihood.sample import Sample
@@ -32,7 +33,11 @@ from jaxdsge.likelihood.state_space.initial_state import (
 )
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource, Source
-from jaxdsge.likelihood.state_space.suitability import space_properties, volatility_states
+from jaxdsge.likelihood.state_space.suitability import (
+    limited_names,
+    space_properties,
+    volatility_states,
+)
 from jaxdsge.likelihood.state_space.user_space import Builder, StateSpace, UserSource
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
@@ -141,6 +146,8 @@ class Specification(NamedTuple):
     def _gaussian_filter(self) -> Filter:
         if self.properties.linear:
             return Kalman()
+        if self.properties.limited_observables is not None:
+            return PiecewiseKalman()
         is_cubic = self.solver is not None and self.solver.degree == 3
         is_large = len(self.model.states) > _MOST_STATES_FOR_CUBICS
         return CentralDifferenceKalman() if is_cubic and is_large else SmolyakKalman()
@@ -243,7 +250,8 @@ def of_model(
         raise Error("filter_initial_state needs order 1. At other orders, give init= yourself.")
     known = kind == "steady_state" or (given is not None and not given.covariance.any())
     properties = space_properties(model, base, solver.is_linear, sample.data)
-    properties = properties._replace(known_start=known)
+    limited = limited_names(structure) if solver.is_piecewise else None
+    properties = properties._replace(known_start=known, limited_observables=limited)
     solver, setup = set_up_for_estimation(model, solver, theta)
     shared = ModelInputs(setup, given)
     if kind == "stationary" and has_unit_root(structure, theta, shared.setup.near):

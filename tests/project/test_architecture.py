@@ -130,10 +130,10 @@ def test_the_tests_mirror_the_package():
     assert {f for f in folders if not (f.name and (PACKAGE / f).is_dir())} == {Path("project")}
 
 
-def test_every_filter_runs_one_of_three_recursions():
+def test_every_filter_runs_one_of_four_recursions():
     public = [getattr(jd, name) for name in jd.__all__]
     filters = [kind for kind in public if isinstance(kind, type) and issubclass(kind, Filter)]
-    recursions = {GaussianFilter.run, ParticleFilter.run, jd.Inversion.run}
+    recursions = {GaussianFilter.run, ParticleFilter.run, jd.Inversion.run, jd.PiecewiseKalman.run}
     # One that has a shortcut or a second pass still calls its parent's.
     for run in {kind.run for kind in filters} - recursions:
         assert "super" in run.__code__.co_names, run

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdsge.errors import DataError, Error, require_count, require_flag
 from jaxdsge.filters.filter import Filter, Filtered, Smoothed, SpaceProperties
-from jaxdsge.filters.inversion import uncertain_start
+from jaxdsge.filters.inversion import piecewise, uncertain_start
 from jaxdsge.filters.inversion.shock_form import ShockForm
 from jaxdsge.filters.state_space import Space
 from jaxdsge.status import Status, first_problem, unless
@@ -37,6 +37,10 @@ class Inversion(Filter):
     The status is `NO_SHOCKS_FIT` where it finds no root, and `SHOCKS_NOT_UNIQUE` where it finds a
     second one with more than a millionth of the first's density.
 
+    On `PiecewiseLinear` it starts from the mean of `init`, as Dynare does. A series that a
+    constraint holds still, as the interest rate, is dropped wherever it is missing or at or beyond
+    its limit. The shock that acts only through it is then zero, and the result a quasi-likelihood.
+
     Args:
         particles: How many draws of an uncertain start; by default 100. A known one needs none.
         conditional: Take the mean of `init` as the known start, whatever its variance.
@@ -49,6 +53,7 @@ class Inversion(Filter):
     fixed_random_numbers: bool = False
 
     learns_volatility = True
+    follows_shock_scales = True
 
     def __post_init__(self) -> None:
         if self.particles is not None:
@@ -73,6 +78,8 @@ class Inversion(Filter):
         return self.is_random and self.fixed_random_numbers
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        if space.pieces is not None:
+            return piecewise.run(space, observations, presample)
         form = ShockForm(space, observations)
         if self.particles is not None:
             return uncertain_start.run(form, presample, self.particles, key)
@@ -87,7 +94,7 @@ class Inversion(Filter):
         )
         total, watched = jnp.sum(terms[presample:]), jax.vmap(space.watched)(states)
         extremes, known = (watched.min(axis=0), watched.max(axis=0)), states[:, None]
-        smoothed = Smoothed(known, (draws @ form.factor.T)[:, None], start)
+        smoothed = Smoothed(known, form.shocks(draws)[:, None], start)
         return Filtered(total, status, *extremes, watched, terms, known, known[-1], None, smoothed)
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
@@ -99,23 +106,31 @@ class Inversion(Filter):
         return looked_back
 
     def suited_to(self, properties: SpaceProperties) -> Filter:
+        others = _OTHERS if properties.limited_observables is None else "jd.PiecewiseKalman()"
         if properties.has_measurement_errors:
             raise Error(
                 "Inversion solves for the shocks that explain the data exactly, and so cannot "
-                f"have measurement errors. Set their sizes to zero, or use {_OTHERS}."
+                f"have measurement errors. Set their sizes to zero, or use {others}."
             )
         shocks, series = properties.shocks, len(properties.exact_observables)
         if shocks is not None and shocks != series:
             raise Error(
                 f"Inversion needs as many shocks as observed series, but there are {shocks} shocks "
-                f"of nonzero size for {series} series. Make them equal, or use {_OTHERS}."
+                f"of nonzero size for {series} series. Make them equal, or use {others}."
             )
-        if properties.incomplete_observables:
+        limited = properties.limited_observables
+        if incomplete := [n for n in properties.incomplete_observables if n not in (limited or ())]:
             raise DataError(
                 "Inversion needs every series in every period, but there are missing values in "
-                f"{', '.join(properties.incomplete_observables)}. Shorten the sample, or use "
-                f"{_OTHERS}."
+                f"{', '.join(incomplete)}. Shorten the sample, or use {others}."
             )
+        if limited is not None:
+            if self.particles is not None:
+                raise Error(
+                    "On a piecewise-linear solution, Inversion takes the start as known and has no "
+                    f"particles. For an uncertain start, use {others}."
+                )
+            return replace(self, conditional=self.conditional or not properties.known_start)
         if properties.known_start or self.conditional:
             return replace(self, particles=None)
         return replace(self, particles=self.particles or _PARTICLES)

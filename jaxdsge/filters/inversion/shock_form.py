@@ -37,6 +37,10 @@ class ShockForm:
         )
         self.unknowns = roots.Unknowns(transition.distributions, self._chosen)
         self.factor = matmul(transition.factor, self._chosen)
+        self._rescaled = None
+        if space.shock_factors is not None:
+            usual = inverse_and_log_determinant(self._chosen.T @ self.factor)[0] @ self._chosen.T
+            self._rescaled = usual @ space.shock_factors @ self._chosen
         self._impact = matmul(space.impact, self._chosen) if transition.additive else None
         # Of a pruned solution's state, the other entries are always zero.
         self.kept = space.pruned.kept if space.pruned else np.arange(len(space.initial.mean))
@@ -63,7 +67,16 @@ class ShockForm:
     def predicted_state(self, state: Array) -> Array:
         return state if self._impact is None else self.space.transition.without_noise(state)
 
-    def advance(self, predicted: Array, draw: Array) -> Array:
+    def as_usual(self, period: Any, draw: Array) -> Array:
+        """A draw is in its own period's standard deviations. This is the same in the usual ones."""
+        return draw if self._rescaled is None else apply(self._rescaled[period], draw)
+
+    def shocks(self, draws: Array) -> Array:
+        """In their own units, from the draws of every period."""
+        return jax.vmap(self.as_usual)(jnp.arange(len(draws)), draws) @ self.factor.T
+
+    def advance(self, period: Any, predicted: Array, draw: Array) -> Array:
+        draw = self.as_usual(period, draw)
         if self._impact is None:
             return self.space.transition.function(predicted, apply(self.factor, draw))
         return predicted + apply(self._impact, draw)
@@ -83,17 +96,17 @@ class ShockForm:
 
     def gap(self, period: Any, given: Array, draw: Array) -> Array:
         if self._along is None:
-            measured = self.space.measurement.without_noise(self.advance(given, draw))
+            measured = self.space.measurement.without_noise(self.advance(period, given, draw))
         else:
             # Written out, since XLA is slow to sum over so short an axis.
-            entries = list(draw)
+            entries = list(self.as_usual(period, draw))
             slopes = sum(map(operator.mul, self._along.curvature, entries), given[:-1])
             measured = sum(map(operator.mul, slopes, entries), given[-1])
         return measured - jnp.asarray(self.observations)[period]
 
     def outcomes(self, period: Any, predicted: Array, draw: Array) -> Array:
         """The next predicted state above the gap. Both states have only their `kept` entries."""
-        state = self.advance(self.whole(predicted), draw)
+        state = self.advance(period, self.whole(predicted), draw)
         gap = self.space.measurement.without_noise(state) - jnp.asarray(self.observations)[period]
         return jnp.append(self.predicted_state(state)[self.kept], gap)
 
@@ -114,7 +127,7 @@ class ShockForm:
             given = self.given(predicted)
             gap = functools.partial(self.gap, period, given)
             draw = roots.find_root(gap, self.scale, jnp.isfinite(predicted).all())
-            state = self.advance(predicted, draw)
+            state = self.advance(period, predicted, draw)
             return self.predicted_state(state), (predicted, given, draw, state)
 
         periods = jnp.arange(len(self.observations))

@@ -71,7 +71,7 @@ def run(form: ShockForm, presample: int, count: int, key: Array) -> Filtered:
     watched = jax.vmap(form.space.watched)(whole.mean(whole.states))
     smoothed = Smoothed(
         whole.equally_weighted(whole.states).swapaxes(0, 1),
-        whole.equally_weighted(whole.paths.draws).swapaxes(0, 1) @ form.factor.T,
+        jax.vmap(form.shocks, out_axes=1)(whole.equally_weighted(whole.paths.draws)),
         form.initial_state(whole.mean(whole.paths.start)),
     )
     return Filtered(
@@ -104,8 +104,10 @@ def _sample(form: ShockForm, count: int, key: Array, periods: Array) -> _Sample:
     # Where a start has no shocks, its weight is zero. But where the plane has no path beside it,
     # the surface folds back, and the draws miss a part of it.
     logs = jnp.where(explodes & (undefined > _MOST_UNSOLVED), jnp.nan, logs)
-    advance = jax.vmap(jax.vmap(lambda predicted, draw: form.advance(form.whole(predicted), draw)))
-    states = advance(paths.predicted_states, paths.draws)
+    advance = jax.vmap(lambda period, kept, draw: form.advance(period, form.whole(kept), draw))
+    states = jax.vmap(advance, (None, 0, 0))(
+        jnp.arange(len(used)), paths.predicted_states, paths.draws
+    )
     return _Sample(paths, states, Weights.of(logs - log_proposal - math.log(count)), undefined)
 
 
@@ -148,7 +150,7 @@ def _inverted(form: ShockForm, used: Array, near: Path, starts: Array) -> tuple[
             gap = functools.partial(form.gap, period, form.given(predicted))
             draw, relative = roots.root_near(gap, typical, inverse)
             total = jnp.where(is_used, relative + log_determinant, 0.0)
-            following = form.predicted_state(form.advance(predicted, draw))
+            following = form.predicted_state(form.advance(period, predicted, draw))
             return following, (draw, predicted[form.kept], total)
 
         return jax.vmap(one)(jnp.where(is_used, predicted_states, jnp.nan))

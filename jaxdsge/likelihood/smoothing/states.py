@@ -16,6 +16,7 @@ from jaxdsge.likelihood.smoothing.estimates import Marginals, of_draws, of_norma
 from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.numerics.probability.gaussian import at_nodes, centred
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
+from jaxdsge.solvers.dynamics import Dynamics
 
 _AT_ONCE = 256
 # Up to this many states a rule is affordable that gives the variance of a quadratic exactly.
@@ -78,7 +79,11 @@ def _moments(source: Source, solved: Any, states: Mixtures, level: int) -> tuple
     rule = sparse_normal_rule(states.means.shape[-1], level)
 
     def of_component(mean: Array, factor: Array) -> tuple[Array, Array]:
-        values = at_nodes(functools.partial(source.variables, solved), mean, factor, rule)
+        variables = functools.partial(source.variables, solved)
+        if isinstance(solved, Dynamics) and solved.series.is_piecewise:
+            # Its filters take the regime at the mean as known, and in it the variables are linear.
+            return variables(mean), jnp.sum((jax.jacfwd(variables)(mean) @ factor) ** 2, axis=1)
+        values = at_nodes(variables, mean, factor, rule)
         average, gaps = centred(values, rule)
         return average, jnp.dot(rule.weights, gaps**2)
 

@@ -22,6 +22,7 @@ from jaxdsge.likelihood.state_space.initial_state import (
     with_means,
 )
 from jaxdsge.likelihood.state_space.observation import Observation
+from jaxdsge.likelihood.state_space.pieces import pieces_of
 from jaxdsge.likelihood.state_space.wide_start import WideStart
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
@@ -163,6 +164,7 @@ class ModelSource(Source):
             else 0,
             diffuse=diffuse,
             pruned=self._pruned_system(solved),
+            pieces=pieces_of(solved, self.observation.measured),
             stationary=starts_stationary(structure, self.init) and not opened,
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)

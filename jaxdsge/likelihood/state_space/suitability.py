@@ -1,5 +1,6 @@
 """Whether a filter can serve a model, judged from its equations."""
 
+import functools
 import re
 from collections.abc import Iterable, Mapping
 
@@ -11,11 +12,13 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jaxdsge.errors import ModelError
 from jaxdsge.filters.filter import SpaceProperties
+from jaxdsge.filters.piecewise.pieces import Limited
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.numerics.probability.distributions import Normal
+from jaxdsge.solvers.piecewise.switches import switches
 
 
 def space_properties(
@@ -106,6 +109,46 @@ def volatility_states(structure: Structure) -> list[str]:
         for each in (held, held_at_rest)
     )
     return [name for name in structure.declared or structure.states if name in always - at_rest]
+
+
+@functools.lru_cache(maxsize=64)
+def limited_observables(structure: Structure) -> tuple[Limited, ...]:
+    """Those that no shock reaches on one side of a constraint. Filters check that it is so."""
+    found, names = switches(structure), set(structure.states + structure.policies)
+    names = {name.partition("(")[0] for name in names}.difference(structure.shocks)
+    expected = {symbols.current(each.name): each.expression for each in structure.expectations}
+    conditions = [each.expression.xreplace(expected) for each in structure.conditions]
+    laws = () if structure.states_are_lags else structure.transitions
+
+    def held(value: sympy.Expr) -> set[str]:
+        return {str(symbol).partition("(")[0] for symbol in value.xreplace(expected).free_symbols}
+
+    def shocks_reaching(conditions: list[sympy.Expr]) -> list[set[str]]:
+        groups = [{each.name} | held(each.expression) for each in laws] + [*map(held, conditions)]
+        observed = (held(each.expression) for each in structure.measurements)
+        return [_influential(names, groups, [one]) & set(structure.shocks) for one in observed]
+
+    sides = [
+        (place, [each.xreplace({kink: side}) for each in conditions])
+        for place, kink in found.kinks.items()
+        for side in kink.args
+    ]
+    for place, constraint in enumerate(structure.constraints):
+        alone = [v for v in constraint.versions if sum(binds for _, binds in v.regime) == 1]
+        bound = {version.row: version.bound for version in alone}
+        sides.append((place, [bound.get(row, each) for row, each in enumerate(conditions)]))
+    usual, limited = shocks_reaching(conditions), []
+    for place, side in sides:
+        reaching = shocks_reaching(side)
+        lost = set().union(*usual).difference(*reaching)
+        own = tuple(sorted(map(structure.shocks.index, lost)))
+        limited += [Limited(i, place, own) for i, now in enumerate(reaching) if usual[i] and not now]
+    return tuple(limited)
+
+
+def limited_names(structure: Structure) -> tuple[str, ...]:
+    places = sorted({limited.series for limited in limited_observables(structure)})
+    return tuple(structure.observables[place] for place in places)
 
 
 def _undated(symbol: sympy.Basic) -> str:

@@ -142,20 +142,20 @@ class PiecewiseDynamics(Dynamics):
     def taylor_expansions(self) -> Expansions:
         return _linear_expansions(self.linear)
 
-    def foreseen(self, state: Array, shocks: Array) -> Array:
-        """The variables in the periods after this state, if the first knows all their shocks.
+    def foreseen(self, state: Array, later: Array) -> tuple[Array, Array]:
+        """What follows from today's state if agents also know the shocks of the next periods.
 
         Args:
-            state: That of the period before the first.
-            shocks: Periods x shocks, in their own units.
+            state: Today's, with today's shocks in it.
+            later: h x shocks, in their own units. h may be 0.
 
         Returns:
-            Periods x variables. NaN if the regimes have no solution within the horizon.
+            The variables from today on, (1 + h) x variables, and tomorrow's state but for
+            tomorrow's shocks. Both are NaN if the regimes have no solution within the horizon.
         """
         found, regimes, news = switches(self.equations.structure), self.regimes, self.news
-        gap, count = self.transition(state, shocks[0]) - self.rest, len(found.shifts)
-        checked = _CHECKED * regimes.horizon
-        forcing = jnp.pad(shocks[1:], ((0, checked + 1), (count, 0)))
+        gap, count, checked = state - self.rest, len(found.shifts), _CHECKED * regimes.horizon
+        forcing = jnp.pad(later, ((0, checked + 1), (count, 0)))
         free = news.path(gap, forcing)
         gaps = news.linearised(found.gaps).along(*free)[: regimes.horizon].ravel()
         watched = news.linearised(list(found.watched))
@@ -163,8 +163,10 @@ class PiecewiseDynamics(Dynamics):
         shifts = (regimes.inverse(regime) @ gaps).reshape(-1, count)
         path = news.path(gap, forcing.at[: regimes.horizon, :count].set(shifts))
         holds = ~(regimes.tests(watched.along(*path)[checked:])[0] > 0).any()
-        values = news.linearised(found.variables).along(*path)[: len(shocks)]
-        return jnp.where(holds & (regime.status == Status.OK), values, jnp.nan)
+        values = news.linearised(found.variables).along(*path)[: 1 + len(later)]
+        following = self.following.level + self.linear.transition @ gap + news.moved @ path[1][0]
+        holds &= regime.status == Status.OK
+        return jnp.where(holds, values, jnp.nan), jnp.where(holds, following, jnp.nan)
 
     def _value(self, response: Response, state: Array) -> Array:
         regime, gaps, gap = self.regime(state), self.regimes.gaps, state - self.rest

@@ -34,6 +34,7 @@ class Switches:
         needs: Switches x constraints. A switch is on if those with 1 bind, and none with -1.
         watched: For each symbol in the `tests`, the formula whose linearisation it stands for.
         conditions: With the shifts in them, and with their expectations written out.
+        kinks: By its place among the constraints, each max or min as it was written.
     """
 
     def __init__(self, structure: Structure):
@@ -42,8 +43,9 @@ class Switches:
         self.gaps: list[sympy.Expr] = []
         self.tests: list[Test] = []
         self.watched: dict[sympy.Expr, sympy.Symbol] = {}
+        self.kinks: dict[int, sympy.Expr] = {}
         self._needs: list[dict[int, bool]] = []
-        self._kinks: dict[sympy.Expr, sympy.Expr] = {}
+        self._shifted: dict[sympy.Expr, sympy.Expr] = {}
         self._expected = {symbols.current(e.name): e.expression for e in structure.expectations}
         self._line = 0
         for equation in structure.transitions + structure.measurements:
@@ -77,13 +79,13 @@ class Switches:
         value = value.xreplace(self._expected)
         if not value.has(*KINKS) or not self._varies(value):
             return value
-        if value not in self._kinks:
+        if value not in self._shifted:
             parts = list(map(self.shifted, value.args))
             if isinstance(value, KINKS):
-                self._kinks[value] = self._with_shift(value, parts)
+                self._shifted[value] = self._with_shift(value, parts)
             else:
-                self._kinks[value] = value.func(*parts, evaluate=False)
-        return self._kinks[value]
+                self._shifted[value] = value.func(*parts, evaluate=False)
+        return self._shifted[value]
 
     def _with_shift(self, kink: sympy.Expr, parts: list[sympy.Expr]) -> sympy.Expr:
         if not isinstance(kink, sympy.Max | sympy.Min) or len(parts) != 2:
@@ -91,6 +93,7 @@ class Switches:
         # The slope of abs at the steady state tells which side is the reference there.
         slack = sympy.Abs(parts[0] - parts[1], evaluate=False)
         watched = self._watch(slack)
+        self.kinks[len(self.tests)] = kink
         self.tests.append(Test(f"line {self._line}", -watched, watched))
         gap = -slack if isinstance(kink, sympy.Max) else slack
         return kink.func(*parts, evaluate=False) + self._switch(gap, {len(self.tests) - 1: True})

@@ -102,9 +102,10 @@ def test_a_floor_and_a_ceiling_inside_an_expectation_have_a_closed_form():
 def test_foreseen_shocks_give_a_path_that_meets_the_equations(floor):
     shocks = np.zeros((60, 1))
     shocks[[0, 4, 6], 0] = 0.004, -0.025, -0.01
-    y, infl, r, notional, d = jax.jit(lambda solved: solved.foreseen(solved.rest, shocks))(
-        floor.dynamics
-    ).T
+    solved, foreseen = floor.dynamics, jax.jit(type(floor.dynamics).foreseen)
+    values, following = foreseen(solved, solved.rest.at[-1].set(shocks[0, 0]), shocks[1:])
+    y, infl, r, notional, d = values.T
+    np.testing.assert_allclose(following, [notional[0], d[0], 0], atol=1e-15)
     assert r[0] > -0.01 and (r < -0.01 + 1e-14).sum() >= 3
     gaps = [
         (y + r - d)[:-1] - (y + infl)[1:],

@@ -1,0 +1,1 @@
+"""Filters for a state space that is linear within each regime of its constraints."""

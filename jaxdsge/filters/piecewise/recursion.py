@@ -1,0 +1,120 @@
+"""The Kalman filter and smoother of a space that is linear given each period's regime."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.backend.compiler.products import transposed
+from jaxdsge.filters.filter import Mixtures
+from jaxdsge.filters.piecewise.pieces import Affine, Pieces, Regime
+from jaxdsge.filters.state_space import Space
+from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
+from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky
+from jaxdsge.numerics.probability.gaussian import Gaussian
+
+
+class Row(NamedTuple):
+    """What is known of a period beforehand. Stacked, it has the periods as a first axis."""
+
+    observed: Array  # NaN where missing, or at a limit
+    is_free: Array  # by constraint, whether the data show that it does not bind
+    errors: Array  # their covariance
+    shock_factor: Array
+
+
+def rows_of(space: Space, observations: Array) -> Row:
+    def factors(period: Array) -> tuple[Array, Array]:
+        errors = space.measurement_in(period).factor
+        is_hit = (period > 0) | space.shocks_in_first_period
+        return matmul(errors, errors.T), space.transition_in(period).factor * is_hit
+
+    errors, shocks = jax.vmap(factors)(jnp.arange(len(observations)))
+    is_exact = jnp.diagonal(errors, axis1=1, axis2=2) == 0
+    return Row(*space.pieces.censored(observations, is_exact), errors, shocks)
+
+
+def opening(space: Space) -> tuple[Affine, Regime]:
+    """How the first period's state follows from `Space.initial`, and in which regime."""
+    pieces, mean = space.pieces, space.initial.mean
+    if space.opened:
+        return Affine(jnp.zeros_like(mean), jnp.eye(len(mean))), pieces.slack
+    regime = pieces.regime_at(mean - pieces.rest)
+    return pieces.following(regime), regime
+
+
+def moved(belief: Gaussian, motion: Affine) -> Gaussian:
+    spread = matmul(matmul(motion.slopes, belief.covariance), transposed(motion.slopes))
+    return Gaussian(motion.at(belief.mean), (spread + spread.T) / 2)
+
+
+def with_shocks(belief: Gaussian, pieces: Pieces, row: Row) -> Gaussian:
+    loading = matmul(pieces.impact, row.shock_factor)
+    return Gaussian(belief.mean, belief.covariance + matmul(loading, transposed(loading)))
+
+
+class Update(NamedTuple):
+    belief: Gaussian
+    log_density: Array
+    is_singular: Array
+    slopes: Array  # Z, without the rows of missing values
+    precision: Array  # the inverse of the innovations' covariance F
+    weighted: Array  # that times the innovations
+
+
+def updated(observed: Affine, prior: Gaussian, row: Row) -> Update:
+    seen = ~jnp.isnan(row.observed)
+    slopes = observed.slopes * seen[:, None]
+    innovation = (jnp.where(seen, row.observed, 0.0) - observed.at(prior.mean)) * seen
+    covaries = matmul(slopes, prior.covariance)
+    covariance = matmul(covaries, transposed(slopes)) + row.errors
+    covariance = jnp.where(seen[:, None] & seen, covariance, np.eye(len(seen)))
+    precision, log_determinant = inverse_and_log_determinant(covariance)
+    weighted = precision @ innovation
+    explained = matmul(transposed(covaries), matmul(precision, covaries))
+    belief = Gaussian(prior.mean + weighted @ covaries, prior.covariance - explained)
+    density = -(log_determinant + innovation @ weighted + seen.sum() * np.log(2 * np.pi)) / 2
+    sizes = jnp.sqrt(jnp.diag(covariance))
+    scale = sizes[:, None] * sizes
+    singular = is_singular(covariance / scale, precision * scale)
+    return Update(belief, density, singular, slopes, precision, weighted)
+
+
+def smoothed(space: Space, rows: Row, binds: Array) -> tuple[Gaussian, Gaussian, Array]:
+    """The states and the shocks by period, and the initial mean, if the regimes were these.
+
+    It is the backward recursion for r and N of Durbin and Koopman (2012, sections 4.4 and 4.5).
+    The states are gaps from the steady state.
+    """
+    pieces, first = space.pieces, opening(space)[0]
+    initial = Gaussian(space.initial.mean - pieces.rest, space.initial.covariance)
+
+    def forward(belief: Gaussian, period: tuple[Row, Array]) -> tuple[Gaussian, tuple]:
+        regime, row = pieces.changed(pieces.slack, period[1]), period[0]
+        prior, motion = with_shocks(belief, pieces, row), pieces.following(regime)
+        update = updated(pieces.observed(regime), prior, row)
+        return moved(update.belief, motion), (prior, update, motion.slopes, row.shock_factor)
+
+    def backward(later: tuple[Array, Array], period: tuple) -> tuple[tuple, tuple]:
+        (mean, covariance), update, motion, factor = period
+        information = update.slopes.T @ update.precision @ update.slopes
+        passed = motion - motion @ covariance @ information
+        r = update.weighted @ update.slopes + later[0] @ passed
+        n = information + passed.T @ later[1] @ passed
+        variance = factor @ factor.T
+        covaries = variance @ pieces.impact.T
+        state = Gaussian(mean + covariance @ r, covariance - covariance @ n @ covariance)
+        return (r, n), (state, Gaussian(covaries @ r, variance - covaries @ n @ covaries.T))
+
+    history = lax.scan(forward, moved(initial, first), (rows, binds))[1]
+    nothing = jnp.zeros_like(initial.mean), jnp.zeros_like(initial.covariance)
+    (r, _), (states, shocks) = lax.scan(backward, nothing, history, reverse=True)
+    return states, shocks, space.initial.mean + initial.covariance @ (r @ first.slopes)
+
+
+def as_mixtures(beliefs: Gaussian, levels: Array | float, scale: Array) -> Mixtures:
+    """By period. `scale` holds variances beside which a rest of rounding can be told."""
+    factors = jax.vmap(lambda each: semidefinite_cholesky(each, scale)[0])(beliefs.covariance)
+    return Mixtures(jnp.ones((len(factors), 1)), (levels + beliefs.mean)[:, None], factors[:, None])
