@@ -44,7 +44,9 @@ def approximation(specification: Specification) -> str | None:
 def quasi(filter: Filter) -> str:
     name = type(filter).__name__
     if isinstance(filter, PiecewiseKalman):
-        return f"this is a {QUASI}, since {name} takes the regimes as known and the states as normal"
+        return (
+            f"this is a {QUASI}, since {name} takes the regimes as known and the states as normal"
+        )
     return f"this is a {QUASI}, since {name} takes the states and the shocks to be normal"
 
 

@@ -142,7 +142,9 @@ def limited_observables(structure: Structure) -> tuple[Limited, ...]:
         reaching = shocks_reaching(side)
         lost = set().union(*usual).difference(*reaching)
         own = tuple(sorted(map(structure.shocks.index, lost)))
-        limited += [Limited(i, place, own) for i, now in enumerate(reaching) if usual[i] and not now]
+        limited += [
+            Limited(i, place, own) for i, now in enumerate(reaching) if usual[i] and not now
+        ]
     return tuple(limited)
 
 

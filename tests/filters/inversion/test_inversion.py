@@ -223,3 +223,17 @@ def test_from_an_uncertain_start_it_is_the_kalman_filter_and_smoother(model, dat
     assert_allclose(inversion.forecast(2)["k"], kalman.forecast(2)["k"], rtol=1e-6)
     with pytest.raises(jd.Error, match="lag belongs to particle filters"):
         inversion.smoothed(lag=2)
+
+
+@pytest.mark.parametrize("init", ["steady_state", thoroughly("stationary")])
+def test_it_follows_shock_scales(init):
+    model = jd.parse("""var x y; varexo e idle u; model; x = 0.8*x(-1) + e + idle; y = 2*x + u; end;
+        shocks; var e; stderr 1; var u; stderr 0.5; corr e, u = 0.3; end; varobs x y;""")
+    data = pd.DataFrame({"x": [1.0, -4.0, 0.5], "y": [2.5, -6.0, 1.2]})
+    options = {"init": init, "shock_scales": {"e": [2.0, 6.0, 1.0], "u": [1.0, 3.0, 0.5]}}
+    found, kalman = (
+        jd.Likelihood(model, data, filter=f, **options) for f in (jd.Inversion(), None)
+    )
+    assert found(key=0) == pytest.approx(float(kalman()), abs=1e-9)
+    ours, theirs = (each.smoothed().to_frame()[["e", "u"]][1:] for each in (found, kalman))
+    assert_allclose(ours, theirs, atol=1e-9)
