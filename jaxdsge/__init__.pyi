@@ -63,6 +63,7 @@ from .samplers.nuts import NUTS as NUTS
 from .samplers.population.mixture_mh import MixtureMH as MixtureMH
 from .samplers.population.parallel_mh import ParallelMH as ParallelMH
 from .samplers.population.smc import SMC as SMC
+from .solution.foresight import perfect_foresight as perfect_foresight
 from .solution.solution import Solution as Solution
 from .solution.solve import solve as solve
 from .solvers.perturbation.solver import Perturbation as Perturbation

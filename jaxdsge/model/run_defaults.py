@@ -1,6 +1,8 @@
 """What a file's own commands ask for. `Likelihood.from_file` and the command line follow these."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import sympy
 
@@ -15,6 +17,9 @@ class FileOptions:
     irf_periods: int | None = None
     # Each lag's level where simulations start; or why that is not known; or None without histval.
     histval: tuple[tuple[str, float], ...] | str | None = None
+    # It reads the file's deterministic simulation as a `Scenario`, when that is asked for. It
+    # takes the model, and a function that carries out the command `steady` for any model.
+    scenario: Callable[[Any, Callable], Any] | None = field(default=None, compare=False, repr=False)
 
     has_estimation: bool = True  # Without one, the order is that of stoch_simul.
     estimate_order: int | None = None

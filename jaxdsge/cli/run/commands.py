@@ -11,7 +11,7 @@ from jaxdsge.backend.system import processes
 from jaxdsge.cli import common
 from jaxdsge.cli.folder import Folder
 from jaxdsge.cli.output import BAD_INPUT, INTERRUPTED, Output
-from jaxdsge.cli.run import estimating, forecasting, matching, smoothing, solving
+from jaxdsge.cli.run import estimating, forecasting, matching, paths, smoothing, solving
 from jaxdsge.cli.run.study import Parts, Study
 from jaxdsge.posterior import sections
 from jaxdsge.readers.dynare import manual
@@ -36,6 +36,9 @@ ACTIONS: dict[str, tuple[Callable[[Study, FileCommand], Parts], str]] = {
     "smoother2histval": (smoothing.smoother2histval, ""),
     "forecast": (forecasting.forecast, ""),
     "conditional_forecast": (forecasting.conditional_forecast, "solved_at"),
+    "perfect_foresight_setup": (paths.setup, ""),
+    "perfect_foresight_solver": (paths.perfect_foresight, ""),
+    "simul": (paths.perfect_foresight, ""),
 }
 
 

@@ -16,9 +16,10 @@ from jaxdsge.model.lowering import symbols_within
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.run_defaults import FileOptions
+from jaxdsge.model.scenario import Scenario
 from jaxdsge.model.structure import Equation, SteadyFunction, Structure
 from jaxdsge.readers import typeset
-from jaxdsge.readers.dynare import manual, steady, trends
+from jaxdsge.readers.dynare import manual, scenario, steady, trends
 from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.external import ExternalFunctions
 from jaxdsge.readers.dynare.script import history, refusals
@@ -58,7 +59,32 @@ def parse_mod(
     estimation = command if estimating else script.first("estimation") or script.end
     model = model_at(script, command, estimation, steady_state, remarks, from_start=estimating)
     give_notice(script, remarks, estimating)
-    return model
+    if script.simulates or any(s.keyword == "endval" for s in declared.statements):
+        return _with_scenario(model, functools.partial(_first_scenario, declared, steady_state))
+    return _with_scenario(model, lambda own, _: scenario.at_rest(script, command, own))
+
+
+def _with_scenario(model: Model, read: Callable[[Model, Callable], Scenario]) -> Model:
+    return replace(model, file_options=replace(model.file_options, scenario=read))
+
+
+def _first_scenario(
+    declared: Declarations, steady_state: SteadyState | None, _: Model, steady: Callable
+) -> Scenario:
+    """Run the file again, as far as its first simulation, and carry out `steady` on the way."""
+
+    @functools.cache
+    def build(script: Script, command: Command) -> Model:
+        return model_at(script, command, command, steady_state, [])
+
+    def carry_out(script: Script) -> Mapping[str, float] | None:
+        is_wanted = script.commands[-1].name == "steady" and script.chosen is None
+        return steady(build(script, script.commands[-1])) if is_wanted else None
+
+    script = Script(declared, lambda s: s.keyword in manual.SIMULATIONS, carry_out)
+    command = script.chosen or script.end
+    model = build(script, command)
+    return scenario.of_command(script, command, model, functools.partial(build, script))
 
 
 def model_at_place(script: Script, place: int, steady_state: SteadyState | None) -> Model:
@@ -74,12 +100,18 @@ def model_at_place(script: Script, place: int, steady_state: SteadyState | None)
         )
     if remarks:
         warn(" ".join(remarks))
-    return model
+    if command.name not in manual.SIMULATIONS:
+        return _with_scenario(model, lambda own, _: scenario.at_rest(script, command, own))
+
+    def build(at: Command) -> Model:
+        return model_at(script, at, at, steady_state, [])
+
+    return _with_scenario(model, lambda own, _: scenario.of_command(script, command, own, build))
 
 
 def _without_a_command(script: Script, remarks: list[str]) -> Command:
     """The first deterministic simulation or the end, but with the levels before any endval."""
-    command = script.first("simul", "perfect_foresight_solver") or script.end
+    command = script.first(*manual.SIMULATIONS) or script.end
     if repr(command.state.globals["M_"]) != repr(script.end.state.globals["M_"]):
         remarks.append(f"Values stand as at the simulation on line {command.line}.")
     start = script.before_endval or command
@@ -124,7 +156,14 @@ def model_at(
                 path.line, "a forecast that knows this path of a varexo_det is not supported."
             )
     start = functools.cache(functools.partial(start_values, memory, command.settings.guesses))
-    block = ModelBlock(declared, means, ExternalFunctions(memory), start)
+    block = ModelBlock(
+        declared,
+        means,
+        ExternalFunctions(memory),
+        start,
+        command.name in manual.SIMULATIONS,
+        options.keeps_bounds,
+    )
     equations = block.conditions + block.expectations
     expressions = [e.expression for e in equations + block.static_conditions]
     for each in block.constraints:

@@ -14,6 +14,7 @@ LATER = "every later command"
 PARAMETERS = "later commands, until the file sets the parameters again"
 LIKELIHOOD = "later commands that use data"
 HISTORY = "later simulations and forecasts, until a histval"
+PATHS = "later deterministic simulations"
 ITSELF = "nothing else"
 
 
@@ -73,6 +74,15 @@ _ESTIMATOR = f"""{_GRAPHS} {_SOLVER} dirname tex plot_priors optim additional_op
     mh_initialize_from_previous_mcmc_prior posterior_sampler_options sub_draws
     posterior_max_subsample_draws no_posterior_kernel_density nodiagnostic taper_steps
     geweke_interval raftery_lewis_diagnostics raftery_lewis_qrs brooks_gelman_plotrows"""
+_BOUNDS = "lmmcp stack_solve_algo solve_algo"
+_PATH_SEARCH = """maxit tolf tolx print noprint markowitz minimal_solving_periods robust_lin_solve
+    endogenous_terminal_period no_homotopy homotopy_initial_step_size homotopy_min_step_size
+    homotopy_step_size_increase_success_count homotopy_linearization_fallback
+    homotopy_marginal_linearization_fallback homotopy_exclude_varexo steady_solve_algo steady_tolf
+    steady_tolx steady_maxit steady_markowitz check_jacobian_singularity allow_nonfinite_values
+    preconditioner iter_tol iter_maxit gmres_restart"""
+_OTHER_SETUPS = "datafile first_simulation_period last_simulation_period"
+_OTHER_PATHS = "linear_approximation homotopy_max_completion_share"
 
 TABLE: dict[str, Entry] = {
     # Declarations
@@ -194,6 +204,15 @@ TABLE: dict[str, Entry] = {
         replic add_tiny_number_to_cholesky""",
         "irf_matching_file bounded_shock_support hp_filter one_sided_hp_filter bandpass_filter",
     ),
+    **_entries(FOLLOWED, "perfect_foresight_setup", "periods endval_steady", refused=_OTHER_SETUPS),
+    **_entries(FOLLOWED, "perfect_foresight_solver", _BOUNDS, _PATH_SEARCH, _OTHER_PATHS),
+    **_entries(
+        FOLLOWED,
+        "simul",
+        f"periods endval_steady {_BOUNDS}",
+        _PATH_SEARCH,
+        f"{_OTHER_SETUPS} {_OTHER_PATHS}",
+    ),
     # Commands that only print, plot or save
     **_entries(
         HARMLESS,
@@ -261,11 +280,12 @@ TABLE: dict[str, Entry] = {
     ),
     **_refused(
         ITSELF,
-        "perfect foresight",
-        """simul perfect_foresight_setup perfect_foresight_solver extended_path
-        perfect_foresight_with_expectation_errors_setup
-        perfect_foresight_with_expectation_errors_solver perfect_foresight_controlled_paths;
-        shock_paths;""",
+        "perfect foresight with surprises",
+        """extended_path perfect_foresight_with_expectation_errors_setup
+        perfect_foresight_with_expectation_errors_solver""",
+    ),
+    **_refused(
+        PATHS, "other ways to give paths", "perfect_foresight_controlled_paths; shock_paths;"
     ),
     **_refused(
         ITSELF,
@@ -293,12 +313,12 @@ TABLE: dict[str, Entry] = {
 FIELDS = _entries(
     FOLLOWED,
     "options_",
-    "steadystate solve_tolf initial_period dataset",
+    "steadystate solve_tolf initial_period dataset lmmcp",
     """TeX debug verbosity console_mode nointeractive minimal_workspace threads parallel
     parallel_info MaxNumberOfBytes MaximumNumberOfMegaBytes no_graph graphics figures XTick
     XTickLabel graph_save_formats rplottype plot_shock_decomp impulse_responses SpectralDensity
     ME_plot_tol trace_plot_ma prior_interval prior_draws sampling_draws varlist initial_date
-    dynatol solve_tolx steady slowc jacobian_flag simul ep stack_solve_algo lmmcp no_homotopy
+    dynatol solve_tolx steady slowc jacobian_flag simul ep no_homotopy
     minimal_solving_periods dr_cycle_reduction dr_logarithmic_reduction sylvester_fp lyapunov_db
     lyapunov_fp lyapunov_srs riccati_tol gstep hessian gradient_method gradient_epsilon optim_opt
     csminwel newrat cmaes simplex simpsa saopt solveopt particleswarm gmhmaxlik mh_nblck
@@ -322,4 +342,6 @@ FIRST_LINE = _entries(
 )["dynare"]
 
 BLOCKS = frozenset(name for name, entry in TABLE.items() if entry.kind == "block")
+SETUPS = ("simul", "perfect_foresight_setup")
+SIMULATIONS = ("simul", "perfect_foresight_solver")
 COMMANDS = frozenset(name for name, entry in TABLE.items() if entry.kind == "command")

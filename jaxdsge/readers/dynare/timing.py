@@ -37,7 +37,11 @@ class ModelBlock:
         shock_means: Mapping[str, float],
         external: ExternalFunctions,
         start_values: Callable[[], Mapping[str, float]],
+        is_foreseen: bool,
+        keeps_bounds: bool,
     ):
+        """With `is_foreseen`, an auxiliary variable is a plain lead, which an end point gives."""
+        self._is_foreseen, self._keeps_bounds = is_foreseen, keeps_bounds
         self._declared, self._shock_means = declared, shock_means
         self._external, self._start_values = external, start_values
         self._one_period_ahead: dict[sympy.Expr, sympy.Expr] = {}
@@ -96,7 +100,7 @@ class ModelBlock:
         self._current = Equation("", sympy.Integer(0), sides[0].meta.line, text)
         left, right = [*map(self._expression, sides), 0][:2]
         gap = with_real_logarithms(left - right, self._starts_negative)
-        if bounds := bounds_of(piece, tree, self._declared.variables):
+        if (bounds := bounds_of(piece, tree, self._declared.variables)) and self._keeps_bounds:
             self._limits[len(self._pending)] = [self._limit(piece, *bound) for bound in bounds]
         equation = self._like_current("", self._detrended(gap))
         if self._regimes.takes(piece, tags, equation, len(self._pending)):
@@ -133,7 +137,7 @@ class ModelBlock:
         if size <= longest or self._declared.trends:
             return value
         # An auxiliary variable, dated when all of the local is known: no expectation is taken.
-        return self._expected(value, max(self._lead(value), 0))
+        return self._expected(value, 0 if self._is_foreseen else max(self._lead(value), 0))
 
     def _detrended(self, value: sympy.Expr, moved: bool = False) -> sympy.Expr:
         """Today's trends are 1, or 0 in logs; or, if `moved`, each at some other level."""
@@ -279,6 +283,9 @@ class ModelBlock:
         """Iterated expectations. Only what is known by next period can be taken out of a term."""
         if self._lead(value) < 2:
             return value
+        if self._is_foreseen and not value.is_Symbol:
+            leads = sorted(self._variables_in(value), key=str)
+            return value.xreplace({lead: self._with_one_lead(lead) for lead in leads})
         if value.is_Add:
             return sympy.Add(*map(self._with_one_lead, value.args))
         factors = sympy.Mul.make_args(value)

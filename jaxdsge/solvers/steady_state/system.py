@@ -268,7 +268,7 @@ def _residual_and_jacobian(equations: Equations, values: Array) -> tuple[Array, 
     """At rest at `values`. The Jacobian is in (s, x, s', x')."""
     residual, at = functools.partial(_residual, equations), jnp.tile(values, 2)
     if len(values) > WRITTEN_OUT_ORDER:
-        return with_sparse_jacobian(residual, at, _pattern(equations))
+        return with_sparse_jacobian(residual, at, dynamic_pattern(equations))
     return with_jacobian(residual)(at)
 
 
@@ -302,7 +302,7 @@ def _term_sizes(slopes: Array, magnitudes: Array, searched: bool) -> Array:
     return apply(slopes, sizes)
 
 
-def _pattern(equations: Equations) -> np.ndarray:
+def dynamic_pattern(equations: Equations) -> np.ndarray:
     """Which entries of (s, x, s', x') each row of `_residual` holds."""
     both = "s", "x", "s_next", "x_next"
     transitions = equations.dependence("transitions", *both)

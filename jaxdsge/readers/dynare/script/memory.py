@@ -72,6 +72,13 @@ class Memory:
             fields = dict.fromkeys(initial_structs(self.declared)[struct], self.field(struct, name))
         self.machine.globals[struct] = Partial(fields | {name: value})
 
+    def remove_field(self, struct: str, name: str) -> Value | None:
+        """What it held, if anything."""
+        if not isinstance(fields := self.machine.globals[struct], dict) or name not in fields:
+            return None
+        self.machine.globals[struct] = Partial({n: x for n, x in fields.items() if n != name})
+        return fields[name]
+
     def array(self, struct: str, name: str, shape: tuple[int, int]) -> np.ndarray:
         """A copy, as an array of objects."""
         value = self.field(struct, name)

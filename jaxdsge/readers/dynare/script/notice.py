@@ -20,6 +20,7 @@ _IN_MODEL = {
     - {"mh_posterior_mode_estimation", "posterior_sampling_method"},
 }
 _IMPLIED = ("parameter_set", "smoother")  # by calib_smoother
+_OF_A_SIMULATION = ("histval", *manual.SETUPS, *manual.SIMULATIONS)
 _MOST_RUNS = 8
 _LATER = {"=": "parameter values", **{k: k for k in ("shocks", "initval", *STOCHASTIC)}}
 
@@ -60,6 +61,10 @@ def give_notice(script: Script, remarks: list[str], estimating: bool) -> None:
     for line, only_reports in script.skipped_matlab.items():
         skip("MATLAB code", line, only_reports)
     commands = {command.statement: command for command in reversed(script.commands)}
+    # These are what `jd.perfect_foresight` follows.
+    simulation = script.first(*manual.SIMULATIONS)
+    before = script.commands[: script.commands.index(simulation) + 1] if simulation else []
+    simulated = [each for each in before if each.name in _OF_A_SIMULATION]
     is_late = False
     for statement in script.declared.statements:
         keyword, line = statement.keyword, statement.whole.line
@@ -79,7 +84,7 @@ def give_notice(script: Script, remarks: list[str], estimating: bool) -> None:
                 if command.variables:
                     skip(f"{keyword}'s list of variables", line, True)
         elif ran:
-            if command:
+            if command and command not in simulated:
                 where = ", but for start='histval'" * (keyword == "histval")
                 skip(keyword + where, line, True)
         elif keyword in FOR_ESTIMATION and statement in script.run_late:

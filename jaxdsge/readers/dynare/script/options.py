@@ -49,18 +49,14 @@ _DYNARE_TOLERANCE = (2.0**-52) ** (1 / 3)
 def write_options(statement: Statement, memory: Memory) -> list[str]:
     """Returns the fields of options_ that it has set."""
     keyword, entry = statement.keyword, manual.TABLE[statement.keyword]
-    given = {
-        {"file": "datafile", "tolf": "solve_tolf"}.get(name, name): _value(statement, name, memory)
-        for name in statement.options
-    }
+    fields = {"file": "datafile", "tolf": "dynatol" if "tolf" in entry.harmless else "solve_tolf"}
+    given = {fields.get(name, name): _value(statement, name, memory) for name in statement.options}
     if entry.status == manual.HARMLESS:
         return []
     changes: dict[str, Value]
     if entry.status == manual.REFUSED:
         lost = Unknown(f"{keyword} may set it, and is not supported", statement.whole.line)
         changes = dict.fromkeys(given.keys() & manual.TABLE["calib_smoother"].followed, lost)
-        if keyword in ("simul", "perfect_foresight_setup") and "periods" in given:
-            changes["periods"] = given["periods"]
     elif keyword == "data":
         changes = {"dataset": Partial(_dataset(memory) | given)}
     else:
@@ -162,6 +158,16 @@ class Options:
     def nocheck(self) -> bool:
         flags = self._get("steadystate")
         return isinstance(flags, dict) and real(flags.get("nocheck", 0.0), None) == 1
+
+    @property
+    def keeps_bounds(self) -> bool:
+        """Whether mcp tags hold. Of Dynare's deterministic solvers, only two read them."""
+        if self._command.name not in manual.SIMULATIONS:
+            return True
+        flag = self._get("lmmcp")
+        flag = flag.get("status") if isinstance(flag, dict) else flag
+        is_chosen = self.count("stack_solve_algo") == 7 and self.count("solve_algo") in (10, 11)
+        return is_chosen or (flag is not None and real(flag, None) != 0)
 
     def steady_tolerance(self, is_complete: bool) -> float:
         """The residual up to which Dynare accepts a steady state that the file gives."""

@@ -10,7 +10,7 @@ from typing import Any
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.readers.dynare import manual
 from jaxdsge.readers.dynare.declarations import Declarations, require_options
-from jaxdsge.readers.dynare.script import history, options
+from jaxdsge.readers.dynare.script import foresight, history, options
 from jaxdsge.readers.dynare.script.correlations import set_estimated
 from jaxdsge.readers.dynare.script.estimated import read_estimated
 from jaxdsge.readers.dynare.script.memory import Memory, Number, real
@@ -71,6 +71,8 @@ class Script:
         self.run_late: set[Statement] = set()
         self.skipped = {what: list(lines) for what, lines in declared.skipped.items()}
         self.remarks: list[str] = []  # for the notice
+        keywords = {statement.keyword for statement in declared.statements}
+        self.simulates = not keywords.isdisjoint(manual.SIMULATIONS)
         self.skipped_matlab = self.memory.machine.skipped_lines
         self._homotopy: list[tuple[str, float | Unknown]] = []
         self._homotopy_lines: list[int] = []  # of blocks that no `steady` has used
@@ -114,11 +116,13 @@ class Script:
             settings.no_likelihood = "MATLAB code that sets Dynare's priors is not supported."
         if isinstance(fields := machine.globals["M_"], dict) and "endo_histval" in fields:
             settings.history = Unknown("MATLAB code that sets M_.endo_histval is not supported")
+        foresight.notice_edits(self.memory, settings)
         return Command(statement, machine.state, settings.copy(), machine.doubt)
 
     def _run(self, statement: Statement) -> None:
         self.memory.machine.steps += _STEPS_OF_A_STATEMENT
         (self.run_late if self.chosen else self.run_early).add(statement)
+        foresight.notice_edits(self.memory, self.settings)
         try:
             if not (self._for_estimation(statement) or self._setting(statement)):
                 self._command(statement)
@@ -173,6 +177,7 @@ class Script:
             memory.set_field("M_", "params", Unknown(f"{keyword} sets it", whole.line))
             raise whole.error(f"{keyword} would set the parameters, and is not supported.")
         if keyword in ("shocks", "mshocks", "endval") and "learnt_in" in statement.options:
+            self.settings.no_foresight = f"line {whole.line}: learnt_in is not supported."
             return False  # These are for a deterministic simulation alone.
         if keyword in ("shocks", "mshocks", "initval", "endval", "histval", "homotopy_setup"):
             require_options(statement)
@@ -186,13 +191,14 @@ class Script:
             self._add_paths(statement)
         elif keyword == "shocks":
             for piece in ShocksBlock(statement, memory, self.settings).deterministic:
-                self._skip_if_early("deterministic shocks", piece.line)
+                self._skip_unless_simulated("deterministic shocks", piece.line)
         elif keyword == "sigma_e":
             set_covariance_matrix(statement, memory, self.settings)
         elif keyword in ("initval", "endval"):
             if keyword == "endval":  # a deterministic run's end, but any later stoch_simul's point
-                self.before_endval = self.before_endval or self._capture(statement)
-                self._skip_if_early(keyword, whole.line)
+                self.settings.before_endval = self._capture(statement)
+                self.before_endval = self.before_endval or self.settings.before_endval
+                self._skip_unless_simulated(keyword, whole.line)
             for piece in statement.body:
                 self._start_value(keyword, *assignment(piece))
         elif keyword == "homotopy_setup":
@@ -213,7 +219,14 @@ class Script:
             paths.clear()
         found = shock_paths(block.body, self.memory, first=0 if multiplies else 1)
         paths += [path._replace(scales=multiplies) for path in found]
-        self._skip_if_early("deterministic shocks", block.whole.line)
+        if multiplies:
+            self._skip_unless_simulated("deterministic shocks", block.whole.line)
+        elif self._counts or all(s.keyword != "occbin_solver" for s in self.declared.statements):
+            self._skip_if_early("surprise shocks", block.whole.line)
+
+    def _skip_unless_simulated(self, what: str, line: int) -> None:
+        if not self.simulates:
+            self._skip_if_early(what + ", but for jd.perfect_foresight" * bool(self._counts), line)
 
     def _skip_if_early(self, what: str, line: int) -> None:
         if self.chosen is None:
@@ -227,6 +240,7 @@ class Script:
             hint = suggestion(name, declared.variables)
             raise value.error(f"{keyword}: '{name}' is not a variable or a shock.{hint}")
         self.memory.set(name, self.memory.number(value))
+        self.settings.from_steady.pop(name, None)
         if isinstance(number := self.memory.get(name), float):
             self.settings.guesses[name] = number
             self.settings.unknown_guesses.pop(name, None)
@@ -267,6 +281,9 @@ class Script:
             self._homotopy_lines.clear()
             for name, value in self._homotopy:
                 self.memory.set(name, value)
+        if keyword in manual.SETUPS:
+            self.settings.setup = len(self.commands)
+            foresight.set_up(self.memory, self.settings)
         self.commands.append(command := self._capture(statement))
         for name in written:
             self.memory.set_field(
@@ -292,8 +309,9 @@ class Script:
         entry, lacking = manual.TABLE[keyword], Unknown(f"it is a result of {keyword}", line)
         if results and SAMPLE_LENGTH in results:
             settings.most_obs = int(results[SAMPLE_LENGTH])
-        if keyword in _FIND_STEADY_STATE:
-            self._find_steady_state(line, keyword != "resid", results or {})
+        has_code = self.declared.steady_formulas or steady_file(self.declared)
+        if keyword in _FIND_STEADY_STATE or (keyword in manual.SETUPS and has_code):
+            self._find_steady_state(keyword, line, results or {})
             if keyword == "steady" and results:  # The next search starts here.
                 settings.guesses |= results
         elif keyword in ESTIMATIONS + _KEEP_PARAMETER_SET:
@@ -317,6 +335,8 @@ class Script:
         elif entry.reach == manual.PARAMETERS:
             for name in self.declared.parameters:
                 memory.set(name, lacking)
+        elif entry.reach == manual.PATHS:
+            settings.no_foresight = f"line {line}: {keyword} is not supported."
         elif entry.reach == manual.LATER:
             settings.no_commands = f"It may depend on the {keyword} on line {line}."
 
@@ -332,8 +352,11 @@ class Script:
         waiting = set(self.declared.statements) - self.run_early - self.run_late
         return any(statement.keyword in FOR_ESTIMATION for statement in waiting)
 
-    def _find_steady_state(self, line: int, variables_too: bool, found: Results) -> None:
-        """From here on, the file can read what its steady-state code sets."""
+    def _find_steady_state(self, keyword: str, line: int, found: Results) -> None:
+        """From here on, the file can read what its steady-state code sets.
+
+        As in Dynare, check and stoch_simul leave their levels in oo_.dr alone.
+        """
         declared, memory = self.declared, self.memory
         use_file, apart = bool(steady_file(declared)), memory.fork()
         later = Unknown("the steady state is found numerically, and only later", line)
@@ -348,9 +371,15 @@ class Script:
         for name, entry in parameters.items():
             if entry is not memory.get(name) and repr(entry) != repr(memory.get(name)):
                 memory.set(name, entry)
-        for name in declared.variables if variables_too else ():
+        before = memory.field("oo_", "steady_state")
+        for name in declared.variables if keyword != "resid" else ():
             memory.set(name, levels.get(name, found.get(name, later)))
         memory.set_field("oo_", "dr", Partial(ys=memory.field("oo_", "steady_state")))
+        if keyword in ("check", "resid", "stoch_simul"):
+            memory.set_field("oo_", "steady_state", before)
+        elif memory.machine.doubt is None:
+            self.settings.steady = len(self.commands) - 1
+            self.settings.from_steady = {name: memory.get(name) for name in declared.variables}
 
 
 def _file_named(where: Piece) -> str:

@@ -33,6 +33,13 @@ class Settings:
     foreseen: list[ShockPath] = field(default_factory=list)  # from shocks and mshocks
     surprises: list[ShockPath] = field(default_factory=list)  # from shocks(surprise)
     heteroskedastic: list[ShockPath] = field(default_factory=list)
+    # Of a deterministic simulation. The two places are among the script's commands.
+    before_endval: "Command | None" = None
+    steady: int | None = None  # the last command that found a steady state
+    from_steady: dict[str, float | Unknown] = field(default_factory=dict)  # not set again since
+    setup: int | None = None
+    edited_paths: str | None = None  # why the last setup's paths are not known
+    no_foresight: str | None = None
     no_likelihood: str | None = None
     no_commands: str | None = None  # why no later command can be carried out
     unread: str | None = None  # a file that could not be read, and might have set parameters

@@ -1,0 +1,133 @@
+"""From the statements before a deterministic simulation to its `Scenario`."""
+
+from collections.abc import Callable, Mapping
+
+from jaxdsge.errors import ModelError
+from jaxdsge.model.model import Model
+from jaxdsge.model.scenario import Point, Scenario
+from jaxdsge.readers.dynare import manual
+from jaxdsge.readers.dynare.model_edits import tags_of
+from jaxdsge.readers.dynare.script import history, refusals
+from jaxdsge.readers.dynare.script.memory import Memory, real
+from jaxdsge.readers.dynare.script.options import Options
+from jaxdsge.readers.dynare.script.runner import Script
+from jaxdsge.readers.dynare.script.settings import Command
+from jaxdsge.readers.dynare.script.values import shock_means
+from jaxdsge.readers.matlab.values import Unknown
+from jaxdsge.readers.syntax import error_at
+
+_WITHOUT_LMMCP = "As in Dynare, the mcp tags are ignored, since the solver lacks the option lmmcp."
+
+
+def at_rest(script: Script, command: Command, model: Model) -> Scenario:
+    """For a file with no simulation and no endval, whose start values are only guesses."""
+    own = Point(model)
+    return _scenario(script, command, model, own, own, None)
+
+
+def of_command(
+    script: Script,
+    command: Command,
+    model: Model,
+    model_at: Callable[[Command], Model],
+) -> Scenario:
+    """`command` is a solver, or the end of the file. With formulas, Dynare ends at their values."""
+    declared, settings = script.declared, command.settings
+    setup = command if settings.setup is None else script.commands[settings.setup]
+    if command.statement and (reason := refusals.of_command(declared, command)):
+        raise error_at(command.line, reason)
+    if setup.statement and (reason := refusals.of_command(declared, setup)):
+        raise error_at(setup.line, reason)
+    if command.name == "perfect_foresight_solver" and setup is command:
+        raise error_at(command.line, "perfect_foresight_solver needs a setup before it.")
+    if settings.no_foresight or settings.edited_paths:
+        raise ModelError(settings.no_foresight or settings.edited_paths)
+    if setup.statement and not Options(declared, setup).is_set("periods"):
+        raise error_at(setup.line, f"{setup.name} needs the option periods.")
+    if _inputs(setup)[1] != _inputs(command)[1]:
+        raise error_at(command.line, "the shocks' levels have changed since the setup.")
+
+    has_formulas = bool(declared.steady_formulas or model.structure.steady_function)
+
+    def steady(at: Command) -> Model:
+        same = _inputs(at) == _inputs(command) and at.settings.guesses == settings.guesses
+        return model if same and has_formulas else model_at(at)
+
+    def point(at: Command) -> Point:
+        memory, found, given = Memory(declared, at.state), at.settings.from_steady, {}
+        for name in declared.variables:
+            level = memory.get(name)
+            if name in found and (level is found[name] or level == found[name]):
+                continue
+            if isinstance(level := real(level, None), Unknown):
+                raise ModelError(f"The path needs a level for {name} that is not known: {level}.")
+            given[name] = level
+        place = at.settings.steady if len(given) < len(declared.variables) else None
+        return Point(None if place is None else steady(script.commands[place]), given)
+
+    is_steady = has_formulas or Options(declared, setup).is_set("endval_steady")
+    end = Point(steady(setup)) if is_steady else point(setup)
+    initial = setup.settings.before_endval
+    start = point(initial) if initial and setup.settings.history is None else end
+    is_bounded = Options(declared, command).keeps_bounds
+    trees = (tree for _, tree in declared.equations)
+    has_tags = any("mcp" in tags_of(t) or any(t.find_data("complementarity")) for t in trees)
+    notice = _WITHOUT_LMMCP if has_tags and not is_bounded else None
+    return _scenario(script, setup, model, start, end, notice)
+
+
+def _inputs(command: Command) -> tuple[object, ...]:
+    """The parameters, and the shocks' levels."""
+    structs = command.state.globals
+    places = ("M_", "params"), ("oo_", "exo_steady_state"), ("oo_", "exo_det_steady_state")
+    found = (structs[s].get(name) if isinstance(structs[s], dict) else None for s, name in places)
+    return tuple(repr(getattr(value, "tolist", lambda: None)()) for value in found)
+
+
+def _scenario(
+    script: Script, setup: Command, model: Model, start: Point, end: Point, notice: str | None
+) -> Scenario:
+    declared, settings, structure = script.declared, setup.settings, model.structure
+    means = shock_means(Memory(declared, setup.state))
+    initial = shock_means(Memory(declared, (settings.before_endval or setup).state))
+    for name in declared.deterministic:
+        if initial.get(name) != means.get(name) or any(p.shock == name for p in settings.foreseen):
+            raise ModelError(f"As in Dynare, '{name}' must be a varexo to move in a simulation.")
+    lags = history.histval(settings, structure, declared, means)
+    if isinstance(lags, str):
+        raise ModelError(lags)
+    if lags is None:
+        stems = {state: state.partition("(")[0] for state in structure.states}
+        if initial != means and any(stem.startswith("expectation ") for stem in stems.values()):
+            raise ModelError("An expectation from before period 1 is not known if shocks change.")
+        lags = tuple(
+            (state, initial.get(stem, 0.0) - means.get(stem, 0.0))
+            for state, stem in stems.items()
+            if stem in declared.shocks and state != stem
+        )
+    shocks, earlier = _shock_levels(setup, means, initial), dict(lags)
+    for name, path in shocks.items():
+        if isinstance(path, dict) and 0 in path:
+            level = path.pop(0) - means.get(name, 0.0)
+            earlier |= {state: level for state in earlier if state == f"{name}(-1)"}
+    options = Options(declared, setup)
+    periods = options.count("periods") if setup.name in ("", *manual.SETUPS) else None
+    if options.refusals:
+        raise ModelError(options.refusals[0])
+    return Scenario(model, start, end, periods or None, means, earlier, shocks, notice)
+
+
+def _shock_levels(
+    setup: Command, means: Mapping[str, float], initial: Mapping[str, float]
+) -> dict[str, dict[int, float] | str]:
+    """A later block overwrites an earlier one, and mshocks multiplies what is there by then."""
+    found: dict[str, dict[int, float] | str] = {}
+    for path in setup.settings.foreseen:
+        levels = found.setdefault(path.shock, {})
+        if isinstance(path.given, str):
+            found[path.shock] = path.given
+        elif isinstance(levels, dict):
+            for period, number in path.given.items():
+                usual = (means if period else initial).get(path.shock, 0.0)
+                levels[period] = number * levels.get(period, usual) if path.scales else number
+    return found

@@ -1,0 +1,1 @@
+"""Perfect foresight: the equations of all periods, solved at once."""
