@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxdsge.errors import DataError, require_count
 from jaxdsge.filters.filter import Filter
+from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood.sample import Sample
 from jaxdsge.likelihood.specification import Specification, of_model, require_observables
 from jaxdsge.likelihood.state_space.initial_state import NONLINEAR, Init
@@ -81,6 +82,8 @@ def _specified(
     if solver is None and order:
         needs_linear = isinstance(filter, Filter) and filter.needs_linear_model
         solver = Perturbation(1) if needs_linear else default_solver(model, params, order)
+    if filter is None and options.inversion_filter:
+        filter = Inversion()
     if init is None:
         init = "steady_state" if options.conditional_likelihood else _BY_LIK_INIT[options.lik_init]
         if options.nonlinear_filter_initialization and isinstance(solver, Solver):

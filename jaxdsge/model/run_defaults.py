@@ -37,6 +37,7 @@ class FileOptions:
     loglinear: bool = False
     lik_init: int = 1  # 1: stationary; 2: ten times the identity; 3: exact diffuse
     conditional_likelihood: bool = False
+    inversion_filter: bool = False  # from occbin_setup
     nonlinear_filter_initialization: int | None = None
     # From filter_initial_state: the means of some of the first period's lags, as formulas.
     initial_means: tuple[tuple[str, sympy.Expr], ...] = ()

@@ -13,7 +13,7 @@ from jaxdsge.backend.tracing import concretely, is_traced
 from jaxdsge.errors import Error, ModelError, SolveError, listed, require_count, suggestion, warn
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
-from jaxdsge.model.scenario import Point, Scenario
+from jaxdsge.readers.scenario import Point, Scenario
 from jaxdsge.solution.results import Paths, by_name
 from jaxdsge.solution.scenarios import shock_matrix, shock_position
 from jaxdsge.solvers.foresight import ends, messages
@@ -80,6 +80,7 @@ def perfect_foresight(
     require_model(model)
     scenario = _scenario(model)
     model, structure = scenario.model, scenario.model.structure
+    structure.require_kinks("Perfect foresight")
     params = model.calibration.checked(params)
     means = np.array([scenario.means.get(name, 0.0) for name in model.shocks])
     lasting = _numbers("end", end)

@@ -39,6 +39,9 @@ ACTIONS: dict[str, tuple[Callable[[Study, FileCommand], Parts], str]] = {
     "perfect_foresight_setup": (paths.setup, ""),
     "perfect_foresight_solver": (paths.perfect_foresight, ""),
     "simul": (paths.perfect_foresight, ""),
+    "occbin_setup": (paths.setup, ""),
+    "occbin_solver": (paths.occbin_solver, "surprised"),
+    "occbin_graph": (paths.occbin_graph, ""),
 }
 
 

@@ -1,12 +1,23 @@
 """The commands that follow given shocks: perfect foresight and OccBin."""
 
+from typing import Any
+
+import jax
+import numpy as np
 import pandas as pd
 
 import jaxdsge as jd
-from jaxdsge.cli.run.study import Parts, Study
+from jaxdsge.cli.run.study import Parts, Study, shown_variables
+from jaxdsge.errors import muted, require_count
 from jaxdsge.readers.dynare.commands import FileCommand
 from jaxdsge.report import charts, page
 from jaxdsge.report.document import ExportedTable
+from jaxdsge.report.plots import MAIN
+from jaxdsge.solution import simulation
+from jaxdsge.solution.scenarios import shock_position
+from jaxdsge.solvers.solver import Solver
+
+_SURPRISE_PERIODS = 100  # Dynare's
 
 
 def setup(study: Study, command: FileCommand) -> Parts:
@@ -17,6 +28,81 @@ def setup(study: Study, command: FileCommand) -> Parts:
 def perfect_foresight(study: Study, command: FileCommand) -> Parts:
     path = jd.perfect_foresight(command.model, params=study.params(command)).to_frame()
     return ["Solved under perfect foresight.", *_of_paths(path)]
+
+
+def occbin_solver(study: Study, command: FileCommand) -> Parts:
+    model, params, flags = command.model, study.params(command), study.options
+    solver, shocks = _piecewise(command), _surprises(command)
+    if flags.level is not None or flags.order is not None:
+        solver = study.solver(command, 1)
+    solution = jd.solve(model, solver, params)
+    binding = _binding(solution, shocks) if solver.is_piecewise else []
+    path = solution.simulate(shocks=shocks).to_frame()
+    with muted():  # It would warn that it cannot see the constraints.
+        linear = jd.solve(model, jd.Perturbation(1), params).simulate(shocks=shocks).to_frame()
+    study.keep(surprised=(path, linear, pd.Series(dict(solution.steady_state))))
+    return [
+        f"Solution: {solver.description}. Each shock comes as a surprise.",
+        *binding,
+        *_of_paths(path),
+        ExportedTable("Linear paths, without the constraints", linear, ".6g", folded=True),
+    ]
+
+
+def occbin_graph(study: Study, command: FileCommand) -> Parts:
+    if study.earlier("surprised") is None:
+        raise jd.Error("It needs an occbin_solver before it.")
+    path, linear, steady = study.earlier("surprised")
+    names = shown_variables(command, others=command.model.shocks)
+    origin = steady.reindex(names, fill_value=0.0) * bool(command.options.get("noconstant"))
+    drawn = charts.fans(path[names] - origin, {}, linear[names] - origin)
+    return [drawn._replace(legend={"with the constraints": MAIN, "linear": drawn.legend["data"]})]
+
+
+def _piecewise(command: FileCommand) -> Solver:
+    """It checks the path for four horizons, and so for at least as long as Dynare is asked to."""
+    usual, options = jd.PiecewiseLinear(), command.options
+    for name in options:
+        require_count(name, options[name], 1)
+    return jd.PiecewiseLinear(
+        max(usual.horizon, -(-options.get("simul_check_ahead_periods", 0) // 2)),
+        max_iterations=max(usual.max_iterations, options.get("simul_maxit", 0)),
+    )
+
+
+def _surprises(command: FileCommand) -> np.ndarray:
+    if command.surprises is None:
+        raise jd.Error("It needs an occbin_setup before it.")
+    given = {(t, p.shock): x for p in command.surprises for t, x in p.by_period.items()}
+    periods = command.options.get("simul_periods", _SURPRISE_PERIODS)
+    shocks = np.zeros((max([periods, *(t for t, _ in given)]), len(command.model.shocks)))
+    for (period, name), value in given.items():
+        shocks[period - 1, shock_position(command.model, name)] = value
+    return shocks
+
+
+def _binding(solution: jd.Solution, shocks: np.ndarray) -> Parts:
+    """For how many periods each constraint is expected to bind, as of each period."""
+    dynamics: Any = solution.dynamics
+    regimes = _regimes(dynamics, shocks)
+    for period in np.flatnonzero(regimes.status)[:1]:
+        advice = jd.Status(int(regimes.status[period])).advice
+        raise jd.SolveError(f"In period {period + 1} there is no solution. {advice}")
+    binds, index = np.asarray(regimes.binds, bool), pd.RangeIndex(1, len(shocks) + 1, name="period")
+    columns, sentences = {}, []
+    for name, each in zip(dynamics.constraint_names, binds.transpose(2, 0, 1), strict=True):
+        columns[f"{name} binds"] = each[:, 0].astype(int)
+        columns[f"{name}, expected periods"] = each.sum(axis=1)
+        sentences.append(f"The constraint {name} binds in {each[:, 0].sum()} of the periods.")
+    return [
+        " ".join(sentences),
+        ExportedTable("Regimes", pd.DataFrame(columns, index), folded=True),
+    ]
+
+
+@jax.jit
+def _regimes(dynamics: Any, shocks: np.ndarray) -> Any:
+    return jax.lax.map(dynamics.regime, simulation.state_path(dynamics, dynamics.rest, shocks))
 
 
 def _of_paths(path: pd.DataFrame) -> Parts:

@@ -17,6 +17,7 @@ from jaxdsge.solution.logarithms import in_logs, with_declared_logs
 
 Parts = list[Any]  # of the report
 Values = Mapping[str, float]
+_FILTERING = ("estimation", "calib_smoother", "shock_decomposition")
 
 
 @dataclass
@@ -32,7 +33,9 @@ class Study:
     estimates: dict[str, Callable[[], Values]] = field(default_factory=dict)
     solved_at: Values | None = None  # the parameters of the last decision rules
     smoothed: Callable[[], pd.DataFrame] | None = None  # the last smoother's paths, in levels
-    # For each of the last three, the command that should have set it and was not carried out.
+    # The last occbin_solver's paths, those of the linear solution, and the steady state.
+    surprised: tuple[pd.DataFrame, pd.DataFrame, pd.Series] | None = None
+    # For each of the last four, the command that should have set it and was not carried out.
     lacking: dict[str, str] = field(default_factory=dict)
 
     def earlier(self, name: str) -> Any:
@@ -71,7 +74,10 @@ class Study:
         return {**values, **dict(self.options.set)}
 
     def solver(self, command: FileCommand, order: int) -> Any:
-        return common.solver(self.options, command.model, order)
+        """As in Dynare, occbin_constraints hold only for the commands that filter data."""
+        solver = common.solver(self.options, command.model, order)
+        is_default = solver.is_piecewise and not vars(self.options).get("piecewise")
+        return jd.Perturbation(1) if is_default and command.keyword not in _FILTERING else solver
 
     def solution(
         self, command: FileCommand, order: int, params: Values, for_paths: bool = False
@@ -104,10 +110,12 @@ def listed(value: Any) -> list:
     return [] if value is None else list(value) if isinstance(value, list) else [value]
 
 
-def shown_variables(command: FileCommand, default: tuple[str, ...] = ()) -> list[str]:
+def shown_variables(
+    command: FileCommand, default: tuple[str, ...] = (), others: tuple[str, ...] = ()
+) -> list[str]:
     variables = command.model.structure.variables
     for name in command.variables:
-        if name not in variables:
+        if name not in variables + others:
             raise jd.ModelError(f"'{name}' is listed, but is no variable.")
     return list(dict.fromkeys(command.variables or default or variables))
 

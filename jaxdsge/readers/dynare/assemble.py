@@ -16,13 +16,12 @@ from jaxdsge.model.lowering import symbols_within
 from jaxdsge.model.model import Model
 from jaxdsge.model.powers import positive_bases
 from jaxdsge.model.run_defaults import FileOptions
-from jaxdsge.model.scenario import Scenario
 from jaxdsge.model.structure import Equation, SteadyFunction, Structure
 from jaxdsge.readers import typeset
-from jaxdsge.readers.dynare import manual, scenario, steady, trends
+from jaxdsge.readers.dynare import manual, steady, trends
 from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.external import ExternalFunctions
-from jaxdsge.readers.dynare.script import history, refusals
+from jaxdsge.readers.dynare.script import history, refusals, simulation
 from jaxdsge.readers.dynare.script.memory import Memory
 from jaxdsge.readers.dynare.script.notice import give_notice, unfollowed_options
 from jaxdsge.readers.dynare.script.options import Options
@@ -31,6 +30,7 @@ from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.script.steady_code import start_values, steady_file
 from jaxdsge.readers.dynare.script.values import Values, shock_means
 from jaxdsge.readers.dynare.timing import ModelBlock
+from jaxdsge.readers.scenario import Scenario
 from jaxdsge.readers.shock_laws import following_estimates
 from jaxdsge.readers.syntax import error_at
 
@@ -61,7 +61,7 @@ def parse_mod(
     give_notice(script, remarks, estimating)
     if script.simulates or any(s.keyword == "endval" for s in declared.statements):
         return _with_scenario(model, functools.partial(_first_scenario, declared, steady_state))
-    return _with_scenario(model, lambda own, _: scenario.at_rest(script, command, own))
+    return _with_scenario(model, lambda own, _: simulation.at_rest(script, command, own))
 
 
 def _with_scenario(model: Model, read: Callable[[Model, Callable], Scenario]) -> Model:
@@ -84,7 +84,7 @@ def _first_scenario(
     script = Script(declared, lambda s: s.keyword in manual.SIMULATIONS, carry_out)
     command = script.chosen or script.end
     model = build(script, command)
-    return scenario.of_command(script, command, model, functools.partial(build, script))
+    return simulation.of_command(script, command, model, functools.partial(build, script))
 
 
 def model_at_place(script: Script, place: int, steady_state: SteadyState | None) -> Model:
@@ -101,12 +101,12 @@ def model_at_place(script: Script, place: int, steady_state: SteadyState | None)
     if remarks:
         warn(" ".join(remarks))
     if command.name not in manual.SIMULATIONS:
-        return _with_scenario(model, lambda own, _: scenario.at_rest(script, command, own))
+        return _with_scenario(model, lambda own, _: simulation.at_rest(script, command, own))
 
     def build(at: Command) -> Model:
         return model_at(script, at, at, steady_state, [])
 
-    return _with_scenario(model, lambda own, _: scenario.of_command(script, command, own, build))
+    return _with_scenario(model, lambda own, _: simulation.of_command(script, command, own, build))
 
 
 def _without_a_command(script: Script, remarks: list[str]) -> Command:

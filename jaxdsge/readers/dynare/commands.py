@@ -41,6 +41,7 @@ class FileCommand:
         options: Those in force that it follows, as numbers, lists of numbers or texts. A flag is 1.
         written: The options of the command itself, as they stand.
         refusal: Why it cannot be carried out, if so.
+        surprises: The shocks that the last occbin_setup took, if there was one.
     """
 
     def __init__(self, script: Script, place: int, build: Callable[[], Model]):
@@ -48,6 +49,7 @@ class FileCommand:
         self._earlier, command = script.commands[:place], script.commands[place]
         self.keyword, self.line = command.name, command.line
         self.written, self.variables = command.options, command.variables
+        self.surprises = command.settings.set_up_surprises
         self.options = _options(script.declared, command)
         self.refusal = refusals.of_command(script.declared, command)
 

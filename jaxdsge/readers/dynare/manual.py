@@ -81,8 +81,16 @@ _PATH_SEARCH = """maxit tolf tolx print noprint markowitz minimal_solving_period
     homotopy_marginal_linearization_fallback homotopy_exclude_varexo steady_solve_algo steady_tolf
     steady_tolx steady_maxit steady_markowitz check_jacobian_singularity allow_nonfinite_values
     preconditioner iter_tol iter_maxit gmres_restart"""
-_OTHER_SETUPS = "datafile first_simulation_period last_simulation_period"
+_OTHER_SETUPS = "first_simulation_period last_simulation_period"
 _OTHER_PATHS = "linear_approximation homotopy_max_completion_share"
+_REGIMES = "simul_periods simul_maxit simul_check_ahead_periods"
+_REGIME_SEARCH = """simul_curb_retrench simul_debug simul_periodic_solution
+    simul_max_check_ahead_periods simul_reset_check_ahead_periods"""
+_REGIME_FILTERS = """likelihood_periods likelihood_maxit likelihood_check_ahead_periods
+    likelihood_max_check_ahead_periods likelihood_curb_retrench likelihood_periodic_solution
+    likelihood_max_kalman_iterations filter_use_relaxation
+    smoother_periods smoother_maxit smoother_check_ahead_periods smoother_max_check_ahead_periods
+    smoother_curb_retrench smoother_periodic_solution smoother_debug"""
 
 TABLE: dict[str, Entry] = {
     # Declarations
@@ -213,6 +221,15 @@ TABLE: dict[str, Entry] = {
         _PATH_SEARCH,
         f"{_OTHER_SETUPS} {_OTHER_PATHS}",
     ),
+    **_entries(
+        FOLLOWED,
+        "occbin_setup",
+        f"""{_REGIMES} likelihood_inversion_filter likelihood_piecewise_kalman_filter
+        smoother_inversion_filter smoother_piecewise_kalman_filter""",
+        f"{_REGIME_SEARCH} {_REGIME_FILTERS}",
+    ),
+    **_entries(FOLLOWED, "occbin_solver", _REGIMES, _REGIME_SEARCH),
+    **_entries(FOLLOWED, "occbin_graph", "noconstant"),
     # Commands that only print, plot or save
     **_entries(
         HARMLESS,
@@ -223,6 +240,7 @@ TABLE: dict[str, Entry] = {
         generate_trace_plots() trace_plot() send_endogenous_variables_to_workspace()
         send_exogenous_variables_to_workspace() send_irfs_to_workspace()""",
     ),
+    **_entries(HARMLESS, "occbin_write_regimes", harmless="periods filename simul smoother"),
     **_entries(HARMLESS, "init2shocks;", harmless="name"),
     **_entries(HARMLESS, "model_info", harmless="static block_static block_dynamic incidence"),
     **_entries(HARMLESS, "plot_conditional_forecast", harmless="periods"),
@@ -249,11 +267,6 @@ TABLE: dict[str, Entry] = {
         "optimal policy",
         """ramsey_model ramsey_policy ramsey_constraints; discretionary_policy planner_objective
         evaluate_planner_objective""",
-    ),
-    **_refused(
-        ITSELF,
-        "occasionally binding constraints",
-        "occbin_setup occbin_solver occbin_graph occbin_write_regimes",
     ),
     **_refused(MODEL, "editing a declared model", "change_type"),
     **_refused(

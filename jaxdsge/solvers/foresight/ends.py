@@ -16,8 +16,8 @@ from jaxdsge.errors import ModelError
 from jaxdsge.model import symbols
 from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.model import Model
-from jaxdsge.model.scenario import Point
 from jaxdsge.model.structure import Equation, Structure
+from jaxdsge.readers.scenario import Point
 from jaxdsge.solvers.driver import calibrated_values
 from jaxdsge.solvers.steady_state import inspection
 from jaxdsge.solvers.steady_state.search import anchor, find_steady_state

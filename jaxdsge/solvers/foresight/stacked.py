@@ -50,7 +50,9 @@ class Outcome(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def solve_path(structure: Structure, theta: Array, start: Array, end: Array, shocks: Array) -> Outcome:
+def solve_path(
+    structure: Structure, theta: Array, start: Array, end: Array, shocks: Array
+) -> Outcome:
     """An `Outcome`, whose values have implicit derivatives in all the arguments.
 
     Args:
@@ -237,7 +239,9 @@ def _end_gap(
     states, size, pattern = sparsity.states, sparsity.size, sparsity.pattern
     windows = _windows(problem, path)[:-1]
     moves = jnp.abs(windows - jnp.tile(problem.end, 2)).max(axis=0)
-    scale = (jnp.abs(slopes) * moves[sparsity.entries]).max(axis=1) + _NEGLIGIBLE * terms / MOST_END_GAP
+    scale = (jnp.abs(slopes) * moves[sparsity.entries]).max(
+        axis=1
+    ) + _NEGLIGIBLE * terms / MOST_END_GAP
     has_leads = pattern[:, size:].any(axis=1) & (np.arange(size) >= states)
     # An end point on a trend does not hold for a second period, so leads cannot be checked there.
     looks_back = pattern[:, :states].any(axis=1) & ~has_leads

@@ -156,7 +156,7 @@ def test_counts_and_likelihood_options():
 
 def test_a_deterministic_file_stands_as_at_its_simulation():
     text = BASE + "endval; e = 1; end; simul(periods=9);\na = 0.9;"
-    model = skipping(text, r"simul \(line 4\).*as at the simulation on line 4")
+    model = skipping(text, "as at the simulation on line 4")
     assert (model.params["a"], jd.solve(model).steady_state["x"]) == pytest.approx((0.5, 0))
 
 

@@ -82,6 +82,10 @@ def test_a_refused_statement_rules_out_what_the_table_says(read):
             with pytest.raises(jd.ModelError, match=f"{name} is not supported"):
                 read(written(name))
             continue
+        if entry.reach == manual.PATHS:
+            with pytest.raises(jd.ModelError, match=f"{name} is not supported"):
+                jd.perfect_foresight(read(written(name) + "simul(periods=3);")[-1].model)
+            continue
         *own, later = read(written(name) + "estimation;")
         assert all("not supported" in command.refusal for command in own)
         found = {

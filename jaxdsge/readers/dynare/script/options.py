@@ -18,7 +18,13 @@ from jaxdsge.readers.matlab import values
 from jaxdsge.readers.matlab.values import Partial, Unknown, Value, settled
 
 # These commands' options hold for themselves alone. Those of the others stay in force.
-LOCAL_OPTIONS = ("method_of_moments", "identification", "conditional_forecast", "smoother2histval")
+LOCAL_OPTIONS = (
+    "method_of_moments",
+    "identification",
+    "conditional_forecast",
+    "smoother2histval",
+    "occbin_graph",
+)
 # What a command sets if it names nothing else.
 _DEFAULTS: dict[str, dict[str, Value]] = {
     "stoch_simul": {"order": settled(2)},
@@ -61,6 +67,9 @@ def write_options(statement: Statement, memory: Memory) -> list[str]:
         changes = {"dataset": Partial(_dataset(memory) | given)}
     else:
         changes = _DEFAULTS.get(keyword, {}) | given
+    for use in ("likelihood", "smoother"):
+        if f"{use}_piecewise_kalman_filter" in changes:
+            changes.setdefault(f"{use}_inversion_filter", settled(0))
     if changes.pop("nocheck", None) is not None or "diffuse_filter" in changes:
         changes["steadystate"] = Partial(nocheck=settled(1))
     if keyword == "method_of_moments":
@@ -196,6 +205,7 @@ class Options:
         if dataset and self._memory.field("options_", "datafile") is not None:
             self._refuse("datafile", "cannot be used after the command data, as in Dynare")
         estimates = self._command.name in ("estimation", "")
+        use = "likelihood" if estimates else "smoother"
         has_own_sample = dataset or self._command.name == "method_of_moments"
         data_file, mode_file = map(self.text, ("datafile", "mode_file"))
         # A text is a sheet's name, even if it is '2019'. A number is its position, from 1.
@@ -216,6 +226,7 @@ class Options:
             loglinear=bool(self.count("loglinear")),
             lik_init=start,
             conditional_likelihood=estimates and self.is_set("conditional_likelihood"),
+            inversion_filter=self.is_set(f"{use}_inversion_filter"),
             nonlinear_filter_initialization=self.count(_NONLINEAR_START),
             observation_trends=tuple(map(self._trend, settings.observation_trends)),
             heteroskedastic_shocks=self._heteroskedastic(),

@@ -20,7 +20,8 @@ def of_command(declared: Declarations, command: Command) -> str | None:
         return unknown_option(command)
     if command.doubt is not None:
         return f"It depends on the condition on line {command.doubt}, which cannot be computed."
-    return command.settings.no_commands or of_options(declared, command, command.name)
+    fields = frozenset(["occbin"] if command.name == "occbin_solver" else [])
+    return command.settings.no_commands or of_options(declared, command, command.name, fields)
 
 
 def unknown_option(command: Command) -> str | None:

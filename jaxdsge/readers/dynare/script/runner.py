@@ -10,7 +10,7 @@ from typing import Any
 from jaxdsge.errors import ModelError, suggestion
 from jaxdsge.readers.dynare import manual
 from jaxdsge.readers.dynare.declarations import Declarations, require_options
-from jaxdsge.readers.dynare.script import foresight, history, options
+from jaxdsge.readers.dynare.script import edits, history, options
 from jaxdsge.readers.dynare.script.correlations import set_estimated
 from jaxdsge.readers.dynare.script.estimated import read_estimated
 from jaxdsge.readers.dynare.script.memory import Memory, Number, real
@@ -116,13 +116,13 @@ class Script:
             settings.no_likelihood = "MATLAB code that sets Dynare's priors is not supported."
         if isinstance(fields := machine.globals["M_"], dict) and "endo_histval" in fields:
             settings.history = Unknown("MATLAB code that sets M_.endo_histval is not supported")
-        foresight.notice_edits(self.memory, settings)
+        edits.notice_edits(self.memory, settings)
         return Command(statement, machine.state, settings.copy(), machine.doubt)
 
     def _run(self, statement: Statement) -> None:
         self.memory.machine.steps += _STEPS_OF_A_STATEMENT
         (self.run_late if self.chosen else self.run_early).add(statement)
-        foresight.notice_edits(self.memory, self.settings)
+        edits.notice_edits(self.memory, self.settings)
         try:
             if not (self._for_estimation(statement) or self._setting(statement)):
                 self._command(statement)
@@ -283,7 +283,9 @@ class Script:
                 self.memory.set(name, value)
         if keyword in manual.SETUPS:
             self.settings.setup = len(self.commands)
-            foresight.set_up(self.memory, self.settings)
+            edits.set_up(self.memory, self.settings)
+        elif keyword == "occbin_setup":
+            self.settings.set_up_surprises = list(self.settings.surprises)
         self.commands.append(command := self._capture(statement))
         for name in written:
             self.memory.set_field(

@@ -32,6 +32,7 @@ class Settings:
     most_obs: int | None = None  # Dynare keeps the length of the last sample, as nobs.
     foreseen: list[ShockPath] = field(default_factory=list)  # from shocks and mshocks
     surprises: list[ShockPath] = field(default_factory=list)  # from shocks(surprise)
+    set_up_surprises: list[ShockPath] | None = None  # those at the last occbin_setup
     heteroskedastic: list[ShockPath] = field(default_factory=list)
     # Of a deterministic simulation. The two places are among the script's commands.
     before_endval: "Command | None" = None

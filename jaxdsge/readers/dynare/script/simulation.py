@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 
 from jaxdsge.errors import ModelError
 from jaxdsge.model.model import Model
-from jaxdsge.model.scenario import Point, Scenario
 from jaxdsge.readers.dynare import manual
 from jaxdsge.readers.dynare.model_edits import tags_of
 from jaxdsge.readers.dynare.script import history, refusals
@@ -14,6 +13,7 @@ from jaxdsge.readers.dynare.script.runner import Script
 from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.script.values import shock_means
 from jaxdsge.readers.matlab.values import Unknown
+from jaxdsge.readers.scenario import Point, Scenario
 from jaxdsge.readers.syntax import error_at
 
 _WITHOUT_LMMCP = "As in Dynare, the mcp tags are ignored, since the solver lacks the option lmmcp."

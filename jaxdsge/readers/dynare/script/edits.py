@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxdsge.readers.dynare.script.memory import Memory
+from jaxdsge.readers.dynare.script.paths import ShockPath
 from jaxdsge.readers.dynare.script.settings import Settings
 
 _PATHS = ("endo_simul", "exo_simul")
@@ -21,6 +22,11 @@ def notice_edits(memory: Memory, settings: Settings) -> None:
             settings.foreseen.clear()
         else:
             settings.no_foresight = "MATLAB code that sets M_.det_shocks is not supported."
+    if (shocks := memory.remove_field("M_", "surprise_shocks")) is not None:
+        settings.surprises.clear()
+        if not (isinstance(shocks, np.ndarray) and shocks.size == 0):
+            reason = "MATLAB code that sets M_.surprise_shocks is not supported."
+            settings.surprises.append(ShockPath("", False, reason, 0))
     for name in ("ys0_", "ex0_"):
         if memory.machine.get(name) is not None:
             settings.no_foresight = f"MATLAB code that sets {name} is not supported: use endval."
