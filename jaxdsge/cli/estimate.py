@@ -92,21 +92,19 @@ def _check_identification(
     from jaxdsge.estimation.maximize import fit_density
     from jaxdsge.identification.identify import warn_if_unidentified
     from jaxdsge.identification.information import Shortcut
-    from jaxdsge.likelihood.exactness import missed_by_gaussian_filters
     from jaxdsge.optimize.estimated import chosen_names
 
-    specification = likelihood.specification
-    is_exact = likelihood.filter.is_random or (estimation and specification.filter_is_default)
-    if is_exact and missed_by_gaussian_filters(specification):
-        return  # The check sees two moments, and would blame parameters that the data do identify.
+    will_be_corrected = estimation is not None and likelihood.specification.filter_is_default
+    likelihood = likelihood.with_gaussian_filter()  # That is what is searched or sampled first.
     if estimation is None:
         names = chosen_names(likelihood, None)
         density = fit_density(likelihood, names, options.method != "ml", options.key)
     else:
         density = estimation.density(likelihood, estimation.plans[0])
+    shortcut = Shortcut(density, method.uses_gradients)
     with cpu().in_use():
         found = warn_if_unidentified(
-            likelihood, options.key, Shortcut(density, method.uses_gradients)
+            likelihood, options.key, shortcut, will_be_corrected and bool(likelihood.approximation)
         )
     out.add(unidentified=[sorted(names) for names in found])
 

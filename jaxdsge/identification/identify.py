@@ -11,12 +11,13 @@ from jaxdsge.backend.keys import Key, as_generator
 from jaxdsge.errors import Error, SolveError, muted, require_count, warn
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.gaussian.kalman import Kalman
+from jaxdsge.identification.higher_moments import shows_in_simulated_data
 from jaxdsge.identification.information import Shortcut, information_root
 from jaxdsge.identification.moments import moment_jacobian
 from jaxdsge.identification.result import Identification, Sets, in_words
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.model.calibration import Params
-from jaxdsge.moment_matching.asymptotics import sensitivity
+from jaxdsge.moment_matching.asymptotics import flat_directions, sensitivity
 from jaxdsge.optimize.estimated import chosen_names, prior_names
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.status import Status
@@ -48,7 +49,7 @@ def identify(
 
     Args:
         likelihood: With any solver. A particle filter has no gradient, so the central difference
-            filter stands in, and the moments add what that cannot see.
+            filter stands in, and simulated data decide on whatever that cannot see.
         params: The point, over the likelihood's own values.
         parameters: Those to examine. By default the estimated ones.
         draws: Examine this many draws from the prior that have a solution, in place of one point.
@@ -75,10 +76,15 @@ def identify(
     raise SolveError(f"Only {len(points)} of {_TRIES_BY_DRAW * draws} prior draws have a solution.")
 
 
-def warn_if_unidentified(likelihood: Likelihood, key: Key, shortcut: Shortcut) -> Sets:
-    """Before an estimation, by the information matrix alone, which compiles the least."""
+def warn_if_unidentified(
+    likelihood: Likelihood, key: Key, shortcut: Shortcut, will_be_corrected: bool
+) -> Sets:
+    """Before an estimation, by the information matrix alone, which compiles the least.
+
+    With `will_be_corrected`, this Gaussian filter only leads the way to an exact one.
+    """
     names, theta = chosen_names(likelihood, None), likelihood.parameter_vector(None)
-    found = _at(likelihood, names, theta, as_generator(key), shortcut)
+    found = _at(likelihood, names, theta, as_generator(key), shortcut, will_be_corrected)
     if found and found.unidentified:
         warn(
             f"NOT IDENTIFIED at the starting values: {in_words(found.unidentified)}. Only the "
@@ -93,9 +99,11 @@ def _at(
     theta: Any,
     generator: np.random.Generator,
     shortcut: Shortcut | None = None,
+    stands_in: bool = False,
 ) -> _AtPoint | None:
     model, gaussian, whole = likelihood.model, likelihood, shortcut is None
-    values = np.array([theta[model.structure.parameters.index(name)] for name in names])
+    positions = np.array(list(map(model.structure.parameters.index, names)))
+    values = np.asarray(theta)[positions]
     prior_sd = np.array([getattr(model.priors.get(name), "sd", np.nan) for name in names])
     sizes = np.where(np.isfinite(prior_sd), prior_sd, np.where(values == 0, 1.0, np.abs(values)))
 
@@ -103,30 +111,35 @@ def _at(
         groups = sensitivity(jacobian, np.eye(len(jacobian)), sizes).flat
         return [set(np.array(names)[group].tolist()) for group in groups]
 
+    def shows(group: set[str], root: np.ndarray) -> bool:
+        inside = np.isin(names, list(group))
+        flat = flat_directions(root[:, inside], sizes[inside])
+        directions = np.zeros((len(flat), len(theta)))
+        directions[:, positions[inside]] = flat
+        return shows_in_simulated_data(gaussian, np.asarray(theta), directions, generator)
+
     with muted():  # The likelihood has given its warnings already.
         if likelihood.filter.is_random:
-            gaussian = likelihood.with_methods(filter=CentralDifferenceKalman())
+            gaussian, stands_in = likelihood.with_methods(filter=CentralDifferenceKalman()), True
         root = information_root(gaussian, names, theta, generator, shortcut)
         if root is None:
             return None
-        moments = (
-            moment_jacobian(gaussian, names, theta)
-            if whole or likelihood.filter.is_random
-            else None
-        )
+        flat = flat_sets(root)
+        unidentified = [group for group in flat if not (stands_in and shows(group, root))]
+        moments = moment_jacobian(gaussian, names, theta) if whole else None
         linear = None
         if whole and likelihood.solver and not likelihood.solver.is_linear:
             first_order = gaussian.with_methods(solver=Perturbation(), filter=Kalman())
             linear = information_root(first_order, names, theta, generator)
-    unidentified = flat_sets(
-        np.vstack([root, moments]) if likelihood.filter.is_random and moments is not None else root
-    )
     table = pd.DataFrame({"value": values, "prior sd": prior_sd}, list(names))
+    strength = pd.DataFrame(_strength(root, sizes), list(names))
+    # The stand-in's infinite errors say nothing of what only an exact filter sees.
+    strength.loc[sorted(set().union(*flat).difference(*unidentified))] = np.nan
     return _AtPoint(
         unidentified,
         None if moments is None else flat_sets(moments),
         unidentified if linear is None else flat_sets(linear),
-        table.assign(**_strength(root, sizes)),
+        table.join(strength),
     )
 
 

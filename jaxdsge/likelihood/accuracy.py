@@ -68,7 +68,7 @@ def check(specification: Specification, theta: Any, key: Key, filter_too: bool =
     with muted():  # The advice says what matters of them.
         method = "" if filter_too else filter_checks.label(specification.filter)
         given = _value(specification, method, theta, key, required=True)
-        rows = {"as given": given}
+        rows = {"as given" if filter_too else "Gaussian filter": given}
         rows["finer solution"] = _finer_solution(specification, given, theta, key)
         if filter_too:
             rows["finer filter"] = _finer_filter(specification, given, theta, key)

@@ -45,6 +45,16 @@ def sensitivity(jacobian: np.ndarray, root: np.ndarray, sizes: np.ndarray) -> Se
     )
 
 
+def flat_directions(jacobian: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Rows that span the null space of a flat group's columns. None is longer than the sizes."""
+    lengths = np.linalg.norm(jacobian, axis=0)
+    has_effect = lengths * sizes > _NO_EFFECT
+    lengths = np.where(has_effect, lengths, 1 / sizes)
+    singular, right = np.linalg.svd(has_effect * jacobian / lengths, full_matrices=False)[1:]
+    flat = right[singular <= max(_DEPENDENT, singular.min())] / lengths
+    return flat / np.abs(flat / sizes).max(axis=1, keepdims=True)
+
+
 def j_test(gaps: np.ndarray, covariance: np.ndarray | None, spanned: np.ndarray) -> JTest:
     """Of the part of the gaps that no change in the parameters could close (Newey, 1985).
 

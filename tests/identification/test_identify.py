@@ -61,3 +61,19 @@ def test_a_parameter_that_only_risk_identifies(solver):
     expected = [{"gamma"}] if solver.is_linear else []
     assert found.unidentified == found.unidentified_by_moments == expected
     assert found.only_by_risk == (set() if solver.is_linear else {"gamma"})
+
+
+def test_a_volatility_is_identified_by_an_exact_filter_and_not_by_a_gaussian_one():
+    # The sizes of y's two other shocks matter only by the sum of their squares.
+    model = jd.parse("""var y h; varexo e u v w; parameters rho idle; rho = 0.9; idle = 1;
+    model; y = (1 + h)*e + v + w; h = rho*h(-1) + u; end;
+    shocks; var e; stderr 1; var u; stderr 0.15; var v; stderr 0.2; var w; stderr 0.3;
+    var y; stderr 0.1; end; varobs y;""")
+    data = {"y": np.random.default_rng(0).standard_normal(PERIODS)}
+    names = ["rho", "stderr u", "idle", "stderr v", "stderr w"]
+    exact = jd.Likelihood(model, data, jd.Perturbation(2))
+    found = jd.identify(exact, parameters=names)
+    assert same(found.unidentified, [{"idle"}, {"stderr v", "stderr w"}])
+    assert not {"rho", "stderr u"} & set(found.weak)
+    gaussian = exact.with_methods(filter=jd.CentralDifferenceKalman())
+    assert {"rho"} in jd.identify(gaussian, parameters=names).unidentified
