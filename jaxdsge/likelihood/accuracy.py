@@ -13,7 +13,7 @@ from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
 from jaxdsge.likelihood import exactness, filter_checks
-from jaxdsge.likelihood.criterion import evaluate, run_key
+from jaxdsge.likelihood.criterion import Evaluation, evaluate, run_key
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.report import page
 from jaxdsge.solvers.solver import GlobalSolver
@@ -63,16 +63,28 @@ class Accuracy:
         return page.to_html("", page.Table(self._table, ".2f", missing=""), *self.advice)
 
 
-def check(specification: Specification, theta: Any, key: Key, filter_too: bool = True) -> Accuracy:
-    """Without `filter_too`, the caller has compared the filter with an exact one already."""
+def check(
+    specification: Specification,
+    theta: Any,
+    key: Key,
+    filter_too: bool = True,
+    known: Evaluation | None = None,
+) -> Accuracy:
+    """Without `filter_too`, the caller has compared the filter with an exact one already.
+
+    `known` is the evaluation at `theta`, if the filter is not random. It saves compiling that.
+    """
     with muted():  # The advice says what matters of them.
         method = "" if filter_too else filter_checks.label(specification.filter)
-        given = _value(specification, method, theta, key, required=True)
+        if known is None or Status(int(known.status)).failed:
+            given = _value(specification, method, theta, key, required=True)
+        else:
+            given = _Value(method, float(known.value), 0.0)
         rows = {"as given" if filter_too else "Gaussian filter": given}
         rows["finer solution"] = _finer_solution(specification, given, theta, key)
         if filter_too:
             rows["finer filter"] = _finer_filter(specification, given, theta, key)
-        outside = _outside(specification, theta, key)
+        outside = _outside(specification, theta, key, known)
     table = pd.DataFrame(
         [row[:3] for row in rows.values()],
         list(rows),
@@ -182,11 +194,13 @@ def _finer_filter(specification: Specification, given: _Value, theta: Any, key: 
     return _Value(", ".join(noisy), np.nan, np.nan, "No more accurate one can serve this model.")
 
 
-def _outside(specification: Specification, theta: Any, key: Key) -> dict[str, float]:
+def _outside(
+    specification: Specification, theta: Any, key: Key, known: Evaluation | None
+) -> dict[str, float]:
     model, solver, criterion = specification.model, specification.solver, specification.criterion()
     if not (isinstance(solver, GlobalSolver) and model.policies):
         return {}
-    lowest, highest, lower, upper = np.asarray(evaluate(criterion, theta, key).ranges)
+    lowest, highest, lower, upper = np.asarray((known or evaluate(criterion, theta, key)).ranges)
     shares = np.zeros(len(lower))
     if (lowest < lower).any() or (highest > upper).any():
         arguments = criterion, theta, run_key(criterion, key)

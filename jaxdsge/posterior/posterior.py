@@ -280,7 +280,8 @@ class Posterior(Implications, Exports):
         if is_corrected:  # A particle filter's noise would hide the solution's error.
             specification = specification.with_filter(None)
         theta = self.likelihood.parameter_vector(self.best)
-        return check(specification, theta, key, filter_too=not is_corrected)
+        known = None if specification.filter.is_random else self.run.evaluated(specification, theta)
+        return check(specification, theta, key, not is_corrected, known)
 
     @property
     def _smoother(self) -> AbstractLikelihood:

@@ -20,8 +20,10 @@ from jaxdsge.backend.system import processes
 from jaxdsge.errors import DataError, Error, muted
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.criterion import Evaluation
 from jaxdsge.likelihood.exactness import quasi
 from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.likelihood.specification import Specification
 from jaxdsge.model.priors import PriorDistribution
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.estimated import prior_names
@@ -221,6 +223,14 @@ class Run:
                     "saved one, so this is not the likelihood and prior that were sampled."
                 )
         return density
+
+    def evaluated(self, specification: Specification, theta: Any) -> Evaluation:
+        """A log-likelihood with no noise, by the batch's code if the run has compiled that."""
+        batch_size = self.loop.progress.sampler.batch_size(self.loop.wanted)
+        density = self.subject.density(Likelihood.of(specification), batch_size)
+        own_scale = Support.identity(density.dimension)
+        density = replace(density, support=own_scale, with_prior=np.False_)
+        return density.details(np.asarray(theta)[list(density.positions)])
 
     def attach(self, likelihood: AbstractLikelihood) -> None:
         """Use the caller's likelihood in place of the file's, if it is the same."""
