@@ -48,15 +48,9 @@ def switch_off(trick: str) -> None:
         "in_lanes": ("elementwise", {"in_lanes": lambda count: count}),
         "log": ("logarithm", {"log": jnp.log}),
         "normals": ("normals", {"normals": lambda k, *shape: list(jax.random.normal(k, shape))}),
-        "product": ("products", {"product": jnp.matmul, "transposed": jnp.transpose}),
         "scan_by_entry": ("entries", {"scan_by_entry": jax.lax.scan}),
         "times": ("entries", {"times": lambda m, e: list(m @ jnp.stack(list(map(as_floats, e))))}),
-        "unstack": (
-            "stacking",
-            {"_stacked": type("Empty", (dict,), {"__contains__": lambda *_: False})()},
-        ),
         "in_any_row": ("branches", {"in_any_row": lambda flag: flag}),
-        "in_blocks": ("chunks", {"_BLOCK": 2**30}),
         "jit_when_hot": ("interpreter", {"_RUNS_IN_A_COMPILATION": -1}),
         "remembered": ("traces", {"_SOURCE": None}),
     }[trick]
@@ -109,18 +103,15 @@ def work(case: str):
 
 # Each trick, with the cases that it was written for.
 TRICKS = {
-    "flag for whole loops": ["growth, batch", "smets_wouters, gradient"],
+    "flag for whole loops": ["growth, gradient", "smets_wouters, gradient"],
     "flag for wide vectors": ["growth, batch", "growth, particles"],
     "once": ["growth, batch"],
     "in_lanes": ["nk_zlb_us, batch", "medium_nk, gradient"],
     "log": ["growth, batch", "growth, particles"],
     "normals": ["growth, particles"],
-    "product": ["smets_wouters, gradient", "medium_nk, gradient"],
     "scan_by_entry": ["growth, batch", "growth, gradient"],
     "times": ["nk_small, particles"],
-    "unstack": ["growth, batch", "growth, gradient"],
     "in_any_row": ["nk_small, batch", "nk_zlb_us, batch"],
-    "in_blocks": ["growth, particles", "nk_small, particles"],
     "jit_when_hot": ["medium_nk, solve"],
     "remembered": ["growth, batch"],
 }
@@ -175,7 +166,7 @@ def main(tricks: list[str]) -> None:
         ratios["Gap in the value"] = abs(without["value"] - with_it["value"])
         rows.append({"Trick": trick if " " in trick else f"`{trick}`", "Case": case, **ratios})
     table(rows, f"The time without each, over the time with it, on jax {version('jax')}.")
-    # A particle filter's value has noise: other normals, blocks or rounding give other draws.
+    # A particle filter's value has noise: other normals or rounding give other draws.
     assert all(row["Gap in the value"] < 1e-6 for row in rows if "particles" not in row["Case"])
 
 

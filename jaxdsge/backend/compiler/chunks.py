@@ -35,8 +35,8 @@ def in_chunks(function: Callable[..., Any], most: int, *arrays: ArrayLike) -> An
 def in_blocks(function: Callable[[Any, Any, int], Any], count: int, sharding: Sharding) -> Any:
     """Arrays with `count` rows, filled by `function(block, first, size)`.
 
-    A block's intermediate results stay in the cache, and bound the memory. The last block overlaps
-    the one before if it must, and replaces it there. Each device computes a run of the blocks.
+    Blocks bound the memory of intermediate results, and each device computes a run of them. The
+    last block overlaps the one before if it must, and replaces it there.
     """
     largest = _ACCELERATOR_BLOCK if machine().is_accelerator else _BLOCK
     blocks = -(-count // largest)

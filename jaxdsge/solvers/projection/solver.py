@@ -189,6 +189,7 @@ class Projection(ProjectionOptions):
             with_continuation, functools.partial(search, tolerance=tolerance), limit=limit
         )
         is_wide = len(system.grid) * len(system.rule.weights) >= _WIDE_ENOUGH
-        if method == "newton" and is_wide:
+        # With a kink, vectors that have no equilibrium are common, and take twenty times the steps.
+        if method == "newton" and (is_wide or system.core.reduction.is_constrained):
             in_stages = one_at_a_time(in_stages)
         return in_stages(system, start)
