@@ -63,6 +63,7 @@ def test_a_parameter_that_only_risk_identifies(solver):
     assert found.only_by_risk == (set() if solver.is_linear else {"gamma"})
 
 
+@pytest.mark.thorough
 def test_a_volatility_is_identified_by_an_exact_filter_and_not_by_a_gaussian_one():
     # The sizes of y's two other shocks matter only by the sum of their squares.
     model = jd.parse("""var y h; varexo e u v w; parameters rho idle; rho = 0.9; idle = 1;
@@ -75,5 +76,6 @@ def test_a_volatility_is_identified_by_an_exact_filter_and_not_by_a_gaussian_one
     found = jd.identify(exact, parameters=names)
     assert same(found.unidentified, [{"idle"}, {"stderr v", "stderr w"}])
     assert not {"rho", "stderr u"} & set(found.weak)
-    gaussian = exact.with_methods(filter=jd.CentralDifferenceKalman())
+    with pytest.warns(jd.ResultWarning, match="next to nothing"):
+        gaussian = exact.with_methods(filter=jd.CentralDifferenceKalman())
     assert {"rho"} in jd.identify(gaussian, parameters=names).unidentified
