@@ -16,6 +16,9 @@ from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.run import Run
 from jaxdsge.solvers.solver import GlobalSolver, Solver
 
+# Of the way to the filtered states. The next round goes on from a domain that has a solution.
+_SHARES_OF_GROWTH = (1.0, 0.5)
+
 # It is given a sentence for people, and the same facts by name for programs.
 Say = Callable[..., None]
 
@@ -35,20 +38,24 @@ def with_grown_domain(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None
     if not getattr(specification.asked, "domain_is_open", False):
         return None
     with run.machine.in_use():
-        grown = solver.holding(likelihood.model, run.density.details(mode, run.side_key).ranges)
-        if grown is None:
-            return None
-        wider = _with_solver(likelihood, grown)
-        density = run.subject.density(wider, run.density.batch_size)
-        if not np.isfinite(density.details(mode, run.side_key).value):
-            warn(
-                "The filtered states leave the solution's domain, and there is no solution on one "
-                "that holds them. The decision rules are extrapolated there.",
-                BoundsWarning,
-            )
-            return None
-    say("The filtered states leave the solution's domain, so it grows to hold them.")
-    return wider
+        ranges = run.density.details(mode, run.side_key).ranges
+        visited, bounds = np.split(ranges, 2)
+        for share in _SHARES_OF_GROWTH:
+            reached = visited + (1 - share) * np.where(np.isfinite(bounds), bounds - visited, 0.0)
+            grown = solver.holding(likelihood.model, np.vstack([reached, bounds]))
+            if grown is None:
+                return None
+            wider = _with_solver(likelihood, grown)
+            density = run.subject.density(wider, run.density.batch_size)
+            if np.isfinite(density.details(mode, run.side_key).value):
+                say("The filtered states leave the solution's domain, so it grows to hold them.")
+                return wider
+    warn(
+        "The filtered states leave the solution's domain, and there is no solution on one that "
+        "holds them. The decision rules are extrapolated there.",
+        BoundsWarning,
+    )
+    return None
 
 
 def _with_solver(likelihood: Likelihood, solver: Solver) -> Likelihood:

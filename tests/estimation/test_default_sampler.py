@@ -50,6 +50,27 @@ def test_it_runs_until_converged_and_reports_the_modes(two_modes):
 
 
 @pytest.mark.filterwarnings("ignore:The posterior has")
+def test_few_chains_after_tempering_weigh_the_modes_and_can_be_resumed(
+    squared, tmp_path, monkeypatch
+):
+    sampler = jd.MixtureMH(4, tries=8)
+    posterior = jd.sample(squared, sampler)
+    assert posterior.converged and posterior.burn_in < 20
+    positive = special.softmax(KERNEL)[GRID > 0].sum()
+    assert (posterior.draws["a"] > 0).mean() == pytest.approx(positive, abs=0.04)
+    exact = special.logsumexp(KERNEL) + np.log(0.001)
+    assert posterior.marginal_likelihood() == pytest.approx(exact, abs=0.1)
+
+    def failing(run, before, advance=Run.advance):
+        return 1 / 0 if before.kept == 50 else advance(run, before)
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Run, "advance", failing)
+        jd.sample(squared, sampler, checkpoint=tmp_path / "run")
+    assert_array_equal(jd.resume(tmp_path / "run").draws["a"], posterior.draws["a"])
+
+
+@pytest.mark.filterwarnings("ignore:The posterior has")
 def test_chains_that_stay_in_their_modes_are_not_converged(squared, monkeypatch):
     monkeypatch.setattr(moves, "jump", lambda key, chains, *_: chains)
     monkeypatch.setattr(convergence, "MOST_DRAWS", 300)
