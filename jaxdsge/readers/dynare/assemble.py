@@ -1,5 +1,6 @@
 """From a Dynare file's declarations and statements to a Model."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -8,7 +9,7 @@ from typing import Any
 
 import sympy
 
-from jaxdsge.errors import ModelError, warn
+from jaxdsge.errors import Error, ModelError, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Calibration
 from jaxdsge.model.covariances import with_fixed_covariances
@@ -61,7 +62,9 @@ def parse_mod(
     give_notice(script, remarks, estimating)
     if script.simulates or any(s.keyword == "endval" for s in declared.statements):
         return _with_scenario(model, functools.partial(_first_scenario, declared, steady_state))
-    return _with_scenario(model, lambda own, _: simulation.at_rest(script, command, own))
+    # Without MATLAB's own variables, which may be large, and may hold what cannot be pickled.
+    kept = replace(command, state=command.state._replace(variables={}))
+    return _with_scenario(model, functools.partial(simulation.at_rest, declared, kept))
 
 
 def _with_scenario(model: Model, read: Callable[[Model, Callable], Scenario]) -> Model:
@@ -78,8 +81,11 @@ def _first_scenario(
         return model_at(script, command, command, steady_state, [])
 
     def carry_out(script: Script) -> Mapping[str, float] | None:
-        is_wanted = script.commands[-1].name == "steady" and script.chosen is None
-        return steady(build(script, script.commands[-1])) if is_wanted else None
+        if script.commands[-1].name == "steady" and script.chosen is None:
+            # The user's own parameters may have a steady state. If not, the error comes again.
+            with contextlib.suppress(Error):
+                return steady(build(script, script.commands[-1]))
+        return None
 
     script = Script(declared, lambda s: s.keyword in manual.SIMULATIONS, carry_out)
     command = script.chosen or script.end
@@ -101,7 +107,8 @@ def model_at_place(script: Script, place: int, steady_state: SteadyState | None)
     if remarks:
         warn(" ".join(remarks))
     if command.name not in manual.SIMULATIONS:
-        return _with_scenario(model, lambda own, _: simulation.at_rest(script, command, own))
+        read = functools.partial(simulation.at_rest, script.declared, command)
+        return _with_scenario(model, read)
 
     def build(at: Command) -> Model:
         return model_at(script, at, at, steady_state, [])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from jaxdsge.errors import ModelError
 from jaxdsge.model.model import Model
 from jaxdsge.readers.dynare import manual
+from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.model_edits import tags_of
 from jaxdsge.readers.dynare.script import history, refusals
 from jaxdsge.readers.dynare.script.memory import Memory, real
@@ -19,10 +20,10 @@ from jaxdsge.readers.syntax import error_at
 _WITHOUT_LMMCP = "As in Dynare, the mcp tags are ignored, since the solver lacks the option lmmcp."
 
 
-def at_rest(script: Script, command: Command, model: Model) -> Scenario:
+def at_rest(declared: Declarations, command: Command, model: Model, _: Callable) -> Scenario:
     """For a file with no simulation and no endval, whose start values are only guesses."""
     own = Point(model)
-    return _scenario(script, command, model, own, own, None)
+    return _scenario(declared, command, model, own, own, None)
 
 
 def of_command(
@@ -73,7 +74,7 @@ def of_command(
     trees = (tree for _, tree in declared.equations)
     has_tags = any("mcp" in tags_of(t) or any(t.find_data("complementarity")) for t in trees)
     notice = _WITHOUT_LMMCP if has_tags and not is_bounded else None
-    return _scenario(script, setup, model, start, end, notice)
+    return _scenario(declared, setup, model, start, end, notice)
 
 
 def _inputs(command: Command) -> tuple[object, ...]:
@@ -85,9 +86,14 @@ def _inputs(command: Command) -> tuple[object, ...]:
 
 
 def _scenario(
-    script: Script, setup: Command, model: Model, start: Point, end: Point, notice: str | None
+    declared: Declarations,
+    setup: Command,
+    model: Model,
+    start: Point,
+    end: Point,
+    notice: str | None,
 ) -> Scenario:
-    declared, settings, structure = script.declared, setup.settings, model.structure
+    settings, structure = setup.settings, model.structure
     means = shock_means(Memory(declared, setup.state))
     initial = shock_means(Memory(declared, (settings.before_endval or setup).state))
     for name in declared.deterministic:
