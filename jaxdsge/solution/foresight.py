@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxdsge.backend.machine import require_memory
 from jaxdsge.backend.tracing import concretely, is_traced
 from jaxdsge.errors import Error, ModelError, SolveError, listed, require_count, suggestion, warn
 from jaxdsge.model.calibration import Params
@@ -17,7 +18,8 @@ from jaxdsge.readers.scenario import Point, Scenario
 from jaxdsge.solution.results import Paths, by_name
 from jaxdsge.solution.scenarios import shock_matrix, shock_position
 from jaxdsge.solvers.foresight import ends, messages
-from jaxdsge.solvers.foresight.stacked import MOST_END_GAP, solve_path
+from jaxdsge.solvers.foresight.search import solve_path
+from jaxdsge.solvers.foresight.stacked import MOST_END_GAP
 from jaxdsge.status import Status, unless
 
 _PERIODS = 200
@@ -169,6 +171,8 @@ def _shock_levels(scenario: Scenario, periods: int | None, shocks: Any, final: A
     if periods is None:
         periods = scenario.periods or max([_PERIODS, *lengths.values()])
     require_count("periods", periods, 1)
+    size = len(model.states) + len(model.structure.policies)
+    require_memory(f"A path of {periods:,} periods", 32 * periods * size**2)
     xp: Any = jnp if is_traced((given, final)) else np
     written, is_written = np.zeros((2, periods + 1, len(final)))
     padded = [np.zeros(periods + 1)] * len(final)

@@ -190,6 +190,7 @@ def test_a_level_may_rest_anywhere_and_an_undetermined_variable_is_named():
     [
         ({"periods": 5}, "tau has values up to period 8, but there are 5"),
         ({"periods": 0}, "periods must be"),
+        ({"periods": 10**12}, "memory"),
         ({"shocks": {"tax": [1]}}, "Did you mean 'tau'"),
         ({"shocks": {"tau": 0.2}}, "one for each period"),
         ({"shocks": {"tau": [np.nan]}}, "finite numbers"),

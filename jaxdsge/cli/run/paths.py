@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxdsge as jd
+from jaxdsge.backend.machine import require_memory
 from jaxdsge.cli.run.study import Parts, Study, shown_variables
 from jaxdsge.errors import muted, require_count
 from jaxdsge.readers.dynare.commands import FileCommand
@@ -75,6 +76,7 @@ def _surprises(command: FileCommand) -> np.ndarray:
         raise jd.Error("It needs an occbin_setup before it.")
     given = {(t, p.shock): x for p in command.surprises for t, x in p.by_period.items()}
     periods = command.options.get("simul_periods", _SURPRISE_PERIODS)
+    require_memory(f"A simulation of {periods:,} periods", 16 * periods * len(command.model.states))
     shocks = np.zeros((max([periods, *(t for t, _ in given)]), len(command.model.shocks)))
     for (period, name), value in given.items():
         shocks[period - 1, shock_position(command.model, name)] = value

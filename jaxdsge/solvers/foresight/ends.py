@@ -88,9 +88,7 @@ def levels_at(point: Point, model: Model, params: Values) -> dict[str, Any]:
         return dict(point.given)
     own, others = steady.calibration.values, model.calibration.values
     shared = {
-        name: x
-        for name, x in params.items()
-        if own.get(name, x) is x or own[name] == others.get(name)
+        name: x for name, x in params.items() if name not in own or own[name] == others.get(name)
     }
     names = steady.states + steady.structure.policies
     return dict(zip(names, at_rest(steady, shared)[1], strict=True)) | dict(point.given)

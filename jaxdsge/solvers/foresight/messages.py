@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxdsge.model.structure import Structure
-from jaxdsge.solvers.foresight.stacked import Outcome
+from jaxdsge.solvers.foresight.search import Outcome
 
 
 def no_path(structure: Structure, outcome: Outcome) -> str:
