@@ -35,17 +35,21 @@ class ForeseenPaths(Paths):
     """
 
     def __init__(self, values: Mapping[str, Any], status: Any, reached_end: Any, is_unique: Any):
-        shape = getattr(next(iter(values.values())), "shape", ())
+        shape: Any = getattr(next(iter(values.values())), "shape", ())
         index = pd.RangeIndex(1, shape[0] + 1, name="period") if len(shape) == 1 else None
         super().__init__(values, index)
         self.status, self.reached_end, self.is_unique = status, reached_end, is_unique
 
 
-jax.tree_util.register_pytree_node(
-    ForeseenPaths,
-    lambda p: ((list(p.values()), p.status, p.reached_end, p.is_unique), tuple(p)),
-    lambda names, parts: ForeseenPaths(dict(zip(names, parts[0], strict=True)), *parts[1:]),
-)
+def _flattened(path: ForeseenPaths) -> tuple[tuple, Any]:
+    return (list(path.values()), path.status, path.reached_end, path.is_unique), tuple(path)
+
+
+def _rebuilt(names: Any, parts: tuple) -> ForeseenPaths:
+    return ForeseenPaths(dict(zip(names, parts[0], strict=True)), *parts[1:])
+
+
+jax.tree_util.register_pytree_node(ForeseenPaths, _flattened, _rebuilt)
 
 
 def perfect_foresight(

@@ -8,6 +8,7 @@ from folders import REFERENCE
 from numpy.testing import assert_allclose
 from run_tables import run, run_text
 
+import jaxdsge as jd
 from jaxdsge.readers.model_file import load_commands
 
 PATHS = REFERENCE / "paths"
@@ -71,3 +72,7 @@ def test_occbin_setup_chooses_the_filter(tmp_path):
     *_, first, smoother, _, second, solver = load_commands(tmp_path / "m.mod").commands
     chosen = [each.model.file_options.inversion_filter for each in (first, smoother, second)]
     assert chosen == [True, False, False] and "occbin is not supported" in solver.refusal
+    (tmp_path / "m.mod").write_text(text.replace("varobs y;", "varobs y; shocks; var e = 1; end;"))
+    with pytest.warns(jd.ResultWarning, match="Skipped"):
+        likelihood = jd.Likelihood.from_file(tmp_path / "m.mod", data={"y": [0.0, -0.01]})
+    assert likelihood.solver == jd.PiecewiseLinear() and isinstance(likelihood.filter, jd.Inversion)

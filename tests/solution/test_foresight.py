@@ -52,6 +52,11 @@ def test_an_announced_tax_cut(tax):
     assert (path.status, path.reached_end, path.is_unique) == (jd.Status.OK, True, True)
 
 
+def test_endval_steady_finds_the_end_point():
+    text = TAX.replace("0.2; end; steady;", "0.2; end;").replace("=300", "=300, endval_steady")
+    assert_dynares(jd.perfect_foresight(jd.parse(text)), "announced_tax")
+
+
 RULE = "0.01 + 1.5*infl + 0.25*y"
 TAGS = f"[name='r', relax='low'] r = {RULE}; [name='r', bind='low'] r = 0; end; "
 TAGS += f"occbin_constraints; name 'low'; bind {RULE} < 0;"

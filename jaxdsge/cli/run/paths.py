@@ -103,7 +103,7 @@ def _binding(solution: jd.Solution, shocks: np.ndarray) -> Parts:
 
 
 @jax.jit
-def _regimes(dynamics: Any, shocks: np.ndarray) -> Any:
+def _regimes(dynamics: Any, shocks: jax.Array) -> Any:
     return jax.lax.map(dynamics.regime, simulation.state_path(dynamics, dynamics.rest, shocks))
 
 

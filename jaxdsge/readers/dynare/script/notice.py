@@ -61,10 +61,11 @@ def give_notice(script: Script, remarks: list[str], estimating: bool) -> None:
     for line, only_reports in script.skipped_matlab.items():
         skip("MATLAB code", line, only_reports)
     commands = {command.statement: command for command in reversed(script.commands)}
-    # These are what `jd.perfect_foresight` follows.
+    # `jd.perfect_foresight` follows the first simulation, and a likelihood follows occbin_setup.
     simulation = script.first(*manual.SIMULATIONS)
     before = script.commands[: script.commands.index(simulation) + 1] if simulation else []
-    simulated = [each for each in before if each.name in _OF_A_SIMULATION]
+    followed = [each for each in before if each.name in _OF_A_SIMULATION]
+    followed += [each for each in script.commands if estimating and each.name == "occbin_setup"]
     is_late = False
     for statement in script.declared.statements:
         keyword, line = statement.keyword, statement.whole.line
@@ -84,7 +85,7 @@ def give_notice(script: Script, remarks: list[str], estimating: bool) -> None:
                 if command.variables:
                     skip(f"{keyword}'s list of variables", line, True)
         elif ran:
-            if command and command not in simulated:
+            if command and command not in followed:
                 where = ", but for start='histval'" * (keyword == "histval")
                 skip(keyword + where, line, True)
         elif keyword in FOR_ESTIMATION and statement in script.run_late:
