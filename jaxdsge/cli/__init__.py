@@ -20,6 +20,7 @@ _COMMANDS = {
     "simulate": "Write a simulated path, or an impulse response, to a CSV file.",
     "estimate": "Estimate a model: draw from its posterior, or find a maximum.",
     "resume": "Go on with a run that was interrupted, or draw more.",
+    "forecast": "Forecast from a saved run's draws, on its own data or on newer ones.",
     "compare": "Compare saved runs on the same data by their marginal likelihoods.",
 }
 _EPILOG = """\

@@ -2,12 +2,14 @@
 
 import os
 
+import numpy as np
 import pandas as pd
 
 from jaxdsge.errors import DataError, require_count
 from jaxdsge.filters.filter import Filter
 from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood.sample import Sample
+from jaxdsge.likelihood.scales import Scales
 from jaxdsge.likelihood.specification import Specification, of_model, require_observables
 from jaxdsge.likelihood.state_space.initial_state import NONLINEAR, Init
 from jaxdsge.likelihood.state_space.observation import Observation
@@ -88,16 +90,37 @@ def _specified(
         init = "steady_state" if options.conditional_likelihood else _BY_LIK_INIT[options.lik_init]
         if options.nonlinear_filter_initialization and isinstance(solver, Solver):
             init = init if solver.is_linear else NONLINEAR[options.nonlinear_filter_initialization]
+    if options.heteroskedastic_shocks:
+        sample = sample._replace(scales=file_scales(model, sample, init))
     prefilter = sample.means is not None
     observation = Observation(options.loglinear, prefilter, options.observation_trends)
     return of_model(model, sample, observation, solver, filter, init, params)
 
 
+def file_scales(model: Model, sample: Sample, init: Init) -> Scales:
+    """The sample's, with those of the file's heteroskedastic_shocks.
+
+    As in Dynare, the first row keeps the usual sizes where `init` gives its whole distribution.
+    """
+    shape = len(sample.data), len(model.structure.shocks)
+    tables = {"scales": np.ones(shape), "values": np.full(shape, np.nan)}
+    first = int(isinstance(init, str) and init in _BY_LIK_INIT.values())
+    for shock, row, kind, number in model.file_options.heteroskedastic_shocks:
+        if first <= row - sample.first_row < len(sample.data):
+            tables[kind][row - sample.first_row, model.structure.shocks.index(shock)] = number
+    return sample.scales._replace(shock_scales=tables["scales"], shock_stderrs=tables["values"])
+
+
+def dated(table: pd.DataFrame, options: FileOptions) -> pd.DataFrame:
+    """With the dates of the file's set_time, if it has none of its own."""
+    if options.initial_period and isinstance(table.index, pd.RangeIndex):
+        return table.set_axis(pd.period_range(_period(options.initial_period), periods=len(table)))
+    return table
+
+
 def file_sample(model: Model, data: Data | None) -> Sample:
     options = model.file_options
-    table = _table(data, options, model.observables)
-    if options.initial_period and isinstance(table.index, pd.RangeIndex):
-        table = table.set_axis(pd.period_range(_period(options.initial_period), periods=len(table)))
+    table = dated(_table(data, options, model.observables), options)
     first, last = _sample_rows(table.index, options)
     return Sample.of(
         observations(table.iloc[first - 1 : last], model.structure),
@@ -119,8 +142,9 @@ def _first_row_of_sample(index: pd.Index, options: FileOptions) -> int:
     """In the data file. Data that may or may not have been cut to the file's sample are refused."""
     if not options.has_estimation:
         return 1
-    is_dated = isinstance(options.first_obs, str)  # Its row is then unknown, which a trend needs.
-    if not _is_cut(index, options) or (is_dated and options.observation_trends):
+    counts_rows = options.observation_trends or options.heteroskedastic_shocks
+    # If first_obs is a date, its row in the data file is unknown.
+    if not _is_cut(index, options) or (isinstance(options.first_obs, str) and counts_rows):
         limits = {name: getattr(options, name) for name in ("first_obs", "last_obs", "nobs")}
         given = ", ".join(f"{name}={x}" for name, x in limits.items() if x not in (None, 1))
         raise DataError(
@@ -156,8 +180,8 @@ def _table(data: Data | None, options: FileOptions, names: tuple[str, ...]) -> p
 
 def _sample_rows(index: pd.Index, options: FileOptions) -> tuple[int, int]:
     """The first and the last row, counted from 1."""
-    first = _row("first_obs", options.first_obs, index, 1)
-    last = _row("last_obs", options.last_obs, index, len(index))
+    first = row_of("first_obs", options.first_obs, index, 1)
+    last = row_of("last_obs", options.last_obs, index, len(index))
     if options.nobs is not None:
         if options.last_obs is not None and last != first + options.nobs - 1:
             raise DataError(
@@ -172,9 +196,11 @@ def _sample_rows(index: pd.Index, options: FileOptions) -> tuple[int, int]:
     return first, last
 
 
-def _row(option: str, limit: int | str | None, index: pd.Index, default: int) -> int:
-    if not isinstance(limit, str):
-        return default if limit is None else limit
+def row_of(option: str, limit: object, index: pd.Index, default: int) -> int:
+    """Counted from 1, for a limit that is such a row already, or a date."""
+    if limit is None or isinstance(limit, int | np.integer):
+        return default if limit is None else int(limit)
+    limit = str(limit)
     if isinstance(index, pd.RangeIndex):
         raise DataError(
             f"{option}={limit} is a date, but the data have no dates. Give them a column of dates, "

@@ -15,6 +15,7 @@ from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.criterion import Evaluation, evaluate, run_key
 from jaxdsge.likelihood.file_estimation import of_data, of_file
 from jaxdsge.likelihood.filter_criterion import FilterCriterion
+from jaxdsge.likelihood.new_data import on_data
 from jaxdsge.likelihood.smoothing import smoother
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.decomposition import Decomposer, Decomposition, Groups
@@ -165,6 +166,29 @@ class Likelihood(AbstractLikelihood):
             exactness.with_default_filter(self.specification.with_methods(solver, filter))
         )
 
+    def with_data(
+        self,
+        data: Data,
+        *,
+        first_obs: int | str | None = None,
+        error_scales: pd.DataFrame | Mapping[str, Any] | None = None,
+        shock_scales: pd.DataFrame | Mapping[str, Any] | None = None,
+    ) -> "Likelihood":
+        """The same model, methods and options, on other data: usually a longer sample.
+
+        The sample runs to their last row. With `prefilter`, it is their means that are taken out.
+        Trends and scales carry over by date; data without dates begin where the old ones did.
+
+        Args:
+            first_obs: The first row to use, from 1, or its date. By default, rows that the old
+                sample's `first_obs` left out stay out.
+            error_scales, shock_scales: For all the rows, in place of the old ones. Without them,
+                new rows have a scale of 1, or that of the file's `heteroskedastic_shocks`.
+        """
+        specification = on_data(self.specification, data, first_obs)
+        specification.warn_about_scale()
+        return self.of(specification.with_scales(error_scales, shock_scales))
+
     def filtered(self, params: Params | None = None, *, key: Key = 0) -> Estimates:
         """Each variable in each period, given the data up to then, with its uncertainty.
 
@@ -223,6 +247,7 @@ class Likelihood(AbstractLikelihood):
         measurement_errors: bool | None = None,
         conditions: Mapping[str, Any] | None = None,
         shocks: Sequence[str] | None = None,
+        announced: bool = False,
     ) -> Estimates:
         """Each variable after the last row, from `draws` simulated paths.
 
@@ -232,14 +257,19 @@ class Likelihood(AbstractLikelihood):
                 NaN leaves a period free. An observable's path is in the data's units.
             shocks: Those that meet the conditions. In each period they take the values that do
                 so, as surprises, while the other shocks are drawn. The result has the shocks too.
+            announced: Whether agents learn the whole path in the first period, and so foresee those
+                shocks (Laseen and Svensson, 2011). As other shocks hit, the foreseen ones are
+                revised to hold the path. It needs a first-order or piecewise-linear solution.
         """
-        scenario = Scenario(conditions, shocks)
+        scenario = Scenario(conditions, shocks, announced=announced)
         forecaster = Forecaster(
             self.specification, periods, draws, key, measurement_errors, scenario
         )
         solved = self._solved(params)
         last = smoother.last_state(self.specification, solved, key)
-        return forecaster.estimates(forecaster.paths(solved, last))
+        return forecaster.estimates(
+            forecaster.paths(solved, last), lambda: self.smoothed(params, key=key)
+        )
 
     def diagnostics(self, params: Params | None = None, *, key: Key = 0) -> Paths:
         """By period: the "log likelihood" contribution and, for particles, the "ess"."""

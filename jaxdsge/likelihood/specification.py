@@ -1,7 +1,7 @@
 """What a `Likelihood` is made of, with every default filled in and every part checked."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -284,19 +284,13 @@ def of_state_space(
         raise Error(
             "One StateSpace has no parameters. Pass a function from params to a StateSpace."
         )
-    unnamed = isinstance(data, np.ndarray | jax.Array | list | tuple)
-    table = (
-        _unnamed_table(data)
-        if unnamed
-        else as_table(data.to_frame() if isinstance(data, pd.Series) else data)
-    )
+    table = table_for_state_space(data)
     params = dict(params or {})
     for name, prior in priors.items():
         if isinstance(prior, Prior):
             params.setdefault(name, prior.distribution().mean)
     source = UserSource(space, params, [str(name) for name in table.columns])
-    if unnamed and len(table.columns) == len(source.observables):
-        table.columns = list(source.observables)
+    table = table_for_state_space(data, source.observables)
     if source.periods not in (None, len(table)):
         raise DataError(
             f"noise_covariance has {source.periods} periods, but the data have {len(table)} rows."
@@ -308,9 +302,14 @@ def of_state_space(
     return Specification(*parts, Kalman()).with_filter(filter)
 
 
-def _unnamed_table(data: Any) -> pd.DataFrame:
+def table_for_state_space(data: Any, observables: Sequence[str] = ()) -> pd.DataFrame:
+    """An array's columns get the names of the observables, if they are as many."""
+    if not isinstance(data, np.ndarray | jax.Array | list | tuple):
+        return as_table(data.to_frame() if isinstance(data, pd.Series) else data)
     try:
         table = pd.DataFrame(np.asarray(data, dtype=float))
     except (TypeError, ValueError) as problem:
         raise DataError(f"The data must be numbers, a row for each period: {problem}") from None
+    if len(table.columns) == len(observables):
+        return table.set_axis(list(observables), axis=1)
     return table.rename(columns=lambda column: f"y{column + 1}")

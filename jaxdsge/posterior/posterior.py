@@ -25,15 +25,13 @@ from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.accuracy import Accuracy, check
 from jaxdsge.likelihood.exactness import QUASI, with_particles
 from jaxdsge.likelihood.likelihood import Likelihood
-from jaxdsge.optimize.estimated import unbounded_priors
-from jaxdsge.posterior import convergence, sections
+from jaxdsge.posterior import convergence, sections, verdicts
 from jaxdsge.posterior.evidence.geweke import geweke
 from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood, of_tempering
 from jaxdsge.posterior.evidence.prior_mass import solvable_share
-from jaxdsge.posterior.failures import Failures, failures, folding_share, warn_about_failures
+from jaxdsge.posterior.failures import Failures, failures, folding_share
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.posterior.predictive.implications import Implications
-from jaxdsge.posterior.predictive.parameter_draws import Setting
 from jaxdsge.posterior.refinement import Refinement, refined
 from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive
@@ -41,7 +39,6 @@ from jaxdsge.posterior.storage.recipe import model_from, obstacle
 from jaxdsge.report import arviz_data, charts, document, files, plots
 from jaxdsge.report.exports import Exports
 from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
-from jaxdsge.samplers.noise import noise_at
 from jaxdsge.samplers.population.smc import Particles
 from jaxdsge.solution.results import ByName
 from jaxdsge.solvers.steady_state.system import SteadySystem
@@ -50,10 +47,8 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NEAR_A_BOUND = 0.05  # in prior standard deviations
 _ROUGH_EVIDENCE = 0.5  # standard error
 _PARTICLES_FOR_SMOOTHING = 1_000
-_STICKY_NOISE = 3.0  # the standard deviation of the log-likelihood
 
 
 class Posterior(Implications, Exports):
@@ -194,7 +189,11 @@ class Posterior(Implications, Exports):
         Args:
             method: "geweke", or after `SMC` also "smc".
         """
-        methods = ("smc", "geweke") if isinstance(self._state, Particles) else ("geweke",)
+        # An update's particles do not start from a distribution whose integral is known.
+        is_tempered = (
+            isinstance(self._state, Particles) and not np.isnan(self._state.log_evidence).any()
+        )
+        methods = ("smc", "geweke") if is_tempered else ("geweke",)
         if method not in (None, *methods):
             raise Error(f"This run has no estimate by {method!r}.{suggestion(method, methods)}")
         if not self.converged:
@@ -289,8 +288,9 @@ class Posterior(Implications, Exports):
         likelihood: Any = self.likelihood
         if not (self.correction and self.correction.outcome == "made"):
             return likelihood
-        count = max(likelihood.filter.particles, _PARTICLES_FOR_SMOOTHING)
-        return Likelihood.of(with_particles(likelihood.specification, count))
+        count = max(likelihood.filter.particles or 0, _PARTICLES_FOR_SMOOTHING)
+        specification = likelihood.specification._replace(filter_is_default=True)
+        return Likelihood.of(with_particles(specification, count))
 
     def report_sections(self) -> dict[str, sections.Parts]:
         """Those of the page that need only the draws."""
@@ -353,33 +353,7 @@ class Posterior(Implications, Exports):
         return super().caveats + others
 
     def _verdicts(self) -> list[str]:
-        chains, draws = self.log_posterior.shape
-        verdict = "Converged" if self.converged else "NOT CONVERGED"
-        lines = [
-            f"{verdict}: R-hat at most {max(self.r_hat.values()):.3f}, multivariate R "
-            f"{self.brooks_gelman.R:.3f}, effective sample at least {min(self.ess.values()):,.0f}.",
-            f"{chains} chains x {draws:,} draws after a burn-in of {self.burn_in:,}; "
-            f"acceptance {self.acceptance.mean():.2f}"
-            + ("." if self.divergences is None else f"; {self.divergences.sum():,} divergence(s)."),
-        ]
-        if self._about_modes:
-            lines.append(self._about_modes)
-        if not self.finished:
-            asked = f"{self.run.loop.wanted:,} draws were asked for"
-            goal = "it was to go on until converged" if self.run.until_converged else asked
-            lines.append(f"UNFINISHED: {goal}.")
-        if self.approximation:
-            lines.append(f"APPROXIMATE: {self.approximation}.")
-        elif self.correction:
-            lines.append(str(self.correction))
-        return lines
-
-    @property
-    def _setting(self) -> Setting:
-        likelihood = self.likelihood
-        if likelihood.solver is None:
-            raise Error("This needs a model's solution, which a StateSpace does not have.")
-        return Setting(likelihood.model, likelihood.solver, likelihood.parameter_values(None))
+        return verdicts.summary_lines(self, self._about_modes)
 
     def _evidence(self, method: str) -> MarginalLikelihood:
         known, stands = self.run.evidence, self.correction and self.correction.outcome == "unneeded"
@@ -402,49 +376,9 @@ class Posterior(Implications, Exports):
         return len(self.run.evidence) > known
 
     def warn_about_draws(self) -> None:
-        if not self.finished:
-            warn(
-                f"The run stopped after {self.log_posterior.shape[1]:,} of "
-                f"{self.run.loop.wanted:,}{' or more' * self.run.until_converged} draws. "
-                "jd.resume can go on from its saved file."
-            )
-        if self.correction and self.correction.outcome == "impossible":
-            warn(f"NOT EXACT: {self.approximation}.")
-        if self._about_modes:
-            warn(f"{self._about_modes} The table of estimates mixes them.")
-        cut_short = "Burn-in reached max_burn_in before its diagnostics were met."
-        if not self.converged:
-            advice = f"{cut_short} Raise it." if self._state.cut_short else "Raise draws."
-            if self._state.misses_mass:
-                advice = "Try jd.SMC(), which starts from the whole prior."
-            elif self.run.until_converged and self.finished:
-                advice = "The chains mix too slowly. Look at the traces, or try jd.SMC()."
-            warn(
-                f"NOT CONVERGED, do not use these draws: {'; '.join(self._shortfalls)}. {advice}",
-                ConvergenceWarning,
-            )
-        elif self._state.cut_short:
-            warn(f"{cut_short} The draws pass theirs, but look at the traces.", ConvergenceWarning)
-        convergence.warn_about_trajectories(self._kept)
+        verdicts.warn_about_draws(
+            self, self._state, self._kept, self._shortfalls, self._about_modes
+        )
 
     def warn_about_likelihood(self) -> None:
-        density, key, points = (
-            self.run.density,
-            self.run.side_key,
-            np.concatenate(self._kept.points),
-        )
-        warn_about_failures(self.failures, self.status_counts)
-        for problem in unbounded_priors(self.likelihood.model, self.best, _NEAR_A_BOUND):
-            warn(f"{problem} The draws are valid, but the best of them is no mode.")
-        with self.run.machine.in_use():
-            noise = noise_at(key, density, points)
-            evaluation = density.details(points[np.argmax(self.log_posterior)], key)
-        if noise > _STICKY_NOISE:
-            warn(
-                f"The log-likelihood's noise is {noise:.2g}, so chains stick at lucky values. "
-                "Use jd.choose_particles to bring it near 1.2."
-            )
-        # Few effective particles bias no such chain, so they are not held against it.
-        if density.is_noisy and evaluation.particles is not None:
-            np.asarray(evaluation.particles.ess).fill(np.inf)
-        self.likelihood.warn_if_doubtful(evaluation, " at the best draw")
+        verdicts.warn_about_likelihood(self, self._kept)

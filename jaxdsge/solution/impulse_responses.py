@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
@@ -12,10 +13,12 @@ from jaxdsge.numerics.implicit import implicit_root, least_squares_tangent
 from jaxdsge.numerics.linalg import times_each
 from jaxdsge.numerics.newton import newton, with_jacobian
 from jaxdsge.numerics.taylor import padded, three_ways
-from jaxdsge.solution.simulation import standard_shocks, state_path
-from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solution.simulation import path_from, standard_shocks, state_path
+from jaxdsge.solvers.dynamics import Dynamics, steady_variables
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.solver import PerturbationDynamics
+
+_ZERO = 1e-9  # A search leaves a steady state of zero within this.
 
 
 def impulse(dynamics: Dynamics, shock: Array, size: Array | None) -> tuple[Array, Array]:
@@ -140,6 +143,26 @@ def simulated_response(
     states, values = lax.map(paths, jnp.concatenate([standard, mirrored]), batch_size=32)
     hit, baseline = values.mean(axis=0)
     return hit - baseline, states.mean(axis=0), hit
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def response_without_later_shocks(
+    dynamics: Dynamics, start: Array, shock: Array, size: Array | None, periods: int
+) -> tuple[Array, Array, Array]:
+    """The path with this one shock less that with none; and the former's states and variables."""
+    mean, _ = impulse(dynamics, shock, size)
+    shocks = jnp.zeros((2, periods, len(mean))).at[0, 0].set(mean)
+    states, values = jax.vmap(lambda path: path_from(dynamics, start, path))(shocks)
+    return values[0] - values[1], states[0], values[0]
+
+
+@jax.jit
+def in_percent(dynamics: Dynamics, levels: list, response: Array) -> Array:
+    """Of the size of each variable's level, unless it is a logarithm or a deviation already."""
+    structure = dynamics.equations.structure
+    is_level = jnp.abs(steady_variables(dynamics.equations)) > _ZERO
+    is_level &= np.array([name not in structure.logged for name in structure.variables])
+    return 100 * response / jnp.where(is_level, jnp.abs(jnp.array(levels)), 1.0)
 
 
 @jax.jit

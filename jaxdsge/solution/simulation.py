@@ -130,6 +130,9 @@ def warn_about_path(
     if broken.any():
         unpruned = dynamics.series.order > 1 and not dynamics.series.is_pruned
         advice = " Use pruning=True, whose paths cannot explode." if unpruned else ""
+        first = np.atleast_2d(states[np.argmax(broken)])
+        undefined = ~np.isfinite(np.atleast_2d(values[np.argmax(broken)])).all(axis=-1)
+        advice += f" {dynamics.region.explain_undefined(first[undefined.argmax()])}".rstrip()
         warn(f"{what} exploded or became undefined, from period {np.argmax(broken) + 1}.{advice}")
     if off_grid:
         warn_if_off_grid(what, dynamics, states.reshape(-1, states.shape[-1]))

@@ -8,13 +8,13 @@ import pandas as pd
 
 from jaxdsge.backend.keys import Key, as_key
 from jaxdsge.backend.tracing import is_traced
-from jaxdsge.errors import Error, require_count, require_number
+from jaxdsge.errors import Error, require_count, require_flag, require_number
 from jaxdsge.report.page import Page
 from jaxdsge.solution import impulse_responses, plots, reports, simulation
 from jaxdsge.solution.cycle_filters import CycleFilter
 from jaxdsge.solution.decision_rules import DecisionRules
 from jaxdsge.solution.moments import Moments
-from jaxdsge.solution.results import Paths, by_name
+from jaxdsge.solution.results import ByName, Paths, by_name
 from jaxdsge.solution.scenarios import shock_matrix, shock_position, starting_state
 
 if TYPE_CHECKING:
@@ -23,6 +23,13 @@ if TYPE_CHECKING:
 
 class Solution(DecisionRules):
     """A solved model. Get one from `jd.solve`."""
+
+    @property
+    def stochastic_steady_state(self) -> ByName:
+        """Every variable where the economy settles if shocks are expected, but never come."""
+        state = starting_state(self.model, self.solver, self.dynamics, "stochastic_steady_state", 0)
+        values = simulation.variables_at(self.dynamics, state[None])[0]
+        return by_name(self.structure.variables, values)
 
     def plot(
         self,
@@ -101,6 +108,8 @@ class Solution(DecisionRules):
         *,
         size: float | None = None,
         start: str | Mapping[str, float] = "steady_state",
+        future_shocks: bool = True,
+        percent: bool = False,
         draws: int = 2_000,
         key: Key = 0,
     ) -> Paths:
@@ -111,31 +120,46 @@ class Solution(DecisionRules):
         Rubio-Ramirez, 2018).
 
         Args:
-            shock: It hits in the first row. All other shocks stay random.
+            shock: It hits in the first row. By default all other shocks stay random.
             periods: The number of rows.
             size: In the shock's own units; one standard deviation by default.
             start: "steady_state", "stochastic_steady_state", "mean", "histval" for a Dynare file's,
                 or the states by name.
+            future_shocks: If False, no other shock hits, though agents still expect them: the
+                response is the gap between two paths. From the stochastic steady state, that is
+                what Fernandez-Villaverde and others (2011) and Basu and Bundick (2017) plot.
+            percent: In percent of the size of the steady state; of the stochastic one, if `start`
+                is that. A variable whose steady state is zero, or that `loglinear` reports in logs,
+                is multiplied by 100.
             draws, key: For global and unpruned solutions, which have no closed form.
         """
         require_count("periods", periods, 1)
         require_count("draws", draws, 1)
         if size is not None and not is_traced(size):
             require_number("size", size, "that is finite", math.isfinite)
+        require_flag("future_shocks", future_shocks)
+        require_flag("percent", percent)
         dynamics = self.dynamics
-        paths = 1 if dynamics.series.is_pruned else draws
+        paths = draws if future_shocks and not dynamics.series.is_pruned else 1
         self._require_memory(
             f"A response of {periods:,} periods from {paths:,} path(s)", periods * paths
         )
         state = starting_state(self.model, self.solver, dynamics, start, key)
         arguments = (dynamics, state, shock_position(self.model, shock), size, periods)
-        if dynamics.series.is_pruned:
+        if not future_shocks:
+            response, *path = impulse_responses.response_without_later_shocks(*arguments)
+            simulation.warn_about_path("The path after the shock", dynamics, *path)
+        elif dynamics.series.is_pruned:
             response = impulse_responses.closed_form_response(*arguments)
         else:
             response, *mean_path = impulse_responses.simulated_response(
                 *arguments, draws, as_key(key)
             )
             simulation.warn_about_path("The path after the shock", dynamics, *mean_path)
+        if percent:
+            is_stochastic = isinstance(start, str) and start == "stochastic_steady_state"
+            base = self.stochastic_steady_state if is_stochastic else self.steady_state
+            response = impulse_responses.in_percent(dynamics, list(base.values()), response)
         named = by_name(self.structure.variables, response.T)
         return Paths(named, pd.RangeIndex(1, periods + 1, name="period"))
 

@@ -1,9 +1,12 @@
 """Shocks that vary in size by period, against the joint normal density of a whole sample."""
 
+import json
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from folders import REFERENCE
 from marks import thoroughly
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -16,6 +19,7 @@ MODEL = """var x y; varexo e u; parameters rho; rho = 0.8;
 model; x = rho*x(-1) + e + 0*x(-{lag}); y = 2*x + u; end;
 shocks; var e; stderr 1; var u; stderr 0.5; corr e, u = 0.3; var y; stderr 0.7; end; varobs y;"""
 SMALL, LARGE = (MODEL.replace("0*x(-{lag})", f"1e-14*x(-{lag})") for lag in (1, 9))
+PATHS = REFERENCE / "paths"
 DATES = pd.period_range("2019Q3", periods=6, freq="Q")
 DATA = pd.DataFrame({"y": [3.0, 4.0, -9.5, 0.3, -2.0, 1.2]}, DATES)
 SCALES = pd.DataFrame({"e": [2.0, 1, 6, 3, 0, 1], "u": [1.0, 0.5, 4, 1, 1, 2]}, DATES)
@@ -100,3 +104,26 @@ def test_a_filter_that_does_not_follow_them_is_refused(likelihood):
 def test_bad_scales_are_refused(likelihood, scales, message):
     with pytest.raises(jd.DataError, match=message):
         jd.Likelihood(likelihood.model, DATA, shock_scales=scales)
+
+
+def test_a_files_heteroskedastic_shocks_agree_with_dynare():
+    answer = json.loads((PATHS / "answers.json").read_text())["pandemic"]
+    likelihood = jd.Likelihood.from_file(PATHS / "pandemic.mod")
+    assert likelihood() == pytest.approx(answer["log_likelihood"], abs=1e-8)
+
+    # Its periods are rows of the data file, wherever the sample begins or once ended.
+    data, model = jd.read_data(PATHS / "outliers.csv"), likelihood.model
+    scales = pd.DataFrame(1.0, data.index, ["e", "u"])
+    scales.iloc[40:43, 0], scales.iloc[40, 1] = [9, 9, 3], 0.6 / 0.2
+    by_hand = jd.Likelihood(model, data[10:], shock_scales=scales)
+    early = jd.Likelihood(model, data[:35], first_obs=11)
+    assert early.with_data(data)() == pytest.approx(by_hand(), abs=1e-10)
+
+
+def test_they_carry_over_to_other_data_by_date(likelihood):
+    earlier = jd.Likelihood(likelihood.model, DATA[:5], shock_scales=SCALES)
+    later = pd.DataFrame(DATA.to_numpy(), DATES + 1, ["y"])
+    expected = likelihood.with_data(later, shock_scales=SCALES[:5].reindex(DATES + 1, fill_value=1))
+    assert earlier.with_data(later)() == pytest.approx(expected(), abs=1e-12)
+    with pytest.raises(jd.DataError, match="share no date"):
+        likelihood.with_data(DATA.set_axis(DATES + 6))

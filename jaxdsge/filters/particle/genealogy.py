@@ -26,9 +26,13 @@ class Genealogy(NamedTuple):
     ancestors: Any
 
 
-def smooth(starts: np.ndarray, history: Genealogy, lag: int | None) -> Smoothed:
+def smooth(starts: np.ndarray, history: Genealogy, lag: int | None, pooled: int = 1) -> Smoothed:
+    """If `pooled` runs are mixed, each needs only its share of the ancestors.
+
+    The spread between the runs then makes up for what each one's own spread lacks.
+    """
     periods, count = history.weights.shape
-    enough, kept = min(_ENOUGH_ANCESTORS, count / 10), min(count, KEPT_DRAWS)
+    enough, kept = min(max(_ENOUGH_ANCESTORS / pooled, 2), count / 10), min(count, KEPT_DRAWS)
 
     def back(weights: np.ndarray, period: int) -> np.ndarray:
         """From a period's particles to those of the one before."""
@@ -67,7 +71,7 @@ def check_lag(lag: int | None, filter: Filter) -> None:
 
 
 def warn_about_lags(
-    smoothed: Smoothed, asked: int | None, filter: Filter, date: Callable[[int], str]
+    smoothed: Smoothed, asked: int | None, filter: Filter, date: Callable[[int], str], pooled: int
 ) -> None:
     advice = "Use more particles, or jd.TwistedParticle(). The result's diagnostics say more."
     available = np.arange(len(smoothed.lag))[::-1]
@@ -78,7 +82,7 @@ def warn_about_lags(
             f"In {len(short)} period(s) the particles had too few ancestors to use {_SHORT_LAG} "
             f"later periods: {date(worst)} uses only {smoothed.lag[worst]}. {advice}"
         )
-    elif smoothed.ess.min() < min(_FEW_ANCESTORS, getattr(filter, "particles", 0) / 10):
+    elif pooled * smoothed.ess.min() < min(_FEW_ANCESTORS, getattr(filter, "particles", 0) / 10):
         worst = smoothed.ess.argmin()
         warn(
             f"The estimate for {date(worst)} rests on {smoothed.ess[worst]:.1f} particles. {advice}"

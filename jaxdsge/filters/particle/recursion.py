@@ -142,9 +142,9 @@ class ParticleFilter(Filter):
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Any:
         return filtered.history
 
-    def finish_smoothing(self, history: Any, lag: int | None) -> Smoothed:
+    def finish_smoothing(self, history: Any, lag: int | None, pooled: int = 1) -> Smoothed:
         starts, genealogy = jax.tree.map(np.asarray, history)
-        return smooth(starts, genealogy, lag)
+        return smooth(starts, genealogy, lag, pooled)
 
     def suited_to(self, properties: SpaceProperties) -> Filter:
         name = type(self).__name__

@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.errors import Error, ModelError, suggestion
+from jaxdsge.errors import Error, ModelError, require_flag, suggestion
+from jaxdsge.filters.state_space import StochasticEquation
 from jaxdsge.likelihood.sample import Sample
 from jaxdsge.likelihood.state_space.source import Source
 from jaxdsge.numerics.elimination import solve
@@ -23,6 +25,9 @@ class Conditions(eqx.Module):
     shocks: tuple[int, ...] = eqx.field(static=True)
     targets: Any  # periods x variables, in the filter's units; NaN leaves one free
     paired: bool = eqx.field(static=True)  # see `Scenario`
+    announced: int = eqx.field(
+        static=True
+    )  # how many periods agents learn at once; 0 for surprises
 
 
 class Scenario(NamedTuple):
@@ -35,9 +40,15 @@ class Scenario(NamedTuple):
     conditions: Mapping[str, Any] | None = None
     shocks: Sequence[str] | str | None = None
     paired: bool = False
+    announced: bool = False
 
     def checked(self, source: Source, sample: Sample, periods: int) -> Conditions | None:
+        require_flag("announced", self.announced)
+        if self.announced:
+            source.require_foresight()
         if self.conditions is None:
+            if self.announced:
+                raise Error("announced=True needs a path to announce. Give conditions and shocks.")
             if self.shocks is not None:
                 raise Error("shocks names those that meet the conditions. Give conditions too.")
             return None
@@ -64,7 +75,8 @@ class Scenario(NamedTuple):
                 f"Period {counts.argmax() + 1} has {counts.max()} conditions, but only "
                 f"{len(controlled)} shock(s) to meet them. Name as many shocks as conditions."
             )
-        return Conditions(variables, controlled, targets, self.paired)
+        announced = int(np.flatnonzero(counts)[-1]) + 1 if self.announced else 0
+        return Conditions(variables, controlled, targets, self.paired, announced)
 
 
 def _places(option: str, role: str, given: list, known: tuple[str, ...]) -> tuple[int, ...]:
@@ -92,11 +104,24 @@ def _path(name: str, values: Any, sample: Sample, periods: int) -> np.ndarray:
     return np.pad(path, (0, periods - len(path)), constant_values=np.nan)
 
 
-def meeting(outcome: Callable[[Array], Array], drawn: Array, sizes: Array, target: Array) -> Array:
+def shock_sizes(transition: StochasticEquation) -> Array:
+    """The standard deviations, with 1 for a shock that has none."""
+    sizes = jnp.linalg.norm(transition.factor, axis=1)
+    return jnp.where(sizes > 0, sizes, 1.0)
+
+
+def meeting(
+    outcome: Callable[[Array], Array],
+    drawn: Array,
+    sizes: Array,
+    target: Array,
+    is_linear: bool = False,
+) -> Array:
     """The shocks at which `outcome` is `target` wherever that is not NaN; NaN if there are none.
 
     Newton's steps are the shortest in standard deviations, `sizes`. So where there are more shocks
-    than conditions, they stay as near to their `drawn` values as they can.
+    than conditions, they stay as near to their `drawn` values as they can. If the outcome
+    `is_linear`, all the paths of a batch share its slopes.
     """
     binds, target = ~jnp.isnan(target), jnp.nan_to_num(target)
 
@@ -107,8 +132,9 @@ def meeting(outcome: Callable[[Array], Array], drawn: Array, sizes: Array, targe
         gram = jacobian @ jacobian.T
         return jacobian.T @ solve(gram + jnp.diag(1.0 * (jnp.diag(gram) == 0)), residual)
 
+    slopes = jax.jacfwd(gaps)(jnp.zeros_like(sizes)) if is_linear else None
     standard = newton(
-        with_jacobian(gaps),
+        (lambda at: (gaps(at), slopes)) if is_linear else with_jacobian(gaps),
         drawn / sizes,
         small=lambda step, at: (jnp.abs(step) <= 1e-7 * (1 + jnp.abs(at))).all(),
         max_iterations=50,

@@ -1,5 +1,6 @@
 """Paths that are known only up to a distribution: filtered, smoothed or forecast."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -59,11 +60,16 @@ def in_data_units(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def of_draws(by_period: "Sequence[np.ndarray] | map") -> Marginals:
+def of_draws(by_period: "Sequence[np.ndarray] | map", quantiles: bool = True) -> Marginals:
     """Each period's array is draws x names. Only their summaries are kept.
 
-    An infinite draw counts in its tail, and leaves no finite mean.
+    An infinite draw counts in its tail, and leaves no finite mean. Without `quantiles`, which take
+    most of the time and memory, the distributions are taken to be normal.
     """
+    if not quantiles:
+        moments = [(draws.mean(axis=0), draws.var(axis=0)) for draws in map(np.asarray, by_period)]
+        means, variances = np.array(moments)[:, :, None].swapaxes(0, 1)
+        return of_normals(np.ones((len(means), 1)), means, variances)
     summaries = [
         (draws.mean(axis=0), draws.std(axis=0), _quantiles(np.sort(draws, axis=0)))
         for draws in map(np.asarray, by_period)
@@ -125,10 +131,45 @@ class Estimates(Paths):
         index: pd.Index,
         diagnostics: pd.DataFrame | None = None,
         history: pd.DataFrame | None = None,
+        smoothed: Callable[[], "Estimates"] | None = None,
     ):
         super().__init__(dict(zip(names, marginals.mean.T, strict=True)), index)
-        self._marginals, self.history = marginals, history
+        self._marginals, self.history, self._smoothed = marginals, history, smoothed
         self.sd, self.diagnostics = self._paths(marginals.sd), diagnostics
+
+    @functools.cached_property
+    def nowcast(self) -> "Estimates | None":
+        """Of a forecast, the smoothed estimates for the ragged edge; None if the data have none.
+
+        That edge is the last rows of `history`, for which some series is not yet known.
+        """
+        if self._smoothed is None or self.history is None:
+            return None
+        rows = int(self.history.bfill().isna().any(axis=1).sum())
+        if not rows:
+            return None
+        smoothed = self._smoothed()
+        mean, sd, quantile = smoothed._marginals  # noqa: SLF001 (It is this class's own.)
+        edge = Marginals(mean[-rows:], sd[-rows:], lambda q: quantile(q)[-rows:])
+        return Estimates(list(smoothed), edge, self.history.index[-rows:])
+
+    def fan(
+        self, names: Sequence[str], levels: Sequence[float]
+    ) -> tuple[pd.DataFrame, dict[float, tuple[pd.DataFrame, ...]]]:
+        """A chart's means, and its bands by level. They start with any nowcast."""
+
+        def table(of: Callable[[Estimates], Paths]) -> pd.DataFrame:
+            own = of(self).to_frame()[list(names)]
+            if self.nowcast is None:
+                return own
+            edge = of(self.nowcast).to_frame()[list(names)]
+            edge.update(self.history)  # What is known has no band.
+            return pd.concat([edge, own])
+
+        def ends(level: float) -> tuple[pd.DataFrame, ...]:
+            return table(lambda e: e.band(level)[0]), table(lambda e: e.band(level)[1])
+
+        return table(lambda means: means), {level: ends(level) for level in levels}
 
     def quantile(self, q: float) -> Paths:
         """In each period, the value that the variable is below with probability q."""
@@ -143,12 +184,8 @@ class Estimates(Paths):
     def plot(  # type: ignore[override]
         self, names: list[str] | None = None, levels: Sequence[float] = (0.5, 0.7, 0.9)
     ) -> "Figure":
-        """The means inside a fan of bands. A forecast follows on from the last data."""
-        chosen = self.chosen_names(names)
-        bands = {
-            level: tuple(end.to_frame()[chosen] for end in self.band(level)) for level in levels
-        }
-        return filtering.fans(self.to_frame()[chosen], bands, self.history)
+        """The means inside a fan of bands. A forecast follows on from the data and the nowcast."""
+        return filtering.fans(*self.fan(self.chosen_names(names), levels), self.history)
 
     def _repr_html_(self) -> str:
         return page.to_html(

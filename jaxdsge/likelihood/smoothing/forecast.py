@@ -1,5 +1,6 @@
 """Paths beyond the data, drawn from the filter's distribution of the last state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ from jaxdsge.filters.filter import Mixtures
 from jaxdsge.filters.particle.resampling import evenly
 from jaxdsge.filters.state_space import StochasticEquation
 from jaxdsge.likelihood.sample import Sample
-from jaxdsge.likelihood.smoothing.conditions import Conditions, Scenario, meeting
+from jaxdsge.likelihood.smoothing.announced import AnnouncedPath, Plan
+from jaxdsge.likelihood.smoothing.conditions import Conditions, Scenario, meeting, shock_sizes
 from jaxdsge.likelihood.smoothing.estimates import Estimates, in_data_units, of_draws
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.initial_state import checked_init, given_states
@@ -70,8 +72,7 @@ class ForecastKernel:
         def controlled(period: Array, state: Array, shock: Array) -> Array:
             assert conditions is not None
             free, fixed = np.array(conditions.shocks), np.array(conditions.variables)
-            sizes = jnp.linalg.norm(transition.factor, axis=1)[free]
-            sizes, target = jnp.where(sizes > 0, sizes, 1.0), conditions.targets[period]
+            sizes, target = shock_sizes(transition)[free], conditions.targets[period]
             active = ~jnp.isnan(target) if conditions.paired else True
 
             def outcome(values: Array) -> Array:
@@ -80,27 +81,35 @@ class ForecastKernel:
 
             return shock.at[free].set(active * meeting(outcome, shock[free], sizes, target))
 
-        def step(states: Array, period: Array) -> tuple[Array, Array]:
+        def by_surprise(period: Array, state: Array, shock: Array) -> tuple[Array, Array, Array]:
+            shock = shock if conditions is None else controlled(period, state, shock)
+            state = into(period).function(state, shock)
+            return state, variables(period, state), shock
+
+        def step(carried: Any, period: Array) -> tuple[Any, Array]:
             for_shocks, for_errors = jax.random.split(jax.random.fold_in(for_periods, period))
             shocks = self._noise(transition, for_shocks)
-            if conditions is not None:
-                shocks = jax.vmap(controlled, (None, 0, 0))(period, states, shocks)
-            states = jax.vmap(into(period).function)(states, shocks)
-            values = exact = jax.vmap(variables, (None, 0))(period, states)
+            carried, exact, shocks = jax.vmap(advance, (None, 0, 0))(period, carried, shocks)
+            values = exact
             if self.with_errors:
+                states = carried.state if isinstance(carried, Plan) else carried
                 noisy = jax.vmap(measurement.function)(states, self._noise(measurement, for_errors))
                 errors = noisy - jax.vmap(measurement.without_noise)(states)
                 values = values.at[:, observed].add(errors)
             if conditions is None:
-                return states, values
+                return carried, values
             binds = jnp.zeros(len(trends[0]), bool)
             binds = binds.at[np.array(conditions.variables)].set(
                 ~jnp.isnan(conditions.targets[period])
             )
-            return states, jnp.hstack([jnp.where(binds, exact, values), shocks])
+            return carried, jnp.hstack([jnp.where(binds, exact, values), shocks])
 
-        start = space.initial.mean[None] if self.before_data else last
-        return lax.scan(step, self._start(start, for_start), jnp.arange(self.periods))[1]
+        first: Any = self._start(space.initial.mean[None] if self.before_data else last, for_start)
+        advance: Callable = by_surprise
+        if conditions is not None and conditions.announced:
+            path = AnnouncedPath(source, solved, transition, conditions, trends)
+            first, advance = jax.vmap(path.start)(first), path.advance
+        return lax.scan(step, first, jnp.arange(self.periods))[1]
 
     def _normals(self, key: Array, width: int) -> Array:
         half = jax.random.normal(key, (self.pairs, width))
@@ -165,8 +174,10 @@ class Forecaster:
         arguments = solved, last, *self._inputs, np.uint32(stream), self._conditions
         return np.asarray(_paths(self._kernel, *arguments))
 
-    def estimates(self, paths: np.ndarray) -> Estimates:
-        """`paths` is periods x draws x names."""
+    def estimates(
+        self, paths: np.ndarray, smoothed: Callable[[], Estimates] | None = None
+    ) -> Estimates:
+        """`paths` is periods x draws x names. `smoothed` is called only if a nowcast is wanted."""
         paths = self._meeting_conditions(paths) if self._conditions else paths
         if lost := np.count_nonzero(~np.isfinite(paths).all(axis=(0, 2))):
             warn(
@@ -180,7 +191,8 @@ class Forecaster:
         if index.name == _AHEAD:
             history = history.set_axis(range(1 - len(history), 1))
         marginals = in_data_units(of_draws(list(paths)), self._names, self._sample)
-        return Estimates(self._names, marginals, index, history=history if len(history) else None)
+        shown = history if len(history) else None
+        return Estimates(self._names, marginals, index, history=shown, smoothed=smoothed)
 
     def _meeting_conditions(self, paths: np.ndarray) -> np.ndarray:
         """A path on which no shocks meet them is no draw from the conditional distribution."""
@@ -189,6 +201,7 @@ class Forecaster:
         first = undefined.any(axis=2).argmax(axis=0)
         shock = len(self._kernel.source.variable_names) + self._conditions.shocks[0]
         binds = np.isfinite(self._conditions.targets).any(axis=1)
+        binds[: self._conditions.announced] = True
         unmet = undefined[first, np.arange(len(first)), shock] & binds[first]
         if unmet.all():
             raise SolveError(

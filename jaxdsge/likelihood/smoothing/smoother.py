@@ -52,8 +52,14 @@ def last_state(specification: Specification, solved: Any, key: Key, run: int = 0
 
 
 def smooth(
-    specification: Specification, solved: Any, key: Key, lag: int | None = None, run: int = 0
+    specification: Specification,
+    solved: Any,
+    key: Key,
+    lag: int | None = None,
+    run: int = 0,
+    pooled: int = 1,
 ) -> Smoothing:
+    """If it is one of `pooled` runs that will be mixed, it keeps means and spreads alone."""
     check_lag(lag, specification.filter)
     if lag is not None:
         specification = specification._replace(filter=specification.filter.sequential)
@@ -64,11 +70,16 @@ def smooth(
         criterion, solved, run_key(criterion, key, run)
     )
     filter_checks.require_success(specification, evaluation)
-    result, diagnostics = filter.finish_smoothing(unfinished, lag), None
+    options = {"pooled": pooled} if isinstance(filter, ParticleFilter) else {}
+    result, diagnostics = filter.finish_smoothing(unfinished, lag, **options), None
     if result.lag is not None:
-        warn_about_lags(result, lag, filter, lambda period: filter_checks.date(index, period))
+        warn_about_lags(
+            result, lag, filter, lambda period: filter_checks.date(index, period), pooled
+        )
         diagnostics = pd.DataFrame({"lag": result.lag, "ess": result.ess}, index)
-    return _smoothing(specification, solved, result)._replace(last=last, diagnostics=diagnostics)
+    return _smoothing(specification, solved, result, pooled == 1)._replace(
+        last=last, diagnostics=diagnostics
+    )
 
 
 def marginals(specification: Specification, smoothing: Smoothing) -> Marginals:
@@ -101,14 +112,20 @@ def smooth_backward(
     return _smoothing(specification, solved, result)
 
 
-def _smoothing(specification: Specification, solved: Any, result: Smoothed) -> Smoothing:
-    variables = _variables(specification, solved, result.states)
-    return Smoothing(solved, variables, states.marginals_of(result.shocks), result.initial)
+def _smoothing(
+    specification: Specification, solved: Any, result: Smoothed, quantiles: bool = True
+) -> Smoothing:
+    variables = _variables(specification, solved, result.states, quantiles)
+    return Smoothing(
+        solved, variables, states.marginals_of(result.shocks, quantiles), result.initial
+    )
 
 
-def _variables(specification: Specification, solved: Any, distributions: Any) -> Marginals:
+def _variables(
+    specification: Specification, solved: Any, distributions: Any, quantiles: bool = True
+) -> Marginals:
     linear = specification.properties.linear
-    return states.variable_marginals(specification.source, solved, distributions, linear)
+    return states.variable_marginals(specification.source, solved, distributions, linear, quantiles)
 
 
 def _in_data_units(specification: Specification, solved: Any, marginals: Marginals) -> Marginals:

@@ -54,17 +54,19 @@ def backward_states(
 
 
 def variable_marginals(
-    source: Source, solved: Any, states: Mixtures | Array, linear: bool
+    source: Source, solved: Any, states: Mixtures | Array, linear: bool, quantiles: bool
 ) -> Marginals:
     if not isinstance(states, Mixtures):
-        return of_draws(map(functools.partial(variables_at, source, solved), np.asarray(states)))
+        return of_draws(
+            map(functools.partial(variables_at, source, solved), np.asarray(states)), quantiles
+        )
     level = 2 if linear or states.means.shape[-1] > _LEVEL_3_UP_TO else 3
     return of_normals(*map(np.asarray, (states.weights, *_moments(source, solved, states, level))))
 
 
-def marginals_of(distributions: Mixtures | Array) -> Marginals:
+def marginals_of(distributions: Mixtures | Array, quantiles: bool) -> Marginals:
     if not isinstance(distributions, Mixtures):
-        return of_draws(list(distributions))
+        return of_draws(list(distributions), quantiles)
     weights, means, factors = map(np.asarray, distributions)
     return of_normals(weights, means, np.sum(factors**2, axis=-1))
 

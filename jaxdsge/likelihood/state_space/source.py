@@ -1,17 +1,20 @@
 """Where a likelihood gets the space for each parameter vector: here, from a solved model."""
 
 import abc
+import functools
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy
 from jax import Array
 
 from jaxdsge.backend.compiler.stacking import stack, unstack
+from jaxdsge.errors import Error
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.likelihood.state_space.initial_state import (
     OPENED,
@@ -28,8 +31,10 @@ from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.quadratic import Polynomial, PrunedSystem
+from jaxdsge.solution import announcements
 from jaxdsge.solvers.driver import Setup, solve_vector
 from jaxdsge.solvers.dynamics import Dynamics, steady_variables
+from jaxdsge.solvers.piecewise.solver import PiecewiseDynamics
 from jaxdsge.solvers.solver import Solver
 from jaxdsge.status import Status, first_problem, unless
 
@@ -64,6 +69,16 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def at_rest(self, solved: Any) -> Array:
         """The variables from which a shock decomposition measures."""
+
+    def require_foresight(self) -> None:
+        """Raise unless it has `foreseen`."""
+        raise Error("announced=True needs a model's equations, which a StateSpace does not have.")
+
+    def foreseen(
+        self, solved: Any, state: Array, later: Array, linear: bool
+    ) -> tuple[Array, Array]:
+        """As `announcements.foreseen`. If `linear`, the path ignores any constraints."""
+        raise NotImplementedError
 
     def trend_slopes(self, solved: Any) -> Array | None:
         """By observable, if the data have deterministic trends."""
@@ -173,6 +188,25 @@ class ModelSource(Source):
 
     def variables(self, solved: Dynamics, state: Array) -> Array:
         return self._as_measured(solved, solved.variables(state))
+
+    def require_foresight(self) -> None:
+        if not (self.solver.is_linear or self.solver.is_piecewise):
+            raise Error(
+                "announced=True needs jd.Perturbation(order=1) or jd.PiecewiseLinear(), and not "
+                f"{type(self.solver).__name__} ({self.solver.description}), whose decision rules "
+                "have no place for news. Leave it out to meet the conditions by surprises."
+            )
+
+    def foreseen(
+        self, solved: Dynamics, state: Array, later: Array, linear: bool
+    ) -> tuple[Array, Array]:
+        state = state[: len(self.structure.states)]  # A wide start's displacements are over by now.
+        if linear:
+            variables, following = announcements.foreseen(solved.linear, state, later)
+        else:
+            variables, following = cast(PiecewiseDynamics, solved).foreseen(state, later)
+        measured = jax.vmap(functools.partial(self._as_measured, solved))(variables)
+        return measured, solved.embed(following)
 
     def at_rest(self, solved: Dynamics) -> Array:
         return self._as_measured(solved, steady_variables(solved.equations))

@@ -18,6 +18,7 @@ from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.decomposition import Decomposer, Groups
 from jaxdsge.likelihood.smoothing.estimates import Estimates, Marginals
 from jaxdsge.likelihood.smoothing.forecast import Forecaster
+from jaxdsge.likelihood.smoothing.predictive_moments import PredictiveMoments
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.posterior.predictive.bands import Bands
 from jaxdsge.posterior.predictive.sample_statistics import SampleStatistics, statistics_of
@@ -65,7 +66,12 @@ class AcrossDraws:
             each = [forecaster.paths(s.solved, s.last, i) for i, s in enumerate(self._smoothings)]
         else:
             each = _at_each(from_last_state, map(specification.source.extended, self._solved))
-        return forecaster.estimates(np.concatenate(each, axis=1))
+        return forecaster.estimates(np.concatenate(each, axis=1), self.smoothed)
+
+    def predictive_moments(self, origins: np.ndarray, periods: int) -> np.ndarray:
+        """Vectors x (means, variances) x origins x horizons x observables."""
+        moments = PredictiveMoments(self.specification, origins, periods, self._key)
+        return np.array(_at_each(moments, map(self.specification.source.extended, self._solved)))
 
     def data_moments(self) -> SampleStatistics:
         specification, generator = self.specification, as_generator(self._key)
@@ -96,9 +102,7 @@ class AcrossDraws:
 
     @property
     def specification(self) -> Specification:
-        if not isinstance(self.likelihood, Likelihood):
-            raise Error("This needs a filter, which moment conditions do not have.")
-        return self.likelihood.specification
+        return require_filter(self.likelihood).specification
 
     @functools.cached_property
     def _solved(self) -> list[Any]:
@@ -113,7 +117,9 @@ class AcrossDraws:
     @functools.cached_property
     def _smoothings(self) -> list[smoother.Smoothing]:
         def smooth(stream: int, solved: Any) -> smoother.Smoothing:
-            return smoother.smooth(self.specification, solved, self._key, run=stream)
+            return smoother.smooth(
+                self.specification, solved, self._key, run=stream, pooled=len(self._solved)
+            )
 
         return _at_each(smooth, map(self.specification.source.extended, self._solved))
 
@@ -122,6 +128,12 @@ class AcrossDraws:
         if solver is None:
             raise Error("This needs a solved model, which a StateSpace is not.")
         return _at_each(lambda _, x: function(Solution(model, solver, x, ())), self._solved)
+
+
+def require_filter(likelihood: AbstractLikelihood) -> Likelihood:
+    if not isinstance(likelihood, Likelihood):
+        raise Error("This needs a filter, which moment conditions do not have.")
+    return likelihood
 
 
 def _at_each(function: Callable[[int, Any], Result], items: Iterable) -> list[Result]:

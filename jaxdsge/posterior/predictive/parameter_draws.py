@@ -85,6 +85,8 @@ class ParameterDraws(abc.ABC):
         *,
         size: float | None = None,
         start: str | Mapping[str, float] = "steady_state",
+        future_shocks: bool = True,
+        percent: bool = False,
         solver: Solver | None = None,
         draws: int = 500,
         key: Key = 0,
@@ -92,7 +94,8 @@ class ParameterDraws(abc.ABC):
         """As `Solution.irf`. The solver is by default the likelihood's."""
 
         def response(solution: Any) -> Any:
-            return solution.irf(shock, periods, size=size, start=start, key=key)
+            options = {"future_shocks": future_shocks, "percent": percent}
+            return solution.irf(shock, periods, size=size, start=start, key=key, **options)
 
         return Bands(*self._of_solutions(response, solver, draws, key))
 

@@ -284,8 +284,6 @@ def _file_options(
         )
         if here.refusals:
             raise ModelError(here.refusals[0])
-    if found.heteroskedastic_shocks:  # until the likelihood takes them
-        there.refusals.append("heteroskedastic_shocks is not supported.")
     return found, refusals.of_likelihood(declared, estimation) or next(iter(there.refusals), None)
 
 

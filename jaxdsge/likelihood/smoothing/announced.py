@@ -1,0 +1,76 @@
+"""A conditional forecast whose path agents foresee.
+
+In the first period they learn the shocks that will hold the path. When other shocks surprise them
+later, those still to come are revised, so that the rest of the path holds all the same.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsge.filters.state_space import StochasticEquation
+from jaxdsge.likelihood.smoothing.conditions import Conditions, meeting, shock_sizes
+from jaxdsge.likelihood.state_space.source import Source
+
+
+class Plan(NamedTuple):
+    """What one simulated path carries into a period."""
+
+    state: Array  # of that period, without its shocks
+    shocks: Array  # that agents expect, from that period on: announced periods x shocks
+
+
+@dataclass(frozen=True)
+class AnnouncedPath:
+    source: Source
+    solved: Any
+    transition: StochasticEquation
+    conditions: Conditions
+    trends: Array  # periods x variables
+
+    def start(self, last: Array) -> Plan:
+        shocks = jnp.zeros((self.conditions.announced, len(self.transition.factor)))
+        return Plan(self.transition.without_noise(last), shocks)
+
+    def advance(self, period: Array, plan: Plan, drawn: Array) -> tuple[Plan, Array, Array]:
+        """The next period's plan, and this period's variables and shocks."""
+        conditions, transition, ahead = self.conditions, self.transition, len(plan.shocks)
+        free, fixed = np.array(conditions.shocks), np.array(conditions.variables)
+
+        def from_today(table: Array, beyond: float) -> Array:
+            padded = jnp.pad(table, ((0, ahead), (0, 0)), constant_values=beyond)
+            return lax.dynamic_slice_in_dim(padded, period, ahead)
+
+        targets, trends = from_today(conditions.targets, np.nan), from_today(self.trends, 0.0)
+        binds = ~jnp.isnan(targets).all(axis=1, keepdims=True)
+        expected = plan.shocks.at[0].add(drawn)
+        impact = self.solved.linear.impact
+
+        def with_free(values: Array) -> Array:
+            """Nothing is announced for a period without conditions."""
+            chosen = jnp.where(binds, values.reshape(ahead, -1), expected[:, free])
+            return expected.at[:, free].set(chosen)
+
+        def path(shocks: Array, linear: bool) -> tuple[Array, Array]:
+            state = plan.state + self.solved.embed(impact @ shocks[0])
+            variables, following = self.source.foreseen(self.solved, state, shocks[1:], linear)
+            return variables + trends, following
+
+        def met_from(start: Array, linear: bool) -> Array:
+            def outcome(values: Array) -> Array:
+                return path(with_free(values), linear)[0][:, fixed].ravel()
+
+            sizes = jnp.tile(shock_sizes(transition)[free], ahead)
+            return meeting(outcome, start, sizes, targets.ravel(), linear)
+
+        start, is_linear = expected[:, free].ravel(), self.solved.is_linear
+        met = met_from(start, is_linear)
+        if not is_linear:
+            # A variable at its bound has no slope, so the search starts again from beyond it.
+            met = met_from(jnp.where(jnp.isnan(met), met_from(start, True), met), False)
+        shocks = with_free(met) + 0 * met.sum()  # NaN if any period's conditions cannot be met
+        variables, following = path(shocks, is_linear)
+        return Plan(following, jnp.pad(shocks[1:], ((0, 1), (0, 0)))), variables[0], shocks[0]
