@@ -11,6 +11,8 @@ from .estimation.live.live_run import sample_live as sample_live
 from .estimation.maximize import find_mode as find_mode
 from .estimation.maximize import maximize as maximize
 from .estimation.particle_count import choose_particles as choose_particles
+from .estimation.posterior import Posterior as Posterior
+from .estimation.posterior import load_results as load_results
 from .estimation.sampling import resume as resume
 from .estimation.sampling import sample as sample
 from .examples import example as example
@@ -50,8 +52,6 @@ from .optimize.cmaes import CMAES as CMAES
 from .optimize.fit import Fit as Fit
 from .optimize.lbfgs import LBFGS as LBFGS
 from .posterior.comparison import compare as compare
-from .posterior.loading import load_results as load_results
-from .posterior.posterior import Posterior as Posterior
 from .posterior.predictive.prior_predictive import prior_predictive as prior_predictive
 from .readers.data import read_data as read_data
 from .readers.model_file import load as load

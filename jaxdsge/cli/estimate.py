@@ -44,7 +44,7 @@ def carry_out(
     from jaxdsge.backend.compiler.housekeeping import return_memory_after_compiling
     from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
     from jaxdsge.estimation.estimation import Estimation
-    from jaxdsge.estimation.sampling import completed
+    from jaxdsge.estimation.posterior import completed
 
     return_memory_after_compiling()
     is_default = options.method is None and options.chains is None and options.burn_in is None

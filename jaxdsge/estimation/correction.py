@@ -95,7 +95,7 @@ def _correct(run: Run, say: Say) -> None:
     chosen = np.unique(np.linspace(0, len(sample.points) - 1, _DRAWS).astype(int))
     points, log_density = sample.taken(chosen)
     try:
-        exact = _cheapest_exact(run, for_noise, points)
+        exact = cheapest_exact(run, for_noise, points)
         gaps = exact.density.batch(points, for_gap).value - log_density
         if not np.isfinite(gaps).any():
             raise Error(f"{label(exact.likelihood.filter)} fails at all its draws")
@@ -110,7 +110,7 @@ def _correct(run: Run, say: Say) -> None:
     if shift < _NEGLIGIBLE_SHIFT and 1 / np.sum(weights**2) > _EVEN_ENOUGH * len(weights):
         run.conclude(found, None)
     else:
-        origin = _fitted(progress, kept)
+        origin = fitted_mixture(progress, kept)
         sampler = after_tempering(progress.sampler, run.until_converged)
         if isinstance(sampler, SMC):
             state = sampler.drawn_from(for_start, origin, exact.density, run.loop.wanted)
@@ -130,7 +130,7 @@ def _with_particles(specification: Specification, count: int) -> Likelihood:
     return Likelihood.of(exactness.with_particles(specification, count))
 
 
-def _cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray) -> _Exact:
+def cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray) -> _Exact:
     """The first filter that is precise enough at these points, with the fewest particles."""
     tried = []
     for specification in _alternatives(run.likelihood):
@@ -169,7 +169,7 @@ def _is_ambiguous(density: LogDensity, key: np.ndarray, points: np.ndarray) -> b
     return bool(np.any(density.batch(points[::16], key).status == Status.SHOCKS_NOT_UNIQUE))
 
 
-def _fitted(progress: Progress, kept: Draws | None) -> Mixture:
+def fitted_mixture(progress: Progress, kept: Draws | None) -> Mixture:
     """The sampler's own mixture if it has one, since that knows the modes."""
     mixture = progress.state.proposal_mixture
     if mixture is None:

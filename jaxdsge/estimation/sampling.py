@@ -1,24 +1,18 @@
 """`sample` and `resume`."""
 
 import contextlib
-from collections.abc import Callable
-
-import numpy as np
-from tqdm.auto import tqdm
 
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.system import disk, processes
 from jaxdsge.errors import Error, require_count
-from jaxdsge.estimation import correction
 from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
 from jaxdsge.estimation.estimation import Estimation
-from jaxdsge.estimation.level import Say, silently
 from jaxdsge.estimation.plan import Device, Plan, fastest, machines_for, require_room
+from jaxdsge.estimation.posterior import Posterior, completed
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.optimize.fit import Fit
 from jaxdsge.posterior.convergence import FEWEST_DRAWS
 from jaxdsge.posterior.loading import PathLike, read_run
-from jaxdsge.posterior.posterior import Posterior
 from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive
 from jaxdsge.samplers.sampler import Sampler
@@ -106,57 +100,3 @@ def _ready_to_go_on(run: Run, draws: int | None, device: Device) -> Run:
     if len(plans) > 1 and run.last_draws is not None and not run.finished:
         run.machine = plans[fastest(plans, [run.density] * 2, run.last_draws[0][0])].machine
     return run
-
-
-def completed(
-    started: Callable[[], Run], checkpoints: Checkpoints, progress: bool | None, say: Say = silently
-) -> Posterior:
-    with _bar(progress) as bar:  # It shows while the run starts, too.
-        run = started()
-        _drive(run, checkpoints, bar, say)
-    return concluded(run, checkpoints)
-
-
-def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:
-    checkpoints.at_the_end(run)  # The draws first: nothing that follows may cost them.
-    posterior = Posterior(run)
-    if checkpoints.path and posterior.secure_evidence():
-        checkpoints.at_the_end(run)
-    posterior.warn_about_draws()
-    posterior.warn_about_likelihood()
-    return posterior
-
-
-def _bar(progress: bool | None) -> tqdm:
-    hidden = None if progress is None else not progress
-    return tqdm(desc="starting", unit=" sweeps", disable=hidden if processes.is_writer() else True)
-
-
-def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm, say: Say) -> None:
-    loop = run.loop
-    try:
-        while not run.finished:
-            before = loop.progress
-            draws = correction.advance(run, before, say)
-            checkpoints.if_due(run)
-            if draws is None or bar.disable:
-                continue
-            if before.state.burning != (bar.total is None):
-                bar.reset()
-                bar.total = None if before.state.burning else loop.wanted
-            bar.total = bar.total and loop.wanted
-            bar.set_description(before.state.phase, refresh=False)
-            bar.set_postfix_str(
-                f"log density {np.median(draws.log_density):.1f}, "
-                f"acceptance {draws.accepted.mean():.2f}",
-                refresh=False,
-            )
-            bar.update((loop.progress.kept or loop.progress.burn_in) - bar.n)
-    except KeyboardInterrupt:
-        # The other processes may be in the middle of a step, so there is no going on together.
-        if loop.progress.kept < FEWEST_DRAWS or processes.count() > 1:
-            checkpoints.now(run)
-            raise
-    except Exception:
-        checkpoints.now(run)
-        raise

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from jaxdsge.errors import DataError, Error
-from jaxdsge.posterior.loading import PathLike, load_results
-from jaxdsge.posterior.posterior import Posterior
+from jaxdsge.posterior.loading import PathLike, opened
+from jaxdsge.posterior.posterior import PosteriorDraws
 from jaxdsge.report import checks, page
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Comparison(pd.DataFrame):
 
 
 def compare(
-    posteriors: Mapping[str, Posterior | PathLike], prior: Mapping[str, float] | None = None
+    posteriors: Mapping[str, PosteriorDraws | PathLike], prior: Mapping[str, float] | None = None
 ) -> Comparison:
     """Compare models that were estimated on the same data.
 
@@ -62,10 +62,10 @@ def compare(
     if not isinstance(posteriors, Mapping) or not posteriors:
         raise Error("compare takes posteriors by label, as in {'global': one, 'linear': another}.")
     for label, given in posteriors.items():
-        if not isinstance(given, Posterior | str | os.PathLike):
+        if not isinstance(given, PosteriorDraws | str | os.PathLike):
             raise Error(f"'{label}' is not a result of jd.sample, or the path of a saved one.")
     runs = {
-        label: given if isinstance(given, Posterior) else load_results(given)
+        label: given if isinstance(given, PosteriorDraws) else opened(given, None, PosteriorDraws)
         for label, given in posteriors.items()
     }
     labels = list(runs)

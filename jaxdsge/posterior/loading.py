@@ -2,32 +2,27 @@
 
 import os
 from pathlib import Path
+from typing import TypeVar
 
 from jaxdsge.errors import Error
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.posterior.convergence import FEWEST_DRAWS
-from jaxdsge.posterior.posterior import Posterior
+from jaxdsge.posterior.posterior import PosteriorDraws
 from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive
 
 PathLike = str | os.PathLike
+Kind = TypeVar("Kind", bound=PosteriorDraws)
 
 
-def load_results(path: PathLike, *, likelihood: AbstractLikelihood | None = None) -> Posterior:
-    """Open a saved run.
-
-    Args:
-        path: From `posterior.save` or `checkpoint=`; or a folder of the command line's.
-        likelihood: The one that was sampled, if a file cannot hold it and you need more than the
-            draws: one with moment conditions, or with a steady state written in Python.
-    """
+def opened(path: PathLike, likelihood: AbstractLikelihood | None, kind: type[Kind]) -> Kind:
     run = read_run(archive.located(archive.as_path(path)), likelihood)
     if run.loop.progress.kept < FEWEST_DRAWS:
         raise Error(
             f"The run in '{path}' has {run.loop.progress.burn_in:,} sweeps of burn-in, but too few "
             "draws yet. Go on with jd.resume."
         )
-    posterior = Posterior(run)
+    posterior = kind(run)
     posterior.warn_about_draws()
     return posterior
 

@@ -1,4 +1,4 @@
-"""The posterior as users see it."""
+"""The draws of a run, with their summaries and diagnostics."""
 
 import contextlib
 import functools
@@ -51,26 +51,8 @@ _ROUGH_EVIDENCE = 0.5  # standard error
 _PARTICLES_FOR_SMOOTHING = 1_000
 
 
-class Posterior(Implications, Exports):
-    """Draws after burn-in, with their diagnostics. Get one from `jd.sample`.
-
-    Attributes:
-        draws: By parameter, an array of chains x draws.
-        log_posterior: Log-likelihood plus log prior, chains x draws.
-        r_hat, ess, tail_ess: By parameter, the rank-normalised split R-hat, and the effective
-            sample size in the bulk and in the tails (Vehtari et al., 2021).
-        modes: A row for each mode that holds 1% of the draws: its probability, and the means there.
-            Only samplers that search for modes tell them apart.
-        brooks_gelman: The multivariate `R`, and the covariance matrices `V` and `W`.
-        acceptance: The share of accepted proposals, by chain.
-        burn_in: The number of sweeps that were discarded.
-        status_counts: What became of the proposals after burn-in, by `Status`.
-        divergences: From `NUTS`, how many trajectories of each chain diverged. Otherwise None.
-        finished: Whether it has all the draws that were asked for.
-        approximation: Why the chains do not follow the exact posterior, or None.
-        correction: If no filter was named for a nonlinear model, how the run was made exact: its
-            `outcome`, the exact `filter`, that filter's `noise`, and the `shift` that it made.
-    """
+class PosteriorDraws(Implications, Exports):
+    """All that a `jd.Posterior` does without sampling again. See that for the attributes."""
 
     def __init__(self, run: Run):
         progress, kept = run.loop.read()

@@ -82,8 +82,11 @@ def of_paths(
     columns[f" {50 + 50 * level:g}%"] = bands[level][1]
     table = pd.DataFrame({f"{n}{end}": t[n] for n in names for end, t in columns.items()})
     table = without_noise(table)
-    history = getattr(paths, "history", None)
-    return [charts.fans(means, bands, history), ExportedTable(title, table, folded=folded)]
+    if isinstance(paths, Estimates) and paths.history is not None:
+        chart = charts.fans(*paths.fan(names, list(bands)), paths.history)
+    else:
+        chart = charts.fans(means, bands)
+    return [chart, ExportedTable(title, table, folded=folded)]
 
 
 def of_decomposition(decomposition: Decomposition, names: Sequence[str]) -> Parts:

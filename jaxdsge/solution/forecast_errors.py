@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.backend.compiler.interpreter import jit_when_hot
+from jaxdsge.backend.tracing import is_traced
 from jaxdsge.solution.simulation import first_state, standard_shocks
 from jaxdsge.solvers.dynamics import Dynamics
 
@@ -24,9 +25,13 @@ def of_linear(dynamics: Dynamics, horizon: int) -> Array:
     return jnp.vstack([alone.sum(axis=0), alone])
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
 def by_simulation(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> Array:
     """The same over paths from the steady state, with the same draws for every row."""
+    # All horizons share one program, but reverse mode needs a loop whose length is known.
+    return (_simulated if is_traced(dynamics) else _compiled)(dynamics, horizon, paths, key)
+
+
+def _simulated(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> Array:
     factor = dynamics.equations.shock_factor
 
     def variances(active: Array) -> Array:
@@ -42,3 +47,6 @@ def by_simulation(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> A
         return lax.map(lambda s: dynamics.variables(s), states, batch_size=256).var(axis=0)
 
     return lax.map(variances, jnp.vstack([jnp.ones(len(factor)), jnp.eye(len(factor))]))
+
+
+_compiled = jax.jit(_simulated, static_argnums=2)

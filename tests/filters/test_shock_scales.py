@@ -108,7 +108,8 @@ def test_bad_scales_are_refused(likelihood, scales, message):
 
 def test_a_files_heteroskedastic_shocks_agree_with_dynare():
     answer = json.loads((PATHS / "answers.json").read_text())["pandemic"]
-    likelihood = jd.Likelihood.from_file(PATHS / "pandemic.mod")
+    with pytest.warns(jd.ResultWarning, match="mode_compute"):
+        likelihood = jd.Likelihood.from_file(PATHS / "pandemic.mod")
     assert likelihood() == pytest.approx(answer["log_likelihood"], abs=1e-8)
 
     # Its periods are rows of the data file, wherever the sample begins or once ended.
@@ -117,13 +118,13 @@ def test_a_files_heteroskedastic_shocks_agree_with_dynare():
     scales.iloc[40:43, 0], scales.iloc[40, 1] = [9, 9, 3], 0.6 / 0.2
     by_hand = jd.Likelihood(model, data[10:], shock_scales=scales)
     early = jd.Likelihood(model, data[:35], first_obs=11)
-    assert early.with_data(data)() == pytest.approx(by_hand(), abs=1e-10)
+    assert early.with_data(data)() == pytest.approx(float(by_hand()), abs=1e-10)
 
 
 def test_they_carry_over_to_other_data_by_date(likelihood):
     earlier = jd.Likelihood(likelihood.model, DATA[:5], shock_scales=SCALES)
     later = pd.DataFrame(DATA.to_numpy(), DATES + 1, ["y"])
     expected = likelihood.with_data(later, shock_scales=SCALES[:5].reindex(DATES + 1, fill_value=1))
-    assert earlier.with_data(later)() == pytest.approx(expected(), abs=1e-12)
+    assert earlier.with_data(later)() == pytest.approx(float(expected()), abs=1e-12)
     with pytest.raises(jd.DataError, match="share no date"):
         likelihood.with_data(DATA.set_axis(DATES + 6))

@@ -75,7 +75,7 @@ def test_a_piecewise_linear_solution_foresees_its_bound_too():
 
 def test_what_cannot_be_announced_is_refused(likelihood):
     options = {"conditions": {"r": [0.0]}, "shocks": "u", "announced": True}
-    with pytest.raises(jd.Error, match="not Perturbation .*order 2"):
+    with pytest.raises(jd.Error, match=r"not Perturbation .*order 2"):
         likelihood.with_methods(
             solver=jd.Perturbation(order=2), filter=jd.ExtendedKalman()
         ).forecast(**options)

@@ -78,6 +78,37 @@ def test_the_old_draws_give_a_nowcast_and_a_forecast_on_new_data(posterior):
     assert len(forecast.plot(["y"]).axes[0].lines[0].get_xdata()) == 4
 
 
+def assert_exact(posterior, data):
+    mean, sd, evidence = exact(data)
+    assert posterior.converged and posterior.approximation is None
+    assert posterior.draws["mu"].mean() == pytest.approx(mean, abs=0.1 * sd)
+    assert posterior.draws["mu"].std() == pytest.approx(sd, rel=0.06)
+    assert posterior.marginal_likelihood() == pytest.approx(evidence, abs=0.1)
+
+
+def test_an_update_is_the_posterior_given_the_longer_sample(posterior, tmp_path):
+    longer = DATA + np.outer(np.arange(24) >= OLD, [1.0, 0.0])
+    assert abs(exact(longer)[0] - exact(DATA[:OLD])[0]) > 0.3 * exact(longer)[1]
+    updated = posterior.update(longer, checkpoint=tmp_path / "run")
+    assert isinstance(updated.sampler, jd.SMC)
+    assert_exact(jd.load_results(tmp_path / "run"), longer)
+
+
+@pytest.mark.thorough
+def test_an_update_reaches_a_posterior_that_is_far_from_the_old(posterior):
+    revised = DATA + np.array([3.0, 0.0])
+    assert_exact(posterior.update(revised), revised)
+
+
+@pytest.mark.thorough
+def test_parameters_are_estimated_again_without_the_later_data(posterior):
+    result = posterior.evaluate_forecasts(8, 1, last=9, reestimate=True, draws=400)
+    assert result.reestimated and "were estimated again" in repr(result)
+    for rows, error in zip((8, 9), result.errors["y", 1], strict=True):
+        expected = predicted(2 * rows, rows, *exact(DATA[:rows])[:2]).mean()
+        assert error == pytest.approx(DATA["y"].iloc[rows] - expected, abs=0.03)
+
+
 def test_forecasts_are_scored_by_their_exact_densities(posterior):
     result = posterior.with_data(DATA).evaluate_forecasts("2018Q1", 2, lags=1)
     assert not result.reestimated and "NOT estimated again" in repr(result)
@@ -101,9 +132,8 @@ def test_forecasts_are_scored_by_their_exact_densities(posterior):
 
 @pytest.mark.thorough
 def test_particle_filters_pool_their_runs(posterior):
-    """With so few particles, one run alone could use next to none of the later data."""
     kalman = posterior.likelihood
-    particles = kalman.with_methods(filter=jd.BootstrapParticle(300))
+    particles = kalman.with_methods(filter=jd.SmolyakParticle(100))
     vectors = np.tile(kalman.parameter_vector({"mu": 0.5}), (100, 1))
     pooled, expected = AcrossDraws(particles, vectors, 0), AcrossDraws(kalman, vectors[:1], 0)
     assert_allclose(pooled.smoothed()["x"], expected.smoothed()["x"], atol=0.06)
@@ -114,7 +144,10 @@ def test_particle_filters_pool_their_runs(posterior):
 
 def test_the_command_writes_what_python_gives(folder, posterior, monkeypatch, capsys):
     monkeypatch.chdir(folder)
-    assert main(["forecast", "run", "new.csv", "--periods", "2", "--draws", "200", "--output", "out"]) == 0
+    assert (
+        main(["forecast", "run", "new.csv", "--periods", "2", "--draws", "200", "--output", "out"])
+        == 0
+    )
     assert "Mean nowcast" in capsys.readouterr().out
     forecast = posterior.with_data(DATA).forecast(2, draws=200)
     assert_allclose(pd.read_csv("out/forecast.csv")["y"], forecast["y"])

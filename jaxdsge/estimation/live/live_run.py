@@ -17,12 +17,11 @@ from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
 from jaxdsge.estimation.estimation import Estimation
 from jaxdsge.estimation.live.history import History, Snapshot
 from jaxdsge.estimation.plan import Device
-from jaxdsge.estimation.sampling import concluded
+from jaxdsge.estimation.posterior import Posterior, concluded
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.optimize.fit import Fit
 from jaxdsge.posterior.convergence import FEWEST_DRAWS
 from jaxdsge.posterior.loading import PathLike
-from jaxdsge.posterior.posterior import Posterior
 from jaxdsge.posterior.run import Run, Subject
 from jaxdsge.posterior.storage import archive
 from jaxdsge.report import monitor, progress

@@ -1,0 +1,128 @@
+"""From the posterior given some data to the posterior given others.
+
+This is data tempering (Cai, Del Negro, Herbst, Matlin, Sarfati and Schorfheide, 2021, "Online
+Estimation of DSGE Models"). The old draws are weighted by the new likelihood over the old. If the
+weights are even enough, the draws are resampled, and moved by Metropolis steps under the new
+posterior. Otherwise particles are tempered to it from a mixture that is fitted to the old draws,
+and chains go on from them until they have converged.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxdsge.backend.keys import Key, as_generator, as_key, split
+from jaxdsge.errors import Error
+from jaxdsge.estimation import correction
+from jaxdsge.estimation.plan import after_tempering
+from jaxdsge.likelihood.filter_checks import label
+from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.posterior.convergence import FIRST_DRAWS
+from jaxdsge.posterior.run import Correction, Run, data_id
+from jaxdsge.samplers.diagnostics import mixing
+from jaxdsge.samplers.loop import Loop, Progress
+from jaxdsge.samplers.population.mixture_mh import MixtureMH
+from jaxdsge.samplers.population.smc import SMC, Particles
+from jaxdsge.samplers.proposals.mixture import Mixture
+from jaxdsge.samplers.sampler import Draws
+
+_POPULATIONS, _FEWEST_PARTICLES, _MOST_PARTICLES = 4, 200, 1_000  # The last two are of each.
+# The share of the draws that the weights must leave effective. With fewer, they have a tail that
+# the draws may not have seen.
+_EVEN_ENOUGH = 0.3
+_AMPLE = 600  # With this effective sample after resampling, the particles need few moves.
+_CHAINS, _PROBES = 8, 512
+
+
+def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
+    """A run under this likelihood, which goes on from the old one's draws.
+
+    Args:
+        converged: Whether those follow their posterior. If not, they are not reweighted.
+    """
+    progress, kept = old.loop.read()
+    assert kept is not None
+    for_noise, for_start, for_sweeps = split(key, 3)
+    is_corrected = old.correction is not None and old.correction.outcome == "made"
+    if old.correction:  # As in a fresh run, the library chooses the filter.
+        likelihood = Likelihood.of(likelihood.specification.with_filter(None))
+    subject = replace(
+        old.subject,
+        data_id=data_id(likelihood),
+        approximation=likelihood.approximation,
+        key=np.asarray(jax.random.key_data(as_key(key))),
+    )
+    run = Run(subject, Loop(Progress(progress.sampler, progress.state, for_sweeps, 0, 0), 0))
+    run.likelihood, run.machine = likelihood, old.machine
+    run.correction = old.correction and Correction("pending")
+    points, log_density = _populations(kept)
+    run.density = subject.density(likelihood, log_density.size)
+    origin = correction.fitted_mixture(progress, kept)
+    with run.machine.in_use():
+        if is_corrected:
+            _take_exact_filter(run, for_noise, np.concatenate(points))
+        can_reweight = converged and not (is_corrected or run.density.is_noisy)
+        if can_reweight and (state := _resampled(for_start, run, points, log_density, origin)):
+            run.loop.start_again(*_with_moves(state, run.awaits_correction), points.shape[1])
+            return run
+        sampler: Any = after_tempering(MixtureMH(_CHAINS), until_converged=True)
+        run.density = subject.density(run.likelihood, sampler.batch_size(FIRST_DRAWS))
+        chains = sampler.tempered_from(for_start, origin, run.density)
+    run.loop.start_again(sampler, chains, FIRST_DRAWS)
+    run.go_until_converged()
+    return run
+
+
+def _populations(kept: Draws) -> tuple[np.ndarray, np.ndarray]:
+    """The points and their log densities. Neighbours in a chain stay side by side."""
+    total = kept.log_density.size
+    count = min(total // _POPULATIONS, _MOST_PARTICLES)
+    chosen = np.linspace(0, total - 1, _POPULATIONS * count).astype(int).reshape(-1, count)
+    return np.concatenate(kept.points)[chosen], kept.log_density.ravel()[chosen]
+
+
+def _resampled(
+    key: np.ndarray, run: Run, points: np.ndarray, before: np.ndarray, mixture: Mixture
+) -> Particles | None:
+    """The old draws as particles of the new posterior; None if they are too few or too far."""
+    count = points.shape[1]
+    if count < _FEWEST_PARTICLES:
+        return None
+    after = run.density.batch(np.concatenate(points)).value.reshape(before.shape)
+    if not np.isfinite(after).any(axis=1).all():
+        return None
+    weights = special.softmax(after - before, axis=1)
+    if (count * np.sum(weights**2, axis=1)).max() > 1 / _EVEN_ENOUGH:
+        return None
+    # Systematic resampling keeps relatives side by side, where the diagnostics can see them.
+    places = (np.arange(count) + as_generator(key).uniform(size=(_POPULATIONS, 1))) / count
+    sums = np.cumsum(weights, axis=1)
+    parents = list(map(np.searchsorted, sums, places * sums[:, -1:]))
+    chosen = np.arange(_POPULATIONS)[:, None], np.array(parents)
+    unknown = np.full(_POPULATIONS, np.nan)  # The marginal likelihood is then Geweke's.
+    moved, mixtures = points[chosen], (mixture, mixture)
+    return Particles(
+        moved, after[chosen], np.zeros_like(after), None, 1.0, unknown, mixtures, moved, renewal=1.0
+    )
+
+
+def _with_moves(state: Particles, awaits_correction: bool) -> tuple[SMC, Particles]:
+    """Few if the sample is ample. Otherwise they go on until the particles have mixed."""
+    if mixing(state.points).ess.min() >= _AMPLE and not awaits_correction:
+        return SMC(max_moves=1), state
+    others = state.points[1::2], state.points[::2]
+    mixtures = tuple(state.proposal_mixture.refitted(half, None, True, True) for half in others)
+    return SMC(), replace(state, mixtures=mixtures)
+
+
+def _take_exact_filter(run: Run, key: np.ndarray, points: np.ndarray) -> None:
+    """The old draws needed one, so the way through a Gaussian filter would be a detour."""
+    try:
+        exact = correction.cheapest_exact(run, key, points[:: -(-len(points) // _PROBES)])
+    except Error:
+        return  # The correction that is pending will say why there is none.
+    run.likelihood, run.density = exact.likelihood, exact.density
+    run.conclude(Correction("made", label(exact.likelihood.filter), exact.noise), None)
