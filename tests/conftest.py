@@ -21,11 +21,13 @@ gc.set_threshold(50_000)  # Tracing makes millions of objects, and few of them a
 # and all other files, run the optimised machine code that users get.
 UNOPTIMISED = {
     "test_accuracy",
+    "test_announced_forecasts",
     "test_batching",
     "test_constraints",
     "test_data_scale",
     "test_domains",
     "test_errors_by_period",
+    "test_forecasting_round",
     "test_gaussian_filters",
     "test_gradients",
     "test_identify",

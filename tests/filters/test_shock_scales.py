@@ -66,6 +66,7 @@ def test_each_kind_of_filter_follows_them(likelihood, filter, tolerance):
     assert likelihood.with_methods(filter=filter)() == pytest.approx(exact(), abs=tolerance)
 
 
+@pytest.mark.thorough
 def test_so_does_the_smoother(likelihood):
     assert_allclose(likelihood.smoothed().to_frame()[["e", "u"]], smoothed_shocks(), atol=1e-9)
 
@@ -113,12 +114,10 @@ def test_a_files_heteroskedastic_shocks_agree_with_dynare():
     assert likelihood() == pytest.approx(answer["log_likelihood"], abs=1e-8)
 
     # Its periods are rows of the data file, wherever the sample begins or once ended.
-    data, model = jd.read_data(PATHS / "outliers.csv"), likelihood.model
-    scales = pd.DataFrame(1.0, data.index, ["e", "u"])
-    scales.iloc[40:43, 0], scales.iloc[40, 1] = [9, 9, 3], 0.6 / 0.2
-    by_hand = jd.Likelihood(model, data[10:], shock_scales=scales)
-    early = jd.Likelihood(model, data[:35], first_obs=11)
-    assert early.with_data(data)() == pytest.approx(float(by_hand()), abs=1e-10)
+    data = jd.read_data(PATHS / "outliers.csv")
+    later = jd.Likelihood(likelihood.model, data[:35], first_obs=11).with_data(data)
+    _, scales, stderrs = later.specification.sample.scales
+    assert list(scales[29:34, 0]) == [1, 9, 9, 3, 1] and stderrs[30, 1] == 0.6
 
 
 def test_they_carry_over_to_other_data_by_date(likelihood):

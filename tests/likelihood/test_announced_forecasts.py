@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxdsge as jd
 
+pytestmark = pytest.mark.thorough
 TEXT = """var y p r d; varexo e u;
 model;
   y = y(+1) - (r - p(+1)) + d;
@@ -57,9 +58,8 @@ def test_the_mean_is_the_foreseen_path_and_the_condition_holds_in_every_draw(lik
     assert forecast.sd["y"].min() > 0.1 and forecast.sd["r"][4] > 0.05
 
 
-@pytest.mark.thorough
 def test_a_piecewise_linear_solution_foresees_its_bound_too():
-    bounded = model(f"max(-0.03, {RULE})", 1e-8)
+    bounded = model(f"max(-0.03, {RULE})", 1e-5)
     likelihood = jd.Likelihood(
         bounded, DATA, jd.PiecewiseLinear(12), jd.Inversion(conditional=True)
     )

@@ -10,6 +10,7 @@ import jaxdsge as jd
 from jaxdsge.cli import main
 from jaxdsge.posterior.predictive.across_draws import AcrossDraws
 
+pytestmark = pytest.mark.thorough
 MODEL = """var x y z; varexo e; parameters mu; mu = 0;
 model; x = 0.7*x(-1) + e; y = mu + x; z = x; end;
 shocks; var e; stderr 1; var y; stderr 0.5; var z; stderr 1; end; varobs y z;
@@ -94,13 +95,11 @@ def test_an_update_is_the_posterior_given_the_longer_sample(posterior, tmp_path)
     assert_exact(jd.load_results(tmp_path / "run"), longer)
 
 
-@pytest.mark.thorough
 def test_an_update_reaches_a_posterior_that_is_far_from_the_old(posterior):
     revised = DATA + np.array([3.0, 0.0])
     assert_exact(posterior.update(revised), revised)
 
 
-@pytest.mark.thorough
 def test_parameters_are_estimated_again_without_the_later_data(posterior):
     result = posterior.evaluate_forecasts(8, 1, last=9, reestimate=True, draws=400)
     assert result.reestimated and "were estimated again" in repr(result)
@@ -130,7 +129,6 @@ def test_forecasts_are_scored_by_their_exact_densities(posterior):
     assert result.plot().axes and "<table" in result._repr_html_()
 
 
-@pytest.mark.thorough
 def test_particle_filters_pool_their_runs(posterior):
     kalman = posterior.likelihood
     particles = kalman.with_methods(filter=jd.SmolyakParticle(100))
