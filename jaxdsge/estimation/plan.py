@@ -97,7 +97,8 @@ def _plan(
         sampler = replace(sampler, chains=sampler.chains or max(_CHAINS, cores)).without_search()
     elif isinstance(sampler, MixtureMH):
         gradients = gradients_pay if sampler.gradients is None else sampler.gradients
-        costly = gradients or (is_global and len(likelihood.model.states) > _FEW_STATES)
+        is_rich = is_global or (likelihood.solver is not None and likelihood.solver.degree > 2)
+        costly = gradients or (is_rich and len(likelihood.model.states) > _FEW_STATES)
         chains, tries = max(_CHAINS, _CHAINS_PER_CORE * cores), 0
         if costly and until_converged:
             chains = max(_CHAINS_WITH_GRADIENTS if gradients else _COSTLY_CHAINS, cores)

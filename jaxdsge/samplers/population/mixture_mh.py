@@ -97,7 +97,7 @@ class MixtureMH(ParallelMH):
     Args:
         chains: How many are kept. Burn-in runs at least 16. By default 32, or 4 for each core;
             but without a fixed number of draws, fewer where draws are costly: 8 with `gradients`, 4
-            for a global solution of over four states, and at least one for each core.
+            for a global or third-order solution of over four states; or else one for each core.
         gradients: Whether to use the likelihood's exact gradient. By default, if there are more
             than 16 parameters and it costs only a few values. Otherwise the search takes
             differences.

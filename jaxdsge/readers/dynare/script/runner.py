@@ -377,7 +377,7 @@ class Script:
         for name in declared.variables if keyword != "resid" else ():
             memory.set(name, levels.get(name, found.get(name, later)))
         memory.set_field("oo_", "dr", Partial(ys=memory.field("oo_", "steady_state")))
-        if keyword in ("check", "resid", "stoch_simul"):
+        if keyword in ("check", "resid", "stoch_simul") and not declared.is_first_reading:
             memory.set_field("oo_", "steady_state", before)
         elif memory.machine.doubt is None:
             self.settings.steady = len(self.commands) - 1
