@@ -22,7 +22,7 @@ from jaxdsge.likelihood.filter_checks import label
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.convergence import FIRST_DRAWS
 from jaxdsge.posterior.run import Correction, Run, data_id
-from jaxdsge.samplers.diagnostics import mixing
+from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
 from jaxdsge.samplers.loop import Loop, Progress
 from jaxdsge.samplers.population.mixture_mh import MixtureMH
 from jaxdsge.samplers.population.smc import SMC, Particles
@@ -33,7 +33,8 @@ _POPULATIONS, _FEWEST_PARTICLES, _MOST_PARTICLES = 4, 200, 1_000  # The last two
 # The share of the draws that the weights must leave effective. With fewer, they have a tail that
 # the draws may not have seen.
 _EVEN_ENOUGH = 0.3
-_AMPLE = 600  # With this effective sample after resampling, the particles need few moves.
+# What the particles must meet. It leaves room for chance in the last move, whose draws are kept.
+_ESS, _R_HAT, _R = 500, 1.02, 1.09
 _CHAINS, _PROBES = 8, 512
 
 
@@ -45,7 +46,7 @@ def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
     """
     progress, kept = old.loop.read()
     assert kept is not None
-    for_noise, for_start, for_sweeps = split(key, 3)
+    for_noise, for_start, for_moves, for_sweeps = split(key, 4)
     is_corrected = old.correction is not None and old.correction.outcome == "made"
     if old.correction:  # As in a fresh run, the library chooses the filter.
         likelihood = Likelihood.of(likelihood.specification.with_filter(None))
@@ -64,10 +65,11 @@ def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
     with run.machine.in_use():
         if is_corrected:
             _take_exact_filter(run, for_noise, np.concatenate(points))
-        can_reweight = converged and not (is_corrected or run.density.is_noisy)
-        if can_reweight and (state := _resampled(for_start, run, points, log_density, origin)):
-            run.loop.start_again(*_with_moves(state, run.awaits_correction), points.shape[1])
-            return run
+        if converged and not (is_corrected or run.density.is_noisy):
+            resampled = _resampled(for_start, run, points, log_density, origin)
+            if state := _moved(for_moves, run, resampled):
+                run.loop = Loop(Progress(SMC(), state, for_sweeps, state.moves, 0), points.shape[1])
+                return run
         sampler: Any = after_tempering(MixtureMH(_CHAINS), until_converged=True)
         run.density = subject.density(run.likelihood, sampler.batch_size(FIRST_DRAWS))
         chains = sampler.tempered_from(for_start, origin, run.density)
@@ -109,13 +111,17 @@ def _resampled(
     )
 
 
-def _with_moves(state: Particles, awaits_correction: bool) -> tuple[SMC, Particles]:
-    """Few if the sample is ample. Otherwise they go on until the particles have mixed."""
-    if mixing(state.points).ess.min() >= _AMPLE and not awaits_correction:
-        return SMC(max_moves=1), state
-    others = state.points[1::2], state.points[::2]
-    mixtures = tuple(state.proposal_mixture.refitted(half, None, True, True) for half in others)
-    return SMC(), replace(state, mixtures=mixtures)
+def _moved(key: np.ndarray, run: Run, state: Particles | None) -> Particles | None:
+    """After as many moves as the diagnostics need; None if moves cannot satisfy them."""
+    for keys in split(key, SMC.max_moves + 1)[:, None]:
+        if state is None:
+            break
+        values = run.subject.support.values(state.points)
+        r_hat, ess, _ = mixing(values)
+        if ess.min() >= _ESS and r_hat.max() <= _R_HAT and brooks_gelman(values).R <= _R:
+            return replace(state, burning=False, at_stage_start=None)
+        state = SMC().step(keys, state, run.density)[0] if state.burning else None
+    return None
 
 
 def _take_exact_filter(run: Run, key: np.ndarray, points: np.ndarray) -> None:
