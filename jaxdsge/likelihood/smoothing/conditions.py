@@ -132,7 +132,7 @@ def meeting(
         gram = jacobian @ jacobian.T
         return jacobian.T @ solve(gram + jnp.diag(1.0 * (jnp.diag(gram) == 0)), residual)
 
-    slopes = jax.jacfwd(gaps)(jnp.zeros_like(sizes)) if is_linear else None
+    slopes: Any = jax.jacfwd(gaps)(jnp.zeros_like(sizes)) if is_linear else None
     standard = newton(
         (lambda at: (gaps(at), slopes)) if is_linear else with_jacobian(gaps),
         drawn / sizes,
