@@ -24,6 +24,8 @@ OWN_DATA = {"growth": "growth_small", "growth_us": "growth_us", "nk_small": "us_
 OWN_DATA |= {"nk_zlb": "nk_zlb_simulated", "sv_interest_rate": "us_quarterly"}
 OWN_DATA |= {"nk_zlb_us": "us_1995_2018"}
 OWN_DATA |= {"smets_wouters": "us_medium_scale", "medium_nk": "us_medium_scale"}
+OWN_DATA |= {"smets_wouters_zlb": "smets_wouters_zlb_simulated"}
+OWN_DATA |= {"smets_wouters_zlb_us": "us_1995_2018"}
 STARTS_AT_STEADY_STATE = {"growth_small", "growth_large"}
 
 
