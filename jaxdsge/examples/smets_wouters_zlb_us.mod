@@ -20,16 +20,16 @@ end;
 
 varobs ygr_obs infl_obs int_obs;
 
-// At the floor the rate moved within its target range, which the model takes for an error.
+// From 2009 to 2015 the rate moved between 0.08 and 0.2 a year, which the model takes for an error.
+// A floor below those values would make a policy shock a second explanation of each of them.
+floor = 0.2/4;
 shocks;
-  var int_obs; stderr 0.1;
+  var int_obs; stderr 0.05;
 end;
 
 estimated_params;
-  sigma_c,   normal_pdf, 1.5,   0.375;
   h,         beta_pdf,   0.7,   0.1;
   xi_p,      beta_pdf,   0.5,   0.1;
-  iota_p,    beta_pdf,   0.5,   0.15;
   r_pi,      normal_pdf, 1.5,   0.25;
   rho,       beta_pdf,   0.75,  0.1;
   r_y,       normal_pdf, 0.125, 0.05;

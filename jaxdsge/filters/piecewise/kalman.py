@@ -34,8 +34,10 @@ class PiecewiseKalman(Filter):
     quasi-likelihood, with small jumps where a parameter changes them.
 
     It takes any number of shocks, measurement errors and missing values. A series without a
-    measurement error counts as missing wherever it is at or beyond its limit. The smoother repeats
-    its pass until the regimes are those of the smoothed states.
+    measurement error counts as missing wherever it is at or beyond its limit. Unlike
+    Dynare, it never takes a constraint to bind in a period whose data show that it does not: where
+    that series is inside its limit by over three standard deviations of its error. The smoother
+    repeats its pass until the regimes are those of the smoothed states.
     """
 
     follows_shock_scales = True

@@ -15,6 +15,7 @@ _FREE_GUESSES, _MOST_GUESSES = 10, 60
 # An observable is flat if its slopes fall to this share, and at its limit within this share of
 # the limit's distance from the steady state, which allows for data that were rounded.
 _FLAT, _AT_LIMIT = 1e-9, 1e-6
+_CLEARLY = 3.0  # standard deviations of its error: a value this far inside its limit is not at it
 
 
 class Affine(NamedTuple):
@@ -67,12 +68,15 @@ class Pieces(eqx.Module):
         """What this regime expects for the period after."""
         return self.changed(regime, jnp.pad(regime.binds[1:], ((0, 1), (0, 0))))
 
-    def censored(self, observations: Array, is_exact: Array) -> tuple[Array, Array]:
-        """The data without values at or beyond a limit, and where they show that none binds.
+    def censored(self, observations: Array, errors: Array) -> tuple[Array, Array]:
+        """The data without exact values at or beyond a limit, and where they show that none binds.
+
+        A guess that a constraint binds makes the filter deaf to its limited series. Unless such
+        guesses are ruled out, one can confirm itself long after the series has left its limit.
 
         Args:
             observations: Periods x observables.
-            is_exact: In the same shape, whether a value has no measurement error.
+            errors: In the same shape, the standard deviations of their measurement errors.
 
         Returns:
             The observations with NaN for those values, and a flag for periods x constraints.
@@ -83,10 +87,11 @@ class Pieces(eqx.Module):
         for i, constraint, _ in self.limited:
             bound = self.observed(self.changed(slack, slack.binds.at[0, constraint].set(True)))
             is_flat = jnp.abs(bound.slopes[i]).max() <= _FLAT * jnp.abs(usual.slopes[i]).max()
-            inside = (observations[:, i] - bound.level[i]) / (usual.level[i] - bound.level[i])
-            tells = is_flat & is_exact[:, i]
-            is_free = is_free.at[:, constraint].max(tells & (inside > _AT_LIMIT))
-            is_dropped = (tells & (inside <= _AT_LIMIT))[:, None]
+            room = usual.level[i] - bound.level[i]
+            inside = (observations[:, i] - bound.level[i]) * jnp.sign(room)
+            margin = _AT_LIMIT * jnp.abs(room) + _CLEARLY * errors[:, i]
+            is_free = is_free.at[:, constraint].max(is_flat & (inside > margin))
+            is_dropped = (is_flat & (inside <= margin) & (errors[:, i] == 0))[:, None]
             is_dropped &= np.arange(observations.shape[1]) == i
             observations = jnp.where(is_dropped, jnp.nan, observations)
         return observations, is_free

@@ -32,8 +32,8 @@ def rows_of(space: Space, observations: Array) -> Row:
         return matmul(errors, errors.T), space.transition_in(period).factor * is_hit
 
     errors, shocks = jax.vmap(factors)(jnp.arange(len(observations)))
-    is_exact = jnp.diagonal(errors, axis1=1, axis2=2) == 0
-    return Row(*space.pieces.censored(observations, is_exact), errors, shocks)
+    sizes = jnp.sqrt(lax.stop_gradient(jnp.diagonal(errors, axis1=1, axis2=2)))
+    return Row(*space.pieces.censored(observations, sizes), errors, shocks)
 
 
 def opening(space: Space) -> tuple[Affine, Regime]:
