@@ -21,7 +21,8 @@ var y c i       // output, consumption, investment
     output_growth consumption_growth investment_growth wage_growth
     hours inflation interest_rate;
 
-varexo e_a e_b e_g e_i e_r e_p e_w;
+// The inversion filter of Dynare pairs shocks and series by their order, so the policy shock is last.
+varexo e_a e_b e_g e_i e_p e_w e_r;
 
 parameters phi sigma_c h xi_w sigma_l xi_p iota_w iota_p psi Phi alpha
            r_pi rho r_y r_dy pi_bar beta_bar l_bar gamma_bar
@@ -227,6 +228,5 @@ end;
 estimated_params_init(use_calibration);
 end;
 
-occbin_setup;
 estimation(datafile='smets_wouters_zlb_simulated.csv', order=1);
 @#endif

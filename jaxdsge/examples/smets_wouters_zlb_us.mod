@@ -20,12 +20,8 @@ end;
 
 varobs ygr_obs infl_obs int_obs;
 
-// From 2009 to 2015 the rate moved between 0.08 and 0.2 a year, which the model takes for an error.
-// A floor below those values would make a policy shock a second explanation of each of them.
+// From 2009 to 2015 the rate was between 0.08 and 0.2 a year. All those count as at the floor.
 floor = 0.2/4;
-shocks;
-  var int_obs; stderr 0.05;
-end;
 
 estimated_params;
   h,         beta_pdf,   0.7,   0.1;
@@ -49,5 +45,4 @@ end;
 estimated_params_init(use_calibration);
 end;
 
-occbin_setup;
 estimation(datafile='us_1995_2018.csv', order=1);

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdsge.filters.filter import Filtered, Smoothed
 from jaxdsge.filters.piecewise import recursion
-from jaxdsge.filters.piecewise.pieces import Affine, fit_regime
+from jaxdsge.filters.piecewise.pieces import Affine, Pieces, Regime, fit_regime
 from jaxdsge.filters.piecewise.recursion import Row
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
@@ -20,7 +20,7 @@ from jaxdsge.status import Status, first_problem, unless
 
 class _Period(NamedTuple):
     observed: Array
-    is_free: Array
+    shown: Array  # A value at its limit is dropped, and so does not show that a constraint binds.
     chosen: Array  # shocks x series, which pairs the shocks that are solved for with what is seen
     impact: Array  # states x series: of those shocks, in their standard deviations
     sizes: Array  # those standard deviations, by shock
@@ -39,11 +39,11 @@ def run(space: Space, observations: Array, presample: int) -> Filtered:
         draw = inverse @ ((jnp.where(seen, period.observed, 0.0) - observed.at(predicted)) * seen)
         return predicted + period.impact @ draw, draw, slopes, inverse, log_determinant
 
-    def estimate(observed: Affine, given: tuple) -> tuple[Array, Array]:
-        return solved(observed, *given)[0], jnp.zeros(())
+    def estimate(pieces: Pieces, regime: Regime, given: tuple) -> tuple[Array, Array]:
+        return solved(pieces.observed(regime), *given)[0], jnp.zeros(())
 
     def step(carried: tuple, period: _Period) -> tuple[tuple, tuple]:
-        fit = fit_regime(estimate, pieces, (carried[0], period), carried[1], period.is_free)
+        fit = fit_regime(estimate, pieces, (carried[0], period), carried[1], period.shown)
         state, draw, slopes, *inverted = solved(pieces.observed(fit.guess), carried[0], period)
         status = first_problem(
             unless(~is_singular(slopes, inverted[0]), Status.SHOCKS_NOT_UNIQUE),
@@ -90,7 +90,8 @@ def _paired(space: Space, row: Row) -> _Period:
         sizes = jnp.where(is_dropped & ~seen[series], 0.0, sizes)
     active = sizes > 0
     chosen = 1.0 * (active[:, None] & seen & (jnp.cumsum(active)[:, None] == jnp.cumsum(seen)))
-    return _Period(row.observed, row.is_free, chosen, matmul(pieces.impact * sizes, chosen), sizes)
+    impact = matmul(pieces.impact * sizes, chosen)
+    return _Period(row.observed, jnp.minimum(row.shown, 0), chosen, impact, sizes)
 
 
 def _log_density(space: Space, row: Row, period: _Period, draw: Array) -> Array:

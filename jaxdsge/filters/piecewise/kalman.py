@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdsge.errors import Error, warn
 from jaxdsge.filters.filter import Filter, Filtered, Smoothed, SpaceProperties
 from jaxdsge.filters.piecewise import recursion
-from jaxdsge.filters.piecewise.pieces import Affine, allowed, fit_regime
+from jaxdsge.filters.piecewise.pieces import Pieces, Regime, allowed, fit_regime
 from jaxdsge.filters.piecewise.recursion import Row
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -33,11 +33,13 @@ class PiecewiseKalman(Filter):
     under which the data are less likely. The regimes count as known, so the result is a
     quasi-likelihood, with small jumps where a parameter changes them.
 
-    It takes any number of shocks, measurement errors and missing values. A series without a
-    measurement error counts as missing wherever it is at or beyond its limit. Unlike
-    Dynare, it never takes a constraint to bind in a period whose data show that it does not: where
-    that series is inside its limit by over three standard deviations of its error. The smoother
-    repeats its pass until the regimes are those of the smoothed states.
+    It takes any number of shocks, measurement errors and missing values. The smoother repeats its
+    pass until the regimes are those of the smoothed states.
+
+    It goes beyond Dynare's where a constraint holds a series still, as it does the interest rate.
+    A value at or beyond the limit, without a measurement error, is censored as in a Tobit model:
+    it contributes the probability that the constraint binds. A value that is inside the limit, by
+    more than three standard deviations of any error, rules out that it binds in that period.
     """
 
     follows_shock_scales = True
@@ -46,25 +48,25 @@ class PiecewiseKalman(Filter):
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
         pieces = space.pieces
 
-        def estimate(observed: Affine, given: tuple) -> tuple[Array, Array]:
-            update = recursion.updated(observed, *given)
+        def estimate(pieces: Pieces, regime: Regime, given: tuple) -> tuple[Array, Array]:
+            update = recursion.updated(pieces, regime, *given)
             return update.belief.mean, update.log_density
 
         def step(carried: tuple, row: Row) -> tuple[tuple, tuple]:
             prior = recursion.with_shocks(carried[0], pieces, row)
-            fit = fit_regime(estimate, pieces, (prior, row), carried[1], row.is_free)
-            update = recursion.updated(pieces.observed(fit.guess), prior, row)
+            fit = fit_regime(estimate, pieces, (prior, row), carried[1], row.shown)
+            update = recursion.updated(pieces, fit.guess, prior, row)
             status = first_problem(
                 unless(~update.is_singular, Status.SINGULAR_COVARIANCE),
                 fit.found.status,
                 unless(fit.has_ended, Status.REGIMES_CYCLE),
                 unless(jnp.isfinite(update.log_density), Status.UNDEFINED_IN_FILTER),
             )
-            belief = recursion.moved(update.belief, pieces.following(fit.found))
+            belief = recursion.moved(update.belief, pieces.following(fit.guess))
             # After a failure, NaN ends every later search at once.
             belief = belief._replace(mean=jnp.where(status == 0, belief.mean, jnp.nan))
             results = update.log_density, status, update.belief, fit.guess.binds
-            return (belief, pieces.next_guess(fit.found)), (*results, jnp.diag(prior.covariance))
+            return (belief, pieces.next_guess(fit.guess)), (*results, jnp.diag(prior.covariance))
 
         motion, regime = recursion.opening(space)
         initial = Gaussian(space.initial.mean - pieces.rest, space.initial.covariance)
@@ -87,18 +89,18 @@ class PiecewiseKalman(Filter):
         sizes = jnp.nanstd(observations, axis=0)
 
         def compared(period: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            gap, binds, is_free = period
+            gap, binds, shown = period
             found = pieces.regime_at(gap)
             both = (pieces.observed(each).at(gap) for each in (found, pieces.changed(found, binds)))
             miss = jnp.where(sizes > 0, jnp.abs(jnp.subtract(*both)) / sizes, 0.0).max()
             is_usable = (found.status == Status.OK) & jnp.isfinite(miss)
-            wanted = jnp.where(is_usable, allowed(found.binds, is_free), binds)
+            wanted = jnp.where(is_usable, allowed(found.binds, shown), binds)
             return wanted, jnp.where(is_usable, miss, jnp.finfo(float).max)
 
         def another_pass(state: tuple) -> tuple:
             binds, best, least, _, count = state
             means = recursion.smoothed(space, rows, binds)[0].mean
-            wanted, misses = lax.map(compared, (means, binds, rows.is_free))
+            wanted, misses = lax.map(compared, (means, binds, rows.shown))
             best = jnp.where(misses.max() < least, binds, best)
             least = jnp.minimum(misses.max(), least)
             return wanted, best, least, (wanted != binds).any(), count + 1

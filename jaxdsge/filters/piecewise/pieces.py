@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -68,38 +69,53 @@ class Pieces(eqx.Module):
         """What this regime expects for the period after."""
         return self.changed(regime, jnp.pad(regime.binds[1:], ((0, 1), (0, 0))))
 
-    def censored(self, observations: Array, errors: Array) -> tuple[Array, Array]:
-        """The data without exact values at or beyond a limit, and where they show that none binds.
+    def censored(self, observations: Array, errors: Array) -> tuple[Array, Array, Array]:
+        """Set apart the exact values that are at or beyond a limit.
 
-        A guess that a constraint binds makes the filter deaf to its limited series. Unless such
-        guesses are ruled out, one can confirm itself long after the series has left its limit.
+        A guess that a constraint binds makes a filter deaf to its limited series. Unless the data
+        can rule it out, such a guess may confirm itself long after the series has left its limit.
 
         Args:
             observations: Periods x observables.
             errors: In the same shape, the standard deviations of their measurement errors.
 
         Returns:
-            The observations with NaN for those values, and a flag for periods x constraints.
+            The observations with NaN for those values. For periods x `limited`, whether the value
+            is one of them. For periods x constraints, 1 if the data show that it binds, -1 if they
+            show that it does not, and otherwise 0.
         """
         self = lax.stop_gradient(self)
         slack, usual = self.slack, self.observed(self.slack)
-        is_free = jnp.zeros((len(observations), slack.binds.shape[1]), bool)
-        for i, constraint, _ in self.limited:
+        shown = jnp.zeros((len(observations), slack.binds.shape[1]), int)
+        at_limit = jnp.zeros((len(observations), len(self.limited)), bool)
+        for place, (i, constraint, _) in enumerate(self.limited):
             bound = self.observed(self.changed(slack, slack.binds.at[0, constraint].set(True)))
             is_flat = jnp.abs(bound.slopes[i]).max() <= _FLAT * jnp.abs(usual.slopes[i]).max()
             room = usual.level[i] - bound.level[i]
             inside = (observations[:, i] - bound.level[i]) * jnp.sign(room)
             margin = _AT_LIMIT * jnp.abs(room) + _CLEARLY * errors[:, i]
-            is_free = is_free.at[:, constraint].max(is_flat & (inside > margin))
-            is_dropped = (is_flat & (inside <= margin) & (errors[:, i] == 0))[:, None]
-            is_dropped &= np.arange(observations.shape[1]) == i
+            is_at = is_flat & (inside <= margin) & (errors[:, i] == 0)
+            at_limit = at_limit.at[:, place].set(is_at & (shown[:, constraint] == 0))
+            told = jnp.where(is_flat & (inside > margin), -1, shown[:, constraint])
+            shown = shown.at[:, constraint].set(jnp.where(is_at, 1, told))
+            is_dropped = is_at[:, None] & (np.arange(observations.shape[1]) == i)
             observations = jnp.where(is_dropped, jnp.nan, observations)
-        return observations, is_free
+        return observations, at_limit, shown
+
+    def shortfall(self, regime: Regime, limited: Limited) -> Affine:
+        """How far a series would pass its limit, if its constraint did not bind today."""
+        released = self.changed(regime, regime.binds.at[0, limited.constraint].set(False))
+        free, bound, usual = (
+            jax.tree.map(lambda part: part[limited.series], self.observed(each))
+            for each in (released, regime, self.slack)
+        )
+        side = jnp.sign(usual.level - bound.level)
+        return Affine(side * (bound.level - free.level), -side * free.slopes)
 
 
-def allowed(binds: Array, is_free: Array) -> Array:
-    """Without the constraints that today's data show not to bind today."""
-    return binds.at[0].min(~is_free)
+def allowed(binds: Array, shown: Array) -> Array:
+    """With today's regime as far as today's data show it."""
+    return binds.at[0].set(jnp.where(shown == 0, binds[0], shown > 0))
 
 
 class Fit(NamedTuple):
@@ -113,11 +129,11 @@ class Fit(NamedTuple):
 
 
 def fit_regime(
-    estimate: Callable[[Affine, Any], tuple[Array, Array]],
+    estimate: Callable[[Pieces, Regime, Any], tuple[Array, Array]],
     pieces: Pieces,
     given: Any,
     guess: Regime,
-    is_free: Array,
+    shown: Array,
 ) -> Fit:
     """Guess a regime, read today's state from the data under it, and see which regime that has.
 
@@ -126,18 +142,17 @@ def fit_regime(
     Each overstates the data's density, by counting states of the other, so the lower one is kept.
 
     Args:
-        estimate: From the observables in a regime and `given`, the state and the data's log
-            density.
-        is_free: By constraint, whether today's data show that it does not bind.
+        estimate: From the pieces, a regime and `given`: the state, and the data's log density.
+        shown: Today's row of that result of `Pieces.censored`.
     """
     pieces, given = lax.stop_gradient((pieces, given))
 
     def attempt(state: tuple) -> tuple:
         last, binds, last_density, is_slow, count = state
         guess = pieces.changed(last.found, binds)
-        gap, density = estimate(pieces.observed(guess), given)
+        gap, density = estimate(pieces, guess, given)
         found = pieces.regime_at(gap)
-        wanted = allowed(found.binds, is_free)
+        wanted = allowed(found.binds, shown)
         goes_back = (count > 0) & (wanted == last.guess.binds).all()
         is_slow |= goes_back | (count >= _FREE_GUESSES)
         following = jnp.where(is_slow, _one_step(binds, wanted), wanted)
@@ -149,7 +164,7 @@ def fit_regime(
         return ~state[0].has_ended & (state[4] < _MOST_GUESSES)
 
     no = jnp.asarray(False)
-    start = Fit(guess, guess, no), allowed(guess.binds, is_free), jnp.zeros(()), no, 0
+    start = Fit(guess, guess, no), allowed(guess.binds, shown), jnp.zeros(()), no, 0
     return lax.while_loop(unfinished, attempt, start)[0]
 
 

@@ -1,5 +1,6 @@
 """The Kalman filter and smoother of a space that is linear given each period's regime."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,20 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.compiler.branches import in_any_row
 from jaxdsge.backend.compiler.products import transposed
 from jaxdsge.filters.filter import Mixtures
-from jaxdsge.filters.piecewise.pieces import Affine, Pieces, Regime
+from jaxdsge.filters.piecewise.pieces import Affine, Limited, Pieces, Regime
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
-from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky
+from jaxdsge.numerics.linalg import ROUNDING, matmul, semidefinite_cholesky
 from jaxdsge.numerics.probability.gaussian import Gaussian
+
+
+_TINY = 1e-100  # a variance whose powers neither overflow nor vanish
 
 
 class Row(NamedTuple):
     """What is known of a period beforehand. Stacked, it has the periods as a first axis."""
 
     observed: Array  # NaN where missing, or at a limit
-    is_free: Array  # by constraint, whether the data show that it does not bind
+    at_limit: Array  # These two are as `Pieces.censored` gives them.
+    shown: Array
     errors: Array  # their covariance
     shock_factor: Array
 
@@ -59,12 +65,46 @@ class Update(NamedTuple):
     belief: Gaussian
     log_density: Array
     is_singular: Array
-    slopes: Array  # Z, without the rows of missing values
-    precision: Array  # the inverse of the innovations' covariance F
-    weighted: Array  # that times the innovations
+    # For a prior covariance P, the mean moves by P score, and P falls by P information P.
+    score: Array
+    information: Array
 
 
-def updated(observed: Affine, prior: Gaussian, row: Row) -> Update:
+def updated(pieces: Pieces, regime: Regime, prior: Gaussian, row: Row) -> Update:
+    update = _by_values(pieces.observed(regime), prior, row)
+    for limited, is_at in zip(pieces.limited, row.at_limit, strict=True):
+
+        def censored(update: Update, limited: Limited = limited, is_at: Array = is_at) -> Update:
+            new = _by_sign(pieces.shortfall(regime, limited), prior, update)
+            return jax.tree.map(functools.partial(jnp.where, is_at), new, update)
+
+        update = lax.cond(in_any_row(is_at), censored, lambda update: update, update)
+    return update
+
+
+def _by_sign(shortfall: Affine, prior: Gaussian, update: Update) -> Update:
+    """Given also that this is positive: the moments of a truncated normal, as in a Tobit model."""
+    mean, covariance = update.belief
+    covaries = covariance @ shortfall.slopes
+    least = ROUNDING * (shortfall.slopes @ prior.covariance @ shortfall.slopes)
+    size = jnp.sqrt(jnp.maximum(shortfall.slopes @ covaries, least) + _TINY)
+    z = shortfall.at(mean) / size
+    log_chance = jax.scipy.special.log_ndtr(z)
+    hazard = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_chance)
+    shrink = jnp.clip(hazard * (hazard + z), 0.0, 1.0) / size**2
+    news = shortfall.slopes - update.information @ (prior.covariance @ shortfall.slopes)
+    return Update(
+        Gaussian(
+            mean + covaries * hazard / size, covariance - shrink * jnp.outer(covaries, covaries)
+        ),
+        update.log_density + log_chance,
+        update.is_singular,
+        update.score + news * hazard / size,
+        update.information + shrink * jnp.outer(news, news),
+    )
+
+
+def _by_values(observed: Affine, prior: Gaussian, row: Row) -> Update:
     seen = ~jnp.isnan(row.observed)
     slopes = observed.slopes * seen[:, None]
     innovation = (jnp.where(seen, row.observed, 0.0) - observed.at(prior.mean)) * seen
@@ -79,7 +119,7 @@ def updated(observed: Affine, prior: Gaussian, row: Row) -> Update:
     sizes = jnp.sqrt(jnp.diag(covariance))
     scale = sizes[:, None] * sizes
     singular = is_singular(covariance / scale, precision * scale)
-    return Update(belief, density, singular, slopes, precision, weighted)
+    return Update(belief, density, singular, weighted @ slopes, slopes.T @ precision @ slopes)
 
 
 def smoothed(space: Space, rows: Row, binds: Array) -> tuple[Gaussian, Gaussian, Array]:
@@ -94,15 +134,14 @@ def smoothed(space: Space, rows: Row, binds: Array) -> tuple[Gaussian, Gaussian,
     def forward(belief: Gaussian, period: tuple[Row, Array]) -> tuple[Gaussian, tuple]:
         regime, row = pieces.changed(pieces.slack, period[1]), period[0]
         prior, motion = with_shocks(belief, pieces, row), pieces.following(regime)
-        update = updated(pieces.observed(regime), prior, row)
+        update = updated(pieces, regime, prior, row)
         return moved(update.belief, motion), (prior, update, motion.slopes, row.shock_factor)
 
     def backward(later: tuple[Array, Array], period: tuple) -> tuple[tuple, tuple]:
         (mean, covariance), update, motion, factor = period
-        information = update.slopes.T @ update.precision @ update.slopes
-        passed = motion - motion @ covariance @ information
-        r = update.weighted @ update.slopes + later[0] @ passed
-        n = information + passed.T @ later[1] @ passed
+        passed = motion - motion @ covariance @ update.information
+        r = update.score + later[0] @ passed
+        n = update.information + passed.T @ later[1] @ passed
         variance = factor @ factor.T
         covaries = variance @ pieces.impact.T
         state = Gaussian(mean + covariance @ r, covariance - covariance @ n @ covariance)

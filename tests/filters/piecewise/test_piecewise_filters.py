@@ -51,7 +51,7 @@ def test_inversion_is_dynares_with_the_rate_missing_at_the_floor(model, inversio
 def test_the_kalman_filter_is_dynares(model, kalman):
     """In the last row the rate has left the floor. Dynare keeps it there, and drops its value."""
     assert kalman.filter == jd.PiecewiseKalman()
-    data = DATA.assign(rate=DATA["rate"].mask(DATA.index == 59))
+    data = DATA.assign(rate=GAPS["rate"].mask(DATA.index == 59))
     assert_allclose(values(jd.Likelihood(model, data)), [-58.1444834152, -63.2525399064], atol=1e-9)
     assert "quasi-likelihood, since PiecewiseKalman" in kalman.approximation
 
@@ -71,8 +71,9 @@ def test_so_it_is_with_measurement_errors():
 def test_smoothed_shocks_reproduce_the_data(name, request):
     likelihood = request.getfixturevalue(name)
     smoothed = likelihood.smoothed().to_frame()
-    # Where the rate is dropped, nothing says that it is at the floor.
-    assert_allclose(smoothed[list(DATA)].where(GAPS.notna()), GAPS, atol=1e-8)
+    # Where inversion drops the rate, nothing says that it is at the floor.
+    expected = DATA if name == "kalman" else GAPS
+    assert_allclose(smoothed[list(DATA)].where(expected.notna()), expected, atol=1e-8)
     assert smoothed["rate"].min() >= 0.25 - 1e-12
     start = {f"{n}(-1)": smoothed[n].iloc[0] for n in ("notional", "d", "u")}
     shocks = smoothed[["e_d", "e_u", "e_r"]].to_numpy()[1:]
@@ -101,6 +102,18 @@ def test_with_no_series_at_a_limit_both_are_exact_and_follow_shock_scales():
         likelihood = jd.Likelihood(model, data, jd.PiecewiseLinear(8), filter, **options)
         assert likelihood() == pytest.approx(expected, abs=1e-12)
     assert likelihood.approximation is None
+
+
+def test_a_value_at_a_limit_is_censored_as_in_a_tobit_model():
+    model = jd.parse("""var x z; varexo e u; model; x = min(e + u, 1); z = e; end;
+        shocks; var e; stderr 2; var u; stderr 0.5; end; varobs x z;""")
+    x, z = np.array([0.2, 1.0, 1.3]), np.array([-0.5, 0.4, 1.5])
+    likelihood = jd.Likelihood(model, pd.DataFrame({"x": x, "z": z}), jd.PiecewiseLinear(2))
+    given_z = np.where(x < 1, stats.norm.logpdf(x, z, 0.5), stats.norm.logsf(1, z, 0.5))
+    assert likelihood() == pytest.approx((stats.norm.logpdf(z, 0, 2) + given_z).sum(), abs=1e-12)
+    smoothed, truncated = likelihood.smoothed(), stats.truncnorm(2 * (1 - z[1:]), np.inf, 0, 0.5)
+    assert_allclose(smoothed["u"], [0.7, *truncated.mean()], atol=1e-12)
+    assert_allclose(smoothed.sd["u"][1:], truncated.std(), atol=1e-10)
 
 
 @pytest.mark.parametrize("name", ["kalman", "inversion"])
