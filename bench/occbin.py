@@ -2,10 +2,17 @@
 
 Each time includes the solution. The interest rate is missing while it is at its floor, as Dynare
 needs, and for one period after, in which Dynare's Kalman filter may not notice that it has left.
+
+With --full it times `jaxdsge estimate` on both examples, from an empty cache, and compares the
+posterior of the simulated data with the calibration that gave them.
 """
 
+import sys
+import tempfile
+
+from estimate_command import estimated
 from octave import dynare_result
-from tables import SKIPPED, table
+from tables import SKIPPED, note, table
 from timing import side_by_side
 
 import jaxdsge as jd
@@ -30,7 +37,7 @@ end;
 """
 
 
-def main() -> None:
+def likelihoods_beside_dynares() -> None:
     model, data = jd.example(NAME), jd.example_data(examples.OWN_DATA[NAME])
     at_floor = data["interest_rate"] <= model.params["floor"]
     data["interest_rate"] = data["interest_rate"].mask(at_floor | at_floor.shift(fill_value=False))
@@ -54,5 +61,19 @@ def main() -> None:
     table(rows, f"`{NAME}`: {len(data)} quarters, {at_floor.sum()} of them at the floor.")
 
 
+def estimations() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        table([estimated(f"{NAME}_us"), estimated(NAME, folder)])
+        draws = jd.load_results(f"{folder}/results").draws
+    truth = jd.example(NAME).params
+    gaps = {name: abs(x.mean() - truth[name]) / x.std() for name, x in draws.items()}
+    inside = sum(0.05 < (x < truth[name]).mean() < 0.95 for name, x in draws.items())
+    worst = max(gaps, key=gaps.__getitem__)
+    note(
+        f"On the simulated data, {inside} of the {len(gaps)} true values are inside their 90% "
+        f"intervals. The farthest, `{worst}`, is {gaps[worst]:.1f} standard deviations out."
+    )
+
+
 if __name__ == "__main__":
-    main()
+    estimations() if "--full" in sys.argv else likelihoods_beside_dynares()

@@ -15,7 +15,7 @@ from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.solvers.dynamics import Dynamics, Region, Series
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.perturbation.higher_order import Expansions
-from jaxdsge.solvers.perturbation.solver import linear_expansions
+from jaxdsge.solvers.perturbation.solver import Perturbation, linear_expansions
 from jaxdsge.solvers.piecewise.anticipation import Anticipation, Response
 from jaxdsge.solvers.piecewise.regimes import Regime, Regimes
 from jaxdsge.solvers.piecewise.switches import switches
@@ -176,6 +176,11 @@ class PiecewiseDynamics(Dynamics):
 
 class _Pieces(Series):
     is_piecewise = True
+
+    def without_unobserved_unit_roots(self) -> Dynamics:
+        """In the steady state's regime, from which filters start."""
+        usual = Perturbation().solve(self.dynamics.linear, None)
+        return usual.series.without_unobserved_unit_roots()
 
 
 class _Solvable(Region):

@@ -53,6 +53,7 @@ def test_the_kalman_filter_is_dynares(model, kalman):
     assert kalman.filter == jd.PiecewiseKalman()
     data = DATA.assign(rate=GAPS["rate"].mask(DATA.index == 59))
     assert_allclose(values(jd.Likelihood(model, data)), [-58.1444834152, -63.2525399064], atol=1e-9)
+    assert jd.Likelihood(model, GAPS)() > -58
     assert "quasi-likelihood, since PiecewiseKalman" in kalman.approximation
 
 
@@ -89,6 +90,7 @@ def test_the_gradient_is_that_within_the_regimes(kalman):
         assert slope == pytest.approx(float(up - down) / (2 * step), rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_with_no_series_at_a_limit_both_are_exact_and_follow_shock_scales():
     """x = a, less half of any shortfall below -1. So the data give the shocks one by one."""
     model = jd.parse("""var a x; varexo e; model; a = 0.5*a(-1) + e; x = 0.5*a + 0.5*max(a, -1);
@@ -105,7 +107,9 @@ def test_with_no_series_at_a_limit_both_are_exact_and_follow_shock_scales():
 
 
 def test_a_value_at_a_limit_is_censored_as_in_a_tobit_model():
-    model = jd.parse("""var x z; varexo e u; model; x = min(e + u, 1); z = e; end;
+    """No series depends on the level, so its unit root does no harm."""
+    model = jd.parse("""var x z level; varexo e u;
+        model; x = min(e + u, 1); z = e; level = level(-1) + z; end;
         shocks; var e; stderr 2; var u; stderr 0.5; end; varobs x z;""")
     x, z = np.array([0.2, 1.0, 1.3]), np.array([-0.5, 0.4, 1.5])
     likelihood = jd.Likelihood(model, pd.DataFrame({"x": x, "z": z}), jd.PiecewiseLinear(2))

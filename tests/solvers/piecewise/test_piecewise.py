@@ -99,6 +99,17 @@ def test_a_floor_and_a_ceiling_inside_an_expectation_have_a_closed_form():
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+def test_a_jbendge_file_takes_a_constraint_too():
+    model = jd.parse("""
+        $ModelSpec P - max(-0.5, D) - 0.5 * Z; Z = P_f; D_f = 0.8 * D + Ed;
+        $ShockDist Ed: NORMAL, MEAN=0.0, SIGMA=1.0;""")
+    states, later = np.array([-3.0, 1.0]), np.arange(80)[:, None]
+    terms = 0.5**later * np.maximum(-0.5, 0.8**later * states)
+    found = jd.solve(model, jd.PiecewiseLinear(12)).policy({"D": states})
+    np.testing.assert_allclose(found["P"], terms.sum(axis=0), atol=1e-12)
+    np.testing.assert_allclose(found["Z"], 2 * terms[1:].sum(axis=0), atol=1e-12)
+
+
 def test_foreseen_shocks_give_a_path_that_meets_the_equations(floor):
     shocks = np.zeros((60, 1))
     shocks[[0, 4, 6], 0] = 0.004, -0.025, -0.01
@@ -131,6 +142,7 @@ def test_states_without_a_solution_have_a_status():
         assert np.isnan(jax.jit(type(solved).variables)(solved, state)).all()
 
 
+@pytest.mark.thorough
 def test_it_is_a_pure_function_of_the_parameters():
     model = jd.parse(
         "var a x; varexo e; parameters rho; rho = 0.8;"
