@@ -33,12 +33,10 @@ def approximation(specification: Specification) -> str | None:
     if not filter.is_random:
         return None if filter.is_exact or _is_linear_and_normal(specification) else quasi(filter)
     is_uncorrected = getattr(filter, "weights", None) == "uncorrected"
-    limited = set(specification.properties.limited_observables or ())
-    limited &= set(specification.properties.exact_observables)
+    properties = specification.properties
+    flat = [n for n in properties.limited_observables or () if n in properties.exact_observables]
     reasons = {
-        f"{', '.join(sorted(limited))} has no measurement error, and so no density at its limit": (
-            bool(limited)
-        ),
+        f"{', '.join(flat)} has no measurement error, and so no density at its limit": bool(flat),
         "the particle filter's random numbers are fixed": filter.has_fixed_random_numbers,
         "the filter's weights are uncorrected, which is exact only for observables that are linear "
         "in normal shocks": is_uncorrected and not specification.is_linear_in_normal_shocks(),

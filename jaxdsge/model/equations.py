@@ -143,7 +143,7 @@ class Equations(eqx.Module):
     def static_conditions(self, s: Array, x: Array) -> Array:
         return self._evaluate("static_conditions", s=s, x=x)
 
-    def values_of(self, expressions: list, given: Mapping = {}, **vectors: Array) -> list[Array]:
+    def values_of(self, expressions: list, given: Mapping = {}, /, **vectors: Array) -> list[Array]:
         """Of any formulas, at the symbols `given` and at these of s, x, z, e, s_next and x_next."""
         steady = unstack(self.steady_states) + unstack(self.steady_policies)
         constants = _constant_symbols(self.structure, self.theta, steady)

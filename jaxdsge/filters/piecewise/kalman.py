@@ -111,8 +111,8 @@ class PiecewiseKalman(Filter):
         )
         states, shocks, initial = recursion.smoothed(space, rows, binds)
         variances = jnp.sum(rows.shock_factor**2, axis=2).max(axis=0)
-        states = recursion.as_mixtures(states, pieces.rest, scale)
-        return Smoothed(states, recursion.as_mixtures(shocks, 0.0, variances), initial), miss
+        mixtures = recursion.as_mixtures(states, pieces.rest, scale)
+        return Smoothed(mixtures, recursion.as_mixtures(shocks, 0.0, variances), initial), miss
 
     def finish_smoothing(self, looked_back: Any, lag: int | None) -> Smoothed:
         smoothed, miss = looked_back

@@ -17,7 +17,6 @@ from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singula
 from jaxdsge.numerics.linalg import ROUNDING, matmul, semidefinite_cholesky
 from jaxdsge.numerics.probability.gaussian import Gaussian
 
-
 _TINY = 1e-100  # a variance whose powers neither overflow nor vanish
 
 
@@ -39,7 +38,8 @@ def rows_of(space: Space, observations: Array) -> Row:
 
     errors, shocks = jax.vmap(factors)(jnp.arange(len(observations)))
     sizes = jnp.sqrt(lax.stop_gradient(jnp.diagonal(errors, axis1=1, axis2=2)))
-    return Row(*space.pieces.censored(observations, sizes), errors, shocks)
+    observed, at_limit, shown = space.pieces.censored(observations, sizes)
+    return Row(observed, at_limit, shown, errors, shocks)
 
 
 def opening(space: Space) -> tuple[Affine, Regime]:

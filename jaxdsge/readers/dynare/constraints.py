@@ -153,6 +153,7 @@ class Regimes:
         While the relaxed equation holds, the bound one must then measure how far the constraint is
         from binding. While the bound one holds, the relaxed one must be its multiplier.
         """
+        assert constraint.relax is not None
         slack, multiplier, scaled = -constraint.bind, -constraint.relax, []
         is_complement = sympy.expand(slack + multiplier) == 0
         for version in constraint.versions:

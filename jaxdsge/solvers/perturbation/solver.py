@@ -83,8 +83,8 @@ class Perturbation(Solver):
         return self.order == 1
 
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> np.ndarray | None:
-        unseen = [each for each in model.structure.constraints if not each.is_kink]
-        if lines := sorted({each.line for each in (*model.structure.kinked, *unseen)}):
+        unseen = {each.line for each in model.structure.constraints if not each.is_kink}
+        if lines := sorted(unseen | {equation.line for equation in model.structure.kinked}):
             warn(
                 "Perturbation cannot see the kink of a max, min, abs, sign or comparison (line "
                 f"{', '.join(map(str, lines))}). It extends the steady state's side everywhere."

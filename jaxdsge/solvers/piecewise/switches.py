@@ -71,8 +71,8 @@ class Switches:
         self.variables = list(map(self.shifted, self._reported()))
         self.measurements = [self.shifted(each.expression) for each in structure.measurements]
         self.needs = np.zeros((len(self.shifts), len(self.tests)), int)
-        for row, needs in zip(self.needs, self._needs, strict=True):
-            row[list(needs)] = np.where(list(needs.values()), 1, -1)
+        for signs, needs in zip(self.needs, self._needs, strict=True):
+            signs[list(needs)] = np.where(list(needs.values()), 1, -1)
 
     def shifted(self, value: sympy.Expr) -> sympy.Expr:
         """With its expectations written out, and a shift added to each kink."""

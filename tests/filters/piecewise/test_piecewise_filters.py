@@ -62,9 +62,18 @@ def test_so_it_is_with_measurement_errors():
     likelihood = jd.Likelihood(jd.parse(TEXT + ERRORS), DATA)
     assert_allclose(values(likelihood), [-33.4595206605, -38.7605430802], atol=1e-9)
     assert not list(exactness.exact_alternatives(likelihood.specification))
-    particles = likelihood.with_methods(filter=jd.SmolyakParticle(300))
-    assert particles.approximation is None
-    assert particles(key=0) == pytest.approx(float(likelihood()), abs=1.5)
+
+
+@pytest.mark.thorough
+def test_a_particle_filter_is_exact():
+    model = jd.parse("""var x; varexo e; model; x = max(e, -1); end;
+        shocks; var e; stderr 2; var x; stderr 0.5; end; varobs x;""")
+    data, nodes = pd.DataFrame({"x": [-1.2, 0.4, -0.7]}), np.linspace(-12, 12, 20_001)
+    densities = stats.norm.pdf(data, np.maximum(nodes, -1), 0.5) * stats.norm.pdf(nodes, 0, 2)
+    likelihood = jd.Likelihood(model, data, jd.PiecewiseLinear(2), jd.BootstrapParticle(40_000))
+    assert likelihood.approximation is None
+    expected = np.log(densities.sum(axis=1) * 24 / 20_000).sum()
+    assert likelihood(key=0) == pytest.approx(expected, abs=0.05)  # four standard deviations
 
 
 @pytest.mark.thorough
@@ -106,6 +115,7 @@ def test_with_no_series_at_a_limit_both_are_exact_and_follow_shock_scales():
     assert likelihood.approximation is None
 
 
+@pytest.mark.thorough
 def test_a_value_at_a_limit_is_censored_as_in_a_tobit_model():
     """No series depends on the level, so its unit root does no harm."""
     model = jd.parse("""var x z level; varexo e u;
