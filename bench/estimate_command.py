@@ -19,13 +19,13 @@ from tables import table
 EXAMPLES = ["growth_us", "growth --level 3", "smets_wouters"]
 
 
-def estimated(arguments: str) -> dict:
+def estimated(arguments: str, keep_in: str | None = None) -> dict:
     words = shlex.split(arguments)
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as printed:
         command = [sys.executable, "-m", "jaxdsge", "estimate", *words, "--json"]
         started = time.perf_counter()
         process = subprocess.Popen(
-            [*command, "--output", f"{folder}/results"],
+            [*command, "--output", f"{keep_in or folder}/results"],
             env=os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"},
             stdout=printed,
         )

@@ -31,6 +31,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "for a .dge file, and for a .mod file that states no order if its kink often binds)",
     )
     method("--order", type=int, help="solve by perturbation (default for a .mod file: its own)")
+    method(
+        "--piecewise",
+        type=int,
+        nargs="?",
+        const=40,
+        metavar="HORIZON",
+        help="solve piecewise linearly, as OccBin does (the default with occbin_constraints)",
+    )
     add("--tensor", action="store_true", help="with --level: a full grid, not a sparse one")
     add("--no-pruning", action="store_true", help="do not prune a solution of order 2 or 3")
     many: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
@@ -84,6 +92,8 @@ def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None)
         chosen: Solver = (jd.Tensor if options.tensor else jd.Smolyak)(options.level)
     elif options.order is not None:
         chosen = jd.Perturbation(options.order)
+    elif options.piecewise is not None:
+        chosen = jd.PiecewiseLinear(options.piecewise)
     else:
         chosen = default_solver(model, dict(options.set), file_order)
     if options.no_pruning and chosen.degree < 2:

@@ -150,7 +150,8 @@ def cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray) -> _Exact:
                 break
             count = min(int(float(f"{count * growth:.2g}")), _MOST_PARTICLES)
     if not tried:
-        raise Error("no exact filter can serve this model without further measurement errors")
+        assert isinstance(run.likelihood, Likelihood)
+        raise Error(exactness.why_no_exact_filter(run.likelihood.specification))
     best = min(tried, key=lambda exact: exact.noise)
     if not best.noise < _TOO_NOISY:
         raise Error(

@@ -10,6 +10,7 @@ from folders import REFERENCE
 from models import edited
 
 import jaxdsge as jd
+from jaxdsge.cli import main
 
 PATHS = REFERENCE / "paths"
 ANSWER = json.loads((PATHS / "answers.json").read_text())["surprise_floor"]
@@ -181,6 +182,13 @@ def test_it_is_a_pure_function_of_the_parameters():
 def test_mistakes_are_named(text, message):
     with pytest.raises(jd.ModelError, match=message):
         jd.solve(jd.parse(text), jd.PiecewiseLinear())
+
+
+def test_the_command_line_takes_the_solver(tmp_path, capsys):
+    file = tmp_path / "floor.mod"
+    file.write_text(untagged("r = max(floor, notional);"))
+    assert not main(["solve", str(file), "--piecewise", "--set", "stderr e=0.002"])
+    assert "piecewise linear" in capsys.readouterr().out
 
 
 def test_a_steady_state_at_the_limit_is_refused():
