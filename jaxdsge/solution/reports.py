@@ -38,12 +38,16 @@ def _title(solution: DecisionRules) -> str:
     solver = solution.solver
     if solution.method is not None:
         how = f"{type(solver).__name__} grid of level {getattr(solver, 'level', '')}"
+    elif solver.is_piecewise:
+        how = solver.description
     else:
         how = f"perturbation of order {solver.degree}"
     return f"Solution of {solution.model.name}: {how}"
 
 
 def _beyond_first_order(solution: DecisionRules) -> str:
+    if solution.solver.is_piecewise:
+        return "These terms hold while no constraint is expected to bind. policy() follows all."
     if solution.method is not None or solution.solver.is_linear:
         return ""
     return "The terms above first order are not listed: policy() evaluates all of them."
