@@ -55,11 +55,14 @@ nav:
   - How to:
       - Solve and simulate: solving.md
       - Solve globally: global.md
+      - Solve under perfect foresight: foresight.md
+      - Bind a constraint in a large model: occbin.md
       - Build a likelihood: estimating.md
       - Filter a nonlinear model: filters.md
       - Find a mode or maximum: fitting.md
       - Sample the posterior: sampling.md
       - Report results: results.md
+      - Go through a forecasting round: forecasting.md
       - Match moments: moments.md
       - Write priors in Python: priors.md
       - Save and resume: saved-runs.md
