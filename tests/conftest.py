@@ -34,6 +34,8 @@ UNOPTIMISED = {
     "test_inversion",
     "test_linear_likelihood",
     "test_perturbation",
+    "test_piecewise",
+    "test_piecewise_filters",
     "test_proposals",
     "test_pruned",
     "test_run_files",

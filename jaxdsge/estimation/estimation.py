@@ -70,8 +70,8 @@ class Estimation:
         """
         self.compile_ahead()
         likelihood, ahead, modes = self.likelihood, self._ahead, None
+        assert ahead is not None
         for round_ in itertools.count():
-            assert ahead is not None
             run = self._started(likelihood, fit := fit_of(likelihood), modes, say)
             state = run.loop.progress.state
             mode = state.mode

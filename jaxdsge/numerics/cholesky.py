@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.compiler.elementwise import in_lanes, once
-from jaxdsge.backend.compiler.products import transposed
 from jaxdsge.backend.machine import machine
 from jaxdsge.numerics.linalg import ROUNDING, matmul
 
@@ -50,7 +49,7 @@ def _by_outer_products(table: Array, scale: Array) -> Array:
 @jax.custom_jvp
 def cholesky(covariance: Array, scale: Array) -> Array:
     """The lower L with L L' = covariance."""
-    return transposed(_eliminated(covariance, scale))
+    return _eliminated(covariance, scale).T
 
 
 @jax.custom_jvp
@@ -58,7 +57,7 @@ def cholesky_and_inverse(covariance: Array, scale: Array) -> tuple[Array, Array]
     """L, and the inverse of its rows that have a pivot, with zeros for the others."""
     both = _eliminated(jnp.hstack([covariance, np.eye(len(covariance))]), scale)
     upper, inverse = jnp.split(both, 2, axis=1)
-    return transposed(upper), once(inverse)
+    return upper.T, once(inverse)
 
 
 @cholesky_and_inverse.defjvp
@@ -66,7 +65,7 @@ def _both_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """With W the inverse and X = W dP W', dL is L times the lower half of X (Murray, 2016)."""
     factor, inverse = cholesky_and_inverse(*primals)
     order = len(factor)
-    change = matmul(tangents[0], transposed(inverse))
+    change = matmul(tangents[0], inverse.T)
     whitened, lower_half = matmul(inverse, change), np.tri(order) - np.eye(order) / 2
     return (factor, inverse), (
         change - matmul(factor, whitened * lower_half.T),

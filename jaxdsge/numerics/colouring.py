@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.compiler.products import product, transposed
-
 
 def colours_of(pattern: np.ndarray) -> np.ndarray:
     """A colour for each input, from 0 up, such that no output holds two inputs of one colour."""
@@ -33,4 +31,4 @@ def with_sparse_jacobian(
     value, compressed = jax.vmap(
         lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0)
     )(directions)
-    return value, jnp.where(pattern, product(transposed(compressed), directions), 0.0)
+    return value, jnp.where(pattern, compressed.T @ directions, 0.0)

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from jaxdsge.backend.compiler.elementwise import in_lanes, once
-from jaxdsge.backend.compiler.products import product
 from jaxdsge.backend.compiler.serial import one_at_a_time
 from jaxdsge.backend.machine import machine
 
@@ -103,5 +102,5 @@ def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
 @inverse_and_log_determinant.defjvp
 def _inverse_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     inverse, log_determinant = inverse_and_log_determinant(*primals)
-    change = product(inverse, tangents[0])
-    return (inverse, log_determinant), (-product(change, inverse), jnp.trace(change))
+    change = inverse @ tangents[0]
+    return (inverse, log_determinant), (-(change @ inverse), jnp.trace(change))

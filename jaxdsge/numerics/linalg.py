@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.backend.compiler.elementwise import once
-from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.backend.compiler.stacking import stack, unstack
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
@@ -47,7 +46,7 @@ def matmul(left: Array, right: Array) -> Array:
     if 0 < len(right) <= WRITTEN_OUT_ORDER // 2:
         terms = [left[:, k, None] * right[None, k] for k in range(len(right))]
         return sum(terms[1:], terms[0])
-    return product(left, right) if left.ndim == right.ndim == 2 else left @ right
+    return left @ right
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -145,7 +144,7 @@ def solve_stein(left: Array, right: Array, constant: Array, mirrored: bool = Fal
         def double(state: tuple) -> tuple:
             x, a, b, count = state
             squared = matmul(a, a)
-            other = transposed(squared) if mirrored else matmul(b, b)
+            other = squared.T if mirrored else matmul(b, b)
             return x + term(a, x, b), squared, other, count + 1
 
         def run(_: Any, constant: Array) -> Array:

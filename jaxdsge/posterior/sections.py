@@ -109,10 +109,11 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
         if name not in known:
             raise ModelError(f"variables: '{name}' is no variable.{suggestion(name, known)}")
     names = names or list(known)
+    smoothed = across.smooth_in_background()
     makers: dict[str, Callable[[], Parts]] = {
         "Impulse responses": lambda: _responses(across, names),
         "Variance decomposition": lambda: _variances(across, names),
-        "Smoothed shocks": lambda: _smoothed(across, names),
+        "Smoothed shocks": lambda: _smoothed(across, smoothed(), names),
         "Historical decomposition": lambda: of_decomposition(
             across.shock_decomposition(None), names
         ),
@@ -123,10 +124,11 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
     }
     if len(model.shocks) < 2:
         del makers["Variance decomposition"]
-    sections = {}
-    for heading, make in makers.items():
+    sections: dict[str, Parts] = {heading: [] for heading in makers}
+    after_smoothing = "Smoothed shocks", "Historical decomposition", "Forecasts"
+    for heading in sorted(makers, key=after_smoothing.__contains__):
         try:
-            sections[heading] = make()
+            sections[heading] = makers[heading]()
         except Error as problem:
             sections[heading] = [f"Not available. {problem}"]
     return sections
@@ -155,8 +157,8 @@ def _variances(across: AcrossDraws, names: Sequence[str]) -> Parts:
     return parts
 
 
-def _smoothed(across: AcrossDraws, names: Sequence[str]) -> Parts:
-    model, smoothed = across.likelihood.model, across.smoothed()
+def _smoothed(across: AcrossDraws, smoothed: Estimates, names: Sequence[str]) -> Parts:
+    model = across.likelihood.model
     parts = of_paths("Smoothed shocks", smoothed, across.specification.source.shock_names)
     hidden = [name for name in names if name not in model.observables]
     hidden = hidden or [

@@ -19,7 +19,6 @@ _ELEMENTWISE: dict[str, Rule] = {
     **{f"a{f}": getattr(np, f"arc{f}") for f in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]},
     **dict.fromkeys(["copy", "once", "stop_gradient"], lambda x: x),
     "add_any": operator.add,
-    "matrix_product": np.matmul,
     "and": operator.and_,
     "or": operator.or_,
     "not": np.invert,

@@ -17,7 +17,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.compiler.elementwise import once
-from jaxdsge.backend.compiler.products import transposed
 from jaxdsge.numerics.cholesky import cholesky
 from jaxdsge.numerics.linalg import INDEFINITE, apply, matmul
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -50,11 +49,11 @@ class ClosedForm(abc.ABC):
         if polynomial.cubic is not None:
             factor = cholesky(state.covariance, scale)
             if self.has_negative_weights:
-                kept = matmul(factor, transposed(factor))
+                kept = matmul(factor, factor.T)
                 clipped = (variances(state.covariance - kept) < -INDEFINITE * scale).any()
                 state = Gaussian(state.mean, jnp.where(clipped, kept, state.covariance))
         cross = matmul(slopes, state.covariance)
-        mean, covariance = quadratic.value(state.mean), matmul(cross, transposed(slopes))
+        mean, covariance = quadratic.value(state.mean), matmul(cross, slopes.T)
         rows, curved, _ = quadratic.curvature.shape
         if rows:
             leading = state.covariance[:curved, :curved]
@@ -66,9 +65,9 @@ class ClosedForm(abc.ABC):
         if rows and polynomial.cubic is not None:
             on_z, variance = self.cubic_terms(polynomial.cubic_along(factor))
             first = len(mean) - len(on_z)
-            more = matmul(on_z, transposed(factor[:, : on_z.shape[1]]))
-            mixed = jnp.pad(matmul(more, transposed(slopes)), ((first, 0), (0, 0)))
-            variance += matmul(on_z, transposed(on_z))
+            more = matmul(on_z, factor[:, : on_z.shape[1]].T)
+            mixed = jnp.pad(matmul(more, slopes.T), ((first, 0), (0, 0)))
+            variance += matmul(on_z, on_z.T)
             covariance += mixed + mixed.T + jnp.pad(variance, (first, 0))
             cross = added_to_last(cross, more)
         return PolynomialMoments(Gaussian(mean, covariance), cross, state, clipped)
@@ -91,7 +90,7 @@ class SmolyakForm(ClosedForm):
         """At degree 6 the rule has E a^4 b^2 = 3, but E a^6 = 9 for 15 and E a^2 b^2 c^2 = 0."""
         mixed = once(along * (1 - np.eye(along.shape[1])))
         each, sums = mixed.reshape(len(mixed), -1), mixed.sum(axis=2)
-        variance = 27 * matmul(each, transposed(each)) - 9 * matmul(sums, transposed(sums))
+        variance = 27 * matmul(each, each.T) - 9 * matmul(sums, sums.T)
         return 3 * along.sum(axis=2), variance
 
 
@@ -103,7 +102,7 @@ class CentralDifferenceForm(ClosedForm):
         """V_ij = (h^2 - 1) sum of (l' Q_i l)(l' Q_j l) over the columns l of L."""
         factor = cholesky(covariance, scale)
         second = once(jnp.sum(quadratic.times(factor) * factor, axis=1))
-        return (self.step**2 - 1) * matmul(second, transposed(second))
+        return (self.step**2 - 1) * matmul(second, second.T)
 
     def cubic_terms(self, along: Array) -> tuple[Array, Array]:
         cubes = jnp.sum(along * np.eye(along.shape[1]), axis=2)

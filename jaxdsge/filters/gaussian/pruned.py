@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.compiler.elementwise import once
-from jaxdsge.backend.compiler.products import transposed
 from jaxdsge.filters.filter import Filtered, Mixtures
 from jaxdsge.filters.gaussian.closed_forms import ClosedForm, variances
 from jaxdsge.filters.state_space import Space
@@ -27,7 +26,7 @@ def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> 
     kept = system.kept
 
     def shock_covariance(space: Space) -> Array:
-        return matmul(space.impact[kept], transposed(space.impact[kept]))
+        return matmul(space.impact[kept], space.impact[kept].T)
 
     usual = shock_covariance(space)
 
@@ -52,7 +51,7 @@ def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> 
         pivots = jnp.sum(factor * np.eye(len(seen)), axis=1)
         surprise = apply(inverse, jnp.where(seen, observed - expected, 0.0))
         gain = matmul(inverse * seen, cross)
-        gain_columns = transposed(gain)
+        gain_columns = gain.T
         updated = Gaussian(
             predicted.mean + apply(gain_columns, surprise),
             once(predicted.covariance - matmul(gain_columns, gain)),

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.compiler.branches import in_any_row
-from jaxdsge.backend.compiler.products import transposed
 from jaxdsge.filters.filter import Mixtures
 from jaxdsge.filters.piecewise.pieces import Affine, Limited, Pieces, Regime
 from jaxdsge.filters.state_space import Space
@@ -52,13 +51,13 @@ def opening(space: Space) -> tuple[Affine, Regime]:
 
 
 def moved(belief: Gaussian, motion: Affine) -> Gaussian:
-    spread = matmul(matmul(motion.slopes, belief.covariance), transposed(motion.slopes))
+    spread = matmul(matmul(motion.slopes, belief.covariance), motion.slopes.T)
     return Gaussian(motion.at(belief.mean), (spread + spread.T) / 2)
 
 
 def with_shocks(belief: Gaussian, pieces: Pieces, row: Row) -> Gaussian:
     loading = matmul(pieces.impact, row.shock_factor)
-    return Gaussian(belief.mean, belief.covariance + matmul(loading, transposed(loading)))
+    return Gaussian(belief.mean, belief.covariance + matmul(loading, loading.T))
 
 
 class Update(NamedTuple):
@@ -109,11 +108,11 @@ def _by_values(observed: Affine, prior: Gaussian, row: Row) -> Update:
     slopes = observed.slopes * seen[:, None]
     innovation = (jnp.where(seen, row.observed, 0.0) - observed.at(prior.mean)) * seen
     covaries = matmul(slopes, prior.covariance)
-    covariance = matmul(covaries, transposed(slopes)) + row.errors
+    covariance = matmul(covaries, slopes.T) + row.errors
     covariance = jnp.where(seen[:, None] & seen, covariance, np.eye(len(seen)))
     precision, log_determinant = inverse_and_log_determinant(covariance)
     weighted = precision @ innovation
-    explained = matmul(transposed(covaries), matmul(precision, covaries))
+    explained = matmul(covaries.T, matmul(precision, covaries))
     belief = Gaussian(prior.mean + weighted @ covaries, prior.covariance - explained)
     density = -(log_determinant + innovation @ weighted + seen.sum() * np.log(2 * np.pi)) / 2
     sizes = jnp.sqrt(jnp.diag(covariance))

@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxdsge.backend.compiler.elementwise import in_lanes, once
 from jaxdsge.backend.compiler.logarithm import log
-from jaxdsge.backend.compiler.products import transposed
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.backend.machine import machine
 from jaxdsge.numerics.linalg import (
@@ -120,7 +119,7 @@ def _at_all_nodes(
     elif is_small:
         covariance = lax.map(lambda row: gaps @ row, weighted)
     else:
-        covariance = matmul(weighted, transposed(gaps))
+        covariance = matmul(weighted, gaps.T)
     return Gaussian(values[:, 0] + shift, covariance)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error, SolveError, muted, warn
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.likelihood import Likelihood
@@ -47,6 +48,12 @@ class AcrossDraws:
         return Estimates(
             names, _mixed(each, as_generator(self._key)), specification.sample.data.index
         )
+
+    def smooth_in_background(self) -> Callable[[], Estimates]:
+        """Begin on `smoothed`, and return a function that waits for it."""
+        with contextlib.suppress(Error):  # The waiting caller will get the error.
+            _ = self._solved  # Both threads need the solutions.
+        return in_background(self.smoothed)
 
     def shock_decomposition(self, groups: Groups | None) -> DecompositionBands:
         decomposer = Decomposer(self.specification, groups)

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.probability.gaussian import Gaussian
 
@@ -46,20 +45,20 @@ def constant_gain(
         joint = space.following(Gaussian(mean, covariance)).covariance
     factor = jnp.linalg.cholesky(joint[:count, :count])
     whitening = solve_triangular(factor, jnp.eye(count), lower=True)
-    gain = product(joint[count:, :count], transposed(whitening))  # on standardised errors
-    C = product(whitening, space.slopes[:count])
-    A = space.slopes[count:] - product(gain, C)
-    H = joint[count:, count:] - product(gain, transposed(gain))
+    gain = joint[count:, :count] @ whitening.T  # on standardised errors
+    C = whitening @ space.slopes[:count]
+    A = space.slopes[count:] - gain @ C
+    H = joint[count:, count:] - gain @ gain.T
 
-    data = product(observations - space.noise.mean[:count], transposed(whitening))
-    inputs = product(data, transposed(gain)) + space.noise.mean[count:]
+    data = (observations - space.noise.mean[:count]) @ whitening.T
+    inputs = data @ gain.T + space.noise.mean[count:]
     _, means = lax.scan(lambda mean, given: (A @ mean + given, mean), mean, inputs)
     pivots = jnp.diag(factor)
     return ConstantGain(
         A,
         C,
         H if covariance is None else H - covariance,
-        data - product(means, transposed(C)),
+        data - means @ C.T,
         len(data) * (count * math.log(math.tau) + 2 * jnp.log(pivots).sum()),
         (pivots**2 > _LEAST_PIVOT * jnp.diag(joint)[:count]).all(),
     )

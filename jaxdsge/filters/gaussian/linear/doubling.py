@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.filters.gaussian.linear.constant_gain import MOST_MAGNIFICATION, constant_gain, size_of
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.elimination import inverse_and_log_determinant
@@ -59,8 +58,8 @@ def deviance(
 ) -> tuple[Array, Array]:
     """-2 times the log-likelihood, from this z before the first row; and whether it is trusted."""
     A, C, H, errors, constant, regular = constant_gain(space, *start, observations)
-    information, squares = product(errors, C), jnp.sum(errors**2)
-    blocks = _Blocks(A, product(transposed(C), C), H, information, jnp.zeros_like(information))
+    information, squares = errors @ C, jnp.sum(errors**2)
+    blocks = _Blocks(A, C.T @ C, H, information, jnp.zeros_like(information))
     parts = [_Deviance(squares, squares, jnp.ones(()))]
     for _ in range(mergers):
         blocks, part = _merged(blocks)
@@ -77,13 +76,13 @@ def _merged(blocks: _Blocks) -> tuple[_Blocks, _Deviance]:
     A, G, H = blocks[:3]
     information, shift = (rows.reshape(len(rows) // 2, 2, len(A)) for rows in blocks[3:])
     W, posterior, scores, deviance = _updated(Gaussian(shift[:, 0], H), G, information[:, 1])
-    WA, At = product(W, A), transposed(A)
+    WA, At = W @ A, A.T
     merged = _Blocks(
-        product(A, WA),
-        G + product(At, product(G, WA)),
-        H + product(product(A, posterior.covariance), At),
-        information[:, 0] + product(scores, WA),
-        shift[:, 1] + product(posterior.mean, At),
+        A @ WA,
+        G + At @ (G @ WA),
+        H + A @ posterior.covariance @ At,
+        information[:, 0] + scores @ WA,
+        shift[:, 1] + posterior.mean @ At,
     )
     return merged, deviance
 
@@ -91,12 +90,12 @@ def _merged(blocks: _Blocks) -> tuple[_Blocks, _Deviance]:
 def _in_turn(blocks: _Blocks) -> _Deviance:
     """The Kalman recursion from d = 0, with a block in place of a period."""
     A, G, H = blocks[:3]
-    At = transposed(A)
+    At = A.T
 
     def step(prior: Gaussian, block: tuple[Array, Array]) -> tuple[Gaussian, _Deviance]:
         _, posterior, _, deviance = _updated(prior, G, block[0])
-        covariance = H + product(product(A, posterior.covariance), At)
-        return Gaussian(block[1] + product(posterior.mean, At), covariance), deviance
+        covariance = H + A @ posterior.covariance @ At
+        return Gaussian(block[1] + posterior.mean @ At, covariance), deviance
 
     later = blocks.information[1:, None], blocks.shift[1:, None]
     _, each = lax.scan(step, Gaussian(blocks.shift[:1], H), later)
@@ -112,11 +111,11 @@ def _updated(
     deviance of the product's integral.
     """
     means, P = prior
-    matrix = jnp.eye(len(P)) + product(P, G)
+    matrix = jnp.eye(len(P)) + P @ G
     W, log_determinant = inverse_and_log_determinant(matrix)
-    covariance = product(W, P)
-    scores = information - product(means, G)
-    moves = product(scores, covariance)
+    covariance = W @ P
+    scores = information - means @ G
+    moves = scores @ covariance
     products = (information + scores) * means, scores * moves
     deviance = _Deviance(
         len(means) * log_determinant - jnp.sum(products[0] + products[1]),

@@ -11,7 +11,6 @@ invertible, that filter's loop explodes. The result then is not trusted.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.filters.gaussian.linear.constant_gain import MOST_MAGNIFICATION, constant_gain, size_of
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.elimination import inverse_and_log_determinant
@@ -24,15 +23,15 @@ _MOST_GROWTH, _MOST_INFORMATION = 1e3, 1e7
 def deviance(space: LinearSpace, start: Gaussian, observations: Array) -> tuple[Array, Array]:
     """-2 times the log-likelihood, from this z before the first row; and whether it is trusted."""
     A, C, _, errors, constant, regular = constant_gain(space, start.mean, None, observations)
-    At, P = transposed(A), start.covariance
-    G, power = _gram(A, product(transposed(C), C), len(errors))
+    At, P = A.T, start.covariance
+    G, power = _gram(A, C.T @ C, len(errors))
     information, _ = lax.scan(
         lambda later, given: (At @ later + given, None),
         jnp.zeros(len(A)),
-        product(errors, C),
+        errors @ C,
         reverse=True,
     )
-    matrix = jnp.eye(len(P)) + product(G, P)
+    matrix = jnp.eye(len(P)) + G @ P
     inverse, log_determinant = inverse_and_log_determinant(matrix)
     weights = inverse @ information
     gap = P @ weights
@@ -51,9 +50,9 @@ def _gram(A: Array, first: Array, periods: int) -> tuple[Array, Array]:
     total, power = first, A
     for digit in f"{periods:b}"[1:]:
         total, power = (
-            total + product(transposed(power), product(total, power)),
-            product(power, power),
+            total + power.T @ (total @ power),
+            power @ power,
         )
         if digit == "1":
-            total, power = first + product(transposed(A), product(total, A)), product(power, A)
+            total, power = first + A.T @ (total @ A), power @ A
     return total, power

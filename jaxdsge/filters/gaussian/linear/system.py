@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.compiler.products import product, transposed
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -64,7 +63,7 @@ def with_states(space: Space) -> LinearSpace:
     outputs = jnp.vstack([parts.measurement, jnp.eye(order)])
     errors = _stacked(parts.errors, Gaussian(jnp.zeros(order), jnp.zeros((order, order))))
     return LinearSpace(
-        product(outputs, parts.transition),
+        outputs @ parts.transition,
         _mapped(outputs, parts.shocks, errors),
         _mapped(outputs, parts.first, errors),
         _diffuse_part(space, parts, outputs),
@@ -119,8 +118,8 @@ def _diffuse_part(space: Space, parts: _Matrices, outputs: Array) -> DiffusePart
 
 
 def _mapped(matrix: Array, vector: Gaussian, noise: Gaussian) -> Gaussian:
-    cross = product(matrix, vector.covariance)
-    covariance = product(cross, transposed(matrix)) + noise.covariance
+    cross = matrix @ vector.covariance
+    covariance = cross @ matrix.T + noise.covariance
     return Gaussian(matrix @ vector.mean + noise.mean, (covariance + covariance.T) / 2)
 
 
