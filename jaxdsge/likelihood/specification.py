@@ -31,6 +31,7 @@ from jaxdsge.likelihood.state_space.initial_state import (
     has_unit_root,
     require_no_initial_values,
 )
+from jaxdsge.likelihood.state_space.limits import require_fixed_limits
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource, Source
 from jaxdsge.likelihood.state_space.suitability import (
@@ -134,6 +135,14 @@ class Specification(NamedTuple):
                 f"measurement error ({', '.join(exact)}), and some of that "
                 "is settled a period before. Add errors, or use jd.CentralDifferenceKalman()."
             )
+        if set(exact) & set(self.properties.limited_observables or ()) and self.model.estimated:
+            theta = self.model.calibration.vector(self.base_values)
+            without_errors = data[list(exact)].reindex(columns=data.columns)
+            if not is_traced((theta, self.shared)):
+                with concretely():
+                    require_fixed_limits(
+                        self.model, self.source, theta, self.shared, without_errors
+                    )
         hidden = volatility_states(self.model.structure)
         if hidden and is_named and not (self.properties.linear or suited.learns_volatility):
             warn(

@@ -69,6 +69,11 @@ class Pieces(eqx.Module):
         """What this regime expects for the period after."""
         return self.changed(regime, jnp.pad(regime.binds[1:], ((0, 1), (0, 0))))
 
+    def at_limit(self, limited: Limited) -> Affine:
+        """The observables if this constraint binds today, and nothing is expected to bind later."""
+        binds = self.slack.binds.at[0, limited.constraint].set(True)
+        return self.observed(self.changed(self.slack, binds))
+
     def censored(self, observations: Array, errors: Array) -> tuple[Array, Array, Array]:
         """Set apart the exact values that are at or beyond a limit.
 
@@ -89,7 +94,7 @@ class Pieces(eqx.Module):
         shown = jnp.zeros((len(observations), slack.binds.shape[1]), int)
         at_limit = jnp.zeros((len(observations), len(self.limited)), bool)
         for place, (i, constraint, _) in enumerate(self.limited):
-            bound = self.observed(self.changed(slack, slack.binds.at[0, constraint].set(True)))
+            bound = self.at_limit(self.limited[place])
             is_flat = jnp.abs(bound.slopes[i]).max() <= _FLAT * jnp.abs(usual.slopes[i]).max()
             room = usual.level[i] - bound.level[i]
             inside = (observations[:, i] - bound.level[i]) * jnp.sign(room)

@@ -48,6 +48,15 @@ def test_inversion_is_dynares_with_the_rate_missing_at_the_floor(model, inversio
     assert "quasi-likelihood, since Inversion drops rate" in inversion.approximation
 
 
+def test_a_floor_that_the_data_reach_cannot_be_estimated():
+    priors = "estimated_params; {}, normal_pdf, {}, 0.01; end;"
+    moving = jd.parse(TEXT + priors.format("floor", -0.75))
+    with pytest.raises(jd.ModelError, match=r"'rate' reach its limit of 0\.25"):
+        jd.Likelihood(moving, DATA)
+    assert jd.Likelihood(moving, GAPS).filter == jd.PiecewiseKalman()
+    assert jd.Likelihood(jd.parse(TEXT + priors.format("kappa", 0.05)), DATA).approximation
+
+
 def test_the_kalman_filter_is_dynares(model, kalman):
     """In the last row the rate has left the floor. Dynare keeps it there, and drops its value."""
     assert kalman.filter == jd.PiecewiseKalman()
