@@ -18,8 +18,7 @@ from jaxdsge.samplers.sampler import Draws
 
 _MASSES = np.arange(1, 10) / 10
 _THIN_SHARE = 0.002  # of the draws, with the lowest densities
-_FEWEST_PROBES, _MOST_PROBES, _PROBES_AT_ONCE = 900, 4500, 300
-_ERROR_OF_SHARE = 0.015  # relative to it, at which fewer probes will do
+_FEWEST_PROBES, _MOST_PROBES = 900, 4500
 _FEWEST_CHAINS, _DRAWS_PER_PARAMETER = 4, 20
 _TOO_FEW = "The draws are too few, or vary too little, for a marginal likelihood."
 
@@ -62,8 +61,8 @@ def geweke(
             # lies between modes. f must be normalised without that part of its ellipse.
             for_probes, for_density = split(half_key, 2, 2 * len(parts))
             probe = as_generator(for_probes).standard_normal((probes, dimension))
-            possible = _reach_floor(for_density, density, points_of(transport, probe), floor)
-            within = np.sum(probe[: len(possible)] ** 2, axis=1) <= cutoffs[:, None]
+            possible = density.batch(points_of(transport, probe), for_density).value >= floor
+            within = np.sum(probe**2, axis=1) <= cutoffs[:, None]
             share = (within & possible).sum(axis=1) / within.sum(axis=1)
             share_variance += weight**2 * (1 - share) / (share * within.sum(axis=1)) / 4
 
@@ -83,17 +82,6 @@ def geweke(
     # The estimates share their draws, so averaging them does little to reduce the error.
     value, error = np.average(table.dropna(), axis=0, weights=table.dropna().iloc[:, 1] ** -2)
     return MarginalLikelihood(value, "geweke", error, table)
-
-
-def _reach_floor(key: Any, density: LogDensity, points: Any, floor: float) -> np.ndarray:
-    """For as many of the points as give their share precisely, whether the density is that high."""
-    points, reach = np.asarray(points), np.zeros(0, bool)
-    for round_key in split(key, -(-len(points) // _PROBES_AT_ONCE)):
-        following = points[len(reach) : len(reach) + _PROBES_AT_ONCE]
-        reach = np.append(reach, density.batch(following, round_key).value >= floor)
-        if (~reach).mean() < _ERROR_OF_SHARE**2 * reach.sum():
-            break
-    return reach
 
 
 def _parts(
