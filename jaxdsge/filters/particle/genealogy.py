@@ -15,6 +15,9 @@ from jaxdsge.filters.filter import Filter, Smoothed
 KEPT_DRAWS = 10_000  # by period, for means and bands
 _ENOUGH_ANCESTORS, _FEW_ANCESTORS = 200, 20
 _SHORT_LAG = 12
+# Before an outlier, a run may have one ancestor. Cutting the lag there would leave the outlier out
+# of the estimate, which does more harm than the noise of this many single paths.
+_RUNS_FOR_WHOLE_PATHS = 40
 
 
 class Genealogy(NamedTuple):
@@ -32,7 +35,9 @@ def smooth(starts: np.ndarray, history: Genealogy, lag: int | None, pooled: int 
     The spread between the runs then makes up for what each one's own spread lacks.
     """
     periods, count = history.weights.shape
-    enough, kept = min(max(_ENOUGH_ANCESTORS / pooled, 2), count / 10), min(count, KEPT_DRAWS)
+    enough, kept = min(_ENOUGH_ANCESTORS / pooled, count / 10), min(count, KEPT_DRAWS)
+    if pooled >= _RUNS_FOR_WHOLE_PATHS:
+        enough = 0
 
     def back(weights: np.ndarray, period: int) -> np.ndarray:
         """From a period's particles to those of the one before."""
