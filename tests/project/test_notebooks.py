@@ -15,9 +15,6 @@ SHORTENED = {
     'warnings.simplefilter("ignore", jd.ResultWarning)',
     "7-lower-bound": "sampler, draws, check = jd.ParallelMH(8, burn_in=20), 20, False\n"
     "filter = jd.TwistedParticle(50)",
-    "9-estimating-uncertainty": "months, filter = 8, jd.BootstrapParticle(64)\n"
-    "sampler, draws = jd.SMC(2, max_moves=1), 50\n"
-    'import warnings\nwarnings.simplefilter("ignore", jd.ResultWarning)',
 }
 each_notebook = pytest.mark.parametrize(
     "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem
