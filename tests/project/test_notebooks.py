@@ -13,7 +13,8 @@ STRICT = 'import warnings\nwarnings.simplefilter("error", jd.ResultWarning)\n'
 SHORTENED = {
     "2-linear-against-nonlinear": "sampler, draws = jd.MixtureMH(burn_in=100), 100\n"
     'warnings.simplefilter("ignore", jd.ResultWarning)',
-    "7-lower-bound": "sampler, draws, check = jd.ParallelMH(8, burn_in=20), 20, False\n"
+    # With more chains than parameters, even a few draws span enough for a marginal likelihood.
+    "7-lower-bound": "sampler, draws, check = jd.ParallelMH(20, burn_in=5), 12, False\n"
     "filter = jd.TwistedParticle(50)",
 }
 each_notebook = pytest.mark.parametrize(
