@@ -88,9 +88,7 @@ def _correct(run: Run, say: Say) -> None:
     run.compiled()
     progress, kept = run.loop.read()
     for_noise, for_gap, for_start = split(run.side_key, 3)
-    sample = _particles(progress)
-    if kept is not None:
-        sample = Population(np.concatenate(kept.points), kept.log_density.ravel())
+    sample = Population.pooled(kept.points, kept.log_density) if kept else _particles(progress)
     assert sample is not None
     chosen = np.unique(np.linspace(0, len(sample.points) - 1, _DRAWS).astype(int))
     points, log_density = sample.taken(chosen)

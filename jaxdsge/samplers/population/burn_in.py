@@ -31,6 +31,11 @@ class Population(NamedTuple):
     points: np.ndarray  # chains x parameters
     log_density: np.ndarray
 
+    @classmethod
+    def pooled(cls, points: np.ndarray, log_density: np.ndarray) -> "Population":
+        """From arrays that begin with chains x draws, with each chain's draws side by side."""
+        return cls(np.concatenate(points), log_density.ravel())
+
     def taken(self, chains: Any) -> "Population":
         return Population(self.points[chains], self.log_density[chains])
 

@@ -167,9 +167,7 @@ class MixtureMH(ParallelMH):
     def _among(self, particles: Particles) -> Population:
         """As far apart in their populations as can be, since relatives lie side by side."""
         chosen = np.linspace(0, particles.log_density.size - 1, self.chains).astype(int)
-        return Population(np.concatenate(particles.points), particles.log_density.ravel()).taken(
-            chosen
-        )
+        return Population.pooled(particles.points, particles.log_density).taken(chosen)
 
     def _tempered(
         self, keys: np.ndarray, state: MixtureChains, density: LogDensity
@@ -179,7 +177,7 @@ class MixtureMH(ParallelMH):
         if not particles.burning:
             mixture = particles.mixtures[0].refitted(particles.points, None, True, True)
             tuning = state.tuning._replace(renewal=particles.renewal)
-            last = Population(np.concatenate(particles.points), particles.log_density.ravel())
+            last = Population.pooled(particles.points, particles.log_density)
             state = replace(
                 state, mixture=mixture, tuning=tuning, tempering=None, tempered=last, burning=False
             )
