@@ -103,7 +103,7 @@ def work(case: str):
 
 # Each trick, with the cases that it was written for.
 TRICKS = {
-    "flag for whole loops": ["growth, gradient", "smets_wouters, gradient"],
+    "flag for whole loops": ["growth, batch", "smets_wouters, gradient"],
     "flag for wide vectors": ["growth, batch", "growth, particles"],
     "once": ["growth, batch"],
     "in_lanes": ["nk_zlb_us, batch", "medium_nk, gradient"],
