@@ -11,17 +11,23 @@ from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive
 from jaxdsge.samplers.sampler import State
 
-EVERY = 60.0
+EVERY = 60.0  # The default number of seconds between two checkpoints.
 
 
 class _Written(NamedTuple):
+    """What the last checkpoint held, to tell whether the run or the file has changed since."""
+
     state: State
     counts: tuple[int, ...]
     checksums: tuple[int, ...] | None
 
 
 class Checkpoints:
-    """Without a path it does nothing. Only one process writes."""
+    """Writes a run to its file at intervals, or does nothing if the path is None.
+
+    Of several processes, only one writes. If something else replaces the file, the run moves to a
+    new name, so that neither is lost.
+    """
 
     def __init__(self, path: object, every: float, overwrite: bool):
         require_number("checkpoint_every", every, "of seconds, at least 0", lambda x: x >= 0)
@@ -39,7 +45,7 @@ class Checkpoints:
             self.now(run)
 
     def now(self, run: Run) -> None:
-        """A failure only warns, since stopping would lose the draws that are still in memory."""
+        """Write the run. A failure only warns, since raising would lose the draws in memory."""
         if self.path is None or not processes.is_writer():
             return
         try:
@@ -52,7 +58,7 @@ class Checkpoints:
         self._last = time.monotonic()
 
     def at_the_end(self, run: Run) -> None:
-        """The other processes wait for it, so that they can read the file next."""
+        """Write the run while the other processes wait, so that they can read the file next."""
         if self.path is not None:
             processes.from_writer(lambda: self.now(run))
 

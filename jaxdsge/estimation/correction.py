@@ -37,10 +37,14 @@ from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.sampler import Draws
 from jaxdsge.status import Status
 
-_DRAWS, _FEWEST_SWEEPS = 512, 50  # over which the gap is measured, and from which they are taken
+# The gap is measured at this many draws, which come from at least this many sweeps.
+_DRAWS, _FEWEST_SWEEPS = 512, 50
+# The search for the number of particles starts at the first, and stops at the second. One step of
+# it multiplies the number by at most the third.
 _FIRST_PARTICLES, _MOST_PARTICLES, _MOST_GROWTH = 50, 20_000, 30
 _FIRST_STARTS = 8  # The inversion filter draws only the initial state, and so needs few.
-# The standard deviation of the log-likelihood: the aim, what serves, and what still can.
+# Standard deviations of the log-likelihood. The number of particles is chosen to reach the first,
+# and is accepted at the second. A filter that stays above the third is of no use to a chain.
 _AIM, _ENOUGH, _TOO_NOISY = 0.7, 1.0, 2.5
 # The draws stand if reweighting moves no mean by this many standard deviations, and leaves this
 # share of them effective. With fewer, the weights have a tail that the draws may not have seen.
@@ -48,6 +52,8 @@ _NEGLIGIBLE_SHIFT, _EVEN_ENOUGH = 0.1, 0.6
 
 
 class _Exact(NamedTuple):
+    """An exact filter's likelihood and log posterior, and the s.d. of their Monte Carlo error."""
+
     likelihood: Likelihood
     density: LogDensity
     noise: float
@@ -56,7 +62,7 @@ class _Exact(NamedTuple):
 def compile_in_background(
     subject: Subject, likelihood: AbstractLikelihood, batch_size: int, machine: Machine
 ) -> Callable[[], None]:
-    """The first exact filter that will be tried. The result waits until it is compiled."""
+    """Start compiling the first exact filter to be tried. Return a function that waits for it."""
 
     def work() -> None:
         for specification in itertools.islice(_alternatives(likelihood), 1):
@@ -71,7 +77,7 @@ def compile_in_background(
 def advance(run: Run, before: Progress, say: Say = silently) -> Draws | None:
     """Take a step of the sampler or, when the time has come, correct the run."""
     has_enough = before.kept >= max(_FEWEST_SWEEPS, _DRAWS / before.sampler.chains)
-    has_enough |= _particles(before) is not None
+    has_enough |= _tempered_particles(before) is not None
     if not (run.awaits_correction and ((run.until_converged and has_enough) or run.loop.finished)):
         return run.advance(before)
     with run.machine.in_use():
@@ -79,16 +85,19 @@ def advance(run: Run, before: Progress, say: Say = silently) -> Draws | None:
     return None
 
 
-def _particles(progress: Progress) -> Population | None:
-    """A burn-in by tempering ends with a sample of the posterior, which saves drawing one."""
+def _tempered_particles(progress: Progress) -> Population | None:
+    """The sample of the posterior with which a burn-in by tempering ended, if there was one."""
     return getattr(progress.state, "tempered", None)
 
 
 def _correct(run: Run, say: Say) -> None:
+    """Measure the gap, and then let the draws stand or switch the run to the exact filter."""
     run.compiled()
     progress, kept = run.loop.read()
     for_noise, for_gap, for_start = split(run.side_key, 3)
-    sample = Population.pooled(kept.points, kept.log_density) if kept else _particles(progress)
+    sample = (
+        Population.pooled(kept.points, kept.log_density) if kept else _tempered_particles(progress)
+    )
     assert sample is not None
     chosen = np.unique(np.linspace(0, len(sample.points) - 1, _DRAWS).astype(int))
     points, log_density = sample.taken(chosen)
@@ -164,12 +173,15 @@ def _first_count(specification: Specification) -> int:
 
 
 def _is_ambiguous(density: LogDensity, key: np.ndarray, points: np.ndarray) -> bool:
-    """Where two sets of shocks fit the data, such a filter gives up and cuts the posterior."""
+    """Whether a filter that solves for the shocks finds two solutions at some of these points.
+
+    It gives such a point no likelihood, and so would cut away a part of the posterior.
+    """
     return bool(np.any(density.batch(points[::16], key).status == Status.SHOCKS_NOT_UNIQUE))
 
 
 def fitted_mixture(progress: Progress, kept: Draws | None) -> Mixture:
-    """The sampler's own mixture if it has one, since that knows the modes."""
+    """A mixture that approximates the draws: the sampler's own if it has one, for its modes."""
     mixture = progress.state.proposal_mixture
     if mixture is None:
         assert kept is not None

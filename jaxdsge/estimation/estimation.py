@@ -19,18 +19,27 @@ from jaxdsge.posterior.run import Correction, Run, Subject
 from jaxdsge.samplers.loop import Loop
 from jaxdsge.samplers.sampler import Sampler
 
-_GROWTHS = 4  # A domain that has not held the filtered states by then is left to the last check.
+# The most times that a domain grows. If it is still too small, the check of the final draws warns.
+_GROWTHS = 4
 
 
 class _Ahead(NamedTuple):
-    """What compiles in the background. A wider domain shares its code."""
+    """The checks that compile in the background. They need no new code if the domain grows."""
 
     next_level: level.NextLevel | None
-    exact_filter: Callable[[], object] | None  # It waits until that is compiled.
+    wait_for_exact_filter: Callable[[], object] | None
 
 
 class Estimation:
-    """The arguments are those of `jd.sample`. They are checked before anything compiles."""
+    """A posterior to be sampled, with the arguments of `jd.sample`. `begin` makes a `Run` of it.
+
+    The arguments are checked here, before anything compiles.
+
+    Attributes:
+        likelihood: The one that is sampled first. It has a Gaussian filter unless one was named.
+        plans: The sampler that would run on each device that may be used.
+        subject: What tables and saved runs need to know of the posterior.
+    """
 
     def __init__(
         self,
@@ -46,7 +55,8 @@ class Estimation:
             likelihood = likelihood.with_gaussian_filter()
         self.likelihood, self._key, self._check = likelihood, key, check
         self.plans = candidate_plans(likelihood, sampler, draws, device)
-        # All plans share a scale, since the same likelihoods gain from gradients in each.
+        # The change of variables depends on whether the sampler uses gradients, and all plans agree
+        # on that.
         self.subject = Subject.of(likelihood, self.plans[0].sampler, key)
         self._ahead: _Ahead | None = None
 
@@ -89,7 +99,7 @@ class Estimation:
             else:
                 break
         if run.awaits_correction:
-            run.compiled = ahead.exact_filter or correction.compile_in_background(
+            run.compiled = ahead.wait_for_exact_filter or correction.compile_in_background(
                 run.subject, run.likelihood, run.density.batch_size, run.machine
             )
         return run
@@ -97,7 +107,8 @@ class Estimation:
     def _compiling(self, likelihood: AbstractLikelihood) -> _Ahead:
         plan, exact = self.plans[0], None
         next_level = level.NextLevel.of(likelihood, plan.machine) if self._check else None
-        if len(self.plans) == 1 and _needs_correction(likelihood):  # Its device is known.
+        # With a choice of devices, `begin` starts this compilation once it has chosen.
+        if len(self.plans) == 1 and _needs_correction(likelihood):
             batch_size = plan.sampler.batch_size(plan.draws)
             exact = correction.compile_in_background(
                 self.subject, likelihood, batch_size, plan.machine
@@ -111,6 +122,7 @@ class Estimation:
         modes: np.ndarray | None,
         say: level.Say,
     ) -> Run:
+        """A run on the fastest device. `modes` are those found on a narrower domain, if any."""
         densities = [self.density(likelihood, plan) for plan in self.plans]
         starts = starts_for(likelihood, densities[0], fit)._replace(modes=modes)
         chosen = fastest(self.plans, densities, starts.given[0])

@@ -16,15 +16,16 @@ from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.run import Run
 from jaxdsge.solvers.solver import GlobalSolver, Solver
 
-# Of the way to the filtered states. The next round goes on from a domain that has a solution.
+# The domain tries to grow by each of these shares of the way to the filtered states, until it has a
+# solution. After half the way, the next round tries for the rest.
 _SHARES_OF_GROWTH = (1.0, 0.5)
 
-# It is given a sentence for people, and the same facts by name for programs.
+# Reports a choice to the user. It takes a sentence for people, and by keyword the facts for --json.
 Say = Callable[..., None]
 
 
 def silently(text: str | None, **facts: object) -> None:
-    """Python's functions print nothing."""
+    """The `Say` of the Python interface, which prints nothing."""
 
 
 def with_grown_domain(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
@@ -74,7 +75,7 @@ class NextLevel:
 
     @classmethod
     def of(cls, likelihood: AbstractLikelihood, machine: Machine) -> "NextLevel | None":
-        """If there is a level to check. A particle filter's noise would hide its error."""
+        """None without a level to check, or if a particle filter's noise would hide its error."""
         solver = likelihood.solver
         if not (isinstance(likelihood, Likelihood) and isinstance(solver, GlobalSolver)):
             return None
@@ -83,7 +84,7 @@ class NextLevel:
         return cls(likelihood, solver.level, machine)
 
     def if_needed(self, run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
-        """That likelihood, if it differs too much at this point and the user named no level."""
+        """The finer likelihood, if it differs too much at the mode and the user named no level."""
         level, likelihood = self._level, run.likelihood
         assert isinstance(likelihood, Likelihood)
         solver, is_open = (
@@ -110,6 +111,7 @@ class NextLevel:
         return None
 
     def _change(self, run: Run, point: np.ndarray) -> float:
+        """The finer solution's log-likelihood less the run's, at a point on the sampler's scale."""
         density = replace(run.density, with_prior=np.False_)
         with run.machine.in_use():
             value = density.batch(point[None]).value[0] - density.support.log_jacobian(point)

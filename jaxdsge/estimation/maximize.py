@@ -1,4 +1,4 @@
-"""`maximize` and `find_mode`."""
+"""Point estimates: the maximum of a likelihood, and the mode of a posterior."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -94,6 +94,7 @@ def _fit(
     count: int | None,
     key: Key,
 ) -> Fit:
+    """Search from `count` starts, and polish the best end. Two-step GMM searches twice."""
     if isinstance(likelihood, Likelihood):
         likelihood = likelihood.with_gaussian_filter()
     if optimizer is None:
@@ -108,7 +109,7 @@ def _fit(
     draw = functools.partial(estimated.other_starts, likelihood.model, names, box, first)
     starts = Starts(first[None], draw)
     first_step = likelihood.first_step() if isinstance(likelihood, Matching) else None
-    # A search makes many small calls, one after another, which only particles make large.
+    # A search makes many calls in turn, and only a particle filter's are large enough for a GPU.
     with (machine() if likelihood.criterion.is_random else cpu()).in_use():
         density = fit_density(first_step or likelihood, names, with_prior, key)
         if start is not None:
@@ -119,7 +120,8 @@ def _fit(
                 raise SolveError(f"The search cannot begin at this start. {reason(status[0])}")
         elif count > 1 and len(names) > _FEW_PARAMETERS and (rough := _at_order_2(likelihood)):
             scouting = fit_density(rough, names, with_prior, key)
-            scouts = starts._replace(given=draw(key, _SCOUTS))  # The best would share a slope.
+            # The scouts start at random, since the best of many draws would lie on the same hill.
+            scouts = starts._replace(given=draw(key, _SCOUTS))
             ends = search(key, scouting, RoughLBFGS(tolerance=1e-2), box, scouts, _SCOUTS)
             starts = starts._replace(given=np.array([first, highest(ends).values]))
         try:
@@ -144,7 +146,10 @@ def _fit(
 def fit_density(
     likelihood: AbstractLikelihood, names: tuple[str, ...], with_prior: bool, key: Key
 ) -> LogDensity:
-    """What an optimiser climbs. Only the errors of a posterior mode need no contributions."""
+    """The objective of an optimiser, with the terms by period that sandwich errors need.
+
+    A posterior mode goes without those terms, since its errors come from the Hessian alone.
+    """
     is_matching = isinstance(likelihood, Matching)
     if isinstance(likelihood, Matching):
         likelihood.require_enough_for(names)
@@ -153,7 +158,7 @@ def fit_density(
 
 
 def _at_order_2(likelihood: AbstractLikelihood) -> Likelihood | None:
-    """For a likelihood of order 3. It has nearly the same modes, and costs far less."""
+    """A third-order likelihood's second-order form, which has nearly its modes and costs less."""
     if not (isinstance(likelihood, Likelihood) and likelihood.solver):
         return None
     if likelihood.solver.degree < 3:

@@ -24,8 +24,9 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST, _MOST_TRIALS, _LARGEST_CHANGE = 20, 6, 30.0
-_LOW, _HIGH = 0.7, 1.15  # the noise that is near enough, as a share of the aim
+_FEWEST, _MOST_TRIALS = 20, 6
+_LARGEST_CHANGE = 30.0  # One trial's number of particles is within this factor of the last one's.
+_LOW, _HIGH = 0.7, 1.15  # A noise between these multiples of the aim is near enough.
 
 
 class ParticleChoice:
@@ -108,7 +109,8 @@ def choose_particles(
 
 
 def _measured(likelihood: Likelihood, params: Params | None, runs: int, key: Key) -> float:
-    with muted():  # Few particles degenerate: that is the noise.
+    """The s.d. of the log-likelihood; infinite if the filter loses all its particles in a run."""
+    with muted():  # Too few particles would warn of a collapse, which is what is being measured.
         try:
             return likelihood.monte_carlo_error(params, runs=runs, key=key)
         except SolveError:

@@ -23,23 +23,27 @@ from jaxdsge.solvers.solver import GlobalSolver
 
 Device = Literal["auto", "cpu", "gpu"]
 
-_DRAWS = 2_000  # of a sampler that does not run until it has converged
+_DRAWS = 2_000  # The default for each chain of a sampler that does not run until it has converged.
 _FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
 # R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner. Where
 # it is cheap, a core takes several at little more than the cost of one.
 _CHAINS, _CHAINS_WITH_GRADIENTS, _COSTLY_CHAINS, _CHAINS_PER_CORE = 32, 8, 4, 4
-_TRIES = 8  # They gain most for each evaluation, but make every sweep of a short run dearer.
+# A costly chain tries this many independent proposals in each sweep. They give the most effective
+# draws for each evaluation, but would only slow a run whose number of sweeps is fixed.
+_TRIES = 8
 _FEW_STATES = 4  # Up to here, a filter on a global solution has few nodes, and gains from a batch.
-_COPIES = 4  # of the draws, while they are summarised or saved
-_PARTICLES = 1024  # in each population of the default on an accelerator
+_COPIES = 4  # Memory must hold the draws this many times while they are summarised or saved.
+_PARTICLES = 1024  # The size of each of SMC's populations, for each accelerator.
 # About how many batches a run evaluates one after another: a Markov chain's, and a population's.
 _CALLS_OF_CHAINS, _CALLS_OF_SMC = 5_000, 200
-_SHORT_RUN = 30.0  # seconds, which compiling for a second device would not repay
+_SHORT_RUN = 30.0  # A run of fewer seconds on the CPU would not repay compiling for a GPU.
 
 
 class Plan(NamedTuple):
+    """A sampler with all its options decided, the length of its run, and its devices."""
+
     sampler: Sampler
-    draws: int  # of each chain; or those at which convergence is first judged
+    draws: int  # For each chain. A run until convergence is first judged at this number.
     until_converged: bool
     machine: Machine
 
@@ -47,7 +51,7 @@ class Plan(NamedTuple):
 def candidate_plans(
     likelihood: object, sampler: Sampler | None, draws: int | None, device: Device
 ) -> list[Plan]:
-    """One for each device that may be used, the CPU's first. It refuses what cannot work."""
+    """A plan for each device that may be used, the CPU's first. Bad arguments raise an error."""
     if not isinstance(likelihood, AbstractLikelihood):
         raise Error(f"sample takes a jd.Likelihood, not {likelihood!r}.")
     if isinstance(likelihood, Matching):
@@ -65,6 +69,7 @@ def candidate_plans(
 
 
 def machines_for(device: Device) -> list[Machine]:
+    """The machines that this value of `device=` leaves to choose from, the CPU first."""
     if device not in ("auto", "cpu", "gpu"):
         raise Error(f"device must be 'auto', 'cpu' or 'gpu', not {device!r}.")
     if device == "cpu":
@@ -82,6 +87,7 @@ def machines_for(device: Device) -> list[Machine]:
 def _plan(
     likelihood: AbstractLikelihood, sampler: Sampler | None, draws: int | None, here: Machine
 ) -> Plan:
+    """Decide whatever the user left open, by the cost of a draw and the number of cores."""
     is_global = isinstance(likelihood.solver, GlobalSolver)
     # A global solution and moments are differentiated once for each parameter.
     gradients_pay = isinstance(likelihood, Likelihood) and not is_global

@@ -81,10 +81,12 @@ class Posterior(PosteriorDraws):
         )
 
     def _at_origins(self, origins: np.ndarray, key: Key) -> Iterator["Posterior"]:
+        """The posterior given the data up to each of these rows, each updated from the last."""
         whole, latest = require_filter(self._smoother), self
         data, observation = whole.specification.sample.original, whole.specification.observation
-        # Blank rows keep the data's shape, and so the compiled code. But inversion takes none, and
-        # a demeaned trend counts them.
+        # Later rows are left blank, which keeps the data's shape and so the compiled code. They are
+        # cut off for the inversion filter, which takes no missing values, and where a trend is
+        # demeaned, since blank rows would move its mean.
         is_cut = isinstance(whole.filter, Inversion) or (
             observation.prefilter and observation.trends
         )
@@ -110,14 +112,16 @@ def load_results(path: PathLike, *, likelihood: AbstractLikelihood | None = None
 def completed(
     started: Callable[[], Run], checkpoints: Checkpoints, progress: bool | None, say: Say = silently
 ) -> Posterior:
-    with _bar(progress) as bar:  # It shows while the run starts, too.
+    """Start a run, and sample until it has finished or the user interrupts it."""
+    with _bar(progress) as bar:  # The bar shows while the run starts, too.
         run = started()
         _drive(run, checkpoints, bar, say)
     return concluded(run, checkpoints)
 
 
 def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:
-    checkpoints.at_the_end(run)  # The draws first: nothing that follows may cost them.
+    """Save a run that has stopped sampling, with its marginal likelihood, and give its warnings."""
+    checkpoints.at_the_end(run)  # The draws are saved first, so that no later failure loses them.
     posterior = Posterior(run)
     if checkpoints.path and posterior.secure_evidence():
         checkpoints.at_the_end(run)
@@ -132,6 +136,7 @@ def _bar(progress: bool | None) -> tqdm:
 
 
 def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm, say: Say) -> None:
+    """Advance the run to its end. Ctrl-C ends it quietly if there are draws enough to keep."""
     loop = run.loop
     try:
         while not run.finished:

@@ -1,4 +1,4 @@
-"""`sample` and `resume`."""
+"""The Python functions that sample a posterior, and that go on with a saved run."""
 
 import contextlib
 
@@ -85,6 +85,7 @@ def resume(
 
 
 def _ready_to_go_on(run: Run, draws: int | None, device: Device) -> Run:
+    """The saved run with its new number of draws, on the fastest device allowed."""
     if draws is not None and (draws != run.loop.wanted or not run.finished):
         sampler = run.loop.progress.sampler
         require_count("draws", draws, max(FEWEST_DRAWS, run.loop.progress.kept))

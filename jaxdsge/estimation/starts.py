@@ -16,6 +16,7 @@ _INSIDE = 0.1  # The chains' centre keeps this many standard deviations from a b
 
 
 def starts_for(likelihood: AbstractLikelihood, density: LogDensity, fit: Fit | None) -> Starts:
+    """The points that the model names, and a way to draw more: near the fit, or from the priors."""
     model, names, given = likelihood.model, density.prior.names, _given(likelihood, density)
     if fit is not None:
         normal, is_measured = _around(fit, density)
@@ -53,7 +54,10 @@ def _given(likelihood: AbstractLikelihood, density: LogDensity) -> np.ndarray:
 
 
 def _around(fit: Fit, density: LogDensity) -> tuple[Gaussian, bool]:
-    """A normal, and whether it is all the fit's. Where that has no error, a small one stands in."""
+    """The fit's normal approximation on the sampler's scale, and whether it has every variance.
+
+    A parameter for which the fit has no standard error is given a small one.
+    """
     names, support = list(density.prior.names), density.support
     if not isinstance(fit, Fit) or not set(names) <= set(fit.params):
         raise Error(

@@ -29,20 +29,23 @@ from jaxdsge.samplers.population.smc import SMC, Particles
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.sampler import Draws
 
-_POPULATIONS, _FEWEST_PARTICLES, _MOST_PARTICLES = 4, 200, 1_000  # The last two are of each.
+# The old draws are split into this many populations, whose sizes lie between the other two numbers.
+_POPULATIONS, _FEWEST_PARTICLES, _MOST_PARTICLES = 4, 200, 1_000
 # The share of the draws that the weights must leave effective. With fewer, they have a tail that
 # the draws may not have seen.
 _EVEN_ENOUGH = 0.3
-# What the particles must meet. It leaves room for chance in the last move, whose draws are kept.
+# The particles are moved until they meet this standard. It is stricter than the one by which the
+# result is judged, since the draws that are kept come from one further move.
 _ESS, _R_HAT, _R = 500, 1.02, 1.09
-_CHAINS, _PROBES = 8, 512
+_CHAINS = 8  # This many chains go on if reweighting is not enough.
+_PROBES = 512  # An exact filter is chosen at this many of the old draws.
 
 
 def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
     """A run under this likelihood, which goes on from the old one's draws.
 
     Args:
-        converged: Whether those follow their posterior. If not, they are not reweighted.
+        converged: Whether the old draws follow their posterior. If not, they are not reweighted.
     """
     progress, kept = old.loop.read()
     assert kept is not None
@@ -79,7 +82,7 @@ def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
 
 
 def _populations(kept: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """The points and their log densities. Neighbours in a chain stay side by side."""
+    """Thin the draws into populations of points and log densities, in the order of the chains."""
     total = kept.log_density.size
     count = min(total // _POPULATIONS, _MOST_PARTICLES)
     chosen = np.linspace(0, total - 1, _POPULATIONS * count).astype(int).reshape(-1, count)
@@ -112,7 +115,7 @@ def _resampled(
 
 
 def _moved(key: np.ndarray, run: Run, state: Particles | None) -> Particles | None:
-    """After as many moves as the diagnostics need; None if moves cannot satisfy them."""
+    """The particles after as many moves as the diagnostics need; None if no number is enough."""
     for keys in split(key, SMC.max_moves + 1)[:, None]:
         if state is None:
             break
@@ -125,7 +128,7 @@ def _moved(key: np.ndarray, run: Run, state: Particles | None) -> Particles | No
 
 
 def _take_exact_filter(run: Run, key: np.ndarray, points: np.ndarray) -> None:
-    """The old draws needed one, so the way through a Gaussian filter would be a detour."""
+    """Put the run under an exact filter from the start, since the old draws needed one."""
     try:
         exact = correction.cheapest_exact(run, key, points[:: -(-len(points) // _PROBES)])
     except Error:

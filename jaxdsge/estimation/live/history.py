@@ -12,9 +12,12 @@ from jaxdsge.samplers.loop import Loop, Progress
 from jaxdsge.samplers.population.parallel_mh import ParallelMH, PopulationState
 from jaxdsge.samplers.sampler import Draws, Sampler
 
-_MOST_TRACED, _RECENT, _MOST_JUDGED = 500, 200, 1000
-_FEWEST_JUDGED = 10
-_JUDGED_EVERY, _JUDGED_SHARE = 20, 0.02  # sweeps, or that share of all so far
+_MOST_TRACED = 500  # Beyond this many sweeps, the traces are thinned by half.
+_RECENT = 200  # Acceptance rates, and the diagnostic in burn-in, are taken over this many sweeps.
+# Brooks and Gelman's diagnostic reads between the first two numbers of sweeps. It is taken again
+# after the third number of them, or after the share of all sweeps so far if that is more.
+_FEWEST_JUDGED, _MOST_JUDGED = 10, 1000
+_JUDGED_EVERY, _JUDGED_SHARE = 20, 0.02
 
 
 class Snapshot(NamedTuple):
@@ -44,6 +47,8 @@ class Snapshot(NamedTuple):
 
 
 class History:
+    """Thinned traces, the latest sweeps in full, the past diagnostics, and the user's changes."""
+
     def __init__(self, subject: Subject):
         self.subject, self._stride = subject, 1
         self._traced: list[tuple[int, np.ndarray, np.ndarray]] = []
@@ -53,6 +58,7 @@ class History:
         self._changes: list[tuple[int, str]] = []
 
     def add(self, draws: Draws, before: Progress, loop: Loop) -> None:
+        """Record the draws of one step, which began at `before`."""
         support, sweep = self.subject.support, before.burn_in + before.kept
         values = support.values(draws.points)
         log_posterior = draws.log_density - support.log_jacobian(draws.points)
@@ -74,7 +80,7 @@ class History:
         self._recent.clear()
 
     def start_again(self, what: str, loop: Loop) -> None:
-        """Under another sampler, which may have another number of chains."""
+        """Forget the traces, since the sampler that goes on may have another number of chains."""
         self.note_change(what, loop)
         self._traced.clear()
 
@@ -85,6 +91,7 @@ class History:
     def snapshot(
         self, state: str, error: str | None, sampler: Sampler, wanted: int, loop: Loop | None
     ) -> Snapshot:
+        """The run as it stands. There is no `loop` while it compiles."""
         progress = loop.progress if loop else None
         chains, names = sampler.chains, self.subject.parameters
         sweeps, values, densities = (np.array([row[i] for row in self._traced]) for i in range(3))
@@ -118,6 +125,7 @@ class History:
 
 
 def _settings(sampler: Sampler, progress: Progress | None) -> dict[str, float]:
+    """The options that the user can steer, with gamma as burn-in has tuned it."""
     if not isinstance(sampler, ParallelMH):
         return {}
     gamma = math.nan if sampler.gamma is None else sampler.gamma
@@ -131,6 +139,7 @@ def _settings(sampler: Sampler, progress: Progress | None) -> dict[str, float]:
 
 
 def _typical_variance(covariance: np.ndarray) -> float:
+    """The geometric mean of the eigenvalues."""
     if not np.isfinite(covariance).all():
         return math.nan
     return math.exp(np.linalg.slogdet(covariance)[1] / len(covariance))

@@ -80,13 +80,14 @@ class LiveRun:
         self._sampler, self._wanted, self._checkpoints = sampler, draws, checkpoints
         self._history = History(subject)
         self._run: Run | None = None
-        self._early: list[tuple[str, Change]] = []  # asked for during compilation
+        # Changes that the user makes while the run compiles wait here.
+        self._early: list[tuple[str, Change]] = []
         self._paused = self._stopped = False
         self._failure: BaseException | None = None
         self._posterior: Posterior | None = None
         self._monitor = monitor.Monitor(self.snapshot, {c: getattr(self, c) for c in _CONTROLS})
         self._changed = threading.Condition()
-        # Not Thread.join, which after Ctrl-C takes a running thread for ended.
+        # An event marks the end, because after Ctrl-C Thread.join takes a running thread for ended.
         self._ended = threading.Event()
         atexit.register(self._shut_down)
         threading.Thread(target=self._work, args=(starter,), daemon=True).start()
@@ -253,11 +254,13 @@ class LiveRun:
             self._history.note_change(what, self._run.loop)
 
     def _halt(self) -> None:
+        """Discard the step under way, and wake the sampling thread to see the new state."""
         if self._run is not None:
             self._run.loop.drop_step()
         self._changed.notify_all()
 
     def _work(self, starter: Callable[[], Run]) -> None:
+        """The sampling thread. A failure is kept for `result` to raise."""
         try:
             run = starter()
             run.loop.share(self._changed, functools.partial(self._history.add, loop=run.loop))
@@ -294,6 +297,6 @@ class LiveRun:
             self._checkpoints.if_due(run)
 
     def _shut_down(self) -> None:
-        """Python would otherwise end the thread in the middle of compiled code."""
+        """Stop at exit, since Python would otherwise end the thread inside compiled code."""
         self.stop()
         self._ended.wait()
