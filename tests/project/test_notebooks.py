@@ -16,6 +16,9 @@ SHORTENED = {
     # With more chains than parameters, even a few draws span enough for a marginal likelihood.
     "7-lower-bound": "sampler, draws, check = jd.ParallelMH(20, burn_in=5), 12, False\n"
     "filter = jd.TwistedParticle(50)",
+    "9-estimating-uncertainty": "months, bands, filter = 8, 4, jd.BootstrapParticle(64)\n"
+    "sampler, draws = jd.SMC(2, max_moves=1), 50\n"
+    'import warnings\nwarnings.simplefilter("ignore", jd.ResultWarning)',
 }
 each_notebook = pytest.mark.parametrize(
     "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda p: p.stem
