@@ -1,3 +1,5 @@
+"""Run the command line as `python -m jaxdsge`."""
+
 import sys
 
 from jaxdsge.cli import main

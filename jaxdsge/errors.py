@@ -1,4 +1,4 @@
-"""The exceptions and warnings that the package raises."""
+"""The package's exceptions and warnings, and helpers that check arguments and word messages."""
 
 import contextlib
 import contextvars
@@ -46,7 +46,7 @@ _muted = contextvars.ContextVar("muted", default=False)
 
 @contextlib.contextmanager
 def muted() -> Iterator[None]:
-    """No warnings from this thread. Python's own filters would silence the other threads too."""
+    """Silence `warn` in this thread. Python's own filters would silence other threads too."""
     token = _muted.set(True)
     try:
         yield
@@ -104,5 +104,6 @@ def require_flag(name: str, value: object) -> None:
 
 
 def require_number(name: str, value: object, rule: str, obeys: Callable[[float], bool]) -> None:
+    """Raise unless `value` is a finite number that `obeys` accepts. `rule` says so in words."""
     if not (isinstance(value, Real) and math.isfinite(value) and obeys(float(value))):
         raise Error(f"{name} must be a number {rule}, not {value!r}.")

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
-    """What became of one parameter vector. `advice` explains the code."""
+    """The outcome of evaluating one parameter vector. `advice` explains the code."""
 
     OK = 0
     COVARIANCE_CLIPPED = 1
@@ -56,7 +56,7 @@ _ADVICE = {
         "Student t has too few degrees of freedom."
     ),
     Status.NO_STEADY_STATE: "No steady state was found that satisfies the equations.",
-    Status.NO_STABLE_SOLUTION: ("Blanchard-Kahn: the linearised model has no stable solution."),
+    Status.NO_STABLE_SOLUTION: "Blanchard-Kahn: the linearised model has no stable solution.",
     Status.MANY_SOLUTIONS: (
         "Blanchard-Kahn: indeterminacy. The linearised model has many stable solutions."
     ),

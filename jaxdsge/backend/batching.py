@@ -22,11 +22,11 @@ from jaxdsge.backend.machine import Machine, Workload, machine, require_memory
 from jaxdsge.backend.sharding import Sharding, on_each_device
 from jaxdsge.backend.system import processes
 
-SMALLEST_SHARE = 4  # rows of a device
+SMALLEST_SHARE = 4  # the fewest rows for which another device is worth using
 _CALLS_IN_FLIGHT = 8
 # Dispatching a call costs about as much as evaluating a cheap chunk, so large batches run several
 # chunks per call.
-_TURNS, _FEWEST_LONG_CALLS = 8, 4
+_CHUNKS_PER_CALL, _FEWEST_LONG_CALLS = 8, 4
 
 Function = Callable[..., Any]
 
@@ -50,15 +50,15 @@ class BatchRunner:
     Args:
         function: It must be hashable, since equal functions share their compiled code.
         shared: A pytree of what is the same for all rows.
-        workload: Of one row.
-        rows: The usual number. Shapes are fixed for it, and any other number is cut or padded.
+        workload: What evaluating one row asks of a device.
+        rows: The usual number of rows. Shapes are fixed for it, and other batches cut or padded.
     """
 
     def __init__(self, function: Function, shared: Any, workload: Workload, rows: int):
         self._function, self._shared, self._machine = function, shared, machine()
-        self._division, self._wanted = division(workload, rows), -(-rows // processes.count())
+        self._division, self._local_rows = division(workload, rows), -(-rows // processes.count())
         self._subject = fingerprint(function, shared) if processes.count() > 1 else b""
-        self._is_sized = not self._machine.is_accelerator
+        self._fits_memory = not self._machine.is_accelerator
         self._lay_out(self._machine.chunk(workload))
 
     def __call__(self, *columns: Any) -> Any:
@@ -69,25 +69,26 @@ class BatchRunner:
             results = [run(self._function, (), shared, *row) for row in zip(*columns, strict=True)]
             return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
         if processes.count() == 1:
-            return self._here(columns)
+            return self._run_locally(columns)
         return processes.share_rows(
-            lambda mine: self._here(tuple(column[mine] for column in columns)),
+            lambda mine: self._run_locally(tuple(column[mine] for column in columns)),
             len(columns[0]),
             self._subject + fingerprint(columns),
         )
 
     def _lay_out(self, chunk: int) -> None:
-        rows, available = self._wanted, self._machine.devices
+        """Choose the devices and each one's rows in a call. `chunk` is the most that one takes."""
+        rows, available = self._local_rows, self._machine.devices
         count = max(1, min(len(available), rows // min(SMALLEST_SHARE, chunk)))
         self._share = share = min(chunk, 1 << (-(-rows // count) - 1).bit_length())
         self._used = min(count, -(-rows // share))
         devices = available[: self._used]
-        is_long = share > 1 and rows >= _FEWEST_LONG_CALLS * _TURNS * len(devices) * share
-        turns = _TURNS if is_long and not self._machine.is_accelerator else 1
+        is_long = share > 1 and rows >= _FEWEST_LONG_CALLS * _CHUNKS_PER_CALL * len(devices) * share
+        chunks_per_call = _CHUNKS_PER_CALL if is_long and not self._machine.is_accelerator else 1
         leaves, tree = jax.tree.flatten(self._shared)
-        self.rows_per_call = len(devices) * turns * share
-        self._call = _compiled(self._function, tree, devices, turns)
-        self._leaves = [_on_each(devices, leaf) for leaf in leaves]
+        self.rows_per_call = len(devices) * chunks_per_call * share
+        self._call = _compiled(self._function, tree, devices, chunks_per_call)
+        self._leaves = [_replicated_copy(devices, leaf) for leaf in leaves]
 
     def _fit_in_memory(self, columns: tuple[np.ndarray, ...]) -> None:
         """Shrink an accelerator's chunk until the compiler says that it fits.
@@ -104,10 +105,11 @@ class BatchRunner:
                 break
             self._lay_out(self._machine.chunk(Workload(math.ceil(needed / self._share))))
         require_memory("One evaluation", needed, on_device=True)
-        self._is_sized = True
+        self._fits_memory = True
 
-    def _here(self, columns: tuple[np.ndarray, ...]) -> Any:
-        if not self._is_sized:
+    def _run_locally(self, columns: tuple[np.ndarray, ...]) -> Any:
+        """Evaluate the rows on this process's devices. The last row pads the last call."""
+        if not self._fits_memory:
             self._fit_in_memory(columns)
         pieces, count = list[Any](), len(columns[0])
         in_flight = 1 if self._machine.is_accelerator else _CALLS_IN_FLIGHT
@@ -126,7 +128,7 @@ class BatchRunner:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Layout:
-    """Of results that come back as one matrix of floats, since each transfer takes time."""
+    """How to unpack results that come back as one matrix of floats, to save on transfers."""
 
     tree: Any
     parts: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each one's shape and type, in a row
@@ -141,6 +143,7 @@ class _Layout:
 
 
 def _packed(results: Any) -> tuple[jax.Array, _Layout]:
+    """One row's results as a single vector of floats, and the layout that unpacks it."""
     leaves, tree = jax.tree.flatten(results)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     row = jnp.concatenate([leaf.ravel() for leaf in leaves], dtype=float)
@@ -148,7 +151,9 @@ def _packed(results: Any) -> tuple[jax.Array, _Layout]:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Function, tree: Any, devices: tuple, turns: int) -> Any:
+def _compiled(function: Function, tree: Any, devices: tuple, chunks_per_call: int) -> Any:
+    """The jitted call `(rows, leaves) -> (packed, layout)`. `tree` unflattens the shared leaves."""
+
     def each(rows: Any, shared: Any) -> Any:
         if len(rows[0]) == 1:
             results = function(shared, *(column[0] for column in rows))
@@ -158,12 +163,15 @@ def _compiled(function: Function, tree: Any, devices: tuple, turns: int) -> Any:
     def over_rows(rows: Any, leaves: list) -> Any:
         return jax.vmap(_packed)(remembered(each, function, rows, tree.unflatten(leaves)))
 
-    def in_turns(rows: Any, leaves: list) -> Any:
-        chunks = tuple(part.reshape(turns, len(part) // turns, *part.shape[1:]) for part in rows)
+    def chunk_by_chunk(rows: Any, leaves: list) -> Any:
+        chunks = tuple(
+            part.reshape(chunks_per_call, len(part) // chunks_per_call, *part.shape[1:])
+            for part in rows
+        )
         packed, layout = lax.map(lambda chunk: over_rows(chunk, leaves), chunks)
         return packed.reshape(len(rows[0]), packed.shape[-1]), layout
 
-    return _sharded(in_turns if turns > 1 else over_rows, devices)
+    return _sharded(chunk_by_chunk if chunks_per_call > 1 else over_rows, devices)
 
 
 def over_devices(function: Function, shared: Any, stacked: Any) -> Any:
@@ -197,33 +205,34 @@ def _item_by_item(function: Function, here: Machine, devices: tuple) -> Any:
 
 
 def _sharded(over_rows: Function, devices: tuple) -> Any:
-    whole, split = _everywhere(devices), _by_row(devices)
+    """Jit `over_rows(rows, shared)`, with the rows divided among the devices."""
+    whole, split = _replicated(devices), _by_row(devices)
     return jax.jit(on_each_device(over_rows, whole.mesh, split.spec), in_shardings=(split, whole))
 
 
 def _placed(rows: Any, devices: tuple) -> Any:
-    """With several processes, JAX does not divide NumPy's arrays by itself."""
+    """The rows divided among the devices, which JAX does not do itself with several processes."""
     return jax.device_put(rows, _by_row(devices)) if jax.distributed.is_initialized() else rows
 
 
 def _by_row(devices: tuple) -> NamedSharding:
-    return NamedSharding(_everywhere(devices).mesh, PartitionSpec("batch"))
+    return NamedSharding(_replicated(devices).mesh, PartitionSpec("batch"))
 
 
 @functools.cache
-def _everywhere(devices: tuple) -> NamedSharding:
+def _replicated(devices: tuple) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec())
 
 
 _copies: dict[tuple[tuple, int], jax.Array] = {}
 
 
-def _on_each(devices: tuple, leaf: Any) -> jax.Array:
-    """A copy on each device. JAX's arrays never change, so theirs are kept while they live."""
+def _replicated_copy(devices: tuple, leaf: Any) -> jax.Array:
+    """`leaf`, copied to each device. A JAX array's copy is reused while the array lives."""
     key = devices, id(leaf)
     if key in _copies:
         return _copies[key]
-    copy = jax.device_put(leaf, _everywhere(devices))
+    copy = jax.device_put(leaf, _replicated(devices))
     if isinstance(leaf, jax.Array) and copy is not leaf:
         _copies[key] = copy
         weakref.finalize(leaf, _copies.pop, key, None)

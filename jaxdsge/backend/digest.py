@@ -16,17 +16,20 @@ import sympy
 
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _ATOMS = (sympy.Symbol, sympy.Number, sympy.NumberSymbol)
-_DEEPEST_GUESS = 6  # users' objects within each other
+_UNKNOWN_OBJECT_DEPTH = 6  # how many levels of users' objects `fingerprint` looks into
 
 
 class _Opaque(Exception):
+    """A value holds something whose behaviour its digest could not determine."""
+
     pass
 
 
 def identity(*values: Any) -> bytes | None:
-    """Never equal for two that differ. So it is None for a user's function or an unknown type.
+    """A digest that differs whenever the values do, and so is safe as the key of a cache.
 
-    Of a traced array, only the shape and type count.
+    It is None if they hold a user's function or an unknown type. Of a traced array, only the shape
+    and type count.
     """
     try:
         return _digest(values, None)
@@ -35,13 +38,16 @@ def identity(*values: Any) -> bytes | None:
 
 
 def fingerprint(*values: Any) -> bytes:
-    """`identity`, but it does its best with anything. That is enough to catch a mistake."""
-    return _digest(values, _DEEPEST_GUESS)
+    """A digest of any values, which may miss a difference inside users' functions and objects.
+
+    That is enough to catch a mistake, but not to key a cache.
+    """
+    return _digest(values, _UNKNOWN_OBJECT_DEPTH)
 
 
-def _digest(value: Any, guesses: int | None) -> bytes:
-    """`guesses` is how many more levels of unknown objects to look into; None refuses any."""
-    kind, of_part = type(value), functools.partial(_digest, guesses=guesses)
+def _digest(value: Any, depth: int | None) -> bytes:
+    """Digest one value, looking `depth` levels into unknown objects. None refuses any."""
+    kind, of_part = type(value), functools.partial(_digest, depth=depth)
     if kind in _PLAIN:
         return _joined(kind, repr(value).encode())
     if isinstance(value, jax.core.Tracer):
@@ -49,20 +55,20 @@ def _digest(value: Any, guesses: int | None) -> bytes:
     if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufU":
         return _joined(kind, of_part((value.shape, str(value.dtype))), value.tobytes())
     if isinstance(value, sympy.Basic):
-        return _expression(value, guesses is None)
+        return _expression(value, depth is None)
     if kind is frozenset:
         return _joined(kind, *sorted(map(of_part, value)))
     if kind is dict:
         return _joined(kind, *map(of_part, value.items()))
     if kind in (tuple, list) or (isinstance(value, tuple) and _is_ours(kind)):
         return _joined(kind, *map(of_part, value))
-    if _is_ours(kind) and _is_its_fields(kind):
+    if _is_ours(kind) and _is_defined_by_fields(kind):
         return _joined(kind, *map(of_part, _fields(value)))
     if kind is FunctionType and _is_ours(value) and "<" not in value.__qualname__:
         return _joined(value)  # It closes over nothing, so the package's source decides it.
-    if guesses is None:
+    if depth is None:
         raise _Opaque
-    parts = [_digest(part, guesses - 1) for part in _known_parts(value)] if guesses else []
+    parts = [_digest(part, depth - 1) for part in _known_parts(value)] if depth else []
     return _joined(kind, *(sorted(parts) if isinstance(value, Set | Mapping) else parts))
 
 
@@ -70,7 +76,7 @@ def _is_ours(kind: Any) -> bool:
     return str(kind.__module__).startswith("jaxdsge.")
 
 
-def _is_its_fields(kind: type) -> bool:
+def _is_defined_by_fields(kind: type) -> bool:
     options = getattr(kind, "__dataclass_params__", None)
     return issubclass(kind, eqx.Module) or bool(options and options.frozen and options.eq)
 
@@ -80,7 +86,10 @@ def _fields(value: Any) -> list:
 
 
 def _known_parts(value: Any) -> list:
-    """What is known to decide a result. Of any other object only the type counts."""
+    """The parts of an unknown object that are known to decide its results, if any.
+
+    An object can name them itself, in an attribute `decisive_parts`.
+    """
     if isinstance(value, jax.Array):
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         return [np.asarray(jax.random.key_data(value) if is_key else value)]
@@ -103,6 +112,8 @@ def _known_parts(value: Any) -> list:
 
 
 def _expression(root: sympy.Basic, strict: bool) -> bytes:
+    """Digest a SymPy expression. If `strict`, a function class of the user's is refused."""
+
     @functools.cache
     def digest(node: sympy.Basic) -> bytes:
         kind = type(node)

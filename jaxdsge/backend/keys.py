@@ -17,6 +17,7 @@ _KEYS_AT_ONCE = 256  # Making too many costs far less than compiling for each co
 
 
 def as_key(key: Any) -> Array:
+    """A typed JAX key from an integer, a typed key or a key's raw data. Integers give Threefry."""
     if isinstance(key, Integral) and not isinstance(key, bool):
         return jax.random.key(int(key), impl=_KINDS_BY_SHAPE[2,])
     if isinstance(key, Array | np.ndarray):
@@ -45,6 +46,7 @@ def split(key: Any, count: int, first: int = 0) -> Any:
 
 
 def _threefry(key: Array) -> Array:
+    """The data of a Threefry key: this key's own, or bits drawn from a key of another kind."""
     data = jax.random.key_data(key)
     return data if data.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
 

@@ -20,7 +20,7 @@ from jaxdsge.errors import Error
 CPU_CHUNK, _CPU_CHUNK_BYTES = 32, 2**28
 _ACCELERATOR_CHUNK = 2**16
 _CHUNK_SHARE = 0.5  # of a device's memory. The rest is for the results, and for other programs.
-_UNSHARED_WORK = 500_000
+_UNSHARED_WORK = 500_000  # operations in a batch of factorisations; see `cpu_chunk_for`
 
 
 class Workload(NamedTuple):
@@ -96,7 +96,7 @@ _in_use = contextvars.ContextVar[Machine | None]("machine", default=None)
 
 
 def machine() -> Machine:
-    """The one in use. Unless the package has chosen one, it is that of JAX's default device."""
+    """The machine in use: the innermost `Machine.in_use`, or else that of JAX's default device."""
     return _in_use.get() or _of_default_device()
 
 
@@ -106,6 +106,7 @@ def _of_default_device() -> Machine:
 
 
 def cpu() -> Machine:
+    """The CPU's cores as a machine, or the machine in use if JAX has no CPU backend."""
     try:
         return _described("cpu")
     except RuntimeError:  # JAX_PLATFORMS leaves it out.

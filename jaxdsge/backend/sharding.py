@@ -25,13 +25,20 @@ _ONE_AT_A_TIME = threading.Lock()
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Sharding:
-    """With more than one device, the methods for rows work only inside `run`."""
+    """The devices among which one computation divides the rows of its large arrays.
+
+    With more than one device, `index`, `local`, `whole`, `unpadded` and `total` work only inside
+    `run`. With one, they work anywhere and divide nothing.
+    """
 
     devices: int = 1  # in all processes together
 
     @staticmethod
     def over(useful: int, most_in_each: int) -> "Sharding":
-        """Up to about `useful` devices: as many in each process, or else one alone."""
+        """A sharding over about `useful` devices, or over one if fewer than two are useful.
+
+        Each process gives the same number of devices, and at most `most_in_each`.
+        """
         if useful < 2:
             return Sharding()
         count = processes.count()
@@ -48,11 +55,11 @@ class Sharding:
 
     @property
     def index(self) -> Any:
-        """Of this device."""
+        """The position of this device, from 0."""
         return 0 if self.devices == 1 else lax.axis_index(_AXIS)
 
     def local(self, rows: Array) -> Array:
-        """This device's share. The last row pads the last shares."""
+        """This device's share of the rows. Copies of the last row pad the last shares."""
         if self.devices == 1:
             return rows
         share = -(-len(rows) // self.devices)
@@ -60,6 +67,7 @@ class Sharding:
         return jnp.asarray(rows)[jnp.minimum(index, len(rows) - 1)]
 
     def whole(self, local_rows: Array, rows: int) -> Array:
+        """All devices' shares, joined and cut to `rows` rows. It undoes `local`."""
         return (
             local_rows
             if self.devices == 1
@@ -67,13 +75,14 @@ class Sharding:
         )
 
     def unpadded(self, local_rows: Array, rows: int) -> Array:
-        """With zeros for the padding, so that it counts for nothing in a `total`."""
+        """A share of `rows` rows with its padding set to zero, so that a `total` ignores it."""
         if self.devices == 1:
             return local_rows
         is_real = lax.axis_index(_AXIS) * len(local_rows) + jnp.arange(len(local_rows)) < rows
         return jnp.where(is_real.reshape(-1, *[1] * (local_rows.ndim - 1)), local_rows, 0.0)
 
     def total(self, part: Array) -> Array:
+        """The sum of all devices' parts."""
         # Not psum: every device must add in the same order, to leave a loop at the same step.
         return part if self.devices == 1 else lax.all_gather(part, _AXIS).sum(axis=0)
 
@@ -133,7 +142,10 @@ def _compiled(function: Callable[..., Any], static: tuple, mesh: Mesh) -> Callab
 
 @functools.cache
 def _connect(mesh: Mesh) -> None:
-    """Now, while the processes are in step: one may compile for longer than the others wait."""
+    """Make the devices' first exchange now, while the processes are in step.
+
+    A first exchange can time out, and one process may compile for longer than the others wait.
+    """
     gather = _compiled(lambda: lax.all_gather(lax.axis_index(_AXIS), _AXIS), (), mesh)
     with processes.first_contact():
         gather().block_until_ready()

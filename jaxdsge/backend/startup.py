@@ -20,6 +20,7 @@ _LEAST_COMPILE_TIME, _JAX_LEAST_COMPILE_TIME = "jax_persistent_cache_min_compile
 
 
 def start() -> None:
+    """Arrange for JAX to be configured, and join any other processes of this run."""
     wrapt.register_post_import_hook(_configure, "jax")
     if launch.is_one_of_several():
         launch.join_processes()
@@ -43,6 +44,7 @@ def _configure(jax: Any) -> None:
 
 
 def _keep_compiled_code(config: Any) -> None:
+    """Turn on JAX's persistent cache in the user's cache folder, unless a folder is already set."""
     if config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
@@ -65,10 +67,11 @@ def _use_every_core(config: Any) -> None:
 
 
 def _use_one_blas_thread() -> None:
-    """JAX calls SciPy's BLAS. NumPy's own copy is left alone, since the user's code runs on it.
+    """Limit SciPy's BLAS, which JAX calls, to one thread.
 
     On small matrices further threads only wait for work, and spin meanwhile: that takes the cores
-    from JAX's other devices and from other processes.
+    from JAX's other devices and from other processes. NumPy's own copy is left alone, since the
+    user's code runs on it.
     """
     import scipy.linalg  # noqa: F401 (It loads the library.)
     import threadpoolctl

@@ -9,7 +9,7 @@ from jaxdsge.errors import Error
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether any of it is being traced by jit, vmap or grad, and so has no value to look at."""
+    """Whether any leaf is being traced by jit, vmap or grad, and so has no value to look at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -19,13 +19,14 @@ _FOLDER = Path(__file__).parent
 MODELS = {path.stem: path for path in sorted([*_FOLDER.glob("*.dge"), *_FOLDER.glob("*.mod")])}
 NAMES = (*MODELS, "multi_country")
 DATA = {path.stem: path for path in sorted(_FOLDER.glob("*.csv"))}
-# A model's own data, and how a filter should start on them.
+# The data set that goes with each model.
 OWN_DATA = {"growth": "growth_small", "growth_us": "growth_us", "nk_small": "us_quarterly"}
 OWN_DATA |= {"nk_zlb": "nk_zlb_simulated", "sv_interest_rate": "us_quarterly"}
 OWN_DATA |= {"nk_zlb_us": "us_1995_2018"}
 OWN_DATA |= {"smets_wouters": "us_medium_scale", "medium_nk": "us_medium_scale"}
 OWN_DATA |= {"smets_wouters_zlb": "smets_wouters_zlb_simulated"}
 OWN_DATA |= {"smets_wouters_zlb_us": "us_1995_2018"}
+# These data were simulated from the steady state, so a filter should start there.
 STARTS_AT_STEADY_STATE = {"growth_small", "growth_large"}
 
 

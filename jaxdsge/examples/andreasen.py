@@ -55,7 +55,7 @@ def draw_economies(
     """Uniform draws from Table 1's intervals, among those that give the household finite utility.
 
     Args:
-        count: How many. A longer list extends a shorter one.
+        count: The number of economies. A longer list extends a shorter one.
         key: An integer or a JAX key.
         distribution: That of the growth shock, `jd.Normal()` or `jd.Laplace()`.
     """
@@ -74,7 +74,7 @@ def utility_growth(params: Mapping[str, float], distribution: Distribution = _NO
     """The left side of his condition 85: the long-run growth factor of expected discounted utility.
 
     Args:
-        params: All of them, as in `model.params`.
+        params: The values of all parameters, as in `model.params`.
         distribution: That of the growth shock, `jd.Normal()` or `jd.Laplace()`.
     """
     if distribution not in (Normal(), Laplace()):

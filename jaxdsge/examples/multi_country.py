@@ -5,6 +5,7 @@ policies are every country's hours, and the investment of all but the first, whi
 left. Consumption follows from the choice of hours.
 """
 
+# In these templates, # stands for a country's number.
 _COUNTRY = """
 Y# := e^A# * K#^alpha * L#^(1 - alpha);
 C# := theta / (1 - theta) * (1 - alpha) * Y# / L# * (1 - L#);
@@ -18,8 +19,8 @@ R# = 1 - (beta * Z# * (1 - kappa * I#) / Leisure#)^(1 / ((1 - tau) * theta - 1))
 """
 _PARAMETERS = "alpha = 0.4; beta = 0.99; delta = 0.02; rho = 0.95; theta = 0.357; tau = 2.0; \
 kappa = 0.01;"
-# All countries rest at the same point, so only the first one's capital is searched for.
-_AT_REST = """
+# All countries have the same steady state, so only the first one's capital is searched for.
+_STEADY_STATE = """
 Investment := 2 * delta * K1 / (1 + sqrt(1 - 2 * kappa * delta * K1));
 Hours := K1 * ((1 / beta - 1 + delta) / (alpha * (1 - kappa * Investment)))^(1 / (1 - alpha));
 """
@@ -42,7 +43,7 @@ def text(countries: int) -> str:
             "$ShockDist",
             each("Ea#: NORMAL, MEAN=0, SIGMA=0.007;\n"),
             "$SteadyStatesAnalytic",
-            _AT_REST,
+            _STEADY_STATE,
             each("A# := 0; L# := Hours;\n"),
             each("K# := K1; I# := Investment;\n", 2),
             "$SteadyStateStartVals",

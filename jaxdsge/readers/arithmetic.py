@@ -51,12 +51,14 @@ def to_sympy(
     infinite: bool = False,
     abbreviate: Callable[[sympy.Expr], sympy.Expr] | None = None,
 ) -> sympy.Expr:
-    """`resolve` says what each name stands for. `special` gets the first try at each node.
+    """Convert a parse tree of `arithmetic.lark` to SymPy, or raise an error with its line.
 
-    With `infinite`, names may stand for an infinity. `abbreviate` gives a symbol for a sum that is
-    nested nearly too deeply for SymPy, as a present value in many brackets is.
+    `resolve` gives the expression that a name stands for. `special` is tried first on each node,
+    and returns None for a node that it does not handle. With `infinite`, a value may be an
+    infinity. `abbreviate` gives a symbol for a sum that is nested nearly too deeply for SymPy, as a
+    present value in many brackets is.
     """
-    gauge, depth, built = _Gauge(infinite), 0, dict[int, sympy.Expr]()
+    checker, depth, built = _Checker(infinite), 0, dict[int, sympy.Expr]()
 
     def build(node: Tree) -> sympy.Expr:
         nonlocal depth
@@ -65,12 +67,8 @@ def to_sympy(
         depth += 1
         limits.NESTING.check(depth, node.meta.line)
         try:
-            value = gauge.checked(unchecked(node), node.meta.line)
-        except (
-            ArithmeticError,
-            TypeError,
-            ValueError,
-        ):  # such as the larger of two complex numbers
+            value = checker.checked(unchecked(node), node.meta.line)
+        except (ArithmeticError, TypeError, ValueError):  # such as max of two complex numbers
             raise _not_real(node.meta.line) from None
         depth -= 1
         return value
@@ -106,13 +104,13 @@ def to_sympy(
     # The sums are built from the inside out, so that their brackets cost no recursion.
     for node in _inner_sums(tree):
         built[id(node)] = value = build(node)
-        if abbreviate and gauge.depth(value, node.meta.line) > _DEEPEST_SUM:
+        if abbreviate and checker.depth(value, node.meta.line) > _DEEPEST_SUM:
             built[id(node)] = abbreviate(value)
     return build(tree)
 
 
 def _inner_sums(tree: Tree) -> list[Tree]:
-    """Those that stand many levels deep, each after the ones inside it."""
+    """The sums that stand deep in the tree, each listed after the sums inside it."""
     found, pending = [], [(tree, 0)]
     while pending:
         node, depth = pending.pop()
@@ -122,12 +120,15 @@ def _inner_sums(tree: Tree) -> list[Tree]:
 
 
 def checked(value: sympy.Expr, line: int) -> sympy.Expr:
-    """The same checks, for what was put together from expressions."""
-    return _Gauge(infinite=False).checked(value, line)
+    """Apply the checks of `to_sympy` to an expression that was put together from its results."""
+    return _Checker(infinite=False).checked(value, line)
 
 
-class _Gauge:
-    """Checks each result before more is built on it. A term that is shared is walked once."""
+class _Checker:
+    """Refuses expressions that are too large, too deep or not real.
+
+    It also turns very long exact fractions into floats. A shared subexpression is walked once.
+    """
 
     def __init__(self, infinite: bool):
         self._refused = _NOT_REAL if infinite else _NOT_REAL | _INFINITE
@@ -144,6 +145,7 @@ class _Gauge:
         return self._measure(value, line)[1]
 
     def _measure(self, node: sympy.Basic, line: int) -> tuple[int, int]:
+        """The number of terms in `node`, and its depth."""
         if node not in self._measured:
             overflows = node.is_Number and node.is_finite and not cmath.isfinite(node)
             if node in self._refused or overflows or isinstance(node, sympy.AccumBounds):
@@ -164,11 +166,15 @@ def _applied(function: Callable[..., sympy.Expr], arguments: list[sympy.Expr]) -
         # In floating point: exactly, exp(exp(exp(9))) or gamma(1e9) would never end.
         value = function(*(sympy.Float(float(argument)) for argument in arguments))
         return _exact(float(value)) if cmath.isfinite(value) or value in _INFINITE else sympy.nan
-    return function(*map(_tamed, arguments)) if function is sympy.exp else function(*arguments)
+    return (
+        function(*map(_without_large_rationals, arguments))
+        if function is sympy.exp
+        else function(*arguments)
+    )
 
 
-def _tamed(exponent: sympy.Expr) -> sympy.Expr:
-    """Without the large exact numbers to which SymPy might raise another exact number."""
+def _without_large_rationals(exponent: sympy.Expr) -> sympy.Expr:
+    """Turn large exact numbers into floats, since SymPy would compute an exact power in full."""
     large = (n for n in exponent.atoms(sympy.Rational) if abs(n) > _LARGEST_EXACT_EXPONENT)
     return exponent.xreplace({number: sympy.Float(number, precision=53) for number in large})
 
@@ -191,4 +197,4 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         return sympy.Float(math.pow(float(base), float(exponent)))
     if exponent.is_Rational and abs(exponent) > 64:
         exponent = sympy.Float(exponent)
-    return base ** _tamed(exponent)
+    return base ** _without_large_rationals(exponent)

@@ -6,11 +6,16 @@ from jaxdsge.errors import Error, ModelError
 
 
 class PastLimit(ModelError):
-    """Never passed over, even in MATLAB code whose other errors only leave a value unknown."""
+    """A file passes a limit.
+
+    This is raised even from MATLAB code, whose other errors only leave a value unknown.
+    """
 
 
 @dataclass(frozen=True)
 class Limit:
+    """The largest count that is allowed, and what is counted, in the words of the message."""
+
     most: int
     of: str
 

@@ -21,7 +21,7 @@ _COMPLEX = 0x800
 
 
 def variables_in(raw: bytes) -> dict[str, Any]:
-    """By name, as `scipy.io.loadmat` gives them."""
+    """The file's variables by name, as `scipy.io.loadmat` gives them."""
     if raw.startswith(b"# Created by Octave"):
         raise DataError("it is in Octave's text format. Save with the option -v7.")
     if raw.startswith((b"MATLAB 7.3", b"\x89HDF")):
@@ -40,7 +40,7 @@ def variables_in(raw: bytes) -> dict[str, Any]:
 
 
 def _check(raw: bytes) -> None:
-    """SciPy trusts the sizes and type codes in a file, and a wrong one can crash Python."""
+    """Check a file's sizes and type codes. SciPy trusts them, and a wrong one can crash Python."""
     if raw[_HEADER_BYTES - 2 : _HEADER_BYTES] not in (b"IM", b"MI"):
         raise ValueError("it does not begin like one.")
     order, unpacked = "<" if raw[_HEADER_BYTES - 2] == ord("I") else ">", 0
@@ -56,6 +56,7 @@ def _check(raw: bytes) -> None:
 
 
 def _check_matrix(content: memoryview, order: str, depth: int) -> None:
+    """Check one matrix, whose elements are its flags, shape, name and data, and any inside it."""
     limits.NESTING.check(depth, error=DataError)
     parts = list(_elements(content, order))
     if not parts:
@@ -76,6 +77,7 @@ def _check_matrix(content: memoryview, order: str, depth: int) -> None:
 
 
 def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """The type code and the data of each element. `order` is the byte order, as in `struct`."""
     position = 0
     while position + 8 <= len(content):
         kind, size = struct.unpack_from(f"{order}II", content, position)

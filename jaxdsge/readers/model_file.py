@@ -1,6 +1,7 @@
 """Read a model from a file or from text, in either format.
 
-What builds a model imports JAX, so it is imported only once the file's syntax has been checked.
+The modules that build a model import JAX, which is slow. So they are imported only once the file's
+syntax has been checked.
 """
 
 from __future__ import annotations
@@ -61,10 +62,10 @@ def load_estimation(
 
 
 class Reading(NamedTuple):
-    """Of a whole Dynare file."""
+    """What `load_commands` found in a whole Dynare file."""
 
     commands: list[FileCommand]
-    left_out: list[str]  # what else it holds and is not followed
+    left_out: list[str]  # the file's other contents, which are not carried out
     undefined: list[str]  # a sentence for each statement that is neither Dynare's nor MATLAB's
 
 
@@ -79,11 +80,9 @@ def load_commands(
 
     `carry_out` gives what the command leaves for later ones, or None if it was not carried out.
     """
-    with _naming(path):
-        source, folder = (
-            _source(_text(path), Path(path), steady_state, defines),
-            Folder(Path(path).parent),
-        )
+    with _with_path_in_errors(path):
+        source = _source(_text(path), Path(path), steady_state, defines)
+        folder = Folder(Path(path).parent)
         if source.format != "mod":
             raise ModelError("only a Dynare file has commands.")
         declared = _declarations(source, folder)
@@ -105,7 +104,7 @@ def load_commands(
             here = replace(source, command=place, results=dict(results))
 
             def build() -> Model:
-                with _within_depth():
+                with _catching_deep_recursion():
                     model = model_at_place(script, place, steady_state)
                 return _with_source(model, here, folder, steady_state)
 
@@ -130,7 +129,7 @@ def _load(
     defines: Mapping[str, Any] | None,
     at_estimation: bool,
 ) -> Model:
-    with _naming(path):
+    with _with_path_in_errors(path):
         source = _source(_text(path), Path(path), steady_state, defines)
         source = replace(source, at_estimation=at_estimation)
         return _read(source, Folder(Path(path).parent), steady_state)
@@ -141,18 +140,18 @@ def _text(path: str | os.PathLike) -> str:
 
 
 @contextlib.contextmanager
-def _naming(path: str | os.PathLike) -> Iterator[None]:
+def _with_path_in_errors(path: str | os.PathLike) -> Iterator[None]:
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load takes a file's path, not {type(path).__name__}.")
     try:
-        with _within_depth():
+        with _catching_deep_recursion():
             yield
     except ModelError as problem:
         raise ModelError(f"{path}: {problem}") from problem.__cause__
 
 
 @contextlib.contextmanager
-def _within_depth() -> Iterator[None]:
+def _catching_deep_recursion() -> Iterator[None]:
     try:
         yield
     except RecursionError:
@@ -171,7 +170,7 @@ def parse(
 
 
 def reread(source: ModelText, steady_state: SteadyState | None = None) -> Model:
-    """A model from its `_source`, without the disk and without the first reading's notices.
+    """Build a model from its `source_text`, without touching the disk or repeating warnings.
 
     Later changes, such as those of `with_distributions`, are not in the source.
     """
@@ -209,7 +208,7 @@ def _declarations(source: ModelText, folder: Folder) -> Declarations:
 def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -> Model:
     if source.format == "dge" and (steady_state is not None or source.defines):
         raise ModelError("steady_state and defines are for Dynare files.")
-    with _within_depth():
+    with _catching_deep_recursion():
         model = _dge(source) if source.format == "dge" else _mod(source, folder, steady_state)
     return _with_source(model, source, folder, steady_state)
 
@@ -217,6 +216,7 @@ def _read(source: ModelText, folder: Folder, steady_state: SteadyState | None) -
 def _with_source(
     model: Model, source: ModelText, folder: Folder, steady_state: SteadyState | None
 ) -> Model:
+    """The model, with the means to give its `source_text` for a saved run."""
     # A source that has files already was read again, and stays as it was saved.
     trimmed = bool(source.included) or not folder.kept
     touched = replace(source, included=dict(folder.kept))
@@ -226,11 +226,11 @@ def _with_source(
 
 @dataclass
 class _SourceFinder:
-    """Gives a model's source, with the other files cut down when it is first asked for."""
+    """Gives a model's source. The first call cuts the other files down to what the model uses."""
 
     source: ModelText
     trimmed: bool
-    binary: set[str]
+    binary: set[str]  # the names of the files that are held in base 64
     steady_state: SteadyState | None
     meaning: tuple
 
@@ -238,11 +238,13 @@ class _SourceFinder:
         if not self.trimmed:
             from jaxdsge.readers.used_files import used_files
 
-            files = used_files(self.source.text, self.source.included, self.binary, self._suffice)
+            files = used_files(
+                self.source.text, self.source.included, self.binary, self._give_same_model
+            )
             self.source, self.trimmed = replace(self.source, included=files), True
         return self.source
 
-    def _suffice(self, files: dict[str, str]) -> bool:
+    def _give_same_model(self, files: dict[str, str]) -> bool:
         try:
             model = reread(replace(self.source, included=files), self.steady_state)
         except Error:
@@ -251,7 +253,7 @@ class _SourceFinder:
 
 
 def _meaning(model: Model) -> tuple:
-    """All that a model's results depend on. Where its data and its mode file lie is no part."""
+    """All that a model's results depend on, except the paths of its data and its mode file."""
     calibration = model.calibration
     options = replace(model.file_options, data_file=None, mode_file=None)
     numbers = calibration.values, model.steady_state_guess, model.initial_values
@@ -267,6 +269,7 @@ def _dge(source: ModelText) -> Model:
 
 
 def _mod(source: ModelText, folder: Folder, steady_state: SteadyState | None) -> Model:
+    """Build the model of a Dynare file, as it stands at the command that `source` names."""
     declared = _declarations(source, folder)
     from jaxdsge.readers.dynare.assemble import model_at_place, parse_mod
     from jaxdsge.readers.dynare.script.runner import Enough, Script
@@ -275,6 +278,7 @@ def _mod(source: ModelText, folder: Folder, steady_state: SteadyState | None) ->
         return parse_mod(declared, steady_state, source.at_estimation)
 
     def as_before(script: Script) -> Mapping[str, float] | None:
+        """Replay the saved results of earlier commands, and stop at the wanted one."""
         if (place := len(script.commands) - 1) == source.command:
             raise Enough
         return source.results.get(str(place))

@@ -48,7 +48,7 @@ def observations(data: Data, structure: Structure, names: tuple[str, ...] = ()) 
 
 
 def as_table(data: Data, series: Collection[str] = ()) -> pd.DataFrame:
-    """`series` names the columns that are known not to be dates."""
+    """Any form of data as a DataFrame, oldest row first. Columns in `series` are not dates."""
     if isinstance(data, str | os.PathLike):
         return read_data(data)
     if isinstance(data, pd.Series) and data.name is not None:
@@ -67,7 +67,11 @@ def as_table(data: Data, series: Collection[str] = ()) -> pd.DataFrame:
 
 
 def _position(table: pd.DataFrame, name: str, variables: Collection[str]) -> int:
-    """The column of this name: in another letter case only if no other variable could be meant."""
+    """The position of the column for the observable `name`.
+
+    An exact header is preferred. Another letter case serves only if no other variable could be
+    meant. Last, the column's other labels are tried, such as those of a second header row.
+    """
     headers = [str(header).strip() for header in table.columns]
     others = table.attrs.get(OTHER_NAMES, {})
     matches = [i for i, header in enumerate(headers) if header == name]
@@ -101,6 +105,7 @@ def _position(table: pd.DataFrame, name: str, variables: Collection[str]) -> int
 
 
 def _numbers(column: pd.Series, name: str) -> np.ndarray:
+    """The column as floats, or an error that names its first cell that is not a finite number."""
     if column.isna().all():
         raise DataError(f"Column '{name}' has no values.")
     for row, (label, value) in enumerate(column.items()):

@@ -26,16 +26,21 @@ _OTHER_NAMES = {
 
 
 def usual_name(written: str) -> str:
-    """A key of `LAWS`, if this is any spelling of one."""
+    """The key of `LAWS` that `written` is a spelling of, or else `written` in upper case."""
     return _OTHER_NAMES.get(written.upper().replace("_", ""), written.upper())
 
 
 def arguments_of(name: str) -> list[str]:
+    """The names of the shape arguments that a distribution requires, such as "df"."""
     return [field.name for field in fields(LAWS[name]) if field.default is MISSING]  # type: ignore[arg-type]
 
 
 def following_estimates(law: Distribution, written: str, model: Model) -> Distribution:
-    """The law of `distribution NAME(ARGUMENT)`, left open if its argument is estimated."""
+    """Tie a Student t's degrees of freedom to an estimated parameter, if `written` names one.
+
+    `written` is the file's `NAME(ARGUMENT)`, and `law` its distribution at the calibration. Any
+    other use of an estimated parameter in the argument is an error.
+    """
     argument = written.partition("(")[2].rpartition(")")[0].strip()
     estimated = [name for name in re.findall(r"\w+", argument) if name in model.estimated]
     if not estimated:

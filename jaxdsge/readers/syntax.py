@@ -41,7 +41,10 @@ def _parser(grammar: str, start: str) -> lark.Lark:
 
 
 def parse_tree(grammar: str, source: str, start: str = "start", lines: Sequence[int] = ()) -> Tree:
-    """`lines` says where each line of `source` stands in its file, if it is only a part."""
+    """Parse `source` by the rule `start` of a grammar file, or raise an error that shows the place.
+
+    If `source` is only a part of a file, `lines` gives the file's number for each of its lines.
+    """
     lines = lines or range(1, source.count("\n") + 2)
     try:
         tree = _parser(grammar, start).parse(source)
@@ -66,6 +69,7 @@ def parse_tree(grammar: str, source: str, start: str = "start", lines: Sequence[
 
 
 def _advice(problem: lark.UnexpectedToken) -> str:
+    """A guess at what is missing, from the tokens that the parser would have accepted."""
     acceptable = problem.accepts or problem.expected
     if "SEMICOLON" in acceptable:
         if problem.token == ")":

@@ -10,6 +10,7 @@ from jaxdsge.readers.limits import Limit
 
 
 def read_bytes(path: str | os.PathLike, limit: Limit, error: type[Error]) -> bytes:
+    """The file's content. A file that cannot be read, or that passes `limit`, raises `error`."""
     try:
         with open(path, "rb") as file:
             limit.check(os.fstat(file.fileno()).st_size, error=error)
@@ -29,6 +30,6 @@ def decode(raw: bytes, error: type[Error]) -> str:
 
 
 def normalise(text: str) -> str:
-    """Unix line ends, and no byte-order mark or padding at the end."""
+    """The text with Unix line ends, and without byte-order marks or padding at its end."""
     text = re.sub(r"(?<!\r)\r++\n|[\r\x85\u2028\u2029]", "\n", text)
     return text.replace("\ufeff", "").rstrip("\0\x1a")

@@ -14,7 +14,7 @@ from jaxdsge.readers.syntax import parse_tree
 from jaxdsge.report import tex
 from jaxdsge.report.page import Formula
 
-# How tightly an expression holds together.
+# Precedence, from the loosest to the tightest. It decides where brackets are needed.
 _LOGIC, _SUM, _PRODUCT, _FRACTION, _POWER, _ATOM = range(6)
 _DEEPEST = 100  # levels of a tree that are written out
 _RELATIONS = {"==": "=", "!=": r"\neq", "~=": r"\neq", "<=": r"\leq", ">=": r"\geq"}
@@ -38,6 +38,7 @@ def _bracketed(inner: str) -> str:
 
 
 def _shift(node: Tree) -> int | None:
+    """The lead or lag that a node such as `-1` stands for, or None if it is no whole number."""
     parts: list[Any] = node.children
     if node.data == "signed" and (size := _shift(parts[1])) is not None:
         return size if parts[0].type == "PLUS" else -size
@@ -45,7 +46,11 @@ def _shift(node: Tree) -> int | None:
 
 
 class _Typesetter:
-    """`name` gives a name at a date; or None, if it is a function's."""
+    """Writes a parse tree in LaTeX.
+
+    `name(word, date)` gives the LaTeX of a name at a date such as "t+1", where "" means that no
+    date was written. It gives None if the word names a function.
+    """
 
     def __init__(self, name: Callable[[str, str], str | None]):
         self._name, self._depth = name, 0
@@ -59,6 +64,7 @@ class _Typesetter:
         return written if strength >= at_least else _bracketed(written)
 
     def _node(self, node: Tree) -> tuple[str, int]:
+        """The LaTeX of a node, and its precedence."""
         parts: list[Any] = node.children
         match node.data:
             case "number":
@@ -158,7 +164,7 @@ def mod_equations(
     parameters: Sequence[str],
     labels: Mapping[str, Mapping[str, str]],
 ) -> Written:
-    """`texts` are the model block's statements, and `variables` include the shocks."""
+    """Typeset the statements `texts` of a Dynare model block. `variables` include the shocks."""
     trees = [parse_tree("dynare/mod.lark", text, "equation") for text in texts]
     dated, names = set(variables), [*variables, *parameters]
     for tree in trees:
@@ -193,7 +199,7 @@ def mod_equations(
 
 
 def dge_equations(texts: Sequence[str], shocks: Sequence[str]) -> Written:
-    """`texts` are the statements of $ModelSpec. A shock belongs to next period."""
+    """Typeset the statements `texts` of $ModelSpec, by kind. A shock is dated next period."""
     trees: list[Any] = [parse_tree("dge/dge.lark", f"{text};").children[0] for text in texts]
     words = [str(node.children[0]) for tree in trees for node in tree.find_data("name")]
     stem = {w: w[:-2] if w[0].isupper() and w[-2:].lower() == "_f" else w for w in words}

@@ -30,7 +30,11 @@ _MAT_HEADER = b"MATLAB 5.0 MAT-file".ljust(116)  # SciPy's own holds the time an
 def used_files(
     text: str, files: Files, binary: Collection[str], suffices: Callable[[Files], bool]
 ) -> Files:
-    """`text` is the model's, and `suffices` says whether some files give the same model."""
+    """`files`, without the files, saved variables and statements that the model does not need.
+
+    `text` is the model file's own, `binary` names the files that are held in base 64, and
+    `suffices` says whether a set of files gives the same model.
+    """
     words = collections.Counter(
         re.findall(r"\w+", " ".join([text, *(files[n] for n in files if n not in binary)]))
     )
@@ -52,6 +56,7 @@ def used_files(
         return kept
 
     def inside(part: Part) -> list[Part]:
+        """The smaller parts to try, if `part` cannot be left out whole."""
         name, *path = part
         if name not in saved:
             # A file may have to be there, whatever it holds: without it, any variable is in doubt.
@@ -67,7 +72,7 @@ def used_files(
         return [(*part, field) for field in value] if isinstance(value, dict) else []
 
     def leave_out(parts: list[Part]) -> None:
-        """All of them if possible, and otherwise what can be of each half."""
+        """Leave out all these parts if possible, and otherwise as much as possible of each half."""
         if not parts or suffices(without({*left_out, *parts})):
             left_out.update(parts)
         elif len(parts) > 1:
@@ -87,14 +92,14 @@ def used_files(
 
 
 def _fields(value: Any) -> Any:
-    """With dictionaries for structs, from what `scipy.io.loadmat` gives."""
+    """A value from `scipy.io.loadmat`, with its structs turned into dictionaries."""
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         value = {name: value[name].item() for name in value.dtype.names}
     return {n: _fields(field) for n, field in value.items()} if isinstance(value, dict) else value
 
 
 def _pruned(value: Any, path: Part, left_out: Collection[Part]) -> Any:
-    """Objects and other values that MATLAB code cannot read here are left out in any case."""
+    """A saved value without the fields in `left_out`, or those that `load` cannot read here."""
     if not isinstance(value, dict):
         return value
     return {
@@ -129,6 +134,9 @@ def _unmentioned(code: str, words: Mapping[str, int]) -> Iterator[range]:
 
 
 def _blanked(code: str, ranges: list[range]) -> str:
-    """The other lines keep their numbers, for messages. An empty text would mean no file."""
+    """`code` with these lines emptied, so that the others keep their numbers for messages.
+
+    The result is never empty, since an empty text stands for a file whose content was not read.
+    """
     blank = set().union(*ranges)
     return "\n".join("" if i in blank else line for i, line in enumerate(code.split("\n"))) or "\n"

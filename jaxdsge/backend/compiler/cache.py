@@ -11,7 +11,10 @@ LIMIT = 2**30  # bytes
 
 
 def trim(folder: Path, limit: int = LIMIT) -> None:
-    """Delete what was used longest ago, until the rest fits. JAX's own limit would miss traces."""
+    """Delete the least recently used files, until the rest fit in `limit` bytes.
+
+    JAX's own limit on the cache would not count the traces that are kept in the same folder.
+    """
     with contextlib.suppress(OSError):  # Another process may be doing the same.
         files = [(path, path.stat()) for path in folder.rglob("*") if path.is_file()]
         files.sort(key=lambda file: max(file[1].st_atime, file[1].st_mtime), reverse=True)
@@ -21,7 +24,11 @@ def trim(folder: Path, limit: int = LIMIT) -> None:
 
 
 def replace_damaged_entries(config: Any) -> None:
-    """JAX writes an entry in place, and would warn of one that a kill cut short at every run."""
+    """Make JAX delete a cache entry that it cannot read, so that the entry is written again.
+
+    JAX writes an entry in place, and would otherwise warn at every run of one that a kill cut
+    short.
+    """
 
     def read(wrapped: Callable, _: object, arguments: tuple, options: dict) -> Any:
         try:

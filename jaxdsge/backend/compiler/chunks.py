@@ -33,10 +33,11 @@ def in_chunks(function: Callable[..., Any], most: int, *arrays: ArrayLike) -> An
 
 
 def in_blocks(function: Callable[[Any, Any, int], Any], count: int, sharding: Sharding) -> Any:
-    """Arrays with `count` rows, filled by `function(block, first, size)`.
+    """Arrays with `count` rows, filled block by block by `function(block, first, size)`.
 
-    Blocks bound the memory of intermediate results, and each device computes a run of them. The
-    last block overlaps the one before if it must, and replaces it there.
+    The function gets a block's number, its first row and its length, and returns a pytree of arrays
+    with `size` rows. Blocks bound the memory of intermediate results, and each device computes a
+    run of them. The last block overlaps the one before if it must, and replaces it there.
     """
     largest = _ACCELERATOR_BLOCK if machine().is_accelerator else _BLOCK
     blocks = -(-count // largest)

@@ -12,14 +12,17 @@ _LANES = 8  # float64 numbers in the widest vector register
 
 
 def in_lanes(count: int) -> int:
-    """Rounded up, so that a loop of this length needs no scalar remainder."""
+    """`count`, rounded up to whole vector registers, so that a loop has no scalar remainder."""
     return -(-count // _LANES) * _LANES
 
 
 def elementwise(
     name: str, usual: Callable[[Array], Array], on_cpu: Callable[[Array], Array]
 ) -> Primitive:
-    """Without derivatives. `on_cpu` is the same function as `usual`, in a form that suits a CPU."""
+    """A JAX primitive that applies `usual` to each entry. The caller defines its derivative.
+
+    `on_cpu` is the same function, in the form that is compiled for a CPU.
+    """
     primitive = Primitive(name)
     primitive.def_impl(usual)
     primitive.def_abstract_eval(lambda x: x)
@@ -39,7 +42,7 @@ ad.deflinear(_once, lambda cotangent: [_once.bind(cotangent)])
 
 
 def once(x: Any) -> Array:
-    """`x`, of floats, computed once and kept.
+    """The float array `x`, marked so that XLA computes it once and keeps it in memory.
 
     On a CPU, XLA otherwise repeats a chain of sums and products in every loop that reads it.
     """

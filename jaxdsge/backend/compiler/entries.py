@@ -1,4 +1,4 @@
-"""Vectors as lists of single entries. Under a long vmap, all then runs along the batch."""
+"""Small vectors as lists of scalars, so that under vmap each operation runs along the batch."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from jaxdsge.backend.compiler.stacking import stack, unstack
 
 # Up to this many products are written out. A loop with no matrix routine compiles to one kernel.
 _WRITTEN_OUT = 300
-_CARRIED_SINGLY = 9
+_CARRIED_SINGLY = 9  # the largest array that `scan_by_entry` takes apart
 
 
 def scan_by_entry(step: Callable[[Any, Any], tuple], first: Any, rows: Any) -> tuple:
@@ -37,6 +37,7 @@ def scan_by_entry(step: Callable[[Any, Any], tuple], first: Any, rows: Any) -> t
 
 
 def times(matrix: Array, entries: Sequence[Any]) -> list[Array]:
+    """The product of an (m, n) matrix and a vector given as n entries, as a list of m entries."""
     if matrix.size > _WRITTEN_OUT:
         return _by_gemm(matrix, [jnp.asarray(entry, dtype=float) for entry in entries])
     flat, width = unstack(matrix), len(entries)
@@ -45,6 +46,7 @@ def times(matrix: Array, entries: Sequence[Any]) -> list[Array]:
 
 
 def apply_by_entry(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, computed by `times`."""
     return stack(times(matrix, unstack(vector)))
 
 
@@ -59,7 +61,10 @@ _by_gemm.defjvp(lambda primals, tangents: jax.jvp(_product, primals, tangents))
 
 @_laid_out.def_vmap
 def _with_the_batch_last(size: int, batched: list, matrix: Array, entries: list[Array]) -> tuple:
-    """vmap would interleave the entries in memory, and spend more on that than on the product."""
+    """The vmap rule of the product, which keeps each entry's batch contiguous in memory.
+
+    The default rule would interleave the entries, and spend more on that than on the product.
+    """
     entries = [
         entry if is_batched else jnp.broadcast_to(entry, (size, *entry.shape))
         for entry, is_batched in zip(entries, batched[1], strict=True)

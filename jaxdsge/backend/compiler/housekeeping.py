@@ -19,11 +19,14 @@ from jaxdsge.backend.tracing import is_tracing
 most_kept = 32  # different models, with their solvers and filters
 _seen: set[int] = set()
 _LONG_COMPILATION = 1.0  # seconds
-_MUCH = 1.3e9  # bytes
+_LARGE_PROCESS = 1.3e9  # bytes
 
 
 def make_room_for(kernel: Hashable) -> None:
-    """Call this before `kernel` is compiled. Using a known one again never drops anything."""
+    """Drop all compiled code if `kernel` is new and `most_kept` others have been seen.
+
+    Call this before `kernel` is compiled.
+    """
     try:
         identity = hash(kernel)
     except TypeError:
@@ -34,8 +37,8 @@ def make_room_for(kernel: Hashable) -> None:
 
 
 def holds_much() -> bool:
-    """Whether the process is so large that code which has served is worth dropping."""
-    return psutil.Process().memory_info().rss > _MUCH
+    """Whether the process uses so much memory that compiled code is worth dropping."""
+    return psutil.Process().memory_info().rss > _LARGE_PROCESS
 
 
 def drop_compiled_code() -> None:
@@ -46,7 +49,10 @@ def drop_compiled_code() -> None:
 
 @functools.cache
 def return_memory_after_compiling() -> None:
-    """For the command line. The C library otherwise keeps what each compiler thread once used."""
+    """From now on, give freed memory back to the system after each long compilation, on Linux.
+
+    The C library otherwise keeps what each compiler thread once used. The command line calls this.
+    """
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
     def after(event: str, seconds: float, **_: object) -> None:

@@ -96,6 +96,8 @@ class _TooLong(Exception):
 
 
 class _Step(NamedTuple):
+    """One operation, with the numbers of the values that it reads and writes."""
+
     function: Callable[..., Any]
     inputs: list[int]
     outputs: list[int]
@@ -146,6 +148,7 @@ class _Program:
         return [values[number] for number in self._outputs]
 
     def _flatten(self, closed: Any, arguments: list[int], equations: list) -> list[int]:
+        """Append a jaxpr's equations, with its calls inlined, and return its results' numbers."""
         jaxpr = getattr(closed, "jaxpr", closed)
 
         def constant(value: Any, variable: Any) -> int:
@@ -175,6 +178,7 @@ class _Program:
         return list(map(read, jaxpr.outvars))
 
     def _function(self, equation: Any) -> Callable[..., Any]:
+        """The function that runs one equation: interpreted control flow, a NumPy rule, or XLA."""
         params, inner = equation.params, functools.partial(_Program, work=self.work)
         match equation.primitive.name:
             case "cond":
@@ -199,7 +203,10 @@ def _while(test: _Program, body: _Program, for_test: int, for_body: int, *argume
 
 
 def _scan_layout(equation: Any) -> tuple[int, int] | None:
-    """The numbers of constants and of carried values, from the shapes: JAX's names vary."""
+    """A scan's numbers of constants and of carried values, or None if they cannot be told.
+
+    They are found from the shapes, since the names of JAX's parameters vary between releases.
+    """
     body = equation.params["jaxpr"]
     stacked = []
     for outer, inner in ((equation.invars, body.in_avals), (equation.outvars, body.out_avals)):
@@ -224,7 +231,7 @@ def _scan(
 
 
 def _compiled(primitive: Any, params: dict[str, Any]) -> Callable[..., Any]:
-    """An operation without a rule is compiled by itself."""
+    """Compile by itself an operation that has no NumPy rule."""
     function = jax.jit(lambda *arguments: primitive.bind(*arguments, **params))
 
     def run(*arguments: Any) -> Any:

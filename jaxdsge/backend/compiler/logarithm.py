@@ -45,4 +45,5 @@ ad.defjvp(_log, lambda tangent, x: tangent / x)
 
 
 def log(x: Array | float) -> Array:
+    """The natural logarithm of each entry: by the series on a CPU, and by XLA's own elsewhere."""
     return _log.bind(jnp.asarray(x, dtype=float))

@@ -17,6 +17,11 @@ _TAYLOR = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(20)]
 
 
 def normals(key: Array, rows: int, size: int) -> list[Array]:
+    """A list of `rows` vectors, each of `size` independent standard normal draws.
+
+    Each 64 random bits give a radius and an angle, and so two draws. The sine and cosine are Taylor
+    series, which vectorise.
+    """
     bits = jax.random.bits(key, (rows, (size + 1) // 2), jnp.uint64)
     high, low = (part.astype(jnp.int64) for part in (bits >> _ANGLE_BITS, bits % 2**_ANGLE_BITS))
     radius = jnp.sqrt(-2 * log((high + 0.5) * 2.0 ** (_ANGLE_BITS - 64)))

@@ -42,7 +42,7 @@ _REDUCTIONS: dict[str, np.ufunc] = {
 
 
 def rule_for(equation: Any) -> Rule | None:
-    """The function of the equation's inputs, if there is one for its primitive and its types."""
+    """The NumPy function that computes a jaxpr equation, or None if there is no rule for it."""
     name, params = equation.primitive.name, equation.params
     types = [variable.aval.dtype for variable in (*equation.invars, *equation.outvars)]
     if not all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in types):
@@ -65,7 +65,7 @@ def rule_for(equation: Any) -> Rule | None:
 
 
 def _complex(name: str, params: dict[str, Any], types: list, shape: tuple) -> Rule | None:
-    """As much as it takes to find the moduli of eigenvalues."""
+    """Rules for complex numbers: only those needed to find the moduli of eigenvalues."""
     if name in ("abs", "add", "sub", "mul", "neg"):
         return _ELEMENTWISE[name]
     if name == "convert_element_type" and types[-1].kind == "c":
@@ -112,6 +112,7 @@ def _select(which: Any, *cases: Any) -> Any:
 
 
 def _layout(name: str, params: dict, shapes: list, shape: tuple, dtype: np.dtype) -> Rule | None:
+    """Rules that move or select entries. `shapes` are the inputs', and `shape` is the result's."""
     match name:
         case "squeeze" | "reshape" if name == "squeeze" or params["dimensions"] is None:
             return lambda x: x.reshape(shape)[()]
@@ -162,6 +163,7 @@ def _layout(name: str, params: dict, shapes: list, shape: tuple, dtype: np.dtype
 
 
 def _along(axis: int, length: int, rank: int) -> np.ndarray:
+    """0, 1, ..., length - 1 along one axis of an array of this rank, for broadcasting."""
     return np.arange(length).reshape([-1 if i == axis else 1 for i in range(rank)])
 
 
@@ -171,7 +173,7 @@ def _updated(array: np.ndarray, where: tuple, values: Any) -> np.ndarray:
 
 
 def _window(starts: tuple, sizes: tuple, whole: tuple) -> tuple[slice, ...]:
-    """Moved inside the array, if it would reach out of it."""
+    """The slices of a dynamic window. As in XLA, one that would reach outside is moved inside."""
     firsts = (
         max(0, min(int(i), n - size)) for i, size, n in zip(starts, sizes, whole, strict=True)
     )
@@ -179,8 +181,11 @@ def _window(starts: tuple, sizes: tuple, whole: tuple) -> tuple[slice, ...]:
 
 
 def _positions(numbers: Any, whole: tuple, starts: np.ndarray, shape: tuple) -> tuple[tuple, Any]:
-    """For each entry that a gather reads or a scatter writes, its index on each of the operand's
-    axes, and whether its window lay inside the operand as it was given."""
+    """Where a gather reads or a scatter writes, from XLA's dimension `numbers`.
+
+    For each entry of an array of `shape`, this gives its index on each axis of the operand, whose
+    shape is `whole`, and whether its window lay inside the operand before it was clipped.
+    """
     window_axes, collapsed, start_axes, batched, batched_in_starts = numbers
     batch_axes = [axis for axis in range(len(shape)) if axis not in window_axes]
     windowed = [axis for axis in range(len(whole)) if axis not in (*collapsed, *batched)]
@@ -249,7 +254,7 @@ def _linear_algebra(name: str, params: dict[str, Any], shapes: list, shape: tupl
 
 
 def _product(summed: tuple, batch: tuple, shapes: list, shape: tuple) -> Rule:
-    """As one stack of matrix products."""
+    """The rule for `dot_general`, as one stack of matrix products."""
     layouts = []
     for side, sizes in enumerate(shapes):
         free = [axis for axis in range(len(sizes)) if axis not in (*summed[side], *batch[side])]

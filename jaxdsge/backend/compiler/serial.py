@@ -9,5 +9,5 @@ from jaxdsge.backend.machine import machine
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under vmap on a CPU, a loop. It cannot be differentiated in reverse."""
+    """`function`, made to run as a loop under vmap on a CPU, where it has no reverse derivative."""
     return function if machine().is_accelerator else jax.custom_batching.sequential_vmap(function)

@@ -27,7 +27,10 @@ _result_types: set[type] = {tuple, type(None)}
 
 
 def _source() -> bytes | None:
-    """Read on import, so that it is the source that runs, whatever becomes of the files."""
+    """A digest of the package's source, or None if it cannot be read.
+
+    It is taken on import, so that it describes the code that runs even if the files change later.
+    """
     package = Path(__file__).parents[2]
     try:
         files = [
@@ -66,7 +69,7 @@ def remembered(function: Callable[..., Result], subject: Any, *arguments: Any) -
         if path and not program:
             flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
             shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in leaves]
-            program = _written(path, flat, shapes)
+            program = _export(path, flat, shapes)
     return program(*leaves) if program else function(*arguments)
 
 
@@ -78,6 +81,7 @@ def cache_folder() -> Path | None:
 
 
 def _path(function: Callable, subject: Any, arguments: tuple) -> Path | None:
+    """The file for this trace, named by a digest of all that it depends on, or None for no file."""
     folder = cache_folder()
     if folder is None or _SOURCE is None:
         return None
@@ -93,6 +97,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 def _read(path: Path) -> Callable | None:
+    """The stored program, or None if its file is missing or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:
@@ -103,7 +108,8 @@ def _read(path: Path) -> Callable | None:
     return jax.export.deserialize(bytearray(content)).call
 
 
-def _written(path: Path, function: Any, shapes: list) -> Callable:
+def _export(path: Path, function: Any, shapes: list) -> Callable:
+    """Trace `function`, store it at `path` if JAX can export it, and return the program to call."""
     if not _is_storable(jax.tree.structure(function.eval_shape(*shapes))):
         return function
     try:

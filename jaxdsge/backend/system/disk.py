@@ -32,7 +32,10 @@ def atomically(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
 
 
 def _linked(partial: Path, path: Path) -> bool:
-    """Linking fails if another process took the name meanwhile, where renaming would not."""
+    """Give `partial` the name `path` by a hard link. False means that links are not supported.
+
+    Linking fails if another process took the name meanwhile, where renaming would overwrite it.
+    """
     try:
         os.link(partial, path)
     except OSError:
@@ -43,7 +46,7 @@ def _linked(partial: Path, path: Path) -> bool:
 
 
 def remove_partial_files(path: Path) -> None:
-    """Those that a killed process left behind."""
+    """Delete the temporary files that a killed process left behind while writing `path`."""
     path = path.resolve()
     for partial in path.parent.glob(f".{glob.escape(path.name[:200])}.{'?' * 8}.partial"):
         partial.unlink(missing_ok=True)

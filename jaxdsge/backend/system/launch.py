@@ -12,6 +12,7 @@ def is_one_of_several() -> bool:
 
 
 def join_processes() -> None:
+    """Start jax.distributed from the three environment variables, after checking them."""
     import jax
 
     # Taken out, since a child process that imports the package is not one of the run's.

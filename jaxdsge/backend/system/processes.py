@@ -32,7 +32,7 @@ _LOST = (
 )
 
 _alone = contextvars.ContextVar("alone", default=False)  # inside the writer's action
-_parted = threading.Event()
+_disconnected = threading.Event()
 
 
 def count() -> int:
@@ -72,7 +72,11 @@ def from_writer(action: Callable[[], bytes | None]) -> bytes | None:
 
 
 def share_rows(work: Callable[[np.ndarray], Any], rows: int, subject: bytes) -> Any:
-    """`work(indices)` gives arrays with a row for each index. Each process does its share."""
+    """Divide `rows` rows among the processes, and give every process all the results.
+
+    `work(indices)` returns a pytree of NumPy arrays with a row for each index. An error in any
+    process is raised in all. `subject` is as in `exchange`.
+    """
     share = -(-rows // count())
     mine = np.minimum(index() * share + np.arange(share), rows - 1)
     try:
@@ -94,14 +98,18 @@ def share_rows(work: Callable[[np.ndarray], Any], rows: int, subject: bytes) -> 
 
 
 def exchange(message: bytes, subject: bytes) -> list[bytes]:
-    """Every process's message, in order. All must name the same subject."""
-    if _parted.is_set():
+    """Send `message` to all processes, and return every process's message, in order.
+
+    `subject` identifies the exchange. If the processes' subjects differ, they are out of step or
+    have different inputs, and all raise an error.
+    """
+    if _disconnected.is_set():
         raise errors.Error(_LOST)
     header = _digest(subject) + len(message).to_bytes(_LENGTH, "little")
     # Of a fixed size, because processes that send different amounts would hang or abort.
     firsts = _gather(header + message[:_FIRST_ROUND], len(header) + _FIRST_ROUND)
     if any(first.startswith(_digest(_FAREWELL)) for first in firsts):
-        _parted.set()
+        _disconnected.set()
         raise errors.Error(
             "Another process has ended, by an error of its own or because it skipped this part of "
             "the script. Every process must run all of it."
@@ -126,18 +134,22 @@ def exchange(message: bytes, subject: bytes) -> list[bytes]:
 
 @contextlib.contextmanager
 def in_contact() -> Iterator[None]:
+    """Inside, a failure of the communication library becomes an Error about lost contact."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if not re.search("gloo|nccl", str(error), re.IGNORECASE):
             raise
-        _parted.set()
+        _disconnected.set()
         raise errors.Error(_LOST) from error
 
 
 @contextlib.contextmanager
 def first_contact() -> Iterator[None]:
-    """Gloo announces it on the standard output, which may be meant to hold JSON alone."""
+    """As `in_contact`, with the standard output sent to the standard error meanwhile.
+
+    Gloo announces a first contact on the standard output, which may be meant to hold JSON alone.
+    """
     output = os.dup(1)
     os.dup2(2, 1)
     try:
@@ -153,14 +165,15 @@ def _digest(subject: bytes) -> bytes:
 
 
 @atexit.register
-def _take_leave() -> None:
-    """Or a process that ends early and one that still needs it would wait for each other."""
+def _announce_exit() -> None:
+    """Tell the others that this process is ending, or they and it would wait for each other."""
     if count() > 1:
         with contextlib.suppress(errors.Error):
             exchange(b"", _FAREWELL)
 
 
 def _gather(message: bytes, size: int) -> list[bytes]:
+    """Every process's message, padded to `size` bytes, which must be the same in all."""
     split, to_all = _collective()
     row = np.frombuffer(message.ljust(size, b"\0"), np.uint8)[None]
     rows = jax.make_array_from_callback((count(), size), split, lambda _: row)
@@ -170,6 +183,7 @@ def _gather(message: bytes, size: int) -> list[bytes]:
 
 @functools.cache
 def _collective() -> tuple[NamedSharding, Any]:
+    """The sharding with one row for each process, and the function that gathers those rows."""
     # A first contact fails unless all make it within 30 s, so all wait here for the slowest.
     with multihost_utils.live_devices(jax.devices()):
         pass
@@ -184,6 +198,7 @@ def _collective() -> tuple[NamedSharding, Any]:
 
 
 def _described(error: Exception) -> bytes:
+    """An error as JSON, from which `_rebuilt` makes its like in another process."""
     if isinstance(error, OSError):
         name = None if error.filename is None else str(error.filename)
         details = [error.errno, error.strerror, name] if error.errno else [str(error)]

@@ -1,4 +1,4 @@
-"""Work that goes on beside the main thread's, as compiling can on a core that is idle."""
+"""Run work in a background thread, so that an idle core can compile meanwhile."""
 
 import contextvars
 import functools

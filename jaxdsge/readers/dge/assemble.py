@@ -20,6 +20,7 @@ from jaxdsge.readers.syntax import error_at, names_in
 
 
 def parse_dge(source: str, name: str) -> Model:
+    """Build the model `name` from the text of a JBendge file."""
     sections = sections_of(source)
     spec = ModelSpec(sections["$ModelSpec"])
     analytic = spec.analytic_steady_state(sections["$SteadyStatesAnalytic"])
@@ -30,7 +31,7 @@ def parse_dge(source: str, name: str) -> Model:
     for noise, line in _named(sections["$ShockDist"], noises, "a shock in the equations").items():
         laws[noise], calibration[symbols.stderr_name(noise)] = law_and_size(line, calibration)
 
-    # What a prior on each name is a prior on.
+    # The parameter that a prior on each name refers to: for a shock, its standard deviation.
     estimable = {parameter: parameter for parameter in structural}
     estimable |= {shock: symbols.stderr_name(shock) for shock in noises}
     estimable |= {state: symbols.initial_name(state) for state in spec.states}
@@ -75,6 +76,7 @@ def parse_dge(source: str, name: str) -> Model:
 def _named(
     statements: list[Statement], allowed: Collection[str], role: str
 ) -> dict[str, Statement]:
+    """The statements by the name on their left, which must be among `allowed`."""
     found = by_target(statements)
     for name, statement in found.items():
         if name not in allowed:
@@ -107,7 +109,10 @@ def _parameters(sections: dict[str, list[Statement]], spec: ModelSpec) -> dict[s
 def _require_values(
     sections: dict[str, list[Statement]], mentions: dict[str, Token], known: list[str]
 ) -> None:
-    """Catch misspelt parameters. A file with no $Parameters leaves every value to `params`."""
+    """Refuse parameters without a value, and warn of unused ones: both suggest a misspelling.
+
+    A file with no $Parameters leaves every value to `params`.
+    """
     assigned = by_target(sections["$Parameters"])
     for name, token in mentions.items():
         if assigned and name not in known:

@@ -28,6 +28,7 @@ def _property_names(statement: Statement) -> list[str]:
 def _properties(
     statement: Statement, kind: str, wanted: list[str], parameters: Mapping[str, float]
 ) -> list[float]:
+    """The values of the `wanted` properties, such as MEAN and SIGMA. No other may be given."""
     given, properties = _property_names(statement), statement.parts[2:]
     if sorted(given) != sorted(wanted):
         raise statement.error(
@@ -38,6 +39,7 @@ def _properties(
 
 
 def prior_in(statement: Statement, parameters: Mapping[str, float]) -> priors.PriorDistribution:
+    """The distribution that a statement under $Priors or $InitDraws gives."""
     written = statement.parts[1]
     kind = written.upper().replace("INVERSE", "INV").replace("INVGAMMA", "INV_GAMMA")
     if kind != "UNIFORM" and kind not in _BY_MOMENTS:
@@ -54,6 +56,7 @@ def prior_in(statement: Statement, parameters: Mapping[str, float]) -> priors.Pr
 def law_and_size(
     statement: Statement, parameters: Mapping[str, float]
 ) -> tuple[Distribution, float]:
+    """The distribution and the standard deviation that a statement under $ShockDist gives."""
     name, written, *properties = statement.parts
     kind = usual_name(written)
     if kind not in LAWS:

@@ -15,6 +15,12 @@ from jaxdsge.readers.syntax import error_at, names_in
 
 
 class ModelSpec(Roles):
+    """The equations of a $ModelSpec section in SymPy, by kind.
+
+    Each kind may contain only some variables: leads, for example, belong in expectations alone. A
+    variable in the wrong place is an error that names its line.
+    """
+
     def __init__(self, statements: list[Statement]):
         super().__init__(statements)
         self._expanded: dict[str, sympy.Expr | None] = {}
@@ -40,7 +46,7 @@ class ModelSpec(Roles):
 
     def euler_errors(self) -> tuple[Equation, ...]:
         allowed = self._today | _current(self.expectations)
-        return self._equations(self.errors, allowed, "An Euler error")
+        return self._equations(self.euler_names, allowed, "An Euler error")
 
     def measurements(self) -> tuple[tuple[Equation, ...], tuple[tuple[sympy.Expr, ...], ...]]:
         """The measurement equations without their errors, and the errors' coefficients."""
@@ -84,7 +90,9 @@ class ModelSpec(Roles):
         def value(name: str) -> sympy.Expr:
             if name not in given:
                 return symbols.current(name)
-            return _once(name, done, given[name], lambda: to_sympy(given[name].parts[-1], resolve))
+            return _expand_once(
+                name, done, given[name], lambda: to_sympy(given[name].parts[-1], resolve)
+            )
 
         def resolve(token: Token) -> sympy.Expr:
             if token in given:
@@ -92,32 +100,37 @@ class ModelSpec(Roles):
             if token[0].isupper() and token not in [*variables, *self.definitions]:
                 hint = suggestion(token, [*variables, *given])
                 raise error_at(token.line, f"'{token}' is not a state, policy or definition.{hint}")
-            at_rest = self._at_rest(self._resolve(token))
+            at_rest = self._at_steady_state(self._resolve(token))
             needed = [name for name in variables if at_rest.has(symbols.steady(name))]
             return at_rest.xreplace({symbols.steady(name): value(name) for name in needed})
 
         return tuple(_equation(n, given[n], value(n)) for n in variables if n in given)
 
     def expression(self, tree: Tree) -> sympy.Expr:
-        return to_sympy(tree, self._resolve, FUNCTIONS | {"steady_state": (self._at_rest, 1)})
+        return to_sympy(
+            tree, self._resolve, FUNCTIONS | {"steady_state": (self._at_steady_state, 1)}
+        )
 
     @property
     def _today(self) -> set[sympy.Symbol]:
+        """The symbols of this period's states and policies."""
         return _current(self.states + self.policies)
 
     @property
     def _variables(self) -> set[sympy.Symbol]:
+        """The symbols of all variables and shocks, as opposed to parameters."""
         leads = {symbols.lead(name) for name in self.states + self.policies}
         others = self.expectations + self.shocks + self.measurement_errors
         return self._today | leads | _current(others)
 
     def _resolve(self, token: Token) -> sympy.Expr:
+        """The expression that a name stands for: a symbol, or a definition written out."""
         name = canonical(token)
         if name == "e":
             return sympy.E
         if name in self.definitions:
             return self._expand(name)
-        if name in self.observables or name in self.errors:
+        if name in self.observables or name in self.euler_names:
             kind = "an observable" if name in self.observables else "an Euler error"
             raise error_at(
                 token.line,
@@ -135,7 +148,9 @@ class ModelSpec(Roles):
 
     def _expand(self, name: str) -> sympy.Expr:
         statement = self._named[name]
-        return _once(name, self._expanded, statement, lambda: self.expression(statement.parts[-1]))
+        return _expand_once(
+            name, self._expanded, statement, lambda: self.expression(statement.parts[-1])
+        )
 
     def _transition(self, state: str) -> sympy.Expr:
         """Next period's state, with the other states' leads replaced by their transitions."""
@@ -145,9 +160,11 @@ class ModelSpec(Roles):
             others = [name for name in self.states if law.has(symbols.lead(name))]
             return law.xreplace({symbols.lead(name): self._transition(name) for name in others})
 
-        return _once(f"{state}_f ", self._expanded, self._named[f"{state}_f"], substituted)
+        # The space keeps this apart from the law before substitution, which `_expand` remembers.
+        return _expand_once(f"{state}_f ", self._expanded, self._named[f"{state}_f"], substituted)
 
-    def _at_rest(self, expression: sympy.Expr) -> sympy.Expr:
+    def _at_steady_state(self, expression: sympy.Expr) -> sympy.Expr:
+        """The expression with its variables at their steady state and its shocks at zero."""
         used = [name for name in self.expectations if expression.has(symbols.current(name))]
         expression = expression.xreplace({symbols.current(z): self._expand(z) for z in used})
         rest = dict.fromkeys(_current(self.shocks + self.measurement_errors), sympy.Integer(0))
@@ -171,6 +188,7 @@ class ModelSpec(Roles):
         return _equation(name, statement, expression)
 
     def _described(self, name: str) -> str:
+        """The end of the message about a misplaced variable: what it is, and where it belongs."""
         if name in self.measurement_errors:
             return f"{name}: it starts with M, so it is a measurement error."
         if name in self.shocks:
@@ -188,7 +206,7 @@ def _equation(name: str, statement: Statement, expression: sympy.Expr) -> Equati
     return Equation(name, expression, statement.line, statement.text)
 
 
-def _once(
+def _expand_once(
     name: str,
     done: dict[str, sympy.Expr | None],
     statement: Statement,

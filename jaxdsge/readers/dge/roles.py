@@ -14,6 +14,7 @@ from jaxdsge.readers.syntax import error_at, names_in
 
 
 def canonical(name: str) -> str:
+    """The name, with a lead's suffix `_F` spelled `_f`."""
     return f"{name[:-2]}_f" if is_lead(name) else str(name)
 
 
@@ -37,6 +38,7 @@ def _target(statement: Statement) -> str:
 
 
 def by_target(statements: Iterable[Statement]) -> dict[str, Statement]:
+    """The statements by the name on their left. A name that is given twice is an error."""
     found: dict[str, Statement] = {}
     for statement in statements:
         name = _target(statement)
@@ -64,7 +66,7 @@ class Roles:
         self.definitions: list[str] = []
         self.states: list[str] = []
         self.expectations: list[str] = []
-        self.errors: list[str] = []
+        self.euler_names: list[str] = []
         self.observables: list[str] = []
         for name, statement in self._named.items():
             if statement.kind == "definition":
@@ -82,10 +84,11 @@ class Roles:
                     )
                 self.states.append(name[:-2])
             else:
-                by_initial = {"Z": self.expectations, "R": self.errors}
+                by_initial = {"Z": self.expectations, "R": self.euler_names}
                 by_initial.get(name[0], self.observables).append(name)
 
     def _recognise_other_names(self) -> None:
+        """Sort the names on no left side into policies, shocks and measurement errors."""
         free = [name for name in self._first_use if name not in self._named and name != "e"]
         parameters = [name for name in free if name[0].islower()]
         leads = [name[:-2] for name in free if is_lead(name)]
@@ -102,7 +105,7 @@ class Roles:
         self.shocks = [name for name in rest if name[0] == "E"]
         self.measurement_errors = [name for name in rest if name[0] == "M"]
         # A policy that never appears with a lead fits no rule. It counts as one if there is
-        # a condition for it; otherwise it is a slip of the pen.
+        # a condition for it; otherwise it is taken for a misspelling.
         unrecognised = [name for name in rest if name[0] not in "EM"]
         if unrecognised and len(self.policies) + len(unrecognised) != len(self._conditions):
             name = min(unrecognised, key=self._mentions)

@@ -28,6 +28,8 @@ _SECTIONS = {
 
 @dataclass(frozen=True)
 class Statement:
+    """A statement: its rule in `dge.lark`, that rule's children, and its text less comments."""
+
     kind: str
     parts: list
     line: int
@@ -44,6 +46,7 @@ class Statement:
 
 
 def sections_of(source: str) -> dict[str, list[Statement]]:
+    """The statements of each of the eight sections. A section that the file lacks has none."""
     sections: dict[str, list[Statement]] = {section: [] for section in _SECTIONS}
     spelled = {section.lower(): section for section in _SECTIONS}
     section = None
@@ -71,6 +74,8 @@ def sections_of(source: str) -> dict[str, list[Statement]]:
 
 
 def number(tree: Tree, parameters: Mapping[str, float]) -> float:
+    """The value of a constant expression, which may use the `parameters` that are set so far."""
+
     def resolve(token: Token) -> sympy.Expr:
         if token != "e" and token not in parameters:
             raise error_at(token.line, f"'{token}' has no value at this point.")

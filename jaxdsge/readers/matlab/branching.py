@@ -19,68 +19,71 @@ from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, settled
 
 Action = Callable[[], Any]
 # Variables of a loop's own, under names that no code can use.
-_GOES_ON, _RETURNED, _FAILED = " goes on", " returned", " failed"
+_CONTINUES, _RETURNED, _FAILED = " continues", " returned", " failed"
 
 
-class _NoWayOn(Exception):
+class _AllPathsLeft(Exception):
     """Every path through the block has jumped or stopped."""
 
 
-def fork(machine: Evaluator, condition: Term, then: Action, otherwise: Action) -> None:
-    graph, start, mark, line = (
-        machine.graph,
-        machine.state,
-        len(machine.frame.exits),
-        machine.clause.line,
-    )
+def fork(evaluator: Evaluator, condition: Term, then: Action, otherwise: Action) -> None:
+    """Run both sides of a branch from the same state, and merge their variables by `condition`."""
+    graph, start = evaluator.graph, evaluator.state
+    mark, line = len(evaluator.frame.exits), evaluator.clause.line
     ends = []
     for holds, action in ((condition, then), (graph.logic("logical_not", condition), otherwise)):
-        machine.restore(start)
+        evaluator.restore(start)
         with graph.scope():
             graph.narrow(holds)
             graph.lines[holds] = graph.lines[graph.condition] = line
-            ends.append(_end_of(machine, functools.partial(_if_followed, machine, holds, action)))
+            ends.append(
+                _state_after(evaluator, functools.partial(_run_branch, evaluator, holds, action))
+            )
     first, second = ends
     graph.choices += first is not None and second is not None
-    _go_on(machine, _merged_states(condition, first, second), mark)
+    _continue_with(evaluator, _merged_states(condition, first, second), mark)
 
 
-def _if_followed(machine: Evaluator, holds: Term, action: Action) -> None:
-    """A branch that a switch among the parameters turns off may hold anything.
+def _run_branch(evaluator: Evaluator, holds: Term, action: Action) -> None:
+    """Run one side of a branch, which applies where `holds` does.
 
-    What cannot be followed there is a failure only for those who turn it on.
+    If calibrated parameters switch this side off, it may hold unsupported code. That code then
+    counts as an `error`, and so fails only for parameters that switch it on.
     """
-    graph, frame = machine.graph, machine.frame
-    lists: list[list] = [machine.unfollowed, machine.unknown_calls, frame.exits]
+    graph, frame = evaluator.graph, evaluator.frame
+    lists: list[list] = [evaluator.unfollowed, evaluator.unknown_calls, frame.exits]
     marks, jumps = list(map(len, lists)), dict(frame.possible_jumps)
     try:
         action()
     finally:
-        if (reasons := machine.unfollowed[marks[0] :]) and graph.is_switched_off(holds):
+        if (reasons := evaluator.unfollowed[marks[0] :]) and graph.is_switched_off(holds):
             for items, mark in zip(lists, marks, strict=True):
                 del items[mark:]
             frame.possible_jumps = jumps
             raise Stopped(str(reasons[0]))
-        if (calls := machine.unknown_calls[marks[1] :]) and graph.leave_gap(holds, calls[0]):
-            del machine.unknown_calls[marks[1] :]
+        if (calls := evaluator.unknown_calls[marks[1] :]) and graph.leave_gap(holds, calls[0]):
+            del evaluator.unknown_calls[marks[1] :]
 
 
-def landing(machine: Evaluator, kind: str, action: Action) -> None:
-    """Run the code out of which a jump of this kind leads, and join the paths after it."""
-    frame, graph, mark = machine.frame, machine.graph, len(machine.frame.exits)
+def catch_jumps(evaluator: Evaluator, kind: str, action: Action) -> None:
+    """Run `action`, at whose end jumps of this kind land, and merge the paths that arrive there.
+
+    `kind` is "return", "break" or "continue". Jumps of the other kinds stay pending.
+    """
+    frame, graph, mark = evaluator.frame, evaluator.graph, len(evaluator.frame.exits)
     final: State | None = None
     with graph.scope():
         try:
             action()
-        except (Jump, Stopped, _NoWayOn) as left:
+        except (Jump, Stopped, _AllPathsLeft) as left:
             if len(frame.exits) > mark and left.args != (kind,):
-                _keep(machine, left)
+                _record_exit(evaluator, left)
             elif left.args != (kind,) or not isinstance(left, Jump):
                 raise
             else:
-                final = machine.state
+                final = evaluator.state
         else:
-            final = machine.state if len(frame.exits) > mark else None
+            final = evaluator.state if len(frame.exits) > mark else None
         finally:
             frame.possible_jumps.pop(kind, None)
     if len(frame.exits) == mark:
@@ -89,31 +92,37 @@ def landing(machine: Evaluator, kind: str, action: Action) -> None:
         if landed.kind == kind:
             final = _merged_states(landed.condition, landed.state, final)
     frame.exits[mark:] = [pending for pending in frame.exits[mark:] if pending.kind != kind]
-    _go_on(machine, final, mark)
+    _continue_with(evaluator, final, mark)
 
 
-def _end_of(machine: Evaluator, action: Action) -> State | None:
+def _state_after(evaluator: Evaluator, action: Action) -> State | None:
+    """The variables after `action`, or None if it left by a jump or an error."""
     try:
         action()
-    except (Jump, Stopped, _NoWayOn) as left:
-        _keep(machine, left)
+    except (Jump, Stopped, _AllPathsLeft) as left:
+        _record_exit(evaluator, left)
         return None
-    return machine.state
+    return evaluator.state
 
 
-def _keep(machine: Evaluator, left: Exception) -> None:
+def _record_exit(evaluator: Evaluator, left: Exception) -> None:
+    """Record that the current path has left: an error as a failure, and a jump as pending."""
     if isinstance(left, Stopped):
-        machine.graph.fail(str(left))
+        evaluator.graph.fail(str(left))
     elif isinstance(left, Jump):
-        assert machine.graph.condition is not None
-        machine.frame.exits.append(Exit(left.args[0], machine.graph.condition, machine.state))
+        assert evaluator.graph.condition is not None
+        evaluator.frame.exits.append(Exit(left.args[0], evaluator.graph.condition, evaluator.state))
 
 
-def _go_on(machine: Evaluator, state: State | None, mark: int) -> None:
-    graph, pending = machine.graph, machine.frame.exits[mark:]
+def _continue_with(evaluator: Evaluator, state: State | None, mark: int) -> None:
+    """Continue from `state`, under the condition that no jump since `mark` was taken.
+
+    A state of None means that no path is left.
+    """
+    graph, pending = evaluator.graph, evaluator.frame.exits[mark:]
     if state is None:
-        raise _NoWayOn if pending else Stopped(graph.failures[-1][1])
-    machine.restore(state)
+        raise _AllPathsLeft if pending else Stopped(graph.failures[-1][1])
+    evaluator.restore(state)
     for jump in pending:
         graph.narrow(graph.logic("logical_not", jump.condition))
 
@@ -125,7 +134,10 @@ def _merged_states(condition: Term, first: State | None, second: State | None) -
 
 
 def _merged(condition: Term, first: Value, second: Value) -> Value:
-    """What only one side defines is taken from that side: MATLAB could not use it on the other."""
+    """The value that is `first` where the condition holds, and `second` elsewhere.
+
+    What only one side defines is taken from that side: MATLAB could not use it on the other.
+    """
     if first is second or first is None or second is None:
         return second if first is None else first
     if unknown := [side for side in (first, second) if isinstance(side, Unknown)]:
@@ -153,6 +165,7 @@ def _merged(condition: Term, first: Value, second: Value) -> Value:
 
 
 def _chosen(condition: Term, first: np.ndarray, second: np.ndarray) -> Value:
+    """Merge two arrays of the same shape, entry by entry."""
     graph = condition.graph
 
     def entry(a: Any, b: Any) -> Any:
@@ -167,20 +180,20 @@ def _chosen(condition: Term, first: np.ndarray, second: np.ndarray) -> Value:
     return settled(values.objects(entries, first.shape))
 
 
-def iterate(machine: Evaluator, one_pass: Action) -> None:
+def iterate(evaluator: Evaluator, one_pass: Action) -> None:
     """A loop of unknown length, as one operation. `one_pass` ends the loop by a `break`."""
-    graph, frame, line = machine.graph, machine.frame, machine.clause.line
+    graph, frame, line = evaluator.graph, evaluator.frame, evaluator.clause.line
     flags = dict.fromkeys((_RETURNED, _FAILED), settled(False))
-    start = State(frame.variables | flags, dict(machine.globals))
+    start = State(frame.variables | flags, dict(evaluator.globals))
     carried: dict[str, np.ndarray] = {}
     # Trial passes show which variables change. Those then enter as unknowns.
     while True:
-        machine.require_steps()
-        machine.restore(State(start.variables | carried, start.globals))
-        before, choices = machine.state.variables, graph.choices
-        _one_pass(machine, one_pass)
+        evaluator.require_steps()
+        evaluator.restore(State(start.variables | carried, start.globals))
+        before, choices = evaluator.state.variables, graph.choices
+        _one_pass(evaluator, one_pass)
         after = frame.variables
-        goes_on = after.pop(_GOES_ON)
+        continues = after.pop(_CONTINUES)
         found = False
         for name, value in after.items():
             if value is before.get(name) or isinstance(before.get(name), Unknown):
@@ -196,26 +209,26 @@ def iterate(machine: Evaluator, one_pass: Action) -> None:
                 found = True
         if not found:
             break
-    if any(value is not start.globals.get(name) for name, value in machine.globals.items()):
+    if any(value is not start.globals.get(name) for name, value in evaluator.globals.items()):
         raise Unknown("a loop of unknown length that changes a global is not supported", line)
 
     def flat(table: dict[str, Value]) -> list[Any]:
         return [entry for name in carried for entry in values.entries_of(table[name])]
 
-    body, constants = graph.closure(flat(carried), [*flat(after), values.numbers(goes_on).item()])
+    body, constants = graph.closure(flat(carried), [*flat(after), values.numbers(continues).item()])
     final = graph.vector("loop", flat(start.variables) + constants, body, len(flat(carried)))
     inherited = most_decisions(flat(start.variables) + flat(after))
     for term in final:  # A choice in each pass makes a search of the loop.
         term.decisions = SEARCH if graph.choices > choices else inherited
     results = iter(final)
-    machine.restore(start)
+    evaluator.restore(start)
     for name, array in carried.items():
         frame.variables[name] = values.objects([next(results) for _ in array.flat], array.shape)
     failed, returned = (operators.truth(frame.variables.pop(n)) for n in (_FAILED, _RETURNED))
     if isinstance(failed, Term):
         graph.fail(f"line {line}: the loop stops with an error", failed)
     if isinstance(returned, Term):
-        fork(machine, returned, _return, lambda: None)
+        fork(evaluator, returned, _return, lambda: None)
 
 
 def _return() -> None:
@@ -226,26 +239,26 @@ def _is_numbers(value: Value) -> bool:
     return isinstance(value, np.ndarray) and not any(isinstance(e, Unknown) for e in value.flat)
 
 
-def _one_pass(machine: Evaluator, action: Action) -> None:
-    """Errors and returns end the loop too, and leave a flag."""
-    frame, graph = machine.frame, machine.graph
+def _one_pass(evaluator: Evaluator, action: Action) -> None:
+    """Run one pass of a loop for `iterate`. Errors and returns end the loop too, and set a flag."""
+    frame, graph = evaluator.frame, evaluator.graph
     mark, failures = len(frame.exits), len(graph.failures)
 
     def marked() -> None:
-        frame.variables[_GOES_ON] = settled(False)
+        frame.variables[_CONTINUES] = settled(False)
         try:
             action()
-            frame.variables[_GOES_ON] = settled(True)
+            frame.variables[_CONTINUES] = settled(True)
         finally:
             for i, (kind, condition, state) in enumerate(frame.exits[mark:], mark):
                 if kind == "return":
                     state.variables[_RETURNED] = settled(True)
                     frame.exits[i] = Exit("break", condition, state)
 
-    landing(machine, "break", marked)
+    catch_jumps(evaluator, "break", marked)
     if conditions := [condition for condition, _ in graph.failures[failures:]]:
         del graph.failures[failures:]
         failed = frame.variables[_FAILED] = settled(graph.any_of(conditions))
-        frame.variables[_GOES_ON] = operators.where(
-            failed, settled(False), frame.variables[_GOES_ON]
+        frame.variables[_CONTINUES] = operators.where(
+            failed, settled(False), frame.variables[_CONTINUES]
         )

@@ -20,10 +20,16 @@ _DEEPEST_CALL, _LONGEST_CAUSE = 24, 200
 
 
 class Evaluator(abc.ABC):
-    """Holds the variables. `Interpreter` adds statements and functions."""
+    """Holds the variables and evaluates expressions. `Interpreter` adds statements and calls.
+
+    A number is either concrete, a `Term` that depends on the parameters, or `Unknown`. Code runs
+    "in doubt" when an unknown condition decides whether it runs at all. Whatever it assigns is then
+    unknown too.
+    """
 
     def __init__(self, files: Files):
-        self.files, self.folders = files, list[str]()  # the latter from addpath
+        self.files = files
+        self.folders: list[str] = []  # from addpath
         self.frame = self.base = Frame()
         self.callers: list[Frame] = []
         self.globals: dict[str, Value] = {}
@@ -32,10 +38,10 @@ class Evaluator(abc.ABC):
         self.steps = 0
         self.unfollowed: list[Unknown] = []  # why, for each statement that was not followed
         self.unknown_calls: list[Unknown] = []  # those of them that may do anything
-        self.errors: list[str] = []  # at which the outermost code would stop, and is taken further
+        self.errors: list[str] = []  # Calls of `error` in the outermost code, which is run on.
         self.causes: dict[int, Unknown] = {}  # by line, why its condition is unknown
         self.open_tries = 0
-        self.refuses_past_limits = True
+        self.refuses_past_limits = True  # If not, passing a limit only makes a value unknown.
         self._doubt: int | None = None
         self._extents: list[int] = []  # what `end` stands for
 
@@ -50,11 +56,14 @@ class Evaluator(abc.ABC):
 
     @abc.abstractmethod
     def code(self, name: str) -> object | None:
-        """That of the function or script of this name, if it has a file."""
+        """The parsed file of the function or script `name`, or None if there is none."""
 
     @abc.abstractmethod
     def pass_over(self, reason: Unknown | None = None) -> None:
-        """Note that the current statement is not followed, or not wholly."""
+        """Note that the current statement is skipped, wholly or in part.
+
+        `reason` says what is not supported. None means that the statement could change no number.
+        """
 
     @property
     def doubt(self) -> int | None:
@@ -63,6 +72,7 @@ class Evaluator(abc.ABC):
 
     @contextlib.contextmanager
     def doubting(self, line: int | None) -> Iterator[None]:
+        """Inside, code runs in doubt because of the condition on `line`. None adds no doubt."""
         before, self._doubt = self._doubt, self.doubt or line
         try:
             yield
@@ -71,6 +81,7 @@ class Evaluator(abc.ABC):
 
     @contextlib.contextmanager
     def inside(self, frame: Frame) -> Iterator[None]:
+        """Inside, code uses the variables of `frame`, as in a call. Any doubt carries over."""
         if len(self.callers) >= _DEEPEST_CALL:
             raise Unknown("functions call each other too deeply")
         with self.doubting(None):
@@ -82,6 +93,7 @@ class Evaluator(abc.ABC):
                 self.frame, self._extents = self.callers.pop(), extents
 
     def require_steps(self) -> None:
+        """Count one step, and raise `Unknown` once the limit on steps is passed."""
         self.steps += 1
         if self.steps > (limit := limits.MATLAB_STEPS).most:
             raise Unknown(f"this passes the limit of {limit.most:,} {limit.of}")
@@ -94,6 +106,7 @@ class Evaluator(abc.ABC):
         self.frame.variables, self.globals = map(dict, state)
 
     def get(self, name: str) -> Value | None:
+        """The value of a variable or of a name that the model declares, or None if it has none."""
         frame = self.frame
         if frame.declared_first and (value := frame.declared(name)) is not None:
             return value
@@ -104,7 +117,7 @@ class Evaluator(abc.ABC):
         (self.globals if name in self.frame.global_names else self.frame.variables)[name] = value
 
     def certain(self, value: Value) -> Value:
-        """What can be stored of a value: nothing, if this code may not run at all."""
+        """The value that an assignment should store: `value`, or an `Unknown` in doubt."""
         if self.doubt is None:
             return value
         cause = f" ({self.causes[self.doubt]})" if self.doubt in self.causes else ""
@@ -115,7 +128,7 @@ class Evaluator(abc.ABC):
         )
 
     def attempt(self, node: Node, wanted: int = 1) -> list[Value]:
-        """`wanted` values, at least one. Whatever goes wrong makes them unknown."""
+        """Evaluate a node to `wanted` values, and at least one. A failure makes them `Unknown`s."""
         line = self.clause.line
         try:
             found = self.outputs(node, wanted)
@@ -138,11 +151,13 @@ class Evaluator(abc.ABC):
         return [reason.on(line)] * max(wanted, 1)
 
     def value(self, node: Node) -> Value:
+        """The first value of a node. Unlike `attempt`, this raises `Unknown`."""
         if not (found := self.outputs(node, 1)):
             raise Unknown("this gives no value")
         return known(found[0])
 
     def outputs(self, node: Node, wanted: int) -> list[Value]:
+        """Evaluate a node. `wanted` is MATLAB's nargout, and the number of results may differ."""
         match node:
             case ("constant", value):
                 return [value]
@@ -168,7 +183,7 @@ class Evaluator(abc.ABC):
                 return [operators.unary(sign, self.value(operand))]
             case ("range", *ends):
                 first, step, last = map(self.value, ends)
-                return [operators.span(first, step, last, self.clause.line)]
+                return [operators.colon(first, step, last, self.clause.line)]
             case ("matrix" | "cell" as kind, rows):
                 return [self._matrix(rows, kind == "cell")]
             case ("colon",):
@@ -180,6 +195,7 @@ class Evaluator(abc.ABC):
         raise Unknown(node[1])
 
     def _short_circuit(self, sign: str, left: Value, right: Node) -> Value:
+        """Evaluate && or ||. If `left` is a term, `right` runs under its condition."""
         first = operators.truth(left)
         if not isinstance(first, Term):
             return settled(first if first == (sign == "||") else operators.truth(self.value(right)))
@@ -201,7 +217,7 @@ class Evaluator(abc.ABC):
         return operators.concatenate(lines, 0, self.clause.line)
 
     def arguments(self, nodes: Sequence[Node]) -> list[Value]:
-        """Some may be unknown. `c{:}` stands for several."""
+        """The values of a list of arguments, some perhaps unknown. `c{:}` gives several."""
         found: list[Value] = []
         for node in nodes:
             spreads = node[0] == "index" and node[2][-1][0] == "{"
@@ -209,6 +225,7 @@ class Evaluator(abc.ABC):
         return found
 
     def indices(self, value: Value | None, nodes: Sequence[Node]) -> list[Value]:
+        """Evaluate the subscripts of `value`, in which `end` stands for its extent."""
         shape = (0, 0) if value is None else values.shape_of(value)
         found: list[Value] = []
         for place, node in enumerate(nodes):
@@ -222,6 +239,7 @@ class Evaluator(abc.ABC):
         return found
 
     def _indexed(self, base: Node, path: list, wanted: int) -> list[Value]:
+        """Evaluate a chain such as f(x).a{2}, whose base is a call unless it is a variable."""
         if base[0] == "name" and self.get(base[1]) is None:
             name, path = self._in_package(base[1], path)
             called = bool(path) and path[0][0] == "("
@@ -247,6 +265,7 @@ class Evaluator(abc.ABC):
         return name, path
 
     def handle(self, name: str) -> Handle:
+        """The handle `@name`, which keeps access to the local functions of the present file."""
         functions = self.frame.functions
 
         def call(arguments: list[Value], wanted: int) -> list[Value]:
@@ -258,6 +277,7 @@ class Evaluator(abc.ABC):
         return Handle(call)
 
     def anonymous(self, names: Sequence[str], body: Node) -> Handle:
+        """The function `@(names) body`, which captures the present values of its variables."""
         captured = {
             name: value for name in _names_in(body) if (value := self.get(name)) is not None
         }
@@ -265,14 +285,14 @@ class Evaluator(abc.ABC):
 
         def call(arguments: list[Value], wanted: int) -> list[Value]:
             self.require_steps()
-            variables = captured | bound(names, arguments)
+            variables = captured | bind_arguments(names, arguments)
             with self.inside(dataclasses.replace(frame, variables=variables)):
                 return self.outputs(body, wanted)
 
         return Handle(call)
 
     def function(self, value: Value) -> Handle:
-        """A function may be given by a handle, by its name, or as a formula in x."""
+        """The handle of a function that is given as a handle, by its name, or as a formula in x."""
         if isinstance(value, Handle):
             return value
         if (written := values.text(value).removesuffix(".m")).replace(".", "").isidentifier():
@@ -281,7 +301,7 @@ class Evaluator(abc.ABC):
         return self.value(node) if written.startswith("@") else self.anonymous(["x"], node)
 
 
-def bound(names: Sequence[str], arguments: Sequence[Value]) -> dict[str, Value]:
+def bind_arguments(names: Sequence[str], arguments: Sequence[Value]) -> dict[str, Value]:
     """A function's variables when it starts."""
     variables = dict(zip(names, arguments, strict=False))
     if names and names[-1] == "varargin":

@@ -22,6 +22,8 @@ class BadSyntax(Exception):
 
 
 class ExpressionParser:
+    """Parses tokens by precedence climbing, into the nodes that `Evaluator.outputs` takes."""
+
     def __init__(self, tokens: Sequence[Token]):
         self.tokens, self.position, self._depth = tokens, 0, 0
 
@@ -30,6 +32,7 @@ class ExpressionParser:
         return self.tokens[min(self.position, len(self.tokens) - 1)]
 
     def take(self, *kinds: str) -> Token | None:
+        """Consume and return the next token if it is of one of these kinds, and otherwise None."""
         if self.next.kind not in kinds or self.position >= len(self.tokens):
             return None
         self.position += 1
@@ -42,6 +45,7 @@ class ExpressionParser:
         raise BadSyntax(f"syntax error at {at}")
 
     def expression(self, lowest: int = 0) -> Node:
+        """Parse an expression whose operators are all of the level `lowest` or tighter."""
         self._depth += 1
         try:
             limits.NESTING.check(self._depth / 2, self.next.line)
@@ -56,6 +60,7 @@ class ExpressionParser:
             self._depth -= 1
 
     def _signed(self, in_exponent: bool) -> Node:
+        """Parse an operand with its signs and, unless it is an exponent, powers and transposes."""
         signs = []
         while sign := self.take(*_SIGNS):
             signs.append(sign.kind)
@@ -71,6 +76,7 @@ class ExpressionParser:
         return node
 
     def _indexed(self) -> Node:
+        """Parse an atom with any subscripts and fields, which form a path of (bracket, nodes)."""
         node, path = self._atom(), list[tuple[str, Any]]()
         while node[0] not in ("constant", "lambda") and (opening := self.take("(", "{", ".")):
             if opening.kind != ".":
@@ -144,6 +150,7 @@ def _number(text: str) -> complex:
 
 
 def _table(text: str) -> Node:
+    """The node for a matrix of plain numbers, which the tokeniser keeps as one token."""
     cells = (line.replace(",", " ").split() for line in re.split(r"[;\n]", text[1:-1]))
     rows = [np.array([list(map(_number, row))]) for row in cells if row]
     if len({row.size for row in rows}) > 1:

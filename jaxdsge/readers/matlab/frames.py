@@ -20,12 +20,14 @@ class Files(Protocol):
 
 
 class State(NamedTuple):
+    """A snapshot of the current frame's variables and of the globals."""
+
     variables: dict[str, Value]
     globals: dict[str, Value]
 
 
 class Jump(Exception):
-    """Its argument is "return", "break" or "continue"."""
+    """Raised to leave a block. Its argument is "return", "break" or "continue"."""
 
 
 class Exit(NamedTuple):
@@ -38,12 +40,15 @@ class Exit(NamedTuple):
 
 @dataclass
 class Frame:
+    """The workspace of the outermost code or of one call of a function."""
+
     variables: dict[str, Value] = field(default_factory=dict)
     global_names: set[str] = field(default_factory=set)
     functions: Mapping[str, Clause] = field(default_factory=dict)  # those of the same file
     function: Clause | None = None
     exits: list[Exit] = field(default_factory=list)
-    # The value of a name that the model declares, or None; and whether it hides a variable.
+    # `declared` gives the value of a name that the model declares, or None. With `declared_first`,
+    # as in Dynare's own expressions, such a name hides a MATLAB variable.
     declared: Callable[[str], Value | None] = lambda name: None
     declared_first: bool = False
     # The jumps that may or may not have been taken, with the line on which that depends.

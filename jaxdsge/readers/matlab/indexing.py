@@ -16,17 +16,17 @@ def _is_all(index: Value) -> bool:
     return isinstance(index, str) and index == ALL
 
 
-def _is_open(index: Value) -> bool:
-    """Whether it depends on the parameters."""
+def _is_symbolic(index: Value) -> bool:
+    """Whether an index depends on the parameters."""
     return isinstance(index, np.ndarray) and values.graph_of(index) is not None
 
 
-def _is_open_mask(index: Value) -> bool:
-    return _is_open(index) and all(map(is_logical, index.flat))
+def _is_symbolic_mask(index: Value) -> bool:
+    return _is_symbolic(index) and all(map(is_logical, index.flat))
 
 
 def _positions(index: Value, extent: int) -> np.ndarray:
-    """From 0, in the shape of the index."""
+    """The positions that an index picks, counted from 0, in the shape that MATLAB gives them."""
     if _is_all(index):
         return np.arange(extent)[:, None]
     if values.matrix(index).dtype == bool:
@@ -34,7 +34,7 @@ def _positions(index: Value, extent: int) -> np.ndarray:
         if index.size == 1:
             return found.reshape(found.size, found.size)
         return found[None] if len(index) == 1 else found[:, None]
-    if _is_open(index):
+    if _is_symbolic(index):
         raise Unknown("an index that depends on the parameters can only read from a list, as x(i)")
     array = values.concrete(index)
     if not ((array >= 1) & (array < 2**31) & (array == np.floor(array))).all():
@@ -49,6 +49,7 @@ def _at_most_two(indices: Sequence[Value]) -> Sequence[Value]:
 
 
 def _taken(array: np.ndarray, indices: Sequence[Value]) -> np.ndarray:
+    """The part of an array that linear or row-and-column indices pick."""
     indices = _at_most_two(indices)
     try:
         if len(indices) == 2:
@@ -57,7 +58,7 @@ def _taken(array: np.ndarray, indices: Sequence[Value]) -> np.ndarray:
             return array[np.ix_(rows.ravel("F"), columns.ravel("F"))]
         if not indices:
             return array
-        if _is_open(indices[0]):
+        if _is_symbolic(indices[0]):
             entries = values.entries_of(values.numbers(array))
             places = values.entries_of(values.numbers(indices[0]))
             found = values.objects((_entry(entries, place) for place in places), indices[0].shape)
@@ -72,14 +73,17 @@ def _taken(array: np.ndarray, indices: Sequence[Value]) -> np.ndarray:
 
 
 def part(value: Value, bracket: str, indices: Sequence[Value]) -> list[Value]:
-    """`bracket` is "(", "{" or ".". Braces can give several values."""
+    """Read `value(indices)`, `value{indices}` or `value.name`, as `bracket` is "(", "{" or ".".
+
+    The result is a list, since braces can give several values.
+    """
     known(value)
     if bracket == ".":
         name = values.text(indices[0])
         if not isinstance(value, dict) or name not in value:
             raise Unknown(f"the field '{name}' is not known")
         return [value[name]]
-    if not isinstance(value, np.ndarray) and any(map(_is_open, indices)):
+    if not isinstance(value, np.ndarray) and any(map(_is_symbolic, indices)):
         raise Unknown("an index that depends on the parameters can only read numbers")
     if bracket == "{":
         if not isinstance(value, Cell):
@@ -96,14 +100,14 @@ def part(value: Value, bracket: str, indices: Sequence[Value]) -> list[Value]:
         return ["".join(_taken(values.objects(value, (1, -1)), indices).ravel())]
     if isinstance(value, dict):
         return [_taken(values.objects([value]), indices).item()]
-    if len(indices) == 1 and _is_open_mask(indices[0]):
-        places = found_in(indices[0])
+    if len(indices) == 1 and _is_symbolic_mask(indices[0]):
+        places = symbolic_find(indices[0])
         return part(value, "(", [places.T if len(value) == 1 else places])
     return [settled(_taken(values.matrix(value), indices))]
 
 
 def _entry(entries: list[Any], place: Any) -> Any:
-    """The one at this place, from 1. Where there is none, the code stops, as in MATLAB."""
+    """The entry at `place`, counted from 1. Where there is none, the code stops, as in MATLAB."""
     if not isinstance(place, Term):
         return entries[_positions(settled(place), len(entries)).item()]
     graph, places = place.graph, [float(i) for i in range(1, len(entries) + 1)]
@@ -116,10 +120,10 @@ def _entry(entries: list[Any], place: Any) -> Any:
     return taken
 
 
-def found_in(mask: np.ndarray, most: int | None = None) -> np.ndarray:
-    """A column of the first `most` places at which a mask holds that depends on the parameters.
+def symbolic_find(mask: np.ndarray, most: int | None = None) -> np.ndarray:
+    """MATLAB's `find(mask, most)` as a column, for a mask that depends on the parameters.
 
-    There must be as many as at the calibration.
+    The result's length is fixed at the calibration. Parameters that give another length fail.
     """
     graph, flags = values.graph_of(mask), values.entries_of(values.numbers(mask))
     assert graph is not None
@@ -164,7 +168,7 @@ def with_part(
     if _deletes(new):
         return settled(_without(array, indices))
     block = values.objects([new]) if isinstance(new, Unknown) else values.matrix(new)
-    if len(indices) == 1 and _is_open_mask(indices[0]) and block.size == 1:
+    if len(indices) == 1 and _is_symbolic_mask(indices[0]) and block.size == 1:
         return operators.where(indices[0].reshape(array.shape, order="F"), block, array)
     return settled(_replaced(array, indices, block, np.zeros((1, 1), dtype=bool)))
 
@@ -174,6 +178,7 @@ def _deletes(new: Value) -> bool:
 
 
 def _without(array: np.ndarray, indices: Sequence[Value]) -> np.ndarray:
+    """The array after `array(indices) = []`."""
     if len(indices) == 1:
         if not (positions := _positions(indices[0], array.size)).size:
             return array
@@ -188,7 +193,7 @@ def _without(array: np.ndarray, indices: Sequence[Value]) -> np.ndarray:
 def _replaced(
     array: np.ndarray, indices: Sequence[Value], block: np.ndarray, filler: np.ndarray
 ) -> np.ndarray:
-    """The array grows if an index is past its end."""
+    """The array after `array(indices) = block`. If it grows, `filler` fills the new entries."""
     indices, (height, width) = _at_most_two(indices), array.shape
     if len(indices) == 1:
         linear = _positions(indices[0], array.size).ravel("F")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Container, Mapping, Sequence
 import numpy as np
 
 from jaxdsge.readers.matlab import branching, control, indexing, values
-from jaxdsge.readers.matlab.evaluator import MISUSE, Evaluator, bound
+from jaxdsge.readers.matlab.evaluator import MISUSE, Evaluator, bind_arguments
 from jaxdsge.readers.matlab.expressions import Node
 from jaxdsge.readers.matlab.frames import Files, Frame, Jump
 from jaxdsge.readers.matlab.library import (
@@ -40,10 +40,13 @@ Builtin = Callable[[Evaluator, list[Value], int], list[Value]]
 
 
 class Interpreter(Evaluator):
+    """Runs statements and calls. `builtins` adds the caller's own functions, such as Dynare's."""
+
     def __init__(self, files: Files, builtins: Mapping[str, Builtin] | None = None):
         super().__init__(files)
         self.builtins = {**workspace.FUNCTIONS, **solvers.FUNCTIONS, **(builtins or {})}
-        self.skipped_lines: dict[int, bool] = {}  # of the outermost code: whether it only reports
+        # For each skipped line of the outermost code, whether it only prints or plots.
+        self.skipped_lines: dict[int, bool] = {}
         # Statements that call a function or a script of which nothing is known, by their lines.
         self.undefined_calls: dict[int, Unknown] = {}
         self.hidden_names: Container[str] = ()  # assigning to these deserves a notice
@@ -61,6 +64,7 @@ class Interpreter(Evaluator):
                 self.causes[self.clause.line] = reason
 
     def run(self, block: Sequence[Clause]) -> None:
+        """Run a block of nested statements. A jump out of it raises `Jump`."""
         outer = self.clause
         with np.errstate(all="ignore"):
             for clause in block:
@@ -99,6 +103,7 @@ class Interpreter(Evaluator):
                 self.pass_over(Unknown(f"this '{clause.kind}' belongs to nothing", clause.line))
 
     def _evaluate(self, clause: Clause) -> None:
+        """Run a bare expression as a statement, and note if it is skipped or unsupported."""
         node = clause.parts[0]
         head = node[1] if node[0] == "index" else node
         name = head[1] if head[0] == "name" and self.get(head[1]) is None else ""
@@ -123,6 +128,7 @@ class Interpreter(Evaluator):
             workspace.forget(self, f"{name}.m, which is not beside the model")
 
     def assign(self, target: Node, value: Value) -> None:
+        """Store a value in a variable or in a part of one. A failure makes the target unknown."""
         name, steps = (target[1][1], target[2]) if target[0] == "index" else (target[1], [])
         if name == "~":
             return
@@ -159,6 +165,10 @@ class Interpreter(Evaluator):
         return self._code.get(name)
 
     def call(self, name: str, arguments: list[Value], wanted: int) -> list[Value]:
+        """Call a function or run a script by its name, with `wanted` as nargout.
+
+        The functions of the current file come first, then the built-in ones, and then files.
+        """
         if name in self.frame.functions:
             return self._call_defined(
                 self.frame.functions[name], self.frame.functions, arguments, wanted
@@ -167,7 +177,9 @@ class Interpreter(Evaluator):
         if name not in self.builtins and name not in _PURE and (code := self.code(name)):
             statements, functions = code
             if statements or not functions:
-                branching.landing(self, "return", lambda: self.run_nested(statements, functions))
+                branching.catch_jumps(
+                    self, "return", lambda: self.run_nested(statements, functions)
+                )
                 return []
             return self._call_defined(next(iter(functions.values())), functions, arguments, wanted)
         if name in self.builtins:
@@ -188,6 +200,7 @@ class Interpreter(Evaluator):
         )
 
     def run_nested(self, block: Sequence[Clause], functions: Mapping[str, Clause]) -> None:
+        """Run a script or an `eval` in the current frame, with its own functions visible."""
         self.require_steps()
         if self._nested_code > 10:
             raise Unknown("scripts call each other too deeply")
@@ -204,7 +217,10 @@ class Interpreter(Evaluator):
         self.run_nested(*nested(clauses(text, [self.clause.line])))
 
     def _let_callbacks_run(self, arguments: list[Value]) -> None:
-        """An optimiser that is not known may call a function that sets parameters."""
+        """Run in doubt the functions that are passed to an unsupported one, such as an optimiser.
+
+        They may set parameters, which then become unknown.
+        """
         for argument in arguments:
             named = isinstance(argument, str) and argument.isidentifier() and self.code(argument)
             if named or isinstance(argument, Handle):
@@ -218,16 +234,17 @@ class Interpreter(Evaluator):
     def _call_defined(
         self, function: Clause, siblings: Mapping[str, Clause], arguments: list[Value], wanted: int
     ) -> list[Value]:
+        """Call a function of the user's in a new frame. `siblings` are those of the same file."""
         self.require_steps()
         name, inputs, outputs = function.parts
         counts = {"nargin": settled(len(arguments)), "nargout": settled(wanted)}
         frame = Frame(
-            self._shared_with(function) | counts | bound(inputs, arguments),
+            self._shared_with(function) | counts | bind_arguments(inputs, arguments),
             functions=siblings,
             function=function,
         )
         with self.inside(frame):
-            branching.landing(self, "return", lambda: self.run(function.body))
+            branching.catch_jumps(self, "return", lambda: self.run(function.body))
             found = [self.get(output) for output in outputs[: max(wanted, 1)]]
         return [
             Unknown(f"{name} does not set '{output}'", function.line) if value is None else value
@@ -235,7 +252,7 @@ class Interpreter(Evaluator):
         ]
 
     def _shared_with(self, function: Clause) -> dict[str, Value]:
-        """A function that stands inside another reads that one's variables."""
+        """The variables that a nested function reads from the function around it."""
         frames = (frame for frame in (self.frame, *self.callers[::-1]) if function.parent)
         outer = next((frame for frame in frames if frame.function is function.parent), None)
         if outer is None:
@@ -252,13 +269,13 @@ class Interpreter(Evaluator):
 
 
 def _file_of(name: str) -> str:
-    """A function a.b.f is in the folders of its packages: +a/+b/f.m."""
+    """The file of a function. That of a.b.f is in the folders of its packages: +a/+b/f.m."""
     *packages, own = name.split(".") if name.replace(".", "").isidentifier() else [name]
     return "".join(f"+{package}/" for package in packages) + f"{own}.m"
 
 
 def _applied(name: str, function: Callable, arguments: list[Value]) -> list[Value]:
-    """A function of the library. If it cannot be followed, the reason names it."""
+    """Call a function of the library. If it fails, the reason for the unknown value names it."""
     arguments = list(map(known, arguments))
     try:
         found = function(*arguments)

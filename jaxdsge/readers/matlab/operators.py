@@ -19,11 +19,14 @@ _ELEMENTWISE = _ORDERINGS | {
 }  # fmt: skip
 _ON_NUMBERS = {sign: getattr(np, name) for sign, name in _ELEMENTWISE.items()}
 _ON_NUMBERS |= {sign: _ON_NUMBERS[f".{sign}"] for sign in "*/^"}
-_LEAVE_THE_REALS = {"sqrt", "log", "log2", "log10", "power", "arcsin", "arccos", "arccosh"}
+_MAY_BE_COMPLEX = {"sqrt", "log", "log2", "log10", "power", "arcsin", "arccos", "arccosh"}
 
 
 def elementwise(operation: str, *operands: Value) -> np.ndarray:
-    """`operation` names a function of NumPy or of scipy.special."""
+    """Apply the NumPy or scipy.special function named `operation`, with broadcasting.
+
+    As in MATLAB, a concrete result may be complex. Operations on terms are recorded.
+    """
     arrays = list(map(numbers, operands))
     if any(array.size != 1 for array in arrays):
         values.require_room(math.prod(np.broadcast_shapes(*(array.shape for array in arrays))))
@@ -39,14 +42,14 @@ def elementwise(operation: str, *operands: Value) -> np.ndarray:
     if operation in _ORDERINGS.values():
         arrays = [array.real for array in arrays]
     result = function(*arrays)
-    if operation in _LEAVE_THE_REALS and np.isnan(result).any():
+    if operation in _MAY_BE_COMPLEX and np.isnan(result).any():
         widened = function(arrays[0].astype(complex), *arrays[1:])
         result = np.where(np.isnan(result) & np.isfinite(widened), widened, result)
     return settled(result)
 
 
 def apply(operation: str, *entries: Any) -> Any:
-    """The same, on single entries."""
+    """As `elementwise`, on single entries: numbers or terms."""
     term = next((entry for entry in entries if isinstance(entry, Term)), None)
     if term is None:
         return elementwise(operation, *(np.array([[entry]]) for entry in entries)).item()
@@ -60,6 +63,7 @@ def apply(operation: str, *entries: Any) -> Any:
 
 
 def fold(operation: str, entries: Sequence[Any], empty: Any) -> Any:
+    """Reduce the entries by a binary operation. With none, the result is `empty`."""
     return functools.reduce(functools.partial(apply, operation), entries) if entries else empty
 
 
@@ -84,6 +88,7 @@ def truth(value: Value) -> bool | Term:
 
 
 def unary(sign: str, value: Value) -> Value:
+    """Apply a sign, a negation or a transpose."""
     if sign in ("'", ".'"):
         if isinstance(value, Cell):
             return Cell(value.items.T)
@@ -97,6 +102,7 @@ def unary(sign: str, value: Value) -> Value:
 
 
 def binary(sign: str, left: Value, right: Value) -> np.ndarray:
+    """Apply the binary operator `sign`. As in MATLAB, *, /, ^ and left division act on matrices."""
     # An author's own solver spends nearly all its steps on two plain numbers.
     if sign in _ON_NUMBERS and _is_number(left) and _is_number(right):
         result = _ON_NUMBERS[sign](left, right)
@@ -121,6 +127,7 @@ def _is_number(value: Value) -> bool:
 
 
 def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The matrix product. With terms, products with a concrete zero are left out."""
     if a.shape[1] != b.shape[0]:
         raise Unknown("the sizes of the two matrices do not fit")
     values.require_room(max(len(a) * b.shape[1], a.size * b.shape[1] / 200))
@@ -136,6 +143,7 @@ def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The x of a x = b, by least squares if `a` is tall. An underdetermined system is refused."""
     if len(a) != len(b):
         raise Unknown("the sizes of the two matrices do not fit")
     graph, square = values.graph_of(a, b), len(a) == a.shape[1]
@@ -166,7 +174,7 @@ def _matrix_power(a: np.ndarray, exponent: np.ndarray) -> np.ndarray:
 
 
 def count_of_range(first: float, step: float, last: float) -> float:
-    """The last entry may pass `last` by rounding, as that of 0:0.1:0.3 does."""
+    """The length of first:step:last. Its end may pass `last` by rounding, as in 0:0.1:0.3."""
     if step == 0 or (span := (last - first) / step) < 0:
         return 0
     if not math.isfinite(span):
@@ -175,13 +183,13 @@ def count_of_range(first: float, step: float, last: float) -> float:
     return math.floor(span + min(slack, 0.4)) + 1
 
 
-def span(start: Value, stride: Value, end: Value, line: int) -> np.ndarray:
-    """The parameters may move a range, as in i:i + 1, but not change its length."""
+def colon(start: Value, stride: Value, end: Value, line: int) -> np.ndarray:
+    """The row start:stride:end. Parameters may move it, as in i:i + 1, but not resize it."""
     (base, first), (other, last) = (_base_and_offset(value) for value in (start, end))
     if base is not other or values.graph_of(numbers(stride)):
         raise Unknown("a range whose length depends on the parameters is not supported")
     if base is not None:
-        return binary("+", settled(base), span(settled(first), stride, settled(last), line))
+        return binary("+", settled(base), colon(settled(first), stride, settled(last), line))
     step = values.scalar(stride)
     limits.CELLS.check(count := count_of_range(first, step, last), line)
     entries = first + step * np.arange(count, dtype=float)[None]
@@ -189,7 +197,7 @@ def span(start: Value, stride: Value, end: Value, line: int) -> np.ndarray:
 
 
 def _base_and_offset(value: Value) -> tuple[Term | None, float]:
-    """One number, as a term and the constant that is added to it."""
+    """Split a scalar into a term, or None, and the constant that is added to it."""
     if values.graph_of(numbers(value)) is None or value.size != 1:
         return None, values.scalar(value)
     term, offset = value.item(), 0.0
@@ -204,7 +212,7 @@ def _base_and_offset(value: Value) -> tuple[Term | None, float]:
 
 
 def concatenate(parts: Sequence[Value], axis: int, line: int | None = None) -> Value:
-    """Axis 1 puts them side by side, and axis 0 one below the other."""
+    """Join matrices, texts or cell arrays: side by side on axis 1, and downwards on axis 0."""
     if len(parts) == 1:
         return parts[0]
     # A single unknown number keeps its place only if it is known to be a single one.

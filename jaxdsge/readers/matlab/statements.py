@@ -26,7 +26,10 @@ class Clause:
 
 
 def clauses(text: str, lines: Sequence[int]) -> list[Clause]:
-    """Not yet nested. What cannot be parsed becomes a node that says so when it is evaluated."""
+    """Parse `text` into a flat list of statements. `lines` gives each line's number in its file.
+
+    What cannot be parsed becomes an "unreadable" node, which is unknown when it is evaluated.
+    """
     parser, found = _StatementParser(list(tokens(text, lines))), []
     while parser.position < len(parser.tokens):
         if not parser.take(";"):
@@ -35,6 +38,7 @@ def clauses(text: str, lines: Sequence[int]) -> list[Clause]:
 
 
 def expression(text: str, line: int) -> Node:
+    """Parse one expression. A syntax error gives an "unreadable" node, and does not raise."""
     parser = ExpressionParser(list(tokens(f"({text})", [line])))
     try:
         node = parser.expression()
@@ -45,30 +49,34 @@ def expression(text: str, line: int) -> Node:
 
 
 def nested(flat: Iterable[Clause]) -> tuple[list[Clause], dict[str, Clause]]:
-    """The statements outside functions, and the functions by name. Those need no `end`."""
+    """Nest a flat list into the statements outside functions, and the functions by name.
+
+    As in MATLAB, functions need no `end`.
+    """
     top, functions = Clause("", 0), dict[str, Clause]()
-    opened = [top]
+    open_blocks = [top]
     for clause in flat:
-        inner = opened[-1]
+        inner = open_blocks[-1]
         if clause.kind == "function":
             functions.setdefault(clause.parts[0], clause)
             clause.parent = inner if inner.kind == "function" else None
         elif clause.kind == "end" and inner is not top:
-            opened.pop()
+            open_blocks.pop()
         elif _CONTINUES.get(clause.kind) == inner.kind:
             inner.branches.append(clause)
         else:
             (inner.branches[-1] if inner.branches else inner).body.append(clause)
         if clause.kind in _OPENS:
-            opened.append(clause)
-            limits.NESTING.check(sum(c.kind != "function" for c in opened[-200:]), clause.line)
-    if any(clause.kind == "function" for clause in opened):  # Without `end`, none is nested.
+            open_blocks.append(clause)
+            limits.NESTING.check(sum(c.kind != "function" for c in open_blocks[-200:]), clause.line)
+    if any(clause.kind == "function" for clause in open_blocks):  # Without `end`, none is nested.
         for function in functions.values():
             function.parent = None
     return top.body, functions
 
 
 def assigned_in(clause: Clause) -> set[str]:
+    """The names to which a statement, or any statement inside it, assigns."""
     targets = clause.parts[0] if clause.kind == "assign" else []
     names = {target[1][1] if target[0] == "index" else target[1] for target in targets}
     return names.union(*map(assigned_in, clause.body + clause.branches))
@@ -76,6 +84,7 @@ def assigned_in(clause: Clause) -> set[str]:
 
 class _StatementParser(ExpressionParser):
     def clause(self) -> Clause:
+        """Parse the next statement. One that opens a block is parsed without its body."""
         start, first = self.position, self.next
         keyword = first.kind if self.take(*KEYWORDS) else ""
         keyword = "end" if keyword.startswith("end") else keyword.removeprefix("par")
@@ -87,6 +96,7 @@ class _StatementParser(ExpressionParser):
             return self._unreadable(start, keyword, ("unreadable", str(problem)))
 
     def _header(self, keyword: str) -> tuple:
+        """Parse what follows a keyword, such as a condition, into the statement's parts."""
         match keyword:
             case "if" | "elseif" | "while" | "switch" | "case":
                 return (self.expression(),)
@@ -115,6 +125,7 @@ class _StatementParser(ExpressionParser):
         return name, self.names(")") if self.take("(") else [], outputs
 
     def _simple(self, line: int) -> Clause:
+        """Parse an assignment, a bare expression, or a call in command syntax such as `hold on`."""
         node = self.expression()
         if words := self.take("words"):
             given = [("constant", w.strip("'")) for w in re.findall(r"'[^']*'|\S+", words.text)]

@@ -28,7 +28,8 @@ class Term:
         self.graph, self.operation, self.operands, self.detail = graph, operation, operands, detail
         self.serial, self.condition = next(graph.serials), graph.condition
         self.logical = operation in LOGICAL
-        # Of a root that may be complex: its real and imaginary parts. It is then NaN itself.
+        # The real and imaginary parts of a result of `roots` or `eig`. Where that is complex, the
+        # term itself is NaN.
         self.parts: tuple[Any, Any] | None = None
         sources = operands[1:] if detail == "guard" else operands
         self.decisions: int = most_decisions(sources) + (operation in _DECISIONS)  # see `SEARCH`
@@ -48,7 +49,7 @@ class Graph:
         self.serials = itertools.count()
         self.condition: Term | None = None
         self.failures: list[tuple[Any, str]] = []  # when the code gives up, and why
-        self.calibration: dict[Term, float] = {}  # of the inputs
+        self.calibration: dict[Term, float] = {}  # the inputs' calibrated values
         self.switches: set[Term] = set()  # the inputs that are calibrated and not estimated
         self.lines: dict[Any, int] = {}  # where each condition of a branch stands
         self.choices = 0  # how often branches have joined, or a comparison has become a number
@@ -57,9 +58,11 @@ class Graph:
         self._guarded: dict[tuple[Term, Term], Term] = {}
 
     def unknown(self) -> Term:
+        """A new input of the graph, such as a parameter or the unknown of a solver."""
         return Term(self, "input", ())
 
     def record(self, operation: str, operands: Sequence[Any], detail: Any = None) -> Term:
+        """A new term, whose operands are guarded by the current condition."""
         counted = operation not in LOGICAL and any(
             isinstance(operand, Term) and operand.logical for operand in operands
         )
@@ -67,17 +70,25 @@ class Graph:
         return Term(self, operation, [self._guard(operand) for operand in operands], detail)
 
     def vector(self, operation: str, operands: Sequence[Any], detail: Any, size: int) -> list[Term]:
+        """Record an operation with `size` results, and return a term for each."""
         whole = self.record(operation, operands, detail)
         return [Term(self, "entry", [whole], i) for i in range(size)]
 
     def take(self, place: Term, entries: Sequence[Any]) -> Term:
-        """The entry at this place, from 1, or NaN. One guard on it saves one on every entry."""
+        """The entry at `place`, counted from 1, or NaN if there is none.
+
+        The entries are not guarded. The result is, when it is used, which takes one guard for all.
+        """
         taken = Term(self, "take", [place, *entries])
         taken.condition = None
         return taken
 
     def _guard(self, operand: Any) -> Any:
-        """Both sides of a branch are computed. This keeps the other's NaN out of derivatives."""
+        """`operand` where the current condition holds, and NaN elsewhere.
+
+        Both sides of a branch are computed. The guard keeps a NaN on the side that is not taken out
+        of the derivatives.
+        """
         condition = self.condition
         if condition is None or not isinstance(operand, Term) or operand.condition is condition:
             return operand
@@ -87,7 +98,7 @@ class Graph:
         return self._guarded[operand, condition]
 
     def logic(self, operation: str, *operands: Any) -> Term:
-        """An operation on conditions, which hold in every branch."""
+        """Record an operation on conditions. They are valid in every branch, so need no guard."""
         return Term(self, operation, operands)
 
     def any_of(self, conditions: Sequence[Any]) -> Any:
@@ -108,13 +119,14 @@ class Graph:
             self.condition = outer
 
     def fail(self, reason: str, condition: Term | None = None) -> None:
+        """Record that the code gives up wherever it gets here and `condition`, if given, holds."""
         with self.scope():
             if condition is not None:
                 self.narrow(condition)
             self.failures.append((self.condition if self.condition is not None else 1.0, reason))
 
     def leave_gap(self, condition: Term, reason: Exception) -> bool:
-        """Note that nothing is known where this holds too, if that is allowed."""
+        """Record that nothing is known where `condition` holds too. False if gaps are refused."""
         if self.gaps is not None:
             with self.scope():
                 self.narrow(condition)
@@ -162,7 +174,11 @@ class Graph:
         return Program(tuple(steps), outputs)
 
     def closure(self, unknowns: Sequence[Term], results: Sequence[Any]) -> tuple[Any, list[Term]]:
-        """A program from the unknowns and then from the terms that do not depend on them."""
+        """Turn the terms between `unknowns` and `results` into a program, for a solver or a loop.
+
+        Its inputs are the unknowns, followed by the terms that it uses and that do not depend on
+        them. Those terms are returned with it.
+        """
         varying = set(unknowns)
         for term in reached(results, unknowns):
             if any(isinstance(o, Term) and o in varying for o in term.operands):
@@ -173,11 +189,12 @@ class Graph:
         return self.program([*unknowns, *constants], results), constants
 
     def is_switched_off(self, condition: Term) -> bool:
+        """Whether a condition is false at the calibration, and depends on nothing estimated."""
         inputs = {term for term in reached([condition]) if term.operation == "input"}
         return inputs <= self.switches and self.at_calibration([condition]) == [0]
 
     def at_calibration(self, entries: Sequence[Any]) -> list[float]:
-
+        """The entries' values when the inputs are at their calibration."""
         from jaxdsge.numerics.root_search import NUMPY
 
         inputs = list(map(np.float64, self.calibration.values()))
@@ -238,6 +255,7 @@ def is_logical(entry: Any) -> bool:
 
 
 def parts_of(entry: Any) -> tuple[Any, Any]:
+    """The real and imaginary parts of a number or a term."""
     if isinstance(entry, Term):
         return entry.parts or (entry, 0.0)
     return entry.real, entry.imag

@@ -32,14 +32,18 @@ class Token(NamedTuple):
 
 
 def tokens(text: str, lines: Sequence[int]) -> Iterator[Token]:
-    """`lines` says where each line of `text` stands in its file. A statement ends with ";"."""
+    """The tokens of `text`, without spaces and comments. `lines` gives each line's number.
+
+    Every statement ends with a token of the kind ";", and a "," is put between entries of a matrix
+    that only spaces separate.
+    """
     text = _without_block_comments(text)
     position, row, last, spaced = 0, 0, ";", False
-    opened: list[str] = []  # "@" stands for the parenthesis of an anonymous function
+    open_brackets: list[str] = []  # "@" stands for the parenthesis of an anonymous function
     while match := _TOKEN.match(text, position):
         kind, word, line = match.lastgroup or "", match[0], lines[min(row, len(lines) - 1)]
         if kind not in ("space", "comment"):
-            in_matrix = bool(opened) and opened[-1] in "[{"
+            in_matrix = bool(open_brackets) and open_brackets[-1] in "[{"
             if in_matrix and spaced and last in _ENDS_VALUE and _STARTS_ENTRY.match(text, position):
                 yield Token(last := ",", ",", line)
             if word == "'" and last not in _ENDS_VALUE and (found := _QUOTED.match(text, position)):
@@ -47,17 +51,17 @@ def tokens(text: str, lines: Sequence[int]) -> Iterator[Token]:
             elif word == "[" and (found := _TABLE.match(text, position)):
                 kind, word = "table", found[0]
             elif word == "\n" and not in_matrix:
-                kind, opened = ";", []
-            elif word in KEYWORDS and not opened and last != ".":
+                kind, open_brackets = ";", []
+            elif word in KEYWORDS and not open_brackets and last != ".":
                 kind = word
             elif kind == "sign":
-                kind = ";" if word == "\n" or (word == "," and not opened) else word
+                kind = ";" if word == "\n" or (word == "," and not open_brackets) else word
             yield Token(kind, word, line)
-            starts_statement, closed = last in (";", "else", "try") and not opened, ""
+            starts_statement, closed = last in (";", "else", "try") and not open_brackets, ""
             if kind in ("(", "[", "{"):
-                opened.append("@" if last == "@" else kind)
-            elif kind in (")", "]", "}") and opened:
-                closed = opened.pop()
+                open_brackets.append("@" if last == "@" else kind)
+            elif kind in (")", "]", "}") and open_brackets:
+                closed = open_brackets.pop()
             last = "arguments" if closed == "@" else kind
             if starts_statement and kind == "name" and (found := _WORDS.match(text, match.end())):
                 yield Token("words", found[1], line)

@@ -27,6 +27,7 @@ class Unknown(Exception):
         return self.reason if self.line is None else f"line {self.line}: {self.reason}"
 
     def on(self, line: int) -> "Unknown":
+        """This reason with a line number, unless it has one already."""
         return (
             self
             if self.line is not None or self.reason.startswith("line ")
@@ -40,6 +41,8 @@ class Stopped(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Cell:
+    """A cell array, whose `items` are a two-dimensional array of objects."""
+
     items: np.ndarray
 
     @property
@@ -66,13 +69,18 @@ def objects(entries: Iterable[Any], shape: tuple[int, ...] = (-1, 1)) -> np.ndar
 
 
 def known(value: Value) -> Value:
+    """`value` itself, unless it is an `Unknown`: that is raised."""
     if isinstance(value, Unknown):
         raise value.with_traceback(None)
     return value
 
 
 def settled(value: Any) -> Value:
-    """What Python or NumPy computed, as a MATLAB value of the plainest type."""
+    """Convert what Python or NumPy computed to a MATLAB value of the plainest type.
+
+    Numbers become two-dimensional arrays, which are real if they can be, and hold objects only if
+    some entry is a term or is unknown.
+    """
     if isinstance(value, str | Cell | dict | Handle | Unknown):
         return value
     array = objects([value]) if isinstance(value, Term) else np.atleast_2d(value)
@@ -87,7 +95,7 @@ def settled(value: Any) -> Value:
 
 
 def matrix(value: Value) -> np.ndarray:
-    """For moving entries about: some may be unknown."""
+    """The value as an array whose entries can be moved about. Some of them may be unknown."""
     if isinstance(known(value), str):
         return np.array([list(map(ord, value))], dtype=float) if value else EMPTY
     if not isinstance(value, np.ndarray):
@@ -96,7 +104,7 @@ def matrix(value: Value) -> np.ndarray:
 
 
 def numbers(value: Value) -> np.ndarray:
-    """For arithmetic: no entry is unknown, and true is 1."""
+    """The value as an array for arithmetic: no entry is unknown, and true is 1."""
     array = matrix(value)
     if array.dtype == object:
         for entry in array.flat:
@@ -105,6 +113,7 @@ def numbers(value: Value) -> np.ndarray:
 
 
 def concrete(value: Value) -> np.ndarray:
+    """The value as an array of plain numbers, none of which depends on the parameters."""
     array = numbers(value)
     if array.dtype == object:
         raise Unknown("a value that depends on the parameters is not supported")
@@ -137,6 +146,7 @@ def texts(value: Value) -> list[str]:
 
 
 def entries_of(array: np.ndarray) -> list[Any]:
+    """The entries in MATLAB's order, column by column."""
     return array.ravel("F").tolist()
 
 
@@ -147,10 +157,12 @@ def shape_of(value: Value) -> tuple[int, ...]:
 
 
 def graph_of(*arrays: np.ndarray) -> Graph | None:
+    """The graph of the terms in these arrays, or None if they hold no term."""
     entries = (entry for array in arrays if array.dtype == object for entry in array.flat)
     return next((entry.graph for entry in entries if isinstance(entry, Term)), None)
 
 
 def require_room(count: float) -> None:
+    """Raise `Unknown` if an array of `count` entries would pass the limit."""
     if count > limits.CELLS.most:
         raise Unknown(f"this passes the limit of {limits.CELLS.most:,} {limits.CELLS.of}")

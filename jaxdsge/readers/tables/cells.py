@@ -22,6 +22,7 @@ _OTHER = {".": ",", ",": "."}
 
 
 def cleaned(cell: str) -> str:
+    """The cell without surrounding or invisible characters, and in ASCII if it is a number."""
     if not cell.isascii():
         plain = unicodedata.normalize("NFKC", cell).translate(_INVISIBLE).strip()
         number = re.sub("[\u2212\u2013]", "-", plain)
@@ -40,14 +41,20 @@ def is_number(cell: str) -> bool:
 
 
 def columns_of(columns: list[list[str]], semicolons: bool) -> list[pd.Series]:
-    """Numbers where they can be read. Odd cells stay text, and are an error only if observed."""
+    """Convert columns of cells to numbers. Other cells stay text, an error only if observed.
+
+    A column's decimal mark is the one that its own cells prove, as 1,5 does; failing that, the one
+    that the other columns prove; and failing that, the point. `semicolons` says whether those
+    separate the file's cells.
+    """
     marks = [list(map(_marks, column)) for column in columns]
+    # A cell that is a number with only one of the two marks proves that mark.
     proven = [{".", ","}.intersection(seen) for seen in marks]
     dated = [all(_PERIOD.fullmatch(cell) for cell in column if cell) for column in columns]
     in_file = set().union(*(seen for seen, skip in zip(proven, dated, strict=True) if not skip))
     if not in_file:
         for column in columns:
-            _refuse_doubtful(column, semicolons)
+            _refuse_ambiguous(column, semicolons)
     return [
         _column(column, seen, shown or in_file or {"."})
         for column, seen, shown in zip(columns, marks, proven, strict=True)
@@ -59,15 +66,19 @@ def _marks(cell: str) -> str:
     return "".join(m for m in ".," if _PLAIN[m].fullmatch(cell) or _GROUPED[m].fullmatch(cell))
 
 
-def _is_doubtful(cell: str) -> bool:
-    """Such as 1,234 or 1.234."""
+def _is_ambiguous(cell: str) -> bool:
+    """Whether the cell's separator could mark decimals or thousands, as in 1,234 or 1.234."""
     return ("." in cell or "," in cell) and len(_marks(cell)) == 2
 
 
-def _refuse_doubtful(column: list[str], semicolons: bool) -> None:
-    """A point is taken for decimals, but not in a file with semicolons, or as in 998 and 1.004."""
+def _refuse_ambiguous(column: list[str], semicolons: bool) -> None:
+    """Raise for an ambiguous cell, in a file where nothing proves the decimal mark.
+
+    A point passes as a decimal point, unless the file has semicolons or the column has numbers like
+    998 beside 1.004.
+    """
     hundreds = any(re.fullmatch(r"[+-]?[1-9]\d\d", cell) for cell in column)
-    for cell in filter(_is_doubtful, column):
+    for cell in filter(_is_ambiguous, column):
         if "," in cell or semicolons or hundreds:
             raise DataError(
                 f"the {'comma' if ',' in cell else 'point'} in '{cell}' could mark decimals or "
@@ -77,6 +88,7 @@ def _refuse_doubtful(column: list[str], semicolons: bool) -> None:
 
 
 def _column(cells: list[str], marks: list[str], usual: set[str]) -> pd.Series:
+    """Convert a column. `marks` has each cell's possible decimal marks; `usual`, the column's."""
     # Only a cell such as 1,234.5 or 1,234,567 shows that its column marks thousands.
     grouped = any(len(m) == 1 and _OTHER[m] in cell for cell, m in zip(cells, marks, strict=True))
 

@@ -43,6 +43,7 @@ _UNREADABLE = re.compile(
 
 
 def looks_like_date(text: str) -> bool:
+    """Whether the text is a date, including forms that cannot be read, such as 'Jan-60'."""
     return bool(_fields(text) or _UNREADABLE.fullmatch(text))
 
 
@@ -51,12 +52,13 @@ def is_readable(text: str) -> bool:
 
 
 def from_texts(texts: list[str]) -> pd.PeriodIndex:
+    """The periods that written dates stand for. All must have the same fields."""
     fields = list(map(_fields, texts))
     for row, (text, parsed) in enumerate(zip(texts, fields, strict=True)):
         if not text:
             raise no_date(texts, row)
         if not parsed or parsed.keys() != fields[0].keys():
-            raise unclear(text)
+            raise ambiguous_date(text)
     table = pd.DataFrame(fields)
     if "first" in table:
         return _day_or_month_first(table, texts)
@@ -69,12 +71,12 @@ def from_texts(texts: list[str]) -> pd.PeriodIndex:
         return _days(table.year, 3 * table.quarter, 1).to_period("Q")
     days = _days(table.year, table.get("month", 1), table.get("day", 1))
     if days.hasnans:
-        raise unclear(texts[np.argmax(days.isna())])
+        raise ambiguous_date(texts[np.argmax(days.isna())])
     return from_days(days)
 
 
 def from_numbers(numbers: np.ndarray) -> pd.PeriodIndex | None:
-    """Dates in the guise of numbers: 1959.2, 1959.04, 19592, 195904 or 19590401."""
+    """The periods of dates such as 1959.2, 1959.04, 19592, 195904 or 19590401, or else None."""
     forms = (
         ("{:.1f}", r"([12]\d{3})\.([1-4])", r"\1Q\2"),
         ("{:.2f}", r"([12]\d{3})\.(0[1-9]|1[0-2])", r"\1:\2"),
@@ -95,7 +97,7 @@ def from_numbers(numbers: np.ndarray) -> pd.PeriodIndex | None:
 
 
 def from_days(days: pd.DatetimeIndex) -> pd.PeriodIndex:
-    """Periods as long as the shortest step between the days."""
+    """The periods that contain the days. The shortest step between them sets the frequency."""
     days = days.tz_localize(None)
     shortest = np.diff(np.unique(days)).min() if days.nunique() > 1 else np.timedelta64(90, "D")
     length = shortest / np.timedelta64(1, "D")
@@ -104,6 +106,7 @@ def from_days(days: pd.DatetimeIndex) -> pd.PeriodIndex:
 
 
 def _fields(text: str) -> dict[str, int]:
+    """A date's numbers by the names of the groups in `_FORMS`. Empty if it has no known form."""
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     return {name: _count(part) for name, part in match.groupdict().items()} if match else {}
 
@@ -114,13 +117,13 @@ def _count(part: str) -> int:
 
 
 def _days(year: pd.Series, month: pd.Series | int, day: pd.Series | int) -> pd.DatetimeIndex:
-    """NaT where there is no such day."""
+    """The days with these parts, and NaT where there is no such day."""
     parts = pd.DataFrame({"year": year, "month": month, "day": day})
     return pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
 
 
 def _day_or_month_first(table: pd.DataFrame, texts: list[str]) -> pd.PeriodIndex:
-    """Whichever reading alone gives dates, or evenly spaced ones."""
+    """Read dates such as 1/4/1959, if only one order of day and month gives valid or even dates."""
     pair = (table["first"], table["second"])
     readings = [_days(table.year, *pair), _days(table.year, *reversed(pair))]
     found = [from_days(days) for days in readings if not days.hasnans]
@@ -130,7 +133,7 @@ def _day_or_month_first(table: pd.DataFrame, texts: list[str]) -> pd.PeriodIndex
         found = even or [p for p in found if p.freqstr != "D" and table.year.nunique() > 1]
         found = found if len(found) == 1 else []
     if not found:
-        raise unclear(texts[np.argmax(readings[0].isna() | readings[1].isna())])
+        raise ambiguous_date(texts[np.argmax(readings[0].isna() | readings[1].isna())])
     return found[0]
 
 
@@ -138,7 +141,7 @@ def no_date(dates: Sequence, row: int) -> DataError:
     return DataError(f"The {f'row after {dates[row - 1]}' if row else 'first row'} has no date.")
 
 
-def unclear(text: str) -> DataError:
+def ambiguous_date(text: str) -> DataError:
     return DataError(
         f"The date {text!r} is ambiguous, or unlike the others. "
         "Write dates as 1959Q2, 1959-04 or 1959-04-01."

@@ -17,8 +17,8 @@ from jaxdsge.readers.tables.date_forms import (
     looks_like_date,
     no_date,
 )
-from jaxdsge.readers.tables.headers import DATE_HEADERS, PART_HEADERS, YEAR_HEADERS, key_of
-from jaxdsge.readers.tables.long_format import spread
+from jaxdsge.readers.tables.headers import DATE_HEADERS, PART_HEADERS, YEAR_HEADERS, header_key
+from jaxdsge.readers.tables.long_format import to_wide
 
 # Under these headers, R, pandas and Stata save the numbers of the rows.
 _ROW_NUMBER_HEADERS = ("", "unnamed: 0", "index")
@@ -26,15 +26,15 @@ _ROW_NUMBER_HEADERS = ("", "unnamed: 0", "index")
 
 def in_time_order(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
     """The table with its dates as the index, oldest first. Columns in `series` are no dates."""
-    ordered = by_dates(table, series)
-    return undated(table, series) if ordered is None else ordered
+    ordered = ordered_by_dates(table, series)
+    return checked_undated(table, series) if ordered is None else ordered
 
 
-def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame | None:
-    """The same, but None if there are no dates."""
+def ordered_by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame | None:
+    """As `in_time_order`, but None if the table has no dates and is not in long format."""
     if len(table) == 0:
         return None
-    wide = spread(table, series)
+    wide = to_wide(table, series)
     table = table if wide is None else wide
     if (dated := _with_date_index(table, series)) is not None:
         dated = dated if wide is None else dated.sort_index()
@@ -44,16 +44,16 @@ def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame 
             for values in _candidates(dated.reset_index(drop=True), series):
                 _refuse_countdown(values)
         return dated
-    # These give no index, but still show the order and any gap.
+    # Dates in an unknown form or under an unknown header give no index, but show order and gaps.
     for values in _candidates(table, series):
-        key = key_of(values.name)
+        key = header_key(values.name)
         if _are_labels(values):
             step = date_labels.direction(_texts(values))
-        elif _is_coded(values) or (key not in DATE_HEADERS and _counts_years(values, False)):
+        elif _are_date_codes(values) or (key not in DATE_HEADERS and _counts_years(values, False)):
             step = _direction(_numbered_dates(values, key))
             # Dates tend to stand first, or to have no name.
-            usual = (*DATE_HEADERS, *_ROW_NUMBER_HEADERS, *map(key_of, table.columns[:1]))
-            if step < 0 and key not in usual and not _is_coded(values):
+            usual = (*DATE_HEADERS, *_ROW_NUMBER_HEADERS, *map(header_key, table.columns[:1]))
+            if step < 0 and key not in usual and not _are_date_codes(values):
                 raise DataError(
                     f"Column '{values.name}' counts down like years. Name it 'date' if it holds "
                     "the dates, and take it out if not."
@@ -65,12 +65,14 @@ def by_dates(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame 
     return table if wide is not None else None
 
 
-def undated(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
+def checked_undated(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
     """The table as it stands, unless something shows that its rows are not consecutive periods."""
     for values in _candidates(table, series):
         _refuse_countdown(values)
     first = [
-        pd.Index(c) for name, c in table.iloc[:, :1].items() if key_of(name) in _ROW_NUMBER_HEADERS
+        pd.Index(c)
+        for name, c in table.iloc[:, :1].items()
+        if header_key(name) in _ROW_NUMBER_HEADERS
     ]
     for values in (table.index, *(column for column in first if column.name not in series)):
         numbers = np.unique(_numbers(values))
@@ -89,6 +91,7 @@ def undated(table: pd.DataFrame, series: Collection[str] = ()) -> pd.DataFrame:
 
 
 def _is_count(numbers: np.ndarray) -> bool:
+    """Whether sorted numbers could number rows: all are whole, and some are consecutive."""
     return bool((numbers % 1 == 0).all() and (np.diff(numbers) == 1).any())
 
 
@@ -96,11 +99,12 @@ def _candidates(table: pd.DataFrame, series: Collection[str]) -> list[pd.Index]:
     """The levels of the index, and the columns that are not among `series`."""
     levels = map(table.index.get_level_values, range(table.index.nlevels))
     columns = (*levels, *(pd.Index(column) for _, column in table.items()))
-    excluded = set(map(key_of, series))
-    return [values for values in columns if key_of(values.name) not in excluded]
+    excluded = set(map(header_key, series))
+    return [values for values in columns if header_key(values.name) not in excluded]
 
 
 def _refuse_countdown(values: pd.Index) -> None:
+    """Raise if a column suggests that the rows run backwards in time."""
     if values.name is None and pd.api.types.is_integer_dtype(values):
         return  # pandas' own numbering counts down once the user has put the rows in order.
     texts = _texts(values)
@@ -138,17 +142,23 @@ def _direction(dates: pd.Index) -> int:
 
 
 def _with_date_index(table: pd.DataFrame, series: Collection[str]) -> pd.DataFrame | None:
+    """The table indexed by its dates, in the rows' own order, or None if it has none.
+
+    The candidates are tried in turn: written dates in the index and then in a column, a column of
+    years with one of quarters or months, numbers under a header such as "date", and an index of
+    years.
+    """
     if isinstance(table.index, pd.MultiIndex):
         return _with_date_index(table.reset_index(allow_duplicates=True), series)
-    if (dates := _written_dates(table.index, key_of(table.index.name))) is not None:
+    if (dates := _written_dates(table.index, header_key(table.index.name))) is not None:
         return table.set_axis(dates.rename(table.index.name))
     # The index counts as a last column, since it may hold years or quarters.
     columns = [pd.Index(table.iloc[:, i]) for i in range(table.shape[1])] + [table.index]
-    excluded = set(map(key_of, series))
+    excluded = set(map(header_key, series))
     keys = {
-        i: key_of(column.name)
+        i: header_key(column.name)
         for i, column in enumerate(columns)
-        if key_of(column.name) not in excluded
+        if header_key(column.name) not in excluded
     }
     keys = dict(sorted(keys.items(), key=lambda item: item[1] not in DATE_HEADERS))
 
@@ -163,27 +173,35 @@ def _with_date_index(table: pd.DataFrame, series: Collection[str]) -> pd.DataFra
         if year is not None and keys[i] in PART_HEADERS | {"q"} and _is_part(columns[i]):
             return indexed(_joined(columns[year], columns[i], keys[i]), year, i)
     for i, key in keys.items():
-        if key in DATE_HEADERS and not (_is_partial(columns[i], key) or _are_labels(columns[i])):
+        if key in DATE_HEADERS and not (
+            _is_year_or_part_alone(columns[i], key) or _are_labels(columns[i])
+        ):
             return indexed(_numbered_dates(columns[i], key), i)
-    if key_of(table.index.name) not in DATE_HEADERS and _counts_years(table.index, is_index=True):
+    if header_key(table.index.name) not in DATE_HEADERS and _counts_years(
+        table.index, is_index=True
+    ):
         return indexed(_numbered_dates(table.index, "index"))
     return None
 
 
 def _texts(values: pd.Index) -> list[str]:
+    """The values as texts, with "" for a missing one and "1959" for 1959.0."""
     cells = zip(values, values.isna(), strict=True)
     return ["" if absent else re.sub(r"^(\d+)\.0$", r"\1", str(v).strip()) for v, absent in cells]
 
 
 def _numbers(values: pd.Index) -> np.ndarray:
-    """NaN for what is no number."""
+    """The values as floats, with NaN for what is not a number."""
     if pd.api.types.is_float_dtype(values) or pd.api.types.is_integer_dtype(values):
         return values.to_numpy(float, na_value=np.nan)
     return pd.to_numeric(pd.Series(_texts(values)), errors="coerce").to_numpy(float)
 
 
 def _written_dates(values: pd.Index, key: str) -> pd.PeriodIndex | None:
-    """Dates that nobody would take for anything else. One bad cell does not hide them."""
+    """The periods, if the values are dates that could be nothing else, and otherwise None.
+
+    `key` is the column's header. If most values are dates, a bad one is an error.
+    """
     if pd.api.types.is_numeric_dtype(values):
         return None
     # A column such as a download's date, the same in every row, is no time axis.
@@ -200,7 +218,10 @@ def _written_dates(values: pd.Index, key: str) -> pd.PeriodIndex | None:
 
 
 def _are_labels(values: pd.Index) -> bool:
-    """Dates in a form that is not known. Where most can be read, the others are mistakes."""
+    """Whether the values are dates in a form that only `date_labels` can check.
+
+    If most can be read, the answer is no, and the others are mistakes.
+    """
     if (
         pd.api.types.is_numeric_dtype(values)
         or not len(values)
@@ -222,14 +243,15 @@ def _is_part(values: pd.Index) -> bool:
 
 
 def _joined(years: pd.Index, parts: pd.Index, key: str) -> pd.PeriodIndex:
+    """The periods from a column of years and one of quarters or months, headed `key`."""
     mark = {"month": "M", "period": ":"}.get(key, "Q")
     # A year is often written only beside its first quarter.
     pairs = zip(_texts(pd.Index(years.to_series().ffill())), _texts(parts), strict=True)
     return from_texts([f"{year}{mark if part.isdigit() else ' '}{part}" for year, part in pairs])
 
 
-def _is_partial(values: pd.Index, key: str) -> bool:
-    """Years alone, or quarters or months alone, if they run as those of consecutive rows do."""
+def _is_year_or_part_alone(values: pd.Index, key: str) -> bool:
+    """Whether a column holds just the years, or just the quarters or months, of successive rows."""
     numbers = _numbers(pd.Index([text.lstrip("Qq") for text in _texts(values)]))
     if len(set(numbers)) == len(numbers) or not np.isfinite(numbers).all():
         return False
@@ -242,7 +264,11 @@ def _is_partial(values: pd.Index, key: str) -> bool:
 
 
 def _counts_years(values: pd.Index, is_index: bool) -> bool:
-    """Under any header, numbers that mostly step by a year or a quarter are dates."""
+    """Whether the values are years, whatever their header.
+
+    They must lie between 1600 and 2200. Unless they are the index, most must also step by a year or
+    a quarter.
+    """
     numbers = _numbers(values)
     if isinstance(values, pd.RangeIndex) and values.step == 1:
         return False
@@ -254,8 +280,8 @@ def _counts_years(values: pd.Index, is_index: bool) -> bool:
     return is_index or regular
 
 
-def _is_coded(values: pd.Index) -> bool:
-    """Under any header, numbers such as 195904 that mostly step by a month or a quarter."""
+def _are_date_codes(values: pd.Index) -> bool:
+    """Whether the values are numbers such as 195904 that mostly step by a month or a quarter."""
     numbers = _numbers(values)
     if not ((numbers > 16_000) & (numbers < 22_000_000)).all():
         return False
@@ -264,12 +290,13 @@ def _is_coded(values: pd.Index) -> bool:
 
 
 def _numbered_dates(values: pd.Index, key: str) -> pd.Index:
+    """The periods that numbers such as 195904 stand for. Others, such as years, stay numbers."""
     numbers = _numbers(values)
     if not np.isfinite(numbers).all():
         texts, row = _texts(values), int(np.argmin(np.isfinite(numbers)))
         if not texts[row]:
             raise no_date(texts, row)
-        from_texts([texts[row]])
+        from_texts([texts[row]])  # This raises a better message if the cell is no date either.
         raise DataError(f"Column '{key}' mixes dates and numbers.")
     periods = from_numbers(numbers)
     if periods is not None:

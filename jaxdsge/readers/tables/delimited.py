@@ -14,6 +14,7 @@ _SAMPLE = 20_000  # characters at the end of the text, from which the delimiter 
 
 
 def split(text: str) -> Sheet:
+    """The rows of delimited text, each with its line's number and its cleaned cells."""
     limits.CELLS.check(text.count("\n"), error=DataError)
     delimiter = _delimiter(text)
     if delimiter == " ":
@@ -34,7 +35,7 @@ def split(text: str) -> Sheet:
 
 
 def _delimiter(text: str) -> str:
-    """The one that sets the most numbers apart."""
+    """The delimiter that a first line `sep=` declares, or else that which isolates most numbers."""
     if declared := re.match(r'"?sep=([\t;,|])', text, re.IGNORECASE):
         return declared[1]
     lines = text[-_SAMPLE:].split("\n")
@@ -56,7 +57,7 @@ def _delimiter(text: str) -> str:
 
 
 def _refuse_swallowed_rows(inner: list[str], delimiter: str, line: int) -> None:
-    """A quoted cell may hold line breaks, but one that holds rows of numbers is a slip."""
+    """Raise if a quoted cell runs on into lines with numbers: its quotation mark was left open."""
     quoted = [*inner[:-1], inner[-1].partition('"')[0]]
     if any(is_number(cleaned(cell)) for text in quoted for cell in text.split(delimiter)):
         raise DataError(f"line {line} opens a quotation mark that runs on into the next rows.")

@@ -30,6 +30,7 @@ class NameOrNumber(str):
 
 
 def read_workbook(raw: bytes, sheet: str | int | None, cells: str | None) -> pd.DataFrame:
+    """The table in one sheet of a workbook. `sheet` and `cells` are as in `read_data`."""
     rows, columns = _range(cells)
     with _reading():
         sheets = sheets_of(raw)
@@ -61,6 +62,7 @@ def cell_values(raw: bytes, sheet: str | int, cells: str | None) -> list[list[An
 
 @contextlib.contextmanager
 def _reading() -> Iterator[None]:
+    """Inside, any failure of the Excel libraries becomes a DataError."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and the like
@@ -87,6 +89,7 @@ def _range(cells: str | None) -> tuple[slice, slice]:
 
 
 def _named(sheet: str | int, names: list[str]) -> str:
+    """The name of the sheet that the user chose, by name or by position."""
     if sheet in names:
         return str(sheet)
     if isinstance(sheet, Integral) and -len(names) <= int(sheet) < len(names):
@@ -139,6 +142,7 @@ def _header(rows: list[Row]) -> set[str]:
 
 
 def _rows(values: Iterable[Iterable], first_line: int) -> list[Row]:
+    """A sheet's values as numbered rows of texts of one width, without empty rows at the end."""
     rows, count = list[list[str]](), 0
     for row in values:
         rows.append(list(map(_text, row)))

@@ -17,17 +17,19 @@ DATE_HEADERS |= YEAR_HEADERS | PART_HEADERS
 _INFINITE = re.compile(r"[+-]?(Inf|Infinity)|[+-]inf")  # Plain inf is a name for inflation.
 
 
-def key_of(header: object) -> str:
+def header_key(header: object) -> str:
+    """A header in the form in which it is compared: stripped, and in lower case."""
     return "" if header is None else str(header).strip().lower()
 
 
 def is_word(cell: str) -> bool:
+    """Whether the cell begins with a letter, after any punctuation, and is no date or value."""
     is_value = is_missing(cell) or looks_like_date(cell) or _INFINITE.fullmatch(cell)
     return bool(re.match(r"\W*+[^\W\d]", cell)) and not is_value
 
 
 def likeness_to_names(cells: Sequence[str]) -> tuple[int, int]:
-    """Larger for the names of variables than for descriptions, such as "Output" or "Real GDP"."""
+    """A sort key that ranks variables' names above descriptions such as "Output" or "Real GDP"."""
     names = {cell for cell in cells if cell.isidentifier()}
     return len(names), -sum(bool(re.fullmatch(r"[A-Z][a-z]{3,}", name)) for name in names)
 

@@ -13,15 +13,15 @@ from jaxdsge.readers.tables import date_labels
 from jaxdsge.readers.tables.cells import Row, columns_of, is_missing, is_number
 from jaxdsge.readers.tables.countdown import counts_down
 from jaxdsge.readers.tables.date_forms import looks_like_date
-from jaxdsge.readers.tables.dates import by_dates, undated
+from jaxdsge.readers.tables.dates import checked_undated, ordered_by_dates
 from jaxdsge.readers.tables.headers import (
     DATE_HEADERS,
     OTHER_NAMES,
+    header_key,
     is_word,
-    key_of,
     likeness_to_names,
 )
-from jaxdsge.readers.tables.series_in_rows import upright
+from jaxdsge.readers.tables.series_in_rows import transposed
 
 PERCENT = re.compile(r"[+-]?[\d.,]*\d\s?%")
 PERCENT_ADVICE = (
@@ -42,13 +42,15 @@ _LAST_DATE_COLUMN, _SAMPLE = 10, 200  # among which columns and rows the dates a
 
 
 class Sheet(NamedTuple):
+    """The cells of a text file or of one sheet of a workbook."""
+
     rows: list[Row]
-    semicolons: bool = False  # then a point may well mark thousands
+    semicolons: bool = False  # If they separate the cells, a point may well mark thousands.
 
 
 def table_of(sheet: Sheet) -> pd.DataFrame:
-    """With its dates as the index, oldest first."""
-    if turned := upright(sheet.rows):
+    """The table among a sheet's rows, with any dates as its index, oldest first."""
+    if turned := transposed(sheet.rows):
         names, body, other_names = turned
         table = _table(names, body, [], sheet.semicolons)
     else:
@@ -61,6 +63,11 @@ def table_of(sheet: Sheet) -> pd.DataFrame:
 
 
 def _table(names: list[str], body: list[Row], remarks: list[Row], semicolons: bool) -> pd.DataFrame:
+    """Convert the body's cells and order its rows. `remarks` are the rows that were left out.
+
+    Without dates or labels, nothing shows whether an empty row or a remark is a period, so those
+    draw warnings.
+    """
     limits.CELLS.check(len(names) * len(body), error=DataError)
     rows = [(line, (cells + [""] * len(names))[: len(names)]) for line, cells in body if cells]
     columns = zip(names, *(cells for _, cells in rows), strict=True)
@@ -70,11 +77,11 @@ def _table(names: list[str], body: list[Row], remarks: list[Row], semicolons: bo
     table = pd.concat(series, axis=1).set_axis(headers, axis=1)
     # Among dates or other labels, an empty row is a spacer. Otherwise it is a period with no data.
     filled = table[[any(cells) for _, cells in rows]].reset_index(drop=True)
-    if (dated := by_dates(filled)) is not None:
+    if (dated := ordered_by_dates(filled)) is not None:
         return dated
     if any(all(isinstance(cell, str) for cell in column) for _, column in filled.items()):
-        return undated(filled)
-    undated(filled)
+        return checked_undated(filled)
+    checked_undated(filled)
     for line, cells in body:
         if not cells and len(headers) == 1:
             raise DataError(f"line {line} is empty. Write NA for a missing period, or delete it.")
@@ -92,7 +99,10 @@ def _table(names: list[str], body: list[Row], remarks: list[Row], semicolons: bo
 
 
 def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row], list[list[str]]]:
-    """Then the captions and notes taken from the body's two ends, and any further headers."""
+    """Split the rows into the columns' names, the body, the remarks and any further header rows.
+
+    The remarks are the captions and notes that were taken from the body's two ends.
+    """
     numeric = _rows_of_numbers(rows)
     metadata = _metadata(rows, numeric)
     numeric = [i for i in numeric if rows[i][0] not in metadata]
@@ -126,7 +136,7 @@ def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row], list[Row], 
 
 
 def _rows_of_numbers(rows: list[Row]) -> list[int]:
-    """Without lines such as "Base year, 2012" or "Source: FRED, 2024", which stand around them."""
+    """The positions of the rows with numbers, except remarks such as "Source: FRED, 2024"."""
     numeric = [i for i, (_, cells) in enumerate(rows) if any(map(is_number, cells))]
     if not any(any(cells) for _, cells in rows):
         raise DataError("it is empty.")
@@ -164,7 +174,7 @@ def _metadata(rows: list[Row], numeric: list[int]) -> set[int]:
         cells = [own[column] if own[column:] else "" for _, own in rows]
         labels = [cells[i] for i in numeric if cells[i] and not is_word(cells[i])][:_SAMPLE]
         if labels and (
-            any(key_of(cell) in DATE_HEADERS for cell in cells[: numeric[0]])
+            any(header_key(cell) in DATE_HEADERS for cell in cells[: numeric[0]])
             or 2 * sum(map(looks_like_date, labels)) > len(labels)
             or date_labels.are_dates([label for label in labels if not is_number(label)])
             or (column == 0 and (counts_down(labels) or counts_down(labels[::-1])))
@@ -180,7 +190,7 @@ def _metadata(rows: list[Row], numeric: list[int]) -> set[int]:
 
 
 def _has_row_names(body: list[Row], names: list[str]) -> bool:
-    """R leaves the column with the rows' dates, numbers or labels out of the header."""
+    """Whether each row begins with a date, number or label that has no header, as R writes them."""
     rows = [cells for _, cells in body if cells]
     if not all(len(cells) == len(names) + 1 for cells in rows) or not any(c[-1] for c in rows):
         return False
@@ -199,27 +209,30 @@ def _require_width(body: list[Row], names: list[str]) -> None:
 
 
 def _extent(cells: list[str]) -> int:
+    """The number of cells up to the last one that is not empty."""
     return max((i for i, cell in enumerate(cells, 1) if cell), default=0)
 
 
 def _is_phrase(cell: str) -> bool:
+    """Whether the cell is prose: words with a space or a colon, or the start of a note."""
     return is_word(cell) and bool(re.search(r"[\s:]", cell) or _NOTE.match(cell))
 
 
 def _is_names(cells: list[str]) -> bool:
+    """Whether a row could be a header: it has a word, and no number or date."""
     is_data = any(is_number(cell) or looks_like_date(cell) for cell in cells)
     return not is_data and any(is_word(cell) and cell[0] != "#" for cell in cells)
 
 
 def _is_units(cells: list[str], named: bool = True) -> bool:
-    """The first cell may name the row. Names that repeat cannot be a header either."""
+    """Whether a row holds units, or one word repeated. If `named`, its first cell is ignored."""
     filled = [cell for cell in cells if cell]
     repeats = len(filled) > 1 and len(set(filled)) == 1
     return repeats or all(map(_UNIT.fullmatch, cells[named:] or cells))
 
 
 def _is_caption(cells: list[str]) -> bool:
-    """Above the first numbers: a rule, units or descriptions. A missing value is none of them."""
+    """Whether a row above the first numbers is a rule, units or descriptions, and not a period."""
     filled = [cell for cell in cells if cell]
     if set(filled) <= {"-"} or any(is_missing(cell) or looks_like_date(cell) for cell in filled):
         return False
@@ -240,7 +253,7 @@ def _is_note(body: list[Row], names: list[str]) -> bool:
 
 
 def _could_be_a_period(cells: list[str], names: list[str]) -> bool:
-    """Beside numbers or in each cell, a word or dash may be somebody's mark for a missing value."""
+    """Whether a remark's words or dashes could be marks for a period's missing values."""
     filled = [cell for cell in cells if cell]
     marks = all(re.fullmatch(r"--|[^\W\d]+", cell) for cell in filled)
     row = _extent(cells) == _extent(names) and (len(set(filled)) == 1 or any(map(is_number, cells)))

@@ -8,23 +8,24 @@ import pandas as pd
 from jaxdsge.errors import DataError
 from jaxdsge.readers import limits
 from jaxdsge.readers.tables.date_forms import looks_like_date
-from jaxdsge.readers.tables.headers import DATE_HEADERS, OTHER_NAMES, key_of, series_names
+from jaxdsge.readers.tables.headers import DATE_HEADERS, OTHER_NAMES, header_key, series_names
 
 _VALUE_HEADERS = ("obs_value", "value", "values")
 
 
-def spread(table: pd.DataFrame, series: Collection[str]) -> pd.DataFrame | None:
-    """None if the table is not of this kind. The dates stay columns, in no particular order.
+def to_wide(table: pd.DataFrame, series: Collection[str]) -> pd.DataFrame | None:
+    """A column for each series of a table in long format, or None for any other table.
 
-    `series` names the columns that are known to be series of their own.
+    The dates stay columns, and the rows are not sorted. `series` names the columns that are known
+    to be series of their own.
     """
-    if set(map(key_of, table.columns)) & set(map(key_of, series)):
+    if set(map(header_key, table.columns)) & set(map(header_key, series)):
         return None
     named = any(name is not None for name in table.index.names)
     table = table.reset_index(drop=not named, allow_duplicates=True)
     table = table.loc[:, table.notna().any().to_numpy() & ~table.columns.duplicated()]
     numeric = [name for name in table if table[name].dtype.kind in "fiu"]
-    times = [name for name in table if key_of(name) in DATE_HEADERS] or [
+    times = [name for name in table if header_key(name) in DATE_HEADERS] or [
         name
         for name in table
         if name not in numeric
@@ -32,14 +33,14 @@ def spread(table: pd.DataFrame, series: Collection[str]) -> pd.DataFrame | None:
         and table[name].nunique() > 1
     ][:1]
     others = [name for name in table if name not in times]
-    values = [name for key in _VALUE_HEADERS for name in others if key_of(name) == key][:1]
+    values = [name for key in _VALUE_HEADERS for name in others if header_key(name) == key][:1]
     values = values or [name for name in others if name in numeric]
     if not times or len(values) != 1:
         return None
     labels = table[[n for n in others if n not in numeric + values]].astype(object).fillna("")
     labels, period = labels.map(str), table.groupby(times, sort=False, dropna=False).ngroup()
     # A few repeated dates are a slip in an ordinary table, and are reported as one.
-    is_long = key_of(values[0]) == _VALUE_HEADERS[0] or 3 * period.nunique() <= 2 * len(table)
+    is_long = header_key(values[0]) == _VALUE_HEADERS[0] or 3 * period.nunique() <= 2 * len(table)
     if not is_long or not (keys := _identifying(labels, period)):
         return None
     number = labels.groupby(keys, sort=False).ngroup()

@@ -27,6 +27,7 @@ OTHER_LENGTHS = "other_lengths"
 
 
 def read_mat(raw: bytes) -> pd.DataFrame:
+    """The series in a .mat file: its vectors, those in its structs, or a data set of Dynare's."""
     variables = variables_in(raw)
     variables = _fields_of_structs(variables) | variables
     names, matrix = _strings(variables.get("NAMES__")), variables.get("DATA__")
@@ -37,7 +38,11 @@ def read_mat(raw: bytes) -> pd.DataFrame:
 
 
 def _fields_of_structs(variables: Mapping[str, Any]) -> dict[str, Any]:
-    """They never outvote the vectors outside structs, and two structs' series are never mixed."""
+    """The fields of the structs, as if they were variables.
+
+    If there are vectors outside structs, only series of their length are taken. Two structs that
+    hold the same series are never mixed: both are ignored, or refused if there is nothing else.
+    """
     structs = {
         name: {field: value[field].item() for field in value.dtype.names}
         for name, value in variables.items()
@@ -64,25 +69,26 @@ def _fields_of_structs(variables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_m(text: str, folder: Path) -> pd.DataFrame:
-    machine = Interpreter(Folder(folder), {"xlsread": xlsread})
+    """The series that an .m script computes. `folder` holds the files that it may read."""
+    evaluator = Interpreter(Folder(folder), {"xlsread": xlsread})
     try:
-        statements, machine.base.functions = nested(clauses(text, range(1, text.count("\n") + 2)))
+        statements, evaluator.base.functions = nested(clauses(text, range(1, text.count("\n") + 2)))
         with contextlib.suppress(Jump):
-            machine.run(statements)
+            evaluator.run(statements)
     except ModelError as problem:
         raise DataError(str(problem)) from None
-    for reason in machine.unfollowed[:1]:
+    for reason in evaluator.unfollowed[:1]:
         raise DataError(
             f"line {reason.line}: this needs MATLAB ({reason.reason}). Run it there, and save the "
             "data as .mat or CSV."
         )
     # Dynare saves a data set with its first date under this name.
-    first_date = machine.base.variables.get("INIT__")
-    return _table(machine.base.variables, first_date if isinstance(first_date, str) else "")
+    first_date = evaluator.base.variables.get("INIT__")
+    return _table(evaluator.base.variables, first_date if isinstance(first_date, str) else "")
 
 
 def _strings(value: Any) -> list[str]:
-    """Those of a character matrix or a cell array."""
+    """The texts in a character matrix or a cell array. Any other value has none."""
     if isinstance(value, Cell):
         return [item if isinstance(item, str) else "" for item in value.flat]
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "UO":

@@ -1,4 +1,4 @@
-"""Turn upright a table that has its dates along a row, and a series in each row below."""
+"""Transpose a table that has its dates along a row, and a series in each row below."""
 
 import itertools
 import re
@@ -15,14 +15,14 @@ _PART = re.compile(r"[QM]?(0?[1-9]|1[0-2])|I{1,3}|IV|[A-Z]{3,9}", re.IGNORECASE)
 _MOST_TITLE_ROWS, _FEWEST_PERIODS = 50, 3
 
 
-class Upright(NamedTuple):
+class Transposed(NamedTuple):
     names: list[str]
     body: list[Row]
     other_names: dict[str, list[str]]
 
 
-def upright(rows: list[Row]) -> Upright | None:
-    """None if the table is not of this kind."""
+def transposed(rows: list[Row]) -> Transposed | None:
+    """The table with a row for each period, or None if its dates do not run along a row."""
     for position, (_, cells) in enumerate(rows[:_MOST_TITLE_ROWS]):
         below = rows[position + 1][1] if rows[position + 1 :] else []
         if not (found := _years_above_parts(cells, below) or _dates(cells)):
@@ -42,7 +42,7 @@ def upright(rows: list[Row]) -> Upright | None:
         labels = zip(*outside, strict=False)
         names, others = series_names([kind for kind in labels if any(map(is_word, kind))])
         periods = zip(*times.values(), *(own[span] for _, own in series), strict=True)
-        return Upright([*times, *names], list(enumerate(map(list, periods), 1)), others)
+        return Transposed([*times, *names], list(enumerate(map(list, periods), 1)), others)
     return None
 
 
@@ -66,7 +66,10 @@ def _dates(cells: list[str]) -> tuple[slice, dict[str, list[str]]] | None:
 def _years_above_parts(
     cells: list[str], below: list[str]
 ) -> tuple[slice, dict[str, list[str]]] | None:
-    """The same, where a year stands above each of its quarters or months, or above the first."""
+    """As `_dates`, for a row of years above a row of their quarters or months.
+
+    A year may stand above each of its parts, or only above the first.
+    """
     start = next((i for i, cell in enumerate(cells) if _YEAR.fullmatch(cell)), 0)
     parts = list(itertools.takewhile(bool, below[start:]))
     years = (cells + [""] * len(below))[start : start + len(parts)]

@@ -12,11 +12,11 @@ from jaxdsge.readers.matlab.values import Cell, Unknown, Value
 from jaxdsge.readers.tables.excel import cell_values
 
 
-def xlsread(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+def xlsread(evaluator: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
     """The numbers and the texts, each without the outer rows and columns that hold none."""
     name, given = values.text(arguments[0]), arguments[1:3]
     found = (
-        machine.files.binary(name + suffix, machine.folders) for suffix in ("", ".xls", ".xlsx")
+        evaluator.files.binary(name + suffix, evaluator.folders) for suffix in ("", ".xls", ".xlsx")
     )
     if (raw := next(filter(None, found), None)) is None:
         raise Unknown(f"{name} is not beside the script")

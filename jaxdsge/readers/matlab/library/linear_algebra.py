@@ -47,6 +47,7 @@ def _det(value: Value) -> Value:
 
 
 def _eigenvalues(array: np.ndarray) -> np.ndarray:
+    """The eigenvalues as a column. A term is NaN where it is complex, and keeps its parts."""
     if (graph := values.graph_of(array)) is None:
         return np.linalg.eigvals(array)[:, None]
     parts, found = graph.vector("eigvals", entries_of(array.T), len(array), 2 * len(array)), []
@@ -57,7 +58,7 @@ def _eigenvalues(array: np.ndarray) -> np.ndarray:
 
 
 def _eig(value: Value) -> np.ndarray:
-    """Those of a symmetric matrix are in ascending order."""
+    """MATLAB's `eig`, in which the eigenvalues of a symmetric matrix are in ascending order."""
     array = _square(value)
     if (graph := values.graph_of(array)) is None:
         is_hermitian = (array == array.conj().T).all()

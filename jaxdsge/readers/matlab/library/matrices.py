@@ -24,6 +24,7 @@ from jaxdsge.readers.matlab.values import (
 
 
 def _shape(*sizes: Value) -> tuple[int, int]:
+    """The rows and columns that are asked for by zeros(n), zeros(m, n) or zeros([m n])."""
     given = [max(integer(settled(n)), 0) for size in sizes for n in entries_of(concrete(size))]
     if any(n != 1 for n in given[2:]):
         raise Unknown("arrays of more than two dimensions are not supported")
@@ -37,6 +38,8 @@ def _filled(entry: Any) -> Callable[..., Value]:
 
 
 def _rearranged(function: Callable[..., np.ndarray]) -> Callable[..., Value]:
+    """Make a function that only moves entries work on matrices and on cell arrays."""
+
     def on_either(value: Value, *others: Value) -> Value:
         if isinstance(value, Cell):
             return Cell(function(value.items, *others))
@@ -82,7 +85,11 @@ def _axis(array: np.ndarray, dimension: Value) -> int:
 
 
 def _along(on_numbers: Callable, on_terms: Callable[[list], Any] | None = None) -> Callable:
-    """A function of each column, or of a row. `on_terms` gives one entry or a list of them."""
+    """Make a MATLAB function that acts on each column, or along a row or a given dimension.
+
+    `on_numbers` is NumPy's, with an `axis`. `on_terms` takes one line of entries that depend on the
+    parameters, and gives one entry or a list of them. Without it, such entries are refused.
+    """
 
     def function(value: Value, dimension: Value = None) -> np.ndarray:
         array = numbers(value)
@@ -127,7 +134,10 @@ def _var(value: Value, weight: Value = values.EMPTY, dimension: Value = None) ->
 
 
 def extreme(largest: bool, value: Value, other: Value = None, dimension: Value = None) -> Any:
-    """NaN is passed over, but not in a term, where it may stand for a complex number."""
+    """MATLAB's `max` if `largest`, and otherwise `min`.
+
+    NaN is ignored among numbers, but not in a term, where it may stand for a complex number.
+    """
     plain, strict = ("fmax", "maximum") if largest else ("fmin", "minimum")
     arrays = [numbers(value), *([numbers(other)] if other is not None else [])]
     if any(array.dtype.kind == "c" for array in arrays):
@@ -147,6 +157,7 @@ def extreme(largest: bool, value: Value, other: Value = None, dimension: Value =
 
 
 def sort(value: Value, *options: Value) -> Any:
+    """MATLAB's `sort`. Terms are sorted by pairwise exchanges, and then give no second output."""
     array, descending = numbers(value), any(isinstance(o, str) and o == "descend" for o in options)
     dimension = next((option for option in options if not isinstance(option, str)), None)
     if array.dtype == object:
@@ -169,7 +180,7 @@ def _find(value: Value, count: Value = None, end: Value = "first") -> np.ndarray
     mask = elementwise("not_equal", array, np.zeros((1, 1)))
     if count is not None and values.graph_of(mask):
         backwards = end == "last"
-        found = indexing.found_in(mask[::-1, ::-1] if backwards else mask, integer(count))
+        found = indexing.symbolic_find(mask[::-1, ::-1] if backwards else mask, integer(count))
         found = binary("-", settled(array.size + 1), found[::-1]) if backwards else found
         return found.T if len(array) == 1 else found
     places = np.arange(1.0, array.size + 1).reshape(array.shape, order="F")

@@ -45,6 +45,7 @@ class _Number:
         return self.apply("divide", other)
 
     def unless(self, condition: "_Number", other: Any) -> "_Number":
+        """This value, replaced by `other` where the condition holds."""
         return _Number(operators.where(condition.value, _Number(other).value, self.value))
 
 
@@ -55,24 +56,25 @@ def _formula(function: Callable[..., _Number]) -> Callable[..., Value]:
 _ZERO, _ONE = _Number(0.0), _Number(1.0)
 
 
-def _scaled(result: _Number, sd: _Number) -> _Number:
+def _nan_unless_positive(result: _Number, sd: _Number) -> _Number:
     return result.unless(sd.apply("less_equal", 0), math.nan)
 
 
 def _normcdf(x: _Number, mean: _Number = _ZERO, sd: _Number = _ONE) -> _Number:
-    return _scaled(((x - mean) / sd).apply("ndtr"), sd)
+    return _nan_unless_positive(((x - mean) / sd).apply("ndtr"), sd)
 
 
 def _normpdf(x: _Number, mean: _Number = _ZERO, sd: _Number = _ONE) -> _Number:
     z = (x - mean) / sd
-    return _scaled((z * z / -2).apply("exp") / sd / math.sqrt(math.tau), sd)
+    return _nan_unless_positive((z * z / -2).apply("exp") / sd / math.sqrt(math.tau), sd)
 
 
 def _norminv(p: _Number, mean: _Number = _ZERO, sd: _Number = _ONE) -> _Number:
-    return _scaled(p.apply("ndtri") * sd + mean, sd)
+    return _nan_unless_positive(p.apply("ndtri") * sd + mean, sd)
 
 
 def _on_positive(x: _Number, function: Callable[[_Number], _Number]) -> _Number:
+    """`function(x)` where x is positive, and 0 elsewhere."""
     outside = x.apply("less_equal", 0)
     return function(x.unless(outside, 1.0)).unless(outside, 0.0)
 
@@ -86,6 +88,8 @@ def _lognpdf(x: _Number, mean: _Number = _ZERO, sd: _Number = _ONE) -> _Number:
 
 
 def _with_upper(cdf: Callable[..., _Number]) -> Callable[..., Value]:
+    """A distribution function that also takes MATLAB's last argument 'upper'."""
+
     def function(*arguments: Value) -> Value:
         if not isinstance(arguments[-1], str):
             return _formula(cdf)(*arguments)
@@ -121,14 +125,14 @@ def _isreal(value: Value) -> Value:
     return operators.truth(elementwise("logical_not", elementwise("isnan", value)))
 
 
-def _plain(name: str, *arguments: Value) -> Value:
+def _elementary(name: str, *arguments: Value) -> Value:
     if len(arguments) != (count := 1 + (name in _TWO_ARGUMENTS.split())):
         raise Unknown(f"'{name}' takes {count} argument(s), not {len(arguments)}")
     return elementwise(_RENAMED.get(name, name), *arguments)
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: functools.partial(_plain, name) for name in (*_SAME_NAME.split(), *_RENAMED)},
+    **{name: functools.partial(_elementary, name) for name in (*_SAME_NAME.split(), *_RENAMED)},
     "normcdf": _with_upper(_normcdf),
     "normpdf": _formula(_normpdf),
     "norminv": _formula(_norminv),

@@ -27,9 +27,10 @@ _SOLVERS: dict[str, tuple[str, int, tuple]] = {
 }
 
 
-def _solve(name: str, machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+def _solve(name: str, evaluator: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+    """Call the solver `name` of `_SOLVERS`, and give as many of its outputs as are wanted."""
     method, first_extra, further = _SOLVERS[name]
-    function, guess = machine.function(arguments[0]), values.numbers(arguments[1])
+    function, guess = evaluator.function(arguments[0]), values.numbers(arguments[1])
     shape = (1, 1) if method == "bracketed" else guess.shape
     if not 1 <= guess.size <= (2 if method == "bracketed" else 1000):
         raise Unknown(f"{name} cannot start from {guess.size} values")
@@ -41,7 +42,7 @@ def _solve(name: str, machine: Evaluator, arguments: list[Value], wanted: int) -
         point = settled(values.objects(unknowns, shape))
         return values.numbers(function.call([point, *arguments[first_extra:]], 1)[0])
 
-    root = _root(machine, method, residual, guess, math.prod(shape))
+    root = _root(evaluator, method, residual, guess, math.prod(shape))
     failed = operators.elementwise("isnan", settled(root[0]))
 
     def output(kind: Any) -> Value:
@@ -55,9 +56,14 @@ def _solve(name: str, machine: Evaluator, arguments: list[Value], wanted: int) -
 
 
 def _root(
-    machine: Evaluator, method: str, residual: Callable, guess: np.ndarray, count: int
+    evaluator: Evaluator, method: str, residual: Callable, guess: np.ndarray, count: int
 ) -> list[Any]:
-    graph = machine.graph
+    """The `count` entries of a root of `residual`.
+
+    Among plain numbers the root is found now. In a translation, the search is recorded as one
+    operation on a program for the residuals.
+    """
+    graph = evaluator.graph
     if not graph.calibration and values.graph_of(guess) is None:
 
         def on_numbers(unknowns: np.ndarray) -> np.ndarray:
@@ -69,7 +75,7 @@ def _root(
         search = getattr(root_search, method)
         return search(on_numbers, guess.ravel("F"), root_search.NUMPY).tolist()
     unknowns, mark = [graph.unknown() for _ in range(count)], len(graph.failures)
-    before = dict(machine.globals)
+    before = dict(evaluator.globals)
     results = values.entries_of(residual(unknowns))
     if conditions := [condition for condition, _ in graph.failures[mark:]]:
         del graph.failures[mark:]
@@ -79,16 +85,16 @@ def _root(
     root = graph.vector(method, operands, (program, guess.size), count)
     for term in root:  # The guess has no effect on a root's derivatives.
         term.decisions = most_decisions(results)
-    if any(value is not before.get(name) for name, value in machine.globals.items()):
-        machine.globals = before
+    if any(value is not before.get(name) for name, value in evaluator.globals.items()):
+        evaluator.globals = before
         residual(root)  # The function leaves results in global variables.
     return root
 
 
-def _integral(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+def _integral(evaluator: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
     from scipy import integrate
 
-    function = machine.function(arguments[0])
+    function = evaluator.function(arguments[0])
     lower, upper = map(values.scalar, arguments[1:3])
     found = integrate.quad(
         lambda x: values.scalar(function.call([settled(x)], 1)[0]), lower, upper, full_output=True

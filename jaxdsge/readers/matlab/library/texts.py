@@ -13,7 +13,7 @@ from jaxdsge.readers.matlab.values import Cell, Lines, Partial, Unknown, Value, 
 _CONVERSION = re.compile(r"(%%|%[-+ 0#]*\d{0,2}(?:\.\d{1,2})?[a-zA-Z])")
 
 
-def _each(function: Callable[..., str]) -> Callable[..., Value]:
+def _on_each_text(function: Callable[..., str]) -> Callable[..., Value]:
     def on_either(value: Value, *others: Value) -> Value:
         changed = [function(word, *map(text, others)) for word in texts(value)]
         values.require_room(sum(map(len, changed)))
@@ -25,6 +25,7 @@ def _each(function: Callable[..., str]) -> Callable[..., Value]:
 
 
 def _sprintf(template: Value, *arguments: Value) -> str:
+    """MATLAB's `sprintf`, which repeats the template until the arguments' entries are used up."""
     pending = [
         entry
         for value in arguments
@@ -160,11 +161,11 @@ def _str2double(value: Value) -> float:
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "deblank": _each(str.rstrip),
-    "strtrim": _each(str.strip),
-    "lower": _each(str.lower),
-    "upper": _each(str.upper),
-    "strrep": _each(str.replace),
+    "deblank": _on_each_text(str.rstrip),
+    "strtrim": _on_each_text(str.strip),
+    "lower": _on_each_text(str.lower),
+    "upper": _on_each_text(str.upper),
+    "strrep": _on_each_text(str.replace),
     "sprintf": _sprintf,
     "num2str": _num2str,
     "int2str": lambda value: str(math.floor(values.scalar(value) + 0.5)),

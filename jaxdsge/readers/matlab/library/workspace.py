@@ -19,84 +19,91 @@ Arguments = list[Value]
 _SAVED = "saved as "  # begins the name of a global that stands for a file
 
 
-def forget(machine: Evaluator, source: str, names: list[str] | None = None) -> None:
-    """`source` could not be read, and may have set these variables, or any."""
+def forget(evaluator: Evaluator, source: str, names: list[str] | None = None) -> None:
+    """Make unknown the variables `names`, or all: the unreadable `source` may have set them."""
     if not names:
-        machine.frame.unread = f"{source} (line {machine.clause.line})"
-    for name in names or list(filter(str.isidentifier, machine.frame.variables)):
-        machine.set(name, Unknown(f"'{name}' may have come from {source}", machine.clause.line))
+        evaluator.frame.unread = f"{source} (line {evaluator.clause.line})"
+    for name in names or list(filter(str.isidentifier, evaluator.frame.variables)):
+        evaluator.set(name, Unknown(f"'{name}' may have come from {source}", evaluator.clause.line))
 
 
-def _eval(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+def _eval(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    """MATLAB's `eval`. If the text is unknown, so becomes whatever its literal parts might set."""
     if isinstance(arguments[0], Unknown) and not wanted:
-        written = repr(machine.clause.parts)
+        written = repr(evaluator.clause.parts)
         for word, struct in (("set_param_value", "M_"), ("M_", "M_"), ("options_", "options_")):
             if re.search(rf"'\s*{word}\b", written):
-                machine.globals[struct] = arguments[0]
+                evaluator.globals[struct] = arguments[0]
         if "=" in written or "load" in written or not re.search(r"'constant', ['\"]", written):
-            for name in list(filter(str.isidentifier, machine.frame.variables)):
-                machine.set(name, arguments[0])
-            machine.frame.unread = machine.frame.unread or f"an eval (line {machine.clause.line})"
+            for name in list(filter(str.isidentifier, evaluator.frame.variables)):
+                evaluator.set(name, arguments[0])
+            evaluator.frame.unread = (
+                evaluator.frame.unread or f"an eval (line {evaluator.clause.line})"
+            )
     if wanted:
-        return machine.outputs(expression(text(arguments[0]), machine.clause.line), wanted)
-    machine.run_text(text(arguments[0]))
+        return evaluator.outputs(expression(text(arguments[0]), evaluator.clause.line), wanted)
+    evaluator.run_text(text(arguments[0]))
     return []
 
 
-def _evalin(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
-    with machine.inside(machine.base if text(arguments[0]) == "base" else machine.callers[-1]):
-        return _eval(machine, arguments[1:], wanted)
+def _evalin(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    with evaluator.inside(
+        evaluator.base if text(arguments[0]) == "base" else evaluator.callers[-1]
+    ):
+        return _eval(evaluator, arguments[1:], wanted)
 
 
-def _assignin(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
-    with machine.inside(machine.base if text(arguments[0]) == "base" else machine.callers[-1]):
-        machine.set(text(arguments[1]), machine.certain(arguments[2]))
+def _assignin(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    with evaluator.inside(
+        evaluator.base if text(arguments[0]) == "base" else evaluator.callers[-1]
+    ):
+        evaluator.set(text(arguments[1]), evaluator.certain(arguments[2]))
     return []
 
 
-def _run(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+def _run(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     name = text(arguments[0]).removesuffix(".m")
-    if machine.files.text(f"{name}.m", machine.folders) is None:
-        forget(machine, f"{name}.m, which is not beside the model")
-    return machine.call(name, [], 0)
+    if evaluator.files.text(f"{name}.m", evaluator.folders) is None:
+        forget(evaluator, f"{name}.m, which is not beside the model")
+    return evaluator.call(name, [], 0)
 
 
-def _addpath(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
-    machine.folders += [folder for folder in map(text, arguments) if not posixpath.isabs(folder)]
+def _addpath(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    evaluator.folders += [folder for folder in map(text, arguments) if not posixpath.isabs(folder)]
     return []
 
 
-def _save(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
-    """Nothing is written. But a later `load` must find these values, and not an older file's."""
-    machine.pass_over()
+def _save(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    """MATLAB's `save`, into memory only: a later `load` must find these values, not a file's."""
+    evaluator.pass_over()
     if not arguments or not all(isinstance(argument, str) for argument in arguments):
         return []
     name, *names = [word for word in arguments if not word.startswith("-")]
     key = _SAVED + name.removesuffix(".mat")
-    names = names or list(filter(str.isidentifier, machine.frame.variables))
+    names = names or list(filter(str.isidentifier, evaluator.frame.variables))
     saved: Value = {
-        n: machine.certain(value) for n in names if (value := machine.get(n)) is not None
+        n: evaluator.certain(value) for n in names if (value := evaluator.get(n)) is not None
     }
-    earlier = machine.globals.get(key)
+    earlier = evaluator.globals.get(key)
     if "-append" in arguments and isinstance(earlier, dict):
         saved = earlier | saved
     elif {"-append", "-ascii", "-struct", "-regexp"} & set(arguments) or "*" in "".join(names):
         saved = Unknown("is saved here in a way that is not supported")
-    machine.globals[key] = saved
+    evaluator.globals[key] = saved
     return []
 
 
-def _load(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+def _load(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     name, names = "a file whose name is not known", list[str]()
     try:
         name, *names = [word for word in map(text, arguments) if not word.startswith("-")]
-        saved = _saved(machine, name)
+        saved = _saved(evaluator, name)
     except (Unknown, DataError) as problem:
         why = problem.reason if isinstance(problem, Unknown) else f"cannot be read: {problem}"
         shown = name if "." in name or " " in name else f"{name}.mat"
         source = name if " " in name else f"{shown}, which {why.rstrip('.')}"
         if not wanted:
-            forget(machine, source, [n for n in names if n.isidentifier()])
+            forget(evaluator, source, [n for n in names if n.isidentifier()])
         raise Unknown(f"it comes from {source}") from None
     if isinstance(saved, dict) and names:
         pattern = "|".join(re.escape(n).replace(r"\*", ".*") for n in names)
@@ -105,16 +112,17 @@ def _load(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
         return [saved]
     stem = posixpath.splitext(posixpath.basename(name))[0]
     for variable, value in (saved if isinstance(saved, dict) else {stem: saved}).items():
-        machine.set(variable, machine.certain(value))
+        evaluator.set(variable, evaluator.certain(value))
     return []
 
 
-def _saved(machine: Evaluator, name: str) -> Value:
+def _saved(evaluator: Evaluator, name: str) -> Value:
+    """What `load` finds under this name: variables by their names, or a text file's matrix."""
     from jaxdsge.readers.mat_file import variables_in
 
-    if (in_memory := machine.globals.get(_SAVED + name.removesuffix(".mat"))) is not None:
+    if (in_memory := evaluator.globals.get(_SAVED + name.removesuffix(".mat"))) is not None:
         return values.known(in_memory)
-    files, folders = machine.files, machine.folders
+    files, folders = evaluator.files, evaluator.folders
     raw = files.binary(name, folders) or files.binary(f"{name}.mat", folders)
     if raw is None:
         raise Unknown("is not beside the model")
@@ -133,9 +141,11 @@ def _table(raw: bytes, skipped_rows: int = 0) -> np.ndarray:
 
 
 def _reading_table(first_offset: int) -> Callable:
-    def read(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    """Make `csvread` or `dlmread`, whose rows and columns to skip begin at this argument."""
+
+    def read(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
         name = text(arguments[0])
-        if (raw := machine.files.binary(name, machine.folders)) is None:
+        if (raw := evaluator.files.binary(name, evaluator.folders)) is None:
             raise Unknown(f"it comes from {name}, which is not beside the model")
         row, column = [*map(values.integer, arguments[first_offset:]), 0, 0][:2]
         try:
@@ -147,7 +157,7 @@ def _reading_table(first_offset: int) -> Callable:
 
 
 def _converted(saved: Any) -> Value:
-    """From what `scipy.io.loadmat` gives."""
+    """A MATLAB value from one that `scipy.io.loadmat` gives."""
     if isinstance(saved, np.ndarray) and saved.ndim <= 2:
         if saved.dtype.names and saved.size == 1:
             return {name: _converted(saved[name].item()) for name in saved.dtype.names}
@@ -161,51 +171,54 @@ def _converted(saved: Any) -> Value:
     return Unknown("a saved value of this kind is not supported")
 
 
-def _exist(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+def _exist(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     name, kind = text(arguments[0]), text(arguments[1]) if arguments[1:] else ""
-    if kind in ("", "var") and (value := machine.get(name)) is not None:
+    if kind in ("", "var") and (value := evaluator.get(name)) is not None:
         return [settled(values.known(value) is not None)]
-    if kind in ("", "file") and (machine.files.has(name) or machine.files.has(f"{name}.m")):
+    if kind in ("", "file") and (evaluator.files.has(name) or evaluator.files.has(f"{name}.m")):
         return [settled(2)]
-    is_absent = kind == "var" and machine.frame.unread is None
+    is_absent = kind == "var" and evaluator.frame.unread is None
     if is_absent or name == "OCTAVE_VERSION" or re.search(r"\.(mat|txt|csv|xlsx?)$", name):
         return [settled(0)]
     raise Unknown(f"whether '{name}' exists is not known")
 
 
-def _error(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+def _error(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     message = next((a for a in arguments if isinstance(a, str) and " " in a), "an error")
     message = " ".join(message.replace("\\n", " ").split())[:200].rstrip(".")
-    raise Stopped(f"line {machine.clause.line}: the code stops with '{message}'")
+    raise Stopped(f"line {evaluator.clause.line}: the code stops with '{message}'")
 
 
-def _assert(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+def _assert(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     if any(not isinstance(argument, str) for argument in arguments[1:2]):
         raise Unknown("assert with an expected value is not supported")
-    holds, reason = operators.truth(arguments[0]), f"line {machine.clause.line}: an assertion fails"
+    holds, reason = (
+        operators.truth(arguments[0]),
+        f"line {evaluator.clause.line}: an assertion fails",
+    )
     if isinstance(holds, Term):
-        machine.graph.fail(reason, machine.graph.logic("logical_not", holds))
+        evaluator.graph.fail(reason, evaluator.graph.logic("logical_not", holds))
     elif not holds:
         raise Stopped(reason)
     return []
 
 
-def _size(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+def _size(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     shape = values.shape_of(arguments[0])
     if arguments[1:]:
         return [settled((*shape, 1)[min(values.integer(arguments[1]), 3) - 1])]
     return [settled(n) for n in (*shape, *[1] * wanted)] if wanted > 1 else [settled(shape)]
 
 
-def _mapping(machine: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
-    """arrayfun and cellfun."""
+def _arrayfun(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
+    """MATLAB's `arrayfun` and `cellfun`. The value of a first option is taken as UniformOutput."""
     function, *inputs = arguments
     option = next((i for i, given in enumerate(inputs) if isinstance(given, str)), len(inputs))
     uniform = option == len(inputs) or operators.truth(inputs[option + 1])
-    shape, call = values.shape_of(inputs[0]), machine.function(function).call
+    shape, call = values.shape_of(inputs[0]), evaluator.function(function).call
     results = []
     for place in map(settled, range(1, shape[0] * shape[1] + 1)):
-        machine.require_steps()
+        evaluator.require_steps()
         entries = (
             indexing.part(v, "{" if isinstance(v, Cell) else "(", [place])[0]
             for v in inputs[:option]
@@ -224,11 +237,11 @@ FUNCTIONS: dict[str, Callable[[Evaluator, Arguments, int], Arguments]] = {
     "eval": _eval,
     "evalin": _evalin,
     "assignin": _assignin,
-    "feval": lambda machine, given, wanted: machine.function(given[0]).call(given[1:], wanted),
-    "str2func": lambda machine, given, _: [machine.function(given[0])],
+    "feval": lambda evaluator, given, wanted: evaluator.function(given[0]).call(given[1:], wanted),
+    "str2func": lambda evaluator, given, _: [evaluator.function(given[0])],
     "deal": lambda _, given, wanted: given * (wanted if len(given) == 1 else 1),
-    "arrayfun": _mapping,
-    "cellfun": _mapping,
+    "arrayfun": _arrayfun,
+    "cellfun": _arrayfun,
     "size": _size,
     "run": _run,
     "addpath": _addpath,
