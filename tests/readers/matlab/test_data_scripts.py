@@ -27,3 +27,16 @@ def test_a_script_computes_its_series_from_a_workbook(tmp_path):
 def test_dates_in_a_cell_array_put_the_rows_in_order(tmp_path):
     (tmp_path / "dated.m").write_text("date = {'1990Q3'; '1990Q2'; '1990Q1'};\ny = [3; 2; 1];")
     assert list(jd.read_data(tmp_path / "dated.m")["y"]) == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("call", "delimiter"),
+    [("csvread('raw.txt', 1, 0)", ","), (r"dlmread('raw.txt', '\t', 1, 0)", "\t")],
+)
+def test_an_empty_column_does_not_shift_the_others(tmp_path, call, delimiter):
+    (tmp_path / "series.m").write_text(f"x = {call}; y = x(:, 2);")
+    (tmp_path / "raw.txt").write_text(",b,c\n1,2,3,\n4,5,6,\n".replace(",", delimiter))
+    assert list(jd.read_data(tmp_path / "series.m")["y"]) == [2, 5]
+    (tmp_path / "raw.txt").write_text("a,b,c\n,2,3\n,5,6\n".replace(",", delimiter))
+    with pytest.raises(jd.DataError, match="line 2 has an empty cell"):
+        jd.read_data(tmp_path / "series.m")

@@ -77,3 +77,29 @@ def test_distribution_functions_with_all_their_arguments(symbolic):
         "normpdf(a, 0, b)": np.nan,
     }
     assert_allclose(result(f"r = [{', '.join(calls)}];", symbolic)[1], list(calls.values()), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("code", "expected"),
+    [
+        ("dot([1 2; 3 5], [1 3; 2 5])", [7, 31]),
+        ("dot([1 2 3], [1; 2; 3])", [14]),
+        ("norm([3 -2 5], -Inf)", [2]),
+        ("[str2double(int2str(-2.5)) str2double(int2str(2.5))]", [-3, 3]),
+    ],
+)
+def test_less_common_arguments(code, expected):
+    assert result(f"r = {code};")[1] == expected
+
+
+def test_interpolating_a_matrix_is_refused():
+    with pytest.raises(values.Unknown, match="one value for each point"):
+        result("r = interp1([1 2], [1 2; 3 5], 1.5);")
+
+
+@pytest.mark.parametrize(
+    "settings", ["struct()", "0", "50, 1e-5, 1e-6, struct()", "not_known, 1e-5, 1e-6, struct()"]
+)
+def test_dynare_solve_passes_on_the_right_arguments_in_each_release(settings):
+    code = f"r = dynare_solve(@(x, c, d, s) x - c - d, 1, {settings}, 3, 4, struct());"
+    assert_allclose(result(code)[1], [7])

@@ -27,9 +27,19 @@ def _norm(value: Value, kind: Value = None) -> Value:
     if 1 not in shape_of(value) and not (isinstance(kind, str) and kind == "fro"):
         return np.linalg.norm(concrete(value), order)
     sizes = elementwise("abs", value).reshape(-1, 1)
-    if order == math.inf:
-        return extreme(True, sizes)[0]
+    if math.isinf(order):
+        return extreme(order > 0, sizes)[0]
     return binary("^", total(binary(".^", sizes, settled(order))), settled(1 / order))
+
+
+def _dot(left: Value, right: Value) -> np.ndarray:
+    """The inner product of two vectors, or of each pair of columns of two matrices."""
+    a, b = numbers(left), numbers(right)
+    if 1 in a.shape and 1 in b.shape:
+        return operators.product(a.reshape(1, -1), b.reshape(-1, 1))
+    if a.shape != b.shape:
+        raise Unknown("the sizes of the two matrices do not fit")
+    return total(binary(".*", a, b))
 
 
 def _square(value: Value) -> np.ndarray:
@@ -104,7 +114,7 @@ def _chol(value: Value, side: Value = "upper") -> np.ndarray:
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "norm": _norm,
-    "dot": lambda a, b: operators.product(numbers(a).reshape(1, -1), numbers(b).reshape(-1, 1)),
+    "dot": _dot,
     "trace": lambda value: total(np.diag(_square(value))[:, None]),
     "inv": lambda value: operators.solve(_square(value), np.eye(len(value))),
     "pinv": lambda value: np.linalg.pinv(concrete(value)),

@@ -212,8 +212,10 @@ def _detrend(value: Value, degree: Value = "linear") -> np.ndarray:
 
 
 def _interp1(x: Value, y: Value, at: Value) -> np.ndarray:
-    order = np.argsort(concrete(x).ravel())
-    return np.interp(concrete(at), x.ravel()[order], concrete(y).ravel()[order], np.nan, np.nan)
+    if concrete(y).size != concrete(x).size:
+        raise Unknown("only one value for each point is supported")
+    order = np.argsort(x.ravel())
+    return np.interp(concrete(at), x.ravel()[order], y.ravel()[order], np.nan, np.nan)
 
 
 def _triangle(function: Callable) -> Callable:

@@ -27,9 +27,22 @@ _SOLVERS: dict[str, tuple[str, int, tuple]] = {
 }
 
 
+def _has_tolerances(arguments: list[Value]) -> bool:
+    """Whether a call of dynare_solve is Dynare 6's: (f, x, maxit, tolf, tolx, options, ...).
+
+    In earlier releases the third argument is the options, or a flag for the Jacobian.
+    """
+    if len(arguments) < 6 or isinstance(third := arguments[2], dict):
+        return False
+    is_flag = isinstance(third, np.ndarray) and values.entries_of(third) in ([0], [1])
+    return isinstance(arguments[5], dict) and not is_flag
+
+
 def _solve(name: str, evaluator: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
     """Call the solver `name` of `_SOLVERS`, and give as many of its outputs as are wanted."""
     method, first_extra, further = _SOLVERS[name]
+    if name == "dynare_solve" and _has_tolerances(arguments):
+        first_extra = 6
     function, guess = evaluator.function(arguments[0]), values.numbers(arguments[1])
     shape = (1, 1) if method == "bracketed" else guess.shape
     if not 1 <= guess.size <= (2 if method == "bracketed" else 1000):

@@ -71,6 +71,12 @@ def _num2str(value: Value, form: Value = None) -> str:
     return f"{number:.{min(digits if form is None else values.integer(form), 17)}g}"
 
 
+def _int2str(value: Value) -> str:
+    """Halves are rounded away from zero."""
+    number = values.scalar(value)
+    return str(int(number + math.copysign(0.5, number)))
+
+
 def _char(*parts: Value) -> Value:
     if isinstance(parts[0], np.ndarray):
         return "".join(chr(int(code)) for code in values.concrete(parts[0]).flat)
@@ -168,7 +174,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "strrep": _on_each_text(str.replace),
     "sprintf": _sprintf,
     "num2str": _num2str,
-    "int2str": lambda value: str(math.floor(values.scalar(value) + 0.5)),
+    "int2str": _int2str,
     "str2double": _str2double,
     "char": _char,
     "strvcat": _char,

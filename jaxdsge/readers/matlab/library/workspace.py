@@ -131,9 +131,17 @@ def _saved(evaluator: Evaluator, name: str) -> Value:
     return _table(raw)
 
 
-def _table(raw: bytes, skipped_rows: int = 0) -> np.ndarray:
-    lines = decode(raw, DataError).split("\n")[skipped_rows:]
-    rows = [re.sub(r"[,;]", " ", re.split(r"[%#]", line)[0]).split() for line in lines]
+def _table(raw: bytes, skipped_rows: int = 0, delimiters: str = "") -> np.ndarray:
+    """The matrix in a text file. An empty cell before one of the `delimiters` is refused.
+
+    MATLAB would read a zero there, and dropping the cell would shift the columns after it.
+    """
+    rows = []
+    for number, line in enumerate(decode(raw, DataError).split("\n"), 1):
+        line = re.split(r"[%#]", line)[0].rstrip(" \t,;") if number > skipped_rows else ""
+        if delimiters and re.search(f"(^|[{delimiters}]) *[{delimiters}]", line):
+            raise DataError(f"its line {number} has an empty cell. Write a number or NaN there.")
+        rows.append(re.sub(r"[,;]", " ", line).split())
     try:
         return np.array([list(map(float, row)) for row in rows if row], ndmin=2)
     except ValueError:
@@ -148,8 +156,9 @@ def _reading_table(first_offset: int) -> Callable:
         if (raw := evaluator.files.binary(name, evaluator.folders)) is None:
             raise Unknown(f"it comes from {name}, which is not beside the model")
         row, column = [*map(values.integer, arguments[first_offset:]), 0, 0][:2]
+        tabs = any(isinstance(given, str) and given in ("\t", r"\t") for given in arguments[1:2])
         try:
-            return [_table(raw, row)[:, column:]]
+            return [_table(raw, row, "\t" if tabs else ",;")[:, column:]]
         except DataError as problem:
             raise Unknown(f"{name} cannot be read: {str(problem).rstrip('.')}") from None
 
@@ -192,10 +201,8 @@ def _error(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments
 def _assert(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     if any(not isinstance(argument, str) for argument in arguments[1:2]):
         raise Unknown("assert with an expected value is not supported")
-    holds, reason = (
-        operators.truth(arguments[0]),
-        f"line {evaluator.clause.line}: an assertion fails",
-    )
+    holds = operators.truth(arguments[0])
+    reason = f"line {evaluator.clause.line}: an assertion fails"
     if isinstance(holds, Term):
         evaluator.graph.fail(reason, evaluator.graph.logic("logical_not", holds))
     elif not holds:
