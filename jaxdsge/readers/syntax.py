@@ -62,7 +62,7 @@ def parse_tree(grammar: str, source: str, start: str = "start", lines: Sequence[
                 if isinstance(token, Token):
                     token.line = lines[(token.line or 1) - 1]
         return tree
-    shown = source.split("\n")[line - 1].replace("\t", " ")
+    shown = "".join(c if c.isprintable() else " " for c in source.split("\n")[line - 1])
     raise error_at(
         lines[line - 1], f"syntax error at {what}.{advice}\n    {shown}\n    {' ' * (column - 1)}^"
     )

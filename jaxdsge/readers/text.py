@@ -24,8 +24,11 @@ def read_bytes(path: str | os.PathLike, limit: Limit, error: type[Error]) -> byt
 def decode(raw: bytes, error: type[Error]) -> str:
     # Formulas and tables look so unlike prose that the default threshold rejects valid UTF-8.
     match = charset_normalizer.from_bytes(raw, threshold=1.0).best()
-    if match is None or "\0" in (text := normalise(str(match))):
+    if match is None:
         raise error("it is not a text file. Save it as UTF-8.")
+    if "\0" in (text := normalise(str(match))):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise error(f"it is not a text file: line {line} has a NUL character. Save it as UTF-8.")
     return text
 
 

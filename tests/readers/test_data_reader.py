@@ -140,6 +140,8 @@ def test_without_dates_an_empty_row_is_a_missing_period(tmp_path):
         ("Price\n1\n2\u00b2\n", "not a finite number"),
         ("1,2\n3,4\n", "no header"),
         ("Price\n", "no row of numbers"),
+        ("Source,WDI\nCode,1960,1961,1962,1963\n", "line 2 has dates, but no series"),
+        ("Price\n1.5\n2.5\0\n3.5\n", "line 3 has a NUL"),
         ("", "empty"),
     ],
 )

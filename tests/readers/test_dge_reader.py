@@ -202,3 +202,9 @@ def test_file_errors_name_the_file(tmp_path):
     (tmp_path / "empty.dge").write_text("")
     with pytest.raises(jd.ModelError, match=r"empty\.dge.*\$ModelSpec"):
         jd.load(tmp_path / "empty.dge")
+
+
+def test_a_syntax_error_shows_no_control_characters():
+    with pytest.raises(jd.ModelError, match="line 1: syntax error") as error:
+        jd.parse("\x1b[32m$ModelSpec\nA_f = Ea;")
+    assert "\x1b" not in str(error.value)

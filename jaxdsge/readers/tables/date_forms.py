@@ -138,7 +138,8 @@ def _day_or_month_first(table: pd.DataFrame, texts: list[str]) -> pd.PeriodIndex
 
 
 def no_date(dates: Sequence, row: int) -> DataError:
-    return DataError(f"The {f'row after {dates[row - 1]}' if row else 'first row'} has no date.")
+    which = f"row after {dates[row - 1]}" if row else "first row"
+    return DataError(f"The {which} has no date. Give it one, or delete it if it is no period.")
 
 
 def ambiguous_date(text: str) -> DataError:

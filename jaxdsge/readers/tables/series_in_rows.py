@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxdsge.errors import DataError
 from jaxdsge.readers import limits
-from jaxdsge.readers.tables.cells import Row
+from jaxdsge.readers.tables.cells import Row, is_number
 from jaxdsge.readers.tables.date_forms import looks_like_date
 from jaxdsge.readers.tables.headers import is_word, series_names
 
@@ -30,6 +30,8 @@ def transposed(rows: list[Row]) -> Transposed | None:
         span, times = found
         width = max(len(cells), span.stop)
         series = [row for row in rows[position + len(times) :] if any(row[1][span])]
+        if not series and not any(is_number(cell) for _, own in rows[:position] for cell in own):
+            raise DataError(f"line {rows[position][0]} has dates, but no series are below them.")
         # Under a title or a row of start dates, an upright table has a header or dated rows.
         outside = [own[: span.start] + own[span.stop :] + [""] * width for _, own in series]
         labelled = sum(any(map(is_word, labels)) for labels in outside)
