@@ -13,7 +13,7 @@ from jaxdsge.readers.matlab.values import Cell, Lines, Partial, Unknown, Value, 
 _CONVERSION = re.compile(r"(%%|%[-+ 0#]*\d{0,2}(?:\.\d{1,2})?[a-zA-Z])")
 
 
-def _each(function: Callable[..., str]) -> Callable[..., Value]:
+def _on_each_text(function: Callable[..., str]) -> Callable[..., Value]:
     def on_either(value: Value, *others: Value) -> Value:
         changed = [function(word, *map(text, others)) for word in texts(value)]
         values.require_room(sum(map(len, changed)))
@@ -25,6 +25,7 @@ def _each(function: Callable[..., str]) -> Callable[..., Value]:
 
 
 def _sprintf(template: Value, *arguments: Value) -> str:
+    """MATLAB's `sprintf`, which repeats the template until the arguments' entries are used up."""
     pending = [
         entry
         for value in arguments
@@ -68,6 +69,12 @@ def _num2str(value: Value, form: Value = None) -> str:
         return _converted("%d", number)
     digits = max(math.floor(math.log10(abs(number) or 1)), 0) + 5
     return f"{number:.{min(digits if form is None else values.integer(form), 17)}g}"
+
+
+def _int2str(value: Value) -> str:
+    """Halves are rounded away from zero."""
+    number = values.scalar(value)
+    return str(int(number + math.copysign(0.5, number)))
 
 
 def _char(*parts: Value) -> Value:
@@ -160,14 +167,14 @@ def _str2double(value: Value) -> float:
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "deblank": _each(str.rstrip),
-    "strtrim": _each(str.strip),
-    "lower": _each(str.lower),
-    "upper": _each(str.upper),
-    "strrep": _each(str.replace),
+    "deblank": _on_each_text(str.rstrip),
+    "strtrim": _on_each_text(str.strip),
+    "lower": _on_each_text(str.lower),
+    "upper": _on_each_text(str.upper),
+    "strrep": _on_each_text(str.replace),
     "sprintf": _sprintf,
     "num2str": _num2str,
-    "int2str": lambda value: str(math.floor(values.scalar(value) + 0.5)),
+    "int2str": _int2str,
     "str2double": _str2double,
     "char": _char,
     "strvcat": _char,
