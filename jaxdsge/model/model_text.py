@@ -24,6 +24,6 @@ class ModelText:
     results: dict[str, dict[str, float]] = field(default_factory=dict)
     # A run that was saved without this was sampled under the first reading, and keeps it: a fourth
     # parameter cut any prior, a covariance became a correlation, that of two measurement errors
-    # could count twice, start values could give way to another steady state, and check and
-    # stoch_simul set oo_.steady_state.
+    # could count twice, start values could give way to another steady state, check and
+    # stoch_simul set oo_.steady_state, and MATLAB's edits of M_.filter_initial_state were skipped.
     reading: int = 1

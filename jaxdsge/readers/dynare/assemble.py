@@ -198,8 +198,9 @@ def model_at(
         f"The equation on {equation} has no balanced growth path: check its deflators."
         for equation in trends.unbalanced(block.with_trends, finite)
     ]
+    is_relaxed = _ignores_constraints(script, command, options)
     structure = Structure(
-        conditions=tuple(block.conditions),
+        conditions=tuple(block.relaxed_conditions if is_relaxed else block.conditions),
         expectations=tuple(block.expectations),
         transitions=tuple(block.transitions),
         measurements=tuple(
@@ -218,7 +219,7 @@ def model_at(
         positive=positive_bases((equation.expression for equation in equations), finite),
         declared=tuple(declared.variables),
         static_conditions=tuple(block.static_conditions),
-        constraints=block.constraints,
+        constraints=() if is_relaxed else block.constraints,
         steady_function=function,
         steady_tolerance=options.steady_tolerance(is_complete) if function or formulas else 0.0,
     )
@@ -262,6 +263,21 @@ def model_at(
         except ModelError as problem:
             raise where.error(str(problem)) from None
     return model
+
+
+def _ignores_constraints(script: Script, command: Command, options: Options) -> bool:
+    """Whether a command that only finds a steady state takes every tagged constraint as slack.
+
+    Dynare's do, unless solve_algo names a complementarity solver. With the constraints, the search
+    could end at another root, such as the deflationary one at a lower bound. A file with neither a
+    deterministic simulation nor occbin_constraints keeps its mcp tags, since a global solution may
+    have a steady state at which they bind.
+    """
+    return (
+        command.name in ("steady", "perfect_foresight_setup")
+        and (script.simulates or bool(script.declared.constraints))
+        and not options.has_complementarity_solver
+    )
 
 
 def _file_options(

@@ -52,7 +52,7 @@ def _refused(reach: str, subject: str, names: str) -> dict[str, Entry]:
 
 
 _GRAPHS = "graph nograph nodisplay graph_format"
-_SEARCH = """maxit tolx solve_algo markowitz homotopy_steps homotopy_force_continue fsolve_options
+_SEARCH = """maxit tolx markowitz homotopy_steps homotopy_force_continue fsolve_options
     noprint non_zero"""
 _SOLVER = """solve_algo aim_solver k_order_solver dr dr_cycle_reduction_tol
     dr_cycle_reduction_maxiter dr_logarithmic_reduction_tol dr_logarithmic_reduction_maxiter
@@ -138,8 +138,10 @@ TABLE: dict[str, Entry] = {
         get_shock_stderr_by_name() set_shock_stderr_value()""",
     ),
     # Commands that compute
-    **_entries(FOLLOWED, "steady", "nocheck homotopy_mode tolf", _SEARCH),
-    **_entries(FOLLOWED, "check", "nocheck tolf", f"{_SEARCH} homotopy_mode qz_zero_threshold"),
+    **_entries(FOLLOWED, "steady", "nocheck homotopy_mode tolf solve_algo", _SEARCH),
+    **_entries(
+        FOLLOWED, "check", "nocheck tolf", f"{_SEARCH} solve_algo homotopy_mode qz_zero_threshold"
+    ),
     **_entries(FOLLOWED, "resid", harmless="non_zero"),
     **_entries(
         FOLLOWED,

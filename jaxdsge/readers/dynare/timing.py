@@ -50,11 +50,13 @@ class ModelBlock:
         self._locals: dict[str, sympy.Expr] = {}
         self._pending: list[Equation] = []
         self._limits: dict[int, list[Limit]] = {}  # by the equation's place in the block
+        self._dynamic_rows: set[int] = set()  # the places of those with the tag [dynamic]
         self._current = Equation("", sympy.Integer(0), 0, "")
         self._added = 0
         self.policies = list(declared.variables)
         self.conditions: list[Equation] = []
         self.expectations: list[Equation] = []
+        self.relaxed_conditions: list[Equation] = []
         self.static_conditions: list[Equation] = []
         self.steady_formulas: list[Equation] = []  # of the auxiliary variables and the states
         # Each equation with a trend, at two levels of the trends.
@@ -70,7 +72,7 @@ class ModelBlock:
         while self._pending:
             self._add_condition(self._as_condition(self._pending.pop(0)))
         self.constraints = tuple(
-            self._regimes.constraints(versions, self.conditions, self._expression)
+            self._regimes.constraints(versions, self.conditions, self._regime_formula)
         )
         self.transitions = self._transitions()
 
@@ -109,6 +111,8 @@ class ModelBlock:
             at_rest = self._at_rest(equation.expression, symbols.current)
             self.static_conditions.append(self._like_current("", at_rest))
             return
+        if "dynamic" in tags:
+            self._dynamic_rows.add(len(self._pending))
         self._pending.append(equation)
         if self._declared.trends:
             elsewhere = self._like_current("", self._detrended(gap, moved=True))
@@ -116,6 +120,25 @@ class ModelBlock:
 
     def _expression(self, tree: Tree) -> sympy.Expr:
         return expression(tree, self._name, self._call, lambda value: self._abbreviated(value, 0))
+
+    def _regime_formula(self, tree: Tree) -> sympy.Expr:
+        """Build one side of a bind or relax condition.
+
+        Dynare tests these on the simulated paths, so a predetermined variable is dated as in the
+        results, and a variable with a deflator is detrended.
+        """
+        declared = self._declared
+
+        def resolve(name: Token) -> sympy.Expr:
+            is_level = name in declared.variables and name not in declared.in_logs
+            return self._symbol(str(name), 0) if is_level else self._name(name)
+
+        value = expression(tree, resolve, self._call, lambda part: self._abbreviated(part, 0))
+        if self._pending:
+            raise error_at(
+                tree.meta.line, "a bind or relax condition is too involved. Add a variable for it."
+            )
+        return value
 
     def _starts_negative(self, value: sympy.Expr) -> bool:
         at_rest, known = self._at_rest(value, symbols.current), self._start_values()
@@ -309,10 +332,14 @@ class ModelBlock:
         return condition
 
     def _add_condition(self, condition: sympy.Expr) -> None:
+        row, bounded = len(self.conditions), condition
         # At a floor the left side may exceed the right, and at a ceiling fall short of it.
-        for gap, is_floor in self._limits.get(len(self.conditions), []):
-            condition = (sympy.Min if is_floor else sympy.Max)(gap, condition)
-        self.conditions.append(self._like_current("", condition))
+        for gap, is_floor in self._limits.get(row, []):
+            bounded = (sympy.Min if is_floor else sympy.Max)(gap, bounded)
+        self.conditions.append(self._like_current("", bounded))
+        # The [static] partner of a [dynamic] equation may put the steady state at its bound.
+        relaxed = bounded if row in self._dynamic_rows else condition
+        self.relaxed_conditions.append(self._like_current("", relaxed))
 
     def _transitions(self) -> list[Equation]:
         shocks, transitions = self._declared.shocks, []

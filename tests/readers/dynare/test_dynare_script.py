@@ -1,5 +1,7 @@
 """Statements count in order. The expected values follow from reading each few lines by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.io
@@ -238,3 +240,15 @@ def test_ninety_locals_that_build_on_each_other(first):
     moved = 0.4 + 0.5e-20j * ("x" in first)  # a complex step
     slope = (last(moved, 0.4) * np.exp(1e-20j)).imag / 1e-20
     assert solution.to_frame().loc["y", "e"] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("command", ["check;", "stoch_simul;"])
+def test_only_the_first_reading_lets_these_commands_set_the_steady_state(written, command):
+    """The steady state of y is b, which is 2. Dynare leaves initval's 7 in oo_.steady_state."""
+    text = f"""{OBSERVED}steady_state_model; x = 0; y = b; end; initval; y = 7; end;
+        {command}
+        a = oo_.steady_state(2)/10;
+        estimation;"""
+    source = load_estimation(written(text)).source_text
+    assert reread(source).params["a"] == 0.7
+    assert reread(replace(source, reading=1)).params["a"] == 0.2

@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxdsge.readers.dynare.script.memory import Memory
-from jaxdsge.readers.dynare.script.paths import ShockPath
+from jaxdsge.readers.dynare.script.paths import unknown_path
 from jaxdsge.readers.dynare.script.settings import Settings
+from jaxdsge.readers.matlab.values import Unknown
 
 _PATHS = ("endo_simul", "exo_simul")
 
@@ -26,7 +27,10 @@ def notice_edits(memory: Memory, settings: Settings) -> None:
         settings.surprises.clear()
         if not (isinstance(shocks, np.ndarray) and shocks.size == 0):
             reason = "MATLAB code that sets M_.surprise_shocks is not supported."
-            settings.surprises.append(ShockPath("", False, reason, 0))
+            settings.surprises.append(unknown_path(reason))
+    if memory.remove_field("M_", "heteroskedastic_shocks") is not None:
+        reason = "MATLAB code that sets M_.heteroskedastic_shocks is not supported."
+        settings.heteroskedastic.append(unknown_path(reason))
     for name in ("ys0_", "ex0_"):
         if memory.machine.get(name) is not None:
             settings.no_foresight = f"MATLAB code that sets {name} is not supported: use endval."
@@ -36,3 +40,20 @@ def notice_edits(memory: Memory, settings: Settings) -> None:
                 f"MATLAB code that changes oo_.{name} after the setup is not supported: use "
                 "histval, endval and shocks."
             )
+
+
+def notice_lasting_edits(memory: Memory, settings: Settings) -> None:
+    """Record, at a command, the edits that no later statement is taken to undo."""
+    machine = memory.machine
+
+    def has(struct: str, name: str) -> bool:
+        return isinstance(fields := machine.globals[struct], dict) and name in fields
+
+    if any(machine.get(name) is not None for name in ("estim_params_", "bayestopt_")):
+        settings.no_likelihood = "MATLAB code that sets Dynare's priors is not supported."
+    if has("M_", "filter_initial_state") and not memory.declared.is_first_reading:
+        settings.no_likelihood = "MATLAB code that sets M_.filter_initial_state is not supported."
+    if has("M_", "endo_histval"):
+        settings.history = Unknown("MATLAB code that sets M_.endo_histval is not supported")
+    if has("oo_", "initval_series"):
+        settings.no_foresight = "MATLAB code that sets oo_.initval_series is not supported."

@@ -13,7 +13,7 @@ QUIET = frozenset(
 )
 # The options that a loaded model holds. The others in the manual's table are for `jaxdsge run`.
 _IN_MODEL = {
-    "steady": manual.TABLE["steady"].followed,
+    "steady": manual.TABLE["steady"].followed - {"solve_algo"},
     "stoch_simul": frozenset(("order", "periods", "irf", "pruning")),
     "estimation": manual.TABLE["estimation"].followed
     - {"mode_compute", "smoother", "forecast", "conf_sig", "load_mh_file"}

@@ -169,13 +169,17 @@ class Options:
         return isinstance(flags, dict) and real(flags.get("nocheck", 0.0), None) == 1
 
     @property
+    def has_complementarity_solver(self) -> bool:
+        return self.count("solve_algo") in (10, 11)
+
+    @property
     def keeps_bounds(self) -> bool:
         """Whether mcp tags hold. Of Dynare's deterministic solvers, only two read them."""
         if self._command.name not in manual.SIMULATIONS:
             return True
         flag = self._get("lmmcp")
         flag = flag.get("status") if isinstance(flag, dict) else flag
-        is_chosen = self.count("stack_solve_algo") == 7 and self.count("solve_algo") in (10, 11)
+        is_chosen = self.count("stack_solve_algo") == 7 and self.has_complementarity_solver
         return is_chosen or (flag is not None and real(flag, None) != 0)
 
     def steady_tolerance(self, is_complete: bool) -> float:

@@ -14,6 +14,7 @@ from jaxdsge.readers.dynare.statements import Piece, split_outside_brackets
 from jaxdsge.readers.matlab.values import Unknown
 
 _SPAN = re.compile(r"(\d{1,18})(?:\s*:\s*(\d{1,18}))?")
+_NUMBER_OR_CHARACTER = re.compile(r"((?:[+-] ?)?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?)|.")
 
 
 class ShockPath(NamedTuple):
@@ -31,12 +32,34 @@ class ShockPath(NamedTuple):
         return self.given
 
 
+def unknown_path(reason: str) -> ShockPath:
+    """Stands for paths of which not even the shocks are known."""
+    return ShockPath("", False, reason, 0)
+
+
 def numbers(memory: Memory, piece: Piece) -> np.ndarray:
     value = memory.value(piece)
     if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
         return value.ravel("F")
     cause = value.reason if isinstance(value, Unknown) else "it gives no finite real numbers"
     raise piece.error(f"'{piece.flat}' cannot be evaluated: {cause}.")
+
+
+def _dynare_list(text: str) -> list[str]:
+    """Split a list of signed numbers and bracketed formulas. Any other text gives an empty list.
+
+    Dynare needs nothing between the entries, so "1-2" and "(a)(b)" each hold two.
+    """
+    entries, depth = list[str](), 0
+    for token in _NUMBER_OR_CHARACTER.finditer(text):
+        if depth:
+            entries[-1] += token[0]
+        elif token[1] or token[0] == "(":
+            entries.append(token[0])
+        elif token[0] not in ", ":
+            return []
+        depth += (token[0] == "(") - (token[0] == ")")
+    return entries
 
 
 def by_period(
@@ -48,14 +71,24 @@ def by_period(
     ends = [(int(start), int(end or start)) for start, end in _SPAN.findall(periods.flat)]
     limits.CELLS.check(sum(end for _, end in ends), periods.line)
     spans = [range(start, end + 1) for start, end in ends]
-    texts = list(filter(None, split_outside_brackets(values.flat, ", ")))
-    texts *= len(spans) if len(texts) == 1 else 1
+    if len(texts := _dynare_list(values.flat)) != len(spans):
+        texts = list(filter(None, split_outside_brackets(values.flat, ", ")))
+        texts *= len(spans) if len(texts) == 1 else 1
     found = [evaluate(values.part(text)) for text in texts]
     pairs = list(zip(spans, found, strict=False))
     fits = all(span and span[0] >= first and len(x) in (1, len(span)) for span, x in pairs)
     if not (spans and fits and len(spans) == len(found)):
         raise periods.error(f"give one value for each period or range of periods, from {first}.")
     return {period: float(x[i % len(x)]) for span, x in pairs for i, period in enumerate(span)}
+
+
+def discard(paths: list[ShockPath], memory: Memory) -> None:
+    """Carry out the option overwrite. If its block may not run, the paths become unknown."""
+    if (line := memory.machine.doubt) is None:
+        paths.clear()
+    else:
+        reason = f"Whether earlier shocks are overwritten depends on the condition on line {line}."
+        paths[:] = [path._replace(given=reason) for path in paths]
 
 
 def shock_paths(

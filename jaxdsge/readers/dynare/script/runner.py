@@ -14,7 +14,7 @@ from jaxdsge.readers.dynare.script import edits, history, options
 from jaxdsge.readers.dynare.script.correlations import set_estimated
 from jaxdsge.readers.dynare.script.estimated import read_estimated
 from jaxdsge.readers.dynare.script.memory import Memory, Number, real
-from jaxdsge.readers.dynare.script.paths import shock_paths
+from jaxdsge.readers.dynare.script.paths import discard, shock_paths, unknown_path
 from jaxdsge.readers.dynare.script.settings import Command, Settings
 from jaxdsge.readers.dynare.script.shocks import ShocksBlock, set_covariance_matrix
 from jaxdsge.readers.dynare.script.steady_code import run_steady_code, steady_file
@@ -112,11 +112,8 @@ class Script:
                 f"It may depend on line {line}, which is no statement of Dynare's and cannot be "
                 f"run as MATLAB: {reason.reason}."
             )
-        if any(machine.get(name) is not None for name in ("estim_params_", "bayestopt_")):
-            settings.no_likelihood = "MATLAB code that sets Dynare's priors is not supported."
-        if isinstance(fields := machine.globals["M_"], dict) and "endo_histval" in fields:
-            settings.history = Unknown("MATLAB code that sets M_.endo_histval is not supported")
         edits.notice_edits(self.memory, settings)
+        edits.notice_lasting_edits(self.memory, settings)
         return Command(statement, machine.state, settings.copy(), machine.doubt)
 
     def _run(self, statement: Statement) -> None:
@@ -216,7 +213,7 @@ class Script:
         multiplies = block.keyword == "mshocks"
         paths = self.settings.foreseen if multiplies else self.settings.surprises
         if "overwrite" in block.options:
-            paths.clear()
+            discard(paths, self.memory)
         found = shock_paths(block.body, self.memory, first=0 if multiplies else 1)
         paths += [path._replace(scales=multiplies) for path in found]
         if multiplies:
@@ -286,6 +283,9 @@ class Script:
             edits.set_up(self.memory, self.settings)
         elif keyword == "occbin_setup":
             self.settings.set_up_surprises = list(self.settings.surprises)
+            if machine.doubt is not None:
+                reason = f"The occbin_setup depends on the condition on line {machine.doubt}."
+                self.settings.set_up_surprises.append(unknown_path(reason))
         self.commands.append(command := self._capture(statement))
         for name in written:
             self.memory.set_field(

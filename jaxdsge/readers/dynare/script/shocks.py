@@ -7,7 +7,7 @@ import numpy as np
 from jaxdsge.errors import Error, suggestion
 from jaxdsge.readers.dynare.script.correlations import groups, product, square_root
 from jaxdsge.readers.dynare.script.memory import Memory, Number
-from jaxdsge.readers.dynare.script.paths import shock_paths
+from jaxdsge.readers.dynare.script.paths import discard, shock_paths
 from jaxdsge.readers.dynare.script.settings import Pair, Settings
 from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
 from jaxdsge.readers.matlab.values import Unknown, known, objects, settled
@@ -49,7 +49,7 @@ class ShocksBlock:
         self.deterministic: list[Piece] = []  # which are no part of the stochastic model
         if "overwrite" in block.options:
             settings.laws.clear()
-            settings.foreseen.clear()
+            discard(settings.foreseen, memory)
             settings.correlations = dict.fromkeys(settings.correlations, 0.0)
         self._read(block)
         settings.foreseen += shock_paths(self.deterministic, memory, first=0)

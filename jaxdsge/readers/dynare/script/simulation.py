@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from jaxdsge.errors import ModelError
+from jaxdsge.model import symbols
 from jaxdsge.model.model import Model
 from jaxdsge.readers.dynare import manual
 from jaxdsge.readers.dynare.declarations import Declarations
@@ -18,12 +19,14 @@ from jaxdsge.readers.scenario import Point, Scenario
 from jaxdsge.readers.syntax import error_at
 
 _WITHOUT_LMMCP = "As in Dynare, the mcp tags are ignored, since the solver lacks the option lmmcp."
+_PERIOD_0 = "As in Dynare, a shock's value for period 0 has no effect. Give it in histval."
 
 
 def at_rest(declared: Declarations, command: Command, model: Model, _: Callable) -> Scenario:
     """For a file with no simulation and no endval, whose start values are only guesses."""
+    _require_known_paths(command)
     own = Point(model)
-    return _scenario(declared, command, model, own, own, None)
+    return _scenario(declared, command, model, own, own, [])
 
 
 def of_command(
@@ -41,14 +44,26 @@ def of_command(
         raise error_at(setup.line, reason)
     if command.name == "perfect_foresight_solver" and setup is command:
         raise error_at(command.line, "perfect_foresight_solver needs a setup before it.")
-    if settings.no_foresight or settings.edited_paths:
-        raise ModelError(settings.no_foresight or settings.edited_paths)
+    _require_known_paths(command)
     if setup.statement and not Options(declared, setup).is_set("periods"):
         raise error_at(setup.line, f"{setup.name} needs the option periods.")
     if _inputs(setup)[1] != _inputs(command)[1]:
         raise error_at(command.line, "the shocks' levels have changed since the setup.")
 
     has_formulas = bool(declared.steady_formulas or model.structure.steady_function)
+    if setup is not command and _reads_steady_state(model):
+        if has_formulas:  # The setup has computed the steady state itself.
+            has_moved = settings.steady != settings.setup and _inputs(setup) != _inputs(command)
+        else:
+            has_moved = _field(setup, "oo_", "steady_state") != _field(
+                command, "oo_", "steady_state"
+            )
+        if has_moved:
+            raise error_at(
+                command.line,
+                "the levels that steady_state() reads have changed since the setup. Repeat "
+                "perfect_foresight_setup before the solver.",
+            )
 
     def steady(at: Command) -> Model:
         same = _inputs(at) == _inputs(command) and at.settings.guesses == settings.guesses
@@ -73,16 +88,33 @@ def of_command(
     is_bounded = Options(declared, command).keeps_bounds
     trees = (tree for _, tree in declared.equations)
     has_tags = any("mcp" in tags_of(t) or any(t.find_data("complementarity")) for t in trees)
-    notice = _WITHOUT_LMMCP if has_tags and not is_bounded else None
-    return _scenario(declared, setup, model, start, end, notice)
+    notices = [_WITHOUT_LMMCP] * (has_tags and not is_bounded)
+    return _scenario(declared, setup, model, start, end, notices)
+
+
+def _require_known_paths(command: Command) -> None:
+    if reason := command.settings.no_foresight or command.settings.edited_paths:
+        raise ModelError(reason)
+
+
+def _reads_steady_state(model: Model) -> bool:
+    structure = model.structure
+    levels = set(map(symbols.steady, structure.policies))
+    equations = structure.conditions + structure.expectations
+    return any(levels & equation.expression.free_symbols for equation in equations)
+
+
+def _field(command: Command, struct: str, name: str) -> str:
+    """An array in one of Dynare's structs, as a text that can be compared."""
+    fields = command.state.globals[struct]
+    value = fields.get(name) if isinstance(fields, dict) else None
+    return repr(getattr(value, "tolist", lambda: None)())
 
 
 def _inputs(command: Command) -> tuple[object, ...]:
     """The parameters, and the shocks' levels."""
-    structs = command.state.globals
     places = ("M_", "params"), ("oo_", "exo_steady_state"), ("oo_", "exo_det_steady_state")
-    found = (structs[s].get(name) if isinstance(structs[s], dict) else None for s, name in places)
-    return tuple(repr(getattr(value, "tolist", lambda: None)()) for value in found)
+    return tuple(_field(command, *place) for place in places)
 
 
 def _scenario(
@@ -91,7 +123,7 @@ def _scenario(
     model: Model,
     start: Point,
     end: Point,
-    notice: str | None,
+    notices: list[str],
 ) -> Scenario:
     settings, structure = setup.settings, model.structure
     means = shock_means(Memory(declared, setup.state))
@@ -111,21 +143,18 @@ def _scenario(
             for state, stem in stems.items()
             if stem in declared.shocks and state != stem
         )
-    shocks, earlier = _shock_levels(setup, means, initial), dict(lags)
-    for name, path in shocks.items():
-        if isinstance(path, dict) and 0 in path:
-            level = path.pop(0) - means.get(name, 0.0)
-            earlier |= {state: level for state in earlier if state == f"{name}(-1)"}
+    shocks = _shock_levels(setup, means)
+    if any(isinstance(path.given, dict) and 0 in path.given for path in settings.foreseen):
+        notices = [*notices, _PERIOD_0]
     options = Options(declared, setup)
     periods = options.count("periods") if setup.name in ("", *manual.SETUPS) else None
     if options.refusals:
         raise ModelError(options.refusals[0])
-    return Scenario(model, start, end, periods or None, means, earlier, shocks, notice)
+    notice = " ".join(notices) or None
+    return Scenario(model, start, end, periods or None, means, dict(lags), shocks, notice)
 
 
-def _shock_levels(
-    setup: Command, means: Mapping[str, float], initial: Mapping[str, float]
-) -> dict[str, dict[int, float] | str]:
+def _shock_levels(setup: Command, means: Mapping[str, float]) -> dict[str, dict[int, float] | str]:
     """A later block overwrites an earlier one, and mshocks multiplies what is there by then."""
     found: dict[str, dict[int, float] | str] = {}
     for path in setup.settings.foreseen:
@@ -133,7 +162,8 @@ def _shock_levels(
         if isinstance(path.given, str):
             found[path.shock] = path.given
         elif isinstance(levels, dict):
+            mean = means.get(path.shock, 0.0)
             for period, number in path.given.items():
-                usual = (means if period else initial).get(path.shock, 0.0)
-                levels[period] = number * levels.get(period, usual) if path.scales else number
+                levels[period] = number * levels.get(period, mean) if path.scales else number
+            levels.pop(0, None)  # Dynare reads a lagged shock from an auxiliary variable instead.
     return found
