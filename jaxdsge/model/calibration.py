@@ -23,15 +23,21 @@ _MOST_EXPLAINED = 3
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """The values that a model's file gives its parameters.
+
+    A user's `params` go through `updated`, which checks them and lays them over these values, and
+    then through `vector`, which orders them as `structure.parameters`.
+    """
+
     structure: Structure
     values: Mapping[str, float]
-    derived: frozenset[str] = frozenset()  # parameters that the steady state sets
+    derived: frozenset[str] = frozenset()  # set by the steady state or by a fixed covariance
     unused: frozenset[str] = frozenset()  # parameters on which nothing depends
-    why_unset: Mapping[str, str] = field(default_factory=dict)
+    why_unset: Mapping[str, str] = field(default_factory=dict)  # reasons, for error messages
 
     @property
     def known(self) -> dict[str, float]:
-        """The calibration, as a copy. A parameter that the file leaves unset is absent."""
+        """The calibration with the derived parameters, as a copy. An unset one is absent."""
         known = {
             n: v for n, v in self.values.items() if n not in self.derived
         } | self._derived_values
@@ -56,6 +62,11 @@ class Calibration:
         return {**self.values, **self.checked(params)}
 
     def checked(self, params: Params | None) -> dict[str, Any]:
+        """The user's `params` under their canonical names, less the derived parameters.
+
+        It raises for an unknown name or a changed derived parameter, and warns of a change that has
+        no effect.
+        """
         require_float64()
         if params is not None and not hasattr(params, "items"):
             raise ModelError(f"params must map names to values, and not be {params!r}.")
@@ -75,6 +86,7 @@ class Calibration:
         return {name: value for name, value in values.items() if name not in self.derived}
 
     def canonical_name(self, name: str) -> str:
+        """The model's own spelling of a parameter. A correlation's names may be in any order."""
         known = self.structure.parameters
         if name in known:
             return name
@@ -90,6 +102,7 @@ class Calibration:
         raise ModelError(f"The model has no parameter '{name}'.{hint}")
 
     def require_set(self, values: Params, needed: tuple[str, ...]) -> None:
+        """Raise if a `needed` parameter has no value, and say where it is used."""
         unset = [name for name in needed if name not in values]
         if unset:
             others = f", and {listed(unset[_MOST_EXPLAINED:])}" * (len(unset) > _MOST_EXPLAINED)
@@ -112,14 +125,14 @@ class Calibration:
         return f"'{parameter}'" + (f" ({'; '.join(notes)})" if notes else "")
 
     def completed(self, values: Params) -> dict[str, Any]:
-        """With a placeholder for each parameter whose value is never read."""
+        """`values`, with zero for each derived or unused parameter that has no usable value."""
         return {**dict.fromkeys(self.derived | self.unused, 0.0), **values} | {
             name: 0.0 for name in self.placeholders if name in self.values
         }
 
     @property
     def placeholders(self) -> set[str]:
-        """The unused parameters that are unset or infinite, as no entry of a vector can be."""
+        """The unused parameters that are unset or infinite, and so are zero in a vector."""
         return {n for n in self.unused if not np.isfinite(self.values.get(n, np.nan))}
 
     def vector(self, values: Params) -> Any:

@@ -11,7 +11,11 @@ from jaxdsge.model.structure import Equation
 def with_fixed_covariances(
     calibration: Calibration, covariances: Mapping[str, float], estimated: Collection[str]
 ) -> Calibration:
-    """`covariances` go by the names of their correlations. One that is estimated stays free."""
+    """Make a correlation a derived parameter where that keeps the file's covariance fixed.
+
+    This applies if one of its sizes is `estimated` and the correlation itself is not. Any other is
+    made free again. `covariances` are keyed by the names of their correlations.
+    """
     structure, values, derived = calibration.structure, calibration.values, set[str]()
     formulas = [e for e in structure.analytic_steady_state if e.name not in covariances]
     for name, covariance in covariances.items():

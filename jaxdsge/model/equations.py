@@ -23,7 +23,7 @@ from jaxdsge.numerics.probability.distributions import Distribution
 def constants_of(
     program: Program, structure: Structure, theta: Array, steady: Iterable
 ) -> list[Array]:
-    """The program's constants. `steady` holds the states and then the policies."""
+    """Evaluate the program's constants. `steady` holds the states and then the policies."""
     return evaluate(program.constants, _constant_symbols(structure, theta, steady))
 
 
@@ -35,7 +35,10 @@ def _constant_symbols(structure: Structure, theta: Array, steady: Iterable) -> d
 
 
 class Equations(eqx.Module):
-    """Each function takes and returns vectors, ordered as in the structure."""
+    """The functions f, h, g and m of a `Structure`, at the parameter vector `theta`.
+
+    Each function takes and returns vectors, ordered as in the structure.
+    """
 
     structure: Structure = eqx.field(static=True)
     theta: Array
@@ -81,7 +84,7 @@ class Equations(eqx.Module):
         return stack(list(map(_over_norm, unstack(self.f(s, x, z)), terms)))
 
     def _relative_f_of_many(self, s: Array, x: Array, z: Array, policy_sizes: Array) -> Array:
-        """The same, with the slopes from JAX: symbolic ones take long for many equations."""
+        """`relative_f` with the slopes from JAX: symbolic ones take long for many equations."""
         sizes = jnp.concatenate([policy_sizes, z])
 
         def moved(shares: Array) -> Array:
@@ -98,7 +101,7 @@ class Equations(eqx.Module):
     def expected_h(
         self, weights: np.ndarray, s: Array, x: Array, e: Array, s_next: Array, x_next: Array
     ) -> Array:
-        """The weighted sum of h over the rows of the last three."""
+        """The weighted sum of h over nodes, which are the rows of `e`, `s_next` and `x_next`."""
         packed = lowered(self.structure).packed["expectations"]
         if not packed:
             values = jax.vmap(lambda *node: self.h(s, x, *node))(e, s_next, x_next)
@@ -112,6 +115,7 @@ class Equations(eqx.Module):
         return self._evaluate("definitions", s=s, x=x, z=z)
 
     def variables(self, s: Array, x: Array, z: Array) -> Array:
+        """The values of `Structure.variables`, in logarithms where they are reported so."""
         declared = self.structure.declared
         if not declared:
             return jnp.concatenate([s, x, z, self.definitions(s, x, z), self.m(s, x, z)])
@@ -126,7 +130,11 @@ class Equations(eqx.Module):
         return jnp.where(self._logged_states, self.steady_states, 1.0)
 
     def linearised(self, levels: Array) -> Array:
-        """A linear solution's states, for lags at these levels. It is linear in any logarithms."""
+        """The states of a linear solution whose lags are at these levels.
+
+        Under loglinear that solution is linear in the logarithms, so a level k becomes k* (1 +
+        log(k / k*)), where k* is its steady state.
+        """
         logs = jnp.log(jnp.where(self._logged_states, levels / self.state_units, 1.0))
         return jnp.where(self._logged_states, self.steady_states * (1 + logs), levels)
 
@@ -144,7 +152,11 @@ class Equations(eqx.Module):
         return self._evaluate("static_conditions", s=s, x=x)
 
     def values_of(self, expressions: list, given: Mapping = {}, /, **vectors: Array) -> list[Array]:
-        """Of any formulas, at the symbols `given` and at these of s, x, z, e, s_next and x_next."""
+        """Evaluate any formulas in the model's symbols.
+
+        `vectors` gives any of s, x, z, e, s_next and x_next, and `given` the values of other
+        symbols.
+        """
         steady = unstack(self.steady_states) + unstack(self.steady_policies)
         constants = _constant_symbols(self.structure, self.theta, steady)
         return evaluate(expressions, {**constants, **given, **self._symbol_values(**vectors)})
@@ -195,7 +207,7 @@ class Equations(eqx.Module):
         return self.theta[self.structure.parameters.index(name)]
 
     def _factor(self, names: tuple[str, ...]) -> Array:
-        """NaN if the correlations contradict each other."""
+        """The lower Cholesky factor of these names' covariance. NaN if no such matrix exists."""
         sizes = stack([self.parameter(symbols.stderr_name(name)) for name in names])
         pairs = [
             (i, j, symbols.corr_name(first, second))

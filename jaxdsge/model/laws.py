@@ -11,6 +11,7 @@ from jaxdsge.numerics.probability.distributions import Distribution, Normal
 
 
 def checked(given: Any, names: tuple[str, ...]) -> dict[str, Distribution]:
+    """The user's distributions, after a check that each is one and belongs to one of `names`."""
     if not isinstance(given, Mapping):
         raise ModelError(f"distributions must look like {{'e': jd.Laplace()}}, not {given!r}.")
     for name, law in given.items():
@@ -26,13 +27,16 @@ def checked(given: Any, names: tuple[str, ...]) -> dict[str, Distribution]:
     return dict(given)
 
 
-def applied(
+def with_laws(
     structure: Structure,
     laws: Mapping[str, Distribution],
     calibration: Mapping[str, float],
     estimated: Collection[str],
 ) -> Structure:
-    """`laws` has an entry for every shock and measurement error."""
+    """The structure with these laws, which must cover every shock and measurement error.
+
+    It raises if a law that is not normal has a correlation that is estimated or not zero.
+    """
     other = {name: law for name, law in laws.items() if law != Normal()}
     for name, law in other.items():
         if law.parameter and law.parameter not in structure.parameters:

@@ -21,10 +21,19 @@ _GROUPS = (
 )
 # Equations are packed into vectors if that saves this many operations, and this share of them.
 _LEAST_SAVING, _LEAST_SHARE = 25, 0.4
-_LEAST_COPIES = 60  # of single variables, as the lags of a Dynare file are
+# So is a group of this many equations that only copy variables, as a Dynare file's lags do.
+_LEAST_COPIES = 60
 
 
 class Lowered:
+    """All that evaluating a structure needs from SymPy. Get one from the cached `lowered`.
+
+    Attributes:
+        arguments: The symbols in each of the vectors that the equations take.
+        used: By group of equations, the symbols in each equation.
+        program: The groups, with their constant parts taken out.
+    """
+
     def __init__(self, structure: Structure):
         expectations = [equation.name for equation in structure.expectations]
         self.arguments = {
@@ -54,8 +63,12 @@ class Lowered:
 
     @functools.cached_property
     def constant_vectors(self) -> dict[str, list[int]]:
-        """The constants' positions. Those of the steady state stay apart, as slopes in it are taken
-        where a power may have none in its exponent."""
+        """The positions of the program's constants, as two vectors for `packed`.
+
+        "levels" has those that depend on the steady state, and "constants" the rest. They are kept
+        apart because derivatives are taken by the steady state, and a power may have no derivative
+        by a constant exponent.
+        """
         steady = set(map(symbols.steady, self._structure.states + self._structure.policies))
         kinds = [steady.isdisjoint(constant.free_symbols) for constant in self.program.constants]
         return {
@@ -65,6 +78,7 @@ class Lowered:
 
     @functools.cached_property
     def packed(self) -> dict[str, Packed | None]:
+        """Each group of equations as operations on vectors, or None where that does not pay."""
         constants = list(self.program.constants.values())
         inputs = {
             name: [constants[i] for i in each] for name, each in self.constant_vectors.items()

@@ -17,7 +17,7 @@ from jaxdsge.model.powers import power_rewriter
 
 
 class CubeRoot(sympy.Function):
-    """The real one, which SymPy's own is not for a negative number."""
+    """The real cube root. SymPy's own is complex for a negative number."""
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return self / (3 * self.args[0])
@@ -28,7 +28,10 @@ class CubeRoot(sympy.Function):
 
 
 class _OrderedKink:
-    """As in Dynare, the slope at a tie is that of the second argument. SymPy would sort them."""
+    """A max or min that keeps its two arguments in order, where SymPy's would sort them.
+
+    As in Dynare, the slope at a tie is that of the second argument.
+    """
 
     args: tuple[sympy.Expr, ...]
     direction: int
@@ -64,14 +67,14 @@ class External(sympy.Function):
 
 
 class KinkedExternal(External):
-    """One whose code branches on its arguments, or takes a maximum or the like."""
+    """An external function whose code branches on its arguments, or takes a max or the like."""
 
 
 class Shared(sympy.Symbol):
-    """Stands for a long formula in the parameters, which SymPy then never looks into."""
+    """A symbol that stands for a long formula in the parameters, so SymPy never looks into it."""
 
     formula: sympy.Expr
-    needs: tuple["Shared", ...]  # all that the formula builds on, each after its own
+    needs: tuple["Shared", ...]  # all shared symbols that it builds on, each after its own needs
 
     def __new__(cls, formula: sympy.Expr) -> "Shared":
         # Equal formulas have equal names, which is all that comparisons and caches see.
@@ -87,7 +90,7 @@ class Shared(sympy.Symbol):
 
 
 def symbols_within(expression: sympy.Expr) -> set[sympy.Symbol]:
-    """Its symbols, and those of the shared formulas that it builds on."""
+    """An expression's symbols, with those of the shared formulas that it builds on."""
     found = expression.free_symbols
     shared = {need for part in found if isinstance(part, Shared) for need in (*part.needs, part)}
     return found.union(*(part.formula.free_symbols for part in shared))

@@ -26,17 +26,20 @@ class Model:
     name: str
     calibration: Calibration
     priors: Mapping[str, PriorDistribution] = field(default_factory=dict)
+    # From a JBendge file's $InitDraws: distributions of starting points, in place of the priors.
     initial_draws: Mapping[str, PriorDistribution] = field(default_factory=dict)
     steady_state_guess: Mapping[str, float] = field(default_factory=dict)
-    keeps_to_guess: bool = True  # even if the steady state that it leads to has no stable solution
+    # Whether the steady state that the guess leads to is kept even if it has no stable solution.
+    keeps_to_guess: bool = True
     grid_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     initial_values: Mapping[str, float] = field(default_factory=dict)  # for estimation
     no_likelihood: str | None = None  # why the file's likelihood cannot be evaluated
     file_options: FileOptions = field(default_factory=FileOptions)
     labels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-    find_source: Callable[[], ModelText] | None = None  # It may take as long as several readings.
-    typeset: Callable[[], written.Written] = written.nothing  # typeset only when shown
-    given_priors: Mapping[str, user_priors.Prior] = field(default_factory=dict)  # not the file's
+    # Gives `source_text` on demand, since that may take as long as several readings of the file.
+    find_source: Callable[[], ModelText] | None = None
+    typeset: Callable[[], written.Written] = written.nothing  # called only to show the model
+    given_priors: Mapping[str, user_priors.Prior] = field(default_factory=dict)  # from Python
     joint_priors: tuple[user_priors.JointTerm, ...] = ()
     covariances: Mapping[str, float] = field(default_factory=dict)  # see `with_fixed_covariances`
 
@@ -46,7 +49,7 @@ class Model:
 
     @property
     def source_text(self) -> ModelText | None:
-        """What it was read from, as a saved run keeps it."""
+        """The text and files that the model was read from, as a saved run keeps them."""
         return self.find_source() if self.find_source else None
 
     @property
@@ -93,7 +96,7 @@ class Model:
         """
         given = self.distributions | laws.checked(distributions, tuple(self.distributions))
         values = self.calibration.values
-        structure = laws.applied(self.structure, given, values, self.estimated)
+        structure = laws.with_laws(self.structure, given, values, self.estimated)
         kept = {name: value for name, value in values.items() if name in structure.parameters}
         unused = self.calibration.unused - {law.parameter for law in given.values()}
         calibration = replace(self.calibration, structure=structure, values=kept, unused=unused)
@@ -156,7 +159,7 @@ class Model:
 
     @property
     def starting_values(self) -> dict[str, float]:
-        """An estimated parameter needs no calibration: its initial value or prior mean serves."""
+        """Where estimation starts if there is no calibration: initial values, else prior means."""
         means = {name: prior.mean for name, prior in self.priors.items() if np.isfinite(prior.mean)}
         return means | dict(self.initial_values)
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxdsge.model.lowering import operate
 
-_WRITTEN_OUT = 4  # terms of one shape in a sum or product
+_WRITTEN_OUT = 4  # More terms of one shape in a sum are added by one reduction.
 
 
 class _Shape(NamedTuple):
@@ -28,7 +28,10 @@ class _Shape(NamedTuple):
 
 
 class Packed:
-    """Expressions in the entries of named vectors."""
+    """Expressions in the entries of named vectors, evaluated with one operation for each shape.
+
+    Two terms have the same shape if they differ only in which entries of the vectors they read.
+    """
 
     def __init__(
         self, expressions: Sequence[sympy.Expr], inputs: Mapping[str, Sequence[sympy.Symbol]]
@@ -62,11 +65,14 @@ class Packed:
 
     @property
     def terms(self) -> int:
-        """As many operations as it would take without packing."""
+        """The number of operations that it would take without packing."""
         return sum(map(len, self._terms.values()))
 
     def __call__(self, vectors: Mapping[str, Array]) -> Array:
-        """The vectors may have further axes after the first, which are broadcast together."""
+        """The expressions' values, along the first axis.
+
+        The vectors may have further axes after the first, which are broadcast together.
+        """
         values: list[Any] = []
         for number, (kind, parts) in enumerate(self._shapes):
             if not parts:
@@ -97,7 +103,7 @@ class Packed:
 
 
 def _taken(vector: Any, rows: np.ndarray) -> Any:
-    """By a slice where that can be. One row serves for all, as it broadcasts."""
+    """Take these rows, by a slice if possible. A repeated row is taken once, and broadcasts."""
     if np.ndim(vector) == 0:
         return vector
     strides = set(np.diff(rows).tolist())

@@ -46,6 +46,8 @@ class PriorDistribution(abc.ABC):
 
 @dataclass(frozen=True)
 class _ByMoments(PriorDistribution):
+    """A family that is given by its mean and standard deviation, as in Dynare."""
+
     mean: float
     sd: float
 
@@ -61,6 +63,8 @@ class _ByMoments(PriorDistribution):
 
 
 class Normal(_ByMoments):
+    """The normal distribution with this mean and standard deviation."""
+
     lower, upper = -math.inf, math.inf
 
     def log_pdf(self, value: Array) -> Array:
@@ -71,6 +75,8 @@ class Normal(_ByMoments):
 
 
 class Beta(_ByMoments):
+    """The beta distribution on (0, 1). Its shapes sum to mean (1 - mean) / sd^2 - 1."""
+
     lower, upper = 0.0, 1.0
 
     def __post_init__(self) -> None:
@@ -96,6 +102,8 @@ class Beta(_ByMoments):
 
 
 class Gamma(_ByMoments):
+    """The gamma distribution with shape (mean / sd)^2 and scale sd^2 / mean."""
+
     lower, upper = 0.0, math.inf
 
     @property
@@ -164,6 +172,8 @@ class InverseGamma2(_ByMoments):
 
 
 class Weibull(_ByMoments):
+    """The Weibull distribution. Its shape is found numerically from sd / mean."""
+
     lower, upper = 0.0, math.inf
 
     @functools.cached_property
@@ -212,7 +222,7 @@ class Moved(PriorDistribution):
 
 @dataclass(frozen=True)
 class Bounded(PriorDistribution):
-    """`base` ruled out beyond two bounds. As in Dynare, the density is not rescaled for that.
+    """`base` with the values beyond two bounds ruled out. As in Dynare, it is not rescaled.
 
     With no base the density is 1: the parameter has bounds for maximum likelihood, but no prior.
     """
@@ -252,7 +262,7 @@ class Bounded(PriorDistribution):
 
 @dataclass(frozen=True)
 class Uniform(PriorDistribution):
-    """Equal bounds give a point, which can start a chain but has no density."""
+    """The uniform distribution. With equal bounds it can start a chain, but has no density."""
 
     lower: float
     upper: float

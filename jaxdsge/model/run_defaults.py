@@ -12,12 +12,12 @@ class FileOptions:
     """The options of the first stoch_simul and of the first estimation, under Dynare's names."""
 
     solve_order: int | None = None
-    states_order: bool = False  # whether any command does, and does not leave it to Dynare
+    states_order: bool = False  # whether any command has the option order
     periods: int | None = None
     irf_periods: int | None = None
     # Each lag's level where simulations start; or why that is not known; or None without histval.
     histval: tuple[tuple[str, float], ...] | str | None = None
-    # It reads the file's deterministic simulation as a `Scenario`, when that is asked for. It
+    # A function that reads the file's deterministic simulation as a `Scenario`, on demand. It
     # takes the model, and a function that carries out the command `steady` for any model.
     scenario: Callable[[Any, Callable], Any] | None = field(default=None, compare=False, repr=False)
 
@@ -47,5 +47,5 @@ class FileOptions:
     # deviation or that deviation itself.
     heteroskedastic_shocks: tuple[tuple[str, int, str, float], ...] = ()
     mode_file: str | None = None
-    unread_mode_file: str | None = None  # why it does not give every estimated parameter
+    unread_mode_file: str | None = None  # why that file does not give every estimated parameter
     tuning: tuple[str, ...] = ()  # options that only tune Dynare's optimiser, sampler or output

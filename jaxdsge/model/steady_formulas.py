@@ -16,13 +16,16 @@ from jaxdsge.model.lowering import evaluate
 from jaxdsge.model.steady_program import SteadyProgram
 from jaxdsge.model.structure import SteadyFunction, Structure
 
-_STEP = 1e-5  # of a difference quotient, as a share of the parameter
+_STEP = 1e-5  # the step of a difference quotient, as a share of the parameter
 
 
 def apply_formulas(
     structure: Structure, theta: Array, unknowns: Mapping[str, Any]
 ) -> tuple[Array, Array]:
-    """The parameters, and the steady state of (s, x), given the variables that are not analytic."""
+    """Return the parameters as the steady-state code leaves them, and the steady state of (s, x).
+
+    `unknowns` holds, by name, the variables that the code does not give.
+    """
     values = dict(zip(structure.parameters, theta, strict=True)) | dict(unknowns)
     if structure.steady_function:
         values |= _call(structure.steady_function, values)
@@ -50,6 +53,8 @@ def why_given_up(structure: Structure, theta: np.ndarray) -> str | None:
 
 
 def _call(steady: SteadyFunction, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The function's outputs by name. One that JAX cannot trace is called on the host."""
+
     def outputs(inputs: Any) -> list:
         returned = steady.function(dict(zip(steady.inputs, inputs, strict=True)))
         return [returned[name] for name in steady.outputs]
@@ -79,9 +84,9 @@ def _call(steady: SteadyFunction, values: Mapping[str, Any]) -> dict[str, Any]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_differences(function: Callable[[Array], Array], point: Array, value: Array) -> Array:
-    """`value`, which is the function's at `point`, with central differences for its slopes.
+    """Return `value`, which is `function(point)`, with central differences as its derivatives.
 
-    The steady-state equations then make them exact, in every direction that they determine.
+    The steady-state equations then make those exact, in every direction that they determine.
     """
     return value
 

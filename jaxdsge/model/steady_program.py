@@ -20,11 +20,11 @@ from jaxdsge.numerics.implicit import dense_tangent, implicit_root, least_square
 from jaxdsge.numerics.root_search import NUMPY, Arrays
 
 _JAX = Arrays(jnp, lax.while_loop, lambda function, rows: jax.vmap(function)(rows))
-_MOST_PASSES = 100_000  # of a loop, which then gives NaN
+_MOST_PASSES = 100_000  # A loop that needs more gives NaN.
 
 
 class Step(NamedTuple):
-    """`operation` is a function of NumPy or of scipy.special, or one of the cases of `_step`."""
+    """One operation: a function of NumPy or of scipy.special, or one of the cases of `_step`."""
 
     operation: str
     operands: tuple[int, ...]  # positions among the inputs and the earlier steps
@@ -33,6 +33,8 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
+    """Steps without branches. `results` are positions among the inputs and the steps' values."""
+
     steps: tuple[Step, ...]
     results: tuple[int, ...]
 
@@ -45,12 +47,15 @@ class Program:
 
 @dataclass(frozen=True)
 class SteadyProgram:
-    """From the parameters, by name, to the steady state and the parameters that it sets."""
+    """A function from the parameters, by name, to the steady state and the parameters it sets.
+
+    Where the file reports a failure, every output is NaN.
+    """
 
     file: str
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    # Its results are the outputs, and then a flag for each way in which the file can give up.
+    # The program's results are the outputs, and then one flag for each reason in `failures`.
     program: Program
     failures: tuple[str, ...]
     stepwise: tuple[str, ...] = ()  # see `SteadyFunction`
@@ -62,7 +67,7 @@ class SteadyProgram:
         return dict(zip(self.outputs, values, strict=True))
 
     def why_not(self, params: Mapping[str, float]) -> str | None:
-        """The reason why the file gives up at these parameters, if it does."""
+        """The reason why the file reports a failure at these parameters, or None."""
         flags = self._run(params)[0][len(self.outputs) :]
         return next((why for why, flag in zip(self.failures, flags, strict=True) if flag), None)
 
@@ -114,7 +119,10 @@ def _step(step: Step, operands: list[Any], arrays: Arrays) -> Any:
 
 
 def _linear_algebra(operation: str, entries: Any, size: int, xp: Any) -> Any:
-    """`entries` hold a square matrix by rows, and then any right-hand sides."""
+    """Solve, or find a determinant or eigenvalues.
+
+    `entries` hold a square matrix by rows, and then any right-hand sides.
+    """
     square, sides = entries[: size**2].reshape(size, size), entries[size**2 :]
     try:
         if operation == "solve":
@@ -128,7 +136,10 @@ def _linear_algebra(operation: str, entries: Any, size: int, xp: Any) -> Any:
 
 
 def _root(method: str, program: Program, count: int, operands: Any, arrays: Arrays) -> Any:
-    """The first `count` operands start the search, and the rest are the residual's constants."""
+    """Find a root of `program`, as fsolve or fzero does, with implicit derivatives in JAX.
+
+    The first `count` operands start the search, and the rest are the residual's constants.
+    """
 
     def residual(unknowns: Any, constants: Any) -> Any:
         return program.run([*unknowns, *constants], arrays)
@@ -143,7 +154,10 @@ def _root(method: str, program: Program, count: int, operands: Any, arrays: Arra
 
 
 def _loop(body: Program, arrays: Arrays, operands: Any) -> Any:
-    """The body's results are the variables that it carries on, and whether to go on."""
+    """Run a while loop. The operands are the loop's variables, and then the body's constants.
+
+    The body's results are the next values of those variables, and a flag that says to go on.
+    """
     xp, count = arrays.xp, len(body.results) - 1
 
     def advance(state: tuple) -> tuple:

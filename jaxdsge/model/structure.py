@@ -33,26 +33,29 @@ class Equation:
 
 @dataclass(frozen=True)
 class Version:
-    """What a condition is in a regime in which some constraint binds."""
+    """One condition as it reads in a regime in which some constraint binds."""
 
-    row: int  # of the condition
-    regime: tuple[tuple[str, bool], ...]  # whether each of the constraints that it follows binds
-    relaxed: sympy.Expr
-    bound: sympy.Expr
+    row: int  # in `Structure.conditions`
+    regime: tuple[tuple[str, bool], ...]  # the constraints that select it, and whether each binds
+    relaxed: sympy.Expr  # the condition when none binds
+    bound: sympy.Expr  # the condition in this regime
 
 
 @dataclass(frozen=True)
 class Constraint:
     """A constraint with a name and with conditions of its own, as in Dynare's occbin_constraints.
 
-    If it `is_kink`, its rows of `Structure.conditions` are min(bound, relaxed), like those of any
-    other constraint. If not, they are the relaxed versions, and only this record has the others.
+    If `is_kink`, its rows of `Structure.conditions` are min(bound, relaxed), like those of an mcp
+    tag. If not, they are the relaxed versions, and only this record has the others.
+
+    It starts to bind where `bind` is positive, and stops where `relax` is. If `relax` is None, it
+    binds wherever the bound version is the smaller side of its min.
     """
 
     name: str
     line: int
-    bind: sympy.Expr  # It starts to bind where this is positive,
-    relax: sympy.Expr | None  # and ends where this is. With None, it follows its kink.
+    bind: sympy.Expr
+    relax: sympy.Expr | None
     versions: tuple[Version, ...]
     is_kink: bool = False
 
@@ -88,8 +91,8 @@ class Structure:
     error_loadings: tuple[tuple[sympy.Expr, ...], ...]  # observables x measurement errors
     parameters: tuple[str, ...]  # the order of the parameter vector
     positive: frozenset[sympy.Expr]  # terms that the equations need to be positive
-    # Set where the states are lagged variables and today's shocks, as for a Dynare file. Only these
-    # leading policies are then the user's variables, and the rest are auxiliary.
+    # The user's variables, if the states are lagged variables and today's shocks, as for a Dynare
+    # file. They are the first policies, and the rest are auxiliary. Otherwise this is None.
     declared: tuple[str, ...] | None = None
     static_conditions: tuple[Equation, ...] = ()  # further conditions on the steady state
     steady_function: SteadyFunction | None = None
@@ -98,7 +101,8 @@ class Structure:
     # By name, the shocks and measurement errors that are not normal.
     distributions: tuple[tuple[str, Distribution], ...] = ()
     logged: frozenset[str] = frozenset()  # the declared variables that are reported in logarithms
-    constraints: tuple[Constraint, ...] = ()  # The others are each a max or a min, and no more.
+    # Those of occbin_constraints. Any other constraint is only a max or a min in its equation.
+    constraints: tuple[Constraint, ...] = ()
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -120,12 +124,15 @@ class Structure:
         return self.declared is not None
 
     def shock_symbol(self, name: str) -> sympy.Symbol:
-        """Next period's shock. Where today's is a state, that has the plain name."""
+        """The symbol of next period's shock. If today's is a state, that has the plain name."""
         return (symbols.innovation if self.states_are_lags else symbols.current)(name)
 
     @property
     def has_named_observables(self) -> bool:
-        """Whether they have names of their own, so that simulations can add their errors."""
+        """Whether the observables have names apart from the variables, as in a JBendge file.
+
+        Only then can a simulation report them with their measurement errors added.
+        """
         return self.declared is None
 
     @property
@@ -176,7 +183,7 @@ class Structure:
         return is_affine and not (self.logged or self.constraints)
 
     def require_kinks(self, method: str) -> None:
-        """For a method that solves `conditions` as they stand, and so sees no other regime."""
+        """Raise unless `conditions` hold in every regime, for a `method` that solves only those."""
         for constraint in self.constraints:
             if not constraint.is_kink:
                 raise ModelError(
@@ -214,6 +221,7 @@ class Structure:
         return None
 
     def must_be_positive(self, variable: str) -> bool:
+        """Whether the equations take a logarithm or a fractional power of the variable itself."""
         same = [variable]
         if self.states_are_lags:
             stem = variable.partition("(")[0]

@@ -33,4 +33,5 @@ def stderr_name(shock: str) -> str:
 
 
 def initial_name(state: str) -> str:
+    """The parameter that gives a state's value at the start of the sample."""
     return f"initial {state}"

@@ -62,6 +62,7 @@ class Prior:
             raise ModelError(f"In the {self.family} prior, {problem}.") from None
 
     def distribution(self) -> PriorDistribution:
+        """The distribution that the estimation uses. Bad arguments raise ValueError."""
         lower = -math.inf if self.lower is None else self.lower
         upper = math.inf if self.upper is None else self.upper
         bounded = (lower, upper) != (-math.inf, math.inf)
@@ -144,6 +145,7 @@ def split(
 
 
 def checked(given: Priors) -> Priors:
+    """Return `given` if each name has a `Prior`, and each tuple of names a `JointPrior`."""
     if not isinstance(given, Mapping):
         raise ModelError(f"priors must map names to jd.Prior(...), and not be {given!r}.")
     for key, prior in given.items():
@@ -161,6 +163,7 @@ def checked(given: Priors) -> Priors:
 def joint_terms(
     joint: Mapping[tuple[str, ...], JointPrior], independent: Mapping[str, PriorDistribution]
 ) -> tuple[JointTerm, ...]:
+    """Check the joint priors against the `independent` ones, and return the term that each adds."""
     replaced = [name for names, prior in joint.items() if prior.log_density for name in names]
     for names, prior in joint.items():
         for name in names:
@@ -202,7 +205,10 @@ def draw(
     generator: np.random.Generator,
     count: int,
 ) -> np.ndarray:
-    """Draws x parameters. Those of a joint prior are resampled from many independent ones."""
+    """Draw from the prior, as an array of draws x parameters.
+
+    With joint terms, the draws are resampled by those terms' weights from many independent ones.
+    """
     size = count * (_CANDIDATES if terms else 1)
     columns = {name: prior.sample(generator, size) for name, prior in independent.items()}
     values = np.column_stack(list(columns.values()))

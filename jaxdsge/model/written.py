@@ -17,6 +17,8 @@ _MOST_ROWS = 200  # a browser takes seconds to typeset more
 
 
 class Written(NamedTuple):
+    """The equations in TeX, and the TeX symbol of each name."""
+
     equations: dict[str, list[Formula]]  # by heading
     symbols: dict[str, Symbol]
 
@@ -26,7 +28,10 @@ def nothing() -> Written:
 
 
 def roles(structure: Structure) -> dict[str, list[str]]:
-    """A Dynare file's states are the variables with a lag. Auxiliary ones have no role."""
+    """The model's names, by their roles.
+
+    A Dynare file's states are the variables with a lag. Auxiliary variables are left out.
+    """
     if structure.declared is None:
         by_role = {
             "state": structure.states,
@@ -54,6 +59,7 @@ def html(
     labels: Labels,
     distributions: Mapping[str, Distribution],
 ) -> str:
+    """The model as HTML: its equations, its variables, and its parameters with their priors."""
     structure = calibration.structure
     parts: list[Part] = []
     for heading, formulas in written.equations.items():
@@ -94,7 +100,7 @@ def _variables(
     labels: Labels,
     distributions: Mapping[str, Distribution],
 ) -> Iterator[tuple]:
-    """A row for each role, unless there is something to say about its variables."""
+    """Yield one row for each role, or for each of its variables if any has a label or a law."""
     laws = {name: str(law) for name, law in distributions.items() if law != Normal()}
     for role, names in roles(structure).items():
         notes = {n: "; ".join(filter(None, [_long_name(labels, n), laws.get(n)])) for n in names}

@@ -45,7 +45,10 @@ _WITHOUT_HETEROSKEDASTIC_FILTER = (
 def parse_mod(
     declared: Declarations, steady_state: SteadyState | None, at_estimation: bool
 ) -> Model:
-    """The model at the first stoch_simul or estimation; or at the first estimation, if any."""
+    """The model at the file's first stoch_simul or estimation, with one notice of what it skips.
+
+    With `at_estimation`, it is the model at the first estimation, if the file has one.
+    """
     script = None
     if at_estimation and any(s.keyword == "estimation" for s in declared.statements):
         script = Script(declared, lambda statement: statement.keyword == "estimation")
@@ -62,9 +65,9 @@ def parse_mod(
     give_notice(script, remarks, estimating)
     if script.simulates or any(s.keyword == "endval" for s in declared.statements):
         return _with_scenario(model, functools.partial(_first_scenario, declared, steady_state))
-    # Without MATLAB's own variables, which may be large, and may hold what cannot be pickled.
+    # MATLAB's own variables are dropped: they may be large, or hold what cannot be pickled.
     kept = replace(command, state=command.state._replace(variables={}))
-    return _with_scenario(model, functools.partial(simulation.at_rest, declared, kept))
+    return _with_scenario(model, functools.partial(simulation.from_steady_state, declared, kept))
 
 
 def _with_scenario(model: Model, read: Callable[[Model, Callable], Scenario]) -> Model:
@@ -74,7 +77,11 @@ def _with_scenario(model: Model, read: Callable[[Model, Callable], Scenario]) ->
 def _first_scenario(
     declared: Declarations, steady_state: SteadyState | None, _: Model, steady: Callable
 ) -> Scenario:
-    """Run the file again, as far as its first simulation, and carry out `steady` on the way."""
+    """The scenario of the first deterministic simulation.
+
+    The file is run again as far as that one. The function `steady` carries out each `steady`
+    command on the way, since later statements may read its results.
+    """
 
     @functools.cache
     def build(script: Script, command: Command) -> Model:
@@ -94,7 +101,7 @@ def _first_scenario(
 
 
 def model_at_place(script: Script, place: int, steady_state: SteadyState | None) -> Model:
-    """The model at one of `script.commands`. An estimation's is at its starting point."""
+    """The model at `script.commands[place]`. At an estimation, it has the starting values."""
     command, remarks = script.commands[place], list[str]()
     model = model_at(script, command, command, steady_state, remarks, command.name in ESTIMATIONS)
     structure, guesses = model.structure, command.settings.unknown_guesses
@@ -107,7 +114,7 @@ def model_at_place(script: Script, place: int, steady_state: SteadyState | None)
     if remarks:
         warn(" ".join(remarks))
     if command.name not in manual.SIMULATIONS:
-        read = functools.partial(simulation.at_rest, script.declared, command)
+        read = functools.partial(simulation.from_steady_state, script.declared, command)
         return _with_scenario(model, read)
 
     def build(at: Command) -> Model:
@@ -117,7 +124,11 @@ def model_at_place(script: Script, place: int, steady_state: SteadyState | None)
 
 
 def _without_a_command(script: Script, remarks: list[str]) -> Command:
-    """The first deterministic simulation or the end, but with the levels before any endval."""
+    """The state to load from a file that has no stoch_simul or estimation.
+
+    It is that of the first deterministic simulation, or else of the end of the file, but with the
+    levels from before any endval.
+    """
     command = script.first(*manual.SIMULATIONS) or script.end
     if repr(command.state.globals["M_"]) != repr(script.end.state.globals["M_"]):
         remarks.append(f"Values stand as at the simulation on line {command.line}.")
@@ -157,7 +168,7 @@ def model_at(
         remarks += [_WITHOUT_HETEROSKEDASTIC_FILTER] * unasked
 
     means = shock_means(memory)
-    for path in command.settings.foreseen if command.name == "forecast" else ():
+    for path in command.settings.deterministic_shocks if command.name == "forecast" else ():
         if path.shock in declared.deterministic:
             raise error_at(
                 path.line, "a forecast that knows this path of a varexo_det is not supported."
@@ -233,7 +244,7 @@ def model_at(
     used.update(s.name for _, mean in file_options.initial_means for s in mean.free_symbols)
     calibration = Calibration(
         structure,
-        # A function may read a parameter before it sets it; a formula that does has not.
+        # A parameter that the steady state sets keeps its value only if that code also reads it.
         {n: value for n, value in values.calibration.items() if n not in derived - read},
         frozenset(derived),
         frozenset(declared.parameters) - read - used - derived,
@@ -283,7 +294,7 @@ def _ignores_constraints(script: Script, command: Command, options: Options) -> 
 def _file_options(
     script: Script, command: Command, estimation: Command
 ) -> tuple[FileOptions, str | None]:
-    """And why the file's likelihood cannot be evaluated, if so."""
+    """The options at `command` and `estimation`, and any reason to refuse the likelihood."""
     declared = script.declared
     here, there = Options(declared, command), Options(declared, estimation)
     found = there.of_estimation(tuple(unfollowed_options(script, estimation)))
@@ -312,7 +323,11 @@ def _steady_state(
     python_function: SteadyState | None,
     remarks: list[str],
 ) -> tuple[SteadyFunction | None, list[Equation]]:
-    """A Python function comes before a steady-state file, and that before the block."""
+    """The steady state that the user gives, as a function or else as formulas.
+
+    A Python function comes before a steady-state file, and that before steady_state_model. The
+    block too becomes a function if it calls MATLAB code.
+    """
     declared = script.declared
     file = steady_file(declared)
     if python_function is not None:
@@ -343,7 +358,10 @@ def _with_start_values(
     function: SteadyFunction | None,
     formulas: list[Equation],
 ) -> list[Equation]:
-    """Where the equations need not hold, no search can fill the gaps. Dynare leaves initval's."""
+    """Add a formula that holds each omitted variable at its start value, as Dynare does.
+
+    This is for nocheck: where the equations need not hold, no search can find those variables.
+    """
     given = {formula.name for formula in formulas}.union(function.outputs if function else ())
     levels = {n: command.settings.guesses.get(n, 0.0) for n in declared.variables if n not in given}
     return [*(Equation(n, sympy.Float(level), 0, "") for n, level in levels.items()), *formulas]

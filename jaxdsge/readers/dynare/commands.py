@@ -23,7 +23,7 @@ from jaxdsge.readers.matlab.values import Cell, Value
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """One that only commands read, such as shock_groups."""
+    """A block that only commands read, such as shock_groups."""
 
     options: dict[str, str]
     body: list[Piece]
@@ -35,12 +35,13 @@ class Block:
 
 
 class FileCommand:
-    """A command in a loop appears once for each pass.
+    """One command of a file, as `jaxdsge run` sees it. A loop gives one for each pass.
 
     Attributes:
-        options: Those in force that it follows, as numbers, lists of numbers or texts. A flag is 1.
-        written: The options of the command itself, as they stand.
-        refusal: Why it cannot be carried out, if so.
+        options: The options in force that the command follows, as numbers, lists of numbers or
+            texts. A flag is 1.
+        written: The command's own options, as they are written.
+        refusal: Why the command cannot be carried out, if so.
         surprises: The shocks that the last occbin_setup took, if there was one.
     """
 
@@ -55,11 +56,11 @@ class FileCommand:
 
     @functools.cached_property
     def model(self) -> Model:
-        """An estimation's is at its starting point."""
+        """The model in force. At an estimation, it has the starting values."""
         return self._build()
 
     def blocks(self, keyword: str) -> list[Block]:
-        """Those before it, from the last that overwrites the others."""
+        """The earlier blocks with this keyword, from the last that has the option overwrite."""
         found = list[Block]()
         for block in self._earlier:
             if block.name == keyword and block.statement:

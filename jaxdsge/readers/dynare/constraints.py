@@ -17,13 +17,16 @@ from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.syntax import error_at
 
 Regime = dict[str, bool]  # whether each of some constraints binds
-# The last two only rank the guesses of Dynare's own search.
+# error_bind and error_relax only rank the guesses of Dynare's own search, and are not used.
 _PARTS = {"bind", "relax", "error_bind", "error_relax"}
 _STATES = {False: "is relaxed", True: "binds"}
 
 
 def bounds_of(piece: Piece, equation: Tree, variables: list[str]) -> list[tuple[str, Tree, bool]]:
-    """From 'x > a', 'a < x' or 'a < x < b': the variable, each bound, and whether it is a floor."""
+    """Read an equation's mcp tag or complementarity condition: 'x > a', 'a < x' or 'a < x < b'.
+
+    For each bound, it returns the variable, the bound, and whether that is a floor.
+    """
     tags = [(str(t.children[0]).lower(), str(t.children[-1])) for t in equation.find_data("tag")]
     malformed = piece.error("an mcp tag or \u27c2 must look like 'r > 0' or 'a < x < b'.")
     try:
@@ -65,9 +68,10 @@ class Regimes:
 
     def __init__(self, block: list[Piece], parameters: list[str]):
         self._parameters = set(parameters)
-        self._written: dict[str, dict[str, Piece]] = {}
-        self._rows: dict[str, tuple[int, Regime, Piece]] = {}  # the relaxed versions, by name
-        self._others: list[tuple[str, Regime, Equation]] = []
+        self._written: dict[str, dict[str, Piece]] = {}  # each constraint's parts
+        # The versions of the tagged equations, with their name tags.
+        self._relaxed: dict[str, tuple[int, Regime, Piece]] = {}
+        self._binding: list[tuple[str, Regime, Equation]] = []
         parts: dict[str, Piece] | None = None
         for piece in block:
             key = re.match(r"\s*(\w*)", piece.text)[1]  # type: ignore[index]
@@ -81,8 +85,11 @@ class Regimes:
             else:
                 parts[key.lower()] = rest
 
-    def takes(self, piece: Piece, tags: Mapping[str, str], equation: Equation, row: int) -> bool:
-        """Whether this equation holds only while a constraint binds. If not, it is in this row."""
+    def register(self, piece: Piece, tags: Mapping[str, str], equation: Equation, row: int) -> bool:
+        """Record an equation's bind and relax tags, and return whether it has a bind tag.
+
+        Such an equation gets no row of its own. Any other is the model's condition in `row`.
+        """
         regime: Regime = {}
         for tag in sorted(tags.keys() & {"bind", "relax"}):
             for name in map(str.strip, tags[tag].split(",")):
@@ -97,18 +104,22 @@ class Regimes:
                 "and cannot be mcp, static or dynamic."
             )
         if any(regime.values()):
-            self._others.append((tags["name"], regime, equation))
-        elif regime and self._rows.setdefault(tags["name"], (row, regime, piece))[0] != row:
+            self._binding.append((tags["name"], regime, equation))
+        elif regime and self._relaxed.setdefault(tags["name"], (row, regime, piece))[0] != row:
             raise piece.error(f"the equation '{tags['name']}' has two relaxed versions.")
         return any(regime.values())
 
     def versions(self, lowered: Callable[[Equation], sympy.Expr]) -> list[Version]:
-        """`lowered` gives an equation as a condition, with its leads in expectations."""
-        for name, _, equation in self._others:
-            if name not in self._rows:
+        """The binding versions, after a check that each regime has one version of each equation.
+
+        `lowered` turns an equation into a condition, with its leads in expectations. The field
+        `relaxed` is filled in later, by `constraints`.
+        """
+        for name, _, equation in self._binding:
+            if name not in self._relaxed:
                 raise error_at(equation.line, f"the equation '{name}' has no relaxed version.")
-        for name, (_, relaxed, piece) in self._rows.items():
-            given = [relaxed, *(regime for other, regime, _ in self._others if other == name)]
+        for name, (_, relaxed, piece) in self._relaxed.items():
+            given = [relaxed, *(regime for other, regime, _ in self._binding if other == name)]
             names = sorted(set().union(*given))
             for binds in itertools.product((False, True), repeat=len(names)):
                 state = dict(zip(names, binds, strict=True))
@@ -118,14 +129,14 @@ class Regimes:
                         f"the equation '{name}' has {count} versions for when {when}."
                     )
         return [
-            Version(self._rows[name][0], tuple(regime.items()), sympy.S.Zero, lowered(equation))
-            for name, regime, equation in self._others
+            Version(self._relaxed[name][0], tuple(regime.items()), sympy.S.Zero, lowered(equation))
+            for name, regime, equation in self._binding
         ]
 
     def constraints(
         self, versions: list[Version], conditions: list[Equation], build: Build
     ) -> Iterator[Constraint]:
-        """It writes the kinks into `conditions`."""
+        """Yield each constraint. Where it is a kink, its rows of `conditions` become a min."""
         relaxed = [condition.expression for condition in conditions]
         for name, parts in self._written.items():
             own = [
@@ -148,7 +159,7 @@ class Regimes:
             yield kink or constraint
 
     def _as_kink(self, constraint: Constraint) -> Constraint | None:
-        """With each pair scaled so that 0 = min(bound, relaxed) holds in both regimes.
+        """Scale each pair so that 0 = min(bound, relaxed) in both regimes, or return None.
 
         While the relaxed equation holds, the bound one must then measure how far the constraint is
         from binding. While the bound one holds, the relaxed one must be its multiplier.
@@ -174,6 +185,7 @@ class Regimes:
         return replace(constraint, versions=tuple(scaled), is_kink=True)
 
     def _varies(self, value: sympy.Expr) -> set[sympy.Symbol]:
+        """The symbols of the variables and shocks in a formula."""
         return {
             symbol
             for symbol in value.free_symbols
@@ -182,7 +194,7 @@ class Regimes:
         }
 
     def _terms(self, value: sympy.Expr) -> dict[sympy.Expr, sympy.Expr]:
-        """The constant coefficient of each term that varies, and of 1."""
+        """Write a formula as a sum: the constant coefficient of each varying term, and of 1."""
         found: dict[sympy.Expr, sympy.Expr] = {}
         for term in sympy.Add.make_args(value):
             constant, rest = term.as_independent(*self._varies(value), as_Add=False)

@@ -25,6 +25,11 @@ Growth = tuple[Piece, bool]
 
 @dataclass
 class Declarations:
+    """A file's names and equations, and the statements that remain to be run in order.
+
+    Each list of names is in the order of declaration, which is also that of Dynare's structs.
+    """
+
     name: str
     folder: Folder
     variables: list[str] = field(default_factory=list)
@@ -32,23 +37,24 @@ class Declarations:
     deterministic: list[str] = field(default_factory=list)  # varexo_det
     parameters: list[str] = field(default_factory=list)
     removed: list[str] = field(default_factory=list)  # by model_remove or var_remove
-    external_functions: dict[str, int] = field(default_factory=dict)  # their numbers of arguments
-    declared_on: dict[str, int] = field(default_factory=dict)
+    external_functions: dict[str, int] = field(default_factory=dict)  # the nargs of each
+    declared_on: dict[str, int] = field(default_factory=dict)  # each name's line
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
     predetermined: list[str] = field(default_factory=list)
     observed: list[str] = field(default_factory=list)
     in_logs: list[str] = field(default_factory=list)  # var(log)
-    trends: dict[str, Growth] = field(default_factory=dict)  # their growth factors
+    trends: dict[str, Growth] = field(default_factory=dict)  # each trend's growth factor
     deflators: dict[str, Growth] = field(default_factory=dict)
     equations: list[tuple[Piece, Tree]] = field(default_factory=list)
     constraints: list[Piece] = field(default_factory=list)  # the body of occbin_constraints
     linear: bool = False
     steady_formulas: list[Piece] = field(default_factory=list)
-    statements: list[Statement] = field(default_factory=list)  # the rest, which are run in order
+    statements: list[Statement] = field(default_factory=list)  # all that declare nothing
     skipped: dict[str, list[int]] = field(default_factory=dict)  # lines, by what they hold
     is_first_reading: bool = False  # see `ModelText.reading`
 
     def take(self, statement: Statement) -> None:
+        """Record a declaration, or keep any other statement for `script.runner` to run."""
         keyword, options, whole = statement.keyword, statement.options, statement.whole
         entry = manual.TABLE.get(keyword)
         if entry and entry.reach == manual.MODEL:
@@ -101,7 +107,10 @@ class Declarations:
             self.statements.append(statement)
 
     def require_noise(self, name: str, where: Piece, observed: bool = True) -> None:
-        """Without `observed`, any variable may have a measurement error."""
+        """Raise unless the name is a shock, or a variable that can have a measurement error.
+
+        With `observed`, such a variable must be in varobs.
+        """
         if observed and name in self.variables and name not in self.observed:
             raise where.error(f"'{name}' has a measurement error, but is not in varobs.")
         if name in self.deterministic:
@@ -110,7 +119,7 @@ class Declarations:
             raise where.error(f"'{name}' is not declared.{suggestion(name, self.shocks)}")
 
     def pair(self, first: str, second: str, where: Piece, observed: bool = True) -> tuple[str, str]:
-        """Two shocks or measurement errors, in their declared order."""
+        """Check that two shocks or errors can be correlated, and return them as declared."""
         for name in (first, second):
             self.require_noise(name, where, observed)
         names = self.shocks if first in self.shocks else self.variables
@@ -162,6 +171,7 @@ class Declarations:
             self.deflators |= dict.fromkeys(names, deflator)
 
     def _declare(self, text: Piece, names: list[str]) -> list[str]:
+        """Declare the names in `text`, add the new ones to `names`, and return them all."""
         found = []
         for declared in text.tree("declarations").find_data("declared"):
             name, *details = declared.children
@@ -186,6 +196,7 @@ class Declarations:
 def read_declarations(
     text: str, name: str, folder: Folder, defines: Mapping[str, Any]
 ) -> Declarations:
+    """Expand a file's macros, cut it into statements, and read its declarations."""
     # With this macro variable, a file can hide from Dynare what only jaxdsge reads.
     macros, declared = Macros(folder, {"JAXDSGE": True, **defines}), Declarations(name, folder)
     for option in macros.take_first_line(text):
@@ -225,7 +236,7 @@ def lag_weights(node: Tree) -> dict[str, int]:
 
 
 def require_options(statement: Statement) -> None:
-    """For a statement on which every later one may depend."""
+    """Raise at once for an unsupported option, since every later statement may depend on it."""
     entry = manual.TABLE[statement.keyword]
     if others := statement.options.keys() - entry.followed - entry.harmless:
         raise statement.whole.error(f"{statement.keyword}({min(others)}) is not supported.")

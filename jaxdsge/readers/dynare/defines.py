@@ -16,6 +16,7 @@ from jaxdsge.readers.dynare.macro_operations import FLAG
 
 
 def stored(defines: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Check the user's macro variables, and convert them to the form that JSON keeps."""
     if defines is None:
         return {}
     if not isinstance(defines, Mapping) or not all(isinstance(name, str) for name in defines):
@@ -24,6 +25,7 @@ def stored(defines: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def macro_value(value: Any) -> Any:
+    """Convert a stored variable to a value of the macro language."""
     if value == {"flag": True}:
         return FLAG
     if isinstance(value, dict):

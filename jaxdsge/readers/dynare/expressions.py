@@ -14,7 +14,7 @@ from jaxdsge.readers.arithmetic import FUNCTIONS, to_sympy
 from jaxdsge.readers.syntax import error_at
 
 Build = Callable[[Tree], sympy.Expr]
-# What a call means if its name is not a function's, such as x(-1); None if it is.
+# Builds a call that is not of a built-in function, such as x(-1). For a built-in one it gives None.
 Call = Callable[[Token, list, Build], sympy.Expr | None]
 
 _FUNCTIONS = FUNCTIONS | {
@@ -39,6 +39,7 @@ _COMPARISONS: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
 
 
 def _true(value: sympy.Expr) -> sympy.Expr:
+    """1 where the value is not zero, and 0 where it is."""
     return sympy.Heaviside(value, 0) + sympy.Heaviside(-value, 0)
 
 
@@ -48,7 +49,7 @@ def expression(
     call: Call,
     abbreviate: Callable[[sympy.Expr], sympy.Expr] | None = None,
 ) -> sympy.Expr:
-    """`resolve` and `abbreviate` are as in `arithmetic.to_sympy`."""
+    """Build a formula in SymPy. `resolve` and `abbreviate` are as in `arithmetic.to_sympy`."""
 
     def special(node: Tree, build: Build) -> sympy.Expr | None:
         parts: list[Any] = node.children
@@ -99,6 +100,7 @@ def with_real_logarithms(
 
 
 def _normal(name: Token, arguments: list, build: Build) -> sympy.Expr | None:
+    """Build a call of normcdf or normpdf. Any other name gives None."""
     if name.lower() not in _NORMAL:
         return None
     if len(arguments) not in (1, 3):

@@ -25,7 +25,7 @@ _DISTRIBUTIONS = ("logncdf", "lognpdf", "logninv", "norminv", "gamcdf")
 
 
 class ExternalFunctions:
-    """Those of one model, with the MATLAB variables as `memory` has them."""
+    """The MATLAB functions that one model's equations may call, in the state of `memory`."""
 
     def __init__(self, memory: Memory):
         self._memory, self._counts = memory, memory.declared.external_functions
@@ -35,6 +35,7 @@ class ExternalFunctions:
         return name in self._counts or name in _DISTRIBUTIONS
 
     def call(self, name: Token, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
+        """Build a call as a SymPy function that can be evaluated and differentiated."""
         if len(arguments) != (count := self._counts.get(name, len(arguments))):
             raise error_at(name.line, f"'{name}' is declared with nargs={count}.")
         # A number stays one, since the code may need it for a size or for the length of a loop.

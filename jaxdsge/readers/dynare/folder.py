@@ -11,7 +11,11 @@ from jaxdsge.readers.text import decode, read_bytes
 
 
 class Folder:
-    """Without a path, it holds only the files in `kept`, and never touches the disk."""
+    """A model's folder, with the contents of every file that was read from it in `kept`.
+
+    Without a path, as for a saved run, it holds only the files in `kept`, and never touches the
+    disk.
+    """
 
     def __init__(self, path: Path | None, kept: Mapping[str, str] | None = None):
         self._path, self.kept = path, dict(kept or {})
@@ -33,6 +37,7 @@ class Folder:
         return str(next(found, Path(self._path or "", name)))
 
     def has(self, name: str) -> bool:
+        """Whether the file exists. If so, its presence is kept, but not its contents."""
         if self.find(name):
             self.kept.setdefault(name, "")
         return name in self.kept

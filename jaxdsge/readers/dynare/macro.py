@@ -25,6 +25,8 @@ _CLOSERS = ("elseif", "else", "endif", "endfor")
 
 
 class Macros:
+    """The macro processor for one model file and the files that it includes."""
+
     def __init__(self, folder: Folder, defines: Mapping[str, Any]):
         self._scope, self._folder = Scope(dict(defines)), folder
         self._include_paths: list[str] = []
@@ -33,7 +35,7 @@ class Macros:
         self.echoes: list[int] = []  # the lines of directives that only print
 
     def take_first_line(self, text: str) -> list[str]:
-        """Follow -D and -I in a first line `// --+ options: ... +--`. Returns the others."""
+        """Follow -D and -I in a first line `// --+ options: ... +--`. Returns its other options."""
         match = re.match(r"[ \t]*+(?://|%)\s*+--\+\s*options:(.*?)\+--", text)
         others = []
         for option in re.findall(r'(?:[^\s,"\[]|"[^"]*"?|\[[^\]]*\]?)+', match[1] if match else ""):
@@ -47,6 +49,7 @@ class Macros:
         return others
 
     def expand(self, text: str, file: str = "") -> list[SourceLine]:
+        """The lines after expansion, each with its line in the source. `file` names an include."""
         self._budget.spend(1, 0, items=len(text))
         lines = [(IncludedLine(n, file) if file else n, line) for n, line in _joined(text)]
         return list(self._run(lines))
@@ -86,6 +89,7 @@ class Macros:
         return value_of(parse(text, line), self._scope, self._budget)
 
     def _block(self, lines: list[SourceLine], marks: list[int]) -> Iterator[SourceLine]:
+        """Run a loop, or the first branch that holds. `marks` come from `_branches`."""
         for first, last in zip(marks, marks[1:], strict=False):  # noqa: RUF007
             line, (word, rest) = lines[first][0], _directive(lines[first][1])
             if word == "for":
@@ -114,6 +118,7 @@ class Macros:
         return bool(value)
 
     def _simple(self, word: str, rest: str, line: int) -> Iterator[SourceLine]:
+        """Run a directive that opens no block."""
         if word == "define":
             match = re.fullmatch(r"(\w++)\s*+(?:\(([\w\s,]*)\))?\s*+(?:=(.*))?", rest)
             if match is None:
@@ -190,6 +195,7 @@ def _loop_and_condition(text: str) -> tuple[str, str | None]:
 
 @functools.lru_cache(maxsize=4096)
 def _directive(text: str) -> tuple[str | None, str]:
+    """A line's directive and its argument without comments; or None and the line itself."""
     match = _DIRECTIVE.match(text)
     if match is None:
         return None, text

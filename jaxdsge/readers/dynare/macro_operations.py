@@ -17,9 +17,9 @@ from jaxdsge.readers import limits
 
 
 class _Flag(float):
-    """What a variable is that was defined without a value: true in Dynare 6, and 1 before it.
+    """The value of a variable that was defined without one: true in Dynare 6, and 1 before it.
 
-    It prints as 1, which MATLAB and equations both take, and equals either.
+    It prints as 1, which MATLAB and equations both take, and it equals both 1 and true.
     """
 
 
@@ -33,7 +33,7 @@ def _equal(first: Any, second: Any) -> bool:
 
 
 def _ieee(exact: Callable[..., float], at_edges: Callable[..., Any]) -> Callable[..., float]:
-    """Python raises an error where C gives an infinity or NaN."""
+    """Wrap `exact` so that it gives an infinity or NaN, as C does, where Python would raise."""
 
     def function(*arguments: float) -> float:
         try:
@@ -73,7 +73,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": abs,
     "min": min,
     "max": max,
-    "sum": lambda items: functools.reduce(operator.add, items, 0.0),  # Python's own compensates.
+    "sum": lambda items: functools.reduce(operator.add, items, 0.0),  # Python's sum rounds less.
     "mod": _ieee(math.fmod, np.fmod),
     "length": len,
     "sign": lambda x: (x > 0) - (x < 0),
@@ -89,6 +89,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def size_of(value: Any) -> int:
+    """How many numbers and characters a value holds, for the limits on macros' work."""
     if isinstance(value, list | tuple):
         return sum(map(size_of, value)) or 1
     return len(value) or 1 if isinstance(value, str) else 1
@@ -111,13 +112,14 @@ def _product(*arrays: list) -> list:
 
 
 def _identity(value: Any) -> Hashable:
-    """Equal for equal values. Unlike in Python, true is not 1, and NaN is never itself."""
+    """A key by which values are compared. Unlike in Python, true is not 1. NaN equals nothing."""
     if isinstance(value, list | tuple):
         return type(value), *map(_identity, value)
     return (isinstance(value, bool), value) if value == value else object()
 
 
 def _selected(items: list, others: list, if_among: bool) -> list:
+    """The items that are among `others`, or without `if_among` those that are not."""
     if not (isinstance(items, list) and isinstance(others, list | tuple)):
         raise TypeError("both sides must be arrays")
     among = set(map(_identity, others))
@@ -129,7 +131,10 @@ def _union(left: list, right: list) -> list:
 
 
 def spanned(first: float, step: float, last: float) -> list[float]:
-    """By adding the step again and again, as Dynare does. So rounding can leave `last` out."""
+    """The range first:step:last.
+
+    As in Dynare, the step is added again and again, so rounding can leave `last` out.
+    """
     items, value = list[float](), 1.0 * first
     if step:
         limits.MACRO_VALUE.check((last - first) / step)
@@ -159,6 +164,7 @@ BINARY: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def printed(value: Any) -> str:
+    """A value as `@{...}` writes it into the file."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, list | tuple):
@@ -199,6 +205,7 @@ UNARY: dict[str, Callable[[Any], Any]] = {
 
 
 def indexed(whole: Any, indices: list) -> Any:
+    """The items of an array or a string at these indices, which count from 1."""
     if not indices:
         return whole
     flat = [i for index in indices for i in (index if isinstance(index, list) else [index])]

@@ -33,7 +33,7 @@ class Function:
 
 
 class Budget:
-    """The work that a file's macros have done."""
+    """Counts the work that a file's macros have done, and raises beyond the limit."""
 
     def __init__(self) -> None:
         self._steps = 0.0
@@ -49,7 +49,7 @@ def parse(text: str, line: int) -> Tree:
 
 @functools.lru_cache(maxsize=1024)
 def _parsed(text: str, line: int, place: str) -> Tree:
-    """`place` tells the same line of two files apart."""
+    """Parse and cache. `place` is in the key only to tell the same line of two files apart."""
     lines = [line] * (text.count("\n") + 1)
     return parse_tree("dynare/macro.lark", text, "formula", lines).children[0]
 
@@ -86,6 +86,7 @@ def defined_by_option(text: str, defines: dict[str, Any]) -> Any:
 
 
 def value_of(node: Any, scope: Scope, budget: Budget | None = None) -> Any:
+    """Evaluate a parsed macro expression. Whatever goes wrong is an error that names its line."""
     try:
         return _value(node, scope, budget or Budget())
     except (ArithmeticError, IndexError, TypeError, ValueError) as problem:
@@ -97,9 +98,9 @@ def value_of(node: Any, scope: Scope, budget: Budget | None = None) -> Any:
 
 
 def bindings(loop: Any, condition: Any, scope: Scope, budget: Budget) -> Iterator[dict[str, Any]]:
-    """For `names in array`: the values of the names in each pass that meets the condition.
+    """For `names in array`, yield the names' values in each pass that meets the condition.
 
-    They are bound in `scope` as they are given.
+    Each pass binds them in `scope` before it is yielded.
     """
     line = loop.meta.line
     if loop.data != "binary" or loop.children[1].lower() != "in":

@@ -20,15 +20,23 @@ ITSELF = "nothing else"
 
 @dataclass(frozen=True)
 class Entry:
-    """The three sets hold its options. Those of a refused statement are all refused."""
+    """What becomes of one statement and its options.
+
+    Attributes:
+        status: `FOLLOWED`, `HARMLESS` or `REFUSED`.
+        followed, harmless, refused: Its options. Those of a refused statement are not listed.
+        kind: "command", "block", or "MATLAB" for a function that Dynare's preprocessor passes on.
+        reach: What else is refused along with a refused statement.
+        subject: What a refused statement is about, for messages.
+    """
 
     status: str
     followed: frozenset[str] = frozenset()
     harmless: frozenset[str] = frozenset()
     refused: frozenset[str] = frozenset()
-    kind: str = "command"  # or "block"; or "MATLAB" for what Dynare's preprocessor passes on
+    kind: str = "command"
     reach: str = ITSELF
-    subject: str = ""  # of a refused one
+    subject: str = ""
 
     @property
     def options(self) -> frozenset[str]:
@@ -38,7 +46,10 @@ class Entry:
 def _entries(
     status: str, names: str, followed: str = "", harmless: str = "", refused: str = "", **more: str
 ) -> dict[str, Entry]:
-    """A block's name is followed by a semicolon, and a MATLAB function's by brackets."""
+    """One entry for each of `names`. All lists are given as words between spaces.
+
+    In `names`, a semicolon follows a block, and brackets follow a MATLAB function.
+    """
     sets = [frozenset(words.split()) for words in (followed, harmless, refused)]
     entry, kinds = Entry(status, sets[0], sets[1], sets[2], **more), {";": "block", ")": "MATLAB"}
     return {

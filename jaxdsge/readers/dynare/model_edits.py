@@ -1,4 +1,4 @@
-"""What equations declare as they go, and the statements that take equations out again."""
+"""Declarations inside equations, and the statements model_remove and model_replace."""
 
 import re
 from collections.abc import Iterable
@@ -15,6 +15,7 @@ _KINDS = {"e": "endogenous", "x": "exogenous", "p": "parameter"}
 
 
 def tags_of(tree: Tree) -> dict[str, str]:
+    """An equation's tags, by their names in lower case."""
     return {str(t.children[0]).lower(): str(t.children[-1])[1:-1] for t in tree.find_data("tag")}
 
 
@@ -40,7 +41,7 @@ def split_off(statement: Statement, equations: Equations) -> tuple[Equations, Eq
 
 
 def variable_of(piece: Piece, tree: Tree, variables: list[str]) -> str:
-    """The one that goes with an equation that is removed."""
+    """The variable that model_remove takes out along with this equation."""
     left = next(side for side in tree.children if isinstance(side, Tree) and side.data != "tags")
     tagged = tags_of(tree).get("endogenous")
     names = {tagged} if tagged else mentioned([left]) & set(variables)
@@ -52,5 +53,6 @@ def variable_of(piece: Piece, tree: Tree, variables: list[str]) -> str:
 
 
 def mentioned(trees: Iterable[Tree]) -> set[str]:
+    """All names that occur in these equations or formulas."""
     nodes = (node for tree in trees for node in tree.iter_subtrees())
     return {str(node.children[0]) for node in nodes if node.data in ("name", "call")}

@@ -27,7 +27,7 @@ _MATLAB_PIECE = re.compile(
 # Another name for the block estimated_params.
 _PRIORS = re.compile(r"priors\s*+(\(\s*overwrite\s*\)\s*)?;", re.IGNORECASE)
 _DOTTED = re.compile(r"((std|corr)\s*\(|\[)[\w\s,]*[)\]]\s*(\.\w+)?\.(prior|options|subsamples)\b")
-_MOST_UNCLOSED = 20  # each costs a search to the end of the file
+_MOST_UNCLOSED = 20  # brackets, each of which costs a search to the end of the file
 _END_OF_VERBATIM = re.compile(r"^[ \t]*end[ \t]*;", re.MULTILINE)
 
 
@@ -47,9 +47,11 @@ class Piece:
         return " ".join(self.text.split())
 
     def after(self, position: int) -> "Piece":
+        """The rest of the text, from this position on."""
         return Piece(self.text[position:], self.lines[self.text.count("\n", 0, position) :])
 
     def part(self, text: str) -> "Piece":
+        """Another text, which errors attribute to this piece's first line."""
         return Piece(" ".join(text.split()), [self.line])
 
     def tree(self, start: str = "formula") -> Tree:
@@ -61,6 +63,8 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class Statement:
+    """A command, a block with its `body`, an assignment, or a line of MATLAB."""
+
     keyword: str  # in lower case; "=" for an assignment to a declared name; "" for MATLAB
     whole: Piece
     options: dict[str, str]
@@ -69,6 +73,7 @@ class Statement:
 
 
 def assignment(piece: Piece) -> tuple[str, Piece]:
+    """Split 'NAME = VALUE' into the name and the value."""
     match = re.match(r"([A-Za-z_]\w*)\s*=(?!=)", piece.text)
     if match is None:
         raise piece.error(f"'{piece.flat[:50]}' is not supported: expected NAME = VALUE.")
@@ -76,6 +81,7 @@ def assignment(piece: Piece) -> tuple[str, Piece]:
 
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:
+    """Split at each of the characters in `separators` that is outside brackets and strings."""
     parts, start, depth = [], 0, 0
     for match in re.finditer(rf"{_MATLAB_STRING}|[()\[\]{{}}{separators}]", text):
         depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
@@ -86,7 +92,11 @@ def split_outside_brackets(text: str, separators: str) -> list[str]:
 
 
 class Scanner:
-    """Dynare's rule: a statement starts with a keyword or a declared name. All else is MATLAB."""
+    """Yields a file's statements, by Dynare's rule for telling them from MATLAB.
+
+    A statement of Dynare's starts with a keyword or a declared name, and all else is MATLAB. So the
+    caller must record each declaration before it asks for the next statement.
+    """
 
     def __init__(self, source: list[SourceLine], is_declared: Callable[[str], bool]):
         self._lines, texts = [line for line, _ in source], [text for _, text in source]
@@ -117,7 +127,7 @@ class Scanner:
                 yield Statement("", piece, {}, piece, [])
 
     def _skip_space(self) -> bool:
-        """Whether anything is left."""
+        """Move past space, comments and semicolons, and return whether anything is left."""
         space = _SPACE.match(self._text, self._position)
         self._position = space.end() if space else self._position
         if self._text.startswith("/*", self._position):
@@ -129,7 +139,7 @@ class Scanner:
         return Piece(text, self._lines[first : first + text.count("\n") + 1])
 
     def _tokens(self, pattern: re.Pattern) -> Iterator[tuple[str, bool, int]]:
-        """From here on: each token, whether it is a comment, and its end."""
+        """Yield each token from the present position on, whether it is a comment, and its end."""
         position = self._position
         while match := pattern.match(self._text, position):
             start, position, is_comment = position, match.end(), bool(match["comment"])
@@ -139,6 +149,7 @@ class Scanner:
             yield self._text[start:position], is_comment, position
 
     def _dynare(self) -> Piece:
+        """Read up to the next semicolon."""
         start, kept = self._position, list[str]()
         for token, is_comment, end in self._tokens(_DYNARE_PIECE):
             if token == ";":
@@ -148,7 +159,7 @@ class Scanner:
         raise self._piece("", start).error("this statement has no closing semicolon.")
 
     def _matlab(self) -> Piece:
-        """One line, or several if a matrix or '...' continues it."""
+        """Read one line of MATLAB, or several if a matrix or '...' continues it."""
         start, kept, depth, first_line = self._position, list[str](), 0, None
         for token, is_comment, end in self._tokens(_MATLAB_PIECE):
             if token == "\n":
@@ -165,7 +176,7 @@ class Scanner:
         return self._piece("".join(kept[:length]), start)
 
     def _covariance_matrix(self) -> Statement:
-        """Sigma_e = [...], whose body is the rows. They end at semicolons, and not with lines."""
+        """Read Sigma_e = [...]. Its body is the rows, which only semicolons end."""
         rows = [self._dynare()]
         while "[" in rows[0].text and "]" not in rows[-1].text:
             rows.append(self._dynare())

@@ -24,7 +24,7 @@ from jaxdsge.readers.syntax import error_at
 
 
 def calls_matlab(declared: Declarations) -> bool:
-    """Whether steady_state_model does."""
+    """Whether steady_state_model has a list of outputs, or a function that is not built in."""
     texts = [piece.flat for piece in declared.steady_formulas]
     called = {name.lower() for text in texts for name in re.findall(r"([A-Za-z_][\w.]*) ?\(", text)}
     return any(text.startswith("[") for text in texts) or not called <= BUILT_IN
@@ -33,6 +33,7 @@ def calls_matlab(declared: Declarations) -> bool:
 def translated(
     memory: Memory, file: str | None, values: Values, used: Collection[str]
 ) -> SteadyFunction:
+    """A steady-state file, or the block if `file` is None, as a function that JAX can trace."""
     try:
         program = translate(memory, file, values, used)
     except Unknown as reason:
@@ -45,6 +46,7 @@ def translated(
 
 
 def steady_formulas(declared: Declarations, shock_means: Mapping[str, float]) -> list[Equation]:
+    """The assignments of steady_state_model as SymPy formulas, in their order."""
     assignments = [assignment(piece) for piece in declared.steady_formulas]
     later, formulas = {name for name, _ in assignments}, list[Equation]()
 
@@ -88,7 +90,11 @@ def steady_function(
     declared: Declarations,
     calibration: Mapping[str, float],
 ) -> SteadyFunction:
-    """Call it once to learn what it reads and returns, and whether JAX can trace it."""
+    """Wrap the user's Python function for the steady state.
+
+    It is called here to learn which parameters it reads, what it returns, whether JAX can trace it,
+    and whether it searches or rounds, which leaves it without useful derivatives.
+    """
     if not callable(function):
         raise ModelError(f"steady_state must be a function of the parameters, not {function!r}.")
     inputs = {name: calibration[name] for name in declared.parameters if name in calibration}

@@ -23,7 +23,8 @@ from jaxdsge.readers.dynare.model_edits import tags_of
 from jaxdsge.readers.dynare.statements import Piece
 from jaxdsge.readers.syntax import error_at
 
-# Terms in a `#` local that is still written out: of parameters alone, and with variables.
+# The most nodes that a `#` local may have and still be written out wherever it is used: if it
+# holds only parameters, and if it holds variables.
 _LONGEST_CONSTANT, _LONGEST_LOCAL = 30, 300
 
 # How far a variable is above a limit, and whether that limit is a floor.
@@ -31,35 +32,55 @@ Limit = tuple[sympy.Expr, bool]
 
 
 class ModelBlock:
+    """The model block in the form of a `Structure`, which the constructor builds.
+
+    The terms of an equation that have a lead become one expectation. Leads beyond one period,
+    `expectation()` and very long locals get auxiliary variables, and each lag becomes a state.
+
+    Args:
+        declared: The file's names and equations.
+        shock_means: The exogenous variables' levels. A shock's symbol is its gap from that level.
+        external: The MATLAB functions that equations may call.
+        start_values: Gives the values by which the sign of a logarithm's argument is judged.
+        is_deterministic: Whether the model is for a deterministic simulation. As in Dynare, an
+            auxiliary variable then stands for the lead of one variable, and not of a whole term.
+        keeps_bounds: Whether mcp tags hold.
+
+    Attributes:
+        conditions, expectations, transitions, static_conditions, constraints: As in `Structure`.
+        policies: The declared variables, and then the auxiliary ones.
+        relaxed_conditions: `conditions` with the tagged constraints taken as slack.
+        steady_formulas: The steady state of the auxiliary variables and of the states.
+        with_trends: In a model with trends, each equation at two levels of them.
+    """
+
     def __init__(
         self,
         declared: Declarations,
         shock_means: Mapping[str, float],
         external: ExternalFunctions,
         start_values: Callable[[], Mapping[str, float]],
-        is_foreseen: bool,
+        is_deterministic: bool,
         keeps_bounds: bool,
     ):
-        """With `is_foreseen`, an auxiliary variable is a plain lead, which an end point gives."""
-        self._is_foreseen, self._keeps_bounds = is_foreseen, keeps_bounds
+        self._is_deterministic, self._keeps_bounds = is_deterministic, keeps_bounds
         self._declared, self._shock_means = declared, shock_means
         self._external, self._start_values = external, start_values
         self._one_period_ahead: dict[sympy.Expr, sympy.Expr] = {}
-        self._timed: dict[sympy.Symbol, tuple[str, int]] = {}
+        self._timed: dict[sympy.Symbol, tuple[str, int]] = {}  # each symbol's name and shift
         self._steady = {symbols.steady(name): name for name in declared.variables}
         self._locals: dict[str, sympy.Expr] = {}
-        self._pending: list[Equation] = []
-        self._limits: dict[int, list[Limit]] = {}  # by the equation's place in the block
-        self._dynamic_rows: set[int] = set()  # the places of those with the tag [dynamic]
-        self._current = Equation("", sympy.Integer(0), 0, "")
-        self._added = 0
+        self._pending: list[Equation] = []  # equations that are not yet conditions
+        self._limits: dict[int, list[Limit]] = {}  # by the equation's row in `conditions`
+        self._dynamic_rows: set[int] = set()  # the rows of the equations tagged [dynamic]
+        self._current = Equation("", sympy.Integer(0), 0, "")  # the source of what is being built
+        self._added = 0  # auxiliary variables and states
         self.policies = list(declared.variables)
         self.conditions: list[Equation] = []
         self.expectations: list[Equation] = []
         self.relaxed_conditions: list[Equation] = []
         self.static_conditions: list[Equation] = []
-        self.steady_formulas: list[Equation] = []  # of the auxiliary variables and the states
-        # Each equation with a trend, at two levels of the trends.
+        self.steady_formulas: list[Equation] = []
         self.with_trends: list[tuple[Equation, Equation]] = []
         self._deflating: list[str] = []
         self._regimes = Regimes(declared.constraints, declared.parameters)
@@ -77,7 +98,7 @@ class ModelBlock:
         self.transitions = self._transitions()
 
     def _add_logarithm(self, name: str) -> None:
-        """As in Dynare, the equations of a var(log) hold an auxiliary variable in its place."""
+        """Add LOG_name, which stands for a var(log) in the equations, as in Dynare."""
         logarithm, line = f"LOG_{name}", self._declared.declared_on[name]
         if logarithm in self._declared.declared_on:
             raise error_at(line, f"var(log) {name} needs the name {logarithm}, which is in use.")
@@ -88,6 +109,7 @@ class ModelBlock:
         self._pending.append(Equation("", link, line, f"{logarithm} = log({name})"))
 
     def _read(self, piece: Piece, tree: Tree) -> None:
+        """Read one local or equation, and queue it unless it is static or a binding version."""
         parts: list[Any] = tree.children
         self._current = Equation("", sympy.Integer(0), piece.line, piece.flat)
         if tree.data == "local":
@@ -105,11 +127,11 @@ class ModelBlock:
         if (bounds := bounds_of(piece, tree, self._declared.variables)) and self._keeps_bounds:
             self._limits[len(self._pending)] = [self._limit(piece, *bound) for bound in bounds]
         equation = self._like_current("", self._detrended(gap))
-        if self._regimes.takes(piece, tags, equation, len(self._pending)):
+        if self._regimes.register(piece, tags, equation, len(self._pending)):
             return
         if "static" in tags:
-            at_rest = self._at_rest(equation.expression, symbols.current)
-            self.static_conditions.append(self._like_current("", at_rest))
+            static = self._static(equation.expression, symbols.current)
+            self.static_conditions.append(self._like_current("", static))
             return
         if "dynamic" in tags:
             self._dynamic_rows.add(len(self._pending))
@@ -141,17 +163,15 @@ class ModelBlock:
         return value
 
     def _starts_negative(self, value: sympy.Expr) -> bool:
-        at_rest, known = self._at_rest(value, symbols.current), self._start_values()
-        given = (symbol for symbol in at_rest.free_symbols if symbol.name in known)
+        static, known = self._static(value, symbols.current), self._start_values()
+        given = (symbol for symbol in static.free_symbols if symbol.name in known)
         try:
-            return bool(
-                at_rest.xreplace({s: sympy.Float(known[s.name]) for s in given}).is_negative
-            )
+            return bool(static.xreplace({s: sympy.Float(known[s.name]) for s in given}).is_negative)
         except (TypeError, ValueError):  # such as the larger of two complex numbers
             return False
 
     def _abbreviated(self, value: sympy.Expr, longest: int = _LONGEST_LOCAL) -> sympy.Expr:
-        """A long local gets a symbol, or locals that build on each other would grow without end."""
+        """Give a long formula a symbol, or locals that build on each other would explode."""
         size = sum(1 for _ in sympy.preorder_traversal(value))
         if not any(
             symbol in self._timed or symbol in self._steady for symbol in value.free_symbols
@@ -160,10 +180,13 @@ class ModelBlock:
         if size <= longest or self._declared.trends:
             return value
         # An auxiliary variable, dated when all of the local is known: no expectation is taken.
-        return self._expected(value, 0 if self._is_foreseen else max(self._lead(value), 0))
+        return self._expected(value, 0 if self._is_deterministic else max(self._lead(value), 0))
 
     def _detrended(self, value: sympy.Expr, moved: bool = False) -> sympy.Expr:
-        """Today's trends are 1, or 0 in logs; or, if `moved`, each at some other level."""
+        """Write the trends' leads and lags in terms of their growth factors.
+
+        Today's trends are 1, or 0 in logs. With `moved`, each is at some other level.
+        """
         declared, levels = self._declared, {}
         for symbol in self._variables_in(value) if declared.trends else ():
             name, shift = self._timed[symbol]
@@ -178,7 +201,7 @@ class ModelBlock:
         return value.xreplace(levels) if levels else value
 
     def _formula_of(self, name: str, piece: Piece) -> sympy.Expr:
-        """A deflator or a growth factor."""
+        """Build the deflator of a variable, or the growth factor of a trend."""
         if name in self._deflating:
             raise piece.error(f"the trend of '{name}' is defined in terms of itself.")
         self._deflating.append(name)
@@ -205,9 +228,9 @@ class ModelBlock:
         missing = len(self.policies) - len(self._pending)
         if missing or unused:
             count = len(declared.variables)
-            verdict = f"Too {'few' if missing > 0 else 'many'} equations: the" if missing else "The"
+            opening = f"Too {'few' if missing > 0 else 'many'} equations: the" if missing else "The"
             raise ModelError(
-                f"{verdict} model block (line {declared.equations[0][0].line}) has "
+                f"{opening} model block (line {declared.equations[0][0].line}) has "
                 f"{count - missing} equations for {count} variables."
                 + (f" No equation holds {listed(unused)}." if unused else "")
             )
@@ -230,7 +253,8 @@ class ModelBlock:
     def _lead(self, value: sympy.Expr) -> int:
         return max((self._timed[symbol][1] for symbol in self._variables_in(value)), default=0)
 
-    def _at_rest(self, value: sympy.Expr, symbol_of: Any) -> sympy.Expr:
+    def _static(self, value: sympy.Expr, symbol_of: Any) -> sympy.Expr:
+        """Replace the variables at all dates by `symbol_of` their names, and shocks by zero."""
         names = {symbol: self._timed[symbol][0] for symbol in self._variables_in(value)}
         names |= {s: self._steady[s] for s in value.free_symbols if s in self._steady}
         shocks = self._declared.shocks
@@ -239,6 +263,7 @@ class ModelBlock:
         )
 
     def _name(self, name: Token) -> sympy.Expr:
+        """What a name without a lead or lag stands for in an equation."""
         declared = self._declared
         if name in self._locals:
             return self._locals[name]
@@ -263,6 +288,10 @@ class ModelBlock:
         return value
 
     def _call(self, name: Token, arguments: list, build: Build) -> sympy.Expr | None:
+        """Build a lead or lag, one of Dynare's operators, or an external function's call.
+
+        It returns None for any other name, which is then taken for a built-in function.
+        """
         if arguments[0].data == "distributed_lag" and arguments[0].children[0] is name:
             value = build(arguments[0].children[1])
             weights = lag_weights(arguments[0]).items()
@@ -281,7 +310,7 @@ class ModelBlock:
         if known:
             return self._shifted(self._name(name), _periods(name, last))
         if name.lower() == "steady_state":
-            return self._at_rest(self._detrended(last), symbols.steady)
+            return self._static(self._detrended(last), symbols.steady)
         if name.lower() == "diff":
             return last - self._shifted(last, -1)
         return self._expected(self._detrended(last), _periods(name, build(arguments[0])))
@@ -289,7 +318,7 @@ class ModelBlock:
     def _expected(self, value: sympy.Expr, shift: int) -> sympy.Expr:
         """The expectation of `value` as of period t + shift, through an auxiliary variable."""
         name = f"expectation {len(self.policies) - len(self._declared.variables) + 1}"
-        self.steady_formulas.append(Equation(name, self._at_rest(value, symbols.current), 0, ""))
+        self.steady_formulas.append(Equation(name, self._static(value, symbols.current), 0, ""))
         self.policies.append(name)
         self._steady[symbols.steady(name)] = name
         self._count_added(1)
@@ -303,10 +332,14 @@ class ModelBlock:
         limits.AUXILIARIES.check(self._added)
 
     def _with_one_lead(self, value: sympy.Expr) -> sympy.Expr:
-        """Iterated expectations. Only what is known by next period can be taken out of a term."""
+        """Replace leads beyond one period by the leads of auxiliary variables.
+
+        This uses the law of iterated expectations, so only the factors that are known by next
+        period can stay outside an auxiliary variable.
+        """
         if self._lead(value) < 2:
             return value
-        if self._is_foreseen and not value.is_Symbol:
+        if self._is_deterministic and not value.is_Symbol:
             leads = sorted(self._variables_in(value), key=str)
             return value.xreplace({lead: self._with_one_lead(lead) for lead in leads})
         if value.is_Add:
@@ -320,7 +353,7 @@ class ModelBlock:
         return known * self._one_period_ahead[later]
 
     def _as_condition(self, equation: Equation) -> sympy.Expr:
-        """With a symbol for the expectation of its terms that have a lead."""
+        """The equation with one symbol for the expectation of its terms that have a lead."""
         self._current = equation
         terms = sympy.Add.make_args(self._with_one_lead(equation.expression))
         ahead = sympy.Add(*(term for term in terms if self._lead(term) > 0))
@@ -342,6 +375,7 @@ class ModelBlock:
         self.relaxed_conditions.append(self._like_current("", relaxed))
 
     def _transitions(self) -> list[Equation]:
+        """The law of motion of each lag that is used, and of each of today's shocks."""
         shocks, transitions = self._declared.shocks, []
         parts = [equation.expression for equation in self.conditions + self.expectations]
         parts += [version.bound for each in self.constraints for version in each.versions]
@@ -354,11 +388,11 @@ class ModelBlock:
                 transitions.append(Equation(state, self._symbol(name, shift + 1), 0, ""))
         transitions += [Equation(name, symbols.innovation(name), 0, "") for name in shocks]
         for state in transitions:
-            at_rest = self._at_rest(
+            static = self._static(
                 self._symbol(*self._timed.get(symbols.current(state.name), (state.name, 0))),
                 symbols.current,
             )
-            self.steady_formulas.append(Equation(state.name, at_rest, 0, ""))
+            self.steady_formulas.append(Equation(state.name, static, 0, ""))
         return transitions
 
 

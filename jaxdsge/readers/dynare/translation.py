@@ -23,14 +23,15 @@ _KINKS = {"abs", "sign", "maximum", "minimum", "take"} | _ROUNDINGS
 def translate(
     memory: Memory, file: str | None, given: Values, used: Collection[str]
 ) -> SteadyProgram:
-    """Raises `Unknown` if the code is outside the subset. Without a file, it is the block's.
+    """Translate a steady-state file, or steady_state_model if `file` is None.
 
-    `used` holds the parameters that the model's equations need.
+    `used` holds the parameters that the model's equations need. Raises `Unknown` if the code is
+    outside the supported subset of MATLAB.
     """
     try:
         return _translate(memory.fork(), file, given, used)
     except Unknown as reason:
-        # What cannot be followed may stand only in branches in which the file gives up.
+        # Try again, and allow unsupported code in branches in which the file reports failure.
         (memory := memory.fork()).machine.graph.gaps = []
         try:
             return _translate(memory, file, given, used)
@@ -41,9 +42,10 @@ def translate(
 def translate_function(
     memory: Memory, name: str, arguments: Sequence[float | None]
 ) -> tuple[SteadyProgram, bool]:
-    """A function's first output, and whether it has kinks. None stands for an argument that varies.
+    """Translate the first output of a MATLAB function, and say whether it has kinks.
 
-    The inputs are named by their positions, and then by the parameters that it reads from M_.
+    None in `arguments` stands for an argument that varies. The program's inputs are those
+    arguments, named by their positions, and then the parameters that the function reads from M_.
     """
     machine, graph = memory.machine, memory.machine.graph
     varying = {str(i): graph.unknown() for i, number in enumerate(arguments) if number is None}
@@ -83,7 +85,7 @@ def translate_function(
 
 
 def _is_stepwise(entry: Any) -> bool:
-    """Whether it is constant between tiny jumps, so that its operations have the wrong slope."""
+    """Whether a term is constant between tiny jumps, so that its derivative would be wrong."""
     rounded = any(term.operation in _ROUNDINGS for term in reached([entry]))
     return rounded or most_decisions([entry]) >= SEARCH
 
@@ -91,6 +93,7 @@ def _is_stepwise(entry: Any) -> bool:
 def _translate(
     memory: Memory, file: str | None, given: Values, used: Collection[str]
 ) -> SteadyProgram:
+    """Run the code on symbolic parameters, and keep the operations that its results need."""
     declared, graph = memory.declared, memory.machine.graph
     calibration = given.starting_point | given.calibration
     inputs = {name: graph.unknown() for name in declared.parameters}
@@ -115,7 +118,7 @@ def _translate(
     for condition, why in graph.gaps or ():
         if not implies(condition, failed):
             raise why
-    outputs = _unless_given_up(graph, check, outputs, file)
+    outputs = _where_check_is_zero(graph, check, outputs, file)
     outputs = {name: entry for name, entry in outputs.items() if entry is not inputs.get(name)}
     flags = [condition for condition, _ in graph.failures]
     with np.errstate(all="ignore"):
@@ -141,10 +144,10 @@ def _translate(
     )
 
 
-def _unless_given_up(
+def _where_check_is_zero(
     graph: Graph, check: Any, outputs: dict[str, Any], file: str | None
 ) -> dict[str, Any]:
-    """Make `check` a failure, and drop what the outputs would be where it is set.
+    """Record a nonzero `check` as a failure, and simplify the outputs to where it is zero.
 
     Otherwise a parameter that is only handed back would seem to be set by the file.
     """

@@ -20,7 +20,11 @@ def relative_level(growth: sympy.Expr, in_logs: bool, periods: int, shifted: Shi
 def unbalanced(
     equations: Iterable[tuple[Equation, Equation]], calibration: Mapping[sympy.Symbol, float]
 ) -> list[Equation]:
-    """Of equations at two levels of the trends, those that do not merely change their scale."""
+    """The equations that have no balanced growth path.
+
+    Each comes as a pair, at two levels of the trends. A balanced one changes only by a constant
+    factor, which is tested at two random points.
+    """
     generator, found = random.Random(0), []
     for first, second in equations:
         symbols = sorted(first.expression.free_symbols | second.expression.free_symbols, key=str)

@@ -1,7 +1,7 @@
 """From covariance matrices to the parameters "stderr a" and "corr a, b".
 
-Dynare's simulations use the covariances, which stay when a later block changes a size. But to
-estimate any size or correlation, it rebuilds those that were given as correlations.
+Dynare's simulations use the covariances, which stay when a later block changes a size. But when it
+estimates any size or correlation, it rebuilds the covariances that were given as correlations.
 """
 
 import math
@@ -62,7 +62,13 @@ def set_estimated(memory: Memory, settings: Settings, values: Mapping[str, Numbe
 
 
 class Noise:
-    """The sizes and correlations at one command. A size that nothing has given is None."""
+    """The sizes and correlations of the shocks and measurement errors at one command.
+
+    Attributes:
+        values: By parameter name. One that the file never sets is None.
+        errors: The observables that have measurement errors.
+        covariances: The covariances that the file gives as such, by their correlation's name.
+    """
 
     def __init__(
         self,
@@ -72,9 +78,9 @@ class Noise:
         estimating: bool,
     ):
         self._settings, self._estimated, self._estimating = settings, estimated, estimating
-        self.errors: list[str] = []  # the observables that have measurement errors
+        self.errors: list[str] = []
         self.remarks: list[str] = []
-        self.covariances: dict[str, float] = {}  # those given as such, by their correlation's name
+        self.covariances: dict[str, float] = {}
         self._declared = memory.declared
         self._sizes: dict[str, Number | None] = {}
         self._correlations: dict[str, Number | None] = {}
@@ -84,6 +90,10 @@ class Noise:
         self.values = self._sizes | self._correlations
 
     def _read(self, names: list[str], covariance: Any, stated: Any, optional: bool) -> None:
+        """Read one group's covariance matrix and its matrix of `stated` correlations.
+
+        With `optional`, as for measurement errors, a name that is never mentioned gets no size.
+        """
         settings, place = self._settings, {name: i for i, name in enumerate(names)}
         subjects = [
             entry.noise for entry in self._estimated.values() if set(entry.noise) & {*place}
@@ -122,6 +132,10 @@ class Noise:
     def _correlation(
         self, pair: tuple[str, str], covariance: Any, stated: Any, rebuilt: bool
     ) -> Number:
+        """The correlation of a pair: that of its covariance, unless the `stated` one counts.
+
+        `rebuilt` says that a size or correlation of its group is estimated.
+        """
         sizes = list(map(symbols.stderr_name, pair))
         scale, both = product(*(self._sizes[size] or 0.0 for size in sizes)), " and ".join(pair)
         if scale == 0:  # It has no effect now, but will if the size is given later, as in `params`.

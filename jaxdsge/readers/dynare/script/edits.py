@@ -1,4 +1,4 @@
-"""Notice MATLAB code that changes what a deterministic simulation is given."""
+"""Notice MATLAB code that changes inputs which are not kept in Dynare's structs here."""
 
 import numpy as np
 
@@ -11,16 +11,24 @@ _PATHS = ("endo_simul", "exo_simul")
 
 
 def set_up(memory: Memory, settings: Settings) -> None:
-    """A setup writes the paths anew. They are not kept here, so a later change shows."""
+    """Forget earlier edits of the paths, which a setup writes anew.
+
+    The paths are never stored in oo_ here, so a field that appears there later is an edit.
+    """
     settings.edited_paths = None
     for name in _PATHS:
         memory.remove_field("oo_", name)
 
 
 def notice_edits(memory: Memory, settings: Settings) -> None:
+    """Follow or refuse the edits that MATLAB code has made since the last statement.
+
+    Emptying M_.det_shocks or M_.surprise_shocks is followed. Every other edit is recorded as a
+    reason to refuse the commands that would read it.
+    """
     if (shocks := memory.remove_field("M_", "det_shocks")) is not None:
         if isinstance(shocks, np.ndarray) and shocks.size == 0:
-            settings.foreseen.clear()
+            settings.deterministic_shocks.clear()
         else:
             settings.no_foresight = "MATLAB code that sets M_.det_shocks is not supported."
     if (shocks := memory.remove_field("M_", "surprise_shocks")) is not None:

@@ -24,6 +24,8 @@ _SHAPES = ("normal_pdf", "beta_pdf", "uniform_pdf", *_SHIFTED)
 
 @dataclass(frozen=True)
 class Estimate:
+    """One row of estimated_params. Without a `density`, it is for maximum likelihood."""
+
     where: Piece
     density: priors.PriorDistribution | None
     initial: float | None
@@ -33,6 +35,7 @@ class Estimate:
 
     @property
     def prior(self) -> priors.PriorDistribution:
+        """The density within the row's bounds, if those cut its support."""
         density = self.density
         lower, upper = _default(self.lower, -math.inf), _default(self.upper, math.inf)
         if density and lower <= density.lower and upper >= density.upper:
@@ -46,7 +49,7 @@ class Estimate:
 
 
 def read_estimated(block: Statement, memory: Memory, entries: dict[str, Estimate]) -> list[str]:
-    """Update `entries`. Returns remarks for the notice."""
+    """Apply estimated_params or one of its companions to `entries`, and return any remarks."""
     keyword, line, remarks = block.keyword, block.whole.line, []
     rows = [(piece, *_subject(piece, memory.declared)) for piece in block.body]
     if keyword == "estimated_params" and entries and "overwrite" not in block.options:
@@ -113,6 +116,7 @@ def _number(text: str, where: Piece, memory: Memory) -> float | None:
 
 
 def _estimate(fields: list[str], where: Piece, memory: Memory, remarks: list[str]) -> Estimate:
+    """Read the fields after the name: INITIAL, LOWER, UPPER, SHAPE, MEAN, SD, P3, P4, SCALE."""
     at = next((i for i, text in enumerate(fields) if text.lower().endswith("_pdf")), len(fields))
     before, after = (
         [_number(text, where, memory) for text in part] for part in (fields[:at], fields[at + 1 :])
@@ -149,7 +153,7 @@ def _default(value: float | None, otherwise: float) -> float:
 def _density(
     shape: str, mean: float | None, sd: float | None, third: float | None, fourth: float | None
 ) -> priors.PriorDistribution:
-    """The third and fourth values are the ends of the support."""
+    """The prior of this shape. The third and fourth values are the ends of its support."""
     if shape == "uniform_pdf" and third is not None and fourth is not None:
         if third >= fourth:
             raise ValueError("a uniform prior's lower end must be below its upper end")

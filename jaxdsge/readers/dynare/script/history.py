@@ -18,12 +18,13 @@ _DATED = re.compile(r"(\w+)\s*(?:\(\s*([+-]?\s*\d+)\s*\))?")
 
 
 def dated(text: str) -> Dated | None:
-    """The name and the period of y(-1), or of y, which is in period 0."""
+    """The name and the period in a text such as "y(-1)". A bare name is in period 0."""
     match = _DATED.fullmatch(text.strip())
     return (match[1], int((match[2] or "0").replace(" ", ""))) if match else None
 
 
 def entries(block: Statement, declared: Declarations) -> dict[Dated, Piece]:
+    """The formulas of a histval or filter_initial_state block, by name and period."""
     known, found = declared.variables + declared.shocks + declared.deterministic, {}
     for piece in block.body:
         left, _, right = piece.flat.partition("=")
@@ -36,7 +37,10 @@ def entries(block: Statement, declared: Declarations) -> dict[Dated, Piece]:
 
 
 def _lags(structure: Structure, declared: Declarations) -> dict[str, tuple[Dated, bool]]:
-    """For each state that is a lag, its variable and period, and whether it is its logarithm."""
+    """For each state that is a lag: its variable and period, and whether it is a logarithm.
+
+    The states are those of period 1, so the state y(-1) holds y in period 0.
+    """
     found = {}
     for state in structure.states:
         if state not in structure.shocks:
@@ -49,7 +53,7 @@ def _lags(structure: Structure, declared: Declarations) -> dict[str, tuple[Dated
 def histval(
     settings: Settings, structure: Structure, declared: Declarations, means: Mapping[str, float]
 ) -> tuple[tuple[str, float], ...] | str | None:
-    """See `FileOptions.histval`. As in Dynare, a lag that is not given is zero."""
+    """The value of `FileOptions.histval`. As in Dynare, a lag that is not given is zero."""
     if settings.history is None:
         return None
     if isinstance(settings.history, Unknown):
@@ -72,7 +76,7 @@ def initial_means(
     means: Mapping[str, float],
     options: Options,
 ) -> tuple[tuple[str, sympy.Expr], ...]:
-    """See `FileOptions.initial_means`."""
+    """The value of `FileOptions.initial_means`."""
     states = {key: (state, logs) for state, (key, logs) in _lags(structure, declared).items()}
     found = []
     for (name, period), piece in settings.initial_means.items():
@@ -85,6 +89,6 @@ def initial_means(
 
 
 def evaluated(values: Mapping[Dated, float | Unknown]) -> dict[Dated, float] | Unknown:
-    """All of the values, or why one of them is not known."""
+    """Return all of the values, or else the reason why one of them is not known."""
     numbers = {key: value for key, value in values.items() if not isinstance(value, Unknown)}
     return next((value for value in values.values() if isinstance(value, Unknown)), numbers)

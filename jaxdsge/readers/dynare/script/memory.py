@@ -23,7 +23,8 @@ from jaxdsge.readers.syntax import error_at
 
 Number = float | Unknown
 STRUCTS = ("M_", "options_", "oo_")
-# Dynare's routines that hand back its structs, with the parameters and options as they were.
+# The outputs of Dynare's routines that MATLAB code may call. The routines are not run: the structs
+# come back unchanged, and every other output is unknown.
 _ROUTINES = {
     "stoch_simul": "info oo_ options_ M_",
     "resol": "dr info M_ oo_",
@@ -37,6 +38,12 @@ _FLAGS = "loglinear logdata prefilter presample diffuse_filter periods noprint n
 
 
 class Memory:
+    """A MATLAB interpreter whose globals are Dynare's structs, with access by declared name.
+
+    It starts from `state`, or else from the structs as they are before the file's first statement.
+    A value that cannot be computed is stored as an `Unknown`, which holds the reason.
+    """
+
     def __init__(self, declared: Declarations, state: State | None = None):
         self.declared = declared
         self._places = {
@@ -73,14 +80,14 @@ class Memory:
         self.machine.globals[struct] = Partial(fields | {name: value})
 
     def remove_field(self, struct: str, name: str) -> Value | None:
-        """What it held, if anything."""
+        """Remove a field, and return what it held, or None if it was not there."""
         if not isinstance(fields := self.machine.globals[struct], dict) or name not in fields:
             return None
         self.machine.globals[struct] = Partial({n: x for n, x in fields.items() if n != name})
         return fields[name]
 
     def array(self, struct: str, name: str, shape: tuple[int, int]) -> np.ndarray:
-        """A copy, as an array of objects."""
+        """A copy of a field, as objects. Its entries are unknown if it has another size."""
         value = self.field(struct, name)
         if isinstance(value, np.ndarray) and value.size == math.prod(shape):
             return (value if value.dtype != bool else 1.0 * value).astype(object).reshape(shape)
@@ -92,7 +99,7 @@ class Memory:
         return np.full(shape, reason, dtype=object)
 
     def get(self, name: str) -> Any:
-        """A parameter, or the present level of a variable or a shock. NaN if it was never set."""
+        """A parameter, which is NaN if never set, or the level of a variable or a shock."""
         struct, field, names, place = self._places[name]
         value = self.field(struct, field)
         if isinstance(value, np.ndarray) and value.shape == (len(names), 1):
@@ -106,7 +113,10 @@ class Memory:
         self.set_field(struct, field, settled(column))
 
     def assign_parameter(self, name: str, entry: Any) -> None:
-        """MATLAB keeps a copy, which its own code can change without changing the parameter."""
+        """Set a parameter, and MATLAB's variable of the same name, as Dynare does.
+
+        MATLAB code can later change that variable without changing the parameter.
+        """
         self.set(name, entry)
         base = self.machine.base
         copies = self.machine.globals if name in base.global_names else base.variables
@@ -127,7 +137,7 @@ class Memory:
         return real(self.value(piece), piece.line, infinite)
 
     def value(self, piece: Piece) -> Value:
-        """That of one of Dynare's expressions, in which its names hide MATLAB's."""
+        """Evaluate one of Dynare's expressions, in which declared names hide MATLAB's."""
         machine, text = self.machine, piece.flat.replace("\u2212", "-")
         frame, clause = machine.frame, machine.clause
         machine.frame = dataclasses.replace(frame, declared_first=True)
@@ -139,6 +149,8 @@ class Memory:
             machine.frame, machine.clause = frame, clause
 
     def _functions(self) -> dict[str, Builtin]:
+        """Dynare's own MATLAB functions, as far as a file's code can call them here."""
+
         def parameter(name: Value) -> str:
             if values.text(name) not in self.declared.parameters:
                 hint = suggestion(name, self.declared.parameters)
@@ -201,7 +213,7 @@ class Memory:
 
 
 def real(value: Any, line: int | None, infinite: bool = True) -> Number:
-    """A value or an entry as one real number, or the reason why it is none."""
+    """Convert a MATLAB value to one real number, or return the reason why it is none."""
     try:
         number = values.scalar(settled(value))
     except Unknown as reason:
@@ -212,6 +224,7 @@ def real(value: Any, line: int | None, infinite: bool = True) -> Number:
 
 
 def initial_structs(declared: Declarations) -> dict[str, Value]:
+    """M_, options_ and oo_ before the first statement, with only the fields known here."""
     variables, shocks, observed = map(len, (declared.variables, declared.shocks, declared.observed))
     model = Partial(
         fname=declared.name,

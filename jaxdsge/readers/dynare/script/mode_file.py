@@ -30,7 +30,10 @@ def saved_mode(raw: bytes, estimated: Sequence[str], observed: Sequence[str]) ->
 
 
 def _spellings(name: str) -> list[str]:
-    """Dynare saves a size under its shock's name, and a correlation in the order written."""
+    """The names under which a mode file may hold a parameter.
+
+    Dynare saves a size under its shock's name, and a correlation in the order written.
+    """
     kind, _, rest = name.partition(" ")
     if kind == "corr" and rest:
         return [name, "corr " + ", ".join(reversed(rest.split(", ")))]
@@ -38,7 +41,11 @@ def _spellings(name: str) -> list[str]:
 
 
 def _in_dynare_order(estimated: Sequence[str], observed: Sequence[str]) -> list[str]:
-    """Sizes of shocks and of measurement errors, their correlations, then the other parameters."""
+    """Sort names as in xparam1.
+
+    The sizes of shocks come first, then those of measurement errors, the correlations of each, and
+    the other parameters.
+    """
 
     def rank(name: str) -> int:
         kind, _, rest = name.partition(" ")

@@ -7,7 +7,7 @@ from jaxdsge.readers.dynare.script.runner import FOR_ESTIMATION, STOCHASTIC, Scr
 from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.statements import Statement
 
-# They switch off output that is never made here.
+# These options switch off output that is never made here, so they need no notice.
 QUIET = frozenset(
     "nograph nodisplay noprint nomoments nocorr nofunctions nodecomposition nodiagnostic".split()  # noqa: SIM905
 )
@@ -19,14 +19,14 @@ _IN_MODEL = {
     - {"mode_compute", "smoother", "forecast", "conf_sig", "load_mh_file"}
     - {"mh_posterior_mode_estimation", "posterior_sampling_method"},
 }
-_IMPLIED = ("parameter_set", "smoother")  # by calib_smoother
+_IMPLIED = ("parameter_set", "smoother")  # fields that calib_smoother sets unasked
 _OF_A_SIMULATION = ("histval", *manual.SETUPS, *manual.SIMULATIONS)
-_MOST_RUNS = 8
+_MOST_RUNS = 8  # ranges of lines that one list shows
 _LATER = {"=": "parameter values", **{k: k for k in ("shocks", "initval", *STOCHASTIC)}}
 
 
 def unfollowed_options(script: Script, command: Command) -> list[str]:
-    """The command's own, and those that MATLAB code has put into options_."""
+    """The options that a loaded model ignores: the command's own, and any that MATLAB set."""
     followed = _IN_MODEL.get(command.name, frozenset()) | QUIET
     names = [name for name in command.options if name not in followed]
     if command.name in STOCHASTIC:
@@ -50,7 +50,10 @@ def left_out(script: Script) -> list[str]:
 
 
 def give_notice(script: Script, remarks: list[str], estimating: bool) -> None:
-    """For an estimation, all that only tunes Dynare or reports is put into one short sentence."""
+    """Warn once of all that loading the model has skipped, and add the `remarks`.
+
+    When `estimating`, whatever only tunes Dynare or reports goes into one short sentence.
+    """
     skipped = {"MATLAB code": list[int]()} | script.skipped
     tuning, reporting = list[str](), list[int]()
     estimation = script.first("estimation")
@@ -119,7 +122,7 @@ def _pieces(statement: Statement) -> list[int]:
 
 
 def _line_list(lines: list[int]) -> str:
-    """Such as 'lines 3, 10-42'."""
+    """Write line numbers as ranges, such as 'lines 3, 10-42'."""
     runs: list[list[int]] = []
     for line in sorted(lines, key=lambda line: (getattr(line, "file", ""), line)):
         same_file = runs and getattr(line, "file", "") == getattr(runs[-1][0], "file", "")

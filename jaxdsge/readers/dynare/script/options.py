@@ -53,7 +53,7 @@ _DYNARE_TOLERANCE = (2.0**-52) ** (1 / 3)
 
 
 def write_options(statement: Statement, memory: Memory) -> list[str]:
-    """Returns the fields of options_ that it has set."""
+    """Put a statement's options and defaults into options_, and return the fields set."""
     keyword, entry = statement.keyword, manual.TABLE[statement.keyword]
     fields = {"file": "datafile", "tolf": "dynatol" if "tolf" in entry.harmless else "solve_tolf"}
     given = {fields.get(name, name): _value(statement, name, memory) for name in statement.options}
@@ -84,6 +84,7 @@ def write_options(statement: Statement, memory: Memory) -> list[str]:
 
 
 def _value(statement: Statement, name: str, memory: Memory) -> Value:
+    """An option's value as options_ holds it: a text or a number. A flag is 1."""
     written = statement.options[name]
     is_position = name == "xls_sheet" and re.search(r"(?i)xls_sheet\s*=\s*\d", statement.whole.text)
     if not is_position and (name in (*_TEXTS, "file") or _DATE.fullmatch(written)):
@@ -102,7 +103,11 @@ def _dataset(memory: Memory) -> dict[str, Value]:
 
 
 class Options:
-    """Those in force at a command."""
+    """The options in force at a command.
+
+    A value of the wrong kind raises no error here. It reads as None, and its reason is added to
+    `refusals`, for the caller to raise if the option matters.
+    """
 
     def __init__(self, declared: Declarations, command: Command):
         self._declared, self._command = declared, command
@@ -128,6 +133,7 @@ class Options:
         self.refusals.append(f"line {self._command.line}: the option {name} {why.rstrip('.')}.")
 
     def count(self, name: str) -> int | None:
+        """An option's value as a whole number, or None if it is not set."""
         if (value := self._get(name)) is None:
             return None
         number = real(value, None, infinite=False)
@@ -183,7 +189,10 @@ class Options:
         return is_chosen or (flag is not None and real(flag, None) != 0)
 
     def steady_tolerance(self, is_complete: bool) -> float:
-        """The residual up to which Dynare accepts a steady state that the file gives."""
+        """The residual up to which Dynare accepts a steady state that the file gives.
+
+        `is_complete` says that the file's code gives every variable.
+        """
         if is_complete and self.nocheck:
             return float("inf")
         given = self._get("solve_tolf")
@@ -191,6 +200,7 @@ class Options:
         return tolerance if isinstance(tolerance, float) else _DYNARE_TOLERANCE
 
     def of_estimation(self, tuning: tuple[str, ...]) -> FileOptions:
+        """The options that define the sample and the likelihood. `tuning` is passed on."""
         folder = self._declared.folder
 
         def row(name: str) -> int | str | None:
@@ -239,7 +249,11 @@ class Options:
         )
 
     def _heteroskedastic(self) -> tuple[tuple[str, int, str, float], ...]:
-        """Where no command could ask for them with heteroskedastic_filter, they always count."""
+        """The value of `FileOptions.heteroskedastic_shocks`.
+
+        As in Dynare, a command must ask for them with heteroskedastic_filter. In a file without an
+        estimation, they always count.
+        """
         if self._command.statement and not self.is_set("heteroskedastic_filter"):
             return ()
         found: dict[tuple[str, int], tuple[str, float]] = {}
@@ -247,7 +261,7 @@ class Options:
             if isinstance(path.given, str):
                 self.refusals.append(path.given)
                 continue
-            word = "scales" if path.scales else "values"
+            word = "scales" if path.multiplies else "values"
             for row, number in path.given.items():
                 is_mixed = found.get((path.shock, row), (word,))[0] != word
                 if is_mixed or number < 0 or path.shock not in self._declared.shocks:
@@ -266,7 +280,7 @@ class Options:
         return name, self.formula("observation_trends", piece.after(len(name)))
 
     def formula(self, block: str, piece: Piece) -> sympy.Expr:
-        """One that follows the parameters."""
+        """A formula in the parameters' symbols, with any other name replaced by its value."""
 
         def resolve(word: Token) -> sympy.Expr:
             if word in self._declared.parameters:

@@ -18,10 +18,14 @@ _NUMBER_OR_CHARACTER = re.compile(r"((?:[+-] ?)?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]
 
 
 class ShockPath(NamedTuple):
-    """One that cannot be read keeps its error, for the commands that need it."""
+    """One shock's numbers by period, from one entry of a block.
+
+    If the entry cannot be read, `given` is the error's text. It is raised only by a command that
+    needs the path.
+    """
 
     shock: str
-    scales: bool  # whether its numbers are factors, rather than values
+    multiplies: bool  # whether its numbers are factors, rather than values
     given: dict[int, float] | str
     line: int
 
@@ -38,6 +42,7 @@ def unknown_path(reason: str) -> ShockPath:
 
 
 def numbers(memory: Memory, piece: Piece) -> np.ndarray:
+    """Evaluate a formula that must give finite real numbers, and return them as a vector."""
     value = memory.value(piece)
     if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
         return value.ravel("F")
@@ -65,7 +70,11 @@ def _dynare_list(text: str) -> list[str]:
 def by_period(
     evaluate: Callable[[Piece], np.ndarray], periods: Piece, values: Piece, first: int = 1
 ) -> dict[int, float]:
-    """One value serves a whole range, or all the periods. A vector has an entry for each."""
+    """Pair the lists after 'periods' and 'values'. No period may come before `first`.
+
+    Each value goes with one period or range, and a single value serves them all. A value that is a
+    vector has an entry for each period of its range.
+    """
     if _SPAN.sub("", periods.flat).strip(", "):
         raise periods.error("write the periods as whole numbers and ranges, such as 1:4 6.")
     ends = [(int(start), int(end or start)) for start, end in _SPAN.findall(periods.flat)]
@@ -94,7 +103,10 @@ def discard(paths: list[ShockPath], memory: Memory) -> None:
 def shock_paths(
     body: Sequence[Piece], memory: Memory, words: Sequence[str] = ("values",), first: int = 1
 ) -> list[ShockPath]:
-    """From 'var', 'periods' and one of `words` in turn. All words but 'values' give factors."""
+    """Read entries that each consist of 'var', 'periods' and one of `words`.
+
+    The word 'values' gives levels, and any other gives factors.
+    """
     declared, found = memory.declared, []
     known = declared.shocks + declared.deterministic
     for start in range(0, len(body), 3):

@@ -12,7 +12,10 @@ _KNOWN = manual.FIELDS.options.union(*(entry.options for entry in _ENTRIES))
 
 
 def of_command(declared: Declarations, command: Command) -> str | None:
-    """What it needs of the parameters, the data or a history is checked where those are used."""
+    """Why a command cannot be carried out, or None.
+
+    Whether it has the parameters, data or history that it needs is checked where those are used.
+    """
     entry = manual.TABLE[command.name]
     if entry.status == manual.REFUSED:
         return f"It is not supported ({entry.subject})."
@@ -33,7 +36,10 @@ def unknown_option(command: Command) -> str | None:
 
 
 def of_likelihood(declared: Declarations, command: Command) -> str | None:
-    """A smoother reads the options that an earlier estimation has left, as an estimation does."""
+    """Why the likelihood at a command cannot be evaluated, or None.
+
+    A smoother is held to the options of estimation, since it reads those that one has left.
+    """
     if "dsge_prior_weight" in declared.parameters:
         return "The parameter dsge_prior_weight asks for a DSGE-VAR, which is not supported."
     if declared.folder.has(restrictions := f"{declared.name}_prior_restrictions.m"):
@@ -50,7 +56,11 @@ def of_likelihood(declared: Declarations, command: Command) -> str | None:
 def of_options(
     declared: Declarations, command: Command, reader: str, fields: frozenset[str] = frozenset()
 ) -> str | None:
-    """Those in force, as the command `reader` takes them. `fields` are refused too."""
+    """Why the options in force cannot be followed, or None.
+
+    They are judged by the table's entry for the command `reader`. The `fields` of options_ are
+    refused too.
+    """
     if command.statement and (reason := unknown_option(command)):
         return reason
     entry, options = manual.TABLE[reader], Options(declared, command)

@@ -26,14 +26,14 @@ from jaxdsge.readers.matlab.values import Partial, Stopped, Unknown, settled
 STOCHASTIC = ("stoch_simul", "estimation")
 ESTIMATIONS = ("estimation", "method_of_moments")
 _FIND_STEADY_STATE = ("steady", "check", "resid", "stoch_simul")
-# As in Dynare 5, their parameter_set stays in force. That of shock_decomposition does not.
+# As in Dynare 5, the parameter_set of these commands stays in force, unlike shock_decomposition's.
 _KEEP_PARAMETER_SET = ("calib_smoother", "conditional_forecast", "identification")
 FOR_ESTIMATION = {name for name, e in manual.TABLE.items() if e.reach == manual.LIKELIHOOD} | {
     "estimation", "observation_trends", "data", "set_time", "unit_root_vars", "estimated_params",
     "estimated_params_init", "estimated_params_bounds", "estimated_params_remove",
     "filter_initial_state", "heteroskedastic_shocks",
 }  # fmt: skip
-_STEPS_OF_A_STATEMENT = 250
+_STEPS_OF_A_STATEMENT = 250  # what one of Dynare's counts against the limit on MATLAB's steps
 SAMPLE_LENGTH = "options_.nobs"
 
 # What a command leaves for later ones: parameters or steady-state levels by name, values such as
@@ -42,41 +42,52 @@ Results = Mapping[str, float]
 
 
 class Enough(Exception):
-    """No more of the file is run."""
+    """Raised to stop running the file, when no later statement is needed."""
 
 
 class Script:
-    """`counts` says of a command whether it is the one for which the file is read.
+    """One run of a file's statements, Dynare's and MATLAB's, which the constructor makes.
 
-    After that one, the file is run only as far as its first estimation needs, and what cannot be
-    followed there only rules out the likelihood. If none counts, all of the file is run.
-    Without `counts`, every command is wanted.
+    Args:
+        declared: The file, after its declarations have been read.
+        is_target: Whether a command is the one for which the file is read. The first such command
+            becomes `chosen`. After it, the file is run only as far as its first estimation needs,
+            and a statement that cannot be followed there rules out only the likelihood. If no
+            command is the target, or without `is_target`, all of the file is run.
+        carry_out: Called at each command, which is then the last of `commands`. If it gives no
+            results, whatever the command would set is unknown from there on.
 
-    `carry_out` is called at each command, which is then the last of `commands`. If it gives no
-    results, what the command would set is unknown from there on.
+    Attributes:
+        commands: Each command that was reached, once for each pass of a loop around it.
+        end: The state where the run stopped.
+        before_endval: The state just before the first endval.
+        run_early, run_late: The statements that ran up to the chosen command, and after it.
+        skipped: The lines that were not followed, by a description of what they hold.
+        remarks: Sentences for the notice.
+        simulates: Whether the file has a deterministic simulation.
     """
 
     def __init__(
         self,
         declared: Declarations,
-        counts: Callable[[Statement], bool] | None = None,
+        is_target: Callable[[Statement], bool] | None = None,
         carry_out: Callable[["Script"], Results | None] = lambda _: None,
     ):
-        self.declared, self._counts, self._carry_out = declared, counts, carry_out
+        self.declared, self._is_target, self._carry_out = declared, is_target, carry_out
         self.memory, self.settings = Memory(declared), Settings()
         self.commands: list[Command] = []
         self.chosen: Command | None = None
         self.before_endval: Command | None = None
-        self.run_early: set[Statement] = set()  # up to the chosen command
+        self.run_early: set[Statement] = set()
         self.run_late: set[Statement] = set()
         self.skipped = {what: list(lines) for what, lines in declared.skipped.items()}
-        self.remarks: list[str] = []  # for the notice
+        self.remarks: list[str] = []
         keywords = {statement.keyword for statement in declared.statements}
         self.simulates = not keywords.isdisjoint(manual.SIMULATIONS)
         self.skipped_matlab = self.memory.machine.skipped_lines
         self._homotopy: list[tuple[str, float | Unknown]] = []
-        self._homotopy_lines: list[int] = []  # of blocks that no `steady` has used
-        self._saved: set[str] = set()  # by save_params_and_steady_state
+        self._homotopy_lines: list[int] = []  # of the blocks that no `steady` has used
+        self._saved: set[str] = set()  # the files that save_params_and_steady_state names
         machine = self.memory.machine
         statements, machine.base.functions = nested(self._clauses())
         with contextlib.suppress(Enough, Jump):
@@ -95,6 +106,7 @@ class Script:
         self.skipped.setdefault(what, []).append(line)
 
     def _clauses(self) -> Iterator[Clause]:
+        """The file as MATLAB clauses, so that loops and branches can hold Dynare's statements."""
         for statement in self.declared.statements:
             is_matlab = statement.keyword in ("", "verbatim")
             for piece in statement.body or [statement.whole] if is_matlab else []:
@@ -105,6 +117,7 @@ class Script:
                 )
 
     def _capture(self, statement: Statement | None) -> Command:
+        """Record the state now in force, with any refusal that MATLAB code has caused."""
         machine, settings = self.memory.machine, self.settings
         settings.unread = machine.base.unread
         for line, reason in machine.undefined_calls.items():
@@ -129,6 +142,7 @@ class Script:
             self.settings.no_likelihood = str(problem)
 
     def _for_estimation(self, statement: Statement) -> bool:
+        """Follow the statement if it only prepares an estimation, and return whether it does."""
         keyword, whole, settings = statement.keyword, statement.whole, self.settings
         if keyword == "estimation" or keyword not in FOR_ESTIMATION:
             return False
@@ -164,18 +178,19 @@ class Script:
                 f"line {whole.line}: {keyword} changes the likelihood or the prior, and is not "
                 "supported. To estimate without it, take it out of the file."
             )
-            if self._counts is None:
+            if self._is_target is None:
                 self.skip(keyword, whole.line)
         return True
 
     def _setting(self, statement: Statement) -> bool:
+        """Follow the statement if it only sets values, and return whether it does."""
         keyword, whole, memory = statement.keyword, statement.whole, self.memory
-        if keyword in ("osr", "method_of_moments") and self._counts:
+        if keyword in ("osr", "method_of_moments") and self._is_target:
             memory.set_field("M_", "params", Unknown(f"{keyword} sets it", whole.line))
             raise whole.error(f"{keyword} would set the parameters, and is not supported.")
         if keyword in ("shocks", "mshocks", "endval") and "learnt_in" in statement.options:
             self.settings.no_foresight = f"line {whole.line}: learnt_in is not supported."
-            return False  # These are for a deterministic simulation alone.
+            return False  # It matters only to a deterministic simulation.
         if keyword in ("shocks", "mshocks", "initval", "endval", "histval", "homotopy_setup"):
             require_options(statement)
         if keyword == "=":
@@ -192,14 +207,14 @@ class Script:
         elif keyword == "sigma_e":
             set_covariance_matrix(statement, memory, self.settings)
         elif keyword in ("initval", "endval"):
-            if keyword == "endval":  # a deterministic run's end, but any later stoch_simul's point
+            if keyword == "endval":  # It also moves the steady state of a later stoch_simul.
                 self.settings.before_endval = self._capture(statement)
                 self.before_endval = self.before_endval or self.settings.before_endval
                 self._skip_unless_simulated(keyword, whole.line)
             for piece in statement.body:
                 self._start_value(keyword, *assignment(piece))
         elif keyword == "homotopy_setup":
-            self._homotopy = list(map(self._end_of_path, statement.body))
+            self._homotopy = list(map(self._homotopy_end, statement.body))
             self._homotopy_lines += [whole.line] * (self.chosen is None)
         elif keyword == "load_params_and_steady_state":
             self._load_values(whole)
@@ -210,20 +225,23 @@ class Script:
         return True
 
     def _add_paths(self, block: Statement) -> None:
+        """Follow an mshocks or a shocks(surprise) block."""
         multiplies = block.keyword == "mshocks"
-        paths = self.settings.foreseen if multiplies else self.settings.surprises
+        paths = self.settings.deterministic_shocks if multiplies else self.settings.surprises
         if "overwrite" in block.options:
             discard(paths, self.memory)
         found = shock_paths(block.body, self.memory, first=0 if multiplies else 1)
-        paths += [path._replace(scales=multiplies) for path in found]
+        paths += [path._replace(multiplies=multiplies) for path in found]
         if multiplies:
             self._skip_unless_simulated("deterministic shocks", block.whole.line)
-        elif self._counts or all(s.keyword != "occbin_solver" for s in self.declared.statements):
+        elif self._is_target or all(s.keyword != "occbin_solver" for s in self.declared.statements):
             self._skip_if_early("surprise shocks", block.whole.line)
 
     def _skip_unless_simulated(self, what: str, line: int) -> None:
         if not self.simulates:
-            self._skip_if_early(what + ", but for jd.perfect_foresight" * bool(self._counts), line)
+            self._skip_if_early(
+                what + ", but for jd.perfect_foresight" * bool(self._is_target), line
+            )
 
     def _skip_if_early(self, what: str, line: int) -> None:
         if self.chosen is None:
@@ -245,7 +263,8 @@ class Script:
             self.settings.unknown_guesses[name] = number
             self._skip_if_early("start values that cannot be computed", value.line)
 
-    def _end_of_path(self, piece: Piece) -> tuple[str, float | Unknown]:
+    def _homotopy_end(self, piece: Piece) -> tuple[str, float | Unknown]:
+        """The name and the final value in one row of homotopy_setup."""
         name, *ends = split_outside_brackets(piece.flat, ",")
         if len(ends) not in (1, 2):
             raise piece.error("in homotopy_setup, write 'NAME, START, END' or 'NAME, END'.")
@@ -270,6 +289,7 @@ class Script:
                 self._skip_if_early(f"names in {file} that are not declared", where.line)
 
     def _command(self, statement: Statement) -> None:
+        """Put a command's options in force, capture its state, and have it carried out."""
         keyword, line, machine = statement.keyword, statement.whole.line, self.memory.machine
         before = machine.globals["options_"]
         written = options.write_options(statement, self.memory)
@@ -279,7 +299,7 @@ class Script:
             for name, value in self._homotopy:
                 self.memory.set(name, value)
         if keyword in manual.SETUPS:
-            self.settings.setup = len(self.commands)
+            self.settings.setup_place = len(self.commands)
             edits.set_up(self.memory, self.settings)
         elif keyword == "occbin_setup":
             self.settings.set_up_surprises = list(self.settings.surprises)
@@ -293,7 +313,7 @@ class Script:
             )
         if keyword in options.LOCAL_OPTIONS:
             machine.globals["options_"] = before
-        if self.chosen is None and self._counts and self._counts(statement):
+        if self.chosen is None and self._is_target and self._is_target(statement):
             self.chosen, machine.refuses_past_limits = command, False
             self.skipped_matlab = dict(machine.skipped_lines)
             if machine.doubt is not None:
@@ -303,10 +323,12 @@ class Script:
                 )
         if self.chosen and (keyword == "estimation" or not self._estimation_lies_ahead()):
             raise Enough
-        self._leave(statement, command, self._carry_out(self))
+        self._apply_results(statement, command, self._carry_out(self))
 
-    def _leave(self, statement: Statement, command: Command, results: Results | None) -> None:
-        """What the command changes for the statements after it."""
+    def _apply_results(
+        self, statement: Statement, command: Command, results: Results | None
+    ) -> None:
+        """Apply what the command changes for the statements after it."""
         keyword, line, memory, settings = command.name, command.line, self.memory, self.settings
         entry, lacking = manual.TABLE[keyword], Unknown(f"it is a result of {keyword}", line)
         if results and SAMPLE_LENGTH in results:
@@ -317,7 +339,9 @@ class Script:
             if keyword == "steady" and results:  # The next search starts here.
                 settings.guesses |= results
         elif keyword in ESTIMATIONS + _KEEP_PARAMETER_SET:
-            values = self._foreseen(command, lacking) if results is None else results
+            values = (
+                self._estimates_without_results(command, lacking) if results is None else results
+            )
             set_estimated(
                 memory, settings, {n: values[n] for n in settings.estimated if n in values}
             )
@@ -342,7 +366,7 @@ class Script:
         elif entry.reach == manual.LATER:
             settings.no_commands = f"It may depend on the {keyword} on line {line}."
 
-    def _foreseen(self, command: Command, lacking: Unknown) -> dict[str, Number]:
+    def _estimates_without_results(self, command: Command, lacking: Unknown) -> dict[str, Number]:
         """The estimated parameters after a command that has not been carried out."""
         which = options.Options(self.declared, command).text("parameter_set")
         if command.name in ESTIMATIONS or which not in ("calibration", "prior_mean"):
@@ -355,9 +379,11 @@ class Script:
         return any(statement.keyword in FOR_ESTIMATION for statement in waiting)
 
     def _find_steady_state(self, keyword: str, line: int, found: Results) -> None:
-        """From here on, the file can read what its steady-state code sets.
+        """Store the steady state, and the parameters that its code sets, for later statements.
 
-        As in Dynare, check and stoch_simul leave their levels in oo_.dr alone.
+        The levels come from the file's steady-state code, or else from `found`, the command's
+        results, or else are unknown. As in Dynare, check, resid and stoch_simul leave
+        oo_.steady_state as it was, and only oo_.dr.ys has the levels that they find.
         """
         declared, memory = self.declared, self.memory
         use_file, apart = bool(steady_file(declared)), memory.fork()
@@ -380,7 +406,7 @@ class Script:
         if keyword in ("check", "resid", "stoch_simul") and not declared.is_first_reading:
             memory.set_field("oo_", "steady_state", before)
         elif memory.machine.doubt is None:
-            self.settings.steady = len(self.commands) - 1
+            self.settings.steady_place = len(self.commands) - 1
             self.settings.from_steady = {name: memory.get(name) for name in declared.variables}
 
 

@@ -11,38 +11,47 @@ from jaxdsge.readers.matlab.frames import State
 from jaxdsge.readers.matlab.values import Unknown
 
 Pair = tuple[str, str]
-Dated = tuple[str, int]
+Dated = tuple[str, int]  # a name and a period, such as ("y", -1)
 
 
 @dataclass
 class Settings:
     """The part of the state that is not in Dynare's structs."""
 
-    guesses: dict[str, float] = field(default_factory=dict)  # from initval and endval
-    sized: set[str] = field(default_factory=set)  # shocks and errors that a shocks block names
-    correlations: dict[Pair, float] = field(default_factory=dict)  # as last with both sizes given
-    laws: dict[str, tuple[Distribution, Piece]] = field(default_factory=dict)
-    estimated: dict[str, Estimate] = field(default_factory=dict)
-    start_from_calibration: bool = False
-    observation_trends: list[Piece] = field(default_factory=list)
-    # By name and period: what filter_initial_state gives, and what histval or a smoother gives.
-    initial_means: dict[Dated, Piece] = field(default_factory=dict)
-    history: dict[Dated, float] | Unknown | None = None
+    # Start values, from initval and endval, and from each `steady` that was carried out.
+    guesses: dict[str, float] = field(default_factory=dict)
     unknown_guesses: dict[str, Unknown] = field(default_factory=dict)
+
+    # The shocks and measurement errors that a shocks block names.
+    sized: set[str] = field(default_factory=set)
+    # Each pair's last known correlation, which M_ cannot tell while one of its sizes is zero.
+    correlations: dict[Pair, float] = field(default_factory=dict)
+    laws: dict[str, tuple[Distribution, Piece]] = field(default_factory=dict)
+
+    estimated: dict[str, Estimate] = field(default_factory=dict)
+    start_from_calibration: bool = False  # the option use_calibration
+    observation_trends: list[Piece] = field(default_factory=list)
+    initial_means: dict[Dated, Piece] = field(default_factory=dict)  # from filter_initial_state
     most_obs: int | None = None  # Dynare keeps the length of the last sample, as nobs.
-    foreseen: list[ShockPath] = field(default_factory=list)  # from shocks and mshocks
-    surprises: list[ShockPath] = field(default_factory=list)  # from shocks(surprise)
-    set_up_surprises: list[ShockPath] | None = None  # those at the last occbin_setup
     heteroskedastic: list[ShockPath] = field(default_factory=list)
-    # Of a deterministic simulation. The two places are among the script's commands.
-    before_endval: "Command | None" = None
-    steady: int | None = None  # the last command that found a steady state
-    from_steady: dict[str, float | Unknown] = field(default_factory=dict)  # not set again since
-    setup: int | None = None
-    edited_paths: str | None = None  # why the last setup's paths are not known
-    no_foresight: str | None = None
-    no_likelihood: str | None = None
-    no_commands: str | None = None  # why no later command can be carried out
+
+    history: dict[Dated, float] | Unknown | None = None  # from histval or smoother2histval
+    deterministic_shocks: list[ShockPath] = field(default_factory=list)  # from shocks and mshocks
+    surprises: list[ShockPath] = field(default_factory=list)  # from shocks(surprise)
+    set_up_surprises: list[ShockPath] | None = None  # `surprises` at the last occbin_setup
+    before_endval: "Command | None" = None  # the state just before the last endval
+    # The place in `Script.commands` of the last command that set oo_.steady_state, and the levels
+    # that it set, less those that initval or endval has replaced since.
+    steady_place: int | None = None
+    from_steady: dict[str, float | Unknown] = field(default_factory=dict)
+    setup_place: int | None = None  # the place of the last perfect_foresight_setup or simul
+
+    # Each of these holds the reason for a refusal, if there is one.
+    edited_paths: str | None = None  # of a solver, until the next setup
+    no_foresight: str | None = None  # of every later deterministic simulation
+    no_likelihood: str | None = None  # of every later likelihood
+    no_commands: str | None = None  # of every later command
+
     unread: str | None = None  # a file that could not be read, and might have set parameters
 
     def copy(self) -> "Settings":
@@ -51,12 +60,15 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Command:
-    """A statement that computes or reports. `assemble.model_at` gives the model in force."""
+    """A statement that computes or reports, with the state in force when it runs.
+
+    `assemble.model_at` builds the model of that state.
+    """
 
     statement: Statement | None  # None for the end of the file
     state: State
     settings: Settings
-    doubt: int | None = None  # the line of a condition that is unknown, and decides if it runs
+    doubt: int | None = None  # the line of an unknown condition that decides whether it runs
 
     @property
     def name(self) -> str:
@@ -68,7 +80,7 @@ class Command:
 
     @property
     def options(self) -> dict[str, str]:
-        """As written. Those that carry over from earlier statements are in the state."""
+        """The options as written. Those left by earlier statements are in `state`."""
         return self.statement.options if self.statement else {}
 
     @property

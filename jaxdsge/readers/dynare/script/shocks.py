@@ -18,7 +18,7 @@ _DISTRIBUTION = re.compile(r"distribution\s+(\w+)\s*(?:\((.*)\))?", re.IGNORECAS
 
 
 def set_covariance_matrix(statement: Statement, memory: Memory, settings: Settings) -> None:
-    """Sigma_e = [...] holds the upper or the lower triangle, in the order of varexo."""
+    """Follow Sigma_e = [...], which holds the upper or lower triangle in the order of varexo."""
     shocks, where = memory.declared.shocks, statement.whole
     written = re.fullmatch(r"\[(.*)\]", ";".join(row.flat for row in statement.body))
     rows = [split_outside_brackets(row, ", ") for row in (written[1] if written else "").split(";")]
@@ -42,17 +42,25 @@ def set_covariance_matrix(statement: Statement, memory: Memory, settings: Settin
 
 
 class ShocksBlock:
+    """One shocks block, which the constructor applies to `memory` and `settings`.
+
+    Attributes:
+        deterministic: The block's 'var', 'periods' and 'values' pieces, which are no part of the
+            stochastic model.
+    """
+
     def __init__(self, block: Statement, memory: Memory, settings: Settings):
         self._memory, self._settings = memory, settings
         self._variances: dict[str, Number] = {}
-        self._pairs: dict[Pair, tuple[Number, bool]] = {}  # and whether it is a correlation
-        self.deterministic: list[Piece] = []  # which are no part of the stochastic model
+        # Each pair's number, and whether that is a correlation rather than a covariance.
+        self._pairs: dict[Pair, tuple[Number, bool]] = {}
+        self.deterministic: list[Piece] = []
         if "overwrite" in block.options:
             settings.laws.clear()
-            discard(settings.foreseen, memory)
+            discard(settings.deterministic_shocks, memory)
             settings.correlations = dict.fromkeys(settings.correlations, 0.0)
         self._read(block)
-        settings.foreseen += shock_paths(self.deterministic, memory, first=0)
+        settings.deterministic_shocks += shock_paths(self.deterministic, memory, first=0)
         for names, *fields in groups(memory.declared):
             self._store(names, fields, block)
 
@@ -94,7 +102,10 @@ class ShocksBlock:
         self._variances[name] = variance
 
     def _store(self, names: list[str], fields: list[str], block: Statement) -> None:
-        """As in Dynare, a correlation takes the sizes at the end of its block."""
+        """Write the covariance and correlation matrices of the shocks, or of the errors.
+
+        As in Dynare, a correlation becomes a covariance by the sizes at the end of its block.
+        """
         memory, place = self._memory, {name: i for i, name in enumerate(names)}
         certain = memory.machine.certain
         covariance, correlation = (memory.array("M_", f, (len(names),) * 2) for f in fields)
@@ -123,7 +134,7 @@ class ShocksBlock:
             memory.set_field("M_", field, settled(array))
 
     def _law(self, name: str | None, where: Piece) -> None:
-        """An extension: Dynare has no such statement."""
+        """Read 'distribution NAME(...)', an extension that Dynare does not have."""
         match = _DISTRIBUTION.fullmatch(where.flat)
         if name is None or match is None:
             raise where.error(

@@ -22,8 +22,13 @@ _WITHOUT_LMMCP = "As in Dynare, the mcp tags are ignored, since the solver lacks
 _PERIOD_0 = "As in Dynare, a shock's value for period 0 has no effect. Give it in histval."
 
 
-def at_rest(declared: Declarations, command: Command, model: Model, _: Callable) -> Scenario:
-    """For a file with no simulation and no endval, whose start values are only guesses."""
+def from_steady_state(
+    declared: Declarations, command: Command, model: Model, _: Callable
+) -> Scenario:
+    """The scenario that starts and ends at the steady state.
+
+    It serves a file with no simulation and no endval, whose initval holds only guesses.
+    """
     _require_known_paths(command)
     own = Point(model)
     return _scenario(declared, command, model, own, own, [])
@@ -35,9 +40,14 @@ def of_command(
     model: Model,
     model_at: Callable[[Command], Model],
 ) -> Scenario:
-    """`command` is a solver, or the end of the file. With formulas, Dynare ends at their values."""
+    """The scenario of a solver command, or of the end of a file that has only an endval.
+
+    The two ends and the shocks are those in force at the last setup, and the parameters are those
+    of `model`, which is the solver's. `model_at` builds the model at an earlier command. As in
+    Dynare, a file with steady-state code ends at that code's values, whatever endval says.
+    """
     declared, settings = script.declared, command.settings
-    setup = command if settings.setup is None else script.commands[settings.setup]
+    setup = command if settings.setup_place is None else script.commands[settings.setup_place]
     if command.statement and (reason := refusals.of_command(declared, command)):
         raise error_at(command.line, reason)
     if setup.statement and (reason := refusals.of_command(declared, setup)):
@@ -53,7 +63,9 @@ def of_command(
     has_formulas = bool(declared.steady_formulas or model.structure.steady_function)
     if setup is not command and _reads_steady_state(model):
         if has_formulas:  # The setup has computed the steady state itself.
-            has_moved = settings.steady != settings.setup and _inputs(setup) != _inputs(command)
+            has_moved = settings.steady_place != settings.setup_place and _inputs(setup) != _inputs(
+                command
+            )
         else:
             has_moved = _field(setup, "oo_", "steady_state") != _field(
                 command, "oo_", "steady_state"
@@ -70,6 +82,7 @@ def of_command(
         return model if same and has_formulas else model_at(at)
 
     def point(at: Command) -> Point:
+        """The levels in oo_.steady_state. Those that `steady` set stay tied to its model."""
         memory, found, given = Memory(declared, at.state), at.settings.from_steady, {}
         for name in declared.variables:
             level = memory.get(name)
@@ -78,7 +91,7 @@ def of_command(
             if isinstance(level := real(level, None), Unknown):
                 raise ModelError(f"The path needs a level for {name} that is not known: {level}.")
             given[name] = level
-        place = at.settings.steady if len(given) < len(declared.variables) else None
+        place = at.settings.steady_place if len(given) < len(declared.variables) else None
         return Point(None if place is None else steady(script.commands[place]), given)
 
     is_steady = has_formulas or Options(declared, setup).is_set("endval_steady")
@@ -112,7 +125,7 @@ def _field(command: Command, struct: str, name: str) -> str:
 
 
 def _inputs(command: Command) -> tuple[object, ...]:
-    """The parameters, and the shocks' levels."""
+    """The parameters, and then the levels of varexo and varexo_det, in comparable form."""
     places = ("M_", "params"), ("oo_", "exo_steady_state"), ("oo_", "exo_det_steady_state")
     return tuple(_field(command, *place) for place in places)
 
@@ -125,11 +138,14 @@ def _scenario(
     end: Point,
     notices: list[str],
 ) -> Scenario:
+    """Complete the scenario with the shocks' paths, the lags and the number of periods."""
     settings, structure = setup.settings, model.structure
     means = shock_means(Memory(declared, setup.state))
     initial = shock_means(Memory(declared, (settings.before_endval or setup).state))
     for name in declared.deterministic:
-        if initial.get(name) != means.get(name) or any(p.shock == name for p in settings.foreseen):
+        if initial.get(name) != means.get(name) or any(
+            p.shock == name for p in settings.deterministic_shocks
+        ):
             raise ModelError(f"As in Dynare, '{name}' must be a varexo to move in a simulation.")
     lags = history.histval(settings, structure, declared, means)
     if isinstance(lags, str):
@@ -144,7 +160,9 @@ def _scenario(
             if stem in declared.shocks and state != stem
         )
     shocks = _shock_levels(setup, means)
-    if any(isinstance(path.given, dict) and 0 in path.given for path in settings.foreseen):
+    if any(
+        isinstance(path.given, dict) and 0 in path.given for path in settings.deterministic_shocks
+    ):
         notices = [*notices, _PERIOD_0]
     options = Options(declared, setup)
     periods = options.count("periods") if setup.name in ("", *manual.SETUPS) else None
@@ -155,15 +173,18 @@ def _scenario(
 
 
 def _shock_levels(setup: Command, means: Mapping[str, float]) -> dict[str, dict[int, float] | str]:
-    """A later block overwrites an earlier one, and mshocks multiplies what is there by then."""
+    """Each shock's levels by period, or the reason why they are not known.
+
+    A later block overwrites an earlier one, and mshocks multiplies what is there by then.
+    """
     found: dict[str, dict[int, float] | str] = {}
-    for path in setup.settings.foreseen:
+    for path in setup.settings.deterministic_shocks:
         levels = found.setdefault(path.shock, {})
         if isinstance(path.given, str):
             found[path.shock] = path.given
         elif isinstance(levels, dict):
             mean = means.get(path.shock, 0.0)
             for period, number in path.given.items():
-                levels[period] = number * levels.get(period, mean) if path.scales else number
+                levels[period] = number * levels.get(period, mean) if path.multiplies else number
             levels.pop(0, None)  # Dynare reads a lagged shock from an auxiliary variable instead.
     return found

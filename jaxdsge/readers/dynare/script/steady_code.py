@@ -1,6 +1,7 @@
 """Run the code that gives a steady state: NAME_steadystate.m, or a steady_state_model block.
 
-On numbers, this is what a `steady` command does. On terms, it is the code's translation.
+With numbers for the parameters, this is what a `steady` command does. With symbolic terms for them,
+it records the operations, which is how `translation` compiles the code.
 """
 
 import contextlib
@@ -19,20 +20,21 @@ from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, known, settle
 
 
 class Outcome(NamedTuple):
-    """Each entry is a number, a term or unknown."""
+    """What steady-state code returns. Each entry is a number, a symbolic term or `Unknown`."""
 
-    variables: dict[str, Any]  # those that the code gives
-    parameters: dict[str, Any]  # all
-    check: Any = 0.0  # not zero if the code has given up
+    variables: dict[str, Any]  # only those that the code sets
+    parameters: dict[str, Any]  # all of them
+    check: Any = 0.0  # not zero if the code reports that it found no steady state
 
 
 def steady_file(declared: Declarations) -> str | None:
+    """The name of the model's steady-state file, if it has one."""
     name = f"{declared.name}_steadystate.m"
     return name if declared.folder.text(name, ()) is not None else None
 
 
 def run_steady_code(memory: Memory, use_file: bool) -> Outcome:
-    """Raises `Unknown` or `Stopped` if it gives nothing at all."""
+    """Run the file, or else the block. Raises `Unknown` or `Stopped` if it gives nothing."""
     try:
         with np.errstate(all="ignore"):
             return _run_file(memory) if use_file else _run_block(memory)
@@ -52,6 +54,7 @@ def start_values(memory: Memory, guesses: Mapping[str, float]) -> dict[str, floa
 
 
 def _run_file(memory: Memory) -> Outcome:
+    """Call NAME_steadystate.m with the arguments that its signature asks for."""
     machine, declared = memory.machine, memory.declared
     name = f"{declared.name}_steadystate"
     statements, functions = machine.code(name) or ([], {})

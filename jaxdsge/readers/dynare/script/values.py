@@ -11,7 +11,19 @@ from jaxdsge.readers.matlab.values import Unknown
 
 
 class Values:
-    """`settings` go with `memory`. The priors are those of `estimation`, which may come later."""
+    """The parameters' values at one command, with the priors and the initial values.
+
+    Args:
+        memory, settings: The state at the command.
+        estimation: The settings that give the priors. They may be those of a later command.
+        estimating: Whether the command works with estimated parameters. An estimated size that the
+            file never sets then takes its initial value, and otherwise zero.
+
+    Attributes:
+        sizes: The names of all "stderr" and "corr" parameters.
+        errors: The observables that have measurement errors.
+        why_unset: For each parameter without a value, the reason.
+    """
 
     def __init__(self, memory: Memory, settings: Settings, estimation: Settings, estimating: bool):
         declared = self._declared = memory.declared
@@ -21,7 +33,8 @@ class Values:
         noise = Noise(memory, settings, estimation.estimated, estimating)
         self.errors, self.sizes, self.remarks = noise.errors, list(noise.values), noise.remarks
         self.covariances = noise.covariances
-        self.unread_mode_file: str | None = None  # why it does not give every estimated parameter
+        # Why the mode file does not give every estimated parameter, if so.
+        self.unread_mode_file: str | None = None
         self.priors = {name: entry.prior for name, entry in estimation.estimated.items()}
         given = {
             name: _parameter(memory, name, settings) for name in declared.parameters
@@ -44,7 +57,7 @@ class Values:
         return means | self.initial
 
     def start_estimation(self, mode_file: str | None) -> None:
-        """Move the estimated parameters to where Dynare starts."""
+        """Move the estimated parameters to where Dynare's estimation would start."""
         folder = self._declared.folder
         try:
             if mode_file:
@@ -61,6 +74,7 @@ class Values:
 
 
 def _parameter(memory: Memory, name: str, settings: Settings) -> Number:
+    """A parameter's value, or the most helpful reason why it has none."""
     entry = memory.get(name)
     if not (isinstance(entry, float) and math.isnan(entry)):
         return real(entry, None)
@@ -79,7 +93,7 @@ def _parameter(memory: Memory, name: str, settings: Settings) -> Number:
 
 
 def shock_means(memory: Memory) -> dict[str, float]:
-    """initval can give an exogenous variable a level, around which a shock then varies."""
+    """The nonzero levels that initval or endval has given to exogenous variables."""
     means = {}
     for name in memory.declared.shocks + memory.declared.deterministic:
         if isinstance(level := real(memory.get(name), None), Unknown):
