@@ -20,15 +20,23 @@ ITSELF = "nothing else"
 
 @dataclass(frozen=True)
 class Entry:
-    """The three sets hold its options. Those of a refused statement are all refused."""
+    """What becomes of one statement and its options.
+
+    Attributes:
+        status: `FOLLOWED`, `HARMLESS` or `REFUSED`.
+        followed, harmless, refused: Its options. Those of a refused statement are not listed.
+        kind: "command", "block", or "MATLAB" for a function that Dynare's preprocessor passes on.
+        reach: What else is refused along with a refused statement.
+        subject: What a refused statement is about, for messages.
+    """
 
     status: str
     followed: frozenset[str] = frozenset()
     harmless: frozenset[str] = frozenset()
     refused: frozenset[str] = frozenset()
-    kind: str = "command"  # or "block"; or "MATLAB" for what Dynare's preprocessor passes on
+    kind: str = "command"
     reach: str = ITSELF
-    subject: str = ""  # of a refused one
+    subject: str = ""
 
     @property
     def options(self) -> frozenset[str]:
@@ -38,7 +46,10 @@ class Entry:
 def _entries(
     status: str, names: str, followed: str = "", harmless: str = "", refused: str = "", **more: str
 ) -> dict[str, Entry]:
-    """A block's name is followed by a semicolon, and a MATLAB function's by brackets."""
+    """One entry for each of `names`. All lists are given as words between spaces.
+
+    In `names`, a semicolon follows a block, and brackets follow a MATLAB function.
+    """
     sets = [frozenset(words.split()) for words in (followed, harmless, refused)]
     entry, kinds = Entry(status, sets[0], sets[1], sets[2], **more), {";": "block", ")": "MATLAB"}
     return {
@@ -52,7 +63,7 @@ def _refused(reach: str, subject: str, names: str) -> dict[str, Entry]:
 
 
 _GRAPHS = "graph nograph nodisplay graph_format"
-_SEARCH = """maxit tolx solve_algo markowitz homotopy_steps homotopy_force_continue fsolve_options
+_SEARCH = """maxit tolx markowitz homotopy_steps homotopy_force_continue fsolve_options
     noprint non_zero"""
 _SOLVER = """solve_algo aim_solver k_order_solver dr dr_cycle_reduction_tol
     dr_cycle_reduction_maxiter dr_logarithmic_reduction_tol dr_logarithmic_reduction_maxiter
@@ -138,8 +149,10 @@ TABLE: dict[str, Entry] = {
         get_shock_stderr_by_name() set_shock_stderr_value()""",
     ),
     # Commands that compute
-    **_entries(FOLLOWED, "steady", "nocheck homotopy_mode tolf", _SEARCH),
-    **_entries(FOLLOWED, "check", "nocheck tolf", f"{_SEARCH} homotopy_mode qz_zero_threshold"),
+    **_entries(FOLLOWED, "steady", "nocheck homotopy_mode tolf solve_algo", _SEARCH),
+    **_entries(
+        FOLLOWED, "check", "nocheck tolf", f"{_SEARCH} solve_algo homotopy_mode qz_zero_threshold"
+    ),
     **_entries(FOLLOWED, "resid", harmless="non_zero"),
     **_entries(
         FOLLOWED,

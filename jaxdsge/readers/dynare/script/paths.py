@@ -14,13 +14,18 @@ from jaxdsge.readers.dynare.statements import Piece, split_outside_brackets
 from jaxdsge.readers.matlab.values import Unknown
 
 _SPAN = re.compile(r"(\d{1,18})(?:\s*:\s*(\d{1,18}))?")
+_NUMBER_OR_CHARACTER = re.compile(r"((?:[+-] ?)?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?)|.")
 
 
 class ShockPath(NamedTuple):
-    """One that cannot be read keeps its error, for the commands that need it."""
+    """One shock's numbers by period, from one entry of a block.
+
+    If the entry cannot be read, `given` is the error's text. It is raised only by a command that
+    needs the path.
+    """
 
     shock: str
-    scales: bool  # whether its numbers are factors, rather than values
+    multiplies: bool  # whether its numbers are factors, rather than values
     given: dict[int, float] | str
     line: int
 
@@ -31,7 +36,13 @@ class ShockPath(NamedTuple):
         return self.given
 
 
+def unknown_path(reason: str) -> ShockPath:
+    """Stands for paths of which not even the shocks are known."""
+    return ShockPath("", False, reason, 0)
+
+
 def numbers(memory: Memory, piece: Piece) -> np.ndarray:
+    """Evaluate a formula that must give finite real numbers, and return them as a vector."""
     value = memory.value(piece)
     if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
         return value.ravel("F")
@@ -39,17 +50,39 @@ def numbers(memory: Memory, piece: Piece) -> np.ndarray:
     raise piece.error(f"'{piece.flat}' cannot be evaluated: {cause}.")
 
 
+def _dynare_list(text: str) -> list[str]:
+    """Split a list of signed numbers and bracketed formulas. Any other text gives an empty list.
+
+    Dynare needs nothing between the entries, so "1-2" and "(a)(b)" each hold two.
+    """
+    entries, depth = list[str](), 0
+    for token in _NUMBER_OR_CHARACTER.finditer(text):
+        if depth:
+            entries[-1] += token[0]
+        elif token[1] or token[0] == "(":
+            entries.append(token[0])
+        elif token[0] not in ", ":
+            return []
+        depth += (token[0] == "(") - (token[0] == ")")
+    return entries
+
+
 def by_period(
     evaluate: Callable[[Piece], np.ndarray], periods: Piece, values: Piece, first: int = 1
 ) -> dict[int, float]:
-    """One value serves a whole range, or all the periods. A vector has an entry for each."""
+    """Pair the lists after 'periods' and 'values'. No period may come before `first`.
+
+    Each value goes with one period or range, and a single value serves them all. A value that is a
+    vector has an entry for each period of its range.
+    """
     if _SPAN.sub("", periods.flat).strip(", "):
         raise periods.error("write the periods as whole numbers and ranges, such as 1:4 6.")
     ends = [(int(start), int(end or start)) for start, end in _SPAN.findall(periods.flat)]
     limits.CELLS.check(sum(end for _, end in ends), periods.line)
     spans = [range(start, end + 1) for start, end in ends]
-    texts = list(filter(None, split_outside_brackets(values.flat, ", ")))
-    texts *= len(spans) if len(texts) == 1 else 1
+    if len(texts := _dynare_list(values.flat)) != len(spans):
+        texts = list(filter(None, split_outside_brackets(values.flat, ", ")))
+        texts *= len(spans) if len(texts) == 1 else 1
     found = [evaluate(values.part(text)) for text in texts]
     pairs = list(zip(spans, found, strict=False))
     fits = all(span and span[0] >= first and len(x) in (1, len(span)) for span, x in pairs)
@@ -58,10 +91,22 @@ def by_period(
     return {period: float(x[i % len(x)]) for span, x in pairs for i, period in enumerate(span)}
 
 
+def discard(paths: list[ShockPath], memory: Memory) -> None:
+    """Carry out the option overwrite. If its block may not run, the paths become unknown."""
+    if (line := memory.machine.doubt) is None:
+        paths.clear()
+    else:
+        reason = f"Whether earlier shocks are overwritten depends on the condition on line {line}."
+        paths[:] = [path._replace(given=reason) for path in paths]
+
+
 def shock_paths(
     body: Sequence[Piece], memory: Memory, words: Sequence[str] = ("values",), first: int = 1
 ) -> list[ShockPath]:
-    """From 'var', 'periods' and one of `words` in turn. All words but 'values' give factors."""
+    """Read entries that each consist of 'var', 'periods' and one of `words`.
+
+    The word 'values' gives levels, and any other gives factors.
+    """
     declared, found = memory.declared, []
     known = declared.shocks + declared.deterministic
     for start in range(0, len(body), 3):
