@@ -1,5 +1,6 @@
 """The likelihood as users see it."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -177,7 +178,8 @@ class Likelihood(AbstractLikelihood):
         """The same model, methods and options, on other data: usually a longer sample.
 
         The sample runs to their last row. With `prefilter`, it is their means that are taken out.
-        Trends and scales carry over by date; data without dates begin where the old ones did.
+        Trends and scales carry over by date. Data without dates begin where the old ones did,
+        unless their row numbers and values show that they begin elsewhere.
 
         Args:
             first_obs: The first row to use, from 1, or its date. By default, rows that the old
@@ -254,7 +256,8 @@ class Likelihood(AbstractLikelihood):
         Args:
             measurement_errors: Whether the observables include them, as in `Solution.simulate`.
             conditions: Paths to impose from the first period on, such as `{"r": [0.5, 0.5]}`.
-                NaN leaves a period free. An observable's path is in the data's units.
+                NaN leaves a period free, and a Series with dates is matched by them. An
+                observable's path is in the data's units.
             shocks: Those that meet the conditions. In each period they take the values that do
                 so, as surprises, while the other shocks are drawn. The result has the shocks too.
             announced: Whether agents learn the whole path in the first period, and so foresee those
@@ -265,6 +268,7 @@ class Likelihood(AbstractLikelihood):
         forecaster = Forecaster(
             self.specification, periods, draws, key, measurement_errors, scenario
         )
+        params = copy.copy(params)  # The nowcast is computed later, if it is asked for.
         solved = self._solved(params)
         last = smoother.last_state(self.specification, solved, key)
         return forecaster.estimates(

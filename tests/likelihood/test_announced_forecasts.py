@@ -58,15 +58,25 @@ def test_the_mean_is_the_foreseen_path_and_the_condition_holds_in_every_draw(lik
     assert forecast.sd["y"].min() > 0.1 and forecast.sd["r"][4] > 0.05
 
 
-def test_a_piecewise_linear_solution_foresees_its_bound_too():
-    bounded = model(f"max(-0.03, {RULE})", 1e-5)
-    likelihood = jd.Likelihood(
-        bounded, DATA, jd.PiecewiseLinear(12), jd.Inversion(conditional=True)
-    )
-    # Unconditionally the bound binds in the second period, so the rate has no slope there.
-    assert likelihood.forecast(6, draws=2)["r"][1] == pytest.approx(-0.03)
-    path = [0.0, -0.02]
-    forecast = likelihood.forecast(6, conditions={"r": path}, shocks="u", announced=True, draws=2)
+@pytest.fixture(scope="module")
+def bounded():
+    methods = jd.PiecewiseLinear(12), jd.Inversion(conditional=True)
+    return jd.Likelihood(model(f"max(-0.03, {RULE})", 1e-5), DATA, *methods)
+
+
+def test_announcing_the_bound_where_it_binds_anyway_changes_nothing(bounded):
+    free = bounded.forecast(6, draws=2)
+    assert free["r"][1] == pytest.approx(-0.03)
+    path = [np.nan, -0.03]
+    forecast = bounded.forecast(6, conditions={"r": path}, shocks="u", announced=True, draws=2)
+    assert_allclose(forecast.to_frame()[list(free)], free.to_frame(), atol=1e-9)
+    assert_allclose(forecast["u"], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", [[0.0, -0.02], [-0.0299, -0.0299]])
+def test_a_piecewise_linear_solution_foresees_its_bound_too(bounded, path):
+    """Unconditionally the bound binds in the second period, so the rate has no slope there."""
+    forecast = bounded.forecast(6, conditions={"r": path}, shocks="u", announced=True, draws=2)
     at_floor = np.flatnonzero(np.isclose(forecast["r"], -0.03))
     expected = stacked(path, at_floor, -0.03)
     assert len(at_floor) and (expected[at_floor, 3] > 0).all() and (expected[:, 2] > -0.0301).all()

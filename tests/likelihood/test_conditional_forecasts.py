@@ -1,8 +1,11 @@
 """Forecasts along given paths, and decompositions by groups of shocks, against closed forms."""
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxdsge as jd
 
@@ -32,6 +35,42 @@ def test_spare_shocks_follow_their_distribution_given_the_condition(likelihood):
     surprise, gain = 1.0 - (0.05 - 0.32), -2 * 0.01 / (0.04 + 0.09)
     assert forecast["r"][0] == pytest.approx(0.16 + gain * surprise)
     assert forecast.sd["r"][0] == pytest.approx(np.sqrt(0.01 + 2 * 0.01 * gain), rel=0.05)
+
+
+def test_a_path_with_dates_is_matched_by_them(likelihood):
+    dates = pd.period_range("2020Q1", periods=7, freq="Q")
+    dated = likelihood.with_data(pd.DataFrame(DATA, dates[:3]))
+    for index in dates[[3, 5]], dates[[3, 5]].to_timestamp():
+        forecast = dated.forecast(4, conditions={"r": pd.Series(0.5, index)}, shocks=["e_r"])
+        assert_allclose(forecast["r"], [0.5, 0.4, 0.5, 0.4], atol=1e-9)
+    with pytest.raises(jd.Error, match=r"from 2020Q3 to 2020Q4.*2020Q4 to 2021Q3"):
+        dated.forecast(4, conditions={"r": pd.Series(0.5, dates[2:4])}, shocks=["e_r"])
+
+
+def test_a_rate_is_lifted_off_its_floor_and_put_back_by_the_least_shock():
+    space = jd.StateSpace(
+        lambda s, e: 0.5 * s + e,
+        lambda s: jnp.append(s, jnp.maximum(2 * jnp.tanh(s / 2), 2 * np.tanh(-0.5))),
+        shock_covariance=1.0,
+        noise_covariance=[0.0, 1.0],
+        initial=(0.0, 1.0),
+    )
+    data = {"shadow": [-20.0], "r": [-0.9]}
+    forecast = jd.Likelihood(space, data, filter=jd.ExtendedKalman()).forecast(
+        2, conditions={"r": [0.0, 2 * np.tanh(-0.5)]}, shocks="e1"
+    )
+    assert forecast["e1"][0] == pytest.approx(10)
+    # The second shock is the lesser of its draw and -1.
+    assert forecast["e1"][1] == pytest.approx(-stats.norm.pdf(1) - stats.norm.cdf(1), abs=0.015)
+    assert forecast.quantile(0.2)["e1"][1] == pytest.approx(-1, abs=1e-6)
+
+
+@pytest.mark.thorough
+def test_a_nowcast_keeps_the_parameters_of_its_forecast(likelihood):
+    params = {"stderr e_y": 0.2}
+    forecast = likelihood.with_data(DATA | {"y": [-0.3, 0.2, np.nan]}).forecast(4, params)
+    params["stderr e_y"] = 5.0
+    assert_allclose(forecast.nowcast.sd["y"], [0.2])
 
 
 def test_exploded_paths_count_in_their_tail():

@@ -4,6 +4,7 @@ In the first period they learn the shocks that will hold the path. When other sh
 later, those still to come are revised, so that the rest of the path holds all the same.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.filters.state_space import StochasticEquation
-from jaxdsge.likelihood.smoothing.conditions import Conditions, meeting, shock_sizes
+from jaxdsge.likelihood.smoothing.conditions import Conditions, shock_sizes, shocks_meeting
 from jaxdsge.likelihood.state_space.source import Source
 
 
@@ -59,18 +60,14 @@ class AnnouncedPath:
             variables, following = self.source.foreseen(self.solved, state, shocks[1:], linear)
             return variables + trends, following
 
-        def met_from(start: Array, linear: bool) -> Array:
-            def outcome(values: Array) -> Array:
-                return path(with_free(values), linear)[0][:, fixed].ravel()
-
-            sizes = jnp.tile(shock_sizes(transition)[free], ahead)
-            return meeting(outcome, start, sizes, targets.ravel(), linear)
+        def outcome(linear: bool) -> Callable[[Array], Array]:
+            return lambda values: path(with_free(values), linear)[0][:, fixed].ravel()
 
         start, is_linear = expected[:, free].ravel(), self.solved.is_linear
-        met = met_from(start, is_linear)
-        if not is_linear:
-            # A variable at its bound has no slope, so the search starts again from beyond it.
-            met = met_from(jnp.where(jnp.isnan(met), met_from(start, True), met), False)
+        sizes = jnp.tile(shock_sizes(transition)[free], ahead)
+        met = shocks_meeting(
+            targets.ravel(), outcome(is_linear), outcome(True), start, sizes, is_linear
+        )
         shocks = with_free(met) + 0 * met.sum()  # NaN if any period's conditions cannot be met
         variables, following = path(shocks, is_linear)
         return Plan(following, jnp.pad(shocks[1:], ((0, 1), (0, 0)))), variables[0], shocks[0]

@@ -18,7 +18,12 @@ from jaxdsge.filters.particle.resampling import evenly
 from jaxdsge.filters.state_space import StochasticEquation
 from jaxdsge.likelihood.sample import Sample
 from jaxdsge.likelihood.smoothing.announced import AnnouncedPath, Plan
-from jaxdsge.likelihood.smoothing.conditions import Conditions, Scenario, meeting, shock_sizes
+from jaxdsge.likelihood.smoothing.conditions import (
+    Conditions,
+    Scenario,
+    shock_sizes,
+    shocks_meeting,
+)
 from jaxdsge.likelihood.smoothing.estimates import Estimates, in_data_units, of_draws
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.initial_state import checked_init, given_states
@@ -75,11 +80,14 @@ class ForecastKernel:
             sizes, target = shock_sizes(transition)[free], conditions.targets[period]
             active = ~jnp.isnan(target) if conditions.paired else True
 
-            def outcome(values: Array) -> Array:
-                moved = into(period).function(state, shock.at[free].set(active * values))
-                return variables(period, moved)[fixed]
+            def outcome(state: Array, shock: Array) -> Callable[[Array], Array]:
+                return lambda values: variables(
+                    period, into(period).function(state, shock.at[free].set(active * values))
+                )[fixed]
 
-            return shock.at[free].set(active * meeting(outcome, shock[free], sizes, target))
+            at_rest = outcome(source.typical_state(solved, space), transition.no_noise)
+            met = shocks_meeting(target, outcome(state, shock), at_rest, shock[free], sizes)
+            return shock.at[free].set(active * met)
 
         def by_surprise(period: Array, state: Array, shock: Array) -> tuple[Array, Array, Array]:
             shock = shock if conditions is None else controlled(period, state, shock)
@@ -167,7 +175,9 @@ class Forecaster:
         )
         times = sample.trend_origin + len(sample.data) + np.arange(periods)
         self._inputs = origin.shared, times, jax.random.key_data(as_key(key))
-        self._conditions = scenario.checked(source, self._sample, periods)
+        self._history = sample.original.iloc[-max(_SHORTEST_HISTORY, 2 * periods) :]
+        self._dates = _later(self._history.index, periods)
+        self._conditions = scenario.checked(source, sample, self._dates)
         self._names += source.shock_names if self._conditions else ()
 
     def paths(self, solved: Any, last: Any, stream: int = 0) -> np.ndarray:
@@ -186,8 +196,7 @@ class Forecaster:
                 "means do not exist from then on: see quantile(0.5)."
             )
             paths = _in_tails(paths)
-        history = self._sample.original.iloc[-max(_SHORTEST_HISTORY, 2 * len(paths)) :]
-        index = _later(history.index, len(paths))
+        history, index = self._history, self._dates
         if index.name == _AHEAD:
             history = history.set_axis(range(1 - len(history), 1))
         marginals = in_data_units(of_draws(list(paths)), self._names, self._sample)

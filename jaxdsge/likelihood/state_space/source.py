@@ -70,6 +70,10 @@ class Source(abc.ABC):
     def at_rest(self, solved: Any) -> Array:
         """The variables from which a shock decomposition measures."""
 
+    def typical_state(self, solved: Any, space: Space) -> Array:
+        """A state at which no constraint is likely to bind: the steady state, if there is one."""
+        return space.initial.mean
+
     def require_foresight(self) -> None:
         """Raise unless it has `foreseen`."""
         raise Error("announced=True needs a model's equations, which a StateSpace does not have.")
@@ -210,6 +214,9 @@ class ModelSource(Source):
 
     def at_rest(self, solved: Dynamics) -> Array:
         return self._as_measured(solved, steady_variables(solved.equations))
+
+    def typical_state(self, solved: Dynamics, space: Space) -> Array:
+        return solved.rest
 
     def trend_slopes(self, solved: Dynamics) -> Array | None:
         return self.observation.trend_slopes(solved)
