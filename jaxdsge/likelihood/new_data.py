@@ -26,9 +26,10 @@ def on_data(
             raise DataError(f"noise_covariance has {periods} periods, but the data {len(table)}.")
     else:
         table = dated(as_table(data, model.observables), model.file_options)
-    table = table.iloc[_first_position(old, table, first_obs) :]
-    table = observations(table, model.structure)
-    sample = Sample.of(table, old.presample, old.means is not None, old.logged, old.first_row)
+    position = _first_position(old, table, first_obs)
+    table = observations(table.iloc[position:], model.structure)
+    first_row = max(old.first_row, position + 1)
+    sample = Sample.of(table, old.presample, old.means is not None, old.logged, first_row)
     sample = sample._replace(in_logs=old.in_logs)
     if specification.observation.trends or any(part is not None for part in old.scales):
         sample = _on_the_same_clock(specification, sample)
@@ -50,10 +51,8 @@ def _first_position(old: Sample, table: pd.DataFrame, first_obs: int | str | Non
     if not isinstance(table.index, pd.RangeIndex):
         return int(np.argmax(table.index == start))
     # Row numbers cannot tell the whole file from one that was cut, but the values may.
-    first = old.original.iloc[0]
     for position in (table.index.get_loc(start), 0):
-        row = pd.to_numeric(table.iloc[position].reindex(first.index), errors="coerce")
-        if np.allclose(row, first, equal_nan=True):
+        if _is_same_row(old.original.iloc[0], table.iloc[position]):
             return position
     raise DataError(
         f"The old sample began in row {old.first_row} of its file, and these data have no dates. "
@@ -61,13 +60,34 @@ def _first_position(old: Sample, table: pd.DataFrame, first_obs: int | str | Non
     )
 
 
+def _is_same_row(old: pd.Series, new: pd.Series) -> bool:
+    values = pd.to_numeric(new.reindex(old.index), errors="coerce")
+    return np.allclose(values, old, equal_nan=True)
+
+
+def _old_rows(old: pd.DataFrame, new: pd.DataFrame) -> np.ndarray:
+    """For each new row, the position of the same period among the old rows, or -1."""
+    has_dates = [not isinstance(table.index, pd.RangeIndex) for table in (old, new)]
+    if all(has_dates):
+        return old.index.get_indexer(new.index)
+    if not (any(has_dates) or _is_same_row(old.iloc[0], new.iloc[0])):
+        # Row numbers serve as dates if the values bear them out, as in a rolling window.
+        rows = old.index.get_indexer(new.index)
+        first = np.argmax(rows >= 0)
+        if rows[first] >= 0 and _is_same_row(old.iloc[rows[first]], new.iloc[first]):
+            return rows
+        if new.index[0] > old.index[0]:
+            raise DataError(
+                f"These data begin in row {new.index[0] + 1}, and their values do not show which "
+                "period of the old sample that is. Give both dates, to carry over trends and scales."
+            )
+    return np.where(np.arange(len(new)) < len(old), np.arange(len(new)), -1)
+
+
 def _on_the_same_clock(specification: Specification, sample: Sample) -> Sample:
-    """With the trends and scales that the old sample has for the same dates."""
+    """The new sample, with the trends and scales that the old one has for the same periods."""
     old, index = specification.sample, sample.data.index
-    if isinstance(index, pd.RangeIndex) or isinstance(old.data.index, pd.RangeIndex):
-        rows = np.where(np.arange(len(index)) < len(old.data), np.arange(len(index)), -1)
-    else:
-        rows = old.data.index.get_indexer(index)
+    rows = _old_rows(old.original, sample.original)
     shared = np.flatnonzero(rows >= 0)
     if not len(shared):
         raise DataError(

@@ -35,6 +35,7 @@ from jaxdsge.likelihood.state_space.limits import require_fixed_limits
 from jaxdsge.likelihood.state_space.observation import Observation
 from jaxdsge.likelihood.state_space.source import ModelInputs, ModelSource, Source
 from jaxdsge.likelihood.state_space.suitability import (
+    has_size,
     limited_names,
     space_properties,
     volatility_states,
@@ -126,8 +127,7 @@ class Specification(NamedTuple):
         if isinstance(self.init, str) and self.init in NEED_KALMAN and not filter.takes_any_start:
             raise Error(_needs_kalman(self.init, type(filter).__name__))
         data, exact = self.sample.data, self.properties.exact_observables
-        incomplete = tuple(data.columns[data.isna().any()])
-        suited = filter.suited_to(self.properties._replace(incomplete_observables=incomplete))
+        suited = filter.suited_to(self._properties_in_sample())
         _require_scales_followed(suited, self.sample.scales)
         if suited.is_random and exact and not self._spans_observables():
             raise Error(
@@ -151,6 +151,16 @@ class Specification(NamedTuple):
                 "such as jd.SmolyakParticle()."
             )
         return suited
+
+    def _properties_in_sample(self) -> SpaceProperties:
+        """With the series that have gaps, and the shocks that have a size in some periods only."""
+        data, stderrs = self.sample.data, self.sample.scales.shock_stderrs
+        incomplete = tuple(data.columns[data.isna().any()])
+        properties = self.properties._replace(incomplete_observables=incomplete)
+        if stderrs is None:
+            return properties
+        usual = [has_size(self.model, self.base_values, name) for name in self.source.shock_names]
+        return properties._replace(shocks=int(np.sum((stderrs > 0).any(axis=0) | usual)))
 
     def _gaussian_filter(self) -> Filter:
         if self.properties.linear:

@@ -120,6 +120,32 @@ def test_a_files_heteroskedastic_shocks_agree_with_dynare():
     assert list(scales[29:34, 0]) == [1, 9, 9, 3, 1] and stderrs[30, 1] == 0.6
 
 
+def test_a_shock_that_acts_in_one_period_only_is_one_too_many_for_inversion():
+    model = jd.parse("""var y; varexo e covid; model; y = e + covid; end; varobs y;
+        shocks; var e; stderr 2; end; heteroskedastic_shocks; var covid; periods 3; values 9; end;""")
+    with pytest.raises(jd.Error, match="2 shocks of nonzero size for 1 series"):
+        jd.Likelihood(model, DATA, filter=jd.Inversion(), init="steady_state")
+    before = jd.Likelihood(model, DATA[:2], filter=jd.Inversion(), init="steady_state")
+    with pytest.raises(jd.Error, match="2 shocks of nonzero size for 1 series"):
+        before.with_data(DATA)
+
+
+def test_without_dates_they_carry_over_by_row_numbers_that_the_values_bear_out(likelihood):
+    data, scales = DATA.reset_index(drop=True), SCALES.reset_index(drop=True)
+    old = jd.Likelihood(likelihood.model, data, shock_scales=scales)
+    late = jd.Likelihood(likelihood.model, data[2:], shock_scales=scales)
+    for new, expected in [
+        (old.with_data(data, first_obs=3), scales[2:]),
+        (old.with_data(data[2:]), scales[2:]),
+        (old.with_data(data + 0.1), scales),
+        (late.with_data(data[2:].reset_index(drop=True)), scales[2:]),
+        (late.with_data(data), scales[2:].reindex(data.index, fill_value=1)),
+    ]:
+        assert_allclose(new.specification.sample.scales.shock_scales, expected)
+    with pytest.raises(jd.DataError, match="begin in row 3"):
+        old.with_data(data + 0.1, first_obs=3)
+
+
 def test_they_carry_over_to_other_data_by_date(likelihood):
     earlier = jd.Likelihood(likelihood.model, DATA[:5], shock_scales=SCALES)
     later = pd.DataFrame(DATA.to_numpy(), DATES + 1, ["y"])

@@ -39,6 +39,7 @@ class ShockForm:
         self.factor = matmul(transition.factor, self._chosen)
         self._rescaled = None
         if space.shock_factors is not None:
+            self.has_spare_noise |= (idle[:, None] & (space.shock_factors != 0)).any()
             usual = inverse_and_log_determinant(self._chosen.T @ self.factor)[0] @ self._chosen.T
             self._rescaled = usual @ space.shock_factors @ self._chosen
         self._impact = matmul(space.impact, self._chosen) if transition.additive else None

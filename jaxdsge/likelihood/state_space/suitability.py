@@ -21,18 +21,21 @@ from jaxdsge.numerics.probability.distributions import Normal
 from jaxdsge.solvers.piecewise.switches import switches
 
 
+def has_size(model: Model, values: Params, name: str) -> bool:
+    """Whether a shock's or an error's standard deviation is nonzero, or is estimated."""
+    size = symbols.stderr_name(name)
+    return bool(values[size] or size in model.estimated)
+
+
 def space_properties(
     model: Model, values: Params, linear: bool, data: pd.DataFrame | None = None
 ) -> SpaceProperties:
     """It raises if no filter could serve. Gaps in `data` may make room for more observables."""
 
-    def active(names: tuple[str, ...]) -> list[str]:
-        sizes = {name: symbols.stderr_name(name) for name in names}
-        return [name for name, size in sizes.items() if values[size] or size in model.estimated]
-
     structure = model.structure
     names, observables = structure.measurement_errors, structure.observables
-    shocks, errors = active(structure.shocks), active(names)
+    shocks = [name for name in structure.shocks if has_size(model, values, name)]
+    errors = [name for name in names if has_size(model, values, name)]
     lags = sum(state not in structure.shocks for state in structure.states)
     if (where := _singular_part(data, len(observables), len(shocks + errors), lags)) is not None:
         observed = ", ".join(f"{e.name} on line {e.line}" for e in structure.measurements)
