@@ -33,7 +33,7 @@ class AbstractLikelihood(abc.ABC):
     A subclass sets the attributes, and implements the three abstract members.
 
     Attributes:
-        model, solver, data: What it was made from. A state space of the user's has no solver.
+        model, solver, data: The likelihood's parts. A state space of the user's has no solver.
         criterion: The pure function that gives its values.
         base_values: Every parameter's value by name, where a call gives none.
     """
@@ -68,7 +68,7 @@ class AbstractLikelihood(abc.ABC):
     def batch(self, params: Params, *, key: Key = 0) -> np.ndarray:
         """The log density for arrays of values, broadcast together, on all devices.
 
-        A particle filter draws afresh for each vector, unless it has `fixed_random_numbers`.
+        A particle filter draws new numbers for each vector, unless it has `fixed_random_numbers`.
         """
         self._check_key(key)
         evaluation, shape = self._evaluate_batch(params, key)
@@ -101,7 +101,7 @@ class AbstractLikelihood(abc.ABC):
     @property
     @abc.abstractmethod
     def data_identity(self) -> list[bytes]:
-        """What this is a density of. Marginal likelihoods are comparable only if it is equal."""
+        """The data that this is a density of. Only equal data make marginal likelihoods compare."""
 
     @property
     def approximation(self) -> str | None:
@@ -112,14 +112,14 @@ class AbstractLikelihood(abc.ABC):
         """Say so if a key was given that has no effect."""
 
     def _inspect(self, evaluation: Evaluation, params: Params | None) -> None:
-        """Look at the result of a plain call."""
+        """Warn or raise about the result of a call outside compiled code."""
         self.warn_if_doubtful(evaluation)
 
     def _inspect_batch(self, evaluation: Evaluation, params: Params) -> None:  # noqa: B027
-        """Look at the results of a batch."""
+        """Warn or raise about the results of a batch."""
 
     def _evaluate_batch(self, params: Params | None, key: Key) -> tuple[Evaluation, tuple]:
-        """A row for each of the values, broadcast together; and their shape."""
+        """An evaluation with a row for each vector of the broadcast values, and their shape."""
         values = self.parameter_values(params)
         columns = [values[name] for name in self.model.structure.parameters]
         if is_traced(columns):
@@ -138,7 +138,7 @@ class AbstractLikelihood(abc.ABC):
         return self._evaluate_rows(table.reshape(count, len(columns)), key, runs), shape
 
     def _evaluate_rows(self, vectors: np.ndarray, key: Key, runs: np.ndarray) -> Evaluation:
-        """`runs` numbers each row's random draws, if there are any."""
+        """Evaluate each row. Under a random filter, rows with equal `runs` share their draws."""
         criterion = self.criterion
         runner = BatchRunner(call, criterion, criterion.workload, len(vectors))
         if not criterion.is_random:

@@ -21,15 +21,17 @@ from jaxdsge.status import Status
 
 _RUNS = 5  # of a particle filter, for its Monte Carlo error
 TOLERATED = 1.0  # in log-likelihood: the factor of e at which a Bayes factor starts to count
-_LEAST_SHARE = 0.01  # of the periods outside the bounds, to matter by itself
+_LEAST_SHARE = 0.01  # A state that is outside its bounds in this share of the periods is a problem.
 
 
 class _Value(NamedTuple):
+    """The log-likelihood by one method, as a mean over runs if the filter is random."""
+
     method: str
     value: float
     error: float  # the standard deviation of one run
     problem: str = ""  # why there is no value, or none to trust
-    stays_gaussian: bool = False
+    stays_gaussian: bool = False  # The finer filter is Gaussian too.
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,11 +72,13 @@ def check(
     filter_too: bool = True,
     known: Evaluation | None = None,
 ) -> Accuracy:
-    """Without `filter_too`, the caller has compared the filter with an exact one already.
+    """Compare the log-likelihood at `theta` with that of a finer solution and a finer filter.
 
-    `known` is the evaluation at `theta`, if the filter is not random. It saves compiling that.
+    Args:
+        filter_too: False if the caller has compared the filter with an exact one already.
+        known: The evaluation at `theta`, if the filter is not random. It saves compiling that.
     """
-    with muted():  # The advice says what matters of them.
+    with muted():  # The advice covers any warnings that matter.
         method = "" if filter_too else filter_checks.label(specification.filter)
         if known is None or Status(int(known.status)).failed:
             given = _value(specification, method, theta, key, required=True)
@@ -117,9 +121,9 @@ def check(
         if share > 0:
             text = f"The filtered {name} is outside its bounds in {share:.1%} of the periods."
             (problems if share >= _LEAST_SHARE else remarks).append(f"{text} Widen them.")
-    verdict = problems or [f"No row moves the log-likelihood by more than {TOLERATED:g}."]
+    conclusions = problems or [f"No row moves the log-likelihood by more than {TOLERATED:g}."]
     changes = [*table["change"].tolist(), np.nan]
-    return Accuracy(changes[1], changes[2], outside, not problems, (*verdict, *remarks), table)
+    return Accuracy(changes[1], changes[2], outside, not problems, (*conclusions, *remarks), table)
 
 
 def with_finer_solution(specification: Specification, theta: Any) -> float:
@@ -135,6 +139,7 @@ def _value(
     key: Key,
     required: bool = False,
 ) -> _Value:
+    """Evaluate at `theta`. A failure raises if the value is `required`, and is otherwise noted."""
     criterion, runs = specification.criterion(), []
     for run in range(_RUNS if criterion.is_random else 1):
         runs.append(evaluate(criterion, theta, key, run))
@@ -165,7 +170,11 @@ def _finer_solution(specification: Specification, given: _Value, theta: Any, key
 
 
 def _finer_filter(specification: Specification, given: _Value, theta: Any, key: Key) -> _Value:
-    """A particle filter if one is precise enough, since a higher level stays Gaussian."""
+    """The value by a more accurate filter.
+
+    A Gaussian filter is compared with a particle filter if one is precise enough, since a higher
+    level would still be Gaussian.
+    """
     current = specification.filter
     if not current.is_random and exactness.approximation(specification) is None:
         return given._replace(method="exact already")
@@ -181,9 +190,9 @@ def _finer_filter(specification: Specification, given: _Value, theta: Any, key: 
         if other is None:
             continue
         result = _value(other, filter_checks.label(other.filter), theta, key)
-        # Noise pulls a particle filter's value down, so one far above ours tells in spite of it.
-        tells = result.error < TOLERATED or result.value - given.value > 2 * result.error
-        if current.is_random or (other.filter.is_random and tells):
+        # Noise pulls a particle filter's value down, so one far above ours counts even if noisy.
+        is_informative = result.error < TOLERATED or result.value - given.value > 2 * result.error
+        if current.is_random or (other.filter.is_random and is_informative):
             return result
         if not other.filter.is_random:
             doubt = f"Particle filters were too noisy: {', '.join(noisy)}." if noisy else ""
@@ -197,6 +206,7 @@ def _finer_filter(specification: Specification, given: _Value, theta: Any, key: 
 def _outside(
     specification: Specification, theta: Any, key: Key, known: Evaluation | None
 ) -> dict[str, float]:
+    """By state of the grid, the share of the periods in which its filtered mean is off the grid."""
     model, solver, criterion = specification.model, specification.solver, specification.criterion()
     if not (isinstance(solver, GlobalSolver) and model.policies):
         return {}

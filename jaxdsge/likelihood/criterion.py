@@ -33,11 +33,13 @@ class Evaluation(NamedTuple):
     # On a grid, four rows by its states: the lowest and highest values visited, then the bounds.
     ranges: Any = None
     particles: ParticleDiagnostics | None = None
-    persistence: Any = None  # of simulated samples: the share of their start that they keep
+    persistence: Any = None  # for simulated moments: the share of its start that a sample keeps
 
 
 @storable
 class Gradient(NamedTuple):
+    """An evaluation with its derivatives."""
+
     evaluation: Evaluation
     gradient: Any  # zero for a failed vector, whose NaNs must not reach those of others
     contributions: Any  # what standard errors need: for a likelihood, its terms by period
@@ -57,7 +59,7 @@ class Criterion(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, theta: Array, key: Any = None) -> Evaluation:
-        """At a vector of all the model's parameters. Only one that `is_random` needs the key."""
+        """Evaluate at a vector of all the parameters. The key matters only if `is_random`."""
 
     @abc.abstractmethod
     def gradient(self, active: tuple[int, ...], theta: Array) -> Gradient:
@@ -75,7 +77,7 @@ class Criterion(eqx.Module):
 
 
 def run_key(criterion: Criterion, key: Key, run: Any = 0) -> Array | None:
-    """The key's data for one of a random criterion's independent runs, which are numbered."""
+    """The raw key for the independent run with this number; None unless the criterion is random."""
     if not criterion.is_random:
         return None
     return jax.random.key_data(jax.random.fold_in(as_key(key), run))
@@ -90,7 +92,7 @@ _compiled_call = jax.jit(call)
 
 
 def evaluate(criterion: Criterion, theta: Any, key: Key = 0, run: int = 0) -> Evaluation:
-    """At one vector, in compiled code, and divided among the devices if that pays."""
+    """Evaluate one vector in compiled code, divided among the devices if that pays."""
     arguments = criterion, theta, run_key(criterion, key, run)
     sharding = division(criterion.workload, 1)
     if sharding.devices == 1 or is_tracing() or is_traced(arguments):

@@ -26,7 +26,7 @@ _PRIOR_DRAWS, _PRIOR_TAIL = 40, 0.1
 
 
 class Scale(NamedTuple):
-    """By series, in the linear solution."""
+    """The level and the variation of each series, under the first-order solution."""
 
     level: np.ndarray  # at the steady state
     spread: np.ndarray  # the standard deviation within a sample that starts there
@@ -42,7 +42,10 @@ def warn_about_scale(
     near: Anchor,
     linear: bool,
 ) -> None:
-    """`data` are as the filter sees them, and `near` is the steady state at `theta`."""
+    """Warn about each series whose mean or spread is far from what the model can give.
+
+    `data` are in the filter's units, and `near` is the steady state at `theta`.
+    """
     judged = data.count() >= _FEWEST_VALUES
     judged = (judged & ~data.columns.isin([name for name, _ in observation.trends])).to_numpy()
 
@@ -56,16 +59,18 @@ def warn_about_scale(
     with np.errstate(all="ignore"):
         mean = np.full(len(judged), np.nan) if demeaned else data.mean().to_numpy()
         spread = data.std().to_numpy()
-        slips = np.where(judged, _slips(mean, spread, calibrated), "")
-        if any(slips) and model.estimated:
+        mismatches = np.where(judged, _mismatches(mean, spread, calibrated), "")
+        if any(mismatches) and model.estimated:
             scales = [calibrated, *filter(None, map(scale_at, _plausible_vectors(model, theta)))]
-            slips = np.where(_within_reach(mean, spread, calibrated, scales, slips), "", slips)
+            mismatches = np.where(
+                _within_reach(mean, spread, calibrated, scales, mismatches), "", mismatches
+            )
     sentences = [
         f"'{name}' has {_described('mean', mean[i], spread[i], demeaned)} in the data, but "
         f"{_described('steady state', calibrated.level[i], calibrated.spread[i], demeaned)} "
-        f"in the model. {_QUESTIONS[slips[i]]}"
+        f"in the model. {_QUESTIONS[mismatches[i]]}"
         for i, name in enumerate(data.columns)
-        if slips[i]
+        if mismatches[i]
     ]
     if sentences:
         warn(f"The data's scale is far from the model's. {' '.join(sentences)}")
@@ -78,7 +83,7 @@ def model_scale(
     theta: np.ndarray,
     near: Anchor,
 ) -> Scale | None:
-    """None if there is no unique stable solution."""
+    """The scale of these series in a sample of `periods`; None without a unique stable solution."""
     with concretely():
         status, variables, transition, impact, errors = jax.device_get(
             _linear_solution(structure, theta, near)
@@ -122,8 +127,8 @@ _QUESTIONS = {
 }
 
 
-def _slips(mean: np.ndarray, spread: np.ndarray, scale: Scale) -> np.ndarray:
-    """For each series, the key of a question, or an empty string."""
+def _mismatches(mean: np.ndarray, spread: np.ndarray, scale: Scale) -> np.ndarray:
+    """For each series, the key in `_QUESTIONS` of the way in which it is off, or ""."""
     ratio, (least, most) = spread / scale.spread, _ANNUAL_RATIOS
     both = np.array([mean / scale.level, ratio])
     annual = [((least < r) & (r < most)).all(axis=0) for r in (both, 1 / both)]
@@ -138,7 +143,7 @@ def _slips(mean: np.ndarray, spread: np.ndarray, scale: Scale) -> np.ndarray:
 
 
 def _within_reach(
-    mean: np.ndarray, spread: np.ndarray, scale: Scale, scales: list[Scale], slips: np.ndarray
+    mean: np.ndarray, spread: np.ndarray, scale: Scale, scales: list[Scale], mismatches: np.ndarray
 ) -> np.ndarray:
     """Whether estimation could close the gap, so that the calibration is only a rough start."""
     ends = (_PRIOR_TAIL, 1 - _PRIOR_TAIL)
@@ -147,13 +152,14 @@ def _within_reach(
     gap = np.abs(mean - np.clip(mean, lowest, highest))
     ratio = spread / np.clip(spread, least, most)
     return np.select(
-        [slips == "spread", slips == "annual"],
+        [mismatches == "spread", mismatches == "annual"],
         [(ratio > 1 / 3) & (ratio < 3), (gap == 0) | (ratio == 1)],
         gap < _FAR_MEAN * np.maximum(scale.reach, spread),
     )
 
 
 def _plausible_vectors(model: Model, theta: np.ndarray) -> np.ndarray:
+    """Copies of `theta` whose estimated parameters are drawn from their priors or bounds."""
     generator, vectors = np.random.default_rng(0), np.tile(theta, (_PRIOR_DRAWS, 1))
     for name, prior in model.priors.items():
         column = vectors[:, model.structure.parameters.index(name)]

@@ -15,8 +15,9 @@ from jaxdsge.likelihood.state_space.suitability import volatility_states
 from jaxdsge.numerics.probability.distributions import all_normal
 
 QUASI = "quasi-likelihood"
-# Without such draws, a second set of shocks that fits the data is met too rarely for a chain or a
-# measurement of the noise to notice. Each period adds about this share over N to the variance.
+# The twisted filter's share of defensive draws. Without them, a second set of shocks that fits the
+# data is met too rarely for a chain or a measurement of the noise to notice. With N particles, each
+# period adds about this share over N to the variance.
 _DEFENSIVE = 0.03
 
 
@@ -45,6 +46,7 @@ def approximation(specification: Specification) -> str | None:
 
 
 def quasi(filter: Filter) -> str:
+    """The clause that says why a deterministic filter gives only a quasi-likelihood."""
     name = type(filter).__name__
     if isinstance(filter, PiecewiseKalman):
         return (
@@ -101,7 +103,7 @@ def with_particles(specification: Specification, count: int) -> Specification:
 
 
 def missed_by_gaussian_filters(specification: Specification) -> str | None:
-    """What in the model they learn next to nothing about, if anything."""
+    """The part of the model that Gaussian filters learn next to nothing about, if there is one."""
     if not specification.properties.linear and (
         hidden := volatility_states(specification.model.structure)
     ):
@@ -110,7 +112,7 @@ def missed_by_gaussian_filters(specification: Specification) -> str | None:
 
 
 def with_default_filter(specification: Specification) -> Specification:
-    """With an exact filter, if the user named none and a Gaussian one would be far off."""
+    """Switch to an exact filter, if the user named none and a Gaussian one would be far off."""
     if not (
         specification.filter_is_default and (cause := missed_by_gaussian_filters(specification))
     ):

@@ -34,7 +34,7 @@ def of_file(
     init: Init | None,
     params: Params | None,
 ) -> Specification:
-    """By `model.file_options`. Each argument that is not None overrides them."""
+    """The specification that `model.file_options` give. Any argument but None overrides them."""
     require_observables(model)
     order = model.file_options.estimate_order
     return _specified(model, file_sample(model, data), solver, order, filter, init, params)
@@ -51,7 +51,10 @@ def of_data(
     prefilter: bool | None,
     first_obs: int | None,
 ) -> Specification:
-    """As `of_file`, but the data are the sample: the file's limits must hold for them already."""
+    """The specification for data that are the sample already: the file's limits do not cut them.
+
+    The other options follow the file, as in `of_file`.
+    """
     require_observables(model)
     options, table = model.file_options, observations(data, model.structure)
     if first_obs is None:
@@ -80,6 +83,7 @@ def _specified(
     init: Init | None,
     params: Params | None,
 ) -> Specification:
+    """Fill in the solver, the filter, the start and the scales from the file's options."""
     options = model.file_options
     if solver is None and order:
         needs_linear = isinstance(filter, Filter) and filter.needs_linear_model
@@ -98,7 +102,7 @@ def _specified(
 
 
 def file_scales(model: Model, sample: Sample, init: Init) -> Scales:
-    """The sample's, with those of the file's heteroskedastic_shocks.
+    """The sample's scales, with those of the shocks taken from the file's heteroskedastic_shocks.
 
     As in Dynare, the first row keeps the usual sizes where `init` gives its whole distribution.
     """
@@ -112,13 +116,14 @@ def file_scales(model: Model, sample: Sample, init: Init) -> Scales:
 
 
 def dated(table: pd.DataFrame, options: FileOptions) -> pd.DataFrame:
-    """With the dates of the file's set_time, if it has none of its own."""
+    """The table with the dates of the file's set_time, if it has no dates of its own."""
     if options.initial_period and isinstance(table.index, pd.RangeIndex):
         return table.set_axis(pd.period_range(_period(options.initial_period), periods=len(table)))
     return table
 
 
 def file_sample(model: Model, data: Data | None) -> Sample:
+    """The rows that the file's estimation uses, from `data` or else from its datafile."""
     options = model.file_options
     table = dated(_table(data, options, model.observables), options)
     first, last = _sample_rows(table.index, options)
@@ -132,14 +137,17 @@ def file_sample(model: Model, data: Data | None) -> Sample:
 
 
 def measurement_options(options: FileOptions) -> list[str]:
-    """Those that change what the data are taken to measure."""
+    """The names of the file's options that change what the data are taken to measure."""
     return ["loglinear"] * options.loglinear + ["observation_trends"] * bool(
         options.observation_trends
     )
 
 
 def _first_row_of_sample(index: pd.Index, options: FileOptions) -> int:
-    """In the data file. Data that may or may not have been cut to the file's sample are refused."""
+    """The row of the data file, counted from 1, in which these data begin.
+
+    Data that may or may not have been cut to the file's sample are refused.
+    """
     if not options.has_estimation:
         return 1
     counts_rows = options.observation_trends or options.heteroskedastic_shocks
@@ -197,7 +205,7 @@ def _sample_rows(index: pd.Index, options: FileOptions) -> tuple[int, int]:
 
 
 def row_of(option: str, limit: object, index: pd.Index, default: int) -> int:
-    """Counted from 1, for a limit that is such a row already, or a date."""
+    """The row, counted from 1, that `limit` names by its number or by its date."""
     if limit is None or isinstance(limit, int | np.integer):
         return default if limit is None else int(limit)
     limit = str(limit)

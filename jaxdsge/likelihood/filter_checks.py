@@ -36,7 +36,7 @@ class Slices(Paths):
 def by_period(
     criterion: FilterCriterion, theta: Array, key: Any
 ) -> tuple[Evaluation, Array, Array]:
-    """With the likelihood's contributions, and the filtered mean's place on the grid."""
+    """The evaluation, and by period the log-likelihood and the filtered mean's grid coordinates."""
     run = criterion.run(criterion.source.solve(theta, criterion.shared), key)
     return run.evaluation, run.filtered.contributions, run.filtered.watched
 
@@ -49,6 +49,7 @@ def require_success(specification: Specification, evaluation: Evaluation) -> Non
 
 
 def warn_if_doubtful(specification: Specification, evaluation: Evaluation, where: str = "") -> None:
+    """Warn of a clipped covariance, of states off the grid, and of particles that collapsed."""
     status = Status(int(evaluation.status))
     if status == Status.COVARIANCE_CLIPPED:
         warn(status.advice)
@@ -74,12 +75,14 @@ def date(index: pd.Index, period: int) -> str:
 
 
 def collapsed(ess: np.ndarray, filter: Filter) -> np.ndarray:
+    """By period, whether the effective sample is too small for the likelihood to be trusted."""
     return ess < min(_COLLAPSED, getattr(filter, "particles", 0) / 10)
 
 
 def warn_about_particles(
     particles: ParticleDiagnostics, filter: Filter, index: pd.Index, where: str = ""
 ) -> None:
+    """Warn if the effective sample collapsed, or if many particles left the model's domain."""
     ess, undefined = map(np.asarray, particles)
     periods = np.flatnonzero(collapsed(ess, filter))
     if len(periods):
@@ -109,7 +112,7 @@ def label(method: object) -> str:
 
 
 def warn_about_best_vector(batch: Evaluation, filter: Filter, index: pd.Index) -> None:
-    """At poor vectors, the particles collapse as a matter of course."""
+    """Warn about a batch's best vector only, since at poor ones the particles always collapse."""
     if batch.particles is not None and np.isfinite(batch.value).any():
         best = jax.tree.map(lambda rows: rows[np.argmax(batch.value)], batch.particles)
         warn_about_particles(best, filter, index, ", even for the batch's best vector")

@@ -29,6 +29,8 @@ class FilterRun(NamedTuple):
 
 
 class FilterCriterion(Criterion):
+    """The log-likelihood: `source` turns the parameters into a space, which `filter` runs on."""
+
     source: Source = eqx.field(static=True)
     filter: Filter = eqx.field(static=True)
     presample: int = eqx.field(static=True)
@@ -42,9 +44,9 @@ class FilterCriterion(Criterion):
         return self.run(self.source.solve(theta, self.shared), key).evaluation
 
     def gradient(self, active: tuple[int, ...], theta: Array) -> Gradient:
-        """In reverse through the filter, since forward mode would repeat it for each parameter.
+        """Differentiate the filter in reverse, since forward mode repeats it for each parameter.
 
-        Through the solution, the solver says which mode suits it.
+        The solution is differentiated in the mode that its solver prefers.
         """
         if self.is_random:
             raise Error(NO_GRADIENT)
@@ -90,7 +92,10 @@ class FilterCriterion(Criterion):
 
 
 def _in_forward_mode(function: Callable[[Array], Any], point: Array) -> Callable[[Array], Any]:
-    """`function`, for this point alone, with its Jacobian worked out beforehand."""
+    """A stand-in for `function` that holds at this point alone, with its Jacobian precomputed.
+
+    Reverse mode then passes through that Jacobian, and never through `function` itself.
+    """
 
     def parts(point: Array) -> tuple[Any, tuple]:
         both = eqx.partition(function(point), eqx.is_inexact_array)

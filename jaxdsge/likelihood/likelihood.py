@@ -149,6 +149,7 @@ class Likelihood(AbstractLikelihood):
 
     @classmethod
     def of(cls, specification: Specification) -> "Likelihood":
+        """The likelihood of a specification that has been checked already."""
         likelihood = cls.__new__(cls)
         likelihood._build(specification)  # noqa: SLF001 (It is this class's own.)
         return likelihood

@@ -17,7 +17,7 @@ from jaxdsge.readers.observations import as_table, observations
 def on_data(
     specification: Specification, data: Any, first_obs: int | str | None = None
 ) -> Specification:
-    """See `Likelihood.with_data`."""
+    """The specification with a sample made from `data`. See `Likelihood.with_data`."""
     model, old = specification.model, specification.sample
     if specification.solver is None:
         table = table_for_state_space(data, list(old.data))
@@ -39,7 +39,10 @@ def on_data(
 
 
 def _first_position(old: Sample, table: pd.DataFrame, first_obs: int | str | None) -> int:
-    """Rows that `first_obs` kept out of the old sample stay out."""
+    """Where in `table` the new sample begins, counted from 0.
+
+    Unless `first_obs` is given, the rows that were kept out of the old sample stay out.
+    """
     if first_obs is not None:
         row = row_of("first_obs", first_obs, table.index, 1)
         if not 1 <= row <= len(table):
@@ -79,7 +82,7 @@ def _old_rows(old: pd.DataFrame, new: pd.DataFrame) -> np.ndarray:
         if new.index[0] > old.index[0]:
             raise DataError(
                 f"These data begin in row {new.index[0] + 1}, and their values do not show which "
-                "period of the old sample that is. Give both dates, to carry over trends and scales."
+                "period of the old sample that is. Its trends and scales need dates in both."
             )
     return np.where(np.arange(len(new)) < len(old), np.arange(len(new)), -1)
 
@@ -103,7 +106,7 @@ def _on_the_same_clock(specification: Specification, sample: Sample) -> Sample:
 
 
 def _with_suited_filter(specification: Specification) -> Specification:
-    """The same filter. If the library chose one that these data rule out, it chooses again."""
+    """Keep the filter. If it was a default, and these data rule it out, choose another."""
     is_default = specification.filter_is_default
     try:
         with muted():  # Any warning was given when the filter was first named.

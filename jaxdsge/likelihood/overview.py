@@ -10,6 +10,7 @@ from jaxdsge.report.page import Rows
 
 
 def rows(specification: Specification) -> Rows:
+    """The labelled facts that a notebook shows for a likelihood. Empty ones are left out."""
     data, presample = specification.sample.data, specification.sample.presample
     periods = [f"{len(data):,}"]
     if not isinstance(data.index, pd.RangeIndex):

@@ -25,7 +25,10 @@ _RUN_IN = 200
 def replicated_data(
     specification: Specification, solved: Any, count: int, generator: np.random.Generator
 ) -> np.ndarray:
-    """Data sets x periods x observables, in the filter's units and with their gaps and scales."""
+    """Simulate `count` data sets, with the gaps and the scales of the likelihood's own.
+
+    The result is data sets x periods x observables, in the filter's units.
+    """
     source, sample, run_in = specification.source, specification.sample, 0
     init, periods = specification.init, len(sample.data)
     if isinstance(init, str) and init in ("wide", "diffuse"):

@@ -10,7 +10,10 @@ from jaxdsge.likelihood.scales import Scales
 
 
 class Sample(NamedTuple):
-    """`data` is what is left after taking logarithms, if `logged`, and then taking out `means`."""
+    """The data in the filter's units, with what is needed to restore the user's.
+
+    `data` is what is left after taking logarithms, if `logged`, and then taking out `means`.
+    """
 
     data: pd.DataFrame
     presample: int = 0
@@ -29,6 +32,7 @@ class Sample(NamedTuple):
         logged: bool = False,
         first_row: int = 1,
     ) -> "Sample":
+        """The sample for data in the user's units. With `prefilter`, their means are taken out."""
         require_count("presample", presample, 0)
         if presample >= len(data):
             raise DataError(f"A presample of {presample} leaves none of the {len(data)} rows.")
@@ -49,7 +53,7 @@ class Sample(NamedTuple):
 
     @property
     def trend_origin(self) -> float:
-        """The first row's time. Demeaned data go with a demeaned trend."""
+        """The first row's time in the observation trends. Demeaned data get a demeaned trend."""
         return float(self.first_row) if self.means is None else (1 - len(self.data)) / 2
 
     @property

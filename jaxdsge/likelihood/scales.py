@@ -13,9 +13,10 @@ from jaxdsge.filters.state_space import Space
 
 
 class Scales(NamedTuple):
-    """Each array has a row for each row of the data, or is None. Correlations do not change.
+    """Known changes in the sizes of the shocks and errors. Their correlations do not change.
 
-    Agents do not know the scales: the solution is that of the usual sizes.
+    Each array has a row for each row of the data, or is None. Agents do not know the scales: the
+    solution is that of the usual sizes.
 
     Attributes:
         error_scales: By observable, what multiplies its measurement error.
@@ -28,6 +29,7 @@ class Scales(NamedTuple):
     shock_stderrs: Any = None
 
     def applied_to(self, space: Space) -> Space:
+        """The space with a factor of the errors' and of the shocks' covariance for each period."""
         if self.error_scales is not None:
             factors = self.error_scales[:, :, None] * space.measurement.factor
             space = replace(space, error_factors=factors)
@@ -44,7 +46,7 @@ class Scales(NamedTuple):
         return replace(space, shock_factors=factors)
 
     def in_rows(self, rows: np.ndarray) -> "Scales":
-        """Those of these rows. The row -1 stands for a period with the usual sizes."""
+        """The scales of these rows. The row -1 stands for a period with the usual sizes."""
         return Scales._make(
             None if part is None else np.where(rows[:, None] < 0, usual, part[rows])
             for part, usual in zip(self, (1.0, 1.0, np.nan), strict=True)

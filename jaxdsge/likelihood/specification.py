@@ -52,12 +52,12 @@ from jaxdsge.solvers.driver import set_up_for_estimation, solve_on_devices
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.solver import Solver, require_solver
 
-# With more, the sparse rule's negative weights often make a third-order covariance indefinite.
+# With more states, the sparse rule's negative weights often make a cubic's covariance indefinite.
 _MOST_STATES_FOR_CUBICS = 16
 
 
 class Specification(NamedTuple):
-    """Get one from `of_model` or `of_state_space`."""
+    """The checked parts of a likelihood, as `of_model` or `of_state_space` puts them together."""
 
     model: Model
     solver: Solver | None  # None for a state space of the user's
@@ -69,12 +69,12 @@ class Specification(NamedTuple):
     shared: Any  # the source's arrays
     properties: SpaceProperties
     filter: Filter
-    asked: Solver | None = None  # The solver before its choices: an estimation may make more.
-    filter_is_default: bool = False  # It then corrects a Gaussian filter's posterior.
+    asked: Solver | None = None  # the solver before its automatic options were chosen
+    filter_is_default: bool = False  # If so, an estimation corrects a Gaussian filter's posterior.
 
     @property
     def state_size(self) -> int:
-        """At most: pruning keeps a copy of the states for each order."""
+        """An upper bound on the state's length. Pruning keeps a copy of it for each order."""
         states = len(self.model.states) or len(self.source.variable_names)
         return states * (self.solver.degree if self.solver else 1)
 
@@ -105,7 +105,7 @@ class Specification(NamedTuple):
     def with_methods(
         self, solver: Solver | None = None, filter: Filter | None = None
     ) -> "Specification":
-        """What is not given stays as it is, but a default filter is chosen anew for a solver."""
+        """Replace the solver, the filter or both. A new solver also changes a default filter."""
         if solver is None:
             return self if filter is None else self.with_filter(filter)
         unread = self.model.calibration.derived | self.model.calibration.unused
@@ -120,7 +120,7 @@ class Specification(NamedTuple):
         return self._replace(filter=suited, filter_is_default=filter is None)
 
     def _suited(self, filter: Filter | None) -> Filter:
-        """The filter with its automatic options settled. It raises if it cannot serve."""
+        """The filter with its automatic options chosen. It raises if the filter cannot serve."""
         is_named = filter is not None
         filter = self._gaussian_filter() if filter is None else filter
         require_filter(filter)
@@ -172,7 +172,7 @@ class Specification(NamedTuple):
         return CentralDifferenceKalman() if is_cubic and is_large else SmolyakKalman()
 
     def with_scales(self, error_scales: Any = None, shock_scales: Any = None) -> "Specification":
-        """What is given replaces what the sample has."""
+        """Check the user's scales, and put each that is given in place of the sample's."""
         scales, data, structure = self.sample.scales, self.sample.data, self.model.structure
         if error_scales is not None:
             if self.solver is None:
@@ -200,22 +200,26 @@ class Specification(NamedTuple):
 
     def _spans_observables(self) -> bool:
         with concretely():
-            verdict = _spans_observables(
+            spans = _spans_observables(
                 self.source, self.model.calibration.vector(self.base_values), self.shared
             )
-        return is_traced(verdict) or bool(verdict)
+        return is_traced(spans) or bool(spans)
 
     def is_linear_in_normal_shocks(self) -> bool:
-        verdicts = []
+        """Whether, given the last state, the observables are linear in normal noise.
 
-        def judge(theta: jax.Array, shared: Any) -> None:
+        The model is only traced for this, and not solved.
+        """
+        answers = []
+
+        def trace(theta: jax.Array, shared: Any) -> None:
             form = DisturbanceForm(
                 self.source.build(self.source.solve(theta, shared), shared).space
             )
-            verdicts.append(form.is_linear_in_normal_shocks())
+            answers.append(form.is_linear_in_normal_shocks())
 
-        jax.eval_shape(judge, self.model.calibration.vector(self.base_values), self.shared)
-        return all(verdicts)
+        jax.eval_shape(trace, self.model.calibration.vector(self.base_values), self.shared)
+        return all(answers)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -248,6 +252,7 @@ def of_model(
     init: Init,
     params: Params | None,
 ) -> Specification:
+    """Check the parts of a model's likelihood, and choose the solver and filter that are None."""
     structure, calibration = model.structure, model.calibration
     kind, given = checked_init(init, given_states(structure))
     if solver is None:
@@ -297,6 +302,7 @@ def of_state_space(
     presample: int,
     priors: Priors,
 ) -> Specification:
+    """Check the parts of the likelihood of a user's state space, or of a function giving one."""
     if not isinstance(params, Mapping | None):
         raise ModelError(f"params must map names to values, and not be {params!r}.")
     if (checked(priors) or params) and isinstance(space, StateSpace):

@@ -122,7 +122,8 @@ def test_a_files_heteroskedastic_shocks_agree_with_dynare():
 
 def test_a_shock_that_acts_in_one_period_only_is_one_too_many_for_inversion():
     model = jd.parse("""var y; varexo e covid; model; y = e + covid; end; varobs y;
-        shocks; var e; stderr 2; end; heteroskedastic_shocks; var covid; periods 3; values 9; end;""")
+        shocks; var e; stderr 2; end;
+        heteroskedastic_shocks; var covid; periods 3; values 9; end;""")
     with pytest.raises(jd.Error, match="2 shocks of nonzero size for 1 series"):
         jd.Likelihood(model, DATA, filter=jd.Inversion(), init="steady_state")
     before = jd.Likelihood(model, DATA[:2], filter=jd.Inversion(), init="steady_state")

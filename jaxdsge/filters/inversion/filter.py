@@ -78,6 +78,7 @@ class Inversion(Filter):
         return self.is_random and self.fixed_random_numbers
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        """Invert from a known start, or hand on a piecewise solution or an uncertain start."""
         if space.pieces is not None:
             return piecewise.run(space, observations, presample)
         form = ShockForm(space, observations)
@@ -100,12 +101,13 @@ class Inversion(Filter):
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
         return filtered.history
 
-    def finish_smoothing(self, looked_back: Any, lag: int | None) -> Smoothed:
+    def finish_smoothing(self, result: Any, lag: int | None) -> Smoothed:
         if lag is not None:
             raise Error("lag belongs to particle filters. Inversion smooths with all the data.")
-        return looked_back
+        return result
 
     def suited_to(self, properties: SpaceProperties) -> Filter:
+        """Raise unless the data reveal the shocks, and choose whether the start needs particles."""
         others = _OTHERS if properties.limited_observables is None else "jd.PiecewiseKalman()"
         if properties.has_measurement_errors:
             raise Error(

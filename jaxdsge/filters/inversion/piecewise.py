@@ -19,15 +19,17 @@ from jaxdsge.status import Status, first_problem, unless
 
 
 class _Period(NamedTuple):
+    """One period's data, and the shocks that are solved for in it."""
+
     observed: Array
-    shown: Array  # A value at its limit is dropped, and so does not show that a constraint binds.
-    chosen: Array  # shocks x series, which pairs the shocks that are solved for with what is seen
+    known_binds: Array  # never 1: a value at its limit is dropped, and so shows nothing
+    chosen: Array  # shocks x series: a 1 pairs a shock that is solved for with an observed series
     impact: Array  # states x series: of those shocks, in their standard deviations
     sizes: Array  # those standard deviations, by shock
 
 
 def run(space: Space, observations: Array, presample: int) -> Filtered:
-    """From the mean of the initial state."""
+    """Solve for each period's regimes and shocks, from the mean of the initial state."""
     pieces, rows = space.pieces, recursion.rows_of(space, observations)
     periods = jax.vmap(lambda row: _paired(space, row))(rows)
 
@@ -43,7 +45,7 @@ def run(space: Space, observations: Array, presample: int) -> Filtered:
         return solved(pieces.observed(regime), *given)[0], jnp.zeros(())
 
     def step(carried: tuple, period: _Period) -> tuple[tuple, tuple]:
-        fit = fit_regime(estimate, pieces, (carried[0], period), carried[1], period.shown)
+        fit = fit_regime(estimate, pieces, (carried[0], period), carried[1], period.known_binds)
         state, draw, slopes, *inverted = solved(pieces.observed(fit.guess), carried[0], period)
         status = first_problem(
             unless(~is_singular(slopes, inverted[0]), Status.SHOCKS_NOT_UNIQUE),
@@ -55,7 +57,7 @@ def run(space: Space, observations: Array, presample: int) -> Filtered:
         results = state, period.chosen @ draw, slopes, inverted[1], status
         return (following, pieces.next_guess(fit.guess)), results
 
-    motion, regime = recursion.opening(space)
+    motion, regime = recursion.first_transition(space)
     start = motion.at(space.initial.mean - pieces.rest), pieces.next_guess(regime)
     gaps, draws, slopes, log_determinants, statuses = lax.scan(step, start, periods)[1]
     densities = jax.vmap(lambda *each: _log_density(space, *each))(rows, periods, draws)
@@ -79,7 +81,11 @@ def run(space: Space, observations: Array, presample: int) -> Filtered:
 
 
 def _paired(space: Space, row: Row) -> _Period:
-    """A limited series that is missing takes along the one of its shocks that moves it most."""
+    """Pair each observed series with a shock.
+
+    Where a limited series is missing or at its limit, one shock is dropped with it: among those
+    that act only through the series, the one that moves it most.
+    """
     pieces, seen = space.pieces, ~jnp.isnan(row.observed)
     variances = jnp.sum(row.shock_factor**2, axis=1)
     sizes = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1.0)), 0.0)
@@ -91,11 +97,11 @@ def _paired(space: Space, row: Row) -> _Period:
     active = sizes > 0
     chosen = 1.0 * (active[:, None] & seen & (jnp.cumsum(active)[:, None] == jnp.cumsum(seen)))
     impact = matmul(pieces.impact * sizes, chosen)
-    return _Period(row.observed, jnp.minimum(row.shown, 0), chosen, impact, sizes)
+    return _Period(row.observed, jnp.minimum(row.known_binds, 0), chosen, impact, sizes)
 
 
 def _log_density(space: Space, row: Row, period: _Period, draw: Array) -> Array:
-    """The marginal one of the shocks that were solved for, each in its standard deviations."""
+    """The marginal log density of the shocks that were solved for, each in standard deviations."""
     active = period.sizes > 0
     factor = row.shock_factor / jnp.where(active, period.sizes, 1.0)[:, None]
     correlation = jnp.where(active[:, None] & active, matmul(factor, factor.T), np.eye(len(draw)))

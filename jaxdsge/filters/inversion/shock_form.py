@@ -1,4 +1,4 @@
-"""A space as the inversion filter sees it."""
+"""A state space as a function of its standardised shocks, for the inversion filter."""
 
 import functools
 import operator
@@ -21,8 +21,15 @@ from jaxdsge.numerics.probability.distributions import all_normal
 class ShockForm:
     """A space as a function of the standardised shocks that have a size, one for each series.
 
-    A predicted state is next period's state but for its shocks if they are additive, and otherwise
-    today's state. Newton's method then does not evaluate the transition.
+    A draw is a vector of those shocks. A predicted state is next period's state before its shocks
+    if they are additive, and otherwise today's state. With additive shocks, Newton's method
+    therefore need not evaluate the transition.
+
+    Attributes:
+        has_spare_noise: Whether there are more shocks than series, or measurement errors. The data
+            then do not reveal the shocks.
+        kept: The entries of the state that can vary.
+        scale: By series, the size against which a gap counts as zero.
     """
 
     def __init__(self, space: Space, observations: Array):
@@ -58,7 +65,7 @@ class ShockForm:
     def initial_state(self, normals: Array) -> Array:
         return self.space.initial.mean.at[self.kept].add(self._start_factor @ normals)
 
-    def whole(self, kept: Array) -> Array:
+    def full_state(self, kept: Array) -> Array:
         """A state, from its `kept` entries."""
         return self.space.initial.mean.at[self.kept].set(kept)
 
@@ -68,16 +75,16 @@ class ShockForm:
     def predicted_state(self, state: Array) -> Array:
         return state if self._impact is None else self.space.transition.without_noise(state)
 
-    def as_usual(self, period: Any, draw: Array) -> Array:
-        """A draw is in its own period's standard deviations. This is the same in the usual ones."""
+    def in_usual_units(self, period: Any, draw: Array) -> Array:
+        """Convert a draw from its own period's standard deviations to the usual ones."""
         return draw if self._rescaled is None else apply(self._rescaled[period], draw)
 
     def shocks(self, draws: Array) -> Array:
-        """In their own units, from the draws of every period."""
-        return jax.vmap(self.as_usual)(jnp.arange(len(draws)), draws) @ self.factor.T
+        """Periods x shocks in their own units, from every period's draw."""
+        return jax.vmap(self.in_usual_units)(jnp.arange(len(draws)), draws) @ self.factor.T
 
     def advance(self, period: Any, predicted: Array, draw: Array) -> Array:
-        draw = self.as_usual(period, draw)
+        draw = self.in_usual_units(period, draw)
         if self._impact is None:
             return self.space.transition.function(predicted, apply(self.factor, draw))
         return predicted + apply(self._impact, draw)
@@ -96,18 +103,19 @@ class ShockForm:
         return once(jnp.vstack([slopes, system.measurement.quadratic.value(x)]))
 
     def gap(self, period: Any, given: Array, draw: Array) -> Array:
+        """The observables that this draw would give, less the period's data."""
         if self._along is None:
             measured = self.space.measurement.without_noise(self.advance(period, given, draw))
         else:
             # Written out, since XLA is slow to sum over so short an axis.
-            entries = list(self.as_usual(period, draw))
+            entries = list(self.in_usual_units(period, draw))
             slopes = sum(map(operator.mul, self._along.curvature, entries), given[:-1])
             measured = sum(map(operator.mul, slopes, entries), given[-1])
         return measured - jnp.asarray(self.observations)[period]
 
     def outcomes(self, period: Any, predicted: Array, draw: Array) -> Array:
-        """The next predicted state above the gap. Both states have only their `kept` entries."""
-        state = self.advance(period, self.whole(predicted), draw)
+        """The next predicted state, followed by the gap. Both states have only `kept` entries."""
+        state = self.advance(period, self.full_state(predicted), draw)
         gap = self.space.measurement.without_noise(state) - jnp.asarray(self.observations)[period]
         return jnp.append(self.predicted_state(state)[self.kept], gap)
 
@@ -122,7 +130,10 @@ class ShockForm:
         )
 
     def inverted(self, start: Array) -> tuple[Array, Array, Array, Array]:
-        """From this start, by period: the predicted state, its `given`, the draw, the state."""
+        """Solve for every period's draw from this start.
+
+        It returns, by period, the predicted state, the result of `given`, the draw and the state.
+        """
 
         def step(predicted: Array, period: Array) -> tuple[Array, tuple]:
             given = self.given(predicted)

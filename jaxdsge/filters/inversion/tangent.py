@@ -27,7 +27,10 @@ _MOSTLY_LATE = 0.95
 
 
 class Path(NamedTuple):
-    """Until Newton's method has converged, the states need not follow from one another."""
+    """A start and all the shocks, with the states that they give.
+
+    Until Newton's method has converged, the states need not follow from one another.
+    """
 
     start: Array  # the standard normals behind the initial state
     draws: Array
@@ -37,16 +40,16 @@ class Path(NamedTuple):
 class Tangent(NamedTuple):
     """The paths `nearest` + `basis` c. Under the linearised model, c is standard normal."""
 
-    nearest: Path  # to w = 0
+    nearest: Path  # the point of the plane that is nearest to w = 0
     basis: Path  # with a last axis for c. In w over `spreads`, it is orthonormal.
-    spreads: Array  # periods x shocks: the standard deviations that they were given
+    spreads: Array  # periods x shocks: the standard deviations of the Gaussians that stand for them
     log_volume: Array  # log sqrt(det(J J')), for the slopes J of the data on w over `spreads`
 
     def at(self, coordinates: Array) -> Path:
         return jax.tree.map(lambda part, by: part + by @ coordinates, self.nearest, self.basis)
 
     def coordinates(self, path: Path) -> Array:
-        """Of the path's projection on the plane. For a basis, those of each column."""
+        """The c of the path's projection on the plane. For a basis, it is that of each column."""
         weighted = self.basis.draws / self.spreads[..., None] ** 2
         return self.basis.start.T @ path.start + jnp.tensordot(weighted, path.draws, ((0, 1),) * 2)
 
@@ -58,14 +61,14 @@ class Tangent(NamedTuple):
 
 
 def at_the_mode(form: ShockForm, used: Array) -> tuple[Tangent, Path, Array]:
-    """The plane, the mode on it, and whether it `explodes`. If there is none, its volume is NaN.
+    """The tangent plane at the most likely path, that path, and whether the inversion explodes.
 
-    Gauss-Newton steps find it. They reweigh shocks that are not normal. Unless it explodes, they
-    also follow the slope of the Jacobians' determinants, which over a long sample can move a level
-    by several standard deviations.
+    Gauss-Newton steps find the path. They reweigh shocks that are not normal. Unless the inversion
+    explodes, they also follow the slope of the Jacobians' determinants, which over a long sample
+    can move a level by several standard deviations. If no plane is found, its `log_volume` is NaN.
 
     Args:
-        used: By period, whether its data count. Those that do come first.
+        used: By period, whether its data count. The periods that do come first.
     """
     laws, chosen = form.unknowns
 
@@ -73,7 +76,7 @@ def at_the_mode(form: ShockForm, used: Array) -> tuple[Tangent, Path, Array]:
         return jnp.sqrt(stack(local_variances(laws, chosen @ draw))) @ chosen
 
     def log_determinant(period: Array, predicted: Array, draw: Array) -> Array:
-        jacobian = form.jacobian(period, form.given(form.whole(predicted)), draw)
+        jacobian = form.jacobian(period, form.given(form.full_state(predicted)), draw)
         return jnp.linalg.slogdet(jacobian)[1]
 
     def tilt(plane: Tangent, path: Path) -> Array:
@@ -85,7 +88,7 @@ def at_the_mode(form: ShockForm, used: Array) -> tuple[Tangent, Path, Array]:
         return jnp.where(jnp.isfinite(total), -total, 0.0)
 
     def advance(state: tuple) -> tuple:
-        """Where the model has no value, it goes back half way."""
+        """Take one step, or go back half way if the model is not defined on the path."""
         number, _, path, before, last = state
         plane = _tangent(form, used, path, jax.vmap(spreads)(path.draws))
         explodes = plane.explodes(used)
@@ -107,11 +110,11 @@ def at_the_mode(form: ShockForm, used: Array) -> tuple[Tangent, Path, Array]:
     is_fit = (used & ((jnp.abs(draws) < _BLOWN_UP).all(axis=1) | ~used).all())[:, None]
     first = Path(start, jnp.where(is_fit, draws, 0.0), jnp.where(is_fit, states, states[0]))
     basis = jax.tree.map(lambda part: jnp.zeros((*part.shape, len(start))), first)
-    no_plane = Tangent(first, basis, jnp.ones_like(draws), jnp.full((), jnp.nan))
+    undefined_plane = Tangent(first, basis, jnp.ones_like(draws), jnp.full((), jnp.nan))
     return lax.while_loop(
         lambda state: (state[0] < _MOST_STEPS) & (state[1] > _NEAR_THE_MODE),
         advance,
-        (0, jnp.full((), jnp.inf), first, first, (no_plane, first, jnp.asarray(False))),
+        (0, jnp.full((), jnp.inf), first, first, (undefined_plane, first, jnp.asarray(False))),
     )[-1]
 
 
@@ -120,8 +123,8 @@ def onto_the_surface(
 ) -> tuple[Path, Array]:
     """The path that explains the data and has these coordinates, by Newton's method.
 
-    With it comes log |det| of the slopes of the data and the coordinates on w. That is NaN if there
-    seems to be no such path. `roughly` stops after one step.
+    The second result is log |det| of the slopes of the data and the coordinates on w. It is NaN if
+    there seems to be no such path. With `roughly`, the search stops after one step.
     """
 
     def advance(state: tuple) -> tuple:
@@ -150,11 +153,14 @@ def _between(one: Path, other: Path, share: Array | float) -> Path:
 
 
 def _tangent(form: ShockForm, used: Array, path: Path, spreads: Array) -> Tangent:
-    """An affine function of some coordinates is held as [constant, slopes] throughout."""
+    """The tangent plane of the model linearised along `path`, by a forward and a backward pass.
+
+    An affine function of some coordinates is held as the matrix [constant, slopes] throughout.
+    """
     order, count = len(path.start), path.draws.shape[1]
 
     def forward(state: Array, row: tuple) -> tuple[Array, tuple]:
-        """`state` is the predicted one, in coordinates that are standard given the data so far."""
+        """`state` is the predicted state, in coordinates that are standard given earlier data."""
         is_used, predicted, draw, spread, values, on_state, on_draw = row
         moved = on_state @ state.at[:, 0].add(-predicted)
         moved = jnp.hstack([moved.at[:, 0].add(values - on_draw @ draw), on_draw * spread])

@@ -34,12 +34,12 @@ _MOST_UNSOLVED = 0.1
 
 
 class _Sample(NamedTuple):
-    """Arrays begin with the draws."""
+    """An importance sample of paths. The first axis of each array runs over the draws."""
 
     paths: Path
     states: Array
     weights: Weights  # whose sum estimates the likelihood
-    undefined: Array  # the share that no shocks fit, apart from the defensive ones
+    undefined: Array  # the share of the draws that no shocks fit and that are not defensive
 
     def equally_weighted(self, values: Array) -> Array:
         return values[evenly(self.weights.relative, len(values))]
@@ -50,6 +50,7 @@ class _Sample(NamedTuple):
 
 
 def run(form: ShockForm, presample: int, count: int, key: Array) -> Filtered:
+    """Filter with `count` draws of the start. A presample's own likelihood is divided out."""
     periods = len(form.observations)
     given_first = jax.jit(functools.partial(_sample, form, count, key))  # traced once
     samples = lax.map(given_first, jnp.array([periods, presample] if presample else [periods]))
@@ -62,7 +63,7 @@ def run(form: ShockForm, presample: int, count: int, key: Array) -> Filtered:
     )
 
     def filtered(period: Array) -> tuple[Array, Array]:
-        """Draws that know later data would make poor estimates that must not."""
+        """The likelihood and the states up to a period, from draws that see no later data."""
         sample = given_first(period + 1)
         total, states = sample.weights.log_sum, sample.equally_weighted(sample.states[:, period])
         return total, jnp.where(jnp.isfinite(total), states, jnp.nan)
@@ -89,13 +90,13 @@ def run(form: ShockForm, presample: int, count: int, key: Array) -> Filtered:
 
 
 def _sample(form: ShockForm, count: int, key: Array, periods: Array) -> _Sample:
-    """Given the data of this many first periods."""
+    """An importance sample, given the data of the first `periods` periods."""
     used = jnp.arange(len(form.observations)) < periods
     plane, mode, explodes = at_the_mode(form, used)
     defence = 0.0 if form.is_linear_and_normal() else DEFENSIVE_SHARE
     points, log_proposal, defensive = _points(plane, mode, explodes, defence, count, key)
 
-    # Loops that may not run, and not a branch, of which a batch of vectors would run both sides.
+    # Under vmap a branch would run both sides, so each method is a loop that may end at once.
     inverted = _inverted(form, used, mode, jnp.where(explodes, jnp.nan, points))
     paths, log_determinants = _solved(form, used, plane, points, explodes, inverted)
     terms = jax.vmap(jax.vmap(form.unknowns.log_density))(paths.draws)
@@ -104,7 +105,7 @@ def _sample(form: ShockForm, count: int, key: Array, periods: Array) -> _Sample:
     # Where a start has no shocks, its weight is zero. But where the plane has no path beside it,
     # the surface folds back, and the draws miss a part of it.
     logs = jnp.where(explodes & (undefined > _MOST_UNSOLVED), jnp.nan, logs)
-    advance = jax.vmap(lambda period, kept, draw: form.advance(period, form.whole(kept), draw))
+    advance = jax.vmap(lambda period, kept, draw: form.advance(period, form.full_state(kept), draw))
     states = jax.vmap(advance, (None, 0, 0))(
         jnp.arange(len(used)), paths.predicted_states, paths.draws
     )
@@ -114,7 +115,10 @@ def _sample(form: ShockForm, count: int, key: Array, periods: Array) -> _Sample:
 def _points(
     plane: Tangent, mode: Path, explodes: Array, defence: float, count: int, key: Array
 ) -> tuple[Array, Array, Array]:
-    """Starts, or if it `explodes` coordinates; their log density; and which are defensive."""
+    """The draws, their log density under the proposal, and which of them are defensive.
+
+    A draw is the normals behind a start or, if the inversion `explodes`, coordinates on the plane.
+    """
     order, df = len(plane.nearest.start), _DEGREES_OF_FREEDOM
     inverse, log_volume = inverse_and_log_determinant(plane.basis.start)
     mean, factor, inverse, log_volume = jax.tree.map(
@@ -169,9 +173,10 @@ def _inverted(form: ShockForm, used: Array, near: Path, starts: Array) -> tuple[
 def _solved(
     form: ShockForm, used: Array, plane: Tangent, points: Array, wanted: Array, otherwise: tuple
 ) -> tuple[Path, Array]:
-    """The path at each of these coordinates, and its log determinant.
+    """The path at each of these coordinates, and its log determinant; `otherwise` unless `wanted`.
 
-    The first turns only measure the slope of that, by which all the coordinates are then moved.
+    The loop's first turns only measure the slope of that log determinant. All the coordinates are
+    then moved by it, towards the mode.
     """
     count, order = points.shape
     probes = jnp.eye(order + 1, order, -1)
@@ -186,13 +191,12 @@ def _solved(
         return i + 1, probed.at[i].set(new[1], mode="drop"), results
 
     first = 0, jnp.zeros(len(probes)), otherwise
-    return lax.while_loop(lambda last: wanted & (last[0] < len(probes) + count), solve_next, first)[
-        2
-    ]
+    turns = len(probes) + count
+    return lax.while_loop(lambda last: wanted & (last[0] < turns), solve_next, first)[2]
 
 
 def _givens(form: ShockForm, path: Path) -> Array:
-    return jax.vmap(lambda predicted: form.given(form.whole(predicted)))(path.predicted_states)
+    return jax.vmap(lambda predicted: form.given(form.full_state(predicted)))(path.predicted_states)
 
 
 def _log_normal(points: Array) -> Array:

@@ -28,7 +28,7 @@ _PAIRS_AT_ONCE = 2**18  # of a path and a particle
 def simulate_backward(
     space: Space, starts: Array, history: Genealogy, paths: int, key: Array
 ) -> tuple[Smoothed, Array]:
-    """And whether the transition had a density at every particle that has weight.
+    """The smoothed paths, and whether the transition had a density at every weighted particle.
 
     Args:
         starts: Particles x states, equally weighted, before the first period.

@@ -58,6 +58,7 @@ class AuxiliaryParticle(ParticleFilter):
     def propose(
         self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
+        """Draw from the shocks' own distribution, after first-stage weights from a Student t."""
         # The errors' density at a particle's forecast would be far too sharp, since it leaves out
         # the shocks. A Student t with their spread at the particles' mean is safely broad.
         predicted_state, no_draw = form.predicted_state_in(period, mean), jnp.zeros(form.shocks)
@@ -71,7 +72,7 @@ class AuxiliaryParticle(ParticleFilter):
         covariance += form.noise_covariance(form.advance(predicted_state, no_draw))
         seen = ~jnp.isnan(observed)
         whiten = standardised(seen_factor(covariance, observed), jnp.eye(len(seen))) * seen
-        # Where the mean is outside the model's domain there is no guess, and all are alike.
+        # Where the mean is outside the model's domain all first-stage weights are equal.
         whiten = jnp.where(jnp.isfinite(whiten).all(), whiten, 0.0)
         values = jnp.nan_to_num(observed - spread.mean + form.expected(predicted_state, no_draw))
 

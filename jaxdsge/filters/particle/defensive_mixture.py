@@ -30,7 +30,10 @@ DEFENSIVE_SHARE = 0.1
 
 
 class OwnGaussian(NamedTuple):
-    """A component whose mean and lower factor are one particle's own, by single entries."""
+    """A Gaussian component whose mean and lower factor belong to one particle.
+
+    They are lists of scalars, so that the arithmetic vectorises across the particles.
+    """
 
     mean: list[Array]
     lower: Triangle
@@ -71,7 +74,10 @@ Mixture = Sequence[tuple[Any, OwnGaussian | SharedGaussian]]  # with shares that
 
 
 def defensive_share(form: DisturbanceForm, least: float = 0.0) -> float:
-    """Gaussian components have too thin tails for any noise that is not normal."""
+    """The share of the draws to take from the shocks' own distribution.
+
+    It is at least a tenth if some noise is not normal, since a Gaussian's tails are then too thin.
+    """
     return least if form.is_normal else max(least, DEFENSIVE_SHARE)
 
 
@@ -81,8 +87,8 @@ def draw_from(
     """A draw from q = (1 - defence) mixture + defence p, and log(p / q) there.
 
     Args:
-        laws: Of the draw's entries under p.
-        normals: A standard normal for each entry, and one more if there is a part to choose.
+        laws: The distribution of each entry of the draw under p.
+        normals: A standard normal for each entry, and one more if there is a component to choose.
     """
     normal = unstack(normals)[: len(laws)]
     if len(mixture) == 1 and not defence:
@@ -104,5 +110,5 @@ def draw_from(
 
 
 def dot(left: Sequence[Any], right: Sequence[Any]) -> Any:
-    """Over the length of the shorter."""
+    """The inner product of two lists, over the length of the shorter."""
     return sum(a * b for a, b in zip(left, right, strict=False))

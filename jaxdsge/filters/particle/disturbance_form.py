@@ -35,7 +35,7 @@ class DisturbanceForm:
     """
 
     def __init__(self, space: Space, along_batch: bool = True):
-        """Not `along_batch`, the equations compile sooner, and suit few states at a time."""
+        """Without `along_batch`, the equations compile sooner, and suit few states at a time."""
         self.space = space
         self.transition, self.measurement = (
             replace(equation, function=(along_batch and equation.along_batch) or equation.function)
@@ -48,7 +48,7 @@ class DisturbanceForm:
         self.error_covariance = matmul(self.measurement.factor, self.measurement.factor.T)
 
     def in_period(self, period: Array) -> "DisturbanceForm":
-        """With the sizes of that period's shocks and measurement errors."""
+        """This form with the sizes of that period's shocks and measurement errors."""
         form, today = copy.copy(self), self.space.in_period(period)
         if self.space.error_factors is not None:
             factor = today.measurement.factor
@@ -100,7 +100,10 @@ class DisturbanceForm:
         )
 
     def is_linear_in_normal_shocks(self) -> bool:
-        """Given the last state. A Gaussian update of one particle is then exact."""
+        """Whether, given the last state, the observables are linear in normal shocks and errors.
+
+        A Gaussian update of one particle is then exact.
+        """
         expected = functools.partial(self.expected, self.space.initial.mean)
         is_normal = self.is_normal and all_normal(self.measurement.distributions)
         return (
@@ -127,9 +130,10 @@ class DisturbanceForm:
         return jax.vmap(lacks_error)(jnp.arange(len(observations)), observations).any()
 
     def log_density(self, observed: Array) -> Callable[[Array], Array]:
-        """Of one period's data, as a function of the state. NaN if the equations have no value.
+        """The log density of one period's data, as a function of the state.
 
-        It leaves out the observables that have no error of their own: see `exact_gaps`.
+        It is NaN where the equations are not defined. It leaves out the observables that have no
+        error of their own: see `exact_gaps`.
         """
         seen, lower = ~jnp.isnan(observed), seen_factor(self.error_covariance, observed)
         noisy = seen & (diagonal(lower) != 0)
@@ -150,7 +154,8 @@ class DisturbanceForm:
     def exact_gaps(self, observed: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Which observed values have no error of their own, and by how much a state misses them.
 
-        Such a value may share the errors of earlier ones, which those then reveal.
+        Such a value may share the errors of observables before it, whose values reveal those
+        errors.
         """
         seen, lower = ~jnp.isnan(observed), seen_factor(self.error_covariance, observed)
         exact, values = diagonal(lower) == 0, jnp.where(seen, observed, 0.0)

@@ -25,10 +25,11 @@ _NEGLIGIBLE = math.log(1e-3)
 
 
 class ExactObservables:
-    """One period's. The shocks to solve for are those that move them most, at a typical state.
+    """Solves for the shocks that explain one period's observables without measurement error.
 
-    There is an unknown for each observable. It is simply zero if that one is missing or has an
-    error, so that shapes do not depend on the data.
+    The shocks to solve for are those that move these observables most, at a typical state. There is
+    an unknown for each observable. It is simply zero if that observable is missing or has an error,
+    so that shapes do not depend on the data.
     """
 
     def __init__(self, form: DisturbanceForm, observed: Array, predicted_state: Array):
@@ -46,7 +47,7 @@ class ExactObservables:
         )
 
     def marginal(self, shocks: OwnGaussian) -> OwnGaussian:
-        """That of the shocks that are drawn, beside standard normals for the solved ones."""
+        """The marginal Gaussian of the drawn shocks, with standard normals for the solved ones."""
         solved = unstack(self._is_solved)
         covariance = [
             [
@@ -60,7 +61,7 @@ class ExactObservables:
         return OwnGaussian(mean, lower_triangle(lower))
 
     def solve(self, predicted_state: Array, draw: Array, near: list[Array]) -> tuple[Array, Array]:
-        """The draw with its solved shocks, and the log of their factor. NaN if none fit."""
+        """The draw with its solved shocks, and log(p(a) / |det dy/da|). NaN if none fit."""
         gap = functools.partial(self._gap, predicted_state, draw)
         start = apply(self._unknowns.chosen.T, stack(near))
         root, log_determinant = roots.root_near(gap, start, self._inverse)
@@ -68,7 +69,7 @@ class ExactObservables:
         return self._completed(draw, root), log_factor
 
     def has_second_root(self) -> Array:
-        """At the typical state, and with the other shocks at zero."""
+        """Whether other values fit too, at the typical state and with the drawn shocks at zero."""
         gap = functools.partial(self._gap, self._typical, jnp.zeros(self._form.shocks))
         root, _ = roots.root_near(gap, jnp.zeros(len(self._exact)), self._inverse)
         inverse, _ = inverse_and_log_determinant(jax.jacfwd(gap)(root))

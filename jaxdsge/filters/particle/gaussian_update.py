@@ -36,9 +36,11 @@ _VARIANCE_LEFT, _MEAN_LEFT = 0.99, 0.3
 
 
 class Update(NamedTuple):
-    guess: Array  # the log density of the data; NaN if no pass had a value
+    """The result of the passes so far, for one particle."""
+
+    log_density: Array  # that of the data; NaN if no pass had a value
     shocks: OwnGaussian
-    variances: list[Array]  # that the next pass gives the shocks, and then the errors
+    variances: list[Array]  # those of the shocks and then of the errors, for the next pass
     # By shock, the value at which it is held, or NaN. The Gaussian leaves such a shock standard.
     held: list[Array]
 
@@ -48,10 +50,10 @@ class GaussianUpdate:
     """One period's update, for any particle.
 
     Args:
-        form: With this period's measurement errors.
-        observed: With NaN where missing.
-        level: Of the quadrature.
-        is_proposal: Weights will correct the result, so it may be widened for safety.
+        form: The state space, with this period's sizes of the shocks and errors.
+        observed: This period's data, with NaN where missing.
+        level: The level of the sparse quadrature.
+        is_proposal: Whether weights will correct the result, so that it may be widened for safety.
         blur: This share of each observable's variance is added to its error's. Further passes need
             that where there is no error.
     """
@@ -66,24 +68,31 @@ class GaussianUpdate:
     def mixture(
         self, predicted_state: Array, normals: list[Array] | None = None
     ) -> tuple[Array, Mixture, list[Array]]:
-        """The guess, a Gaussian for each way to explain the data, and the shocks that are held.
+        """The data's approximate log density, a Gaussian for each mode, and the held shocks.
 
         Under thick tails, any one shock or error may be the cause of an outlier, and each cause is
-        a mode of its own. So besides the plain passes, some start from each such suspicion.
+        a mode of its own. So besides the plain passes, there are some for each such shock or error,
+        which start by giving it a huge variance.
         """
         if self.form.is_normal:
             update = self.run(predicted_state, normals)
-            return update.guess, [(1.0, update.shocks)], update.held
+            return update.log_density, [(1.0, update.shocks)], update.held
         thick = np.flatnonzero([law.has_thick_tails for law in self.form.laws])
         starts = np.ones((1 + len(thick), len(self.form.laws)))
         starts[1 + np.arange(len(thick)), thick] = _OUTLIER_VARIANCE
         stacked = jax.vmap(functools.partial(self.run, predicted_state, normals))(list(starts.T))
         updates = [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(len(starts))]
-        guess = functools.reduce(jnp.fmax, [update.guess for update in updates])
-        # The roots of the modes' masses, since later data may favour one that is unlikely now.
-        roots = [jnp.fmax(jnp.exp((update.guess - guess) / 2), 1e-100) for update in updates]
+        log_density = functools.reduce(jnp.fmax, [update.log_density for update in updates])
+        # Shares go by the square roots of the masses: later data may favour an unlikely mode.
+        roots = [
+            jnp.fmax(jnp.exp((update.log_density - log_density) / 2), 1e-100) for update in updates
+        ]
         parts = zip(roots, updates, strict=True)
-        return guess, [(root / sum(roots), part.shocks) for root, part in parts], updates[0].held
+        return (
+            log_density,
+            [(root / sum(roots), part.shocks) for root, part in parts],
+            updates[0].held,
+        )
 
     def run(
         self,
@@ -91,15 +100,17 @@ class GaussianUpdate:
         normals: list[Array] | None = None,
         variances: list[Array] | None = None,
     ) -> Update:
-        """The passes, from these `variances` of the shocks and errors.
+        """Run the passes, starting from these `variances` of the shocks and errors.
 
         A volatility shock and the shock that it scales lie on a curved ridge that no Gaussian fits,
-        but given the first, the second is normal. So the later passes hold at their `normals` the
-        shocks of which the first pass learnt nothing.
+        but given the first, the second is normal. So if the first pass learns nothing about a
+        shock, the later ones hold it at its entry of `normals`.
         """
         count, laws = self.form.shocks, self.form.laws
 
-        def again(number: Array, state: tuple[Update, OwnGaussian]) -> tuple[Update, OwnGaussian]:
+        def next_pass(
+            number: Array, state: tuple[Update, OwnGaussian]
+        ) -> tuple[Update, OwnGaussian]:
             """A pass with a node at which the model is not defined is tried again, narrower."""
             last, around = state
             new = self._pass(predicted_state, last, around)
@@ -111,7 +122,7 @@ class GaussianUpdate:
                 ]
                 new = new._replace(held=held)
             narrower = around._replace(lower=[[x / 3 for x in row] for row in around.lower])
-            choose = functools.partial(jnp.where, jnp.isfinite(new.guess))
+            choose = functools.partial(jnp.where, jnp.isfinite(new.log_density))
             return jax.tree.map(choose, (new, new.shocks), (last, narrower))
 
         zero = jnp.zeros(())
@@ -119,9 +130,10 @@ class GaussianUpdate:
         prior = OwnGaussian([zero] * count, lower)
         held = [] if normals is None else [zero + jnp.nan] * count
         first = Update(zero + jnp.nan, prior, variances or [], held)
-        return lax.fori_loop(0, self.passes, again, (first, prior))[0]
+        return lax.fori_loop(0, self.passes, next_pass, (first, prior))[0]
 
     def _pass(self, predicted_state: Array, last: Update, around: OwnGaussian) -> Update:
+        """Regress around the Gaussian `around`, and condition the shocks on the data."""
         form, count = self.form, self.form.shocks
         means, slopes, residual = self._regression(predicted_state, last.held, around)
         variances: list[Any] = last.variances or [1.0] * len(form.laws)
@@ -140,15 +152,15 @@ class GaussianUpdate:
             row[-1] *= variance
         prior = Gaussian(stack(means + [0.0] * count), symmetric(joint))
         prior = with_noise(prior, symmetric(widened))
-        shocks, guess, singular = condition(
+        shocks, log_density, singular = condition(
             prior, self.observed, diagonal(prior.covariance)[: len(means)]
         )
         floor = jnp.full(count, 0.0 if self.is_proposal else 1.0)
         lower = lower_triangle(semidefinite_cholesky(shocks.covariance, floor)[0])
-        if self.is_proposal:  # It needs a density, which rounding may have taken.
+        if self.is_proposal:  # A proposal needs a density, and rounding may leave it singular.
             singular = functools.reduce(jnp.logical_or, [row[-1] == 0 for row in lower], singular)
-        guess, mean = jnp.where(singular, jnp.nan, guess), unstack(shocks.mean)
-        new = last._replace(guess=guess, shocks=OwnGaussian(mean, lower))
+        log_density, mean = jnp.where(singular, jnp.nan, log_density), unstack(shocks.mean)
+        new = last._replace(log_density=log_density, shocks=OwnGaussian(mean, lower))
         if not last.variances:
             return new
         rows = zip(self.observed, means, slopes, unstack(diagonal(noise)), strict=True)
@@ -157,27 +169,29 @@ class GaussianUpdate:
         noises = mean + [jnp.where(jnp.isfinite(error), error, 0.0) for error in errors]
         for law, x, variance in zip(form.laws, noises, variances, strict=True):
             if law.has_thick_tails:  # Laplace's approximation, with the law's own density.
-                guess += law.log_pdf(x) - log_normal([x * lax.rsqrt(variance)]) + log(variance) / 2
+                log_density += (
+                    law.log_pdf(x) - log_normal([x * lax.rsqrt(variance)]) + log(variance) / 2
+                )
         variances = local_variances(form.laws, noises)
-        return new._replace(guess=guess, variances=unstack(stack(variances)))
+        return new._replace(log_density=log_density, variances=unstack(stack(variances)))
 
     def _regression(
         self, predicted_state: Array, held: list[Array], around: OwnGaussian
     ) -> tuple[list[Array], list[list[Array]], Triangle]:
-        """Of the observables on the shocks: intercepts, slopes and the residuals' covariance."""
+        """Regress the observables on the shocks: intercepts, slopes and residual covariance."""
         count, observables = self.form.shocks, len(self.observed)
         rule = sparse_normal_rule(count, self.level)
         # With more than three shocks the centre's weight is negative, and variances could be too.
         safety = float(self.is_proposal and rule.weights.min() < 0)
 
         def beside_node(node: Array) -> Array:
-            draw = stack(holding(held, around.placed(unstack(node))))
+            draw = stack(with_held(held, around.placed(unstack(node))))
             return stack([*self.form.expected(predicted_state, draw), *node])
 
         moments = transformed(beside_node, jnp.zeros(count), jnp.eye(count), rule, safety)
         means, rows = list(moments.mean)[:observables], lower_triangle(moments.covariance)
         on_nodes = [[rows[observables + j][i] for j in range(count)] for i in range(observables)]
-        slopes = [_over(row, around.lower) for row in on_nodes]
+        slopes = [_times_inverse(row, around.lower) for row in on_nodes]
         intercepts = [mean - dot(row, around.mean) for mean, row in zip(means, slopes, strict=True)]
         residual = [
             [rows[i][j] - dot(on_nodes[i], on_nodes[j]) for j in range(i + 1)]
@@ -186,7 +200,8 @@ class GaussianUpdate:
         return intercepts, slopes, residual
 
 
-def holding(held: list[Array], draw: list[Array]) -> list[Array]:
+def with_held(held: list[Array], draw: list[Array]) -> list[Array]:
+    """The draw, with each shock that is held at its value in `held`."""
     if not held:
         return draw
     return [jnp.where(jnp.isnan(value), x, value) for value, x in zip(held, draw, strict=True)]
@@ -196,7 +211,7 @@ def _is_unmoved(mean: Array, row: list[Array]) -> Array:
     return (dot(row, row) > _VARIANCE_LEFT) & (jnp.abs(mean) < _MEAN_LEFT)
 
 
-def _over(row: list[Array], lower: Triangle) -> list[Any]:
+def _times_inverse(row: list[Array], lower: Triangle) -> list[Any]:
     """row times the inverse of `lower`."""
     result: dict[int, Array] = {}
     for j in reversed(range(len(row))):

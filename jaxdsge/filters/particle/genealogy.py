@@ -30,9 +30,11 @@ class Genealogy(NamedTuple):
 
 
 def smooth(starts: np.ndarray, history: Genealogy, lag: int | None, pooled: int = 1) -> Smoothed:
-    """If `pooled` runs are mixed, each needs only its share of the ancestors.
+    """Equally weighted draws of each period's states and shocks, given `lag` later periods.
 
-    The spread between the runs then makes up for what each one's own spread lacks.
+    Without `lag`, each period gets as many as leave enough distinct ancestors. If `pooled` runs
+    will be mixed, each needs only its share of those: the spread between the runs makes up for what
+    each run's own spread lacks.
     """
     periods, count = history.weights.shape
     enough, kept = min(_ENOUGH_ANCESTORS / pooled, count / 10), min(count, KEPT_DRAWS)
@@ -40,7 +42,7 @@ def smooth(starts: np.ndarray, history: Genealogy, lag: int | None, pooled: int 
         enough = 0
 
     def back(weights: np.ndarray, period: int) -> np.ndarray:
-        """From a period's particles to those of the one before."""
+        """Sum the weights of a period's particles over their ancestors in the period before."""
         return np.bincount(history.ancestors[period], weights, count)
 
     def seen_from(horizon: int, period: int) -> np.ndarray:
@@ -78,6 +80,7 @@ def check_lag(lag: int | None, filter: Filter) -> None:
 def warn_about_lags(
     smoothed: Smoothed, asked: int | None, filter: Filter, date: Callable[[int], str], pooled: int
 ) -> None:
+    """Warn if an adaptive lag came out short, or if some estimate rests on few particles."""
     advice = "Use more particles, or jd.TwistedParticle(). The result's diagnostics say more."
     available = np.arange(len(smoothed.lag))[::-1]
     short = np.flatnonzero(smoothed.lag < np.minimum(_SHORT_LAG, available))

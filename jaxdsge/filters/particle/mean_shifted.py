@@ -54,6 +54,7 @@ class MeanShiftedParticle(ParticleFilter):
     def propose(
         self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
+        """One Gaussian for all particles. The factor of the state's covariance is carried on."""
         (shift, lower), carried = _inferred_draws(
             form, period, observed, SquareRootGaussian(mean, plan.carried)
         )
@@ -74,7 +75,7 @@ class MeanShiftedParticle(ParticleFilter):
 def _inferred_draws(
     form: DisturbanceForm, period: Array, observed: Array, last: SquareRootGaussian
 ) -> tuple[SquareRootGaussian, Array]:
-    """This period's draws given its data, and the state's new factor."""
+    """The Gaussian of this period's draws given its data, and the updated state's factor."""
     linearise, order = CentralDifferenceKalman().linearise, len(last.mean)
     following = linearise(form.in_draws(period), *last)
     predicted, to_last = square_root.predict(following, linked=True)

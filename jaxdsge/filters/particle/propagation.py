@@ -1,5 +1,8 @@
 """One period of a particle filter: look ahead, resample, move and weigh.
 
+A "guess" here is the log of a particle's first-stage weight, as in the auxiliary particle filter:
+an approximation to the density of the data, given the particle's last state.
+
 The particles have a separate array for each entry of the state, so that all arithmetic vectorises.
 """
 
@@ -32,26 +35,27 @@ Draw = Callable[[Any, Any, Array], tuple[Array, Array | float]]
 
 
 class Proposal(NamedTuple):
-    """One period's functions of one particle."""
+    """How one period's particles are resampled and moved. Each function acts on one particle."""
 
     draw: Draw | None = None  # By default the shocks come from their own distribution.
-    # (predicted state, standard normals) -> the logs of guesses at the data's density, and values
-    # cached for `draw`. A guess is the auxiliary filter's first-stage weight: it enters the
-    # resampling, and is divided out again after it.
+    # (predicted state, standard normals) -> guesses, and values cached for `draw`. A guess enters
+    # the resampling, and is divided out again after it.
     look_ahead: Callable[[Array, list[Array]], tuple[list[Array], Any]] | None = None
-    spare_normals: int = 0  # that `draw` needs beyond one for each shock
+    spare_normals: int = 0  # how many `draw` needs beyond one for each shock
     corrected: bool = True  # If not, the one guess is taken as the whole weight.
     # The share of the resampling that each guess decides. What is left goes by the weights alone,
     # which bounds the factor by which a poor guess can raise a weight.
     guess_shares: tuple[float, ...] = (1.0,)
-    early_normals: int = 0  # that `look_ahead` needs
-    is_ambiguous: Array | bool = False  # It misses shocks that explain the data too.
+    early_normals: int = 0  # how many standard normals `look_ahead` needs
+    is_ambiguous: Array | bool = False  # whether other shocks than those drawn explain the data too
 
 
 class Weights(NamedTuple):
+    """Importance weights, with their sum and their effective sample size."""
+
     logs: Array  # not normalised
     log_sum: Array
-    relative: Array  # to the largest
+    relative: Array  # the weights over the largest
     ess: Array
 
     @classmethod
@@ -64,13 +68,17 @@ class Weights(NamedTuple):
 
 
 class Particles(NamedTuple):
+    """The swarm that one period hands to the next."""
+
     predicted_states: list[Array]
     weights: Weights
-    mean: Array  # of the last states
-    draws: Array  # of the last states, equally weighted
+    mean: Array  # the filtered mean of the state
+    draws: Array  # equally weighted draws of the state
 
 
 class Record(NamedTuple):
+    """What the filter keeps of one period. `contribution` is its term of the log-likelihood."""
+
     contribution: Array
     diagnostics: ParticleDiagnostics
     genealogy: Genealogy
@@ -80,7 +88,7 @@ class Record(NamedTuple):
 def start(
     form: DisturbanceForm, draw: Draw | None, count: int, key: Array
 ) -> tuple[Particles, Array]:
-    """And the states from which it starts. `draw` gets one spare normal."""
+    """The swarm before the first period, and its states. `draw` gets one spare normal."""
     initial = SquareRootGaussian.of(form.space.initial)
 
     def one(normal: list[Array]) -> tuple[list[Array], list[Array], Array]:
@@ -106,7 +114,10 @@ def step(
     observed: Array,
     key: Array,
 ) -> tuple[Particles, Record]:
-    """`resample` gives each particle's ancestor, and the normalised log weight to start with."""
+    """Take the swarm through one period.
+
+    `resample` gives each particle's ancestor, and the normalised log weight to start with.
+    """
     count, logs = len(particles.weights.logs), particles.weights.logs
     for_ancestors, for_draws, for_guesses = jax.random.split(key, 3)
     auxiliary, guesses, cached_values, lost = particles.weights, None, None, jnp.asarray(0.0)
@@ -197,6 +208,8 @@ def _filled(guesses: Array, log_weights: Array) -> Array:
 
 
 def _undefined(values: Array, log_weights: Array) -> Array:
+    """The share of the particles that have weight, but whose value is NaN."""
+
     def share() -> Array:
         return jnp.mean(jnp.isnan(values) & (log_weights > -jnp.inf), dtype=float)
 

@@ -27,8 +27,8 @@ class Plan(NamedTuple):
     """What a filter works out before the first period."""
 
     carried: Any = None  # handed from each period's proposal to the next
-    by_period: Any = None
-    start: propagation.Draw | None = None  # of the standard normals behind the initial state
+    by_period: Any = None  # arrays with a first axis of periods
+    start: propagation.Draw | None = None  # draws the standard normals behind the initial state
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class ParticleFilter(Filter):
     fixed_random_numbers: bool = False
 
     is_random = learns_volatility = follows_shock_scales = True
-    aims_at_smoothing = False  # so that only the weights with the look-ahead should be even
+    # Whether the proposal sees later data. Only the weights times the guesses are then even.
+    aims_at_smoothing = False
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, 2)
@@ -86,6 +87,7 @@ class ParticleFilter(Filter):
         return True
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        """Filter the data. The `history` holds the initial states and the particles' genealogy."""
         form, periods = DisturbanceForm(space), jnp.arange(len(observations))
         plan, (first_key, key) = self.plan(form, observations), jax.random.split(key)
         first, starts = propagation.start(form, plan.start, self.particles, first_key)
@@ -128,7 +130,7 @@ class ParticleFilter(Filter):
     def _resample(self, key: Array, weights: propagation.Weights) -> tuple[Array, Array]:
         count = self.particles
 
-        def renew() -> tuple[Array, Array]:
+        def resample() -> tuple[Array, Array]:
             ancestors = resampling.SCHEMES[self.resampling](key, weights.relative)
             return ancestors, jnp.full(count, -math.log(count), dtype=float)
 
@@ -136,8 +138,8 @@ class ParticleFilter(Filter):
             return jnp.arange(count, dtype=jnp.uint32), weights.logs - weights.log_sum
 
         if self.threshold == 1:
-            return renew()
-        return lax.cond(weights.ess < self.threshold * count, renew, keep)
+            return resample()
+        return lax.cond(weights.ess < self.threshold * count, resample, keep)
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Any:
         return filtered.history
@@ -147,6 +149,7 @@ class ParticleFilter(Filter):
         return smooth(starts, genealogy, lag, pooled)
 
     def suited_to(self, properties: SpaceProperties) -> Filter:
+        """Raise unless the measurement errors have a density by which to weigh the particles."""
         name = type(self).__name__
         if properties.exact_observables:
             raise Error(

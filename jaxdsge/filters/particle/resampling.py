@@ -34,6 +34,7 @@ def multinomial(key: Array, weights: Array) -> Array:
 
 
 def residual(key: Array, weights: Array) -> Array:
+    """Each particle gets the whole part of its expected children. The rest are multinomial."""
     count = len(weights)
     expected = count * weights / weights.sum()
     edges = _running(_table(jnp.floor(expected))).astype(jnp.int32)
@@ -58,19 +59,23 @@ def _table(vector: Array) -> Array:
 
 
 def _running(table: Array) -> Array:
-    """Sums down each column, which go on from the column before."""
+    """The cumulative sums of a table, in the order that runs down each column in turn."""
     rows = list(itertools.accumulate(table))
     before = once((jnp.cumsum(rows[-1]) - rows[-1]).astype(float))
     return jnp.stack(rows) + before.astype(table.dtype)
 
 
 def _reach(weights: Array, count: int) -> Array:
+    """By particle, how many children it and those before it can expect, as a table."""
     sums = _running(_table(weights))
     return sums * (count * (1 + 1e-15) / sums[-1, -1])  # Rounding must leave no child out.
 
 
 def _from_edges(edges: Array, count: int) -> Array:
-    """`edges` counts the children of each particle and those before it. This beats a search."""
+    """Each child's ancestor, where `edges` counts the children up to and including each particle.
+
+    A scatter and a cumulative sum are faster than a binary search.
+    """
     children, edges = math.gcd(count, _ROWS), edges.astype(jnp.uint32)
     places = jnp.where(edges < count, _position(edges, children, count), count)
     steps = jnp.zeros(count, jnp.uint32).at[places.ravel()].add(1, mode="drop")
@@ -79,5 +84,5 @@ def _from_edges(edges: Array, count: int) -> Array:
 
 
 def _position(rank: Array, rows: int, size: int) -> Array:
-    """In memory, of the entry that comes at this rank down the columns."""
+    """The index in memory of the entry that has this rank in the order down the columns."""
     return (rank & (rows - 1)) * (size // rows) + (rank >> rows.bit_length() - 1)

@@ -11,7 +11,7 @@ from jaxdsge.filters.filter import Filter, SpaceProperties
 from jaxdsge.filters.particle.defensive_mixture import defensive_share, draw_from
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.filters.particle.exact_observables import ExactObservables
-from jaxdsge.filters.particle.gaussian_update import GaussianUpdate, holding
+from jaxdsge.filters.particle.gaussian_update import GaussianUpdate, with_held
 from jaxdsge.filters.particle.propagation import Proposal
 from jaxdsge.filters.particle.recursion import ParticleFilter, Plan
 from jaxdsge.numerics.probability.quadrature import require_level
@@ -65,6 +65,7 @@ class SmolyakParticle(ParticleFilter):
         return self.weights not in ("solved", "uncorrected")
 
     def suited_to(self, properties: SpaceProperties) -> Filter:
+        """Choose solved weights if an observable has no error. Refuse options that need one."""
         lacking = f"{', '.join(properties.exact_observables)} has no measurement error of its own"
         if properties.exact_observables and self.weights == "exact":
             raise Error(f"Exact weights need measurement errors, and {lacking}. Leave out weights.")
@@ -84,6 +85,7 @@ class SmolyakParticle(ParticleFilter):
     def propose(
         self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
+        """Update each particle before resampling, so that its density is a first-stage weight."""
         if self.weights == "uncorrected":
             return _uncorrected(form, observed, self.level, self.passes or 1), None
         if form.is_linear_in_normal_shocks():
@@ -102,7 +104,7 @@ class SmolyakParticle(ParticleFilter):
             mixture, held = cached
             parts = [(share, exact.marginal(part) if exact else part) for share, part in mixture]
             drawn, log_ratio = draw_from(parts, form.transition.distributions, defence, normal)
-            drawn = stack(holding(held, unstack(drawn)))
+            drawn = stack(with_held(held, unstack(drawn)))
             if exact is None:
                 return drawn, log_ratio
             solved, log_factor = exact.solve(predicted_state, drawn, mixture[0][1].mean)
@@ -119,11 +121,12 @@ class SmolyakParticle(ParticleFilter):
 
 
 def _uncorrected(form: DisturbanceForm, observed: Array, level: int, passes: int) -> Proposal:
+    """The proposal that takes each particle's Gaussian update as exact."""
     update = GaussianUpdate(form, observed, level, passes, is_proposal=False)
 
     def look_ahead(predicted_state: Array, _: list[Array]) -> tuple[list[Array], Any]:
         result = update.run(predicted_state)
-        return [result.guess], result.shocks
+        return [result.log_density], result.shocks
 
     return Proposal(
         lambda _, shocks, normal: (stack(shocks.placed(unstack(normal))), 0.0),

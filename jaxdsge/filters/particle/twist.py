@@ -53,10 +53,10 @@ class _Fit(NamedTuple):
 
 
 class _Data(NamedTuple):
-    """One period's, with zeros for those that are missing."""
+    """One period's data, with zeros for the values that are missing."""
 
     values: Array
-    whiten: Array  # makes their errors standard
+    whiten: Array  # the matrix that standardises their errors
 
     @classmethod
     def of(cls, observed: Array, covariance: Array) -> "_Data":
@@ -83,6 +83,8 @@ class Twist(NamedTuple):
 
 
 class Period(NamedTuple):
+    """One period's twist, its data, and the fit of the data after it."""
+
     twist: Twist
     data: _Data
     later: _Fit
@@ -110,13 +112,13 @@ class Period(NamedTuple):
 
 
 def twists(form: DisturbanceForm, observations: Array) -> tuple[Twist, Period]:
-    """That of the initial state's standard normal draw, and those of the periods."""
+    """The twist of the initial state's standard normal draw, and those of all the periods."""
     form = DisturbanceForm(form.space, along_batch=False)
     last = (_LINEARISATIONS if form.is_normal else _WITH_REWEIGHTING) - 1
     linearised = jax.jit(functools.partial(_linearised, form, observations))  # traced once
 
     def refine(number: Array, state: tuple[_Path, _Path, Any]) -> tuple[_Path, _Path, Any]:
-        """Where the model has no value, it goes back half way."""
+        """Linearise again, or go back half way if the model is not defined on the path."""
         path, before, kept = state
         plan, best = linearised(path, kept[1].twist.factor, number == last)
         onward = _between(path, best, _DAMPING), path, plan
@@ -160,6 +162,7 @@ def _or_none(twist: Any, none: Any) -> Any:
 
 
 def _smoothed_path(form: DisturbanceForm, observations: Array) -> _Path:
+    """The first path to linearise along: that of the central difference smoother."""
     linearise, initial = (
         CentralDifferenceKalman().linearise,
         SquareRootGaussian.of(form.space.initial),
@@ -173,8 +176,8 @@ def _smoothed_path(form: DisturbanceForm, observations: Array) -> _Path:
         smoothed.shocks.means[:, 0],
     )
     # If the smoother's points left the model's domain, the search starts from no shocks at all.
-    calm = _Path(0.0, initial.mean, 0.0)  # type: ignore[arg-type]
-    return jax.tree.map(functools.partial(jnp.where, _is_finite(path)), path, calm)
+    no_shocks = _Path(0.0, initial.mean, 0.0)  # type: ignore[arg-type]
+    return jax.tree.map(functools.partial(jnp.where, _is_finite(path)), path, no_shocks)
 
 
 def _linearised(
@@ -182,7 +185,8 @@ def _linearised(
 ) -> tuple[tuple[Twist, Period], _Path]:
     """The twists, and the most likely path of the linearised model.
 
-    `factors` are those of the last twists, along whose columns `widen` probes.
+    With `widen`, the errors' covariance grows where the model flattens. That is probed along the
+    columns of `factors`, which are those of the last twists.
     """
     count, observables = form.shocks, observations.shape[1]
 
@@ -200,9 +204,12 @@ def _linearised(
         variances = stack(local_variances(form.laws, [*draw, *-data.misfits(measured)]))
         covariance *= 1 + jnp.diag(variances[count:] - 1)
 
-        def missed() -> Array:
-            """Where the model flattens, as at a lower bound, the data rule out less than its slopes
-            say. A twist that is too narrow there would give rare particles enormous weights."""
+        def widening() -> Array:
+            """What to add to the errors' covariance where the model flattens, as at a bound.
+
+            There the data rule out less than the slopes say, and a twist that is too narrow would
+            give rare particles enormous weights.
+            """
             steps = _REACH * jnp.vstack([factor.T, -factor.T])
             linear = measured + steps @ slopes[:observables, :count].T
             actual = jax.vmap(functools.partial(today.expected, predicted_state))(draw + steps)
@@ -210,7 +217,7 @@ def _linearised(
             gaps = jnp.where((misfits[0] < _FLATTER * misfits[1])[:, None], actual - linear, 0.0)
             return _WIDENING * gaps.T @ gaps
 
-        covariance += lax.cond(widen, missed, lambda: jnp.zeros_like(covariance))
+        covariance += lax.cond(widen, widening, lambda: jnp.zeros_like(covariance))
         return values, slopes, _Data.of(observed, covariance), lax.rsqrt(variances[:count])
 
     def back(later: _Fit, row: tuple) -> tuple[_Fit, Period]:

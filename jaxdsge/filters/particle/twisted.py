@@ -53,14 +53,14 @@ class TwistedParticle(ParticleFilter):
 
     @property
     def sequential(self) -> SmolyakParticle:
-        # Particles that know the future make poor estimates that must not.
+        # Particles that are steered by later data give poor estimates given earlier data alone.
         return SmolyakParticle(**{n: x for n, x in vars(self).items() if n != "defensive"})
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        """A presample's likelihood needs a run of its own, which later data do not steer."""
         whole = super().run(space, observations, 0, key)
         if not presample:
             return whole
-        # For the same reason, the presample's share needs a run that ends with it.
         first = super().run(space, observations[:presample], 0, key)
         terms = whole.contributions
         terms = terms.at[presample].add(terms[:presample].sum() - first.log_likelihood)
@@ -79,6 +79,7 @@ class TwistedParticle(ParticleFilter):
     def propose(
         self, form: DisturbanceForm, period: Array, observed: Array, mean: Array, plan: Plan
     ) -> tuple[Proposal, Any]:
+        """Draw from the twist. Thick-tailed errors add a share of the sequential proposal."""
         today, defence = plan.by_period, defensive_share(form, self.defensive)
         # An outlier may be an error or a shock, and the twist follows only one of the two paths.
         # The sequential filter's proposal keeps particles on the other.

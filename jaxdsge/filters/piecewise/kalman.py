@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdsge.errors import Error, warn
 from jaxdsge.filters.filter import Filter, Filtered, Smoothed, SpaceProperties
 from jaxdsge.filters.piecewise import recursion
-from jaxdsge.filters.piecewise.pieces import Pieces, Regime, allowed, fit_regime
+from jaxdsge.filters.piecewise.pieces import Pieces, Regime, fit_regime, with_known_binds
 from jaxdsge.filters.piecewise.recursion import Row
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -46,6 +46,7 @@ class PiecewiseKalman(Filter):
     is_vectorised = True  # Under vmap, every vector would wait for the longest search.
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        """Filter the data. The `history` holds each period's regimes, and the states' variances."""
         pieces = space.pieces
 
         def estimate(pieces: Pieces, regime: Regime, given: tuple) -> tuple[Array, Array]:
@@ -54,7 +55,7 @@ class PiecewiseKalman(Filter):
 
         def step(carried: tuple, row: Row) -> tuple[tuple, tuple]:
             prior = recursion.with_shocks(carried[0], pieces, row)
-            fit = fit_regime(estimate, pieces, (prior, row), carried[1], row.shown)
+            fit = fit_regime(estimate, pieces, (prior, row), carried[1], row.known_binds)
             update = recursion.updated(pieces, fit.guess, prior, row)
             status = first_problem(
                 unless(~update.is_singular, Status.SINGULAR_COVARIANCE),
@@ -68,7 +69,7 @@ class PiecewiseKalman(Filter):
             results = update.log_density, status, update.belief, fit.guess.binds
             return (belief, pieces.next_guess(fit.guess)), (*results, jnp.diag(prior.covariance))
 
-        motion, regime = recursion.opening(space)
+        motion, regime = recursion.first_transition(space)
         initial = Gaussian(space.initial.mean - pieces.rest, space.initial.covariance)
         start = recursion.moved(initial, motion), pieces.next_guess(regime)
         rows = recursion.rows_of(space, observations)
@@ -83,24 +84,29 @@ class PiecewiseKalman(Filter):
         return Filtered(total, status, *watched, terms, states, last, None, (binds, scale))
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Any:
-        """With the largest gap between an observable in the assumed regimes and in the true."""
+        """Smooth under the filter's regimes, then under those of the smoothed states, and so on.
+
+        A pass misses by the largest gap between an observable under the regimes that it assumed,
+        and under those that agents expect in its smoothed state. The result is the pass that misses
+        least, together with that miss.
+        """
         pieces, rows = space.pieces, recursion.rows_of(space, observations)
         binds, scale = filtered.history
         sizes = jnp.nanstd(observations, axis=0)
 
         def compared(period: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            gap, binds, shown = period
+            gap, binds, known_binds = period
             found = pieces.regime_at(gap)
             both = (pieces.observed(each).at(gap) for each in (found, pieces.changed(found, binds)))
             miss = jnp.where(sizes > 0, jnp.abs(jnp.subtract(*both)) / sizes, 0.0).max()
             is_usable = (found.status == Status.OK) & jnp.isfinite(miss)
-            wanted = jnp.where(is_usable, allowed(found.binds, shown), binds)
+            wanted = jnp.where(is_usable, with_known_binds(found.binds, known_binds), binds)
             return wanted, jnp.where(is_usable, miss, jnp.finfo(float).max)
 
         def another_pass(state: tuple) -> tuple:
             binds, best, least, _, count = state
             means = recursion.smoothed(space, rows, binds)[0].mean
-            wanted, misses = lax.map(compared, (means, binds, rows.shown))
+            wanted, misses = lax.map(compared, (means, binds, rows.known_binds))
             best = jnp.where(misses.max() < least, binds, best)
             least = jnp.minimum(misses.max(), least)
             return wanted, best, least, (wanted != binds).any(), count + 1
@@ -114,8 +120,9 @@ class PiecewiseKalman(Filter):
         mixtures = recursion.as_mixtures(states, pieces.rest, scale)
         return Smoothed(mixtures, recursion.as_mixtures(shocks, 0.0, variances), initial), miss
 
-    def finish_smoothing(self, looked_back: Any, lag: int | None) -> Smoothed:
-        smoothed, miss = looked_back
+    def finish_smoothing(self, result: Any, lag: int | None) -> Smoothed:
+        """Warn if even the best pass missed by much."""
+        smoothed, miss = result
         if miss > _TOLERATED_MISS:
             warn(
                 "The smoother found no regimes that agree with its own estimates in every period. "

@@ -10,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Regime = Any  # It has `binds`, periods ahead x constraints, and a `status`.
+# The regimes that agents expect from today on. The filters read two of its fields: `binds`, which
+# is periods ahead x constraints, and `status`.
+Regime = Any
 
+# After the first number of guesses, each further one changes a single period.
 _FREE_GUESSES, _MOST_GUESSES = 10, 60
 # An observable is flat if its slopes fall to this share, and at its limit within this share of
 # the limit's distance from the steady state, which allows for data that were rounded.
@@ -34,11 +37,14 @@ class Limited(NamedTuple):
 
     series: int
     constraint: int
-    shocks: tuple[int, ...]  # those that then move no observable either
+    shocks: tuple[int, ...]  # the shocks that move no observable at all while it binds
 
 
 class Pieces(eqx.Module):
-    """Its functions take the state as a gap from `rest`."""
+    """A state space whose two equations are affine, given the regimes that agents expect.
+
+    The methods take the state as a gap from the steady state, `rest`.
+    """
 
     rest: Array
     impact: Array  # states x shocks
@@ -51,7 +57,7 @@ class Pieces(eqx.Module):
 
     @abc.abstractmethod
     def regime_at(self, gap: Array) -> Regime:
-        """The one that agents expect in this state."""
+        """The regimes that agents expect in this state."""
 
     @abc.abstractmethod
     def changed(self, regime: Regime, binds: Array) -> Regime:
@@ -59,14 +65,14 @@ class Pieces(eqx.Module):
 
     @abc.abstractmethod
     def following(self, regime: Regime) -> Affine:
-        """Next period's gap, but for its shocks."""
+        """Next period's gap, before its shocks are added, as a function of today's."""
 
     @abc.abstractmethod
     def observed(self, regime: Regime) -> Affine:
         """The observables, without their errors."""
 
     def next_guess(self, regime: Regime) -> Regime:
-        """What this regime expects for the period after."""
+        """These regimes, moved on by one period. They are the next period's first guess."""
         return self.changed(regime, jnp.pad(regime.binds[1:], ((0, 1), (0, 0))))
 
     def at_limit(self, limited: Limited) -> Affine:
@@ -75,23 +81,26 @@ class Pieces(eqx.Module):
         return self.observed(self.changed(self.slack, binds))
 
     def censored(self, observations: Array, errors: Array) -> tuple[Array, Array, Array]:
-        """Set apart the exact values that are at or beyond a limit.
+        """Find the values without measurement error that are at or beyond a limit.
 
-        A guess that a constraint binds makes a filter deaf to its limited series. Unless the data
-        can rule it out, such a guess may confirm itself long after the series has left its limit.
+        While a filter guesses that a constraint binds, the limited series does not move its
+        estimate. Unless the data can rule that guess out, it may confirm itself long after the
+        series has left its limit.
 
         Args:
             observations: Periods x observables.
             errors: In the same shape, the standard deviations of their measurement errors.
 
         Returns:
-            The observations with NaN for those values. For periods x `limited`, whether the value
-            is one of them. For periods x constraints, 1 if the data show that it binds, -1 if they
-            show that it does not, and otherwise 0.
+            observations: With NaN for those values.
+            at_limit: Periods x `limited`: whether the value is censored. If one constraint holds
+                several series, only the first counts.
+            known_binds: Periods x constraints: 1 if the data show that the constraint binds, -1 if
+                they show that it does not, and otherwise 0.
         """
         self = lax.stop_gradient(self)
         slack, usual = self.slack, self.observed(self.slack)
-        shown = jnp.zeros((len(observations), slack.binds.shape[1]), int)
+        known_binds = jnp.zeros((len(observations), slack.binds.shape[1]), int)
         at_limit = jnp.zeros((len(observations), len(self.limited)), bool)
         for place, (i, constraint, _) in enumerate(self.limited):
             bound = self.at_limit(self.limited[place])
@@ -100,12 +109,12 @@ class Pieces(eqx.Module):
             inside = (observations[:, i] - bound.level[i]) * jnp.sign(room)
             margin = _AT_LIMIT * jnp.abs(room) + _CLEARLY * errors[:, i]
             is_at = is_flat & (inside <= margin) & (errors[:, i] == 0)
-            at_limit = at_limit.at[:, place].set(is_at & (shown[:, constraint] == 0))
-            told = jnp.where(is_flat & (inside > margin), -1, shown[:, constraint])
-            shown = shown.at[:, constraint].set(jnp.where(is_at, 1, told))
+            at_limit = at_limit.at[:, place].set(is_at & (known_binds[:, constraint] == 0))
+            known = jnp.where(is_flat & (inside > margin), -1, known_binds[:, constraint])
+            known_binds = known_binds.at[:, constraint].set(jnp.where(is_at, 1, known))
             is_dropped = is_at[:, None] & (np.arange(observations.shape[1]) == i)
             observations = jnp.where(is_dropped, jnp.nan, observations)
-        return observations, at_limit, shown
+        return observations, at_limit, known_binds
 
     def shortfall(self, regime: Regime, limited: Limited) -> Affine:
         """How far a series would pass its limit, if its constraint did not bind today."""
@@ -118,15 +127,17 @@ class Pieces(eqx.Module):
         return Affine(side * (bound.level - free.level), -side * free.slopes)
 
 
-def allowed(binds: Array, shown: Array) -> Array:
-    """With today's regime as far as today's data show it."""
-    return binds.at[0].set(jnp.where(shown == 0, binds[0], shown > 0))
+def with_known_binds(binds: Array, known_binds: Array) -> Array:
+    """`binds`, with today's row corrected wherever today's data show the regime."""
+    return binds.at[0].set(jnp.where(known_binds == 0, binds[0], known_binds > 0))
 
 
 class Fit(NamedTuple):
-    guess: Regime  # under which the data were read
-    found: Regime  # in the state that this gave
-    has_ended: Array  # Otherwise the guesses ran out.
+    """The outcome of one period's search for the regimes."""
+
+    guess: Regime  # the regimes under which the state was estimated
+    found: Regime  # the regimes that agents expect in that estimated state
+    has_ended: Array  # False if the search reached its limit of guesses
 
     @property
     def is_consistent(self) -> Array:
@@ -138,38 +149,42 @@ def fit_regime(
     pieces: Pieces,
     given: Any,
     guess: Regime,
-    shown: Array,
+    known_binds: Array,
 ) -> Fit:
-    """Guess a regime, read today's state from the data under it, and see which regime that has.
+    """Search for regimes that agree with the state which the data imply under them.
 
-    That one is the next guess. If the guesses hop to and fro, they go on by one period at a time.
-    Two neighbours may still point at each other: the likeliest state then lies on their border.
-    Each overstates the data's density, by counting states of the other, so the lower one is kept.
+    Each round estimates today's state under a guess, and the regimes that agents expect in that
+    state are the next guess. If the guesses alternate, each further one changes a single period.
+    Two neighbouring guesses may still lead to each other: the likeliest state then lies on their
+    border. Each overstates the data's density, by counting states of the other, so the one with the
+    lower density is kept.
 
     Args:
-        estimate: From the pieces, a regime and `given`: the state, and the data's log density.
-        shown: Today's row of that result of `Pieces.censored`.
+        estimate: Takes the pieces, a regime and `given`, and returns the state and the data's log
+            density.
+        guess: Where the search starts.
+        known_binds: Today's row of that result of `Pieces.censored`.
     """
     pieces, given = lax.stop_gradient((pieces, given))
 
     def attempt(state: tuple) -> tuple:
-        last, binds, last_density, is_slow, count = state
+        last, binds, last_density, is_stepwise, count = state
         guess = pieces.changed(last.found, binds)
         gap, density = estimate(pieces, guess, given)
         found = pieces.regime_at(gap)
-        wanted = allowed(found.binds, shown)
+        wanted = with_known_binds(found.binds, known_binds)
         goes_back = (count > 0) & (wanted == last.guess.binds).all()
-        is_slow |= goes_back | (count >= _FREE_GUESSES)
-        following = jnp.where(is_slow, _one_step(binds, wanted), wanted)
+        is_stepwise |= goes_back | (count >= _FREE_GUESSES)
+        following = jnp.where(is_stepwise, _one_step(binds, wanted), wanted)
         at_border = (count > 0) & (following == last.guess.binds).all()
         has_ended = (wanted == binds).all() | (at_border & ~(density > last_density))
-        return Fit(guess, found, has_ended), following, density, is_slow, count + 1
+        return Fit(guess, found, has_ended), following, density, is_stepwise, count + 1
 
     def unfinished(state: tuple) -> Array:
         return ~state[0].has_ended & (state[4] < _MOST_GUESSES)
 
     no = jnp.asarray(False)
-    start = Fit(guess, guess, no), allowed(guess.binds, shown), jnp.zeros(()), no, 0
+    start = Fit(guess, guess, no), with_known_binds(guess.binds, known_binds), jnp.zeros(()), no, 0
     return lax.while_loop(unfinished, attempt, start)[0]
 
 

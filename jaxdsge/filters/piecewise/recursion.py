@@ -20,16 +20,18 @@ _TINY = 1e-100  # a variance whose powers neither overflow nor vanish
 
 
 class Row(NamedTuple):
-    """What is known of a period beforehand. Stacked, it has the periods as a first axis."""
+    """One period's data, and the sizes of its noise. `rows_of` adds a first axis of periods."""
 
     observed: Array  # NaN where missing, or at a limit
-    at_limit: Array  # These two are as `Pieces.censored` gives them.
-    shown: Array
-    errors: Array  # their covariance
+    at_limit: Array  # See `Pieces.censored` for this field and the next.
+    known_binds: Array
+    errors: Array  # the covariance of the measurement errors
     shock_factor: Array
 
 
 def rows_of(space: Space, observations: Array) -> Row:
+    """Every period's `Row`, with the values that are at a limit set apart."""
+
     def factors(period: Array) -> tuple[Array, Array]:
         errors = space.measurement_in(period).factor
         is_hit = (period > 0) | space.shocks_in_first_period
@@ -37,12 +39,12 @@ def rows_of(space: Space, observations: Array) -> Row:
 
     errors, shocks = jax.vmap(factors)(jnp.arange(len(observations)))
     sizes = jnp.sqrt(lax.stop_gradient(jnp.diagonal(errors, axis1=1, axis2=2)))
-    observed, at_limit, shown = space.pieces.censored(observations, sizes)
-    return Row(observed, at_limit, shown, errors, shocks)
+    observed, at_limit, known_binds = space.pieces.censored(observations, sizes)
+    return Row(observed, at_limit, known_binds, errors, shocks)
 
 
-def opening(space: Space) -> tuple[Affine, Regime]:
-    """How the first period's state follows from `Space.initial`, and in which regime."""
+def first_transition(space: Space) -> tuple[Affine, Regime]:
+    """The map from `Space.initial` to the first state before its shocks, and its regime."""
     pieces, mean = space.pieces, space.initial.mean
     if space.opened:
         return Affine(jnp.zeros_like(mean), jnp.eye(len(mean))), pieces.slack
@@ -61,6 +63,8 @@ def with_shocks(belief: Gaussian, pieces: Pieces, row: Row) -> Gaussian:
 
 
 class Update(NamedTuple):
+    """The state given one period's data, and what the smoother needs of that step."""
+
     belief: Gaussian
     log_density: Array
     is_singular: Array
@@ -70,40 +74,46 @@ class Update(NamedTuple):
 
 
 def updated(pieces: Pieces, regime: Regime, prior: Gaussian, row: Row) -> Update:
-    update = _by_values(pieces.observed(regime), prior, row)
+    """The Kalman update under these regimes: by the ordinary values, then by the censored."""
+    update = _given_values(pieces.observed(regime), prior, row)
     for limited, is_at in zip(pieces.limited, row.at_limit, strict=True):
 
         def censored(update: Update, limited: Limited = limited, is_at: Array = is_at) -> Update:
-            new = _by_sign(pieces.shortfall(regime, limited), prior, update)
+            new = _given_censoring(pieces.shortfall(regime, limited), prior, update)
             return jax.tree.map(functools.partial(jnp.where, is_at), new, update)
 
         update = lax.cond(in_any_row(is_at), censored, lambda update: update, update)
     return update
 
 
-def _by_sign(shortfall: Affine, prior: Gaussian, update: Update) -> Update:
-    """Given also that this is positive: the moments of a truncated normal, as in a Tobit model."""
+def _given_censoring(shortfall: Affine, prior: Gaussian, update: Update) -> Update:
+    """`update`, given also that `shortfall` is positive.
+
+    The state gets the moments of a truncated normal, and the log density gains the log probability
+    of that event, as in a Tobit model.
+    """
     mean, covariance = update.belief
     covaries = covariance @ shortfall.slopes
     least = ROUNDING * (shortfall.slopes @ prior.covariance @ shortfall.slopes)
     size = jnp.sqrt(jnp.maximum(shortfall.slopes @ covaries, least) + _TINY)
     z = shortfall.at(mean) / size
-    log_chance = jax.scipy.special.log_ndtr(z)
-    hazard = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_chance)
+    log_probability = jax.scipy.special.log_ndtr(z)
+    hazard = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_probability)
     shrink = jnp.clip(hazard * (hazard + z), 0.0, 1.0) / size**2
     news = shortfall.slopes - update.information @ (prior.covariance @ shortfall.slopes)
     return Update(
         Gaussian(
             mean + covaries * hazard / size, covariance - shrink * jnp.outer(covaries, covaries)
         ),
-        update.log_density + log_chance,
+        update.log_density + log_probability,
         update.is_singular,
         update.score + news * hazard / size,
         update.information + shrink * jnp.outer(news, news),
     )
 
 
-def _by_values(observed: Affine, prior: Gaussian, row: Row) -> Update:
+def _given_values(observed: Affine, prior: Gaussian, row: Row) -> Update:
+    """The ordinary Kalman update, in which a missing value gets a row of the identity."""
     seen = ~jnp.isnan(row.observed)
     slopes = observed.slopes * seen[:, None]
     innovation = (jnp.where(seen, row.observed, 0.0) - observed.at(prior.mean)) * seen
@@ -127,7 +137,7 @@ def smoothed(space: Space, rows: Row, binds: Array) -> tuple[Gaussian, Gaussian,
     It is the backward recursion for r and N of Durbin and Koopman (2012, sections 4.4 and 4.5).
     The states are gaps from the steady state.
     """
-    pieces, first = space.pieces, opening(space)[0]
+    pieces, first = space.pieces, first_transition(space)[0]
     initial = Gaussian(space.initial.mean - pieces.rest, space.initial.covariance)
 
     def forward(belief: Gaussian, period: tuple[Row, Array]) -> tuple[Gaussian, tuple]:
@@ -153,6 +163,9 @@ def smoothed(space: Space, rows: Row, binds: Array) -> tuple[Gaussian, Gaussian,
 
 
 def as_mixtures(beliefs: Gaussian, levels: Array | float, scale: Array) -> Mixtures:
-    """By period. `scale` holds variances beside which a rest of rounding can be told."""
+    """Each period's Gaussian, with `levels` added to its mean, as a mixture of one component.
+
+    `scale` holds typical variances, against which a variance is judged to be a rounding error.
+    """
     factors = jax.vmap(lambda each: semidefinite_cholesky(each, scale)[0])(beliefs.covariance)
     return Mixtures(jnp.ones((len(factors), 1)), (levels + beliefs.mean)[:, None], factors[:, None])

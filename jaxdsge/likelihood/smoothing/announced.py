@@ -20,12 +20,14 @@ from jaxdsge.likelihood.state_space.source import Source
 class Plan(NamedTuple):
     """What one simulated path carries into a period."""
 
-    state: Array  # of that period, without its shocks
-    shocks: Array  # that agents expect, from that period on: announced periods x shocks
+    state: Array  # that period's state, before its shocks are added
+    shocks: Array  # announced periods x shocks: what agents expect from that period on
 
 
 @dataclass(frozen=True)
 class AnnouncedPath:
+    """Simulates one path of an announced forecast, a period at a time."""
+
     source: Source
     solved: Any
     transition: StochasticEquation
@@ -46,13 +48,13 @@ class AnnouncedPath:
             return lax.dynamic_slice_in_dim(padded, period, ahead)
 
         targets, trends = from_today(conditions.targets, np.nan), from_today(self.trends, 0.0)
-        binds = ~jnp.isnan(targets).all(axis=1, keepdims=True)
+        has_conditions = ~jnp.isnan(targets).all(axis=1, keepdims=True)
         expected = plan.shocks.at[0].add(drawn)
         impact = self.solved.linear.impact
 
         def with_free(values: Array) -> Array:
-            """Nothing is announced for a period without conditions."""
-            chosen = jnp.where(binds, values.reshape(ahead, -1), expected[:, free])
+            """The shocks, with these values for the controlled ones in periods with conditions."""
+            chosen = jnp.where(has_conditions, values.reshape(ahead, -1), expected[:, free])
             return expected.at[:, free].set(chosen)
 
         def path(shocks: Array, linear: bool) -> tuple[Array, Array]:

@@ -27,13 +27,13 @@ _DATED = pd.PeriodIndex, pd.DatetimeIndex
 
 
 class Conditions(eqx.Module):
-    variables: tuple[int, ...] = eqx.field(static=True)  # places among the source's
-    shocks: tuple[int, ...] = eqx.field(static=True)
+    """A checked `Scenario`, as the pytree that compiled code takes."""
+
+    variables: tuple[int, ...] = eqx.field(static=True)  # indices of the conditioned variables
+    shocks: tuple[int, ...] = eqx.field(static=True)  # indices of the shocks that meet them
     targets: Any  # periods x variables, in the filter's units; NaN leaves one free
     paired: bool = eqx.field(static=True)  # see `Scenario`
-    announced: int = eqx.field(
-        static=True
-    )  # how many periods agents learn at once; 0 for surprises
+    announced: int = eqx.field(static=True)  # how many periods agents foresee; 0 for surprises
 
 
 class Scenario(NamedTuple):
@@ -116,7 +116,10 @@ def _path(name: str, values: Any, sample: Sample, dates: pd.Index) -> np.ndarray
 
 
 def _by_date(name: str, path: pd.Series, dates: pd.Index) -> pd.Series:
-    """At a ragged edge a path may well begin in the data's last row: it must not be shifted."""
+    """The path on the forecast's dates. It raises if the path has a value for any other date.
+
+    At a ragged edge a path may well begin in the data's last row, and must not be shifted.
+    """
     if isinstance(dates, pd.PeriodIndex) and isinstance(path.index, pd.DatetimeIndex):
         path = path.set_axis(path.index.tz_localize(None).to_period(dates.freq))
     elif isinstance(path.index, pd.PeriodIndex) and isinstance(dates, pd.DatetimeIndex):

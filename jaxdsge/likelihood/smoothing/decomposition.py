@@ -73,7 +73,7 @@ class Decomposer:
         self._parts = [*members, *_OTHER_PARTS]
 
     def contributions(self, smoothing: Smoothing) -> np.ndarray:
-        """Variables x periods x parts."""
+        """The contributions as an array of variables x periods x parts."""
         source, shared = self._specification.source, self._specification.shared
         arguments = (
             smoothing.solved,
@@ -82,8 +82,8 @@ class Decomposer:
             smoothing.shocks.mean,
             self._grouping,
         )
-        rest, (calm, *alone) = map(np.asarray, _paths(source, *arguments))
-        parts = [*(path - calm for path in alone), calm - rest]
+        rest, (no_shocks, *alone) = map(np.asarray, _paths(source, *arguments))
+        parts = [*(path - no_shocks for path in alone), no_shocks - rest]
         return np.array([*parts, smoothing.variables.mean - rest - sum(parts)]).T
 
     def named(self, contributions: np.ndarray) -> Decomposition:
@@ -94,7 +94,7 @@ class Decomposer:
 
 
 def _checked(groups: Groups | None, shocks: tuple[str, ...]) -> dict[str, list[str]]:
-    """A shock that is in no group stands alone."""
+    """Each group's shocks by its name. A shock that is in no group becomes a group of its own."""
     if not isinstance(groups, Mapping | None):
         raise Error(f"groups must look like {{'demand': ['e_b', 'e_g']}}, not {groups!r}.")
     members = {str(n): [g] if isinstance(g, str) else list(g) for n, g in (groups or {}).items()}
@@ -114,7 +114,7 @@ def _checked(groups: Groups | None, shocks: tuple[str, ...]) -> dict[str, list[s
 def _paths(
     source: Source, solved: Any, shared: Any, start: Array, shocks: Array, grouping: Array
 ) -> tuple:
-    """The variables at rest, and their paths with no shock and with each group alone."""
+    """The variables' steady state, and their paths with no shock and with each group alone."""
     space = source.build(solved, shared).space
 
     def path(active: Array) -> Array:

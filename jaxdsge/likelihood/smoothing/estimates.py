@@ -22,7 +22,7 @@ _BISECTIONS = 60
 
 
 class Marginals(NamedTuple):
-    """Arrays are periods x names."""
+    """The marginal distribution of each name in each period. Arrays are periods x names."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -40,7 +40,7 @@ class Marginals(NamedTuple):
 def in_data_units(
     marginals: Marginals, names: Sequence[str], sample: Sample, trends: Any = None
 ) -> Marginals:
-    """With the observables' means and `trends` (periods x observables) put back, and logs undone.
+    """Put back the observables' means and `trends` (periods x observables), and undo logarithms.
 
     Quantiles carry over exactly. The mean and spread of an exponential are those of a lognormal.
     """
@@ -61,10 +61,10 @@ def in_data_units(
 
 @np.errstate(over="ignore", invalid="ignore")
 def of_draws(by_period: "Sequence[np.ndarray] | map", quantiles: bool = True) -> Marginals:
-    """Each period's array is draws x names. Only their summaries are kept.
+    """The marginals of draws, from an array of draws x names for each period.
 
-    An infinite draw counts in its tail, and leaves no finite mean. Without `quantiles`, which take
-    most of the time and memory, the distributions are taken to be normal.
+    Only summaries are kept. An infinite draw counts in its tail, and leaves no finite mean. Without
+    `quantiles`, which take most of the time and memory, the distributions are taken to be normal.
     """
     if not quantiles:
         moments = [(draws.mean(axis=0), draws.var(axis=0)) for draws in map(np.asarray, by_period)]
@@ -96,7 +96,7 @@ def _between(low: np.ndarray, high: np.ndarray, share: Any) -> np.ndarray:
 
 
 def of_normals(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> Marginals:
-    """A sum of normals: the moments are periods x components x names."""
+    """The marginals of Gaussian mixtures, whose moments are periods x components x names."""
     weights, variances = np.asarray(weights)[..., None], np.maximum(variances, 0.0)
     mean, sds = np.sum(weights * means, axis=1), np.sqrt(variances)
     sd = np.sqrt(np.sum(weights * (variances + (means - mean[:, None]) ** 2), axis=1))
@@ -139,7 +139,7 @@ class Estimates(Paths):
 
     @functools.cached_property
     def nowcast(self) -> "Estimates | None":
-        """Of a forecast, the smoothed estimates for the ragged edge; None if the data have none.
+        """A forecast's smoothed estimates for the ragged edge; None if the data have none.
 
         That edge is the last rows of `history`, for which some series is not yet known.
         """

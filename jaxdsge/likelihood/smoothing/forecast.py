@@ -41,12 +41,14 @@ _SHORTEST_HISTORY = 20  # periods of data shown before the fan
 
 @dataclass(frozen=True)
 class ForecastKernel:
+    """The pure function that simulates a forecast's paths. Its fields decide the compiled code."""
+
     source: Source
     periods: int
     pairs: int  # Draws come in opposite pairs, which makes a linear model's mean exact.
     observed: tuple[int, ...]  # the observables' places among the variables
     with_errors: bool
-    before_data: bool = False  # It starts from the initial state, not from the last.
+    before_data: bool = False  # The paths start from the initial state, and not from the last.
 
     def __call__(
         self,
@@ -58,7 +60,13 @@ class ForecastKernel:
         stream: Any,
         conditions: Conditions | None,
     ) -> Array:
-        """Periods x draws x variables. Under conditions the shocks follow the variables."""
+        """The paths, as periods x draws x variables. Under conditions the shocks follow these.
+
+        Args:
+            last: The distribution of the last row's state.
+            times: Each period's time in the observation trends.
+            stream: A number that gives each parameter vector of a posterior draws of its own.
+        """
         source, observed = self.source, np.array(self.observed, int)
         space = source.build(solved, shared).space
         transition, measurement = space.transition, space.measurement
@@ -68,22 +76,25 @@ class ForecastKernel:
         if (observed_trends := source.trends(solved, times)) is not None:
             trends = trends.at[:, observed].set(observed_trends)
 
-        def into(period: Array) -> StochasticEquation:
+        def transition_into(period: Array) -> StochasticEquation:
             return space.transition_into(period) if self.before_data else transition
 
         def variables(period: Array, state: Array) -> Array:
             return source.variables(solved, state) + trends[period]
 
         def controlled(period: Array, state: Array, shock: Array) -> Array:
+            """The drawn shocks, with the named ones moved so that this period's conditions hold."""
             assert conditions is not None
             free, fixed = np.array(conditions.shocks), np.array(conditions.variables)
             sizes, target = shock_sizes(transition)[free], conditions.targets[period]
             active = ~jnp.isnan(target) if conditions.paired else True
 
             def outcome(state: Array, shock: Array) -> Callable[[Array], Array]:
-                return lambda values: variables(
-                    period, into(period).function(state, shock.at[free].set(active * values))
-                )[fixed]
+                def of_values(values: Array) -> Array:
+                    shocks = shock.at[free].set(active * values)
+                    return variables(period, transition_into(period).function(state, shocks))[fixed]
+
+                return of_values
 
             at_rest = outcome(source.typical_state(solved, space), transition.no_noise)
             met = shocks_meeting(target, outcome(state, shock), at_rest, shock[free], sizes)
@@ -91,7 +102,7 @@ class ForecastKernel:
 
         def by_surprise(period: Array, state: Array, shock: Array) -> tuple[Array, Array, Array]:
             shock = shock if conditions is None else controlled(period, state, shock)
-            state = into(period).function(state, shock)
+            state = transition_into(period).function(state, shock)
             return state, variables(period, state), shock
 
         def step(carried: Any, period: Array) -> tuple[Any, Array]:
@@ -187,7 +198,10 @@ class Forecaster:
     def estimates(
         self, paths: np.ndarray, smoothed: Callable[[], Estimates] | None = None
     ) -> Estimates:
-        """`paths` is periods x draws x names. `smoothed` is called only if a nowcast is wanted."""
+        """Summarise `paths`, which are periods x draws x names.
+
+        `smoothed` is called only if the result is asked for its nowcast.
+        """
         paths = self._meeting_conditions(paths) if self._conditions else paths
         if lost := np.count_nonzero(~np.isfinite(paths).all(axis=(0, 2))):
             warn(
@@ -204,7 +218,7 @@ class Forecaster:
         return Estimates(self._names, marginals, index, history=shown, smoothed=smoothed)
 
     def _meeting_conditions(self, paths: np.ndarray) -> np.ndarray:
-        """A path on which no shocks meet them is no draw from the conditional distribution."""
+        """Leave out, with a warning, the paths on which no shocks meet the conditions."""
         assert self._conditions is not None
         undefined = ~np.isfinite(paths)
         first = undefined.any(axis=2).argmax(axis=0)
@@ -227,7 +241,7 @@ class Forecaster:
 
 
 def _in_tails(paths: np.ndarray) -> np.ndarray:
-    """With an infinity for each NaN, on the side of the median where its path was last seen."""
+    """Replace each NaN by an infinity, on the side of the median where its path was last seen."""
     paths, unseen = paths.copy(), np.arange(paths.shape[1])[:, None] % 2 == 0
     above = np.broadcast_to(unseen, paths.shape[1:])
     for values in paths:
@@ -246,7 +260,10 @@ def without_data(
     key: Key,
     scenario: Scenario,
 ) -> Estimates:
-    """From "histval" or from "steady_state". Only under loglinear are the paths logarithms."""
+    """A forecast from `start`, which is "histval" or "steady_state".
+
+    The paths are logarithms only under the file's option loglinear.
+    """
     model, solver = solution.model, solution.solver
     states = given_states(model.structure)
     lags = starting_state(model, solver, solution.dynamics, start, key)[: len(states)]
@@ -263,6 +280,7 @@ def without_data(
 
 
 def _later(index: pd.Index, periods: int) -> pd.Index:
+    """The labels of the periods after `index`; or 1, 2, ... if its own have no regular step."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=periods, name=index.name)
     frequency = isinstance(index, pd.DatetimeIndex) and len(index) > 2 and pd.infer_freq(index)

@@ -36,7 +36,10 @@ class PredictiveMoments:
         self._kernel = ForecastKernel(source, periods, _PAIRS, observed, with_errors=True)
 
     def __call__(self, stream: int, solved: Any) -> np.ndarray:
-        """2 x origins x horizons x observables, in the filter's units and with any trends."""
+        """The means and the variances, as 2 x origins x horizons x observables.
+
+        They are in the filter's units, and include any trends.
+        """
         keys = run_key(self._criterion, self._key, stream), jax.random.key_data(as_key(self._key))
         evaluation, moments = _moments(
             self._kernel, self._criterion, solved, self._origins, *keys, np.uint32(stream)

@@ -33,6 +33,7 @@ class Smoothing(NamedTuple):
 
 
 def filtered(specification: Specification, solved: Any, key: Key) -> Estimates:
+    """The variables in each period given the data up to then, in the data's units."""
     specification = specification._replace(filter=specification.filter.sequential)
     _require_room(specification, smoothing=False)
     criterion = specification.criterion()
@@ -59,7 +60,13 @@ def smooth(
     run: int = 0,
     pooled: int = 1,
 ) -> Smoothing:
-    """If it is one of `pooled` runs that will be mixed, it keeps means and spreads alone."""
+    """Run the filter's smoother.
+
+    Args:
+        lag: How many later periods a particle smoother uses. By default it adapts.
+        run: The number of the random filter's independent run.
+        pooled: How many runs will be mixed. With several, each keeps only means and spreads.
+    """
     check_lag(lag, specification.filter)
     if lag is not None:
         specification = specification._replace(filter=specification.filter.sequential)
@@ -83,7 +90,7 @@ def smooth(
 
 
 def marginals(specification: Specification, smoothing: Smoothing) -> Marginals:
-    """Of the variables, in the data's units, and then of the shocks."""
+    """The marginals of the variables, in the data's units, and then those of the shocks."""
     variables = _in_data_units(specification, smoothing.solved, smoothing.variables)
     return variables.beside(smoothing.shocks)
 
@@ -97,6 +104,7 @@ def estimates(specification: Specification, smoothing: Smoothing) -> Estimates:
 def smooth_backward(
     specification: Specification, solved: Any, key: Key, paths: int | None
 ) -> Smoothing:
+    """Smooth by simulating `paths` paths backward through a particle filter's swarms."""
     paths = _PATHS if paths is None else paths
     require_count("paths", paths, 2)
     if not isinstance(specification.filter, ParticleFilter):

@@ -37,7 +37,7 @@ def last_state(criterion: FilterCriterion, solved: Any, key: Any) -> tuple[Evalu
 
 @jax.jit
 def smooth_states(criterion: FilterCriterion, solved: Any, key: Any) -> tuple[Evaluation, Any, Any]:
-    """With the last state, from which a forecast starts."""
+    """The evaluation, the compiled part of smoothing, and the last state for a forecast."""
     run = criterion.run(solved, key)
     smoothed = criterion.filter.smooth(run.space, run.observations, run.filtered)
     return run.evaluation, smoothed, run.filtered.last
@@ -56,6 +56,10 @@ def backward_states(
 def variable_marginals(
     source: Source, solved: Any, states: Mixtures | Array, linear: bool, quantiles: bool
 ) -> Marginals:
+    """The variables' marginals, from each period's draws or Gaussian mixture of the state.
+
+    Within a Gaussian component, each variable is taken as normal, with moments by quadrature.
+    """
     if not isinstance(states, Mixtures):
         return of_draws(
             map(functools.partial(variables_at, source, solved), np.asarray(states)), quantiles

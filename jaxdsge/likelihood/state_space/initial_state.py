@@ -28,12 +28,12 @@ Init = str | tuple[Any, Any]
 # The starts of Dynare's particle filters, by the number of its option.
 NONLINEAR = {number: f"nonlinear_filter_initialization={number}" for number in (1, 2, 3)}
 _NAMED = ("stationary", "steady_state", "diffuse", "wide", *NONLINEAR.values())
-# Where the states are lags, these give the first period's, and not those of the period before.
-OPENED = ("steady_state", "given", "wide", *NONLINEAR.values())
+# Where the states are lags, these starts give the first period's lags, and not the period before's.
+SET_FIRST_PERIOD = ("steady_state", "given", "wide", *NONLINEAR.values())
 _NONLINEAR_VARIANCE = 0.1  # Dynare's, though its manual speaks of an identity matrix
 # What "stationary" becomes in a model with a unit root. Other models are spared the work.
 APART_FROM_UNIT_ROOTS = "stationary apart from unit roots"
-NEED_KALMAN = ("diffuse", "wide")
+NEED_KALMAN = ("diffuse", "wide")  # the starts that only the Kalman filter takes
 # As in Dynare, a state with no larger effect takes no part in the scale of the diffuse prior.
 _NO_EFFECT = 1e-10
 
@@ -92,7 +92,7 @@ def given_states(structure: Structure) -> tuple[str, ...]:
 
 
 def has_unit_root(structure: Structure, theta: np.ndarray, near: Anchor) -> bool:
-    """At these parameters. Not for compiled code."""
+    """Whether the linearised model has a unit root at these parameters. Not for compiled code."""
     found = linearise_near(structure, theta, near)
     if found is None or not np.isfinite(found[1]).all():
         return False
@@ -123,7 +123,10 @@ def diffuse_start(dynamics: Dynamics) -> tuple[Gaussian, Array]:
 
 
 def _as_in_dynares_particle_filters(dynamics: Dynamics, kind: str) -> Gaussian:
-    """The lags are centred on the decision rules at the steady state, risk included."""
+    """The start that Dynare's option nonlinear_filter_initialization names.
+
+    The lags are centred on the decision rules at the steady state, risk included.
+    """
     equations, size = dynamics.equations, len(dynamics.rest)
     steady, lags = equations.steady_states, len(given_states(equations.structure))
     if kind == NONLINEAR[1]:

@@ -35,7 +35,7 @@ class Observation:
         return observables - steady_observables(dynamics.equations)
 
     def status(self, dynamics: Dynamics) -> Array:
-        """The solution's, unless the lack of a logarithm is the cause."""
+        """The solution's status, or `NO_LOGARITHM` if a steady state without one is the cause."""
         if not self.loglinear:
             return dynamics.status
         has_logs = jnp.isfinite(steady_variables(dynamics.equations)).all()

@@ -14,7 +14,10 @@ from jaxdsge.solvers.piecewise.regimes import Regime, Regimes
 
 
 def pieces_of(solved: Any, as_measured: Callable[[Any, Array], Array]) -> Pieces | None:
-    """None for any other solution. `as_measured` shifts the observables to the data's level."""
+    """The `Pieces` of a piecewise-linear solution, and None for any other.
+
+    `as_measured` shifts the observables to the data's level.
+    """
     if not solved.series.is_piecewise:
         return None
     return _SolvedPieces(

@@ -17,7 +17,7 @@ from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.errors import Error
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.likelihood.state_space.initial_state import (
-    OPENED,
+    SET_FIRST_PERIOD,
     diffuse_start,
     given_states,
     initial_state,
@@ -42,11 +42,15 @@ from jaxdsge.status import Status, first_problem, unless
 class Built(NamedTuple):
     space: Space
     status: Array
-    bounds: tuple[Array, Array] | None  # of `space.watched`
+    bounds: tuple[Array, Array] | None  # those of the solution's grid, if it has one
 
 
 class Source(abc.ABC):
-    """Hashable, since it decides which code is compiled."""
+    """Turns a parameter vector into the state space that a filter sees.
+
+    A source is hashable, since it decides which code is compiled. Its arrays are therefore kept
+    apart, and passed to its methods as `shared`.
+    """
 
     variable_names: tuple[str, ...]
     shock_names: tuple[str, ...]
@@ -54,17 +58,19 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, theta: Array, shared: Any) -> Any:
-        """A pytree of arrays, which the other methods take."""
+        """The solution at these parameters: a pytree of arrays, which the other methods take."""
 
     def extended(self, solution: Any) -> Any:
-        """What `solve` gives, and filters take, from a solver's own solution."""
+        """Convert a solver's own solution to the form that `solve` gives."""
         return solution
 
     @abc.abstractmethod
-    def build(self, solved: Any, shared: Any) -> Built: ...
+    def build(self, solved: Any, shared: Any) -> Built:
+        """The state space of a solution, and whether it can be filtered."""
 
     @abc.abstractmethod
-    def variables(self, solved: Any, state: Array) -> Array: ...
+    def variables(self, solved: Any, state: Array) -> Array:
+        """The values of `variable_names` in a state, with the observables in the filter's units."""
 
     @abc.abstractmethod
     def at_rest(self, solved: Any) -> Array:
@@ -75,21 +81,24 @@ class Source(abc.ABC):
         return space.initial.mean
 
     def require_foresight(self) -> None:
-        """Raise unless it has `foreseen`."""
+        """Raise unless this source implements `foreseen`."""
         raise Error("announced=True needs a model's equations, which a StateSpace does not have.")
 
     def foreseen(
         self, solved: Any, state: Array, later: Array, linear: bool
     ) -> tuple[Array, Array]:
-        """As `announcements.foreseen`. If `linear`, the path ignores any constraints."""
+        """The path from `state` if agents know the `later` shocks: see `announcements.foreseen`.
+
+        If `linear`, the path ignores any constraints.
+        """
         raise NotImplementedError
 
     def trend_slopes(self, solved: Any) -> Array | None:
-        """By observable, if the data have deterministic trends."""
+        """The slope of each observable's deterministic trend; None if there are no trends."""
         return None
 
     def trends(self, solved: Any, times: Any) -> Array | None:
-        """Times x observables, if there are any."""
+        """The trends' values, as times x observables; None if there are no trends."""
         slopes = self.trend_slopes(solved)
         return None if slopes is None else jnp.outer(times, slopes)
 
@@ -100,12 +109,16 @@ class Source(abc.ABC):
 
 
 class ModelInputs(NamedTuple):
+    """A `ModelSource`'s arrays: what the solver prepared, and any start that the user gave."""
+
     setup: Setup
     initial: Gaussian | None
 
 
 @dataclass(frozen=True)
 class ModelSource(Source):
+    """The source that solves a model. `init` is the kind of start, as `checked_init` names it."""
+
     structure: Structure
     solver: Solver
     init: str
@@ -126,6 +139,7 @@ class ModelSource(Source):
         return WideStart.of(solution) if self._displaces_variables else solution
 
     def build(self, solved: Dynamics, shared: ModelInputs) -> Built:
+        """The solution's two equations, with the start and with what lets filters save work."""
         equations, structure = solved.equations, self.structure
         diffuse = None
         if self._displaces_variables:
@@ -134,7 +148,7 @@ class ModelSource(Source):
             initial, diffuse = diffuse_start(solved)
         else:
             initial = initial_state(solved, self.init, shared.initial)
-        opened = structure.states_are_lags and self.init in OPENED
+        opened = structure.states_are_lags and self.init in SET_FIRST_PERIOD
         if self.initial_means:
             initial, opened = with_means(solved, initial, opened, self.initial_means), True
         lags = len(given_states(structure))
@@ -204,6 +218,7 @@ class ModelSource(Source):
     def foreseen(
         self, solved: Dynamics, state: Array, later: Array, linear: bool
     ) -> tuple[Array, Array]:
+        """The foreseen variables in the filter's units, and tomorrow's state before its shocks."""
         state = state[: len(self.structure.states)]  # A wide start's displacements are over by now.
         if linear:
             variables, following = announcements.foreseen(solved.linear, state, later)
@@ -240,7 +255,7 @@ class ModelSource(Source):
         return system._replace(measurement=Polynomial(measured, cubic))
 
     def _as_measured(self, solved: Dynamics, variables: Array) -> Array:
-        """With the observables among them in the units that the filter sees."""
+        """The variables, with the observables among them in the filter's units."""
         if not self.observation.prefilter:
             return variables
         places = np.array(list(map(self.variable_names.index, self.structure.observables)))

@@ -30,7 +30,10 @@ def has_size(model: Model, values: Params, name: str) -> bool:
 def space_properties(
     model: Model, values: Params, linear: bool, data: pd.DataFrame | None = None
 ) -> SpaceProperties:
-    """It raises if no filter could serve. Gaps in `data` may make room for more observables."""
+    """What decides which filters can serve the model. It raises if none could.
+
+    Gaps in `data` may make room for more observables than shocks and errors.
+    """
 
     structure = model.structure
     names, observables = structure.measurement_errors, structure.observables
@@ -59,10 +62,11 @@ def space_properties(
 
 
 def _singular_part(data: pd.DataFrame | None, series: int, noises: int, lags: int) -> str | None:
-    """Where the data hold more values than there are sources of variation, if they do.
+    """None if the data hold no more values than there are sources of variation.
 
-    Any run of periods has the shocks and errors within it, and the states from before it. Counting
-    finds only that much: the filter reports any other singular covariance.
+    Otherwise it is the end of a message, which names the row if the data have gaps. Any run of
+    periods has the shocks and errors within it, and the states from before it. Counting finds only
+    that much: the filter reports any other singular covariance.
     """
     if series <= noises:
         return None
@@ -116,7 +120,10 @@ def volatility_states(structure: Structure) -> list[str]:
 
 @functools.lru_cache(maxsize=64)
 def limited_observables(structure: Structure) -> tuple[Limited, ...]:
-    """Those that no shock reaches on one side of a constraint. Filters check that it is so."""
+    """The observables that no shock reaches on one side of a constraint.
+
+    This is judged from which variables each equation holds. `Pieces.censored` checks it in numbers.
+    """
     found, names = switches(structure), set(structure.states + structure.policies)
     names = {name.partition("(")[0] for name in names}.difference(structure.shocks)
     expected = {symbols.current(each.name): each.expression for each in structure.expectations}

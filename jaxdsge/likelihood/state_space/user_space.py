@@ -67,7 +67,10 @@ class _Params(dict):
 
 
 class UserSource(Source):
-    """Equal only to itself, since functions cannot be compared."""
+    """The source for a user's `StateSpace`, or for a function from parameters to one.
+
+    It is equal only to itself, since functions cannot be compared.
+    """
 
     def __init__(self, given: StateSpace | Builder, params: Mapping[str, Any], columns: list[str]):
         self._builder = (lambda _: given) if isinstance(given, StateSpace) else given
@@ -123,17 +126,17 @@ class UserSource(Source):
         return jnp.zeros(len(self.variable_names))
 
     def _is_linear(self, params: Mapping[str, Any]) -> bool:
-        verdicts = []
+        answers = []
 
-        def judge(theta: Array) -> None:
+        def trace(theta: Array) -> None:
             space = self.build(theta, None).space
-            for channel in (space.transition, space.measurement):
-                verdicts.append(
-                    channel.additive and is_affine(channel.without_noise, space.initial.mean)
+            for equation in (space.transition, space.measurement):
+                answers.append(
+                    equation.additive and is_affine(equation.without_noise, space.initial.mean)
                 )
 
-        jax.eval_shape(judge, jnp.zeros(len(params)))
-        return all(verdicts)
+        jax.eval_shape(trace, jnp.zeros(len(params)))
+        return all(answers)
 
 
 def _checked(given: StateSpace) -> tuple[Space, Array]:
@@ -164,8 +167,8 @@ def _checked(given: StateSpace) -> tuple[Space, Array]:
     noise = 0.0 if given.noise_covariance is None else given.noise_covariance
     by_period = jnp.asarray(noise, dtype=float) if jnp.asarray(noise).ndim == 3 else None
     noise = _matrix("noise_covariance", noise if by_period is None else by_period[-1], size)
-    moving, shocks_valid = _channel(transition, mean, shocks, given.shock_distributions)
-    measuring, noise_valid = _channel(measurement, mean, noise, given.noise_distributions)
+    moving, shocks_valid = _equation(transition, mean, shocks, given.shock_distributions)
+    measuring, noise_valid = _equation(measurement, mean, noise, given.noise_distributions)
     valid = shocks_valid & noise_valid & _factor(covariance)[1] & jnp.isfinite(mean).all()
     errors = measuring.distributions
     if not given.additive_noise and measuring.additive:
@@ -181,9 +184,10 @@ def _checked(given: StateSpace) -> tuple[Space, Array]:
     ), valid
 
 
-def _channel(
+def _equation(
     function: Callable, mean: Array, covariance: Array, given: Any
 ) -> tuple[StochasticEquation, Array]:
+    """The equation with noise of this covariance and these distributions, and if that is valid."""
     count = len(covariance)
     laws = (given or Normal(),) * count if isinstance(given, Distribution | None) else given
     if not (
@@ -198,7 +202,10 @@ def _channel(
 
 
 def _factor(covariance: Array, laws: Sequence[Distribution] = (Normal(),)) -> tuple[Array, Array]:
-    """And whether it is a covariance, in which what is not normal is uncorrelated."""
+    """The Cholesky factor, and whether the matrix is a valid covariance for these distributions.
+
+    Noise that is not normal must be uncorrelated with the rest.
+    """
     variances = diagonal(covariance)
     factor, _ = semidefinite_cholesky(covariance, variances)
     gaps = matmul(factor, factor.T) - covariance
@@ -223,7 +230,10 @@ def _matrix(name: str, value: Any, order: int | None) -> Array:
 
 
 def _require_room_for_indices(given: StateSpace, space: Space) -> None:
-    """JAX reads past the end of a vector without a word. NumPy does not, so it gets one try."""
+    """Raise if the user's functions index past the end of a vector.
+
+    JAX allows that silently, so they are called once with NumPy's arrays.
+    """
     state, shocks = np.ones(len(space.initial.mean)), np.zeros(len(space.transition.factor))
     errors = [] if given.additive_noise else [np.zeros(len(space.measurement.factor))]
     calls: list[tuple[Any, list]] = [(given.transition, [shocks]), (given.measurement, errors)]
@@ -257,6 +267,7 @@ def _names(role: str, given: Sequence[str] | None, count: int, stem: str) -> tup
 
 
 def _properties(space: Space, observables: tuple[str, ...], linear: bool) -> SpaceProperties:
+    """What decides which filters can serve, as far as the values that are not traced show it."""
     measurement, properties = space.measurement, SpaceProperties(linear, ())
     nearby = space.initial.mean + 0.1 * np.sqrt(np.arange(1, len(space.initial.mean) + 1))
     jacobian = jax.jacfwd(measurement.function, argnums=1)(nearby, measurement.no_noise)

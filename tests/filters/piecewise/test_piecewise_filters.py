@@ -139,6 +139,19 @@ def test_a_value_at_a_limit_is_censored_as_in_a_tobit_model():
     assert_allclose(smoothed.sd["u"][1:], truncated.std(), atol=1e-10)
 
 
+@pytest.mark.thorough
+def test_so_it_is_in_a_corridor_with_gaps_scales_and_a_presample():
+    model = jd.parse("""var x z; varexo e u; model; x = max(-1, min(e + u, 1)); z = e; end;
+        shocks; var e; stderr 2; var u; stderr 0.5; end; varobs x z;""")
+    data = pd.DataFrame({"x": [1, 0.2, -1, np.nan, 1, -1], "z": [0.4, -0.5, -3, 2, -1.5, np.nan]})
+    x, z, scales = data["x"], data["z"], np.array([1, 2, 3, 1, 2, 4])
+    given_z = stats.norm(z.fillna(0), np.hypot(2 * z.isna(), 0.5 * scales))
+    terms = np.select([x == 1, x == -1], [given_z.logsf(1), given_z.logcdf(-1)], given_z.logpdf(x))
+    expected = np.nansum([terms[1:], stats.norm.logpdf(z[1:], 0, 2)])
+    options = {"presample": 1, "shock_scales": {"u": scales}}
+    assert jd.Likelihood(model, data, jd.PiecewiseLinear(2), **options)() == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("name", ["kalman", "inversion"])
 def test_a_vector_without_regimes_fails_alone(name, request):
     likelihood = request.getfixturevalue(name)
