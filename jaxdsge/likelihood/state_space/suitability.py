@@ -21,18 +21,24 @@ from jaxdsge.numerics.probability.distributions import Normal
 from jaxdsge.solvers.piecewise.switches import switches
 
 
+def has_size(model: Model, values: Params, name: str) -> bool:
+    """Whether a shock's or an error's standard deviation is nonzero, or is estimated."""
+    size = symbols.stderr_name(name)
+    return bool(values[size] or size in model.estimated)
+
+
 def space_properties(
     model: Model, values: Params, linear: bool, data: pd.DataFrame | None = None
 ) -> SpaceProperties:
-    """It raises if no filter could serve. Gaps in `data` may make room for more observables."""
+    """What decides which filters can serve the model. It raises if none could.
 
-    def active(names: tuple[str, ...]) -> list[str]:
-        sizes = {name: symbols.stderr_name(name) for name in names}
-        return [name for name, size in sizes.items() if values[size] or size in model.estimated]
+    Gaps in `data` may make room for more observables than shocks and errors.
+    """
 
     structure = model.structure
     names, observables = structure.measurement_errors, structure.observables
-    shocks, errors = active(structure.shocks), active(names)
+    shocks = [name for name in structure.shocks if has_size(model, values, name)]
+    errors = [name for name in names if has_size(model, values, name)]
     lags = sum(state not in structure.shocks for state in structure.states)
     if (where := _singular_part(data, len(observables), len(shocks + errors), lags)) is not None:
         observed = ", ".join(f"{e.name} on line {e.line}" for e in structure.measurements)
@@ -56,10 +62,11 @@ def space_properties(
 
 
 def _singular_part(data: pd.DataFrame | None, series: int, noises: int, lags: int) -> str | None:
-    """Where the data hold more values than there are sources of variation, if they do.
+    """None if the data hold no more values than there are sources of variation.
 
-    Any run of periods has the shocks and errors within it, and the states from before it. Counting
-    finds only that much: the filter reports any other singular covariance.
+    Otherwise it is the end of a message, which names the row if the data have gaps. Any run of
+    periods has the shocks and errors within it, and the states from before it. Counting finds only
+    that much: the filter reports any other singular covariance.
     """
     if series <= noises:
         return None
@@ -113,7 +120,10 @@ def volatility_states(structure: Structure) -> list[str]:
 
 @functools.lru_cache(maxsize=64)
 def limited_observables(structure: Structure) -> tuple[Limited, ...]:
-    """Those that no shock reaches on one side of a constraint. Filters check that it is so."""
+    """The observables that no shock reaches on one side of a constraint.
+
+    This is judged from which variables each equation holds. `Pieces.censored` checks it in numbers.
+    """
     found, names = switches(structure), set(structure.states + structure.policies)
     names = {name.partition("(")[0] for name in names}.difference(structure.shocks)
     expected = {symbols.current(each.name): each.expression for each in structure.expectations}
