@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.errors import Error, require_count, require_flag, require_number
+from jaxdsge.numerics.projectors import UNIT_ABOVE
 from jaxdsge.solvers.dynamics import Dynamics
 
 _PANELS, _NODES_IN_A_PANEL = 64, 16
@@ -85,7 +86,7 @@ class CycleFilter:
     def removes_unit_roots(self, transition: np.ndarray) -> bool:
         """It does at frequency zero, but a seasonal one may pass."""
         roots = np.linalg.eigvals(transition)
-        gains = self.gain(np.abs(np.angle(roots[np.abs(roots) > 1 - 1e-6])))
+        gains = self.gain(np.abs(np.angle(roots[np.abs(roots) > UNIT_ABOVE])))
         return bool((np.abs(gains) < 1e-9).all())
 
     def of_paths(self, paths: Array) -> Array:

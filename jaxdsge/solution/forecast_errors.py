@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.backend.tracing import is_traced
-from jaxdsge.solution.simulation import first_state, standard_shocks
+from jaxdsge.solution.simulation import first_state, standard_shocks, variables_at
 from jaxdsge.solvers.dynamics import Dynamics
 
 
@@ -44,7 +44,7 @@ def _simulated(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> Arra
 
         first = jax.vmap(lambda shock: first_state(dynamics, dynamics.rest, shock))(shocks(0))
         states = lax.fori_loop(1, horizon, step, first)
-        return lax.map(lambda s: dynamics.variables(s), states, batch_size=256).var(axis=0)
+        return variables_at(dynamics, states).var(axis=0)
 
     return lax.map(variances, jnp.vstack([jnp.ones(len(factor)), jnp.eye(len(factor))]))
 

@@ -1,6 +1,7 @@
 """`perfect_foresight`: from a file's scenario and the user's changes to a path, or to an error."""
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -102,7 +103,9 @@ def perfect_foresight(
         ends.completed(structure, theta, ends.levels_at(point, model, params))
         for point in (scenario.start, scenario.end)
     )
-    first |= {**scenario.lags, **_first_states(scenario, _numbers("start", start))}
+    moved = _first_states(scenario, _numbers("start", start))
+    _require_known_impact(model, moved, levels[0] - means)
+    first |= {**scenario.lags, **moved}
     if structure.states_are_lags:  # The law of a lag or a shock needs no policy before period 1.
         first |= dict.fromkeys(structure.policies, 0.0)
     first, last = (ends.vector(list(point.values())) for point in (first, last))
@@ -195,20 +198,52 @@ def _shock_levels(scenario: Scenario, periods: int | None, shocks: Any, final: A
 
 
 def _first_states(scenario: Scenario, start: dict[str, Any]) -> dict[str, Any]:
-    """A variable stands for all its lags. One without any has no effect, and may come along."""
+    """The states that `start` sets, by their own names.
+
+    A variable stands for all its lags, but a lag that is named itself comes first. Variables
+    without lags are ignored, so that a whole row of another path can be passed.
+    """
     model, means, found = scenario.model, scenario.means, {}
-    states = [name for name in model.states if name not in model.shocks]
-    for name in sorted(start, key=states.__contains__):
-        if name not in (*states, *model.structure.variables, *model.shocks):
+    variables = model.structure.variables
+    # The states by the names that users write. Those of a var(log) k are lags of LOG_k.
+    states = {
+        state if state.partition("(")[0] in variables else state.removeprefix("LOG_"): state
+        for state in model.states
+        if state not in model.shocks
+    }
+    for name in sorted(start, key=lambda name: "(" in str(name)):
+        if name not in (*states, *model.states, *variables, *model.shocks):
             raise ModelError(f"start: '{name}' is no state or variable.{suggestion(name, states)}")
-        for state in states:
-            if name in (state, state.partition("(")[0]):
-                found[state] = start[name] - means.get(state.partition("(")[0], 0.0)
-            elif f"LOG_{name}" in (state, state.partition("(")[0]):
+        for written, state in states.items():
+            stem = written.partition("(")[0]
+            if name == state or (name == stem and written == state):
+                found[state] = start[name] - means.get(stem, 0.0)
+            elif name in (written, stem):
                 found[state] = jnp.log(start[name])
     if start and not found:
         raise ModelError(f"start: {listed(start)} has no effect. The states are: {listed(states)}.")
     return found
+
+
+def _require_known_impact(model: Model, moved: Mapping[str, Any], first_shocks: Any) -> None:
+    """Refuse a first shock whose effect depends on the period before a JBendge file's `start`.
+
+    That start gives the states of period 1, and so says nothing of the period before.
+    """
+    structure = model.structure
+    if structure.states_are_lags or not moved:
+        return
+    variables = set(structure.states + structure.policies)
+    for law, (i, shock) in itertools.product(structure.transitions, enumerate(model.shocks)):
+        slope = law.expression.diff(structure.shock_symbol(shock))
+        read = variables.intersection(symbol.name for symbol in slope.free_symbols)
+        named = [name for name in moved if name in read or name == law.name]
+        if read and named and (is_traced(first_shocks) or first_shocks[i] != 0):
+            raise ModelError(
+                f"start gives {listed(named)} in period 1, but the effect of {shock} in that "
+                f"period depends on the one before: see {law}. Put that effect into start, and "
+                f"let {shock} be 0 in period 1. Under jit, vmap or grad, the shocks must be fixed."
+            )
 
 
 def _new_end(model: Model, theta: Any, rest: Any, shocks: Any) -> Any:

@@ -9,14 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxdsge.numerics.implicit import implicit_root, least_squares_tangent
+from jaxdsge.numerics.eigenvalues import eigenvalues
+from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.linalg import times_each
 from jaxdsge.numerics.newton import newton, with_jacobian
+from jaxdsge.numerics.projectors import unit_root_projector
 from jaxdsge.numerics.taylor import padded, three_ways
 from jaxdsge.solution.simulation import path_from, standard_shocks, state_path
 from jaxdsge.solvers.dynamics import Dynamics, steady_variables
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.solver import PerturbationDynamics
+from jaxdsge.solvers.steady_state.roots import STABLE_BELOW
 
 _ZERO = 1e-9  # A search leaves a steady state of zero within this.
 
@@ -167,19 +170,39 @@ def in_percent(dynamics: Dynamics, levels: list, response: Array) -> Array:
 
 @jax.jit
 def stochastic_steady_state(dynamics: Dynamics) -> Array:
-    """Where the state settles if shocks are expected but never come; NaN if it does not."""
+    """The state that the economy tends to if shocks are expected but never come; NaN if none.
+
+    It is a stable fixed point of the transition without shocks, found by Newton's method from the
+    deterministic steady state s*. A unit root makes a whole line of fixed points. The economy ends
+    at the one with P (s - s*) = 0, for the projector P onto the unit roots: a random walk that no
+    shock hits stays where it is.
+    """
+    count = len(dynamics.equations.steady_states)
 
     def drift(state: Array, dynamics: Dynamics) -> Array:
         return dynamics.transition(state, dynamics.equations.no_shock) - state
 
-    fixed = lax.stop_gradient(dynamics)
+    def slopes(state: Array, dynamics: Dynamics) -> Array:
+        """The transition's Jacobian. All parts of a pruned state share that of the first."""
+        jacobian = jax.jacfwd(lambda s: drift(dynamics.embed(s), dynamics)[:count])(state[:count])
+        return jacobian + jnp.eye(count)
+
+    def residual(state: Array, given: tuple[Dynamics, Array]) -> Array:
+        dynamics, projector = given
+        parts = (state - dynamics.rest).reshape(-1, count)
+        return drift(state, dynamics) - (parts @ projector.T).ravel()
+
+    if not count:
+        return dynamics.rest
+    given = dynamics, unit_root_projector(slopes(dynamics.rest, dynamics))
+    fixed, projector = lax.stop_gradient(given)
     scale = 1 + jnp.abs(fixed.rest)
     root = newton(
-        with_jacobian(lambda state: drift(state, fixed)),
+        with_jacobian(lambda state: residual(state, (fixed, projector))),
         fixed.rest,
         small=lambda step, _: (jnp.abs(step) <= 1e-9 * scale).all(),
         max_iterations=100,
-        step=lambda jacobian, residual: jnp.linalg.lstsq(jacobian, residual, rcond=1e-12)[0],
     ).value
-    settled = (jnp.abs(drift(root, fixed)) <= 1e-9 * scale).all()
-    return implicit_root(drift, jnp.where(settled, root, jnp.nan), dynamics, least_squares_tangent)
+    is_fixed = (jnp.abs(drift(root, fixed)) <= 1e-9 * scale).all()
+    is_stable = (jnp.abs(eigenvalues(jnp.nan_to_num(slopes(root, fixed)))) < STABLE_BELOW).all()
+    return implicit_root(residual, jnp.where(is_fixed & is_stable, root, jnp.nan), given)

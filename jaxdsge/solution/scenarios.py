@@ -58,14 +58,10 @@ def starting_state(
 ) -> Array:
     if not isinstance(start, str):
         points, shape = state_vectors(dynamics.linear, start)
-        if (
-            shape
-            or not set(start).issubset(model.states)
-            or not set(start).isdisjoint(model.shocks)
-        ):
-            lags = ", ".join(n for n in model.states if n not in model.shocks)
-            raise Error(f"start takes one number for each state, and no shocks: {lags}.")
-        return dynamics.embed(points[0])
+        lags = [name for name in model.states if name not in model.shocks]
+        if shape or not set(start.keys()).issubset(lags):
+            raise Error(f"start takes one number for each state, and no shocks: {', '.join(lags)}.")
+        return _from_levels("start", model, dynamics, points[0])
     if start not in _STARTS:
         raise Error(f"There is no start '{start}'.{suggestion(start, _STARTS)}")
     if start == "histval":
@@ -80,6 +76,8 @@ def starting_state(
         lengths = simulation.LONG_RUN, simulation.burn_in(dynamics)
         active = np.ones(len(model.shocks))
         state = simulation.long_run(dynamics, as_key(key), *lengths, active)[0].mean(axis=(0, 1))
+        # What the sample leaves of the shocks' zero mean would add to the first period's shocks.
+        state *= 1 - dynamics.embed(1.0 * np.isin(model.states, model.shocks))
     if not is_traced(state) and not np.isfinite(state).all():
         raise SolveError(f"This solution has no {start.replace('_', ' ')}: it drifts or explodes.")
     return state
@@ -89,11 +87,25 @@ def _histval(model: Model, dynamics: Dynamics) -> Array:
     lags = model.file_options.histval
     if not isinstance(lags, tuple):
         raise ModelError(lags or "The model file has no histval block before its first command.")
-    for state, level in lags:
-        if level <= 0 and state.partition("(")[0] in model.structure.logged:
-            raise ModelError(f"Under loglinear, histval must give {state} a positive value.")
-    levels = jnp.asarray(state_vectors(dynamics.linear, dict(lags))[0][0])
-    return dynamics.embed(dynamics.equations.linearised(levels) if dynamics.is_linear else levels)
+    levels = state_vectors(dynamics.linear, dict(lags))[0][0]
+    return _from_levels("histval", model, dynamics, levels)
+
+
+def _from_levels(source: str, model: Model, dynamics: Dynamics, levels: Any) -> Array:
+    """The solution's own state, with the model's states at these levels.
+
+    Under loglinear, a solution of first order is linear in the logarithms of the lags.
+    """
+    logged = model.structure.logged
+    if not is_traced(levels):
+        for state, level in zip(model.states, levels, strict=True):
+            if not np.isfinite(level):
+                raise Error(f"{source} must give {state} a finite value.")
+            if level <= 0 and state.partition("(")[0] in logged:
+                raise ModelError(f"Under loglinear, {source} must give {state} a positive value.")
+    if logged and (dynamics.is_linear or dynamics.series.is_piecewise):
+        levels = dynamics.equations.linearised(levels)
+    return dynamics.embed(jnp.asarray(levels))
 
 
 @jax.jit

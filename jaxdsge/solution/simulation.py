@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import warn
 from jaxdsge.numerics.probability.distributions import from_normal
+from jaxdsge.numerics.projectors import UNIT_ABOVE
 from jaxdsge.solution.results import warn_if_outside
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
@@ -87,7 +88,7 @@ def burn_in(dynamics: Dynamics) -> int:
     if is_traced(dynamics.linear.transition):
         return _TRACED_BURN_IN
     roots = np.abs(np.linalg.eigvals(dynamics.linear.transition))
-    slowest = roots[roots < 1 - 1e-6].max(initial=0.0)
+    slowest = roots[roots < UNIT_ABOVE].max(initial=0.0)
     periods = np.clip(8 / (1 - slowest), _SHORTEST_BURN_IN, _LONGEST_BURN_IN)
     return 2 ** int(np.ceil(np.log2(periods)))  # Few lengths, so that little is compiled.
 

@@ -121,6 +121,19 @@ def test_a_jbendge_model_has_its_closed_form_even_from_far_away():
         capital = 0.3 * 0.95 * output
 
 
+def test_a_start_cannot_say_what_a_first_shock_multiplies():
+    model = jd.parse(BROCK_MIRMAN.replace("K_f = Y - C", "K_f = (Y - C)*e^Ea"))
+    with pytest.raises(jd.ModelError, match="start gives K in period 1, but the effect of Ea"):
+        jd.perfect_foresight(model, shocks={"Ea": [0.1]}, start={"K": 0.1})
+
+
+def test_a_start_names_the_lags_of_a_var_log_in_levels():
+    model = jd.parse("""var(log) k; var y; varexo e;
+        model; k = k(-1)^0.5*exp(e); y = k(-2); end; initval; k = 1; y = 1; end; steady;""")
+    path = jd.perfect_foresight(model, 40, start={"k(-2)": 9, "k": 4})
+    assert_allclose(path["y"][:3], [9, 4, 2])
+
+
 def test_homotopy_finds_an_epidemic_that_newtons_method_alone_does_not():
     model = jd.parse("""var s i; varexo contact;
         model; s = s(-1) - contact*s(-1)*i(-1); i = 0.45*i(-1) + contact*s(-1)*i(-1); end;

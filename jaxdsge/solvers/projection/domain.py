@@ -20,7 +20,8 @@ from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquati
 FITTED_BOX, ROTATED_BOX, ELLIPSOID = "fitted box", "rotated box", "ellipsoid"
 # How far along a unit root the grid's one point for it lies, in logs or in its state's units.
 _TREND_STEP = 0.1
-_UNIT_ROOT_TOLERANCE = 1e-7
+# A direction is a trend if the linear transition changes it by less than this share of its size.
+UNIT_ROOT_TOLERANCE = 1e-7
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -127,7 +128,7 @@ class DomainArrays(eqx.Module):
         floor = smallest_variances(core.reduction.model, core.equations.steady_states[stationary])
         directions = self.directions(core)
         drift = jnp.abs(core.transition @ directions - directions)
-        lasts = (drift <= _UNIT_ROOT_TOLERANCE * jnp.abs(directions).max(axis=0)).all()
+        lasts = (drift <= UNIT_ROOT_TOLERANCE * jnp.abs(directions).max(axis=0)).all()
         return jnp.linalg.cholesky(covariance + jnp.diag(floor)) * jnp.where(lasts, 1.0, jnp.nan)
 
     def frame(self, core: ReducedEquations) -> Frame:

@@ -13,10 +13,16 @@ from jaxdsge.numerics.interpolation.complete_grid import MASS_IN_BALL, normal_ra
 from jaxdsge.numerics.interpolation.frame import Logs
 from jaxdsge.solvers.projection.bounds import STANDARD_DEVIATIONS, smallest_variances
 from jaxdsge.solvers.projection.causes import in_exponents, responses
-from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, Domain, DomainArrays, as_tuples
+from jaxdsge.solvers.projection.domain import (
+    ELLIPSOID,
+    FITTED_BOX,
+    UNIT_ROOT_TOLERANCE,
+    Domain,
+    DomainArrays,
+    as_tuples,
+)
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 
-_UNIT_ROOT = 1e-7  # a root's distance from 1
 _ZERO = 1e-7  # an entry of a trend, beside the largest
 # A variable that no equation keeps positive may go in logs if it is this many s.d. from zero.
 _CLEAR_OF_ZERO = 4.0
@@ -58,7 +64,7 @@ def log_choices(core: ReducedEquations) -> list[Choice]:
 def _unit_roots(transition: Array) -> np.ndarray:
     """States x roots: the directions that the transition leaves as they are."""
     _, singular, right = np.linalg.svd(transition - np.eye(len(transition)))
-    directions = right[singular < _UNIT_ROOT].T
+    directions = right[singular < UNIT_ROOT_TOLERANCE].T
     return np.where(np.abs(directions) > _ZERO, directions, 0.0)
 
 

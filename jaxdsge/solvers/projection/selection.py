@@ -73,13 +73,18 @@ def chosen_domain(
     return domain, DomainCheck(not doubt, doubt)
 
 
+def _stays_inside(result: Trial) -> bool:
+    """Whether no simulated path exploded, and the domain holds nearly all of the simulation."""
+    return not result.lost and result.outside <= _MOST_OUTSIDE
+
+
 def _doubt(result: Trial) -> str:
     if result.points is None:
         return (
             "The global solution is not the stable one: it meets the equations on its grid, but "
             "most simulated paths explode. Do not use it. Try another level, or state bounds."
         )
-    if result.lost or result.outside > _MOST_OUTSIDE:
+    if not _stays_inside(result):
         lost = f", and {result.lost:.1%} of the paths explode" if result.lost else ""
         return (
             f"No domain was found that holds the economy: {result.outside:.1%} of a simulation is "
@@ -104,7 +109,7 @@ class _Search:
         self.is_over = self._serves(self.best[1])
 
     def _serves(self, result: Trial) -> bool:
-        if result.lost or result.outside > _MOST_OUTSIDE or not result.is_defined:
+        if not (_stays_inside(result) and result.is_defined):
             return False
         assert result.states is not None
         if result.error < _ROUNDING:
@@ -131,7 +136,7 @@ class _Search:
             if (result := self._try(domain)).points is not None:
                 break
         for _ in range(_REFITS):
-            if result.points is None or (result.outside <= _MOST_OUTSIDE and not result.lost):
+            if result.points is None or _stays_inside(result):
                 break
             refitted = fitting.fitted(normal, self._core, result.points)
             result = self._try(refitted)
