@@ -15,6 +15,8 @@ def foreseen(linear: LinearSolution, state: Array, later: Array) -> tuple[Array,
     2011, "Anticipated Alternative Policy Rate Paths in Policy Simulations").
 
     Args:
+        linear: The first-order solution.
+        state: Today's, with today's shocks in it.
         later: The known shocks, h x shocks.
 
     Returns:

@@ -37,6 +37,7 @@ class CycleFilter:
     def of(
         cls, hp_filter: float | None, band_pass: Any, one_sided: bool, lags: int | None
     ) -> "CycleFilter | None":
+        """The filter that the arguments of `Solution.moments` ask for, checked; or None."""
         require_flag("one_sided", one_sided)
         if (one_sided and hp_filter is None) or (lags is not None and band_pass is None):
             raise Error("one_sided goes with hp_filter, and baxter_king with band_pass.")
@@ -60,7 +61,7 @@ class CycleFilter:
         return cls(None, (2 * np.pi / ends[1], 2 * np.pi / ends[0]), lags=lags)
 
     def gain(self, frequencies: np.ndarray) -> np.ndarray:
-        """It is complex for a one-sided filter, which shifts the phase."""
+        """The gain by frequency. It is complex for a one-sided filter, which shifts the phase."""
         if self.lags:
             lags = np.arange(-self.lags, self.lags + 1)
             low, high = (end / np.pi * np.sinc(lags * end / np.pi) for end in self.band)
@@ -84,13 +85,13 @@ class CycleFilter:
         return frequencies, np.tile(weights, _PANELS) * half / np.pi * squares
 
     def removes_unit_roots(self, transition: np.ndarray) -> bool:
-        """It does at frequency zero, but a seasonal one may pass."""
+        """Whether the gain is zero at each unit root's frequency. A seasonal one may pass."""
         roots = np.linalg.eigvals(transition)
         gains = self.gain(np.abs(np.angle(roots[np.abs(roots) > UNIT_ABOVE])))
         return bool((np.abs(gains) < 1e-9).all())
 
     def of_paths(self, paths: Array) -> Array:
-        """Time is the first axis. A tenth is dropped at each end, where the filter lacks data."""
+        """Filter paths along their first axis, and drop a tenth at each end, for lack of data."""
         length = len(paths)
         if length < _SHORTEST_PATH:
             raise Error(f"The simulated paths have {length} periods, too few to filter. Use more.")
@@ -103,7 +104,7 @@ class CycleFilter:
 
 @jax.jit
 def frequency_response(dynamics: Dynamics, frequencies: Array) -> Array:
-    """Frequencies x variables x orthogonalised shocks, for a linear solution."""
+    """A linear solution's transfer function: frequencies x variables x orthogonalised shocks."""
     linear, slopes = dynamics.linear, dynamics.taylor_expansions().variables.first
     impact, identity = linear.impact @ dynamics.equations.shock_factor, jnp.eye(slopes.shape[1])
 

@@ -33,7 +33,7 @@ _first_order_dynamics = jax.jit(lambda linear: Perturbation().solve(linear, None
 
 
 class DecisionRules:
-    """`Solution` adds paths, moments, pictures and reports."""
+    """A solution's steady state, policies and Euler errors. `Solution` adds paths and moments."""
 
     def __init__(self, model: Model, solver: Solver, dynamics: Dynamics, unset: tuple[str, ...]):
         self._unset = unset  # sizes of measurement errors, which stand at zero for now
@@ -110,10 +110,12 @@ class DecisionRules:
 
     @functools.cached_property
     def first_order(self) -> "DecisionRules":
+        """The linear solution at the same parameters."""
         dynamics = _first_order_dynamics(self.dynamics.linear)
         return DecisionRules(self.model, Perturbation(), dynamics, self._unset)
 
     def linear_frame(self) -> pd.DataFrame:
+        """The steady state and the first-order slopes, with a row for each variable."""
         linear, (levels, slopes, *_) = self.dynamics.linear, self._first_order
         states, columns = list(self.model.states), ["steady state", *self.model.states]
         table = pd.DataFrame(np.column_stack([levels, slopes]), self.structure.variables, columns)
@@ -160,12 +162,12 @@ class DecisionRules:
         return self._euler_errors(dynamics.series.model_states(np.asarray(path)))
 
     def _require_memory(self, what: str, rows: int) -> None:
-        """For this many states with their variables, each held about twice."""
+        """Refuse if this many rows of states and variables, held twice, exceed the memory."""
         entries = len(self.dynamics.rest) + len(self.structure.variables) + len(self.model.shocks)
         require_memory(what, 16 * rows * entries)
 
     def _euler_errors(self, states: np.ndarray) -> EulerErrors:
-        """The policies' sizes come from the box, so that an error does not depend on the others."""
+        """The errors in units taken from the box, so that none depends on the other `states`."""
         try:
             usual = self._in_box(_POINTS_FOR_SIZES, 0)
         except Error:  # There is no box, or its corners are beyond a law's range.
@@ -173,6 +175,7 @@ class DecisionRules:
         return euler_errors(self.dynamics, states, usual)
 
     def _in_box(self, points: int, key: Key) -> np.ndarray:
+        """Uniform random states from the domain, or from `grid_box` for a local solution."""
         # A global solution is exact in the states that its grid drops, but a local one is not.
         names = reduced(self.structure).core.states
         draws = self.dynamics.region.random_points(as_generator(key), points)
@@ -184,7 +187,7 @@ class DecisionRules:
 
     @property
     def grid_box(self) -> GridBounds:
-        """For a local solution, the box that a global one would have."""
+        """A global solution's finite bounds, or for a local one the box that it would have."""
         linear, bounds = self.dynamics.linear, self.dynamics.region.bounds()
         if bounds is None:
             steady = calibrated_values(self.model, np.asarray(linear.steady.equations.theta))[1]

@@ -67,7 +67,7 @@ class EulerErrors:
 
 
 def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> EulerErrors:
-    """The policies at the `usual` states set the units of the errors."""
+    """The errors at `states`, by equation. The policies at the `usual` states set their units."""
     structure = dynamics.equations.structure
     equations = structure.euler_errors or structure.conditions
     if not equations:

@@ -14,7 +14,7 @@ from jaxdsge.solvers.dynamics import Dynamics
 
 @functools.partial(jit_when_hot, static_argnums=1)
 def of_linear(dynamics: Dynamics, horizon: int) -> Array:
-    """(1 + shocks) x variables: sums of squared impulse responses."""
+    """The variances as sums of squared responses: a row for all shocks, then one for each."""
     linear, slopes = dynamics.linear, dynamics.taylor_expansions().variables.first
 
     def step(states: Array, _: None) -> tuple[Array, Array]:
@@ -26,7 +26,7 @@ def of_linear(dynamics: Dynamics, horizon: int) -> Array:
 
 
 def by_simulation(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> Array:
-    """The same over paths from the steady state, with the same draws for every row."""
+    """The table of `of_linear`, from paths that start at rest. All rows use the same draws."""
     # All horizons share one program, but reverse mode needs a loop whose length is known.
     return (_simulated if is_traced(dynamics) else _compiled)(dynamics, horizon, paths, key)
 

@@ -118,7 +118,7 @@ def perfect_foresight(
     if not is_traced(outcome):
         outcome = jax.device_get(outcome)
     reached_end = outcome.converged & (outcome.end_gap <= MOST_END_GAP).all()
-    is_unique = ~outcome.freedom.any()
+    is_unique = ~outcome.undetermined.any()
     named = {
         **by_name(structure.variables, outcome.values.T),
         **by_name(model.shocks, levels[:-1].T),
@@ -138,6 +138,7 @@ def perfect_foresight(
 
 @functools.lru_cache(maxsize=32)
 def _scenario(model: Model) -> Scenario:
+    """The file's first deterministic simulation, or else one that rests at the steady state."""
     if (read := model.file_options.scenario) is None:
         return Scenario(model, Point(model), Point(model))
     with concretely():
@@ -163,7 +164,7 @@ def _numbers(argument: str, given: Any) -> dict[str, Any]:
 
 
 def _shock_levels(scenario: Scenario, periods: int | None, shocks: Any, final: Any) -> Any:
-    """From period 1 to the one after the last, a column for each shock."""
+    """The shocks' levels from period 1 to the one after the last, with a column for each shock."""
     model = scenario.model
     if shocks is not None and not hasattr(shocks, "items"):
         shocks = dict(zip(model.shocks, shock_matrix(model, shocks).T, strict=True))
@@ -247,6 +248,7 @@ def _require_known_impact(model: Model, moved: Mapping[str, Any], first_shocks: 
 
 
 def _new_end(model: Model, theta: Any, rest: Any, shocks: Any) -> Any:
+    """The steady state of (s, x) if the shocks stay at these gaps from their means."""
     if model.structure.static_conditions:
         raise ModelError("end is not supported with [static] equations. Write an endval block.")
     found = ends.with_lasting_shocks(model.structure, theta, rest, shocks)

@@ -38,27 +38,32 @@ def impulse(dynamics: Dynamics, shock: Array, size: Array | None) -> tuple[Array
 
 
 class _Conditional(NamedTuple):
-    """The pruned state's moments given the start. The first three are of its first-order part."""
+    """The pruned state's moments given the start. The first three are its first-order part's."""
 
     mean: Array
     covariance: Array
     third_cumulant: Array
-    second_part: Array  # its mean
+    second_part: Array  # the mean of the second-order part
     cross: Array  # the mean of the first-order part times the second
-    third_part: Array
+    third_part: Array  # the mean of the third-order part
 
 
 @functools.partial(jax.jit, static_argnums=4)
 def closed_form_response(
     dynamics: PerturbationDynamics, start: Array, shock: Array, size: Array | None, periods: int
 ) -> Array:
+    """The generalised response of a pruned solution: periods x variables.
+
+    The state's conditional moments follow a recursion. It runs once with the `impulse` in the first
+    period, and once with all shocks random.
+    """
     transition, equations = dynamics.expansions.transition.widened(), dynamics.equations
     n, factor = len(transition.level), equations.shock_factor
     skewness = jnp.zeros(len(factor)) if dynamics.skewness is None else dynamics.skewness
-    opening = transition
-    if equations.structure.states_are_lags:
+    first_transition = transition
+    if equations.structure.states_are_lags:  # `start` holds the first period's lags already.
         unchanged = transition.first.at[:, :n].set(jnp.eye(n))
-        opening = jax.tree.map(jnp.zeros_like, transition)._replace(first=unchanged)
+        first_transition = jax.tree.map(jnp.zeros_like, transition)._replace(first=unchanged)
 
     def advance(state: _Conditional, by: Expansion, mean: Array, factor: Array) -> _Conditional:
         size = n + len(mean)
@@ -88,7 +93,9 @@ def closed_form_response(
         first, second, third = [*dynamics.gaps(start), jnp.zeros(n), jnp.zeros(n)][:3]
         spread = jnp.zeros((n, n)), jnp.zeros((n, n, n))
         known = _Conditional(first, *spread, second, jnp.outer(first, second), third)
-        return lax.scan(step, advance(known, opening, mean, first_factor), length=periods)[1]
+        return lax.scan(step, advance(known, first_transition, mean, first_factor), length=periods)[
+            1
+        ]
 
     mean, remaining = impulse(dynamics, shock, size)
     hit, baseline = jax.vmap(expected_path)(
@@ -103,6 +110,7 @@ def _third_moment(u: _Conditional) -> Array:
 
 
 def _expected_parts(expansion: Expansion, u: _Conditional) -> list[Array]:
+    """The means of `Expansion.parts`, given these moments of its argument."""
     n = len(u.second_part)
     parts = [
         expansion.first @ u.mean,
@@ -161,7 +169,7 @@ def response_without_later_shocks(
 
 @jax.jit
 def in_percent(dynamics: Dynamics, levels: list, response: Array) -> Array:
-    """Of the size of each variable's level, unless it is a logarithm or a deviation already."""
+    """The response in percent of the size of `levels`; for a log or a deviation, times 100."""
     structure = dynamics.equations.structure
     is_level = jnp.abs(steady_variables(dynamics.equations)) > _ZERO
     is_level &= np.array([name not in structure.logged for name in structure.variables])

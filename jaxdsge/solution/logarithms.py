@@ -27,7 +27,7 @@ def in_logs(model: Model, theta: np.ndarray) -> Model:
 
 
 def with_declared_logs(model: Model) -> Model:
-    """In the logarithm of each var(log), from which a path's levels follow exactly."""
+    """The model reporting each var(log) in logs, from which a path's levels follow exactly."""
     auxiliary = set(model.structure.policies).difference(model.policies)
     declared = frozenset(name for name in model.policies if f"LOG_{name}" in auxiliary)
     return _with_logs(model, declared) if declared else model

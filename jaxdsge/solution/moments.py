@@ -30,7 +30,7 @@ _FORECAST_PATHS = 10  # periods of the long run for each path of a forecast
 
 
 def has_closed_form(dynamics: Dynamics) -> bool:
-    """For means, variances and autocovariances. Skewness changes them above first order."""
+    """Whether the means and autocovariances have one. Above first order, skewness rules it out."""
     return dynamics.is_linear or (dynamics.series.is_pruned and dynamics.series.skewness is None)
 
 
@@ -195,6 +195,7 @@ class Moments:
         return self._if_tails_allow(2, "Variances and covariances", self._at_lag_zero[1])
 
     def _if_tails_allow(self, power: int, what: str, values: Array) -> Array:
+        """`values`, or NaN with a warning if the shocks lack the moments that this power needs."""
         missing = self._structure.missing_moment(power * self._degree)
         if missing is None:
             return values
@@ -207,7 +208,7 @@ class Moments:
         return self._if_tails_allow(2, "Variances and covariances", values)
 
     def _compute(self, lag: int, active: np.ndarray) -> tuple[Array, Array]:
-        """The means, and the matrix of autocovariances."""
+        """The means, and the matrix of autocovariances, if only the `active` shocks hit."""
         if self._closed:
             return self._in_closed_form(lag, active)
         level, values = self._sample if active.all() else self._simulate(active)
@@ -264,6 +265,7 @@ class Moments:
 
 
 def _stationary_variables(dynamics: Dynamics) -> Array:
+    """For each variable, whether it is free of unit roots."""
     exists = _free_of_unit_roots(dynamics.taylor_expansions())
     if dynamics.region.bounds() is None or is_traced(exists) or exists.all():
         return exists

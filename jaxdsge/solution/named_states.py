@@ -1,4 +1,4 @@
-"""From states as users name them, the grid's among them, to the model's state vectors."""
+"""Translate states by name, including those that only a grid has, to the model's state vectors."""
 
 import functools
 import math
@@ -56,7 +56,10 @@ def state_vectors(linear: LinearSolution, states: Mapping[str, Any]) -> tuple[An
 def _lifted(
     linear: LinearSolution, rows: Array, folded: tuple[str, ...], given: tuple[bool, ...]
 ) -> Array:
-    """The lags and shocks that were left out share the move in proportion to their spread."""
+    """The model's states at which the `folded` grid states have the values in the last columns.
+
+    The lags and shocks that were not `given` share the move, in proportion to their spread.
+    """
     core = ReducedEquations(linear)
     grid_states, names = core.reduction.core.states, core.reduction.model.states
     free = ~np.array(given) & [name not in grid_states for name in names]
@@ -93,7 +96,7 @@ class GridBounds(dict[str, tuple[float, float]]):
         super().__init__(zip(self._reduction.core.states, ends, strict=True))
 
     def with_dropped_states(self) -> dict[str, tuple[float, float]]:
-        """Also those that the grid does without, if they have a usual range."""
+        """These bounds, and the usual range of each state that the grid does without, if finite."""
         reduction = self._reduction
         used = {
             symbol.name

@@ -20,6 +20,7 @@ _ROUNDING = 1e-12
 
 
 def policies(solution: DecisionRules, names: Names, over: Names, at: Any) -> "Figure":
+    """The figure of `Solution.plot`."""
     axes, states = _slice(solution, over, at)
     structure = solution.model.structure
     chosen = _listed("names", names, [n for n in solution.model.policies if n not in states])
@@ -34,6 +35,7 @@ def policies(solution: DecisionRules, names: Names, over: Names, at: Any) -> "Fi
 
 
 def errors(solution: DecisionRules, over: Names, at: Any) -> "Figure":
+    """The figure of `Solution.plot_errors`."""
     axes, states = _slice(solution, over, at)
     shape = next(iter(axes.values())).shape
     found = [each.euler_errors(over=states).errors for each in _compared(solution)]

@@ -14,6 +14,7 @@ _ROUNDING = 1e-13  # of a row's largest entry
 
 
 def html(solution: DecisionRules) -> str:
+    """The short form that a notebook shows."""
     parts: list[Part] = [Heading("Steady state and first-order terms"), Table(_slopes(solution))]
     if solution.method is not None:
         parts += _grid(solution)
@@ -21,6 +22,7 @@ def html(solution: DecisionRules) -> str:
 
 
 def report(solution: DecisionRules) -> Page:
+    """The page of `Solution.report`."""
     parts = [*_steady_state(solution), Heading("Linear solution"), *_linear_equations(solution)]
     if solution.method is not None:
         parts += _grid(solution)
@@ -54,7 +56,7 @@ def _beyond_first_order(solution: DecisionRules) -> str:
 
 
 def _slopes(solution: DecisionRules) -> pd.DataFrame:
-    """Without the rounding errors that stand where a slope is zero."""
+    """The linear solution's table, without the rounding errors that stand where a slope is zero."""
     table = solution.linear_frame()
     slopes = table.iloc[:, 1:].abs()
     noise = slopes.lt(_ROUNDING * slopes.max(axis=1), axis=0)
@@ -97,7 +99,7 @@ def _states_at_rest(solution: DecisionRules) -> dict[str, float]:
 
 
 def _line(row: pd.Series, rest: dict[str, float]) -> str:
-    """Such as '0.31 - 0.002 * (K - 23.3) + 0.2 * A'."""
+    """A row of slopes as a formula, such as '0.31 - 0.002 * (K - 23.3) + 0.2 * A'."""
     terms = [f"{row.iloc[0]:.9g}"] if row.iloc[0] else []
     for name, slope in row.iloc[1:].items():
         level = rest.get(name, 0.0)
@@ -124,7 +126,7 @@ def _grid(solution: DecisionRules) -> list[Part]:
 
 
 def _mean_gap(nonlinear: pd.Series, linear: pd.Series) -> str:
-    """A percentage means nothing for a policy that passes through zero."""
+    """The mean difference in percent, or in its own units for a policy that passes through zero."""
     if (nonlinear > 0).all() or (nonlinear < 0).all():
         return f"{100 * (linear / nonlinear - 1).abs().mean():.3g}%"
     return f"{(linear - nonlinear).abs().mean():.3g} in its own units"

@@ -54,6 +54,7 @@ class ByName(Mapping[str, Any]):
         return page.without_noise(table) if by_rows else page.without_noise(table.T).T
 
     def chosen_names(self, names: Sequence[str] | str | None) -> list[str]:
+        """The names without repeats, or all by default. An unknown one raises a KeyError."""
         chosen = [names] if isinstance(names, str) else list(names or self)
         for name in chosen:
             self[name]  # It raises, with a suggestion.

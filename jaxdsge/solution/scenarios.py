@@ -23,6 +23,7 @@ _STARTS = ("steady_state", "stochastic_steady_state", "mean", "histval")
 
 
 def shock_matrix(model: Model, shocks: Any) -> Any:
+    """The user's table, mapping or array as periods x shocks. A shock that is left out is zero."""
     names = list(model.shocks)
     try:
         if isinstance(shocks, pd.DataFrame | Mapping):
@@ -56,6 +57,10 @@ def shock_position(model: Model, name: str) -> int:
 def starting_state(
     model: Model, solver: Solver, dynamics: Dynamics, start: str | Mapping[str, float], key: Key
 ) -> Array:
+    """The solution's own state for the user's `start`, as `simulation.first_state` takes it.
+
+    `key` is used only for a mean that has no closed form.
+    """
     if not isinstance(start, str):
         points, shape = state_vectors(dynamics.linear, start)
         lags = [name for name in model.states if name not in model.shocks]
@@ -77,7 +82,7 @@ def starting_state(
         active = np.ones(len(model.shocks))
         state = simulation.long_run(dynamics, as_key(key), *lengths, active)[0].mean(axis=(0, 1))
         # What the sample leaves of the shocks' zero mean would add to the first period's shocks.
-        state *= 1 - dynamics.embed(1.0 * np.isin(model.states, model.shocks))
+        state *= 1 - dynamics.embed(jnp.asarray(np.isin(model.states, model.shocks), float))
     if not is_traced(state) and not np.isfinite(state).all():
         raise SolveError(f"This solution has no {start.replace('_', ' ')}: it drifts or explodes.")
     return state

@@ -1,4 +1,4 @@
-"""Paths of a solution: given shocks, or drawn."""
+"""Simulated paths of a solution, for given or for drawn shocks."""
 
 import functools
 from typing import Any
@@ -67,14 +67,14 @@ def variables_at(dynamics: Dynamics, states: Array) -> Array:
 
 @jax.jit
 def path_from(dynamics: Dynamics, start: Array, shocks: Array) -> tuple[Array, Array]:
-    """The states and the variables."""
+    """The states and the variables, a row for each period of `shocks`."""
     states = state_path(dynamics, start, shocks)
     return states, variables_at(dynamics, states)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def draw_noise(dynamics: Dynamics, key: Array, periods: int) -> tuple[Array, Array]:
-    """Shocks and measurement errors. A longer path extends a shorter one."""
+    """Draw shocks and measurement errors. With one key, a longer draw extends a shorter one."""
     equations, (for_shocks, for_errors) = dynamics.equations, jax.random.split(key)
     errors = jax.random.normal(for_errors, (periods, equations.noise_factor.shape[1]))
     structure = equations.structure
@@ -119,7 +119,10 @@ def long_run(
 def warn_about_path(
     what: str, dynamics: Dynamics, states: Any, values: Any, off_grid: bool | np.bool_ = True
 ) -> None:
-    """Time is the first axis. Does nothing under jit, vmap or grad."""
+    """Warn if a path explodes or is undefined, and with `off_grid` if it leaves the grid's bounds.
+
+    Time is the first axis of `states` and `values`. It does nothing under jit, vmap or grad.
+    """
     if is_traced(values):
         return
     states, values = np.asarray(states), np.asarray(values)
@@ -140,7 +143,7 @@ def warn_about_path(
 
 
 def warn_if_off_grid(what: str, dynamics: Dynamics, states: np.ndarray) -> None:
-    """`states` has a row for each point."""
+    """Warn if any row of `states` lies beyond a global solution's bounds."""
     bounds = dynamics.region.bounds()
     if bounds is not None:
         reduction = reduced(dynamics.equations.structure)

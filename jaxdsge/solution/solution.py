@@ -124,7 +124,8 @@ class Solution(DecisionRules):
             periods: The number of rows.
             size: In the shock's own units; one standard deviation by default.
             start: "steady_state", "stochastic_steady_state", "mean", "histval" for a Dynare file's,
-                or the states by name.
+                or the states by name, such as `{"k(-1)": 20}`. For a JBendge file, these are the
+                states of the period before the first row.
             future_shocks: If False, no other shock hits, though agents still expect them: the
                 response is the gap between two paths. From the stochastic steady state, that is
                 what Fernandez-Villaverde and others (2011) and Basu and Bundick (2017) plot.

@@ -56,6 +56,7 @@ def default_solver(
 
 
 def _needs_its_kink(model: Model, params: Params | None) -> bool:
+    """Whether a Dynare file's kink binds so often, at first order, that it is solved globally."""
     from jaxdsge.solvers.kinks import binding_share
     from jaxdsge.solvers.projection.grids import Smolyak
 
@@ -160,10 +161,11 @@ def solve(
 def _domains(
     model: Model, solver: Solver, calibrated: np.ndarray, theta: np.ndarray, setup: Setup
 ) -> Iterator[tuple[Solver, Setup, DomainCheck]]:
-    """First the calibration's domain, so that solutions are smooth in the parameters.
+    """The solvers to try in turn, each with its domain, its set-up and how that domain fared.
 
-    One is chosen at `theta` if that fails, or if the shocks there are of quite another size. An
-    open level always settles at `theta`.
+    The calibration's domain comes first, so that solutions are smooth in the parameters. One is
+    chosen at `theta` if that fails, or if the shocks there are of quite another size. An open level
+    is always chosen at `theta`.
     """
     if chooses_domain(solver, model) and not np.array_equal(calibrated, theta):
         shocks = [model.structure.parameters.index(symbols.stderr_name(e)) for e in model.shocks]

@@ -36,7 +36,7 @@ class Setup(NamedTuple):
 
 
 def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True) -> Setup:
-    """Find the steady state at the calibration, where the bounds are stated.
+    """Check the parameters, and find the calibration's steady state, where the bounds are stated.
 
     With `search`, find the one at `theta` too, which is a better guess for the vectors near it.
     """
@@ -56,7 +56,10 @@ def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True)
 
 
 def calibrated_values(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The calibration, completed from `theta`, and its steady state. Without one, `theta`'s."""
+    """The calibration, with any missing value from `theta`, and its steady state.
+
+    If the calibration has no steady state, they are `theta` and its steady state.
+    """
     names = model.structure.parameters
     calibrated = tuple(
         model.calibration.values.get(n, v) for n, v in zip(names, theta, strict=True)
@@ -75,6 +78,7 @@ def _calibrated_steady_state(model: Model, theta: tuple[float, ...]) -> np.ndarr
 
 
 def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
+    """The steady state, the linear solution, and then the solver's own. Failure is a status."""
     linear = solve_linear(steady_state(structure, theta, setup.near))
     equations = linear.steady.equations
     is_size = np.array([n.startswith(symbols.stderr_name("")) for n in structure.parameters], bool)
@@ -94,7 +98,7 @@ _solve = jit_when_hot(solve_vector, static_argnums=(0, 1))
 
 
 def set_up_for_estimation(model: Model, solver: Solver, theta: np.ndarray) -> tuple[Solver, Setup]:
-    """For an estimation: the domain is chosen at `theta`, and then serves all parameter vectors.
+    """Set up a solver whose domain is chosen at `theta`, and then serves all parameter vectors.
 
     If `theta` has no solution, others may. The domain is then chosen with smaller shocks, which
     serves as well, since it is in units of the states' standard deviations.
@@ -114,7 +118,7 @@ def set_up_for_estimation(model: Model, solver: Solver, theta: np.ndarray) -> tu
 def with_chosen_domain(
     model: Model, solver: Solver, theta: np.ndarray, setup: Setup
 ) -> tuple[Solver, Setup, DomainCheck]:
-    """The solver with its domain and level chosen at `theta`, its set-up, and what came of it."""
+    """The solver with its domain and level chosen at `theta`, its set-up, and how they fared."""
     if not (
         isinstance(solver, GlobalSolver) and (solver.level_is_open or solver.chooses_domain(model))
     ):
@@ -129,7 +133,8 @@ def with_chosen_domain(
     def solve(other: Solver) -> Dynamics:
         return _solve.on_host(model.structure, other, theta, for_solver(other))
 
-    key = model, repr(vars(solver)), theta.tobytes()  # Solvers with other bounds are equal.
+    # Solvers that differ only in their bounds are equal, so the key holds all their options.
+    key = model, repr(vars(solver)), theta.tobytes()
     if key not in _choices:
         if len(_choices) >= _REMEMBERED_CHOICES:
             del _choices[next(iter(_choices))]
@@ -139,7 +144,7 @@ def with_chosen_domain(
             if solver.chooses_domain(model):
                 chosen, check = solver.with_chosen_domain(model, solve)
             if solver.level_is_open and check.is_sound and not solver.is_exact(model):
-                chosen, warning = chosen.with_settled_level(model, solve)
+                chosen, warning = chosen.with_chosen_level(model, solve)
                 check = check._replace(warning=warning)
         _choices[key] = replace(chosen), check  # A copy has its level as a number.
     chosen, check = _choices[key]
@@ -147,12 +152,12 @@ def with_chosen_domain(
 
 
 def solve_once(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
-    """Without compiling, until that pays. For a solver that has just chosen its domain."""
+    """Solve in NumPy until compiling would pay, as suits a solver that just chose its domain."""
     return _solve(model.structure, solver, theta, setup)
 
 
 def solve_on_devices(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
-    """Divided among the devices if that pays. Under jit, vmap or grad they are the caller's."""
+    """Solve on several devices if that pays, but not under jit, vmap or grad."""
     if not isinstance(solver, GlobalSolver):  # It takes few steps, and may not repay compiling.
         return _solve(model.structure, solver, theta, setup)
     spread = solver.sharding(model)

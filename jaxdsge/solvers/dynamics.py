@@ -1,4 +1,4 @@
-"""What every solver returns inside compiled code."""
+"""`Dynamics`: a solved model as every solver returns it inside compiled code."""
 
 import abc
 from collections.abc import Callable
@@ -57,7 +57,7 @@ class Dynamics(eqx.Module):
 
     @abc.abstractmethod
     def taylor_expansions(self) -> Any:
-        """Its `Expansions` around the steady state: the linear ones, unless it is made of them."""
+        """The `Expansions` around the steady state. Only perturbation has more than first order."""
 
     @property
     @abc.abstractmethod
@@ -74,12 +74,12 @@ class Dynamics(eqx.Module):
 
     @property
     def series(self) -> "Series":
-        """What follows if the solution is a Taylor series. Only perturbation overrides it."""
+        """The closed forms and shortcuts that this kind of solution has."""
         return Series(self)
 
     @property
     def region(self) -> "Region":
-        """Where the solution was fitted. Only a solution on a grid overrides it."""
+        """The states on which the solution holds, and why it fails on others."""
         return Region(self)
 
     @property
@@ -93,7 +93,7 @@ class Dynamics(eqx.Module):
 
 
 class Series:
-    """The closed forms and shortcuts of a solution that is a Taylor series. Here there are none.
+    """The closed forms and shortcuts of a solution that is a Taylor series. This base has none.
 
     Attributes:
         order: A variable's degree in the shocks. For a global solution, the least that it can be.
@@ -125,7 +125,7 @@ class Series:
         return None
 
     def linear_slopes(self, function: Callable[[Array], Array]) -> Array | None:
-        """The constant slopes of such a function on the state's last entries, if it has any."""
+        """The slopes of a transition or measurement in the state's last entries, if constant."""
         return None
 
     def pruned_system(self) -> PrunedSystem | None:
@@ -144,12 +144,12 @@ class SolvedGrid(NamedTuple):
 
 
 class Region:
-    """The states on which a solution was fitted. Here no state is singled out.
+    """The states on which a solution was fitted. This base is for a solution without a domain.
 
     `grid`, `random_points`, the explanations and `has_no_equilibrium` are not for compiled code.
 
     Attributes:
-        quadrature_level: Of the rule by which the solver took expectations, if it used one.
+        quadrature_level: The level of the rule by which the solver took expectations, if any.
     """
 
     quadrature_level: int | None = None
@@ -177,11 +177,11 @@ class Region:
         return None
 
     def random_points(self, generator: np.random.Generator, count: int) -> np.ndarray | None:
-        """Uniform draws, in the coordinates of `bounds`."""
+        """Uniform draws from the domain, if there is one, in the coordinates of `bounds`."""
         return None
 
     def explain_failure(self, searched: bool) -> str:
-        """Why the solver's own stage failed, perhaps after a search for a domain."""
+        """Why the solver failed after the linear solution. `searched`: other domains failed too."""
         return Status(int(self.dynamics.status)).advice
 
     def explain_undefined(self, state: np.ndarray) -> str:
@@ -189,14 +189,14 @@ class Region:
         return ""
 
     def has_no_equilibrium(self) -> bool:
-        """Whether that stage's failure is the model's, and not the solver's."""
+        """Whether the solver failed because the model seems to have no equilibrium."""
         return False
 
 
 def expectations(
     dynamics: Dynamics, state: Array, rule: Rule, nudges: Array | None = None
 ) -> Array:
-    """z = E h. `nudges` has two rows, which are added to today's policies and to tomorrow's."""
+    """z = E h at one state. The rows of `nudges` add to today's and to tomorrow's policies."""
     equations, shocks = dynamics.equations, shock_nodes(dynamics.equations, rule)
     x = dynamics.policy(state) if nudges is None else dynamics.policy(state) + nudges[0]
     following = jax.vmap(lambda shock: equations.g(state, x, shock))(shocks)
@@ -206,6 +206,7 @@ def expectations(
 
 
 def shock_nodes(equations: Equations, rule: Rule) -> Array:
+    """The quadrature's nodes in the shocks' own units: nodes x shocks."""
     return jnp.sum(rule.nodes[:, None, :] * equations.shock_factor, axis=-1)
 
 

@@ -1,4 +1,4 @@
-"""How far any solution is from meeting the equations at given states, and which it covers."""
+"""A solution's errors in the equations at given states, and which states are off its domain."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ _POINTS_AT_ONCE = 256
 
 
 def policy_sizes(values: Array) -> Array:
-    """Each column's largest magnitude."""
+    """Each column's largest magnitude, and at least 1e-6: the units in which errors are taken."""
     size = jax.lax.stop_gradient(jnp.abs(values).max(axis=0))
     return jnp.where(size > 1e-6, size, 1e-6)
 
@@ -28,7 +28,10 @@ def finer_level(dynamics: Dynamics) -> int:
 
 
 def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int) -> Array:
-    """States x equations, with quadrature of this level. The `usual` states set the units."""
+    """The signed Euler errors, states x equations, with quadrature of this level.
+
+    The policies at the `usual` states set the units of the errors.
+    """
     equations = dynamics.equations
     rule = equations.structure.shock_rule(level)
     sizes = policy_sizes(in_chunks(lambda s: dynamics.policy(s), _POINTS_AT_ONCE, usual))

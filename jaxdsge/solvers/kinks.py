@@ -23,6 +23,7 @@ def binding_share(dynamics: Dynamics) -> float:
 
 @jit_when_hot
 def _sides(dynamics: Dynamics, states: Array, normal: Array) -> Array:
+    """States x kinks: on which side each kink is, given a draw of next period's standard shocks."""
     equations = dynamics.equations
     kinks = sympy.Max, sympy.Min, sympy.Abs, sympy.sign, sympy.Heaviside
     found = {kink for each in equations.structure.kinked for kink in each.expression.atoms(*kinks)}

@@ -1,4 +1,4 @@
-"""What every solver is."""
+"""The base classes of the solvers."""
 
 import abc
 from collections.abc import Callable
@@ -50,7 +50,7 @@ class Solver(abc.ABC):
 
     @property
     def description(self) -> str:
-        """For a heading."""
+        """The method in words, for a heading."""
         return str(self)
 
     def shock_distributions(self, model: Model) -> tuple[Distribution, ...]:
@@ -70,7 +70,7 @@ class Solver(abc.ABC):
 
 
 class DomainCheck(NamedTuple):
-    """What came of trying the domain that a solver chose."""
+    """The result of trying the domain that a solver chose."""
 
     is_sound: bool  # whether the model was solved there, and a simulation stayed inside
     warning: str = ""
@@ -80,8 +80,8 @@ class GlobalSolver(Solver):
     """A solver that fits the decision rules on a domain, which it may have to choose first."""
 
     level: int
-    level_is_open: bool  # The user named none, so it is raised until the results settle.
-    domain_is_open: bool  # The user fixed none, so it may grow to hold the filtered states.
+    level_is_open: bool  # The user named no level, so it is raised until two levels agree.
+    domain_is_open: bool  # The user fixed no domain, so it may grow to hold the filtered states.
 
     @abc.abstractmethod
     def check(self, model: Model) -> None:
@@ -99,25 +99,28 @@ class GlobalSolver(Solver):
     def with_chosen_domain(
         self, model: Model, solve: Callable[[Solver], Dynamics]
     ) -> tuple[Solver, DomainCheck]:
-        """`solve` gives any solver's solution, at the parameters for which the choice is made."""
+        """This solver with a domain chosen for the model, and how that domain fared.
+
+        `solve` gives any solver's solution, at the parameters for which the choice is made.
+        """
 
     @abc.abstractmethod
     def can_be_raised(self, model: Model) -> bool:
         """Whether the next level is small enough to try without being asked."""
 
     @abc.abstractmethod
-    def with_settled_level(
+    def with_chosen_level(
         self, model: Model, solve: Callable[[Solver], Dynamics]
     ) -> tuple[Solver, str]:
-        """With the level that its solutions call for, and a warning if none was found."""
+        """This solver with a level that is high enough, and a warning if none could be found."""
 
     @abc.abstractmethod
     def holding(self, model: Model, ranges: np.ndarray) -> "GlobalSolver | None":
-        """With a domain grown to hold these `Evaluation.ranges`. None if it need not or cannot."""
+        """This solver with a domain grown to hold `Evaluation.ranges`; None if it does not grow."""
 
     @abc.abstractmethod
     def after_failure(self, model: Model) -> "GlobalSolver | None":
-        """The same solver with a domain to choose, if it has not chosen one yet."""
+        """This solver with a search for a domain, or None if that is no way out of a failure."""
 
     @abc.abstractmethod
     def starting_from(self, prepared: object, start: Dynamics) -> object:

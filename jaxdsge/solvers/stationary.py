@@ -62,6 +62,7 @@ def _factor(belief: Gaussian) -> Array:
 
 
 def _residual(packed: Array, dynamics: Dynamics) -> Array:
+    """How one period changes the mean and the covariance, which are packed into one matrix."""
     belief = _unpack(packed)
     following = propagate(
         dynamics.transition,

@@ -9,22 +9,19 @@ from jaxdsge.numerics.eigenvalues import eigenvalues
 from jaxdsge.numerics.elimination import eliminate
 from jaxdsge.numerics.linalg import ROUNDING, row_sizes
 from jaxdsge.solvers.first_order.doubling import LinearSystem, Positions
-from jaxdsge.solvers.steady_state.roots import STABLE_BELOW, root_moduli
+from jaxdsge.solvers.steady_state.roots import NO_ROOT, STABLE_BELOW, root_moduli
 from jaxdsge.solvers.steady_state.system import SteadyState, SteadySystem
 from jaxdsge.status import Status
 
-# A pencil that is singular at an arbitrary point is singular everywhere.
-_ARBITRARY = -0.7391
-
 
 def failure_status(system: LinearSystem, positions: Positions, failed: Array) -> Array:
-    """OK unless `failed`. Only then are the roots computed."""
+    """Why the doubling `failed`, or OK if it did not. Only a failure has its roots computed."""
     moving, policies = system.from_policies.shape
     if moving + policies == 0:
         return jnp.int32(Status.OK)
 
     def count_roots() -> Array:
-        """Of the pencil tomorrow (m', x') = today (m, x)."""
+        """The status that follows from the roots of the pencil tomorrow (m', x') = today (m, x)."""
         leads = np.array(positions.leading, dtype=int) + moving
         tomorrow = jnp.diag(1.0 * (np.arange(moving + policies) < moving))
         tomorrow = tomorrow.at[moving:, leads].set(-system.on_leads)
@@ -34,14 +31,15 @@ def failure_status(system: LinearSystem, positions: Positions, failed: Array) ->
                 [positions.moving_columns(system.on_states), system.on_policies],
             ]
         )
-        shifted = today - _ARBITRARY * tomorrow
+        # A pencil that is singular at an arbitrary point is singular everywhere.
+        shifted = today - NO_ROOT * tomorrow
         rows = row_sizes(shifted)[:, None]
         columns = row_sizes((shifted / rows).T)
         inverted, pivots = eliminate(shifted / rows / columns, tomorrow / rows / columns)
         regular = (jnp.abs(pivots) > ROUNDING).all() & jnp.isfinite(inverted).all()
-        # These are 1 / (root - _ARBITRARY).
+        # These are 1 / (root - NO_ROOT).
         values = eigenvalues(jnp.where(regular, inverted, 0.0))
-        stable = jnp.sum(jnp.abs(1 + _ARBITRARY * values) < STABLE_BELOW * jnp.abs(values))
+        stable = jnp.sum(jnp.abs(1 + NO_ROOT * values) < STABLE_BELOW * jnp.abs(values))
         counted = jnp.where(stable > moving, Status.MANY_SOLUTIONS, Status.NO_STABLE_SOLUTION)
         return jnp.where(regular, counted, Status.SINGULAR_LINEAR_SYSTEM).astype(jnp.int32)
 
@@ -50,7 +48,7 @@ def failure_status(system: LinearSystem, positions: Positions, failed: Array) ->
 
 
 def explain_linear_failure(steady: SteadyState, status: Status) -> str:
-    """The diagnosis for people, with the roots."""
+    """The message for a model without a unique stable solution, with the roots from SciPy."""
     structure = steady.equations.structure
     today, tomorrow = map(np.asarray, steady.linearisation)
     equations, states = structure.transitions + structure.conditions, len(structure.states)
@@ -59,7 +57,7 @@ def explain_linear_failure(steady: SteadyState, status: Status) -> str:
         where = equations[int(np.argmin(np.isfinite(both).all(axis=1)))]
         return f"The equation on {where} has no finite derivative at the steady state."
     sizes = np.abs(both).max(axis=1, keepdims=True, initial=1e-300)
-    left, singular_values, _ = np.linalg.svd((today + _ARBITRARY * tomorrow) / sizes)
+    left, singular_values, _ = np.linalg.svd((today + NO_ROOT * tomorrow) / sizes)
     if status == Status.SINGULAR_LINEAR_SYSTEM and singular_values[-1] < 1e-10:
         involved = "; ".join(str(equations[i]) for i in np.flatnonzero(np.abs(left[:, -1]) > 1e-6))
         return f"{status.advice} Involved: {involved}."

@@ -37,8 +37,10 @@ class LinearSystem(NamedTuple):
 
 
 class Positions(NamedTuple):
-    moving: tuple[int, ...]  # of m in s
-    leading: tuple[int, ...]  # of f in x
+    """Where the moving states m lie in s, and the leading policies f in x. See `LinearSystem`."""
+
+    moving: tuple[int, ...]
+    leading: tuple[int, ...]
 
     def moving_columns(self, matrix: Array) -> Array:
         if self.moving == tuple(range(len(self.moving))):
@@ -49,7 +51,7 @@ class Positions(NamedTuple):
         return matrix[np.array(self.leading, dtype=int)]
 
     def rule(self, policy: Array) -> Array:
-        """The block of f on m."""
+        """The block of the policy matrix that gives f from m."""
         return self.moving_columns(self.leading_rows(policy))
 
 
@@ -105,12 +107,13 @@ def motion(policy: Array, system: LinearSystem) -> Array:
 
 
 def residual(positions: Positions, policy: Array, system: LinearSystem) -> Array:
+    """What x = policy s leaves of the conditions: policies x states."""
     expected = matmul(system.on_leads, matmul(positions.rule(policy), motion(policy, system)))
     return system.on_states + matmul(system.on_policies, policy) + expected
 
 
 def _solve_from(guess: Array, system: LinearSystem, positions: Positions) -> tuple[Array, Array]:
-    """The policy, and whether it meets the conditions of Blanchard and Kahn."""
+    """The policy, by doubling from this guess of f's rule, and whether Blanchard and Kahn hold."""
     # Today's policies, as x = direct s + on_gap d'.
     expected = matmul(system.on_leads, guess)
     today = system.on_policies + matmul(expected, system.from_policies)
@@ -156,7 +159,7 @@ def _doubled(form: _StandardForm) -> Array:
 
 
 def _powers_vanish(first: Array, second: Array) -> Array:
-    """Whether all their roots are inside the unit circle, as a power with a norm below 1 proves."""
+    """Whether both matrices are stable, as a power with a norm below 1 proves."""
 
     def norm(state: tuple) -> Array:
         return jnp.maximum(*(len(power) * _largest(power) for power in state[1:]))

@@ -33,7 +33,7 @@ class LinearSolution(NamedTuple):
     status: Array
 
     def stationary_covariance(self) -> Array:
-        """NaN if there is a unit root."""
+        """The states' stationary covariance; NaN if there is a unit root."""
         factor = matmul(self.impact, self.steady.equations.shock_factor)
         structure, noise = self.steady.equations.structure, matmul(factor, factor.T)
         if not structure.states_are_lags:
@@ -79,7 +79,7 @@ def solve_linear(steady: SteadyState) -> LinearSolution:
 def _system(
     linearisation: Linearisation, units: Array, moving: np.ndarray, leading: np.ndarray
 ) -> LinearSystem:
-    """With the policies in these units, the next states substituted, and rows of size 1."""
+    """The linear system in these units of the policies, with s' substituted and rows of size 1."""
     today, tomorrow = linearisation
     states = len(today) - len(units)
     from_states, from_policies = -today[moving, :states], -today[moving, states:] * units
@@ -97,9 +97,10 @@ def _system(
 def _tangent(
     positions: Positions, _: Residual, policy: Array, system: LinearSystem, change: Array
 ) -> Array:
-    """D with today D + on_leads D[leading, moving] motion = change.
+    """The policy's change D that moves the residual by `change`, for implicit derivatives.
 
-    For that block of D this is a Stein equation, and the rest of D follows from it.
+    It solves today D + on_leads D[leading, moving] motion = change. For that block of D this is a
+    Stein equation, and the rest of D follows from it.
     """
     moved, expected = motion(policy, system), matmul(system.on_leads, positions.rule(policy))
     today = system.on_policies + matmul(expected, system.from_policies)

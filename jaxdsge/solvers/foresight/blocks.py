@@ -15,10 +15,15 @@ from jaxdsge.solvers.steady_state.system import dynamic_pattern
 
 
 class Sparsity:
-    """Which of (s, x, s', x') each transition and condition holds.
+    """Which entries of (s, x, s', x') appear in each transition and condition of one period.
 
-    Entries that share no equation have one colour, so a period's Jacobian is kept as equations x
-    colours.
+    Entries that share no equation get the same colour, and one directional derivative gives the
+    slopes in all of them. So a period's Jacobian is stored compressed, as equations x colours.
+
+    Attributes:
+        states, size: The lengths of s and of (s, x).
+        directions: Colours x entries, with 1 where an entry has that colour.
+        leading: The positions in x of the policies that appear with a lead.
     """
 
     def __init__(self, equations: Equations):
@@ -27,7 +32,7 @@ class Sparsity:
         self.pattern = dynamic_pattern(equations)[: self.size]
         self.colours = colours_of(self.pattern)
         self.directions = 1.0 * (np.arange(self.colours.max() + 1)[:, None] == self.colours)
-        # The entry behind each slope. Where there is none, the slope is zero.
+        # Equations x colours: the entry that each slope belongs to. Without one, the slope is 0.
         self.entries = (self.pattern[:, None] * self.directions).argmax(axis=2)
         self.leading = np.flatnonzero(self.pattern[:, self.size + self.states :].any(axis=0))
 
@@ -36,15 +41,15 @@ class Sparsity:
 
 
 class Factors(NamedTuple):
-    """Each has a first axis for the periods."""
+    """The eliminated Jacobian of a path. Each array has a first axis for the periods."""
 
     diagonal: Array  # the transitions' slopes in s'
-    transition: Array  # ds' for d(s, x)
+    transition: Array  # the slopes of s' in (s, x)
     ahead: Array  # the conditions' slopes in s', with its effect through x'
     leads: Array  # their slopes in the leading policies
-    inverse: Array  # of their slopes in x, with its effect through s'
-    policy: Array  # dx for ds
-    freedom: Array  # for each policy, from 0 to 1, how far the conditions leave it open
+    inverse: Array  # the inverse of their slopes in x, with its effect through s'
+    policy: Array  # the slopes of x in s
+    undetermined: Array  # for each policy, from 0 to 1, how far the conditions leave it open
 
 
 def factorise(sparsity: Sparsity, slopes: Array) -> Factors:
@@ -54,7 +59,7 @@ def factorise(sparsity: Sparsity, slopes: Array) -> Factors:
     dx = P ds, for P = -(F_x + M G_x)^-1 (F_s + M G_s). In the last period P' is zero.
 
     Args:
-        sparsity: Of one period.
+        sparsity: The pattern of one period's equations.
         slopes: Periods x equations x colours.
     """
     states, size, leading = sparsity.states, sparsity.size, sparsity.leading
@@ -66,16 +71,16 @@ def factorise(sparsity: Sparsity, slopes: Array) -> Factors:
         leads = conditions[:, size + states + leading]
         ahead = conditions[:, size : size + states] + matmul(leads, later)
         today = conditions[:, :size] + matmul(ahead, transition)
-        inverse, freedom = _inverse(today[:, states:])
+        inverse, undetermined = _inverse(today[:, states:])
         policy = -matmul(inverse, today[:, :states])
-        factors = Factors(diagonal, transition, ahead, leads, inverse, policy, freedom)
+        factors = Factors(diagonal, transition, ahead, leads, inverse, policy, undetermined)
         return policy[leading], factors
 
     return lax.scan(earlier, jnp.zeros((len(leading), states)), slopes, reverse=True)[1]
 
 
 def substitute(sparsity: Sparsity, factors: Factors, right: Array) -> Array:
-    """The moves of (s', x) that move the residuals by `right`. Both are periods x equations."""
+    """Solve J d = `right` for the moves d of (s', x). Both arrays are periods x equations."""
     laws, conditions = jnp.split(right, [sparsity.states], axis=1)
     laws = laws / factors.diagonal
 
@@ -96,7 +101,10 @@ def substitute(sparsity: Sparsity, factors: Factors, right: Array) -> Array:
 
 
 def _inverse(matrix: Array) -> tuple[Array, Array]:
-    """A pseudo-inverse if need be, so that a policy that nothing determines stays where it is."""
+    """The inverse, and for each unknown how far the matrix leaves it undetermined, from 0 to 1.
+
+    A singular matrix gets its pseudo-inverse, so that an undetermined policy stays where it is.
+    """
     if matrix.size == 0:
         return matrix, jnp.zeros(0)
     rows = 1 / row_sizes(matrix)
@@ -104,8 +112,8 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
     scaled = rows[:, None] * matrix * columns
     inverse, pivots = eliminate(scaled, jnp.eye(len(matrix)))
     is_singular = jnp.isfinite(scaled).all() & ~(jnp.abs(pivots) > ROUNDING).all()
-    inverse, freedom = one_at_a_time(_unless_singular)(is_singular, scaled, inverse)
-    return columns[:, None] * inverse * rows, freedom
+    inverse, undetermined = one_at_a_time(_unless_singular)(is_singular, scaled, inverse)
+    return columns[:, None] * inverse * rows, undetermined
 
 
 def _unless_singular(is_singular: Array, matrix: Array, inverse: Array) -> tuple[Array, Array]:

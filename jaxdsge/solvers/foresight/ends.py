@@ -27,26 +27,26 @@ Values = Mapping[str, Any]
 
 
 def vector(entries: list) -> Any:
-    """A NumPy array, unless an entry is traced."""
+    """The entries as a NumPy array, or as a JAX array if one of them is traced."""
     return (jnp if is_traced(entries) else np).array(entries, dtype=float)
 
 
 def parameters(model: Model, params: Values) -> Any:
-    """The shocks' sizes play no part, and so may be unset."""
+    """The parameter vector. The shocks' sizes play no part in a path, and so may be unset."""
     sizes = (name for name in model.structure.parameters if name.startswith(("stderr ", "corr ")))
     values = {**dict.fromkeys(sizes, 0.0), **model.calibration.values, **params}
     return model.calibration.vector(values)
 
 
 def steady_levels(model: Model) -> dict[str, float]:
-    """What the command `steady` leaves for the rest of a file."""
+    """The declared variables' steady state, as the command `steady` leaves it in a file."""
     return inspection.levels(model, parameters(model, {}))
 
 
 def at_rest(model: Model, params: Values) -> tuple[Any, Any]:
-    """The parameters, as the steady state leaves them, and that steady state of (s, x).
+    """The parameter vector, with those that the steady state sets, and the steady state of (s, x).
 
-    If there is none, it raises an error. With traced parameters it gives NaN.
+    Without a steady state it raises an error, or gives NaN if any parameter is traced.
     """
     concrete = {name: value for name, value in params.items() if not is_traced(value)}
     if len(concrete) == len(params):
@@ -58,7 +58,7 @@ def at_rest(model: Model, params: Values) -> tuple[Any, Any]:
 
 @functools.lru_cache(maxsize=32)
 def _anchor(model: Model, theta: tuple[float, ...]) -> Anchor:
-    """As `jd.solve` finds it: first at the calibration, and from there at `theta`."""
+    """The steady state at `theta`, searched for from the calibration's, as `jd.solve` does."""
     structure, wanted = model.structure, np.array(theta, dtype=float)
     for name, value in zip(structure.parameters, theta, strict=True):
         if not np.isfinite(value):
@@ -83,7 +83,11 @@ def _at_rest(structure: Structure, theta: Array, near: Anchor) -> tuple[Array, A
 
 
 def levels_at(point: Point, model: Model, params: Values) -> dict[str, Any]:
-    """By name. `params` leave alone a parameter that the file sets apart for this point."""
+    """The variables' levels at the start or the end of a path, by name.
+
+    If the file gives a parameter another value at this point than in the simulation, `params` does
+    not change it here.
+    """
     if (steady := point.steady) is None:
         return dict(point.given)
     own, others = steady.calibration.values, model.calibration.values
@@ -95,7 +99,7 @@ def levels_at(point: Point, model: Model, params: Values) -> dict[str, Any]:
 
 
 def completed(structure: Structure, theta: Any, levels: Values) -> dict[str, Any]:
-    """All of (s, x), with the lags and the auxiliary variables at rest at the declared ones."""
+    """All of (s, x) by name, with the lags and auxiliary variables that `levels` imply at rest."""
     names = structure.states + structure.policies
     if structure.declared is None:
         return {name: levels[name] for name in names}
@@ -109,7 +113,7 @@ def completed(structure: Structure, theta: Any, levels: Values) -> dict[str, Any
 
 @functools.partial(jax.jit, static_argnums=0)
 def with_lasting_shocks(structure: Structure, theta: Array, rest: Array, shocks: Array) -> Array:
-    """The steady state if the shocks stay at these values, followed from `rest`. NaN if it ends."""
+    """The steady state if the shocks stay at these values, by homotopy from `rest`; or NaN."""
     lasting = _with_shocks_as_parameters(structure)
     in_logs, (start, old) = SteadySystem(lasting).in_logs, lax.stop_gradient((rest, theta))
     guess = jnp.where(in_logs, jnp.log(jnp.where(in_logs, start, 1.0)), start)

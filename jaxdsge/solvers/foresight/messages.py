@@ -7,6 +7,7 @@ from jaxdsge.solvers.foresight.search import Outcome
 
 
 def no_path(structure: Structure, outcome: Outcome) -> str:
+    """The error for a failed search: the worst equation, and how far homotopy came."""
     equations = structure.transitions + structure.conditions
     # The lags of a Dynare file have transitions that nobody wrote.
     misfit = np.where([bool(each.text) for each in equations], outcome.misfit, 0.0)
@@ -32,6 +33,7 @@ def no_path(structure: Structure, outcome: Outcome) -> str:
 
 
 def short_of_the_end(structure: Structure, outcome: Outcome) -> str:
+    """The warning for a path whose last period is still far from the end point."""
     row, periods = int(np.argmax(outcome.end_gap)), len(outcome.values)
     return (
         f"The path has not reached its end point by period {periods}: the step to it misses the "
@@ -42,8 +44,9 @@ def short_of_the_end(structure: Structure, outcome: Outcome) -> str:
 
 
 def not_unique(structure: Structure, outcome: Outcome) -> str:
-    periods = np.flatnonzero(outcome.freedom.any(axis=1))
-    name = structure.policies[np.argmax(outcome.freedom[periods[0]])]
+    """The warning for a path along which the equations leave a variable undetermined."""
+    periods = np.flatnonzero(outcome.undetermined.any(axis=1))
+    name = structure.policies[np.argmax(outcome.undetermined[periods[0]])]
     more = f" and {len(periods) - 1} more" * (len(periods) > 1)
     return (
         f"The path is one of many: the equations do not determine {name} in period "

@@ -1,4 +1,4 @@
-"""A path by Newton's method, with homotopy where that fails."""
+"""Find a perfect-foresight path by Newton's method, with homotopy where that fails."""
 
 import functools
 from typing import NamedTuple
@@ -32,14 +32,15 @@ _MOST_STAGES, _SHORTEST_STRIDE = 60, 1e-3
 
 
 class Outcome(NamedTuple):
-    """After a failure, all but `share` describe the last attempt."""
+    """A path and its diagnostics. After a failure, all but `share` describe the last attempt."""
 
     values: Array  # periods x the structure's variables, or NaN
     converged: Array
-    share: Array  # of the shocks and of the start's distance from the end, up to which it solved
+    # The share of the shocks, and of the start's distance from the end, that homotopy reached.
+    share: Array
     residual: Array  # periods x (transitions, conditions)
     misfit: Array  # the same, as a share of the terms. Infinite where an equation is undefined.
-    freedom: Array  # periods x policies: see `Factors`
+    undetermined: Array  # periods x policies: see `Factors`
     end_gap: Array  # by equation: see `stacked.end_gap`
 
 
@@ -47,7 +48,7 @@ class Outcome(NamedTuple):
 def solve_path(
     structure: Structure, theta: Array, start: Array, end: Array, shocks: Array
 ) -> Outcome:
-    """An `Outcome`, whose values have implicit derivatives in all the arguments.
+    """Solve the stacked equations. The values have implicit derivatives in all the arguments.
 
     Args:
         structure: The equations.
@@ -61,16 +62,16 @@ def solve_path(
     impact = equations.g(s, x, shocks[0]) - equations.g(s, x, equations.no_shock)
     problem = Problem(equations, s + impact, shocks[1:])
     fixed, sparsity = lax.stop_gradient(problem), Sparsity(equations)
-    # What the end point leaves of the equations. It is zero at a steady state.
-    unmet = period_residual(fixed.equations, jnp.tile(fixed.end, 2), fixed.shocks[-1])
-    path, share, reached = _homotopy(sparsity, fixed, unmet)
+    # The equations' residual if the path rests at the end point. It is zero at a steady state.
+    end_residual = period_residual(fixed.equations, jnp.tile(fixed.end, 2), fixed.shocks[-1])
+    path, share, reached = _homotopy(sparsity, fixed, end_residual)
 
     attempt = _partway(fixed, share)
     beyond = attempt._replace(shocks=jnp.vstack([attempt.shocks, attempt.shocks[-1:]]))
     extended = jnp.vstack([path, fixed.end])
     residual, slopes, terms = linearised(sparsity, beyond, extended, SMALLEST_SIZE)
-    gap = end_gap(sparsity, beyond, extended, residual[-1], slopes[-1], unmet, terms[-1])
-    residual = residual[:-1] - jnp.where(share < 1, (1 - share) * unmet, 0.0)
+    gap = end_gap(sparsity, beyond, extended, residual[-1], slopes[-1], end_residual, terms[-1])
+    residual = residual[:-1] - jnp.where(share < 1, (1 - share) * end_residual, 0.0)
     misfit = jnp.where(residual == 0, 0.0, jnp.abs(residual) / terms[:-1])
     is_defined = jnp.isfinite(residual) & jnp.isfinite(terms[:-1])
     misfit = jnp.where(is_defined, jnp.minimum(misfit, 1 / _ROUNDING), jnp.inf)
@@ -81,22 +82,27 @@ def solve_path(
         windows_of(problem, path), shocks[1:]
     )
     values = values * jnp.where(converged, 1.0, jnp.nan)
-    freedom = factorise(sparsity, slopes[:-1]).freedom
-    return Outcome(values, converged, reached, residual, misfit, freedom, gap)
+    undetermined = factorise(sparsity, slopes[:-1]).undetermined
+    return Outcome(values, converged, reached, residual, misfit, undetermined, gap)
 
 
 def _partway(problem: Problem, share: Array) -> Problem:
-    """With the start and the shocks at this share of their distance from the end point's."""
+    """The problem with the start and the shocks at this share of their distance from the end."""
     first = problem.first - (1 - share) * (problem.first - problem.equations.steady_states)
     shocks = problem.shocks - (1 - share) * (problem.shocks - problem.shocks[-1])
     return Problem(problem.equations, first, shocks)
 
 
-def _homotopy(sparsity: Sparsity, problem: Problem, unmet: Array) -> tuple[Array, Array, Array]:
-    """The last attempt's path and share, and the share that was solved. The first is at share 1.
+def _homotopy(
+    sparsity: Sparsity, problem: Problem, end_residual: Array
+) -> tuple[Array, Array, Array]:
+    """Try the whole problem, and if that fails approach it through easier ones.
 
-    At share 0 the path rests at the end point. If that is no steady state, the equations are moved
-    by what is `unmet` there, and move back as the share grows.
+    At share 0 the path rests at the end point. If that is no steady state, `end_residual` is
+    subtracted from the equations, and less of it as the share grows.
+
+    Returns:
+        The last attempt's path, that attempt's share, and the largest share that was solved.
     """
     equations, states = problem.equations, sparsity.states
 
@@ -112,7 +118,7 @@ def _homotopy(sparsity: Sparsity, problem: Problem, unmet: Array) -> tuple[Array
         _, _, solved, reached, stride, stages = state
         share = jnp.minimum(reached + stride, 1.0)
         guess = solved.at[:, :states].add(impact(share) - impact(reached))
-        offset = jnp.where(share < 1, (1 - share) * unmet, 0.0)
+        offset = jnp.where(share < 1, (1 - share) * end_residual, 0.0)
         found, converged = _newton(sparsity, _partway(problem, share), offset, guess)
         stride = (share - reached) * jnp.where(converged, 1.5, 0.4)
         solved, reached = jnp.where(converged, found, solved), jnp.where(converged, share, reached)
@@ -128,7 +134,10 @@ def _homotopy(sparsity: Sparsity, problem: Problem, unmet: Array) -> tuple[Array
 def _newton(
     sparsity: Sparsity, problem: Problem, offset: Array, guess: Array
 ) -> tuple[Array, Array]:
-    """At a kink it takes the slopes of the side that holds, which makes it an active-set method."""
+    """The path at which the residuals equal `offset`, and whether Newton's method converged.
+
+    At a kink it takes the slopes of the side that holds, which makes it an active-set method.
+    """
     shape, colours = guess.shape, len(sparsity.directions)
 
     def linearise(flat: Array) -> tuple[Array, Array]:
@@ -141,7 +150,8 @@ def _newton(
     def step(slopes: Array, residual: Array) -> Array:
         factors = factorise(sparsity, slopes.reshape(*shape, colours))
         moves = substitute(sparsity, factors, residual.reshape(shape)).ravel()
-        # No slope exceeds 1. A step too short for the residual is a dead end of least squares.
+        # The rows are scaled so that no slope exceeds 1. A step that is too short to remove the
+        # residual then means that least squares has stalled on a singular system.
         suffices = jnp.abs(residual).max() <= 2 * colours * jnp.abs(moves).max() + _ROUNDING
         return jnp.where(suffices, moves, jnp.nan)
 

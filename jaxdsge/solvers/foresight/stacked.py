@@ -15,12 +15,14 @@ from jaxdsge.model.equations import Equations
 from jaxdsge.numerics.implicit import Residual
 from jaxdsge.solvers.foresight.blocks import Sparsity, factorise, substitute
 
-MOST_END_GAP = 0.01
+MOST_END_GAP = 0.01  # Up to this `end_gap`, a path has reached its end point.
 _NEGLIGIBLE = 1e-5  # at the end point, a residual as a share of its terms: Dynare's tolerance
 SMALLEST_SIZE = 1e-3  # A variable nearer to zero counts as this large.
 
 
 class Problem(NamedTuple):
+    """What is given of a path: the equations, both ends, and the foreseen shocks."""
+
     equations: Equations  # Their steady state is the end point, whether or not they hold there.
     first: Array  # the states in period 1
     shocks: Array  # from period 2 to the one after the last
@@ -31,6 +33,7 @@ class Problem(NamedTuple):
 
 
 def split(equations: Equations, window: Array) -> list[Array]:
+    """One period's (s, x, s', x'), as four vectors."""
     states, size = len(equations.steady_states), len(window) // 2
     return jnp.split(window, [states, size, size + states])
 
@@ -49,7 +52,7 @@ def period_variables(equations: Equations, window: Array, shock: Array) -> Array
 
 
 def windows_of(problem: Problem, path: Array) -> Array:
-    """Periods x (s, x, s', x')."""
+    """The arguments of each period's equations: periods x (s, x, s', x')."""
     s_next, x = jnp.split(path, [len(problem.first)], axis=1)
     s = jnp.vstack([problem.first, s_next[:-1]])
     return jnp.hstack([s, x, s_next, jnp.vstack([x[1:], problem.equations.steady_policies])])
@@ -63,7 +66,10 @@ def stacked_residual(path: Array, problem: Problem) -> Array:
 def linearised(
     sparsity: Sparsity, problem: Problem, path: Array, least: float = 0.0
 ) -> tuple[Array, Array, Array]:
-    """The residuals, their slopes by colour, and the size of their terms."""
+    """For each period the residuals, their slopes by colour, and the size of their terms.
+
+    In that size, a variable counts as at least `least`.
+    """
 
     def one(window: Array, shock: Array) -> tuple[Array, Array, Array]:
         def along(direction: Array) -> tuple[Array, Array]:
@@ -79,6 +85,7 @@ def linearised(
 
 
 def tangent(residual: Residual, path: Array, problem: Problem, change: Array) -> Array:
+    """Solve J d = `change` with the path's Jacobian, for implicit derivatives in either mode."""
     fixed, sparsity = lax.stop_gradient(problem), Sparsity(problem.equations)
     factors = factorise(sparsity, linearised(sparsity, fixed, lax.stop_gradient(path))[1])
     solve = functools.partial(substitute, sparsity, factors)
@@ -96,12 +103,16 @@ def end_gap(
     path: Array,
     residual: Array,
     slopes: Array,
-    unmet: Array,
+    end_residual: Array,
     terms: Array,
 ) -> Array:
     """How far each equation fails in the period after the last, as a share of its terms' moves.
 
-    `path` ends with that period, which is at the end point. The other arrays are that period's.
+    Args:
+        sparsity: The pattern of one period's equations.
+        problem, path: Both are extended by that period, in which the path is at the end point.
+        residual, slopes, terms: What `linearised` gives for that period.
+        end_residual: The equations' residual if the path rests at the end point.
     """
     states, size, pattern = sparsity.states, sparsity.size, sparsity.pattern
     windows = windows_of(problem, path)[:-1]
@@ -112,7 +123,7 @@ def end_gap(
     has_leads = pattern[:, size:].any(axis=1) & (np.arange(size) >= states)
     # An end point on a trend does not hold for a second period, so leads cannot be checked there.
     looks_back = pattern[:, :states].any(axis=1) & ~has_leads
-    has_trend = (looks_back & ~(jnp.abs(unmet) <= _NEGLIGIBLE * terms)).any()
+    has_trend = (looks_back & ~(jnp.abs(end_residual) <= _NEGLIGIBLE * terms)).any()
     # A state with a unit root may come to rest anywhere.
     s, _, s_next, _ = split(problem.equations, windows[-1])
     is_moving = len(windows) * jnp.abs(s_next - s) >= MOST_END_GAP * moves[:states]

@@ -49,7 +49,7 @@ class Expansion(NamedTuple):
         return sum(self.parts(arguments), self.level)
 
     def widened(self) -> "Expansion":
-        """With every term over all of u."""
+        """The expansion with every term over all of u, and zeros for the shocks that only add."""
         size = self.first.shape[1]
         terms = {name: getattr(self, name) for name in ("second", "third", "risk_slope")}
         return self._replace(

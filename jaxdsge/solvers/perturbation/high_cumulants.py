@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-18 ** (1 / 4)
 
 
 class _Responses(NamedTuple):
-    """To past shocks of one standard deviation, which lie along the first axis.
+    """The responses to past shocks of one standard deviation, which lie along the first axis.
 
     The cumulant of six u is the sum of `sixth` u u u u u u. That of (c, u, u, u, u) is the sum of
     `c` u u u u, and of `cu` u u u in each of its four arrangements.
@@ -33,10 +33,18 @@ class _Responses(NamedTuple):
 
 
 class HighCumulants:
+    """The sums over past shocks through which those cumulants enter the moments.
+
+    Args:
+        first, second: The transition's coefficients.
+        sigma: The covariance of u.
+        impact: Shocks x u, for the shocks that are not normal.
+        fourth, sixth: Those shocks' cumulants.
+    """
+
     def __init__(
         self, first: Array, second: Array, sigma: Array, impact: Array, fourth: Array, sixth: Array
     ):
-        """`impact` is shocks x u, and `sigma` the covariance of u."""
         self._first, self._second, self._sigma, self._fourth = first, second, sigma, fourth
         (n, m), count = first.shape, len(impact)
         self._p = first[:, :n]
@@ -44,7 +52,7 @@ class HighCumulants:
         self._terms = terms_until(self._p, _NEGLIGIBLE)
 
     def of_second_parts(self) -> Array:
-        """Their share in the cumulant of next period's c, twice, with today's u, twice."""
+        """What they add to the cumulant of next period's c, twice, with today's u, twice."""
 
         def summed(past: _Responses) -> Array:
             half = jnp.einsum("ixy,ty->tix", self._second, past.u)
@@ -61,7 +69,7 @@ class HighCumulants:
         return total + total.swapaxes(0, 1)
 
     def of_polynomials(self, uuu: Array, cu: Array) -> tuple[Array, Array]:
-        """Their share in the cumulants with (u, u, u) and (c, u), given these coefficients."""
+        """What they add to an odd polynomial's cumulants with (u, u, u) and with (c, u)."""
 
         def summed(past: _Responses) -> tuple[Array, Array]:
             uu = jnp.einsum("ta,tb->tab", past.u, past.u)

@@ -28,6 +28,8 @@ from jaxdsge.solvers.perturbation.expansion import Expansion
 
 
 class Expansions(NamedTuple):
+    """The expansions of x(s), of s'(s, e'), of the reported variables and of the observables."""
+
     policy: Expansion
     transition: Expansion
     variables: Expansion
@@ -35,6 +37,7 @@ class Expansions(NamedTuple):
 
 
 def expand(linear: LinearSolution, order: int, skewness: Array | None) -> Expansions:
+    """The solution of order 2 or 3. `skewness` has an entry for each shock, or is None."""
     system = _System(linear, order)
     y = system.first_order()
     y.append(system.second_order(y))
@@ -44,6 +47,8 @@ def expand(linear: LinearSolution, order: int, skewness: Array | None) -> Expans
 
 
 class _System:
+    """The derivatives of f, g and h at the steady state, and the equations for those of y."""
+
     def __init__(self, linear: LinearSolution, order: int):
         self.linear, self.order = linear, order
         self.equations = equations = linear.steady.equations
@@ -82,7 +87,10 @@ class _System:
         return self._derivatives(function, self.point, depends)
 
     def _factorise(self) -> None:
-        """A y + B y' + known = 0, where y' holds next period's forward-looking policies."""
+        """Factorise A in the equations A y + B y' + known = 0, which all orders share.
+
+        Here y' holds next period's forward-looking policies, and `feedback` is -A^-1 B.
+        """
         n, nx, shocks = self.n, self.nx, len(self.equations.no_shock)
         _, h_x, _, h_s_next, h_forward = jnp.split(
             self.h.jacobian, np.cumsum([n, nx, shocks, n]), 1
@@ -106,7 +114,7 @@ class _System:
         )
 
     def _solve(self, known: Array, later: Array | None = None) -> Array:
-        """The block of derivatives with one axis for each state that it is taken by.
+        """Solve for one block of y's derivatives, with an axis for each derivative by the states.
 
         `later` is what blocks already found add to next period's forward-looking policies.
         """
@@ -121,7 +129,7 @@ class _System:
         return direct + jnp.tensordot(self.feedback, times_each(forward, transition, axes), 1)
 
     def _following(self, s: Derivatives, x: Derivatives, e: Derivatives, order: int) -> Derivatives:
-        """Next period's states, as a function of whatever these are functions of."""
+        """The derivatives of next period's states g(s, x, e), by the chain rule."""
         following = compose(self.g, s, x, e, order=order)
         is_linear = self.equations.structure.states_are_lags
         return following[: len(x)] if is_linear else following
@@ -133,7 +141,7 @@ class _System:
         return *([part] for part in coordinates), [padded(t, size, t.ndim - 1) for t in y]
 
     def _known(self, lower: Derivatives) -> Array:
-        """The equations' next derivative by q, with that of y at zero."""
+        """The equations' derivative by q of the next order, with y's own of that order at zero."""
         order, (s, sigma, e, y) = len(lower) + 1, self._in_q(lower)
         x = _rows(y, slice(self.nx))
         following = self._following(s, x, e, order)
@@ -157,6 +165,7 @@ class _System:
         return [padded(jnp.vstack([policy, z]), n + 1, 1)]
 
     def second_order(self, lower: Derivatives) -> Array:
+        """The second derivatives of y by w: first by two states, and from those by sigma twice."""
         n, known, loading = self.n, self._known(lower), self._innovation_factor
         by_states = self._solve(known[:, :n, :n])
         later = jnp.tensordot(by_states[self.forward], loading @ loading.T, 2)
@@ -167,6 +176,7 @@ class _System:
         )
 
     def third_order(self, lower: Derivatives, skewness: Array | None) -> Array:
+        """The third derivatives of y by w. The one by sigma alone is zero without skewness."""
         n, known, loading = self.n, self._known(lower), self._innovation_factor
         by_states = self._solve(known[:, :n, :n, :n])
         forward = by_states[self.forward]
@@ -185,6 +195,7 @@ class _System:
         return result.at[:, n, n, n].set(self._solve(direct, later))
 
     def expansions(self, y: Derivatives) -> Expansions:
+        """Compose y's derivatives with the model's other functions, and set sigma to 1."""
         equations, n, (s, x, _) = self.equations, self.n, self.point
         states, order, policy = [jnp.eye(n, n + 1)], len(y), _rows(y, slice(self.nx))
 

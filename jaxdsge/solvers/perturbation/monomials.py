@@ -22,15 +22,11 @@ _Terms = tuple[Array, list[tuple[tuple[int, int], ...]]]
 def along_batch(
     expansions: Expansions, steady_states: Array, blocks: int
 ) -> tuple[Callable[[Array, Array], Array], Callable] | None:
-    """`transition` and `measurement` anew, unless the monomials are too many."""
+    """`transition` and `measurement` as matrices times monomials, or None if those are too many."""
     moving, measuring = expansions.transition, expansions.measurement
-    order, width = (
-        1 + (moving.second is not None) + (moving.third is not None),
-        moving.first.shape[1],
-    )
-    if (
-        width if moving.second is None else moving.second.shape[-1]
-    ) ** order > order * _MOST_MONOMIALS:
+    order = 1 + (moving.second is not None) + (moving.third is not None)
+    width = (moving.first if moving.second is None else moving.second).shape[-1]
+    if width**order > order * _MOST_MONOMIALS:
         return None
     steady = unstack(steady_states)
     by_block = _terms(moving, len(steady), blocks)
@@ -51,7 +47,7 @@ def along_batch(
 
 
 def _terms(expansion: Expansion, states: int, blocks: int) -> list[_Terms]:
-    """Those of `Expansion.parts`, with the level in the first."""
+    """The terms of each of `Expansion.parts`, with the level in the first."""
 
     def constant(values: Array) -> _Terms:
         return values[:, None], [()]
@@ -88,6 +84,7 @@ def _together(several: list[_Terms]) -> _Terms:
 
 
 def _value(terms: _Terms, parts: list[list[Any]]) -> list[Array]:
+    """The matrix times its monomials. Monomials share the products of their first factors."""
     matrix, monomials = terms
     known: dict[tuple, Any] = {(): 1.0}
 

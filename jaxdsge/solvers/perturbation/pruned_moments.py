@@ -44,10 +44,20 @@ class _Odd(NamedTuple):
 
 
 class PrunedMoments:
+    """The stationary cumulants of a pruned state, from which any variable's moments follow.
+
+    Without `distributions` the shocks are normal. The means are the same for every law.
+
+    Attributes:
+        n, m: The lengths of f and of u.
+        p: The linear transition of the states.
+        sigma, uuuu: The covariance of u, and its fourth cumulant if a shock is not normal.
+        c, d: The joint cumulants of those two parts with the even and with the odd terms.
+    """
+
     def __init__(
         self, transition: Expansion, shock_factor: Array, distributions: Sequence[Distribution] = ()
     ):
-        """Without `distributions` the shocks are normal. The means are the same for every law."""
         self.transition = transition = transition.widened()
         self.order = 1 + (transition.second is not None) + (transition.third is not None)
         self.n, self.m = transition.first.shape
@@ -69,7 +79,7 @@ class PrunedMoments:
             self._solve_third_order()
 
     def of_state(self) -> Gaussian:
-        """Of (f, second-order part, third-order part), at order 2 or 3."""
+        """The mean and covariance of f, the second-order part and any third, as gaps from rest."""
         zero, nothing = jnp.zeros(self.n), jnp.zeros((self.n, self.n))
         if self.order == 2:
             covariance = block_diag(self.f_variance, self.c.c)
@@ -144,15 +154,18 @@ class PrunedMoments:
             self.c = self.c._replace(**{name: self._stationary(forcing, u_axes)})
 
     def _even_row(self, even: _Even) -> _Even:
+        """The joint cumulants of these even polynomials with the terms uu and c."""
         with_uu = jnp.tensordot(even.c, self.c.uu, 1) + 2 * times_each(even.uu, self.sigma, 2)
         if self.uuuu is not None:
             with_uu += jnp.tensordot(even.uu, self.uuuu, 2)
         return _Even(with_uu, self._pair_even(self.c, even).T)
 
     def _pair_even(self, row: _Even, even: _Even) -> Array:
+        """The covariances with these even polynomials, of variables whose cumulants are `row`."""
         return row.c @ even.c.T + jnp.einsum("rab,sab->rs", row.uu, even.uu)
 
     def _advance_even(self, row: _Even) -> _Even:
+        """The same variables' cumulants with the even terms one period later."""
         return _Even(self._next(row.uu, 2), self._pair_even(row, _Even(self.second, self.p)))
 
     def _solve_third_order(self) -> None:
@@ -194,6 +207,7 @@ class PrunedMoments:
         return jnp.tensordot(odd.uuu, self.uuuu, 3), uuu, cu
 
     def _odd_row(self, odd: _Odd, beyond: tuple[Array, Array, Array] | None) -> _Odd:
+        """The joint cumulants of these odd polynomials with the terms u, uuu, cu and d."""
         sigma, c, linear = self.sigma, self.c, self._linear_part(odd)
         through_d = _Odd(*(jnp.tensordot(odd.d, cumulant, 1) for cumulant in self.d))
         cu_sigma = odd.cu @ sigma
@@ -214,11 +228,13 @@ class PrunedMoments:
         )
 
     def _pair_odd(self, row: _Odd, odd: _Odd) -> Array:
+        """The covariances with these odd polynomials, of variables whose cumulants are `row`."""
         cubic = jnp.einsum("rabc,sabc->rs", row.uuu, odd.uuu)
         mixed = jnp.einsum("rja,sja->rs", row.cu, odd.cu)
         return row.u @ self._linear_part(odd).T + cubic + mixed + row.d @ odd.d.T
 
     def _advance_odd(self, row: _Odd) -> _Odd:
+        """The same variables' cumulants with the odd terms one period later."""
         cu = (
             jnp.einsum("kj,rja->rka", self.p, row.cu)
             + jnp.einsum("kxy,rxya->rka", self.second, row.uuu)

@@ -11,7 +11,7 @@ from jaxdsge.solvers.perturbation.higher_order import Expansions
 
 
 def pruned_system(expansions: Expansions, rest: Array, curved: np.ndarray) -> PrunedSystem:
-    """The vector is the first-order part, and then each higher part of the `curved` states."""
+    """The system for a vector of the first-order part, then the `curved` states' higher parts."""
     moving, measuring = expansions.transition, expansions.measurement
     count = len(moving.level)
     higher = range(1, len(rest) // count)
@@ -57,7 +57,7 @@ def _measurement(measuring: Expansion, slopes: Array, curved: np.ndarray) -> Pol
 
 
 def _curvatures(second: Array, curved: np.ndarray) -> tuple[Array, Array]:
-    """Over the first two parts: that of the first with itself, and with the second."""
+    """Two quadratic forms over the first two parts: the first with itself, and with the second."""
     count, added = second.shape[1], (0, len(curved))
     mixed = jnp.pad(second[:, :, curved], ((0, 0), added, (count, 0)))
     return jnp.pad(second, ((0, 0), added, added)), mixed + mixed.swapaxes(1, 2)

@@ -83,6 +83,7 @@ class Perturbation(Solver):
         return self.order == 1
 
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> np.ndarray | None:
+        """Warn about kinks, check the shocks' moments, and return their skewness if any has one."""
         unseen = {each.line for each in model.structure.constraints if not each.is_kink}
         if lines := sorted(unseen | {equation.line for equation in model.structure.kinked}):
             warn(
@@ -104,6 +105,7 @@ class Perturbation(Solver):
         return values if values.any() else None
 
     def solve(self, linear: LinearSolution, prepared: Any) -> Dynamics:
+        """Add the higher-order terms to the linear solution."""
         if self.order == 1:
             return PerturbationDynamics(
                 linear, linear.status, linear_expansions(linear), prepared, 1
@@ -149,7 +151,13 @@ class Perturbation(Solver):
 
 
 class PerturbationDynamics(Dynamics):
-    """Pruned, the state is the first-order part (in levels), followed by each higher part."""
+    """A perturbation solution. If pruned, its state holds one part for each order.
+
+    The first part is in levels, and the higher ones are gaps that add to it.
+
+    Attributes:
+        blocks: The number of parts: the order if the solution is pruned, and otherwise 1.
+    """
 
     expansions: Expansions
     skewness: Array | None
@@ -182,6 +190,7 @@ class PerturbationDynamics(Dynamics):
         return self.expansions.policy.value([state - self.equations.steady_states])
 
     def transition(self, state: Array, shock: Array) -> Array:
+        """Next period's state. If it is pruned, each part follows the terms of its own order."""
         first, *higher = self.gaps(state)
         expansion, arguments = (
             self.expansions.transition,
@@ -199,6 +208,7 @@ class PerturbationDynamics(Dynamics):
         return self.expansions.measurement.value(self.gaps(state))
 
     def stationary(self) -> Gaussian:
+        """The moments in closed form if linear or pruned, and otherwise `stationary_moments`."""
         if self.is_linear:
             states = self.equations.steady_states
             transition, impact = jnp.split(self.expansions.transition.first, [len(states)], axis=1)
@@ -229,7 +239,7 @@ class _TaylorSeries(Series):
         self.skewness = dynamics.skewness
 
     def mean(self) -> Array:
-        """At order 2 or 3 it exists even if the covariance does not."""
+        """The pruned state's mean at order 2 or 3, which exists even if its covariance does not."""
         moments = PrunedMoments(self._expansions.transition, self.dynamics.equations.shock_factor)
         return self.dynamics.rest + moments.of_state().mean
 
@@ -262,6 +272,7 @@ class _TaylorSeries(Series):
 
 
 def linear_expansions(linear: LinearSolution) -> Expansions:
+    """The linear solution as `Expansions`, with the slopes of the variables and observables."""
     equations = linear.steady.equations
     s, x = equations.steady_states, equations.steady_policies
 

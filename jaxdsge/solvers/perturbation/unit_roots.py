@@ -13,16 +13,16 @@ _RELATIVE_ZERO, _ABSOLUTE_ZERO = 1e-8, 1e-12
 
 @jax.jit  # so that it is traced once for all of a solution's moments
 def stable_part(transition: Expansion, variables: Expansion) -> tuple[Expansion, Array]:
-    """The transition of the stationary directions alone, and which variables need no others."""
+    """The transition with its unit roots projected out, and which variables are free of them."""
     count = len(transition.level)
     unit = unit_root_projector(transition.first[:, :count])
     stable = transition.mixed(jnp.eye(count) - unit)
     scaled = unit / jnp.maximum(jnp.abs(unit).max(initial=0.0), 1.0)
 
     # Above first order, a unit root can also drive a direction whose own root is stable.
-    infected, feeds = _moves_with(stable, scaled).any(axis=1), _moves_with(stable, jnp.eye(count))
-    infected = lax.fori_loop(0, count, lambda _, rows: rows | (feeds & rows).any(axis=1), infected)
-    directions = jnp.hstack([scaled, jnp.diag(infected * 1.0)])
+    driven, feeds = _moves_with(stable, scaled).any(axis=1), _moves_with(stable, jnp.eye(count))
+    driven = lax.fori_loop(0, count, lambda _, rows: rows | (feeds & rows).any(axis=1), driven)
+    directions = jnp.hstack([scaled, jnp.diag(driven * 1.0)])
     return stable, ~_moves_with(variables, directions).any(axis=1)
 
 

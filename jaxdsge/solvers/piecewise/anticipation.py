@@ -1,4 +1,4 @@
-"""What shifts that agents foresee do to the linear solution.
+"""How foreseen shifts of the equations move the linear solution.
 
 With the forcing f_t, which holds the shifts of period t and the shocks of t + 1, all foreseen,
 
@@ -26,7 +26,7 @@ from jaxdsge.solvers.piecewise.switches import switches
 
 
 class Formulas(NamedTuple):
-    """Linearised: level + on_state s_t + today u_t + tomorrow u_(t+1) + on_forcing f_t."""
+    """Linearised formulas: level + on_state s_t + today u_t + tomorrow u_(t+1) + on_forcing f_t."""
 
     level: Array
     on_state: Array
@@ -35,7 +35,7 @@ class Formulas(NamedTuple):
     on_forcing: Array
 
     def along(self, states: Array, offsets: Array, forcing: Array) -> Array:
-        """By period. The offsets u have one row more than the others."""
+        """The values, periods x formulas. The offsets u have one row more than the others."""
         known = offsets[:-1] @ self.today.T + offsets[1:] @ self.tomorrow.T
         return self.level + states @ self.on_state.T + known + forcing @ self.on_forcing.T
 
@@ -55,6 +55,8 @@ class Response(NamedTuple):
 
 
 class Anticipation(NamedTuple):
+    """The linear solution with the matrices of the recursion for the offsets u, as above."""
+
     linear: LinearSolution
     moved: Array  # the next state's slopes on today's policies
     forward: Array
@@ -62,6 +64,7 @@ class Anticipation(NamedTuple):
 
     @classmethod
     def of(cls, linear: LinearSolution) -> "Anticipation":
+        """Solve the linearised conditions for u_t, given u_(t+1) and the forcing f_t."""
         equations, (today, tomorrow) = linear.steady.equations, linear.steady.linearisation
         states, found = len(linear.transition), switches(equations.structure)
         moved, on_leads = -today[:states, states:], tomorrow[states:, states:]
@@ -77,6 +80,7 @@ class Anticipation(NamedTuple):
         return cls(linear, moved, *jnp.split(both, [len(on_leads)], axis=1))
 
     def linearised(self, expressions: Sequence[sympy.Expr]) -> Formulas:
+        """Linearise these expressions at the steady state, and substitute the decision rules."""
         linear, equations = self.linear, self.linear.steady.equations
         arguments = lowered(equations.structure).arguments
         groups = [arguments[name] for name in ("s", "x", "s_next", "x_next")]
@@ -99,13 +103,14 @@ class Anticipation(NamedTuple):
         return _times_powers(self.direct[:, :count].T, self.forward.T, horizon).T
 
     def now(self, formulas: Formulas, offsets: Array) -> Response:
+        """The formulas' values today, given what the method `offsets` returned."""
         count = len(switches(self.linear.steady.equations.structure).shifts)
         later = matmul(formulas.tomorrow, offsets[:, :-count])
         rest = jnp.hstack([formulas.on_forcing[:, :count], later])
         return Response(formulas.level, formulas.on_state, matmul(formulas.today, offsets) + rest)
 
     def ahead(self, formulas: Formulas, offsets: Array, periods: int) -> Response:
-        """For each of these periods from today on. Rows run by period, and within it by formula."""
+        """The formulas for `periods` from today on. Rows run by period, and then by formula."""
         count = len(switches(self.linear.steady.equations.structure).shifts)
         first = self.now(formulas, offsets).on_shifts
         on_state = _times_powers(formulas.on_state, self.linear.transition, periods)

@@ -34,20 +34,21 @@ class Regime(NamedTuple):
 
 
 class Regimes(eqx.Module):
-    """
+    """The constraints of a solved model, and the search for the periods in which they bind.
+
     Attributes:
-        gaps: Their paths within the horizon.
-        watched: The paths that the constraints' tests read, beyond the horizon too.
+        gaps: The expected path of each switch's gap, within the horizon.
+        tested: The expected paths of the formulas that the tests read, beyond the horizon too.
     """
 
     equations: Equations
     gaps: Response
-    watched: Response
+    tested: Response
     max_iterations: int = eqx.field(static=True)
 
     @property
     def system(self) -> Array:
-        """In the rows of the shifts v that are on, system v equals the gaps without shifts."""
+        """The matrix M for which, in the rows that are on, M shifts = the gaps without shifts."""
         return jnp.eye(len(self.gaps.level)) - self.gaps.on_shifts
 
     @property
@@ -60,14 +61,16 @@ class Regimes(eqx.Module):
 
     @property
     def slack(self) -> Regime:
+        """The guess that no constraint ever binds."""
         binds = jnp.zeros((self.horizon, self.needs.shape[1]), bool)
         return Regime(binds, lax.stop_gradient(self.system), jnp.int32(Status.OK))
 
     def switched_on(self, binds: Array) -> Array:
+        """Which shifts are on, by period and switch, if the constraints bind in these periods."""
         return ((self.needs == 0) | (binds[:, None] == (self.needs > 0))).all(axis=2).ravel()
 
     def changed(self, regime: Regime, binds: Array) -> Regime:
-        """With this guess in place of its own."""
+        """The regime for the guess `binds`, by one pivot for each shift that goes on or off."""
 
         def pivot(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             tableau, left, place = state
@@ -88,14 +91,14 @@ class Regimes(eqx.Module):
         on = self.switched_on(regime.binds)
         return _as_inverse(jnp.where(on[:, None] & on, regime.tableau, 0.0), self.system)
 
-    def tests(self, watched: Array) -> tuple[Array, Array]:
+    def tests(self, tested: Array) -> tuple[Array, Array]:
         """Periods x constraints: by how much each bind condition is met, and each relax one."""
         found = switches(self.equations.structure)
-        paths = watched.reshape(-1, len(found.watched))
+        paths = tested.reshape(-1, len(found.tested))
         formulas = [formula for test in found.tests for formula in (test.bind, test.relax)]
 
         def in_period(values: Array) -> Array:
-            given = dict(zip(found.watched.values(), values, strict=True))
+            given = dict(zip(found.tested.values(), values, strict=True))
             return stack(self.equations.values_of(formulas, given))
 
         both = jax.vmap(in_period)(paths)
@@ -103,20 +106,24 @@ class Regimes(eqx.Module):
 
     def at(self, gap: Array) -> Regime:
         """The regimes that agents expect in a state, given as a gap from the steady state."""
-        free = (each.level + each.on_state @ gap for each in (self.gaps, self.watched))
+        free = (each.level + each.on_state @ gap for each in (self.gaps, self.tested))
         return self.search(*free)
 
-    def search(self, gaps: Array, watched: Array) -> Regime:
-        """Guess and verify, from the guess that nothing binds. The arguments have no shifts."""
-        self, gaps, watched = lax.stop_gradient((self, gaps, watched))
-        near = self.horizon * len(switches(self.equations.structure).watched)
-        effects = self.watched.on_shifts
+    def search(self, gaps: Array, tested: Array) -> Regime:
+        """Guess and verify, from the guess that nothing binds.
+
+        Args:
+            gaps, tested: The paths of `self.gaps` and of `self.tested` if all shifts are zero.
+        """
+        self, gaps, tested = lax.stop_gradient((self, gaps, tested))
+        near = self.horizon * len(switches(self.equations.structure).tested)
+        effects = self.tested.on_shifts
 
         def revised(binds: Array, paths: Array) -> Array:
             bind, relax = self.tests(paths)
             return jnp.where(binds, ~(relax > _ROUNDING), bind > _ROUNDING)
 
-        def unsettled(state: tuple) -> Array:
+        def is_changing(state: tuple) -> Array:
             regime, binds, _, count = state
             return (regime.binds != binds).any() & (count < self.max_iterations)
 
@@ -124,27 +131,28 @@ class Regimes(eqx.Module):
             regime = self.changed(state[0], state[1])
             on = self.switched_on(regime.binds)
             shifts = jnp.where(on, regime.tableau @ jnp.where(on, gaps, 0.0), 0.0)
-            binds = revised(regime.binds, watched[:near] + effects[:near] @ shifts)
+            binds = revised(regime.binds, tested[:near] + effects[:near] @ shifts)
             return regime, binds, shifts, state[3] + 1
 
-        first = revised(self.slack.binds, watched[:near])
+        first = revised(self.slack.binds, tested[:near])
         start = self.slack, first, jnp.zeros_like(gaps), 0
-        regime, binds, shifts, _ = lax.while_loop(unsettled, verify, start)
-        settled = (regime.binds == binds).all() & jnp.isfinite(shifts).all()
-        later = self.tests(watched[near:] + effects[near:] @ shifts)[0] > _ROUNDING
-        ends = jnp.where(settled, ~later.any(), ~(binds | regime.binds)[-1].any())
-        status = unless(ends, Status.REGIMES_DO_NOT_END), unless(settled, Status.REGIMES_CYCLE)
+        regime, binds, shifts, _ = lax.while_loop(is_changing, verify, start)
+        converged = (regime.binds == binds).all() & jnp.isfinite(shifts).all()
+        later = self.tests(tested[near:] + effects[near:] @ shifts)[0] > _ROUNDING
+        ends = jnp.where(converged, ~later.any(), ~(binds | regime.binds)[-1].any())
+        status = unless(ends, Status.REGIMES_DO_NOT_END), unless(converged, Status.REGIMES_CYCLE)
         return regime._replace(status=first_problem(*status))
 
     def status_at_rest(self) -> Array:
-        count = len(switches(self.equations.structure).watched)
-        bind = self.tests(self.watched.level[:count])[0]
+        """OK if every constraint is strictly slack at the steady state."""
+        count = len(switches(self.equations.structure).tested)
+        bind = self.tests(self.tested.level[:count])[0]
         return unless((bind < -_ROUNDING).all(), Status.BINDS_AT_STEADY_STATE)
 
 
 @jax.custom_jvp
 def _as_inverse(inverse: Array, matrix: Array) -> Array:
-    """`inverse`, with the derivatives that it has as that of a block of `matrix`."""
+    """`inverse`, with the derivatives that follow from its inverting a block of `matrix`."""
     return inverse
 
 

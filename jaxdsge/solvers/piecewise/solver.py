@@ -68,11 +68,12 @@ class PiecewiseLinear(Solver):
             )
 
     def solve(self, linear: LinearSolution, prepared: object) -> Dynamics:
+        """Express all that the solution needs as affine in today's state and the future shifts."""
         equations, news = linear.steady.equations, Anticipation.of(linear)
         found, offsets = switches(equations.structure), news.offsets(self.horizon)
         gaps = news.ahead(news.linearised(found.gaps), offsets, self.horizon)
-        watched = news.ahead(news.linearised(list(found.watched)), offsets, _CHECKED * self.horizon)
-        regimes = Regimes(equations, gaps, watched, self.max_iterations)
+        tested = news.ahead(news.linearised(list(found.tested)), offsets, _CHECKED * self.horizon)
+        regimes = Regimes(equations, gaps, tested, self.max_iterations)
         return PiecewiseDynamics(
             linear,
             first_problem(linear.status, regimes.status_at_rest()),
@@ -95,6 +96,15 @@ class PiecewiseLinear(Solver):
 
 
 class PiecewiseDynamics(Dynamics):
+    """A piecewise-linear solution. Each function first finds the regimes expected in its state.
+
+    Attributes:
+        news: How foreseen shifts and shocks move the linear solution.
+        regimes: The search for those regimes.
+        policies, following, reported, observed: The policies, the next state before its shocks, the
+            variables and the observables, each affine in the state and the shifts.
+    """
+
     news: Anticipation
     regimes: Regimes
     policies: Response
@@ -116,7 +126,7 @@ class PiecewiseDynamics(Dynamics):
 
     @property
     def constraint_names(self) -> tuple[str, ...]:
-        """One that has no name of its own goes by its line."""
+        """The constraints' names. A max, a min or an mcp tag is named by its line."""
         return tuple(test.name for test in switches(self.equations.structure).tests)
 
     def regime(self, state: Array) -> Regime:
@@ -136,7 +146,7 @@ class PiecewiseDynamics(Dynamics):
         return self._value(self.observed, state)
 
     def stationary(self) -> Gaussian:
-        """As in Dynare, that of the steady state's regime."""
+        """The stationary distribution if no constraint ever bound, which Dynare uses too."""
         return Gaussian(self.rest, self.linear.stationary_covariance())
 
     def taylor_expansions(self) -> Expansions:
@@ -158,11 +168,11 @@ class PiecewiseDynamics(Dynamics):
         forcing = jnp.pad(later, ((0, checked + 1), (count, 0)))
         free = news.path(gap, forcing)
         gaps = news.linearised(found.gaps).along(*free)[: regimes.horizon].ravel()
-        watched = news.linearised(list(found.watched))
-        regime = regimes.search(gaps, watched.along(*free)[:checked].ravel())
+        tested = news.linearised(list(found.tested))
+        regime = regimes.search(gaps, tested.along(*free)[:checked].ravel())
         shifts = (regimes.inverse(regime) @ gaps).reshape(-1, count)
         path = news.path(gap, forcing.at[: regimes.horizon, :count].set(shifts))
-        holds = ~(regimes.tests(watched.along(*path)[checked:])[0] > 0).any()
+        holds = ~(regimes.tests(tested.along(*path)[checked:])[0] > 0).any()
         values = news.linearised(found.variables).along(*path)[: 1 + len(later)]
         following = self.following.level + self.linear.transition @ gap + news.moved @ path[1][0]
         holds &= regime.status == Status.OK
@@ -178,7 +188,7 @@ class _Pieces(Series):
     is_piecewise = True
 
     def without_unobserved_unit_roots(self) -> Dynamics:
-        """In the steady state's regime, from which filters start."""
+        """The linear solution without them, as filters start from the steady state's regime."""
         usual = Perturbation().solve(self.dynamics.linear, None)
         return usual.series.without_unobserved_unit_roots()
 

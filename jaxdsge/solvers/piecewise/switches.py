@@ -32,8 +32,11 @@ class Switches:
     Attributes:
         shifts, gaps: A symbol and its formula for each switch.
         needs: Switches x constraints. A switch is on if those with 1 bind, and none with -1.
-        watched: For each symbol in the `tests`, the formula whose linearisation it stands for.
-        conditions: With the shifts in them, and with their expectations written out.
+        tests: A `Test` for each constraint. The named ones come first.
+        tested: For each formula that the `tests` read, the symbol that stands for its
+            linearisation in them.
+        conditions, variables, measurements: The model's formulas, with the shifts in them and
+            their expectations written out.
         kinks: By its place among the constraints, each max or min as it was written.
     """
 
@@ -42,7 +45,7 @@ class Switches:
         self.shifts: list[sympy.Symbol] = []
         self.gaps: list[sympy.Expr] = []
         self.tests: list[Test] = []
-        self.watched: dict[sympy.Expr, sympy.Symbol] = {}
+        self.tested: dict[sympy.Expr, sympy.Symbol] = {}
         self.kinks: dict[int, sympy.Expr] = {}
         self._needs: list[dict[int, bool]] = []
         self._shifted: dict[sympy.Expr, sympy.Expr] = {}
@@ -75,7 +78,7 @@ class Switches:
             signs[list(needs)] = np.where(list(needs.values()), 1, -1)
 
     def shifted(self, value: sympy.Expr) -> sympy.Expr:
-        """With its expectations written out, and a shift added to each kink."""
+        """The formula with its expectations written out, and a shift added to each kink."""
         value = value.xreplace(self._expected)
         if not value.has(*KINKS) or not self._varies(value):
             return value
@@ -92,13 +95,14 @@ class Switches:
             raise self._refusal("abs, sign, a comparison, or a max or min of more than two terms")
         # The slope of abs at the steady state tells which side is the reference there.
         slack = sympy.Abs(parts[0] - parts[1], evaluate=False)
-        watched = self._watch(slack)
+        tested = self._symbol_for(slack)
         self.kinks[len(self.tests)] = kink
-        self.tests.append(Test(f"line {self._line}", -watched, watched))
+        self.tests.append(Test(f"line {self._line}", -tested, tested))
         gap = -slack if isinstance(kink, sympy.Max) else slack
         return kink.func(*parts, evaluate=False) + self._switch(gap, {len(self.tests) - 1: True})
 
     def _switch(self, gap: sympy.Expr, needs: dict[int, bool]) -> sympy.Symbol:
+        """Add a switch that is on if the constraints are as in `needs`, and return its shift."""
         self.shifts.append(symbols.current(f"shift {len(self.shifts) + 1}"))
         self.gaps.append(gap)
         self._needs.append(needs)
@@ -106,14 +110,14 @@ class Switches:
 
     def _test(self, constraint: Constraint, gap: sympy.Expr) -> Test:
         if constraint.relax is None:
-            return Test(constraint.name, -self._watch(gap), self._watch(gap))
+            return Test(constraint.name, -self._symbol_for(gap), self._symbol_for(gap))
         # As in Dynare, the conditions themselves are not linearised: only their variables are.
         both = sympy.Tuple(constraint.bind, constraint.relax)
-        paths = {each: self._watch(each) for each in sorted(self._varies(both), key=str)}
+        paths = {each: self._symbol_for(each) for each in sorted(self._varies(both), key=str)}
         return Test(constraint.name, *both.xreplace(paths))
 
-    def _watch(self, value: sympy.Expr) -> sympy.Symbol:
-        return self.watched.setdefault(value, symbols.current(f"watched {len(self.watched) + 1}"))
+    def _symbol_for(self, value: sympy.Expr) -> sympy.Symbol:
+        return self.tested.setdefault(value, symbols.current(f"tested {len(self.tested) + 1}"))
 
     def _reported(self) -> list[sympy.Expr]:
         """The formulas of `Structure.variables`."""
@@ -125,6 +129,7 @@ class Switches:
         return [formulas.get(name, symbols.current(name)) for name in structure.variables]
 
     def _varies(self, value: sympy.Basic) -> set[sympy.Symbol]:
+        """The variables and shocks in a formula."""
         return value.free_symbols & self._variables
 
     @functools.cached_property

@@ -19,7 +19,7 @@ from jaxdsge.solvers.projection.reduction.reduced_model import Reduction, reduce
 STANDARD_DEVIATIONS = 3.5
 # ... and has a width even for a state that no shock moves.
 _SMALLEST_SHARE, _SMALLEST_RADIUS = 1e-2, 1e-3
-# A Dynare file gets this part of that width: it often has gross rates, for which 1% is far.
+# A Dynare file gets only this share of that least width: for its gross rates, 1% is far.
 _FOR_LAGS = 0.1
 
 Pairs = Mapping[str, tuple[float, float]]
@@ -35,6 +35,7 @@ class StatedBounds(eqx.Module):
 
 
 def checked_bounds(bounds: Any) -> dict[str, tuple[float, float]]:
+    """The option `bounds` as pairs of floats, or an error that says what is wrong with it."""
     try:
         checked = {name: (float(lower), float(upper)) for name, (lower, upper) in bounds.items()}
     except (AttributeError, TypeError, ValueError):
@@ -46,6 +47,7 @@ def checked_bounds(bounds: Any) -> dict[str, tuple[float, float]]:
 
 
 def checked_widening(widen: Any) -> dict[str, tuple[float, float]]:
+    """The option `widen` as pairs of floats, or an error that says what is wrong with it."""
     try:
         checked = {name: (float(below), float(above)) for name, (below, above) in widen.items()}
     except (AttributeError, TypeError, ValueError):
@@ -56,7 +58,7 @@ def checked_widening(widen: Any) -> dict[str, tuple[float, float]]:
 
 
 def grid_name(reduction: Reduction, name: str) -> str | None:
-    """The grid's state that this name stands for. The lag of a folded variable stands for it."""
+    """The grid's state for this name, if any. If `a` is folded into one, `a(-1)` names it too."""
     stands_for = {f"{folded}(-1)": folded for folded in reduction.folded}
     return name if name in reduction.core.states else stands_for.get(name)
 
@@ -86,7 +88,10 @@ def by_grid_state(
 def stated_bounds(
     model: Model, overrides: Pairs, pinned: bool, widen: Pairs, steady: np.ndarray
 ) -> StatedBounds:
-    """`steady` holds the model's states and policies at the calibration."""
+    """The file's bounds and the user's, in the form in which they move with the steady state.
+
+    `steady` holds the model's states and policies at the calibration.
+    """
     structure, reduction = model.structure, reduced(model.structure)
     states, names = reduction.core.states, structure.states + structure.policies
     calibrated = [steady[names.index(name)] for name in states]

@@ -28,8 +28,8 @@ _MOST_UNKNOWNS = 1000
 _TOLERANCE, _STEPS, _STEPS_FROM_NEARBY = 1e-7, 30, 10
 _NARROW = 0.25  # of the box
 _FIRST_STRIDE, _SHORTEST_STRIDE = 1 / 4, 1 / 256
-# The effect of risk grows as its square, so its last slope is twice its average one. At a fold
-# that slope has no limit.
+# The effect of risk grows as its square, so its last slope is twice its average one. At a fold that
+# slope has no limit, and a ratio above this counts as one.
 _STEEP = 4.0
 _STEEP_AT_A_KINK = 8.0  # There the effect sets in late.
 
@@ -160,6 +160,7 @@ def _can_be_probed(system: Collocation) -> bool:
 
 
 def _solve(system: Collocation, start: Array | None = None) -> Root:
+    """Try Newton's method from `start`, or from the linear solution."""
     system = replace(system, risk=np.asarray(system.risk), relative=True)  # type: ignore[arg-type]
     steps = _STEPS if start is None else _STEPS_FROM_NEARBY
     start = _linear_start.on_host(system) if start is None else start

@@ -20,7 +20,7 @@ from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquati
 
 # Points x nodes x polynomials in one chunk of work.
 CHUNK_ENTRIES = 2**22
-_MARGIN = 1e-5
+_MARGIN = 1e-5  # A value is at a pole if this relative change makes a condition undefined.
 _ROUNDING = 1e-9
 # The quadrature's nodes rarely pass this multiple of a fitted domain. A path that does would be
 # thrown further out by the high powers.
@@ -28,7 +28,11 @@ _EDGE_OF_FITTED = 1.2
 
 
 class Collocation(eqx.Module):
-    """The unknowns are a matrix of values: grid points x the functions that are approximated."""
+    """The collocation equations of a reduced model on one grid and domain.
+
+    The unknowns are a matrix of values: grid points x the functions that are approximated. At one
+    point they are `u`, the state is `s`, and the policies that follow from `u` are `x`.
+    """
 
     core: ReducedEquations
     lower: Array
@@ -58,7 +62,7 @@ class Collocation(eqx.Module):
 
     @property
     def coordinates(self) -> list[Array]:
-        """Each state along the `lanes`."""
+        """For each state, its values at the points in `lanes`."""
         if self.frame is not None:
             return list(jnp.unstack(self.states[self.lanes], axis=1))
         centre, radius = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
@@ -70,14 +74,14 @@ class Collocation(eqx.Module):
         return max(1, CHUNK_ENTRIES // (len(self.rule.weights) * len(self.grid)))
 
     def contains(self, point: Array) -> Array:
-        """False for a point that is not finite."""
+        """Whether the domain holds this point. It does not hold one that is not finite."""
         if self.frame is not None:
             return self.frame.radius(point) <= 1 + _ROUNDING
         slack = _ROUNDING * (self.upper - self.lower)
         return ((self.lower - slack <= point) & (point <= self.upper + slack)).all()
 
     def shrunk(self, share: Array) -> "Collocation":
-        """With the box drawn in towards the steady state, and the shocks smaller in proportion."""
+        """The problem with the domain and the shocks at this share of their size."""
         rest = self.core.equations.steady_states
         lower, upper = (end + (1 - share) * (rest - end) for end in (self.lower, self.upper))
         frame = None if self.frame is None else self.frame.shrunk(share)
@@ -98,6 +102,7 @@ class Collocation(eqx.Module):
         return jnp.einsum("pau,pas->psu", jnp.tensordot(basis, derivatives, 1), to_unit)
 
     def expectations(self, values: Array) -> Array:
+        """Points x expectations, if the polynomials take these values on the grid."""
         polynomials = self.interpolant(self.grid.fit(values))
 
         def at_point(s: Array, u: Array) -> Array:
@@ -113,7 +118,7 @@ class Collocation(eqx.Module):
         return jax.vmap(at_point)(self.states, values, self.expectations(values))
 
     def misfit(self, s: Array, u: Array, x: Array, z: Array) -> Array:
-        """The equations for the unknowns `u` at one point, where `z` is the integral."""
+        """The residuals of the equations for `u` at one point, given the expectations `z` there."""
         core, equations = self.core, self.core.equations
         is_constrained, layout = core.reduction.is_constrained, core.unknowns
         sizes = core.policy_sizes if is_constrained else self.sizes
@@ -160,7 +165,7 @@ class Collocation(eqx.Module):
     def integral(
         self, polynomials: Interpolant, s: Array, x: Array, rule: Rule, nudges: Array | None = None
     ) -> tuple[Array, Array]:
-        """z and next period's states, with `nudges` added to next period's unknowns."""
+        """z, and next period's states by node. `nudges` are added to next period's unknowns."""
         core, (shocks, following) = self.core, self.following(s, x, rule)
         later = polynomials.at_nodes(following, core.moving)
 

@@ -19,6 +19,8 @@ Search = Callable[..., Root]  # of a system, a start and a `limit` on the steps
 
 
 class ContinuationResult(NamedTuple):
+    """How a search went, over all its stages."""
+
     values: Array  # the solution or, if there is none, where the first attempt ended
     defined: Array  # whether the equations were defined where the first attempt began
     reached: Array  # the largest share of the box and shocks that was solved; 1 is success

@@ -19,7 +19,8 @@ from jaxdsge.numerics.newton import Root, newton
 from jaxdsge.solvers.dynamics import shock_nodes
 from jaxdsge.solvers.projection.collocation import Collocation
 
-# Of 0, 1, 3, 10 and 30, this found the stable root most often over draws of the growth model.
+# The strength of the overweighting in `_linearise`. Of 0, 1, 3, 10 and 30, this found the stable
+# root most often over draws of the growth model.
 _CAUTION = 10.0
 _FEW_NODES = 20
 # On a domain that fits the economy, the start is near the stable root if there is one. A search
@@ -28,12 +29,14 @@ _PATIENCE_IF_FITTED = 2
 
 
 def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
+    """About how many numbers a solution by this method holds at once."""
     return points**2 * (2 + nodes + 3 * unknowns**2) + points * nodes * unknowns * (
         unknowns + states
     )
 
 
 def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
+    """Solve for the values on the grid, by at most `limit` Newton steps in the coefficients."""
     first = system.grid.inverse @ start
     root = newton(
         lambda flat: _linearise(system, flat.reshape(first.shape), cautious=True),
@@ -51,6 +54,7 @@ def search(system: Collocation, start: Array, tolerance: float, limit: int | Arr
 
 
 def tangent(_: Residual, values: Array, system: Collocation, change: Array) -> Array:
+    """The change in the values that moves the residual by `change`, for implicit derivatives."""
     jacobian = _linearise(system, system.grid.inverse @ values, cautious=False)[1]
     size = row_sizes(lax.stop_gradient(jacobian))
     coefficients = solve(jacobian / size[:, None], _projected(system, change).ravel() / size)
@@ -85,6 +89,7 @@ def _linearise(system: Collocation, coefficients: Array, cautious: bool) -> tupl
 def _point_by_point(
     system: Collocation, coefficients: Array, overweight: Callable
 ) -> tuple[Array, Array]:
+    """`_linearise` for any size, with one point's equations mapped over the grid."""
     core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
     count = coefficients.shape[1]
 
@@ -114,7 +119,7 @@ def _point_by_point(
 def _along_points(
     system: Collocation, coefficients: Array, overweight: Callable
 ) -> tuple[Array, Array]:
-    """The same for few coefficients. Every array has the points last, so that all vectorises."""
+    """`_linearise` for few coefficients. All arrays have the points last, so as to vectorise."""
     core, rule, polynomials = system.core, system.rule, system.interpolant(coefficients)
     grid, count = system.grid, coefficients.shape[1]
     states, matrix, points = system.coordinates, grid.matrix[system.lanes], len(grid)
@@ -166,7 +171,7 @@ def _over_nodes(weights: Array, integrand: Array) -> Array:
 
 @_over_nodes.defjvp
 def _over_nodes_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """As one sum, whose reverse keeps the nodes and points of each equation together in memory."""
+    """The tangent is one sum, whose transpose keeps each equation's nodes and points contiguous."""
     return _over_nodes(*primals), jnp.sum(primals[0][:, None] * tangents[1], axis=0)
 
 

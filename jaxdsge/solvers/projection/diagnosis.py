@@ -34,12 +34,13 @@ class _Point(NamedTuple):
 
 
 def diagnosis(system: Collocation, outcome: ContinuationResult) -> str:
+    """Sentences that name the grid point and the equation at which a failed search fares worst."""
     system = replace(system, relative=True)
     misfit = np.abs(_misfit.on_host(system, outcome.values))
     # A policy that is not finite at one point spoils the polynomial at all the others.
     spoilt = ~np.isfinite(outcome.values).all(axis=1)
     worst = np.argmax(spoilt if spoilt.any() else misfit.max(axis=1))  # NaN counts as largest
-    point = _look.on_host(system, outcome.values, worst)
+    point = _point_at.on_host(system, outcome.values, worst)
     core = system.core.equations.structure
     where = _listed(core.states + core.policies, [*point.state, *point.policies])
     if len(core.states) > _MOST_STATES:
@@ -82,7 +83,7 @@ def _at(system: Collocation, values: Array, index: Array) -> _Point:
     return _Point(s, x, z, system.misfit(s, u, x, z), shocks, following, x_next, h)
 
 
-_look = jit_when_hot(_at)
+_point_at = jit_when_hot(_at)
 
 
 def _escape(system: Collocation, point: _Point) -> str:
@@ -99,6 +100,7 @@ def _escape(system: Collocation, point: _Point) -> str:
 
 
 def _undefined(system: Collocation, point: _Point, where: str) -> str:
+    """A sentence that names the equation and the operation that are undefined at this point."""
     equations = system.core.equations
     core = equations.structure
     kinks = "; ".join(str(e) for e in core.conditions if e in core.kinked)

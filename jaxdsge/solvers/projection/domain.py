@@ -36,7 +36,7 @@ class Domain:
 
     Attributes:
         shape: "fitted box", "rotated box" or "ellipsoid".
-        states: The grid's.
+        states: The names of the grid's states.
         centre, axes: A vector and a matrix, over the stationary states.
         extra_degree: On an ellipsoid, the complete polynomial's degree less the solver's level.
         log_states, log_policies: Those that the polynomials take, or give, in logs.
@@ -60,12 +60,13 @@ class Domain:
 
 
 def as_tuples(value: Any) -> Any:
+    """Arrays and lists as nested tuples, which can be hashed and saved."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def checked_domain(domain: Any) -> Domain | str:
-    """A saved run holds a `Domain` as the mapping of its fields."""
+    """The option `domain`, checked. A saved run holds a `Domain` as the mapping of its fields."""
     if isinstance(domain, Mapping) and domain.keys() == Domain.__annotations__.keys():
         return Domain(**domain)
     if isinstance(domain, Domain) or (
@@ -109,18 +110,18 @@ class DomainArrays(eqx.Module):
         return np.setdiff1d(np.arange(len(self.trends)), self.trending).astype(int)
 
     def directions(self, core: ReducedEquations) -> Array:
-        """States x unit roots. A trend in logs moves each state in proportion to its size."""
+        """The trends in levels, states x unit roots. One in logs moves a state by its size."""
         return jnp.where(self.log_states, core.equations.steady_states, 1.0)[:, None] * self.trends
 
     def detrending(self, core: ReducedEquations) -> Array:
-        """Stationary states x states: what is left of a gap from the steady state, less trends."""
+        """Stationary states x states: the matrix that takes the trends out of a gap from rest."""
         identity, trending = np.eye(len(self.trends)), np.array(self.trending, dtype=int)
         directions = self.directions(core)
         shares = directions / jnp.diag(directions[trending])
         return (identity - shares @ identity[trending])[self.stationary]
 
     def spread(self, core: ReducedEquations) -> Array:
-        """L. It is NaN if the linear solution has other unit roots than these."""
+        """The matrix L of `Domain`; NaN if the linear solution has other unit roots."""
         stationary, detrending = self.stationary, self.detrending(core)
         factor = matmul(detrending, matmul(core.impact, core.equations.shock_factor))
         transition = matmul(detrending, core.transition[:, stationary])
@@ -132,6 +133,7 @@ class DomainArrays(eqx.Module):
         return jnp.linalg.cholesky(covariance + jnp.diag(floor)) * jnp.where(lasts, 1.0, jnp.nan)
 
     def frame(self, core: ReducedEquations) -> Frame:
+        """The map between the states and the unit cube or ball, at these parameters."""
         logs = Logs(core.equations.steady_states, jnp.asarray(self.log_states))
         spread = np.eye(len(self.trends))[:, self.stationary] @ self.spread(core)
         axes = jnp.hstack([spread @ self.axes, _TREND_STEP * self.directions(core)])

@@ -28,6 +28,8 @@ _from_unit = jit_when_hot(Frame.from_unit)
 
 
 class ProjectionDynamics(PolicyDynamics):
+    """A global solution: its polynomials, the equations they solve, and how the search went."""
+
     system: Collocation
     interpolant: Interpolant
     outcome: ContinuationResult  # with the derivatives of its values attached
@@ -42,9 +44,10 @@ class ProjectionDynamics(PolicyDynamics):
         return _GridRegion(self)
 
     def gap_to_linear(self, other: Collocation) -> Array:
-        """How far this is from its linear solution, as far from rest as the `other` grid's points.
+        """This solution less the linear one, as a correction to the start of the `other` problem.
 
-        It is not extrapolated, and counts for nothing if it failed. The units are the other's.
+        It is taken at points as far from this steady state as the other grid's are from theirs, but
+        never outside this domain, and is in the other's logs. It is zero if this solution failed.
         """
         system, core = self.system, self.system.core
         shift = core.equations.steady_states - other.core.equations.steady_states
@@ -76,6 +79,7 @@ class _GridRegion(Region):
         return jax.vmap(lambda s, u: core.full_policy(s, u))(states, unknowns)
 
     def grid(self) -> SolvedGrid:
+        """The grid's points in the states' own units, and the method that solved them."""
         reduction = self.system.core.reduction
         return SolvedGrid(
             reduction.core.states,
@@ -93,6 +97,7 @@ class _GridRegion(Region):
         return system.lower - endless, system.upper + endless
 
     def random_points(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """Uniform draws from the box or the ellipsoid."""
         system, frame = self.system, self.system.frame
         if frame is None:
             return generator.uniform(system.lower, system.upper, (count, len(system.lower)))
@@ -110,6 +115,7 @@ class _GridRegion(Region):
         return bool(fold(self.system))
 
     def explain_failure(self, searched: bool) -> str:
+        """The cause if one is found, and otherwise the grid point and equation that fare worst."""
         status = Status(int(self.dynamics.status))
         if status == Status.NOT_STATIONARY:
             return unit_root(self.system.core) or status.advice

@@ -27,13 +27,13 @@ _ZERO = 1e-7  # an entry of a trend, beside the largest
 # A variable that no equation keeps positive may go in logs if it is this many s.d. from zero.
 _CLEAR_OF_ZERO = 4.0
 
-Choice = tuple[tuple[str, ...], tuple[str, ...]]
+Choice = tuple[tuple[str, ...], tuple[str, ...]]  # the states and the policies to take in logs
 
 
 def log_choices(core: ReducedEquations) -> list[Choice]:
-    """States and policies to take in logs: none, the states, and both.
+    """The choices of logs to try: none, those of the states, and those of the policies too.
 
-    A variable under an exponential is a logarithm already.
+    A variable under an exponential is left out, since it is a logarithm already.
     """
     model, structure, equations = core.reduction.model, core.reduction.core, core.equations
     logarithms, of_states = in_exponents(model), responses(core).reshape(len(core.transition), -1)
@@ -73,7 +73,7 @@ def has_unit_roots(core: ReducedEquations) -> bool:
 
 
 def normal_domain(core: ReducedEquations, shape: str, extra_degree: int, logs: Choice) -> Domain:
-    """The one that suits the normal distribution of the linear solution."""
+    """The domain of this shape that suits the normal distribution of the linear solution."""
     from scipy.linalg import qr
 
     names, steady = core.reduction.core.states, core.equations.steady_states
@@ -88,6 +88,7 @@ def normal_domain(core: ReducedEquations, shape: str, extra_degree: int, logs: C
 
 
 def narrowed(domain: Domain, share: float) -> Domain:
+    """The domain scaled about its centre. A share above 1 widens it."""
     return replace(domain, axes=share * np.array(domain.axes))
 
 
@@ -126,5 +127,6 @@ def fitted(domain: Domain, core: ReducedEquations, points: np.ndarray) -> Domain
 def _gaps_and_spread(
     arrays: DomainArrays, core: ReducedEquations, points: Array
 ) -> tuple[Array, Array]:
+    """The points' detrended gaps from the steady state, in any logs, and the L of `Domain`."""
     logs = Logs(core.equations.steady_states, jnp.asarray(arrays.log_states))
     return (logs.forward(points) - logs.origin) @ arrays.detrending(core).T, arrays.spread(core)

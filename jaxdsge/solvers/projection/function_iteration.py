@@ -9,6 +9,7 @@ from jaxdsge.solvers.projection.collocation import Collocation
 
 
 def search(system: Collocation, start: Array, tolerance: float, limit: int, damping: float) -> Root:
+    """Alternate between the expectations and the values, until no point changes by `tolerance`."""
     core = system.core
 
     def solve_point(s: Array, u: Array, z: Array) -> Array:

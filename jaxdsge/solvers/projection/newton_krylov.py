@@ -26,11 +26,13 @@ SQUARE_MATRICES = 5  # of points x points, held at once
 
 
 def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
+    """About how many numbers a solution by this method holds at once."""
     by_point = SQUARE_MATRICES * points + unknowns * (6 * unknowns + 3 * states + 6 * DIRECTIONS)
     return points * by_point + 4 * max(min(CHUNK_ENTRIES, nodes * points**2), nodes * points)
 
 
 def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
+    """Solve for the values on the grid from `start`, by at most `limit` accelerated steps."""
     sharding = system.sharding
 
     def linearise(scaled: Array, is_close: Array) -> tuple[Array, Linear]:
@@ -57,7 +59,10 @@ def search(system: Collocation, start: Array, tolerance: float, limit: int | Arr
 
 
 def tangent(residual: Residual, values: Array, system: Collocation, change: Array) -> Array:
-    """Solves with the true Jacobian's products; the rough one only speeds that up."""
+    """The change in the values that moves the residual by `change`, for implicit derivatives.
+
+    It solves with the true Jacobian's products. The rough Jacobian is only the preconditioner.
+    """
     rough = linearised(*lax.stop_gradient((system, values)))[1]
     product, sizes = rough.product(system.grid), lax.stop_gradient(system.sizes)
     jacobian = jax.linearize(lambda values: residual(values, system), values)[1]
@@ -80,5 +85,6 @@ def tangent(residual: Residual, values: Array, system: Collocation, change: Arra
 
 
 def _roughly(product: Linear, sharding: Sharding) -> Linear:
+    """A solver, to a loose tolerance, for the linear system with this product."""
     limits = _ROUGH_TOLERANCE, _ROUGH_PRODUCTS, sharding.total
     return lambda right: minimal_residual(product, right, lambda vector: vector, *limits)[0]

@@ -38,7 +38,8 @@ _ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
 _WORK_FOR_A_DEVICE = 10**7
 # A domain is chosen by solving on several, if each has at most this many points^2 x shock nodes.
 _MOST_WORK_FOR_A_CHOICE = 10**7
-# An open level starts at the first, and is raised to the second at most, and within that work.
+# An open level starts at the first number, and rises to the second at most, while points^2 x shock
+# nodes stay within the third.
 _FIRST_TRIED, _LAST_TRIED, _MOST_WORK_FOR_A_LEVEL = 3, 7, 2 * 10**7
 
 
@@ -145,6 +146,7 @@ class ProjectionOptions(GlobalSolver):
         )
 
     def _levels(self, structure: Structure) -> tuple[int, ...]:
+        """The level of each of the grid's states."""
         reduction = reduced(structure)
         by_state, unused = by_grid_state("levels", reduction, dict(self._state_levels))
         if unused:
@@ -153,13 +155,14 @@ class ProjectionOptions(GlobalSolver):
         return tuple(by_state.get(name, self.level) for name in reduction.core.states)
 
     def _counts(self, structure: Structure) -> tuple[int, int, int, int]:
-        """Of the points, the shock nodes, the unknowns at a point, and the grid's states."""
+        """The numbers of grid points, shock nodes, unknowns at a point, and grid states."""
         axes = [self._quadrature_level] * len(structure.shocks)
         nodes = smolyak_total(axes, lambda level: _ADDED_NODES.get(level, 0))
         levels = self._levels(structure)
         return self._size(levels), nodes, unknowns_of(reduced(structure)).size, len(levels)
 
     def bytes_by_method(self, structure: Structure) -> dict[str, int]:
+        """About how much memory one solution takes, with each `method`."""
         counts = self._counts(structure)
         dense, krylov = dense_newton.working_entries, newton_krylov.working_entries
         entries = {"newton": dense, "krylov": krylov, "iteration": krylov}
@@ -168,7 +171,7 @@ class ProjectionOptions(GlobalSolver):
         return sizes | {"newton": sizes["newton"] * (2 if self._complete else 1)}
 
     def newton_method(self, structure: Structure) -> str:
-        """The one that suits the size. It also gives the derivatives after function iteration."""
+        """Which of "newton" and "krylov" to use. After function iteration it gives derivatives."""
         if self.method in ("newton", "krylov"):
             return self.method
         size = self._size(self._levels(structure)) * unknowns_of(reduced(structure)).size
@@ -180,6 +183,7 @@ class ProjectionOptions(GlobalSolver):
         return _working_bytes(self, model.structure)
 
     def sharding(self, model: Model) -> Sharding:
+        """As many devices as the work repays and the memory allows; one for a dense Jacobian."""
         if self.method != "iteration" and self.newton_method(model.structure) == "newton":
             return Sharding()  # Its time goes into one factorisation.
         points, nodes, unknowns, _ = self._counts(model.structure)
@@ -190,6 +194,7 @@ class ProjectionOptions(GlobalSolver):
         return Sharding.over(work // _WORK_FOR_A_DEVICE, int(room))
 
     def check(self, model: Model) -> None:
+        """Refuse a grid too large for memory, and a domain or method that this model rules out."""
         structure, limit = model.structure, self.memory_limit * 2**30
         levels, needed = self._levels(structure), self.working_bytes(model)
         if needed > limit:
@@ -217,6 +222,7 @@ class ProjectionOptions(GlobalSolver):
                 )
 
     def chooses_domain(self, model: Model) -> bool:
+        """True if the domain is open, no bounds are stated, and the model is smooth and small."""
         reduction = reduced(model.structure)
         is_open = self.domain == "search" or (
             self.domain == "auto" and model.structure.states_are_lags

@@ -28,7 +28,7 @@ _CHEAP_SLOPES = 1000
 
 
 class RoughJacobian(NamedTuple):
-    """With each point's equations solved for its own unknowns, in units of their sizes.
+    """The rough Jacobian, with each point's equations solved for its unknowns, in units of size.
 
     Its points are this device's own, as are those of the residual and of its products.
     """
@@ -39,11 +39,13 @@ class RoughJacobian(NamedTuple):
     sharding: Sharding
 
     def step(self, residual: Array) -> Array:
-        """That of time iteration, which holds tomorrow's policy fixed."""
+        """The step of time iteration, which holds tomorrow's policy fixed, at all the points."""
         local_rows = jnp.sum(self.inverse_today * residual[:, None], axis=-1)
         return self.sharding.whole(local_rows, self.expected_basis.shape[1])
 
     def product(self, grid: Grid, caution: Array | float = 0.0) -> Linear:
+        """The product with this Jacobian, whose part for today is overweighted by `caution`."""
+
         def times(change: Array) -> Array:
             later = self.expected_basis @ grid.fit(self.sharding.whole(change, len(grid)))
             image = (1 + caution) * change + jnp.sum(self.tomorrow * later[:, None], axis=-1)
@@ -55,7 +57,7 @@ class RoughJacobian(NamedTuple):
 def linearised(
     system: Collocation, values: Array, is_close: Array | None = None
 ) -> tuple[Array, RoughJacobian]:
-    """The residual, which may be a draft unless `is_close`, and the rough Jacobian."""
+    """The residual and the rough Jacobian. Until `is_close`, the quadrature may be of level 2."""
     core, rule, (points, count) = system.core, system.rule, values.shape
     coefficients, values = system.grid.fit(values), system.sharding.local(values)
     draft = replace(system, quadrature_level=min(system.quadrature_level, 2))

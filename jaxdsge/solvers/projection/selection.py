@@ -1,7 +1,7 @@
 """Choose the domain and the basis of a global solution, by the Euler errors on a simulation.
 
-The first candidate that serves ends the search.
-Their programs are interpreted, so none has to be compiled.
+The first candidate that is good enough ends the search. The candidates run in NumPy, so none has
+to be compiled.
 """
 
 from collections.abc import Callable
@@ -24,14 +24,15 @@ from jaxdsge.solvers.projection.trial import Trial, mean_error, trial
 from jaxdsge.solvers.solver import DomainCheck, Solver
 from jaxdsge.status import Status
 
-# A candidate serves if at most this share of its simulation is outside its domain ...
+# A candidate is good enough if at most this share of its simulation is outside its domain ...
 _MOST_OUTSIDE = 0.015
 # ... and its error is below this share of perturbation's, or is mere rounding.
 _OF_PERTURBATION, _ROUNDING = 0.7, 1e-11
 # With more than this outside, a root of the grid's equations does not count as a solution.
 _NO_SOLUTION = 0.1
 _REFITS = 3
-# Shares of a domain with no solution: for a first simulation, and for one that may still serve.
+# A domain without a solution is shrunk: to the first share to get a simulation at all, and after a
+# refit to the second, which may still hold the economy.
 _NARROWER, _TRIMMED = 0.6, 0.85
 _SYMMETRY_TOLERANCE = 1e-6
 
@@ -42,7 +43,11 @@ Attempt = Callable[[Any], Any]  # from a domain to its solution, or to None if t
 def chosen_domain(
     level: int, attempt: Attempt, solve: Callable[[Solver], Dynamics]
 ) -> tuple[Domain | Literal["box"], DomainCheck]:
-    """The best domain that was found, and what came of it."""
+    """The best domain that was found, and how it fared.
+
+    It tries the automatic box; then ellipsoids, with and without logs and a higher degree; and last
+    a fitted and a rotated box. `solve` gives the perturbation solution that a candidate must beat.
+    """
     on_box = attempt("box")
     if on_box.linear.status != Status.OK:
         return "box", DomainCheck(False)
@@ -62,39 +67,42 @@ def chosen_domain(
             # A higher degree adds accuracy, but rarely solves what the lower one cannot.
             search.consider([(ELLIPSOID, 1, each) for each in group])
     # Where there is no equilibrium, more candidates could only find a spurious root.
-    if box_failed and not has_trends and _doubt(search.best[1]) and fold(on_box.system):
+    if box_failed and not has_trends and _warning(search.best[1]) and fold(on_box.system):
         return "box", DomainCheck(False)
     if not has_trends:
         search.consider([(shape, 0, logs[0]) for shape in (FITTED_BOX, ROTATED_BOX)])
     domain, result = search.best
     if box_failed and result.outside > _NO_SOLUTION:
         return "box", DomainCheck(False)
-    doubt = _doubt(result)
-    return domain, DomainCheck(not doubt, doubt)
+    warning = _warning(result)
+    return domain, DomainCheck(not warning, warning)
 
 
 def _stays_inside(result: Trial) -> bool:
     """Whether no simulated path exploded, and the domain holds nearly all of the simulation."""
-    return not result.lost and result.outside <= _MOST_OUTSIDE
+    return not result.exploded and result.outside <= _MOST_OUTSIDE
 
 
-def _doubt(result: Trial) -> str:
+def _warning(result: Trial) -> str:
+    """What is wrong with a candidate's simulation, or nothing if it stays inside."""
     if result.points is None:
         return (
             "The global solution is not the stable one: it meets the equations on its grid, but "
             "most simulated paths explode. Do not use it. Try another level, or state bounds."
         )
     if not _stays_inside(result):
-        lost = f", and {result.lost:.1%} of the paths explode" if result.lost else ""
+        exploded = f", and {result.exploded:.1%} of the paths explode" if result.exploded else ""
         return (
             f"No domain was found that holds the economy: {result.outside:.1%} of a simulation is "
-            f"outside the best one{lost}. There may be no equilibrium out there. Look at "
+            f"outside the best one{exploded}. There may be no equilibrium out there. Look at "
             "euler_errors(over='simulation') before using this solution."
         )
     return ""
 
 
 class _Search:
+    """The candidates tried so far: `best` is the best domain with its `Trial`."""
+
     def __init__(
         self,
         on_box: ProjectionDynamics,
@@ -106,9 +114,9 @@ class _Search:
         self._solve, self._order = solve, order
         self._local: Dynamics | None = None
         self.best: tuple[Any, Trial] = "box", trial(on_box)
-        self.is_over = self._serves(self.best[1])
+        self.is_over = self._is_good_enough(self.best[1])
 
-    def _serves(self, result: Trial) -> bool:
+    def _is_good_enough(self, result: Trial) -> bool:
         if not (_stays_inside(result) and result.is_defined):
             return False
         assert result.states is not None
@@ -125,7 +133,7 @@ class _Search:
         for member in family:
             if not self.is_over:
                 self._refine(fitting.normal_domain(self._core, *member))
-                self.is_over = self._serves(self.best[1])
+                self.is_over = self._is_good_enough(self.best[1])
 
     def _refine(self, normal: Domain) -> None:
         """Solve, simulate and fit again, until the simulation stays in the domain."""
@@ -154,8 +162,9 @@ class _Search:
 
 
 def _rank(result: Trial) -> tuple[float, ...]:
+    """A sort key by which the better trial comes first."""
     is_far, is_out = result.outside > _NO_SOLUTION, result.outside > _MOST_OUTSIDE
-    return is_far, result.lost, is_out, not result.is_defined, result.error
+    return is_far, result.exploded, is_out, not result.is_defined, result.error
 
 
 def _is_free_of_trends(dynamics: ProjectionDynamics) -> bool:

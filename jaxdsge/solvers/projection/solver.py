@@ -30,27 +30,30 @@ from jaxdsge.solvers.projection.continuation import ContinuationResult, with_con
 from jaxdsge.solvers.projection.domain import ELLIPSOID, Domain, DomainArrays
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.fitting import narrowed
+from jaxdsge.solvers.projection.level_choice import chosen_level
 from jaxdsge.solvers.projection.options import DEFAULTS, ProjectionOptions
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
 from jaxdsge.solvers.projection.selection import chosen_domain
-from jaxdsge.solvers.projection.settling import settled_level
 from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
 from jaxdsge.status import Status, first_problem, unless
 
-_FEW_UNKNOWNS = 4
+_FEW_UNKNOWNS = 4  # at each point
 # Finer grids start from this level's solution. From the linear one, their high powers can
 # settle on a root that fits at the points and oscillates between them.
 _FIRST_LEVEL = 3
 # Points x nodes that fill a processor by themselves. A batch is then solved vector by vector, so
 # that none waits for one that fails, which takes twenty times the steps.
 _WIDE_ENOUGH = 500
-# A candidate that needs more would be slow for every parameter vector, and is rarely accurate.
+# A candidate domain that needs more steps would be slow for every parameter vector, and is rarely
+# accurate.
 _STEPS_ON_AN_ELLIPSOID = 30
 _MARGIN = 0.03  # of a domain's width, beyond the states that it grows to hold
 
 
 class Prepared(NamedTuple):
+    """What `Projection.solve` needs besides the options: arrays, and any solution to start from."""
+
     bounds: StatedBounds
     domain: DomainArrays | None = None
     start: ProjectionDynamics | None = None
@@ -66,7 +69,9 @@ class Projection(ProjectionOptions):
         return f"global solution of level {self.level}"
 
     def prepare(self, model: Model, calibrated_steady_state: np.ndarray) -> Prepared:
-        model.structure.shock_rule(self._quadrature_level)  # It may warn, and tracing be skipped.
+        """Turn the stated bounds, and any fitted domain, into arrays."""
+        # The rule may warn. It must do so here, since a cached program is not traced again.
+        model.structure.shock_rule(self._quadrature_level)
         options = self.bounds or {}, self.pin_bounds, self.widen or {}
         stated = stated_bounds(model, *options, calibrated_steady_state)
         if not isinstance(self.domain, Domain):
@@ -78,6 +83,8 @@ class Projection(ProjectionOptions):
     def with_chosen_domain(
         self, model: Model, solve: Callable[[Solver], Dynamics]
     ) -> tuple[Solver, DomainCheck]:
+        """Run the search of `selection`, among the candidates that are small enough to try."""
+
         def attempt(domain: Any) -> Dynamics | None:
             solver = self
             if domain != "box" and domain.shape == ELLIPSOID:
@@ -90,12 +97,13 @@ class Projection(ProjectionOptions):
         domain, check = chosen_domain(self.level, attempt, solve)
         return replace(self, domain=domain), check
 
-    def with_settled_level(
+    def with_chosen_level(
         self, model: Model, solve: Callable[[Solver], Dynamics]
     ) -> tuple[Solver, str]:
-        return settled_level(self, model, solve)
+        return chosen_level(self, model, solve)
 
     def holding(self, model: Model, ranges: np.ndarray) -> GlobalSolver | None:
+        """Scale a fitted domain as a whole, or widen those sides of a box that are automatic."""
         lowest, highest, lower, upper = ranges
         states, widen = self.grid_states(model), dict(self.widen or {})
         stated = (
@@ -128,6 +136,11 @@ class Projection(ProjectionOptions):
         return prepared._replace(start=start)
 
     def solve(self, linear: LinearSolution, prepared: Any) -> ProjectionDynamics:
+        """Lay the grid on the domain, and solve the collocation equations.
+
+        The search starts from the linear solution, corrected by an earlier solution if one is
+        given, or by that of level 3 if this one is higher. Derivatives are implicit.
+        """
         structure, core = linear.steady.equations.structure, ReducedEquations(linear)
         levels, domain = self._levels(structure), prepared.domain
         newton = self.newton_method(structure)

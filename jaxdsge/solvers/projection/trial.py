@@ -22,29 +22,33 @@ _EXPLODED = 1e6
 
 
 class Trial(NamedTuple):
-    """`error` is infinite if there is no solution, or if the equations are undefined along it."""
+    """How a candidate fared in a simulation. The defaults are those of one without a solution.
+
+    `error` is also infinite if the equations are undefined along the simulation.
+    """
 
     error: float = np.inf  # the mean Euler error
     outside: float = 1.0  # the share of the simulation outside the domain
-    lost: float = 1.0  # the share of the paths that exploded
+    exploded: float = 1.0  # the share of the paths that exploded
     states: np.ndarray | None = None  # the model's, along the other paths
     points: np.ndarray | None = None  # the same in the grid's states
     is_defined: bool = False  # whether the equations are, even at the most extreme of these
 
 
 def trial(dynamics: Dynamics | None) -> Trial:
+    """Simulate a candidate, and measure its errors and how much of the simulation is outside."""
     if dynamics is None or dynamics.status != Status.OK:
         return Trial()
     states, points, outside = simulated(dynamics)
     limit = _EXPLODED * (1 + np.abs(dynamics.equations.steady_states).max())
     sane = (np.abs(points) < limit).all(axis=(0, 2))
-    lost, share = 1 - sane.mean(), float(np.mean(outside | ~sane))
-    if lost > 0.5:
+    exploded, share = 1 - sane.mean(), float(np.mean(outside | ~sane))
+    if exploded > 0.5:
         return Trial()
     states, points = (np.concatenate(each[:, sane]) for each in (states, points))
     in_tails = _mean_error_at(dynamics, states[_extremes(points)])
     error = mean_error(dynamics, states)
-    return Trial(error, share, lost, states, points, bool(np.isfinite(in_tails + error)))
+    return Trial(error, share, exploded, states, points, bool(np.isfinite(in_tails + error)))
 
 
 def _extremes(points: np.ndarray) -> np.ndarray:
@@ -54,7 +58,7 @@ def _extremes(points: np.ndarray) -> np.ndarray:
 
 
 def simulated(dynamics: Dynamics) -> list[np.ndarray]:
-    """States, grid points and whether they are outside: periods x paths, after a burn-in."""
+    """States, their grid points, and whether each is outside: periods x paths, after burn-in."""
     roots = np.abs(np.linalg.eigvals(dynamics.linear.transition))
     slowest = roots[roots < UNIT_ABOVE].max(initial=0.0)
     periods = np.clip(4 / (1 - slowest), _FEWEST_PERIODS, _MOST_PERIODS)
@@ -68,7 +72,7 @@ def simulated(dynamics: Dynamics) -> list[np.ndarray]:
 
 
 def mean_error(dynamics: Dynamics, states: np.ndarray) -> float:
-    """As `euler_errors(...).mean`, at some of these states."""
+    """The mean absolute Euler error at a fixed random sample of these states."""
     rows = np.random.RandomState(0).randint(len(states), size=_POINTS_FOR_ERRORS)
     return _mean_error_at(dynamics, states[rows])
 

@@ -18,12 +18,13 @@ _ROUNDING = 1e-13
 
 
 def levels(model: Model, theta: np.ndarray) -> dict[str, float]:
+    """The declared variables' steady state, by name."""
     names, values = model.states + model.structure.policies, find_steady_state(model, theta)
     return {n: float(x) for n, x in zip(names, values, strict=True) if n in model.policies}
 
 
 def moduli(model: Model, theta: np.ndarray) -> np.ndarray:
-    """Of the linearised model's roots, in rising order."""
+    """The moduli of the linearised model's roots, in rising order."""
     near = anchor(model.structure, theta, find_steady_state(model, theta))
     found = linearise_near(model.structure, theta, near)
     assert found is not None
@@ -31,7 +32,7 @@ def moduli(model: Model, theta: np.ndarray) -> np.ndarray:
 
 
 def residuals(model: Model, theta: np.ndarray) -> dict[str, float]:
-    """Of the user's equations, at the start values and the steady state's formulas."""
+    """The residuals of the user's equations at the start values, as Dynare's `resid` gives them."""
     structure = model.structure
     names = (name.partition("(")[0] for name in structure.states + structure.policies)
     values = np.array([model.steady_state_guess.get(name, 0.0) for name in names])

@@ -14,6 +14,7 @@ _MOST_EQUATIONS, _MOST_VALUES = 4, 12  # in a message
 
 
 def inexact_formulas(structure: Structure, misfit: np.ndarray, residual: np.ndarray) -> str:
+    """The warning for a steady state from the file that is accepted in spite of a residual."""
     equations = structure.transitions + structure.conditions + structure.static_conditions
     row = int(np.argmax(np.where(misfit > TOLERANCE, np.abs(residual), 0.0)))
     unchecked = np.isinf(structure.steady_tolerance)
@@ -25,6 +26,7 @@ def inexact_formulas(structure: Structure, misfit: np.ndarray, residual: np.ndar
 
 
 def no_exact_root(structure: Structure, residual: np.ndarray) -> str:
+    """The warning for start values that nearly meet the equations, with no exact root near."""
     equations = structure.transitions + structure.conditions + structure.static_conditions
     row = int(np.argmax(np.abs(residual)))
     return (

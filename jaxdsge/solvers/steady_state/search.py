@@ -55,7 +55,7 @@ def _linearised(system: SteadySystem, theta: Array, unknowns: Array) -> tuple[Ar
 
 
 def anchor(structure: Structure, theta: np.ndarray, values: np.ndarray) -> Anchor:
-    """From the steady state of all of (s, x)."""
+    """The start for later searches, given the steady state `values` of all of (s, x) at `theta`."""
     system = SteadySystem(structure)
     unknowns = unknowns_of(system, values)
     if not system.names or not structure.states_are_lags:
@@ -64,19 +64,23 @@ def anchor(structure: Structure, theta: np.ndarray, values: np.ndarray) -> Ancho
     if not (np.abs(residual).max() > _ROUNDING and np.isfinite(jacobian).all()):
         return Anchor(unknowns, theta)
     # From an inexact steady state, Newton's method would leave for a degenerate root.
-    step = np.linalg.lstsq(jacobian * np.maximum(system.sizes(unknowns), 1.0), residual, _ROUNDING)[
-        0
-    ]
+    sizes = np.maximum(system.sizes(unknowns), 1.0)
+    step = np.linalg.lstsq(jacobian * sizes, residual, _ROUNDING)[0]
     return Anchor(unknowns, theta, True if np.abs(step).max() > _NEAR / 10 else None)
 
 
 def unknowns_of(system: SteadySystem, values: np.ndarray) -> np.ndarray:
+    """The system's unknowns, some of them in logs, from all of (s, x)."""
     levels = np.asarray(values)[system.positions]
     return np.log(levels, out=levels.copy(), where=system.in_logs)
 
 
 def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = None) -> np.ndarray:
-    """The steady state of (s, x). `near` is another one, to start from."""
+    """The steady state of (s, x), or a `SolveError` that names the equations at fault.
+
+    Newton's method starts from `near`, a steady state at other parameters, if that is given; then
+    from the user's start values; and then from ever wider random changes of those.
+    """
     structure, failures = model.structure, []
     guesses = _Guesses(model, theta)
     fresh = iter(guesses)
@@ -126,7 +130,10 @@ def linearise_near(
 def _prefer_determinate(
     structure: Structure, theta: np.ndarray, first: _Attempt, starts: Iterator[tuple[Anchor, bool]]
 ) -> np.ndarray:
-    """Our own guess can lead to a second steady state, such as a Taylor rule's deflationary one."""
+    """The `first` steady state, unless it lacks a unique stable solution and another has one.
+
+    Our own guess can lead to a second steady state, such as a Taylor rule's deflationary one.
+    """
 
     def determinate(found: _Attempt) -> bool:
         if not (found.ok and np.isfinite(found.linearisation).all()):
@@ -158,7 +165,7 @@ class _Guesses:
         )
         self._evaluations, self.any_given = 0, not np.isnan(self._given).all()
         self.as_given: Anchor | None = None  # the start that is the user's own
-        self.by_blocks: list[Anchor] = []  # each guess after its blocks, as an answer to check
+        self.by_blocks: list[Anchor] = []  # where solving block by block led from each guess
 
     def __iter__(self) -> Iterator[tuple[Anchor, bool]]:
         system = self._system
@@ -243,7 +250,7 @@ class _Guesses:
                 yield point
 
     def _blocks(self, guess: np.ndarray) -> list[Block]:
-        """From the derivatives near the guess, and so without the terms that cancel at rest."""
+        """The recursive blocks, from a Jacobian near the guess, which omits terms that cancel."""
         nearby = guess + 0.01 * (0.5 + np.cos(np.arange(len(guess)) ** 2) ** 2)
         jacobian = self._linearise(nearby)[1]
         return recursive_blocks(jacobian != 0)  # An undefined equation may hold any unknown.
@@ -253,6 +260,6 @@ class _Guesses:
         return _linearised.interpreted(self._system, self._theta, unknowns)
 
     def _allowed_evaluations(self) -> float:
-        """From the model's size and not from the clock, so that the result is always the same."""
+        """The budget of evaluations, from the model's size: no result may depend on a clock."""
         steps = _linearised.steps(self._system, self._theta, self._given)
         return _SECONDS / (5e-4 + 4e-6 * steps + 4e-10 * len(self._given) ** 3)

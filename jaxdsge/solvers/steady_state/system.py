@@ -55,11 +55,13 @@ class Linearisation(NamedTuple):
 
 
 class SteadyState(NamedTuple):
+    """A candidate for the steady state, with the slopes there. It is one only if `ok`."""
+
     equations: Equations
     linearisation: Linearisation
     residual: Array  # of the transitions, the conditions and the static conditions
     misfit: Array  # the same, relative to the size of their terms
-    settled: Array
+    converged: Array  # whether the search did, if there was one
 
     @property
     def values(self) -> Array:
@@ -72,7 +74,7 @@ class SteadyState(NamedTuple):
             # Rounding is small beside an equation's terms, unless these are all zero.
             rounding = (self.misfit <= _MOST_ROUNDING) | jnp.isinf(self.misfit) | np.isinf(allowed)
             holds |= rounding & (jnp.abs(self.residual) < allowed)
-        return self.settled & holds.all() & jnp.isfinite(self.values).all()
+        return self.converged & holds.all() & jnp.isfinite(self.values).all()
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class SteadySystem:
 
     @functools.cached_property
     def positions(self) -> np.ndarray:
-        """Of the unknowns, in (s, x)."""
+        """The positions of the unknowns in (s, x)."""
         names = self.structure.states + self.structure.policies
         return np.flatnonzero([name not in self.structure.analytic for name in names])
 
@@ -97,7 +99,7 @@ class SteadySystem:
 
     @functools.cached_property
     def in_logs(self) -> np.ndarray:
-        """Searching in logs keeps a variable positive, and straightens its powers."""
+        """Which unknowns are sought in logs, which keeps them positive and straightens powers."""
         return np.array([self.structure.must_be_positive(name) for name in self.names], dtype=bool)
 
     @functools.cached_property
@@ -125,7 +127,7 @@ class SteadySystem:
         return _residual(Equations(self.structure, theta, values + steps[1]), jnp.tile(values, 2))
 
     def completed(self, unknowns: Array, theta: Array) -> tuple[Array, Array]:
-        """The parameters, as the steady state leaves them, and all of (s, x)."""
+        """The parameters, with those that the steady state's formulas set, and all of (s, x)."""
         levels = unknowns
         if self.in_logs.any():
             levels = jnp.where(self.in_logs, jnp.exp(jnp.where(self.in_logs, levels, 0.0)), levels)
@@ -146,7 +148,11 @@ class SteadySystem:
         return _linearise(self, unknowns, theta)
 
     def with_implicit_derivatives(self, theta: Array, values: Array) -> tuple[Array, Array]:
-        """The same numbers. What a search gave gets the slopes that keep the equations true."""
+        """The same numbers, with derivatives for those that the user's own search produced.
+
+        A value from a bisection or from rounding has no derivative of its own. It gets the one that
+        keeps the steady-state equations true.
+        """
         structure, function = self.structure, self.structure.steady_function
         if not (function and function.stepwise) or np.isinf(structure.steady_tolerance):
             return theta, values
@@ -175,7 +181,7 @@ class SteadySystem:
         return self.in_logs + ~self.in_logs * (abs(unknowns) + _SMALLEST_SIZE)
 
     def _truncated_inverse(self, jacobian: Array, unknowns: Array) -> Array:
-        """Without the directions in which even a long step changes no residual noticeably."""
+        """A pseudo-inverse without the directions in which a long step hardly moves a residual."""
         sizes = jnp.maximum(self.sizes(lax.stop_gradient(unknowns)), 1.0)
         largest = jnp.linalg.norm(lax.stop_gradient(jacobian) * sizes, 2)
         inverse = jnp.linalg.pinv(jacobian * sizes, rtol=_DYNARE_TOLERANCE / largest)
@@ -185,7 +191,7 @@ class SteadySystem:
         return self._truncated_inverse(self.linearise(unknowns, theta)[1], unknowns) @ change
 
     def solve(self, theta: Array, near: Anchor) -> tuple[Array, Array]:
-        """The unknowns, and whether the search settled on them.
+        """The unknowns, with implicit derivatives, and whether the search converged.
 
         If Newton's method fails, the parameters move there from the anchor's in shorter stages.
         """
@@ -201,10 +207,10 @@ class SteadySystem:
             unknowns, reached, stride, stages = state
             share = jnp.minimum(reached + stride, 1.0)
             at = target + (1 - share) * (near.theta - target)
-            found, settled = self._newton(at, unknowns, near.inexact is not None)
-            kept = jnp.where(settled | (shortest == 1), found, unknowns)
-            stride = (share - reached) * jnp.where(settled, 1.5, 0.3)
-            return kept, jnp.where(settled, share, reached), stride, stages + 1
+            found, converged = self._newton(at, unknowns, near.inexact is not None)
+            kept = jnp.where(converged | (shortest == 1), found, unknowns)
+            stride = (share - reached) * jnp.where(converged, 1.5, 0.3)
+            return kept, jnp.where(converged, share, reached), stride, stages + 1
 
         has_path = jnp.isfinite(target).all() & (target != near.theta).any()
         shortest = jnp.where(has_path, _SHORTEST_STRIDE, 1.0)
@@ -244,7 +250,7 @@ class SteadySystem:
         return root.value, root.defined & within(1e-7, root.last_step, root.value)
 
 
-# Compiled code inlines these two. Apart, each is traced once, however many programs use it.
+# These two are jitted so that each is traced once, however many programs use it.
 @functools.partial(jax.jit, static_argnums=0)
 def _linearise(system: SteadySystem, unknowns: Array, theta: Array) -> tuple[Array, Array]:
     completed = with_jacobian(functools.partial(system.completed, theta=theta))
@@ -265,7 +271,7 @@ def _linearise(system: SteadySystem, unknowns: Array, theta: Array) -> tuple[Arr
 
 @jax.jit
 def _residual_and_jacobian(equations: Equations, values: Array) -> tuple[Array, Array]:
-    """At rest at `values`. The Jacobian is in (s, x, s', x')."""
+    """The residual with (s, x) and (s', x') both at `values`, and its Jacobian in all four."""
     residual, at = functools.partial(_residual, equations), jnp.tile(values, 2)
     if len(values) > WRITTEN_OUT_ORDER:
         return with_sparse_jacobian(residual, at, dynamic_pattern(equations))
@@ -273,8 +279,9 @@ def _residual_and_jacobian(equations: Equations, values: Array) -> tuple[Array, 
 
 
 def steady_state(structure: Structure, theta: Array, near: Anchor) -> SteadyState:
+    """Find the steady state at `theta` from the anchor, and measure how well it holds."""
     system = SteadySystem(structure)
-    unknowns, settled = system.solve(theta, near)
+    unknowns, converged = system.solve(theta, near)
     theta, values = system.with_implicit_derivatives(*system.completed(unknowns, theta))
     equations = Equations(structure, theta, values)
     value, jacobian = _residual_and_jacobian(equations, values)
@@ -285,14 +292,16 @@ def steady_state(structure: Structure, theta: Array, near: Anchor) -> SteadyStat
     if near.inexact is not None:
         misfit = jnp.where(jnp.maximum(misfit, jnp.abs(value)) < _DYNARE_TOLERANCE, 0.0, misfit)
     linearisation = Linearisation(*jnp.split(jacobian[: len(values)], 2, axis=1))
-    return SteadyState(equations, linearisation, value, misfit, settled)
+    return SteadyState(equations, linearisation, value, misfit, converged)
 
 
 def _term_sizes(slopes: Array, magnitudes: Array, searched: bool) -> Array:
-    """How large each equation's terms are. The difficulty is a zero that rounding has blurred.
+    """How large each equation's terms are, as the scale against which its residual is judged.
 
-    After a search, any tiny value may be one. From formulas, only a value that is tiny beside the
-    other terms of some equation, and so could be the difference of two of them.
+    The difficulty is a variable that should be zero, and that rounding has left tiny. After a
+    search, any tiny value may be one, so all sizes get a floor. From formulas, a value gets one
+    only if it is tiny beside the other terms of some equation, and so could be the difference of
+    two of them.
     """
     sizes = jnp.maximum(magnitudes, _SMALLEST_SIZE) if searched else magnitudes
     for _ in range(0 if searched else 3):

@@ -27,6 +27,9 @@ def levenberg_marquardt(
 
     Each step solves (J'J + damping I) step = -J'r, with the damping of Nielsen (1999). Every
     equation is divided by its gradient's length, so that its units do not matter.
+
+    `scipy.optimize.least_squares` does not serve: it cannot weigh the equations anew at each step,
+    nor limit a step's length, which keeps the search at the root nearest to the start.
     """
     rows, columns = block
 
@@ -64,11 +67,14 @@ def levenberg_marquardt(
 
 
 def recursive_blocks(pattern: np.ndarray) -> list[Block]:
-    """In an order in which each can be solved given the earlier ones (Dulmage and Mendelsohn 1958).
+    """Blocks that can each be solved given the earlier ones (Dulmage and Mendelsohn 1958).
 
     Args:
-        pattern: Equations x unknowns: which hold which. Blocks that do not depend on each other
-            come as one. Surplus equations, and unknowns that none determines, are left out.
+        pattern: Equations x unknowns: whether that unknown appears in that equation.
+
+    Returns:
+        The blocks in order. Those that do not depend on each other come as one. Surplus equations,
+        and unknowns that no equation determines, are left out.
     """
     from scipy.sparse import csgraph, csr_array
 

@@ -169,8 +169,8 @@ def test_the_unstable_root_is_detected():
     unstable = linear._replace(policy=4 * linear.policy)
     dynamics = jit_when_hot(solver.solve).on_host(unstable, solver.prepare(model, np.zeros(3)))
     assert dynamics.status == 0
-    _, verdict = chosen_domain(2, lambda domain: dynamics if domain == "box" else None, None)
-    assert "not the stable one" in verdict.warning
+    _, check = chosen_domain(2, lambda domain: dynamics if domain == "box" else None, None)
+    assert "not the stable one" in check.warning
 
 
 def test_bad_domains(model, growth):

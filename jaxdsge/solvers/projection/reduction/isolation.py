@@ -4,7 +4,7 @@ import sympy
 
 
 def explicit(condition: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr | None:
-    """The variable, if the condition holds it only as a term with a number for its coefficient."""
+    """The formula for the variable, if the condition is linear in it with a numeric coefficient."""
     found = _linear_root(condition, variable)
     if found is not None:
         return found[0]
@@ -51,9 +51,9 @@ def isolated(
 def limits(
     condition: sympy.Expr, policies: set[sympy.Symbol], unknown: set[sympy.Symbol]
 ) -> list[tuple[sympy.Symbol, sympy.Expr, bool]]:
-    """What `min(x - a, ...) = 0` and its kin imply: a policy, its limit, and if that is a floor.
+    """The limits that `min(x - a, ...) = 0` or a max implies: (policy, limit, is it a floor).
 
-    A limit holds none of the `unknown`, which include the policies.
+    A limit's formula contains none of the `unknown` symbols, which include the policies.
     """
     kink = condition.as_coeff_Mul()[1]
     if not isinstance(kink, sympy.Min | sympy.Max):

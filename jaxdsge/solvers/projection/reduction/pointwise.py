@@ -1,6 +1,9 @@
-"""The root of a few equations, which is wanted at thousands of states at once.
+"""Solve a few equations at each of thousands of states, as a global solution with a kink must.
 
-Vectors are lists of single entries, so that under vmap every operation runs along the states.
+This repeats `numerics.newton` and `numerics.elimination` for vectors that are lists of single
+entries, so that under vmap every operation runs along the states. Those two work on small arrays,
+whose short axes do not vectorise. With them, the policies of `nk_zlb_us` take 2.8 and 1.4 times as
+long, and every evaluation of such a solution goes through here.
 """
 
 import functools
@@ -36,9 +39,10 @@ class _Search(NamedTuple):
 
 
 def search(residual: Residual, start: Entries, arguments: Any, sizes: Entries) -> Entries:
-    """Newton's method with backtracking; NaN if it finds no root.
+    """A root of `residual(x, arguments)` by Newton's method with backtracking, or NaN.
 
-    It serves across a kink too: it takes the slope of the side that it is on.
+    At a kink it takes the slope of the side that it is on. `sizes` are the unknowns' usual
+    magnitudes, against which the last step is measured.
     """
 
     def searching(state: _Search) -> Array:
@@ -108,7 +112,7 @@ def _linearised(residual: Residual, point: Entries, arguments: Any) -> tuple[Ent
 
 
 def _solved(rows: list[Entries], right: Entries, weights: Entries | None = None) -> Entries:
-    """Gaussian elimination. The pivots are the largest entries once the rows are weighted."""
+    """Solve rows x = right by Gaussian elimination, with pivots chosen after weighting the rows."""
     order = len(rows)
     if weights is None:
         weights = [1 / functools.reduce(jnp.maximum, map(jnp.abs, row)) for row in rows]

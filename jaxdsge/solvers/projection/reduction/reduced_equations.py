@@ -1,4 +1,4 @@
-"""The reduced model in JAX, bound to one parameter vector, and the way to and from the full one."""
+"""The reduced model in JAX at one parameter vector, with the maps to and from the full model."""
 
 import functools
 import operator
@@ -36,7 +36,10 @@ def _maps(reduction: Reduction) -> Program:
 
 
 class ReducedEquations(eqx.Module):
-    """A `point` is a vector of the core's states, and a `state` one of the model's."""
+    """The equations and the linear solution of a `Reduction`'s core.
+
+    A `point` is a vector of the core's states, and a `state` one of the model's.
+    """
 
     reduction: Reduction = eqx.field(static=True)
     equations: Equations
@@ -67,7 +70,7 @@ class ReducedEquations(eqx.Module):
         self.impact = to_point @ linear.impact
 
     def in_logs(self, logged: Sequence | None) -> "ReducedEquations":
-        """`logged` marks the states, and then the policies, that the polynomials see in logs."""
+        """A copy whose polynomials see in logs the states and policies that two masks mark."""
         steady = self.equations.steady_states, self.equations.steady_policies
         logs = logged and tuple(map(Logs, steady, map(jnp.asarray, logged)))
         return eqx.tree_at(lambda core: core.logs, self, logs, is_leaf=lambda node: node is None)
@@ -84,7 +87,7 @@ class ReducedEquations(eqx.Module):
         return tuple(bool(row.any()) for row in self.equations.dependence("transitions", "e"))
 
     def variances(self) -> Array:
-        """Of the coordinates under the linear solution; NaN if there is a unit root."""
+        """The variances of the core's states under the linear solution; NaN with a unit root."""
         factor = matmul(self.impact, self.equations.shock_factor)
         return jnp.diag(solve_lyapunov(self.transition, matmul(factor, factor.T)))
 
@@ -150,7 +153,7 @@ class ReducedEquations(eqx.Module):
             return unknowns[: len(self.unknowns.policies)]
         arguments = self, unstack(point), unstack(unknowns)
         root = _search(lax.stop_gradient(arguments))
-        return _assembled(pointwise.with_derivatives(_unmet, root, arguments), arguments)
+        return _assembled(pointwise.with_derivatives(_exact_residuals, root, arguments), arguments)
 
     @property
     def policy_sizes(self) -> Array:
@@ -171,6 +174,7 @@ Arguments = tuple[ReducedEquations, list[Array], list[Array]]  # with a point an
 
 
 def _assembled(exact: list[Array], arguments: Arguments) -> Array:
+    """The core's policies, from those solved at this point and those that polynomials give."""
     core, _, unknowns = arguments
     layout = core.unknowns
     entries = dict(zip(layout.exact_policies, exact, strict=True))
@@ -178,7 +182,8 @@ def _assembled(exact: list[Array], arguments: Arguments) -> Array:
     return stack([entries[i] for i in range(len(entries))])
 
 
-def _unmet(exact: list[Array], arguments: Arguments) -> list[Array]:
+def _exact_residuals(exact: list[Array], arguments: Arguments) -> list[Array]:
+    """The residuals of the conditions that are solved at every state."""
     core, point, unknowns = arguments
     z = stack(unknowns[len(core.unknowns.policies) :])
     conditions = unstack(core.equations.f(stack(point), _assembled(exact, arguments), z))
@@ -186,11 +191,14 @@ def _unmet(exact: list[Array], arguments: Arguments) -> list[Array]:
 
 
 def _search(arguments: Arguments) -> list[Array]:
+    """Solve those conditions at one point, starting from the linear solution."""
     core, point, unknowns = arguments
     exact, sizes = core.unknowns.exact_policies, unstack(core.policy_sizes)
     gaps = [s - rest for s, rest in zip(point, unstack(core.equations.steady_states), strict=True)]
     x = list(map(operator.add, unstack(core.equations.steady_policies), times(core.policy, gaps)))
-    values = pointwise.search(_unmet, [x[i] for i in exact], arguments, [sizes[i] for i in exact])
+    values = pointwise.search(
+        _exact_residuals, [x[i] for i in exact], arguments, [sizes[i] for i in exact]
+    )
     z = stack(unknowns[len(core.unknowns.policies) :])
     limits = unstack(core.equations.definitions(stack(point), stack(x), z))
     for (policy, is_floor), limit in zip(core.reduction.limited, limits, strict=True):

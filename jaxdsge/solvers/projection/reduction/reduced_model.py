@@ -44,6 +44,7 @@ class Reduction:
 
     @functools.cached_property
     def is_constrained(self) -> bool:
+        """Whether one of the core's conditions has a kink."""
         return not set(self.core.kinked).isdisjoint(self.core.conditions)
 
     @functools.cached_property
@@ -54,6 +55,7 @@ class Reduction:
 
 @functools.lru_cache(maxsize=64)
 def reduced(model: Structure) -> Reduction:
+    """The model's reduction. A JBendge model without a kink in its conditions is its own core."""
     if not (model.states_are_lags or _has_kinked_choices(model)):
         return Reduction(model, model, _current(model.states), _current(model.policies))
     source = separated(model) if _has_kinked_choices(model) else model
@@ -65,7 +67,8 @@ def reduced(model: Structure) -> Reduction:
     expectations = [e for e in source.expectations if symbols.current(e.name) in needed]
     used = _symbols([*conditions, *expectations])
 
-    # Fold every exogenous variable, and then each that saves no state is a formula again.
+    # Make every exogenous variable a state. Then turn each back into a formula if that needs no
+    # more states.
     timing = _Timing(source, formulas, frozenset(exogenous))
     if model.states_are_lags:
         used |= _stocks(source, timing)
@@ -154,7 +157,7 @@ def _limits(
 
 
 def _take_exogenous(model: Structure, conditions: list[Equation]) -> Formulas:
-    """Remove the laws of the variables that only shocks and their own kind move."""
+    """Remove from `conditions`, and return, the laws of the exogenous variables."""
     unknown = set(_current([*model.policies, *(e.name for e in model.expectations)]))
     policies, laws = set(_current(model.policies)), {}
     formulas: Formulas = {}
@@ -182,7 +185,7 @@ def _take_exogenous(model: Structure, conditions: list[Equation]) -> Formulas:
 
 
 def _take_explicit(model: Structure, conditions: list[Equation], exogenous: Formulas) -> Formulas:
-    """Remove the conditions that give one policy, and substitute it in the others."""
+    """Remove from `conditions`, and return, the formulas that each give one policy outright."""
     expected = set(_current(e.name for e in model.expectations))
     ahead = _symbols(model.expectations)
     remaining = [policy for policy in _current(model.policies) if policy not in exogenous]
@@ -205,7 +208,7 @@ def _take_explicit(model: Structure, conditions: list[Equation], exogenous: Form
         return None if formula is None or formula.count_ops() > _LONGEST_FORMULA else formula
 
     def reluctance(equation: Equation, policy: sympy.Symbol) -> tuple[bool, bool]:
-        """What looks ahead is the smoothest, and so the best to keep. Then take the left side."""
+        """Sort key: keep policies with a lead, the smoothest, and prefer to remove a left side."""
         return symbols.lead(policy.name) in ahead, policy not in equation.expression.args
 
     def next_formula() -> tuple[Equation, sympy.Symbol, sympy.Expr] | None:
@@ -247,9 +250,11 @@ class _Timing:
         self._resolved = functools.cache(self._resolve)
 
     def resolved(self, expression: sympy.Expr) -> sympy.Expr:
+        """The expression with all formulas substituted, today's and next period's."""
         return expression.xreplace({s: self._resolved(s) for s in expression.free_symbols})
 
     def transition(self, name: str) -> Equation:
+        """The law of motion of one of the model's states, or of a folded variable."""
         state = symbols.current(name)
         if state in self._laws:
             return self._laws[state]
@@ -259,7 +264,7 @@ class _Timing:
         return Equation(name, law.xreplace(self._leads), 0, "")
 
     def states(self, used: set[sympy.Symbol]) -> tuple[str, ...]:
-        """Those that the `used` symbols stand for, and those that their transitions need."""
+        """The states that the `used` symbols depend on, and those that their transitions need."""
         seen, pending, found = set(), list(used), set()
         while pending:
             symbol = pending.pop()
@@ -280,6 +285,7 @@ class _Timing:
         return symbol if meaning is None else self.resolved(meaning)
 
     def _meaning(self, symbol: sympy.Symbol) -> sympy.Expr | None:
+        """The expression that replaces this symbol, or None if it stays."""
         today = self._today.get(symbol, symbol)
         if today in self._formulas and today not in self.folded:
             formula = self._formulas[today]

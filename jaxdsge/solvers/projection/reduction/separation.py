@@ -12,12 +12,12 @@ from jaxdsge.model.structure import Equation, Structure
 _ONE = sympy.Integer(1)
 _HIGHEST_EXPANDED_POWER = 4
 
-# A sum of products, as the factor that is not yet known for each factor that is.
+# A sum of products. Each key is a factor known today, and its value the factor that is not.
 Terms = dict[sympy.Expr, sympy.Expr]
 
 
 def separated(structure: Structure) -> Structure:
-    """With each E[a(today) b(tomorrow)] written as a E[b]. What does not factor stays whole."""
+    """The structure with each E[a(today) b(tomorrow)] written as a E[b], wherever it factors so."""
     splitter, renamed = _Splitter(structure), {}
     expectations: dict[sympy.Expr, Equation] = {}
 
@@ -54,6 +54,7 @@ class _Splitter:
         self._given_positive, self.positive = structure.positive, set[sympy.Expr]()
 
     def split(self, node: sympy.Expr) -> Terms:
+        """The expression as a sum of products of a factor known today and one that is not."""
         if node.free_symbols.isdisjoint(self.today):
             return {_ONE: node}
         if node.free_symbols.isdisjoint(self.later):
@@ -80,7 +81,7 @@ class _Splitter:
         return {_ONE: node}
 
     def _positive_factors(self, base: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr] | None:
-        """Two factors, the first scaled to 1 at rest so that neither is negative."""
+        """The base as a known and an unknown factor, the first scaled to 1 at rest; or None."""
         (known, later), *others = self.split(base).items()
         if others or known == 1:
             return None

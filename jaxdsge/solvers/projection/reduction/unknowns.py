@@ -20,13 +20,16 @@ _MOST_SIDES = 64  # combinations of the kinks' sides that are looked at
 
 
 class Unknowns(NamedTuple):
-    """Positions in the core. The vector of unknowns holds these policies, then the expectations."""
+    """Which of the core's policies are approximated, and which are solved for, by position.
 
-    policies: np.ndarray  # approximated, and their conditions, which hold only on the grid
-    conditions: np.ndarray
+    The vector of unknowns holds the approximated policies, and then the expectations.
+    """
+
+    policies: np.ndarray  # approximated by polynomials
+    conditions: np.ndarray  # those that then hold only on the grid
     exact_policies: np.ndarray  # solved from their conditions at each state
     exact_conditions: np.ndarray
-    expectations: int
+    expectations: int  # how many are approximated
 
     @property
     def size(self) -> int:
@@ -35,6 +38,7 @@ class Unknowns(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def unknowns_of(reduction: Reduction) -> Unknowns:
+    """All policies in a smooth model; with a kink, the expectations and the policies left open."""
     core = reduction.core
     everything, nothing = np.arange(len(core.policies)), np.arange(0)
     if not reduction.is_constrained:
@@ -45,7 +49,7 @@ def unknowns_of(reduction: Reduction) -> Unknowns:
 
 
 def determined(core: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """The most conditions that each give a policy once the expectations are known, and those.
+    """The largest set of conditions, and of policies, that fix each other given the expectations.
 
     The conditions with a kink are the last to be left out.
     """
@@ -100,7 +104,7 @@ def _kinks(core: Structure) -> list[sympy.Expr]:
 
 
 def _generic_jacobians(core: Structure) -> np.ndarray:
-    """Sides of the kinks x conditions x policies, at arbitrary values of everything."""
+    """The conditions' slopes at arbitrary values: sides of the kinks x conditions x policies."""
     held = set().union(*(equation.expression.free_symbols for equation in core.conditions))
     generator, kinks = np.random.default_rng(0), _kinks(core)
     values = {symbol: sympy.Float(generator.uniform(0.2, 0.8)) for symbol in sorted(held, key=str)}

@@ -1,6 +1,6 @@
 """Raise a level that the user left open, until the simulated economy no longer changes.
 
-The programs are interpreted, so none has to be compiled.
+The trial solutions run in NumPy, so none has to be compiled.
 """
 
 from collections.abc import Callable
@@ -22,10 +22,10 @@ from jaxdsge.status import Status
 _AGREEMENT = 0.05
 
 
-def settled_level(
+def chosen_level(
     solver: GlobalSolver, model: Model, solve: Callable[[Solver], Dynamics]
 ) -> tuple[Solver, str]:
-    """The solver, and a warning if its level could not be shown to be enough."""
+    """The solver at the level that suffices, and a warning if none could be shown to."""
     paths, found, agreements = None, "", 0
     while solver.can_be_raised(model):
         paths = _paths(solve(solver)) if paths is None else paths
@@ -34,7 +34,7 @@ def settled_level(
         finer = solver.finer()
         assert isinstance(finer, GlobalSolver)
         if (finer_paths := _paths(solve(finer))) is None:
-            return solver, _unsettled(solver, f"level {finer.level} has no stable solution{found}")
+            return solver, _warning(solver, f"level {finer.level} has no stable solution{found}")
         size = np.nanstd(finer_paths, axis=0) + ROUNDING**0.5 * (
             1e-3 + np.nanmean(np.abs(finer_paths), axis=0)
         )
@@ -47,10 +47,10 @@ def settled_level(
             return finer, ""
         found = f", and the last step moved a variable by {change:.0%} of its standard deviation"
         solver, paths = finer, finer_paths
-    return solver, _unsettled(solver, f"the next is too large to try unasked{found}")
+    return solver, _warning(solver, f"the next is too large to try unasked{found}")
 
 
-def _unsettled(solver: GlobalSolver, why: str) -> str:
+def _warning(solver: GlobalSolver, why: str) -> str:
     return (
         f"The solution may not have settled at level {solver.level}: {why}. Look at "
         "euler_errors(over='simulation'), and name the level."
@@ -58,7 +58,10 @@ def _unsettled(solver: GlobalSolver, why: str) -> str:
 
 
 def _paths(dynamics: Dynamics) -> np.ndarray | None:
-    """Periods of many paths x states and policies, with NaN where a path exploded, or None."""
+    """Simulated states and policies, a row for each period of each path, and NaN where exploded.
+
+    It is None if there is no solution, or if most rows exploded.
+    """
     if dynamics.status != Status.OK:
         return None
     states = simulated(dynamics)[0]
