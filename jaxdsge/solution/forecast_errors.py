@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.backend.tracing import is_traced
-from jaxdsge.solution.simulation import first_state, standard_shocks
+from jaxdsge.solution.simulation import first_state, standard_shocks, variables_at
 from jaxdsge.solvers.dynamics import Dynamics
 
 
 @functools.partial(jit_when_hot, static_argnums=1)
 def of_linear(dynamics: Dynamics, horizon: int) -> Array:
-    """(1 + shocks) x variables: sums of squared impulse responses."""
+    """The variances as sums of squared responses: a row for all shocks, then one for each."""
     linear, slopes = dynamics.linear, dynamics.taylor_expansions().variables.first
 
     def step(states: Array, _: None) -> tuple[Array, Array]:
@@ -26,7 +26,7 @@ def of_linear(dynamics: Dynamics, horizon: int) -> Array:
 
 
 def by_simulation(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> Array:
-    """The same over paths from the steady state, with the same draws for every row."""
+    """The table of `of_linear`, from paths that start at rest. All rows use the same draws."""
     # All horizons share one program, but reverse mode needs a loop whose length is known.
     return (_simulated if is_traced(dynamics) else _compiled)(dynamics, horizon, paths, key)
 
@@ -44,7 +44,7 @@ def _simulated(dynamics: Dynamics, horizon: int, paths: int, key: Array) -> Arra
 
         first = jax.vmap(lambda shock: first_state(dynamics, dynamics.rest, shock))(shocks(0))
         states = lax.fori_loop(1, horizon, step, first)
-        return lax.map(lambda s: dynamics.variables(s), states, batch_size=256).var(axis=0)
+        return variables_at(dynamics, states).var(axis=0)
 
     return lax.map(variances, jnp.vstack([jnp.ones(len(factor)), jnp.eye(len(factor))]))
 

@@ -9,14 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxdsge.numerics.implicit import implicit_root, least_squares_tangent
+from jaxdsge.numerics.eigenvalues import eigenvalues
+from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.linalg import times_each
 from jaxdsge.numerics.newton import newton, with_jacobian
+from jaxdsge.numerics.projectors import unit_root_projector
 from jaxdsge.numerics.taylor import padded, three_ways
 from jaxdsge.solution.simulation import path_from, standard_shocks, state_path
 from jaxdsge.solvers.dynamics import Dynamics, steady_variables
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.solver import PerturbationDynamics
+from jaxdsge.solvers.steady_state.roots import STABLE_BELOW
 
 _ZERO = 1e-9  # A search leaves a steady state of zero within this.
 
@@ -35,27 +38,32 @@ def impulse(dynamics: Dynamics, shock: Array, size: Array | None) -> tuple[Array
 
 
 class _Conditional(NamedTuple):
-    """The pruned state's moments given the start. The first three are of its first-order part."""
+    """The pruned state's moments given the start. The first three are its first-order part's."""
 
     mean: Array
     covariance: Array
     third_cumulant: Array
-    second_part: Array  # its mean
+    second_part: Array  # the mean of the second-order part
     cross: Array  # the mean of the first-order part times the second
-    third_part: Array
+    third_part: Array  # the mean of the third-order part
 
 
 @functools.partial(jax.jit, static_argnums=4)
 def closed_form_response(
     dynamics: PerturbationDynamics, start: Array, shock: Array, size: Array | None, periods: int
 ) -> Array:
+    """The generalised response of a pruned solution: periods x variables.
+
+    The state's conditional moments follow a recursion. It runs once with the `impulse` in the first
+    period, and once with all shocks random.
+    """
     transition, equations = dynamics.expansions.transition.widened(), dynamics.equations
     n, factor = len(transition.level), equations.shock_factor
     skewness = jnp.zeros(len(factor)) if dynamics.skewness is None else dynamics.skewness
-    opening = transition
-    if equations.structure.states_are_lags:
+    first_transition = transition
+    if equations.structure.states_are_lags:  # `start` holds the first period's lags already.
         unchanged = transition.first.at[:, :n].set(jnp.eye(n))
-        opening = jax.tree.map(jnp.zeros_like, transition)._replace(first=unchanged)
+        first_transition = jax.tree.map(jnp.zeros_like, transition)._replace(first=unchanged)
 
     def advance(state: _Conditional, by: Expansion, mean: Array, factor: Array) -> _Conditional:
         size = n + len(mean)
@@ -85,7 +93,9 @@ def closed_form_response(
         first, second, third = [*dynamics.gaps(start), jnp.zeros(n), jnp.zeros(n)][:3]
         spread = jnp.zeros((n, n)), jnp.zeros((n, n, n))
         known = _Conditional(first, *spread, second, jnp.outer(first, second), third)
-        return lax.scan(step, advance(known, opening, mean, first_factor), length=periods)[1]
+        return lax.scan(step, advance(known, first_transition, mean, first_factor), length=periods)[
+            1
+        ]
 
     mean, remaining = impulse(dynamics, shock, size)
     hit, baseline = jax.vmap(expected_path)(
@@ -100,6 +110,7 @@ def _third_moment(u: _Conditional) -> Array:
 
 
 def _expected_parts(expansion: Expansion, u: _Conditional) -> list[Array]:
+    """The means of `Expansion.parts`, given these moments of its argument."""
     n = len(u.second_part)
     parts = [
         expansion.first @ u.mean,
@@ -158,7 +169,7 @@ def response_without_later_shocks(
 
 @jax.jit
 def in_percent(dynamics: Dynamics, levels: list, response: Array) -> Array:
-    """Of the size of each variable's level, unless it is a logarithm or a deviation already."""
+    """The response in percent of the size of `levels`; for a log or a deviation, times 100."""
     structure = dynamics.equations.structure
     is_level = jnp.abs(steady_variables(dynamics.equations)) > _ZERO
     is_level &= np.array([name not in structure.logged for name in structure.variables])
@@ -167,19 +178,39 @@ def in_percent(dynamics: Dynamics, levels: list, response: Array) -> Array:
 
 @jax.jit
 def stochastic_steady_state(dynamics: Dynamics) -> Array:
-    """Where the state settles if shocks are expected but never come; NaN if it does not."""
+    """The state that the economy tends to if shocks are expected but never come; NaN if none.
+
+    It is a stable fixed point of the transition without shocks, found by Newton's method from the
+    deterministic steady state s*. A unit root makes a whole line of fixed points. The economy ends
+    at the one with P (s - s*) = 0, for the projector P onto the unit roots: a random walk that no
+    shock hits stays where it is.
+    """
+    count = len(dynamics.equations.steady_states)
 
     def drift(state: Array, dynamics: Dynamics) -> Array:
         return dynamics.transition(state, dynamics.equations.no_shock) - state
 
-    fixed = lax.stop_gradient(dynamics)
+    def slopes(state: Array, dynamics: Dynamics) -> Array:
+        """The transition's Jacobian. All parts of a pruned state share that of the first."""
+        jacobian = jax.jacfwd(lambda s: drift(dynamics.embed(s), dynamics)[:count])(state[:count])
+        return jacobian + jnp.eye(count)
+
+    def residual(state: Array, given: tuple[Dynamics, Array]) -> Array:
+        dynamics, projector = given
+        parts = (state - dynamics.rest).reshape(-1, count)
+        return drift(state, dynamics) - (parts @ projector.T).ravel()
+
+    if not count:
+        return dynamics.rest
+    given = dynamics, unit_root_projector(slopes(dynamics.rest, dynamics))
+    fixed, projector = lax.stop_gradient(given)
     scale = 1 + jnp.abs(fixed.rest)
     root = newton(
-        with_jacobian(lambda state: drift(state, fixed)),
+        with_jacobian(lambda state: residual(state, (fixed, projector))),
         fixed.rest,
         small=lambda step, _: (jnp.abs(step) <= 1e-9 * scale).all(),
         max_iterations=100,
-        step=lambda jacobian, residual: jnp.linalg.lstsq(jacobian, residual, rcond=1e-12)[0],
     ).value
-    settled = (jnp.abs(drift(root, fixed)) <= 1e-9 * scale).all()
-    return implicit_root(drift, jnp.where(settled, root, jnp.nan), dynamics, least_squares_tangent)
+    is_fixed = (jnp.abs(drift(root, fixed)) <= 1e-9 * scale).all()
+    is_stable = (jnp.abs(eigenvalues(jnp.nan_to_num(slopes(root, fixed)))) < STABLE_BELOW).all()
+    return implicit_root(residual, jnp.where(is_fixed & is_stable, root, jnp.nan), given)
