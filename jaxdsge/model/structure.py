@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy
@@ -181,6 +181,13 @@ class Structure:
         equations = self.conditions + self.expectations + self.transitions + self.measurements
         is_affine = all(degree(each.expression) <= 1 for each in equations)
         return is_affine and not (self.logged or self.constraints)
+
+    def in_reference_regime(self) -> "Structure":
+        """These equations as they read while none of `constraints` binds."""
+        conditions = list(self.conditions)
+        for version in (v for constraint in self.constraints for v in constraint.versions):
+            conditions[version.row] = replace(conditions[version.row], expression=version.relaxed)
+        return replace(self, conditions=tuple(conditions), constraints=())
 
     def require_kinks(self, method: str) -> None:
         """Raise unless `conditions` hold in every regime, for a `method` that solves only those."""

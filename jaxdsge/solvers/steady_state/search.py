@@ -1,5 +1,6 @@
 """Search hard for one steady state, outside compiled code."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Iterator
@@ -80,9 +81,22 @@ def find_steady_state(model: Model, theta: np.ndarray, near: Anchor | None = Non
 
     Newton's method starts from `near`, a steady state at other parameters, if that is given; then
     from the user's start values; and then from ever wider random changes of those.
+
+    A model with `occbin_constraints` is first searched in its reference regime, as Dynare's is.
+    With the kinks in place, rough start values could lead to a second root at which they bind.
     """
-    structure, failures = model.structure, []
-    guesses = _Guesses(model, theta)
+    structure = model.structure
+    if near is None and structure.constraints and SteadySystem(structure).names:
+        with contextlib.suppress(SolveError):
+            relaxed = structure.in_reference_regime()
+            near = anchor(relaxed, theta, _search(model, relaxed, theta, None))
+    return _search(model, structure, theta, near)
+
+
+def _search(
+    model: Model, structure: Structure, theta: np.ndarray, near: Anchor | None
+) -> np.ndarray:
+    guesses, failures = _Guesses(model, structure, theta), []
     fresh = iter(guesses)
     for start, abandons_start_values in itertools.chain([(near, False)] if near else [], fresh):
         # Only the step from `near` is taken so often that compiling it can pay.
@@ -158,8 +172,8 @@ class _Guesses:
     Each comes with whether it abandons the user's start values.
     """
 
-    def __init__(self, model: Model, theta: np.ndarray):
-        self._system, self._theta = SteadySystem(model.structure), theta
+    def __init__(self, model: Model, structure: Structure, theta: np.ndarray):
+        self._system, self._theta = SteadySystem(structure), theta
         self._given = np.array(
             [model.steady_state_guess.get(n, np.nan) for n in self._system.names]
         )

@@ -128,6 +128,12 @@ def test_steady_takes_constraints_as_slack_as_in_dynare(equations, commands, inf
     assert levels_at(found.end, found.model, {})["infl"] == pytest.approx(inflation)
 
 
+def test_a_solution_is_taken_around_the_reference_regimes_steady_state():
+    equations = f"[name='r', relax='low'] {RULE} [name='r', bind='low'] r = 0;"
+    model = jd.parse(FISHER.format(equations) + "occbin_constraints; name 'low'; bind r < 0; end;")
+    assert jd.solve(model).steady_state["infl"] == pytest.approx(4)
+
+
 def test_a_regimes_condition_dates_a_predetermined_variable_as_the_results_do():
     text = """var k r; varexo e; model; k = 0.5*k(-1) + e;
         [name='r', relax='low'] r = k; [name='r', bind='low'] r = -1; end;
