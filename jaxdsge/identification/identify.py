@@ -108,7 +108,7 @@ def _at(
     sizes = np.where(np.isfinite(prior_sd), prior_sd, np.where(values == 0, 1.0, np.abs(values)))
 
     def flat_sets(jacobian: np.ndarray) -> Sets:
-        groups = sensitivity(jacobian, np.eye(len(jacobian)), sizes).flat
+        groups = sensitivity(jacobian, None, sizes).flat
         return [set(np.array(names)[group].tolist()) for group in groups]
 
     def shows(group: set[str], root: np.ndarray) -> bool:
@@ -145,7 +145,7 @@ def _at(
 
 def _strength(root: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
     """A standard error is large if the data say little, or say the same of other parameters."""
-    found = sensitivity(root, np.eye(len(root)), sizes)
+    found = sensitivity(root, None, sizes)
     errors = np.linalg.norm(found.loadings, axis=1)
     errors[np.any(found.flat, axis=0) if found.flat else []] = np.inf
     with np.errstate(all="ignore"):

@@ -5,20 +5,38 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdsge.identification.kalman_scores import kalman_scores
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.replicated_data import replicated_data
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.log_density import LogDensity
 
-_FEWEST_DATA_SETS, _DATA_SETS_BY_PARAMETER = 200, 5
+_FEWEST_DATA_SETS, _DATA_SETS_PER_PARAMETER = 200, 5
 _STEP = 1e-5  # of a central difference, relative to the value
+_VALUES_PER_GRADIENT = 5  # in cost
+# Compiled evaluations, times the squared number of states, that take as long as it does to trace
+# the derivatives that `kalman_scores` needs. That is about a second.
+_WORK_OF_A_TRACE = 1.5e6
 
 
 class Shortcut(NamedTuple):
-    """For the rank alone: few data sets, and the code that an estimation will compile anyway."""
+    """How the check before an estimation saves time, since it needs only the rank.
+
+    It draws few data sets, and evaluates them by code that the estimation will compile anyway.
+
+    Attributes:
+        density: The estimation's log density.
+        with_gradients: Whether the estimation compiles its gradient. If not, the scores are
+            central differences.
+    """
 
     density: LogDensity
     with_gradients: bool
+
+    def is_quick(self, data_sets: int, states: int) -> bool:
+        """Whether that code gives the scores sooner than `kalman_scores` would."""
+        each = _VALUES_PER_GRADIENT if self.with_gradients else 2 * self.density.dimension + 1
+        return data_sets * each * states**2 < _WORK_OF_A_TRACE
 
 
 def information_root(
@@ -33,17 +51,38 @@ def information_root(
     Each score is exact. So a direction in which the likelihood is flat gives R a null vector
     whatever data are drawn, and only the standard errors have Monte Carlo noise.
     """
-    solved, model = likelihood.solved_at(theta), likelihood.model
+    solved, theta = likelihood.solved_at(theta), np.asarray(theta)
     if int(getattr(solved, "status", 0)):
         return None
-    count = max(_FEWEST_DATA_SETS, _DATA_SETS_BY_PARAMETER * len(names))
+    count = max(_FEWEST_DATA_SETS, _DATA_SETS_PER_PARAMETER * len(names))
     count = 2 * len(names) + 10 if shortcut else count
     data_sets = replicated_data(likelihood.specification, solved, count, generator)
-    values = np.asarray(theta)[[model.structure.parameters.index(name) for name in names]]
+    scores = None
+    if not (shortcut and shortcut.is_quick(count, likelihood.specification.state_size)):
+        scores = kalman_scores(likelihood, names, theta, data_sets)
+    if scores is None:
+        scores = scores_one_by_one(likelihood, names, theta, data_sets, shortcut)
+    usable = np.isfinite(scores).all(axis=1) & np.isfinite(data_sets).any(axis=(1, 2))
+    if usable.sum() < max(count / 2, len(names) + 3):
+        return None
+    # This divisor makes the inverse unbiased, and so the squared standard errors.
+    scores = scores[usable] - scores[usable].mean(axis=0)
+    return scores / np.sqrt(len(scores) - len(names) - 2)
+
+
+def scores_one_by_one(
+    likelihood: Likelihood,
+    names: tuple[str, ...],
+    theta: np.ndarray,
+    data_sets: np.ndarray,
+    shortcut: Shortcut | None = None,
+) -> np.ndarray:
+    """The gradient of any Gaussian filter's likelihood on each data set. NaN where it fails."""
+    values = theta[list(map(likelihood.model.structure.parameters.index, names))]
     density, with_gradients = shortcut or (LogDensity.of(likelihood, names, False, 0), True)
     density = replace(
         density,
-        base=np.asarray(theta),
+        base=theta,
         support=Support.identity(len(names)),
         with_prior=np.False_,
         fixed_key=None,
@@ -55,10 +94,4 @@ def information_root(
         found = replace(density, criterion=criterion).gradients(values[None])
         return np.where(np.isfinite(found.value[0]), found.gradient[0], np.nan)
 
-    scores = np.array(list(map(score, data_sets)))
-    usable = np.isfinite(scores).all(axis=1) & np.isfinite(data_sets).any(axis=(1, 2))
-    if usable.sum() < max(count / 2, len(names) + 3):
-        return None
-    # This divisor makes the inverse unbiased, and so the squared standard errors.
-    scores = scores[usable] - scores[usable].mean(axis=0)
-    return scores / np.sqrt(len(scores) - len(names) - 2)
+    return np.array(list(map(score, data_sets)))

@@ -26,9 +26,17 @@ class Sensitivity(NamedTuple):
     flat: list[np.ndarray]  # for each group that is not identified, which parameters are in it
 
 
-def sensitivity(jacobian: np.ndarray, root: np.ndarray, sizes: np.ndarray) -> Sensitivity:
-    """`root` is that of the weights. The rank does not depend on anything's units."""
-    weighted = root @ jacobian
+def sensitivity(jacobian: np.ndarray, root: np.ndarray | None, sizes: np.ndarray) -> Sensitivity:
+    """The pseudo-inverse (G'WG)^+ G'W of the Jacobian G, and the groups that it cannot tell apart.
+
+    The columns are scaled to length 1 first, so that the rank does not depend on any units.
+
+    Args:
+        jacobian: Statistics x parameters.
+        root: R, with R'R the weighting matrix W. None stands for the identity.
+        sizes: A large change in each parameter, by which one that has no effect is recognised.
+    """
+    weighted = jacobian if root is None else root @ jacobian
     lengths = np.linalg.norm(weighted, axis=0)
     lengths = np.where(lengths * sizes > _NO_EFFECT, lengths, np.inf)
     left, singular, right = np.linalg.svd(weighted / lengths, full_matrices=False)
@@ -38,8 +46,9 @@ def sensitivity(jacobian: np.ndarray, root: np.ndarray, sizes: np.ndarray) -> Se
     parts = variances > variances[:, firm].sum(axis=1, keepdims=True)
     shape = Curvature(right.T, singular**2, ~firm, np.empty(0), parts)
     axes = right[firm].T / lengths[:, None]
+    loadings = axes / singular[firm] @ left[:, firm].T
     return Sensitivity(
-        axes / singular[firm] @ left[:, firm].T @ root,
+        loadings if root is None else loadings @ root,
         jacobian @ axes,
         [] if firm.all() else shape.groups(~firm),
     )

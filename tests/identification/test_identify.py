@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxdsge as jd
+from jaxdsge.identification import derivatives, kalman_scores
+from jaxdsge.identification.information import scores_one_by_one
 
 PERIODS = 100
 # Only a * b and the sum of the two variances matter, and idle moves nothing that is observed.
@@ -19,6 +21,11 @@ SETS = [{"a", "b"}, {"idle"}, {"stderr e", "stderr u"}]
 RISK = """var d p; varexo e; parameters rho gamma; rho = 0.5; gamma = 2;
 model; d = rho * d(-1) + e; p = d(+1) - gamma * d(+1)^2; end;
 shocks; var e; stderr 0.2; var p; stderr 0.1; end; varobs p;"""
+# Every part of the state space moves with some parameter: means, slopes, covariances and a trend.
+TRENDING = """var y x; varexo e v; parameters mu rho load g; mu = 2; rho = 0.7; load = 0.5; g = 0.1;
+model; y = mu + load * x(-1) + 0.3 * y(-1) + e; x = rho * x(-1) + v + mu * e; end;
+shocks; var e; stderr 0.3; var v; stderr 1; corr e, v = 0.2; var x; stderr 0.4; end;
+varobs y x; observation_trends; y (g * rho); end;"""
 
 
 def same(sets, expected):
@@ -45,6 +52,22 @@ def test_each_set_that_cannot_be_told_apart_is_named(flat):
 def test_over_the_prior(flat):
     found = jd.identify(flat, draws=2)
     assert same(found.unidentified, SETS) and set(found.shares.values()) == {1.0}
+
+
+def test_the_smoothers_scores_are_the_slopes_of_the_likelihood(monkeypatch):
+    monkeypatch.setattr(derivatives, "_ENTRIES_AT_ONCE", 400)  # so that there are several groups
+    monkeypatch.setattr(kalman_scores, "_ENTRIES_AT_ONCE", 300)
+    model, rows = jd.parse(TRENDING), np.arange(12)
+    data_sets = np.random.default_rng(0).standard_normal((5, len(rows), 2))
+    data_sets[:, 4, 0] = data_sets[:, 7] = np.nan
+    scales = {"shock_scales": {"v": np.where(rows % 5 == 1, 3, 1)}}
+    scales["error_scales"] = {"x": np.where(rows == 9, 2, 1)}
+    data = dict(zip("yx", data_sets[0].T, strict=True))
+    likelihood = jd.Likelihood(model, data, presample=2, **scales)
+    names, theta = tuple(model.params), np.asarray(likelihood.parameter_vector(None))
+    found = kalman_scores.kalman_scores(likelihood, names, theta, data_sets)
+    expected = scores_one_by_one(likelihood, names, theta, data_sets)
+    np.testing.assert_allclose(found[1:] - found[0], expected[1:] - expected[0], atol=1e-9)
 
 
 def test_a_point_without_a_solution_says_why(flat):
