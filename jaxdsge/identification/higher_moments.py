@@ -29,8 +29,9 @@ def shows_in_simulated_data(
 ) -> bool:
     """Whether every combination of the directions moves the distribution of the data.
 
-    `directions` has a row for each, over all the parameters, and about as long as their sizes.
-    Where a step has no solution, there is no evidence against them, and they count as moving it.
+    Each row of `directions` is a change in all the parameters, about as large as their sizes. The
+    test is on the combination that moves the statistics least. If a step has no solution, nothing
+    shows that the directions are flat, and the answer is True.
     """
 
     def simulated(values: np.ndarray) -> np.ndarray | None:
@@ -59,9 +60,10 @@ def shows_in_simulated_data(
 
 
 def _statistics(data: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Data sets x statistics: of location, spread, tails and the persistence of the spread.
+    """Data sets x statistics, which measure location, spread, tails and volatility clustering.
 
-    They grow slowly in the data, so that they have a variance even if the data have thick tails.
+    They are taken of the levels and of the differences, standardised by those of `reference`. They
+    grow slowly in the data, so that they have a variance even if the data have thick tails.
     """
     terms = []
     for series, usual in ((data, reference), (np.diff(data, axis=1), np.diff(reference, axis=1))):

@@ -22,13 +22,15 @@ from jaxdsge.optimize.estimated import chosen_names, prior_names
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.status import Status
 
-_TRIES_BY_DRAW = 20
+_TRIES_PER_DRAW = 20
 
 
 class _AtPoint(NamedTuple):
-    unidentified: Sets
-    by_moments: Sets | None
-    at_first_order: Sets
+    """The findings at one parameter vector."""
+
+    unidentified: Sets  # by the information matrix
+    by_moments: Sets | None  # unidentified by the means and autocovariances, if there are any
+    at_first_order: Sets  # unidentified by the linear solution's information matrix
     table: pd.DataFrame
 
 
@@ -59,7 +61,7 @@ def identify(
         raise Error(f"identify takes a jd.Likelihood, not {likelihood!r}.")
     names, generator = chosen_names(likelihood, parameters), as_generator(key)
     if draws is None:
-        found = _at(likelihood, names, likelihood.parameter_vector(params), generator)
+        found = _examine(likelihood, names, likelihood.parameter_vector(params), generator)
         if found is None:
             status = likelihood.status(params)
             cause = status if status.failed else Status.UNDEFINED_IN_FILTER
@@ -67,24 +69,27 @@ def identify(
         return _summarised([found], over_prior=False)
     require_count("draws", draws, 1)
     priors, points = likelihood.model.priors, list[_AtPoint]()
-    for _ in range(_TRIES_BY_DRAW * draws):
+    for _ in range(_TRIES_PER_DRAW * draws):
         drawn = {n: priors[n].sample(generator, 1)[0] for n in prior_names(likelihood.model)}
         theta = likelihood.parameter_vector(drawn | dict(params or {}))
-        points += filter(None, [_at(likelihood, names, theta, generator)])
+        points += filter(None, [_examine(likelihood, names, theta, generator)])
         if len(points) == draws:
             return _summarised(points, over_prior=True)
-    raise SolveError(f"Only {len(points)} of {_TRIES_BY_DRAW * draws} prior draws have a solution.")
+    raise SolveError(
+        f"Only {len(points)} of {_TRIES_PER_DRAW * draws} prior draws have a solution."
+    )
 
 
 def warn_if_unidentified(
     likelihood: Likelihood, key: Key, shortcut: Shortcut, will_be_corrected: bool
 ) -> Sets:
-    """Before an estimation, by the information matrix alone, which compiles the least.
+    """Check the starting values of an estimation, and return the sets that are not identified.
 
-    With `will_be_corrected`, this Gaussian filter only leads the way to an exact one.
+    Only the rank of the information matrix is checked. `will_be_corrected` says that the posterior
+    of this Gaussian filter will be corrected to that of an exact one, which may identify more.
     """
     names, theta = chosen_names(likelihood, None), likelihood.parameter_vector(None)
-    found = _at(likelihood, names, theta, as_generator(key), shortcut, will_be_corrected)
+    found = _examine(likelihood, names, theta, as_generator(key), shortcut, will_be_corrected)
     if found and found.unidentified:
         warn(
             f"NOT IDENTIFIED at the starting values: {in_words(found.unidentified)}. Only the "
@@ -93,15 +98,21 @@ def warn_if_unidentified(
     return found.unidentified if found else []
 
 
-def _at(
+def _examine(
     likelihood: Likelihood,
     names: tuple[str, ...],
     theta: Any,
     generator: np.random.Generator,
     shortcut: Shortcut | None = None,
-    stands_in: bool = False,
+    is_proxy: bool = False,
 ) -> _AtPoint | None:
-    model, gaussian, whole = likelihood.model, likelihood, shortcut is None
+    """Check identification at `theta`. The result is None if there is no likelihood there.
+
+    With a `shortcut`, only the information matrix is examined. `is_proxy` says that the Gaussian
+    filter takes the place of an exact one: a set that it cannot identify then counts only if
+    simulated data do not reveal it either.
+    """
+    model, gaussian, is_full_check = likelihood.model, likelihood, shortcut is None
     positions = np.array(list(map(model.structure.parameters.index, names)))
     values = np.asarray(theta)[positions]
     prior_sd = np.array([getattr(model.priors.get(name), "sd", np.nan) for name in names])
@@ -111,7 +122,7 @@ def _at(
         groups = sensitivity(jacobian, None, sizes).flat
         return [set(np.array(names)[group].tolist()) for group in groups]
 
-    def shows(group: set[str], root: np.ndarray) -> bool:
+    def shows_in_data(group: set[str], root: np.ndarray) -> bool:
         inside = np.isin(names, list(group))
         flat = flat_directions(root[:, inside], sizes[inside])
         directions = np.zeros((len(flat), len(theta)))
@@ -120,20 +131,20 @@ def _at(
 
     with muted():  # The likelihood has given its warnings already.
         if likelihood.filter.is_random:
-            gaussian, stands_in = likelihood.with_methods(filter=CentralDifferenceKalman()), True
+            gaussian, is_proxy = likelihood.with_methods(filter=CentralDifferenceKalman()), True
         root = information_root(gaussian, names, theta, generator, shortcut)
         if root is None:
             return None
         flat = flat_sets(root)
-        unidentified = [group for group in flat if not (stands_in and shows(group, root))]
-        moments = moment_jacobian(gaussian, names, theta) if whole else None
+        unidentified = [group for group in flat if not (is_proxy and shows_in_data(group, root))]
+        moments = moment_jacobian(gaussian, names, theta) if is_full_check else None
         linear = None
-        if whole and likelihood.solver and not likelihood.solver.is_linear:
+        if is_full_check and likelihood.solver and not likelihood.solver.is_linear:
             first_order = gaussian.with_methods(solver=Perturbation(), filter=Kalman())
             linear = information_root(first_order, names, theta, generator)
     table = pd.DataFrame({"value": values, "prior sd": prior_sd}, list(names))
     strength = pd.DataFrame(_strength(root, sizes), list(names))
-    # The stand-in's infinite errors say nothing of what only an exact filter sees.
+    # The Gaussian filter gives no standard error for what only an exact filter can see.
     strength.loc[sorted(set().union(*flat).difference(*unidentified))] = np.nan
     return _AtPoint(
         unidentified,
@@ -144,7 +155,11 @@ def _at(
 
 
 def _strength(root: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
-    """A standard error is large if the data say little, or say the same of other parameters."""
+    """The table's columns on the strength of identification, from a root of the information.
+
+    A standard error is large if the data say little about a parameter, or if its score is nearly
+    collinear with those of others.
+    """
     found = sensitivity(root, None, sizes)
     errors = np.linalg.norm(found.loadings, axis=1)
     errors[np.any(found.flat, axis=0) if found.flat else []] = np.inf
@@ -159,6 +174,8 @@ def _strength(root: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _summarised(points: list[_AtPoint], over_prior: bool) -> Identification:
+    """Combine the points: keep the sets that fail at half of them, and take median errors."""
+
     def shares(found: list[Sets]) -> dict[frozenset[str], float]:
         counts = collections.Counter(frozenset(group) for sets in found for group in sets)
         return {group: count / len(found) for group, count in counts.most_common()}

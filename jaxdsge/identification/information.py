@@ -46,10 +46,12 @@ def information_root(
     generator: np.random.Generator,
     shortcut: Shortcut | None = None,
 ) -> np.ndarray | None:
-    """R, data sets x parameters, with R'R the information. None if there is no likelihood here.
+    """A matrix R, data sets x parameters, such that R'R estimates the information matrix.
 
-    Each score is exact. So a direction in which the likelihood is flat gives R a null vector
-    whatever data are drawn, and only the standard errors have Monte Carlo noise.
+    Its rows are the centred and scaled scores of simulated data sets. Each score is exact. So a
+    direction in which the likelihood is flat gives R a null vector whatever data are drawn, and
+    only the standard errors have Monte Carlo noise. The result is None if `theta` has no
+    likelihood.
     """
     solved, theta = likelihood.solved_at(theta), np.asarray(theta)
     if int(getattr(solved, "status", 0)):

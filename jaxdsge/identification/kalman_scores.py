@@ -84,7 +84,8 @@ def kalman_scores(
         """Those of the likelihood of the first `length` periods."""
         by_parts = _by_parts(system, periods[:length], times[:length], data[:, :length])
         pairs = zip(jax.tree.leaves(by_parts), jax.tree.leaves(jacobian), strict=True)
-        return sum(np.tensordot(by, of, [range(1, by.ndim)] * 2) for by, of in pairs)
+        terms = [by.reshape(len(by), -1) @ of.reshape(len(of), -1).T for by, of in pairs]
+        return np.sum(terms, axis=0)
 
     size = max(1, _ENTRIES_AT_ONCE // max(len(periods) * len(system.S), entries))
     groups = np.split(data_sets, range(size, len(data_sets), size))
@@ -95,7 +96,7 @@ def kalman_scores(
 
 
 def _distinct(scales: Scales, periods: int) -> tuple[Scales, np.ndarray]:
-    """The distinct rows of the scales, in order of appearance, and which of them each period has."""
+    """The distinct rows of the scales, in order of appearance, and the one that each period has."""
     table = np.hstack([np.zeros((periods, 1)), *jax.tree.leaves(scales)])
     rows = pd.factorize(pd.Series([row.tobytes() for row in table]))[0]
     return scales.in_rows(np.unique(rows, return_index=True)[1]), rows

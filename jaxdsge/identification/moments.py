@@ -29,7 +29,11 @@ _QUADRATURE_LEVEL = 3
 def moment_jacobian(
     likelihood: Likelihood, names: tuple[str, ...], theta: np.ndarray
 ) -> np.ndarray | None:
-    """Moments x parameters, in units of the series' standard deviations. None if there are none."""
+    """The Jacobian, moments x parameters, in units of the series' standard deviations.
+
+    The result is None if the observables have no finite moments, or if the likelihood is that of a
+    user's state space.
+    """
     specification, source = likelihood.specification, likelihood.specification.source
     if not isinstance(source, ModelSource):
         return None
@@ -59,6 +63,7 @@ def _moments(criterion: FilterCriterion, dynamics: Dynamics, lags: int) -> Array
 
 
 def _of_pruned_solution(source: ModelSource, dynamics: Any, lags: int) -> tuple[Array, Array]:
+    """The observables' mean and autocovariances in closed form. A unit root makes the mean NaN."""
     expansions = dynamics.taylor_expansions()
     transition, stationary = stable_part(expansions.transition, expansions.measurement)
     laws = [law.at(dynamics.equations.parameter) for law in source.shock_distributions]

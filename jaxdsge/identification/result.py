@@ -15,6 +15,8 @@ Sets = list[set[str]]
 
 
 def in_words(sets: Sets) -> str:
+    """A clause for each set of parameters that is not identified."""
+
     def one(names: list[str]) -> str:
         if len(names) == 1:
             return f"{names[0]} has no effect"
@@ -25,14 +27,16 @@ def in_words(sets: Sets) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Identification:
-    """Over the prior, a set counts if it fails at half the draws, and the table has medians.
+    """What `jd.identify` found.
+
+    Over the prior, a set counts if it fails at half the draws, and the table has medians.
 
     Attributes:
         unidentified: Sets of parameters that can move together, or one alone, and leave the
             likelihood unchanged. Empty if all is well.
         unidentified_by_moments: The same for the means and autocovariances alone. None if the
             observables have no moments, or if there is no model but a state space.
-        only_by_risk: Those that this solution identifies, and the linear one does not.
+        only_by_risk: The parameters that this solution identifies, and the linear one does not.
         shares: For each set that failed anywhere, the share of the points at which it did.
     """
 
@@ -45,7 +49,7 @@ class Identification:
 
     @property
     def weak(self) -> list[str]:
-        """Those whose relative error is above 1, weakest first."""
+        """The identified parameters whose relative error is above 1, weakest first."""
         lost = set().union(*self.unidentified)
         return [
             name for name, x in self._table["relative error"].items() if x > 1 and name not in lost
@@ -66,6 +70,7 @@ class Identification:
 
     @property
     def verdict(self) -> str:
+        """The findings in a few sentences."""
         where = f"over {self._draws} prior draws" if self._draws else "at these values"
         lines = [f"Every parameter is locally identified {where}."]
         if self.unidentified:

@@ -8,12 +8,14 @@ from scipy import special
 from jaxdsge.moment_matching import weights
 from jaxdsge.optimize.curvature import Curvature
 
-_NO_EFFECT = 1e-7  # standard errors by which a big change in a parameter moves the statistics
-_DEPENDENT, _ROUNDING = 1e-6, 1e-8  # singular values, with columns of length 1
+# A parameter has no effect if a big change in it moves the statistics by fewer standard errors.
+_NO_EFFECT = 1e-7
+# With columns of length 1, a singular value below the first counts as zero. The second is noise.
+_DEPENDENT, _ROUNDING = 1e-6, 1e-8
 
 
 class JTest(NamedTuple):
-    """Hansen's (1982) test of the moments that are left over. NaN where there is none."""
+    """Hansen's (1982) test of the overidentifying restrictions. NaN where there is none."""
 
     statistic: float
     degrees_of_freedom: int
@@ -21,8 +23,10 @@ class JTest(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    loadings: np.ndarray  # parameters x statistics: how the estimates follow the data
-    spanned: np.ndarray  # statistics x rank: how the parameters can move the model's
+    """How an estimate depends on the data's statistics, to first order."""
+
+    loadings: np.ndarray  # parameters x statistics: the estimates' slopes in the data's statistics
+    spanned: np.ndarray  # statistics x rank: a basis of the Jacobian's column space
     flat: list[np.ndarray]  # for each group that is not identified, which parameters are in it
 
 
@@ -40,22 +44,25 @@ def sensitivity(jacobian: np.ndarray, root: np.ndarray | None, sizes: np.ndarray
     lengths = np.linalg.norm(weighted, axis=0)
     lengths = np.where(lengths * sizes > _NO_EFFECT, lengths, np.inf)
     left, singular, right = np.linalg.svd(weighted / lengths, full_matrices=False)
-    firm = singular > _DEPENDENT
-    # A parameter has a part in a direction that adds more to its variance than the firm ones do.
+    determined = singular > _DEPENDENT
+    # A direction involves a parameter if it adds more to its variance than the determined ones do.
     variances = (right.T / np.maximum(singular, _ROUNDING)) ** 2
-    parts = variances > variances[:, firm].sum(axis=1, keepdims=True)
-    shape = Curvature(right.T, singular**2, ~firm, np.empty(0), parts)
-    axes = right[firm].T / lengths[:, None]
-    loadings = axes / singular[firm] @ left[:, firm].T
+    involves = variances > variances[:, determined].sum(axis=1, keepdims=True)
+    shape = Curvature(right.T, singular**2, ~determined, np.empty(0), involves)
+    axes = right[determined].T / lengths[:, None]
+    loadings = axes / singular[determined] @ left[:, determined].T
     return Sensitivity(
         loadings if root is None else loadings @ root,
         jacobian @ axes,
-        [] if firm.all() else shape.groups(~firm),
+        [] if determined.all() else shape.groups(~determined),
     )
 
 
 def flat_directions(jacobian: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Rows that span the null space of a flat group's columns. None is longer than the sizes."""
+    """Rows that span the null space of the Jacobian's columns for one unidentified group.
+
+    There is at least one. Each is scaled to move some parameter by its size, and none by more.
+    """
     lengths = np.linalg.norm(jacobian, axis=0)
     has_effect = lengths * sizes > _NO_EFFECT
     lengths = np.where(has_effect, lengths, 1 / sizes)
@@ -65,9 +72,10 @@ def flat_directions(jacobian: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 def j_test(gaps: np.ndarray, covariance: np.ndarray | None, spanned: np.ndarray) -> JTest:
-    """Of the part of the gaps that no change in the parameters could close (Newey, 1985).
+    """Test the part of the gaps that no change in the parameters could close (Newey, 1985).
 
-    At the two-step estimate that is all of them. At any other it keeps the chi-squared law.
+    At the two-step estimate that is all of them. At any other estimate, the statistic still has its
+    chi-squared distribution. `spanned` is that of a `Sensitivity`.
     """
     freedom = len(gaps) - spanned.shape[1]
     if covariance is None or weights.dependent(covariance).any():

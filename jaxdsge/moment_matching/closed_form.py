@@ -12,7 +12,7 @@ from jaxdsge.errors import Error
 from jaxdsge.moment_matching import formulas
 from jaxdsge.moment_matching.criterion import Predicted, Prediction, expansions_of, noise_factor
 from jaxdsge.moment_matching.formulas import Formula, Lagged, Operation
-from jaxdsge.moment_matching.statistics import Listed, second_moment
+from jaxdsge.moment_matching.statistics import ListedMoments, second_moment
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
 from jaxdsge.solvers.perturbation.unit_roots import stable_part
@@ -21,7 +21,9 @@ from jaxdsge.status import Status, unless
 
 @dataclass(frozen=True)
 class ClosedForm(Prediction):
-    statistic: Listed
+    """Means of quadratic formulas and second moments of linear ones, from the autocovariances."""
+
+    statistic: ListedMoments
 
     def __post_init__(self) -> None:
         for moment, text in zip(self.statistic.moments, self.statistic.texts, strict=True):
@@ -65,4 +67,5 @@ class ClosedForm(Prediction):
 
 
 def _at(formula: Formula, terms: tuple[Lagged, ...], point: Array) -> Array:
+    """The formula's value, where its terms have the values in `point`."""
     return formulas.evaluate(formula, lambda term: point[terms.index(term)])

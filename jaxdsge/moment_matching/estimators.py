@@ -9,7 +9,7 @@ from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.moment_matching.closed_form import ClosedForm
 from jaxdsge.moment_matching.on_data import OnData
-from jaxdsge.moment_matching.statistics import Listed, Statistic, UserStatistic
+from jaxdsge.moment_matching.statistics import ListedMoments, Statistic, UserStatistic
 from jaxdsge.moment_matching.var import VAR, Autoregression
 from jaxdsge.readers.observations import Data
 from jaxdsge.solution.solve import default_solver
@@ -62,7 +62,7 @@ class GMM(OnData):
                 f"GMM needs a pruned jd.Perturbation without skewness, not {solver!r}: no other "
                 "solution has moments in closed form. Use jd.SimulatedMoments."
             )
-        statistic = Listed.parse(moments, model.structure.variables)
+        statistic = ListedMoments.parse(moments, model.structure.variables)
         options = params, weighting, covariance, hac_lags, burn_in, key
         super().__init__(model, data, statistic, solver, ClosedForm(statistic), *options)
 
@@ -99,7 +99,7 @@ class SimulatedMoments(OnData):
         require_model(model)
         require_count("replications", replications, 1)
         solver = default_solver(model) if solver is None else solver
-        statistic = Listed.parse(moments, model.structure.variables)
+        statistic = ListedMoments.parse(moments, model.structure.variables)
         options = params, weighting, covariance, hac_lags, burn_in, key
         super().__init__(model, data, statistic, solver, replications, *options)
 
@@ -142,6 +142,7 @@ class IndirectInference(OnData):
 
 
 def _series(model: Model, given: Sequence[str] | None) -> tuple[str, ...]:
+    """The checked names of the series that an auxiliary statistic sees."""
     names = model.observables if given is None else [given] if isinstance(given, str) else given
     variables = model.structure.variables
     if not isinstance(names, Sequence) or not names:

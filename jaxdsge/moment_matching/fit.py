@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxdsge.errors import warn
 from jaxdsge.moment_matching import asymptotics, weights
-from jaxdsge.moment_matching.criterion import unpacked
+from jaxdsge.moment_matching.criterion import statistics_and_jacobians
 from jaxdsge.optimize.fit import Fit
 from jaxdsge.report import page
 
-_PROBE = 0.02  # of a parameter's size
-_UNMATCHED = 0.05  # standard errors
+_PROBE = 0.02  # the step, in units of a parameter's size, by which jumps are looked for
+_UNMATCHED = 0.05  # the gap, in standard errors, that an exactly identified estimate may leave
 
 
 class MomentFit(Fit):
@@ -32,13 +32,13 @@ class MomentFit(Fit):
     def __init__(self, *arguments: Any, first_step: dict[str, float] | None):
         super().__init__(*arguments)
         matching, free = self.likelihood, ~self._mode.on_bound
-        self.first_step, self._gap_covariance = (
-            first_step,
-            matching.inflation * matching.statistic_covariance,
-        )
-        statistics, jacobian, self._jumps = self._probed()
+        self.first_step = first_step
+        self._gap_covariance = matching.inflation * matching.statistic_covariance
+        statistics, jacobian, self._moves_in_jumps = self._statistics_and_jacobian()
         self.moments = matching.moment_table(statistics)
-        self._is_regular = self.converged and np.isfinite(jacobian).all() and not self._jumps.any()
+        self._is_regular = (
+            self.converged and np.isfinite(jacobian).all() and not self._moves_in_jumps.any()
+        )
         sensitivity = asymptotics.sensitivity(
             np.nan_to_num(jacobian[:, free]), matching.weight_root, self._box.sizes[free]
         )
@@ -46,7 +46,7 @@ class MomentFit(Fit):
         self._loadings[free] = sensitivity.loadings
         names = np.array(list(self.params))[free]
         self._deficient = tuple(tuple(names[group].tolist()) for group in sensitivity.flat)
-        if not self.is_mode:  # There the priors may settle what the moments do not.
+        if not self.is_mode:  # At a mode, the priors may determine what the moments do not.
             self.flat = self._deficient or self.flat
         testable = self._is_regular and matching.knows_correlations
         testable &= not matching.redundant.any()
@@ -56,13 +56,16 @@ class MomentFit(Fit):
             sensitivity.spanned,
         )
 
-    def _probed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The statistics, their Jacobian, and which of them move although they have no slope."""
+    def _statistics_and_jacobian(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The model's statistics at the estimate, their Jacobian, and which move only in jumps.
+
+        Those are the statistics that change between nearby points although their slopes are zero.
+        """
         values, count = self._mode.values, len(self.params)
         steps = np.diag(_PROBE * self._box.sizes)
         nearby = np.vstack([values + steps, values - steps])
         slopes = self._density.gradients(np.vstack([values, nearby[self._box.holds(nearby)]]))
-        statistics, jacobians = unpacked(slopes.contributions, count)
+        statistics, jacobians = statistics_and_jacobians(slopes.contributions, count)
         solved = slopes.status == 0
         moves = np.ptp(statistics[solved], axis=0) > 1e-6 * np.sqrt(np.diag(self._gap_covariance))
         return statistics[0], jacobians[0], moves & ~jacobians[solved].any(axis=(0, 2))
@@ -90,7 +93,7 @@ class MomentFit(Fit):
 
     def __repr__(self) -> str:
         facts = "; ".join(f"{name}: {fact}" for name, fact in self.likelihood.description.items())
-        lines = [super().__repr__(), self._verdict, f"{facts[0].upper()}{facts[1:]}."]
+        lines = [super().__repr__(), self._j_test_sentence, f"{facts[0].upper()}{facts[1:]}."]
         if not (self.likelihood.knows_correlations or self.is_mode):
             lines.append("The standard errors are the largest that any correlations would give.")
         if self.is_mode and self.likelihood.approximation:
@@ -101,7 +104,7 @@ class MomentFit(Fit):
         return super()._repr_html_() + page.to_html("", self.moments.displayed)
 
     @property
-    def _verdict(self) -> str:
+    def _j_test_sentence(self) -> str:
         statistic, freedom, p_value = self.j_test
         if not freedom:
             return "No moments are left over for a J test."
@@ -110,7 +113,7 @@ class MomentFit(Fit):
         return f"J = {statistic:.4g} with {freedom} degree(s) of freedom, p = {p_value:.3g}."
 
     @property
-    def _what(self) -> str:
+    def _objective_name(self) -> str:
         return "log posterior" if self.is_mode else "limited-information log-likelihood"
 
     def _for_matlab(self) -> dict:
@@ -118,12 +121,12 @@ class MomentFit(Fit):
 
     def _warn_about_flatness(self) -> None:
         groups = "; and in ".join(map(", ".join, self._deficient))
-        if self._jumps.any():
+        if self._moves_in_jumps.any():
+            names = weights.listed(self.likelihood.variable_names, self._moves_in_jumps)
             warn(
-                f"{weights.listed(self.likelihood.variable_names, self._jumps)}: moves only in "
-                "jumps, as a "
-                "count does. The search by gradients cannot see that, and there are no standard "
-                "errors. Smooth the statistic, with tanh for example."
+                f"{names}: moves only in jumps, as a count does. The search by gradients cannot "
+                "see that, and there are no standard errors. Smooth the statistic, with tanh for "
+                "example."
             )
         elif groups and not self.is_mode:
             warn(
@@ -136,6 +139,7 @@ class MomentFit(Fit):
             super()._warn_about_flatness()
 
     def warn_if_doubtful(self) -> None:
+        """Also warn if the weights do not suit a posterior, or if an exact match was missed."""
         super().warn_if_doubtful()
         if self.is_mode and self.likelihood.approximation:
             warn(
@@ -148,7 +152,6 @@ class MomentFit(Fit):
             warn(
                 "There are as many parameters as moments, and yet the estimate misses "
                 f"{weights.listed(self.likelihood.variable_names, gaps > _UNMATCHED)}. The model "
-                "may be "
-                "unable to give these values."
+                "may be unable to give these values."
             )
         self.likelihood.warn_about_match(self.moments)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdsge.errors import Error, ModelError, suggestion
 
-# For each kind of moment: its arguments, and the power of them whose mean it needs.
+# For each kind of moment: its number of arguments, and the power of them that it averages.
 KINDS = {
     "mean": (1, 1),
     "var": (1, 2),
@@ -36,11 +36,15 @@ _MOST_CHARACTERS = 300
 
 
 class Lagged(NamedTuple):
+    """A variable, `lag` periods earlier."""
+
     name: str
     lag: int
 
 
 class Operation(NamedTuple):
+    """An operator, a function or a kind of moment, applied to formulas."""
+
     name: str
     arguments: tuple
 
@@ -49,6 +53,7 @@ Formula: TypeAlias = float | Lagged | Operation
 
 
 def parse_moment(text: object, variables: tuple[str, ...]) -> Operation:
+    """The tree of one moment: its root is the kind, and its arguments are formulas."""
     example = "such as 'mean(Y)' or 'cov(Y, C(-1))'"
     if not isinstance(text, str) or len(text) > _MOST_CHARACTERS:
         raise Error(
@@ -76,6 +81,8 @@ def parse_moment(text: object, variables: tuple[str, ...]) -> Operation:
 
 
 def _formula(node: ast.expr, text: str, variables: tuple[str, ...]) -> Formula:
+    """Convert a node of Python's syntax tree, and work out any part that is constant."""
+
     def applied(name: str, *nodes: ast.expr) -> Formula:
         whole = Operation(name, tuple(_formula(argument, text, variables) for argument in nodes))
         if any(terms(whole)):
@@ -110,6 +117,7 @@ def _formula(node: ast.expr, text: str, variables: tuple[str, ...]) -> Formula:
 
 
 def terms(formula: Formula) -> Iterator[Lagged]:
+    """The variables and lags that a formula names, with repeats."""
     if isinstance(formula, Lagged):
         yield formula
     elif isinstance(formula, Operation):
@@ -118,6 +126,7 @@ def terms(formula: Formula) -> Iterator[Lagged]:
 
 
 def evaluate(formula: Formula, value_of: Callable[[Lagged], Any]) -> Any:
+    """A formula's value, given a function that gives the value of each of its terms."""
     if isinstance(formula, Lagged):
         return value_of(formula)
     if not isinstance(formula, Operation):
@@ -128,7 +137,7 @@ def evaluate(formula: Formula, value_of: Callable[[Lagged], Any]) -> Any:
 
 
 def degree(formula: Formula) -> float:
-    """As a polynomial in the variables; infinite if it is none."""
+    """A formula's degree as a polynomial in the variables. It is infinite for any other formula."""
     match formula:
         case Lagged():
             return 1
@@ -146,7 +155,7 @@ def degree(formula: Formula) -> float:
 
 
 def growth(formula: Formula) -> float:
-    """The power of the variables that it keeps up with as they grow; infinite for exp."""
+    """The power of the variables at which a formula grows in their tails; infinite for exp."""
     match formula:
         case Operation("exp", (inner,)) | Operation("pow", (_, Lagged() | Operation() as inner)):
             return math.inf if growth(inner) else 0

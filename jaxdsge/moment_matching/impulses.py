@@ -78,7 +78,7 @@ class ImpulseMatching(Matching):
         require_count("draws", draws, 1)
         solver = default_solver(model) if solver is None else solver
         require_solver(solver)
-        exact = isinstance(solver, Perturbation) and solver.is_pruned
+        is_pruned = isinstance(solver, Perturbation) and solver.is_pruned
         has_mean = isinstance(solver, Perturbation) and solver.has_closed_form
         starts = _STARTS if has_mean else _STARTS[:2]
         if not isinstance(start, str):
@@ -96,8 +96,8 @@ class ImpulseMatching(Matching):
         labels = tuple(Label(f"{name} to {shock}", row + 1) for shock, name, row in entries)
         shared = _sizes(size, shocks), jax.random.key_data(as_key(key))
         prediction = _Responses(tuple(entries), start, draws)
-        self._aim(prediction, shared, labels, np.array(list(entries.values())))
-        if not exact:
+        self._set_targets(prediction, shared, labels, np.array(list(entries.values())))
+        if not is_pruned:
             self._path_bytes = 16 * draws * prediction.periods * len(model.structure.variables)
         if (covariance is None) == (stderr is None):
             raise Error("Say how uncertain the responses are: give either covariance or stderr.")
@@ -124,6 +124,7 @@ class ImpulseMatching(Matching):
         }
 
     def warn_about_match(self, table: MomentTable) -> None:
+        """Warn if a significant response's peak is ten times the model's, or a tenth of it."""
         frame = table.to_frame().abs()
         peaks = frame.groupby([label.name for label in self._labels], sort=False).max()
         ratio = peaks["model"] / peaks["data"]
@@ -137,6 +138,8 @@ class ImpulseMatching(Matching):
 
 @dataclass(frozen=True)
 class _Responses(Prediction):
+    """The model's impulse responses at the matched places: in closed form, or simulated."""
+
     places: tuple[_Place, ...]
     start: str
     draws: int
@@ -166,6 +169,7 @@ class _Responses(Prediction):
         return Predicted(statistics, visited=visited)
 
     def _state(self, dynamics: Dynamics) -> jax.Array:
+        """The state in which the shock hits."""
         if self.start == "steady_state" or dynamics.is_linear:
             return dynamics.rest
         if self.start == "mean":
@@ -174,6 +178,7 @@ class _Responses(Prediction):
 
 
 def _entries(what: str, given: object, model: Model) -> dict[_Place, float]:
+    """The numbers in the user's tables by shock, variable and row, without the NaNs."""
     if not isinstance(given, Mapping) or not given:
         raise Error(f"{what} must hold a table for each shock, as in {{'e': {{'Y': [0.5, 0.3]}}}}.")
     entries, variables = dict[_Place, float](), model.structure.variables
@@ -199,6 +204,7 @@ def _entries(what: str, given: object, model: Model) -> dict[_Place, float]:
 
 
 def _require_from_impact(column: Any, what: str) -> None:
+    """Raise if a column's integer index skips a period, or starts after the shock's."""
     if isinstance(column, pd.Series) and pd.api.types.is_integer_dtype(column.index):
         first = int(column.index[0])
         if first not in (0, 1) or list(column.index) != list(range(first, first + len(column))):
@@ -209,6 +215,7 @@ def _require_from_impact(column: Any, what: str) -> None:
 
 
 def _sizes(given: object, shocks: tuple[str, ...]) -> dict[str, float]:
+    """The user's checked sizes of shocks. A shock that is left out has one standard deviation."""
     given = {} if given is None else given
     if not isinstance(given, Mapping):
         raise Error(f"size must look like {{'{shocks[0]}': 0.01}}, not {given!r}.")

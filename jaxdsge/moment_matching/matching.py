@@ -26,21 +26,33 @@ from jaxdsge.solvers.driver import set_up_for_estimation, solve_on_devices
 from jaxdsge.solvers.solver import Solver, require_solver
 from jaxdsge.status import Status
 
-_REMEMBERED = 0.1  # of the start, so that a variance is at most 1% short
+_MOST_PERSISTENCE = 0.1  # the share of its start that a path may keep: variances fall 1% short
 
 
 class Matching(AbstractLikelihood):
     """The normal log density of the data's statistics around the model's.
 
-    That is Kim's (2002) limited-information likelihood. Its maximum is the moment estimate.
+    That is Kim's (2002) limited-information likelihood. Its maximum is the moment estimate. A
+    subclass calls `_set_targets` and then `weigh`.
+
+    Attributes:
+        variable_names: The names of the statistics.
+        data_statistics, statistic_covariance: Their values in the data, and the covariance of
+            those.
+        weight_root: A triangular R, such that R'R is the weighting matrix.
+        redundant: By statistic, whether it is among some that follow from each other.
+        inflation: The factor by which the noise of simulation raises the covariance of the gaps.
+        knows_correlations: False if only the statistics' standard errors were given.
+        awaits_first_step: Whether the covariance is provisional, and is still to be simulated at a
+            first estimate.
     """
 
     solver: Solver
     criterion: MatchCriterion
-    inflation = 1.0  # of the gaps' covariance, by the noise of simulation
+    inflation = 1.0
     knows_correlations = True
-    awaits_first_step = False  # The covariance is a stand-in until then.
-    _path_bytes = 0
+    awaits_first_step = False
+    _path_bytes = 0  # the memory of one evaluation's simulated paths; zero if there are none
 
     def __init__(self, model: Model, solver: Solver, params: Params | None):
         require_solver(solver)
@@ -66,7 +78,7 @@ class Matching(AbstractLikelihood):
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Of the data's statistics."""
+        """The covariance of the data's statistics."""
         self._require_first_step("The statistics have no covariance yet")
         return pd.DataFrame(
             self.statistic_covariance.copy(), self.variable_names, self.variable_names
@@ -84,18 +96,20 @@ class Matching(AbstractLikelihood):
         rows = page.Rows([(name, fact) for name, fact in facts.items() if fact])
         return page.to_html(f"{type(self).__name__} of {self.model.name}", rows)
 
-    def _aim(
+    def _set_targets(
         self, prediction: Prediction, shared: Any, labels: tuple[Label, ...], target: np.ndarray
     ) -> None:
+        """Set the statistics to match: how the model predicts them, and the data's values."""
         self._prediction, self._prediction_arrays = prediction, shared
         self._labels, self.variable_names, self.data_statistics = (
             labels,
             list(map(str, labels)),
             target,
         )
-        self.redundant, self._free_count = np.zeros(len(labels), bool), len(labels)
+        self.redundant, self._independent_count = np.zeros(len(labels), bool), len(labels)
 
     def weigh(self, weighting: Any, covariance: np.ndarray) -> None:
+        """Set the weights from this covariance of the statistics, and build the criterion."""
         self._weighting = weights.checked_weighting(weighting, self.variable_names)
         self.statistic_covariance, total = covariance, self.inflation * covariance
         self.weight_root = weights.root_of_weights(
@@ -107,7 +121,7 @@ class Matching(AbstractLikelihood):
         )
 
     def first_step(self) -> "Matching | None":
-        """What to maximise first, if this one's weights depend on an estimate."""
+        """The estimator to maximise first, if this one needs a first estimate. Otherwise None."""
         if self._weighting_name != "two-step":
             return self if self.awaits_first_step else None
         other = copy.copy(self)
@@ -115,7 +129,10 @@ class Matching(AbstractLikelihood):
         return other
 
     def second_step(self, estimates: dict[str, float]) -> "Matching":
-        """Centred, a HAC covariance is the same at any estimates."""
+        """The estimator to maximise after the first step has given these estimates.
+
+        A given covariance, or a centred HAC one, is the same at any estimates.
+        """
         return self
 
     def _require_first_step(self, what: str) -> None:
@@ -129,21 +146,23 @@ class Matching(AbstractLikelihood):
         self._require_first_step("A sampler needs the statistics' covariance")
 
     def require_enough_for(self, names: tuple[str, ...]) -> None:
-        if len(names) > self._free_count:
+        """Raise unless there are as many independent statistics as named parameters."""
+        if len(names) > self._independent_count:
             independent = " independent" * bool(self.redundant.any())
             raise Error(
-                f"{self._free_count}{independent} moment(s) cannot determine {len(names)} "
+                f"{self._independent_count}{independent} moment(s) cannot determine {len(names)} "
                 f"parameters ({', '.join(names)}). Match more moments, or estimate fewer."
             )
 
     def moment_table(self, statistics: np.ndarray) -> MomentTable:
+        """The data's statistics beside these of the model."""
         errors = np.sqrt(np.diag(self.statistic_covariance)) * (
             np.nan if self.awaits_first_step else 1
         )
         return MomentTable(self._labels, self.data_statistics, statistics, errors, self.inflation)
 
     def warn_about_match(self, table: MomentTable) -> None:
-        """At an estimate."""
+        """Warn about the table at an estimate. By default there is nothing to check."""
 
     @property
     def _weighting_name(self) -> str:
@@ -151,6 +170,7 @@ class Matching(AbstractLikelihood):
 
     @property
     def description(self) -> dict[str, str]:
+        """The settings that a fit prints, by name."""
         return {"weights": self._weighting_name}
 
     @property
@@ -162,7 +182,7 @@ class Matching(AbstractLikelihood):
 
     @property
     def data_identity(self) -> list[bytes]:
-        """The statistics and how they count, in any order, and with the last digits left off."""
+        """The statistics and their weights, sorted and rounded, by which runs are compared."""
         order = np.argsort(self.data_statistics.astype(np.float32), kind="stable")
         parts = [self.data_statistics[order], self.statistic_covariance[np.ix_(order, order)]]
         if self._weighting_name == "given":
@@ -172,7 +192,7 @@ class Matching(AbstractLikelihood):
         return [self._weighting_name.encode(), *(p.astype(np.float32).tobytes() for p in parts)]
 
     def described(self) -> dict[str, Any]:
-        """For a saved run."""
+        """What a saved run records of the estimator."""
         numbers = {"values": self.data_statistics, "covariance": self.statistic_covariance}
         numbers["weighting"] = self.weight_root.T @ self.weight_root
         return {
@@ -203,12 +223,13 @@ class Matching(AbstractLikelihood):
         if Status(int(evaluation.status)).failed:
             return
         warn_if_off_grid(self.model, self.solver, f"The simulated states{where}", evaluation)
-        warn_about_memory(float(evaluation.persistence), where)
+        warn_about_persistence(float(evaluation.persistence), where)
 
 
-def warn_about_memory(memory: float, where: str) -> None:
-    if memory > _REMEMBERED:
+def warn_about_persistence(persistence: float, where: str) -> None:
+    """Warn if simulated paths keep too large a share of their start after burn-in."""
+    if persistence > _MOST_PERSISTENCE:
         warn(
-            f"The model is so persistent{where} that its simulations keep {memory:.0%} of their "
-            "start, and so vary too little. Raise burn_in."
+            f"The model is so persistent{where} that its simulations keep {persistence:.0%} of "
+            "their start, and so vary too little. Raise burn_in."
         )

@@ -16,8 +16,8 @@ from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
 from jaxdsge.moment_matching import weights
 from jaxdsge.moment_matching.criterion import Prediction
-from jaxdsge.moment_matching.matching import Matching, warn_about_memory
-from jaxdsge.moment_matching.simulated import Noise, Replicas, Simulated
+from jaxdsge.moment_matching.matching import Matching, warn_about_persistence
+from jaxdsge.moment_matching.simulated import CovarianceSimulator, Noise, Simulated
 from jaxdsge.moment_matching.statistics import Statistic
 from jaxdsge.readers.observations import Data, observations
 from jaxdsge.solvers.solver import Solver
@@ -26,9 +26,15 @@ _FEWEST_PERIODS = 10
 
 
 class OnData(Matching):
+    """The base of `GMM`, `SimulatedMoments` and `IndirectInference`.
+
+    It measures a statistic and its covariance on the data. `prediction` is the model's statistic in
+    closed form, or the number of samples to simulate for it.
+    """
+
     data: pd.DataFrame
     hac_lags: int | None
-    _doubt = ""  # about the covariance, which stays in view after its warning
+    _covariance_caveat = ""  # It is printed with the fit, so that it outlasts its warning.
 
     def __init__(
         self,
@@ -36,7 +42,7 @@ class OnData(Matching):
         data: Data,
         statistic: Statistic,
         solver: Solver,
-        way: Prediction | int,  # a closed form, or the number of replications
+        prediction: Prediction | int,
         params: Params | None,
         weighting: Any,
         covariance: Any,
@@ -57,39 +63,49 @@ class OnData(Matching):
         _require_thin_tails(model.structure, statistic.degree, solver.degree)
         labels, present = statistic.labels(len(self.data)), self.data.notna().to_numpy()
         target, influence = _measured(statistic, self.data, list(map(str, labels)))
-        # Streams of their own, which data that were simulated from the same key do not share.
+        # The draws come from child streams, so that they differ from those of any data that the
+        # user simulated with the same key.
         for_paths, for_covariance = as_generator(key).bit_generator.seed_seq.spawn(2)  # type: ignore[attr-defined]
-        self._replicas = Replicas(self._source, statistic, present, burn_in, for_covariance)
-        self._replications = None if isinstance(way, Prediction) else way
-        if isinstance(way, Prediction):
-            self._aim(way, None, labels, target)
+        self._covariance_simulator = CovarianceSimulator(
+            self._source, statistic, present, burn_in, for_covariance
+        )
+        self._replications = None if isinstance(prediction, Prediction) else prediction
+        if isinstance(prediction, Prediction):
+            self._set_targets(prediction, None, labels, target)
         else:
             generator = np.random.default_rng(for_paths)
-            noise = Noise.draw(self._source, present, way, burn_in, generator)
-            self._aim(Simulated(statistic), noise, labels, target)
-            self.inflation = 1 + 1 / way
-            self._path_bytes = 8 * way * len(noise.shocks) * len(model.structure.variables)
+            noise = Noise.draw(self._source, present, prediction, burn_in, generator)
+            self._set_targets(Simulated(statistic), noise, labels, target)
+            self.inflation = 1 + 1 / prediction
+            self._path_bytes = 8 * prediction * len(noise.shocks) * len(model.structure.variables)
         if statistic.takes_weights:
-            self.redundant, self._free_count = weights.redundancy(statistic, self.data.to_numpy())
+            self.redundant, self._independent_count = weights.redundancy(
+                statistic, self.data.to_numpy()
+            )
         self._warn_about_scale(statistic)
         self.weigh(weighting, self._first_covariance(covariance, hac_lags, influence))
-        if self._kind == "hac":
+        if self._covariance_kind == "hac":
             self._warn_about_hac()
 
     def _first_covariance(
         self, given: Any, lags: int | None, influence: np.ndarray | None
     ) -> np.ndarray:
+        """The statistics' covariance before any estimate: given, HAC, or simulated at the start.
+
+        `influence` is as from `weights.measure`, or None for a statistic that has no terms by
+        period.
+        """
         given = ("model" if influence is None else "hac") if given is None else given
-        self._kind, self.hac_lags = given if isinstance(given, str) else "given", None
+        self._covariance_kind, self.hac_lags = given if isinstance(given, str) else "given", None
         if isinstance(given, str) and given not in ("hac", "model"):
             raise Error(f"covariance must be 'hac', 'model' or a matrix, not {given!r}.")
-        if lags is not None and self._kind != "hac":
+        if lags is not None and self._covariance_kind != "hac":
             raise Error("hac_lags is for covariance='hac'.")
-        if self._kind == "given":
+        if self._covariance_kind == "given":
             return weights.checked_matrix("covariance", given, self.variable_names)
-        self.awaits_first_step = self._kind == "model"
+        self.awaits_first_step = self._covariance_kind == "model"
         if influence is None:
-            if self._kind == "hac":
+            if self._covariance_kind == "hac":
                 raise Error(
                     "A statistic of your own has no terms by period, and so no HAC covariance. "
                     "Pass covariance='model', or a matrix."
@@ -99,25 +115,28 @@ class OnData(Matching):
         require_count("hac_lags", lags, 0)
         if lags >= len(influence):
             raise DataError(f"hac_lags must be below the {len(influence)} periods, not {lags}.")
-        self.hac_lags = lags if self._kind == "hac" else None
+        self.hac_lags = lags if self._covariance_kind == "hac" else None
         return weights.hac(influence, lags)
 
     def _simulated_covariance(self, params: Params | None) -> tuple[np.ndarray, float]:
+        """The covariance over samples of the model, and the share of their start that they keep."""
         row, count = self.parameter_vector(params), len(self.variable_names)
-        covariance, memory = self._replicas.covariance(row, self._model_inputs, count)
-        still = ~(np.sqrt(np.diag(covariance)) > 1e-13 * np.abs(self.data_statistics))
-        if still.any():
-            raise Error(
-                f"{weights.listed(self.variable_names, still)}: the same in every simulated sample."
-            )
-        return covariance, memory
+        covariance, persistence = self._covariance_simulator.covariance(
+            row, self._model_inputs, count
+        )
+        is_constant = ~(np.sqrt(np.diag(covariance)) > 1e-13 * np.abs(self.data_statistics))
+        if is_constant.any():
+            names = weights.listed(self.variable_names, is_constant)
+            raise Error(f"{names}: the same in every simulated sample.")
+        return covariance, persistence
 
     def second_step(self, estimates: dict[str, float]) -> Matching:
+        """With `covariance="model"`, a copy whose covariance is simulated at these estimates."""
         if not self.awaits_first_step:
             return self
-        other, (covariance, memory) = copy.copy(self), self._simulated_covariance(estimates)
-        if not self._replications:  # Otherwise the fit looks at its own simulations.
-            warn_about_memory(memory, " at the first step")
+        other, (covariance, persistence) = copy.copy(self), self._simulated_covariance(estimates)
+        if not self._replications:  # Otherwise the fit gives this warning for its own simulations.
+            warn_about_persistence(persistence, " at the first step")
         other.awaits_first_step = False
         other.weigh(self._weighting, covariance)
         return other
@@ -126,19 +145,21 @@ class OnData(Matching):
     def description(self) -> dict[str, str]:
         sources = {"hac": f"HAC with {self.hac_lags} lags", "model": "simulated at the first step"}
         facts = {"periods": f"{len(self.data):,}", **super().description}
-        facts["covariance"] = sources.get(self._kind, self._kind) + self._doubt
+        facts["covariance"] = (
+            sources.get(self._covariance_kind, self._covariance_kind) + self._covariance_caveat
+        )
         return facts | ({"replications": str(self._replications)} if self._replications else {})
 
     def _warn_about_hac(self) -> None:
         assert self.hac_lags is not None
-        # As many independent periods would give as precise a covariance.
-        worth = 1.5 * len(self.data) / (self.hac_lags + 1)
+        # This many independent periods would give as precise a covariance.
+        effective_periods = 1.5 * len(self.data) / (self.hac_lags + 1)
         inverted = len(self.variable_names) if self._weighting_name == "two-step" else 1
-        if worth < max(2 * inverted, _FEWEST_PERIODS):
-            self._doubt = ", NOT RELIABLE in so short a sample"
+        if effective_periods < max(2 * inverted, _FEWEST_PERIODS):
+            self._covariance_caveat = ", NOT RELIABLE in so short a sample"
             warn(
                 f"With {self.hac_lags} lags, the {len(self.data)} periods are worth about "
-                f"{worth:.0f} independent ones: too few for the HAC covariance of "
+                f"{effective_periods:.0f} independent ones: too few for the HAC covariance of "
                 f"{len(self.variable_names)} statistics. Standard errors will be too small, and "
                 "the J test will reject too often. Pass covariance='model', or match fewer moments."
             )
@@ -152,6 +173,7 @@ class OnData(Matching):
 def _measured(
     statistic: Statistic, data: pd.DataFrame, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray | None]:
+    """The data's statistics and, if they have them, their terms by period. Both are checked."""
     for name, column in data.items():
         if column.nunique() < 2:
             raise DataError(f"Column '{name}' does not vary.")
@@ -180,6 +202,11 @@ def _measured(
 
 
 def _require_thin_tails(structure: Structure, degree: float, order: int) -> None:
+    """Raise if the shocks' tails leave the statistics no mean, and warn if no variance.
+
+    The statistics grow as the power `degree` of the series, and the series as the power `order` of
+    the shocks.
+    """
     for name, law in structure.distributions:
         needed = degree * (order if name in structure.shocks else 1)
         lacks = f"{name} is {law}, which has no moment of order"

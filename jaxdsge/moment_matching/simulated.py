@@ -19,17 +19,17 @@ from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.unit_roots import stable_part
 from jaxdsge.status import Status, first_problem, unless
 
-_EXPLODED = 1e6  # times the steady state
+_EXPLODED = 1e6  # A path has exploded if a state reaches this multiple of the steady state.
 _SQUARINGS = 20
-_SAMPLES_AT_ONCE, _FEWEST_SAMPLES, _SAMPLES_BY_STATISTIC = 100, 1_000, 50
+_SAMPLES_AT_ONCE, _FEWEST_SAMPLES, _SAMPLES_PER_STATISTIC = 100, 1_000, 50
 
 
 class Noise(NamedTuple):
-    """Standardised draws, periods x samples x names. They are the same for every parameter."""
+    """Standardised draws, periods x samples x names, which all parameter vectors share."""
 
-    shocks: Any  # with the burn-in
-    errors: Any
-    present: Any  # periods x series
+    shocks: Any  # with the periods of burn-in first
+    errors: Any  # of measurement
+    present: Any  # periods x series: where the data are not missing
 
     @classmethod
     def draw(
@@ -40,6 +40,8 @@ class Noise(NamedTuple):
         burn_in: int,
         generator: np.random.Generator,
     ) -> "Noise":
+        """Draw from the model's distributions, for samples as long as `present` and burn-in."""
+
         def drawn(laws: tuple, periods: int) -> Any:
             return from_normal(laws, generator.standard_normal((periods, samples, len(laws))))  # type: ignore[arg-type]
 
@@ -50,7 +52,7 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulated(Prediction):
-    """The mean over the samples. So it shares any bias that the statistic has in the data."""
+    """The statistic's mean over simulated samples. It shares any bias of the data's statistic."""
 
     statistic: Statistic
 
@@ -59,6 +61,7 @@ class Simulated(Prediction):
         return each._replace(statistics=each.statistics.mean(axis=0))
 
     def by_sample(self, dynamics: Dynamics, noise: Noise) -> Predicted:
+        """The statistics of each sample, samples x statistics, with one status for all."""
         series, burn_in = self.statistic.series, len(noise.shocks) - len(noise.present)
         values, visited = _paths(dynamics, series, noise.shocks)
         values = values[burn_in:] + noise.errors @ noise_factor(dynamics, series).T
@@ -69,16 +72,20 @@ class Simulated(Prediction):
 
         stable, stationary = stable_part(*lax.stop_gradient(expansions_of(dynamics, series)))
         farthest = jnp.abs(jnp.stack(visited)).max(initial=0.0)
-        calm = farthest < _EXPLODED * (1 + jnp.abs(dynamics.rest).max(initial=0.0))
+        is_bounded = farthest < _EXPLODED * (1 + jnp.abs(dynamics.rest).max(initial=0.0))
         status = first_problem(
-            unless(stationary.all(), Status.NO_MOMENTS), unless(calm, Status.UNDEFINED_MOMENTS)
+            unless(stationary.all(), Status.NO_MOMENTS),
+            unless(is_bounded, Status.UNDEFINED_MOMENTS),
         )
-        memory = _slowest_root(stable.first[:, : len(stable.level)]) ** burn_in
-        return Predicted(statistics, status, visited, memory)
+        persistence = _spectral_radius(stable.first[:, : len(stable.level)]) ** burn_in
+        return Predicted(statistics, status, visited, persistence)
 
 
 def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tuple[Array, tuple]:
-    """These variables, periods x samples x series; and the states' extremes, unless pruned."""
+    """Simulate these variables, periods x samples x series, from standardised shocks.
+
+    It also returns the states' lowest and highest values, which are empty for a pruned solution.
+    """
     structure = dynamics.equations.structure
     transition, measurement = dynamics.series.along_batch() or (
         dynamics.transition,
@@ -91,7 +98,7 @@ def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tupl
         values = measurement(state) if observed else dynamics.variables(state)
         return stack([values[names.index(name)] for name in series])
 
-    def watched(state: Array) -> Array:
+    def grid_point(state: Array) -> Array:
         return (
             jnp.zeros(0)
             if dynamics.series.is_pruned
@@ -100,12 +107,14 @@ def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tupl
 
     def one(entries: list[Array], least: Array, most: Array, shock: Array) -> tuple[tuple, Array]:
         state = stack(entries)
-        point = watched(state)
+        point = grid_point(state)
         following = list(transition(state, shock))
         return (following, jnp.minimum(least, point), jnp.maximum(most, point)), chosen(state)
 
     shocks, rest = standard @ dynamics.equations.shock_factor.T, dynamics.rest
-    start = jax.vmap(lambda shock: (list(transition(rest, shock)), watched(rest), watched(rest)))
+    start = jax.vmap(
+        lambda shock: (list(transition(rest, shock)), grid_point(rest), grid_point(rest))
+    )
     (_, least, most), values = lax.scan(
         lambda carried, shocks: jax.vmap(one)(*carried, shocks),
         start(shocks[0]),
@@ -114,7 +123,7 @@ def _paths(dynamics: Dynamics, series: tuple[str, ...], standard: Array) -> tupl
     return values, (least.min(axis=0), most.max(axis=0))
 
 
-def _slowest_root(matrix: Array) -> Array:
+def _spectral_radius(matrix: Array) -> Array:
     """The spectral radius, from the size of a high power."""
 
     def square(i: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -126,7 +135,7 @@ def _slowest_root(matrix: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Replicas:
+class CovarianceSimulator:
     """The covariance of a statistic over many samples of the model."""
 
     source: ModelSource
@@ -136,16 +145,19 @@ class Replicas:
     seed: np.random.SeedSequence
 
     def covariance(self, row: Array, inputs: ModelInputs, count: int) -> tuple[np.ndarray, float]:
-        """For `count` statistics. Then how much of their start the samples keep."""
+        """The covariance of the `count` statistics at the parameter vector `row`.
+
+        It also returns the share of their start that the samples keep after burn-in.
+        """
         generator, samples = np.random.default_rng(self.seed), list[np.ndarray]()
-        while len(samples) < max(_FEWEST_SAMPLES, _SAMPLES_BY_STATISTIC * count):
+        while len(samples) < max(_FEWEST_SAMPLES, _SAMPLES_PER_STATISTIC * count):
             noise = Noise.draw(self.source, self.present, _SAMPLES_AT_ONCE, self.burn_in, generator)
             predicted = _by_sample(self.source, self.statistic, row, inputs, noise)
             status = Status(int(predicted.status))
             if status.failed:
                 raise SolveError(f"The statistics' covariance cannot be simulated. {status.advice}")
             samples += list(np.asarray(predicted.statistics))
-        return np.cov(samples, rowvar=False).reshape(count, count), float(predicted.memory)
+        return np.cov(samples, rowvar=False).reshape(count, count), float(predicted.persistence)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -27,21 +27,28 @@ class Label(NamedTuple):
 
 
 class Statistic(abc.ABC):
-    """Hashable, since it decides which code is compiled."""
+    """A vector measured on some series. It is hashable, since it decides what is compiled."""
 
     series: tuple[str, ...]
-    takes_weights = True  # and so missing values
+    takes_weights = True  # Missing values and a HAC covariance both need weights by period.
 
     @abc.abstractmethod
     def __call__(self, values: Array, present: Array, weights: Array) -> Array:
-        """From periods x series, which of those are not missing, and a weight for each period."""
+        """Measure a sample.
+
+        Args:
+            values: Periods x series.
+            present: Periods x series: which values are not missing.
+            weights: How much each period counts. The derivatives by these give the HAC covariance.
+        """
 
     @abc.abstractmethod
-    def labels(self, periods: int) -> tuple[Label, ...]: ...
+    def labels(self, periods: int) -> tuple[Label, ...]:
+        """The name of each number, for a sample of this length."""
 
     @property
     def degree(self) -> float:
-        """The highest power of the series whose mean it is known to need."""
+        """The highest power of the series that is known to need a finite mean."""
         return 1
 
     @property
@@ -50,24 +57,27 @@ class Statistic(abc.ABC):
 
     @property
     def ignores_means(self) -> bool:
+        """Whether adding a constant to a series leaves the statistic unchanged."""
         return False
 
 
 def lagged(values: Array, present: Array, lag: int) -> tuple[Array, Array]:
+    """The values `lag` periods earlier, and which of those exist and are not missing."""
     exists = (np.arange(len(values)) >= lag).reshape(-1, *[1] * (values.ndim - 1))
     return jnp.roll(values, lag, axis=0), jnp.roll(present, lag, axis=0) & exists
 
 
 @dataclass(frozen=True)
-class Listed(Statistic):
-    """Each moment uses the periods in which all that it names is there."""
+class ListedMoments(Statistic):
+    """The moments that a user listed. Each uses the periods in which all its terms are present."""
 
     series: tuple[str, ...]
     moments: tuple[Operation, ...]
     texts: tuple[str, ...]
 
     @classmethod
-    def parse(cls, texts: object, variables: tuple[str, ...]) -> "Listed":
+    def parse(cls, texts: object, variables: tuple[str, ...]) -> "ListedMoments":
+        """Read texts such as "var(Y)", in which these variables may appear."""
         texts = [texts] if isinstance(texts, str) else texts
         if not isinstance(texts, Sequence) or not texts:
             raise Error(f"moments must be a list like ['var(Y)', 'corr(Y, Y(-1))'], not {texts!r}.")
@@ -127,7 +137,10 @@ def _sample_moment(kind: str, paths: list[Array], shares: Array) -> Array:
 
 
 def second_moment(kind: str, covariance: Callable[[int, int], Array]) -> Array:
-    """From the covariances of its arguments: the first is 0, and the last -1."""
+    """A "var", "std", "cov" or "corr", given the covariances between the moment's arguments.
+
+    `covariance` takes two positions: 0 for the first argument, and -1 for the last.
+    """
     if kind == "corr":
         return covariance(0, -1) / jnp.sqrt(covariance(0, 0) * covariance(-1, -1))
     return jnp.sqrt(covariance(0, 0)) if kind == "std" else covariance(0, -1)
@@ -149,6 +162,7 @@ class UserStatistic(Statistic):
         return jnp.concatenate([part.ravel() for part in self._parts(values).values()])
 
     def labels(self, periods: int) -> tuple[Label, ...]:
+        """The names of the function's results. Tracing it here also checks that JAX can run it."""
         shapes: dict[str, tuple[int, ...]] = {}
 
         def look(values: Array) -> None:

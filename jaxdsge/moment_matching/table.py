@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class MomentTable:
-    """Get one from a fit's `moments`, or from `moments(params)` of what was fitted.
+    """The data's statistics beside the model's: a fit's `moments`, or `moments(params)`.
 
     Attributes:
         data, model: The statistics, by name.
@@ -36,7 +36,10 @@ class MomentTable:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """With the data's standard error, and the gap over its own at known parameters."""
+        """A row for each statistic: `data`, `model`, the data's standard error `se`, and `t`.
+
+        `t` is the gap over its own standard error, as if the parameters were known.
+        """
         return self._frame.copy()
 
     def plot(self) -> "Figure":

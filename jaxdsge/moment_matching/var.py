@@ -48,7 +48,7 @@ class VAR:
 
 @dataclass(frozen=True)
 class Autoregression(Statistic):
-    """It uses the periods in which every series is there, with all its lags."""
+    """The statistics of a `VAR`, on the periods in which all series and their lags are present."""
 
     series: tuple[str, ...]
     options: VAR
@@ -73,6 +73,7 @@ class Autoregression(Statistic):
         return jnp.concatenate([means[-count:]] * options.means + numbers)
 
     def labels(self, periods: int) -> tuple[Label, ...]:
+        """The means if they are matched, then the responses or else the slopes and the factor."""
         names, lags = self.series, range(1, self.options.lags + 1)
         means = [Label(f"mean({name})") for name in names] * self.options.means
         if self.options.responses is not None:
@@ -105,7 +106,11 @@ class Autoregression(Statistic):
 
 
 def _regression(covariance: Array, count: int) -> tuple[Array, Array]:
-    """The last `count` series on the others: slopes, and the residuals' factor. NaN if singular."""
+    """Regress the last `count` series on the others, given the covariance of them all.
+
+    It returns the slopes and the Cholesky factor of the residuals' covariance. Both are NaN if the
+    covariance is singular.
+    """
     sizes, regressors = jnp.diag(covariance), len(covariance) - count
     factor = semidefinite_cholesky(covariance, sizes)[0]
     regular = (jnp.diag(factor) ** 2 > _EXPLAINED * sizes).all()
@@ -116,7 +121,7 @@ def _regression(covariance: Array, count: int) -> tuple[Array, Array]:
 
 
 def _responses(slopes: Array, impact: Array, periods: int) -> Array:
-    """Periods x series x innovations."""
+    """The VAR's responses to its orthogonalised innovations: periods x series x innovations."""
     count = len(impact)
 
     def step(recent: Array, _: None) -> tuple[Array, Array]:

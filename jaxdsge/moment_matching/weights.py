@@ -15,15 +15,16 @@ from scipy import linalg
 from jaxdsge.errors import Error
 from jaxdsge.moment_matching.statistics import Statistic
 
-_SINGULAR = 1e-11  # an eigenvalue of a correlation matrix
+_SINGULAR = 1e-11  # A correlation matrix with a smaller eigenvalue is singular.
 _MOST_NAMED = 8
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def measure(statistic: Statistic, values: Array) -> tuple[Array, Array]:
-    """The statistics, and periods x statistics whose sum is their error, to first order.
+    """The statistics of a sample, and their influence terms, periods x statistics.
 
-    That is their slope in each period's weight: the delta method, for any smooth statistic.
+    To first order, the terms sum to the statistics' sampling error. They are the slopes in each
+    period's weight: the delta method, for any smooth statistic.
     """
     present = ~jnp.isnan(values)
     numbers, slopes = jax.vjp(
@@ -35,7 +36,8 @@ def measure(statistic: Statistic, values: Array) -> tuple[Array, Array]:
 def redundancy(statistic: Statistic, values: np.ndarray) -> tuple[np.ndarray, int]:
     """Which statistics follow from each other in any stationary series, and how many are free.
 
-    A sample's two ends hide that from its covariance, so here they are joined in a circle.
+    An example is var(Y - Y(-1)) beside var(Y) and cov(Y, Y(-1)). In a sample such an identity fails
+    slightly, because of the first and last periods. So here the ends are joined in a circle.
     """
     whole = np.column_stack(
         [np.resize(column[~np.isnan(column)], len(column)) for column in values.T]
@@ -50,6 +52,7 @@ def redundancy(statistic: Statistic, values: np.ndarray) -> tuple[np.ndarray, in
 
 @functools.partial(jax.jit, static_argnums=0)
 def _slopes_in_a_circle(statistic: Statistic, values: Array) -> Array:
+    """The statistics' Jacobian by all the values, where lags wrap around to the sample's end."""
     rows = np.arange(-statistic.longest_lag, len(values))
 
     def measured(flat: Array) -> Array:
@@ -88,7 +91,7 @@ def dependent(covariance: np.ndarray) -> np.ndarray:
 
 
 def inverse_root(covariance: np.ndarray) -> np.ndarray:
-    """R, such that R'R is the inverse."""
+    """A lower triangular R, such that R'R is the inverse of the covariance."""
     return linalg.solve_triangular(
         np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True
     )
@@ -99,7 +102,8 @@ def root_of_weights(
 ) -> np.ndarray:
     """A triangular R, such that R'R is the weighting matrix."""
     if not isinstance(weighting, str):
-        # Its scale moves no estimate. This one makes the optimisers' tolerances mean the same.
+        # The scale of a given matrix moves no estimate. It is set so that the weighted squared gaps
+        # have the mean that other weights give them, and the optimisers' tolerances still apply.
         return np.linalg.cholesky(weighting).T * np.sqrt(
             len(names) / np.sum(weighting * covariance)
         )
@@ -115,6 +119,7 @@ def root_of_weights(
 
 
 def checked_weighting(weighting: Any, names: Sequence[str]) -> Any:
+    """The user's weighting: "two-step", "diagonal", or a positive definite matrix."""
     if isinstance(weighting, str):
         if weighting not in ("two-step", "diagonal"):
             raise Error(f"weighting must be 'two-step', 'diagonal' or a matrix, not {weighting!r}.")
@@ -126,7 +131,7 @@ def checked_weighting(weighting: Any, names: Sequence[str]) -> Any:
 
 
 def checked_matrix(what: str, given: Any, names: Sequence[str]) -> np.ndarray:
-    """Symmetric and positive semidefinite, with a row for each name."""
+    """The user's matrix, checked to be symmetric and positive semidefinite, in `names`' order."""
     count = len(names)
     if isinstance(given, pd.DataFrame) and not pd.api.types.is_numeric_dtype(given.index):
         if not sorted(map(str, given.index)) == sorted(map(str, given.columns)) == sorted(names):
@@ -149,6 +154,7 @@ def checked_matrix(what: str, given: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def listed(names: Sequence[str], chosen: np.ndarray | None = None) -> str:
+    """The names, or only the `chosen` ones, quoted for a message. A long list is cut short."""
     quoted = [f"'{name}'" for i, name in enumerate(names) if chosen is None or chosen[i]]
     rest = f" and {len(quoted) - _MOST_NAMED} more" * (len(quoted) > _MOST_NAMED)
     return ", ".join(quoted[:_MOST_NAMED]) + rest

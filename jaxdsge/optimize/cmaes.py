@@ -54,18 +54,19 @@ class CMAES(Optimizer):
         start: np.ndarray,
         generator: np.random.Generator,
     ) -> SearchResult:
+        """Run the strategy from one start, on a scale without bounds where 1 is a big change."""
         support, origin, count = box.support, box.support.points(start), len(start)
-        is_rough = density.criterion.is_random
+        is_random = density.criterion.is_random
         options = {
             "popsize": self.population,
             "maxiter": self.max_iterations,
-            "tolfun": self.tolerance or (0.02 if is_rough else 1e-8),
+            "tolfun": self.tolerance or (0.02 if is_random else 1e-8),
             "randn": lambda *shape: generator.standard_normal(shape),
             "seed": np.nan,  # which leaves NumPy's global generator alone
             "verbose": -9,
             "signals_filename": "",
         }
-        if is_rough:
+        if is_random:
             options["tolx"] = 1e-3  # Finer steps would only chase the noise.
         # The package needs two dimensions, so one parameter gets an idle companion.
         strategy = _cma().CMAEvolutionStrategy(np.zeros(max(count, 2)), self.step, options)
@@ -92,7 +93,7 @@ class CMAES(Optimizer):
         # Under noise the best vector seen is a lucky one, and the mean is the better estimate.
         ends = np.vstack([values([strategy.mean, strategy.best.x]), start])
         log_densities = density.batch(ends).value
-        best = 0 if np.isfinite(log_densities[0]) and is_rough else int(log_densities.argmax())
+        best = 0 if np.isfinite(log_densities[0]) and is_random else int(log_densities.argmax())
         finished, flat = "maxiter" not in strategy.stop(), not highest > lowest
         return SearchResult(ends[best], log_densities[best], strategy.countevals, finished, flat)
 

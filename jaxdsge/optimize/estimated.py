@@ -18,7 +18,7 @@ _INSIDE = 1e-3  # how far a start on a bound moves in, as a share of its size
 
 
 def prior_names(model: Model) -> tuple[str, ...]:
-    """Those of a posterior."""
+    """The names of the parameters of a posterior. Each must have a proper prior."""
     if not model.estimated:
         raise ModelError("No parameter has a prior, so there is nothing to estimate.")
     improper = [name for name, prior in model.priors.items() if np.isnan(prior.mean)]
@@ -59,6 +59,11 @@ def unbounded_priors(model: Model, values: Mapping[str, float], near: float) -> 
 def chosen_names(
     likelihood: AbstractLikelihood, parameters: Sequence[str] | None
 ) -> tuple[str, ...]:
+    """The checked, canonical names of the parameters to estimate.
+
+    By default they are those that the model marks for estimation, or else all those of a user's
+    state space.
+    """
     model = likelihood.model
     if parameters is None:
         parameters = model.estimated or (() if likelihood.solver else tuple(model.params))
@@ -81,6 +86,11 @@ def chosen_names(
 def box_and_start(
     likelihood: AbstractLikelihood, names: tuple[str, ...], bounds: Any, start: Params | None
 ) -> tuple[ParameterBounds, np.ndarray]:
+    """The bounds and sizes of the named parameters, and a start strictly inside the bounds.
+
+    A parameter's size is its prior's standard deviation, if that is finite. Otherwise it follows
+    from the start and the bounds. `bounds` and `start` are the user's, and are checked here.
+    """
     model = likelihood.model
     if not isinstance(bounds, Mapping | None):
         raise Error(f"bounds must look like {{'rho': (0, 1)}}, not {bounds!r}.")
@@ -125,7 +135,11 @@ def other_starts(
     key: Key,
     count: int,
 ) -> np.ndarray:
-    """The file's initial values or the priors' means; then draws from them, or near `first`."""
+    """`count` further starts inside the box, one in each row.
+
+    The first has the file's initial values or the priors' means. Then random points near `first`
+    alternate with draws from the file's initial distributions or the priors.
+    """
     generator = as_generator(key)
     near = box.support.values(
         box.support.points(first) + 0.5 * box.units * generator.standard_normal((count, len(names)))
@@ -140,6 +154,7 @@ def other_starts(
 
 
 def _ends(model: Model, name: str, bounds: Mapping[str, Any]) -> tuple[float, float]:
+    """A parameter's bounds: the user's or its prior's, within a stderr's or correlation's range."""
     natural = -math.inf, math.inf
     if name.startswith(symbols.stderr_name("")):
         natural = 0.0, math.inf

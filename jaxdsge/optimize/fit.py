@@ -123,19 +123,21 @@ class Fit(Exports):
             rows = rows[box.holds(rows) | (rows[:, i] == mode.values[i])]
             evaluate = self._density.gradients if self._is_smooth else self._density.batch
             lines[name] = pd.Series(evaluate(rows).value - self.value, rows[:, i])
-        return fitting.peaks(lines, self.params, f"{self._what}, less its value at the estimate")
+        return fitting.peaks(
+            lines, self.params, f"{self._objective_name}, less its value at the estimate"
+        )
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.6g}".format, na_rep="")
         agreeing = np.sum(self.starts["value"] > self.value - 1e-3)
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         return (
-            f"{table}\n\n{verdict}: {self._what} {self.value:.4f}, reached from "
+            f"{table}\n\n{verdict}: {self._objective_name} {self.value:.4f}, reached from "
             f"{max(agreeing, 1)} of {len(self.starts)} start(s)."
         )
 
     @property
-    def _what(self) -> str:
+    def _objective_name(self) -> str:
         if self._is_quasi:
             return f"log posterior under a {QUASI}" if self.is_mode else f"log {QUASI}"
         return "log posterior" if self.is_mode else "log-likelihood"
@@ -150,17 +152,19 @@ class Fit(Exports):
 
     @property
     def _kinds(self) -> tuple[str, ...]:
+        """The kinds of covariance that this fit has. The first is the default."""
         return _KINDS[1:2] if self.is_mode else _KINDS
 
     @property
     def _shown_kinds(self) -> tuple[str, ...]:
+        """The kinds whose standard errors the summary shows."""
         return self._kinds
 
     def _covariance(self, kind: str) -> np.ndarray:
         hessian = self._mode.curvature
         if hessian is None or not self.converged:
             return np.full((len(self.params),) * 2, np.nan)
-        known = ~self._mode.on_bound & ~hessian.parts[:, ~hessian.firm].any(axis=1)
+        known = ~self._mode.on_bound & ~hessian.involves[:, ~hessian.determined].any(axis=1)
         return np.where(known & known[:, None], hessian.covariance(kind), np.nan)
 
     def _for_matlab(self) -> dict:
@@ -178,10 +182,15 @@ class Fit(Exports):
         return tuple(name for name, is_chosen in zip(self.params, chosen, strict=True) if is_chosen)
 
     def _directions(self, chosen: np.ndarray) -> tuple[tuple[str, ...], ...]:
+        """The names of the parameters that move together along the chosen axes of the Hessian."""
         assert self._mode.curvature is not None
         return tuple(map(self._named, self._mode.curvature.groups(chosen)))
 
     def warn_if_doubtful(self) -> None:
+        """Warn if the search did not converge, ended on a bound or found flat directions.
+
+        The likelihood then adds its own warnings about the estimate.
+        """
         hessian = self._mode.curvature
         if not self.converged:
             reason = "The search stalled. Start again from this fit, or try jd.CMAES()."
@@ -189,7 +198,7 @@ class Fit(Exports):
                 reason = " ".join(self._poles)
             elif self._best_search.flat:
                 reason = (
-                    f"The {self._what} had the same value wherever the search looked. "
+                    f"The {self._objective_name} had the same value wherever the search looked. "
                     "Start elsewhere or raise step, and check that these parameters matter."
                 )
             elif hessian is None and self._is_smooth and not self._mode.on_bound.all():
@@ -198,9 +207,13 @@ class Fit(Exports):
                 reason = (
                     "The search reached its limit. Raise max_iterations, or start from this fit."
                 )
-            elif hessian is not None and not (hessian.firm | hessian.flat).all():
-                rising = "; ".join(map(", ".join, self._directions(~hessian.firm & ~hessian.flat)))
-                reason = f"The {self._what} curves upwards along {rising}. Try other starts."
+            elif hessian is not None and not (hessian.determined | hessian.flat).all():
+                rising = "; ".join(
+                    map(", ".join, self._directions(~hessian.determined & ~hessian.flat))
+                )
+                reason = (
+                    f"The {self._objective_name} curves upwards along {rising}. Try other starts."
+                )
             warn(f"NOT CONVERGED, so there are no standard errors. {reason}", ConvergenceWarning)
         if self.on_bound:
             warn(
@@ -214,7 +227,8 @@ class Fit(Exports):
 
     def _warn_about_flatness(self) -> None:
         if self.flat:
+            groups = "; and along ".join(map(", ".join, self.flat))
             warn(
-                f"The {self._what} is flat along {'; and along '.join(map(', '.join, self.flat))}. "
+                f"The {self._objective_name} is flat along {groups}. "
                 "These are not identified: other values fit as well. They get no standard error."
             )

@@ -14,15 +14,18 @@ from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.optimizer import Optimizer, ParameterBounds, SearchResult
 
 _MEMORY = 50
-_ENOUGH_RISE, _ENOUGH_BEND = 1e-4, 0.9  # Wolfe's conditions
+_SUFFICIENT_RISE, _SUFFICIENT_CURVATURE = 1e-4, 0.9  # Wolfe's conditions
 _MOST_TRIALS, _LONGEST_STEP = 25, 3.0
 _PROBES = 10.0 ** -np.arange(1, 7)  # in units of each parameter's size
 _MOST_RESTARTS = 30
-# How far to keep from a cliff while sliding along it, and how many times that far to look for it.
-_WIDEST_MARGIN, _NARROWEST_MARGIN, _SIGHT, _BISECTIONS = 0.05, 1e-4, 30, 9
+# A search slides along the edge of a region with no solution at a margin, which narrows as it goes.
+# The edge is located by bisection, within a radius of this many margins.
+_WIDEST_MARGIN, _NARROWEST_MARGIN, _SEARCH_RADIUS, _BISECTIONS = 0.05, 1e-4, 30, 9
 
 
 class _Iterate(NamedTuple):
+    """A point on the parameters' own scale, with the log density and its gradient there."""
+
     values: np.ndarray
     log_density: float
     gradient: np.ndarray
@@ -58,6 +61,7 @@ class LBFGS(Optimizer):
     def run(
         self, density: LogDensity, box: ParameterBounds, starts: np.ndarray, key: Key
     ) -> list[SearchResult]:
+        """Advance all searches together, with one batch of gradients for each round."""
         searches = [self._search(box, start) for start in starts]
         wanted = {i: next(search) for i, search in enumerate(searches)}
         results: dict[int, SearchResult] = {}
@@ -78,6 +82,10 @@ class LBFGS(Optimizer):
         return [results[i] for i in range(len(starts))]
 
     def _search(self, box: ParameterBounds, start: np.ndarray) -> _Search:
+        """Climb, and restart after sliding along an edge or probing beside the bounds.
+
+        It returns the last iterate, and whether the search ended before its limits.
+        """
         best = iterate = yield start
         left, margin = self.max_iterations, _WIDEST_MARGIN
         for _ in range(_MOST_RESTARTS):
@@ -88,7 +96,7 @@ class LBFGS(Optimizer):
                 return best, False
             if blocked is not None and margin > _NARROWEST_MARGIN:
                 margin *= 1.0 if gain > 0.1 else 0.1
-                iterate, normal = yield from _cliff(box, iterate, blocked, margin)
+                iterate, normal = yield from _edge_normal(box, iterate, blocked, margin)
                 iterate, left, _ = yield from self._climb(box, iterate, left, normal)
                 continue
             iterate = yield from _probe(box, best)
@@ -96,21 +104,22 @@ class LBFGS(Optimizer):
                 return iterate, True
         return best, False
 
-    def _has_arrived(self, iterate: _Iterate) -> bool:
+    def _is_high_enough(self, iterate: _Iterate) -> bool:
         return False
 
     def _climb(
         self, box: ParameterBounds, iterate: _Iterate, left: int, normal: np.ndarray | None
     ) -> _Search:
-        """Where it ends, the iterations left, and the direction in which a cliff stopped it.
+        """Take L-BFGS steps, for at most `left` iterations, until they stall or meet an edge.
 
-        With a `normal`, it moves only at right angles to that.
+        It returns the last iterate, the iterations left, and the direction in which an edge blocked
+        it, if any. With a `normal`, it moves only at right angles to that.
         """
         import optax  # Here, because it is slow to import.
 
         support, units = box.support, box.units
-        memory, stalls, falls = optax.scale_by_lbfgs(_MEMORY).init(iterate.values), 0, 0
-        while left > 0 and stalls < 2 and not self._has_arrived(iterate):
+        memory, stalls, edge_hits = optax.scale_by_lbfgs(_MEMORY).init(iterate.values), 0, 0
+        while left > 0 and stalls < 2 and not self._is_high_enough(iterate):
             point = support.points(iterate.values)
             gradient = iterate.gradient * support.slopes(point) * units
             if normal is not None:
@@ -121,9 +130,9 @@ class LBFGS(Optimizer):
                 direction -= normal * (normal @ direction)
             if not direction @ gradient > 0:
                 break
-            higher, fell = yield from _line_search(box, iterate, point, direction)
-            falls = falls + 1 if fell else 0
-            if fell and (higher is iterate or falls >= 3):
+            higher, hit_edge = yield from _line_search(box, iterate, point, direction)
+            edge_hits = edge_hits + 1 if hit_edge else 0
+            if hit_edge and (higher is iterate or edge_hits >= 3):
                 return higher, left - 1, direction / np.linalg.norm(direction)
             if higher is iterate:
                 break
@@ -135,14 +144,14 @@ class LBFGS(Optimizer):
 
 @dataclass(frozen=True)
 class RoughLBFGS(LBFGS):
-    """For a first look from many starts. It neither slides along an edge nor probes at a bound."""
+    """A cheap climb for many starts, which neither slides along an edge nor probes at a bound."""
 
     _: KW_ONLY
     max_iterations: int = 300
     tolerance: float = 1e-3
     high_enough: float = np.inf  # a log density at which it stops
 
-    def _has_arrived(self, iterate: _Iterate) -> bool:
+    def _is_high_enough(self, iterate: _Iterate) -> bool:
         return iterate.log_density >= self.high_enough
 
     def _search(self, box: ParameterBounds, start: np.ndarray) -> _Search:
@@ -167,26 +176,29 @@ def _line_search(
     reach = np.where(box.unbounded, np.maximum(np.abs(point) / box.units, 1.0), 1.0)
     longest = _LONGEST_STEP / np.abs(direction / reach).max()
     best, low, high, length = start, 0.0, np.inf, min(1.0, longest)
-    fell = False
+    hit_edge = False
     for _ in range(_MOST_TRIALS):
         iterate = yield support.values(point + length * step)
-        if not iterate.log_density > start.log_density + _ENOUGH_RISE * length * rise:
-            high, fell = length, np.isinf(iterate.log_density)
+        if not iterate.log_density > start.log_density + _SUFFICIENT_RISE * length * rise:
+            high, hit_edge = length, np.isinf(iterate.log_density)
         else:
             best, low = iterate, length
-            bend = iterate.gradient * support.slopes(point + length * step) @ step
-            if bend < _ENOUGH_BEND * rise or length >= longest:
+            end_slope = iterate.gradient * support.slopes(point + length * step) @ step
+            if end_slope < _SUFFICIENT_CURVATURE * rise or length >= longest:
                 return best, False
         length = (
             min(2 * length, longest) if np.isinf(high) else low + (high - low) / (2 if low else 4)
         )
-        # What is left to gain is rounding; or a cliff is near, and to hug it would not help.
+        # Stop if only rounding is left to gain, or if the bracket is narrow. It then may end at an
+        # edge, and to come closer to that would not help.
         if length * rise < 1e-12 or high - low < 0.3 * low:
             break
-    return best, fell
+    return best, hit_edge
 
 
-def _cliff(box: ParameterBounds, iterate: _Iterate, blocked: np.ndarray, margin: float) -> _Search:
+def _edge_normal(
+    box: ParameterBounds, iterate: _Iterate, blocked: np.ndarray, margin: float
+) -> _Search:
     """Step back from a region with no solution, and find which way its edge faces from there.
 
     A flat edge at distance t along an axis has a normal with 1 / t in that entry.
@@ -197,7 +209,8 @@ def _cliff(box: ParameterBounds, iterate: _Iterate, blocked: np.ndarray, margin:
         iterate, point = inner, point - margin * blocked * box.units
     normal = np.zeros(len(point))
     for i, side in itertools.product(range(len(point)), (1, -1)):
-        axis, near, far = side * np.eye(len(point))[i] * box.units, margin / 100, _SIGHT * margin
+        axis = side * np.eye(len(point))[i] * box.units
+        near, far = margin / 100, _SEARCH_RADIUS * margin
         if np.isinf((yield support.values(point + far * axis)).log_density):
             for _ in range(_BISECTIONS):
                 middle = np.sqrt(near * far)

@@ -32,7 +32,7 @@ from jaxdsge.status import Status
 
 
 class Gradients(NamedTuple):
-    """Arrays with a row for each point."""
+    """The log density and its gradient at several points, as arrays with a row for each."""
 
     value: Any  # -inf also where the gradient is not finite
     status: Any
@@ -57,7 +57,7 @@ class ParameterPrior:
         return sum((prior.log_density(value) for prior, value in pairs if prior), jnp.zeros(()))
 
     def draw(self, key: Key, count: int) -> np.ndarray:
-        """From the marginals. These are not rescaled for bounds, so a draw may lie beyond one."""
+        """Draws from the marginals before any truncation, so a draw may lie beyond a bound."""
         generator = as_generator(key)
         return np.column_stack([_unbounded(p).sample(generator, count) for p in self.marginals])
 
@@ -103,7 +103,7 @@ class LogDensity:
     def of(
         cls, likelihood: AbstractLikelihood, names: tuple[str, ...], with_prior: bool, key: Key
     ) -> "LogDensity":
-        """On the parameters' own scale, and with the random numbers of `key` at every point."""
+        """The density on the parameters' own scale, with `key`'s random numbers at every point."""
         model, criterion = likelihood.model, likelihood.criterion
         joint = model.joint_priors if with_prior else ()
         return cls(
@@ -130,7 +130,10 @@ class LogDensity:
         return _evaluation(self, point, key)[:2]
 
     def batch(self, points: Any, keys: Any = None) -> Evaluation:
-        """At each row. A noisy density needs the data of a key for each, or of one to split."""
+        """Evaluate each row of `points`.
+
+        A noisy density needs `keys`: the data of a key for each row, or of one key to split.
+        """
         if self.is_noisy and np.ndim(keys) == 1:
             keys = split(keys, len(points))
         rows = (points, keys) if self.is_noisy else (points,)
@@ -139,6 +142,7 @@ class LogDensity:
         return self._runner(_evaluation)(*rows)
 
     def gradients(self, points: Any) -> Gradients:
+        """The value and gradient at each row: exact, unless there are `difference_steps`."""
         if self.difference_steps is not None:
             return _by_differences(self, points, self.difference_steps)
         if self.criterion.is_random:
@@ -148,7 +152,7 @@ class LogDensity:
         return Gradients(value, evaluation.status, gradient, contributions)
 
     def details(self, point: np.ndarray, key: Any = None) -> Evaluation:
-        """All that the criterion says of one point, by whichever code is compiled already."""
+        """The whole `Evaluation` at one point, by whichever code is compiled already."""
         if any(function is _gradient for function, _ in self._runners):
             found = self._runner(_gradient)(point[None]).evaluation
         else:
@@ -156,6 +160,7 @@ class LogDensity:
         return jax.tree.map(lambda rows: rows[0], found)
 
     def params(self, point: np.ndarray) -> dict[str, float]:
+        """The parameters' values at a point, by name."""
         return dict(zip(self.prior.names, self.support.values(point).tolist(), strict=True))
 
     def without_bounds(self) -> "LogDensity":
@@ -181,12 +186,14 @@ def _theta_and_rest(density: LogDensity, point: Array) -> tuple[Array, Array]:
     values = density.support.values(point)
     log_prior = jnp.where(density.with_prior, density.prior.log_density(values), 0.0)
     rest = log_prior + density.support.log_jacobian(point)
-    # NaN fails at once, where a wild value could keep the whole batch iterating.
+    # Outside the prior, theta is made NaN. That fails at once, whereas a wild value could keep the
+    # solver iterating, and the whole batch waiting.
     poison = jnp.where(jnp.isfinite(rest), 0.0, jnp.nan)
     return placed(values, density.positions, density.base) + poison, rest
 
 
 def _completed(evaluation: Evaluation, rest: Array) -> Evaluation:
+    """The criterion's evaluation, with the log prior and the log Jacobian, `rest`, added."""
     value = evaluation.value + rest
     return evaluation._replace(
         value=jnp.where(value < jnp.inf, value, -jnp.inf),
@@ -209,7 +216,7 @@ def _gradient(density: LogDensity, point: Array) -> Gradient:
 
 
 def _by_differences(density: LogDensity, points: np.ndarray, steps: np.ndarray) -> Gradients:
-    """Beside values with no solution, a difference is taken on the other side alone."""
+    """Central differences. Beside values with no solution, they are one-sided."""
     value, status, *_ = density.batch(points)
     gradient, solved = np.zeros_like(points), np.isfinite(value)
     if solved.any():

@@ -1,4 +1,4 @@
-"""What every optimiser is, where it may go, and what it returns."""
+"""The interface of optimisers, the bounds within which they search, and what they return."""
 
 import abc
 from typing import Any, NamedTuple
@@ -11,17 +11,20 @@ from jaxdsge.optimize.log_density import LogDensity
 
 
 class ParameterBounds(NamedTuple):
+    """The open box in which a search stays, and the scale of each parameter."""
+
     lower: np.ndarray
     upper: np.ndarray
     sizes: np.ndarray  # how large a big change in each parameter is
 
     @property
     def support(self) -> Support:
+        """The change of variables from a scale without bounds into the box."""
         return Support.of(np.column_stack([self.lower, self.upper]))
 
     @property
     def units(self) -> np.ndarray:
-        """The same on the scale of `support`."""
+        """How large a big change in each parameter is, on the scale without bounds."""
         return np.where(self.unbounded, self.sizes, 1.0)
 
     @property
@@ -29,6 +32,7 @@ class ParameterBounds(NamedTuple):
         return np.isinf(self.lower) & np.isinf(self.upper)
 
     def holds(self, values: np.ndarray) -> Any:
+        """For each row of values, whether it lies strictly inside the box."""
         return ((self.lower < values) & (values < self.upper)).all(axis=-1)
 
 
@@ -38,12 +42,12 @@ class SearchResult(NamedTuple):
     values: np.ndarray
     log_density: float
     evaluations: int
-    finished: bool  # by its own rule, and not by its limit
+    finished: bool  # The search stopped by its own rule, and not at its limit on iterations.
     flat: bool = False  # The density had one value wherever the search looked.
 
 
 class Optimizer(abc.ABC):
-    """A frozen dataclass of options."""
+    """A method of maximising a `LogDensity`. A subclass is a frozen dataclass of options."""
 
     uses_gradients = False
 

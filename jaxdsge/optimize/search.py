@@ -8,19 +8,23 @@ from jaxdsge.backend.keys import split
 from jaxdsge.optimize.curvature import Curvature, curvature
 from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.optimizer import Optimizer, ParameterBounds, SearchResult
-from jaxdsge.optimize.starts import Starts, solvable
+from jaxdsge.optimize.starts import Starts, draw_finite
 
 _CANDIDATES_PER_START = 8
-_NEAR_A_BOUND, _NO_LOSS = 1e-2, 1e-4  # in units of a parameter's size, and of log density
+_NEAR_A_BOUND = 1e-2  # in units of a parameter's size
+_NO_LOSS = 1e-4  # a negligible difference in log density
 _MOST_HESSIANS, _NEWTON_STEPS = 6, 4
-_ALONG_THE_WAY, _DIP = np.array([0.05, 0.2, 0.4, 0.6, 0.8]), 0.05  # the second in log density
+# Two modes are separate if the log density dips by this much at one of these places between them.
+_DIP, _SHARES_OF_THE_WAY = 0.05, np.array([0.05, 0.2, 0.4, 0.6, 0.8])
 
 
 class Mode(NamedTuple):
+    """The end of a search, with the bounds that bind there and the Hessian."""
+
     values: np.ndarray
     log_density: float
-    on_bound: np.ndarray
-    curvature: Curvature | None
+    on_bound: np.ndarray  # by parameter
+    curvature: Curvature | None  # None where no Hessian could be measured
     converged: bool
 
 
@@ -45,7 +49,7 @@ def search(
         chosen = chosen[np.isfinite(evaluate(chosen).value)]
     if wanted := count - len(chosen):
         at_once = _CANDIDATES_PER_START * count
-        drawn = solvable(for_starts, density, starts.draw, wanted, at_once, by_gradients=exact)
+        drawn = draw_finite(for_starts, density, starts.draw, wanted, at_once, by_gradients=exact)
         if not len(chosen):
             drawn.require_any()
         best = np.argsort(-drawn.log_density)[: -(-wanted // 2)]
@@ -58,12 +62,12 @@ def highest(ends: list[SearchResult]) -> SearchResult:
     return max(ends, key=lambda end: end.log_density)
 
 
-def is_apart(density: LogDensity, end: SearchResult | Mode, higher: list[Mode]) -> bool:
+def is_separate_mode(density: LogDensity, end: SearchResult | Mode, higher: list[Mode]) -> bool:
     """Whether the density dips on the way from where a search ended to each higher mode."""
     if not higher:
         return True
     others = np.array([mode.values for mode in higher])
-    between = end.values + _ALONG_THE_WAY[:, None, None] * (others - end.values)
+    between = end.values + _SHARES_OF_THE_WAY[:, None, None] * (others - end.values)
     lowest = density.batch(np.concatenate(between)).value.reshape(-1, len(higher)).min(axis=0)
     return bool((lowest < end.log_density - _DIP).all())
 
@@ -98,25 +102,24 @@ def polished(
         if log_density - before < tolerance:
             break
     assert hessian is not None
-    level = np.abs(gradient @ hessian.axes[:, hessian.flat]).max(initial=0.0) < 1e-2
-    top = (
-        gradient @ hessian.newton_step(gradient) < _NO_LOSS and (hessian.firm | hessian.flat).all()
+    is_level = np.abs(gradient @ hessian.axes[:, hessian.flat]).max(initial=0.0) < 1e-2
+    is_peak = (
+        gradient @ hessian.newton_step(gradient) < _NO_LOSS
+        and (hessian.determined | hessian.flat).all()
     )
-    return Mode(values, log_density, on_bound, hessian, bool(level and top))
+    return Mode(values, log_density, on_bound, hessian, bool(is_level and is_peak))
 
 
 def _on_bound(
     density: LogDensity, box: ParameterBounds, values: np.ndarray, log_density: float
 ) -> np.ndarray:
-    """Near a bound, with nothing lost by going nearly all the way there."""
+    """Which parameters are on a bound: near it, and with nothing lost by moving nearer still."""
     nearer = np.where(values - box.lower < box.upper - values, box.lower, box.upper)
-    near, is_rough = (
-        np.abs(nearer - values) < _NEAR_A_BOUND * box.sizes,
-        density.criterion.is_random,
-    )
+    near = np.abs(nearer - values) < _NEAR_A_BOUND * box.sizes
+    is_random = density.criterion.is_random
     if near.any():
         trials = values + 0.99 * np.diag(np.where(near, nearer - values, 0.0))[near]
-        heights = (density.batch if is_rough else density.gradients)(trials).value
+        heights = (density.batch if is_random else density.gradients)(trials).value
         touching = (np.abs(nearer - values) <= 1e-13 * np.abs(nearer))[near]
-        near[near] = touching | (heights > log_density - (0.1 if is_rough else _NO_LOSS))
+        near[near] = touching | (heights > log_density - (0.1 if is_random else _NO_LOSS))
     return near

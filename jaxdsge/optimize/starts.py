@@ -15,14 +15,14 @@ _MOST_ROUNDS = 20
 
 
 class Starts(NamedTuple):
-    """All points are on the scale of the density that they are for.
+    """Where to begin. All points are on the scale of the density that they are for.
 
     Attributes:
-        given: Rows that a search tries in any case.
-        draw: From a key and a count, that many further rows.
-        normal: A guess at the distribution, from a fit that the user gave.
-        is_measured: Whether that guess has the fit's own covariance throughout.
-        modes: Those of a density so like this one that a search need start nowhere else.
+        given: Points, one in each row, that a search tries before any draws.
+        draw: A function from a key and a count to that many random points.
+        normal: A normal approximation to the density, from a fit that the user gave.
+        is_measured: Whether all of that covariance is the fit's own, with no part guessed.
+        modes: The modes of a density so like this one that a search need start nowhere else.
     """
 
     given: np.ndarray
@@ -32,14 +32,15 @@ class Starts(NamedTuple):
     modes: np.ndarray | None = None
 
 
-class Solvable(NamedTuple):
+class FiniteDraws(NamedTuple):
     """Points at which the density is finite, in the order in which they were drawn."""
 
     points: np.ndarray
     log_density: np.ndarray
-    failures: np.ndarray  # the status of each draw that had none
+    failures: np.ndarray  # the status of each draw whose density was not finite
 
     def require_any(self) -> None:
+        """Raise an error that lists the causes, if no draw had a finite density."""
         if not len(self.points):
             raise SolveError(
                 f"None of {len(self.failures):,} starting draws has a finite value. Change the "
@@ -47,7 +48,7 @@ class Solvable(NamedTuple):
             )
 
 
-def solvable(
+def draw_finite(
     key: Any,
     density: LogDensity,
     draw: Callable[[Any, int], np.ndarray],
@@ -56,10 +57,11 @@ def solvable(
     *,
     by_gradients: bool = False,
     rounds: int = _MOST_ROUNDS,
-) -> Solvable:
-    """Draw `at_once` points until `wanted` have a density, or the rounds are over.
+) -> FiniteDraws:
+    """Draw `at_once` points at a time, until `wanted` have a finite density or `rounds` are over.
 
-    With `by_gradients` the gradient must be finite too, and only its code is compiled.
+    With `by_gradients` the gradient must be finite too. The points then go through the compiled
+    gradient, which saves compiling the value alone.
     """
     tried: list[tuple[np.ndarray, ...]] = []
     for round_key in split(key, rounds):
@@ -71,15 +73,16 @@ def solvable(
             break
     points, values, statuses = map(np.concatenate, zip(*tried, strict=True))
     finite = np.isfinite(values)
-    return Solvable(points[finite], values[finite], statuses[~finite])
+    return FiniteDraws(points[finite], values[finite], statuses[~finite])
 
 
 def reasons(failures: np.ndarray) -> str:
-    """A line for each of these statuses, with its count."""
+    """A line for each distinct status code among the failures, with its count and its cause."""
     codes, counts = np.unique(failures, return_counts=True)
     return "\n".join(f"  {n:,}: {reason(code)}" for code, n in zip(codes, counts, strict=True))
 
 
 def reason(code: int) -> str:
+    """Why a point with this status code could not be used."""
     status = Status(code)
     return status.advice if status.failed else "The value or its gradient is not finite."

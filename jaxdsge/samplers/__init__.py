@@ -1,1 +1,1 @@
-"""From a log density to draws. Each sampler sees only a `Target`."""
+"""From a log density to draws. Each sampler sees only a `LogDensity`."""

@@ -17,12 +17,17 @@ class BrooksGelman(NamedTuple):
 
 
 def in_segments(draws: np.ndarray, count: int = 4) -> np.ndarray:
-    """Each chain cut into consecutive pieces, for what needs several to compare."""
+    """Cut each chain into `count` consecutive pieces, and return those as chains."""
     length = draws.shape[1] // count
     return draws[:, : count * length].reshape(len(draws) * count, length, *draws.shape[2:])
 
 
 def brooks_gelman(draws: np.ndarray) -> BrooksGelman:
+    """The multivariate potential scale reduction factor. A lone chain is split in two.
+
+    For m chains of n draws, R = (n - 1) / n + (m + 1) / m times the largest eigenvalue of W^-1 B,
+    where B is the covariance of the chains' means.
+    """
     draws = in_segments(draws, 2) if len(draws) == 1 else draws
     chains, length, _ = draws.shape
     means = draws.mean(axis=1)
@@ -46,7 +51,10 @@ class Mixing(NamedTuple):
 
 
 def mixing(draws: np.ndarray) -> Mixing:
-    """In NumPy: a run is judged at many lengths, and compiled code would be built for each."""
+    """R-hat and the effective sample sizes of each parameter.
+
+    This is NumPy, since a run is judged at many lengths and JAX would compile for each.
+    """
     rows = []
     for column in np.moveaxis(draws, 2, 0):
         half = column.shape[1] // 2
@@ -64,7 +72,7 @@ def split_r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def effective_size(series: np.ndarray) -> float:
-    """Of the mean of chains x draws."""
+    """The effective sample size of the mean of one series, chains x draws."""
     return _effective_size(in_segments(series, 2))
 
 
@@ -82,7 +90,7 @@ def _r_hat(chains: np.ndarray) -> np.ndarray:
 
 
 def _effective_size(chains: np.ndarray) -> float:
-    """By Geyer's (1992) initial monotone sequence of the autocorrelations, summed in pairs."""
+    """The effective sample size, by Geyer's (1992) initial monotone sequence estimator."""
     length, means = chains.shape[1], chains.mean(axis=1)
     size = scipy.fft.next_fast_len(2 * length, real=True)
     power = np.mean(np.abs(scipy.fft.rfft(chains - means[:, None], size)) ** 2, axis=0)

@@ -12,26 +12,32 @@ from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.sampler import Draws, Sampler, State
 
 _MOST_SWEEPS = 256  # in one step
-_FEWEST_FOR_RETUNING = 400  # draws of each chain
+_FEWEST_FOR_RETUNING = 400  # Proposals are not refitted to fewer draws of each chain.
 _SLOW = 1.5  # A run is slow if the stopping rule wants this many times its draws.
 
 
 class Progress(NamedTuple):
+    """Where a run stands. With the kept draws, this is enough to resume it."""
+
     sampler: Sampler
     state: State
-    key: np.ndarray  # its data. Each sweep's key follows from this and the sweep's number.
-    burn_in: int  # draws discarded, by chain
-    kept: int
+    key: np.ndarray  # a key's data. Each sweep's key follows from this and the sweep's number.
+    burn_in: int  # the draws that each chain has discarded
+    kept: int  # and those that it has kept
 
 
 class Loop:
-    """A step counts only when `progress` is replaced, so nothing is ever left half done."""
+    """Runs a sampler until each chain has kept the `wanted` number of draws.
+
+    A step counts only when `progress` is replaced, so an interrupted one leaves nothing half done.
+    """
 
     def __init__(self, progress: Progress, wanted: int, kept: Draws | None = None):
         self.progress, self.wanted = progress, wanted
-        # If set, it is asked whenever the wanted draws are reached, and may want more.
+        # If there is a rule, it is called with the state and the points whenever the wanted draws
+        # are reached. It returns the number of draws that it wants in all.
         self.stopping_rule: Callable[[State, np.ndarray], int] | None = None
-        self._room = kept and _with_room(kept, wanted)
+        self._buffer = kept and _resized(kept, wanted)
         self._lock: Any = contextlib.nullcontext()
         self._observer: Callable[[Draws, Progress], None] = lambda *_: None
 
@@ -63,17 +69,17 @@ class Loop:
                 self._keep(draws, kept)
                 kept += count
                 if kept >= self.wanted:
-                    following, discarded = self._judged(following, burn_in, kept)
+                    following, discarded = self._apply_stopping_rule(following, burn_in, kept)
                     burn_in, kept = burn_in + discarded, kept - discarded
             self.progress = Progress(sampler, following, key, burn_in, kept)
             self._observer(draws, before)
         return draws
 
-    def _judged(self, state: State, burn_in: int, kept: int) -> tuple[State, int]:
+    def _apply_stopping_rule(self, state: State, burn_in: int, kept: int) -> tuple[State, int]:
         """Apply the stopping rule. Gives the state to go on from, and how many draws to discard."""
-        if not (self.stopping_rule and self._room):
+        if not (self.stopping_rule and self._buffer):
             return state, 0
-        points = self._room.points[:, :kept]
+        points = self._buffer.points[:, :kept]
         wanted = self.stopping_rule(state, points)
         is_slow = wanted >= _SLOW * kept and kept >= max(burn_in, _FEWEST_FOR_RETUNING)
         if wanted > kept and state.keeps_adapting:
@@ -82,13 +88,17 @@ class Loop:
             state = state.retuned(points) or state
         elif is_slow and (retuned := state.retuned(points)):
             # Far from convergence, the draws may have found a tail that burn-in missed.
-            # Each time they are spent on better proposals, burn-in at least doubles.
+            # They are used to refit the proposals, and discarded. That at least doubles burn-in.
             return retuned, kept
-        self._room, self.wanted = _with_room(self._room, wanted), wanted
+        self._buffer, self.wanted = _resized(self._buffer, wanted), wanted
         return state, 0
 
     def share(self, lock: Any, observer: Callable[[Draws, Progress], None]) -> None:
-        """With other threads, under a reentrant lock. The observer sees each step under it."""
+        """Let other threads use the loop under this reentrant lock.
+
+        The observer is called under the lock after each step, with its draws and the earlier
+        progress.
+        """
         self._lock, self._observer = lock, observer
 
     def steer(self, change: Callable[[Any, Any], tuple[Sampler, State]]) -> None:
@@ -98,10 +108,13 @@ class Loop:
             self.progress = Progress(*change(sampler, state), key, burn_in + kept, 0)
 
     def start_again(self, sampler: Sampler, state: State, wanted: int) -> None:
-        """As `steer`, with any sampler. Its draws may have other shapes."""
+        """Go on with any other sampler, whose draws may have other shapes than those so far.
+
+        As with `steer`, the draws so far become burn-in.
+        """
         with self._lock:
             self.steer(lambda *_: (sampler, state))
-            self._room, self.wanted = None, wanted
+            self._buffer, self.wanted = None, wanted
 
     def drop_step(self) -> None:
         """Make `advance` discard the step that another thread is taking."""
@@ -112,25 +125,27 @@ class Loop:
         """The progress and a copy of the kept draws, thinned to `most`, as of one moment."""
         with self._lock:
             kept = self.progress.kept
-            if not (kept and self._room):
+            if not (kept and self._buffer):
                 return self.progress, None
             rows = slice(0, kept, -(-kept // (most or kept)))
-            return self.progress, _each(lambda part: part[:, rows].copy(), self._room)
+            return self.progress, _each(lambda part: part[:, rows].copy(), self._buffer)
 
     def _keep(self, draws: Draws, first: int) -> None:
-        self._room = self._room or _with_room(draws, self.wanted)
-        for room, part in zip(self._room, draws, strict=True):
-            if room is not None and part is not None:
-                room[:, first : first + part.shape[1]] = part
+        self._buffer = self._buffer or _resized(draws, self.wanted)
+        for buffer, part in zip(self._buffer, draws, strict=True):
+            if buffer is not None and part is not None:
+                buffer[:, first : first + part.shape[1]] = part
 
 
-def _with_room(draws: Draws, count: int) -> Draws:
-    def widened(part: np.ndarray) -> np.ndarray:
-        room = np.empty((len(part), count, *part.shape[2:]), part.dtype)
-        room[:, : part.shape[1]] = part[:, :count]
-        return room
+def _resized(draws: Draws, count: int) -> Draws:
+    """A copy of the draws, in arrays that have room for exactly `count` draws of each chain."""
 
-    return _each(widened, draws._replace(status=draws.status.astype(np.int8)))
+    def resized(part: np.ndarray) -> np.ndarray:
+        buffer = np.empty((len(part), count, *part.shape[2:]), part.dtype)
+        buffer[:, : part.shape[1]] = part[:, :count]
+        return buffer
+
+    return _each(resized, draws._replace(status=draws.status.astype(np.int8)))
 
 
 def _each(function: Callable[[np.ndarray], np.ndarray], draws: Draws) -> Draws:

@@ -28,10 +28,11 @@ from jaxdsge.status import Status
 _DRAWS_PER_CALL = 25
 # Shares of the warm-up. The mass matrix is fitted anew after each window but the first and last.
 _WINDOWS = (0.1, 0.1, 0.2, 0.45, 0.15)
-_DRAWS_FOR_A_SCALE = 16
+_DRAWS_FOR_A_SCALE = 16  # They give the first mass matrix, if the mode cannot.
 _CANDIDATES_PER_CHAIN = 10
-# A posterior is a curved ridge if a curved map holds it in e to this power times less volume.
-_CURVED, _FEWEST_FOR_A_CURVE = 1.0, 10  # the second in draws for each parameter
+# A posterior is a curved ridge if a curved map's log Jacobian is this far below a linear one's.
+_CURVED = 1.0
+_FEWEST_FOR_A_CURVE = 10  # draws for each parameter
 
 
 class _Averaging(NamedTuple):
@@ -45,6 +46,8 @@ class _Averaging(NamedTuple):
 
 
 class _Chain(NamedTuple):
+    """The state of one chain; or of all, with a row for each."""
+
     position: Any
     log_density: Any
     gradient: Any
@@ -54,15 +57,20 @@ class _Chain(NamedTuple):
 
 @dataclass(frozen=True)
 class Trajectories(State):
+    """The state of `NUTS`."""
+
     chains: _Chain
-    covariance: np.ndarray
-    discarded: int
+    covariance: np.ndarray  # the inverse of the mass matrix
+    discarded: int  # draws of each chain in the warm-up so far
     positions: tuple[np.ndarray, ...]  # of the warm-up, from its second window
-    # Along a curved ridge. The chains and the covariance are then in its standardised coordinates.
+    # If the warm-up found a curved ridge, the map that was fitted to it. The chains and the
+    # covariance are then in its standardised coordinates.
     transport: TransportMap | None = None
 
 
 class _Settings(NamedTuple):
+    """What all chains share in one call of `_Runner`."""
+
     covariance: Any  # the inverse of the mass matrix
     adapting: Any
     keys: Any  # one for each of a call's draws
@@ -72,13 +80,15 @@ class _Settings(NamedTuple):
 
 
 class _Draws(NamedTuple):
+    """One call's draws, in arrays that are padded to `_DRAWS_PER_CALL`."""
+
     position: Any
     log_density: Any
     acceptance: Any
     divergent: Any
-    at_edge: Any  # It ran into values with no solution. Turning back there biases nothing.
-    edge: Any  # where
-    steps: Any
+    at_edge: Any  # The trajectory met values with no solution. Turning back there is unbiased.
+    edge: Any  # the point at which it met them
+    steps: Any  # of the leapfrog integrator
 
 
 @dataclass(frozen=True)
@@ -119,6 +129,7 @@ class NUTS(Sampler):
         return 32
 
     def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Trajectories:
+        """Start the chains around the user's fit or the heaviest mode, with its covariance."""
         for_mode, for_chains = split(key, 2)
         normal = starts.normal or find_modes(for_mode, density, starts, True)[0].normal
         try:
@@ -132,6 +143,7 @@ class NUTS(Sampler):
     def step(
         self, keys: np.ndarray, state: Trajectories, density: LogDensity
     ) -> tuple[Trajectories, Draws]:
+        """Make up to `_DRAWS_PER_CALL` draws. A step never passes the end of a warm-up window."""
         ends = np.round(np.cumsum(_WINDOWS) * self.burn_in)
         window = int(np.searchsorted(ends, state.discarded, side="right"))
         left = int(ends[window]) - state.discarded if state.burning else len(keys)
@@ -163,6 +175,7 @@ class NUTS(Sampler):
         return state, draws
 
     def _first_chains(self, key: Any, density: LogDensity, normal: Gaussian) -> _Chain:
+        """Chains at draws from `normal`, passing over those whose density is far too low."""
         count = _CANDIDATES_PER_CHAIN * self.chains
         gaps = np.asarray(jax.random.normal(as_key(key), (count, density.dimension)))
         # On a curved ridge most of a normal's draws fall far off, so some keep nearer the mode.
@@ -183,16 +196,20 @@ class NUTS(Sampler):
 
 
 def _refitted(state: Trajectories, density: LogDensity, window: int) -> Trajectories:
-    """With the shape of the last `window` draws, or a curved map of all of them."""
+    """The state after a warm-up window, with a new metric and the step size's tuning restarted.
+
+    On a curved ridge, a transport map is fitted to all the stored draws. Otherwise the covariance
+    is that of the last `window` draws.
+    """
     positions, chains = np.concatenate(state.positions, axis=1), state.chains
     chains = chains._replace(averaging=_restarted(np.exp(chains.averaging.log_step_size_avg)))
-    curved = straight = None
+    curved = linear = None
     if positions[..., 0].size >= _FEWEST_FOR_A_CURVE * density.dimension:
-        curved, straight = (fit_transport_map(in_segments(positions), c) for c in (True, False))
+        curved, linear = (fit_transport_map(in_segments(positions), c) for c in (True, False))
     if (
         curved
-        and straight
-        and (state.transport or straight.log_jacobian - curved.log_jacobian > _CURVED)
+        and linear
+        and (state.transport or linear.log_jacobian - curved.log_jacobian > _CURVED)
     ):
         standardised = curved.standardised(positions[:, -1])
         gradient = _pulled_back(curved, standardised, density.gradients(positions[:, -1]).gradient)
@@ -208,7 +225,7 @@ _pulled_back = jax.jit(jax.vmap(TransportMap.pull_back, (None, 0, 0)))
 
 
 def _statuses(density: LogDensity, draws: _Draws) -> np.ndarray:
-    """What became of each trajectory."""
+    """For each trajectory, the status of the point with no solution that stopped it, or zero."""
     status = np.zeros(draws.at_edge.shape, dtype=int)
     if draws.at_edge.any():
         causes = density.gradients(draws.edge[draws.at_edge]).status
@@ -225,6 +242,7 @@ def _averaging(target: float = 0.8) -> tuple[Callable, ...]:
 
 
 def _restarted(step_sizes: np.ndarray) -> _Averaging:
+    """The first state of dual averaging, for each of these step sizes."""
     return _Averaging._make(map(np.asarray, jax.vmap(_averaging()[0])(step_sizes)))
 
 
@@ -237,7 +255,7 @@ def _pooled(positions: np.ndarray, last: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Runner:
-    """Some draws of one chain. Warm-up and sampling share it, so the gradient compiles once."""
+    """Makes some draws of one chain. Warm-up and sampling share it, so it compiles once."""
 
     target_acceptance: float
     max_depth: int

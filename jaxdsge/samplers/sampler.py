@@ -11,13 +11,16 @@ from jaxdsge.optimize.starts import Starts
 
 
 class Draws(NamedTuple):
-    """Arrays that begin with chains x draws, on the density's scale."""
+    """What some steps produced. Each array begins with chains x draws.
+
+    The points are on the density's scale.
+    """
 
     points: np.ndarray
     log_density: np.ndarray
-    accepted: np.ndarray  # the share of each draw's proposals
-    status: np.ndarray  # of each of them
-    # For a sampler that follows trajectories. One is cut off by its length limit.
+    accepted: np.ndarray  # the share of each draw's proposals that was accepted
+    status: np.ndarray  # chains x draws x proposals: the `Status` code of each proposal
+    # For NUTS: whether the trajectory diverged, and whether it reached the limit on its length.
     divergent: np.ndarray | None = None
     cut_off: np.ndarray | None = None
 
@@ -29,12 +32,13 @@ class State:
     A step never changes a state or its arrays, so that an interrupted step can be taken again.
     """
 
-    burning: bool = True
+    burning: bool = True  # Burn-in is still under way.
     cut_short: bool = False  # Burn-in was ended by its limit, not by the diagnostics.
     misses_mass: bool = False  # A search found high density where the chains do not go.
 
     @property
     def phase(self) -> str:
+        """What the sampler is doing, in words for the progress display."""
         return "burn-in" if self.burning else "sampling"
 
     @property
@@ -49,11 +53,14 @@ class State:
 
     @property
     def keeps_adapting(self) -> bool:
-        """Whether its proposals rest on so few draws that they gain from every longer sample."""
+        """Whether the proposals rest on so few draws that they should be refitted at each check."""
         return False
 
     def retuned(self, points: np.ndarray) -> "State | None":
-        """With proposals fitted anew to these draws, chains x draws x parameters, if it can be."""
+        """The state with its proposals refitted to these draws, chains x draws x parameters.
+
+        It is None if the sampler cannot refit them.
+        """
         return None
 
     def groups(self, points: np.ndarray) -> np.ndarray:
@@ -76,9 +83,9 @@ class Sampler(abc.ABC):
     chains: int
 
     state_type: ClassVar[type[State]]
-    uses_gradients = False  # It then gets a scale without bounds.
-    can_end_burn_in = False  # early, when the user asks
-    can_draw_more = True  # than it was first asked for
+    uses_gradients = False  # If it does, it is given a density on a scale without bounds.
+    can_end_burn_in = False  # whether the user may end burn-in early
+    can_draw_more = True  # whether a run may go on beyond the draws that `init` was told of
 
     def batch_size(self, draws: int) -> int:
         """How many points it evaluates at once, in a run of this many draws."""
@@ -98,5 +105,5 @@ class Sampler(abc.ABC):
         """
 
     def ending_burn_in(self, state: Any) -> State:
-        """The state from which draws are kept as soon as may be. Only if `can_end_burn_in`."""
+        """A state that ends burn-in as soon as it can. Only called if `can_end_burn_in`."""
         raise NotImplementedError

@@ -216,7 +216,7 @@ def test_moments_that_follow_from_each_other_are_named_and_count_once():
         conditions.require_enough_for(("a", "b", "c", "d"))
     responses = jd.VAR(1, responses=6, means=False)
     conditions = jd.IndirectInference(MODEL, DATA, responses, series="y", weighting="diagonal")
-    assert conditions._free_count == 2
+    assert conditions._independent_count == 2
 
 
 @pytest.mark.parametrize("moment", ["mean(abs(y)^4)", "var(sqrt(y) * y)", "mean(exp(y))"])

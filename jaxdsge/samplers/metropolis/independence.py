@@ -8,7 +8,13 @@ from jax import Array, lax
 
 from jaxdsge.errors import require_number
 from jaxdsge.optimize.log_density import LogDensity
-from jaxdsge.samplers.metropolis.single_move import Metropolis, Steps, Walked, Walkers, accepted
+from jaxdsge.samplers.metropolis.single_move import (
+    Metropolis,
+    Outcome,
+    StepNumbers,
+    Walkers,
+    accept_or_reject,
+)
 from jaxdsge.samplers.proposals.mixture import log_student_t
 from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 
@@ -55,24 +61,31 @@ class IndependenceMH(Metropolis):
         return float(self.degrees_of_freedom)
 
     def _walk(
-        self, start: Walkers, steps: Steps, scale: float, shape: TransportMap, density: LogDensity
-    ) -> Walked:
+        self,
+        start: Walkers,
+        steps: StepNumbers,
+        scale: float,
+        shape: TransportMap,
+        density: LogDensity,
+    ) -> Outcome:
         count = len(steps.moves)
         padded = np.minimum(np.arange(self._block), count - 1)
         points = np.asarray(points_of(shape, steps.moves[padded]))[:count]
         found = density.batch(np.concatenate(points), np.concatenate(steps.keys))
         values, statuses = (part.reshape(count, -1)[padded] for part in found[:2])
         rows = Walkers(steps.moves[padded], values), statuses, steps.thresholds[padded]
-        walked = _decided_in_turn(start, rows, scale, self._degrees_of_freedom)
-        return jax.tree.map(lambda part: np.asarray(part)[:count], walked)
+        outcome = _decided_in_turn(start, rows, scale, self._degrees_of_freedom)
+        return jax.tree.map(lambda part: np.asarray(part)[:count], outcome)
 
 
 @jax.jit
-def _decided_in_turn(start: Walkers, rows: tuple, scale: Array, degrees: float) -> Walked:
-    def step(current: Walkers, row: tuple[Walkers, Array, Array]) -> tuple[Walkers, Walked]:
+def _decided_in_turn(start: Walkers, rows: tuple, scale: Array, degrees: float) -> Outcome:
+    """Accept or reject each step's proposals in turn. All have been evaluated already."""
+
+    def step(current: Walkers, row: tuple[Walkers, Array, Array]) -> tuple[Walkers, Outcome]:
         proposed, status, threshold = row
         here, there = (log_student_t(w.standardised / scale, degrees) for w in (current, proposed))
-        walked = accepted(current, proposed, status, threshold + there - here)
-        return walked.walkers, walked
+        outcome = accept_or_reject(current, proposed, status, threshold + there - here)
+        return outcome.walkers, outcome
 
     return lax.scan(step, start, rows)[1]

@@ -11,7 +11,13 @@ from jax import Array, lax
 
 from jaxdsge.errors import Error, require_count, require_number
 from jaxdsge.optimize.log_density import LogDensity
-from jaxdsge.samplers.metropolis.single_move import Metropolis, Steps, Walked, Walkers, accepted
+from jaxdsge.samplers.metropolis.single_move import (
+    Metropolis,
+    Outcome,
+    StepNumbers,
+    Walkers,
+    accept_or_reject,
+)
 from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 
 _ACCEPTANCE = 0.25
@@ -60,8 +66,13 @@ class RandomWalkMH(Metropolis):
         return 1 if density.is_noisy else 10
 
     def _walk(
-        self, start: Walkers, steps: Steps, scale: float, shape: TransportMap, density: LogDensity
-    ) -> Walked:
+        self,
+        start: Walkers,
+        steps: StepNumbers,
+        scale: float,
+        shape: TransportMap,
+        density: LogDensity,
+    ) -> Outcome:
         return _through_trees(start, steps, 1, shape, density)
 
 
@@ -105,8 +116,13 @@ class PrefetchingMH(RandomWalkMH):
         return self._block
 
     def _walk(
-        self, start: Walkers, steps: Steps, scale: float, shape: TransportMap, density: LogDensity
-    ) -> Walked:
+        self,
+        start: Walkers,
+        steps: StepNumbers,
+        scale: float,
+        shape: TransportMap,
+        density: LogDensity,
+    ) -> Outcome:
         walk = _through_trees if self.path == "tree" else _along_rejections
         return walk(start, steps, self.depth, shape, density)
 
@@ -118,22 +134,26 @@ def _evaluated(density: LogDensity, points: Any, keys: Any) -> tuple[np.ndarray,
 
 
 def _through_trees(
-    current: Walkers, steps: Steps, depth: int, shape: TransportMap, density: LogDensity
-) -> Walked:
-    """Bit j of a node's number says whether the tree's step j was accepted on the way to it."""
+    current: Walkers, steps: StepNumbers, depth: int, shape: TransportMap, density: LogDensity
+) -> Outcome:
+    """Take the steps `depth` at a time, evaluating in one batch all proposals that could come up.
+
+    Those form a binary tree. Bit j of a node's number says whether the tree's step j was accepted
+    on the way to it. At depth 1 this is the plain random walk.
+    """
     rounds, step_of_node = [], np.repeat(np.arange(depth), 2 ** np.arange(depth))
     for first in range(0, len(steps.moves), depth):
         rows = np.minimum(np.arange(first, first + depth), len(steps.moves) - 1)
         nodes, points = _tree(current.standardised, steps.moves[rows], shape)
         found = _evaluated(density, points, steps.keys[rows[step_of_node]])
-        current, walked = _down_the_tree(current, nodes, *found, steps.thresholds[rows])
-        rounds.append(walked)
+        current, outcome = _down_the_tree(current, nodes, *found, steps.thresholds[rows])
+        rounds.append(outcome)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(steps.moves)], *rounds)
 
 
 @jax.jit
 def _tree(root: Array, moves: Array, shape: TransportMap) -> tuple[Array, Array]:
-    """All nodes but the root, standardised and as points."""
+    """All of a tree's nodes but the root: in standardised coordinates, and as points."""
     nodes = root[None]
     for move in moves:
         nodes = jnp.concatenate([nodes, nodes + move])
@@ -143,24 +163,29 @@ def _tree(root: Array, moves: Array, shape: TransportMap) -> tuple[Array, Array]
 @jax.jit
 def _down_the_tree(
     start: Walkers, nodes: Array, values: Array, statuses: Array, thresholds: Array
-) -> tuple[Walkers, Walked]:
+) -> tuple[Walkers, Outcome]:
+    """Follow each chain's decisions through an evaluated tree. Gives its end and each outcome."""
     chains = jnp.arange(nodes.shape[1])
 
-    def step(last: tuple[Walkers, Array], row: tuple[Array, Array]) -> tuple[tuple, Walked]:
+    def step(last: tuple[Walkers, Array], row: tuple[Array, Array]) -> tuple[tuple, Outcome]:
         (current, node), (bit, threshold) = last, row
         at = node + bit - 1, chains
-        walked = accepted(current, Walkers(nodes[at], values[at]), statuses[at], threshold)
-        return (walked.walkers, node + bit * walked.accepted), walked
+        outcome = accept_or_reject(current, Walkers(nodes[at], values[at]), statuses[at], threshold)
+        return (outcome.walkers, node + bit * outcome.accepted), outcome
 
     bits = 2 ** jnp.arange(len(thresholds))
-    (end, _), walked = lax.scan(step, (start, 0 * chains), (bits, thresholds))
-    return end, walked
+    (end, _), outcome = lax.scan(step, (start, 0 * chains), (bits, thresholds))
+    return end, outcome
 
 
 def _along_rejections(
-    current: Walkers, steps: Steps, depth: int, shape: TransportMap, density: LogDensity
-) -> Walked:
-    """Each chain keeps its own pace."""
+    current: Walkers, steps: StepNumbers, depth: int, shape: TransportMap, density: LogDensity
+) -> Outcome:
+    """Take the steps by evaluating the next `depth` proposals as if each were to be rejected.
+
+    A chain advances to its first acceptance, so the chains move at different speeds. The outcomes
+    are put back in the order of the steps at the end.
+    """
     (count, chains), rounds, places = steps.thresholds.shape, [], []
     taken = np.zeros(chains, int)
     while (taken < count).any():
@@ -170,10 +195,10 @@ def _along_rejections(
         )
         proposals, points = _if_all_are_rejected(current.standardised, moves, shape)
         values, statuses = _evaluated(density, points, keys)
-        current, walked, is_taken = _to_first_acceptance(
+        current, outcome, is_taken = _to_first_acceptance(
             current, Walkers(proposals, values), statuses, thresholds, ahead < count
         )
-        rounds.append(walked)
+        rounds.append(outcome)
         places.append(np.where(is_taken, ahead, count))
         taken = taken + np.sum(np.asarray(is_taken), axis=0)
     order = np.argsort(np.concatenate(places), axis=0)[:count], np.arange(chains)
@@ -188,15 +213,19 @@ def _if_all_are_rejected(own: Array, moves: Array, shape: TransportMap) -> tuple
 @jax.jit
 def _to_first_acceptance(
     start: Walkers, proposed: Walkers, statuses: Array, thresholds: Array, wanted: Array
-) -> tuple[Walkers, Walked, Array]:
-    """Also gives which steps count: those that are wanted, up to each chain's first acceptance."""
+) -> tuple[Walkers, Outcome, Array]:
+    """Decide on each chain's proposals until one is accepted.
+
+    It returns the chains, the outcomes, and which outcomes count: those that are `wanted`, up to
+    each chain's first acceptance.
+    """
 
     def step(last: tuple[Walkers, Array], row: tuple) -> tuple[tuple, tuple]:
         (current, waiting), (proposal, status, threshold, is_wanted) = last, row
         counts = waiting & is_wanted
-        walked = accepted(current, proposal, status, jnp.where(counts, threshold, jnp.inf))
-        return (walked.walkers, counts & ~walked.accepted), (walked, counts)
+        outcome = accept_or_reject(current, proposal, status, jnp.where(counts, threshold, jnp.inf))
+        return (outcome.walkers, counts & ~outcome.accepted), (outcome, counts)
 
     rows = proposed, statuses, thresholds, wanted
-    (end, _), (walked, counts) = lax.scan(step, (start, jnp.ones_like(wanted[0])), rows)
-    return end, walked, counts
+    (end, _), (outcome, counts) = lax.scan(step, (start, jnp.ones_like(wanted[0])), rows)
+    return end, outcome, counts

@@ -22,26 +22,26 @@ from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 from jaxdsge.samplers.sampler import Draws, Sampler, State
 
 _STEPS_BETWEEN_TUNINGS = 20
-_STEPS_AFTER_PILOT, _STEPS_BY_PARAMETER, _FEWEST_STEPS = 200, 50, 500
+_STEPS_AFTER_PILOT, _STEPS_PER_PARAMETER, _FEWEST_STEPS = 200, 50, 500
 _FEWEST_PILOTS, _MOST_PILOTS = 8, 32
 
 
 class Walkers(NamedTuple):
-    """Arrays with a row for each chain."""
+    """Where the chains stand, as arrays with a row for each."""
 
-    standardised: Any  # by the proposal's map
+    standardised: Any  # the point, in the coordinates of the proposal's transport map
     log_density: Any
 
 
-class Steps(NamedTuple):
+class StepNumbers(NamedTuple):
     """The random numbers of some steps. Arrays begin with steps x chains."""
 
-    moves: Any
+    moves: Any  # in standardised coordinates: a random walk's steps, or independent proposals
     thresholds: Any  # A proposal is accepted if its log odds exceed this.
-    keys: Any  # their data, for a noisy density
+    keys: Any  # the data of keys, for a noisy density
 
 
-class Walked(NamedTuple):
+class Outcome(NamedTuple):
     """What came of a step, by chain. For several steps, the arrays begin with an axis for them."""
 
     walkers: Walkers
@@ -50,10 +50,12 @@ class Walked(NamedTuple):
 
 
 @jax.vmap
-def accepted(current: Walkers, proposed: Walkers, status: Array, threshold: Array) -> Walked:
+def accept_or_reject(
+    current: Walkers, proposed: Walkers, status: Array, threshold: Array
+) -> Outcome:
     """One Metropolis decision for each chain."""
     moves = proposed.log_density - current.log_density > threshold
-    return Walked(
+    return Outcome(
         jax.tree.map(functools.partial(jnp.where, moves), proposed, current), moves, status
     )
 
@@ -61,27 +63,29 @@ def accepted(current: Walkers, proposed: Walkers, status: Array, threshold: Arra
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _draw_steps(
     keys: Array, scale: Array, chains: int, dimension: int, degrees: float | None
-) -> Steps:
-    """The moves are normal or, with `degrees` of freedom, from a Student t."""
+) -> StepNumbers:
+    """Random numbers for a step from each key. Moves are normal, or Student t with `degrees`."""
 
-    def of_step(key: Array) -> Steps:
+    def of_step(key: Array) -> StepNumbers:
         size = scale
         if degrees is not None:
             key, for_size = jax.random.split(as_key(key))
             size *= jnp.sqrt(degrees / jax.random.chisquare(for_size, degrees, (chains, 1)))
         numbers = draw_numbers(key, chains, dimension)
-        return Steps(size * numbers.normals, numbers.threshold, numbers.key)
+        return StepNumbers(size * numbers.normals, numbers.threshold, numbers.key)
 
     return jax.vmap(of_step)(keys)
 
 
 @dataclass(frozen=True)
 class Walk(State):
-    pilot: Evolution | None  # while it runs
+    """The state of a `Metropolis` sampler."""
+
+    pilot: Evolution | None  # the state of the pilot run, until that ends
     walkers: Walkers
     shape: TransportMap  # of the proposal
     scale: float
-    ceiling: float  # on the acceptance, from noise in the density
+    ceiling: float  # the highest acceptance rate that the density's noise allows
     steps_left: int  # of burn-in, after the pilot run
 
     @property
@@ -91,6 +95,12 @@ class Walk(State):
 
 @dataclass(frozen=True)
 class Metropolis(Sampler):
+    """The base of samplers whose chains are independent, and make one proposal in each step.
+
+    The proposal's shape comes from the user's fit, or from a pilot run of `ParallelMH`. The rest of
+    burn-in may tune its scale. A subclass says in `_walk` how proposals are made and evaluated.
+    """
+
     chains: int = 32
     _: KW_ONLY
     adapt: bool | None = None
@@ -109,12 +119,19 @@ class Metropolis(Sampler):
             require_flag("adapt", self.adapt)
 
     @abc.abstractmethod
-    def _first_scale(self, dimension: int) -> float: ...
+    def _first_scale(self, dimension: int) -> float:
+        """The multiple of the shape's spread with which the proposals begin."""
 
     @abc.abstractmethod
     def _walk(
-        self, start: Walkers, steps: Steps, scale: float, shape: TransportMap, density: LogDensity
-    ) -> Walked: ...
+        self,
+        start: Walkers,
+        steps: StepNumbers,
+        scale: float,
+        shape: TransportMap,
+        density: LogDensity,
+    ) -> Outcome:
+        """Take a step for each row of `steps`, and return the outcome of each."""
 
     @property
     @abc.abstractmethod
@@ -126,19 +143,22 @@ class Metropolis(Sampler):
 
     @property
     def _degrees_of_freedom(self) -> float | None:
+        """Those of the proposal's Student t, or None for a normal one."""
         return None
 
     def _tuned_scale(self, scale: float, acceptance: float, ceiling: float) -> float:
+        """The next scale in burn-in, after steps with this acceptance rate."""
         return scale
 
     def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Walk:
+        """Begin a pilot run; or, without adaptation, take the proposal's shape from the fit."""
         adapt = not starts.is_measured if self.adapt is None else self.adapt
         scale, steps = float(self._first_scale(density.dimension)), self.burn_in
         if adapt:
             pilot = self._pilot(density.dimension).init(key, density, starts, draws)
             steps = min(_STEPS_AFTER_PILOT, self.max_burn_in) if steps is None else steps // 4
             nothing: Any = None
-            return self._following(Walk(pilot, nothing, nothing, scale, 1.0, steps), pilot)
+            return self._continued_from(Walk(pilot, nothing, nothing, scale, 1.0, steps), pilot)
         if starts.normal is None or not starts.is_measured:
             raise Error(
                 "With adapt=False the proposal comes from start=, which must be a fit with a "
@@ -148,25 +168,27 @@ class Metropolis(Sampler):
         population = first_population(for_points, density, starts, self.chains)
         shape = TransportMap.of(starts.normal)
         if steps is None:
-            steps = max(_FEWEST_STEPS, _STEPS_BY_PARAMETER * density.dimension)
+            steps = max(_FEWEST_STEPS, _STEPS_PER_PARAMETER * density.dimension)
             steps = min(steps, self.max_burn_in)
         ceiling = acceptance_ceiling(noise_at(for_noise, density, population.points))
         walkers = _walkers(population, shape)
         return Walk(None, walkers, shape, scale, ceiling, steps, burning=steps > 0)
 
     def step(self, keys: np.ndarray, state: Walk, density: LogDensity) -> tuple[Walk, Draws]:
+        """Make a sweep of the pilot run while that lasts, and afterwards a block of steps."""
         if state.pilot:
             pilot, seen = self._pilot(density.dimension).step(keys, state.pilot, density)
-            return self._following(state, pilot), jax.tree.map(lambda x: x[: self.chains], seen)
+            draws = jax.tree.map(lambda part: part[: self.chains], seen)
+            return self._continued_from(state, pilot), draws
         count = min(self._steps_at_once(density), len(keys))
         if state.burning:
             count = min(_STEPS_BETWEEN_TUNINGS, state.steps_left, self._block)
         padded = np.minimum(np.arange(self._block), count - 1)
         sizes = self.chains, density.dimension, self._degrees_of_freedom
         steps = _draw_steps(keys[padded], state.scale, *sizes)
-        steps = Steps._make(np.asarray(part)[:count] for part in steps)
-        walked = self._walk(state.walkers, steps, state.scale, state.shape, density)
-        (standardised, log_density), moved, status = walked
+        steps = StepNumbers._make(np.asarray(part)[:count] for part in steps)
+        outcome = self._walk(state.walkers, steps, state.scale, state.shape, density)
+        (standardised, log_density), moved, status = outcome
         state = replace(state, walkers=Walkers(standardised[-1], log_density[-1]))
         if state.burning:
             scale = float(self._tuned_scale(state.scale, moved.mean(), state.ceiling))
@@ -179,16 +201,20 @@ class Metropolis(Sampler):
         if state.pilot is None:
             return replace(state, steps_left=0, burning=False)
         pilot = ParallelMH().ending_burn_in(state.pilot)
-        return self._following(replace(state, steps_left=0), pilot)
+        return self._continued_from(replace(state, steps_left=0), pilot)
 
     def _pilot(self, dimension: int) -> ParallelMH:
-        """A few lone chains learn a covariance slowly, and can collapse it. A population cannot."""
+        """The sampler of the pilot run.
+
+        A few independent chains learn a covariance slowly, and can collapse it. A population
+        cannot.
+        """
         chains = max(self.chains, _FEWEST_PILOTS, min(2 * dimension, _MOST_PILOTS))
         sweeps = None if self.burn_in is None else self.burn_in - self.burn_in // 4
         return ParallelMH(chains, burn_in=sweeps, max_burn_in=self.max_burn_in)
 
-    def _following(self, state: Walk, pilot: Evolution) -> Walk:
-        """The chains take over from the pilot run, where it stands."""
+    def _continued_from(self, state: Walk, pilot: Evolution) -> Walk:
+        """The state whose chains and shape are those of the pilot run, as it stands."""
         shape = pilot.mixture.component(0)
         return replace(
             state,

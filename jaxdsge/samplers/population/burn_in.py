@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdsge.optimize.log_density import LogDensity
-from jaxdsge.optimize.starts import Starts, solvable
+from jaxdsge.optimize.starts import Starts, draw_finite
 from jaxdsge.samplers.diagnostics import brooks_gelman
 from jaxdsge.samplers.population.moves import Tuning
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
@@ -22,18 +22,20 @@ _FIRST_WINDOW, _WINDOW_GROWTH, _LONGEST_WINDOW = 50, 1.4, 2000
 _STUCK_GAP = 10.0
 # Once the chains roughly agree, they spend a few windows on a flattened posterior, which teaches
 # the transport map the tails. Otherwise a chain that strays there can stay for a long time.
-_R_BEFORE_WIDENING, _WIDE_WINDOWS, _TEMPERATURE = 1.6, 2, 1.7
-# Burn-in ends with a window at least this long, in which R is below its limit and V has settled.
+_R_BEFORE_HEATING, _HEATED_WINDOWS, _TEMPERATURE = 1.6, 2, 1.7
+# Burn-in ends with a window at least this long, in which R is below its limit and V is steady.
 _SHORTEST_LAST_WINDOW, _R_LIMIT, _V_CHANGE = 150, 1.1, 0.1
 
 
 class Population(NamedTuple):
+    """The point at which each chain stands, and the log density there."""
+
     points: np.ndarray  # chains x parameters
     log_density: np.ndarray
 
     @classmethod
     def pooled(cls, points: np.ndarray, log_density: np.ndarray) -> "Population":
-        """From arrays that begin with chains x draws, with each chain's draws side by side."""
+        """All draws as one population, chain by chain, from arrays of chains x draws."""
         return cls(np.concatenate(points), log_density.ravel())
 
     def taken(self, chains: Any) -> "Population":
@@ -42,17 +44,18 @@ class Population(NamedTuple):
 
 def first_population(key: Any, density: LogDensity, starts: Starts, chains: int) -> Population:
     """The best of many draws from the starting distribution."""
-    drawn = solvable(key, density, starts.draw, chains, _CANDIDATES_PER_CHAIN * chains)
+    drawn = draw_finite(key, density, starts.draw, chains, _CANDIDATES_PER_CHAIN * chains)
     drawn.require_any()
     return Population(*drawn[:2]).taken(np.resize(np.argsort(-drawn.log_density)[:chains], chains))
 
 
 def first_window(dimension: int) -> int:
-    """Long enough for the chains' moves to show the shape in every direction."""
+    """The sweeps in the first window: enough to show the posterior's shape in every direction."""
     return min(max(_FIRST_WINDOW, dimension**2 // 4), _LONGEST_WINDOW)
 
 
 def first_scaling(points: np.ndarray) -> TransportMap:
+    """A map that only centres and scales these points, for when no better one can be fitted."""
     centre = points.mean(axis=0)
     # Chains that start at one point spread out from a small guess, each window further.
     return TransportMap.scaling(
@@ -60,44 +63,48 @@ def first_scaling(points: np.ndarray) -> TransportMap:
     )
 
 
-def nudged(tuning: Tuning, accepted: np.ndarray, tune_gamma: bool, ceiling: float = 1.0) -> Tuning:
-    """With longer steps if the sweep accepted more than its aim, and shorter ones if less."""
-    evolved, renewed = accepted.T
+def tuned_by_acceptance(
+    tuning: Tuning, accepted: np.ndarray, tune_gamma: bool, ceiling: float = 1.0
+) -> Tuning:
+    """The tuning with longer steps if a sweep accepted more than its aim, and shorter if less."""
+    evolution, crank_nicolson = accepted.T
 
     def towards_aim(value: float, accepted: np.ndarray, most: float) -> float:
         factor = math.exp(_LEARNING_RATE * (accepted.mean() / ceiling - _ACCEPTANCE))
         return min(max(value * factor, 1e-3), most)
 
-    gamma = towards_aim(tuning.gamma, evolved, 2.0) if tune_gamma else tuning.gamma
-    return tuning._replace(gamma=gamma, renewal=towards_aim(tuning.renewal, renewed, 1.0))
+    gamma = towards_aim(tuning.gamma, evolution, 2.0) if tune_gamma else tuning.gamma
+    return tuning._replace(gamma=gamma, renewal=towards_aim(tuning.renewal, crank_nicolson, 1.0))
 
 
 @dataclass
 class Adaptation:
-    """Watches the sweeps in windows, and changes the map or the population between them.
+    """The burn-in of `ParallelMH`, which runs in windows of sweeps.
 
-    Its fields are replaced and never changed in place, so a shallow copy is a separate one.
+    After each window it replaces stuck chains, refits the transport map and checks convergence. Its
+    fields are replaced and never changed in place, so a shallow copy is a separate one.
     """
 
-    window: int
-    ceiling: float = 1.0  # on the acceptance, from noise in the density
+    window: int  # its length, in sweeps
+    ceiling: float = 1.0  # the highest acceptance rate that the density's noise allows
     climbing: bool = True  # the search for the mode is still on
     converged: bool = False  # the diagnostics say that burn-in can end
-    scale_reduction: float = math.inf
-    level: float = -math.inf  # of the log density
-    windows: int = 0
+    scale_reduction: float = math.inf  # Brooks and Gelman's R in the last window
+    level: float = -math.inf  # the median of the chains' mean log densities, late in that window
+    windows: int = 0  # how many have ended
     points: tuple[np.ndarray, ...] = ()  # by sweep, in this window
     densities: tuple[np.ndarray, ...] = ()
     previous: np.ndarray | None = None  # the last window's draws, if it was not climbing
     wide: tuple[np.ndarray, ...] = ()  # the draws of the heated windows
 
-    def watch(self, population: Population) -> bool:
-        """Take note of a sweep. Returns whether the window is full."""
+    def record(self, population: Population) -> bool:
+        """Store a sweep, and return whether the window is full."""
         self.points += (population.points,)
         self.densities += (population.log_density,)
         return len(self.points) >= self.window
 
     def close_window(self, tuning: Tuning) -> tuple[Population, Tuning, TransportMap]:
+        """End a window. Gives the next one's population, its tuning and its transport map."""
         draws, densities = np.stack(self.points, axis=1), np.stack(self.densities, axis=1)
         self.points, self.densities = (), ()
         self.windows += 1
@@ -106,21 +113,21 @@ class Adaptation:
             self.wide += (draws,)
             fitted = fit_transport_map(np.hstack(self.wide))
         else:
-            stuck = self._judge(draws, densities)
+            stuck = self._update_diagnostics(draws, densities)
             source = replacements(stuck)
             fitted = self._fit(draws, stuck)
         fitted = fitted or first_scaling(draws[:, -1])
         population = Population(draws[source, -1], densities[source, -1])
 
-        ready = not self.climbing and self.scale_reduction < _R_BEFORE_WIDENING
-        widen = ready and len(self.wide) < _WIDE_WINDOWS
-        if widen:
+        ready = not self.climbing and self.scale_reduction < _R_BEFORE_HEATING
+        heat = ready and len(self.wide) < _HEATED_WINDOWS
+        if heat:
             self.window = max(self.window, _SHORTEST_LAST_WINDOW)
-        temperature = _TEMPERATURE if widen else 1.0
+        temperature = _TEMPERATURE if heat else 1.0
         return population, tuning._replace(temperature=temperature), fitted
 
-    def _judge(self, draws: np.ndarray, densities: np.ndarray) -> np.ndarray:
-        """Update the verdicts from a window's draws. Returns which chains are stuck."""
+    def _update_diagnostics(self, draws: np.ndarray, densities: np.ndarray) -> np.ndarray:
+        """Update `climbing`, R and `converged` from a window. Gives which chains are stuck."""
         late = slice(draws.shape[1] // 2, None)
         levels = densities[:, late].mean(axis=1)
         stuck = stuck_chains(draws[:, late], levels)
@@ -135,6 +142,7 @@ class Adaptation:
         return stuck
 
     def _fit(self, draws: np.ndarray, stuck: np.ndarray) -> TransportMap | None:
+        """Fit the map to recent draws. Once the climb is over, the next window is made longer."""
         if self.climbing:
             self.previous, self.wide = None, ()
             # The first windows are still a cloud from the prior, with no ridge to follow.
@@ -154,7 +162,11 @@ def replacements(stuck: np.ndarray) -> np.ndarray:
 
 
 def stuck_chains(draws: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The chains to replace. At most a quarter go at once, so that the search stays broad."""
+    """Which chains to replace: those that never moved, or whose log density trails far behind.
+
+    `levels` holds each chain's mean log density. At most a quarter of the chains go at once, so
+    that the search stays broad.
+    """
     chains, _, dimension = draws.shape
     trailing = levels < np.quantile(levels, 0.75) - _STUCK_GAP - dimension
     frozen = (draws == draws[:, :1]).all(axis=(1, 2)) & (levels < levels.max())

@@ -1,4 +1,4 @@
-"""Chains as a mixture sees them, and the Metropolis step that all their moves end in.
+"""Chains in the coordinates of a mixture, and the Metropolis step that ends each of their moves.
 
 Each function is written for one chain, and vmapped. The density is called between them, and not
 inside them, so that it is compiled once for all the moves, and spread over the devices.
@@ -35,12 +35,14 @@ class Numbers(NamedTuple):
     normals: Any  # one for each parameter
     chi_square: Any  # with the components' degrees of freedom plus the number of parameters
     masks: Any  # a uniform for each parameter
-    uniforms: Any
+    uniforms: Any  # a few more, for the move's other choices
     threshold: Any  # A proposal is accepted if its log odds exceed this.
-    key: Any  # its data, for a noisy density
+    key: Any  # the data of a key, for a noisy density
 
 
 class Proposal(NamedTuple):
+    """A proposed (k, z) for each chain."""
+
     labels: Any
     standardised: Any
     hastings: Any  # log q(current | proposed) - log q(proposed | current)
@@ -61,7 +63,10 @@ def for_each_chain(shared: int) -> Callable[[Callable], Callable]:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def draw_numbers(key: Array, chains: int, dimension: int) -> Numbers:
-    """Every move draws alike and from one call of the generator, which is slow to compile."""
+    """The random numbers for one move of any kind.
+
+    All come from one call of the generator, since each call is slow to compile.
+    """
     squares = DEGREES_OF_FREEDOM + dimension
     ends = [dimension, dimension + squares, 2 * dimension + squares]
     bits = jax.random.bits(as_key(key), (chains, ends[-1] + _UNIFORMS + 2), jnp.uint64)
@@ -78,41 +83,41 @@ def draw_numbers(key: Array, chains: int, dimension: int) -> Numbers:
 
 
 def category(probabilities: Array, uniform: Array) -> Array:
-    """A draw by inversion. The probabilities need not sum to 1."""
+    """Draw an index by inverting the cumulative probabilities, which need not sum to 1."""
     cumulative = jnp.tril(jnp.ones(2 * probabilities.shape)) @ probabilities
     return jnp.sum(cumulative[:-1] < uniform * cumulative[-1])
 
 
-def _seen_by_all(mixture: Mixture, point: Array) -> tuple[Array, Array]:
-    """By component: z, and log r_k(x)."""
+def _responsibilities(mixture: Mixture, point: Array) -> tuple[Array, Array]:
+    """For each component k: the point's z, and its log responsibility, log r_k(x)."""
     standardised = jax.vmap(lambda one: one.standardised(point))(mixture.maps)
     return standardised, jax.nn.log_softmax(mixture.log_joint(standardised))
 
 
 @for_each_chain(shared=1)
 def _labelled(mixture: Mixture, point: Array, log_density: Array, numbers: Numbers) -> Chains:
-    standardised, log_shares = _seen_by_all(mixture, point)
+    standardised, log_shares = _responsibilities(mixture, point)
     label = category(jnp.exp(log_shares), numbers.uniforms[0])
     log_factor = (log_shares + mixture.maps.log_jacobian)[label]
     return Chains(label, standardised[label], point, log_factor, log_density)
 
 
 def labelled(key: Any, mixture: Mixture, points: Any, log_density: Any) -> Chains:
-    """Draw a label for each point."""
+    """Chains at these points, each with a label k that is drawn with probability r_k(x)."""
     return _labelled(mixture, points, log_density, draw_numbers(key, *points.shape))
 
 
 @for_each_chain(shared=1)
-def placed(mixture: Mixture, label: Array, standardised: Array) -> Chains:
-    """At these (k, z), with a density that is still to be evaluated."""
+def chains_at(mixture: Mixture, label: Array, standardised: Array) -> Chains:
+    """Chains at these (k, z). Their log density is NaN, since it is still to be evaluated."""
     component = mixture.component(label)
     point = component.point(standardised)
-    log_share = _seen_by_all(mixture, point)[1][label] if len(mixture.weights) > 1 else 0.0
+    log_share = _responsibilities(mixture, point)[1][label] if len(mixture.weights) > 1 else 0.0
     return Chains(label, standardised, point, log_share + component.log_jacobian, jnp.nan)
 
 
 @for_each_chain(shared=1)
-def decided(
+def accept_or_reject(
     temperature: Array, current: Chains, proposed: Chains, hastings: Array, threshold: Array
 ) -> tuple[Chains, Array, Array]:
     """The chain after the decision, whether it moved, and the log odds. NaN is a rejection."""
@@ -134,9 +139,11 @@ def metropolis(
     density: LogDensity,
     temperature: float = 1.0,
 ) -> tuple[Chains, Any, Any]:
-    """Evaluate the proposals and decide. Also gives who moved, and each proposal's status."""
-    proposed = placed(mixture, proposal.labels, proposal.standardised)
+    """Evaluate the proposals and decide. Gives the chains, which moved, and the statuses."""
+    proposed = chains_at(mixture, proposal.labels, proposal.standardised)
     found = density.batch(proposed.points, numbers.key)
     proposed = proposed._replace(log_density=found.value)
-    chains, moved, _ = decided(temperature, chains, proposed, proposal.hastings, numbers.threshold)
+    chains, moved, _ = accept_or_reject(
+        temperature, chains, proposed, proposal.hastings, numbers.threshold
+    )
     return chains, moved, found.status

@@ -1,4 +1,4 @@
-"""The default sampler."""
+"""`MixtureMH`, the default sampler: a population that moves within and between modes."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
@@ -15,8 +15,8 @@ from jaxdsge.errors import Error, require_count, require_flag
 from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.population import moves, warm_up
-from jaxdsge.samplers.population.burn_in import Population, nudged
-from jaxdsge.samplers.population.chains import Chains, draw_numbers, labelled, placed
+from jaxdsge.samplers.population.burn_in import Population, tuned_by_acceptance
+from jaxdsge.samplers.population.chains import Chains, chains_at, draw_numbers, labelled
 from jaxdsge.samplers.population.parallel_mh import COOLING, ParallelMH, PopulationState, one_draw
 from jaxdsge.samplers.population.smc import SMC, Particles
 from jaxdsge.samplers.population.warm_up import WarmUp
@@ -38,7 +38,7 @@ _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 96, 10  # in each of the tempering
 
 
 class _Tempering(SMC):
-    """Chains go on from its particles, so it needs fewer particles and moves than SMC alone."""
+    """The SMC of a burn-in. It can be rough, since chains go on from its particles."""
 
     searches_for_missed_mass = False  # It runs where evaluations are too costly for that.
 
@@ -48,11 +48,13 @@ _TEMPERING = _Tempering(target_ess=0.5, max_moves=3)
 
 @dataclass(frozen=True)
 class MixtureChains(PopulationState):
-    step_size: float
-    warm_up: WarmUp | None
+    """The state of `MixtureMH`."""
+
+    step_size: float  # of the Hamiltonian move
+    warm_up: WarmUp | None  # during burn-in, unless that tempers
     additions: int = 0  # how often burn-in has begun again with more components
-    tempering: Particles | None = None  # while it stands in for burn-in
-    tempered: Population | None = None  # its last particles
+    tempering: Particles | None = None  # the particles, while burn-in tempers them
+    tempered: Population | None = None  # the particles with which that tempering ended
 
     @property
     def phase(self) -> str:
@@ -114,14 +116,14 @@ class MixtureMH(ParallelMH):
     state_type = MixtureChains  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        self.without_search()  # It checks the options that both have.
+        self.without_search()  # This checks the options that `ParallelMH` has too.
         if self.gradients is not None:
             require_flag("gradients", self.gradients)
         if self.tries is not None:
             require_count("tries", self.tries, 0)
 
     def without_search(self) -> ParallelMH:
-        """For a density that has no gradient, not even by differences."""
+        """`ParallelMH` with these options, for a density too rough to search for modes."""
         options = {name: value for name, value in vars(self).items() if value is not None}
         options.pop("gradients", None)
         options.pop("tries", None)
@@ -132,20 +134,22 @@ class MixtureMH(ParallelMH):
         return bool(self.gradients)
 
     def batch_size(self, draws: int) -> int:
-        """The tries of even a few chains are enough to occupy every device."""
+        """The chains; or as many of their tries as it takes to occupy every device."""
         filling = SMALLEST_SHARE * len(machine().devices) * processes.count()
         return max(self.chains, min(self.chains * (self.tries or 0), filling))
 
     def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Any:
+        """Find the modes, and begin burn-in from the mixture of their Laplace approximations."""
         if density.is_noisy:
             raise Error("MixtureMH needs a density without noise. Use jd.ParallelMH().")
         for_modes, for_chains = split(key, 2)
         mixture = mixture_of(find_modes(for_modes, density, starts, self.uses_gradients))
         if self.tries and not self.gradients and self.burn_in is None:
             return self.tempered_from(for_chains, mixture, density)
-        return self._beginning(for_chains, mixture, density)
+        return self._start_burn_in(for_chains, mixture, density)
 
-    def _beginning(self, key: Any, mixture: Mixture, density: LogDensity) -> MixtureChains:
+    def _start_burn_in(self, key: Any, mixture: Mixture, density: LogDensity) -> MixtureChains:
+        """A first state, with enough chains for every component of the mixture."""
         count = max(self.chains, _FEWEST_CHAINS, _CHAINS_PER_MODE * len(mixture.weights))
         population = _first_population(key, density, mixture, count)
         window = _FIRST_WINDOW_WITH_GRADIENTS if self.gradients else _FIRST_WINDOW
@@ -159,21 +163,22 @@ class MixtureMH(ParallelMH):
         """A first state whose burn-in tempers particles from `origin`. The density may be noisy."""
         count = max(_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * density.dimension)
         particles = _TEMPERING.drawn_from(key, origin, density, count)
-        first = self._first_state(self._among(particles), origin, 0.5)
+        first = self._first_state(self._chains_from(particles), origin, 0.5)
         return MixtureChains(
             **vars(replace(first, burning=True)), step_size=0.0, warm_up=None, tempering=particles
         )
 
-    def _among(self, particles: Particles) -> Population:
-        """As far apart in their populations as can be, since relatives lie side by side."""
+    def _chains_from(self, particles: Particles) -> Population:
+        """Evenly spaced particles, since the copies that resampling makes lie side by side."""
         chosen = np.linspace(0, particles.log_density.size - 1, self.chains).astype(int)
         return Population.pooled(particles.points, particles.log_density).taken(chosen)
 
-    def _tempered(
+    def _tempering_step(
         self, keys: np.ndarray, state: MixtureChains, density: LogDensity
     ) -> tuple[MixtureChains, Draws]:
+        """One step of the tempering. After the last, the mixture is fitted to the particles."""
         particles, seen = _TEMPERING.step(keys, state.tempering, density)  # type: ignore[arg-type]
-        state = replace(state, population=self._among(particles), tempering=particles)
+        state = replace(state, population=self._chains_from(particles), tempering=particles)
         if not particles.burning:
             mixture = particles.mixtures[0].refitted(particles.points, None, True, True)
             tuning = state.tuning._replace(renewal=particles.renewal)
@@ -185,8 +190,9 @@ class MixtureMH(ParallelMH):
         return state, one_draw(state.population, accepted, np.zeros((self.chains, 2), int))
 
     def step(self, keys: np.ndarray, state: Any, density: LogDensity) -> tuple[Any, Draws]:
+        """Make one sweep of all the moves. In burn-in, also tune them and refit the mixture."""
         if state.tempering:
-            return self._tempered(keys, state, density)
+            return self._tempering_step(keys, state, density)
         for_labels, for_jump, for_sweep, for_tries, for_leaps, for_search = split(keys[0], 6)
         mixture, running = state.mixture, slice(None if state.burning else self.chains)
         chains = labelled(for_labels, mixture, *state.population.taken(running))
@@ -209,16 +215,16 @@ class MixtureMH(ParallelMH):
         if state.burning:
             earlier, state = state.warm_up, self._adapted(state, chains, accepted)
             if not state.burning and state.automatic and not state.cut_short:
-                state = self._explored(
+                state = self._search_for_missed_mass(
                     for_search, state, np.concatenate(np.hstack(earlier.recent)), density
                 )
         return state, jax.tree.map(lambda part: part[: self.chains], draws)
 
-    def _explored(
+    def _search_for_missed_mass(
         self, key: Any, state: MixtureChains, draws: np.ndarray, density: LogDensity
     ) -> MixtureChains:
         """Burn-in begins again, with more components, if a search finds what the draws miss."""
-        if state.mixture.is_plain(draws):
+        if state.mixture.is_nearly_linear(draws):
             return state
         for_search, for_chains = split(key, 2)
         found, share = missed_regions(
@@ -227,23 +233,28 @@ class MixtureMH(ParallelMH):
         if not found or state.additions == _MOST_ADDITIONS:
             return replace(state, misses_mass=share > TOLERATED_SHARE)
         mixture = state.mixture.with_components([TransportMap.of(each.normal) for each in found])
-        return replace(self._beginning(for_chains, mixture, density), additions=state.additions + 1)
+        return replace(
+            self._start_burn_in(for_chains, mixture, density), additions=state.additions + 1
+        )
 
     @np.errstate(all="ignore")
     def _adapted(self, state: MixtureChains, chains: Chains, accepted: np.ndarray) -> MixtureChains:
-        """`accepted` is chains x moves: the sweep's two, and then the Hamiltonian one."""
+        """The state after a sweep of burn-in, with its moves tuned and any full window closed.
+
+        `accepted` is chains x moves: the sweep's two, and then any Hamiltonian one.
+        """
         assert state.warm_up is not None
         population, mixture, step_size = state.population, state.mixture, state.step_size
         if self.gradients:
             step_size *= math.exp(_LEARNING_RATE * (accepted[:, 2].mean() - _ACCEPTANCE))
-        window = state.warm_up.having_seen(chains)
+        window = state.warm_up.with_sweep(chains)
         if len(window.points) >= window.length:
-            window, mixture, source = window.closed(mixture)
+            window, mixture, source = window.close_window(mixture)
             population = population.taken(source)
         left, converged = state.sweeps_left - 1, state.automatic and window.stage == warm_up.DONE
         if window.stage == warm_up.DONE or (window.stage == warm_up.HEATED and left <= COOLING):
             window = replace(window, stage=warm_up.TOGETHER)
-        tuning = nudged(state.tuning, accepted[:, :2], self.gamma is None)
+        tuning = tuned_by_acceptance(state.tuning, accepted[:, :2], self.gamma is None)
         burning = left > 0 and not converged
         return MixtureChains(
             population,
@@ -263,7 +274,10 @@ class MixtureMH(ParallelMH):
 
 
 def _stays_apart(state: MixtureChains) -> bool:
-    """A short burn-in has no time for that: the chains must share themselves out before it ends."""
+    """Whether chains must not yet jump between modes.
+
+    Near the limit of burn-in they jump at any stage, so as to spread over the modes before it ends.
+    """
     assert state.warm_up is not None
     return state.warm_up.stage < warm_up.TOGETHER and state.sweeps_left > COOLING
 
@@ -281,7 +295,9 @@ def _first_population(key: Any, density: LogDensity, mixture: Mixture, count: in
         np.asarray(draw_numbers(k, count, density.dimension).normals)
         for k in split(key, len(shares))
     )
-    drawn = (placed(mixture, labels, share * z) for share, z in zip(shares, normals, strict=True))
+    drawn = (
+        chains_at(mixture, labels, share * z) for share, z in zip(shares, normals, strict=True)
+    )
     points = np.array([each.points for each in drawn])
     log_density = density.batch(np.concatenate(points)).value.reshape(len(shares), count)
     first = np.argmax(log_density > log_density[-1] - 5 - density.dimension, axis=0)

@@ -16,12 +16,12 @@ from jaxdsge.samplers.population.chains import (
     Chains,
     Numbers,
     Proposal,
+    accept_or_reject,
     category,
-    decided,
+    chains_at,
     draw_numbers,
     for_each_chain,
     metropolis,
-    placed,
 )
 from jaxdsge.samplers.proposals.mixture import DEGREES_OF_FREEDOM, Mixture, log_student_t
 
@@ -29,20 +29,23 @@ from jaxdsge.samplers.proposals.mixture import DEGREES_OF_FREEDOM, Mixture, log_
 _JUMP_PROBABILITY = 0.05
 # Now and then a step is far shorter, for the corners where the ridge is narrower than elsewhere.
 _SHORT_PROBABILITY, _SHORTEST = 0.2, 0.05
-# A quarter of a period takes a standard normal to an independent draw. Tails need a little more.
+# For a standard normal, a Hamiltonian trajectory of duration pi / 2 ends at an independent draw.
+# Heavier tails need a little longer.
 _DURATION, _MOST_LEAPS, _JITTER = 1.8, 24, 0.3
 
 
 class Tuning(NamedTuple):
+    """The settings of a sweep's two moves."""
+
     gamma: float  # the multiple of the difference between two chains
     innovation: float  # the standard deviation of the noise added to it
     mutation: float  # the probability that a coordinate takes part
-    renewal: float  # from 0 to 1: how much of its point a Crank-Nicolson move draws afresh
+    renewal: float  # from 0 to 1: the step size of a Crank-Nicolson move
     temperature: float = 1.0  # above 1 only during burn-in
 
 
 class SweepInfo(NamedTuple):
-    accepted: Any  # by chain: its differential-evolution move, then its Crank-Nicolson move
+    accepted: Any  # chains x 2: the differential-evolution move, then the Crank-Nicolson move
     statuses: Any  # chains x proposals
 
 
@@ -66,6 +69,7 @@ def sweep(
 
 @jax.jit
 def _half_sweep(parity: Array, tuning: Tuning, chains: Chains, numbers: Numbers) -> Proposal:
+    """Propose differential evolution for chains of this parity, and Crank-Nicolson for the rest."""
     count = len(chains.labels)
     resting = (count + parity) // 2
 
@@ -82,13 +86,14 @@ def _half_sweep(parity: Array, tuning: Tuning, chains: Chains, numbers: Numbers)
 
 @jax.jit
 def _sweep_info(first: list, second: list) -> SweepInfo:
+    """Combine the two half sweeps, with the acceptances sorted by the kind of move."""
     moved, statuses = map(jnp.column_stack, zip(first, second, strict=True))
     is_even = jnp.arange(len(moved))[:, None] % 2 == 0
     return SweepInfo(jnp.where(is_even, moved, moved[:, ::-1]), statuses)
 
 
 def _shortening(uniform: Array) -> Array:
-    """Mostly 1, and otherwise log-uniform down to the shortest."""
+    """A random factor on a step's length: mostly 1, and else log-uniform down to `_SHORTEST`."""
     return jnp.exp(math.log(_SHORTEST) * jnp.maximum(1 - uniform / _SHORT_PROBABILITY, 0))
 
 
@@ -115,7 +120,8 @@ def _crank_nicolson(own: Array, renewal: Any, numbers: Numbers) -> tuple[Array, 
 
 
 @for_each_chain(shared=1)
-def renewed(renewal: Array, chain: Chains, numbers: Numbers) -> Proposal:
+def crank_nicolson_proposal(renewal: Array, chain: Chains, numbers: Numbers) -> Proposal:
+    """A Crank-Nicolson proposal within each chain's own component."""
     return Proposal(chain.labels, *_crank_nicolson(chain.standardised, renewal, numbers))
 
 
@@ -126,26 +132,30 @@ def jump(key: Any, chains: Chains, mixture: Mixture, density: LogDensity) -> Cha
     not for an independent draw. This is the warp-U move of Wang, Jones and Meng (2022).
     """
     numbers = draw_numbers(key, *chains.points.shape)
-    proposal = in_another_mode(mixture.weights, chains, numbers)
+    proposal = jump_proposal(mixture.weights, chains, numbers)
     return metropolis(chains, proposal, numbers, mixture, density)[0]
 
 
 @for_each_chain(shared=1)
-def in_another_mode(weights: Array, chain: Chains, numbers: Numbers) -> Proposal:
+def jump_proposal(weights: Array, chain: Chains, numbers: Numbers) -> Proposal:
+    """Propose the same z under another label, which is drawn by the components' weights."""
     label = category(weights * (jnp.arange(len(weights)) != chain.labels), numbers.uniforms[0])
     balance = jnp.log(weights * (1 - weights))
     return Proposal(label, chain.standardised, balance[chain.labels] - balance[label])
 
 
-def degrees_of_draws(dimension: int) -> int:
-    """Of independent draws from a component. With fewer, most would lie too far in or out."""
+def independence_degrees(dimension: int) -> int:
+    """The degrees of freedom of independent draws from a component.
+
+    They grow with the dimension, or most draws would lie too near the centre or too far from it.
+    """
     return DEGREES_OF_FREEDOM + dimension
 
 
 @for_each_chain(shared=1)
-def drawn_from(weights: Array, numbers: Numbers) -> tuple[Array, Array]:
-    """A label and a z from the mixture, with `degrees_of_draws`."""
-    scale = jnp.sqrt(degrees_of_draws(len(numbers.normals)) / numbers.chi_square)
+def draw_from_mixture(weights: Array, numbers: Numbers) -> tuple[Array, Array]:
+    """Draw a label by the weights, and a Student t's z with `independence_degrees`."""
+    scale = jnp.sqrt(independence_degrees(len(numbers.normals)) / numbers.chi_square)
     return category(weights, numbers.uniforms[0]), scale * numbers.normals
 
 
@@ -158,21 +168,23 @@ def independent(
     """
     count, dimension = chains.points.shape
     numbers = draw_numbers(key, count * tries, dimension)
-    drawn = placed(mixture, *drawn_from(mixture.weights, numbers))
+    drawn = chains_at(mixture, *draw_from_mixture(mixture.weights, numbers))
     drawn = drawn._replace(log_density=density.batch(drawn.points, numbers.key).value)
     return _after_tries(mixture.weights, chains, drawn, numbers.threshold)
 
 
 @jax.jit
 def _after_tries(weights: Array, chains: Chains, drawn: Chains, thresholds: Array) -> Chains:
+    """The chains after they have accepted or rejected each of their evaluated draws in turn."""
+
     def log_proposal(rows: Chains) -> Array:
-        degrees = degrees_of_draws(rows.points.shape[1])
+        degrees = independence_degrees(rows.points.shape[1])
         return jnp.log(weights[rows.labels]) + log_student_t(rows.standardised, degrees)
 
     def attempt(current: Chains, one_try: tuple[Chains, Array]) -> tuple[Chains, None]:
         proposed, threshold = one_try
         hastings = log_proposal(current) - log_proposal(proposed)
-        return decided(1.0, current, proposed, hastings, threshold)[0], None
+        return accept_or_reject(1.0, current, proposed, hastings, threshold)[0], None
 
     shape = -1, len(chains.labels)
     by_try = jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), (drawn, thresholds))
@@ -196,9 +208,9 @@ def hamiltonian(
         position, momentum, hastings = _leapfrog(
             mixture, shares, moved, momentum, found.value, found.gradient, numbers
         )
-        moved = placed(mixture, chains.labels, position) if leap < leaps else moved
+        moved = chains_at(mixture, chains.labels, position) if leap < leaps else moved
     moved = moved._replace(log_density=found.value)
-    return decided(1.0, chains, moved, hastings, numbers.threshold)[::2]
+    return accept_or_reject(1.0, chains, moved, hastings, numbers.threshold)[::2]
 
 
 @for_each_chain(shared=2)
@@ -211,7 +223,11 @@ def _leapfrog(
     gradient: Array,
     numbers: Numbers,
 ) -> tuple[Array, Array, Array]:
-    """A kick and a drift, by these shares of a step. Also the kinetic energy lost so far."""
+    """Update the momentum and then the position, each by its share of a leapfrog step.
+
+    `shares` holds the step size and those two shares. It returns the position, the momentum, and
+    the kinetic energy that was lost since the trajectory began.
+    """
     step_size, kick, drift = shares
     size = step_size * (1 + _JITTER * (2 * numbers.uniforms[0] - 1))
     size *= jnp.sqrt(_shortening(numbers.uniforms[1]))

@@ -18,7 +18,7 @@ from jaxdsge.samplers.population.burn_in import (
     first_population,
     first_scaling,
     first_window,
-    nudged,
+    tuned_by_acceptance,
 )
 from jaxdsge.samplers.population.chains import labelled
 from jaxdsge.samplers.population.moves import Tuning, sweep
@@ -26,22 +26,26 @@ from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 from jaxdsge.samplers.sampler import Draws, Sampler, State
 
-# Burn-in heats the target for a while. It never ends until the chains have had this long to cool.
+# Burn-in raises the temperature for a while, but never within this many sweeps of its end.
 COOLING = 50
 _SWEEPS_BETWEEN_NOISE_CHECKS = 50
 
 
 @dataclass(frozen=True)
 class PopulationState(State):
+    """What the states of `ParallelMH` and `MixtureMH` share."""
+
     population: Population
     tuning: Tuning
     mixture: Mixture  # The chains move in its standardised coordinates.
-    sweeps_left: int  # of burn-in, at most
-    automatic: bool  # The diagnostics may end it sooner.
+    sweeps_left: int  # the most that burn-in may still take
+    automatic: bool  # The diagnostics may end burn-in sooner.
 
 
 @dataclass(frozen=True)
 class Evolution(PopulationState):
+    """The state of `ParallelMH`, whose mixture has one component."""
+
     adaptation: Adaptation
 
     @property
@@ -107,6 +111,7 @@ class ParallelMH(Sampler):
         return PopulationState(population, tuning, mixture, limit, automatic, **flags)
 
     def step(self, keys: np.ndarray, state: Any, density: LogDensity) -> tuple[Any, Draws]:
+        """Make one sweep. In burn-in, also tune the moves, and refit the map after each window."""
         for_labels, for_sweep, for_noise, for_values = split(keys[0], 4)
         chains = labelled(for_labels, state.mixture, *state.population)
         chains, info = sweep(for_sweep, chains, state.tuning, state.mixture, density)
@@ -123,11 +128,13 @@ class ParallelMH(Sampler):
             adaptation.ceiling += weight * (ceiling - adaptation.ceiling)
             if adaptation.climbing and left:
                 # Far from the mode the noise is large, and one lucky value would hold a chain.
-                fresh = density.batch(population.points, for_values).value
-                kept = np.where(np.isfinite(fresh), fresh, population.log_density)
+                new_values = density.batch(population.points, for_values).value
+                kept = np.where(np.isfinite(new_values), new_values, population.log_density)
                 population = population._replace(log_density=kept)
-        tuning = nudged(state.tuning, info.accepted, self.gamma is None, adaptation.ceiling)
-        if adaptation.watch(population):
+        tuning = tuned_by_acceptance(
+            state.tuning, info.accepted, self.gamma is None, adaptation.ceiling
+        )
+        if adaptation.record(population):
             population, tuning, shape = adaptation.close_window(tuning)
             mixture = Mixture.of([shape])
         converged = state.automatic and adaptation.converged
@@ -146,6 +153,7 @@ class ParallelMH(Sampler):
         ), draws
 
     def ending_burn_in(self, state: Any) -> Any:
+        """End burn-in at once; or, if the temperature is raised, after the chains have cooled."""
         left = min(COOLING, state.sweeps_left) if state.tuning.temperature > 1 else 0
         return replace(
             state,
@@ -161,12 +169,13 @@ class ParallelMH(Sampler):
         return replace(state, tuning=self._with_options(state.tuning))
 
     def _with_options(self, tuning: Tuning) -> Tuning:
+        """The tuning, with the values that the user's options fix."""
         gamma = tuning.gamma if self.gamma is None else self.gamma
         innovation, mutation = float(self.innovation), float(self.mutation_probability)
         return tuning._replace(gamma=float(gamma), innovation=innovation, mutation=mutation)
 
     def restarted(self, state: PopulationState, worst: np.ndarray) -> PopulationState:
-        """With these chains moved to the best of the others."""
+        """The state with the `worst` chains moved to the points of the best of the others."""
         source = np.arange(len(state.population.points))
         best_first = np.argsort(-state.population.log_density)
         source[worst] = np.resize(best_first[~np.isin(best_first, worst)], len(worst))
@@ -174,5 +183,5 @@ class ParallelMH(Sampler):
 
 
 def one_draw(population: Population, accepted: np.ndarray, statuses: np.ndarray) -> Draws:
-    """From a sweep, in which `accepted` and `statuses` are chains x proposals."""
+    """The draws of one sweep, for which `accepted` and `statuses` are chains x proposals."""
     return Draws(*(part[:, None] for part in (*population, accepted.mean(axis=1), statuses)))

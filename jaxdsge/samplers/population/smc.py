@@ -14,12 +14,12 @@ from scipy import special
 from jaxdsge.backend.keys import as_key, split
 from jaxdsge.errors import Error, SolveError, require_count, require_flag, require_number
 from jaxdsge.optimize.log_density import LogDensity
-from jaxdsge.optimize.starts import Starts, reasons, solvable
+from jaxdsge.optimize.starts import Starts, draw_finite, reasons
 from jaxdsge.samplers.diagnostics import in_segments
 from jaxdsge.samplers.noise import acceptance_ceiling, noise_at
 from jaxdsge.samplers.population import moves
 from jaxdsge.samplers.population.burn_in import first_scaling
-from jaxdsge.samplers.population.chains import decided, draw_numbers, labelled, placed
+from jaxdsge.samplers.population.chains import accept_or_reject, chains_at, draw_numbers, labelled
 from jaxdsge.samplers.proposals.laplace import (
     TOLERATED_SHARE,
     find_modes,
@@ -39,19 +39,19 @@ _MIXED, _MIXED_AT_LAST = 0.3, 0.1
 
 @dataclass(frozen=True)
 class Particles(State):
-    """Arrays begin with chains x particles."""
+    """The state of `SMC`. The arrays by particle begin with chains x particles."""
 
     points: np.ndarray
     log_density: np.ndarray
     log_origin: np.ndarray  # the log density of the distribution that they were drawn from
     origin: Mixture | None  # that distribution, unless it is the prior
-    power: float
+    power: float  # of the posterior in the tempered target, from 0 to 1
     log_evidence: np.ndarray  # by chain, up to this power
     mixtures: tuple[Mixture, ...] = ()  # for the even chains' proposals, and for the odd ones'
     at_stage_start: np.ndarray | None = None  # the points, if a stage is under way
     moves: int = 0  # in this stage
-    renewal: float = 0.7
-    ceiling: float = 1.0
+    renewal: float = 0.7  # the step size of the Crank-Nicolson moves
+    ceiling: float = 1.0  # the highest acceptance rate that the density's noise allows
 
     @property
     def phase(self) -> str:
@@ -114,6 +114,7 @@ class SMC(Sampler):
         return self.chains * draws
 
     def init(self, key: Any, density: LogDensity, starts: Starts, draws: int) -> Particles:
+        """Draw the particles from the prior, or from a mixture around the modes."""
         for_modes, for_draws = split(key, 2)
         if self.origin == "modes" and density.criterion.is_random:
             raise Error("A particle filter has no modes to search for. Use origin='prior'.")
@@ -127,11 +128,14 @@ class SMC(Sampler):
     def drawn_from(
         self, key: Any, origin: Mixture | None, density: LogDensity, draws: int
     ) -> Particles:
-        """The first state: draws that have a density, and the origin's mass that they cover."""
+        """The first state: draws from `origin`, or else the prior, that have a finite density.
+
+        The share of the draws that have one is the first factor of the marginal likelihood.
+        """
         size, draw = self.chains * draws, functools.partial(_draw, origin, density)
-        at_once = min(max(density.batch_size, draws), size)  # A few failures cost only one more.
+        at_once = min(max(density.batch_size, draws), size)  # A few failures cost one more batch.
         rounds = _MOST_ROUNDS_OF_DRAWS * size // at_once
-        found = solvable(key, density, draw, size, at_once, rounds=rounds)
+        found = draw_finite(key, density, draw, size, at_once, rounds=rounds)
         tried = len(found.points) + len(found.failures)
         if len(found.points) < size:
             raise SolveError(
@@ -147,6 +151,7 @@ class SMC(Sampler):
     def step(
         self, keys: np.ndarray, state: Particles, density: LogDensity
     ) -> tuple[Particles, Draws]:
+        """Move every particle once, after beginning a new stage if the last one has ended."""
         for_stage, for_move, for_search = split(keys[0], 3)
         if state.burning and state.at_stage_start is None:
             state = self._next_stage(for_stage, state, density)
@@ -169,7 +174,7 @@ class SMC(Sampler):
             moved = replace(moved, misses_mass=share > TOLERATED_SHARE)
         change = _LEARNING_RATE * (draws.accepted.mean() / state.ceiling - _ACCEPTANCE)
         renewal = min(max(state.renewal * math.exp(0.0 if jumps else change), 1e-3), 1.0)
-        # One particle stands for each chain until the end.
+        # Until tempering ends, a step reports only one particle of each chain.
         shown = jax.tree.map(lambda part: part[:, :1], draws)
         return replace(moved, moves=count, renewal=renewal), shown._replace(
             accepted=draws.accepted.mean(axis=1, keepdims=True)
@@ -210,7 +215,7 @@ def _draw(origin: Mixture | None, density: LogDensity, key: Any, count: int) -> 
     if origin is None:
         return density.support.points(density.prior.draw(key, count))
     numbers = draw_numbers(key, count, density.dimension)
-    return np.asarray(placed(origin, *moves.drawn_from(origin.weights, numbers)).points)
+    return np.asarray(chains_at(origin, *moves.draw_from_mixture(origin.weights, numbers)).points)
 
 
 def _log_origin(origin: Mixture | None, density: LogDensity, points: np.ndarray) -> np.ndarray:
@@ -221,15 +226,16 @@ def _log_origin(origin: Mixture | None, density: LogDensity, points: np.ndarray)
 
 @functools.partial(jax.jit, static_argnums=0)
 def _log_marginal_priors(prior: Any, support: Any, points: Array) -> Array:
-    # That is what can be drawn from. Tempering brings a joint prior in along with the likelihood.
+    # Only the marginals can be drawn from. Tempering brings in a joint prior with the likelihood.
     marginals = jax.vmap(jax.vmap(prior.log_marginals))(support.values(points))
     return marginals + support.log_jacobian(points)
 
 
 @jax.jit
 def _log_mixture(mixture: Mixture, points: Array) -> Array:
+    """The log density, with its constant, of what `moves.draw_from_mixture` draws."""
     dimension = points.shape[-1]
-    degrees = moves.degrees_of_draws(dimension)
+    degrees = moves.independence_degrees(dimension)
     constant = math.lgamma((degrees + dimension) / 2) - math.lgamma(degrees / 2)
     constant -= dimension / 2 * math.log(degrees * math.pi)
     standardised = jax.vmap(lambda one: one.standardised(points), out_axes=-2)(mixture.maps)
@@ -238,6 +244,10 @@ def _log_mixture(mixture: Mixture, points: Array) -> Array:
 
 @jax.jit
 def _temper(log_ratio: Array, ess: float, room: float, keys: Array) -> tuple[Array, Array]:
+    """The rise in the power, at most `room`, that leaves the share `ess` of the effective sample.
+
+    It also returns each particle's parent, resampled within its chain.
+    """
     from blackjax import smc  # Here, because it is slow to import.
     from blackjax.smc import resampling, solver
 
@@ -253,6 +263,7 @@ def _temper(log_ratio: Array, ess: float, room: float, keys: Array) -> tuple[Arr
 
 
 def _fitted(earlier: Mixture | None, points: np.ndarray) -> Mixture:
+    """A proposal for these particles: the earlier mixture refitted, or else a single map."""
     if earlier is not None:
         return earlier.refitted(points, None, curved=True, reweigh=True)
     return Mixture.of(
@@ -272,10 +283,10 @@ def _moved(key: Any, state: Particles, density: LogDensity, jumps: bool) -> tupl
         mixture, numbers = state.mixtures[i % 2], draw_numbers(keys[i, 0], *state.points[i].shape)
         chains = labelled(keys[i, 1], mixture, state.points[i], current)
         if jumps:
-            proposal = moves.in_another_mode(mixture.weights, chains, numbers)
+            proposal = moves.jump_proposal(mixture.weights, chains, numbers)
         else:
-            proposal = moves.renewed(state.renewal, chains, numbers)
-        populations.append((chains, placed(mixture, *proposal[:2]), proposal.hastings, numbers))
+            proposal = moves.crank_nicolson_proposal(state.renewal, chains, numbers)
+        populations.append((chains, chains_at(mixture, *proposal[:2]), proposal.hastings, numbers))
     chains, proposed, hastings, numbers = _concatenated(populations)
     shape = state.log_density.shape
     log_density, status = (
@@ -283,7 +294,7 @@ def _moved(key: Any, state: Particles, density: LogDensity, jumps: bool) -> tupl
     )
     log_origin = _log_origin(state.origin, density, proposed.points.reshape(state.points.shape))
     proposed = proposed._replace(log_density=tempered(log_density, log_origin).ravel())
-    chains, accepted, _ = decided(1.0, chains, proposed, hastings, numbers.threshold)
+    chains, accepted, _ = accept_or_reject(1.0, chains, proposed, hastings, numbers.threshold)
     accepted = np.asarray(accepted).reshape(shape)
     state = replace(
         state,
@@ -300,7 +311,7 @@ def _concatenated(trees: list) -> Any:
 
 
 def _correlation(state: Particles, earlier: np.ndarray) -> float:
-    """Averaged over the standardised coordinates."""
+    """The particles' correlation with their earlier points, averaged over standardised axes."""
     shape = state.mixtures[0].component(np.argmax(state.mixtures[0].weights))
     now, before = (shape.standardised(np.concatenate(points)) for points in (state.points, earlier))
     together = np.mean((now - now.mean(axis=0)) * (before - before.mean(axis=0)), axis=0)

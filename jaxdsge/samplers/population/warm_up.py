@@ -22,15 +22,18 @@ _R_HAT_APART, _R_HAT_TOGETHER, _MOST_WINDOWS = 1.5, 1.15, 7
 
 @dataclass(frozen=True)
 class WarmUp:
+    """Where burn-in stands, and the draws that it keeps for refitting the mixture."""
+
     length: int  # of this window, in sweeps
-    heats: bool
+    heats: bool  # whether the heated stage is run
     stage: int = APART
-    windows: int = 0  # that this stage has finished
-    # By sweep of this window: chains x parameters, the same standardised, and chains.
+    windows: int = 0  # how many this stage has finished
+    # For each sweep of this window: the chains' x, their z, and the log density of (k, z).
     points: tuple[np.ndarray, ...] = ()
     standardised: tuple[np.ndarray, ...] = ()
     log_densities: tuple[np.ndarray, ...] = ()
-    # By earlier window: chains x sweeps x parameters.
+    # The draws of the last few ordinary windows, and of the heated ones. Each window's are
+    # chains x sweeps x parameters.
     recent: tuple[np.ndarray, ...] = ()
     heated: tuple[np.ndarray, ...] = ()
 
@@ -38,7 +41,7 @@ class WarmUp:
     def temperature(self) -> float:
         return _TEMPERATURE if self.stage == HEATED else 1.0
 
-    def having_seen(self, chains: Chains) -> "WarmUp":
+    def with_sweep(self, chains: Chains) -> "WarmUp":
         return replace(
             self,
             points=(*self.points, chains.points),
@@ -46,8 +49,8 @@ class WarmUp:
             log_densities=(*self.log_densities, chains.log_density + chains.log_factor),
         )
 
-    def closed(self, mixture: Mixture) -> tuple["WarmUp", Mixture, np.ndarray]:
-        """At a window's end: the next one, the new mixture, and whose point each chain takes."""
+    def close_window(self, mixture: Mixture) -> tuple["WarmUp", Mixture, np.ndarray]:
+        """End a window. Gives the next one, the new mixture, and whose point each chain takes."""
         draws = np.stack(self.points, axis=1)
         following = replace(
             self, windows=self.windows + 1, points=(), standardised=(), log_densities=()

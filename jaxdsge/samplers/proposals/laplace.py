@@ -16,29 +16,37 @@ from jaxdsge.optimize.curvature import curvature
 from jaxdsge.optimize.lbfgs import RoughLBFGS
 from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.optimizer import ParameterBounds
-from jaxdsge.optimize.search import Mode, is_apart, polished, search
+from jaxdsge.optimize.search import Mode, is_separate_mode, polished, search
 from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.proposals.mixture import Mixture, tempered_weights
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 
 _MOST_STARTS, _FEWEST_STARTS, _ROWS_OF_DIFFERENCES = 32, 6, 120
 _LARGEST_BATCH = 256  # A search has no more points at once.
-# In prior standard deviations: the step of a difference, the most that a mode's own can be, and
-# what stands in for it where a mode lies at the edge of the solvable region.
+# In prior standard deviations: the step of a finite difference, the largest standard deviation of a
+# mode, and the one that a mode gets if it has no Hessian, as at the edge of the solvable region.
 _DIFFERENCE, _WIDEST, _AT_AN_EDGE = 1e-5, 2.0, 0.1
-_NEAR_THE_TOP, _WITHIN_REACH = 0.3, 5.0  # in log density
-_EXPLORERS, _CLIMBS, _MOST_ADDED = 128, 15, 16
-TOLERATED_SHARE = 0.02  # of the searches that end far from the draws, which can be a thin tail
-_FAR = 1.5  # times the distance of the farthest draw
-_LEAST_LOG_MASS = -9.0  # beside the heaviest mode's. Laplace's approximation may be off by a few.
+# In log density: the gain at which Newton's method stops, and how far below a mode's height a
+# search for missed regions may end.
+_NEAR_THE_TOP, _WITHIN_REACH = 0.3, 5.0
+_STARTS_WITHOUT_GRADIENTS, _BASE_ITERATIONS, _MOST_ADDED = 128, 15, 16
+# This share of the searches may end far from the draws without a warning: it can be a thin tail.
+TOLERATED_SHARE = 0.02
+_FAR = 1.5  # A point is far at this multiple of the distance of the farthest draw.
+# A mode is dropped if its log mass is this far below the heaviest one's. The limit is generous,
+# since Laplace's approximation may be off by a few units.
+_LEAST_LOG_MASS = -9.0
 
 
 class Laplace(NamedTuple):
+    """The Laplace approximation at one mode."""
+
     normal: Gaussian  # on the density's scale
-    log_mass: float  # its integral
+    log_mass: float  # the log of the mass under the mode
 
 
 def mixture_of(modes: list[Laplace]) -> Mixture:
+    """A mixture with a linear map for each mode."""
     maps = [TransportMap.of(mode.normal) for mode in modes]
     return Mixture.of(maps, tempered_weights(np.array([mode.log_mass for mode in modes])))
 
@@ -51,7 +59,7 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
     for_sizes, for_search = split(key, 2)
     (free, box), dimension = _without_bounds(for_sizes, density, gradients), density.dimension
 
-    def freed(points: np.ndarray) -> np.ndarray:
+    def to_free_scale(points: np.ndarray) -> np.ndarray:
         return free.support.points(density.support.values(points))
 
     count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * dimension)
@@ -60,21 +68,25 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
         count, given = len(starts.modes), starts.modes
     elif starts.normal is not None:
         given = np.vstack([starts.normal.mean, given])
-    if starts.normal is None:
-        starts = Starts(freed(given), lambda key, n, draw=starts.draw: freed(draw(key, n)))  # type: ignore[misc]
-    else:  # Draws around a fit would all lie near one mode.
-        starts = Starts(freed(given), lambda key, n: free.support.points(free.prior.draw(key, n)))
+
+    def draw(key: Any, count: int) -> np.ndarray:
+        if starts.normal is None:
+            return to_free_scale(starts.draw(key, count))
+        # Draws around a fit would all lie near one mode.
+        return free.support.points(free.prior.draw(key, count))
+
+    free_starts = Starts(to_free_scale(given), draw)
     # A search makes many small calls, one after another, which an accelerator is slow at.
     with cpu().in_use(), np.errstate(all="ignore"):
-        ends, modes = search(for_search, free, RoughLBFGS(), box, starts, count), list[Mode]()
+        ends, modes = search(for_search, free, RoughLBFGS(), box, free_starts, count), list[Mode]()
         ends.sort(key=lambda end: -end.log_density)
         for end in ends:
             if end.log_density < ends[0].log_density + 2 * _LEAST_LOG_MASS - dimension:
                 break
-            if is_apart(free, end, modes):
+            if is_separate_mode(free, end, modes):
                 # On a curved ridge a search stops short, and Newton's method goes on.
                 mode = polished(free, box, end, _NEAR_THE_TOP)
-                modes += [mode] * is_apart(free, mode, modes)
+                modes += [mode] * is_separate_mode(free, mode, modes)
     found = sorted(
         (_laplace(free, density, mode, box.sizes) for mode in modes), key=lambda m: -m[1]
     )
@@ -96,10 +108,10 @@ def missed_regions(
         some = draws[:: -(-len(draws) // _LARGEST_BATCH)]
         usual = np.median(free.batch(free.support.points(density.support.values(some))).value)
         high = float(usual) + density.dimension / 2 - _WITHIN_REACH
-        count = _MOST_STARTS if gradients else _EXPLORERS
+        count = _MOST_STARTS if gradients else _STARTS_WITHOUT_GRADIENTS
         starts = free.support.points(free.prior.draw(for_starts, count))
         starts = starts[np.isfinite(free.batch(starts).value)]
-        climb = RoughLBFGS(max_iterations=_CLIMBS + density.dimension, high_enough=high)
+        climb = RoughLBFGS(max_iterations=_BASE_ITERATIONS + density.dimension, high_enough=high)
         ends = [end for end in climb.run(free, box, starts, key) if end.log_density >= high]
         if not ends:
             return [], 0.0
@@ -119,10 +131,11 @@ def missed_regions(
 def _without_bounds(
     key: Any, density: LogDensity, gradients: bool
 ) -> tuple[LogDensity, ParameterBounds]:
-    free, endless = density.without_bounds(), np.full(density.dimension, np.inf)
+    """The density on a scale without bounds, and a box whose sizes are the prior's spreads."""
+    free, infinite = density.without_bounds(), np.full(density.dimension, np.inf)
     sizes = np.array(list(map(_spread, free.support.points(free.prior.draw(key, 400)).T)))
     steps, batch = None if gradients else _DIFFERENCE * sizes, min(free.batch_size, _LARGEST_BATCH)
-    box = ParameterBounds(-endless, endless, sizes)
+    box = ParameterBounds(-infinite, infinite, sizes)
     return replace(free, difference_steps=steps, batch_size=batch), box
 
 
@@ -133,6 +146,7 @@ def _spread(draws: np.ndarray) -> float:
 
 
 def _laplace(free: LogDensity, density: LogDensity, mode: Mode, sizes: np.ndarray) -> Laplace:
+    """The approximation at a mode of `free`, carried over to the scale of `density`."""
     covariance = np.diag((_AT_AN_EDGE * sizes) ** 2)
     if mode.curvature is not None:
         axes = mode.curvature.axes

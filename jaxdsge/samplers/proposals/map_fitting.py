@@ -22,7 +22,11 @@ _CUBIC_PENALTY = 100.0  # as a multiple of the quadratic terms'
 def fit_transport_map(
     draws: np.ndarray, curved: bool = True, order: np.ndarray | None = None
 ) -> TransportMap | None:
-    """Fit to chains x draws x parameters. None if the draws do not span every direction."""
+    """Fit a map to draws, chains x draws x parameters. None if they do not span every direction.
+
+    Each parameter is regressed on monomials in those before it in `order`, which by default is
+    chosen to make the most of curvature. Without `curved`, the map is linear.
+    """
     chains, length, count = draws.shape
     thinned = draws[:, :: -(-chains * length // _MOST_ROWS)]
     points = thinned.reshape(-1, count)
@@ -59,7 +63,11 @@ class _Regressions:
     def fit(
         self, parameter: int, used: np.ndarray, penalties: tuple[float, ...]
     ) -> tuple[np.ndarray, float, float]:
-        """Coefficients, residual variance, and how far curvature divided the held-out one."""
+        """Regress a parameter on the `used` monomials, with the penalty that predicts best.
+
+        It returns the coefficients, the residual variance, and the factor by which that penalty
+        lowers the held-out error below that of a linear fit.
+        """
         both = np.append(used, self._ends[parameter])
         held, whole = self._held[:, both[:, None], both], self._all[np.ix_(both, both)]
         weights = np.array([0, 0, 1, _CUBIC_PENALTY])[self.degrees[used]]
@@ -80,7 +88,7 @@ class _Regressions:
 
 
 def _order(regressions: _Regressions) -> np.ndarray:
-    """From the last place backwards: the parameter that gains most from curving with the rest."""
+    """Order the parameters so that those that curve most with the others come last."""
     factors = regressions.factors
     remaining, order = list(range(factors.max() + 1)), []
 

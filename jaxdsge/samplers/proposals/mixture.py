@@ -20,15 +20,17 @@ from scipy import special
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 
-# Of the components. Such heavy tails free chains that are far out.
+# The components have such heavy tails so that chains which are far out can come back.
 DEGREES_OF_FREEDOM = 6
-_DRAWS_PER_PARAMETER = 8  # distinct ones, below which a component keeps its map
+_DRAWS_PER_PARAMETER = 8  # With fewer distinct draws, a component keeps its old map.
 _LEAST_WEIGHT = 0.03
-_CURVED = 1.0  # A curved map holds a ridge in e to this power times less volume than a linear one.
-_PIECES = 16  # of a component's draws, for the fit's cross-validation
+_CURVED = 1.0  # A map is clearly curved if its log Jacobian is this far below a linear one's.
+_PIECES = 16  # A component's draws are cut into this many, for the fit's cross-validation.
 
 
 class Mixture(NamedTuple):
+    """The components' transport maps T_k, and their weights w_k, which sum to 1."""
+
     maps: TransportMap  # stacked along a first axis
     weights: Any
 
@@ -42,7 +44,10 @@ class Mixture(NamedTuple):
         return jax.tree.map(lambda part: part[label if len(self.weights) > 1 else 0], self.maps)
 
     def log_joint(self, standardised: Any, degrees: float = DEGREES_OF_FREEDOM) -> Any:
-        """log w_k q_k(x) but for a constant, from ... x components x parameters of their z."""
+        """log w_k q_k(x) for each component's density q_k, but for a constant.
+
+        `standardised` holds the z of x under each component: ... x components x parameters.
+        """
         xp = jnp if isinstance(standardised, jax.Array) else np
         return log_student_t(standardised, degrees) - self.maps.log_jacobian + xp.log(self.weights)
 
@@ -56,13 +61,13 @@ class Mixture(NamedTuple):
         """For each row, its standardised distance from the nearest component's centre."""
         return np.linalg.norm(self._standardised(points), axis=2).min(axis=1)
 
-    def is_plain(self, points: np.ndarray) -> bool:
-        """Whether it has one component, whose curves gain little over a line on these rows."""
+    def is_nearly_linear(self, points: np.ndarray) -> bool:
+        """Whether there is one component, whose map fits these rows little better than a line."""
         linear = np.linalg.slogdet(np.atleast_2d(np.cov(points, rowvar=False)))[1] / 2
         return len(self.weights) == 1 and linear - self.maps.log_jacobian[0] < _CURVED
 
     def with_components(self, maps: Sequence[TransportMap]) -> "Mixture":
-        """With these too, and equal weights."""
+        """The mixture with these components added, and all weights equal."""
         maps = [*map(self.component, range(len(self.weights))), *maps]
         return Mixture.of(maps, np.ones(len(maps)))
 
@@ -76,7 +81,8 @@ class Mixture(NamedTuple):
         """One step of the EM algorithm, in which each draw goes to its likeliest component.
 
         `draws` and `heated` are chains x sweeps x parameters. The heated ones shape the tails, but
-        not the centre and spread.
+        not the centre and spread. With `reweigh`, the weights follow the components' shares of the
+        draws.
         """
         groups = self._grouped(draws)
         shaping = groups if heated is None else self._grouped(np.hstack([heated, draws]))
@@ -100,12 +106,12 @@ class Mixture(NamedTuple):
 
 
 def log_student_t(standardised: Any, degrees: float = DEGREES_OF_FREEDOM) -> Any:
-    """Of a standard multivariate one along the last axis, but for a constant."""
+    """The log density, but for a constant, of a standard multivariate t along the last axis."""
     xp = jnp if isinstance(standardised, jax.Array) else np
     radius = xp.sum(standardised**2, axis=-1)
     return -(degrees + standardised.shape[-1]) / 2 * xp.log1p(radius / degrees)
 
 
 def tempered_weights(log_masses: np.ndarray) -> np.ndarray:
-    """More even than the masses, which are only guesses."""
+    """Weights for the modes that are more even than their masses, which are only guesses."""
     return np.maximum(special.softmax(log_masses / 3), _LEAST_WEIGHT)

@@ -27,9 +27,9 @@ _ROWS_AT_ONCE = 6000
 class TransportMap(NamedTuple):
     """x = T(z). The arrays' shapes depend on the dimension alone, so a refit compiles nothing."""
 
-    centre: Any
+    centre: Any  # The polynomials are in (x - centre) / sizes.
     sizes: Any
-    order: Any
+    order: Any  # of the parameters, each of which depends on those before it
     # A row for each parameter in that order: its coefficients on the `monomials`, and the standard
     # deviation that is left.
     weights: Any
@@ -37,6 +37,7 @@ class TransportMap(NamedTuple):
 
     @classmethod
     def scaling(cls, centre: np.ndarray, sizes: np.ndarray) -> "TransportMap":
+        """The map x = centre + sizes z."""
         count = len(centre)
         weights = np.zeros((count, len(monomials(count)[0])))
         return cls(centre, sizes, np.arange(count), weights, np.ones(count))
@@ -47,7 +48,7 @@ class TransportMap(NamedTuple):
 
     @classmethod
     def of(cls, normal: Gaussian) -> "TransportMap":
-        """The linear one, under which this distribution is standard."""
+        """The linear map under which this normal distribution is standard."""
         sizes = np.sqrt(np.diag(normal.covariance))
         factor = np.linalg.cholesky(normal.covariance / np.outer(sizes, sizes))
         linear = cls.scaling(np.asarray(normal.mean), sizes)._replace(spreads=np.diag(factor))
@@ -99,9 +100,11 @@ def points_of(transport: TransportMap, standardised: Array) -> Array:
 
 @functools.cache
 def monomials(count: int) -> tuple[np.ndarray, list[int]]:
-    """Three factors for each, which are parameters or -1 for none, sorted by their last parameter.
+    """The terms of the polynomials in `count` parameters, as a table of terms x 3 factors.
 
-    Also gives `ends`: the first `ends[i]` use only parameters before i, and the next is i itself.
+    A factor is a parameter's position, or -1 for none. The terms are sorted by their last
+    parameter. It also returns `ends`: the first `ends[i]` terms use only parameters before i, and
+    the next term is parameter i itself.
     """
     products = [
         (a, b, c)
@@ -113,7 +116,7 @@ def monomials(count: int) -> tuple[np.ndarray, list[int]]:
 
 
 def monomial_values(scaled: Any) -> Any:
-    """Along the last axis. The factors of a product are clipped, but a linear term is not."""
+    """The `monomials` along the last axis. Factors are clipped, except in the linear terms."""
     xp: Any = jnp if isinstance(scaled, jax.Array) else np
     count = scaled.shape[-1]
     first, second, third = monomials(count)[0].T % (2 * count + 1)
