@@ -114,6 +114,10 @@ class Filter(abc.ABC):
         """A more accurate filter of the same kind, if there is one."""
         return None
 
+    def uses_pattern(self, states: int) -> bool:
+        """Whether it is faster with `Space.pattern`. It is then compiled anew for each pattern."""
+        return False
+
     def useful_devices(self, states: int) -> int:
         """Among how many one evaluation is worth dividing, by `Space.sharding`."""
         return 1

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.backend.sharding import Sharding
+from jaxdsge.filters.sample_pattern import SamplePattern
 from jaxdsge.numerics.linalg import matmul
 from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -111,6 +112,7 @@ class Space:
     # Each equation's `factor` by period of the data, if it varies. Its own serves before and after.
     error_factors: Array | None = None
     shock_factors: Array | None = None
+    pattern: SamplePattern | None = None  # of the data and of those factors, if the filter uses it
     # The two equations again, if they are a pruned solution with additive noise.
     pruned: PrunedSystem | None = None
     pieces: Any = None  # and as `Pieces`, if they are linear within each regime

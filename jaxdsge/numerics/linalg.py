@@ -125,6 +125,15 @@ def times_each(tensor: Array, matrix: Array, axes: int) -> Array:
     return tensor
 
 
+def times_powers(rows: Array, matrix: Array, count: int) -> Array:
+    """rows @ matrix^k for each k below `count`, along a new first axis, in log2(count) steps."""
+    stacked, wanted = rows, count * len(rows)
+    while len(stacked) < wanted:
+        stacked = jnp.vstack([stacked, stacked[: wanted - len(stacked)] @ matrix])
+        matrix = matrix @ matrix
+    return stacked[:wanted].reshape(count, *rows.shape)
+
+
 def solve_stein(left: Array, right: Array, constant: Array, mirrored: bool = False) -> Array:
     """X = left X (right x ... x right) + constant, with a `right` for each axis after the first.
 

@@ -11,8 +11,9 @@ from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed, SpaceProperties
 from jaxdsge.filters.gaussian.linear import diffuse
 from jaxdsge.filters.gaussian.linear.ill_conditioned import FEW_DIGITS, refiltered
-from jaxdsge.filters.gaussian.linear.likelihood import Options, log_likelihood
+from jaxdsge.filters.gaussian.linear.likelihood import log_likelihood
 from jaxdsge.filters.gaussian.linear.recursion import recursion
+from jaxdsge.filters.gaussian.linear.stretches import Options
 from jaxdsge.filters.gaussian.linear.system import with_fewest_states, with_states
 from jaxdsge.filters.gaussian.moment_form import FilterMoments, MomentFilter
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
@@ -71,7 +72,7 @@ class Kalman(_Linearising):
             filtered = super().run(space, observations, presample, key)
             return refiltered(space, observations, presample, filtered)
         noises = space.transition.factor.shape[1] + space.measurement.factor.shape[1]
-        options = Options(presample, reveals_shocks=noises <= observations.shape[1])
+        options = Options(presample, noises, space.pattern)
         value, singular = log_likelihood(options, with_fewest_states(space), observations)
         status = first_problem(
             unless(~singular, Status.SINGULAR_COVARIANCE),
@@ -98,6 +99,9 @@ class Kalman(_Linearising):
         if space.diffuse is None:
             return smoother(space)
         return diffuse.smooth(smoother, space, observations)
+
+    def uses_pattern(self, states: int) -> bool:
+        return states > WRITTEN_OUT_ORDER
 
     def suited_to(self, properties: SpaceProperties) -> Filter:
         if not properties.linear:

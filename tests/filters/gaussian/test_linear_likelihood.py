@@ -1,6 +1,7 @@
 """The Kalman filter's fast methods, against a plain recursion in extended precision."""
 
 import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxdsge as jd
-from jaxdsge.filters.gaussian.linear.likelihood import Options, by_recursion, with_constant_gain
+from jaxdsge.filters.gaussian.linear.likelihood import by_recursion, with_constant_gain
+from jaxdsge.filters.gaussian.linear.stretches import Options, constant_stretches
 from jaxdsge.filters.gaussian.linear.system import with_fewest_states
+from jaxdsge.filters.sample_pattern import SamplePattern
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.numerics.probability.gaussian import Gaussian
 
@@ -21,12 +24,16 @@ SHAPES = {"square": (3, 0), "more shocks": (5, 0), "errors": (3, 2)}
 KINDS = ["invertible", "not invertible", "near one", "differenced", "wide", "levels", "arbitrary"]
 
 
-def plain(T, R, Z, E, P, data):
-    """Each period's log density, for s' = T s + R e and y = Z s + E u, from s ~ N(0, P)."""
+def plain(T, R, Z, E, P, data, scales=None):
+    """Each period's log density, for s' = T s + R e and y = Z s + E u, from s ~ N(0, P).
+
+    `scales` multiplies e, by period and shock.
+    """
     T, R, Z, E, P, data = (np.asarray(m, np.longdouble) for m in (T, R, Z, E, P, data))
     mean, densities = np.zeros(len(T), np.longdouble), np.zeros(len(data))
     for t, row in enumerate(data):
-        mean, P = T @ mean, T @ P @ T.T + R @ R.T
+        impact = R if scales is None else R * scales[t]
+        mean, P = T @ mean, T @ P @ T.T + impact @ impact.T
         for z, noise, y in zip(Z, np.sum(E**2, axis=1), row, strict=True):
             if not np.isnan(y):
                 variance, error = z @ P @ z + noise, y - z @ mean
@@ -79,8 +86,8 @@ def space_of(T, R, Z, E, P):
     return Space(equation(T, R), equation(Z, E), Gaussian(jnp.zeros(len(T)), P), ())
 
 
-def options_of(R, E):
-    return Options(PRESAMPLE, R.shape[1] + E.shape[1] <= SERIES)
+def options_of(R, E, pattern=None, presample=PRESAMPLE):
+    return Options(presample, R.shape[1] + E.shape[1], pattern)
 
 
 @jax.jit
@@ -116,6 +123,108 @@ def test_missing_values(shape):
         data[gaps] = np.nan
         expected = plain(*system, data)[PRESAMPLE:].sum()
         assert filtered(*system, data)[0] == pytest.approx(expected, rel=0, abs=1e-8)
+
+
+def irregular(shape, kind, seed):
+    """A late start, scattered gaps, shocks scaled up, down and to zero, and a ragged edge."""
+    *system, data = random_system(shape, kind, seed)
+    gaps = np.s_[:38, 1], np.s_[101, 0], np.s_[-1, 1:], np.s_[-2, 2]
+    for gap in gaps + (np.s_[50], np.s_[51, 0], np.s_[77, 2], np.s_[130:133, 1]) * (
+        shape == "square"
+    ):
+        data[gap] = np.nan
+    scales = np.ones((PERIODS, SHAPES[shape][0]))
+    scales[100], scales[101, 0], scales[102], scales[103:, 1] = 8, 0, 0.3, 0.5
+    return *system, data, scales
+
+
+def pattern_of(system):
+    return SamplePattern.of(system[-2], [system[-1]])
+
+
+def scaled_space(T, R, Z, E, P, scales):
+    return replace(space_of(T, R, Z, E, P), shock_factors=jax.vmap(jnp.diag)(scales))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def in_stretches(pattern, presample, T, R, Z, E, P, data, scales):
+    space = with_fewest_states(scaled_space(T, R, Z, E, P, scales))
+    return with_constant_gain(options_of(R, E, pattern, presample), space, data)
+
+
+@pytest.mark.parametrize(("shape", "presample"), [("square", PRESAMPLE), ("errors", 45)])
+def test_gaps_and_scaled_shocks_keep_the_constant_gain(shape, presample):
+    for kind in KINDS:
+        fast = []
+        for seed in range(6):
+            system = irregular(shape, kind, seed)
+            value, trusted = in_stretches(pattern_of(system), presample, *system)
+            if trusted:
+                assert value == pytest.approx(plain(*system)[presample:].sum(), rel=1e-10, abs=1e-8)
+            fast.append(trusted)
+        assert np.mean(fast) > 0.8 or kind not in ("invertible", "differenced")
+    options = options_of(system[1], system[3], pattern_of(system), presample)
+    stretches = constant_stretches(options, (PERIODS, SERIES), diffuse=False)
+    assert sum(each.stop - each.start for each in stretches) > 0.7 * (PERIODS - presample)
+
+
+@pytest.mark.parametrize(
+    ("part", "place", "value"),
+    [(-2, (60, 0), np.nan), (-2, (77, 2), 1.0), (-2, (20, 1), 1.0), (-1, (120, 0), 2.0)],
+    ids=["another gap", "a gap filled", "an earlier start", "another scale"],
+)
+def test_a_sample_of_another_pattern_is_left_to_the_recursion(part, place, value):
+    system = irregular("square", "invertible", 0)
+    pattern = pattern_of(system)
+    assert in_stretches(pattern, PRESAMPLE, *system)[1]
+    system[part][place] = value
+    assert not in_stretches(pattern, PRESAMPLE, *system)[1]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["differenced", "not invertible"])
+def test_the_slope_with_gaps_and_scaled_shocks(kind):
+    system = irregular("square", kind, 4)
+    direction = [np.random.default_rng(0).normal(0, 0.01, part.shape) for part in system]
+    direction[4], direction[6] = system[4], system[6]  # These keep their symmetry and pattern.
+
+    def moved(step):
+        return [a + step * b for a, b in zip(system, direction, strict=True)]
+
+    value, slopes = value_and_slopes(pattern_of(system), system)
+    assert value == pytest.approx(plain(*system)[PRESAMPLE:].sum(), rel=1e-10)
+    expected = (plain(*moved(1e-6)) - plain(*moved(-1e-6)))[PRESAMPLE:].sum() / 2e-6
+    slope = sum(np.sum(a * b) for a, b in zip(slopes, direction, strict=True))
+    assert slope == pytest.approx(expected, rel=1e-6)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.value_and_grad, argnums=1)
+def value_and_slopes(pattern, system):
+    *matrices, data, scales = system
+    space = replace(scaled_space(*matrices, scales), pattern=pattern)
+    return jd.Kalman().run(space, data, PRESAMPLE, None).log_likelihood
+
+
+def test_a_diffuse_direction_that_gaps_hide_at_first():
+    """y_t = y_(t-4) + e_t: each season's first value resolves it, and has no other density."""
+    T, R, Z = np.roll(np.eye(4), 1, axis=0), np.eye(4, 1), np.eye(1, 4)
+    space = replace(space_of(T, R, Z, np.zeros((1, 0)), np.zeros((4, 4))), diffuse=jnp.eye(4))
+    run = jax.jit(lambda data: jd.Kalman().run(space, data, 0, None).log_likelihood)
+    data = np.random.default_rng(0).normal(size=(10, 4)).cumsum(axis=0) + 5
+    for first_years in (0, 2):
+        data[:first_years, 0] = np.nan
+        expected = -(np.nansum(np.diff(data, axis=0) ** 2) + (40 - first_years) * np.log(2 * np.pi))
+        assert run(data.reshape(-1, 1)) == pytest.approx(expected / 2, abs=1e-9)
+
+
+def test_one_series_may_take_over_from_another_where_both_together_would_be_singular():
+    T, R, Z, E, P, data = random_system("square", "invertible", 0)
+    Z, E, data = np.vstack([Z, 2 * Z[0]]), np.zeros((4, 0)), np.hstack([data, 2 * data[:, :1]])
+    data[70:, 0], data[:70, 3] = np.nan, np.nan
+    system = T, R, Z, E, P, data, np.ones((PERIODS, 3))
+    value, _ = in_stretches(pattern_of(system), PRESAMPLE, *system)
+    assert value == pytest.approx(plain(*system)[PRESAMPLE:].sum(), rel=1e-10)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

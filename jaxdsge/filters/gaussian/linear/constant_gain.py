@@ -27,38 +27,54 @@ MOST_MAGNIFICATION = 1e5
 _LEAST_PIVOT = 1e-7
 
 
+class Deviance(NamedTuple):
+    """What a method that corrects the constant-gain filter finds for a stretch of periods."""
+
+    value: Array  # -2 times the log-likelihood
+    trusted: Array  # whether it passed the checks on rounding
+    end: Gaussian  # z in the last period, given the data up to then
+
+
 class ConstantGain(NamedTuple):
+    """A run of the filter, with the matrices of its errors' state space."""
+
     A: Array
     C: Array
     H: Array
+    whitening: Array  # turns forecast errors into v
+    gain: Array  # on v
     errors: Array  # v, a row for each period
+    last_mean: Array  # the filter's estimate of z in the last period
     constant: Array  # -2 times the filter's log-likelihood, but for the errors' sum of squares
-    regular: Array
+    regular: Array  # whether the covariance of the forecast errors is far from singular
 
 
 def constant_gain(
     space: LinearSpace, mean: Array, covariance: Array | None, observations: Array
 ) -> ConstantGain:
-    """From this mean of z before the first row, with P = `covariance`; None stands for zero."""
+    """Filter from this mean of z before the first row, with P = `covariance`, or 0 if None."""
     count, joint = observations.shape[1], space.noise.covariance
     if covariance is not None:
         joint = space.following(Gaussian(mean, covariance)).covariance
     factor = jnp.linalg.cholesky(joint[:count, :count])
     whitening = solve_triangular(factor, jnp.eye(count), lower=True)
-    gain = joint[count:, :count] @ whitening.T  # on standardised errors
+    gain = joint[count:, :count] @ whitening.T
     C = whitening @ space.slopes[:count]
     A = space.slopes[count:] - gain @ C
     H = joint[count:, count:] - gain @ gain.T
 
     data = (observations - space.noise.mean[:count]) @ whitening.T
     inputs = data @ gain.T + space.noise.mean[count:]
-    _, means = lax.scan(lambda mean, given: (A @ mean + given, mean), mean, inputs)
+    last_mean, means = lax.scan(lambda mean, given: (A @ mean + given, mean), mean, inputs)
     pivots = jnp.diag(factor)
     return ConstantGain(
         A,
         C,
         H if covariance is None else H - covariance,
+        whitening,
+        gain,
         data - means @ C.T,
+        last_mean,
         len(data) * (count * math.log(math.tau) + 2 * jnp.log(pivots).sum()),
         (pivots**2 > _LEAST_PIVOT * jnp.diag(joint)[:count]).all(),
     )

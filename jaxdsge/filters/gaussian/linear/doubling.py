@@ -14,7 +14,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.filters.gaussian.linear.constant_gain import MOST_MAGNIFICATION, constant_gain, size_of
+from jaxdsge.filters.gaussian.linear.constant_gain import (
+    MOST_MAGNIFICATION,
+    Deviance,
+    constant_gain,
+    size_of,
+)
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
 from jaxdsge.numerics.elimination import inverse_and_log_determinant
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -34,12 +39,12 @@ class _Blocks(NamedTuple):
     shift: Array
 
 
-class _Deviance(NamedTuple):
+class _Part(NamedTuple):
     """A part of -2 times the log-likelihood, with what is needed to judge its rounding error."""
 
     value: Array
     terms: Array  # the sum of the magnitudes that went into it
-    conditioning: Array
+    conditioning: Array  # the size of the largest matrix that was inverted, or of its inverse
 
 
 def plan(periods: int) -> tuple[int, int]:
@@ -53,25 +58,28 @@ def plan(periods: int) -> tuple[int, int]:
     return (periods >> mergers << mergers, mergers) if cost(mergers) < periods else (0, 0)
 
 
-def deviance(
-    space: LinearSpace, start: Gaussian, observations: Array, mergers: int
-) -> tuple[Array, Array]:
-    """-2 times the log-likelihood, from this z before the first row; and whether it is trusted."""
-    A, C, H, errors, constant, regular = constant_gain(space, *start, observations)
+def deviance(space: LinearSpace, start: Gaussian, observations: Array, mergers: int) -> Deviance:
+    """The deviance of the observations, where `start` is z before their first row.
+
+    The number of rows must be a multiple of 2^mergers, and no value may be missing.
+    """
+    A, C, H, _, _, errors, last_mean, constant, regular = constant_gain(space, *start, observations)
     information, squares = errors @ C, jnp.sum(errors**2)
     blocks = _Blocks(A, C.T @ C, H, information, jnp.zeros_like(information))
-    parts = [_Deviance(squares, squares, jnp.ones(()))]
+    parts = [_Part(squares, squares, jnp.ones(()))]
     for _ in range(mergers):
         blocks, part = _merged(blocks)
         parts.append(part)
-    parts.append(_in_turn(blocks))
+    d, part = _in_turn(blocks)
+    parts.append(part)
     values, terms, conditioning = map(jnp.stack, zip(*parts, strict=True))
     scale = jnp.abs(values.sum()) + errors.size
     trusted = regular & (conditioning.max() * terms.sum() < MOST_MAGNIFICATION * scale)
-    return constant + values.sum(), trusted
+    end = Gaussian(last_mean + d.mean[0], start.covariance + d.covariance)
+    return Deviance(constant + values.sum(), trusted, end)
 
 
-def _merged(blocks: _Blocks) -> tuple[_Blocks, _Deviance]:
+def _merged(blocks: _Blocks) -> tuple[_Blocks, _Part]:
     """Each pair of neighbours as one block, with d between them integrated out."""
     A, G, H = blocks[:3]
     information, shift = (rows.reshape(len(rows) // 2, 2, len(A)) for rows in blocks[3:])
@@ -87,24 +95,24 @@ def _merged(blocks: _Blocks) -> tuple[_Blocks, _Deviance]:
     return merged, deviance
 
 
-def _in_turn(blocks: _Blocks) -> _Deviance:
-    """The Kalman recursion from d = 0, with a block in place of a period."""
+def _in_turn(blocks: _Blocks) -> tuple[Gaussian, _Part]:
+    """The Kalman recursion from d = 0, with a block in place of a period. It returns the last d."""
     A, G, H = blocks[:3]
     At = A.T
 
-    def step(prior: Gaussian, block: tuple[Array, Array]) -> tuple[Gaussian, _Deviance]:
+    def step(prior: Gaussian, block: tuple[Array, Array]) -> tuple[Gaussian, _Part]:
         _, posterior, _, deviance = _updated(prior, G, block[0])
         covariance = H + A @ posterior.covariance @ At
         return Gaussian(block[1] + posterior.mean @ At, covariance), deviance
 
     later = blocks.information[1:, None], blocks.shift[1:, None]
-    _, each = lax.scan(step, Gaussian(blocks.shift[:1], H), later)
-    return _Deviance(each.value.sum(), each.terms.sum(), each.conditioning.max(initial=1.0))
+    last, each = lax.scan(step, Gaussian(blocks.shift[:1], H), later)
+    return last, _Part(each.value.sum(), each.terms.sum(), each.conditioning.max(initial=1.0))
 
 
 def _updated(
     prior: Gaussian, G: Array, information: Array
-) -> tuple[Array, Gaussian, Array, _Deviance]:
+) -> tuple[Array, Gaussian, Array, _Part]:
     """Multiply N(d; mean, P) by exp(information d - d' G d / 2), for each row of means.
 
     It returns W = (I + P G)^-1, the posterior, the factor's gradients at the prior means, and the
@@ -117,7 +125,7 @@ def _updated(
     scores = information - means @ G
     moves = scores @ covariance
     products = (information + scores) * means, scores * moves
-    deviance = _Deviance(
+    deviance = _Part(
         len(means) * log_determinant - jnp.sum(products[0] + products[1]),
         lax.stop_gradient(jnp.sum(jnp.abs(products[0]) + jnp.abs(products[1]))),
         jnp.maximum(size_of(W), size_of(matrix)),

@@ -1,8 +1,11 @@
-"""The log-likelihood of a linear space, by the fastest method that can vouch for its result."""
+"""The log-likelihood of a linear space, by the fastest method that passes its checks on rounding.
+
+Long stretches of the sample are filtered with a constant gain, by `revealed_shocks` or `doubling`,
+and the other periods by the ordinary recursion. If a check fails, the recursion takes them all.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +13,16 @@ from jax import Array, lax
 
 from jaxdsge.backend.compiler.branches import in_any_row
 from jaxdsge.filters.gaussian.linear import doubling, revealed_shocks
+from jaxdsge.filters.gaussian.linear.constant_gain import Deviance
 from jaxdsge.filters.gaussian.linear.recursion import recursion
+from jaxdsge.filters.gaussian.linear.stretches import Options, Stretch, constant_stretches
 from jaxdsge.filters.gaussian.linear.system import LinearSpace
+from jaxdsge.numerics.linalg import times_powers
 from jaxdsge.numerics.probability.gaussian import Gaussian
-
-# Ordinary periods come first: to take the covariance most of the way down from its start, which
-# doubling needs, or to resolve a diffuse part. Two show whether an update loses too many digits.
-_BEFORE_DOUBLING, _IF_DIFFUSE, _AT_LEAST = 4, 8, 2
-
-
-class Options(NamedTuple):
-    presample: int
-    reveals_shocks: bool  # the noise has no more dimensions than there are observables
 
 
 def log_likelihood(options: Options, space: LinearSpace, data: Array) -> tuple[Array, Array]:
-    """Of the periods after the presample; and whether the observables' covariance is singular.
-
-    The recursion takes over where values are missing, where the noise varies in size, or where
-    rounding could spoil the fast method.
-    """
+    """The log-likelihood after the presample, and whether a period's covariance was singular."""
     value, singular = _log_likelihood(options, space, data)
     return value, singular > 0
 
@@ -42,34 +35,70 @@ def by_recursion(options: Options, space: LinearSpace, data: Array) -> tuple[Arr
 
 def with_constant_gain(options: Options, space: LinearSpace, data: Array) -> tuple[Array, Array]:
     """The log-likelihood, and whether it can be trusted. If not, it is NaN."""
-    ordinary, deviance = _plan(options, space, len(data))
-    head, rest = recursion(space, data[:ordinary]), data[ordinary:]
-    start = Gaussian(head.states.mean[-1], head.states.covariance[-1])
-    total, trusted = deviance(space, start, jnp.where(jnp.isnan(rest), 0.0, rest))
-    trusted &= ~head.singular.any() & ~jnp.isnan(rest).any()
-    if space.diffuse is not None:
-        # A period with all its data that resolves nothing diffuse shows that no later one will.
-        trusted &= (head.resolving[-1] == 0) & ~jnp.isnan(data[ordinary - 1]).any()
-    value = head.log_densities[options.presample :].sum() - total / 2
-    return jnp.where(trusted, value, jnp.nan), trusted
+    count, terms, checks = data.shape[1], [], []
+    start, remaining, largest = 0, space, None
+    for stretch in (*constant_stretches(options, data.shape, space.diffuse is not None), None):
+        stop = len(data) if stretch is None else stretch.start
+        if start == stop:
+            break
+        ordinary = recursion(remaining, data[start:stop], largest)
+        terms.append(ordinary.log_densities[max(options.presample - start, 0) :].sum())
+        checks.append(~ordinary.singular.any())
+        if stretch is None:
+            break
+        if remaining.diffuse is not None:
+            checks.append(_is_never_observed(remaining, ordinary.diffuse[-1]))
+        state = Gaussian(ordinary.states.mean[-1], ordinary.states.covariance[-1])
+        deviance = _of_stretch(stretch, space, state, data)
+        terms.append(-deviance.value / 2)
+        checks.append(deviance.trusted)
+        start, remaining = stretch.stop, space.from_period(stretch.stop, deviance.end)
+        noise = lax.stop_gradient(jnp.diag(space.noise_in(stretch.start).covariance)[:count])
+        largest = jnp.maximum(ordinary.largest_variances, noise)
+    trusted = functools.reduce(jnp.logical_and, checks)
+    return jnp.where(trusted, functools.reduce(jnp.add, terms), jnp.nan), trusted
 
 
-def _plan(options: Options, space: LinearSpace, periods: int) -> tuple[int, Callable]:
-    """How many periods the recursion takes, and the method for the others."""
-    least = max(options.presample, _AT_LEAST if space.diffuse is None else _IF_DIFFUSE)
-    if options.reveals_shocks:
-        return least, revealed_shocks.deviance
-    in_blocks, mergers = doubling.plan(max(periods - max(least, _BEFORE_DOUBLING), 0))
-    return periods - in_blocks, functools.partial(doubling.deviance, mergers=mergers)
+def _of_stretch(stretch: Stretch, space: LinearSpace, state: Gaussian, data: Array) -> Deviance:
+    """The stretch's deviance, which is not trusted if the sample lacks the expected pattern."""
+    rows = data[stretch.start : stretch.stop]
+    expected = space.is_constant(stretch.start, stretch.stop)
+    own = space._replace(noise=space.noise_in(stretch.start))
+    if len(stretch.series) < data.shape[1]:
+        expected &= jnp.isnan(jnp.delete(rows, stretch.series, axis=1)).all()
+        rows, own = rows[:, stretch.series], own.observing(stretch.series)
+    expected &= (jnp.isnan(rows) == stretch.gaps).all()
+    # A dummy absorbs any value in its gap, but one near the data loses the fewest digits.
+    filler = lax.stop_gradient(jnp.nanmean(rows, axis=0)) if stretch.gaps.any() else 0.0
+    rows = jnp.where(jnp.isnan(rows), filler, rows)
+    if stretch.mergers is None:
+        deviance = revealed_shocks.deviance(own, state, rows, stretch.gaps)
+    else:
+        deviance = doubling.deviance(own, state, rows, stretch.mergers)
+    return deviance._replace(trusted=deviance.trusted & expected)
 
 
-def _either(options: Options, space: LinearSpace, data: Array, derivatives: bool) -> tuple:
+def _is_never_observed(space: LinearSpace, columns: Array) -> Array:
+    """Whether no later observable loads on these columns, which are what is still diffuse in z.
+
+    By the Cayley-Hamilton theorem, it suffices to look as many periods ahead as z has entries.
+    """
+    assert space.diffuse is not None
+    floors, slopes, columns = lax.stop_gradient((space.diffuse.floors, space.slopes, columns))
+    loadings = times_powers(slopes[: len(floors)], slopes[len(floors) :], len(columns)) @ columns
+    return (jnp.sum(loadings**2, axis=-1) <= floors**2).all()
+
+
+def _with_fallback(options: Options, space: LinearSpace, data: Array, derivatives: bool) -> tuple:
+    """The results of `_log_likelihood`, and the gradient by the space and the data if asked."""
+
     def evaluated(method: Callable) -> tuple:
         if derivatives:
             return jax.value_and_grad(method, (1, 2), has_aux=True)(options, space, data)
         return method(options, space, data), None
 
-    if space.next_covariances is not None or _plan(options, space, len(data))[0] >= len(data):
+    unknown_changes = space.varying is not None and options.pattern is None
+    if unknown_changes or not constant_stretches(options, data.shape, space.diffuse is not None):
         return evaluated(by_recursion)
     (value, trusted), gradient = evaluated(with_constant_gain)
     fast = (value, jnp.zeros(())), gradient
@@ -77,21 +106,21 @@ def _either(options: Options, space: LinearSpace, data: Array, derivatives: bool
     needed = ~trusted & jnp.isfinite(space.slopes).all()
     needed &= jnp.isfinite(space.first.covariance).all()
 
-    def mended() -> tuple:
+    def fall_back() -> tuple:
         return jax.tree.map(functools.partial(jnp.where, needed), evaluated(by_recursion), fast)
 
-    return lax.cond(in_any_row(needed), mended, lambda: fast)
+    return lax.cond(in_any_row(needed), fall_back, lambda: fast)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _log_likelihood(options: Options, space: LinearSpace, data: Array) -> tuple[Array, Array]:
-    return _either(options, space, data, derivatives=False)[0]
+    return _with_fallback(options, space, data, derivatives=False)[0]
 
 
 @_log_likelihood.defjvp
 def _log_likelihood_jvp(options: Options, primals: tuple, tangents: tuple) -> tuple:
     """Each method finds its own gradient. Otherwise both would always store their history."""
     space, data = primals
-    values, gradient = _either(options, space, data, derivatives=True)
+    values, gradient = _with_fallback(options, space, data, derivatives=True)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents), strict=True)
     return values, (sum(jnp.sum(a * b) for a, b in pairs), jnp.zeros(()))

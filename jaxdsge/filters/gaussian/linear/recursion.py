@@ -20,21 +20,31 @@ from jaxdsge.numerics.probability.gaussian import Gaussian
 
 
 class Periods(NamedTuple):
-    """By period, given the data up to then."""
+    """The recursion's results. All but the last two have a first axis for the periods.
+
+    Attributes:
+        log_densities: Of the period's data, given the earlier data.
+        singular: Whether the covariance of the period's data was singular, or nearly so.
+        states: z given the data up to then, without its diffuse part.
+        variances: Of z before the update. They set the size of its rounding errors.
+        diffuse: z's columns on the vector of infinite variance, or None without a diffuse start.
+        resolving: How many directions of that vector the period's data resolved, or None.
+        resolved: The projector onto all the directions that any period resolved, or None.
+        largest_variances: By observable, what a later recursion should judge its rounding by.
+    """
 
     log_densities: Array
     singular: Array
-    states: Gaussian  # of z, without the infinite part
-    variances: Array  # of z before the update, by which rounding errors are judged
-    # With a diffuse start: z's columns on the vector of infinite variance, and how many of its
-    # directions the period resolved. Last, the projector onto all that any period resolved.
+    states: Gaussian
+    variances: Array
     diffuse: Any
     resolving: Any
-    resolved: Any
+    resolved: Any = None
+    largest_variances: Any = None
 
 
 class _Joint(NamedTuple):
-    """Of (y, z), while the period's observables are taken in turn."""
+    """The distribution of (y, z), while the period's observables are taken in turn."""
 
     mean: Array
     covariance: Array
@@ -43,13 +53,16 @@ class _Joint(NamedTuple):
 
 
 @jax.jit
-def recursion(space: LinearSpace, observations: Array) -> Periods:
-    """`observations` is periods x observables, with NaN where missing."""
+def recursion(space: LinearSpace, observations: Array, earlier: Array | None = None) -> Periods:
+    """Filter the observations, which are periods x observables, with NaN where missing.
+
+    If they continue a sample, `earlier` holds the `largest_variances` of the periods before.
+    """
     count = observations.shape[1]
     floors = None if space.diffuse is None else space.diffuse.floors
 
     def period(carry: tuple[_Joint, Array], row: tuple) -> tuple[tuple, Periods]:
-        (joint, last_variances), (observed, next_covariance) = carry, row
+        (joint, last_variances), (observed, next_noise) = carry, row
         variances = lax.stop_gradient(jnp.diag(joint.covariance))
         # What an update leaves of a variance may be rounding, so its old size counts too.
         scales = jnp.maximum(variances[:count], last_variances)
@@ -64,10 +77,9 @@ def recursion(space: LinearSpace, observations: Array) -> Periods:
             variances[count:],
             columns,
             None if floors is None else resolving.sum(),
-            None,
         )
         columns = None if columns is None else space.slopes @ columns
-        following = _Joint(*space.following(state, next_covariance), columns, joint.resolved)
+        following = _Joint(*space.following(state, next_noise), columns, joint.resolved)
         remembered = jnp.isnan(observed) | (floors is None)
         return (following, jnp.where(remembered, scales, variances[:count])), result
 
@@ -75,12 +87,16 @@ def recursion(space: LinearSpace, observations: Array) -> Periods:
     if space.diffuse is not None:
         columns = space.diffuse.columns
         first = first._replace(diffuse=columns, resolved=jnp.zeros((columns.shape[1],) * 2))
-    rows = observations, space.next_covariances
-    (last, _), periods = lax.scan(period, (first, jnp.zeros(count)), rows)
-    return periods._replace(resolved=last.resolved)
+    next_periods = jnp.roll(jnp.arange(len(observations)), -1)
+    next_noises = None if space.varying is None else jax.vmap(space.noise_in)(next_periods)
+    start = first, jnp.zeros(count) if earlier is None else earlier
+    (last, largest), periods = lax.scan(period, start, (observations, next_noises))
+    return periods._replace(resolved=last.resolved, largest_variances=largest)
 
 
 def _observe(joint: _Joint, row: tuple) -> tuple[_Joint, tuple]:
+    """Condition on one observable. Also returns its log density, and whether it was singular and
+    whether it resolved a diffuse direction."""
     position, value, scale, floor = row
     seen = ~jnp.isnan(value)
     column = once(joint.covariance[position])

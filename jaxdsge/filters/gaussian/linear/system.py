@@ -1,12 +1,13 @@
 """A linear state space, as the matrices that the Kalman filter works on."""
 
-import functools
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.newton import with_jacobian
@@ -17,10 +18,17 @@ _NO_LOADING = 1e-8
 
 
 class DiffusePart(NamedTuple):
-    """What `columns` times a vector of infinite variance adds to the first period."""
+    """The first period's (y, z) has `columns` times a vector of infinite variance added to it."""
 
     columns: Array
     floors: Array  # by observable, the length below which its row of columns counts as zero
+
+
+class VaryingNoise(NamedTuple):
+    """The noise of period t is its mean plus slopes @ factors[t] times standard normal draws."""
+
+    slopes: Array  # (y, z) x the shocks and then the measurement errors
+    factors: Array
 
 
 class LinearSpace(NamedTuple):
@@ -30,35 +38,44 @@ class LinearSpace(NamedTuple):
     """
 
     slopes: Array
-    noise: Gaussian
+    noise: Gaussian  # that of the first period, if it varies
     first: Gaussian  # (y_1, z_1)
     diffuse: DiffusePart | None = None
-    next_covariances: Array | None = None  # by period, that of the next one's noise, if it varies
+    varying: VaryingNoise | None = None
 
-    def following(self, z: Gaussian, covariance: Array | None = None) -> Gaussian:
-        """The next period's (y, z), if its noise has this covariance or else the usual one."""
-        noise = self.noise if covariance is None else Gaussian(self.noise.mean, covariance)
-        return _mapped(self.slopes, z, noise)
+    def following(self, z: Gaussian, noise: Gaussian | None = None) -> Gaussian:
+        """The next period's (y, z), with this noise or else the usual one."""
+        return _mapped(self.slopes, z, self.noise if noise is None else noise)
+
+    def noise_in(self, period: Array | int) -> Gaussian:
+        if self.varying is None:
+            return self.noise
+        loading = self.varying.slopes @ self.varying.factors[period]
+        return Gaussian(self.noise.mean, loading @ loading.T)
+
+    def is_constant(self, start: int, stop: int) -> Array:
+        """Whether the noise has one covariance in the periods from `start` to before `stop`."""
+        if self.varying is None:
+            return jnp.asarray(True)
+        return (self.varying.factors[start:stop] == self.varying.factors[start]).all()
+
+    def from_period(self, period: int, z: Gaussian) -> "LinearSpace":
+        """The space that begins in this period, given z in the period before."""
+        varying = self.varying and self.varying._replace(factors=self.varying.factors[period:])
+        first = self.following(z, self.noise_in(period))
+        return LinearSpace(self.slopes, self.noise, first, None, varying)
+
+    def observing(self, series: np.ndarray) -> "LinearSpace":
+        """The space with only these observables, with constant noise and no diffuse part."""
+        size, order = self.slopes.shape
+        rows = np.r_[series, size - order : size]
+        noise, first = (Gaussian(m[rows], P[rows][:, rows]) for m, P in (self.noise, self.first))
+        return LinearSpace(self.slopes[rows], noise, first)
 
 
-def _by_period(matrices: Callable[[Space], LinearSpace]) -> Callable[[Space], LinearSpace]:
-    """Extends a function of constant spaces to those whose shocks or errors vary in size."""
-
-    @functools.wraps(matrices)
-    def of(space: Space) -> LinearSpace:
-        if not space.varying_periods:
-            return matrices(space)
-        following = jnp.roll(jnp.arange(space.varying_periods), -1)
-        each = jax.vmap(lambda period: matrices(space.in_period(period)).noise.covariance)
-        return matrices(space.in_period(0))._replace(next_covariances=each(following))
-
-    return of
-
-
-@_by_period
 def with_states(space: Space) -> LinearSpace:
-    """z_t is the state s_t."""
-    parts = _Matrices.of(space)
+    """The matrices of a linear space, in which z_t is its state s_t."""
+    parts = _Matrices.of(space.in_period(0))
     order = len(parts.transition)
     outputs = jnp.vstack([parts.measurement, jnp.eye(order)])
     errors = _stacked(parts.errors, Gaussian(jnp.zeros(order), jnp.zeros((order, order))))
@@ -67,15 +84,15 @@ def with_states(space: Space) -> LinearSpace:
         _mapped(outputs, parts.shocks, errors),
         _mapped(outputs, parts.first, errors),
         _diffuse_part(space, parts, outputs),
+        _varying_noise(space, outputs),
     )
 
 
-@_by_period
 def with_fewest_states(space: Space) -> LinearSpace:
-    """If some states are mere shocks, z_t is s_(t+1) without them."""
+    """As `with_states`, but if some states only hold shocks, z_t is s_(t+1) without those."""
     if not space.shock_states:
         return with_states(space)
-    parts = _Matrices.of(space)
+    parts = _Matrices.of(space.in_period(0))
     kept = len(parts.transition) - space.shock_states
     mean, covariance = parts.shocks
     outputs = jnp.vstack([parts.measurement, parts.transition[:kept]])
@@ -85,6 +102,7 @@ def with_fewest_states(space: Space) -> LinearSpace:
         _mapped(outputs[:, kept:], Gaussian(mean[kept:], covariance[kept:, kept:]), errors),
         _mapped(outputs, parts.first, errors),
         _diffuse_part(space, parts, outputs),
+        _varying_noise(space, outputs),
     )
 
 
@@ -99,6 +117,7 @@ class _Matrices(NamedTuple):
 
     @classmethod
     def of(cls, space: Space) -> "_Matrices":
+        """Differentiate the space's equations. `first` is the first period's state."""
         origin = jnp.zeros_like(space.initial.mean)
         drift, transition = with_jacobian(space.transition.without_noise)(origin)
         constant, measurement = with_jacobian(space.measurement.without_noise)(origin)
@@ -117,7 +136,26 @@ def _diffuse_part(space: Space, parts: _Matrices, outputs: Array) -> DiffusePart
     return DiffusePart(outputs @ columns, floors)
 
 
+def _varying_noise(space: Space, outputs: Array) -> VaryingNoise | None:
+    """`outputs` turns the state s_t into (y_t, z_t)."""
+    if not space.varying_periods:
+        return None
+
+    def factor(period: Array) -> Array:
+        return block_diag(space.transition_in(period).factor, space.measurement_in(period).factor)
+
+    origin = jnp.zeros_like(space.initial.mean)
+    on_shocks, on_errors = (
+        replace(equation, factor=jnp.eye(len(equation.factor)), known_loading=None).loading(origin)
+        for equation in (space.transition, space.measurement)
+    )
+    on_errors = jnp.pad(on_errors, ((0, len(outputs) - len(on_errors)), (0, 0)))
+    factors = jax.vmap(factor)(jnp.arange(space.varying_periods))
+    return VaryingNoise(jnp.hstack([outputs @ on_shocks, on_errors]), factors)
+
+
 def _mapped(matrix: Array, vector: Gaussian, noise: Gaussian) -> Gaussian:
+    """The distribution of matrix @ vector + noise, where the two are independent."""
     cross = matrix @ vector.covariance
     covariance = cross @ matrix.T + noise.covariance
     return Gaussian(matrix @ vector.mean + noise.mean, (covariance + covariance.T) / 2)
