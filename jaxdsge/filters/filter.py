@@ -3,6 +3,8 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.backend.compiler.traces import storable
@@ -11,7 +13,10 @@ from jaxdsge.filters.state_space import Space
 
 
 class Mixtures(NamedTuple):
-    """Distributions as sums of Gaussians. Any axes before these are the periods."""
+    """Distributions as weighted sums of Gaussians, which have the covariances factor factor'.
+
+    The arrays may have a further first axis for the periods.
+    """
 
     weights: Array  # components
     means: Array  # components x entries
@@ -20,29 +25,50 @@ class Mixtures(NamedTuple):
 
 @storable
 class ParticleDiagnostics(NamedTuple):
-    """By period."""
+    """How well a particle filter did in each period."""
 
     ess: Array  # the effective sample size
     undefined: Array  # the share of particles at which the equations had no value
 
 
 class Filtered(NamedTuple):
-    """Compiled code computes only the fields that are used."""
+    """A run of a filter. Compiled code computes only the fields that are used.
+
+    Attributes:
+        log_likelihood: The sum of the `contributions` after the presample.
+        lowest, highest: The extremes of `watched` over the periods.
+        watched: By period, `Space.watched` at the filtered mean.
+        contributions: By period, the log density of its data given the earlier data.
+        states: By period, the state given the data up to then. An array holds equally weighted
+            draws.
+        last: The same for the last period alone.
+        history: Whatever else the filter's smoother needs.
+    """
 
     log_likelihood: Array
     status: Array
-    lowest: Array  # the extremes of `Space.watched` along the filtered mean
+    lowest: Array
     highest: Array
-    watched: Array  # the same by period
-    contributions: Array  # by period, the presample included
-    states: Mixtures | Array  # by period, given the data up to then; an array holds equal draws
+    watched: Array
+    contributions: Array
+    states: Mixtures | Array
     last: Mixtures | Array
     particles: ParticleDiagnostics | None = None
-    history: Any = None  # what the filter's smoother needs
+    history: Any = None
+
+    @classmethod
+    def of_gaussians(
+        cls, space: Space, value: Array, status: Array, terms: Array, means: Array, factors: Array
+    ) -> "Filtered":
+        """The result of a filter that has one mean and one factor of a covariance by period."""
+        states = Mixtures(jnp.ones((len(means), 1)), means[:, None], factors[:, None])
+        points, last = jax.vmap(space.watched)(means), Mixtures(*(part[-1] for part in states))
+        extremes = points.min(axis=0), points.max(axis=0)
+        return cls(value, status, *extremes, points, terms, states, last)
 
 
 class Smoothed(NamedTuple):
-    """By period, given all the data."""
+    """The states and the shocks of each period, given all the data."""
 
     states: Mixtures | Array
     shocks: Mixtures | Array
@@ -53,13 +79,13 @@ class Smoothed(NamedTuple):
 
 
 class SpaceProperties(NamedTuple):
-    """What decides whether a filter can serve."""
+    """What a filter must know of a space and its data to decide whether it can handle them."""
 
     linear: bool
-    exact_observables: tuple[str, ...]  # those that no measurement error of their own blurs
-    # Why the density of the measurement errors cannot be evaluated, if it is for another reason.
+    exact_observables: tuple[str, ...]  # those without a measurement error of their own
+    # Any other reason for which the density of the measurement errors cannot be evaluated.
     no_density: str | None = None
-    shocks: int | None = None  # how many have a size, if that is known
+    shocks: int | None = None  # how many shocks have a size above zero, if that is known
     has_measurement_errors: bool = False
     known_start: bool = False  # The initial state has no variance.
     incomplete_observables: tuple[str, ...] = ()  # those with missing values
@@ -68,46 +94,51 @@ class SpaceProperties(NamedTuple):
 
 
 class Filter(abc.ABC):
-    """A frozen dataclass of options. Equal filters share compiled code."""
+    """A method for a state space's likelihood, filtered states and smoothed states.
+
+    A subclass is a frozen dataclass of options, so that equal filters share compiled code.
+    """
 
     needs_linear_model = False
-    takes_any_start = False  # including init="diffuse" and "wide"
+    takes_any_start = False  # It accepts init="diffuse" and "wide" too.
     follows_shock_scales = False  # It uses `Space.shock_factors`. If not, they are refused.
-    is_random = False
-    is_exact = False  # on every space that it serves
-    learns_volatility = False
-    is_vectorised = False  # One evaluation fills a core's vector units.
+    is_random = False  # Its value is an estimate, which depends on the key.
+    is_exact = False  # Its value is the exact likelihood of every space that it accepts.
+    learns_volatility = False  # It can track a state that only scales a shock.
+    is_vectorised = False  # One evaluation fills a core's vector units, so vmap gains nothing.
 
     @abc.abstractmethod
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
-        """A pure function. `observations` is periods x observables, with NaN where missing.
+        """Filter the observations, which are periods x observables, with NaN where missing.
 
-        The first `presample` periods inform the state, but do not count in the likelihood.
+        This is a pure function. The first `presample` periods inform the state, but do not count in
+        the likelihood.
         """
 
     @abc.abstractmethod
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Any:
-        """The compiled part of smoothing."""
+        """The part of smoothing that is compiled. Its result goes to `finish_smoothing`."""
 
-    def finish_smoothing(self, looked_back: Any, lag: int | None) -> Smoothed:
-        """The rest of smoothing, outside compiled code."""
-        return looked_back
+    def finish_smoothing(self, smoothed: Any, lag: int | None) -> Smoothed:
+        """The rest of smoothing, outside compiled code. `smoothed` is what `smooth` returned."""
+        return smoothed
 
     def suited_to(self, properties: SpaceProperties) -> "Filter":
-        """This filter with its automatic options settled. It raises if it cannot serve."""
+        """This filter with its automatic options chosen. It raises if it cannot take the space."""
         return self
 
     @property
     def has_fixed_random_numbers(self) -> bool:
+        """Whether all parameter vectors are to be evaluated with the same key."""
         return False
 
     @property
     def sequential(self) -> "Filter":
-        """The filter to ask about each period, given only the data up to then."""
+        """This filter, or a substitute whose estimate for each period uses no later data."""
         return self
 
     def kept_bytes(self, states: int, smoothing: bool) -> int:
-        """What filtered or smoothed estimates hold in memory for each period, if it is much."""
+        """The memory that one period's filtered or smoothed estimates take, or 0 if little."""
         return 0
 
     def finer(self) -> "Filter | None":
@@ -119,10 +150,11 @@ class Filter(abc.ABC):
         return False
 
     def useful_devices(self, states: int) -> int:
-        """Among how many one evaluation is worth dividing, by `Space.sharding`."""
+        """The number of devices among which `Space.sharding` may usefully divide one evaluation."""
         return 1
 
     def working_bytes(self, states: int) -> int:
+        """The memory that one evaluation needs while it runs, or 0 if it is little."""
         return 0
 
 

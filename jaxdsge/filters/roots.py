@@ -21,16 +21,18 @@ from jaxdsge.numerics.probability.distributions import Distribution, from_normal
 
 Gap = Callable[[Array], Array]
 
-_NEGLIGIBLE = math.log(1e-6)  # of a second root's density, relative to the first's
+_NEGLIGIBLE = math.log(1e-6)  # A second root is ignored below this ratio to the first's density.
+# Newton's method stops at a relative step below the first, and needs a gap below the second.
 _LAST_STEP, _SOLVED, _MOST_ITERATIONS = 1e-6, 1e-9, 60
 _FARTHEST = 1e8  # standard deviations: beyond this, a root is made of rounding errors
-_RESTART_RADIUS = 2.0
+_RESTART_RADIUS = 2.0  # standard deviations
 _CURVED = 0.5  # At a second root the linearisation misses by the whole distance; this has a margin.
+# Where searches for a second root start, as shares of the way from the first root to a probe.
 _ALONG_THE_WAY = np.array([1.0, 2 / 3, 1 / 3])
 
 
 class Unknowns(NamedTuple):
-    """The shocks that are solved for."""
+    """The shocks that are solved for, as a subset of all the shocks."""
 
     laws: tuple[Distribution, ...]  # of all the shocks
     chosen: Array  # shocks x unknowns, with a 1 in each column that stands for a shock
@@ -43,7 +45,10 @@ class Unknowns(NamedTuple):
         return jnp.sum(jnp.where(active, terms, 0.0))
 
     def probes(self, root: Array, negligible: float) -> Array:
-        """Values whose density is negligible beside the root's, in each of the `directions`."""
+        """A point along each of the `directions`, so far out that its density is negligible.
+
+        `negligible` is the log of its density over the root's, if the shocks are normal.
+        """
         drop = jnp.maximum(self.log_density(jnp.zeros(len(root))) - self.log_density(root), 0.0)
         normals = jnp.sqrt(2 * (drop - negligible)) * directions(len(root)) @ self.chosen.T
         return from_normal(self.laws, normals) @ self.chosen
@@ -57,13 +62,14 @@ def directions(size: int) -> np.ndarray:
 
 
 def _damped_step(jacobian: Array, gap: Array) -> Array:
-    """Newton's, but for the slightest damping, which lets it end on a continuum of roots."""
+    """Newton's step, with a slight damping that lets the search end on a continuum of roots."""
     normal = matmul(jacobian.T, jacobian)
     normal = normal * (1 + 1e-14 * np.eye(len(gap))) + 1e-24 * np.eye(len(gap))
     return eliminate(normal, matmul(jacobian.T, gap[:, None]))[0][:, 0]
 
 
 def _is_last(step: Array, point: Array) -> Array:
+    """Whether a step is small enough to end Newton's method."""
     return (jnp.abs(step) <= _LAST_STEP * (1 + jnp.abs(point))).all()
 
 
@@ -79,10 +85,11 @@ def _without_pivoting(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 def root_near(gap: Gap, start: Array, inverse: Array) -> tuple[Array, Array]:
-    """A root, and log |det(inverse Jacobian)| there, for one of many similar problems under vmap.
+    """A root, and log |det(inverse @ Jacobian)| there, for one of many like problems under vmap.
 
-    `inverse` is that of a typical Jacobian. It brings each near enough to the identity to need no
-    pivoting. The results are NaN if Newton's method finds no root, from `start` or from zero.
+    `inverse` is the inverse of a typical Jacobian. It brings each Jacobian near enough to the
+    identity to need no pivoting. The results are NaN if Newton's method finds no root, from `start`
+    or from zero.
     """
     linearise = with_jacobian(lambda point: apply(inverse, gap(point)))
 
@@ -103,7 +110,7 @@ def root_near(gap: Gap, start: Array, inverse: Array) -> tuple[Array, Array]:
 
 
 def _root_from(gap: Gap, start: Array, scale: Array) -> Array:
-    """NaN if Newton's method finds none."""
+    """The root that Newton's method finds from `start`, or NaN."""
     root = newton(
         with_jacobian(gap),
         start,
@@ -117,13 +124,13 @@ def _root_from(gap: Gap, start: Array, scale: Array) -> Array:
 
 
 def find_root(gap: Gap, scale: Array, wanted: Array) -> Array:
-    """From no shocks, and failing that from each of the `directions`. NaN if all fail.
+    """A root of `gap`, or NaN. The search starts at zero, and then along each of the `directions`.
 
-    Its derivatives, of any order, are those of the implicit function theorem.
+    The root's derivatives, of any order, are those of the implicit function theorem.
 
     Args:
         scale: By observable, the size against which its gap counts as zero.
-        wanted: If False, no time is spent.
+        wanted: If False, the search is skipped and the result is NaN.
     """
     size = len(scale)
     starts = jnp.asarray(np.vstack([np.zeros(size), _RESTART_RADIUS * directions(size)]))
@@ -158,9 +165,9 @@ def has_second_root(
     Newton's method starts from three points on the way to that probe. This is a search, no proof.
 
     Args:
-        gap: Of the period's number and the shocks.
+        gap: A function of the period's number and the shocks.
         roots: Periods x shocks.
-        inverses: Of the Jacobians there, periods x shocks x observables.
+        inverses: The inverse Jacobians at the roots, periods x shocks x observables.
         scale: As in `find_root`.
         negligible: The log of the ratio of densities below which a second root does not count.
     """
@@ -195,6 +202,6 @@ def has_second_root(
 
 
 def without_derivatives(function: Callable[[], Array]) -> Array:
-    """Its value, with the arrays that it closes over held constant."""
+    """The function's value, with the arrays that it closes over held constant."""
     program = jax.make_jaxpr(function)()
     return jax.core.eval_jaxpr(program.jaxpr, lax.stop_gradient(program.consts))[0]

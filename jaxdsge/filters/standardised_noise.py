@@ -12,11 +12,13 @@ from jaxdsge.numerics.probability.distributions import Distribution, Normal
 
 
 def log_normal(draw: Any) -> Array:
+    """The log density of a sequence of independent standard normal draws."""
     constant = jnp.asarray(-len(draw) * math.log(math.tau) / 2, dtype=float)
     return sum((-entry * entry / 2 for entry in draw), constant)
 
 
 def log_density(laws: Sequence[Distribution], draw: Iterable[Array]) -> Array:
+    """The log density of independent draws, each from its own law."""
     return sum((law.log_pdf(x) for law, x in zip(laws, draw, strict=True)), jnp.zeros(()))
 
 

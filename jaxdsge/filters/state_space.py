@@ -24,7 +24,7 @@ class Integrand(NamedTuple):
     mean: Array
     factor: Array  # lower triangular
     noises: int  # this many leading entries are the equation's noise, and the rest are the state
-    dimension: int
+    dimension: int  # how many leading columns of the factor need integrating
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class StochasticEquation:
     additive: bool  # the noise enters through a constant matrix, which saves nodes
     # The constant slopes on the last states, if the function is linear in them. That saves nodes.
     linear_slopes: Array | None = None
-    along_batch: Callable[[Array, Array], Array] | None = None  # `function`, for a long vmap
-    known_loading: Array | None = None  # which saves finding it in each period
+    along_batch: Callable[[Array, Array], Array] | None = None  # the same, faster under a long vmap
+    known_loading: Array | None = None  # `loading`, if it is constant and was found beforehand
 
     @property
     def no_noise(self) -> Array:
@@ -50,14 +50,18 @@ class StochasticEquation:
     def without_noise(self, state: Array) -> Array:
         return self.function(state, self.no_noise)
 
+    def noise_slopes(self, state: Array) -> Array:
+        """The function's slopes on the noise, where that is zero."""
+        return jax.jacfwd(self.function, argnums=1)(state, self.no_noise)
+
     def loading(self, state: Array) -> Array:
-        """The slopes on the independent draws."""
+        """The function's slopes on the independent draws."""
         if self.known_loading is not None:
             return self.known_loading
-        return matmul(jax.jacfwd(self.function, argnums=1)(state, self.no_noise), self.factor)
+        return matmul(self.noise_slopes(state), self.factor)
 
     def noise_covariance(self, state: Array) -> Array:
-        """What the noise adds, with the function linearised in it."""
+        """The covariance that the noise adds, with the function linearised in the noise."""
         loading = self.loading(state)
         return matmul(loading, loading.T)
 
@@ -66,7 +70,7 @@ class StochasticEquation:
         return states if self.linear_slopes is None else states - self.linear_slopes.shape[1]
 
     def integrand(self, mean: Array, factor: Array) -> Integrand:
-        """Over a state of N(mean, factor factor'), and over any noise that does not just add."""
+        """The function of a state of N(mean, factor factor'), and of any non-additive noise."""
         curved = self.curved(len(mean))
         if self.additive:
             return Integrand(self.without_noise, mean, factor, 0, curved)
@@ -97,15 +101,16 @@ class Space:
     transition: StochasticEquation
     measurement: StochasticEquation
     initial: Gaussian  # the state before the first observation
-    # By row of the measurement's noise. One that is not normal is independent of the others.
+    # The law of each observable's error. One that is not normal is independent of the others.
     error_distributions: tuple[Distribution, ...]
-    # `initial` is the first period's state but for its shocks, which are additive. This is so where
-    # the states are lags that the user gave: no policy chose them.
+    # Whether `initial` is already the first period's state, but for that period's additive shocks.
+    # This is so where the states are lags that the user gave, and no transition leads to them.
     opened: bool = False
-    watched: Callable[[Array], Array] = _itself  # its extremes along the filtered mean are kept
-    shocks_in_first_period: bool = True  # If not, an `opened` space's `initial` is that period's.
-    # The last states that, after the first period, are shocks or zero, and hold nothing of the
-    # past. If there are any, shocks reach the other states only through them.
+    # A state's coordinates on the solution's grid, in which the filtered path meets its bounds.
+    watched: Callable[[Array], Array] = _itself
+    shocks_in_first_period: bool = True  # If False, no shocks are added to an `opened` start.
+    # How many of the last states hold only shocks or zero after the first period, and nothing of
+    # the past. If there are any, shocks reach the other states only through them.
     shock_states: int = 0
     # States x directions: `initial` has these columns times a vector of infinite variance added.
     diffuse: Array | None = None
@@ -115,7 +120,7 @@ class Space:
     pattern: SamplePattern | None = None  # of the data and of those factors, if the filter uses it
     # The two equations again, if they are a pruned solution with additive noise.
     pruned: PrunedSystem | None = None
-    pieces: Any = None  # and as `Pieces`, if they are linear within each regime
+    pieces: Any = None  # the same as `Pieces`, if they are linear within each regime
     stationary: bool = False  # whether `initial` is the stationary distribution
     # The devices among which a filter may divide its particles.
     sharding: Sharding = field(default_factory=Sharding)
@@ -127,7 +132,7 @@ class Space:
 
     @property
     def first(self) -> Gaussian:
-        """The first period's state, if the space is `opened`."""
+        """The first period's state. Only an `opened` space may be asked for it."""
         mean, covariance = self.initial
         if not self.shocks_in_first_period:
             return self.initial
@@ -135,7 +140,7 @@ class Space:
 
     @property
     def varying_periods(self) -> int:
-        """For how many periods it has factors of their own."""
+        """The number of periods with their own sizes of shocks or errors, or 0 if none vary."""
         return max(len(f) if f is not None else 0 for f in (self.error_factors, self.shock_factors))
 
     def in_period(self, period: Array | int) -> "Space":
@@ -151,7 +156,7 @@ class Space:
         )
 
     def transition_in(self, period: Array | int) -> StochasticEquation:
-        """With that period's shocks. Unlike `transition_into`, it ignores an `opened` start."""
+        """The transition with that period's sizes of shocks. It ignores an `opened` start."""
         if self.shock_factors is None:
             return self.transition
         return replace(self.transition, factor=self.shock_factors[period], known_loading=None)
@@ -162,6 +167,7 @@ class Space:
         return replace(self.measurement, factor=self.error_factors[period])
 
     def transition_into(self, period: Array) -> StochasticEquation:
+        """The step into this period. For an `opened` start, the first step only adds the shocks."""
         usual = self.transition_in(period)
         if not self.opened:
             return usual

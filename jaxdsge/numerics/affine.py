@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-# With comparisons and casts to integers, these make steps, which slopes do not show.
+# These primitives make step functions, as comparisons and casts to integers do. Slopes miss them.
 _STEPS = {"sign", "floor", "ceil", "round", "rem", "stop_gradient"}
 
 
@@ -29,7 +29,7 @@ def is_affine(function: Callable[[Array], Array], argument: Array) -> bool:
 
 
 def _steps_in(program: Any, inputs: Sequence[Any]) -> bool:
-    """Whether anything computed from these inputs passes through a step."""
+    """Whether anything computed from these inputs of a jaxpr passes through a step function."""
     moving = set(inputs)
     for equation in program.eqns:
         reached = [

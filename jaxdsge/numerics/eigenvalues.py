@@ -10,15 +10,17 @@ _STEPS_FOR_A_ROOT = 200
 
 
 def eigenvalues(matrix: Array) -> Array:
-    """Of a finite matrix, in no order. Not for derivatives."""
+    """The eigenvalues of a finite matrix, in no particular order. Do not differentiate them."""
     if not machine().is_accelerator:
         return one_at_a_time(lambda a: jnp.linalg.eigvals(a))(matrix)
     return _by_shifted_qr(matrix)  # JAX's own would send the matrix to the host.
 
 
 def _by_shifted_qr(matrix: Array) -> Array:
-    """The QR algorithm with Rayleigh's shift (Golub and Van Loan 2013, section 7.5). The leading
-    block shrinks by one whenever its last row is zero but for the diagonal."""
+    """The QR algorithm with Rayleigh's shift (Golub and Van Loan 2013, section 7.5).
+
+    The leading block shrinks by one whenever its last row is zero but for the diagonal.
+    """
     order = len(matrix)
     identity, places = jnp.eye(order), jnp.arange(order)
     rounding = jnp.finfo(float).eps * jnp.linalg.norm(matrix)

@@ -13,8 +13,8 @@ from jaxdsge.backend.compiler.serial import one_at_a_time
 from jaxdsge.backend.machine import machine
 
 # Up to the first order the loop is written out, so that under vmap all runs along the batch.
-# Beyond the second, LAPACK's blocks repay the cost of calling it. An accelerator has no loop: its
-# library factorises a whole batch in fewer kernels than one turn would launch.
+# Beyond the second, LAPACK's blocks repay the cost of calling it. An accelerator never loops: its
+# library factorises a whole batch in fewer kernels than one turn of the loop would launch.
 _WRITTEN_OUT_UP_TO, _IN_A_LOOP_UP_TO = 4, 28
 
 
@@ -65,7 +65,7 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 def is_singular(matrix: Array, inverse: Array) -> Array:
-    """Up to rounding, whatever the units of its rows."""
+    """Whether a matrix with this inverse is singular up to rounding, whatever its rows' units."""
     return ~(jnp.abs(inverse) * jnp.abs(matrix).max(axis=1) < 1e10).all()
 
 

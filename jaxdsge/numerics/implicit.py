@@ -18,6 +18,7 @@ TangentSolver = Callable[[Residual, Array, Any, Array], Array]
 def _equilibrated(
     residual: Residual, root: Array, arguments: Any, change: Array
 ) -> tuple[Array, Array]:
+    """The Jacobian and the change, with each equation divided by its largest slope."""
     jacobian = jax.jacfwd(residual)(root, arguments).reshape(change.size, root.size)
     size = row_sizes(lax.stop_gradient(jacobian))
     return jacobian / size[:, None], change.ravel() / size
@@ -28,6 +29,7 @@ def dense_tangent(residual: Residual, root: Array, arguments: Any, change: Array
 
 
 def least_squares_tangent(residual: Residual, root: Array, arguments: Any, change: Array) -> Array:
+    """A `TangentSolver` for surplus equations, or for a singular Jacobian."""
     jacobian, change = _equilibrated(residual, root, arguments, change)
     return (jnp.linalg.pinv(jacobian, rtol=1e-12) @ change).reshape(root.shape)
 

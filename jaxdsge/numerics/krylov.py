@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxdsge.numerics.newton import Root
 
 Linear = Callable[[Array], Array]
-DIRECTIONS = 40  # kept before a restart
-_SECANTS = 8
+DIRECTIONS = 40  # how many search directions `minimal_residual` keeps before it restarts
+_SECANTS = 8  # how many earlier steps Anderson's acceleration uses
 _SHORTEST_STEP = 0.02
 # A step from a larger residual crosses too much curvature to tell anything about the Jacobian.
 _CLOSE = 1e-3
@@ -60,6 +60,8 @@ def minimal_residual(
 
 
 class _Search(NamedTuple):
+    """The state of `accelerated_newton`. The next trial is base + length * direction."""
+
     base: Array
     residual: Array
     direction: Array
@@ -103,7 +105,7 @@ def accelerated_newton(
         direction = -mix @ moves - solve((residual - mix @ changes).reshape(start.shape)).ravel()
 
         finite, largest = jnp.isfinite(direction).all(), jnp.abs(residual).max()
-        # A stalled inner solver also takes small steps, so the residual has its say.
+        # A stalled inner solver also takes small steps, so the residual must be small too.
         is_small = (jnp.abs(direction).max() <= tolerance) & (largest <= 10 * tolerance)
         converged = finite & search.is_close & is_small
         better = jnp.linalg.norm(residual) < 2 * jnp.linalg.norm(search.residual)

@@ -21,7 +21,7 @@ INDEFINITE = 1e-9
 _MAX_DOUBLINGS = 30
 _BALANCING_SWEEPS = 10
 
-# Entry [i][j] for j <= i.
+# A symmetric matrix as single numbers: entry [i][j] for j <= i.
 Triangle = list[list[Any]]
 
 
@@ -43,6 +43,7 @@ def diagonal(matrix: Array) -> Array:
 
 
 def matmul(left: Array, right: Array) -> Array:
+    """left @ right. A short inner dimension is written out, so that the compiler can fuse it."""
     if 0 < len(right) <= WRITTEN_OUT_ORDER // 2:
         terms = [left[:, k, None] * right[None, k] for k in range(len(right))]
         return sum(terms[1:], terms[0])
@@ -50,6 +51,7 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, by `matmul`."""
     return matmul(matrix, vector[:, None])[:, 0]
 
 
@@ -63,6 +65,12 @@ def slope_only(value: Array) -> Array:
 slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), tangents[0]))
 
 
+def inverse_root(pivot: Array, size: Array) -> Array:
+    """1 / sqrt(pivot), or 0 if the pivot is mere rounding beside the variance `size`."""
+    zero = pivot <= ROUNDING * size  # False for NaN, which must spread
+    return jnp.where(zero, 0.0, lax.rsqrt(jnp.where(zero, 1.0, pivot)))
+
+
 def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array]:
     """A lower factor with a zero column for each dependent direction, and whether it was clipped.
 
@@ -73,10 +81,6 @@ def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array
     show that, so its zeros above the diagonal carry the derivative.
     """
     order = len(covariance)
-
-    def inverse_root(pivot: Array, size: Array) -> Array:
-        zero = pivot <= ROUNDING * size  # False for NaN, which must spread
-        return jnp.where(zero, 0.0, lax.rsqrt(jnp.where(zero, 1.0, pivot)))
 
     def clipped(pivot: Array, size: Array) -> Array:
         return pivot < -INDEFINITE * size

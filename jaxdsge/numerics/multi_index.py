@@ -23,7 +23,10 @@ def smolyak_levels(
 
 
 def smolyak_total(levels: Sequence[int], added: Callable[[int], int]) -> int:
-    """The points of a nested sparse rule, given each axis's level and what a level adds."""
+    """The number of points of a nested sparse rule whose axes go up to these levels.
+
+    `added(level)` is the number of points that this level adds on one axis.
+    """
     by_excess = [1] + [0] * (max(levels, default=1) - 1)
     for level in levels:
         by_excess = [

@@ -12,27 +12,31 @@ from jaxdsge.numerics.linalg import balancing, row_sizes
 
 
 class Root(NamedTuple):
+    """The result of a search for a zero. Unless it converged, `value` is where it stopped."""
+
     value: Array
     converged: Array
     defined: Array  # whether the residual was finite at the start
     iterations: Array
-    last_step: Array | None = (
-        None  # the one that was, or would have been, taken from the best point
-    )
+    last_step: Array | None = None  # the Newton step from the last point that was accepted
 
 
 class _Search(NamedTuple):
+    """The state of `newton`. The next trial is base + length * direction."""
+
     base: Array
     direction: Array
     length: Array
     weights: Array
-    merit: Array
+    merit: Array  # the weighted sum of squared residuals at the base
     converged: Array
     iterations: Array
-    setbacks: Array
+    setbacks: Array  # how many trials failed to lower the merit
 
 
 def with_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], tuple[Any, Any]]:
+    """The function that returns both the value and the Jacobian, from one forward-mode pass."""
+
     def linearise(point: Array) -> tuple[Any, Any]:
         jacobian, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(point)
         return value, jacobian
@@ -41,20 +45,23 @@ def with_jacobian(function: Callable[[Array], Any]) -> Callable[[Array], tuple[A
 
 
 def least_squares_step(jacobian: Array, residual: Array, reluctant: Array | None = None) -> Array:
-    """A step for surplus equations, and for directions that none of them sees.
+    """A Newton step by least squares, for surplus equations or a singular Jacobian.
 
-    Along those directions it moves the `reluctant` unknowns as little as it can.
+    Along directions that no equation determines, the step moves the unknowns that are marked in
+    `reluctant` as little as it can.
     """
     rows, columns = balancing(jacobian)
     scaled = jnp.nan_to_num(rows[:, None] * jacobian * columns)
     left, singular, right = jnp.linalg.svd(scaled, full_matrices=False)
-    seen = singular > 1e-12 * singular[0]
-    step = right.T @ (left.T @ (rows * residual) * seen / jnp.where(seen, singular, 1.0))
+    determined = singular > 1e-12 * singular[0]
+    step = right.T @ (
+        left.T @ (rows * residual) * determined / jnp.where(determined, singular, 1.0)
+    )
     if reluctant is not None:
-        unseen = right * ~seen[:, None]
-        weighted = unseen * jnp.where(reluctant, 1.0, 1e-12)
-        step -= unseen.T @ jnp.linalg.solve(
-            weighted @ unseen.T + jnp.diag(1.0 * seen), weighted @ step
+        free = right * ~determined[:, None]
+        weighted = free * jnp.where(reluctant, 1.0, 1e-12)
+        step -= free.T @ jnp.linalg.solve(
+            weighted @ free.T + jnp.diag(1.0 * determined), weighted @ step
         )
     return columns * step
 

@@ -15,7 +15,7 @@ _MAX_DOUBLINGS = 50
 
 @jax.custom_jvp
 def unit_root_projector(matrix: Array) -> Array:
-    """Onto the subspace of the unit roots, along that of the stable roots. Zero if there are none.
+    """The projector onto the unit roots' subspace, along the stable roots'. It is 0 without any.
 
     It comes from the matrix sign function, by Newton's iteration. The circle that parts the two
     kinds of roots lies halfway between them, since a repeated root near it would cost all digits.
@@ -47,8 +47,10 @@ def unit_root_projector(matrix: Array) -> Array:
 
 @unit_root_projector.defjvp
 def _projector_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The projector commutes with the matrix, which gives a Stein equation for each of the two
-    blocks of its change that lead from one subspace to the other."""
+    """The projector's change, from the fact that it commutes with the matrix.
+
+    That gives a Stein equation for each of the two blocks that lead from one subspace to the other.
+    """
     (matrix,), (change,) = primals, tangents
     unit = unit_root_projector(matrix)
     rest = jnp.eye(len(matrix)) - unit

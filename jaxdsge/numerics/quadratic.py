@@ -11,10 +11,13 @@ from jaxdsge.numerics.linalg import apply, matmul
 
 
 class Directional(NamedTuple):
-    """What a step e along some directions adds at x: e' (slopes + mixed x + e' curvature)."""
+    """A quadratic's change from x, for a step e along some directions.
+
+    The change is e' (slopes + mixed x + e' curvature).
+    """
 
     slopes: Array  # directions x outputs
-    mixed: Array  # the same, flattened, x leading entries
+    mixed: Array  # (directions x outputs) x leading entries
     curvature: Array  # directions x directions x outputs
 
 
@@ -34,12 +37,12 @@ class Quadratic(NamedTuple):
         return apply(self.curvature.reshape(rows * size, size), x[:size]).reshape(rows, size)
 
     def times(self, matrix: Array) -> Array:
-        """curvature[i] matrix."""
+        """curvature[i] @ matrix, for each output i that has curvature."""
         rows, size, _ = self.curvature.shape
         return matmul(self.curvature.reshape(rows * size, size), matrix).reshape(rows, size, -1)
 
     def along(self, directions: Array) -> Directional:
-        """For a direction in each column. All the outputs must have curvature."""
+        """The change along the columns of `directions`. All the outputs must have curvature."""
         leading = directions[: self.curvature.shape[1]]
         mixed = jnp.einsum("ja,ijk->aik", leading, self.curvature)
         return Directional(
@@ -90,7 +93,7 @@ class Polynomial(NamedTuple):
 
 
 def added_to_last(whole: Array, part: Array) -> Array:
-    """`part` is for the last outputs, on the first axis, and the leading entries on the others."""
+    """`whole` with `part` added to its last rows, and to the leading entries of its other axes."""
     rows, *entries = np.subtract(whole.shape, part.shape)
     return whole + jnp.pad(part, [(rows, 0), *((0, lacking) for lacking in entries)])
 

@@ -55,6 +55,7 @@ def dogleg(residual: Function, guess: Any, arrays: Arrays) -> Any:
 
 
 def _descend(residual: Function, guess: Any, radius: Any, equations: int, arrays: Arrays) -> Any:
+    """One trust-region search from this guess and first radius. It gives a root, or NaN."""
     xp = arrays.xp
     norm = xp.linalg.norm
 
@@ -97,6 +98,7 @@ def _descend(residual: Function, guess: Any, radius: Any, equations: int, arrays
 
 
 def _dogleg_step(value: Any, jacobian: Any, newton: Any, radius: Any, xp: Any) -> Any:
+    """The point at which the dogleg path leaves the region, or its end if that lies inside."""
     gradient = jacobian.T @ value
     length = xp.linalg.norm(gradient)
     reach = xp.minimum(length**3 / xp.sum((jacobian @ gradient) ** 2), radius)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+# Terms are summed in chunks, inside two nested loops of these lengths.
 _CHUNK, _INNER, _OUTER = 16, 128, 128
 LONGEST = _CHUNK * _INNER * _OUTER
 
@@ -56,7 +57,7 @@ def sum_along(step: Callable, summed: Callable, start: Any, terms: Array) -> Any
 
 @custom_vmap
 def _largest_in_batch(count: Array) -> Array:
-    """Under vmap, a condition that differs across the batch would run every step."""
+    """`count`, but under vmap the batch's largest. A count that differed would run every step."""
     return count
 
 

@@ -9,20 +9,20 @@ from scipy import special
 
 
 class Support(NamedTuple):
-    """A logit between two bounds, a log beside one, and no change without any.
+    """The map to an unbounded scale: a logit between two bounds, a log beside one, or none.
 
-    It holds only arrays, so compiled code serves every scale. Points are on this scale, and values
-    on the parameters' own. `values` and `log_jacobian` also take JAX's arrays.
+    It holds only arrays, so one compiled program serves all bounds. Points are on the unbounded
+    scale, and values on the parameters' own. `values` and `log_jacobian` also take JAX's arrays.
     """
 
     between: Any  # by parameter: whether it has two bounds
-    beside: Any  # or one
-    origin: Any
+    beside: Any  # whether it has just one
+    origin: Any  # the lower bound, or else the upper, or else 0
     width: Any  # between the bounds; otherwise 1, or -1 below an upper bound
 
     @classmethod
     def of(cls, bounds: Any) -> "Support":
-        """From a lower and an upper bound for each parameter."""
+        """The support with a lower and an upper bound for each parameter, which may be infinite."""
         lower, upper = np.array(bounds, dtype=float).T
         between = np.isfinite(lower) & np.isfinite(upper)
         beside = np.isfinite(lower) ^ np.isfinite(upper)
@@ -41,18 +41,18 @@ class Support(NamedTuple):
         return self.origin + self.width * xp.where(self.between, expit(points), shares)
 
     def points(self, values: np.ndarray) -> np.ndarray:
-        """Not finite on or beyond a bound."""
+        """The inverse of `values`. It is not finite on or beyond a bound."""
         shares = (values - self.origin) / self.width
         with np.errstate(divide="ignore", invalid="ignore"):
             points = np.where(self.beside, np.log(shares), shares)
         return np.where(self.between, special.logit(shares), points)
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
-        """Of each value in its own point."""
+        """The derivative of each value by its own point."""
         return np.sign(self.width) * np.exp(self._log_slopes(points))
 
     def log_jacobian(self, points: Any) -> Any:
-        """Of `values`, summed over the last axis."""
+        """log |det| of the Jacobian of `values`, for the parameters along the last axis."""
         return self._log_slopes(points).sum(axis=-1)
 
     def _log_slopes(self, points: Any) -> Any:

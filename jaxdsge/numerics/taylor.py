@@ -31,10 +31,11 @@ def sparse_derivatives(
     depends: np.ndarray,
     order: int,
 ) -> SparseDerivatives:
-    """Of `function(constants, point)` by the point. `depends` is boolean, outputs x inputs.
+    """The derivatives of `function(constants, point)` by the point, up to this order.
 
-    Inputs that share no output can move together, so the cost grows with the largest equation and
-    not with the model. Derivatives that are equal by symmetry are found once.
+    `depends` is boolean, outputs x inputs. Inputs that share no output can move together, so the
+    cost grows with the largest equation and not with the model. Derivatives that are equal by
+    symmetry are found once.
     """
     colours = colours_of(depends)
     slots = colours.max(initial=0) + 1
@@ -77,7 +78,10 @@ def _positions(choices: np.ndarray, slots: int) -> np.ndarray:
 
 
 def compose(outer: Derivatives | SparseDerivatives, *inner: Derivatives, order: int) -> Derivatives:
-    """Faa di Bruno's formula. The inner maps give the outer one's inputs, one block each."""
+    """The derivatives of outer(inner(x)) up to this order, by Faa di Bruno's formula.
+
+    Each inner map gives one block of the outer map's inputs.
+    """
     lower = joined(inner, order - 1)
     if isinstance(outer, SparseDerivatives):
         jacobian, tensors, row_axis = outer.jacobian, outer.tensors, "i"
@@ -126,6 +130,6 @@ def joined(maps: Sequence[Derivatives], order: int) -> Derivatives:
 
 
 def padded(tensor: Array, size: int, axes: int) -> Array:
-    """Zeros added to the last `axes` axes, up to `size`."""
+    """The tensor with zeros appended along its last `axes` axes, up to `size`."""
     kept = tensor.ndim - axes
     return jnp.pad(tensor, [(0, 0)] * kept + [(0, size - n) for n in tensor.shape[kept:]])

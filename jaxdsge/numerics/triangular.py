@@ -7,7 +7,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxdsge.backend.compiler.elementwise import in_lanes, once
 from jaxdsge.backend.compiler.stacking import stack, unstack
-from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, slope_only
+from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, inverse_root, lower_triangle, slope_only
 
 _WRITTEN_OUT_ENTRIES = 48
 
@@ -28,10 +28,11 @@ def triangular(columns: Array, scale: Array) -> Array:
         dots = {
             i: sum(a * b for a, b in zip(rows[i], rows[j], strict=True)) for i in range(j, order)
         }
-        inverse = _inverse_root(jnp.asarray(dots[j], dtype=float), size)
+        inverse = inverse_root(jnp.asarray(dots[j], dtype=float), size)
         for i, dot in dots.items():
             result[i][j] = dot * inverse
-        for i in range(j):  # As in `semidefinite_cholesky`. What is left of a row is its own.
+        # As in `semidefinite_cholesky`, a dependent row's zeros above the diagonal have slopes.
+        for i in range(j):
             dot = sum(a * b for a, b in zip(rows[i], rows[j], strict=True))
             result[i][j] = slope_only(dot * inverse * (result[i][i] == 0))
         for i in range(j + 1, order):
@@ -40,19 +41,15 @@ def triangular(columns: Array, scale: Array) -> Array:
     return stack([entry for row in result for entry in row], (order, order))
 
 
-def _inverse_root(pivot: Array, size: Array) -> Array:
-    zero = pivot <= ROUNDING * size  # False for NaN, which must spread
-    return jnp.where(zero, 0.0, lax.rsqrt(jnp.where(zero, 1.0, pivot)))
-
-
 @jax.custom_jvp
 def _in_a_loop(columns: Array, scale: Array) -> Array:
+    """`triangular` for a matrix too large to write out."""
     positions = jnp.arange(len(columns))
 
     def next_column(rest: Array, j: Array) -> tuple[Array, Array]:
         row = once(rest[j])
         dots = rest @ row
-        inverse = _inverse_root(dots[j], scale[j])
+        inverse = inverse_root(dots[j], scale[j])
         column = once(jnp.where(positions >= j, dots * inverse, 0.0))
         return rest - (column * inverse)[:, None] * row, column
 
@@ -73,6 +70,7 @@ def _in_a_loop_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def _invertible(lower: Array) -> tuple[Array, Array]:
+    """Which rows have a pivot, and the factor with a 1 in place of each zero pivot."""
     kept = jnp.diag(lower) != 0
     return kept, lower + jnp.diag(1.0 * ~kept)
 

@@ -1,1 +1,1 @@
-"""Filters that carry a Gaussian, or a sum of them: one recursion, and its integration rules."""
+"""Filters that approximate the state's distribution by a Gaussian, or by a sum of Gaussians."""

@@ -24,6 +24,8 @@ from jaxdsge.numerics.quadratic import Polynomial, Quadratic, added_to_last
 
 
 class PolynomialMoments(NamedTuple):
+    """The moments of a polynomial of a normal state."""
+
     outputs: Gaussian
     cross: Array  # their covariance with the state
     state: Gaussian  # without any negative part of its covariance
@@ -31,7 +33,10 @@ class PolynomialMoments(NamedTuple):
 
 
 class ClosedForm(abc.ABC):
-    """In each method, `scale` holds the variances by which rounding in a covariance is judged."""
+    """The moments of polynomials under one rule of integration.
+
+    In each method, `scale` holds the variances by which rounding in a covariance is judged.
+    """
 
     has_negative_weights = False
 
@@ -41,9 +46,10 @@ class ClosedForm(abc.ABC):
 
     @abc.abstractmethod
     def cubic_terms(self, along: Array) -> tuple[Array, Array]:
-        """The slopes on z and the variance, from the entries [i, a, b] = C_i[a, b, b]."""
+        """The cubic term's slopes on z and its variance, from along[i, a, b] = C_i[a, b, b]."""
 
     def moments(self, polynomial: Polynomial, state: Gaussian, scale: Array) -> PolynomialMoments:
+        """The moments of the polynomial of this state, by the formulas at the top of the file."""
         quadratic = polynomial.to_second_order(state.mean)
         slopes, clipped = once(quadratic.slopes_at(state.mean)), jnp.asarray(False)
         if polynomial.cubic is not None:
@@ -75,7 +81,10 @@ class ClosedForm(abc.ABC):
 
 @dataclass(frozen=True)
 class SmolyakForm(ClosedForm):
-    """Of level 3 or more for a quadratic, which it integrates exactly; of level 3 for a cubic."""
+    """Smolyak's rule: of level 3 or more for a quadratic, and of level 3 for a cubic.
+
+    It integrates the moments of a quadratic exactly.
+    """
 
     has_negative_weights = True
 
@@ -96,6 +105,8 @@ class SmolyakForm(ClosedForm):
 
 @dataclass(frozen=True)
 class CentralDifferenceForm(ClosedForm):
+    """Central differences of h standard deviations along each column of the Cholesky factor L."""
+
     step: float  # h
 
     def curvature_variance(self, quadratic: Quadratic, covariance: Array, scale: Array) -> Array:
@@ -110,5 +121,5 @@ class CentralDifferenceForm(ClosedForm):
 
 
 def variances(covariance: Array) -> Array:
-    """Only to judge rounding by."""
+    """The diagonal, without derivatives. It only serves as the scale of rounding errors."""
     return lax.stop_gradient(covariance).ravel()[:: len(covariance) + 1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.errors import Error
-from jaxdsge.filters.filter import Filter, Filtered, Mixtures, Smoothed, SpaceProperties
+from jaxdsge.filters.filter import Filter, Filtered, Smoothed, SpaceProperties
 from jaxdsge.filters.gaussian.linear import diffuse
 from jaxdsge.filters.gaussian.linear.ill_conditioned import FEW_DIGITS, refiltered
 from jaxdsge.filters.gaussian.linear.likelihood import log_likelihood
@@ -27,6 +27,8 @@ from jaxdsge.status import Status, first_problem, unless
 
 
 class _Linearising(MomentFilter):
+    """A filter that takes each equation's moments from its slopes at the mean."""
+
     def moments(
         self, equation: StochasticEquation, estimate: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
@@ -63,11 +65,12 @@ class Kalman(_Linearising):
         observed: Array,
         scale: Array,
     ) -> Update:
-        # It reports a singular covariance early, so that `refiltered` takes over.
+        # A covariance counts as singular well before it is, so that `refiltered` takes over.
         update = super().update(measurement, estimate, observed, scale * FEW_DIGITS / ROUNDING)
         return update._replace(variances=jnp.maximum(update.variances, scale))
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        """Few states take the shared recursion, and others the matrices of `linear/`."""
         if space.diffuse is None and len(space.initial.mean) <= WRITTEN_OUT_ORDER:
             filtered = super().run(space, observations, presample, key)
             return refiltered(space, observations, presample, filtered)
@@ -84,12 +87,8 @@ class Kalman(_Linearising):
         factors, _ = jax.vmap(semidefinite_cholesky)(covariances, periods.variances)
         if space.diffuse is not None:
             factors = diffuse.filtered_factors(periods, factors)
-        states = Mixtures(jnp.ones((len(means), 1)), means[:, None], factors[:, None])
-        watched, last = jax.vmap(space.watched)(means), Mixtures(*(part[-1] for part in states))
-        lowest, highest = watched.min(axis=0), watched.max(axis=0)
-        filtered = Filtered(
-            value, status, lowest, highest, watched, periods.log_densities, states, last
-        )
+        terms = periods.log_densities
+        filtered = Filtered.of_gaussians(space, value, status, terms, means, factors)
         return refiltered(space, observations, presample, filtered)
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:

@@ -18,7 +18,7 @@ from jaxdsge.numerics.probability.gaussian import Gaussian, at_nodes, centred
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
 from jaxdsge.numerics.triangular import standardised
 
-_PLACES, _SHARES = np.polynomial.hermite_e.hermegauss(7)
+_SPLIT_NODES, _SPLIT_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 # A split moves at most this share of a variance into the gaps between the parts. More would leave
 # ripples in their sum. It gets halfway there when curvature makes this share of what slopes miss.
 _MOST_SPLIT, _HALFWAY = 0.75, 0.1
@@ -28,6 +28,8 @@ _TINY = 1e-12
 
 
 class Sum(NamedTuple):
+    """A weighted sum of Gaussians."""
+
     log_weights: Array  # normalised
     parts: FilterMoments  # with a first axis for the components
 
@@ -37,27 +39,29 @@ class Sum(NamedTuple):
 
 
 def pooled(weights: Array, means: Array, covariances: Array) -> Gaussian:
+    """The mean and covariance of a mixture of these components."""
     mean = weights @ means
     between = ((means - mean).T * weights) @ (means - mean)
     return Gaussian(mean, jnp.tensordot(weights, covariances, 1) + between)
 
 
 def split(mixture: Sum, equation: StochasticEquation) -> Sum:
-    """Each component becomes several, along the direction in which the equation curves most."""
+    """Split each component into several, along the direction in which the equation curves most."""
 
     def parts(whole: FilterMoments) -> FilterMoments:
         offset = _offset(equation, whole)
         narrower = whole.covariance - jnp.outer(offset, offset)
         return jax.vmap(
             lambda place: FilterMoments(whole.mean + place * offset, narrower, whole.scale)
-        )(_PLACES)
+        )(_SPLIT_NODES)
 
-    log_weights = mixture.log_weights[:, None] + np.log(_SHARES / _SHARES.sum())
+    log_weights = mixture.log_weights[:, None] + np.log(_SPLIT_WEIGHTS / _SPLIT_WEIGHTS.sum())
     flat = jax.tree.map(jnp.concatenate, jax.vmap(parts)(mixture.parts))
     return Sum(log_weights.ravel(), flat)
 
 
 def _offset(equation: StochasticEquation, whole: FilterMoments) -> Array:
+    """The step between a component's parts, which is longer the more the equation curves."""
     factor, _ = whole.factor()
     integrand = equation.integrand(whole.mean, factor)
     rule = sparse_normal_rule(integrand.dimension, 3)
@@ -77,7 +81,7 @@ def _offset(equation: StochasticEquation, whole: FilterMoments) -> Array:
 
 
 def merge(mixture: Sum, count: int) -> Sum:
-    """Pool neighbours into `count` soft bins, along the way that the means differ most."""
+    """Pool neighbours into `count` soft bins, along the axis on which the means differ most."""
     weights, (means, covariances, scales) = jnp.exp(mixture.log_weights), mixture.parts
     whole = pooled(weights, means, covariances)
     coarse = 1e5 * jnp.maximum(weights @ scales, jnp.diag(whole.covariance)) + _TINY * whole.mean**2
@@ -94,7 +98,7 @@ def merge(mixture: Sum, count: int) -> Sum:
 
 
 def _main_axis(matrix: Array) -> tuple[Array, Array]:
-    """About the leading eigenvector and eigenvalue, by powers: they stay smooth where roots tie."""
+    """Roughly the leading eigenvector and eigenvalue. Powers keep them smooth where roots tie."""
     matrix += _TINY * jnp.eye(len(matrix))
     power = matrix / jnp.trace(matrix)
     for _ in range(3):

@@ -25,21 +25,28 @@ from jaxdsge.numerics.probability.quadrature import Rule
 
 
 class FilterMoments(NamedTuple):
+    """A filter's estimate of the state, as its mean and covariance."""
+
     mean: Array
     covariance: Array
     scale: Array  # the variances before any update, by which rounding errors are judged
 
     def factor(self) -> tuple[Array, Array]:
-        """And whether the covariance had to be clipped."""
+        """The covariance's Cholesky factor, and whether a negative part had to be dropped."""
         return semidefinite_cholesky(self.covariance, self.scale)
 
 
 class MomentFilter(GaussianFilter):
+    """A Gaussian filter whose subclasses only say how they find an equation's moments."""
+
     @abc.abstractmethod
     def moments(
         self, equation: StochasticEquation, estimate: FilterMoments, joint: bool
     ) -> tuple[Gaussian, Array]:
-        """The moments of the equation's value, then the state's if `joint`; and any clipping."""
+        """The moments of the equation's value, and whether a covariance was clipped.
+
+        If `joint`, they are the moments of that value stacked on top of the state.
+        """
 
     def estimate_of(self, state: Gaussian) -> FilterMoments:
         return FilterMoments(*state, diagonal(state.covariance))
@@ -69,15 +76,15 @@ class MomentFilter(GaussianFilter):
 
 
 class QuadratureFilter(MomentFilter):
-    """Moments are weighted sums over nodes."""
+    """A Gaussian filter whose moments are weighted sums over the nodes of a rule."""
 
     @abc.abstractmethod
     def rule(self, dimension: int) -> Rule:
-        """For the standard normal. It must be exact to degree 2."""
+        """Nodes and weights for a standard normal vector. They must be exact to degree 2."""
 
     @property
     def centre_weight(self) -> float:
-        """What the centre gets in covariances, beyond its weight in means."""
+        """The weight that the centre node has in covariances, beyond its weight in means."""
         return 0.0
 
     def moments(

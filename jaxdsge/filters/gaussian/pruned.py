@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.compiler.elementwise import once
-from jaxdsge.filters.filter import Filtered, Mixtures
+from jaxdsge.filters.filter import Filtered
 from jaxdsge.filters.gaussian.closed_forms import ClosedForm, variances
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.cholesky import cholesky, cholesky_and_inverse
@@ -21,6 +21,10 @@ from jaxdsge.status import Status, first_problem, unless
 
 
 def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> Filtered:
+    """`Filter.run` on `space.pruned`, with the moments that `form` gives.
+
+    The recursion holds only the system's `kept` entries of the state, as gaps from its centre.
+    """
     system = space.pruned
     assert system is not None
     kept = system.kept
@@ -81,7 +85,4 @@ def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> 
     embedding = system.embedding
     means = system.centre + updated.mean @ embedding.T
     factors = embedding @ jax.vmap(cholesky)(updated.covariance, scales) @ embedding.T
-    states = Mixtures(jnp.ones((len(means), 1)), means[:, None], factors[:, None])
-    watched, last = jax.vmap(space.watched)(means), Mixtures(*(part[-1] for part in states))
-    extremes = watched.min(axis=0), watched.max(axis=0)
-    return Filtered(total, status, *extremes, watched, terms, states, last)
+    return Filtered.of_gaussians(space, total, status, terms, means, factors)

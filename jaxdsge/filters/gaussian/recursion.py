@@ -1,4 +1,7 @@
-"""The one recursion of the Gaussian filters. They differ in what they keep and integrate."""
+"""The recursion that the Gaussian filters share. They differ in their integration rules.
+
+Large linear and pruned solutions have faster recursions of their own, in `linear/` and `pruned`.
+"""
 
 import abc
 import functools
@@ -22,7 +25,9 @@ from jaxdsge.numerics.quadratic import PrunedSystem
 from jaxdsge.status import Status, first_problem, unless
 
 
-class _Running(NamedTuple):
+class _Carry(NamedTuple):
+    """What one period hands to the next: the estimate, and totals and extremes so far."""
+
     estimate: Any
     observed_scale: Array
     total: Array
@@ -33,12 +38,16 @@ class _Running(NamedTuple):
 
 
 class GaussianFilter(Filter):
-    """Its estimate of the state is a pytree with a `mean`: moments, a square root or a mixture."""
+    """A filter that predicts and updates an estimate of the state, period by period.
+
+    The estimate is a pytree with a `mean`. It holds moments, a square root or a mixture.
+    """
 
     follows_shock_scales = True
 
     @abc.abstractmethod
-    def estimate_of(self, state: Gaussian) -> Any: ...
+    def estimate_of(self, state: Gaussian) -> Any:
+        """This Gaussian, in the form in which the filter keeps its estimates."""
 
     @abc.abstractmethod
     def predict(self, transition: StochasticEquation, estimate: Any) -> tuple[Any, Array]:
@@ -48,27 +57,32 @@ class GaussianFilter(Filter):
     def update(
         self, measurement: StochasticEquation, estimate: Any, observed: Array, scale: Array
     ) -> Update:
-        """`scale` holds the observables' last variances, by which rounding errors are judged."""
+        """Condition the estimate on one period's data, which are NaN where missing.
+
+        `scale` holds the observables' last variances, by which rounding errors are judged.
+        """
 
     @abc.abstractmethod
-    def to_mixture(self, estimate: Any) -> Mixtures: ...
+    def to_mixture(self, estimate: Any) -> Mixtures:
+        """The estimate, in the form in which every filter reports it."""
 
     @abc.abstractmethod
     def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
-        """The regression that this filter's way of integrating implies. The smoother uses it."""
+        """The regression on state and noise that the filter's rule implies, for the smoother."""
 
     def closed_form(self, system: PrunedSystem) -> ClosedForm | None:
-        """What its way of integrating makes of these polynomials, if that is known."""
+        """The moments that the filter's rule gives these polynomials, if their form is known."""
         return None
 
     def run(self, space: Space, observations: Array, presample: int, key: Any) -> Filtered:
+        """Predict and update in each period. A large pruned solution uses its closed form."""
         form = space.pruned and self.closed_form(space.pruned)
         if form and len(space.initial.mean) > WRITTEN_OUT_ORDER:
             return pruned.run(form, space, observations, presample)
         if space.transition.additive:
             space = replace(space, transition=replace(space.transition, known_loading=space.impact))
 
-        def step(last: _Running, row: tuple[Array, Array]) -> tuple[_Running, tuple]:
+        def step(last: _Carry, row: tuple[Array, Array]) -> tuple[_Carry, tuple]:
             period, observed = row
             predicted, clipped = self.predict(space.transition_in(period), last.estimate)
             if space.opened:
@@ -76,8 +90,8 @@ class GaussianFilter(Filter):
                 predicted = jax.tree.map(choose, self.estimate_of(space.first), predicted)
             measurement = space.measurement_in(period)
             update = self.update(measurement, predicted, observed, last.observed_scale)
-            watched = space.watched(update.estimate.mean)
-            return _Running(
+            point = space.watched(update.estimate.mean)
+            return _Carry(
                 update.estimate,
                 # What an update leaves of a variance may be rounding, so its old size counts too.
                 jnp.where(
@@ -88,14 +102,14 @@ class GaussianFilter(Filter):
                 last.total + update.log_density * (period >= presample),
                 last.singular | update.singular,
                 last.clipped | clipped | update.clipped,
-                jnp.minimum(last.lowest, watched),
-                jnp.maximum(last.highest, watched),
-            ), (watched, update.log_density, self.to_mixture(update.estimate))
+                jnp.minimum(last.lowest, point),
+                jnp.maximum(last.highest, point),
+            ), (point, update.log_density, self.to_mixture(update.estimate))
 
         no, far = jnp.asarray(False), jnp.full_like(space.watched(space.initial.mean), jnp.inf)
         estimate, scale = self.estimate_of(space.initial), jnp.zeros(observations.shape[1])
-        first = _Running(estimate, scale, jnp.asarray(0.0), no, no, far, -far)
-        end, (watched, terms, states) = scan_by_entry(
+        first = _Carry(estimate, scale, jnp.asarray(0.0), no, no, far, -far)
+        end, (points, terms, states) = scan_by_entry(
             step, first, (jnp.arange(len(observations)), observations)
         )
         status = first_problem(
@@ -108,7 +122,7 @@ class GaussianFilter(Filter):
             status,
             end.lowest,
             end.highest,
-            watched,
+            points,
             terms,
             states,
             self.to_mixture(end.estimate),

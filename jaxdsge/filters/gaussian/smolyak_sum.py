@@ -1,6 +1,7 @@
 """The Smolyak sum filter of Winschel and Kraetzig (2008), with components that are kept apart."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -46,17 +47,17 @@ class SmolyakSum(GaussianFilter):
         require_level("level", self.level, 2)
 
     @property
-    def _each(self) -> SmolyakKalman:
+    def _component_filter(self) -> SmolyakKalman:
         return SmolyakKalman(self.level)
 
     def estimate_of(self, state: Gaussian) -> Sum:
-        count, one = self.components, self._each.estimate_of(state)
+        count, one = self.components, self._component_filter.estimate_of(state)
         parts = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), one)
         return Sum(jnp.full(count, -jnp.log(count), dtype=float), parts)
 
     def predict(self, transition: StochasticEquation, estimate: Sum) -> tuple[Sum, Array]:
         log_weights, parts = split(estimate, transition)
-        parts, clipped = jax.vmap(lambda part: self._each.predict(transition, part))(parts)
+        parts, clipped = jax.vmap(partial(self._component_filter.predict, transition))(parts)
         clipped &= log_weights > _WEIGHTLESS
         return merge(Sum(log_weights, parts), self.components), clipped.any()
 
@@ -64,7 +65,8 @@ class SmolyakSum(GaussianFilter):
         self, measurement: StochasticEquation, estimate: Sum, observed: Array, scale: Array
     ) -> Update:
         before, parts = split(estimate, measurement)
-        each = jax.vmap(lambda part: self._each.update(measurement, part, observed, scale))(parts)
+        update = self._component_filter.update
+        each = jax.vmap(lambda part: update(measurement, part, observed, scale))(parts)
         log_density = jax.nn.logsumexp(before + each.log_density)
         after = before + each.log_density - log_density
         return Update(
@@ -80,7 +82,7 @@ class SmolyakSum(GaussianFilter):
         return Mixtures(jnp.exp(estimate.log_weights), estimate.parts.mean, factors)
 
     def linearise(self, equation: StochasticEquation, mean: Array, factor: Array) -> Linearised:
-        return self._each.linearise(equation, mean, factor)
+        return self._component_filter.linearise(equation, mean, factor)
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
         """The linear smoother, on the mean and covariance of each period's sum."""

@@ -16,8 +16,9 @@ from jaxdsge.filters.gaussian.square_root import Linearised, Link, SquareRootGau
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.numerics.triangular import standardised, triangular
 
-# Directions too small to matter to the likelihood still carry news about the distant past. But
-# where a factor must be inverted after all, those near the size of rounding are left out.
+# Directions too small to matter to the likelihood still carry news about the distant past, so the
+# smoother keeps them. But given `filtered` it must invert a factor, and then drops those up to this
+# many times the size of rounding.
 _COARSE = 1e5
 
 
@@ -28,7 +29,13 @@ def smooth(
     filtered: SquareRootGaussian | None = None,
     transition_into: Callable[[Array], StochasticEquation] | None = None,
 ) -> Smoothed:
-    """`filtered`, by period, replaces the result of each linear update."""
+    """The states and shocks given all the data, by one pass forward and one back.
+
+    Args:
+        linearise: The filter's regression of an equation, given the state's mean and factor.
+        filtered: By period, estimates to use in place of the results of the linear updates.
+        transition_into: Gives each period's transition, in place of the space's own method.
+    """
     transition_into = transition_into or space.transition_into
 
     def forward(
@@ -77,11 +84,13 @@ def as_mixture(root: SquareRootGaussian) -> Mixtures:
 
 
 def _through(link: Link, new: SquareRootGaussian) -> SquareRootGaussian:
+    """The distribution of the old coordinates, given that of the new."""
     columns = jnp.hstack([link.gain @ new.factor, link.residual])
     return SquareRootGaussian(link.offset + link.gain @ new.mean, columns)
 
 
 def _placed(state: SquareRootGaussian, coordinates: SquareRootGaussian) -> SquareRootGaussian:
+    """The distribution of the state, given that of its coordinates."""
     return SquareRootGaussian(
         state.mean + state.factor @ coordinates.mean, state.factor @ coordinates.factor
     )

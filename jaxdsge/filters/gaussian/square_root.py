@@ -17,11 +17,15 @@ from jaxdsge.numerics.triangular import standardised, triangular
 
 # Differences of a function's values carry rounding errors in proportion to those values.
 _SHARE_OF_MEAN = 1e-15
-FINE = 1e-7  # of the share of a variance that is usually taken for rounding
-_VANISHED = 1e-26  # of a variance, by one update
+# This factor on `ROUNDING` gives the finer share of a variance that a square root can still follow.
+FINE = 1e-7
+# A state is known exactly once an update leaves less than this share of its variance.
+_VANISHED = 1e-26
 
 
 class SquareRootGaussian(NamedTuple):
+    """N(mean, factor factor'), with a lower triangular factor."""
+
     mean: Array
     factor: Array
 
@@ -37,7 +41,7 @@ class Linearised(NamedTuple):
     mean: Array
     on_state: Array  # on the state's coordinates
     on_noise: Array
-    residual: Array
+    residual: Array  # on further draws, which stand for what the slopes miss
 
     @property
     def columns(self) -> Array:
@@ -53,19 +57,22 @@ class Link(NamedTuple):
 
 
 class Update(NamedTuple):
+    """The estimate given one more period's data, and the log density of those data."""
+
     estimate: Any
     log_density: Array
     variances: Array  # of the observables
-    singular: Array
-    clipped: Array
+    singular: Array  # whether the observables' covariance was singular
+    clipped: Array  # whether the negative part of a covariance was dropped
 
 
 def predict(
     following: Linearised, linked: bool = False, coarseness: float = 1.0
 ) -> tuple[SquareRootGaussian, Link]:
-    """If `linked`, the link is to the last state's coordinates and then the noise's.
+    """The next state, and how the old coordinates depend on its own.
 
-    `coarseness` multiplies the share of a variance that is taken for rounding.
+    The link is empty unless `linked`. It then gives the last state's coordinates, followed by the
+    noise's. `coarseness` multiplies the share of a variance that is taken for rounding.
     """
     columns, order = following.columns, len(following.mean)
     links = (following.on_state.shape[1] + following.on_noise.shape[1]) * linked
@@ -86,7 +93,11 @@ def update(
     linked: bool = False,
     coarseness: float = 1.0,
 ) -> tuple[Update, Link]:
-    """One triangular form holds the observables' factor, the gain and the state's new factor."""
+    """Condition the state on one period's data. `linked` and `coarseness` are as in `predict`.
+
+    One triangular form holds the observables' factor, the gain and the state's new factor. `scale`
+    holds the observables' last variances, by which rounding errors are judged.
+    """
     count, order, seen = len(observed), len(state.mean), ~jnp.isnan(observed)
     columns, links, end = measured.columns, order * linked, count + order
     variances, before = jnp.sum(columns**2, axis=1), jnp.sum(state.factor**2, axis=1)

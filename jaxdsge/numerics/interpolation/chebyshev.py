@@ -1,4 +1,4 @@
-"""Chebyshev interpolation on a grid that has as many points as polynomials."""
+"""Chebyshev polynomials in several variables: fitting them on a grid, and evaluating them."""
 
 import functools
 import math
@@ -35,12 +35,12 @@ class Grid:
 
     @functools.cached_property
     def matrix(self) -> np.ndarray:
-        """The basis at the points: coefficients to values."""
+        """The basis at the points, which turns coefficients into values."""
         return self.basis_at(self.points)
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
-        """Values at the points to coefficients."""
+        """The matrix that turns values at the points into coefficients."""
         return np.linalg.inv(self.matrix) if self.interpolates else np.linalg.pinv(self.matrix)
 
     @property
@@ -49,7 +49,10 @@ class Grid:
 
     @functools.cached_property
     def _sparse_inverse(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """Rows, columns and entries. On a sparse grid, most coefficients depend on few points."""
+        """The rows, columns and values of the nonzero entries of `inverse`, if they are few.
+
+        On a sparse grid, most coefficients depend on few points.
+        """
         present = np.abs(self.inverse) > _ZERO
         if len(self) <= _DENSE_FIT or present.mean() > 0.05:
             return None
@@ -66,7 +69,10 @@ class Grid:
 
     @functools.cached_property
     def _derivative_terms(self) -> tuple[np.ndarray, ...]:
-        """T_n' = 2n (T_(n-1) + T_(n-3) + ...), with half the weight on T_0."""
+        """The target, axis, source and weight of each term of `derivatives`.
+
+        T_n' = 2n (T_(n-1) + T_(n-3) + ...), with half the weight on T_0.
+        """
         row_of = {degrees.tobytes(): row for row, degrees in enumerate(self.degrees)}
         terms = []
         for source, axis in zip(*np.nonzero(self.degrees), strict=True):
@@ -86,7 +92,7 @@ class Grid:
         return (lower + upper) / 2 + (upper - lower) / 2 * self.points
 
     def basis_at(self, points: np.ndarray) -> np.ndarray:
-        """Points x polynomials, for points of the unit box that are known in advance."""
+        """The basis, as points x polynomials, at points of the unit box that are not traced."""
         result = np.ones((len(points), len(self.degrees)))
         for angle, degree in zip(np.arccos(points).T, self.degrees.T, strict=True):
             result[:, degree > 0] *= np.cos(np.outer(angle, degree[degree > 0]))
@@ -117,6 +123,7 @@ class _Factors:
 
 @functools.lru_cache(maxsize=32)
 def _factors(grid: Grid, moving: tuple[bool, ...]) -> _Factors:
+    """Split the grid's polynomials between the `moving` axes and the others."""
     mask = np.array(moving, dtype=bool)
     distinct, group, sizes = np.unique(
         grid.degrees * mask, axis=0, return_inverse=True, return_counts=True
@@ -130,7 +137,10 @@ def _factors(grid: Grid, moving: tuple[bool, ...]) -> _Factors:
 
 
 def _polynomials(x: Array, highest: int, edge: float | None) -> list[Array]:
-    """T_1(x) to T_highest(x), by the product rule: its chains are shorter than the usual ones."""
+    """T_1(x) to T_highest(x), each continued as a straight line beyond `edge`, if there is one.
+
+    T_(m+n) = 2 T_m T_n - T_|m-n| has shorter chains of dependence than the usual recurrence.
+    """
     if edge is not None:
         inside = jnp.where(jnp.abs(x) > edge, edge * jnp.sign(x), x)
         beyond = (x - inside) * inside / edge
@@ -148,8 +158,8 @@ def _polynomials(x: Array, highest: int, edge: float | None) -> list[Array]:
 class Interpolant(eqx.Module):
     """A vector-valued polynomial on a box, or in the unit coordinates of a `frame`.
 
-    Its numbers are taken apart once, here, and not at each call inside a filter's loop.
-    Beyond `edge` times the box, if there is one, each factor goes on as a straight line.
+    Its arrays are split into single numbers once, here, and not at each call inside a filter's
+    loop. Beyond `edge` times the box, if there is one, each factor goes on as a straight line.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -207,7 +217,7 @@ class Interpolant(eqx.Module):
     def mean_basis(
         self, points: Array, weights: np.ndarray | Array, moving: tuple[bool, ...]
     ) -> Array:
-        """The weighted sum of the basis over such points."""
+        """The weighted sum of the basis over points that differ only in the `moving` axes."""
         if not moving:
             return jnp.ones(1)
         factors, scaled = _factors(self.grid, moving), self._scaled(points)

@@ -15,11 +15,12 @@ _LEAST_GAIN = 1.01
 
 
 def complete_size(dimension: int, degree: int, linear: int = 0) -> int:
+    """The number of polynomials in `complete_grid`."""
     return math.comb(dimension - linear + degree, degree) + linear
 
 
 def normal_radius(dimension: int) -> float:
-    """In standard deviations, of the ball that holds `MASS_IN_BALL` of a normal distribution."""
+    """The radius, in standard deviations, of the ball that holds `MASS_IN_BALL` of a normal law."""
     from scipy.special import chdtri
 
     return math.sqrt(chdtri(max(dimension, 1), 1 - MASS_IN_BALL))
@@ -27,13 +28,13 @@ def normal_radius(dimension: int) -> float:
 
 @functools.lru_cache(maxsize=32)
 def complete_grid(dimension: int, degree: int, linear: int = 0, mirrored: bool = False) -> Grid:
-    """All products up to a total degree. The last `linear` axes only add one linear term each.
+    """A grid for all products up to a total degree. The last `linear` axes enter linearly.
 
     The points are approximate Fekete points (Sommariva and Vianello, 2009): out of a sample of the
     ball, those that make |det(basis matrix)| largest, with each row weighted by the root of the
     normal density. On a line, that gives the Gauss-Hermite nodes.
 
-    If `mirrored`, each comes with its opposite, for a fit by least squares. The first terms that
+    If `mirrored`, each point comes with its opposite, for a fit by least squares. The first terms that
     the polynomial lacks then leak far less into those that it has.
     """
     axes = dimension - linear
@@ -50,6 +51,7 @@ def complete_grid(dimension: int, degree: int, linear: int = 0, mirrored: bool =
 
 
 def _fekete_points(degrees: np.ndarray) -> np.ndarray:
+    """One point for each polynomial: chosen by a pivoted QR, and then improved by exchanges."""
     from scipy.linalg import qr
 
     terms, axes = degrees.shape

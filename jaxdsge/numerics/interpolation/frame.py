@@ -17,7 +17,7 @@ _FEW_ENTRIES = 6
 
 
 def _is_taken_apart(points: Array) -> bool:
-    """One short vector goes entry by entry, so that under vmap all runs along the batch."""
+    """Whether this is one short vector, whose single entries run faster under vmap."""
     return points.ndim == 1 and len(points) <= _FEW_ENTRIES
 
 
@@ -73,12 +73,12 @@ class Frame(eqx.Module):
         return self.logs.inverse(self.centre + units @ self.axes.T)
 
     def radius(self, point: Array) -> Array:
-        """1 on the boundary."""
+        """The point's distance from the centre, which is 1 on the boundary."""
         unit = self.to_unit(point)[: self._bounded]
         return jnp.linalg.norm(unit) if self.is_ball else jnp.abs(unit).max(initial=0.0)
 
     def bounding_box(self) -> tuple[Array, Array]:
-        """With the unbounded entries of u from -1 to 1."""
+        """The corners of the box around the region, with the unbounded entries of u in [-1, 1]."""
         bounded, others = jnp.split(self.axes, [self._bounded], axis=1)
         squares = jnp.sum(bounded**2, axis=1)
         lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1.0)) * (squares > 0)
@@ -87,7 +87,7 @@ class Frame(eqx.Module):
         return self.logs.inverse(self.centre - reach), self.logs.inverse(self.centre + reach)
 
     def shrunk(self, share: Array) -> "Frame":
-        """Drawn in towards the origin of the logs."""
+        """The region, scaled by `share` towards the origin of the logs."""
         centre = self.logs.origin + share * (self.centre - self.logs.origin)
         return replace(
             self, centre=centre, axes=share * self.axes, inverse_axes=self.inverse_axes / share

@@ -34,10 +34,13 @@ def tensor_grid(levels: tuple[int, ...]) -> Grid:
 
 
 def _grid(dimension: int, choices: Iterable[RaisedAxes]) -> Grid:
+    """The union, over these choices of levels, of the products of what each level adds."""
     rows = [
         dict(zip((axis for axis, _ in raised), combination, strict=True))
         for raised in choices
-        for combination in itertools.product(*(_novelties(axis_level) for _, axis_level in raised))
+        for combination in itertools.product(
+            *(_added_by_level(axis_level) for _, axis_level in raised)
+        )
     ]
     points = np.zeros((len(rows), dimension))
     degrees = np.zeros(points.shape, dtype=int)
@@ -48,11 +51,11 @@ def _grid(dimension: int, choices: Iterable[RaisedAxes]) -> Grid:
 
 
 def _count(level: int) -> int:
-    """The points on one axis."""
+    """The number of points on one axis at this level."""
     return level if level < 2 else 2 ** (level - 1) + 1
 
 
-def _novelties(level: int) -> list[tuple[float, int]]:
+def _added_by_level(level: int) -> list[tuple[float, int]]:
     """The points and the degrees that this level adds on one axis."""
     gaps = 2 ** (level - 1)
     new = [-1.0, 1.0] if level == 2 else [-math.cos(math.pi * j / gaps) for j in range(1, gaps, 2)]

@@ -16,12 +16,16 @@ from scipy import special
 from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.errors import Error, require_number
 
-_KNOTS, _FARTHEST = 1024, 20.0  # in standard deviations of the normal
-_TERMS = 40  # of the series in 1 / df that gives a Student t's quantiles for any df
+# A spline of quantiles has this many intervals, out to this many standard deviations of the normal.
+_KNOTS, _FARTHEST = 1024, 20.0
+_TERMS = 40  # the length of the series in 1 / df that gives a Student t's quantiles for any df
 
 
 class Distribution(abc.ABC):
-    """A frozen dataclass. Equal distributions share compiled code."""
+    """A law with mean 0 and variance 1.
+
+    A subclass is a frozen dataclass, so that equal distributions share compiled code.
+    """
 
     @abc.abstractmethod
     def from_normal(self, z: Array) -> Array:
@@ -32,7 +36,7 @@ class Distribution(abc.ABC):
 
     @abc.abstractmethod
     def even_moment(self, order: int) -> float:
-        """Infinite if it does not exist."""
+        """E x^order for an even order. It is infinite if it does not exist."""
 
     @property
     def has_thick_tails(self) -> bool:
@@ -95,10 +99,10 @@ class Laplace(Distribution):
 
 
 class _Tabulated(Distribution):
-    """JAX lacks these quantile functions, so a cubic spline through SciPy's stands in."""
+    """A symmetric law whose quantile function JAX lacks. A spline through SciPy's stands in."""
 
     @abc.abstractmethod
-    def tail_probability(self, probability: np.ndarray) -> np.ndarray:
+    def tail_quantile(self, probability: np.ndarray) -> np.ndarray:
         """The magnitude that is exceeded with this probability."""
 
     def from_normal(self, z: Array) -> Array:
@@ -116,6 +120,7 @@ def _on_spline(spline: Array | np.ndarray, z: Array) -> Array:
 
 
 def _spline_through(magnitudes: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """A cubic spline from asinh |z| to asinh |x|, for equal quantiles z and x."""
     from scipy.interpolate import CubicSpline  # Here, because it is slow to import.
 
     z = np.sinh(np.linspace(0, math.asinh(_FARTHEST), _KNOTS + 1))
@@ -125,7 +130,7 @@ def _spline_through(magnitudes: Callable[[np.ndarray], np.ndarray]) -> np.ndarra
 
 @functools.cache
 def _spline(distribution: _Tabulated) -> np.ndarray:
-    return _spline_through(distribution.tail_probability)
+    return _spline_through(distribution.tail_quantile)
 
 
 @dataclass(frozen=True)
@@ -160,7 +165,7 @@ class StudentT(_Tabulated):
             raise Error(f"This method needs a number for the degrees of freedom of {self}.")
         return self.df
 
-    def tail_probability(self, probability: np.ndarray) -> np.ndarray:
+    def tail_quantile(self, probability: np.ndarray) -> np.ndarray:
         return -special.stdtrit(self._fixed, probability / 2) * math.sqrt(1 - 2 / self._fixed)
 
     def log_pdf(self, x: Array) -> Array:
@@ -181,7 +186,10 @@ class StudentT(_Tabulated):
 
 
 class _StudentTAt(Distribution):
-    """Its degrees of freedom may be traced, so it lives within one trace and equals only itself."""
+    """Student's t whose degrees of freedom may be traced.
+
+    It lives within one trace, and equals only itself.
+    """
 
     has_thick_tails = True
 
@@ -236,7 +244,7 @@ class GeneralizedError(_Tabulated):
     def _scale(self) -> float:
         return math.sqrt(math.gamma(1 / self.shape) / math.gamma(3 / self.shape))
 
-    def tail_probability(self, probability: np.ndarray) -> np.ndarray:
+    def tail_quantile(self, probability: np.ndarray) -> np.ndarray:
         return self._scale * special.gammainccinv(1 / self.shape, probability) ** (1 / self.shape)
 
     def log_pdf(self, x: Array) -> Array:
@@ -253,13 +261,13 @@ def all_normal(distributions: Sequence[Distribution]) -> bool:
 
 
 def cumulants(distribution: Distribution) -> tuple[float, float]:
-    """The fourth and the sixth, which are 0 for the normal. Not finite if they do not exist."""
+    """The fourth and sixth cumulants, which are 0 for the normal. They may be infinite or NaN."""
     fourth = distribution.even_moment(4) - 3.0
     return fourth, distribution.even_moment(6) - 15 * fourth - 15
 
 
 def from_normal(distributions: Sequence[Distribution], z: Array) -> Array:
-    """Standard normal draws, with a last axis for the distributions, turned into theirs."""
+    """Turn standard normal draws into draws from these laws, which run along the last axis."""
     if all_normal(distributions):
         return z
     return jnp.stack([law.from_normal(z[..., i]) for i, law in enumerate(distributions)], axis=-1)

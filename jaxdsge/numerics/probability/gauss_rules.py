@@ -17,7 +17,7 @@ def most_nodes(distribution: Distribution, wanted: int) -> int:
 
 @functools.cache
 def gauss_rule(distribution: Distribution, count: int) -> dict[float, float]:
-    """Weight by node, exact to degree 2 * count - 1. The method is Golub and Welsch's."""
+    """The weight by node, exact to degree 2 * count - 1, by Golub and Welsch's method."""
     steps = np.sqrt(_recurrence(distribution, count))
     nodes = np.linalg.eigvalsh(np.diag(steps, 1) + np.diag(steps, -1))
     nodes = (nodes - nodes[::-1]) / 2

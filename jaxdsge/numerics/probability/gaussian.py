@@ -25,6 +25,7 @@ from jaxdsge.numerics.linalg import (
 )
 from jaxdsge.numerics.probability.quadrature import Rule, sparse_normal_rule
 
+# Up to this many nodes, a small function is faster in a loop over them.
 _NODES_IN_TURN = 50
 
 
@@ -34,6 +35,8 @@ class Gaussian(NamedTuple):
 
 
 class Conditioned(NamedTuple):
+    """The result of `condition`, with the log density of the values that were seen."""
+
     rest: Gaussian
     log_density: Array
     singular: Array
@@ -124,13 +127,14 @@ def _at_all_nodes(
 
 
 def _placing(mean: Array, factor: Array) -> Callable[[list[Array]], list[Array]]:
-    """From a node's entries to those of mean + factor node."""
+    """The function from a node's entries to those of mean + factor @ node."""
     flat, width = unstack(factor), len(mean)
     rows = [(entry, flat[i * width : (i + 1) * width]) for i, entry in enumerate(unstack(mean))]
     return lambda node: [sum(map(operator.mul, row, node), entry) for entry, row in rows]
 
 
 def _plus_outer(triangle: Triangle, weight: Array | float, vector: list[Array]) -> Triangle:
+    """triangle + weight * vector vector', on single entries."""
     weighted = [weight * entry for entry in vector]
     return [
         [entry + weighted[i] * vector[j] for j, entry in enumerate(row)]

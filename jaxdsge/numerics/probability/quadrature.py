@@ -20,8 +20,8 @@ from jaxdsge.numerics.probability.gauss_rules import gauss_rule, most_nodes
 # Nodes added by each extension, and the degree to which the extended rule is exact.
 _EXTENSIONS = ((1, 1), (2, 5), (6, 15), (10, 29))
 MAX_LEVEL = (_EXTENSIONS[-1][1] + 1) // 2
-_DIGITS = 50
-_CANCELLED = 1e-13  # beside the largest of the terms that a weight sums
+_DIGITS = 50  # the precision to which nodes and weights are computed
+_CANCELLED = 1e-13  # A weight counts as zero below this share of the largest term in its sum.
 _X = sympy.Symbol("x")
 
 
@@ -43,7 +43,7 @@ def sparse_normal_rule(dimension: int, level: int) -> Rule:
 
 @functools.cache
 def sparse_rule(distributions: tuple[Distribution, ...], level: int) -> Rule:
-    """Exact for the monomials up to total degree 2 * level - 1 that have a mean."""
+    """Smolyak's rule. It is exact for the monomials with a mean, up to total degree 2 level - 1."""
     terms: dict[tuple[tuple[int, float], ...], list[float]] = defaultdict(list)
     for raised in smolyak_levels(len(distributions), level):
         axes = [axis for axis, _ in raised]
@@ -85,7 +85,7 @@ def _rule_of_level(distribution: Distribution, level: int) -> dict[float, float]
 
 @functools.cache
 def _nested_rule(extension: int) -> dict[float, float]:
-    """Weight by node. Each weight is the integral of its node's Lagrange polynomial."""
+    """A nested rule's weight by node: the integral of that node's Lagrange polynomial."""
     factors = [_added_nodes(i) for i in range(extension + 1)]
     whole = math.prod(factors, start=sympy.Poly(1, _X))
     rule = {}

@@ -15,7 +15,10 @@ _KNOTS = np.linspace(-9, 9, 8193)
 
 @dataclass(frozen=True)
 class Skewed(Distribution):
-    """What `Perturbation(skewness=)` draws."""
+    """A gamma distribution with mean 0, variance 1 and this skewness.
+
+    `Perturbation(skewness=)` draws its shocks from it.
+    """
 
     skewness: float
 
@@ -27,7 +30,7 @@ class Skewed(Distribution):
 
     @property
     def has_thick_tails(self) -> bool:
-        return False  # One of them ends.
+        return False  # One tail is bounded.
 
     def log_pdf(self, x: Array) -> Array:
         shape = 4 / self.skewness**2
@@ -37,4 +40,5 @@ class Skewed(Distribution):
         return jnp.where(gamma > 0, (shape - 1) * jnp.log(inside) - inside + constant, -jnp.inf)
 
     def even_moment(self, order: int) -> float:
+        # The rules and formulas that ask for these take the odd moments to be zero.
         raise NotImplementedError

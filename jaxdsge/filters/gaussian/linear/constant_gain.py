@@ -81,5 +81,5 @@ def constant_gain(
 
 
 def size_of(matrix: Array) -> Array:
-    """The largest entry, or 1, by a measure that a change of the states' units leaves alone."""
+    """The largest entry, but at least 1, by a measure that does not depend on the states' units."""
     return lax.stop_gradient(jnp.sqrt(jnp.abs(matrix * matrix.T).max(initial=1.0)))

@@ -24,7 +24,10 @@ _VAST = 1e6
 
 
 def filtered_factors(periods: Periods, finite: Array) -> Array:
-    """By period, the factor of the states' covariance, from that of its finite part."""
+    """By period, the factor of the states' covariance, from the factor of its finite part.
+
+    Directions that later data resolve get a vast variance until then.
+    """
     vast = _VAST * jnp.sqrt(jnp.max(periods.variances, initial=1.0))
     later = jnp.cumsum(periods.resolving[::-1])[::-1] - periods.resolving
     widened = jax.vmap(_widened)(finite, vast * periods.diffuse @ periods.resolved)
@@ -32,9 +35,10 @@ def filtered_factors(periods: Periods, finite: Array) -> Array:
 
 
 def smooth(smoother: Callable[[Space], Smoothed], space: Space, observations: Array) -> Smoothed:
-    """As in de Jong (1991): given the diffuse vector, any smoother serves, and it is linear in it.
+    """Smooth from a diffuse start, with a smoother that needs a proper one (de Jong, 1991).
 
-    That vector's posterior is normal, with the peak and curvature of the likelihood given it.
+    Given the diffuse vector, that smoother serves, and its means are linear in the vector. The
+    vector's posterior is normal, with the peak and the curvature of the likelihood given it.
     """
     assert space.diffuse is not None
     resolved = recursion(with_fewest_states(space), observations).resolved
@@ -70,5 +74,6 @@ def smooth(smoother: Callable[[Space], Smoothed], space: Space, observations: Ar
 
 
 def _widened(factor: Array, columns: Array) -> Array:
+    """A lower factor of factor factor' + columns columns'."""
     both = jnp.hstack([factor, columns])
     return triangular(both, jnp.sum(factor**2, axis=1) + 1e-13 * jnp.sum(columns**2, axis=1))

@@ -29,8 +29,11 @@ _MERGER_COST, _BLOCK_COST = 4, 2
 
 
 class _Blocks(NamedTuple):
-    """Given d at its start, a block's data have the log density  information d - d' G d / 2,
-    but for a constant, and d at its end is then N(A d + shift, H)."""
+    """Consecutive blocks of periods, all of one length.
+
+    Given d at its start, a block's data have the log density  information d - d' G d / 2, but for a
+    constant, and d at its end is then N(A d + shift, H).
+    """
 
     A: Array
     G: Array
@@ -110,9 +113,7 @@ def _in_turn(blocks: _Blocks) -> tuple[Gaussian, _Part]:
     return last, _Part(each.value.sum(), each.terms.sum(), each.conditioning.max(initial=1.0))
 
 
-def _updated(
-    prior: Gaussian, G: Array, information: Array
-) -> tuple[Array, Gaussian, Array, _Part]:
+def _updated(prior: Gaussian, G: Array, information: Array) -> tuple[Array, Gaussian, Array, _Part]:
     """Multiply N(d; mean, P) by exp(information d - d' G d / 2), for each row of means.
 
     It returns W = (I + P G)^-1, the posterior, the factor's gradients at the prior means, and the

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxdsge.backend.compiler.branches import in_any_row
-from jaxdsge.filters.filter import Filtered, Mixtures
+from jaxdsge.filters.filter import Filtered
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.cholesky import cholesky
 from jaxdsge.numerics.newton import with_jacobian
@@ -41,7 +41,9 @@ class _System(NamedTuple):
     data: Array  # less the observables' constants
     mean: Array  # of `Space.initial`
     covariance: Array
-    impacts: Array | None  # by period, in place of `impact`, if the shocks vary in size
+    # If the shocks vary in size, period t has on_shocks @ shock_factors[t] in place of `impact`.
+    on_shocks: Array | None
+    shock_factors: Array | None
 
 
 class _Options(NamedTuple):
@@ -52,7 +54,7 @@ class _Options(NamedTuple):
 
 
 def refiltered(space: Space, observations: Array, presample: int, filtered: Filtered) -> Filtered:
-    """`filtered`, but by square roots if it met a covariance that seemed singular."""
+    """`filtered`, or the square-root filter's result where a covariance seemed singular."""
     if space.diffuse is not None or not len(space.initial.mean):
         return filtered
     system = _system(space, observations)
@@ -66,11 +68,8 @@ def refiltered(space: Space, observations: Array, presample: int, filtered: Filt
     status = jnp.where(singular > 0, Status.SINGULAR_COVARIANCE, status).astype(jnp.int32)
     # Compiled code runs the rest only for a caller that uses it.
     fixed = lax.stop_gradient(system)
-    terms, _, means, factors = _if(needed, functools.partial(_periods, options), fixed)
-    states = Mixtures(jnp.ones((len(means), 1)), means[:, None], factors[:, None])
-    watched, last = jax.vmap(space.watched)(means), Mixtures(*(part[-1] for part in states))
-    lowest, highest = watched.min(axis=0), watched.max(axis=0)
-    again = Filtered(value, status, lowest, highest, watched, terms, states, last)
+    terms, _, means, factors = _only_if(needed, functools.partial(_periods, options), fixed)
+    again = Filtered.of_gaussians(space, value, status, terms, means, factors)
     return jax.tree.map(functools.partial(jnp.where, needed), again, filtered)
 
 
@@ -81,15 +80,13 @@ def _system(space: Space, observations: Array) -> _System:
     periods = jnp.arange(len(observations))
     errors = jax.vmap(lambda period: space.measurement_in(period).loading(origin))(periods)
     data = observations - constant
-    impacts = None
-    if space.shock_factors is not None:
-        impacts = jax.vmap(lambda period: space.in_period(period).impact)(periods)
+    on_shocks = None if space.shock_factors is None else space.transition.noise_slopes(origin)
     parts = drift, transition, space.impact, measurement, errors, data
-    return _System(*parts, *space.initial, impacts)
+    return _System(*parts, *space.initial, on_shocks, space.shock_factors)
 
 
-def _if(needed: Array, function: Callable[[_System], Any], system: _System) -> Any:
-    """Zeros for the vectors that do not need it. If none in a batch does, it is not run."""
+def _only_if(needed: Array, function: Callable[[_System], Any], system: _System) -> Any:
+    """function(system) where it is needed, and zeros elsewhere. A batch may skip it altogether."""
 
     def zeros(_: _System) -> Any:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, system))
@@ -105,15 +102,15 @@ def _total(options: _Options, system: _System) -> tuple[Array, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _log_likelihood(options: _Options, needed: Array, system: _System) -> tuple[Array, Array]:
-    """And 1 if a covariance was singular."""
-    return _if(needed > 0, functools.partial(_total, options), system)
+    """The log-likelihood, and 1 if a covariance was singular. Both are 0 unless it is needed."""
+    return _only_if(needed > 0, functools.partial(_total, options), system)
 
 
 @_log_likelihood.defjvp
 def _log_likelihood_jvp(options: _Options, primals: tuple, tangents: tuple) -> tuple:
     """The gradient is found inside the branch, which otherwise would always store its history."""
     with_gradient = jax.value_and_grad(functools.partial(_total, options), has_aux=True)
-    values, gradient = _if(primals[0] > 0, with_gradient, primals[1])
+    values, gradient = _only_if(primals[0] > 0, with_gradient, primals[1])
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
     return values, (sum(jnp.sum(a * b) for a, b in pairs), jnp.zeros(()))
 
@@ -124,11 +121,12 @@ def _periods(options: _Options, system: _System) -> tuple[Array, Array, Array, A
     Z, T, count = system.measurement, system.transition, len(system.measurement)
 
     def impact(number: Array | int) -> Array:
-        return system.impact if system.impacts is None else system.impacts[number]
+        if system.on_shocks is None or system.shock_factors is None:
+            return system.impact
+        return system.on_shocks @ system.shock_factors[number]
 
-    @functools.partial(
-        jax.checkpoint, prevent_cse=False
-    )  # Memory is set aside even if it never runs.
+    # A gradient's stored history would take memory even in the calls that skip this branch.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def period(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
         (mean, columns, inherited), (number, observed, errors) = carry, row
         seen, variances = ~jnp.isnan(observed), jnp.sum(columns**2, axis=1)
@@ -137,7 +135,7 @@ def _periods(options: _Options, system: _System) -> tuple[Array, Array, Array, A
         scale = jnp.concatenate([(Z**2) @ sizes + jnp.sum(errors**2, axis=1), sizes])
         measured = jnp.hstack([Z @ columns, errors]) * seen[:, None]
         rows = jnp.vstack([measured, jnp.pad(columns, ((0, 0), (0, errors.shape[1])))])
-        lower = _factor(rows, scale)
+        lower = _lower_factor(rows, scale)
         pivots = jnp.diag(lower)[:count]
         regular = lower[:count, :count] + jnp.diag(1.0 * (pivots == 0))
         gaps = jnp.where(seen, observed - Z @ mean, 0.0)
@@ -160,13 +158,19 @@ def _periods(options: _Options, system: _System) -> tuple[Array, Array, Array, A
 
 
 def _stationary_factor(system: _System, rough: Array) -> Array:
-    """The covariance behind `rough` has lost its small directions, so it is summed anew."""
+    """A factor of the stationary covariance, summed anew by doubling on square roots.
+
+    `rough` is the factor of the covariance as it was given, which has lost its small directions.
+    """
     T, impact, sizes = system.transition, system.impact, jnp.sqrt(jnp.diag(system.covariance))
 
     def double(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         columns, power = state
         both = jnp.hstack([columns, power @ columns])
-        return (jnp.pad(_factor(both, jnp.sum(both**2, axis=1)), padding), power @ power), None
+        return (
+            jnp.pad(_lower_factor(both, jnp.sum(both**2, axis=1)), padding),
+            power @ power,
+        ), None
 
     # In the coordinates of the factor, the transition is a contraction and can be squared safely.
     filled = jnp.where(jnp.diag(rough) == 0, jnp.where(sizes == 0, 1.0, 1e-6 * sizes), 0.0)
@@ -178,7 +182,7 @@ def _stationary_factor(system: _System, rough: Array) -> Array:
     return basis @ summed[:, : len(T)]
 
 
-def _factor(columns: Array, scale: Array) -> Array:
+def _lower_factor(columns: Array, scale: Array) -> Array:
     """A lower factor, by modified Gram-Schmidt. A row that depends on earlier ones adds nothing."""
 
     def next_column(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

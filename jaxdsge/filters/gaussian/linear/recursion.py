@@ -23,10 +23,10 @@ class Periods(NamedTuple):
     """The recursion's results. All but the last two have a first axis for the periods.
 
     Attributes:
-        log_densities: Of the period's data, given the earlier data.
+        log_densities: The log density of the period's data, given the earlier data.
         singular: Whether the covariance of the period's data was singular, or nearly so.
         states: z given the data up to then, without its diffuse part.
-        variances: Of z before the update. They set the size of its rounding errors.
+        variances: z's variances before the update, which set the size of its rounding errors.
         diffuse: z's columns on the vector of infinite variance, or None without a diffuse start.
         resolving: How many directions of that vector the period's data resolved, or None.
         resolved: The projector onto all the directions that any period resolved, or None.
@@ -95,8 +95,11 @@ def recursion(space: LinearSpace, observations: Array, earlier: Array | None = N
 
 
 def _observe(joint: _Joint, row: tuple) -> tuple[_Joint, tuple]:
-    """Condition on one observable. Also returns its log density, and whether it was singular and
-    whether it resolved a diffuse direction."""
+    """Condition on one observable.
+
+    With the result come its log density, whether its variance counts as zero, and whether it
+    resolved a diffuse direction.
+    """
     position, value, scale, floor = row
     seen = ~jnp.isnan(value)
     column = once(joint.covariance[position])

@@ -1,6 +1,5 @@
 """A linear state space, as the matrices that the Kalman filter works on."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -145,10 +144,7 @@ def _varying_noise(space: Space, outputs: Array) -> VaryingNoise | None:
         return block_diag(space.transition_in(period).factor, space.measurement_in(period).factor)
 
     origin = jnp.zeros_like(space.initial.mean)
-    on_shocks, on_errors = (
-        replace(equation, factor=jnp.eye(len(equation.factor)), known_loading=None).loading(origin)
-        for equation in (space.transition, space.measurement)
-    )
+    on_shocks, on_errors = (e.noise_slopes(origin) for e in (space.transition, space.measurement))
     on_errors = jnp.pad(on_errors, ((0, len(outputs) - len(on_errors)), (0, 0)))
     factors = jax.vmap(factor)(jnp.arange(space.varying_periods))
     return VaryingNoise(jnp.hstack([outputs @ on_shocks, on_errors]), factors)
