@@ -23,7 +23,7 @@ class SamplePattern(NamedTuple):
     def of(cls, data: np.ndarray, scales: Iterable[np.ndarray | None]) -> "SamplePattern | None":
         """The pattern of arrays with a row for each period, or None without gaps and scales."""
         tables = [np.nan_to_num(table, nan=-1.0) for table in scales if table is not None]
-        missing = tuple(map(tuple, np.argwhere(np.isnan(data)).tolist()))
+        missing = tuple((row, column) for row, column in np.argwhere(np.isnan(data)).tolist())
         if not tables:
             return cls(missing) if missing else None
         changed = np.diff(np.hstack(tables), axis=0).any(axis=1)

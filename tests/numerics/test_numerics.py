@@ -81,6 +81,20 @@ def test_cholesky_takes_singular_matrices_and_flags_indefinite_ones(order):
     assert cholesky(covariance, np.ones(order))[1]
 
 
+@pytest.mark.parametrize("order", [3, 12])
+def test_cholesky_has_the_slope_of_a_zero_row_that_begins_to_covary(order):
+    loading, change = np.random.default_rng(0).normal(size=(2, order, order))
+    loading[0] = 0
+
+    def product(step):
+        moved = loading + step * change
+        factor, _ = linalg.semidefinite_cholesky(moved @ moved.T, np.ones(order))
+        return factor @ factor.T
+
+    slope = jax.jit(jax.jacfwd(product))(0.0)
+    assert_allclose(slope, loading @ change.T + change @ loading.T, atol=1e-10)
+
+
 @pytest.mark.parametrize("order", [4, 12])
 def test_conditioning_matches_the_block_formulas(order):
     root = RANDOM.normal(size=(order, order))

@@ -34,8 +34,8 @@ def complete_grid(dimension: int, degree: int, linear: int = 0, mirrored: bool =
     ball, those that make |det(basis matrix)| largest, with each row weighted by the root of the
     normal density. On a line, that gives the Gauss-Hermite nodes.
 
-    If `mirrored`, each point comes with its opposite, for a fit by least squares. The first terms that
-    the polynomial lacks then leak far less into those that it has.
+    If `mirrored`, each point comes with its opposite, for a fit by least squares. The first terms
+    that the polynomial lacks then leak far less into those that it has.
     """
     axes = dimension - linear
     choices = itertools.combinations_with_replacement(range(axes + 1), degree)

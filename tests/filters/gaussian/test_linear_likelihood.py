@@ -11,6 +11,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxdsge as jd
+from jaxdsge.filters.gaussian.linear.ill_conditioned import refiltered
 from jaxdsge.filters.gaussian.linear.likelihood import by_recursion, with_constant_gain
 from jaxdsge.filters.gaussian.linear.stretches import Options, constant_stretches
 from jaxdsge.filters.gaussian.linear.system import with_fewest_states
@@ -128,10 +129,10 @@ def test_missing_values(shape):
 def irregular(shape, kind, seed):
     """A late start, scattered gaps, shocks scaled up, down and to zero, and a ragged edge."""
     *system, data = random_system(shape, kind, seed)
-    gaps = np.s_[:38, 1], np.s_[101, 0], np.s_[-1, 1:], np.s_[-2, 2]
-    for gap in gaps + (np.s_[50], np.s_[51, 0], np.s_[77, 2], np.s_[130:133, 1]) * (
-        shape == "square"
-    ):
+    gaps = [np.s_[:38, 1], np.s_[101, 0], np.s_[-1, 1:], np.s_[-2, 2]]
+    if shape == "square":  # Only this shape has dummies.
+        gaps += [np.s_[50], np.s_[51, 0], np.s_[77, 2], np.s_[130:133, 1]]
+    for gap in gaps:
         data[gap] = np.nan
     scales = np.ones((PERIODS, SHAPES[shape][0]))
     scales[100], scales[101, 0], scales[102], scales[103:, 1] = 8, 0, 0.3, 0.5
@@ -206,6 +207,19 @@ def value_and_slopes(pattern, system):
     return jd.Kalman().run(space, data, PRESAMPLE, None).log_likelihood
 
 
+@pytest.mark.thorough
+def test_square_roots_follow_gaps_and_scaled_shocks():
+    @jax.jit
+    def by_square_roots(T, R, Z, E, P, data, scales):
+        space = scaled_space(T, R, Z, E, P, scales)
+        usual = jd.Kalman().run(space, data, PRESAMPLE, None)
+        failed = usual._replace(log_likelihood=np.nan, status=jd.Status.SINGULAR_COVARIANCE)
+        return refiltered(space, data, PRESAMPLE, failed).log_likelihood
+
+    system = irregular("errors", "invertible", 0)
+    assert by_square_roots(*system) == pytest.approx(plain(*system)[PRESAMPLE:].sum(), rel=1e-10)
+
+
 def test_a_diffuse_direction_that_gaps_hide_at_first():
     """y_t = y_(t-4) + e_t: each season's first value resolves it, and has no other density."""
     T, R, Z = np.roll(np.eye(4), 1, axis=0), np.eye(4, 1), np.eye(1, 4)
@@ -216,6 +230,20 @@ def test_a_diffuse_direction_that_gaps_hide_at_first():
         data[:first_years, 0] = np.nan
         expected = -(np.nansum(np.diff(data, axis=0) ** 2) + (40 - first_years) * np.log(2 * np.pi))
         assert run(data.reshape(-1, 1)) == pytest.approx(expected / 2, abs=1e-9)
+
+
+def test_a_diffuse_start_keeps_the_constant_gain_through_gaps_and_scaled_shocks():
+    """A random walk's steps from one known value to the next are independent."""
+    data, scales = np.random.default_rng(0).normal(size=(80, 1)).cumsum(axis=0), np.ones((80, 1))
+    data[[0, 1, 20, 21, 60, 79]], scales[40] = np.nan, 5
+    one = np.ones((1, 1))
+    space = replace(scaled_space(one, one, one, one[:, :0], 0 * one, scales), diffuse=one)
+    options = Options(0, 1, SamplePattern.of(data, [scales]))
+    value, _ = jax.jit(lambda: with_constant_gain(options, with_fewest_states(space), data))()
+    seen = ~np.isnan(data)
+    steps, variances = np.diff(data[seen]), np.diff(np.cumsum(scales**2, axis=0)[seen])
+    expected = seen.sum() * np.log(2 * np.pi) + np.sum(np.log(variances) + steps**2 / variances)
+    assert value == pytest.approx(-expected / 2, abs=1e-9)
 
 
 def test_one_series_may_take_over_from_another_where_both_together_would_be_singular():

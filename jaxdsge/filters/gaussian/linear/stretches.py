@@ -17,8 +17,8 @@ from jaxdsge.filters.sample_pattern import SamplePattern
 _AT_LEAST, _BEFORE_DOUBLING, _IF_DIFFUSE = 2, 4, 8
 # Each stretch is compiled by itself, so only a few long ones repay that.
 _SHORTEST, _MOST_STRETCHES = 24, 4
-# The work on dummies grows with the square of their number, and beyond this gains nothing.
-_MOST_DUMMIES = 64
+# The work on dummies grows with the square of their number, and soon passes the recursion's.
+_MOST_DUMMIES = 48
 
 
 class Options(NamedTuple):
