@@ -88,7 +88,7 @@ def test_cholesky_has_the_slope_of_a_zero_row_that_begins_to_covary(order):
 
     def product(step):
         moved = loading + step * change
-        factor, _ = linalg.semidefinite_cholesky(moved @ moved.T, np.ones(order))
+        factor, _ = linalg.semidefinite_cholesky(moved @ moved.T, jnp.ones(order))
         return factor @ factor.T
 
     slope = jax.jit(jax.jacfwd(product))(0.0)
