@@ -14,6 +14,7 @@ from jaxdsge.backend.keys import as_key
 from jaxdsge.backend.sharding import Sharding
 from jaxdsge.errors import Error
 from jaxdsge.filters.filter import Filter, Filtered
+from jaxdsge.filters.sample_pattern import SamplePattern
 from jaxdsge.filters.state_space import Space
 from jaxdsge.likelihood.criterion import NO_GRADIENT, Criterion, Evaluation, Gradient, placed
 from jaxdsge.likelihood.scales import Scales
@@ -34,6 +35,7 @@ class FilterCriterion(Criterion):
     source: Source = eqx.field(static=True)
     filter: Filter = eqx.field(static=True)
     presample: int = eqx.field(static=True)
+    pattern: SamplePattern | None = eqx.field(static=True)
     shared: Any  # the source's arrays
     observations: Any
     trend_origin: Any  # the time of the first row, on the clock of the observation trends
@@ -76,7 +78,7 @@ class FilterCriterion(Criterion):
     def run(self, solved: Any, key: Any = None) -> FilterRun:
         """Filter the data through what `source.solve` gave."""
         space, status, bounds = self.source.build(solved, self.shared)
-        space = self.scales.applied_to(replace(space, sharding=self.sharding))
+        space = self.scales.applied_to(replace(space, sharding=self.sharding, pattern=self.pattern))
         trends = self.source.trends(solved, self.trend_origin + np.arange(len(self.observations)))
         observations = self.observations if trends is None else self.observations - trends
         key = as_key(key) if self.is_random else None

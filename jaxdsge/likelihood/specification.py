@@ -18,6 +18,7 @@ from jaxdsge.filters.gaussian.kalman import Kalman
 from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.filters.piecewise.kalman import PiecewiseKalman
+from jaxdsge.filters.sample_pattern import SamplePattern
 from jaxdsge.likelihood.data_scale import warn_about_scale
 from jaxdsge.likelihood.filter_criterion import FilterCriterion
 from jaxdsge.likelihood.sample import Sample
@@ -82,7 +83,10 @@ class Specification(NamedTuple):
         sample, parts = self.sample, (self.source, self.filter, self.sample.presample)
         make_room_for(parts)
         arrays = self.shared, sample.data.to_numpy(), sample.trend_origin, sample.scales
-        return FilterCriterion(self._workload(), *parts, *jax.device_put(arrays))
+        pattern = None
+        if self.filter.uses_pattern(self.state_size):
+            pattern = SamplePattern.of(sample.data.to_numpy(), sample.scales)
+        return FilterCriterion(self._workload(), *parts, pattern, *jax.device_put(arrays))
 
     def _workload(self) -> Workload:
         filter, solver, size = self.filter, self.solver, self.state_size

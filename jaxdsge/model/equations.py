@@ -15,7 +15,8 @@ from jaxdsge.model import symbols
 from jaxdsge.model.lowered import lowered
 from jaxdsge.model.lowering import Program, evaluate
 from jaxdsge.model.structure import Structure
-from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
+from jaxdsge.numerics.linalg import matmul
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.distributions import Distribution
 

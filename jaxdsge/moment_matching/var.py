@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxdsge.errors import Error, require_count, require_flag
 from jaxdsge.moment_matching.statistics import Label, Statistic, lagged
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.elimination import solve
-from jaxdsge.numerics.linalg import semidefinite_cholesky
 
 _EXPLAINED = 1e-11  # A series with less of its variance left is a combination of the others.
 

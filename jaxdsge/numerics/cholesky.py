@@ -1,8 +1,10 @@
-"""Cholesky factors for the inside of a hot loop: they and their derivatives call no LAPACK routine.
+"""Cholesky factors of covariances that may be singular. They call no LAPACK routine.
 
 A row whose pivot is mere rounding beside its variance in `scale` depends on the rows before it,
 and gets a zero column. The derivatives hold for changes that keep it dependent.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.compiler.elementwise import in_lanes, once
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.backend.machine import machine
-from jaxdsge.numerics.linalg import ROUNDING, matmul
+from jaxdsge.numerics.linalg import INDEFINITE, ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, matmul
 
 
 def _eliminated(table: Array, scale: Array) -> Array:
@@ -33,7 +36,7 @@ def _eliminated(table: Array, scale: Array) -> Array:
 
 
 def _by_outer_products(table: Array, scale: Array) -> Array:
-    """The same without a loop, and with elementwise steps that an accelerator fuses.
+    """`_eliminated` without a loop, and with elementwise steps that an accelerator fuses.
 
     Its library's factorisation would not serve, since that fails on a dependent row.
     """
@@ -77,3 +80,58 @@ def _both_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 def _factor_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (factor, _), (change, _) = _both_jvp(primals, tangents)
     return factor, change
+
+
+@jax.custom_jvp
+def slope_only(value: Array) -> Array:
+    """Zero, with the derivatives of `value`."""
+    # Not zeros_like: under vmap the value must be batched as its derivative is. XLA folds this.
+    return lax.select(jnp.zeros(jnp.shape(value), dtype=bool), value, jnp.zeros_like(value))
+
+
+slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), tangents[0]))
+
+
+def inverse_root(pivot: Array, size: Array) -> Array:
+    """1 / sqrt(pivot), or 0 if the pivot is mere rounding beside the variance `size`."""
+    zero = pivot <= ROUNDING * size  # False for NaN, which must spread
+    return jnp.where(zero, 0.0, lax.rsqrt(jnp.where(zero, 1.0, pivot)))
+
+
+def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array]:
+    """A lower factor with a zero column for each dependent direction, and whether it was clipped.
+
+    `scale` holds the variances that `covariance` was computed from: they set the size of its
+    rounding errors. A negative pivot also gives a zero column; a clearly negative one is flagged.
+
+    A dependent row can begin to covary with later ones as a parameter moves. Its own column cannot
+    show that, so its zeros above the diagonal carry the derivative.
+
+    A small matrix is written out entry by entry, and a larger one goes to `cholesky`.
+    """
+    order = len(covariance)
+
+    def clipped(pivot: Array, size: Array) -> Array:
+        return pivot < -INDEFINITE * size
+
+    if order > WRITTEN_OUT_ORDER:
+        factor = cholesky(covariance, scale)
+        negative = clipped(jnp.diag(covariance) - jnp.sum(factor**2, axis=1), scale)
+        # A clipped row is not dependent, so its zeros above the diagonal have no slopes.
+        above = negative[:, None] & ~np.tri(order, dtype=bool)
+        return jnp.where(above, 0.0, factor), negative.any()
+
+    given, flag, dependent = lower_triangle(covariance), jnp.asarray(False), list[Array]()
+    rows: list[list[Any]] = [[] for _ in range(order)]
+    for j, size in enumerate(unstack(scale)):
+        column = [
+            given[max(i, j)][min(i, j)] - sum(a * b for a, b in zip(row, rows[j], strict=True))
+            for i, row in enumerate(rows)
+        ]
+        multiplier = inverse_root(column[j], size)
+        for i, row in enumerate(rows):
+            entry = column[i] * multiplier
+            row.append(once(entry) if i >= j else slope_only(entry * dependent[i]))
+        dependent.append((multiplier == 0) & ~clipped(column[j], size))
+        flag |= clipped(column[j], size)
+    return stack([entry for row in rows for entry in row], (order, order)), flag

@@ -4,11 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.backend.compiler.stacking import stack, unstack
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
@@ -53,68 +51,6 @@ def matmul(left: Array, right: Array) -> Array:
 def apply(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, by `matmul`."""
     return matmul(matrix, vector[:, None])[:, 0]
-
-
-@jax.custom_jvp
-def slope_only(value: Array) -> Array:
-    """Zero, with the derivatives of `value`."""
-    # Not zeros_like: under vmap the value must be batched as its derivative is. XLA folds this.
-    return lax.select(jnp.zeros(jnp.shape(value), dtype=bool), value, jnp.zeros_like(value))
-
-
-slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), tangents[0]))
-
-
-def inverse_root(pivot: Array, size: Array) -> Array:
-    """1 / sqrt(pivot), or 0 if the pivot is mere rounding beside the variance `size`."""
-    zero = pivot <= ROUNDING * size  # False for NaN, which must spread
-    return jnp.where(zero, 0.0, lax.rsqrt(jnp.where(zero, 1.0, pivot)))
-
-
-def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array]:
-    """A lower factor with a zero column for each dependent direction, and whether it was clipped.
-
-    `scale` holds the variances that `covariance` was computed from: they set the size of its
-    rounding errors. A negative pivot also gives a zero column; a clearly negative one is flagged.
-
-    A dependent row can begin to covary with later ones as a parameter moves. Its own column cannot
-    show that, so its zeros above the diagonal carry the derivative.
-    """
-    order = len(covariance)
-
-    def clipped(pivot: Array, size: Array) -> Array:
-        return pivot < -INDEFINITE * size
-
-    if order > WRITTEN_OUT_ORDER:
-
-        def next_column(state: tuple[Array, Array], j: Array) -> tuple[tuple, Array]:
-            factor, dependent = state
-            column = covariance[:, j] - factor @ factor[j]
-            pivot, above = column[j], slope_only(column * dependent)
-            multiplier = inverse_root(pivot, scale[j])
-            factor = factor.at[:, j].set(jnp.where(positions >= j, column, above) * multiplier)
-            flag = clipped(pivot, scale[j])
-            return (factor, dependent | ((positions == j) & (multiplier == 0) & ~flag)), flag
-
-        positions = jnp.arange(order)
-        start = jnp.zeros_like(covariance), jnp.zeros(order, dtype=bool)
-        (factor, _), flags = lax.scan(next_column, start, positions)
-        return factor, flags.any()
-
-    given, flag, dependent = lower_triangle(covariance), jnp.asarray(False), list[Array]()
-    rows: list[list[Any]] = [[] for _ in range(order)]
-    for j, size in enumerate(unstack(scale)):
-        column = [
-            given[max(i, j)][min(i, j)] - sum(a * b for a, b in zip(row, rows[j], strict=True))
-            for i, row in enumerate(rows)
-        ]
-        multiplier = inverse_root(column[j], size)
-        for i, row in enumerate(rows):
-            entry = column[i] * multiplier
-            row.append(once(entry) if i >= j else slope_only(entry * dependent[i]))
-        dependent.append((multiplier == 0) & ~clipped(column[j], size))
-        flag |= clipped(column[j], size)
-    return stack([entry for row in rows for entry in row], (order, order)), flag
 
 
 def times_each(tensor: Array, matrix: Array, axes: int) -> Array:

@@ -7,7 +7,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxdsge.backend.compiler.elementwise import in_lanes, once
 from jaxdsge.backend.compiler.stacking import stack, unstack
-from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, inverse_root, lower_triangle, slope_only
+from jaxdsge.numerics.cholesky import inverse_root, slope_only
+from jaxdsge.numerics.linalg import WRITTEN_OUT_ORDER, lower_triangle
 
 _WRITTEN_OUT_ENTRIES = 48
 

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.implicit import implicit_root
-from jaxdsge.numerics.linalg import semidefinite_cholesky, solve_lyapunov
+from jaxdsge.numerics.linalg import solve_lyapunov
 from jaxdsge.numerics.probability.gaussian import Gaussian, at_nodes, propagate
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
 from jaxdsge.solvers.dynamics import Dynamics

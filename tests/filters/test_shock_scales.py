@@ -82,6 +82,16 @@ def test_so_do_the_forms_for_many_states():
     assert pruned() == pytest.approx(exact(start=0.0), abs=1e-9)
 
 
+def test_only_a_large_kalman_filter_is_compiled_for_each_pattern(likelihood):
+    def program(likelihood, data, scales):
+        return jax.tree.structure(likelihood.with_data(data, shock_scales=scales).criterion)
+
+    large, gaps = jd.Likelihood(jd.parse(LARGE), DATA, shock_scales=SCALES), DATA.where(DATA < 4)
+    assert large.with_data(gaps).criterion.pattern == (((1, 0),), (1, 2, 3, 4, 5))
+    assert program(large, gaps, SCALES) == program(large, 2 * gaps, 3 * SCALES)
+    assert program(likelihood, gaps, SCALES) == program(likelihood, DATA, SCALES**0)
+
+
 def test_a_filter_that_does_not_follow_them_is_refused(likelihood):
     class Own(Filter):
         run = smooth = None

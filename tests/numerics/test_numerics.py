@@ -11,6 +11,7 @@ from scipy import stats
 
 from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.numerics import elimination, linalg
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.interpolation.chebyshev import Interpolant
 from jaxdsge.numerics.interpolation.grids import smolyak_grid, smolyak_size
 from jaxdsge.numerics.newton import newton, with_jacobian
@@ -70,7 +71,7 @@ def test_interpolation_reproduces_polynomials_inside_and_outside_the_box(dimensi
 
 @pytest.mark.parametrize("order", [3, 12])
 def test_cholesky_takes_singular_matrices_and_flags_indefinite_ones(order):
-    cholesky = jax.jit(linalg.semidefinite_cholesky)
+    cholesky = jax.jit(semidefinite_cholesky)
     loading = RANDOM.normal(size=(order, 2))
     loading[0] = 0
     covariance = loading @ loading.T
@@ -88,7 +89,7 @@ def test_cholesky_has_the_slope_of_a_zero_row_that_begins_to_covary(order):
 
     def product(step):
         moved = loading + step * change
-        factor, _ = linalg.semidefinite_cholesky(moved @ moved.T, jnp.ones(order))
+        factor, _ = semidefinite_cholesky(moved @ moved.T, jnp.ones(order))
         return factor @ factor.T
 
     slope = jax.jit(jax.jacfwd(product))(0.0)

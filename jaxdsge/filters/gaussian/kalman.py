@@ -20,7 +20,8 @@ from jaxdsge.filters.gaussian.smolyak_kalman import SmolyakKalman
 from jaxdsge.filters.gaussian.smoother import smooth
 from jaxdsge.filters.gaussian.square_root import Linearised, Update
 from jaxdsge.filters.state_space import Space, StochasticEquation
-from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, matmul, semidefinite_cholesky
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
+from jaxdsge.numerics.linalg import ROUNDING, WRITTEN_OUT_ORDER, matmul
 from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.status import Status, first_problem, unless

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdsge.filters.gaussian.moment_form import FilterMoments
 from jaxdsge.filters.state_space import StochasticEquation
-from jaxdsge.numerics.linalg import semidefinite_cholesky
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.probability.gaussian import Gaussian, at_nodes, centred
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
 from jaxdsge.numerics.triangular import standardised

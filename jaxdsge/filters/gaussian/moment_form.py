@@ -12,7 +12,8 @@ from jaxdsge.filters.gaussian.recursion import GaussianFilter
 from jaxdsge.filters.gaussian.smoother import as_mixture
 from jaxdsge.filters.gaussian.square_root import Linearised, SquareRootGaussian, Update
 from jaxdsge.filters.state_space import StochasticEquation
-from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
+from jaxdsge.numerics.linalg import diagonal, matmul
 from jaxdsge.numerics.probability.gaussian import (
     Gaussian,
     at_nodes,

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.backend.compiler.logarithm import log
-from jaxdsge.numerics.linalg import apply, diagonal, semidefinite_cholesky
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
+from jaxdsge.numerics.linalg import apply, diagonal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.triangular import standardised, triangular
 

@@ -12,8 +12,9 @@ from jaxdsge.filters.piecewise import recursion
 from jaxdsge.filters.piecewise.pieces import Affine, Pieces, Regime, fit_regime
 from jaxdsge.filters.piecewise.recursion import Row
 from jaxdsge.filters.state_space import Space
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
-from jaxdsge.numerics.linalg import matmul, semidefinite_cholesky
+from jaxdsge.numerics.linalg import matmul
 from jaxdsge.numerics.triangular import standardised
 from jaxdsge.status import Status, first_problem, unless
 

@@ -13,8 +13,9 @@ from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.filters import roots
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.affine import is_affine
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
-from jaxdsge.numerics.linalg import apply, diagonal, matmul, semidefinite_cholesky
+from jaxdsge.numerics.linalg import apply, diagonal, matmul
 from jaxdsge.numerics.probability.distributions import all_normal
 
 

@@ -19,7 +19,8 @@ from jaxdsge.backend.compiler.entries import apply_by_entry
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.state_space import Space, StochasticEquation
 from jaxdsge.numerics.affine import is_affine
-from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
+from jaxdsge.numerics.linalg import diagonal, matmul
 from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.numerics.triangular import standardised
 

@@ -17,8 +17,9 @@ from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters import roots
 from jaxdsge.filters.particle.defensive_mixture import OwnGaussian, dot
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.elimination import inverse_and_log_determinant
-from jaxdsge.numerics.linalg import apply, lower_triangle, semidefinite_cholesky, symmetric
+from jaxdsge.numerics.linalg import apply, lower_triangle, symmetric
 
 # A second root with less of the first's density than this is lost in a particle filter's noise.
 _NEGLIGIBLE = math.log(1e-3)

@@ -19,13 +19,8 @@ from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.filters.particle.defensive_mixture import Mixture, OwnGaussian, dot
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm
 from jaxdsge.filters.standardised_noise import local_variances, log_normal
-from jaxdsge.numerics.linalg import (
-    Triangle,
-    diagonal,
-    lower_triangle,
-    semidefinite_cholesky,
-    symmetric,
-)
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
+from jaxdsge.numerics.linalg import Triangle, diagonal, lower_triangle, symmetric
 from jaxdsge.numerics.probability.distributions import Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian, condition, transformed, with_noise
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule

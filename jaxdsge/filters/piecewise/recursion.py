@@ -12,8 +12,9 @@ from jaxdsge.backend.compiler.branches import in_any_row
 from jaxdsge.filters.filter import Mixtures
 from jaxdsge.filters.piecewise.pieces import Affine, Limited, Pieces, Regime
 from jaxdsge.filters.state_space import Space
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
-from jaxdsge.numerics.linalg import ROUNDING, matmul, semidefinite_cholesky
+from jaxdsge.numerics.linalg import ROUNDING, matmul
 from jaxdsge.numerics.probability.gaussian import Gaussian
 
 _TINY = 1e-100  # a variance whose powers neither overflow nor vanish

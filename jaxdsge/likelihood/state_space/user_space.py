@@ -19,7 +19,8 @@ from jaxdsge.model.calibration import Calibration
 from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.numerics.affine import enters_linearly, is_affine
-from jaxdsge.numerics.linalg import diagonal, matmul, semidefinite_cholesky
+from jaxdsge.numerics.cholesky import semidefinite_cholesky
+from jaxdsge.numerics.linalg import diagonal, matmul
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.status import Status, unless
