@@ -93,6 +93,8 @@ class Posterior(PosteriorDraws):
         for origin, own_key in zip(origins, split(key, len(origins)), strict=True):
             known = data.iloc[: origin + 1]
             likelihood = whole.with_data(known if is_cut else known.reindex(data.index))
+            like = None if is_cut else whole.specification.sample
+            likelihood = Likelihood.of(likelihood.specification._replace(compiled_like=like))
             nowhere = Checkpoints(None, EVERY, False)
             latest = latest._given(likelihood, own_key, nowhere, False)
             yield latest

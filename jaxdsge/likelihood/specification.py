@@ -72,6 +72,8 @@ class Specification(NamedTuple):
     filter: Filter
     asked: Solver | None = None  # the solver before its automatic options were chosen
     filter_is_default: bool = False  # If so, an estimation corrects a Gaussian filter's posterior.
+    # Another sample of the same shape, whose compiled code to share although its gaps differ.
+    compiled_like: Sample | None = None
 
     @property
     def state_size(self) -> int:
@@ -85,7 +87,8 @@ class Specification(NamedTuple):
         arrays = self.shared, sample.data.to_numpy(), sample.trend_origin, sample.scales
         pattern = None
         if self.filter.uses_pattern(self.state_size):
-            pattern = SamplePattern.of(sample.data.to_numpy(), sample.scales)
+            like = sample if self.compiled_like is None else self.compiled_like
+            pattern = SamplePattern.of(like.data.to_numpy(), like.scales)
         return FilterCriterion(self._workload(), *parts, pattern, *jax.device_put(arrays))
 
     def _workload(self) -> Workload:

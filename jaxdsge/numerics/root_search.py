@@ -1,6 +1,8 @@
 """Roots of small systems from a rough guess, by one code for NumPy and for traced JAX arrays.
 
 Only values of the function are used. Derivatives of a root come from `implicit.implicit_root`.
+No library serves both: SciPy's solvers cannot be traced, and optimistix's would compile a search
+that NumPy finishes at once.
 """
 
 from collections.abc import Callable

@@ -90,6 +90,8 @@ def test_only_a_large_kalman_filter_is_compiled_for_each_pattern(likelihood):
     assert large.with_data(gaps).criterion.pattern == (((1, 0),), (1, 2, 3, 4, 5))
     assert program(large, gaps, SCALES) == program(large, 2 * gaps, 3 * SCALES)
     assert program(likelihood, gaps, SCALES) == program(likelihood, DATA, SCALES**0)
+    sharing = large.with_data(gaps).specification._replace(compiled_like=large.specification.sample)
+    assert jax.tree.structure(sharing.criterion()) == jax.tree.structure(large.criterion)
 
 
 def test_a_filter_that_does_not_follow_them_is_refused(likelihood):
