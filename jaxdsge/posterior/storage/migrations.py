@@ -12,7 +12,6 @@ Record = dict[str, Any]
 def migrated(document: Record) -> Record:
     for step in (_to_format_2, _to_format_3)[document["format"] - 1 :]:
         step(document)
-    document["state"].setdefault("tempered", None)  # It is optional in format 3.
     return document
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import inspect
 import pkgutil
 import types
 import typing
@@ -28,7 +29,10 @@ def plain(value: Any) -> Any:
 
 
 def restored(kind: Any, value: Any) -> Any:
-    """The inverse of `plain`, guided by the annotations of `kind`."""
+    """The inverse of `plain`, guided by the annotations of `kind`.
+
+    A field that the record lacks takes its default, so adding such a field needs no new format.
+    """
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         return None if value is None else restored(arguments[0], value)
@@ -36,7 +40,13 @@ def restored(kind: Any, value: Any) -> Any:
         return tuple(restored(arguments[0], item) for item in value)
     if dataclasses.is_dataclass(kind) or hasattr(kind, "_fields"):
         hints = typing.get_type_hints(kind)
-        return kind(**{name: restored(hints[name], value[name]) for name in _field_names(kind)})
+        defaults = inspect.signature(kind).parameters
+        names = [
+            name
+            for name in _field_names(kind)
+            if name in value or defaults[name].default is inspect.Parameter.empty
+        ]
+        return kind(**{name: restored(hints[name], value[name]) for name in names})
     return value
 
 
