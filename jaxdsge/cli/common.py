@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--piecewise",
         type=int,
         nargs="?",
-        const=40,
+        const=True,  # for the solver's own default horizon
         metavar="HORIZON",
         help="solve piecewise linearly, as OccBin does (the default with occbin_constraints)",
     )
@@ -93,7 +93,8 @@ def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None)
     elif options.order is not None:
         chosen = jd.Perturbation(options.order)
     elif options.piecewise is not None:
-        chosen = jd.PiecewiseLinear(options.piecewise)
+        has_horizon = options.piecewise is not True
+        chosen = jd.PiecewiseLinear(options.piecewise) if has_horizon else jd.PiecewiseLinear()
     else:
         chosen = default_solver(model, dict(options.set), file_order)
     if options.no_pruning and chosen.degree < 2:

@@ -110,12 +110,14 @@ def _check_identification(
 
 
 def _settings(likelihood: jd.Likelihood, method: object, options: argparse.Namespace) -> str:
+    from jaxdsge.likelihood.filter_checks import label
+
     specification, presample = likelihood.specification, likelihood.criterion.presample
     lines = [
         _heading(likelihood),
-        f"{likelihood.filter}, init {specification.init}",
+        f"{label(likelihood.filter)}, init {specification.init}",
         f"presample {presample}, prefilter {specification.observation.prefilter}",
-        f"{method}, key {options.key}",
+        f"{label(method)}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),
     ]
@@ -123,13 +125,8 @@ def _settings(likelihood: jd.Likelihood, method: object, options: argparse.Names
 
 
 def _heading(likelihood: jd.Likelihood) -> str:
-    import pandas as pd
+    from jaxdsge.posterior.overview import periods_in_words
 
-    first, last = likelihood.data.index[[0, -1]]
-    if isinstance(likelihood.data.index, pd.RangeIndex):
-        first, last = first + 1, last + 1
     assert likelihood.solver is not None
-    return (
-        f"{likelihood.model.name} on {len(likelihood.data)} periods ({first} to {last}): "
-        f"{likelihood.solver.description}"
-    )
+    periods = periods_in_words(likelihood.specification.sample)
+    return f"{likelihood.model.name} on {periods}: {likelihood.solver.description}"

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxdsge as jd
-from jaxdsge.cli import common
+from jaxdsge.cli import results
 from jaxdsge.cli.folder import Folder
 from jaxdsge.cli.output import NOT_CONVERGED, Output
 from jaxdsge.errors import suggestion
@@ -54,6 +54,12 @@ def _condition(text: str) -> tuple[str, list[float]]:
 
 
 def run(options: argparse.Namespace, out: Output) -> int:
+    from jaxdsge.posterior.overview import periods_in_words
+
+    if len(dict(options.condition)) < len(options.condition):
+        raise jd.Error(
+            "--condition gives a variable two paths. Write one, with nan where it is free."
+        )
     posterior = jd.load_results(options.saved)
     old: Any = posterior.likelihood
     files = {"error_scales": options.error_scales, "shock_scales": options.shock_scales}
@@ -65,7 +71,10 @@ def run(options: argparse.Namespace, out: Output) -> int:
     for name in options.variable:
         if name not in (known := old.model.structure.variables):
             raise jd.ModelError(f"--variable: '{name}' is no variable.{suggestion(name, known)}")
-    settings = f"{repr(current)[1:-1]}."
+    then, now = (periods_in_words(each.specification.sample) for each in (old, current.likelihood))
+    settings = (
+        f"The parameters of {old.model.name} are estimated on {then}, and the data are {now}."
+    )
     folder = Folder.new(options.output, f"{old.model.name}-forecast", settings)
     out.say(settings, model=old.model.name, converged=posterior.converged)
     if posterior.approximation:
@@ -73,7 +82,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
     try:
         _deliver(current, posterior.caveats, folder, options, out)
     except jd.Error:
-        folder.abandon(remove=True)
+        folder.abandon(remove=options.output is None)
         raise
     return 0 if posterior.converged else NOT_CONVERGED
 
@@ -83,34 +92,51 @@ def _deliver(
 ) -> None:
     from jaxdsge.backend.system import processes
     from jaxdsge.likelihood.smoothing.conditions import Scenario
-    from jaxdsge.posterior import sections
-    from jaxdsge.report import document
+    from jaxdsge.posterior import overview, sections
+    from jaxdsge.report import document, filtering, page
     from jaxdsge.report.files import write_csv
 
     model, across = current.likelihood.model, current.across(options.draws, options.key)
-    names = options.variable or list(model.observables)
+    names = list(dict.fromkeys(options.variable or model.observables))
+    offset = overview.row_offset(across.specification.sample)
     conditions, shocks = dict(options.condition) or None, options.shock or None
     scenario = Scenario(conditions, shocks, announced=options.announced)
     smoothed = across.smoothed()  # First, so that the forecast starts from its last states.
     forecast = across.forecast(options.periods, None, scenario)
     decomposition = across.shock_decomposition(None)
-    results = {"nowcast": forecast.nowcast, "forecast": forecast, "smoothed": smoothed}
-    tables = {kind: _table(paths) for kind, paths in results.items() if paths is not None}
+    found = {"nowcast": forecast.nowcast, "forecast": forecast, "smoothed": smoothed}
+    tables = {
+        kind: sections.renumbered(_table(paths), offset)
+        for kind, paths in found.items()
+        if paths is not None
+    }
+    decimals = sections.decimals_of(forecast, names)
     for kind in filter(tables.__contains__, ("nowcast", "forecast")):
-        means = results[kind].to_frame()[names]
-        out.say(f"\nMean {kind}:\n{common.text(means, 4)}", **{kind: tables[kind]})
-    tables["decomposition"] = decomposition.to_frame()[names]
+        means = page.printed(tables[kind][names], ".4g", decimals).to_string()
+        out.say(f"\nMean {kind}, simulated:\n{means}", **{kind: tables[kind]})
+    tables["decomposition"] = sections.renumbered(decomposition.to_frame()[names], offset)
     tables["decomposition"].columns = map(": ".join, tables["decomposition"].columns)
     for kind, table in tables.items():
         write_csv(table, folder.path / f"{kind}.csv", True, table.index.name or "period")
     if processes.is_writer():
-        forecast.plot(names).savefig(folder.path / "forecast.png", dpi=110)
+        fans = filtering.fans(*sections.fan_of(forecast, names, (0.5, 0.7, 0.9), offset))
+        fans.savefig(folder.path / "forecast.png", dpi=110)
+    style: dict[str, Any] = {"offset": offset, "simulated": True}
+    summary = [folder.settings, f"All figures are simulated, from {options.draws:,} of the draws."]
+    if conditions:
+        summary.append(
+            f"The paths of {', '.join(conditions)} are imposed through {', '.join(options.shock)}, "
+            f"and {'are announced' if options.announced else 'come as surprises'}."
+        )
+    shown = [*names, *(conditions or ()), *options.shock]
     parts = {
-        "Forecasts": sections.of_paths("Forecasts", forecast, names + options.shock, folded=False),
-        "Smoothed shocks": sections.of_paths("Smoothed shocks", smoothed, model.shocks),
-        "Historical decomposition": sections.of_decomposition(decomposition, names),
-        "Notes": [folder.settings, *(f"Warning: {warning}" for warning in out.warnings)],
+        "Summary": summary,
+        "Forecasts": sections.of_paths("Forecasts", forecast, shown, folded=False, **style),
+        "Smoothed shocks": sections.of_paths("Smoothed shocks", smoothed, model.shocks, **style),
+        "Historical decomposition": sections.of_decomposition(decomposition, names, offset),
+        "Notes": results.notes_for_page(out),
     }
+    parts = sections.with_long_names(parts, model)
     document.write(": ".join([model.name, *caveats]), parts, folder.path / "report.html", True)
     files = [*(f"{kind}.csv" for kind in tables), "forecast.png", "report.html"]
     out.say(f"\nWrote {', '.join(files)} to {folder.path}", folder=folder.path, files=files)

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from jaxdsge.errors import BoundsWarning
+
 BAD_INPUT, NOT_CONVERGED, NOT_EXACT, INTERRUPTED = 2, 3, 4, 130
 
 
@@ -14,6 +16,7 @@ class Output:
 
     def __init__(self, as_json: bool):
         self.warnings: list[str] = []
+        self.warned_of_bounds = False
         self.after_interruption = "interrupted"
         self._as_json, self._fields = as_json, dict[str, Any]()
 
@@ -26,11 +29,19 @@ class Output:
     def add(self, **fields: Any) -> None:
         self._fields |= fields
 
-    def warn(self, message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in self.warnings:
-            self.warnings.append(str(message))
-            if _is_writer():
-                print(f"warning: {message}", file=sys.stderr)
+    def warn(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        """As `warnings.showwarning`, but it leaves out a warning that repeats an earlier one.
+
+        States that leave the grid do so again in the smoother and in every simulation, so only the
+        first such warning is shown until `warned_of_bounds` is cleared.
+        """
+        is_of_bounds = issubclass(category, BoundsWarning)
+        if str(message) in self.warnings or (is_of_bounds and self.warned_of_bounds):
+            return
+        self.warnings.append(str(message))
+        self.warned_of_bounds |= is_of_bounds
+        if _is_writer():
+            print(f"warning: {message}", file=sys.stderr)
 
     def fail(self, message: str, prefix: str = "error: ") -> None:
         line = " ".join(part.strip() for part in message.splitlines() if part.strip())

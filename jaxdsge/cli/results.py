@@ -83,37 +83,37 @@ def _deliver(
     checking = checks and in_background(
         lambda: result.accuracy(key) if sampled else result.likelihood.check(result.params, key=key)
     )
-    figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
-    if writes:
-        figure.savefig(folder.path / picture, dpi=110)
-    report = _posterior_report(result, folder, out) if sampled else _fit_report(result, out)
-    if more := report.removeprefix(repr(result)).removeprefix("\n"):
-        out.say(more)
-    parts: dict[str, list[Any]] = {}
+    details = _details(result, out) if sampled else []
+    evidence = _posterior_evidence(result, folder, out) if sampled else _fit_evidence(result, out)
+    if lines := [*details, *filter(None, [evidence])]:
+        out.say("\n".join(lines))
+    lines, accuracy, parts = [folder.settings, f"\n{result!r}", *lines], None, dict[str, Any]()
     try:
+        figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
+        if writes:
+            figure.savefig(folder.path / picture, dpi=110)
         if with_page and housekeeping.holds_much():  # The page compiles much code of its own.
             if checking:
                 checking()
             housekeeping.drop_compiled_code()
         implied = sections.of_implications(_across(result, key), variables) if with_page else {}
-        parts = _own_sections(result, report) if with_page else {}
+        if with_page:
+            parts = (sections.of_posterior if sampled else sections.of_fit)(result, evidence)
         if checking:
             accuracy = checking()
-            checked = f"\nAccuracy at the {'best draw' if sampled else 'estimate'}:\n{accuracy}"
-            out.say(checked, accuracy={"ok": accuracy.ok, "advice": accuracy.advice})
-            report += f"\n{checked}"
+            lines.append(f"\nAccuracy at the {'best draw' if sampled else 'estimate'}:\n{accuracy}")
+            out.say(lines[-1], accuracy={"ok": accuracy.ok, "advice": accuracy.advice})
             parts["Accuracy"] = sections.of_accuracy(accuracy)
+            if with_page and not accuracy.ok:
+                parts["Summary"].append("The check of accuracy, below, calls for a look.")
         parts |= implied
     finally:
-        lines = [
-            folder.settings,
-            f"\n{report}",
-            *(f"warning: {warning}" for warning in out.warnings),
-        ]
-        write(("\n".join(lines) + "\n").encode(), folder.report, True)
+        verdict = _verdict(result, accuracy)
+        lines += [*(f"warning: {warning}" for warning in out.warnings), f"\n{verdict}\n"]
+        write("\n".join(lines).encode(), folder.report, True)
     if with_page:
-        notes = {"Notes": [folder.settings, *(f"Warning: {w}" for w in out.warnings)]}
         title = ": ".join([result.likelihood.model.name, *result.caveats])
+        notes = {"Notes": [*notes_for_page(out), document.Listing("Settings", [folder.settings])]}
         document.write(title, parts | notes, folder.path / "report.html", True)
     files = ["draws.csv", archive.IN_FOLDER] * sampled + ["summary.csv", "report.txt"]
     files += ["report.html"] * with_page + [picture]
@@ -124,6 +124,7 @@ def _deliver(
         files=files,
         seconds=seconds,
     )
+    out.say(verdict, verdict=verdict)
     if not finished:
         out.say(f"The run was {folder.how_to_resume()}")
         return Outcome(result, INTERRUPTED, parts)
@@ -135,7 +136,30 @@ def _deliver(
     )
 
 
+def notes_for_page(out: Output) -> list[str]:
+    return [f"Warning: {warning}" for warning in out.warnings] or ["There were no warnings."]
+
+
+def _verdict(result: Any, accuracy: Any) -> str:
+    """The line with which a run ends. `accuracy` is None if that was not checked."""
+    sampled = isinstance(result, jd.Posterior)
+    what = "posterior" if sampled else "likelihood"
+    approximation = (result if sampled else result.likelihood).approximation
+    clauses = [
+        "converged" if result.converged else "NOT CONVERGED, so do not report these estimates",
+        f"the {what} is {'APPROXIMATE' if approximation else 'exact'}",
+    ]
+    if sampled and not result.finished:
+        clauses = ["UNFINISHED"]
+    if sampled and len(result.modes) > 1:
+        clauses.append(f"it has {len(result.modes)} modes")
+    if accuracy is not None:
+        clauses.append(f"the check of accuracy {'passed' if accuracy.ok else 'calls for a look'}")
+    return f"Verdict: {'; '.join(clauses)}."
+
+
 def _across(result: Any, key: Any) -> Any:
+    """The parameter vectors that the page rests on: a posterior's draws, or a fit's estimate."""
     from jaxdsge.posterior import sections
     from jaxdsge.posterior.predictive.across_draws import AcrossDraws
 
@@ -146,28 +170,17 @@ def _across(result: Any, key: Any) -> Any:
     )
 
 
-def _own_sections(result: Any, report: str) -> dict[str, list[Any]]:
-    from jaxdsge.posterior import sections
-    from jaxdsge.report.document import ExportedTable
-
-    if isinstance(result, jd.Posterior):
-        parts = result.report_sections()
-        parts["Estimates"] += [line for line in report.splitlines() if "marginal lik" in line]
-        return parts
-    note = "The bands below are at these estimates, and leave out their uncertainty."
-    estimates = [ExportedTable("Estimates", result.summary()), report.partition("\n\n")[2], note]
-    return {"Model": sections.of_model(result.likelihood), "Estimates": estimates}
-
-
-def _fit_report(fit: jd.Fit, out: Output) -> str:
+def _fit_evidence(fit: jd.Fit, out: Output) -> str:
+    """The line with Laplace's marginal likelihood, or nothing if the fit has none."""
     out.add(value=fit.value, approximation=fit.likelihood.approximation)
     if fit.is_mode and all(map(math.isfinite, fit.stderr.values())):
         out.add(marginal_likelihood={"value": fit.laplace, "method": "laplace"})
-        return f"{fit}\nLog marginal likelihood (Laplace): {fit.laplace:.2f}."
-    return repr(fit)
+        return f"Log marginal likelihood (Laplace): {fit.laplace:.2f}."
+    return ""
 
 
-def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> str:
+def _details(posterior: jd.Posterior, out: Output) -> list[str]:
+    """Lines on the modes, the proposals that failed, and a global solution's Euler errors."""
     likelihood, proposals = posterior.likelihood, sum(posterior.status_counts.values())
     chains, draws = posterior.log_posterior.shape
     out.add(chains=chains, draws=draws, burn_in=posterior.burn_in, finished=posterior.finished)
@@ -175,7 +188,7 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
     out.add(proposals={status.name: n for status, n in posterior.status_counts.items()})
     out.add(correction=posterior.correction and vars(posterior.correction))
     out.add(modes=posterior.modes, tail_ess=dict(posterior.tail_ess))
-    lines = [repr(posterior)]
+    lines = []
     if len(posterior.modes) > 1:
         table = posterior.modes.T.to_string(float_format="{:.5g}".format)
         lines.append(f"\nThe modes, with each parameter's mean in each:\n{table}\n")
@@ -184,10 +197,10 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
             reason = status.name.lower().replace("_", " ")
             lines.append(f"Proposals rejected as {reason}: {count:,} of {proposals:,}.")
     if not posterior.finished:
-        return "\n".join(lines)
+        return lines
     out.add(failures=posterior.failures._asdict())
     if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
-        lines.append(str(posterior.failures))
+        lines += [str(posterior.failures)] * any(posterior.failures)
         try:
             values = likelihood.parameter_values(posterior.best)
             largest = jd.solve(likelihood.model, likelihood.solver, values).euler_errors().max
@@ -195,22 +208,16 @@ def _posterior_report(posterior: jd.Posterior, folder: Folder, out: Output) -> s
             lines.append(f"Largest Euler error at the best draw: {largest:.2g}.")
         except jd.Error as problem:
             lines.append(f"No Euler errors: {problem}")
-    try:
-        lines.append(_evidence_line(posterior, out))
-    except jd.Error as problem:
-        return "\n".join([*lines, f"No marginal likelihood: {problem}"])
-    posterior.save(folder.run, overwrite=True)  # With it, compare compiles no likelihood.
-    return "\n".join(lines)
+    return lines
 
 
-def _evidence_line(posterior: jd.Posterior, out: Output) -> str:
-    evidence = posterior.marginal_likelihood()
-    error, method = evidence.standard_error, evidence.method
-    out.add(marginal_likelihood={"value": evidence, "standard_error": error, "method": method})
-    if method == "smc":
-        return f"Log marginal likelihood (SMC): {evidence:.2f}, with standard error {error:.2f}."
-    low, high = evidence.table["log marginal likelihood"].agg(["min", "max"])
-    return (
-        f"Log marginal likelihood (Geweke): {evidence:.2f}; "
-        f"from {low:.2f} to {high:.2f} over p = 0.1 ... 0.9."
-    )
+def _posterior_evidence(posterior: jd.Posterior, folder: Folder, out: Output) -> str:
+    """The line with a finished run's marginal likelihood, which is added to the saved run."""
+    from jaxdsge.posterior.verdicts import evidence_in_words
+
+    evidence, line = evidence_in_words(posterior) if posterior.finished else (None, "")
+    if evidence is not None:
+        error, method = evidence.standard_error, evidence.method
+        out.add(marginal_likelihood={"value": evidence, "standard_error": error, "method": method})
+        posterior.save(folder.run, overwrite=True)  # With it, compare compiles no likelihood.
+    return line

@@ -19,8 +19,8 @@ def run(options: argparse.Namespace, out: Output) -> int:
 
     solver = common.solver(options, model, model.file_options.solve_order)
     solution = jd.solve(model, solver, dict(options.set))
-    method, linear = solution.solver.description, solution.linear_frame()
-    out.say(f"{model.name}: {method}", model=model.name, solver=method, params=solution.params)
+    words, linear = solution.solver.description, solution.linear_frame()
+    out.say(f"{model.name}: {words}", model=model.name, solver=words, params=solution.params)
     out.say(
         f"\nSteady state and first-order terms\n{common.text(linear)}",
         steady_state=solution.steady_state,
@@ -35,13 +35,15 @@ def run(options: argparse.Namespace, out: Output) -> int:
         }
         table = pd.DataFrame({name: dict(values) for name, values in columns.items()})
         table = page.moments_without_noise(table)
-        out.say(f"\nMoments ({moments.method['variance']})\n{common.text(table)}", moments=table)
+        method = moments.method["variance"]
+        is_simulated = method == "simulation"
+        printed = common.text(table, 3 if is_simulated else 8)
+        out.say(f"\nMoments ({method})\n{printed}", moments=table)
         if len(model.shocks) > 1:
             shares = moments.variance_decomposition()
-            percent = (100 * shares).to_string(float_format="{:.2f}".format)
-            out.say(
-                f"\nVariance decomposition, in percent\n{percent}", variance_decomposition=shares
-            )
+            title = "Variance decomposition, in percent" + " (simulation)" * is_simulated
+            percent = page.printed(100 * shares, ".0f" if is_simulated else ".2f").to_string()
+            out.say(f"\n{title}\n{percent}", variance_decomposition=shares)
     elif model.policies:
         grid, errors = solution.to_frame(), solution.euler_errors()
         out.say(

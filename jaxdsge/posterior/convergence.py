@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdsge.errors import warn
+from jaxdsge.errors import listed, warn
 from jaxdsge.numerics.support import Support
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.samplers.diagnostics import Mixing, effective_size, mixing, split_r_hat
@@ -26,9 +26,11 @@ UNTIL_CONVERGED, FIXED_LENGTH = Standard(1.01, 400, 400), Standard(1.05, 200, 0)
 FEWEST_DRAWS = 4  # of each chain, for the diagnostics to have a value
 FIRST_DRAWS, MOST_DRAWS = 200, 20_000  # of each chain, in a run until convergence
 _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.5
-_HOPELESS = 8 * MOST_DRAWS  # if the draws needed are thought to be more, after a tenth of the most
-_R_LIMIT = 1.1
-_OFTEN = 0.25
+# A run that has a tenth of the most draws gives up if it seems to need more than this many.
+_HOPELESS = 8 * MOST_DRAWS
+_R_LIMIT = 1.1  # for Brooks and Gelman's multivariate R
+_OFTEN = 0.25  # the share of NUTS's trajectories that may reach max_depth without a warning
+_MOST_NAMED = 3  # parameters in one clause of a warning
 
 
 def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
@@ -58,21 +60,28 @@ def _mixing_of(modes: Modes) -> Mixing:
     return Mixing(split_r_hat(indicators), sizes, sizes)
 
 
-def shortfalls(
-    names: Sequence[str], found: Mixing, modes: Modes, R: float, standard: Standard
-) -> list[str]:
-    """Why these draws are not converged, in clauses."""
+class Assessment(NamedTuple):
+    """What must be said of a run's draws. Both parts are empty if there is nothing."""
 
-    def listed(values: np.ndarray, failing: np.ndarray, form: str) -> str:
-        rows = zip(names, values, failing, strict=True)
-        return ", ".join(f"{name} ({value:{form}})" for name, value, fails in rows if fails)
+    shortfalls: list[str]  # why they are not converged, in clauses
+    modes: str  # a sentence on the modes, if there are several
+
+
+def shortfalls(
+    names: Sequence[str], found: Mixing, modes: Modes, R: float, standard: Standard, state: State
+) -> list[str]:
+    """Why these draws are not converged, in clauses. `R` is Brooks and Gelman's."""
+
+    def worst(values: np.ndarray, excess: np.ndarray, form: str) -> str:
+        failing = [i for i in np.argsort(-excess, kind="stable") if excess[i] > 0]
+        return listed((f"{names[i]} ({values[i]:{form}})" for i in failing), _MOST_NAMED)
 
     r_hat, ess, tail_ess = found
     checks = {
-        f"R-hat is above {standard.r_hat} for": listed(r_hat, r_hat > standard.r_hat, ".4g"),
-        f"the effective sample is below {standard.ess} for": listed(ess, ess < standard.ess, ".0f"),
-        f"that of the tails is below {standard.tail_ess} for": listed(
-            tail_ess, tail_ess < standard.tail_ess, ".0f"
+        f"R-hat is above {standard.r_hat} for": worst(r_hat, r_hat - standard.r_hat, ".4g"),
+        f"the effective sample is below {standard.ess} for": worst(ess, standard.ess - ess, ".0f"),
+        f"that of the tails is below {standard.tail_ess} for": worst(
+            tail_ess, standard.tail_ess - tail_ess, ".0f"
         ),
     }
     problems = [f"{problem} {which}" for problem, which in checks.items() if which]
@@ -83,6 +92,8 @@ def shortfalls(
         problems.append(
             f"the chains move too rarely between the {modes.number} modes to weigh them"
         )
+    if state.misses_mass:
+        problems.append("a search found regions of high density that the chains miss")
     return problems
 
 

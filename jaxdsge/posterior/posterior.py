@@ -12,18 +12,10 @@ import pandas as pd
 
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.system import processes
-from jaxdsge.errors import (
-    ConvergenceWarning,
-    Error,
-    require_count,
-    require_flag,
-    require_number,
-    suggestion,
-    warn,
-)
+from jaxdsge.errors import Error, require_count, require_flag, require_number, suggestion
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.accuracy import Accuracy, check
-from jaxdsge.likelihood.exactness import QUASI, with_particles
+from jaxdsge.likelihood.exactness import with_particles
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior import convergence, sections, verdicts
 from jaxdsge.posterior.evidence.geweke import geweke
@@ -36,7 +28,7 @@ from jaxdsge.posterior.refinement import Refinement, refined
 from jaxdsge.posterior.run import Run
 from jaxdsge.posterior.storage import archive
 from jaxdsge.posterior.storage.recipe import model_from, obstacle
-from jaxdsge.report import arviz_data, charts, document, files, plots
+from jaxdsge.report import arviz_data, document, files, plots
 from jaxdsge.report.exports import Exports
 from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
 from jaxdsge.samplers.population.smc import Particles
@@ -47,7 +39,6 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ROUGH_EVIDENCE = 0.5  # standard error
 _PARTICLES_FOR_SMOOTHING = 1_000
 
 
@@ -57,12 +48,7 @@ class PosteriorDraws(Implications, Exports):
     def __init__(self, run: Run):
         progress, kept = run.loop.read()
         assert kept is not None
-        self.run, self._state, self._kept, subject = (
-            run,
-            progress.state,
-            kept,
-            run.subject,
-        )
+        self.run, self._state, self._kept, subject = run, progress.state, kept, run.subject
         self.sampler, self.burn_in = progress.sampler, progress.burn_in
         self.finished, self.correction = run.finished, run.correction
         reasons = filter(None, [subject.approximation, subject.unsettled])
@@ -77,13 +63,13 @@ class PosteriorDraws(Implications, Exports):
         )
         self.brooks_gelman = brooks_gelman(values)
         self.modes = self._modes.table(names, values, self.log_posterior)
-        self._about_modes = self._modes.described(names, values) if len(self.modes) > 1 else ""
         standard = convergence.UNTIL_CONVERGED if run.until_converged else convergence.FIXED_LENGTH
-        self._shortfalls = convergence.shortfalls(
-            names, found, self._modes, self.brooks_gelman.R, standard
+        self.assessment = convergence.Assessment(
+            convergence.shortfalls(
+                names, found, self._modes, self.brooks_gelman.R, standard, progress.state
+            ),
+            self._modes.described(names, values) if len(self.modes) > 1 else "",
         )
-        if progress.state.misses_mass:
-            self._shortfalls.append("a search found regions of high density that the chains miss")
         self.acceptance = kept.accepted.mean(axis=1)
         self.divergences = None if kept.divergent is None else kept.divergent.sum(axis=1)
         counts = np.bincount(kept.status.ravel())
@@ -101,7 +87,7 @@ class PosteriorDraws(Implications, Exports):
         For a fixed number of draws the limits are 1.05, and 200 in the bulk. Either way the
         multivariate R must be below 1.1, and the chains must move between the modes.
         """
-        return not self._shortfalls
+        return not self.assessment.shortfalls
 
     @functools.cached_property
     def failures(self) -> Failures:
@@ -178,15 +164,8 @@ class PosteriorDraws(Implications, Exports):
         methods = ("smc", "geweke") if is_tempered else ("geweke",)
         if method not in (None, *methods):
             raise Error(f"This run has no estimate by {method!r}.{suggestion(method, methods)}")
-        if not self.converged:
-            warn("NOT CONVERGED: this marginal likelihood cannot be trusted.", ConvergenceWarning)
         evidence = self._evidence(method or methods[0])
-        if evidence.method == "smc" and evidence.standard_error > _ROUGH_EVIDENCE:
-            warn(
-                f"SMC's chains disagree on the marginal likelihood, whose standard error is "
-                f"{evidence.standard_error:.2g}. It is likely too low. Raise draws or target_ess.",
-                ConvergenceWarning,
-            )
+        verdicts.warn_about_evidence(evidence, self.converged)
         return evidence
 
     @functools.cached_property
@@ -247,7 +226,8 @@ class PosteriorDraws(Implications, Exports):
             draws: How many draws of the parameters the bands rest on.
         """
         require_flag("overwrite", overwrite)
-        across, parts = self.across(draws, key), self.report_sections()
+        across = self.across(draws, key)
+        parts = sections.of_posterior(self, verdicts.evidence_in_words(self)[1])
         if isinstance(self.likelihood, Likelihood):
             parts["Accuracy"] = sections.of_accuracy(self.accuracy(key))
         parts |= sections.of_implications(across, variables)
@@ -274,24 +254,6 @@ class PosteriorDraws(Implications, Exports):
         specification = likelihood.specification._replace(filter_is_default=True)
         return Likelihood.of(with_particles(specification, count))
 
-    def report_sections(self) -> dict[str, sections.Parts]:
-        """Those of the page that need only the draws."""
-        priors = {name: prior.log_density for name, prior in self.run.marginal_priors.items()}
-        modes = [document.ExportedTable("Modes", self.modes.T)] * (len(self.modes) > 1)
-        return {
-            "Model": sections.of_model(self.likelihood),
-            "Estimates": [
-                document.ExportedTable("Estimates", self.summary(hdi=True)),
-                "5% and 95% are quantiles. The hdi is the shortest interval with 90% of the draws.",
-                charts.densities(self.draws, priors),
-            ],
-            "Convergence": [
-                sections.convergence_in_words(self._shortfalls),
-                *self._verdicts(),
-                *modes,
-            ],
-        }
-
     @property
     def _title(self) -> str:
         return ": ".join([self.run.subject.model, *self.caveats])
@@ -316,7 +278,7 @@ class PosteriorDraws(Implications, Exports):
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.5g}".format)
-        return "\n".join([table, "", *self._verdicts()])
+        return "\n".join([table, "", *verdicts.summary_lines(self)])
 
     def _table(self) -> pd.DataFrame:
         table, draws = self.summary(), self.draws.to_frame()
@@ -330,16 +292,12 @@ class PosteriorDraws(Implications, Exports):
 
     @property
     def caveats(self) -> list[str]:
-        others = ["UNFINISHED"] * (not self.finished) + ["APPROXIMATE"] * bool(self.approximation)
-        others += [QUASI.upper()] * (QUASI in (self.approximation or ""))
-        return super().caveats + others
-
-    def _verdicts(self) -> list[str]:
-        return verdicts.summary_lines(self, self._about_modes)
+        return verdicts.caveats(self)
 
     def _evidence(self, method: str) -> MarginalLikelihood:
-        known, stands = self.run.evidence, self.correction and self.correction.outcome == "unneeded"
-        gap = self.correction.log_ratio if self.correction and stands else 0.0
+        known, correction = self.run.evidence, self.correction
+        # Draws that needed no correction still have the Gaussian filter's log densities.
+        gap = correction.log_ratio if correction and correction.outcome == "unneeded" else 0.0
         if method == "smc":
             assert isinstance(self._state, Particles)
             return of_tempering(self._state.log_evidence + gap)
@@ -358,9 +316,7 @@ class PosteriorDraws(Implications, Exports):
         return len(self.run.evidence) > known
 
     def warn_about_draws(self) -> None:
-        verdicts.warn_about_draws(
-            self, self._state, self._kept, self._shortfalls, self._about_modes
-        )
+        verdicts.warn_about_draws(self, self._state, self._kept)
 
     def warn_about_likelihood(self) -> None:
         verdicts.warn_about_likelihood(self, self._kept)

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,33 +17,50 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
 class ExportedTable(NamedTuple):
-    """A table, with links that save it as CSV and as LaTeX."""
+    """A table, with links that save it as CSV and as LaTeX.
+
+    Attributes:
+        numbers, decimals: As in `page.printed`. The CSV file has every digit.
+        folded: Whether it shows only when it is clicked, as the numbers behind a chart do.
+        note: A sentence that goes below the table.
+    """
 
     title: str
     frame: pd.DataFrame
     numbers: str = ".4g"
-    folded: bool = False  # The numbers behind a chart are shown only when asked for.
+    folded: bool = False
+    decimals: Any = math.nan
+    note: str = ""
 
     def text(self) -> str:
-        table = page.Table(self.frame, self.numbers, missing="").text()
-        return "" if self.folded else f"{self.title}\n{table}"
+        if self.folded:
+            return ""
+        return "\n".join(filter(None, [self.title, page.Table(self._cells).text(), self.note]))
 
     def html(self) -> str:
-        stem = re.sub(r"\W+", "-", self.title.lower(), flags=re.ASCII).strip("-")
-        formats = {"CSV": ("csv", files.csv_bytes(self.frame))}
-        formats["LaTeX"] = "tex", tex.table(self.frame, 4).encode()
-        links = " ".join(
-            f'<a download="{stem}.{suffix}" href="data:text/plain;base64,'
-            f'{base64.b64encode(content).decode()}">{name}</a>'
-            for name, (suffix, content) in formats.items()
-        )
-        caption = f"{html.escape(self.title)} <small>{links}</small>"
-        table = (
-            f'<div class="table">{page.Table(self.frame, self.numbers, missing="").html()}</div>'
-        )
+        cells = self._cells
+        heading = caption(self.title, self.frame, tex.tabular(self.frame, cells, self.note))
+        table = f'<div class="table">{page.Table(cells).html()}</div>'
+        table += f'<p class="note">{html.escape(self.note)}</p>' * bool(self.note)
         if self.folded:
-            return f"<details><summary>{caption}</summary>{table}</details>"
-        return f'<p class="caption">{caption}</p>{table}'
+            return f"<details><summary>{heading}</summary>{table}</details>"
+        return f'<p class="caption">{heading}</p>{table}'
+
+    @property
+    def _cells(self) -> pd.DataFrame:
+        return page.printed(self.frame, self.numbers, self.decimals)
+
+
+def caption(title: str, frame: pd.DataFrame, latex: str) -> str:
+    """A table's title in HTML, with links that hold the table itself as CSV and as LaTeX."""
+    stem = re.sub(r"\W+", "-", title.lower(), flags=re.ASCII).strip("-")
+    formats = {"CSV": ("csv", files.csv_bytes(frame)), "LaTeX": ("tex", latex.encode())}
+    links = " ".join(
+        f'<a download="{stem}.{suffix}" href="data:text/plain;base64,'
+        f'{base64.b64encode(content).decode()}">{name}</a>'
+        for name, (suffix, content) in formats.items()
+    )
+    return f"{html.escape(title)} <small>{links}</small>"
 
 
 class Listing(NamedTuple):

@@ -1,8 +1,9 @@
 """Headings, sentences, tables and formulas: as plain text, and as HTML for a notebook."""
 
 import html
+import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,38 @@ def moments_without_noise(table: pd.DataFrame) -> pd.DataFrame:
     table[autocorrelation] = table[autocorrelation].mask(table[autocorrelation].abs() < 1e-13, 0.0)
     table.loc[constant, table.columns[2:]] = np.nan
     return table
+
+
+def decimals_for(spread: Any) -> np.ndarray:
+    """How many decimals give `spread` two significant digits; NaN where it is 0 or not finite.
+
+    A mean of a few hundred draws is known to about a tenth of their standard deviation. With that
+    deviation as `spread`, only the last digit that is printed is uncertain.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        decimals = 1 - np.floor(np.log10(np.asarray(spread, float)))
+    return np.where(np.isfinite(decimals), decimals, np.nan)
+
+
+def printed(frame: pd.DataFrame, numbers: str, decimals: Any = np.nan) -> pd.DataFrame:
+    """Each cell as text. A missing value is empty.
+
+    Args:
+        numbers: The format of a float, such as ".4g", where `decimals` is NaN.
+        decimals: How many to print, in an array that broadcasts to the table's shape.
+    """
+
+    def cell(value: object, places: float) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        if math.isnan(value):
+            return ""
+        if math.isnan(places) or math.isinf(value):
+            return format(value, f"z{numbers}")
+        return f"{round(value, int(places)):z.{max(int(places), 0)}f}"
+
+    rows = zip(frame.to_numpy(object), np.broadcast_to(decimals, frame.shape).tolist(), strict=True)
+    return pd.DataFrame([list(map(cell, *row)) for row in rows], frame.index, frame.columns, object)
 
 
 class Heading(NamedTuple):
@@ -138,7 +171,10 @@ class Page:
 
     def _repr_html_(self) -> str:
         title = f"<h4>{escaped(self._title)}</h4>" if self._title else ""
-        parts = (_sentences(part) if isinstance(part, str) else part.html() for part in self._parts)
+        parts = (
+            f"<p>{sentences_html(part)}</p>" if isinstance(part, str) else part.html()
+            for part in self._parts
+        )
         return f'<div style="overflow-x: auto">{title}{"".join(parts)}</div>'
 
 
@@ -154,6 +190,7 @@ def table_and_verdict(table: pd.DataFrame, printout: str, numbers: str = ".5g") 
     return to_html("", Table(table, numbers, missing=""), printout.partition("\n\n")[2])
 
 
-def _sentences(text: str) -> str:
+def sentences_html(text: str) -> str:
+    """Escaped text, with its line breaks kept and alarms such as NOT CONVERGED in red."""
     marked = _ALARM.sub(r'<strong style="color: #c62828">\g<0></strong>', escaped(text))
-    return "<p>" + marked.replace("\n", "<br>") + "</p>"
+    return marked.replace("\n", "<br>")

@@ -17,9 +17,9 @@ MAIN, SECOND = "#1f5f99", "#c2571a"
 # For every text that can hold a user's name: no formulas, and no LaTeX even if that is turned on.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _OTHERS = ("#3b8f5a", "#8a5fb0", "#d9a520", "#4fb0c6", "#b03a5b", "#7a5c3e", "#9bbb3c", "#e88fb4")
-_GREYS = {"initial state": "0.75", "interaction": "0.45"}
+_GREYS = {"initial state": "#bfbfbf", "interaction": "#737373"}
 _EXPLODED = 20  # times the first period's spread
-_TRACED_CHAINS, _TRACED_DRAWS = 4, 500
+TRACED_CHAINS = 4
 
 
 def new_panels(count: int, columns: int, height: float) -> tuple["Figure", list["Axes"]]:
@@ -51,7 +51,7 @@ def fan_limits(lines: Sequence[Any], past: Any) -> tuple[float, float]:
 
 
 def set_title(axes: "Axes", text: str) -> None:
-    axes.set_title(text, loc="left", fontsize=10, **PLAIN)
+    axes.set_title(text, loc="left", y=1.0, fontsize=10, **PLAIN)  # Finding y is slow.
 
 
 def colours(names: Iterable[object]) -> list[str]:
@@ -102,15 +102,13 @@ def series(table: pd.DataFrame, others: Mapping[str, pd.DataFrame], label: str) 
     """A panel for each column, with the same column of the other tables beside it."""
     figure, panels = new_panels(table.shape[1], min(table.shape[1], 3), 2.0)
     figure.set_figwidth(max(figure.get_figwidth(), 6.6))
-    tables, lines = [table, *others.values()], []
+    tables = [table, *others.values()]
     for axes, name in zip(panels, table, strict=True):
         dashes = itertools.cycle(["-", "--", ":", "-."])
-        lines = [
-            axes.plot(time_axis(each.index), each[name], next(dashes), color=colour, linewidth=1.2)[
-                0
-            ]
-            for each, colour in zip(tables, colours(range(len(tables))), strict=True)
-        ]
+        lines = []
+        for each, colour in zip(tables, colours(range(len(tables))), strict=True):
+            time = time_axis(each.index)
+            lines += axes.plot(time, each[name], next(dashes), color=colour, linewidth=1.2)
         axes.locator_params(axis="x", nbins=6, integer=True)
         mark_zero(axes)
         set_title(axes, str(name))
@@ -127,37 +125,41 @@ def posterior(
 ) -> "Figure":
     """For each parameter, its posterior over its prior, and beside them a few chains' traces."""
     figure, panels = new_panels(2 * len(draws) + 1, 4 if len(draws) > 1 else 2, 1.8)
+    # Measuring every label of dozens of panels would take most of the time, so margins are fixed.
+    figure.set_layout_engine("none")
+    width, height = figure.get_size_inches()
+    margins = {"left": 0.7 / width, "right": 1 - 0.2 / width, "bottom": 0.35 / height}
+    figure.subplots_adjust(**margins, top=1 - 0.75 / height, wspace=0.25, hspace=0.55)
     for i, (name, values) in enumerate(draws.items()):
         density, trace = panels[2 * i : 2 * i + 2]
         low, high = np.quantile(values, [0.0005, 0.9995])
         margin = 0.3 * (high - low) or 1.0
-        heights, *_ = density.hist(
-            values.ravel(),
-            50,
-            range=(low, high),
-            density=True,
-            color=MAIN,
-            alpha=0.7,
-            label="posterior",
-        )
-        grid = np.linspace(low - margin, high + margin, 400)
+        heights, edges = np.histogram(values, 50, (low, high), density=True)
+        density.stairs(heights, edges, fill=True, color=MAIN, alpha=0.7, label="posterior")
+        grid = np.linspace(low - margin, high + margin, 200)
         if name in log_priors:
             density.plot(grid, np.exp(log_priors[name](grid)), color=SECOND, label="prior")
         density.set(yticks=[], ylim=(0, 1.3 * np.max(heights)))
-        density.locator_params(axis="x", nbins=5)
+        density.locator_params(axis="x", nbins=4)
         set_title(density, name)
         _trace(trace, values, f"{name}: traces")
     _trace(panels[-1], log_posterior, "log posterior: traces")
     panels[0].legend(frameon=False, fontsize=8)
-    figure.suptitle(title, **PLAIN)
+    figure.suptitle(title, y=1 - 0.12 / height, **PLAIN)
     return figure
+
+
+def thinned_draws(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `most` evenly spaced columns of an array of chains x draws, after their positions."""
+    positions = np.arange(0, values.shape[1], math.ceil(values.shape[1] / most))
+    return positions, values[:, positions]
 
 
 def _trace(axes: "Axes", values: np.ndarray, title: str) -> None:
     """A few chains, over a band that holds all of them."""
-    shown = np.arange(0, values.shape[1], math.ceil(values.shape[1] / _TRACED_DRAWS))
-    thinned = values[:, shown]
+    shown, thinned = thinned_draws(values, 500)
     axes.fill_between(shown, thinned.min(axis=0), thinned.max(axis=0), color="0.88", linewidth=0)
-    axes.set_prop_cycle(color=colours(range(_TRACED_CHAINS)))
-    axes.plot(shown, thinned[:_TRACED_CHAINS].T, linewidth=0.4, alpha=0.8)
+    axes.set_prop_cycle(color=colours(range(TRACED_CHAINS)))
+    axes.plot(shown, thinned[:TRACED_CHAINS].T, linewidth=0.4, alpha=0.8)
+    axes.locator_params(nbins=3)
     set_title(axes, title)

@@ -40,7 +40,7 @@ ACTIONS: dict[str, tuple[Callable[[Study, FileCommand], Parts], str]] = {
     "perfect_foresight_solver": (paths.perfect_foresight, ""),
     "simul": (paths.perfect_foresight, ""),
     "occbin_setup": (paths.setup, ""),
-    "occbin_solver": (paths.occbin_solver, "surprised"),
+    "occbin_solver": (paths.occbin_solver, "occbin_paths"),
     "occbin_graph": (paths.occbin_graph, ""),
 }
 
@@ -57,6 +57,7 @@ class _Run:
     def carry_out(self, command: FileCommand) -> dict[str, float] | None:
         study, place = self.study, f"{command.keyword} (line {command.line})"
         entry, study.results = manual.TABLE[command.keyword], {}
+        self.out.warned_of_bounds = False  # This command may have a grid of its own.
         action, sets = ACTIONS.get(command.keyword, (None, ""))
         try:
             if command.refusal:
@@ -70,7 +71,7 @@ class _Run:
             parts = action(study, command)
         except jd.Error as problem:
             self.refused.append(f"{place}: {problem}")
-            study.lacking |= dict.fromkeys(sets.split(), place)
+            study.not_carried_out |= dict.fromkeys(sets.split(), place)
             if isinstance(problem, jd.SolveError):  # Dynare would stop here too.
                 raise Enough from None
             return None
@@ -87,8 +88,7 @@ class _Run:
 
     def _show(self, place: str, parts: Parts) -> None:
         if parts:
-            repeats = sum(title.startswith(place) for title in self.study.sections)
-            self.study.sections[place + f", pass {repeats + 1}" * bool(repeats)] = parts
+            self.study.add_section(place, parts)
             unprinted = any(isinstance(part, Charts) for part in parts)
             pointer = ["Its charts, with their tables, are in report.html."] * unprinted
             if repr(page.Page("", *parts, *pointer)).strip():

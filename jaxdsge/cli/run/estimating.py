@@ -107,9 +107,8 @@ def estimation(study: Study, command: FileCommand) -> Parts:
         names = shown_variables(command, command.model.observables)
         outcome = estimate.carry_out(likelihood, options, study.out, time.perf_counter(), names)
         study.status, result = max(study.status, outcome.status), outcome.result
-        study.sections |= {
-            f"{title} (line {command.line})": parts for title, parts in outcome.sections.items()
-        }
+        for title, section in outcome.sections.items():
+            study.add_section(f"{title} (line {command.line})", section)
         if study.status == INTERRUPTED:
             return []
         keep_estimates(study, result)
@@ -139,13 +138,13 @@ def _paths(study: Study, command: FileCommand, likelihood: jd.Likelihood, result
     if result is not None or options.get("smoother"):
         smoothing.keep_smoothed(study, likelihood.model, smoothed)
     if options.get("smoother"):
-        parts += smoothing.of_smoother(likelihood.model, smoothed(), shown_variables(command))
+        parts += smoothing.of_smoother(likelihood, smoothed(), shown_variables(command))
     if periods := options.get("forecast"):
         if is_sampled:
             paths = across().forecast(periods, None, Scenario())
         else:
             paths = modelled().forecast(periods, at, draws=_PATHS, key=key)
-        parts += forecasting.of_forecast(command, likelihood.model, paths, "the data's end")
+        parts += forecasting.after_data(command, likelihood, paths)
     return parts
 
 

@@ -7,7 +7,7 @@ from jaxdsge.likelihood.smoothing import smoother
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.estimates import Estimates
 from jaxdsge.likelihood.smoothing.forecast import Forecaster, without_data
-from jaxdsge.posterior import sections
+from jaxdsge.posterior import overview, sections
 from jaxdsge.readers.dynare.commands import FileCommand
 
 # A simulation's periods carry over to a forecast, which then makes do with fewer paths.
@@ -40,7 +40,7 @@ def conditional_forecast(study: Study, command: FileCommand) -> Parts:
     solved = specification.source.extended(likelihood.solved_at(likelihood.parameter_vector(None)))
     paths = forecaster.paths(solved, smoother.last_state(specification, solved, key))
     study.keep(solved_at=likelihood.base_values)
-    return of_forecast(command, likelihood.model, forecaster.estimates(paths), "the data's end")
+    return after_data(command, likelihood, forecaster.estimates(paths))
 
 
 def _without_data(
@@ -53,11 +53,21 @@ def _without_data(
 ) -> Parts:
     start = "steady_state" if command.model.file_options.histval is None else "histval"
     paths = without_data(solution, start, periods, draws, study.options.key, scenario)
-    return of_forecast(command, solution.model, paths, start.replace("steady_", "the steady "))
+    return _of_forecast(command, solution.model, paths, start.replace("steady_", "the steady "))
 
 
-def of_forecast(command: FileCommand, model: jd.Model, paths: Estimates, start: str) -> Parts:
+def after_data(command: FileCommand, likelihood: jd.Likelihood, paths: Estimates) -> Parts:
+    """The report of a forecast that starts where the likelihood's data end."""
+    offset = overview.row_offset(likelihood.specification.sample)
+    return _of_forecast(command, likelihood.model, paths, "the data's end", offset)
+
+
+def _of_forecast(
+    command: FileCommand, model: jd.Model, paths: Estimates, start: str, offset: int = 0
+) -> Parts:
     names, level = shown_variables(command), command.options.get("conf_sig", 0.9)
     shown = [*names, *listed(command.options.get("controlled_varexo"))]
-    table = sections.of_paths("Forecasts", paths, shown, folded=False, level=level)
-    return [f"From {start}.", *in_units(model, names), *table]
+    table = sections.of_paths(
+        "Forecasts", paths, shown, offset=offset, simulated=True, folded=False, level=level
+    )
+    return [f"Simulated from {start}.", *in_units(model, names), *table]

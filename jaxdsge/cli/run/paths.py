@@ -34,14 +34,14 @@ def perfect_foresight(study: Study, command: FileCommand) -> Parts:
 def occbin_solver(study: Study, command: FileCommand) -> Parts:
     model, params, flags = command.model, study.params(command), study.options
     solver, shocks = _piecewise(command), _surprises(command)
-    if flags.level is not None or flags.order is not None:
+    if flags.level is not None or flags.order is not None or flags.piecewise not in (None, True):
         solver = study.solver(command, 1)
     solution = jd.solve(model, solver, params)
     binding = _binding(solution, shocks) if solver.is_piecewise else []
     path = solution.simulate(shocks=shocks).to_frame()
     with muted():  # It would warn that it cannot see the constraints.
         linear = jd.solve(model, jd.Perturbation(1), params).simulate(shocks=shocks).to_frame()
-    study.keep(surprised=(path, linear, pd.Series(dict(solution.steady_state))))
+    study.keep(occbin_paths=(path, linear, pd.Series(dict(solution.steady_state))))
     return [
         f"Solution: {solver.description}. Each shock comes as a surprise.",
         *binding,
@@ -51,9 +51,9 @@ def occbin_solver(study: Study, command: FileCommand) -> Parts:
 
 
 def occbin_graph(study: Study, command: FileCommand) -> Parts:
-    if study.earlier("surprised") is None:
+    if study.earlier("occbin_paths") is None:
         raise jd.Error("It needs an occbin_solver before it.")
-    path, linear, steady = study.earlier("surprised")
+    path, linear, steady = study.earlier("occbin_paths")
     names = shown_variables(command, others=command.model.shocks)
     origin = steady.reindex(names, fill_value=0.0) * bool(command.options.get("noconstant"))
     drawn = charts.fans(path[names] - origin, {}, linear[names] - origin)

@@ -21,7 +21,7 @@ from jaxdsge.cli.run.study import (
 from jaxdsge.likelihood.exactness import with_default_filter
 from jaxdsge.likelihood.file_estimation import of_file
 from jaxdsge.likelihood.smoothing.estimates import Estimates
-from jaxdsge.posterior import sections
+from jaxdsge.posterior import overview, sections
 from jaxdsge.readers.dynare.commands import FileCommand
 from jaxdsge.readers.dynare.script.runner import SAMPLE_LENGTH
 from jaxdsge.report.document import ExportedTable
@@ -55,17 +55,19 @@ def keep_smoothed(study: Study, model: jd.Model, smooth: Callable[[], Estimates]
     study.keep(smoothed=levels)
 
 
-def of_smoother(model: jd.Model, smoothed: Estimates, names: list[str]) -> Parts:
+def of_smoother(likelihood: jd.Likelihood, smoothed: Estimates, names: list[str]) -> Parts:
     """`smoothed` is as it is modelled."""
-    shocks = sections.of_paths("Smoothed shocks", smoothed, model.shocks)
+    model, offset = likelihood.model, overview.row_offset(likelihood.specification.sample)
+    shocks = sections.of_paths("Smoothed shocks", smoothed, model.shocks, offset=offset)
     if not model.structure.logged:
-        return [*shocks, *sections.of_paths("Smoothed variables", smoothed, names)]
+        return [*shocks, *sections.of_paths("Smoothed variables", smoothed, names, offset=offset)]
+    levels = sections.renumbered(np.exp(smoothed.to_frame()[names]), offset)
     return [
         *in_units(model, names),
         *shocks,
-        *sections.of_paths("Smoothed logarithms", smoothed, names),
+        *sections.of_paths("Smoothed logarithms", smoothed, names, offset=offset),
         "In levels, these are their exponentials.",
-        ExportedTable("Smoothed variables", np.exp(smoothed.to_frame()[names]), folded=True),
+        ExportedTable("Smoothed variables", levels, folded=True),
     ]
 
 
@@ -75,7 +77,7 @@ def calib_smoother(study: Study, command: FileCommand) -> Parts:
     keep_smoothed(study, likelihood.model, lambda: smoothed)
     study.keep(solved_at=likelihood.base_values)
     study.results[SAMPLE_LENGTH] = len(likelihood.data)
-    return of_smoother(likelihood.model, smoothed, shown_variables(command))
+    return of_smoother(likelihood, smoothed, shown_variables(command))
 
 
 def shock_decomposition(study: Study, command: FileCommand) -> Parts:
@@ -84,8 +86,9 @@ def shock_decomposition(study: Study, command: FileCommand) -> Parts:
     decomposition = likelihood.shock_decomposition(key=key, groups=blocks.shock_groups(command))
     keep_smoothed(study, likelihood.model, functools.partial(likelihood.smoothed, key=key))
     study.keep(solved_at=likelihood.base_values)
-    names = shown_variables(command)
-    return in_units(likelihood.model, names) + sections.of_decomposition(decomposition, names)
+    names, offset = shown_variables(command), overview.row_offset(likelihood.specification.sample)
+    parts = sections.of_decomposition(decomposition, names, offset)
+    return in_units(likelihood.model, names) + parts
 
 
 def smoother2histval(study: Study, command: FileCommand) -> Parts:

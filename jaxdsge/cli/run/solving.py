@@ -7,9 +7,12 @@ import pandas as pd
 
 import jaxdsge as jd
 from jaxdsge.cli.run.study import Parts, Study, in_units, listed, shown_variables, without_sizes
+from jaxdsge.posterior import sections
+from jaxdsge.posterior.predictive.across_draws import SIMULATIONS, variance_shares
 from jaxdsge.readers.dynare.commands import FileCommand
 from jaxdsge.report import charts, page
 from jaxdsge.report.document import ExportedTable
+from jaxdsge.solution.simulation import LONG_RUN
 from jaxdsge.solvers.steady_state import inspection
 from jaxdsge.solvers.steady_state.roots import STABLE_BELOW
 
@@ -71,19 +74,23 @@ def stoch_simul(study: Study, command: FileCommand) -> Parts:
             f"Euler errors on a simulation: largest {errors.max:.2g}, mean {errors.mean:.2g}."
         )
     if not options.get("nomoments"):
-        parts += _moments(solution, options, names)
+        parts += _moments(solution, options, names, study.options.key)
     if options.get("periods"):
         for_paths = study.solution(command, order, study.params(command), for_paths=True)
         parts += _simulation(for_paths, options, names, study.options.key)
     horizon, size = options.get("irf", 40), relative_size(command)
     if horizon and size:
         parts.append(f"Under relative_irf, each response is to a shock of size {size:g}.")
+    is_exact = solution.dynamics.series.is_pruned
+    if horizon and not is_exact:
+        parts.append("The responses have no closed form, and are means of simulated paths.")
     for shock in (listed(options.get("irf_shocks")) or solution.model.shocks) if horizon else ():
         if shock not in solution.model.shocks or solution.params[f"stderr {shock}"] > 0:
             table = solution.irf(shock, horizon, size=size, key=study.options.key).to_frame()[names]
             table = table.mask(table.abs() < 1e-12 * table.abs().max().max(), 0.0)
-            exported = ExportedTable(f"Responses to {shock}", table, folded=True)
-            parts += [charts.fans(table, {})._replace(title=f"Responses to {shock}"), exported]
+            title = f"Responses to {shock}"
+            parts.append(charts.fans(table, {}, with_zero=True)._replace(title=title))
+            parts.append(ExportedTable(title, table, ".4g" if is_exact else ".2g", folded=True))
     return parts
 
 
@@ -124,24 +131,30 @@ def _cycle(options: dict[str, Any]) -> tuple[dict[str, Any], str]:
     return {"band_pass": band}, ", band-passed"
 
 
-def _moments(solution: jd.Solution, options: dict[str, Any], names: list[str]) -> Parts:
+def _moments(solution: jd.Solution, options: dict[str, Any], names: list[str], key: int) -> Parts:
+    """The tables of stoch_simul's theoretical moments. Simulated ones get fewer digits."""
     cycle, note = _cycle(options)
-    moments = solution.moments(**cycle)
-    table = pd.DataFrame({"mean": dict(solution.moments().mean), "sd": dict(moments.variance)})
+    moments = solution.moments(key=key, **cycle)
+    method = moments.method["variance"]
+    means = (solution.moments(key=key) if cycle else moments).mean
+    table = pd.DataFrame({"mean": dict(means), "sd": dict(moments.variance)})
     table = page.without_noise(table.assign(sd=table["sd"].clip(lower=0) ** 0.5)).loc[names]
     table["variance"] = table["sd"] ** 2
     names = list(table.index[table["sd"] != 0])  # A constant has no correlations and no shares.
-    title = f"Moments ({moments.method['variance']}{note})"
-    parts: Parts = [ExportedTable(title, table, ".5g")]
+    is_simulated, title = method == "simulation", f"Moments ({method}{note})"
+    decimals = page.decimals_for(table[["sd", "sd", "variance"]]) if is_simulated else np.nan
+    parts: Parts = [ExportedTable(title, table, ".5g", decimals=decimals)]
+    style: dict = {"numbers": ".2f", "note": "Simulated."} if is_simulated else {"numbers": ".4f"}
     if not options.get("nocorr"):
-        parts.append(ExportedTable("Correlations", moments.correlation.loc[names, names], ".4f"))
+        parts.append(ExportedTable("Correlations", moments.correlation.loc[names, names], **style))
     if lags := range(1, options.get("ar", 5) + 1):
         by_lag = pd.DataFrame({lag: dict(moments.autocorrelation(lag)) for lag in lags}).loc[names]
-        parts.append(ExportedTable("Autocorrelations, by lag", by_lag, ".4f"))
+        parts.append(ExportedTable("Autocorrelations, by lag", by_lag, **style))
+    periods = LONG_RUN // SIMULATIONS
     if len(solution.model.shocks) > 1 and not options.get("nodecomposition"):
-        shares = 100 * moments.variance_decomposition().loc[names]
-        parts.append(ExportedTable("Variance decomposition, in percent", shares, ".2f"))
+        (shares,) = variance_shares([solution], [None], key, periods=periods, **cycle)
+        parts += sections.of_shares("Variance decomposition, in percent", shares, names)
     for horizon in listed(options.get("conditional_variance_decomposition")):
-        shares = 100 * solution.moments().variance_decomposition(horizon).loc[names]
-        parts.append(ExportedTable(f"Variance decomposition at horizon {horizon}", shares, ".2f"))
+        (shares,) = variance_shares([solution], [horizon], key, periods=periods)
+        parts += sections.of_shares(f"Variance decomposition at horizon {horizon}", shares, names)
     return parts

@@ -34,20 +34,27 @@ class Study:
     solved_at: Values | None = None  # the parameters of the last decision rules
     smoothed: Callable[[], pd.DataFrame] | None = None  # the last smoother's paths, in levels
     # The last occbin_solver's paths, those of the linear solution, and the steady state.
-    surprised: tuple[pd.DataFrame, pd.DataFrame, pd.Series] | None = None
+    occbin_paths: tuple[pd.DataFrame, pd.DataFrame, pd.Series] | None = None
     # For each of the last four, the command that should have set it and was not carried out.
-    lacking: dict[str, str] = field(default_factory=dict)
+    not_carried_out: dict[str, str] = field(default_factory=dict)
+
+    def add_section(self, heading: str, parts: Parts) -> None:
+        """Add a section to the page. A command in a loop gets one for each pass."""
+        repeats = sum(title.startswith(heading) for title in self.sections)
+        self.sections[heading + f", pass {repeats + 1}" * bool(repeats)] = parts
 
     def earlier(self, name: str) -> Any:
         """The attribute of this name, unless it depends on a command that was not carried out."""
-        if name in self.lacking:
-            raise jd.Error(f"It depends on {self.lacking[name]}, which was not carried out.")
+        if name in self.not_carried_out:
+            raise jd.Error(
+                f"It depends on {self.not_carried_out[name]}, which was not carried out."
+            )
         return getattr(self, name)
 
     def keep(self, **found: Any) -> None:
         for name, value in found.items():
             setattr(self, name, value)
-            self.lacking.pop(name, None)
+            self.not_carried_out.pop(name, None)
 
     def params(self, command: FileCommand, *defaults: str) -> dict[str, float]:
         """Over the values in force: the command's parameter_set, and then --set.
@@ -76,7 +83,7 @@ class Study:
     def solver(self, command: FileCommand, order: int) -> Any:
         """As in Dynare, occbin_constraints hold only for the commands that filter data."""
         solver = common.solver(self.options, command.model, order)
-        is_default = solver.is_piecewise and not vars(self.options).get("piecewise")
+        is_default = solver.is_piecewise and self.options.piecewise is None
         return jd.Perturbation(1) if is_default and command.keyword not in _FILTERING else solver
 
     def solution(

@@ -2,13 +2,12 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.backend.keys import Key, as_generator, split
 from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error, SolveError, muted, warn
 from jaxdsge.likelihood.abstract import AbstractLikelihood
@@ -24,12 +23,16 @@ from jaxdsge.likelihood.specification import Specification
 from jaxdsge.posterior.predictive.bands import Bands
 from jaxdsge.posterior.predictive.sample_statistics import SampleStatistics, statistics_of
 from jaxdsge.posterior.predictive.table_bands import DecompositionBands, ShareBands
+from jaxdsge.solution.moments import Moments
 from jaxdsge.solution.solution import Solution
 from jaxdsge.status import Status
 
 Result = TypeVar("Result")
 
-_FEWEST_PATHS, _PATHS_BY_DRAW, _STATES_BY_DRAW, _FEWEST_DATA_SETS = 2_000, 8, 4, 500
+SIMULATIONS = 20  # of a variance decomposition at a single parameter vector
+_FEWEST_PATHS, _PATHS_BY_DRAW = 2_000, 8  # of a forecast: in all, and for each parameter vector
+_STATES_BY_DRAW = 4  # for the quantiles of a smoothed path
+_FEWEST_DATA_SETS = 500
 
 
 class AcrossDraws:
@@ -69,7 +72,7 @@ class AcrossDraws:
             last = smoother.last_state(specification, solved, self._key, stream)
             return forecaster.paths(solved, last, stream)
 
-        if "_smoothings" in vars(self):  # which saves compiling the filter again
+        if "_smoothings" in vars(self):  # They hold the last states, so no filter need compile.
             each = [forecaster.paths(s.solved, s.last, i) for i, s in enumerate(self._smoothings)]
         else:
             each = _at_each(from_last_state, map(specification.source.extended, self._solved))
@@ -96,16 +99,24 @@ class AcrossDraws:
         return SampleStatistics(model, {name: float(x[0]) for name, x in data.items()})
 
     def irf(self, shock: str, periods: int, **options: Any) -> Bands:
-        paths = self._of_solutions(lambda solution: solution.irf(shock, periods, **options))
+        """The options are those of `Solution.irf`. Each vector has random numbers of its own."""
+        solutions = self._solutions
+        keys = split(self._key, len(solutions))
+        paths = _at_each(
+            lambda i, each: each.irf(shock, periods, key=keys[i], **options), solutions
+        )
         return Bands(
             {name: np.array([p[name] for p in paths]) for name in paths[0]}, paths[0].index
         )
 
-    def variance_decomposition(self, horizon: int | None, **options: Any) -> ShareBands:
-        def shares(solution: Solution) -> pd.DataFrame:
-            return solution.moments(key=self._key, **options).variance_decomposition(horizon)
+    @property
+    def has_closed_form_responses(self) -> bool:
+        return self._solutions[0].dynamics.series.is_pruned
 
-        return ShareBands(self._of_solutions(shares))
+    def variance_decompositions(
+        self, horizons: Sequence[int | None], **options: Any
+    ) -> list[ShareBands]:
+        return variance_shares(self._solutions, horizons, self._key, **options)
 
     @property
     def specification(self) -> Specification:
@@ -130,11 +141,45 @@ class AcrossDraws:
 
         return _at_each(smooth, map(self.specification.source.extended, self._solved))
 
-    def _of_solutions(self, function: Callable[[Solution], Result]) -> list[Result]:
+    @functools.cached_property
+    def _solutions(self) -> list[Solution]:
         model, solver = self.likelihood.model, self.likelihood.solver
         if solver is None:
             raise Error("This needs a solved model, which a StateSpace is not.")
-        return _at_each(lambda _, x: function(Solution(model, solver, x, ())), self._solved)
+        return [Solution(model, solver, dynamics, ()) for dynamics in self._solved]
+
+
+def variance_shares(
+    solutions: Sequence[Solution], horizons: Sequence[int | None], key: Key, **options: Any
+) -> list[ShareBands]:
+    """The variance decomposition at each horizon, over these solutions. None is unconditional.
+
+    Where it is simulated, each solution has random numbers of its own, so that the noise averages
+    out. A single solution is then simulated several times, which measures that noise.
+
+    Args:
+        options: Those of `Solution.moments`.
+    """
+    keys = split(key, max(len(solutions), SIMULATIONS))
+
+    def moments(i: int) -> Moments:
+        return solutions[i % len(solutions)].moments(key=keys[i], **options)
+
+    with muted():
+        first = moments(0)
+    has_closed_form = first.method["variance"] == "closed form"
+    if has_closed_form:  # Otherwise each would hold a long simulation.
+        moments = functools.cache(moments)
+
+    def at(horizon: int | None) -> ShareBands:
+        is_simulated = not (first.dynamics.is_linear if horizon else has_closed_form)
+        runs = range(SIMULATIONS if is_simulated and len(solutions) == 1 else len(solutions))
+        tables = _at_each(lambda i, _: moments(i).variance_decomposition(horizon), runs)
+        return ShareBands(tables, is_simulated)
+
+    found = [at(horizons[0])]
+    with muted():  # The later horizons would repeat the first one's warnings.
+        return found + list(map(at, horizons[1:]))
 
 
 def require_filter(likelihood: AbstractLikelihood) -> Likelihood:

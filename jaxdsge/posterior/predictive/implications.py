@@ -55,7 +55,8 @@ class Implications(ParameterDraws):
     ) -> ShareBands:
         """As that of `Solution.moments`: the `mean` over the draws, with `band()`."""
         across = self.across(draws, key)
-        return across.variance_decomposition(horizon, hp_filter=hp_filter, band_pass=band_pass)
+        filters = {"hp_filter": hp_filter, "band_pass": band_pass}
+        return across.variance_decompositions([horizon], **filters)[0]
 
     def data_moments(self, *, draws: int = 200, key: Key = 0) -> SampleStatistics:
         """The data's means, spreads and correlations, against those of samples from the model.

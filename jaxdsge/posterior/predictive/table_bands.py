@@ -40,11 +40,18 @@ class DecompositionBands(Decomposition):
 
 
 class ShareBands:
-    """A variance decomposition. `mean` and the quantiles are tables of variables by shocks."""
+    """A variance decomposition. `mean` and the quantiles are tables of variables by shocks.
 
-    def __init__(self, tables: Sequence[pd.DataFrame]):
-        self._draws = np.array(tables)
+    Attributes:
+        standard_error: Of `mean`, from the finite number of draws and any simulation.
+        is_simulated: Whether each draw's shares come from a simulation, and not a closed form.
+    """
+
+    def __init__(self, tables: Sequence[pd.DataFrame], is_simulated: bool = False):
+        self._draws, self.is_simulated = np.array(tables), is_simulated
         self.mean = pd.DataFrame(self._draws.mean(axis=0), tables[0].index, tables[0].columns)
+        errors = self._draws.std(axis=0) / np.sqrt(max(len(tables) - 1, 1))
+        self.standard_error = pd.DataFrame(errors, *self.mean.axes)
 
     def quantile(self, q: float) -> pd.DataFrame:
         return pd.DataFrame(_quantile(self._draws, q), self.mean.index, self.mean.columns)
