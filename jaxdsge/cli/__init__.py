@@ -35,6 +35,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Run a command, and return its exit status. By default the arguments are the process's."""
     if arguments is None:  # The process is our own, and not a program that calls this function.
         os.environ.setdefault("OMP_NUM_THREADS", "1")  # On small matrices, BLAS threads only spin.
         # Importing and tracing make millions of objects, and few of them are garbage.
@@ -50,7 +51,7 @@ def main(arguments: list[str] | None = None) -> int:
         sys.exit(BAD_INPUT)
     out = Output(options.json)
     try:
-        with folder.held, warnings.catch_warnings():
+        with folder.held_locks, warnings.catch_warnings():
             warnings.simplefilter("always", jd.ResultWarning)
             warnings.showwarning = out.warn
             status = options.run(options, out)
@@ -65,6 +66,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _parser(arguments: list[str]) -> argparse.ArgumentParser:
+    """The parser, which knows the options of only the command that `arguments` name."""
     layout = argparse.RawDescriptionHelpFormatter
     parser = _Parser(prog="jaxdsge", description=jd.__doc__, epilog=_EPILOG, formatter_class=layout)
     parser.add_argument("--version", action="version", version=jd.__version__)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the model, and the options that choose its solver, parameters and macros."""
     add, method = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     add("model", metavar="MODEL", help=f"a file, or one of: {', '.join(examples.NAMES)}")
     method(
@@ -55,11 +56,12 @@ def _number(text: str) -> tuple[str, float]:
 
 
 def is_bundled(name: str, among: dict[str, Path]) -> bool:
-    """A file of that name wins over an example."""
+    """Whether the name means one of these examples. A file of that name comes first."""
     return name in among and not Path(name).is_file()
 
 
 def defines(options: argparse.Namespace) -> dict[str, Any]:
+    """The macro variables of the options -D. Each may use those before it."""
     found: dict[str, Any] = {}
     for key, _, text in (define.partition("=") for define in options.define):
         found[key.strip()] = macro_values.defined_by_option(text, found)
@@ -74,6 +76,7 @@ def model_path(name: str) -> Path:
 
 
 def load(options: argparse.Namespace, at_estimation: bool = False) -> jd.Model:
+    """The model that the options name; with `at_estimation`, as at its first estimation."""
     name, macros = options.model, defines(options)
     if name == "multi_country" and not Path(name).is_file():
         countries = macros.pop("countries", 2)
@@ -84,6 +87,7 @@ def load(options: argparse.Namespace, at_estimation: bool = False) -> jd.Model:
 
 
 def solver(options: argparse.Namespace, model: jd.Model, file_order: int | None) -> Solver:
+    """The solver that the options ask for, or else the default given the file's order."""
     from jaxdsge.solution.solve import default_solver
 
     if options.tensor and options.level is None:
@@ -106,6 +110,10 @@ def _level(text: str) -> int | str:
     if text != "auto" and not text.lstrip("-").isdigit():
         raise argparse.ArgumentTypeError(f"'{text}' is neither a whole number nor auto")
     return text if text == "auto" else int(text)
+
+
+def row_or_date(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdigit() else text
 
 
 def text(table: pd.DataFrame, digits: int = 8, **options: Any) -> str:

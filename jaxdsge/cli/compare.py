@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, out: Output) -> int:
+    """Print the comparison. The status says if any of the runs has not converged."""
     labels, weights = options.runs, options.prior or [1.0] * len(options.runs)
     if len(set(labels)) < len(labels):
         raise jd.Error("A run is named twice.")

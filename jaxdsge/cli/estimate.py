@@ -20,6 +20,7 @@ EXAMPLES = [
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `estimate`."""
     common.add_arguments(parser)
     likelihood_options.add_arguments(parser)
     add = parser.add_argument
@@ -41,6 +42,10 @@ def carry_out(
     started: float,
     variables: list[str] | None = None,
 ) -> results.Outcome:
+    """Estimate in a new folder, and deliver the results. `jaxdsge run` calls this too.
+
+    `started` is the command's start by `time.perf_counter`, and `variables` are those for the page.
+    """
     from jaxdsge.backend.compiler.housekeeping import return_memory_after_compiling
     from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
     from jaxdsge.estimation.estimation import Estimation
@@ -88,6 +93,7 @@ def _check_identification(
     options: argparse.Namespace,
     out: Output,
 ) -> None:
+    """Warn of unidentified parameters, by the density that the estimation compiles anyway."""
     from jaxdsge.backend.machine import cpu
     from jaxdsge.estimation.maximize import fit_density
     from jaxdsge.identification.identify import warn_if_unidentified
@@ -110,6 +116,7 @@ def _check_identification(
 
 
 def _settings(likelihood: jd.Likelihood, method: object, options: argparse.Namespace) -> str:
+    """The lines with which report.txt begins. They name only options that are not defaults."""
     from jaxdsge.likelihood.filter_checks import label
 
     specification, presample = likelihood.specification, likelihood.criterion.presample

@@ -13,11 +13,11 @@ import jaxdsge as jd
 from jaxdsge.backend.system import disk
 
 # The locks of the command that is running. `main` releases them as it ends.
-held = contextlib.ExitStack()
+held_locks = contextlib.ExitStack()
 
 
 class Folder:
-    """Its report begins with the settings, down to the first empty line."""
+    """A command's folder. Its report.txt begins with `settings`, down to the first empty line."""
 
     def __init__(self, path: Path, settings: str):
         from jaxdsge.posterior.storage import archive
@@ -27,7 +27,11 @@ class Folder:
 
     @classmethod
     def new(cls, path: Path | None, stem: str, settings: str) -> Folder:
-        """Made first, so that a bad path costs no time. Old results are never replaced."""
+        """Make and lock the folder `path` or, without one, the first unused name from `stem`.
+
+        It is made before any work, so that a bad path costs no time. Old results are never
+        replaced.
+        """
         from jaxdsge.backend.system import processes
 
         def make() -> bytes:
@@ -42,7 +46,7 @@ class Folder:
                 raise jd.Error(f"The folder '{folder.path}' is not empty. {advice}{resumable}")
             if not os.access(folder.path, os.W_OK):
                 raise jd.Error(f"The folder '{folder.path}' cannot be written to. {advice}")
-            held.enter_context(disk.locked(folder.run))
+            held_locks.enter_context(disk.locked(folder.run))
             folder.record(settings)
             return os.fsencode(folder.path)
 
@@ -50,6 +54,7 @@ class Folder:
 
     @classmethod
     def existing(cls, path: Path) -> Folder:
+        """Lock a folder that holds a run, and read its settings."""
         from jaxdsge.backend.system import processes
         from jaxdsge.posterior.storage import archive
 
@@ -59,14 +64,17 @@ class Folder:
                 raise jd.Error(f"'{path}' is no folder with a {archive.IN_FOLDER} from estimate.")
             if not os.access(path, os.W_OK):
                 raise jd.Error(f"The folder '{path}' cannot be written to. Resume a copy of it.")
-            held.enter_context(disk.locked(folder.run))
+            held_locks.enter_context(disk.locked(folder.run))
             return folder.report.read_bytes() if folder.report.exists() else b""
 
         report = (processes.from_writer(read) or b"").decode(errors="replace").replace("\r", "")
         return cls(path, report.split("\n\n")[0].strip())
 
     def record(self, settings: str) -> None:
-        """A full disk must not stop the work, whose results can still be printed."""
+        """Start report.txt with these settings.
+
+        A full disk is ignored here: it must not stop the work, whose results can still be printed.
+        """
         from jaxdsge.backend.system import processes
 
         self.settings = settings
@@ -75,21 +83,22 @@ class Folder:
                 file.write(f"{settings}\n".encode())
 
     def abandon(self, remove: bool) -> None:
-        """After a failure, leave it as it was found, unless it holds a run."""
+        """After a failure, clear the folder and with `remove` delete it, unless it holds a run."""
         from jaxdsge.backend.system import processes
 
         if processes.is_writer() and not self.run.exists():
             self.report.unlink(missing_ok=True)
-            held.close()
+            held_locks.close()
             with contextlib.suppress(OSError):
                 if remove:
                     self.path.rmdir()
 
     def how_to_resume(self) -> str:
+        """What to print after Ctrl-C."""
         return f"interrupted. To go on: {self._command}" if self.run.exists() else "interrupted"
 
     def how_to_finish(self) -> str:
-        """After its files could not be written."""
+        """The advice for when the files could not be written."""
         if self.run.exists():
             return f"Make room, and write the files with: {self._command}"
         return "No run was saved there. Make room, and give the command again."

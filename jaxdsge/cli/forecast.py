@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxdsge as jd
-from jaxdsge.cli import results
+from jaxdsge.cli import common, results
 from jaxdsge.cli.folder import Folder
 from jaxdsge.cli.output import NOT_CONVERGED, Output
 from jaxdsge.errors import suggestion
@@ -17,6 +17,7 @@ EXAMPLES = [
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `forecast`."""
     add = parser.add_argument
     many: dict[str, Any] = {"action": "append", "default": []}
     add("saved", metavar="RUN", help="a folder from estimate, or a saved run's file")
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--periods", type=int, default=8, help="how many to forecast (default: %(default)s)")
     add(
         "--first-obs",
-        type=lambda text: int(text) if text.isdigit() else text,
+        type=common.row_or_date,
         metavar="ROW",
         help="the first row of DATA to use, from 1, or its date (default: as in the run)",
     )
@@ -54,6 +55,7 @@ def _condition(text: str) -> tuple[str, list[float]]:
 
 
 def run(options: argparse.Namespace, out: Output) -> int:
+    """Take the saved draws to the data, and write the forecasts to a new folder."""
     from jaxdsge.posterior.overview import periods_in_words
 
     if len(dict(options.condition)) < len(options.condition):
@@ -90,6 +92,7 @@ def run(options: argparse.Namespace, out: Output) -> int:
 def _deliver(
     current: Any, caveats: list[str], folder: Folder, options: argparse.Namespace, out: Output
 ) -> None:
+    """Print the means, and write the tables, the fan chart and the page."""
     from jaxdsge.backend.system import processes
     from jaxdsge.likelihood.smoothing.conditions import Scenario
     from jaxdsge.posterior import overview, sections
@@ -143,7 +146,7 @@ def _deliver(
 
 
 def _table(paths: Any) -> Any:
-    """Each name's mean, and the ends of its band."""
+    """A column for each name's mean, and for each end of its 90% band."""
     import pandas as pd
 
     lower, upper = paths.band(0.9)

@@ -12,6 +12,7 @@ from jaxdsge.cli import common, methods
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the data, and the options that choose the sample and the filter's start."""
     add, default = parser.add_argument, "(default: the model file's own)"
     bundled = ", ".join(examples.DATA)
     add("data", metavar="DATA", nargs="?", help=f"a file, or one of: {bundled} {default}")
@@ -22,11 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--first-obs",
-        type=_row_or_date,
+        type=common.row_or_date,
         metavar="ROW",
         help=f"the first row to use, from 1, or its date {default}",
     )
-    add("--last-obs", type=_row_or_date, metavar="ROW", help=f"the last row to use {default}")
+    add("--last-obs", type=common.row_or_date, metavar="ROW", help=f"the last row to use {default}")
     add("--nobs", type=int, metavar="ROWS", help=f"how many rows to use {default}")
     add(
         "--presample",
@@ -53,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def likelihood(options: argparse.Namespace) -> jd.Likelihood:
+    """The likelihood of the file's first estimation, with the options' changes."""
     model = common.load(options, at_estimation=True)
     for name, _ in options.set:
         if model.calibration.canonical_name(name) in model.estimated:
@@ -85,6 +87,7 @@ def likelihood(options: argparse.Namespace) -> jd.Likelihood:
 
 
 def _overrides(options: argparse.Namespace) -> dict[str, Any]:
+    """The fields of the file's `FileOptions` that the command line replaces."""
     names = ("first_obs", "last_obs", "nobs", "presample")
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if "nobs" in given or "last_obs" in given:  # Either replaces the file's end of the sample.
@@ -94,7 +97,3 @@ def _overrides(options: argparse.Namespace) -> dict[str, Any]:
 
         given["sheet"] = NameOrNumber(options.sheet)
     return given
-
-
-def _row_or_date(text: str) -> int | str:
-    return int(text) if text.lstrip("-").isdigit() else text

@@ -44,6 +44,7 @@ FITS = ("ml", "mode")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that choose the filter, and the sampler or optimiser."""
     add = parser.add_argument
     add(
         "--method",
@@ -98,6 +99,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 
 def filter(options: argparse.Namespace) -> Filter | None:
+    """The filter that the options ask for, or None to leave it to the library."""
     name = options.filter or (None if options.filter_level is None else "smolyak-kalman")
     chosen = getattr(jd, FILTERS[name])() if name else None
     for flag, field, value in (
@@ -113,11 +115,12 @@ def filter(options: argparse.Namespace) -> Filter | None:
 
 
 def method(options: argparse.Namespace, model: jd.Model) -> str:
-    """As in Dynare, a file that estimates parameters without priors means maximum likelihood."""
+    """The value of --method, or its default. As in Dynare, that is ml for a file without priors."""
     return options.method or ("ml" if lacks_priors(model) else "mixture")
 
 
 def lacks_priors(model: jd.Model) -> bool:
+    """Whether the file estimates parameters, but gives them only bounds."""
     priors = model.priors.values()
     return bool(priors) and all(math.isnan(prior.mean) for prior in priors)
 
@@ -128,6 +131,7 @@ def checkpointing(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def sampler(options: argparse.Namespace) -> Sampler | None:
+    """The sampler that the options ask for; None for ml and mode, which refuse its options."""
     given = {
         n: getattr(options, n)
         for n in ("chains", "burn_in", "draws")
@@ -153,7 +157,7 @@ def optimizer(options: argparse.Namespace, likelihood: jd.Likelihood) -> Optimiz
 
 
 def fit(options: argparse.Namespace, likelihood: jd.Likelihood) -> jd.Fit | None:
-    """The estimate, or the mode from which a sampler was asked to start."""
+    """The point estimate. For a sampler it is the mode to start from, or None if not asked for."""
     if options.method in SAMPLERS and options.optimizer is None and options.starts is None:
         return None
     verb = jd.maximize if options.method == "ml" else jd.find_mode

@@ -12,7 +12,7 @@ BAD_INPUT, NOT_CONVERGED, NOT_EXACT, INTERRUPTED = 2, 3, 4, 130
 
 
 class Output:
-    """Of several processes, only the writer prints anything but errors."""
+    """Prints a command's results. Of several processes, only the writer prints more than errors."""
 
     def __init__(self, as_json: bool):
         self.warnings: list[str] = []
@@ -21,7 +21,7 @@ class Output:
         self._as_json, self._fields = as_json, dict[str, Any]()
 
     def say(self, text: str | None, **fields: Any) -> None:
-        """The text for people, and the same facts for programs."""
+        """Print the text for people or, under --json, keep the same facts as fields."""
         self.add(**fields)
         if text is not None and not self._as_json and _is_writer():
             print(text, flush=True)
@@ -44,6 +44,7 @@ class Output:
             print(f"warning: {message}", file=sys.stderr)
 
     def fail(self, message: str, prefix: str = "error: ") -> None:
+        """Print the message as one line on stderr, and end any JSON with it."""
         line = " ".join(part.strip() for part in message.splitlines() if part.strip())
         print(f"{prefix}{line}", file=sys.stderr)
         # Estimates that were reached are kept, since the failure may be that of saving them.
@@ -64,7 +65,7 @@ def _is_writer() -> bool:
 
 
 def _plain(value: Any) -> Any:
-    """A table becomes an object for each row. JSON has no NaN or infinity, so they become null."""
+    """The value as JSON holds it: a table has an object for each row, and NaN becomes null."""
     if hasattr(value, "columns"):
         value = value.to_dict("index")
     if isinstance(value, Mapping):

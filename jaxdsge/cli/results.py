@@ -13,6 +13,7 @@ from jaxdsge.cli.output import INTERRUPTED, NOT_CONVERGED, NOT_EXACT, Output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options on checks, the page and checkpoints, which `resume` has too."""
     add = parser.add_argument
     add("--no-check", action="store_true", help="do not check identification and accuracy")
     add("--no-report", action="store_true", help="do not write report.html")
@@ -25,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 class Outcome(NamedTuple):
+    """What an estimation leaves for `jaxdsge run`: a posterior or a fit, and its page."""
+
     result: Any
     status: int  # for the exit
     sections: dict[str, list[Any]]  # of the page
@@ -89,14 +92,18 @@ def _deliver(
         out.say("\n".join(lines))
     lines, accuracy, parts = [folder.settings, f"\n{result!r}", *lines], None, dict[str, Any]()
     try:
+        across = _across(result, key) if with_page else None
+        is_large = with_page and housekeeping.holds_much()
+        if across and not is_large:
+            across.smooth_in_background()  # It takes longest, so it begins before the picture.
         figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
         if writes:
             figure.savefig(folder.path / picture, dpi=110)
-        if with_page and housekeeping.holds_much():  # The page compiles much code of its own.
+        if is_large:  # The page compiles much code of its own.
             if checking:
                 checking()
             housekeeping.drop_compiled_code()
-        implied = sections.of_implications(_across(result, key), variables) if with_page else {}
+        implied = sections.of_implications(across, variables) if across else {}
         if with_page:
             parts = (sections.of_posterior if sampled else sections.of_fit)(result, evidence)
         if checking:

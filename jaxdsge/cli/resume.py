@@ -13,6 +13,7 @@ EXAMPLES = ["growth_us-results", "growth_us-results --draws 5000"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `resume`."""
     add = parser.add_argument
     add(
         "folder",
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, out: Output) -> int:
+    """Go on with the folder's run, and write its files anew."""
     started = time.perf_counter()
     folder = Folder.existing(options.folder)
     out.after_interruption = folder.how_to_resume()

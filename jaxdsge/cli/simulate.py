@@ -21,6 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, out: Output) -> int:
+    """Write the path to a new file, and print each variable's mean and range."""
+
     def require_new_file() -> None:
         if options.output and options.output.exists():
             raise jd.Error(f"'{options.output}' exists. Choose another file with --output.")

@@ -12,6 +12,7 @@ add_arguments = common.add_arguments
 
 
 def run(options: argparse.Namespace, out: Output) -> int:
+    """Print the first-order solution, and then the moments or a global solution's errors."""
     model = common.load(options)
     import pandas as pd
 

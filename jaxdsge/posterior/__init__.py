@@ -1,1 +1,1 @@
-"""What is done with draws: summaries, evidence, bands, checkpoints and storage."""
+"""What is done with draws: summaries, marginal likelihoods, bands, reports and saved runs."""

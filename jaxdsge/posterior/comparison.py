@@ -24,7 +24,7 @@ class Comparison(pd.DataFrame):
 
     @classmethod
     def annotated(cls, columns: dict[str, np.ndarray], notes: pd.DataFrame) -> "Comparison":
-        """With these columns, and notes that show only in its picture and in a notebook."""
+        """A comparison with these columns. Its notes show only in its picture and in a notebook."""
         table = cls(columns, index=notes.index)
         object.__setattr__(table, "_notes", notes)
         return table
@@ -32,7 +32,7 @@ class Comparison(pd.DataFrame):
     def plot_factors(self) -> "Figure":
         """A bar for each model's log Bayes factor, with its probability."""
         table = self._annotated
-        return checks.factors(table["log Bayes factor"], table["probability"], table["note"])
+        return checks.bayes_factors(table["log Bayes factor"], table["probability"], table["note"])
 
     @property
     def _annotated(self) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from jaxdsge.samplers.sampler import Draws, State
 
 
 class Standard(NamedTuple):
-    """What draws must meet to be called converged."""
+    """The highest R-hat, and the lowest effective samples, of draws that count as converged."""
 
     r_hat: float
     ess: float
@@ -34,10 +34,11 @@ _MOST_NAMED = 3  # parameters in one clause of a warning
 
 
 def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
-    """The stopping rule: as many as there are if they will do, or else a guess at how many will.
+    """The stopping rule: how many draws each chain should have. It is their number if they do.
 
-    R-hat squared less 1 falls as one over the draws, and the effective sample rises with them.
-    That guess is noisy and asking again is cheap, so it goes half of the way, in logs.
+    R-hat squared less 1 falls as one over the draws, and the effective sample rises in proportion.
+    That gives the factor by which the run must grow. It is noisy, and asking again is cheap, so the
+    run grows by only its square root, within limits.
     """
     count, standard = points.shape[1], UNTIL_CONVERGED
     parts = mixing(support.values(points)), _mixing_of(Modes.of(state, points))
@@ -54,7 +55,7 @@ def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
 
 
 def _mixing_of(modes: Modes) -> Mixing:
-    """Of the indicator of each mode. Chains that never change their mode fail on it."""
+    """The diagnostics of each mode's indicator. Chains that never change their mode fail them."""
     indicators = modes.indicators
     sizes = np.array([effective_size(one) for one in np.moveaxis(indicators, 2, 0)])
     return Mixing(split_r_hat(indicators), sizes, sizes)
@@ -98,6 +99,7 @@ def shortfalls(
 
 
 def warn_about_trajectories(draws: Draws) -> None:
+    """Warn if any of NUTS's trajectories diverged, or if many reached max_depth."""
     if draws.divergent is not None and draws.divergent.any():
         warn(
             f"{draws.divergent.sum():,} of {draws.divergent.size:,} trajectories diverged, "

@@ -15,7 +15,7 @@ _NO_EQUILIBRIUM = (Status.NO_STABLE_SOLUTION, Status.MANY_SOLUTIONS)
 # These failures belong to the method and not to the model, so they can cut the posterior short.
 _OF_THE_GRID = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED)
 _NUMERICAL = (*_OF_THE_GRID, Status.UNDEFINED_IN_FILTER)
-_TOLERATED_SHARE = 0.01
+_TOLERATED_SHARE = 0.01  # of the proposals
 _PROBES, _MOST_TRIED, _TRIED_AT_ONCE = 24, 1024, 64
 
 
@@ -41,7 +41,12 @@ class Failures(NamedTuple):
 def failures(
     counts: Mapping[Status, int], searches_steady_state: bool, folding: Callable[[], float]
 ) -> Failures:
-    """`folding` gives the share of the global solver's failures that are the model's own."""
+    """Divide the failed proposals into those without an equilibrium and those not solved.
+
+    A missing steady state is the method's failure if it `searches_steady_state` numerically, and
+    otherwise the model's. `folding` gives the share of the global solver's failures that are the
+    model's own. It is costly, so it is called only if those are many.
+    """
 
     def share(statuses: tuple[Status, ...]) -> float:
         return sum(counts.get(status, 0) for status in statuses) / max(sum(counts.values()), 1)
@@ -57,9 +62,11 @@ def failures(
 def folding_share(
     key: Any, likelihood: AbstractLikelihood, density: LogDensity, points: np.ndarray
 ) -> float:
-    """Among some failed proposals, since following a solution to its fold takes many solves.
+    """The share of the global solver's failures at which the model has no equilibrium.
 
-    A run keeps no proposals, so these are made anew: a draw plus a difference of two others.
+    Following a solution to its fold takes many solves, so only a few failures are tried. A run
+    keeps no proposals, so these are made anew: a draw plus a multiple of the gap between two
+    others.
     """
     points, failed = points.reshape(-1, points.shape[-1]), list[np.ndarray]()
     generator = as_generator(key)
@@ -75,6 +82,7 @@ def folding_share(
 
 
 def warn_about_failures(found: Failures, counts: Mapping[Status, int]) -> None:
+    """Warn if many proposals were not solved, or if any needed its covariance clipped."""
     if found.not_solved > _TOLERATED_SHARE:
         causes = (*_NUMERICAL, Status.NO_STEADY_STATE)
         commonest = max(causes, key=lambda status: counts.get(status, 0))

@@ -16,6 +16,7 @@ Kind = TypeVar("Kind", bound=PosteriorDraws)
 
 
 def opened(path: PathLike, likelihood: AbstractLikelihood | None, kind: type[Kind]) -> Kind:
+    """The saved run as a posterior of this `kind`, with the warnings that its draws call for."""
     run = read_run(archive.located(archive.as_path(path)), likelihood)
     if run.loop.progress.kept < FEWEST_DRAWS:
         raise Error(
@@ -28,6 +29,7 @@ def opened(path: PathLike, likelihood: AbstractLikelihood | None, kind: type[Kin
 
 
 def read_run(path: Path, likelihood: AbstractLikelihood | None) -> Run:
+    """The saved run. A `likelihood` that is given takes the place of the file's."""
     run = Run.read(path)
     if likelihood is not None:
         run.attach(likelihood)

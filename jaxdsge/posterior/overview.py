@@ -43,7 +43,7 @@ _STARTS = {
     "stationary": "the states' stationary distribution",
     "steady_state": "the steady state",
     "diffuse": "a diffuse distribution",
-    "wide": "a wide distribution, as with Dynare's lik_init=2",
+    "wide": "a wide normal distribution",
 }
 _NOT_EQUATIONS = ("Definitions", "Euler errors")  # headings of `Model.typeset`
 
@@ -105,9 +105,9 @@ def of_estimation(likelihood: AbstractLikelihood, estimated: int) -> str:
             f"The model {model.name} has {size} and {counted(len(model.shocks), 'shock')}.",
             f"Its solution method is {solver.description}.",
         ]
-    subject = f"{counted(estimated, 'parameter')} {'is' if estimated == 1 else 'are'} estimated"
+    subject = f"The estimation of {counted(estimated, 'parameter')}"
     if not isinstance(likelihood, Likelihood):
-        return " ".join([*sentences, f"{subject} by matching statistics of the data."])
+        return " ".join([*sentences, f"{subject} matches statistics of the data."])
     specification = likelihood.specification
     sample, observation = specification.sample, specification.observation
     applied = {
@@ -116,7 +116,7 @@ def of_estimation(likelihood: AbstractLikelihood, estimated: int) -> str:
         ", less their trends": observation.trends,
     }
     sentences.append(
-        f"{subject} on {periods_in_words(sample)} of {listed(sample.data)}"
+        f"{subject} uses {periods_in_words(sample)} of {listed(sample.data)}"
         f"{''.join(words for words, holds in applied.items() if holds)}."
     )
     if sample.presample:

@@ -77,7 +77,7 @@ class PosteriorDraws(Implications, Exports):
 
     @property
     def likelihood(self) -> AbstractLikelihood:
-        """For a saved run it is built from the file, on first use."""
+        """The likelihood that was sampled. A saved run builds it from the file, on first use."""
         return self.run.likelihood
 
     @property
@@ -170,10 +170,10 @@ class PosteriorDraws(Implications, Exports):
 
     @functools.cached_property
     def solvable_share(self) -> float:
-        """Of the prior, within its bounds and where the model has a unique stable solution.
+        """The share of the prior that is within its bounds and has a unique stable solution.
 
-        Subtracting its logarithm from the marginal likelihood rescales the prior to that region.
-        It is NaN under a joint prior, and if the model is not there to be solved.
+        Subtracting its logarithm from the marginal likelihood rescales the prior to that region. It
+        is NaN under a joint prior, and if a saved run does not hold the model.
         """
         recipe = self.run.recipe
         if "likelihood" in vars(self.run) and self.likelihood.solver is not None:
@@ -246,7 +246,7 @@ class PosteriorDraws(Implications, Exports):
 
     @property
     def _smoother(self) -> AbstractLikelihood:
-        """The few particles that serve a sampler are too few to trace the states back."""
+        """The likelihood with more particles if a correction chose few, as smoothing needs."""
         likelihood: Any = self.likelihood
         if not (self.correction and self.correction.outcome == "made"):
             return likelihood
@@ -295,6 +295,7 @@ class PosteriorDraws(Implications, Exports):
         return verdicts.caveats(self)
 
     def _evidence(self, method: str) -> MarginalLikelihood:
+        """The marginal likelihood by this method, without warnings. Geweke's is kept in the run."""
         known, correction = self.run.evidence, self.correction
         # Draws that needed no correction still have the Gaussian filter's log densities.
         gap = correction.log_ratio if correction and correction.outcome == "unneeded" else 0.0
@@ -308,7 +309,10 @@ class PosteriorDraws(Implications, Exports):
         return known[method]
 
     def secure_evidence(self) -> bool:
-        """Compute now what a file could not give later. Returns whether anything was added."""
+        """Compute the marginal likelihood now if a saved run could not rebuild the likelihood.
+
+        Returns whether the run has gained an estimate.
+        """
         known = len(self.run.evidence)
         if obstacle(self.run.recipe):
             with contextlib.suppress(Error):  # Asking for it will say why there is none.

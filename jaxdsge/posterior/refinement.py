@@ -73,6 +73,7 @@ class Refinement:
         )
 
     def warn_if_doubtful(self) -> None:
+        """If the result is not reliable, warn with the reason."""
         left = f"{self.ess:.1f} effective draws of {len(self.weights):,}"
         if not self._even:
             reason = (
@@ -93,7 +94,11 @@ def refined(
     before: pd.DataFrame,
     converged: bool,
 ) -> Refinement:
-    """The last column of `draws` is the old log posterior."""
+    """Reweight the draws by the new posterior over the old.
+
+    `draws` has a column for each parameter, and then the old log posterior. `before` is the old
+    posterior's summary.
+    """
     table, old = draws.iloc[:, :-1], draws.iloc[:, -1].to_numpy()
     values = {name: column.to_numpy() for name, column in table.items()}
     new = likelihood.batch(values, key=key) + np.asarray(likelihood.model.log_prior(values))

@@ -43,12 +43,12 @@ from jaxdsge.samplers.loop import Loop, Progress
 from jaxdsge.samplers.sampler import Draws, Sampler, State
 from jaxdsge.solvers.solver import GlobalSolver, Solver
 
-_SAME_DENSITY = 1e-3
+_SAME_DENSITY = 1e-3  # the largest gap in log density at which two likelihoods count as the same
 
 
 @dataclass(frozen=True)
 class Subject:
-    """What is sampled, as far as tables need it. Its fields are part of the format."""
+    """What is sampled, as far as tables need it. Its fields are part of the saved format."""
 
     model: str
     parameters: tuple[str, ...]
@@ -61,6 +61,7 @@ class Subject:
 
     @classmethod
     def of(cls, likelihood: AbstractLikelihood, sampler: Sampler, key: Key) -> "Subject":
+        """The subject of a new run. A parameter in a joint prior has NaN for its prior mean."""
         model = likelihood.model
         names = prior_names(model)
         joint = {name for term in model.joint_priors for name in term.names}
@@ -82,6 +83,7 @@ class Subject:
         return Support.of(self.bounds)
 
     def require_same_problem(self, likelihood: object) -> None:
+        """Raise unless this is a likelihood of the same data, which estimates the same names."""
         if not isinstance(likelihood, AbstractLikelihood):
             raise Error(f"likelihood must be a jd.Likelihood, not {likelihood!r}.")
         if data_id(likelihood) != self.data_id:
@@ -128,16 +130,15 @@ class Correction:
 
 
 class Run:
-    """One that comes from a file builds its likelihood only when that is needed."""
+    """A sampler's loop, with what it samples. One from a file builds its likelihood when asked."""
 
     def __init__(self, subject: Subject, loop: Loop):
         self.subject, self.loop = subject, loop
         self.machine: Machine = cpu()  # on which it evaluates the density
-        self.until_converged = False  # and not to a fixed number of draws
+        self.until_converged = False  # False if it runs to a fixed number of draws.
         self.correction: Correction | None = None
-        self.compiled: Callable[[], object] = lambda: (
-            None
-        )  # It waits for what the correction needs.
+        # This waits until the exact filter, which compiles in the background, is ready.
+        self.compiled: Callable[[], object] = lambda: None
         self.evidence: dict[str, MarginalLikelihood] = {}  # by method
         # The latest points and their log densities, by which a likelihood can be recognised.
         self.last_draws: tuple[np.ndarray, np.ndarray] | None = None
@@ -161,20 +162,24 @@ class Run:
         self.recipe = recipe_of(likelihood)
 
     def conclude(self, correction: Correction, approximation: str | None) -> None:
+        """Record how the correction to the exact posterior ended."""
         self.subject = replace(self.subject, approximation=approximation)
         self.correction, self.evidence, self.compiled = correction, {}, lambda: None
 
     def go_until_converged(self) -> None:
+        """From now on, let the stopping rule say how many draws are wanted."""
         self.until_converged = True
         self.loop.stopping_rule = functools.partial(draws_wanted, self.subject.support)
 
     def go_until(self, draws: int) -> None:
+        """From now on, aim for this fixed number of draws in each chain."""
         progress, kept = self.loop.read()
         self.loop, self.until_converged = Loop(progress, draws, kept), False
 
     def advance(self, before: Progress) -> Draws | None:
+        """Take the sampler's next step from `before`, and return any draws that it made."""
         if self.evidence:
-            self.evidence = {}  # It was that of fewer draws.
+            self.evidence = {}  # The marginal likelihood rests on the draws, which now change.
         with self.machine.in_use():
             draws = self.loop.advance(before, self.density)
         if draws is not None:
@@ -182,18 +187,19 @@ class Run:
         return draws
 
     def frozen(self) -> "Run":
-        """A copy that stays as this one is now."""
+        """A copy that stays as this run is now, while the run goes on."""
         other, (progress, kept) = copy.copy(self), self.loop.read()
         other.loop, other.evidence = Loop(progress, self.loop.wanted, kept), {}
         return other
 
     @property
     def side_key(self) -> np.ndarray:
-        """For work on the draws. No sweep has this number."""
+        """A key for work on the draws, independent of those of the sampler's sweeps."""
         return split(self.loop.progress.key, 1, -1)[0]
 
     @functools.cached_property
     def recipe(self) -> Recipe:
+        """The plain values from which a saved run builds its likelihood again."""
         return recipe_of(self.likelihood)
 
     @functools.cached_property
@@ -203,14 +209,19 @@ class Run:
 
     @property
     def marginal_priors(self) -> dict[str, PriorDistribution]:
-        """Of the parameters that are in no joint prior."""
-        lacking = "likelihood" not in vars(self)
-        priors = priors_from(self.recipe) if lacking else self.likelihood.model.priors
+        """The priors of the parameters that are in no joint prior. No likelihood is built."""
+        is_unbuilt = "likelihood" not in vars(self)
+        priors = priors_from(self.recipe) if is_unbuilt else self.likelihood.model.priors
         joint = self.recipe.get("joint_priors", ())
         return {name: prior for name, prior in priors.items() if name not in joint}
 
     @functools.cached_property
     def density(self) -> LogDensity:
+        """The log posterior on the sampler's scale.
+
+        If the run has draws and the density has no noise, this raises unless it still gives the
+        last draws the values that they had.
+        """
         batch_size = self.loop.progress.sampler.batch_size(self.loop.wanted)
         density = self.subject.density(self.likelihood, batch_size)
         if self.last_draws is not None and not density.is_noisy:
@@ -225,7 +236,10 @@ class Run:
         return density
 
     def evaluated(self, specification: Specification, theta: Any) -> Evaluation:
-        """A log-likelihood with no noise, by the batch's code if the run has compiled that."""
+        """The log-likelihood of a deterministic filter at `theta`, a vector of all parameters.
+
+        It goes through the sampler's batch, whose code the run may have compiled already.
+        """
         batch_size = self.loop.progress.sampler.batch_size(self.loop.wanted)
         density = self.subject.density(Likelihood.of(specification), batch_size)
         own_scale = Support.identity(density.dimension)
@@ -247,12 +261,12 @@ class Run:
             with muted():
                 likelihood = likelihood.with_methods(**methods)
         self.likelihood = likelihood
-        # A noisy density's values cannot vouch for it, so its settings must.
+        # A noisy density cannot be checked by its values, so its settings are compared instead.
         if self.density.is_noisy and (part := first_difference(recipe_of(likelihood), self.recipe)):
             raise Error(f"This likelihood differs from the saved run's in its {part}.")
 
     def write(self, path: Path, overwrite: bool) -> None:
-        """On this process alone."""
+        """Save the run. Of several processes, only the writer may call this."""
         progress, kept = self.loop.read()
         draws, support = records.plain(kept), self.subject.support
         if kept is not None:
@@ -279,7 +293,7 @@ class Run:
 
     @classmethod
     def read(cls, path: Path) -> "Run":
-        """Every process gets the writer's copy, so that they need share no disk."""
+        """Read a saved run. Every process gets the writer's bytes, so they need share no disk."""
         document = archive.parse(
             processes.from_writer(lambda: archive.read_bytes(path)) or b"", path
         )
@@ -305,7 +319,10 @@ class Run:
 
 
 def _unrecorded_quasi(recipe: Recipe) -> str | None:
-    """Formats 1 and 2 did not say if a Gaussian filter approximated the likelihood."""
+    """Why an old run is approximate, if a Gaussian filter made it so.
+
+    Formats 1 and 2 did not record that.
+    """
     if recipe["kind"] != "likelihood":
         return None
     filter = records.options_from(recipe["filter"], Filter)
@@ -319,7 +336,7 @@ def _unrecorded_quasi(recipe: Recipe) -> str | None:
 
 
 def data_id(likelihood: AbstractLikelihood) -> str:
-    """Equal for the runs whose marginal likelihoods can be compared."""
+    """A hash of the data, which is equal for runs whose marginal likelihoods can be compared."""
     parts = (hashlib.sha256(series).digest() for series in likelihood.data_identity)
     return hashlib.sha256(b"".join(parts)).hexdigest()
 

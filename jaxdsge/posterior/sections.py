@@ -123,6 +123,7 @@ def with_long_names(sections: Mapping[str, Parts], model: Model) -> dict[str, Pa
 
 
 def of_accuracy(accuracy: Accuracy) -> Parts:
+    """The table and the advice of `Likelihood.check`, with the methods in words."""
     table = accuracy.to_frame()
     return [
         "The log-likelihood is computed again, with a more accurate solution and filter.",
@@ -214,7 +215,7 @@ def of_shares(title: str, shares: ShareBands, names: Sequence[str], folded: bool
     numbers = ".2f" if largest < 0.02 else ".1f" if largest < 0.2 else ".0f"
     if not shares.is_simulated:
         return [ExportedTable(title, table, numbers, folded)]
-    note = f"Simulated, with standard errors of up to {largest:.1g} in these units."
+    note = f"Simulated, with standard errors of up to {largest:.2f} percentage points."
     if "interaction" in table:
         rest, noise = table.pop("interaction"), _SIGNIFICANT * errors["interaction"]
         if (is_real := (rest.abs() > noise) & (rest.abs() > 1e-6)).any():
@@ -247,9 +248,10 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
         "Impulse responses": lambda: _responses(across, names),
         "Variance decomposition": lambda: _variances(across, names),
         "Smoothed shocks": lambda: _smoothed(across, smoothed(), names, offset()),
-        "Historical decomposition": lambda: (
-            _averaged(across) + of_decomposition(across.shock_decomposition(None), names, offset())
-        ),
+        "Historical decomposition": lambda: [
+            *of_decomposition(across.shock_decomposition(None), names, offset()),
+            *_averaged(across),
+        ],
         "Forecasts": lambda: _forecasts(across, names, offset()),
         "The data against the model": lambda: _moments(across),
     }
@@ -306,7 +308,7 @@ def _variances(across: AcrossDraws, names: Sequence[str]) -> Parts:
 
 
 def _smoothed(across: AcrossDraws, smoothed: Estimates, names: Sequence[str], offset: int) -> Parts:
-    """The smoothed shocks; and the variables named that have no data or, without any, the states."""
+    """The smoothed shocks, and the named variables that have no data, or else the states."""
     model, shocks = across.likelihood.model, across.specification.source.shock_names
     simulated = len(across.vectors) > 1 or across.specification.filter.is_random
     parts = _averaged(across) or ["These are simulated, by a particle smoother."] * simulated

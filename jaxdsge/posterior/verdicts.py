@@ -78,7 +78,7 @@ def _exactness(posterior: Any) -> str:
     """Why the posterior is approximate, or how it was made exact. Empty if it always was."""
     if posterior.approximation:
         return f"APPROXIMATE: {posterior.approximation}."
-    return str(posterior.correction or "")
+    return overview.in_words(str(posterior.correction or ""))
 
 
 def evidence_in_words(posterior: Any) -> tuple[MarginalLikelihood | None, str]:
@@ -103,6 +103,7 @@ def evidence_in_words(posterior: Any) -> tuple[MarginalLikelihood | None, str]:
 
 
 def warn_about_evidence(evidence: MarginalLikelihood, converged: bool) -> None:
+    """Warn if the chains have not converged, or if SMC's estimates disagree."""
     if not converged:
         warn("NOT CONVERGED: this marginal likelihood cannot be trusted.", ConvergenceWarning)
     if evidence.method == "smc" and evidence.standard_error > _ROUGH_EVIDENCE:

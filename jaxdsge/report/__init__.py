@@ -1,1 +1,1 @@
-"""Text and pictures."""
+"""Tables, pictures and pages, from plain arrays and frames."""

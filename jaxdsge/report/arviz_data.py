@@ -16,7 +16,7 @@ def to_arviz(
     divergent: np.ndarray | None,
     approximation: str | None,
 ) -> Any:
-    """Every array is chains x draws."""
+    """The draws in ArviZ's container. Every array is chains x draws."""
     arviz = import_extra("arviz", "arviz", "to_arviz")
     posterior = {}
     for name, values in draws.items():

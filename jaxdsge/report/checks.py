@@ -24,7 +24,7 @@ _SMALLEST_ERROR = 1e-16
 
 
 def error_sizes(errors: Mapping[str, np.ndarray]) -> "Figure":
-    """For each equation, a histogram of the errors' logs."""
+    """For each equation, a histogram of the base-10 logarithms of its Euler errors."""
     figure, panels = new_panels(len(errors), min(len(errors), 3), 2.2)
     for axes, (name, values) in zip(panels, errors.items(), strict=True):
         finite = np.isfinite(values)
@@ -36,7 +36,7 @@ def error_sizes(errors: Mapping[str, np.ndarray]) -> "Figure":
 
 
 def shares(table: pd.DataFrame, title: str) -> "Figure":
-    """A bar for each row, cut into its columns. Negative parts go to the left."""
+    """A bar for each row of shares, cut into its columns. Negative parts go to the left."""
     figure, (axes,) = new_panels(1, 1, 0.9 + 0.24 * len(table))
     figure.set_figwidth(7.5)
     rows, (right, left) = np.arange(len(table)), np.zeros((2, len(table)))
@@ -52,8 +52,11 @@ def shares(table: pd.DataFrame, title: str) -> "Figure":
     return figure
 
 
-def estimates(table: pd.DataFrame, overall: float) -> "Figure":
-    """The first column against the index, with twice any second one to either side."""
+def marginal_likelihoods(table: pd.DataFrame, overall: float) -> "Figure":
+    """The estimates behind a marginal likelihood, around a line at `overall`.
+
+    The table's first column has the estimates. Geweke's has a second, of their standard errors.
+    """
     figure, (axes,) = new_panels(1, 1, 2.8)
     figure.set_figwidth(5.5)
     values, *errors = table.to_numpy().T
@@ -72,8 +75,8 @@ def estimates(table: pd.DataFrame, overall: float) -> "Figure":
     return figure
 
 
-def factors(log_factors: pd.Series, probabilities: pd.Series, notes: pd.Series) -> "Figure":
-    """A bar for each model, which is the longer the more the data speak against it."""
+def bayes_factors(log_factors: pd.Series, probabilities: pd.Series, notes: pd.Series) -> "Figure":
+    """A bar for each model's log Bayes factor against the best, with its probability."""
     figure, (axes,) = new_panels(1, 1, 0.7 + 0.4 * len(log_factors))
     figure.set_figwidth(7.5)
     rows = np.arange(len(log_factors))
@@ -91,7 +94,10 @@ def factors(log_factors: pd.Series, probabilities: pd.Series, notes: pd.Series) 
 
 
 def noise(trials: pd.Series, chosen: int) -> "Figure":
-    """On log scales, where the square-root law is a straight line."""
+    """The log-likelihood's standard deviation against the number of particles.
+
+    Both scales are logarithmic, so that the square-root law is a straight line.
+    """
     figure, (axes,) = new_panels(1, 1, 2.8)
     figure.set_figwidth(5.5)
     counts = np.array([trials.index.min() / 4, trials.index.max() * 4])
@@ -123,7 +129,10 @@ def reweighted(draws: Mapping[str, np.ndarray], weights: np.ndarray, title: str)
 
 
 def relative_errors(errors: pd.Series) -> "Figure":
-    """A bar for each, on a log scale around 1. An infinite one runs off the edge."""
+    """A bar for each parameter's relative standard error, on a log scale around 1.
+
+    An infinite error runs off the edge, in another colour.
+    """
     figure, (axes,) = new_panels(1, 1, 0.7 + 0.22 * len(errors))
     figure.set_figwidth(6.6)
     rows, finite = np.arange(len(errors)), errors[np.isfinite(errors)]

@@ -1,4 +1,4 @@
-"""Figures of numbers that are known by their draws."""
+"""Histograms of the draws of single numbers."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING

@@ -64,7 +64,7 @@ def caption(title: str, frame: pd.DataFrame, latex: str) -> str:
 
 
 class Listing(NamedTuple):
-    """Lines as they were written, folded away."""
+    """Lines of text as they were written, which show when their title is clicked."""
 
     title: str
     lines: Sequence[str]
@@ -78,6 +78,7 @@ class Listing(NamedTuple):
 
 
 def write(title: str, sections: Sections, path: files.FilePath, overwrite: bool) -> None:
+    """Write the sections as one page, under a title and a list of contents."""
     headings = list(map(html.escape, sections))
     contents = "".join(f'<a href="#part{i}">{heading}</a>' for i, heading in enumerate(headings))
     body = "".join(

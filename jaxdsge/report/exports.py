@@ -11,7 +11,7 @@ from jaxdsge.report.files import FilePath
 
 
 class Exports(abc.ABC):
-    """For a result whose printout is a table, an empty line, and a verdict."""
+    """A base for posteriors and fits, whose printout is a table, an empty line and a verdict."""
 
     converged: bool
 
@@ -57,13 +57,15 @@ class Exports(abc.ABC):
 
     @property
     def caveats(self) -> list[str]:
+        """Labels such as NOT CONVERGED, which every export and title must carry."""
         return [] if self.converged else ["NOT CONVERGED"]
 
     def with_caveats(self, table: pd.DataFrame) -> pd.DataFrame:
-        """For a file that has no other place for them."""
+        """The table with a column of the caveats, for a file that has no other place for them."""
         return table.assign(caveats=", ".join(self.caveats)) if self.caveats else table
 
     def _table(self) -> pd.DataFrame:
+        """The table of estimates as it is exported, which may have more than `summary`."""
         return self.summary()
 
     @abc.abstractmethod

@@ -25,7 +25,7 @@ _MATLAB_KEYWORDS = frozenset(
 
 
 def write(content: bytes, path: FilePath, overwrite: bool = False) -> None:
-    """If this fails, an earlier file is as it was, and no part of the new one is left."""
+    """Write a file atomically: after a failure, any earlier file is as it was."""
     require_flag("overwrite", overwrite)
     if not isinstance(path, str | os.PathLike) or not Path(path).name:
         raise Error(f"path must be the name of a file, not {path!r}.")
@@ -49,7 +49,10 @@ def write_csv(
 
 
 def csv_bytes(table: pd.DataFrame, index_label: str | None = None) -> bytes:
-    """Words that a spreadsheet would run as a formula get an apostrophe. Numbers are exact."""
+    """The table as CSV, with every digit.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
     safe = table.rename_axis(index_label) if index_label else table.copy()
     for i, kind in enumerate(safe.dtypes):
         if not pd.api.types.is_numeric_dtype(kind):
@@ -61,6 +64,7 @@ def csv_bytes(table: pd.DataFrame, index_label: str | None = None) -> bytes:
 
 
 def _as_words(value: Any) -> Any:
+    """A cell with an apostrophe wherever a spreadsheet would start a formula."""
     if not isinstance(value, str) or _NUMBER.fullmatch(value):
         return value
     return _FORMULA_START.sub(r"\1'", value)
@@ -75,7 +79,7 @@ def _labels_as_words(labels: pd.Index) -> pd.Index:
 
 
 def matlab_names(names: Iterable[str]) -> dict[str, str]:
-    """A different identifier for each name. A name that is one already stays as it is."""
+    """A distinct MATLAB identifier for each name. A name that is valid stays as it is."""
     plain = {name: _identifier(name) for name in names}
     taken, found = {name for name in plain if plain[name] == name}, {}
     for name, stem in plain.items():

@@ -27,7 +27,10 @@ def fans(
     bands: Mapping[float, tuple[pd.DataFrame, ...]],
     history: pd.DataFrame | None,
 ) -> "Figure":
-    """A panel for each column. `bands` holds the two ends by level."""
+    """A fan chart for each column of `means`, after any `history` of the same name.
+
+    `bands` holds, by level, the tables of the lower and the upper ends.
+    """
     figure, panels = new_panels(means.shape[1], min(means.shape[1], 3), 2.2)
     figure.set_figwidth(max(figure.get_figwidth(), 6.6))
     time = time_axis(means.index)
@@ -70,7 +73,7 @@ def stacks(tables: Mapping[str, pd.DataFrame]) -> "Figure":
 
 
 def slices(table: pd.DataFrame) -> "Figure":
-    """A line for each column, against the index."""
+    """Each column's log-likelihood as a line, against the parameter in the index."""
     figure, (axes,) = new_panels(1, 1, 3.6)
     figure.set_figwidth(6.6)
     axes.set_prop_cycle(color=colours(table))

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def peaks(lines: Mapping[str, pd.Series], estimates: Mapping[str, float], title: str) -> "Figure":
-    """A panel for each parameter. Crosses mark values with no solution."""
+    """For each parameter, the objective along it. Crosses mark values with no solution."""
     figure, panels = new_panels(len(lines), min(len(lines), 4), 1.9)
     for axes, (name, line) in zip(panels, lines.items(), strict=True):
         solved = np.isfinite(line)

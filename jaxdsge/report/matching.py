@@ -17,7 +17,10 @@ _ROW, _PANEL = 0.24, 2.0  # heights, in inches
 
 
 def moments(single: pd.DataFrame, paths: Mapping[str, pd.DataFrame]) -> "Figure":
-    """Each table has the columns data, model, se and t. Those of `paths` go by period."""
+    """Panels for the `paths`, such as responses, over a bar for each of the `single` moments.
+
+    Each table has the columns data, model, se and t. The rows of a path are periods.
+    """
     columns = min(len(paths), 3) or 1
     heights = [_PANEL] * math.ceil(len(paths) / columns)
     heights += [0.7 + _ROW * len(single)] * bool(len(single))
@@ -36,6 +39,7 @@ def moments(single: pd.DataFrame, paths: Mapping[str, pd.DataFrame]) -> "Figure"
 
 
 def _response(axes: "Axes", name: str, table: pd.DataFrame) -> list:
+    """Draw one path in the data and in the model. Returns the handles for a legend."""
     periods, data, reach = table.index, table["data"], 2 * table["se"]
     band = axes.fill_between(
         periods, data - reach, data + reach, color=MAIN, alpha=0.2, linewidth=0
@@ -49,6 +53,7 @@ def _response(axes: "Axes", name: str, table: pd.DataFrame) -> list:
 
 
 def _gaps(axes: "Axes", table: pd.DataFrame) -> None:
+    """Draw each moment's t statistic as a bar, with the values behind it on the right."""
     rows, gaps = np.arange(len(table)), table["t"].to_numpy()
     axes.axvspan(-2, 2, color=MAIN, alpha=0.12, linewidth=0)
     axes.axvline(0.0, color="0.6", linewidth=0.7)

@@ -19,6 +19,7 @@ OVER = ("finished", "stopped", "failed")  # the states of a run that has ended
 
 @functools.cache
 def _widget_type() -> Any:
+    """The widget's class, which is made on first use since anywidget is optional."""
     anywidget = import_extra("anywidget", "notebook", "The live monitor")
     traitlets = import_extra("traitlets", "notebook", "The live monitor")
     folder = resources.files(__package__)
@@ -47,7 +48,7 @@ class Monitor:
         self.widget: Any = None  # until it is first shown
 
     def bundle(self, text: str) -> dict[str, Any]:
-        """For `_repr_mimebundle_`. The text is what remains where there is no kernel."""
+        """What `_repr_mimebundle_` returns. A notebook without a kernel shows `text`."""
         try:
             if self.widget is None or self.widget.comm is None:
                 self._open()
@@ -67,12 +68,13 @@ class Monitor:
         threading.Thread(target=self._follow, daemon=True).start()
 
     def _follow(self) -> None:
+        """Update the widget at its chosen interval, until it is closed or the run has ended."""
         while self.widget.comm is not None and self._update() not in OVER:
             self._woken.wait(self.widget.seconds)
             self._woken.clear()
 
     def _update(self) -> str:
-        with self._updating:  # Or an older view could overtake a newer one.
+        with self._updating:  # Without the lock, an older view could replace a newer one.
             now = self._snapshot()
             self.widget.view = _view(now, self.widget.parameter)
             return now.state
@@ -87,7 +89,7 @@ class Monitor:
 
 
 def _view(now: Any, parameter: int) -> dict[str, Any]:
-    """JSON has no NaN, so arrays go as bytes."""
+    """The snapshot as monitor.js reads it. JSON has no NaN, so arrays go as bytes."""
     shown = slice(None, None, math.ceil(len(now.traces) / _MOST_TRACED_CHAINS))
     arrays = {
         "sweeps": now.sweeps,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _MOST_COLUMNS = 40
+# HTML shows only the first and last rows of a longer table.
 _MOST_NAMED_ROWS, _MOST_OTHER_ROWS, _ROWS_WHEN_CUT = 300, 60, 10
 _ALARM = re.compile(r"\b(?:NOT CONVERGED|NOT RELIABLE|NOT IDENTIFIED|UNFINISHED|APPROXIMATE)\b")
 _LEFT = 'style="text-align: left"'
@@ -25,10 +26,11 @@ def _without_formulas(markup: str) -> str:
 
 
 def without_noise(table: pd.DataFrame) -> pd.DataFrame:
-    """With 0 for what rounding has left of a zero. Each row must be in one variable's units.
+    """The table with 0 for what rounding has left of a zero.
 
-    That is an entry below 1e-12 that is also tiny beside its row's largest, or a whole row that is
-    at the limit of precision beside the table's largest entry.
+    Each row must be in one variable's units. An entry counts as zero if it is below 1e-12 and tiny
+    beside its row's largest. So does a whole row that is at the limit of precision beside the
+    table's largest entry.
     """
     sizes = np.nan_to_num(np.abs(table.to_numpy(float)), posinf=0.0)
     rows = sizes.max(axis=1, keepdims=True, initial=0.0)
@@ -39,7 +41,10 @@ def without_noise(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def moments_without_noise(table: pd.DataFrame) -> pd.DataFrame:
-    """The same for columns that start with the mean, the variance and the autocorrelation."""
+    """As `without_noise`, for columns that start with the mean, variance and autocorrelation.
+
+    A constant's autocorrelation and later columns become NaN.
+    """
     mean, variance, autocorrelation = table.columns[:3]
     sizes = without_noise(pd.DataFrame({0: table[mean], 1: table[variance].abs() ** 0.5}))
     table, constant = table.copy(), sizes[1] == 0
@@ -82,6 +87,8 @@ def printed(frame: pd.DataFrame, numbers: str, decimals: Any = np.nan) -> pd.Dat
 
 
 class Heading(NamedTuple):
+    """A heading within a page."""
+
     words: str
 
     def text(self) -> str:
@@ -92,6 +99,8 @@ class Heading(NamedTuple):
 
 
 class Table(NamedTuple):
+    """A data frame, whose floats have the format `numbers`. `labelled` shows its index."""
+
     frame: pd.DataFrame
     numbers: str = ".6g"
     missing: str = "NaN"
@@ -101,7 +110,7 @@ class Table(NamedTuple):
         return self.frame.to_string(**self._style)
 
     def html(self) -> str:
-        """Rows with names are there to be looked up, so more of them are shown."""
+        """A long table is cut. Rows with names are there to be looked up, so more are shown."""
         named = pd.api.types.is_string_dtype(self.frame.index) or not self.labelled
         cut = len(self.frame) > (_MOST_NAMED_ROWS if named else _MOST_OTHER_ROWS)
         markup = self.frame.to_html(
@@ -123,7 +132,10 @@ class Table(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """`tex` must come from `report.tex`, which lets nothing of a user's through."""
+    """A formula as TeX and as plain text.
+
+    The TeX must come from `report.tex`, which lets no command of a user's through.
+    """
 
     tex: str
     plain: str

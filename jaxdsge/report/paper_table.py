@@ -42,7 +42,8 @@ class PaperTable(NamedTuple):
 
         def row(tag: str, cells: list[str]) -> str:
             starts = [f'<{tag} class="words">'] * (2 + len(words)) + [f"<{tag}>"] * len(cells)
-            return f"<tr>{''.join(f'{s}{c}</{tag}>' for s, c in zip(starts, cells, strict=False))}</tr>"
+            inner = "".join(f"{s}{c}</{tag}>" for s, c in zip(starts, cells, strict=False))
+            return f"<tr>{inner}</tr>"
 
         body = "".join(
             row("td", [tex.as_html(self.symbols[name]), *map(html.escape, [name, *cells])])

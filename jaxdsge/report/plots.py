@@ -1,4 +1,7 @@
-"""Figures, from plain arrays. Matplotlib is imported on first use, because that is slow."""
+"""What all Matplotlib figures share, and the figures of paths and of a posterior.
+
+Matplotlib is imported on first use, because that is slow.
+"""
 
 import itertools
 import math
@@ -18,26 +21,33 @@ MAIN, SECOND = "#1f5f99", "#c2571a"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _OTHERS = ("#3b8f5a", "#8a5fb0", "#d9a520", "#4fb0c6", "#b03a5b", "#7a5c3e", "#9bbb3c", "#e88fb4")
 _GREYS = {"initial state": "#bfbfbf", "interaction": "#737373"}
-_EXPLODED = 20  # times the first period's spread
+_EXPLODED = 20  # A fan has exploded where it is this many times as wide as in its first period.
 TRACED_CHAINS = 4
 
 
-def new_panels(count: int, columns: int, height: float) -> tuple["Figure", list["Axes"]]:
+def new_panels(
+    count: int, columns: int, height: float, layout: str = "constrained"
+) -> tuple["Figure", list["Axes"]]:
+    """A figure with `count` panels in rows of `columns`. Each row is `height` inches high."""
     from matplotlib import pyplot
 
     rows = math.ceil(count / columns)
-    figure = pyplot.figure(figsize=(3.3 * columns, height * rows + 0.4), layout="constrained")
+    figure = pyplot.figure(figsize=(3.3 * columns, height * rows + 0.4), layout=layout)
     panels = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
-    # Closed, a figure still saves, and shows in a notebook: once, and not a second time unasked.
+    # A notebook would show an open figure twice. A closed one can still be shown and saved.
     pyplot.close(figure)
     return figure, panels
 
 
 def fan_limits(lines: Sequence[Any], past: Any) -> tuple[float, float]:
-    """What a fan chart shows. If its mean or its bands explode, that is the part before they do."""
+    """The lowest and highest values that a fan chart shows; infinite if it can show all.
+
+    If the mean or the bands explode, the limits hold the part before they do, and the `past` data.
+    `lines` has the mean and the ends of the bands.
+    """
     values = np.array(lines, float)
     if np.isfinite(values).all():
         return -np.inf, np.inf
@@ -55,13 +65,17 @@ def set_title(axes: "Axes", text: str) -> None:
 
 
 def colours(names: Iterable[object]) -> list[str]:
-    """What is no shock's doing is grey."""
+    """A colour for each name. The parts of a decomposition that are no shock's are grey."""
     cycle = itertools.cycle((MAIN, SECOND, *_OTHERS))
     return [_GREYS.get(str(name)) or next(cycle) for name in names]
 
 
 def add_legend(figure: "Figure", handles: Sequence[Any], names: Iterable[object]) -> None:
-    """Below the panels. The texts are set afterwards, or a name like _e would be left out."""
+    """Put a legend below the panels.
+
+    Its texts are set afterwards, since Matplotlib leaves out a label that starts with an
+    underscore.
+    """
     words = list(map(str, names))
     columns = max(1, int(10 * figure.get_figwidth() / (max(map(len, words), default=0) + 6)))
     style: dict = {"frameon": False, "fontsize": 8, "ncols": min(columns, len(words))}
@@ -72,7 +86,7 @@ def add_legend(figure: "Figure", handles: Sequence[Any], names: Iterable[object]
 
 
 def time_axis(index: pd.Index) -> pd.Index:
-    """Dates as years with fractions, which label well at any span."""
+    """The labels of rows as numbers. Dates become fractional years, which label well."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
@@ -81,7 +95,7 @@ def time_axis(index: pd.Index) -> pd.Index:
 
 
 def mark_zero(axes: "Axes") -> None:
-    """A faint line, if zero is in view."""
+    """Draw a faint line at zero, if that is in view."""
     low, high = axes.get_ylim()
     if low < 0 < high:
         axes.axhline(0.0, color="0.8", linewidth=0.7, zorder=0)
@@ -124,9 +138,8 @@ def posterior(
     title: str,
 ) -> "Figure":
     """For each parameter, its posterior over its prior, and beside them a few chains' traces."""
-    figure, panels = new_panels(2 * len(draws) + 1, 4 if len(draws) > 1 else 2, 1.8)
     # Measuring every label of dozens of panels would take most of the time, so margins are fixed.
-    figure.set_layout_engine("none")
+    figure, panels = new_panels(2 * len(draws) + 1, 4 if len(draws) > 1 else 2, 1.8, "none")
     width, height = figure.get_size_inches()
     margins = {"left": 0.7 / width, "right": 1 - 0.2 / width, "bottom": 0.35 / height}
     figure.subplots_adjust(**margins, top=1 - 0.75 / height, wspace=0.25, hspace=0.55)
@@ -156,7 +169,7 @@ def thinned_draws(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _trace(axes: "Axes", values: np.ndarray, title: str) -> None:
-    """A few chains, over a band that holds all of them."""
+    """Draw a few chains' traces, over a band that holds all the chains."""
     shown, thinned = thinned_draws(values, 500)
     axes.fill_between(shown, thinned.min(axis=0), thinned.max(axis=0), color="0.88", linewidth=0)
     axes.set_prop_cycle(color=colours(range(TRACED_CHAINS)))

@@ -1,4 +1,4 @@
-"""A live run as it stands, from its snapshot: in a sentence, and in a figure."""
+"""A snapshot of a live run, as a sentence and as a figure."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -24,6 +24,7 @@ _R_LIMIT = 1.1
 
 
 def status(now: Any) -> str:
+    """One line on the snapshot `now`: its error, or its draws, acceptance rate and R."""
     if now.error is not None:
         return now.error
     if now.state == "compiling":
@@ -40,7 +41,7 @@ def status(now: Any) -> str:
 
 
 def figure(now: Any, parameter: str | None) -> "Figure":
-    """The monitor's panels. Burn-in is shaded, and each change is marked."""
+    """The monitor's panels for the snapshot `now`. Burn-in is shaded, and changes are marked."""
     parameter = now.parameters[0] if parameter is None else parameter
     if parameter not in now.parameters:
         raise Error(f"'{parameter}' is not estimated.{suggestion(parameter, now.parameters)}")

@@ -1,4 +1,4 @@
-"""Functions of one or two states, beside what the linear solution makes of them."""
+"""Policies and Euler errors over one or two states, beside those of the linear solution."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -31,7 +31,7 @@ def policies(states: Arrays, nonlinear: Arrays, linear: Arrays | None, label: st
 
 
 def errors(states: Arrays, nonlinear: Arrays, linear: Arrays | None, label: str) -> "Figure":
-    """On a log scale, which the two solutions share."""
+    """The Euler errors of both solutions, on one logarithmic scale."""
     nonlinear = _in_logs(nonlinear)
     linear = None if linear is None else _in_logs(linear)
     if len(states) == 1:
@@ -71,6 +71,7 @@ def _curves(states: Arrays, nonlinear: Arrays, linear: Arrays | None, label: str
 
 
 def _maps(count: int, paired: bool) -> tuple["Figure", list[list["Axes"]]]:
+    """A figure and, for each of `count` functions, its one panel or its pair of panels."""
     width = 1 + paired
     figure, panels = new_panels(width * count, width * min(count, 2 if paired else 3), 2.6)
     return figure, [panels[i : i + width] for i in range(0, len(panels), width)]

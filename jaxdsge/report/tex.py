@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-_GREEK_NAMES = """alpha beta gamma delta epsilon varepsilon zeta eta theta vartheta iota kappa lambda mu
-    nu xi pi varpi rho varrho sigma varsigma tau upsilon phi varphi chi psi omega Gamma Delta Theta
-    Lambda Xi Pi Sigma Upsilon Phi Psi Omega"""
+_GREEK_NAMES = """alpha beta gamma delta epsilon varepsilon zeta eta theta vartheta iota kappa
+    lambda mu nu xi pi varpi rho varrho sigma varsigma tau upsilon phi varphi chi psi omega Gamma
+    Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"""
 # The commands that a file's TeX names may use, each with the characters that stand for it in HTML.
 _GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδϵεζηθϑικλμνξπϖρϱσςτυϕφχψωΓΔΘΛΞΠΣΥΦΨΩ", strict=True))
 _SIGNS = _GREEK | {"ell": "\u2113", "ast": "*", "star": "\u22c6", "prime": "\u2032"}
@@ -33,7 +33,7 @@ _IN_TEXT |= {letter: rf"$\{name}$" for name, letter in _GREEK.items()}  # pdflat
 
 
 def text(words: object) -> str:
-    """For LaTeX's text mode."""
+    """Any text, escaped for LaTeX's text mode."""
     return "".join(_IN_TEXT.get(c, c if c.isprintable() else " ") for c in str(words))
 
 
@@ -51,7 +51,10 @@ class Symbol(NamedTuple):
 def symbols(
     names: Collection[str], dated: Collection[str], given: Mapping[str, str]
 ) -> dict[str, Symbol]:
-    """`given` has the file's own TeX names. Names that would look alike are spelled out."""
+    """A symbol for each name. Names that would look alike are spelled out.
+
+    `given` has the file's own TeX names, and `dated` the names that are printed with a date.
+    """
     found = {
         name: Symbol(f"{{{given[name]}}}") if _is_notation(given.get(name, "")) else _symbol(name)
         for name in names
@@ -67,12 +70,13 @@ def appearance(symbol: str) -> str:
 
 
 def spelled(name: str, font: str = "mathit") -> str:
+    """The name letter by letter, for math mode."""
     letters = re.sub(r"[^A-Za-z0-9_]", "?", name).replace("_", r"\_")
     return letters if len(letters) == 1 else rf"\{font}{{{letters}}}"
 
 
 def _symbol(name: str) -> Symbol:
-    """rho_r is a rho with the index r, and psi1 a psi with the index 1."""
+    """The symbol that a name suggests: rho_r is a rho with the index r, psi1 a psi with 1."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name):
         return Symbol(spelled(name))
     stem, *indices = re.sub(r"^([A-Za-z]+)(\d+)(?=_|$)", r"\1_\2", name).split("_")

@@ -1,4 +1,7 @@
+import base64
+import io
 import json
+import re
 import subprocess
 import sys
 
@@ -12,6 +15,7 @@ from scipy import stats
 
 import jaxdsge as jd
 from jaxdsge.cli import main
+from jaxdsge.cli.output import Output
 from jaxdsge.posterior.run import Run
 
 thorough = pytest.mark.thorough
@@ -23,6 +27,21 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "asset.dge").write_text(ASSET + "$Priors rho: BETA, MEAN=0.5, SIGMA=0.2;")
     (tmp_path / "prices.csv").write_text("Price\n1\n0.5\nNA\n-2\n0.3\n")
     return tmp_path
+
+
+def saved_table(page, name):
+    """The table behind one of a page's links."""
+    content = re.search(rf'download="{name}.csv" href="[^,]*,([^"]*)"', page)[1]
+    return pd.read_csv(io.BytesIO(base64.b64decode(content)), index_col=0)
+
+
+def test_of_several_warnings_about_the_grid_only_the_first_is_shown(capsys):
+    out = Output(as_json=False)
+    for message in ("The filtered states left.", "A simulation left."):
+        out.warn(message, jd.BoundsWarning)
+    out.warn("Another matter.", jd.ResultWarning)
+    assert out.warnings == ["The filtered states left.", "Another matter."]
+    assert capsys.readouterr().err.count("warning") == 2
 
 
 def test_solve(capsys):
@@ -48,7 +67,9 @@ def test_an_unconverged_run_keeps_its_draws_and_fails(folder, capsys):
     assert (
         main(["estimate", "asset.dge", "prices.csv", "--draws=4", "--burn-in=0", "--no-check"]) == 3
     )
-    assert "NOT CONVERGED" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert printed.err.count("NOT CONVERGED") == 1
+    assert printed.out.splitlines()[-1].startswith("Verdict: NOT CONVERGED")
     assert "NOT CONVERGED" in (folder / "asset-results/report.txt").read_text()
     assert len(pd.read_csv(folder / "asset-results/draws.csv")) == 32 * 4
 
@@ -69,6 +90,7 @@ def test_an_unconverged_run_keeps_its_draws_and_fails(folder, capsys):
         ("estimate growth --method smc --burn-in 5", "smc starts from the prior"),
         ("estimate growth --method ml --checkpoint-every 5", "belongs to a sampler"),
         ("resume .", "no folder with a run.jaxdsge"),
+        ("forecast run --condition r=1 --condition r=2", "two paths"),
         ("compare prices.csv", "not a saved jaxdsge run"),
         ("compare one two --prior 1", "1 weight(s) for 2 run(s)"),
         ("solve growth --no-pruning", "order 2 or 3"),
@@ -154,6 +176,9 @@ def test_each_start_goes_through_to_a_whole_report(folder, options):
     assert main(["estimate", "process.mod"]) == 0
     page = (folder / "process-results/report.html").read_text("utf-8")
     assert "Historical decomposition" in page and "Not available" not in page
+    assert "=None" not in page and "6 periods (1 to 6)" in page
+    assert list(saved_table(page, "smoothed-shocks").index) == [1, 2, 3, 4, 5, 6]
+    assert list(saved_table(page, "forecasts").index) == list(range(7, 15))
     posterior = jd.load_results(folder / "process-results")
     np.testing.assert_allclose(posterior.smoothed()["x"], [1, 0.5, -2, 0.3, 1.1, 0.7], atol=1e-8)
     mean = 1.1 / 6 * ("prefilter" in options)

@@ -63,6 +63,12 @@ def test_occbins_commands(tmp_path):
     assert status == 2 and "In period 1 there is no solution" in answer["error"]
 
 
+def test_the_command_line_s_horizon_holds_for_occbin_solver(tmp_path):
+    assert np.isclose(ANSWERS["surprise_floor"]["path"]["r"], -0.01).sum() > 2
+    status, answer, _ = run_text(SURPRISE, tmp_path, "--piecewise", "2")
+    assert status == 2 and "there is no solution" in answer["error"]
+
+
 def test_occbin_setup_chooses_the_filter(tmp_path):
     text = f"""{SURPRISE}varobs y; occbin_setup(likelihood_inversion_filter); estimation;
         calib_smoother; occbin_setup(likelihood_piecewise_kalman_filter); estimation;

@@ -14,11 +14,14 @@ from browser import chromium
 from numpy.testing import assert_allclose
 
 import jaxdsge as jd
-from jaxdsge.report import tex
+from jaxdsge.posterior import overview, sections
+from jaxdsge.posterior.predictive.across_draws import AcrossDraws
+from jaxdsge.report import charts, page, tex
 
 # Both series are seen without error, so the shocks after the first period are known exactly.
-TWO_SHOCKS = """var x y; varexo e u; parameters rho; rho = 0.5;
-model; x = rho * x(-1) + e; y = x + u; end;
+TWO_SHOCKS = r"""var x y; varexo e u $\hat\nu^{y}$ (long_name='<b>noise</b> in π, 5% & more');
+parameters rho $\frac{\bar \varrho}{2}$; rho = 0.5;
+model; # kept = rho; x = kept * x(-1) + e; y = x + u; end;
 shocks; var e; stderr 1; var u; stderr 0.5; end; varobs x y;
 estimated_params; rho, beta_pdf, 0.5, 0.2; stderr u, gamma_pdf, 0.5, 0.2; end;"""
 NAME = "<img src=x onerror=alert(1)> 100% $a$ & b_c"
@@ -96,7 +99,7 @@ def test_the_highest_density_interval_is_the_shortest(posterior):
 def test_the_page_has_every_section_and_its_tables_hold_the_results(posterior, report):
     text = report.read_text()
     assert re.findall("<h2>(.*?)</h2>", text) == [
-        *("Model", "Estimates", "Convergence", "Accuracy", "Impulse responses"),
+        *("Summary", "Estimates", "Convergence", "Model", "Accuracy", "Impulse responses"),
         *("Variance decomposition", "Smoothed shocks", "Historical decomposition", "Forecasts"),
         "The data against the model",
     ]
@@ -107,18 +110,92 @@ def test_the_page_has_every_section_and_its_tables_hold_the_results(posterior, r
         posterior.to_html(report, draws=2)
 
 
+def test_the_page_opens_with_plain_sentences(report):
+    text = html.unescape(report.read_text())
+    opening = text[: text.index("<table")]
+    for words in ("2 equations and 2 shocks", "60 periods (1990Q1 to 2004Q4) of x, y"):
+        assert words in opening
+    for words in ("perturbation of order 1", "the Kalman filter", "is exact", "have converged"):
+        assert words in opening
+    assert not re.search(r"=None|Kalman\(|Perturbation\(", text) and "traces of rho" in text
+    given = "SmolyakParticle(particles=2000, levels=(1, 2)) or jd.TwistedParticle()"
+    expected = "the Smolyak particle filter with 2,000 particles or jd.TwistedParticle()"
+    assert overview.in_words(given) == expected
+
+
+def test_the_first_table_is_a_paper_s(posterior, report):
+    name, table = downloads(report, "tex")[0]
+    rho, noise = (row.removesuffix(r" \\").split(" & ") for row in table.splitlines()[5:7])
+    assert name == "estimates" and rho[0] == r"${\frac{\bar \varrho}{2}}$"
+    assert noise[0] == r"$\sigma_{{\hat\nu^{y}}}$" and r"in $\pi$, 5\% \& more" in noise[1]
+    assert [rho[2:5], noise[2:5]] == [[family, "$0.5$", "$0.2$"] for family in ("Beta", "Gamma")]
+    draws = posterior.draws["stderr u"]
+    assert 0.01 < draws.std() < 0.1  # So three decimals give it two digits.
+    figures = draws.mean(), draws.std(ddof=1), *posterior.hdi().loc["stderr u"]
+    assert noise[5:] == [f"${figure:.3f}$" for figure in figures]
+    text = report.read_text()
+    assert "\u03c3<sub>\u03bd\u0302<sup>y</sup></sub>" in text and "<b>" not in text
+
+
+def heights(svg, colour):
+    """Of the last line in this colour, in pixels from the top."""
+    path = re.findall(rf'd="([^"]*)" fill="none" stroke="{colour}"', svg)[-1]
+    return np.array(re.findall(r" (-?[\d.]+)", path), float)
+
+
+@pytest.mark.parametrize("sd", [0.5, 0.1])
+def test_a_prior_that_is_taller_than_the_posterior_keeps_its_shape(sd):
+    draws = np.random.default_rng(0).normal(size=(4, 500))
+    prior = jd.parse(TWO_SHOCKS.replace("beta_pdf, 0.5, 0.2", f"normal_pdf, 0, {sd}")).priors["rho"]
+    drawn = heights(charts.densities({"rho": draws}, {"rho": prior}).charts["rho"], charts.SECOND)
+    assert np.sum(drawn == drawn.min()) <= 2 and (drawn.min() >= 0) == (sd == 0.5)
+
+
+def test_a_response_that_stays_far_from_zero_has_its_zero_line():
+    response = pd.DataFrame({"y": [10.0, 9.5, 9.0]})
+    svg = charts.fans(response, {}, with_zero=True).charts["y"]
+    first, _, last = heights(svg, "#666")[0] - heights(svg, charts.MAIN)
+    assert last / first == pytest.approx(0.9, abs=0.005)
+
+
+def test_figures_are_printed_to_the_second_digit_of_their_spread():
+    table = pd.DataFrame(
+        {"a": [1.23456, -0.0001, np.nan], "b": [5678.9, 1.0, np.inf], "c": 1.23456}
+    )
+    cells = page.printed(table, ".4g", page.decimals_for([0.05, 300, 0]))
+    assert cells.to_numpy().T.tolist() == [
+        ["1.235", "0.000", ""],
+        ["5680", "0", "inf"],
+        ["1.235"] * 3,
+    ]
+
+
+@pytest.mark.parametrize("vectors", [1, 30])
+def test_only_a_real_interaction_of_shocks_is_shown(vectors):
+    text = """var x y; varexo e u; model; x = e + u; y = e + u + e*u; end;
+    shocks; var e; stderr 1; var u; stderr 1; end; varobs x;"""
+    methods = jd.Perturbation(2), jd.CentralDifferenceKalman()
+    likelihood = jd.Likelihood(jd.parse(text), {"x": [0.0, 1.0]}, *methods)
+    across = AcrossDraws(likelihood, np.tile(likelihood.parameter_vector(None), (vectors, 1)), 0)
+    (shares,) = across.variance_decompositions([1], periods=10_000)
+    (table,) = sections.of_shares("Shares", shares, ["x", "y"])
+    # One simulation is off by about three points, so the noise must have averaged out.
+    assert_allclose(table.frame, [[50, 50, np.nan], [100 / 3] * 3], atol=1.5)
+    assert table.numbers == ".0f" and "Simulated" in table.text()
+
+
 def test_the_page_in_a_browser(report):
     with chromium() as browser:
-        page, asked, problems = browser.new_page(viewport={"width": 900, "height": 700}), [], []
-        page.on("request", lambda request: asked.append(request.url))
-        page.on("console", lambda message: problems.append(message.text))
-        page.goto(report.as_uri())
-        assert page.inner_text("h1") == NAME and page.locator("img, script").count() == 0
-        assert page.evaluate("document.documentElement.scrollWidth") <= 900
-        widths = page.eval_on_selector_all("svg", "all => all.map(x => x.getBBox().width)")
+        tab, asked, problems = browser.new_page(viewport={"width": 900, "height": 700}), [], []
+        tab.on("request", lambda request: asked.append(request.url))
+        tab.on("console", lambda message: problems.append(message.text))
+        tab.goto(report.as_uri())
+        assert tab.inner_text("h1") == NAME and tab.locator("img, script").count() == 0
+        assert tab.evaluate("document.documentElement.scrollWidth") <= 900
+        widths = tab.eval_on_selector_all("svg", "all => all.map(x => x.getBBox().width)")
         assert len(widths) >= 12 and min(widths) > 150
-        with page.expect_download() as download:
-            page.locator('a[download="estimates.csv"]').click()
+        with tab.expect_download() as download:
+            tab.locator('a[download="estimates.csv"]').click()
         assert "stderr u" in download.value.path().read_text()
         assert len(asked) == 1 and not problems
 

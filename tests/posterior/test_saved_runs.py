@@ -18,7 +18,7 @@ from targets import DATA, PROCESS, REGRESSION, likelihood, process_data
 
 import jaxdsge as jd
 from jaxdsge.optimize.log_density import LogDensity
-from jaxdsge.posterior.run import Run
+from jaxdsge.posterior.run import Correction, Run
 from jaxdsge.posterior.storage import records
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdsge.ConvergenceWarning")
@@ -369,3 +369,9 @@ def test_the_draws_can_be_read_as_the_manual_says(short, path):
     with np.load(path) as members:
         names = json.loads(members["run.json"])["subject"]["parameters"]
         assert_array_equal(members["draws/values"][..., names.index("b")], short.draws["b"])
+
+
+def test_a_field_that_a_record_lacks_takes_its_default():
+    assert records.restored(Correction, {"outcome": "made"}) == Correction("made")
+    with pytest.raises(KeyError, match="outcome"):
+        records.restored(Correction, {"filter": "Inversion()"})

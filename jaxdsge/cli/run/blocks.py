@@ -1,4 +1,4 @@
-"""The blocks that only commands read."""
+"""Read the blocks that belong to a command and not to the model, such as shock_groups."""
 
 import re
 
@@ -35,7 +35,10 @@ def _entries(block: Block, required: str, optional: str = "") -> list[dict[str, 
 
 
 def conditional_paths(command: FileCommand) -> dict[str, np.ndarray]:
-    """From period 1, with NaN where a variable is free. Dynare takes them as they are declared."""
+    """By variable, its conditional_forecast_paths from period 1, with NaN where it is free.
+
+    The variables are in the order of their declaration, as Dynare takes them.
+    """
     block, paths = _required(command, "conditional_forecast_paths")[-1], {}
     for entry in _entries(block, "var periods values"):
         if entry["var"].flat in paths:
@@ -47,6 +50,7 @@ def conditional_paths(command: FileCommand) -> dict[str, np.ndarray]:
 
 
 def shock_groups(command: FileCommand) -> dict[str, list[str]] | None:
+    """The shocks of each group that use_shock_groups asks for; None without that option."""
     if not (wanted := command.options.get("use_shock_groups")):
         return None
     name = wanted if isinstance(wanted, str) else "default"
@@ -58,7 +62,7 @@ def shock_groups(command: FileCommand) -> dict[str, list[str]] | None:
 
 
 def matched_moments(command: FileCommand, centred: bool) -> list[str]:
-    """As `jd.GMM` takes them. A lead becomes a lag of the other factors."""
+    """The matched_moments as `jd.GMM` takes them. A lead becomes a lag of the other factors."""
     moments = []
     for piece in _required(command, "matched_moments")[-1].body:
         factors = []
@@ -79,7 +83,7 @@ def matched_moments(command: FileCommand, centred: bool) -> list[str]:
 
 
 def matched_responses(command: FileCommand) -> tuple[dict[Response, float], np.ndarray]:
-    """The responses, sorted, and the matrix of their weights."""
+    """The matched_irfs, sorted, and the matrix of their weights. Those of no weight are dropped."""
     values, diagonal = dict[Response, float](), dict[Response, float]()
     for block in _required(command, "matched_irfs"):
         for entry in _entries(block, "var varexo periods values", "weights"):

@@ -45,7 +45,9 @@ ACTIONS: dict[str, tuple[Callable[[Study, FileCommand], Parts], str]] = {
 }
 
 
-class _Run:
+class _FileRun:
+    """One run of a file: what its commands have printed, left out and refused."""
+
     def __init__(self, path: Path, options: argparse.Namespace, out: Output):
         self.name, self.out = path.stem, out
         settings = f"jaxdsge run {path.name}"
@@ -55,6 +57,11 @@ class _Run:
         self.left_out, self.refused = list[str](), list[str]()
 
     def carry_out(self, command: FileCommand) -> dict[str, float] | None:
+        """Carry out one command, and show its results.
+
+        Returns the values that it leaves for the rest of the file, or None if it was not carried
+        out. Raising `Enough` stops the reader.
+        """
         study, place = self.study, f"{command.keyword} (line {command.line})"
         entry, study.results = manual.TABLE[command.keyword], {}
         self.out.warned_of_bounds = False  # This command may have a grid of its own.
@@ -87,6 +94,7 @@ class _Run:
         return study.results
 
     def _show(self, place: str, parts: Parts) -> None:
+        """Add a command's parts to the page, and print them."""
         if parts:
             self.study.add_section(place, parts)
             unprinted = any(isinstance(part, Charts) for part in parts)
@@ -96,6 +104,7 @@ class _Run:
                 self.out.say(f"\n{self.printed[-1]}")
 
     def write(self) -> None:
+        """Write the page and report.txt, and print what was left out or refused."""
         folder, left_out, refused = self.folder, self.left_out, list(dict.fromkeys(self.refused))
         notes = [f"Left out: {'; '.join(left_out)}."] if left_out else []
         notes = notes or ["Nothing was left out."] * (not refused)
@@ -115,8 +124,9 @@ class _Run:
 
 
 def carry_out(options: argparse.Namespace, out: Output) -> int:
+    """Run the whole file, and return the exit status."""
     path = common.model_path(options.model)
-    run = _Run(path, options, out)
+    run = _FileRun(path, options, out)
     try:
         reading = load_commands(path, run.carry_out, defines=common.defines(options))
         run.left_out[:0], run.refused = reading.left_out, run.refused + reading.undefined

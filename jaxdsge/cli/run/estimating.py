@@ -1,4 +1,4 @@
-"""The commands that estimate by a likelihood, or ask if it can. Each gives its report."""
+"""The commands estimation and identification. Each returns its parts of the report."""
 
 import argparse
 import functools
@@ -26,6 +26,7 @@ _PATHS = 4_000  # of a forecast at one parameter vector
 
 
 def fixed_params(study: Study, command: FileCommand) -> dict[str, float]:
+    """The values of --set, but for parameters that are estimated."""
     canonical = command.model.calibration.canonical_name
     return {n: x for n, x in study.options.set if canonical(n) not in command.model.estimated}
 
@@ -49,7 +50,7 @@ def method(study: Study, command: FileCommand) -> str:
 
 
 def keep_estimates(study: Study, result: Any) -> None:
-    """As in Dynare, later commands use the posterior mean, or else the mode."""
+    """Leave the estimates for later commands: as in Dynare, the posterior mean or else the mode."""
     if not isinstance(result, jd.Posterior):
         values = dict(result.params)
         study.keep(estimates={"posterior_mode" if result.is_mode else "mle_mode": lambda: values})
@@ -68,7 +69,7 @@ def keep_estimates(study: Study, result: Any) -> None:
 
 
 def without_estimating(study: Study, command: FileCommand, criterion: Any) -> Parts:
-    """At the mode_file, or else at the initial values."""
+    """For mode_compute=0: evaluate `criterion` at the mode_file, or else at the initial values."""
     model, files = command.model, command.model.file_options
     values = {name: float(criterion.base_values[name]) for name in model.estimated}
     name = "mle_mode" if methods.lacks_priors(model) else "posterior_mode"
@@ -94,6 +95,7 @@ def without_estimating(study: Study, command: FileCommand, criterion: Any) -> Pa
 
 
 def estimation(study: Study, command: FileCommand) -> Parts:
+    """Estimate in a subfolder, as `jaxdsge estimate` does; then smooth and forecast if asked."""
     order, chosen = command.model.file_options.estimate_order or 1, method(study, command)
     likelihood = smoothing.file_likelihood(study, command, fixed_params(study, command), order)
     likelihood.specification.warn_about_scale()
@@ -113,13 +115,15 @@ def estimation(study: Study, command: FileCommand) -> Parts:
             return []
         keep_estimates(study, result)
         parts = [ExportedTable("Estimates", result.summary(), ".5g", folded=True)]
-    parts += _paths(study, command, likelihood, result)
+    parts += _smoother_and_forecast(study, command, likelihood, result)
     study.results[SAMPLE_LENGTH] = len(likelihood.data)
     return parts
 
 
-def _paths(study: Study, command: FileCommand, likelihood: jd.Likelihood, result: Any) -> Parts:
-    """The options smoother and forecast: over the posterior's draws, or at the estimates."""
+def _smoother_and_forecast(
+    study: Study, command: FileCommand, likelihood: jd.Likelihood, result: Any
+) -> Parts:
+    """Follow the options smoother and forecast: over the posterior's draws, or at the estimates."""
     options, key, parts = command.options, study.options.key, list[Any]()
     at = dict(study.results)
     is_sampled = isinstance(result, jd.Posterior)
@@ -149,6 +153,7 @@ def _paths(study: Study, command: FileCommand, likelihood: jd.Likelihood, result
 
 
 def identification(study: Study, command: FileCommand) -> Parts:
+    """Check identification at the parameter_set and, with prior_mc, at draws from the prior."""
     model, options, data = command.model, command.options, None
     if model.file_options.data_file is None:  # Only the data's length matters.
         data = pd.DataFrame(1.0, range(options["periods"]), model.observables)

@@ -15,7 +15,7 @@ _PATHS, _MOST_VALUES, _FEWEST_PATHS = 5_000, 50_000_000, 100
 
 
 def forecast(study: Study, command: FileCommand) -> Parts:
-    """As in Dynare, it takes the last decision rules, and the shocks' present sizes."""
+    """Forecast without data. As in Dynare, by the last decision rules and today's shock sizes."""
     model, periods = command.model, command.options.get("periods") or 5
     unread = model.calibration.derived | model.calibration.unused
     solved_at = (study.earlier("solved_at") or {}).items()
@@ -26,6 +26,11 @@ def forecast(study: Study, command: FileCommand) -> Parts:
 
 
 def conditional_forecast(study: Study, command: FileCommand) -> Parts:
+    """Impose the conditional_forecast_paths.
+
+    As in Dynare, the forecast starts from the data's end if its parameters are a parameter_set
+    other than the calibration, and otherwise from histval or the steady state.
+    """
     options, key = command.options, study.options.key
     shocks = listed(options.get("controlled_varexo"))
     scenario = Scenario(blocks.conditional_paths(command), shocks, paired=True)

@@ -20,6 +20,7 @@ _WEIGHTINGS = {"OPTIMAL": "two-step", "DIAGONAL": "diagonal"}
 
 
 def method_of_moments(study: Study, command: FileCommand) -> Parts:
+    """Estimate by matching moments or responses, and leave the estimates for later commands."""
     options, key = command.options, study.options.key
     kind = str(options.get("mom_method", "")).upper()
     if kind not in ("GMM", "SMM", "IRF_MATCHING"):
@@ -49,6 +50,7 @@ def method_of_moments(study: Study, command: FileCommand) -> Parts:
 
 
 def _of_moments(study: Study, command: FileCommand, kind: str) -> Any:
+    """The GMM or SMM criterion that the command asks for, with any priors as penalties."""
     model, options = command.model, command.options
     moments = blocks.matched_moments(command, bool(options.get("prefilter")))
     last = (listed(command.written.get("weighting_matrix")) or ["OPTIMAL"])[-1].upper()
@@ -80,6 +82,7 @@ def _penalty(name: str, prior: priors.PriorDistribution, scale: float) -> priors
 
 
 def _of_responses(study: Study, command: FileCommand) -> jd.ImpulseMatching:
+    """The criterion that matches the file's matched_irfs."""
     options, (values, weights) = command.options, blocks.matched_responses(command)
     if str(options.get("simulation_method", "stoch_simul")).lower() != "stoch_simul":
         raise jd.ModelError("simulation_method must be STOCH_SIMUL.")

@@ -18,20 +18,21 @@ from jaxdsge.solution import simulation
 from jaxdsge.solution.scenarios import shock_position
 from jaxdsge.solvers.solver import Solver
 
-_SURPRISE_PERIODS = 100  # Dynare's
+_SURPRISE_PERIODS = 100  # Dynare's default for simul_periods
 
 
 def setup(study: Study, command: FileCommand) -> Parts:
-    """The reader keeps what is in force here for the solver."""
+    """A setup command reports nothing: the reader keeps what is in force there for the solver."""
     return []
 
 
 def perfect_foresight(study: Study, command: FileCommand) -> Parts:
     path = jd.perfect_foresight(command.model, params=study.params(command)).to_frame()
-    return ["Solved under perfect foresight.", *_of_paths(path)]
+    return ["Solved under perfect foresight.", *_path_tables(path)]
 
 
 def occbin_solver(study: Study, command: FileCommand) -> Parts:
+    """Simulate the surprise shocks with the constraints, and by the linear solution without."""
     model, params, flags = command.model, study.params(command), study.options
     solver, shocks = _piecewise(command), _surprises(command)
     if flags.level is not None or flags.order is not None or flags.piecewise not in (None, True):
@@ -45,12 +46,13 @@ def occbin_solver(study: Study, command: FileCommand) -> Parts:
     return [
         f"Solution: {solver.description}. Each shock comes as a surprise.",
         *binding,
-        *_of_paths(path),
+        *_path_tables(path),
         ExportedTable("Linear paths, without the constraints", linear, ".6g", folded=True),
     ]
 
 
 def occbin_graph(study: Study, command: FileCommand) -> Parts:
+    """Draw the last occbin_solver's two paths. Under noconstant, less the steady state."""
     if study.earlier("occbin_paths") is None:
         raise jd.Error("It needs an occbin_solver before it.")
     path, linear, steady = study.earlier("occbin_paths")
@@ -61,7 +63,10 @@ def occbin_graph(study: Study, command: FileCommand) -> Parts:
 
 
 def _piecewise(command: FileCommand) -> Solver:
-    """It checks the path for four horizons, and so for at least as long as Dynare is asked to."""
+    """The solver for occbin_solver's options.
+
+    It checks the path for four horizons, and so for at least simul_check_ahead_periods.
+    """
     usual, options = jd.PiecewiseLinear(), command.options
     for name in options:
         require_count(name, options[name], 1)
@@ -72,6 +77,7 @@ def _piecewise(command: FileCommand) -> Solver:
 
 
 def _surprises(command: FileCommand) -> np.ndarray:
+    """The shocks that the last occbin_setup took, as periods x shocks."""
     if command.surprises is None:
         raise jd.Error("It needs an occbin_setup before it.")
     given = {(t, p.shock): x for p in command.surprises for t, x in p.by_period.items()}
@@ -84,7 +90,10 @@ def _surprises(command: FileCommand) -> np.ndarray:
 
 
 def _binding(solution: jd.Solution, shocks: np.ndarray) -> Parts:
-    """For how many periods each constraint is expected to bind, as of each period."""
+    """Report when each constraint binds, and for how long it is expected to as of each period.
+
+    A period that has no solution raises an error.
+    """
     dynamics: Any = solution.dynamics
     regimes = _regimes(dynamics, shocks)
     for period in np.flatnonzero(regimes.status)[:1]:
@@ -107,7 +116,8 @@ def _regimes(dynamics: Any, shocks: jax.Array) -> Any:
     return jax.lax.map(dynamics.regime, simulation.state_path(dynamics, dynamics.rest, shocks))
 
 
-def _of_paths(path: pd.DataFrame) -> Parts:
+def _path_tables(path: pd.DataFrame) -> Parts:
+    """A table of each path's ends and extremes, its chart, and all its values."""
     path = page.without_noise(path.T).T
     first, last = (f"period {period}" for period in path.index[[0, -1]])
     columns = {first: path.iloc[0], "lowest": path.min(), "highest": path.max()}

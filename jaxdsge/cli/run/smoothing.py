@@ -31,13 +31,14 @@ from jaxdsge.solvers.steady_state import inspection
 def file_likelihood(
     study: Study, command: FileCommand, params: Values, order: int = 1, data: object = None
 ) -> jd.Likelihood:
+    """The likelihood of the data and options that are in force at this command."""
     model, filter = command.model, methods.filter(study.options)
     specification = of_file(model, data, study.solver(command, order), filter, None, params)
     return jd.Likelihood.of(with_default_filter(specification))
 
 
 def as_modelled(likelihood: jd.Likelihood) -> jd.Likelihood:
-    """One whose paths stay in logarithms under loglinear, as Dynare's do."""
+    """A copy of the likelihood whose paths stay in logarithms under loglinear, as Dynare's do."""
     specification = likelihood.specification
     if not specification.observation.loglinear:
         return likelihood
@@ -46,7 +47,11 @@ def as_modelled(likelihood: jd.Likelihood) -> jd.Likelihood:
 
 
 def keep_smoothed(study: Study, model: jd.Model, smooth: Callable[[], Estimates]) -> None:
-    """For smoother2histval. `smooth` gives the paths as they are modelled."""
+    """Leave the smoothed paths, in levels, for smoother2histval.
+
+    `smooth` gives them as a likelihood from `as_modelled` does. It is called only if they are
+    needed.
+    """
 
     def levels() -> pd.DataFrame:
         paths, logged = smooth().to_frame(), list(model.structure.logged)
@@ -56,7 +61,7 @@ def keep_smoothed(study: Study, model: jd.Model, smooth: Callable[[], Estimates]
 
 
 def of_smoother(likelihood: jd.Likelihood, smoothed: Estimates, names: list[str]) -> Parts:
-    """`smoothed` is as it is modelled."""
+    """The report of the paths that a likelihood from `as_modelled` has smoothed."""
     model, offset = likelihood.model, overview.row_offset(likelihood.specification.sample)
     shocks = sections.of_paths("Smoothed shocks", smoothed, model.shocks, offset=offset)
     if not model.structure.logged:
@@ -81,6 +86,7 @@ def calib_smoother(study: Study, command: FileCommand) -> Parts:
 
 
 def shock_decomposition(study: Study, command: FileCommand) -> Parts:
+    """Decompose at the parameter_set: by default the last estimates, if there are any."""
     params = study.params(command, "posterior_mean", "mle_mode", "posterior_mode")
     likelihood, key = as_modelled(file_likelihood(study, command, params)), study.options.key
     decomposition = likelihood.shock_decomposition(key=key, groups=blocks.shock_groups(command))
@@ -92,6 +98,10 @@ def shock_decomposition(study: Study, command: FileCommand) -> Parts:
 
 
 def smoother2histval(study: Study, command: FileCommand) -> Parts:
+    """Leave the smoothed values of the lags as the histval of later commands.
+
+    A lag that outvars does not name is at its steady state.
+    """
     if study.earlier("smoothed") is None:
         raise jd.Error("It needs a smoother before it, such as calib_smoother.")
     model, options, paths = command.model, command.options, study.earlier("smoothed")()

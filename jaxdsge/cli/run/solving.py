@@ -37,6 +37,7 @@ def resid(study: Study, command: FileCommand) -> Parts:
 
 
 def check(study: Study, command: FileCommand) -> Parts:
+    """Report the roots and the Blanchard-Kahn order conditions, and leave the steady state."""
     moduli = inspection.moduli(command.model, _theta(study, command))
     stable, states = int(np.sum(moduli < STABLE_BELOW)), len(command.model.states)
     verdict = "hold" if stable == states else "FAIL: there is no stable solution"
@@ -51,12 +52,16 @@ def check(study: Study, command: FileCommand) -> Parts:
 
 
 def relative_size(command: FileCommand) -> float | None:
-    """The impulse under relative_irf. Dynare solves linear equations at order 1 in any case."""
+    """The size of the impulse under relative_irf; None without that option.
+
+    It is 100 at order 1 and 0.01 above. Dynare solves linear equations at order 1 in any case.
+    """
     is_linear = command.options["order"] == 1 or command.model.structure.is_linear
     return (100.0 if is_linear else 0.01) if command.options.get("relative_irf") else None
 
 
 def stoch_simul(study: Study, command: FileCommand) -> Parts:
+    """Solve, and report the decision rules, moments, any simulation, and the responses."""
     model, options, names = command.model, command.options, shown_variables(command)
     is_loglinear = model.file_options.loglinear and model.structure.is_linear
     order = 1 if is_loglinear else model.file_options.solve_order or 1
@@ -101,6 +106,7 @@ def _scale(solution: jd.Solution) -> str:
 def _simulation(
     solution: jd.Solution, options: dict[str, Any], names: list[str], key: int
 ) -> Parts:
+    """The simulation that the option periods asks for, and its moments after drop."""
     start = "steady_state" if solution.model.file_options.histval is None else "histval"
     path = solution.simulate(options["periods"], key=key, start=start).to_frame()
     logged = [] if solution.model.file_options.loglinear else list(solution.structure.logged)

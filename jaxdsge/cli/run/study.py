@@ -17,11 +17,14 @@ from jaxdsge.solution.logarithms import in_logs, with_declared_logs
 
 Parts = list[Any]  # of the report
 Values = Mapping[str, float]
+# The commands that filter data.
 _FILTERING = ("estimation", "calib_smoother", "shock_decomposition")
 
 
 @dataclass
 class Study:
+    """The state that a file's commands pass on, as Dynare's do in `oo_`."""
+
     options: argparse.Namespace
     out: Output
     folder: Path
@@ -52,14 +55,16 @@ class Study:
         return getattr(self, name)
 
     def keep(self, **found: Any) -> None:
+        """Set these attributes for later commands."""
         for name, value in found.items():
             setattr(self, name, value)
             self.not_carried_out.pop(name, None)
 
     def params(self, command: FileCommand, *defaults: str) -> dict[str, float]:
-        """Over the values in force: the command's parameter_set, and then --set.
+        """The values that replace those in force: the command's parameter_set, and then --set.
 
-        Without one it takes the first of the `defaults` that an estimation has left, if any.
+        Without a parameter_set it takes the first of the `defaults` that an estimation has left, if
+        any. The set's values also go into `results`, since they stay in force.
         """
         model, which = command.model, command.options.get("parameter_set")
         if which is None and defaults:
@@ -81,7 +86,10 @@ class Study:
         return {**values, **dict(self.options.set)}
 
     def solver(self, command: FileCommand, order: int) -> Any:
-        """As in Dynare, occbin_constraints hold only for the commands that filter data."""
+        """The command line's solver, or else that of this order.
+
+        As in Dynare, occbin_constraints hold only for the commands that filter data.
+        """
         solver = common.solver(self.options, command.model, order)
         is_default = solver.is_piecewise and self.options.piecewise is None
         return jd.Perturbation(1) if is_default and command.keyword not in _FILTERING else solver
@@ -89,7 +97,10 @@ class Study:
     def solution(
         self, command: FileCommand, order: int, params: Values, for_paths: bool = False
     ) -> jd.Solution:
-        """It is that of the model in logarithms under loglinear and, for paths, under var(log)."""
+        """Solve the command's model, and keep the parameters as `solved_at`.
+
+        Under loglinear the model is put in logarithms. `for_paths` does that for each var(log).
+        """
         model, solver = command.model, self.solver(command, order)
         if model.file_options.loglinear:
             model = in_logs(model, without_sizes(model, params))
@@ -101,17 +112,18 @@ class Study:
 
 
 def without_sizes(model: jd.Model, params: Values) -> Any:
-    """The parameter vector for a steady state, which needs no sizes. They may be set only later."""
+    """The parameter vector for a steady state, with 0 for shock sizes that are not yet set."""
     sizes = {name: 0.0 for name in model.structure.parameters if is_size(name)}
     return model.calibration.vector(sizes | model.calibration.updated(params))
 
 
 def is_size(name: str) -> bool:
+    """Whether the parameter is a standard deviation or a correlation."""
     return name.startswith(("stderr ", "corr "))
 
 
 def listed(value: Any) -> list:
-    """An option that may be one value, a list of them, or names in brackets."""
+    """An option as a list. It may be one value, a list of them, or names in brackets."""
     if isinstance(value, str):
         return value.translate(str.maketrans("()[]{},;'\"", " " * 10)).split()
     return [] if value is None else list(value) if isinstance(value, list) else [value]
@@ -120,6 +132,10 @@ def listed(value: Any) -> list:
 def shown_variables(
     command: FileCommand, default: tuple[str, ...] = (), others: tuple[str, ...] = ()
 ) -> list[str]:
+    """The variables listed after the command; or else `default`, or else all.
+
+    `others` are further names that the list may have.
+    """
     variables = command.model.structure.variables
     for name in command.variables:
         if name not in variables + others:
@@ -128,7 +144,10 @@ def shown_variables(
 
 
 def in_units(model: jd.Model, names: list[str]) -> Parts:
-    """A sentence for results that are in logarithms, as all of them must be if any is."""
+    """A sentence that says that these results are logarithms, under loglinear.
+
+    It raises if a variable has no logarithm.
+    """
     if not model.file_options.loglinear:
         return []
     for name in names:

@@ -17,7 +17,7 @@ from jaxdsge.samplers.proposals.transport_map import TransportMap, points_of
 from jaxdsge.samplers.sampler import Draws
 
 _MASSES = np.arange(1, 10) / 10
-_THIN_SHARE = 0.002  # of the draws, with the lowest densities
+_THIN_SHARE = 0.002  # The weighting density is cut off at this quantile of the log density.
 _FEWEST_PROBES, _MOST_PROBES = 900, 4500
 _FEWEST_CHAINS, _DRAWS_PER_PARAMETER = 4, 20
 _TOO_FEW = "The draws are too few, or vary too little, for a marginal likelihood."
@@ -87,7 +87,10 @@ def geweke(
 def _parts(
     points: np.ndarray, log_density: np.ndarray, labels: np.ndarray
 ) -> list[tuple[float, TransportMap, float]]:
-    """Of the heaviest mode, and others with enough draws: weight, map, and a low log density."""
+    """The parts of the weighting density: each one's weight, map and lowest log density.
+
+    There is one for the heaviest mode, and one for each other mode that has enough draws.
+    """
     fits, heaviest = [], np.bincount(labels.ravel()).argmax()
     for label in np.unique(labels):
         inside = labels == label

@@ -38,7 +38,7 @@ class MarginalLikelihood(float):
         return MarginalLikelihood, (float(self), self.method, self.standard_error, self.table)
 
     def plus(self, log_ratio: float) -> "MarginalLikelihood":
-        """Under another likelihood with the same posterior, which is larger by this much."""
+        """The estimate for a likelihood that is larger by `log_ratio`, with the same posterior."""
         table = self.table.copy()
         table["log marginal likelihood"] += log_ratio
         return MarginalLikelihood(self + log_ratio, self.method, self.standard_error, table)
@@ -48,7 +48,7 @@ class MarginalLikelihood(float):
 
     def plot(self) -> "Figure":
         """The estimates behind it, which should agree."""
-        return checks.estimates(self.table, float(self))
+        return checks.marginal_likelihoods(self.table, float(self))
 
     def _repr_html_(self) -> str:
         method = {"geweke": "Geweke", "smc": "SMC"}[self.method]
@@ -70,7 +70,7 @@ class MarginalLikelihood(float):
 
 
 def of_tempering(log_evidence: np.ndarray) -> MarginalLikelihood:
-    """Each SMC chain's estimate of the level is unbiased, so the levels are averaged."""
+    """The mean of SMC's chains' estimates. Each is unbiased in levels, so levels are averaged."""
     count = len(log_evidence)
     table = pd.DataFrame({"log marginal likelihood": log_evidence}).rename_axis("chain")
     value = special.logsumexp(log_evidence) - math.log(count)

@@ -11,14 +11,14 @@ from jaxdsge.posterior.predictive.parameter_draws import Setting
 from jaxdsge.solution.solve import solve
 from jaxdsge.solvers.perturbation.solver import Perturbation
 
-_DRAWS = 10_000  # which give a share of a half to 0.01 in its logarithm
+_DRAWS = 10_000  # With these, the logarithm of a share of one half has an error of 0.01.
 
 
 def solvable_share(model: Model, values: dict[str, Any], key: Key) -> float:
-    """The share within the prior's bounds that has a steady state and a unique stable solution.
+    """The share of the prior that is within its bounds and has a unique stable solution.
 
-    That is judged at first order, so it is the same for every solver. It is NaN under a joint
-    prior, which cannot be drawn from.
+    That is judged at first order, so it is the same for every solver. `values` has the parameters
+    that are not estimated. The share is NaN under a joint prior.
     """
     if model.joint_priors:
         return np.nan

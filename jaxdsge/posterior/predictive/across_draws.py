@@ -36,12 +36,18 @@ _FEWEST_DATA_SETS = 500
 
 
 class AcrossDraws:
-    """Each vector is solved and smoothed once, whatever is asked of it, by the code for one."""
+    """Results over `vectors`, each row of which holds all the parameters.
+
+    Each vector is solved and smoothed once, whatever is asked for. The vectors go one at a time,
+    through the code that serves a single one. A vector that fails is left out, with a warning.
+    """
 
     def __init__(self, likelihood: AbstractLikelihood, vectors: np.ndarray, key: Key):
         self.likelihood, self.vectors, self._key = likelihood, vectors, key
+        self._background: Callable[[], Estimates] | None = None
 
     def smoothed(self) -> Estimates:
+        """Each variable and shock given all the data, mixed over the vectors."""
         specification = self.specification
         if len(self._smoothings) == 1:
             return smoother.estimates(specification, self._smoothings[0])
@@ -53,10 +59,12 @@ class AcrossDraws:
         )
 
     def smooth_in_background(self) -> Callable[[], Estimates]:
-        """Begin on `smoothed`, and return a function that waits for it."""
-        with contextlib.suppress(Error):  # The waiting caller will get the error.
-            _ = self._solved  # Both threads need the solutions.
-        return in_background(self.smoothed)
+        """Begin on `smoothed`, unless that has begun, and return a function that waits for it."""
+        if self._background is None:
+            with contextlib.suppress(Error):  # The waiting caller will get the error.
+                _ = self._solved  # Both threads need the solutions.
+            self._background = in_background(self.smoothed)
+        return self._background
 
     def shock_decomposition(self, groups: Groups | None) -> DecompositionBands:
         decomposer = Decomposer(self.specification, groups)
@@ -64,6 +72,10 @@ class AcrossDraws:
         return DecompositionBands(draws, decomposer, self.specification.model.observables)
 
     def forecast(self, periods: int, errors: bool | None, scenario: Scenario) -> Estimates:
+        """Forecast paths from each vector's distribution of the last state, pooled.
+
+        `errors` says whether they include measurement errors. None leaves that to the model.
+        """
         specification = self.specification
         paths = max(_PATHS_BY_DRAW, _FEWEST_PATHS // len(self.vectors))
         forecaster = Forecaster(specification, periods, paths, self._key, errors, scenario)
@@ -79,11 +91,12 @@ class AcrossDraws:
         return forecaster.estimates(np.concatenate(each, axis=1), self.smoothed)
 
     def predictive_moments(self, origins: np.ndarray, periods: int) -> np.ndarray:
-        """Vectors x (means, variances) x origins x horizons x observables."""
+        """Forecasts from each origin: vectors x (mean, variance) x origins x horizons x series."""
         moments = PredictiveMoments(self.specification, origins, periods, self._key)
         return np.array(_at_each(moments, map(self.specification.source.extended, self._solved)))
 
     def data_moments(self) -> SampleStatistics:
+        """The data's statistics, beside those of samples that are simulated at the vectors."""
         specification, generator = self.specification, as_generator(self._key)
         count = -(-_FEWEST_DATA_SETS // len(self._solved))
         data_sets = [
@@ -124,6 +137,8 @@ class AcrossDraws:
 
     @functools.cached_property
     def _solved(self) -> list[Any]:
+        """The solution at each vector that has one."""
+
         def solve(_: int, theta: np.ndarray) -> Any:
             solved = self.likelihood.solved_at(theta)
             if status := int(getattr(solved, "status", 0)):
@@ -189,7 +204,10 @@ def require_filter(likelihood: AbstractLikelihood) -> Likelihood:
 
 
 def _at_each(function: Callable[[int, Any], Result], items: Iterable) -> list[Result]:
-    """Warnings would repeat, so only the first item gives any."""
+    """`function(position, item)` for each item, but for those at which it has no solution.
+
+    Warnings would repeat, so only the first item gives any.
+    """
     results, failures = [], []
     for i, item in enumerate(items):
         try:
@@ -206,7 +224,11 @@ def _at_each(function: Callable[[int, Any], Result], items: Iterable) -> list[Re
 
 
 def _mixed(each: list[Marginals], generator: np.random.Generator) -> Marginals:
-    """Quantiles come from draws, with each vector's own uncertainty taken to be normal."""
+    """The equal mixture of these distributions.
+
+    Its mean and spread are exact. Its quantiles come from antithetic draws, for which each
+    distribution is taken to be normal.
+    """
     means, sds = np.array([m.mean for m in each]), np.array([m.sd for m in each])
     normals = generator.standard_normal((_STATES_BY_DRAW // 2, len(each), 1, 1))
 

@@ -79,6 +79,7 @@ class Bands(ByName):
         return [len(shape) for shape in self._shapes] == [1]
 
     def _each(self, statistic: Callable[..., Any], *arguments: float) -> ByName:
+        """This statistic over the draws, by name."""
         values = {name: statistic(draws, *arguments, axis=0) for name, draws in self.draws.items()}
         return (Paths if self._are_paths else ByName)(values, self.index)
 
@@ -87,7 +88,7 @@ class MomentBands:
     """Unconditional moments across draws of the parameters. Each is a `Bands` by variable."""
 
     def __init__(self, columns: Mapping[str, np.ndarray]):
-        """By variable, draws x (mean, variance, autocorrelations from lag 1)."""
+        """`columns` has, by variable, draws x (mean, variance, autocorrelations from lag 1)."""
         count = next(iter(columns.values())).shape[1]
         self.mean, self.variance, *self._by_lag = (
             Bands({name: column[:, i] for name, column in columns.items()}) for i in range(count)

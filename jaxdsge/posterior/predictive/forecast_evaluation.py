@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Scores(NamedTuple):
-    """Origins x horizons x observables, with NaN where there is no outcome."""
+    """Errors and log scores, as origins x horizons x observables; NaN without an outcome."""
 
     errors: np.ndarray  # the outcome less the forecast's mean
     log_scores: np.ndarray
@@ -24,7 +24,10 @@ class Scores(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, outcomes: np.ndarray, moments: np.ndarray) -> "Scores":
-        """Of an equal mixture of normals. `moments` is components x (means, variances) x ..."""
+        """The scores of a forecast that is an equal mixture of normals.
+
+        `moments` is components x (mean, variance), and then the axes of `outcomes`.
+        """
         errors, variances = outcomes - moments[:, 0], moments[:, 1]
         logs = -(errors**2 / variances + np.log(2 * np.pi * variances)) / 2
         return cls(errors.mean(axis=0), special.logsumexp(logs, axis=0) - np.log(len(logs)))
@@ -102,7 +105,7 @@ class ForecastEvaluation:
 
 
 def origin_rows(sample: Sample, first: Any, last: Any, lags: int) -> np.ndarray:
-    """Their positions in the data."""
+    """The positions, from 0, of the forecast origins from `first` to `last` in the data."""
     index = sample.data.index
     start, end = row_of("first", first, index, 0), row_of("last", last, index, len(index) - 1)
     if not 1 <= start <= end < len(index):
@@ -118,13 +121,13 @@ def origin_rows(sample: Sample, first: Any, last: Any, lags: int) -> np.ndarray:
 
 
 def outcomes(data: pd.DataFrame, origins: np.ndarray, periods: int) -> np.ndarray:
-    """Origins x horizons x observables."""
+    """The data after each origin, as origins x horizons x observables; NaN beyond their end."""
     padded = np.pad(data.to_numpy(), ((0, periods), (0, 0)), constant_values=np.nan)
     return padded[origins[:, None] + 1 + np.arange(periods)]
 
 
 def autoregressions(data: pd.DataFrame, origins: np.ndarray, periods: int, lags: int) -> np.ndarray:
-    """(Means, variances) x origins x horizons x observables."""
+    """Each series' AR forecasts, as (mean, variance) x origins x horizons x observables."""
     each = [
         [_autoregression(series[: origin + 1], periods, lags) for series in data.to_numpy().T]
         for origin in origins
@@ -155,4 +158,5 @@ def _autoregression(series: np.ndarray, periods: int, lags: int) -> np.ndarray:
 
 
 def _fewest_rows(lags: int) -> int:
+    """How many complete rows an AR needs: two more than its coefficients."""
     return lags + 3

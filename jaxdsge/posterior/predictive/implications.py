@@ -28,7 +28,7 @@ from jaxdsge.readers.observations import Data
 
 
 class Implications(ParameterDraws):
-    """Each method takes `draws` of the parameters at random, by `key`."""
+    """The methods that need data as well as draws. Each picks `draws` at random, by `key`."""
 
     @property
     @abc.abstractmethod
@@ -157,6 +157,7 @@ class Implications(ParameterDraws):
 
     @property
     def _estimated_on(self) -> Any:
+        """The data that the draws are conditional on."""
         return self.likelihood.data
 
     @property
@@ -172,6 +173,7 @@ class Implications(ParameterDraws):
         return self.likelihood
 
     def across(self, draws: int, key: Key) -> AcrossDraws:
+        """This many of the draws, picked at random and filled up with the calibrated values."""
         require_count("draws", draws, 1)
         likelihood = self.likelihood
         structure, periods = likelihood.model.structure, len(getattr(likelihood.data, "index", "."))
@@ -195,7 +197,7 @@ class DrawsOnData(Implications):
 
     def __init__(self, source: Implications, likelihood: Likelihood):
         self.draws, self._likelihood = source.draws, likelihood
-        self._old_data = source._estimated_on  # noqa: SLF001 (It is this class's own.)
+        self._old_data = source._estimated_on  # noqa: SLF001 (Its class is this one's base.)
 
     @property
     def likelihood(self) -> Likelihood:

@@ -27,11 +27,14 @@ _NEEDS_NUMBERS = (
 
 
 class Setting(NamedTuple):
+    """All that a draw needs to be solved, apart from the drawn values."""
+
     model: Model
     solver: Solver
     values: Mapping[str, Any]  # of the parameters that are not drawn
 
     def params(self, names: tuple[str, ...], row: Any) -> dict[str, Any]:
+        """The `params` for `jd.solve`, from one draw of the parameters with these names."""
         model = self.model
         placeholders = (
             model.calibration.unused.difference(model.calibration.values)
@@ -49,7 +52,10 @@ class Setting(NamedTuple):
         order: int,
         streams: np.ndarray | None = None,
     ) -> Any:
-        """`order` is the highest that the function may solve to, which sizes its matrices."""
+        """`function(row)`, or `function(row, stream)`, for all rows in compiled batches.
+
+        `order` is the highest that the function may solve to, which sets the size of a batch.
+        """
         structure = self.model.structure
         states = len(structure.states)
         chunk = cpu_chunk_for(max(len(structure.policies) + states, states**order))
@@ -59,7 +65,7 @@ class Setting(NamedTuple):
 
 
 class ParameterDraws(abc.ABC):
-    """Each method takes `draws` of the parameters at random, by `key`."""
+    """The methods that need only a model and draws. Each picks `draws` at random, by `key`."""
 
     draws: ByName
 
@@ -117,7 +123,7 @@ class ParameterDraws(abc.ABC):
         return MomentBands(self._of_solutions(columns, solver, draws, key)[0])
 
     def _chosen(self, count: int, key: Key) -> np.ndarray:
-        """Positions among all draws, at random."""
+        """`count` random positions among all the draws. They repeat only if there are too few."""
         total = next(iter(self.draws.values())).size
         return as_generator(key).choice(total, count, replace=count > total)
 
@@ -137,6 +143,7 @@ class ParameterDraws(abc.ABC):
     def _evaluated(
         self, function: Callable[[dict[str, Any]], Any], draws: int, key: Key, order: int
     ) -> tuple[dict[str, np.ndarray], pd.Index | None]:
+        """By name, the function's values with a row for each draw; and any index of its result."""
         require_count("draws", draws, 2)
         setting, names, layout = self._setting, tuple(self.draws), list[Any]()
         rows = self.draws.to_frame().to_numpy()[self._chosen(draws, key)]
@@ -156,7 +163,10 @@ class ParameterDraws(abc.ABC):
 
 
 def without_failures(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """An entry that no draw has, such as the variance of a random walk, fails no draw."""
+    """The columns without the draws that have a value that is not finite.
+
+    An entry that no draw has, such as the variance of a random walk, counts against none.
+    """
     if not columns:
         raise Error("The function returned no values.")
     lacking = np.hstack(
@@ -177,6 +187,7 @@ def _numbers(name: object, value: Any) -> Any:
 
 
 def _one_by_one(function: Callable[[Any], list[Any]], rows: np.ndarray) -> list[np.ndarray]:
+    """The function at each row, without compiling. A row that has no solution gets NaN."""
     results, problem = {}, None
     for i, row in enumerate(rows):
         try:

@@ -26,7 +26,7 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PERIODS, _RUN_IN = 200, 500
+_PERIODS, _RUN_IN = 200, 500  # of a sample where there are no data, and discarded before any
 
 
 def prior_predictive(

@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 def statistics_of(
     samples: np.ndarray, series: Iterable[str], demeaned: bool, pairs: bool = True
 ) -> dict[str, np.ndarray]:
-    """For each of samples x periods x series, over the entries that are not NaN."""
+    """By statistic, its value in each sample: means, s.d.s, autocorrelations, correlations.
+
+    `samples` is samples x periods x series, and NaN is missing. Data that are `demeaned` have no
+    means to compare, and without `pairs` there are no correlations.
+    """
     names, count = list(series), (~np.isnan(samples)).sum(axis=1)
     with np.errstate(all="ignore"):
         mean = np.nansum(samples, axis=1) / count
@@ -42,7 +46,7 @@ class SampleStatistics(Bands):
         self.data = None if data is None else pd.Series(data)[list(draws)]
 
     def comparison(self) -> pd.DataFrame:
-        """With the data's value, and the share of the samples that are below it."""
+        """Each statistic's quantiles, the data's value, and the share of samples below that."""
         table = self.summary()[["5%", "50%", "95%"]]
         if self.data is None:
             return table

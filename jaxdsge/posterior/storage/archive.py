@@ -20,9 +20,10 @@ from jaxdsge.posterior.storage.migrations import migrated
 FORMAT = 3
 IN_FOLDER = "run.jaxdsge"  # The command line's name for it.
 _INDEX, _KIND = "run.json", "jaxdsge run"
-_MOST_EXPANSION = 1000
+_MOST_EXPANSION = 1000  # An archive that unpacks to more than this many times its size is refused.
 
 Document = dict[str, Any]
+# What reading a damaged file can raise.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, MemoryError),
     *(LookupError, ValueError, TypeError, AttributeError, OverflowError),
@@ -45,7 +46,7 @@ def require_writable(path: Path, overwrite: bool) -> None:
 
 
 def write(path: Path, document: Document, overwrite: bool) -> None:
-    """Whatever happens meanwhile, the path holds either what it held or the whole document."""
+    """Write the document atomically: the path holds either what it held, or all of the new."""
     require_writable(path, overwrite)
     path, arrays = path.resolve(), dict[str, np.ndarray]()
     index = {"kind": _KIND, "format": FORMAT} | _without_arrays(document, "", arrays)
@@ -62,7 +63,10 @@ def write(path: Path, document: Document, overwrite: bool) -> None:
 
 
 def checksums(path: Path) -> tuple[int, ...] | None:
-    """They tell one version of a file from another, whatever its times say. None if it is gone."""
+    """The members' checksums, which tell two versions of a file apart whatever their times.
+
+    They are None if the file is gone, and empty if it is damaged.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             return tuple(member.CRC for member in archive.infolist())
@@ -73,6 +77,7 @@ def checksums(path: Path) -> tuple[int, ...] | None:
 
 
 def located(path: Path) -> Path:
+    """The run's file, given either that or a folder of the command line's."""
     return path / IN_FOLDER if path.is_dir() else path
 
 
@@ -84,6 +89,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def parse(content: bytes, path: Path) -> Document:
+    """The document in these bytes, brought to the present format. `path` is for messages."""
     if not content.startswith(b"PK"):
         raise Error(f"'{path}' is not a saved jaxdsge run, or is damaged.")
     with damage_reported(path), zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -102,6 +108,7 @@ def parse(content: bytes, path: Path) -> Document:
 
 @contextlib.contextmanager
 def damage_reported(path: Path) -> Iterator[None]:
+    """Turn what a damaged file raises into an error that says so."""
     try:
         yield
     except _DAMAGE as problem:
@@ -117,6 +124,7 @@ def _exists(path: Path) -> Error:
 
 
 def _without_arrays(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """The value as JSON can hold it. Its arrays move into `arrays`, by their member names."""
     if isinstance(value, Mapping):
         return {key: _without_arrays(item, f"{name}/{key}", arrays) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -131,6 +139,7 @@ def _without_arrays(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any
 
 
 def _with_arrays(value: Any, archive: zipfile.ZipFile) -> Any:
+    """The inverse of `_without_arrays`."""
     if isinstance(value, list):
         return [_with_arrays(item, archive) for item in value]
     if not isinstance(value, dict):

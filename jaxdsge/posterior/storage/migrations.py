@@ -16,6 +16,7 @@ def migrated(document: Record) -> Record:
 
 
 def _to_format_2(document: Record) -> None:
+    """Fill in the options that format 1 did not have, with the values that it implied."""
     recipe = document["likelihood"]
     recipe["model"]["source"].setdefault("at_estimation", False)
     if document["sampler"]["kind"] == "NUTS":
@@ -29,7 +30,10 @@ def _to_format_2(document: Record) -> None:
 
 
 def _to_format_3(document: Record) -> None:
-    """The chains stay where they are, with their tuning. Their further random numbers are new."""
+    """Convert the sampler's state. The chains stay where they are, with their tuning.
+
+    The old generator becomes a key, so their further random numbers are new.
+    """
     seed = document.pop("generator")["state"]["state"]
     document["key"] = np.array([seed % 2**32, (seed >> 32) % 2**32], np.uint32)
     document["last_draws"] = document.pop("witness")
@@ -57,6 +61,7 @@ def _to_format_3(document: Record) -> None:
 
 
 def _population_state(state: Record) -> None:
+    """Convert the state of a population of chains, in place."""
     shape, population = state["tuning"]["straightening"], state["population"]
     population["points"] = np.asarray(points_of(_map(shape), population["straight"]))
     state["mixture"] = _mixture(**state.get("mixture", {"maps": [shape], "weights": [1.0]}))
@@ -66,7 +71,7 @@ def _population_state(state: Record) -> None:
 
 
 def _map(old: Record) -> TransportMap:
-    """Format 2 left out the coefficients that the map's triangular form makes zero."""
+    """A transport map from format 2, which left out the zeros of its triangular form."""
     width = len(monomials(len(old["order"]))[0])
     weights = np.array([np.pad(row, (0, width - len(row))) for row in old["coefficients"]])
     return TransportMap(old["centre"], old["sizes"], old["order"], weights, old["spreads"])

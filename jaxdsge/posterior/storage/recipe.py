@@ -26,6 +26,7 @@ Recipe = dict[str, Any]
 
 
 def recipe_of(likelihood: AbstractLikelihood) -> Recipe:
+    """The likelihood's model, data, methods and options, as docs/saved-runs.md lists them."""
     model, data = likelihood.model, likelihood.data
     laws = {name: records.of_options(law) for name, law in model.distributions.items()}
     unread = model.calibration.derived | model.calibration.unused
@@ -61,7 +62,7 @@ def recipe_of(likelihood: AbstractLikelihood) -> Recipe:
 
 
 def first_difference(given: Recipe, saved: Recipe) -> str | None:
-    """The part in which they differ. What an earlier format did not record is not compared."""
+    """The first part in which two recipes differ, if any, among those that `saved` records."""
     return next((part for part in saved if not _same(given.get(part), saved[part])), None)
 
 
@@ -75,7 +76,7 @@ def _same(given: Any, saved: Any) -> bool:
 
 
 def obstacle(recipe: Recipe) -> str | None:
-    """Why the recipe is not enough, if it is not."""
+    """Why the likelihood cannot be built from the recipe; None if it can."""
     if recipe["kind"] != "likelihood":
         return "it rests on moment conditions"
     if recipe["model"]["source"] is None:
@@ -88,7 +89,7 @@ def obstacle(recipe: Recipe) -> str | None:
 
 
 def model_from(recipe: Recipe) -> Model:
-    """Without any external steady state or joint prior."""
+    """The recipe's model, without any external steady state or joint prior."""
     source = ModelText(**recipe["model"]["source"] | {"external_steady_state": False})
     model, saved = reread(source), recipe["model"]["distributions"].items()
     laws = {name: records.options_from(law, Distribution) for name, law in saved}
@@ -97,6 +98,7 @@ def model_from(recipe: Recipe) -> Model:
 
 
 def priors_from(recipe: Recipe) -> dict[str, PriorDistribution]:
+    """The recipe's priors, also where it has no model's text."""
     if recipe["model"]["source"] is not None:
         return dict(model_from(recipe).priors)
     return {name: prior.distribution() for name, prior in _given_priors(recipe).items()}
@@ -107,6 +109,7 @@ def _given_priors(recipe: Recipe) -> dict[str, Prior]:
 
 
 def likelihood_from(recipe: Recipe) -> Likelihood:
+    """Build the likelihood again. If the recipe is not enough, the error says what to do."""
     if obstacle(recipe):
         raise Error(
             f"A saved run cannot hold this likelihood, because {obstacle(recipe)}. "

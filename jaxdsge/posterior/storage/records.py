@@ -16,7 +16,10 @@ from jaxdsge.errors import Error
 
 
 def plain(value: Any) -> Any:
-    """Dataclasses and named tuples become mappings of their fields."""
+    """The value with each dataclass and named tuple as a mapping of its fields.
+
+    A sequence of arrays of one shape becomes one array.
+    """
     if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
         return {name: plain(getattr(value, name)) for name in _field_names(type(value))}
     if isinstance(value, Mapping):
@@ -51,11 +54,12 @@ def restored(kind: Any, value: Any) -> Any:
 
 
 def of_options(options: Any) -> dict[str, Any]:
-    """For a solver, filter, sampler or distribution."""
+    """The class name and the fields of a solver, filter, sampler or distribution."""
     return {"kind": type(options).__name__, "options": plain(options)}
 
 
 def options_from(record: Mapping[str, Any], base: type) -> Any:
+    """The inverse of `of_options`. Only a subclass of `base` can be made."""
     # The package imports its classes at their first use, so this one may not have been seen yet.
     folder = importlib.import_module(".".join(base.__module__.split(".")[:2]))
     for module in pkgutil.walk_packages(getattr(folder, "__path__", []), f"{folder.__name__}."):
@@ -67,6 +71,7 @@ def options_from(record: Mapping[str, Any], base: type) -> Any:
 
 
 def of_table(table: pd.DataFrame) -> dict[str, Any]:
+    """A table of floats as plain values, with its dates or other labels."""
     index = table.index
     rows: dict[str, Any] = {"kind": "labels", "labels": list(map(str, index))}
     if isinstance(index, pd.RangeIndex):
@@ -85,6 +90,7 @@ def of_table(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def table_from(record: Mapping[str, Any]) -> pd.DataFrame:
+    """The inverse of `of_table`."""
     rows = record["rows"]
     if rows["kind"] == "range":
         index = pd.RangeIndex(*rows["range"])
