@@ -13,7 +13,7 @@ from jaxdsge.optimize.fit import Fit
 from jaxdsge.report import page, tex
 from jaxdsge.report.paper_table import PaperTable
 
-_FAMILIES = {priors.InverseGamma: "Inverse gamma", priors.InverseGamma2: "Inverse gamma 2"}
+_FAMILIES = {"InverseGamma": "Inverse gamma", "InverseGamma2": "Inverse gamma 2"}
 _PRIOR = {"prior": "Family", "prior mean": "Mean", "prior sd": "S.d."}
 
 
@@ -85,7 +85,7 @@ def _family(prior: priors.PriorDistribution) -> str:
     if isinstance(prior, priors.Bounded):
         return "Flat" if prior.base is None else _family(prior.base)
     base = prior.base if isinstance(prior, priors.Moved) else prior
-    name = _FAMILIES.get(type(base), type(base).__name__)
+    name = _FAMILIES.get(type(base).__name__, type(base).__name__)
     if base.support == prior.support and not isinstance(prior, priors.Uniform):
         return name
     if math.isinf(prior.upper):

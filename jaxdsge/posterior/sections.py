@@ -52,7 +52,7 @@ def of_posterior(posterior: Any, evidence: str) -> dict[str, Parts]:
     if not isinstance(posterior.sampler, SMC):  # Its particles have no order in time.
         traced = {**posterior.draws, "log posterior": posterior.log_posterior}
         convergence.append(charts.traces(traced)._replace(title="Traces after burn-in"))
-    sections = {
+    sections: dict[str, Parts] = {
         "Summary": [
             overview.of_estimation(likelihood, len(summary)),
             *verdicts.in_plain_words(posterior),

@@ -60,7 +60,7 @@ class PaperTable(NamedTuple):
         """A tabular that needs no package."""
         cells, lead = self._cells, 1 + self._is_described
         is_long = self.frame["description"].str.len().max() > _LONG_DESCRIPTION
-        kinds = {"description": r"p{0.3\linewidth}" if is_long else "l", "prior": "l"}
+        kinds = {"description": r"p{0.22\linewidth}" if is_long else "l", "prior": "l"}
 
         def cell(column: str, shown: str) -> str:
             if column in kinds:

@@ -93,7 +93,7 @@ def _is_notation(tex: str) -> bool:
     if not tex.strip() or len(tex) > 100 or re.search("[\1\2]", tex):
         return False
     # Each symbol becomes x, an accent \1 and a fraction \2. Groups then shrink to x, inside first.
-    shape = re.sub(rf"\\(?:{'|'.join(_SIGNS)})(?![A-Za-z])", "x", tex.replace("\\\\", "\0"))
+    shape = re.sub(rf"\\(?:{'|'.join(_SIGNS)})(?![A-Za-z])", " x", tex.replace("\\\\", "\0"))
     shape = re.sub(rf"\\(?:{'|'.join(_ACCENTS)})(?![A-Za-z])", "\1", shape)
     shape = re.sub(r"\\frac(?![A-Za-z])", "\2", shape)
     shape = re.sub(r"[A-Za-z0-9*+,.()/-]", "x", shape).replace(" ", "")

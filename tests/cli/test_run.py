@@ -113,3 +113,12 @@ def test_the_method_of_moments_matches_one_moment_exactly(tmp_path, series):
     status, _, tables = run_text(PROCESS + commands, tmp_path)
     found = tables["method_of_moments"][0]["Estimates"].iloc[0, 0]
     assert status == 0 and found == pytest.approx(np.sqrt(1 - 1 / np.mean(series**2)), rel=1e-4)
+
+
+def test_simulated_shares_say_so_and_show_no_noise_as_interaction(tmp_path):
+    text = """var x y; varexo e u; model; x = e + u; y = x + e^2; end;
+    shocks; var e; stderr 1; var u; stderr 1; end;
+    stoch_simul(order = 2, irf = 0, conditional_variance_decomposition = 1);"""
+    shares = run_text(text, tmp_path)[2]["stoch_simul"][0]["Variance decomposition at horizon 1"]
+    assert_allclose(shares, [[50, 50], [75, 25]], atol=1.5)
+    assert "Simulated, with standard errors" in (tmp_path / "results/report.txt").read_text()

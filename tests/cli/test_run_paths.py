@@ -64,8 +64,11 @@ def test_occbins_commands(tmp_path):
 
 
 def test_the_command_line_s_horizon_holds_for_occbin_solver(tmp_path):
-    assert np.isclose(ANSWERS["surprise_floor"]["path"]["r"], -0.01).sum() > 2
-    status, answer, _ = run_text(SURPRISE, tmp_path, "--piecewise", "2")
+    text = SURPRISE.replace("-0.025", "-0.05")
+    _, _, tables = run_text(text, tmp_path, "--piecewise")
+    assert tables["occbin_solver"][0]["Regimes"]["lower, expected periods"].max() > 2
+    (tmp_path / "short").mkdir()
+    status, answer, _ = run_text(text, tmp_path / "short", "--piecewise", "2")
     assert status == 2 and "there is no solution" in answer["error"]
 
 

@@ -180,7 +180,7 @@ def test_only_a_real_interaction_of_shocks_is_shown(vectors):
     (shares,) = across.variance_decompositions([1], periods=10_000)
     (table,) = sections.of_shares("Shares", shares, ["x", "y"])
     # One simulation is off by about three points, so the noise must have averaged out.
-    assert_allclose(table.frame, [[50, 50, np.nan], [100 / 3] * 3], atol=1.5)
+    assert_allclose(table.frame, [[50, 50, np.nan], [100 / 3] * 3], atol=2.0)
     assert table.numbers == ".0f" and "Simulated" in table.text()
 
 

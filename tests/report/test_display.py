@@ -104,6 +104,8 @@ def test_typeset_formulas_have_the_value_of_their_text():
     ("given", "kept"),
     [
         *((good, True) for good in (r"\alpha", r"{\hat c}", r"\bar{\pi}^{*}", r"\rho_{R}^{a,b}")),
+        *((good, True) for good in (r"\bar\pi", r"\frac{\bar g}{y}")),
+        *((bad, False) for bad in (r"\frac{a}", r"a_\frac{a}{b}", r"\frac a\hat b", r"\hat\bar a")),
         *((bad, False) for bad in (r"\input{a}", "a^b^c", r"\hat", "{a", "a}{b", r"a\\b", "a%")),
         *((bad, False) for bad in (r"\alphabet", "^^5cinput", "a&b", r"\href{a}{b}", "a_", "{}")),
     ],

@@ -156,9 +156,10 @@ def _moments(solution: jd.Solution, options: dict[str, Any], names: list[str], k
     if lags := range(1, options.get("ar", 5) + 1):
         by_lag = pd.DataFrame({lag: dict(moments.autocorrelation(lag)) for lag in lags}).loc[names]
         parts.append(ExportedTable("Autocorrelations, by lag", by_lag, **style))
-    periods = LONG_RUN // SIMULATIONS
+    periods = LONG_RUN // SIMULATIONS  # Several shorter simulations show how noisy they are.
     if len(solution.model.shocks) > 1 and not options.get("nodecomposition"):
-        (shares,) = variance_shares([solution], [None], key, periods=periods, **cycle)
+        length = 2 * periods if cycle else periods  # A filter needs long paths, and trims them.
+        (shares,) = variance_shares([solution], [None], key, periods=length, **cycle)
         parts += sections.of_shares("Variance decomposition, in percent", shares, names)
     for horizon in listed(options.get("conditional_variance_decomposition")):
         (shares,) = variance_shares([solution], [horizon], key, periods=periods)

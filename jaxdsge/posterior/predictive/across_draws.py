@@ -29,7 +29,7 @@ from jaxdsge.status import Status
 
 Result = TypeVar("Result")
 
-SIMULATIONS = 20  # of a variance decomposition at a single parameter vector
+SIMULATIONS = 10  # of a variance decomposition at a single parameter vector
 _FEWEST_PATHS, _PATHS_BY_DRAW = 2_000, 8  # of a forecast: in all, and for each parameter vector
 _STATES_BY_DRAW = 4  # for the quantiles of a smoothed path
 _FEWEST_DATA_SETS = 500
