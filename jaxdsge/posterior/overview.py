@@ -98,11 +98,11 @@ def periods_in_words(sample: Sample) -> str:
 def of_estimation(likelihood: AbstractLikelihood, estimated: int) -> str:
     """A paragraph on what was estimated, from what data, and by what methods."""
     model, solver = likelihood.model, likelihood.solver
-    sentences = [f"The model {model.name} is a state space that was written in Python."]
+    sentences = ["The model is a state space that was written in Python."]
     if solver is not None:
         size = counted(len(equations_and_definitions(model)[0]), "equation")
         sentences = [
-            f"The model {model.name} has {size} and {counted(len(model.shocks), 'shock')}.",
+            f"The model has {size} and {counted(len(model.shocks), 'shock')}.",
             f"Its solution method is {solver.description}.",
         ]
     subject = f"The estimation of {counted(estimated, 'parameter')}"

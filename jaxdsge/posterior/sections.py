@@ -153,8 +153,8 @@ def fan_of(
 
 
 def decimals_of(paths: Estimates | Bands, names: Sequence[str]) -> np.ndarray:
-    """For each name, the decimals that give its median standard deviation two digits."""
-    spread, size = paths.sd.to_frame()[names].median(), paths.to_frame()[names].abs().max()
+    """For each name, the decimals that give its largest standard deviation two digits."""
+    spread, size = paths.sd.to_frame()[names].max(), paths.to_frame()[names].abs().max()
     # A path that the data pin down has a spread of rounding errors alone, and keeps its digits.
     return decimals_for(spread.where(spread > 1e-6 * size))
 

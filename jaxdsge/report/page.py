@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _MOST_COLUMNS = 40
+_MOST_DECIMALS = 12  # A smaller spread is what rounding has left of zero.
 # HTML shows only the first and last rows of a longer table.
 _MOST_NAMED_ROWS, _MOST_OTHER_ROWS, _ROWS_WHEN_CUT = 300, 60, 10
 _ALARM = re.compile(r"\b(?:NOT CONVERGED|NOT RELIABLE|NOT IDENTIFIED|UNFINISHED|APPROXIMATE)\b")
@@ -55,14 +56,14 @@ def moments_without_noise(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def decimals_for(spread: Any) -> np.ndarray:
-    """How many decimals give `spread` two significant digits; NaN where it is 0 or not finite.
+    """How many decimals give `spread` two significant digits; NaN if it is nil or not finite.
 
     A mean of a few hundred draws is known to about a tenth of their standard deviation. With that
     deviation as `spread`, only the last digit that is printed is uncertain.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         decimals = 1 - np.floor(np.log10(np.asarray(spread, float)))
-    return np.where(np.isfinite(decimals), decimals, np.nan)
+    return np.where(np.abs(decimals) <= _MOST_DECIMALS, decimals, np.nan)
 
 
 def printed(frame: pd.DataFrame, numbers: str, decimals: Any = np.nan) -> pd.DataFrame:
