@@ -20,6 +20,7 @@ EXAMPLES = [
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `estimate`."""
     common.add_arguments(parser)
     likelihood_options.add_arguments(parser)
     add = parser.add_argument
@@ -41,6 +42,10 @@ def carry_out(
     started: float,
     variables: list[str] | None = None,
 ) -> results.Outcome:
+    """Estimate in a new folder, and deliver the results. `jaxdsge run` calls this too.
+
+    `started` is the command's start by `time.perf_counter`, and `variables` are those for the page.
+    """
     from jaxdsge.backend.compiler.housekeeping import return_memory_after_compiling
     from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
     from jaxdsge.estimation.estimation import Estimation
@@ -88,6 +93,7 @@ def _check_identification(
     options: argparse.Namespace,
     out: Output,
 ) -> None:
+    """Warn of unidentified parameters, by the density that the estimation compiles anyway."""
     from jaxdsge.backend.machine import cpu
     from jaxdsge.estimation.maximize import fit_density
     from jaxdsge.identification.identify import warn_if_unidentified
@@ -110,12 +116,15 @@ def _check_identification(
 
 
 def _settings(likelihood: jd.Likelihood, method: object, options: argparse.Namespace) -> str:
+    """The lines with which report.txt begins. They name only options that are not defaults."""
+    from jaxdsge.likelihood.filter_checks import label
+
     specification, presample = likelihood.specification, likelihood.criterion.presample
     lines = [
         _heading(likelihood),
-        f"{likelihood.filter}, init {specification.init}",
+        f"{label(likelihood.filter)}, init {specification.init}",
         f"presample {presample}, prefilter {specification.observation.prefilter}",
-        f"{method}, key {options.key}",
+        f"{label(method)}, key {options.key}",
         *(f"set {name} = {value}" for name, value in options.set),
         *(f"define {define}" for define in options.define),
     ]
@@ -123,13 +132,8 @@ def _settings(likelihood: jd.Likelihood, method: object, options: argparse.Names
 
 
 def _heading(likelihood: jd.Likelihood) -> str:
-    import pandas as pd
+    from jaxdsge.posterior.overview import periods_in_words
 
-    first, last = likelihood.data.index[[0, -1]]
-    if isinstance(likelihood.data.index, pd.RangeIndex):
-        first, last = first + 1, last + 1
     assert likelihood.solver is not None
-    return (
-        f"{likelihood.model.name} on {len(likelihood.data)} periods ({first} to {last}): "
-        f"{likelihood.solver.description}"
-    )
+    periods = periods_in_words(likelihood.specification.sample)
+    return f"{likelihood.model.name} on {periods}: {likelihood.solver.description}"

@@ -6,19 +6,22 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from jaxdsge.errors import BoundsWarning
+
 BAD_INPUT, NOT_CONVERGED, NOT_EXACT, INTERRUPTED = 2, 3, 4, 130
 
 
 class Output:
-    """Of several processes, only the writer prints anything but errors."""
+    """Prints a command's results. Of several processes, only the writer prints more than errors."""
 
     def __init__(self, as_json: bool):
         self.warnings: list[str] = []
+        self.warned_of_bounds = False
         self.after_interruption = "interrupted"
         self._as_json, self._fields = as_json, dict[str, Any]()
 
     def say(self, text: str | None, **fields: Any) -> None:
-        """The text for people, and the same facts for programs."""
+        """Print the text for people or, under --json, keep the same facts as fields."""
         self.add(**fields)
         if text is not None and not self._as_json and _is_writer():
             print(text, flush=True)
@@ -26,13 +29,22 @@ class Output:
     def add(self, **fields: Any) -> None:
         self._fields |= fields
 
-    def warn(self, message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in self.warnings:
-            self.warnings.append(str(message))
-            if _is_writer():
-                print(f"warning: {message}", file=sys.stderr)
+    def warn(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        """As `warnings.showwarning`, but it leaves out a warning that repeats an earlier one.
+
+        States that leave the grid do so again in the smoother and in every simulation, so only the
+        first such warning is shown until `warned_of_bounds` is cleared.
+        """
+        is_of_bounds = issubclass(category, BoundsWarning)
+        if str(message) in self.warnings or (is_of_bounds and self.warned_of_bounds):
+            return
+        self.warnings.append(str(message))
+        self.warned_of_bounds |= is_of_bounds
+        if _is_writer():
+            print(f"warning: {message}", file=sys.stderr)
 
     def fail(self, message: str, prefix: str = "error: ") -> None:
+        """Print the message as one line on stderr, and end any JSON with it."""
         line = " ".join(part.strip() for part in message.splitlines() if part.strip())
         print(f"{prefix}{line}", file=sys.stderr)
         # Estimates that were reached are kept, since the failure may be that of saving them.
@@ -53,7 +65,7 @@ def _is_writer() -> bool:
 
 
 def _plain(value: Any) -> Any:
-    """A table becomes an object for each row. JSON has no NaN or infinity, so they become null."""
+    """The value as JSON holds it: a table has an object for each row, and NaN becomes null."""
     if hasattr(value, "columns"):
         value = value.to_dict("index")
     if isinstance(value, Mapping):

@@ -1,13 +1,16 @@
 """Headings, sentences, tables and formulas: as plain text, and as HTML for a notebook."""
 
 import html
+import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 _MOST_COLUMNS = 40
+_MOST_DECIMALS = 12  # A smaller spread is what rounding has left of zero.
+# HTML shows only the first and last rows of a longer table.
 _MOST_NAMED_ROWS, _MOST_OTHER_ROWS, _ROWS_WHEN_CUT = 300, 60, 10
 _ALARM = re.compile(r"\b(?:NOT CONVERGED|NOT RELIABLE|NOT IDENTIFIED|UNFINISHED|APPROXIMATE)\b")
 _LEFT = 'style="text-align: left"'
@@ -24,10 +27,11 @@ def _without_formulas(markup: str) -> str:
 
 
 def without_noise(table: pd.DataFrame) -> pd.DataFrame:
-    """With 0 for what rounding has left of a zero. Each row must be in one variable's units.
+    """The table with 0 for what rounding has left of a zero.
 
-    That is an entry below 1e-12 that is also tiny beside its row's largest, or a whole row that is
-    at the limit of precision beside the table's largest entry.
+    Each row must be in one variable's units. An entry counts as zero if it is below 1e-12 and tiny
+    beside its row's largest. So does a whole row that is at the limit of precision beside the
+    table's largest entry.
     """
     sizes = np.nan_to_num(np.abs(table.to_numpy(float)), posinf=0.0)
     rows = sizes.max(axis=1, keepdims=True, initial=0.0)
@@ -38,7 +42,10 @@ def without_noise(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def moments_without_noise(table: pd.DataFrame) -> pd.DataFrame:
-    """The same for columns that start with the mean, the variance and the autocorrelation."""
+    """As `without_noise`, for columns that start with the mean, variance and autocorrelation.
+
+    A constant's autocorrelation and later columns become NaN.
+    """
     mean, variance, autocorrelation = table.columns[:3]
     sizes = without_noise(pd.DataFrame({0: table[mean], 1: table[variance].abs() ** 0.5}))
     table, constant = table.copy(), sizes[1] == 0
@@ -48,7 +55,41 @@ def moments_without_noise(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def decimals_for(spread: Any) -> np.ndarray:
+    """How many decimals give `spread` two significant digits; NaN if it is nil or not finite.
+
+    A mean of a few hundred draws is known to about a tenth of their standard deviation. With that
+    deviation as `spread`, only the last digit that is printed is uncertain.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        decimals = 1 - np.floor(np.log10(np.asarray(spread, float)))
+    return np.where(np.abs(decimals) <= _MOST_DECIMALS, decimals, np.nan)
+
+
+def printed(frame: pd.DataFrame, numbers: str, decimals: Any = np.nan) -> pd.DataFrame:
+    """Each cell as text. A missing value is empty.
+
+    Args:
+        numbers: The format of a float, such as ".4g", where `decimals` is NaN.
+        decimals: How many to print, in an array that broadcasts to the table's shape.
+    """
+
+    def cell(value: object, places: float) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        if math.isnan(value):
+            return ""
+        if math.isnan(places) or math.isinf(value):
+            return format(value, f"z{numbers}")
+        return f"{round(value, int(places)):z.{max(int(places), 0)}f}"
+
+    rows = zip(frame.to_numpy(object), np.broadcast_to(decimals, frame.shape).tolist(), strict=True)
+    return pd.DataFrame([list(map(cell, *row)) for row in rows], frame.index, frame.columns, object)
+
+
 class Heading(NamedTuple):
+    """A heading within a page."""
+
     words: str
 
     def text(self) -> str:
@@ -59,6 +100,8 @@ class Heading(NamedTuple):
 
 
 class Table(NamedTuple):
+    """A data frame, whose floats have the format `numbers`. `labelled` shows its index."""
+
     frame: pd.DataFrame
     numbers: str = ".6g"
     missing: str = "NaN"
@@ -68,7 +111,7 @@ class Table(NamedTuple):
         return self.frame.to_string(**self._style)
 
     def html(self) -> str:
-        """Rows with names are there to be looked up, so more of them are shown."""
+        """A long table is cut. Rows with names are there to be looked up, so more are shown."""
         named = pd.api.types.is_string_dtype(self.frame.index) or not self.labelled
         cut = len(self.frame) > (_MOST_NAMED_ROWS if named else _MOST_OTHER_ROWS)
         markup = self.frame.to_html(
@@ -90,7 +133,10 @@ class Table(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """`tex` must come from `report.tex`, which lets nothing of a user's through."""
+    """A formula as TeX and as plain text.
+
+    The TeX must come from `report.tex`, which lets no command of a user's through.
+    """
 
     tex: str
     plain: str
@@ -138,7 +184,10 @@ class Page:
 
     def _repr_html_(self) -> str:
         title = f"<h4>{escaped(self._title)}</h4>" if self._title else ""
-        parts = (_sentences(part) if isinstance(part, str) else part.html() for part in self._parts)
+        parts = (
+            f"<p>{sentences_html(part)}</p>" if isinstance(part, str) else part.html()
+            for part in self._parts
+        )
         return f'<div style="overflow-x: auto">{title}{"".join(parts)}</div>'
 
 
@@ -154,6 +203,7 @@ def table_and_verdict(table: pd.DataFrame, printout: str, numbers: str = ".5g") 
     return to_html("", Table(table, numbers, missing=""), printout.partition("\n\n")[2])
 
 
-def _sentences(text: str) -> str:
+def sentences_html(text: str) -> str:
+    """Escaped text, with its line breaks kept and alarms such as NOT CONVERGED in red."""
     marked = _ALARM.sub(r'<strong style="color: #c62828">\g<0></strong>', escaped(text))
-    return "<p>" + marked.replace("\n", "<br>") + "</p>"
+    return marked.replace("\n", "<br>")

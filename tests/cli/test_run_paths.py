@@ -63,6 +63,15 @@ def test_occbins_commands(tmp_path):
     assert status == 2 and "In period 1 there is no solution" in answer["error"]
 
 
+def test_the_command_line_s_horizon_holds_for_occbin_solver(tmp_path):
+    text = SURPRISE.replace("-0.025", "-0.05")
+    _, _, tables = run_text(text, tmp_path, "--piecewise")
+    assert tables["occbin_solver"][0]["Regimes"]["lower, expected periods"].max() > 2
+    (tmp_path / "short").mkdir()
+    status, answer, _ = run_text(text, tmp_path / "short", "--piecewise", "2")
+    assert status == 2 and "there is no solution" in answer["error"]
+
+
 def test_occbin_setup_chooses_the_filter(tmp_path):
     text = f"""{SURPRISE}varobs y; occbin_setup(likelihood_inversion_filter); estimation;
         calib_smoother; occbin_setup(likelihood_piecewise_kalman_filter); estimation;

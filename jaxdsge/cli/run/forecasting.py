@@ -7,7 +7,7 @@ from jaxdsge.likelihood.smoothing import smoother
 from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.estimates import Estimates
 from jaxdsge.likelihood.smoothing.forecast import Forecaster, without_data
-from jaxdsge.posterior import sections
+from jaxdsge.posterior import overview, sections
 from jaxdsge.readers.dynare.commands import FileCommand
 
 # A simulation's periods carry over to a forecast, which then makes do with fewer paths.
@@ -15,7 +15,7 @@ _PATHS, _MOST_VALUES, _FEWEST_PATHS = 5_000, 50_000_000, 100
 
 
 def forecast(study: Study, command: FileCommand) -> Parts:
-    """As in Dynare, it takes the last decision rules, and the shocks' present sizes."""
+    """Forecast without data. As in Dynare, by the last decision rules and today's shock sizes."""
     model, periods = command.model, command.options.get("periods") or 5
     unread = model.calibration.derived | model.calibration.unused
     solved_at = (study.earlier("solved_at") or {}).items()
@@ -26,6 +26,11 @@ def forecast(study: Study, command: FileCommand) -> Parts:
 
 
 def conditional_forecast(study: Study, command: FileCommand) -> Parts:
+    """Impose the conditional_forecast_paths.
+
+    As in Dynare, the forecast starts from the data's end if its parameters are a parameter_set
+    other than the calibration, and otherwise from histval or the steady state.
+    """
     options, key = command.options, study.options.key
     shocks = listed(options.get("controlled_varexo"))
     scenario = Scenario(blocks.conditional_paths(command), shocks, paired=True)
@@ -40,7 +45,7 @@ def conditional_forecast(study: Study, command: FileCommand) -> Parts:
     solved = specification.source.extended(likelihood.solved_at(likelihood.parameter_vector(None)))
     paths = forecaster.paths(solved, smoother.last_state(specification, solved, key))
     study.keep(solved_at=likelihood.base_values)
-    return of_forecast(command, likelihood.model, forecaster.estimates(paths), "the data's end")
+    return after_data(command, likelihood, forecaster.estimates(paths))
 
 
 def _without_data(
@@ -53,11 +58,21 @@ def _without_data(
 ) -> Parts:
     start = "steady_state" if command.model.file_options.histval is None else "histval"
     paths = without_data(solution, start, periods, draws, study.options.key, scenario)
-    return of_forecast(command, solution.model, paths, start.replace("steady_", "the steady "))
+    return _of_forecast(command, solution.model, paths, start.replace("steady_", "the steady "))
 
 
-def of_forecast(command: FileCommand, model: jd.Model, paths: Estimates, start: str) -> Parts:
+def after_data(command: FileCommand, likelihood: jd.Likelihood, paths: Estimates) -> Parts:
+    """The report of a forecast that starts where the likelihood's data end."""
+    offset = overview.row_offset(likelihood.specification.sample)
+    return _of_forecast(command, likelihood.model, paths, "the data's end", offset)
+
+
+def _of_forecast(
+    command: FileCommand, model: jd.Model, paths: Estimates, start: str, offset: int = 0
+) -> Parts:
     names, level = shown_variables(command), command.options.get("conf_sig", 0.9)
     shown = [*names, *listed(command.options.get("controlled_varexo"))]
-    table = sections.of_paths("Forecasts", paths, shown, folded=False, level=level)
-    return [f"From {start}.", *in_units(model, names), *table]
+    table = sections.of_paths(
+        "Forecasts", paths, shown, offset=offset, simulated=True, folded=False, level=level
+    )
+    return [f"Simulated from {start}.", *in_units(model, names), *table]

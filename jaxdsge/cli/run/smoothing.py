@@ -21,7 +21,7 @@ from jaxdsge.cli.run.study import (
 from jaxdsge.likelihood.exactness import with_default_filter
 from jaxdsge.likelihood.file_estimation import of_file
 from jaxdsge.likelihood.smoothing.estimates import Estimates
-from jaxdsge.posterior import sections
+from jaxdsge.posterior import overview, sections
 from jaxdsge.readers.dynare.commands import FileCommand
 from jaxdsge.readers.dynare.script.runner import SAMPLE_LENGTH
 from jaxdsge.report.document import ExportedTable
@@ -31,13 +31,14 @@ from jaxdsge.solvers.steady_state import inspection
 def file_likelihood(
     study: Study, command: FileCommand, params: Values, order: int = 1, data: object = None
 ) -> jd.Likelihood:
+    """The likelihood of the data and options that are in force at this command."""
     model, filter = command.model, methods.filter(study.options)
     specification = of_file(model, data, study.solver(command, order), filter, None, params)
     return jd.Likelihood.of(with_default_filter(specification))
 
 
 def as_modelled(likelihood: jd.Likelihood) -> jd.Likelihood:
-    """One whose paths stay in logarithms under loglinear, as Dynare's do."""
+    """A copy of the likelihood whose paths stay in logarithms under loglinear, as Dynare's do."""
     specification = likelihood.specification
     if not specification.observation.loglinear:
         return likelihood
@@ -46,7 +47,11 @@ def as_modelled(likelihood: jd.Likelihood) -> jd.Likelihood:
 
 
 def keep_smoothed(study: Study, model: jd.Model, smooth: Callable[[], Estimates]) -> None:
-    """For smoother2histval. `smooth` gives the paths as they are modelled."""
+    """Leave the smoothed paths, in levels, for smoother2histval.
+
+    `smooth` gives them as a likelihood from `as_modelled` does. It is called only if they are
+    needed.
+    """
 
     def levels() -> pd.DataFrame:
         paths, logged = smooth().to_frame(), list(model.structure.logged)
@@ -55,17 +60,19 @@ def keep_smoothed(study: Study, model: jd.Model, smooth: Callable[[], Estimates]
     study.keep(smoothed=levels)
 
 
-def of_smoother(model: jd.Model, smoothed: Estimates, names: list[str]) -> Parts:
-    """`smoothed` is as it is modelled."""
-    shocks = sections.of_paths("Smoothed shocks", smoothed, model.shocks)
+def of_smoother(likelihood: jd.Likelihood, smoothed: Estimates, names: list[str]) -> Parts:
+    """The report of the paths that a likelihood from `as_modelled` has smoothed."""
+    model, offset = likelihood.model, overview.row_offset(likelihood.specification.sample)
+    shocks = sections.of_paths("Smoothed shocks", smoothed, model.shocks, offset=offset)
     if not model.structure.logged:
-        return [*shocks, *sections.of_paths("Smoothed variables", smoothed, names)]
+        return [*shocks, *sections.of_paths("Smoothed variables", smoothed, names, offset=offset)]
+    levels = sections.renumbered(np.exp(smoothed.to_frame()[names]), offset)
     return [
         *in_units(model, names),
         *shocks,
-        *sections.of_paths("Smoothed logarithms", smoothed, names),
+        *sections.of_paths("Smoothed logarithms", smoothed, names, offset=offset),
         "In levels, these are their exponentials.",
-        ExportedTable("Smoothed variables", np.exp(smoothed.to_frame()[names]), folded=True),
+        ExportedTable("Smoothed variables", levels, folded=True),
     ]
 
 
@@ -75,20 +82,26 @@ def calib_smoother(study: Study, command: FileCommand) -> Parts:
     keep_smoothed(study, likelihood.model, lambda: smoothed)
     study.keep(solved_at=likelihood.base_values)
     study.results[SAMPLE_LENGTH] = len(likelihood.data)
-    return of_smoother(likelihood.model, smoothed, shown_variables(command))
+    return of_smoother(likelihood, smoothed, shown_variables(command))
 
 
 def shock_decomposition(study: Study, command: FileCommand) -> Parts:
+    """Decompose at the parameter_set: by default the last estimates, if there are any."""
     params = study.params(command, "posterior_mean", "mle_mode", "posterior_mode")
     likelihood, key = as_modelled(file_likelihood(study, command, params)), study.options.key
     decomposition = likelihood.shock_decomposition(key=key, groups=blocks.shock_groups(command))
     keep_smoothed(study, likelihood.model, functools.partial(likelihood.smoothed, key=key))
     study.keep(solved_at=likelihood.base_values)
-    names = shown_variables(command)
-    return in_units(likelihood.model, names) + sections.of_decomposition(decomposition, names)
+    names, offset = shown_variables(command), overview.row_offset(likelihood.specification.sample)
+    parts = sections.of_decomposition(decomposition, names, offset)
+    return in_units(likelihood.model, names) + parts
 
 
 def smoother2histval(study: Study, command: FileCommand) -> Parts:
+    """Leave the smoothed values of the lags as the histval of later commands.
+
+    A lag that outvars does not name is at its steady state.
+    """
     if study.earlier("smoothed") is None:
         raise jd.Error("It needs a smoother before it, such as calib_smoother.")
     model, options, paths = command.model, command.options, study.earlier("smoothed")()

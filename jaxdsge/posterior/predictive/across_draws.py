@@ -2,13 +2,12 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from jaxdsge.backend.keys import Key, as_generator
+from jaxdsge.backend.keys import Key, as_generator, split
 from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error, SolveError, muted, warn
 from jaxdsge.likelihood.abstract import AbstractLikelihood
@@ -24,21 +23,31 @@ from jaxdsge.likelihood.specification import Specification
 from jaxdsge.posterior.predictive.bands import Bands
 from jaxdsge.posterior.predictive.sample_statistics import SampleStatistics, statistics_of
 from jaxdsge.posterior.predictive.table_bands import DecompositionBands, ShareBands
+from jaxdsge.solution.moments import Moments
 from jaxdsge.solution.solution import Solution
 from jaxdsge.status import Status
 
 Result = TypeVar("Result")
 
-_FEWEST_PATHS, _PATHS_BY_DRAW, _STATES_BY_DRAW, _FEWEST_DATA_SETS = 2_000, 8, 4, 500
+SIMULATIONS = 10  # of a variance decomposition at a single parameter vector
+_FEWEST_PATHS, _PATHS_BY_DRAW = 2_000, 8  # of a forecast: in all, and for each parameter vector
+_STATES_BY_DRAW = 4  # for the quantiles of a smoothed path
+_FEWEST_DATA_SETS = 500
 
 
 class AcrossDraws:
-    """Each vector is solved and smoothed once, whatever is asked of it, by the code for one."""
+    """Results over `vectors`, each row of which holds all the parameters.
+
+    Each vector is solved and smoothed once, whatever is asked for. The vectors go one at a time,
+    through the code that serves a single one. A vector that fails is left out, with a warning.
+    """
 
     def __init__(self, likelihood: AbstractLikelihood, vectors: np.ndarray, key: Key):
         self.likelihood, self.vectors, self._key = likelihood, vectors, key
+        self._background: Callable[[], Estimates] | None = None
 
     def smoothed(self) -> Estimates:
+        """Each variable and shock given all the data, mixed over the vectors."""
         specification = self.specification
         if len(self._smoothings) == 1:
             return smoother.estimates(specification, self._smoothings[0])
@@ -50,10 +59,12 @@ class AcrossDraws:
         )
 
     def smooth_in_background(self) -> Callable[[], Estimates]:
-        """Begin on `smoothed`, and return a function that waits for it."""
-        with contextlib.suppress(Error):  # The waiting caller will get the error.
-            _ = self._solved  # Both threads need the solutions.
-        return in_background(self.smoothed)
+        """Begin on `smoothed`, unless that has begun, and return a function that waits for it."""
+        if self._background is None:
+            with contextlib.suppress(Error):  # The waiting caller will get the error.
+                _ = self._solved  # Both threads need the solutions.
+            self._background = in_background(self.smoothed)
+        return self._background
 
     def shock_decomposition(self, groups: Groups | None) -> DecompositionBands:
         decomposer = Decomposer(self.specification, groups)
@@ -61,6 +72,10 @@ class AcrossDraws:
         return DecompositionBands(draws, decomposer, self.specification.model.observables)
 
     def forecast(self, periods: int, errors: bool | None, scenario: Scenario) -> Estimates:
+        """Forecast paths from each vector's distribution of the last state, pooled.
+
+        `errors` says whether they include measurement errors. None leaves that to the model.
+        """
         specification = self.specification
         paths = max(_PATHS_BY_DRAW, _FEWEST_PATHS // len(self.vectors))
         forecaster = Forecaster(specification, periods, paths, self._key, errors, scenario)
@@ -69,18 +84,19 @@ class AcrossDraws:
             last = smoother.last_state(specification, solved, self._key, stream)
             return forecaster.paths(solved, last, stream)
 
-        if "_smoothings" in vars(self):  # which saves compiling the filter again
+        if "_smoothings" in vars(self):  # They hold the last states, so no filter need compile.
             each = [forecaster.paths(s.solved, s.last, i) for i, s in enumerate(self._smoothings)]
         else:
             each = _at_each(from_last_state, map(specification.source.extended, self._solved))
         return forecaster.estimates(np.concatenate(each, axis=1), self.smoothed)
 
     def predictive_moments(self, origins: np.ndarray, periods: int) -> np.ndarray:
-        """Vectors x (means, variances) x origins x horizons x observables."""
+        """Forecasts from each origin: vectors x (mean, variance) x origins x horizons x series."""
         moments = PredictiveMoments(self.specification, origins, periods, self._key)
         return np.array(_at_each(moments, map(self.specification.source.extended, self._solved)))
 
     def data_moments(self) -> SampleStatistics:
+        """The data's statistics, beside those of samples that are simulated at the vectors."""
         specification, generator = self.specification, as_generator(self._key)
         count = -(-_FEWEST_DATA_SETS // len(self._solved))
         data_sets = [
@@ -96,16 +112,24 @@ class AcrossDraws:
         return SampleStatistics(model, {name: float(x[0]) for name, x in data.items()})
 
     def irf(self, shock: str, periods: int, **options: Any) -> Bands:
-        paths = self._of_solutions(lambda solution: solution.irf(shock, periods, **options))
+        """The options are those of `Solution.irf`. Each vector has random numbers of its own."""
+        solutions = self._solutions
+        keys = split(self._key, len(solutions))
+        paths = _at_each(
+            lambda i, each: each.irf(shock, periods, key=keys[i], **options), solutions
+        )
         return Bands(
             {name: np.array([p[name] for p in paths]) for name in paths[0]}, paths[0].index
         )
 
-    def variance_decomposition(self, horizon: int | None, **options: Any) -> ShareBands:
-        def shares(solution: Solution) -> pd.DataFrame:
-            return solution.moments(key=self._key, **options).variance_decomposition(horizon)
+    @property
+    def has_closed_form_responses(self) -> bool:
+        return self._solutions[0].dynamics.series.is_pruned
 
-        return ShareBands(self._of_solutions(shares))
+    def variance_decompositions(
+        self, horizons: Sequence[int | None], **options: Any
+    ) -> list[ShareBands]:
+        return variance_shares(self._solutions, horizons, self._key, **options)
 
     @property
     def specification(self) -> Specification:
@@ -113,6 +137,8 @@ class AcrossDraws:
 
     @functools.cached_property
     def _solved(self) -> list[Any]:
+        """The solution at each vector that has one."""
+
         def solve(_: int, theta: np.ndarray) -> Any:
             solved = self.likelihood.solved_at(theta)
             if status := int(getattr(solved, "status", 0)):
@@ -130,11 +156,45 @@ class AcrossDraws:
 
         return _at_each(smooth, map(self.specification.source.extended, self._solved))
 
-    def _of_solutions(self, function: Callable[[Solution], Result]) -> list[Result]:
+    @functools.cached_property
+    def _solutions(self) -> list[Solution]:
         model, solver = self.likelihood.model, self.likelihood.solver
         if solver is None:
             raise Error("This needs a solved model, which a StateSpace is not.")
-        return _at_each(lambda _, x: function(Solution(model, solver, x, ())), self._solved)
+        return [Solution(model, solver, dynamics, ()) for dynamics in self._solved]
+
+
+def variance_shares(
+    solutions: Sequence[Solution], horizons: Sequence[int | None], key: Key, **options: Any
+) -> list[ShareBands]:
+    """The variance decomposition at each horizon, over these solutions. None is unconditional.
+
+    Where it is simulated, each solution has random numbers of its own, so that the noise averages
+    out. A single solution is then simulated several times, which measures that noise.
+
+    Args:
+        options: Those of `Solution.moments`.
+    """
+    keys = split(key, max(len(solutions), SIMULATIONS))
+
+    def moments(i: int) -> Moments:
+        return solutions[i % len(solutions)].moments(key=keys[i], **options)
+
+    with muted():
+        first = moments(0)
+    has_closed_form = first.method["variance"] == "closed form"
+    if has_closed_form:  # Otherwise each would hold a long simulation.
+        moments = functools.cache(moments)
+
+    def at(horizon: int | None) -> ShareBands:
+        is_simulated = not (first.dynamics.is_linear if horizon else has_closed_form)
+        runs = range(SIMULATIONS if is_simulated and len(solutions) == 1 else len(solutions))
+        tables = _at_each(lambda i, _: moments(i).variance_decomposition(horizon), runs)
+        return ShareBands(tables, is_simulated)
+
+    found = [at(horizons[0])]
+    with muted():  # The later horizons would repeat the first one's warnings.
+        return found + list(map(at, horizons[1:]))
 
 
 def require_filter(likelihood: AbstractLikelihood) -> Likelihood:
@@ -144,7 +204,10 @@ def require_filter(likelihood: AbstractLikelihood) -> Likelihood:
 
 
 def _at_each(function: Callable[[int, Any], Result], items: Iterable) -> list[Result]:
-    """Warnings would repeat, so only the first item gives any."""
+    """`function(position, item)` for each item, but for those at which it has no solution.
+
+    Warnings would repeat, so only the first item gives any.
+    """
     results, failures = [], []
     for i, item in enumerate(items):
         try:
@@ -161,7 +224,11 @@ def _at_each(function: Callable[[int, Any], Result], items: Iterable) -> list[Re
 
 
 def _mixed(each: list[Marginals], generator: np.random.Generator) -> Marginals:
-    """Quantiles come from draws, with each vector's own uncertainty taken to be normal."""
+    """The equal mixture of these distributions.
+
+    Its mean and spread are exact. Its quantiles come from antithetic draws, for which each
+    distribution is taken to be normal.
+    """
     means, sds = np.array([m.mean for m in each]), np.array([m.sd for m in each])
     normals = generator.standard_normal((_STATES_BY_DRAW // 2, len(each), 1, 1))
 
