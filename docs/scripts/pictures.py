@@ -42,8 +42,10 @@ def smets_wouters(results: Path | None) -> None:
             store(path.stem, path.read_bytes())
         with browser_page() as page:
             page.goto(Path("smets_wouters-results/report.html").resolve().as_uri())
-            charts = page.locator("section", has_text="The hdi is").locator(".charts").first
-            clip = charts.bounding_box() | {"height": 318}  # two rows
+            charts = (
+                page.locator("section", has_text="The HPD interval is").locator(".charts").first
+            )
+            clip = charts.bounding_box() | {"height": 305}  # two rows
             store("report", page.screenshot(clip=clip, full_page=True))
 
 

@@ -42,7 +42,7 @@ def deliver(
     started: float,
     variables: list[str] | None = None,
 ) -> Outcome:
-    """Print and write a posterior or a fit. The page shows `variables`, or the observables."""
+    """Print and write a posterior or a fit. `variables` are as in `Posterior.to_html`."""
     from jaxdsge.backend.machine import cpu
 
     with cpu().in_use():  # Its evaluations come one at a time, which an accelerator is slow at.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.keys import Key
-from jaxdsge.errors import Error, SolveError, muted
+from jaxdsge.errors import Error, SolveError, listed, muted
 from jaxdsge.filters.filter import Filter
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
@@ -117,10 +117,11 @@ def check(
                 f"The {name} is not accurate enough: {row.method} moves the log-likelihood by "
                 f"{change:+.1f}. Use that and check again, or reweight draws with posterior.refine."
             )
-    for name, share in outside.items():
-        if share > 0:
-            text = f"The filtered {name} is outside its bounds in {share:.1%} of the periods."
-            (problems if share >= _LEAST_SHARE else remarks).append(f"{text} Widen them.")
+    if left := sorted((name for name in outside if outside[name] > 0), key=lambda n: -outside[n]):
+        share = outside[left[0]]
+        text = f"The filtered {left[0]} is outside its bounds in {share:.1%} of the periods"
+        text += f", and {listed(left[1:], 3)} no more often" * (len(left) > 1)
+        (problems if share >= _LEAST_SHARE else remarks).append(f"{text}. Widen them.")
     conclusions = problems or [f"No row moves the log-likelihood by more than {TOLERATED:g}."]
     changes = [*table["change"].tolist(), np.nan]
     return Accuracy(changes[1], changes[2], outside, not problems, (*conclusions, *remarks), table)

@@ -46,6 +46,8 @@ class FileOptions:
     # A shock, a row of the data file from 1, "scales" or "values", and the factor on its standard
     # deviation or that deviation itself.
     heteroskedastic_shocks: tuple[tuple[str, int, str, float], ...] = ()
+    forecast_periods: int | None = None  # for the report
+    listed_variables: tuple[str, ...] = ()  # those after the command, which the report shows
     mode_file: str | None = None
     unread_mode_file: str | None = None  # why that file does not give every estimated parameter
     tuning: tuple[str, ...] = ()  # options that only tune Dynare's optimiser, sampler or output

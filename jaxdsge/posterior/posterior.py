@@ -222,7 +222,7 @@ class PosteriorDraws(Implications, Exports):
 
         Args:
             variables: Those whose responses, decompositions and forecasts are shown. By default
-                the observables.
+                those listed after the file's estimation, or else the observables.
             draws: How many draws of the parameters the bands rest on.
         """
         require_flag("overwrite", overwrite)

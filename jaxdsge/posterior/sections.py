@@ -230,7 +230,7 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
     """The sections on what the model implies. One that cannot be made says why.
 
     Args:
-        variables: Those to show. By default the observables.
+        variables: Those to show. By default those after the file's estimation, or the observables.
     """
     model = across.likelihood.model
     known = model.structure.variables if across.likelihood.solver else model.observables
@@ -238,7 +238,8 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
     for name in names:
         if name not in known:
             raise ModelError(f"variables: '{name}' is no variable.{suggestion(name, known)}")
-    names = names or list(model.observables or known)
+    listed = [name for name in dict.fromkeys(model.file_options.listed_variables) if name in known]
+    names = names or listed or list(model.observables or known)
     smoothed = across.smooth_in_background()
 
     def offset() -> int:
@@ -325,7 +326,8 @@ def _smoothed(across: AcrossDraws, smoothed: Estimates, names: Sequence[str], of
 
 
 def _forecasts(across: AcrossDraws, names: Sequence[str], offset: int) -> Parts:
-    forecast = across.forecast(_FORECAST_PERIODS, None, Scenario())
+    periods = across.likelihood.model.file_options.forecast_periods or _FORECAST_PERIODS
+    forecast = across.forecast(periods, None, Scenario())
     varied = "the parameters, " * (len(across.vectors) > 1)
     return [
         f"Simulated from the end of the data, with draws of {varied}the last state and the shocks.",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.tracing import is_traced
-from jaxdsge.errors import BoundsWarning, Error, suggestion, warn
+from jaxdsge.errors import BoundsWarning, Error, listed, suggestion, warn
 from jaxdsge.report import page, plots
 
 if TYPE_CHECKING:
@@ -108,18 +108,21 @@ for _kind in (ByName, Paths):
 def warn_if_outside(
     what: str, names: tuple[str, ...], lowest: Any, highest: Any, bounds: tuple[Any, Any] | None
 ) -> None:
-    """Warn about each state whose extremes lie beyond the grid's bounds."""
+    """Warn if states went beyond the grid's bounds, with figures for the one that went farthest."""
     if bounds is None:
         return
     rows = zip(names, *map(np.asarray, (lowest, highest, *bounds)), strict=True)
     outside = [
-        f"{name} runs from {low:.4g} to {high:.4g}, and its bounds from {lower:.4g} to {upper:.4g}"
+        (np.fmax(lower - low, high - upper) / (upper - lower), name, low, high, lower, upper)
         for name, low, high, lower, upper in rows
         if low < lower - 1e-9 * (upper - lower) or high > upper + 1e-9 * (upper - lower)
     ]
     if outside:
+        (_, name, low, high, lower, upper), *others = sorted(outside, reverse=True)
+        also = f" Less far out: {listed((row[1] for row in others), 3)}." if others else ""
         warn(
-            f"{what} left the grid's bounds, where the policy is extrapolated: "
-            f"{'; '.join(outside)}. Widen the bounds.",
+            f"{what} left the grid's bounds, where the policy is extrapolated: {name} runs from "
+            f"{low:.4g} to {high:.4g}, and its bounds from {lower:.4g} to {upper:.4g}.{also} "
+            "Widen the bounds.",
             BoundsWarning,
         )

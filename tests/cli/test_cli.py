@@ -153,7 +153,8 @@ def test_estimate_takes_the_files_data_and_sample(folder):
     (folder / "sub").mkdir()
     (folder / "sub/series.m").write_text("x = [9; 1; 0.5; -2; 0.3; 1.1; 9];")
     text = PROCESS + "varobs x; estimated_params; rho, beta_pdf, 0.5, 0.2; end;"
-    command = "estimation(datafile=series, first_obs=2, nobs=5, presample=1, prefilter=1);"
+    options = "first_obs=2, nobs=5, presample=1, prefilter=1, forecast=3"
+    command = f"estimation(datafile=series, {options}) y;"
     (folder / "sub/process.mod").write_text(text + command)
     assert main(["estimate", "sub/process.mod", "--draws", "200", "--no-check"]) == 0
     draw = pd.read_csv(folder / "process-results/draws.csv").iloc[0]
@@ -161,6 +162,10 @@ def test_estimate_takes_the_files_data_and_sample(folder):
     expected = stats.norm.logpdf(x[1:], draw["rho"] * x[:-1], 2).sum()
     expected += stats.beta.logpdf(draw["rho"], 2.625, 2.625)
     assert draw["log posterior"] == pytest.approx(expected)
+    page = (folder / "process-results/report.html").read_text("utf-8")
+    forecasts = saved_table(page, "forecasts")
+    assert list(forecasts) == ["y", "y 5%", "y 95%"] and list(forecasts.index) == [7, 8, 9]
+    assert "Skipped" not in page
 
     (folder / "sub/process.mod").write_text(text + "estimation(datafile=series, dsge_var);")
     assert main(["estimate", "sub/process.mod"]) == 2

@@ -16,7 +16,7 @@ _IN_MODEL = {
     "steady": manual.TABLE["steady"].followed - {"solve_algo"},
     "stoch_simul": frozenset(("order", "periods", "irf", "pruning")),
     "estimation": manual.TABLE["estimation"].followed
-    - {"mode_compute", "smoother", "forecast", "conf_sig", "load_mh_file"}
+    - {"mode_compute", "smoother", "conf_sig", "load_mh_file"}
     - {"mh_posterior_mode_estimation", "posterior_sampling_method"},
 }
 _IMPLIED = ("parameter_set", "smoother")  # fields that calib_smoother sets unasked
@@ -81,11 +81,11 @@ def give_notice(script: Script, remarks: list[str], estimating: bool) -> None:
         ):
             names = unfollowed_options(script, command)
             if estimating:
-                tuning += names + ["the list of variables"] * bool(command.variables)
+                tuning += names
             else:
                 if names:
                     skip(f"{keyword}'s options {', '.join(names)}", line, True)
-                if command.variables:
+                if command.variables and command is not estimation:
                     skip(f"{keyword}'s list of variables", line, True)
         elif ran:
             if command and command not in followed:

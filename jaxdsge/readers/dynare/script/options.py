@@ -224,6 +224,10 @@ class Options:
         data_file, mode_file = map(self.text, ("datafile", "mode_file"))
         # A text is a sheet's name, even if it is '2019'. A number is its position, from 1.
         is_name = isinstance(self._get("xls_sheet"), str | None)
+        # Only the report needs it, so a value that is not known refuses no likelihood.
+        ahead = real(
+            self._get("forecast") if self.is_set("forecast") else 0.0, None, infinite=False
+        )
         return FileOptions(
             estimate_order=self.order,
             data_file=data_file and folder.locate(data_file, _DATA_SUFFIXES),
@@ -246,6 +250,8 @@ class Options:
             heteroskedastic_shocks=self._heteroskedastic(),
             mode_file=mode_file and folder.locate(mode_file, [".mat"]),
             tuning=tuning,
+            forecast_periods=int(ahead) if isinstance(ahead, float) and ahead >= 1 else None,
+            listed_variables=tuple(self._command.variables) if estimates else (),
         )
 
     def _heteroskedastic(self) -> tuple[tuple[str, int, str, float], ...]:
