@@ -25,7 +25,7 @@ class _Opaque(Exception):
     pass
 
 
-def identity(*values: Any) -> bytes | None:
+def exact_digest(*values: Any) -> bytes | None:
     """A digest that differs whenever the values do, and so is safe as the key of a cache.
 
     It is None if they hold a user's function or an unknown type. Of a traced array, only the shape

@@ -93,7 +93,7 @@ def _deliver(
     lines, accuracy, parts = [folder.settings, f"\n{result!r}", *lines], None, dict[str, Any]()
     try:
         across = _across(result, key) if with_page else None
-        is_large = with_page and housekeeping.holds_much()
+        is_large = with_page and housekeeping.uses_much_memory()
         if across and not is_large:
             across.smooth_in_background()  # It takes longest, so it begins before the picture.
         figure = result.plot()  # On every process, since a fit's evaluates the likelihood.

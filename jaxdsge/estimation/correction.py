@@ -92,9 +92,9 @@ def _tempered_particles(progress: Progress) -> Population | None:
 
 def _correct(run: Run, say: Say) -> None:
     """Measure the gap, and then let the draws stand or switch the run to the exact filter."""
-    run.compiled()
+    run.wait_for_exact_filter()
     progress, kept = run.loop.read()
-    for_noise, for_gap, for_start = split(run.side_key, 3)
+    for_noise, for_gap, for_start = split(run.analysis_key, 3)
     sample = (
         Population.pooled(kept.points, kept.log_density) if kept else _tempered_particles(progress)
     )

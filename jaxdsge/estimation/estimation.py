@@ -99,8 +99,11 @@ class Estimation:
             else:
                 break
         if run.awaits_correction:
-            run.compiled = ahead.wait_for_exact_filter or correction.compile_in_background(
-                run.subject, run.likelihood, run.density.batch_size, run.machine
+            run.wait_for_exact_filter = (
+                ahead.wait_for_exact_filter
+                or correction.compile_in_background(
+                    run.subject, run.likelihood, run.density.batch_size, run.machine
+                )
             )
         return run
 

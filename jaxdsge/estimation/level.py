@@ -36,10 +36,10 @@ def with_grown_domain(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None
     specification, solver = likelihood.specification, likelihood.solver
     if not (isinstance(solver, GlobalSolver) and likelihood.model.policies):
         return None
-    if not getattr(specification.asked, "domain_is_open", False):
+    if not getattr(specification.requested_solver, "domain_is_open", False):
         return None
     with run.machine.in_use():
-        ranges = run.density.details(mode, run.side_key).ranges
+        ranges = run.density.details(mode, run.analysis_key).ranges
         visited, bounds = np.split(ranges, 2)
         for share in _SHARES_OF_GROWTH:
             reached = visited + (1 - share) * np.where(np.isfinite(bounds), bounds - visited, 0.0)
@@ -48,7 +48,7 @@ def with_grown_domain(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None
                 return None
             wider = _with_solver(likelihood, grown)
             density = run.subject.density(wider, run.density.batch_size)
-            if np.isfinite(density.details(mode, run.side_key).value):
+            if np.isfinite(density.details(mode, run.analysis_key).value):
                 say("The filtered states leave the solution's domain, so it grows to hold them.")
                 return wider
     warn(
@@ -62,7 +62,9 @@ def with_grown_domain(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None
 def _with_solver(likelihood: Likelihood, solver: Solver) -> Likelihood:
     with muted():  # The user has had its warnings.
         changed = likelihood.specification.with_methods(solver)
-    return Likelihood.of(changed._replace(asked=likelihood.specification.asked))
+    return Likelihood.of(
+        changed._replace(requested_solver=likelihood.specification.requested_solver)
+    )
 
 
 class NextLevel:
@@ -89,7 +91,7 @@ class NextLevel:
         assert isinstance(likelihood, Likelihood)
         solver, is_open = (
             likelihood.solver,
-            getattr(likelihood.specification.asked, "level_is_open", False),
+            getattr(likelihood.specification.requested_solver, "level_is_open", False),
         )
         assert isinstance(solver, GlobalSolver)
         change, finer = self._change(run, mode), f"At the mode, level {level + 1}"

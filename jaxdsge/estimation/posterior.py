@@ -15,7 +15,7 @@ from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.convergence import FEWEST_DRAWS
-from jaxdsge.posterior.loading import PathLike, opened
+from jaxdsge.posterior.loading import PathLike, load_posterior
 from jaxdsge.posterior.posterior import PosteriorDraws
 from jaxdsge.posterior.predictive.across_draws import require_filter
 from jaxdsge.posterior.run import Run
@@ -108,7 +108,7 @@ def load_results(path: PathLike, *, likelihood: AbstractLikelihood | None = None
         likelihood: The one that was sampled, if a file cannot hold it and you need more than the
             draws: one with moment conditions, or with a steady state written in Python.
     """
-    return opened(path, likelihood, Posterior)
+    return load_posterior(path, likelihood, Posterior)
 
 
 def completed(
@@ -125,7 +125,7 @@ def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:
     """Save a run that has stopped sampling, with its marginal likelihood, and give its warnings."""
     checkpoints.at_the_end(run)  # The draws are saved first, so that no later failure loses them.
     posterior = Posterior(run)
-    if checkpoints.path and posterior.secure_evidence():
+    if checkpoints.path and posterior.keep_evidence_for_file():
         checkpoints.at_the_end(run)
     posterior.warn_about_draws()
     posterior.warn_about_likelihood()

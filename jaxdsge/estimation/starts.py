@@ -74,7 +74,7 @@ def _around(fit: Fit, density: LogDensity) -> tuple[Gaussian, bool]:
     slopes = support.slopes(mean)
     # Beside a bound the change of scale is steep, and would blow the spread up.
     limited = np.sign(slopes) * np.maximum(np.abs(slopes), sd)
-    slopes = np.where(support.between | support.beside, limited, slopes)
+    slopes = np.where(support.has_two_bounds | support.has_one_bound, limited, slopes)
     return Gaussian(mean, covariance / np.outer(slopes, slopes)), bool(known.all())  # type: ignore[arg-type]
 
 

@@ -36,8 +36,8 @@ class Filtered(NamedTuple):
 
     Attributes:
         log_likelihood: The sum of the `contributions` after the presample.
-        lowest, highest: The extremes of `watched` over the periods.
-        watched: By period, `Space.watched` at the filtered mean.
+        lowest, highest: The extremes of `grid_coordinates` over the periods.
+        grid_coordinates: By period, `Space.grid_coordinates` at the filtered mean.
         contributions: By period, the log density of its data given the earlier data.
         states: By period, the state given the data up to then. An array holds equally weighted
             draws.
@@ -49,7 +49,7 @@ class Filtered(NamedTuple):
     status: Array
     lowest: Array
     highest: Array
-    watched: Array
+    grid_coordinates: Array
     contributions: Array
     states: Mixtures | Array
     last: Mixtures | Array
@@ -62,7 +62,10 @@ class Filtered(NamedTuple):
     ) -> "Filtered":
         """The result of a filter that has one mean and one factor of a covariance by period."""
         states = Mixtures(jnp.ones((len(means), 1)), means[:, None], factors[:, None])
-        points, last = jax.vmap(space.watched)(means), Mixtures(*(part[-1] for part in states))
+        points, last = (
+            jax.vmap(space.grid_coordinates)(means),
+            Mixtures(*(part[-1] for part in states)),
+        )
         extremes = points.min(axis=0), points.max(axis=0)
         return cls(value, status, *extremes, points, terms, states, last)
 

@@ -105,10 +105,10 @@ class Space:
     error_distributions: tuple[Distribution, ...]
     # Whether `initial` is already the first period's state, but for that period's additive shocks.
     # This is so where the states are lags that the user gave, and no transition leads to them.
-    opened: bool = False
+    starts_in_first_period: bool = False
     # A state's coordinates on the solution's grid, in which the filtered path meets its bounds.
-    watched: Callable[[Array], Array] = _itself
-    shocks_in_first_period: bool = True  # If False, no shocks are added to an `opened` start.
+    grid_coordinates: Callable[[Array], Array] = _itself
+    shocks_in_first_period: bool = True  # If False, a start in the first period gets no shocks.
     # How many of the last states hold only shocks or zero after the first period, and nothing of
     # the past. If there are any, shocks reach the other states only through them.
     shock_states: int = 0
@@ -132,7 +132,7 @@ class Space:
 
     @property
     def first(self) -> Gaussian:
-        """The first period's state. Only an `opened` space may be asked for it."""
+        """The first period's state. It is defined only if `starts_in_first_period`."""
         mean, covariance = self.initial
         if not self.shocks_in_first_period:
             return self.initial
@@ -156,7 +156,7 @@ class Space:
         )
 
     def transition_in(self, period: Array | int) -> StochasticEquation:
-        """The transition with that period's sizes of shocks. It ignores an `opened` start."""
+        """The transition with that period's sizes of shocks, even for the first period."""
         if self.shock_factors is None:
             return self.transition
         return replace(self.transition, factor=self.shock_factors[period], known_loading=None)
@@ -167,9 +167,9 @@ class Space:
         return replace(self.measurement, factor=self.error_factors[period])
 
     def transition_into(self, period: Array) -> StochasticEquation:
-        """The step into this period. For an `opened` start, the first step only adds the shocks."""
+        """The step into this period. If `starts_in_first_period`, the first only adds shocks."""
         usual = self.transition_in(period)
-        if not self.opened:
+        if not self.starts_in_first_period:
             return usual
 
         def function(state: Array, shock: Array) -> Array:

@@ -105,13 +105,15 @@ def _distinct(scales: Scales, periods: int) -> tuple[Scales, np.ndarray]:
 def _system(criterion: FilterCriterion, solved: Any) -> _System:
     """The matrices. P is NaN if the model has no state space at these values."""
     space, status, _ = criterion.source.build(solved, criterion.shared)
-    slopes, noise, first, _, following = with_fewest_states(criterion.scales.applied_to(space))
+    space = criterion.scales.applied_to(space)
+    matrices = with_fewest_states(space)
+    slopes, noise, first = matrices.slopes, matrices.noise, matrices.first
     return _System(
         first.mean,
         jnp.where(status == 0, first.covariance, jnp.nan),
         noise.mean,
         slopes,
-        noise.covariance[None] if following is None else jnp.roll(following, 1, axis=0),
+        jnp.stack([matrices.noise_in(t).covariance for t in range(space.varying_periods or 1)]),
         criterion.source.trend_slopes(solved),
     )
 

@@ -38,7 +38,7 @@ def by_period(
 ) -> tuple[Evaluation, Array, Array]:
     """The evaluation, and by period the log-likelihood and the filtered mean's grid coordinates."""
     run = criterion.run(criterion.source.solve(theta, criterion.shared), key)
-    return run.evaluation, run.filtered.contributions, run.filtered.watched
+    return run.evaluation, run.filtered.contributions, run.filtered.grid_coordinates
 
 
 def require_success(specification: Specification, evaluation: Evaluation) -> None:

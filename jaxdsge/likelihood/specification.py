@@ -70,7 +70,7 @@ class Specification(NamedTuple):
     shared: Any  # the source's arrays
     properties: SpaceProperties
     filter: Filter
-    asked: Solver | None = None  # the solver before its automatic options were chosen
+    requested_solver: Solver | None = None  # the solver before its automatic options were chosen
     filter_is_default: bool = False  # If so, an estimation corrects a Gaussian filter's posterior.
     # Another sample of the same shape, whose compiled code to share although its gaps differ.
     compiled_like: Sample | None = None
@@ -265,7 +265,7 @@ def of_model(
     if solver is None:
         linear = kind in NEED_KALMAN or (isinstance(filter, Filter) and filter.needs_linear_model)
         solver = Perturbation(order=1) if linear else default_solver(model, params)
-    require_solver(asked := solver)
+    require_solver(requested_solver := solver)
     if kind in NEED_KALMAN and not solver.is_linear:
         raise Error(_needs_kalman(kind, solver.description))
     if kind == "diffuse":
@@ -290,7 +290,7 @@ def of_model(
     laws = solver.shock_distributions(model)
     source = ModelSource(structure, solver, kind, observation, laws, means)
     parts = model, solver, sample, observation, init, base, source, shared, properties
-    return Specification(*parts, Kalman(), asked).with_filter(filter)
+    return Specification(*parts, Kalman(), requested_solver).with_filter(filter)
 
 
 def _needs_kalman(init: str, method: str) -> str:

@@ -15,8 +15,8 @@ class Support(NamedTuple):
     scale, and values on the parameters' own. `values` and `log_jacobian` also take JAX's arrays.
     """
 
-    between: Any  # by parameter: whether it has two bounds
-    beside: Any  # whether it has just one
+    has_two_bounds: Any  # by parameter: whether it has two bounds
+    has_one_bound: Any  # whether it has just one
     origin: Any  # the lower bound, or else the upper, or else 0
     width: Any  # between the bounds; otherwise 1, or -1 below an upper bound
 
@@ -24,11 +24,13 @@ class Support(NamedTuple):
     def of(cls, bounds: Any) -> "Support":
         """The support with a lower and an upper bound for each parameter, which may be infinite."""
         lower, upper = np.array(bounds, dtype=float).T
-        between = np.isfinite(lower) & np.isfinite(upper)
-        beside = np.isfinite(lower) ^ np.isfinite(upper)
-        origin = np.where(np.isfinite(lower), lower, np.where(beside, upper, 0.0))
-        width = np.where(between, upper - origin, np.where(beside & np.isfinite(upper), -1.0, 1.0))
-        return cls(between, beside, origin, width)
+        has_two_bounds = np.isfinite(lower) & np.isfinite(upper)
+        has_one_bound = np.isfinite(lower) ^ np.isfinite(upper)
+        origin = np.where(np.isfinite(lower), lower, np.where(has_one_bound, upper, 0.0))
+        width = np.where(
+            has_two_bounds, upper - origin, np.where(has_one_bound & np.isfinite(upper), -1.0, 1.0)
+        )
+        return cls(has_two_bounds, has_one_bound, origin, width)
 
     @classmethod
     def identity(cls, count: int) -> "Support":
@@ -37,15 +39,17 @@ class Support(NamedTuple):
     def values(self, points: Any) -> Any:
         xp, expit = (jnp, jax.nn.sigmoid) if isinstance(points, jax.Array) else (np, special.expit)
         with np.errstate(over="ignore"):
-            shares = xp.where(self.beside, xp.exp(xp.where(self.beside, points, 0.0)), points)
-        return self.origin + self.width * xp.where(self.between, expit(points), shares)
+            shares = xp.where(
+                self.has_one_bound, xp.exp(xp.where(self.has_one_bound, points, 0.0)), points
+            )
+        return self.origin + self.width * xp.where(self.has_two_bounds, expit(points), shares)
 
     def points(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `values`. It is not finite on or beyond a bound."""
         shares = (values - self.origin) / self.width
         with np.errstate(divide="ignore", invalid="ignore"):
-            points = np.where(self.beside, np.log(shares), shares)
-        return np.where(self.between, special.logit(shares), points)
+            points = np.where(self.has_one_bound, np.log(shares), shares)
+        return np.where(self.has_two_bounds, special.logit(shares), points)
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """The derivative of each value by its own point."""
@@ -58,4 +62,4 @@ class Support(NamedTuple):
     def _log_slopes(self, points: Any) -> Any:
         xp: Any = jnp if isinstance(points, jax.Array) else np
         logistic = xp.log(xp.abs(self.width)) + points - 2 * xp.logaddexp(0.0, points)
-        return xp.where(self.between, logistic, self.beside * points)
+        return xp.where(self.has_two_bounds, logistic, self.has_one_bound * points)

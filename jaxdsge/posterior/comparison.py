@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxdsge.errors import DataError, Error
-from jaxdsge.posterior.loading import PathLike, opened
+from jaxdsge.posterior.loading import PathLike, load_posterior
 from jaxdsge.posterior.posterior import PosteriorDraws
 from jaxdsge.report import checks, page
 
@@ -65,7 +65,9 @@ def compare(
         if not isinstance(given, PosteriorDraws | str | os.PathLike):
             raise Error(f"'{label}' is not a result of jd.sample, or the path of a saved one.")
     runs = {
-        label: given if isinstance(given, PosteriorDraws) else opened(given, None, PosteriorDraws)
+        label: given
+        if isinstance(given, PosteriorDraws)
+        else load_posterior(given, None, PosteriorDraws)
         for label, given in posteriors.items()
     }
     labels = list(runs)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdsge.errors import listed, warn
 from jaxdsge.numerics.support import Support
 from jaxdsge.posterior.modes import Modes
-from jaxdsge.samplers.diagnostics import Mixing, effective_size, mixing, split_r_hat
+from jaxdsge.samplers.diagnostics import Mixing, brooks_gelman, effective_size, mixing, split_r_hat
 from jaxdsge.samplers.sampler import Draws, State
 
 
@@ -41,13 +41,15 @@ def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
     run grows by only its square root, within limits.
     """
     count, standard = points.shape[1], UNTIL_CONVERGED
-    parts = mixing(support.values(points)), _mixing_of(Modes.of(state, points))
+    values = support.values(points)
+    parts = mixing(values), _mixing_of(Modes.of(state, points))
     r_hat, ess, tail_ess = map(np.concatenate, zip(*parts, strict=True))
     with np.errstate(divide="ignore"):
         growth = max(
             (r_hat.max() ** 2 - 1) / (standard.r_hat**2 - 1),
             standard.ess / ess.min(),
             standard.tail_ess / tail_ess.min(),
+            (brooks_gelman(values).R - 1) / (_R_LIMIT - 1),
         )
     if growth <= 1 or (10 * count >= MOST_DRAWS and count * growth > _HOPELESS):
         return count

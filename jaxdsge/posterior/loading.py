@@ -15,7 +15,7 @@ PathLike = str | os.PathLike
 Kind = TypeVar("Kind", bound=PosteriorDraws)
 
 
-def opened(path: PathLike, likelihood: AbstractLikelihood | None, kind: type[Kind]) -> Kind:
+def load_posterior(path: PathLike, likelihood: AbstractLikelihood | None, kind: type[Kind]) -> Kind:
     """The saved run as a posterior of this `kind`, with the warnings that its draws call for."""
     run = read_run(archive.located(archive.as_path(path)), likelihood)
     if run.loop.progress.kept < FEWEST_DRAWS:

@@ -101,7 +101,7 @@ class PosteriorDraws(Implications, Exports):
             bool(SteadySystem(self.likelihood.model.structure).names),
             self.run.machine.in_use()(
                 lambda: folding_share(
-                    self.run.side_key, self.likelihood, self.run.density, self._kept.points
+                    self.run.analysis_key, self.likelihood, self.run.density, self._kept.points
                 )
             ),
         )
@@ -177,11 +177,11 @@ class PosteriorDraws(Implications, Exports):
         """
         recipe = self.run.recipe
         if "likelihood" in vars(self.run) and self.likelihood.solver is not None:
-            return solvable_share(self.likelihood.model, recipe["params"], self.run.side_key)
+            return solvable_share(self.likelihood.model, recipe["params"], self.run.analysis_key)
         source = recipe["model"]["source"]
         if source is None or source["external_steady_state"] or recipe.get("joint_priors"):
             return math.nan
-        return solvable_share(model_from(recipe), recipe["params"], self.run.side_key)
+        return solvable_share(model_from(recipe), recipe["params"], self.run.analysis_key)
 
     def refine(self, likelihood: Likelihood, *, draws: int = 2_000, key: Key = 0) -> Refinement:
         """Reweight up to `draws` of the draws, to follow this more accurate likelihood.
@@ -198,7 +198,7 @@ class PosteriorDraws(Implications, Exports):
         require_flag("overwrite", overwrite)
         file = archive.as_path(path)
         processes.from_writer(lambda: archive.require_writable(file, overwrite))
-        self.secure_evidence()
+        self.keep_evidence_for_file()
         processes.from_writer(lambda: self.run.write(file, overwrite))
 
     def to_csv(self, path: files.FilePath, *, draws: bool = False, overwrite: bool = False) -> None:
@@ -305,10 +305,10 @@ class PosteriorDraws(Implications, Exports):
         if method not in known:
             with self.run.machine.in_use():
                 run, labels = self.run, self._modes.labels
-                known[method] = geweke(run.side_key, self._kept, run.density, labels).plus(gap)
+                known[method] = geweke(run.analysis_key, self._kept, run.density, labels).plus(gap)
         return known[method]
 
-    def secure_evidence(self) -> bool:
+    def keep_evidence_for_file(self) -> bool:
         """Compute the marginal likelihood now if a saved run could not rebuild the likelihood.
 
         Returns whether the run has gained an estimate.

@@ -138,7 +138,7 @@ class Run:
         self.until_converged = False  # False if it runs to a fixed number of draws.
         self.correction: Correction | None = None
         # This waits until the exact filter, which compiles in the background, is ready.
-        self.compiled: Callable[[], object] = lambda: None
+        self.wait_for_exact_filter: Callable[[], object] = lambda: None
         self.evidence: dict[str, MarginalLikelihood] = {}  # by method
         # The latest points and their log densities, by which a likelihood can be recognised.
         self.last_draws: tuple[np.ndarray, np.ndarray] | None = None
@@ -164,7 +164,7 @@ class Run:
     def conclude(self, correction: Correction, approximation: str | None) -> None:
         """Record how the correction to the exact posterior ended."""
         self.subject = replace(self.subject, approximation=approximation)
-        self.correction, self.evidence, self.compiled = correction, {}, lambda: None
+        self.correction, self.evidence, self.wait_for_exact_filter = correction, {}, lambda: None
 
     def go_until_converged(self) -> None:
         """From now on, let the stopping rule say how many draws are wanted."""
@@ -193,7 +193,7 @@ class Run:
         return other
 
     @property
-    def side_key(self) -> np.ndarray:
+    def analysis_key(self) -> np.ndarray:
         """A key for work on the draws, independent of those of the sampler's sweeps."""
         return split(self.loop.progress.key, 1, -1)[0]
 
@@ -250,7 +250,7 @@ class Run:
         """Use the caller's likelihood in place of the file's, if it is the same."""
         self.subject.require_same_problem(likelihood)
         if isinstance(likelihood, Likelihood):  # The run may have chosen what the user left open.
-            asked, methods = likelihood.specification.asked, dict[str, Any]()
+            asked, methods = likelihood.specification.requested_solver, dict[str, Any]()
             if self.correction:
                 methods["filter"] = records.options_from(self.recipe["filter"], Filter)
             if isinstance(asked, GlobalSolver):

@@ -32,6 +32,9 @@ _RESPONSE_PERIODS, _FORECAST_PERIODS, _HORIZONS = 20, 8, (1, 4, 8, 32)
 # What is simulated for each draw, where a solution has no closed form. Each draw has random numbers
 # of its own, so the mean over the draws has a tenth of the noise of one.
 _RESPONSE_PATHS, _LONG_RUN = 100, 10_000
+# A nonlinear solution's variance shares take a long simulation for each shock, horizon and draw,
+# so they rest on about this many of the draws.
+_SIMULATED_DRAWS = 50
 _SIGNIFICANT = 4  # standard errors. A table has dozens of entries, so two or three would mislead.
 
 
@@ -292,6 +295,9 @@ def _responses(across: AcrossDraws, names: Sequence[str]) -> Parts:
 
 
 def _variances(across: AcrossDraws, names: Sequence[str]) -> Parts:
+    solver = across.likelihood.solver
+    if solver and not solver.is_linear and len(across.vectors) >= 2 * _SIMULATED_DRAWS:
+        across = across.thinned(len(across.vectors) // _SIMULATED_DRAWS)
     parts = ["Each shock's share of the variance, in percent.", *_averaged(across)]
     horizons = (None, *_HORIZONS)
     found = across.variance_decompositions(horizons, periods=_LONG_RUN)

@@ -145,7 +145,7 @@ def warn_about_draws(posterior: Any, state: State, kept: Draws) -> None:
 
 def warn_about_likelihood(posterior: Any, kept: Draws) -> None:
     """Warn of failed proposals, of a noisy filter, and of any trouble at the best draw."""
-    density, key = posterior.run.density, posterior.run.side_key
+    density, key = posterior.run.density, posterior.run.analysis_key
     points = np.concatenate(kept.points)
     warn_about_failures(posterior.failures, posterior.status_counts)
     for problem in unbounded_priors(posterior.likelihood.model, posterior.best, _NEAR_A_BOUND):

@@ -118,7 +118,7 @@ def load_commands(
         warn(" ".join(dict.fromkeys(script.remarks)))
     undefined = [
         f"line {line}: this is no statement of Dynare's, and cannot be run as MATLAB: {why.reason}."
-        for line, why in script.memory.machine.undefined_calls.items()
+        for line, why in script.memory.evaluator.undefined_calls.items()
     ]
     return Reading(commands, left_out(script), undefined)
 
@@ -272,7 +272,7 @@ def _mod(source: ModelText, folder: Folder, steady_state: SteadyState | None) ->
     """Build the model of a Dynare file, as it stands at the command that `source` names."""
     declared = _declarations(source, folder)
     from jaxdsge.readers.dynare.assemble import model_at_place, parse_mod
-    from jaxdsge.readers.dynare.script.runner import Enough, Script
+    from jaxdsge.readers.dynare.script.runner import Script, StopScript
 
     if source.command is None:
         return parse_mod(declared, steady_state, source.at_estimation)
@@ -280,7 +280,7 @@ def _mod(source: ModelText, folder: Folder, steady_state: SteadyState | None) ->
     def as_before(script: Script) -> Mapping[str, float] | None:
         """Replay the saved results of earlier commands, and stop at the wanted one."""
         if (place := len(script.commands) - 1) == source.command:
-            raise Enough
+            raise StopScript
         return source.results.get(str(place))
 
     return model_at_place(Script(declared, carry_out=as_before), source.command, steady_state)

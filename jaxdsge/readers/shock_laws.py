@@ -35,7 +35,7 @@ def arguments_of(name: str) -> list[str]:
     return [field.name for field in fields(LAWS[name]) if field.default is MISSING]  # type: ignore[arg-type]
 
 
-def following_estimates(law: Distribution, written: str, model: Model) -> Distribution:
+def with_estimated_df(law: Distribution, written: str, model: Model) -> Distribution:
     """Tie a Student t's degrees of freedom to an estimated parameter, if `written` names one.
 
     `written` is the file's `NAME(ARGUMENT)`, and `law` its distribution at the calibration. Any

@@ -11,7 +11,7 @@ from models import ASSET
 
 import jaxdsge as jd
 from jaxdsge.backend.compiler import traces
-from jaxdsge.backend.digest import identity
+from jaxdsge.backend.digest import exact_digest
 from jaxdsge.model.structure import SteadyFunction
 
 X = np.array([1.0, 2.0])
@@ -82,7 +82,7 @@ def test_whatever_differs_has_another_identity():
     values += [x, sympy.Symbol("x", positive=True), x * 1.0, x * tiny, sympy.sin(x), sympy.cos(x)]
     values += [np.zeros(2), np.zeros((2, 1)), np.zeros(2, int), jd.Smolyak(3), jd.Tensor(3)]
     values += [jd.Smolyak(3, levels={"K": 2}), jd.Smolyak(3, tolerance=1e-9), jd.StudentT(5)]
-    identities = list(map(identity, values))
+    identities = list(map(exact_digest, values))
     assert None not in identities
     assert len(set(identities)) == len(values)
 
@@ -93,9 +93,9 @@ def test_a_model_has_an_identity_until_a_user_extends_it():
         pass
 
     one, same, other = (
-        identity(jd.parse(text).structure)
+        exact_digest(jd.parse(text).structure)
         for text in (ASSET, ASSET, ASSET.replace("rho *", "rho^2 *"))
     )
     assert one == same != other
-    assert identity(Own()) is None
-    assert identity(sympy.Function("f")(1)) is None
+    assert exact_digest(Own()) is None
+    assert exact_digest(sympy.Function("f")(1)) is None

@@ -1,5 +1,7 @@
 """`jd.sample` with no sampler named, against integrals on a grid."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from targets import DATA, PROCESS, REGRESSION, likelihood, process_data
 import jaxdsge as jd
 from jaxdsge.cli import main
 from jaxdsge.estimation.plan import candidate_plans
+from jaxdsge.numerics.support import Support
 from jaxdsge.posterior import convergence
 from jaxdsge.posterior.run import Run
 from jaxdsge.samplers.population import moves
@@ -172,3 +175,15 @@ def test_resume_refuses_a_folder_that_it_cannot_write_to(tmp_path, monkeypatch, 
     monkeypatch.setattr("os.access", lambda *_: False)  # Permissions would not stop root.
     assert main(["resume", str(tmp_path)]) == 2
     assert "cannot be written to" in capsys.readouterr().err
+
+
+def test_a_run_goes_on_while_the_chains_differ_across_a_thin_ridge():
+    """Each parameter alone looks converged, and only the multivariate R shows the difference."""
+    along, across = np.random.default_rng(0).standard_normal((2, 4, 1_000))
+    state = SimpleNamespace(groups=lambda points: np.zeros(points.shape[:-1], int))
+
+    def wanted(offsets):
+        points = np.stack([along, along + 0.01 * (across + np.c_[offsets])], axis=-1)
+        return convergence.draws_wanted(Support.identity(2), state, points)
+
+    assert wanted([0, 0, 0, 0]) == 1_000 < wanted([0, 0, 1, 1])

@@ -6,6 +6,8 @@ import graphlib
 import re
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import pytest
 from folders import TESTS
 
@@ -134,9 +136,27 @@ def test_every_filter_runs_one_of_four_recursions():
     public = [getattr(jd, name) for name in jd.__all__]
     filters = [kind for kind in public if isinstance(kind, type) and issubclass(kind, Filter)]
     recursions = {GaussianFilter.run, ParticleFilter.run, jd.Inversion.run, jd.PiecewiseKalman.run}
-    # One that has a shortcut or a second pass still calls its parent's.
-    for run in {kind.run for kind in filters} - recursions:
-        assert "super" in run.__code__.co_names, run
+    others = {kind for kind in filters if kind.run not in recursions}
+    assert others == {jd.Kalman, jd.TwistedParticle}
+
+
+@pytest.mark.parametrize(
+    ("filter", "base"), [(jd.Kalman(), GaussianFilter), (jd.TwistedParticle(10), ParticleFilter)]
+)
+def test_a_filter_with_a_run_of_its_own_takes_its_value_from_the_shared_recursion(
+    filter, base, monkeypatch
+):
+    """The one has a shortcut for many states, and the other a second pass for a presample."""
+    model = jd.parse("""var x; varexo e; model; x = x(-1)/2 + e; end; varobs x;
+        shocks; var e = 1; var x = 1; end;""")
+    likelihood = jd.Likelihood(model, {"x": [0.3, -0.2]}, filter=filter)
+    theta, shared = likelihood.parameter_vector(None), base.run
+
+    def marked(*arguments):
+        return shared(*arguments)._replace(log_likelihood=jnp.asarray(-123.0))
+
+    monkeypatch.setattr(base, "run", marked)
+    assert jax.jit(lambda: likelihood.criterion(theta, 0).value)() == -123.0
 
 
 def test_a_group_that_repeats_possessively_is_atomic():

@@ -36,7 +36,7 @@ def make_room_for(kernel: Hashable) -> None:
     _seen.add(identity)
 
 
-def holds_much() -> bool:
+def uses_much_memory() -> bool:
     """Whether the process uses so much memory that compiled code is worth dropping."""
     return psutil.Process().memory_info().rss > _LARGE_PROCESS
 

@@ -15,7 +15,7 @@ import scipy
 import sympy
 
 from jaxdsge.backend.compiler.flags import may_configure
-from jaxdsge.backend.digest import identity
+from jaxdsge.backend.digest import exact_digest
 from jaxdsge.backend.machine import machine
 from jaxdsge.backend.system.disk import atomically
 
@@ -39,7 +39,7 @@ def _source() -> bytes | None:
         ]
     except OSError:
         return None
-    return identity(files) if files else None
+    return exact_digest(files) if files else None
 
 
 _SOURCE = _source()
@@ -88,7 +88,9 @@ def _path(function: Callable, subject: Any, arguments: tuple) -> Path | None:
     versions = [module.__version__ for module in (jax, jaxlib, equinox, np, scipy, sympy)]
     settings = repr(sorted(jax.config.values.items()))
     surroundings = _SOURCE, sys.version, versions, settings, machine().is_accelerator
-    name = identity(surroundings, function.__module__, function.__qualname__, subject, arguments)
+    name = exact_digest(
+        surroundings, function.__module__, function.__qualname__, subject, arguments
+    )
     return folder / "traces" / name.hex() if name else None
 
 

@@ -17,7 +17,7 @@ from jaxdsge.posterior import sections
 from jaxdsge.readers.dynare import manual
 from jaxdsge.readers.dynare.commands import FileCommand
 from jaxdsge.readers.dynare.script.notice import QUIET
-from jaxdsge.readers.dynare.script.runner import Enough
+from jaxdsge.readers.dynare.script.runner import StopScript
 from jaxdsge.readers.model_file import load_commands
 from jaxdsge.report import document, page
 from jaxdsge.report.charts import Charts
@@ -60,7 +60,7 @@ class _FileRun:
         """Carry out one command, and show its results.
 
         Returns the values that it leaves for the rest of the file, or None if it was not carried
-        out. Raising `Enough` stops the reader.
+        out. Raising `StopScript` stops the reader.
         """
         study, place = self.study, f"{command.keyword} (line {command.line})"
         entry, study.results = manual.TABLE[command.keyword], {}
@@ -80,7 +80,7 @@ class _FileRun:
             self.refused.append(f"{place}: {problem}")
             study.not_carried_out |= dict.fromkeys(sets.split(), place)
             if isinstance(problem, jd.SolveError):  # Dynare would stop here too.
-                raise Enough from None
+                raise StopScript from None
             return None
         if skipped := [name for name in command.written if name in entry.harmless - QUIET]:
             self.left_out.append(f"the options {', '.join(skipped)} of {place}")
@@ -90,7 +90,7 @@ class _FileRun:
             {"command": command.keyword, "line": int(command.line), "tables": frames}
         )
         if study.status == INTERRUPTED:
-            raise Enough
+            raise StopScript
         return study.results
 
     def _show(self, place: str, parts: Parts) -> None:

@@ -67,9 +67,9 @@ def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> 
         carried = following, jnp.where(seen, own_scale, observed_scale)
         return carried, (term, (pivots == 0).any(), clipped, updated, scale)
 
-    mean, covariance = space.first if space.opened else space.initial
+    mean, covariance = space.first if space.starts_in_first_period else space.initial
     first = Gaussian(system.gap(mean), covariance[kept][:, kept])
-    if not space.opened:
+    if not space.starts_in_first_period:
         first = predict(first, variances(first.covariance), 0)[0]
     rows = jnp.arange(len(observations)), observations
     terms, singular, clipped, updated, scales = lax.scan(

@@ -85,12 +85,12 @@ class GaussianFilter(Filter):
         def step(last: _Carry, row: tuple[Array, Array]) -> tuple[_Carry, tuple]:
             period, observed = row
             predicted, clipped = self.predict(space.transition_in(period), last.estimate)
-            if space.opened:
+            if space.starts_in_first_period:
                 choose = functools.partial(jnp.where, period == 0)
                 predicted = jax.tree.map(choose, self.estimate_of(space.first), predicted)
             measurement = space.measurement_in(period)
             update = self.update(measurement, predicted, observed, last.observed_scale)
-            point = space.watched(update.estimate.mean)
+            point = space.grid_coordinates(update.estimate.mean)
             return _Carry(
                 update.estimate,
                 # What an update leaves of a variance may be rounding, so its old size counts too.
@@ -106,7 +106,10 @@ class GaussianFilter(Filter):
                 jnp.maximum(last.highest, point),
             ), (point, update.log_density, self.to_mixture(update.estimate))
 
-        no, far = jnp.asarray(False), jnp.full_like(space.watched(space.initial.mean), jnp.inf)
+        no, far = (
+            jnp.asarray(False),
+            jnp.full_like(space.grid_coordinates(space.initial.mean), jnp.inf),
+        )
         estimate, scale = self.estimate_of(space.initial), jnp.zeros(observations.shape[1])
         first = _Carry(estimate, scale, jnp.asarray(0.0), no, no, far, -far)
         end, (points, terms, states) = scan_by_entry(

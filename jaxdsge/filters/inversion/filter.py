@@ -93,10 +93,18 @@ class Inversion(Filter):
             unless(~ambiguous, Status.SHOCKS_NOT_UNIQUE),
             unless(jnp.isfinite(terms).all(), Status.NO_SHOCKS_FIT),
         )
-        total, watched = jnp.sum(terms[presample:]), jax.vmap(space.watched)(states)
-        extremes, known = (watched.min(axis=0), watched.max(axis=0)), states[:, None]
+        total, grid_coordinates = (
+            jnp.sum(terms[presample:]),
+            jax.vmap(space.grid_coordinates)(states),
+        )
+        extremes, known = (
+            (grid_coordinates.min(axis=0), grid_coordinates.max(axis=0)),
+            states[:, None],
+        )
         smoothed = Smoothed(known, form.shocks(draws)[:, None], start)
-        return Filtered(total, status, *extremes, watched, terms, known, known[-1], None, smoothed)
+        return Filtered(
+            total, status, *extremes, grid_coordinates, terms, known, known[-1], None, smoothed
+        )
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Smoothed:
         return filtered.history

@@ -75,10 +75,10 @@ def run(space: Space, observations: Array, presample: int) -> Filtered:
         statuses[jnp.argmax(statuses != 0)],
         unless(jnp.isfinite(terms).all(), Status.NO_SHOCKS_FIT),
     )
-    known, watched = states[:, None], (states.min(axis=0), states.max(axis=0), states)
+    known, grid_coordinates = states[:, None], (states.min(axis=0), states.max(axis=0), states)
     smoothed = Smoothed(known, (draws * periods.sizes)[:, None], space.initial.mean)
     total = terms[presample:].sum()
-    return Filtered(total, status, *watched, terms, known, known[-1], None, smoothed)
+    return Filtered(total, status, *grid_coordinates, terms, known, known[-1], None, smoothed)
 
 
 def _paired(space: Space, row: Row) -> _Period:

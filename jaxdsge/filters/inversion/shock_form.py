@@ -71,7 +71,7 @@ class ShockForm:
         return self.space.initial.mean.at[self.kept].set(kept)
 
     def first_predicted_state(self, start: Array) -> Array:
-        return start if self.space.opened else self.predicted_state(start)
+        return start if self.space.starts_in_first_period else self.predicted_state(start)
 
     def predicted_state(self, state: Array) -> Array:
         return state if self._impact is None else self.space.transition.without_noise(state)

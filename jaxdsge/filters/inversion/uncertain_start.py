@@ -69,7 +69,7 @@ def run(form: ShockForm, presample: int, count: int, key: Array) -> Filtered:
         return total, jnp.where(jnp.isfinite(total), states, jnp.nan)
 
     so_far, states = lax.map(filtered, jnp.arange(periods))  # only for a caller that uses them
-    watched = jax.vmap(form.space.watched)(whole.mean(whole.states))
+    grid_coordinates = jax.vmap(form.space.grid_coordinates)(whole.mean(whole.states))
     smoothed = Smoothed(
         whole.equally_weighted(whole.states).swapaxes(0, 1),
         jax.vmap(form.shocks, out_axes=1)(whole.equally_weighted(whole.paths.draws)),
@@ -78,9 +78,9 @@ def run(form: ShockForm, presample: int, count: int, key: Array) -> Filtered:
     return Filtered(
         totals[0] - totals[1:].sum(),
         status,
-        watched.min(axis=0),
-        watched.max(axis=0),
-        watched,
+        grid_coordinates.min(axis=0),
+        grid_coordinates.max(axis=0),
+        grid_coordinates,
         jnp.diff(so_far, prepend=0.0),
         states,
         whole.equally_weighted(whole.states[:, -1]),

@@ -64,7 +64,7 @@ class DisturbanceForm:
         return self.transition.without_noise(state) if self.transition.additive else state
 
     def first_predicted_state(self, initial: Array) -> Array:
-        return initial if self.space.opened else self.predicted_state(initial)
+        return initial if self.space.starts_in_first_period else self.predicted_state(initial)
 
     def predicted_state_in(self, period: Array, state: Array) -> Array:
         return jnp.where(

@@ -121,10 +121,24 @@ class ParticleFilter(Filter):
             unless(~undefined, Status.UNDEFINED_IN_FILTER),
             unless(~extinct.any(), Status.NO_PARTICLE_FITS),
         )
-        total, watched = jnp.sum(terms * (periods >= presample)), jax.vmap(space.watched)(means)
-        extremes, history = (watched.min(axis=0), watched.max(axis=0)), (starts, genealogy)
+        total, grid_coordinates = (
+            jnp.sum(terms * (periods >= presample)),
+            jax.vmap(space.grid_coordinates)(means),
+        )
+        extremes, history = (
+            (grid_coordinates.min(axis=0), grid_coordinates.max(axis=0)),
+            (starts, genealogy),
+        )
         return Filtered(
-            total, status, *extremes, watched, terms, draws, end.draws, diagnostics, history
+            total,
+            status,
+            *extremes,
+            grid_coordinates,
+            terms,
+            draws,
+            end.draws,
+            diagnostics,
+            history,
         )
 
     def _resample(self, key: Array, weights: propagation.Weights) -> tuple[Array, Array]:

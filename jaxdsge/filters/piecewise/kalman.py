@@ -80,8 +80,8 @@ class PiecewiseKalman(Filter):
         last = jax.tree.map(lambda each: each[-1:], beliefs)
         last = jax.tree.map(lambda each: each[0], recursion.as_mixtures(last, pieces.rest, scale))
         means, total = pieces.rest + beliefs.mean, terms[presample:].sum()
-        watched = means.min(axis=0), means.max(axis=0), means
-        return Filtered(total, status, *watched, terms, states, last, None, (binds, scale))
+        grid_coordinates = means.min(axis=0), means.max(axis=0), means
+        return Filtered(total, status, *grid_coordinates, terms, states, last, None, (binds, scale))
 
     def smooth(self, space: Space, observations: Array, filtered: Filtered) -> Any:
         """Smooth under the filter's regimes, then under those of the smoothed states, and so on.

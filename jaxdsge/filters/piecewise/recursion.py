@@ -47,7 +47,7 @@ def rows_of(space: Space, observations: Array) -> Row:
 def first_transition(space: Space) -> tuple[Affine, Regime]:
     """The map from `Space.initial` to the first state before its shocks, and its regime."""
     pieces, mean = space.pieces, space.initial.mean
-    if space.opened:
+    if space.starts_in_first_period:
         return Affine(jnp.zeros_like(mean), jnp.eye(len(mean))), pieces.slack
     regime = pieces.regime_at(mean - pieces.rest)
     return pieces.following(regime), regime

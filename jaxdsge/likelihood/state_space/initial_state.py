@@ -141,7 +141,10 @@ def _as_in_dynares_particle_filters(dynamics: Dynamics, kind: str) -> Gaussian:
 
 
 def with_means(
-    dynamics: Dynamics, start: Gaussian, opened: bool, means: tuple[tuple[str, sympy.Expr], ...]
+    dynamics: Dynamics,
+    start: Gaussian,
+    starts_in_first_period: bool,
+    means: tuple[tuple[str, sympy.Expr], ...],
 ) -> Gaussian:
     """A linear solution's first state but for its shocks, with these means for some of its lags.
 
@@ -152,7 +155,9 @@ def with_means(
     values = dict(zip(map(symbols.current, structure.parameters), equations.theta, strict=True))
     places = np.array(list(map(structure.states.index, names)))
     levels = equations.steady_states.at[places].set(stack(evaluate(list(formulas), values)))
-    covariance = start.covariance if opened else transition @ start.covariance @ transition.T
+    covariance = (
+        start.covariance if starts_in_first_period else transition @ start.covariance @ transition.T
+    )
     return Gaussian(dynamics.embed(equations.linearised(levels)), covariance)
 
 

@@ -148,9 +148,12 @@ class ModelSource(Source):
             initial, diffuse = diffuse_start(solved)
         else:
             initial = initial_state(solved, self.init, shared.initial)
-        opened = structure.states_are_lags and self.init in SET_FIRST_PERIOD
+        starts_in_first_period = structure.states_are_lags and self.init in SET_FIRST_PERIOD
         if self.initial_means:
-            initial, opened = with_means(solved, initial, opened, self.initial_means), True
+            initial, starts_in_first_period = (
+                with_means(solved, initial, starts_in_first_period, self.initial_means),
+                True,
+            )
         lags = len(given_states(structure))
 
         def measured(state: Array) -> Array:
@@ -189,7 +192,7 @@ class ModelSource(Source):
                 next((law for law, on in zip(errors, row, strict=True) if on != 0), Normal())
                 for row in structure.error_loadings
             ),
-            opened,
+            starts_in_first_period,
             solved.region.point,
             shocks_in_first_period=not self._displaces_variables,
             shock_states=len(initial.mean) - lags
@@ -198,7 +201,7 @@ class ModelSource(Source):
             diffuse=diffuse,
             pruned=self._pruned_system(solved),
             pieces=pieces_of(solved, self.observation.measured),
-            stationary=starts_stationary(structure, self.init) and not opened,
+            stationary=starts_stationary(structure, self.init) and not starts_in_first_period,
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)
         status = first_problem(self.observation.status(solved), stationary)

@@ -46,6 +46,9 @@ class AcrossDraws:
         self.likelihood, self.vectors, self._key = likelihood, vectors, key
         self._background: Callable[[], Estimates] | None = None
 
+    def thinned(self, every: int) -> "AcrossDraws":
+        return AcrossDraws(self.likelihood, self.vectors[::every], self._key)
+
     def smoothed(self) -> Estimates:
         """Each variable and shock given all the data, mixed over the vectors."""
         specification = self.specification

@@ -32,7 +32,7 @@ from jaxdsge.readers.dynare.script.steady_code import start_values, steady_file
 from jaxdsge.readers.dynare.script.values import Values, shock_means
 from jaxdsge.readers.dynare.timing import ModelBlock
 from jaxdsge.readers.scenario import Scenario
-from jaxdsge.readers.shock_laws import following_estimates
+from jaxdsge.readers.shock_laws import with_estimated_df
 from jaxdsge.readers.syntax import error_at
 
 SteadyState = Callable[..., Mapping[str, Any]]
@@ -152,7 +152,7 @@ def model_at(
     are where that estimation starts.
     """
     declared, memory = script.declared, Memory(script.declared, command.state)
-    memory.machine.folders = script.memory.machine.folders
+    memory.evaluator.folders = script.memory.evaluator.folders
     options = Options(declared, command)
     takes_a_set = "parameter_set" in manual.TABLE.get(command.name, manual.FIELDS).followed
     estimating = command.name in ("", *ESTIMATIONS) or (
@@ -270,7 +270,7 @@ def model_at(
     )
     for noise, (law, where) in command.settings.laws.items():
         try:
-            model = model.with_distributions({noise: following_estimates(law, where.flat, model)})
+            model = model.with_distributions({noise: with_estimated_df(law, where.flat, model)})
         except ModelError as problem:
             raise where.error(str(problem)) from None
     return model

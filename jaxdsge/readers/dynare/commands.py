@@ -73,13 +73,13 @@ class FileCommand:
 
 
 def _options(declared: Declarations, command: Command) -> dict[str, Any]:
-    machine = Memory(declared, command.state).machine
+    evaluator = Memory(declared, command.state).evaluator
 
     def plain(value: Value) -> Any:
         if isinstance(value, Cell):
             return " ".join(map(str, value.flat))
         if isinstance(value, str) and value.startswith("["):
-            numbers = machine.attempt(expression(value, command.line))[0]
+            numbers = evaluator.attempt(expression(value, command.line))[0]
             value = numbers if isinstance(numbers, np.ndarray) else value
         if isinstance(value, np.ndarray) and value.dtype.kind in "bf":
             entries = [int(x) if float(x).is_integer() else x for x in value.ravel("F").tolist()]

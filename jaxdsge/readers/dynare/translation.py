@@ -32,7 +32,7 @@ def translate(
         return _translate(memory.fork(), file, given, used)
     except Unknown as reason:
         # Try again, and allow unsupported code in branches in which the file reports failure.
-        (memory := memory.fork()).machine.graph.gaps = []
+        (memory := memory.fork()).evaluator.graph.gaps = []
         try:
             return _translate(memory, file, given, used)
         except Unknown:
@@ -47,25 +47,25 @@ def translate_function(
     None in `arguments` stands for an argument that varies. The program's inputs are those
     arguments, named by their positions, and then the parameters that the function reads from M_.
     """
-    machine, graph = memory.machine, memory.machine.graph
-    varying = {str(i): graph.unknown() for i, number in enumerate(arguments) if number is None}
-    inputs = varying | {parameter: graph.unknown() for parameter in memory.declared.parameters}
+    evaluator, graph = memory.evaluator, memory.evaluator.graph
+    varying = {str(i): graph.new_input() for i, number in enumerate(arguments) if number is None}
+    inputs = varying | {parameter: graph.new_input() for parameter in memory.declared.parameters}
     graph.calibration = dict.fromkeys(inputs.values(), math.nan)
     memory.set_field("M_", "params", values.objects(list(inputs.values())[len(varying) :]))
     changing = Unknown("a function in an equation cannot read oo_, or the shocks' covariance")
     for field in (field for _, *fields in groups(memory.declared) for field in fields):
         memory.set_field("M_", field, changing)
-    machine.globals["oo_"], before = changing, machine.globals["M_"]
-    given = [values.settled(varying.get(str(i), number)) for i, number in enumerate(arguments)]
+    evaluator.globals["oo_"], before = changing, evaluator.globals["M_"]
+    given = [values.as_value(varying.get(str(i), number)) for i, number in enumerate(arguments)]
     try:
         with np.errstate(all="ignore"):
-            result = values.entries_of(values.numbers(machine.call(name, given, 1)[0]))
+            result = values.entries_of(values.numbers(evaluator.call(name, given, 1)[0]))
     except (Stopped, *MISUSE) as problem:
         raise Unknown(str(problem)) from None
     finally:
-        for reason in machine.unknown_calls[:1]:
+        for reason in evaluator.unknown_calls[:1]:
             raise reason
-    if len(result) != 1 or machine.globals["M_"] is not before:
+    if len(result) != 1 or evaluator.globals["M_"] is not before:
         raise Unknown("it must give one number, and leave M_ alone")
     if most_decisions([values.known(result[0])]) >= SEARCH:
         raise Unknown(
@@ -94,20 +94,22 @@ def _translate(
     memory: Memory, file: str | None, given: Values, used: Collection[str]
 ) -> SteadyProgram:
     """Run the code on symbolic parameters, and keep the operations that its results need."""
-    declared, graph = memory.declared, memory.machine.graph
+    declared, graph = memory.declared, memory.evaluator.graph
     calibration = given.starting_point | given.calibration
-    inputs = {name: graph.unknown() for name in declared.parameters}
+    inputs = {name: graph.new_input() for name in declared.parameters}
     graph.calibration = {term: calibration.get(name, math.nan) for name, term in inputs.items()}
     graph.switches = {inputs[n] for n in inputs.keys() & calibration.keys() - given.priors.keys()}
     memory.set_field("M_", "params", values.objects(inputs.values()))
-    memory.machine.base.variables |= {name: values.settled(term) for name, term in inputs.items()}
+    memory.evaluator.base.variables |= {
+        name: values.as_value(term) for name, term in inputs.items()
+    }
     noise = {name: memory.field("M_", name) for _, *fields in groups(declared) for name in fields}
     try:
         variables, parameters, check = run_steady_code(memory, use_file=file is not None)
     except Stopped as stop:
         raise Unknown(str(stop)) from None
     finally:  # Whatever else went wrong may only follow from this.
-        for reason in memory.machine.unknown_calls[:1]:
+        for reason in memory.evaluator.unknown_calls[:1]:
             raise reason
     if any(memory.field("M_", name) is not value for name, value in noise.items()):
         raise Unknown(

@@ -15,7 +15,7 @@ from jaxdsge.readers.matlab import operators, values
 from jaxdsge.readers.matlab.evaluator import Evaluator
 from jaxdsge.readers.matlab.frames import Exit, Jump, State
 from jaxdsge.readers.matlab.terms import SEARCH, Term, most_decisions
-from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, settled
+from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, as_value
 
 Action = Callable[[], Any]
 # Variables of a loop's own, under names that no code can use.
@@ -170,25 +170,29 @@ def _chosen(condition: Term, first: np.ndarray, second: np.ndarray) -> Value:
 
     def entry(a: Any, b: Any) -> Any:
         if isinstance(a, Unknown) and not isinstance(b, Unknown) and graph.leave_gap(condition, a):
-            a = graph.unknown()
+            a = graph.new_input()
         if isinstance(b, Unknown) and not isinstance(a, Unknown):
-            b = graph.unknown() if graph.leave_gap(graph.logic("logical_not", condition), b) else b
+            b = (
+                graph.new_input()
+                if graph.leave_gap(graph.logic("logical_not", condition), b)
+                else b
+            )
         unknown = [side for side in (a, b) if isinstance(side, Unknown)]
         return unknown[0] if unknown else graph.choose(condition, a, b)
 
     entries = map(entry, values.entries_of(first), values.entries_of(second))
-    return settled(values.objects(entries, first.shape))
+    return as_value(values.objects(entries, first.shape))
 
 
 def iterate(evaluator: Evaluator, one_pass: Action) -> None:
     """A loop of unknown length, as one operation. `one_pass` ends the loop by a `break`."""
     graph, frame, line = evaluator.graph, evaluator.frame, evaluator.clause.line
-    flags = dict.fromkeys((_RETURNED, _FAILED), settled(False))
+    flags = dict.fromkeys((_RETURNED, _FAILED), as_value(False))
     start = State(frame.variables | flags, dict(evaluator.globals))
     carried: dict[str, np.ndarray] = {}
     # Trial passes show which variables change. Those then enter as unknowns.
     while True:
-        evaluator.require_steps()
+        evaluator.count_step()
         evaluator.restore(State(start.variables | carried, start.globals))
         before, choices = evaluator.state.variables, graph.choices
         _one_pass(evaluator, one_pass)
@@ -205,7 +209,7 @@ def iterate(evaluator: Evaluator, one_pass: Action) -> None:
                 carried.pop(name, None)
                 found = True
             elif name not in carried:
-                carried[name] = values.objects([graph.unknown() for _ in value.flat], value.shape)
+                carried[name] = values.objects([graph.new_input() for _ in value.flat], value.shape)
                 found = True
         if not found:
             break
@@ -245,20 +249,20 @@ def _one_pass(evaluator: Evaluator, action: Action) -> None:
     mark, failures = len(frame.exits), len(graph.failures)
 
     def marked() -> None:
-        frame.variables[_CONTINUES] = settled(False)
+        frame.variables[_CONTINUES] = as_value(False)
         try:
             action()
-            frame.variables[_CONTINUES] = settled(True)
+            frame.variables[_CONTINUES] = as_value(True)
         finally:
             for i, (kind, condition, state) in enumerate(frame.exits[mark:], mark):
                 if kind == "return":
-                    state.variables[_RETURNED] = settled(True)
+                    state.variables[_RETURNED] = as_value(True)
                     frame.exits[i] = Exit("break", condition, state)
 
     catch_jumps(evaluator, "break", marked)
     if conditions := [condition for condition, _ in graph.failures[failures:]]:
         del graph.failures[failures:]
-        failed = frame.variables[_FAILED] = settled(graph.any_of(conditions))
+        failed = frame.variables[_FAILED] = as_value(graph.any_of(conditions))
         frame.variables[_CONTINUES] = operators.where(
-            failed, settled(False), frame.variables[_CONTINUES]
+            failed, as_value(False), frame.variables[_CONTINUES]
         )

@@ -11,7 +11,7 @@ from jaxdsge.readers.matlab import branching, indexing, operators, values
 from jaxdsge.readers.matlab.evaluator import MISUSE, Evaluator
 from jaxdsge.readers.matlab.statements import Clause
 from jaxdsge.readers.matlab.terms import Term
-from jaxdsge.readers.matlab.values import Cell, Stopped, Unknown, Value, settled
+from jaxdsge.readers.matlab.values import Cell, Stopped, Unknown, Value, as_value
 
 # The longest `for` that is unrolled if the parameters decide when it breaks, and the longest if
 # they decide on any other jump. A longer one becomes a single loop operation.
@@ -25,7 +25,7 @@ def _truth(evaluator: Evaluator, compute: Callable[[], Value]) -> bool | Term | 
         return operators.truth(compute())
     except (Unknown, *MISUSE) as problem:
         reason = problem if isinstance(problem, Unknown) else Unknown(str(problem))
-        evaluator.pass_over(reason.on(evaluator.clause.line))
+        evaluator.note_skipped(reason.on(evaluator.clause.line))
         return None
 
 
@@ -63,7 +63,7 @@ def run_switch(evaluator: Evaluator, clause: Clause) -> None:
     def matches(branch: Clause) -> Value:
         label = evaluator.attempt(branch.parts[0])[0]
         labels = label.flat if isinstance(label, Cell) else [label]
-        return settled(operators.fold("logical_or", list(map(equal, labels)), False))
+        return as_value(operators.fold("logical_or", list(map(equal, labels)), False))
 
     _first_that_holds(evaluator, clause.branches, matches)
 
@@ -105,33 +105,33 @@ def run_for(evaluator: Evaluator, clause: Clause) -> None:
     counter, node = clause.parts
     over = evaluator.attempt(node)[0]
     if not isinstance(over, np.ndarray | Cell | str):
-        evaluator.pass_over(over if isinstance(over, Unknown) else None)
+        evaluator.note_skipped(over if isinstance(over, Unknown) else None)
         return branching.catch_jumps(evaluator, "break", lambda: _run_in_doubt(evaluator, clause))
     rows, count = values.shape_of(over)
     place = f" pass {id(clause)}"  # names a hidden variable, which counts the finished passes
 
     def one_pass(index: int) -> None:
-        column = indexing.part(over, "(", [indexing.ALL, settled(index + 1)])[0]
-        evaluator.set(counter, evaluator.certain(column))
-        evaluator.frame.variables[place] = settled(index + 1)
+        column = indexing.part(over, "(", [indexing.ALL, as_value(index + 1)])[0]
+        evaluator.set(counter, evaluator.value_to_store(column))
+        evaluator.frame.variables[place] = as_value(index + 1)
         _body(evaluator, clause)
 
     def any_pass() -> None:
         if rows != 1:
             raise Unknown("the parameters decide when this loop ends, so it must be over a row")
         done = evaluator.frame.variables[place]
-        ends = ("constant", operators.binary(">=", done, settled(count)))
+        ends = ("constant", operators.binary(">=", done, as_value(count)))
         evaluator.run([Clause("if", clause.line, (ends,), [Clause("break", clause.line)])])
-        current = evaluator.frame.variables[place] = operators.binary("+", done, settled(1))
+        current = evaluator.frame.variables[place] = operators.binary("+", done, as_value(1))
         series = values.numbers(over)
         if values.graph_of(series) or not np.allclose(np.diff(series, 2), 0, atol=1e-12):
             evaluator.set(counter, indexing.part(series, "(", [current])[0])
         else:  # A range needs no table.
-            moved = operators.binary("*", done, settled(series[0, 1] - series[0, 0]))
+            moved = operators.binary("*", done, as_value(series[0, 1] - series[0, 0]))
             evaluator.set(counter, operators.binary("+", series[:, :1], moved))
         _body(evaluator, clause)
 
-    evaluator.frame.variables[place] = settled(0)
+    evaluator.frame.variables[place] = as_value(0)
     _repeat(evaluator, clause, one_pass, count if rows else 0, any_pass)
     evaluator.frame.variables.pop(place, None)
 
@@ -148,7 +148,7 @@ def _run_in_doubt(evaluator: Evaluator, clause: Clause) -> None:
     passes = 2 if evaluator.steps < limits.MATLAB_STEPS.most else 1
     with evaluator.doubting(clause.line):
         if clause.kind == "for":
-            evaluator.set(clause.parts[0], evaluator.certain(None))
+            evaluator.set(clause.parts[0], evaluator.value_to_store(None))
         for _ in range(passes):
             _body(evaluator, clause)
 
@@ -172,7 +172,7 @@ def _repeat(
         while index < count and evaluator.doubt is None:
             start, marks = evaluator.state, (len(frame.exits), len(graph.failures), graph.condition)
             try:
-                evaluator.require_steps()
+                evaluator.count_step()
                 one_pass(index)
                 jumps = {jump.kind for jump in frame.exits[marks[0] :]}
                 if (jumps and count > _MOST_RETURNS) or (
@@ -183,7 +183,7 @@ def _repeat(
                     evaluator.clause, graph.condition = clause, marks[2]
                     return branching.iterate(evaluator, any_pass)
             except Unknown as reason:
-                evaluator.pass_over(reason.on(clause.line))
+                evaluator.note_skipped(reason.on(clause.line))
                 break
             index += 1
         if index < count:

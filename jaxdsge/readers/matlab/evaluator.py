@@ -12,7 +12,7 @@ from jaxdsge.readers.matlab.expressions import Node
 from jaxdsge.readers.matlab.frames import Files, Frame, State
 from jaxdsge.readers.matlab.statements import Clause, expression
 from jaxdsge.readers.matlab.terms import Graph, Term
-from jaxdsge.readers.matlab.values import Cell, Handle, Stopped, Unknown, Value, known, settled
+from jaxdsge.readers.matlab.values import Cell, Handle, Stopped, Unknown, Value, as_value, known
 
 # What NumPy and Python raise where MATLAB would stop with an error.
 MISUSE = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError)
@@ -59,7 +59,7 @@ class Evaluator(abc.ABC):
         """The parsed file of the function or script `name`, or None if there is none."""
 
     @abc.abstractmethod
-    def pass_over(self, reason: Unknown | None = None) -> None:
+    def note_skipped(self, reason: Unknown | None = None) -> None:
         """Note that the current statement is skipped, wholly or in part.
 
         `reason` says what is not supported. None means that the statement could change no number.
@@ -92,7 +92,7 @@ class Evaluator(abc.ABC):
             finally:
                 self.frame, self._extents = self.callers.pop(), extents
 
-    def require_steps(self) -> None:
+    def count_step(self) -> None:
         """Count one step, and raise `Unknown` once the limit on steps is passed."""
         self.steps += 1
         if self.steps > (limit := limits.MATLAB_STEPS).most:
@@ -116,7 +116,7 @@ class Evaluator(abc.ABC):
     def set(self, name: str, value: Value) -> None:
         (self.globals if name in self.frame.global_names else self.frame.variables)[name] = value
 
-    def certain(self, value: Value) -> Value:
+    def value_to_store(self, value: Value) -> Value:
         """The value that an assignment should store: `value`, or an `Unknown` in doubt."""
         if self.doubt is None:
             return value
@@ -142,7 +142,7 @@ class Evaluator(abc.ABC):
         except Stopped as stop:
             if self.doubt is None and (self.callers or self.open_tries):
                 raise
-            reason = Unknown(str(stop)) if self.doubt is None else self.certain(None)
+            reason = Unknown(str(stop)) if self.doubt is None else self.value_to_store(None)
             self.errors += [str(stop)] if self.doubt is None else []
         except Unknown as problem:
             reason = problem
@@ -162,7 +162,7 @@ class Evaluator(abc.ABC):
             case ("constant", value):
                 return [value]
             case ("name", "end") if self._extents:
-                return [settled(self._extents[-1])]
+                return [as_value(self._extents[-1])]
             case ("name", name):
                 value = self.get(name)
                 return self.call(name, [], wanted) if value is None else [value]
@@ -198,12 +198,14 @@ class Evaluator(abc.ABC):
         """Evaluate && or ||. If `left` is a term, `right` runs under its condition."""
         first = operators.truth(left)
         if not isinstance(first, Term):
-            return settled(first if first == (sign == "||") else operators.truth(self.value(right)))
+            return as_value(
+                first if first == (sign == "||") else operators.truth(self.value(right))
+            )
         with self.graph.scope():
             self.graph.narrow(first if sign == "&&" else self.graph.logic("logical_not", first))
             second = operators.truth(self.value(right))
         operation = "logical_and" if sign == "&&" else "logical_or"
-        return settled(self.graph.logic(operation, first, second))
+        return as_value(self.graph.logic(operation, first, second))
 
     def _matrix(self, rows: list[list[Node]], is_cell: bool) -> Value:
         lines = []
@@ -284,7 +286,7 @@ class Evaluator(abc.ABC):
         frame = Frame(functions=self.frame.functions, unread=self.frame.unread)
 
         def call(arguments: list[Value], wanted: int) -> list[Value]:
-            self.require_steps()
+            self.count_step()
             variables = captured | bind_arguments(names, arguments)
             with self.inside(dataclasses.replace(frame, variables=variables)):
                 return self.outputs(body, wanted)

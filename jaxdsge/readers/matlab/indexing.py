@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdsge.readers.matlab import operators, values
 from jaxdsge.readers.matlab.terms import Term, is_logical, parts_of
-from jaxdsge.readers.matlab.values import Cell, Lines, Unknown, Value, known, settled
+from jaxdsge.readers.matlab.values import Cell, CharMatrix, Unknown, Value, as_value, known
 
 ALL = ":"  # as in MATLAB, the index that takes everything is this text
 
@@ -89,10 +89,12 @@ def part(value: Value, bracket: str, indices: Sequence[Value]) -> list[Value]:
         if not isinstance(value, Cell):
             raise Unknown("only a cell array takes braces")
         return Cell(_taken(value.items, indices)).flat
-    if isinstance(value, Lines) and len(indices) == 2:
+    if isinstance(value, CharMatrix) and len(indices) == 2:
         rows = _taken(value.items, indices[:1])
         return (
-            part(rows.item(), "(", indices[1:]) if rows.size == 1 else [Lines(rows.reshape(-1, 1))]
+            part(rows.item(), "(", indices[1:])
+            if rows.size == 1
+            else [CharMatrix(rows.reshape(-1, 1))]
         )
     if isinstance(value, Cell):
         return [type(value)(_taken(value.items, indices))]
@@ -103,13 +105,13 @@ def part(value: Value, bracket: str, indices: Sequence[Value]) -> list[Value]:
     if len(indices) == 1 and _is_symbolic_mask(indices[0]):
         places = symbolic_find(indices[0])
         return part(value, "(", [places.T if len(value) == 1 else places])
-    return [settled(_taken(values.matrix(value), indices))]
+    return [as_value(_taken(values.matrix(value), indices))]
 
 
 def _entry(entries: list[Any], place: Any) -> Any:
     """The entry at `place`, counted from 1. Where there is none, the code stops, as in MATLAB."""
     if not isinstance(place, Term):
-        return entries[_positions(settled(place), len(entries)).item()]
+        return entries[_positions(as_value(place), len(entries)).item()]
     graph, places = place.graph, [float(i) for i in range(1, len(entries) + 1)]
     exists = graph.logic("isfinite", graph.take(place, places))
     graph.fail("an index is not that of an entry", graph.logic("logical_not", exists))
@@ -166,11 +168,11 @@ def with_part(
         raise Unknown("assigning to part of a text, or to an array of structs, is not supported")
     array = values.EMPTY if value is None else values.matrix(value)
     if _deletes(new):
-        return settled(_without(array, indices))
+        return as_value(_without(array, indices))
     block = values.objects([new]) if isinstance(new, Unknown) else values.matrix(new)
     if len(indices) == 1 and _is_symbolic_mask(indices[0]) and block.size == 1:
         return operators.where(indices[0].reshape(array.shape, order="F"), block, array)
-    return settled(_replaced(array, indices, block, np.zeros((1, 1), dtype=bool)))
+    return as_value(_replaced(array, indices, block, np.zeros((1, 1), dtype=bool)))
 
 
 def _deletes(new: Value) -> bool:

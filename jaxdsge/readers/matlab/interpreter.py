@@ -23,7 +23,7 @@ from jaxdsge.readers.matlab.library import (
 )
 from jaxdsge.readers.matlab.library.inert import is_inert
 from jaxdsge.readers.matlab.statements import Clause, assigned_in, clauses, nested
-from jaxdsge.readers.matlab.values import Handle, Stopped, Unknown, Value, known, settled
+from jaxdsge.readers.matlab.values import Handle, Stopped, Unknown, Value, as_value, known
 from jaxdsge.readers.syntax import IncludedLine
 
 _PURE = scalars.FUNCTIONS | matrices.FUNCTIONS | linear_algebra.FUNCTIONS | texts.FUNCTIONS
@@ -53,7 +53,7 @@ class Interpreter(Evaluator):
         self._code: dict[str, Code | None] = {}
         self._outer_line, self._nested_code = 0, 0
 
-    def pass_over(self, reason: Unknown | None = None) -> None:
+    def note_skipped(self, reason: Unknown | None = None) -> None:
         self.skipped_lines[self._outer_line] = reason is None and self.skipped_lines.get(
             self._outer_line, True
         )
@@ -100,7 +100,7 @@ class Interpreter(Evaluator):
             case kind if kind in _CONTROL:
                 _CONTROL[kind](self, clause)
             case _:
-                self.pass_over(Unknown(f"this '{clause.kind}' belongs to nothing", clause.line))
+                self.note_skipped(Unknown(f"this '{clause.kind}' belongs to nothing", clause.line))
 
     def _evaluate(self, clause: Clause) -> None:
         """Run a bare expression as a statement, and note if it is skipped or unsupported."""
@@ -114,12 +114,12 @@ class Interpreter(Evaluator):
             and is_inert(name)
             and not self.code(name)
         ):
-            return self.pass_over()
+            return self.note_skipped()
         reason = self.attempt(node, 0)[0]
         self.clause = clause
         if not isinstance(reason, Unknown):
-            return None if name and name not in _PURE else self.pass_over()
-        self.pass_over(reason)
+            return None if name and name not in _PURE else self.note_skipped()
+        self.note_skipped(reason)
         if (name and name not in _PURE) or node[0] == "unreadable":
             self.unknown_calls.append(reason)
             if not (name in self.builtins or name in self.frame.functions or self.code(name)):
@@ -134,13 +134,13 @@ class Interpreter(Evaluator):
             return
         if self.frame is self.base and name in self.hidden_names:
             self.skipped_lines[self._outer_line] = False
-        value = self.certain(value)
+        value = self.value_to_store(value)
         whole = inner = self.get(name)
         path: list[tuple[str, list[Value]]] = []
         try:
             if isinstance(value, np.ndarray) and value.size > 10_000:
                 self.steps += value.size // 40
-                self.require_steps()
+                self.count_step()
             for bracket, nodes in steps:
                 path.append((bracket, self.indices(inner, nodes)))
                 parent, inner = inner, None
@@ -154,7 +154,7 @@ class Interpreter(Evaluator):
         except (Unknown, *MISUSE) as problem:
             changed = value = _reason(problem, self.clause.line)
         if isinstance(value, Unknown):
-            self.pass_over(value)
+            self.note_skipped(value)
         self.set(name, changed)
 
     def code(self, name: str) -> Code | None:
@@ -201,7 +201,7 @@ class Interpreter(Evaluator):
 
     def run_nested(self, block: Sequence[Clause], functions: Mapping[str, Clause]) -> None:
         """Run a script or an `eval` in the current frame, with its own functions visible."""
-        self.require_steps()
+        self.count_step()
         if self._nested_code > 10:
             raise Unknown("scripts call each other too deeply")
         frame, outer = self.frame, self.frame.functions
@@ -235,9 +235,9 @@ class Interpreter(Evaluator):
         self, function: Clause, siblings: Mapping[str, Clause], arguments: list[Value], wanted: int
     ) -> list[Value]:
         """Call a function of the user's in a new frame. `siblings` are those of the same file."""
-        self.require_steps()
+        self.count_step()
         name, inputs, outputs = function.parts
-        counts = {"nargin": settled(len(arguments)), "nargout": settled(wanted)}
+        counts = {"nargin": as_value(len(arguments)), "nargout": as_value(wanted)}
         frame = Frame(
             self._shared_with(function) | counts | bind_arguments(inputs, arguments),
             functions=siblings,
@@ -284,7 +284,7 @@ def _applied(name: str, function: Callable, arguments: list[Value]) -> list[Valu
     except MISUSE as problem:
         cause = str(problem).rstrip(".")[:80]
         raise Unknown(f"'{name}' cannot be computed with these arguments ({cause})") from None
-    return list(map(settled, found if isinstance(found, tuple) else [found]))
+    return list(map(as_value, found if isinstance(found, tuple) else [found]))
 
 
 def _reason(problem: Exception, line: int) -> Unknown:

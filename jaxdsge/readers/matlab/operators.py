@@ -10,7 +10,7 @@ import numpy as np
 from jaxdsge.readers import limits
 from jaxdsge.readers.matlab import values
 from jaxdsge.readers.matlab.terms import Term, parts_of
-from jaxdsge.readers.matlab.values import Cell, Lines, Unknown, Value, numbers, settled
+from jaxdsge.readers.matlab.values import Cell, CharMatrix, Unknown, Value, as_value, numbers
 
 _ORDERINGS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
 _ELEMENTWISE = _ORDERINGS | {
@@ -33,7 +33,7 @@ def elementwise(operation: str, *operands: Value) -> np.ndarray:
     if any(array.dtype == object for array in arrays):
         spread = np.broadcast_arrays(*arrays)
         rows = zip(*map(values.entries_of, spread), strict=True)
-        return settled(values.objects((apply(operation, *row) for row in rows), spread[0].shape))
+        return as_value(values.objects((apply(operation, *row) for row in rows), spread[0].shape))
     function = getattr(np, operation, None)
     if function is None:
         from scipy import special
@@ -45,7 +45,7 @@ def elementwise(operation: str, *operands: Value) -> np.ndarray:
     if operation in _MAY_BE_COMPLEX and np.isnan(result).any():
         widened = function(arrays[0].astype(complex), *arrays[1:])
         result = np.where(np.isnan(result) & np.isfinite(widened), widened, result)
-    return settled(result)
+    return as_value(result)
 
 
 def apply(operation: str, *entries: Any) -> Any:
@@ -70,9 +70,9 @@ def fold(operation: str, entries: Sequence[Any], empty: Any) -> Any:
 def where(condition: Value, first: Value, second: Value) -> np.ndarray:
     arrays = np.broadcast_arrays(*map(values.matrix, (condition, first, second)))
     if (graph := values.graph_of(*arrays)) is None:
-        return settled(np.where(*arrays))
+        return as_value(np.where(*arrays))
     rows = zip(*map(values.entries_of, arrays), strict=True)
-    return settled(values.objects((graph.choose(*row) for row in rows), arrays[0].shape))
+    return as_value(values.objects((graph.choose(*row) for row in rows), arrays[0].shape))
 
 
 def truth(value: Value) -> bool | Term:
@@ -93,7 +93,7 @@ def unary(sign: str, value: Value) -> Value:
         if isinstance(value, Cell):
             return Cell(value.items.T)
         if isinstance(value, str):
-            return Lines(values.objects(value))
+            return CharMatrix(values.objects(value))
         array = values.matrix(value).T
         return array.conj() if sign == "'" and array.dtype.kind == "c" else array
     if sign == "+":
@@ -132,14 +132,14 @@ def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         raise Unknown("the sizes of the two matrices do not fit")
     values.require_room(max(len(a) * b.shape[1], a.size * b.shape[1] / 200))
     if values.graph_of(a, b) is None:
-        return settled(a @ b)
+        return as_value(a @ b)
 
     def inner(row: list, column: list) -> Any:
         pairs = (pair for pair in zip(row, column, strict=True) if 0 not in pair)
         return fold("add", [apply("multiply", *pair) for pair in pairs], 0.0)
 
     entries = (inner(row, column) for column in b.T.tolist() for row in a.tolist())
-    return settled(values.objects(entries, (len(a), b.shape[1])))
+    return as_value(values.objects(entries, (len(a), b.shape[1])))
 
 
 def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -149,13 +149,13 @@ def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     graph, square = values.graph_of(a, b), len(a) == a.shape[1]
     if graph is None:
         if square:
-            return settled(np.linalg.solve(a, b))
+            return as_value(np.linalg.solve(a, b))
         if not np.isfinite(a).all():
             raise Unknown("this matrix is not finite")
         solution, _, rank, _ = np.linalg.lstsq(a, b)
         if rank < a.shape[1]:
             raise Unknown("this system has many solutions")
-        return settled(solution)
+        return as_value(solution)
     if len(a) < a.shape[1]:
         raise Unknown("this system has many solutions")
     if not square:
@@ -189,7 +189,7 @@ def colon(start: Value, stride: Value, end: Value, line: int) -> np.ndarray:
     if base is not other or values.graph_of(numbers(stride)):
         raise Unknown("a range whose length depends on the parameters is not supported")
     if base is not None:
-        return binary("+", settled(base), colon(settled(first), stride, settled(last), line))
+        return binary("+", as_value(base), colon(as_value(first), stride, as_value(last), line))
     step = values.scalar(stride)
     limits.CELLS.check(count := count_of_range(first, step, last), line)
     entries = first + step * np.arange(count, dtype=float)[None]
@@ -222,14 +222,18 @@ def concatenate(parts: Sequence[Value], axis: int, line: int | None = None) -> V
     join: Callable = functools.partial(np.concatenate, axis=axis)
     if any(isinstance(part, Cell) for part in parts):
         blocks = [p.items if isinstance(p, Cell) else values.objects([p]) for p in filled]
-        kind = Lines if all(isinstance(p, Lines | str) for p in filled) and not axis else Cell
+        kind = (
+            CharMatrix
+            if all(isinstance(p, CharMatrix | str) for p in filled) and not axis
+            else Cell
+        )
         return kind(join(blocks) if blocks else values.objects([], (0, 0)))
     if any(isinstance(part, str) for part in parts):
         words = [p if isinstance(p, str) else chr(values.integer(p)) for p in filled]
-        return Lines(values.objects(words)) if axis == 0 and len(words) > 1 else "".join(words)
+        return CharMatrix(values.objects(words)) if axis == 0 and len(words) > 1 else "".join(words)
     if not filled:
         return values.EMPTY
     arrays = list(map(values.matrix, filled))
     if len({array.shape[1 - axis] for array in arrays}) > 1:
         raise Unknown("the parts of this matrix do not fit together")
-    return settled(join(arrays))
+    return as_value(join(arrays))

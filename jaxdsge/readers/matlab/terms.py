@@ -57,7 +57,7 @@ class Graph:
         self.gaps: list[tuple[Term, Exception]] | None = None
         self._guarded: dict[tuple[Term, Term], Term] = {}
 
-    def unknown(self) -> Term:
+    def new_input(self) -> Term:
         """A new input of the graph, such as a parameter or the unknown of a solver."""
         return Term(self, "input", ())
 

@@ -50,11 +50,11 @@ class Cell:
         return list(self.items.ravel("F"))
 
 
-class Lines(Cell):
+class CharMatrix(Cell):
     """A column of texts, which reads as a cell array and, as in Dynare 4, as a character matrix."""
 
 
-class Partial(dict):
+class PartialStruct(dict):
     """One of Dynare's structs: it has more fields there than are known here."""
 
 
@@ -75,7 +75,7 @@ def known(value: Value) -> Value:
     return value
 
 
-def settled(value: Any) -> Value:
+def as_value(value: Any) -> Value:
     """Convert what Python or NumPy computed to a MATLAB value of the plainest type.
 
     Numbers become two-dimensional arrays, which are real if they can be, and hold objects only if
@@ -134,7 +134,7 @@ def integer(value: Value) -> int:
 
 
 def text(value: Value) -> str:
-    if isinstance(value, Lines) and value.items.size == 1:
+    if isinstance(value, CharMatrix) and value.items.size == 1:
         return value.flat[0]
     if not isinstance(known(value), str):
         raise Unknown("a text is needed here")

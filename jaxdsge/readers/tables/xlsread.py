@@ -21,7 +21,7 @@ def xlsread(evaluator: Evaluator, arguments: list[Value], wanted: int) -> list[V
     if (raw := next(filter(None, found), None)) is None:
         raise Unknown(f"{name} is not beside the script")
     cells = given.pop() if given and isinstance(given[-1], str) and ":" in given[-1] else None
-    sheet = given[0] if given else values.settled(1)
+    sheet = given[0] if given else values.as_value(1)
     try:
         rows = cell_values(
             raw, sheet if isinstance(sheet, str) else values.integer(sheet) - 1, cells

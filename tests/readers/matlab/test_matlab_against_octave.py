@@ -18,16 +18,16 @@ OCTAVE = json.loads((REFERENCE / "matlab.json").read_text())
 
 def result(code, symbolic=False):
     """With `symbolic`, the code is translated first, as in a steady-state file."""
-    machine = Interpreter(Folder(None))
-    machine.run_text(OCTAVE["setting"])
-    graph = machine.graph
+    evaluator = Interpreter(Folder(None))
+    evaluator.run_text(OCTAVE["setting"])
+    graph = evaluator.graph
     for name in "abvwA" if symbolic else "":
-        numbers = machine.get(name)
-        terms = {graph.unknown(): number for number in values.entries_of(numbers)}
+        numbers = evaluator.get(name)
+        terms = {graph.new_input(): number for number in values.entries_of(numbers)}
         graph.calibration |= terms
-        machine.set(name, values.objects(terms, numbers.shape))
-    machine.run_text(code)
-    found = values.numbers(machine.get("r"))
+        evaluator.set(name, values.objects(terms, numbers.shape))
+    evaluator.run_text(code)
+    found = values.numbers(evaluator.get("r"))
     with np.errstate(all="ignore"):
         return found.shape, graph.at_calibration(values.entries_of(found))
 

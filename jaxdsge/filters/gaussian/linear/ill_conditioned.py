@@ -48,7 +48,7 @@ class _System(NamedTuple):
 
 class _Options(NamedTuple):
     presample: int
-    opened: bool
+    starts_in_first_period: bool
     shocks_in_first_period: bool
     stationary: bool
 
@@ -58,7 +58,9 @@ def refiltered(space: Space, observations: Array, presample: int, filtered: Filt
     if space.diffuse is not None or not len(space.initial.mean):
         return filtered
     system = _system(space, observations)
-    options = _Options(presample, space.opened, space.shocks_in_first_period, space.stationary)
+    options = _Options(
+        presample, space.starts_in_first_period, space.shocks_in_first_period, space.stationary
+    )
     # A space that is not finite has failed already, and should not keep a batch waiting.
     needed = filtered.status == Status.SINGULAR_COVARIANCE
     needed &= jnp.isfinite(system.covariance).all() & jnp.isfinite(system.transition).all()
@@ -148,7 +150,7 @@ def _periods(options: _Options, system: _System) -> tuple[Array, Array, Array, A
 
     covariance = lax.stop_gradient(system.covariance) if options.stationary else system.covariance
     factor = cholesky(covariance, jnp.diag(covariance))
-    if options.opened:
+    if options.starts_in_first_period:
         first = system.mean, jnp.hstack([factor, impact(0) * options.shocks_in_first_period])
     else:
         factor = _stationary_factor(system, factor) if options.stationary else factor

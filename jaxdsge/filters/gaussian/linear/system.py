@@ -122,7 +122,11 @@ class _Matrices(NamedTuple):
         constant, measurement = with_jacobian(space.measurement.without_noise)(origin)
         shocks = Gaussian(drift, space.transition.noise_covariance(origin))
         errors = Gaussian(constant, space.measurement.noise_covariance(origin))
-        first = space.first if space.opened else _mapped(transition, space.initial, shocks)
+        first = (
+            space.first
+            if space.starts_in_first_period
+            else _mapped(transition, space.initial, shocks)
+        )
         return cls(transition, shocks, measurement, errors, first)
 
 

@@ -15,7 +15,7 @@ from jaxdsge.readers.dynare.declarations import Declarations
 from jaxdsge.readers.dynare.script.estimated import Estimate
 from jaxdsge.readers.dynare.script.memory import Memory, Number
 from jaxdsge.readers.dynare.script.settings import Settings
-from jaxdsge.readers.matlab.values import Unknown, settled
+from jaxdsge.readers.matlab.values import Unknown, as_value
 
 
 def groups(declared: Declarations) -> list[tuple[list[str], str, str]]:
@@ -49,7 +49,7 @@ def set_estimated(memory: Memory, settings: Settings, values: Mapping[str, Numbe
         for name in noises.keys() & values.keys():
             settings.sized.update(noises[name])
             i, j = names.index(noises[name][0]), names.index(noises[name][-1])
-            value = memory.machine.certain(values[name])
+            value = memory.evaluator.value_to_store(values[name])
             if i == j:
                 covariance[i, i] = product(value, value)
             else:
@@ -58,7 +58,7 @@ def set_estimated(memory: Memory, settings: Settings, values: Mapping[str, Numbe
             sizes = square_root(covariance[i, i]), square_root(covariance[j, j])
             covariance[i, j] = covariance[j, i] = product(stated[i, j], *sizes)
         for field, array in zip(fields, (covariance, stated), strict=True):
-            memory.set_field("M_", field, settled(array))
+            memory.set_field("M_", field, as_value(array))
 
 
 class Noise:

@@ -40,7 +40,7 @@ def notice_edits(memory: Memory, settings: Settings) -> None:
         reason = "MATLAB code that sets M_.heteroskedastic_shocks is not supported."
         settings.heteroskedastic.append(unknown_path(reason))
     for name in ("ys0_", "ex0_"):
-        if memory.machine.get(name) is not None:
+        if memory.evaluator.get(name) is not None:
             settings.no_foresight = f"MATLAB code that sets {name} is not supported: use endval."
     for name in _PATHS:
         if memory.field("oo_", name) is not None:
@@ -52,12 +52,12 @@ def notice_edits(memory: Memory, settings: Settings) -> None:
 
 def notice_lasting_edits(memory: Memory, settings: Settings) -> None:
     """Record, at a command, the edits that no later statement is taken to undo."""
-    machine = memory.machine
+    evaluator = memory.evaluator
 
     def has(struct: str, name: str) -> bool:
-        return isinstance(fields := machine.globals[struct], dict) and name in fields
+        return isinstance(fields := evaluator.globals[struct], dict) and name in fields
 
-    if any(machine.get(name) is not None for name in ("estim_params_", "bayestopt_")):
+    if any(evaluator.get(name) is not None for name in ("estim_params_", "bayestopt_")):
         settings.no_likelihood = "MATLAB code that sets Dynare's priors is not supported."
     if has("M_", "filter_initial_state") and not memory.declared.is_first_reading:
         settings.no_likelihood = "MATLAB code that sets M_.filter_initial_state is not supported."

@@ -18,7 +18,7 @@ from jaxdsge.readers.matlab.evaluator import Evaluator
 from jaxdsge.readers.matlab.frames import State
 from jaxdsge.readers.matlab.interpreter import Builtin, Interpreter
 from jaxdsge.readers.matlab.statements import Clause, expression
-from jaxdsge.readers.matlab.values import Lines, Partial, Unknown, Value, settled
+from jaxdsge.readers.matlab.values import CharMatrix, PartialStruct, Unknown, Value, as_value
 from jaxdsge.readers.syntax import error_at
 
 Number = float | Unknown
@@ -56,34 +56,39 @@ class Memory:
             )
             for place, name in enumerate(names)
         }
-        self.machine = machine = Interpreter(declared.folder, self._functions())
-        machine.restore(state or State({}, initial_structs(declared)))
-        machine.base.global_names.update(machine.globals)
-        machine.base.declared, machine.hidden_names = self._declared_value, set(declared.parameters)
+        self.evaluator = evaluator = Interpreter(declared.folder, self._functions())
+        evaluator.restore(state or State({}, initial_structs(declared)))
+        evaluator.base.global_names.update(evaluator.globals)
+        evaluator.base.declared, evaluator.hidden_names = (
+            self._declared_value,
+            set(declared.parameters),
+        )
 
     def fork(self) -> "Memory":
         """A copy, in which code can run without changing this one."""
-        other = Memory(self.declared, self.machine.state)
-        other.machine.folders = self.machine.folders
+        other = Memory(self.declared, self.evaluator.state)
+        other.evaluator.folders = self.evaluator.folders
         return other
 
     def field(self, struct: str, name: str) -> Value | None:
-        fields = self.machine.globals[struct]
+        fields = self.evaluator.globals[struct]
         if isinstance(fields, dict):
             return fields.get(name)
         return fields if isinstance(fields, Unknown) else Unknown(f"{struct} is no longer a struct")
 
     def set_field(self, struct: str, name: str, value: Value) -> None:
-        fields = self.machine.globals[struct]
+        fields = self.evaluator.globals[struct]
         if not isinstance(fields, dict):
             fields = dict.fromkeys(initial_structs(self.declared)[struct], self.field(struct, name))
-        self.machine.globals[struct] = Partial(fields | {name: value})
+        self.evaluator.globals[struct] = PartialStruct(fields | {name: value})
 
     def remove_field(self, struct: str, name: str) -> Value | None:
         """Remove a field, and return what it held, or None if it was not there."""
-        if not isinstance(fields := self.machine.globals[struct], dict) or name not in fields:
+        if not isinstance(fields := self.evaluator.globals[struct], dict) or name not in fields:
             return None
-        self.machine.globals[struct] = Partial({n: x for n, x in fields.items() if n != name})
+        self.evaluator.globals[struct] = PartialStruct(
+            {n: x for n, x in fields.items() if n != name}
+        )
         return fields[name]
 
     def array(self, struct: str, name: str, shape: tuple[int, int]) -> np.ndarray:
@@ -109,8 +114,8 @@ class Memory:
     def set(self, name: str, entry: Any) -> None:
         struct, field, names, place = self._places[name]
         column = self.array(struct, field, (len(names), 1))
-        column[place, 0] = self.machine.certain(entry)
-        self.set_field(struct, field, settled(column))
+        column[place, 0] = self.evaluator.value_to_store(entry)
+        self.set_field(struct, field, as_value(column))
 
     def assign_parameter(self, name: str, entry: Any) -> None:
         """Set a parameter, and MATLAB's variable of the same name, as Dynare does.
@@ -118,35 +123,35 @@ class Memory:
         MATLAB code can later change that variable without changing the parameter.
         """
         self.set(name, entry)
-        base = self.machine.base
-        copies = self.machine.globals if name in base.global_names else base.variables
-        copies[name] = settled(values.objects([self.get(name)]))
+        base = self.evaluator.base
+        copies = self.evaluator.globals if name in base.global_names else base.variables
+        copies[name] = as_value(values.objects([self.get(name)]))
 
     def _declared_value(self, name: str) -> Value | None:
         if name not in self._places:
             return None
         entry = self.get(name)
         if isinstance(entry, float) and math.isnan(entry):
-            unread = self.machine.base.unread
+            unread = self.evaluator.base.unread
             return Unknown(
                 f"'{name}' has no value" + (f"; it may come from {unread}" * bool(unread))
             )
-        return settled(values.objects([entry]))
+        return as_value(values.objects([entry]))
 
     def number(self, piece: Piece, infinite: bool = False) -> Number:
         return real(self.value(piece), piece.line, infinite)
 
     def value(self, piece: Piece) -> Value:
         """Evaluate one of Dynare's expressions, in which declared names hide MATLAB's."""
-        machine, text = self.machine, piece.flat.replace("\u2212", "-")
-        frame, clause = machine.frame, machine.clause
-        machine.frame = dataclasses.replace(frame, declared_first=True)
-        machine.clause = Clause("", piece.line)
+        evaluator, text = self.evaluator, piece.flat.replace("\u2212", "-")
+        frame, clause = evaluator.frame, evaluator.clause
+        evaluator.frame = dataclasses.replace(frame, declared_first=True)
+        evaluator.clause = Clause("", piece.line)
         try:
             with np.errstate(all="ignore"):
-                return machine.attempt(expression(text, piece.line))[0]
+                return evaluator.attempt(expression(text, piece.line))[0]
         finally:
-            machine.frame, machine.clause = frame, clause
+            evaluator.frame, evaluator.clause = frame, clause
 
     def _functions(self) -> dict[str, Builtin]:
         """Dynare's own MATLAB functions, as far as a file's code can call them here."""
@@ -155,46 +160,50 @@ class Memory:
             if values.text(name) not in self.declared.parameters:
                 hint = suggestion(name, self.declared.parameters)
                 problem = f"'{name}' is not a parameter.{hint}"
-                if self.machine.doubt is None and self.machine.refuses_past_limits:
-                    raise error_at(self.machine.clause.line, problem)
+                if self.evaluator.doubt is None and self.evaluator.refuses_past_limits:
+                    raise error_at(self.evaluator.clause.line, problem)
                 raise Unknown(problem.rstrip("."))
             return values.text(name)
 
-        def set_param_value(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+        def set_param_value(
+            evaluator: Evaluator, arguments: list[Value], wanted: int
+        ) -> list[Value]:
             name, value = arguments
             if isinstance(name, Unknown):
                 self.set_field("M_", "params", name)
             is_single = isinstance(value, np.ndarray) and value.size == 1
-            entry = values.matrix(value).item() if is_single else real(value, machine.clause.line)
+            entry = values.matrix(value).item() if is_single else real(value, evaluator.clause.line)
             self.assign_parameter(parameter(name), entry)
             if isinstance(entry, Unknown):
-                machine.pass_over(entry)
+                evaluator.note_skipped(entry)
             return []
 
-        def get_param_by_name(machine: Evaluator, arguments: list[Value], _: int) -> list[Value]:
-            return [settled(values.objects([self.get(parameter(arguments[0]))]))]
+        def get_param_by_name(evaluator: Evaluator, arguments: list[Value], _: int) -> list[Value]:
+            return [as_value(values.objects([self.get(parameter(arguments[0]))]))]
 
         def shock(name: Value) -> Value:
-            return settled(self.declared.shocks.index(values.text(name)) + 1)
+            return as_value(self.declared.shocks.index(values.text(name)) + 1)
 
-        def set_stderr(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
-            size, place = real(arguments[1], machine.clause.line), shock(arguments[0])
-            variance = machine.certain(size if isinstance(size, Unknown) else settled(size**2))
+        def set_stderr(evaluator: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+            size, place = real(arguments[1], evaluator.clause.line), shock(arguments[0])
+            variance = evaluator.value_to_store(
+                size if isinstance(size, Unknown) else as_value(size**2)
+            )
             path: Sequence = [(".", ["Sigma_e"]), ("(", [place, place])]
-            machine.globals["M_"] = indexing.with_part(machine.globals["M_"], path, variance)
+            evaluator.globals["M_"] = indexing.with_part(evaluator.globals["M_"], path, variance)
             return []
 
-        def get_stderr(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+        def get_stderr(evaluator: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
             variance = indexing.part(self.field("M_", "Sigma_e"), "(", [shock(arguments[0])] * 2)
-            return [settled(math.sqrt(values.scalar(variance[0])))]
+            return [as_value(math.sqrt(values.scalar(variance[0])))]
 
         def routine(name: str) -> Builtin:
-            def call(machine: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
-                result = Unknown(f"it is a result of Dynare's {name}", machine.clause.line)
-                machine.pass_over()
+            def call(evaluator: Evaluator, arguments: list[Value], wanted: int) -> list[Value]:
+                result = Unknown(f"it is a result of Dynare's {name}", evaluator.clause.line)
+                evaluator.note_skipped()
                 if name == "steady":
                     self.set_field("oo_", "steady_state", result)
-                kept = {struct: machine.globals[struct] for struct in STRUCTS}
+                kept = {struct: evaluator.globals[struct] for struct in STRUCTS}
                 outputs = _ROUTINES[name].split()
                 if name == "resol" and wanted == 5:  # as Dynare 4 has it
                     outputs.insert(3, "options_")
@@ -215,7 +224,7 @@ class Memory:
 def real(value: Any, line: int | None, infinite: bool = True) -> Number:
     """Convert a MATLAB value to one real number, or return the reason why it is none."""
     try:
-        number = values.scalar(settled(value))
+        number = values.scalar(as_value(value))
     except Unknown as reason:
         return reason if line is None else reason.on(line)
     if math.isnan(number) or (math.isinf(number) and not infinite):
@@ -226,11 +235,11 @@ def real(value: Any, line: int | None, infinite: bool = True) -> Number:
 def initial_structs(declared: Declarations) -> dict[str, Value]:
     """M_, options_ and oo_ before the first statement, with only the fields known here."""
     variables, shocks, observed = map(len, (declared.variables, declared.shocks, declared.observed))
-    model = Partial(
+    model = PartialStruct(
         fname=declared.name,
         dname=declared.name,
         params=np.full((len(declared.parameters), 1), math.nan),
-        orig_endo_nbr=settled(variables),
+        orig_endo_nbr=as_value(variables),
         aux_vars=values.EMPTY,
         Sigma_e=np.zeros((shocks, shocks)),
         Correlation_matrix=np.eye(shocks),
@@ -239,12 +248,17 @@ def initial_structs(declared: Declarations) -> dict[str, Value]:
     )
     lists = {"endo": declared.variables, "exo": declared.shocks, "param": declared.parameters}
     for kind, names in (lists | {"exo_det": declared.deterministic}).items():
-        model |= {f"{kind}_names": Lines(values.objects(names)), f"{kind}_nbr": settled(len(names))}
-    options = Partial(
-        dict.fromkeys([*_FLAGS.split(), "ramsey_policy"], settled(0)),
-        order=settled(2),
-        varobs=Lines(values.objects(declared.observed)),
+        model |= {
+            f"{kind}_names": CharMatrix(values.objects(names)),
+            f"{kind}_nbr": as_value(len(names)),
+        }
+    options = PartialStruct(
+        dict.fromkeys([*_FLAGS.split(), "ramsey_policy"], as_value(0)),
+        order=as_value(2),
+        varobs=CharMatrix(values.objects(declared.observed)),
     )
-    results = Partial(steady_state=np.zeros((variables, 1)), exo_steady_state=np.zeros((shocks, 1)))
+    results = PartialStruct(
+        steady_state=np.zeros((variables, 1)), exo_steady_state=np.zeros((shocks, 1))
+    )
     results["exo_det_steady_state"] = np.zeros((len(declared.deterministic), 1))
     return {"M_": model, "options_": options, "oo_": results}

@@ -15,7 +15,7 @@ from jaxdsge.readers.dynare.script.memory import Memory, initial_structs, real
 from jaxdsge.readers.dynare.script.settings import Command
 from jaxdsge.readers.dynare.statements import Piece, Statement
 from jaxdsge.readers.matlab import values
-from jaxdsge.readers.matlab.values import Partial, Unknown, Value, settled
+from jaxdsge.readers.matlab.values import PartialStruct, Unknown, Value, as_value
 
 # These commands' options hold for themselves alone. Those of the others stay in force.
 LOCAL_OPTIONS = (
@@ -27,15 +27,23 @@ LOCAL_OPTIONS = (
 )
 # What a command sets if it names nothing else.
 _DEFAULTS: dict[str, dict[str, Value]] = {
-    "stoch_simul": {"order": settled(2)},
-    "estimation": {"order": settled(1)},
-    "calib_smoother": {"order": settled(1), "parameter_set": "calibration", "smoother": settled(1)},
-    "method_of_moments": {"order": settled(1), "mh_replic": settled(0)},
-    "identification": {"order": settled(1), "parameter_set": "prior_mean", "periods": settled(300)},
+    "stoch_simul": {"order": as_value(2)},
+    "estimation": {"order": as_value(1)},
+    "calib_smoother": {
+        "order": as_value(1),
+        "parameter_set": "calibration",
+        "smoother": as_value(1),
+    },
+    "method_of_moments": {"order": as_value(1), "mh_replic": as_value(0)},
+    "identification": {
+        "order": as_value(1),
+        "parameter_set": "prior_mean",
+        "periods": as_value(300),
+    },
     "conditional_forecast": {
         "parameter_set": "",
-        "periods": settled(40),
-        "replic": settled(5_000),
+        "periods": as_value(40),
+        "replic": as_value(5_000),
         "conf_sig": "",
     },
 }
@@ -64,18 +72,18 @@ def write_options(statement: Statement, memory: Memory) -> list[str]:
         lost = Unknown(f"{keyword} may set it, and is not supported", statement.whole.line)
         changes = dict.fromkeys(given.keys() & manual.TABLE["calib_smoother"].followed, lost)
     elif keyword == "data":
-        changes = {"dataset": Partial(_dataset(memory) | given)}
+        changes = {"dataset": PartialStruct(_dataset(memory) | given)}
     else:
         changes = _DEFAULTS.get(keyword, {}) | given
     for use in ("likelihood", "smoother"):
         if f"{use}_piecewise_kalman_filter" in changes:
-            changes.setdefault(f"{use}_inversion_filter", settled(0))
+            changes.setdefault(f"{use}_inversion_filter", as_value(0))
     if changes.pop("nocheck", None) is not None or "diffuse_filter" in changes:
-        changes["steadystate"] = Partial(nocheck=settled(1))
+        changes["steadystate"] = PartialStruct(nocheck=as_value(1))
     if keyword == "method_of_moments":
         kept = {name: memory.field("options_", name) for name in _FOR_MOMENTS}
         fields = initial_structs(memory.declared)["options_"] | kept
-        memory.machine.globals["options_"] = Partial(
+        memory.evaluator.globals["options_"] = PartialStruct(
             {name: value for name, value in fields.items() if value is not None}
         )
     for name, value in changes.items():
@@ -92,7 +100,7 @@ def _value(statement: Statement, name: str, memory: Memory) -> Value:
     if date := re.fullmatch(r"dates\(\s*'(.*)'\s*\)", written):
         return date[1]
     if not written or name in _COUNTS or _NUMBER.fullmatch(written):
-        return settled(memory.number(statement.whole.part(written or "1")))
+        return as_value(memory.number(statement.whole.part(written or "1")))
     return written
 
 

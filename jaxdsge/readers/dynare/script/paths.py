@@ -93,7 +93,7 @@ def by_period(
 
 def discard(paths: list[ShockPath], memory: Memory) -> None:
     """Carry out the option overwrite. If its block may not run, the paths become unknown."""
-    if (line := memory.machine.doubt) is None:
+    if (line := memory.evaluator.doubt) is None:
         paths.clear()
     else:
         reason = f"Whether earlier shocks are overwritten depends on the condition on line {line}."
@@ -121,7 +121,7 @@ def shock_paths(
             raise name.error(f"'{name.flat}' is not a shock.{suggestion(name.flat, known)}")
         given: dict[int, float] | str
         try:
-            if (line := memory.machine.doubt) is not None:
+            if (line := memory.evaluator.doubt) is not None:
                 raise name.error(f"this path depends on the MATLAB code on line {line}.")
             given = by_period(functools.partial(numbers, memory), periods, values, first)
         except ModelError as problem:

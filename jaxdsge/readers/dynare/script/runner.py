@@ -21,7 +21,7 @@ from jaxdsge.readers.dynare.script.steady_code import run_steady_code, steady_fi
 from jaxdsge.readers.dynare.statements import Piece, Statement, assignment, split_outside_brackets
 from jaxdsge.readers.matlab.frames import Jump
 from jaxdsge.readers.matlab.statements import Clause, clauses, nested
-from jaxdsge.readers.matlab.values import Partial, Stopped, Unknown, settled
+from jaxdsge.readers.matlab.values import PartialStruct, Stopped, Unknown, as_value
 
 STOCHASTIC = ("stoch_simul", "estimation")
 ESTIMATIONS = ("estimation", "method_of_moments")
@@ -41,7 +41,7 @@ SAMPLE_LENGTH = "options_.nobs"
 Results = Mapping[str, float]
 
 
-class Enough(Exception):
+class StopScript(Exception):
     """Raised to stop running the file, when no later statement is needed."""
 
 
@@ -84,16 +84,16 @@ class Script:
         self.remarks: list[str] = []
         keywords = {statement.keyword for statement in declared.statements}
         self.simulates = not keywords.isdisjoint(manual.SIMULATIONS)
-        self.skipped_matlab = self.memory.machine.skipped_lines
+        self.skipped_matlab = self.memory.evaluator.skipped_lines
         self._homotopy: list[tuple[str, float | Unknown]] = []
         self._homotopy_lines: list[int] = []  # of the blocks that no `steady` has used
         self._saved: set[str] = set()  # the files that save_params_and_steady_state names
-        machine = self.memory.machine
-        statements, machine.base.functions = nested(self._clauses())
-        with contextlib.suppress(Enough, Jump):
-            machine.run(statements)
+        evaluator = self.memory.evaluator
+        statements, evaluator.base.functions = nested(self._clauses())
+        with contextlib.suppress(StopScript, Jump):
+            evaluator.run(statements)
         self.end = self._capture(None)
-        self.remarks += [f"Dynare would stop on {error}." for error in machine.errors[:1]]
+        self.remarks += [f"Dynare would stop on {error}." for error in evaluator.errors[:1]]
         if self._homotopy_lines:
             self.skipped["homotopy_setup, which no steady(homotopy_mode=...) uses"] = (
                 self._homotopy_lines
@@ -118,19 +118,19 @@ class Script:
 
     def _capture(self, statement: Statement | None) -> Command:
         """Record the state now in force, with any refusal that MATLAB code has caused."""
-        machine, settings = self.memory.machine, self.settings
-        settings.unread = machine.base.unread
-        for line, reason in machine.undefined_calls.items():
+        evaluator, settings = self.memory.evaluator, self.settings
+        settings.unread = evaluator.base.unread
+        for line, reason in evaluator.undefined_calls.items():
             settings.no_commands = settings.no_commands or (
                 f"It may depend on line {line}, which is no statement of Dynare's and cannot be "
                 f"run as MATLAB: {reason.reason}."
             )
         edits.notice_edits(self.memory, settings)
         edits.notice_lasting_edits(self.memory, settings)
-        return Command(statement, machine.state, settings.copy(), machine.doubt)
+        return Command(statement, evaluator.state, settings.copy(), evaluator.doubt)
 
     def _run(self, statement: Statement) -> None:
-        self.memory.machine.steps += _STEPS_OF_A_STATEMENT
+        self.memory.evaluator.steps += _STEPS_OF_A_STATEMENT
         (self.run_late if self.chosen else self.run_early).add(statement)
         edits.notice_edits(self.memory, self.settings)
         try:
@@ -146,7 +146,7 @@ class Script:
         keyword, whole, settings = statement.keyword, statement.whole, self.settings
         if keyword == "estimation" or keyword not in FOR_ESTIMATION:
             return False
-        if (doubt := self.memory.machine.doubt) is not None:
+        if (doubt := self.memory.evaluator.doubt) is not None:
             settings.no_likelihood = (
                 f"line {whole.line}: whether this {keyword} counts depends on the MATLAB code on "
                 f"line {doubt}, which cannot be followed."
@@ -171,8 +171,8 @@ class Script:
                 "options_", "initial_period", next(iter(statement.options), "").upper()
             )
         elif keyword == "unit_root_vars":
-            self.memory.set_field("options_", "diffuse_filter", settled(1))
-            self.memory.set_field("options_", "steadystate", Partial(nocheck=settled(1)))
+            self.memory.set_field("options_", "diffuse_filter", as_value(1))
+            self.memory.set_field("options_", "steadystate", PartialStruct(nocheck=as_value(1)))
         else:
             settings.no_likelihood = (
                 f"line {whole.line}: {keyword} changes the likelihood or the prior, and is not "
@@ -219,7 +219,7 @@ class Script:
         elif keyword == "load_params_and_steady_state":
             self._load_values(whole)
         elif keyword == "periods":
-            memory.set_field("options_", keyword, settled(memory.number(statement.rest)))
+            memory.set_field("options_", keyword, as_value(memory.number(statement.rest)))
         else:
             return False
         return True
@@ -290,8 +290,8 @@ class Script:
 
     def _command(self, statement: Statement) -> None:
         """Put a command's options in force, capture its state, and have it carried out."""
-        keyword, line, machine = statement.keyword, statement.whole.line, self.memory.machine
-        before = machine.globals["options_"]
+        keyword, line, evaluator = statement.keyword, statement.whole.line, self.memory.evaluator
+        before = evaluator.globals["options_"]
         written = options.write_options(statement, self.memory)
         mode = self.memory.field("options_", "homotopy_mode")
         if keyword == "steady" and mode is not None and real(mode, line) != 0:
@@ -303,26 +303,26 @@ class Script:
             edits.set_up(self.memory, self.settings)
         elif keyword == "occbin_setup":
             self.settings.set_up_surprises = list(self.settings.surprises)
-            if machine.doubt is not None:
-                reason = f"The occbin_setup depends on the condition on line {machine.doubt}."
+            if evaluator.doubt is not None:
+                reason = f"The occbin_setup depends on the condition on line {evaluator.doubt}."
                 self.settings.set_up_surprises.append(unknown_path(reason))
         self.commands.append(command := self._capture(statement))
         for name in written:
             self.memory.set_field(
-                "options_", name, machine.certain(self.memory.field("options_", name))
+                "options_", name, evaluator.value_to_store(self.memory.field("options_", name))
             )
         if keyword in options.LOCAL_OPTIONS:
-            machine.globals["options_"] = before
+            evaluator.globals["options_"] = before
         if self.chosen is None and self._is_target and self._is_target(statement):
-            self.chosen, machine.refuses_past_limits = command, False
-            self.skipped_matlab = dict(machine.skipped_lines)
-            if machine.doubt is not None:
+            self.chosen, evaluator.refuses_past_limits = command, False
+            self.skipped_matlab = dict(evaluator.skipped_lines)
+            if evaluator.doubt is not None:
                 self.remarks.append(
                     f"The {keyword} on line {line} counts as the first, though the MATLAB code on "
-                    f"line {machine.doubt} may pass over it."
+                    f"line {evaluator.doubt} may pass over it."
                 )
         if self.chosen and (keyword == "estimation" or not self._estimation_lies_ahead()):
-            raise Enough
+            raise StopScript
         self._apply_results(statement, command, self._carry_out(self))
 
     def _apply_results(
@@ -347,7 +347,10 @@ class Script:
             )
         elif keyword == "histval":
             formulas = history.entries(statement, self.declared).items()
-            given = {key: memory.machine.certain(memory.number(piece)) for key, piece in formulas}
+            given = {
+                key: memory.evaluator.value_to_store(memory.number(piece))
+                for key, piece in formulas
+            }
             settings.history = history.evaluated(given)
         elif keyword == "smoother2histval" and results is not None:
             lags = {key: x for text, x in results.items() if (key := history.dated(text))}
@@ -390,22 +393,22 @@ class Script:
         later = Unknown("the steady state is found numerically, and only later", line)
         levels, parameters = dict[str, Any](), dict[str, Any]()
         try:
-            memory.machine.require_steps()
+            memory.evaluator.count_step()
             if use_file or declared.steady_formulas:
                 levels, parameters, _ = run_steady_code(apart, use_file)
         except (Unknown, Stopped) as problem:
             later = Unknown(f"there is no steady state: {problem}", line)
-        memory.machine.steps += apart.machine.steps
+        memory.evaluator.steps += apart.evaluator.steps
         for name, entry in parameters.items():
             if entry is not memory.get(name) and repr(entry) != repr(memory.get(name)):
                 memory.set(name, entry)
         before = memory.field("oo_", "steady_state")
         for name in declared.variables if keyword != "resid" else ():
             memory.set(name, levels.get(name, found.get(name, later)))
-        memory.set_field("oo_", "dr", Partial(ys=memory.field("oo_", "steady_state")))
+        memory.set_field("oo_", "dr", PartialStruct(ys=memory.field("oo_", "steady_state")))
         if keyword in ("check", "resid", "stoch_simul") and not declared.is_first_reading:
             memory.set_field("oo_", "steady_state", before)
-        elif memory.machine.doubt is None:
+        elif memory.evaluator.doubt is None:
             self.settings.steady_place = len(self.commands) - 1
             self.settings.from_steady = {name: memory.get(name) for name in declared.variables}
 

@@ -10,7 +10,7 @@ from jaxdsge.readers.dynare.script.memory import Memory, Number
 from jaxdsge.readers.dynare.script.paths import discard, shock_paths
 from jaxdsge.readers.dynare.script.settings import Pair, Settings
 from jaxdsge.readers.dynare.statements import Piece, Statement, split_outside_brackets
-from jaxdsge.readers.matlab.values import Unknown, known, objects, settled
+from jaxdsge.readers.matlab.values import Unknown, as_value, known, objects
 from jaxdsge.readers.shock_laws import LAWS, arguments_of, usual_name
 
 _ENTRY = re.compile(r"(var|corr)\s+(\w+)\s*(?:,\s*(\w+)\s*)?(?:=(.*))?", re.IGNORECASE)
@@ -32,12 +32,12 @@ def set_covariance_matrix(statement: Statement, memory: Memory, settings: Settin
     covariance = objects([0.0] * count**2, (count, count))
     places = np.tril_indices(count) if lengths[:1] == [1] else np.triu_indices(count)
     for i, j, text in zip(*places, (text for row in rows for text in row), strict=True):
-        covariance[i, j] = covariance[j, i] = memory.machine.certain(
+        covariance[i, j] = covariance[j, i] = memory.evaluator.value_to_store(
             memory.number(where.part(text))
         )
     settings.sized.update(shocks)
     settings.correlations = {p: r for p, r in settings.correlations.items() if p[0] not in shocks}
-    memory.set_field("M_", "Sigma_e", settled(covariance))
+    memory.set_field("M_", "Sigma_e", as_value(covariance))
     memory.set_field("M_", "Correlation_matrix", np.eye(count))
 
 
@@ -107,21 +107,23 @@ class ShocksBlock:
         As in Dynare, a correlation becomes a covariance by the sizes at the end of its block.
         """
         memory, place = self._memory, {name: i for i, name in enumerate(names)}
-        certain = memory.machine.certain
+        value_to_store = memory.evaluator.value_to_store
         covariance, correlation = (memory.array("M_", f, (len(names),) * 2) for f in fields)
         if "overwrite" in block.options:
-            covariance[:] = correlation[:] = certain(0.0)
+            covariance[:] = correlation[:] = value_to_store(0.0)
             np.fill_diagonal(correlation, 1.0)
         for name in self._variances.keys() & place:
-            covariance[place[name], place[name]] = certain(self._variances[name])
+            covariance[place[name], place[name]] = value_to_store(self._variances[name])
         for pair in [pair for pair in self._settings.correlations if pair[0] in place]:
             i, j = (place[name] for name in pair)
             scale = product(square_root(covariance[i, i]), square_root(covariance[j, j]))
             if pair in self._pairs:
                 value, is_correlation = self._pairs[pair]
                 given = product(value, scale) if is_correlation else value
-                covariance[i, j] = covariance[j, i] = certain(given)
-                correlation[i, j] = correlation[j, i] = certain(value if is_correlation else 0.0)
+                covariance[i, j] = covariance[j, i] = value_to_store(given)
+                correlation[i, j] = correlation[j, i] = value_to_store(
+                    value if is_correlation else 0.0
+                )
                 if is_correlation and isinstance(value, float):
                     self._settings.correlations[pair] = value
             if isinstance(scale, float) and scale > 0 and isinstance(covariance[i, j], float):
@@ -131,7 +133,7 @@ class ShocksBlock:
                     f"the correlation of {' and '.join(pair)} would be {implied:.4g}."
                 )
         for field, array in zip(fields, (covariance, correlation), strict=True):
-            memory.set_field("M_", field, settled(array))
+            memory.set_field("M_", field, as_value(array))
 
     def _law(self, name: str | None, where: Piece) -> None:
         """Read 'distribution NAME(...)', an extension that Dynare does not have."""
@@ -151,7 +153,7 @@ class ShocksBlock:
         if len(given) != len(wanted := arguments_of(kind)):
             takes = f"one argument, its {wanted[0]}" if wanted else "no argument"
             raise where.error(f"{match[1]} takes {takes}. The size is given by stderr.")
-        if (line := self._memory.machine.doubt) is not None:
+        if (line := self._memory.evaluator.doubt) is not None:
             raise where.error(f"the distribution depends on the MATLAB code on line {line}.")
         try:
             law = LAWS[kind](*(known(self._memory.number(where.part(text))) for text in given))

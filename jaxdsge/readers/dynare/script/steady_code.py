@@ -16,7 +16,7 @@ from jaxdsge.readers.matlab import values
 from jaxdsge.readers.matlab.evaluator import MISUSE
 from jaxdsge.readers.matlab.frames import Frame, Jump
 from jaxdsge.readers.matlab.statements import clauses
-from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, known, settled
+from jaxdsge.readers.matlab.values import Stopped, Unknown, Value, as_value, known
 
 
 class Outcome(NamedTuple):
@@ -55,9 +55,9 @@ def start_values(memory: Memory, guesses: Mapping[str, float]) -> dict[str, floa
 
 def _run_file(memory: Memory) -> Outcome:
     """Call NAME_steadystate.m with the arguments that its signature asks for."""
-    machine, declared = memory.machine, memory.declared
+    evaluator, declared = memory.evaluator, memory.declared
     name = f"{declared.name}_steadystate"
-    statements, functions = machine.code(name) or ([], {})
+    statements, functions = evaluator.code(name) or ([], {})
     if statements or not functions:
         raise Unknown(f"{name}.m does not begin with a function")
     _, inputs, outputs = next(iter(functions.values())).parts
@@ -66,11 +66,11 @@ def _run_file(memory: Memory) -> Outcome:
     if len(outputs) < 2:
         raise Unknown(f"{name}.m must return [ys, params, check], or [ys, check] as in Dynare 4")
     exogenous = values.objects(map(memory.get, declared.shocks + declared.deterministic))
-    given = [memory.field("oo_", "steady_state"), settled(exogenous)]
-    given += [machine.globals["M_"], machine.globals["options_"]]
+    given = [memory.field("oo_", "steady_state"), as_value(exogenous)]
+    given += [evaluator.globals["M_"], evaluator.globals["options_"]]
     if len(inputs) == 3:  # as Dynare's own translation of steady_state_model has it
         given[2] = given[2] if inputs[2].startswith("M") else memory.field("M_", "params")
-    levels, *returned, check = machine.call(name, given[: len(inputs)], len(outputs))
+    levels, *returned, check = evaluator.call(name, given[: len(inputs)], len(outputs))
     parameters = returned[0] if returned else memory.field("M_", "params")
     flags = values.entries_of(values.numbers(check))
     return Outcome(
@@ -88,13 +88,13 @@ def _by_name(names: list[str], vector: Value, called: str) -> dict[str, Any]:
 
 
 def _run_block(memory: Memory) -> Outcome:
-    machine, declared = memory.machine, memory.declared
+    evaluator, declared = memory.evaluator, memory.declared
     names = declared.parameters + declared.shocks + declared.deterministic
-    start = {name: settled(values.objects([memory.get(name)])) for name in names}
+    start = {name: as_value(values.objects([memory.get(name)])) for name in names}
     frame = Frame(start, declared_first=True)
-    with machine.inside(frame):
+    with evaluator.inside(frame):
         for piece in declared.steady_formulas:
-            machine.run(clauses(piece.flat, [piece.line]))
+            evaluator.run(clauses(piece.flat, [piece.line]))
 
     def entry(name: str) -> Any:
         try:

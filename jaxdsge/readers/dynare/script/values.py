@@ -80,7 +80,7 @@ def _parameter(memory: Memory, name: str, settings: Settings) -> Number:
         return real(entry, None)
     if settings.unread:
         return Unknown(f"it may come from {settings.unread}")
-    copy = memory.machine.base.variables.get(name)
+    copy = memory.evaluator.base.variables.get(name)
     if isinstance(copy, Unknown):
         return copy
     if copy is not None:

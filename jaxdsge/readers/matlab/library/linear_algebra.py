@@ -13,10 +13,10 @@ from jaxdsge.readers.matlab.operators import apply, binary, elementwise
 from jaxdsge.readers.matlab.values import (
     Unknown,
     Value,
+    as_value,
     concrete,
     entries_of,
     numbers,
-    settled,
     shape_of,
 )
 
@@ -29,7 +29,7 @@ def _norm(value: Value, kind: Value = None) -> Value:
     sizes = elementwise("abs", value).reshape(-1, 1)
     if math.isinf(order):
         return extreme(order > 0, sizes)[0]
-    return binary("^", total(binary(".^", sizes, settled(order))), settled(1 / order))
+    return binary("^", total(binary(".^", sizes, as_value(order))), as_value(1 / order))
 
 
 def _dot(left: Value, right: Value) -> np.ndarray:
@@ -89,13 +89,13 @@ def _roots(value: Value) -> np.ndarray:
     companion[0] = [
         apply("negative", apply("divide", c, coefficients[0])) for c in coefficients[1:]
     ]
-    return _eigenvalues(settled(companion))
+    return _eigenvalues(as_value(companion))
 
 
 def _polyval(coefficients: Value, x: Value) -> Value:
     result = np.zeros(shape_of(x))
     for coefficient in entries_of(numbers(coefficients)):
-        result = binary("+", binary(".*", result, x), settled(coefficient))
+        result = binary("+", binary(".*", result, x), as_value(coefficient))
     return result
 
 

@@ -13,19 +13,19 @@ from jaxdsge.readers.matlab.values import (
     Cell,
     Unknown,
     Value,
+    as_value,
     concrete,
     entries_of,
     integer,
     matrix,
     numbers,
-    settled,
     shape_of,
 )
 
 
 def _shape(*sizes: Value) -> tuple[int, int]:
     """The rows and columns that are asked for by zeros(n), zeros(m, n) or zeros([m n])."""
-    given = [max(integer(settled(n)), 0) for size in sizes for n in entries_of(concrete(size))]
+    given = [max(integer(as_value(n)), 0) for size in sizes for n in entries_of(concrete(size))]
     if any(n != 1 for n in given[2:]):
         raise Unknown("arrays of more than two dimensions are not supported")
     rows, columns = (given * 2)[:2] or (1, 1)
@@ -99,11 +99,11 @@ def _along(on_numbers: Callable, on_terms: Callable[[list], Any] | None = None) 
         axis = _axis(array, dimension)
         if array.dtype != object or on_terms is None:
             result = on_numbers(concrete(array), axis=axis)
-            return settled(result if result.ndim == 2 else np.expand_dims(result, axis))
+            return as_value(result if result.ndim == 2 else np.expand_dims(result, axis))
         lines = [on_terms(line) for line in (array if axis else array.T).tolist()]
         flat = [entry for line in lines for entry in (line if isinstance(line, list) else [line])]
         result = values.objects(flat, (-1, len(lines)))
-        return settled(result.T if axis else result)
+        return as_value(result.T if axis else result)
 
     return function
 
@@ -123,14 +123,14 @@ total = _folding(np.sum, "add")
 
 def _mean(value: Value, dimension: Value = None) -> np.ndarray:
     sums = total(value, dimension)
-    return binary("/", sums, settled(matrix(value).size / max(sums.size, 1)))
+    return binary("/", sums, as_value(matrix(value).size / max(sums.size, 1)))
 
 
 def _var(value: Value, weight: Value = values.EMPTY, dimension: Value = None) -> np.ndarray:
     gaps = binary("-", value, _mean(value, dimension))
     sums = total(binary(".*", gaps, gaps), dimension)
     count = gaps.size // sums.size - (0 if matrix(weight).size and integer(weight) else 1)
-    return binary("/", sums, settled(max(count, 1)))
+    return binary("/", sums, as_value(max(count, 1)))
 
 
 def extreme(largest: bool, value: Value, other: Value = None, dimension: Value = None) -> Any:
@@ -181,7 +181,7 @@ def _find(value: Value, count: Value = None, end: Value = "first") -> np.ndarray
     if count is not None and values.graph_of(mask):
         backwards = end == "last"
         found = indexing.symbolic_find(mask[::-1, ::-1] if backwards else mask, integer(count))
-        found = binary("-", settled(array.size + 1), found[::-1]) if backwards else found
+        found = binary("-", as_value(array.size + 1), found[::-1]) if backwards else found
         return found.T if len(array) == 1 else found
     places = np.arange(1.0, array.size + 1).reshape(array.shape, order="F")
     found = indexing.part(places, "(", [mask])[0]
@@ -232,7 +232,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "eye": lambda *sizes: np.eye(*_shape(*sizes)),
     "cell": lambda *sizes: Cell(np.tile(values.objects([values.EMPTY]), _shape(*sizes))),
     "linspace": _linspace,
-    "logspace": lambda a, b, *n: binary(".^", settled(10), _linspace(a, b, *n or [settled(50)])),
+    "logspace": lambda a, b, *n: binary(".^", as_value(10), _linspace(a, b, *n or [as_value(50)])),
     "reshape": _rearranged(_reshape),
     "repmat": _rearranged(_repmat),
     "fliplr": _rearranged(np.fliplr),

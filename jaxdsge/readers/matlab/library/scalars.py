@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdsge.readers.matlab import operators, values
 from jaxdsge.readers.matlab.operators import elementwise
-from jaxdsge.readers.matlab.values import Unknown, Value, settled
+from jaxdsge.readers.matlab.values import Unknown, Value, as_value
 
 _SAME_NAME = """exp expm1 log log2 log10 log1p sqrt cbrt abs sign sin cos tan sinh cosh tanh
     floor ceil real imag isnan isinf isfinite hypot power erf erfc erfinv gamma gammaln betaln"""
@@ -27,7 +27,7 @@ class _Number:
     """A value under Python's operators, so that formulas can be written as formulas."""
 
     def __init__(self, value: Any):
-        self.value: Value = value.value if isinstance(value, _Number) else settled(value)
+        self.value: Value = value.value if isinstance(value, _Number) else as_value(value)
 
     def apply(self, operation: str, *others: Any) -> "_Number":
         return _Number(elementwise(operation, self.value, *(_Number(o).value for o in others)))

@@ -14,7 +14,7 @@ from jaxdsge.numerics import root_search
 from jaxdsge.readers.matlab import operators, values
 from jaxdsge.readers.matlab.evaluator import Evaluator
 from jaxdsge.readers.matlab.terms import most_decisions
-from jaxdsge.readers.matlab.values import Partial, Unknown, Value, settled
+from jaxdsge.readers.matlab.values import PartialStruct, Unknown, Value, as_value
 
 # The method; the place of the first argument that is passed on to the function; and the outputs
 # after the root, of which a pair is the flag on success and on failure.
@@ -52,20 +52,24 @@ def _solve(name: str, evaluator: Evaluator, arguments: list[Value], wanted: int)
         raise Unknown("lsqnonlin with bounds is not supported")
 
     def residual(unknowns: Any) -> np.ndarray:
-        point = settled(values.objects(unknowns, shape))
+        point = as_value(values.objects(unknowns, shape))
         return values.numbers(function.call([point, *arguments[first_extra:]], 1)[0])
 
     root = _root(evaluator, method, residual, guess, math.prod(shape))
-    failed = operators.elementwise("isnan", settled(root[0]))
+    failed = operators.elementwise("isnan", as_value(root[0]))
 
     def output(kind: Any) -> Value:
         if kind == "residual":
             return residual(root)
         if kind == "squares":
             return operators.product(residual(root).reshape(1, -1), residual(root).reshape(-1, 1))
-        return Partial() if kind == "report" else operators.where(failed, *map(settled, kind[::-1]))
+        return (
+            PartialStruct()
+            if kind == "report"
+            else operators.where(failed, *map(as_value, kind[::-1]))
+        )
 
-    return [settled(values.objects(root, shape)), *map(output, further[: max(wanted - 1, 0)])]
+    return [as_value(values.objects(root, shape)), *map(output, further[: max(wanted - 1, 0)])]
 
 
 def _root(
@@ -87,7 +91,7 @@ def _root(
 
         search = getattr(root_search, method)
         return search(on_numbers, guess.ravel("F"), root_search.NUMPY).tolist()
-    unknowns, mark = [graph.unknown() for _ in range(count)], len(graph.failures)
+    unknowns, mark = [graph.new_input() for _ in range(count)], len(graph.failures)
     before = dict(evaluator.globals)
     results = values.entries_of(residual(unknowns))
     if conditions := [condition for condition, _ in graph.failures[mark:]]:
@@ -110,15 +114,15 @@ def _integral(evaluator: Evaluator, arguments: list[Value], wanted: int) -> list
     function = evaluator.function(arguments[0])
     lower, upper = map(values.scalar, arguments[1:3])
     found = integrate.quad(
-        lambda x: values.scalar(function.call([settled(x)], 1)[0]), lower, upper, full_output=True
+        lambda x: values.scalar(function.call([as_value(x)], 1)[0]), lower, upper, full_output=True
     )
     if len(found) > 3:
         raise Unknown("this integral does not converge")
-    return [settled(found[0])]
+    return [as_value(found[0])]
 
 
 FUNCTIONS: dict[str, Callable[[Evaluator, list[Value], int], list[Value]]] = {
     **{name: functools.partial(_solve, name) for name in _SOLVERS},
-    **dict.fromkeys(("optimset", "optimoptions"), lambda *_: [Partial()]),
+    **dict.fromkeys(("optimset", "optimoptions"), lambda *_: [PartialStruct()]),
     **dict.fromkeys(("integral", "quad", "quadgk", "quadl"), _integral),
 }

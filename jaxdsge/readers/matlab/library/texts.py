@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxdsge.readers.matlab import operators, values
-from jaxdsge.readers.matlab.values import Cell, Lines, Partial, Unknown, Value, text, texts
+from jaxdsge.readers.matlab.values import (
+    Cell,
+    CharMatrix,
+    PartialStruct,
+    Unknown,
+    Value,
+    text,
+    texts,
+)
 
 _CONVERSION = re.compile(r"(%%|%[-+ 0#]*\d{0,2}(?:\.\d{1,2})?[a-zA-Z])")
 
@@ -81,7 +89,7 @@ def _char(*parts: Value) -> Value:
     if isinstance(parts[0], np.ndarray):
         return "".join(chr(int(code)) for code in values.concrete(parts[0]).flat)
     words = [word for part in parts for word in texts(part)]
-    return words[0] if len(words) == 1 else Lines(values.objects(words))
+    return words[0] if len(words) == 1 else CharMatrix(values.objects(words))
 
 
 def _strcat(*parts: Value) -> Value:
@@ -139,7 +147,7 @@ def _struct(*pairs: Value) -> dict[str, Value]:
 
 
 def _isfield(struct: Value, name: Value) -> bool:
-    if isinstance(struct, Partial) and text(name) not in struct:
+    if isinstance(struct, PartialStruct) and text(name) not in struct:
         raise Unknown(f"whether Dynare has a field '{name}' is not known")
     return isinstance(struct, dict) and text(name) in struct
 
@@ -155,7 +163,7 @@ def _cell2struct(cell: Cell, names: Value, dimension: Value = None) -> dict[str,
 
 
 def _num2cell(value: Value) -> Cell:
-    entries = map(values.settled, values.entries_of(values.matrix(value)))
+    entries = map(values.as_value, values.entries_of(values.matrix(value)))
     return Cell(values.objects(entries, value.shape))
 
 

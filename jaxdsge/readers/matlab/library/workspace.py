@@ -12,7 +12,7 @@ from jaxdsge.readers.matlab import indexing, operators, values
 from jaxdsge.readers.matlab.evaluator import Evaluator
 from jaxdsge.readers.matlab.statements import expression
 from jaxdsge.readers.matlab.terms import Term
-from jaxdsge.readers.matlab.values import Cell, Lines, Stopped, Unknown, Value, settled, text
+from jaxdsge.readers.matlab.values import Cell, CharMatrix, Stopped, Unknown, Value, as_value, text
 from jaxdsge.readers.text import decode
 
 Arguments = list[Value]
@@ -57,7 +57,7 @@ def _assignin(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Argume
     with evaluator.inside(
         evaluator.base if text(arguments[0]) == "base" else evaluator.callers[-1]
     ):
-        evaluator.set(text(arguments[1]), evaluator.certain(arguments[2]))
+        evaluator.set(text(arguments[1]), evaluator.value_to_store(arguments[2]))
     return []
 
 
@@ -75,14 +75,14 @@ def _addpath(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Argumen
 
 def _save(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     """MATLAB's `save`, into memory only: a later `load` must find these values, not a file's."""
-    evaluator.pass_over()
+    evaluator.note_skipped()
     if not arguments or not all(isinstance(argument, str) for argument in arguments):
         return []
     name, *names = [word for word in arguments if not word.startswith("-")]
     key = _SAVED + name.removesuffix(".mat")
     names = names or list(filter(str.isidentifier, evaluator.frame.variables))
     saved: Value = {
-        n: evaluator.certain(value) for n in names if (value := evaluator.get(n)) is not None
+        n: evaluator.value_to_store(value) for n in names if (value := evaluator.get(n)) is not None
     }
     earlier = evaluator.globals.get(key)
     if "-append" in arguments and isinstance(earlier, dict):
@@ -112,7 +112,7 @@ def _load(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
         return [saved]
     stem = posixpath.splitext(posixpath.basename(name))[0]
     for variable, value in (saved if isinstance(saved, dict) else {stem: saved}).items():
-        evaluator.set(variable, evaluator.certain(value))
+        evaluator.set(variable, evaluator.value_to_store(value))
     return []
 
 
@@ -172,23 +172,23 @@ def _converted(saved: Any) -> Value:
             return {name: _converted(saved[name].item()) for name in saved.dtype.names}
         if saved.dtype.kind == "U":
             rows = saved.ravel().tolist()
-            return Lines(values.objects(rows)) if len(rows) > 1 else "".join(rows)
+            return CharMatrix(values.objects(rows)) if len(rows) > 1 else "".join(rows)
         if saved.dtype.kind == "O" and saved.ndim == 2:
             return Cell(values.objects(map(_converted, saved.ravel("F")), saved.shape))
         if saved.dtype.kind in "biufc":
-            return settled(saved)
+            return as_value(saved)
     return Unknown("a saved value of this kind is not supported")
 
 
 def _exist(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     name, kind = text(arguments[0]), text(arguments[1]) if arguments[1:] else ""
     if kind in ("", "var") and (value := evaluator.get(name)) is not None:
-        return [settled(values.known(value) is not None)]
+        return [as_value(values.known(value) is not None)]
     if kind in ("", "file") and (evaluator.files.has(name) or evaluator.files.has(f"{name}.m")):
-        return [settled(2)]
+        return [as_value(2)]
     is_absent = kind == "var" and evaluator.frame.unread is None
     if is_absent or name == "OCTAVE_VERSION" or re.search(r"\.(mat|txt|csv|xlsx?)$", name):
-        return [settled(0)]
+        return [as_value(0)]
     raise Unknown(f"whether '{name}' exists is not known")
 
 
@@ -213,8 +213,8 @@ def _assert(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Argument
 def _size(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
     shape = values.shape_of(arguments[0])
     if arguments[1:]:
-        return [settled((*shape, 1)[min(values.integer(arguments[1]), 3) - 1])]
-    return [settled(n) for n in (*shape, *[1] * wanted)] if wanted > 1 else [settled(shape)]
+        return [as_value((*shape, 1)[min(values.integer(arguments[1]), 3) - 1])]
+    return [as_value(n) for n in (*shape, *[1] * wanted)] if wanted > 1 else [as_value(shape)]
 
 
 def _arrayfun(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Arguments:
@@ -224,8 +224,8 @@ def _arrayfun(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Argume
     uniform = option == len(inputs) or operators.truth(inputs[option + 1])
     shape, call = values.shape_of(inputs[0]), evaluator.function(function).call
     results = []
-    for place in map(settled, range(1, shape[0] * shape[1] + 1)):
-        evaluator.require_steps()
+    for place in map(as_value, range(1, shape[0] * shape[1] + 1)):
+        evaluator.count_step()
         entries = (
             indexing.part(v, "{" if isinstance(v, Cell) else "(", [place])[0]
             for v in inputs[:option]
@@ -233,11 +233,11 @@ def _arrayfun(evaluator: Evaluator, arguments: Arguments, wanted: int) -> Argume
         results.append(call(list(entries), 1)[0])
     if not uniform:
         return [Cell(values.objects(results, shape))]
-    return [settled(values.objects((values.matrix(r).item() for r in results), shape))]
+    return [as_value(values.objects((values.matrix(r).item() for r in results), shape))]
 
 
 def _constant(value: Any) -> Callable:
-    return lambda *_: [settled(value)]
+    return lambda *_: [as_value(value)]
 
 
 FUNCTIONS: dict[str, Callable[[Evaluator, Arguments, int], Arguments]] = {
