@@ -28,7 +28,7 @@ def on_data(
         table = dated(as_table(data, model.observables), model.file_options)
     position = _first_position(old, table, first_obs)
     table = observations(table.iloc[position:], model.structure)
-    first_row = max(old.first_row, position + 1)
+    first_row = max(old.first_row if first_obs is None else 1, position + 1)
     sample = Sample.of(table, old.presample, old.means is not None, old.logged, first_row)
     sample = sample._replace(in_logs=old.in_logs)
     if specification.observation.trends or any(part is not None for part in old.scales):

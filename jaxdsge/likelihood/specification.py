@@ -83,12 +83,12 @@ class Specification(NamedTuple):
 
     def criterion(self) -> FilterCriterion:
         sample, parts = self.sample, (self.source, self.filter, self.sample.presample)
-        make_room_for(parts)
         arrays = self.shared, sample.data.to_numpy(), sample.trend_origin, sample.scales
         pattern = None
         if self.filter.uses_pattern(self.state_size):
             like = sample if self.compiled_like is None else self.compiled_like
             pattern = SamplePattern.of(like.data.to_numpy(), like.scales)
+        make_room_for((*parts, pattern))
         return FilterCriterion(self._workload(), *parts, pattern, *jax.device_put(arrays))
 
     def _workload(self) -> Workload:

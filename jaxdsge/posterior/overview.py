@@ -83,7 +83,7 @@ def row_offset(sample: Sample) -> int:
     It is 1 for data that have pandas' default labels, which count from 0, and otherwise 0.
     """
     index = sample.data.index
-    return int(isinstance(index, pd.RangeIndex) and index.start == sample.first_row - 1)
+    return int(isinstance(index, pd.RangeIndex) and index.start < sample.first_row)
 
 
 def periods_in_words(sample: Sample) -> str:

@@ -121,9 +121,8 @@ def as_html(symbol: str) -> str:
             return f"<{tag}>{argument()}</{tag}>"
         name = token.removeprefix("\\")
         if name == "frac":
-            return "/".join(
-                f"({x})" if re.search("[-+]", x) else x for x in (argument(), argument())
-            )
+            ratio = f"{_as_factor(argument())}/{_as_factor(argument())}"
+            return f"({ratio})" if set(tokens) - {"}"} else ratio
         if name in _ACCENTS:  # The mark combines with each letter before it.
             return re.sub(r"<[^>]*>|(\w)", lambda m: m[0] + _ACCENTS[name] * bool(m[1]), argument())
         return _SIGNS.get(name, name)
@@ -132,6 +131,12 @@ def as_html(symbol: str) -> str:
     while tokens:
         parts.append(argument())
     return f'<i class="math">{"".join(parts)}</i>'
+
+
+def _as_factor(html: str) -> str:
+    """One side of a fraction, in brackets unless it is a number or a letter with its indices."""
+    base = re.sub(r"<(su[bp])>.*?</\1>|[\u0300-\u036f]", "", html)
+    return html if len(base) == 1 or base.isdigit() else f"({html})"
 
 
 def number(value: float, digits: int = 6) -> str:

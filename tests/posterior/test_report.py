@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxdsge as jd
 from jaxdsge.posterior import overview, sections
+from jaxdsge.posterior.overview import periods_in_words
 from jaxdsge.posterior.predictive.across_draws import AcrossDraws
 from jaxdsge.report import charts, page, tex
 
@@ -212,3 +213,18 @@ def test_every_table_compiles(posterior, report, tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert len(tables) > 15 and done.returncode == 0, done.stdout[-1500:]
+
+
+def test_undated_rows_count_from_1_on_other_data_too():
+    model = jd.parse(
+        "var x; varexo e; model; x = x(-1)/2 + e; end; shocks; var e = 1; end; varobs x;"
+    )
+    data = pd.DataFrame({"x": np.random.default_rng(0).normal(size=100)})
+    old = jd.Likelihood(model, data, first_obs=41)
+    cases = {
+        "60 periods (41 to 100)": old.with_data(data),
+        "80 periods (21 to 100)": old.with_data(data, first_obs=21),
+        "60 periods (1 to 60)": old.with_data(data[40:].reset_index(drop=True)),
+        "100 periods (1901 to 2000)": jd.Likelihood(model, data.set_axis(range(1901, 2001))),
+    }
+    assert [periods_in_words(new.specification.sample) for new in cases.values()] == list(cases)

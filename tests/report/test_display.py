@@ -219,3 +219,16 @@ def test_odd_names_stay_text_in_every_figure():
         texts = texts_in(figure)
         assert set(table) <= set(texts)
         assert not texts[title].get_parse_math()
+
+
+@pytest.mark.parametrize(
+    ("symbol", "shown"),
+    [
+        (r"\frac{a_1}{12}", "a<sub>1</sub>/12"),
+        (r"\frac{a}{b/c}", "a/(b/c)"),
+        (r"\frac{1}{\beta\gamma}", "1/(\u03b2\u03b3)"),
+        (r"\frac{a}{b}c", "(a/b)c"),
+    ],
+)
+def test_a_fraction_keeps_its_meaning_on_one_line(symbol, shown):
+    assert tex.as_html(symbol) == f'<i class="math">{shown}</i>'

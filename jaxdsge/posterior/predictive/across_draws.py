@@ -47,7 +47,10 @@ class AcrossDraws:
         self._background: Callable[[], Estimates] | None = None
 
     def thinned(self, every: int) -> "AcrossDraws":
-        return AcrossDraws(self.likelihood, self.vectors[::every], self._key)
+        """Every so many of the vectors, with the solutions that are known already."""
+        fewer = AcrossDraws(self.likelihood, self.vectors[::every], self._key)
+        vars(fewer)["_solved"] = self._solved[::every]
+        return fewer
 
     def smoothed(self) -> Estimates:
         """Each variable and shock given all the data, mixed over the vectors."""
