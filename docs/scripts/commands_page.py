@@ -17,6 +17,8 @@ this page is refused.** A refused option is accepted if it is set to 0.
 [Coming from Dynare](from-dynare.md#commands) says what a refusal does, and which values of a
 followed option are refused.
 """
+# These pairs have many options in common, which stand once, in a row for both statements.
+PAIRS = [("estimation", "method_of_moments"), ("perfect_foresight_solver", "simul")]
 
 
 def code(names: Iterable[str]) -> str:
@@ -37,9 +39,25 @@ def grouped(status: str, *fields: str) -> dict[tuple, list[str]]:
     return groups
 
 
+def followed_rows() -> Iterable[list[str]]:
+    """The followed statements' options by kind. A pair has a shared row, and then one for each."""
+    groups = grouped(manual.FOLLOWED, "followed", "harmless", "refused")
+    options = {name: sets for sets, names in groups.items() for name in names}
+    paired = {name for pair in PAIRS for name in pair}
+    for sets, names in groups.items():
+        if others := set(names) - paired:
+            yield [code(others), *map(code, sets)]
+    for first, second in PAIRS:
+        shared = [one & other for one, other in zip(options[first], options[second], strict=True)]
+        yield [code([first, second]), *map(code, shared)]
+        for name in (first, second):
+            rest = [own - common for own, common in zip(options[name], shared, strict=True)]
+            if any(rest):
+                yield [f"`{name}` also", *map(code, rest)]
+
+
 def page() -> str:
     kinds = ["Followed options", "Harmless options", "Refused options"]
-    followed = grouped(manual.FOLLOWED, "followed", "harmless", "refused")
     harmless, refused = (
         grouped(manual.HARMLESS, "harmless"),
         grouped(manual.REFUSED, "subject", "reach"),
@@ -47,10 +65,7 @@ def page() -> str:
     others = {"Fields of `options_`, beyond the options' names": manual.FIELDS}
     others["`--+ options: ... +--` in the first line"] = manual.FIRST_LINE
     sections = {
-        "Followed": table(
-            ["Statement", *kinds],
-            ([code(names), *map(code, sets)] for sets, names in followed.items()),
-        ),
+        "Followed": table(["Statement", *kinds], followed_rows()),
         "Harmless": table(
             ["Statement", "Options"],
             ([code(names), code(*sets)] for sets, names in harmless.items()),
