@@ -65,7 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--chains",
         type=int,
-        help="(default: 32, or 8 with gradients; more on many cores; 4 for prefetching, nuts, smc)",
+        help="(default: 32; 8 with gradients; 4 where draws are costly, and for prefetching, nuts "
+        "and smc; more on many cores)",
     )
     add(
         "--draws",

@@ -52,7 +52,8 @@ class Likelihood(AbstractLikelihood):
     Args:
         model: A model; or a `StateSpace`, or a function from `params` to one.
         data: A DataFrame with a column for each observable. NaN marks a missing value.
-        solver: By default `Smolyak()`; but first order for a Dynare file or the Kalman filter.
+        solver: By default the order of the file's `estimation`, or else the default of
+            `jd.solve`; but first order for the Kalman filter.
         filter: By default `Kalman()` for a linear solution, and `SmolyakKalman()` otherwise; but
             `CentralDifferenceKalman()` at order 3 with more than 16 states. With a volatility
             state, or shocks that are not normal, it is an exact one. `jd.sample` gives the exact
