@@ -160,7 +160,9 @@ def _verdict(result: Any, accuracy: Any) -> str:
         clauses = ["UNFINISHED"]
     if sampled and len(result.modes) > 1:
         clauses.append(f"it has {len(result.modes)} modes")
-    if accuracy is not None:
+    if accuracy is not None and accuracy.ok and accuracy.to_frame()["change"][1:].isna().all():
+        clauses.append("its accuracy could not be checked")
+    elif accuracy is not None:
         clauses.append(f"the check of accuracy {'passed' if accuracy.ok else 'calls for a look'}")
     return f"Verdict: {'; '.join(clauses)}."
 

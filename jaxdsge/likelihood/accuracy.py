@@ -122,7 +122,8 @@ def check(
         text = f"The filtered {left[0]} is outside its bounds in {share:.1%} of the periods"
         text += f", and {listed(left[1:], 3)} no more often" * (len(left) > 1)
         (problems if share >= _LEAST_SHARE else remarks).append(f"{text}. Widen them.")
-    conclusions = problems or [f"No row moves the log-likelihood by more than {TOLERATED:g}."]
+    within = f"No row moves the log-likelihood by more than {TOLERATED:g}."
+    conclusions = problems or [within] * int(table["change"][1:].notna().any())
     changes = [*table["change"].tolist(), np.nan]
     return Accuracy(changes[1], changes[2], outside, not problems, (*conclusions, *remarks), table)
 
@@ -180,7 +181,7 @@ def _finer_filter(specification: Specification, given: _Value, theta: Any, key: 
     if not current.is_random and exactness.approximation(specification) is None:
         return given._replace(method="exact already")
     candidates: list[Filter | None] = [current.finer()]
-    if not current.is_random:
+    if not (current.is_random or exactness.leaves_particles_to_the_user(specification)):
         candidates = [TwistedParticle(), SmolyakParticle(10_000), *candidates]
     noisy: list[str] = []
     for filter in candidates:

@@ -69,7 +69,7 @@ def exact_alternatives(specification: Specification) -> Iterator[Specification]:
     filters: list[Filter] = [TwistedParticle(defensive=_DEFENSIVE), SmolyakParticle()]
     if volatility_states(specification.model.structure):
         filters.reverse()  # The twist comes from a linearisation, which cannot see volatility.
-    if _leaves_particles_to_the_user(specification):
+    if leaves_particles_to_the_user(specification):
         filters.clear()
     for filter in [Inversion(), *filters]:
         try:
@@ -81,13 +81,13 @@ def exact_alternatives(specification: Specification) -> Iterator[Specification]:
             yield other._replace(filter_is_default=specification.filter_is_default)
 
 
-def _leaves_particles_to_the_user(specification: Specification) -> bool:
+def leaves_particles_to_the_user(specification: Specification) -> bool:
     """Each particle of a piecewise-linear solution searches for its regimes: a run takes hours."""
     return specification.properties.limited_observables is not None
 
 
 def why_no_exact_filter(specification: Specification) -> str:
-    if _leaves_particles_to_the_user(specification):
+    if leaves_particles_to_the_user(specification):
         return (
             "a particle filter, which is exact given measurement errors, is too slow on a "
             "piecewise-linear solution to be used unasked"

@@ -57,6 +57,15 @@ def test_a_floor_that_the_data_reach_cannot_be_estimated():
     assert jd.Likelihood(jd.parse(TEXT + priors.format("kappa", 0.05)), DATA).approximation
 
 
+def test_the_check_of_accuracy_runs_no_particle_filter_and_claims_nothing():
+    """In a medium-scale model that would take longer than the estimation, and gigabytes."""
+    advice = jd.Likelihood(jd.parse(TEXT + ERRORS), GAPS[:8]).check().advice
+    assert [line.partition(".")[0] for line in advice] == [
+        "The solution could not be checked",
+        "The filter could not be checked",
+    ]
+
+
 def test_the_kalman_filter_is_dynares(model, kalman):
     """In the last row the rate has left the floor. Dynare keeps it there, and drops its value."""
     assert kalman.filter == jd.PiecewiseKalman()
