@@ -160,11 +160,17 @@ def _verdict(result: Any, accuracy: Any) -> str:
         clauses = ["UNFINISHED"]
     if sampled and len(result.modes) > 1:
         clauses.append(f"it has {len(result.modes)} modes")
-    if accuracy is not None and accuracy.ok and accuracy.to_frame()["change"][1:].isna().all():
-        clauses.append("its accuracy could not be checked")
-    elif accuracy is not None:
-        clauses.append(f"the check of accuracy {'passed' if accuracy.ok else 'calls for a look'}")
+    if accuracy is not None:
+        clauses.append(_of_accuracy(accuracy))
     return f"Verdict: {'; '.join(clauses)}."
+
+
+def _of_accuracy(accuracy: Any) -> str:
+    if not accuracy.ok:
+        return "the check of accuracy calls for a look"
+    if math.isnan(accuracy.solution_change) and math.isnan(accuracy.filter_change):
+        return "its accuracy could not be checked"
+    return "the check of accuracy passed"
 
 
 def _across(result: Any, key: Any) -> Any:

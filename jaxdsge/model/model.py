@@ -48,6 +48,12 @@ class Model:
         return self.calibration.structure
 
     @property
+    def marginal_priors(self) -> dict[str, PriorDistribution]:
+        """The priors of the parameters that are in no joint prior."""
+        joint = {name for term in self.joint_priors for name in term.names}
+        return {name: prior for name, prior in self.priors.items() if name not in joint}
+
+    @property
     def source_text(self) -> ModelText | None:
         """The text and files that the model was read from, as a saved run keeps them."""
         return self.find_source() if self.find_source else None

@@ -38,8 +38,7 @@ def of_posterior(
 def of_fit(fit: Fit) -> PaperTable:
     """The table of a posterior mode, or without priors that of a maximum likelihood estimate."""
     model, errors = fit.likelihood.model, pd.Series(dict(fit.stderr))
-    joint = {name for term in model.joint_priors for name in term.names}
-    marginal = {n: p for n, p in model.priors.items() if n not in joint} if fit.is_mode else None
+    marginal = model.marginal_priors if fit.is_mode else None
     group, title = ("Posterior", "Mode") if fit.is_mode else ("Maximum likelihood", "Estimate")
     estimates = pd.DataFrame({title.lower(): fit.params, "se": errors})
     notes = [f"Standard errors are from the {'Hessian' if fit.is_mode else 'sandwich formula'}."]

@@ -64,11 +64,11 @@ class Subject:
         """The subject of a new run. A parameter in a joint prior has NaN for its prior mean."""
         model = likelihood.model
         names = prior_names(model)
-        joint = {name for term in model.joint_priors for name in term.names}
+        marginal = model.marginal_priors
         return cls(
             model.name,
             names,
-            tuple(np.nan if name in joint else model.priors[name].mean for name in names),
+            tuple(marginal[name].mean if name in marginal else np.nan for name in names),
             tuple(
                 p.support if sampler.uses_gradients else p.sampling_bounds
                 for p in model.priors.values()

@@ -115,7 +115,8 @@ def as_html(symbol: str) -> str:
             inside = ""
             while tokens[-1] != "}":
                 inside += argument()
-            return inside + tokens.pop()[:0]
+            tokens.pop()  # the closing brace
+            return inside
         if token in "_^":
             tag = "sub" if token == "_" else "sup"
             return f"<{tag}>{argument()}</{tag}>"
