@@ -19,7 +19,7 @@ from jaxdsge.backend.machine import Machine
 from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error
 from jaxdsge.estimation.level import Say, silently
-from jaxdsge.estimation.plan import after_tempering
+from jaxdsge.estimation.plan import under_exact_filter
 from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood import exactness
 from jaxdsge.likelihood.abstract import AbstractLikelihood
@@ -118,11 +118,11 @@ def _correct(run: Run, say: Say) -> None:
         run.conclude(found, None)
     else:
         origin = fitted_mixture(progress, kept)
-        sampler = after_tempering(progress.sampler, run.until_converged)
+        sampler = under_exact_filter(progress.sampler, run.until_converged)
         if isinstance(sampler, SMC):
             state = sampler.drawn_from(for_start, origin, exact.density, run.loop.wanted)
         else:
-            state = sampler.tempered_from(for_start, origin, exact.density)  # type: ignore[assignment]
+            state = sampler.started_from(for_start, origin, exact.density)  # type: ignore[assignment]
         run.switch(exact.likelihood, exact.density, sampler, state)
         run.conclude(replace(found, outcome="made"), None)
         say(f"The Gaussian filter is not accurate enough. Correcting the run by {filter} ...")

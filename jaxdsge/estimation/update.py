@@ -17,7 +17,7 @@ from scipy import special
 from jaxdsge.backend.keys import Key, as_generator, as_key, split
 from jaxdsge.errors import Error
 from jaxdsge.estimation import correction
-from jaxdsge.estimation.plan import after_tempering
+from jaxdsge.estimation.plan import under_exact_filter
 from jaxdsge.likelihood.filter_checks import label
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.convergence import FIRST_DRAWS
@@ -73,9 +73,10 @@ def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
             if state := _moved(for_moves, run, resampled):
                 run.loop = Loop(Progress(SMC(), state, for_sweeps, state.moves, 0), points.shape[1])
                 return run
-        sampler: Any = after_tempering(MixtureMH(_CHAINS), until_converged=True)
+        like = MixtureMH(_CHAINS, surrogate=getattr(progress.sampler, "surrogate", None))
+        sampler: Any = under_exact_filter(like, until_converged=True)
         run.density = subject.density(run.likelihood, sampler.batch_size(FIRST_DRAWS))
-        chains = sampler.tempered_from(for_start, origin, run.density)
+        chains = sampler.started_from(for_start, origin, run.density)
     run.loop.start_again(sampler, chains, FIRST_DRAWS)
     run.go_until_converged()
     return run

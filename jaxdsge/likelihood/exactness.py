@@ -6,13 +6,16 @@ from typing import Any
 
 from jaxdsge.errors import Error, muted, warn
 from jaxdsge.filters.filter import Filter
+from jaxdsge.filters.gaussian.kalman import Kalman
 from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
 from jaxdsge.filters.piecewise.kalman import PiecewiseKalman
+from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.suitability import volatility_states
 from jaxdsge.numerics.probability.distributions import all_normal
+from jaxdsge.solvers.perturbation.solver import Perturbation
 
 QUASI = "quasi-likelihood"
 # The twisted filter's share of defensive draws. Without them, a second set of shocks that fits the
@@ -79,6 +82,17 @@ def exact_alternatives(specification: Specification) -> Iterator[Specification]:
             continue
         if approximation(other) is None:
             yield other._replace(filter_is_default=specification.filter_is_default)
+
+
+def first_order_criterion(specification: Specification) -> Criterion | None:
+    """The Kalman filter's criterion at first order; None if that is this one, or cannot serve."""
+    if specification.solver is None or isinstance(specification.filter, Kalman):
+        return None
+    try:
+        with muted():  # The user did not ask for these methods.
+            return specification.with_methods(Perturbation(order=1), Kalman()).criterion()
+    except Error:
+        return None
 
 
 def leaves_particles_to_the_user(specification: Specification) -> bool:

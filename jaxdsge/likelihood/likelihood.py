@@ -13,7 +13,7 @@ from jaxdsge.errors import Error, ModelError, SolveError, require_count, warn
 from jaxdsge.filters.filter import Filter
 from jaxdsge.likelihood import accuracy, exactness, filter_checks, overview
 from jaxdsge.likelihood.abstract import AbstractLikelihood
-from jaxdsge.likelihood.criterion import Evaluation, evaluate, run_key
+from jaxdsge.likelihood.criterion import Criterion, Evaluation, evaluate, run_key
 from jaxdsge.likelihood.file_estimation import of_data, of_file
 from jaxdsge.likelihood.filter_criterion import FilterCriterion
 from jaxdsge.likelihood.new_data import on_data
@@ -345,6 +345,9 @@ class Likelihood(AbstractLikelihood):
         if not (self.filter.is_random and self.specification.filter_is_default):
             return self
         return self.of(self.specification.with_filter(None))
+
+    def first_order_criterion(self) -> Criterion | None:
+        return exactness.first_order_criterion(self.specification)
 
     def solved_at(self, theta: Any) -> Any:
         return self.specification.solved_at(theta)

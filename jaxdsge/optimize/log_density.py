@@ -1,6 +1,7 @@
 """The log density that samplers and optimisers see: a criterion, a prior and a change of scale."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -70,7 +71,7 @@ def _unbounded(prior: Any) -> PriorDistribution:
     jax.tree_util.register_dataclass,
     data_fields=("criterion", "base", "support", "with_prior", "fixed_key"),
     meta_fields=("prior", "positions", "with_contributions"),
-    drop_fields=("batch_size", "difference_steps"),
+    drop_fields=("batch_size", "difference_steps", "first_order_criterion"),
 )
 @dataclass(frozen=True)
 class LogDensity:
@@ -86,6 +87,7 @@ class LogDensity:
         with_contributions: Whether gradients come with what standard errors need, which is costly.
         batch_size: How many points usually come at once.
         difference_steps: If given, `gradients` takes central differences with these steps.
+        first_order_criterion: Builds a far cheaper criterion that is close to this one, if it can.
     """
 
     criterion: Criterion
@@ -98,6 +100,7 @@ class LogDensity:
     with_contributions: bool = False
     batch_size: int = 32
     difference_steps: np.ndarray | None = None
+    first_order_criterion: Callable[[], Criterion | None] | None = None
 
     @classmethod
     def of(
@@ -114,6 +117,7 @@ class LogDensity:
             Support.identity(len(names)),
             np.bool_(with_prior),
             run_key(criterion, key),
+            first_order_criterion=likelihood.first_order_criterion,
         )
 
     @property
@@ -124,6 +128,14 @@ class LogDensity:
     def is_noisy(self) -> bool:
         """Whether the density is an unbiased estimate, which each key gives anew."""
         return self.criterion.is_random and self.fixed_key is None
+
+    @functools.cached_property
+    def first_order(self) -> "LogDensity | None":
+        """The same density under the first-order solution, if that is another one."""
+        criterion = self.first_order_criterion and self.first_order_criterion()
+        if criterion is None:
+            return None
+        return replace(self, criterion=criterion, fixed_key=None, first_order_criterion=None)
 
     def __call__(self, point: Array, key: Any = None) -> tuple[Array, Array]:
         """The log density, which is -inf on failure and never NaN, and the code of a `Status`."""

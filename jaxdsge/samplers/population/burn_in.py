@@ -41,6 +41,11 @@ class Population(NamedTuple):
     def taken(self, chains: Any) -> "Population":
         return Population(self.points[chains], self.log_density[chains])
 
+    def where(self, mask: np.ndarray, other: "Population") -> "Population":
+        """These chains where the mask holds, and the other population's elsewhere."""
+        points = np.where(mask[:, None], self.points, other.points)
+        return Population(points, np.where(mask, self.log_density, other.log_density))
+
 
 def first_population(key: Any, density: LogDensity, starts: Starts, chains: int) -> Population:
     """The best of many draws from the starting distribution."""

@@ -6,17 +6,26 @@ inside them, so that it is compiled once for all the moves, and spread over the 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.backend.keys import as_key
-from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.likelihood.criterion import Evaluation
+from jaxdsge.optimize.log_density import Gradients
 from jaxdsge.samplers.proposals.mixture import DEGREES_OF_FREEDOM, Mixture
 
 _UNIFORMS = 7
+
+
+class Density(Protocol):
+    """What the moves need of a `LogDensity`. A surrogate for one serves them too."""
+
+    def batch(self, points: Any, keys: Any = None) -> Evaluation: ...
+
+    def gradients(self, points: Any) -> Gradients: ...
 
 
 class Chains(NamedTuple):
@@ -136,7 +145,7 @@ def metropolis(
     proposal: Proposal,
     numbers: Numbers,
     mixture: Mixture,
-    density: LogDensity,
+    density: Density,
     temperature: float = 1.0,
 ) -> tuple[Chains, Any, Any]:
     """Evaluate the proposals and decide. Gives the chains, which moved, and the statuses."""

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsge.backend.keys import split
-from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.samplers.population.chains import (
     Chains,
+    Density,
     Numbers,
     Proposal,
     accept_or_reject,
@@ -50,7 +50,7 @@ class SweepInfo(NamedTuple):
 
 
 def sweep(
-    key: Any, chains: Chains, tuning: Tuning, mixture: Mixture, density: LogDensity
+    key: Any, chains: Chains, tuning: Tuning, mixture: Mixture, density: Density
 ) -> tuple[Chains, SweepInfo]:
     """The even chains evolve against the odd ones, and then the odd against the even.
 
@@ -125,7 +125,7 @@ def crank_nicolson_proposal(renewal: Array, chain: Chains, numbers: Numbers) -> 
     return Proposal(chain.labels, *_crank_nicolson(chain.standardised, renewal, numbers))
 
 
-def jump(key: Any, chains: Chains, mixture: Mixture, density: LogDensity) -> Chains:
+def jump(key: Any, chains: Chains, mixture: Mixture, density: Density) -> Chains:
     """Propose another label with the same z: the point that lies alike in another mode.
 
     What the modes share, skewness included, then cancels from the acceptance ratio, as it would
@@ -159,9 +159,7 @@ def draw_from_mixture(weights: Array, numbers: Numbers) -> tuple[Array, Array]:
     return category(weights, numbers.uniforms[0]), scale * numbers.normals
 
 
-def independent(
-    key: Any, chains: Chains, mixture: Mixture, density: LogDensity, tries: int
-) -> Chains:
+def independent(key: Any, chains: Chains, mixture: Mixture, density: Density, tries: int) -> Chains:
     """Several steps of the independence sampler (Tierney, 1994), with the mixture as proposal.
 
     They take one batch, since no proposal depends on the chain.
@@ -192,7 +190,7 @@ def _after_tries(weights: Array, chains: Chains, drawn: Chains, thresholds: Arra
 
 
 def hamiltonian(
-    key: Any, chains: Chains, mixture: Mixture, density: LogDensity, step_size: float
+    key: Any, chains: Chains, mixture: Mixture, density: Density, step_size: float
 ) -> tuple[Chains, Any]:
     """A Hamiltonian Monte Carlo move of z (Neal, 2011), and each chain's log odds of acceptance.
 

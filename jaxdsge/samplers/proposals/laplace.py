@@ -51,23 +51,44 @@ def mixture_of(modes: list[Laplace]) -> Mixture:
     return Mixture.of(maps, tempered_weights(np.array([mode.log_mass for mode in modes])))
 
 
-def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -> list[Laplace]:
+def find_modes(
+    key: Any,
+    density: LogDensity,
+    starts: Starts,
+    gradients: bool,
+    first_order: LogDensity | None = None,
+) -> list[Laplace]:
     """The distinct modes that may hold any mass, the heaviest first.
 
-    Without `gradients` it takes central differences of a batch of values.
+    Without `gradients` it takes central differences of a batch of values. Given a `first_order`
+    density, that is searched first. The search of `density` then starts from a few draws and from
+    the modes that were found, even very light ones, since they may be heavy here.
     """
+    count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * density.dimension)
+    count, given = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)), _given(starts)
+    if starts.modes is not None:
+        count, given = len(starts.modes), starts.modes
+    elif first_order is not None and np.isfinite(first_order.gradients(given).value).any():
+        rough = _local_modes(split(key, 1, 2)[0], first_order, starts, True, given, _MOST_STARTS)
+        given = np.vstack([*(mode.normal.mean for mode in rough[:_MOST_ADDED]), given])
+        count = len(given) + _FEWEST_STARTS
+    found = _local_modes(key, density, starts, gradients, given, count)
+    return [mode for mode in found if mode.log_mass >= found[0].log_mass + _LEAST_LOG_MASS]
+
+
+def _given(starts: Starts) -> np.ndarray:
+    return starts.given if starts.normal is None else np.vstack([starts.normal.mean, starts.given])
+
+
+def _local_modes(
+    key: Any, density: LogDensity, starts: Starts, gradients: bool, given: np.ndarray, count: int
+) -> list[Laplace]:
+    """The modes that `count` searches reach, from the given points and draws; heaviest first."""
     for_sizes, for_search = split(key, 2)
     (free, box), dimension = _without_bounds(for_sizes, density, gradients), density.dimension
 
     def to_free_scale(points: np.ndarray) -> np.ndarray:
         return free.support.points(density.support.values(points))
-
-    count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * dimension)
-    count, given = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)), starts.given
-    if starts.modes is not None:
-        count, given = len(starts.modes), starts.modes
-    elif starts.normal is not None:
-        given = np.vstack([starts.normal.mean, given])
 
     def draw(key: Any, count: int) -> np.ndarray:
         if starts.normal is None:
@@ -87,10 +108,7 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
                 # On a curved ridge a search stops short, and Newton's method goes on.
                 mode = polished(free, box, end, _NEAR_THE_TOP)
                 modes += [mode] * is_separate_mode(free, mode, modes)
-    found = sorted(
-        (_laplace(free, density, mode, box.sizes) for mode in modes), key=lambda m: -m[1]
-    )
-    return [mode for mode in found if mode.log_mass >= found[0].log_mass + _LEAST_LOG_MASS]
+    return sorted((_laplace(free, density, mode, box.sizes) for mode in modes), key=lambda m: -m[1])
 
 
 def missed_regions(

@@ -1,0 +1,82 @@
+"""Kernel ridge regression, in a metric that is learnt from the fitted function's own slopes."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from threadpoolctl import threadpool_limits
+
+# The kernel is exp(-|a - b|^2 / _WIDTH), where the points' mean squared distance from their centre
+# is 1. So wide a kernel fits a low polynomial among the points, and levels off far from them.
+_WIDTH = 8.0
+_PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1)
+_HELD_OUT = 8  # The last of this many parts of the points chooses the penalty.
+_LEAST_WEIGHT = 1e-6  # of a direction's mean squared slope, as a share of the largest one
+
+
+class KernelRegression(NamedTuple):
+    """f(x) = level + sum_i coefficients_i k((x - centre) metric, nodes_i)."""
+
+    centre: np.ndarray
+    metric: np.ndarray  # variables x variables
+    nodes: np.ndarray  # points x variables, in that metric
+    coefficients: np.ndarray
+    level: float
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """f at each row."""
+        placed = (points - self.centre) @ self.metric
+        return self.level + _kernel(placed, self.nodes) @ self.coefficients
+
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        """The gradient of f at each row."""
+        placed = (points - self.centre) @ self.metric
+        terms = _kernel(placed, self.nodes) * self.coefficients
+        pull = terms @ self.nodes - terms.sum(axis=1, keepdims=True) * placed
+        return 2 / _WIDTH * pull @ self.metric.T
+
+
+@threadpool_limits.wrap(limits=1, user_api="blas")
+def fit_kernel_regression(
+    points: np.ndarray, values: np.ndarray, earlier: KernelRegression | None = None
+) -> KernelRegression:
+    """Regress the values on the points, which have a row each.
+
+    The metric stretches the directions in which an `earlier` fit is steep: it is the fourth root
+    of the mean outer product of that fit's gradients, on standardised variables. Where few
+    combinations of many variables matter, that needs far fewer points. Without an earlier fit, a
+    first one is made in the standardised variables themselves.
+    """
+    sizes = np.where(points.std(axis=0) > 0, points.std(axis=0), 1.0)
+    slopes = (earlier or _fitted(points, values, np.diag(1 / sizes))).gradients(points) * sizes
+    weights, axes = np.linalg.eigh(slopes.T @ slopes)
+    weights = np.maximum(weights, _LEAST_WEIGHT * weights.max() + 1e-100)
+    return _fitted(points, values, axes * weights**0.25 / sizes[:, None])
+
+
+def _fitted(points: np.ndarray, values: np.ndarray, metric: np.ndarray) -> KernelRegression:
+    """The regression in a multiple of this metric, with the penalty that predicts best."""
+    centre, level = points.mean(axis=0), float(values.mean())
+    metric = metric / (np.linalg.norm((points - centre) @ metric) / np.sqrt(len(points)) or 1.0)
+    nodes = (points - centre) @ metric
+    kernel, used = _kernel(nodes, nodes), len(points) - len(points) // _HELD_OUT
+
+    def coefficients(count: int, penalty: float) -> np.ndarray:
+        matrix = kernel[:count, :count].copy()
+        matrix.flat[:: count + 1] += penalty
+        factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+        return scipy.linalg.cho_solve(factor, values[:count] - level)
+
+    def held_out_error(penalty: float) -> float:
+        predicted = level + kernel[used:, :used] @ coefficients(used, penalty)
+        return float(np.abs(values[used:] - predicted).sum())
+
+    best = min(_PENALTIES, key=held_out_error)
+    return KernelRegression(centre, metric, nodes, coefficients(len(points), best), level)
+
+
+def _kernel(rows: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    exponents = (2 / _WIDTH * rows) @ nodes.T
+    exponents -= np.sum(rows**2, axis=1, keepdims=True) / _WIDTH
+    exponents -= np.einsum("ij,ij->i", nodes, nodes) / _WIDTH
+    return np.exp(exponents, out=exponents)
