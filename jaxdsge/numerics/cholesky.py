@@ -51,7 +51,7 @@ def _by_outer_products(table: Array, scale: Array) -> Array:
 
 @jax.custom_jvp
 def cholesky(covariance: Array, scale: Array) -> Array:
-    """The lower L with L L' = covariance."""
+    """The lower L with L L' = covariance. Its leading rows alone give L's leading columns."""
     return _eliminated(covariance, scale).T
 
 
@@ -59,7 +59,7 @@ def cholesky(covariance: Array, scale: Array) -> Array:
 def cholesky_and_inverse(covariance: Array, scale: Array) -> tuple[Array, Array]:
     """L, and the inverse of its rows that have a pivot, with zeros for the others."""
     both = _eliminated(jnp.hstack([covariance, np.eye(len(covariance))]), scale)
-    upper, inverse = jnp.split(both, 2, axis=1)
+    upper, inverse = jnp.split(both, [covariance.shape[1]], axis=1)
     return upper.T, once(inverse)
 
 
@@ -67,9 +67,9 @@ def cholesky_and_inverse(covariance: Array, scale: Array) -> tuple[Array, Array]
 def _both_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """With W the inverse and X = W dP W', dL is L times the lower half of X (Murray, 2016)."""
     factor, inverse = cholesky_and_inverse(*primals)
-    order = len(factor)
-    change = matmul(tangents[0], inverse.T)
-    whitened, lower_half = matmul(inverse, change), np.tri(order) - np.eye(order) / 2
+    order = len(inverse)
+    change = matmul(inverse, tangents[0]).T
+    whitened, lower_half = matmul(inverse, change[:order]), np.tri(order) - np.eye(order) / 2
     return (factor, inverse), (
         change - matmul(factor, whitened * lower_half.T),
         -matmul(whitened * lower_half, inverse),

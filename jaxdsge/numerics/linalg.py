@@ -74,21 +74,27 @@ def times_powers(rows: Array, matrix: Array, count: int) -> Array:
     return stacked[:wanted].reshape(count, *rows.shape)
 
 
-def solve_stein(left: Array, right: Array, constant: Array, mirrored: bool = False) -> Array:
+def solve_stein(
+    left: Array, right: Array, constant: Array, mirrored: bool = False, left_axes: int = 1
+) -> Array:
     """X = left X (right x ... x right) + constant, with a `right` for each axis after the first.
 
     It is solved by doubling, and is NaN unless the series converges. `mirrored` says that `right`
-    is the transpose of `left`, which saves work.
+    is the transpose of `left`, which saves work. With two `left_axes`, `left` takes the second too.
     """
-    axes = constant.ndim - 1
+    axes = constant.ndim - left_axes
 
     def term(a: Array, x: Array, b: Array) -> Array:
-        return times_each(matmul(a, x.reshape(len(x), -1)).reshape(x.shape), b, axes)
+        x = matmul(a, x.reshape(len(x), -1)).reshape(x.shape)
+        if left_axes == 2:
+            x = jnp.einsum("jk,ik...->ij...", a, x)
+        return times_each(x, b, axes)
 
     def doubling(a: Array, b: Array) -> Callable[[Any, Array], Array]:
         def unfinished(state: tuple) -> Array:
             _, a, b, count = state
-            return (_largest(a) * _largest(b) ** axes > 1e-18) & (count < _MAX_DOUBLINGS)
+            size = _largest(a) ** left_axes * _largest(b) ** axes
+            return (size > 1e-18) & (count < _MAX_DOUBLINGS)
 
         def double(state: tuple) -> tuple:
             x, a, b, count = state

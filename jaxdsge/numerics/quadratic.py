@@ -10,86 +10,182 @@ from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.numerics.linalg import apply, matmul
 
 
-class Directional(NamedTuple):
-    """A quadratic's change from x, for a step e along some directions.
+class Cubic(NamedTuple):
+    """The third-order terms tensor[i] applied thrice to u, plus u' mixed[i] c."""
 
-    The change is e' (slopes + mixed x + e' curvature).
+    tensor: Array  # rows x u x u x u, symmetric
+    mixed: Array  # rows x u x c
+    by_pairs: Array  # (rows x u) x pairs: the tensor's last two axes, on `pair_products`
+
+    @classmethod
+    def of(cls, tensor: Array, mixed: Array) -> "Cubic":
+        rows, size = tensor.shape[:2]
+        shifts, first = np.indices((size // 2 + 1, size)).reshape(2, -1)
+        counts = np.where((shifts == 0) | (2 * shifts == size), 1, 2)
+        by_pairs = tensor.reshape(rows * size, size**2)[:, first * size + (first + shifts) % size]
+        return cls(tensor, mixed, by_pairs * counts)
+
+    def twice(self, u: Array) -> Array:
+        """Entry [i, a, j] is tensor[i, a] applied twice to column j of `u`."""
+        return matmul(self.by_pairs, pair_products(u)).reshape(*self.tensor.shape[:2], u.shape[1])
+
+
+def pair_products(rows: Array) -> Array:
+    """Each row times each of the next half of the rows, in a circle: every pair, with no gather."""
+    size, circle = len(rows), once(jnp.vstack([rows, rows]))
+    return jnp.vstack([rows * circle[shift : shift + size] for shift in range(size // 2 + 1)])
+
+
+class Local(NamedTuple):
+    """A polynomial at a point x, and on the lines through it.
+
+    Along direction d it is value + t slopes d + t^2 squares + t^3 (the cubic term applied to d).
     """
 
-    slopes: Array  # directions x outputs
-    mixed: Array  # (directions x outputs) x leading entries
-    curvature: Array  # directions x directions x outputs
-
-
-class Quadratic(NamedTuple):
-    """constant + slopes x, plus x' curvature[i] x in each of the last outputs.
-
-    Only the leading entries of x have curvature, and each matrix of it is symmetric.
-    """
-
-    constant: Array
+    value: Array
     slopes: Array  # outputs x entries
-    curvature: Array  # last outputs x leading entries x leading entries
+    squares: Array  # curved outputs x directions
+    u: Array  # u x directions
+    twice: Array | None  # `Cubic.twice` of those
 
-    def half_slopes(self, x: Array) -> Array:
-        """curvature[i] x, which is half of what the curvature adds to the slopes at x."""
-        rows, size, _ = self.curvature.shape
-        return apply(self.curvature.reshape(rows * size, size), x[:size]).reshape(rows, size)
 
-    def times(self, matrix: Array) -> Array:
-        """curvature[i] @ matrix, for each output i that has curvature."""
-        rows, size, _ = self.curvature.shape
-        return matmul(self.curvature.reshape(rows * size, size), matrix).reshape(rows, size, -1)
+class Directional(NamedTuple):
+    """The terms of a polynomial's change from x, for a step e along some directions.
 
-    def along(self, directions: Array) -> Directional:
-        """The change along the columns of `directions`. All the outputs must have curvature."""
-        leading = directions[: self.curvature.shape[1]]
-        mixed = jnp.einsum("ja,ijk->aik", leading, self.curvature)
-        return Directional(
-            matmul(self.slopes, directions).T,
-            2 * mixed.reshape(-1, len(leading)),
-            jnp.einsum("aik,kb->bai", mixed, leading),
-        )
+    The change is e' (slopes + e' (curvature + e' cubic)). The last axis of each is the outputs'.
+    """
 
-    def value(self, x: Array) -> Array:
-        half = self.half_slopes(x)
-        return added_to_last(self.constant + apply(self.slopes, x), apply(half, x[: half.shape[1]]))
-
-    def slopes_at(self, x: Array) -> Array:
-        return added_to_last(self.slopes, 2 * self.half_slopes(x))
+    slopes: Array
+    curvature: Array
+    cubic: Array | None
 
 
 class Polynomial(NamedTuple):
-    """A quadratic plus, at third order, cubic[i] applied thrice to x in each of the last outputs.
+    """constant + slopes z, plus u' second[i] u and any cubic terms in the last outputs.
 
-    The tensors are symmetric. They take no more outputs and entries than the curvature does.
+    Here z = `combinations` @ x, or else x itself. Its leading entries are u, and the next are c.
+
+    Attributes:
+        apart: Whether the cubic terms have outputs of their own, after those of the quadratic ones.
     """
 
-    quadratic: Quadratic
-    cubic: Array | None = None  # last outputs x leading entries, three times
+    constant: Array
+    slopes: Array  # outputs x z
+    second: Array  # rows x u x u, symmetric
+    cubic: Cubic | None = None
+    apart: bool = False
+    combinations: Array | None = None
 
-    def to_second_order(self, x: Array) -> Quadratic:
-        """The Taylor expansion around x."""
-        if self.cubic is None:
-            return self.quadratic
-        (constant, slopes, curvature), (rows, size, _, _) = self.quadratic, self.cubic.shape
-        matrices = apply(self.cubic.reshape(-1, size), x[:size]).reshape(rows, size, size)
-        vectors = matrices @ x[:size]
-        return Quadratic(
-            added_to_last(constant, vectors @ x[:size]),
-            added_to_last(slopes, -3 * vectors),
-            added_to_last(curvature, 3 * matrices),
+    def arguments(self, columns: Array) -> Array:
+        """z for each column. Columns that end early give only its leading entries."""
+        if self.combinations is None:
+            return columns
+        ending = self.combinations.shape[1] - len(columns)
+        return matmul(self.combinations[: len(self.combinations) - ending, : len(columns)], columns)
+
+    @property
+    def first_order_entries(self) -> int:
+        """How many leading entries of x make up u."""
+        if self.combinations is None:
+            return self.second.shape[1]
+        return self.second.shape[1] + self.combinations.shape[1] - len(self.combinations)
+
+    def value(self, x: Array) -> Array:
+        return self.around(x).value
+
+    def around(self, x: Array, directions: Array | None = None) -> Local:
+        """The polynomial at x, and along the columns of `directions`, which are values of x.
+
+        Without cubic terms, they may end after the `first_order_entries`.
+        """
+        z, size = self.arguments(x[:, None]), self.second.shape[1]
+        used = size + (0 if self.cubic is None else self.cubic.mixed.shape[2])
+        # The point goes through the same matrix products as the directions, as their last column.
+        columns = z[:used]
+        if directions is not None:
+            columns = once(jnp.hstack([self.arguments(directions)[:used], columns]))
+        u, c = columns[:size], columns[size:]
+        half, twice = times(self.second, u), None
+        squares, slopes = jnp.sum(half * u, axis=1), 2 * half[..., -1]
+        values = squares[:, -1]
+        if self.cubic is not None:
+            twice, mixed, at = self.cubic.twice(u), times(self.cubic.mixed, c), u[:, -1]
+            on_c = jnp.sum(self.cubic.mixed * at[:, None], axis=1)
+            on_u = 3 * twice[..., -1] + mixed[..., -1]
+            values = self._joined(values, jnp.sum((twice[..., -1] + mixed[..., -1]) * at, axis=1))
+            slopes = self._joined(slopes, jnp.hstack([on_u, on_c]))
+            squares = self._joined(squares, jnp.sum(3 * twice * at[:, None] + mixed * u, axis=1))
+            twice = twice[..., :-1]
+        slopes = once(added_to_last(self.slopes, slopes))
+        return Local(
+            added_to_last(self.constant + apply(self.slopes, z[:, 0]), values),
+            slopes if self.combinations is None else matmul(slopes, self.combinations),
+            squares[:, :-1],
+            u[:, :-1],
+            twice,
         )
 
-    def cubic_along(self, factor: Array) -> Array:
-        """Entry [i, a, b] is cubic[i] applied to column a of the factor, and twice to column b."""
-        assert self.cubic is not None
-        rows, size, _, _ = self.cubic.shape
-        leading = factor[:size, :size]
-        squares = once(leading[:, None] * leading).reshape(size * size, size)
-        twice = matmul(self.cubic.reshape(rows * size, -1), squares).reshape(rows, size, size)
-        mirrored = once(twice.swapaxes(1, 2)).reshape(-1, size)
-        return matmul(mirrored, leading).reshape(twice.shape).swapaxes(1, 2)
+    def curvature(self, x: Array) -> Array:
+        """Half the second derivatives at x, of the curved outputs by the leading entries of z."""
+        if self.cubic is None:
+            return self.second
+        size, (tensor, mixed, _) = self.second.shape[1], self.cubic
+        added = (0, mixed.shape[2])
+        mixed = jnp.pad(mixed, ((0, 0), added, (size, 0))) / 2
+        moved = 3 * tensor @ self.arguments(x[:, None])[:size, 0]
+        return self._joined(self.second, added_to_last(mixed + mixed.swapaxes(1, 2), moved))
+
+    def _joined(self, quadratic: Array, cubic: Array) -> Array:
+        """The curved outputs' rows, from what the two kinds of terms give."""
+        whole = jnp.pad(cubic, [(len(cubic) * self.apart, 0), *[(0, 0)] * (cubic.ndim - 1)])
+        return whole + jnp.pad(
+            quadratic, [(0, n) for n in np.subtract(whole.shape, quadratic.shape)]
+        )
+
+    def along(self, directions: Array) -> "Restriction":
+        """The change along columns that move no higher part of x. All outputs must be curved."""
+        z = self.arguments(directions)
+        (rows, size, _), count = self.second.shape, z.shape[1]
+        u = z[:size]
+        by_u = 2 * jnp.einsum("ja,ijk->aik", u, self.second)
+        curvature = jnp.einsum("aik,kb->bai", by_u, u) / 2
+        if self.cubic is None:
+            fixed = Directional(matmul(self.slopes, z).T, curvature, None)
+            return Restriction(self, fixed, by_u.reshape(count * rows, size), None)
+        by_c = jnp.einsum("ja,ijk->aik", u, self.cubic.mixed)
+        by_pairs = jnp.einsum("ja,ijp->aip", u, self.cubic.by_pairs.reshape(rows, size, -1))
+        slopes = jnp.concatenate([by_u, by_c, 3 * by_pairs], axis=2).reshape(count * rows, -1)
+        bending = jnp.einsum("ja,kb,ijkl->abil", u, u, self.cubic.tensor)
+        fixed = Directional(
+            matmul(self.slopes, z).T, curvature, jnp.einsum("abil,lc->cabi", bending, u)
+        )
+        return Restriction(self, fixed, slopes, 3 * bending.reshape(-1, size))
+
+
+class Restriction(NamedTuple):
+    """A polynomial along fixed directions, as a function of the point from which they start."""
+
+    polynomial: Polynomial
+    at_zero: Directional
+    slopes: Array  # (directions x outputs) x (u, and for a cubic c and the pairs of u)
+    curvature: Array | None  # (directions x directions x outputs) x u
+
+    def at(self, x: Array) -> Directional:
+        (slopes, curvature, cubic), size = self.at_zero, self.polynomial.second.shape[1]
+        z = self.polynomial.arguments(x[:, None])
+        terms = z[:size]
+        if self.curvature is not None:
+            curvature += matmul(self.curvature, terms).reshape(curvature.shape)
+            pairs = pair_products(terms)
+            terms = jnp.vstack([z[: self.slopes.shape[1] - len(pairs)], pairs])
+        slopes += matmul(self.slopes, terms).reshape(slopes.shape)
+        return Directional(slopes, curvature, cubic)
+
+
+def times(matrices: Array, right: Array) -> Array:
+    """matrices[i] @ right for each i, as one product."""
+    count, rows, size = matrices.shape
+    return matmul(matrices.reshape(count * rows, size), right).reshape(count, rows, right.shape[1])
 
 
 def added_to_last(whole: Array, part: Array) -> Array:
@@ -121,3 +217,10 @@ class PrunedSystem(NamedTuple):
     def embedding(self) -> np.ndarray:
         """The state is centre + embedding x."""
         return np.eye(len(self.centre))[:, self.kept]
+
+    def folded(self) -> tuple[Polynomial, Polynomial]:
+        """The transition and the measurement with z, which is all that they read, as the state."""
+        moving = self.transition
+        both = moving.arguments(jnp.column_stack([moving.constant, moving.slopes]))
+        moving = moving._replace(constant=both[:, 0], slopes=both[:, 1:], combinations=None)
+        return moving, self.measurement._replace(combinations=None)

@@ -20,7 +20,7 @@ from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.numerics.cholesky import cholesky
 from jaxdsge.numerics.linalg import INDEFINITE, apply, matmul
 from jaxdsge.numerics.probability.gaussian import Gaussian
-from jaxdsge.numerics.quadratic import Polynomial, Quadratic, added_to_last
+from jaxdsge.numerics.quadratic import Local, Polynomial, added_to_last, times
 
 
 class PolynomialMoments(NamedTuple):
@@ -33,91 +33,104 @@ class PolynomialMoments(NamedTuple):
 
 
 class ClosedForm(abc.ABC):
-    """The moments of polynomials under one rule of integration.
+    """The moments of polynomials under one rule of integration."""
 
-    In each method, `scale` holds the variances by which rounding in a covariance is judged.
-    """
-
-    has_negative_weights = False
+    # Whether a quadratic's moments are exact, and so the same in any coordinates of the state.
+    is_exact_for_quadratics = False
 
     @abc.abstractmethod
-    def curvature_variance(self, quadratic: Quadratic, covariance: Array, scale: Array) -> Array:
-        """V, from the covariance of the entries that have curvature."""
-
-    @abc.abstractmethod
-    def cubic_terms(self, along: Array) -> tuple[Array, Array]:
-        """The cubic term's slopes on z and its variance, from along[i, a, b] = C_i[a, b, b]."""
-
     def moments(self, polynomial: Polynomial, state: Gaussian, scale: Array) -> PolynomialMoments:
-        """The moments of the polynomial of this state, by the formulas at the top of the file."""
-        quadratic = polynomial.to_second_order(state.mean)
-        slopes, clipped = once(quadratic.slopes_at(state.mean)), jnp.asarray(False)
-        if polynomial.cubic is not None:
-            factor = cholesky(state.covariance, scale)
-            if self.has_negative_weights:
-                kept = matmul(factor, factor.T)
-                clipped = (variances(state.covariance - kept) < -INDEFINITE * scale).any()
-                state = Gaussian(state.mean, jnp.where(clipped, kept, state.covariance))
-        cross = matmul(slopes, state.covariance)
-        mean, covariance = quadratic.value(state.mean), matmul(cross, slopes.T)
-        rows, curved, _ = quadratic.curvature.shape
-        if rows:
-            leading = state.covariance[:curved, :curved]
-            mean = added_to_last(
-                mean, apply(quadratic.curvature.reshape(rows, -1), leading.ravel())
-            )
-            variance = self.curvature_variance(quadratic, leading, scale[:curved])
-            covariance += jnp.pad(variance, (len(mean) - rows, 0))
-        if rows and polynomial.cubic is not None:
-            on_z, variance = self.cubic_terms(polynomial.cubic_along(factor))
-            first = len(mean) - len(on_z)
-            more = matmul(on_z, factor[:, : on_z.shape[1]].T)
-            mixed = jnp.pad(matmul(more, slopes.T), ((first, 0), (0, 0)))
-            variance += matmul(on_z, on_z.T)
-            covariance += mixed + mixed.T + jnp.pad(variance, (first, 0))
-            cross = added_to_last(cross, more)
-        return PolynomialMoments(Gaussian(mean, covariance), cross, state, clipped)
+        """The moments of the polynomial of this state, by the formulas at the top of the file.
+
+        `scale` holds the variances by which rounding in the state's covariance is judged.
+        """
 
 
 @dataclass(frozen=True)
 class SmolyakForm(ClosedForm):
     """Smolyak's rule: of level 3 or more for a quadratic, and of level 3 for a cubic.
 
-    It integrates the moments of a quadratic exactly.
+    It has V_ij = 2 tr(Q_i P Q_j P). At degree 6 it has E a^4 b^2 = 3, but E a^6 = 9 for 15 and
+    E a^2 b^2 c^2 = 0. Its negative weights can then make a covariance indefinite.
     """
 
-    has_negative_weights = True
+    is_exact_for_quadratics = True
 
-    def curvature_variance(self, quadratic: Quadratic, covariance: Array, scale: Array) -> Array:
-        """V_ij = 2 tr(Q_i P Q_j P)."""
-        products = quadratic.times(covariance)
-        rows = len(products)
-        mirrored = once(products.transpose(2, 1, 0)).reshape(-1, rows)
-        return 2 * matmul(products.reshape(rows, -1), mirrored)
-
-    def cubic_terms(self, along: Array) -> tuple[Array, Array]:
-        """At degree 6 the rule has E a^4 b^2 = 3, but E a^6 = 9 for 15 and E a^2 b^2 c^2 = 0."""
-        mixed = once(along * (1 - np.eye(along.shape[1])))
-        each, sums = mixed.reshape(len(mixed), -1), mixed.sum(axis=2)
-        variance = 27 * matmul(each, each.T) - 9 * matmul(sums, sums.T)
-        return 3 * along.sum(axis=2), variance
+    def moments(self, polynomial: Polynomial, state: Gaussian, scale: Array) -> PolynomialMoments:
+        factor, clipped = None, jnp.asarray(False)
+        if polynomial.cubic is not None:
+            factor = cholesky(state.covariance, scale)
+            kept = matmul(factor, factor.T)
+            clipped = (variances(state.covariance - kept) < -INDEFINITE * scale).any()
+            state = Gaussian(state.mean, jnp.where(clipped, kept, state.covariance))
+            factor = factor[:, : polynomial.first_order_entries]
+        local, curvature = polynomial.around(state.mean, factor), polynomial.curvature(state.mean)
+        rows, size, _ = curvature.shape
+        leading = polynomial.arguments(polynomial.arguments(state.covariance).T)[:size, :size]
+        shift = apply(curvature.reshape(rows, size**2), leading.ravel())
+        products = times(curvature, leading)
+        mirrored = once(products.transpose(2, 1, 0)).reshape(size**2, rows)
+        variance, on_z = 2 * matmul(products.reshape(rows, size**2), mirrored), None
+        if local.twice is not None:
+            along = jnp.einsum("ka,ikb->iab", local.u, local.twice)  # C_i[a, b, b]
+            count = along.shape[1]
+            mixed = once(along * (1 - np.eye(count)))
+            each, sums = mixed.reshape(len(mixed), count**2), mixed.sum(axis=2)
+            variance = _in_corner(variance, 27 * matmul(each, each.T) - 9 * matmul(sums, sums.T))
+            on_z = 3 * along.sum(axis=2)
+        return PolynomialMoments(
+            *_combined(local, state, shift, variance, on_z, factor), state, clipped
+        )
 
 
 @dataclass(frozen=True)
 class CentralDifferenceForm(ClosedForm):
-    """Central differences of h standard deviations along each column of the Cholesky factor L."""
+    """Central differences of h standard deviations along each column of the Cholesky factor L.
+
+    They give V_ij = (h^2 - 1) sum of (l' Q_i l)(l' Q_j l) over the columns l of L. Only the columns
+    of the first-order part count, since the others move no term that is not linear.
+    """
 
     step: float  # h
 
-    def curvature_variance(self, quadratic: Quadratic, covariance: Array, scale: Array) -> Array:
-        """V_ij = (h^2 - 1) sum of (l' Q_i l)(l' Q_j l) over the columns l of L."""
-        factor = cholesky(covariance, scale)
-        second = once(jnp.sum(quadratic.times(factor) * factor, axis=1))
-        return (self.step**2 - 1) * matmul(second, second.T)
+    def moments(self, polynomial: Polynomial, state: Gaussian, scale: Array) -> PolynomialMoments:
+        count = polynomial.first_order_entries
+        width = count if polynomial.cubic is None else len(scale)
+        factor = cholesky(state.covariance[:count, :width], scale[:count])
+        local, on_z = polynomial.around(state.mean, factor), None
+        if local.twice is not None:
+            on_z = once(self.step**2 * jnp.sum(local.twice * local.u, axis=1))
+        squares = once(local.squares)
+        variance = (self.step**2 - 1) * matmul(squares, squares.T)
+        combined = _combined(local, state, squares.sum(axis=1), variance, on_z, factor)
+        return PolynomialMoments(*combined, state, jnp.asarray(False))
 
-    def cubic_terms(self, along: Array) -> tuple[Array, Array]:
-        cubes = jnp.sum(along * np.eye(along.shape[1]), axis=2)
-        return self.step**2 * cubes, jnp.zeros((len(along),) * 2)
+
+def _combined(
+    local: Local,
+    state: Gaussian,
+    shift: Array,
+    variance: Array,
+    on_z: Array | None,
+    factor: Array | None,
+) -> tuple[Gaussian, Array]:
+    """The outputs' moments, and their covariance with the state.
+
+    The last outputs gain `shift` and `variance` from the curvature, and from any cubic term the
+    slopes `on_z`, on the normals that `factor` multiplies.
+    """
+    cross = doubled = matmul(local.slopes, state.covariance)
+    if on_z is not None and factor is not None:
+        more = matmul(on_z, factor.T)
+        cross, doubled = added_to_last(cross, more), added_to_last(cross, 2 * more)
+        variance = _in_corner(variance, matmul(on_z, on_z.T))
+    covariance = _in_corner(matmul(doubled, local.slopes.T), variance)
+    return Gaussian(added_to_last(local.value, shift), (covariance + covariance.T) / 2), cross
+
+
+def _in_corner(whole: Array, part: Array) -> Array:
+    """A square matrix, with a smaller one added to its last rows and columns."""
+    return whole + jnp.pad(part, (len(whole) - len(part), 0))
 
 
 def variances(covariance: Array) -> Array:

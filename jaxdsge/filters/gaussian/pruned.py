@@ -4,6 +4,7 @@ No function is evaluated at any node, and the highest-order part of the state en
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,32 +18,72 @@ from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.cholesky import cholesky, cholesky_and_inverse
 from jaxdsge.numerics.linalg import apply, matmul
 from jaxdsge.numerics.probability.gaussian import Gaussian
+from jaxdsge.numerics.quadratic import Polynomial
 from jaxdsge.status import Status, first_problem, unless
+
+
+class _Periods(NamedTuple):
+    """What the recursion finds in each period."""
+
+    terms: Array
+    singular: Array
+    clipped: Array
+    updated: Gaussian
+    scales: Array  # the state's variances before the update
 
 
 def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> Filtered:
     """`Filter.run` on `space.pruned`, with the moments that `form` gives.
 
     The recursion holds only the system's `kept` entries of the state, as gaps from its centre.
+    Where the moments are exact, the likelihood needs only the combinations that the system reads.
     """
     system = space.pruned
     assert system is not None
-    kept = system.kept
+    basis, combinations = system.embedding.T, system.transition.combinations
+    whole = periods = _recursion(
+        form, space, observations, system.transition, system.measurement, basis
+    )
+    if combinations is not None and system.is_quadratic and form.is_exact_for_quadratics:
+        periods = _recursion(form, space, observations, *system.folded(), combinations @ basis)
+    total = jnp.sum(periods.terms[presample:])
+    status = first_problem(
+        unless(~periods.singular.any(), Status.SINGULAR_COVARIANCE),
+        unless(jnp.isfinite(total), Status.UNDEFINED_IN_FILTER),
+        unless(~periods.clipped.any(), Status.COVARIANCE_CLIPPED),
+    )
+    # Compiled code runs the rest only for a caller that uses it.
+    means = system.centre + whole.updated.mean @ basis
+    factors = basis.T @ jax.vmap(cholesky)(whole.updated.covariance, whole.scales) @ basis
+    return Filtered.of_gaussians(space, total, status, periods.terms, means, factors)
+
+
+def _recursion(
+    form: ClosedForm,
+    space: Space,
+    observations: Array,
+    transition: Polynomial,
+    measurement: Polynomial,
+    basis: Array | np.ndarray,
+) -> _Periods:
+    """Predict and update `basis` times the state's gap, which is what the polynomials take."""
+    assert space.pruned is not None
 
     def shock_covariance(space: Space) -> Array:
-        return matmul(space.impact[kept], space.impact[kept].T)
+        impact = basis @ space.impact
+        return matmul(impact, impact.T)
 
     usual = shock_covariance(space)
 
     def predict(state: Gaussian, scale: Array, period: Array | int) -> tuple[Gaussian, Array]:
         added = usual if space.shock_factors is None else shock_covariance(space.in_period(period))
-        (mean, covariance), _, _, clipped = form.moments(system.transition, state, scale)
-        return Gaussian(mean, (covariance + covariance.T) / 2 + added), clipped
+        (mean, covariance), _, _, clipped = form.moments(transition, state, scale)
+        return Gaussian(mean, covariance + added), clipped
 
     def step(last: tuple[Gaussian, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (predicted, observed_scale), (period, observed) = last, row
         seen, scale = ~jnp.isnan(observed), variances(predicted.covariance)
-        measured = form.moments(system.measurement, predicted, scale)
+        measured = form.moments(measurement, predicted, scale)
         (expected, covariance), cross, predicted, clipped = measured
         errors = space.measurement_in(period).factor
         covariance += matmul(errors, errors.T)
@@ -65,24 +106,11 @@ def run(form: ClosedForm, space: Space, observations: Array, presample: int) -> 
         clipped |= clipped_later & (period < len(observations) - 1)
         # What an update leaves of a variance may be rounding, so its old size counts too.
         carried = following, jnp.where(seen, own_scale, observed_scale)
-        return carried, (term, (pivots == 0).any(), clipped, updated, scale)
+        return carried, _Periods(term, (pivots == 0).any(), clipped, updated, scale)
 
     mean, covariance = space.first if space.starts_in_first_period else space.initial
-    first = Gaussian(system.gap(mean), covariance[kept][:, kept])
+    first = Gaussian(basis @ (mean - space.pruned.centre), basis @ covariance @ basis.T)
     if not space.starts_in_first_period:
         first = predict(first, variances(first.covariance), 0)[0]
     rows = jnp.arange(len(observations)), observations
-    terms, singular, clipped, updated, scales = lax.scan(
-        step, (first, jnp.zeros(observations.shape[1])), rows
-    )[1]
-    total = jnp.sum(terms[presample:])
-    status = first_problem(
-        unless(~singular.any(), Status.SINGULAR_COVARIANCE),
-        unless(jnp.isfinite(total), Status.UNDEFINED_IN_FILTER),
-        unless(~clipped.any(), Status.COVARIANCE_CLIPPED),
-    )
-    # Compiled code runs the rest only for a caller that uses it.
-    embedding = system.embedding
-    means = system.centre + updated.mean @ embedding.T
-    factors = embedding @ jax.vmap(cholesky)(updated.covariance, scales) @ embedding.T
-    return Filtered.of_gaussians(space, total, status, terms, means, factors)
+    return lax.scan(step, (first, jnp.zeros(observations.shape[1])), rows)[1]

@@ -56,8 +56,8 @@ class ShockForm:
         covariance = space.initial.covariance[self.kept][:, self.kept]
         self._start_factor = semidefinite_cholesky(covariance, diagonal(covariance))[0]
         self._along = None
-        if space.pruned and space.pruned.is_quadratic and self._impact is not None:
-            self._along = space.pruned.measurement.quadratic.along(self._impact[space.pruned.kept])
+        if space.pruned and self._impact is not None:
+            self._along = space.pruned.measurement.along(self._impact[self.kept])
         first = self.given(self.first_predicted_state(space.initial.mean))
         jacobian = self.jacobian(0, first, jnp.zeros(series))
         sizes = jnp.abs(observations).max(axis=0) + jnp.nan_to_num(jnp.abs(jacobian)).max(axis=1)
@@ -74,6 +74,8 @@ class ShockForm:
         return start if self.space.starts_in_first_period else self.predicted_state(start)
 
     def predicted_state(self, state: Array) -> Array:
+        if system := self.space.pruned:
+            return system.centre + system.embedding @ system.transition.value(system.gap(state))
         return state if self._impact is None else self.space.transition.without_noise(state)
 
     def in_usual_units(self, period: Any, draw: Array) -> Array:
@@ -93,31 +95,42 @@ class ShockForm:
     def given(self, predicted: Array) -> Array:
         """What `gap` needs of a predicted state.
 
-        At second order the observables are a quadratic in the few shocks, whose curvature never
-        changes. Its constant and slopes then stand for the state, which is several times as long.
+        Under a pruned solution the observables are a polynomial in the few shocks, whose highest
+        term never changes. The rows of its other terms then stand for the much longer state: any
+        curvature, the slopes, and last the constant.
         """
         system = self.space.pruned
         if system is None or self._along is None:
             return predicted
-        x, (slopes, mixed, _) = system.gap(predicted), self._along
-        slopes += apply(mixed, x[: mixed.shape[1]]).reshape(slopes.shape)
-        return once(jnp.vstack([slopes, system.measurement.quadratic.value(x)]))
+        x = system.gap(predicted)
+        slopes, curvature, cubic = self._along.at(x)
+        varying = [] if cubic is None else list(curvature)
+        return once(jnp.vstack([*varying, slopes, system.measurement.value(x)]))
 
     def gap(self, period: Any, given: Array, draw: Array) -> Array:
         """The observables that this draw would give, less the period's data."""
         if self._along is None:
             measured = self.space.measurement.without_noise(self.advance(period, given, draw))
         else:
+            _, curvature, cubic = self._along.at_zero
+            count, draw = len(draw), self.in_usual_units(period, draw)
+            slopes, entries = given[-1 - count : -1], list(draw)
+            if cubic is not None:
+                slopes += jnp.tensordot(jnp.outer(draw, draw), cubic, 2)
+                curvature = given[: count**2].reshape(curvature.shape)
             # Written out, since XLA is slow to sum over so short an axis.
-            entries = list(self.in_usual_units(period, draw))
-            slopes = sum(map(operator.mul, self._along.curvature, entries), given[:-1])
+            slopes = sum(map(operator.mul, curvature, entries), slopes)
             measured = sum(map(operator.mul, slopes, entries), given[-1])
         return measured - jnp.asarray(self.observations)[period]
 
     def outcomes(self, period: Any, predicted: Array, draw: Array) -> Array:
         """The next predicted state, followed by the gap. Both states have only `kept` entries."""
         state = self.advance(period, self.full_state(predicted), draw)
-        gap = self.space.measurement.without_noise(state) - jnp.asarray(self.observations)[period]
+        if system := self.space.pruned:
+            measured = system.measurement.value(system.gap(state))
+        else:
+            measured = self.space.measurement.without_noise(state)
+        gap = measured - jnp.asarray(self.observations)[period]
         return jnp.append(self.predicted_state(state)[self.kept], gap)
 
     def jacobian(self, period: Any, given: Array, draw: Array) -> Array:

@@ -30,7 +30,7 @@ from jaxdsge.likelihood.state_space.wide_start import WideStart
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import Distribution, Normal
 from jaxdsge.numerics.probability.gaussian import Gaussian
-from jaxdsge.numerics.quadratic import Polynomial, PrunedSystem
+from jaxdsge.numerics.quadratic import PrunedSystem
 from jaxdsge.solution import announcements
 from jaxdsge.solvers.driver import Setup, solve_vector
 from jaxdsge.solvers.dynamics import Dynamics, steady_variables
@@ -251,11 +251,8 @@ class ModelSource(Source):
         system = solved.series.pruned_system()
         if system is None:
             return None
-        quadratic, cubic = system.measurement
-        measured = quadratic._replace(
-            constant=self.observation.measured(solved, quadratic.constant)
-        )
-        return system._replace(measurement=Polynomial(measured, cubic))
+        constant = self.observation.measured(solved, system.measurement.constant)
+        return system._replace(measurement=system.measurement._replace(constant=constant))
 
     def _as_measured(self, solved: Dynamics, variables: Array) -> Array:
         """The variables, with the observables among them in the filter's units."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsge.numerics.linalg import apply
+from jaxdsge.numerics.linalg import apply, matmul, times_each
 from jaxdsge.numerics.taylor import padded
 
 
@@ -54,6 +54,19 @@ class Expansion(NamedTuple):
         terms = {name: getattr(self, name) for name in ("second", "third", "risk_slope")}
         return self._replace(
             **{name: padded(t, size, t.ndim - 1) for name, t in terms.items() if t is not None}
+        )
+
+    def unfolded(self, combinations: Array) -> "Expansion":
+        """The expansion in s and any additive shocks, given one in `combinations` @ s and those."""
+        on_sums, on_shocks = jnp.split(self.first, [len(combinations)], axis=1)
+        terms = {name: getattr(self, name) for name in ("second", "third", "risk_slope")}
+        return self._replace(
+            first=jnp.hstack([matmul(on_sums, combinations), on_shocks]),
+            **{
+                name: times_each(term, combinations, term.ndim - 1)
+                for name, term in terms.items()
+                if term is not None
+            },
         )
 
     def mixed(self, matrix: Array) -> "Expansion":

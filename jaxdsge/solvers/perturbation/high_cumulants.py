@@ -36,20 +36,27 @@ class HighCumulants:
     """The sums over past shocks through which those cumulants enter the moments.
 
     Args:
-        first, second: The transition's coefficients.
+        first, second: The coefficients of f on u, and of c on uu.
+        p: The slopes of c on itself.
         sigma: The covariance of u.
         impact: Shocks x u, for the shocks that are not normal.
         fourth, sixth: Those shocks' cumulants.
     """
 
     def __init__(
-        self, first: Array, second: Array, sigma: Array, impact: Array, fourth: Array, sixth: Array
+        self,
+        first: Array,
+        second: Array,
+        p: Array,
+        sigma: Array,
+        impact: Array,
+        fourth: Array,
+        sixth: Array,
     ):
         self._first, self._second, self._sigma, self._fourth = first, second, sigma, fourth
-        (n, m), count = first.shape, len(impact)
-        self._p = first[:, :n]
+        self._p, n, (count, m) = p, len(p), impact.shape
         self._start = _Responses(impact, sixth, jnp.zeros((count, n)), jnp.zeros((count, n, m)))
-        self._terms = terms_until(self._p, _NEGLIGIBLE)
+        self._terms = terms_until(first[:, : len(first)], _NEGLIGIBLE)
 
     def of_second_parts(self) -> Array:
         """What they add to the cumulant of next period's c, twice, with today's u, twice."""

@@ -1,8 +1,9 @@
 """The second- and third-order terms of a perturbation solution.
 
-The unknowns y = (x, z) are functions of w = (s, sigma), where sigma scales next period's shocks.
-Before expectations are taken, the equations are functions of q = (s, sigma, e'). At each order they
-are differentiated with the unknown terms at zero, and those terms then solve linear equations.
+The unknowns y = (x, z) are functions of w = (v, sigma), where sigma scales next period's shocks,
+and v is the states or the fewer combinations of them that `folding` finds. Before expectations are
+taken, the equations are functions of q = (v, sigma, e'). At each order they are differentiated with
+the unknown terms at zero, and those terms then solve linear equations.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from jaxdsge.numerics.taylor import (
 )
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.perturbation.expansion import Expansion
+from jaxdsge.solvers.perturbation.linear_states import folding
 
 
 class Expansions(NamedTuple):
@@ -36,25 +38,60 @@ class Expansions(NamedTuple):
     measurement: Expansion
 
 
+class Folded(NamedTuple):
+    """Expansions whose argument is v = `combinations` @ s. Without combinations, it is s itself.
+
+    The transition still gives all of next period's states.
+    """
+
+    expansions: Expansions
+    combinations: Array | None = None
+
+    def argument(self, gap: Array) -> Array:
+        """v, from the states' gaps or from any array with a row for each state."""
+        return gap if self.combinations is None else jnp.tensordot(self.combinations, gap, 1)
+
+    def unfolded(self, linear: LinearSolution) -> Expansions:
+        """The expansions in s. Those of x and s' take the linear solution's own slopes."""
+        if self.combinations is None:
+            return self.expansions
+        policy, moving, *rest = (each.unfolded(self.combinations) for each in self.expansions)
+        slopes = jnp.hstack([linear.transition, linear.impact])
+        return Expansions(
+            policy._replace(first=linear.policy), moving._replace(first=slopes), *rest
+        )
+
+
 def expand(linear: LinearSolution, order: int, skewness: Array | None) -> Expansions:
     """The solution of order 2 or 3. `skewness` has an entry for each shock, or is None."""
+    return expand_folded(linear, order, skewness).unfolded(linear)
+
+
+def expand_folded(linear: LinearSolution, order: int, skewness: Array | None) -> Folded:
+    """`expand`, in the fewest arguments."""
     system = _System(linear, order)
     y = system.first_order()
     y.append(system.second_order(y))
     if order == 3:
         y.append(system.third_order(y, skewness))
-    return system.expansions(y)
+    return Folded(system.expansions(y), system.combinations)
 
 
 class _System:
-    """The derivatives of f, g and h at the steady state, and the equations for those of y."""
+    """The derivatives of f, g and h at the steady state, and the equations for those of y.
+
+    Attributes:
+        n, nx, ny: The lengths of v, x and y.
+        states, slopes, moved: The first derivatives by v of s, of y and of s'. A folded state
+            counts as fixed, since nothing but its condition's slope involves it.
+    """
 
     def __init__(self, linear: LinearSolution, order: int):
         self.linear, self.order = linear, order
         self.equations = equations = linear.steady.equations
         s, x, e = equations.steady_states, equations.steady_policies, equations.no_shock
         z = equations.h(s, x, e, s, x)
-        self.point, self.n, self.nx, self.ny = (s, x, z), len(s), len(x), len(x) + len(z)
+        self.point, self.nx, self.ny = (s, x, z), len(x), len(x) + len(z)
         self.forward = np.flatnonzero(equations.dependence("expectations", "x_next").any(axis=0))
 
         def expected(
@@ -70,6 +107,7 @@ class _System:
         in_g = equations.dependence("transitions", "s", "x", "e")
         self.g = self._derivatives(Equations.g, (s, x, e), in_g)
         self._factorise()
+        self._fold()
 
     def _derivatives(
         self, function: Callable, point: tuple, depends: np.ndarray
@@ -91,7 +129,7 @@ class _System:
 
         Here y' holds next period's forward-looking policies, and `feedback` is -A^-1 B.
         """
-        n, nx, shocks = self.n, self.nx, len(self.equations.no_shock)
+        n, nx, shocks = len(self.point[0]), self.nx, len(self.equations.no_shock)
         _, h_x, _, h_s_next, h_forward = jnp.split(
             self.h.jacobian, np.cumsum([n, nx, shocks, n]), 1
         )
@@ -106,6 +144,31 @@ class _System:
         self._lu = jax.scipy.linalg.lu_factor(a * self._columns / self._rows[:, None])
         self.feedback = self._response(jnp.pad(h_forward, ((nx, 0), (0, 0))))
 
+    def _fold(self) -> None:
+        """Restate the linear solution in v. A group's sum acts as a constant in its condition."""
+        linear, count, nx = self.linear, len(self.point[0]), self.nx
+        h_s, h_x = self.h.jacobian[:, :count], self.h.jacobian[:, count : count + nx]
+        z = h_s + h_x @ linear.policy + self.h_through_states @ linear.transition
+        self.slopes, self.moved = jnp.vstack([linear.policy, z]), linear.transition
+        plain, conditions = folding(self.equations.structure)
+        self.n, self.combinations = len(plain) + len(conditions), None
+        self.states = padded(jnp.asarray(np.eye(count)[:, plain]), self.n, 1)
+        if len(conditions):
+            weights = self.f.jacobian[conditions, :count] * ~np.isin(range(count), plain)
+            sizes = self._rows[conditions]
+            self.combinations = jnp.vstack([np.eye(count)[plain], weights / sizes[:, None]])
+            by_sums = self._response(np.eye(self.ny)[:, conditions] * sizes)
+            moved = self.g.jacobian[:, count : count + nx] @ by_sums[:nx]
+            self.slopes = jnp.hstack([self.slopes[:, plain], by_sums])
+            self.moved = jnp.hstack([self.moved[:, plain], moved])
+        self.transition = self._of_v(self.moved)
+        self.loading = self._of_v(linear.impact @ self.equations.shock_factor)
+
+    def _of_v(self, of_states: Array) -> Array:
+        if self.combinations is None:
+            return of_states
+        return jnp.tensordot(self.combinations, of_states, 1)
+
     def _response(self, known: Array) -> Array:
         """-A^-1 known."""
         flat = known.reshape(self.ny, np.prod(known.shape[1:], dtype=int)) / self._rows[:, None]
@@ -118,7 +181,7 @@ class _System:
 
         `later` is what blocks already found add to next period's forward-looking policies.
         """
-        direct, transition, axes = self._response(known), self.linear.transition, known.ndim - 1
+        direct, transition, axes = self._response(known), self.transition, known.ndim - 1
         if later is not None:
             direct += jnp.tensordot(self.feedback, later, 1)
         on_forward = self.feedback[self.forward]
@@ -137,51 +200,47 @@ class _System:
     def _in_q(self, y: Derivatives) -> tuple[Derivatives, ...]:
         """s, sigma, e' and y as functions of q."""
         size = self.n + 1 + len(self.equations.no_shock)
-        coordinates = jnp.split(jnp.eye(size), [self.n, self.n + 1])
-        return *([part] for part in coordinates), [padded(t, size, t.ndim - 1) for t in y]
+        s, sigma, e = padded(self.states, size, 1), *jnp.split(jnp.eye(size)[self.n :], [1])
+        return [s], [sigma], [e], [padded(t, size, t.ndim - 1) for t in y]
 
-    def _known(self, lower: Derivatives) -> Array:
-        """The equations' derivative by q of the next order, with y's own of that order at zero."""
-        order, (s, sigma, e, y) = len(lower) + 1, self._in_q(lower)
-        x = _rows(y, slice(self.nx))
+    def _known(self, lower: Derivatives) -> tuple[Array, Array, Array]:
+        """The equations' derivatives of the next order, with y's own of that order at zero.
+
+        They are those by v alone, the expected ones with two by sigma, and h's by the shocks alone.
+        """
+        n, order, factor = self.n, len(lower) + 1, self.equations.shock_factor
+        s, sigma, e, x = self._in_q(_rows(lower, slice(self.nx)))
         following = self._following(s, x, e, order)
-        forward = compose(_rows(lower, self.forward), following, sigma, order=order)
-        h = compose(self.h, s, x, e, following, forward, order=order)
-        return jnp.concatenate([compose(self.f, s, y, order=order)[-1], h[-1]])
-
-    def _over_shocks(self, known: Array) -> Array:
-        """The expected second derivative by sigma, from the last two axes."""
-        factor, n = self.equations.shock_factor, self.n
-        return known[..., n, n] + jnp.tensordot(known[..., n + 1 :, n + 1 :], factor @ factor.T, 2)
-
-    @property
-    def _innovation_factor(self) -> Array:
-        return self.linear.impact @ self.equations.shock_factor
+        v = list(map(self._of_v, following))
+        forward = compose(_rows(lower, self.forward), v, sigma, order=order)
+        h = compose(self.h, s, x, e, following, forward, order=order)[-1]
+        f = compose(self.f, [padded(self.states, n + 1, 1)], lower, order=order)[-1]
+        by_v = (slice(None), *[slice(n)] * order)
+        f_rest, h_rest = f[by_v[:-2]], h[by_v[:-2]]
+        over_shocks = jnp.tensordot(h_rest[..., n + 1 :, n + 1 :], factor @ factor.T, 2)
+        return (
+            jnp.concatenate([f[by_v], h[by_v]]),
+            jnp.concatenate([f_rest[..., n, n], h_rest[..., n, n] + over_shocks]),
+            h[(slice(None), *[slice(n + 1, None)] * order)],
+        )
 
     def first_order(self) -> Derivatives:
-        n, policy = self.n, self.linear.policy
-        h_s, h_x = self.h.jacobian[:, :n], self.h.jacobian[:, n : n + self.nx]
-        z = h_s + h_x @ policy + self.h_through_states @ self.linear.transition
-        return [padded(jnp.vstack([policy, z]), n + 1, 1)]
+        return [padded(self.slopes, self.n + 1, 1)]
 
     def second_order(self, lower: Derivatives) -> Array:
         """The second derivatives of y by w: first by two states, and from those by sigma twice."""
-        n, known, loading = self.n, self._known(lower), self._innovation_factor
-        by_states = self._solve(known[:, :n, :n])
+        n, (known, by_sigma, _), loading = self.n, self._known(lower), self.loading
+        by_states = self._solve(known)
         later = jnp.tensordot(by_states[self.forward], loading @ loading.T, 2)
-        return (
-            padded(by_states, n + 1, 2)
-            .at[:, n, n]
-            .set(self._solve(self._over_shocks(known), later))
-        )
+        return padded(by_states, n + 1, 2).at[:, n, n].set(self._solve(by_sigma, later))
 
     def third_order(self, lower: Derivatives, skewness: Array | None) -> Array:
         """The third derivatives of y by w. The one by sigma alone is zero without skewness."""
-        n, known, loading = self.n, self._known(lower), self._innovation_factor
-        by_states = self._solve(known[:, :n, :n, :n])
+        n, (known, by_sigma, by_shocks), loading = self.n, self._known(lower), self.loading
+        by_states = self._solve(known)
         forward = by_states[self.forward]
-        later = jnp.tensordot(forward, loading @ loading.T, 2) @ self.linear.transition
-        slope = self._solve(self._over_shocks(known[:, :n]), later)
+        later = jnp.tensordot(forward, loading @ loading.T, 2) @ self.transition
+        slope = self._solve(by_sigma, later)
         result = padded(by_states, n + 1, 3)
         result = (
             result.at[:, :n, n, n].set(slope).at[:, n, :n, n].set(slope).at[:, n, n, :n].set(slope)
@@ -189,15 +248,14 @@ class _System:
         if skewness is None:
             return result
         cubes = "iabc,ak,bk,ck,k->i"
-        by_shocks = known[:, n + 1 :, n + 1 :, n + 1 :]
         direct = jnp.einsum(cubes, by_shocks, *[self.equations.shock_factor] * 3, skewness)
         later = jnp.einsum(cubes, forward, *[loading] * 3, skewness)
-        return result.at[:, n, n, n].set(self._solve(direct, later))
+        return result.at[:, n, n, n].set(self._solve(jnp.pad(direct, (self.nx, 0)), later))
 
     def expansions(self, y: Derivatives) -> Expansions:
         """Compose y's derivatives with the model's other functions, and set sigma to 1."""
         equations, n, (s, x, _) = self.equations, self.n, self.point
-        states, order, policy = [jnp.eye(n, n + 1)], len(y), _rows(y, slice(self.nx))
+        states, order, policy = [padded(self.states, n + 1, 1)], len(y), _rows(y, slice(self.nx))
 
         def composed(function: Callable, group: str) -> Derivatives:
             outer = self._of_today(function, equations.dependence(group, "s", "x", "z"))
@@ -220,7 +278,7 @@ class _System:
         else:
             in_q, _, shocks, today = self._in_q(policy)
             following = self._following(in_q, today, shocks, order)
-        first = jnp.hstack([self.linear.transition, self.linear.impact])
+        first = jnp.hstack([self.moved, self.linear.impact])
         return Expansions(
             _expansion(x, policy, n),
             _expansion(s, following, n)._replace(first=first),

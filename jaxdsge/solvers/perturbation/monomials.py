@@ -11,7 +11,7 @@ from jax import Array
 from jaxdsge.backend.compiler.entries import times
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.solvers.perturbation.expansion import Expansion
-from jaxdsge.solvers.perturbation.higher_order import Expansions
+from jaxdsge.solvers.perturbation.higher_order import Folded
 
 _MOST_MONOMIALS = 400  # Each is an operation to compile.
 
@@ -20,22 +20,24 @@ _Terms = tuple[Array, list[tuple[tuple[int, int], ...]]]
 
 
 def along_batch(
-    expansions: Expansions, steady_states: Array, blocks: int
+    folded: Folded, steady_states: Array, blocks: int
 ) -> tuple[Callable[[Array, Array], Array], Callable] | None:
     """`transition` and `measurement` as matrices times monomials, or None if those are too many."""
+    expansions, combinations = folded
     moving, measuring = expansions.transition, expansions.measurement
     order = 1 + (moving.second is not None) + (moving.third is not None)
     width = (moving.first if moving.second is None else moving.second).shape[-1]
     if width**order > order * _MOST_MONOMIALS:
         return None
-    steady = unstack(steady_states)
-    by_block = _terms(moving, len(steady), blocks)
+    steady, count = unstack(steady_states), measuring.first.shape[1]
+    by_block = _terms(moving, count, blocks)
     by_block = by_block if blocks > 1 else [_together(by_block)]
-    measured = _together(_terms(measuring, len(steady), blocks))
+    measured = _together(_terms(measuring, count, blocks))
 
     def parts(state: Array) -> list[list[Any]]:
         first, *higher = (unstack(state)[i * len(steady) :][: len(steady)] for i in range(blocks))
-        return [[entry - rest for entry, rest in zip(first, steady, strict=True)], *higher]
+        gaps = [[entry - rest for entry, rest in zip(first, steady, strict=True)], *higher]
+        return gaps if combinations is None else [times(combinations, gap) for gap in gaps]
 
     def transition(state: Array, shock: Array) -> Array:
         first, *higher = parts(state)

@@ -1,11 +1,11 @@
 """Closed-form moments of a pruned solution with symmetric shocks.
 
 The state's parts are f (first order), c (second order, less its mean) and d (third
-order), and u is f followed by the new shocks. Every variable is the sum of an even polynomial, in
-(uu, c), and an odd one, in (u, d, uc, uuu). The two are uncorrelated. Wick's theorem reduces all
-their moments to a few joint cumulants of (u, c, d), each of which solves a Stein equation. The
-largest has four axes, where the covariance of the augmented state of Andreasen, Fernandez-
-Villaverde and Rubio-Ramirez (2018) would have six.
+order), and u is f followed by the new shocks, unless they only add. Every variable is the sum of an
+even polynomial, in (uu, c), and an odd one, in (u, d, uc, uuu). The two are uncorrelated. Wick's
+theorem reduces all their moments to a few joint cumulants of (u, c, d), each of which solves a
+Stein equation. The largest has four axes, where the covariance of the augmented state of Andreasen,
+Fernandez-Villaverde and Rubio-Ramirez (2018) would have six.
 
 Shocks that are not normal add terms in the fourth cumulant of u, which solves a Stein equation too,
 and at order 3 those of high_cumulants.py.
@@ -14,6 +14,7 @@ and at order 3 those of high_cumulants.py.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,57 +47,78 @@ class _Odd(NamedTuple):
 class PrunedMoments:
     """The stationary cumulants of a pruned state, from which any variable's moments follow.
 
-    Without `distributions` the shocks are normal. The means are the same for every law.
+    Without `distributions` the shocks are normal. The means are the same for every law. If only the
+    `curved` states have higher-order parts, c and d hold no others.
 
     Attributes:
         n, m: The lengths of f and of u.
-        p: The linear transition of the states.
+        p, p_c: The linear transition of f, and that of c and d.
         sigma, uuuu: The covariance of u, and its fourth cumulant if a shock is not normal.
         c, d: The joint cumulants of those two parts with the even and with the odd terms.
     """
 
     def __init__(
-        self, transition: Expansion, shock_factor: Array, distributions: Sequence[Distribution] = ()
+        self,
+        transition: Expansion,
+        shock_factor: Array,
+        distributions: Sequence[Distribution] = (),
+        curved: np.ndarray | None = None,
     ):
-        self.transition = transition = transition.widened()
+        first, self.shock_factor = transition.first, shock_factor
         self.order = 1 + (transition.second is not None) + (transition.third is not None)
-        self.n, self.m = transition.first.shape
-        self.to_next, self.p = transition.first.T, transition.first[:, : self.n]
-        loading = transition.first[:, self.n :] @ shock_factor
+        self.n = n = len(first)
+        self.m = n if transition.second is None else transition.second.shape[1]
+        self.curved: slice | np.ndarray = slice(n) if curved is None else curved
+        self.transition = transition = jax.tree.map(lambda term: term[self.curved], transition)
+        self.to_next, self.p = first[:, : self.m].T, first[:, :n]
+        self.p_c, loading = transition.first[:, self.curved], first[:, n:] @ shock_factor
         self.f_variance = solve_lyapunov(self.p, loading @ loading.T)
-        self.sigma = block_diag(self.f_variance, shock_factor @ shock_factor.T).reshape(
-            self.m, self.m
-        )
+        self.sigma, impact = self.f_variance, loading.T
+        if self.m > n:
+            self.sigma = block_diag(self.f_variance, shock_factor @ shock_factor.T)
+            self.sigma = self.sigma.reshape(self.m, self.m)
+            impact = jnp.pad(shock_factor.T, ((0, 0), (n, 0)))
         self.uuuu: Array | None = None
         self.high: HighCumulants | None = None
         if transition.second is not None:
             self.second = transition.second
-            self._solve_shock_cumulants(shock_factor, distributions)
+            self._solve_shock_cumulants(impact, distributions)
             drift = jnp.tensordot(self.second, self.sigma, 2) + transition.risk
-            self.c_mean = jnp.linalg.solve(jnp.eye(self.n) - self.p, drift)
+            self.c_mean = jnp.linalg.solve(jnp.eye(len(drift)) - self.p_c, drift)
             self._solve_second_order()
         if self.order == 3:
             self._solve_third_order()
 
-    def of_state(self) -> Gaussian:
-        """The mean and covariance of f, the second-order part and any third, as gaps from rest."""
-        zero, nothing = jnp.zeros(self.n), jnp.zeros((self.n, self.n))
-        if self.order == 2:
-            covariance = block_diag(self.f_variance, self.c.c)
-            return Gaussian(jnp.concatenate([zero, self.c_mean]), covariance)
-        d_with_f = self.d.u[:, : self.n]
+    def of_state(self, first: Array | None = None, places: np.ndarray | None = None) -> Gaussian:
+        """The mean and covariance of f, the second-order part and any third, as gaps from rest.
+
+        If f only holds combinations of the states, `first` gives their slopes on the last period's
+        f and the shocks, and `places` the positions of the curved ones among them.
+        """
+        variance, d_with_f = self.f_variance, self.d.u[:, : self.n] if self.order == 3 else None
+        if first is not None and len(first) > self.n:
+            on_f, loading = first[:, : self.n], first[:, self.n :] @ self.shock_factor
+            variance = on_f @ variance @ on_f.T + loading @ loading.T
+            variance = (variance + variance.T) / 2
+            d_with_f = None if d_with_f is None else self.d_with_last_u @ on_f.T
+        placed = np.eye(len(variance))[:, self.curved if places is None else places]
+        mean = jnp.pad(placed @ self.c_mean, (len(placed), (self.order - 2) * len(placed)))
+        of_c, nothing = placed @ self.c.c @ placed.T, jnp.zeros_like(variance)
+        if d_with_f is None:
+            return Gaussian(mean, jnp.block([[variance, nothing], [nothing, of_c]]))
         blocks = [
-            [self.f_variance, nothing, d_with_f.T],
-            [nothing, self.c.c, nothing],
-            [d_with_f, nothing, self.d.d],
+            [variance, nothing, d_with_f.T @ placed.T],
+            [nothing, of_c, nothing],
+            [placed @ d_with_f, nothing, placed @ self.d.d @ placed.T],
         ]
-        return Gaussian(jnp.concatenate([zero, self.c_mean, zero]), jnp.block(blocks))
+        return Gaussian(mean, jnp.block(blocks))
 
     def mean(self, variables: Expansion) -> Array:
         if variables.second is None:
             return variables.level
         curvature = jnp.tensordot(variables.second, self.f_variance, 2)
-        return variables.level + variables.first @ self.c_mean + curvature + variables.risk
+        shift = variables.first[:, self.curved] @ self.c_mean
+        return variables.level + shift + curvature + variables.risk
 
     def autocovariance(self, variables: Expansion, lag: int) -> Array:
         """Entry (i, j) is the covariance of variable i, `lag` periods ago, with variable j."""
@@ -111,7 +133,7 @@ class PrunedMoments:
             row = lax.fori_loop(0, lag, lambda _, r: self._advance_odd(r), row)
             total = self._pair_odd(row, odd)
         if wide.second is not None:
-            even = _Even(wide.second, variables.first)
+            even = _Even(wide.second, variables.first[:, self.curved])
             cumulants = lax.fori_loop(
                 0, lag, lambda _, r: self._advance_even(r), self._even_row(even)
             )
@@ -121,18 +143,21 @@ class PrunedMoments:
     def _stationary(self, forcing: Array, u_axes: int) -> Array:
         """Solve a cumulant's Stein equation. The last `u_axes` axes are zero for new shocks."""
         on_states = forcing[(..., *[slice(self.n)] * u_axes)]
-        return padded(solve_stein(self.p, self.p.T, on_states), self.m, u_axes)
+        right, left_axes = (self.p, forcing.ndim - u_axes) if u_axes else (self.p_c, 1)
+        solved = solve_stein(self.p_c, right.T, on_states, left_axes=left_axes)
+        return padded(solved, self.m, u_axes)
 
     def _next(self, tensor: Array, axes: int) -> Array:
         """From cumulants with u to those with next period's u."""
         return padded(times_each(tensor, self.to_next, axes), self.m, axes)
 
-    def _solve_shock_cumulants(self, factor: Array, distributions: Sequence[Distribution]) -> None:
+    def _solve_shock_cumulants(self, impact: Array, distributions: Sequence[Distribution]) -> None:
+        """`impact` is shocks x u: the first effect on u of one standard deviation of each."""
         others = [i for i, distribution in enumerate(distributions) if distribution != Normal()]
         if not others:
             return
         fourth, sixth = jnp.array([cumulants(distributions[i]) for i in others]).T
-        impact = jnp.pad(factor.T[np.array(others)], ((0, 0), (self.n, 0)))
+        impact = impact[np.array(others)]
 
         def fourth_powers(rows: Array) -> Array:
             squares = jnp.einsum("ka,kb->kab", rows, rows)
@@ -141,14 +166,14 @@ class PrunedMoments:
         of_f = solve_stein(self.p, self.p.T, fourth_powers(impact @ self.to_next))
         self.uuuu = padded(of_f, self.m, 4) + fourth_powers(impact)
         if self.order == 3:
-            first = self.transition.first
-            self.high = HighCumulants(first, self.second, self.sigma, impact, fourth, sixth)
+            terms = self.to_next.T, self.second, self.p_c
+            self.high = HighCumulants(*terms, self.sigma, impact, fourth, sixth)
 
     def _solve_second_order(self) -> None:
         # Each cumulant's forcing is one step of its recursion with itself at zero,
         # and needs only the cumulants before it.
-        following = _Even(self.second, self.p)
-        self.c = _Even(jnp.zeros_like(self.second), jnp.zeros_like(self.p))
+        following = _Even(self.second, self.p_c)
+        self.c = _Even(jnp.zeros_like(self.second), jnp.zeros_like(self.p_c))
         for name, u_axes in (("uu", 2), ("c", 0)):
             forcing = getattr(self._advance_even(self._even_row(following)), name)
             self.c = self.c._replace(**{name: self._stationary(forcing, u_axes)})
@@ -166,11 +191,11 @@ class PrunedMoments:
 
     def _advance_even(self, row: _Even) -> _Even:
         """The same variables' cumulants with the even terms one period later."""
-        return _Even(self._next(row.uu, 2), self._pair_even(row, _Even(self.second, self.p)))
+        return _Even(self._next(row.uu, 2), self._pair_even(row, _Even(self.second, self.p_c)))
 
     def _solve_third_order(self) -> None:
-        n, m = self.n, self.m
-        spread = times_each(self.second, self.sigma, 2) + jnp.tensordot(self.p, self.c.uu, 1)
+        n, m = len(self.p_c), self.m
+        spread = times_each(self.second, self.sigma, 2) + jnp.tensordot(self.p_c, self.c.uu, 1)
         if self.uuuu is not None:
             spread += jnp.tensordot(self.second, self.uuuu, 2)
         mixed = 2 * jnp.einsum("iax,jxb->ijab", spread, self.second @ self.sigma)
@@ -186,13 +211,14 @@ class PrunedMoments:
         for name, u_axes in (("u", 1), ("uuu", 3), ("cu", 1), ("d", 0)):
             forcing = getattr(self._advance_odd(self._odd_row(self.following, beyond)), name)
             self.d = self.d._replace(**{name: self._stationary(forcing, u_axes)})
+        self.d_with_last_u = self._odd_row(self.following, beyond).u
 
     def _odd(self, expansion: Expansion) -> _Odd:
         """The third-order part of an expansion."""
         assert expansion.second is not None and expansion.third is not None
-        cu = 2 * expansion.second[:, : self.n]
+        cu = 2 * expansion.second[:, self.curved]
         u = jnp.einsum("rjx,j->rx", cu, self.c_mean) + expansion.risk_slope
-        return _Odd(u, expansion.third, cu, expansion.first[:, : self.n])
+        return _Odd(u, expansion.third, cu, expansion.first[:, self.curved])
 
     def _linear_part(self, odd: _Odd) -> Array:
         return odd.u + 3 * jnp.tensordot(odd.uuu, self.sigma, 2)
@@ -236,7 +262,7 @@ class PrunedMoments:
     def _advance_odd(self, row: _Odd) -> _Odd:
         """The same variables' cumulants with the odd terms one period later."""
         cu = (
-            jnp.einsum("kj,rja->rka", self.p, row.cu)
+            jnp.einsum("kj,rja->rka", self.p_c, row.cu)
             + jnp.einsum("kxy,rxya->rka", self.second, row.uuu)
             + 2 * jnp.einsum("kxy,rx->rky", self.second, row.u) @ self.sigma
         )

@@ -31,8 +31,8 @@ from jaxdsge.numerics.quadratic import PrunedSystem
 from jaxdsge.solvers.dynamics import Dynamics, Series
 from jaxdsge.solvers.first_order.solution import LinearSolution
 from jaxdsge.solvers.perturbation.expansion import Expansion
-from jaxdsge.solvers.perturbation.higher_order import Expansions, expand
-from jaxdsge.solvers.perturbation.linear_states import curved_states
+from jaxdsge.solvers.perturbation.higher_order import Expansions, Folded, expand_folded
+from jaxdsge.solvers.perturbation.linear_states import curved_states, folding
 from jaxdsge.solvers.perturbation.monomials import along_batch
 from jaxdsge.solvers.perturbation.pruned_moments import PrunedMoments
 from jaxdsge.solvers.perturbation.pruned_system import pruned_system
@@ -110,11 +110,16 @@ class Perturbation(Solver):
             return PerturbationDynamics(
                 linear, linear.status, linear_expansions(linear), prepared, 1
             )
-        expansions = expand(linear, self.order, prepared)
-        finite = jnp.isfinite(sum(jnp.sum(term) for term in jax.tree.leaves(expansions)))
+        folded = expand_folded(linear, self.order, prepared)
+        finite = jnp.isfinite(sum(jnp.sum(term) for term in jax.tree.leaves(folded)))
         status = first_problem(linear.status, unless(finite, Status.NO_HIGHER_ORDER))
         return PerturbationDynamics(
-            linear, status, expansions, prepared, self.order if self.pruning else 1
+            linear,
+            status,
+            folded.unfolded(linear),
+            prepared,
+            self.order if self.pruning else 1,
+            None if folded.combinations is None else folded,
         )
 
     @property
@@ -157,11 +162,27 @@ class PerturbationDynamics(Dynamics):
 
     Attributes:
         blocks: The number of parts: the order if the solution is pruned, and otherwise 1.
+        folded: The expansions in fewer arguments than the states, if the model has such. Compiled
+            code that needs no more never forms `expansions`.
     """
 
     expansions: Expansions
     skewness: Array | None
     blocks: int = eqx.field(static=True)
+    folded: Folded | None = None
+
+    @property
+    def shortest(self) -> Folded:
+        """The expansions in the fewest arguments."""
+        return self.folded or Folded(self.expansions)
+
+    @property
+    def curved(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of `curved_states` among the states, and among the `shortest` arguments."""
+        curved = curved_states(self.equations.structure)
+        if self.folded is None:
+            return curved, curved
+        return curved, np.searchsorted(folding(self.equations.structure).plain, curved)
 
     @property
     def is_linear(self) -> bool:
@@ -191,11 +212,9 @@ class PerturbationDynamics(Dynamics):
 
     def transition(self, state: Array, shock: Array) -> Array:
         """Next period's state. If it is pruned, each part follows the terms of its own order."""
-        first, *higher = self.gaps(state)
-        expansion, arguments = (
-            self.expansions.transition,
-            [jnp.concatenate([first, shock]), *higher],
-        )
+        first, *higher = map(self.shortest.argument, self.gaps(state))
+        expansion = self.shortest.expansions.transition
+        arguments = [jnp.concatenate([first, shock]), *higher]
         if not higher:
             return expansion.value(arguments)
         first, *higher = expansion.parts(arguments)
@@ -205,7 +224,8 @@ class PerturbationDynamics(Dynamics):
         return self.expansions.variables.value(self.gaps(state))
 
     def measurement(self, state: Array) -> Array:
-        return self.expansions.measurement.value(self.gaps(state))
+        arguments = list(map(self.shortest.argument, self.gaps(state)))
+        return self.shortest.expansions.measurement.value(arguments)
 
     def stationary(self) -> Gaussian:
         """The moments in closed form if linear or pruned, and otherwise `stationary_moments`."""
@@ -222,11 +242,14 @@ class PerturbationDynamics(Dynamics):
             )
         if self.blocks == 1:
             return stationary_moments(self)
+        (curved, places), (expansions, combinations) = self.curved, self.shortest
+        moving = expansions.transition
         gaps = PrunedMoments(
-            self.expansions.transition,
+            moving if combinations is None else moving.mixed(combinations),
             self.equations.shock_factor,
             self.equations.distributions_of(structure.shocks),
-        ).of_state()
+            places,
+        ).of_state(moving.first, curved)
         return Gaussian(self.rest + gaps.mean, gaps.covariance)
 
 
@@ -252,10 +275,12 @@ class _TaylorSeries(Series):
         stable, stationary = stable_part(transition, self._expansions.measurement)
         chosen = jax.tree.map(functools.partial(jnp.where, stationary.all()), stable, transition)
         chosen = chosen._replace(level=transition.level)
-        return replace(self.dynamics, expansions=self._expansions._replace(transition=chosen))
+        expansions = self._expansions._replace(transition=chosen)
+        return replace(self.dynamics, expansions=expansions, folded=None)
 
     def along_batch(self) -> tuple[Callable[[Array, Array], Array], Callable] | None:
-        return along_batch(self._expansions, self.dynamics.equations.steady_states, self._blocks)
+        steady = self.dynamics.equations.steady_states
+        return along_batch(self.dynamics.shortest, steady, self._blocks)
 
     def linear_slopes(self, function: Callable[[Array], Array]) -> Array | None:
         """A pruned solution is linear in the highest-order part of its state."""
@@ -267,8 +292,7 @@ class _TaylorSeries(Series):
     def pruned_system(self) -> PrunedSystem | None:
         if self._blocks == 1 or not self.dynamics.additive_shocks:
             return None
-        curved = curved_states(self.dynamics.equations.structure)
-        return pruned_system(self._expansions, self.dynamics.rest, curved)
+        return pruned_system(self.dynamics.shortest, self.dynamics.rest, *self.dynamics.curved)
 
 
 def linear_expansions(linear: LinearSolution) -> Expansions:
