@@ -3,6 +3,7 @@
 The Gaussian filter is only the way there. Its gap to an exact filter is measured over some of its
 draws. If that moves nothing, the draws stand. Otherwise particles are tempered from a mixture that
 is fitted to those draws to the exact posterior, and chains go on from them under the exact filter.
+With many parameters, the chains move under a surrogate instead, and the exact filter judges them.
 """
 
 import itertools
@@ -19,7 +20,7 @@ from jaxdsge.backend.machine import Machine
 from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error
 from jaxdsge.estimation.level import Say, silently
-from jaxdsge.estimation.plan import under_exact_filter
+from jaxdsge.estimation.plan import needs_surrogate, under_exact_filter
 from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood import exactness
 from jaxdsge.likelihood.abstract import AbstractLikelihood
@@ -32,9 +33,10 @@ from jaxdsge.samplers.loop import Progress
 from jaxdsge.samplers.noise import noise_at
 from jaxdsge.samplers.population.burn_in import Population, first_scaling
 from jaxdsge.samplers.population.smc import SMC
+from jaxdsge.samplers.population.surrogate_mh import SurrogateMH
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.mixture import Mixture
-from jaxdsge.samplers.sampler import Draws
+from jaxdsge.samplers.sampler import Draws, State
 from jaxdsge.status import Status
 
 # The gap is measured at this many draws, which come from at least this many sweeps.
@@ -49,6 +51,9 @@ _AIM, _ENOUGH, _TOO_NOISY = 0.7, 1.0, 2.5
 # The draws stand if reweighting moves no mean by this many standard deviations, and leaves this
 # share of them effective. With fewer, the weights have a tail that the draws may not have seen.
 _NEGLIGIBLE_SHIFT, _EVEN_ENOUGH = 0.1, 0.6
+_WIDE_GAP = 1.2  # A gap with this standard deviation is sure to leave fewer.
+# A filter may find a second set of shocks at this share of the draws, which it then leaves out.
+_AMBIGUOUS = 0.02
 
 
 class _Exact(NamedTuple):
@@ -76,56 +81,77 @@ def compile_in_background(
 
 def advance(run: Run, before: Progress, say: Say = silently) -> Draws | None:
     """Take a step of the sampler or, when the time has come, correct the run."""
-    has_enough = before.kept >= max(_FEWEST_SWEEPS, _DRAWS / before.sampler.chains)
-    has_enough |= _tempered_particles(before) is not None
-    if not (run.awaits_correction and ((run.until_converged and has_enough) or run.loop.finished)):
-        return run.advance(before)
-    with run.machine.in_use():
-        _correct(run, say)
+    if run.awaits_correction and (sample := _sample_to_correct(run, before)) is not None:
+        with run.machine.in_use():
+            _correct(run, sample, say)
+        if not run.awaits_correction:
+            return None
+    return run.advance(before)
+
+
+def _sample_to_correct(run: Run, progress: Progress) -> Population | None:
+    """The draws at which to measure the gap, if it is to be measured now."""
+    state, explored = progress.state, progress.state.explored
+    tempered = getattr(state, "tempered", None)
+    has_enough = tempered or progress.kept >= max(_FEWEST_SWEEPS, _DRAWS / progress.sampler.chains)
+    if (run.until_converged and has_enough) or run.loop.finished:
+        kept = run.loop.read()[1]
+        sample = Population.pooled(kept.points, kept.log_density) if kept else tempered
+        assert sample is not None
+        return sample.taken(_evenly(len(sample.points)))
+    # With many parameters, it takes long to converge to a posterior that may then be discarded.
+    if explored is not None and progress.sampler.uses_gradients:
+        points = explored[_evenly(len(explored))]
+        with run.machine.in_use():
+            return Population(points, run.density.batch(points).value)
     return None
 
 
-def _tempered_particles(progress: Progress) -> Population | None:
-    """The sample of the posterior with which a burn-in by tempering ended, if there was one."""
-    return getattr(progress.state, "tempered", None)
+def _evenly(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, _DRAWS).astype(int))
 
 
-def _correct(run: Run, say: Say) -> None:
-    """Measure the gap, and then let the draws stand or switch the run to the exact filter."""
+def _correct(run: Run, sample: Population, say: Say) -> None:
+    """Measure the gap, and then let the draws stand or switch the run to the exact filter.
+
+    Draws from burn-in can only show that the gap is large. If it is not, nothing is decided.
+    """
     run.wait_for_exact_filter()
-    progress, kept = run.loop.read()
+    (progress, kept), points = run.loop.read(), sample.points
     for_noise, for_gap, for_start = split(run.analysis_key, 3)
-    sample = (
-        Population.pooled(kept.points, kept.log_density) if kept else _tempered_particles(progress)
-    )
-    assert sample is not None
-    chosen = np.unique(np.linspace(0, len(sample.points) - 1, _DRAWS).astype(int))
-    points, log_density = sample.taken(chosen)
     try:
         exact = cheapest_exact(run, for_noise, points)
-        gaps = exact.density.batch(points, for_gap).value - log_density
-        if not np.isfinite(gaps).any():
+        values = exact.density.batch(points, for_gap).value
+        if not np.isfinite(values).any():
             raise Error(f"{label(exact.likelihood.filter)} fails at all its draws")
     except Error as problem:
         run.conclude(Correction("impossible"), f"{run.subject.approximation}, and {problem}")
         return
-    weights, values = special.softmax(gaps), run.subject.support.values(points)
-    shift = np.abs((weights - 1 / len(weights)) @ values / (values.std(axis=0) + 1e-300)).max()
-    log_ratio = float(special.logsumexp(gaps) - math.log(len(gaps)))
-    filter = label(exact.likelihood.filter)
-    found = Correction("unneeded", filter, exact.noise, float(shift), log_ratio)
-    if shift < _NEGLIGIBLE_SHIFT and 1 / np.sum(weights**2) > _EVEN_ENOUGH * len(weights):
-        run.conclude(found, None)
+    gaps, filter = values - sample.log_density, label(exact.likelihood.filter)
+    found = Correction("made", filter, exact.noise)
+    if progress.state.explored is not None:
+        if np.var(gaps[np.isfinite(gaps)]) < _WIDE_GAP**2 + exact.noise**2:
+            return
     else:
-        origin = fitted_mixture(progress, kept)
-        sampler = under_exact_filter(progress.sampler, run.until_converged)
-        if isinstance(sampler, SMC):
-            state = sampler.drawn_from(for_start, origin, exact.density, run.loop.wanted)
-        else:
-            state = sampler.started_from(for_start, origin, exact.density)  # type: ignore[assignment]
-        run.switch(exact.likelihood, exact.density, sampler, state)
-        run.conclude(replace(found, outcome="made"), None)
-        say(f"The Gaussian filter is not accurate enough. Correcting the run by {filter} ...")
+        weights, drawn = special.softmax(gaps), run.subject.support.values(points)
+        shift = np.abs((weights - 1 / len(weights)) @ drawn / (drawn.std(axis=0) + 1e-300)).max()
+        log_ratio = float(special.logsumexp(gaps) - math.log(len(gaps)))
+        found = replace(found, shift=float(shift), log_ratio=log_ratio)
+        if shift < _NEGLIGIBLE_SHIFT and 1 / np.sum(weights**2) > _EVEN_ENOUGH * len(weights):
+            run.conclude(replace(found, outcome="unneeded"), None)
+            return
+    say(f"The Gaussian filter is not accurate enough. Correcting the run by {filter} ...")
+    origin, density = fitted_mixture(progress, kept), exact.density
+    sampler = under_exact_filter(progress.sampler, run.until_converged, needs_surrogate(density))
+    state: State
+    if isinstance(sampler, SMC):
+        state = sampler.drawn_from(for_start, origin, density, run.loop.wanted)
+    elif isinstance(sampler, SurrogateMH):
+        state = sampler.started_from(for_start, origin, density, Population(points, values))
+    else:
+        state = sampler.tempered_from(for_start, origin, density)
+    run.switch(exact.likelihood, density, sampler, state)
+    run.conclude(found, None)
 
 
 def _alternatives(likelihood: AbstractLikelihood) -> Iterator[Specification]:
@@ -173,11 +199,16 @@ def _first_count(specification: Specification) -> int:
 
 
 def _is_ambiguous(density: LogDensity, key: np.ndarray, points: np.ndarray) -> bool:
-    """Whether a filter that solves for the shocks finds two solutions at some of these points.
+    """Whether a filter that solves for the shocks finds two solutions at many of these points.
 
-    It gives such a point no likelihood, and so would cut away a part of the posterior.
+    It gives such a point no likelihood, and so would cut away a part of the posterior. All the
+    points are tried only if some of a first few are such.
     """
-    return bool(np.any(density.batch(points[::16], key).status == Status.SHOCKS_NOT_UNIQUE))
+
+    def share(chosen: np.ndarray) -> float:
+        return float(np.mean(density.batch(chosen, key).status == Status.SHOCKS_NOT_UNIQUE))
+
+    return share(points[::16]) > 0 and share(points) > _AMBIGUOUS
 
 
 def fitted_mixture(progress: Progress, kept: Draws | None) -> Mixture:

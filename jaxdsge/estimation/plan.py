@@ -10,7 +10,6 @@ from jaxdsge.backend.keys import split
 from jaxdsge.backend.machine import Machine, cpu, machine, require_memory
 from jaxdsge.backend.system import processes
 from jaxdsge.errors import Error, require_count
-from jaxdsge.filters.gaussian.kalman import Kalman
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.criterion import NO_GRADIENT
 from jaxdsge.likelihood.likelihood import Likelihood
@@ -19,13 +18,14 @@ from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.posterior.convergence import FEWEST_DRAWS, FIRST_DRAWS
 from jaxdsge.samplers.population.mixture_mh import MixtureMH
 from jaxdsge.samplers.population.smc import SMC
+from jaxdsge.samplers.population.surrogate_mh import SurrogateMH
+from jaxdsge.samplers.proposals.laplace import FEW_PARAMETERS
 from jaxdsge.samplers.sampler import Sampler
 from jaxdsge.solvers.solver import GlobalSolver
 
 Device = Literal["auto", "cpu", "gpu"]
 
 _DRAWS = 2_000  # The default for each chain of a sampler that does not run until it has converged.
-_FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
 # R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner. Where
 # it is cheap, a core takes several at little more than the cost of one.
 _CHAINS, _CHAINS_WITH_GRADIENTS, _COSTLY_CHAINS, _CHAINS_PER_CORE = 32, 8, 4, 4
@@ -91,8 +91,8 @@ def _plan(
     """Decide whatever the user left open, by the cost of a draw and the number of cores."""
     is_global = isinstance(likelihood.solver, GlobalSolver)
     # A global solution and moments are differentiated once for each parameter.
-    has_many = len(likelihood.model.estimated) > _FEW_PARAMETERS
-    gradients_pay = has_many and isinstance(likelihood, Likelihood) and not is_global
+    gradients_pay = isinstance(likelihood, Likelihood) and not is_global
+    gradients_pay &= len(likelihood.model.estimated) > FEW_PARAMETERS
     is_random, cores = likelihood.criterion.is_random, len(here.devices) * processes.count()
     if sampler is None and draws is None and here.is_accelerator and not is_random:
         sampler, draws = SMC(origin="modes"), _PARTICLES * cores
@@ -114,33 +114,26 @@ def _plan(
         sampler = replace(
             sampler, chains=sampler.chains or chains, gradients=gradients, tries=tries
         )
-        if sampler.surrogate is None and has_many and _has_surrogate(likelihood):
-            sampler = replace(sampler, surrogate=True)
     return Plan(
         sampler, draws or (FIRST_DRAWS if until_converged else _DRAWS), until_converged, here
     )
 
 
-def _has_surrogate(likelihood: AbstractLikelihood) -> bool:
-    """Whether the first-order posterior may be near the one that is wanted, and is not that one."""
-    if not isinstance(likelihood, Likelihood) or likelihood.solver is None:
-        return False
-    if isinstance(likelihood.filter, Kalman):
-        return likelihood.specification.filter_is_default and bool(likelihood.approximation)
-    return not likelihood.solver.is_piecewise
-
-
-def under_exact_filter(sampler: Sampler, until_converged: bool) -> SMC | MixtureMH:
+def under_exact_filter(sampler: Sampler, until_converged: bool, surrogate: bool) -> SMC | MixtureMH:
     """The sampler that goes on under an exact filter, whose noise leaves no gradient."""
     if isinstance(sampler, SMC):
         return sampler
-    surrogate = getattr(sampler, "surrogate", None)
     # Every evaluation is costly now, so a run that is free to choose has few chains.
     fewest = _CHAINS_WITH_GRADIENTS if surrogate else _COSTLY_CHAINS
     chains = max(fewest, len(machine().devices) * processes.count())
     chains = min(chains, sampler.chains) if until_converged else sampler.chains
-    tries = _TRIES if until_converged else 2
-    return MixtureMH(max(chains, 4), gradients=False, tries=tries, surrogate=surrogate)
+    kind = SurrogateMH if surrogate else MixtureMH
+    return kind(max(chains, 4), gradients=False, tries=_TRIES if until_converged else 2)
+
+
+def needs_surrogate(density: LogDensity) -> bool:
+    """Whether there are too many parameters for moves that see only an exact filter's values."""
+    return density.dimension > FEW_PARAMETERS and bool(density.approximations)
 
 
 def fastest(plans: list[Plan], densities: list[LogDensity], point: np.ndarray) -> int:

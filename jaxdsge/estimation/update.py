@@ -17,13 +17,14 @@ from scipy import special
 from jaxdsge.backend.keys import Key, as_generator, as_key, split
 from jaxdsge.errors import Error
 from jaxdsge.estimation import correction
-from jaxdsge.estimation.plan import under_exact_filter
+from jaxdsge.estimation.plan import needs_surrogate, under_exact_filter
 from jaxdsge.likelihood.filter_checks import label
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.convergence import FIRST_DRAWS
 from jaxdsge.posterior.run import Correction, Run, data_id
 from jaxdsge.samplers.diagnostics import brooks_gelman, mixing
 from jaxdsge.samplers.loop import Loop, Progress
+from jaxdsge.samplers.population.burn_in import Population
 from jaxdsge.samplers.population.mixture_mh import MixtureMH
 from jaxdsge.samplers.population.smc import SMC, Particles
 from jaxdsge.samplers.proposals.mixture import Mixture
@@ -67,16 +68,21 @@ def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
     origin = correction.fitted_mixture(progress, kept)
     with run.machine.in_use():
         if is_corrected:
-            _take_exact_filter(run, for_noise, np.concatenate(points))
+            _take_exact_filter(run, for_noise, _probes(points))
         if converged and not (is_corrected or run.density.is_noisy):
             resampled = _resampled(for_start, run, points, log_density, origin)
             if state := _moved(for_moves, run, resampled):
                 run.loop = Loop(Progress(SMC(), state, for_sweeps, state.moves, 0), points.shape[1])
                 return run
-        like = MixtureMH(_CHAINS, surrogate=getattr(progress.sampler, "surrogate", None))
-        sampler: Any = under_exact_filter(like, until_converged=True)
+        surrogate = is_corrected and needs_surrogate(run.density)
+        sampler: Any = under_exact_filter(MixtureMH(_CHAINS), True, surrogate)
         run.density = subject.density(run.likelihood, sampler.batch_size(FIRST_DRAWS))
-        chains = sampler.started_from(for_start, origin, run.density)
+        if surrogate:
+            probes = _probes(points)
+            sample = Population(probes, run.density.batch(probes, for_moves).value)
+            chains = sampler.started_from(for_start, origin, run.density, sample)
+        else:
+            chains = sampler.tempered_from(for_start, origin, run.density)
     run.loop.start_again(sampler, chains, FIRST_DRAWS)
     run.go_until_converged()
     return run
@@ -88,6 +94,11 @@ def _populations(kept: Draws) -> tuple[np.ndarray, np.ndarray]:
     count = min(total // _POPULATIONS, _MOST_PARTICLES)
     chosen = np.linspace(0, total - 1, _POPULATIONS * count).astype(int).reshape(-1, count)
     return np.concatenate(kept.points)[chosen], kept.log_density.ravel()[chosen]
+
+
+def _probes(populations: np.ndarray) -> np.ndarray:
+    points = np.concatenate(populations)
+    return points[:: -(-len(points) // _PROBES)]
 
 
 def _resampled(
@@ -131,7 +142,7 @@ def _moved(key: np.ndarray, run: Run, state: Particles | None) -> Particles | No
 def _take_exact_filter(run: Run, key: np.ndarray, points: np.ndarray) -> None:
     """Put the run under an exact filter from the start, since the old draws needed one."""
     try:
-        exact = correction.cheapest_exact(run, key, points[:: -(-len(points) // _PROBES)])
+        exact = correction.cheapest_exact(run, key, points)
     except Error:
         return  # The correction that is pending will say why there is none.
     run.likelihood, run.density = exact.likelihood, exact.density

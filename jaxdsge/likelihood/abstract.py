@@ -108,9 +108,9 @@ class AbstractLikelihood(abc.ABC):
         """Why chains that follow this do not have the exact posterior as their target."""
         return None
 
-    def first_order_criterion(self) -> Criterion | None:
-        """The Kalman filter's criterion on the first-order solution, if that is a cheaper one."""
-        return None
+    def cheaper_criteria(self) -> list[Criterion]:
+        """Approximations of the criterion that have cheap gradients, the cheapest first."""
+        return []
 
     def _check_key(self, key: Key) -> None:  # noqa: B027 (most take any)
         """Say so if a key was given that has no effect."""

@@ -1,5 +1,6 @@
 """Whether a filter gives a solved model's exact likelihood, and which filters would."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -11,11 +12,11 @@ from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
 from jaxdsge.filters.piecewise.kalman import PiecewiseKalman
-from jaxdsge.likelihood.criterion import Criterion
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.likelihood.state_space.suitability import volatility_states
 from jaxdsge.numerics.probability.distributions import all_normal
 from jaxdsge.solvers.perturbation.solver import Perturbation
+from jaxdsge.solvers.solver import GlobalSolver
 
 QUASI = "quasi-likelihood"
 # The twisted filter's share of defensive draws. Without them, a second set of shocks that fits the
@@ -84,15 +85,22 @@ def exact_alternatives(specification: Specification) -> Iterator[Specification]:
             yield other._replace(filter_is_default=specification.filter_is_default)
 
 
-def first_order_criterion(specification: Specification) -> Criterion | None:
-    """The Kalman filter's criterion at first order; None if that is this one, or cannot serve."""
-    if specification.solver is None or isinstance(specification.filter, Kalman):
-        return None
-    try:
-        with muted():  # The user did not ask for these methods.
-            return specification.with_methods(Perturbation(order=1), Kalman()).criterion()
-    except Error:
-        return None
+def cheaper_alternatives(specification: Specification) -> list[Specification]:
+    """The likelihood at first order, and under a Gaussian filter, wherever those are cheaper.
+
+    A saved run refers to them by position. A global solution's Gaussian filter is left out, since
+    its gradient costs a solution for each parameter.
+    """
+    solver, found = specification.solver, []
+    with muted():  # The user did not ask for these methods.
+        if solver is not None and not (solver.is_linear or solver.is_piecewise):
+            with contextlib.suppress(Error):
+                found.append(specification.with_methods(Perturbation(order=1), Kalman()))
+        is_exact = specification.filter.is_random or isinstance(specification.filter, Inversion)
+        if is_exact and not isinstance(solver, GlobalSolver):
+            with contextlib.suppress(Error):
+                found.append(specification.with_filter(None))
+    return found
 
 
 def leaves_particles_to_the_user(specification: Specification) -> bool:

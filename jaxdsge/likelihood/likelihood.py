@@ -346,8 +346,8 @@ class Likelihood(AbstractLikelihood):
             return self
         return self.of(self.specification.with_filter(None))
 
-    def first_order_criterion(self) -> Criterion | None:
-        return exactness.first_order_criterion(self.specification)
+    def cheaper_criteria(self) -> list[Criterion]:
+        return [other.criterion() for other in exactness.cheaper_alternatives(self.specification)]
 
     def solved_at(self, theta: Any) -> Any:
         return self.specification.solved_at(theta)

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 # is 1. So wide a kernel fits a low polynomial among the points, and levels off far from them.
 _WIDTH = 8.0
 _PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1)
-_HELD_OUT = 8  # The last of this many parts of the points chooses the penalty.
-_LEAST_WEIGHT = 1e-6  # of a direction's mean squared slope, as a share of the largest one
+_HELD_OUT = 8  # One point in this many is held out to choose the penalty.
+_LEAST_SLOPE = 1e-6  # A direction's mean squared slope counts as at least this share of the most.
 
 
 class KernelRegression(NamedTuple):
@@ -22,6 +22,7 @@ class KernelRegression(NamedTuple):
     nodes: np.ndarray  # points x variables, in that metric
     coefficients: np.ndarray
     level: float
+    error: float  # the weighted root mean squared error at points that were held out
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """f at each row."""
@@ -38,41 +39,55 @@ class KernelRegression(NamedTuple):
 
 @threadpool_limits.wrap(limits=1, user_api="blas")
 def fit_kernel_regression(
-    points: np.ndarray, values: np.ndarray, earlier: KernelRegression | None = None
+    points: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    earlier: KernelRegression | None = None,
 ) -> KernelRegression:
-    """Regress the values on the points, which have a row each.
+    """Regress the values on the points, which have a row each, by weighted least squares.
 
     The metric stretches the directions in which an `earlier` fit is steep: it is the fourth root
     of the mean outer product of that fit's gradients, on standardised variables. Where few
     combinations of many variables matter, that needs far fewer points. Without an earlier fit, a
     first one is made in the standardised variables themselves.
     """
-    sizes = np.where(points.std(axis=0) > 0, points.std(axis=0), 1.0)
-    slopes = (earlier or _fitted(points, values, np.diag(1 / sizes))).gradients(points) * sizes
-    weights, axes = np.linalg.eigh(slopes.T @ slopes)
-    weights = np.maximum(weights, _LEAST_WEIGHT * weights.max() + 1e-100)
-    return _fitted(points, values, axes * weights**0.25 / sizes[:, None])
+    gaps = points - np.average(points, axis=0, weights=weights)
+    sizes = np.sqrt(np.average(gaps**2, axis=0, weights=weights)) + 1e-100
+    earlier = earlier or _fitted(points, values, weights, np.diag(1 / sizes))
+    slopes = earlier.gradients(points) * sizes
+    squares, axes = np.linalg.eigh(slopes.T * weights @ slopes)
+    squares = np.maximum(squares, _LEAST_SLOPE * squares.max() + 1e-100)
+    return _fitted(points, values, weights, axes * squares**0.25 / sizes[:, None])
 
 
-def _fitted(points: np.ndarray, values: np.ndarray, metric: np.ndarray) -> KernelRegression:
+def _fitted(
+    points: np.ndarray, values: np.ndarray, weights: np.ndarray, metric: np.ndarray
+) -> KernelRegression:
     """The regression in a multiple of this metric, with the penalty that predicts best."""
-    centre, level = points.mean(axis=0), float(values.mean())
-    metric = metric / (np.linalg.norm((points - centre) @ metric) / np.sqrt(len(points)) or 1.0)
-    nodes = (points - centre) @ metric
-    kernel, used = _kernel(nodes, nodes), len(points) - len(points) // _HELD_OUT
+    centre, level = (np.average(a, axis=0, weights=weights) for a in (points, values))
+    squares = np.sum(((points - centre) @ metric) ** 2, axis=1)
+    metric = metric / np.sqrt(np.average(squares, weights=weights))
+    order = np.argsort(np.arange(len(points)) % _HELD_OUT == 0, kind="stable")
+    nodes, values, weights = (
+        (points[order] - centre) @ metric,
+        values[order] - level,
+        weights[order],
+    )
+    kernel, used = _kernel(nodes, nodes), len(points) * (_HELD_OUT - 1) // _HELD_OUT
 
     def coefficients(count: int, penalty: float) -> np.ndarray:
         matrix = kernel[:count, :count].copy()
-        matrix.flat[:: count + 1] += penalty
+        matrix.flat[:: count + 1] += penalty / weights[:count]
         factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-        return scipy.linalg.cho_solve(factor, values[:count] - level)
+        return scipy.linalg.cho_solve(factor, values[:count])
 
     def held_out_error(penalty: float) -> float:
-        predicted = level + kernel[used:, :used] @ coefficients(used, penalty)
-        return float(np.abs(values[used:] - predicted).sum())
+        errors = values[used:] - kernel[used:, :used] @ coefficients(used, penalty)
+        return float(np.sqrt(np.average(errors**2, weights=weights[used:])))
 
-    best = min(_PENALTIES, key=held_out_error)
-    return KernelRegression(centre, metric, nodes, coefficients(len(points), best), level)
+    error, penalty = min((held_out_error(penalty), penalty) for penalty in _PENALTIES)
+    fitted = coefficients(len(points), penalty)
+    return KernelRegression(centre, metric, nodes, fitted, float(level), error)
 
 
 def _kernel(rows: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def _unbounded(prior: Any) -> PriorDistribution:
     jax.tree_util.register_dataclass,
     data_fields=("criterion", "base", "support", "with_prior", "fixed_key"),
     meta_fields=("prior", "positions", "with_contributions"),
-    drop_fields=("batch_size", "difference_steps", "first_order_criterion"),
+    drop_fields=("batch_size", "difference_steps", "cheaper_criteria"),
 )
 @dataclass(frozen=True)
 class LogDensity:
@@ -87,7 +87,7 @@ class LogDensity:
         with_contributions: Whether gradients come with what standard errors need, which is costly.
         batch_size: How many points usually come at once.
         difference_steps: If given, `gradients` takes central differences with these steps.
-        first_order_criterion: Builds a far cheaper criterion that is close to this one, if it can.
+        cheaper_criteria: Builds approximations of the criterion with gradients, the cheapest first.
     """
 
     criterion: Criterion
@@ -100,7 +100,7 @@ class LogDensity:
     with_contributions: bool = False
     batch_size: int = 32
     difference_steps: np.ndarray | None = None
-    first_order_criterion: Callable[[], Criterion | None] | None = None
+    cheaper_criteria: Callable[[], list[Criterion]] = list
 
     @classmethod
     def of(
@@ -117,7 +117,7 @@ class LogDensity:
             Support.identity(len(names)),
             np.bool_(with_prior),
             run_key(criterion, key),
-            first_order_criterion=likelihood.first_order_criterion,
+            cheaper_criteria=likelihood.cheaper_criteria,
         )
 
     @property
@@ -130,12 +130,10 @@ class LogDensity:
         return self.criterion.is_random and self.fixed_key is None
 
     @functools.cached_property
-    def first_order(self) -> "LogDensity | None":
-        """The same density under the first-order solution, if that is another one."""
-        criterion = self.first_order_criterion and self.first_order_criterion()
-        if criterion is None:
-            return None
-        return replace(self, criterion=criterion, fixed_key=None, first_order_criterion=None)
+    def approximations(self) -> list["LogDensity"]:
+        """The same density under each of the cheaper criteria."""
+        plain = replace(self, fixed_key=None, cheaper_criteria=list)
+        return [replace(plain, criterion=criterion) for criterion in self.cheaper_criteria()]
 
     def __call__(self, point: Array, key: Any = None) -> tuple[Array, Array]:
         """The log density, which is -inf on failure and never NaN, and the code of a `Status`."""

@@ -14,7 +14,7 @@ from jaxdsge.status import Status
 _NO_EQUILIBRIUM = (Status.NO_STABLE_SOLUTION, Status.MANY_SOLUTIONS)
 # These failures belong to the method and not to the model, so they can cut the posterior short.
 _OF_THE_GRID = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED)
-_NUMERICAL = (*_OF_THE_GRID, Status.UNDEFINED_IN_FILTER)
+_NUMERICAL = (*_OF_THE_GRID, Status.UNDEFINED_IN_FILTER, Status.SHOCKS_NOT_UNIQUE)
 _TOLERATED_SHARE = 0.01  # of the proposals
 _PROBES, _MOST_TRIED, _TRIED_AT_ONCE = 24, 1024, 64
 

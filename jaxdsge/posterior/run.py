@@ -108,6 +108,7 @@ class Correction:
         outcome: "pending"; "unneeded" if the draws stand; "made"; or "impossible".
         filter, noise: The exact filter, and the standard deviation of its log-likelihood.
         shift: The most that it moved a mean of the Gaussian filter's draws, in standard deviations.
+            It is NaN if the run was corrected before it had such draws.
         log_ratio: What it adds to their log marginal likelihood.
     """
 

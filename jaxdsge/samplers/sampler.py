@@ -52,6 +52,11 @@ class State:
         return None
 
     @property
+    def explored(self) -> np.ndarray | None:
+        """Rows of draws that reach over every mode, whatever its weight. Early in burn-in, once."""
+        return None
+
+    @property
     def keeps_adapting(self) -> bool:
         """Whether the proposals rest on so few draws that they should be refitted at each check."""
         return False

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdsge.backend.batching import SMALLEST_SHARE
-from jaxdsge.backend.keys import as_generator, split
+from jaxdsge.backend.keys import split
 from jaxdsge.backend.machine import machine
 from jaxdsge.backend.system import processes
 from jaxdsge.errors import Error, require_count, require_flag
@@ -16,10 +16,9 @@ from jaxdsge.optimize.log_density import LogDensity
 from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.population import moves, warm_up
 from jaxdsge.samplers.population.burn_in import Population, tuned_by_acceptance
-from jaxdsge.samplers.population.chains import Chains, Density, chains_at, draw_numbers, labelled
+from jaxdsge.samplers.population.chains import Chains, chains_at, draw_numbers, labelled
 from jaxdsge.samplers.population.parallel_mh import COOLING, ParallelMH, PopulationState, one_draw
 from jaxdsge.samplers.population.smc import SMC, Particles
-from jaxdsge.samplers.population.surrogate import Surrogate, transition
 from jaxdsge.samplers.population.warm_up import WarmUp
 from jaxdsge.samplers.proposals.laplace import (
     TOLERATED_SHARE,
@@ -36,11 +35,6 @@ _CANDIDATES_PER_CHAIN, _MOST_ADDITIONS = 6, 3
 _FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 20
 _ACCEPTANCE, _LEARNING_RATE = 0.7, 0.5  # of the Hamiltonian moves
 _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 96, 10  # in each of the tempering's populations
-# Standard deviations of a surrogate's error. Burn-in goes on training it while it is above the
-# first. If it ends above the second, too few proposals would be accepted, and it is given up.
-_GOOD_SURROGATE, _USELESS_SURROGATE = 1.2, 2.5
-# This share of the sweeps also moves under the target itself, to reach where a surrogate fails.
-_DIRECT_SWEEPS = 1 / 16
 
 
 class _Tempering(SMC):
@@ -61,7 +55,6 @@ class MixtureChains(PopulationState):
     additions: int = 0  # how often burn-in has begun again with more components
     tempering: Particles | None = None  # the particles, while burn-in tempers them
     tempered: Population | None = None  # the particles with which that tempering ended
-    surrogate: Surrogate | None = None
 
     @property
     def phase(self) -> str:
@@ -77,13 +70,27 @@ class MixtureChains(PopulationState):
 
     @property
     def keeps_adapting(self) -> bool:
-        return self.tempered is not None or self.surrogate is not None
+        return self.tempered is not None
+
+    @property
+    def explored(self) -> np.ndarray | None:
+        if self.warm_up is None or self.warm_up.points or len(self.warm_up.recent) != 2:
+            return None
+        return np.concatenate(np.hstack(self.warm_up.recent))
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the chains move between modes.
+
+        Near the limit of burn-in they do at any stage, so as to spread over the modes in time.
+        """
+        is_early = self.warm_up is not None and self.warm_up.stage < warm_up.TOGETHER
+        stays_apart = self.burning and is_early and self.sweeps_left > COOLING
+        return len(self.mixture.weights) > 1 and not stays_apart
 
     def retuned(self, points: np.ndarray) -> "MixtureChains | None":
         if not self.automatic:  # The user has fixed the burn-in.
             return None
-        if self.surrogate is not None:
-            return replace(self, surrogate=self.surrogate.refitted())
         if self.tempered is not None:
             points = np.vstack([self.tempered.points, *points])[None]
         return replace(self, mixture=self.mixture.refitted(points, None, curved=True, reweigh=True))
@@ -105,10 +112,6 @@ class MixtureMH(ParallelMH):
     point of another mode, makes its `tries`, and with `gradients` a Hamiltonian move. With `tries`
     and no `gradients`, burn-in tempers a few hundred particles from the modes, as `SMC` does.
 
-    With a `surrogate`, the moves follow the first-order posterior times a regression estimate of
-    its ratio to p, which burn-in fits. One value of p then accepts or rejects where they end (Liu,
-    2001), so the draws still follow p. A surrogate that stays far from p is given up.
-
     Args:
         chains: How many are kept. Burn-in runs at least 16. By default 32, or 4 for each core;
             but without a fixed number of draws, fewer where draws are costly: 8 with `gradients`, 4
@@ -118,8 +121,6 @@ class MixtureMH(ParallelMH):
             differences.
         tries: Independent draws from the mixture that each chain proposes in a sweep. By default 8
             where draws are costly, and otherwise none.
-        surrogate: Whether to use one. By default, if a model that is not linear and normal has more
-            than 16 parameters, unless its solution is piecewise linear.
         gamma, innovation, mutation_probability, burn_in, max_burn_in: As for `ParallelMH`.
     """
 
@@ -127,23 +128,21 @@ class MixtureMH(ParallelMH):
     _: KW_ONLY
     gradients: bool | None = None
     tries: int | None = None
-    surrogate: bool | None = None
 
     state_type = MixtureChains  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         self.without_search()  # This checks the options that `ParallelMH` has too.
-        for name in ("gradients", "surrogate"):
-            if getattr(self, name) is not None:
-                require_flag(name, getattr(self, name))
+        if self.gradients is not None:
+            require_flag("gradients", self.gradients)
         if self.tries is not None:
             require_count("tries", self.tries, 0)
 
     def without_search(self) -> ParallelMH:
         """`ParallelMH` with these options, for a density too rough to search for modes."""
         options = {name: value for name, value in vars(self).items() if value is not None}
-        for name in ("gradients", "tries", "surrogate"):
-            options.pop(name, None)
+        options.pop("gradients", None)
+        options.pop("tries", None)
         return ParallelMH(**options)
 
     @property
@@ -160,38 +159,26 @@ class MixtureMH(ParallelMH):
         if density.is_noisy:
             raise Error("MixtureMH needs a density without noise. Use jd.ParallelMH().")
         for_modes, for_chains = split(key, 2)
-        first_order = density.first_order if self.surrogate else None
-        modes = find_modes(for_modes, density, starts, self.uses_gradients, first_order)
-        return self.started_from(for_chains, mixture_of(modes), density)
-
-    def started_from(self, key: Any, mixture: Mixture, density: LogDensity) -> MixtureChains:
-        """A first state, from a mixture that covers the posterior. The density may be noisy."""
-        if self.surrogate and (fit := Surrogate.first(split(key, 1, -1)[0], mixture, density)):
-            return self._start_burn_in(key, mixture, density, fit)
-        return self._without_surrogate(key, mixture, density)
-
-    def _without_surrogate(self, key: Any, mixture: Mixture, density: LogDensity) -> MixtureChains:
-        if density.is_noisy or (self.tries and not self.gradients and self.burn_in is None):
-            return self._tempered_from(key, mixture, density)
-        return self._start_burn_in(key, mixture, density, None)
+        mixture = mixture_of(find_modes(for_modes, density, starts, self.uses_gradients))
+        if self.tries and not self.gradients and self.burn_in is None:
+            return self.tempered_from(for_chains, mixture, density)
+        return self._start_burn_in(for_chains, mixture, density, self.uses_gradients)
 
     def _start_burn_in(
-        self, key: Any, mixture: Mixture, density: LogDensity, surrogate: Surrogate | None
+        self, key: Any, mixture: Mixture, density: LogDensity, hamiltonian: bool
     ) -> MixtureChains:
         """A first state, with enough chains for every component of the mixture."""
         count = max(self.chains, _FEWEST_CHAINS, _CHAINS_PER_MODE * len(mixture.weights))
         population = _first_population(key, density, mixture, count)
-        is_hamiltonian = bool(self.gradients or surrogate)
-        window = _FIRST_WINDOW_WITH_GRADIENTS if is_hamiltonian else _FIRST_WINDOW
+        window = _FIRST_WINDOW_WITH_GRADIENTS if hamiltonian else _FIRST_WINDOW
         return MixtureChains(
             **vars(self._first_state(population, mixture, 0.5)),
             step_size=0.7 * density.dimension**-0.25,
-            warm_up=WarmUp(window, heats=not is_hamiltonian),
-            surrogate=surrogate,
+            warm_up=WarmUp(window, heats=not hamiltonian),
         )
 
-    def _tempered_from(self, key: Any, origin: Mixture, density: LogDensity) -> MixtureChains:
-        """A first state whose burn-in tempers particles from `origin`."""
+    def tempered_from(self, key: Any, origin: Mixture, density: LogDensity) -> MixtureChains:
+        """A first state whose burn-in tempers particles from `origin`. The density may be noisy."""
         count = max(_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * density.dimension)
         particles = _TEMPERING.drawn_from(key, origin, density, count)
         first = self._first_state(self._chains_from(particles), origin, 0.5)
@@ -224,88 +211,31 @@ class MixtureMH(ParallelMH):
         """Make one sweep of all the moves. In burn-in, also tune them and refit the mixture."""
         if state.tempering:
             return self._tempering_step(keys, state, density)
-        if not state.burning:
-            state = replace(state, population=state.population.taken(slice(self.chains)))
-            if state.surrogate:
-                return _surrogate_step(keys[0], state, density)
-        *for_moves, for_search = split(keys[0], 6)
-        if state.surrogate:
-            state, chains, accepted, statuses = self._training_sweep(for_moves, state, density)
-        else:
-            chains, accepted, statuses = self._sweep(for_moves, state, state.population, density)
-            state = replace(state, population=Population(chains.points, chains.log_density))
-        draws = one_draw(state.population, accepted, statuses)
-        if state.burning:
-            state = self._burnt_in(for_search, state, chains, accepted, density)
-        return state, jax.tree.map(lambda part: part[: self.chains], draws)
-
-    def _sweep(
-        self, keys: list, state: MixtureChains, population: Population, density: Density
-    ) -> tuple[Chains, np.ndarray, np.ndarray]:
-        """The chains after all the moves, what each move accepted, and the proposals' statuses."""
-        for_labels, for_jump, for_sweep, for_tries, for_leaps = keys
-        mixture = state.mixture
-        chains = labelled(for_labels, mixture, *population)
-        if len(mixture.weights) > 1 and not (state.burning and _stays_apart(state)):
+        for_labels, for_jump, for_sweep, for_tries, for_leaps, for_search = split(keys[0], 6)
+        mixture, running = state.mixture, slice(None if state.burning else self.chains)
+        chains = labelled(for_labels, mixture, *state.population.taken(running))
+        if state.jumps:
             chains = moves.jump(for_jump, chains, mixture, density)
         chains, info = moves.sweep(for_sweep, chains, state.tuning, mixture, density)
         # Until the mixture has learnt the tails, its draws would only slow the search for them.
         if self.tries and not (state.warm_up and state.warm_up.stage < warm_up.TOGETHER):
             chains = moves.independent(for_tries, chains, mixture, density, self.tries)
-        accepted = np.asarray(info.accepted)
-        if self.gradients or state.surrogate:
-            chains, log_odds = moves.hamiltonian(
-                for_leaps, chains, mixture, density, state.step_size
-            )
-            probabilities = np.nan_to_num(np.exp(np.minimum(np.asarray(log_odds), 0.0)))
-            accepted = np.column_stack([accepted, probabilities])
-        return jax.tree.map(np.asarray, chains), accepted, np.asarray(info.statuses)
-
-    @np.errstate(invalid="ignore")
-    def _training_sweep(
-        self, keys: list, state: MixtureChains, density: LogDensity
-    ) -> tuple[MixtureChains, Chains, np.ndarray, np.ndarray]:
-        """A sweep of burn-in under the surrogate, which records its error where the chains end.
-
-        They move wherever the target has a density, since a poor surrogate's moves would seldom be
-        accepted. The population keeps the target's values.
-        """
-        assert state.surrogate is not None
-        cheap, points = state.surrogate.density(density), state.population.points
-        start = Population(points, cheap.batch(points).value)
-        chains, accepted, statuses = self._sweep(keys, state, start, cheap)
-        values = density.batch(chains.points, split(keys[0], 1, -1)[0]).value
-        state = replace(
-            state,
-            population=Population(chains.points, values).where(values > -np.inf, state.population),
-            surrogate=state.surrogate.with_measured(chains.points, values - chains.log_density),
-        )
-        return state, chains, accepted, statuses
-
-    def _burnt_in(
-        self,
-        key: Any,
-        state: MixtureChains,
-        chains: Chains,
-        accepted: np.ndarray,
-        density: LogDensity,
-    ) -> MixtureChains:
-        """The state after a sweep of burn-in, and after the checks that its last one needs."""
-        earlier, surrogate = state.warm_up, state.surrogate
-        assert earlier is not None
-        error = surrogate.error if surrogate and earlier.ends_with_next_sweep else 0.0
-        is_training = surrogate is not None and error > _GOOD_SURROGATE and not surrogate.is_full
-        state = self._adapted(state, chains, accepted, may_end=not is_training)
-        if surrogate and earlier.ends_with_next_sweep:
-            state = replace(state, surrogate=surrogate.refitted())
-        if state.burning or not state.automatic or state.cut_short:
-            return state
-        if error > _USELESS_SURROGATE:
-            return self._without_surrogate(key, state.mixture, density)
-        if density.criterion.is_random:
-            return state
-        draws = np.concatenate(np.hstack(earlier.recent))
-        return self._search_for_missed_mass(key, state, draws, density)
+        accepted, rate = np.asarray(info.accepted), _ACCEPTANCE
+        if self.gradients:
+            chains, rates = moves.hamiltonian(for_leaps, chains, mixture, density, state.step_size)
+            accepted, rate = np.column_stack([accepted, rates]), rates.mean()
+        chains = jax.tree.map(np.asarray, chains)
+        state = replace(state, population=Population(chains.points, chains.log_density))
+        draws = one_draw(state.population, accepted, np.asarray(info.statuses))
+        if state.burning:
+            tuning = tuned_by_acceptance(state.tuning, accepted[:, :2], self.gamma is None)
+            earlier = state.warm_up
+            state = self._adapted(replace(state, tuning=tuning), chains, rate)
+            if not state.burning and state.automatic and not state.cut_short:
+                state = self._search_for_missed_mass(
+                    for_search, state, np.concatenate(np.hstack(earlier.recent)), density
+                )
+        return state, jax.tree.map(lambda part: part[: self.chains], draws)
 
     def _search_for_missed_mass(
         self, key: Any, state: MixtureChains, draws: np.ndarray, density: LogDensity
@@ -320,75 +250,42 @@ class MixtureMH(ParallelMH):
         if not found or state.additions == _MOST_ADDITIONS:
             return replace(state, misses_mass=share > TOLERATED_SHARE)
         mixture = state.mixture.with_components([TransportMap.of(each.normal) for each in found])
-        surrogate = state.surrogate and Surrogate.first(split(key, 1, -1)[0], mixture, density)
-        again = self._start_burn_in(for_chains, mixture, density, surrogate)
-        return replace(again, additions=state.additions + 1)
+        return replace(
+            self._start_burn_in(for_chains, mixture, density, self.uses_gradients),
+            additions=state.additions + 1,
+        )
 
     @np.errstate(all="ignore")
-    def _adapted(
-        self, state: MixtureChains, chains: Chains, accepted: np.ndarray, may_end: bool
-    ) -> MixtureChains:
-        """The state after a sweep of burn-in, with its moves tuned and any full window closed.
+    def _adapted(self, state: MixtureChains, chains: Chains, rate: float) -> MixtureChains:
+        """The state after a sweep of burn-in, with any full window closed.
 
-        `accepted` is chains x moves: the sweep's two, and then any Hamiltonian one.
+        The Hamiltonian step is tuned by `rate`, the mean probability of accepting its move.
         """
         assert state.warm_up is not None
-        population, mixture, step_size = state.population, state.mixture, state.step_size
-        if self.gradients or state.surrogate:
-            step_size *= math.exp(_LEARNING_RATE * (accepted[:, 2].mean() - _ACCEPTANCE))
+        population, mixture = state.population, state.mixture
+        step_size = state.step_size * math.exp(_LEARNING_RATE * (rate - _ACCEPTANCE))
         window = state.warm_up.with_sweep(chains)
         if len(window.points) >= window.length:
             window, mixture, source = window.close_window(mixture)
             population = population.taken(source)
-        left = state.sweeps_left - 1
-        converged = may_end and state.automatic and window.stage == warm_up.DONE
+        left, converged = state.sweeps_left - 1, state.automatic and window.stage == warm_up.DONE
         if window.stage == warm_up.DONE or (window.stage == warm_up.HEATED and left <= COOLING):
             window = replace(window, stage=warm_up.TOGETHER)
-        tuning = tuned_by_acceptance(state.tuning, accepted[:, :2], self.gamma is None)
         burning = left > 0 and not converged
-        return MixtureChains(
-            population,
-            tuning._replace(temperature=window.temperature),
-            mixture,
-            left,
-            state.automatic,
-            min(max(step_size, 1e-3), 1.2),
-            window if burning else None,
-            state.additions,
-            surrogate=state.surrogate,
+        return replace(
+            state,
+            population=population,
+            tuning=state.tuning._replace(temperature=window.temperature),
+            mixture=mixture,
+            sweeps_left=left,
+            step_size=min(max(step_size, 1e-3), 1.2),
+            warm_up=window if burning else None,
             burning=burning,
             cut_short=state.automatic and not (burning or converged),
         )
 
     def ending_burn_in(self, state: Any) -> Any:
         return state if state.tempering else super().ending_burn_in(state)
-
-
-def _surrogate_step(
-    key: Any, state: MixtureChains, density: LogDensity
-) -> tuple[MixtureChains, Draws]:
-    """A surrogate transition after burn-in, and now and then a sweep under the target."""
-    assert state.surrogate is not None
-    for_transition, for_choice, for_labels, for_sweep = split(key, 4)
-    population, mixture = state.population, state.mixture
-    if as_generator(for_choice).uniform() < _DIRECT_SWEEPS:
-        chains = labelled(for_labels, mixture, *population)
-        chains = moves.sweep(for_sweep, chains, state.tuning, mixture, density)[0]
-        population = Population(np.asarray(chains.points), np.asarray(chains.log_density))
-    population, accepted, statuses, surrogate = transition(
-        for_transition, population, state.surrogate, mixture, density, state.step_size
-    )
-    draws = one_draw(population, accepted[:, None], statuses[:, None])
-    return replace(state, population=population, surrogate=surrogate), draws
-
-
-def _stays_apart(state: MixtureChains) -> bool:
-    """Whether chains must not yet jump between modes.
-
-    Near the limit of burn-in they jump at any stage, so as to spread over the modes before it ends.
-    """
-    assert state.warm_up is not None
-    return state.warm_up.stage < warm_up.TOGETHER and state.sweeps_left > COOLING
 
 
 def _first_population(key: Any, density: LogDensity, mixture: Mixture, count: int) -> Population:
@@ -408,7 +305,7 @@ def _first_population(key: Any, density: LogDensity, mixture: Mixture, count: in
         chains_at(mixture, labels, share * z) for share, z in zip(shares, normals, strict=True)
     )
     points = np.array([each.points for each in drawn])
-    found = density.batch(np.concatenate(points), split(key, 1, -2)[0])
+    found = density.batch(np.concatenate(points), split(key, 1, -1)[0])
     log_density = found.value.reshape(len(shares), count)
     first = np.argmax(log_density > log_density[-1] - 5 - density.dimension, axis=0)
     return Population(points, log_density).taken((first, np.arange(count)))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdsge.backend.keys import split
@@ -191,8 +192,8 @@ def _after_tries(weights: Array, chains: Chains, drawn: Chains, thresholds: Arra
 
 def hamiltonian(
     key: Any, chains: Chains, mixture: Mixture, density: Density, step_size: float
-) -> tuple[Chains, Any]:
-    """A Hamiltonian Monte Carlo move of z (Neal, 2011), and each chain's log odds of acceptance.
+) -> tuple[Chains, np.ndarray]:
+    """A Hamiltonian Monte Carlo move of z (Neal, 2011), and each chain's probability of accepting.
 
     All chains take as many leapfrog steps, so that they share each batch. The steps follow the
     posterior's gradient alone: r_k enters only the acceptance ratio.
@@ -208,7 +209,8 @@ def hamiltonian(
         )
         moved = chains_at(mixture, chains.labels, position) if leap < leaps else moved
     moved = moved._replace(log_density=found.value)
-    return accept_or_reject(1.0, chains, moved, hastings, numbers.threshold)[::2]
+    chains, _, log_odds = accept_or_reject(1.0, chains, moved, hastings, numbers.threshold)
+    return chains, np.nan_to_num(np.exp(np.minimum(np.asarray(log_odds), 0.0)))
 
 
 @for_each_chain(shared=2)

@@ -41,10 +41,6 @@ class WarmUp:
     def temperature(self) -> float:
         return _TEMPERATURE if self.stage == HEATED else 1.0
 
-    @property
-    def ends_with_next_sweep(self) -> bool:
-        return len(self.points) + 1 >= self.length
-
     def with_sweep(self, chains: Chains) -> "WarmUp":
         return replace(
             self,

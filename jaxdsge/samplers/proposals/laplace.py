@@ -4,6 +4,7 @@ The search runs on a scale without bounds, with that scale's Jacobian in the den
 mode is interior, even where the posterior is highest at a bound.
 """
 
+import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxdsge.backend.keys import split
 from jaxdsge.backend.machine import cpu
+from jaxdsge.errors import SolveError
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.optimize.curvature import curvature
 from jaxdsge.optimize.lbfgs import RoughLBFGS
@@ -21,6 +23,7 @@ from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.proposals.mixture import Mixture, tempered_weights
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 
+FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
 _MOST_STARTS, _FEWEST_STARTS, _ROWS_OF_DIFFERENCES = 32, 6, 120
 _LARGEST_BATCH = 256  # A search has no more points at once.
 # In prior standard deviations: the step of a finite difference, the largest standard deviation of a
@@ -51,27 +54,23 @@ def mixture_of(modes: list[Laplace]) -> Mixture:
     return Mixture.of(maps, tempered_weights(np.array([mode.log_mass for mode in modes])))
 
 
-def find_modes(
-    key: Any,
-    density: LogDensity,
-    starts: Starts,
-    gradients: bool,
-    first_order: LogDensity | None = None,
-) -> list[Laplace]:
+def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -> list[Laplace]:
     """The distinct modes that may hold any mass, the heaviest first.
 
-    Without `gradients` it takes central differences of a batch of values. Given a `first_order`
-    density, that is searched first. The search of `density` then starts from a few draws and from
-    the modes that were found, even very light ones, since they may be heavy here.
+    Without `gradients` it takes central differences of a batch of values. With many parameters,
+    the cheapest of the density's approximations is searched first. The search of `density` then
+    starts from a few draws and from that one's modes, even very light ones, which may be heavy here.
     """
     count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * density.dimension)
     count, given = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)), _given(starts)
     if starts.modes is not None:
         count, given = len(starts.modes), starts.modes
-    elif first_order is not None and np.isfinite(first_order.gradients(given).value).any():
-        rough = _local_modes(split(key, 1, 2)[0], first_order, starts, True, given, _MOST_STARTS)
-        given = np.vstack([*(mode.normal.mean for mode in rough[:_MOST_ADDED]), given])
-        count = len(given) + _FEWEST_STARTS
+    elif density.dimension > FEW_PARAMETERS and density.approximations:
+        with contextlib.suppress(SolveError):  # The approximation may fail everywhere.
+            cheap = density.approximations[0]
+            rough = _local_modes(split(key, 1, 2)[0], cheap, starts, True, given, _MOST_STARTS)
+            given = np.vstack([*(mode.normal.mean for mode in rough[:_MOST_ADDED]), given])
+            count = len(given) + _FEWEST_STARTS
     found = _local_modes(key, density, starts, gradients, given, count)
     return [mode for mode in found if mode.log_mass >= found[0].log_mass + _LEAST_LOG_MASS]
 
