@@ -34,8 +34,10 @@ from jaxdsge.samplers.noise import noise_at
 from jaxdsge.samplers.population.burn_in import Population, first_scaling
 from jaxdsge.samplers.population.smc import SMC
 from jaxdsge.samplers.population.surrogate_mh import SurrogateMH
+from jaxdsge.samplers.proposals.laplace import missed_regions
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.mixture import Mixture
+from jaxdsge.samplers.proposals.transport_map import TransportMap
 from jaxdsge.samplers.sampler import Draws, State
 from jaxdsge.status import Status
 
@@ -118,7 +120,7 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
     """
     run.wait_for_exact_filter()
     (progress, kept), points = run.loop.read(), sample.points
-    for_noise, for_gap, for_start = split(run.analysis_key, 3)
+    for_noise, for_gap, for_start, for_search = split(run.analysis_key, 4)
     try:
         exact = cheapest_exact(run, for_noise, points)
         values = exact.density.batch(points, for_gap).value
@@ -128,10 +130,14 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
         run.conclude(Correction("impossible"), f"{run.subject.approximation}, and {problem}")
         return
     gaps, filter = values - sample.log_density, label(exact.likelihood.filter)
-    found = Correction("made", filter, exact.noise)
+    found, origin = Correction("made", filter, exact.noise), fitted_mixture(progress, kept)
     if progress.state.explored is not None:
         if np.var(gaps[np.isfinite(gaps)]) < _WIDE_GAP**2 + exact.noise**2:
             return
+        # Burn-in would have ended with this search.
+        missed = missed_regions(for_search, run.density, origin, points, gradients=True)[0]
+        if missed:
+            origin = origin.with_components([TransportMap.of(each.normal) for each in missed])
     else:
         weights, drawn = special.softmax(gaps), run.subject.support.values(points)
         shift = np.abs((weights - 1 / len(weights)) @ drawn / (drawn.std(axis=0) + 1e-300)).max()
@@ -141,7 +147,7 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
             run.conclude(replace(found, outcome="unneeded"), None)
             return
     say(f"The Gaussian filter is not accurate enough. Correcting the run by {filter} ...")
-    origin, density = fitted_mixture(progress, kept), exact.density
+    density = exact.density
     sampler = under_exact_filter(progress.sampler, run.until_converged, needs_surrogate(density))
     state: State
     if isinstance(sampler, SMC):

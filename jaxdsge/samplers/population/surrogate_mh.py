@@ -21,6 +21,7 @@ _POINTS_PER_PARAMETER = 4  # The first fit has this many draws from each compone
 # In burn-in a chain goes wherever the surrogate is too high by less than this. Few moves of a
 # surrogate that is still being fitted would pass the exact test.
 _LENIENCE = 5.0
+_WINDOWS = 2  # A stage of burn-in is short, since the mixture comes from an earlier one.
 # This share of the sweeps also moves under the target itself, to reach where a surrogate fails.
 _DIRECT_SWEEPS = 1 / 16
 
@@ -74,6 +75,8 @@ class SurrogateMH(MixtureMH):
         if surrogate is None:
             return SurrogateChains(**vars(self.tempered_from(key, mixture, density)))
         first = self._start_burn_in(key, mixture, density, hamiltonian=True)
+        assert first.warm_up is not None
+        first = replace(first, warm_up=replace(first.warm_up, most_windows=_WINDOWS))
         return SurrogateChains(**vars(first), surrogate=surrogate)
 
     @np.errstate(invalid="ignore")

@@ -36,6 +36,7 @@ class WarmUp:
     # chains x sweeps x parameters.
     recent: tuple[np.ndarray, ...] = ()
     heated: tuple[np.ndarray, ...] = ()
+    most_windows: int = _MOST_WINDOWS  # in one stage
 
     @property
     def temperature(self) -> float:
@@ -80,7 +81,7 @@ class WarmUp:
         mixed = r_hat < (_R_HAT_TOGETHER if together else _R_HAT_APART) and not stuck.any()
         length = self.length if mixed and self.windows else round(self.length * _GROWTH)
         following = replace(following, recent=recent, length=length)
-        if self.windows and (mixed or following.windows >= _MOST_WINDOWS):
+        if self.windows and (mixed or following.windows >= self.most_windows):
             stage = DONE if together else HEATED if self.heats else TOGETHER
             following = replace(following, stage=stage, windows=0)
         return following, mixture, source

@@ -59,7 +59,7 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
 
     Without `gradients` it takes central differences of a batch of values. With many parameters,
     the cheapest of the density's approximations is searched first. The search of `density` then
-    starts from a few draws and from that one's modes, even very light ones, which may be heavy here.
+    starts from a few draws and from that one's modes, since even a light one may be heavy here.
     """
     count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * density.dimension)
     count, given = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)), _given(starts)
