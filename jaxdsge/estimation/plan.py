@@ -31,7 +31,7 @@ _DRAWS = 2_000  # The default for each chain of a sampler that does not run unti
 _CHAINS, _CHAINS_WITH_GRADIENTS, _COSTLY_CHAINS, _CHAINS_PER_CORE = 32, 8, 4, 4
 # A costly chain tries this many independent proposals in each sweep. They give the most effective
 # draws for each evaluation, but would only slow a run whose number of sweeps is fixed.
-_TRIES = 8
+_TRIES = 4
 _FEW_STATES = 4  # Up to here, a filter on a global solution has few nodes, and gains from a batch.
 _COPIES = 4  # Memory must hold the draws this many times while they are summarised or saved.
 _PARTICLES = 1024  # The size of each of SMC's populations, for each accelerator.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdsge.backend.batching import SMALLEST_SHARE
-from jaxdsge.backend.keys import split
+from jaxdsge.backend.keys import as_generator, split
 from jaxdsge.backend.machine import machine
 from jaxdsge.backend.system import processes
 from jaxdsge.errors import Error, require_count, require_flag
@@ -35,6 +35,7 @@ _CANDIDATES_PER_CHAIN, _MOST_ADDITIONS = 6, 3
 _FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 20
 _ACCEPTANCE, _LEARNING_RATE = 0.7, 0.5  # of the Hamiltonian moves
 _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 96, 10  # in each of the tempering's populations
+_LOCAL_SWEEPS = 0.2  # the share of the sweeps that make short moves, where others serve better
 
 
 class _Tempering(SMC):
@@ -119,8 +120,9 @@ class MixtureMH(ParallelMH):
         gradients: Whether to use the likelihood's exact gradient. By default, if there are more
             than 16 parameters and it costs only a few values. Otherwise the search takes
             differences.
-        tries: Independent draws from the mixture that each chain proposes in a sweep. By default 8
-            where draws are costly, and otherwise none.
+        tries: Independent draws from the mixture that each chain proposes in a sweep. By default 4
+            where draws are costly, and otherwise none. Where they or the Hamiltonian moves serve
+            well, only a fifth of the sweeps make the moves of `ParallelMH`.
         gamma, innovation, mutation_probability, burn_in, max_burn_in: As for `ParallelMH`.
     """
 
@@ -211,15 +213,19 @@ class MixtureMH(ParallelMH):
         """Make one sweep of all the moves. In burn-in, also tune them and refit the mixture."""
         if state.tempering:
             return self._tempering_step(keys, state, density)
-        for_labels, for_jump, for_sweep, for_tries, for_leaps, for_search = split(keys[0], 6)
+        for_labels, for_jump, for_sweep, for_tries, for_leaps, for_search, for_choice = split(
+            keys[0], 7
+        )
         mixture, running = state.mixture, slice(None if state.burning else self.chains)
         chains = labelled(for_labels, mixture, *state.population.taken(running))
         if state.jumps:
             chains = moves.jump(for_jump, chains, mixture, density)
-        chains, info = moves.sweep(for_sweep, chains, state.tuning, mixture, density)
+        if local := self._moves_locally(for_choice, state):
+            chains, info = moves.sweep(for_sweep, chains, state.tuning, mixture, density)
         # Until the mixture has learnt the tails, its draws would only slow the search for them.
         if self.tries and not (state.warm_up and state.warm_up.stage < warm_up.TOGETHER):
-            chains = moves.independent(for_tries, chains, mixture, density, self.tries)
+            chains, tried = moves.independent(for_tries, chains, mixture, density, self.tries)
+            info = info if local else tried
         accepted, rate = np.asarray(info.accepted), _ACCEPTANCE
         if self.gradients:
             chains, rates = moves.hamiltonian(for_leaps, chains, mixture, density, state.step_size)
@@ -236,6 +242,15 @@ class MixtureMH(ParallelMH):
                     for_search, state, np.concatenate(np.hstack(earlier.recent)), density
                 )
         return state, jax.tree.map(lambda part: part[: self.chains], draws)
+
+    def _moves_locally(self, key: Any, state: MixtureChains) -> bool:
+        """Whether this sweep makes the moves of `ParallelMH`.
+
+        They add little where Hamiltonian moves are made, or where independent draws are often
+        accepted, as they are if the Crank-Nicolson step has been tuned to its longest.
+        """
+        has_better = (self.tries or 0) > 1 and (self.gradients or state.tuning.renewal == 1)
+        return state.burning or not has_better or as_generator(key).uniform() < _LOCAL_SWEEPS
 
     def _search_for_missed_mass(
         self, key: Any, state: MixtureChains, draws: np.ndarray, density: LogDensity

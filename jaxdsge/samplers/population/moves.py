@@ -46,7 +46,9 @@ class Tuning(NamedTuple):
 
 
 class SweepInfo(NamedTuple):
-    accepted: Any  # chains x 2: the differential-evolution move, then the Crank-Nicolson move
+    """What became of two proposals of each chain."""
+
+    accepted: Any  # chains x 2: in a sweep, the differential-evolution move and the Crank-Nicolson
     statuses: Any  # chains x proposals
 
 
@@ -160,30 +162,36 @@ def draw_from_mixture(weights: Array, numbers: Numbers) -> tuple[Array, Array]:
     return category(weights, numbers.uniforms[0]), scale * numbers.normals
 
 
-def independent(key: Any, chains: Chains, mixture: Mixture, density: Density, tries: int) -> Chains:
+def independent(
+    key: Any, chains: Chains, mixture: Mixture, density: Density, tries: int
+) -> tuple[Chains, SweepInfo]:
     """Several steps of the independence sampler (Tierney, 1994), with the mixture as proposal.
 
-    They take one batch, since no proposal depends on the chain.
+    They take one batch, since no proposal depends on the chain. It reports on the first two.
     """
     count, dimension = chains.points.shape
     numbers = draw_numbers(key, count * tries, dimension)
     drawn = chains_at(mixture, *draw_from_mixture(mixture.weights, numbers))
-    drawn = drawn._replace(log_density=density.batch(drawn.points, numbers.key).value)
-    return _after_tries(mixture.weights, chains, drawn, numbers.threshold)
+    found = density.batch(drawn.points, numbers.key)
+    drawn = drawn._replace(log_density=found.value)
+    chains, accepted = _after_tries(mixture.weights, chains, drawn, numbers.threshold)
+    return chains, SweepInfo(np.asarray(accepted)[:2].T, found.status.reshape(tries, count)[:2].T)
 
 
 @jax.jit
-def _after_tries(weights: Array, chains: Chains, drawn: Chains, thresholds: Array) -> Chains:
-    """The chains after they have accepted or rejected each of their evaluated draws in turn."""
+def _after_tries(
+    weights: Array, chains: Chains, drawn: Chains, thresholds: Array
+) -> tuple[Chains, Array]:
+    """The chains after they have judged their evaluated draws in turn, and which they accepted."""
 
     def log_proposal(rows: Chains) -> Array:
         degrees = independence_degrees(rows.points.shape[1])
         return jnp.log(weights[rows.labels]) + log_student_t(rows.standardised, degrees)
 
-    def attempt(current: Chains, one_try: tuple[Chains, Array]) -> tuple[Chains, None]:
+    def attempt(current: Chains, one_try: tuple[Chains, Array]) -> tuple[Chains, Array]:
         proposed, threshold = one_try
         hastings = log_proposal(current) - log_proposal(proposed)
-        return accept_or_reject(1.0, current, proposed, hastings, threshold)[0], None
+        return accept_or_reject(1.0, current, proposed, hastings, threshold)[:2]
 
     shape = -1, len(chains.labels)
     by_try = jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), (drawn, thresholds))
