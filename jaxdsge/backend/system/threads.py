@@ -17,10 +17,14 @@ _WORKER = ThreadPoolExecutor(1)
 
 
 def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
-    """Begin the work on the machine in use, and return a function that waits for its result."""
+    """Begin the work on the machine in use, and return a function that waits for its result.
+
+    If other work has kept it from beginning by then, that function does it instead.
+    """
     if processes.count() > 1:  # They must all do the same things in the same order.
         return work
-    future = _WORKER.submit(contextvars.copy_context().run, machine().in_use()(work))
-    wait = functools.partial(future.result)
+    run = functools.partial(contextvars.copy_context().run, machine().in_use()(work))
+    future = _WORKER.submit(run)
+    wait = functools.cache(lambda: run() if future.cancel() else future.result())
     weakref.finalize(wait, future.cancel)  # Work that nobody can wait for any more need not begin.
     return wait
