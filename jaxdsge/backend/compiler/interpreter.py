@@ -5,6 +5,7 @@ program that runs once, as a steady state or a perturbation does, is done long b
 compiled. It is the very same program: JAX traces it, and only its last stage differs.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -16,11 +17,13 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxdsge.backend.compiler.effort import expected_calls, jit_to_suit
 from jaxdsge.backend.compiler.numpy_rules import rule_for
 from jaxdsge.backend.tracing import concretely, is_traced, is_tracing
 
 # Compiling an operation takes as long as interpreting it about this many times.
 _RUNS_IN_A_COMPILATION = 500
+_RUNS_IN_A_PLAIN_COMPILATION = 100  # the same, if it is not optimised
 _ENTRIES_IN_AN_OPERATION = 10_000  # A larger result counts as several operations.
 # Primitives that only call a program, and the parameter that holds it.
 _CALLS = {
@@ -38,12 +41,12 @@ class jit_when_hot:
     """As `jax.jit`, but the first calls with concrete arguments are interpreted.
 
     The switch depends on a count of operations, not on the clock, so runs can be repeated exactly.
-    The two ways agree up to rounding.
+    The two ways agree up to rounding. Within `expecting`, a program that would soon be hot is
+    compiled at once.
     """
 
     def __init__(self, function: Callable[..., Any], static_argnums: int | Sequence[int] = ()):
-        self.compiled = jax.jit(function, static_argnums=static_argnums)
-        self._static = set(np.atleast_1d(static_argnums).tolist())
+        self.compiled = jit_to_suit(function, static_argnums)
         # By JAX's own trace, so that a program goes when JAX's caches are cleared.
         self._programs: weakref.WeakKeyDictionary[Any, _Program] = weakref.WeakKeyDictionary()
 
@@ -54,14 +57,14 @@ class jit_when_hot:
 
     def on_host(self, *arguments: Any) -> Any:
         """The results as NumPy arrays. No argument may be traced, though a caller may be."""
-        traced = self.compiled.trace(*arguments)
-        work = self._program(traced.jaxpr).work
-        work.limit = _RUNS_IN_A_COMPILATION * work.size
-        try:
-            return self._interpret(traced, arguments)
-        except _TooLong:
-            with concretely():
-                return jax.device_get(self.compiled(*arguments))
+        if not self._will_be_hot(arguments):
+            traced = self.compiled.trace(*arguments)
+            work = self._program(traced.jaxpr).work
+            work.limit = _RUNS_IN_A_COMPILATION * work.size
+            with contextlib.suppress(_TooLong):
+                return self._interpret(traced, arguments)
+        with concretely():
+            return jax.device_get(self.compiled(*arguments))
 
     def interpreted(self, *arguments: Any) -> Any:
         """As `on_host`, but never compiled."""
@@ -69,8 +72,15 @@ class jit_when_hot:
         self._program(traced.jaxpr).work.limit = math.inf
         return self._interpret(traced, arguments)
 
+    def _will_be_hot(self, arguments: tuple) -> bool:
+        if (calls := expected_calls()) is None:
+            return False
+        size, steps, _ = self.compiled.cost(*arguments)
+        return calls * steps >= _RUNS_IN_A_PLAIN_COMPILATION * size
+
     def _interpret(self, traced: Any, arguments: tuple) -> Any:
-        leaves = jax.tree.leaves([a for i, a in enumerate(arguments) if i not in self._static])
+        static = self.compiled.static
+        leaves = jax.tree.leaves([a for i, a in enumerate(arguments) if i not in static])
         with np.errstate(all="ignore"):
             results = self._program(traced.jaxpr)(*map(np.asarray, leaves))
         return jax.tree.unflatten(traced.out_tree, map(np.array, results))
