@@ -1,11 +1,13 @@
 """Whether a likelihood is accurate enough: `Likelihood.check`."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdsge.backend.compiler.effort import expecting
 from jaxdsge.backend.keys import Key
 from jaxdsge.errors import Error, SolveError, listed, muted
 from jaxdsge.filters.filter import Filter
@@ -144,7 +146,9 @@ def _value(
     """Evaluate at `theta`. A failure raises if the value is `required`, and is otherwise noted."""
     criterion, runs = specification.criterion(), []
     for run in range(_RUNS if criterion.is_random else 1):
-        runs.append(evaluate(criterion, theta, key, run))
+        # The likelihood's own code is, or will be, compiled for many calls.
+        with contextlib.nullcontext() if required else expecting(_RUNS):
+            runs.append(evaluate(criterion, theta, key, run))
         status = Status(int(runs[-1].status))
         if status.failed and required:
             raise SolveError(status.advice)
@@ -216,6 +220,7 @@ def _outside(
     shares = np.zeros(len(lower))
     if (lowest < lower).any() or (highest > upper).any():
         arguments = criterion, theta, run_key(criterion, key)
-        path = np.asarray(filter_checks.by_period(*arguments)[2])
+        with expecting(1):
+            path = np.asarray(filter_checks.by_period(*arguments)[2])
         shares = np.mean((path < lower) | (path > upper), axis=0)
     return dict(zip(solver.grid_states(model), shares.tolist(), strict=True))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.backend.batching import division
+from jaxdsge.backend.compiler.effort import jit_to_suit
 from jaxdsge.backend.compiler.stacking import stack
 from jaxdsge.backend.compiler.traces import storable
 from jaxdsge.backend.keys import Key, as_key
@@ -88,7 +89,7 @@ def call(criterion: Criterion, theta: Array, key: Any = None) -> Evaluation:
     return criterion(theta, key)
 
 
-_compiled_call = jax.jit(call)
+_compiled_call = jit_to_suit(call)
 
 
 def evaluate(criterion: Criterion, theta: Any, key: Key = 0, run: int = 0) -> Evaluation:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxdsge.backend.compiler.effort import jit_to_suit
 from jaxdsge.errors import SolveError, warn
 from jaxdsge.filters.filter import Filter, ParticleDiagnostics
 from jaxdsge.likelihood.criterion import Evaluation
@@ -32,7 +33,7 @@ class Slices(Paths):
         return filtering.slices(self.to_frame()[self.chosen_names(names)])
 
 
-@jax.jit
+@jit_to_suit
 def by_period(
     criterion: FilterCriterion, theta: Array, key: Any
 ) -> tuple[Evaluation, Array, Array]:
