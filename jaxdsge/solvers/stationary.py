@@ -17,6 +17,7 @@ _TOLERANCE = 1e-10
 _MAX_ITERATIONS = 100
 
 
+@jax.jit  # so that it is traced once for all the programs that start from it
 def stationary_moments(dynamics: Dynamics) -> Gaussian:
     """The Gaussian whose first two moments the transition leaves unchanged; NaN if none is found.
 

@@ -190,6 +190,7 @@ def _exact_residuals(exact: list[Array], arguments: Arguments) -> list[Array]:
     return [conditions[i] for i in core.unknowns.exact_conditions]
 
 
+@jax.jit  # so that it is traced, and batched, once for all its uses
 def _search(arguments: Arguments) -> list[Array]:
     """Solve those conditions at one point, starting from the linear solution."""
     core, point, unknowns = arguments
