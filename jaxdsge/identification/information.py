@@ -10,6 +10,7 @@ from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.likelihood.replicated_data import replicated_data
 from jaxdsge.numerics.support import Support
 from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.solvers.driver import solve_once
 
 _FEWEST_DATA_SETS, _DATA_SETS_PER_PARAMETER = 200, 5
 _STEP = 1e-5  # of a central difference, relative to the value
@@ -53,14 +54,18 @@ def information_root(
     only the standard errors have Monte Carlo noise. The result is None if `theta` has no
     likelihood.
     """
-    solved, theta = likelihood.solved_at(theta), np.asarray(theta)
+    specification, theta = likelihood.specification, np.asarray(theta)
+    if shortcut and likelihood.solver:  # One solution does not repay compiling.
+        solved = solve_once(likelihood.model, likelihood.solver, theta, specification.shared.setup)
+    else:
+        solved = likelihood.solved_at(theta)
     if int(getattr(solved, "status", 0)):
         return None
     count = max(_FEWEST_DATA_SETS, _DATA_SETS_PER_PARAMETER * len(names))
     count = 2 * len(names) + 10 if shortcut else count
-    data_sets = replicated_data(likelihood.specification, solved, count, generator)
+    data_sets = replicated_data(specification, solved, count, generator)
     scores = None
-    if not (shortcut and shortcut.is_quick(count, likelihood.specification.state_size)):
+    if not (shortcut and shortcut.is_quick(count, specification.state_size)):
         scores = kalman_scores(likelihood, names, theta, data_sets)
     if scores is None:
         scores = scores_one_by_one(likelihood, names, theta, data_sets, shortcut)
