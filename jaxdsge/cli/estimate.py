@@ -63,10 +63,13 @@ def carry_out(
     folder = Folder.new(options.output, f"{name}-results", settings)
     out.say(f"Estimating {_heading(likelihood)} ...", model=name, method=options.method)
 
+    rehearsal: list[Any] = []
+
     def start() -> Any:
         assert estimation is not None
         run: Any = estimation.begin(lambda tried: methods.fit(options, tried), out.say)  # type: ignore[arg-type]
         folder.record(_settings(run.likelihood, run.loop.progress.sampler, options))
+        rehearsal[:] = results.compile_ahead(run, options, variables)
         return run
 
     try:
@@ -83,6 +86,8 @@ def carry_out(
         folder.abandon(remove=options.output is None)
         out.after_interruption = folder.how_to_resume()
         raise
+    finally:
+        rehearsal.clear()
     return results.deliver(result, folder, out, options, options.key, started, variables)
 
 

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
+import functools
+import importlib
 import math
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jaxdsge as jd
@@ -31,6 +35,43 @@ class Outcome(NamedTuple):
     result: Any
     status: int  # for the exit
     sections: dict[str, list[Any]]  # of the page
+
+
+def compile_ahead(
+    run: Any, options: argparse.Namespace, variables: list[str] | None
+) -> list[Callable[[], None]]:
+    """Begin to compile what `deliver` will need for this run, in the background.
+
+    The report is rehearsed at two copies of the mode. Steps that have not begun are dropped when
+    the caller lets go of the list. The arguments are those that `deliver` will get.
+    """
+    import numpy as np
+
+    from jaxdsge.backend.compiler.housekeeping import uses_much_memory
+    from jaxdsge.backend.machine import cpu
+    from jaxdsge.backend.system.threads import in_background
+    from jaxdsge.errors import muted
+    from jaxdsge.posterior import sections
+    from jaxdsge.posterior.posterior import for_smoothing
+    from jaxdsge.posterior.predictive.across_draws import AcrossDraws
+
+    likelihood, mode = run.likelihood, run.loop.progress.state.mode
+    theta = likelihood.parameter_vector(None if mode is None else run.density.params(mode))
+    steps: list[Callable[[], object]] = [lambda: importlib.import_module("matplotlib.pyplot")]
+    if _has_grid(likelihood):
+        steps.append(lambda: _largest_euler_error(likelihood, theta))
+    if not options.no_report:
+        across = AcrossDraws(for_smoothing(run), np.array([theta] * 2), options.key, sections.DRAWS)
+        with contextlib.suppress(jd.Error):  # `deliver` will raise it, once the estimates are safe.
+            steps += sections.implications(across, variables).values()
+
+    def rehearse(step: Callable[[], object]) -> None:
+        if not uses_much_memory():  # Otherwise `deliver` would drop the code again.
+            with muted():
+                step()
+
+    with cpu().in_use():
+        return [in_background(functools.partial(rehearse, step)) for step in steps]
 
 
 def deliver(
@@ -94,8 +135,8 @@ def _deliver(
     try:
         across = _across(result, key) if with_page else None
         is_large = with_page and housekeeping.uses_much_memory()
-        if across and not is_large:
-            across.smooth_in_background()  # It takes longest, so it begins before the picture.
+        # The smoother takes longest, so it begins before the picture.
+        finish = across and not is_large and sections.begin_implications(across, variables)
         figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
         if writes:
             figure.savefig(folder.path / picture, dpi=110)
@@ -103,7 +144,8 @@ def _deliver(
             if checking:
                 checking()
             housekeeping.drop_compiled_code()
-        implied = sections.of_implications(across, variables) if across else {}
+            finish = sections.begin_implications(across, variables)
+        implied = finish() if finish else {}
         if with_page:
             parts = (sections.of_posterior if sampled else sections.of_fit)(result, evidence)
         if checking:
@@ -214,16 +256,29 @@ def _details(posterior: jd.Posterior, out: Output) -> list[str]:
     if not posterior.finished:
         return lines
     out.add(failures=posterior.failures._asdict())
-    if likelihood.model.policies and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor):
+    if _has_grid(likelihood):
         lines += [str(posterior.failures)] * any(posterior.failures)
         try:
-            values = likelihood.parameter_values(posterior.best)
-            largest = jd.solve(likelihood.model, likelihood.solver, values).euler_errors().max
+            largest = _largest_euler_error(likelihood, likelihood.parameter_vector(posterior.best))
             out.add(largest_euler_error=largest)
             lines.append(f"Largest Euler error at the best draw: {largest:.2g}.")
         except jd.Error as problem:
             lines.append(f"No Euler errors: {problem}")
     return lines
+
+
+def _has_grid(likelihood: Any) -> bool:
+    return bool(likelihood.model.policies) and isinstance(likelihood.solver, jd.Smolyak | jd.Tensor)
+
+
+def _largest_euler_error(likelihood: Any, theta: Any) -> float:
+    """That of the likelihood's own solution at `theta`, by the code that the report solves with."""
+    from jaxdsge.backend.compiler.effort import expecting
+    from jaxdsge.posterior.sections import DRAWS
+
+    with expecting(DRAWS):
+        solved = likelihood.solved_at(theta)
+    return jd.Solution(likelihood.model, likelihood.solver, solved, ()).euler_errors().max
 
 
 def _posterior_evidence(posterior: jd.Posterior, folder: Folder, out: Output) -> str:

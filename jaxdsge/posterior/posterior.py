@@ -42,6 +42,16 @@ if TYPE_CHECKING:
 _PARTICLES_FOR_SMOOTHING = 1_000
 
 
+def for_smoothing(run: Run) -> AbstractLikelihood:
+    """The run's likelihood, with more particles if a correction chose few, as smoothing needs."""
+    likelihood: Any = run.likelihood
+    if not (run.correction and run.correction.outcome == "made"):
+        return likelihood
+    count = max(likelihood.filter.particles or 0, _PARTICLES_FOR_SMOOTHING)
+    specification = likelihood.specification._replace(filter_is_default=True)
+    return Likelihood.of(with_particles(specification, count))
+
+
 class PosteriorDraws(Implications, Exports):
     """All that a `jd.Posterior` does without sampling again. See that for the attributes."""
 
@@ -230,7 +240,7 @@ class PosteriorDraws(Implications, Exports):
         parts = sections.of_posterior(self, verdicts.evidence_in_words(self)[1])
         if isinstance(self.likelihood, Likelihood):
             parts["Accuracy"] = sections.of_accuracy(self.accuracy(key))
-        parts |= sections.of_implications(across, variables)
+        parts |= sections.begin_implications(across, variables)()
         document.write(self._title, parts, path, overwrite)
 
     def accuracy(self, key: Key = 0) -> Accuracy:
@@ -246,13 +256,7 @@ class PosteriorDraws(Implications, Exports):
 
     @property
     def _smoother(self) -> AbstractLikelihood:
-        """The likelihood with more particles if a correction chose few, as smoothing needs."""
-        likelihood: Any = self.likelihood
-        if not (self.correction and self.correction.outcome == "made"):
-            return likelihood
-        count = max(likelihood.filter.particles or 0, _PARTICLES_FOR_SMOOTHING)
-        specification = likelihood.specification._replace(filter_is_default=True)
-        return Likelihood.of(with_particles(specification, count))
+        return for_smoothing(self.run)
 
     @property
     def _title(self) -> str:

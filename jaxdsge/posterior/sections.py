@@ -35,6 +35,7 @@ _RESPONSE_PATHS, _LONG_RUN = 100, 10_000
 # A nonlinear solution's variance shares take a long simulation for each shock, horizon and draw,
 # so they rest on about this many of the draws.
 _SIMULATED_DRAWS = 50
+_OF_SMOOTHER = ("Smoothed shocks", "Historical decomposition", "Forecasts")  # sections
 _SIGNIFICANT = 4  # standard errors. A table has dozens of entries, so two or three would mislead.
 
 
@@ -229,12 +230,39 @@ def of_shares(title: str, shares: ShareBands, names: Sequence[str], folded: bool
     return [ExportedTable(title, table, numbers, folded, note=note)]
 
 
-def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dict[str, Parts]:
-    """The sections on what the model implies. One that cannot be made says why.
+def begin_implications(
+    across: AcrossDraws, variables: Sequence[str] | None
+) -> Callable[[], dict[str, Parts]]:
+    """Begin the sections on what the model implies, and return a function that finishes them.
+
+    Those that rest on the smoother are made in the background. One that cannot be made says why.
 
     Args:
         variables: Those to show. By default those after the file's estimation, or the observables.
     """
+    makers = implications(across, variables)
+
+    def made(heading: str) -> Parts:
+        try:
+            return makers[heading]()
+        except Error as problem:
+            return [f"Not available. {problem}"]
+
+    smoothing = across.in_background(lambda: {heading: made(heading) for heading in _OF_SMOOTHER})
+
+    def finish() -> dict[str, Parts]:
+        found = {heading: made(heading) for heading in makers if heading not in _OF_SMOOTHER}
+        found |= smoothing()
+        in_order = {heading: found[heading] for heading in makers}
+        return with_long_names(in_order, across.likelihood.model)
+
+    return finish
+
+
+def implications(
+    across: AcrossDraws, variables: Sequence[str] | None
+) -> dict[str, Callable[[], Parts]]:
+    """By heading, the function that makes each of those sections."""
     model = across.likelihood.model
     known = model.structure.variables if across.likelihood.solver else model.observables
     names = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables or ()))
@@ -243,7 +271,6 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
             raise ModelError(f"variables: '{name}' is no variable.{suggestion(name, known)}")
     listed = [name for name in dict.fromkeys(model.file_options.listed_variables) if name in known]
     names = names or listed or list(model.observables or known)
-    smoothed = across.smooth_in_background()
 
     def offset() -> int:
         return overview.row_offset(across.specification.sample)
@@ -251,7 +278,7 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
     makers: dict[str, Callable[[], Parts]] = {
         "Impulse responses": lambda: _responses(across, names),
         "Variance decomposition": lambda: _variances(across, names),
-        "Smoothed shocks": lambda: _smoothed(across, smoothed(), names, offset()),
+        "Smoothed shocks": lambda: _smoothed(across, across.smoothed(), names, offset()),
         "Historical decomposition": lambda: [
             *of_decomposition(across.shock_decomposition(None), names, offset()),
             *_averaged(across),
@@ -261,14 +288,7 @@ def of_implications(across: AcrossDraws, variables: Sequence[str] | None) -> dic
     }
     if len(model.shocks) < 2:
         del makers["Variance decomposition"]
-    sections: dict[str, Parts] = {heading: [] for heading in makers}
-    after_smoothing = "Smoothed shocks", "Historical decomposition", "Forecasts"
-    for heading in sorted(makers, key=after_smoothing.__contains__):
-        try:
-            sections[heading] = makers[heading]()
-        except Error as problem:
-            sections[heading] = [f"Not available. {problem}"]
-    return with_long_names(sections, model)
+    return makers
 
 
 def _averaged(across: AcrossDraws) -> Parts:
@@ -282,7 +302,7 @@ def _responses(across: AcrossDraws, names: Sequence[str]) -> Parts:
     units = "logarithms" if model.structure.logged else "own units"
     parts: Parts = [f"To one standard deviation of each shock, in the variables' {units}."]
     parts += _averaged(across)
-    paths = max(_RESPONSE_PATHS, 2_000 // count)
+    paths = max(_RESPONSE_PATHS, 2_000 // across.planned)
     if not across.has_closed_form_responses:
         parts.append(f"Each response at given parameters is simulated, from {paths:,} paths.")
     long_names = estimates_table.long_names(model)

@@ -99,11 +99,10 @@ def _range(values: Any, margin: float) -> tuple[float, float]:
 
 def _ticks(low: float, high: float, most: int, whole: bool) -> list[tuple[float, str]]:
     """Round numbers in the range, each with a label of as many digits as tell them apart."""
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib import ticker  # The package comes first, since two threads may be importing it.
 
-    values = np.asarray(
-        MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole).tick_values(low, high)
-    )
+    locator = ticker.MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole)
+    values = np.asarray(locator.tick_values(low, high))
     step = values[1] - values[0]
     rounded = (round(value / step) * step + 0.0 for value in values if low <= value <= high)
     return [(value, f"{value:.12g}") for value in rounded]

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from jaxdsge.backend.compiler.chunks import in_chunks
+from jaxdsge.backend.compiler.effort import jit_to_suit
 from jaxdsge.numerics.eigenvalues import eigenvalues
 from jaxdsge.numerics.implicit import implicit_root
 from jaxdsge.numerics.linalg import times_each
@@ -22,6 +24,7 @@ from jaxdsge.solvers.perturbation.solver import PerturbationDynamics
 from jaxdsge.solvers.steady_state.roots import STABLE_BELOW
 
 _ZERO = 1e-9  # A search leaves a steady state of zero within this.
+_PATHS_AT_ONCE = 32
 
 
 def impulse(dynamics: Dynamics, shock: Array, size: Array | None) -> tuple[Array, Array]:
@@ -48,7 +51,7 @@ class _Conditional(NamedTuple):
     third_part: Array  # the mean of the third-order part
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jit_to_suit, static_argnums=4)
 def closed_form_response(
     dynamics: PerturbationDynamics, start: Array, shock: Array, size: Array | None, periods: int
 ) -> Array:
@@ -126,7 +129,7 @@ def _expected_parts(expansion: Expansion, u: _Conditional) -> list[Array]:
     return parts
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jit_to_suit, static_argnums=(4, 5))
 def simulated_response(
     dynamics: Dynamics,
     start: Array,
@@ -151,7 +154,7 @@ def simulated_response(
         states = jax.vmap(lambda shocks: state_path(dynamics, start, shocks))(both)
         return states[0], jax.vmap(jax.vmap(lambda state: dynamics.variables(state)))(states)
 
-    states, values = lax.map(paths, jnp.concatenate([standard, mirrored]), batch_size=32)
+    states, values = in_chunks(paths, _PATHS_AT_ONCE, jnp.concatenate([standard, mirrored]))
     hit, baseline = values.mean(axis=0)
     return hit - baseline, states.mean(axis=0), hit
 

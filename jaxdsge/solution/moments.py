@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 
 from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.backend.tracing import is_traced
@@ -135,8 +135,8 @@ class Moments:
         """
         dynamics, shocks = self.dynamics, self._structure.shocks
         if horizon is None:
-            total = np.where(self._exists, np.diag(self._covariance), np.nan)
-            alone = [np.diag(self._compute(0, active)[1]) for active in np.eye(len(shocks))]
+            total, *alone = self._variances_by_shock()
+            total = np.where(self._exists, total, np.nan)
         else:
             total, *alone = np.asarray(self._forecast_variances(horizon))
         # Where nothing moves a variable, rounding errors would be shared out.
@@ -171,6 +171,15 @@ class Moments:
 
     def _repr_html_(self) -> str:
         return page.to_html("", self.to_frame())
+
+    def _variances_by_shock(self) -> list[np.ndarray]:
+        """The unconditional variances under all shocks, and then under each alone."""
+        if self.dynamics.is_linear and not self._cycle:
+            alone = _linear_variances.on_host(self.dynamics)
+            total = self._if_tails_allow(2, "Variances and covariances", alone.sum(axis=0))
+            return [np.asarray(total), *alone]
+        each = (self._compute(0, active)[1] for active in np.eye(len(self._all_shocks)))
+        return [np.diag(self._covariance), *map(np.diag, each)]
 
     def _forecast_variances(self, horizon: int) -> Array:
         require_count("horizon", horizon, 1)
@@ -276,6 +285,18 @@ def _stationary_variables(dynamics: Dynamics) -> Array:
 @jit_when_hot
 def _free_of_unit_roots(expansions: Expansions) -> Array:
     return stable_part(expansions.transition, expansions.variables)[1]
+
+
+@jit_when_hot
+def _linear_variances(dynamics: Any) -> Array:
+    """A linear solution's variances from each shock alone: shocks x variables."""
+    variables, factor = dynamics.expansions.variables, dynamics.equations.shock_factor
+    transition, _ = stable_part(dynamics.expansions.transition, variables)
+
+    def alone(active: Array) -> Array:
+        return jnp.diag(PrunedMoments(transition, factor * active).autocovariance(variables, 0))
+
+    return lax.map(alone, jnp.eye(len(factor)))
 
 
 @functools.partial(jit_when_hot, static_argnums=(1, 3))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.compiler.chunks import in_chunks
 from jaxdsge.backend.tracing import is_traced
 from jaxdsge.errors import warn
 from jaxdsge.numerics.probability.distributions import from_normal
@@ -62,7 +63,7 @@ def state_path(dynamics: Dynamics, start: Array, shocks: Array) -> Array:
 
 @jax.jit
 def variables_at(dynamics: Dynamics, states: Array) -> Array:
-    return lax.map(lambda state: dynamics.variables(state), states, batch_size=POINTS_AT_ONCE)
+    return in_chunks(lambda state: dynamics.variables(state), POINTS_AT_ONCE, states)
 
 
 @jax.jit
@@ -90,10 +91,9 @@ def burn_in(dynamics: Dynamics) -> int:
     roots = np.abs(np.linalg.eigvals(dynamics.linear.transition))
     slowest = roots[roots < UNIT_ABOVE].max(initial=0.0)
     periods = np.clip(8 / (1 - slowest), _SHORTEST_BURN_IN, _LONGEST_BURN_IN)
-    return 2 ** int(np.ceil(np.log2(periods)))  # Few lengths, so that little is compiled.
+    return 2 ** int(np.ceil(np.log2(periods)))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def long_run(
     dynamics: Dynamics, key: Array, periods: int, discarded: int, active: Array
 ) -> tuple[Array, Array]:
@@ -101,6 +101,14 @@ def long_run(
 
     Only the orthogonalised shocks that are `active` hit.
     """
+    # All burn-ins share one program, but reverse mode needs a loop whose length is known.
+    static = (2, 3) if is_traced(dynamics) else 2
+    return jax.jit(_long_run, static_argnums=static)(dynamics, key, periods, discarded, active)
+
+
+def _long_run(
+    dynamics: Dynamics, key: Array, periods: int, discarded: int, active: Array
+) -> tuple[Array, Array]:
     factor = dynamics.equations.shock_factor * active
 
     def step(states: Array, period: Array) -> Array:

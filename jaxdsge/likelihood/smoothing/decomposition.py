@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxdsge.backend.compiler.effort import jit_to_suit
 from jaxdsge.errors import Error, ModelError, suggestion
 from jaxdsge.likelihood.smoothing.smoother import Smoothing
 from jaxdsge.likelihood.specification import Specification
@@ -110,7 +111,7 @@ def _checked(groups: Groups | None, shocks: tuple[str, ...]) -> dict[str, list[s
     return members | alone
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit_to_suit, static_argnums=0)
 def _paths(
     source: Source, solved: Any, shared: Any, start: Array, shocks: Array, grouping: Array
 ) -> tuple:

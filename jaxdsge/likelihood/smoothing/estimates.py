@@ -60,16 +60,11 @@ def in_data_units(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def of_draws(by_period: "Sequence[np.ndarray] | map", quantiles: bool = True) -> Marginals:
+def of_draws(by_period: "Sequence[np.ndarray] | map") -> Marginals:
     """The marginals of draws, from an array of draws x names for each period.
 
-    Only summaries are kept. An infinite draw counts in its tail, and leaves no finite mean. Without
-    `quantiles`, which take most of the time and memory, the distributions are taken to be normal.
+    Only summaries are kept. An infinite draw counts in its tail, and leaves no finite mean.
     """
-    if not quantiles:
-        moments = [(draws.mean(axis=0), draws.var(axis=0)) for draws in map(np.asarray, by_period)]
-        means, variances = np.array(moments)[:, :, None].swapaxes(0, 1)
-        return of_normals(np.ones((len(means), 1)), means, variances)
     summaries = [
         (draws.mean(axis=0), draws.std(axis=0), _quantiles(np.sort(draws, axis=0)))
         for draws in map(np.asarray, by_period)

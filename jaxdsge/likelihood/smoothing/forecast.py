@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxdsge.backend.compiler.effort import jit_to_suit
 from jaxdsge.backend.keys import Key, as_key
 from jaxdsge.backend.machine import require_memory
 from jaxdsge.errors import SolveError, require_count, require_flag, warn
@@ -147,7 +148,7 @@ class ForecastKernel:
         return last.means[chosen] + jnp.einsum("dij,dj->di", last.factors[chosen], normals)
 
 
-_paths = jax.jit(ForecastKernel.__call__, static_argnums=0)
+_paths = jit_to_suit(ForecastKernel.__call__, static_argnums=0)
 
 
 class Origin(NamedTuple):

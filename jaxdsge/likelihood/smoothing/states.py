@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.compiler.chunks import in_chunks
+from jaxdsge.backend.compiler.effort import jit_to_suit
 from jaxdsge.filters.filter import Mixtures, Smoothed
 from jaxdsge.filters.particle.backward_simulation import simulate_backward
 from jaxdsge.likelihood.criterion import Evaluation
@@ -29,13 +31,13 @@ def filter_states(criterion: FilterCriterion, solved: Any, key: Any) -> tuple[Ev
     return run.evaluation, run.filtered.states
 
 
-@jax.jit
+@jit_to_suit
 def last_state(criterion: FilterCriterion, solved: Any, key: Any) -> tuple[Evaluation, Any]:
     run = criterion.run(solved, key)
     return run.evaluation, run.filtered.last
 
 
-@jax.jit
+@jit_to_suit
 def smooth_states(criterion: FilterCriterion, solved: Any, key: Any) -> tuple[Evaluation, Any, Any]:
     """The evaluation, the compiled part of smoothing, and the last state for a forecast."""
     run = criterion.run(solved, key)
@@ -59,28 +61,44 @@ def variable_marginals(
     """The variables' marginals, from each period's draws or Gaussian mixture of the state.
 
     Within a Gaussian component, each variable is taken as normal, with moments by quadrature.
+    Without `quantiles`, which take most of the time and memory, so it is over draws.
     """
     if not isinstance(states, Mixtures):
-        return of_draws(
-            map(functools.partial(variables_at, source, solved), np.asarray(states)), quantiles
-        )
+        if not quantiles:
+            return _as_normals(*_moments_of_draws(source, solved, states))
+        return of_draws(map(functools.partial(variables_at, source, solved), np.asarray(states)))
     level = 2 if linear or states.means.shape[-1] > _LEVEL_3_UP_TO else 3
     return of_normals(*map(np.asarray, (states.weights, *_moments(source, solved, states, level))))
 
 
 def marginals_of(distributions: Mixtures | Array, quantiles: bool) -> Marginals:
     if not isinstance(distributions, Mixtures):
-        return of_draws(list(distributions), quantiles)
+        draws = np.asarray(distributions)
+        return of_draws(list(draws)) if quantiles else _as_normals(draws.mean(1), draws.var(1))
     weights, means, factors = map(np.asarray, distributions)
     return of_normals(weights, means, np.sum(factors**2, axis=-1))
 
 
+def _as_normals(means: Any, variances: Any) -> Marginals:
+    """Normal marginals, from moments that are periods x names."""
+    return of_normals(np.ones((len(means), 1)), *np.array([means, variances])[:, :, None])
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def variables_at(source: Source, solved: Any, states: Array) -> Array:
-    return lax.map(functools.partial(source.variables, solved), states, batch_size=_AT_ONCE)
+    return in_chunks(functools.partial(source.variables, solved), _AT_ONCE, states)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@functools.partial(jit_to_suit, static_argnums=0)
+def _moments_of_draws(source: Source, solved: Any, states: Array) -> tuple[Array, Array]:
+    def of_period(draws: Array) -> tuple[Array, Array]:
+        values = variables_at(source, solved, draws)
+        return values.mean(axis=0), values.var(axis=0)
+
+    return lax.map(of_period, states)
+
+
+@functools.partial(jit_to_suit, static_argnums=(0, 3))
 def _moments(source: Source, solved: Any, states: Mixtures, level: int) -> tuple[Array, Array]:
     rule = sparse_normal_rule(states.means.shape[-1], level)
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxdsge.backend.compiler.effort import expecting
 from jaxdsge.backend.keys import Key, as_generator, split
 from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error, SolveError, muted, warn
@@ -18,6 +19,7 @@ from jaxdsge.likelihood.smoothing.conditions import Scenario
 from jaxdsge.likelihood.smoothing.decomposition import Decomposer, Groups
 from jaxdsge.likelihood.smoothing.estimates import Estimates, Marginals
 from jaxdsge.likelihood.smoothing.forecast import Forecaster
+from jaxdsge.likelihood.smoothing.linear import smooth_together
 from jaxdsge.likelihood.smoothing.predictive_moments import PredictiveMoments
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.posterior.predictive.bands import Bands
@@ -38,17 +40,24 @@ _FEWEST_DATA_SETS = 500
 class AcrossDraws:
     """Results over `vectors`, each row of which holds all the parameters.
 
-    Each vector is solved and smoothed once, whatever is asked for. The vectors go one at a time,
-    through the code that serves a single one. A vector that fails is left out, with a warning.
+    Each vector is solved and smoothed once, whatever is asked for. But for the Kalman smoother, the
+    vectors go one at a time through the code that serves a single one. A vector that fails is left
+    out, with a warning.
+
+    Attributes:
+        planned: The number of vectors for which simulations are sized and code is compiled. It is
+            more than there are if a few only rehearse, so that the code is ready for the real ones.
     """
 
-    def __init__(self, likelihood: AbstractLikelihood, vectors: np.ndarray, key: Key):
+    def __init__(
+        self, likelihood: AbstractLikelihood, vectors: np.ndarray, key: Key, planned: int = 0
+    ):
+        self.planned = planned or len(vectors)
         self.likelihood, self.vectors, self._key = likelihood, vectors, key
-        self._background: Callable[[], Estimates] | None = None
 
     def thinned(self, every: int) -> "AcrossDraws":
         """Every so many of the vectors, with the solutions that are known already."""
-        fewer = AcrossDraws(self.likelihood, self.vectors[::every], self._key)
+        fewer = AcrossDraws(self.likelihood, self.vectors[::every], self._key, self.planned)
         vars(fewer)["_solved"] = self._solved[::every]
         return fewer
 
@@ -64,17 +73,15 @@ class AcrossDraws:
             names, _mixed(each, as_generator(self._key)), specification.sample.data.index
         )
 
-    def smooth_in_background(self) -> Callable[[], Estimates]:
-        """Begin on `smoothed`, unless that has begun, and return a function that waits for it."""
-        if self._background is None:
-            with contextlib.suppress(Error):  # The waiting caller will get the error.
-                _ = self._solved  # Both threads need the solutions.
-            self._background = in_background(self.smoothed)
-        return self._background
+    def in_background(self, work: Callable[[], Result]) -> Callable[[], Result]:
+        """Begin work on these vectors in the background, and return what waits for it."""
+        with contextlib.suppress(Error):  # The work will meet the error again.
+            _ = self._solved  # Both threads need the solutions.
+        return in_background(work)
 
     def shock_decomposition(self, groups: Groups | None) -> DecompositionBands:
         decomposer = Decomposer(self.specification, groups)
-        draws = np.array(list(map(decomposer.contributions, self._smoothings)))
+        draws = np.array(self._at_each(lambda _, s: decomposer.contributions(s), self._smoothings))
         return DecompositionBands(draws, decomposer, self.specification.model.observables)
 
     def forecast(self, periods: int, errors: bool | None, scenario: Scenario) -> Estimates:
@@ -83,7 +90,7 @@ class AcrossDraws:
         `errors` says whether they include measurement errors. None leaves that to the model.
         """
         specification = self.specification
-        paths = max(_PATHS_BY_DRAW, _FEWEST_PATHS // len(self.vectors))
+        paths = max(_PATHS_BY_DRAW, _FEWEST_PATHS // self.planned)
         forecaster = Forecaster(specification, periods, paths, self._key, errors, scenario)
 
         def from_last_state(stream: int, solved: Any) -> np.ndarray:
@@ -91,23 +98,25 @@ class AcrossDraws:
             return forecaster.paths(solved, last, stream)
 
         if "_smoothings" in vars(self):  # They hold the last states, so no filter need compile.
-            each = [forecaster.paths(s.solved, s.last, i) for i, s in enumerate(self._smoothings)]
+            each = self._at_each(
+                lambda i, s: forecaster.paths(s.solved, s.last, i), self._smoothings
+            )
         else:
-            each = _at_each(from_last_state, map(specification.source.extended, self._solved))
+            each = self._at_each(from_last_state, self._extended)
         return forecaster.estimates(np.concatenate(each, axis=1), self.smoothed)
 
     def predictive_moments(self, origins: np.ndarray, periods: int) -> np.ndarray:
         """Forecasts from each origin: vectors x (mean, variance) x origins x horizons x series."""
         moments = PredictiveMoments(self.specification, origins, periods, self._key)
-        return np.array(_at_each(moments, map(self.specification.source.extended, self._solved)))
+        return np.array(self._at_each(moments, self._extended))
 
     def data_moments(self) -> SampleStatistics:
         """The data's statistics, beside those of samples that are simulated at the vectors."""
         specification, generator = self.specification, as_generator(self._key)
-        count = -(-_FEWEST_DATA_SETS // len(self._solved))
-        data_sets = [
-            replicated_data(specification, each, count, generator) for each in self._solved
-        ]
+        count = -(-_FEWEST_DATA_SETS // self.planned)
+        data_sets = self._at_each(
+            lambda _, each: replicated_data(specification, each, count, generator), self._solved
+        )
         demeaned = specification.observation.prefilter
         model = statistics_of(
             np.concatenate(data_sets), specification.sample.data.columns, demeaned
@@ -121,7 +130,7 @@ class AcrossDraws:
         """The options are those of `Solution.irf`. Each vector has random numbers of its own."""
         solutions = self._solutions
         keys = split(self._key, len(solutions))
-        paths = _at_each(
+        paths = self._at_each(
             lambda i, each: each.irf(shock, periods, key=keys[i], **options), solutions
         )
         return Bands(
@@ -135,7 +144,8 @@ class AcrossDraws:
     def variance_decompositions(
         self, horizons: Sequence[int | None], **options: Any
     ) -> list[ShareBands]:
-        return variance_shares(self._solutions, horizons, self._key, **options)
+        with expecting(self.planned):
+            return variance_shares(self._solutions, horizons, self._key, **options)
 
     @property
     def specification(self) -> Specification:
@@ -151,16 +161,25 @@ class AcrossDraws:
                 raise SolveError(Status(status).advice)
             return solved
 
-        return _at_each(solve, self.vectors)
+        return self._at_each(solve, self.vectors)
+
+    @property
+    def _extended(self) -> list[Any]:
+        """The solutions, in the form that filters take."""
+        return list(map(self.specification.source.extended, self._solved))
 
     @functools.cached_property
     def _smoothings(self) -> list[smoother.Smoothing]:
+        specification, each = self.specification, self._extended
+        with expecting(self.planned):
+            known = smooth_together(specification, each) if len(each) > 1 else [None]
+
         def smooth(stream: int, solved: Any) -> smoother.Smoothing:
-            return smoother.smooth(
-                self.specification, solved, self._key, run=stream, pooled=len(self._solved)
+            return known[stream] or smoother.smooth(
+                specification, solved, self._key, run=stream, pooled=len(each)
             )
 
-        return _at_each(smooth, map(self.specification.source.extended, self._solved))
+        return self._at_each(smooth, each)
 
     @functools.cached_property
     def _solutions(self) -> list[Solution]:
@@ -168,6 +187,10 @@ class AcrossDraws:
         if solver is None:
             raise Error("This needs a solved model, which a StateSpace is not.")
         return [Solution(model, solver, dynamics, ()) for dynamics in self._solved]
+
+    def _at_each(self, function: Callable[[int, Any], Result], items: Iterable) -> list[Result]:
+        with expecting(self.planned):
+            return _at_each(function, items)
 
 
 def variance_shares(
