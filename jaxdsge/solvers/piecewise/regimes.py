@@ -109,6 +109,11 @@ class Regimes(eqx.Module):
         free = (each.level + each.on_state @ gap for each in (self.gaps, self.tested))
         return self.search(*free)
 
+    def would_bind(self, gap: Array) -> Array:
+        """Whether the linear solution's path from this state breaks a constraint."""
+        tested, gap = lax.stop_gradient((self.tested, gap))
+        return (self.tests(tested.level + tested.on_state @ gap)[0] > _ROUNDING).any()
+
     def search(self, gaps: Array, tested: Array) -> Regime:
         """Guess and verify, from the guess that nothing binds.
 

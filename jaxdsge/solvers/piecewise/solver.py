@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxdsge.backend.compiler.branches import in_any_row
 from jaxdsge.errors import ModelError, require_count
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.linalg import matmul
@@ -179,9 +180,17 @@ class PiecewiseDynamics(Dynamics):
         return jnp.where(holds, values, jnp.nan), jnp.where(holds, following, jnp.nan)
 
     def _value(self, response: Response, state: Array) -> Array:
-        regime, gaps, gap = self.regime(state), self.regimes.gaps, state - self.rest
-        shifts = self.regimes.inverse(regime) @ (gaps.level + gaps.on_state @ gap)
-        return jnp.where(regime.status == Status.OK, response.at(gap, shifts), jnp.nan)
+        gaps, gap = self.regimes.gaps, state - self.rest
+
+        def searched() -> Array:
+            regime = self.regime(state)
+            shifts = self.regimes.inverse(regime) @ (gaps.level + gaps.on_state @ gap)
+            return jnp.where(regime.status == Status.OK, response.at(gap, shifts), jnp.nan)
+
+        def linear() -> Array:
+            return response.level + response.on_state @ gap
+
+        return lax.cond(in_any_row(self.regimes.would_bind(gap)), searched, linear)
 
 
 class _Pieces(Series):
