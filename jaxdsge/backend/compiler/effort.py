@@ -84,7 +84,7 @@ class jit_to_suit:
         self._plain = jax.jit(
             function, static_argnums=static_argnums, compiler_options=_UNOPTIMISED
         )
-        self.static = set(np.atleast_1d(static_argnums).tolist())
+        self._static = set(np.atleast_1d(static_argnums).tolist())
         self.trace, self._known = self._optimised.trace, dict[tuple, Cost]()
 
     def __call__(self, *arguments: Any) -> Any:
@@ -97,9 +97,9 @@ class jit_to_suit:
 
     def cost(self, *arguments: Any) -> Cost:
         """The program's cost. It is remembered, since finding even a known trace is slow."""
-        static = tuple(a for i, a in enumerate(arguments) if i in self.static)
+        static = tuple(a for i, a in enumerate(arguments) if i in self._static)
         leaves, tree = jax.tree.flatten(
-            [a for i, a in enumerate(arguments) if i not in self.static]
+            [a for i, a in enumerate(arguments) if i not in self._static]
         )
         key = static, tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         if (cost := self._known.get(key)) is None:

@@ -47,6 +47,7 @@ class jit_when_hot:
 
     def __init__(self, function: Callable[..., Any], static_argnums: int | Sequence[int] = ()):
         self.compiled = jit_to_suit(function, static_argnums)
+        self._static = set(np.atleast_1d(static_argnums).tolist())
         # By JAX's own trace, so that a program goes when JAX's caches are cleared.
         self._programs: weakref.WeakKeyDictionary[Any, _Program] = weakref.WeakKeyDictionary()
 
@@ -79,8 +80,7 @@ class jit_when_hot:
         return calls * steps >= _RUNS_IN_A_PLAIN_COMPILATION * size
 
     def _interpret(self, traced: Any, arguments: tuple) -> Any:
-        static = self.compiled.static
-        leaves = jax.tree.leaves([a for i, a in enumerate(arguments) if i not in static])
+        leaves = jax.tree.leaves([a for i, a in enumerate(arguments) if i not in self._static])
         with np.errstate(all="ignore"):
             results = self._program(traced.jaxpr)(*map(np.asarray, leaves))
         return jax.tree.unflatten(traced.out_tree, map(np.array, results))

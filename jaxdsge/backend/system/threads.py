@@ -23,8 +23,8 @@ def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
     """
     if processes.count() > 1:  # They must all do the same things in the same order.
         return work
-    run = functools.partial(contextvars.copy_context().run, machine().in_use()(work))
-    future = _WORKER.submit(run)
-    wait = functools.cache(lambda: run() if future.cancel() else future.result())
+    context, work = contextvars.copy_context(), machine().in_use()(work)
+    future = _WORKER.submit(context.run, work)
+    wait = functools.cache(lambda: context.run(work) if future.cancel() else future.result())
     weakref.finalize(wait, future.cancel)  # Work that nobody can wait for any more need not begin.
     return wait
