@@ -185,6 +185,19 @@ def test_only_a_real_interaction_of_shocks_is_shown(vectors):
     assert table.numbers == ".0f" and "Simulated" in table.text()
 
 
+def test_a_draw_whose_simulation_explodes_is_left_out_of_the_shares():
+    text = """var x; varexo e u; model; x = 0.5*x(-1) + 0.1*x(-1)^2 + e + u; end;
+    shocks; var e; stderr 0.01; var u; stderr 0.02; end; varobs x;"""
+    methods = jd.Perturbation(2, pruning=False), jd.CentralDifferenceKalman()
+    likelihood = jd.Likelihood(jd.parse(text), {"x": [0.0, 0.01]}, *methods)
+    vectors = np.array([likelihood.parameter_vector({"stderr e": sd}) for sd in (0.01, 0.01, 9.0)])
+    with pytest.warns(jd.ResultWarning, match="At 1 of 3 draws"):
+        (shares,) = AcrossDraws(likelihood, vectors, 0).variance_decompositions(
+            [None], periods=10_000
+        )
+    assert_allclose(shares.mean.loc["x", ["e", "u"]], [0.2, 0.8], atol=0.03)
+
+
 def test_the_page_in_a_browser(report):
     with chromium() as browser:
         tab, asked, problems = browser.new_page(viewport={"width": 900, "height": 700}), [], []

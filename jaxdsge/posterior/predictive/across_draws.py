@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from jaxdsge.backend.compiler.effort import expecting
 from jaxdsge.backend.keys import Key, as_generator, split
@@ -215,15 +217,33 @@ def variance_shares(
     if has_closed_form:  # Otherwise each would hold a long simulation.
         moments = functools.cache(moments)
 
-    def at(horizon: int | None) -> ShareBands:
+    def at(horizon: int | None, is_first: bool) -> ShareBands:
         is_simulated = not (first.dynamics.is_linear if horizon else has_closed_form)
         runs = range(SIMULATIONS if is_simulated and len(solutions) == 1 else len(solutions))
-        tables = _at_each(lambda i, _: moments(i).variance_decomposition(horizon), runs)
+        # The later horizons would repeat the first one's warnings.
+        with contextlib.nullcontext() if is_first else muted():
+            tables = _at_each(lambda i, _: moments(i).variance_decomposition(horizon), runs)
+        if is_simulated and len(solutions) > 1:
+            tables = _without_undefined(tables)
         return ShareBands(tables, is_simulated)
 
-    found = [at(horizons[0])]
-    with muted():  # The later horizons would repeat the first one's warnings.
-        return found + list(map(at, horizons[1:]))
+    return [at(horizon, i == 0) for i, horizon in enumerate(horizons)]
+
+
+def _without_undefined(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Leave out the draws whose simulation became undefined, unless all of them did.
+
+    An entry that no draw has, such as the variance of a random walk, counts against none.
+    """
+    lacking = np.isnan(np.array(tables))
+    failed = (lacking & ~lacking.all(axis=0)).any(axis=(1, 2))
+    if failed.all() or not failed.any():
+        return tables
+    warn(
+        f"At {failed.sum():,} of {len(tables):,} draws, the simulation for the variance shares "
+        "exploded or reached a state without a solution. The shares leave those draws out."
+    )
+    return list(itertools.compress(tables, ~failed))
 
 
 def require_filter(likelihood: AbstractLikelihood) -> Likelihood:
