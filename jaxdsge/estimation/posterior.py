@@ -112,23 +112,31 @@ def load_results(path: PathLike, *, likelihood: AbstractLikelihood | None = None
 
 
 def completed(
-    started: Callable[[], Run], checkpoints: Checkpoints, progress: bool | None, say: Say = silently
+    started: Callable[[], Run],
+    checkpoints: Checkpoints,
+    progress: bool | None,
+    say: Say = silently,
+    checked: bool = True,
 ) -> Posterior:
     """Start a run, and sample until it has finished or the user interrupts it."""
     with _bar(progress) as bar:  # The bar shows while the run starts, too.
         run = started()
         _drive(run, checkpoints, bar, say)
-    return concluded(run, checkpoints)
+    return concluded(run, checkpoints, checked)
 
 
-def concluded(run: Run, checkpoints: Checkpoints) -> Posterior:
-    """Save a run that has stopped sampling, with its marginal likelihood, and give its warnings."""
+def concluded(run: Run, checkpoints: Checkpoints, checked: bool = True) -> Posterior:
+    """Save a run that has stopped sampling, with its marginal likelihood, and give its warnings.
+
+    Without `checked`, the caller shows the estimates first and then calls `warn_about_likelihood`.
+    """
     checkpoints.at_the_end(run)  # The draws are saved first, so that no later failure loses them.
     posterior = Posterior(run)
     if checkpoints.path and posterior.keep_evidence_for_file():
         checkpoints.at_the_end(run)
     posterior.warn_about_draws()
-    posterior.warn_about_likelihood()
+    if checked:
+        posterior.warn_about_likelihood()
     return posterior
 
 
