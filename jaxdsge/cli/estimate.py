@@ -50,6 +50,7 @@ def carry_out(
     from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
     from jaxdsge.estimation.estimation import Estimation
     from jaxdsge.estimation.posterior import completed
+    from jaxdsge.posterior.posterior import for_smoothing
 
     return_memory_after_compiling()
     is_default = options.method is None and options.chains is None and options.burn_in is None
@@ -69,7 +70,9 @@ def carry_out(
         assert estimation is not None
         run: Any = estimation.begin(lambda tried: methods.fit(options, tried), out.say)  # type: ignore[arg-type]
         folder.record(_settings(run.likelihood, run.loop.progress.sampler, options))
-        rehearsal[:] = results.compile_ahead(run, options, variables)
+        mode = run.loop.progress.state.mode
+        params = None if mode is None else run.density.params(mode)
+        rehearsal[:] = results.compile_ahead(for_smoothing(run), params, options, variables)
         return run
 
     try:
@@ -81,7 +84,8 @@ def carry_out(
             result: Any = methods.fit(options, likelihood)
         else:
             every = methods.checkpointing(options).get("checkpoint_every", EVERY)
-            result = completed(start, Checkpoints(folder.run, every, False), None, out.say)
+            checkpoints = Checkpoints(folder.run, every, False)
+            result = completed(start, checkpoints, None, out.say, checked=False)
     except BaseException:
         folder.abandon(remove=options.output is None)
         out.after_interruption = folder.how_to_resume()

@@ -38,12 +38,15 @@ class Outcome(NamedTuple):
 
 
 def compile_ahead(
-    run: Any, options: argparse.Namespace, variables: list[str] | None
+    likelihood: Any,
+    params: dict[str, float] | None,
+    options: argparse.Namespace,
+    variables: list[str] | None,
 ) -> list[Callable[[], None]]:
-    """Begin to compile what `deliver` will need for this run, in the background.
+    """Begin to compile what `deliver` will need for a posterior, in the background.
 
-    The report is rehearsed at two copies of the mode. Steps that have not begun are dropped when
-    the caller lets go of the list. The arguments are those that `deliver` will get.
+    The report is rehearsed with the `likelihood` that will smooth, at two copies of `params`. Steps
+    that have not begun are dropped when the caller lets go of the list.
     """
     import numpy as np
 
@@ -52,16 +55,14 @@ def compile_ahead(
     from jaxdsge.backend.system.threads import in_background
     from jaxdsge.errors import muted
     from jaxdsge.posterior import sections
-    from jaxdsge.posterior.posterior import for_smoothing
     from jaxdsge.posterior.predictive.across_draws import AcrossDraws
 
-    likelihood, mode = run.likelihood, run.loop.progress.state.mode
-    theta = likelihood.parameter_vector(None if mode is None else run.density.params(mode))
+    theta = likelihood.parameter_vector(params)
     steps: list[Callable[[], object]] = [lambda: importlib.import_module("matplotlib.pyplot")]
     if _has_grid(likelihood):
         steps.append(lambda: _largest_euler_error(likelihood, theta))
     if not options.no_report:
-        across = AcrossDraws(for_smoothing(run), np.array([theta] * 2), options.key, sections.DRAWS)
+        across = AcrossDraws(likelihood, np.array([theta] * 2), options.key, sections.DRAWS)
         with contextlib.suppress(jd.Error):  # `deliver` will raise it, once the estimates are safe.
             steps += sections.implications(across, variables).values()
 
@@ -123,6 +124,8 @@ def _deliver(
     if sampled:  # Every process must call an export, though only one writes.
         result.to_csv(folder.path / "draws.csv", draws=True, overwrite=True)
     write_csv(result.with_caveats(table), folder.path / "summary.csv", True, "parameter")
+    if sampled:
+        result.warn_about_likelihood()
     checks, with_page = finished and not options.no_check, finished and not options.no_report
     checking = checks and in_background(
         lambda: result.accuracy(key) if sampled else result.likelihood.check(result.params, key=key)
@@ -140,7 +143,7 @@ def _deliver(
         figure = result.plot()  # On every process, since a fit's evaluates the likelihood.
         if writes:
             figure.savefig(folder.path / picture, dpi=110)
-        if is_large:  # The page compiles much code of its own.
+        if across and is_large:  # The page compiles much code of its own.
             if checking:
                 checking()
             housekeeping.drop_compiled_code()

@@ -56,7 +56,8 @@ def information_root(
     """
     specification, theta = likelihood.specification, np.asarray(theta)
     if shortcut and likelihood.solver:  # One solution does not repay compiling.
-        solved = solve_once(likelihood.model, likelihood.solver, theta, specification.shared.setup)
+        setup = specification.shared.setup
+        solved = solve_once(likelihood.model, likelihood.solver, theta, setup)  # type: ignore[arg-type]
     else:
         solved = likelihood.solved_at(theta)
     if int(getattr(solved, "status", 0)):

@@ -60,7 +60,7 @@ class PosteriorDraws(Implications, Exports):
         assert kept is not None
         self.run, self._state, self._kept, subject = run, progress.state, kept, run.subject
         self.sampler, self.burn_in = progress.sampler, progress.burn_in
-        self.finished, self.correction = run.finished, run.correction
+        self.finished, self.correction, self._is_checked = run.finished, run.correction, False
         reasons = filter(None, [subject.approximation, subject.unsettled])
         self.approximation = "; and ".join(reasons) or None
         names, values = subject.parameters, subject.support.values(kept.points)
@@ -327,4 +327,7 @@ class PosteriorDraws(Implications, Exports):
         verdicts.warn_about_draws(self, self._state, self._kept)
 
     def warn_about_likelihood(self) -> None:
-        verdicts.warn_about_likelihood(self, self._kept)
+        """Give the warnings that need evaluations of the likelihood, unless that was done."""
+        if not self._is_checked:
+            self._is_checked = True
+            verdicts.warn_about_likelihood(self, self._kept)

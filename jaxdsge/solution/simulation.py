@@ -95,7 +95,7 @@ def burn_in(dynamics: Dynamics) -> int:
 
 
 def long_run(
-    dynamics: Dynamics, key: Array, periods: int, discarded: int, active: Array
+    dynamics: Dynamics, key: Array, periods: int, discarded: int, active: Any
 ) -> tuple[Array, Array]:
     """States and variables of many independent paths: periods x paths x entries.
 

@@ -128,7 +128,7 @@ def smooth(spaces: Spaces, reported: int) -> Smoothed:
     return Smoothed(means, variances, initial, last, scale, trusted)
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _times(matrices: Any, vectors: Any) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
