@@ -52,7 +52,7 @@ class Smoothed(NamedTuple):
 
     means: np.ndarray  # of q, by period
     variances: np.ndarray
-    initial: np.ndarray  # the mean of `Spaces.initial`
+    initial: Any  # the mean of `Spaces.initial`
     last: Gaussian  # s in the last period
     last_scale: np.ndarray  # its variances before that period's data, which size its rounding
     trusted: np.ndarray
