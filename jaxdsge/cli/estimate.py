@@ -50,6 +50,7 @@ def carry_out(
     from jaxdsge.estimation.checkpoints import EVERY, Checkpoints
     from jaxdsge.estimation.estimation import Estimation
     from jaxdsge.estimation.posterior import completed
+    from jaxdsge.posterior.posterior import for_smoothing
 
     return_memory_after_compiling()
     is_default = options.method is None and options.chains is None and options.burn_in is None
@@ -63,10 +64,15 @@ def carry_out(
     folder = Folder.new(options.output, f"{name}-results", settings)
     out.say(f"Estimating {_heading(likelihood)} ...", model=name, method=options.method)
 
+    rehearsal: list[Any] = []
+
     def start() -> Any:
         assert estimation is not None
         run: Any = estimation.begin(lambda tried: methods.fit(options, tried), out.say)  # type: ignore[arg-type]
         folder.record(_settings(run.likelihood, run.loop.progress.sampler, options))
+        mode = run.loop.progress.state.mode
+        params = None if mode is None else run.density.params(mode)
+        rehearsal[:] = results.compile_ahead(for_smoothing(run), params, options, variables)
         return run
 
     try:
@@ -78,11 +84,14 @@ def carry_out(
             result: Any = methods.fit(options, likelihood)
         else:
             every = methods.checkpointing(options).get("checkpoint_every", EVERY)
-            result = completed(start, Checkpoints(folder.run, every, False), None, out.say)
+            checkpoints = Checkpoints(folder.run, every, False)
+            result = completed(start, checkpoints, None, out.say, checked=False)
     except BaseException:
         folder.abandon(remove=options.output is None)
         out.after_interruption = folder.how_to_resume()
         raise
+    finally:
+        rehearsal.clear()
     return results.deliver(result, folder, out, options, options.key, started, variables)
 
 

@@ -42,6 +42,16 @@ if TYPE_CHECKING:
 _PARTICLES_FOR_SMOOTHING = 1_000
 
 
+def for_smoothing(run: Run) -> AbstractLikelihood:
+    """The run's likelihood, with more particles if a correction chose few, as smoothing needs."""
+    likelihood: Any = run.likelihood
+    if not (run.correction and run.correction.outcome == "made"):
+        return likelihood
+    count = max(likelihood.filter.particles or 0, _PARTICLES_FOR_SMOOTHING)
+    specification = likelihood.specification._replace(filter_is_default=True)
+    return Likelihood.of(with_particles(specification, count))
+
+
 class PosteriorDraws(Implications, Exports):
     """All that a `jd.Posterior` does without sampling again. See that for the attributes."""
 
@@ -50,7 +60,7 @@ class PosteriorDraws(Implications, Exports):
         assert kept is not None
         self.run, self._state, self._kept, subject = run, progress.state, kept, run.subject
         self.sampler, self.burn_in = progress.sampler, progress.burn_in
-        self.finished, self.correction = run.finished, run.correction
+        self.finished, self.correction, self._is_checked = run.finished, run.correction, False
         reasons = filter(None, [subject.approximation, subject.unsettled])
         self.approximation = "; and ".join(reasons) or None
         names, values = subject.parameters, subject.support.values(kept.points)
@@ -230,7 +240,7 @@ class PosteriorDraws(Implications, Exports):
         parts = sections.of_posterior(self, verdicts.evidence_in_words(self)[1])
         if isinstance(self.likelihood, Likelihood):
             parts["Accuracy"] = sections.of_accuracy(self.accuracy(key))
-        parts |= sections.of_implications(across, variables)
+        parts |= sections.begin_implications(across, variables)()
         document.write(self._title, parts, path, overwrite)
 
     def accuracy(self, key: Key = 0) -> Accuracy:
@@ -246,13 +256,7 @@ class PosteriorDraws(Implications, Exports):
 
     @property
     def _smoother(self) -> AbstractLikelihood:
-        """The likelihood with more particles if a correction chose few, as smoothing needs."""
-        likelihood: Any = self.likelihood
-        if not (self.correction and self.correction.outcome == "made"):
-            return likelihood
-        count = max(likelihood.filter.particles or 0, _PARTICLES_FOR_SMOOTHING)
-        specification = likelihood.specification._replace(filter_is_default=True)
-        return Likelihood.of(with_particles(specification, count))
+        return for_smoothing(self.run)
 
     @property
     def _title(self) -> str:
@@ -323,4 +327,7 @@ class PosteriorDraws(Implications, Exports):
         verdicts.warn_about_draws(self, self._state, self._kept)
 
     def warn_about_likelihood(self) -> None:
-        verdicts.warn_about_likelihood(self, self._kept)
+        """Give the warnings that need evaluations of the likelihood, unless that was done."""
+        if not self._is_checked:
+            self._is_checked = True
+            verdicts.warn_about_likelihood(self, self._kept)
