@@ -121,6 +121,8 @@ class Space:
     # The two equations again, if they are a pruned solution with additive noise.
     pruned: PrunedSystem | None = None
     pieces: Any = None  # the same as `Pieces`, if they are linear within each regime
+    # The measurement and the transition of a state without their noise, if they share work.
+    outcomes: Callable[[Array], tuple[Array, Array]] | None = None
     stationary: bool = False  # whether `initial` is the stationary distribution
     # The devices among which a filter may divide its particles.
     sharding: Sharding = field(default_factory=Sharding)

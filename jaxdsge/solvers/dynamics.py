@@ -68,6 +68,10 @@ class Dynamics(eqx.Module):
     def is_linear(self) -> bool:
         return False
 
+    def outcomes(self, state: Array) -> tuple[Array, Array]:
+        """`measurement`, and `transition` without shocks. Together they may cost less."""
+        return self.measurement(state), self.transition(state, self.equations.no_shock)
+
     def embed(self, state: Array) -> Array:
         """The solution's own state, from the model's states."""
         return state

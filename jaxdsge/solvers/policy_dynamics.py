@@ -30,17 +30,24 @@ class PolicyDynamics(Dynamics):
         return self.equations.variables(state, self.policy(state), z)
 
     def measurement(self, state: Array) -> Array:
-        if self.equations.measures_expectations:
-            z = expectations(self, state, self._rule)
-        else:
-            z = jnp.zeros(len(self.equations.structure.expectations))
-        return self.equations.m(state, self.policy(state), z)
+        return self._measured(state, self.policy(state))
+
+    def outcomes(self, state: Array) -> tuple[Array, Array]:
+        x = self.policy(state)
+        return self._measured(state, x), self.equations.g(state, x, self.equations.no_shock)
 
     def stationary(self) -> Gaussian:
         return stationary_moments(self)
 
     def taylor_expansions(self) -> Expansions:
         return _linear_expansions(self.linear)
+
+    def _measured(self, state: Array, x: Array) -> Array:
+        if self.equations.measures_expectations:
+            z = expectations(self, state, self._rule)
+        else:
+            z = jnp.zeros(len(self.equations.structure.expectations))
+        return self.equations.m(state, x, z)
 
     @property
     def _rule(self) -> Rule:

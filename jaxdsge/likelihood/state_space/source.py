@@ -166,6 +166,10 @@ class ModelSource(Source):
 
             return function
 
+        def outcomes(state: Array) -> tuple[Array, Array]:
+            observables, following = solved.outcomes(state)
+            return self.observation.measured(solved, observables), following
+
         fast = solved.series.along_batch()
         errors = equations.distributions_of(structure.measurement_errors)
         space = Space(
@@ -201,6 +205,7 @@ class ModelSource(Source):
             diffuse=diffuse,
             pruned=self._pruned_system(solved),
             pieces=pieces_of(solved, self.observation.measured),
+            outcomes=None if fast else outcomes,
             stationary=starts_stationary(structure, self.init) and not starts_in_first_period,
         )
         stationary = unless(jnp.isfinite(initial.covariance).all(), Status.NOT_STATIONARY)
