@@ -47,3 +47,12 @@ def once(x: Any) -> Array:
     On a CPU, XLA otherwise repeats a chain of sums and products in every loop that reads it.
     """
     return _once.bind(x if isinstance(x, Array) else jnp.asarray(x, dtype=float))
+
+
+_zero_with_slope = elementwise("zero_with_slope", jnp.zeros_like, jnp.zeros_like)
+ad.defjvp(_zero_with_slope, lambda tangent, _: tangent)
+
+
+def zero_with_slope(x: Array) -> Array:
+    """x - stop_gradient(x), for which XLA need not compute `x`."""
+    return _zero_with_slope.bind(x)

@@ -28,6 +28,7 @@ _ELEMENTWISE: dict[str, Rule] = {
     "rem": np.fmod,
     "is_finite": np.isfinite,
     "series_log": np.log,
+    "zero_with_slope": np.zeros_like,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
 }
