@@ -63,13 +63,21 @@ class DisturbanceForm:
     def predicted_state(self, state: Array) -> Array:
         return self.transition.without_noise(state) if self.transition.additive else state
 
+    def outcomes(self, state: Array) -> tuple[Array, Array]:
+        """The observables without their errors, and the predicted state.
+
+        XLA merges equal arithmetic but not equal loops, such as the search for a policy at a kink.
+        """
+        if self.space.outcomes and self.transition.additive:
+            return self.space.outcomes(state)
+        return self.measurement.without_noise(state), self.predicted_state(state)
+
     def first_predicted_state(self, initial: Array) -> Array:
         return initial if self.space.starts_in_first_period else self.predicted_state(initial)
 
     def predicted_state_in(self, period: Array, state: Array) -> Array:
-        return jnp.where(
-            period == 0, self.first_predicted_state(state), self.predicted_state(state)
-        )
+        is_given = (period == 0) & self.space.starts_in_first_period
+        return jnp.where(is_given, state, self.predicted_state(state))
 
     def shock(self, draw: Array) -> Array:
         return apply_by_entry(self.transition.factor, draw)
@@ -130,8 +138,8 @@ class DisturbanceForm:
 
         return jax.vmap(lacks_error)(jnp.arange(len(observations)), observations).any()
 
-    def log_density(self, observed: Array) -> Callable[[Array], Array]:
-        """The log density of one period's data, as a function of the state.
+    def log_density(self, observed: Array) -> Callable[[Array, Array], Array]:
+        """The log density of one period's data, given the state and its observables without errors.
 
         It is NaN where the equations are not defined. It leaves out the observables that have no
         error of their own: see `exact_gaps`.
@@ -143,8 +151,8 @@ class DisturbanceForm:
         constant = jnp.log(jnp.where(noisy, diagonal(lower), 1.0)).sum()
         values = jnp.where(seen, observed, 0.0)
 
-        def of_state(state: Array) -> Array:
-            errors, log_slope = self._errors(state, values, seen)
+        def of_state(state: Array, measured: Array) -> Array:
+            errors, log_slope = self._errors(state, measured, values, seen)
             whitened = unstack(apply_by_entry(whiten, errors))
             scaled = zip(self.space.error_distributions, whitened, noisy, strict=True)
             terms = (jnp.where(on, law.log_pdf(error), 0.0) for law, error, on in scaled)
@@ -162,12 +170,19 @@ class DisturbanceForm:
         exact, values = diagonal(lower) == 0, jnp.where(seen, observed, 0.0)
         rows = standardised(lower + jnp.diag(1.0 * exact), jnp.eye(len(observed))) * seen
         rows *= exact[:, None]
-        return exact, lambda state: apply_by_entry(rows, self._errors(state, values, seen)[0])
 
-    def _errors(self, state: Array, values: Array, seen: Array) -> tuple[Array, Array | float]:
+        def gaps(state: Array) -> Array:
+            errors, _ = self._errors(state, self.measurement.without_noise(state), values, seen)
+            return apply_by_entry(rows, errors)
+
+        return exact, gaps
+
+    def _errors(
+        self, state: Array, without_errors: Array, values: Array, seen: Array
+    ) -> tuple[Array, Array | float]:
         """The errors that explain the data, and the log of the data's slope in them."""
         if self.measurement.additive:
-            pairs = zip(values, unstack(self.measurement.without_noise(state)), strict=True)
+            pairs = zip(values, unstack(without_errors), strict=True)
             return stack([value - predicted for value, predicted in pairs]), 0.0
 
         def measured(errors: Array) -> Array:

@@ -139,11 +139,12 @@ def step(
         else:
             draw, log_ratio = proposal.draw(predicted_state, cached, stack(normal))
         state = form.advance(predicted_state, draw)
+        measured, following = form.outcomes(state)
         gain = 0 * sum(unstack(state), jnp.asarray(0.0))  # NaN if the state is
         if proposal.corrected:
-            gain += log_density(state) + log_ratio - (0.0 if guess is None else guess)
+            gain += log_density(state, measured) + log_ratio - (0.0 if guess is None else guess)
         defined = [jnp.where(jnp.isfinite(entry), entry, 0.0) for entry in unstack(state)]
-        return defined, unstack(form.predicted_state(state)), unstack(form.shock(draw)), gain
+        return defined, unstack(following), unstack(form.shock(draw)), gain
 
     def block(number: Array, first: Array, size: int) -> tuple:
         chosen = lax.dynamic_slice_in_dim(ancestors, first, size)

@@ -99,7 +99,7 @@ class Period(NamedTuple):
         twist, later = self.twist, self.later
         linear = _affine(twist.shift, twist.gain, predicted_state, twist.fit.centre)
         state = form.advance(predicted_state, stack(linear))
-        measured, following = form.measurement.without_noise(state), form.predicted_state(state)
+        measured, following = form.outcomes(state)
         misfits = [
             *map(operator.mul, linear, unstack(self.scales)),
             *_affine(jnp.zeros(len(measured)), self.data.whiten, measured, self.data.values),
@@ -194,8 +194,7 @@ def _linearised(
         today = form.in_period(period)
 
         def outcomes(point: Array) -> Array:
-            state = today.advance(point[count:], point[:count])
-            return jnp.append(form.measurement.without_noise(state), form.predicted_state(state))
+            return jnp.append(*form.outcomes(today.advance(point[count:], point[:count])))
 
         values, slopes = with_jacobian(outcomes)(point)
         measured, (draw, predicted_state) = values[:observables], jnp.split(point, [count])
