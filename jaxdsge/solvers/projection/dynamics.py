@@ -15,6 +15,7 @@ from jaxdsge.solvers.projection.causes import bad_sides, fold, percent_shocks, u
 from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.continuation import ContinuationResult
 from jaxdsge.solvers.projection.diagnosis import diagnosis
+from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.status import Status
 
 _NO_DOMAIN = (
@@ -27,6 +28,11 @@ _NO_DOMAIN = (
 _from_unit = jit_when_hot(Frame.from_unit)
 
 
+@jax.jit  # A likelihood asks for the policies in many places, and they are traced once.
+def _policy(core: ReducedEquations, interpolant: Interpolant, state: Array) -> Array:
+    return core.full_policy(state, interpolant(core.point(state)))
+
+
 class ProjectionDynamics(PolicyDynamics):
     """A global solution: its polynomials, the equations they solve, and how the search went."""
 
@@ -36,8 +42,7 @@ class ProjectionDynamics(PolicyDynamics):
     method: str = eqx.field(static=True)
 
     def policy(self, state: Array) -> Array:
-        core = self.system.core
-        return core.full_policy(state, self.interpolant(core.point(state)))
+        return _policy(self.system.core, self.interpolant, state)
 
     @property
     def region(self) -> "_GridRegion":

@@ -7,14 +7,17 @@ long, and every evaluation of such a solution goes through here.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.elementwise import once, zero_with_slope
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.newton import with_jacobian
@@ -76,17 +79,26 @@ def with_derivatives(residual: Residual, root: Entries, arguments: Any) -> Entri
     return root
 
 
-@with_derivatives.defjvp
+@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
 def _implicit(residual: Residual, primals: tuple, tangents: tuple) -> tuple[Entries, Entries]:
     # JAX drops a custom rule that it meets again inside a differentiated scan. So the root here is
     # plain arithmetic: steps of length zero, each of which makes one more derivative right.
     root, arguments = lax.stop_gradient(primals[0]), primals[1]
     fixed_rows = _linearised(residual, root, lax.stop_gradient(arguments))[1]
     for _ in range(2):
-        gaps = [value - lax.stop_gradient(value) for value in residual(root, arguments)]
-        root = [x - step for x, step in zip(root, _solved(fixed_rows, gaps), strict=True)]
-    change = jax.jvp(functools.partial(residual, root), (arguments,), (tangents[1],))[1]
-    return root, [-step for step in _solved(_linearised(residual, root, arguments)[1], change)]
+        gaps = list(map(zero_with_slope, residual(root, arguments)))
+        steps = map(zero_with_slope, _solved(fixed_rows, gaps))
+        root = list(map(operator.sub, root, steps))
+    # XLA keeps every product with a tangent of zero, so only the others are passed.
+    moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[1])
+    moving, fixed = eqx.partition(arguments, moves)
+    _, change = jax.jvp(
+        lambda moved: residual(root, eqx.combine(moved, fixed)),
+        (moving,),
+        (eqx.filter(tangents[1], moves),),
+    )
+    rows = _linearised(residual, root, arguments)[1]
+    return root, [once(-step) for step in _solved(rows, change)]
 
 
 def _merit(values: Entries, weights: Entries) -> Any:

@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from jaxdsge.backend.compiler.entries import times
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.model import symbols
 from jaxdsge.model.equations import Equations, constants_of
+from jaxdsge.model.lowered import lowered
 from jaxdsge.model.lowering import Program, evaluate
 from jaxdsge.numerics.interpolation.frame import Logs
 from jaxdsge.numerics.linalg import apply, matmul, solve_lyapunov
@@ -151,9 +153,7 @@ class ReducedEquations(eqx.Module):
             return unknowns if self.logs is None else self.logs[1].inverse(unknowns)
         if not len(self.unknowns.exact_policies):
             return unknowns[: len(self.unknowns.policies)]
-        arguments = self, unstack(point), unstack(unknowns)
-        root = _search(lax.stop_gradient(arguments))
-        return _assembled(pointwise.with_derivatives(_exact_residuals, root, arguments), arguments)
+        return _solved_policies(self, point, unknowns)
 
     @property
     def policy_sizes(self) -> Array:
@@ -173,20 +173,32 @@ def _mapped(reduction: Reduction, constants: list[Array], group: str, *vectors: 
 Arguments = tuple[ReducedEquations, list[Array], list[Array]]  # with a point and its unknowns
 
 
-def _assembled(exact: list[Array], arguments: Arguments) -> Array:
+@jax.jit  # A likelihood asks for the policies in many places, and they are traced once.
+def _solved_policies(core: ReducedEquations, point: Array, unknowns: Array) -> Array:
+    arguments = core, unstack(point), unstack(unknowns)
+    root = _search(lax.stop_gradient(arguments))
+    exact = pointwise.with_derivatives(_exact_residuals, root, arguments)
+    return stack(_assembled(exact, arguments))
+
+
+def _assembled(exact: list[Array], arguments: Arguments) -> list[Array]:
     """The core's policies, from those solved at this point and those that polynomials give."""
     core, _, unknowns = arguments
     layout = core.unknowns
     entries = dict(zip(layout.exact_policies, exact, strict=True))
     entries.update(zip(layout.policies, unknowns, strict=False))
-    return stack([entries[i] for i in range(len(entries))])
+    return [entries[i] for i in range(len(entries))]
 
 
 def _exact_residuals(exact: list[Array], arguments: Arguments) -> list[Array]:
     """The residuals of the conditions that are solved at every state."""
     core, point, unknowns = arguments
-    z = stack(unknowns[len(core.unknowns.policies) :])
-    conditions = unstack(core.equations.f(stack(point), _assembled(exact, arguments), z))
+    x, z = _assembled(exact, arguments), unknowns[len(core.unknowns.policies) :]
+    # In a vector, every entry would get a tangent when one has it.
+    vectors: Any = point, x, z
+    if lowered(core.reduction.core).packed["conditions"]:
+        vectors = map(stack, vectors)
+    conditions = unstack(core.equations.f(*vectors))
     return [conditions[i] for i in core.unknowns.exact_conditions]
 
 
