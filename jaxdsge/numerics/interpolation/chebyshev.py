@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.backend.compiler.stacking import stack, unstack
@@ -155,6 +156,47 @@ def _polynomials(x: Array, highest: int, edge: float | None) -> list[Array]:
     return values
 
 
+def _tables(grid: Grid, edge: float | None, unit: list[Array]) -> list[list[Array]]:
+    """For each axis, the polynomials in one variable at that entry of a point of the unit box."""
+    highest = grid.degrees.max(axis=0)
+    return [_polynomials(x, degree, edge) for x, degree in zip(unit, highest, strict=True)]
+
+
+def _terms(degrees: np.ndarray, tables: list[list[Array]]) -> list[Array | float]:
+    return [
+        math.prod((tables[i][row[i] - 1] for i in np.flatnonzero(row)), start=1.0)
+        for row in degrees
+    ]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _written_out(
+    grid: Grid, edge: float | None, unit: list[Array], columns: list[list[Array]], matrix: Array
+) -> list[Array]:
+    """The polynomials' values. Their coefficients are given both one by one and as a matrix."""
+    terms = _terms(grid.degrees, _tables(grid, edge, unit))
+    return [once(sum(map(operator.mul, column, terms))) for column in columns]
+
+
+@functools.partial(_written_out.defjvp, symbolic_zeros=True)
+def _written_out_jvp(grid: Grid, edge: float | None, primals: tuple, tangents: tuple) -> tuple:
+    """A slope for each axis, and one product for the matrix. Reverse mode then keeps few arrays."""
+    (unit, columns, _), (moves, _, change) = primals, tangents
+    tables, changes = _tables(grid, edge, unit), [jnp.zeros(())] * len(columns)
+    if not isinstance(change, SymbolicZero):
+        changes = unstack(_products(grid.degrees, stack(unit), edge) @ change)
+    for axis, (x, move) in enumerate(zip(unit, moves, strict=True)):
+        rows = np.flatnonzero(grid.degrees[:, axis])
+        if rows.size and not isinstance(move, SymbolicZero):
+            along = functools.partial(_polynomials, highest=len(tables[axis]), edge=edge)
+            slopes = jax.jvp(along, (x,), (jnp.ones_like(x),))[1]
+            terms = _terms(grid.degrees[rows], [*tables[:axis], slopes, *tables[axis + 1 :]])
+            for i, column in enumerate(columns):
+                slope = sum(column[row] * term for row, term in zip(rows, terms, strict=True))
+                changes[i] += once(slope) * move
+    return _written_out(grid, edge, *primals), changes
+
+
 class Interpolant(eqx.Module):
     """A vector-valued polynomial on a box, or in the unit coordinates of a `frame`.
 
@@ -166,7 +208,8 @@ class Interpolant(eqx.Module):
     edge: float | None = eqx.field(static=True)
     centre: list[Array]
     inverse_radius: list[Array]
-    coefficients: Array | list[list[Array]]
+    coefficients: Array
+    columns: list[list[Array]] | None  # the same, if the sum is written out
     frame: Frame | None
 
     def __init__(
@@ -182,13 +225,14 @@ class Interpolant(eqx.Module):
         self.centre = unstack((lower + upper) / 2)
         self.inverse_radius = unstack(2 / (upper - lower))
         written_out = coefficients.size <= WRITTEN_OUT_TERMS
-        self.coefficients = list(map(unstack, coefficients.T)) if written_out else coefficients
+        self.coefficients = coefficients
+        self.columns = list(map(unstack, coefficients.T)) if written_out else None
 
     def __call__(self, point: Array) -> Array:
-        if not isinstance(self.coefficients, list):
+        if self.columns is None:
             return self.basis(point) @ self.coefficients
-        terms = self._terms(point)
-        return stack([once(sum(map(operator.mul, column, terms))) for column in self.coefficients])
+        unit = self._in_unit_box(point)
+        return stack(_written_out(self.grid, self.edge, unit, self.columns, self.coefficients))
 
     def basis(self, point: Array) -> Array:
         if len(self.grid.degrees) <= WRITTEN_OUT_TERMS and self.frame is None:
@@ -204,7 +248,7 @@ class Interpolant(eqx.Module):
 
         The sum over the other axes is taken once, which leaves a polynomial with far fewer terms.
         """
-        if isinstance(self.coefficients, list) or not any(moving):
+        if self.columns is not None or not any(moving):
             return jax.vmap(lambda point: self(point))(points)
         factors, scaled = _factors(self.grid, moving), self._scaled(points)
         staying = _products(factors.staying, scaled[0], self.edge)
@@ -236,10 +280,4 @@ class Interpolant(eqx.Module):
         return [(value - centre) * inverse_radius for value, centre, inverse_radius in axes]
 
     def _terms(self, point: Array) -> list[Array | float]:
-        highest = self.grid.degrees.max(axis=0)
-        axes = zip(self._in_unit_box(point), highest, strict=True)
-        tables = [_polynomials(x, degree, self.edge) for x, degree in axes]
-        return [
-            math.prod((tables[i][degrees[i] - 1] for i in np.flatnonzero(degrees)), start=1.0)
-            for degrees in self.grid.degrees
-        ]
+        return _terms(self.grid.degrees, _tables(self.grid, self.edge, self._in_unit_box(point)))
