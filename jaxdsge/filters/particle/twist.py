@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxdsge.backend.compiler.entries import times
 from jaxdsge.backend.compiler.stacking import stack, unstack
+from jaxdsge.backend.machine import machine
 from jaxdsge.filters.filter import Mixtures
 from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.gaussian.smoother import smooth
@@ -23,7 +24,7 @@ from jaxdsge.filters.particle.defensive_mixture import SharedGaussian
 from jaxdsge.filters.particle.disturbance_form import DisturbanceForm, seen_factor
 from jaxdsge.filters.standardised_noise import local_variances, log_normal
 from jaxdsge.numerics.newton import with_jacobian
-from jaxdsge.numerics.triangular import standardised
+from jaxdsge.numerics.triangular import standardised, triangular
 
 _LINEARISATIONS, _WITH_REWEIGHTING = 4, 8
 _DAMPING = 0.7  # Whole steps can hop to and fro across a kink.
@@ -31,6 +32,8 @@ _DAMPING = 0.7  # Whole steps can hop to and fro across a kink.
 # misfit there is below this share of the linearised one. This share of the square of what the
 # linearisation missed is then added to the errors' covariance.
 _REACH, _FLATTER, _WIDENING = 6.0, 0.85, 0.3
+_SMALL_ORDER = 16
+_DEPENDENT = 1e-15  # With this factor on a column's square, only rounding counts as dependent.
 
 
 class _Path(NamedTuple):
@@ -190,15 +193,15 @@ def _linearised(
     """
     count, observables = form.shocks, observations.shape[1]
 
-    def locally(period: Array, point: Array, factor: Array, observed: Array) -> tuple:
+    def advanced(period: Array, point: Array) -> tuple[Array, Array]:
         today = form.in_period(period)
+        return with_jacobian(lambda point: today.advance(point[count:], point[:count]))(point)
 
-        def outcomes(point: Array) -> Array:
-            return jnp.append(*form.outcomes(today.advance(point[count:], point[:count])))
-
-        values, slopes = with_jacobian(outcomes)(point)
+    def weighed(period: Array, row: tuple, state: Array, factor: Array, observed: Array) -> tuple:
+        """The period's data with their weights, and the scales of its draws."""
+        today, (point, values, slopes) = form.in_period(period), row
         measured, (draw, predicted_state) = values[:observables], jnp.split(point, [count])
-        covariance = today.noise_covariance(today.advance(predicted_state, draw))
+        covariance = today.noise_covariance(state)
         data = _Data.of(observed, covariance)
         variances = stack(local_variances(form.laws, [*draw, *-data.misfits(measured)]))
         covariance *= 1 + jnp.diag(variances[count:] - 1)
@@ -217,36 +220,40 @@ def _linearised(
             return _WIDENING * gaps.T @ gaps
 
         covariance += lax.cond(widen, widening, lambda: jnp.zeros_like(covariance))
-        return values, slopes, _Data.of(observed, covariance), lax.rsqrt(variances[:count])
+        return _Data.of(observed, covariance), lax.rsqrt(variances[:count])
 
     def back(later: _Fit, row: tuple) -> tuple[_Fit, Period]:
-        point, (values, slopes, data, scales) = row
+        (point, values, slopes), (data, scales) = row
         own = scales[:, None] * jnp.eye(count, len(point))
+        on_data, on_later = jnp.split(slopes, [observables])
         twist = _twist(
             jnp.concatenate(
                 [own @ point, data.misfits(values[:observables]), later.at(values[observables:])]
             ),
-            jnp.vstack(
-                [own, data.whiten @ slopes[:observables], later.slopes @ slopes[observables:]]
-            ),
+            jnp.vstack([own, _product(data.whiten, on_data), _product(later.slopes, on_later)]),
             *jnp.split(point, [count]),
         )
         return twist.fit, Period(twist, data, later, scales)
 
     def forward(predicted_state: Array, row: tuple) -> tuple[Array, tuple[Array, Array]]:
-        twist, point, values, slopes = row
+        twist, (point, values, slopes) = row
         draw = twist.shift + twist.gain @ (predicted_state - twist.fit.centre)
         following = values + slopes @ (jnp.append(draw, predicted_state) - point)
         return following[observables:], (predicted_state, draw)
 
     order, points = len(path.start), jnp.hstack([path.draws, path.predicted_states])
-    local = jax.vmap(locally)(jnp.arange(len(observations)), points, factors, observations)
+    numbers, initial = jnp.arange(len(observations)), SquareRootGaussian.of(form.space.initial)
+    states, moves = jax.vmap(advanced)(numbers, points)
+    # The initial state joins the others, so that the model's slopes compile once.
+    first, slopes = initial.mean + initial.factor @ path.start, initial.factor
+    outcomes = with_jacobian(lambda state: jnp.append(*form.outcomes(state)))
+    values, on_state = jax.vmap(outcomes)(jnp.vstack([states, first]))
+    if not form.space.starts_in_first_period:
+        first, slopes = values[-1, observables:], on_state[-1, observables:] @ slopes
+    local = points, values[:-1], on_state[:-1] @ moves
+    weights = jax.vmap(weighed)(numbers, local, states, factors, observations)
     nothing = _Fit(path.predicted_states[-1], jnp.zeros(order), jnp.zeros((order, order)))
-    fit, periods = lax.scan(back, nothing, (points, local), reverse=True)
-    initial = SquareRootGaussian.of(form.space.initial)
-    first, slopes = with_jacobian(
-        lambda draw: form.first_predicted_state(initial.mean + initial.factor @ draw)
-    )(path.start)
+    fit, periods = lax.scan(back, nothing, (local, weights), reverse=True)
     start = _twist(
         jnp.append(path.start, fit.at(first)),
         jnp.vstack([jnp.eye(order), fit.slopes @ slopes]),
@@ -254,21 +261,35 @@ def _linearised(
         jnp.zeros(0),
     )
     first += slopes @ (start.shift - path.start)
-    best = lax.scan(forward, first, (periods.twist, points, *local[:2]))[1]
+    best = lax.scan(forward, first, (periods.twist, local))[1]
     return (start, periods), _Path(start.shift, *best)
 
 
 def _twist(misfits: Array, slopes: Array, draw: Array, predicted_state: Array) -> Twist:
     """Integrate the draw out of -|misfits|^2 / 2, which has these slopes on it and on the state."""
     count, order = len(draw), len(predicted_state)
-    upper = jnp.linalg.qr(jnp.column_stack([slopes, misfits]), mode="r")
+    table = jnp.column_stack([slopes, misfits])
+    if _is_small(table):
+        # The signs are those of Householder's method, so that a key gives the same draws.
+        upper = -triangular(table.T, _DEPENDENT * jnp.sum(table**2, axis=0)).T
+    else:
+        upper = jnp.linalg.qr(table, mode="r")
     inverse, rest = upper[:count, :count], upper[count : count + order, count:]
-    factor = jax.scipy.linalg.solve_triangular(inverse, jnp.eye(count))
+    factor = jax.vmap(standardised, (None, 0))(inverse.T, jnp.eye(count))
     return Twist(
         _Fit(predicted_state, rest[:, -1], rest[:, :-1]),
         draw - factor @ upper[:count, -1],
-        -factor @ upper[:count, count:-1],
+        -_product(factor, upper[:count, count:-1]),
         factor,
         inverse,
-        (slopes[:, :count] @ factor).T,
+        _product(slopes[:, :count], factor).T,
     )
+
+
+def _is_small(matrix: Array) -> bool:
+    """Whether a library's call would cost more than its work. A loop without any is one kernel."""
+    return max(matrix.shape) <= _SMALL_ORDER and not machine().is_accelerator
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.sum(left[:, :, None] * right, axis=1) if _is_small(left) else left @ right
