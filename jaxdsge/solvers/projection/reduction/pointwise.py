@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxdsge.backend.compiler.branches import in_any_row
 from jaxdsge.backend.compiler.elementwise import once, zero_with_slope
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.numerics.elimination import solve
@@ -49,7 +50,7 @@ def search(residual: Residual, start: Entries, arguments: Any, sizes: Entries) -
     """
 
     def searching(state: _Search) -> Array:
-        return (state.length >= _SHORTEST_STEP) & (state.steps < _MOST_STEPS)
+        return in_any_row(state.length >= _SHORTEST_STEP) & (state.steps < _MOST_STEPS)
 
     def advance(state: _Search) -> _Search:
         trial = [x + state.length * d for x, d in zip(state.base, state.direction, strict=True)]
@@ -61,6 +62,7 @@ def search(residual: Residual, start: Entries, arguments: Any, sizes: Entries) -
         converged = distance <= _TOLERANCE**2
         falls = once(_merit(values, state.weights)) < _SLACK**2 * state.merit
         taken = converged | (falls & jnp.isfinite(distance))
+        taken &= state.length >= _SHORTEST_STEP  # A state that has ended waits for the others.
         moved = trial, direction, weights, _merit(values, weights), jnp.where(converged, 0.0, 1.0)
         shorter = jnp.where(jnp.isinf(state.merit), _SHORTEST_STEP, state.length) / 2
         chosen = jax.tree.map(functools.partial(jnp.where, taken), moved, (*state[:4], shorter))
