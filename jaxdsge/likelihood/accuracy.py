@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.backend.keys import Key
 from jaxdsge.errors import Error, SolveError, listed, muted
 from jaxdsge.filters.filter import Filter
@@ -13,7 +14,7 @@ from jaxdsge.filters.gaussian.central_difference import CentralDifferenceKalman
 from jaxdsge.filters.particle.smolyak_particle import SmolyakParticle
 from jaxdsge.filters.particle.twisted import TwistedParticle
 from jaxdsge.likelihood import exactness, filter_checks
-from jaxdsge.likelihood.criterion import Evaluation, evaluate, run_key
+from jaxdsge.likelihood.criterion import Evaluation, call, evaluate, run_key
 from jaxdsge.likelihood.specification import Specification
 from jaxdsge.report import page
 from jaxdsge.solvers.solver import GlobalSolver
@@ -22,6 +23,8 @@ from jaxdsge.status import Status
 _RUNS = 5  # of a particle filter, for its Monte Carlo error
 TOLERATED = 1.0  # in log-likelihood: the factor of e at which a Bayes factor starts to count
 _LEAST_SHARE = 0.01  # A state that is outside its bounds in this share of the periods is a problem.
+
+_evaluate_once = jit_when_hot(call)
 
 
 class _Value(NamedTuple):
@@ -140,11 +143,18 @@ def _value(
     theta: Any,
     key: Key,
     required: bool = False,
+    once: bool = False,
 ) -> _Value:
-    """Evaluate at `theta`. A failure raises if the value is `required`, and is otherwise noted."""
+    """Evaluate at `theta`. A failure raises if the value is `required`, and is otherwise noted.
+
+    A likelihood that is needed only `once` is not compiled, unless it runs long or is random.
+    """
     criterion, runs = specification.criterion(), []
     for run in range(_RUNS if criterion.is_random else 1):
-        runs.append(evaluate(criterion, theta, key, run))
+        if once and not criterion.is_random:
+            runs.append(_evaluate_once.on_host(criterion, theta))
+        else:
+            runs.append(evaluate(criterion, theta, key, run))
         status = Status(int(runs[-1].status))
         if status.failed and required:
             raise SolveError(status.advice)
@@ -166,7 +176,8 @@ def _finer_solution(specification: Specification, given: _Value, theta: Any, key
     filter = specification.filter
     filter = CentralDifferenceKalman() if filter.needs_linear_model else filter
     try:
-        return _value(specification.with_methods(solver=solver, filter=filter), method, theta, key)
+        finer = specification.with_methods(solver=solver, filter=filter)
+        return _value(finer, method, theta, key, once=isinstance(solver, GlobalSolver))
     except Error as problem:
         return _Value(method, np.nan, np.nan, str(problem))
 
