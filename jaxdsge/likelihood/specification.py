@@ -51,7 +51,7 @@ from jaxdsge.solution.logarithms import in_logs
 from jaxdsge.solution.solve import default_solver
 from jaxdsge.solvers.driver import set_up_for_estimation, solve_on_devices
 from jaxdsge.solvers.perturbation.solver import Perturbation
-from jaxdsge.solvers.solver import Solver, require_solver
+from jaxdsge.solvers.solver import GlobalSolver, Solver, require_solver
 
 # With more states, the sparse rule's negative weights often make a cubic's covariance indefinite.
 _MOST_STATES_FOR_CUBICS = 16
@@ -101,7 +101,11 @@ class Specification(NamedTuple):
         in_matrices = size > 2 * WRITTEN_OUT_ORDER and (
             filter.needs_linear_model or (solver is not None and solver.degree > 1)
         )
-        chunk = 1 if filter.is_vectorised or in_matrices else cpu_chunk_for(max(policies, size))
+        # The points of a larger global solution, and of its filter, fill the vector registers. Taken
+        # alone, a vector compiles in half the time and never waits for one that fails.
+        in_points = isinstance(solver, GlobalSolver) and size > WRITTEN_OUT_ORDER // 2
+        alone = filter.is_vectorised or in_matrices or in_points
+        chunk = 1 if alone else cpu_chunk_for(max(policies, size))
         return Workload(working, chunk, filter.useful_devices(size))
 
     def solved_at(self, theta: Any) -> Any:
