@@ -107,20 +107,29 @@ def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array
     A dependent row can begin to covary with later ones as a parameter moves. Its own column cannot
     show that, so its zeros above the diagonal carry the derivative.
 
-    A small matrix is written out entry by entry, and a larger one goes to `cholesky`.
+    A small matrix is written out entry by entry, and a larger one goes to `cholesky`. So do the
+    derivatives of all but the smallest, which would take long to compile entry by entry.
     """
+    if len(covariance) > WRITTEN_OUT_ORDER:
+        return _as_matrix(covariance, scale)
+    is_tiny = len(covariance) <= WRITTEN_OUT_ORDER // 2
+    return (_by_entry if is_tiny else _by_entry_with_matrix_slopes)(covariance, scale)
+
+
+def _clipped(pivot: Array, size: Array) -> Array:
+    return pivot < -INDEFINITE * size
+
+
+def _as_matrix(covariance: Array, scale: Array) -> tuple[Array, Array]:
+    factor = cholesky(covariance, scale)
+    negative = _clipped(jnp.diag(covariance) - jnp.sum(factor**2, axis=1), scale)
+    # A clipped row is not dependent, so its zeros above the diagonal have no slopes.
+    above = negative[:, None] & ~np.tri(len(covariance), dtype=bool)
+    return jnp.where(above, 0.0, factor), negative.any()
+
+
+def _by_entry(covariance: Array, scale: Array) -> tuple[Array, Array]:
     order = len(covariance)
-
-    def clipped(pivot: Array, size: Array) -> Array:
-        return pivot < -INDEFINITE * size
-
-    if order > WRITTEN_OUT_ORDER:
-        factor = cholesky(covariance, scale)
-        negative = clipped(jnp.diag(covariance) - jnp.sum(factor**2, axis=1), scale)
-        # A clipped row is not dependent, so its zeros above the diagonal have no slopes.
-        above = negative[:, None] & ~np.tri(order, dtype=bool)
-        return jnp.where(above, 0.0, factor), negative.any()
-
     given, flag, dependent = lower_triangle(covariance), jnp.asarray(False), list[Array]()
     rows: list[list[Any]] = [[] for _ in range(order)]
     for j, size in enumerate(unstack(scale)):
@@ -132,6 +141,10 @@ def semidefinite_cholesky(covariance: Array, scale: Array) -> tuple[Array, Array
         for i, row in enumerate(rows):
             entry = column[i] * multiplier
             row.append(once(entry) if i >= j else slope_only(entry * dependent[i]))
-        dependent.append((multiplier == 0) & ~clipped(column[j], size))
-        flag |= clipped(column[j], size)
+        dependent.append((multiplier == 0) & ~_clipped(column[j], size))
+        flag |= _clipped(column[j], size)
     return stack([entry for row in rows for entry in row], (order, order)), flag
+
+
+_by_entry_with_matrix_slopes = jax.custom_jvp(_by_entry)
+_by_entry_with_matrix_slopes.defjvp(lambda *given: jax.jvp(_as_matrix, *given))
