@@ -102,13 +102,11 @@ def _at_all_nodes(
     # With few entries there is no call of a matrix routine, so a filter compiles to one kernel.
     is_small = 0 < len(mean) <= 2 * WRITTEN_OUT_ORDER
     if is_small:
-        placed = _placing(mean, factor)
 
-        def at_node(node: list[Array]) -> list[Array]:
-            point = stack(list(map(once, placed(node))))
-            return list(map(once, unstack(function(point))))
+        def at_node(point: list[Array]) -> list[Array]:
+            return list(map(once, unstack(function(stack(point)))))
 
-        values = jnp.stack(jax.vmap(at_node, axis_size=len(nodes))(list(nodes.T)))
+        values = jnp.stack(jax.vmap(at_node)(_placed_nodes(mean, factor, jnp.asarray(nodes))))
     else:
         points = mean[:, None] + matmul(factor[:, : nodes.shape[1]], jnp.asarray(nodes.T))
         values = jax.vmap(function, 1, 1)(points)
@@ -124,6 +122,21 @@ def _at_all_nodes(
     else:
         covariance = matmul(weighted, gaps.T)
     return Gaussian(values[:, 0] + shift, covariance)
+
+
+@jax.custom_jvp
+def _placed_nodes(mean: Array, factor: Array, nodes: Array) -> list[Array]:
+    """For each entry of mean + factor @ node, its values at all the nodes."""
+    placed = _placing(mean, factor)(jnp.unstack(nodes, axis=1))
+    return [once(jnp.broadcast_to(entry, len(nodes))) for entry in placed]
+
+
+@_placed_nodes.defjvp
+def _placed_nodes_jvp(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    """One product, where reverse mode would sum over the nodes once for each entry."""
+    (mean, factor, _), nodes = tangents, primals[2]
+    moves = mean[:, None] + matmul(factor[:, : nodes.shape[1]], nodes.T)
+    return _placed_nodes(*primals), list(jnp.unstack(moves))
 
 
 def _placing(mean: Array, factor: Array) -> Callable[[list[Array]], list[Array]]:
