@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.backend.compiler.entries import times
 from jaxdsge.backend.compiler.logarithm import log
 from jaxdsge.backend.compiler.stacking import stack, unstack
@@ -100,9 +101,9 @@ def draw_from(
     draw = unstack(from_normal(laws, stack(normal)))
     for start, (_, part) in zip(itertools.accumulate([defence, *shares]), mixture, strict=False):
         pairs = zip(part.placed(normal), draw, strict=True)
-        draw = [jnp.where(uniform >= start, new, old) for new, old in pairs]
+        draw = [once(jnp.where(uniform >= start, new, old)) for new, old in pairs]
     own = log_density(laws, draw)
-    logs = [log_normal(part.standardised(draw)) - part.log_volume for _, part in mixture]
+    logs = [once(log_normal(part.standardised(draw)) - part.log_volume) for _, part in mixture]
     if defence:
         shares, logs = [*shares, defence], [*logs, own]
     top = functools.reduce(jnp.maximum, logs)

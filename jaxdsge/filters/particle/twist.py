@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.backend.compiler.entries import times
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.backend.machine import machine
@@ -100,7 +101,9 @@ class Period(NamedTuple):
         model's own, and only their slopes are shared by all particles.
         """
         twist, later = self.twist, self.later
-        linear = _affine(twist.shift, twist.gain, predicted_state, twist.fit.centre)
+        linear = list(
+            map(once, _affine(twist.shift, twist.gain, predicted_state, twist.fit.centre))
+        )
         state = form.advance(predicted_state, stack(linear))
         measured, following = form.outcomes(state)
         misfits = [
@@ -108,10 +111,12 @@ class Period(NamedTuple):
             *_affine(jnp.zeros(len(measured)), self.data.whiten, measured, self.data.values),
             *_affine(later.misfit, later.slopes, following, later.centre),
         ]
-        removed = times(twist.removable, misfits)
-        guess = log_normal(misfits) - log_normal(removed)
+        misfits = list(map(once, misfits))
+        removed = list(map(once, times(twist.removable, misfits)))
+        guess = once(log_normal(misfits) - log_normal(removed))
         steps = zip(linear, times(twist.factor, removed), strict=True)
-        return guess, [jnp.where(jnp.isfinite(guess), mean - step, mean) for mean, step in steps]
+        means = (jnp.where(jnp.isfinite(guess), mean - step, mean) for mean, step in steps)
+        return guess, list(map(once, means))
 
 
 def twists(form: DisturbanceForm, observations: Array) -> tuple[Twist, Period]:
