@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.backend.compiler.stacking import stack, unstack
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
@@ -120,7 +121,12 @@ def solve_lyapunov(transition: Array, innovation_covariance: Array) -> Array:
 
 def row_sizes(matrix: Array) -> Array:
     """Each row's largest magnitude, or 1 for a row of zeros: what to divide an equation by."""
-    if 0 < matrix.shape[1] <= 2 * WRITTEN_OUT_ORDER:
+    rows, width = len(matrix), 2 * WRITTEN_OUT_ORDER
+    if width < matrix.shape[1] <= width**2:  # XLA's own reduction takes several times as long.
+        blocks = jnp.pad(jnp.abs(matrix), ((0, 0), (0, -matrix.shape[1] % width)))
+        blocks = blocks.reshape(rows, blocks.shape[1] // width, width)
+        matrix = once(functools.reduce(lax.max, jnp.unstack(blocks, axis=1)))
+    if 0 < matrix.shape[1] <= width:
         size = functools.reduce(lax.max, jnp.unstack(jnp.abs(matrix), axis=1))
     else:
         size = jnp.max(jnp.abs(matrix), axis=1, initial=0.0)
