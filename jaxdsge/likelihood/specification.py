@@ -101,8 +101,8 @@ class Specification(NamedTuple):
         in_matrices = size > 2 * WRITTEN_OUT_ORDER and (
             filter.needs_linear_model or (solver is not None and solver.degree > 1)
         )
-        # The points of a larger global solution, and of its filter, fill the vector registers. Taken
-        # alone, a vector compiles in half the time and never waits for one that fails.
+        # The points of a larger global solution, and of its filter, fill the vector registers.
+        # Taken alone, a vector compiles in half the time and never waits for one that fails.
         in_points = isinstance(solver, GlobalSolver) and size > WRITTEN_OUT_ORDER // 2
         alone = filter.is_vectorised or in_matrices or in_points
         chunk = 1 if alone else cpu_chunk_for(max(policies, size))

@@ -14,6 +14,8 @@ def test_small_euler_errors_do_not_pass_the_check(growth, small):
     accuracy = jd.Likelihood(growth, small, jd.Smolyak(3), init="steady_state").check()
     assert not accuracy.ok
     assert accuracy.solution_change > 100
+    compiled = float(jd.Likelihood(growth, small, jd.Smolyak(4), init="steady_state")())
+    assert accuracy.to_frame()["log-likelihood"]["finer solution"] == pytest.approx(compiled, 1e-9)
     # The exact likelihood at this level is known.
     assert accuracy.to_frame()["log-likelihood"]["finer filter"] == pytest.approx(1049.6, abs=0.5)
     assert "The solution is not accurate enough: Smolyak(level=4" in repr(accuracy)

@@ -69,6 +69,30 @@ def test_interpolation_reproduces_polynomials_inside_and_outside_the_box(dimensi
     assert_allclose(values, function(points), atol=1e-10)
 
 
+@pytest.mark.parametrize("edge", [None, 1.0])
+def test_an_interpolant_has_the_slopes_of_its_differences(edge):
+    grid, generator = smolyak_grid((3, 1, 3)), np.random.default_rng(0)
+    at = generator.normal(size=(len(grid), 2)), np.array([0.3, 0.1, 2.4]), np.full(3, 2.0)
+    moves = [generator.normal(size=part.shape) for part in at]
+
+    def values(step):
+        coefficients, point, upper = (x + step * move for x, move in zip(at, moves, strict=True))
+        return Interpolant(grid, -jnp.ones(3), upper, coefficients, edge)(point)
+
+    down, centre, up = jax.jit(jax.vmap(values))(np.array([-1e-4, 0.0, 1e-4]))
+    slopes, curvatures = jax.jit(lambda t: jax.jvp(jax.jacrev(values), (t,), (1.0,)))(0.0)
+    assert_allclose(slopes, (up - down) / 2e-4, rtol=1e-6)
+    assert_allclose(curvatures, (up - 2 * centre + down) / 1e-8, rtol=1e-5)
+
+
+@pytest.mark.parametrize("columns", [5, 41, 300])
+def test_row_sizes_are_the_largest_magnitudes(columns):
+    matrix = np.random.default_rng(0).normal(size=(4, columns)) * np.array([[1], [0], [9], [1]])
+    matrix[3, -1] = np.nan
+    largest = np.abs(matrix).max(axis=1)
+    assert_allclose(jax.jit(linalg.row_sizes)(matrix), largest + (largest == 0), rtol=0)
+
+
 @pytest.mark.parametrize("order", [3, 12])
 def test_cholesky_takes_singular_matrices_and_flags_indefinite_ones(order):
     cholesky = jax.jit(semidefinite_cholesky)
@@ -82,7 +106,7 @@ def test_cholesky_takes_singular_matrices_and_flags_indefinite_ones(order):
     assert cholesky(covariance, np.ones(order))[1]
 
 
-@pytest.mark.parametrize("order", [3, 12])
+@pytest.mark.parametrize("order", [3, 6, 12])
 def test_cholesky_has_the_slope_of_a_zero_row_that_begins_to_covary(order):
     loading, change = np.random.default_rng(0).normal(size=(2, order, order))
     loading[0] = 0
