@@ -7,14 +7,18 @@ long, and every evaluation of such a solution goes through here.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from jaxdsge.backend.compiler.elementwise import once
+from jaxdsge.backend.compiler.branches import in_any_row
+from jaxdsge.backend.compiler.elementwise import once, zero_with_slope
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.numerics.elimination import solve
 from jaxdsge.numerics.newton import with_jacobian
@@ -46,7 +50,7 @@ def search(residual: Residual, start: Entries, arguments: Any, sizes: Entries) -
     """
 
     def searching(state: _Search) -> Array:
-        return (state.length >= _SHORTEST_STEP) & (state.steps < _MOST_STEPS)
+        return in_any_row(state.length >= _SHORTEST_STEP) & (state.steps < _MOST_STEPS)
 
     def advance(state: _Search) -> _Search:
         trial = [x + state.length * d for x, d in zip(state.base, state.direction, strict=True)]
@@ -58,6 +62,7 @@ def search(residual: Residual, start: Entries, arguments: Any, sizes: Entries) -
         converged = distance <= _TOLERANCE**2
         falls = once(_merit(values, state.weights)) < _SLACK**2 * state.merit
         taken = converged | (falls & jnp.isfinite(distance))
+        taken &= state.length >= _SHORTEST_STEP  # A state that has ended waits for the others.
         moved = trial, direction, weights, _merit(values, weights), jnp.where(converged, 0.0, 1.0)
         shorter = jnp.where(jnp.isinf(state.merit), _SHORTEST_STEP, state.length) / 2
         chosen = jax.tree.map(functools.partial(jnp.where, taken), moved, (*state[:4], shorter))
@@ -76,17 +81,26 @@ def with_derivatives(residual: Residual, root: Entries, arguments: Any) -> Entri
     return root
 
 
-@with_derivatives.defjvp
+@functools.partial(with_derivatives.defjvp, symbolic_zeros=True)
 def _implicit(residual: Residual, primals: tuple, tangents: tuple) -> tuple[Entries, Entries]:
     # JAX drops a custom rule that it meets again inside a differentiated scan. So the root here is
     # plain arithmetic: steps of length zero, each of which makes one more derivative right.
     root, arguments = lax.stop_gradient(primals[0]), primals[1]
     fixed_rows = _linearised(residual, root, lax.stop_gradient(arguments))[1]
     for _ in range(2):
-        gaps = [value - lax.stop_gradient(value) for value in residual(root, arguments)]
-        root = [x - step for x, step in zip(root, _solved(fixed_rows, gaps), strict=True)]
-    change = jax.jvp(functools.partial(residual, root), (arguments,), (tangents[1],))[1]
-    return root, [-step for step in _solved(_linearised(residual, root, arguments)[1], change)]
+        gaps = list(map(zero_with_slope, residual(root, arguments)))
+        steps = map(zero_with_slope, _solved(fixed_rows, gaps))
+        root = list(map(operator.sub, root, steps))
+    # XLA keeps every product with a tangent of zero, so only the others are passed.
+    moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[1])
+    moving, fixed = eqx.partition(arguments, moves)
+    _, change = jax.jvp(
+        lambda moved: residual(root, eqx.combine(moved, fixed)),
+        (moving,),
+        (eqx.filter(tangents[1], moves),),
+    )
+    rows = _linearised(residual, root, arguments)[1]
+    return root, [once(-step) for step in _solved(rows, change)]
 
 
 def _merit(values: Entries, weights: Entries) -> Any:
