@@ -14,7 +14,13 @@ from jax import Array, lax
 from jaxdsge.backend.compiler.elementwise import in_lanes, once
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.backend.machine import machine
-from jaxdsge.numerics.linalg import INDEFINITE, ROUNDING, WRITTEN_OUT_ORDER, lower_triangle, matmul
+from jaxdsge.numerics.linalg import (
+    INDEFINITE,
+    ROUNDING,
+    WRITTEN_OUT_ORDER,
+    lower_triangle,
+    transposable,
+)
 
 
 def _eliminated(table: Array, scale: Array) -> Array:
@@ -68,11 +74,11 @@ def _both_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """With W the inverse and X = W dP W', dL is L times the lower half of X (Murray, 2016)."""
     factor, inverse = cholesky_and_inverse(*primals)
     order = len(inverse)
-    change = matmul(inverse, tangents[0]).T
-    whitened, lower_half = matmul(inverse, change[:order]), np.tri(order) - np.eye(order) / 2
+    change = transposable(inverse, tangents[0]).T
+    whitened, lower_half = transposable(inverse, change[:order]), np.tri(order) - np.eye(order) / 2
     return (factor, inverse), (
-        change - matmul(factor, whitened * lower_half.T),
-        -matmul(whitened * lower_half, inverse),
+        change - transposable(factor, whitened * lower_half.T),
+        -(whitened * lower_half) @ inverse,
     )
 
 

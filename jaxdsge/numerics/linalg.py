@@ -4,9 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
+from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.backend.compiler.stacking import stack, unstack
 
 # Up to this order, arithmetic on single entries beats a call to a matrix routine.
@@ -46,6 +49,30 @@ def matmul(left: Array, right: Array) -> Array:
         terms = [left[:, k, None] * right[None, k] for k in range(len(right))]
         return sum(terms[1:], terms[0])
     return left @ right
+
+
+def transposable(left: Array, tangent: Array) -> Array:
+    """left @ tangent, written so that its transpose has a left factor that is stored by rows.
+
+    On a CPU, XLA hands a product with any other to a routine that is several times as slow.
+    """
+    return jnp.tensordot(once(left.T), tangent, (0, 0))
+
+
+@jax.custom_jvp
+def row_major_matmul(left: Array, right: Array) -> Array:
+    """`matmul` with a `transposable` derivative, for a loop whose gradient is wanted."""
+    return matmul(left, right)
+
+
+@functools.partial(row_major_matmul.defjvp, symbolic_zeros=True)
+def _row_major_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (left, right), terms = primals, []
+    if not isinstance(tangents[0], SymbolicZero):
+        terms.append(tangents[0] @ right)
+    if not isinstance(tangents[1], SymbolicZero):
+        terms.append(transposable(left, tangents[1]))
+    return row_major_matmul(left, right), sum(terms[1:], terms[0])
 
 
 def apply(matrix: Array, vector: Array) -> Array:

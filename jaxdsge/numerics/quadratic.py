@@ -1,13 +1,17 @@
 """A pruned solution, as the matrices from which its moments follow in closed form."""
 
+import functools
+import operator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxdsge.backend.compiler.elementwise import once
-from jaxdsge.numerics.linalg import apply, matmul
+from jaxdsge.numerics.linalg import apply, row_major_matmul
 
 
 class Cubic(NamedTuple):
@@ -27,7 +31,9 @@ class Cubic(NamedTuple):
 
     def twice(self, u: Array) -> Array:
         """Entry [i, a, j] is tensor[i, a] applied twice to column j of `u`."""
-        return matmul(self.by_pairs, pair_products(u)).reshape(*self.tensor.shape[:2], u.shape[1])
+        return row_major_matmul(self.by_pairs, pair_products(u)).reshape(
+            *self.tensor.shape[:2], u.shape[1]
+        )
 
 
 def pair_products(rows: Array) -> Array:
@@ -60,6 +66,40 @@ class Directional(NamedTuple):
     cubic: Array | None
 
 
+def _rates(terms: Directional, step: Array) -> tuple[Array, Array]:
+    """Directions x outputs: the change's mean slopes on the way to the step, and its last ones."""
+    mean = last = terms.slopes
+    if terms.cubic is not None:
+        twice = once(jnp.tensordot(jnp.outer(step, step), terms.cubic, 2))
+        mean, last = mean + twice, last + 3 * twice
+    bent = once(_weighted_sum(terms.curvature, step))
+    return mean + bent, last + 2 * bent
+
+
+def _weighted_sum(rows: Array, weights: Array) -> Array:
+    # Written out, since XLA is slow to sum over so short an axis.
+    return sum(map(operator.mul, rows, weights), jnp.zeros(rows.shape[1:]))
+
+
+@jax.custom_jvp
+def change(terms: Directional, step: Array) -> Array:
+    """The change for this step. Its Jacobian costs no more than it does."""
+    return _weighted_sum(_rates(terms, step)[0], step)
+
+
+@functools.partial(change.defjvp, symbolic_zeros=True)
+def _change_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    step, (mean, last) = primals[1], _rates(*primals)
+    value = _weighted_sum(mean, step)
+    moved = jnp.zeros_like(value)
+    if not isinstance(tangents[1], SymbolicZero):
+        moved += _weighted_sum(once(last), tangents[1])
+    for term in jax.tree.leaves(tangents[0]):
+        if not isinstance(term, SymbolicZero):
+            moved += functools.reduce(_weighted_sum, [step] * (term.ndim - 1), term)
+    return value, moved
+
+
 class Polynomial(NamedTuple):
     """constant + slopes z, plus u' second[i] u and any cubic terms in the last outputs.
 
@@ -81,7 +121,9 @@ class Polynomial(NamedTuple):
         if self.combinations is None:
             return columns
         ending = self.combinations.shape[1] - len(columns)
-        return matmul(self.combinations[: len(self.combinations) - ending, : len(columns)], columns)
+        return row_major_matmul(
+            self.combinations[: len(self.combinations) - ending, : len(columns)], columns
+        )
 
     @property
     def first_order_entries(self) -> int:
@@ -91,7 +133,14 @@ class Polynomial(NamedTuple):
         return self.second.shape[1] + self.combinations.shape[1] - len(self.combinations)
 
     def value(self, x: Array) -> Array:
-        return self.around(x).value
+        """`around(x).value`, in products that stay large under vmap."""
+        z, (rows, size, _) = self.arguments(x[:, None])[:, 0], self.second.shape
+        u = z[:size]
+        values = apply(self.second.reshape(rows, size**2), jnp.outer(u, u).ravel())
+        if self.cubic is not None:
+            c, twice = z[size:][: self.cubic.mixed.shape[2]], self.cubic.twice(u[:, None])
+            values = self._joined(values, (twice[..., 0] + self.cubic.mixed @ c) @ u)
+        return added_to_last(self.constant + apply(self.slopes, z), values)
 
     def around(self, x: Array, directions: Array | None = None) -> Local:
         """The polynomial at x, and along the columns of `directions`, which are values of x.
@@ -119,7 +168,7 @@ class Polynomial(NamedTuple):
         slopes = once(added_to_last(self.slopes, slopes))
         return Local(
             added_to_last(self.constant + apply(self.slopes, z[:, 0]), values),
-            slopes if self.combinations is None else matmul(slopes, self.combinations),
+            slopes if self.combinations is None else row_major_matmul(slopes, self.combinations),
             squares[:, :-1],
             u[:, :-1],
             twice,
@@ -150,14 +199,14 @@ class Polynomial(NamedTuple):
         by_u = 2 * jnp.einsum("ja,ijk->aik", u, self.second)
         curvature = jnp.einsum("aik,kb->bai", by_u, u) / 2
         if self.cubic is None:
-            fixed = Directional(matmul(self.slopes, z).T, curvature, None)
+            fixed = Directional(row_major_matmul(self.slopes, z).T, curvature, None)
             return Restriction(self, fixed, by_u.reshape(count * rows, size), None)
         by_c = jnp.einsum("ja,ijk->aik", u, self.cubic.mixed)
         by_pairs = jnp.einsum("ja,ijp->aip", u, self.cubic.by_pairs.reshape(rows, size, -1))
         slopes = jnp.concatenate([by_u, by_c, 3 * by_pairs], axis=2).reshape(count * rows, -1)
         bending = jnp.einsum("ja,kb,ijkl->abil", u, u, self.cubic.tensor)
         fixed = Directional(
-            matmul(self.slopes, z).T, curvature, jnp.einsum("abil,lc->cabi", bending, u)
+            row_major_matmul(self.slopes, z).T, curvature, jnp.einsum("abil,lc->cabi", bending, u)
         )
         return Restriction(self, fixed, slopes, 3 * bending.reshape(-1, size))
 
@@ -175,17 +224,19 @@ class Restriction(NamedTuple):
         z = self.polynomial.arguments(x[:, None])
         terms = z[:size]
         if self.curvature is not None:
-            curvature += matmul(self.curvature, terms).reshape(curvature.shape)
+            curvature += row_major_matmul(self.curvature, terms).reshape(curvature.shape)
             pairs = pair_products(terms)
             terms = jnp.vstack([z[: self.slopes.shape[1] - len(pairs)], pairs])
-        slopes += matmul(self.slopes, terms).reshape(slopes.shape)
+        slopes += row_major_matmul(self.slopes, terms).reshape(slopes.shape)
         return Directional(slopes, curvature, cubic)
 
 
 def times(matrices: Array, right: Array) -> Array:
     """matrices[i] @ right for each i, as one product."""
     count, rows, size = matrices.shape
-    return matmul(matrices.reshape(count * rows, size), right).reshape(count, rows, right.shape[1])
+    return row_major_matmul(matrices.reshape(count * rows, size), right).reshape(
+        count, rows, right.shape[1]
+    )
 
 
 def added_to_last(whole: Array, part: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.numerics.colouring import colours_of
 
 # The first, second and third derivatives of a map: outputs x inputs^k. Those left out are zero.
@@ -47,13 +48,20 @@ def sparse_derivatives(
     directions = [1.0 * jnp.equal(colours[:, None], chosen) for chosen in choices.T]
     # Each choice gets its own copy of all that is read. Whatever they shared would cost a sum over
     # them in a gradient, which XLA compiles apart: hundreds of kernels, and twice the time.
-    constants, points = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(
-            jnp.asarray(leaf)[..., None], (*np.shape(leaf), len(choices))
-        ),
-        (constants, point),
-    )
-    found = jax.vmap(functools.partial(_along, function), -1, -1)(constants, points, directions)[1:]
+    # The scalars are copied as one vector, so that one sum serves them all.
+    leaves, tree = jax.tree.flatten(constants)
+    scalars = stack([leaf for leaf in leaves if not np.ndim(leaf)])
+    copies = [
+        jnp.broadcast_to(jnp.asarray(array)[..., None], (*np.shape(array), len(choices)))
+        for array in (point, scalars, *filter(np.ndim, leaves))
+    ]
+
+    def along(copies: list[Array], directions: list[Array]) -> list[Array]:
+        entries, arrays = iter(unstack(copies[1])), iter(copies[2:])
+        own = tree.unflatten(next(arrays if np.ndim(leaf) else entries) for leaf in leaves)
+        return _along(function, own, copies[0], directions)
+
+    found = jax.vmap(along, -1, -1)(copies, directions)[1:]
     tensors = [each[:, _positions(choices[:, :k], slots)] for k, each in enumerate(found, 1)]
     return SparseDerivatives(tensors, inputs, jnp.where(depends, tensors[0][:, colours], 0.0))
 

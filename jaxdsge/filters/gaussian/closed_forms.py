@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.numerics.cholesky import cholesky
-from jaxdsge.numerics.linalg import INDEFINITE, apply, matmul
+from jaxdsge.numerics.linalg import INDEFINITE, apply, row_major_matmul
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.quadratic import Local, Polynomial, added_to_last, times
 
@@ -60,7 +60,7 @@ class SmolyakForm(ClosedForm):
         factor, clipped = None, jnp.asarray(False)
         if polynomial.cubic is not None:
             factor = cholesky(state.covariance, scale)
-            kept = matmul(factor, factor.T)
+            kept = row_major_matmul(factor, factor.T)
             clipped = (variances(state.covariance - kept) < -INDEFINITE * scale).any()
             state = Gaussian(state.mean, jnp.where(clipped, kept, state.covariance))
             factor = factor[:, : polynomial.first_order_entries]
@@ -70,13 +70,15 @@ class SmolyakForm(ClosedForm):
         shift = apply(curvature.reshape(rows, size**2), leading.ravel())
         products = times(curvature, leading)
         mirrored = once(products.transpose(2, 1, 0)).reshape(size**2, rows)
-        variance, on_z = 2 * matmul(products.reshape(rows, size**2), mirrored), None
+        variance, on_z = 2 * row_major_matmul(products.reshape(rows, size**2), mirrored), None
         if local.twice is not None:
             along = jnp.einsum("ka,ikb->iab", local.u, local.twice)  # C_i[a, b, b]
             count = along.shape[1]
             mixed = once(along * (1 - np.eye(count)))
             each, sums = mixed.reshape(len(mixed), count**2), mixed.sum(axis=2)
-            variance = _in_corner(variance, 27 * matmul(each, each.T) - 9 * matmul(sums, sums.T))
+            variance = _in_corner(
+                variance, 27 * row_major_matmul(each, each.T) - 9 * row_major_matmul(sums, sums.T)
+            )
             on_z = 3 * along.sum(axis=2)
         return PolynomialMoments(
             *_combined(local, state, shift, variance, on_z, factor), state, clipped
@@ -97,11 +99,11 @@ class CentralDifferenceForm(ClosedForm):
         count = polynomial.first_order_entries
         width = count if polynomial.cubic is None else len(scale)
         factor = cholesky(state.covariance[:count, :width], scale[:count])
-        local, on_z = polynomial.around(state.mean, factor), None
+        local, on_z = polynomial.around(state.mean, once(factor)), None
         if local.twice is not None:
             on_z = once(self.step**2 * jnp.sum(local.twice * local.u, axis=1))
         squares = once(local.squares)
-        variance = (self.step**2 - 1) * matmul(squares, squares.T)
+        variance = (self.step**2 - 1) * row_major_matmul(squares, squares.T)
         combined = _combined(local, state, squares.sum(axis=1), variance, on_z, factor)
         return PolynomialMoments(*combined, state, jnp.asarray(False))
 
@@ -119,12 +121,12 @@ def _combined(
     The last outputs gain `shift` and `variance` from the curvature, and from any cubic term the
     slopes `on_z`, on the normals that `factor` multiplies.
     """
-    cross = doubled = matmul(local.slopes, state.covariance)
+    cross = doubled = row_major_matmul(local.slopes, state.covariance)
     if on_z is not None and factor is not None:
-        more = matmul(on_z, factor.T)
+        more = row_major_matmul(on_z, factor.T)
         cross, doubled = added_to_last(cross, more), added_to_last(cross, 2 * more)
-        variance = _in_corner(variance, matmul(on_z, on_z.T))
-    covariance = _in_corner(matmul(doubled, local.slopes.T), variance)
+        variance = _in_corner(variance, row_major_matmul(on_z, on_z.T))
+    covariance = _in_corner(row_major_matmul(doubled, local.slopes.T), variance)
     return Gaussian(added_to_last(local.value, shift), (covariance + covariance.T) / 2), cross
 
 

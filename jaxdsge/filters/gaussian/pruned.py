@@ -16,7 +16,7 @@ from jaxdsge.filters.filter import Filtered
 from jaxdsge.filters.gaussian.closed_forms import ClosedForm, variances
 from jaxdsge.filters.state_space import Space
 from jaxdsge.numerics.cholesky import cholesky, cholesky_and_inverse
-from jaxdsge.numerics.linalg import apply, matmul
+from jaxdsge.numerics.linalg import apply, row_major_matmul
 from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.numerics.quadratic import Polynomial
 from jaxdsge.status import Status, first_problem, unless
@@ -71,7 +71,7 @@ def _recursion(
 
     def shock_covariance(space: Space) -> Array:
         impact = basis @ space.impact
-        return matmul(impact, impact.T)
+        return row_major_matmul(impact, impact.T)
 
     usual = shock_covariance(space)
 
@@ -86,7 +86,7 @@ def _recursion(
         measured = form.moments(measurement, predicted, scale)
         (expected, covariance), cross, predicted, clipped = measured
         errors = space.measurement_in(period).factor
-        covariance += matmul(errors, errors.T)
+        covariance += row_major_matmul(errors, errors.T)
         own_scale = variances(covariance)
         observed_scale = jnp.maximum(own_scale, observed_scale)
         factor, inverse = cholesky_and_inverse(
@@ -95,11 +95,11 @@ def _recursion(
         )
         pivots = jnp.sum(factor * np.eye(len(seen)), axis=1)
         surprise = apply(inverse, jnp.where(seen, observed - expected, 0.0))
-        gain = matmul(inverse * seen, cross)
-        gain_columns = gain.T
+        gain = row_major_matmul(inverse * seen, cross)
+        gain_columns = once(gain.T)
         updated = Gaussian(
             predicted.mean + apply(gain_columns, surprise),
-            once(predicted.covariance - matmul(gain_columns, gain)),
+            once(predicted.covariance - row_major_matmul(gain_columns, gain)),
         )
         term = -jnp.sum(jnp.log(pivots) + (seen * math.log(math.tau) + surprise**2) / 2)
         following, clipped_later = predict(updated, scale, period + 1)
@@ -113,4 +113,6 @@ def _recursion(
     if not space.starts_in_first_period:
         first = predict(first, variances(first.covariance), 0)[0]
     rows = jnp.arange(len(observations)), observations
-    return lax.scan(step, (first, jnp.zeros(observations.shape[1])), rows)[1]
+    # The reverse pass repeats a cubic's step, which costs less than storing all that it computes.
+    body = step if measurement.cubic is None else jax.checkpoint(step, prevent_cse=False)
+    return lax.scan(body, (first, jnp.zeros(observations.shape[1])), rows)[1]

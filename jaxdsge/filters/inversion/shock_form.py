@@ -1,7 +1,6 @@
 """A state space as a function of its standardised shocks, for the inversion filter."""
 
 import functools
-import operator
 from typing import Any
 
 import jax
@@ -16,7 +15,9 @@ from jaxdsge.numerics.affine import is_affine
 from jaxdsge.numerics.cholesky import semidefinite_cholesky
 from jaxdsge.numerics.elimination import inverse_and_log_determinant, is_singular
 from jaxdsge.numerics.linalg import apply, diagonal, matmul
+from jaxdsge.numerics.newton import with_jacobian
 from jaxdsge.numerics.probability.distributions import all_normal
+from jaxdsge.numerics.quadratic import change
 
 
 class ShockForm:
@@ -112,26 +113,34 @@ class ShockForm:
         if self._along is None:
             measured = self.space.measurement.without_noise(self.advance(period, given, draw))
         else:
-            _, curvature, cubic = self._along.at_zero
-            count, draw = len(draw), self.in_usual_units(period, draw)
-            slopes, entries = given[-1 - count : -1], list(draw)
-            if cubic is not None:
-                slopes += jnp.tensordot(jnp.outer(draw, draw), cubic, 2)
-                curvature = given[: count**2].reshape(curvature.shape)
-            # Written out, since XLA is slow to sum over so short an axis.
-            slopes = sum(map(operator.mul, curvature, entries), slopes)
-            measured = sum(map(operator.mul, slopes, entries), given[-1])
+            count = len(draw)
+            terms = self._along.at_zero._replace(slopes=given[-1 - count : -1])
+            if terms.cubic is not None:
+                terms = terms._replace(curvature=given[: count**2].reshape(terms.curvature.shape))
+            measured = given[-1] + change(terms, self.in_usual_units(period, draw))
         return measured - jnp.asarray(self.observations)[period]
 
     def outcomes(self, period: Any, predicted: Array, draw: Array) -> Array:
         """The next predicted state, followed by the gap. Both states have only `kept` entries."""
         state = self.advance(period, self.full_state(predicted), draw)
-        if system := self.space.pruned:
-            measured = system.measurement.value(system.gap(state))
-        else:
-            measured = self.space.measurement.without_noise(state)
-        gap = measured - jnp.asarray(self.observations)[period]
+        gap = self.space.measurement.without_noise(state) - jnp.asarray(self.observations)[period]
         return jnp.append(self.predicted_state(state)[self.kept], gap)
+
+    def linearised(self, period: Any, predicted: Array, draw: Array) -> tuple[Array, Array, Array]:
+        """The `outcomes`, and their slopes on the predicted state and on the draw."""
+        system, order = self.space.pruned, len(predicted)
+        if system is None or self._impact is None:
+            values, slopes = with_jacobian(lambda x: self.outcomes(period, x[:order], x[order:]))(
+                jnp.append(predicted, draw)
+            )
+            return values, slopes[:, :order], slopes[:, order:]
+        centre, impact = system.centre[self.kept], self._impact[self.kept]
+        impact = impact if self._rescaled is None else impact @ self._rescaled[period]
+        x = predicted - centre + apply(impact, draw)
+        moving, measuring = system.transition.around(x), system.measurement.around(x)
+        gap = measuring.value - jnp.asarray(self.observations)[period]
+        slopes = jnp.vstack([moving.slopes, measuring.slopes])
+        return jnp.append(centre + moving.value, gap), slopes, slopes @ impact
 
     def jacobian(self, period: Any, given: Array, draw: Array) -> Array:
         return jax.jacfwd(self.gap, argnums=2)(period, given, draw)

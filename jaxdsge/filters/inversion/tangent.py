@@ -178,15 +178,10 @@ def _tangent(form: ShockForm, used: Array, path: Path, spreads: Array) -> Tangen
         coordinates, draw = jnp.split(_composed(link, later), [order])
         return coordinates, (draw, _composed(state, coordinates))
 
-    def linearised(period: Array, point: Array) -> tuple[Array, ...]:
-        values, slopes = with_jacobian(lambda x: form.outcomes(period, x[:order], x[order:]))(point)
-        return values, slopes[:, :order], slopes[:, order:]
-
     first, slopes = with_jacobian(
         lambda start: form.first_predicted_state(form.initial_state(start))[form.kept]
     )(path.start)
-    points = jnp.hstack([path.predicted_states, path.draws])
-    local = jax.vmap(linearised)(jnp.arange(len(used)), points)
+    local = jax.vmap(form.linearised)(jnp.arange(len(used)), path.predicted_states, path.draws)
     filtered, links, log_pivots = lax.scan(
         forward,
         jnp.column_stack([first - slopes @ path.start, slopes]),

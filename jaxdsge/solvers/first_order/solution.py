@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdsge.numerics.cholesky import slope_only
 from jaxdsge.numerics.elimination import inverse_and_log_determinant
 from jaxdsge.numerics.implicit import Residual, implicit_root
 from jaxdsge.numerics.linalg import matmul, row_sizes, solve_lyapunov, solve_stein
@@ -49,31 +50,55 @@ class LinearSolution(NamedTuple):
 
 def solve_linear(steady: SteadyState) -> LinearSolution:
     """The unique stable solution of the linearised model, or a status that says why not."""
-    equations = steady.equations
-    states = len(equations.steady_states)
-    moving = np.flatnonzero(equations.dependence("transitions", "s", "x").any(axis=1))
-    leading = np.flatnonzero(equations.dependence("expectations", "x_next").any(axis=0))
-    positions = Positions(tuple(moving.tolist()), tuple(leading.tolist()))
-    # Measured in units of its steady state, no policy has a huge slope unless something is wrong.
-    units = lax.stop_gradient(jnp.maximum(jnp.abs(equations.steady_policies), 1.0))
-    system = _system(steady.linearisation, units, moving, leading)
-
-    policy, determinate = stable_policy(lax.stop_gradient(system), positions)
-    policy = implicit_root(
-        functools.partial(residual, positions),
-        policy,
-        system,
-        functools.partial(_tangent, positions),
-    )
-    transition = jnp.zeros((states, states)).at[moving].set(motion(policy, system))
+    equations, problem = steady.equations, _Problem(steady)
+    fixed, positions = lax.stop_gradient(problem.system), problem.positions
+    policy, determinate = stable_policy(fixed, positions)
     impact = jax.jacfwd(equations.g, argnums=2)(
         equations.steady_states, equations.steady_policies, equations.no_shock
     )
     status = first_problem(
         unless(steady.ok, Status.NO_STEADY_STATE),
-        failure_status(lax.stop_gradient(system), positions, steady.ok & ~determinate),
+        failure_status(fixed, positions, steady.ok & ~determinate),
     )
-    return LinearSolution(steady, policy * units[:, None], transition, impact, status)
+    return LinearSolution(steady, *problem.rules(policy), impact, status)
+
+
+def differentiated_through(linear: LinearSolution, linearisation: Linearisation) -> LinearSolution:
+    """The same solution, whose rules take their derivatives from this equal linearisation.
+
+    A gradient that needs the second linearisation anyway then does not compile both in reverse.
+    """
+    problem = _Problem(linear.steady._replace(linearisation=linearisation))
+    fixed = lax.stop_gradient((linear.policy, linear.transition))
+    rules = problem.rules(fixed[0] / problem.units[:, None])
+    policy, transition = (
+        value + slope_only(rule) for value, rule in zip(fixed, rules, strict=True)
+    )
+    return linear._replace(policy=policy, transition=transition)
+
+
+class _Problem:
+    """The linearised model as a `LinearSystem`, with the policies in `units`."""
+
+    def __init__(self, steady: SteadyState):
+        equations = steady.equations
+        self.moving = np.flatnonzero(equations.dependence("transitions", "s", "x").any(axis=1))
+        leading = np.flatnonzero(equations.dependence("expectations", "x_next").any(axis=0))
+        self.positions = Positions(tuple(self.moving.tolist()), tuple(leading.tolist()))
+        # In units of its steady state, no policy has a huge slope unless something is wrong.
+        self.units = lax.stop_gradient(jnp.maximum(jnp.abs(equations.steady_policies), 1.0))
+        self.system = _system(steady.linearisation, self.units, self.moving, leading)
+
+    def rules(self, policy: Array) -> tuple[Array, Array]:
+        """The policy and the transition, with implicit derivatives, from the system's solution."""
+        policy = implicit_root(
+            functools.partial(residual, self.positions),
+            policy,
+            self.system,
+            functools.partial(_tangent, self.positions),
+        )
+        transition = jnp.zeros((policy.shape[1],) * 2).at[self.moving]
+        return policy * self.units[:, None], transition.set(motion(policy, self.system))
 
 
 def _system(

@@ -9,12 +9,12 @@ the unknown terms at zero, and those terms then solve linear equations.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdsge.model.equations import Equations
+from jaxdsge.numerics.elimination import inverse_and_log_determinant
 from jaxdsge.numerics.linalg import row_sizes, solve_stein, times_each
 from jaxdsge.numerics.taylor import (
     Derivatives,
@@ -24,9 +24,10 @@ from jaxdsge.numerics.taylor import (
     padded,
     sparse_derivatives,
 )
-from jaxdsge.solvers.first_order.solution import LinearSolution
+from jaxdsge.solvers.first_order.solution import LinearSolution, differentiated_through
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.linear_states import folding
+from jaxdsge.solvers.steady_state.system import Linearisation
 
 
 class Expansions(NamedTuple):
@@ -87,7 +88,7 @@ class _System:
     """
 
     def __init__(self, linear: LinearSolution, order: int):
-        self.linear, self.order = linear, order
+        self.order = order
         self.equations = equations = linear.steady.equations
         s, x, e = equations.steady_states, equations.steady_policies, equations.no_shock
         z = equations.h(s, x, e, s, x)
@@ -106,7 +107,8 @@ class _System:
         self.f = self._of_today(Equations.f, equations.dependence("conditions", "s", "x", "z"))
         in_g = equations.dependence("transitions", "s", "x", "e")
         self.g = self._derivatives(Equations.g, (s, x, e), in_g)
-        self._factorise()
+        self.linear = differentiated_through(linear, self._linearisation())
+        self._invert()
         self._fold()
 
     def _derivatives(
@@ -124,8 +126,20 @@ class _System:
     def _of_today(self, function: Callable, depends: np.ndarray) -> SparseDerivatives:
         return self._derivatives(function, self.point, depends)
 
-    def _factorise(self) -> None:
-        """Factorise A in the equations A y + B y' + known = 0, which all orders share.
+    def _linearisation(self) -> Linearisation:
+        """The slopes of the model without shocks, from those of f, g and h."""
+        n, both = len(self.point[0]), len(self.point[0]) + self.nx
+        f_today, f_z = jnp.split(self.f.jacobian, [both], 1)
+        later = both + len(self.equations.no_shock)
+        today, _, tomorrow = jnp.split(f_z @ self.h.jacobian, [both, later], 1)
+        tomorrow = tomorrow @ np.eye(both)[np.append(np.arange(n), n + self.forward)]
+        return Linearisation(
+            jnp.vstack([-self.g.jacobian[:, :both], f_today + today]),
+            jnp.vstack([np.eye(n, both), tomorrow]),
+        )
+
+    def _invert(self) -> None:
+        """Invert A in the equations A y + B y' + known = 0, which all orders share.
 
         Here y' holds next period's forward-looking policies, and `feedback` is -A^-1 B.
         """
@@ -137,11 +151,10 @@ class _System:
         total_x = h_x + self.h_through_states @ self.g.jacobian[:, n : n + nx]
         a = jnp.vstack([self.f.jacobian[:, n:], jnp.hstack([total_x, -jnp.eye(self.ny - nx)])])
         # z is in the units of its equation, which may be anything: scale columns as well as rows.
-        self._columns = jnp.concatenate(
-            [jnp.ones(nx), row_sizes(lax.stop_gradient(self.h.jacobian))]
-        )
-        self._rows = row_sizes(lax.stop_gradient(a * self._columns))
-        self._lu = jax.scipy.linalg.lu_factor(a * self._columns / self._rows[:, None])
+        columns = jnp.concatenate([jnp.ones(nx), row_sizes(lax.stop_gradient(self.h.jacobian))])
+        self._rows = row_sizes(lax.stop_gradient(a * columns))
+        inverse = inverse_and_log_determinant(a * columns / self._rows[:, None])[0]
+        self._inverse = columns[:, None] * inverse / self._rows
         self.feedback = self._response(jnp.pad(h_forward, ((nx, 0), (0, 0))))
 
     def _fold(self) -> None:
@@ -171,10 +184,7 @@ class _System:
 
     def _response(self, known: Array) -> Array:
         """-A^-1 known."""
-        flat = known.reshape(self.ny, np.prod(known.shape[1:], dtype=int)) / self._rows[:, None]
-        return -(self._columns[:, None] * jax.scipy.linalg.lu_solve(self._lu, flat)).reshape(
-            known.shape
-        )
+        return jnp.tensordot(-self._inverse, known, 1)
 
     def _solve(self, known: Array, later: Array | None = None) -> Array:
         """Solve for one block of y's derivatives, with an axis for each derivative by the states.
