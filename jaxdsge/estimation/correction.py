@@ -74,8 +74,7 @@ def compile_in_background(
     def work() -> None:
         for specification in itertools.islice(_alternatives(likelihood), 1):
             exact = _with_particles(specification, _first_count(specification))
-            density = subject.density(exact, batch_size)
-            density.batch(np.full((1, density.dimension), np.nan), subject.key)
+            subject.density(exact, batch_size).compile_values()
 
     with machine.in_use():
         return in_background(work)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdsge.backend.keys import Key
+from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import require_flag
 from jaxdsge.estimation import correction, level
 from jaxdsge.estimation.plan import Device, Plan, candidate_plans, fastest
@@ -24,10 +25,11 @@ _GROWTHS = 4
 
 
 class _Ahead(NamedTuple):
-    """The checks that compile in the background. They need no new code if the domain grows."""
+    """What compiles in the background. It needs no new code if the domain grows."""
 
     next_level: level.NextLevel | None
     wait_for_exact_filter: Callable[[], object] | None
+    wait_for_values: Callable[[], object] | None  # while the caller compiles the gradient
 
 
 class Estimation:
@@ -108,7 +110,10 @@ class Estimation:
         return run
 
     def _compiling(self, likelihood: AbstractLikelihood) -> _Ahead:
-        plan, exact = self.plans[0], None
+        plan, exact, values = self.plans[0], None, None
+        if plan.sampler.uses_gradients:
+            with plan.machine.in_use():
+                values = in_background(self.density(likelihood, plan).compile_values)
         next_level = level.NextLevel.of(likelihood, plan.machine) if self._check else None
         # With a choice of devices, `begin` starts this compilation once it has chosen.
         if len(self.plans) == 1 and _needs_correction(likelihood):
@@ -116,7 +121,7 @@ class Estimation:
             exact = correction.compile_in_background(
                 self.subject, likelihood, batch_size, plan.machine
             )
-        return _Ahead(next_level, exact)
+        return _Ahead(next_level, exact, values)
 
     def _started(
         self,

@@ -151,6 +151,10 @@ class LogDensity:
             return jax.vmap(functools.partial(_evaluation, self))(*rows)
         return self._runner(_evaluation)(*rows)
 
+    def compile_values(self) -> None:
+        """Compile `batch` by evaluating a point that fails at once."""
+        self.batch(np.full((1, self.dimension), np.nan), split(0, 1)[0])
+
     def gradients(self, points: Any) -> Gradients:
         """The value and gradient at each row: exact, unless there are `difference_steps`."""
         if self.difference_steps is not None:

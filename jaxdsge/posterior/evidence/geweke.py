@@ -18,7 +18,9 @@ from jaxdsge.samplers.sampler import Draws
 
 _MASSES = np.arange(1, 10) / 10
 _THIN_SHARE = 0.002  # The weighting density is cut off at this quantile of the log density.
-_FEWEST_PROBES, _MOST_PROBES = 900, 4500
+_FEWEST_PROBES, _MOST_PROBES = 900, 4500  # the limits of the most that a part may take
+_PROBES_AT_ONCE = 128
+_PRECISE = 0.01  # No more are made for a part whose share adds only this to the standard error.
 _FEWEST_CHAINS, _DRAWS_PER_PARAMETER = 4, 20
 _TOO_FEW = "The draws are too few, or vary too little, for a marginal likelihood."
 
@@ -57,18 +59,20 @@ def geweke(
             log_normal = -(radius + dimension * math.log(math.tau)) / 2 - transport.log_jacobian
             log_ratio = np.where(heights >= floor, log_normal - heights, -np.inf)
 
-            # No draws come from where the prior is zero, the model has no solution, or a valley
-            # lies between modes. f must be normalised without that part of its ellipse.
-            for_probes, for_density = split(half_key, 2, 2 * len(parts))
-            probe = as_generator(for_probes).standard_normal((probes, dimension))
-            possible = density.batch(points_of(transport, probe), for_density).value >= floor
-            within = np.sum(probe**2, axis=1) <= cutoffs[:, None]
-            share = (within & possible).sum(axis=1) / within.sum(axis=1)
-            share_variance += weight**2 * (1 - share) / (share * within.sum(axis=1)) / 4
-
             inside = np.where(radius <= cutoffs[:, None, None], log_ratio, -np.inf)
+            sums = special.logsumexp(inside, axis=2)
+            noise = count**0.5 * special.softmax(sums[-1]).std()  # relative, of the widest's mean
+            share, variance = _share_above(
+                split(half_key, 2, 2 * len(parts)),
+                density,
+                transport,
+                floor,
+                probes,
+                np.fmax(_PRECISE / weight, noise / 2),
+            )
+            share_variance += weight**2 * variance / 4
             total = radius.shape[1] * _MASSES * share / weight
-            parts.append(special.logsumexp(inside, axis=2) - np.log(total)[:, None])
+            parts.append(sums - np.log(total)[:, None])
         by_chain.append(np.logaddexp.reduce(parts))
 
     log_inverse = np.logaddexp(*by_chain) - math.log(2)  # p x chains
@@ -82,6 +86,35 @@ def geweke(
     # The estimates share their draws, so averaging them does little to reduce the error.
     value, error = np.average(table.dropna(), axis=0, weights=table.dropna().iloc[:, 1] ** -2)
     return MarginalLikelihood(value, "geweke", error, table)
+
+
+def _share_above(
+    keys: np.ndarray,
+    density: LogDensity,
+    transport: TransportMap,
+    floor: float,
+    most: int,
+    precision: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """By p, the share of f's ellipse where the density reaches `floor`, and its log's variance.
+
+    No draws come from where the prior is zero, the model has no solution, or a valley lies between
+    modes, so f must be normalised without that part. Draws from f are evaluated until the log share
+    has this `precision`, or `most` have been.
+    """
+    normals = as_generator(keys[0]).standard_normal((most, density.dimension))
+    points, possible = np.asarray(points_of(transport, normals)), np.zeros(0, bool)
+    within = np.sum(normals**2, axis=1) <= special.chdtri(density.dimension, 1 - _MASSES)[:, None]
+    for first in range(0, most, _PROBES_AT_ONCE):
+        block = points[first : first + _PROBES_AT_ONCE]
+        found = density.batch(block, split(keys[1], len(block), first))
+        possible = np.append(possible, found.value >= floor)
+        counts = within[:, : len(possible)].sum(axis=1)
+        share = (within[:, : len(possible)] & possible).sum(axis=1) / counts
+        variance = (1 - share) / (share * counts)
+        if variance[-1] <= precision**2:
+            break
+    return share, variance
 
 
 def _parts(
