@@ -195,7 +195,7 @@ def _after_tries(
 
     shape = -1, len(chains.labels)
     by_try = jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), (drawn, thresholds))
-    return lax.scan(attempt, chains, by_try)[0]
+    return lax.scan(attempt, chains, by_try)
 
 
 def hamiltonian(
