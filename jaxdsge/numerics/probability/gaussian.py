@@ -127,7 +127,7 @@ def _at_all_nodes(
 @jax.custom_jvp
 def _placed_nodes(mean: Array, factor: Array, nodes: Array) -> list[Array]:
     """For each entry of mean + factor @ node, its values at all the nodes."""
-    placed = _placing(mean, factor)(jnp.unstack(nodes, axis=1))
+    placed = _placing(mean, factor)(list(jnp.unstack(nodes, axis=1)))
     return [once(jnp.broadcast_to(entry, len(nodes))) for entry in placed]
 
 
