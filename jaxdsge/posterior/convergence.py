@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdsge.errors import listed, warn
 from jaxdsge.numerics.support import Support
+from jaxdsge.posterior.failures import OF_THE_GRID
 from jaxdsge.posterior.modes import Modes
 from jaxdsge.samplers.diagnostics import Mixing, brooks_gelman, effective_size, mixing, split_r_hat
 from jaxdsge.samplers.sampler import Draws, State
@@ -28,19 +29,23 @@ FIRST_DRAWS, MOST_DRAWS = 200, 20_000  # of each chain, in a run until convergen
 _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.5
 # A run that has a tenth of the most draws gives up if it seems to need more than this many.
 _HOPELESS = 8 * MOST_DRAWS
+# Just before a global solution ceases to exist, the likelihood can rise in a thin ridge on which
+# chains stick. A run gives up there if, after this many draws, it needs this many times more.
+_DRAWS_AT_AN_EDGE, _GROWTH_AT_AN_EDGE = 300, 10
+_BEYOND_THE_EDGE = 0.1  # the share of the proposals without a solution that shows such an edge
 _R_LIMIT = 1.1  # for Brooks and Gelman's multivariate R
 _OFTEN = 0.25  # the share of NUTS's trajectories that may reach max_depth without a warning
 _MOST_NAMED = 3  # parameters in one clause of a warning
 
 
-def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
+def draws_wanted(support: Support, state: State, kept: Draws) -> int:
     """The stopping rule: how many draws each chain should have. It is their number if they do.
 
     R-hat squared less 1 falls as one over the draws, and the effective sample rises in proportion.
     That gives the factor by which the run must grow. It is noisy, and asking again is cheap, so the
     run grows by only its square root, within limits.
     """
-    count, standard = points.shape[1], UNTIL_CONVERGED
+    points, count, standard = kept.points, kept.points.shape[1], UNTIL_CONVERGED
     values = support.values(points)
     parts = mixing(values), _mixing_of(Modes.of(state, points))
     r_hat, ess, tail_ess = map(np.concatenate, zip(*parts, strict=True))
@@ -53,7 +58,18 @@ def draws_wanted(support: Support, state: State, points: np.ndarray) -> int:
         )
     if growth <= 1 or (10 * count >= MOST_DRAWS and count * growth > _HOPELESS):
         return count
+    if count >= _DRAWS_AT_AN_EDGE and growth > _GROWTH_AT_AN_EDGE and at_the_edge(kept):
+        return count
     return min(math.ceil(count * np.clip(growth**0.5, _LEAST_GROWTH, _MOST_GROWTH)), MOST_DRAWS)
+
+
+def at_the_edge(kept: Draws) -> str:
+    """A sentence if many proposals had no global solution, and otherwise an empty one."""
+    share = np.isin(kept.status, OF_THE_GRID).mean()
+    return (
+        "The posterior presses on the edge of the region where a global solution exists: "
+        f"{share:.0%} of the proposals had none."
+    ) * bool(share > _BEYOND_THE_EDGE)
 
 
 def _mixing_of(modes: Modes) -> Mixing:

@@ -13,8 +13,8 @@ from jaxdsge.status import Status
 
 _NO_EQUILIBRIUM = (Status.NO_STABLE_SOLUTION, Status.MANY_SOLUTIONS)
 # These failures belong to the method and not to the model, so they can cut the posterior short.
-_OF_THE_GRID = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED)
-_NUMERICAL = (*_OF_THE_GRID, Status.UNDEFINED_IN_FILTER, Status.SHOCKS_NOT_UNIQUE)
+OF_THE_GRID = (Status.UNDEFINED_ON_GRID, Status.NOT_CONVERGED)
+_NUMERICAL = (*OF_THE_GRID, Status.UNDEFINED_IN_FILTER, Status.SHOCKS_NOT_UNIQUE)
 _TOLERATED_SHARE = 0.01  # of the proposals
 _PROBES, _MOST_TRIED, _TRIED_AT_ONCE = 24, 1024, 64
 
@@ -51,7 +51,7 @@ def failures(
     def share(statuses: tuple[Status, ...]) -> float:
         return sum(counts.get(status, 0) for status in statuses) / max(sum(counts.values()), 1)
 
-    on_grid, steady = share(_OF_THE_GRID), share((Status.NO_STEADY_STATE,))
+    on_grid, steady = share(OF_THE_GRID), share((Status.NO_STEADY_STATE,))
     folded = on_grid * folding() if on_grid > _TOLERATED_SHARE else 0.0
     return Failures(
         share(_NO_EQUILIBRIUM) + folded + steady * (not searches_steady_state),
@@ -73,7 +73,7 @@ def folding_share(
     for round_key in split(key, _MOST_TRIED // _TRIED_AT_ONCE):
         start, one, other = points[generator.integers(len(points), size=(3, _TRIED_AT_ONCE))]
         proposals = start + 2.38 / np.sqrt(2 * points.shape[1]) * (one - other)
-        failed += list(proposals[np.isin(density.batch(proposals, round_key).status, _OF_THE_GRID)])
+        failed += list(proposals[np.isin(density.batch(proposals, round_key).status, OF_THE_GRID)])
         if len(failed) >= _PROBES:
             break
     vectors = (likelihood.parameter_vector(density.params(point)) for point in failed[:_PROBES])

@@ -132,6 +132,11 @@ def warn_about_draws(posterior: Any, state: State, kept: Draws) -> None:
         advice = f"{cut_short} Raise it." if state.cut_short else "Raise draws."
         if state.misses_mass:
             advice = "Try jd.SMC(), which starts from the whole prior."
+        elif edge := convergence.at_the_edge(kept):
+            advice = (
+                f"{edge} Chains stick there. Use a perturbation, or priors that keep the shocks "
+                "smaller or less persistent."
+            )
         elif posterior.run.until_converged and posterior.finished:
             advice = "The chains mix too slowly. Look at the traces, or try jd.SMC()."
         warn(

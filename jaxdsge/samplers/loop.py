@@ -34,9 +34,9 @@ class Loop:
 
     def __init__(self, progress: Progress, wanted: int, kept: Draws | None = None):
         self.progress, self.wanted = progress, wanted
-        # If there is a rule, it is called with the state and the points whenever the wanted draws
+        # If there is a rule, it is called with the state and the draws whenever the wanted draws
         # are reached. It returns the number of draws that it wants in all.
-        self.stopping_rule: Callable[[State, np.ndarray], int] | None = None
+        self.stopping_rule: Callable[[State, Draws], int] | None = None
         self._buffer = kept and _resized(kept, wanted)
         self._lock: Any = contextlib.nullcontext()
         self._observer: Callable[[Draws, Progress], None] = lambda *_: None
@@ -79,8 +79,8 @@ class Loop:
         """Apply the stopping rule. Gives the state to go on from, and how many draws to discard."""
         if not (self.stopping_rule and self._buffer):
             return state, 0
-        points = self._buffer.points[:, :kept]
-        wanted = self.stopping_rule(state, points)
+        draws = _each(lambda part: part[:, :kept], self._buffer)
+        points, wanted = draws.points, self.stopping_rule(state, draws)
         is_slow = wanted >= _SLOW * kept and kept >= max(burn_in, _FEWEST_FOR_RETUNING)
         if wanted > kept and state.keeps_adapting:
             # Each check comes a tenth later at least. Adaptation that grows so rare leaves the

@@ -1,5 +1,6 @@
 """`jd.sample` with no sampler named, against integrals on a grid."""
 
+import copy
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,9 +14,10 @@ import jaxdsge as jd
 from jaxdsge.cli import main
 from jaxdsge.estimation.plan import candidate_plans
 from jaxdsge.numerics.support import Support
-from jaxdsge.posterior import convergence
+from jaxdsge.posterior import convergence, verdicts
 from jaxdsge.posterior.run import Run
 from jaxdsge.samplers.population import moves
+from jaxdsge.samplers.sampler import Draws
 
 # The data tell the size of a but not its sign, and the prior leans one way.
 SQUARED = """
@@ -184,6 +186,27 @@ def test_a_run_goes_on_while_the_chains_differ_across_a_thin_ridge():
 
     def wanted(offsets):
         points = np.stack([along, along + 0.01 * (across + np.c_[offsets])], axis=-1)
-        return convergence.draws_wanted(Support.identity(2), state, points)
+        return convergence.draws_wanted(Support.identity(2), state, Draws(points, None, None, 0))
 
     assert wanted([0, 0, 0, 0]) == 1_000 < wanted([0, 0, 1, 1])
+
+
+def test_a_run_that_sticks_where_the_solution_ceases_to_exist_stops_early_and_says_so(two_modes):
+    generator = np.random.default_rng(0)
+    walks, independent = generator.standard_normal((2, 4, 300, 1))
+    state = SimpleNamespace(groups=lambda points: np.zeros(points.shape[:-1], int), cut_short=False)
+
+    def kept(points, unsolved):
+        failed = generator.uniform(size=(4, 300, 2)) < unsolved
+        return Draws(points, None, None, failed * jd.Status.NOT_CONVERGED)
+
+    def wanted(points, unsolved):
+        return convergence.draws_wanted(Support.identity(1), state, kept(points, unsolved))
+
+    assert wanted(walks.cumsum(axis=1), 0.25) == 300
+    assert wanted(walks.cumsum(axis=1), 0.03) > 300  # It is slow for some other reason.
+    assert wanted(independent[:, :150].repeat(2, axis=1) + [[[0.0]], [[0.3]]] * 2, 0.25) > 300
+    stuck = copy.copy(two_modes)
+    stuck.assessment, state.misses_mass = convergence.Assessment(["R-hat is high"], ""), False
+    with pytest.warns(jd.ConvergenceWarning, match="presses on the edge .* 2[3-7]% of the prop"):
+        verdicts.warn_about_draws(stuck, state, kept(walks, 0.25))

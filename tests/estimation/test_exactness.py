@@ -12,8 +12,10 @@ from scipy import special, stats
 
 import jaxdsge as jd
 from jaxdsge.cli import main
+from jaxdsge.estimation import correction, plan
 from jaxdsge.likelihood.state_space.suitability import volatility_states
 from jaxdsge.posterior.run import Run
+from jaxdsge.samplers.proposals import laplace
 
 # Each period stands alone, so its density is one integral over the shock.
 SQUARE = """var y; varexo e; parameters curve; curve = 1;
@@ -65,6 +67,27 @@ def test_a_gaussian_filter_that_is_off_is_corrected(corrected):
     assert_exact(corrected, 1.0)
     assert corrected.correction.outcome == "made" and corrected.likelihood.filter.is_random
     assert "The posterior is exact" in repr(corrected)
+
+
+@pytest.mark.thorough
+def test_with_many_parameters_a_surrogate_leads_to_the_exact_posterior(monkeypatch, tmp_path):
+    for module in (plan, laplace):
+        monkeypatch.setattr(module, "FEW_PARAMETERS", 0)
+    monkeypatch.setattr(correction, "_WIDE_GAP", 0.0)  # Burn-in's draws then decide.
+    posterior = jd.sample(square(1.0))
+    assert_exact(posterior, 1.0)
+    assert posterior.run.loop.progress.state.surrogate and np.isnan(posterior.correction.shift)
+
+    def failing(run, before, advance=Run.advance):
+        return 1 / 0 if before.burn_in == posterior.burn_in - 30 else advance(run, before)
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Run, "advance", failing)
+        jd.sample(square(1.0), checkpoint=tmp_path / "run")
+    assert_array_equal(jd.resume(tmp_path / "run").draws["stderr e"], posterior.draws["stderr e"])
+    updated = posterior.update(simulated(1.0))
+    assert updated.run.loop.progress.state.surrogate
+    assert_exact(updated, 1.0)
 
 
 def test_where_the_gap_moves_nothing_the_draws_stand():

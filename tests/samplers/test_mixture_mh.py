@@ -113,7 +113,7 @@ def test_independent_draws_alone_weigh_the_modes_whatever_the_mixture_says():
     points = np.tile(target.centres[1], (4000, 1))
     chains = labelled(keys[0], mixture, points, target.log_density(points))
     for key in keys[1:]:
-        chains = independent(key, chains, mixture, replace(target.density, batch_size=32_000), 8)
+        chains, _ = independent(key, chains, mixture, replace(target.density, batch_size=32_000), 8)
     assert np.mean(chains.labels == 1) == pytest.approx(0.3, abs=0.025)
     first = np.asarray(chains.points)[chains.labels == 0]
     assert_allclose([first.mean(axis=0), first.std(axis=0)], target.exact(0), atol=0.04)
