@@ -58,8 +58,8 @@ def sparse_derivatives(
 
     def along(copies: list[Array], directions: list[Array]) -> list[Array]:
         entries, arrays = iter(unstack(copies[1])), iter(copies[2:])
-        own = tree.unflatten(next(arrays if np.ndim(leaf) else entries) for leaf in leaves)
-        return _along(function, own, copies[0], directions)
+        own = [next(arrays if np.ndim(leaf) else entries) for leaf in leaves]
+        return _along(function, jax.tree.unflatten(tree, own), copies[0], directions)
 
     found = jax.vmap(along, -1, -1)(copies, directions)[1:]
     tensors = [each[:, _positions(choices[:, :k], slots)] for k, each in enumerate(found, 1)]

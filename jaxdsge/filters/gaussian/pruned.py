@@ -106,7 +106,7 @@ def _recursion(
         clipped |= clipped_later & (period < len(observations) - 1)
         # What an update leaves of a variance may be rounding, so its old size counts too.
         carried = following, jnp.where(seen, own_scale, observed_scale)
-        return carried, _Periods(term, (pivots == 0).any(), clipped, updated, scale)
+        return carried, (term, (pivots == 0).any(), clipped, updated, scale)
 
     mean, covariance = space.first if space.starts_in_first_period else space.initial
     first = Gaussian(basis @ (mean - space.pruned.centre), basis @ covariance @ basis.T)
@@ -115,4 +115,4 @@ def _recursion(
     rows = jnp.arange(len(observations)), observations
     # The reverse pass repeats a cubic's step, which costs less than storing all that it computes.
     body = step if measurement.cubic is None else jax.checkpoint(step, prevent_cse=False)
-    return lax.scan(body, (first, jnp.zeros(observations.shape[1])), rows)[1]
+    return _Periods(*lax.scan(body, (first, jnp.zeros(observations.shape[1])), rows)[1])

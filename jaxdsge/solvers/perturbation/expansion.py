@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from jaxdsge.numerics.linalg import apply, matmul, times_each
 from jaxdsge.numerics.taylor import padded
@@ -58,10 +59,13 @@ class Expansion(NamedTuple):
 
     def unfolded(self, combinations: Array) -> "Expansion":
         """The expansion in s and any additive shocks, given one in `combinations` @ s and those."""
-        on_sums, on_shocks = jnp.split(self.first, [len(combinations)], axis=1)
+        # The shocks' columns are not split off: where there are none, the empty slice of a
+        # concatenation makes JAX 0.10 garble the program's calls to LAPACK.
+        shocks = self.first.shape[1] - len(combinations)
+        of_both = block_diag(combinations, jnp.eye(shocks)) if shocks else combinations
         terms = {name: getattr(self, name) for name in ("second", "third", "risk_slope")}
         return self._replace(
-            first=jnp.hstack([matmul(on_sums, combinations), on_shocks]),
+            first=matmul(self.first, of_both),
             **{
                 name: times_each(term, combinations, term.ndim - 1)
                 for name, term in terms.items()

@@ -170,7 +170,7 @@ class _System:
             weights = self.f.jacobian[conditions, :count] * ~np.isin(range(count), plain)
             sizes = self._rows[conditions]
             self.combinations = jnp.vstack([np.eye(count)[plain], weights / sizes[:, None]])
-            by_sums = self._response(np.eye(self.ny)[:, conditions] * sizes)
+            by_sums = -self._inverse[:, conditions] * sizes
             moved = self.g.jacobian[:, count : count + nx] @ by_sums[:nx]
             self.slopes = jnp.hstack([self.slopes[:, plain], by_sums])
             self.moved = jnp.hstack([self.moved[:, plain], moved])

@@ -101,7 +101,7 @@ class PrunedMoments:
             variance = on_f @ variance @ on_f.T + loading @ loading.T
             variance = (variance + variance.T) / 2
             d_with_f = None if d_with_f is None else self.d_with_last_u @ on_f.T
-        placed = np.eye(len(variance))[:, self.curved if places is None else places]
+        placed = jnp.eye(len(variance))[:, self.curved if places is None else places]
         mean = jnp.pad(placed @ self.c_mean, (len(placed), (self.order - 2) * len(placed)))
         of_c, nothing = placed @ self.c.c @ placed.T, jnp.zeros_like(variance)
         if d_with_f is None:
