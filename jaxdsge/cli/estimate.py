@@ -70,9 +70,14 @@ def carry_out(
         assert estimation is not None
         run: Any = estimation.begin(lambda tried: methods.fit(options, tried), out.say)  # type: ignore[arg-type]
         folder.record(_settings(run.likelihood, run.loop.progress.sampler, options))
-        mode = run.loop.progress.state.mode
-        params = None if mode is None else run.density.params(mode)
-        rehearsal[:] = results.compile_ahead(for_smoothing(run), params, options, variables)
+
+        def rehearse() -> None:
+            mode = run.loop.progress.state.mode
+            params = None if mode is None else run.density.params(mode)
+            rehearsal[:] = results.compile_ahead(for_smoothing(run), params, options, variables)
+
+        rehearse()
+        run.after_switch = rehearse
         return run
 
     try:

@@ -157,6 +157,7 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
         state = sampler.tempered_from(for_start, origin, density)
     run.switch(exact.likelihood, density, sampler, state)
     run.conclude(found, None)
+    run.after_switch()
 
 
 def _alternatives(likelihood: AbstractLikelihood) -> Iterator[Specification]:

@@ -71,7 +71,7 @@ def _unbounded(prior: Any) -> PriorDistribution:
     jax.tree_util.register_dataclass,
     data_fields=("criterion", "base", "support", "with_prior", "fixed_key"),
     meta_fields=("prior", "positions", "with_contributions"),
-    drop_fields=("batch_size", "difference_steps", "cheaper_criteria"),
+    drop_fields=("batch_size", "difference_steps", "one_sided", "cheaper_criteria"),
 )
 @dataclass(frozen=True)
 class LogDensity:
@@ -87,6 +87,7 @@ class LogDensity:
         with_contributions: Whether gradients come with what standard errors need, which is costly.
         batch_size: How many points usually come at once.
         difference_steps: If given, `gradients` takes central differences with these steps.
+        one_sided: Whether it takes forward ones instead, which are rougher and cost half.
         cheaper_criteria: Builds approximations of the criterion with gradients, the cheapest first.
     """
 
@@ -100,6 +101,7 @@ class LogDensity:
     with_contributions: bool = False
     batch_size: int = 32
     difference_steps: np.ndarray | None = None
+    one_sided: bool = False
     cheaper_criteria: Callable[[], list[Criterion]] = list
 
     @classmethod
@@ -230,13 +232,15 @@ def _gradient(density: LogDensity, point: Array) -> Gradient:
 
 
 def _by_differences(density: LogDensity, points: np.ndarray, steps: np.ndarray) -> Gradients:
-    """Central differences. Beside values with no solution, they are one-sided."""
+    """Central or forward differences. Beside values with no solution, they use the other side."""
     value, status, *_ = density.batch(points)
-    gradient, solved = np.zeros_like(points), np.isfinite(value)
-    if solved.any():
-        moved = points[solved, None] + np.vstack([np.diag(steps), -np.diag(steps)])
-        sides = density.batch(np.concatenate(moved)).value.reshape(-1, 2, len(steps))
-        known = np.isfinite(sides)
-        above, below = np.where(known, sides, value[solved, None, None]).swapaxes(0, 1)
-        gradient[solved] = (above - below) / (np.maximum(known.sum(axis=1), 1) * steps)
+    sides = np.full((2, *points.shape), np.nan)
+    wanted = np.broadcast_to(np.isfinite(value)[:, None], points.shape)
+    for side, moves in zip(sides, (np.diag(steps), -np.diag(steps)), strict=True):
+        if wanted.any():
+            side[wanted] = density.batch((points[:, None] + moves)[wanted]).value
+        wanted = wanted & ~(density.one_sided & np.isfinite(side))
+    known = np.isfinite(sides)
+    above, below = np.where(known, sides, np.nan_to_num(value, neginf=0.0)[:, None])
+    gradient = (above - below) / (np.maximum(known.sum(axis=0), 1) * steps)
     return Gradients(value, status, gradient, np.zeros((len(points), 1)))

@@ -44,7 +44,7 @@ class _Tempering(SMC):
     searches_for_missed_mass = False  # It runs where evaluations are too costly for that.
 
 
-_TEMPERING = _Tempering(target_ess=0.5, max_moves=3)
+_TEMPERING = _Tempering(target_ess=0.5, max_moves=2)
 
 
 @dataclass(frozen=True)

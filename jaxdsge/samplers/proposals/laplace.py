@@ -57,7 +57,7 @@ def mixture_of(modes: list[Laplace]) -> Mixture:
 def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -> list[Laplace]:
     """The distinct modes that may hold any mass, the heaviest first.
 
-    Without `gradients` it takes central differences of a batch of values. With many parameters,
+    Without `gradients` it takes forward differences of a batch of values. With many parameters,
     the cheapest of the density's approximations is searched first. The search of `density` then
     starts from a few draws and from that one's modes, since even a light one may be heavy here.
     """
@@ -153,7 +153,7 @@ def _without_bounds(
     sizes = np.array(list(map(_spread, free.support.points(free.prior.draw(key, 400)).T)))
     steps, batch = None if gradients else _DIFFERENCE * sizes, min(free.batch_size, _LARGEST_BATCH)
     box = ParameterBounds(-infinite, infinite, sizes)
-    return replace(free, difference_steps=steps, batch_size=batch), box
+    return replace(free, difference_steps=steps, one_sided=True, batch_size=batch), box
 
 
 def _spread(draws: np.ndarray) -> float:
