@@ -3,9 +3,13 @@
 Without arguments it runs the bundled examples. Otherwise each argument is what follows `estimate`:
 
     python bench/estimate_command.py fs2000.mod "Smets_Wouters_2007.mod --first-obs 71"
+
+With `--beside FOLDER`, each also runs from the checkout of another version in that folder.
 """
 
+import argparse
 import json
+import math
 import os
 import shlex
 import subprocess
@@ -17,16 +21,18 @@ from pathlib import Path
 from tables import table
 
 EXAMPLES = ["growth_us", "growth --level 3", "smets_wouters"]
+HERE = Path(__file__).resolve().parents[1]
 
 
-def estimated(arguments: str, keep_in: str | None = None) -> dict:
+def estimated(arguments: str, keep_in: str | None = None, checkout: Path = HERE) -> dict:
     words = shlex.split(arguments)
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as printed:
-        command = [sys.executable, "-m", "jaxdsge", "estimate", *words, "--json"]
+        command = [sys.executable, "-P", "-m", "jaxdsge", "estimate", *words, "--json"]
         started = time.perf_counter()
         process = subprocess.Popen(
             [*command, "--output", f"{keep_in or folder}/results"],
-            env=os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"},
+            env=os.environ
+            | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache", "PYTHONPATH": str(checkout)},
             stdout=printed,
         )
         usage = os.wait4(process.pid, 0)[2]
@@ -50,5 +56,19 @@ def estimated(arguments: str, keep_in: str | None = None) -> dict:
     }
 
 
+def beside(arguments: str, other: Path | None) -> dict:
+    row = estimated(arguments)
+    if other:
+        theirs = estimated(arguments, checkout=other.resolve())
+        row["Other's seconds"] = theirs.get("Seconds")
+        row["Its log marginal likelihood"] = theirs.get("Log marginal likelihood")
+        row["Times as fast"] = theirs.get("Seconds", math.nan) / row.get("Seconds", math.nan)
+    return row
+
+
 if __name__ == "__main__":
-    table(map(estimated, sys.argv[1:] or EXAMPLES))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=EXAMPLES)
+    parser.add_argument("--beside", type=Path, metavar="FOLDER")
+    options = parser.parse_args()
+    table(beside(case, options.beside) for case in options.cases)

@@ -75,9 +75,10 @@ class MixtureChains(PopulationState):
 
     @property
     def explored(self) -> np.ndarray | None:
-        if self.warm_up is None or self.warm_up.points or len(self.warm_up.recent) != 2:
-            return None
-        return np.concatenate(np.hstack(self.warm_up.recent))
+        window = self.warm_up if self.burning else None
+        if window is None or window.points or len(window.recent) != 2:
+            return None  # The third window has not just ended. The first one's draws are not kept.
+        return np.concatenate(np.hstack(window.recent))
 
     @property
     def jumps(self) -> bool:
