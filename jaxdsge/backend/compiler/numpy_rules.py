@@ -11,6 +11,8 @@ import scipy.linalg
 
 Rule = Callable[..., Any]
 
+_MANY = 5_000  # entries, from which a gather or a scatter is worth a faster route
+
 _SAME_NAME = "abs cbrt ceil cos cosh exp expm1 floor log log1p sign sin sinh sqrt square tan tanh"
 _ELEMENTWISE: dict[str, Rule] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
@@ -206,14 +208,37 @@ def _positions(numbers: Any, whole: tuple, starts: np.ndarray, shape: tuple) -> 
     return tuple(indices), np.broadcast_to(inside, shape)
 
 
+def _whole_slices(
+    numbers: Any, whole: tuple, starts: np.ndarray, shape: tuple
+) -> tuple[int, list[int]] | None:
+    """The operand's axis and the axes of `shape` that run over `starts`, as in `x[:, starts]`.
+
+    It is None unless `starts` picks whole slices that exist. NumPy moves those many times faster.
+    """
+    window_axes, collapsed, start_axes, batched, _ = numbers
+    if batched or len(start_axes) != 1 or tuple(collapsed) != tuple(start_axes):
+        return None
+    others = list(whole)
+    length = others.pop(start_axes[0])
+    if others != [shape[axis] for axis in window_axes] or ((starts < 0) | (starts >= length)).any():
+        return None
+    return start_axes[0], [axis for axis in range(len(shape)) if axis not in window_axes]
+
+
 def _gather(params: dict[str, Any], shapes: list, shape: tuple) -> Rule:
+    numbers = params["dimension_numbers"]
+
     @functools.lru_cache(maxsize=1)  # The starts are nearly always the same.
     def positions(starts: bytes, dtype: np.dtype) -> tuple[tuple, Any]:
         table = np.frombuffer(starts, dtype).reshape(shapes[1])
-        indices, inside = _positions(params["dimension_numbers"], shapes[0], table, shape)
+        indices, inside = _positions(numbers, shapes[0], table, shape)
         return indices, None if params["mode"].name != "FILL_OR_DROP" or inside.all() else inside
 
     def gather(x: Any, starts: np.ndarray) -> Any:
+        if found := math.prod(shape) > _MANY and _whole_slices(numbers, x.shape, starts, shape):
+            axis, targets = found
+            taken = np.take(x, starts[..., 0], axis)
+            return np.moveaxis(taken, range(axis, axis + len(targets)), targets)
         indices, inside = positions(starts.tobytes(), starts.dtype)
         if inside is None:
             return x[indices]
@@ -223,7 +248,16 @@ def _gather(params: dict[str, Any], shapes: list, shape: tuple) -> Rule:
 
 
 def _scatter(params: dict[str, Any], adds: bool, x: Any, starts: np.ndarray, new: Any) -> Any:
-    indices, inside = _positions(params["dimension_numbers"], x.shape, starts, new.shape)
+    numbers = params["dimension_numbers"]
+    if found := adds and new.size > _MANY and _whole_slices(numbers, x.shape, starts, new.shape):
+        from scipy.sparse import csr_array
+
+        (axis, sources), count = found, starts.size
+        entries = np.ones(count, x.dtype), (starts.ravel(), np.arange(count))
+        rows = np.moveaxis(new, sources, range(len(sources))).reshape(count, -1)
+        sums = csr_array(entries, (x.shape[axis], count)) @ rows
+        return x + np.moveaxis(sums.reshape(np.moveaxis(x, axis, 0).shape), 0, axis)
+    indices, inside = _positions(numbers, x.shape, starts, new.shape)
     if params["mode"].name != "CLIP" and not inside.all():
         indices, new = tuple(index[inside] for index in indices), new[inside]
     if not adds:
