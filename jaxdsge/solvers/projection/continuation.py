@@ -29,7 +29,7 @@ class ContinuationResult(NamedTuple):
 
 
 def with_continuation(
-    search: Search, system: Collocation, start: Array, limit: int
+    search: Search, system: Collocation, start: Array, limit: int | Array
 ) -> ContinuationResult:
     """Try the whole problem from `start`, and only if that fails go there in stages.
 
@@ -53,7 +53,7 @@ def with_continuation(
         before, curvature, stride = state
         is_first, share = before.attempts == 0, jnp.minimum(before.reached + stride, 1.0)
         linear = at_rest + share * slope
-        steps = max(_FIRST_STEPS, limit // 3) // jnp.where(is_first, 1, 3)
+        steps = jnp.maximum(_FIRST_STEPS, limit // 3) // jnp.where(is_first, 1, 3)
         root = search(
             system.shrunk(share),
             jnp.where(is_first, start, linear + share**2 * curvature),
