@@ -35,11 +35,13 @@ def working_entries(points: int, nodes: int, unknowns: int, states: int) -> int:
     )
 
 
-def search(system: Collocation, start: Array, tolerance: float, limit: int | Array) -> Root:
+def search(
+    system: Collocation, start: Array, tolerance: float, limit: int | Array, cautious: bool = True
+) -> Root:
     """Solve for the values on the grid, by at most `limit` Newton steps in the coefficients."""
     first = system.grid.inverse @ start
     root = newton(
-        lambda flat: _linearise(system, flat.reshape(first.shape), cautious=True),
+        lambda flat: _linearise(system, flat.reshape(first.shape), cautious),
         first.ravel(),
         small=lambda step, _: (
             jnp.abs(step.reshape(first.shape)) <= tolerance * system.sizes
