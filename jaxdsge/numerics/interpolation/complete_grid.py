@@ -52,7 +52,7 @@ def complete_grid(dimension: int, degree: int, linear: int = 0, mirrored: bool =
 
 def _fekete_points(degrees: np.ndarray) -> np.ndarray:
     """One point for each polynomial: chosen by a pivoted QR, and then improved by exchanges."""
-    from scipy.linalg import qr
+    from scipy.linalg import blas, qr
 
     terms, axes = degrees.shape
     count = max(_CANDIDATES_FOR_A_POINT * terms, _FEWEST_CANDIDATES)
@@ -66,11 +66,12 @@ def _fekete_points(degrees: np.ndarray) -> np.ndarray:
     basis = np.linalg.qr(weights[:, None] * Grid(degrees, degrees).basis_at(sample))[0]
     chosen = qr(basis.T, mode="r", pivoting=True)[1][:terms]
     # Entry (i, j) is the factor by which the determinant grows if candidate i replaces point j.
-    gains = basis @ np.linalg.inv(basis[chosen])
+    gains = np.asfortranarray(basis @ np.linalg.inv(basis[chosen]))
     for _ in range(terms):
-        i, j = np.unravel_index(np.abs(gains).argmax(), gains.shape)
+        j, i = divmod(blas.idamax(gains.ravel(order="F")), count)
         if abs(gains[i, j]) < _LEAST_GAIN:
             break
-        gains -= np.outer(gains[:, j] / gains[i, j], gains[i] - np.eye(1, terms, j))
+        column, row = gains[:, j] / gains[i, j], gains[i] - np.eye(1, terms, j)[0]
+        gains = blas.dger(-1.0, column, row, a=gains, overwrite_a=True)
         chosen[j] = i
     return sample[chosen]
