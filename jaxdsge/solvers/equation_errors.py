@@ -1,15 +1,26 @@
 """A solution's errors in the equations at given states, and which states are off its domain."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdsge.backend.compiler.chunks import in_chunks
+from jaxdsge.model import symbols
+from jaxdsge.model.equations import Equations
+from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL
 from jaxdsge.solvers.dynamics import Dynamics, expectations
 
 _LEVEL_FOR_PERTURBATION = 3
-_POINTS_AT_ONCE = 256
+_POINTS_AT_ONCE, _NODES_AT_ONCE = 256, 4096
+# Evaluations of the decision rules at once, times the size of the solution's largest array.
+_MOST_ENTRIES = 2**25
+
+_relative_f = jax.jit(Equations.relative_f)  # Traced once for all the solutions of a model.
 
 
 def policy_sizes(values: Array) -> Array:
@@ -27,6 +38,51 @@ def finer_level(dynamics: Dynamics) -> int:
     return next((n for n in higher if len(rule(n).weights) > len(rule(level).weights)), level)
 
 
+def _policies_in(structure: Structure, equations: tuple[Equation, ...], at: Callable) -> np.ndarray:
+    """Equations x policies: which hold which, in the period of the symbols that `at` makes."""
+    used, names = [e.expression.free_symbols for e in equations], structure.policies
+    table = [[at(name) in held for name in names] for held in used]
+    return np.array(table, dtype=bool).reshape(len(used), len(names))
+
+
+@functools.lru_cache(maxsize=64)
+def _only_ahead(structure: Structure) -> np.ndarray:
+    """Which conditions see the policies only through the expectations."""
+    return ~_policies_in(structure, structure.conditions, symbols.current).any(axis=1)
+
+
+@functools.lru_cache(maxsize=64)
+def nudged_policies(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of today's and of tomorrow's policies that `_only_ahead` conditions can see."""
+    if structure.euler_errors or not _only_ahead(structure).any():
+        return np.arange(0), np.arange(0)
+    today = _policies_in(structure, structure.expectations + structure.transitions, symbols.current)
+    tomorrow = _policies_in(structure, structure.expectations, symbols.lead)
+    return np.flatnonzero(today.any(axis=0)), np.flatnonzero(tomorrow.any(axis=0))
+
+
+@functools.lru_cache(maxsize=64)
+def only_reporting(structure: Structure) -> np.ndarray:
+    """Which Euler errors are those of a definition that neither affects nor depends on a choice.
+
+    One is the logarithm of an exogenous process, if no other equation reads it. Where it is
+    undefined, that says nothing about a solution.
+    """
+    if structure.euler_errors:
+        return np.zeros(len(structure.euler_errors), dtype=bool)
+    dynamic = structure.expectations + structure.transitions
+    needed = _policies_in(structure, dynamic, symbols.current).any(axis=0)
+    needed |= _policies_in(structure, dynamic, symbols.lead).any(axis=0)
+    holds = _policies_in(structure, structure.conditions, symbols.current)
+    expected = {symbols.current(e.name) for e in structure.expectations}
+    is_static = [expected.isdisjoint(e.expression.free_symbols) for e in structure.conditions]
+    unread, given = np.zeros(len(holds), dtype=bool), np.zeros(len(needed), dtype=bool)
+    for _ in holds:  # One definition may build on another.
+        unread |= holds[:, ~needed & (holds[~unread].sum(axis=0) == 1)].any(axis=1) & is_static
+        given |= holds[(holds[:, ~given].sum(axis=1) == 1) & is_static].any(axis=0)
+    return unread & ~holds[:, ~given].any(axis=1)
+
+
 def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int) -> Array:
     """The signed Euler errors, states x equations, with quadrature of this level.
 
@@ -35,24 +91,28 @@ def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int)
     equations = dynamics.equations
     rule = equations.structure.shock_rule(level)
     sizes = policy_sizes(in_chunks(lambda s: dynamics.policy(s), _POINTS_AT_ONCE, usual))
-    only_ahead = ~equations.dependence("conditions", "x").any(axis=1)
+    only_ahead, nudged = _only_ahead(equations.structure), nudged_policies(equations.structure)
+    positions = np.concatenate([nudged[0], len(sizes) + nudged[1]])
+    directions = np.eye(2 * len(sizes))[:, positions]
 
     def at(state: Array) -> Array:
         x, z = dynamics.policy(state), expectations(dynamics, state, rule)
         if equations.structure.euler_errors:
             return equations.euler_errors(state, x, z)
-        errors = equations.relative_f(state, x, z, sizes)
-        if not only_ahead.any():
+        errors = _relative_f(equations, state, x, z, sizes)
+        if not len(positions):
             return errors
 
-        # These conditions see the policies only through the expectations.
-        def conditions(nudges: Array) -> Array:
-            return equations.f(state, x, expectations(dynamics, state, rule, nudges * sizes))
+        def conditions(shares: Array) -> Array:
+            nudges = (directions @ shares).reshape(2, -1) * sizes
+            return equations.f(state, x, expectations(dynamics, state, rule, nudges))
 
-        slopes = jax.jacfwd(conditions)(jnp.zeros((2, len(x))))
-        return errors / jnp.where(only_ahead, jnp.linalg.norm(slopes, axis=(1, 2)), 1.0)
+        slopes = jax.jacfwd(conditions)(jnp.zeros(len(positions)))
+        return errors / jnp.where(only_ahead, jnp.linalg.norm(slopes, axis=1), 1.0)
 
-    return in_chunks(at, max(1, 16 * _POINTS_AT_ONCE // len(rule.weights)), states)
+    entries = (1 + len(positions)) * max(map(jnp.size, jax.tree.leaves(dynamics)))
+    nodes = min(_NODES_AT_ONCE, _MOST_ENTRIES // entries)
+    return in_chunks(at, max(1, nodes // len(rule.weights)), states)
 
 
 def are_outside(dynamics: Dynamics, states: Array) -> Array:
