@@ -8,6 +8,7 @@ the shocks look like percent, they are divided by 100.
 """
 
 import argparse
+import resource
 import time
 import warnings
 from pathlib import Path
@@ -40,7 +41,7 @@ def row(path: Path, periods: int) -> tuple[bool, str]:
         domain = domain.shape + degree + ", logs" * bool(domain.log_states or domain.log_policies)
     cells = domain + ", shocks / 100" * bool(params), f"{ours.mean:.1e}", f"{local.mean:.1e}"
     passes = ours.mean < local.mean and ours.outside < MOST_OUTSIDE
-    return passes, " | ".join([*cells, f"{ours.outside:.1%}", f"{seconds:.0f}"])
+    return passes, " | ".join([*cells, f"{ours.outside:.1%}", f"{seconds:.1f}"])
 
 
 def main() -> None:
@@ -56,13 +57,16 @@ def main() -> None:
         + "|"
     )
     for path in files:
+        start = time.process_time()
         try:
             passes, text = row(path, arguments.periods)
         except jd.Error as failure:
-            passes, text = False, " ".join(str(failure).split())[:300]
+            cause = " ".join(str(failure).split())[:300]
+            passes, text = False, f"{cause} | | | | {time.process_time() - start:.1f}"
         count += passes
         print(f"| {path.stem} | {'yes' if passes else 'no'} | {text} |", flush=True)
-    print(f"\n{count} of {len(files)} pass.")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"\n{count} of {len(files)} pass, in {peak:.1f} GB at most.")
 
 
 if __name__ == "__main__":

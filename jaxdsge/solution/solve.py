@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsge.backend.compiler.housekeeping import make_room_for
-from jaxdsge.backend.tracing import concretely, is_traced
+from jaxdsge.backend.tracing import concretely, is_traced, is_tracing
 from jaxdsge.errors import BoundsWarning, Error, ModelError, SolveError, muted, warn
 from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Params
@@ -137,11 +137,13 @@ def solve(
             if not isinstance(chosen, GlobalSolver):
                 raise Error(f"start is for global solvers: {chosen} has no use for one.")
             ready = ready._replace(prepared=chosen.starting_from(ready.prepared, start.dynamics))
-        dynamics = run(model, chosen, theta, ready)
+        if start is None and check.solution is not None and not (is_traced(theta) or is_tracing()):
+            dynamics = jax.device_put(check.solution)
+        else:
+            dynamics = run(model, chosen, theta, ready)
         if is_traced(dynamics.status) or int(dynamics.status) == Status.OK:
             break
-    other = _after_failure(solver, model) or solver
-    searched, solver = chooses_domain(other, model) and not check.is_sound, chosen
+    solver = chosen
     if check.warning:
         warn(check.warning, BoundsWarning)
     if is_traced(dynamics.status) or is_traced(theta):
@@ -154,7 +156,7 @@ def solve(
     if status != Status.OK:
         raise SolveError(explain_linear_failure(dynamics.linear.steady, status))
     if int(dynamics.status) != Status.OK:
-        raise SolveError(dynamics.region.explain_failure(searched))
+        raise SolveError((check.explain_failure or dynamics.region.explain_failure)())
     return Solution(model, solver, dynamics, unset)
 
 
@@ -175,14 +177,11 @@ def _domains(
             if first[2].is_sound and getattr(solver, "level_is_open", False):
                 yield with_chosen_domain(model, replace(first[0], level="auto"), theta, setup)
             elif first[2].is_sound:
-                yield first
+                yield first[0], first[1], DomainCheck(True)  # Its solution is the calibration's.
     yield with_chosen_domain(model, solver, theta, setup)
-    if (other := _after_failure(solver, model)) and chooses_domain(other, model):
+    other = solver.after_failure(model) if isinstance(solver, GlobalSolver) else None
+    if other and chooses_domain(other, model):
         yield with_chosen_domain(model, other, theta, setup)
-
-
-def _after_failure(solver: Solver, model: Model) -> Solver | None:
-    return solver.after_failure(model) if isinstance(solver, GlobalSolver) else None
 
 
 def _nan_if_failed(dynamics: Dynamics) -> Dynamics:

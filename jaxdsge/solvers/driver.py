@@ -4,10 +4,12 @@ import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.compiler.housekeeping import rare_garbage_collection
 from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.backend.tracing import concretely, is_traced, is_tracing
 from jaxdsge.errors import BoundsWarning, ModelError, SolveError, muted, warn
@@ -16,7 +18,7 @@ from jaxdsge.model.model import Model
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import StudentT
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.first_order.solution import solve_linear
+from jaxdsge.solvers.first_order.solution import LinearSolution, solve_linear
 from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
 from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
 from jaxdsge.solvers.steady_state.system import Anchor, steady_state
@@ -79,7 +81,11 @@ def _calibrated_steady_state(model: Model, theta: tuple[float, ...]) -> np.ndarr
 
 def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
     """The steady state, the linear solution, and then the solver's own. Failure is a status."""
-    linear = solve_linear(steady_state(structure, theta, setup.near))
+    return solver.solve(_linear_solution(structure, theta, setup.near), setup.prepared)
+
+
+def _linear_solution(structure: Structure, theta: Array, near: Anchor) -> LinearSolution:
+    linear = solve_linear(steady_state(structure, theta, near))
     equations = linear.steady.equations
     is_size = np.array([n.startswith(symbols.stderr_name("")) for n in structure.parameters], bool)
     valid = (jnp.isfinite(theta) & ((theta >= 0) | ~is_size)).all()
@@ -91,10 +97,17 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
     if not structure.has_named_observables:
         valid &= jnp.isfinite(equations.noise_factor).all()
     status = first_problem(unless(valid, Status.INVALID_PARAMETERS), linear.status)
-    return solver.solve(linear._replace(status=status), setup.prepared)
+    return linear._replace(status=status)
+
+
+def _from_linear(solver: Solver, linear: LinearSolution, prepared: Any) -> Dynamics:
+    return solver.solve(linear, prepared)
 
 
 _solve = jit_when_hot(solve_vector, static_argnums=(0, 1))
+# The same in two stages, so that all the candidates of a search share the first.
+_first_stage = jit_when_hot(_linear_solution, static_argnums=0)
+_second_stage = jit_when_hot(_from_linear, static_argnums=0)
 
 
 def set_up_for_estimation(model: Model, solver: Solver, theta: np.ndarray) -> tuple[Solver, Setup]:
@@ -130,8 +143,14 @@ def with_chosen_domain(
         with muted():  # `set_up` has given the warnings.
             return setup._replace(prepared=other.prepare(model, reference))
 
+    linear = functools.cache(lambda: _first_stage.on_host(model.structure, theta, setup.near))
+
     def solve(other: Solver) -> Dynamics:
-        return _solve.on_host(model.structure, other, theta, for_solver(other))
+        arguments = other, linear(), for_solver(other).prepared
+        if not other.repays_compiling(model):
+            return _second_stage.on_host(*arguments)
+        with concretely():
+            return jax.device_get(_second_stage.compiled(*arguments))
 
     # Solvers that differ only in their bounds are equal, so the key holds all their options.
     key = model, repr(vars(solver)), theta.tobytes()
@@ -140,12 +159,11 @@ def with_chosen_domain(
             del _choices[next(iter(_choices))]
         chosen: Any = solver
         check = DomainCheck(True)
-        with muted():
+        with muted(), rare_garbage_collection():
             if solver.chooses_domain(model):
                 chosen, check = solver.with_chosen_domain(model, solve)
             if solver.level_is_open and check.is_sound and not solver.is_exact(model):
-                chosen, warning = chosen.with_chosen_level(model, solve)
-                check = check._replace(warning=warning)
+                chosen, check = chosen.with_chosen_level(model, solve, check.solution)
         _choices[key] = replace(chosen), check  # A copy has its level as a number.
     chosen, check = _choices[key]
     return chosen, for_solver(chosen), check
@@ -153,7 +171,9 @@ def with_chosen_domain(
 
 def solve_once(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:
     """Solve in NumPy until compiling would pay, as suits a solver that just chose its domain."""
-    return _solve(model.structure, solver, theta, setup)
+    linear = _first_stage(model.structure, theta, setup.near)
+    run = _second_stage.compiled if solver.repays_compiling(model) else _second_stage
+    return run(solver, linear, setup.prepared)
 
 
 def solve_on_devices(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:

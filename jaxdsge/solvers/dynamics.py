@@ -180,8 +180,8 @@ class Region:
         """Uniform draws from the domain, if there is one, in the coordinates of `bounds`."""
         return None
 
-    def explain_failure(self, searched: bool) -> str:
-        """Why the solver failed after the linear solution. `searched`: other domains failed too."""
+    def explain_failure(self) -> str:
+        """Why the solver failed after the linear solution."""
         return Status(int(self.dynamics.status)).advice
 
     def explain_undefined(self, state: np.ndarray) -> str:

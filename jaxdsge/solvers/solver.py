@@ -64,6 +64,10 @@ class Solver(abc.ABC):
         """The next more accurate solver of this kind, if there is one."""
         return None
 
+    def repays_compiling(self, model: Model) -> bool:
+        """Whether even one solution is known to be so slow in NumPy that it is compiled at once."""
+        return False
+
     def working_bytes(self, model: Model) -> int:
         """About how much memory one solution takes, to size batches by."""
         return 100 * len(model.states + model.policies) ** 2
@@ -74,6 +78,8 @@ class DomainCheck(NamedTuple):
 
     is_sound: bool  # whether the model was solved there, and a simulation stayed inside
     warning: str = ""
+    solution: Dynamics | None = None  # on that domain, whether or not it succeeded
+    explain_failure: Callable[[], str] | None = None  # if no domain had a solution
 
 
 class GlobalSolver(Solver):
@@ -110,9 +116,12 @@ class GlobalSolver(Solver):
 
     @abc.abstractmethod
     def with_chosen_level(
-        self, model: Model, solve: Callable[[Solver], Dynamics]
-    ) -> tuple[Solver, str]:
-        """This solver with a level that is high enough, and a warning if none could be found."""
+        self, model: Model, solve: Callable[[Solver], Dynamics], solution: Dynamics | None
+    ) -> tuple[Solver, DomainCheck]:
+        """This solver with a level that is high enough, and a warning if none could be found.
+
+        `solution` is this solver's own, if the search for a domain has found it already.
+        """
 
     @abc.abstractmethod
     def holding(self, model: Model, ranges: np.ndarray) -> "GlobalSolver | None":

@@ -39,6 +39,7 @@ def indexing(a, i):
     def of_row(row, j):
         return row[j], row.at[j].add(1.0), lax.dynamic_slice(row, (j,), (2,))
 
+    wide, twice = jnp.tile(a[:, :, None] + a[0], (1, 1, 200)), np.array([[2, 0], [2, 1]])
     return (
         [a.at[i].get(mode=mode) for mode in ("clip", "fill")],
         [a.at[:, i].add(a, mode=mode) for mode in ("clip", "drop")],
@@ -46,6 +47,10 @@ def indexing(a, i):
         a.at[i[:3]].set(2 * a[:3]),
         jax.vmap(of_row)(a, i),
         jax.grad(lambda b: jnp.sum(b[i[:2]] ** 2))(a),
+        # Large ones take another route, if all their indices exist.
+        [wide.at[:, rows].get(mode="fill") for rows in (twice, i)],
+        [wide.at[:, rows].add(wide[:, twice], mode="drop") for rows in (twice, i[twice])],
+        jax.vmap(lambda b: b[twice], in_axes=2, out_axes=1)(wide),
     )
 
 

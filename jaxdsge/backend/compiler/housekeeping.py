@@ -5,11 +5,12 @@ likelihood takes some 20 MB and 300 memory maps, and Linux ends a process at abo
 cannot drop one program alone, so all go. Those still needed come back from the cache on disk.
 """
 
+import contextlib
 import ctypes
 import functools
 import gc
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 import jax
 import psutil
@@ -20,6 +21,7 @@ most_kept = 32  # different models, with their solvers and filters
 _seen: set[int] = set()
 _LONG_COMPILATION = 1.0  # seconds
 _LARGE_PROCESS = 1.3e9  # bytes
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 
 def make_room_for(kernel: Hashable) -> None:
@@ -34,6 +36,17 @@ def make_room_for(kernel: Hashable) -> None:
     if identity not in _seen and len(_seen) >= most_kept and not is_tracing():
         drop_compiled_code()
     _seen.add(identity)
+
+
+@contextlib.contextmanager
+def rare_garbage_collection() -> Iterator[None]:
+    """Make Python look for cycles rarely. That takes a quarter of the time of tracing otherwise."""
+    usual = gc.get_threshold()
+    gc.set_threshold(usual[0] and max(usual[0], _OBJECTS_BETWEEN_COLLECTIONS))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def uses_much_memory() -> bool:

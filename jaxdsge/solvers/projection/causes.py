@@ -4,6 +4,7 @@ Not for compiled code. The last two are told apart by solving easier problems.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -13,9 +14,10 @@ from jax import Array
 
 from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.model.structure import Structure
+from jaxdsge.numerics.interpolation.complete_grid import complete_grid
 from jaxdsge.numerics.newton import Root
 from jaxdsge.numerics.projectors import UNIT_ABOVE
-from jaxdsge.solvers.projection import dense_newton
+from jaxdsge.solvers.projection import cost, dense_newton
 from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 
@@ -25,6 +27,7 @@ _LARGE_SHOCK, _LARGE_IN_LOGS = 0.1, 1.5
 # The same for a state that it reaches only through decisions, such as a slowly reverting debt.
 _LARGE_DOWNSTREAM = 5.0
 _MOST_UNKNOWNS = 1000
+_SECONDS_FOR_A_FOLD, _SECONDS_FOR_SIDES = 15.0, 8.0  # as `cost` estimates them
 _TOLERANCE, _STEPS, _STEPS_FROM_NEARBY = 1e-7, 30, 10
 _NARROW = 0.25  # of the box
 _FIRST_STRIDE, _SHORTEST_STRIDE = 1 / 4, 1 / 256
@@ -32,6 +35,7 @@ _FIRST_STRIDE, _SHORTEST_STRIDE = 1 / 4, 1 / 256
 # slope has no limit, and a ratio above this counts as one.
 _STEEP = 4.0
 _STEEP_AT_A_KINK = 8.0  # There the effect sets in late.
+_ON_A_FITTED_DOMAIN = "on a domain that holds the economy and grows with them"
 
 _shock_factor = jit_when_hot(lambda core: core.equations.shock_factor)
 
@@ -96,18 +100,36 @@ def unit_root(core: ReducedEquations) -> str:
 
 def fold(system: Collocation) -> str:
     """A message, if the solution near the steady state ends before the shocks reach their size."""
-    if not _can_be_probed(system):
+    if not can_be_probed(system):
         return ""
     if system.core.reduction.is_constrained:  # A small box would never see the constraint.
         share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP_AT_A_KINK)
         meaning = "on a box that grows with them. At a lower bound, that is a deflationary spiral"
     elif system.frame is not None:
         share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP)
-        meaning = "on a domain that holds the economy and grows with them"
+        meaning = _ON_A_FITTED_DOMAIN
     else:
         narrow = _shrunk.on_host(system, _NARROW)
         share = _fold_along(lambda risk: replace(narrow, risk=np.asarray(risk)), _STEEP)
         meaning = "even on a small domain, so other bounds will not help"
+    return _fold_message(share, meaning)
+
+
+def rough_fold(system: Collocation) -> str:
+    """`fold` for a large system on an ellipsoid, by a polynomial of degree 2.
+
+    Its steps are not cautious, since those crawl where risk moves a slow variable, such as a value
+    function. That variable's change would also hide the fold, so only the steepest one is judged.
+    """
+    assert system.frame is not None
+    system = replace(system, grid=complete_grid(len(system.lower), 2, system.frame.unbounded, True))
+    if not can_be_probed(system):
+        return ""
+    share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP, is_rough=True)
+    return _fold_message(share, _ON_A_FITTED_DOMAIN)
+
+
+def _fold_message(share: float | None, meaning: str) -> str:
     if share is None:
         return ""
     return (
@@ -118,55 +140,74 @@ def fold(system: Collocation) -> str:
     )
 
 
-def _fold_along(scaled: Callable[[float], Collocation], steep: float) -> float | None:
+def _fold_along(
+    scaled: Callable[[float], Collocation], steep: float, is_rough: bool = False
+) -> float | None:
     """The share, below 1, at which the solution of `scaled(share)` turns vertical and ends."""
     system = scaled(_SHORTEST_STRIDE)
-    first = _solve(system)
+    first = _solve(system, cautious=not is_rough)
     if not first.converged:
         return None
     first_gap = gap = first.value - _linear_start.on_host(system)
     share, stride, slope = 0.0, _FIRST_STRIDE, np.zeros(np.shape(gap))
+    steps_left = _steps_within(_SECONDS_FOR_A_FOLD, system) - first.iterations
     while share < 1 and stride >= _SHORTEST_STRIDE:
+        if steps_left < 0:
+            return None
         system = scaled(share + stride)
         linear = _linear_start.on_host(system)
         # Newton's method is slow near a fold, so it needs a start along the last slope.
-        root = _solve(system, linear + gap + stride * slope)
+        root = _solve(system, linear + gap + stride * slope, cautious=not is_rough)
+        steps_left -= root.iterations
         if root.converged:
             slope = np.asarray(root.value - linear - gap) / stride
             share, gap = share + stride, root.value - linear
         stride = min(stride if root.converged else stride / 2, 1 - share)
-    last, effect = (np.linalg.norm(part / system.sizes) for part in (slope, gap - first_gap))
+    slopes, effects = (np.linalg.norm(p / system.sizes, axis=0) for p in (slope, gap - first_gap))
+    judged = [slopes.argmax()] if is_rough else slice(None)
+    last, effect = np.linalg.norm(slopes[judged]), np.linalg.norm(effects[judged])
     return share if share < 1 and last * share > steep * effect else None
 
 
 def bad_sides(system: Collocation) -> str:
     """A sentence, if it is enough to pull in one side of the box."""
     is_plain_box = system.frame is None and not system.core.reduction.is_constrained
-    if not (is_plain_box and _can_be_probed(system)) or _solve(system).converged:
+    if not (is_plain_box and can_be_probed(system)) or _solve(system).converged:
         return ""
     narrow, found = _shrunk.on_host(system, _NARROW), []
-    for i, name in enumerate(system.core.reduction.core.states):
-        for side in ("lower", "upper"):
-            ends = np.array(getattr(system, side))
-            old, ends[i] = ends[i], getattr(narrow, side)[i]
-            if _solve(replace(system, **{side: ends})).converged:  # type: ignore[arg-type]
-                found.append(f"the {side} bound of {name} from {old:.4g} to {ends[i]:.4g}")
+    names, steps_left = system.core.reduction.core.states, _steps_within(_SECONDS_FOR_SIDES, system)
+    for (i, name), side in itertools.product(enumerate(names), ("lower", "upper")):
+        if steps_left < _STEPS:
+            break
+        ends = np.array(getattr(system, side))
+        old, ends[i] = ends[i], getattr(narrow, side)[i]
+        root = _solve(replace(system, **{side: ends}))  # type: ignore[arg-type]
+        steps_left -= root.iterations
+        if root.converged:
+            found.append(f"the {side} bound of {name} from {old:.4g} to {ends[i]:.4g}")
     return f" It is solved after moving only {', or '.join(found)}." if found else ""
 
 
-def _can_be_probed(system: Collocation) -> bool:
-    size = len(system.grid) * len(system.sizes)
-    return 0 < size <= _MOST_UNKNOWNS
+def can_be_probed(system: Collocation) -> bool:
+    """Whether the system is small enough for `fold` and `bad_sides`."""
+    return 0 < len(system.grid.degrees) * len(system.sizes) <= _MOST_UNKNOWNS
 
 
-def _solve(system: Collocation, start: Array | None = None) -> Root:
+def _steps_within(seconds: float, system: Collocation) -> float:
+    """How many Newton steps are estimated to take this long."""
+    terms, nodes = len(system.grid.degrees), len(system.rule.weights)
+    size = cost.Size(len(system.grid), terms, terms, nodes, len(system.sizes))
+    return seconds / cost.newton_step(system.core.equations.structure, size)[0]
+
+
+def _solve(system: Collocation, start: Array | None = None, cautious: bool = True) -> Root:
     """Try Newton's method from `start`, or from the linear solution."""
     system = replace(system, risk=np.asarray(system.risk), relative=True)  # type: ignore[arg-type]
     steps = _STEPS if start is None else _STEPS_FROM_NEARBY
     start = _linear_start.on_host(system) if start is None else start
-    return _search.on_host(system, start, _TOLERANCE, steps)
+    return _search.on_host(system, start, _TOLERANCE, steps, cautious)
 
 
 _shrunk = jit_when_hot(Collocation.shrunk)
-_search = jit_when_hot(dense_newton.search)
+_search = jit_when_hot(dense_newton.search, static_argnums=4)
 _linear_start = jit_when_hot(lambda system: system.core.linear_unknowns(system.states))

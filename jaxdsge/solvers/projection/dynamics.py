@@ -17,13 +17,6 @@ from jaxdsge.solvers.projection.continuation import ContinuationResult
 from jaxdsge.solvers.projection.diagnosis import diagnosis
 from jaxdsge.status import Status
 
-_NO_DOMAIN = (
-    "No global solution was found on any domain that holds the economy, and narrower bounds would "
-    "only cut off states that it visits. With shocks this large there may be no equilibrium, as "
-    "when they drive a variable that is written in logs to zero. Try smaller shocks. On the "
-    "automatic box:"
-)
-
 _from_unit = jit_when_hot(Frame.from_unit)
 
 
@@ -114,12 +107,11 @@ class _GridRegion(Region):
     def has_no_equilibrium(self) -> bool:
         return bool(fold(self.system))
 
-    def explain_failure(self, searched: bool) -> str:
+    def explain_failure(self) -> str:
         """The cause if one is found, and otherwise the grid point and equation that fare worst."""
         status = Status(int(self.dynamics.status))
         if status == Status.NOT_STATIONARY:
             return unit_root(self.system.core) or status.advice
         if cause := percent_shocks(self.system.core) or fold(self.system):
             return f"No global solution was found. {cause}"
-        advice = _NO_DOMAIN if searched else status.advice
-        return f"{advice} {diagnosis(self.system, self.outcome)}{bad_sides(self.system)}"
+        return f"{status.advice} {diagnosis(self.system, self.outcome)}{bad_sides(self.system)}"

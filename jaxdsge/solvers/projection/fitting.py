@@ -45,6 +45,18 @@ def log_choices(core: ReducedEquations) -> list[Choice]:
     }
     trending = _unit_roots(core.transition).any(axis=1)
 
+    laws = structure.conditions + structure.expectations + structure.transitions
+    powers = (node for law in laws for node in law.expression.atoms(sympy.log, sympy.Pow))
+    bases = {
+        symbol.name.partition("(")[0] for node in powers for symbol in node.args[0].free_symbols
+    }
+
+    def is_kept_positive(name: str) -> bool:
+        """A logarithm that is only reported does not keep an exogenous process from zero."""
+        stem = name.partition("(")[0]
+        is_free = name in core.reduction.folded and stem not in bases
+        return (model.must_be_positive(name) and not is_free) or stem in divisors
+
     def chosen(names: tuple[str, ...], steady: Array, moves: Any, trends: Any) -> tuple:
         is_clear = trends | (np.abs(steady) > _CLEAR_OF_ZERO * np.linalg.norm(moves, axis=1))
         return tuple(
@@ -52,7 +64,7 @@ def log_choices(core: ReducedEquations) -> list[Choice]:
             for name, level, clear in zip(names, steady, is_clear, strict=True)
             if abs(level) > 1e-8
             and name.partition("(")[0] not in logarithms
-            and (clear or model.must_be_positive(name) or name.partition("(")[0] in divisors)
+            and (clear or is_kept_positive(name))
         )
 
     moved = np.abs(core.policy @ _unit_roots(core.transition)).max(axis=1, initial=0.0) > _ZERO

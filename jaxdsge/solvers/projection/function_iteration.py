@@ -8,7 +8,9 @@ from jaxdsge.numerics.newton import Root, newton, with_jacobian
 from jaxdsge.solvers.projection.collocation import Collocation
 
 
-def search(system: Collocation, start: Array, tolerance: float, limit: int, damping: float) -> Root:
+def search(
+    system: Collocation, start: Array, tolerance: float, limit: int | Array, damping: float
+) -> Root:
     """Alternate between the expectations and the values, until no point changes by `tolerance`."""
     core = system.core
 

@@ -30,9 +30,9 @@ class Smolyak(Projection):
             extended. An estimation sets them so that the box holds the filtered states.
         domain: Where no bounds are stated, "box" is 3.5 standard deviations to each side.
             "search" keeps that box if it serves, and otherwise fits an ellipsoid with a complete
-            polynomial, or another box, to a simulation. "auto" is "search" for a Dynare file; for
-            a JBendge file it is "box", and `jd.solve` searches only if that fails. The choice is
-            in `solution.solver.domain`, which may be passed here to repeat it.
+            polynomial, or another box, to a simulation, within about two minutes. "auto" is
+            "search" for a Dynare file; for a JBendge file it is "box", and `jd.solve` searches only
+            if that fails. The choice is in `solution.solver.domain`, which may be passed here.
         pin_bounds: Keep the bounds where they are stated, whatever the parameters.
         method: "newton" forms the whole Jacobian, "krylov" never does, and "auto" chooses between
             them by size. "iteration" is plain function iteration.
@@ -45,7 +45,7 @@ class Smolyak(Projection):
 
     _grid = staticmethod(smolyak_grid)
     _points = staticmethod(smolyak_size)
-    _takes_complete_polynomials = True
+    takes_complete_polynomials = True
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Tensor(Projection):
 
     _grid = staticmethod(tensor_grid)
     _points = staticmethod(tensor_size)
-    _takes_complete_polynomials = False
+    takes_complete_polynomials = False
 
     @property
     def description(self) -> str:

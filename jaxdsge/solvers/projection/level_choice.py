@@ -1,8 +1,6 @@
-"""Raise a level that the user left open, until the simulated economy no longer changes.
+"""Raise a level that the user left open, until the simulated economy no longer changes."""
 
-The trial solutions run in NumPy, so none has to be compiled.
-"""
-
+import math
 from collections.abc import Callable
 
 import jax
@@ -13,48 +11,69 @@ from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.linalg import ROUNDING
 from jaxdsge.solvers.dynamics import Dynamics
+from jaxdsge.solvers.projection.budget import Budget
+from jaxdsge.solvers.projection.options import ProjectionOptions
 from jaxdsge.solvers.projection.trial import simulated
-from jaxdsge.solvers.solver import GlobalSolver, Solver
+from jaxdsge.solvers.solver import DomainCheck, Solver
 from jaxdsge.status import Status
 
 # Two levels agree if, under the same shocks, no variable's root mean square gap is above this
 # share of its standard deviation.
 _AGREEMENT = 0.05
+_SECONDS = 40.0  # for the higher levels of a smooth model, as `cost` estimates them
 
 
 def chosen_level(
-    solver: GlobalSolver, model: Model, solve: Callable[[Solver], Dynamics]
-) -> tuple[Solver, str]:
-    """The solver at the level that suffices, and a warning if none could be shown to."""
+    solver: ProjectionOptions,
+    model: Model,
+    solve: Callable[[Solver], Dynamics],
+    solution: Dynamics | None,
+) -> tuple[Solver, DomainCheck]:
+    """The solver at the level that suffices, with a warning if none could be shown to.
+
+    `solution` is that of `solver`, if it is known.
+    """
     paths, found, agreements = None, "", 0
-    while solver.can_be_raised(model):
-        paths = _paths(solve(solver)) if paths is None else paths
-        if paths is None:  # The caller reports that failure, with its cause.
-            return solver, ""
-        finer = solver.finer()
-        assert isinstance(finer, GlobalSolver)
-        if (finer_paths := _paths(solve(finer))) is None:
-            return solver, _warning(solver, f"level {finer.level} has no stable solution{found}")
-        size = np.nanstd(finer_paths, axis=0) + ROUNDING**0.5 * (
-            1e-3 + np.nanmean(np.abs(finer_paths), axis=0)
-        )
-        change = np.nanmax(np.sqrt(np.nanmean((finer_paths - paths) ** 2, axis=0)) / size)
-        agreements = agreements + 1 if change <= _AGREEMENT else 0
-        if agreements and not model.structure.kinked:
-            return solver, ""
-        # Across a kink the errors fall slowly and unevenly, and two levels may agree by chance.
-        if agreements == 2 or (agreements and not finer.can_be_raised(model)):
-            return finer, ""
-        found = f", and the last step moved a variable by {change:.0%} of its standard deviation"
-        solver, paths = finer, finer_paths
-    return solver, _warning(solver, f"the next is too large to try unasked{found}")
+    # The estimates of `cost` hold neither at a kink nor for function iteration.
+    is_estimated = not model.structure.kinked and solver.method != "iteration"
+    with Budget(model, solve, _SECONDS if is_estimated else math.inf) as budget:
+        while solver.can_be_raised(model):
+            solution = solve(solver) if solution is None else solution
+            paths = _paths(solution) if paths is None else paths
+            if paths is None:  # The caller reports that failure, with its cause.
+                return solver, DomainCheck(True, solution=solution)
+            finer = solver.finer()
+            if (finer_solution := budget.attempt(finer, share=1.0)) is None:
+                break
+            if (finer_paths := _paths(finer_solution)) is None:
+                lacks = "takes too many steps" if budget.is_exhausted else "has no stable solution"
+                return solver, _unsettled(solver, solution, f"level {finer.level} {lacks}{found}")
+            change = _largest_change(paths, finer_paths)
+            agreements = agreements + 1 if change <= _AGREEMENT else 0
+            if agreements and not model.structure.kinked:
+                return solver, DomainCheck(True, solution=solution)
+            # Across a kink the errors fall slowly and unevenly, and two levels may agree by chance.
+            if agreements == 2 or (agreements and not finer.can_be_raised(model)):
+                return finer, DomainCheck(True, solution=finer_solution)
+            found = (
+                f", and the last step moved a variable by {change:.0%} of its standard deviation"
+            )
+            solver, solution, paths = finer, finer_solution, finer_paths
+    return solver, _unsettled(solver, solution, f"the next is too large to try unasked{found}")
 
 
-def _warning(solver: GlobalSolver, why: str) -> str:
-    return (
+def _largest_change(paths: np.ndarray, finer: np.ndarray) -> float:
+    """The largest root mean square gap of a variable, as a share of its standard deviation."""
+    size = np.nanstd(finer, axis=0) + ROUNDING**0.5 * (1e-3 + np.nanmean(np.abs(finer), axis=0))
+    return np.nanmax(np.sqrt(np.nanmean((finer - paths) ** 2, axis=0)) / size)
+
+
+def _unsettled(solver: ProjectionOptions, solution: Dynamics | None, why: str) -> DomainCheck:
+    warning = (
         f"The solution may not have settled at level {solver.level}: {why}. Look at "
         "euler_errors(over='simulation'), and name the level."
     )
+    return DomainCheck(True, warning, solution)
 
 
 def _paths(dynamics: Dynamics) -> np.ndarray | None:

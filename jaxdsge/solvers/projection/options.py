@@ -14,6 +14,7 @@ from jaxdsge.numerics.interpolation.chebyshev import Grid
 from jaxdsge.numerics.interpolation.complete_grid import complete_size
 from jaxdsge.numerics.multi_index import smolyak_total
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL, require_level
+from jaxdsge.solvers.projection import cost as costs
 from jaxdsge.solvers.projection import dense_newton, newton_krylov
 from jaxdsge.solvers.projection.bounds import (
     by_grid_state,
@@ -36,7 +37,7 @@ _LEAST_SQUARES_UP_TO = 2_200
 _ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
 # Each device must get this much of a step's work, in polynomials evaluated, to be worth waking.
 _WORK_FOR_A_DEVICE = 10**7
-# A domain is chosen by solving on several, if each has at most this many points^2 x shock nodes.
+# With unusual options, a domain is searched for up to this many points^2 x shock nodes.
 _MOST_WORK_FOR_A_CHOICE = 10**7
 # An open level starts at the first number, and rises to the second at most, while points^2 x shock
 # nodes stay within the third.
@@ -60,7 +61,7 @@ class ProjectionOptions(GlobalSolver):
     method: Literal["auto", "newton", "krylov", "iteration"] = "auto"
     damping: float = 0.0
     tolerance: float | None = None
-    max_iterations: int | None = None
+    max_iterations: int | None = field(default=None, compare=False)
     memory_limit: float = 4.0
     level_is_open: bool = field(default=False, init=False, compare=False, repr=False)
     _state_levels: tuple[tuple[str, int], ...] = field(default=(), init=False, repr=False)
@@ -104,10 +105,10 @@ class ProjectionOptions(GlobalSolver):
             if self.domain.shape == ELLIPSOID:
                 degree = self.level + self.domain.extra_degree
                 object.__setattr__(self, "_complete", (degree, len(self.domain.unit_roots)))
-                if not self._takes_complete_polynomials:
+                if not self.takes_complete_polynomials:
                     raise Error("An ellipsoid goes with jd.Smolyak, not with a full grid.")
 
-    _takes_complete_polynomials: ClassVar[bool]
+    takes_complete_polynomials: ClassVar[bool]
 
     @staticmethod
     @abc.abstractmethod
@@ -179,8 +180,31 @@ class ProjectionOptions(GlobalSolver):
         most = _LEAST_SQUARES_UP_TO if self._complete else _DENSE_UP_TO
         return "newton" if size <= most and fits else "krylov"
 
+    def most_steps(self, structure: Structure) -> int:
+        """`max_iterations`, or the default of the method that solves this model."""
+        method = "iteration" if self.method == "iteration" else self.newton_method(structure)
+        return self.max_iterations or DEFAULTS[method][1]
+
     def working_bytes(self, model: Model) -> int:
         return _working_bytes(self, model.structure)
+
+    def cost(self, model: Model) -> costs.Cost:
+        """The estimated time and memory of a solution, and of its trial in a search."""
+        structure, core = model.structure, reduced(model.structure).core
+        terms, nodes, unknowns, _ = self._counts(structure)
+        is_dense, moving = self.newton_method(structure) == "newton", terms
+        if not isinstance(self.domain, Domain):
+            shocks = set(map(core.shock_symbol, core.shocks))
+            laws = zip(self._levels(structure), core.transitions, strict=True)
+            moving = self._size(tuple(n for n, law in laws if law.expression.free_symbols & shocks))
+        points = terms * (2 if self._complete and is_dense else 1)
+        size = costs.Size(points, terms, moving, nodes, unknowns)
+        price = costs.solution_cost(structure, core, size, is_dense)
+        grid = costs.fekete_points(terms) if self._complete else 0.0
+        return price._replace(preparation=price.preparation + grid)
+
+    def repays_compiling(self, model: Model) -> bool:
+        return self.cost(model).repays_compiling
 
     def sharding(self, model: Model) -> Sharding:
         """As many devices as the work repays and the memory allows; one for a dense Jacobian."""
@@ -209,8 +233,8 @@ class ProjectionOptions(GlobalSolver):
         if self.domain == "search" and not self.chooses_domain(model):
             raise Error(
                 "domain='search' needs a model with choices, no kink and no stated bounds, a level "
-                "above 1 without levels=, Newton's method, and a grid of some hundreds of points "
-                "at most. Leave out domain=."
+                "above 1 without levels=, Newton's method, and with a higher level than 3 or "
+                "other options, a grid of some hundreds of points at most. Leave out domain=."
             )
         core = reduced(structure).core
         if self.method == "iteration":
@@ -222,7 +246,10 @@ class ProjectionOptions(GlobalSolver):
                 )
 
     def chooses_domain(self, model: Model) -> bool:
-        """True if the domain is open, no bounds are stated, and the model is smooth and small."""
+        """True if the domain is open, no bounds are stated, and the model is smooth.
+
+        A large grid with a higher level, a method or a memory limit is solved once, without search.
+        """
         reduction = reduced(model.structure)
         is_open = self.domain == "search" or (
             self.domain == "auto" and model.structure.states_are_lags
@@ -231,7 +258,10 @@ class ProjectionOptions(GlobalSolver):
         is_stated = self.bounds or self.pin_bounds or self.levels or model.grid_bounds
         if not is_open or is_stated or reduction.is_constrained:
             return False
-        return bool(reduction.core.states and reduction.core.policies) and self.can_be_tried(model)
+        has_choices = bool(reduction.core.states and reduction.core.policies)
+        is_usual = self.method == "auto" and self.memory_limit == ProjectionOptions.memory_limit
+        is_usual = is_usual and self.level <= _FIRST_TRIED
+        return has_choices and (is_usual or self.can_be_tried(model))
 
     def can_be_raised(self, model: Model) -> bool:
         return self.level < _LAST_TRIED and self.finer().can_be_tried(model, _MOST_WORK_FOR_A_LEVEL)

@@ -1,26 +1,29 @@
 """Choose the domain and the basis of a global solution, by the Euler errors on a simulation.
 
-The first candidate that is good enough ends the search. The candidates run in NumPy, so none has
-to be compiled.
+The first candidate that is good enough ends the search, and a `Budget` bounds it.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdsge.backend.compiler.interpreter import jit_when_hot
-from jaxdsge.errors import ModelError
+from jaxdsge.errors import ModelError, SolveError
+from jaxdsge.model.model import Model
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.solver import Perturbation
-from jaxdsge.solvers.projection import fitting
-from jaxdsge.solvers.projection.causes import fold, percent_shocks
+from jaxdsge.solvers.projection import causes, cost, fitting
+from jaxdsge.solvers.projection.budget import FEWEST_STEPS, MOST_BYTES, Budget
+from jaxdsge.solvers.projection.diagnosis import diagnosis
 from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, ROTATED_BOX, Domain
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
-from jaxdsge.solvers.projection.trial import Trial, mean_error, trial
+from jaxdsge.solvers.projection.options import ProjectionOptions
+from jaxdsge.solvers.projection.trial import QUADRATURE_LEVEL, Trial, mean_error, trial
 from jaxdsge.solvers.solver import DomainCheck, Solver
 from jaxdsge.status import Status
 
@@ -35,47 +38,65 @@ _REFITS = 3
 # refit to the second, which may still hold the economy.
 _NARROWER, _TRIMMED = 0.6, 0.85
 _SYMMETRY_TOLERANCE = 1e-6
+# In the seconds of `cost`: the whole search; a candidate that could only improve on a sound
+# ellipsoid; the perturbation solution to beat; and a step by least squares.
+_SEARCH, _IMPROVEMENT, _COMPARISON, _LEAST_SQUARES_STEP = 65.0, 10.0, 8.0, 1.0
+# A domain that needs more steps would be slow for every parameter vector, and is rarely accurate.
+# A box gets more while they cost less than these seconds.
+_STEPS, _MORE_STEPS = 30, 1.5
+_FAILED_STAGES = 3  # the whole domain and shocks, a half of them, and a quarter
+_SLOW_STEP = 0.1
+
+_NO_DOMAIN = (
+    "No global solution was found on any domain that holds the economy, and narrower bounds would "
+    "only cut off states that it visits. With shocks this large there may be no equilibrium, as "
+    "when they drive a variable that is written in logs to zero. Try smaller shocks."
+)
+_NO_TIME = (
+    "No global solution was found before the search for a domain reached its limit of work. Try a "
+    "lower level, smaller shocks or jd.Perturbation(3). With domain='box', or with stated bounds, "
+    "there is no such limit."
+)
 
 
-Attempt = Callable[[Any], Any]  # from a domain to its solution, or to None if that is too large
+class _Candidate(NamedTuple):
+    solver: ProjectionOptions
+    dynamics: ProjectionDynamics
+    trial: Trial
 
 
 def chosen_domain(
-    level: int, attempt: Attempt, solve: Callable[[Solver], Dynamics]
-) -> tuple[Domain | Literal["box"], DomainCheck]:
-    """The best domain that was found, and how it fared.
+    solver: ProjectionOptions, model: Model, solve: Callable[[Solver], Dynamics]
+) -> tuple[Solver, DomainCheck]:
+    """The solver on the best domain that was found, and how that domain fared.
 
     It tries the automatic box; then ellipsoids, with and without logs and a higher degree; and last
-    a fitted and a rotated box. `solve` gives the perturbation solution that a candidate must beat.
+    a fitted and a rotated box. `solve` gives any solver's solution.
     """
-    on_box = attempt("box")
-    if on_box.linear.status != Status.OK:
-        return "box", DomainCheck(False)
-    search = _Search(on_box, attempt, solve, order=3 if level >= 3 else 1)
-    if search.is_over:
-        return "box", DomainCheck(True)
-    core = on_box.system.core
-    box_failed = on_box.status != Status.OK
-    if box_failed and percent_shocks(core):
-        return "box", DomainCheck(False)
-    logs = fitting.log_choices(core)
-    has_trends = fitting.has_unit_roots(core)
-    # A trend is linear either in logs or in levels, and the other way is slow to fail.
-    for group in [[logs[-1]], [logs[0]]] if has_trends else [logs[::-1]]:
-        search.consider([(ELLIPSOID, 0, each) for each in group])
-        if search.best[1].outside < _NO_SOLUTION:
-            # A higher degree adds accuracy, but rarely solves what the lower one cannot.
-            search.consider([(ELLIPSOID, 1, each) for each in group])
-    # Where there is no equilibrium, more candidates could only find a spurious root.
-    if box_failed and not has_trends and _warning(search.best[1]) and fold(on_box.system):
-        return "box", DomainCheck(False)
-    if not has_trends:
-        search.consider([(shape, 0, logs[0]) for shape in (FITTED_BOX, ROTATED_BOX)])
-    domain, result = search.best
-    if box_failed and result.outside > _NO_SOLUTION:
-        return "box", DomainCheck(False)
-    warning = _warning(result)
-    return domain, DomainCheck(not warning, warning)
+    with Budget(model, solve, _SEARCH) as budget:
+        search = _Search(solver, budget)
+        cause = search.run()
+    box, best = search.box, search.best
+    if cause or (box.dynamics.status != Status.OK and best.trial.outside > _NO_SOLUTION):
+        advice = _NO_TIME if budget.is_exhausted else _NO_DOMAIN
+        explain = functools.partial(_failure, box.dynamics, search.ellipsoid, cause, advice)
+        return box.solver, DomainCheck(False, solution=box.dynamics, explain_failure=explain)
+    warning = _warning(best.trial)
+    return best.solver, DomainCheck(not warning, warning, best.dynamics)
+
+
+def _failure(
+    box: ProjectionDynamics, ellipsoid: ProjectionDynamics | None, cause: str, advice: str
+) -> str:
+    """Why no domain had a solution: the `cause` if there is one, or else where the box fails."""
+    if box.status == Status.NOT_STATIONARY:
+        return advice if advice == _NO_TIME else box.region.explain_failure()
+    if not cause and ellipsoid is not None and not causes.can_be_probed(box.system):
+        cause = causes.rough_fold(ellipsoid.system)
+    if cause:
+        return f"No global solution was found. {cause}"
+    where = diagnosis(box.system, box.outcome) + causes.bad_sides(box.system)
+    return f"{advice} On the automatic box: {where}"
 
 
 def _stays_inside(result: Trial) -> bool:
@@ -100,65 +121,161 @@ def _warning(result: Trial) -> str:
     return ""
 
 
+def _is_sound(result: Trial) -> bool:
+    return _stays_inside(result) and result.is_defined
+
+
 class _Search:
-    """The candidates tried so far: `best` is the best domain with its `Trial`."""
+    """The candidates tried so far: the automatic `box`, the first `ellipsoid`, and the `best`."""
 
-    def __init__(
-        self,
-        on_box: ProjectionDynamics,
-        attempt: Attempt,
-        solve: Callable[[Solver], Dynamics],
-        order: int,
-    ):
-        self._core, self._attempt = on_box.system.core, attempt
-        self._solve, self._order = solve, order
+    def __init__(self, solver: ProjectionOptions, budget: Budget):
+        self._solver, self._budget, self._model = solver, budget, budget.model
         self._local: Dynamics | None = None
-        self.best: tuple[Any, Trial] = "box", trial(on_box)
-        self.is_over = self._is_good_enough(self.best[1])
+        self._judged: tuple[Trial | None, bool] = None, False
+        self.ellipsoid: ProjectionDynamics | None = None
+        on_box = self._on("box")
+        dynamics = budget.attempt(on_box, self._steps(on_box))
+        if dynamics is None:
+            raise SolveError(_too_large(on_box, budget))
+        self.box = self.best = _Candidate(on_box, dynamics, trial(dynamics))
+        self._core = dynamics.system.core
 
-    def _is_good_enough(self, result: Trial) -> bool:
-        if not (_stays_inside(result) and result.is_defined):
-            return False
+    def run(self) -> str:
+        """Try the other candidates. Returns the cause, if one shows that none can succeed."""
+        box, core = self.box.dynamics, self._core
+        if box.linear.status != Status.OK or self._is_good_enough():
+            return ""
+        box_failed = box.status != Status.OK
+        if box_failed and (cause := causes.percent_shocks(core)):
+            return cause
+        logs, has_trends = fitting.log_choices(core), fitting.has_unit_roots(core)
+        # A trend is linear either in logs or in levels, and the other way is slow to fail.
+        groups = [[logs[-1]], [logs[0]]] if has_trends else [logs[::-1]]
+        for group in groups if self._solver.takes_complete_polynomials else []:
+            self._consider([(ELLIPSOID, 0, each) for each in group])
+            if self.best.trial.outside < _NO_SOLUTION:
+                # A higher degree adds accuracy, but rarely solves what the lower one cannot.
+                self._consider([(ELLIPSOID, 1, each) for each in group])
+        if has_trends or self._has_sound_ellipsoid:
+            return ""
+        # Where there is no equilibrium, more candidates could only find a spurious root.
+        if box_failed and _warning(self.best.trial) and (cause := causes.fold(box.system)):
+            return cause
+        self._consider([(shape, 0, logs[0]) for shape in (FITTED_BOX, ROTATED_BOX)])
+        if box_failed and not _is_sound(self.best.trial):
+            self._finish_box()
+        return ""
+
+    def _finish_box(self) -> None:
+        """Give the automatic box the steps that are left, if it was stopped early."""
+        solver, taken = self.box.solver, int(self.box.dynamics.outcome.iterations)
+        steps = solver.most_steps(self._model.structure)
+        was_stopped = self._steps(solver) <= taken < steps
+        if was_stopped and self._budget.left > 2 * taken * solver.cost(self._model).step:
+            was_exhausted = self._budget.is_exhausted  # Only a lack of the usual steps counts.
+            if (dynamics := self._budget.attempt(solver, share=0.5)) is not None:
+                self.box = self._ranked(_Candidate(solver, dynamics, trial(dynamics)))
+            self._budget.is_exhausted = was_exhausted
+
+    @property
+    def _has_sound_ellipsoid(self) -> bool:
+        shape = getattr(self.best.solver.domain, "shape", None)
+        return shape == ELLIPSOID and _is_sound(self.best.trial)
+
+    def _is_good_enough(self) -> bool:
+        if self._judged[0] is not (result := self.best.trial):
+            self._judged = result, _is_sound(result) and self._beats_perturbation(result)
+        return self._judged[1]
+
+    def _beats_perturbation(self, result: Trial) -> bool:
+        """Compare with order 3, or at level 2 with order 1. A large model gets a lower order."""
         assert result.states is not None
         if result.error < _ROUNDING:
             return True
+        model = self._model
+        nodes = len(model.structure.shock_rule(QUADRATURE_LEVEL).weights)
+        for order in (3, 2, 1) if self._solver.level >= 3 else (1,):
+            seconds = cost.perturbation_errors(model.structure, order, nodes)
+            if seconds <= _COMPARISON and Perturbation(order).working_bytes(model) <= MOST_BYTES:
+                break
         try:
-            self._local = self._local or self._solve(Perturbation(self._order))
+            self._local = self._local or self._budget.solve(Perturbation(order))
         except ModelError:  # The shocks lack the moments.
             return True
+        self._budget.spent += seconds
         return result.error < _OF_PERTURBATION * mean_error(self._local, result.states)
 
-    def consider(self, family: list[tuple[str, int, fitting.Choice]]) -> None:
-        """Try each shape, extra degree and choice of logs, unless the search is over."""
+    def _consider(self, family: list[tuple[str, int, fitting.Choice]]) -> None:
+        """Try each shape, extra degree and choice of logs, while that is worth its cost."""
         for member in family:
-            if not self.is_over:
-                self._refine(fitting.normal_domain(self._core, *member))
-                self.is_over = self._is_good_enough(self.best[1])
+            normal = fitting.normal_domain(self._core, *member)
+            is_costly = self._budget.least_cost(self._on(normal)) > _IMPROVEMENT
+            if not ((is_costly and self._has_sound_ellipsoid) or self._is_good_enough()):
+                self._refine(normal)
 
     def _refine(self, normal: Domain) -> None:
         """Solve, simulate and fit again, until the simulation stays in the domain."""
-        points = self.best[1].points
+        points = self.best.trial.points
         first = normal if points is None else fitting.fitted(normal, self._core, points)
         narrower = (fitting.narrowed(each, _NARROWER) for each in (first, normal))
         for domain in dict.fromkeys([first, *narrower]):
-            if (result := self._try(domain)).points is not None:
+            result, is_hopeless = self._try(domain)
+            if result.points is not None or is_hopeless:
                 break
         for _ in range(_REFITS):
             if result.points is None or _stays_inside(result):
                 break
             refitted = fitting.fitted(normal, self._core, result.points)
-            result = self._try(refitted)
+            result = self._try(refitted)[0]
             if result.points is None:
-                result = self._try(fitting.narrowed(refitted, _TRIMMED))
+                result = self._try(fitting.narrowed(refitted, _TRIMMED))[0]
 
-    def _try(self, domain: Domain) -> Trial:
-        dynamics = self._attempt(domain)
-        if dynamics is None or (domain.unit_roots and not _is_free_of_trends(dynamics)):
-            return Trial()
-        result = trial(dynamics)
-        if _rank(result) < _rank(self.best[1]):
-            self.best = domain, result
-        return result
+    def _try(self, domain: Domain) -> tuple[Trial, bool]:
+        """The trial on this domain, and whether a narrower one is not worth trying.
+
+        It is not if steps are slow, and the continuation failed even on a fraction of this one.
+        """
+        solver = self._on(domain)
+        dynamics = self._budget.attempt(solver, self._steps(solver))
+        if domain.shape == ELLIPSOID and self.ellipsoid is None:
+            self.ellipsoid = dynamics
+        if dynamics is None:
+            return Trial(), True
+        if dynamics.outcome.reached == 0 and dynamics.outcome.attempts >= _FAILED_STAGES:
+            return Trial(), solver.cost(self._model).step > _SLOW_STEP
+        if domain.unit_roots and not _is_free_of_trends(dynamics):
+            return Trial(), False
+        return self._ranked(_Candidate(solver, dynamics, trial(dynamics))).trial, False
+
+    def _ranked(self, candidate: _Candidate) -> _Candidate:
+        if _rank(candidate.trial) < _rank(self.best.trial):
+            self.best = candidate
+        return candidate
+
+    def _on(self, domain: Domain | Literal["box"]) -> ProjectionOptions:
+        """The solver on this domain, by the Krylov method if the whole Jacobian costs too much."""
+        solver = replace(self._solver, domain=domain)
+        price = solver.cost(self._model)
+        is_costly = price.memory > MOST_BYTES or (price.memory and price.step > _LEAST_SQUARES_STEP)
+        return replace(solver, method="krylov") if is_costly and solver.method == "auto" else solver
+
+    def _steps(self, solver: ProjectionOptions) -> int:
+        steps = _STEPS
+        if getattr(solver.domain, "shape", None) != ELLIPSOID:
+            cheap = int(_MORE_STEPS / solver.cost(self._model).step)
+            steps = min(max(steps, cheap), solver.most_steps(self._model.structure))
+        return solver.max_iterations or steps
+
+
+def _too_large(solver: ProjectionOptions, budget: Budget) -> str:
+    model = budget.model
+    size = max(solver.working_bytes(model), solver.cost(model).memory) / 2**30
+    return (
+        f"Level {solver.level} in {len(solver.grid_states(model))} states is too large for the "
+        f"search for a domain: {FEWEST_STEPS} steps on the automatic box alone would take about "
+        f"{budget.least_cost(solver):,.0f} s and {size:.1f} GB. Try a lower level or "
+        "jd.Perturbation(3), or pass domain='box' to solve on that box, unchecked."
+    )
 
 
 def _rank(result: Trial) -> tuple[float, ...]:

@@ -27,7 +27,7 @@ from jaxdsge.solvers.projection.bounds import (
 )
 from jaxdsge.solvers.projection.collocation import Collocation, collocation_residual
 from jaxdsge.solvers.projection.continuation import ContinuationResult, with_continuation
-from jaxdsge.solvers.projection.domain import ELLIPSOID, Domain, DomainArrays
+from jaxdsge.solvers.projection.domain import Domain, DomainArrays
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.fitting import narrowed
 from jaxdsge.solvers.projection.level_choice import chosen_level
@@ -45,9 +45,6 @@ _FIRST_LEVEL = 3
 # Points x nodes that fill a processor by themselves. A batch is then solved vector by vector, so
 # that none waits for one that fails, which takes twenty times the steps.
 _WIDE_ENOUGH = 500
-# A candidate domain that needs more steps would be slow for every parameter vector, and is rarely
-# accurate.
-_STEPS_ON_AN_ELLIPSOID = 30
 _MARGIN = 0.03  # of a domain's width, beyond the states that it grows to hold
 
 
@@ -55,6 +52,7 @@ class Prepared(NamedTuple):
     """What `Projection.solve` needs besides the options: arrays, and any solution to start from."""
 
     bounds: StatedBounds
+    max_iterations: np.ndarray  # or 0, for the method's default
     domain: DomainArrays | None = None
     start: ProjectionDynamics | None = None
     sharding: Sharding = Sharding()
@@ -74,33 +72,22 @@ class Projection(ProjectionOptions):
         model.structure.shock_rule(self._quadrature_level)
         options = self.bounds or {}, self.pin_bounds, self.widen or {}
         stated = stated_bounds(model, *options, calibrated_steady_state)
+        prepared = Prepared(stated, np.asarray(self.max_iterations or 0))
         if not isinstance(self.domain, Domain):
-            return Prepared(stated)
+            return prepared
         if model.grid_bounds or reduced(model.structure).is_constrained:
             raise ModelError("A model with stated bounds or a kink needs domain='box'.")
-        return Prepared(stated, DomainArrays(self.domain, reduced(model.structure).core))
+        return prepared._replace(domain=DomainArrays(self.domain, reduced(model.structure).core))
 
     def with_chosen_domain(
         self, model: Model, solve: Callable[[Solver], Dynamics]
     ) -> tuple[Solver, DomainCheck]:
-        """Run the search of `selection`, among the candidates that are small enough to try."""
-
-        def attempt(domain: Any) -> Dynamics | None:
-            solver = self
-            if domain != "box" and domain.shape == ELLIPSOID:
-                if not self._takes_complete_polynomials:
-                    return None
-                solver = replace(self, max_iterations=self.max_iterations or _STEPS_ON_AN_ELLIPSOID)
-            solver = replace(solver, domain=domain)
-            return solve(solver) if solver.can_be_tried(model) else None
-
-        domain, check = chosen_domain(self.level, attempt, solve)
-        return replace(self, domain=domain), check
+        return chosen_domain(self, model, solve)
 
     def with_chosen_level(
-        self, model: Model, solve: Callable[[Solver], Dynamics]
-    ) -> tuple[Solver, str]:
-        return chosen_level(self, model, solve)
+        self, model: Model, solve: Callable[[Solver], Dynamics], solution: Dynamics | None
+    ) -> tuple[Solver, DomainCheck]:
+        return chosen_level(self, model, solve, solution)
 
     def holding(self, model: Model, ranges: np.ndarray) -> GlobalSolver | None:
         """Scale a fitted domain as a whole, or widen those sides of a box that are automatic."""
@@ -128,7 +115,7 @@ class Projection(ProjectionOptions):
 
     def after_failure(self, model: Model) -> GlobalSolver | None:
         is_unchecked = self.domain == "auto" and not model.structure.states_are_lags
-        return replace(self, domain="search") if is_unchecked else None
+        return replace(self, domain="search") if is_unchecked and self.can_be_tried(model) else None
 
     def starting_from(self, prepared: Any, start: Dynamics) -> Prepared:
         if not isinstance(start, ProjectionDynamics):
@@ -171,7 +158,9 @@ class Projection(ProjectionOptions):
 
         method = "iteration" if self.method == "iteration" else newton
         searched = system if method == "newton" else replace(system, sharding=prepared.sharding)
-        outcome = self._search(method, *lax.stop_gradient((searched, start)))
+        outcome = self._search(
+            method, *lax.stop_gradient((searched, start)), prepared.max_iterations
+        )
         tangent = dense_newton.tangent if newton == "newton" else newton_krylov.tangent
         values = implicit_root(collocation_residual, outcome.values, system, tangent)
         solved = outcome.reached == 1
@@ -186,12 +175,14 @@ class Projection(ProjectionOptions):
             linear, status, system, polynomials, outcome._replace(values=values), method
         )
 
-    def _search(self, method: str, system: Collocation, start: Array) -> ContinuationResult:
+    def _search(
+        self, method: str, system: Collocation, start: Array, max_iterations: np.ndarray
+    ) -> ContinuationResult:
         one = jnp.asarray(1)
         if start.size == 0:
             return ContinuationResult(start, jnp.asarray(True), jnp.ones(()), one, 0 * one)
-        tolerance, limit = DEFAULTS[method]
-        tolerance, limit = self.tolerance or tolerance, self.max_iterations or limit
+        tolerance = self.tolerance or DEFAULTS[method][0]
+        limit = jnp.where(max_iterations > 0, max_iterations, DEFAULTS[method][1])
         if method == "iteration":
             root = function_iteration.search(system, start, tolerance, limit, self.damping)
             return ContinuationResult(
@@ -199,10 +190,10 @@ class Projection(ProjectionOptions):
             )
         search = dense_newton.search if method == "newton" else newton_krylov.search
         in_stages: Callable = functools.partial(
-            with_continuation, functools.partial(search, tolerance=tolerance), limit=limit
+            with_continuation, functools.partial(search, tolerance=tolerance)
         )
         is_wide = len(system.grid) * len(system.rule.weights) >= _WIDE_ENOUGH
         # With a kink, vectors that have no equilibrium are common, and take twenty times the steps.
         if method == "newton" and (is_wide or system.core.reduction.is_constrained):
             in_stages = one_at_a_time(in_stages)
-        return in_stages(system, start)
+        return in_stages(system, start, limit)

@@ -10,14 +10,14 @@ from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.numerics.projectors import UNIT_ABOVE
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.equation_errors import equation_errors
+from jaxdsge.solvers.equation_errors import equation_errors, only_reporting
 from jaxdsge.status import Status
 
 # Many short paths cost little more than one, since the cost is that of calling NumPy.
 _PATHS, _PERIODS_AT_ONCE, _KEPT_EVERY = 256, 32, 4
 _FEWEST_PERIODS, _MOST_PERIODS = 64, 512
 _POINTS_FOR_ERRORS = 256
-_QUADRATURE_LEVEL = 3
+QUADRATURE_LEVEL = 3
 _EXPLODED = 1e6
 
 
@@ -78,7 +78,8 @@ def mean_error(dynamics: Dynamics, states: np.ndarray) -> float:
 
 
 def _mean_error_at(dynamics: Dynamics, states: np.ndarray) -> float:
-    errors = _errors.on_host(dynamics, states, states, _QUADRATURE_LEVEL)
+    errors = _errors.on_host(dynamics, states, states, QUADRATURE_LEVEL)
+    errors[np.isnan(errors) & only_reporting(dynamics.equations.structure)] = 0.0
     return float(np.nan_to_num(np.abs(errors).mean(), nan=np.inf, posinf=np.inf))
 
 

@@ -1,5 +1,8 @@
 """The choice of a domain, and the causes of failure. The references are closed forms."""
 
+import io
+import sys
+
 import jax
 import numpy as np
 import pandas as pd
@@ -11,8 +14,9 @@ from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.numerics.interpolation.complete_grid import complete_grid, complete_size, normal_radius
 from jaxdsge.posterior.storage.migrations import migrated
 from jaxdsge.posterior.storage.recipe import likelihood_from, recipe_of
+from jaxdsge.solvers.driver import set_up, solve_once
+from jaxdsge.solvers.projection import causes, selection
 from jaxdsge.solvers.projection.domain import Domain
-from jaxdsge.solvers.projection.selection import chosen_domain
 
 # Brock and Mirman's model: c = (1 - alpha beta) exp(a) k(-1)^alpha, which is linear in logs.
 GROWTH = """var c k a; varexo e; parameters alpha beta rho; alpha = 0.3; beta = 0.95; rho = 0.9;
@@ -20,6 +24,9 @@ model; 1/c = beta*alpha*exp(a(+1))*k^(alpha - 1)/c(+1); k = exp(a)*k(-1)^alpha -
 a = rho*a(-1) + e; end;
 steady_state_model; a = 0; k = (alpha*beta)^(1/(1 - alpha)); c = k^alpha - k; end;
 shocks; var e; stderr 0.15; end; varobs c;"""
+# The rate is in logs, and a shock of two standard deviations would make it negative.
+LOGGED_RATE = """var p r a; varexo e; model; p = 0.5*p(+1) + r; exp(r) + exp(r + p) = 0.02 + a;
+a = e; end; initval; r = -4; p = -8; end; shocks; var e; stderr 0.03; end;"""
 
 
 @pytest.fixture(scope="module")
@@ -115,6 +122,15 @@ def test_a_fold_is_named_and_located():
     assert "Narrow" not in str(caught.value)
 
 
+def test_the_rough_search_for_a_fold_finds_the_same_one():
+    model = jd.parse("""var p a; varexo e; model; p = 1 + (p(+1)*a(+1))^2; a = 1e-6*a(-1) + e; end;
+        steady_state_model; a = 0; p = 1; end; shocks; var e; stderr 0.8; end;""")
+    solver = jd.Smolyak(3, domain=Domain("ellipsoid", ("a",), (0.0,), ((3.0,),)))
+    theta = model.calibration.vector(model.params)
+    failed = solve_once(model, solver, theta, set_up(model, solver, theta))
+    assert "folds back at about 62%" in causes.rough_fold(failed.system)
+
+
 def test_shocks_in_percent_are_named(model):
     with pytest.raises(jd.SolveError, match=r"look like percent.*'stderr e': 0.01") as caught:
         jd.solve(model, jd.Smolyak(), {"stderr e": 1.0})
@@ -122,10 +138,7 @@ def test_shocks_in_percent_are_named(model):
 
 
 def test_states_that_have_no_equilibrium_are_not_blamed_on_the_bounds():
-    """The rate is in logs, and a shock of two standard deviations would make it negative."""
-    model = jd.parse("""var p r a; varexo e;
-        model; p = 0.5*p(+1) + r; exp(r) + exp(r + p) = 0.02 + a;
-        a = e; end; initval; r = -4; p = -8; end; shocks; var e; stderr 0.03; end;""")
+    model = jd.parse(LOGGED_RATE)
     with pytest.raises(jd.SolveError, match=r"any domain that holds the economy") as caught:
         jd.solve(model, jd.Smolyak())
     assert "Narrow" not in str(caught.value)
@@ -169,8 +182,53 @@ def test_the_unstable_root_is_detected():
     unstable = linear._replace(policy=4 * linear.policy)
     dynamics = jit_when_hot(solver.solve).on_host(unstable, solver.prepare(model, np.zeros(3)))
     assert dynamics.status == 0
-    _, check = chosen_domain(2, lambda domain: dynamics if domain == "box" else None, None)
+    _, check = selection.chosen_domain(solver, model, lambda _: dynamics)
     assert "not the stable one" in check.warning
+
+
+def test_a_search_that_runs_out_of_work_says_so(monkeypatch):
+    """The box fails, and the limit leaves room for nothing else."""
+    model = jd.parse(LOGGED_RATE)
+    price = jd.Smolyak(3, domain="box").cost(model)
+    monkeypatch.setattr(selection, "_SEARCH", price.preparation + 12 * price.step + price.trial)
+    with pytest.raises(jd.SolveError, match=r"reached its limit of work.*On the automatic box"):
+        jd.solve(model, jd.Smolyak(3))
+
+
+def test_a_grid_too_large_for_the_search_is_refused_before_any_work():
+    names = [f"a{i}" for i in range(45)]
+    laws = " ".join(f"{a} = {a}(-1)/2 + e{a};" for a in names)
+    model = jd.parse(f"""var p {" ".join(names)}; varexo {" ".join(f"e{a}" for a in names)};
+        model; p = p(+1)/2 + {" + ".join(f"{a}^2" for a in names)}; {laws} end;""")
+    with pytest.raises(jd.SolveError, match=r"45 states is too large for the search.*domain='box'"):
+        selection.chosen_domain(jd.Smolyak(3), model, solve=None)
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_long_search_shows_its_progress_only_in_a_terminal(model, monkeypatch, is_terminal):
+    screen = io.StringIO()
+    monkeypatch.setattr(screen, "isatty", lambda: is_terminal)
+    monkeypatch.setattr(sys, "stderr", screen)
+    jd.solve(model, jd.Smolyak(3, memory_limit=2 + is_terminal))  # The choice is not remembered.
+    assert ("trying the ellipsoid" in screen.getvalue()) == is_terminal
+    assert is_terminal or not screen.getvalue()
+
+
+def test_the_solution_that_the_search_found_is_that_of_its_solver(model):
+    found = jd.solve(model, jd.Smolyak(3))
+    again = jd.solve(model, jd.Smolyak(3), {"rho": 0.9 + 1e-13})
+    assert again.solver.domain == found.solver.domain
+    assert_allclose(again.to_frame(), found.to_frame(), rtol=1e-9, atol=1e-10)
+
+
+def test_a_reported_logarithm_of_a_shock_does_not_spoil_the_errors():
+    """The volatility is normal, and often negative. p = v^2 + E v'^2 has a closed form."""
+    model = jd.parse("""var p v log_v; varexo e; model; p = v^2 + v(+1)^2; log_v = log(v);
+        v = 0.05 + v(-1)/2 + e; end; initval; v = 0.1; end; shocks; var e; stderr 0.1; end;""")
+    solution = jd.solve(model, jd.Smolyak(3))
+    assert solution.policy({"v": -0.1})["p"] == pytest.approx(0.01 + 0.01)
+    with pytest.warns(UserWarning, match="only reported is undefined"):
+        assert solution.euler_errors(500, over="simulation").max < 1e-9
 
 
 def test_bad_domains(model, growth):
