@@ -48,7 +48,7 @@ def _policies_in(structure: Structure, equations: tuple[Equation, ...], at: Call
 @functools.lru_cache(maxsize=64)
 def _only_ahead(structure: Structure) -> np.ndarray:
     """Which conditions see the policies only through the expectations."""
-    return ~_policies_in(structure, structure.conditions, symbols.current).any(axis=1)
+    return _policies_in(structure, structure.conditions, symbols.current).sum(axis=1) == 0
 
 
 @functools.lru_cache(maxsize=64)
@@ -71,12 +71,14 @@ def only_reporting(structure: Structure) -> np.ndarray:
     if structure.euler_errors:
         return np.zeros(len(structure.euler_errors), dtype=bool)
     dynamic = structure.expectations + structure.transitions
-    needed = _policies_in(structure, dynamic, symbols.current).any(axis=0)
-    needed |= _policies_in(structure, dynamic, symbols.lead).any(axis=0)
+    seen = [_policies_in(structure, dynamic, at) for at in (symbols.current, symbols.lead)]
+    needed = np.vstack(seen).any(axis=0)
     holds = _policies_in(structure, structure.conditions, symbols.current)
     expected = {symbols.current(e.name) for e in structure.expectations}
-    is_static = [expected.isdisjoint(e.expression.free_symbols) for e in structure.conditions]
-    unread, given = np.zeros(len(holds), dtype=bool), np.zeros(len(needed), dtype=bool)
+    used = [equation.expression.free_symbols for equation in structure.conditions]
+    is_static: np.ndarray = np.array(list(map(expected.isdisjoint, used)), dtype=bool)
+    unread: np.ndarray = np.zeros(len(holds), dtype=bool)
+    given: np.ndarray = np.zeros(len(structure.policies), dtype=bool)
     for _ in holds:  # One definition may build on another.
         unread |= holds[:, ~needed & (holds[~unread].sum(axis=0) == 1)].any(axis=1) & is_static
         given |= holds[(holds[:, ~given].sum(axis=1) == 1) & is_static].any(axis=0)
@@ -104,7 +106,7 @@ def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int)
             return errors
 
         def conditions(shares: Array) -> Array:
-            nudges = (directions @ shares).reshape(2, -1) * sizes
+            nudges = jnp.dot(directions, shares).reshape(2, -1) * sizes
             return equations.f(state, x, expectations(dynamics, state, rule, nudges))
 
         slopes = jax.jacfwd(conditions)(jnp.zeros(len(positions)))

@@ -57,9 +57,9 @@ class Budget:
         return self._preparation(solver, price) + FEWEST_STEPS * price.step + price.trial
 
     def affords(self, solver: ProjectionOptions) -> bool:
-        memory = max(solver.cost(self.model).memory, solver.working_bytes(self.model))
-        most = min(MOST_BYTES, solver.memory_limit * 2**30)
-        return memory <= most and self.least_cost(solver) <= self.left
+        held, passing = solver.working_bytes(self.model), solver.cost(self.model).memory
+        fits = held <= solver.memory_limit * 2**30 and max(held, passing) <= MOST_BYTES
+        return fits and self.least_cost(solver) <= self.left
 
     def attempt(
         self, solver: ProjectionOptions, steps: int | None = None, share: float = _SHARE_FOR_ONE

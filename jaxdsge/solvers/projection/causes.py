@@ -182,7 +182,7 @@ def bad_sides(system: Collocation) -> str:
         ends = np.array(getattr(system, side))
         old, ends[i] = ends[i], getattr(narrow, side)[i]
         root = _solve(replace(system, **{side: ends}))  # type: ignore[arg-type]
-        steps_left -= root.iterations
+        steps_left -= int(root.iterations)
         if root.converged:
             found.append(f"the {side} bound of {name} from {old:.4g} to {ends[i]:.4g}")
     return f" It is solved after moving only {', or '.join(found)}." if found else ""

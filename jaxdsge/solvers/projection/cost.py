@@ -12,7 +12,7 @@ from jaxdsge.solvers.equation_errors import nudged_policies
 
 _TRACING, _COMPILING = 1.5, 7.0  # of one program
 _USUAL_STEPS = 20  # that one program takes in a search, over all its candidates
-_PRODUCTS_IN_A_STEP = 120  # of the Krylov method, with the rough Jacobian
+_PRODUCTS_IN_A_STEP = 180  # of the Krylov method, with the rough Jacobian
 _SIMULATED_STATES, _STATES_FOR_ERRORS = 100_000, 256
 
 

@@ -71,7 +71,8 @@ def chosen_domain(
     """The solver on the best domain that was found, and how that domain fared.
 
     It tries the automatic box; then ellipsoids, with and without logs and a higher degree; and last
-    a fitted and a rotated box. `solve` gives any solver's solution.
+    a fitted and a rotated box. In a large model the rotated box comes second. `solve` gives any
+    solver's solution.
     """
     with Budget(model, solve, _SEARCH) as budget:
         search = _Search(solver, budget)
@@ -149,6 +150,10 @@ class _Search:
         if box_failed and (cause := causes.percent_shocks(core)):
             return cause
         logs, has_trends = fitting.log_choices(core), fitting.has_unit_roots(core)
+        boxes = [] if has_trends else [(shape, 0, logs[0]) for shape in (FITTED_BOX, ROTATED_BOX)]
+        if boxes and self._solver.takes_complete_polynomials and self._needs_krylov(logs[0]):
+            # That method often stalls on an ellipsoid, and a rotated box has far fewer points.
+            self._consider([boxes.pop()])
         # A trend is linear either in logs or in levels, and the other way is slow to fail.
         groups = [[logs[-1]], [logs[0]]] if has_trends else [logs[::-1]]
         for group in groups if self._solver.takes_complete_polynomials else []:
@@ -161,10 +166,15 @@ class _Search:
         # Where there is no equilibrium, more candidates could only find a spurious root.
         if box_failed and _warning(self.best.trial) and (cause := causes.fold(box.system)):
             return cause
-        self._consider([(shape, 0, logs[0]) for shape in (FITTED_BOX, ROTATED_BOX)])
+        self._consider(boxes)
         if box_failed and not _is_sound(self.best.trial):
             self._finish_box()
         return ""
+
+    def _needs_krylov(self, logs: fitting.Choice) -> bool:
+        """Whether an ellipsoid has too many unknowns for the whole Jacobian."""
+        solver = self._on(fitting.normal_domain(self._core, ELLIPSOID, 0, logs))
+        return solver.newton_method(self._model.structure) == "krylov"
 
     def _finish_box(self) -> None:
         """Give the automatic box the steps that are left, if it was stopped early."""
@@ -233,7 +243,8 @@ class _Search:
     def _try(self, domain: Domain) -> tuple[Trial, bool]:
         """The trial on this domain, and whether a narrower one is not worth trying.
 
-        It is not if steps are slow, and the continuation failed even on a fraction of this one.
+        It is not if steps are slow, and either the continuation failed even on a fraction of this
+        domain, or another one is sound.
         """
         solver = self._on(domain)
         dynamics = self._budget.attempt(solver, self._steps(solver))
@@ -241,8 +252,10 @@ class _Search:
             self.ellipsoid = dynamics
         if dynamics is None:
             return Trial(), True
-        if dynamics.outcome.reached == 0 and dynamics.outcome.attempts >= _FAILED_STAGES:
-            return Trial(), solver.cost(self._model).step > _SLOW_STEP
+        if dynamics.status != Status.OK:
+            outcome, is_slow = dynamics.outcome, solver.cost(self._model).step > _SLOW_STEP
+            is_far = bool(outcome.reached == 0 and outcome.attempts >= _FAILED_STAGES)
+            return Trial(), is_slow and (is_far or _is_sound(self.best.trial))
         if domain.unit_roots and not _is_free_of_trends(dynamics):
             return Trial(), False
         return self._ranked(_Candidate(solver, dynamics, trial(dynamics))).trial, False
@@ -289,9 +302,7 @@ def _is_free_of_trends(dynamics: ProjectionDynamics) -> bool:
 
     They do for a price level, and not for a level that real decisions depend on.
     """
-    return bool(dynamics.status == Status.OK) and bool(
-        _misfit_along_trends.on_host(dynamics) < _SYMMETRY_TOLERANCE
-    )
+    return bool(_misfit_along_trends.on_host(dynamics) < _SYMMETRY_TOLERANCE)
 
 
 @jit_when_hot
