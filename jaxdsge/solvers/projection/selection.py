@@ -151,17 +151,19 @@ class _Search:
             return cause
         logs, has_trends = fitting.log_choices(core), fitting.has_unit_roots(core)
         boxes = [] if has_trends else [(shape, 0, logs[0]) for shape in (FITTED_BOX, ROTATED_BOX)]
-        if boxes and self._solver.takes_complete_polynomials and self._needs_krylov(logs[0]):
+        has_ellipsoids = self._solver.takes_complete_polynomials
+        is_large = bool(boxes) and has_ellipsoids and self._needs_krylov(logs[0])
+        if is_large:
             # That method often stalls on an ellipsoid, and a rotated box has far fewer points.
             self._consider([boxes.pop()])
         # A trend is linear either in logs or in levels, and the other way is slow to fail.
         groups = [[logs[-1]], [logs[0]]] if has_trends else [logs[::-1]]
-        for group in groups if self._solver.takes_complete_polynomials else []:
+        for group in groups if has_ellipsoids else []:
             self._consider([(ELLIPSOID, 0, each) for each in group])
             if self.best.trial.outside < _NO_SOLUTION:
                 # A higher degree adds accuracy, but rarely solves what the lower one cannot.
                 self._consider([(ELLIPSOID, 1, each) for each in group])
-        if has_trends or self._has_sound_ellipsoid:
+        if has_trends or self._has_sound_ellipsoid or (is_large and _is_sound(self.best.trial)):
             return ""
         # Where there is no equilibrium, more candidates could only find a spurious root.
         if box_failed and _warning(self.best.trial) and (cause := causes.fold(box.system)):

@@ -79,7 +79,7 @@ def mean_error(dynamics: Dynamics, states: np.ndarray) -> float:
 
 def _mean_error_at(dynamics: Dynamics, states: np.ndarray) -> float:
     errors = _errors.on_host(dynamics, states, states, QUADRATURE_LEVEL)
-    errors[np.isnan(errors) & only_reporting(dynamics.equations.structure)] = 0.0
+    errors = np.where(np.isnan(errors) & only_reporting(dynamics.equations.structure), 0.0, errors)
     return float(np.nan_to_num(np.abs(errors).mean(), nan=np.inf, posinf=np.inf))
 
 
