@@ -61,7 +61,7 @@ def _krylov_step(core: Structure, size: Size) -> tuple[float, float]:
     per_node = size.moving_terms * (4e-9 + 5e-11 * size.unknowns) + 2e-9 * _operations(core)
     product = size.points * size.unknowns * (7e-11 * size.points + 6e-8)
     compiled = size.points * size.nodes * per_node + _PRODUCTS_IN_A_STEP * product
-    return 0.04 + 4 * compiled, compiled
+    return 0.02 + 3 * compiled, compiled
 
 
 def fekete_points(terms: int) -> float:

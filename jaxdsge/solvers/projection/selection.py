@@ -181,13 +181,12 @@ class _Search:
     def _finish_box(self) -> None:
         """Give the automatic box the steps that are left, if it was stopped early."""
         solver, taken = self.box.solver, int(self.box.dynamics.outcome.iterations)
-        steps = solver.most_steps(self._model.structure)
-        was_stopped = self._steps(solver) <= taken < steps
-        if was_stopped and self._budget.left > 2 * taken * solver.cost(self._model).step:
-            was_exhausted = self._budget.is_exhausted  # Only a lack of the usual steps counts.
-            if (dynamics := self._budget.attempt(solver, share=0.5)) is not None:
-                self.box = self._ranked(_Candidate(solver, dynamics, trial(dynamics)))
-            self._budget.is_exhausted = was_exhausted
+        if not self._steps(solver) <= taken < solver.most_steps(self._model.structure):
+            return
+        if self._budget.left < 2 * taken * solver.cost(self._model).step:
+            self._budget.is_exhausted = True
+        elif (dynamics := self._budget.attempt(solver, share=0.5)) is not None:
+            self.box = self._ranked(_Candidate(solver, dynamics, trial(dynamics)))
 
     @property
     def _has_sound_ellipsoid(self) -> bool:
