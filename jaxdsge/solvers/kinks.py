@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.solvers.dynamics import Dynamics, expectations
-from jaxdsge.solvers.projection.trial import simulated
+from jaxdsge.solvers.projection.search.trial import simulated
 
 
 def binding_share(dynamics: Dynamics) -> float:

@@ -29,12 +29,12 @@ from jaxdsge.solvers.projection.collocation import Collocation, collocation_resi
 from jaxdsge.solvers.projection.continuation import ContinuationResult, with_continuation
 from jaxdsge.solvers.projection.domain import Domain, DomainArrays
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
-from jaxdsge.solvers.projection.fitting import narrowed
-from jaxdsge.solvers.projection.level_choice import chosen_level
 from jaxdsge.solvers.projection.options import DEFAULTS, ProjectionOptions
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
-from jaxdsge.solvers.projection.selection import chosen_domain
+from jaxdsge.solvers.projection.search.fitting import narrowed
+from jaxdsge.solvers.projection.search.level_choice import chosen_level
+from jaxdsge.solvers.projection.search.selection import chosen_domain
 from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
 from jaxdsge.status import Status, first_problem, unless
 

@@ -15,8 +15,9 @@ from jaxdsge.numerics.interpolation.complete_grid import complete_grid, complete
 from jaxdsge.posterior.storage.migrations import migrated
 from jaxdsge.posterior.storage.recipe import likelihood_from, recipe_of
 from jaxdsge.solvers.driver import set_up, solve_once
-from jaxdsge.solvers.projection import causes, selection
+from jaxdsge.solvers.projection import causes
 from jaxdsge.solvers.projection.domain import Domain
+from jaxdsge.solvers.projection.search import selection
 
 # Brock and Mirman's model: c = (1 - alpha beta) exp(a) k(-1)^alpha, which is linear in logs.
 GROWTH = """var c k a; varexo e; parameters alpha beta rho; alpha = 0.3; beta = 0.95; rho = 0.9;

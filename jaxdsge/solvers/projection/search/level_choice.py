@@ -11,9 +11,9 @@ from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.linalg import ROUNDING
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.projection.budget import Budget
 from jaxdsge.solvers.projection.options import ProjectionOptions
-from jaxdsge.solvers.projection.trial import simulated
+from jaxdsge.solvers.projection.search.budget import Budget
+from jaxdsge.solvers.projection.search.trial import simulated
 from jaxdsge.solvers.solver import DomainCheck, Solver
 from jaxdsge.status import Status
 

@@ -17,13 +17,14 @@ from jaxdsge.errors import ModelError, SolveError
 from jaxdsge.model.model import Model
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.perturbation.solver import Perturbation
-from jaxdsge.solvers.projection import causes, cost, fitting
-from jaxdsge.solvers.projection.budget import FEWEST_STEPS, MOST_BYTES, Budget
+from jaxdsge.solvers.projection import causes, cost
 from jaxdsge.solvers.projection.diagnosis import diagnosis
 from jaxdsge.solvers.projection.domain import ELLIPSOID, FITTED_BOX, ROTATED_BOX, Domain
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.options import ProjectionOptions
-from jaxdsge.solvers.projection.trial import QUADRATURE_LEVEL, Trial, mean_error, trial
+from jaxdsge.solvers.projection.search import fitting
+from jaxdsge.solvers.projection.search.budget import FEWEST_STEPS, MOST_BYTES, Budget
+from jaxdsge.solvers.projection.search.trial import QUADRATURE_LEVEL, Trial, mean_error, trial
 from jaxdsge.solvers.solver import DomainCheck, Solver
 from jaxdsge.status import Status
 

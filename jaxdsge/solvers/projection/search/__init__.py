@@ -1,0 +1,1 @@
+"""The search for a domain and a level, by solving and simulating candidates."""
