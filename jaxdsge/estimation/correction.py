@@ -126,7 +126,8 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
         if not np.isfinite(values).any():
             raise Error(f"{label(exact.likelihood.filter)} fails at all its draws")
     except Error as problem:
-        run.conclude(Correction("impossible"), f"{run.subject.approximation}, and {problem}")
+        if progress.state.explored is None:
+            run.conclude(Correction("impossible"), f"{run.subject.approximation}, and {problem}")
         return
     gaps, filter = values - sample.log_density, label(exact.likelihood.filter)
     found, origin = Correction("made", filter, exact.noise), fitted_mixture(progress, kept)

@@ -22,6 +22,8 @@ _PROBES, _MOST_TRIED, _TRIED_AT_ONCE = 24, 1024, 64
 class Failures(NamedTuple):
     """Shares of a sampler's proposals after burn-in. Both kinds count as zero density.
 
+    Under a surrogate, the proposals are the points that it has accepted, so few of them fail.
+
     Attributes:
         no_equilibrium: The model has no steady state, no unique stable solution, or a global
             solution that folds back as the shocks grow to their size.

@@ -15,6 +15,7 @@ from jaxdsge.posterior.evidence.marginal_likelihood import MarginalLikelihood
 from jaxdsge.posterior.failures import warn_about_failures
 from jaxdsge.samplers.noise import noise_at
 from jaxdsge.samplers.sampler import Draws, State
+from jaxdsge.status import Status
 
 _NEAR_A_BOUND = 0.05  # in prior standard deviations
 _STICKY_NOISE = 3.0  # the standard deviation of the log-likelihood
@@ -78,7 +79,13 @@ def _exactness(posterior: Any) -> str:
     """Why the posterior is approximate, or how it was made exact. Empty if it always was."""
     if posterior.approximation:
         return f"APPROXIMATE: {posterior.approximation}."
-    return overview.in_words(str(posterior.correction or ""))
+    text, counts = overview.in_words(str(posterior.correction or "")), posterior.status_counts
+    if ambiguous := counts.get(Status.SHOCKS_NOT_UNIQUE):
+        text += (
+            f" It leaves out {ambiguous:,} of {sum(counts.values()):,} proposals, at which two "
+            "sets of shocks explain the data."
+        )
+    return text.strip() if posterior.correction else ""
 
 
 def evidence_in_words(posterior: Any) -> tuple[MarginalLikelihood | None, str]:

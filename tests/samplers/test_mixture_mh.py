@@ -119,6 +119,13 @@ def test_independent_draws_alone_weigh_the_modes_whatever_the_mixture_says():
     assert_allclose([first.mean(axis=0), first.std(axis=0)], target.exact(0), atol=0.04)
 
 
+def test_tries_are_made_after_a_burn_in_that_ended_at_once():
+    target = TwoSkewedModes(4)
+    kept = finished_loop(jd.MixtureMH(32, gradients=True, tries=2, burn_in=0), target, 10).read()[1]
+    assert_allclose(kept.log_density[0], target.log_density(kept.points[0]), atol=1e-8)
+    assert kept.status.shape == (32, 10, 2)
+
+
 def test_a_peak_at_the_edge_of_the_solvable_region():
     """A normal about (-1, 0), cut off below 0 by an edge that the sampler is not told of."""
     target = known(

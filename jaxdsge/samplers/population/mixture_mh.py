@@ -81,14 +81,17 @@ class MixtureChains(PopulationState):
         return np.concatenate(np.hstack(window.recent))
 
     @property
+    def is_early(self) -> bool:
+        """Whether burn-in is still fitting each mode's own map."""
+        return self.burning and self.warm_up is not None and self.warm_up.stage < warm_up.TOGETHER
+
+    @property
     def jumps(self) -> bool:
         """Whether the chains move between modes.
 
         Near the limit of burn-in they do at any stage, so as to spread over the modes in time.
         """
-        is_early = self.warm_up is not None and self.warm_up.stage < warm_up.TOGETHER
-        stays_apart = self.burning and is_early and self.sweeps_left > COOLING
-        return len(self.mixture.weights) > 1 and not stays_apart
+        return len(self.mixture.weights) > 1 and not (self.is_early and self.sweeps_left > COOLING)
 
     def retuned(self, points: np.ndarray) -> "MixtureChains | None":
         if not self.automatic:  # The user has fixed the burn-in.
@@ -224,7 +227,7 @@ class MixtureMH(ParallelMH):
         if local := self._moves_locally(for_choice, state):
             chains, info = moves.sweep(for_sweep, chains, state.tuning, mixture, density)
         # Until the mixture has learnt the tails, its draws would only slow the search for them.
-        if self.tries and not (state.warm_up and state.warm_up.stage < warm_up.TOGETHER):
+        if self.tries and not state.is_early:
             chains, tried = moves.independent(for_tries, chains, mixture, density, self.tries)
             info = info if local else tried
         accepted, rate = np.asarray(info.accepted), _ACCEPTANCE

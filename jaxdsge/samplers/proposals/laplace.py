@@ -58,8 +58,8 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
     """The distinct modes that may hold any mass, the heaviest first.
 
     Without `gradients` it takes forward differences of a batch of values. With many parameters,
-    the cheapest of the density's approximations is searched first. The search of `density` then
-    starts from a few draws and from that one's modes, since even a light one may be heavy here.
+    the cheapest of the density's approximations is searched first, by its gradient. Its modes are
+    further starts, since even a light one may be heavy here.
     """
     count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * density.dimension)
     count, given = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)), _given(starts)
@@ -70,7 +70,7 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
             cheap = density.approximations[0]
             rough = _local_modes(split(key, 1, 2)[0], cheap, starts, True, given, _MOST_STARTS)
             given = np.vstack([*(mode.normal.mean for mode in rough[:_MOST_ADDED]), given])
-            count = len(given) + _FEWEST_STARTS
+            count += len(rough[:_MOST_ADDED])
     found = _local_modes(key, density, starts, gradients, given, count)
     return [mode for mode in found if mode.log_mass >= found[0].log_mass + _LEAST_LOG_MASS]
 
