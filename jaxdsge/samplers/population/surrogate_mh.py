@@ -31,15 +31,19 @@ class SurrogateChains(MixtureChains):
     """The state of `SurrogateMH`. Without a surrogate it goes on as `MixtureMH` does."""
 
     surrogate: Surrogate | None = None
+    burn_in_points: np.ndarray | None = None  # rows of draws from burn-in, many in each mode
 
     @property
     def keeps_adapting(self) -> bool:
         return self.surrogate is not None or super().keeps_adapting
 
     def retuned(self, points: np.ndarray) -> MixtureChains | None:
-        if self.surrogate is None:
+        """Refit the mixture too. A mode holds chains for long where its map does not reach."""
+        if self.surrogate is None or self.burn_in_points is None:
             return super().retuned(points)
-        return replace(self, surrogate=self.surrogate.refitted())
+        points = np.vstack([self.burn_in_points, *points])[None]
+        mixture = self.mixture.refitted(points, None, curved=True, reweigh=True)
+        return replace(self, mixture=mixture, surrogate=self.surrogate.refitted())
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,8 @@ class SurrogateMH(MixtureMH):
         assert state.surrogate is not None
         surrogate, (for_labels, for_chains) = state.surrogate.refitted(), split(key, 2)
         chains = jax.tree.map(np.asarray, labelled(for_labels, state.mixture, *state.population))
+        if state.warm_up and state.warm_up.recent and not state.warm_up.points:
+            state = replace(state, burn_in_points=np.concatenate(np.hstack(state.warm_up.recent)))
         following = self._adapted(replace(state, surrogate=surrogate), chains, hamiltonian)
         if following.burning or surrogate.is_accurate or not following.automatic:
             return following
