@@ -240,8 +240,8 @@ def _without_undefined(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
     if failed.all() or not failed.any():
         return tables
     warn(
-        f"At {failed.sum():,} of {len(tables):,} draws, the variance shares were undefined, as when "
-        "a simulation explodes or has no solution. The shares leave those draws out."
+        f"At {failed.sum():,} of {len(tables):,} draws, the variance shares were undefined, as "
+        "when a simulation explodes or has no solution. The shares leave those draws out."
     )
     return list(itertools.compress(tables, ~failed))
 
