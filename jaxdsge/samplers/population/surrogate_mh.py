@@ -48,7 +48,7 @@ class SurrogateChains(MixtureChains):
 
 @dataclass(frozen=True)
 class SurrogateMH(MixtureMH):
-    """The surrogate transition method (Liu, 2001, section 9.4.3), with `MixtureMH`'s moves.
+    """The surrogate transition method (Liu, 2001), with `MixtureMH`'s moves.
 
     A chain makes jumps and Hamiltonian moves that are reversible for a cheap log density s, from x
     to y. It accepts y with probability min(1, exp(log p(y) - s(y) - log p(x) + s(x))). That leaves
