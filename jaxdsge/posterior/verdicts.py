@@ -79,13 +79,15 @@ def _exactness(posterior: Any) -> str:
     """Why the posterior is approximate, or how it was made exact. Empty if it always was."""
     if posterior.approximation:
         return f"APPROXIMATE: {posterior.approximation}."
-    text, counts = overview.in_words(str(posterior.correction or "")), posterior.status_counts
+    if not posterior.correction:
+        return ""
+    text, counts = overview.in_words(str(posterior.correction)), posterior.status_counts
     if ambiguous := counts.get(Status.SHOCKS_NOT_UNIQUE):
         text += (
             f" It leaves out {ambiguous:,} of {sum(counts.values()):,} proposals, at which two "
             "sets of shocks explain the data."
         )
-    return text.strip() if posterior.correction else ""
+    return text.strip()
 
 
 def evidence_in_words(posterior: Any) -> tuple[MarginalLikelihood | None, str]:

@@ -62,7 +62,9 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
     further starts, since even a light one may be heavy here.
     """
     count = _MOST_STARTS if gradients else _ROWS_OF_DIFFERENCES // (2 * density.dimension)
-    count, given = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)), _given(starts)
+    count, given = int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS)), starts.given
+    if starts.normal is not None:
+        given = np.vstack([starts.normal.mean, given])
     if starts.modes is not None:
         count, given = len(starts.modes), starts.modes
     elif density.dimension > FEW_PARAMETERS and density.approximations:
@@ -73,10 +75,6 @@ def find_modes(key: Any, density: LogDensity, starts: Starts, gradients: bool) -
             count += len(rough[:_MOST_ADDED])
     found = _local_modes(key, density, starts, gradients, given, count)
     return [mode for mode in found if mode.log_mass >= found[0].log_mass + _LEAST_LOG_MASS]
-
-
-def _given(starts: Starts) -> np.ndarray:
-    return starts.given if starts.normal is None else np.vstack([starts.normal.mean, starts.given])
 
 
 def _local_modes(
