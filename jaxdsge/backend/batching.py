@@ -6,6 +6,7 @@ Several processes each take a share of the rows, and then all get all the result
 import functools
 import math
 import weakref
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -23,9 +24,9 @@ from jaxdsge.backend.sharding import Sharding, on_each_device
 from jaxdsge.backend.system import processes
 
 SMALLEST_SHARE = 4  # the fewest rows for which another device is worth using
-_CALLS_IN_FLIGHT = 8
-# Dispatching a call costs about as much as evaluating a cheap chunk, so large batches run several
-# chunks per call.
+_CHUNKS_IN_FLIGHT = 16
+# Dispatching a call costs about as much as evaluating a cheap chunk. So a CPU's call loops over up
+# to this many chunks if they are single rows, or if the batch fills the second number of such calls.
 _CHUNKS_PER_CALL, _FEWEST_LONG_CALLS = 8, 4
 
 Function = Callable[..., Any]
@@ -59,7 +60,7 @@ class BatchRunner:
         self._division, self._local_rows = division(workload, rows), -(-rows // processes.count())
         self._subject = fingerprint(function, shared) if processes.count() > 1 else b""
         self._fits_memory = not self._machine.is_accelerator
-        self._lay_out(self._machine.chunk(workload))
+        self._lay_out(workload)
 
     def __call__(self, *columns: Any) -> Any:
         """The function's results, as NumPy arrays with a row for each row of the columns."""
@@ -76,18 +77,22 @@ class BatchRunner:
             self._subject + fingerprint(columns),
         )
 
-    def _lay_out(self, chunk: int) -> None:
-        """Choose the devices and each one's rows in a call. `chunk` is the most that one takes."""
+    def _lay_out(self, workload: Workload) -> None:
+        """Choose the devices, the rows in each one's chunk, and the most chunks in a call."""
         rows, available = self._local_rows, self._machine.devices
+        chunk = self._machine.chunk(workload)
         count = max(1, min(len(available), rows // min(SMALLEST_SHARE, chunk)))
         self._share = share = min(chunk, 1 << (-(-rows // count) - 1).bit_length())
         self._used = min(count, -(-rows // share))
         devices = available[: self._used]
-        is_long = share > 1 and rows >= _FEWEST_LONG_CALLS * _CHUNKS_PER_CALL * len(devices) * share
-        chunks_per_call = _CHUNKS_PER_CALL if is_long and not self._machine.is_accelerator else 1
+        is_long = rows >= _FEWEST_LONG_CALLS * _CHUNKS_PER_CALL * len(devices) * share
+        # A call holds the results of all its chunks, which the working memory includes.
+        is_small = _CHUNKS_PER_CALL * workload.working_bytes <= self._machine.chunk_bytes
+        loops = not self._machine.is_accelerator and (is_small if chunk == 1 else is_long)
+        self._most_chunks = _CHUNKS_PER_CALL if loops else 1
         leaves, tree = jax.tree.flatten(self._shared)
-        self.rows_per_call = len(devices) * chunks_per_call * share
-        self._call = _compiled(self._function, tree, devices, chunks_per_call)
+        self.rows_per_call = len(devices) * self._most_chunks * share
+        self._call = _compiled(self._function, tree, devices, self._most_chunks)
         self._leaves = [_replicated_copy(devices, leaf) for leaf in leaves]
 
     def _fit_in_memory(self, columns: tuple[np.ndarray, ...]) -> None:
@@ -99,11 +104,11 @@ class BatchRunner:
             shapes = tuple(
                 jax.ShapeDtypeStruct((self.rows_per_call, *c.shape[1:]), c.dtype) for c in columns
             )
-            used = self._call.lower(shapes, self._leaves).compile().memory_analysis()
+            used = self._call.lower(shapes, (np.int32(1), self._leaves)).compile().memory_analysis()
             needed = used.temp_size_in_bytes + used.output_size_in_bytes
             if needed <= self._machine.chunk_bytes or self._share == 1:
                 break
-            self._lay_out(self._machine.chunk(Workload(math.ceil(needed / self._share))))
+            self._lay_out(Workload(math.ceil(needed / self._share)))
         require_memory("One evaluation", needed, on_device=True)
         self._fits_memory = True
 
@@ -111,17 +116,27 @@ class BatchRunner:
         """Evaluate the rows on this process's devices. The last row pads the last call."""
         if not self._fits_memory:
             self._fit_in_memory(columns)
-        pieces, count = list[Any](), len(columns[0])
-        in_flight = 1 if self._machine.is_accelerator else _CALLS_IN_FLIGHT
+        count, devices = len(columns[0]), self._machine.devices[: self._used]
+        in_flight = 1 if self._machine.is_accelerator else _CHUNKS_IN_FLIGHT // self._most_chunks
+        slots = np.arange(self._most_chunks * self._share)  # of one device
+        pieces, running = list[np.ndarray](), deque[tuple[jax.Array, np.ndarray]]()
+
+        def collect() -> None:
+            packed, filled = running.popleft()
+            pieces.append(np.asarray(packed)[filled])
+
         for first in range(0, count, self.rows_per_call):
-            chosen = np.minimum(np.arange(first, first + self.rows_per_call), count - 1)
-            rows = tuple(column[chosen] for column in columns)
-            packed, layout = self._call(
-                _placed(rows, self._machine.devices[: self._used]), self._leaves
-            )
-            pieces.append(packed)
-            if len(pieces) > in_flight:
-                pieces[-in_flight - 1] = np.array(pieces[-in_flight - 1])
+            chunks = min(-((first - count) // (self._used * self._share)), self._most_chunks)
+            each = chunks * self._share
+            chosen = first + (each * np.arange(self._used)[:, None] + slots).ravel()
+            rows = tuple(column[np.minimum(chosen, count - 1)] for column in columns)
+            shared = _on_all(devices, chunks), self._leaves
+            packed, layout = self._call(_placed(rows, devices), shared)
+            running.append((packed, np.tile(slots < each, self._used)))
+            if len(running) > in_flight:
+                collect()
+        while running:
+            collect()
         return layout.unpack(np.concatenate(pieces)[:count])
 
 
@@ -151,8 +166,12 @@ def _packed(results: Any) -> tuple[jax.Array, _Layout]:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Function, tree: Any, devices: tuple, chunks_per_call: int) -> Any:
-    """The jitted call `(rows, leaves) -> (packed, layout)`. `tree` unflattens the shared leaves."""
+def _compiled(function: Function, tree: Any, devices: tuple, most_chunks: int) -> Any:
+    """The jitted call `(rows, (chunks, leaves)) -> (packed, layout)`.
+
+    Each device is given rows for `most_chunks`, and evaluates only the first `chunks`, so that one
+    program serves batches of all sizes. `tree` unflattens the shared leaves.
+    """
 
     def each(rows: Any, shared: Any) -> Any:
         if len(rows[0]) == 1:
@@ -163,15 +182,23 @@ def _compiled(function: Function, tree: Any, devices: tuple, chunks_per_call: in
     def over_rows(rows: Any, leaves: list) -> Any:
         return jax.vmap(_packed)(remembered(each, function, rows, tree.unflatten(leaves)))
 
-    def chunk_by_chunk(rows: Any, leaves: list) -> Any:
-        chunks = tuple(
-            part.reshape(chunks_per_call, len(part) // chunks_per_call, *part.shape[1:])
-            for part in rows
-        )
-        packed, layout = lax.map(lambda chunk: over_rows(chunk, leaves), chunks)
-        return packed.reshape(len(rows[0]), packed.shape[-1]), layout
+    def chunk_by_chunk(rows: Any, shared: tuple[jax.Array, list]) -> Any:
+        chunks, leaves = shared
+        if most_chunks == 1:
+            return over_rows(rows, leaves)
+        evaluate, size = jax.jit(over_rows), len(rows[0]) // most_chunks
 
-    return _sharded(chunk_by_chunk if chunks_per_call > 1 else over_rows, devices)
+        def chunk(number: Any) -> Any:
+            return tuple(lax.dynamic_slice_in_dim(part, number * size, size) for part in rows)
+
+        def with_chunk(number: jax.Array, packed: jax.Array) -> jax.Array:
+            results = evaluate(chunk(number), leaves)[0]
+            return lax.dynamic_update_slice_in_dim(packed, results, number * size, 0)
+
+        one, layout = evaluate.eval_shape(chunk(0), leaves)
+        return lax.fori_loop(0, chunks, with_chunk, jnp.zeros((len(rows[0]), one.shape[1]))), layout
+
+    return _sharded(chunk_by_chunk, devices)
 
 
 def over_devices(function: Function, shared: Any, stacked: Any) -> Any:
@@ -222,6 +249,12 @@ def _by_row(devices: tuple) -> NamedSharding:
 @functools.cache
 def _replicated(devices: tuple) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec())
+
+
+@functools.cache
+def _on_all(devices: tuple, count: int) -> jax.Array:
+    """A small count on each device. It is kept, since sending it would slow every call."""
+    return jax.device_put(np.int32(count), _replicated(devices))
 
 
 _copies: dict[tuple[tuple, int], jax.Array] = {}
