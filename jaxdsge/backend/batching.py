@@ -25,8 +25,8 @@ from jaxdsge.backend.system import processes
 
 SMALLEST_SHARE = 4  # the fewest rows for which another device is worth using
 _CHUNKS_IN_FLIGHT = 16
-# Dispatching a call costs about as much as evaluating a cheap chunk. So a CPU's call loops over up
-# to this many chunks if they are single rows, or if the batch fills the second number of such calls.
+# Dispatching a call costs about as much as evaluating a cheap chunk. So a call on a CPU runs up to
+# this many chunks, if they are single rows or the batch fills at least the second number of calls.
 _CHUNKS_PER_CALL, _FEWEST_LONG_CALLS = 8, 4
 
 Function = Callable[..., Any]

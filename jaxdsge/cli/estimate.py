@@ -76,8 +76,10 @@ def carry_out(
             params = None if mode is None else run.density.params(mode)
             rehearsal[:] = results.compile_ahead(for_smoothing(run), params, options, variables)
 
-        rehearse()
-        run.after_switch = rehearse
+        if run.awaits_correction:  # Until then, it is not known which filter will smooth.
+            run.after_correction = rehearse
+        else:
+            rehearse()
         return run
 
     try:

@@ -1,8 +1,8 @@
 """From the posterior under a Gaussian filter to the exact one.
 
 The Gaussian filter is only the way there. Its gap to an exact filter is measured over some of its
-draws. If that moves nothing, the draws stand. Otherwise particles are tempered from a mixture that
-is fitted to those draws to the exact posterior, and chains go on from them under the exact filter.
+draws. If that moves nothing, the draws stand. Otherwise a mixture that is fitted to those draws is
+adapted to the exact posterior by importance sampling, and chains go on under the exact filter.
 With many parameters, the chains move under a surrogate instead, and the exact filter judges them.
 """
 
@@ -16,11 +16,10 @@ import numpy as np
 from scipy import special
 
 from jaxdsge.backend.keys import split
-from jaxdsge.backend.machine import Machine
 from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import Error
 from jaxdsge.estimation.level import Say, silently
-from jaxdsge.estimation.plan import needs_surrogate, under_exact_filter
+from jaxdsge.estimation.plan import Plan, exact_batch_size, needs_surrogate, under_exact_filter
 from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood import exactness
 from jaxdsge.likelihood.abstract import AbstractLikelihood
@@ -67,16 +66,17 @@ class _Exact(NamedTuple):
 
 
 def compile_in_background(
-    subject: Subject, likelihood: AbstractLikelihood, batch_size: int, machine: Machine
+    subject: Subject, likelihood: AbstractLikelihood, plan: Plan
 ) -> Callable[[], None]:
     """Start compiling the first exact filter to be tried. Return a function that waits for it."""
 
     def work() -> None:
+        batch_size = exact_batch_size(plan.sampler, plan.draws, plan.until_converged)
         for specification in itertools.islice(_alternatives(likelihood), 1):
             exact = _with_particles(specification, _first_count(specification))
             subject.density(exact, batch_size).compile_values()
 
-    with machine.in_use():
+    with plan.machine.in_use():
         return in_background(work)
 
 
@@ -86,6 +86,7 @@ def advance(run: Run, before: Progress, say: Say = silently) -> Draws | None:
         with run.machine.in_use():
             _correct(run, sample, say)
         if not run.awaits_correction:
+            run.after_correction()
             return None
     return run.advance(before)
 
@@ -99,16 +100,17 @@ def _sample_to_correct(run: Run, progress: Progress) -> Population | None:
         kept = run.loop.read()[1]
         sample = Population.pooled(kept.points, kept.log_density) if kept else tempered
         assert sample is not None
-        return sample.taken(_evenly(len(sample.points)))
+        return sample.taken(evenly(len(sample.points)))
     # With many parameters, it takes long to converge to a posterior that may then be discarded.
     if explored is not None and progress.sampler.uses_gradients:
-        points = explored[_evenly(len(explored))]
+        points = explored[evenly(len(explored))]
         with run.machine.in_use():
             return Population(points, run.density.batch(points).value)
     return None
 
 
-def _evenly(count: int) -> np.ndarray:
+def evenly(count: int) -> np.ndarray:
+    """The positions, among so many draws, of those at which an exact filter is tried."""
     return np.unique(np.linspace(0, count - 1, _DRAWS).astype(int))
 
 
@@ -120,8 +122,9 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
     run.wait_for_exact_filter()
     (progress, kept), points = run.loop.read(), sample.points
     for_noise, for_gap, for_start, for_search = split(run.analysis_key, 4)
+    batch_size = exact_batch_size(progress.sampler, run.loop.wanted, run.until_converged)
     try:
-        exact = cheapest_exact(run, for_noise, points)
+        exact = cheapest_exact(run, for_noise, points, batch_size)
         values = exact.density.batch(points, for_gap).value
         if not np.isfinite(values).any():
             raise Error(f"{label(exact.likelihood.filter)} fails at all its draws")
@@ -155,10 +158,9 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
     elif isinstance(sampler, SurrogateMH):
         state = sampler.started_from(for_start, origin, density, Population(points, values))
     else:
-        state = sampler.tempered_from(for_start, origin, density)
+        state = sampler.from_mixture(origin)
     run.switch(exact.likelihood, density, sampler, state)
     run.conclude(found, None)
-    run.after_switch()
 
 
 def _alternatives(likelihood: AbstractLikelihood) -> Iterator[Specification]:
@@ -170,14 +172,14 @@ def _with_particles(specification: Specification, count: int) -> Likelihood:
     return Likelihood.of(exactness.with_particles(specification, count))
 
 
-def cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray) -> _Exact:
+def cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray, batch_size: int) -> _Exact:
     """The first filter that is precise enough at these points, with the fewest particles."""
     tried = []
     for specification in _alternatives(run.likelihood):
         count = first = _first_count(specification)
         while True:
             likelihood = _with_particles(specification, count)
-            density = run.subject.density(likelihood, run.density.batch_size)
+            density = run.subject.density(likelihood, batch_size)
             if count == first and _is_ambiguous(density, key, points):
                 break
             noise = noise_at(key, density, points)

@@ -101,11 +101,10 @@ class Estimation:
             else:
                 break
         if run.awaits_correction:
+            (plan,) = (plan for plan in self.plans if plan.machine == run.machine)
             run.wait_for_exact_filter = (
                 ahead.wait_for_exact_filter
-                or correction.compile_in_background(
-                    run.subject, run.likelihood, run.density.batch_size, run.machine
-                )
+                or correction.compile_in_background(self.subject, run.likelihood, plan)
             )
         return run
 
@@ -117,10 +116,7 @@ class Estimation:
         next_level = level.NextLevel.of(likelihood, plan.machine) if self._check else None
         # With a choice of devices, `begin` starts this compilation once it has chosen.
         if len(self.plans) == 1 and _needs_correction(likelihood):
-            batch_size = plan.sampler.batch_size(plan.draws)
-            exact = correction.compile_in_background(
-                self.subject, likelihood, batch_size, plan.machine
-            )
+            exact = correction.compile_in_background(self.subject, likelihood, plan)
         return _Ahead(next_level, exact, values)
 
     def _started(

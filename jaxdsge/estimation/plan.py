@@ -131,6 +131,11 @@ def under_exact_filter(sampler: Sampler, until_converged: bool, surrogate: bool)
     return kind(max(chains, 4), gradients=False, tries=_TRIES if until_converged else 2)
 
 
+def exact_batch_size(sampler: Sampler, draws: int, until_converged: bool) -> int:
+    """How many points that sampler evaluates at once, so that its filter compiles only once."""
+    return under_exact_filter(sampler, until_converged, False).batch_size(draws)
+
+
 def needs_surrogate(density: LogDensity) -> bool:
     """Whether there are too many parameters for moves that see only an exact filter's values."""
     return density.dimension > FEW_PARAMETERS and bool(density.approximations)

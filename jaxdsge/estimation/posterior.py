@@ -58,7 +58,7 @@ class Posterior(PosteriorDraws):
 
         The draws are weighted by p(new data | theta) / p(old data | theta), resampled and moved,
         as in `SMC` (Cai and others, 2021). If the data change the posterior too much for that,
-        chains run until they have converged, after tempering from a mixture fitted to the draws.
+        chains run until they have converged, starting from a mixture fitted to the draws.
         Either way the result has diagnostics of its own, and is exact where `jd.sample`'s would be.
         No search is made for new modes, and a global solution keeps its grid.
 

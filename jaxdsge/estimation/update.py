@@ -3,8 +3,8 @@
 This is data tempering (Cai, Del Negro, Herbst, Matlin, Sarfati and Schorfheide, 2021, "Online
 Estimation of DSGE Models"). The old draws are weighted by the new likelihood over the old. If the
 weights are even enough, the draws are resampled, and moved by Metropolis steps under the new
-posterior. Otherwise particles are tempered to it from a mixture that is fitted to the old draws,
-and chains go on from them until they have converged.
+posterior. Otherwise a mixture that is fitted to the old draws is adapted to it by importance
+sampling, and chains run until they have converged.
 """
 
 from dataclasses import replace
@@ -17,7 +17,7 @@ from scipy import special
 from jaxdsge.backend.keys import Key, as_generator, as_key, split
 from jaxdsge.errors import Error
 from jaxdsge.estimation import correction
-from jaxdsge.estimation.plan import needs_surrogate, under_exact_filter
+from jaxdsge.estimation.plan import exact_batch_size, needs_surrogate, under_exact_filter
 from jaxdsge.likelihood.filter_checks import label
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.convergence import FIRST_DRAWS
@@ -39,7 +39,6 @@ _EVEN_ENOUGH = 0.3
 # result is judged, since the draws that are kept come from one further move.
 _ESS, _R_HAT, _R = 500, 1.02, 1.09
 _CHAINS = 8  # This many chains go on if reweighting is not enough.
-_PROBES = 512  # An exact filter is chosen at this many of the old draws.
 
 
 def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
@@ -65,10 +64,11 @@ def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
     run.correction = old.correction and Correction("pending")
     points, log_density = _populations(kept)
     run.density = subject.density(likelihood, log_density.size)
+    probes = np.concatenate(points)[correction.evenly(log_density.size)]
     origin = correction.fitted_mixture(progress, kept)
     with run.machine.in_use():
         if is_corrected:
-            _take_exact_filter(run, for_noise, _probes(points))
+            _take_exact_filter(run, for_noise, probes)
         if converged and not (is_corrected or run.density.is_noisy):
             resampled = _resampled(for_start, run, points, log_density, origin)
             if state := _moved(for_moves, run, resampled):
@@ -78,11 +78,10 @@ def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
         sampler: Any = under_exact_filter(MixtureMH(_CHAINS), True, surrogate)
         run.density = subject.density(run.likelihood, sampler.batch_size(FIRST_DRAWS))
         if surrogate:
-            probes = _probes(points)
             sample = Population(probes, run.density.batch(probes, for_moves).value)
             chains = sampler.started_from(for_start, origin, run.density, sample)
         else:
-            chains = sampler.tempered_from(for_start, origin, run.density)
+            chains = sampler.from_mixture(origin)
     run.loop.start_again(sampler, chains, FIRST_DRAWS)
     run.go_until_converged()
     return run
@@ -94,11 +93,6 @@ def _populations(kept: Draws) -> tuple[np.ndarray, np.ndarray]:
     count = min(total // _POPULATIONS, _MOST_PARTICLES)
     chosen = np.linspace(0, total - 1, _POPULATIONS * count).astype(int).reshape(-1, count)
     return np.concatenate(kept.points)[chosen], kept.log_density.ravel()[chosen]
-
-
-def _probes(populations: np.ndarray) -> np.ndarray:
-    points = np.concatenate(populations)
-    return points[:: -(-len(points) // _PROBES)]
 
 
 def _resampled(
@@ -141,8 +135,9 @@ def _moved(key: np.ndarray, run: Run, state: Particles | None) -> Particles | No
 
 def _take_exact_filter(run: Run, key: np.ndarray, points: np.ndarray) -> None:
     """Put the run under an exact filter from the start, since the old draws needed one."""
+    batch_size = exact_batch_size(MixtureMH(_CHAINS), FIRST_DRAWS, True)
     try:
-        exact = correction.cheapest_exact(run, key, points)
+        exact = correction.cheapest_exact(run, key, points, batch_size)
     except Error:
         return  # The correction that is pending will say why there is none.
     run.likelihood, run.density = exact.likelihood, exact.density

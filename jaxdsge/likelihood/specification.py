@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsge.backend.compiler.housekeeping import make_room_for
+from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.backend.machine import Workload, cpu_chunk_for, require_memory
 from jaxdsge.backend.tracing import concretely, is_traced
 from jaxdsge.errors import DataError, Error, ModelError, warn
@@ -233,7 +234,7 @@ class Specification(NamedTuple):
         return all(answers)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit_when_hot, static_argnums=0)
 def _spans_observables(source: Source, theta: jax.Array, shared: Any) -> jax.Array:
     space, status, _ = source.build(source.solve(theta, shared), shared)
     return DisturbanceForm(space).spans_observables() | (status != 0)

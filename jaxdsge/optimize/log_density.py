@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsge.backend.batching import BatchRunner
+from jaxdsge.backend.batching import SMALLEST_SHARE, BatchRunner
 from jaxdsge.backend.keys import Key, as_generator, split
 from jaxdsge.backend.machine import machine
 from jaxdsge.backend.tracing import is_traced
@@ -191,7 +191,10 @@ class LogDensity:
     def _runner(self, function: Any) -> BatchRunner:
         name, workload = (function, machine()), self.criterion.workload
         if name not in self._runners:
-            if function is _gradient:  # On a CPU, unbatched code compiles much faster.
+            # On a CPU, unbatched code compiles much faster, and a few particle filters at a time
+            # gain little from a batch.
+            is_few = self.batch_size <= SMALLEST_SHARE * len(machine().devices)
+            if function is _gradient or (self.is_noisy and is_few):
                 workload = workload._replace(cpu_chunk=1)
             self._runners[name] = BatchRunner(function, self, workload, self.batch_size)
         return self._runners[name]

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.system import processes
 from jaxdsge.errors import Error, require_count, require_flag, require_number, suggestion
+from jaxdsge.filters.inversion.filter import Inversion
 from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.accuracy import Accuracy, check
 from jaxdsge.likelihood.exactness import with_particles
@@ -39,7 +40,8 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PARTICLES_FOR_SMOOTHING = 1_000
+# The inversion filter draws only the initial state, and never resamples, so it needs fewer.
+_PARTICLES_FOR_SMOOTHING, _STARTS_FOR_SMOOTHING = 1_000, 100
 
 
 def for_smoothing(run: Run) -> AbstractLikelihood:
@@ -47,7 +49,9 @@ def for_smoothing(run: Run) -> AbstractLikelihood:
     likelihood: Any = run.likelihood
     if not (run.correction and run.correction.outcome == "made"):
         return likelihood
-    count = max(likelihood.filter.particles or 0, _PARTICLES_FOR_SMOOTHING)
+    is_inversion = isinstance(likelihood.filter, Inversion)
+    fewest = _STARTS_FOR_SMOOTHING if is_inversion else _PARTICLES_FOR_SMOOTHING
+    count = max(likelihood.filter.particles or 0, fewest)
     specification = likelihood.specification._replace(filter_is_default=True)
     return Likelihood.of(with_particles(specification, count))
 

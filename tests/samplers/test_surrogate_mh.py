@@ -83,7 +83,7 @@ def test_an_approximation_that_no_regression_can_mend_is_passed_over():
     values = density.batch(POINTS, split(1, 1)[0]).value
     assert Surrogate.cheapest(density, POINTS, values).approximation == 1
     _, state = started(with_approximations(rough))
-    assert state.surrogate is None and state.tempering is not None
+    assert state.surrogate is None and state.phase == "importance sampling"
 
 
 def test_the_regression_finds_the_few_directions_that_matter():

@@ -20,7 +20,7 @@ from jaxdsge.backend.tracing import is_tracing
 most_kept = 32  # different models, with their solvers and filters
 _seen: set[int] = set()
 _LONG_COMPILATION = 1.0  # seconds
-_LARGE_PROCESS = 1.3e9  # bytes
+_LARGE_PROCESS = 2e9  # bytes
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 

@@ -17,6 +17,7 @@ from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.population import moves, warm_up
 from jaxdsge.samplers.population.burn_in import Population, tuned_by_acceptance
 from jaxdsge.samplers.population.chains import Chains, chains_at, draw_numbers, labelled
+from jaxdsge.samplers.population.importance import fitted_by_importance
 from jaxdsge.samplers.population.parallel_mh import COOLING, ParallelMH, PopulationState, one_draw
 from jaxdsge.samplers.population.smc import SMC, Particles
 from jaxdsge.samplers.population.warm_up import WarmUp
@@ -25,6 +26,7 @@ from jaxdsge.samplers.proposals.laplace import (
     find_modes,
     missed_regions,
     mixture_of,
+    widened,
 )
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.proposals.transport_map import TransportMap
@@ -52,14 +54,16 @@ class MixtureChains(PopulationState):
     """The state of `MixtureMH`."""
 
     step_size: float  # of the Hamiltonian move
-    warm_up: WarmUp | None  # during burn-in, unless that tempers
+    warm_up: WarmUp | None  # during burn-in, unless that is by importance sampling or tempering
     additions: int = 0  # how often burn-in has begun again with more components
     tempering: Particles | None = None  # the particles, while burn-in tempers them
-    tempered: Population | None = None  # the particles with which that tempering ended
+    tempered: Population | None = None  # the draws with which a burn-in without `warm_up` ended
 
     @property
     def phase(self) -> str:
-        return self.tempering.phase if self.tempering else super().phase
+        if self.burning and self.warm_up is None:
+            return self.tempering.phase if self.tempering else "importance sampling"
+        return super().phase
 
     @property
     def proposal_mixture(self) -> Mixture:
@@ -115,7 +119,7 @@ class MixtureMH(ParallelMH):
     Each mode gets a transport map, first from its Hessian and then from its draws. In a sweep,
     each chain makes the two moves of `ParallelMH` under its mode's map, proposes the corresponding
     point of another mode, makes its `tries`, and with `gradients` a Hamiltonian move. With `tries`
-    and no `gradients`, burn-in tempers a few hundred particles from the modes, as `SMC` does.
+    and no `gradients`, adaptive importance sampling from the modes takes the place of burn-in.
 
     Args:
         chains: How many are kept. Burn-in runs at least 16. By default 32, or 4 for each core;
@@ -165,10 +169,13 @@ class MixtureMH(ParallelMH):
         if density.is_noisy:
             raise Error("MixtureMH needs a density without noise. Use jd.ParallelMH().")
         for_modes, for_chains = split(key, 2)
-        mixture = mixture_of(find_modes(for_modes, density, starts, self.uses_gradients))
+        modes = find_modes(for_modes, density, starts, self.uses_gradients)
         if self.tries and not self.gradients and self.burn_in is None:
-            return self.tempered_from(for_chains, mixture, density)
-        return self._start_burn_in(for_chains, mixture, density, self.uses_gradients)
+            # Importance sampling is slow to leave an origin that is too narrow.
+            keys = split(for_chains, len(modes))
+            modes = [widened(key, density, mode) for key, mode in zip(keys, modes, strict=True)]
+            return self.from_mixture(mixture_of(modes))
+        return self._start_burn_in(for_chains, mixture_of(modes), density, self.uses_gradients)
 
     def _start_burn_in(
         self, key: Any, mixture: Mixture, density: LogDensity, hamiltonian: bool
@@ -183,30 +190,46 @@ class MixtureMH(ParallelMH):
             warm_up=WarmUp(window, heats=not hamiltonian),
         )
 
-    def tempered_from(self, key: Any, origin: Mixture, density: LogDensity) -> MixtureChains:
-        """A first state whose burn-in tempers particles from `origin`. The density may be noisy."""
-        count = max(_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * density.dimension)
-        particles = _TEMPERING.drawn_from(key, origin, density, count)
-        first = self._first_state(self._chains_from(particles), origin, 0.5)
-        return MixtureChains(
-            **vars(replace(first, burning=True)), step_size=0.0, warm_up=None, tempering=particles
-        )
+    def from_mixture(self, origin: Mixture) -> MixtureChains:
+        """A first state, whose burn-in adapts `origin` to a density that may be noisy."""
+        centres = np.resize(origin.maps.centre, (self.chains, origin.maps.centre.shape[1]))
+        first = self._first_state(Population(centres, np.full(self.chains, -np.inf)), origin, 0.5)
+        return MixtureChains(**vars(replace(first, burning=True)), step_size=0.0, warm_up=None)
 
-    def _chains_from(self, particles: Particles) -> Population:
+    def _importance_step(
+        self, key: Any, state: MixtureChains, density: LogDensity
+    ) -> tuple[MixtureChains, Draws]:
+        """All of burn-in, by importance sampling, which wastes no evaluation.
+
+        Where that stalls, as on a sharply bent ridge, particles are tempered from its last mixture.
+        """
+        for_rounds, for_particles = split(key, 2)
+        mixture, sample = fitted_by_importance(for_rounds, state.mixture, density)
+        if sample is None:
+            count = max(_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * density.dimension)
+            particles = _TEMPERING.drawn_from(for_particles, mixture, density, count)
+            state, sample = replace(state, tempering=particles), particles.pooled
+        else:
+            tuning = state.tuning._replace(renewal=1.0)
+            state = replace(state, tuning=tuning, tempered=sample, burning=False)
+        state = replace(state, mixture=mixture, population=self._chains_from(sample))
+        accepted, statuses = np.ones((self.chains, 1)), np.zeros((self.chains, 2), int)
+        return state, one_draw(state.population, accepted, statuses)
+
+    def _chains_from(self, sample: Population) -> Population:
         """Evenly spaced particles, since the copies that resampling makes lie side by side."""
-        chosen = np.linspace(0, particles.log_density.size - 1, self.chains).astype(int)
-        return Population.pooled(particles.points, particles.log_density).taken(chosen)
+        return sample.taken(np.linspace(0, len(sample.points) - 1, self.chains).astype(int))
 
     def _tempering_step(
         self, keys: np.ndarray, state: MixtureChains, density: LogDensity
     ) -> tuple[MixtureChains, Draws]:
         """One step of the tempering. After the last, the mixture is fitted to the particles."""
         particles, seen = _TEMPERING.step(keys, state.tempering, density)  # type: ignore[arg-type]
-        state = replace(state, population=self._chains_from(particles), tempering=particles)
+        state = replace(state, population=self._chains_from(particles.pooled), tempering=particles)
         if not particles.burning:
             mixture = particles.mixtures[0].refitted(particles.points, None, True, True)
             tuning = state.tuning._replace(renewal=particles.renewal)
-            last = Population.pooled(particles.points, particles.log_density)
+            last = particles.pooled
             state = replace(
                 state, mixture=mixture, tuning=tuning, tempering=None, tempered=last, burning=False
             )
@@ -217,6 +240,8 @@ class MixtureMH(ParallelMH):
         """Make one sweep of all the moves. In burn-in, also tune them and refit the mixture."""
         if state.tempering:
             return self._tempering_step(keys, state, density)
+        if state.burning and state.warm_up is None:
+            return self._importance_step(keys[0], state, density)
         for_labels, for_jump, for_sweep, for_tries, for_leaps, for_search, for_choice = split(
             keys[0], 7
         )
@@ -304,7 +329,7 @@ class MixtureMH(ParallelMH):
         )
 
     def ending_burn_in(self, state: Any) -> Any:
-        return state if state.tempering else super().ending_burn_in(state)
+        return state if state.warm_up is None else super().ending_burn_in(state)
 
 
 def _first_population(key: Any, density: LogDensity, mixture: Mixture, count: int) -> Population:

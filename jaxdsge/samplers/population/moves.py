@@ -162,6 +162,12 @@ def draw_from_mixture(weights: Array, numbers: Numbers) -> tuple[Array, Array]:
     return category(weights, numbers.uniforms[0]), scale * numbers.normals
 
 
+def points_from(key: Any, mixture: Mixture, count: int) -> np.ndarray:
+    """Rows of independent draws from the mixture, by `draw_from_mixture`."""
+    numbers = draw_numbers(key, count, mixture.maps.centre.shape[-1])
+    return np.asarray(chains_at(mixture, *draw_from_mixture(mixture.weights, numbers)).points)
+
+
 def independent(
     key: Any, chains: Chains, mixture: Mixture, density: Density, tries: int
 ) -> tuple[Chains, SweepInfo]:

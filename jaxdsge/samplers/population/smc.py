@@ -18,7 +18,7 @@ from jaxdsge.optimize.starts import Starts, draw_finite, reasons
 from jaxdsge.samplers.diagnostics import in_segments
 from jaxdsge.samplers.noise import acceptance_ceiling, noise_at
 from jaxdsge.samplers.population import moves
-from jaxdsge.samplers.population.burn_in import first_scaling
+from jaxdsge.samplers.population.burn_in import Population, first_scaling
 from jaxdsge.samplers.population.chains import accept_or_reject, chains_at, draw_numbers, labelled
 from jaxdsge.samplers.proposals.laplace import (
     TOLERATED_SHARE,
@@ -56,6 +56,10 @@ class Particles(State):
     @property
     def phase(self) -> str:
         return f"tempering, power {self.power:.2g}" if self.burning else "sampling"
+
+    @property
+    def pooled(self) -> Population:
+        return Population.pooled(self.points, self.log_density)
 
     @property
     def mode(self) -> np.ndarray | None:
@@ -214,8 +218,7 @@ class SMC(Sampler):
 def _draw(origin: Mixture | None, density: LogDensity, key: Any, count: int) -> np.ndarray:
     if origin is None:
         return density.support.points(density.prior.draw(key, count))
-    numbers = draw_numbers(key, count, density.dimension)
-    return np.asarray(chains_at(origin, *moves.draw_from_mixture(origin.weights, numbers)).points)
+    return moves.points_from(key, origin, count)
 
 
 def _log_origin(origin: Mixture | None, density: LogDensity, points: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ class SurrogateMH(MixtureMH):
     A chain makes jumps and Hamiltonian moves that are reversible for a cheap log density s, from x
     to y. It accepts y with probability min(1, exp(log p(y) - s(y) - log p(x) + s(x))). That leaves
     p invariant however poor s is, and also if p is only an unbiased estimate. A draw costs one
-    value of p. If no surrogate is accurate, burn-in tempers particles instead.
+    value of p. If no surrogate is accurate, burn-in is that of `MixtureMH` instead.
     """
 
     state_type = SurrogateChains
@@ -77,7 +77,7 @@ class SurrogateMH(MixtureMH):
         self, key: Any, surrogate: Surrogate | None, mixture: Mixture, density: LogDensity
     ) -> SurrogateChains:
         if surrogate is None:
-            return SurrogateChains(**vars(self.tempered_from(key, mixture, density)))
+            return SurrogateChains(**vars(self.from_mixture(mixture)))
         first = self._start_burn_in(key, mixture, density, hamiltonian=True)
         assert first.warm_up is not None
         first = replace(first, warm_up=replace(first.warm_up, most_windows=_WINDOWS))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdsge.backend.keys import split
+from jaxdsge.backend.keys import as_generator, split
 from jaxdsge.backend.machine import cpu
 from jaxdsge.errors import SolveError
 from jaxdsge.numerics.probability.gaussian import Gaussian
@@ -39,6 +39,11 @@ _FAR = 1.5  # A point is far at this multiple of the distance of the farthest dr
 # A mode is dropped if its log mass is this far below the heaviest one's. The limit is generous,
 # since Laplace's approximation may be off by a few units.
 _LEAST_LOG_MASS = -9.0
+# Widening an approximation: the draws for each term of the quadratic, and the share that is used.
+_DRAWS_PER_TERM, _FITTED_SHARE, _MOST_WIDENINGS = 3, 0.8, 4
+# Curvatures, as shares of the approximation's: the least that one fit is trusted for, and the one
+# above which no further fit is made.
+_LEAST_CURVATURE, _WIDE_ENOUGH = 0.2, 0.5
 
 
 class Laplace(NamedTuple):
@@ -106,6 +111,34 @@ def _local_modes(
                 mode = polished(free, box, end, _NEAR_THE_TOP)
                 modes += [mode] * is_separate_mode(free, mode, modes)
     return sorted((_laplace(free, density, mode, box.sizes) for mode in modes), key=lambda m: -m[1])
+
+
+def widened(key: Any, density: LogDensity, mode: Laplace) -> Laplace:
+    """The approximation, widened wherever the density falls more slowly than it says.
+
+    At a kink, as from a lower bound, the Hessian can overstate the curvature a hundredfold. So a
+    quadratic is fitted to the log density at draws of the normal, again and again, as in efficient
+    importance sampling (Richard and Zhang, 2007).
+    """
+    generator, dimension = as_generator(key), density.dimension
+    mean, factor = mode.normal.mean, np.linalg.cholesky(mode.normal.covariance)
+    rows, columns = np.triu_indices(dimension)
+    count = _DRAWS_PER_TERM * (1 + dimension + len(rows))
+    for _ in range(_MOST_WIDENINGS):
+        normals = generator.standard_normal((count, dimension))
+        values = density.batch(mean + normals @ factor.T).value
+        # The lowest values lie off a ridge or beyond a cliff, and would dominate the fit.
+        used = np.argsort(-values)[: round(_FITTED_SHARE * count)]
+        if not np.isfinite(values[used]).all():
+            break
+        terms = np.column_stack([np.ones(count), normals, normals[:, rows] * normals[:, columns]])
+        upper = np.zeros((dimension, dimension))
+        upper[rows, columns] = np.linalg.lstsq(terms[used], values[used])[0][1 + dimension :]
+        curvatures, axes = np.linalg.eigh(-upper - upper.T)
+        factor = factor @ axes / np.sqrt(np.clip(curvatures, _LEAST_CURVATURE, 1.0))
+        if curvatures.min() > _WIDE_ENOUGH:
+            break
+    return mode._replace(normal=Gaussian(mean, factor @ factor.T))
 
 
 def missed_regions(

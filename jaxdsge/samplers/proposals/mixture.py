@@ -51,6 +51,10 @@ class Mixture(NamedTuple):
         xp = jnp if isinstance(standardised, jax.Array) else np
         return log_student_t(standardised, degrees) - self.maps.log_jacobian + xp.log(self.weights)
 
+    def log_density(self, points: np.ndarray, degrees: float) -> np.ndarray:
+        """At each row, but for a constant, if the components have these degrees of freedom."""
+        return special.logsumexp(self.log_joint(self._standardised(points), degrees), axis=1)
+
     def groups(self, points: np.ndarray) -> np.ndarray:
         """For each row, its likeliest component."""
         if len(self.weights) == 1:
