@@ -9,7 +9,7 @@ import numpy as np
 from jaxdsge.backend.keys import Key
 from jaxdsge.backend.system.threads import in_background
 from jaxdsge.errors import require_flag
-from jaxdsge.estimation import correction, level
+from jaxdsge.estimation import exact_filter, level
 from jaxdsge.estimation.plan import Device, Plan, candidate_plans, fastest
 from jaxdsge.estimation.starts import starts_for
 from jaxdsge.likelihood.abstract import AbstractLikelihood
@@ -104,7 +104,7 @@ class Estimation:
             (plan,) = (plan for plan in self.plans if plan.machine == run.machine)
             run.wait_for_exact_filter = (
                 ahead.wait_for_exact_filter
-                or correction.compile_in_background(self.subject, run.likelihood, plan)
+                or exact_filter.compile_in_background(self.subject, run.likelihood, plan)
             )
         return run
 
@@ -116,7 +116,7 @@ class Estimation:
         next_level = level.NextLevel.of(likelihood, plan.machine) if self._check else None
         # With a choice of devices, `begin` starts this compilation once it has chosen.
         if len(self.plans) == 1 and _needs_correction(likelihood):
-            exact = correction.compile_in_background(self.subject, likelihood, plan)
+            exact = exact_filter.compile_in_background(self.subject, likelihood, plan)
         return _Ahead(next_level, exact, values)
 
     def _started(

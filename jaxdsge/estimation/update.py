@@ -17,6 +17,7 @@ from scipy import special
 from jaxdsge.backend.keys import Key, as_generator, as_key, split
 from jaxdsge.errors import Error
 from jaxdsge.estimation import correction
+from jaxdsge.estimation.exact_filter import cheapest_exact
 from jaxdsge.estimation.plan import exact_batch_size, needs_surrogate, under_exact_filter
 from jaxdsge.likelihood.filter_checks import label
 from jaxdsge.likelihood.likelihood import Likelihood
@@ -137,7 +138,7 @@ def _take_exact_filter(run: Run, key: np.ndarray, points: np.ndarray) -> None:
     """Put the run under an exact filter from the start, since the old draws needed one."""
     batch_size = exact_batch_size(MixtureMH(_CHAINS), FIRST_DRAWS, True)
     try:
-        exact = correction.cheapest_exact(run, key, points, batch_size)
+        exact = cheapest_exact(run, key, points, batch_size)
     except Error:
         return  # The correction that is pending will say why there is none.
     run.likelihood, run.density = exact.likelihood, exact.density

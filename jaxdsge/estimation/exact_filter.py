@@ -1,0 +1,111 @@
+"""Choose the filter, and its number of particles, with which a run becomes exact."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdsge.backend.system.threads import in_background
+from jaxdsge.errors import Error
+from jaxdsge.estimation.plan import Plan, exact_batch_size
+from jaxdsge.filters.inversion.filter import Inversion
+from jaxdsge.likelihood import exactness
+from jaxdsge.likelihood.abstract import AbstractLikelihood
+from jaxdsge.likelihood.filter_checks import label
+from jaxdsge.likelihood.likelihood import Likelihood
+from jaxdsge.likelihood.specification import Specification
+from jaxdsge.optimize.log_density import LogDensity
+from jaxdsge.posterior.run import Run, Subject
+from jaxdsge.samplers.noise import noise_at
+from jaxdsge.status import Status
+
+# The search for the number of particles starts at the first, and stops at the second. One step of
+# it multiplies the number by at most the third.
+_FIRST_PARTICLES, _MOST_PARTICLES, _MOST_GROWTH = 50, 20_000, 30
+_FIRST_STARTS = 8  # The inversion filter draws only the initial state, and so needs few.
+# Standard deviations of the log-likelihood. The number of particles is chosen to reach the first,
+# and is accepted at the second. A filter that stays above the third is of no use to a chain.
+_AIM, _ENOUGH, _TOO_NOISY = 0.7, 1.0, 2.5
+# A filter may find a second set of shocks at this share of the draws, which it then leaves out.
+_AMBIGUOUS = 0.02
+
+
+class Exact(NamedTuple):
+    """An exact filter's likelihood and log posterior, and the s.d. of their Monte Carlo error."""
+
+    likelihood: Likelihood
+    density: LogDensity
+    noise: float
+
+
+def compile_in_background(
+    subject: Subject, likelihood: AbstractLikelihood, plan: Plan
+) -> Callable[[], None]:
+    """Start compiling the first exact filter to be tried. Return a function that waits for it."""
+
+    def work() -> None:
+        batch_size = exact_batch_size(plan.sampler, plan.draws, plan.until_converged)
+        for specification in itertools.islice(_alternatives(likelihood), 1):
+            exact = _with_particles(specification, _first_count(specification))
+            subject.density(exact, batch_size).compile_values()
+
+    with plan.machine.in_use():
+        return in_background(work)
+
+
+def _alternatives(likelihood: AbstractLikelihood) -> Iterator[Specification]:
+    assert isinstance(likelihood, Likelihood)
+    return exactness.exact_alternatives(likelihood.specification)
+
+
+def _with_particles(specification: Specification, count: int) -> Likelihood:
+    return Likelihood.of(exactness.with_particles(specification, count))
+
+
+def cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray, batch_size: int) -> Exact:
+    """The first filter that is precise enough at these points, with the fewest particles."""
+    tried = []
+    for specification in _alternatives(run.likelihood):
+        count = first = _first_count(specification)
+        while True:
+            likelihood = _with_particles(specification, count)
+            density = run.subject.density(likelihood, batch_size)
+            if count == first and _is_ambiguous(density, key, points):
+                break
+            noise = noise_at(key, density, points)
+            tried.append(Exact(likelihood, density, noise))
+            if noise <= _ENOUGH:
+                return tried[-1]
+            # The variance falls as one over the number of particles, once there are enough.
+            growth = min((noise / _AIM) ** 2, _MOST_GROWTH)
+            if count >= _MOST_PARTICLES or (count > first and growth == _MOST_GROWTH):
+                break
+            count = min(int(float(f"{count * growth:.2g}")), _MOST_PARTICLES)
+    if not tried:
+        assert isinstance(run.likelihood, Likelihood)
+        raise Error(exactness.why_no_exact_filter(run.likelihood.specification))
+    best = min(tried, key=lambda exact: exact.noise)
+    if not best.noise < _TOO_NOISY:
+        raise Error(
+            f"the exact filters are too noisy: {label(best.likelihood.filter)} has a "
+            f"standard deviation of {best.noise:.3g}"
+        )
+    return best
+
+
+def _first_count(specification: Specification) -> int:
+    return _FIRST_STARTS if isinstance(specification.filter, Inversion) else _FIRST_PARTICLES
+
+
+def _is_ambiguous(density: LogDensity, key: np.ndarray, points: np.ndarray) -> bool:
+    """Whether a filter that solves for the shocks finds two solutions at many of these points.
+
+    It gives such a point no likelihood, and so would cut away a part of the posterior. All the
+    points are tried only if some of a first few are such.
+    """
+
+    def share(chosen: np.ndarray) -> float:
+        return float(np.mean(density.batch(chosen, key).status == Status.SHOCKS_NOT_UNIQUE))
+
+    return share(points[::16]) > 0 and share(points) > _AMBIGUOUS
