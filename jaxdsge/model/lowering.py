@@ -132,11 +132,19 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
 
 def evaluate(expressions: Iterable[sympy.Expr], values: Mapping[sympy.Expr, Any]) -> list[Array]:
     """The expressions' values, given those of their symbols. A shared term is computed once."""
-    known = dict(values)
+    return list(map(evaluator(values), expressions))
+
+
+def evaluator(values: Mapping[sympy.Expr, Any]) -> Callable[[sympy.Expr], Any]:
+    """A function that evaluates expressions, and remembers every term that it has computed.
+
+    `values` may gain symbols between calls, but a symbol that has been read must keep its value.
+    """
+    known: dict[sympy.Expr, Any] = {}
 
     def value(node: sympy.Expr) -> Any:
         if node not in known:
-            known[node] = compute(node)
+            known[node] = values[node] if node in values else compute(node)
         return known[node]
 
     def compute(node: sympy.Expr) -> Any:
@@ -148,7 +156,7 @@ def evaluate(expressions: Iterable[sympy.Expr], values: Mapping[sympy.Expr, Any]
             return value(node.formula)
         return operate(node.func, list(map(value, node.args)))
 
-    return [value(expression) for expression in expressions]
+    return value
 
 
 def operate(function: type, arguments: Sequence[Any]) -> Any:

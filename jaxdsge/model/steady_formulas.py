@@ -12,7 +12,7 @@ from jax import Array
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.errors import listed
 from jaxdsge.model import symbols
-from jaxdsge.model.lowering import evaluate
+from jaxdsge.model.lowering import evaluator
 from jaxdsge.model.steady_program import SteadyProgram
 from jaxdsge.model.structure import SteadyFunction, Structure
 
@@ -30,8 +30,12 @@ def apply_formulas(
     if structure.steady_function:
         values |= _call(structure.steady_function, values)
     known = {symbols.current(name): value for name, value in values.items()}
+    value_of = evaluator(known)
     for equation in structure.analytic_steady_state:
-        known[symbols.current(equation.name)] = evaluate([equation.expression], known)[0]
+        symbol, value = symbols.current(equation.name), value_of(equation.expression)
+        if symbol in known:  # The terms that were computed from its earlier value are out of date.
+            value_of = evaluator(known)
+        known[symbol] = value
     if not structure.analytic.isdisjoint(structure.parameters):
         theta = stack([known[symbols.current(name)] for name in structure.parameters])
     return theta, stack([known[symbols.current(n)] for n in structure.states + structure.policies])
