@@ -1,17 +1,11 @@
-"""Derivative tensors up to third order: finding them sparsely, and composing them."""
+"""Derivative tensors up to third order, and how they compose."""
 
-import functools
-import itertools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from jaxdsge.backend.compiler.stacking import stack, unstack
-from jaxdsge.numerics.colouring import colours_of
 
 # The first, second and third derivatives of a map: outputs x inputs^k. Those left out are zero.
 Derivatives = list[Array]
@@ -20,69 +14,10 @@ Derivatives = list[Array]
 class SparseDerivatives(NamedTuple):
     """Each output's derivatives by the few inputs that it depends on."""
 
+    value: Array
     tensors: Derivatives  # outputs x slots^k
     inputs: np.ndarray  # outputs x slots: the input in each slot. Unused slots have zero tensors.
     jacobian: Array  # dense
-
-
-def sparse_derivatives(
-    function: Callable[[Any, Array], Array],
-    constants: Any,
-    point: Array,
-    depends: np.ndarray,
-    order: int,
-) -> SparseDerivatives:
-    """The derivatives of `function(constants, point)` by the point, up to this order.
-
-    `depends` is boolean, outputs x inputs. Inputs that share no output can move together, so the
-    cost grows with the largest equation and not with the model. Derivatives that are equal by
-    symmetry are found once.
-    """
-    colours = colours_of(depends)
-    slots = colours.max(initial=0) + 1
-    inputs = np.zeros((len(depends), slots), dtype=int)
-    rows, columns = np.nonzero(depends)
-    inputs[rows, colours[columns]] = columns
-
-    choices = np.array(list(itertools.combinations_with_replacement(range(slots), order)))
-    directions = [1.0 * jnp.equal(colours[:, None], chosen) for chosen in choices.T]
-    # Each choice gets its own copy of all that is read. Whatever they shared would cost a sum over
-    # them in a gradient, which XLA compiles apart: hundreds of kernels, and twice the time.
-    # The scalars are copied as one vector, so that one sum serves them all.
-    leaves, tree = jax.tree.flatten(constants)
-    scalars = stack([leaf for leaf in leaves if not np.ndim(leaf)])
-    copies = [
-        jnp.broadcast_to(jnp.asarray(array)[..., None], (*np.shape(array), len(choices)))
-        for array in (point, scalars, *filter(np.ndim, leaves))
-    ]
-
-    def along(copies: list[Array], directions: list[Array]) -> list[Array]:
-        entries, arrays = iter(unstack(copies[1])), iter(copies[2:])
-        own = [next(arrays if np.ndim(leaf) else entries) for leaf in leaves]
-        return _along(function, jax.tree.unflatten(tree, own), copies[0], directions)
-
-    found = jax.vmap(along, -1, -1)(copies, directions)[1:]
-    tensors = [each[:, _positions(choices[:, :k], slots)] for k, each in enumerate(found, 1)]
-    return SparseDerivatives(tensors, inputs, jnp.where(depends, tensors[0][:, colours], 0.0))
-
-
-def _along(
-    function: Callable, constants: Any, point: Array, directions: list[Array]
-) -> list[Array]:
-    """The value, its derivative in the first direction, that one's in the second, and so on."""
-    if not directions:
-        return [function(constants, point)]
-    lower = functools.partial(_along, function, constants, directions=directions[:-1])
-    found, changes = jax.jvp(lower, (point,), (directions[-1],))
-    return [*found, changes[-1]]
-
-
-def _positions(choices: np.ndarray, slots: int) -> np.ndarray:
-    """For each index of a symmetric tensor, a row of `choices` that holds it in rising order."""
-    shape = (slots,) * choices.shape[1]
-    rows = np.zeros(shape, dtype=int)
-    rows[tuple(choices.T)] = np.arange(len(choices))
-    return rows[tuple(np.sort(np.indices(shape), axis=0))]
 
 
 def compose(outer: Derivatives | SparseDerivatives, *inner: Derivatives, order: int) -> Derivatives:

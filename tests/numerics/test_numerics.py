@@ -17,7 +17,7 @@ from jaxdsge.numerics.interpolation.grids import smolyak_grid, smolyak_size
 from jaxdsge.numerics.newton import newton, with_jacobian
 from jaxdsge.numerics.probability.gaussian import Gaussian, condition
 from jaxdsge.numerics.probability.quadrature import sparse_normal_rule
-from jaxdsge.numerics.taylor import sparse_derivatives
+from jaxdsge.numerics.tape import Kind, Operation, Tape
 
 RANDOM = np.random.default_rng(0)
 
@@ -173,11 +173,15 @@ def test_newton_with_patience_finds_a_root_and_gives_up_soon_without_one():
 
 
 @pytest.mark.parametrize("order", [2, 3])
-def test_sparse_derivatives_and_their_gradients_are_the_dense_ones(order):
+def test_a_tapes_derivatives_and_their_gradients_are_the_dense_ones(order):
     def function(power, v):
         return jnp.array([v[0] ** power * jnp.exp(v[1] * v[2]), v[2] / v[3] ** power, v[4] ** 3])
 
-    depends = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 1, 0]], dtype=bool)
+    raised, times = Kind(jnp.power, (True, False)), Kind(jnp.multiply, (True, True))
+    steps = [(raised, (0, 6)), (times, (1, 2)), (Kind(jnp.exp, (True,)), (8,)), (times, (7, 9))]
+    steps += [(raised, (3, 6)), (Kind(jnp.divide, (True, True)), (2, 11))]
+    steps += [(Kind(lambda x: x**3, (True,)), (4,))]
+    tape = Tape(7, [Operation(*step) for step in steps], [10, 12, 13])
 
     def dense(power, point):
         derivative = function
@@ -185,16 +189,13 @@ def test_sparse_derivatives_and_their_gradients_are_the_dense_ones(order):
             derivative = jax.jacfwd(derivative, 1)
         return derivative(power, point)
 
-    def sparse(power, point):
-        found = sparse_derivatives(function, power, point, depends, order)
-        tensor = found.tensors[-1]
-        for _ in range(order):
-            tensor = jnp.einsum("ij...,ijk->i...k", tensor, np.eye(6)[found.inputs])
-        return tensor
+    def taped(power, point):
+        found = tape.derivatives(jnp.append(point, power), np.eye(6, dtype=bool), order)[1][-1]
+        return found.distinct[:, found.columns]
 
     at = 1.7, np.linspace(0.6, 1.4, 6)
     found, expected = (
-        jax.jit(lambda *x, f=f: (f(*x), jax.jacrev(f, (0, 1))(*x)))(*at) for f in (sparse, dense)
+        jax.jit(lambda *x, f=f: (f(*x), jax.jacrev(f, (0, 1))(*x)))(*at) for f in (taped, dense)
     )
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12)

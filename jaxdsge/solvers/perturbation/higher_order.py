@@ -6,24 +6,16 @@ taken, the equations are functions of q = (v, sigma, e'). At each order they are
 the unknown terms at zero, and those terms then solve linear equations.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.model.equations import Equations
+from jaxdsge.model.derivatives import steady_derivatives
 from jaxdsge.numerics.elimination import inverse_and_log_determinant
 from jaxdsge.numerics.linalg import row_sizes, solve_stein, times_each
-from jaxdsge.numerics.taylor import (
-    Derivatives,
-    SparseDerivatives,
-    compose,
-    joined,
-    padded,
-    sparse_derivatives,
-)
+from jaxdsge.numerics.taylor import Derivatives, compose, joined, padded
 from jaxdsge.solvers.first_order.solution import LinearSolution, differentiated_through
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.linear_states import folding
@@ -95,36 +87,12 @@ class _System:
         self.point, self.nx, self.ny = (s, x, z), len(x), len(x) + len(z)
         self.forward = np.flatnonzero(equations.dependence("expectations", "x_next").any(axis=0))
 
-        def expected(
-            equations: Equations, s: Array, x: Array, e: Array, s_next: Array, forward: Array
-        ) -> Array:
-            x_next = equations.steady_policies.at[self.forward].set(forward)
-            return equations.h(s, x, e, s_next, x_next)
-
-        in_h = equations.dependence("expectations", "s", "x", "e", "s_next")
-        in_h = np.hstack([in_h, equations.dependence("expectations", "x_next")[:, self.forward]])
-        self.h = self._derivatives(expected, (s, x, e, s, x[self.forward]), in_h)
-        self.f = self._of_today(Equations.f, equations.dependence("conditions", "s", "x", "z"))
-        in_g = equations.dependence("transitions", "s", "x", "e")
-        self.g = self._derivatives(Equations.g, (s, x, e), in_g)
+        self.f, self.g, self.h, self.m = steady_derivatives(
+            equations, z, order, "conditions", "transitions", "expectations", "measurements"
+        )
         self.linear = differentiated_through(linear, self._linearisation())
         self._invert()
         self._fold()
-
-    def _derivatives(
-        self, function: Callable, point: tuple, depends: np.ndarray
-    ) -> SparseDerivatives:
-        ends = np.cumsum([len(part) for part in point])[:-1]
-        return sparse_derivatives(
-            lambda equations, vector: function(equations, *jnp.split(vector, ends)),
-            self.equations,
-            jnp.concatenate(point),
-            depends,
-            self.order,
-        )
-
-    def _of_today(self, function: Callable, depends: np.ndarray) -> SparseDerivatives:
-        return self._derivatives(function, self.point, depends)
 
     def _linearisation(self) -> Linearisation:
         """The slopes of the model without shocks, from those of f, g and h."""
@@ -264,23 +232,19 @@ class _System:
 
     def expansions(self, y: Derivatives) -> Expansions:
         """Compose y's derivatives with the model's other functions, and set sigma to 1."""
-        equations, n, (s, x, _) = self.equations, self.n, self.point
+        equations, n, (s, x, z) = self.equations, self.n, self.point
         states, order, policy = [padded(self.states, n + 1, 1)], len(y), _rows(y, slice(self.nx))
-
-        def composed(function: Callable, group: str) -> Derivatives:
-            outer = self._of_today(function, equations.dependence(group, "s", "x", "z"))
-            return compose(outer, states, y, order=order)
-
-        measurement = composed(Equations.m, "measurements")
+        measurement = compose(self.m, states, y, order=order)
         declared = equations.structure.declared
-        if declared and equations.structure.logged:
-            own = np.eye(len(declared), sum(map(len, self.point)), len(s), dtype=bool)
-            variables = compose(self._of_today(Equations.variables, own), states, y, order=order)
-        elif declared:
-            variables = _rows(y, slice(len(declared)))
+        if declared and not equations.structure.logged:
+            levels, variables = x[: len(declared)], _rows(y, slice(len(declared)))
         else:
-            definitions = composed(Equations.definitions, "definitions")
-            variables = joined([states, y, definitions, measurement], order)
+            # These have a tape of their own, which a likelihood's gradient never goes through.
+            [reported] = steady_derivatives(equations, z, order, "reported")
+            levels, variables = reported.value, compose(reported, states, y, order=order)
+        if not declared:
+            levels = jnp.concatenate([*self.point, levels, self.m.value])
+            variables = joined([states, y, variables, measurement], order)
         if equations.additive_shocks:
             following = self._following(
                 states, policy, [jnp.zeros((len(equations.no_shock), n + 1))], order
@@ -292,8 +256,8 @@ class _System:
         return Expansions(
             _expansion(x, policy, n),
             _expansion(s, following, n)._replace(first=first),
-            _expansion(equations.variables(*self.point), variables, n),
-            _expansion(equations.m(*self.point), measurement, n),
+            _expansion(levels, variables, n),
+            _expansion(self.m.value, measurement, n),
         )
 
 

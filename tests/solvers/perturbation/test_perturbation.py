@@ -205,6 +205,14 @@ def test_an_unpruned_path_follows_the_polynomial_and_says_when_it_explodes():
     )
 
 
+def test_what_a_max_ignores_may_have_an_infinite_slope():
+    text = CLAIM.replace("exp(x(+1))", "max(sqrt(x), exp(x))")
+    text += "steady_state_model; x = 0; p = 1; end;"
+    with pytest.warns(UserWarning, match="kink"):
+        solution = jd.solve(jd.parse(text), jd.Perturbation(2))
+    assert solution.policy({"e": 0.2})["p"] == pytest.approx(1 + 0.2 + 0.2**2 / 2)
+
+
 def test_a_kink_draws_a_warning():
     model = jd.parse(
         "var x y; varexo e; parameters a; a = 1;\nmodel; x = abs(a)*e;\ny = max(x, -1); end;"
