@@ -79,7 +79,8 @@ class _Recording:
         }
         self._varying = sum(map(len, arguments.values()))
         numbers = (e.atoms(sympy.Number, sympy.NumberSymbol) for g in arguments for e in groups[g])
-        literals = sorted(set().union(*numbers), key=float)
+        # A set's order varies between processes, which could then not share compiled code.
+        literals = sorted(set().union(*numbers), key=sympy.srepr)
         fixed = [*program.constants.values(), *literals]
         self.numbers, self._inputs = list(map(float, literals)), self._varying + len(fixed)
         self._operations: dict[Operation, int] = {}
