@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsge.model.derivatives import steady_derivatives
 from jaxdsge.numerics.elimination import inverse_and_log_determinant
 from jaxdsge.numerics.linalg import row_sizes, solve_stein, times_each
 from jaxdsge.numerics.taylor import Derivatives, compose, joined, padded
 from jaxdsge.solvers.first_order.solution import LinearSolution, differentiated_through
+from jaxdsge.solvers.perturbation.derivatives import steady_derivatives
 from jaxdsge.solvers.perturbation.expansion import Expansion
 from jaxdsge.solvers.perturbation.linear_states import folding
 from jaxdsge.solvers.steady_state.system import Linearisation

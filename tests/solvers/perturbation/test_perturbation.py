@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from textbook import central_differences
 
 import jaxdsge as jd
+from jaxdsge.solvers.perturbation.tape import Kind, Operation, Tape
 
 THIRD = jd.Perturbation(order=3)
 # p = E exp(x'), so log p = rho x + log E exp(e'): each moment of the shock has a known effect.
@@ -271,3 +272,32 @@ def test_a_global_solution_also_knows_what_follows_a_unit_root_nonlinearly():
         $SteadyStatesAnalytic A := 0; B := 0; $StatesGridBounds A = -1, 1; B = -1, 1;""")
     with pytest.warns(jd.ResultWarning, match="unit root"):
         assert jd.solve(model, jd.Smolyak(2)).moments().nonstationary == ("A", "Y")
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_tapes_derivatives_and_their_gradients_are_the_dense_ones(order):
+    def function(power, v):
+        return jnp.array([v[0] ** power * jnp.exp(v[1] * v[2]), v[2] / v[3] ** power, v[4] ** 3])
+
+    raised, times = Kind(jnp.power, (True, False)), Kind(jnp.multiply, (True, True))
+    steps = [(raised, (0, 6)), (times, (1, 2)), (Kind(jnp.exp, (True,)), (8,)), (times, (7, 9))]
+    steps += [(raised, (3, 6)), (Kind(jnp.divide, (True, True)), (2, 11))]
+    steps += [(Kind(lambda x: x**3, (True,)), (4,))]
+    tape = Tape(7, [Operation(*step) for step in steps], [10, 12, 13])
+
+    def dense(power, point):
+        derivative = function
+        for _ in range(order):
+            derivative = jax.jacfwd(derivative, 1)
+        return derivative(power, point)
+
+    def taped(power, point):
+        found = tape.derivatives(jnp.append(point, power), np.eye(6, dtype=bool), order)[1][-1]
+        return found.distinct[:, found.columns]
+
+    at = 1.7, np.linspace(0.6, 1.4, 6)
+    found, expected = (
+        jax.jit(lambda *x, f=f: (f(*x), jax.jacrev(f, (0, 1))(*x)))(*at) for f in (taped, dense)
+    )
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12)

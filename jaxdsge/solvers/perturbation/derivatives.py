@@ -15,8 +15,8 @@ from jaxdsge.model.lowered import lowered
 from jaxdsge.model.lowering import operate
 from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.colouring import colours_of
-from jaxdsge.numerics.tape import Kind, Operation, Tape
 from jaxdsge.numerics.taylor import SparseDerivatives
+from jaxdsge.solvers.perturbation.tape import Kind, Operation, Tape
 
 # The vectors by which each group of equations is differentiated. "forward" is those of next
 # period's policies that the expectations hold.
