@@ -7,8 +7,8 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 # The kernel is exp(-|a - b|^2 / _WIDTH), where the points' mean squared distance from their centre
-# is 1. So wide a kernel fits a low polynomial among the points, and levels off far from them.
-_WIDTH = 8.0
+# is 1. So wide a kernel fits a smooth function among the points, and levels off far from them.
+_WIDTH = 2.0
 _PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1)
 _HELD_OUT = 8  # One point in this many is held out to choose the penalty.
 _LEAST_SLOPE = 1e-6  # A direction's mean squared slope counts as at least this share of the most.

@@ -15,6 +15,7 @@ from jaxdsge.numerics.probability.gaussian import Gaussian
 from jaxdsge.samplers.loop import Loop, Progress
 from jaxdsge.samplers.population.burn_in import Population
 from jaxdsge.samplers.population.surrogate_mh import SurrogateMH
+from jaxdsge.samplers.proposals import surrogate as surrogates
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.proposals.surrogate import Surrogate
 from jaxdsge.samplers.proposals.transport_map import TransportMap
@@ -84,6 +85,23 @@ def test_an_approximation_that_no_regression_can_mend_is_passed_over():
     assert Surrogate.cheapest(density, POINTS, values).approximation == 1
     _, state = started(with_approximations(rough))
     assert state.surrogate is None and state.phase == "importance sampling"
+
+
+def test_a_full_surrogate_still_learns_where_it_is_wrong(monkeypatch):
+    monkeypatch.setattr(surrogates, "_MOST_POINTS", len(POINTS))
+    density = with_approximations(one_mode)
+    exact = known(two_modes, 3).density
+    surrogate = Surrogate.cheapest(density, POINTS, exact.batch(POINTS).value)
+    far = np.random.default_rng(2).normal([-9, 1, 0], 0.5, (150, 3))
+
+    def errors(points):
+        return exact.batch(points).value - surrogate.density(density).batch(points).value
+
+    assert np.abs(errors(far[120:])).mean() > 3
+    for points in (POINTS, far[:120]):
+        surrogate = surrogate.with_measured(points, exact.batch(points).value, errors(points))
+    surrogate = surrogate.refitted()
+    assert len(surrogate.gaps) == len(POINTS) and np.abs(errors(far[120:])).mean() < 1
 
 
 def test_the_regression_finds_the_few_directions_that_matter():

@@ -15,6 +15,9 @@ from jaxdsge.optimize.log_density import Gradients, LogDensity
 
 _MOST_POINTS = 3_000  # The cost of a fit grows with the cube of their number.
 _GROWTH = 1.2  # The regression is fitted again once its points have grown by this factor.
+# A chain stays long where the surrogate is too low. So a full regression goes on learning, from the
+# points that it misses by this many times its usual error, whenever there are this many of them.
+_MISSED, _FEWEST_NEW = 1.5, 100
 # Under a larger root mean squared error, too few of a surrogate's proposals would be accepted.
 _LARGEST_ERROR = 2.5
 # A point is among the target's likely ones if log p is below its highest value by at most this plus
@@ -86,9 +89,9 @@ class Surrogate:
         self, points: np.ndarray, log_density: np.ndarray, errors: np.ndarray
     ) -> "Surrogate":
         """The surrogate with these points recorded, at which log p - s was `errors`."""
-        if len(self.gaps) >= _MOST_POINTS:
-            return self
         known = np.isfinite(errors)
+        if len(self.gaps) >= _MOST_POINTS:
+            known &= np.abs(errors) > _MISSED * self.regression.error
         return replace(
             self,
             points=np.vstack([self.points, points[known]]),
@@ -97,13 +100,19 @@ class Surrogate:
         )
 
     def refitted(self) -> "Surrogate":
-        """The surrogate with its regression fitted to all the points, if enough of them are new."""
-        fitted_to = len(self.regression.nodes)
-        if len(self.gaps) < min(_GROWTH * fitted_to, max(_MOST_POINTS, fitted_to + 1)):
+        """The surrogate with its regression fitted again, if enough of the points are new.
+
+        The latest points take the places of evenly spaced earlier ones, once there are too many.
+        """
+        count = len(self.gaps)
+        if count < min(_GROWTH * len(self.regression.nodes), _MOST_POINTS + _FEWEST_NEW):
             return self
-        weights = _weights(self.points, self.log_density)
-        fitted = fit_kernel_regression(self.points, self.gaps, weights, self.regression)
-        return replace(self, regression=fitted)
+        latest = int(np.clip(count - _MOST_POINTS, 0, _MOST_POINTS // 2))
+        earlier = np.linspace(0, count - latest - 1, min(count, _MOST_POINTS) - latest)
+        kept = np.append(earlier.round().astype(int), np.arange(count - latest, count))
+        points, log_density, gaps = self.points[kept], self.log_density[kept], self.gaps[kept]
+        fitted = fit_kernel_regression(points, gaps, _weights(points, log_density), self.regression)
+        return Surrogate(self.approximation, fitted, points, log_density, gaps)
 
 
 def _weights(points: np.ndarray, log_density: np.ndarray) -> np.ndarray:
