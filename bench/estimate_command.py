@@ -21,6 +21,7 @@ from pathlib import Path
 from tables import table
 
 EXAMPLES = ["growth_us", "growth --level 3", "smets_wouters"]
+LARGER = ["nk_zlb_us --level 3", "medium_nk --order 2", "medium_nk --order 3"]
 HERE = Path(__file__).resolve().parents[1]
 
 
@@ -68,7 +69,9 @@ def beside(arguments: str, other: Path | None) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=EXAMPLES)
+    parser.add_argument("cases", nargs="*")
+    parser.add_argument("--full", action="store_true", help="the larger nonlinear examples")
     parser.add_argument("--beside", type=Path, metavar="FOLDER")
     options = parser.parse_args()
-    table(beside(case, options.beside) for case in options.cases)
+    cases = options.cases or (LARGER if options.full else EXAMPLES)
+    table(beside(case, options.beside) for case in cases)

@@ -52,6 +52,7 @@ def switch_off(trick: str) -> None:
         "times": ("entries", {"times": lambda m, e: list(m @ jnp.stack(list(map(as_floats, e))))}),
         "in_any_row": ("branches", {"in_any_row": lambda flag: flag}),
         "jit_when_hot": ("interpreter", {"_RUNS_IN_A_COMPILATION": -1}),
+        "jit_to_suit": ("effort", {"_ENTRIES_IN_AN_OPTIMISATION": 0}),
         "remembered": ("traces", {"_SOURCE": None}),
     }[trick]
     return patch(module, **replacements)
@@ -63,6 +64,7 @@ def work(case: str):
 
     import jaxdsge as jd
     from jaxdsge.examples import OWN_DATA
+    from jaxdsge.posterior.predictive.across_draws import AcrossDraws
 
     def likelihood(name, data, *methods, **options):
         return jd.Likelihood(jd.example(name), jd.example_data(data), *methods, **options)
@@ -79,11 +81,16 @@ def work(case: str):
     def growth(filter):
         return likelihood("growth", "growth_large", jd.Smolyak(3), filter, "steady_state")
 
+    def smoothed(own):  # A report smooths at 100 vectors.
+        vectors = np.tile(own.parameter_vector(None), (100, 1))
+        return lambda: AcrossDraws(own, vectors, 0).smoothed().to_frame().to_numpy()
+
     second, linear = jd.Perturbation(2), ("smets_wouters", OWN_DATA["smets_wouters"])
     return {
         "growth, batch": lambda: batch(growth(jd.SmolyakKalman()), "tau", 512),
         "growth, gradient": lambda: gradient(growth(jd.SmolyakKalman())),
         "growth, particles": lambda: growth(jd.BootstrapParticle()),
+        "growth, report": lambda: smoothed(growth(jd.SmolyakKalman())),
         "nk_small, batch": lambda: batch(likelihood("nk_small", "us_quarterly"), "tau", 256),
         "nk_small, particles": lambda: likelihood(
             "nk_small", "us_quarterly", second, jd.BootstrapParticle()
@@ -113,6 +120,7 @@ TRICKS = {
     "times": ["nk_small, particles"],
     "in_any_row": ["nk_small, batch", "nk_zlb_us, batch"],
     "jit_when_hot": ["medium_nk, solve"],
+    "jit_to_suit": ["growth, report"],
     "remembered": ["growth, batch"],
 }
 

@@ -4,7 +4,6 @@ import argparse
 import time
 from pathlib import Path
 
-import jaxdsge as jd
 from jaxdsge.cli import methods, results
 from jaxdsge.cli.folder import Folder
 from jaxdsge.cli.output import Output
@@ -28,12 +27,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace, out: Output) -> int:
     """Go on with the folder's run, and write its files anew."""
+    from jaxdsge.estimation.sampling import resumed
+
     started = time.perf_counter()
     folder = Folder.existing(options.folder)
     out.after_interruption = folder.how_to_resume()
     out.say(f"Resuming {options.folder} ...")
-    posterior = jd.resume(
-        folder.run, options.draws, device=options.device, **methods.checkpointing(options)
+    posterior = resumed(
+        folder.run,
+        options.draws,
+        device=options.device,
+        checked=False,
+        **methods.checkpointing(options),
     )
     key = posterior.run.subject.key
     return results.deliver(posterior, folder, out, options, key, started).status

@@ -77,11 +77,25 @@ def resume(
         likelihood: As in `load_results`.
         progress, checkpoint_every, device: As in `sample`.
     """
+    return resumed(path, draws, likelihood, progress, checkpoint_every, device)
+
+
+def resumed(
+    path: PathLike,
+    draws: int | None,
+    likelihood: AbstractLikelihood | None = None,
+    progress: bool | None = None,
+    checkpoint_every: float = EVERY,
+    device: Device = "auto",
+    checked: bool = True,
+) -> Posterior:
+    """As `resume`. Without `checked`, the caller shows the estimates before the slow checks."""
     path = archive.located(archive.as_path(path))
     with contextlib.ExitStack() as held:
         processes.from_writer(lambda: held.enter_context(disk.locked(path)))
         run = _ready_to_go_on(read_run(path, likelihood), draws, device)
-        return completed(lambda: run, Checkpoints(path, checkpoint_every, True), progress)
+        checkpoints = Checkpoints(path, checkpoint_every, True)
+        return completed(lambda: run, checkpoints, progress, checked=checked)
 
 
 def _ready_to_go_on(run: Run, draws: int | None, device: Device) -> Run:
