@@ -13,12 +13,7 @@ from jaxdsge.report import checks, page
 from jaxdsge.solution.named_states import named
 from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.equation_errors import (
-    are_outside,
-    equation_errors,
-    finer_level,
-    only_reporting,
-)
+from jaxdsge.solvers.equation_errors import are_outside, equation_errors, finer_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,19 +74,17 @@ def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> E
         raise ModelError("The model has no equilibrium conditions, and so no Euler errors.")
     if not len(states):
         raise Error("There are no states at which to take the Euler errors.")
-    errors = np.abs(_errors(dynamics, states, usual, finer_level(dynamics)))
+    errors, unreported = jax.device_get(_errors(dynamics, states, usual, finer_level(dynamics)))
     names = [e.name or f"equation {i}, line {e.line}" for i, e in enumerate(equations, 1)]
-    unreported = np.isnan(errors) & only_reporting(structure)
     if unreported.any():
         listed = "; ".join(np.array(names)[unreported.any(axis=0)])
         warn(
             f"A variable that is only reported is undefined at {unreported.any(axis=1).sum()} "
             f"points ({listed}). The equilibrium does not depend on it, so its error counts as 0."
         )
-    errors = np.where(unreported, 0.0, errors)
     undefined = np.isnan(errors).any(axis=1)
     if undefined.any():
         warn(f"The Euler errors are undefined, and count as inf, at {undefined.sum()} points.")
-    errors = np.where(np.isnan(errors), np.inf, errors)
+    errors = np.where(np.isnan(errors), np.inf, np.abs(errors))
     outside = float(np.mean(_are_outside.on_host(dynamics, states)))
     return EulerErrors(named(dynamics.linear, states), by_name(names, errors.T), outside)

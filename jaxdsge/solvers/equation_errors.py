@@ -62,7 +62,7 @@ def nudged_policies(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.lru_cache(maxsize=64)
-def only_reporting(structure: Structure) -> np.ndarray:
+def _only_reporting(structure: Structure) -> np.ndarray:
     """Which Euler errors are those of a definition that neither affects nor depends on a choice.
 
     One is the logarithm of an exogenous process, if no other equation reads it. Where it is
@@ -85,10 +85,13 @@ def only_reporting(structure: Structure) -> np.ndarray:
     return unread & ~holds[:, ~given].any(axis=1)
 
 
-def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int) -> Array:
-    """The signed Euler errors, states x equations, with quadrature of this level.
+def equation_errors(
+    dynamics: Dynamics, states: Array, usual: Array, level: int
+) -> tuple[Array, Array]:
+    """The signed Euler errors, states x equations, and a mask of those that were set to zero.
 
-    The policies at the `usual` states set the units of the errors.
+    An error is set to zero where a variable that is only reported is undefined. The policies at the
+    `usual` states set the units of the errors, and `level` is the quadrature's.
     """
     equations = dynamics.equations
     rule = equations.structure.shock_rule(level)
@@ -114,7 +117,9 @@ def equation_errors(dynamics: Dynamics, states: Array, usual: Array, level: int)
 
     entries = (1 + len(positions)) * max(map(jnp.size, jax.tree.leaves(dynamics)))
     nodes = min(_NODES_AT_ONCE, _MOST_ENTRIES // entries)
-    return in_chunks(at, max(1, nodes // len(rule.weights)), states)
+    errors = in_chunks(at, max(1, nodes // len(rule.weights)), states)
+    unreported = jnp.isnan(errors) & _only_reporting(equations.structure)[None]
+    return jnp.where(unreported, 0.0, errors), unreported
 
 
 def are_outside(dynamics: Dynamics, states: Array) -> Array:

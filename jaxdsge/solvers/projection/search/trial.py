@@ -10,7 +10,7 @@ from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.numerics.probability.distributions import from_normal
 from jaxdsge.numerics.projectors import UNIT_ABOVE
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.equation_errors import equation_errors, only_reporting
+from jaxdsge.solvers.equation_errors import equation_errors
 from jaxdsge.status import Status
 
 # Many short paths cost little more than one, since the cost is that of calling NumPy.
@@ -78,8 +78,7 @@ def mean_error(dynamics: Dynamics, states: np.ndarray) -> float:
 
 
 def _mean_error_at(dynamics: Dynamics, states: np.ndarray) -> float:
-    errors = _errors.on_host(dynamics, states, states, QUADRATURE_LEVEL)
-    errors = np.where(np.isnan(errors) & only_reporting(dynamics.equations.structure), 0.0, errors)
+    errors = _errors.on_host(dynamics, states, states, QUADRATURE_LEVEL)[0]
     return float(np.nan_to_num(np.abs(errors).mean(), nan=np.inf, posinf=np.inf))
 
 
