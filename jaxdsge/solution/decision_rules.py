@@ -16,7 +16,7 @@ from jaxdsge.errors import Error, SolveError, require_count
 from jaxdsge.model.model import Model
 from jaxdsge.report.page import without_noise
 from jaxdsge.solution import simulation
-from jaxdsge.solution.euler_errors import EulerErrors, euler_errors
+from jaxdsge.solution.euler_errors import USUAL_POINTS, EulerErrors, affordable_rows, euler_errors
 from jaxdsge.solution.named_states import GridBounds, reduced_equations, state_vectors
 from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solvers.driver import calibrated_values
@@ -140,7 +140,8 @@ class DecisionRules:
         that would meet them.
 
         Args:
-            points: How many; 10,000 by default.
+            points: How many; 10,000 by default. If those would take over half a minute, by an
+                estimate, the default is an even share of them, with a warning.
             key: An integer or a JAX key; 0 by default.
             over: "box" for uniform random points of the domain,
                 "simulation" for a path from the steady state,
@@ -151,15 +152,16 @@ class DecisionRules:
             if points is not None or key is not None:
                 raise Error("With the states given, nothing is drawn: leave out points and key.")
             return self._euler_errors(np.asarray(state_vectors(dynamics.linear, over)[0]))
-        points, key = 10_000 if points is None else points, 0 if key is None else key
+        if over not in ("box", "simulation"):
+            raise Error(f"over must be 'box', 'simulation' or the states by name, not {over!r}.")
+        rows = affordable_rows(dynamics) if points is None else slice(None)
+        points, key = USUAL_POINTS if points is None else points, 0 if key is None else key
         require_count("points", points, 1)
         self._require_memory(f"Euler errors at {points:,} points", points)
         if over == "box":
-            return self._euler_errors(self._in_box(points, key))
-        if over != "simulation":
-            raise Error(f"over must be 'box', 'simulation' or the states by name, not {over!r}.")
+            return self._euler_errors(self._in_box(points, key)[rows])
         path = _state_path(dynamics, simulation.draw_noise(dynamics, as_key(key), points)[0])
-        return self._euler_errors(dynamics.series.model_states(np.asarray(path)))
+        return self._euler_errors(dynamics.series.model_states(np.asarray(path)[rows]))
 
     def _require_memory(self, what: str, rows: int) -> None:
         """Refuse if this many rows of states and variables, held twice, exceed the memory."""

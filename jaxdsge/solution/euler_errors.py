@@ -1,5 +1,6 @@
 """Euler errors: how far a solution is from satisfying the equations, between the grid's points."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,10 +14,14 @@ from jaxdsge.report import checks, page
 from jaxdsge.solution.named_states import named
 from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.equation_errors import are_outside, equation_errors, finer_level
+from jaxdsge.solvers.equation_errors import are_outside, equation_errors, finer_level, largest_array
+from jaxdsge.solvers.projection import cost
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+USUAL_POINTS, _FEWEST_POINTS = 10_000, 10
+_SECONDS = 30.0  # for the errors at the default points, as `cost` estimates them
 
 _errors = jax.jit(equation_errors, static_argnums=3)
 _are_outside = jit_when_hot(are_outside)
@@ -64,6 +69,22 @@ class EulerErrors:
     def by_equation(self) -> page.Table:
         errors = self.errors.to_frame()
         return page.Table(pd.DataFrame({"largest": errors.max(), "mean": errors.mean()}), ".3g")
+
+
+def affordable_rows(dynamics: Dynamics) -> slice:
+    """Which of the `USUAL_POINTS` to take: all, or with a warning an even share of them."""
+    structure = dynamics.equations.structure
+    nodes = len(structure.shock_rule(finer_level(dynamics)).weights)
+    seconds = USUAL_POINTS * cost.euler_error(structure, nodes, largest_array(dynamics))
+    if seconds <= _SECONDS:
+        return slice(None)
+    stride = min(math.ceil(seconds / _SECONDS), USUAL_POINTS // _FEWEST_POINTS)
+    warn(
+        f"The Euler errors are taken at {USUAL_POINTS // stride:,} points, not {USUAL_POINTS:,}, "
+        f"which would take about {seconds:,.0f} s. The mean is then less precise, and the largest "
+        "error tends to be smaller. Pass points= for more."
+    )
+    return slice(stride - 1, None, stride)
 
 
 def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> EulerErrors:

@@ -16,11 +16,19 @@ from jaxdsge.model import symbols
 from jaxdsge.model.calibration import Params
 from jaxdsge.model.model import Model, require_model
 from jaxdsge.solution.solution import Solution
-from jaxdsge.solvers.driver import Setup, set_up, solve_on_devices, solve_once, with_chosen_domain
+from jaxdsge.solvers.driver import (
+    Setup,
+    set_up,
+    set_up_again,
+    solve_on_devices,
+    solve_once,
+    with_chosen_domain,
+)
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.first_order.blanchard_kahn import explain_linear_failure
 from jaxdsge.solvers.perturbation.solver import Perturbation
 from jaxdsge.solvers.solver import (
+    Allowance,
     DomainCheck,
     GlobalSolver,
     Solver,
@@ -131,18 +139,19 @@ def solve(
     )
     run = solve_once if is_tried or chooses_domain(solver, model) else solve_on_devices
     calibrated = model.calibration.vector({**fallback, **concrete, **model.calibration.values})
-    for choice in _domains(model, solver, calibrated, nearby, setup):
+    allowance, is_plain = Allowance(), not (is_traced(theta) or is_tracing())
+    for choice in _domains(model, solver, calibrated, nearby, setup, allowance, is_plain):
         chosen, ready, check = choice
         if start is not None:
             if not isinstance(chosen, GlobalSolver):
                 raise Error(f"start is for global solvers: {chosen} has no use for one.")
             ready = ready._replace(prepared=chosen.starting_from(ready.prepared, start.dynamics))
-        if start is None and check.solution is not None and not (is_traced(theta) or is_tracing()):
-            dynamics = jax.device_put(check.solution)
-        else:
-            dynamics = run(model, chosen, theta, ready)
+        is_known = start is None and check.solution is not None and is_plain
+        dynamics = jax.device_put(check.solution) if is_known else run(model, chosen, theta, ready)
         if is_traced(dynamics.status) or int(dynamics.status) == Status.OK:
             break
+        if not is_known and isinstance(chosen, GlobalSolver) and not is_traced(theta):
+            allowance.seconds -= chosen.seconds_for(model, dynamics)
     solver = chosen
     if check.warning:
         warn(check.warning, BoundsWarning)
@@ -161,27 +170,43 @@ def solve(
 
 
 def _domains(
-    model: Model, solver: Solver, calibrated: np.ndarray, theta: np.ndarray, setup: Setup
+    model: Model,
+    solver: Solver,
+    calibrated: np.ndarray,
+    theta: np.ndarray,
+    setup: Setup,
+    allowance: Allowance,
+    is_plain: bool,
 ) -> Iterator[tuple[Solver, Setup, DomainCheck]]:
     """The solvers to try in turn, each with its domain, its set-up and how that domain fared.
 
     The calibration's domain comes first, so that solutions are smooth in the parameters. One is
     chosen at `theta` if that fails, or if the shocks there are of quite another size. An open level
-    is always chosen at `theta`.
+    is always chosen at `theta`. All these attempts share the `allowance`, which in a plain call,
+    one that is not traced, also limits the steps on the calibration's domain.
     """
     if chooses_domain(solver, model) and not np.array_equal(calibrated, theta):
         shocks = [model.structure.parameters.index(symbols.stderr_name(e)) for e in model.shocks]
         old, new = calibrated[shocks], theta[shocks]
         if ((old <= _SIMILAR_SHOCKS * new) & (new <= _SIMILAR_SHOCKS * old)).all():
-            first: Any = with_chosen_domain(model, replace(solver), calibrated, setup)  # type: ignore[type-var]
-            if first[2].is_sound and getattr(solver, "level_is_open", False):
-                yield with_chosen_domain(model, replace(first[0], level="auto"), theta, setup)
-            elif first[2].is_sound:
-                yield first[0], first[1], DomainCheck(True)  # Its solution is the calibration's.
-    yield with_chosen_domain(model, solver, theta, setup)
+            first: Any = with_chosen_domain(model, replace(solver), calibrated, setup, allowance)  # type: ignore[type-var]
+            found, ready, check = first
+            if check.is_sound:
+                limited = found.within(model, allowance, check.solution) if is_plain else found
+                check = DomainCheck(True)  # Its solution was the calibration's.
+                if getattr(solver, "level_is_open", False):
+                    opened = replace(limited, level="auto")
+                    limited, ready, check = with_chosen_domain(
+                        model, opened, theta, setup, allowance
+                    )
+                    found = replace(limited, max_iterations=found.max_iterations)
+                elif limited is not found:
+                    ready = set_up_again(model, limited, calibrated, setup)
+                yield found, ready, check
+    yield with_chosen_domain(model, solver, theta, setup, allowance)
     other = solver.after_failure(model) if isinstance(solver, GlobalSolver) else None
     if other and chooses_domain(other, model):
-        yield with_chosen_domain(model, other, theta, setup)
+        yield with_chosen_domain(model, other, theta, setup, allowance)
 
 
 def _nan_if_failed(dynamics: Dynamics) -> Dynamics:

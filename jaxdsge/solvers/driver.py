@@ -19,7 +19,7 @@ from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import StudentT
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.first_order.solution import LinearSolution, solve_linear
-from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
+from jaxdsge.solvers.solver import Allowance, DomainCheck, GlobalSolver, Solver
 from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
 from jaxdsge.solvers.steady_state.system import Anchor, steady_state
 from jaxdsge.solvers.steady_state.zeros import without_search_if_zero
@@ -27,7 +27,8 @@ from jaxdsge.status import Status, first_problem, unless
 
 _REMEMBERED_CHOICES = 64
 _SHARES_OF_SHOCKS = (1.0, 0.5, 0.25)
-_choices: dict[tuple[Model, str, bytes], tuple[Solver, DomainCheck]] = {}
+# By model, options, parameters and the allowance before it: a choice, and the allowance after it.
+_choices: dict[tuple[Model, str, bytes, float], tuple[Solver, DomainCheck, float]] = {}
 
 
 class Setup(NamedTuple):
@@ -116,11 +117,11 @@ def set_up_for_estimation(model: Model, solver: Solver, theta: np.ndarray) -> tu
     If `theta` has no solution, others may. The domain is then chosen with smaller shocks, which
     serves as well, since it is in units of the states' standard deviations.
     """
-    unchosen = set_up(model, solver, theta)
+    unchosen, allowance = set_up(model, solver, theta), Allowance()
     is_size = np.isin(model.structure.parameters, list(map(symbols.stderr_name, model.shocks)))
     for share in _SHARES_OF_SHOCKS:
         scaled = np.where(is_size, share * theta, theta)
-        chosen, setup, check = with_chosen_domain(model, solver, scaled, unchosen)
+        chosen, setup, check = with_chosen_domain(model, solver, scaled, unchosen, allowance)
         if check.is_sound or check.warning:
             break
     if check.warning:
@@ -128,32 +129,36 @@ def set_up_for_estimation(model: Model, solver: Solver, theta: np.ndarray) -> tu
     return chosen, setup
 
 
+def set_up_again(model: Model, solver: Solver, theta: np.ndarray, setup: Setup) -> Setup:
+    """The set-up at `theta` of a variant of the solver that `setup` was made for."""
+    with concretely():
+        reference = calibrated_values(model, theta)[1]
+    with muted():  # `set_up` has given the warnings.
+        return setup._replace(prepared=solver.prepare(model, reference))
+
+
 def with_chosen_domain(
-    model: Model, solver: Solver, theta: np.ndarray, setup: Setup
+    model: Model, solver: Solver, theta: np.ndarray, setup: Setup, allowance: Allowance
 ) -> tuple[Solver, Setup, DomainCheck]:
-    """The solver with its domain and level chosen at `theta`, its set-up, and how they fared."""
+    """The solver with its domain and level chosen at `theta`, its set-up, and how they fared.
+
+    A remembered choice is charged to the `allowance` again, so earlier calls change no result.
+    """
     if not (
         isinstance(solver, GlobalSolver) and (solver.level_is_open or solver.chooses_domain(model))
     ):
         return solver, setup, DomainCheck(True)
-    with concretely():
-        reference = calibrated_values(model, theta)[1]
-
-    def for_solver(other: Solver) -> Setup:
-        with muted():  # `set_up` has given the warnings.
-            return setup._replace(prepared=other.prepare(model, reference))
-
     linear = functools.cache(lambda: _first_stage.on_host(model.structure, theta, setup.near))
 
     def solve(other: Solver) -> Dynamics:
-        arguments = other, linear(), for_solver(other).prepared
+        arguments = other, linear(), set_up_again(model, other, theta, setup).prepared
         if not other.repays_compiling(model):
             return _second_stage.on_host(*arguments)
         with concretely():
             return jax.device_get(_second_stage.compiled(*arguments))
 
     # Solvers that differ only in their bounds are equal, so the key holds all their options.
-    key = model, repr(vars(solver)), theta.tobytes()
+    key = model, repr(vars(solver)), theta.tobytes(), allowance.seconds
     if key not in _choices:
         if len(_choices) >= _REMEMBERED_CHOICES:
             del _choices[next(iter(_choices))]
@@ -161,12 +166,13 @@ def with_chosen_domain(
         check = DomainCheck(True)
         with muted(), rare_garbage_collection():
             if solver.chooses_domain(model):
-                chosen, check = solver.with_chosen_domain(model, solve)
+                chosen, check = solver.with_chosen_domain(model, solve, allowance)
             if solver.level_is_open and check.is_sound and not solver.is_exact(model):
-                chosen, check = chosen.with_chosen_level(model, solve, check.solution)
-        _choices[key] = replace(chosen), check  # A copy has its level as a number.
-    chosen, check = _choices[key]
-    return chosen, for_solver(chosen), check
+                chosen, check = chosen.with_chosen_level(model, solve, check.solution, allowance)
+        # A copy has its level as a number.
+        _choices[key] = replace(chosen), check, allowance.seconds
+    chosen, check, allowance.seconds = _choices[key]
+    return chosen, set_up_again(model, chosen, theta, setup), check
 
 
 def solve_once(model: Model, solver: Solver, theta: Array, setup: Setup) -> Dynamics:

@@ -85,6 +85,11 @@ def _only_reporting(structure: Structure) -> np.ndarray:
     return unread & ~holds[:, ~given].any(axis=1)
 
 
+def largest_array(dynamics: Dynamics) -> int:
+    """The size of the solution's largest array, by which the work of its decision rules grows."""
+    return max(map(jnp.size, jax.tree.leaves(dynamics)))
+
+
 def equation_errors(
     dynamics: Dynamics, states: Array, usual: Array, level: int
 ) -> tuple[Array, Array]:
@@ -115,7 +120,7 @@ def equation_errors(
         slopes = jax.jacfwd(conditions)(jnp.zeros(len(positions)))
         return errors / jnp.where(only_ahead, jnp.linalg.norm(slopes, axis=1), 1.0)
 
-    entries = (1 + len(positions)) * max(map(jnp.size, jax.tree.leaves(dynamics)))
+    entries = (1 + len(positions)) * largest_array(dynamics)
     nodes = min(_NODES_AT_ONCE, _MOST_ENTRIES // entries)
     errors = in_chunks(at, max(1, nodes // len(rule.weights)), states)
     unreported = jnp.isnan(errors) & _only_reporting(equations.structure)[None]

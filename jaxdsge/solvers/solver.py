@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,17 @@ class Solver(abc.ABC):
         return 100 * len(model.states + model.policies) ** 2
 
 
+@dataclass
+class Allowance:
+    """The work that is left for all the searches of one call by the user.
+
+    It is in estimated seconds, and never read from a clock. With the explanation of a failure,
+    which has a limit of its own, the default comes to two minutes.
+    """
+
+    seconds: float = 100.0
+
+
 class DomainCheck(NamedTuple):
     """The result of trying the domain that a solver chose."""
 
@@ -103,7 +115,7 @@ class GlobalSolver(Solver):
 
     @abc.abstractmethod
     def with_chosen_domain(
-        self, model: Model, solve: Callable[[Solver], Dynamics]
+        self, model: Model, solve: Callable[[Solver], Dynamics], allowance: Allowance
     ) -> tuple[Solver, DomainCheck]:
         """This solver with a domain chosen for the model, and how that domain fared.
 
@@ -116,11 +128,26 @@ class GlobalSolver(Solver):
 
     @abc.abstractmethod
     def with_chosen_level(
-        self, model: Model, solve: Callable[[Solver], Dynamics], solution: Dynamics | None
+        self,
+        model: Model,
+        solve: Callable[[Solver], Dynamics],
+        solution: Dynamics | None,
+        allowance: Allowance,
     ) -> tuple[Solver, DomainCheck]:
         """This solver with a level that is high enough, and a warning if none could be found.
 
         `solution` is this solver's own, if the search for a domain has found it already.
+        """
+
+    @abc.abstractmethod
+    def seconds_for(self, model: Model, solution: Dynamics) -> float:
+        """The estimated seconds that this solver's steps took, whether or not they succeeded."""
+
+    @abc.abstractmethod
+    def within(self, model: Model, allowance: Allowance, solution: Dynamics) -> "GlobalSolver":
+        """This solver, with so few steps that a failure leaves room for a search.
+
+        It keeps at least those that `solution`, its own at other parameters, took.
         """
 
     @abc.abstractmethod

@@ -20,6 +20,7 @@ from jaxdsge.numerics.projectors import UNIT_ABOVE
 from jaxdsge.solvers.projection import cost, dense_newton
 from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
+from jaxdsge.solvers.solver import Allowance
 
 _SHORT_RUN = 200  # periods, over which a spread is taken, so that a unit root has one too
 # A shock may be in percent from this size on, if it moves some logarithm by this many units.
@@ -98,21 +99,25 @@ def unit_root(core: ReducedEquations) -> str:
     )
 
 
-def fold(system: Collocation) -> str:
-    """A message, if the solution near the steady state ends before the shocks reach their size."""
+def fold(system: Collocation, allowance: Allowance | None = None) -> str:
+    """A message, if the solution near the steady state ends before the shocks reach their size.
+
+    The work is charged to the `allowance` of a search, if there is one.
+    """
     if not can_be_probed(system):
         return ""
+    shrunk, allowance = functools.partial(_shrunk.on_host, system), allowance or Allowance()
     if system.core.reduction.is_constrained:  # A small box would never see the constraint.
-        share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP_AT_A_KINK)
+        found = _fold_along(shrunk, _STEEP_AT_A_KINK, allowance)
         meaning = "on a box that grows with them. At a lower bound, that is a deflationary spiral"
     elif system.frame is not None:
-        share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP)
+        found = _fold_along(shrunk, _STEEP, allowance)
         meaning = _ON_A_FITTED_DOMAIN
     else:
-        narrow = _shrunk.on_host(system, _NARROW)
-        share = _fold_along(lambda risk: replace(narrow, risk=np.asarray(risk)), _STEEP)
+        narrow = shrunk(_NARROW)
+        found = _fold_along(lambda risk: replace(narrow, risk=np.asarray(risk)), _STEEP, allowance)
         meaning = "even on a small domain, so other bounds will not help"
-    return _fold_message(share, meaning)
+    return _fold_message(system, found, meaning)
 
 
 def rough_fold(system: Collocation) -> str:
@@ -125,40 +130,51 @@ def rough_fold(system: Collocation) -> str:
     system = replace(system, grid=complete_grid(len(system.lower), 2, system.frame.unbounded, True))
     if not can_be_probed(system):
         return ""
-    share = _fold_along(functools.partial(_shrunk.on_host, system), _STEEP, is_rough=True)
-    return _fold_message(share, _ON_A_FITTED_DOMAIN)
+    shrunk = functools.partial(_shrunk.on_host, system)
+    found = _fold_along(shrunk, _STEEP, Allowance(), is_rough=True)
+    return _fold_message(system, found, _ON_A_FITTED_DOMAIN)
 
 
-def _fold_message(share: float | None, meaning: str) -> str:
-    if share is None:
+def _fold_message(system: Collocation, found: tuple[float, int] | None, meaning: str) -> str:
+    if found is None:
         return ""
+    (share, steepest), reduction = found, system.core.reduction
+    if not reduction.is_constrained:  # At a kink the unknowns include expectations, without names.
+        meaning += f". The variable that runs away there is {reduction.core.policies[steepest]}"
     return (
         "The model probably has no equilibrium near its steady state with shocks this large. As "
         f"they grow from zero, the solution folds back at about {share:.0%} of their size, "
         f"{meaning}. Lower the shocks' size or persistence, or change the parameters that amplify "
-        "risk, such as a weak policy response."
+        "risk, such as high risk aversion or a weak policy response."
     )
 
 
 def _fold_along(
-    scaled: Callable[[float], Collocation], steep: float, is_rough: bool = False
-) -> float | None:
-    """The share, below 1, at which the solution of `scaled(share)` turns vertical and ends."""
+    scaled: Callable[[float], Collocation],
+    steep: float,
+    allowance: Allowance,
+    is_rough: bool = False,
+) -> tuple[float, int] | None:
+    """The share, below 1, at which the solution of `scaled(share)` turns vertical and ends.
+
+    With it comes the position of the unknown that is steepest there.
+    """
     system = scaled(_SHORTEST_STRIDE)
+    step, floor = _step_seconds(system), max(allowance.seconds - _SECONDS_FOR_A_FOLD, 0.0)
     first = _solve(system, cautious=not is_rough)
+    allowance.seconds -= step * int(first.iterations)
     if not first.converged:
         return None
     first_gap = gap = first.value - _linear_start.on_host(system)
     share, stride, slope = 0.0, _FIRST_STRIDE, np.zeros(np.shape(gap))
-    steps_left = _steps_within(_SECONDS_FOR_A_FOLD, system) - first.iterations
     while share < 1 and stride >= _SHORTEST_STRIDE:
-        if steps_left < 0:
+        if allowance.seconds < floor:
             return None
         system = scaled(share + stride)
         linear = _linear_start.on_host(system)
         # Newton's method is slow near a fold, so it needs a start along the last slope.
         root = _solve(system, linear + gap + stride * slope, cautious=not is_rough)
-        steps_left -= root.iterations
+        allowance.seconds -= step * int(root.iterations)
         if root.converged:
             slope = np.asarray(root.value - linear - gap) / stride
             share, gap = share + stride, root.value - linear
@@ -166,7 +182,7 @@ def _fold_along(
     slopes, effects = (np.linalg.norm(p / system.sizes, axis=0) for p in (slope, gap - first_gap))
     judged = [slopes.argmax()] if is_rough else slice(None)
     last, effect = np.linalg.norm(slopes[judged]), np.linalg.norm(effects[judged])
-    return share if share < 1 and last * share > steep * effect else None
+    return (share, int(slopes.argmax())) if share < 1 and last * share > steep * effect else None
 
 
 def bad_sides(system: Collocation) -> str:
@@ -175,7 +191,10 @@ def bad_sides(system: Collocation) -> str:
     if not (is_plain_box and can_be_probed(system)) or _solve(system).converged:
         return ""
     narrow, found = _shrunk.on_host(system, _NARROW), []
-    names, steps_left = system.core.reduction.core.states, _steps_within(_SECONDS_FOR_SIDES, system)
+    names, steps_left = (
+        system.core.reduction.core.states,
+        _SECONDS_FOR_SIDES / _step_seconds(system),
+    )
     for (i, name), side in itertools.product(enumerate(names), ("lower", "upper")):
         if steps_left < _STEPS:
             break
@@ -193,11 +212,11 @@ def can_be_probed(system: Collocation) -> bool:
     return 0 < len(system.grid.degrees) * len(system.sizes) <= _MOST_UNKNOWNS
 
 
-def _steps_within(seconds: float, system: Collocation) -> float:
-    """How many Newton steps are estimated to take this long."""
+def _step_seconds(system: Collocation) -> float:
+    """The estimated seconds for one Newton step."""
     terms, nodes = len(system.grid.degrees), len(system.rule.weights)
     size = cost.Size(len(system.grid), terms, terms, nodes, len(system.sizes))
-    return seconds / cost.newton_step(system.core.equations.structure, size)[0]
+    return cost.newton_step(system.core.equations.structure, size)[0]
 
 
 def _solve(system: Collocation, start: Array | None = None, cautious: bool = True) -> Root:

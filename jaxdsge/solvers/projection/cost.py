@@ -74,6 +74,11 @@ def perturbation_errors(model: Structure, order: int, nodes: int) -> float:
     return _errors(model, nodes, 2e-10 * len(model.policies) * len(model.states) ** order)
 
 
+def euler_error(model: Structure, nodes: int, entries: int) -> float:
+    """The seconds for one state's compiled Euler errors. `entries` is the rules' largest array."""
+    return _errors(model, nodes, 5e-11 * entries) / _STATES_FOR_ERRORS
+
+
 def _errors(model: Structure, nodes: int, policy: float) -> float:
     """The seconds for Euler errors, given those for one evaluation of the decision rules."""
     directions = 1 + sum(map(len, nudged_policies(model)))

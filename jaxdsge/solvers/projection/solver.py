@@ -32,10 +32,11 @@ from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.options import DEFAULTS, ProjectionOptions
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.projection.reduction.reduced_model import reduced
+from jaxdsge.solvers.projection.search.budget import FEWEST_STEPS, SHARE_FOR_ONE
 from jaxdsge.solvers.projection.search.fitting import narrowed
 from jaxdsge.solvers.projection.search.level_choice import chosen_level
 from jaxdsge.solvers.projection.search.selection import chosen_domain
-from jaxdsge.solvers.solver import DomainCheck, GlobalSolver, Solver
+from jaxdsge.solvers.solver import Allowance, DomainCheck, GlobalSolver, Solver
 from jaxdsge.status import Status, first_problem, unless
 
 _FEW_UNKNOWNS = 4  # at each point
@@ -80,14 +81,28 @@ class Projection(ProjectionOptions):
         return prepared._replace(domain=DomainArrays(self.domain, reduced(model.structure).core))
 
     def with_chosen_domain(
-        self, model: Model, solve: Callable[[Solver], Dynamics]
+        self, model: Model, solve: Callable[[Solver], Dynamics], allowance: Allowance
     ) -> tuple[Solver, DomainCheck]:
-        return chosen_domain(self, model, solve)
+        return chosen_domain(self, model, solve, allowance)
 
     def with_chosen_level(
-        self, model: Model, solve: Callable[[Solver], Dynamics], solution: Dynamics | None
+        self,
+        model: Model,
+        solve: Callable[[Solver], Dynamics],
+        solution: Dynamics | None,
+        allowance: Allowance,
     ) -> tuple[Solver, DomainCheck]:
-        return chosen_level(self, model, solve, solution)
+        return chosen_level(self, model, solve, solution, allowance)
+
+    def seconds_for(self, model: Model, solution: Dynamics) -> float:
+        assert isinstance(solution, ProjectionDynamics)
+        return int(solution.outcome.iterations) * self.cost(model).step
+
+    def within(self, model: Model, allowance: Allowance, solution: Dynamics) -> GlobalSolver:
+        seconds = self.seconds_for(model, solution) + SHARE_FOR_ONE * max(allowance.seconds, 0.0)
+        steps = max(FEWEST_STEPS, round(seconds / self.cost(model).step))
+        is_enough = steps >= self.most_steps(model.structure)
+        return self if is_enough else replace(self, max_iterations=steps)
 
     def holding(self, model: Model, ranges: np.ndarray) -> GlobalSolver | None:
         """Scale a fitted domain as a whole, or widen those sides of a box that are automatic."""

@@ -14,10 +14,13 @@ from jaxdsge.backend.compiler.interpreter import jit_when_hot
 from jaxdsge.numerics.interpolation.complete_grid import complete_grid, complete_size, normal_radius
 from jaxdsge.posterior.storage.migrations import migrated
 from jaxdsge.posterior.storage.recipe import likelihood_from, recipe_of
+from jaxdsge.solution import euler_errors
+from jaxdsge.solvers import driver
 from jaxdsge.solvers.driver import set_up, solve_once
 from jaxdsge.solvers.projection import causes
 from jaxdsge.solvers.projection.domain import Domain
 from jaxdsge.solvers.projection.search import selection
+from jaxdsge.solvers.solver import Allowance
 
 # Brock and Mirman's model: c = (1 - alpha beta) exp(a) k(-1)^alpha, which is linear in logs.
 GROWTH = """var c k a; varexo e; parameters alpha beta rho; alpha = 0.3; beta = 0.95; rho = 0.9;
@@ -120,6 +123,7 @@ def test_a_fold_is_named_and_located():
         steady_state_model; a = 0; p = 1; end; shocks; var e; stderr 0.8; end;""")
     with pytest.raises(jd.SolveError, match=r"no equilibrium.*folds back at about 62%") as caught:
         jd.solve(model, jd.Smolyak())
+    assert "runs away there is p." in str(caught.value)
     assert "Narrow" not in str(caught.value)
 
 
@@ -183,7 +187,7 @@ def test_the_unstable_root_is_detected():
     unstable = linear._replace(policy=4 * linear.policy)
     dynamics = jit_when_hot(solver.solve).on_host(unstable, solver.prepare(model, np.zeros(3)))
     assert dynamics.status == 0
-    _, check = selection.chosen_domain(solver, model, lambda _: dynamics)
+    _, check = selection.chosen_domain(solver, model, lambda _: dynamics, Allowance())
     assert "not the stable one" in check.warning
 
 
@@ -196,13 +200,65 @@ def test_a_search_that_runs_out_of_work_says_so(monkeypatch):
         jd.solve(model, jd.Smolyak(3))
 
 
+def _allowances(monkeypatch, seconds):
+    """Give each call by the user an allowance of this size, and list them."""
+    made = []
+
+    def make():
+        made.append(Allowance(seconds))
+        return made[-1]
+
+    for module in (driver, sys.modules["jaxdsge.solution.solve"]):
+        monkeypatch.setattr(module, "Allowance", make)
+    return made
+
+
+@pytest.mark.parametrize("is_likelihood", [False, True])
+def test_the_searches_of_one_call_share_its_limit_even_if_remembered(monkeypatch, is_likelihood):
+    """The limit holds the first search, which fails, and nothing of a second."""
+    model = jd.parse(LOGGED_RATE + "varobs p;")
+    price = jd.Smolyak(3, domain="box").cost(model)
+    made = _allowances(monkeypatch, price.preparation + 12 * price.step + price.trial)
+    for _ in range(2):
+        with pytest.raises(jd.SolveError, match="too little of the limit of work"):
+            if is_likelihood:
+                jd.Likelihood(model, pd.DataFrame({"p": [-8.0, -8.1]}), jd.Smolyak(3))
+            else:
+                jd.solve(model, jd.Smolyak(3), {"stderr e": 0.031})
+    assert made[0].seconds == made[1].seconds
+    assert abs(made[0].seconds) < price.preparation / 2  # One preparation was paid, and not two.
+
+
+def test_the_steps_on_the_calibrations_domain_are_limited_too(model, monkeypatch):
+    calibrated, params = jd.solve(model, jd.Smolyak(3)), {"alpha": 0.4}
+    limited = calibrated.solver.within(model, Allowance(0.0), calibrated.dynamics)
+    assert limited.max_iterations == max(10, calibrated.iterations)
+    unlimited = jd.solve(model, jd.Smolyak(3), params)
+    monkeypatch.setattr(jd.Smolyak, "within", lambda *_: limited)
+    for solver in (jd.Smolyak(3), jd.Smolyak()):
+        solution = jd.solve(model, solver, params)
+        assert solution.solver.max_iterations is None  # The limit is not passed on.
+        assert_allclose(solution.to_frame(), unlimited.to_frame(), rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize("over", ["box", "simulation"])
+def test_costly_euler_errors_take_fewer_points_by_default_and_say_so(model, monkeypatch, over):
+    solution = jd.solve(model, jd.Smolyak(3))
+    monkeypatch.setattr(euler_errors, "_SECONDS", 1e-9)
+    with pytest.warns(UserWarning, match=r"at 10 points, not 10,000"):
+        few = solution.euler_errors(over=over).to_frame()
+    every = solution.euler_errors(10_000, over=over).to_frame()
+    assert len(every) == 10_000
+    assert_allclose(few, every.iloc[999::1000], atol=1e-12)
+
+
 def test_a_grid_too_large_for_the_search_is_refused_before_any_work():
     names = [f"a{i}" for i in range(45)]
     laws = " ".join(f"{a} = {a}(-1)/2 + e{a};" for a in names)
     model = jd.parse(f"""var p {" ".join(names)}; varexo {" ".join(f"e{a}" for a in names)};
         model; p = p(+1)/2 + {" + ".join(f"{a}^2" for a in names)}; {laws} end;""")
     with pytest.raises(jd.SolveError, match=r"45 states is too large for the search.*domain='box'"):
-        selection.chosen_domain(jd.Smolyak(3), model, solve=None)
+        selection.chosen_domain(jd.Smolyak(3), model, None, Allowance())
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

@@ -13,12 +13,12 @@ from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.projection import cost
 from jaxdsge.solvers.projection.dynamics import ProjectionDynamics
 from jaxdsge.solvers.projection.options import ProjectionOptions
-from jaxdsge.solvers.solver import Solver
+from jaxdsge.solvers.solver import Allowance, Solver
 from jaxdsge.status import Status
 
 FEWEST_STEPS = 10  # A candidate that cannot be given this many is not tried.
 MOST_BYTES = 1.5 * 2**30
-_SHARE_FOR_ONE = 1 / 3  # of what is left, so that a candidate that fails leaves room for others
+SHARE_FOR_ONE = 1 / 3  # of what is left, so that a candidate that fails leaves room for others
 _QUIET_SECONDS = 3.0  # A shorter search shows no bar.
 _BAR = "{desc}: {percentage:3.0f}% of the limit |{bar}| {elapsed}"
 _BAR_WITHOUT_LIMIT = "{desc}: {elapsed}"
@@ -27,6 +27,7 @@ _BAR_WITHOUT_LIMIT = "{desc}: {elapsed}"
 class Budget:
     """Solves candidates while their estimated cost, in the seconds of `cost`, stays within a limit.
 
+    The limit is `seconds`, or less if the `allowance`, which is charged too, does not hold as many.
     As a context manager it shows a bar, in a terminal or a notebook.
 
     Attributes:
@@ -34,10 +35,17 @@ class Budget:
         is_exhausted: Whether a candidate was left out, or cut short, for its cost.
     """
 
-    def __init__(self, model: Model, solve: Callable[[Solver], Dynamics], seconds: float):
-        self.model, self.solve = model, solve
+    def __init__(
+        self,
+        model: Model,
+        solve: Callable[[Solver], Dynamics],
+        seconds: float,
+        allowance: Allowance,
+    ):
+        self.model, self.solve, self.allowance = model, solve, allowance
         self.spent, self.is_exhausted = 0.0, False
-        self._total, self._prepared = seconds, set[tuple[Solver, bool]]()
+        self._total = min(seconds, allowance.seconds)
+        self._prepared = set[tuple[Solver, bool]]()
         self._bar: tqdm | None = None
 
     def __enter__(self) -> Self:
@@ -49,7 +57,11 @@ class Budget:
 
     @property
     def left(self) -> float:
-        return self._total - self.spent
+        return min(self._total - self.spent, self.allowance.seconds)
+
+    def charge(self, seconds: float) -> None:
+        self.spent += seconds
+        self.allowance.seconds -= seconds
 
     def least_cost(self, solver: ProjectionOptions) -> float:
         """The seconds that a candidate takes if it is solved within the fewest steps."""
@@ -62,7 +74,7 @@ class Budget:
         return fits and self.least_cost(solver) <= self.left
 
     def attempt(
-        self, solver: ProjectionOptions, steps: int | None = None, share: float = _SHARE_FOR_ONE
+        self, solver: ProjectionOptions, steps: int | None = None, share: float = SHARE_FOR_ONE
     ) -> ProjectionDynamics | None:
         """Solve within this share of what is left, or return None if the candidate costs too much.
 
@@ -79,8 +91,7 @@ class Budget:
         assert isinstance(dynamics, ProjectionDynamics)
         taken, is_solved = int(dynamics.outcome.iterations), bool(dynamics.status == Status.OK)
         self.is_exhausted |= not is_solved and limit <= taken < steps
-        self.spent += self._preparation(solver, price) + taken * price.step
-        self.spent += is_solved * price.trial
+        self.charge(self._preparation(solver, price) + taken * price.step + is_solved * price.trial)
         self._prepared.add(_program(solver))
         return dynamics
 

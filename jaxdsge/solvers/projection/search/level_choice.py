@@ -14,7 +14,7 @@ from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.projection.options import ProjectionOptions
 from jaxdsge.solvers.projection.search.budget import Budget
 from jaxdsge.solvers.projection.search.trial import simulated
-from jaxdsge.solvers.solver import DomainCheck, Solver
+from jaxdsge.solvers.solver import Allowance, DomainCheck, Solver
 from jaxdsge.status import Status
 
 # Two levels agree if, under the same shocks, no variable's root mean square gap is above this
@@ -28,6 +28,7 @@ def chosen_level(
     model: Model,
     solve: Callable[[Solver], Dynamics],
     solution: Dynamics | None,
+    allowance: Allowance,
 ) -> tuple[Solver, DomainCheck]:
     """The solver at the level that suffices, with a warning if none could be shown to.
 
@@ -35,10 +36,14 @@ def chosen_level(
     """
     paths, found, agreements = None, "", 0
     # The estimates of `cost` hold neither at a kink nor for function iteration.
-    is_estimated = not model.structure.kinked and solver.method != "iteration"
-    with Budget(model, solve, _SECONDS if is_estimated else math.inf) as budget:
+    seconds = _SECONDS
+    if model.structure.kinked or solver.method == "iteration":
+        seconds, allowance = math.inf, Allowance(math.inf)
+    with Budget(model, solve, seconds, allowance) as budget:
         while solver.can_be_raised(model):
-            solution = solve(solver) if solution is None else solution
+            if solution is None:
+                solution = solve(solver)
+                allowance.seconds -= solver.seconds_for(model, solution)
             paths = _paths(solution) if paths is None else paths
             if paths is None:  # The caller reports that failure, with its cause.
                 return solver, DomainCheck(True, solution=solution)

@@ -25,7 +25,7 @@ from jaxdsge.solvers.projection.options import ProjectionOptions
 from jaxdsge.solvers.projection.search import fitting
 from jaxdsge.solvers.projection.search.budget import FEWEST_STEPS, MOST_BYTES, Budget
 from jaxdsge.solvers.projection.search.trial import QUADRATURE_LEVEL, Trial, mean_error, trial
-from jaxdsge.solvers.solver import DomainCheck, Solver
+from jaxdsge.solvers.solver import Allowance, DomainCheck, Solver
 from jaxdsge.status import Status
 
 # A candidate is good enough if at most this share of its simulation is outside its domain ...
@@ -58,6 +58,12 @@ _NO_TIME = (
     "lower level, smaller shocks or jd.Perturbation(3). With domain='box', or with stated bounds, "
     "there is no such limit."
 )
+_USED_UP = (
+    "No global solution was found: attempts that failed, at the calibration or at these values, "
+    "left too little of the limit of work to search for a domain again. Give both the model's "
+    "file and params values that have a solution, or try a lower level or jd.Perturbation(3). "
+    "With domain='box', or with stated bounds, there is no such limit."
+)
 
 
 class _Candidate(NamedTuple):
@@ -67,7 +73,10 @@ class _Candidate(NamedTuple):
 
 
 def chosen_domain(
-    solver: ProjectionOptions, model: Model, solve: Callable[[Solver], Dynamics]
+    solver: ProjectionOptions,
+    model: Model,
+    solve: Callable[[Solver], Dynamics],
+    allowance: Allowance,
 ) -> tuple[Solver, DomainCheck]:
     """The solver on the best domain that was found, and how that domain fared.
 
@@ -75,7 +84,7 @@ def chosen_domain(
     a fitted and a rotated box. In a large model the rotated box comes second. `solve` gives any
     solver's solution.
     """
-    with Budget(model, solve, _SEARCH) as budget:
+    with Budget(model, solve, _SEARCH, allowance) as budget:
         search = _Search(solver, budget)
         cause = search.run()
     box, best = search.box, search.best
@@ -138,7 +147,8 @@ class _Search:
         on_box = self._on("box")
         dynamics = budget.attempt(on_box, self._steps(on_box))
         if dynamics is None:
-            raise SolveError(_too_large(on_box, budget))
+            alone = Budget(budget.model, budget.solve, _SEARCH, Allowance())
+            raise SolveError(_USED_UP if alone.affords(on_box) else _too_large(on_box, budget))
         self.box = self.best = _Candidate(on_box, dynamics, trial(dynamics))
         self._core = dynamics.system.core
 
@@ -167,7 +177,8 @@ class _Search:
         if has_trends or self._has_sound_ellipsoid or (is_large and _is_sound(self.best.trial)):
             return ""
         # Where there is no equilibrium, more candidates could only find a spurious root.
-        if box_failed and _warning(self.best.trial) and (cause := causes.fold(box.system)):
+        may_fold = box_failed and _warning(self.best.trial)
+        if may_fold and (cause := causes.fold(box.system, self._budget.allowance)):
             return cause
         self._consider(boxes)
         if box_failed and not _is_sound(self.best.trial):
@@ -214,7 +225,7 @@ class _Search:
             self._local = self._local or self._budget.solve(Perturbation(order))
         except ModelError:  # The shocks lack the moments.
             return True
-        self._budget.spent += seconds
+        self._budget.charge(seconds)
         return result.error < _OF_PERTURBATION * mean_error(self._local, result.states)
 
     def _consider(self, family: list[tuple[str, int, fitting.Choice]]) -> None:
