@@ -33,6 +33,7 @@ class ProjectionDynamics(PolicyDynamics):
     interpolant: Interpolant
     outcome: ContinuationResult  # with the derivatives of its values attached
     method: str = eqx.field(static=True)
+    quadratic_steps: Array  # those that its start took, if that was a solution of degree 2
 
     def policy(self, state: Array) -> Array:
         return _policy(self.system.core, self.interpolant, state)

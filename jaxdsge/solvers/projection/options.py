@@ -33,6 +33,8 @@ DEFAULTS = {"newton": (1e-7, 150), "krylov": (1e-8, 300), "iteration": (1e-11, 1
 _DENSE_UP_TO = 600
 # On an ellipsoid it also allows a fit by least squares, whose errors are several times smaller.
 _LEAST_SQUARES_UP_TO = 2_200
+# From this many, it starts from a quadratic, if that has at most this share of its terms.
+_QUADRATIC_START_FROM, _SHARE_OF_TERMS = 1_000, 1 / 3
 # The nodes that each level adds to the normal rule on one axis.
 _ADDED_NODES = {1: 1, 2: 2, 4: 6, 9: 10}
 # Each device must get this much of a step's work, in polynomials evaluated, to be worth waking.
@@ -145,6 +147,22 @@ class ProjectionOptions(GlobalSolver):
             levels={name: level + 1 for name, level in self._state_levels} or None,
             quadrature_level=min(self._quadrature_level + 1, MAX_LEVEL),
         )
+
+    def quadratic_start(self, structure: Structure) -> Self | None:
+        """On a large ellipsoid, the solver of degree 2 whose solution this one starts from.
+
+        Its steps cost about a tenth as much, so it can afford the many short stages that are needed
+        where risk moves the solution far from the linear one, as with recursive preferences.
+        """
+        if not self._complete or self.newton_method(structure) != "newton":
+            return None
+        terms, _, unknowns, states = self._counts(structure)
+        is_cheap = complete_size(states, 2, self._complete[1]) <= _SHARE_OF_TERMS * terms
+        if not is_cheap or terms * unknowns < _QUADRATIC_START_FROM:
+            return None
+        assert isinstance(self.domain, Domain)
+        domain, level = replace(self.domain, extra_degree=0), self._quadrature_level
+        return replace(self, level=2, domain=domain, quadrature_level=level, method="newton")
 
     def _levels(self, structure: Structure) -> tuple[int, ...]:
         """The level of each of the grid's states."""

@@ -46,6 +46,7 @@ _FIRST_LEVEL = 3
 # Points x nodes that fill a processor by themselves. A batch is then solved vector by vector, so
 # that none waits for one that fails, which takes twenty times the steps.
 _WIDE_ENOUGH = 500
+_QUADRATIC_STEPS = 5  # that a quadratic start may take, for each that the solver itself may
 _MARGIN = 0.03  # of a domain's width, beyond the states that it grows to hold
 
 
@@ -53,7 +54,7 @@ class Prepared(NamedTuple):
     """What `Projection.solve` needs besides the options: arrays, and any solution to start from."""
 
     bounds: StatedBounds
-    max_iterations: np.ndarray  # or 0, for the method's default
+    max_iterations: np.ndarray | Array  # or 0, for the method's default
     domain: DomainArrays | None = None
     start: ProjectionDynamics | None = None
     sharding: Sharding = Sharding()
@@ -96,7 +97,10 @@ class Projection(ProjectionOptions):
 
     def seconds_for(self, model: Model, solution: Dynamics) -> float:
         assert isinstance(solution, ProjectionDynamics)
-        return int(solution.outcome.iterations) * self.cost(model).step
+        seconds = int(solution.outcome.iterations) * self.cost(model).step
+        if quadratic := self.quadratic_start(model.structure):
+            seconds += int(solution.quadratic_steps) * quadratic.cost(model).step
+        return seconds
 
     def within(self, model: Model, allowance: Allowance, solution: Dynamics) -> GlobalSolver:
         seconds = self.seconds_for(model, solution) + SHARE_FOR_ONE * max(allowance.seconds, 0.0)
@@ -137,11 +141,14 @@ class Projection(ProjectionOptions):
             raise Error("start must be a global solution. Without one, the linear solution serves.")
         return prepared._replace(start=start)
 
-    def solve(self, linear: LinearSolution, prepared: Any) -> ProjectionDynamics:
+    def solve(
+        self, linear: LinearSolution, prepared: Any, is_cheap: bool = False
+    ) -> ProjectionDynamics:
         """Lay the grid on the domain, and solve the collocation equations.
 
         The search starts from the linear solution, corrected by an earlier solution if one is
-        given, or by that of level 3 if this one is higher. Derivatives are implicit.
+        given, by that of level 3 if this one is higher, or by that of `quadratic_start`.
+        Derivatives are implicit. `is_cheap` is passed to `with_continuation`.
         """
         structure, core = linear.steady.equations.structure, ReducedEquations(linear)
         levels, domain = self._levels(structure), prepared.domain
@@ -162,11 +169,16 @@ class Projection(ProjectionOptions):
         sizes, quadrature = policy_sizes(start), self._quadrature_level
         system = Collocation(core, lower, upper, sizes, grid, quadrature, relative, frame=frame)
 
-        earlier = prepared.start
+        earlier, quadratic_steps = prepared.start, jnp.asarray(0)
         if earlier is None and self.method != "iteration" and max(levels, default=1) > _FIRST_LEVEL:
             capped = {name: min(level, _FIRST_LEVEL) for name, level in self._state_levels}
             coarse = replace(self, level=min(self.level, _FIRST_LEVEL), levels=capped)
             earlier = coarse.solve(lax.stop_gradient(linear), prepared)
+        elif earlier is None and (quadratic := self.quadratic_start(structure)):
+            steps = jnp.minimum(_QUADRATIC_STEPS * prepared.max_iterations, DEFAULTS["newton"][1])
+            first = prepared._replace(max_iterations=steps)
+            earlier = quadratic.solve(lax.stop_gradient(linear), first, is_cheap=True)
+            quadratic_steps = earlier.outcome.iterations
         if earlier is not None:
             start += earlier.gap_to_linear(system)
         start = jnp.where(linear.status == Status.OK, start, jnp.nan)
@@ -174,7 +186,7 @@ class Projection(ProjectionOptions):
         method = "iteration" if self.method == "iteration" else newton
         searched = system if method == "newton" else replace(system, sharding=prepared.sharding)
         outcome = self._search(
-            method, *lax.stop_gradient((searched, start)), prepared.max_iterations
+            method, *lax.stop_gradient((searched, start)), prepared.max_iterations, is_cheap
         )
         tangent = dense_newton.tangent if newton == "newton" else newton_krylov.tangent
         values = implicit_root(collocation_residual, outcome.values, system, tangent)
@@ -187,11 +199,22 @@ class Projection(ProjectionOptions):
         )
         polynomials = system.interpolant(grid.fit(jnp.where(solved, values, jnp.nan)))
         return ProjectionDynamics(
-            linear, status, system, polynomials, outcome._replace(values=values), method
+            linear,
+            status,
+            system,
+            polynomials,
+            outcome._replace(values=values),
+            method,
+            quadratic_steps,
         )
 
     def _search(
-        self, method: str, system: Collocation, start: Array, max_iterations: np.ndarray
+        self,
+        method: str,
+        system: Collocation,
+        start: Array,
+        max_iterations: np.ndarray | Array,
+        is_cheap: bool,
     ) -> ContinuationResult:
         one = jnp.asarray(1)
         if start.size == 0:
@@ -205,7 +228,7 @@ class Projection(ProjectionOptions):
             )
         search = dense_newton.search if method == "newton" else newton_krylov.search
         in_stages: Callable = functools.partial(
-            with_continuation, functools.partial(search, tolerance=tolerance)
+            with_continuation, functools.partial(search, tolerance=tolerance), is_cheap=is_cheap
         )
         is_wide = len(system.grid) * len(system.rule.weights) >= _WIDE_ENOUGH
         # With a kink, vectors that have no equilibrium are common, and take twenty times the steps.

@@ -17,7 +17,7 @@ from jaxdsge.posterior.storage.recipe import likelihood_from, recipe_of
 from jaxdsge.solution import euler_errors
 from jaxdsge.solvers import driver
 from jaxdsge.solvers.driver import set_up, solve_once
-from jaxdsge.solvers.projection import causes
+from jaxdsge.solvers.projection import causes, options
 from jaxdsge.solvers.projection.domain import Domain
 from jaxdsge.solvers.projection.search import selection
 from jaxdsge.solvers.solver import Allowance
@@ -98,6 +98,22 @@ def test_the_share_outside_is_that_of_the_ellipsoid(model):
 def test_a_box_that_serves_is_kept(model):
     small = {"stderr e": 1e-5, "rho": 0.0}
     assert jd.solve(model, jd.Smolyak(), small).solver.domain == "box"
+
+
+def test_a_large_ellipsoid_starts_from_a_quadratic_that_has_followed_the_risk(monkeypatch):
+    """log w = a + b + c + 3 var(2e)/2/(1 - 0.99), so risk multiplies w by 400."""
+    monkeypatch.setattr(options, "_QUADRATIC_START_FROM", 0)
+    laws = " ".join(f"{a} = {a}(-1)/2 + e{a};" for a in "abc")
+    sizes = " ".join(f"var e{a}; stderr 0.1;" for a in "abc")
+    model = jd.parse(f"""var w a b c; varexo ea eb ec;
+        model; w = exp(1.01*(a(+1) + b(+1) + c(+1)))*w(+1)^0.99; {laws} end;
+        steady_state_model; w = 1; a = 0; b = 0; c = 0; end; shocks; {sizes} end;""")
+    domain = Domain("ellipsoid", ("a", "b", "c"), np.zeros(3), 3 * np.eye(3), 1, (), ("w",))
+    solver, theta = jd.Smolyak(3, domain=domain), model.calibration.vector(model.params)
+    solved = solve_once(model, solver, theta, set_up(model, solver, theta))
+    table = jd.Solution(model, solver, solved, ()).to_frame()
+    assert_allclose(np.log(table["w"]), 6 + table["a"] + table["b"] + table["c"], rtol=1e-3)
+    assert solved.outcome.iterations <= 3 < solved.quadratic_steps
 
 
 def test_a_nominal_unit_root_needs_no_bounds():

@@ -91,7 +91,8 @@ class Budget:
         assert isinstance(dynamics, ProjectionDynamics)
         taken, is_solved = int(dynamics.outcome.iterations), bool(dynamics.status == Status.OK)
         self.is_exhausted |= not is_solved and limit <= taken < steps
-        self.charge(self._preparation(solver, price) + taken * price.step + is_solved * price.trial)
+        solving = self._preparation(solver, price) + solver.seconds_for(self.model, dynamics)
+        self.charge(solving + is_solved * price.trial)
         self._prepared.add(_program(solver))
         return dynamics
 
