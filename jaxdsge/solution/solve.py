@@ -196,10 +196,9 @@ def _domains(
                 check = DomainCheck(True)  # Its solution was the calibration's.
                 if getattr(solver, "level_is_open", False):
                     opened = replace(limited, level="auto")
-                    limited, ready, check = with_chosen_domain(
-                        model, opened, theta, setup, allowance
-                    )
-                    found = replace(limited, max_iterations=found.max_iterations)
+                    raised: Any = with_chosen_domain(model, opened, theta, setup, allowance)
+                    found = replace(raised[0], max_iterations=found.max_iterations)
+                    ready, check = raised[1:]
                 elif limited is not found:
                     ready = set_up_again(model, limited, calibrated, setup)
                 yield found, ready, check
