@@ -1,5 +1,6 @@
 """Euler errors: how far a solution is from satisfying the equations, between the grid's points."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,15 +14,14 @@ from jaxdsge.report import checks, page
 from jaxdsge.solution.named_states import named
 from jaxdsge.solution.results import ByName, by_name
 from jaxdsge.solvers.dynamics import Dynamics
-from jaxdsge.solvers.equation_errors import (
-    are_outside,
-    equation_errors,
-    finer_level,
-    only_reporting,
-)
+from jaxdsge.solvers.equation_errors import are_outside, equation_errors, finer_level, largest_array
+from jaxdsge.solvers.projection import cost
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+USUAL_POINTS, _FEWEST_POINTS = 10_000, 10
+_SECONDS = 30.0  # for the errors at the default points, as `cost` estimates them
 
 _errors = jax.jit(equation_errors, static_argnums=3)
 _are_outside = jit_when_hot(are_outside)
@@ -71,6 +71,22 @@ class EulerErrors:
         return page.Table(pd.DataFrame({"largest": errors.max(), "mean": errors.mean()}), ".3g")
 
 
+def affordable_rows(dynamics: Dynamics) -> slice:
+    """Which of the `USUAL_POINTS` to take: all, or with a warning an even share of them."""
+    structure = dynamics.equations.structure
+    nodes = len(structure.shock_rule(finer_level(dynamics)).weights)
+    seconds = USUAL_POINTS * cost.euler_error(structure, nodes, largest_array(dynamics))
+    if seconds <= _SECONDS:
+        return slice(None)
+    stride = min(math.ceil(seconds / _SECONDS), USUAL_POINTS // _FEWEST_POINTS)
+    warn(
+        f"The Euler errors are taken at {USUAL_POINTS // stride:,} points, not {USUAL_POINTS:,}, "
+        f"which would take about {seconds:,.0f} s. The mean is then less precise, and the largest "
+        "error tends to be smaller. Pass points= for more."
+    )
+    return slice(stride - 1, None, stride)
+
+
 def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> EulerErrors:
     """The errors at `states`, by equation. The policies at the `usual` states set their units."""
     structure = dynamics.equations.structure
@@ -79,19 +95,17 @@ def euler_errors(dynamics: Dynamics, states: np.ndarray, usual: np.ndarray) -> E
         raise ModelError("The model has no equilibrium conditions, and so no Euler errors.")
     if not len(states):
         raise Error("There are no states at which to take the Euler errors.")
-    errors = np.abs(_errors(dynamics, states, usual, finer_level(dynamics)))
+    errors, unreported = jax.device_get(_errors(dynamics, states, usual, finer_level(dynamics)))
     names = [e.name or f"equation {i}, line {e.line}" for i, e in enumerate(equations, 1)]
-    unreported = np.isnan(errors) & only_reporting(structure)
     if unreported.any():
         listed = "; ".join(np.array(names)[unreported.any(axis=0)])
         warn(
             f"A variable that is only reported is undefined at {unreported.any(axis=1).sum()} "
             f"points ({listed}). The equilibrium does not depend on it, so its error counts as 0."
         )
-    errors = np.where(unreported, 0.0, errors)
     undefined = np.isnan(errors).any(axis=1)
     if undefined.any():
         warn(f"The Euler errors are undefined, and count as inf, at {undefined.sum()} points.")
-    errors = np.where(np.isnan(errors), np.inf, errors)
+    errors = np.where(np.isnan(errors), np.inf, np.abs(errors))
     outside = float(np.mean(_are_outside.on_host(dynamics, states)))
     return EulerErrors(named(dynamics.linear, states), by_name(names, errors.T), outside)
