@@ -66,6 +66,10 @@ def carry_out(
 
     rehearsal: list[Any] = []
 
+    def cancel_rehearsal() -> None:
+        while rehearsal:
+            rehearsal.pop()()
+
     def start() -> Any:
         assert estimation is not None
         run: Any = estimation.begin(lambda tried: methods.fit(options, tried), out.say)  # type: ignore[arg-type]
@@ -74,12 +78,15 @@ def carry_out(
         def rehearse() -> None:
             mode = run.loop.progress.state.mode
             params = None if mode is None else run.density.params(mode)
-            rehearsal[:] = results.compile_ahead(for_smoothing(run), params, options, variables)
+            # Until the correction, it is not known which filter will smooth.
+            smooths = not run.awaits_correction
+            cancel_rehearsal()
+            rehearsal.extend(
+                results.compile_ahead(for_smoothing(run), params, options, variables, smooths)
+            )
 
-        if run.awaits_correction:  # Until then, it is not known which filter will smooth.
-            run.after_correction = rehearse
-        else:
-            rehearse()
+        rehearse()
+        run.after_correction = rehearse
         return run
 
     try:
@@ -98,7 +105,7 @@ def carry_out(
         out.after_interruption = folder.how_to_resume()
         raise
     finally:
-        rehearsal.clear()
+        cancel_rehearsal()
     return results.deliver(result, folder, out, options, options.key, started, variables)
 
 

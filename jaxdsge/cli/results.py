@@ -42,17 +42,18 @@ def compile_ahead(
     params: dict[str, float] | None,
     options: argparse.Namespace,
     variables: list[str] | None,
-) -> list[Callable[[], None]]:
+    smooths: bool,
+) -> list[Callable[[], object]]:
     """Begin to compile what `deliver` will need for a posterior, in the background.
 
-    The report is rehearsed with the `likelihood` that will smooth, at two copies of `params`. Steps
-    that have not begun are dropped when the caller lets go of the list.
+    The report is rehearsed with `likelihood`, at two copies of `params`. Unless that is the one
+    that `smooths`, the smoother's sections are left out. Each result cancels a step.
     """
     import numpy as np
 
     from jaxdsge.backend.compiler.housekeeping import uses_much_memory
     from jaxdsge.backend.machine import cpu
-    from jaxdsge.backend.system.threads import in_background
+    from jaxdsge.backend.system.threads import rehearse
     from jaxdsge.errors import muted
     from jaxdsge.posterior import sections
     from jaxdsge.posterior.predictive.across_draws import AcrossDraws
@@ -64,15 +65,16 @@ def compile_ahead(
     if not options.no_report:
         across = AcrossDraws(likelihood, np.array([theta] * 2), options.key, sections.DRAWS)
         with contextlib.suppress(jd.Error):  # `deliver` will raise it, once the estimates are safe.
-            steps += sections.implications(across, variables).values()
+            makers = sections.implications(across, variables)
+            steps += [makers[h] for h in makers if smooths or h not in sections.OF_SMOOTHER]
 
-    def rehearse(step: Callable[[], object]) -> None:
+    def quietly(step: Callable[[], object]) -> None:
         if not uses_much_memory():  # Otherwise `deliver` would drop the code again.
             with muted():
                 step()
 
     with cpu().in_use():
-        return [in_background(functools.partial(rehearse, step)) for step in steps]
+        return [rehearse(functools.partial(quietly, step)) for step in steps]
 
 
 def deliver(

@@ -27,7 +27,6 @@ _GROWTHS = 4
 class _Ahead(NamedTuple):
     """What compiles in the background. It needs no new code if the domain grows."""
 
-    next_level: level.NextLevel | None
     wait_for_exact_filter: Callable[[], object] | None
     wait_for_values: Callable[[], object] | None  # while the caller compiles the gradient
 
@@ -66,7 +65,7 @@ class Estimation:
         return self.subject.density(likelihood, plan.sampler.batch_size(plan.draws))
 
     def compile_ahead(self) -> None:
-        """Begin on the code that the checks will need, for a caller that has other work first."""
+        """Begin on the code that later stages will need, for a caller that has other work first."""
         self._ahead = self._ahead or self._compiling(self.likelihood)
 
     def begin(
@@ -95,7 +94,7 @@ class Estimation:
             if round_ < _GROWTHS and (wider := level.with_grown_domain(run, mode, say)):
                 likelihood = wider
                 modes = None if state.mode is None else state.proposal_mixture.maps.centre
-            elif ahead.next_level and (finer := ahead.next_level.if_needed(run, mode, say)):
+            elif finer := level.with_raised_level(run, mode, say):
                 # A coarser solution can all but miss a mode, so the search begins anew.
                 likelihood, ahead, modes = finer, self._compiling(finer), None
             else:
@@ -113,11 +112,10 @@ class Estimation:
         if plan.sampler.uses_gradients:
             with plan.machine.in_use():
                 values = in_background(self.density(likelihood, plan).compile_values)
-        next_level = level.NextLevel.of(likelihood, plan.machine) if self._check else None
         # With a choice of devices, `begin` starts this compilation once it has chosen.
         if len(self.plans) == 1 and _needs_correction(likelihood):
             exact = exact_filter.compile_in_background(self.subject, likelihood, plan)
-        return _Ahead(next_level, exact, values)
+        return _Ahead(exact, values)
 
     def _started(
         self,

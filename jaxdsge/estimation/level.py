@@ -3,15 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from jaxdsge.backend.machine import Machine
-from jaxdsge.backend.system.threads import in_background
+from jaxdsge.backend.machine import cpu
 from jaxdsge.errors import BoundsWarning, muted, warn
 from jaxdsge.likelihood import accuracy
-from jaxdsge.likelihood.abstract import AbstractLikelihood
 from jaxdsge.likelihood.likelihood import Likelihood
 from jaxdsge.posterior.run import Run
 from jaxdsge.solvers.solver import GlobalSolver, Solver
@@ -67,61 +64,42 @@ def _with_solver(likelihood: Likelihood, solver: Solver) -> Likelihood:
     )
 
 
-class NextLevel:
-    """The likelihood with a finer solution. It compiles while the sampler searches for the mode."""
+def with_raised_level(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
+    """The finer likelihood, if it differs too much at the mode and the user named no level.
 
-    def __init__(self, likelihood: Likelihood, level: int, machine: Machine):
-        self._level, self._machine = level, machine
-        with machine.in_use():
-            self._compiled = in_background(lambda: _with_finer_solution(likelihood, None))
-
-    @classmethod
-    def of(cls, likelihood: AbstractLikelihood, machine: Machine) -> "NextLevel | None":
-        """None without a level to check, or if a particle filter's noise would hide its error."""
-        solver = likelihood.solver
-        if not (isinstance(likelihood, Likelihood) and isinstance(solver, GlobalSolver)):
-            return None
-        if likelihood.filter.is_random or solver.is_exact(likelihood.model):
-            return None
-        return cls(likelihood, solver.level, machine)
-
-    def if_needed(self, run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
-        """The finer likelihood, if it differs too much at the mode and the user named no level."""
-        level, likelihood = self._level, run.likelihood
-        assert isinstance(likelihood, Likelihood)
-        solver, is_open = (
-            likelihood.solver,
-            getattr(likelihood.specification.requested_solver, "level_is_open", False),
-        )
-        assert isinstance(solver, GlobalSolver)
-        change, finer = self._change(run, mode), f"At the mode, level {level + 1}"
-        if math.isnan(change):
-            warn(f"{finer} has no likelihood, so the accuracy of level {level} is unknown.")
-            return None
-        moved = f"{finer} moves the log-likelihood by {change:+.2f}"
-        say(None, level=level, change_at_mode=change)
-        if abs(change) <= accuracy.TOLERATED:
-            say(f"{moved}, so level {level} will do.")
-        elif is_open and solver.can_be_raised(likelihood.model):
-            say(f"{moved}. Raising the level to {level + 1}.")
-            return _with_solver(likelihood, solver.finer())  # type: ignore[arg-type]
-        else:
-            warn(f"{moved}. Sampling goes on at level {level}: consider a higher level.")
-            if is_open:
-                unsettled = f"the solution has not settled, since a{moved[1:]}"
-                run.subject = replace(run.subject, unsettled=unsettled)
+    Nothing is checked if a particle filter's noise would hide the solution's error.
+    """
+    likelihood, solver = run.likelihood, run.likelihood.solver
+    if not (isinstance(likelihood, Likelihood) and isinstance(solver, GlobalSolver)):
         return None
+    if likelihood.filter.is_random or solver.is_exact(likelihood.model):
+        return None
+    level, change = solver.level, _change_at_next_level(run, likelihood, mode)
+    is_open = getattr(likelihood.specification.requested_solver, "level_is_open", False)
+    finer = f"At the mode, level {level + 1}"
+    if math.isnan(change):
+        warn(f"{finer} has no likelihood, so the accuracy of level {level} is unknown.")
+        return None
+    moved = f"{finer} moves the log-likelihood by {change:+.2f}"
+    say(None, level=level, change_at_mode=change)
+    if abs(change) <= accuracy.TOLERATED:
+        say(f"{moved}, so level {level} will do.")
+    elif is_open and solver.can_be_raised(likelihood.model):
+        say(f"{moved}. Raising the level to {level + 1}.")
+        return _with_solver(likelihood, solver.finer())  # type: ignore[arg-type]
+    else:
+        warn(f"{moved}. Sampling goes on at level {level}: consider a higher level.")
+        if is_open:
+            unsettled = f"the solution has not settled, since a{moved[1:]}"
+            run.subject = replace(run.subject, unsettled=unsettled)
+    return None
 
-    def _change(self, run: Run, point: np.ndarray) -> float:
-        """The finer solution's log-likelihood less the run's, at a point on the sampler's scale."""
-        density = replace(run.density, with_prior=np.False_)
-        with run.machine.in_use():
-            value = density.batch(point[None]).value[0] - density.support.log_jacobian(point)
-        self._compiled()
-        with self._machine.in_use():
-            return _with_finer_solution(run.likelihood, density.params(point)) - float(value)
 
-
-def _with_finer_solution(likelihood: Any, params: dict[str, float] | None) -> float:
-    theta = likelihood.parameter_vector(params)
-    return accuracy.with_finer_solution(likelihood.specification, theta)
+def _change_at_next_level(run: Run, likelihood: Likelihood, point: np.ndarray) -> float:
+    """The finer solution's log-likelihood less the run's, at a point on the sampler's scale."""
+    density = replace(run.density, with_prior=np.False_)
+    with run.machine.in_use():
+        value = density.batch(point[None]).value[0] - density.support.log_jacobian(point)
+    with cpu().in_use():  # An accelerator is slow at a single evaluation.
+        theta = likelihood.parameter_vector(density.params(point))
+        return accuracy.with_finer_solution(likelihood.specification, theta) - float(value)

@@ -35,7 +35,7 @@ _RESPONSE_PATHS, _LONG_RUN = 100, 10_000
 # A nonlinear solution's variance shares take a long simulation for each shock, horizon and draw,
 # so they rest on about this many of the draws.
 _SIMULATED_DRAWS = 50
-_OF_SMOOTHER = ("Smoothed shocks", "Historical decomposition", "Forecasts")  # sections
+OF_SMOOTHER = ("Smoothed shocks", "Historical decomposition", "Forecasts")  # sections
 _SIGNIFICANT = 4  # standard errors. A table has dozens of entries, so two or three would mislead.
 
 
@@ -248,10 +248,10 @@ def begin_implications(
         except Error as problem:
             return [f"Not available. {problem}"]
 
-    smoothing = across.in_background(lambda: {heading: made(heading) for heading in _OF_SMOOTHER})
+    smoothing = across.in_background(lambda: {heading: made(heading) for heading in OF_SMOOTHER})
 
     def finish() -> dict[str, Parts]:
-        found = {heading: made(heading) for heading in makers if heading not in _OF_SMOOTHER}
+        found = {heading: made(heading) for heading in makers if heading not in OF_SMOOTHER}
         found |= smoothing()
         in_order = {heading: found[heading] for heading in makers}
         return with_long_names(in_order, across.likelihood.model)

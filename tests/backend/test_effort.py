@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from jaxdsge.backend.compiler import effort
 from jaxdsge.backend.compiler.effort import expecting, jit_to_suit
-from jaxdsge.backend.system.threads import in_background
+from jaxdsge.backend.system.threads import in_background, rehearse
 
 
 def power(matrix, exponent):
@@ -51,3 +51,12 @@ def test_work_that_is_still_queued_is_done_by_whoever_waits_for_it():
     assert waiting() == threading.get_ident()
     release.set()
     assert blocking()
+
+
+def test_a_thread_that_waits_does_the_rehearsals_that_are_still_wanted():
+    begun, release, threads = threading.Event(), threading.Event(), []
+    blocking = in_background(lambda: (begun.set(), release.wait(60))[1])
+    rehearse(lambda: threads.append(None))()
+    rehearse(lambda: 1 / 0)
+    rehearse(lambda: (threads.append(threading.get_ident()), release.set()))
+    assert begun.wait(60) and blocking() and threads == [threading.get_ident()]
