@@ -138,7 +138,7 @@ def widened(key: Any, density: LogDensity, mode: Laplace) -> Laplace:
         factor = factor @ axes / np.sqrt(np.clip(curvatures, _LEAST_CURVATURE, 1.0))
         if curvatures.min() > _WIDE_ENOUGH:
             break
-    return mode._replace(normal=Gaussian(mean, factor @ factor.T))
+    return mode._replace(normal=Gaussian(mean, factor @ factor.T))  # type: ignore[arg-type]
 
 
 def missed_regions(
