@@ -25,8 +25,8 @@ from jaxdsge.backend.system import processes
 
 SMALLEST_SHARE = 4  # the fewest rows for which another device is worth using
 _CHUNKS_IN_FLIGHT = 16
-# Dispatching a call costs about as much as evaluating a cheap chunk. So a call on a CPU runs up to
-# this many chunks, if they are single rows or the batch fills at least the second number of calls.
+# Dispatching a call costs about as much as evaluating a cheap chunk, so a call on a CPU runs
+# several chunks: always if they are single rows, and otherwise if the batch fills a few such calls.
 _CHUNKS_PER_CALL, _FEWEST_LONG_CALLS = 8, 4
 
 Function = Callable[..., Any]

@@ -2,7 +2,7 @@
 
 The Gaussian filter is only the way there. Its gap to an exact filter is measured over some of its
 draws. If that moves nothing, the draws stand. Otherwise a mixture that is fitted to those draws is
-adapted to the exact posterior by importance sampling, and chains go on under the exact filter.
+adapted to the exact posterior, and chains go on under the exact filter.
 With many parameters, the chains move under a surrogate instead, and the exact filter judges them.
 """
 
@@ -57,17 +57,17 @@ def _sample_to_correct(run: Run, progress: Progress) -> Population | None:
         kept = run.loop.read()[1]
         sample = Population.pooled(kept.points, kept.log_density) if kept else tempered
         assert sample is not None
-        return sample.taken(evenly(len(sample.points)))
+        return sample.taken(probed(len(sample.points)))
     # With many parameters, it takes long to converge to a posterior that may then be discarded.
     if explored is not None and progress.sampler.uses_gradients:
-        points = explored[evenly(len(explored))]
+        points = explored[probed(len(explored))]
         with run.machine.in_use():
             return Population(points, run.density.batch(points).value)
     return None
 
 
-def evenly(count: int) -> np.ndarray:
-    """The positions, among so many draws, of those at which an exact filter is tried."""
+def probed(count: int) -> np.ndarray:
+    """Which of `count` draws an exact filter is tried at: up to `_DRAWS`, evenly spaced."""
     return np.unique(np.linspace(0, count - 1, _DRAWS).astype(int))
 
 
@@ -79,7 +79,9 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
     run.wait_for_exact_filter()
     (progress, kept), points = run.loop.read(), sample.points
     for_noise, for_gap, for_start, for_search = split(run.analysis_key, 4)
-    batch_size = exact_batch_size(progress.sampler, run.loop.wanted, run.until_converged)
+    batch_size = exact_batch_size(
+        progress.sampler, run.loop.wanted, run.until_converged, points.shape[1]
+    )
     try:
         exact = cheapest_exact(run, for_noise, points, batch_size)
         values = exact.density.batch(points, for_gap).value

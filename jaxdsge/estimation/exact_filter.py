@@ -45,7 +45,9 @@ def compile_in_background(
     """Start compiling the first exact filter to be tried. Return a function that waits for it."""
 
     def work() -> None:
-        batch_size = exact_batch_size(plan.sampler, plan.draws, plan.until_converged)
+        batch_size = exact_batch_size(
+            plan.sampler, plan.draws, plan.until_converged, len(subject.parameters)
+        )
         for specification in itertools.islice(_alternatives(likelihood), 1):
             exact = _with_particles(specification, _first_count(specification))
             subject.density(exact, batch_size).compile_values()

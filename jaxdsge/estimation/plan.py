@@ -131,9 +131,10 @@ def under_exact_filter(sampler: Sampler, until_converged: bool, surrogate: bool)
     return kind(max(chains, 4), gradients=False, tries=_TRIES if until_converged else 2)
 
 
-def exact_batch_size(sampler: Sampler, draws: int, until_converged: bool) -> int:
-    """How many points that sampler evaluates at once, so that its filter compiles only once."""
-    return under_exact_filter(sampler, until_converged, False).batch_size(draws)
+def exact_batch_size(sampler: Sampler, draws: int, until_converged: bool, parameters: int) -> int:
+    """The batch size of `under_exact_filter`'s sampler, for which that filter is compiled."""
+    surrogate = parameters > FEW_PARAMETERS
+    return under_exact_filter(sampler, until_converged, surrogate).batch_size(draws)
 
 
 def needs_surrogate(density: LogDensity) -> bool:

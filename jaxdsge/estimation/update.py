@@ -3,8 +3,8 @@
 This is data tempering (Cai, Del Negro, Herbst, Matlin, Sarfati and Schorfheide, 2021, "Online
 Estimation of DSGE Models"). The old draws are weighted by the new likelihood over the old. If the
 weights are even enough, the draws are resampled, and moved by Metropolis steps under the new
-posterior. Otherwise a mixture that is fitted to the old draws is adapted to it by importance
-sampling, and chains run until they have converged.
+posterior. Otherwise a mixture that is fitted to the old draws is adapted to it, and
+chains run until they have converged.
 """
 
 from dataclasses import replace
@@ -65,7 +65,7 @@ def started(old: Run, likelihood: Likelihood, converged: bool, key: Key) -> Run:
     run.correction = old.correction and Correction("pending")
     points, log_density = _populations(kept)
     run.density = subject.density(likelihood, log_density.size)
-    probes = np.concatenate(points)[correction.evenly(log_density.size)]
+    probes = np.concatenate(points)[correction.probed(log_density.size)]
     origin = correction.fitted_mixture(progress, kept)
     with run.machine.in_use():
         if is_corrected:
@@ -136,7 +136,7 @@ def _moved(key: np.ndarray, run: Run, state: Particles | None) -> Particles | No
 
 def _take_exact_filter(run: Run, key: np.ndarray, points: np.ndarray) -> None:
     """Put the run under an exact filter from the start, since the old draws needed one."""
-    batch_size = exact_batch_size(MixtureMH(_CHAINS), FIRST_DRAWS, True)
+    batch_size = exact_batch_size(MixtureMH(_CHAINS), FIRST_DRAWS, True, points.shape[1])
     try:
         exact = cheapest_exact(run, key, points, batch_size)
     except Error:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-# The kernel is exp(-|a - b|^2 / _WIDTH), where the points' mean squared distance from their centre
-# is 1. So wide a kernel fits a smooth function among the points, and levels off far from them.
-_WIDTH = 2.0
+# The kernel is exp(-|a - b|^2 / _WIDTH), in a metric by which the points' mean squared distance
+# from their centre is `_SPREAD`. Saved runs hold the metric, but not the width.
+_WIDTH, _SPREAD = 8.0, 4.0
 _PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1)
 _HELD_OUT = 8  # One point in this many is held out to choose the penalty.
 _LEAST_SLOPE = 1e-6  # A direction's mean squared slope counts as at least this share of the most.
@@ -66,7 +66,7 @@ def _fitted(
     """The regression in a multiple of this metric, with the penalty that predicts best."""
     centre, level = (np.average(a, axis=0, weights=weights) for a in (points, values))
     squares = np.sum(((points - centre) @ metric) ** 2, axis=1)
-    metric = metric / np.sqrt(np.average(squares, weights=weights))
+    metric = metric * np.sqrt(_SPREAD / np.average(squares, weights=weights))
     order = np.argsort(np.arange(len(points)) % _HELD_OUT == 0, kind="stable")
     nodes, values, weights = (
         (points[order] - centre) @ metric,

@@ -140,7 +140,8 @@ class Run:
         self.correction: Correction | None = None
         # This waits until the exact filter, which compiles in the background, is ready.
         self.wait_for_exact_filter: Callable[[], object] = lambda: None
-        self.after_correction: Callable[[], object] = lambda: None  # whatever its outcome
+        # This is called when the correction has ended, whether or not it changed the filter.
+        self.after_correction: Callable[[], object] = lambda: None
         self.evidence: dict[str, MarginalLikelihood] = {}  # by method
         # The latest points and their log densities, by which a likelihood can be recognised.
         self.last_draws: tuple[np.ndarray, np.ndarray] | None = None

@@ -82,7 +82,7 @@ def affordable_rows(dynamics: Dynamics) -> slice:
     warn(
         f"The Euler errors are taken at {USUAL_POINTS // stride:,} points, not {USUAL_POINTS:,}, "
         f"which would take about {seconds:,.0f} s. The mean is then less precise, and the largest "
-        "error tends to be smaller. Pass points= for more."
+        "error tends to be smaller. For more, call euler_errors(points=) in Python."
     )
     return slice(stride - 1, None, stride)
 

@@ -150,6 +150,8 @@ def solve(
         dynamics = jax.device_put(check.solution) if is_known else run(model, chosen, theta, ready)
         if is_traced(dynamics.status) or int(dynamics.status) == Status.OK:
             break
+        if int(dynamics.linear.status) != Status.OK:  # No other domain could help.
+            break
         if not is_known and isinstance(chosen, GlobalSolver) and not is_traced(theta):
             allowance.seconds -= chosen.seconds_for(model, dynamics)
     solver = chosen
@@ -192,11 +194,13 @@ def _domains(
             first: Any = with_chosen_domain(model, replace(solver), calibrated, setup, allowance)  # type: ignore[type-var]
             found, ready, check = first
             if check.is_sound:
-                limited = found.within(model, allowance, check.solution) if is_plain else found
+                limited = (
+                    found.with_step_limit(model, allowance, check.solution) if is_plain else found
+                )
                 check = DomainCheck(True)  # Its solution was the calibration's.
                 if getattr(solver, "level_is_open", False):
-                    opened = replace(limited, level="auto")
-                    raised: Any = with_chosen_domain(model, opened, theta, setup, allowance)
+                    at_open_level = replace(limited, level="auto")
+                    raised: Any = with_chosen_domain(model, at_open_level, theta, setup, allowance)
                     found = replace(raised[0], max_iterations=found.max_iterations)
                     ready, check = raised[1:]
                 elif limited is not found:

@@ -19,7 +19,7 @@ from jaxdsge.model.structure import Structure
 from jaxdsge.numerics.probability.distributions import StudentT
 from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.first_order.solution import LinearSolution, solve_linear
-from jaxdsge.solvers.solver import Allowance, DomainCheck, GlobalSolver, Solver
+from jaxdsge.solvers.solver import Allowance, AllowanceSpent, DomainCheck, GlobalSolver, Solver
 from jaxdsge.solvers.steady_state.search import anchor, find_steady_state
 from jaxdsge.solvers.steady_state.system import Anchor, steady_state
 from jaxdsge.solvers.steady_state.zeros import without_search_if_zero
@@ -121,7 +121,10 @@ def set_up_for_estimation(model: Model, solver: Solver, theta: np.ndarray) -> tu
     is_size = np.isin(model.structure.parameters, list(map(symbols.stderr_name, model.shocks)))
     for share in _SHARES_OF_SHOCKS:
         scaled = np.where(is_size, share * theta, theta)
-        chosen, setup, check = with_chosen_domain(model, solver, scaled, unchosen, allowance)
+        try:
+            chosen, setup, check = with_chosen_domain(model, solver, scaled, unchosen, allowance)
+        except AllowanceSpent:  # The first search has the whole allowance, so its choice stands.
+            break
         if check.is_sound or check.warning:
             break
     if check.warning:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdsge.backend.sharding import Sharding
-from jaxdsge.errors import Error
+from jaxdsge.errors import Error, SolveError
 from jaxdsge.model.model import Model
 from jaxdsge.numerics.probability.distributions import Distribution
 from jaxdsge.solvers.dynamics import Dynamics
@@ -78,11 +78,15 @@ class Solver(abc.ABC):
 class Allowance:
     """The work that is left for all the searches of one call by the user.
 
-    It is in estimated seconds, and never read from a clock. With the explanation of a failure,
-    which has a limit of its own, the default comes to two minutes.
+    It is in estimated seconds, and never read from a clock. Each search's `Budget` draws on it.
+    Finding the cause of a failure may take some 20 seconds more, which makes two minutes.
     """
 
     seconds: float = 100.0
+
+
+class AllowanceSpent(SolveError):
+    """Earlier searches of the same call left too little for this one."""
 
 
 class DomainCheck(NamedTuple):
@@ -144,10 +148,12 @@ class GlobalSolver(Solver):
         """The estimated seconds that this solver's steps took, whether or not they succeeded."""
 
     @abc.abstractmethod
-    def within(self, model: Model, allowance: Allowance, solution: Dynamics) -> "GlobalSolver":
-        """This solver, with so few steps that a failure leaves room for a search.
+    def with_step_limit(
+        self, model: Model, allowance: Allowance, solution: Dynamics
+    ) -> "GlobalSolver":
+        """This solver, limited to so few steps that a failure leaves room for a search.
 
-        It keeps at least those that `solution`, its own at other parameters, took.
+        `solution` is its own at other parameters. The limit is at least the steps that this took.
         """
 
     @abc.abstractmethod

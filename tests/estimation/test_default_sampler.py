@@ -16,7 +16,7 @@ from jaxdsge.estimation.plan import candidate_plans
 from jaxdsge.numerics.support import Support
 from jaxdsge.posterior import convergence, verdicts
 from jaxdsge.posterior.run import Run
-from jaxdsge.samplers.population import importance, moves
+from jaxdsge.samplers.population import moves
 from jaxdsge.samplers.sampler import Draws
 
 # The data tell the size of a but not its sign, and the prior leans one way.
@@ -55,22 +55,19 @@ def test_it_runs_until_converged_and_reports_the_modes(two_modes):
 
 
 @pytest.mark.filterwarnings("ignore:The posterior has")
-@pytest.mark.parametrize("stalls", [False, True])
-def test_few_chains_after_importance_sampling_or_tempering_weigh_the_modes_and_can_be_resumed(
-    squared, tmp_path, monkeypatch, stalls
+def test_few_chains_after_tempering_weigh_the_modes_and_can_be_resumed(
+    squared, tmp_path, monkeypatch
 ):
-    if stalls:
-        monkeypatch.setattr(importance, "_MOST_ROUNDS", 1)
     sampler = jd.MixtureMH(4, tries=8)
     posterior = jd.sample(squared, sampler)
-    assert posterior.converged and posterior.burn_in < 20 and (posterior.burn_in > 1) == stalls
+    assert posterior.converged and posterior.burn_in < 20
     positive = special.softmax(KERNEL)[GRID > 0].sum()
     assert (posterior.draws["a"] > 0).mean() == pytest.approx(positive, abs=0.04)
     exact = special.logsumexp(KERNEL) + np.log(0.001)
     assert posterior.marginal_likelihood() == pytest.approx(exact, abs=0.1)
 
     def failing(run, before, advance=Run.advance):
-        return 1 / 0 if before.burn_in == 2 or before.kept == 50 else advance(run, before)
+        return 1 / 0 if before.kept == 50 else advance(run, before)
 
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Run, "advance", failing)

@@ -126,8 +126,7 @@ def test_a_run_that_is_broken_at_every_stage_gives_the_same_draws(corrected, tmp
     def failing(run, before, advance=Run.advance):
         phase = run.correction.outcome, before.state.phase.partition(",")[0]
         phases.append(phase)
-        step = 1 if phase[1] == "importance sampling" else 2  # That phase has only one.
-        return 1 / 0 if phases.count(phase) == step else advance(run, before)
+        return 1 / 0 if phases.count(phase) == 2 else advance(run, before)
 
     monkeypatch.setattr(Run, "advance", failing)
     with pytest.raises(ZeroDivisionError):
@@ -136,8 +135,9 @@ def test_a_run_that_is_broken_at_every_stage_gives_the_same_draws(corrected, tmp
         with pytest.raises(ZeroDivisionError):
             jd.resume(path, likelihood=given)
     resumed = jd.resume(path, likelihood=square(1.0))
-    later = {("made", "importance sampling"), ("made", "sampling")}
-    assert {("pending", "sampling"), *later} < set(phases)
+    assert {("pending", "sampling"), ("made", "importance sampling"), ("made", "sampling")} < set(
+        phases
+    )
     assert_array_equal(resumed.draws["stderr e"], corrected.draws["stderr e"])
     longer = jd.resume(path, resumed.log_posterior.shape[1] + 5)
     assert longer.approximation is None and longer.likelihood.filter == corrected.likelihood.filter

@@ -84,7 +84,7 @@ def test_an_approximation_that_no_regression_can_mend_is_passed_over():
     values = density.batch(POINTS, split(1, 1)[0]).value
     assert Surrogate.cheapest(density, POINTS, values).approximation == 1
     _, state = started(with_approximations(rough))
-    assert state.surrogate is None and state.phase == "importance sampling"
+    assert state.surrogate is None and state.phase == "tempering"
 
 
 def test_a_full_surrogate_still_learns_where_it_is_wrong(monkeypatch):

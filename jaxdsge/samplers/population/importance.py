@@ -16,41 +16,55 @@ from jaxdsge.samplers.population import moves
 from jaxdsge.samplers.population.burn_in import Population
 from jaxdsge.samplers.proposals.mixture import Mixture
 
-# For each parameter: the draws in a round, the effective draws that a fit needs, and those that end
-# the rounds. Fewer parameters count as this many.
-_DRAWS, _FOR_A_FIT, _ENOUGH, _FEWEST_PARAMETERS = 20, 10, 30, 6
+# These three count for each parameter: the draws of a round, the effective draws to which a mixture
+# is fitted at the least, and the effective draws of the posterior that end the rounds.
+_DRAWS, _FEWEST_EFFECTIVE, _ENOUGH_EFFECTIVE = 20, 10, 30
+_FEWEST_PARAMETERS = 6  # Fewer count as this many.
 _MOST_ROUNDS = 12
 _RESAMPLED = 2  # draws for each effective one
 
 
-class Fitted(NamedTuple):
-    """The last mixture, and equally weighted draws of the posterior if the rounds reached it."""
+class Rounds(NamedTuple):
+    """The mixtures that have been drawn from, and those of their draws that have a density."""
 
-    mixture: Mixture
-    sample: Population | None
+    mixtures: tuple[Mixture, ...]
+    points: np.ndarray
+    log_density: np.ndarray
 
+    @classmethod
+    def none(cls, dimension: int) -> "Rounds":
+        return cls((), np.empty((0, dimension)), np.empty(0))
 
-def fitted_by_importance(key: Any, origin: Mixture, density: LogDensity) -> Fitted:
-    """Move the mixture `origin` towards the density, which may be noisy."""
-    size = max(density.dimension, _FEWEST_PARAMETERS)
-    mixtures = [origin]
-    points, log_density = np.empty((0, density.dimension)), np.empty(0)
-    for for_draws, for_values in split(key, 2 * _MOST_ROUNDS).reshape(-1, 2, 2):
-        drawn = moves.points_from(for_draws, mixtures[-1], _DRAWS * size)
+    @property
+    def have_stalled(self) -> bool:
+        return len(self.mixtures) >= _MOST_ROUNDS
+
+    def with_draws(self, key: Any, mixture: Mixture, density: LogDensity) -> "Rounds":
+        """These rounds and one more, which draws from `mixture`. The density may be noisy."""
+        for_draws, for_values = split(key, 2)
+        count = _DRAWS * max(density.dimension, _FEWEST_PARAMETERS)
+        drawn = moves.points_from(for_draws, mixture, count)
         values = density.batch(drawn, for_values).value
-        points = np.vstack([points, drawn[values > -np.inf]])
-        log_density = np.append(log_density, values[values > -np.inf])
-        if len(points) <= _FOR_A_FIT * size:
-            mixtures.append(mixtures[-1])
-            continue
-        degrees = moves.independence_degrees(density.dimension)
-        proposals = np.array([mixture.log_density(points, degrees) for mixture in mixtures])
-        weights, power = _tempered(log_density, proposals, _FOR_A_FIT * size)
-        chosen = _resampled(weights, round(_RESAMPLED * _effective(weights)))
-        mixtures.append(mixtures[-1].refitted(points[chosen][None], None, True, True))
-        if power == 1 and _effective(weights) >= _ENOUGH * size:
-            return Fitted(mixtures[-1], Population(points, log_density).taken(chosen))
-    return Fitted(mixtures[-1], None)
+        return Rounds(
+            (*self.mixtures, mixture),
+            np.vstack([self.points, drawn[values > -np.inf]]),
+            np.append(self.log_density, values[values > -np.inf]),
+        )
+
+    def resampled(self) -> tuple[Population | None, bool]:
+        """Equally weighted draws for the next fit, and whether they are enough of the posterior.
+
+        There are none while too few draws have a density.
+        """
+        count, dimension = self.points.shape
+        size, degrees = max(dimension, _FEWEST_PARAMETERS), moves.independence_degrees(dimension)
+        if count <= _FEWEST_EFFECTIVE * size:
+            return None, False
+        proposals = np.array([each.log_density(self.points, degrees) for each in self.mixtures])
+        weights, power = _tempered(self.log_density, proposals, _FEWEST_EFFECTIVE * size)
+        chosen = _systematic(weights, round(_RESAMPLED * _effective(weights)))
+        is_enough = power == 1 and _effective(weights) >= _ENOUGH_EFFECTIVE * size
+        return Population(self.points, self.log_density).taken(chosen), is_enough
 
 
 def _tempered(
@@ -81,6 +95,6 @@ def _effective(weights: np.ndarray) -> float:
     return float(1 / np.sum(weights**2))
 
 
-def _resampled(weights: np.ndarray, count: int) -> np.ndarray:
+def _systematic(weights: np.ndarray, count: int) -> np.ndarray:
     """Systematic resampling. Copies lie side by side, so cross-validation keeps them together."""
     return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)

@@ -17,7 +17,7 @@ from jaxdsge.optimize.starts import Starts
 from jaxdsge.samplers.population import moves, warm_up
 from jaxdsge.samplers.population.burn_in import Population, tuned_by_acceptance
 from jaxdsge.samplers.population.chains import Chains, chains_at, draw_numbers, labelled
-from jaxdsge.samplers.population.importance import fitted_by_importance
+from jaxdsge.samplers.population.importance import Rounds
 from jaxdsge.samplers.population.parallel_mh import COOLING, ParallelMH, PopulationState, one_draw
 from jaxdsge.samplers.population.smc import SMC, Particles
 from jaxdsge.samplers.population.warm_up import WarmUp
@@ -57,12 +57,15 @@ class MixtureChains(PopulationState):
     warm_up: WarmUp | None  # during burn-in, unless that is by importance sampling or tempering
     additions: int = 0  # how often burn-in has begun again with more components
     tempering: Particles | None = None  # the particles, while burn-in tempers them
-    tempered: Population | None = None  # the draws with which a burn-in without `warm_up` ended
+    tempered: Population | None = None  # the draws with which that, or importance sampling, ended
+    rounds: Rounds | None = None  # while burn-in is by importance sampling
 
     @property
     def phase(self) -> str:
+        if self.rounds is not None:
+            return "importance sampling"
         if self.burning and self.warm_up is None:
-            return self.tempering.phase if self.tempering else "importance sampling"
+            return self.tempering.phase if self.tempering else "tempering"
         return super().phase
 
     @property
@@ -119,7 +122,8 @@ class MixtureMH(ParallelMH):
     Each mode gets a transport map, first from its Hessian and then from its draws. In a sweep,
     each chain makes the two moves of `ParallelMH` under its mode's map, proposes the corresponding
     point of another mode, makes its `tries`, and with `gradients` a Hamiltonian move. With `tries`
-    and no `gradients`, adaptive importance sampling from the modes takes the place of burn-in.
+    and no `gradients`, an automatic burn-in is adaptive importance sampling from the mode. With
+    several modes, or if that stalls, it tempers a few hundred particles as `SMC` does.
 
     Args:
         chains: How many are kept. Burn-in runs at least 16. By default 32, or 4 for each core;
@@ -171,9 +175,10 @@ class MixtureMH(ParallelMH):
         for_modes, for_chains = split(key, 2)
         modes = find_modes(for_modes, density, starts, self.uses_gradients)
         if self.tries and not self.gradients and self.burn_in is None:
-            # Importance sampling is slow to leave an origin that is too narrow.
-            keys = split(for_chains, len(modes))
-            modes = [widened(key, density, mode) for key, mode in zip(keys, modes, strict=True)]
+            if (
+                len(modes) == 1
+            ):  # Importance sampling is slow to leave an origin that is too narrow.
+                modes = [widened(for_chains, density, modes[0])]
             return self.from_mixture(mixture_of(modes))
         return self._start_burn_in(for_chains, mixture_of(modes), density, self.uses_gradients)
 
@@ -191,28 +196,33 @@ class MixtureMH(ParallelMH):
         )
 
     def from_mixture(self, origin: Mixture) -> MixtureChains:
-        """A first state, whose burn-in adapts `origin` to a density that may be noisy."""
-        centres = np.resize(origin.maps.centre, (self.chains, origin.maps.centre.shape[1]))
+        """A first state, whose burn-in adapts `origin` to a density that may be noisy.
+
+        Importance sampling wastes no evaluation. But it would give a light mode too few draws to
+        adapt to, so with several modes particles are tempered instead.
+        """
+        modes, dimension = origin.maps.centre.shape
+        centres = np.resize(origin.maps.centre, (self.chains, dimension))
         first = self._first_state(Population(centres, np.full(self.chains, -np.inf)), origin, 0.5)
-        return MixtureChains(**vars(replace(first, burning=True)), step_size=0.0, warm_up=None)
+        rounds = Rounds.none(dimension) if modes == 1 else None
+        return MixtureChains(
+            **vars(replace(first, burning=True)), step_size=0.0, warm_up=None, rounds=rounds
+        )
 
     def _importance_step(
         self, key: Any, state: MixtureChains, density: LogDensity
     ) -> tuple[MixtureChains, Draws]:
-        """All of burn-in, by importance sampling, which wastes no evaluation.
-
-        Where that stalls, as on a sharply bent ridge, particles are tempered from its last mixture.
-        """
-        for_rounds, for_particles = split(key, 2)
-        mixture, sample = fitted_by_importance(for_rounds, state.mixture, density)
-        if sample is None:
-            count = max(_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * density.dimension)
-            particles = _TEMPERING.drawn_from(for_particles, mixture, density, count)
-            state, sample = replace(state, tempering=particles), particles.pooled
-        else:
+        """One round of importance sampling. If the rounds stall, tempering takes over."""
+        assert state.rounds is not None
+        rounds = state.rounds.with_draws(key, state.mixture, density)
+        sample, is_enough = rounds.resampled()
+        state = replace(state, rounds=None if is_enough or rounds.have_stalled else rounds)
+        if sample is not None:
+            mixture = state.mixture.refitted(sample.points[None], None, curved=True, reweigh=True)
+            state = replace(state, mixture=mixture, population=self._chains_from(sample))
+        if is_enough:  # Independent draws have served well, and so will the longest steps.
             tuning = state.tuning._replace(renewal=1.0)
             state = replace(state, tuning=tuning, tempered=sample, burning=False)
-        state = replace(state, mixture=mixture, population=self._chains_from(sample))
         accepted, statuses = np.ones((self.chains, 1)), np.zeros((self.chains, 2), int)
         return state, one_draw(state.population, accepted, statuses)
 
@@ -224,7 +234,13 @@ class MixtureMH(ParallelMH):
         self, keys: np.ndarray, state: MixtureChains, density: LogDensity
     ) -> tuple[MixtureChains, Draws]:
         """One step of the tempering. After the last, the mixture is fitted to the particles."""
-        particles, seen = _TEMPERING.step(keys, state.tempering, density)  # type: ignore[arg-type]
+        particles = state.tempering
+        if particles is None:
+            count = max(_FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER * density.dimension)
+            particles = _TEMPERING.drawn_from(
+                split(keys[0], 1, -1)[0], state.mixture, density, count
+            )
+        particles, seen = _TEMPERING.step(keys, particles, density)
         state = replace(state, population=self._chains_from(particles.pooled), tempering=particles)
         if not particles.burning:
             mixture = particles.mixtures[0].refitted(particles.points, None, True, True)
@@ -238,10 +254,10 @@ class MixtureMH(ParallelMH):
 
     def step(self, keys: np.ndarray, state: Any, density: LogDensity) -> tuple[Any, Draws]:
         """Make one sweep of all the moves. In burn-in, also tune them and refit the mixture."""
-        if state.tempering:
-            return self._tempering_step(keys, state, density)
-        if state.burning and state.warm_up is None:
+        if state.rounds is not None:
             return self._importance_step(keys[0], state, density)
+        if state.burning and state.warm_up is None:
+            return self._tempering_step(keys, state, density)
         for_labels, for_jump, for_sweep, for_tries, for_leaps, for_search, for_choice = split(
             keys[0], 7
         )
@@ -276,7 +292,7 @@ class MixtureMH(ParallelMH):
         """Whether this sweep makes the moves of `ParallelMH`.
 
         They add little where Hamiltonian moves are made, or where independent draws are often
-        accepted, as they are if the Crank-Nicolson step has been tuned to its longest.
+        accepted, as they are if the Crank-Nicolson step is at its longest.
         """
         has_better = (self.tries or 0) > 1 and (self.gradients or state.tuning.renewal == 1)
         return state.burning or not has_better or as_generator(key).uniform() < _LOCAL_SWEEPS

@@ -40,7 +40,8 @@ _FAR = 1.5  # A point is far at this multiple of the distance of the farthest dr
 # since Laplace's approximation may be off by a few units.
 _LEAST_LOG_MASS = -9.0
 # Widening an approximation: the draws for each term of the quadratic, and the share that is used.
-_DRAWS_PER_TERM, _FITTED_SHARE, _MOST_WIDENINGS = 3, 0.8, 4
+_DRAWS_PER_TERM, _FITTED_SHARE = 3, 0.8
+_MOST_WIDENINGS, _MOST_DRAWS = 4, 2_000  # for all the widenings together
 # Curvatures, as shares of the approximation's: the least that one fit is trusted for, and the one
 # above which no further fit is made.
 _LEAST_CURVATURE, _WIDE_ENOUGH = 0.2, 0.5
@@ -122,20 +123,22 @@ def widened(key: Any, density: LogDensity, mode: Laplace) -> Laplace:
     """
     generator, dimension = as_generator(key), density.dimension
     mean, factor = mode.normal.mean, np.linalg.cholesky(mode.normal.covariance)
+    before = factor  # The last widening is undone if many of its draws fail.
     rows, columns = np.triu_indices(dimension)
     count = _DRAWS_PER_TERM * (1 + dimension + len(rows))
-    for _ in range(_MOST_WIDENINGS):
+    for _ in range(min(_MOST_WIDENINGS, _MOST_DRAWS // count)):
         normals = generator.standard_normal((count, dimension))
         values = density.batch(mean + normals @ factor.T).value
         # The lowest values lie off a ridge or beyond a cliff, and would dominate the fit.
         used = np.argsort(-values)[: round(_FITTED_SHARE * count)]
         if not np.isfinite(values[used]).all():
+            factor = before
             break
         terms = np.column_stack([np.ones(count), normals, normals[:, rows] * normals[:, columns]])
         upper = np.zeros((dimension, dimension))
         upper[rows, columns] = np.linalg.lstsq(terms[used], values[used])[0][1 + dimension :]
         curvatures, axes = np.linalg.eigh(-upper - upper.T)
-        factor = factor @ axes / np.sqrt(np.clip(curvatures, _LEAST_CURVATURE, 1.0))
+        before, factor = factor, factor @ axes / np.sqrt(np.clip(curvatures, _LEAST_CURVATURE, 1.0))
         if curvatures.min() > _WIDE_ENOUGH:
             break
     return mode._replace(normal=Gaussian(mean, factor @ factor.T))  # type: ignore[arg-type]

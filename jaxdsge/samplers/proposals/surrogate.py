@@ -89,6 +89,8 @@ class Surrogate:
         self, points: np.ndarray, log_density: np.ndarray, errors: np.ndarray
     ) -> "Surrogate":
         """The surrogate with these points recorded, at which log p - s was `errors`."""
+        if len(self.gaps) >= _MOST_POINTS + _MOST_POINTS // 2:  # No refit would take more.
+            return self
         known = np.isfinite(errors)
         if len(self.gaps) >= _MOST_POINTS:
             known &= np.abs(errors) > _MISSED * self.regression.error
@@ -107,7 +109,7 @@ class Surrogate:
         count = len(self.gaps)
         if count < min(_GROWTH * len(self.regression.nodes), _MOST_POINTS + _FEWEST_NEW):
             return self
-        latest = int(np.clip(count - _MOST_POINTS, 0, _MOST_POINTS // 2))
+        latest = max(count - _MOST_POINTS, 0)
         earlier = np.linspace(0, count - latest - 1, min(count, _MOST_POINTS) - latest)
         kept = np.append(earlier.round().astype(int), np.arange(count - latest, count))
         points, log_density, gaps = self.points[kept], self.log_density[kept], self.gaps[kept]

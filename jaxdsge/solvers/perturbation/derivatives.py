@@ -129,7 +129,7 @@ _recording = functools.lru_cache(maxsize=64)(_Recording)
 
 @functools.cache
 def _kind(function: type, numbers: tuple[float | None, ...], varies: tuple[bool, ...]) -> Kind:
-    """One of SymPy's operations, whose operands take the places where `numbers` has None."""
+    """One of SymPy's operations. `numbers` has each argument's value, or None for an operand."""
 
     def on_arrays(*operands: Array) -> Any:
         remaining = iter(operands)

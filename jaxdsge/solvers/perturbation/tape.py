@@ -164,7 +164,8 @@ class _Entries:
     """The entries of d in (I - L) d = r that can be nonzero, given those of r (rows x columns).
 
     Attributes:
-        rows, columns: Where each entry stands. The first entry stands for all that are zero.
+        rows, columns: Where each entry stands. Entry 0 is a zero, to which `index` points wherever
+            d is known to be zero.
         index: The entry at each row and column.
     """
 
@@ -179,7 +180,8 @@ class _Entries:
         self._operands = self.index[tape.operands[self.rows], self.columns[:, None]]
         self._selects = tape.selects[self.rows, None]
 
-        # A stage is a window of entries. It completes those of one level, and skips the rest.
+        # A loop needs steps of one width. So each of its stages is a window of so many entries,
+        # which computes those that belong to one level, and leaves any others as they are.
         width, ends = 1 + count // (4 * depth + 2), np.cumsum(np.bincount(tape.levels[self.rows]))
         spans = [(i, end) for at, end in itertools.pairwise(ends) for i in range(at, end, width)]
         starts, stops = np.array(spans, dtype=int).reshape(-1, 2).T[..., None]

@@ -160,7 +160,7 @@ def _fold_along(
     With it comes the position of the unknown that is steepest there.
     """
     system = scaled(_SHORTEST_STRIDE)
-    step, floor = _step_seconds(system), max(allowance.seconds - _SECONDS_FOR_A_FOLD, 0.0)
+    step, floor = _step_seconds(system), allowance.seconds - _SECONDS_FOR_A_FOLD
     first = _solve(system, cautious=not is_rough)
     allowance.seconds -= step * int(first.iterations)
     if not first.converged:

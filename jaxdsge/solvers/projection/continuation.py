@@ -29,18 +29,22 @@ class ContinuationResult(NamedTuple):
 
 
 def with_continuation(
-    search: Search, system: Collocation, start: Array, limit: int | Array, is_cheap: bool = False
+    search: Search,
+    system: Collocation,
+    start: Array,
+    limit: int | Array,
+    short_stages: bool = False,
 ) -> ContinuationResult:
     """Try the whole problem from `start`, and only if that fails go there in stages.
 
     As the box and the shocks shrink, the solution's gap to the linear one shrinks as their square.
-    That gives the first stage its start, and each later one its own from the one before. A system
-    that `is_cheap` gets short stages on any domain.
+    That gives the first stage its start, and each later one its own from the one before. With
+    `short_stages`, a fitted domain gets stages as short as those of a box.
     """
     core = system.core
     at_rest = core.linear_unknowns(core.equations.steady_states[None])
     slope = core.linear_unknowns(system.states) - at_rest
-    usual = _SHORTEST_STRIDE if system.frame is None or is_cheap else _SHORTEST_IF_FITTED
+    usual = _SHORTEST_STRIDE if system.frame is None or short_stages else _SHORTEST_IF_FITTED
     # A vector that has already failed must not keep its batch iterating.
     shortest = jnp.where(jnp.isfinite(start).all(), usual, 1.0)
 

@@ -102,7 +102,9 @@ class Projection(ProjectionOptions):
             seconds += int(solution.quadratic_steps) * quadratic.cost(model).step
         return seconds
 
-    def within(self, model: Model, allowance: Allowance, solution: Dynamics) -> GlobalSolver:
+    def with_step_limit(
+        self, model: Model, allowance: Allowance, solution: Dynamics
+    ) -> GlobalSolver:
         seconds = self.seconds_for(model, solution) + SHARE_FOR_ONE * max(allowance.seconds, 0.0)
         steps = max(FEWEST_STEPS, round(seconds / self.cost(model).step))
         is_enough = steps >= self.most_steps(model.structure)
@@ -142,13 +144,13 @@ class Projection(ProjectionOptions):
         return prepared._replace(start=start)
 
     def solve(
-        self, linear: LinearSolution, prepared: Any, is_cheap: bool = False
+        self, linear: LinearSolution, prepared: Any, short_stages: bool = False
     ) -> ProjectionDynamics:
         """Lay the grid on the domain, and solve the collocation equations.
 
         The search starts from the linear solution, corrected by an earlier solution if one is
         given, by that of level 3 if this one is higher, or by that of `quadratic_start`.
-        Derivatives are implicit. `is_cheap` is passed to `with_continuation`.
+        Derivatives are implicit. `short_stages` is passed to `with_continuation`.
         """
         structure, core = linear.steady.equations.structure, ReducedEquations(linear)
         levels, domain = self._levels(structure), prepared.domain
@@ -177,7 +179,7 @@ class Projection(ProjectionOptions):
         elif earlier is None and (quadratic := self.quadratic_start(structure)):
             steps = jnp.minimum(_QUADRATIC_STEPS * prepared.max_iterations, DEFAULTS["newton"][1])
             first = prepared._replace(max_iterations=steps)
-            earlier = quadratic.solve(lax.stop_gradient(linear), first, is_cheap=True)
+            earlier = quadratic.solve(lax.stop_gradient(linear), first, short_stages=True)
             quadratic_steps = earlier.outcome.iterations
         if earlier is not None:
             start += earlier.gap_to_linear(system)
@@ -186,7 +188,7 @@ class Projection(ProjectionOptions):
         method = "iteration" if self.method == "iteration" else newton
         searched = system if method == "newton" else replace(system, sharding=prepared.sharding)
         outcome = self._search(
-            method, *lax.stop_gradient((searched, start)), prepared.max_iterations, is_cheap
+            method, *lax.stop_gradient((searched, start)), prepared.max_iterations, short_stages
         )
         tangent = dense_newton.tangent if newton == "newton" else newton_krylov.tangent
         values = implicit_root(collocation_residual, outcome.values, system, tangent)
@@ -214,7 +216,7 @@ class Projection(ProjectionOptions):
         system: Collocation,
         start: Array,
         max_iterations: np.ndarray | Array,
-        is_cheap: bool,
+        short_stages: bool,
     ) -> ContinuationResult:
         one = jnp.asarray(1)
         if start.size == 0:
@@ -228,7 +230,9 @@ class Projection(ProjectionOptions):
             )
         search = dense_newton.search if method == "newton" else newton_krylov.search
         in_stages: Callable = functools.partial(
-            with_continuation, functools.partial(search, tolerance=tolerance), is_cheap=is_cheap
+            with_continuation,
+            functools.partial(search, tolerance=tolerance),
+            short_stages=short_stages,
         )
         is_wide = len(system.grid) * len(system.rule.weights) >= _WIDE_ENOUGH
         # With a kink, vectors that have no equilibrium are common, and take twenty times the steps.

@@ -236,10 +236,11 @@ def test_the_searches_of_one_call_share_its_limit_even_if_remembered(monkeypatch
     price = jd.Smolyak(3, domain="box").cost(model)
     made = _allowances(monkeypatch, price.preparation + 12 * price.step + price.trial)
     for _ in range(2):
-        with pytest.raises(jd.SolveError, match="too little of the limit of work"):
-            if is_likelihood:
-                jd.Likelihood(model, pd.DataFrame({"p": [-8.0, -8.1]}), jd.Smolyak(3))
-            else:
+        if is_likelihood:  # Other parameters may have a solution, so it is built on the box.
+            likelihood = jd.Likelihood(model, pd.DataFrame({"p": [-8.0, -8.1]}), jd.Smolyak(3))
+            assert likelihood.solver.domain == "box"
+        else:
+            with pytest.raises(jd.SolveError, match="too little of the limit of work"):
                 jd.solve(model, jd.Smolyak(3), {"stderr e": 0.031})
     assert made[0].seconds == made[1].seconds
     assert abs(made[0].seconds) < price.preparation / 2  # One preparation was paid, and not two.
@@ -247,10 +248,10 @@ def test_the_searches_of_one_call_share_its_limit_even_if_remembered(monkeypatch
 
 def test_the_steps_on_the_calibrations_domain_are_limited_too(model, monkeypatch):
     calibrated, params = jd.solve(model, jd.Smolyak(3)), {"alpha": 0.4}
-    limited = calibrated.solver.within(model, Allowance(0.0), calibrated.dynamics)
+    limited = calibrated.solver.with_step_limit(model, Allowance(0.0), calibrated.dynamics)
     assert limited.max_iterations == max(10, calibrated.iterations)
     unlimited = jd.solve(model, jd.Smolyak(3), params)
-    monkeypatch.setattr(jd.Smolyak, "within", lambda *_: limited)
+    monkeypatch.setattr(jd.Smolyak, "with_step_limit", lambda *_: limited)
     for solver in (jd.Smolyak(3), jd.Smolyak()):
         solution = jd.solve(model, solver, params)
         assert solution.solver.max_iterations is None  # The limit is not passed on.

@@ -25,7 +25,7 @@ from jaxdsge.solvers.projection.options import ProjectionOptions
 from jaxdsge.solvers.projection.search import fitting
 from jaxdsge.solvers.projection.search.budget import FEWEST_STEPS, MOST_BYTES, Budget
 from jaxdsge.solvers.projection.search.trial import QUADRATURE_LEVEL, Trial, mean_error, trial
-from jaxdsge.solvers.solver import Allowance, DomainCheck, Solver
+from jaxdsge.solvers.solver import Allowance, AllowanceSpent, DomainCheck, Solver
 from jaxdsge.status import Status
 
 # A candidate is good enough if at most this share of its simulation is outside its domain ...
@@ -58,7 +58,7 @@ _NO_TIME = (
     "lower level, smaller shocks or jd.Perturbation(3). With domain='box', or with stated bounds, "
     "there is no such limit."
 )
-_USED_UP = (
+_NO_TIME_FOR_ANOTHER = (
     "No global solution was found: attempts that failed, at the calibration or at these values, "
     "left too little of the limit of work to search for a domain again. Give both the model's "
     "file and params values that have a solution, or try a lower level or jd.Perturbation(3). "
@@ -147,8 +147,9 @@ class _Search:
         on_box = self._on("box")
         dynamics = budget.attempt(on_box, self._steps(on_box))
         if dynamics is None:
-            alone = Budget(budget.model, budget.solve, _SEARCH, Allowance())
-            raise SolveError(_USED_UP if alone.affords(on_box) else _too_large(on_box, budget))
+            if Budget(budget.model, budget.solve, _SEARCH, Allowance()).affords(on_box):
+                raise AllowanceSpent(_NO_TIME_FOR_ANOTHER)
+            raise SolveError(_too_large(on_box, budget))
         self.box = self.best = _Candidate(on_box, dynamics, trial(dynamics))
         self._core = dynamics.system.core
 
