@@ -24,10 +24,11 @@ from jaxdsge.backend.sharding import Sharding, on_each_device
 from jaxdsge.backend.system import processes
 
 SMALLEST_SHARE = 4  # the fewest rows for which another device is worth using
-_CHUNKS_IN_FLIGHT = 16
-# Dispatching a call costs about as much as evaluating a cheap chunk, so a call on a CPU runs
-# several chunks: always if they are single rows, and otherwise if the batch fills a few such calls.
-_CHUNKS_PER_CALL, _FEWEST_LONG_CALLS = 8, 4
+_CHUNKS_IN_FLIGHT = 16  # A CPU device is given about this many chunks ahead of their results.
+# Dispatching a call costs about as much as evaluating a cheap chunk, so a call on a CPU may run
+# this many chunks. It does if they are single rows and fit in memory, or if the batch is large.
+_CHUNKS_PER_CALL = 8
+_FEWEST_LONG_CALLS = 4  # A batch is large if it fills this many such calls.
 
 Function = Callable[..., Any]
 

@@ -63,6 +63,7 @@ class Checkpoints:
             processes.from_writer(lambda: self.now(run))
 
     def _write(self, run: Run, path: Path) -> None:
+        """Write the run if it has changed, under a new name if another file has taken its own."""
         progress, last = run.loop.progress, self._written
         counts = (progress.burn_in, progress.kept, len(run.evidence))
         if last and (found := archive.checksums(path)) is not None:
@@ -76,7 +77,7 @@ class Checkpoints:
                 warn(f"Something else has replaced '{path}', so this run is now in '{self.path}'.")
                 path = self.path
         run.write(path, self._overwrite)
-        self._overwrite = True  # The file is this run's, for as long as it stays as it is.
+        self._overwrite = True  # Later checkpoints may replace the file that this run wrote.
         self._written = _Written(progress.state, counts, archive.checksums(path))
 
     def _prepare(self) -> None:

@@ -1,9 +1,10 @@
 """From the posterior under a Gaussian filter to the exact one.
 
-The Gaussian filter is only the way there. Its gap to an exact filter is measured over some of its
-draws. If that moves nothing, the draws stand. Otherwise a mixture that is fitted to those draws is
-adapted to the exact posterior, and chains go on under the exact filter.
-With many parameters, the chains move under a surrogate instead, and the exact filter judges them.
+A run begins under a Gaussian filter, which is cheap. The gap, an exact filter's log-likelihood less
+the Gaussian one's, is then measured at some of the draws. If weighting them by exp(gap) hardly
+moves the posterior, they are kept. Otherwise a mixture is fitted to them and adapted to the exact
+posterior, and chains go on under the exact filter. With many parameters, the chains move under a
+surrogate, and the exact filter accepts or rejects those moves (see `SurrogateMH`).
 """
 
 import math
@@ -29,12 +30,14 @@ from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 from jaxdsge.samplers.sampler import Draws, State
 
-# The gap is measured at this many draws, which come from at least this many sweeps.
-_DRAWS, _FEWEST_SWEEPS = 512, 50
-# The draws stand if reweighting moves no mean by this many standard deviations, and leaves this
-# share of them effective. With fewer, the weights have a tail that the draws may not have seen.
-_NEGLIGIBLE_SHIFT, _EVEN_ENOUGH = 0.1, 0.6
-_WIDE_GAP = 1.2  # A gap with this standard deviation is sure to leave fewer.
+_DRAWS = 512  # The gap is measured at this many draws.
+_FEWEST_SWEEPS = 50  # Those draws come from at least this many sweeps.
+# The draws are kept only if reweighting moves no mean by this many standard deviations.
+_NEGLIGIBLE_SHIFT = 0.1
+# Reweighting must also leave this share of them effective. With fewer, the weights have a tail that
+# the draws may not have seen.
+_EVEN_ENOUGH = 0.6
+_WIDE_GAP = 1.2  # A gap with this standard deviation is sure to leave too few effective draws.
 
 
 def advance(run: Run, before: Progress, say: Say = silently) -> Draws | None:
@@ -114,7 +117,10 @@ def _correct(run: Run, sample: Population, say: Say) -> None:
 
 
 def _switch(run: Run, key: np.ndarray, exact: Exact, origin: Mixture, sample: Population) -> None:
-    """Go on under the exact filter, from the mixture `origin`. The sample has its values."""
+    """Go on under the exact filter, from the mixture `origin`.
+
+    `sample` holds some of the draws so far, with their log densities under the exact filter.
+    """
     density, earlier = exact.density, run.loop.progress.sampler
     sampler = under_exact_filter(earlier, run.until_converged, needs_surrogate(density))
     state: State

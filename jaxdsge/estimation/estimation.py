@@ -25,10 +25,15 @@ _GROWTHS = 4
 
 
 class _Ahead(NamedTuple):
-    """What compiles in the background. It needs no new code if the domain grows."""
+    """Functions that wait for the code that is compiling in the background.
+
+    That code still serves if the domain grows, but not if the level is raised.
+    """
 
     wait_for_exact_filter: Callable[[], object] | None
-    wait_for_values: Callable[[], object] | None  # while the caller compiles the gradient
+    # The log density compiles while the caller compiles its gradient. This function is only held,
+    # since `in_background` cancels work that nobody can wait for.
+    wait_for_values: Callable[[], object] | None
 
 
 class Estimation:
@@ -108,6 +113,7 @@ class Estimation:
         return run
 
     def _compiling(self, likelihood: AbstractLikelihood) -> _Ahead:
+        """Start compiling this likelihood's log density and exact filter, where they are needed."""
         plan, exact, values = self.plans[0], None, None
         if plan.sampler.uses_gradients:
             with plan.machine.in_use():
@@ -143,5 +149,6 @@ class Estimation:
 
 
 def _needs_correction(likelihood: AbstractLikelihood) -> bool:
+    """Whether the library chose a filter that is only approximate for this model."""
     is_default = isinstance(likelihood, Likelihood) and likelihood.specification.filter_is_default
     return is_default and likelihood.approximation is not None

@@ -20,14 +20,14 @@ from jaxdsge.posterior.run import Run, Subject
 from jaxdsge.samplers.noise import noise_at
 from jaxdsge.status import Status
 
-# The search for the number of particles starts at the first, and stops at the second. One step of
-# it multiplies the number by at most the third.
-_FIRST_PARTICLES, _MOST_PARTICLES, _MOST_GROWTH = 50, 20_000, 30
+_FIRST_PARTICLES = 50  # The search for the number of particles starts here.
+_MOST_PARTICLES = 20_000  # The search gives up on a filter at this number.
+_MOST_GROWTH = 30  # One step of the search multiplies the number by at most this.
 _FIRST_STARTS = 8  # The inversion filter draws only the initial state, and so needs few.
-# Standard deviations of the log-likelihood. The number of particles is chosen to reach the first,
-# and is accepted at the second. A filter that stays above the third is of no use to a chain.
-_AIM, _ENOUGH, _TOO_NOISY = 0.7, 1.0, 2.5
-# A filter may find a second set of shocks at this share of the draws, which it then leaves out.
+_AIM = 0.7  # The number of particles aims at this standard deviation of the log-likelihood.
+_ENOUGH = 1.0  # A standard deviation up to this ends the search.
+_TOO_NOISY = 2.5  # A filter whose standard deviation stays above this is of no use to a chain.
+# A filter is rejected if it finds two sets of shocks at more than this share of the draws.
 _AMBIGUOUS = 0.02
 
 
@@ -66,7 +66,11 @@ def _with_particles(specification: Specification, count: int) -> Likelihood:
 
 
 def cheapest_exact(run: Run, key: np.ndarray, points: np.ndarray, batch_size: int) -> Exact:
-    """The first filter that is precise enough at these points, with the fewest particles."""
+    """The first exact filter that is precise enough at these points, with the fewest particles.
+
+    If none reaches `_ENOUGH`, the least noisy is returned. If that is too noisy, or the model has
+    no exact filter, it raises an `Error` whose text is a clause for the caller's sentence.
+    """
     tried = []
     for specification in _alternatives(run.likelihood):
         count = first = _first_count(specification)
@@ -104,7 +108,7 @@ def _is_ambiguous(density: LogDensity, key: np.ndarray, points: np.ndarray) -> b
     """Whether a filter that solves for the shocks finds two solutions at many of these points.
 
     It gives such a point no likelihood, and so would cut away a part of the posterior. All the
-    points are tried only if some of a first few are such.
+    points are tried only if that happens among every sixteenth of them.
     """
 
     def share(chosen: np.ndarray) -> float:

@@ -26,7 +26,11 @@ def silently(text: str | None, **facts: object) -> None:
 
 
 def with_grown_domain(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
-    """The run's likelihood on a domain that holds the filtered states, if its own does not."""
+    """The run's likelihood on a domain that is grown to hold the filtered states at the mode.
+
+    It is None if the domain holds them already, if the user fixed it, or if no wider one has a
+    solution. The last case gives a warning.
+    """
     likelihood = run.likelihood
     if not isinstance(likelihood, Likelihood):
         return None
@@ -65,9 +69,11 @@ def _with_solver(likelihood: Likelihood, solver: Solver) -> Likelihood:
 
 
 def with_raised_level(run: Run, mode: np.ndarray, say: Say) -> Likelihood | None:
-    """The finer likelihood, if it differs too much at the mode and the user named no level.
+    """The likelihood at the next level if the level is to be raised, and otherwise None.
 
-    Nothing is checked if a particle filter's noise would hide the solution's error.
+    The level is raised if the user named none, and the next one moves the log-likelihood at the
+    mode by more than `accuracy.TOLERATED`. If it cannot be raised, such a change gives a warning.
+    Nothing is checked under a particle filter, whose noise would hide the solution's error.
     """
     likelihood, solver = run.likelihood, run.likelihood.solver
     if not (isinstance(likelihood, Likelihood) and isinstance(solver, GlobalSolver)):

@@ -24,9 +24,11 @@ from jaxdsge.optimize.search import highest, polished, search
 from jaxdsge.optimize.starts import Starts, reason
 from jaxdsge.solvers.perturbation.solver import Perturbation
 
-_STARTS = 4
-# With more parameters, a few starts often agree on a mode that is not the highest.
-_FEW_PARAMETERS, _SCOUTS = 16, 8
+_STARTS = 4  # The default number of searches.
+# With more parameters than this, a few starts often agree on a mode that is not the highest. A
+# third-order likelihood is then searched at order 2 first.
+_FEW_PARAMETERS = 16
+_SCOUTS = 8  # This many rough searches are made at order 2, and the best end becomes a start.
 
 
 def maximize(
@@ -120,7 +122,7 @@ def _fit(
                 raise SolveError(f"The search cannot begin at this start. {reason(status[0])}")
         elif count > 1 and len(names) > _FEW_PARAMETERS and (rough := _at_order_2(likelihood)):
             scouting = fit_density(rough, names, with_prior, key)
-            # The scouts start at random, since the best of many draws would lie on the same hill.
+            # These searches start at plain draws: the best of many would all lie near one mode.
             scouts = starts._replace(given=draw(key, _SCOUTS))
             ends = search(key, scouting, RoughLBFGS(tolerance=1e-2), box, scouts, _SCOUTS)
             starts = starts._replace(given=np.array([first, highest(ends).values]))

@@ -24,7 +24,8 @@ from jaxdsge.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST, _MOST_TRIALS = 20, 6
+_FEWEST = 20  # No fewer particles are tried.
+_MOST_TRIALS = 6  # The search tries at most this many numbers of particles.
 _LARGEST_CHANGE = 30.0  # One trial's number of particles is within this factor of the last one's.
 _LOW, _HIGH = 0.7, 1.15  # A noise between these multiples of the aim is near enough.
 

@@ -26,17 +26,20 @@ from jaxdsge.solvers.solver import GlobalSolver
 Device = Literal["auto", "cpu", "gpu"]
 
 _DRAWS = 2_000  # The default for each chain of a sampler that does not run until it has converged.
-# R-hat needs each chain to be long, so where a draw is costly, few chains get there sooner. Where
-# it is cheap, a core takes several at little more than the cost of one.
-_CHAINS, _CHAINS_WITH_GRADIENTS, _COSTLY_CHAINS, _CHAINS_PER_CORE = 32, 8, 4, 4
+_CHAINS = 32  # The default number of chains where a draw is cheap.
+# R-hat needs each chain to be long, so where a draw is costly, few chains converge sooner. This
+# many run if they make Hamiltonian moves.
+_CHAINS_WITH_GRADIENTS = 8
+_COSTLY_CHAINS = 4  # This many run if draws are costly and use no gradients.
+_CHAINS_PER_CORE = 4  # A core evaluates this many cheap chains at little more than the cost of one.
 # A costly chain tries this many independent proposals in each sweep. They give the most effective
 # draws for each evaluation, but would only slow a run whose number of sweeps is fixed.
 _TRIES = 4
 _FEW_STATES = 4  # Up to here, a filter on a global solution has few nodes, and gains from a batch.
 _COPIES = 4  # Memory must hold the draws this many times while they are summarised or saved.
 _PARTICLES = 1024  # The size of each of SMC's populations, for each accelerator.
-# About how many batches a run evaluates one after another: a Markov chain's, and a population's.
-_CALLS_OF_CHAINS, _CALLS_OF_SMC = 5_000, 200
+_CALLS_OF_CHAINS = 5_000  # A run of Markov chains evaluates about this many batches in turn.
+_CALLS_OF_SMC = 200  # A run of SMC evaluates about this many.
 _SHORT_RUN = 30.0  # A run of fewer seconds on the CPU would not repay compiling for a GPU.
 
 
@@ -90,7 +93,7 @@ def _plan(
 ) -> Plan:
     """Decide whatever the user left open, by the cost of a draw and the number of cores."""
     is_global = isinstance(likelihood.solver, GlobalSolver)
-    # A global solution and moments are differentiated once for each parameter.
+    # The gradient of a global solution, or of moments, costs a pass for each parameter.
     gradients_pay = isinstance(likelihood, Likelihood) and not is_global
     gradients_pay &= len(likelihood.model.estimated) > FEW_PARAMETERS
     is_random, cores = likelihood.criterion.is_random, len(here.devices) * processes.count()
@@ -143,9 +146,9 @@ def needs_surrogate(density: LogDensity) -> bool:
 
 
 def fastest(plans: list[Plan], densities: list[LogDensity], point: np.ndarray) -> int:
-    """The number of the plan that should end first, from timing a batch at this point on each.
+    """The index of the plan that should end first, from timing a batch at this point on each.
 
-    No rule could tell: it depends on the model, and on how fast the card is in float64.
+    No fixed rule would do: the answer depends on the model, and on how fast the card is in float64.
     """
     seconds: list[float] = []
     for plan, density in zip(plans, densities, strict=True):

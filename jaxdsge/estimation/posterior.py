@@ -146,7 +146,11 @@ def _bar(progress: bool | None) -> tqdm:
 
 
 def _drive(run: Run, checkpoints: Checkpoints, bar: tqdm, say: Say) -> None:
-    """Advance the run to its end. Ctrl-C ends it quietly if there are draws enough to keep."""
+    """Advance the run to its end, with its checkpoints and its progress bar.
+
+    Ctrl-C ends the run quietly if there are enough draws to keep. Otherwise, as after any error, a
+    checkpoint is written and the exception is raised again.
+    """
     loop = run.loop
     try:
         while not run.finished:

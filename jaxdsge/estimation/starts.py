@@ -42,7 +42,10 @@ def starts_for(likelihood: AbstractLikelihood, density: LogDensity, fit: Fit | N
 
 
 def _given(likelihood: AbstractLikelihood, density: LogDensity) -> np.ndarray:
-    """The likelihood's own values, the file's initial ones, and the priors' means."""
+    """Up to three starts, on the sampler's scale and just inside the priors' bounds.
+
+    They are the likelihood's own values, the file's initial values, and the priors' means.
+    """
     model, names = likelihood.model, density.prior.names
     means = {name: model.priors[name].mean for name in names}
     sources = likelihood.base_values, model.initial_values, means

@@ -3,7 +3,7 @@
 This is data tempering (Cai, Del Negro, Herbst, Matlin, Sarfati and Schorfheide, 2021, "Online
 Estimation of DSGE Models"). The old draws are weighted by the new likelihood over the old. If the
 weights are even enough, the draws are resampled, and moved by Metropolis steps under the new
-posterior. Otherwise a mixture that is fitted to the old draws is adapted to it, and
+posterior. Otherwise a mixture is fitted to the old draws and adapted to the new posterior, and
 chains run until they have converged.
 """
 
@@ -31,14 +31,18 @@ from jaxdsge.samplers.population.smc import SMC, Particles
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.sampler import Draws
 
-# The old draws are split into this many populations, whose sizes lie between the other two numbers.
-_POPULATIONS, _FEWEST_PARTICLES, _MOST_PARTICLES = 4, 200, 1_000
+_POPULATIONS = 4  # The old draws are split into this many populations of particles.
+_FEWEST_PARTICLES = 200  # With fewer in each population, the draws are not reweighted.
+_MOST_PARTICLES = 1_000  # The draws are thinned to at most this many in each population.
 # The share of the draws that the weights must leave effective. With fewer, they have a tail that
 # the draws may not have seen.
 _EVEN_ENOUGH = 0.3
-# The particles are moved until they meet this standard. It is stricter than the one by which the
-# result is judged, since the draws that are kept come from one further move.
-_ESS, _R_HAT, _R = 500, 1.02, 1.09
+# The particles are moved until they meet the three limits below. These are stricter than those by
+# which the result is judged, since the draws that are kept come from one further move. This is the
+# least effective sample size.
+_ESS = 500
+_R_HAT = 1.02  # This is the largest split R-hat.
+_R = 1.09  # This is the largest multivariate R of Brooks and Gelman.
 _CHAINS = 8  # This many chains go on if reweighting is not enough.
 
 
@@ -99,7 +103,11 @@ def _populations(kept: Draws) -> tuple[np.ndarray, np.ndarray]:
 def _resampled(
     key: np.ndarray, run: Run, points: np.ndarray, before: np.ndarray, mixture: Mixture
 ) -> Particles | None:
-    """The old draws as particles of the new posterior; None if they are too few or too far."""
+    """The old draws, reweighted and resampled into particles of the new posterior.
+
+    `points` is populations x draws x parameters, and `before` holds their old log densities. The
+    result is None if the draws are too few, or their weights too uneven.
+    """
     count = points.shape[1]
     if count < _FEWEST_PARTICLES:
         return None
@@ -109,7 +117,7 @@ def _resampled(
     weights = special.softmax(after - before, axis=1)
     if (count * np.sum(weights**2, axis=1)).max() > 1 / _EVEN_ENOUGH:
         return None
-    # Systematic resampling keeps relatives side by side, where the diagnostics can see them.
+    # Systematic resampling puts copies side by side, so the diagnostics see their correlation.
     places = (np.arange(count) + as_generator(key).uniform(size=(_POPULATIONS, 1))) / count
     sums = np.cumsum(weights, axis=1)
     parents = list(map(np.searchsorted, sums, places * sums[:, -1:]))

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-# The kernel is exp(-|a - b|^2 / _WIDTH), in a metric by which the points' mean squared distance
-# from their centre is `_SPREAD`. Saved runs hold the metric, but not the width.
-_WIDTH, _SPREAD = 8.0, 4.0
-_PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1)
+# The kernel is exp(-|a - b|^2 / _WIDTH). Saved runs hold the metric, but not this width.
+_WIDTH = 8.0
+_SPREAD = 4.0  # The metric makes this the points' mean squared distance from their centre.
+_PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1)  # These ridge penalties are tried.
 _HELD_OUT = 8  # One point in this many is held out to choose the penalty.
 _LEAST_SLOPE = 1e-6  # A direction's mean squared slope counts as at least this share of the most.
 

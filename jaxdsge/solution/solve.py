@@ -38,7 +38,8 @@ from jaxdsge.solvers.solver import (
 from jaxdsge.solvers.steady_state.system import SteadySystem
 from jaxdsge.status import Status
 
-_SIMILAR_SHOCKS = 2.0  # as a ratio of standard deviations
+# The calibration's domain is tried if no shock's standard deviation differs by a larger factor.
+_SIMILAR_SHOCKS = 2.0
 _OFTEN = 0.01  # the share of the periods in which a kink must bind to call for a global solution
 _MOST_WORK_FOR_A_KINK = 10**8  # points^2 x shock nodes
 
@@ -213,6 +214,8 @@ def _domains(
 
 
 def _nan_if_failed(dynamics: Dynamics) -> Dynamics:
+    """The solution with NaN in all its floats if it failed, since traced code cannot raise."""
+
     def masked(leaf: Array) -> Array:
         return jnp.where(dynamics.status == 0, leaf, jnp.nan) if leaf.dtype == float else leaf
 

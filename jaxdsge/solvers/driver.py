@@ -26,16 +26,18 @@ from jaxdsge.solvers.steady_state.zeros import without_search_if_zero
 from jaxdsge.status import Status, first_problem, unless
 
 _REMEMBERED_CHOICES = 64
+# `set_up_for_estimation` scales the shocks by each of these in turn, until it finds a domain.
 _SHARES_OF_SHOCKS = (1.0, 0.5, 0.25)
-# By model, options, parameters and the allowance before it: a choice, and the allowance after it.
+# The results of `with_chosen_domain`. A key is the model, the solver's options, the parameters and
+# the seconds allowed. A value is the chosen solver, its check, and the seconds that were left.
 _choices: dict[tuple[Model, str, bytes, float], tuple[Solver, DomainCheck, float]] = {}
 
 
 class Setup(NamedTuple):
     """What is worked out once, outside compiled code, and serves every parameter vector."""
 
-    near: Anchor
-    prepared: Any
+    near: Anchor  # where the search for a steady state starts
+    prepared: Any  # the result of the solver's `prepare`
 
 
 def set_up(model: Model, solver: Solver, theta: np.ndarray, search: bool = True) -> Setup:
@@ -86,6 +88,11 @@ def solve_vector(structure: Structure, solver: Solver, theta: Array, setup: Setu
 
 
 def _linear_solution(structure: Structure, theta: Array, near: Anchor) -> LinearSolution:
+    """The steady state and the first-order solution, with a status that flags invalid parameters.
+
+    Those are values that are not finite, negative standard deviations, correlations that contradict
+    each other, and too few degrees of freedom.
+    """
     linear = solve_linear(steady_state(structure, theta, near))
     equations = linear.steady.equations
     is_size = np.array([n.startswith(symbols.stderr_name("")) for n in structure.parameters], bool)
@@ -172,7 +179,7 @@ def with_chosen_domain(
                 chosen, check = solver.with_chosen_domain(model, solve, allowance)
             if solver.level_is_open and check.is_sound and not solver.is_exact(model):
                 chosen, check = chosen.with_chosen_level(model, solve, check.solution, allowance)
-        # A copy has its level as a number.
+        # `replace` fixes the level: in the copy it is no longer open.
         _choices[key] = replace(chosen), check, allowance.seconds
     chosen, check, allowance.seconds = _choices[key]
     return chosen, set_up_again(model, chosen, theta, setup), check

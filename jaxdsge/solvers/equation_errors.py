@@ -15,9 +15,10 @@ from jaxdsge.model.structure import Equation, Structure
 from jaxdsge.numerics.probability.quadrature import MAX_LEVEL
 from jaxdsge.solvers.dynamics import Dynamics, expectations
 
-_LEVEL_FOR_PERTURBATION = 3
+_LEVEL_FOR_PERTURBATION = 3  # A solution without a quadrature of its own is checked at this level.
 _POINTS_AT_ONCE, _NODES_AT_ONCE = 256, 4096
-# Evaluations of the decision rules at once, times the size of the solution's largest array.
+# Memory is bounded by this limit on the number of evaluations of the decision rules in a chunk,
+# times the size of the solution's largest array.
 _MOST_ENTRIES = 2**25
 
 _relative_f = jax.jit(Equations.relative_f)  # Traced once for all the solutions of a model.
@@ -39,7 +40,7 @@ def finer_level(dynamics: Dynamics) -> int:
 
 
 def _policies_in(structure: Structure, equations: tuple[Equation, ...], at: Callable) -> np.ndarray:
-    """Equations x policies: which hold which, in the period of the symbols that `at` makes."""
+    """A mask, equations x policies, of where the symbol `at(policy)` appears."""
     used, names = [e.expression.free_symbols for e in equations], structure.policies
     table = [[at(name) in held for name in names] for held in used]
     return np.array(table, dtype=bool).reshape(len(used), len(names))
@@ -53,7 +54,11 @@ def _only_ahead(structure: Structure) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def nudged_policies(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of today's and of tomorrow's policies that `_only_ahead` conditions can see."""
+    """The positions of today's and of tomorrow's policies on which the expectations depend.
+
+    A condition such as 0 = z holds no policy, and so has no scale of its own. Its error is divided
+    by its slope in these policies. Both arrays are empty if no error needs that.
+    """
     if structure.euler_errors or not _only_ahead(structure).any():
         return np.arange(0), np.arange(0)
     today = _policies_in(structure, structure.expectations + structure.transitions, symbols.current)

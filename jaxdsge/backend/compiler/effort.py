@@ -16,10 +16,10 @@ from jax.extend.core import jaxprs_in_params
 from jaxdsge.backend.machine import machine
 from jaxdsge.backend.tracing import is_traced, is_tracing
 
-# Optimising an operation takes as long as unoptimised code loses on about this many entries.
+# Optimising one operation takes as long as it saves in computing about this many numbers.
 _ENTRIES_IN_AN_OPTIMISATION = 2_500_000
-_ITERATIONS = 8  # what is assumed of a loop that runs until a test is met
-_REMEMBERED = 16  # costs, for each function
+_ITERATIONS = 8  # A while loop is assumed to run this many times.
+_REMEMBERED = 16  # Each function remembers its cost for this many kinds of arguments.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 _calls = contextvars.ContextVar[int | None]("calls", default=None)

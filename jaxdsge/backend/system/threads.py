@@ -15,14 +15,16 @@ Result = TypeVar("Result")
 
 # One piece of work at a time, since each compilation under way holds hundreds of megabytes.
 _WORKER = ThreadPoolExecutor(1)
-_rehearsals: dict[Future, Callable[[], object]] = {}  # those that have not ended, in their order
+# The work from `rehearse` that has not ended, in its order, with a function that does each piece.
+_rehearsals: dict[Future, Callable[[], object]] = {}
 
 
 def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
     """Begin the work on the machine in use, and return a function that waits for its result.
 
-    If other work has kept it from beginning by then, that function does it instead. While it waits,
-    it does any rehearsals that have not begun.
+    If the work is still queued when that function is called, the calling thread does it. If it is
+    under way, the calling thread does any queued work from `rehearse` while it waits. Queued work
+    is cancelled if the function is garbage collected.
     """
     if processes.count() > 1:  # They must all do the same things in the same order.
         return work
@@ -43,7 +45,10 @@ def in_background(work: Callable[[], Result]) -> Callable[[], Result]:
 
 
 def rehearse(work: Callable[[], object]) -> Callable[[], object]:
-    """Begin work whose only use is to compile code. The result cancels it, unless it has begun."""
+    """Queue work whose only use is to compile code that will be needed later.
+
+    It returns a function that cancels the work, unless that has begun.
+    """
     if processes.count() > 1:
         return lambda: None
     future, run = _submitted(work)

@@ -14,10 +14,10 @@ from jaxdsge.samplers.sampler import Draws, Sampler
 
 _MOST_TRACED = 500  # Beyond this many sweeps, the traces are thinned by half.
 _RECENT = 200  # Acceptance rates, and the diagnostic in burn-in, are taken over this many sweeps.
-# Brooks and Gelman's diagnostic reads between the first two numbers of sweeps. It is taken again
-# after the third number of them, or after the share of all sweeps so far if that is more.
-_FEWEST_JUDGED, _MOST_JUDGED = 10, 1000
-_JUDGED_EVERY, _JUDGED_SHARE = 20, 0.02
+_FEWEST_JUDGED = 10  # Brooks and Gelman's diagnostic needs at least this many sweeps.
+_MOST_JUDGED = 1000  # It reads at most this many.
+_JUDGED_EVERY = 20  # It is computed again after at least this many sweeps.
+_JUDGED_SHARE = 0.02  # In a long run, it waits for this share of all the sweeps so far.
 
 
 class Snapshot(NamedTuple):
@@ -115,6 +115,7 @@ class History:
         )
 
     def _diagnostic(self, loop: Loop | None) -> BrooksGelman:
+        """Brooks and Gelman's diagnostic of the kept draws, or of the latest while few are kept."""
         progress, kept = loop.read(_MOST_JUDGED) if loop else (None, None)
         if kept is not None and progress is not None and progress.kept >= _RECENT:
             return brooks_gelman(self.subject.support.values(kept.points))

@@ -244,6 +244,7 @@ class LiveRun:
         return self._sampler
 
     def _steer(self, what: str, change: Change) -> None:
+        """Apply a change of the sampler and its state, or queue it if the run is compiling."""
         with self._changed:
             if self.state in monitor.OVER:
                 raise Error(f"The run has {self.state}, so it can no longer be steered.")
@@ -280,6 +281,7 @@ class LiveRun:
             self._ended.set()
 
     def _sample(self, run: Run) -> None:
+        """Take steps until the run is over, and wait whenever it is paused."""
         likelihood = run.likelihood
         while True:
             with self._changed:

@@ -13,18 +13,23 @@ from jaxdsge.samplers.population.moves import Tuning
 from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 
-_CANDIDATES_PER_CHAIN = 20
-_ACCEPTANCE = 0.3
-_LEARNING_RATE = 0.2
-_FIRST_WINDOW, _WINDOW_GROWTH, _LONGEST_WINDOW = 50, 1.4, 2000
+_CANDIDATES_PER_CHAIN = 20  # The chains start at the best of this many draws for each.
+_ACCEPTANCE = 0.3  # The step sizes are tuned towards this acceptance rate.
+_LEARNING_RATE = 0.2  # A log step size changes by this times the acceptance rate's excess.
+_FIRST_WINDOW = 50  # The first window has at least this many sweeps.
+_WINDOW_GROWTH = 1.4  # Once the mode is found, each window is longer by this factor.
+_LONGEST_WINDOW = 2000  # No window has more sweeps.
 # A chain is stuck if its log density trails the upper quartile's by this plus the dimension.
 # That is too far for a draw from the same mode, or from another with any weight.
 _STUCK_GAP = 10.0
-# Once the chains roughly agree, they spend a few windows on a flattened posterior, which teaches
+# Once Brooks and Gelman's R is below this, the chains sample a tempered posterior, which teaches
 # the transport map the tails. Otherwise a chain that strays there can stay for a long time.
-_R_BEFORE_HEATING, _HEATED_WINDOWS, _TEMPERATURE = 1.6, 2, 1.7
-# Burn-in ends with a window at least this long, in which R is below its limit and V is steady.
-_SHORTEST_LAST_WINDOW, _R_LIMIT, _V_CHANGE = 150, 1.1, 0.1
+_R_BEFORE_HEATING = 1.6
+_HEATED_WINDOWS = 2  # They do so for this many windows.
+_TEMPERATURE = 1.7  # The log posterior is divided by this meanwhile.
+_SHORTEST_LAST_WINDOW = 150  # The window that ends burn-in has at least this many sweeps.
+_R_LIMIT = 1.1  # In that window, R must be below this.
+_V_CHANGE = 0.1  # And log det V must have changed by less than this for each parameter.
 
 
 class Population(NamedTuple):
@@ -71,7 +76,11 @@ def first_scaling(points: np.ndarray) -> TransportMap:
 def tuned_by_acceptance(
     tuning: Tuning, accepted: np.ndarray, tune_gamma: bool, ceiling: float = 1.0
 ) -> Tuning:
-    """The tuning with longer steps if a sweep accepted more than its aim, and shorter if less."""
+    """The tuning with longer steps if a sweep accepted more than its aim, and shorter if less.
+
+    `accepted` is `SweepInfo.accepted`. The aim is `_ACCEPTANCE` times `ceiling`, the highest rate
+    that a noisy density allows.
+    """
     evolution, crank_nicolson = accepted.T
 
     def towards_aim(value: float, accepted: np.ndarray, most: float) -> float:

@@ -17,7 +17,7 @@ from jaxdsge.likelihood.criterion import Evaluation
 from jaxdsge.optimize.log_density import Gradients
 from jaxdsge.samplers.proposals.mixture import DEGREES_OF_FREEDOM, Mixture
 
-_UNIFORMS = 7
+_UNIFORMS = 7  # This is the length of each chain's `Numbers.uniforms`.
 
 
 class Density(Protocol):
@@ -105,6 +105,7 @@ def _responsibilities(mixture: Mixture, point: Array) -> tuple[Array, Array]:
 
 @for_each_chain(shared=1)
 def _labelled(mixture: Mixture, point: Array, log_density: Array, numbers: Numbers) -> Chains:
+    """Draw one chain's label k by its responsibilities, and find its z under that component."""
     standardised, log_shares = _responsibilities(mixture, point)
     label = category(jnp.exp(log_shares), numbers.uniforms[0])
     log_factor = (log_shares + mixture.maps.log_jacobian)[label]

@@ -16,12 +16,12 @@ from jaxdsge.samplers.population import moves
 from jaxdsge.samplers.population.burn_in import Population
 from jaxdsge.samplers.proposals.mixture import Mixture
 
-# These three count for each parameter: the draws of a round, the effective draws to which a mixture
-# is fitted at the least, and the effective draws of the posterior that end the rounds.
-_DRAWS, _FEWEST_EFFECTIVE, _ENOUGH_EFFECTIVE = 20, 10, 30
-_FEWEST_PARAMETERS = 6  # Fewer count as this many.
-_MOST_ROUNDS = 12
-_RESAMPLED = 2  # draws for each effective one
+_DRAWS = 20  # A round has this many draws for each parameter.
+_FEWEST_EFFECTIVE = 10  # A mixture is fitted to at least this many effective draws for each.
+_ENOUGH_EFFECTIVE = 30  # The rounds end with this many effective posterior draws for each.
+_FEWEST_PARAMETERS = 6  # In those three counts, a model has at least this many parameters.
+_MOST_ROUNDS = 12  # After this many rounds, the caller turns to tempering.
+_RESAMPLED = 2  # Resampling gives this many draws for each effective one.
 
 
 class Rounds(NamedTuple):
@@ -54,7 +54,7 @@ class Rounds(NamedTuple):
     def resampled(self) -> tuple[Population | None, bool]:
         """Equally weighted draws for the next fit, and whether they are enough of the posterior.
 
-        There are none while too few draws have a density.
+        The sample is None while too few draws have a finite density.
         """
         count, dimension = self.points.shape
         size, degrees = max(dimension, _FEWEST_PARAMETERS), moves.independence_degrees(dimension)
@@ -92,6 +92,7 @@ def _tempered(
 
 
 def _effective(weights: np.ndarray) -> float:
+    """The effective sample size of weights that sum to 1."""
     return float(1 / np.sum(weights**2))
 
 

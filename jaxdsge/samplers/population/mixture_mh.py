@@ -32,18 +32,23 @@ from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 from jaxdsge.samplers.sampler import Draws
 
-_FEWEST_CHAINS, _CHAINS_PER_MODE = 16, 6  # in burn-in
-_CANDIDATES_PER_CHAIN, _MOST_ADDITIONS = 6, 3
-_FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 20
-_ACCEPTANCE, _LEARNING_RATE = 0.7, 0.5  # of the Hamiltonian moves
+_FEWEST_CHAINS = 16  # Burn-in runs at least this many chains.
+_CHAINS_PER_MODE = 6  # It also runs at least this many for each mode.
+_CANDIDATES_PER_CHAIN = 6  # A chain's first point is chosen from this many.
+_MOST_ADDITIONS = 3  # Burn-in begins again, with more components, at most this often.
+_FIRST_WINDOW, _FIRST_WINDOW_WITH_GRADIENTS = 24, 20  # in sweeps
+_ACCEPTANCE = 0.7  # The Hamiltonian step size is tuned towards this acceptance rate.
+_LEARNING_RATE = 0.5  # Its log changes by this times the acceptance rate's excess.
 _FEWEST_PARTICLES, _PARTICLES_PER_PARAMETER = 96, 10  # in each of the tempering's populations
-_LOCAL_SWEEPS = 0.2  # the share of the sweeps that make short moves, where others serve better
+# Where Hamiltonian moves or independent draws serve well, only this share of the sweeps makes the
+# moves of `ParallelMH`.
+_LOCAL_SWEEPS = 0.2
 
 
 class _Tempering(SMC):
     """The SMC of a burn-in. It can be rough, since chains go on from its particles."""
 
-    searches_for_missed_mass = False  # It runs where evaluations are too costly for that.
+    searches_for_missed_mass = False  # Its evaluations are too costly for such a search.
 
 
 _TEMPERING = _Tempering(target_ess=0.5, max_moves=2)
@@ -57,7 +62,7 @@ class MixtureChains(PopulationState):
     warm_up: WarmUp | None  # during burn-in, unless that is by importance sampling or tempering
     additions: int = 0  # how often burn-in has begun again with more components
     tempering: Particles | None = None  # the particles, while burn-in tempers them
-    tempered: Population | None = None  # the draws with which that, or importance sampling, ended
+    tempered: Population | None = None  # the last sample of tempering or of importance sampling
     rounds: Rounds | None = None  # while burn-in is by importance sampling
 
     @property
@@ -82,9 +87,10 @@ class MixtureChains(PopulationState):
 
     @property
     def explored(self) -> np.ndarray | None:
+        """The draws of burn-in's second and third windows, just after the third has ended."""
         window = self.warm_up if self.burning else None
         if window is None or window.points or len(window.recent) != 2:
-            return None  # The third window has not just ended. The first one's draws are not kept.
+            return None
         return np.concatenate(np.hstack(window.recent))
 
     @property
@@ -175,9 +181,8 @@ class MixtureMH(ParallelMH):
         for_modes, for_chains = split(key, 2)
         modes = find_modes(for_modes, density, starts, self.uses_gradients)
         if self.tries and not self.gradients and self.burn_in is None:
-            if (
-                len(modes) == 1
-            ):  # Importance sampling is slow to leave an origin that is too narrow.
+            # Importance sampling is slow to recover from a first proposal that is too narrow.
+            if len(modes) == 1:
                 modes = [widened(for_chains, density, modes[0])]
             return self.from_mixture(mixture_of(modes))
         return self._start_burn_in(for_chains, mixture_of(modes), density, self.uses_gradients)
@@ -345,17 +350,18 @@ class MixtureMH(ParallelMH):
         )
 
     def ending_burn_in(self, state: Any) -> Any:
+        """As for `ParallelMH`, but importance sampling and tempering cannot be ended early."""
         return state if state.warm_up is None else super().ending_burn_in(state)
 
 
 def _first_population(key: Any, density: LogDensity, mixture: Mixture, count: int) -> Population:
     """Draws from the Laplace approximations, with chains in every one of them."""
     cumulative = np.cumsum(mixture.weights + 1 / len(mixture.weights)) / 2
-    # By the golden ratio, so that the first chains, which are kept, are spread over the modes.
+    # A golden-ratio sequence spreads the first chains, which are those kept, over the modes.
     ranks = np.argsort(np.argsort(np.arange(count) * 0.618034 % 1))
     labels = np.searchsorted(cumulative, (ranks + 0.5) / count)
-    # On a curved ridge most of a normal's draws fall far off. So a chain takes the first that
-    # does not, of draws ever nearer the mode.
+    # On a curved ridge most of a normal's draws have a very low density. So each chain has
+    # candidates ever nearer its mode, and takes the first whose density is near the mode's.
     shares = np.append(np.geomspace(1, 0.03, _CANDIDATES_PER_CHAIN - 1), 0.0)
     normals = (
         np.asarray(draw_numbers(k, count, density.dimension).normals)

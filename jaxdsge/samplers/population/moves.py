@@ -1,6 +1,7 @@
 """The moves of a population of chains: pure functions of a key and the chains.
 
-With fixed tuning, each leaves the density of (k, z) invariant, and so the posterior.
+With fixed tuning, each leaves the density of (k, z) invariant, and so the posterior. Here k is a
+chain's component and z its standardised point, as `proposals.mixture` defines them.
 """
 
 import math
@@ -28,11 +29,14 @@ from jaxdsge.samplers.proposals.mixture import DEGREES_OF_FREEDOM, Mixture, log_
 
 # Now and then a whole difference is added, which carries a chain from one mode to another.
 _JUMP_PROBABILITY = 0.05
-# Now and then a step is far shorter, for the corners where the ridge is narrower than elsewhere.
-_SHORT_PROBABILITY, _SHORTEST = 0.2, 0.05
+# This share of the steps is shortened, for the places where the posterior's ridge is narrow.
+_SHORT_PROBABILITY = 0.2
+_SHORTEST = 0.05  # A shortened step keeps at least this share of its length.
 # For a standard normal, a Hamiltonian trajectory of duration pi / 2 ends at an independent draw.
 # Heavier tails need a little longer.
-_DURATION, _MOST_LEAPS, _JITTER = 1.8, 24, 0.3
+_DURATION = 1.8
+_MOST_LEAPS = 24  # A trajectory has at most this many leapfrog steps.
+_JITTER = 0.3  # Each trajectory's step size is raised or lowered at random, by up to this share.
 
 
 class Tuning(NamedTuple):
@@ -55,11 +59,12 @@ class SweepInfo(NamedTuple):
 def sweep(
     key: Any, chains: Chains, tuning: Tuning, mixture: Mixture, density: Density
 ) -> tuple[Chains, SweepInfo]:
-    """The even chains evolve against the odd ones, and then the odd against the even.
+    """Make a differential-evolution move and a Crank-Nicolson move with every chain.
 
-    Moving all at once against each other's old points would not leave the posterior invariant.
-    So that the resting half does not waste its share of the batch, it makes a Crank-Nicolson move,
-    which looks at no other chain. That is the same as making it just after the first half's.
+    First the even chains move by differences of the odd ones, and then the odd by differences of
+    the even. Moving all at once, by each other's old points, would not leave the posterior
+    invariant. The half that supplies the differences makes its Crank-Nicolson move in the same
+    batch. That move reads no other chain, so this is the same as making it just afterwards.
     """
     seen = []
     for parity, half_key in enumerate(split(key, 2)):
@@ -173,7 +178,7 @@ def independent(
 ) -> tuple[Chains, SweepInfo]:
     """Several steps of the independence sampler (Tierney, 1994), with the mixture as proposal.
 
-    They take one batch, since no proposal depends on the chain. It reports on the first two.
+    They take one batch, since no proposal depends on the chain. The info covers the first two.
     """
     count, dimension = chains.points.shape
     numbers = draw_numbers(key, count * tries, dimension)
@@ -188,7 +193,7 @@ def independent(
 def _after_tries(
     weights: Array, chains: Chains, drawn: Chains, thresholds: Array
 ) -> tuple[Chains, Array]:
-    """The chains after they have judged their evaluated draws in turn, and which they accepted."""
+    """Accept or reject each chain's evaluated draws in turn. Also gives which were accepted."""
 
     def log_proposal(rows: Chains) -> Array:
         degrees = independence_degrees(rows.points.shape[1])

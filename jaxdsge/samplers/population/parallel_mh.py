@@ -103,6 +103,7 @@ class ParallelMH(Sampler):
     def _first_state(
         self, population: Population, mixture: Mixture, renewal: float
     ) -> PopulationState:
+        """The state with which burn-in begins. `renewal` is the first Crank-Nicolson step size."""
         gamma = 2.38 / math.sqrt(2 * population.points.shape[1])
         tuning = self._with_options(Tuning(gamma, 0.0, 0.0, renewal))
         automatic = self.burn_in is None

@@ -30,11 +30,13 @@ from jaxdsge.samplers.proposals.map_fitting import fit_transport_map
 from jaxdsge.samplers.proposals.mixture import Mixture
 from jaxdsge.samplers.sampler import Draws, Sampler, State
 
-_MOST_ROUNDS_OF_DRAWS = 200
-_ACCEPTANCE, _LEARNING_RATE = 0.3, 1.5
-_MOVES_PER_JUMP = 4
-# A stage ends when the particles' correlation with where they began it has fallen this far.
-_MIXED, _MIXED_AT_LAST = 0.3, 0.1
+_MOST_ROUNDS_OF_DRAWS = 200  # At most this many draws are tried for each particle that is needed.
+_ACCEPTANCE = 0.3  # The Crank-Nicolson step size is tuned towards this acceptance rate.
+_LEARNING_RATE = 1.5  # Its log changes by this times the acceptance rate's excess.
+_MOVES_PER_JUMP = 4  # With several modes, one move in this many is a jump between them.
+# A stage ends when the particles' correlation with their points at its start is below this.
+_MIXED = 0.3
+_MIXED_AT_LAST = 0.1  # The last stage has this stricter limit.
 
 
 @dataclass(frozen=True)
@@ -257,7 +259,7 @@ def _temper(log_ratio: Array, ess: float, room: float, keys: Array) -> tuple[Arr
     pooled = log_ratio.ravel()
     rise = smc.ess.ess_solver(lambda x: x, pooled - pooled.max(), ess, room, solver.dichotomy)
 
-    # Systematic resampling keeps relatives side by side, where the diagnostics can see them.
+    # Systematic resampling puts copies side by side, so the diagnostics see their correlation.
     def resample(key: Array, values: Array) -> Array:
         weights = jax.nn.softmax(rise * values)
         return resampling.systematic(as_key(key), weights, len(values))

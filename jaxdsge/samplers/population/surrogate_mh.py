@@ -18,8 +18,8 @@ from jaxdsge.samplers.proposals.surrogate import Surrogate
 from jaxdsge.samplers.sampler import Draws
 
 _POINTS_PER_PARAMETER = 4  # The first fit has this many draws from each component of the mixture.
-# In burn-in a chain goes wherever the surrogate is too high by less than this. Few moves of a
-# surrogate that is still being fitted would pass the exact test.
+# In burn-in a move is accepted wherever the surrogate exceeds the target by less than this, in log
+# density. Few moves of a surrogate that is still being fitted would pass the exact test.
 _LENIENCE = 5.0
 _WINDOWS = 2  # A stage of burn-in is short, since the mixture comes from an earlier one.
 # This share of the sweeps also moves under the target itself, to reach where a surrogate fails.
@@ -38,7 +38,10 @@ class SurrogateChains(MixtureChains):
         return self.surrogate is not None or super().keeps_adapting
 
     def retuned(self, points: np.ndarray) -> MixtureChains | None:
-        """Refit the mixture too. A mode holds chains for long where its map does not reach."""
+        """The state with its surrogate refitted, and its mixture too.
+
+        Chains stick in those parts of a mode that its transport map does not cover.
+        """
         if self.surrogate is None or self.burn_in_points is None:
             return super().retuned(points)
         points = np.vstack([self.burn_in_points, *points])[None]
@@ -111,7 +114,11 @@ class SurrogateMH(MixtureMH):
     def _trained(
         self, key: Any, state: SurrogateChains, hamiltonian: float, density: LogDensity
     ) -> MixtureChains:
-        """The state after a sweep of burn-in. If its surrogate ends inaccurate, it starts anew."""
+        """The state after a sweep of burn-in, with the surrogate and the mixture refitted if due.
+
+        `hamiltonian` is the mean acceptance probability of the Hamiltonian moves. If burn-in ends
+        with an inaccurate surrogate, it begins again with a costlier approximation, or with none.
+        """
         assert state.surrogate is not None
         surrogate, (for_labels, for_chains) = state.surrogate.refitted(), split(key, 2)
         chains = jax.tree.map(np.asarray, labelled(for_labels, state.mixture, *state.population))
@@ -128,10 +135,13 @@ class SurrogateMH(MixtureMH):
 def _proposed(
     key: Any, points: np.ndarray, state: SurrogateChains, density: LogDensity
 ) -> tuple[np.ndarray, Chains, float]:
-    """s at these points, the chains after their moves under s, and the Hamiltonian acceptance.
+    """Move the chains under the surrogate's log density s.
+
+    It returns s at the old points, the moved chains, and the Hamiltonian moves' mean acceptance.
 
     Jumps and Hamiltonian moves alternate, in an order that reads the same backwards. Each is
-    reversible, and so then is the whole. Any but the cheapest surrogate makes only one trajectory.
+    reversible, and so then is the whole. The cheapest surrogate makes two Hamiltonian moves, and
+    any other makes one.
     """
     assert state.surrogate is not None
     mixture, cheap = state.mixture, state.surrogate.density(density)

@@ -13,11 +13,15 @@ from jaxdsge.samplers.population.burn_in import replacements, stuck_chains
 from jaxdsge.samplers.population.chains import Chains
 from jaxdsge.samplers.proposals.mixture import Mixture
 
-APART, HEATED, TOGETHER, DONE = range(4)
-_TEMPERATURE, _HEATED_WINDOWS = 1.7, 2
-_GROWTH, _KEPT_WINDOWS = 1.3, 3
-# A stage ends when R-hat within a window is below its limit, or after this many windows.
-_R_HAT_APART, _R_HAT_TOGETHER, _MOST_WINDOWS = 1.5, 1.15, 7
+APART, HEATED, TOGETHER, DONE = range(4)  # the three stages above, and the end
+_TEMPERATURE = 1.7  # In the heated stage, the log posterior is divided by this.
+_HEATED_WINDOWS = 2  # That stage has this many windows.
+# After a window in which the chains have not mixed, the next is longer by this factor.
+_GROWTH = 1.3
+_KEPT_WINDOWS = 3  # The mixture is fitted to the draws of this many recent windows.
+_R_HAT_APART = 1.5  # The first stage ends when a window's R-hat, of z, is below this.
+_R_HAT_TOGETHER = 1.15  # The last stage ends when a window's R-hat, of x, is below this.
+_MOST_WINDOWS = 7  # Either stage ends after this many windows in any case.
 
 
 @dataclass(frozen=True)

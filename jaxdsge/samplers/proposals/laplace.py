@@ -24,27 +24,32 @@ from jaxdsge.samplers.proposals.mixture import Mixture, tempered_weights
 from jaxdsge.samplers.proposals.transport_map import TransportMap
 
 FEW_PARAMETERS = 16  # Up to here, moves without gradients mix as well for less.
-_MOST_STARTS, _FEWEST_STARTS, _ROWS_OF_DIFFERENCES = 32, 6, 120
+_MOST_STARTS = 32  # A search for the modes has this many starts if it uses gradients.
+_FEWEST_STARTS = 6  # Without gradients it has fewer, but at least this many.
+_ROWS_OF_DIFFERENCES = 120  # It then has this many, divided by twice the number of parameters.
 _LARGEST_BATCH = 256  # A search has no more points at once.
-# In prior standard deviations: the step of a finite difference, the largest standard deviation of a
-# mode, and the one that a mode gets if it has no Hessian, as at the edge of the solvable region.
-_DIFFERENCE, _WIDEST, _AT_AN_EDGE = 1e-5, 2.0, 0.1
-# In log density: the gain at which Newton's method stops, and how far below a mode's height a
-# search for missed regions may end.
-_NEAR_THE_TOP, _WITHIN_REACH = 0.3, 5.0
-_STARTS_WITHOUT_GRADIENTS, _BASE_ITERATIONS, _MOST_ADDED = 128, 15, 16
+_DIFFERENCE = 1e-5  # The step of a finite difference is this many prior standard deviations.
+_WIDEST = 2.0  # A mode's standard deviation is at most this many of the prior's.
+# It is this many if the mode has no Hessian, as at the edge of the solvable region.
+_AT_AN_EDGE = 0.1
+_NEAR_THE_TOP = 0.3  # Newton's method stops when it gains less log density than this.
+_WITHIN_REACH = 5.0  # A search for missed regions stops this far below a mode's log density.
+_STARTS_WITHOUT_GRADIENTS = 128  # That search has this many starts if it takes differences.
+_BASE_ITERATIONS = 15  # Each start has this many iterations, and one more for each parameter.
+_MOST_ADDED = 16  # At most this many missed regions, or modes of a cheaper density, are added.
 # This share of the searches may end far from the draws without a warning: it can be a thin tail.
 TOLERATED_SHARE = 0.02
 _FAR = 1.5  # A point is far at this multiple of the distance of the farthest draw.
 # A mode is dropped if its log mass is this far below the heaviest one's. The limit is generous,
 # since Laplace's approximation may be off by a few units.
 _LEAST_LOG_MASS = -9.0
-# Widening an approximation: the draws for each term of the quadratic, and the share that is used.
-_DRAWS_PER_TERM, _FITTED_SHARE = 3, 0.8
-_MOST_WIDENINGS, _MOST_DRAWS = 4, 2_000  # for all the widenings together
-# Curvatures, as shares of the approximation's: the least that one fit is trusted for, and the one
-# above which no further fit is made.
-_LEAST_CURVATURE, _WIDE_ENOUGH = 0.2, 0.5
+_DRAWS_PER_TERM = 3  # `widened` fits a quadratic to this many draws for each of its terms.
+_FITTED_SHARE = 0.8  # Only this share of the draws, those of the highest density, enters the fit.
+_MOST_WIDENINGS = 4  # The quadratic is fitted at most this often.
+# All the fits together take at most this many draws, so with over 35 parameters none is made.
+_MOST_DRAWS = 2_000
+_LEAST_CURVATURE = 0.2  # One fit lowers a curvature to no less than this share of what it was.
+_WIDE_ENOUGH = 0.5  # The fits end once every curvature keeps more than this share.
 
 
 class Laplace(NamedTuple):

@@ -10,7 +10,7 @@ from jaxdsge.samplers.proposals.transport_map import (
     monomials,
 )
 
-_MOST_ROWS = 6000
+_MOST_ROWS = 6000  # The draws are thinned to about this many.
 _FOLDS = 4
 # Ridge penalties on curvature, tried by cross-validation over chains. The first allows none.
 _PENALTIES = (1e12, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)

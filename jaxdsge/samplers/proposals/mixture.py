@@ -23,7 +23,7 @@ from jaxdsge.samplers.proposals.transport_map import TransportMap
 # The components have such heavy tails so that chains which are far out can come back.
 DEGREES_OF_FREEDOM = 6
 _DRAWS_PER_PARAMETER = 8  # With fewer distinct draws, a component keeps its old map.
-_LEAST_WEIGHT = 0.03
+_LEAST_WEIGHT = 0.03  # A component's weight is raised to this, before the weights are normalised.
 _CURVED = 1.0  # A map is clearly curved if its log Jacobian is this far below a linear one's.
 _PIECES = 16  # A component's draws are cut into this many, for the fit's cross-validation.
 
@@ -52,7 +52,7 @@ class Mixture(NamedTuple):
         return log_student_t(standardised, degrees) - self.maps.log_jacobian + xp.log(self.weights)
 
     def log_density(self, points: np.ndarray, degrees: float) -> np.ndarray:
-        """At each row, but for a constant, if the components have these degrees of freedom."""
+        """The log density at each row, up to a constant, with these degrees of freedom."""
         return special.logsumexp(self.log_joint(self._standardised(points), degrees), axis=1)
 
     def groups(self, points: np.ndarray) -> np.ndarray:

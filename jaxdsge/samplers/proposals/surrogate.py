@@ -15,14 +15,16 @@ from jaxdsge.optimize.log_density import Gradients, LogDensity
 
 _MOST_POINTS = 3_000  # The cost of a fit grows with the cube of their number.
 _GROWTH = 1.2  # The regression is fitted again once its points have grown by this factor.
-# A chain stays long where the surrogate is too low. So a full regression goes on learning, from the
-# points that it misses by this many times its usual error, whenever there are this many of them.
-_MISSED, _FEWEST_NEW = 1.5, 100
+# A chain sticks where the surrogate is too low. So even with `_MOST_POINTS`, a new point is
+# recorded if the surrogate misses it by this many times its usual error.
+_MISSED = 1.5
+_FEWEST_NEW = 100  # The regression is then fitted again whenever there are this many such points.
 # Under a larger root mean squared error, too few of a surrogate's proposals would be accepted.
 _LARGEST_ERROR = 2.5
-# A point is among the target's likely ones if log p is below its highest value by at most this plus
-# half the dimension. Further down, the fit may be rough: each `_DEPTH` lowers the point's weight.
-_LIKELY, _DEPTH = 15.0, 2.0
+# A point has full weight in the fit if its log p is below the highest by at most this plus half the
+# dimension. Further down, the fit may be rough.
+_LIKELY = 15.0
+_DEPTH = 2.0  # A point that lies d below that limit has the weight 1 / (1 + (d / _DEPTH)^2).
 
 
 class SurrogateDensity(NamedTuple):
@@ -48,7 +50,10 @@ class SurrogateDensity(NamedTuple):
 
 @dataclass(frozen=True)
 class Surrogate:
-    """The regression, and the points at which the gap is known. It rests on the first of them."""
+    """The regression of the gap, and the points at which the gap has been measured.
+
+    The regression was fitted to the leading points. Any after those wait for the next refit.
+    """
 
     approximation: int  # the position of the cheaper density in the target's `approximations`
     regression: KernelRegression
@@ -63,7 +68,7 @@ class Surrogate:
         """The surrogate of the first approximation that is accurate at these points, if any.
 
         The points must reach wherever the target has mass: an approximation can be good around
-        every mode of its own, and all but miss another. Those before `first` are not tried.
+        every mode of its own, and all but miss another. The search begins at index `first`.
         """
         points, log_density = points[log_density > -np.inf], log_density[log_density > -np.inf]
         weights = _weights(points, log_density)

@@ -20,7 +20,8 @@ from jaxdsge.numerics.probability.gaussian import Gaussian
 
 # Curvature stops this many standard deviations out, where no draw has informed it.
 _REACH = 5.0
-CUBIC_UP_TO, _PRODUCTS_UP_TO = 12, 25  # parameters; with more, only squares are fitted
+CUBIC_UP_TO = 12  # Up to this many parameters, the polynomials are cubic.
+_PRODUCTS_UP_TO = 25  # Up to this many they are quadratic, and beyond it they have no cross terms.
 _ROWS_AT_ONCE = 6000
 
 

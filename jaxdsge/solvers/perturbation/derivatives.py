@@ -65,6 +65,9 @@ class _Recording:
 
     Attributes:
         patterns: By group, which equations hold which arguments, and the arguments' colours.
+        forward: The positions of the policies whose next values appear in the expectations.
+        numbers: The values of the literal numbers in the equations.
+        directions: Arguments x colours: whether the argument has that colour.
     """
 
     def __init__(self, structure: Structure, chosen: tuple[str, ...]):
@@ -119,6 +122,7 @@ class _Recording:
         return not self._varying <= place < self._inputs
 
     def _record(self, function: type, numbers: tuple, operands: Sequence[int]) -> int:
+        """The position of this operation, which is added unless the tape has an equal one."""
         kind = _kind(function, numbers, tuple(map(self._varies, operands)))
         operation = Operation(kind, tuple(operands))
         return self._operations.setdefault(operation, self._inputs + len(self._operations))

@@ -38,6 +38,8 @@ class Kind(NamedTuple):
 
 
 class Operation(NamedTuple):
+    """One step of a tape: a function, and where its operands are."""
+
     kind: Kind
     operands: tuple[int, ...]  # positions among the inputs and the earlier operations
 
@@ -93,6 +95,11 @@ class Tape:
         return _taken(values, self._outputs), [each.in_rows(self._outputs) for each in found]
 
     def _next_order(self, lower: list["_Order"], slopes: Array, higher: list[Array]) -> "_Order":
+        """Every row's derivatives of the order after those in `lower`.
+
+        It sums r over the terms of Faa di Bruno's formula, and solves (I - L) d = r. `slopes` and
+        `higher` are the operations' first and higher derivatives by their own operands.
+        """
         order, count, curved = len(lower) + 1, len(lower[0].columns), np.flatnonzero(self._curved)
         choices = np.array(list(itertools.combinations_with_replacement(range(count), order)))
         # A term of the formula is a product of lower orders, each read in certain columns.
@@ -144,6 +151,7 @@ class Tape:
         return results - self._sweep(results, inputs)
 
     def _tangent(self, _: Residual, results: Array, inputs: Array, change: Array) -> Array:
+        """Solve (I - L) d = `change`: the linear solve by which `_results` is differentiated."""
         [slopes] = self._local_derivatives(jnp.concatenate([inputs, results]), 1)
         entries = _Entries(self, self.levels[:, None] > 0)
         return entries.solve(slopes, jnp.pad(change, (1, 0)))[1:]
@@ -194,6 +202,7 @@ class _Entries:
             return known
 
         def links(entries: np.ndarray, kept: Any = True) -> tuple[Any, Array]:
+            """These entries' rows of L: the entries that each one reads, and its slopes by them."""
             operands = self._operands[entries] * kept
             own = jnp.where(operands > 0, _taken(slopes, self.rows[entries]), 0.0)
             if self._selects.any():  # What a max ignores may have an infinite derivative.

@@ -1,6 +1,8 @@
-"""What made a global solution fail: the shocks' units, the risk, or a side of the box.
+"""Find what made a global solution fail: the shocks' units, their size, or a side of the box.
 
-Not for compiled code. The last two are told apart by solving easier problems.
+The last two are told apart by solving easier problems. A fold is a turning point of the solution as
+the shocks grow from zero: beyond it there is no solution nearby. Each check returns a message for
+the user, or an empty string. None of them can run in compiled code.
 """
 
 import functools
@@ -22,20 +24,23 @@ from jaxdsge.solvers.projection.collocation import Collocation
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 from jaxdsge.solvers.solver import Allowance
 
-_SHORT_RUN = 200  # periods, over which a spread is taken, so that a unit root has one too
-# A shock may be in percent from this size on, if it moves some logarithm by this many units.
-_LARGE_SHOCK, _LARGE_IN_LOGS = 0.1, 1.5
-# The same for a state that it reaches only through decisions, such as a slowly reverting debt.
+_SHORT_RUN = 200  # Standard deviations are taken at this horizon, so that a unit root has one too.
+_LARGE_SHOCK = 0.1  # A shock may be in percent if its standard deviation is at least this.
+_LARGE_IN_LOGS = 1.5  # It is taken to be if it gives a state's log a larger standard deviation.
+# This limit holds instead for a state that shocks reach only through decisions, such as a debt.
 _LARGE_DOWNSTREAM = 5.0
-_MOST_UNKNOWNS = 1000
+_MOST_UNKNOWNS = 1000  # A larger system is not solved again to find a cause.
 _SECONDS_FOR_A_FOLD, _SECONDS_FOR_SIDES = 15.0, 8.0  # as `cost` estimates them
-_TOLERANCE, _STEPS, _STEPS_FROM_NEARBY = 1e-7, 30, 10
-_NARROW = 0.25  # of the box
-_FIRST_STRIDE, _SHORTEST_STRIDE = 1 / 4, 1 / 256
+_TOLERANCE = 1e-7  # Newton's method solves the easier problems to this tolerance.
+_STEPS = 30  # It may take this many steps from the linear solution.
+_STEPS_FROM_NEARBY = 10  # It may take this many from the solution of a nearby problem.
+_NARROW = 0.25  # A narrow box has this share of the full one's width.
+_FIRST_STRIDE = 1 / 4  # The continuation first raises the shocks by this share of their size.
+_SHORTEST_STRIDE = 1 / 256  # Each failure halves that stride, and below this the continuation ends.
 # The effect of risk grows as its square, so its last slope is twice its average one. At a fold that
 # slope has no limit, and a ratio above this counts as one.
 _STEEP = 4.0
-_STEEP_AT_A_KINK = 8.0  # There the effect sets in late.
+_STEEP_AT_A_KINK = 8.0  # At a kink the effect of risk sets in late, so the ratio must be higher.
 _ON_A_FITTED_DOMAIN = "on a domain that holds the economy and grows with them"
 
 _shock_factor = jit_when_hot(lambda core: core.equations.shock_factor)
@@ -155,9 +160,11 @@ def _fold_along(
     allowance: Allowance,
     is_rough: bool = False,
 ) -> tuple[float, int] | None:
-    """The share, below 1, at which the solution of `scaled(share)` turns vertical and ends.
+    """Find a fold by continuation: solve `scaled(share)` as the share rises from 0 to 1.
 
-    With it comes the position of the unknown that is steepest there.
+    It returns the share at which the solution ends, and the index of the unknown that is steepest
+    there. It returns None if the share reaches 1, if the time runs out, or if the last slope is at
+    most `steep` times the average one. For `is_rough`, see `rough_fold`.
     """
     system = scaled(_SHORTEST_STRIDE)
     step, floor = _step_seconds(system), allowance.seconds - _SECONDS_FOR_A_FOLD

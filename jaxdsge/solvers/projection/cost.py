@@ -10,10 +10,12 @@ from typing import NamedTuple
 from jaxdsge.model.structure import Structure
 from jaxdsge.solvers.equation_errors import nudged_policies
 
-_TRACING, _COMPILING = 1.5, 7.0  # of one program
-_USUAL_STEPS = 20  # that one program takes in a search, over all its candidates
-_PRODUCTS_IN_A_STEP = 180  # of the Krylov method, with the rough Jacobian
-_SIMULATED_STATES, _STATES_FOR_ERRORS = 100_000, 256
+_TRACING = 1.5  # Tracing one program takes this many seconds.
+_COMPILING = 7.0  # Compiling it takes this many.
+_USUAL_STEPS = 20  # One program takes about this many steps in a search, over all its candidates.
+_PRODUCTS_IN_A_STEP = 180  # A Krylov step takes this many products with the rough Jacobian.
+_SIMULATED_STATES = 100_000  # A trial evaluates the decision rules at about this many states.
+_STATES_FOR_ERRORS = 256  # It measures Euler errors at this many.
 
 
 class Size(NamedTuple):
@@ -37,7 +39,11 @@ class Cost(NamedTuple):
 
 
 def solution_cost(model: Structure, core: Structure, size: Size, is_dense: bool) -> Cost:
-    """The cost by Newton's or the Krylov method, in NumPy or compiled, whichever is lower."""
+    """The cost of one candidate, in NumPy or compiled, whichever is cheaper over a search.
+
+    `core` is the reduced structure that the grid solves, and `model` the whole one. With `is_dense`
+    the steps are Newton's, with the whole Jacobian, and otherwise the Krylov method's.
+    """
     interpreted, compiled = (newton_step if is_dense else _krylov_step)(core, size)
     compiles = _USUAL_STEPS * (interpreted - compiled) > _COMPILING
     policy = size.terms * (1e-8 + 1e-10 * size.unknowns)
@@ -58,6 +64,7 @@ def newton_step(core: Structure, size: Size) -> tuple[float, float]:
 
 
 def _krylov_step(core: Structure, size: Size) -> tuple[float, float]:
+    """The seconds for a step of the Krylov method: in NumPy, and compiled."""
     per_node = size.moving_terms * (4e-9 + 5e-11 * size.unknowns) + 2e-9 * _operations(core)
     product = size.points * size.unknowns * (7e-11 * size.points + 6e-8)
     compiled = size.points * size.nodes * per_node + _PRODUCTS_IN_A_STEP * product

@@ -17,7 +17,7 @@ from jaxdsge.solvers.solver import Allowance, Solver
 from jaxdsge.status import Status
 
 FEWEST_STEPS = 10  # A candidate that cannot be given this many is not tried.
-MOST_BYTES = 1.5 * 2**30
+MOST_BYTES = 1.5 * 2**30  # A candidate that needs more memory than this is not tried.
 SHARE_FOR_ONE = 1 / 3  # of what is left, so that a candidate that fails leaves room for others
 _QUIET_SECONDS = 3.0  # A shorter search shows no bar.
 _BAR = "{desc}: {percentage:3.0f}% of the limit |{bar}| {elapsed}"
@@ -69,6 +69,7 @@ class Budget:
         return self._preparation(solver, price) + FEWEST_STEPS * price.step + price.trial
 
     def affords(self, solver: ProjectionOptions) -> bool:
+        """Whether the candidate fits in memory, and its fewest steps in the seconds left."""
         held, passing = solver.working_bytes(self.model), solver.cost(self.model).memory
         fits = held <= solver.memory_limit * 2**30 and max(held, passing) <= MOST_BYTES
         return fits and self.least_cost(solver) <= self.left
@@ -111,5 +112,5 @@ class Budget:
 
 
 def _program(solver: ProjectionOptions) -> tuple[Solver, bool]:
-    """What candidates that share a program have in common."""
+    """A key that is equal for candidates that share compiled code, and so its cost."""
     return solver, isinstance(solver.domain, str)

@@ -23,7 +23,7 @@ from jaxdsge.solvers.projection.domain import (
 )
 from jaxdsge.solvers.projection.reduction.reduced_equations import ReducedEquations
 
-_ZERO = 1e-7  # an entry of a trend, beside the largest
+_ZERO = 1e-7  # An entry of a unit root's direction, which has length 1, counts as zero below this.
 # A variable that no equation keeps positive may go in logs if it is this many s.d. from zero.
 _CLEAR_OF_ZERO = 4.0
 
@@ -52,7 +52,10 @@ def log_choices(core: ReducedEquations) -> list[Choice]:
     }
 
     def is_kept_positive(name: str) -> bool:
-        """A logarithm that is only reported does not keep an exogenous process from zero."""
+        """Whether an equation takes this variable's log or a power of it, or divides by it.
+
+        A logarithm that is only reported does not keep an exogenous process from zero.
+        """
         stem = name.partition("(")[0]
         is_free = name in core.reduction.folded and stem not in bases
         return (model.must_be_positive(name) and not is_free) or stem in divisors

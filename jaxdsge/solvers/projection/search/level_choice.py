@@ -32,7 +32,9 @@ def chosen_level(
 ) -> tuple[Solver, DomainCheck]:
     """The solver at the level that suffices, with a warning if none could be shown to.
 
-    `solution` is that of `solver`, if it is known.
+    Each level is compared with the next by simulating both under the same shocks. A smooth model
+    keeps the lower of the first two that agree. A model with a kink needs two agreements in a row,
+    or one at the highest level, and keeps the higher. `solution` is that of `solver`, if known.
     """
     paths, found, agreements = None, "", 0
     # The estimates of `cost` hold neither at a kink nor for function iteration.

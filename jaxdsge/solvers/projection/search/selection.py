@@ -28,25 +28,30 @@ from jaxdsge.solvers.projection.search.trial import QUADRATURE_LEVEL, Trial, mea
 from jaxdsge.solvers.solver import Allowance, AllowanceSpent, DomainCheck, Solver
 from jaxdsge.status import Status
 
-# A candidate is good enough if at most this share of its simulation is outside its domain ...
+# A candidate is good enough if at most this share of its simulation is outside its domain, and its
+# Euler error meets one of the next two limits.
 _MOST_OUTSIDE = 0.015
-# ... and its error is below this share of perturbation's, or is mere rounding.
-_OF_PERTURBATION, _ROUNDING = 0.7, 1e-11
+_OF_PERTURBATION = 0.7  # The error must be below this share of a perturbation solution's.
+_ROUNDING = 1e-11  # Or it must be below this, which is mere rounding.
 # With more than this outside, a root of the grid's equations does not count as a solution.
 _NO_SOLUTION = 0.1
-_REFITS = 3
-# A domain without a solution is shrunk: to the first share to get a simulation at all, and after a
-# refit to the second, which may still hold the economy.
-_NARROWER, _TRIMMED = 0.6, 0.85
+_REFITS = 3  # A domain is fitted again to its own simulation at most this often.
+_NARROWER = 0.6  # A first domain without a solution is scaled by this, to get a simulation at all.
+_TRIMMED = 0.85  # A refitted one is scaled by this, and so may still hold the economy.
+# The equations must hold this well on a grid that is moved along a unit root.
 _SYMMETRY_TOLERANCE = 1e-6
-# In the seconds of `cost`: the whole search; a candidate that could only improve on a sound
-# ellipsoid; the perturbation solution to beat; and a step by least squares.
-_SEARCH, _IMPROVEMENT, _COMPARISON, _LEAST_SQUARES_STEP = 65.0, 10.0, 8.0, 1.0
-# A domain that needs more steps would be slow for every parameter vector, and is rarely accurate.
-# A box gets more while they cost less than these seconds.
-_STEPS, _MORE_STEPS = 30, 1.5
+# The whole search may take this many seconds. These and the next are estimates by `cost`.
+_SEARCH = 65.0
+_IMPROVEMENT = 10.0  # Once an ellipsoid is sound, no costlier candidate than this is tried.
+_COMPARISON = 8.0  # The Euler errors of the perturbation solution to beat may take this long.
+# If a step with the whole Jacobian takes longer, the Krylov method is used.
+_LEAST_SQUARES_STEP = 1.0
+# A candidate gets this many steps. A domain that needs more would be slow for every parameter
+# vector, and is rarely accurate.
+_STEPS = 30
+_MORE_STEPS = 1.5  # A box gets more steps, as many as fit in this many seconds.
 _FAILED_STAGES = 3  # the whole domain and shocks, a half of them, and a quarter
-_SLOW_STEP = 0.1
+_SLOW_STEP = 0.1  # A step that takes more seconds than this is slow: see `_Search._try`.
 
 _NO_DOMAIN = (
     "No global solution was found on any domain that holds the economy, and narrower bounds would "
@@ -133,6 +138,7 @@ def _warning(result: Trial) -> str:
 
 
 def _is_sound(result: Trial) -> bool:
+    """Whether the simulation stays in the domain, and the equations are defined along it."""
     return _stays_inside(result) and result.is_defined
 
 
@@ -154,7 +160,11 @@ class _Search:
         self._core = dynamics.system.core
 
     def run(self) -> str:
-        """Try the other candidates. Returns the cause, if one shows that none can succeed."""
+        """Try the other candidates, and keep the best in `best`.
+
+        It returns a message if it finds a reason why no domain can have a solution, such as shocks
+        in percent, and otherwise an empty string.
+        """
         box, core = self.box.dynamics, self._core
         if box.linear.status != Status.OK or self._is_good_enough():
             return ""
@@ -212,7 +222,11 @@ class _Search:
         return self._judged[1]
 
     def _beats_perturbation(self, result: Trial) -> bool:
-        """Compare with order 3, or at level 2 with order 1. A large model gets a lower order."""
+        """Whether the trial's Euler error is clearly below perturbation's at the same states.
+
+        From level 3 on the comparison is with order 3, or with a lower order if that costs too
+        much. Below level 3 it is with order 1.
+        """
         assert result.states is not None
         if result.error < _ROUNDING:
             return True
@@ -255,10 +269,10 @@ class _Search:
                 result = self._try(fitting.narrowed(refitted, _TRIMMED))[0]
 
     def _try(self, domain: Domain) -> tuple[Trial, bool]:
-        """The trial on this domain, and whether a narrower one is not worth trying.
+        """Solve on this domain. Gives the trial, and whether to give up on narrower domains.
 
-        It is not if steps are slow, and either the continuation failed even on a fraction of this
-        domain, or another one is sound.
+        The search gives up if the budget is spent. It also does after a failure with slow steps, if
+        the continuation failed even on a fraction of this domain, or another domain is sound.
         """
         solver = self._on(domain)
         dynamics = self._budget.attempt(solver, self._steps(solver))
@@ -275,6 +289,7 @@ class _Search:
         return self._ranked(_Candidate(solver, dynamics, trial(dynamics))).trial, False
 
     def _ranked(self, candidate: _Candidate) -> _Candidate:
+        """Return the candidate, after making it the `best` if it beats that."""
         if _rank(candidate.trial) < _rank(self.best.trial):
             self.best = candidate
         return candidate
@@ -287,6 +302,7 @@ class _Search:
         return replace(solver, method="krylov") if is_costly and solver.method == "auto" else solver
 
     def _steps(self, solver: ProjectionOptions) -> int:
+        """The most steps that this candidate may take: the user's limit, if there is one."""
         steps = _STEPS
         if getattr(solver.domain, "shape", None) != ELLIPSOID:
             cheap = int(_MORE_STEPS / solver.cost(self._model).step)
@@ -321,6 +337,7 @@ def _is_free_of_trends(dynamics: ProjectionDynamics) -> bool:
 
 @jit_when_hot
 def _misfit_along_trends(dynamics: ProjectionDynamics) -> Array:
+    """The equations' largest residual when the grid is moved along each unit root in turn."""
     system, frame = dynamics.system, dynamics.system.frame
     assert frame is not None
     misfits = []

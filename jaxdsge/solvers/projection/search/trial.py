@@ -13,12 +13,13 @@ from jaxdsge.solvers.dynamics import Dynamics
 from jaxdsge.solvers.equation_errors import equation_errors
 from jaxdsge.status import Status
 
-# Many short paths cost little more than one, since the cost is that of calling NumPy.
-_PATHS, _PERIODS_AT_ONCE, _KEPT_EVERY = 256, 32, 4
+_PATHS = 256  # This many paths cost little more than one, since the cost is that of calling NumPy.
+_PERIODS_AT_ONCE = 32  # One call simulates this many periods.
+_KEPT_EVERY = 4  # One period in this many is kept.
 _FEWEST_PERIODS, _MOST_PERIODS = 64, 512
 _POINTS_FOR_ERRORS = 256
 QUADRATURE_LEVEL = 3
-_EXPLODED = 1e6
+_EXPLODED = 1e6  # A path has exploded once a state is this many times the steady state's size.
 
 
 class Trial(NamedTuple):
@@ -30,9 +31,9 @@ class Trial(NamedTuple):
     error: float = np.inf  # the mean Euler error
     outside: float = 1.0  # the share of the simulation outside the domain
     exploded: float = 1.0  # the share of the paths that exploded
-    states: np.ndarray | None = None  # the model's, along the other paths
+    states: np.ndarray | None = None  # the model's states, along the paths that did not explode
     points: np.ndarray | None = None  # the same in the grid's states
-    is_defined: bool = False  # whether the equations are, even at the most extreme of these
+    is_defined: bool = False  # whether the equations are defined even at the most extreme states
 
 
 def trial(dynamics: Dynamics | None) -> Trial:
@@ -58,7 +59,12 @@ def _extremes(points: np.ndarray) -> np.ndarray:
 
 
 def simulated(dynamics: Dynamics) -> list[np.ndarray]:
-    """States, their grid points, and whether each is outside: periods x paths, after burn-in."""
+    """Simulate the solution under fixed shocks, and discard the first half as burn-in.
+
+    It returns three arrays that begin with periods x paths: the model's states, the same in the
+    grid's states, and whether they are outside the domain. The slower the linear solution's slowest
+    stable root, the longer the paths.
+    """
     roots = np.abs(np.linalg.eigvals(dynamics.linear.transition))
     slowest = roots[roots < UNIT_ABOVE].max(initial=0.0)
     periods = np.clip(4 / (1 - slowest), _FEWEST_PERIODS, _MOST_PERIODS)
@@ -84,6 +90,10 @@ def _mean_error_at(dynamics: Dynamics, states: np.ndarray) -> float:
 
 @jit_when_hot
 def _advance(dynamics: Dynamics, states: Array, normal: Array) -> tuple[Array, ...]:
+    """Simulate all paths from `states`, by standard normal draws of periods x paths x shocks.
+
+    It returns the last states, and then the three arrays of `simulated` for the kept periods.
+    """
     equations = dynamics.equations
     laws = equations.distributions_of(equations.structure.shocks)
 
