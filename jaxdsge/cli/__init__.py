@@ -26,7 +26,7 @@ _COMMANDS = {
 _EPILOG = """\
 Try: jaxdsge estimate growth_us. Each command has its own --help.
 The exit status is 0 on success, 2 for bad input, 3 without convergence, 4 if the posterior could
-not be made exact, and 130 after Ctrl-C."""
+not be made exact or a global solution's level did not settle, and 130 after Ctrl-C."""
 
 
 class _Parser(argparse.ArgumentParser):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxdsge.backend.system import disk, processes
 from jaxdsge.errors import Error, require_flag, require_number, warn
-from jaxdsge.posterior.run import Run
+from jaxdsge.posterior.run import Correction, Run
 from jaxdsge.posterior.storage import archive
 from jaxdsge.samplers.sampler import State
 
@@ -18,6 +18,7 @@ class _Written(NamedTuple):
     """What the last checkpoint held, to tell whether the run or the file has changed since."""
 
     state: State
+    correction: Correction | None
     counts: tuple[int, ...]
     checksums: tuple[int, ...] | None
 
@@ -67,7 +68,8 @@ class Checkpoints:
         progress, last = run.loop.progress, self._written
         counts = (progress.burn_in, progress.kept, len(run.evidence))
         if last and (found := archive.checksums(path)) is not None:
-            if last.state is progress.state and last.counts == counts:
+            is_known = last.state is progress.state and last.correction is run.correction
+            if found == last.checksums and is_known and last.counts == counts:
                 return
             if found != last.checksums:
                 self.path, self._overwrite = (
@@ -78,7 +80,7 @@ class Checkpoints:
                 path = self.path
         run.write(path, self._overwrite)
         self._overwrite = True  # Later checkpoints may replace the file that this run wrote.
-        self._written = _Written(progress.state, counts, archive.checksums(path))
+        self._written = _Written(progress.state, run.correction, counts, archive.checksums(path))
 
     def _prepare(self) -> None:
         assert self.path is not None

@@ -158,6 +158,7 @@ class LiveRun:
         """Stop adapting, and keep the draws from now on. After burn-in it does nothing.
 
         If burn-in is sampling a tempered posterior, 50 more sweeps at the true one come first.
+        A burn-in by importance sampling or by tempered particles is short, and runs to its end.
         """
         if not self._sampler.can_end_burn_in:
             raise Error(f"{type(self._sampler).__name__} cannot end its burn-in early.")

@@ -89,7 +89,8 @@ def _half_sweep(parity: Array, tuning: Tuning, chains: Chains, numbers: Numbers)
         evolves = index % 2 == parity
         return jnp.where(evolves, evolved, autoregressive), jnp.where(evolves, 0.0, hastings)
 
-    return Proposal(chains.labels, *jax.vmap(propose)(jnp.arange(count), chains[1], numbers))
+    proposed = jax.vmap(propose)(jnp.arange(count), chains.standardised, numbers)
+    return Proposal(chains.labels, *proposed)
 
 
 @jax.jit

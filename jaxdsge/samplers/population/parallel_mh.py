@@ -116,7 +116,8 @@ class ParallelMH(Sampler):
         for_labels, for_sweep, for_noise, for_values = split(keys[0], 4)
         chains = labelled(for_labels, state.mixture, *state.population)
         chains, info = sweep(for_sweep, chains, state.tuning, state.mixture, density)
-        population, info = jax.tree.map(np.asarray, (Population(*chains[2::2]), info))
+        population = Population(chains.points, chains.log_density)
+        population, info = jax.tree.map(np.asarray, (population, info))
         draws = one_draw(population, info.accepted, info.statuses)
         if not state.burning:
             return replace(state, population=population), draws

@@ -144,9 +144,10 @@ class SMC(Sampler):
         found = draw_finite(key, density, draw, size, at_once, rounds=rounds)
         tried = len(found.points) + len(found.failures)
         if len(found.points) < size:
+            draws_from = "draws around the modes" if origin else "prior draws"
             raise SolveError(
-                f"Only {len(found.points):,} of {tried:,} prior draws have a likelihood, too few "
-                f"for SMC. Change the priors.\n{reasons(found.failures)}"
+                f"Only {len(found.points):,} of {tried:,} {draws_from} have a likelihood, too few "
+                f"for SMC. Keep the priors off the values that fail.\n{reasons(found.failures)}"
             )
         points = found.points[:size].reshape(self.chains, draws, -1)
         log_density = found.log_density[:size].reshape(self.chains, draws)
