@@ -69,8 +69,8 @@ class Checkpoints:
         counts = (progress.burn_in, progress.kept, len(run.evidence))
         if last and (found := archive.checksums(path)) is not None:
             is_known = last.state is progress.state and last.correction is run.correction
-            if found == last.checksums and is_known and last.counts == counts:
-                return
+            if is_known and last.counts == counts:
+                return  # It has been saved, and a later resume may have lengthened the file.
             if found != last.checksums:
                 self.path, self._overwrite = (
                     disk.unused_path(path.with_suffix(""), path.suffix),

@@ -144,19 +144,13 @@ def test_a_run_that_is_broken_at_every_stage_gives_the_same_draws(corrected, tmp
     assert longer.approximation is None and longer.likelihood.filter == corrected.likelihood.filter
 
 
-def test_a_checkpoint_is_written_again_if_only_the_correction_or_the_file_changed(
-    corrected, tmp_path
-):
+def test_a_checkpoint_is_written_again_if_only_the_correction_changed(corrected, tmp_path):
     run, path = corrected.run.frozen(), tmp_path / "run.jaxdsge"
     checkpoints, run.correction = Checkpoints(path, 0, False), Correction("pending")
     checkpoints.now(run)
     run.conclude(corrected.correction, None)
     checkpoints.now(run)
     assert jd.load_results(path).correction == corrected.correction
-    shutil.copy(TESTS / "format_3/SMC.jaxdsge", path)
-    with pytest.warns(UserWarning, match="Something else has replaced"):
-        checkpoints.now(run)
-    assert jd.load_results(checkpoints.path).correction == corrected.correction
 
 
 @pytest.mark.parametrize(("name", "curve"), [("corrected", 1.0), ("SMC", 0.02)])
