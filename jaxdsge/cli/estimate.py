@@ -66,27 +66,23 @@ def carry_out(
 
     rehearsal: list[Any] = []
 
-    def cancel_rehearsal() -> None:
-        while rehearsal:
-            rehearsal.pop()()
-
     def start() -> Any:
         assert estimation is not None
         run: Any = estimation.begin(lambda tried: methods.fit(options, tried), out.say)  # type: ignore[arg-type]
         folder.record(_settings(run.likelihood, run.loop.progress.sampler, options))
 
-        def rehearse() -> None:
+        def rehearse(smoother: bool = True) -> None:
             mode = run.loop.progress.state.mode
             params = None if mode is None else run.density.params(mode)
-            # Until the correction, it is not known which filter will smooth.
-            smooths = not run.awaits_correction
-            cancel_rehearsal()
             rehearsal.extend(
-                results.compile_ahead(for_smoothing(run), params, options, variables, smooths)
+                results.compile_ahead(for_smoothing(run), params, options, variables, smoother)
             )
 
-        rehearse()
-        run.after_correction = rehearse
+        rehearse(smoother=False)
+        if run.awaits_correction:  # Until then, it is not known which filter will smooth.
+            run.after_correction = rehearse
+        else:
+            rehearse()
         return run
 
     try:
@@ -105,7 +101,8 @@ def carry_out(
         out.after_interruption = folder.how_to_resume()
         raise
     finally:
-        cancel_rehearsal()
+        for cancel in rehearsal:
+            cancel()
     return results.deliver(result, folder, out, options, options.key, started, variables)
 
 

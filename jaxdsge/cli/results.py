@@ -42,12 +42,12 @@ def compile_ahead(
     params: dict[str, float] | None,
     options: argparse.Namespace,
     variables: list[str] | None,
-    smooths: bool,
+    smoother: bool,
 ) -> list[Callable[[], object]]:
     """Begin to compile what `deliver` will need for a posterior, in the background.
 
-    The report is rehearsed with `likelihood`, at two copies of `params`. Unless that is the one
-    that `smooths`, the smoother's sections are left out. Each result cancels a step.
+    The report is rehearsed with `likelihood`, at two copies of `params`. With `smoother`, that
+    is the sections that depend on the filter, and otherwise the rest. Each result cancels a step.
     """
     import numpy as np
 
@@ -59,14 +59,15 @@ def compile_ahead(
     from jaxdsge.posterior.predictive.across_draws import AcrossDraws
 
     theta = likelihood.parameter_vector(params)
-    steps: list[Callable[[], object]] = [lambda: importlib.import_module("matplotlib.pyplot")]
-    if _has_grid(likelihood):
-        steps.append(lambda: _largest_euler_error(likelihood, theta))
+    steps: list[Callable[[], object]] = []
+    if not smoother:
+        steps.append(lambda: importlib.import_module("matplotlib.pyplot"))
+        steps += [lambda: _largest_euler_error(likelihood, theta)] * _has_grid(likelihood)
     if not options.no_report:
         across = AcrossDraws(likelihood, np.array([theta] * 2), options.key, sections.DRAWS)
         with contextlib.suppress(jd.Error):  # `deliver` will raise it, once the estimates are safe.
             makers = sections.implications(across, variables)
-            steps += [makers[h] for h in makers if smooths or h not in sections.OF_SMOOTHER]
+            steps += [makers[h] for h in makers if (h in sections.OF_SMOOTHER) == smoother]
 
     def quietly(step: Callable[[], object]) -> None:
         if not uses_much_memory():  # Otherwise `deliver` would drop the code again.
