@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsge.backend.compiler.elementwise import once
 from jaxdsge.backend.compiler.entries import times
 from jaxdsge.backend.compiler.stacking import stack, unstack
 from jaxdsge.solvers.perturbation.expansion import Expansion
@@ -37,7 +38,10 @@ def along_batch(
     def parts(state: Array) -> list[list[Any]]:
         first, *higher = (unstack(state)[i * len(steady) :][: len(steady)] for i in range(blocks))
         gaps = [[entry - rest for entry, rest in zip(first, steady, strict=True)], *higher]
-        return gaps if combinations is None else [times(combinations, gap) for gap in gaps]
+        gaps = [list(map(once, gap)) for gap in gaps]  # Each is read by dozens of monomials.
+        if combinations is None:
+            return gaps
+        return [list(map(once, times(combinations, gap))) for gap in gaps]
 
     def transition(state: Array, shock: Array) -> Array:
         first, *higher = parts(state)
