@@ -22,6 +22,7 @@ from jaxdsge.backend.digest import fingerprint
 from jaxdsge.backend.machine import Machine, Workload, machine, require_memory
 from jaxdsge.backend.sharding import Sharding, on_each_device
 from jaxdsge.backend.system import processes
+from jaxdsge.backend.tracing import concretely
 
 SMALLEST_SHARE = 4  # the fewest rows for which another device is worth using
 _CHUNKS_IN_FLIGHT = 16  # A CPU device is given about this many chunks ahead of their results.
@@ -255,7 +256,8 @@ def _replicated(devices: tuple) -> NamedSharding:
 @functools.cache
 def _on_all(devices: tuple, count: int) -> jax.Array:
     """A small count on each device. It is kept, since sending it would slow every call."""
-    return jax.device_put(np.int32(count), _replicated(devices))
+    with concretely():  # A caller's trace must not end up in the cache.
+        return jax.device_put(np.int32(count), _replicated(devices))
 
 
 _copies: dict[tuple[tuple, int], jax.Array] = {}
